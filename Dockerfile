@@ -20,7 +20,8 @@ print(*(d for d in project['dependencies'] if 'matplotlib' not in d), sep='\n')"
 
 # Containers cannot write byte code. Loading what every start needs compiles just that.
 COPY . /opt/dremnet/
-RUN chmod -R a+rX /opt/dremnet \
+RUN cd /opt/dremnet && mv coordinator node topologies dremnet/ \
+ && chmod -R a+rX /opt/dremnet \
  && install -d -o 10001 -g 10001 /lab/runs \
  && python3 -c "from dremnet.cli import coordinator, node, view"
 USER 10001:10001

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+TYPED := build/typed
 
 # Libraries are compiled as they are first used, which is quicker than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
@@ -19,7 +20,11 @@ test-all: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	@# mypy does not know package-dir, so it gets a tree of links that is laid out as installed.
+	@rm -rf $(TYPED)/dremnet $(TYPED)/benchmarks && mkdir -p $(TYPED)/dremnet
+	@ln -s $(abspath $(wildcard dremnet/*) coordinator node topologies) $(TYPED)/dremnet
+	@ln -s $(abspath benchmarks) $(TYPED)
+	cd $(TYPED) && $(abspath $(BIN))/mypy --config-file $(abspath pyproject.toml)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks

@@ -6,7 +6,7 @@ from importlib import import_module
 
 import click
 
-from node.threads import ONE_BLAS_THREAD
+from dremnet.node.common.threads import ONE_BLAS_THREAD
 
 PARTS = ("speed", "profile", "footprint", "scale", "simulation")
 

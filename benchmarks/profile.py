@@ -11,7 +11,7 @@ import psutil
 from benchmarks.measuring import Figure
 from benchmarks.product import ring, start
 from benchmarks.speed import LOOKAHEAD, floor_command
-from node.arrays import Floats
+from dremnet.node.common.arrays import Floats
 
 _SENSORS = 30
 _ROUNDS = 2000

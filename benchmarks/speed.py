@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import Figure, medians, ratio
 from benchmarks.product import ring, rounds_per_second
-from node.keys import write_keys
+from dremnet.node.transport.keys import write_keys
 
 LOOKAHEAD = 100
 _UNIT = "rounds/s"

@@ -4,8 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from coordinator.interrupts import InterruptedRunError as InterruptedRunError
-    from coordinator.scenario import Scenario as Scenario
     from dremnet.api import check as check
     from dremnet.api import compare as compare
     from dremnet.api import fit as fit
@@ -13,37 +11,39 @@ if TYPE_CHECKING:
     from dremnet.api import replay as replay
     from dremnet.api import run as run
     from dremnet.api import simulate as simulate
-    from dremnet.comparing import Comparison as Comparison
-    from dremnet.comparing import load_comparison as load_comparison
+    from dremnet.coordinator.process.interrupts import InterruptedRunError as InterruptedRunError
+    from dremnet.coordinator.scenario import Scenario as Scenario
     from dremnet.diagnosis import Diagnosis as Diagnosis
     from dremnet.diagnosis import Finding as Finding
-    from dremnet.fitting import Fit as Fit
-    from dremnet.replaying import Replay as Replay
+    from dremnet.node.common.errors import DremnetError as DremnetError
+    from dremnet.node.common.errors import InputError as InputError
+    from dremnet.node.common.errors import RunError as RunError
+    from dremnet.node.estimators import Estimator as Estimator
+    from dremnet.node.estimators.mixing import mix as mix
+    from dremnet.node.sources import Source as Source
     from dremnet.results import Run as Run
     from dremnet.results import load_run as load_run
-    from node.errors import DremnetError as DremnetError
-    from node.errors import InputError as InputError
-    from node.errors import RunError as RunError
-    from node.estimators import Estimator as Estimator
-    from node.estimators.mixing import mix as mix
-    from node.sources import Source as Source
-    from topologies import Topology as Topology
+    from dremnet.topologies import Topology as Topology
+    from dremnet.workflows.comparing import Comparison as Comparison
+    from dremnet.workflows.comparing import load_comparison as load_comparison
+    from dremnet.workflows.fitting import Fit as Fit
+    from dremnet.workflows.replaying import Replay as Replay
 
 # A name is imported on first use, as a sensor process must load nothing that it does not need.
 _HOMES = {
-    "coordinator.interrupts": ("InterruptedRunError",),
-    "coordinator.scenario": ("Scenario",),
+    "dremnet.coordinator.process.interrupts": ("InterruptedRunError",),
+    "dremnet.coordinator.scenario": ("Scenario",),
     "dremnet.api": ("check", "compare", "fit", "load_scenario", "replay", "run", "simulate"),
-    "dremnet.comparing": ("Comparison", "load_comparison"),
+    "dremnet.workflows.comparing": ("Comparison", "load_comparison"),
     "dremnet.diagnosis": ("Diagnosis", "Finding"),
-    "dremnet.fitting": ("Fit",),
-    "dremnet.replaying": ("Replay",),
+    "dremnet.workflows.fitting": ("Fit",),
+    "dremnet.workflows.replaying": ("Replay",),
     "dremnet.results": ("Run", "load_run"),
-    "node.errors": ("DremnetError", "InputError", "RunError"),
-    "node.estimators": ("Estimator",),
-    "node.estimators.mixing": ("mix",),
-    "node.sources": ("Source",),
-    "topologies": ("Topology",),
+    "dremnet.node.common.errors": ("DremnetError", "InputError", "RunError"),
+    "dremnet.node.estimators": ("Estimator",),
+    "dremnet.node.estimators.mixing": ("mix",),
+    "dremnet.node.sources": ("Source",),
+    "dremnet.topologies": ("Topology",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

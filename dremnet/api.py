@@ -5,19 +5,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from coordinator import scenario as scenarios
-from coordinator.observer import Observer
-from coordinator.record.folder import default_folder, read_scenario
-from coordinator.scenario import Scenario, ScenarioLike
-from dremnet.comparing import Comparison, compare_variants
+from dremnet.coordinator import scenario as scenarios
+from dremnet.coordinator.record.folder import default_folder, read_scenario
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.diagnosis import Diagnosis, diagnose
-from dremnet.fitting import Fit, fit_scenario, read_fit
-from dremnet.replaying import Replay, replay_folder
 from dremnet.results import Run, load_run
-from dremnet.running import run_locally
 from dremnet.simulator.simulation import simulate_scenario
-from dremnet.simulator.workers import hire
-from dremnet.variants import make_variants
+from dremnet.simulator.workers import worker_pool
+from dremnet.workflows.comparing import Comparison, compare_variants
+from dremnet.workflows.fitting import Fit, fit_scenario, read_fit
+from dremnet.workflows.replaying import Replay, replay_folder
+from dremnet.workflows.running import run_locally
+from dremnet.workflows.variants import make_variants
 
 
 def load_scenario(
@@ -58,7 +58,7 @@ def simulate(
 ) -> Run:
     """Monte Carlo trials, of which the first equals `run`. It writes a folder only if given one."""
     loaded, folder = load_scenario(scenario), Path(out) if out else None
-    with hire(jobs, scheduler) as workers:
+    with worker_pool(jobs, scheduler) as workers:
         return simulate_scenario(loaded, trials, Observer(), workers, folder, overwrite)
 
 
@@ -87,7 +87,7 @@ def compare(
     variants = make_variants(
         load_scenario(scenario), names, vary, warn=lambda text: warnings.warn(text, stacklevel=6)
     )
-    with hire(jobs, scheduler) as workers:
+    with worker_pool(jobs, scheduler) as workers:
         folder = Path(out) if out else None
         return compare_variants(variants, trials, Observer(), workers, folder, overwrite)
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.accuracy import cramer_rao, error_split
-from coordinator.record import folder as files
-from coordinator.scenario import Scenario
-from dremnet.fitting import Fit, read_fit
-from node.arrays import Floats, Ints
-from node.errors import InputError
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.accuracy import cramer_rao, error_split
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.errors import InputError
+from dremnet.workflows.fitting import Fit, read_fit
 
 CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
 

@@ -1,8 +1,7 @@
 import os
 from contextlib import closing
-from pathlib import Path
 
-from node.threads import ONE_BLAS_THREAD
+from dremnet.node.common.threads import ONE_BLAS_THREAD
 
 os.environ.update(ONE_BLAS_THREAD)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or hundreds of processes each compile the source
@@ -10,6 +9,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or hundreds of processes each
 import pytest
 from hypothesis import settings
 
+from support.places import PUBLIC_DATA
 from support.processes import Shell
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -24,7 +24,6 @@ def shell(tmp_path):
 
 @pytest.fixture
 def public_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
+    if not PUBLIC_DATA.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
-    return folder
+    return PUBLIC_DATA

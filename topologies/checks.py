@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from topologies.graph import Ints
+from dremnet.topologies.graph import Ints
 
 _FEW_LINKS = 50_000  # up to here, a plain search takes less time than loading SciPy
 _VERY_FEW_LINKS = 1000  # and up to here, less than calling it

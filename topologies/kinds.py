@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topologies.graph import Graph, Ints
-from topologies.schedule import MAX_LINKS, Surroundings, Topology
+from dremnet.topologies.graph import Graph, Ints
+from dremnet.topologies.schedule import MAX_LINKS, Surroundings, Topology
 
 
 class Matrices(Topology, kind="matrices"):

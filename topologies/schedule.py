@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topologies.graph import Floats, Graph, Ints
-from topologies.weights import weigh
+from dremnet.topologies.graph import Floats, Graph, Ints
+from dremnet.topologies.weights import weigh
 
 TOPOLOGIES: dict[str, type["Topology"]] = {}
 MAX_LINKS = 20_000_000  # in one round
@@ -33,7 +33,7 @@ class Topology:
     period: int | None = None  # the graphs repeat after this many rounds, if they ever do
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
-        if kind in TOPOLOGIES and TOPOLOGIES[kind].__module__ == "topologies.kinds":
+        if kind in TOPOLOGIES and TOPOLOGIES[kind].__module__ == "dremnet.topologies.kinds":
             raise ValueError(f"the topology kind '{kind}' is built in. Choose another name.")
         if kind:
             TOPOLOGIES[kind] = cls

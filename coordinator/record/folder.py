@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.scenario import Scenario, load_scenario
-from node.arrays import Floats
-from node.errors import InputError
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
 
 FORMAT = 1
 SCENARIO = "scenario.toml"

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.planner import Delivery, Link, touching
-from node.arrays import Ints
+from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
+from dremnet.node.common.arrays import Ints
 
 Entry = dict[str, Any]
 COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed")
@@ -29,41 +29,41 @@ class Ledger:
     def last_round_of(self, sensor: int) -> int:
         return self.down[sensor]["first_round"] - 1 if sensor in self.down else self.round
 
-    def up_since(self, fresh: Collection[int]) -> Ints:
+    def up_since(self, state_reset: Collection[int]) -> Ints:
         """When each sensor's unbroken presence began, if it is up in the next round."""
-        if not (self.down or fresh):
+        if not (self.down or state_reset):
             return self._up_since
         since = self._up_since.copy()
-        since[[sensor - 1 for sensor in (*self.down, *fresh)]] = self.round + 1
+        since[[sensor - 1 for sensor in (*self.down, *state_reset)]] = self.round + 1
         return since
 
-    def enter(self, delivery: Delivery, seconds: float) -> Entry:
+    def enter(self, plan: RoundPlan, seconds: float) -> Entry:
         """Account for the next round; of several trials, for the first."""
-        graph, fates, counts = delivery.graph, delivery.fates, self.counts
+        graph, link_faults, counts = plan.graph, plan.link_faults, self.counts
         sent = delivered = graph.link_count
-        departures: Entry = {"fresh": sorted(delivery.fresh)}
-        if fates:
-            is_down, lost = delivery.is_down(), fates.lost[:, 0]
-            stale = (fates.ages[:, 0] > 0) & ~lost
+        departures: Entry = {"fresh": sorted(plan.state_reset)}
+        if link_faults:
+            is_down, lost = plan.is_down(), link_faults.lost[:, 0]
+            stale = (link_faults.ages[:, 0] > 0) & ~lost
             sent -= int(np.count_nonzero(graph.is_link & is_down[graph.senders]))
             delivered -= int(np.count_nonzero(lost))
             counts["delayed"] += int(np.count_nonzero(stale))
-            counts["duplicates"] += int(np.count_nonzero(fates.doubled[:, 0] & ~lost))
+            counts["duplicates"] += int(np.count_nonzero(link_faults.doubled[:, 0] & ~lost))
             departures |= {
-                "down": sorted(delivery.down),
-                "reasons": {str(s): why for s, why in delivery.down.items() if s not in self.down},
-                "broken": sorted(delivery.broken),
+                "down": sorted(plan.down),
+                "reasons": {str(s): why for s, why in plan.down.items() if s not in self.down},
+                "broken": sorted(plan.broken),
                 "missed": graph.pairs(lost & ~touching(graph, is_down)),
                 "stale": [
                     [*pair, age]
                     for pair, age in zip(
-                        graph.pairs(stale), fates.ages[stale, 0].tolist(), strict=True
+                        graph.pairs(stale), link_faults.ages[stale, 0].tolist(), strict=True
                     )
                 ],
             }
         counts["sent"] += sent
         counts["delivered"] += delivered
-        entry = {"round": delivery.round, "seconds": round(seconds, 6)}
+        entry = {"round": plan.round, "seconds": round(seconds, 6)}
         entry |= {name: count for name, count in counts.items() if count}
         entry |= {name: value for name, value in departures.items() if value}
         self.notable = bool(self.down or self._broken or any(departures.values()))

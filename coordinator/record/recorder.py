@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from coordinator.observer import Observer
-from coordinator.record import folder as files
-from coordinator.record.ledger import Entry, Ledger
-from coordinator.scenario import Scenario, scenario_toml
-from node.arrays import Floats
-from node.errors import InputError, RunError
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.ledger import Entry, Ledger
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.scenario import Scenario, scenario_toml
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError, RunError
 
 RESERVE = ".reserve"  # holds the summary's room on the disk, and the lock of a live run
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry

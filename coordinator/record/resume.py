@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from coordinator.record import folder as files
-from coordinator.record.ledger import Ledger
-from coordinator.scenario import Scenario
-from node.arrays import Floats
-from node.errors import InputError
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
 
 _MAY_CHANGE = ("name", "rounds", "period", "settle", "network")
 

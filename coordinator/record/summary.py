@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.accuracy import cramer_rao, error_split
-from coordinator.record.folder import FORMAT
-from coordinator.record.ledger import Ledger
-from coordinator.scenario import Scenario
-from node.arrays import Floats
-from node.estimators import make_estimator
+from dremnet.coordinator.record.accuracy import cramer_rao, error_split
+from dremnet.coordinator.record.folder import FORMAT
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats
+from dremnet.node.estimators import make_estimator
 
 
 def summarise(

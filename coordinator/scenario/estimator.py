@@ -5,20 +5,20 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from coordinator.scenario.table import (
+from dremnet.coordinator.scenario.section import (
     NonNegative,
     OneOrEach,
     Positive,
-    Table,
+    Section,
     Vector,
     either,
     require_length,
 )
-from node.estimators import ESTIMATORS
-from node.plugins import find_kind
+from dremnet.node.common.plugins import find_kind
+from dremnet.node.estimators import ESTIMATORS
 
 
-class Step(Table):
+class Step(Section):
     """α(k) = gain / (k + offset)^power, at most `max`."""
 
     gain: Positive = 1.8
@@ -33,7 +33,7 @@ def _initial_type(value: Any) -> Any:
     return list[Vector] if isinstance(value, list) and value and type(value[0]) is list else Vector
 
 
-class EstimatorTable(Table):
+class EstimatorSection(Section):
     """Keys left at None have a default that depends on the kind and the extension."""
 
     kind: str = "drem"

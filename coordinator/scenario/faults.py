@@ -4,22 +4,22 @@ from typing import Annotated
 
 from pydantic import Field, SerializeAsAny, field_validator
 
-from coordinator.scenario.table import (
+from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Link,
     Probability,
     Seconds,
+    Section,
     SensorId,
-    Table,
     by_kind,
     require_sensors,
 )
-from node.errors import suggest
+from dremnet.node.common.errors import suggest
 
 MAX_DELAY = 1000
 
 
-class Fault(Table):
+class Fault(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
 
@@ -102,14 +102,14 @@ class Slow(SensorFault):
     seconds: Seconds
 
 
-FAULT_TABLES: dict[str, type[Table]] = {
+FAULT_SECTIONS: dict[str, type[Section]] = {
     model.__name__.lower(): model
     for model in (Loss, Burst, Cut, Partition, Delay, Duplicate, Slow, Crash)
 }
 
 
-def _unknown(kind: str) -> type[Table]:
-    raise ValueError(f"unknown kind '{kind}'. {suggest(kind, FAULT_TABLES)}")
+def _unknown(kind: str) -> type[Section]:
+    raise ValueError(f"unknown kind '{kind}'. {suggest(kind, FAULT_SECTIONS)}")
 
 
-AnyFault = Annotated[SerializeAsAny[Fault], by_kind(FAULT_TABLES, _unknown)]
+AnyFault = Annotated[SerializeAsAny[Fault], by_kind(FAULT_SECTIONS, _unknown)]

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from coordinator.scenario.model import Scenario
-from coordinator.scenario.overrides import assign, plain
-from coordinator.scenario.source import SOURCE_TABLES, CustomSource
-from coordinator.scenario.topology import TOPOLOGY_TABLES, CustomTopology
-from coordinator.scenario.topology_files import inline_topology
-from node.errors import InputError
-from node.plugins import blaming
-from node.sources import SOURCES
-from node.tables import read_text
-from topologies import TOPOLOGIES
-from topologies.bundled import bundled_scenarios
-from topologies.graph import SUM_TOLERANCE
+from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.overrides import assign, plain
+from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
+from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
+from dremnet.coordinator.scenario.topology_files import inline_topology
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.sources import SOURCES
+from dremnet.node.tables import read_text
+from dremnet.topologies import TOPOLOGIES
+from dremnet.topologies.bundled import bundled_scenarios
+from dremnet.topologies.graph import SUM_TOLERANCE
 
 MAX_SCENARIO_BYTES = 1 << 24
 ScenarioLike = Scenario | Mapping[str, Any] | str | Path
@@ -106,8 +106,8 @@ def _drop_keys_of_other_kinds(table: dict[str, Any]) -> list[tuple[str, str]]:
     """Changing a `kind` alone is enough: the keys of the former kind do not stand in the way."""
     dropped = []
     for section, models in (
-        ("source", dict.fromkeys(SOURCES, CustomSource) | SOURCE_TABLES),
-        ("topology", dict.fromkeys(TOPOLOGIES, CustomTopology) | TOPOLOGY_TABLES),
+        ("source", dict.fromkeys(SOURCES, CustomSource) | SOURCE_SECTIONS),
+        ("topology", dict.fromkeys(TOPOLOGIES, CustomTopology) | TOPOLOGY_SECTIONS),
     ):
         keys = table.get(section)
         if isinstance(keys, dict) and (model := models.get(str(keys.get("kind")))):
@@ -139,7 +139,7 @@ def _describe(error: Any) -> str:
 
 def _try_topology(scenario: Scenario, warn: Warn) -> None:
     """Build the first graphs now, so that a bad one is found before any process starts."""
-    with blaming("The topology"):
+    with wrap_errors("The topology"):
         topology = scenario.make_topology()
         rounds = topology.period if scenario.topology.kind == "matrices" else 1
         for k in range(1, (rounds or 1) + 1):

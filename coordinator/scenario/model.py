@@ -6,21 +6,28 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from coordinator.scenario.estimator import EstimatorTable
-from coordinator.scenario.faults import AnyFault, Delay
-from coordinator.scenario.source import AnySource, Files, MotionTable
-from coordinator.scenario.table import MAX_ROUNDS, Round, Seconds, SensorId, Table, Vector
-from coordinator.scenario.topology import AnyTopology, Radius
-from node.arrays import Floats, Ints
-from node.motion import Motion
-from node.sources import Setup
-from node.streams import normal, stream_keys, uniform
-from topologies import TOPOLOGIES, Surroundings, Topology
+from dremnet.coordinator.scenario.estimator import EstimatorSection
+from dremnet.coordinator.scenario.faults import AnyFault, Delay
+from dremnet.coordinator.scenario.section import (
+    MAX_ROUNDS,
+    Round,
+    Seconds,
+    Section,
+    SensorId,
+    Vector,
+)
+from dremnet.coordinator.scenario.source import AnySource, Files, MotionSection
+from dremnet.coordinator.scenario.topology import AnyTopology, Radius
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.random_streams import normal, stream_keys, uniform
+from dremnet.node.sources import Setup
+from dremnet.node.sources.motion import Motion
+from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
 
 MAX_LOOKAHEAD = 1000
 
 
-class NetworkTable(Table):
+class NetworkSection(Section):
     """How real processes wait for each other. Nothing here changes a fault-free estimate."""
 
     deadline: Annotated[Seconds, Field(ge=0.01)] = 4.0
@@ -30,7 +37,7 @@ class NetworkTable(Table):
     rejoin_timeout: Seconds = 20.0
 
 
-class Scenario(Table):
+class Scenario(Section):
     """A checked scenario. Make one with `load_scenario`."""
 
     name: str = "scenario"
@@ -41,11 +48,11 @@ class Scenario(Table):
     period: Annotated[float, Field(ge=0, le=1e6)] = 0.0
     settle: Annotated[int, Field(ge=0, le=MAX_ROUNDS)] | None = None
     record_every: Annotated[int, Field(ge=1, le=100_000)] = 1
-    estimator: EstimatorTable = Field(default_factory=EstimatorTable)
+    estimator: EstimatorSection = Field(default_factory=EstimatorSection)
     source: AnySource
-    motion: MotionTable | None = None
+    motion: MotionSection | None = None
     topology: AnyTopology
-    network: NetworkTable = Field(default_factory=NetworkTable)
+    network: NetworkSection = Field(default_factory=NetworkSection)
     faults: list[AnyFault] = []
 
     @model_validator(mode="after")

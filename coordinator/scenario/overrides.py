@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from node.errors import InputError
+from dremnet.node.common.errors import InputError
 
 
 def parse_value(text: str) -> Any:

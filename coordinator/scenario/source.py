@@ -6,19 +6,19 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, SerializeAsAny, field_validator
 
-from coordinator.scenario.table import (
+from dremnet.coordinator.scenario.section import (
     MAX_DIMENSION,
     NonNegative,
     OneOrEach,
     Positive,
-    Table,
+    Section,
     Vector,
     by_kind,
     either,
     require_length,
 )
-from node.plugins import find_kind
-from node.sources import SOURCES
+from dremnet.node.common.plugins import find_kind
+from dremnet.node.sources import SOURCES
 
 _DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -27,21 +27,21 @@ Column = Annotated[
 ]
 
 
-class MotionTable(Table):
+class MotionSection(Section):
     kind: Literal["jump", "walk"] = "jump"
     area: Positive = 20.0
     mobile: Annotated[int, Field(ge=0)] = 0
     stride: Positive = 1.0
 
 
-class SourceTable(Table):
+class SourceSection(Section):
     kind: str
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""
 
 
-class Synthetic(SourceTable):
+class Synthetic(SourceSection):
     noise_variance: OneOrEach = 1.0
     regressor_noise_variance: OneOrEach = 0.0
 
@@ -94,7 +94,7 @@ class CustomSource(Synthetic):
     options: dict[str, Any] = Field(default_factory=dict)
 
 
-class Files(SourceTable):
+class Files(SourceSection):
     files: list[str] | None = None  # absent when each sensor names its own
     y: Column
     regressors: Annotated[list[Column], Field(max_length=MAX_DIMENSION - 1)]
@@ -132,7 +132,7 @@ class Files(SourceTable):
             raise ValueError(f"source: the column '{repeated}' is named twice.")
 
 
-SOURCE_TABLES: dict[str, type[Table]] = {
+SOURCE_SECTIONS: dict[str, type[Section]] = {
     "periodic": Periodic,
     "gaussian": Gaussian,
     "field": FieldSource,
@@ -141,9 +141,9 @@ SOURCE_TABLES: dict[str, type[Table]] = {
 }
 
 
-def _custom(kind: str) -> type[Table]:
-    find_kind(SOURCES | SOURCE_TABLES, "source", kind)
+def _custom(kind: str) -> type[Section]:
+    find_kind(SOURCES | SOURCE_SECTIONS, "source", kind)
     return CustomSource
 
 
-AnySource = Annotated[SerializeAsAny[SourceTable], by_kind(SOURCE_TABLES, _custom)]
+AnySource = Annotated[SerializeAsAny[SourceSection], by_kind(SOURCE_SECTIONS, _custom)]

@@ -5,28 +5,28 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, SerializeAsAny
 
-from coordinator.scenario.table import (
+from dremnet.coordinator.scenario.section import (
     Link,
     NonNegative,
     Positive,
-    Table,
+    Section,
     by_kind,
     require_length,
     require_sensors,
 )
-from node.plugins import find_kind
-from topologies import TOPOLOGIES
-from topologies.graph import SUM_TOLERANCE
+from dremnet.node.common.plugins import find_kind
+from dremnet.topologies import TOPOLOGIES
+from dremnet.topologies.graph import SUM_TOLERANCE
 
 
-class TopologyTable(Table):
+class TopologySection(Section):
     kind: str
 
     def check(self, sensors: int) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""
 
 
-class Matrices(TopologyTable):
+class Matrices(TopologySection):
     matrices: Annotated[list[list[list[NonNegative]]], Field(min_length=1)]
 
     def check(self, sensors: int) -> None:
@@ -42,7 +42,7 @@ class Matrices(TopologyTable):
                     )
 
 
-class Weighed(TopologyTable):
+class Weighed(TopologySection):
     weights: Literal["metropolis", "uniform"] = "metropolis"
 
 
@@ -100,7 +100,7 @@ class Contacts(Recorded):
         require_sensors("topology.contacts", ends, sensors)
 
 
-TOPOLOGY_TABLES: dict[str, type[Table]] = dict.fromkeys(
+TOPOLOGY_SECTIONS: dict[str, type[Section]] = dict.fromkeys(
     ("ring", "directed-ring", "line", "star", "complete", "isolated", "ring-edge"), Weighed
 ) | {
     "matrices": Matrices,
@@ -113,9 +113,9 @@ TOPOLOGY_TABLES: dict[str, type[Table]] = dict.fromkeys(
 }
 
 
-def _custom(kind: str) -> type[Table]:
+def _custom(kind: str) -> type[Section]:
     find_kind(TOPOLOGIES, "topology", kind)
     return CustomTopology
 
 
-AnyTopology = Annotated[SerializeAsAny[TopologyTable], by_kind(TOPOLOGY_TABLES, _custom)]
+AnyTopology = Annotated[SerializeAsAny[TopologySection], by_kind(TOPOLOGY_SECTIONS, _custom)]

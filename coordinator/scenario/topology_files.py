@@ -11,13 +11,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from coordinator.scenario.topology_labels import link_ends, number_sensors
-from coordinator.scenario.topology_lines import Record, read_columns
-from node.errors import InputError
-from node.sources.pipe import is_live
-from node.tables import TableFormat, read_text
-from node.tables.numbers import CellError, NumberReader, is_number
-from node.tables.stream import read_bytes
+from dremnet.coordinator.scenario.topology_labels import link_ends, number_sensors
+from dremnet.coordinator.scenario.topology_lines import Line, read_columns
+from dremnet.node.common.errors import InputError
+from dremnet.node.sources.pipe import is_live
+from dremnet.node.tables import TableFormat, read_text
+from dremnet.node.tables.numbers import CellError, NumberReader, is_number
+from dremnet.node.tables.stream import read_bytes
 
 MAX_FILE_BYTES = 1 << 26
 _KINDS = ("edges", "radius", "contacts")
@@ -87,11 +87,11 @@ def _inline_graph(scenario: dict[str, Any], graph: Any, where: str) -> None:
 
 
 def _inline_positions(
-    scenario: dict[str, Any], path: Path, rows: list[Record], grouping: bool
+    scenario: dict[str, Any], path: Path, rows: list[Line], grouping: bool
 ) -> None:
     ids = number_sensors(scenario, (cells[0] for _, cells in rows), str(path))
     places: dict[int, list[float]] = {}
-    coordinates = _numbers(path, [Record(line, cells[1:]) for line, cells in rows], grouping)
+    coordinates = _numbers(path, [Line(line, cells[1:]) for line, cells in rows], grouping)
     for (line, (label, *_)), place in zip(rows, coordinates, strict=True):
         if ids[label] in places:
             raise InputError(f"{path}, line {line}: '{label}' has a position already.")
@@ -99,10 +99,10 @@ def _inline_positions(
     scenario["topology"]["positions"] = [places[sensor] for sensor in sorted(places)]
 
 
-def _times(path: Path, rows: list[Record], grouping: bool) -> list[float]:
+def _times(path: Path, rows: list[Line], grouping: bool) -> list[float]:
     """Numbers, or else ISO 8601 dates and times, as seconds."""
     if not re.match(r"\d{4}-\d\d-\d\d", rows[0].cells[0]):
-        column = [Record(line, cells[:1]) for line, cells in rows]
+        column = [Line(line, cells[:1]) for line, cells in rows]
         return [t for (t,) in _numbers(path, column, grouping)]
     times = []
     for line, (cell, *_) in rows:
@@ -114,7 +114,7 @@ def _times(path: Path, rows: list[Record], grouping: bool) -> list[float]:
     return times
 
 
-def _numbers(path: Path, rows: list[Record], grouping: bool) -> list[list[float]]:
+def _numbers(path: Path, rows: list[Line], grouping: bool) -> list[list[float]]:
     reader = NumberReader(TableFormat())
     reader.learn_mark((cell for _, cells in rows for cell in cells), (), assume_point=not grouping)
 

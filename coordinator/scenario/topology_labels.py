@@ -7,15 +7,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from coordinator.scenario.topology_lines import Record
-from node.errors import InputError
-from node.tables.columns import fold
+from dremnet.coordinator.scenario.topology_lines import Line
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.columns import fold
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3}){1,2}")  # a spreadsheet's 1,157 is the id 1157
 _MISSING_LABELS = {"NA", "N/A", "NaN", "nan", "NULL", "null", "None", "#N/A", "-", "?"}
 
 
-def link_ends(path: Path, rows: list[Record]) -> list[str]:
+def link_ends(path: Path, rows: list[Line]) -> list[str]:
     """The labels at the ends of links. A slip must not become one more sensor."""
     uses = Counter(label for _, cells in rows for label in cells[-2:])
     names = [label for label in uses if _as_number(label) is None]

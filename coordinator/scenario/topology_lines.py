@@ -5,11 +5,11 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from node.errors import InputError
-from node.tables import read_records
-from node.tables.columns import fold
-from node.tables.numbers import is_datum, is_number
-from node.tables.table import SUMMARY_WORDS
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables import read_records
+from dremnet.node.tables.columns import fold
+from dremnet.node.tables.numbers import is_datum, is_number
+from dremnet.node.tables.table import SUMMARY_WORDS
 
 _COLUMNS = {"edges": ("i", "j"), "radius": ("id", "x", "y"), "contacts": ("t", "i", "j")}
 _END = "(node|sensor|id|vertex)"
@@ -27,12 +27,12 @@ _SUMMARY = re.compile(f"{SUMMARY_WORDS}:?", re.IGNORECASE)
 _HOW_TO_TELL = "Put # before a line that is no link, or 'source target' above the first link."
 
 
-class Record(NamedTuple):
+class Line(NamedTuple):
     line: int
     cells: list[str]
 
 
-def read_columns(path: Path, kind: str) -> list[Record]:
+def read_columns(path: Path, kind: str) -> list[Line]:
     """Each row as `i j`, `id x y`, `id x y z` or `t i j`, whatever the order in the file."""
     records = _without_empty_columns(list(read_records(str(path), headings=_names_columns)))
     wanted = _COLUMNS[kind]
@@ -51,14 +51,14 @@ def read_columns(path: Path, kind: str) -> list[Record]:
     for line, cells in rows:
         if len(cells) <= max(places) or not all(cells[place] for place in places):
             raise InputError(f"{path}, line {line}: expected '{' '.join(wanted)}'.")
-    return [Record(line, [cells[place] for place in places]) for line, cells in rows]
+    return [Line(line, [cells[place] for place in places]) for line, cells in rows]
 
 
-def _without_empty_columns(lines: list[tuple[int, list[str]]]) -> list[Record]:
+def _without_empty_columns(lines: list[tuple[int, list[str]]]) -> list[Line]:
     """A title may stand in a column that is otherwise empty."""
     filled = {i for _, cells in lines if len(cells) > 1 for i, cell in enumerate(cells) if cell}
     return [
-        Record(line, [cell for i, cell in enumerate(cells) if cell or i in filled])
+        Line(line, [cell for i, cell in enumerate(cells) if cell or i in filled])
         for line, cells in lines
     ]
 
@@ -78,7 +78,7 @@ def _names_columns(cells: list[str]) -> bool:
     return any(len(_named(cells, wanted)) == len(wanted) for wanted in _COLUMNS.values())
 
 
-def _places(path: Path, header: list[str], rows: list[Record], kind: str) -> list[int]:
+def _places(path: Path, header: list[str], rows: list[Line], kind: str) -> list[int]:
     """Columns that the header does not name come in their usual order."""
     wanted, width = _COLUMNS[kind], len(_typical(rows))
     named = _named(header, (*wanted, "z") if kind == "radius" else wanted)
@@ -103,7 +103,7 @@ def _places(path: Path, header: list[str], rows: list[Record], kind: str) -> lis
     return [*places, 3] if has_z else places
 
 
-def _first_row(path: Path, records: list[Record], kind: str) -> int:
+def _first_row(path: Path, records: list[Line], kind: str) -> int:
     """A damaged row counts as one, so that it is refused and not taken for a title."""
     typical = _typical(records)
     numeric = [index for index, cell in enumerate(typical) if is_datum(cell)]
@@ -131,7 +131,7 @@ def _first_row(path: Path, records: list[Record], kind: str) -> int:
     return len(records)
 
 
-def _typical(records: list[Record]) -> list[str]:
+def _typical(records: list[Line]) -> list[str]:
     """A row of the commonest width, from well below any titles."""
     widths = Counter(len(cells) for _, cells in reversed(records))
     width = max(widths, key=widths.__getitem__, default=0)
@@ -139,11 +139,11 @@ def _typical(records: list[Record]) -> list[str]:
     return alike[len(alike) // 2] if alike else []
 
 
-def _is_total(row: Record, rows: list[Record]) -> bool:
+def _is_total(row: Line, rows: list[Line]) -> bool:
     return row is rows[-1] and bool(_SUMMARY.fullmatch(row.cells[0]))
 
 
-def _refuse_other_formats(path: Path, records: list[Record]) -> None:
+def _refuse_other_formats(path: Path, records: list[Line]) -> None:
     """These would pass for edge lists with further columns."""
     numeric = [row for row in records if row.cells[1:] and all(map(is_number, row.cells[1:]))]
     widths = {len(cells) for _, cells in numeric}
@@ -171,7 +171,7 @@ def _is_matrix(rows: list[list[str]]) -> bool:
     return hollow or all(re.fullmatch(r"[01]([.,].*)?", cell) for row in square for cell in row)
 
 
-def _refuse_prose(path: Path, rows: list[Record]) -> None:
+def _refuse_prose(path: Path, rows: list[Line]) -> None:
     """Among names, the first two words of a title or a footnote would pass for a link."""
     wider = [row for row in rows if len(row.cells) > 2]
     uses = Counter(label for _, cells in rows for label in cells[:2])

@@ -4,7 +4,7 @@ from typing import Any
 
 import tomli_w
 
-from coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.model import Scenario
 
 _LINE_WIDTH = 100
 

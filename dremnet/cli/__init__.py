@@ -7,8 +7,8 @@ from importlib import import_module
 
 import click
 
-from node.errors import DremnetError, suggest
-from node.threads import ONE_BLAS_THREAD
+from dremnet.node.common.errors import DremnetError, suggest
+from dremnet.node.common.threads import ONE_BLAS_THREAD
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
 COMMANDS = {

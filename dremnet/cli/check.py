@@ -4,11 +4,11 @@ import click
 from rich.table import Table
 from rich.text import Text
 
-from coordinator.scenario import Scenario
 from dremnet.cli.options import takes_scenario
 from dremnet.cli.terminal import console, say, warn
+from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis import Diagnosis, diagnose, serious_findings
-from node.uplink import printable
+from dremnet.node.common.text import printable
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 

@@ -4,16 +4,16 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from coordinator.record.folder import default_folder
-from coordinator.scenario import Scenario
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_folder, show_table
 from dremnet.cli.terminal import TerminalObserver, say, warn
-from dremnet.comparing import Comparison, compare_variants
-from dremnet.simulator.workers import hire
-from dremnet.variants import NAMED, make_variants, parse_variation
-from node.errors import InputError, RunError
-from node.uplink import printable
+from dremnet.coordinator.record.folder import default_folder
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.text import printable
+from dremnet.simulator.workers import worker_pool
+from dremnet.workflows.comparing import Comparison, compare_variants
+from dremnet.workflows.variants import NAMED, make_variants, parse_variation
 
 
 @click.command("compare")
@@ -61,7 +61,7 @@ def command(
     ):
         trials = 1  # nothing is random, so more would only repeat it
     folder = out or default_folder(f"{scenario.name}-compare")
-    with hire(jobs, scheduler) as workers, TerminalObserver() as observer:
+    with worker_pool(jobs, scheduler) as workers, TerminalObserver() as observer:
         comparison = compare_variants(variants, trials, observer, workers, folder, overwrite)
     show_comparison(comparison)
     if not comparison.runs:

@@ -3,15 +3,15 @@ from pathlib import Path
 
 import click
 
-from coordinator.scenario import Scenario
 from dremnet.cli.options import network_options, record_option, takes_scenario
 from dremnet.cli.terminal import warn
+from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.compose_file import compose_file
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.stack_file import stack_file
-from dremnet.running import require_readable_data
+from dremnet.node.common.errors import InputError
 from dremnet.simulator.engine import data_files
-from node.errors import InputError
+from dremnet.workflows.running import require_readable_data
 
 _MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
 

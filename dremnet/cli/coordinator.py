@@ -2,9 +2,6 @@ from pathlib import Path
 
 import click
 
-from coordinator.record.folder import default_folder
-from coordinator.scenario import Scenario
-from coordinator.server import Hosting, coordinate
 from dremnet.cli.check import warn_of_trouble
 from dremnet.cli.options import (
     PATH,
@@ -16,8 +13,11 @@ from dremnet.cli.options import (
 )
 from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver, warn
-from node.addresses import DEFAULT_PORT, parse_endpoint
-from node.keys import COORDINATOR, exposure
+from dremnet.coordinator.process.server import ServerOptions, coordinate
+from dremnet.coordinator.record.folder import default_folder
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
+from dremnet.node.transport.keys import COORDINATOR, exposure
 
 
 @from_environment
@@ -55,6 +55,6 @@ def command(
     warn_of_trouble(scenario, read_files=False)  # a coordinator never sees a measurement
     with TerminalObserver(scenario.theta) as observer:
         summary = coordinate(
-            scenario, Hosting(folder, endpoint, key, insecure, overwrite, resume), observer
+            scenario, ServerOptions(folder, endpoint, key, insecure, overwrite, resume), observer
         )
     show_outcome(scenario, summary, folder)

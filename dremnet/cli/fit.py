@@ -4,14 +4,14 @@ from typing import Any
 
 import click
 
-from coordinator.record.folder import default_folder
 from dremnet.cli.options import folder_options, plugin_option, set_option
 from dremnet.cli.outcome import show_fit, show_folder
 from dremnet.cli.terminal import TerminalObserver, say
-from dremnet.fitting import fit_scenario, read_fit
-from dremnet.running import run_locally
-from node.errors import InputError
-from node.tables.numbers import is_number
+from dremnet.coordinator.record.folder import default_folder
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.numbers import is_number
+from dremnet.workflows.fitting import fit_scenario, read_fit
+from dremnet.workflows.running import run_locally
 
 _SLOW_TO_AGREE = 2000  # rounds
 

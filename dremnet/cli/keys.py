@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from dremnet.cli.options import PATH
-from node.keys import write_keys
+from dremnet.node.transport.keys import write_keys
 
 
 @click.command("keys")

@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 
 from dremnet.cli.options import PATH, from_environment, plugin_option
-from node.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
-from node.errors import InputError, RunError
-from node.keys import exposure
-from node.reach import implied_bind
-from node.sensor import Sensor, SensorOptions
-from node.sockets import require_protection
-from node.uplink import printable
+from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.text import printable
+from dremnet.node.process.sensor import Sensor, SensorOptions
+from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
+from dremnet.node.transport.keys import exposure
+from dremnet.node.transport.reach import implied_bind
+from dremnet.node.transport.sockets import require_protection
 
 
 @from_environment

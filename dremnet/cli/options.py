@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from node.plugins import load_plugins
+from dremnet.node.common.plugins import load_plugins
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -41,7 +41,7 @@ def _seconds(flag: str, help_text: str) -> Decorator:
 
 
 def _parse_changes(_context: Any, _option: Any, assignments: tuple[str, ...]) -> dict[str, Any]:
-    from coordinator.scenario.overrides import parse_assignment
+    from dremnet.coordinator.scenario.overrides import parse_assignment
 
     return dict(map(parse_assignment, assignments))
 
@@ -109,8 +109,8 @@ def takes_scenario(command: Command) -> Command:
     @plugin_option
     @wraps(command)
     def load_and_call(scenario: str, changes: dict[str, Any], **flags: Any) -> None:
-        from coordinator.scenario import load_scenario
         from dremnet.cli.terminal import warn
+        from dremnet.coordinator.scenario import load_scenario
 
         given = {key: flags.pop(flag, None) for flag, key in _KEY_OF_FLAG.items()}
         changes |= {key: value for key, value in given.items() if value is not None}

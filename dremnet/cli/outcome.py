@@ -10,14 +10,14 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from coordinator.ending import disagreement
-from coordinator.observer import list_some
-from coordinator.scenario import Scenario
 from dremnet.cli.terminal import console, say, warn
-from dremnet.fitting import Fit, read_fit
-from node.arrays import Floats
-from node.errors import DremnetError
-from node.uplink import printable
+from dremnet.coordinator.planning.stop_rule import disagreement
+from dremnet.coordinator.record.observer import list_some
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import DremnetError
+from dremnet.node.common.text import printable
+from dremnet.workflows.fitting import Fit, read_fit
 
 _MOST_ROWS = 12
 _MOST_PARAMETERS = 5

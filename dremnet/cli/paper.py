@@ -3,15 +3,15 @@ from pathlib import Path
 
 import click
 
-from coordinator.record.folder import default_folder
-from coordinator.record.recorder import prepare_folder
 from dremnet.cli.compare import show_comparison
 from dremnet.cli.options import folder_options
 from dremnet.cli.terminal import TerminalObserver, say
-from dremnet.comparing import INDEX, compare_variants
-from dremnet.paper import FIGURES
-from dremnet.simulator.workers import hire
-from node.errors import InputError, suggest
+from dremnet.coordinator.record.folder import default_folder
+from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.node.common.errors import InputError, suggest
+from dremnet.simulator.workers import worker_pool
+from dremnet.workflows.comparing import INDEX, compare_variants
+from dremnet.workflows.paper import FIGURES
 
 _POSITIVE = click.IntRange(min=1)
 
@@ -46,7 +46,7 @@ def command(
     names = list(dict.fromkeys(figures or FIGURES))
     folder = out or default_folder("paper")
     prepare_folder(folder, overwrite, tuple(f"{name}/{INDEX}" for name in names))
-    with hire(jobs, scheduler) as workers:
+    with worker_pool(jobs, scheduler) as workers:
         for name in names:
             figure = FIGURES[name]
             say(f"{name}: {figure.shows}", "bold")

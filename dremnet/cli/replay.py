@@ -3,12 +3,12 @@ from typing import Any
 
 import click
 
-from coordinator.record.folder import read_scenario
-from coordinator.scenario import load_scenario
 from dremnet.cli.options import PATH, plugin_option, set_option
 from dremnet.cli.terminal import TerminalObserver, say
-from dremnet.replaying import replay_folder
-from node.errors import RunError
+from dremnet.coordinator.record.folder import read_scenario
+from dremnet.coordinator.scenario import load_scenario
+from dremnet.node.common.errors import RunError
+from dremnet.workflows.replaying import replay_folder
 
 
 @click.command("replay")

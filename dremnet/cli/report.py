@@ -3,14 +3,14 @@ from pathlib import Path
 
 import click
 
-from coordinator.record.folder import SCENARIO
 from dremnet.cli.options import PATH, plugin_option
 from dremnet.cli.terminal import say
-from dremnet.comparing import INDEX, load_comparison
+from dremnet.coordinator.record.folder import SCENARIO
+from dremnet.display.viewer.follower import newest_run
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
 from dremnet.results import load_run
-from dremnet.viewer.follower import newest_run
-from node.errors import InputError
-from node.plugins import blaming
+from dremnet.workflows.comparing import INDEX, load_comparison
 
 
 @click.command("report")
@@ -29,21 +29,21 @@ def command(folder: Path, out: Path | None, log_rounds: bool | None) -> None:
     file. A run that is still going is drawn as far as it has come.
     """
     # matplotlib is slow to load, and --help can do without it.
-    from dremnet.reporting.binder import PAGE, Binder
-    from dremnet.reporting.comparison import report_comparison
-    from dremnet.reporting.single import report_run
-    from dremnet.reporting.style import house_style
+    from dremnet.display.report.comparison import report_comparison
+    from dremnet.display.report.single import report_run
+    from dremnet.display.report.style import house_style
+    from dremnet.display.report.writer import PAGE, ReportWriter
 
-    binder, out = Binder(), out or folder
-    with house_style(), blaming(f"Drawing {folder}"):
+    writer, out = ReportWriter(), out or folder
+    with house_style(), wrap_errors(f"Drawing {folder}"):
         if (folder / INDEX).exists():
-            page = report_comparison(load_comparison(folder), binder, log_rounds)
+            page = report_comparison(load_comparison(folder), writer, log_rounds)
         else:
             _require_run(folder)
-            page = report_run(load_run(folder), binder, log_rounds)
-    binder.write(out, page)
-    if binder.names:
-        say(f"Drew {', '.join(binder.names)}, each as figure-NAME.png and .pdf.")
+            page = report_run(load_run(folder), writer, log_rounds)
+    writer.write(out, page)
+    if writer.names:
+        say(f"Drew {', '.join(writer.names)}, each as figure-NAME.png and .pdf.")
     say(f"The report is {out / PAGE}")
 
 

@@ -2,13 +2,13 @@ from pathlib import Path
 
 import click
 
-from coordinator.record.folder import default_folder
-from coordinator.scenario import Scenario
 from dremnet.cli.check import warn_of_trouble
 from dremnet.cli.options import PATH, folder_options, network_options, record_option, takes_scenario
 from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver
-from dremnet.running import run_locally
+from dremnet.coordinator.record.folder import default_folder
+from dremnet.coordinator.scenario import Scenario
+from dremnet.workflows.running import run_locally
 
 
 @click.command("run")

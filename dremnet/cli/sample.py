@@ -5,7 +5,7 @@ import click
 
 from dremnet.cli.options import PATH
 from dremnet.cli.terminal import say
-from dremnet.sample import MODEL, write_sample
+from dremnet.workflows.sample import MODEL, write_sample
 
 
 @click.command("sample")

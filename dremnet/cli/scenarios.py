@@ -1,7 +1,7 @@
 import click
 
-from node.errors import InputError, suggest
-from topologies.bundled import bundled_scenarios, headline
+from dremnet.node.common.errors import InputError, suggest
+from dremnet.topologies.bundled import bundled_scenarios, headline
 
 
 @click.command("scenarios")

@@ -7,10 +7,10 @@ from typing import Any, Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from coordinator.accuracy import error_split
-from coordinator.observer import Observer, describe
-from node.arrays import Floats
-from node.uplink import printable
+from dremnet.coordinator.record.accuracy import error_split
+from dremnet.coordinator.record.observer import Observer, describe
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.text import printable
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 2.0

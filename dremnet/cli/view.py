@@ -3,13 +3,13 @@ from pathlib import Path
 
 import click
 
-from coordinator.interrupts import stop_requests
 from dremnet.cli.options import PATH, plugin_option
 from dremnet.cli.terminal import say
-from dremnet.viewer.follower import Follower, is_run
-from dremnet.viewer.server import PageServer
-from node.addresses import is_wildcard, parse_endpoint
-from node.errors import InputError
+from dremnet.coordinator.process.interrupts import stop_requests
+from dremnet.display.viewer.follower import Follower, is_run
+from dremnet.display.viewer.server import PageServer
+from dremnet.node.common.errors import InputError
+from dremnet.node.transport.addresses import is_wildcard, parse_endpoint
 
 _PORT = 8000
 _GRACE_SECONDS = 3  # for the folder of a run that was started in the same breath

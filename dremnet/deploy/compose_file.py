@@ -1,11 +1,11 @@
 """The file for `docker compose up`. It suits Compose 1.29 and all later versions."""
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy import members
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import KEYS, PROJECT, RUNS
 from dremnet.deploy.members import name_of, quote, words
-from node.keys import COORDINATOR
+from dremnet.node.transport.keys import COORDINATOR
 
 
 def compose_file(scenario: Scenario, image: Image, data: list[str]) -> str:

@@ -4,19 +4,21 @@ import hashlib
 import os
 import sys
 from contextlib import suppress
+from importlib import import_module, metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from coordinator.scenario import Scenario, load_scenario, scenario_toml
-from dremnet.deploy.layout import SOURCE
-from dremnet.plugins import plugin_files
-from node.errors import InputError
-from topologies.bundled import bundled_scenarios
+import tomli_w
 
-_PACKAGES = ("coordinator", "dremnet", "node", "topologies")
-_INSTALLED = Path(__file__).resolve().parents[2]
-_ASSETS = Path(__file__).parent / "assets"
+from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
+from dremnet.deploy.layout import SOURCE
+from dremnet.node.common.errors import InputError
+from dremnet.topologies.bundled import bundled_scenarios
+from dremnet.workflows.plugins import plugin_files
+
+_INNER_PACKAGES = ("coordinator", "node", "topologies")  # beside dremnet/ in a checkout
+_DOCKERFILE = Path(__file__).parent / "assets" / "Dockerfile"  # a copy of the checkout's
 _RECIPE = ("Dockerfile", "pyproject.toml")
 Files = dict[Path, bytes]
 
@@ -57,12 +59,24 @@ def _is_checkout(folder: Path) -> bool:
 
 
 def _package() -> Files:
-    return {Path(name): (_ASSETS / name).read_bytes() for name in _RECIPE} | {
-        path.relative_to(_INSTALLED): path.read_bytes()
-        for package in _PACKAGES
-        for path in (_INSTALLED / package).rglob("*")
-        if path.is_file() and path.suffix not in (".pyc", ".key")
-    }
+    """The installed package, laid out as a checkout is, so that one Dockerfile serves both."""
+    files = {Path("Dockerfile"): _DOCKERFILE.read_bytes(), Path("pyproject.toml"): _project()}
+    for package in ("dremnet", *_INNER_PACKAGES):
+        module = import_module(package if package == "dremnet" else f"dremnet.{package}")
+        home = Path(module.__path__[0])
+        for path in home.rglob("*"):
+            inner = path.relative_to(home)
+            is_ours = package != "dremnet" or inner.parts[0] not in _INNER_PACKAGES
+            if is_ours and path.is_file() and path.suffix not in (".pyc", ".key"):
+                files[package / inner] = path.read_bytes()
+    return files
+
+
+def _project() -> bytes:
+    """As much of pyproject.toml as the Dockerfile reads."""
+    needed = [line for line in metadata.requires("dremnet") or () if "extra ==" not in line]
+    project = {"name": "dremnet", "version": metadata.version("dremnet"), "dependencies": needed}
+    return tomli_w.dumps({"project": project}).encode()
 
 
 def _loaded_from(root: Path) -> list[Path]:
@@ -71,7 +85,7 @@ def _loaded_from(root: Path) -> list[Path]:
     for name, module in list(sys.modules.items()):
         top = name.partition(".")[0]
         file = getattr(module, "__dict__", {}).get("__file__")
-        if top not in _PACKAGES and isinstance(file, str) and file.endswith(".py"):
+        if top != "dremnet" and isinstance(file, str) and file.endswith(".py"):
             path = Path(file).resolve()
             if path == root / f"{top}.py" or path.is_relative_to(root / top):
                 found.append(path)

@@ -4,12 +4,12 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import DATA, KEYS
-from node.keys import COORDINATOR, key_path
-from node.sensor import SensorOptions
-from node.uplink import printable
+from dremnet.node.common.text import printable
+from dremnet.node.process.sensor import SensorOptions
+from dremnet.node.transport.keys import COORDINATOR, key_path
 
 _SECONDS_PER_START = 5
 # These reach the coordinator from the shell that starts the containers.

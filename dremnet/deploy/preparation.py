@@ -11,8 +11,8 @@ from tempfile import TemporaryDirectory
 
 from dremnet.deploy.layout import IMAGE_USER, KEYS, PROJECT, RUNS
 from dremnet.deploy.ownership import Owner, hand_over, writer_of
-from node.errors import InputError
-from node.keys import COORDINATOR, key_path, read_key, write_keys
+from dremnet.node.common.errors import InputError
+from dremnet.node.transport.keys import COORDINATOR, key_path, read_key, write_keys
 
 
 def provide_keys(volumes: Path, sensors: int, writer: Owner) -> bool:

@@ -2,13 +2,13 @@
 
 import shlex
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy import members
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import IMAGE_USER, KEYS, RUNS
 from dremnet.deploy.members import name_of
-from node.keys import COORDINATOR
-from node.uplink import printable
+from dremnet.node.common.text import printable
+from dremnet.node.transport.keys import COORDINATOR
 
 
 def stack_file(scenario: Scenario, image: Image, data: list[str]) -> str:

@@ -6,7 +6,7 @@ work. The checks then turn facts into findings. Only what a survey has seen in f
 
 import numpy as np
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.bias import check_bias
 from dremnet.diagnosis.connectivity import check_connectivity, check_weights, measure_window
 from dremnet.diagnosis.excitation import check_excitation
@@ -16,8 +16,8 @@ from dremnet.diagnosis.rate import check_rate
 from dremnet.diagnosis.signals import survey_signals
 from dremnet.diagnosis.steps import check_steps
 from dremnet.diagnosis.trial import check_trial
-from node.errors import DremnetError
-from node.plugins import blaming
+from dremnet.node.common.errors import DremnetError
+from dremnet.node.common.plugins import wrap_errors
 
 __all__ = ["Diagnosis", "Finding", "diagnose", "serious_findings"]
 
@@ -43,10 +43,10 @@ def serious_findings(scenario: Scenario, read_files: bool = True) -> list[Findin
 def _diagnose(scenario: Scenario, budget: float, quick: bool, read_files: bool) -> Diagnosis:
     diagnosis, enough = Diagnosis(scenario.name), _QUICK_ROUNDS if quick else None
     with np.errstate(all="ignore"):
-        with blaming("The source"):
+        with wrap_errors("The source"):
             signals = survey_signals(scenario, budget, enough, read_files)
         rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
-        with blaming("The topology"):
+        with wrap_errors("The topology"):
             network = survey_network(scenario, rounds, budget, enough)
         check_weights(diagnosis, scenario, network)
         if not quick:

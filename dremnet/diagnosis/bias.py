@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from coordinator.scenario import Scenario
-from coordinator.scenario.source import Arx, Synthetic
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.source import Arx, Synthetic
 from dremnet.diagnosis.findings import LEAST_SQUARES, Diagnosis
 from dremnet.diagnosis.signals import MIXING_KINDS, Signals
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from coordinator.observer import list_some
-from coordinator.scenario import Scenario, faults
+from dremnet.coordinator.record.observer import list_some
+from dremnet.coordinator.scenario import Scenario, faults
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.network import Network
-from topologies.checks import smallest_window, strongly_connected
+from dremnet.topologies.checks import smallest_window, strongly_connected
 
 _METROPOLIS = 'Metropolis weights (topology.weights = "metropolis") on two-way links'
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from coordinator.observer import list_some
-from coordinator.scenario import Scenario
+from dremnet.coordinator.record.observer import list_some
+from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import LEAST_SQUARES, LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.network import Network
 from dremnet.diagnosis.signals import MIXING_KINDS, Signals, rank, undetermined
-from node.arrays import Floats, Ints, Mask, per_sensor
-from node.estimators.mixing import excitation
+from dremnet.node.common.arrays import Floats, Ints, Mask, per_sensor
+from dremnet.node.estimators.mixing import excitation
 
 _RECONNECT = "Link them to the others, or end the fault that cuts them off."
 

@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from coordinator.observer import name_sensors
-from node.arrays import Floats, Ints
+from dremnet.coordinator.record.observer import name_sensors
+from dremnet.node.common.arrays import Floats, Ints
 
 FORMAT = 1
 LEAST_SQUARES = "--set estimator.kind=least-squares"

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from node.arrays import Floats, Ints
-from node.estimators.base import step_sizes
-from topologies import Graph
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.estimators.base import step_sizes
+from dremnet.topologies import Graph
 
 _EXACT_ROUNDS = 100
 _STRETCHES = 200  # of later rounds, in each of which α counts as constant

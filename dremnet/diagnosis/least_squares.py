@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import Diagnosis
 from dremnet.diagnosis.forecast import sample_rounds
 from dremnet.diagnosis.signals import Signals
-from node.arrays import Ints, per_sensor
+from dremnet.node.common.arrays import Ints, per_sensor
 
 
 def forecast_least_squares(

@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from coordinator.fault_plan import FaultPlan
-from coordinator.scenario import Scenario, faults
-from coordinator.scenario.table import MAX_ROUNDS
-from node.arrays import Ints, Mask
-from topologies import Graph
-from topologies.checks import closed_groups, cut_off, strongly_connected
-from topologies.graph import SUM_TOLERANCE
+from dremnet.coordinator.planning.fault_plan import FaultPlan
+from dremnet.coordinator.scenario import Scenario, faults
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.node.common.arrays import Ints, Mask
+from dremnet.topologies import Graph
+from dremnet.topologies.checks import closed_groups, cut_off, strongly_connected
+from dremnet.topologies.graph import SUM_TOLERANCE
 
 # Microseconds
 _PER_ROUND, _PER_SLOT, _PER_FAULT = 200, 0.5, 100
@@ -124,8 +124,8 @@ def _arriving(graph: Graph, alive: Mask, plan: FaultPlan | None, k: int) -> Ints
     up, arrives = alive.copy(), graph.is_link
     if plan:
         up[[sensor - 1 for sensor in plan.crashed(k)]] = False
-        if fates := plan.fates(k, graph):
-            arrives = arrives & ~fates.lost[:, 0]
+        if link_faults := plan.link_faults(k, graph):
+            arrives = arrives & ~link_faults.lost[:, 0]
     arrives = arrives & up[graph.senders] & up[graph.receivers]
     return np.stack([graph.senders[arrives], graph.receivers[arrives]])
 

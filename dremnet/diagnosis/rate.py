@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import LEAST_SQUARES, Diagnosis, named
 from dremnet.diagnosis.forecast import Diffusion, Model, long_run_variance
 from dremnet.diagnosis.least_squares import forecast_least_squares
 from dremnet.diagnosis.network import Network
 from dremnet.diagnosis.signals import Signals
-from node.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints
 
 _STALLED = 0.25  # of the initial squared error
 _WORTH_CHANGING = 3  # times the MSE

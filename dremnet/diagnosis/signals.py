@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coordinator.scenario import Scenario
-from coordinator.scenario.source import Arx, Files, Gaussian, Periodic
-from coordinator.scenario.table import MAX_ROUNDS
-from node.arrays import Floats, Mask, triangular_factor
-from node.estimators.extensions import make_extension
-from node.feed import block_rounds
-from node.sources import SOURCES, Setup, make_source
-from node.sources.pipe import is_live
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic
+from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.estimators.extensions import make_extension
+from dremnet.node.rounds.inputs import block_rounds
+from dremnet.node.sources import SOURCES, Setup, make_source
+from dremnet.node.sources.pipe import is_live
 
 MIXING_KINDS = ("drem", "local-pe")
 _PER_FILE = 2000  # microseconds to open one

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import Diagnosis
-from node.estimators.base import step_sizes
+from dremnet.node.estimators.base import step_sizes
 
 _VANISH = "Use a step that falls as 1/k, such as --set 'estimator.step={gain=20, offset=20}'."
 

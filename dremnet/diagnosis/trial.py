@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.diagnosis.findings import Diagnosis
 from dremnet.diagnosis.signals import Signals
 from dremnet.diagnosis.steps import first_step
+from dremnet.node.common.errors import DivergenceError
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.estimators import ESTIMATORS
 from dremnet.simulator.batch import run_batch
-from node.errors import DivergenceError
-from node.estimators import ESTIMATORS
-from node.plugins import is_built_in
 
 _MOST_ROUNDS = 2000
 _GROWTH = 1e6  # of the estimates, in the second half of the trial

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.accuracy import error_split
-from coordinator.ending import Ending
-from coordinator.planner import SCRIPTED_CRASH, Planner
-from coordinator.record.ledger import Entry, Ledger
-from coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, Planner
+from dremnet.coordinator.planning.stop_rule import StopRule
+from dremnet.coordinator.record.accuracy import error_split
+from dremnet.coordinator.record.ledger import Entry, Ledger
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.simulator.engine import Engine
-from node.arrays import Floats, Ints
-from node.plugins import blaming, load_plugins
 
 _Z_95 = 1.959963984540054
 
@@ -53,20 +53,20 @@ def run_batch(
 ) -> Totals:
     """`carry_on` hears of each round done, and may end the batch early."""
     began = time.perf_counter()
-    with blaming("The estimator or its source"), np.errstate(all="ignore"):
+    with wrap_errors("The estimator or its source"), np.errstate(all="ignore"):
         engine, planner = Engine(scenario, trials), Planner(scenario, trials)
-        ledger, ending = Ledger(scenario.sensors), Ending(scenario, planner.topology.period)
+        ledger, stop_rule = Ledger(scenario.sensors), StopRule(scenario, planner.topology.period)
         samples, entries = [_sample(0, engine.estimates, scenario.theta)], []
-        while (k := ledger.round + 1) <= ending.last_round:
+        while (k := ledger.round + 1) <= stop_rule.last_round:
             down = dict.fromkeys(planner.faults.crashed(k), SCRIPTED_CRASH)
-            fresh = planner.faults.returning(k)
-            (delivery,) = planner.plan(range(k, k + 1), ledger.up_since(fresh), down, fresh)
-            engine.step(delivery)
-            entry = ledger.enter(delivery, time.perf_counter() - began)
-            ending.observe(k, engine.estimates[:, 0], down, engine.feed.source.ended)
+            state_reset = planner.faults.returning(k)
+            (plan,) = planner.plan(range(k, k + 1), ledger.up_since(state_reset), down, state_reset)
+            engine.step(plan)
+            entry = ledger.enter(plan, time.perf_counter() - began)
+            stop_rule.observe(k, engine.estimates[:, 0], down, engine.feed.source.ended)
             if not carry_on(k):
-                ending.last_round = k
-            recorded = k % scenario.record_every == 0 or k == ending.last_round
+                stop_rule.last_round = k
+            recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
             if recorded:
                 samples.append(_sample(k, engine.estimates, scenario.theta))
             if (recorded or ledger.notable) and trials.start == 0:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from coordinator.planner import Delivery
-from coordinator.scenario import Scenario
-from coordinator.scenario.source import Files
-from node.arrays import Floats
-from node.errors import InputError
-from node.estimators import make_estimator
-from node.feed import Feed
-from node.rounds import divergence
-from node.sources.files import require_rereadable
+from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.source import Files
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
+from dremnet.node.estimators import make_estimator
+from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.machine import divergence
+from dremnet.node.sources.files import require_rereadable
 
 
 def data_files(scenario: Scenario) -> list[str]:
@@ -29,7 +29,7 @@ class Engine:
     def __init__(self, scenario: Scenario, trials: range = range(1)) -> None:
         setup = scenario.setup(trials)
         require_rereadable(data_files(scenario))
-        self.feed = Feed(setup, data_files(scenario))
+        self.feed = Inputs(setup, data_files(scenario))
         self._estimator = make_estimator(setup.settings)
         initial = np.repeat(scenario.initial_estimates()[:, None], len(trials), axis=1)
         self._state = self._estimator.start(initial)
@@ -41,38 +41,38 @@ class Engine:
         """Shaped [sensor, trial, d]."""
         return self._estimator.estimate(self._state)
 
-    def step(self, delivery: Delivery) -> None:
-        estimator, state, k = self._estimator, self._state, delivery.round
+    def step(self, plan: RoundPlan) -> None:
+        estimator, state, k = self._estimator, self._state, plan.round
         self.feed.release(k)
         terms = self.feed.terms(k)
-        if delivery.fresh:
-            fresh = [sensor - 1 for sensor in delivery.fresh]
-            state[fresh] = estimator.start(estimator.estimate(state[fresh]))
-        combined = self._exchange(estimator.send(state, terms), delivery)
+        if plan.state_reset:
+            state_reset = [sensor - 1 for sensor in plan.state_reset]
+            state[state_reset] = estimator.start(estimator.estimate(state[state_reset]))
+        combined = self._exchange(estimator.send(state, terms), plan)
         self._state = estimator.update(state, combined, terms)
-        if delivery.down:
-            self._state = np.where(delivery.is_down()[:, None, None], state, self._state)
+        if plan.down:
+            self._state = np.where(plan.is_down()[:, None, None], state, self._state)
         if not np.isfinite(self._state).all():
             raise divergence(k)
 
-    def _exchange(self, messages: Floats, delivery: Delivery) -> Floats:
-        graph, fates = delivery.graph, delivery.fates
-        weights = delivery.weights()[..., None]
+    def _exchange(self, messages: Floats, plan: RoundPlan) -> Floats:
+        graph, link_faults = plan.graph, plan.link_faults
+        weights = plan.weights()[..., None]
         ring = self._longest_delay + 1
         if self._longest_delay:
             if self._sent is None:
                 self._sent = np.zeros((ring, *messages.shape))
-            self._sent[delivery.round % ring] = messages
+            self._sent[plan.round % ring] = messages
         combined = np.empty_like(messages)
         # Receivers with equally many neighbours form a dense block, so the work follows the links.
         for receivers, slots in graph.by_in_degree:
             senders = graph.senders[slots]
-            if fates and self._sent is not None:
-                composed = (delivery.round - fates.ages[slots]) % ring
+            if link_faults and self._sent is not None:
+                composed = (plan.round - link_faults.ages[slots]) % ring
                 inbox = self._sent[composed, senders[..., None], np.arange(messages.shape[1])]
             else:
                 inbox = messages[senders]
-            if fates:
-                inbox[fates.lost[slots]] = 0
+            if link_faults:
+                inbox[link_faults.lost[slots]] = 0
             combined[receivers] = self._estimator.combine(weights[slots], inbox)
         return combined

@@ -7,13 +7,13 @@ from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from itertools import islice
 
-from coordinator.observer import Observer
-from coordinator.scenario import Scenario, load_scenario
-from dremnet.plugins import plugin_files
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.estimators import make_estimator
 from dremnet.simulator.batch import Totals, run_batch, run_batch_elsewhere
 from dremnet.simulator.workers import Workers
-from node.errors import InputError, RunError
-from node.estimators import make_estimator
+from dremnet.workflows.plugins import plugin_files
 
 MAX_RECORDED_FLOATS = 250_000_000
 _BATCH_FLOATS = 1 << 18

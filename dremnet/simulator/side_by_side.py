@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from coordinator.interrupts import InterruptedRunError, stop_requests
-from coordinator.observer import Observer
+from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
+from dremnet.coordinator.record.observer import Observer
+from dremnet.node.common.errors import DivergenceError, RunError
+from dremnet.node.rounds.machine import divergence
 from dremnet.results import Run
 from dremnet.simulator.simulation import simulate_scenario
 from dremnet.simulator.workers import Workers
-from dremnet.variants import Variant
-from node.errors import DivergenceError, RunError
-from node.rounds import divergence
+from dremnet.workflows.variants import Variant
 
 _MOST_AT_ONCE = 16  # each holds its record in this process
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.interrupts import InterruptedRunError, stop_requests
-from coordinator.observer import Observer
-from coordinator.record import folder as files
-from coordinator.record.ledger import Ledger
-from coordinator.record.recorder import Recorder, prepare_folder
-from coordinator.record.summary import summarise
-from coordinator.scenario import Scenario
+from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.recorder import Recorder, prepare_folder
+from dremnet.coordinator.record.summary import summarise
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.errors import DremnetError
 from dremnet.results import CURVES, Run
-from dremnet.running import require_readable_data
 from dremnet.simulator.batch import Totals
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.workers import Workers
-from node.errors import DremnetError
+from dremnet.workflows.running import require_readable_data
 
 
 def simulate_scenario(

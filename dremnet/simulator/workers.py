@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from node.errors import InputError, RunError
+from dremnet.node.common.errors import InputError, RunError
 
 _CONNECT_SECONDS = 10
 
@@ -19,7 +19,7 @@ class Workers(NamedTuple):
 
 
 @contextmanager
-def hire(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers | None]:
+def worker_pool(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers | None]:
     """None stands for this process alone."""
     if jobs < 1:
         raise InputError(f"jobs must be at least 1, not {jobs}.")

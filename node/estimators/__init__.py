@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from node.estimators import baselines as baselines
-from node.estimators import drem as drem
-from node.estimators import least_squares as least_squares
-from node.estimators.base import ESTIMATORS, Estimator
-from node.plugins import find_kind
+from dremnet.node.common.plugins import find_kind
+from dremnet.node.estimators import baselines as baselines
+from dremnet.node.estimators import drem as drem
+from dremnet.node.estimators import least_squares as least_squares
+from dremnet.node.estimators.base import ESTIMATORS, Estimator
 
 __all__ = ["ESTIMATORS", "Estimator", "make_estimator"]
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from node.arrays import Floats
-from node.plugins import is_built_in
-from node.sources import Measurements
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.sources import Measurements
 
 ESTIMATORS: dict[str, type["Estimator"]] = {}
 

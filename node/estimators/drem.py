@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from node.arrays import Floats, per_sensor
-from node.estimators.base import Estimator
-from node.estimators.extensions import make_extension
-from node.estimators.mixing import excitation
-from node.sources import Measurements
+from dremnet.node.common.arrays import Floats, per_sensor
+from dremnet.node.estimators.base import Estimator
+from dremnet.node.estimators.extensions import make_extension
+from dremnet.node.estimators.mixing import excitation
+from dremnet.node.sources import Measurements
 
 
 class Drem(Estimator, kind="drem"):

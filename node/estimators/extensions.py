@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from node.arrays import Floats, Mask
-from node.estimators.mixing import ROUNDING, Mixed, solve
-from node.sources import Measurements
+from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.estimators.mixing import ROUNDING, Mixed, solve
+from dremnet.node.sources import Measurements
 
 
 class Window:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from node.arrays import Floats, triangular_factor
-from node.estimators.base import Estimator
-from node.sources import Measurements
+from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.estimators.base import Estimator
+from dremnet.node.sources import Measurements
 
 _RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
 

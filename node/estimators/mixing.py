@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from node.arrays import Floats
+from dremnet.node.common.arrays import Floats
 
 ROUNDING = 4 * np.finfo(float).eps
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from node.errors import InputError
-from node.plugins import find_kind
-from node.sources import synthetic as synthetic
-from node.sources.base import SOURCES, Measurements, Setup, Source
-from node.sources.files import Files
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import find_kind
+from dremnet.node.sources import synthetic as synthetic
+from dremnet.node.sources.base import SOURCES, Measurements, Setup, Source
+from dremnet.node.sources.files import Files
 
 __all__ = ["SOURCES", "Measurements", "Setup", "Source", "make_source"]
 

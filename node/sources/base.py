@@ -5,9 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from node.arrays import Floats, Ints, Mask, dot, per_sensor
-from node.plugins import is_built_in
-from node.streams import normal, stream_keys
+from dremnet.node.common.arrays import Floats, Ints, Mask, dot, per_sensor
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.common.random_streams import normal, stream_keys
 
 SOURCES: dict[str, type["Source"]] = {}
 

@@ -1,27 +1,19 @@
 """Measurements from users' own tables: a file for each sensor, or a live pipe."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
-from node.arrays import Floats, triangular_factor
-from node.errors import InputError
-from node.sources.base import Measurements, Setup, Source
-from node.sources.pipe import STANDARD_INPUT as STANDARD_INPUT
-from node.sources.pipe import Pipe, Row, is_live
-from node.tables import TableFormat, read_rows
+from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.common.errors import InputError
+from dremnet.node.sources.base import Measurements, Setup, Source
+from dremnet.node.sources.pipe import STANDARD_INPUT as STANDARD_INPUT
+from dremnet.node.sources.pipe import Pipe, is_live
+from dremnet.node.sources.rows import open_rows
 
 _SINGULAR = 1e30  # stands for an infinite condition number, which no message can carry
-
-
-def open_rows(path: str, source: dict[str, Any]) -> Generator[Row, None, None]:
-    """The rows of one table as [*regressors, y], or None where a row is incomplete."""
-    hints = {name: source.get(name) for name in ("delimiter", "decimal", "encoding")}
-    table_format = TableFormat(missing=tuple(source["missing"]), **hints)
-    return read_rows(path, [*source["regressors"], source["y"]], table_format)
 
 
 def require_rereadable(paths: Sequence[str]) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from node.arrays import Floats, dot
-from node.motion import Motion
-from node.sources.base import Setup, Source
+from dremnet.node.common.arrays import Floats, dot
+from dremnet.node.sources.base import Setup, Source
+from dremnet.node.sources.motion import Motion
 
 
 class Periodic(Source, kind="periodic"):

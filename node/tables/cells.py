@@ -4,10 +4,10 @@ import csv
 import re
 from collections.abc import Callable
 
-from node.errors import InputError
-from node.tables.lines import PADDING, Lines
-from node.tables.numbers import is_number
-from node.tables.options import option
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.lines import PADDING, Lines
+from dremnet.node.tables.numbers import is_number
+from dremnet.node.tables.options import option
 
 SPACES = " "
 # The rarer a character is inside cells, the more its presence says.

@@ -3,8 +3,8 @@
 import unicodedata
 from collections.abc import Sequence
 
-from node.errors import suggest
-from node.tables.options import option
+from dremnet.node.common.errors import suggest
+from dremnet.node.tables.options import option
 
 Column = str | int
 

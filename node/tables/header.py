@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from node.errors import InputError
-from node.tables.cells import DELIMITERS, SPACES, delimiters_in, sniff_delimiter, split
-from node.tables.columns import Column, as_number, count_named
-from node.tables.lines import Lines, is_remark
-from node.tables.numbers import NumberReader, is_datum, is_number
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.cells import DELIMITERS, SPACES, delimiters_in, sniff_delimiter, split
+from dremnet.node.tables.columns import Column, as_number, count_named
+from dremnet.node.tables.lines import Lines, is_remark
+from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 
 _MAX_UNIT_ROWS = 2
 _MAX_ROWS_TO_CONFIRM = 20

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 
-from node.errors import InputError
-from node.tables.stream import open_file, open_standard_input, read_chunks
-from node.tables.text import read_lines
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.stream import open_file, open_standard_input, read_chunks
+from dremnet.node.tables.text import read_lines
 
 Line = tuple[int, str]
 

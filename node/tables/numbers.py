@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Sequence
 from math import isfinite
 
-from node.errors import InputError
-from node.tables.lines import PADDING
-from node.tables.options import TableFormat, option
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.lines import PADDING
+from dremnet.node.tables.options import TableFormat, option
 
 _MISSING_WORDS = frozenset(
     {"", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n"}

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 
-from node.errors import InputError
-from node.tables.cells import (
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.cells import (
     SPACES,
     declared_delimiter,
     sniff_delimiter,
@@ -13,9 +13,9 @@ from node.tables.cells import (
     stripped,
     without_empty_tail,
 )
-from node.tables.lines import Lines, is_remark, open_lines
-from node.tables.options import TableFormat
-from node.tables.table import Table
+from dremnet.node.tables.lines import Lines, is_remark, open_lines
+from dremnet.node.tables.options import TableFormat
+from dremnet.node.tables.table import Table
 
 _DETECT_EVERYTHING = TableFormat()
 _LINES_THAT_VOTE = 100

@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 from select import select
 
-from node.errors import InputError
+from dremnet.node.common.errors import InputError
 
 CHUNK_BYTES = 1 << 16
 _GZIP_SIGNATURE = b"\x1f\x8b"

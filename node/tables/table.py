@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
 
-from node.tables.cells import (
+from dremnet.node.tables.cells import (
     SPACES,
     declared_delimiter,
     sniff_delimiter,
@@ -14,11 +14,11 @@ from node.tables.cells import (
     stripped,
     without_empty_tail,
 )
-from node.tables.columns import Column, ColumnError, fold, locate
-from node.tables.header import HeaderSearch
-from node.tables.lines import Lines, is_remark
-from node.tables.numbers import CellError, NumberReader, is_datum, is_number
-from node.tables.options import TableFormat, option
+from dremnet.node.tables.columns import Column, ColumnError, fold, locate
+from dremnet.node.tables.header import HeaderSearch
+from dremnet.node.tables.lines import Lines, is_remark
+from dremnet.node.tables.numbers import CellError, NumberReader, is_datum, is_number
+from dremnet.node.tables.options import TableFormat, option
 
 SUMMARY_WORDS = r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg)"
 _SUMMARY = re.compile(rf'[\s,;|"]*{SUMMARY_WORDS}:?"? *(?:[,;|\t]|(?<= )[-+\d])', re.IGNORECASE)

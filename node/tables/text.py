@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from node.errors import InputError
-from node.tables.options import option
-from node.tables.stream import read_bytes
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.options import option
+from dremnet.node.tables.stream import read_bytes
 
 MAX_LINE_CHARS = 1 << 20
 

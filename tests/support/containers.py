@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from support.places import CHECKOUT
 from support.processes import Shell, wait_until
 
-CHECKOUT = Path(__file__).parents[2]
 _SOURCE = ("coordinator", "dremnet", "node", "topologies")
 _TOP_FILES = ("Dockerfile", ".dockerignore", "docker-compose.yml", "pyproject.toml", "README.md")
 _BUILD_SECONDS = 500

@@ -10,13 +10,22 @@ from itertools import count
 
 import numpy as np
 
-from coordinator.barrier import Barrier, Venue
-from node import wire
-from node.estimators import make_estimator
-from node.feed import Feed
-from node.rounds import Rounds
-from node.sockets import ANYONE
-from node.sources import Setup
+from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.node.estimators import make_estimator
+from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.messages import (
+    PROTOCOL_VERSION,
+    Heard,
+    Hello,
+    Probe,
+    Ready,
+    Rejoin,
+    Welcome,
+)
+from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.machine import Rounds
+from dremnet.node.sources import Setup
+from dremnet.node.transport.sockets import ANYONE
 
 MOST_STEPS = 20_000
 
@@ -32,31 +41,31 @@ class Life:
     def connect(self):
         self.route = b"%d" % next(self.network.numbers)
         self.inbox, self.outbox, self.welcomed = deque(), deque(), False
-        self.outbox.append(wire.Hello(wire.PROTOCOL_VERSION, self.sensor, self.life, self.life))
+        self.outbox.append(Hello(PROTOCOL_VERSION, self.sensor, self.life, self.life))
 
     def hear_coordinator(self):
         message = self.inbox.popleft()
-        if isinstance(message, wire.Welcome):
+        if isinstance(message, Welcome):
             self.join(message)
-        elif isinstance(message, wire.Rejoin):
+        elif isinstance(message, Rejoin):
             self.connect()
-        elif isinstance(message, wire.Probe):
+        elif isinstance(message, Probe):
             self.answer(self.rounds.status(message.serial))
         else:
             orders, parts = self.rounds.read_orders(message.orders)
             if heard := self.rounds.mailbox.heard.intersection(orders.watch):
-                self.answer(wire.Heard(tuple(heard)))
+                self.answer(Heard(tuple(heard)))
             self.rounds.mailbox.heard.clear()
             self.peers |= {address.sensor: address for address in orders.dial}
             self.rounds.begin(message, parts, orders.forget)
 
     def join(self, welcome):
         if self.rounds is None:
-            feed = Feed(Setup(welcome.settings, np.array([self.sensor]), np.array([0])))
+            feed = Inputs(Setup(welcome.settings, np.array([self.sensor]), np.array([0])))
             self.rounds = Rounds(self.sensor, make_estimator(welcome.settings), feed)
         fresh = self.rounds.restore(welcome, self.post)
         self.welcomed, self.peers, self.port = True, {}, next(self.network.numbers)
-        self.answer(wire.Ready("", self.port, fresh, False))
+        self.answer(Ready("", self.port, fresh, False))
 
     def post(self, receivers, share):
         grant = self.network.barrier._grant
@@ -73,7 +82,7 @@ class Network:
     def __init__(self, recorder, seed, mishaps):
         self.recorder, self.random, self.mishaps = recorder, random.Random(seed), mishaps
         self.numbers, self.now = count(1), 0.0
-        self.barrier = Barrier(recorder, Venue(self.send, first_grant=seed << 33))
+        self.barrier = Barrier(recorder, BarrierContext(self.send, first_grant=seed << 33))
         self.lives = {sensor: Life(self, sensor) for sensor in recorder.scenario.ids.tolist()}
         self.restarts, self.silent_routes = {}, set()
         self.in_flight, self.delivered = [], []
@@ -81,7 +90,7 @@ class Network:
     def send(self, route, message):
         for life in self.lives.values():
             if life.route == route:
-                life.inbox.append(wire.decode(wire.encode(message)))
+                life.inbox.append(decode(encode(message)))
                 return True
         return route in self.silent_routes
 

@@ -11,7 +11,7 @@ from functools import cache
 
 import pytest
 
-from node.keys import write_keys
+from dremnet.node.transport.keys import write_keys
 
 from support.processes import DREMNET
 from support.scenarios import save

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from node.sources import make_source
+from dremnet.node.sources import make_source
 
 
 def adjugate(matrix):

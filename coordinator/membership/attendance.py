@@ -1,0 +1,134 @@
+"""Decides who takes part in the next round, and whether to wait for anyone first."""
+
+from typing import Protocol
+
+from dremnet.coordinator.membership.roster import Member, Roster
+from dremnet.coordinator.membership.waiting import Waiting
+from dremnet.coordinator.planning.fault_plan import FaultPlan
+from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
+from dremnet.coordinator.record.observer import name_sensors
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.node.common.errors import RunError
+
+
+class Processes(Protocol):
+    """The sensors' processes, when they are the coordinator's to start and kill."""
+
+    running: set[int]
+
+    def start(self, sensor: int) -> None: ...
+    def kill(self, sensor: int) -> None: ...
+
+
+class Attendance:
+    def __init__(
+        self, recorder: Recorder, roster: Roster, faults: FaultPlan, processes: Processes | None
+    ) -> None:
+        self._recorder, self._roster, self._faults = recorder, roster, faults
+        self._processes, self._network = processes, recorder.scenario.network
+        self._everyone = set(range(1, recorder.scenario.sensors + 1))
+        self.waiting = Waiting(recorder.observer.notice)
+        self.present: dict[int, Member] = {}
+        self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
+        self._resuming = recorder.ledger.round > 0
+        self._expected = self._everyone - self.reasons.keys() if self._resuming else set()
+        self._scripted_for = 0
+
+    def all_joined(self, now: float) -> bool:
+        """Before round 1, nothing less than everyone will do."""
+        limit = self._network.join_timeout
+        if len(self._roster.members) == len(self._everyone) and not self._missing(self._everyone):
+            self.waiting.end()
+            self.present = self._roster.ready()
+            return True
+        if self._has_waited("joining", limit, now, self._everyone, "to join"):
+            raise RunError(
+                f"Gave up after {limit:g} s: {name_sensors(self._missing(self._everyone))} did not "
+                "join. Each sensor's output says what it is trying; --join-timeout sets this limit."
+            )
+        return False
+
+    def call(self, k: int, now: float) -> bool:
+        """Settle `present` for round k. False if the round must wait for someone."""
+        crashed = self._faults.crashed(k)
+        if self._scripted_for < k:
+            self._scripted_for = k
+            self._follow_script(k, crashed)
+        if self._expected and self._still_expecting(now):
+            return False
+        self._expected, self._resuming = set(), False
+        ready = self._roster.ready()
+        attending = {s: member for s, member in ready.items() if s not in crashed}
+        if not attending and crashed != self._everyone:
+            self._await_anyone(k, now)
+            return False
+        self.waiting.end()
+        for sensor in self._faults.returning(k).intersection(attending):
+            attending[sensor].state_reset = True  # even if its process was not ours to kill
+        if attending != self.present:
+            for sensor, member in attending.items():
+                if self.present.get(sensor) is not member:
+                    self.announce("rejoined", k, member)
+        self.present = attending
+        return True
+
+    def absent(self) -> dict[int, str]:
+        """The reason for each sensor that is not present."""
+        if len(self.present) == len(self._everyone):
+            return {}
+        missing = self._everyone - self.present.keys()
+        return {sensor: self.reasons.get(sensor, "it did not come back") for sensor in missing}
+
+    def announce(self, event: str, k: int, member: Member) -> None:
+        assert member.address
+        _, host, port = member.address
+        self._recorder.event(event, k, node=member.sensor, pid=member.pid, host=host, port=port)
+
+    def note_loss(self, member: Member, k: int, reason: str) -> None:
+        if self.present.get(member.sensor) is member or k == 0:
+            self.present.pop(member.sensor, None)
+            self.reasons[member.sensor] = reason
+            self._recorder.event("lost", k, node=member.sensor, reason=reason)
+
+    def _follow_script(self, k: int, crashed: set[int]) -> None:
+        self._expected -= crashed
+        for sensor in sorted(crashed - self._faults.crashed(k - 1)):
+            self.reasons[sensor] = SCRIPTED_CRASH
+            if member := self._roster.members.get(sensor):
+                self.note_loss(member, k, SCRIPTED_CRASH)
+            if self._processes and sensor in self._processes.running:
+                self._processes.kill(sensor)
+                if member:
+                    self._roster.lose(member, SCRIPTED_CRASH)
+        for sensor in sorted(self._faults.returning(k)):
+            if self._processes and sensor not in self._roster.members:
+                self._processes.start(sensor)
+            if self._processes or self._resuming:
+                self._expected.add(sensor)
+
+    def _still_expecting(self, now: float) -> bool:
+        if not self._missing(self._expected):
+            return False
+        if self._resuming and self._roster.members:
+            purpose, limit = "stragglers", self._network.rejoin_timeout
+        else:
+            purpose, limit = "returning", self._network.join_timeout
+        return not self._has_waited(purpose, limit, now, self._expected, "to rejoin")
+
+    def _await_anyone(self, k: int, now: float) -> None:
+        limit = self._network.rejoin_timeout
+        hopeless = self._processes is not None and not self._processes.running
+        if hopeless or self.waiting.has_expired("anyone", limit, now, lambda: "any sensor at all"):
+            reasons = "; ".join(sorted(set(self.absent().values())))
+            raise RunError(
+                f"Every sensor was lost by round {k} ({reasons}). The rounds before it are kept, "
+                "and `dremnet coordinator --resume` can continue them."
+            )
+
+    def _missing(self, sensors: set[int]) -> set[int]:
+        return sensors - self._roster.ready().keys()
+
+    def _has_waited(self, purpose: str, limit: float, now: float, who: set[int], to: str) -> bool:
+        return self.waiting.has_expired(
+            purpose, limit, now, lambda: f"{name_sensors(self._missing(who))} {to}"
+        )

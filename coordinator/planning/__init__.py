@@ -1,0 +1,1 @@
+"""Who hears whom in each round, and when the rounds end."""

@@ -1,0 +1,101 @@
+"""Decides which messages count in a round, for the coordinator and for the simulator alike."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dremnet.coordinator.planning.fault_plan import FaultPlan, LinkFaults
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.topologies import Graph
+
+Link = tuple[int, int]  # sender id, receiver id
+SCRIPTED_CRASH = "scripted crash"
+
+
+@dataclass(frozen=True)
+class RoundPlan:
+    """One round as it happens: its graph, and every way in which it departs from it."""
+
+    round: int
+    graph: Graph
+    link_faults: LinkFaults | None = None  # None if every message arrives on time, once
+    down: dict[int, str] = field(default_factory=dict)  # sensor id → reason
+    state_reset: Collection[int] = ()  # these start the round with an estimate and no other memory
+    broken: Collection[Link] = ()  # links found dead
+
+    def weights(self) -> Floats:
+        """Shaped [slot, trial]. The weight of a message that did not come goes to the receiver."""
+        graph = self.graph
+        scheduled = graph.weights[:, None]
+        if self.link_faults is None:
+            return scheduled
+        weights = np.where(self.link_faults.lost, 0, scheduled)
+        # A running sum is rounded alike for one trial and for many.
+        for receivers, slots in graph.by_in_degree:
+            own = np.flatnonzero(~graph.is_link)[receivers]
+            weights[own] += np.cumsum(scheduled[slots] - weights[slots], axis=0)[-1]
+        return weights
+
+    def is_down(self) -> Mask:
+        """By sensor, counting from 0."""
+        mask = np.zeros(self.graph.size, dtype=bool)
+        mask[[sensor - 1 for sensor in self.down]] = True
+        return mask
+
+
+class Planner:
+    def __init__(self, scenario: Scenario, trials: range = range(1)) -> None:
+        self.topology = scenario.make_topology()
+        self.faults = FaultPlan(scenario, trials)
+
+    def plan(
+        self,
+        rounds: range,
+        up_since: Ints,
+        down: dict[int, str],
+        state_reset: Collection[int],
+        broken: Collection[Link] = (),
+    ) -> Iterator[RoundPlan]:
+        """Rounds with the same members. `up_since` is when each began its unbroken presence."""
+        with wrap_errors("The topology"):
+            graphs = [self.topology.graph(k) for k in rounds]
+        for k, graph in zip(rounds, graphs, strict=True):
+            link_faults = self.faults.link_faults(k, graph)
+            if down or broken:
+                link_faults = link_faults or self.faults.clean(graph)
+            plan = RoundPlan(
+                k, graph, link_faults, down, state_reset if k == rounds[0] else (), broken
+            )
+            if link_faults:
+                lost = link_faults.lost
+                if down:
+                    lost[touching(graph, plan.is_down())] = True
+                if broken:
+                    lost[graph.among(list(broken))] = True
+                if link_faults.ages.any():
+                    # A delayed message exists only if its sender has been up since it was due.
+                    lost |= (link_faults.ages > 0) & (
+                        k - link_faults.ages < up_since[graph.senders, None]
+                    )
+            yield plan
+
+    def recall(self, k: int, entry: dict[str, Any]) -> RoundPlan:
+        """Round k as its entry in the record tells it. The fault script has no say."""
+        graph, down = self.topology.graph(k), dict.fromkeys(entry.get("down", ()), "")
+        missed, stale = entry.get("missed", []), entry.get("stale", [])
+        link_faults = self.faults.clean(graph) if down or missed or stale else None
+        plan = RoundPlan(k, graph, link_faults, down, entry.get("fresh", ()))
+        if link_faults:
+            link_faults.lost[graph.among(missed) | touching(graph, plan.is_down())] = True
+            for age in {age for _, _, age in stale}:
+                link_faults.ages[graph.among([link for *link, of in stale if of == age])] = age
+        return plan
+
+
+def touching(graph: Graph, sensors: Mask) -> Mask:
+    """The links with one of these sensors at either end."""
+    return graph.is_link & (sensors[graph.senders] | sensors[graph.receivers])

@@ -1,0 +1,95 @@
+"""Starts and kills the sensor processes of `dremnet run`, through the fork server."""
+
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dremnet.coordinator.rounds.barrier import sensor_error
+from dremnet.node.common.errors import RunError
+from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.transport.addresses import Endpoint
+
+_SENSOR_PATIENCE = 600.0  # their coordinator cannot go away without them; it can only be paused
+_EXIT_SECONDS = 30.0
+
+
+class Launcher:
+    def __init__(
+        self, coordinator: Endpoint, data: Sequence[str], plugins: Sequence[str], keys: Path | None
+    ) -> None:
+        self._data = data
+        self._request = {
+            "coordinator": coordinator,
+            "plugins": list(plugins),
+            "key": keys and str(keys),
+            "wait": _SENSOR_PATIENCE,
+        }
+        self.running: set[int] = set()
+        self._news: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        search_path = filter(None, sys.path)
+        self._fork_server = subprocess.Popen(
+            # -P, or a user's own queue.py in the working directory would hide the library's.
+            [sys.executable, "-P", "-m", "dremnet.node.process.fork_server"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_BLAS_THREAD | {"PYTHONPATH": os.pathsep.join(search_path)},
+            process_group=0,  # Ctrl-C is for the coordinator, which ends the run in order
+        )
+        self._reader = threading.Thread(target=self._read_news, daemon=True)
+        self._reader.start()
+
+    def start(self, sensor: int) -> None:
+        self.running.add(sensor)
+        data = self._data[sensor - 1] if self._data else None
+        self._ask(self._request | {"sensor": sensor, "data": data})
+
+    def kill(self, sensor: int) -> None:
+        self.running.discard(sensor)
+        self._ask({"kill": sensor})
+
+    def deaths(self) -> Iterator[tuple[int, int, str]]:
+        """The sensor, process id and cause of each new death. An error of a sensor is raised."""
+        while not self._news.empty():
+            news = self._news.get()
+            if news is None:
+                raise RunError("The process that starts the sensors ended, and they with it.")
+            sensor, code = news["sensor"], news["code"]
+            if "error" in news:
+                raise sensor_error(sensor, news["error"], code)
+            self.running.discard(sensor)
+            cause = f"exited with status {code}" if code >= 0 else f"was killed by signal {-code}"
+            yield sensor, news["pid"], f"its process {cause}"
+
+    def close(self) -> None:
+        """Returns when no sensor is left."""
+        assert self._fork_server.stdin and self._fork_server.stdout
+        with suppress(BrokenPipeError):
+            self._fork_server.stdin.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._fork_server.wait(_EXIT_SECONDS)
+        if self._fork_server.returncode != 0:
+            with suppress(ProcessLookupError):
+                os.killpg(self._fork_server.pid, signal.SIGKILL)
+            self._fork_server.wait()
+        self._reader.join(_EXIT_SECONDS)
+        self._fork_server.stdout.close()
+
+    def _ask(self, request: dict[str, Any]) -> None:
+        assert self._fork_server.stdin
+        with suppress(BrokenPipeError):  # `deaths` reports that
+            self._fork_server.stdin.write(json.dumps(request).encode() + b"\n")
+            self._fork_server.stdin.flush()
+
+    def _read_news(self) -> None:
+        assert self._fork_server.stdout
+        for line in self._fork_server.stdout:
+            self._news.put(json.loads(line))
+        self._news.put(None)

@@ -1,0 +1,79 @@
+"""The coordinator's one socket."""
+
+import queue
+from collections.abc import Iterator
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from dremnet.coordinator.membership.roster import ConnectionId
+from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.messages import Message
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.transport.addresses import Endpoint
+from dremnet.node.transport.keys import Key
+from dremnet.node.transport.sockets import Authenticator, key_owner, listen, new_context, send
+
+_MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
+_NOW = int(zmq.NOBLOCK)
+_GOODBYE_MS = 500
+# A sensor's first look at the port breaks off the handshake too, but with no error of this kind.
+_HANDSHAKE_FAULTS: dict[int, str] = {
+    zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "a client's key is from another set of keys.",
+    zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "only one end of a connection uses keys.",
+}
+
+
+class Router:
+    def __init__(self, bind: Endpoint, key: Key | None) -> None:
+        self._context = new_context()
+        self._keyed = key is not None
+        self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
+        if key:
+            Authenticator(self._context, self._strangers.put).allow(key.sensors)
+        self._socket = self._context.socket(zmq.ROUTER)
+        self._socket.router_mandatory = True
+        self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        self._timeout_ms = -1
+        try:
+            self.endpoint = listen(self._socket, bind, key)
+        except BaseException:
+            self.close()
+            raise
+
+    def send(self, connection: ConnectionId, message: Message) -> bool:
+        try:
+            send(self._socket, connection, _MORE_NOW)
+            send(self._socket, encode(message), _NOW)
+        except zmq.ZMQError:
+            return False
+        return True
+
+    def receive(self, timeout_ms: int) -> tuple[ConnectionId, int, Message] | None:
+        """The next message, with its connection and the owner of its key."""
+        if timeout_ms != self._timeout_ms:
+            self._socket.rcvtimeo = self._timeout_ms = timeout_ms
+        try:
+            connection = self._socket.recv()
+        except zmq.Again:
+            return None
+        frame = self._socket.recv(copy=False)
+        if frame.more:
+            self._socket.recv_multipart()
+            raise MalformedError("more than one frame")
+        return connection, key_owner(frame, self._keyed), decode(frame.bytes)
+
+    def refusals(self) -> Iterator[str]:
+        """Why clients were turned away before they could say a word."""
+        while not self._strangers.empty():
+            yield f"a key from {self._strangers.get()} is not on the list."
+        while self._handshakes.poll(0):
+            fault = parse_monitor_message(self._handshakes.recv_multipart())["value"]
+            if fault in _HANDSHAKE_FAULTS:
+                yield _HANDSHAKE_FAULTS[fault]
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._handshakes.close()
+        self._socket.close(_GOODBYE_MS)
+        self._context.term()

@@ -1,0 +1,230 @@
+"""Runs a coordinator from start to finish: joins the barrier to its socket, clock and folder."""
+
+import math
+import os
+import resource
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
+from dremnet.coordinator.process.launcher import Launcher
+from dremnet.coordinator.process.router import Router
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
+from dremnet.coordinator.record.resume import find_checkpoint, require_same_run
+from dremnet.coordinator.record.summary import summarise
+from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.errors import DremnetError, InputError, RunError
+from dremnet.node.protocol.messages import Farewell, Finish
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
+from dremnet.node.transport.keys import COORDINATOR, read_key
+from dremnet.node.transport.sockets import require_protection
+
+MAX_PROCESSES = 5000
+_CHORES_SECONDS = 0.05  # between looks at signals, deaths and limits
+_SPARE_FILES = 256
+Diagnostics = dict[str, dict[str, tuple[float, ...]]]
+
+
+@dataclass(frozen=True)
+class LocalSensors:
+    """What `dremnet run` hands to the sensors that it starts."""
+
+    data: Sequence[str] = ()
+    plugins: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class ServerOptions:
+    folder: Path
+    bind: Endpoint = Endpoint("127.0.0.1", 0)  # noqa: RUF009 - immutable
+    key: Path | None = None
+    insecure: bool = False
+    overwrite: bool = False
+    resume: bool = False
+    local: LocalSensors | None = None
+
+
+def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> dict[str, Any]:
+    """Return the summary of a completed run. Any other ending is recorded, then raised."""
+    if scenario.sensors > MAX_PROCESSES:
+        raise InputError(
+            f"{scenario.sensors:,} sensors are more than the limit of {MAX_PROCESSES:,} real "
+            "processes. `dremnet simulate` takes that many."
+        )
+    key = read_key(options.key, COORDINATOR) if options.key else None
+    if key and len(key.sensors) < scenario.sensors:
+        raise InputError(
+            f"{options.key} lists {len(key.sensors)} sensors, but the scenario has "
+            f"{scenario.sensors}. Make keys with `dremnet keys --sensors {scenario.sensors}`."
+        )
+    bind = resolve_flag(options.bind, "--bind")
+    require_protection(bind, key, options.insecure)
+    _allow_open_files(scenario.sensors + _SPARE_FILES)
+    with ExitStack() as stack:
+        stop = stack.enter_context(stop_requests())
+        router = stack.enter_context(closing(Router(bind, key)))
+        recorder = _open_folder(scenario, options, observer, stack)
+        launcher = None
+        if local := options.local:
+            launcher = Launcher(router.endpoint, local.data, local.plugins, options.key)
+            stack.enter_context(closing(launcher))
+        context = BarrierContext(
+            router.send,
+            first_grant=int.from_bytes(os.urandom(7)),
+            public_keys=key.sensors if key else (),
+            wildcard=bind.host if is_wildcard(bind.host) else "",
+            processes=launcher,
+        )
+        return _Server(router, recorder, Barrier(recorder, context), launcher).run(stop)
+
+
+def _open_folder(
+    scenario: Scenario, options: ServerOptions, observer: Observer, stack: ExitStack
+) -> Recorder:
+    if options.resume:
+        require_same_run(options.folder, scenario)
+    else:
+        prepare_folder(options.folder, options.overwrite)
+    recorder = stack.enter_context(closing(Recorder(options.folder, scenario, observer)))
+    if not options.resume:
+        recorder.start()
+        return recorder
+    checkpoint = find_checkpoint(options.folder, scenario)
+    if checkpoint.ledger.round > (scenario.rounds or math.inf):
+        raise InputError(f"{options.folder} has {checkpoint.ledger.round} rounds already.")
+    recorder.carry_on(*checkpoint)
+    recorder.event("resumed", checkpoint.ledger.round)
+    return recorder
+
+
+def _allow_open_files(needed: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        raise RunError(f"This run needs {needed} open files, but `ulimit -Hn` allows {hard}.")
+    # A sensor needs three for each peer, and inherits this limit.
+    wanted = 4 * needed if hard == resource.RLIM_INFINITY else min(4 * needed, hard)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+class _Server:
+    def __init__(
+        self,
+        router: Router,
+        recorder: Recorder,
+        barrier: Barrier,
+        launcher: Launcher | None,
+    ) -> None:
+        self._router, self._recorder = router, recorder
+        self._barrier, self._launcher = barrier, launcher
+
+    def run(self, stop: threading.Event) -> dict[str, Any]:
+        recorder = self._recorder
+        status, failure = "completed", None
+        try:
+            self._do_rounds(stop)
+        except DremnetError as error:
+            status, failure = "interrupted" if stop.is_set() else "failed", error
+        ledger, estimates = recorder.ledger, recorder.estimates
+        try:
+            if isinstance(failure, RecordingError):
+                raise failure
+            recorder.flush_last_round()
+        except RecordingError as error:
+            status, failure = "failed", error
+            ledger, estimates, _ = find_checkpoint(recorder.folder, recorder.scenario)
+        sites = self._dismiss(status, ledger.round)
+        reason = failure and str(failure)
+        summary = summarise(
+            recorder.scenario, status, ledger, estimates, reason=reason, sites=sites
+        )
+        recorder.finish(summary)
+        if failure:
+            raise failure
+        return summary
+
+    def _do_rounds(self, stop: threading.Event) -> None:
+        barrier, recorder, ledger = self._barrier, self._recorder, self._recorder.ledger
+        address = str(self._router.endpoint)
+        recorder.event("listening", ledger.round, address=address, pid=os.getpid())
+        if self._launcher:
+            for sensor in range(1, recorder.scenario.sensors + 1):
+                self._launcher.start(sensor)
+        flushed, chores_at = ledger.round, 0.0
+        wake_at = now = time.monotonic()
+        while not barrier.is_over:
+            if now >= chores_at:
+                chores_at = wake_at = now
+                chores_at += _CHORES_SECONDS
+                self._do_chores(stop)
+            if now >= wake_at:
+                barrier.wake(now)
+                wake_at = min(barrier.next_wake(now), chores_at)
+            else:
+                wait = _CHORES_SECONDS if wake_at == chores_at else wake_at - now
+                try:
+                    received = self._router.receive(math.ceil(1000 * wait))
+                    now = time.monotonic()
+                    if received:
+                        barrier.receive(*received, now)
+                except MalformedError:
+                    ledger.counts["malformed"] += 1
+                    now = time.monotonic()
+            if ledger.round != flushed:
+                flushed, wake_at = ledger.round, min(barrier.next_wake(now), chores_at)
+                recorder.flush()
+        recorder.observer.progress(ledger.round, ledger.round, recorder.estimates)
+
+    def _do_chores(self, stop: threading.Event) -> None:
+        barrier, recorder = self._barrier, self._recorder
+        if stop.is_set():
+            raise InterruptedRunError(
+                f"Interrupted after round {recorder.ledger.round}. "
+                f"The rounds so far are in {recorder.folder}."
+            )
+        for reason in self._router.refusals():
+            barrier.note_refusal(reason)
+        for sensor, pid, cause in self._launcher.deaths() if self._launcher else ():
+            if not barrier.started:
+                raise RunError(f"Sensor {sensor} was lost before round 1: {cause}.")
+            member = barrier.roster.members.get(sensor)
+            if member and member.pid == pid:
+                barrier.roster.lose(member, cause)
+        if barrier.started:
+            rounds = recorder.scenario.rounds
+            recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)
+
+    def _dismiss(self, status: str, last_round: int) -> Diagnostics:
+        """Tell the sensors that the run is over, and collect their last words."""
+        roster, finish = self._barrier.roster, Finish(status, last_round)
+        # Also those taken for lost: one that is only paused finds this when it wakes.
+        told = {
+            s
+            for s, connection in roster.last_connections.items()
+            if self._router.send(connection, finish)
+        }
+        awaited = told.intersection(roster.ready())
+        patience = self._recorder.scenario.network.deadline if status == "completed" else 0.5
+        diagnostics: Diagnostics = {}
+        give_up = time.monotonic() + patience
+        while awaited and (left := give_up - time.monotonic()) > 0:
+            with suppress(MalformedError):
+                if not (received := self._router.receive(math.ceil(1000 * left))):
+                    break
+                connection, key_owner, message = received
+                member = roster.member_at(connection, key_owner)
+                if member and member.sensor in awaited and isinstance(message, Farewell):
+                    awaited.remove(member.sensor)
+                    give_up = time.monotonic() + patience
+                    if message.diagnostics and status == "completed":
+                        diagnostics[str(member.sensor)] = message.diagnostics
+        return dict(sorted(diagnostics.items(), key=lambda site: int(site[0])))

@@ -1,0 +1,74 @@
+"""How good estimates are, and how good they could be."""
+
+import numpy as np
+
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Synthetic
+from dremnet.node.common.arrays import Floats, Ints, per_sensor, triangular_factor
+from dremnet.node.estimators.mixing import ROUNDING
+from dremnet.node.rounds.inputs import block_rounds
+from dremnet.node.sources import make_source
+
+
+def error_split(estimates: Floats, theta: Floats | list[float]) -> tuple[Floats, Floats]:
+    """The paper's V1 (error of the network mean) and V2 (disagreement), each divided by n.
+
+    Their sum is the MSE. `estimates` is [sensor, ..., d].
+    """
+    mean = estimates.mean(axis=0)
+    ones = np.ones(estimates.shape[-1])  # a product sums a short last axis far sooner than `sum`
+    return np.square(mean - theta) @ ones, np.square(estimates - mean).mean(axis=0) @ ones
+
+
+def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
+    """The trace of the inverse of Σ φφ'/R over all sensors' measurements up to each round.
+
+    `rounds` ascend. NaN where there is no bound: for real data, noisy regressors or feedback,
+    a sensor without noise, or regressors that do not yet have full rank.
+    """
+    source, unknown = scenario.source, np.full(len(rounds), np.nan)
+    if not isinstance(source, Synthetic) or isinstance(source, Arx):
+        return unknown
+    if np.any(source.regressor_noise_variance) or not np.all(source.noise_variance):
+        return unknown
+    precision = np.broadcast_to(1 / per_sensor(source.noise_variance), (scenario.sensors, 1))
+    if isinstance(source, Gaussian):
+        return scenario.dimension / ((rounds + 1) * source.scale**2 * precision.sum())
+    setup, d = scenario.setup(), scenario.dimension
+    measuring, step = make_source(setup), block_rounds(setup)
+    total, bounds = np.zeros((d, d)), []
+    for first in range(0, rounds[-1] + 1, step):
+        phi = measuring.measure(range(first, first + step)).phi[:, :, 0] * np.sqrt(precision)
+        information = total + np.cumsum(phi.swapaxes(1, 2) @ phi, axis=0)
+        total = information[-1]
+        wanted = rounds[slice(*np.searchsorted(rounds, [first, first + step]))]
+        bounds.append(_trace_of_inverse(information[wanted - first], wanted))
+    return np.concatenate(bounds)
+
+
+def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
+    """The RMSE of each of `estimates` [sensor, d] on all sensors' rows. NaN without data files."""
+    source = scenario.source
+    if not (isinstance(source, Files) and source.files):
+        return np.full(len(estimates), np.nan)
+    setup, width = scenario.setup(), scenario.dimension + 1
+    tables, step = make_source(setup, source.files), block_rounds(setup)
+    factor, count, first = np.zeros((0, width)), 0, 1
+    stop = (scenario.rounds or MAX_ROUNDS) + 1
+    while first < stop and not tables.ended:
+        phi, y, present = tables.measure(range(first, min(first + step, stop)))
+        rows = np.concatenate([phi, y[..., None]], axis=-1).reshape(-1, width)
+        factor = triangular_factor(np.vstack([factor, rows]))
+        count, first = count + int(present.sum()), first + step
+    residuals = estimates @ factor[:, :-1].T - factor[:, -1]
+    return np.hypot.reduce(residuals, axis=1) / np.sqrt(count or np.nan)
+
+
+def _trace_of_inverse(information: Floats, rounds: Ints) -> Floats:
+    scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(information / scale[:, :, None] / scale[:, None, :])
+    regular = values[:, :1] > ROUNDING * (information.shape[-1] + rounds[:, None])
+    values = np.where(regular, values, np.nan)
+    return ((vectors / scale[:, :, None]) ** 2 / values[:, None, :]).sum(axis=(1, 2))

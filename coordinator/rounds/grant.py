@@ -1,0 +1,76 @@
+"""The rounds that the sensors are working on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dremnet.coordinator.membership.roster import Member
+from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.coordinator.rounds.ticks import parts_of
+from dremnet.node.common.arrays import Floats
+from dremnet.node.protocol.codec import WIRE_FLOAT, encode
+from dremnet.node.protocol.messages import Orders, Status, Tick
+
+
+class PendingTick(NamedTuple):
+    member: Member
+    tick: Tick
+    introduced: frozenset[int]  # the peers whose address the tick gives
+
+
+@dataclass
+class Grant:
+    """It is recorded once all its members have reported, or else not at all."""
+
+    serial: int
+    plans: list[RoundPlan]
+    floats: int  # in each report
+    members: dict[int, Member]
+    reports: dict[int, bytes] = field(default_factory=dict)
+    withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # slow sensors'
+
+    @property
+    def rounds(self) -> range:
+        return range(self.plans[0].round, self.plans[-1].round + 1)
+
+    def ticks(self, durable_round: int) -> Iterator[PendingTick]:
+        first = self.plans[0]
+        by_round = [parts_of(plan) for plan in self.plans]
+        frames = list(zip(*(parts.frames for parts in by_round), strict=True))
+        receivers = by_round[0].receivers
+        for parts in by_round[1:]:
+            if parts is not by_round[0]:
+                receivers = [*map(frozenset.union, receivers, parts.receivers)]
+        watched: dict[int, tuple[int, ...]] = {}
+        for sender, receiver in first.broken:
+            watched[receiver] = (*watched.get(receiver, ()), sender)
+        for sensor, member in self.members.items():
+            dial: Any = ()
+            if unknown := receivers[sensor - 1] - member.knows:
+                dial = [self.members[receiver].address for receiver in unknown]
+            orders = Orders(frames[sensor - 1], dial, watched.get(sensor, ()), member.state_reset)
+            tick = Tick(self.serial, first.round, durable_round, encode(orders))
+            yield PendingTick(member, tick, unknown)
+
+    def estimates(self, before: Floats) -> Floats:
+        """What was reported, as [round, sensor, d]. A sensor that is down keeps its estimate."""
+        rounds, d = len(self.plans), before.shape[1]
+        estimates = np.repeat(before[None], rounds, axis=0)
+        reported = np.frombuffer(b"".join(self.reports.values()), WIRE_FLOAT)
+        rows = [sensor - 1 for sensor in self.reports]
+        estimates[:, rows] = reported.reshape(-1, rounds, d).swapaxes(0, 1)
+        return estimates
+
+    def explains(self, member: Member, status: Status) -> bool:
+        """False for a sensor that owes a report and is not working on it: a frame was lost."""
+        sensor = member.sensor
+        owes = self.members.get(sensor) is member and sensor not in self.reports
+        working = status.grant == self.serial and status.round in self.rounds
+        return working or not owes or sensor in self.withheld
+
+    def has_sent(self, member: Member, k: int) -> bool:
+        """Whether the sensor is alive and says that its messages of round k are on their way."""
+        status = member.status
+        return status is not None and status.grant == self.serial and status.round >= k

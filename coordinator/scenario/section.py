@@ -1,0 +1,77 @@
+"""What all tables of a scenario share: strict types, limits, and help with a misspelt key."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
+
+from dremnet.node.common.errors import suggest
+
+MAX_SENSORS = 1_000_000
+MAX_DIMENSION = 200
+MAX_ROUNDS = 1_000_000_000
+MAX_SECONDS = 1_000_000
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Seconds = Annotated[float, Field(gt=0, le=MAX_SECONDS)]
+SensorId = Annotated[int, Field(ge=1, le=MAX_SENSORS)]
+Round = Annotated[int, Field(ge=1, le=MAX_ROUNDS)]
+Link = Annotated[list[SensorId], Field(min_length=2, max_length=2)]
+Vector = Annotated[list[float], Field(min_length=1, max_length=MAX_DIMENSION)]
+
+_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(**_STRICT, extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _know_every_key(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+        return table
+
+
+def either(choose: Callable[[Any], Any]) -> BeforeValidator:
+    """Check a value against the one type of a union that it looks like, for a single message."""
+    return BeforeValidator(
+        lambda value: TypeAdapter(choose(value), config=_STRICT).validate_python(value)
+    )
+
+
+OneOrEach = Annotated[
+    float | list[float],
+    either(lambda value: list[NonNegative] if isinstance(value, list) else NonNegative),
+]
+
+
+def by_kind(models: Mapping[str, type[Section]], other: Callable[[str], type[Section]]) -> Any:
+    """Check a table against the model of its `kind`. `other` may raise for an unknown one."""
+
+    def validate(table: Any) -> Section:
+        if not isinstance(table, dict):
+            raise ValueError('must be a table, such as { kind = "..." }')
+        kind = table.get("kind")
+        if not isinstance(kind, str):
+            raise ValueError(f"needs a 'kind'. Choose from: {', '.join(sorted(models))}.")
+        return (models.get(kind) or other(kind)).model_validate(table)
+
+    return BeforeValidator(validate)
+
+
+def require_length(where: str, values: Any, length: int, unit: str) -> None:
+    """A list must have one entry for each `unit`. Anything else stands for all of them."""
+    if isinstance(values, list) and len(values) != length:
+        raise ValueError(
+            f"{where}: has {len(values)} entries, but needs {length}, one for each {unit}."
+        )
+
+
+def require_sensors(where: str, ids: list[Any], sensors: int) -> None:
+    for sensor in ids:
+        if not 1 <= sensor <= sensors or sensor % 1:
+            raise ValueError(f"{where}: there is no sensor {sensor:g}; ids are 1 to {sensors}.")

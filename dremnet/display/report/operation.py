@@ -1,0 +1,91 @@
+"""How the run itself went: its faults, its messages and its pace."""
+
+import numpy as np
+
+from dremnet.display.report import style
+from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.round_axis import RoundAxis
+from dremnet.display.report.style import AMBER, BLUE, GREEN, RED, CaptionedFigure, Legend
+from dremnet.display.scene.episodes import Episode
+
+_MOST_ROWS = 16
+_BUCKETS = 300
+_PALE_BLUE = "#a9d3ee"
+_KINDS = {  # → its colour, and its row's name when there are too many for a row each
+    "sensor": (RED, "other sensors down"),
+    "link": (AMBER, "other links cut or dead"),
+    "fault": (BLUE, "other faults"),
+}
+
+
+def draw_faults(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+    rows: dict[str, list[Episode]] = {}
+    for episode in record.episodes:
+        has_room = episode.label in rows or len(rows) < _MOST_ROWS
+        rows.setdefault(episode.label if has_room else _KINDS[episode.kind][1], []).append(episode)
+    figure, (axes,) = style.new_figure(0.24 * len(rows))
+    for row, episodes in enumerate(rows.values()):
+        bars = [(episode.first - 1, episode.last - episode.first + 1) for episode in episodes]
+        axes.broken_barh(bars, (row - 0.28, 0.56), color=_KINDS[episodes[0].kind][0], linewidth=0.5)
+    axes.set_yticks(range(len(rows)), list(rows))
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.tick_params(left=False)
+    axis.dress(axes, shaded=False)
+    caption = "The outages that the run recorded, and the faults in its script."
+    return CaptionedFigure("faults", "Faults", caption, figure)
+
+
+def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+    edges = record.rounds[axis.starts(record.rounds, _BUCKETS)]
+    period = record.scenario.make_topology().period or 1
+    if edges[-1] > max(_BUCKETS, 20 * period):
+        # Steps that cut through periods would show a pattern that is not there.
+        edges = np.append(np.unique(edges - edges % period)[:-1], edges[-1])
+    rates = {
+        name: np.diff(np.interp(edges, record.rounds, total)) / np.diff(edges)
+        for name, total in record.counts.items()
+    }
+    layers = {
+        "delivered": (rates["delivered"] - rates["delayed"], _PALE_BLUE),
+        "delayed": (rates["delayed"], AMBER),
+        "dropped": (rates["sent"] - rates["delivered"], RED),
+        "duplicates": (rates["duplicates"], GREEN),
+    }
+    figure, (axes,) = style.new_figure(1.7)
+    keys: Legend = {}
+    floor = np.zeros(len(edges) - 1)
+    for label, (rate, colour) in layers.items():
+        if rate.any() or not keys:
+            top = floor + rate
+            keys[label] = axes.stairs(top, edges, baseline=floor, fill=True, color=colour)
+            floor = top
+    axes.set(ylabel="messages per round", ylim=(0, 1.08 * floor.max() or 1))
+    style.add_legend(figure, keys | axis.dress(axes, shaded=False))
+    caption = "Messages between sensors" + (" in the first trial." if record.trials > 1 else ".")
+    if np.diff(edges).max() > 1:
+        caption += " Each step is the mean over the rounds that it spans."
+    return CaptionedFigure("messages", "Messages", caption, figure)
+
+
+def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+    rounds = record.rounds[1:]
+    times = style.positive(1000 * np.diff(record.seconds) / np.diff(record.rounds))
+    known = np.sort(times[np.isfinite(times)])
+    figure, (course, spread) = style.new_figure(1.9, 2, 2, sharey=True, width_ratios=[3, 1])
+    axis.line(course, rounds, times, color=BLUE, linewidth=0.7)
+    style.use_log_scale(course, times)
+    course.set_ylabel("time per round (ms)")
+    keys = axis.dress(course)
+    caption = "The coordinator's time from the end of one round to the end of the next."
+    if known.size:
+        median, slow = np.quantile(known, [0.5, 0.99])
+        keys = {"median": course.axhline(median, **style.REFERENCE)} | keys
+        bins = np.geomspace(*course.get_ylim(), 50).tolist()
+        shares = np.full(known.size, 100 / known.size)
+        spread.hist(known, bins, weights=shares, orientation="horizontal", color=BLUE)
+        caption += f" The median is {median:,.2f} ms, and 99% take at most {slow:,.2f} ms."
+    if len(rounds) < record.last:
+        caption += " Between two recorded rounds, only the mean is known."
+    spread.set_xlabel("share of rounds (%)")
+    style.add_legend(figure, keys)
+    return CaptionedFigure("round-times", "Round times", caption, figure)

@@ -1,0 +1,84 @@
+"""report.html: one file with no script, and with nothing to fetch."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_MOST_ROWS = 200
+
+
+class PageTable(NamedTuple):
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Page:
+    """A tree of elements, so whatever is given as text can only come out as text."""
+
+    def __init__(self, title: str, outline: str, figures: dict[str, str]) -> None:
+        self._root = Element("html", lang="en")
+        head = _add(self._root, "head")
+        SubElement(head, "meta", charset="utf-8")
+        SubElement(head, "meta", {"http-equiv": "Content-Security-Policy", "content": _POLICY})
+        SubElement(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
+        SubElement(head, "link", rel="icon", href="data:,")
+        _add(head, "title", f"{title} · dremnet report")
+        _add(head, "style", (files(__package__) / "assets" / "report.css").read_text("utf-8"))
+        self._body = _add(self._root, "body")
+        header = _add(self._body, "header")
+        _add(header, "h1", title)
+        _add(header, "p", outline)
+        tiles = _add(header, "dl")
+        for name, value in figures.items():
+            tile = _add(tiles, "div")
+            _add(tile, "dt", name)
+            _add(tile, "dd", value)
+
+    def add_warning(self, text: str) -> None:
+        _add(self._body, "aside", text)
+
+    def add_figure(self, title: str, caption: str, png: bytes, stem: str) -> None:
+        section = self._section(title)
+        source = f"data:image/png;base64,{b64encode(png).decode()}"
+        SubElement(section, "img", src=source, alt=title)
+        _add(_add(section, "p", f"{caption} "), "code", f"{stem}.pdf")
+
+    def add_table(self, table: PageTable) -> None:
+        if not table.rows:
+            return
+        section = self._section(table.title)
+        grid = _add(_add(section, "div"), "table")
+        for tag, cells in [("th", table.headings), *(("td", r) for r in table.rows[:_MOST_ROWS])]:
+            row = _add(grid, "tr")
+            for cell in cells:
+                _add(row, tag, cell)
+        if len(table.rows) > _MOST_ROWS:
+            _add(section, "p", f"These are the first {_MOST_ROWS} of {len(table.rows):,}.")
+
+    def add_listing(self, title: str, text: str) -> None:
+        details = _add(_add(self._body, "section"), "details")
+        _add(details, "summary", title)
+        _add(details, "pre", text)
+
+    def html(self) -> bytes:
+        text = tostring(self._root, encoding="unicode", method="html")
+        return f"<!doctype html>\n{text}\n".encode(errors="replace")
+
+    def _section(self, title: str) -> Element:
+        section = _add(self._body, "section")
+        _add(section, "h2", title)
+        return section
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "–" if value is None or value != value else f"{value:.{digits}g}".replace("-", "−")
+
+
+def _add(parent: Element, tag: str, text: str | None = None) -> Element:
+    child = SubElement(parent, tag)
+    child.text = text
+    return child

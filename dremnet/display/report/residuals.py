@@ -1,0 +1,59 @@
+"""How well the last estimates explain users' own data."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from dremnet.coordinator.record.accuracy import prediction_errors
+from dremnet.display.report import style
+from dremnet.display.report.style import BLUE, CaptionedFigure, Legend
+from dremnet.display.scene.words import shorten
+from dremnet.node.common.errors import InputError
+from dremnet.results import Run
+
+_MOST_NAMED = 30
+
+
+def draw_residuals(run: Run) -> CaptionedFigure | None:
+    """None if neither the summary nor the data files can tell."""
+    source, n = run.scenario.resolved["source"], run.scenario.sensors
+    paths, rmse, rows = source.get("files", []), np.full(n, np.nan), np.zeros(n)
+    for sensor, facts in run.summary.get("sites", {}).items():
+        if facts.get("rows_used", [0])[0]:
+            rmse[int(sensor) - 1], rows[int(sensor) - 1] = facts["rmse"][0], facts["rows_used"][0]
+    if not rows.any() and all(Path(path).is_file() for path in paths):
+        with suppress(InputError):  # the files have changed since
+            rmse = prediction_errors(run.scenario, run.final)
+    rmse = style.drawable(rmse)
+    if np.isnan(rmse).all():
+        return None
+
+    label = f"root mean squared residual of {shorten(str(source['y']))}"
+    figure, (axes,) = style.new_figure(0.2 * n if n <= _MOST_NAMED else 2.6)
+    ids = run.scenario.ids
+    if n <= _MOST_NAMED:
+        axes.barh(ids, rmse, height=0.62, color=BLUE)
+        axes.set_yticks(ids, _site_names(paths) if paths else [f"sensor {i}" for i in ids])
+        axes.tick_params(left=False)
+    else:
+        axes.plot(rmse, ids, ".", color=BLUE, markersize=3)
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_ylabel("sensor")
+    axes.set(xlabel=label, xlim=(0, 1.06 * np.nanmax(rmse) or 1), ylim=(n + 0.6, 0.4))
+    axes.grid(False, axis="y")
+    keys: Legend = {}
+    if rows.any():
+        pooled = np.sqrt(np.nansum(rows * rmse**2) / rows.sum())
+        keys[f"all {rows.sum():,.0f} rows: {pooled:.4g}"] = axes.axvline(pooled, **style.REFERENCE)
+    style.add_legend(figure, keys)
+    whose = "its own rows" if rows.any() else "the rows of all the data files"
+    caption = f"The residual of each sensor's last estimate on {whose}."
+    return CaptionedFigure("residuals", "Residuals", caption, figure)
+
+
+def _site_names(paths: list[str]) -> list[str]:
+    shared = os.path.commonpath([Path(path).parent for path in paths])
+    return [shorten(os.path.relpath(path, shared), 48) for path in paths]

@@ -1,0 +1,113 @@
+"""What the report of one run or simulation holds."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from dremnet.coordinator.planning.stop_rule import disagreement
+from dremnet.coordinator.scenario import scenario_toml
+from dremnet.coordinator.scenario.source import Files
+from dremnet.display.report import errors, estimates, operation
+from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.page import Page, PageTable, number
+from dremnet.display.report.residuals import draw_residuals
+from dremnet.display.report.round_axis import RoundAxis
+from dremnet.display.report.style import CaptionedFigure
+from dremnet.display.report.topology import draw_topology
+from dremnet.display.report.writer import ReportWriter
+from dremnet.display.scene.episodes import name_outage
+from dremnet.display.scene.words import outline, parameter_labels
+from dremnet.node.common.errors import DremnetError
+from dremnet.results import Run
+from dremnet.workflows.fitting import read_fit
+
+_MOST_SCENARIO_CHARACTERS = 20_000
+_ENDINGS = {
+    "unfinished": "The run is still going, or its coordinator was killed.",
+    "interrupted": "The run was interrupted.",
+    "failed": "The run failed.",
+}
+
+
+def report_run(run: Run, writer: ReportWriter, logarithmic: bool | None) -> Page:
+    record, scenario = DrawnRun(run), run.scenario
+    page = Page(scenario.name, outline(scenario, run.summary), _headline(record))
+    if ending := _ENDINGS.get(run.status):
+        reason = run.summary.get("reason", "")
+        page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
+    page.add_table(_last_estimates(run, page))
+    for drawn in _figures(record, logarithmic):
+        writer.add(drawn, page)
+    outages = [
+        [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
+        for o in record.ledger.outages
+    ]
+    page.add_table(PageTable("Outages", ["what", "first round", "last round", "reason"], outages))
+    text = scenario_toml(scenario)
+    if len(text) > _MOST_SCENARIO_CHARACTERS:
+        text = f"{text[:_MOST_SCENARIO_CHARACTERS]}\n… The rest is in scenario.toml."
+    page.add_listing("Scenario", text)
+    return page
+
+
+def _figures(record: DrawnRun, logarithmic: bool | None) -> Iterator[CaptionedFigure]:
+    run = record.run
+    make_axis = partial(RoundAxis, record.last, run.scenario.record_every, record.spans)
+    axis = make_axis(logarithmic)
+    yield estimates.draw_estimates(record, axis)
+    if run.scenario.theta:
+        yield errors.draw_mse({"MSE": run}, axis)
+        yield errors.draw_error_split({"MSE": run}, axis)
+    else:
+        yield errors.draw_agreement({"spread": run}, axis)
+    if isinstance(run.scenario.source, Files) and (residuals := draw_residuals(run)):
+        yield residuals
+    yield estimates.draw_sensor_map(record, axis)
+    yield draw_topology(run.scenario)
+    axis = make_axis(bool(logarithmic))  # nothing converges in the figures that follow
+    if record.episodes:
+        yield operation.draw_faults(record, axis)
+    if record.ledger.counts["sent"]:
+        yield operation.draw_messages(record, axis)
+    if record.ledger.round and not record.is_simulated:
+        yield operation.draw_round_times(record, axis)
+
+
+def _headline(record: DrawnRun) -> dict[str, str]:
+    run, ledger = record.run, record.ledger
+    figures = {"rounds": f"{record.last:,}"}
+    if run.scenario.theta:
+        figures["MSE"] = number(run.mse[-1])
+    else:
+        figures["relative spread"] = number(disagreement(run.final), 2)
+    if np.isfinite(run.cramer_rao[-1]):
+        figures["Cramér-Rao bound"] = number(run.cramer_rao[-1])
+    figures["messages delivered"] = "{delivered:,} of {sent:,}".format(**ledger.counts)
+    if ledger.seconds and not record.is_simulated:
+        figures["rounds a second"] = f"{ledger.round / ledger.seconds:,.1f}"
+    return figures
+
+
+def _last_estimates(run: Run, page: Page) -> PageTable:
+    """A regression also has standard errors, and may have a caveat for the page."""
+    final, scenario = run.final, run.scenario
+    columns = {"network mean": final.mean(0), "least": final.min(0), "greatest": final.max(0)}
+    if scenario.theta:
+        columns["truth"] = np.array(scenario.theta)
+    if run.folder and run.summary.get("sites") and scenario.resolved["source"].get("files"):
+        try:
+            fit = read_fit(scenario, run.summary, run.folder)
+        except DremnetError as error:
+            page.add_warning(str(error))
+        else:
+            for caveat in fit.caveats:
+                page.add_warning(caveat)
+            if np.isfinite(fit.standard_errors).all():
+                columns["standard error"] = fit.standard_errors
+    names = parameter_labels(scenario, longest=200)
+    rows = [
+        [name, *(number(column[j], 6) for column in columns.values())]
+        for j, name in enumerate(names)
+    ]
+    return PageTable("Last estimates", ["parameter", *columns], rows)

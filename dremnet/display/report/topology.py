@@ -1,0 +1,122 @@
+"""The graphs of the schedule, one panel for each phase."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.patches import Patch
+
+from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.coordinator.scenario import Scenario
+from dremnet.display.report import style
+from dremnet.display.report.style import AMBER, BLUE, GREY, INK, CaptionedFigure, Legend
+from dremnet.display.scene.links import links_of, links_of_period
+from dremnet.display.scene.places import Places
+from dremnet.display.scene.words import count
+from dremnet.node.common.arrays import Floats, Ints
+
+_MOST_PANELS = 8
+_MOST_PANELS_OF_MANY = 3  # with more than `_MANY` sensors
+_MANY = 20
+_GROUND = "#f3f5f8"
+# Sizes are in points.
+_LARGEST_RADIUS = 8.0
+_LEAST_RADIUS_FOR_IDS = 4.2
+
+
+def draw_topology(scenario: Scenario) -> CaptionedFigure:
+    topology = scenario.make_topology()
+    places, period = Places(scenario, topology), topology.period
+    most = _MOST_PANELS if period and scenario.sensors <= _MANY else _MOST_PANELS_OF_MANY
+    together = links_of_period(topology)
+    phases = min(period or most, most - bool(len(together)))
+    panels = []
+    for k in range(1, phases + 1):
+        links = links_of(RoundPlan(k, topology.graph(k)))
+        when = "every round" if period == 1 else f"round {k}"
+        pairs = links.by_fate["delivered"]
+        some = "some of " * (len(pairs) < links.total)
+        panels.append((f"{when}: {some}{count(links.total, 'link')}", k, pairs))
+    if len(together):
+        panels.append((f"all {period:,} together", 1, together))
+
+    columns = 3 if len(panels) in (5, 6) else min(len(panels), 4)
+    side = min(style.WIDTH / columns - 0.15, 2.2 if scenario.sensors <= 12 else 4.0)
+    side -= 0.1 * places.are_real
+    figure, grid = style.new_figure(side + 0.25, len(panels), columns)
+    figure.set_figheight(figure.get_figheight() - 0.45 * (not places.are_real))
+    figure.set_layout_engine("compressed")  # made for panels of a fixed shape
+    radius = float(np.clip(0.22 * places.spacing * side * 72, 1.1, _LARGEST_RADIUS))
+    keys: Legend = {}
+    for axes, (title, k, pairs) in zip(grid, panels, strict=True):
+        keys = _draw_graph(axes, places, k, pairs, radius, side * 72)
+        axes.set_title(title, loc="center")
+    style.add_legend(figure, keys)
+    caption = "Who sends to whom, before any fault. " + (
+        "The graph is new in each round."
+        if period is None
+        else "The graph never changes."
+        if period == 1
+        else f"The graphs repeat every {period:,} rounds."
+    )
+    return CaptionedFigure("topology", "Topology", caption, figure)
+
+
+def _draw_graph(
+    axes: Axes, places: Places, k: int, links: Ints, radius: float, side: float
+) -> Legend:
+    """`radius` and `side` are those of a sensor and of the panel, in points."""
+    margin = radius + 7
+    point = places.unit / (side - 2 * margin)  # in the scenario's own length
+    spots = places.low + places.unit * places.at(k)
+    _draw_arrows(axes, spots[links], radius, point, len(links) / len(spots))
+    dots: dict[str, Any] = {
+        "s": (2 * radius) ** 2,
+        "linewidths": radius / 10,
+        "edgecolors": "white",
+        "zorder": 3,
+    }
+    axes.scatter(*spots[places.mobile :].T, color=BLUE, **dots)
+    axes.scatter(*spots[: places.mobile].T, color=AMBER, **dots)
+    keys: Legend = {}
+    if places.mobile:
+        keys = {"fixed sensor": Patch(color=BLUE), "mobile sensor": Patch(color=AMBER)}
+    if len(places.targets):
+        x, y = (places.low + places.unit * places.targets).T
+        keys["target"] = axes.scatter(x, y, marker="^", s=16, color=INK, linewidths=0, zorder=4)
+    if radius >= _LEAST_RADIUS_FOR_IDS:
+        for sensor, (x, y) in enumerate(spots, 1):
+            size = radius * (0.8 if sensor > 99 else 1.05)
+            colour = INK if sensor <= places.mobile else "white"
+            axes.text(x, y, str(sensor), color=colour, size=size, ha="center", va="center_baseline")
+    low, high = places.low, places.low + places.unit * places.size
+    xlim, ylim = np.column_stack([low - margin * point, high + margin * point])
+    axes.set(xlim=xlim, ylim=ylim, aspect="equal")
+    axes.grid(False)
+    if places.are_real:
+        axes.set(xlabel="x", ylabel="y")
+        axes.label_outer()
+    else:
+        axes.set(xticks=[], yticks=[], facecolor=_GROUND)
+        axes.spines[:].set_visible(False)
+    return keys
+
+
+def _draw_arrows(axes: Axes, ends: Floats, radius: float, point: float, degree: float) -> None:
+    """`ends` is [link, end, 2]. The two directions of a pair share a shaft."""
+    length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1, keepdims=True)
+    apart = length[:, 0] > 2 * radius * point
+    ends, length = ends[apart], length[apart]
+    along = (ends[:, 1] - ends[:, 0]) / length * point
+    head = min(5.0, 0.7 * radius) if radius >= 3 else 0
+    look: dict[str, Any] = {
+        "color": GREY,
+        "alpha": float(np.clip((7 / max(degree, 1)) ** 2, 0.15, 1)),
+    }
+    shafts = ends + (radius + head / 2) * np.stack([along, -along], axis=1)
+    axes.add_collection(LineCollection(list(shafts), linewidths=0.25 + radius / 12, **look))
+    if head:
+        tip, aside = ends[:, 1] - 1.05 * radius * along, 0.4 * head * along[:, ::-1] * [1, -1]
+        heads = np.stack([tip, tip - head * along + aside, tip - head * along - aside], axis=1)
+        axes.add_collection(PolyCollection(list(heads), linewidths=0, **look))

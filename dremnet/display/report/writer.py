@@ -1,0 +1,53 @@
+"""Collects a report's files, and puts them in their folder once all are drawn."""
+
+from io import BytesIO
+from pathlib import Path
+
+from dremnet.display.report.page import Page
+from dremnet.display.report.style import CaptionedFigure, settle
+from dremnet.node.common.errors import InputError
+
+PAGE = "report.html"
+_FIGURES = (
+    *("estimates", "mse", "error-split", "agreement", "residuals", "sensors", "topology"),
+    *("faults", "messages", "round-times", "ranking", "cost"),
+)
+_FORMATS = {"png": {}, "pdf": {"CreationDate": None}}  # the same run gives the same bytes
+
+
+class ReportWriter:
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._files: dict[str, bytes] = {}
+
+    def add(self, drawn: CaptionedFigure, page: Page) -> None:
+        assert drawn.name in _FIGURES
+        stem = f"figure-{drawn.name}"
+        settle(drawn.figure)
+        for suffix, metadata in _FORMATS.items():
+            content = BytesIO()
+            drawn.figure.savefig(content, format=suffix, metadata=metadata)
+            self._files[f"{stem}.{suffix}"] = content.getvalue()
+        page.add_figure(drawn.title, drawn.caption, self._files[f"{stem}.png"], stem)
+        self.names.append(drawn.name)
+
+    def write(self, folder: Path, page: Page) -> None:
+        """An earlier report's other figures go, as they may be of another run."""
+        draft = folder / ".report.part"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            draft.unlink(missing_ok=True)
+            try:
+                for name, content in (self._files | {PAGE: page.html()}).items():
+                    draft.write_bytes(content)
+                    draft.replace(folder / name)
+            finally:
+                draft.unlink(missing_ok=True)
+            for name in set(_FIGURES).difference(self.names):
+                for suffix in _FORMATS:
+                    (folder / f"figure-{name}.{suffix}").unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the report in {folder}: {error.strerror}. "
+                "Choose another folder with --out."
+            ) from error

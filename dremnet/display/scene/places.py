@@ -1,0 +1,91 @@
+"""Where to draw each sensor: where it is, or else where the graph's shape shows best."""
+
+import math
+
+import numpy as np
+
+from dremnet.coordinator.scenario import Scenario
+from dremnet.display.scene.links import links_over
+from dremnet.node.common.arrays import Floats
+from dremnet.topologies import Topology
+
+_MOST_ON_A_CIRCLE = 60
+_SPRING_SENSORS = range(13, 401)  # fewer read best on a circle, and more take too long
+_SPRING_ROUNDS = 20  # of a schedule that never repeats
+_SHAPELESS = (
+    *("ring", "directed-ring", "ring-edge", "line"),
+    *("complete", "isolated", "random", "random-directed"),
+)
+
+
+class Places:
+    """Coordinates fill the unit square along their longer side, with y upwards."""
+
+    def __init__(self, scenario: Scenario, topology: Topology) -> None:
+        self._positions = topology.positions
+        self.are_real = topology.positions is not None
+        self._first = topology.positions(1)[:, :2] if topology.positions else _lay_out(topology)
+        self.low, high = self._first.min(axis=0), self._first.max(axis=0)
+        targets = np.reshape(scenario.resolved["source"].get("targets", []), (-1, 2))
+        self.mobile = 0
+        if scenario.motion and "positions" not in topology.settings:
+            corners = np.vstack([[0, 0], [scenario.motion.area] * 2, targets])
+            self.low, high = corners.min(axis=0), corners.max(axis=0)
+            self.mobile = scenario.motion.mobile
+        else:
+            targets = targets[:0]
+        self.unit = float((high - self.low).max()) or 1.0  # in the scenario's own length
+        self.size = (high - self.low) / self.unit
+        self.targets = (targets - self.low) / self.unit
+        self.spacing = self._typical_spacing(scenario.sensors)
+
+    def at(self, k: int) -> Floats:
+        """Shaped [sensor, 2]."""
+        points = self._positions(k) if self._positions and self.mobile else self._first
+        return (points - self.low) / self.unit
+
+    def _typical_spacing(self, sensors: int) -> float:
+        """How far apart neighbouring sensors are drawn, which limits their size."""
+        if self.are_real or sensors == 1:
+            return 0.55 / math.sqrt(sensors)
+        some = self.at(1)[:_MOST_ON_A_CIRCLE]
+        distances = np.linalg.norm(some[:, None] - some, axis=2)
+        return float(np.median(np.sort(distances, axis=1)[:, 1]))
+
+
+def _lay_out(topology: Topology) -> Floats:
+    n, settings = topology.sensors, topology.settings
+    if settings["kind"] == "grid":
+        rows, columns = divmod(np.arange(n), settings.get("columns") or math.ceil(math.sqrt(n)))
+        return np.column_stack([columns, -rows]).astype(float)
+    if settings["kind"] == "star" and 3 < n <= _MOST_ON_A_CIRCLE:
+        return np.vstack([[0, 0], _circle(n - 1)])
+    if settings["kind"] not in (*_SHAPELESS, "star") and n in _SPRING_SENSORS:
+        return _springs(topology)
+    return _circle(n) if n <= _MOST_ON_A_CIRCLE else _spiral(n)
+
+
+def _circle(n: int) -> Floats:
+    """Clockwise, with the first two sensors side by side at the top."""
+    angles = 2 * np.pi * (np.arange(n) - 0.5) / n
+    return np.column_stack([np.sin(angles), np.cos(angles)])
+
+
+def _spiral(n: int) -> Floats:
+    """Outwards in even steps, so that a ring's neighbours stay side by side."""
+    angles = np.sqrt(8 * (np.arange(n) + 1))
+    return angles[:, None] * np.column_stack([np.sin(angles), np.cos(angles)])
+
+
+def _springs(topology: Topology) -> Floats:
+    """Sensors that are ever linked lie close together."""
+    import networkx  # slow to load, and needed only here
+
+    n = topology.sensors
+    linked = np.zeros((n, n), dtype=bool)
+    linked[*links_over(topology, topology.period or _SPRING_ROUNDS).T] = True
+    hops = networkx.floyd_warshall_numpy(networkx.from_numpy_array(linked | linked.T))
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1  # pieces lie side by side
+    distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
+    layout = networkx.kamada_kawai_layout(networkx.empty_graph(n), dist=distances)
+    return np.array([layout[i] for i in range(n)])

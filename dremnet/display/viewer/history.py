@@ -1,0 +1,82 @@
+"""The events and outages of a run so far. Each look reads only what is new."""
+
+import json
+import time
+from collections import deque
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.observer import describe
+from dremnet.coordinator.scenario import Scenario
+from dremnet.display.scene.episodes import episodes_of
+from dremnet.display.viewer.logs import open_log
+
+_MOST_NEWS = 200
+_LOOK_SECONDS = 0.25  # a long record is taken in over several looks
+
+
+class News(NamedTuple):
+    round: int
+    kind: str
+    text: str
+
+
+class History:
+    def __init__(self, folder: Path, scenario: Scenario) -> None:
+        self._folder, self._scenario = folder, scenario
+        self._events_read = self._rounds_read = 0
+        self._ledger, self._in_outage = Ledger(scenario.sensors), False
+        self._news: deque[News] = deque(maxlen=_MOST_NEWS)
+        self.present: set[int] = set()
+        self.lost: dict[int, int] = {}  # sensor id → the round in which it was lost, if still so
+
+    @property
+    def outages(self) -> list[dict[str, Any]]:
+        return self._ledger.outages
+
+    def news(self, last: int) -> list[News]:
+        """The latest events, and the scripted faults, of which events.jsonl does not tell."""
+        scripted = []
+        for label, first, end, _ in episodes_of(self._scenario, [], last):
+            scripted.append(News(first, "fault", f"Round {first}: a fault begins ({label})."))
+            if end < last:
+                scripted.append(
+                    News(end + 1, "healed", f"Round {end + 1}: a fault is over ({label}).")
+                )
+        return sorted([*scripted, *self._news], key=lambda news: news.round)[-_MOST_NEWS:]
+
+    def catch_up(self, last: int) -> None:
+        """Rounds after `last` are left, as a resumed run may write them again."""
+        with open_log(self._folder / files.EVENTS) as log:
+            for line in log.lines_from(self._events_read):
+                self._hear(json.loads(line))
+                self._events_read += len(line)
+        stop = time.monotonic() + _LOOK_SECONDS
+        with open_log(self._folder / files.ROUNDS) as log:
+            for line in log.lines_from(self._rounds_read):
+                in_outage = b'"down"' in line or b'"broken"' in line
+                if in_outage or self._in_outage:
+                    entry = json.loads(line)
+                    if entry["round"] > last:
+                        return
+                    self._ledger.restore(entry)
+                self._in_outage = in_outage
+                self._rounds_read += len(line)
+                if time.monotonic() > stop:
+                    return
+
+    def _hear(self, event: dict[str, Any]) -> None:
+        kind = event["event"]
+        if kind in ("joined", "rejoined"):
+            self.present.add(event["node"])
+            self.lost.pop(event["node"], None)
+        elif kind == "lost":
+            self.present.discard(event["node"])
+            self.lost[event["node"]] = event["round"]
+        text = describe(event)
+        if kind == "finished":
+            text = f"Round {event['round']}: the run ended ({event['status']})."
+        if text:
+            self._news.append(News(event["round"], kind, text))

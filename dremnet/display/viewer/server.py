@@ -1,0 +1,130 @@
+"""Serves the page's own files and two JSON answers. No request ever names a file to read."""
+
+import json
+import math
+import re
+import socket
+import socketserver
+import sys
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from dremnet.display.viewer.follower import Follower
+from dremnet.node.common.errors import InputError
+from dremnet.node.transport.addresses import (
+    Endpoint,
+    is_ip,
+    is_loopback,
+    parse_endpoint,
+    resolve_flag,
+)
+
+_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+_QUESTION = re.compile(r"/(course|frame)/([0-9]{1,10})")
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class PageServer(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = 64
+    timeout = 0.1
+
+    def __init__(self, follower: Follower, bind: Endpoint, insecure: bool) -> None:
+        address = resolve_flag(bind, "--bind")
+        self._is_local = is_loopback(address.host)
+        if not (self._is_local or insecure):
+            raise InputError(
+                f"Anyone who can reach {bind} could watch the run, as the page has no password. "
+                "Use an SSH tunnel to loopback, or pass --insecure on a network that you trust."
+            )
+        self.follower = follower
+        self.assets = {
+            f"/{asset.name}": (_TYPES[suffix], asset.read_bytes())
+            for asset in (files(__package__) / "assets").iterdir()
+            if (suffix := asset.name.rpartition(".")[2]) in _TYPES
+        }
+        self.assets["/"] = self.assets["/index.html"]
+        self._names = {"localhost", bind.host.lower()}
+        if not self._is_local:
+            self._names.add(socket.gethostname().lower())
+        self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        try:
+            super().__init__(address, _Handler)
+        except OSError as error:
+            raise InputError(
+                f"Cannot listen on {bind}: {error.strerror}. Choose another --bind; "
+                "port 0 takes any free port."
+            ) from error
+        self.endpoint = address._replace(port=self.server_address[1])
+
+    def answers_to(self, host_header: str) -> bool:
+        """Another site can point a name of its own at this machine, so other names are refused."""
+        try:
+            host = parse_endpoint(host_header, "Host", 80).host.lower()
+        except InputError:
+            return False
+        return host in self._names or (is_ip(host) and (is_loopback(host) or not self._is_local))
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # a browser may hang up at any time
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    timeout = 30
+
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            advice = b"Open the page by its IP address, or give this name to --bind.\n"
+            self._send(HTTPStatus.FORBIDDEN, "text/plain", advice)
+        elif path in self.server.assets:
+            self._send(HTTPStatus.OK, *self.server.assets[path])
+        elif question := _QUESTION.fullmatch(path):
+            follower = self.server.follower
+            ask = follower.course if question[1] == "course" else follower.frame
+            answer = json.dumps(_plain(ask(int(question[2]))), separators=(",", ":"))
+            self._send(HTTPStatus.OK, "application/json", answer.encode())
+        else:
+            self._send(HTTPStatus.NOT_FOUND, "text/plain", b"There is no such page.\n")
+
+    do_HEAD = do_GET
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """The page asks several times a second, which would flood the terminal."""
+
+    def _send(self, status: HTTPStatus, content_type: str, body: bytes) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", f"{content_type}; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        for name, value in _HEADERS.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither arrays of NumPy's kind nor NaN."""
+    if isinstance(value, np.ndarray):
+        return np.ma.masked_invalid(value).tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

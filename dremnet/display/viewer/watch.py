@@ -1,0 +1,149 @@
+"""One run as the page sees it: its course so far, and any one round of it."""
+
+import json
+import time
+import tomllib
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dremnet.coordinator.planning.planner import Planner
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.ledger import Entry
+from dremnet.display.scene.distances import distance_label, distances
+from dremnet.display.scene.episodes import episodes_of, shaded_spans
+from dremnet.display.scene.links import links_of, links_of_period
+from dremnet.display.scene.places import Places
+from dremnet.display.scene.words import outline, parameter_labels, shorten
+from dremnet.display.viewer.curves import Curves, errors_in
+from dremnet.display.viewer.history import History
+from dremnet.display.viewer.logs import Log, open_log, require_plain_file
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.tables import read_text
+
+_MOST_SPANS = 200
+_MOST_MARKED = 10  # spans whose ends the curves pass through exactly
+
+
+class Watch:
+    def __init__(self, folder: Path) -> None:
+        _require_self_contained(folder / files.SCENARIO)
+        self._folder, self._scenario = folder, files.read_scenario(folder)
+        self._planner = Planner(self._scenario)
+        self._places = Places(self._scenario, self._planner.topology)
+        self._all_links = links_of_period(self._planner.topology)
+        self._history = History(folder, self._scenario)
+        self._curves = Curves(self._scenario)
+
+    def course(self, parameter: int) -> dict[str, Any]:
+        """Everything but the graph. The estimates are those of one parameter."""
+        scenario, history, places = self._scenario, self._history, self._places
+        parameter = min(parameter, scenario.dimension - 1)
+        require_plain_file(self._folder / files.SUMMARY)
+        summary = files.read_summary(self._folder) or {}
+        with self._open(files.ERRORS) as errors, self._open(files.ESTIMATES) as log:
+            last = self._last_round(log)
+            history.catch_up(last)
+            spans = shaded_spans(episodes_of(scenario, history.outages, last), last)[-_MOST_SPANS:]
+            marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
+            self._curves.update(last, marks, partial(self._estimates, log), errors)
+        return {
+            "name": shorten(scenario.name, 120),
+            "outline": outline(scenario, summary),
+            "folder": shorten(self._folder.absolute().name, 80),
+            "status": summary.get("status") or self._status(last),
+            "sensors": scenario.sensors,
+            "labels": scenario.resolved["topology"].get("labels"),
+            "parameters": parameter_labels(scenario),
+            "parameter": parameter,
+            "theta": scenario.theta,
+            "distance": distance_label(scenario.theta, summary.get("trials", 1)),
+            "last": last,
+            "total": scenario.rounds,
+            "every": scenario.record_every,
+            "map": {
+                "size": places.size,
+                "spacing": places.spacing,
+                "real": places.are_real,
+                "mobile": places.mobile,
+                "targets": places.targets,
+                "links": self._all_links,
+            },
+            "spans": spans,
+            "news": history.news(last),
+            "curves": self._curves.describe(parameter),
+        }
+
+    def frame(self, k: int) -> dict[str, Any]:
+        """The last recorded round up to k."""
+        scenario, history = self._scenario, self._history
+        with self._open(files.ESTIMATES) as log:
+            last = self._last_round(log)
+            k = last if k >= last else log.round_before(k + 1)
+            estimates = self._estimates(log, k)
+        with self._open(files.ROUNDS) as rounds:
+            entry: Entry = next(map(json.loads, rounds.lines_of(k)), {})
+        with self._open(files.ERRORS) as errors:
+            error = errors_in(k, estimates, scenario.theta, errors)[0]
+        down = set(entry.get("down", ()))
+        if k == last:
+            # The news of a loss comes before the round that shows it, and that may never come.
+            down |= {sensor for sensor, when in history.lost.items() if when > k}
+        absent = set(range(1, scenario.sensors + 1)) - history.present if last == 0 else ()
+        links = links_of(self._planner.recall(k, entry)) if k else None
+        return {
+            "round": k,
+            "error": error,
+            "places": self._places.at(k).round(4),
+            "estimates": estimates[:, :4],
+            "distances": distances(estimates, scenario.theta),
+            "down": sorted(down),
+            "absent": sorted(absent),
+            "links": links.by_fate if links else {},
+            "link_count": links.total if links else 0,
+            "sent": entry.get("sent", 0),
+            "delivered": entry.get("delivered", 0),
+        }
+
+    def _open(self, name: str) -> AbstractContextManager[Log]:
+        return open_log(self._folder / name)
+
+    def _last_round(self, log: Log) -> int:
+        k, n = log.round_before(), self._scenario.sensors
+        if len(log.lines_of(k, n)) < n:
+            k = log.round_before(k)
+        return max(k, 0)
+
+    def _estimates(self, log: Log, k: int) -> Floats:
+        scenario = self._scenario
+        lines = log.lines_of(k, scenario.sensors)
+        if k == 0 and len(lines) < scenario.sensors:
+            return scenario.initial_estimates()
+        if len(lines) < scenario.sensors:
+            raise InputError(f"{self._folder / files.ESTIMATES} lacks rows of round {k}.")
+        table = np.loadtxt(lines, delimiter=",", ndmin=2)
+        return table[:, 2:].reshape(scenario.sensors, scenario.dimension)
+
+    def _status(self, last: int) -> str:
+        """A killed coordinator leaves no summary, and only its silence tells."""
+        if last == 0:
+            return "starting"
+        scenario = self._scenario
+        written = max((self._folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
+        pause = scenario.period * max(scenario.record_every, scenario.network.lookahead)
+        silent = time.time() - written > 2 * (scenario.network.deadline + pause)
+        return "silent" if silent else "running"
+
+
+def _require_self_contained(path: Path) -> None:
+    """A run writes its topology file's content into its scenario, and never the file's name."""
+    require_plain_file(path)
+    with wrap_errors(f"Reading {path}"):
+        topology = tomllib.loads(read_text(path, path.stat().st_size + 1)).get("topology", {})
+    if "file" in topology:
+        raise InputError(f"{path} names a topology file, so it is not as a run writes it.")

@@ -1,0 +1,1 @@
+"""What the commands and the Python API do, apart from how they are called."""

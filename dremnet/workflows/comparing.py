@@ -1,0 +1,183 @@
+"""Simulations side by side, and their folder: comparison.json, comparison.csv and one run each."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from dremnet.coordinator.process.interrupts import InterruptedRunError
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.accuracy import prediction_errors
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
+from dremnet.node.common.errors import InputError
+from dremnet.node.sources.files import require_rereadable
+from dremnet.results import CURVES, Run, load_run
+from dremnet.simulator.engine import data_files
+from dremnet.simulator.side_by_side import simulate_each
+from dremnet.simulator.workers import Workers
+from dremnet.workflows.running import require_readable_data
+from dremnet.workflows.variants import Variant
+
+FORMAT = 1
+INDEX = "comparison.json"
+CURVES_FILE = "comparison.csv"
+_RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Each variant's simulation by its label, in the order asked for."""
+
+    name: str
+    trials: int
+    runs: dict[str, Run] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)  # label → why it has no run
+    table: list[dict[str, Any]] = field(default_factory=list, repr=False)  # each run's last round
+    folder: Path | None = None
+
+
+def compare_variants(
+    variants: Sequence[Variant],
+    trials: int,
+    observer: Observer,
+    workers: Workers | None = None,
+    folder: Path | None = None,
+    overwrite: bool = False,
+) -> Comparison:
+    """Noise and faults depend on the seed and the trial alone, so all variants meet the same.
+
+    One that diverges is a result like any other, and the rest go on.
+    """
+    _require_repeatable(variants, trials)
+    comparison = Comparison(variants[0].scenario.name, trials, folder=folder)
+    if folder:
+        prepare_folder(folder, overwrite, (INDEX, CURVES_FILE))
+        if (folder / files.SCENARIO).exists():
+            raise InputError(f"{folder} holds a single run. Choose another --out.")
+        _remove_former_runs(folder)
+    names = [_folder_name(number, label) for number, (label, _) in enumerate(variants, 1)]
+    places = [folder and folder / name for name in names]
+    status = "failed"
+    try:
+        with closing(simulate_each(variants, places, trials, observer, workers, overwrite)) as each:
+            for label, outcome in each:
+                if isinstance(outcome, Run):
+                    comparison.table.append(_last_round(label, outcome))
+                    comparison.runs[label] = outcome
+                else:
+                    comparison.failures[label] = str(outcome)
+        status = "completed"
+    except InterruptedRunError:
+        status, done = "interrupted", len(comparison.runs) + len(comparison.failures)
+        kept = f" What was done is in {folder}." if folder else ""
+        raise InterruptedRunError(
+            f"Interrupted after {done} of {len(variants)} variants.{kept}"
+        ) from None
+    finally:
+        if folder:
+            _write(comparison, folder, status, [n for n in names if (folder / n).exists()])
+    return comparison
+
+
+def load_comparison(folder: str | Path) -> Comparison:
+    """Read the folder that `dremnet compare` wrote."""
+    folder = Path(folder)
+    if not (folder / INDEX).is_file():
+        raise InputError(f"{folder} is not a comparison's folder: it has no {INDEX}.")
+    try:
+        index = json.loads((folder / INDEX).read_text(encoding="utf-8-sig"))
+        if index["format"] > FORMAT:
+            raise InputError(f"{folder} was written by a newer dremnet. Upgrade to read it.")
+        table, runs = index["runs"], {}
+        for row in table:
+            if not _RUN_FOLDER.fullmatch(name := row.pop("folder")):
+                raise ValueError(f"'{name}' is not the name of a run's folder")
+            runs[row["label"]] = load_run(folder / name)
+        return Comparison(index["name"], index["trials"], runs, index["failures"], table, folder)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder / INDEX} is damaged: {error}.") from error
+
+
+def _require_repeatable(variants: Sequence[Variant], trials: int) -> None:
+    if trials < 1:
+        raise InputError(f"trials must be at least 1, not {trials}.")
+    for _, scenario in variants:
+        require_rereadable(data_files(scenario))
+        require_readable_data(scenario)
+
+
+def _last_round(label: str, run: Run) -> dict[str, Any]:
+    summary = run.summary
+    figures = {name: float(getattr(run, name)[-1]) for name in CURVES}
+    bound = summary["cramer_rao"] or math.nan
+    figures |= {"cramer_rao": bound, "ratio": figures["mse"] / bound}
+    figures["worst_rmse"] = float(prediction_errors(run.scenario, run.final).max())
+    return {
+        "label": label,
+        "rounds": summary["rounds"],
+        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+        "floats_per_message": summary["floats_per_message"],
+        "floats_sent": summary["floats_per_message"] * summary["messages"]["sent"],
+    }
+
+
+def _folder_name(number: int, label: str) -> str:
+    return f"{number}-" + re.sub(r"[^\w.]+", "-", label, flags=re.ASCII)[:60].strip("-.")
+
+
+def _remove_former_runs(folder: Path) -> None:
+    """Only the files that a comparison wrote, so whatever else is kept there stays."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        former = json.loads((folder / INDEX).read_bytes())["folders"]
+        for run in (folder / name for name in former if _RUN_FOLDER.fullmatch(name)):
+            for name in RUN_FILES:
+                (run / name).unlink(missing_ok=True)
+            with suppress(OSError):
+                run.rmdir()
+
+
+def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) -> None:
+    rows = []
+    with _replacing(folder / CURVES_FILE) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent"])
+        for row, (label, run) in zip(comparison.table, comparison.runs.items(), strict=True):
+            assert run.folder
+            rows.append(row | {"folder": run.folder.name})
+            writer.writerows([label, *cells] for cells in _curves(run, run.folder))
+    index = {"format": FORMAT, "name": comparison.name, "status": status}
+    index |= {"trials": comparison.trials, "runs": rows, "failures": comparison.failures}
+    index["folders"] = begun  # with those of variants that diverged or were interrupted
+    with _replacing(folder / INDEX) as file:
+        file.write(json.dumps(index, indent=2, ensure_ascii=False) + "\n")
+
+
+def _curves(run: Run, folder: Path) -> Iterator[list[Any]]:
+    entries = (entry for entry, _ in files.read_objects(folder / files.ROUNDS))
+    sent = {entry["round"]: entry.get("sent", 0) for entry in entries}
+    columns = [getattr(run, name) for name in CURVES]
+    with np.errstate(over="ignore"):
+        columns += [run.cramer_rao, run.mse / run.cramer_rao]
+    for k, row in zip(run.rounds.tolist(), np.column_stack(columns).tolist(), strict=True):
+        floats = sent.get(k, 0) * run.summary["floats_per_message"]
+        yield [k, *("" if math.isnan(value) else value for value in row), floats]
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[TextIO]:
+    """Put a whole file in place at once, so that no reader sees half of it."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            yield file
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

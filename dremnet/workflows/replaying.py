@@ -1,0 +1,88 @@
+"""Recomputes a recorded run in one process, faults included, and verifies every estimate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from dremnet.coordinator.planning.planner import Planner
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.simulator.engine import Engine
+from dremnet.simulator.monte_carlo import monte_carlo
+
+TOLERANCE = 1e-9  # relative, and absolute for numbers under 1
+
+
+@dataclass(frozen=True)
+class Replay:
+    """`problem` is None if every recorded estimate was recomputed."""
+
+    rounds: int  # verified
+    largest_difference: float
+    problem: str | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.problem is None
+
+
+def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Replay:
+    summary = files.read_summary(folder) or {}
+    recomputed = _recompute(folder, scenario, summary.get("trials", 1))
+    verified, largest, estimates = -1, 0.0, None
+
+    def verdict(problem: str | None) -> Replay:
+        return Replay(max(verified, 0), largest, problem)
+
+    try:
+        with wrap_errors("The replay"), np.errstate(all="ignore"):
+            for k, estimates, _ in files.read_estimates(folder, scenario):
+                due = verified + scenario.record_every - verified % scenario.record_every
+                expected = next((values for t, values in recomputed if t == k), None)
+                if k > due or expected is None:
+                    return verdict(f"Round {min(k, due)} is missing from the record.")
+                gaps = np.abs(estimates - expected) / np.maximum(np.abs(expected), 1)
+                if (wrong := np.argwhere(~(gaps <= TOLERANCE))).size:
+                    i, j = wrong[0]
+                    return verdict(
+                        f"Round {k}, sensor {i + 1} is the first to differ: theta_{j + 1} is "
+                        f"recorded as {float(estimates[i, j])!r}, but comes out as "
+                        f"{float(expected[i, j])!r}."
+                    )
+                verified, largest = k, max(largest, float(gaps.max()))
+                observer.progress(k, summary.get("rounds"))
+    except files.DamagedRecordError as error:
+        return verdict(str(error))
+    if estimates is None or verified != summary.get("rounds", verified):
+        return verdict(
+            f"{files.ESTIMATES} ends after round {verified}, "
+            f"but the run had {summary.get('rounds', 0)} rounds."
+        )
+    if summary and list(summary.get("estimates", {}).values()) != estimates.tolist():
+        return verdict(f"The estimates in {files.SUMMARY} are not those of round {verified}.")
+    return verdict(None)
+
+
+def _recompute(folder: Path, scenario: Scenario, trials: int) -> Iterator[tuple[int, Floats]]:
+    """Each round's estimates, as far as the record says what happened."""
+    yield 0, scenario.initial_estimates()
+    if trials > 1:
+        *_, (last, _) = files.read_objects(folder / files.ROUNDS)
+        done = load_scenario(scenario, {"rounds": last["round"]})
+        totals = monte_carlo(done, trials)
+        yield from zip(totals.rounds.tolist(), totals.estimates / trials, strict=True)
+        return
+    engine, planner, rounds = Engine(scenario), Planner(scenario), count(1)
+    for entry, _ in files.read_objects(folder / files.ROUNDS):
+        # A thinned record leaves out rounds that went as scheduled.
+        for k in rounds:
+            engine.step(planner.recall(k, entry if k >= entry["round"] else {}))
+            yield k, engine.estimates[:, 0]
+            if k >= entry["round"]:
+                break

@@ -1,0 +1,108 @@
+"""The scenarios that a comparison sets side by side."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from itertools import product
+from typing import Any, NamedTuple
+
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.overrides import parse_value, plain
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import find_kind
+from dremnet.node.estimators import ESTIMATORS
+
+MAX_VARIANTS = 1000
+_CONSTANT_STEP = {"gain": 1.0, "power": 0.0}
+NAMED: dict[str, dict[str, Any]] = {
+    "drem": {"kind": "drem", "extension": "window"},
+    "kreisselmeier": {"kind": "drem", "extension": "kreisselmeier"},
+    "least-squares": {"kind": "least-squares"},
+    "lms": {"kind": "lms"},
+    "nlms": {"kind": "nlms"},
+    "matveev": {"kind": "drem", "extension": "window", "step": _CONSTANT_STEP},
+    "local-pe": {"kind": "local-pe", "extension": "window"},
+}
+
+
+class Variant(NamedTuple):
+    label: str
+    scenario: Scenario
+
+
+def make_variants(
+    scenario: Scenario,
+    estimators: Sequence[str] = (),
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    shared: Mapping[str, Any] | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+) -> list[Variant]:
+    """Each estimator with each combination of values. With neither, all the named estimators.
+
+    `shared` are changes that every estimator gets, even one that takes no tuning from the scenario.
+    """
+    values = {key: _as_list(key, choices) for key, choices in (vary or {}).items()}
+    names: Sequence[str | None] = estimators or ([None] if values else list(NAMED))
+    if len(names) * math.prod(map(len, values.values())) > MAX_VARIANTS:
+        raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
+    variants = []
+    for name, *chosen in product(names, *values.values()):
+        changes = dict(zip(values, chosen, strict=True))
+        parts = [f"{key}={_show(value)}" for key, value in changes.items()]
+        label = ", ".join([name, *parts] if name else parts)
+        if name:
+            changes = _switch_to(name, scenario, shared or {}) | changes
+        try:
+            variants.append(Variant(label, load_scenario(scenario, changes, warn)))
+        except InputError as error:
+            raise InputError(f"With {label}: {error}") from error
+    label, count = Counter(variant.label for variant in variants).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"'{label}' is listed twice.")
+    return variants
+
+
+def parse_variation(text: str) -> tuple[str, list[Any]]:
+    """KEY=V1,V2, where a value may be a TOML list or table with commas of its own."""
+    key, equals, listed = text.partition("=")
+    if not (equals and key.strip() and listed.strip()):
+        raise InputError(f"'{text}' is not KEY=V1,V2. For example: --vary topology.radius=1,3,10")
+    values, pieces = [], []
+    for piece in listed.split(","):
+        pieces.append(piece)
+        try:
+            values.append(parse_value(",".join(pieces)))
+            pieces = []
+        except InputError:
+            if not pieces[0].strip():
+                raise InputError(f"'{text}' has an empty value. Remove the spare comma.") from None
+    if pieces:
+        parse_value(",".join(pieces))
+    return key.strip(), values
+
+
+def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict[str, Any]:
+    """A step size or μ that suits one estimator can ruin another, so strangers get defaults."""
+    find_kind(dict.fromkeys([*NAMED, *ESTIMATORS]), "estimator", name)
+    wanted, own = NAMED.get(name, {"kind": name}), scenario.estimator
+    related = _family(wanted["kind"], wanted.get("extension")) == _family(own.kind, own.extension)
+    table = own.model_dump(include=None if related else {"initial"}, exclude_none=True)
+    defining = {f"estimator.{key}": value for key, value in wanted.items()}
+    kept = {key: value for key, value in shared.items() if key not in defining}
+    return {"estimator": table} | kept | defining
+
+
+def _family(kind: str, extension: str | None) -> str | None:
+    return extension if kind in ("drem", "local-pe") else kind
+
+
+def _as_list(key: str, choices: Any) -> list[Any]:
+    values = plain(list(choices) if isinstance(choices, Iterator | Set) else choices)
+    if not (isinstance(values, list) and values):
+        raise InputError(f"{key}: needs a list of values to compare, not {choices!r}.")
+    return values
+
+
+def _show(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)

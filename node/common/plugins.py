@@ -1,0 +1,98 @@
+"""Loads users' own estimators, sources and topologies, when an operator names their file."""
+
+import importlib.util
+import sys
+import traceback
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
+from typing import TypeVar
+
+from dremnet.node.common.errors import DremnetError, InputError, suggest
+
+Kind = TypeVar("Kind")
+_loading: list[Path] = []
+
+
+def load_plugins(paths: Iterable[str | Path]) -> None:
+    """Run each Python file once. Its subclasses that name a `kind` register themselves."""
+    for path in (Path(path).resolve() for path in paths):
+        if not (path.is_file() and path.suffix == ".py"):
+            raise InputError(f"The plug-in {path} is not a Python file.")
+        _loading.append(path)
+        try:
+            _import(path)
+        except (Exception, SystemExit) as error:
+            raise InputError(f"The plug-in {path} failed to load: {_explain(error)}") from error
+        finally:
+            _loading.pop()
+
+
+def refuse_inside_plugin() -> None:
+    """A file that starts sensors as it loads would do so again in each of them, without end."""
+    if _loading:
+        raise InputError(
+            f"{_loading[-1].name} starts a run as it loads, and every sensor loads it. "
+            'Move that call to another file, or under `if __name__ == "__main__":`.'
+        )
+
+
+def _import(path: Path) -> None:
+    """As a script would be: it may import its neighbours, and be part of a package."""
+    packages = list(takewhile(lambda folder: (folder / "__init__.py").is_file(), path.parents))
+    root = str((packages[-1] if packages else path).parent)
+    if root not in sys.path:
+        sys.path.append(root)  # last, so that a neighbour hides no library
+    if packages and packages[-1].name != "dremnet":
+        parts = path.relative_to(root).with_suffix("").parts
+        module = importlib.import_module(".".join(parts).removesuffix(".__init__"))
+        if Path(module.__file__ or "").resolve() == path:
+            return
+    name = f"dremnet_plugin_{zlib.crc32(bytes(path)):x}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+
+
+def find_kind(registry: dict[str, Kind], what: str, kind: str) -> Kind:
+    if kind not in registry:
+        raise InputError(
+            f"Unknown {what} kind '{kind}'. {suggest(kind, registry)} "
+            "For a kind of your own, name its file with --plugin."
+        )
+    return registry[kind]
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("dremnet.")
+
+
+@contextmanager
+def wrap_errors(what: str, but: type[Exception] = DremnetError) -> Iterator[None]:
+    """Turn a failure in code that may be a user's, or in settings from afar, into a message."""
+    try:
+        yield
+    except (DremnetError, MemoryError, but):
+        raise
+    except Exception as error:
+        raise InputError(f"{what} failed: {_explain(error)}") from error
+
+
+def _explain(error: BaseException) -> str:
+    """The error, and the deepest line that is neither ours nor a library's."""
+    places = [
+        f" ({frame.f_code.co_filename}, line {line})"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_code.co_filename.startswith((sys.prefix, sys.base_prefix, "<frozen"))
+        and str(frame.f_globals.get("__package__")).partition(".")[0] != "dremnet"
+    ]
+    place = places[-1] if places else ""
+    return f"{type(error).__name__}: {error}{place}"

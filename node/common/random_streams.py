@@ -1,0 +1,44 @@
+"""Random numbers that are a pure function of a key and a position.
+
+A sensor draws its own stream, while the simulator draws the same numbers for a million streams in
+one call, and a restarted sensor starts at any round. NumPy's generators offer neither, and may
+change between versions, so each draw is SplitMix64 evaluated at its position.
+"""
+
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dremnet.node.common.arrays import Floats
+
+StreamKeys = NDArray[np.uint64]
+
+
+def stream_keys(seed: int, purpose: str, *indices: ArrayLike) -> StreamKeys:
+    """One key for each combination of `indices` (trial, sensor, ...), which broadcast."""
+    keys = _draw(np.array([seed], dtype=np.uint64), zlib.crc32(purpose.encode()))
+    for index in indices:
+        keys = _draw(keys, index)
+    return keys
+
+
+def uniform(keys: StreamKeys, positions: ArrayLike) -> Floats:
+    """Uniform draws strictly between 0 and 1."""
+    return ((_draw(keys, positions) >> 12).astype(float) + 0.5) * 2.0**-52
+
+
+def normal(keys: StreamKeys, positions: ArrayLike) -> Floats:
+    """Standard normal draws, by the Box-Muller transform."""
+    even = 2 * np.asarray(positions)
+    radius = np.sqrt(-2 * np.log(uniform(keys, even)))
+    return radius * np.cos(2 * np.pi * uniform(keys, even + 1))
+
+
+def _draw(keys: StreamKeys, positions: ArrayLike) -> StreamKeys:
+    steps = np.atleast_1d(positions).astype(np.uint64) + 1
+    bits: Any = keys + steps * 0x9E3779B97F4A7C15
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
+    return bits ^ (bits >> 31)

@@ -1,0 +1,124 @@
+"""Forks sensor processes on request, for `dremnet run`.
+
+Importing NumPy takes far longer than forking, and forked sensors share its pages. Requests come as
+JSON lines on standard input, and news of each sensor goes to standard output. The end of the input
+means that the launcher is gone, however it went, and then every sensor is killed.
+"""
+
+import gc
+import json
+import os
+import select
+import signal
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from dremnet.node.common.errors import DremnetError, RunError
+from dremnet.node.process.sensor import Sensor, SensorOptions
+from dremnet.node.transport.addresses import Endpoint
+
+_REQUESTS = 0
+
+
+class ForkServer:
+    def __init__(self) -> None:
+        # What a plug-in prints must not be taken for news.
+        self._news = os.dup(1)
+        os.dup2(2, 1)
+        self._lifeline, self._lifeline_held = os.pipe()
+        self._sensors: dict[int, int] = {}  # by process id
+
+    def serve(self) -> None:
+        exits, wake = os.pipe()
+        os.set_blocking(wake, False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
+        gc.freeze()  # or each sensor's collector would touch, and so copy, every shared page
+        unread = b""
+        try:
+            while True:
+                ready, _, _ = select.select([_REQUESTS, exits], [], [])
+                if exits in ready:
+                    os.read(exits, 1 << 12)
+                    self._reap()
+                if _REQUESTS in ready:
+                    if not (chunk := os.read(_REQUESTS, 1 << 16)):
+                        return
+                    *lines, unread = (unread + chunk).split(b"\n")
+                    for line in lines:
+                        self._obey(json.loads(line))
+        finally:
+            for pid in self._sensors:
+                os.kill(pid, signal.SIGKILL)
+            for pid in self._sensors:
+                os.waitpid(pid, 0)
+
+    def _obey(self, request: dict[str, Any]) -> None:
+        if "kill" in request:
+            for pid in [pid for pid, sensor in self._sensors.items() if sensor == request["kill"]]:
+                os.kill(pid, signal.SIGKILL)
+                os.waitpid(pid, 0)
+                del self._sensors[pid]
+            return
+        try:
+            pid = os.fork()
+        except OSError as error:
+            self._fail(request, RunError(f"Its process could not be started: {error.strerror}."))
+            return
+        if pid == 0:
+            self._be_sensor(request)
+        self._sensors[pid] = request["sensor"]
+
+    def _reap(self) -> None:
+        while self._sensors and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+            pid, status = ended
+            self._tell(
+                sensor=self._sensors.pop(pid), pid=pid, code=os.waitstatus_to_exitcode(status)
+            )
+
+    def _be_sensor(self, request: dict[str, Any]) -> NoReturn:
+        code = 1
+        try:
+            signal.set_wakeup_fd(-1)
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+            os.close(self._lifeline_held)
+            threading.Thread(target=self._die_with_server, daemon=True).start()
+            options = SensorOptions(
+                request["sensor"],
+                Endpoint(*request["coordinator"]),
+                key=request["key"] and Path(request["key"]),
+                data=request["data"],
+                plugins=tuple(request["plugins"]),
+                wait=request["wait"],
+                shares_errors=True,
+            )
+            Sensor(options, say=lambda _: None).run()
+            code = 0
+        except DremnetError as error:
+            self._fail(request, error)
+        except Exception as error:
+            sys.excepthook(type(error), error, error.__traceback__)
+        finally:
+            sys.stdout.flush()
+            os._exit(code)
+
+    def _die_with_server(self) -> None:
+        os.read(self._lifeline, 1)
+        os._exit(1)
+
+    def _fail(self, request: dict[str, Any], error: DremnetError) -> None:
+        # Short enough for one atomic write, as all sensors share the pipe.
+        self._tell(sensor=request["sensor"], error=str(error)[:1000], code=error.exit_status)
+
+    def _tell(self, **news: Any) -> None:
+        with suppress(BrokenPipeError):
+            os.write(
+                self._news, json.dumps(news, ensure_ascii=False).encode(errors="replace") + b"\n"
+            )
+
+
+if __name__ == "__main__":
+    ForkServer().serve()

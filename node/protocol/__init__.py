@@ -1,0 +1,1 @@
+"""What members say to each other: the messages, their encoding, and a sensor's settings."""

@@ -1,0 +1,129 @@
+"""The messages of the wire protocol. Their annotations are the schema that `codec` checks.
+
+`Hello`'s first field and `Refusal` never change, so that any two versions can tell they differ.
+"""
+
+from typing import Any, NamedTuple
+
+PROTOCOL_VERSION = 1
+GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coordinator
+
+
+class Hello(NamedTuple):
+    """A sensor asks to join. `incarnation` tells a process that reconnects from its successor."""
+
+    version: int
+    sensor: int
+    incarnation: int
+    pid: int
+
+
+class Refusal(NamedTuple):
+    reason: str
+
+
+class Welcome(NamedTuple):
+    settings: dict[str, Any]
+    grant: int  # the latest so far
+    next_round: int
+    last_round: int  # the last that this sensor took part in, and its estimate after it
+    estimate: bytes
+    deadline: float
+    sensors: int
+    public_keys: tuple[bytes, ...]  # of all sensors by id, or none
+    wildcard: str  # the coordinator's bind address, if it listens on every interface
+
+
+class Ready(NamedTuple):
+    host: str  # empty for "the coordinator's machine"
+    port: int
+    state_reset: bool  # it has the recorded estimate, and no other memory
+    live: bool
+
+
+class Address(NamedTuple):
+    sensor: int
+    host: str
+    port: int
+
+
+class Plan(NamedTuple):
+    """One sensor's part in one round."""
+
+    senders: tuple[int, ...]  # in order, itself included
+    weights: tuple[float, ...]  # 0 for a message that will not come
+    receivers: tuple[int, ...]  # twice for a duplicate
+    ages: tuple[int, ...]  # for each receiver, how many rounds old its message is
+
+
+class Orders(NamedTuple):
+    plans: tuple[bytes, ...]  # one for each round
+    dial: tuple[Address, ...]
+    watch: tuple[int, ...]  # senders whose links are out of use
+    forget: bool
+
+
+class Tick(NamedTuple):
+    """Permission for some rounds. It cancels every earlier tick. Round 0 only tests the links."""
+
+    grant: int
+    first_round: int
+    durable_round: int  # on disk: no round up to this one will be asked for again
+    orders: bytes  # still packed, as a sensor has mostly read the same before
+
+
+class Share(NamedTuple):
+    """The only message between sensors."""
+
+    grant: int
+    round: int
+    sender: int
+    values: bytes
+
+
+class Report(NamedTuple):
+    grant: int
+    data_ended: int  # the first round without data, or 0
+    late: int  # these two count frames since the previous report
+    malformed: int
+    estimates: bytes  # d floats for each round of the tick
+
+
+class Heard(NamedTuple):
+    senders: tuple[int, ...]  # of those to watch
+
+
+class Probe(NamedTuple):
+    serial: int
+
+
+class Status(NamedTuple):
+    serial: int
+    grant: int
+    round: int  # it has sent its messages of this round
+    waiting_for: tuple[int, ...]
+
+
+class Rejoin(NamedTuple):
+    """The coordinator no longer counts on this connection."""
+
+
+class Finish(NamedTuple):
+    status: str
+    last_round: int
+
+
+class Farewell(NamedTuple):
+    diagnostics: dict[str, tuple[float, ...]]
+
+
+class Leaving(NamedTuple):
+    reason: str
+    exit_status: int  # 0 if its operator stopped it
+
+
+MESSAGES = (
+    Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Status, Rejoin, Finish,
+    Farewell, Leaving, Orders, Heard,
+)  # fmt: skip
+Message = tuple[Any, ...]

@@ -1,0 +1,1 @@
+"""A sensor's round logic, which has no sockets and no clock."""

@@ -1,0 +1,59 @@
+"""Holds peers' messages until their round, and keeps every other frame out of it."""
+
+from dremnet.node.protocol.codec import are_floats
+from dremnet.node.protocol.messages import GRANT_HORIZON, Share
+
+
+class Mailbox:
+    """Of early messages it keeps each sender's newest grant and no other, so memory is bounded.
+
+    A sender can be ahead of this sensor: it got its tick first. If it is a whole grant ahead, the
+    grant that this sensor is working on has been cancelled, and nothing more of it is needed.
+    """
+
+    def __init__(self, floats_per_message: int, sensors: int, lookahead: int, grant: int) -> None:
+        self._width, self._sensors, self._capacity = floats_per_message, sensors, lookahead
+        self._early: dict[int, tuple[int, dict[int, bytes]]] = {}
+        self._latest: dict[int, Share] = {}  # by sender
+        self.heard: set[int] = set()  # senders of messages that nobody was waiting for
+        self.grant, self.round = grant, 0  # where this sensor is
+        self.inbox: dict[int, bytes] = {}  # the present round's messages, by sender
+        self.waiting_for: set[int] = set()
+        self.late = self.malformed = 0
+
+    def expect(self, senders: frozenset[int], inbox: dict[int, bytes]) -> None:
+        """Fill in these senders' messages of the present round, as they come."""
+        self.inbox, self.waiting_for = inbox, set(senders)
+        for sender in senders.intersection(self._early):
+            grant, rounds = self._early[sender]
+            if grant == self.grant and self.round in rounds:
+                inbox[sender] = rounds.pop(self.round)
+                self.waiting_for.remove(sender)
+            if grant < self.grant or not rounds:
+                del self._early[sender]
+
+    def put(self, share: Share) -> None:
+        grant, k, sender, values = share
+        if not (0 < sender <= self._sensors and are_floats(values, k and self._width)):
+            self.malformed += 1
+            return
+        if k == self.round and grant == self.grant and sender in self.waiting_for:
+            self.inbox[sender] = values
+            self.waiting_for.remove(sender)
+        elif share != self._latest.get(sender):  # or else it is a duplicate
+            self._hold(share)
+        self._latest[sender] = share
+
+    def _hold(self, share: Share) -> None:
+        grant, k, sender, values = share
+        self.heard.add(sender)
+        held_grant, rounds = self._early.get(sender, (-1, {}))
+        is_early = (self.grant, self.round) < (grant, k) and grant < self.grant + GRANT_HORIZON
+        if grant < held_grant or not is_early:
+            self.late += 1
+        elif grant > held_grant:
+            self._early[sender] = (grant, {k: values})
+        elif len(rounds) < self._capacity:
+            rounds[k] = values
+        else:
+            self.malformed += 1

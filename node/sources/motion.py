@@ -1,0 +1,49 @@
+"""Where sensors are in each round. A source and a radius graph can both follow it."""
+
+from typing import Any
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.random_streams import normal, stream_keys, uniform
+
+_LEG = 64  # rounds of a walk between two remembered places
+_AXES = np.arange(2)
+
+
+class Motion:
+    """Sensors in a square: the first `mobile` ids move, the rest stay where they started.
+
+    A `jump` is a fresh uniform position each round. A `walk` takes Gaussian steps and bounces off
+    the walls. Positions depend on the seed and not on the trial, as the graph does.
+    """
+
+    def __init__(self, settings: dict[str, Any], seed: int, sensors: Ints) -> None:
+        self._walks = settings["kind"] == "walk"
+        self._area: float = settings["area"]
+        self._stride: float = settings["stride"]
+        self._moves = (sensors <= settings["mobile"])[:, None]
+        self._keys = stream_keys(seed, "motion", sensors[:, None], _AXES)
+        self._start = self._area * uniform(self._keys, 0)
+        self._leg_starts = [self._start]
+        self._last_leg: tuple[int, Floats] | None = None
+
+    def at(self, rounds: range) -> Floats:
+        """Positions, shaped [round, sensor, 2]."""
+        if self._walks:
+            unfolded = np.stack([self._leg(k // _LEG)[k % _LEG] for k in rounds])
+            moved = self._area - np.abs(unfolded % (2 * self._area) - self._area)
+        else:
+            moved = self._area * uniform(self._keys, np.array(rounds)[:, None, None])
+        return np.where(self._moves, moved, self._start)
+
+    def _leg(self, index: int) -> Floats:
+        while self._last_leg is None or self._last_leg[0] != index:
+            known = min(index, len(self._leg_starts) - 1)
+            rounds = known * _LEG + np.arange(1, _LEG + 1)
+            steps = self._stride * normal(self._keys, rounds[:, None, None])
+            path = np.cumsum([self._leg_starts[known], *steps], axis=0)
+            if known == len(self._leg_starts) - 1:
+                self._leg_starts.append(path[-1].copy())
+            self._last_leg = (known, path)
+        return self._last_leg[1]

@@ -1,0 +1,1 @@
+"""Sockets, keys and addresses: the links to peers and to the coordinator."""

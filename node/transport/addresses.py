@@ -1,0 +1,72 @@
+"""Host names, addresses and ports, for IPv4 and IPv6."""
+
+import ipaddress
+import re
+import socket
+from typing import NamedTuple
+
+from dremnet.node.common.errors import InputError
+
+DEFAULT_PORT = 5555
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"tcp://{self}"
+
+
+def parse_endpoint(text: str, flag: str, default_port: int) -> Endpoint:
+    """HOST, HOST:PORT or [IPV6]:PORT."""
+    host, port = text.strip().removeprefix("tcp://"), str(default_port)
+    if host.startswith("[") and "]" in host:
+        host, _, rest = host[1:].partition("]")
+        port = rest.partition(":")[2] if rest else port
+    elif host.count(":") == 1:
+        host, port = host.split(":")
+    is_host = is_ip(host) if ":" in host else re.fullmatch(r"[\w.-]+|\*", host)
+    if not (is_host and re.fullmatch("[0-9]{1,5}", port) and int(port) < 1 << 16):
+        raise InputError(
+            f"{flag} '{text}' is not an address. Write HOST:PORT, or [ADDRESS]:PORT for IPv6, "
+            "with a port up to 65535."
+        )
+    return Endpoint("0.0.0.0" if host == "*" else host, int(port))
+
+
+def resolve(host: str) -> list[str]:
+    """The host's IP addresses, IPv4 first. Raises OSError if it has none."""
+    try:
+        found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    except UnicodeError as error:
+        raise socket.gaierror(socket.EAI_NONAME, "not a host name") from error
+    return sorted(dict.fromkeys(str(entry[4][0]) for entry in found), key=lambda ip: ":" in ip)
+
+
+def resolve_flag(endpoint: Endpoint, flag: str) -> Endpoint:
+    """The endpoint with an IP address in place of its name."""
+    try:
+        return endpoint._replace(host=resolve(endpoint.host)[0])
+    except OSError as error:
+        raise InputError(f"{flag}: the name '{endpoint.host}' was not found.") from error
+
+
+def is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def is_loopback(ip: str) -> bool:
+    return ipaddress.ip_address(ip.removeprefix("::ffff:") if "." in ip else ip).is_loopback
+
+
+def is_wildcard(ip: str) -> bool:
+    return ipaddress.ip_address(ip).is_unspecified

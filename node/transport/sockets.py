@@ -1,0 +1,115 @@
+"""ZeroMQ sockets with safe options, CURVE, and the allow-list that says who sent a frame."""
+
+import errno
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+import zmq
+import zmq.backend
+from zmq.utils import z85
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.transport.addresses import Endpoint, is_loopback
+from dremnet.node.transport.keys import Key
+
+Socket = zmq.Socket[bytes]
+Context = zmq.Context[Socket]
+
+# `Socket.send` without its wrapper for draft socket types, which costs as much as the sending.
+send: Callable[[Socket, bytes, int], object] = zmq.backend.Socket.send
+
+ANYONE = 0  # the owner of every frame in a network without keys
+LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
+_MAX_SOCKETS = 1 << 14
+_BACKLOG = 4096
+_RELEASE_SECONDS = 1.0
+
+
+def new_context() -> Context:
+    context: Context = zmq.Context()
+    context.set(zmq.MAX_SOCKETS, _MAX_SOCKETS)
+    context.setsockopt(zmq.LINGER, 0)
+    context.setsockopt(zmq.MAXMSGSIZE, LARGEST_FRAME)
+    return context
+
+
+def require_protection(endpoint: Endpoint, key: Key | None, insecure: bool) -> None:
+    if not (key or insecure or is_loopback(endpoint.host)):
+        raise InputError(
+            f"Listening on {endpoint.host} lets other machines in. Make keys with `dremnet keys` "
+            "and pass this member's with --key, or pass --insecure on a network that you trust."
+        )
+
+
+def listen(socket: Socket, endpoint: Endpoint, key: Key | None) -> Endpoint:
+    """Bind, and return the endpoint with the port that was taken."""
+    if key:
+        socket.curve_server = True
+        socket.curve_secretkey = key.secret
+    socket.ipv6 = ":" in endpoint.host
+    socket.backlog = _BACKLOG
+    try:
+        _bind(socket, endpoint)
+    except zmq.ZMQError as error:
+        cause = {
+            errno.EADDRINUSE: "the port is in use. Choose another, or stop what holds it",
+            errno.EADDRNOTAVAIL: "this machine has no such address",
+            errno.EACCES: "only root may use a port below 1024",
+            errno.ENODEV: "this machine has no such address",
+        }.get(error.errno or 0, error.strerror)
+        raise InputError(f"Cannot listen on {endpoint}: {cause}.") from error
+    return endpoint._replace(port=int(socket.getsockopt_string(zmq.LAST_ENDPOINT).split(":")[-1]))
+
+
+def _bind(socket: Socket, endpoint: Endpoint) -> None:
+    """ZeroMQ frees a port in the background, and a sensor that rejoins needs its own again."""
+    give_up = time.monotonic() + _RELEASE_SECONDS
+    while True:
+        try:
+            socket.bind(endpoint.url)
+            return
+        except zmq.ZMQError as error:
+            if error.errno != errno.EADDRINUSE or time.monotonic() > give_up:
+                raise
+        time.sleep(0.02)
+
+
+def dial(socket: Socket, endpoint: Endpoint, key: Key | None, server_key: bytes) -> None:
+    if key:
+        socket.curve_publickey, socket.curve_secretkey = key.public, key.secret
+        socket.curve_serverkey = server_key
+    socket.ipv6 = ":" in endpoint.host
+    socket.connect(endpoint.url)
+
+
+def key_owner(frame: zmq.Frame, keyed: bool) -> int:
+    """The sensor whose key sent a frame."""
+    return int(frame.get("User-Id")) if keyed else ANYONE
+
+
+class Authenticator:
+    """Answers ZeroMQ's authentication requests (ZAP). Without it, CURVE admits any client key."""
+
+    def __init__(self, context: Context, refused: Callable[[str], None] | None = None) -> None:
+        self._ids: dict[bytes, int] = {}
+        self._refused = refused
+        requests = context.socket(zmq.REP)
+        requests.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._serve, args=(requests,), daemon=True).start()
+
+    def allow(self, public_keys: Sequence[bytes]) -> None:
+        self._ids = {public: sensor for sensor, public in enumerate(public_keys, 1)}
+
+    def _serve(self, requests: Socket) -> None:
+        with requests:
+            try:
+                while True:
+                    version, request, _, address, _, _, *credentials = requests.recv_multipart()
+                    sensor = self._ids.get(z85.encode(b"".join(credentials)))
+                    if sensor is None and self._refused:
+                        self._refused(address.decode())
+                    code, user = (b"200", b"%d" % sensor) if sensor else (b"400", b"")
+                    requests.send_multipart([version, request, code, b"", user, b""])
+            except zmq.ContextTerminated:
+                return

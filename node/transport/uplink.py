@@ -1,0 +1,79 @@
+"""One connection from a sensor to its coordinator."""
+
+import time
+from contextlib import suppress
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.text import printable
+from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.messages import PROTOCOL_VERSION, Hello, Message, Refusal, Welcome
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.transport.keys import Key
+from dremnet.node.transport.reach import Route, UnreachableError
+from dremnet.node.transport.sockets import Context, dial, send
+
+_ENDINGS = (
+    zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+)
+_GOODBYE_MS = 2000
+_NOBLOCK = int(zmq.NOBLOCK)
+
+
+class HungUpError(UnreachableError):
+    """The coordinator closed the connection without a word, as it does to a stranger's key."""
+
+
+class Uplink:
+    def __init__(self, context: Context, route: Route, key: Key | None) -> None:
+        if route.keyed and not key:
+            raise InputError(
+                "Refused: the coordinator requires a key. Pass this sensor's with --key FILE."
+            )
+        if key and not route.keyed:
+            raise InputError(
+                "The coordinator runs without keys, so it cannot prove who it is. "
+                "Start it with --key, or start this sensor without."
+            )
+        self.socket = context.socket(zmq.DEALER)
+        self.socket.reconnect_ivl = -1  # a new connection needs a new greeting
+        self.endings = self.socket.get_monitor_socket(_ENDINGS)
+        dial(self.socket, route.coordinator, key, key.coordinator if key else b"")
+
+    def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome:
+        self.send(Hello(PROTOCOL_VERSION, sensor, incarnation, pid))
+        poller = zmq.Poller()
+        poller.register(self.socket, zmq.POLLIN)
+        poller.register(self.endings, zmq.POLLIN)
+        give_up = time.monotonic() + patience
+        while ready := dict(poller.poll(max(0, int(1000 * (give_up - time.monotonic()))))):
+            if self.socket not in ready:
+                event = parse_monitor_message(self.endings.recv_multipart())["event"]
+                if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                    raise InputError("Key rejected: it is not on the coordinator's list.")
+                raise HungUpError("it closed the connection")
+            with suppress(MalformedError):
+                answer = decode(self.socket.recv())
+                if isinstance(answer, Refusal):
+                    raise InputError(f"Refused: {printable(answer.reason)}")
+                if isinstance(answer, Welcome):
+                    return answer
+        raise UnreachableError("it took the connection but did not answer")
+
+    def send(self, message: Message) -> None:
+        try:  # noqa: SIM105 - a hot path
+            send(self.socket, encode(message), _NOBLOCK)
+        except zmq.Again:
+            pass  # the connection is gone, which `endings` or the silence will show
+
+    def say_last(self, message: Message) -> None:
+        """Send a message that closing should wait for, briefly."""
+        self.socket.linger = _GOODBYE_MS
+        self.send(message)
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self.endings.close()
+        self.socket.close()

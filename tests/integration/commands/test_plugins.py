@@ -1,0 +1,135 @@
+"""Researchers' own code, in the simulator and as real processes."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import dremnet
+from dremnet.node.common.plugins import load_plugins
+from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.sources import SOURCES
+from dremnet.topologies import TOPOLOGIES
+
+from support import records
+from support.scenarios import save, small
+
+ALL_THREE = """
+import numpy as np
+import dremnet
+from neighbour import GAIN
+
+class Sign(dremnet.Estimator, kind="sign"):
+    def adapt(self, theta, phi, y, alpha):
+        return theta + GAIN * alpha * phi * np.sign(y - (phi * theta).sum(-1, keepdims=True))
+
+class Walk(dremnet.Source, kind="scaled"):
+    def regressors(self, rounds):
+        return self.options["size"] * self.normal("phi", rounds, self.dimension)
+
+class Gossip(dremnet.Topology, kind="gossip"):
+    def edges(self, k):
+        yield 1 + (self.uniform(k, 2) * self.sensors).astype(int)
+"""
+USES_ALL_THREE = {
+    "estimator": {"kind": "sign", "step": {"gain": 20, "offset": 20}},
+    "source": {"kind": "scaled", "noise_variance": 0.01, "options": {"size": 2}},
+    "topology": {"kind": "gossip"},
+    "faults": [{"kind": "crash", "node": 2, "rounds": [20, 30]}],
+}
+
+
+@pytest.fixture
+def plug_in(tmp_path, monkeypatch):
+    """Loads code into this process, and forgets it afterwards."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    before = [(registry, dict(registry)) for registry in (ESTIMATORS, SOURCES, TOPOLOGIES)]
+
+    def plug_in(code, name="mine.py"):
+        (tmp_path / name).write_text(code)
+        load_plugins([tmp_path / name])
+
+    yield plug_in
+    for registry, kinds in before:
+        registry.clear()
+        registry.update(kinds)
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]
+
+
+def test_the_same_file_runs_as_processes_in_the_simulator_and_in_its_workers(shell, plug_in):
+    (shell.folder / "neighbour.py").write_text("GAIN = 0.1")
+    plug_in(ALL_THREE)
+    scenario = small(rounds=300, **USES_ALL_THREE)
+    shell.run("run", save(shell.folder, scenario), "--plugin", "mine.py", "--out", "out")
+    real = records.estimates(shell.folder / "out")
+    assert real[-1] == pytest.approx(np.tile([2.5, -1], (4, 1)), abs=0.1)
+    assert real == pytest.approx(dremnet.simulate(scenario).estimates, rel=1e-12)
+    assert dremnet.replay(shell.folder / "out").ok
+    here, there = (dremnet.simulate(scenario, 5, jobs=jobs) for jobs in (1, 2))
+    assert np.array_equal(here.mse, there.mse)
+
+
+def test_a_plug_in_may_be_part_of_a_package(tmp_path, plug_in):
+    (tmp_path / "lab").mkdir()
+    (tmp_path / "lab" / "__init__.py").write_text("GAIN = 0.1")
+    plug_in(ALL_THREE.replace("from neighbour", "from ."), "lab/methods.py")
+    scenario = small(sensors=2, **USES_ALL_THREE)
+    final = dremnet.run(scenario, out=tmp_path / "out").final
+    assert final == pytest.approx(dremnet.simulate(scenario).final, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("x = 1\nimport absent", r"ModuleNotFoundError.*mine.py, line 2"),
+        ("def (", "SyntaxError.*line 1"),
+        ("raise SystemExit(0)", "failed to load"),
+        ("import dremnet\nclass A(dremnet.Topology, kind='ring'): pass", "is built in"),
+        ("import dremnet\nclass A(dremnet.Source, kind='files'): pass", "is built in"),
+        ("import dremnet\nclass A(dremnet.Estimator, kind='drem'): pass", "is built in"),
+        ("import dremnet\ndremnet.run('example1')", "starts a run as it loads"),
+    ],
+)
+def test_a_file_that_cannot_be_a_plug_in_says_why(plug_in, code, message):
+    with pytest.raises(dremnet.InputError, match=message):
+        plug_in(code)
+
+
+@pytest.mark.parametrize(
+    ("base", "method", "message"),
+    [
+        ("Estimator", "pass", r"defines adapt\(self"),
+        ("Estimator", "def adapt(self, *_): 1 / 0", r"ZeroDivisionError.*mine.py, line 3"),
+        ("Source", "def regressors(self, rounds): return [1, 2]", r"the shape \(2,\), where"),
+        ("Source", "def regressors(self, rounds): return [[[1]]]", r"shape \(1, 1, 1\), where"),
+        ("Topology", "def edges(self, k): return [(1, 2, 3), (2, 3, 1)]", "pairs of sensor ids"),
+        ("Topology", "def edges(self, k): return [(1, 1.5)]", "pairs of sensor ids"),
+        ("Topology", "def edges(self, k): pass", "pairs of sensor ids"),
+        ("Topology", "def edges(self, k): return {(1, k)}", "outside 1 to 4"),
+    ],
+)
+def test_a_faulty_plug_in_is_told_what_is_wrong(plug_in, base, method, message):
+    plug_in(f"import dremnet\nclass Mine(dremnet.{base}, kind='mine'):\n    {method}")
+    with pytest.raises(dremnet.InputError, match=message):
+        dremnet.simulate(small(**{base.lower(): {"kind": "mine"}}))
+
+
+def test_a_failure_in_a_sensor_process_names_the_line(plug_in, tmp_path):
+    plug_in("import dremnet\nclass A(dremnet.Estimator, kind='a'):\n  def adapt(self, *_): 1 / 0")
+    with pytest.raises(dremnet.InputError, match=r"Sensor 1: .*mine.py, line 3"):
+        dremnet.run(small(sensors=1, estimator={"kind": "a"}), out=tmp_path / "out")
+
+
+def test_a_class_from_a_notebook_is_simulated_and_told_how_to_reach_processes(plug_in, tmp_path):
+    class Counting(dremnet.Estimator, kind="counting"):
+        __module__ = "__main__"
+
+        def adapt(self, theta, phi, y, alpha):
+            return theta + 1
+
+    scenario = small(sensors=1, estimator={"kind": "counting"})
+    assert dremnet.simulate(scenario).final.tolist() == [[40, 40]]
+    with pytest.raises(dremnet.InputError, match="file of its own"):
+        dremnet.run(scenario, out=tmp_path / "out")

@@ -1,0 +1,149 @@
+"""Key files, and who is let in."""
+
+import json
+import queue
+import stat
+from contextlib import ExitStack, closing
+from types import SimpleNamespace
+
+import pytest
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.protocol.messages import Address, Share
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.transport.addresses import Endpoint
+from dremnet.node.transport.keys import COORDINATOR, exposure, read_key, write_keys
+from dremnet.node.transport.peers import Peers
+from dremnet.node.transport.sockets import Authenticator, new_context
+
+from support import records
+from support.network import Cluster, assert_converged_and_replays
+from support.scenarios import small
+
+
+def mode(path):
+    return stat.S_IMODE(path.stat().st_mode)
+
+
+def test_each_member_gets_a_private_file_with_no_secret_but_its_own(shell, tmp_path):
+    output = shell.run("keys", "--sensors", 3, umask=0)
+    assert "Wrote keys/coordinator.key, and keys/sensor-1.key to sensor-3.key." in output
+    folder = tmp_path / "keys"
+    paths = sorted(folder.iterdir())
+    assert [mode(path) for path in (folder, *paths)] == [0o700, *[0o600] * 4]
+    for member, own in enumerate(paths):
+        secret = read_key(folder, member).secret.decode()
+        assert [path for path in paths if secret in path.read_text()] == [own]
+
+
+def test_keys_are_never_replaced_and_half_a_set_is_never_left(tmp_path):
+    first = write_keys(tmp_path, 1)[0]
+    before = first.read_bytes()
+    with pytest.raises(InputError, match="exists already"):
+        write_keys(tmp_path, 2)
+    with pytest.raises(InputError, match="it is a file"):
+        write_keys(first, 2)
+    assert first.read_bytes() == before
+    (folder := tmp_path / "blocked").mkdir()
+    (folder / "sensor-2.key").symlink_to("nowhere")
+    with pytest.raises(InputError, match="Cannot write keys in"):
+        write_keys(folder, 2)
+    assert [path.name for path in folder.iterdir()] == ["sensor-2.key"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_key_survives_an_editor_on_windows(tmp_path, encoding):
+    path = write_keys(tmp_path, 1)[1]
+    key = read_key(path, 1)
+    path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    assert read_key(path, 1) == key
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"secret": "0" * 40},
+        {"secret": None},
+        {"coordinator": "~" * 40},
+        {"coordinator": "#" * 40},
+        {"coordinator": "é" * 40},
+        {"public": "short"},
+        {"member": float("inf")},
+        {"sensors": 3},
+        {"format": "one"},
+    ],
+    ids=str,
+)
+def test_a_damaged_key_is_called_so(tmp_path, damage):
+    path = write_keys(tmp_path, 1)[1]
+    path.write_text(json.dumps(json.loads(path.read_text()) | damage))
+    with pytest.raises(InputError, match="is not a dremnet key file, or it is damaged"):
+        read_key(path, 1)
+
+
+def test_the_coordinator_and_a_sensor_cannot_swap_keys(tmp_path):
+    coordinator, sensor = write_keys(tmp_path, 1)
+    with pytest.raises(InputError, match=r"key of sensor 1\. Use coordinator\.key"):
+        read_key(sensor, COORDINATOR)
+    with pytest.raises(InputError, match=r"key of the coordinator\. Use sensor-1\.key"):
+        read_key(coordinator, 1)
+
+
+def test_a_wrong_key_no_key_and_another_sensor_s_key_are_refused_and_the_run_completes(shell):
+    keys = write_keys(shell.folder / "keys", 2)
+    foreign = write_keys(shell.folder / "foreign", 2)[2]
+    unlisted = shell.folder / "unlisted.key"
+    knows_coordinator = {"coordinator": json.loads(keys[0].read_text())["public"]}
+    unlisted.write_text(json.dumps(json.loads(foreign.read_text()) | knows_coordinator))
+    cluster = Cluster(shell, small(sensors=2))
+    coordinator = cluster.start_coordinator("--key", keys[0])
+    cluster.start_node(1, "--key", keys[1])
+    refusals = {
+        cluster.start_node(2): "the coordinator requires a key",
+        cluster.start_node(2, "--key", foreign): "Key rejected: this key and the coordinator's",
+        cluster.start_node(2, "--key", unlisted): "Key rejected: it is not on the coordinator's",
+        cluster.start_node(2, "--key", keys[1]): "the key of sensor 1 cannot join as sensor 2",
+    }
+    for sensor, message in refusals.items():
+        assert message in sensor.finish(2)
+    for message in ("from another set", "from 127.0.0.1 is not on the list", "cannot join as"):
+        coordinator.wait_for(message)
+    assert exposure(keys[2], 2) is None
+    keys[2].chmod(0o644)
+    rightful = cluster.start_node(2, "--key", keys[2])
+    assert f"Warning: Every user of this machine can read {keys[2]}" in rightful.finish()
+    coordinator.finish()
+    assert_converged_and_replays(cluster.folder, survivors=[1, 2])
+    assert [e["pid"] for e in records.events(cluster.folder, "joined", node=2)] == [rightful.pid]
+
+
+def test_a_sensor_with_a_key_does_not_trust_a_coordinator_without(shell):
+    cluster = Cluster(shell, small(sensors=1))
+    cluster.start_coordinator()
+    sensor = cluster.start_node(1, "--key", write_keys(shell.folder, 1)[1])
+    assert "runs without keys, so it cannot prove who it is" in sensor.finish(2)
+
+
+def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
+    write_keys(tmp_path, 3)
+    listed = read_key(tmp_path, COORDINATOR).sensors
+    stranger = read_key(write_keys(tmp_path / "foreign", 3)[3], 3)
+    welcome = SimpleNamespace(public_keys=listed, sensors=3, settings={"lookahead": 1})
+    context, refused = new_context(), queue.SimpleQueue()
+    with ExitStack() as stack:
+        stack.callback(context.term)
+        Authenticator(context, refused.put).allow(listed)
+        receiver, member, outsider = (
+            stack.enter_context(closing(Peers(context, Endpoint("127.0.0.1", 0), key, welcome, "")))
+            for key in (read_key(tmp_path, 1), read_key(tmp_path, 2), stranger)
+        )
+        own, as_another = Share(1, 1, 2, bytes(8)), Share(1, 1, 3, bytes(8))
+        for sender in (outsider, member):
+            sender.start_tick([Address(1, *receiver.endpoint)])
+            sender.post([1], as_another)
+        member.post([1], own)
+        assert refused.get() == "127.0.0.1"
+        with pytest.raises(MalformedError, match="spoke as another"):
+            receiver.receive()
+        assert receiver.receive() == own
+        assert not receiver.inbox.poll(0)

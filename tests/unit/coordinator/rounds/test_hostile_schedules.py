@@ -1,0 +1,62 @@
+"""The socket-free logic under thousands of hostile schedules.
+
+The simulator recomputes each record without any messages. It can agree only if every sensor used,
+in every round, exactly the messages that the record says.
+"""
+
+from collections import Counter
+from contextlib import closing
+
+import pytest
+
+import dremnet
+from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.workflows.replaying import replay_folder
+
+from support.in_memory import Network
+from support.scenarios import small
+
+SCHEDULES = 350
+SCRIPT = [
+    {"kind": "loss", "probability": 0.2},
+    {"kind": "delay", "by": 2, "probability": 0.4},
+    {"kind": "duplicate", "probability": 0.3},
+    {"kind": "slow", "node": 1, "seconds": 0.1, "rounds": [2, 6]},
+    {"kind": "crash", "node": 3, "rounds": [3, 4]},
+]
+TURNING = [[[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]], [[0.5, 0, 0.5], [0, 1, 0], [0.5, 0, 0.5]]]
+SETTINGS = {
+    "ring": {},
+    "switching": {
+        "topology": {"kind": "matrices", "matrices": TURNING},
+        "estimator": {"order": "atc"},
+    },
+    "lookahead": {"network": {"lookahead": 3}},
+    "scripted": {"faults": SCRIPT},
+    "scripted, lookahead": {"faults": SCRIPT, "network": {"lookahead": 2}},
+    "thinned, with memory": {"record_every": 3, "estimator": {"kind": "least-squares"}},
+}
+
+
+class EventCounter(Observer):
+    def __init__(self):
+        self.seen = Counter()
+
+    def event(self, event):
+        self.seen[event["event"]] += 1
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name):
+    scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **SETTINGS[name]))
+    events = EventCounter()
+    for seed in range(SCHEDULES):
+        with closing(Recorder(tmp_path, scenario, events)) as recorder:
+            recorder.start()
+            Network(recorder, seed, mishaps=seed % 8).run()
+            recorder.flush_last_round()
+        replay = replay_folder(tmp_path, scenario, Observer())
+        assert (replay.problem, replay.rounds) == (None, 7), f"seed {seed}"
+    for event in ("lost", "rejoined", "link_lost", "link_restored"):
+        assert events.seen[event] >= 5, events.seen

@@ -1,0 +1,111 @@
+"""What `dremnet compose` writes, and what its first container prepares. No engine is needed."""
+
+import os
+from pathlib import Path
+
+import pytest
+import yaml
+
+import dremnet
+from dremnet.deploy.compose_file import compose_file
+from dremnet.deploy.image import prepare_image
+from dremnet.deploy.members import quote
+from dremnet.deploy.ownership import hand_over, writer_of
+from dremnet.deploy.preparation import provide_keys
+from dremnet.node.common.errors import InputError
+from dremnet.node.transport.keys import read_key
+
+from support.places import CHECKOUT
+from support.scenarios import save, small
+
+needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+def test_the_committed_file_is_the_output_for_example1(shell, tmp_path):
+    committed = (CHECKOUT / "docker-compose.yml").read_text()
+    assert shell.run("compose", "example1", cwd=CHECKOUT) == committed
+    assert not (tmp_path / "cache").exists()
+
+
+def test_a_changed_scenario_gets_an_image_of_its_own_and_the_same_one_keeps_it():
+    scenario = dremnet.load_scenario("example1", rounds=5)
+    image = prepare_image(scenario)
+    assert prepare_image(scenario) == image
+    assert prepare_image(dremnet.load_scenario(scenario, seed=9)).tag != image.tag
+    assert dremnet.load_scenario(Path(image.context, "scenario.toml")).resolved == scenario.resolved
+
+
+def test_a_cache_that_cannot_be_written_is_named_with_the_remedy(tmp_path):
+    (tmp_path / "cache").touch()
+    with pytest.raises(InputError, match="Set XDG_CACHE_HOME"):
+        prepare_image(dremnet.load_scenario(small()))
+
+
+@pytest.mark.parametrize("text", ['a: "b" #c\\', "${HOME} $x", "two\nlines\u2028\x7f\x85", "é😀"])
+def test_a_user_s_text_stays_text(text):
+    assert yaml.safe_load(quote(text)) == text.replace("$", "$$")
+    scenario = dremnet.load_scenario(small(sensors=1, name=text))
+    services = yaml.safe_load(compose_file(scenario, prepare_image(scenario), []))["services"]
+    assert list(services) == ["setup", "coordinator", "sensor-1", "view"]
+
+
+def test_in_a_stack_each_member_has_only_its_own_secret_and_data(shell, tmp_path):
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).write_text("x,y\n1,2\n")
+    source = {"kind": "files", "files": ["a.csv", "b.csv"], "y": "y", "regressors": ["x"]}
+    scenario = save(tmp_path, {"source": source, "topology": {"kind": "ring"}})
+    stack = yaml.safe_load(shell.run("compose", scenario, "--swarm"))
+    assert list(stack["services"]) == ["coordinator", "sensor-1", "sensor-2"]
+    for name, service in stack["services"].items():
+        (secret,) = service["secrets"]
+        assert stack["secrets"][secret["source"]] == {"file": f"./keys/{name}.key"}
+        assert (secret["target"], secret["mode"]) == (f"/keys/{name}.key", 0o400)
+    (mount,) = stack["services"]["sensor-2"]["volumes"]
+    assert (mount["source"], mount["read_only"]) == (str(tmp_path / "b.csv"), True)
+
+    (tmp_path / "a.csv").chmod(0o600)
+    assert f"who cannot read {tmp_path / 'a.csv'}" in shell.run("compose", scenario)
+    (tmp_path / "b.csv").unlink()
+    assert "b.csv" in shell.run("compose", scenario, status=2)
+
+
+@needs_root
+def test_keys_are_kept_until_the_set_is_incomplete(tmp_path):
+    homes = [tmp_path / name for name in ("coordinator", "sensor-1", "sensor-2")]
+    for home in homes:
+        home.mkdir()
+    assert [provide_keys(tmp_path, n, (7, 7)) for n in (1, 1, 2, 2, 1)] == [1, 0, 1, 0, 0]
+    (homes[2] / "sensor-2.key").write_text("{")
+    assert provide_keys(tmp_path, 2, (7, 7))
+    coordinator, *sensors = (read_key(home, member) for member, home in enumerate(homes))
+    assert coordinator.sensors == tuple(key.public for key in sensors)
+    files = [path.stat() for home in homes for path in home.iterdir()]
+    assert [(f.st_uid, f.st_mode & 0o777) for f in files] == [(7, 0o600), *[(10001, 0o600)] * 2]
+
+
+@needs_root
+@pytest.mark.parametrize(
+    ("project_owner", "runs_owner", "root_is_real", "writer"),
+    [(1000, 0, True, 1000), (1000, 1001, True, 1001), (0, 0, True, 10001), (0, 0, False, 0)],
+    ids=["made by the engine", "there before", "root's", "rootless engine"],
+)
+def test_the_coordinator_writes_as_someone_whose_files_the_user_can_delete(
+    tmp_path, project_owner, runs_owner, root_is_real, writer
+):
+    (runs := tmp_path / "runs").mkdir()
+    os.chown(tmp_path, project_owner, project_owner)
+    os.chown(runs, runs_owner, runs_owner)
+    for _ in ("first up", "second up"):
+        hand_over(runs, tmp_path, root_is_real)
+        assert writer_of(runs) == (writer, writer)
+
+
+def test_the_installed_dockerfile_is_a_true_copy_of_the_checkouts():
+    context = Path(prepare_image(dremnet.load_scenario(small())).context)
+    assert (context / "Dockerfile").read_text() == (CHECKOUT / "Dockerfile").read_text()
+    assert not (CHECKOUT / "dremnet/deploy/assets/Dockerfile").is_symlink()

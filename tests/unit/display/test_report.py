@@ -1,0 +1,247 @@
+"""What the figures show. test_browser.py runs the command and opens its report.html."""
+
+import json
+from itertools import combinations
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import dremnet
+from dremnet.cli.report import command
+from dremnet.display.report import style
+from dremnet.display.report.comparison import report_comparison
+from dremnet.display.report.errors import draw_mse
+from dremnet.display.report.page import Page
+from dremnet.display.report.residuals import draw_residuals
+from dremnet.display.report.round_axis import RoundAxis
+from dremnet.display.report.single import report_run
+from dremnet.display.report.topology import draw_topology
+from dremnet.display.report.writer import ReportWriter
+
+from support.pictures import FAULTS, MARKUP, cut_short, simulate_markup
+from support.scenarios import small
+
+pytestmark = pytest.mark.xdist_group("report")
+
+
+class Drawn(dict):
+    """A report's figures by name. They are not saved, which is what takes the time."""
+
+    def __init__(self, subject):
+        report = report_run if isinstance(subject, dremnet.Run) else report_comparison
+        with style.house_style():
+            self.html = report(subject, self, None).html().decode()
+
+    def add(self, drawn, _page):
+        self[drawn.name] = drawn.figure
+
+    def lines(self, name, panel=0):
+        return [line.get_ydata() for line in self[name].axes[panel].lines]
+
+    def legend(self, name):
+        return [text.get_text() for text in self[name].legends[0].texts]
+
+
+def labels(axes):
+    return [label.get_text() for label in axes.get_yticklabels()]
+
+
+def assert_legible(figure):
+    """Panels with their labels, and the legend, are inside the figure and clear of each other."""
+    with style.house_style():
+        style.settle(figure)
+        boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
+@pytest.fixture(scope="module")
+def faulty(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("faulty")
+    dremnet.simulate(small(faults=FAULTS), trials=5, out=folder)
+    run = dremnet.load_run(folder)
+    return run, Drawn(run)
+
+
+def test_the_curves_are_the_runs_own(faulty):
+    run, drawn = faulty
+    *sensors, truth = drawn.lines("estimates", panel=1)
+    np.testing.assert_array_equal(sensors, run.estimates[..., 1].T)
+    assert list(truth) == [-1, -1]
+    np.testing.assert_array_equal(drawn.lines("mse"), [run.mse, run.cramer_rao])
+    assert drawn["mse"].axes[0].get_yscale() == "log"
+    assert drawn.legend("mse") == ["MSE", "95% confidence band", "Cramér-Rao bound", "fault"]
+    np.testing.assert_array_equal(drawn.lines("error-split", 0)[0], run.v1)
+    np.testing.assert_array_equal(drawn.lines("error-split", 1)[0][1:], run.v2[1:])
+
+
+def test_faults_are_listed_and_shaded_in_their_rounds(faulty):
+    _, drawn = faulty
+
+    def span(collection):
+        (path,) = collection.get_paths()
+        return path.vertices[:, 0].min(), path.vertices[:, 0].max()
+
+    (timeline,) = drawn["faults"].axes
+    assert dict(zip(labels(timeline), map(span, timeline.collections), strict=True)) == {
+        "sensor 2 down": (9, 19),
+        "cut, 3 → 4": (14, 25),
+        "delay by 1, 1 → 4": (14, 16),
+    }
+    assert span(drawn["mse"].axes[0].collections[-1]) == (9, 25)
+    is_down = drawn["sensors"].axes[0].collections[0].get_array().mask
+    assert np.argwhere(is_down).tolist() == [[1, k] for k in range(10, 20)]
+
+
+def test_the_messages_drawn_add_up_to_the_summarys(faulty):
+    run, drawn = faulty
+    steps = [patch.get_data() for patch in drawn["messages"].axes[0].patches]
+    areas = [(top - floor) @ np.diff(edges) for top, edges, floor in steps]
+    counts = run.summary["messages"]
+    assert areas == [counts["delivered"] - counts["delayed"], counts["delayed"], counts["dropped"]]
+
+
+def test_every_figure_is_labelled_and_nothing_overlaps(faulty):
+    for name, figure in faulty[1].items():
+        assert_legible(figure)
+        assert name == "topology" or figure.axes[0].get_xlabel() == "round"
+        assert name in ("topology", "faults") or figure.axes[0].get_ylabel()
+
+
+def test_a_real_run_shows_its_phases_and_its_round_times(tmp_path):
+    run = dremnet.run(dremnet.load_scenario("example1", rounds=30), out=tmp_path)
+    drawn = Drawn(run)
+    titles = [axes.get_title() for axes in drawn["topology"].axes]
+    assert titles == ["round 1: 0 links", "round 2: 4 links", "round 3: 2 links", "all 3 together"]
+    seconds = drawn.lines("round-times")[0].sum() / 1000
+    assert 30 / seconds == pytest.approx(run.summary["rounds_per_second"])
+    assert_legible(drawn["round-times"])
+
+
+def test_moving_sensors_are_drawn_where_they_are():
+    scenario = dremnet.load_scenario("example3")
+    with style.house_style():
+        figure = draw_topology(scenario).figure
+    *_, fixed, mobile, _targets = figure.axes[1].collections
+    drawn = np.vstack([mobile.get_offsets(), fixed.get_offsets()])
+    np.testing.assert_allclose(drawn, scenario.make_topology().positions(2))
+    assert_legible(figure)
+
+
+def test_a_thousand_sensors_are_a_band_and_a_median(tmp_path):
+    run = dremnet.simulate(small(1000, 10), out=tmp_path)
+    drawn = Drawn(run)
+    assert drawn.legend("estimates") == ["all 1,000 sensors", "middle half", "median", "truth"]
+    np.testing.assert_allclose(drawn.lines("estimates")[0], np.median(run.estimates[..., 0], 1))
+
+
+@pytest.mark.parametrize("logarithmic", [False, True])
+def test_a_long_curve_is_thinned_without_losing_a_spike(logarithmic):
+    values = np.zeros(100_001)
+    values[[54_321, 76_543]] = 5, -7
+    axis = RoundAxis(100_000, 1, [], logarithmic)
+    x, y = axis.line(Figure().subplots(), np.arange(100_001), values).get_data()
+    assert len(x) < 2000
+    assert (x[0], x[-1], y.min(), y.max()) == (0, 100_000, -7, 5)
+
+
+@pytest.mark.parametrize("last", [0, 12])
+def test_an_unfinished_run_is_drawn_as_far_as_it_got(tmp_path, last):
+    dremnet.simulate(small(faults=FAULTS), out=tmp_path)
+    cut_short(tmp_path, last)
+    drawn = Drawn(dremnet.load_run(tmp_path))
+    assert f"This report goes up to round {last}." in drawn.html
+    assert len(drawn.lines("mse")[0]) == last + 1
+    assert ("<td>sensor 2 down</td><td>10</td><td>12</td>" in drawn.html) == bool(last)
+
+
+def test_a_thinned_record_keeps_its_outages_exact(tmp_path):
+    drawn = Drawn(dremnet.simulate(small(record_every=7, faults=FAULTS), out=tmp_path))
+    assert drawn["mse"].axes[0].lines[0].get_xdata().tolist() == [0, 7, 14, 21, 28, 35, 40]
+    assert "<td>sensor 2 down</td><td>10</td><td>19</td>" in drawn.html
+
+
+def test_without_a_truth_there_are_agreement_and_residuals_and_names_stay_text(tmp_path):
+    run = simulate_markup(tmp_path)
+    drawn = Drawn(run)
+    assert "mse" not in drawn
+    spread = np.ptp(run.final, axis=0) / np.abs(run.final).max(axis=0)
+    assert drawn.lines("agreement")[0][-1] == spread.max()
+    (residuals,) = drawn["residuals"].axes
+    rows = np.vstack([np.loadtxt(p, delimiter=",", skiprows=1) for p in tmp_path.glob("*.csv")])
+    rmse = np.sqrt(np.mean(np.square(run.final[0] @ [rows[:, 0] ** 0, rows[:, 0]] - rows[:, 1])))
+    assert residuals.patches[0].get_width() == pytest.approx(rmse)
+    assert labels(residuals)[0] == "$0\\nope{$<b>.csv"
+    assert drawn["estimates"].axes[1].get_title("left") == MARKUP
+    assert_legible(drawn["residuals"])
+    next(tmp_path.glob("*.csv")).unlink()
+    assert draw_residuals(run) is None
+
+
+def test_a_fit_shows_standard_errors_and_each_sites_residual(tmp_path):
+    simulate_markup(tmp_path)
+    fit = dremnet.fit(sorted(tmp_path.glob("*.csv")), 2, [1], out=tmp_path / "fit")
+    drawn = Drawn(dremnet.load_run(fit.folder))
+    (residuals,) = drawn["residuals"].axes
+    assert [bar.get_width() for bar in residuals.patches] == [site.rmse for site in fit.sites]
+    assert residuals.lines[0].get_xdata()[0] == pytest.approx(fit.rmse)
+    assert f"<td>{fit.standard_errors[1]:.6g}</td>" in drawn.html
+
+
+def test_a_comparison_has_a_curve_for_each_variant_and_ranks_them(tmp_path):
+    comparison = dremnet.compare(small(), ["lms", "least-squares"], trials=3, out=tmp_path)
+    drawn = Drawn(comparison)
+    assert list(drawn) == ["mse", "ranking", "error-split", "cost"]
+    assert drawn.legend("mse")[:2] == ["lms", "least-squares"]
+    assert labels(drawn["ranking"].axes[0]) == ["least-squares", "lms"]
+    for line, row in zip(drawn["cost"].axes[0].lines, comparison.table, strict=True):
+        assert line.get_xydata()[-1].tolist() == [row["floats_sent"], row["mse"]]
+    assert_legible(drawn["ranking"])
+
+
+def test_a_comparison_in_which_every_variant_diverged_says_so(tmp_path):
+    index = {"format": 1, "name": "x", "trials": 2, "runs": [], "failures": {"lms": "It blew up."}}
+    (tmp_path / "comparison.json").write_text(json.dumps(index))
+    command([str(tmp_path)], standalone_mode=False)
+    assert "lms: It blew up." in (tmp_path / "report.html").read_text()
+
+
+def test_a_new_report_removes_the_last_ones_figures_and_nothing_else(tmp_path):
+    for name in ("figure-faults.png", "figure-faults.pdf", "figure-mine.png"):
+        (tmp_path / name).touch()
+    ReportWriter().write(tmp_path, Page("", "", {}))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["figure-mine.png", "report.html"]
+    with pytest.raises(dremnet.InputError, match="--out"):
+        ReportWriter().write(tmp_path / "report.html", Page("", "", {}))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("absent", "no folder"), ("empty", "no scenario.toml"), ("runs", "dremnet report .*runs/one")],
+)
+def test_a_folder_that_is_not_a_run_is_refused_with_a_remedy(tmp_path, name, message):
+    (tmp_path / "empty").mkdir()
+    dremnet.simulate(small(rounds=1), out=tmp_path / "runs" / "one")
+    with pytest.raises(dremnet.InputError, match=message):
+        command([str(tmp_path / name)], standalone_mode=False)
+
+
+def test_a_variant_that_diverges_does_not_flatten_the_others():
+    table = small(estimator={"kind": "lms", "step": {"gain": 0.1, "power": 0}})
+    comparison = dremnet.compare(table, vary={"estimator.step.gain": [0.1, 3.0]}, trials=1)
+    assert max(run.mse[-1] for run in comparison.runs.values()) > 1e15
+    with style.house_style():
+        figure = draw_mse(comparison.runs, RoundAxis(40, 1, [], None)).figure
+    assert figure.axes[0].get_ylim()[1] < 1e5
+
+
+@pytest.mark.parametrize(("last", "logarithmic"), [(4000, False), (150_000, False), (10**6, True)])
+def test_the_labels_of_many_rounds_stay_apart_in_a_narrow_panel(last, logarithmic):
+    with style.house_style():
+        figure, (axes, _) = style.new_figure(2, 2, 2)
+        RoundAxis(last, 1, [], logarithmic).dress(axes)
+        style.settle(figure)
+        boxes = [label.get_window_extent().padded(4) for label in axes.get_xticklabels()]
+    assert len(boxes) > 3
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
