@@ -2,7 +2,8 @@
 
 from typing import Protocol
 
-from dremnet.coordinator.membership.roster import Member, Roster
+from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.membership.waiting import Waiting
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
@@ -64,7 +65,7 @@ class Attendance:
             return False
         self.waiting.end()
         for sensor in self._faults.returning(k).intersection(attending):
-            attending[sensor].state_reset = True  # even if its process was not ours to kill
+            attending[sensor].require_reset()  # even if its process was not ours to kill
         if attending != self.present:
             for sensor, member in attending.items():
                 if self.present.get(sensor) is not member:

@@ -8,6 +8,7 @@ report arrives, so an overloaded machine slows the verdicts down along with ever
 
 from dataclasses import dataclass
 
+from dremnet.coordinator.membership.member import Stage
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.planner import Link
 from dremnet.coordinator.rounds.grant import Grant
@@ -32,16 +33,14 @@ class FailureDetector:
         self.next_sweep = now + self._deadline / SWEEPS_PER_DEADLINE
         self._stuck = self._count_stuck(grant) if grant else {}
         for member in list(self._roster.members.values()):
-            challenged = member.sensor in self._roster.claims
+            challenged, idle = member.sensor in self._roster.claims, not member.busy
             # One that is not ready yet may be reading its way up to the present round.
-            if member.owes_answer and (challenged or (member.address and not self.progressed)):
-                member.strikes += 1
-            member.status = None
+            overdue = member.stage is Stage.READY and not self.progressed
+            member.note_sweep(silence_counts=challenged or overdue)
             if member.strikes >= SWEEPS_PER_DEADLINE:
                 self._roster.lose(member, f"no answer for {self._deadline:g} s")
-            elif challenged or not member.ticked:
+            elif challenged or idle:
                 self._roster.probe(member)
-            member.ticked = False
         self.progressed = False
 
     def _count_stuck(self, grant: Grant) -> dict[tuple[Link, int, int], int]:

@@ -1,12 +1,11 @@
 """Who is a member: admits sensors, tells a replacement from a duplicate, and lets members go."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
-    Address,
     Hello,
     Message,
     Probe,
@@ -16,25 +15,8 @@ from dremnet.node.protocol.messages import (
 )
 from dremnet.node.transport.sockets import ANYONE
 
-ConnectionId = bytes  # names one connection
 Send = Callable[[ConnectionId, Message], bool]  # False if the connection is gone
 CONNECTION_CLOSED = "its connection closed"
-
-
-@dataclass(eq=False)
-class Member:
-    sensor: int
-    connection: ConnectionId
-    incarnation: int
-    pid: int
-    address: Address | None = None  # known once it is ready
-    state_reset: bool = False
-    data_ended: int = 0
-    knows: set[int] = field(default_factory=set)  # the peers whose present address it has
-    ticked: bool = False  # since the failure detector last looked
-    owes_answer: bool = False
-    strikes: int = 0
-    status: Status | None = None
 
 
 class _Claim(NamedTuple):
@@ -65,7 +47,7 @@ class Roster:
         return member if member and key_owner in (ANYONE, member.sensor) else None
 
     def ready(self) -> dict[int, Member]:
-        return {sensor: member for sensor, member in self.members.items() if member.address}
+        return {s: member for s, member in self.members.items() if member.stage is Stage.READY}
 
     def greet(self, connection: ConnectionId, key_owner: int, hello: Hello) -> None:
         sensor, holder = hello.sensor, self.members.get(hello.sensor)
@@ -97,7 +79,7 @@ class Roster:
 
     def probe(self, member: Member) -> None:
         self._serial += 1
-        member.owes_answer = True
+        member.note_probe()
         self.send(member, Probe(self._serial))
 
     def answered(self, member: Member, status: Status) -> None:
@@ -115,8 +97,9 @@ class Roster:
             self.lose(member, CONNECTION_CLOSED)
 
     def lose(self, member: Member, reason: str) -> None:
-        if self.members.get(member.sensor) is not member:
+        if member.stage is Stage.GONE:
             return
+        member.leave()
         del self.members[member.sensor], self._by_connection[member.connection]
         self._on_loss(member, reason)
         if claim := self.claims.pop(member.sensor, None):

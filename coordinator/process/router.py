@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from dremnet.coordinator.membership.roster import ConnectionId
+from dremnet.coordinator.membership.member import ConnectionId
 from dremnet.node.protocol.codec import decode, encode
 from dremnet.node.protocol.messages import Message
 from dremnet.node.protocol.schema import MalformedError

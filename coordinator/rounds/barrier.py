@@ -16,7 +16,8 @@ from dremnet.coordinator.membership.failure_detector import (
     DeadLinks,
     FailureDetector,
 )
-from dremnet.coordinator.membership.roster import ConnectionId, Member, Roster, Send
+from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
+from dremnet.coordinator.membership.roster import Roster, Send
 from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.observer import list_some
@@ -117,10 +118,10 @@ class Barrier:
         elif isinstance(message, Status):
             self.roster.answered(member, message)
             if self._grant is None or self._grant.explains(member, message):
-                member.status, member.owes_answer, member.strikes = message, False, 0
+                member.note_status(message)
         elif isinstance(message, Heard):
             self._revive_links(message.senders, member.sensor, now)
-        elif isinstance(message, Ready) and not member.address:
+        elif isinstance(message, Ready) and member.stage is Stage.JOINING:
             self._take_ready(member, message)
         elif isinstance(message, Leaving):
             if message.exit_status and self._context.processes:
@@ -153,11 +154,10 @@ class Barrier:
     def _take_ready(self, member: Member, ready: Ready) -> None:
         if (ready.host and not is_ip(ready.host)) or not 0 < ready.port < 1 << 16:
             raise MalformedError("not an address")
-        member.address = Address(member.sensor, ready.host, ready.port)
-        member.state_reset = ready.state_reset and self._ledger.last_round_of(member.sensor) > 0
-        member.owes_answer, member.strikes = False, 0
+        state_reset = ready.state_reset and self._ledger.last_round_of(member.sensor) > 0
+        member.become_ready(Address(member.sensor, ready.host, ready.port), state_reset)
         for peer in self.roster.members.values():
-            peer.knows.discard(member.sensor)
+            peer.forget_peer(member.sensor)
         if not self.started:
             self._detector.progressed = True
             self._attendance.announce("joined", 0, member)
@@ -198,7 +198,7 @@ class Barrier:
         ]
         for sender, receiver in self._dead_links.due_for_redial(now):
             if sender in self.roster.members:
-                self.roster.members[sender].knows.discard(receiver)
+                self.roster.members[sender].forget_peer(receiver)
         down, broken = self._attendance.absent(), tuple(self._dead_links.links)
         return list(
             self._planner.plan(
@@ -221,8 +221,7 @@ class Barrier:
 
     def _send_tick(self, pending: PendingTick) -> None:
         member, tick, introduced = pending
-        member.knows |= introduced
-        member.ticked = True
+        member.note_tick(introduced)
         self.roster.send(member, tick)
 
     def _take_report(self, member: Member, report: Report, now: float) -> None:
@@ -231,7 +230,7 @@ class Barrier:
             if member.sensor in grant.reports or not are_floats(estimates, grant.floats):
                 raise MalformedError("not this grant's estimates")
             grant.reports[member.sensor] = estimates
-            member.owes_answer, member.strikes, member.data_ended = False, 0, data_ended
+            member.note_report(data_ended)
             self._detector.progressed = True
         if late or malformed:
             self._ledger.counts["late"] += late
@@ -262,7 +261,7 @@ class Barrier:
                 self._recorder.add(entry, estimates[index], self._ledger.notable)
                 self._stop_rule.observe(plan.round, estimates[index], plan.down, data_ended)
         for sensor in grant.plans[0].state_reset:
-            grant.members[sensor].state_reset = False
+            grant.members[sensor].note_reset_recorded()
         # After a stall the pace resumes; it does not rush to catch up.
         self._due = max(self._due + self._scenario.period, now)
 

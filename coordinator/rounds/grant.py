@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.membership.roster import Member
+from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.rounds.ticks import parts_of
 from dremnet.node.common.arrays import Floats

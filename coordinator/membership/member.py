@@ -1,0 +1,111 @@
+"""A member's life cycle. Whatever changes in a member is changed here, by the methods below.
+
+Theory of operation. A member is one connection of one sensor's process, and only moves forward:
+
+    Hello → JOINING → READY → GONE
+               └───────────────↑
+
+It is JOINING from its Welcome on, while it reads its way up to the present round. Its Ready gives
+the address that its peers dial, and only then can it be granted rounds. It is GONE when it leaves,
+its connection or process ends, or it stays silent. A sensor that comes back is a new member, so
+nothing that was believed of the old one carries over.
+
+Three accounts run beside the stage:
+
+- Silence. A probe puts the member in debt for an answer. Each sweep of the failure detector that
+  holds this debt against it is a strike. A Ready, a Report or a fitting Status clears both.
+- Addresses. A tick introduces the peers that the member does not know. It forgets a peer that has
+  a new address, or whose link is to be dialled anew.
+- Memory. A member that lost the estimator's state is marked until a recorded round says so.
+
+The roster, the attendance, the barrier and the failure detector decide when these things happen.
+"""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from dremnet.node.protocol.messages import Address, Status
+
+ConnectionId = bytes  # names one connection
+
+
+class Stage(Enum):
+    JOINING = auto()
+    READY = auto()
+    GONE = auto()
+
+
+_NEXT_STAGES = {
+    Stage.JOINING: (Stage.READY, Stage.GONE),
+    Stage.READY: (Stage.GONE,),
+    Stage.GONE: (),
+}
+
+
+@dataclass(eq=False)
+class Member:
+    sensor: int
+    connection: ConnectionId
+    incarnation: int
+    pid: int
+    stage: Stage = Stage.JOINING
+    address: Address | None = None  # known once it is ready
+    data_ended: int = 0
+    state_reset: bool = False
+    knows: set[int] = field(default_factory=set)  # the peers whose present address it has
+    status: Status | None = None  # its answer since the last sweep
+    busy: bool = False  # it had a tick since the last sweep
+    strikes: int = 0
+    _owes_answer: bool = False
+
+    # The stage
+
+    def become_ready(self, address: Address, state_reset: bool) -> None:
+        self._move_to(Stage.READY)
+        self.address, self.state_reset = address, state_reset
+        self._clear_debt()
+
+    def leave(self) -> None:
+        self._move_to(Stage.GONE)
+
+    def _move_to(self, stage: Stage) -> None:
+        assert stage in _NEXT_STAGES[self.stage], f"a member went from {self.stage} to {stage}"
+        self.stage = stage
+
+    # Silence
+
+    def note_probe(self) -> None:
+        self._owes_answer = True
+
+    def note_status(self, status: Status) -> None:
+        self.status = status
+        self._clear_debt()
+
+    def note_report(self, data_ended: int) -> None:
+        self.data_ended = data_ended
+        self._clear_debt()
+
+    def note_sweep(self, silence_counts: bool) -> None:
+        if self._owes_answer and silence_counts:
+            self.strikes += 1
+        self.status, self.busy = None, False
+
+    def _clear_debt(self) -> None:
+        self._owes_answer, self.strikes = False, 0
+
+    # Addresses
+
+    def note_tick(self, introduced: frozenset[int]) -> None:
+        self.knows |= introduced
+        self.busy = True
+
+    def forget_peer(self, sensor: int) -> None:
+        self.knows.discard(sensor)
+
+    # Memory
+
+    def require_reset(self) -> None:
+        self.state_reset = True
+
+    def note_reset_recorded(self) -> None:
+        self.state_reset = False
