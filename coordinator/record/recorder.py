@@ -14,6 +14,7 @@ from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.files import replacing
 
 RESERVE = ".reserve"  # holds the summary's room on the disk, and the lock of a live run
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
@@ -118,12 +119,10 @@ class Recorder:
 
     def write(self, name: str, text: str) -> None:
         """Put a whole file in place at once, so that no reader sees half of it."""
-        draft = self.folder / f".{name}.part"
         try:
-            draft.write_text(text, encoding="utf-8", errors="replace")
-            draft.replace(self.folder / name)
+            with replacing(self.folder / name) as file:
+                file.write(text.encode(errors="replace"))
         except OSError as error:
-            draft.unlink(missing_ok=True)
             raise self._cannot_write(error) from error
 
     def close(self) -> None:

@@ -1,14 +1,15 @@
 """Simulations side by side, and their folder: comparison.json, comparison.csv and one run each."""
 
+import codecs
 import csv
 import json
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from dremnet.coordinator.record.accuracy import prediction_errors
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
 from dremnet.node.sources.files import require_rereadable
 from dremnet.results import CURVES, Run, load_run
 from dremnet.simulator.engine import data_files
@@ -146,8 +148,8 @@ def _remove_former_runs(folder: Path) -> None:
 
 def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) -> None:
     rows = []
-    with _replacing(folder / CURVES_FILE) as file:
-        writer = csv.writer(file, lineterminator="\n")
+    with replacing(folder / CURVES_FILE) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"), lineterminator="\n")
         writer.writerow(["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent"])
         for row, (label, run) in zip(comparison.table, comparison.runs.items(), strict=True):
             assert run.folder
@@ -156,8 +158,8 @@ def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) 
     index = {"format": FORMAT, "name": comparison.name, "status": status}
     index |= {"trials": comparison.trials, "runs": rows, "failures": comparison.failures}
     index["folders"] = begun  # with those of variants that diverged or were interrupted
-    with _replacing(folder / INDEX) as file:
-        file.write(json.dumps(index, indent=2, ensure_ascii=False) + "\n")
+    with replacing(folder / INDEX) as file:
+        file.write(json.dumps(index, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n")
 
 
 def _curves(run: Run, folder: Path) -> Iterator[list[Any]]:
@@ -169,15 +171,3 @@ def _curves(run: Run, folder: Path) -> Iterator[list[Any]]:
     for k, row in zip(run.rounds.tolist(), np.column_stack(columns).tolist(), strict=True):
         floats = sent.get(k, 0) * run.summary["floats_per_message"]
         yield [k, *("" if math.isnan(value) else value for value in row), floats]
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[TextIO]:
-    """Put a whole file in place at once, so that no reader sees half of it."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            yield file
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

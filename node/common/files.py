@@ -1,0 +1,57 @@
+"""Puts whole files in place, so that neither a reader nor a crash finds half of one."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+BINARY: int = getattr(os, "O_BINARY", 0)  # without it, Windows changes the line ends
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some shared folders answer
+
+
+@contextmanager
+def replacing(path: Path, *, private: bool = False, durable: bool = False) -> Iterator[BinaryIO]:
+    """Write a draft, which takes the place of `path` if the block ends well, and else goes.
+
+    Only its owner can read a `private` file. A `durable` one outlasts a power cut from the end of
+    the block on. A path has one draft, so crashes leave no pile of them, and one writer at a time.
+    """
+    draft = path.with_name(f".{path.name}.part")
+    draft.unlink(missing_ok=True)  # one that was left may be a link, or open to others
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY
+    try:
+        with os.fdopen(os.open(draft, flags, 0o600 if private else 0o666), "wb") as file:
+            yield file
+            if durable:
+                file.flush()
+                sync(file.fileno())
+        draft.replace(path)
+    except BaseException:
+        with suppress(OSError):
+            draft.unlink()
+        raise
+    if durable:
+        sync_folder(path.parent)
+
+
+def sync(descriptor: int) -> None:
+    """Wait until an open file is on the disk, where its file system can tell."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+
+
+def sync_folder(folder: Path) -> None:
+    """Wait until the names in a folder are on the disk."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        return  # Windows opens no folder
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)

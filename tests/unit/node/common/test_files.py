@@ -1,0 +1,39 @@
+"""A file is replaced whole or not at all."""
+
+import os
+import stat
+
+import pytest
+
+from dremnet.node.common.files import replacing
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
+    path = tmp_path / "state"
+    path.write_bytes(b"old")
+    with pytest.raises(KeyboardInterrupt), replacing(path) as file:
+        file.write(b"new")
+        file.flush()
+        assert path.read_bytes() == b"old"
+        raise KeyboardInterrupt
+    assert path.read_bytes() == b"old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_private_file_does_not_inherit_from_a_draft_that_was_left(tmp_path):
+    path, other = tmp_path / "state", tmp_path / "other"
+    other.write_bytes(b"kept")
+    (tmp_path / ".state.part").symlink_to(other)
+    with replacing(path, private=True) as file:
+        file.write(b"new\n")
+    assert stat.S_IMODE(path.lstat().st_mode) == 0o600
+    assert (path.read_bytes(), other.read_bytes()) == (b"new\n", b"kept")
+
+
+def test_a_durable_file_is_forced_before_its_rename_and_its_folder_after(tmp_path, monkeypatch):
+    path, forced = tmp_path / "state", []
+    monkeypatch.setattr(os, "fsync", lambda fd: forced.append((os.fstat(fd), path.exists())))
+    with replacing(path, durable=True) as file:
+        file.write(b"new")
+    (draft, renamed_first), (folder, renamed_then) = forced
+    assert (draft.st_size, renamed_first) == (3, False)
+    assert (folder.st_ino, renamed_then) == (tmp_path.stat().st_ino, True)
