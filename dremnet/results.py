@@ -1,7 +1,5 @@
 """A run or a simulation as NumPy arrays."""
 
-import io
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import cramer_rao, error_split
+from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
+from dremnet.coordinator.record.estimates import read_errors, read_estimates
+from dremnet.coordinator.record.events import Event
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 from dremnet.workflows.fitting import Fit, read_fit
-
-CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +30,7 @@ class Run:
     mse_high: Floats = field(repr=False)
     v1: Floats = field(repr=False)  # squared error of the network mean
     v2: Floats = field(repr=False)  # disagreement; v1 + v2 = mse
-    events: list[dict[str, Any]] = field(repr=False)
+    events: list[Event] = field(repr=False)
     folder: Path | None
 
     @property
@@ -68,40 +66,16 @@ def load_run(folder: str | Path) -> Run:
     """Read a run's folder, even while it grows or after a crash."""
     folder = Path(folder)
     scenario, summary = files.read_scenario(folder), files.read_summary(folder)
-    rounds, estimates = _read_estimates(folder, scenario)
+    chunks = list(read_estimates(folder, scenario))
+    if not chunks:
+        raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
+    rounds, estimates = map(np.concatenate, zip(*chunks, strict=True))
     if (folder / files.ERRORS).exists():
-        columns = _read_numbers(folder / files.ERRORS, 1 + len(CURVES))[: len(rounds), 1:]
-        curves = dict(zip(CURVES, columns.T, strict=True))
+        table = np.concatenate([np.empty((0, 1 + len(CURVES))), *read_errors(folder)])
+        curves = dict(zip(CURVES, table[: len(rounds), 1:].T, strict=True))
     else:
-        v1, v2 = error_split(estimates.swapaxes(0, 1), scenario.theta or [np.nan])
-        curves = dict.fromkeys(CURVES, v1 + v2) | {"v1": v1, "v2": v2}
+        curves = error_curves(estimates, scenario.theta)
     events = [event for event, _ in files.read_objects(folder / files.EVENTS)]
-    return Run(scenario, summary or {}, rounds, estimates, **curves, events=events, folder=folder)
-
-
-def _read_estimates(folder: Path, scenario: Scenario) -> tuple[Ints, Floats]:
-    path, n = folder / files.ESTIMATES, scenario.sensors
-    table = _read_numbers(path, 2 + scenario.dimension)
-    table = table[: len(table) // n * n].reshape(-1, n, table.shape[1])
-    rounds = table[:, 0, 0].astype(np.int64)
-    in_order = (table[..., 1] == scenario.ids).all() and (table[..., 0] == rounds[:, None]).all()
-    if not (len(rounds) and in_order and (np.diff(rounds) > 0).all()):
-        for _ in files.read_estimates(folder, scenario):
-            pass  # the slow reader names the line
-        raise InputError(f"{path} has no whole round.")
-    return rounds, table[..., 2:]
-
-
-def _read_numbers(path: Path, columns: int) -> Floats:
-    try:
-        content = path.read_bytes()
-        lines = io.BytesIO(content[: content.rfind(b"\n") + 1])
-        with warnings.catch_warnings(action="ignore"):  # that there are no rows yet
-            table = np.loadtxt(lines, delimiter=",", skiprows=1, ndmin=2)
-        if table.size and table.shape[1] != columns:
-            raise ValueError(f"{table.shape[1]} columns where {columns} are due")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except ValueError as error:
-        raise InputError(f"{path} is damaged: {error}") from error
-    return table.reshape(-1, columns)
+    return Run(
+        scenario, dict(summary or {}), rounds, estimates, **curves, events=events, folder=folder
+    )

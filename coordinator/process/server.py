@@ -2,7 +2,6 @@
 
 import math
 import os
-import resource
 import threading
 import time
 from collections.abc import Sequence
@@ -16,7 +15,8 @@ from dremnet.coordinator.process.launcher import Launcher
 from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
-from dremnet.coordinator.record.resume import find_checkpoint, require_same_run
+from dremnet.coordinator.record.resume import find_last_round, require_same_run
+from dremnet.coordinator.record.schema import Diagnostics, Status, Summary
 from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
 from dremnet.coordinator.scenario import Scenario
@@ -30,7 +30,6 @@ from dremnet.node.transport.sockets import require_protection
 MAX_PROCESSES = 5000
 _CHORES_SECONDS = 0.05  # between looks at signals, deaths and limits
 _SPARE_FILES = 256
-Diagnostics = dict[str, dict[str, tuple[float, ...]]]
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             wildcard=bind.host if is_wildcard(bind.host) else "",
             processes=launcher,
         )
-        return _Server(router, recorder, Barrier(recorder, context), launcher).run(stop)
+        return dict(_Server(router, recorder, Barrier(recorder, context), launcher).run(stop))
 
 
 def _open_folder(
@@ -93,19 +92,16 @@ def _open_folder(
         require_same_run(options.folder, scenario)
     else:
         prepare_folder(options.folder, options.overwrite)
-    recorder = stack.enter_context(closing(Recorder(options.folder, scenario, observer)))
-    if not options.resume:
-        recorder.start()
-        return recorder
-    checkpoint = find_checkpoint(options.folder, scenario)
-    if checkpoint.ledger.round > (scenario.rounds or math.inf):
-        raise InputError(f"{options.folder} has {checkpoint.ledger.round} rounds already.")
-    recorder.carry_on(*checkpoint)
-    recorder.event("resumed", checkpoint.ledger.round)
+    recorder = Recorder(options.folder, scenario, observer, resume=options.resume)
+    stack.enter_context(closing(recorder))
+    if options.resume:
+        recorder.event("resumed", recorder.ledger.round)
     return recorder
 
 
 def _allow_open_files(needed: int) -> None:
+    import resource  # Unix has it, and only a run of processes needs it
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         raise RunError(f"This run needs {needed} open files, but `ulimit -Hn` allows {hard}.")
@@ -127,9 +123,10 @@ class _Server:
         self._router, self._recorder = router, recorder
         self._barrier, self._launcher = barrier, launcher
 
-    def run(self, stop: threading.Event) -> dict[str, Any]:
+    def run(self, stop: threading.Event) -> Summary:
         recorder = self._recorder
-        status, failure = "completed", None
+        status: Status = "completed"
+        failure = None
         try:
             self._do_rounds(stop)
         except DremnetError as error:
@@ -141,12 +138,12 @@ class _Server:
             recorder.flush_last_round()
         except RecordingError as error:
             status, failure = "failed", error
-            ledger, estimates, _ = find_checkpoint(recorder.folder, recorder.scenario)
+            ledger, estimates, _ = find_last_round(recorder.folder, recorder.scenario)
         sites = self._dismiss(status, ledger.round)
-        reason = failure and str(failure)
-        summary = summarise(
-            recorder.scenario, status, ledger, estimates, reason=reason, sites=sites
-        )
+        more = Summary(reason=str(failure)) if failure else Summary()
+        if sites:
+            more["sites"] = sites
+        summary = summarise(recorder.scenario, status, ledger, estimates, more=more)
         recorder.finish(summary)
         if failure:
             raise failure
@@ -203,7 +200,7 @@ class _Server:
             rounds = recorder.scenario.rounds
             recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)
 
-    def _dismiss(self, status: str, last_round: int) -> Diagnostics:
+    def _dismiss(self, status: Status, last_round: int) -> dict[str, Diagnostics]:
         """Tell the sensors that the run is over, and collect their last words."""
         roster, finish = self._barrier.roster, Finish(status, last_round)
         # Also those taken for lost: one that is only paused finds this when it wakes.
@@ -214,7 +211,7 @@ class _Server:
         }
         awaited = told.intersection(roster.ready())
         patience = self._recorder.scenario.network.deadline if status == "completed" else 0.5
-        diagnostics: Diagnostics = {}
+        diagnostics: dict[str, Diagnostics] = {}
         give_up = time.monotonic() + patience
         while awaited and (left := give_up - time.monotonic()) > 0:
             with suppress(MalformedError):
@@ -226,5 +223,5 @@ class _Server:
                     awaited.remove(member.sensor)
                     give_up = time.monotonic() + patience
                     if message.diagnostics and status == "completed":
-                        diagnostics[str(member.sensor)] = message.diagnostics
+                        diagnostics[str(member.sensor)] = dict(message.diagnostics)
         return dict(sorted(diagnostics.items(), key=lambda site: int(site[0])))

@@ -10,15 +10,40 @@ from dremnet.node.estimators.mixing import ROUNDING
 from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import make_source
 
+CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
+_Z_95 = 1.959963984540054
 
-def error_split(estimates: Floats, theta: Floats | list[float]) -> tuple[Floats, Floats]:
-    """The paper's V1 (error of the network mean) and V2 (disagreement), each divided by n.
 
-    Their sum is the MSE. `estimates` is [sensor, ..., d].
+def error_curves(estimates: Floats, theta: list[float] | None) -> dict[str, Floats]:
+    """Each of CURVES for the `estimates` [round, sensor, d] of one trial. NaN without a truth."""
+    return mean_curves(error_terms(estimates.swapaxes(0, 1), theta), trials=1)
+
+
+@np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
+def error_terms(estimates: Floats, theta: list[float] | None) -> Floats:
+    """What is summed over trials, as [3, ...] for `estimates` [sensor, ..., d].
+
+    They are the paper's V1 (error of the network mean) and V2 (disagreement), each divided by n,
+    and the square of their sum, which is the MSE.
     """
+    if not theta:
+        return np.full((3, *estimates.shape[1:-1]), np.nan)
     mean = estimates.mean(axis=0)
     ones = np.ones(estimates.shape[-1])  # a product sums a short last axis far sooner than `sum`
-    return np.square(mean - theta) @ ones, np.square(estimates - mean).mean(axis=0) @ ones
+    v1, v2 = np.square(mean - theta) @ ones, np.square(estimates - mean).mean(axis=0) @ ones
+    return np.array([v1, v2, np.square(v1 + v2)])
+
+
+@np.errstate(all="ignore")
+def mean_curves(sums: Floats, trials: int) -> dict[str, Floats]:
+    """The MSE with its 95% confidence band and its two parts, from the sums of `error_terms`."""
+    v1, v2, square = sums / trials
+    mse = v1 + v2
+    margin = np.zeros_like(mse)
+    if trials > 1:
+        margin = _Z_95 * np.sqrt(np.maximum(square - mse**2, 0) / (trials - 1))
+    low, high = np.maximum(mse - margin, 0), mse + margin
+    return {"mse": mse, "mse_low": low, "mse_high": high, "v1": v1, "v2": v2}
 
 
 def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:

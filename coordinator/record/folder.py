@@ -4,13 +4,13 @@ import json
 import re
 import time
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from dremnet.coordinator.record.lines import blocks, split
+from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 
 FORMAT = 1
@@ -40,7 +40,7 @@ def read_scenario(folder: Path) -> Scenario:
     return load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
 
 
-def read_summary(folder: Path) -> dict[str, Any] | None:
+def read_summary(folder: Path) -> Summary | None:
     """None while the run goes on, and after its coordinator was killed."""
     path = folder / SUMMARY
     try:
@@ -54,54 +54,14 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
     return summary
 
 
-def whole_lines(path: Path) -> Iterator[tuple[int, bytes, int]]:
-    """Each finished line with its number, and the offset of its end."""
+def read_objects(path: Path) -> Iterator[tuple[Any, int]]:
+    """Each Event of events.jsonl or Entry of rounds.jsonl, and the offset of its end."""
     end = 0
-    try:
-        with path.open("rb") as file:
-            for number, line in enumerate(file, 1):
-                end += len(line)
-                if line.endswith(b"\n"):
-                    yield number, line, end
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-
-
-def read_objects(path: Path) -> Iterator[tuple[dict[str, Any], int]]:
-    """Each object of events.jsonl or rounds.jsonl, and the offset of its end."""
-    for number, line, end in whole_lines(path):
+    for number, line in enumerate(chain.from_iterable(map(split, blocks(path))), 1):
         try:
             found = json.loads(line)
             int(found["round"])
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(f"{path}, line {number}: the line is damaged.") from error
+        end += len(line) + 1
         yield found, end
-
-
-def read_estimates(folder: Path, scenario: Scenario) -> Iterator[tuple[int, Floats, int]]:
-    """Each complete round: its number, its estimates as [sensor, d], and the offset of its end."""
-    path = folder / ESTIMATES
-    rows: list[list[float]] = []
-    k = -1
-    for number, line, end in whole_lines(path):
-        if number == 1 or line.isspace():
-            continue
-        try:
-            round_, sensor, *values = map(float, line.split(b","))
-            in_order = round_ == k if rows else round_ > k
-            if not (in_order and sensor == len(rows) + 1 and len(values) == scenario.dimension):
-                raise ValueError
-            k = int(round_)
-        except (ValueError, OverflowError):
-            due = f"round {k}" if rows else f"the round after {k}"
-            raise DamagedRecordError(
-                f"{path}, line {number}: expected the estimate of sensor {len(rows) + 1} in {due}."
-            ) from None
-        rows.append(values)
-        if len(rows) == scenario.sensors:
-            yield k, np.array(rows), end
-            rows = []
-
-
-class DamagedRecordError(InputError):
-    """estimates.csv is not as a run writes it."""

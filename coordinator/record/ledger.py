@@ -3,16 +3,20 @@
 Each round becomes an entry of rounds.jsonl. The entries alone rebuild the account.
 """
 
-from collections.abc import Collection
-from typing import Any
+import json
+from collections.abc import Collection, Iterator
+from typing import Any, Self, cast
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
+from dremnet.coordinator.record.lines import split
+from dremnet.coordinator.record.schema import Entry, Outage
 from dremnet.node.common.arrays import Ints
 
-Entry = dict[str, Any]
 COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed")
+# An entry with none of these keys leaves no trace in the ledger once a later one is restored.
+_LASTING_KEYS = (b'"down"', b'"broken"', b'"fresh"')
 
 
 class Ledger:
@@ -21,9 +25,9 @@ class Ledger:
         self.seconds = 0.0
         self.notable = False  # replay needs this round's entry, however thin the record
         self.counts = dict.fromkeys(COUNTS, 0)
-        self.outages: list[dict[str, Any]] = []
-        self.down: dict[int, dict[str, Any]] = {}  # sensors' outages that go on
-        self._broken: dict[Link, dict[str, Any]] = {}
+        self.outages: list[Outage] = []
+        self.down: dict[int, Outage] = {}  # sensors' outages that go on
+        self._broken: dict[Link, Outage] = {}
         self._up_since = np.ones(sensors, dtype=np.int64)
 
     def last_round_of(self, sensor: int) -> int:
@@ -41,7 +45,7 @@ class Ledger:
         """Account for the next round; of several trials, for the first."""
         graph, link_faults, counts = plan.graph, plan.link_faults, self.counts
         sent = delivered = graph.link_count
-        departures: Entry = {"fresh": sorted(plan.state_reset)}
+        departures: dict[str, Any] = {"fresh": sorted(plan.state_reset)}
         if link_faults:
             is_down, lost = plan.is_down(), link_faults.lost[:, 0]
             stale = (link_faults.ages[:, 0] > 0) & ~lost
@@ -67,36 +71,82 @@ class Ledger:
         entry |= {name: count for name, count in counts.items() if count}
         entry |= {name: value for name, value in departures.items() if value}
         self.notable = bool(self.down or self._broken or any(departures.values()))
-        self._follow(entry)
-        return entry
+        self._follow(typed := cast(Entry, entry))
+        return typed
 
     def restore(self, entry: Entry) -> None:
         """Account for an entry that was read back. Uneventful rounds before it may be left out."""
-        self.counts = {name: entry.get(name, 0) for name in COUNTS}
+        self.counts = {name: cast(int, entry.get(name, 0)) for name in COUNTS}
         self._follow(entry)
 
     def messages(self) -> dict[str, int]:
         sent, delivered = self.counts["sent"], self.counts["delivered"]
         return {"sent": sent, "delivered": delivered, "dropped": sent - delivered} | self.counts
 
+    def to_json(self) -> str:
+        """All that the ledger holds. An attribute that is not plain JSON needs a line here."""
+        places = {id(outage): place for place, outage in enumerate(self.outages)}
+        special = {
+            "down": [(sensor, places[id(outage)]) for sensor, outage in self.down.items()],
+            "_broken": [(*link, places[id(outage)]) for link, outage in self._broken.items()],
+            "_up_since": self._up_since.tolist(),
+        }
+        return json.dumps(vars(self) | special)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        held = json.loads(text)
+        ledger, outages = cls(len(held["_up_since"])), held["outages"]
+        if held.keys() != vars(ledger).keys():
+            raise ValueError("the ledger of another release")
+        vars(ledger).update(held)
+        ledger.down = {sensor: outages[place] for sensor, place in held["down"]}
+        ledger._broken = {(j, i): outages[place] for j, i, place in held["_broken"]}
+        ledger._up_since = np.array(held["_up_since"], dtype=np.int64)
+        return ledger
+
     def _follow(self, entry: Entry) -> None:
         k = entry["round"]
+        self.round = k - 1  # which a thinned record may have left out
         self._up_since = self.up_since(entry.get("fresh", ()))
         self.round, self.seconds = k, entry["seconds"]
         if not (self.down or self._broken or "down" in entry or "broken" in entry):
             return
         reasons = entry.get("reasons", {})
         self.down = {
-            sensor: self.down.get(sensor) or self._open(k, node=sensor, reason=reasons[str(sensor)])
+            sensor: self.down.get(sensor)
+            or self._open(k, Outage(node=sensor, reason=reasons[str(sensor)]))
             for sensor in entry.get("down", ())
         }
         self._broken = {
-            (j, i): self._broken.get((j, i)) or self._open(k, link=[j, i], reason="link dead")
+            (j, i): self._broken.get((j, i))
+            or self._open(k, Outage(link=[j, i], reason="link dead"))
             for j, i in entry.get("broken", ())
         }
         for outage in (*self.down.values(), *self._broken.values()):
             outage["last_round"] = k
 
-    def _open(self, k: int, **what: Any) -> dict[str, Any]:
-        self.outages.append(what | {"first_round": k})
-        return self.outages[-1]
+    def _open(self, k: int, outage: Outage) -> Outage:
+        outage["first_round"] = k
+        self.outages.append(outage)
+        return outage
+
+
+def telling_lines(block: bytes) -> Iterator[bytes]:
+    """Of some lines of rounds.jsonl, those that leave a ledger just as all of them would."""
+    if not _has_lasting_key(block):
+        yield block[: block.index(b"\n")]  # it ends the outages that were going on
+        if start := block.rfind(b"\n", 0, -1) + 1:
+            yield block[start:]
+        return
+    lines, followed = split(block), True
+    for line in lines[:-1]:
+        lasting = _has_lasting_key(line)
+        if lasting or followed:
+            yield line
+        followed = lasting
+    yield lines[-1]
+
+
+def _has_lasting_key(text: bytes) -> bool:
+    return b"[" in text and any(key in text for key in _LASTING_KEYS)  # one byte is found sooner

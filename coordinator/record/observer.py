@@ -1,8 +1,8 @@
 """How a run tells whoever started it what is going on."""
 
 from collections.abc import Iterable
-from typing import Any
 
+from dremnet.coordinator.record.events import Event
 from dremnet.node.common.arrays import Floats
 
 _MOST_LISTED = 12
@@ -11,7 +11,7 @@ _MOST_LISTED = 12
 class Observer:
     """Hears everything and does nothing. The command line has a subclass that prints."""
 
-    def event(self, event: dict[str, Any]) -> None:
+    def event(self, event: Event) -> None:
         """A line of events.jsonl."""
 
     def notice(self, text: str) -> None:
@@ -19,22 +19,6 @@ class Observer:
 
     def progress(self, done: int, total: int | None, estimates: Floats | None = None) -> None:
         """Rounds done so far, and the estimates after them as [sensor, d]."""
-
-
-def describe(event: dict[str, Any]) -> str | None:
-    """A sentence for each event that is news."""
-    kind, at = event["event"], f"Round {event['round']}:"
-    link = "the link from sensor {} to sensor {}".format(*event.get("link", "??"))
-    return {
-        "listening": f"The coordinator listens on {event.get('address')}.",
-        "resumed": f"Resuming after round {event['round']}.",
-        "started": "All sensors have joined, and their links are up.",
-        "refused": f"Refused a sensor: {event.get('reason')}",
-        "lost": f"{at} lost sensor {event.get('node')}: {event.get('reason')}.",
-        "rejoined": f"{at} sensor {event.get('node')} rejoined.",
-        "link_lost": f"{at} lost {link}: {event.get('reason')}.",
-        "link_restored": f"{at} {link} is back.",
-    }.get(kind)
 
 
 def name_sensors(ids: Iterable[int]) -> str:

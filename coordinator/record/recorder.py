@@ -1,22 +1,34 @@
 """Writes a run's folder as the run goes, so that it can be read live and survives a crash."""
 
-import fcntl
 import json
-import os
+import math
+import secrets
 import time
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack, cast
 
+from dremnet.coordinator.record import checkpoint
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import Entry, Ledger
+from dremnet.coordinator.record.events import Details, Event
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.lock import FolderLock
+from dremnet.coordinator.record.log_writer import LogWriter
 from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.resume import (
+    RUN_ID_BYTES,
+    LastRound,
+    find_last_round,
+    recorded_run_id,
+)
+from dremnet.coordinator.record.schema import Entry, Summary
+from dremnet.coordinator.record.summary import summary_json
 from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.files import replacing
+from dremnet.node.common.files import replacing, sync_folder
 
-RESERVE = ".reserve"  # holds the summary's room on the disk, and the lock of a live run
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
 RUN_FILES = (*_LOGS, files.SCENARIO, files.SUMMARY, files.ERRORS)
 
@@ -38,44 +50,47 @@ def prepare_folder(folder: Path, overwrite: bool, names: tuple[str, ...] = RUN_F
 class Recorder:
     """Rounds are added in memory, and `flush` writes them once the next tick is on its way."""
 
-    def __init__(self, folder: Path, scenario: Scenario, observer: Observer) -> None:
-        """Take the folder's lock. Then either `start` or `carry_on`."""
+    def __init__(
+        self,
+        folder: Path,
+        scenario: Scenario,
+        observer: Observer,
+        *,
+        resume: bool = False,
+        durable: bool = True,
+    ) -> None:
+        """Lock the folder, and begin a run in it, or carry on after its last whole round.
+
+        A `durable` record is forced to the disk and has checkpoints, which a simulation can spare.
+        """
         self.folder, self.scenario, self.observer = folder, scenario, observer
-        self.ledger = Ledger(scenario.sensors)
-        self.estimates = scenario.initial_estimates()
-        self.durable_round = 0
+        self._durable = durable
         self._row = "%d,%d" + ",%r" * scenario.dimension + "\n"
         self._pending: list[tuple[Entry, Floats | None]] = []
         self._latest: Entry | None = None  # an entry that thinning has left out
-        self._logs: dict[str, int] = {}
-        try:
-            self._reserve = os.open(folder / RESERVE, os.O_WRONLY | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise InputError(f"Cannot write in {folder}: {error.strerror}.") from error
-        try:
-            fcntl.flock(self._reserve, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._reserve)
-            raise InputError(f"A run is going on in {folder}. Choose another --out.") from None
-        except OSError:
-            pass  # some network file systems have no locks
+        self._had_event = False
+        self._checkpoint_due = checkpoint.SPACING if durable else math.inf
+        with ExitStack() as stack:
+            self._lock = stack.enter_context(closing(FolderLock(folder)))
+            self.ledger, self.estimates, sizes = self._last_round(resume)
+            self.durable_round = self.ledger.round
+            # The same through every resume, and another for each new run.
+            self.run_id = (resume and recorded_run_id(folder)) or secrets.token_hex(RUN_ID_BYTES)
+            try:
+                self._remove_outdated(resume)
+                self._logs = stack.enter_context(closing(LogWriter(folder, sizes, durable)))
+                self._lay_out(resume)
+            except OSError as error:
+                raise self._cannot_write(error) from error
+            self._opened = stack.pop_all()
 
-    def start(self) -> None:
-        for name in RUN_FILES:
-            (self.folder / name).unlink(missing_ok=True)
-        self._open(dict.fromkeys(_LOGS, 0))
-        names = ",".join(f"theta_{index + 1}" for index in range(self.scenario.dimension))
-        self._append({files.ESTIMATES: f"round,node,{names}\n{self._rows(0, self.estimates)}"})
-
-    def carry_on(self, ledger: Ledger, estimates: Floats, sizes: dict[str, int]) -> None:
-        """Continue from a round that was read back, cutting each log to its size after it."""
-        self.ledger, self.estimates, self.durable_round = ledger, estimates, ledger.round
-        (self.folder / files.SUMMARY).unlink(missing_ok=True)
-        self._open(sizes)
-
-    def event(self, name: str, k: int, **details: Any) -> None:
-        event = {"event": name, "round": k, **details, "time": round(time.time(), 3)}
-        self._append({files.EVENTS: json.dumps(event) + "\n"})
+    def event(self, name: str, k: int, **details: Unpack[Details]) -> None:
+        event = cast(Event, {"event": name, "round": k, **details, "time": round(time.time(), 3)})
+        if not self._logs.sizes[files.EVENTS]:
+            event["run"] = self.run_id
+        # The run's id must be on the disk before any sensor hears it.
+        self._append({files.EVENTS: json.dumps(event) + "\n"}, sync=not self._had_event)
+        self._had_event = True
         self.observer.event(event)
 
     def add(self, entry: Entry, estimates: Floats | None, notable: bool) -> None:
@@ -101,6 +116,10 @@ class Recorder:
         )
         if recorded:
             self.durable_round = recorded[-1][0]
+        if (offset := self._logs.sizes[files.ROUNDS]) >= self._checkpoint_due:
+            ledger = self.ledger.to_json()
+            self._checkpoint_due = offset + max(checkpoint.SPACING, len(ledger))
+            self._logs.after_sync(partial(checkpoint.write_checkpoint, self.folder, ledger, offset))
 
     def flush_last_round(self) -> None:
         """The last round is recorded whatever the thinning."""
@@ -110,57 +129,63 @@ class Recorder:
             rows = self._rows(self.ledger.round, self.estimates)
             self._append({files.ROUNDS: entry, files.ESTIMATES: rows})
             self.durable_round = self.ledger.round
+        self._append({}, sync=True)  # or the summary could be ahead of the logs
 
-    def finish(self, summary: dict[str, Any]) -> None:
-        os.ftruncate(self._reserve, 0)
-        self.write(files.SUMMARY, _summary_json(summary))
+    def finish(self, summary: Summary) -> None:
+        self._lock.free_room()
+        self.write(files.SUMMARY, summary_json(summary))
         with suppress(RunError):
             self.event("finished", summary["rounds"], status=summary["status"])
 
     def write(self, name: str, text: str) -> None:
         """Put a whole file in place at once, so that no reader sees half of it."""
         try:
-            with replacing(self.folder / name) as file:
+            with replacing(self.folder / name, durable=self._durable) as file:
                 file.write(text.encode(errors="replace"))
         except OSError as error:
             raise self._cannot_write(error) from error
 
     def close(self) -> None:
-        (self.folder / RESERVE).unlink(missing_ok=True)
-        for descriptor in (*self._logs.values(), self._reserve):
-            os.close(descriptor)
+        self._opened.close()
 
-    def _open(self, sizes: dict[str, int]) -> None:
-        self._sizes = sizes
+    def _last_round(self, resume: bool) -> LastRound:
+        scenario = self.scenario
+        if not resume:
+            sizes = dict.fromkeys(_LOGS, 0)
+            return LastRound(Ledger(scenario.sensors), scenario.initial_estimates(), sizes)
+        last = find_last_round(self.folder, scenario)
+        if last.ledger.round > (scenario.rounds or math.inf):
+            raise InputError(f"{self.folder} has {last.ledger.round} rounds already.")
+        return last
+
+    def _remove_outdated(self, resume: bool) -> None:
+        for name in (files.SUMMARY,) if resume else RUN_FILES:
+            (self.folder / name).unlink(missing_ok=True)
+        for name in checkpoint.CHECKPOINTS:
+            if not checkpoint.read_checkpoint(self.folder, name, before=self.ledger.round):
+                (self.folder / name).unlink(missing_ok=True)
+
+    def _lay_out(self, resume: bool) -> None:
+        n, d = self.scenario.sensors, self.scenario.dimension
         self.write(files.SCENARIO, scenario_toml(self.scenario))
-        summary_size = (1 << 14) + self.scenario.sensors * (32 + 26 * self.scenario.dimension)
-        try:
-            for name, size in sizes.items():
-                flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND
-                self._logs[name] = os.open(self.folder / name, flags, 0o666)
-                os.ftruncate(self._logs[name], size)
-            os.write(self._reserve, os.urandom(summary_size))  # zeros could be compressed away
-        except OSError as error:
-            raise self._cannot_write(error) from error
+        self._lock.keep_room((1 << 14) + n * (32 + 26 * d))
+        if not resume:
+            names = ",".join(f"theta_{index + 1}" for index in range(d))
+            self._append({files.ESTIMATES: f"round,node,{names}\n{self._rows(0, self.estimates)}"})
+        if self._durable:
+            sync_folder(self.folder.absolute().parent)
 
     def _rows(self, k: int, estimates: Floats) -> str:
         row = self._row
         return "".join([row % (k, i, *values) for i, values in enumerate(estimates.tolist(), 1)])
 
-    def _append(self, texts: dict[str, str]) -> None:
-        """Add to the logs: all of it or, on a full disk, nothing."""
+    def _append(self, texts: dict[str, str], sync: bool = False) -> None:
         try:
-            for name, text in texts.items():
-                unwritten = text.encode()
-                while unwritten:
-                    unwritten = unwritten[os.write(self._logs[name], unwritten) :]
+            self._logs.append(texts)
+            if sync:
+                self._logs.sync()
         except OSError as error:
-            for name in texts:
-                with suppress(OSError):
-                    os.ftruncate(self._logs[name], self._sizes[name])
             raise self._cannot_write(error) from error
-        for name, text in texts.items():
-            self._sizes[name] += len(text)  # JSON and numbers are ASCII
 
     def _cannot_write(self, error: OSError) -> "RecordingError":
         return RecordingError(
@@ -171,17 +196,3 @@ class Recorder:
 
 class RecordingError(RunError):
     """The disk took no more."""
-
-
-def _summary_json(summary: dict[str, Any]) -> str:
-    """One key a line, and one sensor or outage a line."""
-
-    def block(value: Any) -> str:
-        if isinstance(value, dict) and value:
-            lines = [f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()]
-            return "{\n" + ",\n".join(lines) + "\n  }"
-        if isinstance(value, list) and value:
-            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
-        return json.dumps(value)
-
-    return "{\n" + ",\n".join(f'  "{k}": {block(v)}' for k, v in summary.items()) + "\n}\n"

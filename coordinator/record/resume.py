@@ -1,18 +1,26 @@
-"""Finds the last whole round in a run's folder, to carry on from there."""
+"""Finds the last whole round in a run's folder, reading the logs from their end."""
 
+import hashlib
+import json
+import math
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.checkpoint import CHECKPOINTS, read_checkpoint
+from dremnet.coordinator.record.estimates import parse_round, parse_rows, read_estimates
+from dremnet.coordinator.record.ledger import Ledger, telling_lines
+from dremnet.coordinator.record.lines import backwards, blocks
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 
+RUN_ID_BYTES = 8
 _MAY_CHANGE = ("name", "rounds", "period", "settle", "network")
 
 
-class Checkpoint(NamedTuple):
+class LastRound(NamedTuple):
     ledger: Ledger
     estimates: Floats
     sizes: dict[str, int]  # of each log, up to the end of that round
@@ -30,23 +38,60 @@ def require_same_run(folder: Path, scenario: Scenario) -> None:
         raise InputError(f"Cannot resume {folder}: it holds a simulation.")
 
 
-def find_checkpoint(folder: Path, scenario: Scenario) -> Checkpoint:
+def find_last_round(folder: Path, scenario: Scenario) -> LastRound:
     """What follows the last round that both logs hold in full is a torn write."""
-    accounted = max((e["round"] for e, _ in files.read_objects(folder / files.ROUNDS)), default=0)
-    last = None
-    for recorded in files.read_estimates(folder, scenario):
-        if recorded[0] > accounted:
-            break
-        last = recorded
-    if last is None:
-        raise InputError(f"Cannot resume {folder}: {files.ESTIMATES} has no whole round.")
-    k, estimates, estimates_size = last
-    ledger, rounds_size = Ledger(scenario.sensors), 0
-    for entry, end in files.read_objects(folder / files.ROUNDS):
-        if entry["round"] > k:
-            break
-        ledger.restore(entry)
-        rounds_size = end
-    events_size = max((end for _, _, end in files.whole_lines(folder / files.EVENTS)), default=0)
+    try:
+        accounted, _ = _last_entry(folder, math.inf)
+        k, estimates, estimates_size = _last_estimates(folder, scenario, accounted)
+        entered, rounds_size = _last_entry(folder, k)
+        if entered != k:
+            raise ValueError(f"{files.ROUNDS} lacks round {k}")
+        ledger = _rebuild_ledger(folder, scenario, k, rounds_size)
+    except (ValueError, LookupError, TypeError) as error:
+        # Only a reading from the start can tell the number of a damaged line.
+        for _ in chain(files.read_objects(folder / files.ROUNDS), read_estimates(folder, scenario)):
+            pass
+        raise InputError(f"Cannot resume {folder}: {error}.") from error
+    _, events_size = next(backwards(folder / files.EVENTS), (b"", 0))
     sizes = {files.ROUNDS: rounds_size, files.ESTIMATES: estimates_size, files.EVENTS: events_size}
-    return Checkpoint(ledger, estimates, sizes)
+    return LastRound(ledger, estimates, sizes)
+
+
+def recorded_run_id(folder: Path) -> str | None:
+    """A run whose first event gives no id is known by that event, which has a time and a pid."""
+    for first, _ in files.read_objects(folder / files.EVENTS):
+        text = json.dumps(first).encode()
+        return first.get("run") or hashlib.sha256(text).hexdigest()[: 2 * RUN_ID_BYTES]
+    return None
+
+
+def _last_entry(folder: Path, latest: float) -> tuple[int, int]:
+    """The last round up to `latest` that has an entry, and the offset of that entry's end."""
+    for line, end in backwards(folder / files.ROUNDS):
+        if (k := json.loads(line)["round"]) <= latest:
+            return k, end
+    return 0, 0
+
+
+def _last_estimates(folder: Path, scenario: Scenario, latest: int) -> tuple[int, Floats, int]:
+    """The last whole round up to `latest`, its estimates, and the offset of their end."""
+    rows = (row for row in backwards(folder / files.ESTIMATES) if row[0].strip())
+    for line, end in rows:
+        k, sensor = parse_rows([line], 2 + scenario.dimension)[0, :2]
+        if math.isnan(k):
+            break  # the header, or damage
+        if k <= latest and sensor == scenario.sensors:
+            lines = [line, *(earlier for earlier, _ in islice(rows, scenario.sensors - 1))]
+            if (estimates := parse_round(lines[::-1], scenario)) is None:
+                break
+            return int(k), estimates, end
+    raise ValueError(f"{files.ESTIMATES} has no whole round")
+
+
+def _rebuild_ledger(folder: Path, scenario: Scenario, k: int, size: int) -> Ledger:
+    usable = filter(None, (read_checkpoint(folder, name, k) for name in CHECKPOINTS))
+    ledger, offset = next(usable, (Ledger(scenario.sensors), 0))
+    for block in blocks(folder / files.ROUNDS, offset, size):
+        for line in telling_lines(block):
+            ledger.restore(json.loads(line))
+    return ledger

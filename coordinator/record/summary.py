@@ -1,13 +1,15 @@
 """The content of summary.json."""
 
+import json
 import math
 from typing import Any
 
 import numpy as np
 
-from dremnet.coordinator.record.accuracy import cramer_rao, error_split
+from dremnet.coordinator.record.accuracy import cramer_rao, error_curves
 from dremnet.coordinator.record.folder import FORMAT
 from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import make_estimator
@@ -15,29 +17,47 @@ from dremnet.node.estimators import make_estimator
 
 def summarise(
     scenario: Scenario,
-    status: str,
+    status: Status,
     ledger: Ledger,
     estimates: Floats,
-    split: tuple[float, float] | None = None,
-    **more: Any,
-) -> dict[str, Any]:
-    """`split` is V1 and V2, for a simulation, whose mean estimates do not tell them."""
-    v1 = v2 = math.nan
+    curves: dict[str, Floats] | None = None,
+    more: Summary | None = None,
+) -> Summary:
+    """`curves` are for a simulation, whose mean estimates do not tell its errors."""
+    curves = curves or error_curves(estimates[None], scenario.theta)
     with np.errstate(all="ignore"):
-        if scenario.theta:
-            v1, v2 = split or map(float, error_split(estimates, scenario.theta))
-        bound = float(cramer_rao(scenario, np.array([ledger.round]))[0])
-    figures = {"mse": v1 + v2, "v1": v1, "v2": v2, "cramer_rao": bound}
+        bound = cramer_rao(scenario, np.array([ledger.round]))
     return {
         "format": FORMAT,
         "name": scenario.name,
         "status": status,
         "rounds": ledger.round,
-        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+        "mse": _last(curves["mse"]),
+        "v1": _last(curves["v1"]),
+        "v2": _last(curves["v2"]),
+        "cramer_rao": _last(bound),
         "floats_per_message": make_estimator(scenario.settings()).floats_per_message,
         "rounds_per_second": ledger.round / ledger.seconds if ledger.seconds else 0.0,
-        **{name: value for name, value in more.items() if value},
+        **(more or Summary()),
         "messages": ledger.messages(),
         "outages": ledger.outages,
         "estimates": {str(sensor): row for sensor, row in enumerate(estimates.tolist(), 1)},
     }
+
+
+def summary_json(summary: Summary) -> str:
+    """One key a line, and one sensor or outage a line."""
+
+    def block(value: Any) -> str:
+        if isinstance(value, dict) and value:
+            lines = [f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()]
+            return "{\n" + ",\n".join(lines) + "\n  }"
+        if isinstance(value, list) and value:
+            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
+        return json.dumps(value)
+
+    return "{\n" + ",\n".join(f'  "{k}": {block(v)}' for k, v in summary.items()) + "\n}\n"
+
+
+def _last(curve: Floats) -> float | None:
+    return float(curve[-1]) if math.isfinite(curve[-1]) else None

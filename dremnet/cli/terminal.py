@@ -1,14 +1,14 @@
 """What a person sees while a command works: a progress bar on a terminal, plain lines elsewhere."""
 
-import math
 import time
-from typing import Any, Self
+from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from dremnet.coordinator.record.accuracy import error_split
-from dremnet.coordinator.record.observer import Observer, describe
+from dremnet.coordinator.record.accuracy import error_curves
+from dremnet.coordinator.record.events import Event, describe
+from dremnet.coordinator.record.observer import Observer
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.text import printable
 
@@ -65,8 +65,8 @@ class TerminalObserver(Observer):
         if console.is_terminal:
             self._bar.stop()
 
-    def event(self, event: dict[str, Any]) -> None:
-        if text := describe(event):
+    def event(self, event: Event) -> None:
+        if event["event"] != "finished" and (text := describe(event)):
             say(text, "yellow" if event["event"] in ("lost", "link_lost", "refused") else None)
 
     def notice(self, text: str) -> None:
@@ -79,7 +79,7 @@ class TerminalObserver(Observer):
         self._shown_at, self._shown = now, done
         text = f"round {done:,}" + (f" of {total:,}" if total else "")
         if self._theta and estimates is not None:
-            text += f", MSE {math.fsum(error_split(estimates, self._theta)):.3g}"
+            text += f", MSE {error_curves(estimates[None], self._theta)['mse'][0]:.3g}"
         if console.is_terminal:
             self._bar.update(
                 self._task, completed=done, total=total, description=text, refresh=True

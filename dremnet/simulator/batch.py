@@ -9,14 +9,13 @@ import numpy as np
 
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, Planner
 from dremnet.coordinator.planning.stop_rule import StopRule
-from dremnet.coordinator.record.accuracy import error_split
-from dremnet.coordinator.record.ledger import Entry, Ledger
+from dremnet.coordinator.record.accuracy import error_terms, mean_curves
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.simulator.engine import Engine
-
-_Z_95 = 1.959963984540054
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Totals:
     trials: int
     rounds: Ints
     estimates: Floats  # [round, sensor, d]
-    errors: Floats  # [round, 3]: V1, V2 and the square of their sum; NaN without a truth
+    errors: Floats  # [round, 3]: see `error_terms`
     ledger: Ledger  # of the first trial, like the entries
     entries: list[Entry]
 
@@ -36,16 +35,8 @@ class Totals:
         self.estimates += other.estimates
         self.errors += other.errors
 
-    @np.errstate(all="ignore")
     def curves(self) -> dict[str, Floats]:
-        """The MSE with its 95% confidence band, and its two parts."""
-        v1, v2, square = self.errors.T / self.trials
-        mse = v1 + v2
-        margin = np.zeros_like(mse)
-        if self.trials > 1:
-            margin = _Z_95 * np.sqrt(np.maximum(square - mse**2, 0) / (self.trials - 1))
-        low, high = np.maximum(mse - margin, 0), mse + margin
-        return {"mse": mse, "mse_low": low, "mse_high": high, "v1": v1, "v2": v2}
+        return mean_curves(self.errors.T, self.trials)
 
 
 def run_batch(
@@ -81,9 +72,5 @@ def run_batch_elsewhere(table: dict[str, Any], plugins: list[str], trials: range
     return run_batch(load_scenario(table), trials)
 
 
-def _sample(k: int, estimates: Floats, theta: list[float] | None) -> tuple[int, Floats, Any]:
-    errors = (np.nan,) * 3
-    if theta:
-        v1, v2 = error_split(estimates, theta)
-        errors = v1.sum(), v2.sum(), np.square(v1 + v2).sum()
-    return k, np.ones(estimates.shape[1]) @ estimates, errors
+def _sample(k: int, estimates: Floats, theta: list[float] | None) -> tuple[int, Floats, Floats]:
+    return k, np.ones(estimates.shape[1]) @ estimates, error_terms(estimates, theta).sum(axis=1)

@@ -4,19 +4,21 @@ import threading
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.accuracy import CURVES
+from dremnet.coordinator.record.events import Details, Event
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, prepare_folder
+from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError
-from dremnet.results import CURVES, Run
+from dremnet.results import Run
 from dremnet.simulator.batch import Totals
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.workers import Workers
@@ -38,18 +40,18 @@ def simulate_scenario(
         stop, recorder = stop or stack.enter_context(stop_requests()), None
         if folder:
             prepare_folder(folder, overwrite)
-            recorder = stack.enter_context(closing(Recorder(folder, scenario, Observer())))
-            recorder.start()
+            recorder = Recorder(folder, scenario, Observer(), durable=False)
+            stack.enter_context(closing(recorder))
         try:
-            run = _simulate(scenario, trials, observer, workers, stop, recorder)
+            run, summary = _simulate(scenario, trials, observer, workers, stop, recorder)
         except DremnetError as error:
             if recorder:
                 nothing = Ledger(scenario.sensors), scenario.initial_estimates()
-                details: dict[str, Any] = {"trials": trials, "reason": str(error)}
-                recorder.finish(summarise(scenario, "failed", *nothing, **details))
+                more = Summary(trials=trials, reason=str(error))
+                recorder.finish(summarise(scenario, "failed", *nothing, more=more))
             raise
         if recorder:
-            recorder.finish(run.summary)
+            recorder.finish(summary)
     if run.status == "interrupted":
         kept = f" What was done is in {folder}." if folder else ""
         raise InterruptedRunError(
@@ -65,33 +67,32 @@ def _simulate(
     workers: Workers | None,
     stop: threading.Event,
     recorder: Recorder | None,
-) -> Run:
+) -> tuple[Run, Summary]:
     began = time.perf_counter()
     totals = monte_carlo(scenario, trials, workers, observer, stop)
     totals.ledger.seconds = time.perf_counter() - began
-    status = "interrupted" if stop.is_set() else "completed"
+    status: Status = "interrupted" if stop.is_set() else "completed"
     means, curves = totals.estimates, totals.curves()
     means /= totals.trials
-    split = float(curves["v1"][-1]), float(curves["v2"][-1])
-    summary = summarise(scenario, status, totals.ledger, means[-1], split, trials=totals.trials)
+    more = Summary(trials=totals.trials)
+    summary = summarise(scenario, status, totals.ledger, means[-1], curves, more)
     folder = recorder.folder if recorder else None
     events = _crash_events(totals.ledger)
-    run = Run(scenario, summary, totals.rounds, means, **curves, events=events, folder=folder)
+    run = Run(scenario, dict(summary), totals.rounds, means, **curves, events=events, folder=folder)
     if recorder:
         _record(recorder, run, totals)
-    return run
+    return run, summary
 
 
-def _crash_events(ledger: Ledger) -> list[dict[str, Any]]:
+def _crash_events(ledger: Ledger) -> list[Event]:
     events = []
     for outage in ledger.outages:
         node, back = outage["node"], outage["last_round"] + 1
         events.append(
-            {"event": "lost", "round": outage["first_round"], "node": node}
-            | {"reason": outage["reason"]}
+            Event(event="lost", round=outage["first_round"], node=node, reason=outage["reason"])
         )
         if back <= ledger.round:
-            events.append({"event": "rejoined", "round": back, "node": node})
+            events.append(Event(event="rejoined", round=back, node=node))
     return sorted(events, key=lambda event: event["round"])
 
 
@@ -102,8 +103,11 @@ def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
         recorder.add(entry, by_round.get(entry["round"]), notable=True)
         recorder.flush()
     recorder.flush_last_round()
-    for event in map(dict, run.events):
-        recorder.event(event.pop("event"), event.pop("round"), **event)
+    for event in run.events:
+        details = Details(node=event["node"])
+        if "reason" in event:
+            details["reason"] = event["reason"]
+        recorder.event(event["event"], event["round"], **details)
     if run.scenario.theta:
         columns = np.column_stack([getattr(run, name) for name in CURVES]).tolist()
         rows = [",".join(map(repr, [k, *row])) for k, row in zip(by_round, columns, strict=True)]

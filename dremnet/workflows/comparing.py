@@ -15,13 +15,13 @@ import numpy as np
 
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import prediction_errors
+from dremnet.coordinator.record.accuracy import CURVES, prediction_errors
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.sources.files import require_rereadable
-from dremnet.results import CURVES, Run, load_run
+from dremnet.results import Run, load_run
 from dremnet.simulator.engine import data_files
 from dremnet.simulator.side_by_side import simulate_each
 from dremnet.simulator.workers import Workers
@@ -91,19 +91,28 @@ def compare_variants(
 
 def load_comparison(folder: str | Path) -> Comparison:
     """Read the folder that `dremnet compare` wrote."""
-    folder = Path(folder)
+    comparison, folders = read_index(Path(folder))
+    comparison.runs.update({label: load_run(run) for label, run in folders.items()})
+    return comparison
+
+
+def read_index(folder: Path) -> tuple[Comparison, dict[str, Path]]:
+    """The comparison without its runs, and the folder of each by its label."""
     if not (folder / INDEX).is_file():
         raise InputError(f"{folder} is not a comparison's folder: it has no {INDEX}.")
     try:
         index = json.loads((folder / INDEX).read_text(encoding="utf-8-sig"))
         if index["format"] > FORMAT:
             raise InputError(f"{folder} was written by a newer dremnet. Upgrade to read it.")
-        table, runs = index["runs"], {}
+        table, folders = index["runs"], {}
         for row in table:
             if not _RUN_FOLDER.fullmatch(name := row.pop("folder")):
                 raise ValueError(f"'{name}' is not the name of a run's folder")
-            runs[row["label"]] = load_run(folder / name)
-        return Comparison(index["name"], index["trials"], runs, index["failures"], table, folder)
+            folders[row["label"]] = folder / name
+        comparison = Comparison(
+            index["name"], index["trials"], {}, index["failures"], table, folder
+        )
+        return comparison, folders
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / INDEX} is damaged: {error}.") from error
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.arrays import Floats
@@ -42,7 +43,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
 
     try:
         with wrap_errors("The replay"), np.errstate(all="ignore"):
-            for k, estimates, _ in files.read_estimates(folder, scenario):
+            for k, estimates in _recorded(folder, scenario):
                 due = verified + scenario.record_every - verified % scenario.record_every
                 expected = next((values for t, values in recomputed if t == k), None)
                 if k > due or expected is None:
@@ -57,7 +58,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
                     )
                 verified, largest = k, max(largest, float(gaps.max()))
                 observer.progress(k, summary.get("rounds"))
-    except files.DamagedRecordError as error:
+    except DamagedRecordError as error:
         return verdict(str(error))
     if estimates is None or verified != summary.get("rounds", verified):
         return verdict(
@@ -67,6 +68,11 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
     if summary and list(summary.get("estimates", {}).values()) != estimates.tolist():
         return verdict(f"The estimates in {files.SUMMARY} are not those of round {verified}.")
     return verdict(None)
+
+
+def _recorded(folder: Path, scenario: Scenario) -> Iterator[tuple[int, Floats]]:
+    for rounds, estimates in read_estimates(folder, scenario):
+        yield from zip(rounds.tolist(), estimates, strict=True)
 
 
 def _recompute(folder: Path, scenario: Scenario, trials: int) -> Iterator[tuple[int, Floats]]:

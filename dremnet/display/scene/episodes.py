@@ -1,7 +1,8 @@
 """Stretches of rounds in which something was wrong."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario, faults
 
 
@@ -12,7 +13,7 @@ class Episode(NamedTuple):
     kind: str  # "sensor" or "link" for an outage, and "fault" for anything else in the script
 
 
-def episodes_of(scenario: Scenario, outages: list[dict[str, Any]], last: int) -> list[Episode]:
+def episodes_of(scenario: Scenario, outages: list[Outage], last: int) -> list[Episode]:
     """The recorded outages, and the scripted faults that had begun by round `last`."""
     episodes = [
         Episode(
@@ -43,7 +44,7 @@ def shaded_spans(episodes: list[Episode], last: int) -> list[tuple[int, int]]:
     return spans
 
 
-def name_outage(outage: dict[str, Any]) -> str:
+def name_outage(outage: Outage) -> str:
     if "node" in outage:
         return f"sensor {outage['node']} down"
     return "link {} → {} dead".format(*outage["link"])

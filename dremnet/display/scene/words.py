@@ -1,5 +1,6 @@
 """How a scenario and its parts are called in a picture."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from dremnet.coordinator.scenario import Scenario
@@ -26,7 +27,7 @@ def parameter_labels(scenario: Scenario, longest: int = 40) -> list[str]:
     return [f"θ{index + 1}".translate(_SUBSCRIPTS) for index in range(scenario.dimension)]
 
 
-def outline(scenario: Scenario, summary: dict[str, Any]) -> str:
+def outline(scenario: Scenario, summary: Mapping[str, Any]) -> str:
     """Such as "6 sensors · 2 parameters · drem estimator · ring topology"."""
     parts = [
         count(scenario.sensors, "sensor"),

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.record.accuracy import cramer_rao, error_split
+from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
+from dremnet.coordinator.record.estimates import parse_rows
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.scene.distances import distances
 from dremnet.display.viewer.logs import Log
@@ -79,11 +80,11 @@ class Curves:
 def errors_in(k: int, estimates: Floats, theta: list[float] | None, simulated: Log) -> list[float]:
     """As in errors.csv, which a simulation has. Without a truth, the sensors' spread alone."""
     if lines := simulated.lines_of(k):
-        return [float(cell) for cell in lines[0].split(b",")[1:]]
+        return parse_rows(lines, 1 + len(CURVES))[0, 1:].tolist()
     if not theta:
         return [disagreement(estimates)]
-    v1, v2 = map(float, error_split(estimates, theta))
-    return [v1 + v2, v1 + v2, v1 + v2, v1, v2]
+    curves = error_curves(estimates[None], theta)
+    return [float(curves[name][0]) for name in CURVES]
 
 
 def _decades(values: Floats) -> tuple[int, int]:

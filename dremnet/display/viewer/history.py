@@ -4,11 +4,12 @@ import json
 import time
 from collections import deque
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.events import Event, describe
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.observer import describe
+from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.scene.episodes import episodes_of
 from dremnet.display.viewer.logs import open_log
@@ -33,7 +34,7 @@ class History:
         self.lost: dict[int, int] = {}  # sensor id → the round in which it was lost, if still so
 
     @property
-    def outages(self) -> list[dict[str, Any]]:
+    def outages(self) -> list[Outage]:
         return self._ledger.outages
 
     def news(self, last: int) -> list[News]:
@@ -67,7 +68,7 @@ class History:
                 if time.monotonic() > stop:
                     return
 
-    def _hear(self, event: dict[str, Any]) -> None:
+    def _hear(self, event: Event) -> None:
         kind = event["event"]
         if kind in ("joined", "rejoined"):
             self.present.add(event["node"])
@@ -75,8 +76,5 @@ class History:
         elif kind == "lost":
             self.present.discard(event["node"])
             self.lost[event["node"]] = event["round"]
-        text = describe(event)
-        if kind == "finished":
-            text = f"Round {event['round']}: the run ended ({event['status']})."
-        if text:
+        if text := describe(event):
             self._news.append(News(event["round"], kind, text))

@@ -8,11 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import Entry
+from dremnet.coordinator.record.estimates import parse_round
+from dremnet.coordinator.record.schema import Entry
 from dremnet.display.scene.distances import distance_label, distances
 from dremnet.display.scene.episodes import episodes_of, shaded_spans
 from dremnet.display.scene.links import links_of, links_of_period
@@ -87,7 +86,7 @@ class Watch:
             k = last if k >= last else log.round_before(k + 1)
             estimates = self._estimates(log, k)
         with self._open(files.ROUNDS) as rounds:
-            entry: Entry = next(map(json.loads, rounds.lines_of(k)), {})
+            entry: Entry = json.loads(next(iter(rounds.lines_of(k)), b"{}"))
         with self._open(files.ERRORS) as errors:
             error = errors_in(k, estimates, scenario.theta, errors)[0]
         down = set(entry.get("down", ()))
@@ -95,7 +94,7 @@ class Watch:
             # The news of a loss comes before the round that shows it, and that may never come.
             down |= {sensor for sensor, when in history.lost.items() if when > k}
         absent = set(range(1, scenario.sensors + 1)) - history.present if last == 0 else ()
-        links = links_of(self._planner.recall(k, entry)) if k else None
+        links = links_of(self._planner.recall(k, dict(entry))) if k else None
         return {
             "round": k,
             "error": error,
@@ -124,10 +123,9 @@ class Watch:
         lines = log.lines_of(k, scenario.sensors)
         if k == 0 and len(lines) < scenario.sensors:
             return scenario.initial_estimates()
-        if len(lines) < scenario.sensors:
-            raise InputError(f"{self._folder / files.ESTIMATES} lacks rows of round {k}.")
-        table = np.loadtxt(lines, delimiter=",", ndmin=2)
-        return table[:, 2:].reshape(scenario.sensors, scenario.dimension)
+        if (estimates := parse_round(lines, scenario)) is None:
+            raise InputError(f"{self._folder / files.ESTIMATES} is damaged in round {k}.")
+        return estimates
 
     def _status(self, last: int) -> str:
         """A killed coordinator leaves no summary, and only its silence tells."""

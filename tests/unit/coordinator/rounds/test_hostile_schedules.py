@@ -52,8 +52,7 @@ def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name):
     scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **SETTINGS[name]))
     events = EventCounter()
     for seed in range(SCHEDULES):
-        with closing(Recorder(tmp_path, scenario, events)) as recorder:
-            recorder.start()
+        with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
             Network(recorder, seed, mishaps=seed % 8).run()
             recorder.flush_last_round()
         replay = replay_folder(tmp_path, scenario, Observer())

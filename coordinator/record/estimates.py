@@ -1,0 +1,97 @@
+"""The one reader of estimates.csv, and of errors.csv beside it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.accuracy import CURVES
+from dremnet.coordinator.record.lines import blocks, split
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.errors import InputError
+
+_LARGEST_ROUND = 2**53
+
+
+class Chunk(NamedTuple):
+    rounds: Ints
+    estimates: Floats  # [round, sensor, d]
+
+
+class DamagedRecordError(InputError):
+    """estimates.csv is not as a run writes it."""
+
+
+def read_estimates(folder: Path, scenario: Scenario) -> Iterator[Chunk]:
+    """The whole rounds so far, some at a time. Damage is raised after the rounds before it."""
+    path, n = folder / files.ESTIMATES, scenario.sensors
+    rest, last = np.empty((0, 2 + scenario.dimension)), -1
+    for numbers, rows in _read_rows(path, rest.shape[1]):
+        table = np.concatenate([rest, rows])
+        faults = np.flatnonzero(~_in_order(table, n, last))
+        sound = faults[0] if faults.size else len(table)
+        whole = sound - sound % n
+        if whole:
+            rounds = table[:whole].reshape(-1, n, table.shape[1])
+            last = int(rounds[-1, 0, 0])
+            yield Chunk(rounds[:, 0, 0].astype(np.int64), rounds[..., 2:])
+        if faults.size:
+            due = f"round {table[whole, 0]:.0f}" if sound % n else f"the round after {last}"
+            raise DamagedRecordError(
+                f"{path}, line {numbers[sound - len(rest)]}: "
+                f"expected the estimate of sensor {sound % n + 1} in {due}."
+            )
+        rest = table[whole:]
+
+
+def parse_round(lines: list[bytes], scenario: Scenario) -> Floats | None:
+    """The estimates [sensor, d] in one round's lines, or None if they are not all of one."""
+    table = parse_rows(lines, 2 + scenario.dimension)
+    is_whole = len(table) == scenario.sensors and _in_order(table, len(table), -1).all()
+    return table[:, 2:] if is_whole else None
+
+
+def read_errors(folder: Path) -> Iterator[Floats]:
+    """A simulation's errors.csv, some rows at a time. Its columns are the round and CURVES."""
+    path = folder / files.ERRORS
+    for numbers, rows in _read_rows(path, 1 + len(CURVES)):
+        if (faults := numbers[np.isnan(rows[:, 0])]).size:
+            raise InputError(f"{path}, line {faults[0]}: the line is damaged.")
+        if len(rows):
+            yield rows
+
+
+def parse_rows(lines: list[bytes], columns: int) -> Floats:
+    """A row for each line, none of them blank. It is NaN where the line is not so many numbers."""
+    with suppress(ValueError):
+        if lines:
+            table = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
+            if table.shape == (len(lines), columns):
+                return table
+    if len(lines) <= 1:
+        return np.full((len(lines), columns), np.nan)
+    half = len(lines) // 2
+    return np.concatenate([parse_rows(lines[:half], columns), parse_rows(lines[half:], columns)])
+
+
+def _read_rows(path: Path, columns: int) -> Iterator[tuple[Ints, Floats]]:
+    """The rows under the header, with the numbers of their lines."""
+    first = 1
+    for lines in map(split, blocks(path)):
+        numbers = first + np.flatnonzero(list(map(len, map(bytes.strip, lines))))
+        numbers = numbers[numbers > 1]
+        yield numbers, parse_rows([lines[i] for i in (numbers - first).tolist()], columns)
+        first += len(lines)
+
+
+def _in_order(table: Floats, sensors: int, last: int) -> Mask:
+    """Which rows are where they belong, in a table that starts with the round after `last`."""
+    rounds, place = table[:, 0], np.arange(len(table)) % sensors
+    before = np.concatenate([[last], rounds])[:-1]
+    follows = np.where(place == 0, rounds > before, rounds == before)
+    is_round = (rounds == np.floor(rounds)) & (rounds < _LARGEST_ROUND)
+    return follows & is_round & (table[:, 1] == place + 1)

@@ -1,0 +1,46 @@
+"""The lines of events.jsonl, and how each is put into words."""
+
+from collections.abc import Sequence
+from typing import Required, TypedDict
+
+from dremnet.coordinator.record.schema import Status
+
+_WORDING = {
+    "listening": "The coordinator listens on {address}.",
+    "resumed": "Resuming after round {round}.",
+    "started": "All sensors have joined, and their links are up.",
+    "refused": "Refused a sensor: {reason}",
+    "lost": "Round {round}: lost sensor {node}: {reason}.",
+    "rejoined": "Round {round}: sensor {node} rejoined.",
+    "link_lost": (
+        "Round {round}: lost the link from sensor {link[0]} to sensor {link[1]}: {reason}."
+    ),
+    "link_restored": "Round {round}: the link from sensor {link[0]} to sensor {link[1]} is back.",
+    "finished": "Round {round}: the run ended ({status}).",
+}
+
+
+class Details(TypedDict, total=False):
+    """docs/run-folder.md says which event has which."""
+
+    address: str
+    node: int
+    pid: int
+    host: str
+    port: int
+    link: Sequence[int]
+    reason: str
+    status: Status
+
+
+class Event(Details, total=False):
+    event: Required[str]
+    round: Required[int]
+    time: float
+    run: str  # the run's id, in its first event
+
+
+def describe(event: Event) -> str | None:
+    """A sentence for each event that is news."""
+    wording = _WORDING.get(event["event"])
+    return wording and wording.format_map(event)

@@ -1,0 +1,89 @@
+"""Appends to a run's logs, and forces them to the disk without holding up a round."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from dremnet.node.common.files import BINARY, sync
+
+SYNC_SECONDS = 0.5
+
+
+class LogWriter:
+    """Its methods raise OSError."""
+
+    def __init__(self, folder: Path, sizes: dict[str, int], durable: bool) -> None:
+        """Cut each log to its size. Logs that are not `durable` reach the disk when they do."""
+        self.sizes, self._durable = dict(sizes), durable
+        self._synced: dict[str, int] = {}
+        self._followers: deque[Callable[[], None]] = deque()
+        self._failure: OSError | None = None
+        self._closing = threading.Event()
+        self._descriptors: dict[str, int] = {}
+        with ExitStack() as stack:
+            for name, size in sizes.items():
+                flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | BINARY
+                self._descriptors[name] = descriptor = os.open(folder / name, flags, 0o666)
+                stack.callback(os.close, descriptor)
+                os.ftruncate(descriptor, size)
+            if durable:
+                thread = threading.Thread(target=self._keep_syncing, daemon=True)
+                thread.start()
+                stack.callback(thread.join)
+                stack.callback(self._closing.set)
+            self._opened = stack.pop_all()
+
+    def append(self, texts: dict[str, str]) -> None:
+        """Add to the logs: all of it or, on a full disk, nothing."""
+        self._raise_failure()
+        try:
+            for name, text in texts.items():
+                unwritten = text.encode()
+                while unwritten:
+                    unwritten = unwritten[os.write(self._descriptors[name], unwritten) :]
+        except OSError:
+            for name in texts:
+                with suppress(OSError):
+                    os.ftruncate(self._descriptors[name], self.sizes[name])
+            raise
+        for name, text in texts.items():
+            self.sizes[name] += len(text)  # JSON and numbers are ASCII
+
+    def sync(self) -> None:
+        """Wait until all that was added is on the disk."""
+        if self._durable:
+            self._sync_changed()
+            self._raise_failure()
+
+    def after_sync(self, action: Callable[[], None]) -> None:
+        """Do this in the background, once all that was added so far is on the disk."""
+        self._followers.append(action)
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _keep_syncing(self) -> None:
+        closing = False
+        while not closing:
+            closing = self._closing.wait(SYNC_SECONDS)
+            due = [self._followers.popleft() for _ in range(len(self._followers))]
+            try:
+                self._sync_changed()
+                for action in due:
+                    action()
+            except OSError as error:
+                self._failure = error
+
+    def _sync_changed(self) -> None:
+        for name, size in self.sizes.copy().items():
+            if self._synced.get(name) != size:
+                sync(self._descriptors[name])
+                self._synced[name] = size
+
+    def _raise_failure(self) -> None:
+        if failure := self._failure:
+            self._failure = None
+            raise failure

@@ -1,0 +1,57 @@
+"""The keys of rounds.jsonl and summary.json. docs/run-folder.md says what each one means."""
+
+from collections.abc import Sequence
+from typing import Literal, TypedDict
+
+Status = Literal["completed", "interrupted", "failed"]
+Diagnostics = dict[str, Sequence[float]]  # a sensor's last words
+
+
+class Entry(TypedDict, total=False):
+    """A line of rounds.jsonl. It has `round` and `seconds`, and of the rest what is not empty."""
+
+    round: int
+    seconds: float
+    sent: int
+    delivered: int
+    delayed: int
+    duplicates: int
+    late: int
+    malformed: int
+    fresh: list[int]
+    down: list[int]
+    reasons: dict[str, str]
+    broken: Sequence[Sequence[int]]
+    missed: Sequence[Sequence[int]]
+    stale: Sequence[Sequence[int]]
+
+
+class Outage(TypedDict, total=False):
+    """It has either `node` or `link`."""
+
+    node: int
+    link: list[int]
+    reason: str
+    first_round: int
+    last_round: int
+
+
+class Summary(TypedDict, total=False):
+    """summary.json. `reason`, `trials` and `sites` are there only where they apply."""
+
+    format: int
+    name: str
+    status: Status
+    rounds: int
+    mse: float | None
+    v1: float | None
+    v2: float | None
+    cramer_rao: float | None
+    floats_per_message: int
+    rounds_per_second: float
+    trials: int
+    reason: str
+    sites: dict[str, Diagnostics]
+    messages: dict[str, int]
+    outages: list[Outage]
+    estimates: dict[str, list[float]]
