@@ -8,13 +8,13 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.tables import TableFormat, read_rows
+from dremnet.node.tables.feed import FeedParser as FeedParser
+from dremnet.node.tables.feed import Parsed as Parsed
 
 
 def open_rows(path: str, source: Mapping[str, Any]) -> Generator[list[float] | None, None, None]:
     """The rows of one table as [*regressors, y], or None where a row is incomplete."""
-    hints = {name: source.get(name) for name in ("delimiter", "decimal", "encoding")}
-    table_format = TableFormat(missing=tuple(source["missing"]), **hints)
-    return read_rows(path, [*source["regressors"], source["y"]], table_format)
+    return read_rows(path, [*source["regressors"], source["y"]], TableFormat.of(source))
 
 
 class RowReader:

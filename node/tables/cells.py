@@ -23,12 +23,27 @@ _DELIMITER_NAMES = {
     "whitespace": SPACES,
 }
 _SEP_LINE = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
+_HEADER_PREFIX = re.compile(r"\A *(?:#+ *|%+ +|Data:(?= ))")
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 
 
 def declared_delimiter(lines: Lines, given: str | None) -> str | None:
     """The delimiter from the option, or else from Excel's `sep=` line, which is consumed."""
+    given = named_delimiter(given)
+    _, first = next(lines.scan(), (0, ""))
+    if declared := sep_line(first):
+        del lines.head[0]
+    return given or declared
+
+
+def sep_line(text: str) -> str | None:
+    """The delimiter that Excel's `sep=` line names."""
+    declaration = _SEP_LINE.fullmatch(text)
+    return declaration[1] if declaration else None
+
+
+def named_delimiter(given: str | None) -> str | None:
     if given is not None:
         given = _DELIMITER_NAMES.get(given.lower(), given)
         if len(given) != 1 or given.isalnum() or given in '"\r\n.+-':
@@ -36,10 +51,6 @@ def declared_delimiter(lines: Lines, given: str | None) -> str | None:
                 f"{option('delimiter')} must be comma, semicolon, tab, pipe, space or "
                 f"one separating character, not {given!r}."
             )
-    _, first = next(lines.scan(), (0, ""))
-    if declaration := _SEP_LINE.fullmatch(first):
-        del lines.head[0]
-        return given or declaration[1]
     return given
 
 
@@ -81,6 +92,20 @@ def without_empty_tail(cells: list[str]) -> list[str]:
 def delimiters_in(text: str) -> list[str]:
     unquoted = _QUOTED.sub("", text)
     return [delimiter for delimiter in DELIMITERS if delimiter in unquoted]
+
+
+def ways_to_split(text: str, given: str | None = None) -> list[tuple[str, list[str]]]:
+    """Each delimiter that a header may have, with the names that it gives."""
+    names = _HEADER_PREFIX.sub("", text)
+    delimiters = [given] if given else delimiters_in(names) or [SPACES]
+    ways = [(delimiter, split(names, delimiter)) for delimiter in delimiters]
+    if delimiters == [SPACES]:
+        # Aligned columns may have single spaces in their names, and so may a lone column.
+        aligned = re.split(r"\t+ *| {2,}", names.strip())
+        ways.append((SPACES, aligned))
+        if len(aligned) == 1 and not given:
+            ways.insert(0, (DELIMITERS[0], split(names, DELIMITERS[0])))
+    return [*ways, (delimiters[0], split(text, delimiters[0]))]
 
 
 def sniff_delimiter(text: str) -> str:

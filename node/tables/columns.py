@@ -30,14 +30,27 @@ def count_named(columns: Sequence[Column], cells: Sequence[str]) -> int:
     return sum(isinstance(column, str) and fold(column) in names for column in columns)
 
 
+def beginning_with(column: str, header: Sequence[str]) -> list[int]:
+    """`Load` stands for `Load, kN` or `Loading`, but not `T` for `Time`, nor `PM1` for `PM10`."""
+    start = fold(column)
+    if not start or as_number(column) is not None:
+        return []
+    names = enumerate(map(fold, header))
+    following = {i: name[len(start) :][:1] for i, name in names if name.startswith(start)}
+    whole_words = [i for i, character in following.items() if not character.isalnum()]
+    return whole_words or [i for i, c in following.items() if len(start) > 2 and c.isalpha()]
+
+
 def locate(column: Column, header: Sequence[str], width: int) -> int:
     """The column's index. The exact spelling wins, so `T` and `t` can be two columns."""
     if isinstance(column, str):
         matches = [i for i, name in enumerate(header) if name == column.strip()]
         matches = matches or [i for i, name in enumerate(header) if fold(name) == fold(column)]
+        how = "is named" if matches else "begins with"
+        matches = matches or beginning_with(column, header)
         if len(matches) > 1:
             raise ColumnError(
-                f"more than one column is named {column!r} (numbers "
+                f"more than one column {how} {column!r} (numbers "
                 f"{', '.join(str(i + 1) for i in matches)}). Choose one by its number."
             )
         if matches:

@@ -15,7 +15,7 @@ PADDING = " \t\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"
 _LOOKAHEAD_LINES = 1000
 _LOOKAHEAD_CHARS = 1 << 22
 _MAX_LINES_IN_CELL = 100
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
+OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?P<ends_cell> *(?:[,;\t|]|\Z))?')
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}[,;\t|])|```)")
 _RULE = re.compile(r"(?=.*(?:---|===))[-=+|: ]+")
@@ -61,7 +61,7 @@ class Lines:
 
     def _until_closed(self, number: int, text: str, lines: Iterator[Line]) -> str:
         following = islice(lines, _MAX_LINES_IN_CELL)
-        while _OPEN_QUOTE.search(text):
+        while OPEN_QUOTE.search(text):
             closing = None
             for _, more in following:
                 text += "\n" + more

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from math import isfinite
 
 from dremnet.node.common.errors import InputError
@@ -26,6 +27,7 @@ _SYNTAX = {
     ".": re.compile(rf"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+){_EXPONENT}|{_GROUPED.format(',')}(\.\d+)?)"),
     ",": re.compile(rf"[-+]?(?:\d+(?:,\d+)?{_EXPONENT}|{_GROUPED.format('.')}(,\d+)?)"),
 }
+_LONGEST_NUMBER = 1000
 _DATE_OR_TIME = re.compile(r"\d+[-/.:]\d+")
 
 
@@ -41,11 +43,11 @@ class NumberReader:
         if decimal is not None and decimal not in _DECIMAL_MARKS:
             raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
         self.mark = _DECIMAL_MARKS[decimal] if decimal else None
-        self._assume_point = False
+        self.assume_point = False
         markers = [_plain(str(marker)) for marker in table_format.missing]
         words = _MISSING_WORDS | {marker.casefold() for marker in markers}
         self._missing_words = words | {word.upper() for word in words}
-        self._missing_values = {
+        self.missing_values = {
             values.get(self.mark or ".", next(iter(values.values())))
             for marker in markers
             if (values := _readings(marker))
@@ -54,15 +56,18 @@ class NumberReader:
     def is_missing(self, cell: str) -> bool:
         return _plain(cell).casefold() in self._missing_words
 
+    def marks_missing(self, number: str) -> bool:
+        return bool(self.missing_values) and self.missing_values >= {*_readings(number).values()}
+
     def is_text(self, cell: str) -> bool:
         return not self.is_missing(cell) and not is_number(cell)
 
     def learn_mark(self, wanted: Iterable[str], others: Iterable[str], assume_point: bool) -> None:
         """Take the mark from the first wanted cell that shows it, or from unanimous others."""
-        self._assume_point = assume_point
-        self.mark = self.mark or next(filter(None, map(self._mark_shown, wanted)), None)
+        self.assume_point = assume_point
+        self.mark = self.mark or next(filter(None, map(self.mark_shown, wanted)), None)
         if self.mark is None:
-            shown = set(map(self._mark_shown, others)) - {None}
+            shown = set(map(self.mark_shown, others)) - {None}
             self.mark = shown.pop() if len(shown) == 1 else None
 
     def read_plain(self, cells: Sequence[str]) -> list[float] | None:
@@ -78,7 +83,7 @@ class NumberReader:
             return None
         if not isfinite(sum(values)):
             return None
-        return None if self._missing_values and self._missing_values & set(values) else values
+        return None if self.missing_values and self.missing_values & set(values) else values
 
     def has_plain_gaps(self, cells: Sequence[str]) -> bool:
         """The fast path for incomplete rows: ordinary numbers, and the usual markers."""
@@ -91,17 +96,14 @@ class NumberReader:
             return None
         readings = _readings(cell)
         if not readings:
-            raise CellError(
-                f"which is not a number. If it marks a missing value, name it with "
-                f"{option('missing')}."
-            )
-        values = set(readings.values())
-        if values <= self._missing_values:
+            raise CellError("which is not a number.")
+        if self.marks_missing(cell):
             return None
+        values = set(readings.values())
         if len(readings) == 2 and len(values) == 1:
             return self._unless_missing(values.pop())
         if self.mark is None:
-            if len(readings) == 2 and not (self._assume_point and "." in cell):
+            if len(readings) == 2 and not (self.assume_point and "." in cell):
                 raise CellError(
                     f"which is ambiguous: it may be {min(values, key=abs):g} or "
                     f"{max(values, key=abs):g}. Give the decimal mark with {option('decimal')}."
@@ -115,16 +117,21 @@ class NumberReader:
         return self._unless_missing(readings[self.mark])
 
     def _unless_missing(self, value: float) -> float | None:
-        return value if isfinite(value) and value not in self._missing_values else None
+        return value if isfinite(value) and value not in self.missing_values else None
 
-    def _mark_shown(self, cell: str) -> str | None:
+    def mark_shown(self, cell: str) -> str | None:
         readings = _readings(cell) if "." in cell or "," in cell else {}
-        if len(readings) != 1 or self._missing_values & set(readings.values()):
+        if len(readings) != 1 or self.missing_values & set(readings.values()):
             return None
         return next(iter(readings))
 
 
 def is_number(cell: str) -> bool:
+    return len(cell) < _LONGEST_NUMBER and _is_number(cell)
+
+
+@lru_cache(maxsize=1024)
+def _is_number(cell: str) -> bool:
     text = _plain(cell)
     return any(syntax.fullmatch(text) for syntax in _SYNTAX.values())
 

@@ -21,7 +21,7 @@ from dremnet.node.tables.numbers import CellError, NumberReader, is_datum, is_nu
 from dremnet.node.tables.options import TableFormat, option
 
 SUMMARY_WORDS = r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg)"
-_SUMMARY = re.compile(rf'[\s,;|"]*{SUMMARY_WORDS}:?"? *(?:[,;|\t]|(?<= )[-+\d])', re.IGNORECASE)
+SUMMARY = re.compile(rf'[\s,;|"]*{SUMMARY_WORDS}:?"? *(?:[,;|\t]|(?<= )[-+\d])', re.IGNORECASE)
 _MAY_BE_NO_ROW = re.compile(rf'[\s,;|"]*(?:[#`]|{SUMMARY_WORDS})', re.IGNORECASE)
 
 
@@ -53,7 +53,7 @@ class Table:
             if text == header_text or not self._has_wanted_number(self._split(text))
         }
         # Where the very first row has such a label, it names a kind of measurement.
-        self._has_summaries = not (texts and _SUMMARY.match(texts[0]))
+        self._has_summaries = not (texts and SUMMARY.match(texts[0]))
 
     def rows(self) -> Iterator[list[float] | None]:
         split_line, read_plain, width = self._split, self._numbers.read_plain, self._width
@@ -87,7 +87,7 @@ class Table:
         return not words or words == without_empty_tail([fold(name) for name in self._header])
 
     def _read_irregular(self, number: int, text: str, cells: list[str]) -> list[float] | None:
-        if self._has_summaries and _SUMMARY.match(text):
+        if self._has_summaries and SUMMARY.match(text):
             return None
         if len(cells) > self._width and any(stripped(cells[self._width :])):
             raise self._lines.error(
@@ -107,7 +107,8 @@ class Table:
                 name = self._header[index] if self._header else ""
                 raise self._lines.error(
                     number,
-                    f"column {name or index + 1!r} holds {cells[index].strip()[:60]!r}, {error}",
+                    f"column {name or index + 1!r} holds {cells[index].strip()[:60]!r}, {error}"
+                    f" If it marks a missing value, name it with {option('missing')}.",
                 ) from None
         present = [value for value in values if value is not None]
         return present if len(present) == len(values) else None

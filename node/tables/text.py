@@ -49,7 +49,7 @@ def read_text(path: str | Path, max_bytes: int) -> str:
     text = "".join(_decode(iter([content]), str(path), None))
     if "\0" in text:
         raise _not_text(str(path), "binary data")
-    if _choose_codec(content[:4096], None)[0] == "utf-8":
+    if choose_codec(content[:4096], None)[0] == "utf-8":
         _refuse_unknown_code_page(content.decode("utf-8", "surrogateescape"), str(path))
     return text
 
@@ -86,7 +86,7 @@ def _decode(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterato
     for signature, kind in _BINARY_SIGNATURES.items():
         if first.startswith(signature):
             raise _not_text(name, kind)
-    codec, errors = _choose_codec(first, encoding)
+    codec, errors = choose_codec(first, encoding)
     sample = first[:4096].decode(codec, "replace")
     if len(_CONTROL_CHARACTER.findall(sample)) > len(sample) / 50 or set(sample) == {"\0"}:
         raise _not_text(name, "binary data")
@@ -113,7 +113,7 @@ def _decode(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterato
         yield text
 
 
-def _choose_codec(start: bytes, encoding: str | None) -> tuple[str, str]:
+def choose_codec(start: bytes, encoding: str | None) -> tuple[str, str]:
     """The codec and its error handler. A byte-order mark outranks the option."""
     if encoding is not None:
         try:

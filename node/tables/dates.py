@@ -1,0 +1,115 @@
+"""Dates and times as numbers: so many units since an origin. Day and month are never guessed."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.numbers import CellError
+from dremnet.node.tables.options import TableFormat, option
+
+SECONDS_IN = {
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86_400,
+    "week": 604_800,
+    "year": 31_557_600,  # of 365.25 days
+}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
+_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_TIME = r"(?:,?[T_ ] *(?P<time>\d.*))?"
+_PLAIN_DATES = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?P<year>\d{{4}})(?P<gap>[-/.])(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?){_TIME}",
+        r"(?P<year>\d{4})-(?P<month>\d\d)(?P<day>)(?P<time>)",
+        rf"(?P<day>\d\d?)\.?[- ]{_MONTH}[- ](?P<year>\d{{4}}){_TIME}",
+        rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}}){_TIME}",
+    )
+]
+_DOUBTFUL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})(?:,?[T ].*)?")
+
+
+class DateReader:
+    def __init__(self, table_format: TableFormat) -> None:
+        self._format, self._unit = table_format.date_format, table_format.time_unit
+        self._origin_text = table_format.time_origin
+        origin = _plain_date(table_format.time_origin)
+        if origin is None:
+            raise InputError(
+                f"{option('time_origin')} must be a date such as 2024-05-01 or 2024-05-01T12:00, "
+                f"not {table_format.time_origin!r}."
+            )
+        if self._unit not in SECONDS_IN:
+            raise InputError(f"{option('time_unit')} must be one of {', '.join(SECONDS_IN)}.")
+        self._origin = _in_zone(origin)
+
+    def kind(self, cell: str) -> str | None:
+        """Whether the cell is a "date", or a "clock" time without one."""
+        if self._formatted(cell):
+            return "date" if re.search("%[YyGcxjd]", self._format or "") else "clock"
+        if _plain_date(cell) or _DOUBTFUL_DATE.fullmatch(cell):
+            return "date"
+        return "clock" if _CLOCK.fullmatch(cell) else None
+
+    def read(self, cell: str, kind: str) -> float:
+        if kind == "clock":
+            return self._seconds_of_day(cell) / SECONDS_IN[self._unit]
+        if moment := self._formatted(cell) or _plain_date(cell):
+            return (_in_zone(moment) - self._origin).total_seconds() / SECONDS_IN[self._unit]
+        if self._format:
+            raise CellError(f"which does not fit {self._format!r}, the {option('date_format')}.")
+        if doubtful := _DOUBTFUL_DATE.fullmatch(cell):
+            gap, year = doubtful[1], "%Y" if len(doubtful[2]) == 4 else "%y"
+            clock = ("", " %H:%M", " %H:%M:%S")[min(cell.count(":"), 2)]
+            raise CellError(
+                f"a date whose day and month are never guessed. Give {option('date_format')}, "
+                f"such as '%d{gap}%m{gap}{year}{clock}' or '%m{gap}%d{gap}{year}{clock}'."
+            )
+        raise CellError(f"which is not a date like those above. Check {option('date_format')}.")
+
+    def meaning(self, kind: str) -> str:
+        """What the numbers of such a column count."""
+        if kind == "clock":
+            return f"{self._unit}s since 00:00"
+        return f"{self._unit}s since {self._origin_text} (times without a zone count as UTC)"
+
+    def _seconds_of_day(self, cell: str) -> float:
+        if moment := self._formatted(cell):
+            midnight = moment.replace(hour=0, minute=0, second=0, microsecond=0)
+            return (moment - midnight).total_seconds()
+        if not (clock := _CLOCK.fullmatch(cell)):
+            raise CellError("which is not a time like those above.")
+        hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups("0"))
+        return 3600 * hours + 60 * minutes + seconds
+
+    def _formatted(self, cell: str) -> datetime | None:
+        if self._format:
+            with suppress(ValueError, re.error):
+                return datetime.strptime(cell, self._format)
+        return None
+
+
+def _plain_date(cell: str) -> datetime | None:
+    """A date that can be read in one way only: the year comes first, or the month is a word."""
+    try:
+        if cell[4:5] == cell[7:8] == "-":
+            return datetime.fromisoformat(cell)
+    except ValueError:
+        pass
+    parts = next(filter(None, (pattern.fullmatch(cell) for pattern in _PLAIN_DATES)), None)
+    if not parts:
+        return None
+    with suppress(ValueError):
+        name = parts["month"].lower()
+        month = int(name) if name.isdecimal() else _MONTHS.index(name) + 1
+        time = re.sub(r"^(?=\d:)", "0", parts["time"] or "00:00").replace(" UTC", "Z")
+        day = f"{parts['year']}-{month:02}-{int(parts['day'] or 1):02}"
+        return datetime.fromisoformat(f"{day}T{time.replace(' ', '')}")
+    return None
+
+
+def _in_zone(moment: datetime) -> datetime:
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

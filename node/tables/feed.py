@@ -1,0 +1,111 @@
+"""The lines of a live feed as rows. A bad line is skipped with its reason, and never raises."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.text import printable
+from dremnet.node.tables.feed_format import BadLineError, FeedFormat, Learnt
+from dremnet.node.tables.lines import OPEN_QUOTE, PADDING, is_remark
+from dremnet.node.tables.options import TableFormat
+from dremnet.node.tables.text import choose_codec
+
+MAX_LINE_BYTES = 1 << 16
+_LONGEST_REASON = 300
+
+
+class Parsed(NamedTuple):
+    rows: Floats  # [row, (*regressors, y)]; an incomplete row is NaN
+    bad: list[str]  # why each bad line was skipped
+
+
+class FeedParser:
+    """`source` is the scenario's [source] table, and `saved` what `saved()` gave before."""
+
+    def __init__(self, source: Mapping[str, Any], saved: bytes | None = None) -> None:
+        self._chosen = [*source["regressors"], source["y"]]
+        self._options = TableFormat.of(source)
+        self._group = source.get("group")
+        self._codec = choose_codec(b"", self._options.encoding)
+        self._to_skip = self._options.skip or 0
+        self._open_quote = ""  # the lines since a quote opened
+        self._format = FeedFormat(self._chosen, self._options, Learnt())
+        if saved:
+            with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
+                self._restore(saved)
+
+    def parse(self, lines: list[bytes]) -> Parsed:
+        """Whole lines, with or without their ends."""
+        blocks, bad = [np.empty((0, len(self._chosen)))], []
+        texts = [text for line in lines for text in self._decode(line)]
+        for position, text in enumerate(texts):
+            try:
+                blocks += self._rows(text, texts[position + 1 : position + 3])
+            except BadLineError as error:
+                self._format.forget_rows()
+                bad.append(printable(str(error), _LONGEST_REASON))
+        return Parsed(np.vstack(blocks), bad)
+
+    def saved(self) -> bytes:
+        """All that is needed to go on in the middle of this feed."""
+        selection = self._format.selection
+        earlier = selection.evaluator.earlier.astype("<f8").tobytes() if selection else b""
+        state = [self._purpose(), self._codec, self._to_skip, self._format.learnt(), earlier]
+        return msgpack.packb(state, unicode_errors="replace")
+
+    def _restore(self, saved: bytes) -> None:
+        purpose, codec, to_skip, learnt, earlier = msgpack.unpackb(saved)
+        if purpose == self._purpose():
+            self._codec, self._to_skip = (codec[0], codec[1]), to_skip
+            self._format = FeedFormat(self._chosen, self._options, Learnt(*learnt))
+            if selection := self._format.selection:
+                shape = selection.evaluator.earlier.shape
+                selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
+
+    def _purpose(self) -> str:
+        return repr((self._chosen, self._options, self._group))
+
+    def _decode(self, line: bytes) -> list[str]:
+        if len(line) > MAX_LINE_BYTES:
+            return ["?" * (MAX_LINE_BYTES + 1)]
+        # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
+        if not self._format.selection and (b"\0" in line or self._codec[0] != "utf-8"):
+            found = choose_codec(line, self._options.encoding)
+            if b"\0" not in line or not self._codec[0].endswith(("-le", "-be")):
+                self._codec = found
+        codec, errors = self._codec
+        if codec.endswith(("-le", "-be")):
+            # Lines were cut at a byte, which is within a character here.
+            line, size = line.strip(b"\0\r\n"), 4 if "32" in codec else 2
+            length = math.ceil(len(line) / size) * size
+            line = line.ljust(length, b"\0") if codec[-2] == "l" else line.rjust(length, b"\0")
+        text = line.decode(codec, "replace" if errors == "strict" else errors)
+        return text.replace("\ufeff", "").strip("\r\n").replace("\r", "\n").split("\n")
+
+    def _rows(self, text: str, following: list[str]) -> list[Floats]:
+        if self._to_skip:
+            self._to_skip -= 1
+            return []
+        if len(text) > MAX_LINE_BYTES:
+            raise BadLineError(f"the line is longer than {MAX_LINE_BYTES:,} bytes.")
+        if not text.strip(PADDING + ",;|"):
+            return []
+        opened, self._open_quote = self._open_quote, ""
+        try:
+            if OPEN_QUOTE.search(text) and text.count('"') % 2 and not is_remark(text):
+                raise BadLineError("a quote opens and is not closed.")
+            return self._format.read(text, following, self._group)
+        except BadLineError:
+            # A quoted cell may hold line breaks, but a stray quote must not swallow good rows.
+            joined = f"{opened}\n{text}" if opened else text
+            if joined.count('"') % 2 and len(joined) < MAX_LINE_BYTES:
+                self._open_quote = joined
+            elif opened:
+                with suppress(BadLineError):
+                    return self._format.read(joined, [], self._group)
+            raise
