@@ -5,8 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dremnet.topologies.graph import Graph, Ints
+from dremnet.topologies.graph import Floats, Graph, Ints
 from dremnet.topologies.schedule import MAX_LINKS, Surroundings, Topology
+from dremnet.topologies.weights import weigh_as_given
+
+_EARTH_RADIUS = 6371.0088  # km, the mean
 
 
 class Matrices(Topology, kind="matrices"):
@@ -74,6 +77,12 @@ class Edges(Fixed, kind="edges"):
     def edges(self, k: int) -> ArrayLike:
         return self.settings["edges"]
 
+    def _build(self, k: int) -> Graph:
+        if self.settings["weights"] != "file":
+            return super()._build(k)
+        weights = self.settings["edge_weights"]
+        return weigh_as_given(self.sensors, self.edges(k), weights, directed=self.directed)
+
 
 class RingEdge(Topology, kind="ring-edge"):
     """One edge of the ring in each round, in turn."""
@@ -124,7 +133,10 @@ class Radius(Topology, kind="radius"):
         from scipy.spatial import KDTree  # slow to load, and needed only here
 
         assert self.positions is not None
-        tree, radius = KDTree(self.positions(k)), self.settings["radius"]
+        points, radius = self.positions(k), self.settings["radius"]
+        if self.settings.get("geographic"):
+            points, radius = _on_unit_sphere(points), _chord(radius)
+        tree = KDTree(points)
         if self.sensors**2 > MAX_LINKS:
             _require_room(tree.count_neighbors(tree, radius) - self.sensors)
         return tree.query_pairs(radius, output_type="ndarray") + 1
@@ -151,6 +163,18 @@ class Contacts(Topology, kind="contacts"):
     def edges(self, k: int) -> ArrayLike:
         first, stop = np.searchsorted(self._rounds, [k, k + 1])
         return self._pairs[first:stop]
+
+
+def _on_unit_sphere(degrees: Floats) -> Floats:
+    longitude, latitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+def _chord(kilometres: float) -> float:
+    """The straight line through the unit sphere that spans this much of a great circle."""
+    angle = kilometres / _EARTH_RADIUS
+    return 2 * math.sin(angle / 2) if angle < math.pi else math.inf
 
 
 def _require_room(links: float) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dremnet.topologies.graph import Floats, Graph, Ints
+from dremnet.topologies.graph import SUM_TOLERANCE, Floats, Graph, Ints
 
 _SINKHORN_STEPS = 10_000
 
@@ -26,6 +26,27 @@ def weigh(size: int, edges: ArrayLike, *, directed: bool, rule: str) -> Graph:
     else:
         # Metropolis: a_ij = 1 / (1 + max(d_i, d_j)), which is symmetric
         weights = 1 / (1 + np.maximum(in_degree[receivers], in_degree[senders]))
+    own = 1.0 - np.bincount(receivers, weights, size).astype(float)
+    return Graph.from_links(senders, receivers, weights, own)
+
+
+def weigh_as_given(size: int, edges: ArrayLike, given: ArrayLike, *, directed: bool) -> Graph:
+    """The graph with the user's weights, where 0 is no link. Each sensor keeps what is left of 1.
+
+    If that would leave a sensor nothing, all are divided by one number, which keeps their
+    proportions and their symmetry.
+    """
+    ends, weights = np.asarray(edges, dtype=np.int64).reshape(-1, 2) - 1, np.asarray(given, float)
+    if not directed:
+        ends, weights = np.vstack([ends, ends[:, ::-1]]), np.tile(weights, 2)
+    codes, first = np.unique(ends[weights > 0] @ [1, size], return_index=True)
+    (receivers, senders), weights = np.divmod(codes, size), weights[weights > 0][first]
+    is_link = senders != receivers
+    most = np.bincount(receivers, weights, size).max()
+    most_to_others = np.bincount(receivers[is_link], weights[is_link], size).max()
+    if most > 1 + SUM_TOLERANCE or most_to_others > 1 - SUM_TOLERANCE:
+        weights = weights / (most + weights.max())
+    senders, receivers, weights = senders[is_link], receivers[is_link], weights[is_link]
     own = 1.0 - np.bincount(receivers, weights, size).astype(float)
     return Graph.from_links(senders, receivers, weights, own)
 

@@ -1,5 +1,6 @@
 """The [source] and [motion] tables."""
 
+from datetime import date
 from pathlib import PurePath
 from typing import Annotated, Any, Literal
 
@@ -103,12 +104,28 @@ class Files(SourceSection):
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    skip: Annotated[int, Field(ge=0)] | None = None
+    sheet: str | None = None
+    date_format: str | None = None
+    time_unit: Literal["second", "minute", "hour", "day", "week", "year"] | None = None
+    time_origin: str | None = None
+    by: Column | None = None
+    groups: list[str] | None = None  # for each sensor, the value of `by` in its rows
+    errors: Literal["classical", "robust"] | None = None
     rows_per_round: Annotated[int, Field(ge=1, le=10_000)] = 1
 
     @field_validator("regressors", "missing", mode="before")
     @classmethod
     def _be_a_list(cls, value: Any) -> Any:
+        if isinstance(value, dict):  # markers by column
+            each = ((k, v if isinstance(v, list) else [v]) for k, v in value.items())
+            return [f"{column}={marker}" for column, markers in each for marker in markers]
         return [value] if type(value) in (str, int, float) else value
+
+    @field_validator("time_origin", mode="before")
+    @classmethod
+    def _be_text(cls, value: Any) -> Any:
+        return value.isoformat() if isinstance(value, date) else value  # TOML has dates
 
     @property
     def names(self) -> list[str]:
@@ -118,6 +135,11 @@ class Files(SourceSection):
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         require_length("source.files", self.files, sensors, "sensor")
+        require_length("source.groups", self.groups, sensors, "sensor")
+        if (self.by is None) != (self.groups is None):
+            raise ValueError(
+                "source: 'by' names a column, and 'groups' each sensor's value in it. Give both."
+            )
         for path in self.files or ():
             if PurePath(path).name == "-" or path.startswith(_DESCRIPTORS):
                 raise ValueError(

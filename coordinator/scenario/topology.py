@@ -18,6 +18,8 @@ from dremnet.node.common.plugins import find_kind
 from dremnet.topologies import TOPOLOGIES
 from dremnet.topologies.graph import SUM_TOLERANCE
 
+WeightRule = Literal["metropolis", "uniform"]
+
 
 class TopologySection(Section):
     kind: str
@@ -43,7 +45,7 @@ class Matrices(TopologySection):
 
 
 class Weighed(TopologySection):
-    weights: Literal["metropolis", "uniform"] = "metropolis"
+    weights: WeightRule = "metropolis"
 
 
 class Grid(Weighed):
@@ -71,21 +73,52 @@ class Recorded(Weighed):
 class Edges(Recorded):
     edges: list[Link]
     directed: bool = False
+    weights: Literal[WeightRule, "file"] = "metropolis"  # type: ignore[assignment]
+    edge_weights: list[float] | None = None
 
     def check(self, sensors: int) -> None:
         super().check(sensors)
         require_sensors("topology.edges", [end for edge in self.edges for end in edge], sensors)
+        if self.weights == "file":
+            self._check_weights()
+
+    def _check_weights(self) -> None:
+        if self.edge_weights is None:
+            raise ValueError(
+                "topology.weights: is 'file', but the links have no weights. Write 'i j weight' "
+                "on each line, or give topology.edge_weights."
+            )
+        require_length("topology.edge_weights", self.edge_weights, len(self.edges), "link")
+        first: dict[tuple[int, ...], float] = {}
+        for edge, weight in zip(self.edges, self.edge_weights, strict=True):
+            link = "-".join(self.labels[end - 1] if self.labels else str(end) for end in edge)
+            if weight < 0:
+                raise ValueError(f"topology: the link {link} has the negative weight {weight:g}.")
+            other = first.setdefault(tuple(edge if self.directed else sorted(edge)), weight)
+            if other != weight:
+                raise ValueError(
+                    f"topology: the link {link} has the weights {other:g} and {weight:g}. Keep "
+                    "one, or set topology.directed = true if they are for its two directions."
+                )
 
 
 class Radius(Recorded):
     radius: NonNegative
     positions: list[Annotated[list[float], Field(min_length=2, max_length=3)]] | None = None
+    geographic: bool | None = None  # positions are [longitude, latitude], and the radius is in km
 
     def check(self, sensors: int) -> None:
         super().check(sensors)
         require_length("topology.positions", self.positions, sensors, "sensor")
         if len({len(position) for position in self.positions or ()}) > 1:
             raise ValueError("topology.positions: some have two coordinates and some have three.")
+        if self.geographic and not self.positions:
+            raise ValueError("topology.geographic: needs 'positions' or a 'file'.")
+        for position in (self.geographic and self.positions) or ():
+            if len(position) != 2 or abs(position[0]) > 360 or abs(position[1]) > 90:
+                raise ValueError(
+                    f"topology.positions: {position} is not [longitude, latitude] in degrees."
+                )
 
 
 class Contacts(Recorded):
