@@ -1,10 +1,13 @@
 """How good estimates are, and how good they could be."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Synthetic
+from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic, Synthetic
 from dremnet.node.common.arrays import Floats, Ints, per_sensor, triangular_factor
 from dremnet.node.estimators.mixing import ROUNDING
 from dremnet.node.rounds.inputs import block_rounds
@@ -12,6 +15,7 @@ from dremnet.node.sources import make_source
 
 CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
 _Z_95 = 1.959963984540054
+_BLOCK_FLOATS = 1 << 16
 
 
 def error_curves(estimates: Floats, theta: list[float] | None) -> dict[str, Floats]:
@@ -60,16 +64,11 @@ def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
     precision = np.broadcast_to(1 / per_sensor(source.noise_variance), (scenario.sensors, 1))
     if isinstance(source, Gaussian):
         return scenario.dimension / ((rounds + 1) * source.scale**2 * precision.sum())
-    setup, d = scenario.setup(), scenario.dimension
-    measuring, step = make_source(setup), block_rounds(setup)
-    total, bounds = np.zeros((d, d)), []
-    for first in range(0, rounds[-1] + 1, step):
-        phi = measuring.measure(range(first, first + step)).phi[:, :, 0] * np.sqrt(precision)
-        information = total + np.cumsum(phi.swapaxes(1, 2) @ phi, axis=0)
-        total = information[-1]
-        wanted = rounds[slice(*np.searchsorted(rounds, [first, first + step]))]
-        bounds.append(_trace_of_inverse(information[wanted - first], wanted))
-    return np.concatenate(bounds)
+    if isinstance(source, Periodic):
+        information = _periodic_information(source, precision, rounds)
+    else:
+        information = _measured_information(scenario, precision, rounds)
+    return np.concatenate([_trace_of_inverse(*some) for some in information])
 
 
 def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
@@ -88,6 +87,38 @@ def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
         count, first = count + int(present.sum()), first + step
     residuals = estimates @ factor[:, :-1].T - factor[:, -1]
     return np.hypot.reduce(residuals, axis=1) / np.sqrt(count or np.nan)
+
+
+def _periodic_information(
+    source: Periodic, precision: Floats, rounds: Ints
+) -> Iterator[tuple[Floats, Ints]]:
+    """Whole cycles and the start of one more, so a late round costs no more than an early one."""
+    by_length: dict[int, list[Floats]] = {}
+    for cycle, scale in zip(source.regressors, np.sqrt(precision), strict=True):
+        by_length.setdefault(len(cycle), []).append(scale * cycle)
+    phis = [np.stack(cycles, axis=1) for cycles in by_length.values()]
+    sums = [np.cumsum(phi.swapaxes(1, 2) @ phi, axis=0) for phi in phis]
+    step = max(1, _BLOCK_FLOATS // sums[0][0].size)
+    for first in range(0, len(rounds), step):
+        k = rounds[first : first + step]
+        parts = (
+            (k // len(up_to))[:, None, None] * up_to[-1] + up_to[k % len(up_to)] for up_to in sums
+        )
+        yield reduce(np.add, parts), k
+
+
+def _measured_information(
+    scenario: Scenario, precision: Floats, rounds: Ints
+) -> Iterator[tuple[Floats, Ints]]:
+    setup, d = scenario.setup(), scenario.dimension
+    measuring, step, total = make_source(setup), block_rounds(setup), np.zeros((d, d))
+    for first in range(0, rounds[-1] + 1, step):
+        phi = measuring.measure(range(first, first + step)).phi[:, :, 0] * np.sqrt(precision)
+        information = total + np.cumsum(phi.swapaxes(1, 2) @ phi, axis=0)
+        total = information[-1]
+        wanted = rounds[slice(*np.searchsorted(rounds, [first, first + step]))]
+        if wanted.size:
+            yield information[wanted - first], wanted
 
 
 def _trace_of_inverse(information: Floats, rounds: Ints) -> Floats:
