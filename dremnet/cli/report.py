@@ -9,8 +9,7 @@ from dremnet.coordinator.record.folder import SCENARIO
 from dremnet.display.viewer.follower import newest_run
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.results import load_run
-from dremnet.workflows.comparing import INDEX, load_comparison
+from dremnet.workflows.comparing import INDEX
 
 
 @click.command("report")
@@ -37,10 +36,10 @@ def command(folder: Path, out: Path | None, log_rounds: bool | None) -> None:
     writer, out = ReportWriter(), out or folder
     with house_style(), wrap_errors(f"Drawing {folder}"):
         if (folder / INDEX).exists():
-            page = report_comparison(load_comparison(folder), writer, log_rounds)
+            page = report_comparison(folder, writer, log_rounds)
         else:
             _require_run(folder)
-            page = report_run(load_run(folder), writer, log_rounds)
+            page = report_run(folder, writer, log_rounds)
     writer.write(out, page)
     if writer.names:
         say(f"Drew {', '.join(writer.names)}, each as figure-NAME.png and .pdf.")

@@ -1,31 +1,90 @@
-"""A run with what its rounds.jsonl adds: outages, message counts and the clock."""
+"""A run's folder, read piece by piece and thinned to what its figures can show."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import COUNTS, Ledger
+from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
+from dremnet.coordinator.record.estimates import read_errors, read_estimates
+from dremnet.display.report.progress import Progress
+from dremnet.display.report.thinning import Envelope
+from dremnet.display.scene.distances import distances
 from dremnet.display.scene.episodes import episodes_of, shaded_spans
-from dremnet.node.common.plugins import wrap_errors
-from dremnet.results import Run
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.errors import InputError
+
+MOST_PARAMETERS = 12
+MOST_LINES = 40  # more sensors are drawn as their least, their quartiles and their greatest
+_MOST_ROWS = 400  # of the heat map; beyond, a row shows the worst of several sensors
+_ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
 
 
 class DrawnRun:
-    def __init__(self, run: Run) -> None:
-        assert run.folder
-        self.run, self.scenario = run, run.scenario
-        self.last = int(run.rounds[-1])
-        self.trials: int = run.summary.get("trials", 1)
-        self.is_simulated = "trials" in run.summary
-        self.ledger = Ledger(run.scenario.sensors)
-        rows = [[0.0] * (2 + len(COUNTS))]
-        with wrap_errors(f"Reading {run.folder / files.ROUNDS}"):
-            for entry, _ in files.read_objects(run.folder / files.ROUNDS):
-                if entry["round"] > self.last:
-                    break  # the run has gone on since its estimates were read
-                self.ledger.restore(entry)
-                rows.append([entry["round"], entry["seconds"], *self.ledger.counts.values()])
-            rounds, self.seconds, *counts = np.array(rows, dtype=float).T
-        self.rounds = rounds.astype(np.int64)  # of the entries, which thinning may outnumber
-        self.counts = dict(zip(COUNTS, counts, strict=True))  # each a running total
-        self.episodes = episodes_of(run.scenario, self.ledger.outages, self.last)
+    """On curves for a log axis, 0 is NaN, so that thinning keeps the least that can be drawn."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.scenario = folder, files.read_scenario(folder)
+        self.summary: dict[str, Any] = dict(files.read_summary(folder) or {})
+        self.trials: int = self.summary.get("trials", 1)
+        self.is_simulated = "trials" in self.summary
+        self.diverged: int | None = self.summary.get("diverged")  # the round
+        self.caveats: list[str] = self.summary.get("caveats", [])
+        n, theta = self.scenario.sensors, self.scenario.theta
+        self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # the first sensor of each
+
+        lines, far, spread, errors = Envelope(), Envelope(), Envelope(), Envelope()
+        has_errors, self.last = (folder / files.ERRORS).exists(), -1
+        for rounds, estimates in read_estimates(folder, self.scenario):
+            self.last, self.final = int(rounds[-1]), estimates[-1]
+            lines.add(rounds, _lines(estimates))
+            far.add(rounds, np.maximum.reduceat(distances(estimates, theta), self.map_rows, axis=1))
+            spread.add(rounds, _spread(estimates))
+            if not has_errors:
+                self._add_errors(errors, rounds, error_curves(estimates, theta))
+        if self.last < 0:
+            raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
+        if has_errors:
+            for rows in read_errors(folder):
+                curves = dict(zip(CURVES, rows.T[1:], strict=True))
+                self._add_errors(errors, rows[:, 0].astype(np.int64), curves)
+        self.estimates = lines.curve()  # [round, line, parameter]
+        self.distances = far.curve()  # [round, row of the heat map]
+        self.spread = spread.curve()
+        self.rounds, columns = errors.curve()  # those of the next five, and of the bound
+        self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = columns.T
+
+        self.progress = Progress(folder, n, self.last)
+        self.ledger = self.progress.ledger
+        self.episodes = episodes_of(self.scenario, self.ledger.outages, self.last)
         self.spans = shaded_spans(self.episodes, self.last)
+
+    @cached_property
+    def cramer_rao(self) -> Floats:
+        return cramer_rao(self.scenario, self.rounds)
+
+    def _add_errors(self, errors: Envelope, rounds: Ints, curves: Mapping[str, Floats]) -> None:
+        mse, v1, v2 = curves["mse"], curves["v1"], curves["v2"]
+        self.last_mse = float(mse[-1])
+        v2 = np.where(v2 < _ROUNDING * mse, 0, v2)
+        columns = _nonzero(mse), curves["mse_low"], curves["mse_high"], _nonzero(v1), _nonzero(v2)
+        errors.add(rounds, np.column_stack(columns))
+
+
+def _lines(estimates: Floats) -> Floats:
+    shown = estimates[..., :MOST_PARAMETERS]
+    if shown.shape[1] <= MOST_LINES:
+        return shown.copy()  # a view would keep the other parameters in memory
+    return np.quantile(shown, [0, 0.25, 0.5, 0.75, 1], axis=1).swapaxes(0, 1)
+
+
+def _spread(estimates: Floats) -> Floats:
+    size = np.abs(estimates).max(axis=1)
+    return _nonzero((np.ptp(estimates, axis=1) / np.where(size > 0, size, 1)).max(axis=1))
+
+
+def _nonzero(values: Floats) -> Floats:
+    return np.where(values == 0, np.nan, values)

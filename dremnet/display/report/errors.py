@@ -1,103 +1,155 @@
 """The network's error over the rounds, for one run or for several side by side."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
-from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.display.report import style
+from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.margins import Legend, add_legend, add_notes, listed
 from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import COLOURS, CaptionedFigure, Legend, positive
+from dremnet.display.report.scales import ErrorScale, error_scale
+from dremnet.display.report.style import COLOURS, CaptionedFigure, look_of, positive
+from dremnet.display.report.variants import Variants
 from dremnet.node.common.arrays import Floats
-from dremnet.results import Run
 
-_DASHES = ("-", (0, (1, 1)), (0, (4, 1, 1, 1)), (0, (3, 1)))
-_ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
 _BOUND = "Cramér-Rao bound"
-Runs = Mapping[str, Run]  # by label
+_BAND = "95% confidence band"
+_BAND_REACH = 10  # a lower edge this far under its curve is as good as 0
+_RARE = 0.02  # of the page's width
 
 
-def look_of(index: int) -> dict[str, Any]:
-    lap, colour = divmod(index, len(COLOURS))
-    return {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
-
-
-def ceiling_of(runs: Runs) -> float:
-    """A variant that diverges leaves by the top, so that the others can still be told apart."""
-    start = max(float(run.mse[0]) for run in runs.values())
-    converging = [run.mse.max() for run in runs.values() if run.mse[-1] < start]
-    return 1000 * max(converging, default=np.inf)
-
-
-def draw_mse(runs: Runs, axis: RoundAxis) -> CaptionedFigure:
+def draw_mse(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, (axes,) = style.new_figure(2.8)
+    runs, scale = variants.runs, error_scale(variants.runs, axis)
     first = next(iter(runs.values()))
     shared = all(np.array_equal(r.cramer_rao, first.cramer_rao, True) for r in runs.values())
     keys: Legend = {}
     more: Legend = {}
     width = 1.2 if len(runs) <= 3 else 0.8
-    for index, (label, run) in enumerate(runs.items()):
+    for index, (name, run) in enumerate(zip(variants.names, runs.values(), strict=True)):
         look = look_of(index)
-        keys[label] = axis.line(axes, run.rounds, positive(run.mse), linewidth=width, **look)
-        if (run.mse_high > run.mse_low).any() and len(runs) <= len(COLOURS):
-            low = np.maximum(run.mse_low, np.finfo(float).tiny)
-            band = axis.band(axes, run.rounds, low, run.mse_high, look["color"])
-            more.setdefault("95% confidence band", band)
+        keys[name] = axis.line(axes, run.rounds, run.mse, linewidth=width, **look)
         if np.isfinite(run.cramer_rao).any() and not (shared and index):
             reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
             more.setdefault(_BOUND, axis.line(axes, run.rounds, run.cramer_rao, **reference))
-    curves = [curve for r in runs.values() for curve in (r.mse, r.mse_high, r.cramer_rao)]
-    style.use_log_scale(axes, *curves, ceiling=ceiling_of(runs))
+    band, edges, cuts = _draw_bands(axes, variants, scale, axis)
+    curves = [curve for run in runs.values() for curve in (run.mse, run.cramer_rao)]
+    style.use_log_scale(axes, *curves, *edges, ceiling=scale.ceiling)
     axes.set_ylabel("mean squared error")
-    style.add_legend(figure, keys | more | axis.dress(axes))
-    trials = first.summary.get("trials", 1)
+    add_notes(figure, variants.notes + scale.notes)
+    add_legend(figure, keys | band | more | axis.dress(axes))
     caption = "The squared norm of the error, as the mean over all sensors"
-    caption += f" and {trials:,} trials." if trials > 1 else "."
+    caption += f" and {first.trials:,} trials." if first.trials > 1 else "."
     if _BOUND in more:
         caption += (
             " The bound is the least that an unbiased estimator with every sensor's measurements "
-            "could reach on average." + " A single trial can dip under it." * (trials == 1)
+            "could reach on average." + " A single trial can dip under it." * (first.trials == 1)
         )
-    return CaptionedFigure("mse", "Mean squared error", caption, figure)
+    return CaptionedFigure("mse", "Mean squared error", " ".join([caption, *cuts]), figure)
 
 
-def draw_error_split(runs: Runs, axis: RoundAxis) -> CaptionedFigure:
+def _draw_bands(
+    axes: Axes, variants: Variants, scale: ErrorScale, axis: RoundAxis
+) -> tuple[Legend, list[Floats], list[str]]:
+    """Return their key, their edges, and sentences on what is left out of them."""
+    banded = {label: run for label, run in variants.runs.items() if _has_band(run)}
+    if banded and len(variants.runs) > len(COLOURS):
+        return {}, [], [f"Confidence bands are left out for more than {len(COLOURS)} curves."]
+    keys: Legend = {}
+    edges, halved, cut, tall = [], [], [], []
+    for index, (label, run) in enumerate(variants.runs.items()):
+        if label not in banded or label in scale.runaways:
+            continue
+        starts = axis.starts(run.rounds)
+        mse, low = np.fmin.reduceat(run.mse, starts), np.fmin.reduceat(run.mse_low, starts)
+        high = np.fmax.reduceat(run.mse_high, starts)
+        # On a log scale, an edge that keeps falling to 0 would draw stripes down the page.
+        share = np.mean(low < mse / _BAND_REACH)
+        if share > _RARE:
+            low = mse
+            halved.append(label)
+        elif share:
+            low = np.maximum(low, mse / _BAND_REACH)
+            cut.append(label)
+        if (high >= scale.ceiling).any():
+            tall.append(label)
+        band = axis.band(axes, run.rounds[starts], low, high, look_of(index)["color"])
+        keys.setdefault(_BAND, band)
+        edges += [low, high]
+    cuts = {
+        "No band is drawn for an error that ran away": [r for r in banded if r in scale.runaways],
+        "Only the upper half of a band is drawn if its lower edge is often near 0": halved,
+        "A band is cut off where it falls under a tenth of its curve": cut,
+        "A band runs off the top of the scale": tall,
+    }
+    return keys, edges, [f"{what}: {'; '.join(who)}." for what, who in cuts.items() if who]
+
+
+def _has_band(run: DrawnRun) -> bool:
+    return run.trials > 1 and bool((run.mse_high > run.mse_low).any())
+
+
+def draw_error_split(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, panels = style.new_figure(2.3, 2, 2)
-    parts: dict[str, list[Floats]] = {
-        "error of the network mean, V₁": [positive(run.v1) for run in runs.values()],
-        "disagreement, V₂": [
-            positive(np.where(run.v2 > _ROUNDING * run.mse, run.v2, 0)) for run in runs.values()
-        ],
+    runs, scale = list(variants.runs.values()), error_scale(variants.runs, axis)
+    parts = {
+        "error of the network mean, V₁": [run.v1 for run in runs],
+        "disagreement, V₂": [run.v2 for run in runs],
     }
     keys: Legend = {}
-    for axes, (name, curves) in zip(panels, parts.items(), strict=True):
-        for index, ((label, run), curve) in enumerate(zip(runs.items(), curves, strict=True)):
-            keys[label] = axis.line(axes, run.rounds, curve, linewidth=0.8, **look_of(index))
-        style.use_log_scale(axes, *curves, ceiling=ceiling_of(runs))
-        axes.set_ylabel(name)
+    for axes, (what, curves) in zip(panels, parts.items(), strict=True):
+        for index, (name, run) in enumerate(zip(variants.names, runs, strict=True)):
+            keys[name] = axis.line(axes, run.rounds, curves[index], linewidth=0.8, **look_of(index))
+        style.use_log_scale(axes, *curves, ceiling=scale.ceiling)
+        axes.set_ylabel(what)
         shading = axis.dress(axes)
-    style.add_legend(figure, (keys if len(runs) > 1 else {}) | shading)
+    add_notes(figure, variants.notes + scale.notes)
+    add_legend(figure, (keys if len(runs) > 1 or variants.failures else {}) | shading)
     caption = (
         "The two parts of the MSE. V₁ is the squared error of the sensors' mean estimate, and V₂ "
-        "is their mean squared distance from it."
+        "is their mean squared distance from it. A value of 0 is not drawn."
     )
     return CaptionedFigure("error-split", "Mean error and disagreement", caption, figure)
 
 
-def draw_agreement(runs: Runs, axis: RoundAxis) -> CaptionedFigure:
+def draw_agreement(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, (axes,) = style.new_figure(2.4)
-    keys: Legend = {}
-    curves = []
-    for index, (label, run) in enumerate(runs.items()):
-        some = axis.starts(run.rounds)
-        curves.append(positive(np.array([disagreement(run.estimates[k]) for k in some])))
-        keys[label] = axis.line(axes, run.rounds[some], curves[-1], **look_of(index))
-    style.use_log_scale(axes, *curves)
+    runs = list(variants.runs.values())
+    keys: Legend = {
+        name: axis.line(axes, *run.spread, **look_of(index))
+        for index, (name, run) in enumerate(zip(variants.names, runs, strict=True))
+    }
+    style.use_log_scale(axes, *(run.spread.values for run in runs))
     axes.set_ylabel("widest relative spread")
-    style.add_legend(figure, (keys if len(runs) > 1 else {}) | axis.dress(axes))
+    add_notes(figure, variants.notes)
+    shading = axis.dress(axes)
+    add_legend(figure, (keys if len(runs) > 1 or variants.failures else {}) | shading)
     caption = (
         "The widest gap between two sensors in any parameter, relative to that parameter's size. "
-        "Near 10⁻¹⁵ only rounding is left."
+        "Near 10⁻¹⁵ only rounding is left, and a gap of 0 is not drawn."
     )
     return CaptionedFigure("agreement", "Agreement", caption, figure)
+
+
+def draw_cost(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
+    figure, (axes,) = style.new_figure(2.8)
+    keys: Legend = {}
+    costs, curves, silent = [], [], []
+    for index, (name, run) in enumerate(zip(variants.names, variants.runs.values(), strict=True)):
+        rounds, mse = axis.thin(run.rounds, run.mse)
+        sent = np.interp(rounds, run.progress.rounds, run.progress.counts["sent"])
+        if not sent.any():
+            silent.append(name)
+            continue
+        costs.append(positive(sent * run.summary["floats_per_message"]))
+        curves.append(mse)
+        (keys[name],) = axes.plot(costs[-1], mse, linewidth=0.9, **look_of(index))
+    scale = error_scale(variants.runs, axis)
+    style.use_log_scale(axes, *costs, along="x")
+    style.use_log_scale(axes, *curves, ceiling=scale.ceiling)
+    axes.set(xlabel="floats sent by all sensors", ylabel="mean squared error")
+    unsent = listed("Not drawn, as nothing was sent", silent)
+    add_notes(figure, variants.notes + unsent + scale.notes)
+    add_legend(figure, keys)
+    caption = "What each variant's accuracy costs in traffic, counted in the first trial."
+    return CaptionedFigure("cost", "Error against traffic", caption, figure)

@@ -7,56 +7,62 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from dremnet.display.report import style
-from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report import scales, style
+from dremnet.display.report.drawn_run import MOST_LINES, MOST_PARAMETERS, DrawnRun
+from dremnet.display.report.margins import Legend, add_legend, add_notes, listed
+from dremnet.display.report.page import number
 from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import BLUE, COLOURS, CaptionedFigure, Legend
-from dremnet.display.scene.distances import distance_label, distances
+from dremnet.display.report.style import BLUE, COLOURS, CaptionedFigure
+from dremnet.display.report.thinning import Curve
+from dremnet.display.report.variants import divergence_note
+from dremnet.display.scene.distances import distance_label
 from dremnet.display.scene.words import parameter_labels
-from dremnet.node.common.arrays import Floats, Ints
 
-_MOST_PANELS = 12
-_MOST_LINES = 40
-_MOST_ROWS = 400  # of the heat map; beyond, a row shows the worst of several sensors
 _DOWN = "#d9dde3"
 
 
 def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    run, theta = record.run, record.scenario.theta
-    labels = parameter_labels(record.scenario)[:_MOST_PANELS]
+    theta = record.scenario.theta or []
+    labels = parameter_labels(record.scenario)[:MOST_PARAMETERS]
     columns = 1 if len(labels) in (1, 3) else 2
     height = 2.3 if len(labels) <= 2 else 1.45
     figure, panels = style.new_figure(height, len(labels), columns)
     keys: Legend = {}
-    is_cropped = False
+    cropped, grown = [], []
     for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
-        keys = _draw_sensors(axes, axis, run.rounds, run.estimates[..., j])
+        curve = Curve(record.estimates.rounds, record.estimates.values[..., j])
+        peak = number(np.nanmax(np.abs(curve.values)), 2)
+        if unit := scales.growth_unit(record, j, axis):
+            scales.use_signed_log_scale(axes, curve.values, unit)
+            grown.append(f"{label} reaches a size of {peak}")
+        elif scales.crop_early_spikes(axes, curve, theta[j : j + 1], axis):
+            low, high = number(curve.values.min()), number(curve.values.max())
+            cropped.append(f"{label} spans {low} to {high}")
+        keys = _draw_sensors(axes, axis, curve, record.scenario.sensors)
         if theta:
             keys["truth"] = axes.axhline(theta[j], **style.REFERENCE)
-        if record.scenario.sensors > _MOST_LINES:
-            is_cropped |= _crop_spikes(
-                axes, run.estimates[..., j], theta[j : j + 1] if theta else []
-            )
         keys |= axis.dress(axes, labelled=j >= len(labels) - columns)
         if len(label) > 16:
             axes.set(title=label, ylabel="estimate")
         else:
             axes.set_ylabel(label)
     figure.align_ylabels()
-    style.add_legend(figure, keys)
+    notes = divergence_note(record) + listed("On a log scale to either side of 0", grown)
+    add_notes(figure, notes + listed("Early spikes run off the scale", cropped))
+    add_legend(figure, keys)
     caption = "Each sensor's estimate of each parameter"
     caption += f", as the mean of {record.trials:,} trials." if record.trials > 1 else "."
-    if record.scenario.dimension > _MOST_PANELS:
-        caption += f" These are the first {_MOST_PANELS} of {record.scenario.dimension} parameters."
-    if is_cropped:
-        caption += " Brief spikes of a few sensors run off the scale."
+    if record.scenario.dimension > MOST_PARAMETERS:
+        caption += (
+            f" These are the first {MOST_PARAMETERS} of {record.scenario.dimension} parameters."
+        )
     if any(episode.kind == "sensor" for episode in record.episodes):
         caption += " A sensor that is down keeps its last estimate."
     return CaptionedFigure("estimates", "Estimates", caption, figure)
 
 
-def _draw_sensors(axes: Axes, axis: RoundAxis, rounds: Ints, values: Floats) -> Legend:
-    n = values.shape[1]
+def _draw_sensors(axes: Axes, axis: RoundAxis, curve: Curve, n: int) -> Legend:
+    rounds, values = curve
     if n <= len(COLOURS):
         return {
             f"sensor {i + 1}" if n <= 4 or i == 0 else str(i + 1): axis.line(
@@ -64,49 +70,42 @@ def _draw_sensors(axes: Axes, axis: RoundAxis, rounds: Ints, values: Floats) -> 
             )
             for i in range(n)
         }
-    if n <= _MOST_LINES:
+    if n <= MOST_LINES:
         look = {"color": BLUE, "linewidth": 0.6, "alpha": 0.55}
-        lines = [axis.line(axes, rounds, curve, **look) for curve in values.T]
+        lines = [axis.line(axes, rounds, sensor, **look) for sensor in values.T]
         return {f"each of {n} sensors": lines[0]}
-    some = axis.starts(rounds)
-    lower, median, upper = np.quantile(values[some], [0.25, 0.5, 0.75], axis=1)
+    least, lower, median, upper, greatest = values.T
     return {
-        f"all {n:,} sensors": axis.band(axes, rounds, values.min(1), values.max(1), BLUE, 0.18),
-        "middle half": axis.band(axes, rounds[some], lower, upper, BLUE, 0.4),
-        "median": axis.line(axes, rounds[some], median, color=BLUE),
+        f"all {n:,} sensors": axis.band(axes, rounds, least, greatest, BLUE, 0.18),
+        "middle half": axis.band(axes, rounds, lower, upper, BLUE, 0.4),
+        "median": axis.line(axes, rounds, median, color=BLUE),
     }
 
 
-def _crop_spikes(axes: Axes, values: Floats, truth: list[float]) -> bool:
-    """Among many sensors, one always strays so far at first that the rest would look flat."""
-    values = style.drawable(values[:: 1 + len(values) // 2000])
-    usual = [np.quantile(values.min(axis=1), 0.03), np.quantile(values.max(axis=1), 0.97)]
-    shown = np.concatenate([usual, np.median(values, axis=1), truth, values[-1]])
-    low, high = shown.min(), shown.max()
-    if not 0 < 2 * (high - low) < np.ptp(values):
-        return False
-    axes.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
-    return True
-
-
 def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    run, n = record.run, record.scenario.sensors
-    some = axis.starts(run.rounds, 500)
-    rounds = run.rounds[some]
-    far = distances(run.estimates[some], record.scenario.theta).T
+    n, rows = record.scenario.sensors, record.map_rows
+    rounds, far = record.distances
+    starts = axis.starts(rounds, 500)
+    far = np.maximum.reduceat(far, starts).T
+    ends = rounds[np.append(starts[1:], len(rounds)) - 1]
     is_down = np.zeros(far.shape, dtype=bool)
     for outage in record.ledger.outages:
         if "node" in outage:
-            during = (outage["first_round"] <= rounds) & (rounds <= outage["last_round"])
-            is_down[outage["node"] - 1] |= during
-    rows = np.arange(0, n, -(-n // _MOST_ROWS))
-    far, is_down = np.fmax.reduceat(far, rows), np.logical_or.reduceat(is_down, rows)
-    # One sensor's chance crossing of the truth should not set the scale for all.
-    low, high = style.log_limits(np.median(far, axis=0), far.max(axis=0))
+            first, last = np.searchsorted(ends, [outage["first_round"], outage["last_round"]])
+            is_down[np.searchsorted(rows, outage["node"]) - 1, first : last + 1] = True
+    # Neither one sensor's chance crossing of the truth nor a spike should set the scale for all.
+    ceiling = style.LARGEST
+    if record.scenario.theta:
+        ceiling = np.sqrt(n * scales.error_scale({"": record}, axis).ceiling)
+    worst = far.max(axis=0)
+    low, high = style.log_limits(*(c[c < ceiling] for c in (np.median(far, axis=0), worst)))
+    is_under, is_over = bool((far < low).any()), not (far <= high).all()
+    if is_over and ceiling < style.LARGEST:
+        high = max(high, ceiling)  # so that what lies beyond has a colour of its own
 
     figure, (axes,) = style.new_figure(min(2.6, 0.9 + 0.12 * n))
     mesh = axes.pcolormesh(
-        np.append(-1, rounds),
+        np.append(-1, ends),
         np.append(rows, n) + 0.5,
         np.ma.masked_where(is_down, np.clip(np.nan_to_num(far, nan=high), low, high)),
         norm=LogNorm(low, high),
@@ -119,10 +118,17 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.grid(False)
     label = distance_label(record.scenario.theta, record.trials)
-    bar = figure.colorbar(mesh, pad=0.02, aspect=14, label=label.replace(" the ", "\nthe "))
+    arrows = (("neither", "max"), ("min", "both"))[is_under][is_over]
+    bar = figure.colorbar(mesh, pad=0.02, aspect=14, extend=arrows)
+    bar.set_label(label.replace(" the ", "\nthe "))
     style.label_log_axis(bar.ax.yaxis)
-    style.add_legend(figure, {"down": Patch(color=_DOWN)} if is_down.any() else {})
+    add_notes(figure, divergence_note(record))
+    add_legend(figure, {"down": Patch(color=_DOWN)} if is_down.any() else {})
     caption = f"Each sensor's {label}, round by round."
+    if len(starts) < len(rounds):
+        caption += " A column shows the worst of several rounds, and any outage in them."
+    if is_under or is_over:
+        caption += " Values beyond a pointed end of the colour bar have that end's colour."
     if len(rows) < n:
         caption += f" A row shows the worst of {rows[1]} sensors."
     return CaptionedFigure("sensors", "Sensor by sensor", caption, figure)

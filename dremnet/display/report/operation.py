@@ -4,8 +4,10 @@ import numpy as np
 
 from dremnet.display.report import style
 from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.margins import Legend, add_legend
+from dremnet.display.report.progress import TIME_EDGES
 from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import AMBER, BLUE, GREEN, RED, CaptionedFigure, Legend
+from dremnet.display.report.style import AMBER, BLUE, GREEN, RED, CaptionedFigure
 from dremnet.display.scene.episodes import Episode
 
 _MOST_ROWS = 16
@@ -36,14 +38,15 @@ def draw_faults(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
 
 
 def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    edges = record.rounds[axis.starts(record.rounds, _BUCKETS)]
+    progress = record.progress
+    edges = progress.rounds[axis.starts(progress.rounds, _BUCKETS)]
     period = record.scenario.make_topology().period or 1
     if edges[-1] > max(_BUCKETS, 20 * period):
         # Steps that cut through periods would show a pattern that is not there.
         edges = np.append(np.unique(edges - edges % period)[:-1], edges[-1])
     rates = {
-        name: np.diff(np.interp(edges, record.rounds, total)) / np.diff(edges)
-        for name, total in record.counts.items()
+        name: np.diff(np.interp(edges, progress.rounds, total)) / np.diff(edges)
+        for name, total in progress.counts.items()
     }
     layers = {
         "delivered": (rates["delivered"] - rates["delayed"], _PALE_BLUE),
@@ -60,7 +63,7 @@ def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
             keys[label] = axes.stairs(top, edges, baseline=floor, fill=True, color=colour)
             floor = top
     axes.set(ylabel="messages per round", ylim=(0, 1.08 * floor.max() or 1))
-    style.add_legend(figure, keys | axis.dress(axes, shaded=False))
+    add_legend(figure, keys | axis.dress(axes, shaded=False))
     caption = "Messages between sensors" + (" in the first trial." if record.trials > 1 else ".")
     if np.diff(edges).max() > 1:
         caption += " Each step is the mean over the rounds that it spans."
@@ -68,24 +71,30 @@ def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
 
 
 def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    rounds = record.rounds[1:]
-    times = style.positive(1000 * np.diff(record.seconds) / np.diff(record.rounds))
-    known = np.sort(times[np.isfinite(times)])
+    progress = record.progress
+    rounds, times = progress.times
     figure, (course, spread) = style.new_figure(1.9, 2, 2, sharey=True, width_ratios=[3, 1])
     axis.line(course, rounds, times, color=BLUE, linewidth=0.7)
     style.use_log_scale(course, times)
     course.set_ylabel("time per round (ms)")
     keys = axis.dress(course)
     caption = "The coordinator's time from the end of one round to the end of the next."
-    if known.size:
-        median, slow = np.quantile(known, [0.5, 0.99])
+    if progress.time_counts.any():
+        median, slow = map(progress.time_quantile, (0.5, 0.99))
         keys = {"median": course.axhline(median, **style.REFERENCE)} | keys
-        bins = np.geomspace(*course.get_ylim(), 50).tolist()
-        shares = np.full(known.size, 100 / known.size)
-        spread.hist(known, bins, weights=shares, orientation="horizontal", color=BLUE)
-        caption += f" The median is {median:,.2f} ms, and 99% take at most {slow:,.2f} ms."
-    if len(rounds) < record.last:
+        bins = np.geomspace(*course.get_ylim(), 50)
+        shares = 100 * progress.time_counts / progress.time_counts.sum()
+        bars, _ = np.histogram(TIME_EDGES[1:], bins, weights=shares)
+        spread.stairs(bars, bins, orientation="horizontal", fill=True, color=BLUE)
+        caption += (
+            f" The median is {_milliseconds(median)}, and 99% take at most {_milliseconds(slow)}."
+        )
+    if progress.entries < record.last:
         caption += " Between two recorded rounds, only the mean is known."
     spread.set_xlabel("share of rounds (%)")
-    style.add_legend(figure, keys)
+    add_legend(figure, keys)
     return CaptionedFigure("round-times", "Round times", caption, figure)
+
+
+def _milliseconds(time: float) -> str:
+    return f"{float(f'{time:.3g}'):,g} ms"

@@ -20,6 +20,7 @@ class Page:
     """A tree of elements, so whatever is given as text can only come out as text."""
 
     def __init__(self, title: str, outline: str, figures: dict[str, str]) -> None:
+        self._warnings: set[str] = set()
         self._root = Element("html", lang="en")
         head = _add(self._root, "head")
         SubElement(head, "meta", charset="utf-8")
@@ -39,7 +40,14 @@ class Page:
             _add(tile, "dd", value)
 
     def add_warning(self, text: str) -> None:
-        _add(self._body, "aside", text)
+        """Once, however many sources it has."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            _add(self._body, "aside", text)
+
+    def add_alarm(self, text: str) -> None:
+        """A warning that the results cannot be used."""
+        SubElement(self._body, "aside", role="alert").text = text
 
     def add_figure(self, title: str, caption: str, png: bytes, stem: str) -> None:
         section = self._section(title)

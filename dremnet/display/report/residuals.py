@@ -9,15 +9,16 @@ from matplotlib.ticker import MaxNLocator
 
 from dremnet.coordinator.record.accuracy import prediction_errors
 from dremnet.display.report import style
-from dremnet.display.report.style import BLUE, CaptionedFigure, Legend
+from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.margins import Legend, add_legend
+from dremnet.display.report.style import BLUE, CaptionedFigure
 from dremnet.display.scene.words import shorten
 from dremnet.node.common.errors import InputError
-from dremnet.results import Run
 
 _MOST_NAMED = 30
 
 
-def draw_residuals(run: Run) -> CaptionedFigure | None:
+def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     """None if neither the summary nor the data files can tell."""
     source, n = run.scenario.resolved["source"], run.scenario.sensors
     paths, rmse, rows = source.get("files", []), np.full(n, np.nan), np.zeros(n)
@@ -48,9 +49,11 @@ def draw_residuals(run: Run) -> CaptionedFigure | None:
     if rows.any():
         pooled = np.sqrt(np.nansum(rows * rmse**2) / rows.sum())
         keys[f"all {rows.sum():,.0f} rows: {pooled:.4g}"] = axes.axvline(pooled, **style.REFERENCE)
-    style.add_legend(figure, keys)
+    add_legend(figure, keys)
     whose = "its own rows" if rows.any() else "the rows of all the data files"
     caption = f"The residual of each sensor's last estimate on {whose}."
+    if np.isnan(rmse).any():
+        caption += " A sensor with no rows, or whose estimate overflowed, is left blank."
     return CaptionedFigure("residuals", "Residuals", caption, figure)
 
 

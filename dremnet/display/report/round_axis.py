@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocator
 
-from dremnet.display.report.style import RED, Legend, drawable
+from dremnet.display.report.margins import Legend
+from dremnet.display.report.style import LARGEST, RED
+from dremnet.display.report.thinning import Curve, extremes
 from dremnet.node.common.arrays import Floats, Ints
 
 _BUCKETS = 900
@@ -27,6 +29,8 @@ class RoundAxis:
         if logarithmic is None:
             logarithmic = last >= _LEAST_ROUNDS_FOR_LOG * every and not spans
         self._logarithmic = logarithmic
+        # The rounds before it are the start: a tenth of the page, or a third on a log scale.
+        self.early = self._first * (last / self._first) ** (1 / 3) if logarithmic else last / 10
 
     def dress(self, axes: Axes, *, labelled: bool = True, shaded: bool = True) -> Legend:
         """Return the legend's key for the shading, if there is any."""
@@ -58,15 +62,13 @@ class RoundAxis:
         space = np.geomspace if self._logarithmic else np.linspace
         return np.unique([0, *np.searchsorted(rounds, space(rounds[1], rounds[-1], buckets))])
 
-    def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> Artist:
+    def thin(self, rounds: Ints, values: Floats) -> Curve:
         """Each bucket keeps its least and its greatest value, so no spike is lost."""
-        values = drawable(values)
-        if len(rounds) > 2 * _BUCKETS:
-            starts = self.starts(rounds)
-            ends = np.append(starts[1:], len(rounds)) - 1
-            low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-            values = np.where(values[starts] > values[ends], [high, low], [low, high]).T.ravel()
-            rounds = np.column_stack([rounds[starts], rounds[ends]]).ravel()
+        curve = Curve(rounds, _within_reach(values))
+        return extremes(curve, self.starts(rounds)) if len(rounds) > 2 * _BUCKETS else curve
+
+    def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> Artist:
+        rounds, values = self.thin(rounds, values)
         if len(rounds) == 1:
             style |= {"marker": "o", "markersize": 3}
         return axes.plot(rounds, values, **style)[0]
@@ -75,8 +77,11 @@ class RoundAxis:
         self, axes: Axes, rounds: Ints, low: Floats, high: Floats, colour: str, alpha: float = 0.2
     ) -> Artist:
         starts = self.starts(rounds)
-        low, high = (
-            np.fmin.reduceat(drawable(low), starts),
-            np.fmax.reduceat(drawable(high), starts),
-        )
+        low = np.fmin.reduceat(_within_reach(low), starts)
+        high = np.fmax.reduceat(_within_reach(high), starts)
         return axes.fill_between(rounds[starts], low, high, color=colour, alpha=alpha, linewidth=0)
+
+
+def _within_reach(values: Floats) -> Floats:
+    """What has all but overflowed is drawn far beyond any scale, so that it is seen to leave."""
+    return np.clip(values, -(LARGEST**1.2), LARGEST**1.2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -15,11 +16,11 @@ from dremnet.display.report.residuals import draw_residuals
 from dremnet.display.report.round_axis import RoundAxis
 from dremnet.display.report.style import CaptionedFigure
 from dremnet.display.report.topology import draw_topology
+from dremnet.display.report.variants import Variants
 from dremnet.display.report.writer import ReportWriter
 from dremnet.display.scene.episodes import name_outage
 from dremnet.display.scene.words import outline, parameter_labels
 from dremnet.node.common.errors import DremnetError
-from dremnet.results import Run
 from dremnet.workflows.fitting import read_fit
 
 _MOST_SCENARIO_CHARACTERS = 20_000
@@ -30,13 +31,20 @@ _ENDINGS = {
 }
 
 
-def report_run(run: Run, writer: ReportWriter, logarithmic: bool | None) -> Page:
-    record, scenario = DrawnRun(run), run.scenario
-    page = Page(scenario.name, outline(scenario, run.summary), _headline(record))
-    if ending := _ENDINGS.get(run.status):
-        reason = run.summary.get("reason", "")
+def report_run(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> Page:
+    record = DrawnRun(folder)
+    scenario, summary = record.scenario, record.summary
+    page = Page(scenario.name, outline(scenario, summary), _headline(record))
+    if record.diverged:
+        page.add_alarm(
+            f"The run diverged in round {record.diverged:,}. Its last estimates are not an answer."
+        )
+    if ending := _ENDINGS.get(summary.get("status", "unfinished")):
+        reason = summary.get("reason", "")
         page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
-    page.add_table(_last_estimates(run, page))
+    for caveat in record.caveats:
+        page.add_warning(caveat)
+    page.add_table(_last_estimates(record, page))
     for drawn in _figures(record, logarithmic):
         writer.add(drawn, page)
     outages = [
@@ -52,19 +60,19 @@ def report_run(run: Run, writer: ReportWriter, logarithmic: bool | None) -> Page
 
 
 def _figures(record: DrawnRun, logarithmic: bool | None) -> Iterator[CaptionedFigure]:
-    run = record.run
-    make_axis = partial(RoundAxis, record.last, run.scenario.record_every, record.spans)
+    scenario = record.scenario
+    make_axis = partial(RoundAxis, record.last, scenario.record_every, record.spans)
     axis = make_axis(logarithmic)
     yield estimates.draw_estimates(record, axis)
-    if run.scenario.theta:
-        yield errors.draw_mse({"MSE": run}, axis)
-        yield errors.draw_error_split({"MSE": run}, axis)
+    if scenario.theta:
+        yield errors.draw_mse(Variants({"MSE": record}, {}), axis)
+        yield errors.draw_error_split(Variants({"MSE": record}, {}), axis)
     else:
-        yield errors.draw_agreement({"spread": run}, axis)
-    if isinstance(run.scenario.source, Files) and (residuals := draw_residuals(run)):
+        yield errors.draw_agreement(Variants({"the run": record}, {}), axis)
+    if isinstance(scenario.source, Files) and (residuals := draw_residuals(record)):
         yield residuals
     yield estimates.draw_sensor_map(record, axis)
-    yield draw_topology(run.scenario)
+    yield draw_topology(scenario)
     axis = make_axis(bool(logarithmic))  # nothing converges in the figures that follow
     if record.episodes:
         yield operation.draw_faults(record, axis)
@@ -74,28 +82,30 @@ def _figures(record: DrawnRun, logarithmic: bool | None) -> Iterator[CaptionedFi
         yield operation.draw_round_times(record, axis)
 
 
-def _headline(record: DrawnRun) -> dict[str, str]:
-    run, ledger = record.run, record.ledger
-    figures = {"rounds": f"{record.last:,}"}
+def _headline(run: DrawnRun) -> dict[str, str]:
+    ledger = run.ledger
+    figures = {"rounds": f"{run.last:,}"}
+    if run.diverged:
+        figures["diverged in round"] = f"{run.diverged:,}"
     if run.scenario.theta:
-        figures["MSE"] = number(run.mse[-1])
+        figures["MSE"] = number(run.last_mse)
     else:
         figures["relative spread"] = number(disagreement(run.final), 2)
     if np.isfinite(run.cramer_rao[-1]):
         figures["Cramér-Rao bound"] = number(run.cramer_rao[-1])
     figures["messages delivered"] = "{delivered:,} of {sent:,}".format(**ledger.counts)
-    if ledger.seconds and not record.is_simulated:
+    if ledger.seconds and not run.is_simulated:
         figures["rounds a second"] = f"{ledger.round / ledger.seconds:,.1f}"
     return figures
 
 
-def _last_estimates(run: Run, page: Page) -> PageTable:
+def _last_estimates(run: DrawnRun, page: Page) -> PageTable:
     """A regression also has standard errors, and may have a caveat for the page."""
     final, scenario = run.final, run.scenario
     columns = {"network mean": final.mean(0), "least": final.min(0), "greatest": final.max(0)}
     if scenario.theta:
         columns["truth"] = np.array(scenario.theta)
-    if run.folder and run.summary.get("sites") and scenario.resolved["source"].get("files"):
+    if run.summary.get("sites") and scenario.resolved["source"].get("files"):
         try:
             fit = read_fit(scenario, run.summary, run.folder)
         except DremnetError as error:

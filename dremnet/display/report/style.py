@@ -2,19 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.font_manager import fontManager
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from dremnet.display.report.fonts import font_families
 from dremnet.node.common.arrays import Floats
 
 # Okabe and Ito's colours, which suit colour-blind readers, with a wine red for their pale yellow.
@@ -23,15 +22,15 @@ BLUE, RED, GREEN, AMBER = COLOURS[:4]
 INK, GREY, RULE = "#1b2430", "#7d8896", "#e3e7ed"
 REFERENCE: dict[str, Any] = {"color": INK, "linewidth": 0.9, "linestyle": (0, (5, 3)), "zorder": 4}
 WIDTH = 7.0  # inches: both columns of a paper
-Legend = dict[str, Artist]  # a legend: label → what it stands for
+LARGEST = 1e100  # matplotlib's own arithmetic overflows well before a float does
 
-_LARGEST = 1e100  # matplotlib's own arithmetic overflows well before a float does
+_DASHES = ("-", (0, (1, 1)), (0, (4, 1, 1, 1)), (0, (3, 1)))
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_OTHER_SCRIPTS = ("Noto Sans CJK JP", "PingFang SC", "Arial Unicode MS", "Droid Sans Fallback")
 _SETTINGS = {
     "text.parse_math": False,  # a name may hold dollar signs
     "font.size": 8.5,
     "axes.titlesize": 9,
+    "axes.titley": 1.0,  # spares matplotlib the search for a place
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -65,9 +64,7 @@ class CaptionedFigure(NamedTuple):
 @contextmanager
 def house_style() -> Iterator[None]:
     """Figures are made and saved inside it. The user's own matplotlibrc has no say."""
-    installed = {font.name for font in fontManager.ttflist}
-    fonts = ["DejaVu Sans", *(name for name in _OTHER_SCRIPTS if name in installed)]
-    styles: list[Any] = ["default", _SETTINGS | {"font.family": fonts}]
+    styles: list[Any] = ["default", _SETTINGS | {"font.family": font_families()}]
     with matplotlib.style.context(styles), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
@@ -85,18 +82,9 @@ def new_figure(
     return figure, grid[:panels]
 
 
-def add_legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
-    """Above the panels, where it covers no curve."""
-    if not keys:
-        return
-    # A leading underscore would hide a label.
-    labels = [f" {label}" if label.startswith("_") else label for label in keys]
-    widths = sorted((0.5 + 0.068 * len(label) for label in labels), reverse=True)
-    fitting = max(1, int(np.searchsorted(np.cumsum(widths), WIDTH)))
-    rows = math.ceil(len(labels) / fitting)
-    columns = math.ceil(len(labels) / rows)
-    figure.set_figheight(figure.get_figheight() + 0.18 * (rows - 1))
-    figure.legend(list(keys.values()), labels, loc="outside upper center", ncols=columns)
+def look_of(index: int) -> dict[str, Any]:
+    lap, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
 
 
 def settle(figure: Figure) -> None:
@@ -108,7 +96,7 @@ def settle(figure: Figure) -> None:
 
 def drawable(values: Floats) -> Floats:
     """A gap where a run has all but overflowed."""
-    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+    return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
 def positive(values: Floats) -> Floats:
@@ -143,11 +131,11 @@ def label_log_axis(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
     if decades > 2.2:
         axis.set_major_locator(LogLocator(numticks=8))
-        axis.set_major_formatter(lambda value, _: _power(round(math.log10(value))))
+        axis.set_major_formatter(lambda value, _: power(round(math.log10(value))))
     else:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(5))
         axis.set_major_formatter("{x:g}")
 
 
-def _power(exponent: int) -> str:
+def power(exponent: int) -> str:
     return f"10{str(exponent).translate(_SUPERSCRIPTS)}"

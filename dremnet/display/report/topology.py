@@ -10,7 +10,8 @@ from matplotlib.patches import Patch
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.report import style
-from dremnet.display.report.style import AMBER, BLUE, GREY, INK, CaptionedFigure, Legend
+from dremnet.display.report.margins import Legend, add_legend
+from dremnet.display.report.style import AMBER, BLUE, GREY, INK, CaptionedFigure
 from dremnet.display.scene.links import links_of, links_of_period
 from dremnet.display.scene.places import Places
 from dremnet.display.scene.words import count
@@ -52,7 +53,7 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
     for axes, (title, k, pairs) in zip(grid, panels, strict=True):
         keys = _draw_graph(axes, places, k, pairs, radius, side * 72)
         axes.set_title(title, loc="center")
-    style.add_legend(figure, keys)
+    add_legend(figure, keys)
     caption = "Who sends to whom, before any fault. " + (
         "The graph is new in each round."
         if period is None
@@ -60,6 +61,8 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
         if period == 1
         else f"The graphs repeat every {period:,} rounds."
     )
+    if phases < (period or np.inf):
+        caption += f" These are the first {phases} rounds."
     return CaptionedFigure("topology", "Topology", caption, figure)
 
 

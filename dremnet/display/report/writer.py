@@ -6,6 +6,7 @@ from pathlib import Path
 from dremnet.display.report.page import Page
 from dremnet.display.report.style import CaptionedFigure, settle
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
 
 PAGE = "report.html"
 _FIGURES = (
@@ -33,16 +34,11 @@ class ReportWriter:
 
     def write(self, folder: Path, page: Page) -> None:
         """An earlier report's other figures go, as they may be of another run."""
-        draft = folder / ".report.part"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            draft.unlink(missing_ok=True)
-            try:
-                for name, content in (self._files | {PAGE: page.html()}).items():
-                    draft.write_bytes(content)
-                    draft.replace(folder / name)
-            finally:
-                draft.unlink(missing_ok=True)
+            for name, content in (self._files | {PAGE: page.html()}).items():
+                with replacing(folder / name) as file:
+                    file.write(content)
             for name in set(_FIGURES).difference(self.names):
                 for suffix in _FORMATS:
                     (folder / f"figure-{name}.{suffix}").unlink(missing_ok=True)

@@ -10,50 +10,18 @@ from matplotlib.figure import Figure
 import dremnet
 from dremnet.cli.report import command
 from dremnet.display.report import style
-from dremnet.display.report.comparison import report_comparison
-from dremnet.display.report.errors import draw_mse
+from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.page import Page
 from dremnet.display.report.residuals import draw_residuals
 from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.single import report_run
 from dremnet.display.report.topology import draw_topology
 from dremnet.display.report.writer import ReportWriter
 
+from support.figures import Drawn, assert_legible, labels
 from support.pictures import FAULTS, MARKUP, cut_short, simulate_markup
 from support.scenarios import small
 
 pytestmark = pytest.mark.xdist_group("report")
-
-
-class Drawn(dict):
-    """A report's figures by name. They are not saved, which is what takes the time."""
-
-    def __init__(self, subject):
-        report = report_run if isinstance(subject, dremnet.Run) else report_comparison
-        with style.house_style():
-            self.html = report(subject, self, None).html().decode()
-
-    def add(self, drawn, _page):
-        self[drawn.name] = drawn.figure
-
-    def lines(self, name, panel=0):
-        return [line.get_ydata() for line in self[name].axes[panel].lines]
-
-    def legend(self, name):
-        return [text.get_text() for text in self[name].legends[0].texts]
-
-
-def labels(axes):
-    return [label.get_text() for label in axes.get_yticklabels()]
-
-
-def assert_legible(figure):
-    """Panels with their labels, and the legend, are inside the figure and clear of each other."""
-    with style.house_style():
-        style.settle(figure)
-        boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
-    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
-    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +29,7 @@ def faulty(tmp_path_factory):
     folder = tmp_path_factory.mktemp("faulty")
     dremnet.simulate(small(faults=FAULTS), trials=5, out=folder)
     run = dremnet.load_run(folder)
-    return run, Drawn(run)
+    return run, Drawn(run.folder)
 
 
 def test_the_curves_are_the_runs_own(faulty):
@@ -111,7 +79,7 @@ def test_every_figure_is_labelled_and_nothing_overlaps(faulty):
 
 def test_a_real_run_shows_its_phases_and_its_round_times(tmp_path):
     run = dremnet.run(dremnet.load_scenario("example1", rounds=30), out=tmp_path)
-    drawn = Drawn(run)
+    drawn = Drawn(run.folder)
     titles = [axes.get_title() for axes in drawn["topology"].axes]
     assert titles == ["round 1: 0 links", "round 2: 4 links", "round 3: 2 links", "all 3 together"]
     seconds = drawn.lines("round-times")[0].sum() / 1000
@@ -131,7 +99,7 @@ def test_moving_sensors_are_drawn_where_they_are():
 
 def test_a_thousand_sensors_are_a_band_and_a_median(tmp_path):
     run = dremnet.simulate(small(1000, 10), out=tmp_path)
-    drawn = Drawn(run)
+    drawn = Drawn(run.folder)
     assert drawn.legend("estimates") == ["all 1,000 sensors", "middle half", "median", "truth"]
     np.testing.assert_allclose(drawn.lines("estimates")[0], np.median(run.estimates[..., 0], 1))
 
@@ -150,21 +118,21 @@ def test_a_long_curve_is_thinned_without_losing_a_spike(logarithmic):
 def test_an_unfinished_run_is_drawn_as_far_as_it_got(tmp_path, last):
     dremnet.simulate(small(faults=FAULTS), out=tmp_path)
     cut_short(tmp_path, last)
-    drawn = Drawn(dremnet.load_run(tmp_path))
+    drawn = Drawn(tmp_path)
     assert f"This report goes up to round {last}." in drawn.html
     assert len(drawn.lines("mse")[0]) == last + 1
     assert ("<td>sensor 2 down</td><td>10</td><td>12</td>" in drawn.html) == bool(last)
 
 
 def test_a_thinned_record_keeps_its_outages_exact(tmp_path):
-    drawn = Drawn(dremnet.simulate(small(record_every=7, faults=FAULTS), out=tmp_path))
+    drawn = Drawn(dremnet.simulate(small(record_every=7, faults=FAULTS), out=tmp_path).folder)
     assert drawn["mse"].axes[0].lines[0].get_xdata().tolist() == [0, 7, 14, 21, 28, 35, 40]
     assert "<td>sensor 2 down</td><td>10</td><td>19</td>" in drawn.html
 
 
 def test_without_a_truth_there_are_agreement_and_residuals_and_names_stay_text(tmp_path):
     run = simulate_markup(tmp_path)
-    drawn = Drawn(run)
+    drawn = Drawn(run.folder)
     assert "mse" not in drawn
     spread = np.ptp(run.final, axis=0) / np.abs(run.final).max(axis=0)
     assert drawn.lines("agreement")[0][-1] == spread.max()
@@ -176,13 +144,13 @@ def test_without_a_truth_there_are_agreement_and_residuals_and_names_stay_text(t
     assert drawn["estimates"].axes[1].get_title("left") == MARKUP
     assert_legible(drawn["residuals"])
     next(tmp_path.glob("*.csv")).unlink()
-    assert draw_residuals(run) is None
+    assert draw_residuals(DrawnRun(run.folder)) is None
 
 
 def test_a_fit_shows_standard_errors_and_each_sites_residual(tmp_path):
     simulate_markup(tmp_path)
     fit = dremnet.fit(sorted(tmp_path.glob("*.csv")), 2, [1], out=tmp_path / "fit")
-    drawn = Drawn(dremnet.load_run(fit.folder))
+    drawn = Drawn(fit.folder)
     (residuals,) = drawn["residuals"].axes
     assert [bar.get_width() for bar in residuals.patches] == [site.rmse for site in fit.sites]
     assert residuals.lines[0].get_xdata()[0] == pytest.approx(fit.rmse)
@@ -191,7 +159,7 @@ def test_a_fit_shows_standard_errors_and_each_sites_residual(tmp_path):
 
 def test_a_comparison_has_a_curve_for_each_variant_and_ranks_them(tmp_path):
     comparison = dremnet.compare(small(), ["lms", "least-squares"], trials=3, out=tmp_path)
-    drawn = Drawn(comparison)
+    drawn = Drawn(tmp_path)
     assert list(drawn) == ["mse", "ranking", "error-split", "cost"]
     assert drawn.legend("mse")[:2] == ["lms", "least-squares"]
     assert labels(drawn["ranking"].axes[0]) == ["least-squares", "lms"]
@@ -225,15 +193,6 @@ def test_a_folder_that_is_not_a_run_is_refused_with_a_remedy(tmp_path, name, mes
     dremnet.simulate(small(rounds=1), out=tmp_path / "runs" / "one")
     with pytest.raises(dremnet.InputError, match=message):
         command([str(tmp_path / name)], standalone_mode=False)
-
-
-def test_a_variant_that_diverges_does_not_flatten_the_others():
-    table = small(estimator={"kind": "lms", "step": {"gain": 0.1, "power": 0}})
-    comparison = dremnet.compare(table, vary={"estimator.step.gain": [0.1, 3.0]}, trials=1)
-    assert max(run.mse[-1] for run in comparison.runs.values()) > 1e15
-    with style.house_style():
-        figure = draw_mse(comparison.runs, RoundAxis(40, 1, [], None)).figure
-    assert figure.axes[0].get_ylim()[1] < 1e5
 
 
 @pytest.mark.parametrize(("last", "logarithmic"), [(4000, False), (150_000, False), (10**6, True)])

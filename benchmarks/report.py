@@ -1,0 +1,87 @@
+"""What `dremnet report` costs on a small run, and whether its memory grows with a long one.
+
+Set DREMNET_BASELINE to another installation's `dremnet` command to compare with it.
+"""
+
+import os
+import subprocess
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.measuring import Figure, ratio
+from benchmarks.product import DREMNET, start
+
+_LONG = 2_600_000
+_SENSORS, _THETA = 4, [2.5, -1.0]
+_PIECE = 20_000  # rounds; a child's peak memory is never less than this process's
+_SCENARIO = """sensors = {sensors}
+rounds = {rounds}
+theta = {theta}
+source.kind = "gaussian"
+topology.kind = "ring"
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float  # of CPU time
+    megabytes: float  # resident, at the peak
+
+
+def figures(repeats: int) -> Iterator[Figure]:
+    baseline = os.environ.get("DREMNET_BASELINE")
+    commands = [DREMNET, *([[baseline]] if baseline else [])]
+    with start("run", "crash") as running:
+        running.summary()
+        # The first turn only fills the caches of fonts and of bytecode.
+        _, *turns = ([_cost(c, running.folder) for c in commands] for _ in range(1 + repeats))
+    small = [median(cost.seconds for cost in costs) for costs in zip(*turns, strict=True)]
+    if baseline:
+        what = "Report of `crash`: CPU time / the baseline's"
+        yield ratio(what, small[0], small[1], "s", at_most=0.5)
+    else:
+        yield Figure("Report of `crash`: CPU seconds", small[0])
+
+    with TemporaryDirectory() as place:
+        short = _cost(DREMNET, _write_run(Path(place), _LONG // 10))
+        folder = _write_run(Path(place), _LONG)
+        long, *others = (_cost(command, folder) for command in commands)
+    what = f"Report of {_LONG:,} rounds"
+    yield ratio(f"{what}: memory / a tenth's", long.megabytes, short.megabytes, "MB", at_most=1.1)
+    for other in others:
+        yield ratio(f"{what}: memory / the baseline's", long.megabytes, other.megabytes, "MB")
+        yield ratio(f"{what}: CPU time / the baseline's", long.seconds, other.seconds, "s")
+
+
+def _cost(command: Sequence[str], folder: Path) -> Cost:
+    with subprocess.Popen([*command, "report", folder], stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{process.args!r} failed")
+    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+
+
+def _write_run(folder: Path, rounds: int) -> Path:
+    """Made-up estimates that close in on the truth, as running so many rounds takes too long."""
+    scenario = _SCENARIO.format(sensors=_SENSORS, rounds=rounds, theta=_THETA)
+    (folder / "scenario.toml").write_text(scenario)
+    (folder / "events.jsonl").touch()
+    random = np.random.default_rng(0)
+    entry = '{"round":%d,"seconds":%.6f,"sent":%d,"delivered":%d}\n'
+    with (folder / "estimates.csv").open("w") as table, (folder / "rounds.jsonl").open("w") as log:
+        table.write("round,node,theta_1,theta_2\n")
+        for first in range(0, rounds + 1, _PIECE):
+            k = np.arange(first, min(first + _PIECE, rounds + 1))
+            each, node = np.repeat(k, _SENSORS), np.tile(1 + np.arange(_SENSORS), len(k))
+            estimates = _THETA + random.normal(size=(len(each), 2)) / np.sqrt(1 + each)[:, None]
+            rows = np.column_stack([each, node, estimates])
+            table.write("%d,%d,%r,%r\n" * len(rows) % tuple(rows.ravel().tolist()))
+            k = k[k > 0]
+            seconds, sent = (k + random.uniform(0, 0.5, len(k))) / 1000, 2 * _SENSORS * k
+            rows = np.column_stack([k, seconds, sent, sent])
+            log.write(entry * len(rows) % tuple(rows.ravel().tolist()))
+    return folder

@@ -1,0 +1,99 @@
+"""What a figure's scale covers, so that no runaway and no spike flattens all the rest."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, NullLocator
+
+from dremnet.display.report import style
+from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.margins import listed
+from dremnet.display.report.page import number
+from dremnet.display.report.round_axis import RoundAxis
+from dremnet.display.report.thinning import Curve
+from dremnet.node.common.arrays import Floats
+
+RUNAWAY = 1000.0  # times the usual size
+_HEADROOM = 30.0  # over the usual errors, for a curve to be seen leaving
+
+
+class ErrorScale(NamedTuple):
+    ceiling: float
+    runaways: set[str]  # runs that have no say in it
+    notes: list[str]
+
+
+def error_scale(runs: Mapping[str, DrawnRun], axis: RoundAxis) -> ErrorScale:
+    """It holds where the errors start and where they stay. Runaways count if all are such."""
+    start = _greatest([run.mse[0] for run in runs.values()])
+    levels = {label: _level(run, axis) for label, run in runs.items()}
+    limit = RUNAWAY * max(start, min(levels.values()))
+    runaways = {label for label, run in runs.items() if run.diverged or levels[label] > limit}
+    usual = {label: run for label, run in runs.items() if label not in runaways}
+    peaks = {label: _greatest(run.mse) for label, run in runs.items()}
+    ceiling = style.LARGEST
+    if usual and (top := max(start, *(levels[label] for label in usual))):
+        floor = style.log_limits(*(run.mse for run in usual.values()))[0]
+        reach = top * max(RUNAWAY, top / floor)  # a higher spike would take most of the axis
+        kept = [top, *(peaks[label] for label in usual if peaks[label] <= reach)]
+        ceiling = min(ceiling, _HEADROOM * max(kept))
+    beyond = [
+        f"{label} {'overflows' if np.isinf(peak) else f'reaches {number(peak, 2)}'}"
+        for label, peak in peaks.items()
+        if peak >= ceiling
+    ]
+    return ErrorScale(ceiling, runaways, listed("Off the scale", beyond))
+
+
+def _level(run: DrawnRun, axis: RoundAxis) -> float:
+    """Where the MSE ends, or where it is for half of the page if that is higher."""
+    if not np.isfinite(run.last_mse):
+        return np.inf
+    return max(run.last_mse, float(np.median(np.nan_to_num(run.mse[axis.starts(run.rounds)]))))
+
+
+def _greatest(values: Floats | Sequence[float]) -> float:
+    return float(np.fmax.reduce(values, initial=0))
+
+
+def growth_unit(record: DrawnRun, parameter: int, axis: RoundAxis) -> float | None:
+    """A parameter's usual size, if its estimates outgrow that by far."""
+    rounds, values = record.estimates
+    sizes = np.abs(values[..., parameter]).max(axis=1)
+    if theta := record.scenario.theta:
+        unit, factor = max(*np.abs(theta), sizes[0]), RUNAWAY
+    else:  # the first estimates are a poor guide
+        unit, factor = 0, RUNAWAY**2
+    unit = unit or next(iter(sizes[sizes > 0]), 1)
+    late = sizes[rounds >= axis.early]
+    return None if (late <= (_HEADROOM if record.diverged else factor) * unit).all() else unit
+
+
+def use_signed_log_scale(axes: Axes, values: Floats, unit: float) -> None:
+    """On a linear scale, all but the last rounds of an exponential growth look flat."""
+    first = int(np.ceil(np.log10(unit)))
+    top = max(_greatest(np.abs(style.drawable(values)).ravel()), 10.0 ** (first + 1))
+    decades = np.log10(top) - first
+    axes.set_yscale("symlog", linthresh=10.0**first, linscale=max(0.5, decades / 10))
+    axes.set_ylim(-top, top)
+    step = int(np.ceil(decades / 3))
+    ticks = {0.0: "0"}
+    for power in range(first + (step > 1) * step, int(np.log10(top)) + 1, step):
+        ticks |= {10.0**power: style.power(power), -(10.0**power): f"−{style.power(power)}"}
+    axes.yaxis.set_major_locator(FixedLocator(list(ticks)))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(lambda value, _: ticks.get(value, ""))
+
+
+def crop_early_spikes(axes: Axes, curve: Curve, truth: list[float], axis: RoundAxis) -> bool:
+    """If they would take most of the axis. The start, the truth and all later rounds stay."""
+    rounds, values = curve
+    shown = np.concatenate([values[0], values[rounds >= axis.early].ravel(), truth])
+    low, high = shown.min(), shown.max()
+    if not 0 < 2 * (high - low) < np.ptp(values):
+        return False
+    margin = 0.2 * (high - low)
+    axes.set_ylim(low - margin, high + margin)
+    return True
