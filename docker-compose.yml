@@ -2,6 +2,8 @@
 #
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
+#
+# If this folder holds another Compose file, name this one: docker compose -f THIS_FILE ...
 
 x-container: &container
   image: ${DREMNET_IMAGE:-dremnet:local}
@@ -15,6 +17,7 @@ x-sensor: &sensor
   environment:
     - DREMNET_COORDINATOR=coordinator
     - DREMNET_KEY=/keys
+    - DREMNET_STATE=/state
     - DREMNET_WAIT=${DREMNET_WAIT:-140}
   networks: [sensors]
   depends_on:
@@ -31,6 +34,7 @@ services:
     entrypoint: ["python3", "-P", "-m", "dremnet.deploy.preparation", "4"]
     user: "0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
+    restart: "no"
     network_mode: none
     tmpfs: [/tmp]
     volumes:
@@ -74,24 +78,28 @@ services:
     command: ["node", "--id", "1"]
     volumes:
       - sensor-1-key:/keys:ro
+      - sensor-1-state:/state
 
   sensor-2:
     <<: *sensor
     command: ["node", "--id", "2"]
     volumes:
       - sensor-2-key:/keys:ro
+      - sensor-2-state:/state
 
   sensor-3:
     <<: *sensor
     command: ["node", "--id", "3"]
     volumes:
       - sensor-3-key:/keys:ro
+      - sensor-3-state:/state
 
   sensor-4:
     <<: *sensor
     command: ["node", "--id", "4"]
     volumes:
       - sensor-4-key:/keys:ro
+      - sensor-4-state:/state
 
   # Only this machine can open the page.
   view:
@@ -116,3 +124,7 @@ volumes:
   sensor-2-key:
   sensor-3-key:
   sensor-4-key:
+  sensor-1-state:
+  sensor-2-state:
+  sensor-3-state:
+  sensor-4-state:

@@ -7,29 +7,42 @@ from dremnet.deploy.layout import KEYS, PROJECT, RUNS
 from dremnet.deploy.members import name_of, quote, words
 from dremnet.node.transport.keys import COORDINATOR
 
+_ONE_RUN = """\
+#   docker compose up                                      results go to runs/
+#   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
+"""
+_SERVICE = """\
+#   docker compose up --detach    it goes on after every failure and reboot; results go to runs/
+#   docker compose down           stops it, until the next `up` resumes the run
+"""
+# Not on-failure: a shutdown ends the containers with status 0, and they would stay down.
+_RESTARTS = f"  restart: unless-stopped\n{members.BOUNDED_LOG}"
 
-def compose_file(scenario: Scenario, image: Image, data: list[str]) -> str:
+
+def compose_file(scenario: Scenario, image: Image, data: list[str], service: bool = False) -> str:
     sensors = range(1, scenario.sensors + 1)
     everyone = [name_of(member) for member in (COORDINATOR, *sensors)]
+    volumes = [*(f"{name}-key" for name in everyone), *map(members.state_volume, sensors)]
     return "\n".join(
         [
-            _preamble(scenario, image),
+            _preamble(scenario, image, service),
             _setup(image, everyone),
-            _coordinator(image, everyone[1:]),
+            _coordinator(scenario, image, everyone[1:], service),
             *(_sensor(image, sensor, data) for sensor in sensors),
             _view(image),
             "networks:\n  sensors:\n    internal: true\n",
-            "volumes:\n" + "".join(f"  {name}-key:\n" for name in everyone),
+            "volumes:\n" + "".join(f"  {name}:\n" for name in volumes),
         ]
     )
 
 
-def _preamble(scenario: Scenario, image: Image) -> str:
+def _preamble(scenario: Scenario, image: Image, service: bool) -> str:
     return f"""\
 {members.title(scenario)}
 #
-#   docker compose up                                      results go to runs/
-#   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
+{_SERVICE if service else _ONE_RUN}\
+#
+# If this folder holds another Compose file, name this one: docker compose -f THIS_FILE ...
 
 x-container: &container
   image: ${{DREMNET_IMAGE:-{image.tag}}}
@@ -37,10 +50,10 @@ x-container: &container
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-
+{_RESTARTS if service else ""}
 x-sensor: &sensor
   <<: *container
-{members.sensor_environment(scenario.sensors)}\
+{members.sensor_environment(scenario.sensors, service)}\
   networks: [sensors]
   depends_on:
     setup: {{ condition: service_completed_successfully }}
@@ -61,6 +74,7 @@ services:
     entrypoint: ["python3", "-P", "-m", "dremnet.deploy.preparation", "{len(everyone) - 1}"]
     user: "0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
+    restart: "no"
     network_mode: none
     tmpfs: [/tmp]
     volumes:
@@ -69,12 +83,12 @@ services:
 {keys}"""
 
 
-def _coordinator(image: Image, sensors: list[str]) -> str:
+def _coordinator(scenario: Scenario, image: Image, sensors: list[str], service: bool) -> str:
     return f"""\
   # Starts as root only to become the owner of runs/. It stops first, to end the run in order.
   coordinator:
     <<: *container
-{members.coordinator_lines(image)}\
+{members.coordinator_lines(scenario, image, service)}\
     user: "0"
     cap_add: [SETUID, SETGID]
     networks: [sensors]
@@ -86,14 +100,13 @@ def _coordinator(image: Image, sensors: list[str]) -> str:
 
 
 def _sensor(image: Image, sensor: int, data: list[str]) -> str:
-    own_data = f"      - {members.data_mount(data[sensor - 1])}\n" if data else ""
     return f"""\
   {name_of(sensor)}:
     <<: *sensor
     command: {members.sensor_command(image, sensor, data)}
     volumes:
       - {name_of(sensor)}-key:{KEYS}:ro
-{own_data}"""
+{members.sensor_mounts(sensor, data)}"""
 
 
 def _view(image: Image) -> str:

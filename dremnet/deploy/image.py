@@ -14,11 +14,13 @@ import tomli_w
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
 from dremnet.deploy.layout import SOURCE
 from dremnet.node.common.errors import InputError
+from dremnet.simulator.engine import data_files
 from dremnet.topologies.bundled import bundled_scenarios
 from dremnet.workflows.plugins import plugin_files
 
 _INNER_PACKAGES = ("coordinator", "node", "topologies")  # beside dremnet/ in a checkout
 _DOCKERFILE = Path(__file__).parent / "assets" / "Dockerfile"  # a copy of the checkout's
+_LIBRARIES = Path("dremnet/deploy/assets/requirements.txt")
 _RECIPE = ("Dockerfile", "pyproject.toml")
 Files = dict[Path, bytes]
 
@@ -42,11 +44,13 @@ def prepare_image(scenario: Scenario) -> Image:
     if not is_bundled:
         files[Path("scenario.toml")] = scenario_toml(scenario).encode()
         name = str(SOURCE / "scenario.toml")
+    if any(map(_is_parquet, data_files(scenario))):
+        files[_LIBRARIES] += _extra("parquet")
     for number, plugin in enumerate(map(Path, plugin_files(scenario, with_topology=True)), 1):
         root = next(folder for folder in plugin.parents if not (folder / "__init__.py").exists())
         home = Path(f"plugin-{number}")
         files |= {home / p.relative_to(root): p.read_bytes() for p in {plugin, *_loaded_from(root)}}
-        plugins.append(str(SOURCE / home / plugin.relative_to(root)))
+        plugins.append(str(SOURCE / (home / plugin.relative_to(root)).as_posix()))
     # Named after its content, an image is never stale, and never built twice.
     digest = hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:12]
     context = _cache() / f"image-{digest}"
@@ -74,9 +78,21 @@ def _package() -> Files:
 
 def _project() -> bytes:
     """As much of pyproject.toml as the Dockerfile reads."""
-    needed = [line for line in metadata.requires("dremnet") or () if "extra ==" not in line]
-    project = {"name": "dremnet", "version": metadata.version("dremnet"), "dependencies": needed}
+    project = {"name": "dremnet", "version": metadata.version("dremnet")}
     return tomli_w.dumps({"project": project}).encode()
+
+
+def _is_parquet(path: str) -> bool:
+    if not Path(path).is_file():
+        return False  # a look into a pipe would use up its first row
+    with Path(path).open("rb") as file:
+        return file.read(5) == b"PAR1\x15"
+
+
+def _extra(name: str) -> bytes:
+    """The libraries of one of the package's extras, a line each."""
+    lines = (line.partition(";") for line in metadata.requires("dremnet") or ())
+    return "".join(f"{library}\n" for library, _, when in lines if f'"{name}"' in when).encode()
 
 
 def _loaded_from(root: Path) -> list[Path]:

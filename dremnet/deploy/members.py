@@ -1,12 +1,13 @@
 """What the containers of a run are told, whether Compose or Swarm starts them."""
 
 import json
+import re
 from collections.abc import Iterable
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.image import Image
-from dremnet.deploy.layout import DATA, KEYS
+from dremnet.deploy.layout import DATA, KEYS, STATE
 from dremnet.node.common.text import printable
 from dremnet.node.process.sensor import SensorOptions
 from dremnet.node.transport.keys import COORDINATOR, key_path
@@ -15,8 +16,11 @@ _SECONDS_PER_START = 5
 # These reach the coordinator from the shell that starts the containers.
 _PASSED_ON = (
     "ROUNDS", "SEED", "SET", "PERIOD", "RECORD_EVERY", "LOOKAHEAD", "DEADLINE", "JOIN_TIMEOUT",
-    "LINK_TIMEOUT", "REJOIN_TIMEOUT", "OUT", "OVERWRITE", "RESUME",
+    "LINK_TIMEOUT", "REJOIN_TIMEOUT",
 )  # fmt: skip
+_FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # not for a service, which each boot resumes
+# Docker's default log has no limit, and would in time fill the disk of an unattended machine.
+BOUNDED_LOG = '  logging: { driver: json-file, options: { max-size: 10m, max-file: "3" } }\n'
 
 
 def quote(text: str) -> str:
@@ -37,24 +41,29 @@ def plugin_flags(image: Image) -> list[str]:
     return [word for plugin in image.plugins for word in ("--plugin", plugin)]
 
 
-def coordinator_lines(image: Image) -> str:
+def coordinator_lines(scenario: Scenario, image: Image, service: bool) -> str:
     command = ["coordinator", image.scenario, "--bind", "0.0.0.0", *plugin_flags(image)]
-    variables = "".join(f"      - DREMNET_{name}\n" for name in _PASSED_ON)
+    if service:
+        command += ["--service", "--out", _service_folder(scenario)]
+    passed_on = _PASSED_ON if service else _PASSED_ON + _FOLDER_VARIABLES
+    variables = "".join(f"      - DREMNET_{name}\n" for name in passed_on)
     return f"""\
     command: {words(command)}
     environment:
-      - DREMNET_KEY={key_path(KEYS, COORDINATOR)}
+      - DREMNET_KEY={KEYS / name_of(COORDINATOR)}.key
 {variables}"""
 
 
-def sensor_environment(sensors: int) -> str:
+def sensor_environment(sensors: int, service: bool) -> str:
     # The engine starts containers slowly, and the coordinator may be the last.
     wait = SensorOptions.wait + _SECONDS_PER_START * sensors
+    limit = "" if service else f"=${{DREMNET_WAIT:-{wait:g}}}"
     return f"""\
   environment:
     - DREMNET_COORDINATOR={name_of(COORDINATOR)}
     - DREMNET_KEY={KEYS}
-    - DREMNET_WAIT=${{DREMNET_WAIT:-{wait:g}}}
+    - DREMNET_STATE={STATE}
+    - DREMNET_WAIT{limit}
 """
 
 
@@ -63,10 +72,13 @@ def sensor_command(image: Image, sensor: int, data: list[str]) -> str:
     return words(["node", "--id", str(sensor), *own_data, *plugin_flags(image)])
 
 
-def data_mount(path: str) -> str:
-    # The short form would trip over a colon in the name.
-    source, target = quote(path), quote(str(_mounted(path)))
-    return f"{{ type: bind, source: {source}, target: {target}, read_only: true }}"
+def state_volume(sensor: int) -> str:
+    return f"{name_of(sensor)}-state"
+
+
+def sensor_mounts(sensor: int, data: list[str]) -> str:
+    own_data = f"      - {_data_mount(data[sensor - 1])}\n" if data else ""
+    return f"      - {state_volume(sensor)}:{STATE}\n{own_data}"
 
 
 def title(scenario: Scenario) -> str:
@@ -74,6 +86,17 @@ def title(scenario: Scenario) -> str:
     return f"# {name}: a coordinator and one container per sensor. Written by `dremnet compose`."
 
 
-def _mounted(path: str) -> Path:
+def _service_folder(scenario: Scenario) -> str:
+    stem = re.sub(r"[^\w.-]+", "-", scenario.name)[:60].strip("-.") or "run"
+    return f"runs/{stem}-service"
+
+
+def _data_mount(path: str) -> str:
+    # The short form would trip over a colon in the name.
+    source, target = quote(path), quote(str(_mounted(path)))
+    return f"{{ type: bind, source: {source}, target: {target}, read_only: true }}"
+
+
+def _mounted(path: str) -> PurePosixPath:
     """It keeps its name, by which messages call it."""
     return DATA / Path(path).name.replace(":", "-")

@@ -44,6 +44,6 @@ def _root_is_real() -> bool:
 
 if __name__ == "__main__":
     count = int(sys.argv[1])
-    hand_over(RUNS, PROJECT, _root_is_real())
-    fresh = provide_keys(KEYS, count, writer_of(RUNS))
+    hand_over(Path(RUNS), Path(PROJECT), _root_is_real())
+    fresh = provide_keys(Path(KEYS), count, writer_of(Path(RUNS)))
     print(f"{'Made' if fresh else 'Kept the'} keys, one for each container.")

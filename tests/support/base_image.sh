@@ -20,14 +20,10 @@ download() {
 }
 download || { apt-get update -qq && download; }
 
-"$python" - "$(dirname "$0")/../../pyproject.toml" >"$work/requirements.txt" <<'PYTHON'
-import sys, tomllib
-project = tomllib.load(open(sys.argv[1], "rb"))["project"]
-print(*(need for need in project["dependencies"] if "matplotlib" not in need), sep="\n")
-PYTHON
+libraries=$(dirname "$0")/../../dremnet/deploy/assets/requirements.txt
 version=$(dpkg-deb --field "$work"/packages/python3_*.deb Version | cut -d. -f1,2)
 "$python" -m pip download --quiet --python-version "$version" --only-binary :all: \
-  --requirement "$work/requirements.txt" --dest "$root/wheels" &
+  --requirement "$libraries" --dest "$root/wheels" &
 wheels=$!
 
 for package in "$work"/packages/*.deb; do

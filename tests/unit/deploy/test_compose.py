@@ -1,8 +1,10 @@
 """What `dremnet compose` writes, and what its first container prepares. No engine is needed."""
 
 import os
+import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -19,11 +21,6 @@ from support.places import CHECKOUT
 from support.scenarios import save, small
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
-
-
-@pytest.fixture(autouse=True)
-def _own_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
 def test_the_committed_file_is_the_output_for_example1(shell, tmp_path):
@@ -65,7 +62,7 @@ def test_in_a_stack_each_member_has_only_its_own_secret_and_data(shell, tmp_path
         (secret,) = service["secrets"]
         assert stack["secrets"][secret["source"]] == {"file": f"./keys/{name}.key"}
         assert (secret["target"], secret["mode"]) == (f"/keys/{name}.key", 0o400)
-    (mount,) = stack["services"]["sensor-2"]["volumes"]
+    _, mount = stack["services"]["sensor-2"]["volumes"]
     assert (mount["source"], mount["read_only"]) == (str(tmp_path / "b.csv"), True)
 
     (tmp_path / "a.csv").chmod(0o600)
@@ -109,3 +106,22 @@ def test_the_installed_dockerfile_is_a_true_copy_of_the_checkouts():
     context = Path(prepare_image(dremnet.load_scenario(small())).context)
     assert (context / "Dockerfile").read_text() == (CHECKOUT / "Dockerfile").read_text()
     assert not (CHECKOUT / "dremnet/deploy/assets/Dockerfile").is_symlink()
+
+
+def libraries_in(context):
+    lines = Path(context, "dremnet/deploy/assets/requirements.txt").read_text().splitlines()
+    return {line for line in lines if not line.startswith("#")}
+
+
+def test_the_image_has_the_package_s_libraries_but_for_matplotlib():
+    needed = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert libraries_in(CHECKOUT) == {line for line in needed if "matplotlib" not in line}
+
+
+@pytest.mark.parametrize(("form", "added"), [("csv", []), ("parquet", ["pyarrow"])])
+def test_only_an_image_for_parquet_files_has_their_library(tmp_path, form, added):
+    getattr(pd.DataFrame({"PAR1": [1.0], "y": [2.0]}), f"to_{form}")(tmp_path / "a", index=False)
+    source = {"kind": "files", "files": [str(tmp_path / "a")], "y": "y", "regressors": ["PAR1"]}
+    image = prepare_image(dremnet.load_scenario({"source": source, "topology": {"kind": "ring"}}))
+    more = libraries_in(image.context) - libraries_in(CHECKOUT)
+    assert [line.partition(">")[0] for line in more] == added
