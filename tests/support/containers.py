@@ -33,9 +33,13 @@ def _works(*command):
     return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
 
 
-def find_compose():
+def require_engine():
     if not _works("docker", "info"):
         pytest.skip("there is no Docker engine")
+
+
+def find_compose():
+    require_engine()
     for command in (["docker", "compose"], ["docker-compose"]):
         if _works(*command, "version"):
             return command

@@ -30,7 +30,7 @@ ALL_WELL = dict.fromkeys(["setup", "coordinator", *SENSORS], 0)
 def new_project():
     compose = find_compose()
     with base_image() as base:
-        yield lambda folder: closing(Project(compose, folder, base))
+        yield lambda folder, *flags: closing(Project([*compose, *flags], folder, base))
 
 
 @pytest.fixture(scope="module")
@@ -72,12 +72,18 @@ def test_the_image_is_not_root_and_holds_no_key(clone):
     assert version == output_of(*DREMNET, "--version")
 
 
+def test_the_example_ends_where_it_did_in_the_first_release(clone):
+    assert records.summary(clone.first_run)["mse"] == pytest.approx(0.01839237223384736, rel=1e-9)
+
+
 def assert_confined(containers):
     for name in ("coordinator", "view", *SENSORS):
         pid = containers[name]["State"]["Pid"]
         assert set(psutil.Process(pid).uids()) == {10001 if name in SENSORS else HOST_USER}
         visible = docker("exec", containers[name]["Id"], "sh", "-c", "echo /keys/*")
         assert visible == ("/keys/*" if name == "view" else f"/keys/{name}.key")
+    write = "touch /state/mark && stat -c %u:%a /state && rm /state/mark"
+    assert docker("exec", containers["sensor-1"]["Id"], "sh", "-c", write) == "10001:700"
 
 
 def wait_until_page_shows(container, down):
@@ -141,7 +147,6 @@ def test_a_paced_run_survives_kill_pause_disconnection_and_ctrl_c(clone):
     assert np.ptp(run.final, axis=0).max() < 0.05
 
 
-@pytest.mark.lengthy
 def test_an_installed_package_runs_data_files_and_a_plug_in(clone, new_project, tmp_path):
     """The clone's image has left the layer of libraries in the engine's cache."""
     source, site, study = tmp_path / "source", tmp_path / "site", tmp_path / "my study"
@@ -173,7 +178,8 @@ def test_an_installed_package_runs_data_files_and_a_plug_in(clone, new_project, 
 
     text = command("compose", save(study, scenario).name, "--rounds", 30)
     (study / "compose.yaml").write_text(text)
-    with new_project(study) as project:
+    shutil.copy(clone.folder / "docker-compose.yml", study)  # which Compose 1.29 would prefer
+    with new_project(study, "-f", "compose.yaml") as project:
         project.run("up")
         assert set(project.exit_codes().values()) == {0}
         (folder,) = project.runs()

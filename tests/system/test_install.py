@@ -1,23 +1,39 @@
-"""The package works where a user puts it: in a clean environment, away from the checkout."""
+"""The package works where a user puts it: in a clean environment, away from the checkout.
 
+That environment has no extras, whose libraries would hide a dependency that is not declared.
+"""
+
+import os
+import re
 import shutil
-import subprocess
+import signal
 import sys
+import urllib.request
 import venv
 import zipfile
+from contextlib import closing
+from pathlib import Path
 
 import pytest
+import yaml
 from numpy.testing import assert_allclose
 
 from support import records
+from support.containers import output_of
 from support.places import CHECKOUT
+from support.processes import Shell
 
 pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(400)]
+INNER_PACKAGES = ("coordinator", "node", "topologies")
 
 
-def call(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
+def install(environment, *arguments):
+    pip = [sys.executable, "-m", "pip", "--python", environment / "bin" / "python"]
+    output_of(*pip, "install", "--no-compile", *arguments)
+
+
+def files_in(folder):
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -28,32 +44,112 @@ def repository(tmp_path_factory):
     shutil.copytree(CHECKOUT, copy, ignore=litter)
     author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
     for step in (["init"], ["add", "."], [*author, "commit", "-m", "Copy"]):
-        call("git", *step, cwd=copy)
+        output_of("git", *step, cwd=copy)
     return copy
 
 
 @pytest.fixture(scope="module")
-def environment(tmp_path_factory):
+def package_files(repository):
+    """Every file of the source, under the name that it has once installed."""
+    inner = {f"{name}/{file}" for name in INNER_PACKAGES for file in files_in(repository / name)}
+    return {f"dremnet/{file}" for file in files_in(repository / "dremnet") | inner}
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    output_of(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", folder, repository)
+    (built,) = folder.glob("*.whl")
+    return built
+
+
+@pytest.fixture(scope="module")
+def environment(wheel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("environment")
     venv.create(folder)
+    install(folder, wheel)
     return folder
 
 
-@pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.lengthy)])
-def test_example1_runs_from_an_installation(shell, tmp_path, repository, environment, origin):
-    package = f"git+{repository.as_uri()}"
-    if origin == "wheel":
-        build = [sys.executable, "-m", "build", "--wheel", "--no-isolation"]
-        call(*build, "--outdir", tmp_path / "dist", repository)
-        (package,) = (tmp_path / "dist").glob("*.whl")
-        tops = {name.partition("/")[0] for name in zipfile.ZipFile(package).namelist()}
-        assert {top for top in tops if not top.endswith(".dist-info")} == {"dremnet"}
-    pip = [sys.executable, "-m", "pip", "--python", environment / "bin" / "python"]
-    call(*pip, "uninstall", "--yes", "dremnet")
-    call(*pip, "install", "--no-compile", package)
-
+@pytest.fixture(scope="module")
+def start(environment, tmp_path_factory):
+    """`dremnet ARGUMENTS &`, with none of the variables that the tests run under."""
+    home = tmp_path_factory.mktemp("home")
     # A user's own file of this name must not be taken for the package.
-    (tmp_path / "node.py").write_text("raise SystemExit('the wrong node')")
-    shell.spawn(environment / "bin" / "dremnet", "run", "example1", "--out", "out").finish()
-    assert len({event["pid"] for event in records.events(tmp_path / "out", "joined")}) == 4
-    assert_allclose(records.estimates(tmp_path / "out")[-1], [[2.5, -1]] * 4, atol=0.2)
+    (home / "node.py").write_text("raise SystemExit('the wrong node')")
+    path = f"{environment / 'bin'}:{os.defpath}"
+    variables = {"PATH": path, "HOME": str(home), "LANG": "C.UTF-8"}
+    with closing(Shell(home)) as shell:
+        yield lambda *arguments: shell.spawn("dremnet", *arguments, env=variables)
+
+
+@pytest.fixture(scope="module")
+def run(start, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    start("run", "example1", "--out", folder).finish()
+    return folder
+
+
+def test_the_wheel_is_one_package_with_every_file_of_the_source(wheel, package_files):
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name for name in archive.namelist() if ".dist-info/" not in name} == package_files
+
+
+def test_example1_runs_and_replays(start, run):
+    assert len({event["pid"] for event in records.events(run, "joined")}) == 4
+    assert_allclose(records.estimates(run)[-1], [[2.5, -1]] * 4, atol=0.2)
+    assert "Verified 1,000 rounds of 4 sensors" in start("replay", run).finish()
+
+
+def test_simulate_uses_two_cores(start, tmp_path):
+    flags = ["--rounds", 20, "--trials", 4, "--jobs", 2, "--out", tmp_path]
+    assert "Warning" not in start("simulate", "example1", *flags).finish()
+    assert records.summary(tmp_path)["trials"] == 4
+
+
+def test_check_and_compare(start, tmp_path):
+    assert "Nothing found keeps it from converging" in start("check", "example1").finish()
+    output = start("compare", "example2", "--rounds", 20, "--trials", 2, "--out", tmp_path).finish()
+    assert "least-squares" in output
+
+
+def test_fit(start, tmp_path):
+    start("sample", tmp_path).finish()
+    output = start("fit", *tmp_path.glob("*.csv"), "--y", "ozone", "--x", "wind").finish()
+    assert "intercept" in output
+
+
+def test_report(start, run, tmp_path):
+    start("report", run, "--out", tmp_path).finish()
+    assert "data:image/" in (tmp_path / "report.html").read_text()
+
+
+def test_view(start, run):
+    view = start("view", run, "--bind", "127.0.0.1:0")
+    view.wait_for("Ctrl-C")
+    (page,) = re.findall(r"http://\S+/", view.output)
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for route, expected in {"": b"<html", "frame/1000": b'"down"'}.items():
+        with direct.open(page + route) as answer:
+            assert expected in answer.read()
+    view.send(signal.SIGINT)
+    view.finish()
+
+
+def test_compose_gathers_the_whole_package_for_its_image(start, package_files):
+    services = yaml.safe_load(start("compose", "example1").finish())["services"]
+    gathered = files_in(Path(services["setup"]["build"]["context"]))
+    assert gathered >= {"Dockerfile", "pyproject.toml"}
+    gathered -= {"Dockerfile", "pyproject.toml"}
+    assert {f"dremnet/{file.removeprefix('dremnet/')}" for file in gathered} == package_files
+
+
+def test_a_git_url_installs_the_same_package(start, repository, environment, package_files):
+    """It replaces the wheel's copy, since the libraries are most of the cost of an installation."""
+    install(environment, "--no-deps", "--force-reinstall", f"git+{repository.as_uri()}")
+    (site,) = environment.glob("lib/python*/site-packages")
+    (origin,) = site.glob("dremnet-*.dist-info/direct_url.json")
+    assert '"vcs": "git"' in origin.read_text()
+    installed = {f"dremnet/{file}" for file in files_in(site / "dremnet")}
+    assert {file for file in installed if "__pycache__" not in file} == package_files
+    assert "round 20 of 20" in start("run", "example1", "--rounds", 20).finish()
