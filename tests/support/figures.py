@@ -5,6 +5,7 @@ from itertools import combinations
 
 from dremnet.display.report import style
 from dremnet.display.report.comparison import report_comparison
+from dremnet.display.report.layout import settle
 from dremnet.display.report.single import report_run
 
 
@@ -37,7 +38,10 @@ def labels(axes):
 def assert_legible(figure):
     """Panels with their labels, the legend and the notes are inside the figure and clear."""
     with style.house_style():
-        style.settle(figure)
+        settle(figure)
+        for axes in figure.axes:
+            for label in (*axes.get_xticklabels(), *axes.get_yticklabels()):
+                label.set_in_layout(True)  # or its box would not count
         boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends, *figure.texts)]
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))

@@ -119,7 +119,7 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     axes.grid(False)
     label = distance_label(record.scenario.theta, record.trials)
     arrows = (("neither", "max"), ("min", "both"))[is_under][is_over]
-    bar = figure.colorbar(mesh, pad=0.02, aspect=14, extend=arrows)
+    bar = figure.colorbar(mesh, pad=0.02, fraction=0.03, aspect=14, extend=arrows)
     bar.set_label(label.replace(" the ", "\nthe "))
     style.label_log_axis(bar.ax.yaxis)
     add_notes(figure, divergence_note(record))

@@ -30,7 +30,7 @@ def _install_lean_font() -> TemporaryDirectory[str]:
     matplotlib cuts each PDF's characters out of the font anew. With the 6,000 glyphs and the
     shaping tables of the whole font, that takes a third of a report's time.
     """
-    options = subset.Options(legacy_kern=True, notdef_outline=True)
+    options = subset.Options(legacy_kern=True, hinting=False, notdef_outline=True)
     options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
     cutter = subset.Subsetter(options)
     cutter.populate(text=_USUAL)

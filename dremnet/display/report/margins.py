@@ -31,9 +31,7 @@ def add_legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
     roomy = min((rows + 1) * row / _MOST_LEGEND_SHARE, _TALLEST)
     figure.set_figheight(max(figure.get_figheight() + row * (rows - 1), roomy))
     columns = math.ceil(len(labels) / rows)
-    figure.legend(
-        list(keys.values()), labels, loc="outside upper center", ncols=columns, fontsize=size
-    )
+    figure.legend(list(keys.values()), labels, loc="upper center", ncols=columns, fontsize=size)
 
 
 def _legend_rows(labels: list[str], size: float) -> int:
@@ -49,7 +47,7 @@ def _legend_rows(labels: list[str], size: float) -> int:
 def add_notes(figure: Figure, notes: Sequence[str]) -> None:
     """What is cut off or left out. It is in the picture, as that is also used on its own."""
     if lines := textwrap.wrap(" ".join(notes), _NOTE_CHARACTERS):
-        figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=_SMALL)
+        figure.supxlabel("\n".join(lines), x=0.01, y=0.015, ha="left", fontsize=_SMALL)
         figure.set_figheight(figure.get_figheight() + 0.08 + 0.12 * len(lines))
 
 

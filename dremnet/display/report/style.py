@@ -10,6 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -28,6 +29,7 @@ _DASHES = ("-", (0, (1, 1)), (0, (4, 1, 1, 1)), (0, (3, 1)))
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS = {
     "text.parse_math": False,  # a name may hold dollar signs
+    "text.hinting": "no_hinting",  # it is slow, and for coarser pictures than these
     "font.size": 8.5,
     "axes.titlesize": 9,
     "axes.titley": 1.0,  # spares matplotlib the search for a place
@@ -45,8 +47,6 @@ _SETTINGS = {
     "legend.columnspacing": 1.4,
     "legend.handlelength": 1.8,
     "legend.handletextpad": 0.5,
-    "figure.constrained_layout.h_pad": 0.06,
-    "figure.constrained_layout.w_pad": 0.06,
     "figure.dpi": 240,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
@@ -75,7 +75,8 @@ def new_figure(
 ) -> tuple[Figure, list[Axes]]:
     """`height` is that of one row of panels, in inches."""
     rows = math.ceil(panels / columns)
-    figure = Figure(figsize=(WIDTH, 0.6 + height * rows), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 0.6 + height * rows))
+    FigureCanvasAgg(figure)  # so that the layout and the PNG share their measurements of text
     grid = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for spare in grid[panels:]:
         spare.remove()
@@ -85,13 +86,6 @@ def new_figure(
 def look_of(index: int) -> dict[str, Any]:
     lap, colour = divmod(index, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)]}
-
-
-def settle(figure: Figure) -> None:
-    """Lay the figure out once, rather than again for each format."""
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-    figure.set_layout_engine(None)
 
 
 def drawable(values: Floats) -> Floats:

@@ -47,7 +47,6 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
     side -= 0.1 * places.are_real
     figure, grid = style.new_figure(side + 0.25, len(panels), columns)
     figure.set_figheight(figure.get_figheight() - 0.45 * (not places.are_real))
-    figure.set_layout_engine("compressed")  # made for panels of a fixed shape
     radius = float(np.clip(0.22 * places.spacing * side * 72, 1.1, _LARGEST_RADIUS))
     keys: Legend = {}
     for axes, (title, k, pairs) in zip(grid, panels, strict=True):

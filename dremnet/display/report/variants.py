@@ -46,14 +46,14 @@ def label_variants(runs: Mapping[str, DrawnRun], failures: Mapping[str, str]) ->
 
 
 def short_labels(labels: Iterable[str]) -> dict[str, str]:
-    """`estimator.mu=1` becomes `mu=1`, unless another key ends alike."""
+    """`estimator.mu=1` becomes `mu=1`, unless the key's end alone would be ambiguous."""
     labels = list(labels)
     keys = {key for label in labels for key in _KEY.findall(label)}
     ends = Counter(key.rpartition(".")[2] for key in keys)
 
     def short_key(found: re.Match[str]) -> str:
         end = found[0].rpartition(".")[2]
-        return end if ends[end] == 1 else found[0]
+        return end if ends[end] == 1 and end != "kind" else found[0]
 
     short = [shorten(_KEY.sub(short_key, label), 70) for label in labels]
     if len(set(short)) < len(short):

@@ -3,8 +3,10 @@
 from io import BytesIO
 from pathlib import Path
 
+from dremnet.display.report.layout import settle
 from dremnet.display.report.page import Page
-from dremnet.display.report.style import CaptionedFigure, settle
+from dremnet.display.report.png import png_of
+from dremnet.display.report.style import CaptionedFigure
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 
@@ -13,7 +15,7 @@ _FIGURES = (
     *("estimates", "mse", "error-split", "agreement", "residuals", "sensors", "topology"),
     *("faults", "messages", "round-times", "ranking", "cost"),
 )
-_FORMATS = {"png": {}, "pdf": {"CreationDate": None}}  # the same run gives the same bytes
+_FORMATS = ("png", "pdf")
 
 
 class ReportWriter:
@@ -25,10 +27,11 @@ class ReportWriter:
         assert drawn.name in _FIGURES
         stem = f"figure-{drawn.name}"
         settle(drawn.figure)
-        for suffix, metadata in _FORMATS.items():
-            content = BytesIO()
-            drawn.figure.savefig(content, format=suffix, metadata=metadata)
-            self._files[f"{stem}.{suffix}"] = content.getvalue()
+        self._files[f"{stem}.png"] = png_of(drawn.figure)
+        pdf = BytesIO()
+        # With no date, the same run gives the same bytes.
+        drawn.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        self._files[f"{stem}.pdf"] = pdf.getvalue()
         page.add_figure(drawn.title, drawn.caption, self._files[f"{stem}.png"], stem)
         self.names.append(drawn.name)
 

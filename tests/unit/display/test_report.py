@@ -1,17 +1,21 @@
 """What the figures show. test_browser.py runs the command and opens its report.html."""
 
 import json
+from io import BytesIO
 from itertools import combinations
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 
 import dremnet
 from dremnet.cli.report import command
 from dremnet.display.report import style
 from dremnet.display.report.drawn_run import DrawnRun
+from dremnet.display.report.layout import settle
 from dremnet.display.report.page import Page
+from dremnet.display.report.png import png_of
 from dremnet.display.report.residuals import draw_residuals
 from dremnet.display.report.round_axis import RoundAxis
 from dremnet.display.report.topology import draw_topology
@@ -200,7 +204,19 @@ def test_the_labels_of_many_rounds_stay_apart_in_a_narrow_panel(last, logarithmi
     with style.house_style():
         figure, (axes, _) = style.new_figure(2, 2, 2)
         RoundAxis(last, 1, [], logarithmic).dress(axes)
-        style.settle(figure)
+        settle(figure)
         boxes = [label.get_window_extent().padded(4) for label in axes.get_xticklabels()]
     assert len(boxes) > 3
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
+def test_a_png_is_the_picture_that_matplotlib_would_save(caplog):
+    with style.house_style():
+        figure, (axes,) = style.new_figure(1)
+        axes.set_xlabel("θ₁ and Жук")  # of the lean font, and beyond it
+        ours, theirs = png_of(figure), BytesIO()
+        figure.savefig(theirs, format="png")
+    ours, theirs = Image.open(BytesIO(ours)), Image.open(theirs)
+    assert (ours.size, ours.info["dpi"]) == (theirs.size, theirs.info["dpi"])
+    assert ours.tobytes() == theirs.tobytes()
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]

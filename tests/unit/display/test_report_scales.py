@@ -148,8 +148,8 @@ def test_twelve_variants_leave_the_figure_to_the_curves(tmp_path):
 
 
 def test_keys_are_shortened_only_while_they_stay_distinct():
-    short = short_labels(["lms, source.kind=a.b, topology.kind=ring, estimator.mu=0.5"])
-    assert list(short.values()) == ["lms, source.kind=a.b, topology.kind=ring, mu=0.5"]
+    short = short_labels(["lms, a.scale=c.d, b.scale=1, topology.kind=ring, estimator.mu=0.5"])
+    assert list(short.values()) == ["lms, a.scale=c.d, b.scale=1, topology.kind=ring, mu=0.5"]
 
 
 def test_each_caveat_is_shown_once_as_text_before_the_results(tmp_path):
