@@ -5,9 +5,9 @@ Set DREMNET_BASELINE to another installation's `dremnet` command to compare with
 
 import os
 import subprocess
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from statistics import median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
@@ -28,8 +28,9 @@ topology.kind = "ring"
 
 
 class Cost(NamedTuple):
-    seconds: float  # of CPU time
-    megabytes: float  # resident, at the peak
+    wait: float  # seconds
+    seconds: float  # of CPU time, in all its processes
+    megabytes: float  # resident, at the peak of its largest process
 
 
 def figures(repeats: int) -> Iterator[Figure]:
@@ -39,12 +40,12 @@ def figures(repeats: int) -> Iterator[Figure]:
         running.summary()
         # The first turn only fills the caches of fonts and of bytecode.
         _, *turns = ([_cost(c, running.folder) for c in commands] for _ in range(1 + repeats))
-    small = [median(cost.seconds for cost in costs) for costs in zip(*turns, strict=True)]
-    if baseline:
-        what = "Report of `crash`: CPU time / the baseline's"
-        yield ratio(what, small[0], small[1], "s", at_most=0.5)
-    else:
-        yield Figure("Report of `crash`: CPU seconds", small[0])
+    small, *others = (Cost(*np.median(costs, axis=0)) for costs in zip(*turns, strict=True))
+    what = "Report of `crash`"
+    yield Figure(f"{what}: seconds", small.wait, f"{small.seconds:.3g} s of CPU time")
+    for other in others:
+        yield ratio(f"{what}: time / the baseline's", small.wait, other.wait, "s", at_most=0.5)
+        yield ratio(f"{what}: CPU time / the baseline's", small.seconds, other.seconds, "s")
 
     with TemporaryDirectory() as place:
         short = _cost(DREMNET, _write_run(Path(place), _LONG // 10))
@@ -58,11 +59,13 @@ def figures(repeats: int) -> Iterator[Figure]:
 
 
 def _cost(command: Sequence[str], folder: Path) -> Cost:
+    began = time.monotonic()
     with subprocess.Popen([*command, "report", folder], stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{process.args!r} failed")
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+    wait = time.monotonic() - began
+    return Cost(wait, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
 
 
 def _write_run(folder: Path, rounds: int) -> Path:

@@ -18,8 +18,9 @@ class Drawn(dict):
         with style.house_style():
             self.html = report(folder, self, None).html().decode()
 
-    def add(self, drawn, _page):
-        self[drawn.name], self.captions[drawn.name] = drawn.figure, drawn.caption
+    def add(self, figures, _page):
+        for drawn in figures:
+            self[drawn.name], self.captions[drawn.name] = drawn.figure, drawn.caption
 
     def lines(self, name, panel=0):
         return [line.get_ydata() for line in self[name].axes[panel].lines]

@@ -45,8 +45,8 @@ def report_comparison(folder: Path, writer: ReportWriter, logarithmic: bool | No
         page.add_warning("No variant ran to its end, so there is nothing to draw.")
         return page
     page.add_table(_table(comparison.table))
-    for drawn in _figures(label_variants(runs, comparison.failures), comparison.table, logarithmic):
-        writer.add(drawn, page)
+    labelled = label_variants(runs, comparison.failures)
+    writer.add(_figures(labelled, comparison.table, logarithmic), page)
     return page
 
 

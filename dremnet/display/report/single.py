@@ -45,8 +45,7 @@ def report_run(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> 
     for caveat in record.caveats:
         page.add_warning(caveat)
     page.add_table(_last_estimates(record, page))
-    for drawn in _figures(record, logarithmic):
-        writer.add(drawn, page)
+    writer.add(_figures(record, logarithmic), page)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
         for o in record.ledger.outages

@@ -1,11 +1,10 @@
 """Collects a report's files, and puts them in their folder once all are drawn."""
 
-from io import BytesIO
+from collections.abc import Iterable
 from pathlib import Path
 
-from dremnet.display.report.layout import settle
 from dremnet.display.report.page import Page
-from dremnet.display.report.png import png_of
+from dremnet.display.report.rendering import Rendered, render_all
 from dremnet.display.report.style import CaptionedFigure
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
@@ -15,7 +14,6 @@ _FIGURES = (
     *("estimates", "mse", "error-split", "agreement", "residuals", "sensors", "topology"),
     *("faults", "messages", "round-times", "ranking", "cost"),
 )
-_FORMATS = ("png", "pdf")
 
 
 class ReportWriter:
@@ -23,17 +21,14 @@ class ReportWriter:
         self.names: list[str] = []
         self._files: dict[str, bytes] = {}
 
-    def add(self, drawn: CaptionedFigure, page: Page) -> None:
-        assert drawn.name in _FIGURES
-        stem = f"figure-{drawn.name}"
-        settle(drawn.figure)
-        self._files[f"{stem}.png"] = png_of(drawn.figure)
-        pdf = BytesIO()
-        # With no date, the same run gives the same bytes.
-        drawn.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-        self._files[f"{stem}.pdf"] = pdf.getvalue()
-        page.add_figure(drawn.title, drawn.caption, self._files[f"{stem}.png"], stem)
-        self.names.append(drawn.name)
+    def add(self, figures: Iterable[CaptionedFigure], page: Page) -> None:
+        figures = list(figures)
+        for drawn, files in zip(figures, render_all([f.figure for f in figures]), strict=True):
+            assert drawn.name in _FIGURES
+            stem = f"figure-{drawn.name}"
+            self._files |= {f"{stem}.png": files.png, f"{stem}.pdf": files.pdf}
+            page.add_figure(drawn.title, drawn.caption, files.png, stem)
+            self.names.append(drawn.name)
 
     def write(self, folder: Path, page: Page) -> None:
         """An earlier report's other figures go, as they may be of another run."""
@@ -43,7 +38,7 @@ class ReportWriter:
                 with replacing(folder / name) as file:
                     file.write(content)
             for name in set(_FIGURES).difference(self.names):
-                for suffix in _FORMATS:
+                for suffix in Rendered._fields:
                     (folder / f"figure-{name}.{suffix}").unlink(missing_ok=True)
         except OSError as error:
             raise InputError(

@@ -1,6 +1,8 @@
 """What the figures show. test_browser.py runs the command and opens its report.html."""
 
 import json
+import multiprocessing
+import os
 from io import BytesIO
 from itertools import combinations
 
@@ -11,7 +13,7 @@ from PIL import Image
 
 import dremnet
 from dremnet.cli.report import command
-from dremnet.display.report import style
+from dremnet.display.report import rendering, style
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.layout import settle
 from dremnet.display.report.page import Page
@@ -220,3 +222,25 @@ def test_a_png_is_the_picture_that_matplotlib_would_save(caplog):
     assert (ours.size, ours.info["dpi"]) == (theirs.size, theirs.info["dpi"])
     assert ours.tobytes() == theirs.tobytes()
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+@pytest.mark.parametrize("child_dies", [False, True])
+def test_figures_come_out_the_same_from_several_processes(monkeypatch, child_dies):
+    def files(processes):
+        monkeypatch.setattr(rendering, "_processes", lambda: processes)
+        with style.house_style():
+            return rendering.render_all([style.new_figure(h)[0] for h in (0.3, 0.4, 0.5)])
+
+    def png_here(figure):
+        if child_dies and os.getpid() != parent:
+            os._exit(1)
+        here.append(figure)
+        return png_of(figure)
+
+    parent, here, alone = os.getpid(), [], files(1)
+    monkeypatch.setattr(rendering, "png_of", png_here)
+    before = multiprocessing.active_children()
+    assert files(2) == alone
+    assert len(here) == (3 if child_dies else 2)
+    assert set(multiprocessing.active_children()) <= set(before)
