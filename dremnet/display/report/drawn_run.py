@@ -48,9 +48,7 @@ class DrawnRun:
         if self.last < 0:
             raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
         if has_errors:
-            for rows in read_errors(folder):
-                curves = dict(zip(CURVES, rows.T[1:], strict=True))
-                self._add_errors(errors, rows[:, 0].astype(np.int64), curves)
+            self._read_errors(errors)
         self.estimates = lines.curve()  # [round, line, parameter]
         self.distances = far.curve()  # [round, row of the heat map]
         self.spread = spread.curve()
@@ -65,6 +63,16 @@ class DrawnRun:
     @cached_property
     def cramer_rao(self) -> Floats:
         return cramer_rao(self.scenario, self.rounds)
+
+    def _read_errors(self, errors: Envelope) -> None:
+        reached = -1
+        for rows in read_errors(self.folder):
+            if len(rows := rows[rows[:, 0] <= self.last]):
+                curves = dict(zip(CURVES, rows.T[1:], strict=True))
+                self._add_errors(errors, rows[:, 0].astype(np.int64), curves)
+                reached = rows[-1, 0]
+        if reached < self.last:
+            raise InputError(f"{self.folder / files.ERRORS} ends before round {self.last:,}.")
 
     def _add_errors(self, errors: Envelope, rounds: Ints, curves: Mapping[str, Floats]) -> None:
         mse, v1, v2 = curves["mse"], curves["v1"], curves["v2"]

@@ -58,3 +58,11 @@ def test_one_rounds_spike_outage_and_stall_show_in_a_long_record(tmp_path):
     assert edges[cells[1].argmax()] == pytest.approx(12_345, abs=ROUNDS / 400)
     assert drawn.lines("round-times")[0].max() == pytest.approx(1002)
     assert "The median is 2 ms" in drawn.captions["round-times"]
+
+
+def test_errors_that_end_before_the_estimates_are_not_taken_for_the_last(tmp_path):
+    dremnet.simulate(small(rounds=5), out=tmp_path)
+    path = tmp_path / "errors.csv"
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:-1]))
+    with pytest.raises(dremnet.InputError, match="ends before round 5"):
+        DrawnRun(tmp_path)
