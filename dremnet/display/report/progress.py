@@ -1,19 +1,20 @@
 """What a run's rounds.jsonl tells: outages, message counts and the clock."""
 
+import json
 from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import COUNTS, Ledger
+from dremnet.coordinator.record.ledger import COUNTS, Ledger, telling_lines
+from dremnet.coordinator.record.lines import blocks, split
 from dremnet.display.report.thinning import Envelope
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
 
 TIME_EDGES = np.geomspace(1e-4, 1e8, 24_001)  # in milliseconds, about 0.1% apart
-_BATCH = 8192
 
 
 class Progress:
@@ -25,10 +26,9 @@ class Progress:
         batch: Floats = np.zeros((1, 2 + len(COUNTS)))
         totals.add(np.array([0]), batch[:, 2:])
         times.add(np.zeros(0, dtype=np.int64), np.zeros(0))
-        rows = self._rows(folder / files.ROUNDS, last)
         with wrap_errors(f"Reading {folder / files.ROUNDS}"):
-            while more := list(islice(rows, _BATCH)):
-                batch = np.array([batch[-1], *more], dtype=float)
+            for more in self._batches(folder / files.ROUNDS, last):
+                batch = np.vstack([batch[-1], more])
                 rounds = batch[1:, 0].astype(np.int64)
                 taken = 1000 * np.diff(batch[:, 1]) / np.diff(batch[:, 0])
                 totals.add(rounds, batch[1:, 2:])
@@ -43,9 +43,24 @@ class Progress:
         below = np.cumsum(self.time_counts)
         return TIME_EDGES[1 + np.searchsorted(below, share * below[-1])]
 
-    def _rows(self, path: Path, last: int) -> Iterator[list[float]]:
-        for entry, _ in files.read_objects(path):
-            if entry["round"] > last:
-                return  # the run has gone on since its estimates were read
-            self.ledger.restore(entry)
-            yield [entry["round"], entry["seconds"], *self.ledger.counts.values()]
+    def _batches(self, path: Path, last: int) -> Iterator[Floats]:
+        """Rows of round, seconds and counts. The run may have gone on since its `last` was read."""
+        for block in blocks(path):
+            lines = split(block)
+            entries = [entry for entry in _parse(lines, path) if entry["round"] <= last]
+            if not entries:
+                return
+            for line in telling_lines(b"\n".join([*lines[: len(entries)], b""])):
+                self.ledger.restore(json.loads(line))
+            columns = [[e.get(key, 0) for e in entries] for key in ("round", "seconds", *COUNTS)]
+            yield np.array(columns, dtype=float).T
+
+
+def _parse(lines: list[bytes], path: Path) -> list[Any]:
+    """As one list, which is several times quicker than line by line."""
+    try:
+        return json.loads(b"[%b]" % b",".join(lines))
+    except ValueError:
+        for _ in files.read_objects(path):
+            pass  # it names the line
+        raise

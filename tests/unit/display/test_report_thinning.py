@@ -66,3 +66,11 @@ def test_errors_that_end_before_the_estimates_are_not_taken_for_the_last(tmp_pat
     path.write_text("".join(path.read_text().splitlines(keepends=True)[:-1]))
     with pytest.raises(dremnet.InputError, match="ends before round 5"):
         DrawnRun(tmp_path)
+
+
+def test_a_damaged_line_of_the_rounds_is_named(tmp_path):
+    dremnet.simulate(small(rounds=5), out=tmp_path)
+    path = tmp_path / "rounds.jsonl"
+    path.write_text(path.read_text().replace("\n", "\n{\n", 1))
+    with pytest.raises(dremnet.InputError, match=r"rounds\.jsonl, line 2"):
+        DrawnRun(tmp_path)
