@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from dremnet.node.common.errors import DremnetError as DremnetError
     from dremnet.node.common.errors import InputError as InputError
     from dremnet.node.common.errors import RunError as RunError
+    from dremnet.node.estimators import Algorithm as Algorithm
     from dremnet.node.estimators import Estimator as Estimator
-    from dremnet.node.estimators.mixing import mix as mix
+    from dremnet.node.estimators import Inbox as Inbox
+    from dremnet.node.estimators import Step as Step
+    from dremnet.node.estimators.drem.mixing import mix as mix
     from dremnet.node.sources import Source as Source
     from dremnet.results import Run as Run
     from dremnet.results import load_run as load_run
@@ -40,8 +43,8 @@ _HOMES = {
     "dremnet.workflows.replaying": ("Replay",),
     "dremnet.results": ("Run", "load_run"),
     "dremnet.node.common.errors": ("DremnetError", "InputError", "RunError"),
-    "dremnet.node.estimators": ("Estimator",),
-    "dremnet.node.estimators.mixing": ("mix",),
+    "dremnet.node.estimators": ("Algorithm", "Estimator", "Inbox", "Step"),
+    "dremnet.node.estimators.drem.mixing": ("mix",),
     "dremnet.node.sources": ("Source",),
     "dremnet.topologies": ("Topology",),
 }

@@ -111,4 +111,5 @@ def fit(
     regressors = [x] if isinstance(x, str) else x
     scenario = fit_scenario(paths, {"y": y, "regressors": regressors, **source}, {})
     folder = Path(out) if out else default_folder(scenario.name)
-    return read_fit(scenario, run_locally(scenario, folder, Observer(), overwrite), folder)
+    summary = run_locally(scenario, folder, Observer(), overwrite, restarts=True)
+    return read_fit(scenario, summary, folder)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
 from dremnet.coordinator.record.estimates import read_errors, read_estimates
 from dremnet.coordinator.record.events import Event
+from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
@@ -22,7 +22,7 @@ class Run:
     """Arrays have one row for each recorded round. Sensor i is at index i - 1."""
 
     scenario: Scenario = field(repr=False)
-    summary: dict[str, Any] = field(repr=False)  # empty while the run goes on
+    summary: Summary = field(repr=False)  # empty while the run goes on
     rounds: Ints = field(repr=False)
     estimates: Floats = field(repr=False)  # [round, sensor, d]; the mean over trials
     mse: Floats = field(repr=False)  # NaN without a truth
@@ -76,6 +76,4 @@ def load_run(folder: str | Path) -> Run:
     else:
         curves = error_curves(estimates, scenario.theta)
     events = [event for event, _ in files.read_objects(folder / files.EVENTS)]
-    return Run(
-        scenario, dict(summary or {}), rounds, estimates, **curves, events=events, folder=folder
-    )
+    return Run(scenario, summary or {}, rounds, estimates, **curves, events=events, folder=folder)

@@ -16,6 +16,7 @@ class Processes(Protocol):
     """The sensors' processes, when they are the coordinator's to start and kill."""
 
     running: set[int]
+    restarts: bool  # any that dies
 
     def start(self, sensor: int) -> None: ...
     def kill(self, sensor: int) -> None: ...
@@ -89,6 +90,8 @@ class Attendance:
         if self.present.get(member.sensor) is member or k == 0:
             self.present.pop(member.sensor, None)
             self.reasons[member.sensor] = reason
+            if self._processes and self._processes.restarts and reason != SCRIPTED_CRASH:
+                self._expected.add(member.sensor)
             self._recorder.event("lost", k, node=member.sensor, reason=reason)
 
     def _follow_script(self, k: int, crashed: set[int]) -> None:

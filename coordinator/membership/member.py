@@ -50,7 +50,7 @@ class Member:
     pid: int
     stage: Stage = Stage.JOINING
     address: Address | None = None  # known once it is ready
-    data_ended: int = 0
+    live: bool = False  # its rows cannot be read again
     state_reset: bool = False
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
     status: Status | None = None  # its answer since the last sweep
@@ -60,9 +60,9 @@ class Member:
 
     # The stage
 
-    def become_ready(self, address: Address, state_reset: bool) -> None:
+    def become_ready(self, address: Address, state_reset: bool, live: bool) -> None:
         self._move_to(Stage.READY)
-        self.address, self.state_reset = address, state_reset
+        self.address, self.state_reset, self.live = address, state_reset, live
         self._clear_debt()
 
     def leave(self) -> None:
@@ -81,8 +81,7 @@ class Member:
         self.status = status
         self._clear_debt()
 
-    def note_report(self, data_ended: int) -> None:
-        self.data_ended = data_ended
+    def note_report(self) -> None:
         self._clear_debt()
 
     def note_sweep(self, silence_counts: bool) -> None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from dremnet.coordinator.planning.fault_plan import FaultPlan, LinkFaults
+from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.plugins import wrap_errors
@@ -26,6 +27,10 @@ class RoundPlan:
     down: dict[int, str] = field(default_factory=dict)  # sensor id → reason
     state_reset: Collection[int] = ()  # these start the round with an estimate and no other memory
     broken: Collection[Link] = ()  # links found dead
+    # sensor id → the first round of the earlier rows that it takes in now
+    backlog: dict[int, int] = field(default_factory=dict)
+    # sensor id → how many rows of its live feed it had read before it lost its state
+    feed_reset: dict[int, int | None] = field(default_factory=dict)
 
     def weights(self) -> Floats:
         """Shaped [slot, trial]. The weight of a message that did not come goes to the receiver."""
@@ -39,6 +44,10 @@ class RoundPlan:
             own = np.flatnonzero(~graph.is_link)[receivers]
             weights[own] += np.cumsum(scheduled[slots] - weights[slots], axis=0)[-1]
         return weights
+
+    def out_degrees(self) -> Ints:
+        """As scheduled: a sender cannot know which of its messages will be lost."""
+        return _out_degrees(self.graph)
 
     def is_down(self) -> Mask:
         """By sensor, counting from 0."""
@@ -83,17 +92,23 @@ class Planner:
                     )
             yield plan
 
-    def recall(self, k: int, entry: dict[str, Any]) -> RoundPlan:
+    def recall(self, k: int, entry: Entry) -> RoundPlan:
         """Round k as its entry in the record tells it. The fault script has no say."""
         graph, down = self.topology.graph(k), dict.fromkeys(entry.get("down", ()), "")
         missed, stale = entry.get("missed", []), entry.get("stale", [])
         link_faults = self.faults.clean(graph) if down or missed or stale else None
-        plan = RoundPlan(k, graph, link_faults, down, entry.get("fresh", ()))
+        backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}
+        plan = RoundPlan(k, graph, link_faults, down, entry.get("fresh", ()), backlog=backlog)
         if link_faults:
             link_faults.lost[graph.among(missed) | touching(graph, plan.is_down())] = True
             for age in {age for _, _, age in stale}:
                 link_faults.ages[graph.among([link for *link, of in stale if of == age])] = age
         return plan
+
+
+@lru_cache(maxsize=64)
+def _out_degrees(graph: Graph) -> Ints:
+    return np.bincount(graph.senders, minlength=graph.size) - 1
 
 
 def touching(graph: Graph, sensors: Mask) -> Mask:

@@ -1,10 +1,14 @@
 """When a run is over: after its rounds, or when the data has ended and the sensors agree."""
 
+from collections.abc import Collection
+
 import numpy as np
 
+from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
+from dremnet.node.estimators import ESTIMATORS
 
 _AGREEMENT = 1e-12
 _LEAST_PATIENCE = 200
@@ -17,27 +21,45 @@ def disagreement(estimates: Floats) -> float:
 
 
 class StopRule:
-    def __init__(self, scenario: Scenario, topology_period: int | None) -> None:
+    def __init__(self, scenario: Scenario, topology_period: int | None, done: int = 0) -> None:
+        """`done` is how many rounds a resumed run has behind it."""
         self.last_round = scenario.rounds or MAX_ROUNDS
-        self._open_ended = scenario.rounds is None
+        self.is_open_ended = scenario.rounds is None
         self._settle = scenario.settle
         self._patience = max(_LEAST_PATIENCE, 4 * scenario.sensors, 2 * (topology_period or 0))
-        self._closest, self._closest_at = np.inf, 0
+        self._passes_rows_on = ESTIMATORS[scenario.estimator.kind].keeps_every_row
+        # Estimates can agree before every summary has come, so these get time to go all round.
+        way_round = min(scenario.sensors * (topology_period or self._patience), self._patience)
+        self._least_agreed = way_round if self._passes_rows_on else 0
+        self._down: Collection[int] = ()
+        self._stirred_at, self._agreed = done + 1, 0
+        self._closest, self._closest_at = np.inf, done
 
-    def observe(self, k: int, estimates: Floats, down: dict[int, str], data_ended: int) -> None:
-        """Take in round k. `data_ended` is the first round in which nobody had data, or 0."""
-        if not self._open_ended:
+    def observe(self, plan: RoundPlan, estimates: Floats, data_ended: int) -> None:
+        """Take in a round. `data_ended` is the first round in which nobody had data, or 0."""
+        if not self.is_open_ended:
             return
-        if len(down) == len(estimates):
-            self.last_round = k
+        k, down = plan.round, plan.down
+        returned = plan.state_reset or any(sensor not in down for sensor in self._down)
+        self._down = down
+        if plan.backlog or (returned and self._passes_rows_on):
+            self._stir(k)
+        self.last_round = k if len(down) == len(estimates) else MAX_ROUNDS
         if not 0 < data_ended <= k or k == self.last_round:
             return
         if self._settle is not None:
-            self.last_round = max(k, data_ended - 1 + self._settle)
+            self.last_round = max(k, max(data_ended, self._stirred_at) - 1 + self._settle)
             return
         gap = disagreement(np.delete(estimates, [sensor - 1 for sensor in down], axis=0))
         if gap < 0.999 * self._closest:
             self._closest, self._closest_at = gap, k
+        self._agreed = self._agreed + 1 if gap <= _AGREEMENT else 0
         # Rounding, or a graph in pieces, can keep the sensors from coming any closer.
-        if gap <= _AGREEMENT or k - self._closest_at >= self._patience:
+        is_stuck = k - self._closest_at >= self._patience and not self._agreed
+        if self._agreed > self._least_agreed or is_stuck:
             self.last_round = k
+
+    def _stir(self, k: int) -> None:
+        """Rows may enter in round k that the others have not seen, so settling begins anew."""
+        self._stirred_at, self._agreed = k, 0
+        self._closest, self._closest_at = np.inf, k

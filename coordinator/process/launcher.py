@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -19,13 +20,20 @@ from dremnet.node.transport.addresses import Endpoint
 
 _SENSOR_PATIENCE = 600.0  # their coordinator cannot go away without them; it can only be paused
 _EXIT_SECONDS = 30.0
+_MOST_RESTARTS = 10
 
 
 class Launcher:
     def __init__(
-        self, coordinator: Endpoint, data: Sequence[str], plugins: Sequence[str], keys: Path | None
+        self,
+        coordinator: Endpoint,
+        data: Sequence[str],
+        plugins: Sequence[str],
+        keys: Path | None,
+        restarts: bool,
     ) -> None:
-        self._data = data
+        self._data, self.restarts = data, restarts
+        self._deaths = Counter[int]()
         self._request = {
             "coordinator": coordinator,
             "plugins": list(plugins),
@@ -67,6 +75,8 @@ class Launcher:
             self.running.discard(sensor)
             cause = f"exited with status {code}" if code >= 0 else f"was killed by signal {-code}"
             yield sensor, news["pid"], f"its process {cause}"
+            if self.restarts:
+                self._restart(sensor, cause)
 
     def close(self) -> None:
         """Returns when no sensor is left."""
@@ -81,6 +91,15 @@ class Launcher:
             self._fork_server.wait()
         self._reader.join(_EXIT_SECONDS)
         self._fork_server.stdout.close()
+
+    def _restart(self, sensor: int, cause: str) -> None:
+        self._deaths[sensor] += 1
+        if self._deaths[sensor] > _MOST_RESTARTS:
+            raise RunError(
+                f"Sensor {sensor} died {self._deaths[sensor]} times; its last process {cause}. "
+                "If memory ran out, fit fewer files at once."
+            )
+        self.start(sensor)
 
     def _ask(self, request: dict[str, Any]) -> None:
         assert self._fork_server.stdin

@@ -8,20 +8,20 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from dremnet.coordinator.process.dismissal import dismiss
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.process.launcher import Launcher
 from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
-from dremnet.coordinator.record.schema import Diagnostics, Status, Summary
+from dremnet.coordinator.record.schema import Status, Summary
+from dremnet.coordinator.record.sites import account_for_sites
 from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
-from dremnet.node.protocol.messages import Farewell, Finish
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, read_key
@@ -38,6 +38,7 @@ class LocalSensors:
 
     data: Sequence[str] = ()
     plugins: Sequence[str] = ()
+    restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class ServerOptions:
     local: LocalSensors | None = None
 
 
-def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> dict[str, Any]:
+def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> Summary:
     """Return the summary of a completed run. Any other ending is recorded, then raised."""
     if scenario.sensors > MAX_PROCESSES:
         raise InputError(
@@ -73,7 +74,9 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         recorder = _open_folder(scenario, options, observer, stack)
         launcher = None
         if local := options.local:
-            launcher = Launcher(router.endpoint, local.data, local.plugins, options.key)
+            launcher = Launcher(
+                router.endpoint, local.data, local.plugins, options.key, local.restarts
+            )
             stack.enter_context(closing(launcher))
         context = BarrierContext(
             router.send,
@@ -82,7 +85,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             wildcard=bind.host if is_wildcard(bind.host) else "",
             processes=launcher,
         )
-        return dict(_Server(router, recorder, Barrier(recorder, context), launcher).run(stop))
+        return _Server(router, recorder, Barrier(recorder, context), launcher).run(stop)
 
 
 def _open_folder(
@@ -139,11 +142,12 @@ class _Server:
         except RecordingError as error:
             status, failure = "failed", error
             ledger, estimates, _ = find_last_round(recorder.folder, recorder.scenario)
-        sites = self._dismiss(status, ledger.round)
+        scenario, barrier = recorder.scenario, self._barrier
+        farewells = dismiss(self._router, barrier.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
-        if sites:
-            more["sites"] = sites
-        summary = summarise(recorder.scenario, status, ledger, estimates, more=more)
+        if farewells:
+            more["sites"] = account_for_sites(scenario, ledger, farewells, barrier.last_reports)
+        summary = summarise(scenario, status, ledger, estimates, more=more)
         recorder.finish(summary)
         if failure:
             raise failure
@@ -191,7 +195,7 @@ class _Server:
         for reason in self._router.refusals():
             barrier.note_refusal(reason)
         for sensor, pid, cause in self._launcher.deaths() if self._launcher else ():
-            if not barrier.started:
+            if not (barrier.started or (self._launcher and self._launcher.restarts)):
                 raise RunError(f"Sensor {sensor} was lost before round 1: {cause}.")
             member = barrier.roster.members.get(sensor)
             if member and member.pid == pid:
@@ -199,29 +203,3 @@ class _Server:
         if barrier.started:
             rounds = recorder.scenario.rounds
             recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)
-
-    def _dismiss(self, status: Status, last_round: int) -> dict[str, Diagnostics]:
-        """Tell the sensors that the run is over, and collect their last words."""
-        roster, finish = self._barrier.roster, Finish(status, last_round)
-        # Also those taken for lost: one that is only paused finds this when it wakes.
-        told = {
-            s
-            for s, connection in roster.last_connections.items()
-            if self._router.send(connection, finish)
-        }
-        awaited = told.intersection(roster.ready())
-        patience = self._recorder.scenario.network.deadline if status == "completed" else 0.5
-        diagnostics: dict[str, Diagnostics] = {}
-        give_up = time.monotonic() + patience
-        while awaited and (left := give_up - time.monotonic()) > 0:
-            with suppress(MalformedError):
-                if not (received := self._router.receive(math.ceil(1000 * left))):
-                    break
-                connection, key_owner, message = received
-                member = roster.member_at(connection, key_owner)
-                if member and member.sensor in awaited and isinstance(message, Farewell):
-                    awaited.remove(member.sensor)
-                    give_up = time.monotonic() + patience
-                    if message.diagnostics and status == "completed":
-                        diagnostics[str(member.sensor)] = dict(message.diagnostics)
-        return dict(sorted(diagnostics.items(), key=lambda site: int(site[0])))

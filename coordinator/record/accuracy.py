@@ -9,7 +9,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic, Synthetic
 from dremnet.node.common.arrays import Floats, Ints, per_sensor, triangular_factor
-from dremnet.node.estimators.mixing import ROUNDING
+from dremnet.node.estimators.drem.mixing import ROUNDING
 from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import make_source
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
 from dremnet.coordinator.record.lines import split
-from dremnet.coordinator.record.schema import Entry, Outage
+from dremnet.coordinator.record.schema import Entry, FeedReset, Outage
 from dremnet.node.common.arrays import Ints
 
 COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed")
@@ -26,6 +26,7 @@ class Ledger:
         self.notable = False  # replay needs this round's entry, however thin the record
         self.counts = dict.fromkeys(COUNTS, 0)
         self.outages: list[Outage] = []
+        self.feed_resets: list[FeedReset] = []
         self.down: dict[int, Outage] = {}  # sensors' outages that go on
         self._broken: dict[Link, Outage] = {}
         self._up_since = np.ones(sensors, dtype=np.int64)
@@ -45,7 +46,11 @@ class Ledger:
         """Account for the next round; of several trials, for the first."""
         graph, link_faults, counts = plan.graph, plan.link_faults, self.counts
         sent = delivered = graph.link_count
-        departures: dict[str, Any] = {"fresh": sorted(plan.state_reset)}
+        departures: dict[str, Any] = {
+            "fresh": sorted(plan.state_reset),
+            "backlog": {str(sensor): first for sensor, first in plan.backlog.items()},
+            "feed_reset": sorted(plan.feed_reset.items()),
+        }
         if link_faults:
             is_down, lost = plan.is_down(), link_faults.lost[:, 0]
             stale = (link_faults.ages[:, 0] > 0) & ~lost
@@ -110,6 +115,11 @@ class Ledger:
         self.round = k - 1  # which a thinned record may have left out
         self._up_since = self.up_since(entry.get("fresh", ()))
         self.round, self.seconds = k, entry["seconds"]
+        for sensor, rows in entry.get("feed_reset", ()):
+            self.feed_resets.append(FeedReset(node=sensor, round=k, rows=rows))
+        for outage in self.outages if "backlog" in entry else ():
+            if outage["first_round"] >= entry["backlog"].get(str(outage.get("node")), k):
+                outage["rows_recovered"] = True
         if not (self.down or self._broken or "down" in entry or "broken" in entry):
             return
         reasons = entry.get("reasons", {})

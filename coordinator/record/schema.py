@@ -24,6 +24,8 @@ class Entry(TypedDict, total=False):
     broken: Sequence[Sequence[int]]
     missed: Sequence[Sequence[int]]
     stale: Sequence[Sequence[int]]
+    backlog: dict[str, int]
+    feed_reset: Sequence[tuple[int, int | None]]
 
 
 class Outage(TypedDict, total=False):
@@ -34,10 +36,19 @@ class Outage(TypedDict, total=False):
     reason: str
     first_round: int
     last_round: int
+    rows_recovered: bool  # the sensor took in the rows of these rounds later
+
+
+class FeedReset(TypedDict):
+    """A sensor on a live feed came back without its state."""
+
+    node: int
+    round: int
+    rows: int | None  # that it had read, if that is known
 
 
 class Summary(TypedDict, total=False):
-    """summary.json. `reason`, `trials` and `sites` are there only where they apply."""
+    """summary.json. Keys that do not apply to a run are left out."""
 
     format: int
     name: str
@@ -54,4 +65,6 @@ class Summary(TypedDict, total=False):
     sites: dict[str, Diagnostics]
     messages: dict[str, int]
     outages: list[Outage]
+    feed_resets: list[FeedReset]
+    caveats: list[str]
     estimates: dict[str, list[float]]

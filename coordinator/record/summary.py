@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from dremnet.coordinator.record.accuracy import cramer_rao, error_curves
+from dremnet.coordinator.record.caveats import row_caveats
 from dremnet.coordinator.record.folder import FORMAT
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
-from dremnet.node.estimators import make_estimator
+from dremnet.node.common.errors import InputError
 
 
 def summarise(
@@ -27,7 +28,7 @@ def summarise(
     curves = curves or error_curves(estimates[None], scenario.theta)
     with np.errstate(all="ignore"):
         bound = cramer_rao(scenario, np.array([ledger.round]))
-    return {
+    summary: Summary = {
         "format": FORMAT,
         "name": scenario.name,
         "status": status,
@@ -36,13 +37,18 @@ def summarise(
         "v1": _last(curves["v1"]),
         "v2": _last(curves["v2"]),
         "cramer_rao": _last(bound),
-        "floats_per_message": make_estimator(scenario.settings()).floats_per_message,
+        "floats_per_message": _floats_per_message(scenario),
         "rounds_per_second": ledger.round / ledger.seconds if ledger.seconds else 0.0,
         **(more or Summary()),
         "messages": ledger.messages(),
         "outages": ledger.outages,
         "estimates": {str(sensor): row for sensor, row in enumerate(estimates.tolist(), 1)},
     }
+    if ledger.feed_resets:
+        summary["feed_resets"] = ledger.feed_resets
+    if scenario.source.kind == "files" and status == "completed":
+        summary["caveats"] = row_caveats(scenario, summary)
+    return summary
 
 
 def summary_json(summary: Summary) -> str:
@@ -57,6 +63,13 @@ def summary_json(summary: Summary) -> str:
         return json.dumps(value)
 
     return "{\n" + ",\n".join(f'  "{k}": {block(v)}' for k, v in summary.items()) + "\n}\n"
+
+
+def _floats_per_message(scenario: Scenario) -> int:
+    try:
+        return scenario.round_step().layout.floats
+    except InputError:  # a faulty plug-in is why the run failed, and that is on record
+        return 0
 
 
 def _last(curve: Floats) -> float | None:

@@ -8,7 +8,7 @@ is what makes a run with real faults replayable.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dremnet.coordinator.membership.attendance import Attendance, Processes
 from dremnet.coordinator.membership.failure_detector import (
@@ -22,12 +22,14 @@ from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.rounds.backlog import Backlog
 from dremnet.coordinator.rounds.grant import Grant, PendingTick
 from dremnet.coordinator.rounds.ticks import link_test
+from dremnet.coordinator.scenario.writing import settings_toml
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.common.text import printable
-from dremnet.node.protocol.codec import WIRE_FLOAT, are_floats
+from dremnet.node.protocol.codec import are_floats, pack_floats
 from dremnet.node.protocol.messages import (
     Address,
     Heard,
@@ -61,7 +63,15 @@ class Barrier:
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         network = self._scenario.network
         self._planner = Planner(self._scenario)
-        self._stop_rule = StopRule(self._scenario, self._planner.topology.period)
+        self._stop_rule = StopRule(
+            self._scenario, self._planner.topology.period, self._ledger.round
+        )
+        takes_backlog = self._scenario.round_step().algorithm.takes_backlog
+        on_files = self._scenario.source.kind == "files"
+        self._backlog = (
+            Backlog(self._scenario.sensors, self._ledger) if takes_backlog and on_files else None
+        )
+        self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record
         self.roster = Roster(
             self._scenario.sensors, context.send, self._welcome, self._note_loss, self.note_refusal
         )
@@ -140,13 +150,13 @@ class Barrier:
 
     def _welcome(self, sensor: int) -> Welcome:
         return Welcome(
-            settings=self._scenario.settings(sensor),
+            settings=settings_toml(self._scenario, sensor),
+            run=self._recorder.run_id,
             grant=self._serial,
             next_round=min(self._ledger.round + 1, self._stop_rule.last_round),
             last_round=self._ledger.last_round_of(sensor),
-            estimate=self._recorder.estimates[sensor - 1].astype(WIRE_FLOAT).tobytes(),
+            estimate=pack_floats(self._recorder.estimates[sensor - 1]),
             deadline=self._scenario.network.deadline,
-            sensors=self._scenario.sensors,
             public_keys=self._context.public_keys,
             wildcard=self._context.wildcard,
         )
@@ -155,7 +165,7 @@ class Barrier:
         if (ready.host and not is_ip(ready.host)) or not 0 < ready.port < 1 << 16:
             raise MalformedError("not an address")
         state_reset = ready.state_reset and self._ledger.last_round_of(member.sensor) > 0
-        member.become_ready(Address(member.sensor, ready.host, ready.port), state_reset)
+        member.become_ready(Address(member.sensor, ready.host, ready.port), state_reset, ready.live)
         for peer in self.roster.members.values():
             peer.forget_peer(member.sensor)
         if not self.started:
@@ -193,18 +203,24 @@ class Barrier:
         reach = 1 if self._scenario.period else self._scenario.network.lookahead
         last = min(first + reach - 1, self._stop_rule.last_round)
         rounds = range(first, self._planner.faults.same_crashes_until(first, last) + 1)
-        state_reset = [
-            sensor for sensor, member in self._attendance.present.items() if member.state_reset
-        ]
+        present, scripted = self._attendance.present, self._planner.faults.returning(first)
+        backlog = self._backlog.plan(present, scripted) if self._backlog else {}
+        state_reset = [sensor for sensor, member in present.items() if member.state_reset]
         for sender, receiver in self._dead_links.due_for_redial(now):
             if sender in self.roster.members:
                 self.roster.members[sender].forget_peer(receiver)
         down, broken = self._attendance.absent(), tuple(self._dead_links.links)
-        return list(
-            self._planner.plan(
-                rounds, self._ledger.up_since(state_reset), down, state_reset, broken
-            )
-        )
+        up_since = self._ledger.up_since(state_reset)
+        plans = list(self._planner.plan(rounds, up_since, down, state_reset, broken))
+        if backlog or state_reset:
+            feeds = (s for s in state_reset if present[s].live and s not in scripted)
+            feed_reset = {sensor: self._rows_read(sensor) for sensor in feeds}
+            plans[0] = replace(plans[0], backlog=backlog, feed_reset=feed_reset)
+        return plans
+
+    def _rows_read(self, sensor: int) -> int | None:
+        report = self.last_reports.get(sensor)
+        return report.rows_used + report.rows_waiting if report else None
 
     def _open(self, plans: list[RoundPlan], now: float) -> None:
         self._serial += 1
@@ -225,16 +241,16 @@ class Barrier:
         self.roster.send(member, tick)
 
     def _take_report(self, member: Member, report: Report, now: float) -> None:
-        grant, (serial, data_ended, late, malformed, estimates) = self._grant, report
-        if grant and serial == grant.serial and grant.members.get(member.sensor) is member:
-            if member.sensor in grant.reports or not are_floats(estimates, grant.floats):
+        grant = self._grant
+        if grant and report.grant == grant.serial and grant.members.get(member.sensor) is member:
+            if member.sensor in grant.reports or not are_floats(report.estimates, grant.floats):
                 raise MalformedError("not this grant's estimates")
-            grant.reports[member.sensor] = estimates
-            member.note_report(data_ended)
+            grant.reports[member.sensor] = report
+            member.note_report()
             self._detector.progressed = True
-        if late or malformed:
-            self._ledger.counts["late"] += late
-            self._ledger.counts["malformed"] += malformed
+        if report.late or report.malformed:
+            self._ledger.counts["late"] += report.late
+            self._ledger.counts["malformed"] += report.malformed
         if grant and len(grant.reports) == len(grant.members):
             self._commit(grant, now)
 
@@ -252,16 +268,19 @@ class Barrier:
             return
         assert self._clock_origin is not None
         rounds, estimates = len(grant.plans), grant.estimates(self._recorder.estimates)
-        ends = [member.data_ended for member in grant.members.values()]
+        self.last_reports |= grant.reports
+        ends = [report.data_ended for report in grant.reports.values()]
         data_ended = max(ends, default=0) if all(ends) else 0
         began, took = self._ledger.seconds, now - self._clock_origin - self._ledger.seconds
         for index, plan in enumerate(grant.plans):
             if not self.is_over:
                 entry = self._ledger.enter(plan, began + took * (index + 1) / rounds)
                 self._recorder.add(entry, estimates[index], self._ledger.notable)
-                self._stop_rule.observe(plan.round, estimates[index], plan.down, data_ended)
+                self._stop_rule.observe(plan, estimates[index], data_ended)
         for sensor in grant.plans[0].state_reset:
             grant.members[sensor].note_reset_recorded()
+        if self._backlog:
+            self._backlog.note_recorded(grant.plans[0])
         # After a stall the pace resumes; it does not rush to catch up.
         self._due = max(self._due + self._scenario.period, now)
 

@@ -11,7 +11,7 @@ from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.rounds.ticks import parts_of
 from dremnet.node.common.arrays import Floats
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
-from dremnet.node.protocol.messages import Orders, Status, Tick
+from dremnet.node.protocol.messages import Orders, Report, Status, Tick
 
 
 class PendingTick(NamedTuple):
@@ -28,7 +28,7 @@ class Grant:
     plans: list[RoundPlan]
     floats: int  # in each report
     members: dict[int, Member]
-    reports: dict[int, bytes] = field(default_factory=dict)
+    reports: dict[int, Report] = field(default_factory=dict)
     withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # slow sensors'
 
     @property
@@ -50,7 +50,8 @@ class Grant:
             dial: Any = ()
             if unknown := receivers[sensor - 1] - member.knows:
                 dial = [self.members[receiver].address for receiver in unknown]
-            orders = Orders(frames[sensor - 1], dial, watched.get(sensor, ()), member.state_reset)
+            watch, backlog_from = watched.get(sensor, ()), first.backlog.get(sensor, 0)
+            orders = Orders(frames[sensor - 1], dial, watch, member.state_reset, backlog_from)
             tick = Tick(self.serial, first.round, durable_round, encode(orders))
             yield PendingTick(member, tick, unknown)
 
@@ -58,7 +59,9 @@ class Grant:
         """What was reported, as [round, sensor, d]. A sensor that is down keeps its estimate."""
         rounds, d = len(self.plans), before.shape[1]
         estimates = np.repeat(before[None], rounds, axis=0)
-        reported = np.frombuffer(b"".join(self.reports.values()), WIRE_FLOAT)
+        reported = np.frombuffer(
+            b"".join([report.estimates for report in self.reports.values()]), WIRE_FLOAT
+        )
         rows = [sensor - 1 for sensor in self.reports]
         estimates[:, rows] = reported.reshape(-1, rounds, d).swapaxes(0, 1)
         return estimates

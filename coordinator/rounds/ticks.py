@@ -57,11 +57,18 @@ def _parts(plan: RoundPlan) -> Parts:
     out = np.searchsorted(graph.senders[outgoing], np.arange(graph.size + 1)).tolist()
     receivers, out_ages = (graph.receivers[outgoing] + 1).tolist(), ages[outgoing].tolist()
     senders, weights = (graph.senders + 1).tolist(), plan.weights()[:, 0].tolist()
-    starts = graph.starts.tolist()
+    starts, in_ages, out_degrees = graph.starts.tolist(), ages.tolist(), plan.out_degrees().tolist()
     parts = Parts([], [])
     for sensor in range(graph.size):
         ins, outs = slice(*starts[sensor : sensor + 2]), slice(*out[sensor : sensor + 2])
-        own = Plan(senders[ins], weights[ins], receivers[outs], out_ages[outs])
+        own = Plan(
+            senders[ins],
+            weights[ins],
+            in_ages[ins],
+            receivers[outs],
+            out_ages[outs],
+            out_degrees[sensor],
+        )
         parts.frames.append(encode(own))
         parts.receivers.append(frozenset(own.receivers))
     return parts

@@ -1,8 +1,8 @@
 """The [estimator] table."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import Field, field_validator
 
 from dremnet.coordinator.scenario.section import (
@@ -14,8 +14,10 @@ from dremnet.coordinator.scenario.section import (
     either,
     require_length,
 )
-from dremnet.node.common.plugins import find_kind
+from dremnet.node.common.plugins import find_kind, is_built_in
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.estimators.settings import EstimatorSettings
+from dremnet.node.estimators.simple import AnySettings
 
 
 class Step(Section):
@@ -34,7 +36,7 @@ def _initial_type(value: Any) -> Any:
 
 
 class EstimatorSection(Section):
-    """Keys left at None have a default that depends on the kind and the extension."""
+    """The keys of every kind, with their ranges. Those left at None have the kind's default."""
 
     kind: str = "drem"
     order: Literal["cta", "atc"] | None = None
@@ -52,30 +54,40 @@ class EstimatorSection(Section):
         find_kind(ESTIMATORS, "estimator", kind)
         return kind
 
+    @property
+    def settings(self) -> EstimatorSettings:
+        """Those that the chosen kind reads, with its own defaults."""
+        return ESTIMATORS[self.kind].settings_type.read(self.model_dump(exclude_none=True))
+
     def resolved(self, dimension: int) -> dict[str, Any]:
-        remembers = self.extension == "kreisselmeier"
-        if self.kind in ("lms", "nlms"):
-            step = Step(gain=0.05 if self.kind == "lms" else 0.5, power=0.0)
-        else:
-            step = Step(gain=20.0, max=1.0) if remembers else Step()
-        defaults = {
-            "order": "atc" if self.kind in ("least-squares", "lms", "nlms") else "cta",
-            # det Ω has the regressors' units to the power 2d, so no positive μ suits all data.
-            "mu": 0.0 if remembers else 1.0,
-            "step": step.model_dump(exclude_none=True),
-            "initial": [0.0] * dimension,
-        }
-        table = self.model_dump()
         given = self.model_dump(exclude_none=True)
-        return {key: given[key] if key in given else defaults[key] for key in table}
+        table = _defaults() | {"initial": [0.0] * dimension} | self.settings.as_table() | given
+        return {key: table[key] for key in type(self).model_fields}
+
+    def ignored(self) -> Iterator[str]:
+        """A warning for each key that is set to no effect."""
+        settings, given = self.settings, self.model_dump(exclude_none=True)
+        for key, default in _defaults().items():
+            if given.get(key, default) != default and not settings.uses(key):
+                advice = settings.advice(key) or f"It is a key of {_kinds_with(key)}."
+                yield f"estimator.{key} is ignored by the kind '{self.kind}'. {advice}"
 
     def check(self, sensors: int, dimension: int) -> None:
         require_length("estimator.mu", self.mu, sensors, "sensor")
-        if self.extension == "window" and self.mu is not None and not np.all(self.mu):
-            raise ValueError("estimator.mu: must be greater than 0 with the window extension.")
         rows: Any = [self.initial]
         if isinstance(self.initial, list) and isinstance(self.initial[0], list):
             require_length("estimator.initial", self.initial, sensors, "sensor")
             rows = self.initial
         for row in rows:
             require_length("estimator.initial", row, dimension, "parameter")
+
+
+def _defaults() -> dict[str, Any]:
+    """What a key holds if the chosen kind has no use for it."""
+    return AnySettings().as_table()
+
+
+def _kinds_with(key: str) -> str:
+    built_in = {name: kind for name, kind in ESTIMATORS.items() if is_built_in(kind)}
+    names = [name for name, kind in built_in.items() if key in vars(kind.settings_type())]
+    return ", ".join(sorted(names)) or "plug-ins"

@@ -1,6 +1,5 @@
 """From a file, a bundled name or a dictionary to a checked scenario, or to one clear message."""
 
-import tomllib
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -16,6 +15,7 @@ from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopol
 from dremnet.coordinator.scenario.topology_files import inline_topology
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.protocol.settings import read_toml
 from dremnet.node.sources import SOURCES
 from dremnet.node.tables import read_text
 from dremnet.topologies import TOPOLOGIES
@@ -60,6 +60,8 @@ def load_scenario(
         checked = Scenario.model_validate(table)
     except ValidationError as error:
         raise InputError(origin + _describe(error.errors()[0])) from None
+    for warning in checked.estimator.ignored():
+        warn(warning)
     _try_topology(checked, warn)
     return checked
 
@@ -78,7 +80,7 @@ def find_scenario(name: str | Path) -> Path:
 
 def _read(path: Path, max_bytes: int) -> dict[str, Any]:
     try:
-        table = tomllib.loads(read_text(path, max_bytes))
+        table = read_toml(read_text(path, max_bytes))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
     table.setdefault("name", path.stem)

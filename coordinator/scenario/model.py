@@ -1,5 +1,6 @@
 """A scenario: everything that decides what a run computes."""
 
+from copy import deepcopy
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -19,7 +20,11 @@ from dremnet.coordinator.scenario.section import (
 from dremnet.coordinator.scenario.source import AnySource, Files, MotionSection
 from dremnet.coordinator.scenario.topology import AnyTopology, Radius
 from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, uniform
+from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.sources import Setup
 from dremnet.node.sources.motion import Motion
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
@@ -59,15 +64,17 @@ class Scenario(Section):
     def _fit_together(self) -> Self:
         self.source.check(self.sensors, self.theta)
         self.estimator.check(self.sensors, self.dimension)
+        kind = ESTIMATORS[self.estimator.kind]
+        self.estimator.settings.require_room(self.sensors, self.dimension)
         self.topology.check(self.sensors)
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)
         if not isinstance(self.source, Files):
             if self.rounds is None:
                 raise ValueError("rounds: is missing. Only data files end by themselves.")
-        elif self.source.rows_per_round > 1 and self.estimator.kind != "least-squares":
+        elif self.source.rows_per_round > 1 and not kind.takes_several_rows:
             raise ValueError(
-                "source.rows_per_round: only least-squares takes several rows at once."
+                "source.rows_per_round: only least-squares and pooled take several rows at once."
             )
         if self.source.kind == "field" and not self.motion:
             raise ValueError(
@@ -116,6 +123,9 @@ class Scenario(Section):
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
         source = {key: value for key, value in whole["source"].items() if key != "files"}
+        for table in (estimator, source):
+            if "options" in table:  # a plug-in that changes them must not change the scenario
+                table["options"] = deepcopy(table["options"])
         per_sensor = [(estimator, "mu"), (source, "noise_variance")]
         per_sensor += [(source, "regressor_noise_variance")]
         if self.source.kind == "periodic":
@@ -123,7 +133,7 @@ class Scenario(Section):
         for table, key in per_sensor:
             if sensor and isinstance(table.get(key), list):
                 table[key] = table[key][sensor - 1 : sensor]
-        return {key: whole.get(key) for key in ("seed", "theta", "rounds", "motion")} | {
+        return {key: whole.get(key) for key in ("seed", "sensors", "theta", "rounds", "motion")} | {
             "dimension": self.dimension,
             "estimator": estimator,
             "source": source,
@@ -132,8 +142,13 @@ class Scenario(Section):
         }
 
     def setup(self, trials: range = range(1)) -> Setup:
-        """For a source or a feed that serves all sensors at once."""
-        return Setup(self.settings(), self.ids, np.array(trials))
+        """For a source or an algorithm that serves all sensors at once."""
+        return Setup(Settings(**self.settings()), self.ids, np.array(trials))
+
+    def round_step(self) -> RoundStep:
+        """The algorithm, tried out if it is a user's, with the size of its messages."""
+        with wrap_errors("The estimator or its source"):
+            return RoundStep(Settings(**self.settings(1)))
 
     def make_topology(self) -> Topology:
         settings, positions = self.resolved["topology"], None

@@ -5,6 +5,8 @@ from typing import Any
 import tomli_w
 
 from dremnet.coordinator.scenario.model import Scenario
+from dremnet.node.common.errors import InputError
+from dremnet.node.protocol.settings import PAIRS
 
 _LINE_WIDTH = 100
 
@@ -20,6 +22,12 @@ def scenario_toml(scenario: Scenario) -> str:
     return "\n".join(sections)
 
 
+def settings_toml(scenario: Scenario, sensor: int) -> str:
+    """What the coordinator sends to one sensor."""
+    settings = scenario.settings(sensor)
+    return _lines({key: value for key, value in settings.items() if value is not None})
+
+
 def _lines(table: dict[str, Any]) -> str:
     return "".join(f"{key} = {_value(value)}\n" for key, value in table.items() if value != {})
 
@@ -27,12 +35,20 @@ def _lines(table: dict[str, Any]) -> str:
 def _value(value: Any, *, inline: bool = False) -> str:
     # tomli_w would give each number of a matrix a line of its own.
     if isinstance(value, dict):
+        if not all(isinstance(key, str) for key in value):
+            value = {PAIRS: [list(pair) for pair in value.items()]}
         pairs = [f"{_key(key)} = {_value(item, inline=True)}" for key, item in value.items()]
         return f"{{ {', '.join(pairs)} }}"
     if not isinstance(value, list):
         if type(value) in (int, float):
             return repr(value)
-        return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+        try:
+            return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+        except (TypeError, ValueError):
+            raise InputError(
+                f"options: {value!r:.60} cannot be stored or sent to a sensor. Use what TOML has: "
+                "numbers, text, true and false, dates, lists and tables."
+            ) from None
     items = [_value(item, inline=True) for item in value]
     if inline or sum(map(len, items)) + 2 * len(items) < _LINE_WIDTH or type(value[0]) is float:
         return f"[{', '.join(items)}]"

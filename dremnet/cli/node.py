@@ -9,7 +9,8 @@ import click
 from dremnet.cli.options import PATH, from_environment, plugin_option
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.text import printable
-from dremnet.node.process.sensor import Sensor, SensorOptions
+from dremnet.node.process.options import SensorOptions
+from dremnet.node.process.sensor import Sensor
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
 from dremnet.node.transport.keys import exposure
 from dremnet.node.transport.reach import implied_bind
@@ -36,6 +37,13 @@ from dremnet.node.transport.sockets import require_protection
 )
 @click.option("--advertise", metavar="HOST[:PORT]", help="What peers should dial, behind NAT.")
 @click.option("--data", metavar="FILE", help="This sensor's data file, or - for a live pipe.")
+@click.option(
+    "--state",
+    type=PATH,
+    metavar="DIR",
+    help="Where a sensor with --data saves its state. [default: ~/.local/state/dremnet]",
+)
+@click.option("--no-state", is_flag=True, help="Save none, though a restart may then lose rows.")
 @plugin_option
 @click.option(
     "--wait",
@@ -53,6 +61,8 @@ def command(
     bind: str | None,
     advertise: str | None,
     data: str | None,
+    state: Path | None,
+    no_state: bool,
     wait: float,
 ) -> None:
     """Run one sensor. It gets its settings from the coordinator, and may be started first."""
@@ -60,6 +70,10 @@ def command(
     def say(text: str) -> None:
         with suppress(BrokenPipeError):
             click.echo(f"Sensor {sensor}: {text}")
+
+    def warn(text: str) -> None:
+        with suppress(BrokenPipeError):
+            click.echo(f"Warning: {printable(text)}", err=True)
 
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
     if math.isnan(wait):
@@ -72,13 +86,23 @@ def command(
     if own and not key:
         require_protection(resolve_flag(own, "--bind"), None, insecure)
     if key and (warning := exposure(key, sensor)):
-        click.echo(f"Warning: {printable(warning)}", err=True)
+        warn(warning)
     options = SensorOptions(
-        sensor, home, key, insecure, bind=own, advertise=told, data=data, wait=wait
+        sensor,
+        home,
+        key,
+        insecure,
+        bind=own,
+        advertise=told,
+        data=data,
+        saves_state=not no_state,
+        state=state,
+        wait=wait,
     )
     try:
         _on_stop(_interrupt_once)
-        finish = Sensor(options, say).run()
+        process = Sensor(options, say, warn)
+        finish = process.run()
         _on_stop(signal.SIG_IGN)
     except KeyboardInterrupt:
         say("Stopped.")
@@ -86,6 +110,8 @@ def command(
     if finish.status == "failed":
         raise RunError(f"The run failed after round {finish.last_round}. The coordinator says why.")
     say(f"The run ended after round {finish.last_round}: {finish.status}.")
+    if process.state_file:
+        say(f"Its state stays in {process.state_file}, in case the run is extended.")
 
 
 def _on_stop(handler: Callable[..., None] | signal.Handlers) -> None:

@@ -13,6 +13,7 @@ from rich.table import Table
 from dremnet.cli.terminal import console, say, warn
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.observer import list_some
+from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import DremnetError
@@ -38,7 +39,7 @@ def show_table(table: Table) -> None:
     say()
 
 
-def show_outcome(scenario: Scenario, summary: dict[str, Any], folder: Path) -> None:
+def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     estimates = np.array(list(summary["estimates"].values()))
     trials = summary.get("trials", 1)
     show_table(_estimates_table(scenario, estimates))
@@ -62,11 +63,15 @@ def show_outcome(scenario: Scenario, summary: dict[str, Any], folder: Path) -> N
     say(f"{summary['rounds']:,} rounds{speed}. Messages{' in trial 1' * (trials > 1)}: {counts}.")
     if summary["outages"]:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
+    unsaid = summary.get("caveats", [])
     if "sites" in summary and scenario.source.kind == "files":
         try:
             show_fit(read_fit(scenario, summary, folder))
+            unsaid = []
         except DremnetError as error:  # the run stands even if its numbers do not
             warn(str(error))
+    for caveat in unsaid:
+        warn(caveat)
     show_folder(folder)
 
 
@@ -97,7 +102,7 @@ def _number(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
-def _outage(outage: dict[str, Any]) -> str:
+def _outage(outage: Outage) -> str:
     what = (
         f"sensor {outage['node']}" if "node" in outage else "link {} → {}".format(*outage["link"])
     )

@@ -8,7 +8,7 @@ from dremnet.diagnosis.findings import LEAST_SQUARES, LOOK_FURTHER, Diagnosis, n
 from dremnet.diagnosis.network import Network
 from dremnet.diagnosis.signals import MIXING_KINDS, Signals, rank, undetermined
 from dremnet.node.common.arrays import Floats, Ints, Mask, per_sensor
-from dremnet.node.estimators.mixing import excitation
+from dremnet.node.estimators.drem.mixing import excitation
 
 _RECONNECT = "Link them to the others, or end the fault that cuts them off."
 

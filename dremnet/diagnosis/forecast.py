@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
-from dremnet.node.estimators.base import step_sizes
+from dremnet.node.estimators.settings import StepSize
 from dremnet.topologies import Graph
 
 _EXACT_ROUNDS = 100
@@ -33,7 +33,7 @@ class Diffusion:
 
     def squared_errors(self, step: Step) -> Floats:
         """Of the network mean, from round 0 on."""
-        kept = 1 - step_sizes(step, range(1, len(self.gains) + 1))[:, None] * self.gains
+        kept = 1 - StepSize(**step).at(range(1, len(self.gains) + 1))[:, None] * self.gains
         errors, sums = self.initial, [self.initial.sum(axis=0)]
         for graph, keep in zip(cycle(self.graphs), kept[..., None]):
             sent = keep * errors if self.adapts_first else errors

@@ -1,6 +1,7 @@
 """The survey of the regressors: what each sensor sees in the first trial."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
-from dremnet.node.estimators.extensions import make_extension
+from dremnet.node.estimators.drem.extensions import make_extension
+from dremnet.node.estimators.drem.settings import MixingSettings
+from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import SOURCES, Setup, make_source
 from dremnet.node.sources.pipe import is_live
@@ -89,8 +92,14 @@ def survey_signals(
 
     settings = scenario.settings()
     settings["source"]["regressor_noise_variance"] = 0.0
-    setup = Setup(settings, scenario.ids, np.arange(1))
-    measuring, extension = make_source(setup, paths), make_extension(settings["estimator"], d)
+    setup = Setup(Settings(**settings), scenario.ids, np.arange(1))
+    measuring, extension = (
+        make_source(setup, paths),
+        make_extension(
+            MixingSettings.read(settings["estimator"]) if mixes else MixingSettings(), d
+        ),
+    )
+    memory: Any = extension.first_memory()
     factors, counts, normalised = np.zeros((n, d + 1, d + 1)), np.zeros(n), np.zeros((n, d, d))
     power, log_delta, solutions = [], [np.zeros((0, n))], [np.zeros((0, n, d))]
     step = max(block_rounds(setup), -(-d // batch))
@@ -105,7 +114,7 @@ def survey_signals(
         if scenario.estimator.kind == "nlms":
             normalised += np.einsum("ks,ksi,ksj->sij", 1 / (1 + power[-1]), phi, phi)
         if mixes:
-            mixed = extension.mix(measured)
+            memory, mixed = extension.mix(memory, measured)
             log_delta.append(np.where(measured.present, mixed.log_size, -np.inf)[..., 0])
             solutions.append(mixed.solution[:, :, 0])
         if measuring.ended:

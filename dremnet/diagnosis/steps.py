@@ -4,7 +4,7 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import Diagnosis
-from dremnet.node.estimators.base import step_sizes
+from dremnet.node.estimators.settings import StepSize
 
 _VANISH = "Use a step that falls as 1/k, such as --set 'estimator.step={gain=20, offset=20}'."
 
@@ -57,4 +57,4 @@ def check_steps(diagnosis: Diagnosis, scenario: Scenario) -> None:
 
 
 def first_step(scenario: Scenario) -> float:
-    return float(step_sizes(scenario.resolved["estimator"]["step"], range(1, 2))[0])
+    return float(StepSize(**scenario.resolved["estimator"]["step"]).at(range(1, 2))[0])

@@ -54,7 +54,8 @@ def run_batch(
             (plan,) = planner.plan(range(k, k + 1), ledger.up_since(state_reset), down, state_reset)
             engine.step(plan)
             entry = ledger.enter(plan, time.perf_counter() - began)
-            stop_rule.observe(k, engine.estimates[:, 0], down, engine.feed.source.ended)
+            if stop_rule.is_open_ended:
+                stop_rule.observe(plan, engine.estimates[:, 0], engine.inputs.source.ended)
             if not carry_on(k):
                 stop_rule.last_round = k
             recorded = k % scenario.record_every == 0 or k == stop_rule.last_round

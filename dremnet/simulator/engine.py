@@ -1,5 +1,8 @@
 """Does a round for all sensors and trials at once, with the code that sensor processes run."""
 
+from collections.abc import Collection
+from operator import itemgetter
+
 import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
@@ -7,10 +10,12 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
-from dremnet.node.estimators import make_estimator
+from dremnet.node.estimators import Step
+from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.rounds.inputs import Inputs
-from dremnet.node.rounds.machine import divergence
-from dremnet.node.sources.files import require_rereadable
+from dremnet.node.rounds.round_step import RoundStep
+from dremnet.node.sources.files import require_rereadable, tally_file
+from dremnet.simulator.exchange import Exchange, in_order
 
 
 def data_files(scenario: Scenario) -> list[str]:
@@ -27,52 +32,65 @@ def data_files(scenario: Scenario) -> list[str]:
 
 class Engine:
     def __init__(self, scenario: Scenario, trials: range = range(1)) -> None:
-        setup = scenario.setup(trials)
-        require_rereadable(data_files(scenario))
-        self.feed = Inputs(setup, data_files(scenario))
-        self._estimator = make_estimator(setup.settings)
+        self._setup = setup = scenario.setup(trials)
+        self._paths = data_files(scenario)
+        require_rereadable(self._paths)
+        self.inputs = Inputs(setup, self._paths)
+        self._rule = RoundStep(setup.settings)
+        self._batch = scenario.sensors, len(trials)
         initial = np.repeat(scenario.initial_estimates()[:, None], len(trials), axis=1)
-        self._state = self._estimator.start(initial)
-        self._longest_delay = scenario.longest_delay
-        self._sent: Floats | None = None  # recent rounds' messages, in a ring
+        self._state, self._round = self._rule.start(initial), 0
+        self._estimates: Floats | None = None
+        # Recent rounds' messages in a ring, for links with a scripted delay
+        ring = (scenario.longest_delay + 1, *self._batch, self._rule.layout.floats)
+        self._recent = np.zeros(ring) if scenario.longest_delay else None
 
     @property
     def estimates(self) -> Floats:
-        """Shaped [sensor, trial, d]."""
-        return self._estimator.estimate(self._state)
+        """Shaped [sensor, trial, d]. They are worked out only when they are asked for."""
+        if self._estimates is None:
+            self._estimates = self._rule.estimate(self._state, self._round)
+        return self._estimates
 
     def step(self, plan: RoundPlan) -> None:
-        estimator, state, k = self._estimator, self._state, plan.round
-        self.feed.release(k)
-        terms = self.feed.terms(k)
+        rule, before, k = self._rule, self._state, plan.round
+        self.inputs.release(k)
+        block, out_degree = self.inputs.block(k), plan.out_degrees()[:, None, None]
         if plan.state_reset:
-            state_reset = [sensor - 1 for sensor in plan.state_reset]
-            state[state_reset] = estimator.start(estimator.estimate(state[state_reset]))
-        combined = self._exchange(estimator.send(state, terms), plan)
-        self._state = estimator.update(state, combined, terms)
-        if plan.down:
-            self._state = np.where(plan.is_down()[:, None, None], state, self._state)
-        if not np.isfinite(self._state).all():
-            raise divergence(k)
+            before = self._where(plan.state_reset, rule.reset(before, k - 1), before)
+        step = Step(block, k, (), out_degree, self._backlog(plan))
+        state, messages = rule.send(before, step, self._batch)
+        if self._recent is not None:
+            self._recent[k % len(self._recent)] = messages
+        exchange = Exchange(rule.layout, plan, messages, self._recent)
+        if rule.algorithm.reduces_inbox:
+            state = rule.update(state, step, exchange)
+        else:
+            groups, parts = [], []
+            for group, inbox in exchange.groups():
+                theirs = map_fields(itemgetter(group), state)
+                groups.append(group)
+                parts.append(
+                    rule.update(theirs, Step(block, k, (group,), out_degree[group]), inbox)
+                )
+            state = map_fields(lambda *each: in_order([*zip(groups, each, strict=True)]), *parts)
+        self._state = self._where(plan.down, before, state) if plan.down else state
+        self._round, self._estimates = k, None
 
-    def _exchange(self, messages: Floats, plan: RoundPlan) -> Floats:
-        graph, link_faults = plan.graph, plan.link_faults
-        weights = plan.weights()[..., None]
-        ring = self._longest_delay + 1
-        if self._longest_delay:
-            if self._sent is None:
-                self._sent = np.zeros((ring, *messages.shape))
-            self._sent[plan.round % ring] = messages
-        combined = np.empty_like(messages)
-        # Receivers with equally many neighbours form a dense block, so the work follows the links.
-        for receivers, slots in graph.by_in_degree:
-            senders = graph.senders[slots]
-            if link_faults and self._sent is not None:
-                composed = (plan.round - link_faults.ages[slots]) % ring
-                inbox = self._sent[composed, senders[..., None], np.arange(messages.shape[1])]
-            else:
-                inbox = messages[senders]
-            if link_faults:
-                inbox[link_faults.lost[slots]] = 0
-            combined[receivers] = self._estimator.combine(weights[slots], inbox)
-        return combined
+    def _backlog(self, plan: RoundPlan) -> Floats | None:
+        if not plan.backlog:
+            return None
+        width = self._setup.settings.dimension + 1
+        rows = np.zeros((*self._batch, width, width))
+        for sensor, first in plan.backlog.items():
+            path, span = self._paths[sensor - 1], range(first, plan.round)
+            rows[sensor - 1] = tally_file(self._setup.settings, path, [span]).factor
+        return rows
+
+    def _where(self, sensors: Collection[int], theirs: Fields, others: Fields) -> Fields:
+        chosen = np.isin(self._setup.sensors, list(sensors))
+
+        def pick(their: Floats, other: Floats) -> Floats:
+            return np.where(chosen.reshape(-1, *[1] * (their.ndim - 1)), their, other)
+
+        return map_fields(pick, theirs, others)

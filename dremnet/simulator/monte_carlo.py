@@ -10,7 +10,6 @@ from itertools import islice
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.estimators import make_estimator
 from dremnet.simulator.batch import Totals, run_batch, run_batch_elsewhere
 from dremnet.simulator.workers import Workers
 from dremnet.workflows.plugins import plugin_files
@@ -82,7 +81,7 @@ def _elsewhere(
 
 def _batch_size(scenario: Scenario) -> int:
     slots = len(scenario.make_topology().graph(1).senders)
-    width = make_estimator(scenario.settings()).floats_per_message
+    width = scenario.round_step().layout.floats
     floats = slots * width + scenario.sensors * (
         scenario.dimension**2 + scenario.longest_delay * width
     )

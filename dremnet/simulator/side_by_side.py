@@ -9,7 +9,7 @@ import numpy as np
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record.observer import Observer
 from dremnet.node.common.errors import DivergenceError, RunError
-from dremnet.node.rounds.machine import divergence
+from dremnet.node.rounds.round_step import divergence
 from dremnet.results import Run
 from dremnet.simulator.simulation import simulate_scenario
 from dremnet.simulator.workers import Workers

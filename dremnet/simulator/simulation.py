@@ -78,7 +78,7 @@ def _simulate(
     summary = summarise(scenario, status, totals.ledger, means[-1], curves, more)
     folder = recorder.folder if recorder else None
     events = _crash_events(totals.ledger)
-    run = Run(scenario, dict(summary), totals.rounds, means, **curves, events=events, folder=folder)
+    run = Run(scenario, summary, totals.rounds, means, **curves, events=events, folder=folder)
     if recorder:
         _record(recorder, run, totals)
     return run, summary

@@ -2,14 +2,14 @@
 
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 from dremnet.coordinator.process.server import LocalSensors, ServerOptions, coordinate
 from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError
 from dremnet.node.sources.pipe import is_live
-from dremnet.node.sources.rows import open_rows
+from dremnet.node.sources.rows import RowReader
 from dremnet.simulator.engine import data_files
 from dremnet.workflows.plugins import plugin_files
 
@@ -20,12 +20,14 @@ def run_locally(
     observer: Observer,
     overwrite: bool = False,
     keys: Path | None = None,
-) -> dict[str, Any]:
-    """Return the summary of a completed run."""
+    restarts: bool = False,
+) -> Summary:
+    """Return the summary of a completed run. With `restarts`, a sensor that dies is replaced."""
     require_readable_data(scenario)
     if keys and not keys.is_dir():
         raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
-    local = LocalSensors(data_files(scenario), plugin_files(scenario))
+    scenario.round_step()  # a faulty algorithm is found before any process starts
+    local = LocalSensors(data_files(scenario), plugin_files(scenario), restarts)
     options = ServerOptions(folder, key=keys and keys.absolute(), overwrite=overwrite, local=local)
     return coordinate(scenario, options, observer)
 
@@ -35,6 +37,6 @@ def require_readable_data(scenario: Scenario) -> None:
     for path in data_files(scenario):
         if is_live(path):
             continue  # a look would use up its first rows
-        with closing(open_rows(path, scenario.resolved["source"])) as rows:
-            if next(rows, ()) == ():
+        with closing(RowReader(path, scenario.resolved["source"])) as rows:
+            if not len(rows.take(1)):
                 raise InputError(f"{path} has no data rows.")

@@ -8,9 +8,10 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.overrides import parse_value, plain
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.plugins import find_kind
+from dremnet.node.common.plugins import find_kind, is_built_in
 from dremnet.node.estimators import ESTIMATORS
 
 MAX_VARIANTS = 1000
@@ -46,7 +47,7 @@ def make_variants(
     names: Sequence[str | None] = estimators or ([None] if values else list(NAMED))
     if len(names) * math.prod(map(len, values.values())) > MAX_VARIANTS:
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
-    variants = []
+    variants, warnings = [], list[str]()
     for name, *chosen in product(names, *values.values()):
         changes = dict(zip(values, chosen, strict=True))
         parts = [f"{key}={_show(value)}" for key, value in changes.items()]
@@ -54,9 +55,11 @@ def make_variants(
         if name:
             changes = _switch_to(name, scenario, shared or {}) | changes
         try:
-            variants.append(Variant(label, load_scenario(scenario, changes, warn)))
+            variants.append(Variant(label, load_scenario(scenario, changes, warnings.append)))
         except InputError as error:
             raise InputError(f"With {label}: {error}") from error
+    for warning in dict.fromkeys(warnings):
+        warn(warning)
     label, count = Counter(variant.label for variant in variants).most_common(1)[0]
     if count > 1:
         raise InputError(f"'{label}' is listed twice.")
@@ -86,15 +89,22 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
     """A step size or μ that suits one estimator can ruin another, so strangers get defaults."""
     find_kind(dict.fromkeys([*NAMED, *ESTIMATORS]), "estimator", name)
     wanted, own = NAMED.get(name, {"kind": name}), scenario.estimator
-    related = _family(wanted["kind"], wanted.get("extension")) == _family(own.kind, own.extension)
-    table = own.model_dump(include=None if related else {"initial"}, exclude_none=True)
+    stranger = EstimatorSection(kind=wanted["kind"], extension=wanted.get("extension", "window"))
+    related = _family(stranger) == _family(own)
+    table = {
+        key: value
+        for key, value in own.model_dump(exclude_none=True).items()
+        if key == "initial" or (related and stranger.settings.uses(key))
+    }
     defining = {f"estimator.{key}": value for key, value in wanted.items()}
     kept = {key: value for key, value in shared.items() if key not in defining}
     return {"estimator": table} | kept | defining
 
 
-def _family(kind: str, extension: str | None) -> str | None:
-    return extension if kind in ("drem", "local-pe") else kind
+def _family(estimator: EstimatorSection) -> str:
+    """Estimators that mix share their tuning if they have the same extension."""
+    mixes = is_built_in(ESTIMATORS[estimator.kind]) and estimator.settings.uses("extension")
+    return estimator.extension if mixes else estimator.kind
 
 
 def _as_list(key: str, choices: Any) -> list[Any]:

@@ -3,15 +3,21 @@
 from typing import Any
 
 from dremnet.node.common.plugins import find_kind
-from dremnet.node.estimators import baselines as baselines
-from dremnet.node.estimators import drem as drem
 from dremnet.node.estimators import least_squares as least_squares
-from dremnet.node.estimators.base import ESTIMATORS, Estimator
+from dremnet.node.estimators import lms as lms
+from dremnet.node.estimators import pooled as pooled
+from dremnet.node.estimators.algorithm import ESTIMATORS, Algorithm
+from dremnet.node.estimators.drem import local_pe as local_pe
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.simple import Estimator, EstimatorAlgorithm
+from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.settings import Settings
 
-__all__ = ["ESTIMATORS", "Estimator", "make_estimator"]
+__all__ = ["ESTIMATORS", "Algorithm", "Estimator", "Inbox", "Step", "make_algorithm"]
 
 
-def make_estimator(settings: dict[str, Any]) -> Estimator:
-    """The estimator that a scenario's sensor settings ask for."""
-    chosen = find_kind(ESTIMATORS, "estimator", settings["estimator"]["kind"])
-    return chosen(settings["estimator"], settings["dimension"])
+def make_algorithm(settings: Settings) -> Algorithm[Any, Any]:
+    chosen = find_kind(ESTIMATORS, "estimator", settings.estimator["kind"])
+    if issubclass(chosen, Estimator):
+        return EstimatorAlgorithm(settings, chosen)
+    return chosen(settings)

@@ -1,74 +1,119 @@
 """Distributed least squares in square-root form, after Xie, Zhang and Guo."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
-from dremnet.node.estimators.base import Estimator
+from dremnet.node.estimators import factors
+from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.settings import EstimatorSettings, Order
+from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
 
-_RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
+
+@dataclass(frozen=True)
+class LeastSquaresSettings(EstimatorSettings):
+    order: Order = "atc"
+    forgetting: float = 1.0
+
+    def advice(self, key: str) -> str | None:
+        if key in ("step", "mu"):
+            return "It has no step size. To follow a θ that drifts, set estimator.forgetting."
+        return None
 
 
-class LeastSquares(Estimator, kind="least-squares"):
+class State(NamedTuple):
+    theta: Floats
+    factor: Floats  # [R z], as its upper triangle
+
+
+class Message(NamedTuple):
+    factor: Floats
+
+
+class Inputs(NamedTuple):
+    rows: Floats  # [φ' y], or the triangular factor of several
+
+
+class LeastSquares(Algorithm[State, Message], kind="least-squares"):
     """Add [φ' y] to the local information, and average the information with the neighbours'.
 
-    The information is a triangular factor [R z] with R'R = Σφφ' and R'z = Σφy, and the estimate
-    solves Rθ = z. It converges if the sensors' regressors together have full rank; no single
-    sensor's need to. The state is the estimate followed by the factor's upper triangle.
+    The information is a triangular factor [R z], and the estimate solves Rθ = z. It converges if
+    the sensors' regressors together have full rank; no single sensor's need to.
     """
 
-    def __init__(self, settings: dict[str, Any], dimension: int) -> None:
-        super().__init__(settings, dimension)
-        self._rows, self._columns = np.triu_indices(dimension, m=dimension + 1)
-        self._retained = np.sqrt(settings["forgetting"])
-        self.floats_per_message = len(self._rows)
+    settings: LeastSquaresSettings
+    settings_type = LeastSquaresSettings
+    reduces_inbox = takes_several_rows = True
 
-    def start(self, estimate: Floats) -> Floats:
-        no_information = np.zeros((*estimate.shape[:-1], self.floats_per_message))
-        return np.concatenate([estimate, no_information], axis=-1)
+    def __init__(self, scenario: Settings) -> None:
+        super().__init__(scenario)
+        self._triangle = factors.Triangle(self.dimension, self.dimension + 1)
+        self.takes_backlog = self.settings.forgetting == 1  # or old rows would count as new
 
-    def estimate(self, state: Floats) -> Floats:
-        return state[..., : self.dimension]
+    def prepare(self, memory: None, rounds: range, measured: Measurements) -> tuple[None, Inputs]:
+        rows = factors.rows_by_round(rounds, measured)
+        return None, Inputs(rows if rows.shape[-2] == 1 else triangular_factor(rows))
 
-    def prepare(self, rounds: range, measured: Measurements) -> Floats:
-        phi = np.broadcast_to(measured.phi, (*measured.y.shape, self.dimension))
-        rows = np.concatenate([phi, measured.y[..., None]], axis=-1)
-        batches = np.moveaxis(rows.reshape(len(rounds), -1, *rows.shape[1:]), 1, -2)
-        return batches if batches.shape[-2] == 1 else triangular_factor(batches)
+    def start(self, theta: Floats) -> State:
+        return State(theta, np.zeros((*theta.shape[:-1], self._triangle.size)))
 
-    def advance(self, state: Floats, terms: Floats) -> Floats:
+    def send(self, state: State, step: Step) -> tuple[State, Message]:
+        if self.settings.order == "atc":
+            return state, Message(self._adapt(state.factor, step))
+        return state, Message(state.factor)
+
+    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+        factor = inbox.reduce(self._combine)
+        if self.settings.order == "cta":
+            factor = self._adapt(factor, step)
+        return State(self._solve(self._triangle.unpack(factor), state.theta), factor)
+
+    def estimate(self, state: State) -> Floats:
+        return state.theta
+
+    def diagnostics(self, state: State) -> Diagnostics:
+        return factors.precision(self._triangle.unpack(state.factor)[:, :-1])
+
+    def audit(self, state: State, own_rows: Floats) -> Diagnostics:
+        """This site's terms of two sums that show whether each row counts exactly once.
+
+        If so, the corrections of all sites add up to 0, and their leverages to d.
+        """
+        r, scale = factors.scale_columns(self._triangle.unpack(state.factor)[:, :-1])
+        if not (self.takes_backlog and factors.has_full_rank(r)):
+            return {}
+        # The sensor holds the mean of the n sites' information, so X'X = n R'R.
+        whitened = np.linalg.solve(r.T, (own_rows[:, :-1] / scale).T)
+        residuals = own_rows @ np.append(-state.theta, 1)
+        correction = np.linalg.solve(r, whitened @ residuals) / scale / self.sensors
+        leverage = float(np.square(whitened).sum()) / self.sensors
+        return {"correction": correction.tolist(), "leverage": [leverage]}
+
+    def _adapt(self, factor: Floats, step: Step) -> Floats:
+        rows = step.inputs.rows
+        if step.backlog is not None:
+            rows = np.concatenate([step.backlog, rows], axis=-2)
         # A round without data forgets nothing, or a long silence would erase everything.
-        retained = np.where(terms.any(axis=(-2, -1), keepdims=True), self._retained, 1)
-        return self._triangulate(np.concatenate([retained * self._unpack(state), terms], axis=-2))
+        kept = np.where(rows.any(axis=(-2, -1), keepdims=True), self.settings.forgetting**0.5, 1)
+        # R'R ← λR'R + φφ', by QR of √λ [R z] stacked on [φ' y]
+        stacked = np.concatenate([kept * self._triangle.unpack(factor), rows], axis=-2)
+        return self._triangle.pack(triangular_factor(stacked))
 
-    def send(self, state: Floats, terms: Floats) -> Floats:
-        return super().send(state[..., self.dimension :], terms)
-
-    def combine(self, weights: Floats, messages: Floats) -> Floats:
-        # R'R = Σ_j a_ij R_j'R_j, by QR of the stacked √a_ij [R_j z_j]
-        factors = np.moveaxis(self._unpack(np.sqrt(weights) * messages), 0, -3)
-        return self._triangulate(factors.reshape(*factors.shape[:-3], -1, self.dimension + 1))
-
-    def update(self, state: Floats, combined: Floats, terms: Floats) -> Floats:
-        information = super().update(state, combined, terms)
-        estimate = self._solve(self._unpack(information), self.estimate(state))
-        return np.concatenate([estimate, information], axis=-1)
-
-    def facts(self, state: Floats) -> dict[str, list[float]]:
-        scaled, scale = _scale_columns(self._unpack(state[self.dimension :])[:, :-1])
-        _, sigma, vt = np.linalg.svd(scaled)
-        sigma = np.maximum(sigma, 1e-30)
-        return {
-            "unit_errors": (np.linalg.norm(vt.T / sigma, axis=1) / scale).tolist(),  # √diag (R'R)⁻¹
-            "condition": [max(sigma[0], 1.0) / float(sigma[-1])],
-            "weakest_direction": vt[-1].tolist(),
-        }
+    def _combine(self, inbox: Inbox[Message]) -> Floats:
+        # R'R ← Σ_j a_ij R_j'R_j, by QR of the stacked √a_ij [R_j z_j]
+        weighted = self._triangle.unpack(np.sqrt(inbox.weights) * inbox.messages.factor)
+        stacked = np.moveaxis(weighted, 0, -3)
+        stacked = stacked.reshape(*stacked.shape[:-3], -1, self.dimension + 1)
+        return self._triangle.pack(triangular_factor(stacked))
 
     def _solve(self, factor: Floats, previous: Floats) -> Floats:
-        (r, scale), z = _scale_columns(factor[..., :-1]), factor[..., -1:]
-        full_rank = np.abs(np.diagonal(r, axis1=-2, axis2=-1)).min(axis=-1) > _RANK_TOLERANCE
+        (r, scale), z = factors.scale_columns(factor[..., :-1]), factor[..., -1:]
+        full_rank = factors.has_full_rank(r)
         if full_rank.all():
             return np.linalg.solve(r, z)[..., 0] / scale
         theta = (previous * scale)[..., None]
@@ -76,19 +121,5 @@ class LeastSquares(Estimator, kind="least-squares"):
         # Directions that no measurement has reached yet keep their previous estimate.
         short = ~full_rank & np.isfinite(r).all(axis=(-2, -1))
         residual = z[short] - r[short] @ theta[short]
-        theta[short] += np.linalg.pinv(r[short], rcond=_RANK_TOLERANCE) @ residual
+        theta[short] += np.linalg.pinv(r[short], rcond=factors.RANK_TOLERANCE) @ residual
         return theta[..., 0] / scale
-
-    def _unpack(self, packed: Floats) -> Floats:
-        factor = np.zeros((*packed.shape[:-1], self.dimension, self.dimension + 1))
-        factor[..., self._rows, self._columns] = packed
-        return factor
-
-    def _triangulate(self, stacked: Floats) -> Floats:
-        return triangular_factor(stacked)[..., self._rows, self._columns]
-
-
-def _scale_columns(r: Floats) -> tuple[Floats, Floats]:
-    """Divide each column by a power of two near its size, so that units do not decide the rank."""
-    scale = np.ldexp(1.0, np.frexp(np.abs(r).max(axis=-2))[1])
-    return r / scale[..., None, :], scale

@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dremnet.node.common.errors import DremnetError, RunError
-from dremnet.node.process.sensor import Sensor, SensorOptions
+from dremnet.node.process.options import SensorOptions
+from dremnet.node.process.sensor import Sensor
 from dremnet.node.transport.addresses import Endpoint
 
 _REQUESTS = 0
@@ -95,7 +96,7 @@ class ForkServer:
                 wait=request["wait"],
                 shares_errors=True,
             )
-            Sensor(options, say=lambda _: None).run()
+            Sensor(options, say=lambda _: None, warn=lambda _: None).run()
             code = 0
         except DremnetError as error:
             self._fail(request, error)

@@ -1,25 +1,25 @@
 """A sensor process's life: join, do rounds, join again if need be, and leave."""
 
 import os
-import time
+import threading
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.errors import DremnetError, InputError, RunError
+from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.common.text import printable
-from dremnet.node.estimators import make_estimator
+from dremnet.node.process.backoff import Backoff
+from dremnet.node.process.options import SensorOptions as SensorOptions
 from dremnet.node.process.session import Session
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
-from dremnet.node.rounds.inputs import Inputs
-from dremnet.node.rounds.machine import Rounds
-from dremnet.node.sources import Setup
-from dremnet.node.sources.files import STANDARD_INPUT
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.feed_intake import RowQueue
+from dremnet.node.rounds.site import Data, Site
+from dremnet.node.rounds.state_folder import StateFolder
+from dremnet.node.sources.pipe import STANDARD_INPUT, is_live, read_feed
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 from dremnet.node.transport.peers import Peers
@@ -31,49 +31,40 @@ from dremnet.node.transport.reach import (
     find_route,
 )
 from dremnet.node.transport.sockets import Authenticator, new_context, require_protection
-from dremnet.node.transport.uplink import HungUpError, Uplink
+from dremnet.node.transport.uplink import Uplink
 
 _KNOCK_SECONDS = 5.0
 _GREETING_SECONDS = 30.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
-_REMINDER_SECONDS = 10.0
 _STARTING_SECONDS = 3.0  # a coordinator that was started along with this sensor needs a moment
-_HANG_UPS_THAT_MEAN_NO = 3
-_ROUND_SETTINGS = ("rounds", "lookahead")  # a resumed run may change these
-
-
-@dataclass(frozen=True)
-class SensorOptions:
-    """All that the operator decides. The coordinator can add no file and no code to it."""
-
-    sensor: int
-    coordinator: Endpoint
-    key: Path | None = None
-    insecure: bool = False
-    bind: Endpoint | None = None
-    advertise: Endpoint | None = None
-    data: str | None = None
-    plugins: tuple[str, ...] = ()
-    wait: float = 120.0
-    shares_errors: bool = False  # an error may quote the data, so by default it stays here
+Say = Callable[[str], None]
 
 
 class Sensor:
-    def __init__(self, options: SensorOptions, say: Callable[[str], None]) -> None:
+    def __init__(self, options: SensorOptions, say: Say, warn: Say) -> None:
         self._options, self._say = options, say
         self._key = read_key(options.key, options.sensor) if options.key else None
-        if options.data not in (None, STANDARD_INPUT) and not Path(options.data).exists():
-            raise InputError(f"--data {options.data}: no such file.")
+        path = options.data
+        if path and path != STANDARD_INPUT and not Path(path).exists():
+            raise InputError(f"--data {path}: no such file.")
         load_plugins(options.plugins)
+        self._data = Data(
+            path,
+            self._start_feed if path and is_live(path) else None,
+            StateFolder(options.state, warn) if path and options.saves_state else None,
+        )
         self._incarnation = int.from_bytes(os.urandom(7))
-        self._settings: dict[str, Any] | None = None
+        self._context = new_context()
+        self._authenticator = Authenticator(self._context) if self._key else None
+        self._site: Site | None = None
         self._peers: Peers | None = None
-        self._feed: Inputs
+        self._backoff: Backoff | None = None
+
+    @property
+    def state_file(self) -> Path | None:
+        return self._site.state_file if self._site else None
 
     def run(self) -> Finish:
         """Take part until the run ends. KeyboardInterrupt makes it leave politely."""
-        self._context = new_context()
-        self._authenticator = Authenticator(self._context) if self._key else None
         try:
             with np.errstate(all="ignore"):  # overflow is found in the results, and reported once
                 return self._keep_joining()
@@ -84,14 +75,13 @@ class Sensor:
 
     def _keep_joining(self) -> Finish:
         options = self._options
-        self._backoff: Backoff | None = None
         while True:
             try:
                 route = find_route(options.coordinator, min(_KNOCK_SECONDS, options.wait))
                 with closing(Uplink(self._context, route, self._key)) as uplink:
                     return self._take_part(route, uplink)
             except UnreachableError as error:
-                silence = 0 if self._settings else _STARTING_SECONDS
+                silence = 0 if self._site else _STARTING_SECONDS
                 self._backoff = self._backoff or Backoff(options, self._say, silence)
                 self._backoff.wait(error, keyed=self._key is not None)
 
@@ -101,15 +91,17 @@ class Sensor:
         welcome = uplink.greet(options.sensor, self._incarnation, os.getpid(), patience)
         self._backoff = None
         try:
-            peers, address = self._listen(route, welcome)
+            with wrap_errors("Reading the coordinator's settings"):
+                settings = Settings.from_toml(welcome.settings)
+            peers, address = self._listen(route, welcome, settings)
             with wrap_errors("The estimator or its source", but=UnreachableError):
-                self._configure(welcome.settings)
-                state_reset = self._rounds.restore(welcome, peers.post)
-                uplink.send(Ready(*address, state_reset, self._feed.source.live))
+                site = self._join(welcome, settings)
+                uplink.send(Ready(*address, site.is_reset, site.intake.live))
                 where = address if address.host else peers.endpoint
                 self._say(f"Joined {options.coordinator}; peers reach this sensor at {where}.")
-                finish = Session(self._rounds, uplink, peers, welcome.deadline).serve()
-                facts = self._rounds.facts(finish.last_round)
+                finish = Session(site, welcome, uplink, peers).serve()
+                missed = [range(first, last + 1) for first, last in finish.missed]
+                diagnostics = site.diagnostics(finish.last_round, missed)
         except KeyboardInterrupt:
             uplink.say_last(Leaving("stopped by its operator", 0))
             raise
@@ -118,10 +110,12 @@ class Sensor:
             reason = "it cannot go on; its own output says why" if private else str(error)
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
-        uplink.say_last(Farewell({name: tuple(values) for name, values in facts.items()}))
+        uplink.say_last(
+            Farewell({name: tuple(map(float, values)) for name, values in diagnostics.items()})
+        )
         return finish._replace(status=printable(finish.status, 20))
 
-    def _listen(self, route: Route, welcome: Welcome) -> tuple[Peers, Endpoint]:
+    def _listen(self, route: Route, welcome: Welcome, settings: Settings) -> tuple[Peers, Endpoint]:
         options = self._options
         bind = choose_bind(route, options.bind, welcome.wildcard)
         require_protection(bind, self._key, options.insecure)
@@ -129,51 +123,24 @@ class Sensor:
             self._authenticator.allow(welcome.public_keys)
         if self._peers:
             self._peers.close()
-        self._peers = Peers(self._context, bind, self._key, welcome, route.coordinator.host)
+        home = route.coordinator.host
+        self._peers = Peers(self._context, bind, self._key, welcome, settings, home)
         return self._peers, choose_advertised(route, self._peers.endpoint, options.advertise)
 
-    def _configure(self, settings: dict[str, Any]) -> None:
+    def _join(self, welcome: Welcome, settings: Settings) -> Site:
         """Keep what has been learnt, unless this is another scenario."""
-        if self._settings is not None:
-            self._settings.update({name: settings[name] for name in _ROUND_SETTINGS})
-        if settings == self._settings:
-            return
-        options = self._options
-        if self._settings is not None and self._feed.source.live:
+        if self._site and self._site.is_for(welcome):
+            self._site.rejoin(welcome, settings)
+            return self._site
+        if self._site and self._site.intake.live:
             raise InputError("The coordinator now runs another scenario. Start this sensor again.")
-        setup = Setup(settings, sensors=np.array([options.sensor]), trials=np.array([0]))
-        self._feed = Inputs(setup, [options.data] if options.data else [])
-        self._rounds = Rounds(options.sensor, make_estimator(settings), self._feed)
-        self._settings = settings
+        if self._site:
+            self._site.close()
+        self._site = Site(self._options.sensor, self._data, welcome, settings)
+        return self._site
 
-
-class Backoff:
-    """A stretch of time without the coordinator: says why, paces retries, and ends in time."""
-
-    def __init__(self, options: SensorOptions, say: Callable[[str], None], silence: float) -> None:
-        self._options, self._say, self._silence = options, say, silence
-        self._began = self._said_at = time.monotonic()
-        self._reason = ""
-        self._pause = _FIRST_PAUSE
-        self._hang_ups = 0
-
-    def wait(self, error: UnreachableError, keyed: bool) -> None:
-        self._hang_ups = self._hang_ups + 1 if isinstance(error, HungUpError) else 0
-        if keyed and self._hang_ups >= _HANG_UPS_THAT_MEAN_NO:
-            raise InputError(
-                "Key rejected: this key and the coordinator's are from different sets. "
-                "Use files from one run of `dremnet keys`."
-            )
-        now, where = time.monotonic(), self._options.coordinator
-        left = self._began + self._options.wait - now
-        if left <= 0:
-            raise RunError(
-                f"Gave up on the coordinator at {where} after {self._options.wait:g} s: {error}. "
-                "--wait sets this limit."
-            )
-        is_news = str(error) != self._reason or now > self._said_at + _REMINDER_SECONDS
-        if is_news and now >= self._began + self._silence:
-            self._reason, self._said_at = str(error), now
-            self._say(f"Waiting for the coordinator at {where}: {error}. {left:.0f} s left.")
-        time.sleep(min(self._pause, left))
-        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+    def _start_feed(self, settings: Settings, queue: RowQueue, state_is_lost: bool) -> None:
+        """In a thread, so that a silent feed never holds up a round."""
+        assert self._options.data
+        batches = read_feed(self._options.data, settings.source, queue.bookmark)
+        threading.Thread(target=queue.fill, args=(batches,), daemon=True).start()

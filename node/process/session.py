@@ -5,9 +5,10 @@ import time
 import zmq
 
 from dremnet.node.protocol.codec import decode
-from dremnet.node.protocol.messages import Finish, Heard, Probe, Rejoin, Tick
+from dremnet.node.protocol.messages import Finish, Rejoin, Welcome
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.rounds.machine import Rounds
+from dremnet.node.rounds.site import Site
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import UnreachableError
 from dremnet.node.transport.uplink import Uplink
@@ -19,10 +20,12 @@ _NOBLOCK = int(zmq.NOBLOCK)
 
 
 class Session:
-    def __init__(self, rounds: Rounds, uplink: Uplink, peers: Peers, deadline: float) -> None:
-        self._rounds, self._uplink, self._peers = rounds, uplink, peers
-        self._mailbox = rounds.mailbox
-        self._silence = max(_SILENT_DEADLINES * deadline, _SHORTEST_SILENCE)
+    def __init__(self, site: Site, welcome: Welcome, uplink: Uplink, peers: Peers) -> None:
+        self._uplink, self._peers = uplink, peers
+        self.tell, self.dial, self.post = uplink.send, peers.start_tick, peers.post
+        self._rounds = Rounds(site, welcome, self)
+        self._mailbox = self._rounds.mailbox
+        self._silence = max(_SILENT_DEADLINES * welcome.deadline, _SHORTEST_SILENCE)
         self._poller = zmq.Poller()
         for socket in (uplink.socket, uplink.endings, peers.inbox):
             self._poller.register(socket, zmq.POLLIN)
@@ -42,6 +45,15 @@ class Session:
                 self._mailbox.malformed += 1
                 step = self._hear_anyone
 
+    def collect(self) -> None:
+        for _ in range(self._peers.inbox.getsockopt(zmq.RCVHWM)):  # type: ignore[arg-type]
+            try:
+                self._mailbox.put(self._peers.receive(_NOBLOCK))
+            except zmq.Again:
+                break
+            except MalformedError:
+                self._mailbox.malformed += 1
+
     def _follow_ticks(self) -> Finish:
         """Wait on the one socket that is due, which costs far less than polling all three."""
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self._peers, self._uplink
@@ -52,16 +64,16 @@ class Session:
             if not rounds.to_do:
                 if finish := self._hear_coordinator():
                     return finish
-            elif report := rounds.finish_round():
-                uplink.send(report)
-            elif (now := time.monotonic()) > look_at:
+                continue
+            rounds.finish_round()
+            if rounds.to_do and (now := time.monotonic()) > look_at:
                 # However long a tick's rounds take, the coordinator's probes get an answer.
                 look_at = now + _BRIEF_MS / 1000
                 if uplink.socket.poll(0) and (finish := self._hear_coordinator()):
                     return finish
 
     def _hear_anyone(self) -> Finish | None:
-        if self._rounds.to_do and not self._mailbox.waiting_for:
+        if self._rounds.can_finish:
             return None
         ready = dict(self._poller.poll(int(1000 * self._silence)))
         if self._uplink.socket in ready:
@@ -75,31 +87,9 @@ class Session:
 
     def _hear_coordinator(self) -> Finish | None:
         message = decode(self._uplink.socket.recv())
-        if type(message) is Tick:
-            (_, dial, watch, forget), parts = self._rounds.read_orders(message.orders)
-            if watch:
-                self._listen_for(watch)
-            self._mailbox.heard.clear()
-            self._peers.start_tick(dial)
-            self._rounds.begin(message, parts, forget)
-        elif type(message) is Probe:
-            self._uplink.send(self._rounds.status(message.serial))
-        elif type(message) is Rejoin:
-            raise UnreachableError("it took this sensor for lost")
-        elif type(message) is Finish:
+        if type(message) is Finish:
             return message
-        else:
-            raise MalformedError("not a message for a sensor")
+        if type(message) is Rejoin:
+            raise UnreachableError("it took this sensor for lost")
+        self._rounds.hear(message)
         return None
-
-    def _listen_for(self, senders: tuple[int, ...]) -> None:
-        """Nothing waits for a link that is out of use, so look whether it has come back."""
-        for _ in range(self._peers.inbox.getsockopt(zmq.RCVHWM)):  # type: ignore[arg-type]
-            try:
-                self._mailbox.put(self._peers.receive(_NOBLOCK))
-            except zmq.Again:
-                break
-            except MalformedError:
-                self._mailbox.malformed += 1
-        if heard := self._mailbox.heard.intersection(senders):
-            self._uplink.send(Heard(tuple(heard)))

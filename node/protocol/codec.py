@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 from msgpack import Packer, UnpackException, unpackb
 
+from dremnet.node.common.arrays import Floats
 from dremnet.node.protocol.messages import (
     MESSAGES,
     PROTOCOL_VERSION,
@@ -52,6 +53,10 @@ def decode_as(kind: type[Expected], frame: bytes) -> Expected:
     if type(message) is not kind:
         raise MalformedError(f"not a {kind.__name__}")
     return message
+
+
+def pack_floats(values: Floats) -> bytes:
+    return np.asarray(values, WIRE_FLOAT).tobytes()
 
 
 def are_floats(values: bytes, count: int) -> bool:

@@ -5,7 +5,7 @@
 
 from typing import Any, NamedTuple
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coordinator
 
 
@@ -23,13 +23,13 @@ class Refusal(NamedTuple):
 
 
 class Welcome(NamedTuple):
-    settings: dict[str, Any]
+    settings: str  # as TOML
+    run: str  # an id that stays the same when the run is resumed
     grant: int  # the latest so far
     next_round: int
     last_round: int  # the last that this sensor took part in, and its estimate after it
     estimate: bytes
     deadline: float
-    sensors: int
     public_keys: tuple[bytes, ...]  # of all sensors by id, or none
     wildcard: str  # the coordinator's bind address, if it listens on every interface
 
@@ -52,15 +52,18 @@ class Plan(NamedTuple):
 
     senders: tuple[int, ...]  # in order, itself included
     weights: tuple[float, ...]  # 0 for a message that will not come
+    ages: tuple[int, ...]  # how many rounds old each sender's message is
     receivers: tuple[int, ...]  # twice for a duplicate
-    ages: tuple[int, ...]  # for each receiver, how many rounds old its message is
+    out_ages: tuple[int, ...]  # and the message for each receiver
+    out_degree: int  # as scheduled
 
 
 class Orders(NamedTuple):
     plans: tuple[bytes, ...]  # one for each round
     dial: tuple[Address, ...]
     watch: tuple[int, ...]  # senders whose links are out of use
-    forget: bool
+    state_reset: bool  # begin with the estimate, and no other memory
+    backlog_from: int  # also take in the rows since this round; or 0
 
 
 class Tick(NamedTuple):
@@ -68,7 +71,7 @@ class Tick(NamedTuple):
 
     grant: int
     first_round: int
-    durable_round: int  # on disk: no round up to this one will be asked for again
+    durable_round: int  # on disk: only a power cut can undo the rounds up to this one
     orders: bytes  # still packed, as a sensor has mostly read the same before
 
 
@@ -86,6 +89,10 @@ class Report(NamedTuple):
     data_ended: int  # the first round without data, or 0
     late: int  # these two count frames since the previous report
     malformed: int
+    rows_used: int  # these four count a site's rows and lines from its start
+    rows_skipped: int
+    rows_waiting: int
+    bad_lines: int
     estimates: bytes  # d floats for each round of the tick
 
 
@@ -108,9 +115,15 @@ class Rejoin(NamedTuple):
     """The coordinator no longer counts on this connection."""
 
 
+class Span(NamedTuple):
+    first_round: int
+    last_round: int
+
+
 class Finish(NamedTuple):
     status: str
     last_round: int
+    missed: tuple[Span, ...]  # rounds whose rows of this sensor are not in the answer
 
 
 class Farewell(NamedTuple):

@@ -42,8 +42,6 @@ def _outer_type(hint: Any) -> type:
 
 
 def _reader(hint: Any) -> Reader:
-    if hint is Any:
-        return lambda value: value
     if get_origin(hint) is tuple and get_args(hint)[0] in (int, float, bytes):
         return partial(_read_plain, get_args(hint)[0])
     if get_origin(hint) is tuple:

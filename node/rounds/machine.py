@@ -7,143 +7,155 @@ So what is recorded never depends on a race between a message and a timer.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.common.errors import DivergenceError
-from dremnet.node.estimators import Estimator
-from dremnet.node.protocol.codec import WIRE_FLOAT, are_floats
-from dremnet.node.protocol.messages import Report, Share, Status, Tick, Welcome
+from dremnet.node.estimators import Inbox, Step
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.protocol.codec import WIRE_FLOAT, pack_floats
+from dremnet.node.protocol.messages import (
+    Address,
+    Heard,
+    Message,
+    Probe,
+    Report,
+    Share,
+    Status,
+    Tick,
+    Welcome,
+)
 from dremnet.node.protocol.schema import MalformedError
-from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.history import Snapshot
+from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.mailbox import Mailbox
 from dremnet.node.rounds.orders import SensorPlan, orders_reader
+from dremnet.node.rounds.site import Site
+
+_ALONE = (0, 0)  # this sensor's place on a block's axes for sensors and trials
+
+
+class Links(Protocol):
+    """A sensor's ways to the others."""
+
+    def tell(self, message: Message) -> None:
+        """Send to the coordinator."""
+
+    def dial(self, addresses: Iterable[Address]) -> None:
+        """A tick begins, and these peers are at these addresses."""
+
+    def post(self, receivers: list[int], share: Share) -> None: ...
+
+    def collect(self) -> None:
+        """Put whatever has come from peers into the mailbox, without waiting."""
+
+
+class _HalfDone(NamedTuple):
+    """A round whose message has gone out."""
+
+    step: Step
+    state: Fields
+    message: Floats
+    place: Place
 
 
 class Rounds:
-    """After `begin`, fill the `mailbox` while it waits for anyone, and then `finish_round`."""
+    """It serves one joining. Pass it what the coordinator says, fill its `mailbox` with what peers
+    say, and call `finish_round` whenever it `can_finish`.
+    """
 
-    def __init__(self, sensor: int, estimator: Estimator, feed: Inputs) -> None:
-        self._sensor, self._estimator, self._feed = sensor, estimator, feed
-        self._silence = bytes(8 * estimator.floats_per_message)
-        # The state after each round that may yet be a starting point, oldest first.
-        self._states: deque[tuple[int, Floats]] = deque()
-        self._sent: dict[int, bytes] = {}  # for links with a scripted delay
-        self._state: Floats = np.zeros(0)
-        self._reset_at = -1
-        self.to_do: list[SensorPlan] = []  # the present round last
-
-    def restore(self, welcome: Welcome, post: Callable[[list[int], Share], None]) -> bool:
-        """Go back to the last recorded round. True if nothing but its estimate is known."""
-        estimator, settings, last = self._estimator, welcome.settings, welcome.last_round
-        if not are_floats(welcome.estimate, estimator.dimension):
-            raise MalformedError("not an estimate")
-        self._post, self._longest_delay = post, settings["longest_delay"]
-        self.read_orders = orders_reader(self._sensor, settings["lookahead"])
-        self.mailbox = Mailbox(
-            estimator.floats_per_message, welcome.sensors, settings["lookahead"], welcome.grant
-        )
-        self.to_do = []
-        state = dict(self._states).get(last)
-        if state is not None and _pack(estimator.estimate(state)) == welcome.estimate:
-            self._states = deque(kept for kept in self._states if kept[0] <= last)
-        else:
-            state = estimator.start(np.frombuffer(welcome.estimate, WIRE_FLOAT))
-            self._states, self._reset_at = deque([(last, state)]), last
-        if not self._feed.source.live:
-            # Catch up now, while no round is waiting for this sensor.
-            self._feed.release(welcome.next_round)
-            self._feed.terms(welcome.next_round)
-        return self._reset_at == last
-
-    def begin(self, tick: Tick, parts: list[SensorPlan], forget: bool) -> None:
-        grant, first_round, durable_round, _ = tick
-        if self._states[0][0] >= (first_round or 1):
-            raise MalformedError("a tick for rounds that cannot be done")
-        self._rewind(first_round or 1, durable_round)
-        if forget:
-            self._state = self._estimator.start(self._estimator.estimate(self._state))
-        self.to_do = parts.copy()
+    def __init__(self, site: Site, welcome: Welcome, links: Links) -> None:
+        self._site, self._rule, self._links = site, site.rule, links
+        self._history, self._intake = site.history, site.intake
+        settings, floats = site.settings, site.rule.layout.floats
+        self._read_orders = orders_reader(site.sensor, settings.lookahead)
+        self.mailbox = Mailbox(floats, settings.sensors, settings.lookahead, welcome.grant)
+        self._silence = bytes(8 * floats)
+        self.to_do: deque[SensorPlan] = deque()
+        self._half_done: _HalfDone | None = None  # None in round 0, which only tries the links
         self._estimates: list[bytes] = []
-        self.mailbox.grant, self.mailbox.round = grant, first_round
-        self._start_round()
 
-    def finish_round(self) -> Report | None:
-        """Combine and adapt. Then start the tick's next round, or report if there is none."""
-        estimator, mailbox, weights = self._estimator, self.mailbox, self.to_do.pop().weights
-        if k := mailbox.round:
-            shape = len(weights), estimator.floats_per_message
-            messages = np.ndarray(shape, WIRE_FLOAT, b"".join(mailbox.inbox.values()))
-            combined = estimator.combine(weights, messages)
-            self._state = state = estimator.update(self._state, combined, self._terms)
-            self._states.append((k, state))
-            self._estimates.append(_checked(estimator.estimate(state), estimator.dimension, k))
+    @property
+    def can_finish(self) -> bool:
+        return bool(self.to_do) and not self.mailbox.waiting_for
+
+    def hear(self, message: Message) -> None:
+        if type(message) is Tick:
+            self._begin(message)
+        elif type(message) is Probe:
+            mailbox = self.mailbox
+            waiting_for = tuple(mailbox.waiting_for)
+            self._links.tell(Status(message.serial, mailbox.grant, mailbox.round, waiting_for))
+        else:
+            raise MalformedError("not a message for a sensor")
+
+    def finish_round(self) -> None:
+        """Update the state. Then start the tick's next round, or report if there is none."""
+        rule, mailbox, plan = self._rule, self.mailbox, self.to_do.popleft()
+        snapshots, k = self._history.snapshots, mailbox.round
+        if self._half_done:
+            step, state, own, place = self._half_done
+            shape = len(plan.senders), rule.layout.floats
+            packed = np.ndarray(shape, WIRE_FLOAT, b"".join(mailbox.inbox.values()))
+            state = rule.update(state, step, Inbox(rule.layout, packed, plan.links, own))
+            estimate = pack_floats(rule.estimate(state, k))
+            sent = mailbox.inbox[self._site.sensor] if self._site.settings.longest_delay else b""
+            snapshots.append(Snapshot(k, state, estimate, place, sent))
+            self._estimates.append(estimate)
         mailbox.round = k + 1
         if self.to_do:
-            self._start_round()
-            return None
-        late, malformed = mailbox.late, mailbox.malformed
-        mailbox.late = mailbox.malformed = 0
-        estimates = b"".join(self._estimates)
-        return Report(mailbox.grant, self._feed.source.ended, late, malformed, estimates)
+            self._start_round(snapshots[-1].state)
+        else:
+            self._report(k, snapshots[-1].place)
 
-    def status(self, serial: int) -> Status:
-        mailbox = self.mailbox
-        return Status(serial, mailbox.grant, mailbox.round, tuple(mailbox.waiting_for))
+    def _begin(self, tick: Tick) -> None:
+        grant, first_round, durable_round, packed_orders = tick
+        orders, plans = self._read_orders(packed_orders)
+        mailbox, history = self.mailbox, self._history
+        if history.snapshots[0].round >= (first_round or 1):
+            raise MalformedError("a tick for rounds that cannot be done")
+        if orders.watch:
+            # Nothing waits for a link that is out of use, so look whether it has come back.
+            self._links.collect()
+            if heard := mailbox.heard.intersection(orders.watch):
+                self._links.tell(Heard(tuple(heard)))
+        mailbox.heard.clear()
+        self._links.dial(orders.dial)
+        history.rewind(first_round or 1, durable_round)
+        self._intake.release(durable_round, history.snapshots[0].place)
+        last, backlog = history.snapshots[-1], None
+        state = self._rule.reset(last.state, last.round) if orders.state_reset else last.state
+        if orders.backlog_from:
+            backlog = self._intake.backlog(orders.backlog_from, first_round)
+        self.to_do, self._estimates = deque(plans), []
+        mailbox.grant, mailbox.round = grant, first_round
+        self._start_round(state, backlog)
 
-    def facts(self, last_round: int) -> dict[str, list[float]]:
-        state = dict(self._states).get(last_round)
-        if state is None:
-            return {}
-        estimate = self._estimator.estimate(state)
-        return self._feed.source.facts(estimate) | self._estimator.facts(state)
-
-    def _rewind(self, first_round: int, durable_round: int) -> None:
-        """Drop what cancelled rounds left behind, and what no later tick can need."""
-        states, sent = self._states, self._sent
-        while states[-1][0] >= first_round:
-            states.pop()
-        self._state = states[-1][1]
-        while len(states) > 1 and states[1][0] <= durable_round:
-            states.popleft()
-        while sent and (oldest := next(iter(sent))) <= durable_round - self._longest_delay:
-            del sent[oldest]
-        self._feed.release(durable_round + 1)
-
-    def _start_round(self) -> None:
-        senders, _, awaited, receivers_by_age = self.to_do[-1]
-        estimator, mailbox, message = self._estimator, self.mailbox, b""
+    def _start_round(self, state: Fields, backlog: Floats | None = None) -> None:
+        plan, mailbox, sensor = self.to_do[0], self.mailbox, self._site.sensor
+        self._half_done, frame = None, b""
         if k := mailbox.round:
-            self._terms = terms = self._feed.terms(k)[0, 0]
-            message = _checked(estimator.send(self._state, terms), estimator.floats_per_message, k)
-            if self._longest_delay:
-                self._sent[k] = message
-        inbox = dict.fromkeys(senders, self._silence)
-        inbox[self._sensor] = message
-        mailbox.expect(awaited, inbox)
-        for age, receivers in receivers_by_age:
-            values = self._sent.get(k - age) if age else message
-            if values is not None:
-                self._post(receivers, Share(mailbox.grant, k, self._sensor, values))
+            block, place = self._intake.take(k, self._history.snapshots[-1].place)
+            step = Step(block, k, _ALONE, plan.out_degree, backlog)
+            state, message = self._rule.send(state, step)
+            self._half_done, frame = _HalfDone(step, state, message, place), pack_floats(message)
+        inbox = dict.fromkeys(plan.senders, self._silence)
+        inbox[sensor] = frame
+        mailbox.expect(plan.awaited, inbox)
+        for age, receivers in plan.receivers_by_age:
+            if not age:
+                self._links.post(receivers, Share(mailbox.grant, k, sensor, frame))
+            elif (then := self._history.find(k - age)) and then.sent:
+                self._links.post(receivers, Share(mailbox.grant, k, sensor, then.sent))
 
-
-def divergence(k: int) -> DivergenceError:
-    return DivergenceError(
-        f"The estimate overflowed in round {k}. "
-        "Use a smaller estimator.step.gain, or cap the step with estimator.step.max."
-    )
-
-
-def _checked(values: Floats, count: int, k: int) -> bytes:
-    packed = values.tobytes() if values.dtype is WIRE_FLOAT else _pack(values)
-    if are_floats(packed, count):
-        return packed
-    if values.size != count:
-        raise ValueError(f"the estimator gave {values.size} floats where {count} are due")
-    raise divergence(k)
-
-
-def _pack(values: Floats) -> bytes:
-    return values.astype(WIRE_FLOAT).tobytes()
+    def _report(self, k: int, place: Place) -> None:
+        """The rounds are saved first, so that whatever is on record can be gone back to."""
+        mailbox, intake = self.mailbox, self._intake
+        if self._estimates:
+            self._site.save_rounds(len(self._estimates))
+        rows = place.used, place.rows - place.used, intake.waiting(place), intake.bad_lines
+        frames, ended = (mailbox.late, mailbox.malformed), intake.ended(k, place)
+        mailbox.late = mailbox.malformed = 0
+        self._links.tell(Report(mailbox.grant, ended, *frames, *rows, b"".join(self._estimates)))

@@ -8,6 +8,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints, Mask, dot, per_sensor
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import normal, stream_keys
+from dremnet.node.protocol.settings import Settings
 
 SOURCES: dict[str, type["Source"]] = {}
 
@@ -24,7 +25,7 @@ class Measurements(NamedTuple):
 class Setup:
     """The part of a scenario that some sensors need: one of them, or all in the simulator."""
 
-    settings: dict[str, Any]
+    settings: Settings
     sensors: Ints
     trials: Ints
 
@@ -45,8 +46,8 @@ class Source:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.sensors = setup.sensors
-        self.dimension: int = setup.settings["dimension"]
-        self.settings: dict[str, Any] = setup.settings["source"]
+        self.dimension: int = setup.settings.dimension
+        self.settings = setup.settings.source
         self.options: dict[str, Any] = self.settings.get("options", {})
 
     def regressors(self, rounds: range) -> Floats:
@@ -55,7 +56,7 @@ class Source:
 
     def normal(self, purpose: str, rounds: range, width: int) -> Floats:
         """Seeded standard normal draws, shaped [round, sensor, trial, width]."""
-        seed, trials = self.setup.settings["seed"], self.setup.trials
+        seed, trials = self.setup.settings.seed, self.setup.trials
         keys = stream_keys(seed, purpose, trials, self.sensors[:, None])[..., None]
         positions = np.array(rounds)[:, None, None, None] * width + np.arange(width)
         return normal(keys, positions)
@@ -84,7 +85,7 @@ class Source:
             )
         phi = np.broadcast_to(phi, (*due[:2], phi.shape[2], self.dimension))
         # y = θ'φ + w
-        return phi, dot(phi, np.array(self.setup.settings["theta"])) + noise
+        return phi, dot(phi, np.array(self.setup.settings.theta)) + noise
 
     def _noise(self, purpose: str, rounds: range, width: int) -> Floats:
         deviation = np.sqrt(per_sensor(self.settings[f"{purpose}_variance"]))

@@ -1,11 +1,10 @@
 """Where sensors are in each round. A source and a radius graph can both follow it."""
 
-from typing import Any
-
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.random_streams import normal, stream_keys, uniform
+from dremnet.node.protocol.settings import Plain
 
 _LEG = 64  # rounds of a walk between two remembered places
 _AXES = np.arange(2)
@@ -18,7 +17,7 @@ class Motion:
     the walls. Positions depend on the seed and not on the trial, as the graph does.
     """
 
-    def __init__(self, settings: dict[str, Any], seed: int, sensors: Ints) -> None:
+    def __init__(self, settings: Plain, seed: int, sensors: Ints) -> None:
         self._walks = settings["kind"] == "walk"
         self._area: float = settings["area"]
         self._stride: float = settings["stride"]

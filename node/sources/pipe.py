@@ -1,44 +1,31 @@
 """Rows that come when they come: from standard input, a named pipe or a serial port."""
 
-import queue
-import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.protocol.settings import Plain
+from dremnet.node.sources.rows import open_rows
 
 STANDARD_INPUT = "-"
-_BACKLOG = 4096  # rows; past this the pipe fills and its writer waits
-Row = list[float] | None
+
+
+class Batch(NamedTuple):
+    """What one read of a feed gave. It is saved as a whole before the next read."""
+
+    rows: Floats  # [*regressors, y]; an incomplete one holds NaN
+    bad_lines: int
+    bookmark: bytes  # all that a new process needs to go on after these rows
 
 
 def is_live(path: str) -> bool:
     return path == STANDARD_INPUT or Path(path).is_fifo() or Path(path).is_char_device()
 
 
-class Pipe:
-    """Reads rows in a thread, so that a silent pipe never holds up a round."""
-
-    def __init__(self, rows: Iterator[Row]) -> None:
-        self.closed = False
-        self._arrived: queue.Queue[Row | Exception] = queue.Queue(_BACKLOG)
-        threading.Thread(target=self._read, args=(rows,), daemon=True).start()
-
-    def take(self, most: int) -> list[Row]:
-        """The oldest rows that have arrived, if any."""
-        rows: list[Row] = []
-        while len(rows) < most and not self._arrived.empty():
-            item = self._arrived.get()
-            if isinstance(item, EOFError):
-                self.closed = True
-            elif isinstance(item, Exception):
-                raise item
-            else:
-                rows.append(item)
-        return rows
-
-    def _read(self, rows: Iterator[Row]) -> None:
-        try:
-            for row in rows:
-                self._arrived.put(row)
-        except Exception as error:
-            self._arrived.put(error)
-        self._arrived.put(EOFError())
+def read_feed(path: str, source: Plain, bookmark: bytes) -> Iterator[Batch]:
+    incomplete = [np.nan] * (len(source["regressors"]) + 1)
+    for row in open_rows(path, source):
+        yield Batch(np.array([row or incomplete]), 0, b"")

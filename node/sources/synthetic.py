@@ -33,7 +33,8 @@ class Field(Source, kind="field"):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._motion = Motion(setup.settings["motion"], setup.settings["seed"], self.sensors)
+        assert setup.settings.motion
+        self._motion = Motion(setup.settings.motion, setup.settings.seed, self.sensors)
         self._targets = np.array(self.settings["targets"])
 
     def regressors(self, rounds: range) -> Floats:
@@ -52,7 +53,7 @@ class Arx(Source, kind="arx"):
         self._y = np.zeros(self._phi.shape[:2])
 
     def _respond(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
-        theta, lags = np.array(self.setup.settings["theta"]), self.settings["lags"]
+        theta, lags = np.array(self.setup.settings.theta), self.settings["lags"]
         inputs = self.normal("input", rounds, 1)[..., 0]
         phi, y = np.empty((len(rounds), *self._phi.shape)), np.empty_like(noise)
         for t in range(len(rounds)):

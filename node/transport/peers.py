@@ -8,6 +8,7 @@ import zmq
 from dremnet.node.protocol.codec import decode_as, encode
 from dremnet.node.protocol.messages import Address, Share, Welcome
 from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.protocol.settings import Settings
 from dremnet.node.transport.addresses import Endpoint, is_ip
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.sockets import Context, Socket, dial, key_owner, listen, send
@@ -19,13 +20,19 @@ _NOBLOCK = int(zmq.NOBLOCK)
 
 class Peers:
     def __init__(
-        self, context: Context, bind: Endpoint, key: Key | None, welcome: Welcome, home: str
+        self,
+        context: Context,
+        bind: Endpoint,
+        key: Key | None,
+        welcome: Welcome,
+        settings: Settings,
+        home: str,
     ) -> None:
         """`home` is the address at which this sensor reaches the coordinator's machine."""
         self._context, self._key, self._home = context, key, home
-        self._public_keys, self._sensors = welcome.public_keys, welcome.sensors
+        self._public_keys, self._sensors = welcome.public_keys, settings.sensors
         # Room for a grant's messages, each perhaps twice; and all that a dead peer can tie up.
-        self._queue = 2 * welcome.settings["lookahead"] + _SPARE_QUEUE
+        self._queue = 2 * settings.lookahead + _SPARE_QUEUE
         self._addresses: dict[int, Endpoint] = {}
         self._links: dict[int, Socket] = {}  # oldest first
         self._in_use: set[int] = set()

@@ -8,40 +8,35 @@ import random
 from collections import deque
 from itertools import count
 
-import numpy as np
-
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
-from dremnet.node.estimators import make_estimator
 from dremnet.node.protocol.codec import decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
-    Heard,
     Hello,
-    Probe,
     Ready,
     Rejoin,
     Welcome,
 )
-from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.machine import Rounds
-from dremnet.node.sources import Setup
+from dremnet.node.rounds.site import Data, Site
 from dremnet.node.transport.sockets import ANYONE
 
 MOST_STEPS = 20_000
 
 
 class Life:
-    """One sensor process."""
+    """One sensor process. It is the links of the product's own round logic."""
 
     def __init__(self, network, sensor):
         self.network, self.sensor, self.life = network, sensor, next(network.numbers)
-        self.rounds, self.paused_until = None, 0.0
+        self.site, self.rounds, self.queue, self.paused_until = None, None, None, 0.0
         self.connect()
 
     def connect(self):
         self.route = b"%d" % next(self.network.numbers)
         self.inbox, self.outbox, self.welcomed = deque(), deque(), False
-        self.outbox.append(Hello(PROTOCOL_VERSION, self.sensor, self.life, self.life))
+        self.tell(Hello(PROTOCOL_VERSION, self.sensor, self.life, self.life))
 
     def hear_coordinator(self):
         message = self.inbox.popleft()
@@ -49,23 +44,28 @@ class Life:
             self.join(message)
         elif isinstance(message, Rejoin):
             self.connect()
-        elif isinstance(message, Probe):
-            self.answer(self.rounds.status(message.serial))
         else:
-            orders, parts = self.rounds.read_orders(message.orders)
-            if heard := self.rounds.mailbox.heard.intersection(orders.watch):
-                self.answer(Heard(tuple(heard)))
-            self.rounds.mailbox.heard.clear()
-            self.peers |= {address.sensor: address for address in orders.dial}
-            self.rounds.begin(message, parts, orders.forget)
+            self.rounds.hear(message)
 
     def join(self, welcome):
-        if self.rounds is None:
-            feed = Inputs(Setup(welcome.settings, np.array([self.sensor]), np.array([0])))
-            self.rounds = Rounds(self.sensor, make_estimator(welcome.settings), feed)
-        fresh = self.rounds.restore(welcome, self.post)
+        settings = Settings.from_toml(welcome.settings)
+        if self.site:
+            self.site.rejoin(welcome, settings)
+        else:
+            self.site = Site(self.sensor, self.network.data_of(self), welcome, settings)
+        self.rounds = Rounds(self.site, welcome, self)
         self.welcomed, self.peers, self.port = True, {}, next(self.network.numbers)
-        self.answer(Ready("", self.port, fresh, False))
+        self.tell(Ready("", self.port, self.site.is_reset, self.site.intake.live))
+
+    def end(self):
+        if self.site:
+            self.site.close()
+
+    def tell(self, message):
+        self.outbox.append(message)
+
+    def dial(self, addresses):
+        self.peers |= {address.sensor: address for address in addresses}
 
     def post(self, receivers, share):
         grant = self.network.barrier._grant
@@ -73,9 +73,8 @@ class Life:
             assert all(self.peers[peer] == grant.members[peer].address for peer in receivers)
         self.network.in_flight += [(self.peers[receiver], share) for receiver in receivers]
 
-    def answer(self, message):
-        if message:
-            self.outbox.append(message)
+    def collect(self):
+        pass  # `deliver_share` fills the mailbox
 
 
 class Network:
@@ -86,6 +85,9 @@ class Network:
         self.lives = {sensor: Life(self, sensor) for sensor in recorder.scenario.ids.tolist()}
         self.restarts, self.silent_routes = {}, set()
         self.in_flight, self.delivered = [], []
+
+    def data_of(self, life):
+        return Data()
 
     def send(self, route, message):
         for life in self.lives.values():
@@ -114,8 +116,8 @@ class Network:
                 continue
             if life.inbox:
                 steps.append(life.hear_coordinator)
-            if life.welcomed and life.rounds.to_do and not life.rounds.mailbox.waiting_for:
-                steps.append(lambda life=life: life.answer(life.rounds.finish_round()))
+            if life.welcomed and life.rounds.can_finish:
+                steps.append(life.rounds.finish_round)
         return steps
 
     def hear_sensor(self, life):
@@ -151,6 +153,7 @@ class Network:
     def crash(self):
         if len(self.lives) > 1:
             life = self.lives.pop(self.someone().sensor)
+            life.end()
             if self.random.random() < 0.5:
                 self.silent_routes.add(life.route)  # its machine went, so nothing was closed
             self.restarts[life.sensor] = self.a_while()

@@ -94,7 +94,7 @@ class Watch:
             # The news of a loss comes before the round that shows it, and that may never come.
             down |= {sensor for sensor, when in history.lost.items() if when > k}
         absent = set(range(1, scenario.sensors + 1)) - history.present if last == 0 else ()
-        links = links_of(self._planner.recall(k, dict(entry))) if k else None
+        links = links_of(self._planner.recall(k, entry)) if k else None
         return {
             "round": k,
             "error": error,

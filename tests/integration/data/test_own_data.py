@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.file_intake import FileIntake
+from dremnet.node.rounds.intake import Place
 
 from support import records
 from support.processes import wait_until
@@ -66,11 +67,11 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         setup = dremnet.load_scenario(scenario).setup()
         tracemalloc.start()
         try:
-            feed = Inputs(setup, [str(tmp_path / "long.csv")])
+            intake, place = FileIntake(setup, str(tmp_path / "long.csv"), True), Place()
             for k in range(1, rounds + 1):
-                feed.release(k)
-                feed.terms(k)
-            assert feed.source.facts(np.zeros(3))["rows_used"] == [1000 * rounds]
+                intake.release(k - 1, place)
+                _, place = intake.take(k, place)
+            assert place.used == 1000 * rounds
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -2,7 +2,7 @@
 
 import struct
 from contextlib import suppress
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import get_args, get_origin, get_type_hints
 
 import msgpack
 import pytest
@@ -20,10 +20,9 @@ SCALARS = {
     str: st.text("aθ\0", max_size=8),
     bytes: st.binary(max_size=8),
     bool: st.booleans(),
-    Any: st.none(),
 }
 ANYTHING = st.recursive(
-    st.one_of(*SCALARS.values(), st.floats(), st.integers(-5, -1)),
+    st.one_of(*SCALARS.values(), st.none(), st.floats(), st.integers(-5, -1)),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(SCALARS[str], inner),
     max_leaves=4,
 )
@@ -43,8 +42,6 @@ def values_of(kind):
 
 
 def is_a(value, kind):
-    if kind is Any:
-        return True
     if kind in SCALARS:
         return type(value) is kind and (kind is not int or value >= 0) and value == value
     if get_origin(kind) is tuple:

@@ -1,0 +1,60 @@
+"""The end of a run: the sensors are told, and their last words are collected."""
+
+import time
+from contextlib import suppress
+
+from dremnet.coordinator.membership.roster import Roster
+from dremnet.coordinator.process.router import Router
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.schema import Diagnostics, Status
+from dremnet.coordinator.record.sites import missed_outages
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Probe, Span
+from dremnet.node.protocol.schema import MalformedError
+
+_HURRIED_SECONDS = 0.5
+_REREADING_SECONDS = 120.0  # a sensor may read its file again for its last words
+_LOOK_MS = 200
+
+
+def dismiss(
+    router: Router, roster: Roster, scenario: Scenario, ledger: Ledger, status: Status
+) -> dict[int, Diagnostics]:
+    """The last words of a completed run's sensors, by id."""
+    on_data, is_complete = scenario.source.kind == "files", status == "completed"
+    catches_up = on_data and is_complete and scenario.round_step().algorithm.catches_up
+    patience = scenario.network.deadline if is_complete else _HURRIED_SECONDS
+    told = set()
+    # Also those taken for lost: one that is only paused finds this when it wakes.
+    for sensor, connection in roster.last_connections.items():
+        outages = missed_outages(ledger.outages, sensor, ledger.round, catches_up)
+        missed = [Span(each["first_round"], each["last_round"]) for each in outages]
+        if router.send(
+            connection,
+            Finish(status, ledger.round, tuple(missed) if on_data and is_complete else ()),
+        ):
+            told.add(sensor)
+    if on_data and is_complete:
+        patience = max(patience, _REREADING_SECONDS)
+    awaited = {sensor: member for sensor, member in roster.ready().items() if sensor in told}
+    farewells: dict[int, Diagnostics] = {}
+    give_up = time.monotonic() + patience
+    gone: list[int] = []
+    while awaited and time.monotonic() < give_up:
+        with suppress(MalformedError):
+            if not (received := router.receive(_LOOK_MS)):
+                # What a closed connection had sent has been read by now.
+                awaited = {s: member for s, member in awaited.items() if s not in gone}
+                gone = [s for s, m in awaited.items() if not router.send(m.connection, Probe(0))]
+                continue
+            connection, key_owner, message = received
+            member = roster.member_at(connection, key_owner)
+            if (
+                member
+                and isinstance(message, Farewell | Leaving)
+                and awaited.pop(member.sensor, None)
+            ):
+                give_up = time.monotonic() + patience
+                if isinstance(message, Farewell) and message.diagnostics and is_complete:
+                    farewells[member.sensor] = dict(message.diagnostics)
+    return farewells

@@ -1,0 +1,157 @@
+"""Says which rows are not in a run's answer exactly once. An exact answer gets no caveat."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dremnet.coordinator.record.observer import list_some, name_sensors
+from dremnet.coordinator.record.schema import Diagnostics, Summary
+from dremnet.coordinator.record.sites import missed_outages
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.estimators import Algorithm
+from dremnet.topologies.graph import SUM_TOLERANCE
+
+_EXACT = 1e-6  # of a standard error
+_ROUNDING = 1e-12  # of the largest coefficient, for each unit of the condition number
+_SAME_INFORMATION = 1e-4
+_POOLED = 'estimator.kind = "pooled" counts each row once, whatever the network does.'
+
+
+def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
+    """For a run on data."""
+    account = _Account(scenario, summary, scenario.round_step().algorithm)
+    caveats = []
+    for sensor in range(1, scenario.sensors + 1):
+        caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
+    if account.algorithm.keeps_every_row:
+        return [*caveats, *account.not_spread()]
+    return [*caveats, *account.uneven(explained=bool(caveats))]
+
+
+class _Account:
+    def __init__(
+        self, scenario: Scenario, summary: Summary, algorithm: Algorithm[Any, Any]
+    ) -> None:
+        self._scenario, self._summary, self.algorithm = scenario, summary, algorithm
+        self._sites = {int(sensor): site for sensor, site in summary.get("sites", {}).items()}
+
+    def missed(self, sensor: int) -> Iterator[str]:
+        """Rows that the sensor never took, as it was down."""
+        site, last = self._sites.get(sensor, {}), self._summary["rounds"]
+        outages = missed_outages(self._summary["outages"], sensor, last, self.algorithm.catches_up)
+        if outages and outages[-1]["last_round"] == last:
+            first = outages.pop()["first_round"]
+            if not _number(site, "data_ended"):
+                taken = _number(site, "rows_taken")
+                yield (
+                    f"Sensor {sensor} was down from round {first:,} to the end, so any rows "
+                    + (f"after its first {taken:,} complete ones" if taken else "since then")
+                    + " are not in this answer."
+                )
+        # A feed's rows wait for their sensor, and a file may have ended before.
+        if outages and "rows_waiting" not in site and _number(site, "rows_missing", 1):
+            batch = self._scenario.resolved["source"]["rows_per_round"]
+            end = sum(_number(site, f"rows_{key}") for key in ("used", "skipped", "missing"))
+            end = end if "rows_missing" in site else last * batch
+            spans = [
+                f"{first:,} to {min(outage['last_round'] * batch, end):,}"
+                for outage in outages
+                if (first := (outage["first_round"] - 1) * batch + 1) <= end
+            ]
+            yield (
+                f"Sensor {sensor} was down, so its rows {list_some(spans, ', ')} "
+                "are not in this answer."
+            )
+
+    def lost(self, sensor: int) -> Iterator[str]:
+        """Rows of a live feed that went with the sensor's state."""
+        resets = [each for each in self._summary.get("feed_resets", []) if each["node"] == sensor]
+        if not resets:
+            return
+        counts = [each["rows"] for each in resets]
+        before = None if None in counts else sum(filter(None, counts))
+        lead = f"Sensor {sensor} came back in round {resets[-1]['round']:,} without its saved state"
+        if not self.algorithm.keeps_every_row:
+            if before != 0:
+                rows = f"the {before:,} rows" if before else "the rows"
+                yield f"{lead}, so {rows} that it had read before count in part or not at all."
+            return
+        held = (site["rows_inherited"] for site in self._sites.values() if "rows_inherited" in site)
+        inherited = int(max((each[sensor - 1] for each in held), default=0))
+        if before is None and not inherited:
+            yield f"{lead}, and the rows that it had read before are lost."
+        elif before and inherited < before:
+            yield f"{lead}, and the last {before - inherited:,} of its {before:,} rows are lost."
+
+    def waiting(self, sensor: int) -> Iterator[str]:
+        if rows := _number(self._sites.get(sensor, {}), "rows_waiting"):
+            yield (
+                f"The last {rows:,} rows of sensor {sensor} were waiting their turn when the run "
+                "ended, and are not in this answer. Resume with more rounds, or start the next run "
+                "with a larger source.rows_per_round."
+            )
+
+    def not_spread(self) -> Iterator[str]:
+        """Summaries that have not reached every sensor."""
+        held = {s: site["rows_held"] for s, site in self._sites.items() if "rows_held" in site}
+        for sensor, site in self._sites.items() if held else ():
+            most = max(
+                _number(site, "rows_taken"), *(int(rows[sensor - 1]) for rows in held.values())
+            )
+            lacking = {s: most - int(rows[sensor - 1]) for s, rows in held.items()}
+            if behind := [s for s, rows in lacking.items() if rows]:
+                some = "" if len({lacking[s] for s in behind}) == 1 else "up to "
+                yield (
+                    f"Of the {most:,} rows of sensor {sensor}, {some}the last "
+                    f"{max(lacking.values()):,} have not reached {name_sensors(behind)}."
+                )
+
+    def uneven(self, explained: bool) -> Iterator[str]:
+        """Rows that count for more than others. Least squares can measure that."""
+        sites = list(self._sites.values())
+        if not sites or not all("correction" in site for site in sites):
+            yield from (
+                f"{cause}, so some rows weigh more than others in this answer."
+                for cause in self._causes()
+            )
+            return
+        d, n = self._scenario.dimension, len(sites)
+        rows = sum(_number(site, "rows_used") for site in sites)
+        residual = math.hypot(
+            *(site["rmse"][0] * math.sqrt(site["rows_used"][0]) for site in sites)
+        )
+        unit_errors = np.mean([site["unit_errors"] for site in sites], axis=0)
+        errors = unit_errors * residual / math.sqrt(max(rows - d, 1) * n)
+        largest = np.abs(list(self._summary["estimates"].values())).max()
+        rounding = _ROUNDING * largest * max(site["condition"][0] for site in sites)
+        gap = np.abs(np.sum([site["correction"] for site in sites], axis=0))
+        information = d / max(sum(site["leverage"][0] for site in sites), 1e-300)
+        causes = self._causes() or ["The sensors have not finished combining"]
+        lead = "" if explained else f"{causes[0]}, so some rows weigh more than others. "
+        if (gap > _EXACT * errors + rounding).any():
+            distance = (gap / np.maximum(errors, rounding)).max()
+            yield (
+                f"{lead}This answer is about {distance:.2g} standard errors from the fit of all "
+                f"the rows that the sensors hold. {_POOLED}"
+            )
+        elif abs(information - 1) > _SAME_INFORMATION:
+            yield (
+                f"{lead}The sensors hold {information:.2%} of the information in their rows, so "
+                f"the standard errors are off. {_POOLED}"
+            )
+
+    def _causes(self) -> list[str]:
+        summary, sums = self._summary, self._scenario.make_topology().graph(1).column_sums()
+        found = {
+            "A sensor was down": any("node" in outage for outage in summary["outages"]),
+            "Messages were lost": summary["messages"]["dropped"],
+            "Messages were late": summary["messages"]["delayed"],
+            "The weights are not doubly stochastic": np.abs(sums - 1).max() > SUM_TOLERANCE,
+        }
+        return [cause for cause, holds in found.items() if holds]
+
+
+def _number(site: Diagnostics, key: str, default: int = 0) -> int:
+    return int(site[key][0]) if site.get(key) else default

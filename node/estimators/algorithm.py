@@ -1,0 +1,115 @@
+"""The shape of every estimator, written once for a sensor process, the simulator and replay."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
+from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.sources import Measurements
+
+if TYPE_CHECKING:
+    from dremnet.node.estimators.simple import Estimator
+
+State = TypeVar("State", bound=Fields)
+Message = TypeVar("Message", bound=Fields)
+Diagnostics = dict[str, list[float]]
+ESTIMATORS: dict[str, type["Algorithm[Any, Any] | Estimator"]] = {}
+
+
+def register(cls: type, kind: str | None) -> None:
+    if kind in ESTIMATORS and is_built_in(ESTIMATORS[kind]):
+        raise ValueError(f"the estimator kind '{kind}' is built in. Choose another name.")
+    if kind:
+        ESTIMATORS[kind] = cls
+
+
+class Algorithm(Generic[State, Message]):
+    """A distributed estimator with its own state and messages.
+
+    A subclass names its `kind` and gives `start`, `send`, `update` and `estimate`. The state and
+    the message are named tuples of arrays. A sensor process passes the arrays of one sensor, and
+    the simulator adds leading axes for sensors and trials, so work along the last axes. A round
+    may be done again after a fault, so return a new state and keep none on `self`.
+
+    Attributes:
+        dimension: d, the length of θ.
+        sensors: The number of sensors in the network.
+        options: The scenario's `estimator.options`.
+
+    Example:
+        class Theta(NamedTuple):
+            theta: np.ndarray
+
+        class Diffusion(dremnet.Algorithm, kind="diffusion"):
+            def start(self, theta):
+                return Theta(theta)
+
+            def send(self, state, step):
+                return state, state
+
+            def update(self, state, step, inbox):
+                theta = inbox.mean().theta
+                error = step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
+                return Theta(theta + step.alpha * step.phi * error)
+
+            def estimate(self, state):
+                return state.theta
+    """
+
+    settings_type: ClassVar[type[EstimatorSettings]] = PluginSettings
+    # `update` reads the inbox only through `own`, `mean` and `reduce`, so the simulator may call
+    # it once for all sensors, however many neighbours each has.
+    reduces_inbox: ClassVar[bool] = False
+    takes_several_rows: ClassVar[bool] = False  # in one round, through `prepare`
+    takes_backlog = False  # rows of earlier rounds, through `step.backlog`
+    catches_up = False  # after an outage by itself, as its `prepare` remembers every row
+    keeps_every_row: ClassVar[bool] = False  # whatever happens to sensors and links
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        super().__init_subclass__()
+        register(cls, kind)
+
+    def __init__(self, scenario: Settings) -> None:
+        self.settings = self.settings_type.read(scenario.estimator)
+        self.dimension, self.sensors = scenario.dimension, scenario.sensors
+        self.options: dict[str, Any] = scenario.estimator["options"]
+
+    def start(self, theta: Floats) -> State:
+        """The state of a sensor that knows nothing but the estimate `theta` [..., d]."""
+        raise NotImplementedError("an algorithm defines start(self, theta)")
+
+    def send(self, state: State, step: Step) -> tuple[State, Message]:
+        """The first half of a round: the state so far, and the message for the out-neighbours."""
+        raise NotImplementedError("an algorithm defines send(self, state, step)")
+
+    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+        """The second half: the state after the round, given the neighbours' messages."""
+        raise NotImplementedError("an algorithm defines update(self, state, step, inbox)")
+
+    def estimate(self, state: State) -> Floats:
+        """The estimate of θ, [..., d]."""
+        raise NotImplementedError("an algorithm defines estimate(self, state)")
+
+    def diagnostics(self, state: State) -> Diagnostics:
+        """Numbers that one sensor reports when the run is over, for `sites` in summary.json."""
+        return {}
+
+    def audit(self, state: State, own_rows: Floats) -> Diagnostics:
+        """The same, for what needs the triangular factor of the sensor's own rows [φ' y]."""
+        return {}
+
+    def first_memory(self) -> Any:
+        """What `prepare` remembers before any measurement: a named tuple of arrays, or None."""
+        return None
+
+    def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Any]:
+        """Work that depends on the measurements alone, done for many rounds at once.
+
+        Returns the new memory, and a named tuple of arrays [round, sensor, trial, ...] of which
+        each round's part becomes `step.inputs`.
+        """
+        return memory, None

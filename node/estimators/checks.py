@@ -1,0 +1,138 @@
+"""Holds a user's `Algorithm` to the rules, with the same words wherever it runs.
+
+Breaking one would otherwise give one result in the simulator and another on real processes.
+"""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
+from dremnet.node.estimators.algorithm import Algorithm
+from dremnet.node.estimators.fields import Fields, map_fields
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.step import Step
+
+_BATCH_RULE = (
+    "The simulator adds leading axes for sensors and trials, so work along the last axis, "
+    "as in np.sum(x, axis=-1, keepdims=True)."
+)
+_ALWAYS_INSPECTED = 64  # calls; after these, what `self` holds is looked into ever more rarely
+
+
+class Checked:
+    """Calls an algorithm's methods, and checks what they give and what they leave behind."""
+
+    def __init__(self, algorithm: Algorithm[Any, Any]) -> None:
+        self._algorithm, self._name = algorithm, type(algorithm).__name__
+        self._attributes = dict(vars(algorithm))
+        self._contents = {name: _content(value) for name, value in self._attributes.items()}
+        self._first: dict[str, Fields] = {}  # a single sensor's first state and message
+        self._calls = 0
+
+    def start(self, theta: Floats) -> Fields:
+        state = self._algorithm.start(_read_only(theta))
+        return self._fields("start", "state", state, theta.shape[:-1])
+
+    def send(self, state: Fields, step: Step) -> tuple[Fields, Fields]:
+        given, batch = self._algorithm.send(state, step), step.sensor.shape[:-1]
+        if type(given) is not tuple or len(given) != 2:
+            raise self._error("send must return two things: the state, and then the message.")
+        state = self._fields("send", "state", given[0], batch)
+        return state, self._fields("send", "message", given[1], batch)
+
+    def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
+        state = self._algorithm.update(state, step, inbox)
+        return self._fields("update", "state", state, step.sensor.shape[:-1])
+
+    def estimate(self, state: Fields) -> Floats:
+        theta = np.asarray(self._algorithm.estimate(state), dtype=float)
+        batch = state[0].shape[: state[0].ndim - self._first["state"][0].ndim]
+        self._require_shape("estimate gave an array", theta, batch, (self._algorithm.dimension,))
+        self._require_no_state_on_self("estimate")
+        return theta
+
+    def require_alike(self, alone: Floats, in_batch: Floats) -> None:
+        size = np.abs(alone).max(initial=0)
+        if not np.allclose(alone, in_batch, rtol=0, atol=1e-6 * size, equal_nan=True):
+            raise self._error(
+                "update and send give a sensor one result alone, and another among others. "
+                f"{_BATCH_RULE} Do not draw random numbers in them."
+            )
+
+    def _fields(self, method: str, role: str, given: Any, batch: tuple[int, ...]) -> Fields:
+        self._require_no_state_on_self(method)
+        if not getattr(given, "_fields", None):
+            raise self._error(
+                f"{method} must give its {role} as a NamedTuple of arrays, "
+                f"not as {type(given).__name__}."
+            )
+        fields = map_fields(_read_only, given)
+        first = self._first.setdefault(role, fields)
+        names = given._fields
+        if names != first._fields:  # type: ignore[attr-defined]
+            raise self._error(
+                f"{method} gave a {type(given).__name__} as its {role}, "
+                f"where a {type(first).__name__} is due."
+            )
+        for name, values, single in zip(names, fields, first, strict=True):
+            if values.dtype.kind not in "biuf":
+                raise self._error(f"{method} gave {role}.{name} as other than real numbers.")
+            self._require_shape(f"{method} gave {role}.{name}", values, batch, single.shape)
+        return fields
+
+    def _require_shape(
+        self, what: str, values: Floats, batch: tuple[int, ...], due: tuple[int, ...]
+    ) -> None:
+        if values.shape == batch + due:
+            return
+        if values.shape[: len(batch)] != batch:
+            raise self._error(f"{what} without the leading axes of its arguments. {_BATCH_RULE}")
+        given = values.shape[len(batch) :]
+        raise self._error(
+            f"{what} of the shape {_show(given)}, where {_show(due)} is due. {_BATCH_RULE}"
+        )
+
+    def _require_no_state_on_self(self, method: str) -> None:
+        self._calls = calls = self._calls + 1
+        inspected = calls <= _ALWAYS_INSPECTED or not calls & (calls - 1)
+        for name, value in vars(self._algorithm).items():
+            if name not in self._attributes and hasattr(
+                getattr(type(self._algorithm), name, 0), "func"
+            ):
+                continue  # a cached property
+            rebound = self._attributes.get(name, self) is not value
+            if rebound or (inspected and _content(value) != self._contents[name]):
+                raise self._error(
+                    f"{method} keeps state in self.{name}. A round may be done again after a "
+                    "fault, and one object serves many sensors, so make it a field of the state."
+                )
+
+    def _error(self, text: str) -> InputError:
+        return InputError(f"{self._name}.{text}")
+
+
+def _read_only(values: Any) -> Any:
+    """A state that was changed in place could not be gone back to."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+def _show(shape: tuple[int, ...]) -> str:
+    return f"[{', '.join(['...', *map(str, shape)])}]"
+
+
+def _content(value: Any, depth: int = 4) -> Any:
+    """Something to compare, which changes if the value is changed in place."""
+    if isinstance(value, np.ndarray):
+        return hash(value.tobytes())
+    if isinstance(value, np.random.Generator):
+        return repr(value.bit_generator.state)
+    if depth and isinstance(value, dict):
+        return [(key, _content(item, depth - 1)) for key, item in value.items()]
+    if depth and isinstance(value, list | tuple | set | deque):
+        return [_content(item, depth - 1) for item in value]
+    return repr(value) if isinstance(value, int | float | str) else id(value)

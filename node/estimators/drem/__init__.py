@@ -1,0 +1,1 @@
+"""DREM: its extension and mixing steps, and the estimators that are built on them."""

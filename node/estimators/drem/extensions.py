@@ -1,0 +1,77 @@
+"""DREM's extension step: from a stream of measurements to a d × d system in each round."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
+from dremnet.node.estimators.drem.settings import MixingSettings
+from dremnet.node.sources import Measurements
+
+
+class LastRows(NamedTuple):
+    """Each as [d, sensor, trial, width], oldest first."""
+
+    phi: Floats
+    y: Floats
+
+
+class Window:
+    """The paper's extension: the last d measurements. Until there are d of them, δ = 0."""
+
+    def __init__(self, dimension: int) -> None:
+        self._dimension = dimension
+
+    def first_memory(self) -> LastRows:
+        return LastRows(np.zeros(()), np.zeros(()))
+
+    def mix(self, last: LastRows, measured: Measurements) -> tuple[LastRows, Mixed]:
+        phi, windows = self._slide(last.phi, measured.phi, measured.present)
+        y, outputs = self._slide(last.y, measured.y[..., None], measured.present)
+        return LastRows(phi, y), solve(windows, outputs[..., 0], ROUNDING * self._dimension)
+
+    def _slide(self, past: Floats, rows: Floats, present: Mask) -> tuple[Floats, Floats]:
+        """The new past, and each round's last d present rows: [round, sensor, trial, d, width]."""
+        d, sensors = self._dimension, np.arange(rows.shape[1])
+        present_first = np.argsort(~present[..., 0], axis=0, kind="stable")
+        past = np.broadcast_to(past, (d, *rows.shape[1:]))
+        history = np.concatenate([past, rows[present_first, sensors]])
+        newest = d - 1 + np.cumsum(present, axis=0)
+        windows = history[newest - np.arange(d), sensors[:, None]]
+        return np.moveaxis(windows[-1, :, ::-1], 1, 0).copy(), np.moveaxis(windows, 2, 3)
+
+
+class Sums(NamedTuple):
+    omega: Floats  # Σ φφ'
+    outputs: Floats  # Σ φy
+    added: Floats  # how many measurements
+
+
+class Kreisselmeier:
+    """Every measurement so far, with forgetting: excitation need not come in d rounds running."""
+
+    def __init__(self, dimension: int, forgetting: float) -> None:
+        self._dimension, self._forgetting = dimension, forgetting
+
+    def first_memory(self) -> Sums:
+        return Sums(np.zeros(()), np.zeros(()), np.zeros(()))
+
+    def mix(self, sums: Sums, measured: Measurements) -> tuple[Sums, Mixed]:
+        (phi, y, present), (omega, outputs, count) = measured, sums
+        omegas, all_outputs = phi[..., :, None] * phi[..., None, :], phi * y[..., None]
+        keep = np.where(present, self._forgetting, 1.0)[..., None]
+        for t in range(len(phi)):
+            # Ω ← λΩ + φφ',  Y ← λY + φy
+            omega = omegas[t] = keep[t, ..., None] * omega + omegas[t]
+            outputs = all_outputs[t] = keep[t] * outputs + all_outputs[t]
+        counts = count + np.cumsum(present, axis=0)
+        # Rounding piles up in the sums, and must not pass for excitation.
+        mixed = solve(omegas, all_outputs, ROUNDING * (self._dimension + counts))
+        return Sums(omega, outputs, counts[-1]), mixed
+
+
+def make_extension(settings: MixingSettings, dimension: int) -> Window | Kreisselmeier:
+    if settings.extension == "window":
+        return Window(dimension)
+    return Kreisselmeier(dimension, settings.forgetting)

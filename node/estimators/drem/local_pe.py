@@ -1,0 +1,90 @@
+"""A baseline of the paper that shares δ and ȳ in place of estimates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, per_sensor
+from dremnet.node.estimators.algorithm import Algorithm
+from dremnet.node.estimators.drem.extensions import make_extension
+from dremnet.node.estimators.drem.mixing import excitation
+from dremnet.node.estimators.drem.settings import MixingSettings
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.sources import Measurements
+
+_LOG_ZERO = -1e300  # log |δ| for δ = 0, as messages must be finite
+
+
+class State(NamedTuple):
+    theta: Floats
+    rest: Floats  # rounds left before the next update
+
+
+class Message(NamedTuple):
+    """(δ, ȳ) in a form that cannot overflow."""
+
+    target: Floats  # ȳ/δ
+    log_size: Floats  # log |δ|
+
+
+class Inputs(NamedTuple):
+    target: Floats
+    log_size: Floats
+    mu: Floats
+
+
+class LocalPe(Algorithm[State, Message], kind="local-pe"):
+    """θ ← θ + α Σ δ_j (ȳ_j - δ_j θ) / (μ + Σ δ_j²) over the neighbourhood, once in d rounds.
+
+    Estimates are never shared, so a sensor converges only if it or an in-neighbour is excited.
+    """
+
+    settings: MixingSettings
+    settings_type = MixingSettings
+    reduces_inbox = True
+
+    def __init__(self, scenario: Settings) -> None:
+        super().__init__(scenario)
+        self.catches_up = self.settings.extension == "kreisselmeier"
+        self._extension = make_extension(self.settings, self.dimension)
+
+    def first_memory(self) -> Any:
+        return self._extension.first_memory()
+
+    def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Inputs]:
+        memory, mixed = self._extension.mix(memory, measured)
+        log_size = np.where(measured.present, np.maximum(mixed.log_size, _LOG_ZERO), _LOG_ZERO)
+        mu = per_sensor(self.settings.mu)[None, ..., None]
+        return memory, Inputs(mixed.solution, log_size[..., None], mu)
+
+    def start(self, theta: Floats) -> State:
+        return State(theta, rest=np.zeros_like(theta[..., :1]))
+
+    def send(self, state: State, step: Step) -> tuple[State, Message]:
+        target, log_size, _ = step.inputs
+        return state, Message(target, log_size)
+
+    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+        (theta, rest), merged = state, inbox.reduce(_merge)
+        target, log_size = merged[..., :-1], merged[..., -1:]
+        # θ ← θ + α Σδ_j²/(μ + Σδ_j²) · (Σ δ_j ȳ_j / Σδ_j² - θ)
+        adapted = theta + step.alpha * excitation(log_size, step.inputs.mu) * (target - theta)
+        due = (rest == 0) & (log_size > _LOG_ZERO)
+        rest = np.where(due, self.dimension - 1, np.maximum(rest - 1, 0))
+        return State(np.where(due, adapted, theta), rest)
+
+    def estimate(self, state: State) -> Floats:
+        return state.theta
+
+
+def _merge(inbox: Inbox[Message]) -> Floats:
+    """The mean of ȳ_j/δ_j with weights δ_j², and then log √(Σ δ_j²)."""
+    targets, log_sizes = inbox.messages
+    log_sizes = np.where(inbox.weights > 0, log_sizes, _LOG_ZERO)
+    largest = log_sizes.max(axis=0)
+    shares = np.exp(2 * (log_sizes - largest))
+    total = shares.sum(axis=0)
+    mean = np.add.reduce(shares * targets) / total
+    return np.concatenate([mean, largest + np.log(total) / 2], axis=-1)

@@ -1,0 +1,77 @@
+"""Least squares in square-root form: a triangular [R z] with R'R = Σφφ' and R'z = Σφy."""
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.sources import Measurements
+
+RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
+
+
+class Triangle:
+    """The upper triangle of a matrix as one row of numbers, which is all that need be sent."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self._shape = rows, columns
+        self._rows, self._columns = np.triu_indices(rows, m=columns)
+        self.size = len(self._rows)
+
+    def pack(self, matrix: Floats) -> Floats:
+        return matrix[..., self._rows, self._columns]
+
+    def unpack(self, packed: Floats) -> Floats:
+        matrix = np.zeros((*packed.shape[:-1], *self._shape))
+        matrix[..., self._rows, self._columns] = packed
+        return matrix
+
+
+def rows_by_round(rounds: range, measured: Measurements) -> Floats:
+    """The rows [φ' y] of each round: [round, sensor, trial, row, d + 1]."""
+    phi = np.broadcast_to(measured.phi, (*measured.y.shape, measured.phi.shape[-1]))
+    rows = np.concatenate([phi, measured.y[..., None]], axis=-1)
+    return np.moveaxis(rows.reshape(len(rounds), -1, *rows.shape[1:]), 1, -2)
+
+
+def solve_nearest(factor: Floats, start: Floats) -> Floats:
+    """The solution of Rθ = z that is nearest to `start`: directions that no row has stay put."""
+    (r, scale), z = scale_columns(factor[..., :-1]), factor[..., -1:]
+    full_rank = has_full_rank(r)
+    if full_rank.all():
+        return np.linalg.solve(r, z)[..., 0] / scale
+    theta = np.where(np.all(np.isfinite(factor), axis=-1).all(axis=-1, keepdims=True), start, np.nan)
+    theta[full_rank] = np.linalg.solve(r[full_rank], z[full_rank])[..., 0] / scale[full_rank]
+    short = ~full_rank & np.isfinite(theta[..., 0])
+    # The rank is judged in scaled columns, but "nearest" is meant in the user's own.
+    u, sigma, vt = np.linalg.svd(r[short])
+    reached = sigma > RANK_TOLERANCE * sigma[..., :1]
+    residual = u.mT @ (z[short] - factor[short][..., :-1] @ theta[short][..., None])
+    along = np.divide(residual[..., 0], sigma, out=np.zeros_like(sigma), where=reached)
+    move = (vt.mT @ along[..., None]) / scale[short][..., None]
+    # The unreached directions come first, so the first columns of Q span just them.
+    unreached = np.linalg.qr(vt.mT[..., ::-1] / scale[short][..., None])[0]
+    unreached = unreached * ~reached[..., None, ::-1]
+    theta[short] += (move - unreached @ (unreached.mT @ move))[..., 0]
+    return theta
+
+
+def has_full_rank(scaled: Floats) -> Mask:
+    return np.abs(np.diagonal(scaled, axis1=-2, axis2=-1)).min(axis=-1) > RANK_TOLERANCE
+
+
+def scale_columns(r: Floats) -> tuple[Floats, Floats]:
+    """Divide each column by a power of two near its size, so that units do not decide the rank."""
+    scale = np.ldexp(1.0, np.frexp(np.abs(r).max(axis=-2))[1])
+    return r / scale[..., None, :], scale
+
+
+def precision(r: Floats) -> Diagnostics:
+    """How well one sensor's R determines θ."""
+    scaled, scale = scale_columns(r)
+    _, sigma, vt = np.linalg.svd(scaled)
+    sigma = np.maximum(sigma, 1e-30)
+    return {
+        "unit_errors": (np.linalg.norm(vt.T / sigma, axis=1) / scale).tolist(),  # √diag (R'R)⁻¹
+        "condition": [max(sigma[0], 1.0) / float(sigma[-1])],
+        "weakest_direction": vt[-1].tolist(),
+    }

@@ -1,0 +1,72 @@
+"""The messages that a sensor has in one round."""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.estimators.fields import Layout, Named
+
+
+class InLinks(NamedTuple):
+    """Each broadcasts against [sender, ..., 1]."""
+
+    senders: Ints
+    weights: Floats
+    arrived: Mask
+    ages: Ints
+
+
+class Inbox(Generic[Named]):
+    """A message from each in-neighbour and from the sensor itself, in order of id.
+
+    Attributes:
+        messages: The algorithm's message type, each field with a first axis for the sender.
+        arrived: [sender, ..., 1]. Where it is False, the weight and the fields are 0.
+        weights: [sender, ..., 1]. The sensor keeps the weight of a message that did not come.
+        ages: How many rounds late each message is, [sender, ..., 1].
+        senders: Their ids, [sender, ..., 1].
+        own: The message that this sensor sent in this round.
+    """
+
+    __slots__ = ("_layout", "_links", "_own", "_packed")
+
+    def __init__(self, layout: Layout[Named], packed: Floats, links: InLinks, own: Floats) -> None:
+        self._layout, self._packed, self._links, self._own = layout, packed, links, own
+
+    def mean(self) -> Named:
+        """The weighted mean of each field: Σ_j a_ij m_j."""
+        return self._layout.unpack(np.add.reduce(self._links.weights * self._packed))
+
+    def reduce(self, merge: Callable[["Inbox[Named]"], Floats]) -> Floats:
+        """`merge(self)`. The simulator calls it for each group of equally many neighbours."""
+        return merge(self)
+
+    @property
+    def messages(self) -> Named:
+        return self._layout.unpack(self._packed)
+
+    @property
+    def own(self) -> Named:
+        return self._layout.unpack(self._own)
+
+    @property
+    def arrived(self) -> Mask:
+        return self._fill(self._links.arrived)
+
+    @property
+    def weights(self) -> Floats:
+        return self._fill(self._links.weights)
+
+    @property
+    def ages(self) -> Ints:
+        return self._fill(self._links.ages)
+
+    @property
+    def senders(self) -> Ints:
+        return self._fill(self._links.senders)
+
+    def _fill(self, values: Any) -> Any:
+        shape = (*self._packed.shape[:-1], 1)
+        return values if values.shape == shape else np.broadcast_to(values, shape)

@@ -1,0 +1,68 @@
+"""The base of each estimator's own settings, and the step size that most of them have."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.protocol.settings import Plain
+
+Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combine
+
+
+class StepSize(NamedTuple):
+    """α(k) = gain / (k + offset)^power, at most `max`."""
+
+    gain: float = 1.8
+    offset: float = 0.0
+    power: float = 1.0
+    max: float = np.inf
+
+    def at(self, rounds: range) -> Floats:
+        # Measurement 0 only fills the window; its α is never used.
+        k = np.maximum(np.arange(rounds.start, rounds.stop, dtype=float), 1)
+        return np.minimum(self.gain / (k + self.offset) ** self.power, self.max)
+
+    def as_table(self) -> dict[str, float]:
+        return {key: value for key, value in self._asdict().items() if value != np.inf}
+
+
+@dataclass(frozen=True)
+class EstimatorSettings:
+    """A subclass has a field, with its default, for each key of [estimator] that its kind reads."""
+
+    @classmethod
+    def read(cls, table: Plain) -> Self:
+        """Raises ValueError for values that do not go together."""
+        values = {each.name: table[each.name] for each in fields(cls) if each.name in table}
+        if "step" in values:
+            values["step"] = StepSize(**values["step"])
+        return cls(**values)
+
+    def as_table(self) -> dict[str, Any]:
+        return {
+            key: value.as_table() if isinstance(value, StepSize) else value
+            for key, value in vars(self).items()
+        }
+
+    def require_room(self, sensors: int, dimension: int) -> None:
+        """Raise ValueError if the network is too large for this kind."""
+
+    def uses(self, key: str) -> bool:
+        return key in vars(self)
+
+    def advice(self, key: str) -> str | None:
+        """What to set in place of a key that is not used."""
+        if key == "mu" and self.uses("step"):
+            return "Its step size, often written μ, is estimator.step.gain."
+        return None
+
+
+@dataclass(frozen=True)
+class PluginSettings(EstimatorSettings):
+    step: StepSize = field(default_factory=StepSize)
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def advice(self, key: str) -> str:
+        return f"A plug-in gets its own settings from estimator.options, such as options.{key}."

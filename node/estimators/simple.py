@@ -1,0 +1,141 @@
+"""`Estimator`, the short way to write a diffusion estimator, and the `Algorithm` that runs one."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.estimators.algorithm import Algorithm, Diagnostics, register
+from dremnet.node.estimators.drem.estimator import DremSettings
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.settings import StepSize
+from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.sources import Measurements
+
+
+@dataclass(frozen=True)
+class AnySettings(DremSettings):
+    """An `Estimator` is given the whole table, and may read any key."""
+
+    compensation: float = 0.0
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def uses(self, key: str) -> bool:
+        return key in vars(self)
+
+
+class Estimator:
+    """An estimator that sends its estimate. A subclass names its `kind` and gives `adapt`.
+
+    dremnet does the combining, in the scenario's `order`. For a state or a message that holds
+    more than the estimate, `Algorithm` is the plainer base.
+
+    Example:
+        class Sign(dremnet.Estimator, kind="sign"):
+            def adapt(self, theta, phi, y, alpha):
+                error = y - np.sum(phi * theta, axis=-1, keepdims=True)
+                return theta + alpha * phi * np.sign(error)
+    """
+
+    settings_type = AnySettings
+    takes_several_rows = keeps_every_row = False
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        register(cls, kind)
+
+    def __init__(self, settings: dict[str, Any], dimension: int) -> None:
+        self.settings = settings
+        self.options: dict[str, Any] = settings.get("options", {})
+        self.dimension = dimension
+        self.floats_per_message = dimension
+        self.adapts_first: bool = settings["order"] == "atc"
+
+    def adapt(self, theta: Floats, phi: Floats, y: Floats, alpha: Floats) -> Floats:
+        """The estimate after one measurement. `y` and `alpha` have a last axis of length 1."""
+        raise NotImplementedError("an estimator defines adapt(self, theta, phi, y, alpha)")
+
+    def start(self, estimate: Floats) -> Floats:
+        """The state of a sensor that knows nothing but an estimate."""
+        return estimate
+
+    def estimate(self, state: Floats) -> Floats:
+        return state
+
+    def prepare(self, rounds: range, measured: Measurements) -> Floats:
+        """Each round's local terms, shaped [round, sensor, trial, ...]."""
+        phi = np.broadcast_to(measured.phi, (*measured.y.shape, self.dimension))
+        scalars = np.broadcast_arrays(measured.y, self.step_sizes(rounds), measured.present)
+        return np.concatenate([phi, np.stack(scalars, axis=-1)], axis=-1)
+
+    def advance(self, state: Floats, terms: Floats) -> Floats:
+        """The adaptation step, from one round's terms."""
+        phi, y, alpha = terms[..., :-3], terms[..., -3:-2], terms[..., -2:-1]
+        return np.where(terms[..., -1:] > 0, self.adapt(state, phi, y, alpha), state)
+
+    def send(self, state: Floats, terms: Floats) -> Floats:
+        return self.advance(state, terms) if self.adapts_first else state
+
+    def combine(self, weights: Floats, messages: Floats) -> Floats:
+        """Merge the neighbourhood's messages. The first axis is the sender, in order of id.
+
+        The sensor's own message is among them. One that did not come has weight 0.
+        """
+        # θ̄_i = Σ_j a_ij θ_j
+        return np.add.reduce(weights * messages)
+
+    def update(self, state: Floats, combined: Floats, terms: Floats) -> Floats:
+        return combined if self.adapts_first else self.advance(combined, terms)
+
+    def facts(self, state: Floats) -> dict[str, list[float]]:
+        """What a single sensor says about its estimate when the run is over."""
+        return {}
+
+    def step_sizes(self, rounds: range) -> Floats:
+        """α(k), shaped to broadcast against [round, sensor, trial]."""
+        return StepSize(**self.settings["step"]).at(rounds)[:, None, None]
+
+
+class Values(NamedTuple):
+    values: Floats
+
+
+class EstimatorAlgorithm(Algorithm[Values, Values]):
+    settings_type = AnySettings
+    reduces_inbox = True
+
+    def __init__(self, scenario: Settings, kind: type[Estimator]) -> None:
+        super().__init__(scenario)
+        # `prepare` may keep a memory on the estimator, so it has one of its own.
+        self._estimator, self._preparer = (
+            kind(dict(scenario.estimator), self.dimension) for _ in range(2)
+        )
+        self.floats_per_message = self._estimator.floats_per_message
+
+    def prepare(self, memory: None, rounds: range, measured: Measurements) -> tuple[None, Values]:
+        return None, Values(self._preparer.prepare(rounds, measured))
+
+    def start(self, theta: Floats) -> Values:
+        return Values(self._estimator.start(theta))
+
+    def send(self, state: Values, step: Step) -> tuple[Values, Values]:
+        message = self._estimator.send(state.values, step.inputs.values)
+        return state, Values(self._shaped("send", message, step, self.floats_per_message))
+
+    def update(self, state: Values, step: Step, inbox: Inbox[Values]) -> Values:
+        estimator = self._estimator
+        combined = inbox.reduce(lambda part: estimator.combine(part.weights, part.messages.values))
+        return Values(np.asarray(estimator.update(state.values, combined, step.inputs.values)))
+
+    def estimate(self, state: Values) -> Floats:
+        return self._estimator.estimate(state.values)
+
+    def diagnostics(self, state: Values) -> Diagnostics:
+        return self._estimator.facts(state.values)
+
+    def _shaped(self, method: str, values: Floats, step: Step, width: int) -> Floats:
+        batch = step.sensor.shape[:-1]
+        if np.size(values) != step.sensor.size * width:
+            raise ValueError(f"{method} must give {width} floats for each sensor")
+        return np.reshape(values, (*batch, width))

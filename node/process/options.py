@@ -1,0 +1,24 @@
+"""What the operator of a sensor decides."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dremnet.node.transport.addresses import Endpoint
+
+
+@dataclass(frozen=True)
+class SensorOptions:
+    """All that the operator decides. The coordinator can add no file and no code to it."""
+
+    sensor: int
+    coordinator: Endpoint
+    key: Path | None = None
+    insecure: bool = False
+    bind: Endpoint | None = None
+    advertise: Endpoint | None = None
+    data: str | None = None
+    saves_state: bool = False  # if it has data
+    state: Path | None = None  # the folder for that, if not the user's
+    plugins: tuple[str, ...] = ()
+    wait: float = 120.0
+    shares_errors: bool = False  # an error may quote the data, so by default it stays here

@@ -1,0 +1,64 @@
+"""What the coordinator tells a sensor about the scenario: plain data that names no file or code.
+
+It travels as TOML, the form that it was written in, so a plug-in's options arrive unchanged.
+"""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
+PAIRS = "$pairs"  # TOML's keys are text, so a table with other keys is written as its pairs
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A value with one entry for each sensor holds only the entries of those that are served."""
+
+    seed: int
+    sensors: int  # in the whole network
+    dimension: int
+    estimator: Plain
+    source: Plain
+    longest_delay: int
+    theta: list[float] | None = None
+    motion: Plain | None = None
+    rounds: int | None = None
+    lookahead: int = 1
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        return cls(**read_toml(text))
+
+    @property
+    def rows_per_round(self) -> int:
+        return self.source.get("rows_per_round", 1)
+
+    def essence(self) -> str:
+        """All but what a resumed run may change, as text, since NaN equals nothing."""
+        return repr(replace(self, rounds=None, lookahead=1))
+
+    def __getitem__(self, key: str) -> Any:
+        """Plug-ins may read it as the table that it is."""
+        return vars(self)[key]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return vars(self).get(key, default)
+
+    def keys(self) -> list[str]:
+        return [each.name for each in fields(self)]
+
+
+def read_toml(text: str) -> dict[str, Any]:
+    table = tomllib.loads(text)
+    return _join_pairs(table) if PAIRS in text else table
+
+
+def _join_pairs(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_join_pairs(item) for item in value]
+    if isinstance(value, dict):
+        pairs = value[PAIRS] if value.keys() == {PAIRS} else value.items()
+        return {key: _join_pairs(item) for key, item in pairs}
+    return value

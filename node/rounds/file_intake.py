@@ -1,0 +1,101 @@
+"""A sensor's own data file, which it can always read again."""
+
+import zlib
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.step import Block
+from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.intake import Intake, Place
+from dremnet.node.sources import Setup
+from dremnet.node.sources.files import Files, tally_file
+from dremnet.node.sources.tally import Tally
+
+
+class _Counts(NamedTuple):
+    places: list[Place]  # after each round of a block
+    tallies: dict[int, Tally]  # of the rows before the block, by the round that each begins with
+
+
+class FileIntake(Intake):
+    def __init__(self, setup: Setup, path: str, takes_backlog: bool) -> None:
+        self._settings, self._path, self._takes_backlog = setup.settings, path, takes_backlog
+        self._counts: dict[Block, _Counts] = {}
+        self._next = _Counts([Place()], {})
+        self._firsts = {1}  # a backlog may begin with these rounds
+        self._inputs = Inputs(setup, [path], self._count)
+
+    def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
+        inputs, place = self._inputs, Place()
+        inputs.last_round = rounds
+        if self._takes_backlog and last_round + 1 not in self._firsts:
+            self._firsts = {1, last_round + 1}
+            inputs.reopen()
+        if last_round:
+            inputs.release(last_round)
+            place = self.take(last_round, place)[1]
+        super().resume(last_round, next_round, rounds)
+        return place
+
+    def take(self, k: int, place: Place) -> tuple[Block, Place]:
+        block = self._inputs.block(k)
+        return block, self._counts[block].places[k - block.rounds.start]
+
+    def backlog(self, first: int, k: int) -> Floats:
+        return self._tally(first, k - 1).factor
+
+    def diagnostics(
+        self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
+    ) -> tuple[Diagnostics, Floats]:
+        everything = counted = self._tally(1, k)
+        if missed:
+            edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
+            spans = list(map(range, edges[::2], edges[1::2]))
+            counted = tally_file(self._settings, self._path, spans)
+        return counted.diagnostics(estimate) | {
+            "rows_skipped": [float(place.rows - place.used)],
+            "rows_missing": [float(everything.used - counted.used)],
+        }, everything.factor
+
+    def _tally(self, first: int, last: int) -> Tally:
+        """Of the rows of these rounds, both included."""
+        if last < first:
+            return Tally.empty(self._settings.dimension)
+        block = self._inputs.block(last)
+        if (before := self._counts[block].tallies.get(first)) is None:
+            return tally_file(self._settings, self._path, [range(first, last + 1)])
+        return before.add(block.measured, self._rows_of(block, first, last + 1))
+
+    def _count(self, block: Block) -> None:
+        """Each block comes here as it is read."""
+        if block.rounds.start == 1:
+            empty = Tally.empty(self._settings.dimension)
+            self._next = _Counts([Place()], dict.fromkeys(self._firsts, empty))
+        (*_, place), tallies = self._next
+        (phi, y, present), rounds = block.measured, block.rounds
+        by_round = np.concatenate([phi, y[..., None]], axis=-1).reshape(len(rounds), -1)
+        checksums = accumulate(
+            by_round, lambda sum_, rows: zlib.crc32(rows.data, sum_), initial=place.checksum
+        )
+        used = place.used + np.cumsum(present.reshape(len(rounds), -1).sum(axis=1))
+        read = cast(Files, self._inputs.source).rows_read
+        rows = np.minimum(np.array(rounds) * self._settings.rows_per_round, read)
+        places = list(map(Place, rows.tolist(), used.tolist(), [*checksums][1:]))
+        self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
+        self._counts[block] = _Counts(places, tallies)
+        self._next = _Counts(
+            places,
+            {
+                first: tally.add(block.measured, self._rows_of(block, first, rounds.stop))
+                for first, tally in tallies.items()
+            },
+        )
+
+    def _rows_of(self, block: Block, first: int, stop: int) -> slice:
+        batch, start = self._settings.rows_per_round, block.rounds.start
+        return slice(max(first - start, 0) * batch, (stop - start) * batch)

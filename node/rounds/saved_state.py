@@ -1,0 +1,153 @@
+"""A sensor's recent snapshots and its feed's rows, as the records of a journal.
+
+Each record is a msgpack array that begins with its kind: the file's owner, a grant's snapshots,
+or a batch of rows.
+"""
+
+import errno
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgpack import packb, unpackb
+
+from dremnet.node.common.errors import RunError
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.rounds.history import History, Snapshot
+from dremnet.node.rounds.intake import Place
+from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
+from dremnet.node.sources.pipe import Batch
+
+_OWNER, _ROUNDS, _ROWS = "owner", "rounds", "rows"
+
+
+class Owner(NamedTuple):
+    run: str
+    sensor: int
+    is_live: bool
+    fields: list[str]  # of the algorithm's state
+
+
+class Saved(NamedTuple):
+    owner: Owner
+    snapshots: list[Snapshot]
+    batches: list[tuple[int, Batch]]  # each with its first row's number
+    is_torn: bool
+
+
+class CannotSaveError(RunError):
+    def __init__(self, path: Path, error: OSError) -> None:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        self.cause = "the disk is full" if is_full else str(error.strerror).lower()
+        super().__init__(
+            f"Cannot save this sensor's state in {path.parent}: {self.cause}. What was saved "
+            "before is kept. Mend that, and start the sensor again."
+        )
+
+
+def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
+    """`state` and `memory` are examples of the algorithm's. Raises DamagedError."""
+    records, is_torn = read_journal(path)
+    try:
+        (_, *owner), *others = map(unpackb, records)
+        saved = Saved(Owner(*owner), [], [], is_torn)
+        for kind, *content in others if saved.owner.fields == field_names(state) else ():
+            if kind == _ROWS:
+                first, rows, *rest = content
+                saved.batches.append((first, Batch(_array(rows), *rest)))
+            else:
+                after, packed = content
+                while saved.snapshots and saved.snapshots[-1].round > after:
+                    saved.snapshots.pop()
+                saved.snapshots.extend(_snapshot(each, state, memory) for each in packed)
+    except (ValueError, TypeError) as error:
+        raise DamagedError("its records make no sense") from error
+    return saved
+
+
+def field_names(state: Fields) -> list[str]:
+    return [f"{name}{list(np.shape(values))}" for name, values in state._asdict().items()]  # type: ignore[attr-defined]
+
+
+class SavedState:
+    """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
+
+    def __init__(
+        self, path: Path, owner: Owner, history: History, rows: tuple[int, Batch] | None
+    ) -> None:
+        self.path, self._owner, self._lock = path, owner, threading.Lock()
+        self._snapshots = history.snapshots.copy()  # the feed's thread may rewrite the file
+        self._history = history
+        self._batches = deque([(rows[0] + len(rows[1].rows), _rows_record(*rows))] if rows else [])
+        self._journal = self._rewritten()
+
+    def add_rounds(self, count: int) -> None:
+        """Save the history's last `count` snapshots, in place of any after the one before them."""
+        snapshots = self._history.snapshots
+        new = [snapshots[index] for index in range(-count, 0)]
+        with self._lock:
+            self._snapshots = snapshots.copy()
+            self._append(_rounds_record(snapshots[-count - 1].round, new))
+
+    def add_rows(self, first: int, batch: Batch) -> None:
+        with self._lock:
+            self._batches.append((first + len(batch.rows), _rows_record(first, batch)))
+            self._append(self._batches[-1][1])
+
+    def close(self) -> None:
+        with self._lock:
+            self._journal.close()
+
+    def _append(self, record: bytes) -> None:
+        with self._saving():
+            is_written = self._journal.append(record)
+        if not is_written or self._journal.is_crowded:
+            former, self._journal = self._journal, self._rewritten()
+            former.close()
+
+    def _rewritten(self) -> Journal:
+        while len(self._batches) > 1 and self._batches[0][0] <= self._snapshots[0].place.rows:
+            self._batches.popleft()
+        rounds = _rounds_record(0, self._snapshots)
+        records = [packb((_OWNER, *self._owner)), *(record for _, record in self._batches), rounds]
+        expected = len(rounds) // len(self._snapshots) * self._history.depth
+        with self._saving():
+            self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return Journal(self.path, records, expected, durable=self._owner.is_live)
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CannotSaveError(self.path, error) from error
+
+
+def _rows_record(first: int, batch: Batch) -> bytes:
+    return packb((_ROWS, first, *batch), default=_plain)
+
+
+def _rounds_record(after: int, snapshots: Iterable[Snapshot]) -> bytes:
+    return packb((_ROUNDS, after, list(snapshots)), default=_plain)
+
+
+def _plain(values: np.ndarray) -> tuple[str, tuple[int, ...], bytes]:
+    return values.dtype.str, values.shape, values.tobytes()
+
+
+def _array(plain: Sequence[Any]) -> np.ndarray:
+    dtype, shape, content = plain
+    return np.frombuffer(content, dtype).reshape(shape)
+
+
+def _snapshot(plain: Sequence[Any], state: Fields, memory: Fields | None) -> Snapshot:
+    k, fields, estimate, (*counts, factor, remembered), *rest = plain
+    place = Place(*counts)
+    if factor:
+        kept = memory and type(memory)(*map(_array, remembered))
+        place = place._replace(factor=_array(factor), memory=kept)
+    return Snapshot(k, type(state)(*map(_array, fields)), estimate, place, *rest)

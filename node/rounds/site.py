@@ -1,0 +1,150 @@
+"""What a sensor keeps from one joining to the next: its data, its algorithm and its history."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.protocol.codec import WIRE_FLOAT, are_floats
+from dremnet.node.protocol.messages import Welcome
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.feed_intake import FeedIntake, RowQueue
+from dremnet.node.rounds.file_intake import FileIntake
+from dremnet.node.rounds.history import History, Snapshot
+from dremnet.node.rounds.intake import Intake, Place
+from dremnet.node.rounds.round_step import RoundStep
+from dremnet.node.rounds.saved_state import Owner, SavedState, field_names
+from dremnet.node.rounds.state_folder import StateFolder
+from dremnet.node.sources import Setup, require_data_as_needed
+
+
+class Data(NamedTuple):
+    """What the operator gives a sensor. The coordinator has no say in it."""
+
+    path: str | None = None
+    # For a live feed: starts to fill the queue. It is told whether rows that the feed still holds
+    # may have been counted by an earlier process, whose state is lost.
+    start_feed: Callable[[Settings, RowQueue, bool], None] | None = None
+    state: StateFolder | None = None
+
+
+class Site:
+    def __init__(self, sensor: int, data: Data, welcome: Welcome, settings: Settings) -> None:
+        self.sensor, self.settings, self._data = sensor, settings, data
+        self._essence = settings.essence()  # before a plug-in can change its options
+        require_data_as_needed(settings, data.path is not None)
+        self.rule = RoundStep(settings)
+        setup = Setup(settings, sensors=np.array([sensor]), trials=np.array([0]))
+        self._queue = RowQueue(len(settings.source["regressors"]) + 1) if data.start_feed else None
+        self.intake = self._open(setup)
+        self._saved: SavedState | None = None
+        self._run = welcome.run
+        self.history = self._go_back(welcome, settings, self._load(welcome))
+        if self._queue and data.start_feed:
+            is_lost = welcome.last_round > 0 and not self._queue.bookmark
+            data.start_feed(settings, self._queue, is_lost)
+
+    @property
+    def is_reset(self) -> bool:
+        """Whether it knows nothing but its recorded estimate."""
+        return self.history.snapshots[-1].is_reset
+
+    def is_for(self, welcome: Welcome) -> bool:
+        return Settings.from_toml(welcome.settings).essence() == self._essence
+
+    def rejoin(self, welcome: Welcome, settings: Settings) -> None:
+        """For a coordinator with the same scenario, though perhaps with another run of it."""
+        snapshots, is_same_run = list(self.history.snapshots), welcome.run == self._run
+        if isinstance(self.intake, FeedIntake) and not is_same_run:
+            # The rows that the former run has not taken go to this one.
+            self.intake.first_place = self.intake.first_place._replace(
+                rows=snapshots[-1].place.rows
+            )
+        self._run, self.settings = welcome.run, settings
+        self.history = self._go_back(welcome, settings, snapshots if is_same_run else [])
+
+    def save_rounds(self, count: int) -> None:
+        if self._saved:
+            self._saved.add_rounds(count)
+
+    def diagnostics(self, last_round: int, missed: Sequence[range]) -> Diagnostics:
+        if not (last := self.history.find(last_round)):
+            return {}
+        algorithm, estimate = self.rule.algorithm, np.frombuffer(last.estimate, WIRE_FLOAT)
+        of_data, own_rows = self.intake.diagnostics(last_round, last.place, estimate, missed)
+        audit = {} if own_rows is None else algorithm.audit(last.state, own_rows)
+        return of_data | algorithm.diagnostics(last.state) | audit
+
+    @property
+    def state_file(self) -> Path | None:
+        return self._saved.path if self._saved else None
+
+    def close(self) -> None:
+        if self._saved:
+            self._saved.close()
+
+    def _open(self, setup: Setup) -> Intake:
+        if self._queue:
+            return FeedIntake(setup, self._queue)
+        if self._data.path:
+            return FileIntake(setup, self._data.path, self.rule.algorithm.takes_backlog)
+        return Intake(setup)
+
+    def _owner(self) -> Owner:
+        state = self.rule.start(np.zeros(self.settings.dimension))
+        return Owner(self._run, self.sensor, self._queue is not None, field_names(state))
+
+    def _load(self, welcome: Welcome) -> list[Snapshot]:
+        if not self._data.state:
+            return []
+        state = self.rule.start(np.zeros(self.settings.dimension))
+        memory = self.rule.algorithm.first_memory()
+        saved = self._data.state.load(self._owner(), state, memory, welcome.last_round)
+        for first, batch in saved.batches if saved and self._queue else ():
+            self._queue.restore(first, batch)  # type: ignore[union-attr]
+        return saved.snapshots if saved else []
+
+    def _go_back(self, welcome: Welcome, settings: Settings, known: list[Snapshot]) -> History:
+        """To the last round that the coordinator has on record for this sensor."""
+        last, estimate = welcome.last_round, welcome.estimate
+        if not are_floats(estimate, settings.dimension):
+            raise MalformedError("not an estimate")
+        place = self.intake.resume(last, welcome.next_round, settings.rounds)
+        kept = [each for each in known if each.round <= last]
+        if kept and (kept[-1].round, kept[-1].estimate) == (last, estimate):
+            self._require_same_rows(kept[-1].place, place)
+        elif self._queue and known:
+            # A feed's rows cannot be read again, so the nearest state is worth more than none.
+            nearest = next((each for each in known if each.round >= last), known[-1])
+            kept = [nearest._replace(round=last, estimate=estimate)]
+        else:
+            state = self.rule.start(np.frombuffer(estimate, WIRE_FLOAT))
+            kept = [Snapshot(last, state, estimate, place, is_reset=True)]
+        history = History(kept, settings.longest_delay)
+        self._keep_saving(history)
+        return history
+
+    def _require_same_rows(self, saved: Place, read: Place) -> None:
+        if not self._queue and saved.checksum != read.checksum:
+            raise InputError(
+                f"{self._data.path} is not the file whose first {saved.rows:,} rows this sensor "
+                "has taken in this run, or it has changed since. Give it that file; or pass "
+                "--no-state to take in this one from its start. For a log that grows, use --follow."
+            )
+
+    def _keep_saving(self, history: History) -> None:
+        if not (folder := self._data.state):
+            return
+        former, owner = self._saved, self._owner()
+        if self._queue:
+            with self._queue.held(history.snapshots[0].place.rows) as rows:
+                self._saved = folder.create(owner, history, rows)
+                self._queue.save = self._saved.add_rows if self._saved else None
+        else:
+            self._saved = folder.create(owner, history, None)
+        if former:
+            former.close()

@@ -1,0 +1,103 @@
+"""Where a sensor's state files are, and whether the one that it finds there may be used."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.rounds.history import History
+from dremnet.node.rounds.journal import DamagedError
+from dremnet.node.rounds.saved_state import CannotSaveError, Owner, Saved, SavedState, read_state
+from dremnet.node.sources.pipe import Batch
+
+
+def default_state_folder() -> Path:
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(home, "dremnet")
+
+
+class StateFolder:
+    """It has a file for each run and sensor. Nothing here deletes one."""
+
+    def __init__(self, folder: Path | None, warn: Callable[[str], None]) -> None:
+        """Without a `folder`, the user's is used if it can be."""
+        self._folder, self._warn = folder or default_state_folder(), warn
+        self._is_optional = folder is None
+        self._is_given_up = False
+
+    def load(
+        self, owner: Owner, state: Fields, memory: Fields | None, last_round: int
+    ) -> Saved | None:
+        """`last_round` is the last that the coordinator has on record for this sensor."""
+        path = self._path(owner)
+        try:
+            saved = read_state(path, state, memory)
+        except (FileNotFoundError, NotADirectoryError):
+            self._note_absence(owner, last_round)
+            return None
+        except DamagedError as error:
+            self._set_aside(path, f"is damaged: {error}")
+            return None
+        except OSError as error:
+            if self._is_optional and not os.access(self._folder, os.X_OK):
+                return None
+            raise InputError(f"Cannot read the state in {path}: {error.strerror}.") from error
+        if (saved.owner.run, saved.owner.sensor) != (owner.run, owner.sensor):
+            self._set_aside(path, "is that of another run or sensor")
+        elif saved.owner.is_live != owner.is_live:
+            was = "a live feed" if saved.owner.is_live else "a file"
+            raise InputError(
+                f"In this run the sensor has read {was}, as {path} shows. Give it the same --data, "
+                "or pass --no-state to begin anew."
+            )
+        elif saved.owner.fields != owner.fields:
+            self._set_aside(path, "has other fields than the algorithm has now")
+        elif owner.is_live and not any(each.round >= last_round for each in saved.snapshots):
+            self._set_aside(path, f"is an old copy: it ends before round {last_round:,}")
+        else:
+            if saved.is_torn:
+                self._warn(f"The last write to {path} was broken off. All before it is whole.")
+            self._is_optional = False  # going on without it would leave it out of date
+            return saved
+        return None
+
+    def create(
+        self, owner: Owner, history: History, rows: tuple[int, Batch] | None
+    ) -> SavedState | None:
+        if self._is_given_up:
+            return None
+        try:
+            saved = SavedState(self._path(owner), owner, history, rows)
+        except CannotSaveError as error:
+            if not self._is_optional:
+                raise
+            self._is_given_up = True
+            self._warn(
+                f"Cannot save this sensor's state in {self._folder}: {error.cause}. It runs "
+                "without, so a restart may lose rows. --state DIR names another folder."
+            )
+            return None
+        self._is_optional = False
+        return saved
+
+    def _path(self, owner: Owner) -> Path:
+        if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
+            raise MalformedError("not the id of a run")
+        return self._folder / f"run-{owner.run}-sensor-{owner.sensor}.state"
+
+    def _note_absence(self, owner: Owner, last_round: int) -> None:
+        others = next(self._folder.glob(f"run-*-sensor-{owner.sensor}.state"), None)
+        if last_round:
+            self._warn(f"{self._folder} has no state of this run, so the sensor begins anew.")
+        elif others and not self._is_optional:
+            self._warn(f"{self._folder} holds the state of another run, which is not used.")
+
+    def _set_aside(self, path: Path, fault: str) -> None:
+        aside = path.with_suffix(".unused")
+        with suppress(OSError):
+            path = path.replace(aside)
+        self._warn(f"The saved state {fault}. It is kept as {path}, and the sensor begins anew.")
