@@ -39,7 +39,9 @@ def solve_nearest(factor: Floats, start: Floats) -> Floats:
     full_rank = has_full_rank(r)
     if full_rank.all():
         return np.linalg.solve(r, z)[..., 0] / scale
-    theta = np.where(np.all(np.isfinite(factor), axis=-1).all(axis=-1, keepdims=True), start, np.nan)
+    theta = np.where(
+        np.all(np.isfinite(factor), axis=-1).all(axis=-1, keepdims=True), start, np.nan
+    )
     theta[full_rank] = np.linalg.solve(r[full_rank], z[full_rank])[..., 0] / scale[full_rank]
     short = ~full_rank & np.isfinite(theta[..., 0])
     # The rank is judged in scaled columns, but "nearest" is meant in the user's own.
