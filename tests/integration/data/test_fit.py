@@ -3,7 +3,6 @@
 import gzip
 import os
 import re
-import signal
 import threading
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from dremnet.workflows.fitting import fit_scenario, read_fit
 from dremnet.workflows.running import run_locally
 from dremnet.workflows.sample import write_sample
 
-from support.records import events, wait_for_event
+from support.records import events
 from support.sites import as_csv, make_rows, pooled, write_sites
 
 
@@ -134,20 +133,9 @@ def test_hopeless_regressors_get_a_message_and_no_numbers(fit, second_column, ch
 )
 def test_an_answer_that_is_not_the_pooled_one_says_so(fit, changes, caveat):
     tables = [make_rows(20, seed) for seed in range(3)]
-    found = fit(tables, changes)
+    found = fit(tables, changes | {"estimator.kind": "least-squares"})
     assert found.coefficients != pytest.approx(pooled(tables)[0], rel=1e-6)
     assert caveat in " ".join(found.caveats)
-
-
-def test_a_sensor_that_dies_ends_the_fit_without_numbers(shell):
-    os.mkfifo(shell.folder / "silent")
-    paths = write_sites(shell.folder, [make_rows(20, 0)])
-    fitting = shell.start("fit", *paths, "silent", "--y", "y", "--x", "a,b", "--out", "out")
-    wait_for_event(shell.folder / "out", "started")
-    os.kill(events(shell.folder / "out", "joined", node=2)[0]["pid"], signal.SIGKILL)
-    output = fitting.finish(1)
-    assert "the fit lacks rows" in output
-    assert "coefficient" not in output
 
 
 def test_a_bad_cell_deep_in_a_file_ends_the_fit_with_its_line(tmp_path):

@@ -71,8 +71,8 @@ def test_example2_excited_decays_as_predicted_and_the_suggested_gain_cures_it():
     [
         {},
         {"estimator.step": {"gain": 0.5, "power": 0.7}, "estimator.order": "atc"},
-        {"estimator.kind": "least-squares", "source.noise_variance": [0.1, 0.1, 1, 4]},
-        {"estimator.kind": "least-squares", "estimator.forgetting": 0.95},
+        {"estimator": {"kind": "least-squares"}, "source.noise_variance": [0.1, 0.1, 1, 4]},
+        {"estimator": {"kind": "least-squares", "forgetting": 0.95}},
     ],
 )
 def test_the_predicted_error_is_the_simulated_one(changes):

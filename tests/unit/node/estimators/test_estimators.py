@@ -51,7 +51,7 @@ def one_direction_each(estimator, rounds=100):
     ],
 )
 def test_each_estimator_follows_its_equations(equations, estimator, order):
-    scenario = switching(estimator | {"order": order})
+    scenario = switching(estimator | ({} if equations is plain.local_pe else {"order": order}))
     expected, found = equations(scenario), dremnet.simulate(scenario).estimates
     known = ~np.isnan(expected)
     assert known[6:].all()
