@@ -7,6 +7,7 @@ from pydantic import Field, SerializeAsAny, field_validator
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Link,
+    Positive,
     Probability,
     Seconds,
     Section,
@@ -102,9 +103,37 @@ class Slow(SensorFault):
     seconds: Seconds
 
 
+class Falsehood(SensorFault):
+    """A sensor goes on working, but with wrong numbers. It acts the fault out by itself."""
+
+
+class Misread(Falsehood):
+    """The sensor measures gain * y + offset."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+
+    def check(self, where: str, sensors: int) -> None:
+        super().check(where, sensors)
+        if (self.gain, self.offset) == (1, 0):
+            raise ValueError(f"{where}: a misread needs a 'gain' other than 1, or an 'offset'.")
+
+
+class Lie(Falsehood):
+    """The sensor sends `value` in place of each number, or adds noise of `variance` to it."""
+
+    value: float | None = None
+    variance: Positive | None = None
+
+    def check(self, where: str, sensors: int) -> None:
+        super().check(where, sensors)
+        if (self.value is None) == (self.variance is None):
+            raise ValueError(f"{where}: a lie needs either a 'value' or a 'variance'.")
+
+
 FAULT_SECTIONS: dict[str, type[Section]] = {
     model.__name__.lower(): model
-    for model in (Loss, Burst, Cut, Partition, Delay, Duplicate, Slow, Crash)
+    for model in (Loss, Burst, Cut, Partition, Delay, Duplicate, Slow, Crash, Misread, Lie)
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.faults import AnyFault, Delay
+from dremnet.coordinator.scenario.faults import AnyFault, Delay, Falsehood
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Round,
@@ -104,6 +104,11 @@ class Scenario(Section):
     def longest_delay(self) -> int:
         return max((fault.by for fault in self.faults if isinstance(fault, Delay)), default=0)
 
+    @property
+    def faulty_sensors(self) -> set[int]:
+        """The ids of those that misread or lie, in any round."""
+        return {fault.node for fault in self.faults if isinstance(fault, Falsehood)}
+
     @cached_property
     def resolved(self) -> dict[str, Any]:
         """The scenario as plain data with every default filled in. Do not modify it."""
@@ -133,12 +138,18 @@ class Scenario(Section):
         for table, key in per_sensor:
             if sensor and isinstance(table.get(key), list):
                 table[key] = table[key][sensor - 1 : sensor]
+        faults = [
+            fault.model_dump(exclude_none=True) | {"rounds": [fault.span[0], fault.span[-1]]}
+            for fault in self.faults
+            if isinstance(fault, Falsehood) and sensor in (None, fault.node)
+        ]
         return {key: whole.get(key) for key in ("seed", "sensors", "theta", "rounds", "motion")} | {
             "dimension": self.dimension,
             "estimator": estimator,
             "source": source,
             "lookahead": self.network.lookahead,
             "longest_delay": self.longest_delay,
+            "faults": faults,
         }
 
     def setup(self, trials: range = range(1)) -> Setup:

@@ -4,7 +4,7 @@ It travels as TOML, the form that it was written in, so a plug-in's options arri
 """
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -26,6 +26,7 @@ class Settings:
     motion: Plain | None = None
     rounds: int | None = None
     lookahead: int = 1
+    faults: Sequence[Plain] = ()  # each misread and lie, with `rounds` as [first, last]
 
     @classmethod
     def from_toml(cls, text: str) -> Self:
@@ -34,6 +35,9 @@ class Settings:
     @property
     def rows_per_round(self) -> int:
         return self.source.get("rows_per_round", 1)
+
+    def faults_of(self, kind: str) -> list[Plain]:
+        return [fault for fault in self.faults if fault["kind"] == kind]
 
     def essence(self) -> str:
         """All but what a resumed run may change, as text, since NaN equals nothing."""
