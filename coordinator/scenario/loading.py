@@ -12,7 +12,7 @@ from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
-from dremnet.coordinator.scenario.topology_files import inline_topology
+from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.protocol.settings import read_toml
@@ -46,6 +46,7 @@ def load_scenario(
     for section, key in _drop_keys_of_other_kinds(table):
         warn(f"{section}.{key} is ignored: the kind '{table[section]['kind']}' has no such key.")
     for key, value in (changes or {}).items():
+        put_graph_in_table(table)
         assign(table, key, value)
     for section, key in _drop_keys_of_other_kinds(table):
         if f"{section}.{key}" in (changes or {}):
@@ -55,7 +56,7 @@ def load_scenario(
     _anchor_paths(table, Path.cwd())
     if files := _data_files(table):
         table.setdefault("sensors", len(files))
-    inline_topology(table)
+    inline_topology(table, warn)
     try:
         checked = Scenario.model_validate(table)
     except ValidationError as error:

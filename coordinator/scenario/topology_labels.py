@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from dremnet.coordinator.scenario.topology_lines import Line
+from dremnet.coordinator.scenario.topology_doubts import Line
 from dremnet.node.common.errors import InputError
 from dremnet.node.tables.columns import fold
 

@@ -1,33 +1,39 @@
-"""The rows of one saved table, as the scenario's [source] asks for them."""
+"""The rows that the scenario's [source] asks for: of a saved table, or of a live feed."""
 
-from collections.abc import Generator, Mapping
-from itertools import islice
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
 from typing import Any
 
-import numpy as np
-
 from dremnet.node.common.arrays import Floats
-from dremnet.node.tables import TableFormat, read_rows
+from dremnet.node.common.errors import InputError
+from dremnet.node.sources.pipe import is_live
 from dremnet.node.tables.feed import FeedParser as FeedParser
 from dremnet.node.tables.feed import Parsed as Parsed
+from dremnet.node.tables.reader import RowReader as RowReader
+from dremnet.node.tables.stream import open_file, open_standard_input, read_chunks
+from dremnet.node.tables.text import decode, split_lines
 
 
 def open_rows(path: str, source: Mapping[str, Any]) -> Generator[list[float] | None, None, None]:
     """The rows of one table as [*regressors, y], or None where a row is incomplete."""
-    return read_rows(path, [*source["regressors"], source["y"]], TableFormat.of(source))
+    for block in _live_blocks(path, source) if is_live(path) else _saved_blocks(path, source):
+        yield from (None if row[0] != row[0] else row for row in block.tolist())
 
 
-class RowReader:
-    """Reads a table once, from its start, in constant memory."""
+def _saved_blocks(path: str, source: Mapping[str, Any]) -> Iterator[Floats]:
+    with closing(RowReader(path, source)) as reader:
+        while len(block := reader.take(1000)):
+            yield block
 
-    def __init__(self, path: str, source: Mapping[str, Any]) -> None:
-        self._rows = open_rows(path, source)
-        self._incomplete = [np.nan] * (len(source["regressors"]) + 1)
 
-    def take(self, most: int) -> Floats:
-        """The next rows as [*regressors, y]; fewer only at the end. An incomplete one holds NaN."""
-        rows = [row or self._incomplete for row in islice(self._rows, most)]
-        return np.array(rows, dtype=float).reshape(-1, len(self._incomplete))
-
-    def close(self) -> None:
-        self._rows.close()
+def _live_blocks(path: str, source: Mapping[str, Any]) -> Iterator[Floats]:
+    name = "standard input" if path == "-" else path
+    parser = FeedParser({**source, "encoding": None})
+    with open_standard_input() if path == "-" else open_file(path) as file:
+        for lines in split_lines(
+            decode(read_chunks(file, name), name, source.get("encoding")), name
+        ):
+            rows, bad = parser.parse([line.encode() for line in lines])
+            if refusal := next((reason for reason in bad if "no header has" not in reason), None):
+                raise InputError(f"{name}: {refusal}")
+            yield rows

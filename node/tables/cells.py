@@ -2,12 +2,13 @@
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.lines import PADDING, Lines
+from dremnet.node.tables.lines import PADDING, Line
 from dremnet.node.tables.numbers import is_number
-from dremnet.node.tables.options import option
+from dremnet.node.tables.options import TableFormat, option
 
 SPACES = " "
 # The rarer a character is inside cells, the more its presence says.
@@ -22,19 +23,18 @@ _DELIMITER_NAMES = {
     "spaces": SPACES,
     "whitespace": SPACES,
 }
+SUMMARY_WORDS = r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg)"
+SUMMARY = re.compile(rf'[\s,;|"]*{SUMMARY_WORDS}:?"? *(?:[,;|\t]|(?<= )[-+\d])', re.IGNORECASE)
 _SEP_LINE = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
 _HEADER_PREFIX = re.compile(r"\A *(?:#+ *|%+ +|Data:(?= ))")
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 
 
-def declared_delimiter(lines: Lines, given: str | None) -> str | None:
-    """The delimiter from the option, or else from Excel's `sep=` line, which is consumed."""
-    given = named_delimiter(given)
-    _, first = next(lines.scan(), (0, ""))
-    if declared := sep_line(first):
-        del lines.head[0]
-    return given or declared
+def declared_delimiter(head: list[Line], options: TableFormat) -> tuple[str | None, list[Line]]:
+    """The delimiter from the option or from Excel's `sep=` line, and the lines below that."""
+    declared = sep_line(head[0].text) if head else None
+    return named_delimiter(options.delimiter) or declared, head[bool(declared) :]
 
 
 def sep_line(text: str) -> str | None:
@@ -94,9 +94,22 @@ def delimiters_in(text: str) -> list[str]:
     return [delimiter for delimiter in DELIMITERS if delimiter in unquoted]
 
 
+def as_lines(rows: Iterable[list[str]]) -> Iterator[list[str]]:
+    """Blocks of lines with commas, for the cells of a format that is not delimited text."""
+    quoted = ([" ".join(cell.splitlines()).replace('"', '""') for cell in row] for row in rows)
+    lines = ('"' + '","'.join(row) + '"' for row in quoted)
+    while block := list(islice(lines, 1000)):
+        yield block
+
+
+def names_of(header: str) -> str:
+    """A header without the mark of a comment."""
+    return _HEADER_PREFIX.sub("", header)
+
+
 def ways_to_split(text: str, given: str | None = None) -> list[tuple[str, list[str]]]:
     """Each delimiter that a header may have, with the names that it gives."""
-    names = _HEADER_PREFIX.sub("", text)
+    names = names_of(text)
     delimiters = [given] if given else delimiters_in(names) or [SPACES]
     ways = [(delimiter, split(names, delimiter)) for delimiter in delimiters]
     if delimiters == [SPACES]:

@@ -1,5 +1,6 @@
 """Matching the columns that a user names to the cells of a header."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -81,6 +82,8 @@ def _unknown_name(column: str, header: Sequence[str], width: int) -> str:
     for lowered, name in spelling.items():
         if hint == f"Did you mean '{lowered}'?":
             message += f" Did you mean {name!r}?"
+    if re.search(r"[+*^/]|\w\(", column):
+        message += " Terms are x^2, a*b, log(x), sqrt(x), lag(x,1), sin(x,24) and cos(x,24)."
     if not column.isascii() and not "".join(names).isascii():
         message += f" If the names look garbled, set {option('encoding')}."
     elif len(names) == 1:

@@ -94,6 +94,8 @@ class FeedParser:
         if len(text) > MAX_LINE_BYTES:
             raise BadLineError(f"the line is longer than {MAX_LINE_BYTES:,} bytes.")
         if not text.strip(PADDING + ",;|"):
+            if text.strip(PADDING):  # A row of empty cells is a lost measurement.
+                self._format.forget_rows()
             return []
         opened, self._open_quote = self._open_quote, ""
         try:

@@ -14,6 +14,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.tables.cells import (
     SPACES,
+    SUMMARY,
     named_delimiter,
     sep_line,
     sniff_delimiter,
@@ -28,7 +29,6 @@ from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.tables.options import TableFormat
 from dremnet.node.tables.records import Record, json_record, labelled_record
 from dremnet.node.tables.selection import BadCellError, Selection, names_in
-from dremnet.node.tables.table import SUMMARY
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values
 _SETTLED = 2  # rows

@@ -1,66 +1,109 @@
-"""The numbered lines of a table, with a bounded look ahead."""
+"""The numbered lines of a table: its top to look at, and then all of it, a block at a time."""
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import chain, islice
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.stream import open_file, open_standard_input, read_chunks
-from dremnet.node.tables.text import read_lines
-
-Line = tuple[int, str]
 
 PADDING = " \t\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"
+OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
 _LOOKAHEAD_LINES = 1000
 _LOOKAHEAD_CHARS = 1 << 22
+_BLOCK_CHARS = 1 << 17
 _MAX_LINES_IN_CELL = 100
-OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?P<ends_cell> *(?:[,;\t|]|\Z))?')
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}[,;\t|])|```)")
 _RULE = re.compile(r"(?=.*(?:---|===))[-=+|: ]+")
 
 
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class Origin(NamedTuple):
+    """Where lines come from. Formats other than text are turned into lines with commas."""
+
+    name: str
+    unit: str = "line"  # what a message calls one
+    converted: bool = False
+    headed: bool = False  # the first line is known to be the header, and has the number 0
+    note: str = ""  # a choice that was made for the user
+
+
 class Lines:
-    """A table's lines. Those that were looked at stay in `head`, to be read again."""
+    def __init__(self, blocks: Iterator[list[str]], origin: Origin) -> None:
+        self.origin = origin
+        self._blocks = blocks
+        self._waiting: list[str] = []
+        self._first = 0 if origin.headed else 1  # the number of the first that is waiting
 
-    def __init__(self, texts: Iterator[str], name: str, live: bool) -> None:
-        self.name = name
-        self.live = live
-        self.head: list[Line] = []
-        self._unread = self._join_quoted(enumerate(texts, 1))
+    @cached_property
+    def head(self) -> list[Line]:
+        """The leading lines that are not empty. Looking at them does not use them up."""
+        head, size = [], 0
+        for line in self._joined():
+            size += len(line.text) + 10
+            if line.text.strip(PADDING):
+                head.append(line)
+            if len(head) == _LOOKAHEAD_LINES or size > _LOOKAHEAD_CHARS:
+                break
+        return head
 
-    def scan(self) -> Iterator[tuple[int, str]]:
-        """(index in `head`, text) of the leading lines, read only when asked for."""
-        size = 0
-        for index in range(_LOOKAHEAD_LINES):
-            if index == len(self.head):
-                self.head.extend(islice(self._unread, 1))
-            if index == len(self.head) or size > _LOOKAHEAD_CHARS:
-                return
-            size += len(self.head[index][1])
-            yield index, self.head[index][1]
+    def go_to(self, number: int) -> None:
+        while self._first < number and self.block():
+            self.drop(min(number - self._first, len(self._waiting)))
 
-    def sample(self, start: int) -> list[str]:
-        """The lines from `start` on that can be had without waiting, less the comments."""
-        texts = [text for _, text in (self.head if self.live else self.scan())]
-        return [text for text in texts[start:] if not is_remark(text)]
+    def block(self) -> list[str]:
+        """The next lines as they stand, to be used up by `drop` or `take`. Empty at the end."""
+        if not self._waiting:
+            self._read_more()
+        longest = max(map(len, self._waiting[:10]), default=0)
+        return self._waiting[: 1 + _BLOCK_CHARS // (longest + 1)]
 
-    def replay(self, start: int) -> Iterator[Line]:
-        return chain(self.head[start:], self._unread)
+    def drop(self, count: int) -> None:
+        self._waiting, self._first = self._waiting[count:], self._first + count
+
+    def take(self) -> list[Line]:
+        """The block's lines that are not empty, with those of one quoted cell joined."""
+        taken, end = [], self._first + len(self.block())
+        for line in self._joined():
+            taken.append(line)
+            if (after := line.number + line.text.count("\n") + 1) >= end:
+                self.drop(after - self._first)
+                break
+        return [line for line in taken if line.text.strip(PADDING)]
+
+    def rest(self) -> Iterator[Line]:
+        while self.block():
+            yield from self.take()
 
     def error(self, number: int, cause: str) -> InputError:
-        return InputError(f"{self.name}, line {number}: {cause}")
+        where = f", {self.origin.unit} {number}" if number else ""
+        return InputError(f"{self.origin.name}{where}: {cause}")
 
-    def _join_quoted(self, lines: Iterator[Line]) -> Iterator[Line]:
-        for number, text in lines:
-            if text.count('"') % 2 and not is_remark(text):
-                text = self._until_closed(number, text, lines)
-            if text.strip(PADDING):
-                yield number, text
+    def _read_more(self) -> bool:
+        more = next(filter(None, self._blocks), [])
+        self._waiting += more
+        return bool(more)
 
-    def _until_closed(self, number: int, text: str, lines: Iterator[Line]) -> str:
-        following = islice(lines, _MAX_LINES_IN_CELL)
+    def _raw(self) -> Iterator[Line]:
+        index = 0
+        while index < len(self._waiting) or self._read_more():
+            yield Line(self._first + index, self._waiting[index])
+            index += 1
+
+    def _joined(self) -> Iterator[Line]:
+        lines = self._raw()
+        for line in lines:
+            is_open = line.text.count('"') % 2 and not is_remark(line.text)
+            yield self._until_closed(line, lines) if is_open else line
+
+    def _until_closed(self, line: Line, lines: Iterator[Line]) -> Line:
+        following, (number, text) = islice(lines, _MAX_LINES_IN_CELL), line
         while OPEN_QUOTE.search(text):
             closing = None
             for _, more in following:
@@ -71,15 +114,7 @@ class Lines:
                 raise self.error(number, "a quote opens here and is never closed.")
             if text.count('"') % 2 == 0:
                 break
-        return text
-
-
-@contextmanager
-def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
-    name = "standard input" if path == "-" else path
-    with open_standard_input() if path == "-" else open_file(path) as file:
-        texts = read_lines(read_chunks(file, name), name, encoding)
-        yield Lines(texts, name, live=not file.seekable() or file.isatty())
+        return Line(number, text)
 
 
 def is_remark(text: str) -> bool:

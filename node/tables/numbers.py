@@ -1,7 +1,6 @@
 """What a cell holds: a number in one of two conventions, a missing value or text."""
 
 import re
-from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from math import isfinite
 
@@ -45,8 +44,7 @@ class NumberReader:
         self.mark = _DECIMAL_MARKS[decimal] if decimal else None
         self.assume_point = False
         markers = [_plain(str(marker)) for marker in table_format.missing]
-        words = _MISSING_WORDS | {marker.casefold() for marker in markers}
-        self._missing_words = words | {word.upper() for word in words}
+        self._missing_words = _MISSING_WORDS | {marker.casefold() for marker in markers}
         self.missing_values = {
             values.get(self.mark or ".", next(iter(values.values())))
             for marker in markers
@@ -62,33 +60,14 @@ class NumberReader:
     def is_text(self, cell: str) -> bool:
         return not self.is_missing(cell) and not is_number(cell)
 
-    def learn_mark(self, wanted: Iterable[str], others: Iterable[str], assume_point: bool) -> None:
-        """Take the mark from the first wanted cell that shows it, or from unanimous others."""
-        self.assume_point = assume_point
-        self.mark = self.mark or next(filter(None, map(self.mark_shown, wanted)), None)
-        if self.mark is None:
-            shown = set(map(self.mark_shown, others)) - {None}
-            self.mark = shown.pop() if len(shown) == 1 else None
-
-    def read_plain(self, cells: Sequence[str]) -> list[float] | None:
-        """The fast path: the values if every cell is an ordinary number, else None."""
-        joined = "".join(cells)
-        if "_" in joined or (self.mark != "." and "." in joined):
+    def read_plain(self, cell: str) -> float | None:
+        """A short cut: the value if the cell is an ordinary number, else None."""
+        if "_" in cell or (self.mark != "." and "." in cell):
             return None
-        if self.mark == ",":
-            cells = [cell.replace(",", ".") for cell in cells]
         try:
-            values = list(map(float, cells))
+            return self._unless_missing(float(cell.replace(",", ".") if self.mark == "," else cell))
         except ValueError:
             return None
-        if not isfinite(sum(values)):
-            return None
-        return None if self.missing_values and self.missing_values & set(values) else values
-
-    def has_plain_gaps(self, cells: Sequence[str]) -> bool:
-        """The fast path for incomplete rows: ordinary numbers, and the usual markers."""
-        present = [cell for cell in cells if cell not in self._missing_words]
-        return len(present) < len(cells) and bool(self.read_plain(present))
 
     def read(self, cell: str) -> float | None:
         """The cell's finite value, or None if it is missing."""

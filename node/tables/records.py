@@ -17,11 +17,12 @@ _WITH_UNIT = re.compile(
     r"([-+−]?[\d.,]{1,40}+(?:[eE][-+]?\d+)?+) ?((?:[^\W\d_]|[%‰°*/]){1,12}+[23]?)(?: [^:=]*)?"
 )
 _MAX_UNITS = 200
+_MAX_DEPTH = 20
 
 
 def flatten(value: Any, prefix: str = "") -> Record:
     """A JSON object's values as cells. Those of an inner object are named `outer.inner`."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) and prefix.count(".") < _MAX_DEPTH:
         inner = (flatten(item, f"{prefix}{key}.") for key, item in value.items())
         return {name: cell for record in inner for name, cell in record.items()}
     return {prefix[:-1]: as_cell(value)}

@@ -81,12 +81,14 @@ class Selection:
 
     def read_cell(self, place: int, cell: str) -> float:
         reader, cell = self.readers[place], cell.strip()
+        reader.mark = self.mark
+        if self.kinds[place] == "number" and (value := reader.read_plain(cell)) is not None:
+            return value
         if reader.is_missing(cell):
             return math.nan
         kind = self.kinds[place] or self.dates.kind(cell) or "number"
         try:
             if kind == "number":
-                reader.mark = self.mark
                 value, self.mark = reader.read(cell), reader.mark
             elif is_number(cell) and reader.marks_missing(cell):
                 value = None

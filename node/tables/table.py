@@ -1,12 +1,17 @@
 """The rows below the header: which are read, which are skipped and which are refused."""
 
-import re
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from operator import itemgetter
+from dataclasses import replace
+from itertools import groupby
 
+import numpy as np
+
+from dremnet.node.common.errors import InputError
 from dremnet.node.tables.cells import (
     SPACES,
+    SUMMARY,
     declared_delimiter,
     sniff_delimiter,
     split,
@@ -14,71 +19,148 @@ from dremnet.node.tables.cells import (
     stripped,
     without_empty_tail,
 )
-from dremnet.node.tables.columns import Column, ColumnError, fold, locate
-from dremnet.node.tables.header import HeaderSearch
-from dremnet.node.tables.lines import Lines, is_remark
-from dremnet.node.tables.numbers import CellError, NumberReader, is_datum, is_number
+from dremnet.node.tables.columns import Column, ColumnError, fold
+from dremnet.node.tables.layout import is_header_like
+from dremnet.node.tables.lines import Line, Lines, is_remark
+from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.tables.options import TableFormat, option
+from dremnet.node.tables.plain_rows import Block, PlainRows
+from dremnet.node.tables.selection import BadCellError, Selection
+from dremnet.node.tables.start import Start, find_start, without_nist_prose
 
-SUMMARY_WORDS = r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg)"
-SUMMARY = re.compile(rf'[\s,;|"]*{SUMMARY_WORDS}:?"? *(?:[,;|\t]|(?<= )[-+\d])', re.IGNORECASE)
-_MAY_BE_NO_ROW = re.compile(rf'[\s,;|"]*(?:[#`]|{SUMMARY_WORDS})', re.IGNORECASE)
+_Row = tuple[list[float], str | None]  # the values, and the cell of the column `by`
 
 
 class Table:
-    def __init__(self, lines: Lines, columns: Sequence[Column], table_format: TableFormat) -> None:
+    def __init__(self, lines: Lines, chosen: Sequence[Column], table_format: TableFormat) -> None:
         self._lines = lines
-        self._numbers = NumberReader(table_format)
-        delimiter = declared_delimiter(lines, table_format.delimiter)
-        start = HeaderSearch(lines, columns, delimiter, self._numbers).find()
-        self._delimiter, self._header, self._rows_at = start.delimiter, start.header, start.rows_at
-        self._header_line, header_text = lines.head[start.header_at]
+        markers = tuple(str(marker).rpartition("=")[2] for marker in table_format.missing)
+        self.numbers = NumberReader(replace(table_format, missing=markers))
+        head, start = self._find(chosen, table_format)
+        self._delimiter, self._header, self.doubts = start.delimiter, start.header, start.doubts
+        self._header_line = head[start.header_at].number
         self._split = splitter(start.delimiter)
 
-        texts = lines.sample(start.rows_at)
-        sample = [cells for text in texts if any(cells := stripped(self._split(text)))]
-        widths = Counter(map(len, sample))
+        texts = [text for _, text in head[start.rows_at :] if not is_remark(text)]
+        self._sample = [cells for cells in map(self._split, texts) if "".join(cells).strip()]
+        widths = Counter(map(len, self._sample))
         self._width = len(self._header) or max(widths, key=widths.__getitem__, default=0)
         try:
-            self._indices = [locate(column, self._header, self._width) for column in columns]
+            self.selection = Selection(chosen, self._header, self._width, table_format)
         except ColumnError as error:
-            raise lines.error(self._header_line, str(error)) from None
-        self._fewest_cells = self._count_needed_cells(sample)
-        self._learn_decimal_mark(sample)
+            raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
+        self._fewest_cells = self._count_needed_cells()
+        # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
+        self.selection.learn_mark(self._sample, self._delimiter not in ";\t" or self._width == 1)
+        widths_allowed = range(self._fewest_cells, self._width + 1)
+        self._plain = PlainRows(self.selection, self._delimiter, widths_allowed)
 
         # Concatenated files repeat their titles, header and units.
         self._top_lines = {
             text
-            for _, text in lines.head[: start.rows_at]
-            if text == header_text or not self._has_wanted_number(self._split(text))
+            for number, text in head[: start.rows_at]
+            if number == self._header_line or not self._has_wanted_number(self._split(text))
         }
         # Where the very first row has such a label, it names a kind of measurement.
-        self._has_summaries = not (texts and SUMMARY.match(texts[0]))
+        self._has_summaries = not (lines.origin.headed or (texts and SUMMARY.match(texts[0])))
+        last = head[start.rows_at - 1] if start.rows_at else Line(head[0].number - 1, "")
+        self.first_line = head[min(start.rows_at, len(head) - 1)].number
+        self.has_header = bool(self._header)
+        lines.go_to(last.number + last.text.count("\n") + 1)
 
-    def rows(self) -> Iterator[list[float] | None]:
-        split_line, read_plain, width = self._split, self._numbers.read_plain, self._width
-        first = self._indices[0]
-        pick = itemgetter(*self._indices if len(self._indices) > 1 else [slice(first, first + 1)])
-        for number, text in self._lines.replay(self._rows_at):
-            if text in self._top_lines:
+    def blocks(self) -> Iterator[Block]:
+        while texts := self._lines.block():
+            width = len(self._split(next(filter(None, texts), "")))
+            if self._top_lines.isdisjoint(texts) and (block := self._plain.read(texts, width)):
+                self._lines.drop(len(texts))
+                yield block
                 continue
-            cells = split_line(text)
-            if len(cells) == width and (text[0].isdigit() or not _MAY_BE_NO_ROW.match(text)):
-                wanted = pick(cells)
-                values = read_plain(wanted)
-                if values or self._numbers.has_plain_gaps(wanted):
-                    yield values
-                    continue
-            if is_remark(text):
-                # It may be a row labelled "#3", so it must not vanish uncounted.
-                if (
-                    len(cells) == width
-                    and self._delimiter != SPACES
-                    and self._has_wanted_number(cells)
-                ):
-                    yield None
-            elif not self._is_blank_or_header(cells):
-                yield self._read_irregular(number, text, cells)
+            rows = (row for line in self._lines.take() for row in self._read(line))
+            for is_seam, run in groupby(rows, lambda row: row is None):
+                pairs = list(filter(None, run))
+                values = np.array([row[0] for row in pairs]).reshape(-1, len(self.selection.kinds))
+                yield Block(values, [row[1] for row in pairs], follows=not is_seam)
+
+    def _find(self, chosen: Sequence[Column], options: TableFormat) -> tuple[list[Line], Start]:
+        origin, head = self._lines.origin, without_nist_prose(self._lines.head)
+        delimiter, head = (",", head) if origin.converted else declared_delimiter(head, options)
+        if not any(text.strip(',;|" \t') for _, text in head):
+            after = f" after line {options.skip}" if options.skip else ""
+            raise InputError(f"{origin.name}: the file is empty{after}.")
+        if origin.headed:
+            return head, Start(",", split(head[0].text, ","), 0, 1)
+        if all(is_remark(text) for _, text in head):
+            raise InputError(f"{origin.name}: the file has only comments.")
+        return head, find_start(head, chosen, delimiter, self.numbers)
+
+    def _read(self, line: Line) -> Iterator[_Row | None]:
+        """The line's row, if it is one; or None if the rows around it do not follow each other."""
+        cells, by = self._split(line.text), self.selection.by
+        label = cells[by] if by is not None and by < len(cells) else None
+        skipped = [math.nan] * len(self.selection.indices)
+        if is_remark(line.text):
+            # It may be a row labelled "#3", so it must not vanish uncounted.
+            fits = len(cells) == self._width and self._delimiter != SPACES
+            if fits and self._has_wanted_number(cells) and line.text not in self._top_lines:
+                yield skipped, None
+        elif line.text in self._top_lines or self._is_blank_or_header(cells):
+            yield None
+        elif self._has_summaries and SUMMARY.match(line.text):
+            yield skipped, None
+        elif len(cells) < self._fewest_cells:
+            self._refuse_other_delimiter(line)
+            yield skipped, None
+        else:
+            yield self._values(line, cells), label
+
+    def _values(self, line: Line, cells: list[str]) -> list[float]:
+        if len(cells) > self._width and any(stripped(cells[self._width :])):
+            advice = self._skip_advice(line, stripped(cells)) or (
+                " Quote the cells that hold the delimiter, such as decimal commas, "
+                f"or set {option('delimiter')}."
+            )
+            raise self._lines.error(
+                line.number,
+                f"the row has {len(without_empty_tail(stripped(cells)))} cells, but the table has "
+                f"{self._width} columns (line {self._header_line}).{advice}",
+            )
+        try:
+            values = self.selection.read(cells)
+        except BadCellError as error:
+            advice = self._advice(line, stripped(cells), error.index) if error.is_text else ""
+            raise self._lines.error(line.number, f"{error}{advice}") from None
+        for index, value in zip(self.selection.indices, values, strict=True):
+            if math.isnan(value) and self._is_gap_anywhere(cells[index]):
+                self._plain.learn_gap(cells[index])
+        return values
+
+    def _is_gap_anywhere(self, cell: str) -> bool:
+        return not is_number(cell) and all(r.is_missing(cell) for r in self.selection.readers)
+
+    def _advice(self, line: Line, cells: list[str], index: int) -> str:
+        """For a word in a chosen column, which may be a header's, a date or a category."""
+        column = (row[index].strip() for row in self._sample if index < len(row))
+        if is_datum(cells[index]):
+            return f" If it is a date, give {option('date_format')}."
+        if not any(map(is_datum, column)):
+            return (
+                f" The column holds text. If that is a date, give {option('date_format')}; "
+                "if it names stations, --by makes a sensor of each."
+            )
+        marker = f" If it marks a missing value, name it with {option('missing')}."
+        return self._skip_advice(line, cells) or marker
+
+    def _skip_advice(self, line: Line, cells: list[str]) -> str:
+        if is_header_like(cells, 2) and not any(
+            cell and self.numbers.is_missing(cell) for cell in cells
+        ):
+            return (
+                " The line looks like another header. If the table starts here, pass over what "
+                f"is above it with --skip {line.number - 1}; or else split the file."
+            )
+        if line.number == self.first_line and not self._header:
+            return f" If the line is no row, pass over it with --skip {line.number}."
+        return ""
 
     def _is_blank_or_header(self, cells: list[str]) -> bool:
         if self._has_wanted_number(cells):
@@ -86,54 +168,28 @@ class Table:
         words = without_empty_tail([fold(cell) for cell in stripped(cells)])
         return not words or words == without_empty_tail([fold(name) for name in self._header])
 
-    def _read_irregular(self, number: int, text: str, cells: list[str]) -> list[float] | None:
-        if self._has_summaries and SUMMARY.match(text):
-            return None
-        if len(cells) > self._width and any(stripped(cells[self._width :])):
-            raise self._lines.error(
-                number,
-                f"the row has {len(without_empty_tail(stripped(cells)))} cells, but the table has "
-                f"{self._width} columns (line {self._header_line}). Quote the cells that hold "
-                f"the delimiter, such as decimal commas, or set {option('delimiter')}.",
-            )
-        if len(cells) < self._fewest_cells:
-            self._refuse_other_delimiter(number, text)
-            return None
-        values = []
-        for index in self._indices:
-            try:
-                values.append(self._numbers.read(cells[index]))
-            except CellError as error:
-                name = self._header[index] if self._header else ""
-                raise self._lines.error(
-                    number,
-                    f"column {name or index + 1!r} holds {cells[index].strip()[:60]!r}, {error}"
-                    f" If it marks a missing value, name it with {option('missing')}.",
-                ) from None
-        present = [value for value in values if value is not None]
-        return present if len(present) == len(values) else None
-
-    def _refuse_other_delimiter(self, number: int, text: str) -> None:
-        other = sniff_delimiter(text)
-        cells = split(text, other)
+    def _refuse_other_delimiter(self, line: Line) -> None:
+        other = sniff_delimiter(line.text)
+        cells = split(line.text, other)
         fits = len(cells) >= self._fewest_cells and self._has_wanted_number(cells)
         if fits and other != self._delimiter:
             raise self._lines.error(
-                number,
+                line.number,
                 f"the cells here are separated by {other!r}, but those of line "
                 f"{self._header_line} by {self._delimiter!r}. Use one delimiter throughout, "
                 f"and check {option('delimiter')}.",
             )
 
     def _has_wanted_number(self, cells: list[str]) -> bool:
-        return any(is_number(cells[index]) for index in self._indices if index < len(cells))
+        return any(is_number(cells[i]) for i in self.selection.indices if i < len(cells))
 
-    def _count_needed_cells(self, sample: list[list[str]]) -> int:
+    def _count_needed_cells(self) -> int:
         """A row may leave out trailing notes. If it lacks a number, cells may have shifted."""
+        sample = self._sample
         if self._delimiter != SPACES:
-            fullest = max(sample[:20], key=len, default=[])[: self._width]
+            fullest = stripped(max(sample[:20], key=len, default=[])[: self._width])
             data = [index for index, cell in enumerate(fullest) if is_datum(cell)]
-            return max(data + self._indices) + 1
+            return max([*data, *self.selection.indices, self.selection.by or 0]) + 1
         if sample and all(len(cells) < self._width for cells in sample):
             raise self._lines.error(
                 self._header_line,
@@ -141,14 +197,3 @@ class Table:
                 "Quote the names that hold spaces, or choose columns by number.",
             )
         return self._width
-
-    def _learn_decimal_mark(self, sample: list[list[str]]) -> None:
-        # Spreadsheets that write 1.234 for 1234 separate by semicolons, or save tabs to a file.
-        from_spreadsheet = self._delimiter == ";" or (
-            self._delimiter == "\t" and not self._lines.live
-        )
-        self._numbers.learn_mark(
-            wanted=(cells[i] for cells in sample for i in self._indices if i < len(cells)),
-            others=(cell for cells in sample for cell in cells),
-            assume_point=not from_spreadsheet or self._width == 1,
-        )

@@ -28,7 +28,23 @@ _BINARY_SIGNATURES = {
     b"\x93NUMPY": "a NumPy array",
     b"%PDF-": "a PDF document",
     b"SQLite format 3": "an SQLite database",
-    b"BZh91AY": "a bzip2 archive",
+    **{b"BZh%d1AY" % level: "a bzip2 archive" for level in range(1, 10)},
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    b"MATLAB 7.3 MAT": "a MATLAB file",
+    b"TDSm": "a LabVIEW TDMS file",
+    b"ARROW1": "an Arrow (Feather) file",
+    b"<stata_dta>": "a Stata file",
+    b"$FL2": "an SPSS file",
+    b"X\n\0\0\0": "an R data file",
+    b"RDX3\n": "an R data file",
+    b"\x80\x04\x95": "a Python pickle",
+    b"\x80\x05\x95": "a Python pickle",
+    b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"Rar!\x1a": "a rar archive",
     b"\xfd7zXZ": "an xz archive",
     b"\x28\xb5\x2f\xfd": "a zstd archive",
 }
@@ -46,9 +62,9 @@ _TRAILING_COMMENT = re.compile(r"""\A((?:[^"'#]|"(?:[^"\\]|\\.)*+"|'[^']*')*+)#.
 def read_text(path: str | Path, max_bytes: int) -> str:
     """The whole of a small text file, with line feeds for line ends."""
     content = read_bytes(path, max_bytes)
-    text = "".join(_decode(iter([content]), str(path), None))
+    text = "".join(decode(iter([content]), str(path), None))
     if "\0" in text:
-        raise _not_text(str(path), "binary data")
+        raise not_text(str(path), "binary data")
     if choose_codec(content[:4096], None)[0] == "utf-8":
         _refuse_unknown_code_page(content.decode("utf-8", "surrogateescape"), str(path))
     return text
@@ -64,10 +80,10 @@ def _refuse_unknown_code_page(text: str, name: str) -> None:
             )
 
 
-def read_lines(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterator[str]:
-    """Each line without its end, as soon as that end has arrived."""
+def split_lines(texts: Iterator[str], name: str) -> Iterator[list[str]]:
+    """The lines without their ends, a block at a time."""
     unfinished, count = "", 0
-    for text in _decode(chunks, name, encoding):
+    for text in texts:
         lines = (unfinished + text).split("\n")
         if len(lines[0]) > MAX_LINE_CHARS:
             raise InputError(
@@ -76,20 +92,23 @@ def read_lines(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iter
             )
         unfinished = lines.pop()
         count += len(lines)
-        yield from lines
+        yield lines
     if unfinished:
-        yield unfinished
+        yield [unfinished]
 
 
-def _decode(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterator[str]:
+def decode(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterator[str]:
+    """The text in pieces, with line feeds for line ends."""
     first = next(chunks, b"")
     for signature, kind in _BINARY_SIGNATURES.items():
         if first.startswith(signature):
-            raise _not_text(name, kind)
+            raise not_text(name, kind)
+    if first[257:262] == b"ustar":
+        raise not_text(name, "a tar archive")
     codec, errors = choose_codec(first, encoding)
     sample = first[:4096].decode(codec, "replace")
     if len(_CONTROL_CHARACTER.findall(sample)) > len(sample) / 50 or set(sample) == {"\0"}:
-        raise _not_text(name, "binary data")
+        raise not_text(name, "binary data")
 
     decoder = codecs.getincrementaldecoder(codec)(errors)
     line, after_return = 1, False
@@ -148,8 +167,10 @@ def _unmarked_wide_codec(sample: bytes) -> str | None:
     return None
 
 
-def _not_text(name: str, kind: str) -> InputError:
-    return InputError(f"{name}: this is {kind}, not text. Unpack it or save it as text (CSV).")
+def not_text(name: str, kind: str, instead_of: str = "text") -> InputError:
+    return InputError(
+        f"{name}: this is {kind}, not {instead_of}. Unpack it or save it as text (CSV)."
+    )
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:

@@ -11,6 +11,7 @@ import dremnet
 from dremnet.coordinator.scenario import scenario_toml
 
 from support.scenarios import small
+from support.tables import SAMPLES
 
 TRIANGLE = [[1, 2], [2, 3], [3, 1]]
 PLACES = [[21.5, 23], [1200.25, -2], [0, 4]]
@@ -49,6 +50,7 @@ def load(tmp_path):
         "% sym unweighted\n1 2\n2 3\n3 1\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*has weights")
 def test_edge_lists(load, content):
     scenario = load("edges", content)
     assert (scenario.sensors, scenario.topology.edges) == (3, TRIANGLE)
@@ -168,3 +170,111 @@ def test_another_file_replaces_the_links_and_the_labels(load, tmp_path):
     (tmp_path / "other").write_text("1 2\n2 3\n3 1\n")
     topology = dremnet.load_scenario(named, {"topology.file": tmp_path / "other"}).topology
     assert (topology.edges, topology.labels) == (TRIANGLE, None)
+
+
+def sample(name):
+    return (SAMPLES / name).read_bytes()
+
+
+def links(scenario):
+    return {tuple(sorted(edge)) for edge in scenario.topology.edges}
+
+
+def test_a_header_with_spaces_counts_above_rows_with_tabs(load):
+    with pytest.warns(UserWarning, match="further numbers"):
+        scenario = load("contacts", sample("contacts-space-header-tab-rows.dat"))
+    assert (scenario.sensors, scenario.topology.contacts[0]) == (4, [400, 1, 2])
+    for header in ("target source", "# to from", "% j i", "%to from"):
+        assert load("edges", f"{header}\n2\t1\n3\t2\n1\t3\n").topology.edges == TRIANGLE
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        sample("contacts-i-j-t.dat"),
+        "1 2 400\n2 3 520\n3 4 700\n",
+        "3 1 1\n1 2 2\n2 3 3\n",
+        "1 2 1 400\n2 3 1 520\n3 1 1 700\n",
+        "ann bob 20\nbob cy 40\nann cy 60\n",
+    ],
+)
+def test_a_trace_whose_order_is_in_doubt_is_refused(load, content):
+    with pytest.raises(dremnet.InputError, match=r"order of the columns .* 'i j t'"):
+        load("contacts", content)
+
+
+@pytest.mark.parametrize("content", ["1 1 2\n2 1 3\n3 1 4\n", "3 1 2\n1 2 3\n2 3 1\n"])
+def test_times_that_look_like_sensors_are_no_doubt_by_themselves(load, content):
+    expected = [list(map(int, line.split())) for line in content.splitlines()]
+    assert load("contacts", content).topology.contacts == expected
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_graph_formats(load, encoding):
+    def saved(name):
+        return load("edges", sample(name).decode().replace("\n", "\r\n").encode(encoding))
+
+    for ring in map(saved, ("ring.mtx", "ring.net")):
+        assert (ring.sensors, ring.topology.directed) == (4, False)
+        assert links(ring) == {(1, 2), (2, 3), (3, 4), (1, 4)}
+    assert (saved("ring.gml").sensors, saved("ring.gml").topology.edges) == (2, [[1, 2]])
+
+
+def test_pajek_sections_of_both_kinds(load):
+    content = '*Vertices 3\n1 "a b"\n2 c\n3 d\n*Arcs\n*Edgeslist\n1 2\n*Arcs\n2 3\n3 1\n'
+    topology = load("edges", content).topology
+    assert (topology.labels, topology.directed) == (["a b", "c", "d"], True)
+    assert sorted(topology.edges) == [[1, 2], [2, 1], [2, 3], [3, 1]]
+
+
+WEIGHED = nx.Graph([(1, 2, {"weight": 0.5}), (2, 3, {"weight": 0.25})])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 2 0.5\n2 3 0.25\n",
+        "weight;from;to\n0,5;1;2\n0,25;2;3\n",
+        "from,to,metres,weight\n1,2,70,0.5\n2,3,80,0.25\n",
+        "%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 0.5\n3 2 0.25\n",
+        *(
+            "\n".join(write(WEIGHED))
+            for write in (nx.generate_edgelist, nx.generate_gml, nx.generate_graphml)
+        ),
+        "\n".join(nx.generate_pajek(WEIGHED)),
+    ],
+)
+def test_weights_are_used_or_noted(load, content):
+    assert load("edges", content, weights="file").topology.edge_weights == [0.5, 0.25]
+    with pytest.warns(UserWarning, match='not used.*weights = "file"'):
+        load("edges", content)
+
+
+def test_a_weight_of_zero_is_no_link(load):
+    with pytest.warns(UserWarning, match="even those of weight 0"):
+        unweighed = load("edges", sample("zero-weight.txt"))
+    assert unweighed.make_topology().graph(1).link_count == 8
+    graph = dremnet.load_scenario(unweighed, {"topology.weights": "file"}).make_topology().graph(1)
+    assert graph.weights[graph.is_link] * 2.6 == pytest.approx([0.9, 0.9, 0.8, 0.8])
+
+
+def test_the_weights_of_a_networkx_graph_are_used_or_noted():
+    with pytest.warns(UserWarning, match="The graph has weights"):
+        dremnet.load_scenario(small(None, topology=WEIGHED))
+    weighed = dremnet.load_scenario(small(None, topology=WEIGHED), {"topology.weights": "file"})
+    assert weighed.topology.edge_weights == [0.5, 0.25]
+
+
+@pytest.mark.parametrize(("radius", "count"), [(89, 0), (89.1, 2), (118, 4), (196, 6)])
+def test_latitudes_and_longitudes_give_kilometres(load, radius, count):
+    scenario = load("radius", sample("lat-lon.csv"), radius=radius)
+    assert scenario.make_topology().graph(1).link_count == count
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [("graph G {\n a -- b\n}", "DOT"), ("<gexf>", "GEXF"), ("*Vertices 2\n*Edges\n1 3", "outside")],
+)
+def test_other_formats_are_named(load, content, name):
+    with pytest.raises(dremnet.InputError, match=name):
+        load("edges", content)

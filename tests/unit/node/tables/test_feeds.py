@@ -94,6 +94,21 @@ def test_forms_without_a_bad_line(content, source):
     assert feed(content, source) == ([[1, 2], [3, 4]], [])
 
 
+@pytest.mark.parametrize(
+    ("start", "columns", "first"),
+    [
+        ("Log\ny;x\nm;s\n1,5;2\r", ["y", "x"], [1.5, 2]),
+        ("y,x\nNA,NA", ["y", "x"], None),
+        ("1.234\t2", [1, 2], [1.234, 2]),
+        ("a 1 2", [2, 3], [1, 2]),
+        ("1,2", ["1", "2"], [1, 2]),
+        ("1", [1, 1], [1, 1]),
+    ],
+)
+def test_a_row_needs_no_later_line(start, columns, first):
+    assert feed(start, {"regressors": columns[:1], "y": columns[1]})[0] == [first]
+
+
 def test_missing_values_make_incomplete_rows_and_not_bad_lines():
     assert feed("x,y\nNA,1\n99,1\n1,99", NAMED | {"missing": ["x=99"]}) == (
         [None, None, [1, 99]],

@@ -5,9 +5,10 @@ import csv
 import numpy as np
 import pytest
 
-from dremnet.node.tables import TableFormat, read_records, read_rows
+from dremnet.coordinator.scenario.topology_lines import read_columns
 
 from support.places import PUBLIC_DATA
+from support.tables import read_rows
 
 pytestmark = pytest.mark.skipif(not PUBLIC_DATA.is_dir(), reason="no public data in ../shared/data")
 
@@ -25,7 +26,7 @@ def test_a_beijing_station_reads_as_with_the_csv_module():
 def test_uci_air_quality_gives_its_coefficients():
     sensors = ["PT08.S1(CO)", "PT08.S2(NMHC)", "PT08.S3(NOx)", "PT08.S4(NO2)", "PT08.S5(O3)"]
     path = str(PUBLIC_DATA / "airquality_uci" / "AirQualityUCI.csv")
-    rows = read_rows(path, ["CO(GT)", *sensors, "T", "RH"], TableFormat(missing=(-200,)))
+    rows = read_rows(path, ["CO(GT)", *sensors, "T", "RH"], missing=[-200])
     table = np.array([row for row in rows if row])
     regressors = np.column_stack([np.ones(len(table)), table[:, 1:]])
     coefficients = np.linalg.lstsq(regressors, table[:, 0])[0]
@@ -44,7 +45,8 @@ def test_nist_files_by_name_and_by_number(name, x):
 
 
 def test_topology_files():
-    motes = list(read_records(str(PUBLIC_DATA / "intel_lab" / "mote_locs.txt")))
+    motes = read_columns(PUBLIC_DATA / "intel_lab" / "mote_locs.txt", "radius").rows
     assert (len(motes), motes[0]) == (54, (1, ["1", "21.5", "23"]))
     trace = PUBLIC_DATA / "sociopatterns_hospital" / "detailed_list_of_contacts_Hospital.dat"
-    assert [len(cells) for _, cells in read_records(str(trace))] == [5] * 32_424
+    contacts = read_columns(trace, "contacts").rows
+    assert (len(contacts), contacts[0].cells) == (32_424, ["140", "1157", "1232"])

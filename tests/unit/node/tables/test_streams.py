@@ -1,85 +1,22 @@
-"""Live pipes, and whole text files."""
+"""Open files, and whole text files."""
 
-import os
-import subprocess
-import sys
-
+import psutil
 import pytest
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import read_rows, read_text
+from dremnet.node.tables import read_text
 
-# A reader that waits for a line that never comes fails by this limit.
-pytestmark = pytest.mark.timeout(20)
-
-
-@pytest.fixture
-def pipe(tmp_path):
-    path = tmp_path / "pipe"
-    os.mkfifo(path)
-    descriptor = os.open(path, os.O_RDWR)
-    yield str(path), lambda text: os.write(descriptor, text.encode())
-    os.close(descriptor)
+from support.tables import read_rows
 
 
-@pytest.mark.parametrize(
-    ("start", "columns", "first", "line"),
-    [
-        ("y,x\n1,2\n", ["y", "x"], [1, 2], "3,4\n"),
-        ("Log\ny;x\nm;s\n1,5;2\r", ["y", "x"], [1.5, 2], "\n3;4\r"),
-        ("y,x\nNA,NA\n", ["y", "x"], None, "3,4\n"),
-        ("1.234\t2\n", [1, 2], [1.234, 2], "3\t4\n"),
-        ("a 1 2\n", [2, 3], [1, 2], "b 3 4\n"),
-        ("1,2\n", ["1", "2"], [1, 2], "3,4\n"),
-        ("1\n", [1, 1], [1, 1], None),
-    ],
-)
-def test_a_live_row_needs_no_later_line(pipe, start, columns, first, line):
-    path, send = pipe
-    rows = read_rows(path, columns)
-    send(start)
-    assert next(rows) == first
-    if line:
-        send(line)
-        assert next(rows) == [3, 4]
+def test_closing_the_reader_closes_the_file(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_text("1,2\n" * 100_000)
+    rows = read_rows(path, [1])
+    assert next(rows) == [1]
+    assert str(path) in [file.path for file in psutil.Process().open_files()]
     rows.close()
-
-
-def test_an_unknown_column_is_reported_at_the_first_live_row(pipe):
-    path, send = pipe
-    send("y,x\n1,2\n")
-    with pytest.raises(InputError, match="The columns are 'y', 'x'"):
-        next(read_rows(path, ["y", "z"]))
-
-
-def test_closing_the_rows_closes_the_file(tmp_path):
-    path = tmp_path / "pipe"
-    os.mkfifo(path)
-    keeper = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    with path.open("wb", buffering=0) as writer:
-        writer.write(b"1,2\n")
-        rows = read_rows(str(path), [1])
-        assert next(rows) == [1]
-        os.close(keeper)
-        rows.close()
-        with pytest.raises(BrokenPipeError):
-            writer.write(b"3,4\n")
-
-
-def test_python_exits_while_a_thread_waits_on_standard_input():
-    script = (
-        "import queue, threading; from node.tables import read_rows\n"
-        "rows = queue.Queue()\n"
-        "pump = lambda: [rows.put(row) for row in read_rows('-', ['x'])]\n"
-        "threading.Thread(target=pump, daemon=True).start()\n"
-        "print(rows.get())"
-    )
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
-    ) as process:
-        process.stdin.write(b"y,x\n1,2\n")
-        assert process.stdout.read() == b"[2.0]\n"
-        assert process.wait() == 0
+    assert str(path) not in [file.path for file in psutil.Process().open_files()]
 
 
 @pytest.mark.parametrize(

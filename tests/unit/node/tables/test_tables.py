@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import TableFormat, read_records, read_rows
+
+from support.tables import read_rows
 
 CLEAN = "site,y,x\nKöln,1.5,-2\nBern,0.25,1200\n"
 ROWS = [[1.5, -2.0], [0.25, 1200.0]]
@@ -36,9 +37,7 @@ def save(tmp_path):
 
 @pytest.fixture
 def read(save):
-    return lambda content, columns=YX, **options: list(
-        read_rows(save(content), columns, TableFormat(**options))
-    )
+    return lambda content, columns=YX, **options: list(read_rows(save(content), columns, **options))
 
 
 SAME_COLUMNS = {
@@ -186,7 +185,7 @@ REFUSED = [
     ("1,2\n3,4\n", YX, "no header"),
     ("1,2\n3,4\n", ["3"], "no column 3.*1 to 2"),
     ("1,2\n3,4\n", [0], "no column 0"),
-    ("y,x\n1,2\n", [], "name each column"),
+    ("y,x\n1,2\n", [" "], "name each column"),
     ("y,y,x\n1,2,3\n", YX, "line 1: more than one column is named 'y'"),
     (CLEAN, ["site"], "line 2: column 'site' holds 'Köln'"),
     (CLEAN, [1], "line 2: column 'site' holds 'Köln'"),
@@ -238,24 +237,6 @@ def test_memory_does_not_grow_with_the_file(save):
         tracemalloc.stop()
     assert count == 20_000
     assert peak < 3_000_000
-
-
-@pytest.mark.parametrize(
-    ("content", "records"),
-    [
-        ("# edges\na b\n\nb\tc\nc d\n", [(2, ["a", "b"]), (4, ["b", "c"]), (5, ["c", "d"])]),
-        (
-            "from,to,,\r\nNew York, Rome,,\r\n,,,\r\n",
-            [(1, ["from", "to"]), (2, ["New York", "Rome"])],
-        ),
-        ("1 21,5 23\n".encode("utf-16"), [(1, ["1", "21,5", "23"])]),
-        ("sep=;\n1;2,5;3\n", [(2, ["1", "2,5", "3"])]),
-        ("Our lab\n1;2\n2;3\n", [(1, ["Our lab"]), (2, ["1", "2"]), (3, ["2", "3"])]),
-        ("", []),
-    ],
-)
-def test_records(save, content, records):
-    assert list(read_records(save(content))) == records
 
 
 @seeded

@@ -1,0 +1,62 @@
+"""Values far outside the rest of their column, which are mostly a logger's mark for "missing"."""
+
+import re
+from collections import Counter
+from itertools import product
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+
+_KEPT = 8  # distinct values at each end of a column
+_MOST_MARKERS = 2  # at each end
+_FAR = 3  # times the range of the rest
+_USUAL_MARKER = re.compile(r"-?(9{2,}(\.9+)?|9\.9+|[67]999|8888|3276[78]|65535|9\.9+e\+\d+)")
+
+
+class Extremes:
+    """The few largest and smallest values of a column, with their counts, in constant memory."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[float] = Counter()
+
+    def add(self, column: Floats) -> None:
+        if len(kept := sorted(self._counts)) == 2 * _KEPT:
+            column = column[(column <= kept[_KEPT - 1]) | (column >= kept[_KEPT])]
+        values, counts = np.unique(column, return_counts=True)
+        ends = np.r_[:_KEPT, -_KEPT:0] if len(values) > _KEPT else np.arange(len(values))
+        self._counts.update(dict(zip(values[ends].tolist(), counts[ends].tolist(), strict=True)))
+        for value in sorted(self._counts)[_KEPT:-_KEPT]:
+            del self._counts[value]
+
+    def far(self) -> dict[float, int]:
+        """The values that look like markers, with their counts."""
+        values = sorted(self._counts)
+        if len(values) == 1 and _is_usual(values[0]):
+            return dict(self._counts)
+        peelings = product(range(_MOST_MARKERS + 1), repeat=2)
+        for low, high in sorted(peelings, key=sum, reverse=True):
+            rest = values[low : max(len(values) - high, 0)]
+            outer = [value for value in values if value not in rest]
+            if rest and all(self._stands_apart(value, rest) for value in outer):
+                return {v: self._counts[v] for v in outer if self._counts[v] > 1 or _is_usual(v)}
+        return {}
+
+    def is_outlier(self, value: float) -> bool:
+        """Whether this value occurs once, and is far from all others."""
+        rest = sorted(self._counts.keys() - {value})
+        return self._counts[value] == 1 and len(rest) > 2 and self._stands_apart(value, rest)
+
+    def _stands_apart(self, value: float, rest: list[float]) -> bool:
+        gap, spread = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]
+        if len(rest) < 3:
+            return _is_usual(value) and gap > max(_FAR * spread, abs(value) / 2)
+        # A value that looks the part need only be well clear of its neighbours.
+        near = rest[:3] if value < rest[0] else rest[-3:]
+        looks_the_part = _is_usual(value) or (value < 0 <= rest[0] and self._counts[value] > 1)
+        is_clear = gap > spread or (gap > spread / 20 and gap > 5 * (near[-1] - near[0]))
+        return gap > _FAR * spread or (looks_the_part and is_clear)
+
+
+def _is_usual(value: float) -> bool:
+    return bool(_USUAL_MARKER.fullmatch(f"{value:.10g}"))

@@ -1,0 +1,89 @@
+"""The usual case, read by NumPy's C parser: a block in which every line is an ordinary row."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.tables.cells import SPACES, SUMMARY_WORDS
+from dremnet.node.tables.selection import Selection
+
+_MAY_BE_NO_ROW = re.compile(rf'\n[ \t,;|"]*+(?![-\d])(?:[#`\n]|{SUMMARY_WORDS})', re.IGNORECASE)
+_MAX_SPELLINGS = 8
+
+
+class Block(NamedTuple):
+    values: Floats  # [row, column], with NaN for what is missing
+    labels: list[str | None]  # the cells of the column `by`, if any; None where a row has none
+    follows: bool = True  # whether its first row is the one after the last row before
+
+
+class PlainRows:
+    def __init__(self, selection: Selection, delimiter: str, widths: range) -> None:
+        """A row may have any of `widths` cells, and further empty ones."""
+        self._selection, self._delimiter, self._widths = selection, delimiter, widths
+        self._gaps = {"NA", '""'} if delimiter == SPACES else {"NA", '""', ""}
+
+    def learn_gap(self, cell: str) -> None:
+        """Note another way in which this file spells a missing value."""
+        is_word = cell.strip() and '"' not in cell and self._delimiter not in cell
+        if is_word and len(self._gaps) < _MAX_SPELLINGS:
+            self._gaps.add(cell)
+
+    def read(self, lines: list[str], width: int) -> Block | None:
+        """None if any line needs a closer look. `width` is the number of cells in the first."""
+        selection, gap = self._selection, self._delimiter
+        lines = list(filter(None, lines))
+        if width < self._widths.start or _MAY_BE_NO_ROW.search("\n".join(["", *lines, ""])):
+            return None
+        # With a delimiter at each end of a line, a missing value always stands between two.
+        text = gap + f"{gap}\n{gap}".join(lines) + gap
+        for spelling in self._gaps:
+            cell, nan = f"{gap}{spelling}{gap}", f"{gap}nan{gap}"
+            text = text.replace(cell, nan).replace(cell, nan) if cell in text else text
+        # Swapped, only the file's own decimal mark makes a number.
+        other = "," if selection.mark == "," != gap else "\x01"
+        swap = {} if selection.mark == "." else str.maketrans(f".{other}", f"{other}.")
+        table = self._parse(text.translate(swap) if swap else text, width, swap)
+        if table is None or len(table) != len(lines):
+            return None
+        values = np.column_stack([table[str(index)] for index in selection.indices])
+        for place, (column, reader) in enumerate(zip(values.T, selection.readers, strict=True)):
+            if reader.missing_values and selection.kinds[place] in (None, "number"):
+                column[np.isin(column, list(reader.missing_values))] = np.nan
+            if selection.kinds[place] is None and np.isfinite(column).any():
+                selection.kinds[place] = "number"
+        values[np.isinf(values)] = np.nan
+        labels = [] if selection.by is None else table[str(selection.by)].tolist()
+        return Block(values, [label.translate(swap) for label in labels] if swap else labels)
+
+    def _parse(self, text: str, width: int, swap: dict[int, int]) -> np.ndarray | None:
+        """Every cell has a field, so that a row of another width is an error."""
+        selection, padded = self._selection, self._delimiter != SPACES
+        beyond = range(self._widths.stop - 1, width)
+        types = dict.fromkeys(range(-padded, width + padded), "U1") | dict.fromkeys(beyond, "U4")
+        types |= dict.fromkeys(selection.indices, "f8")
+        if selection.by in selection.indices:
+            return None
+        if selection.by is not None:
+            types[selection.by] = "O"
+
+        def date_reader(place: int) -> Callable[[str], float]:
+            return lambda cell: selection.read_cell(place, cell.translate(swap))
+
+        dates = [place for place, kind in enumerate(selection.kinds) if kind in ("date", "clock")]
+        try:
+            table = np.loadtxt(
+                text.split("\n"),
+                dtype=[(str(index), kind) for index, kind in types.items()],
+                delimiter=self._delimiter if padded else None,
+                converters={selection.indices[p] + padded: date_reader(p) for p in dates},
+                comments=None,
+                quotechar='"',
+                ndmin=1,
+            )
+        except (ValueError, TypeError):
+            return None
+        return table if all((table[str(index)] == "nan").all() for index in beyond) else None

@@ -1,0 +1,127 @@
+"""A saved table as rows of numbers, with what the user should know about them."""
+
+import shlex
+from collections.abc import Generator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.columns import as_number, fold
+from dremnet.node.tables.far_values import Extremes
+from dremnet.node.tables.formats import open_lines
+from dremnet.node.tables.options import TableFormat
+from dremnet.node.tables.plain_rows import Block
+from dremnet.node.tables.selection import names_in
+from dremnet.node.tables.table import Table
+
+
+class RowReader:
+    """Reads a table once, from its start, in constant memory. The first `take` opens it.
+
+    `source` is the scenario's [source] table. With a `group` in it, only the rows that have that
+    value in the column `by` are read.
+    """
+
+    def __init__(self, path: str, source: Mapping[str, Any]) -> None:
+        self.groups: dict[str, None] = {}  # the values of `by` so far, in their order
+        self._chosen = [*source["regressors"], source["y"]]
+        self._group: str | None = source.get("group")
+        self._blocks = self._read(path, TableFormat.of(source))
+        self._waiting: Floats = np.empty((0, len(self._chosen)))
+        self._table: Table | None = None
+        self._notes: list[str] = []
+        self._extremes: list[Extremes] = []
+        self._first_row: list[float] = []
+
+    def take(self, most: int) -> Floats:
+        """The next rows as [*regressors, y]; fewer only at the end. An incomplete one is NaN."""
+        blocks, count = [self._waiting], len(self._waiting)
+        while count < most and (block := next(self._blocks, None)) is not None:
+            blocks.append(block)
+            count += len(block)
+        rows = np.vstack(blocks) if len(blocks) > 1 else self._waiting
+        self._waiting = rows[most:]
+        return rows[:most]
+
+    def close(self) -> None:
+        self._blocks.close()
+
+    def first_date(self) -> float | None:
+        """The first row's value in the first column that holds dates, if there is one."""
+        kinds = self._table.selection.kinds if self._table else []
+        return next((v for v, k in zip(self._first_row, kinds, strict=False) if k == "date"), None)
+
+    def units(self) -> dict[str, str]:
+        """What the numbers count in each column that holds dates or times."""
+        if not self._table:
+            return {}
+        selection = self._table.selection
+        kinds = zip(selection.columns, selection.kinds, strict=True)
+        return {c: selection.dates.meaning(k) for c, k in kinds if k and k != "number"}
+
+    def caveats(self) -> list[str]:
+        """Doubts about the rows so far, as sentences that do not name the file."""
+        if not self._table:
+            return []
+        selection = self._table.selection
+        caveats = [*self._notes, *self._far_values(self._table)]
+        caveats += [
+            f"--missing {marker} names no column, so it is taken as a marker for all."
+            for marker in selection.unmatched_markers
+        ]
+        for column, title in zip(selection.columns, selection.titles, strict=True):
+            if as_number(column) is None and fold(title)[len(fold(column)) :][:1].isalpha():
+                caveats.append(f"{column!r} is taken for the column {title!r}.")
+        if undefined := selection.evaluator.undefined:
+            caveats.append(
+                f"A term has no value in {undefined:,} places, as log(0) has none. "
+                "Those rows are skipped."
+            )
+        return caveats
+
+    def _far_values(self, table: Table) -> list[str]:
+        caveats, selection = [], table.selection
+        for place, extremes in enumerate(self._extremes):
+            far = extremes.far() if selection.kinds[place] == "number" else {}
+            for value, count in far.items():
+                flag = shlex.quote(f"{selection.columns[place]}={value:.15g}")
+                caveats.append(
+                    f"Column {selection.titles[place]!r} holds {value:.15g} in {count:,} "
+                    f"row{'s' * (count > 1)}, far from its other values. If that marks a missing "
+                    f"value, give --missing {flag}."
+                )
+        first = zip(self._extremes, self._first_row, strict=False)
+        if not table.has_header and any(extremes.is_outlier(value) for extremes, value in first):
+            caveats.append(
+                f"The first row is far from all others. If line {table.first_line} is no "
+                f"measurement, give --skip {table.first_line}."
+            )
+        return caveats
+
+    def _read(self, path: str, options: TableFormat) -> Generator[Floats, None, None]:
+        if not all(str(column).strip() for column in self._chosen):
+            raise InputError(f"{path}: name each column to read, or give its number.")
+        with open_lines(path, options, names_in(self._chosen)) as lines:
+            self._table = table = Table(lines, self._chosen, options)
+            self._notes = list(filter(None, [lines.origin.note, *table.doubts]))
+            self._extremes = [Extremes() for _ in table.selection.columns]
+            for block in table.blocks():
+                if not block.follows:
+                    table.selection.evaluator.forget()
+                values = block.values if options.by is None else self._own_rows(table, block)
+                complete = values[~np.isnan(values).any(axis=1)]
+                if len(complete):
+                    self._first_row = self._first_row or complete[0].tolist()
+                    for extremes, column in zip(self._extremes, complete.T, strict=True):
+                        extremes.add(column)
+                yield table.selection.evaluator.evaluate(values)
+
+    def _own_rows(self, table: Table, block: Block) -> Floats:
+        """A damaged row may be anyone's, so it is skipped by all, and no lag reaches across it."""
+        cells = [cell for cell in dict.fromkeys(block.labels) if cell is not None]
+        groups = {cell: "" if table.numbers.is_missing(cell) else cell.strip() for cell in cells}
+        self.groups |= dict.fromkeys(groups.values())
+        own = {None, *(cell for cell in cells if self._group in (None, groups[cell]))}
+        return block.values[np.fromiter(map(own.__contains__, block.labels), bool)]

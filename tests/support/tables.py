@@ -1,0 +1,23 @@
+"""A table's rows, one at a time."""
+
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from dremnet.node.sources.rows import RowReader
+
+SAMPLES = (
+    Path(__file__).parents[1] / "data" / "tables"
+)  # made-up numbers, in the shapes of real files
+
+
+def reader_of(path, columns, **options):
+    return closing(RowReader(str(path), {"regressors": columns[:-1], "y": columns[-1], **options}))
+
+
+def read_rows(path, columns, **options):
+    """Each row as a list, or None if it is incomplete."""
+    with reader_of(path, columns, **options) as reader:
+        while len(block := reader.take(100)):
+            yield from (None if np.isnan(row).any() else row.tolist() for row in block)
