@@ -40,7 +40,9 @@ def figures(repeats: int) -> Iterator[Figure]:
         running.summary()
         # The first turn only fills the caches of fonts and of bytecode.
         _, *turns = ([_cost(c, running.folder) for c in commands] for _ in range(1 + repeats))
-    small, *others = (Cost(*np.median(costs, axis=0)) for costs in zip(*turns, strict=True))
+    small, *others = (
+        Cost(*np.median(costs, axis=0).tolist()) for costs in zip(*turns, strict=True)
+    )
     what = "Report of `crash`"
     yield Figure(f"{what}: seconds", small.wait, f"{small.seconds:.3g} s of CPU time")
     for other in others:
