@@ -1,12 +1,10 @@
 """The rows that the scenario's [source] asks for: of a saved table, or of a live feed."""
 
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing
 from typing import Any
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
-from dremnet.node.sources.pipe import is_live
 from dremnet.node.tables.feed import FeedParser as FeedParser
 from dremnet.node.tables.feed import Parsed as Parsed
 from dremnet.node.tables.reader import RowReader as RowReader
@@ -15,15 +13,9 @@ from dremnet.node.tables.text import decode, split_lines
 
 
 def open_rows(path: str, source: Mapping[str, Any]) -> Generator[list[float] | None, None, None]:
-    """The rows of one table as [*regressors, y], or None where a row is incomplete."""
-    for block in _live_blocks(path, source) if is_live(path) else _saved_blocks(path, source):
+    """The rows of a live pipe as [*regressors, y], or None where a row is incomplete."""
+    for block in _live_blocks(path, source):
         yield from (None if row[0] != row[0] else row for row in block.tolist())
-
-
-def _saved_blocks(path: str, source: Mapping[str, Any]) -> Iterator[Floats]:
-    with closing(RowReader(path, source)) as reader:
-        while len(block := reader.take(1000)):
-            yield block
 
 
 def _live_blocks(path: str, source: Mapping[str, Any]) -> Iterator[Floats]:
