@@ -2,11 +2,12 @@
 
 from copy import deepcopy
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from dremnet.coordinator.scenario.drift import AnyDrift
 from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.faults import AnyFault, Delay, Falsehood
 from dremnet.coordinator.scenario.section import (
@@ -17,15 +18,16 @@ from dremnet.coordinator.scenario.section import (
     SensorId,
     Vector,
 )
-from dremnet.coordinator.scenario.source import AnySource, Files, MotionSection
+from dremnet.coordinator.scenario.source import AnySource, Files, Gaussian, MotionSection
 from dremnet.coordinator.scenario.topology import AnyTopology, Radius
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.sources import Setup
+from dremnet.node.sources.independence import trial_keys
 from dremnet.node.sources.motion import Motion
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
 
@@ -50,6 +52,8 @@ class Scenario(Section):
     rounds: Round | None = None
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     theta: Vector | None = None
+    drift: AnyDrift | None = None
+    independent: list[Literal["topology", "motion", "initial"]] | None = None
     period: Annotated[float, Field(ge=0, le=1e6)] = 0.0
     settle: Annotated[int, Field(ge=0, le=MAX_ROUNDS)] | None = None
     record_every: Annotated[int, Field(ge=1, le=100_000)] = 1
@@ -63,6 +67,8 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         self.source.check(self.sensors, self.theta)
+        if self.drift:
+            self.drift.check(self.source, self.dimension)
         self.estimator.check(self.sensors, self.dimension)
         kind = ESTIMATORS[self.estimator.kind]
         self.estimator.settings.require_room(self.sensors, self.dimension)
@@ -110,18 +116,41 @@ class Scenario(Section):
         return {fault.node for fault in self.faults if isinstance(fault, Falsehood)}
 
     @cached_property
+    def sound(self) -> Mask:
+        """The sensors that the MSE covers: those that neither misread nor lie, or else all."""
+        sound = ~np.isin(self.ids, list(self.faulty_sensors))
+        return sound if sound.any() else ~sound
+
+    @property
+    def graphs_differ_by_trial(self) -> bool:
+        anew = self.independent or ()
+        if isinstance(self.topology, Radius):
+            return "motion" in anew and not self.topology.positions
+        return "topology" in anew or ("motion" in anew and self.motion is not None)
+
+    @cached_property
     def resolved(self) -> dict[str, Any]:
         """The scenario as plain data with every default filled in. Do not modify it."""
         estimator = self.estimator.resolved(self.dimension)
         return self.model_dump(exclude_none=True) | {"estimator": estimator}
 
     def initial_estimates(self) -> Floats:
-        """Shaped [sensor, d]."""
+        """Those of the first trial, shaped [sensor, d]."""
+        return self.initial_estimates_of(range(1))[:, 0]
+
+    def initial_estimates_of(self, trials: range) -> Floats:
+        """Shaped [sensor, trial, d]."""
         initial = self.resolved["estimator"]["initial"]
         if initial == "random":
-            keys = stream_keys(self.seed, "initial", self.ids[:, None])
+            keys = stream_keys(self.seed, "initial", self.ids[:, None, None])
+            keys = trial_keys(keys, self._drawn_for("initial", np.array(trials)[:, None]))
             return normal(keys, np.arange(self.dimension))
-        return np.broadcast_to(initial, (self.sensors, self.dimension)).astype(float)
+        each = np.broadcast_to(initial, (self.sensors, self.dimension)).astype(float)
+        return np.repeat(each[:, None], len(trials), axis=1)
+
+    def _drawn_for(self, what: str, trials: Ints) -> Ints:
+        """The trials whose draws these use: their own, or else the first one's."""
+        return trials * (what in (self.independent or ()))
 
     def settings(self, sensor: int | None = None) -> dict[str, Any]:
         """What one sensor, or the simulator for all of them, needs to know. It names no file."""
@@ -135,6 +164,8 @@ class Scenario(Section):
         per_sensor += [(source, "regressor_noise_variance")]
         if self.source.kind == "periodic":
             per_sensor += [(source, "regressors")]
+        if isinstance(self.source, Gaussian) and self.source.has_covariance_for_each:
+            per_sensor += [(source, "covariance")]
         for table, key in per_sensor:
             if sensor and isinstance(table.get(key), list):
                 table[key] = table[key][sensor - 1 : sensor]
@@ -150,6 +181,8 @@ class Scenario(Section):
             "lookahead": self.network.lookahead,
             "longest_delay": self.longest_delay,
             "faults": faults,
+            "drift": whole.get("drift"),
+            "independent": whole.get("independent", []),
         }
 
     def setup(self, trials: range = range(1)) -> Setup:
@@ -161,16 +194,20 @@ class Scenario(Section):
         with wrap_errors("The estimator or its source"):
             return RoundStep(Settings(**self.settings(1)))
 
-    def make_topology(self) -> Topology:
+    def make_topology(self, trial: int = 0) -> Topology:
         settings, positions = self.resolved["topology"], None
         if "positions" in settings:
             fixed = np.array(settings["positions"])
             positions = lambda _: fixed  # noqa: E731
         elif self.motion:
-            motion = Motion(self.resolved["motion"], self.seed, self.ids)
+            drawn_for = self._drawn_for("motion", np.array([trial]))
+            motion = Motion(self.resolved["motion"], self.seed, self.ids, drawn_for)
             positions = lambda k: motion.at(range(k, k + 1))[0]  # noqa: E731
 
         def draw(k: int, count: int) -> Floats:
-            return uniform(stream_keys(self.seed, "topology", k), np.arange(count))
+            keys = stream_keys(self.seed, "topology", k)
+            if trial:
+                keys = trial_keys(keys, self._drawn_for("topology", np.array([trial])))
+            return uniform(keys, np.arange(count))
 
         return TOPOLOGIES[self.topology.kind](Surroundings(self.sensors, settings, draw, positions))

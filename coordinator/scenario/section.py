@@ -63,6 +63,15 @@ def by_kind(models: Mapping[str, type[Section]], other: Callable[[str], type[Sec
     return BeforeValidator(validate)
 
 
+def no_other_kind(models: Mapping[str, type[Section]]) -> Callable[[str], type[Section]]:
+    """For `by_kind`, where plug-ins cannot add one."""
+
+    def refuse(kind: str) -> type[Section]:
+        raise ValueError(f"unknown kind '{kind}'. {suggest(kind, models)}")
+
+    return refuse
+
+
 def require_length(where: str, values: Any, length: int, unit: str) -> None:
     """A list must have one entry for each `unit`. Anything else stands for all of them."""
     if isinstance(values, list) and len(values) != length:

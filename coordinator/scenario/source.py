@@ -1,5 +1,6 @@
 """The [source] and [motion] tables."""
 
+from contextlib import suppress
 from datetime import date
 from pathlib import PurePath
 from typing import Annotated, Any, Literal
@@ -7,6 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, SerializeAsAny, field_validator
 
+from dremnet.coordinator.scenario.noise import AnyNoise
 from dremnet.coordinator.scenario.section import (
     MAX_DIMENSION,
     NonNegative,
@@ -21,6 +23,7 @@ from dremnet.coordinator.scenario.section import (
 from dremnet.node.common.plugins import find_kind
 from dremnet.node.sources import SOURCES
 
+_ROUNDING = 1e-9
 _DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
 Column = Annotated[
@@ -45,6 +48,7 @@ class SourceSection(Section):
 class Synthetic(SourceSection):
     noise_variance: OneOrEach = 1.0
     regressor_noise_variance: OneOrEach = 0.0
+    noise: AnyNoise | None = None  # Gaussian
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         if theta is None:
@@ -67,8 +71,43 @@ class Periodic(Synthetic):
                 require_length(f"source.regressors[{i}][{t}]", phi, len(theta), "entry of theta")
 
 
+def _one_matrix_or_each(value: Any) -> Any:
+    with suppress(LookupError, TypeError):
+        if isinstance(value[0][0], list):
+            return list[list[Vector]]
+    return list[Vector]
+
+
 class Gaussian(Synthetic):
     scale: Positive = 1.0
+    covariance: Annotated[list[Any], either(_one_matrix_or_each)] | None = None
+
+    @property
+    def has_covariance_for_each(self) -> bool:
+        return _one_matrix_or_each(self.covariance) != list[Vector]
+
+    def _check_shape(self, sensors: int, theta: list[float]) -> None:
+        if self.covariance is None:
+            return
+        if not self.has_covariance_for_each:
+            _require_covariance("source.covariance", self.covariance, len(theta))
+            return
+        require_length("source.covariance", self.covariance, sensors, "sensor")
+        for i, matrix in enumerate(self.covariance):
+            _require_covariance(f"source.covariance[{i}]", matrix, len(theta))
+
+
+def _require_covariance(where: str, rows: list[list[float]], dimension: int) -> None:
+    require_length(where, rows, dimension, "entry of theta")
+    for i, row in enumerate(rows):
+        require_length(f"{where}[{i}]", row, dimension, "entry of theta")
+    size = np.sqrt(np.abs(np.diagonal(rows)))
+    size = np.where(size > 0, size, 1)
+    correlation = rows / np.outer(size, size)
+    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+        raise ValueError(f"{where}: is not symmetric.")
+    if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
+        raise ValueError(f"{where}: has a negative eigenvalue, which no covariance has.")
 
 
 class FieldSource(Synthetic):
@@ -81,13 +120,17 @@ class FieldSource(Synthetic):
         require_length("source.targets", self.targets, len(theta), "entry of theta")
 
 
+def is_stable(feedback: list[float]) -> bool:
+    return bool(np.abs(np.roots([1, *(-a for a in feedback)])).max() <= 1 + _ROUNDING)
+
+
 class Arx(Synthetic):
     lags: Annotated[int, Field(ge=1)] = 1
 
     def _check_shape(self, sensors: int, theta: list[float]) -> None:
         if self.lags > len(theta):
             raise ValueError(f"source.lags: must be at most {len(theta)}, the length of theta.")
-        if np.abs(np.roots([1, *(-a for a in theta[: self.lags])])).max() > 1 + 1e-9:
+        if not is_stable(theta[: self.lags]):
             raise ValueError("theta: makes the ARX system unstable, so its output would overflow.")
 
 

@@ -26,6 +26,8 @@ class Settings:
     motion: Plain | None = None
     rounds: int | None = None
     lookahead: int = 1
+    drift: Plain | None = None
+    independent: Sequence[str] = ()  # what is drawn anew in each trial
     faults: Sequence[Plain] = ()  # each misread and lie, with `rounds` as [first, last]
 
     @classmethod

@@ -1,6 +1,7 @@
 """Sources of measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import find_kind
@@ -8,6 +9,7 @@ from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import synthetic as synthetic
 from dremnet.node.sources.base import SOURCES, Measurements, Setup, Source
 from dremnet.node.sources.files import Files
+from dremnet.node.sources.misreading import misread
 
 __all__ = ["SOURCES", "Measurements", "Setup", "Source", "make_source", "require_data_as_needed"]
 
@@ -15,9 +17,21 @@ __all__ = ["SOURCES", "Measurements", "Setup", "Source", "make_source", "require
 def make_source(setup: Setup, paths: Sequence[str] = ()) -> Source:
     """The scenario's source. `paths` come from the operator, never from the settings."""
     require_data_as_needed(setup.settings, bool(paths))
-    if paths:
-        return Files(setup, paths)
-    return find_kind(SOURCES, "source", setup.settings.source["kind"])(setup)
+    settings = setup.settings
+    kind = settings.source["kind"]
+    source = Files(setup, paths) if paths else find_kind(SOURCES, "source", kind)(setup)
+    if settings.drift or settings.faults_of("misread"):
+        # Set on the object, so that it comes after a `measure` that a plug-in has replaced.
+        source.measure = partial(_disturbed, source, source.measure)  # type: ignore[method-assign]
+    return source
+
+
+def _disturbed(
+    source: Source, measure: Callable[[range], Measurements], rounds: range
+) -> Measurements:
+    settings = source.setup.settings
+    measured = source._follow_drift(rounds, measure(rounds))
+    return misread(measured, settings, rounds.start * settings.rows_per_round, source.sensors)
 
 
 def require_data_as_needed(settings: Settings, has_data: bool) -> None:

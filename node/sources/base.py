@@ -7,8 +7,10 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, dot, per_sensor
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.common.random_streams import normal, stream_keys
+from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.sources.drift import Truth
+from dremnet.node.sources.noise import unit_noise
 
 SOURCES: dict[str, type["Source"]] = {}
 
@@ -49,6 +51,8 @@ class Source:
         self.dimension: int = setup.settings.dimension
         self.settings = setup.settings.source
         self.options: dict[str, Any] = self.settings.get("options", {})
+        self.__truth = Truth(setup.settings, setup.trials)  # mangled, as plug-ins have own names
+        self.__knows_truth = False
 
     def regressors(self, rounds: range) -> Floats:
         """φ for each of `rounds` and `self.sensors`: [round, sensor, d], or with a trial axis."""
@@ -56,10 +60,7 @@ class Source:
 
     def normal(self, purpose: str, rounds: range, width: int) -> Floats:
         """Seeded standard normal draws, shaped [round, sensor, trial, width]."""
-        seed, trials = self.setup.settings.seed, self.setup.trials
-        keys = stream_keys(seed, purpose, trials, self.sensors[:, None])[..., None]
-        positions = np.array(rounds)[:, None, None, None] * width + np.arange(width)
-        return normal(keys, positions)
+        return normal(*self.__streams(purpose, rounds, width))
 
     def measure(self, rounds: range) -> Measurements:
         """Measure `rounds`. Calls come in order, and without gaps unless the source is live."""
@@ -85,8 +86,27 @@ class Source:
             )
         phi = np.broadcast_to(phi, (*due[:2], phi.shape[2], self.dimension))
         # y = θ'φ + w
-        return phi, dot(phi, np.array(self.setup.settings.theta)) + noise
+        return phi, dot(phi, self._theta_in(rounds)) + noise
 
     def _noise(self, purpose: str, rounds: range, width: int) -> Floats:
         deviation = np.sqrt(per_sensor(self.settings[f"{purpose}_variance"]))
+        if shape := self.settings.get(purpose):
+            return deviation[..., None] * unit_noise(shape, *self.__streams(purpose, rounds, width))
         return deviation[..., None] * self.normal(purpose, rounds, width)
+
+    def _theta_in(self, rounds: range) -> Floats:
+        """The truth, shaped to broadcast against [round, sensor, trial, d]."""
+        self.__knows_truth = True
+        return self.__truth.at(rounds)[:, None]
+
+    def _follow_drift(self, rounds: range, measured: Measurements) -> Measurements:
+        """A plug-in's own `measure` may know only the θ of round 0, so the drift is added."""
+        if not self.setup.settings.drift or self.__knows_truth:
+            return measured
+        moved = self.__truth.at(rounds)[:, None] - np.array(self.setup.settings.theta)
+        return measured._replace(y=measured.y + dot(measured.phi, moved))
+
+    def __streams(self, purpose: str, rounds: range, width: int) -> tuple[StreamKeys, Ints]:
+        seed, trials = self.setup.settings.seed, self.setup.trials
+        keys = stream_keys(seed, purpose, trials, self.sensors[:, None])[..., None]
+        return keys, np.array(rounds)[:, None, None, None] * width + np.arange(width)

@@ -5,42 +5,51 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.random_streams import normal, stream_keys, uniform
 from dremnet.node.protocol.settings import Plain
+from dremnet.node.sources.independence import trial_keys
 
 _LEG = 64  # rounds of a walk between two remembered places
 _AXES = np.arange(2)
+_FIRST_TRIAL = np.zeros(1, dtype=np.int64)
 
 
 class Motion:
     """Sensors in a square: the first `mobile` ids move, the rest stay where they started.
 
     A `jump` is a fresh uniform position each round. A `walk` takes Gaussian steps and bounces off
-    the walls. Positions depend on the seed and not on the trial, as the graph does.
+    the walls. Each of `trials` has positions of its own.
     """
 
-    def __init__(self, settings: Plain, seed: int, sensors: Ints) -> None:
+    def __init__(
+        self, settings: Plain, seed: int, sensors: Ints, trials: Ints = _FIRST_TRIAL
+    ) -> None:
         self._walks = settings["kind"] == "walk"
         self._area: float = settings["area"]
         self._stride: float = settings["stride"]
-        self._moves = (sensors <= settings["mobile"])[:, None]
-        self._keys = stream_keys(seed, "motion", sensors[:, None], _AXES)
+        self._moves = (sensors <= settings["mobile"])[:, None, None]
+        shared = stream_keys(seed, "motion", sensors[:, None, None], _AXES)
+        self._keys = trial_keys(shared, trials[:, None])
         self._start = self._area * uniform(self._keys, 0)
         self._leg_starts = [self._start]
         self._last_leg: tuple[int, Floats] | None = None
 
     def at(self, rounds: range) -> Floats:
-        """Positions, shaped [round, sensor, 2]."""
+        """Positions in the first of the trials, shaped [round, sensor, 2]."""
+        return self.in_each_trial(rounds)[:, :, 0]
+
+    def in_each_trial(self, rounds: range) -> Floats:
+        """Positions, shaped [round, sensor, trial, 2]."""
         if self._walks:
             unfolded = np.stack([self._leg(k // _LEG)[k % _LEG] for k in rounds])
             moved = self._area - np.abs(unfolded % (2 * self._area) - self._area)
         else:
-            moved = self._area * uniform(self._keys, np.array(rounds)[:, None, None])
+            moved = self._area * uniform(self._keys, np.array(rounds)[:, None, None, None])
         return np.where(self._moves, moved, self._start)
 
     def _leg(self, index: int) -> Floats:
         while self._last_leg is None or self._last_leg[0] != index:
             known = min(index, len(self._leg_starts) - 1)
             rounds = known * _LEG + np.arange(1, _LEG + 1)
-            steps = self._stride * normal(self._keys, rounds[:, None, None])
+            steps = self._stride * normal(self._keys, rounds[:, None, None, None])
             path = np.cumsum([self._leg_starts[known], *steps], axis=0)
             if known == len(self._leg_starts) - 1:
                 self._leg_starts.append(path[-1].copy())

@@ -6,6 +6,8 @@ from dremnet.node.common.arrays import Floats, dot
 from dremnet.node.sources.base import Setup, Source
 from dremnet.node.sources.motion import Motion
 
+_NEGLIGIBLE = 1e-13  # of a variance, once the earlier components are accounted for
+
 
 class Periodic(Source, kind="periodic"):
     """Each sensor cycles through its own list of regressors."""
@@ -22,10 +24,28 @@ class Periodic(Source, kind="periodic"):
 
 
 class Gaussian(Source, kind="gaussian"):
-    """Independent normal regressors with standard deviation `scale`."""
+    """Independent normal regressors whose covariance is `scale`² times `covariance`."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._roots = None  # [sensor, 1, d, d]
+        if covariance := self.settings.get("covariance"):
+            matrices = np.reshape(covariance, (-1, self.dimension, self.dimension))
+            self._roots = np.array([_square_root(matrix) for matrix in matrices])[:, None]
 
     def regressors(self, rounds: range) -> Floats:
-        return self.settings["scale"] * self.normal("regressors", rounds, self.dimension)
+        white = self.settings["scale"] * self.normal("regressors", rounds, self.dimension)
+        return white if self._roots is None else dot(self._roots, white[..., None, :])
+
+
+def _square_root(covariance: Floats) -> Floats:
+    """Cholesky's factor, which is the same on every machine, allowing for a singular matrix."""
+    rest, root = covariance.astype(float), np.zeros(covariance.shape)
+    for j in range(len(rest)):
+        if rest[j, j] > _NEGLIGIBLE * covariance[j, j]:
+            root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+            rest -= np.outer(root[:, j], root[:, j])
+    return root
 
 
 class Field(Source, kind="field"):
@@ -33,12 +53,14 @@ class Field(Source, kind="field"):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        assert setup.settings.motion
-        self._motion = Motion(setup.settings.motion, setup.settings.seed, self.sensors)
+        settings = setup.settings
+        assert settings.motion
+        trials = setup.trials if "motion" in settings.independent else np.zeros(1, dtype=np.int64)
+        self._motion = Motion(settings.motion, settings.seed, self.sensors, trials)
         self._targets = np.array(self.settings["targets"])
 
     def regressors(self, rounds: range) -> Floats:
-        offsets = self._motion.at(rounds)[:, :, None] - self._targets
+        offsets = self._motion.in_each_trial(rounds)[..., None, :] - self._targets
         distances = np.maximum(np.sqrt(dot(offsets, offsets)), self.settings["nearest"])
         # φ_j = β / distance_j^exponent
         return self.settings["beta"] / distances ** self.settings["exponent"]
@@ -53,13 +75,14 @@ class Arx(Source, kind="arx"):
         self._y = np.zeros(self._phi.shape[:2])
 
     def _respond(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
-        theta, lags = np.array(self.setup.settings.theta), self.settings["lags"]
+        theta = np.broadcast_to(self._theta_in(rounds), (len(rounds), *self._phi.shape))
+        lags = self.settings["lags"]
         inputs = self.normal("input", rounds, 1)[..., 0]
         phi, y = np.empty((len(rounds), *self._phi.shape)), np.empty_like(noise)
         for t in range(len(rounds)):
             self._phi = np.roll(self._phi, 1, axis=-1)
             self._phi[..., 0] = self._y
             self._phi[..., lags : lags + 1] = inputs[t, ..., None]
-            self._y = dot(self._phi, theta) + noise[t]
+            self._y = dot(self._phi, theta[t]) + noise[t]
             phi[t], y[t] = self._phi, self._y
         return phi, y

@@ -54,6 +54,8 @@ def _name(fault: faults.Fault) -> str:
     name = fault.kind
     if isinstance(fault, faults.Slow):
         return f"sensor {fault.node} slow"
+    if isinstance(fault, faults.Falsehood):
+        return f"sensor {fault.node} {fault.kind}s"
     if isinstance(fault, faults.Delay):
         name = f"delay by {fault.by}"
     if isinstance(fault, faults.Loss | faults.Delay | faults.Duplicate) and fault.probability < 1:
