@@ -21,7 +21,7 @@ from dremnet.coordinator.scenario.section import (
 from dremnet.coordinator.scenario.source import AnySource, Files, Gaussian, MotionSection
 from dremnet.coordinator.scenario.topology import AnyTopology, Radius
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.common.plugins import is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.protocol.settings import Settings
@@ -126,7 +126,9 @@ class Scenario(Section):
         anew = self.independent or ()
         if isinstance(self.topology, Radius):
             return "motion" in anew and not self.topology.positions
-        return "topology" in anew or ("motion" in anew and self.motion is not None)
+        if is_built_in(TOPOLOGIES[self.topology.kind]):
+            return "topology" in anew and self.topology.kind in ("random", "random-directed")
+        return "topology" in anew or "motion" in anew
 
     @cached_property
     def resolved(self) -> dict[str, Any]:
