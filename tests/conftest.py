@@ -1,4 +1,5 @@
 import os
+import sys
 from contextlib import closing
 
 from dremnet.node.common.threads import ONE_BLAS_THREAD
@@ -8,6 +9,11 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or hundreds of processes each
 
 import pytest
 from hypothesis import settings
+
+from dremnet.node.common.plugins import load_plugins
+from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.sources import SOURCES
+from dremnet.topologies import TOPOLOGIES
 
 from support.places import PUBLIC_DATA
 from support.processes import Shell
@@ -32,3 +38,22 @@ def public_data():
     if not PUBLIC_DATA.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
     return PUBLIC_DATA
+
+
+@pytest.fixture
+def plug_in(tmp_path, monkeypatch):
+    """Loads code into this process, and forgets it afterwards."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    before = [(registry, dict(registry)) for registry in (ESTIMATORS, SOURCES, TOPOLOGIES)]
+
+    def plug_in(code, name="mine.py"):
+        (tmp_path / name).write_text(code)
+        load_plugins([tmp_path / name])
+
+    yield plug_in
+    for registry, kinds in before:
+        registry.clear()
+        registry.update(kinds)
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]

@@ -159,9 +159,11 @@ class Network:
             self.restarts[life.sensor] = self.a_while()
 
     def pause(self):
-        self.someone().paused_until = self.a_while()
+        if self.lives:
+            self.someone().paused_until = self.a_while()
 
     def reconnect(self):
-        self.someone().connect()
+        if self.lives:
+            self.someone().connect()
 
     MISHAPS = (lose_message, repeat_message, crash, pause, reconnect, let_time_pass)

@@ -33,6 +33,16 @@ def pooled(tables):
     return inverse @ y, np.sqrt(variance * np.square(inverse).sum(axis=1))
 
 
+def drop_last_rounds(folder, count):
+    """What a power cut does to a run's logs."""
+    lines = (folder / "rounds.jsonl").read_bytes().splitlines(keepends=True)
+    kept = max(len(lines) - count, 0)
+    (folder / "rounds.jsonl").write_bytes(b"".join(lines[:kept]))
+    header, *rows = (folder / "estimates.csv").read_bytes().splitlines(keepends=True)
+    whole = [row for row in rows if row.endswith(b"\n") and int(row.split(b",")[0]) <= kept]
+    (folder / "estimates.csv").write_bytes(b"".join([header, *whole]))
+
+
 def on_files(files=None, source=None, **keys):
     listed = {"files": files} if files else {}
     return {

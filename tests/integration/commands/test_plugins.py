@@ -1,15 +1,10 @@
 """Researchers' own code, in the simulator and as real processes."""
 
-import sys
 
 import numpy as np
 import pytest
 
 import dremnet
-from dremnet.node.common.plugins import load_plugins
-from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.sources import SOURCES
-from dremnet.topologies import TOPOLOGIES
 
 from support import records
 from support.scenarios import save, small
@@ -37,25 +32,6 @@ USES_ALL_THREE = {
     "topology": {"kind": "gossip"},
     "faults": [{"kind": "crash", "node": 2, "rounds": [20, 30]}],
 }
-
-
-@pytest.fixture
-def plug_in(tmp_path, monkeypatch):
-    """Loads code into this process, and forgets it afterwards."""
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    before = [(registry, dict(registry)) for registry in (ESTIMATORS, SOURCES, TOPOLOGIES)]
-
-    def plug_in(code, name="mine.py"):
-        (tmp_path / name).write_text(code)
-        load_plugins([tmp_path / name])
-
-    yield plug_in
-    for registry, kinds in before:
-        registry.clear()
-        registry.update(kinds)
-    for name, module in list(sys.modules.items()):
-        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
-            del sys.modules[name]
 
 
 def test_the_same_file_runs_as_processes_in_the_simulator_and_in_its_workers(shell, plug_in):
