@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
 from dremnet.coordinator.record.estimates import read_errors, read_estimates
+from dremnet.coordinator.record.schema import Summary
 from dremnet.display.report.progress import Progress
 from dremnet.display.report.thinning import Envelope
 from dremnet.display.scene.distances import distances
@@ -28,10 +28,11 @@ class DrawnRun:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.scenario = folder, files.read_scenario(folder)
-        self.summary: dict[str, Any] = dict(files.read_summary(folder) or {})
+        self.summary: Summary = files.read_summary(folder) or {}
         self.trials: int = self.summary.get("trials", 1)
         self.is_simulated = "trials" in self.summary
-        self.diverged: int | None = self.summary.get("diverged")  # the round
+        diverged = self.summary.get("diverged")
+        self.diverged = diverged if isinstance(diverged, int) else None  # the round
         self.caveats: list[str] = self.summary.get("caveats", [])
         n, theta = self.scenario.sensors, self.scenario.theta
         self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # the first sensor of each

@@ -62,6 +62,8 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
     )
     if phases < (period or np.inf):
         caption += f" These are the first {phases} rounds."
+    if scenario.resolved["topology"].get("among") == "present":
+        caption += " While a sensor is down, the graph is laid over the others, which is not shown."
     return CaptionedFigure("topology", "Topology", caption, figure)
 
 
