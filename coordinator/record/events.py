@@ -38,6 +38,7 @@ class Event(Details, total=False):
     round: Required[int]
     time: float
     run: str  # the run's id, in its first event
+    corrected_from: int  # the first round of each start or resume. The first release has none.
 
 
 def describe(event: Event) -> str | None:

@@ -74,6 +74,7 @@ class Recorder:
             self._lock = stack.enter_context(closing(FolderLock(folder)))
             self.ledger, self.estimates, sizes = self._last_round(resume)
             self.durable_round = self.ledger.round
+            self._first_round = self.ledger.round + 1
             # The same through every resume, and another for each new run.
             self.run_id = (resume and recorded_run_id(folder)) or secrets.token_hex(RUN_ID_BYTES)
             try:
@@ -88,6 +89,8 @@ class Recorder:
         event = cast(Event, {"event": name, "round": k, **details, "time": round(time.time(), 3)})
         if not self._logs.sizes[files.EVENTS]:
             event["run"] = self.run_id
+        if not self._had_event:
+            event["corrected_from"] = self._first_round
         # The run's id must be on the disk before any sensor hears it.
         self._append({files.EVENTS: json.dumps(event) + "\n"}, sync=not self._had_event)
         self._had_event = True

@@ -12,8 +12,10 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.estimators import first_release
 from dremnet.simulator.engine import Engine
 from dremnet.simulator.monte_carlo import monte_carlo
 
@@ -35,6 +37,7 @@ class Replay:
 
 def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Replay:
     summary = files.read_summary(folder) or {}
+    scenario = _as_computed(folder, scenario)
     recomputed = _recompute(folder, scenario, summary.get("trials", 1))
     verified, largest, estimates = -1, 0.0, None
 
@@ -68,6 +71,18 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
     if summary and list(summary.get("estimates", {}).values()) != estimates.tolist():
         return verdict(f"The estimates in {files.SUMMARY} are not those of round {verified}.")
     return verdict(None)
+
+
+def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
+    """The scenario, with least squares solved as in the first release for that release's rounds."""
+    if scenario.estimator.kind != "least-squares":
+        return scenario
+    until = 0
+    for event, _ in files.read_objects(folder / files.EVENTS):
+        until = event.get("corrected_from", MAX_ROUNDS + 1) - 1
+        if "corrected_from" in event:
+            break
+    return load_scenario(scenario, {f"estimator.options.{first_release.UNTIL}": until})
 
 
 def _recorded(folder: Path, scenario: Scenario) -> Iterator[tuple[int, Floats]]:

@@ -3,27 +3,12 @@
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.linear_algebra import Triangle as Triangle
+from dremnet.node.common.linear_algebra import solve_triangular
 from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.sources import Measurements
 
 RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
-
-
-class Triangle:
-    """The upper triangle of a matrix as one row of numbers, which is all that need be sent."""
-
-    def __init__(self, rows: int, columns: int) -> None:
-        self._shape = rows, columns
-        self._rows, self._columns = np.triu_indices(rows, m=columns)
-        self.size = len(self._rows)
-
-    def pack(self, matrix: Floats) -> Floats:
-        return matrix[..., self._rows, self._columns]
-
-    def unpack(self, packed: Floats) -> Floats:
-        matrix = np.zeros((*packed.shape[:-1], *self._shape))
-        matrix[..., self._rows, self._columns] = packed
-        return matrix
 
 
 def rows_by_round(rounds: range, measured: Measurements) -> Floats:
@@ -38,11 +23,11 @@ def solve_nearest(factor: Floats, start: Floats) -> Floats:
     (r, scale), z = scale_columns(factor[..., :-1]), factor[..., -1:]
     full_rank = has_full_rank(r)
     if full_rank.all():
-        return np.linalg.solve(r, z)[..., 0] / scale
+        return solve_triangular(r, z[..., 0]) / scale
     theta = np.where(
         np.all(np.isfinite(factor), axis=-1).all(axis=-1, keepdims=True), start, np.nan
     )
-    theta[full_rank] = np.linalg.solve(r[full_rank], z[full_rank])[..., 0] / scale[full_rank]
+    theta[full_rank] = solve_triangular(r[full_rank], z[full_rank][..., 0]) / scale[full_rank]
     short = ~full_rank & np.isfinite(theta[..., 0])
     # The rank is judged in scaled columns, but "nearest" is meant in the user's own.
     u, sigma, vt = np.linalg.svd(r[short])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
-from dremnet.node.estimators import factors
+from dremnet.node.estimators import factors, first_release
 from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.settings import EstimatorSettings, Order
@@ -27,7 +27,7 @@ class LeastSquaresSettings(EstimatorSettings):
 
 
 class State(NamedTuple):
-    theta: Floats
+    anchor: Floats  # the estimate, in directions that the factor does not reach
     factor: Floats  # [R z], as its upper triangle
 
 
@@ -52,8 +52,11 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self._triangle = factors.Triangle(self.dimension, self.dimension + 1)
-        self.takes_backlog = self.settings.forgetting == 1  # or old rows would count as new
+        self._first_release_until = self.options.get(first_release.UNTIL, 0)
+        triangle = first_release.LapackTriangle if self._first_release_until else factors.Triangle
+        self._triangle = triangle(self.dimension, self.dimension + 1)
+        self._forgets = self.settings.forgetting < 1
+        self.takes_backlog = not self._forgets  # or old rows would count as new
 
     def prepare(self, memory: None, rounds: range, measured: Measurements) -> tuple[None, Inputs]:
         rows = factors.rows_by_round(rounds, measured)
@@ -71,10 +74,17 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         factor = inbox.reduce(self._combine)
         if self.settings.order == "cta":
             factor = self._adapt(factor, step)
-        return State(self._solve(self._triangle.unpack(factor), state.theta), factor)
+        anchor = state.anchor
+        if step.round <= self._first_release_until:
+            anchor = first_release.solve(self._triangle.unpack(factor), anchor)
+        elif self._forgets:  # a direction that fades away keeps its last estimate
+            anchor = factors.solve_nearest(self._triangle.unpack(factor), anchor)
+        return State(anchor, factor)
 
     def estimate(self, state: State) -> Floats:
-        return state.theta
+        if self._forgets:
+            return state.anchor
+        return factors.solve_nearest(self._triangle.unpack(state.factor), state.anchor)
 
     def diagnostics(self, state: State) -> Diagnostics:
         return factors.precision(self._triangle.unpack(state.factor)[:, :-1])
@@ -89,7 +99,7 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
             return {}
         # The sensor holds the mean of the n sites' information, so X'X = n R'R.
         whitened = np.linalg.solve(r.T, (own_rows[:, :-1] / scale).T)
-        residuals = own_rows @ np.append(-state.theta, 1)
+        residuals = own_rows @ np.append(-self.estimate(state), 1)
         correction = np.linalg.solve(r, whitened @ residuals) / scale / self.sensors
         leverage = float(np.square(whitened).sum()) / self.sensors
         return {"correction": correction.tolist(), "leverage": [leverage]}
@@ -98,28 +108,13 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         rows = step.inputs.rows
         if step.backlog is not None:
             rows = np.concatenate([step.backlog, rows], axis=-2)
-        # A round without data forgets nothing, or a long silence would erase everything.
-        kept = np.where(rows.any(axis=(-2, -1), keepdims=True), self.settings.forgetting**0.5, 1)
+        if self._forgets:
+            # A round without data forgets nothing, or a long silence would erase everything.
+            has_data = rows.any(axis=(-2, -1))[..., None]
+            factor = factor * np.where(has_data, self.settings.forgetting**0.5, 1)
         # R'R ← λR'R + φφ', by QR of √λ [R z] stacked on [φ' y]
-        stacked = np.concatenate([kept * self._triangle.unpack(factor), rows], axis=-2)
-        return self._triangle.pack(triangular_factor(stacked))
+        return self._triangle.add_rows(factor, rows)
 
     def _combine(self, inbox: Inbox[Message]) -> Floats:
         # R'R ← Σ_j a_ij R_j'R_j, by QR of the stacked √a_ij [R_j z_j]
-        weighted = self._triangle.unpack(np.sqrt(inbox.weights) * inbox.messages.factor)
-        stacked = np.moveaxis(weighted, 0, -3)
-        stacked = stacked.reshape(*stacked.shape[:-3], -1, self.dimension + 1)
-        return self._triangle.pack(triangular_factor(stacked))
-
-    def _solve(self, factor: Floats, previous: Floats) -> Floats:
-        (r, scale), z = factors.scale_columns(factor[..., :-1]), factor[..., -1:]
-        full_rank = factors.has_full_rank(r)
-        if full_rank.all():
-            return np.linalg.solve(r, z)[..., 0] / scale
-        theta = (previous * scale)[..., None]
-        theta[full_rank] = np.linalg.solve(r[full_rank], z[full_rank])
-        # Directions that no measurement has reached yet keep their previous estimate.
-        short = ~full_rank & np.isfinite(r).all(axis=(-2, -1))
-        residual = z[short] - r[short] @ theta[short]
-        theta[short] += np.linalg.pinv(r[short], rcond=factors.RANK_TOLERANCE) @ residual
-        return theta[..., 0] / scale
+        return self._triangle.merge(np.sqrt(inbox.weights) * inbox.messages.factor)

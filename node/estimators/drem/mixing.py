@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.common.linear_algebra import solve_quickly
 
 ROUNDING = 4 * np.finfo(float).eps
+_WELL_CONDITIONED = 1e6  # up to here, scaling and pivoting make no difference that matters
 
 
 class Mixed(NamedTuple):
@@ -25,6 +27,21 @@ class Mixed(NamedTuple):
 
 def solve(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
     """Mix `outputs` [..., d]. A matrix with condition above 1 / `tolerance` counts as singular."""
+    # A single trial is solved as a sensor process solves it, so that the two agree in every bit.
+    has_trials = matrix.ndim > 2 and matrix.shape[-3] > 1
+    quick = solve_quickly(matrix, outputs) if has_trials else None
+    if quick is None:
+        return _solve_with_care(matrix, outputs, tolerance)
+    mixed, tolerance = Mixed(*quick[:3]), np.broadcast_to(tolerance, quick.sign.shape)
+    doubtful = np.nonzero(~(quick.condition < np.minimum(_WELL_CONDITIONED, 1 / tolerance)))
+    if doubtful[0].size:
+        careful = _solve_with_care(matrix[doubtful], outputs[doubtful], tolerance[doubtful])
+        for values, better in zip(mixed, careful, strict=True):
+            values[doubtful] = better
+    return mixed
+
+
+def _solve_with_care(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
     scaled, rows, columns = _equilibrate(matrix)
     sign, log_size = np.linalg.slogdet(scaled)
     inverse = np.zeros_like(scaled)

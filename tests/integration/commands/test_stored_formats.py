@@ -24,7 +24,9 @@ def test_a_stored_run_loads_and_replays_and_its_scenario_repeats_it(name):
     assert_allclose(run.estimates, records.estimates(folder), rtol=0)
     assert dremnet.replay(folder).problem is None
     again = dremnet.simulate(folder / "scenario.toml", run.summary.get("trials", 1))
-    assert_allclose(again.estimates, run.estimates, atol=1e-9)
+    # Least squares has been corrected for the rounds before it has full rank.
+    first = 3 if "least-squares" in name else 0
+    assert_allclose(again.estimates[first:], run.estimates[first:], atol=1e-9)
 
 
 def test_a_stored_comparison_loads():

@@ -1,0 +1,60 @@
+"""The kernels for large batches, against NumPy's LAPACK one matrix at a time."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dremnet.node.common.linear_algebra import Triangle, solve_quickly, solve_triangular
+from dremnet.node.estimators.drem import mixing
+
+BATCH = (20, 15)
+
+
+def draw(*shape):
+    return np.random.default_rng(shape).normal(size=shape)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-170, 1e170])
+@pytest.mark.parametrize(("d", "count"), [(1, 2), (2, 1), (5, 3), (10, 4)])
+def test_stacked_factors_and_rows_give_lapacks_factor(d, count, scale):
+    triangle = Triangle(d, d + 1)
+    factors, rows = scale * np.triu(draw(count, *BATCH, d, d + 1)), scale * draw(*BATCH, 2, d + 1)
+    factors[0, 0] = factors[1:, 1] = factors[:, 2] = factors[:, 3, ..., 0] = rows[1:3] = 0
+    packed = triangle.pack(factors)
+    for found, stack in [
+        (triangle.merge(packed), factors),
+        (triangle.add_rows(packed[0], rows), [factors[0], rows]),
+    ]:
+        expected = np.linalg.qr(np.concatenate(stack, axis=-2), mode="r")[..., :d, :]
+        assert_allclose(triangle.unpack(found) / scale, expected / scale, atol=1e-11)
+    assert_array_equal(packed, triangle.pack(factors))
+
+
+@pytest.mark.parametrize("d", [1, 2, 5, 10])
+def test_systems_are_solved_and_their_condition_is_not_understated(d):
+    matrix, outputs = draw(*BATCH, d, d) * 10.0 ** np.arange(d), draw(*BATCH, d)
+    matrix[0] = np.triu(matrix[0]) + 9 * np.diag(10.0 ** np.arange(d))
+    solved, (sign, log_size) = solve_quickly(matrix, outputs), np.linalg.slogdet(matrix)
+    expected = np.linalg.solve(matrix, outputs[..., None])[..., 0]
+    assert_array_equal(solved.sign, sign)
+    assert_allclose(solved.log_size, log_size, atol=1e-10)
+    assert_allclose(solved.solution, expected, rtol=1e-8)
+    inverse = np.linalg.inv(matrix / np.abs(matrix).max(axis=-2, keepdims=True) / 2)
+    assert np.all(solved.condition * (1 + 1e-12) >= np.abs(inverse).sum(axis=-1).max(axis=-1))
+    assert_allclose(solve_triangular(matrix[[0] * 20], outputs[[0] * 20])[-1], expected[0])
+
+
+def test_mixing_a_large_batch_finds_what_it_finds_for_each_matrix():
+    matrix, outputs = draw(*BATCH, 4, 4), draw(*BATCH, 4)
+    matrix[0, :, 3] = matrix[0, :, 1] / 3
+    matrix[1] = 0
+    matrix[2] *= 1e160
+    matrix[3] *= 1e-160
+    matrix[4, :, 0] *= 1e-20
+    matrix[5, :, :, 0] = matrix[5, :, :, 1] + 1e-9 * matrix[5, :, :, 0]
+    together = mixing.solve(matrix, outputs, 4 * mixing.ROUNDING)
+    assert not together.sign[:2].any()
+    assert together.sign[2:].all()
+    for i, few in enumerate(zip(matrix, outputs, strict=True)):
+        for found, expected in zip(together, mixing.solve(*few, 4 * mixing.ROUNDING), strict=True):
+            assert_allclose(found[i], expected, rtol=1e-9)
