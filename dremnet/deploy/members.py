@@ -9,7 +9,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import DATA, KEYS, STATE
 from dremnet.node.common.text import printable
-from dremnet.node.process.sensor import SensorOptions
+from dremnet.node.process.options import SensorOptions
 from dremnet.node.transport.keys import COORDINATOR, key_path
 
 _SECONDS_PER_START = 5

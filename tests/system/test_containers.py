@@ -185,3 +185,35 @@ def test_an_installed_package_runs_data_files_and_a_plug_in(clone, new_project, 
         (folder,) = project.runs()
     assert "Verified 30 rounds of 2 sensors" in command("replay", folder)
     assert folder.stat().st_uid == (os.geteuid() or 10001)
+
+
+@pytest.mark.lengthy
+def test_a_killed_container_finds_its_saved_state(clone, new_project, shell, tmp_path):
+    """The clone's image has left the layer of libraries in the engine's cache."""
+    rows = np.random.default_rng(1).normal(size=(2, 500, 2))
+    for name, table in zip(["a.csv", "b.csv"], rows, strict=True):
+        np.savetxt(tmp_path / name, table, delimiter=",", header="x,y", comments="")
+    scenario = {
+        "estimator": {"kind": "pooled"},
+        "source": {"kind": "files", "files": ["a.csv", "b.csv"], "y": "y", "regressors": ["x"]},
+        "topology": {"kind": "complete"},
+    }
+    cached = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    text = shell.run("compose", save(tmp_path, scenario), env=cached)
+    (tmp_path / "compose.yaml").write_text(text)
+    with new_project(tmp_path, "-f", "compose.yaml") as project:
+        up = project.start("up", PERIOD=0.05)
+        folder = project.wait_for_run(up)
+        records.wait_for_rounds(folder, 20)
+        victim = project.containers()["sensor-2"]["Id"]
+        saved = docker("exec", victim, "sh", "-c", "stat -c '%u:%a %n' /state/*")
+        assert {line.split()[0] for line in saved.splitlines()} == {"10001:600"}
+        docker("kill", victim)
+        docker("start", victim)
+        records.wait_for_event(folder, "rejoined", node=2)
+        assert "Warning" not in up.finish()
+    # Without its state it would still end right, but only after a start from nothing.
+    assert not any(line.get("fresh") for line in records.read_lines(folder / "rounds.jsonl"))
+    x, y = rows.reshape(-1, 2).T
+    pooled = np.polyfit(x, y, 1)[::-1]
+    np.testing.assert_allclose(records.estimates(folder)[-1], [pooled] * 2, atol=1e-9, rtol=0)
