@@ -36,7 +36,18 @@ from dremnet.node.transport.sockets import require_protection
     help="Where to listen for peers. [default: facing the coordinator, on a free port]",
 )
 @click.option("--advertise", metavar="HOST[:PORT]", help="What peers should dial, behind NAT.")
-@click.option("--data", metavar="FILE", help="This sensor's data file, or - for a live pipe.")
+@click.option(
+    "--data", metavar="FILE", help="Its data: a file, a pipe, a serial port, or - for stdin."
+)
+@click.option(
+    "--follow", is_flag=True, help="Read a log as it grows, or a named pipe's next writer."
+)
+@click.option(
+    "--baud",
+    type=click.IntRange(1, 100_000_000),
+    metavar="N",
+    help="The serial port's speed. [default: as it is set]",
+)
 @click.option(
     "--state",
     type=PATH,
@@ -61,6 +72,8 @@ def command(
     bind: str | None,
     advertise: str | None,
     data: str | None,
+    follow: bool,
+    baud: int | None,
     state: Path | None,
     no_state: bool,
     wait: float,
@@ -95,6 +108,8 @@ def command(
         bind=own,
         advertise=told,
         data=data,
+        follow=follow,
+        baud=baud,
         saves_state=not no_state,
         state=state,
         wait=wait,

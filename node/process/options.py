@@ -17,6 +17,8 @@ class SensorOptions:
     bind: Endpoint | None = None
     advertise: Endpoint | None = None
     data: str | None = None
+    follow: bool = False  # the data is a log that grows, or a named pipe with many writers
+    baud: int | None = None  # the data is a serial port
     saves_state: bool = False  # if it has data
     state: Path | None = None  # the folder for that, if not the user's
     plugins: tuple[str, ...] = ()

@@ -1,7 +1,6 @@
 """A sensor process's life: join, do rounds, join again if need be, and leave."""
 
 import os
-import threading
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -11,6 +10,8 @@ import numpy as np
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.common.text import printable
+from dremnet.node.feeds.feed import Feed
+from dremnet.node.feeds.options import choose_feed
 from dremnet.node.process.backoff import Backoff
 from dremnet.node.process.options import SensorOptions as SensorOptions
 from dremnet.node.process.session import Session
@@ -19,7 +20,6 @@ from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rounds.site import Data, Site
 from dremnet.node.rounds.state_folder import StateFolder
-from dremnet.node.sources.pipe import STANDARD_INPUT, is_live, read_feed
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 from dremnet.node.transport.peers import Peers
@@ -41,15 +41,15 @@ Say = Callable[[str], None]
 
 class Sensor:
     def __init__(self, options: SensorOptions, say: Say, warn: Say) -> None:
-        self._options, self._say = options, say
+        self._options, self._say, self._warn = options, say, warn
         self._key = read_key(options.key, options.sensor) if options.key else None
         path = options.data
-        if path and path != STANDARD_INPUT and not Path(path).exists():
-            raise InputError(f"--data {path}: no such file.")
+        self._feed_options = choose_feed(path, options.follow, options.baud)
+        self._feed: Feed | None = None
         load_plugins(options.plugins)
         self._data = Data(
             path,
-            self._start_feed if path and is_live(path) else None,
+            self._start_feed if self._feed_options else None,
             StateFolder(options.state, warn) if path and options.saves_state else None,
         )
         self._incarnation = int.from_bytes(os.urandom(7))
@@ -69,6 +69,8 @@ class Sensor:
             with np.errstate(all="ignore"):  # overflow is found in the results, and reported once
                 return self._keep_joining()
         finally:
+            if self._feed:
+                self._feed.stop()
             if self._peers:
                 self._peers.close()
             self._context.term()
@@ -140,7 +142,9 @@ class Sensor:
         return self._site
 
     def _start_feed(self, settings: Settings, queue: RowQueue, state_is_lost: bool) -> None:
-        """In a thread, so that a silent feed never holds up a round."""
-        assert self._options.data
-        batches = read_feed(self._options.data, settings.source, queue.bookmark)
-        threading.Thread(target=queue.fill, args=(batches,), daemon=True).start()
+        assert self._feed_options
+        source = dict(settings.source)
+        if groups := source.get("groups"):
+            source["group"] = groups[self._options.sensor - 1]
+        self._feed = Feed(self._feed_options, source, queue, state_is_lost, self._warn)
+        self._feed.start()

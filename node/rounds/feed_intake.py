@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -33,15 +33,13 @@ class RowQueue:
         self.closed = False
         self._failure: Exception | None = None
 
-    def fill(self, batches: Iterable[Batch]) -> None:
-        """Read a feed to its end. This is the other thread's job."""
-        try:
-            for batch in batches:
-                self.add(batch)
-                with self._changed:
-                    self._changed.wait_for(self._has_room)
-        except Exception as error:
-            self._failure = error
+    def await_room(self) -> None:
+        with self._changed:
+            self._changed.wait_for(self._has_room)
+
+    def close(self, failure: Exception | None = None) -> None:
+        """No more rows will come. A `failure` is raised in the thread that takes them."""
+        self._failure = failure
         self.closed = True
 
     def add(self, batch: Batch) -> None:

@@ -1,6 +1,5 @@
 """Researchers' own code, in the simulator and as real processes."""
 
-
 import numpy as np
 import pytest
 

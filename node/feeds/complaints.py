@@ -1,0 +1,58 @@
+"""Tells a sensor's operator of bad lines, without flooding the output."""
+
+import time
+from collections.abc import Callable
+
+from dremnet.node.feeds.device import Say
+from dremnet.node.tables.feed import Parsed
+
+_SAID_SINGLY = 5
+_PAUSE_SECONDS = 60.0
+_HOPELESS_LINES = 20
+
+
+class Complaints:
+    """The first few bad lines are each named. Then there is a count, at most once a minute."""
+
+    def __init__(self, warn: Say, clock: Callable[[], float] = time.monotonic) -> None:
+        self._warn, self._clock = warn, clock
+        self._count = self._said = self._since_row = 0
+        self._reason = ""
+        self._has_rows = False
+        self._quiet_until = self._alarm_at = 0.0
+
+    def note(self, parsed: Parsed) -> None:
+        now = self._clock()
+        for reason in parsed.bad:
+            self._count, self._reason = self._count + 1, reason
+            if self._count <= _SAID_SINGLY:
+                self._warn(f"Skipped a bad line: {self._reason}")
+                self._said, self._quiet_until = self._count, now + _PAUSE_SECONDS
+        self._has_rows |= len(parsed.rows) > 0
+        self._since_row = 0 if len(parsed.rows) else self._since_row + len(parsed.bad)
+        if self._since_row >= _HOPELESS_LINES and now >= self._alarm_at:
+            self._alarm_at = now + _PAUSE_SECONDS
+            self._raise_alarm()
+        elif now >= self._quiet_until:
+            self._sum_up()
+
+    def finish(self) -> None:
+        if self._count and not self._has_rows:
+            self._raise_alarm()
+        else:
+            self._sum_up()
+
+    def _sum_up(self) -> None:
+        if self._count > self._said:
+            self._say(f"Skipped {self._count:,} bad lines so far. The last: {self._reason}")
+
+    def _raise_alarm(self) -> None:
+        self._say(
+            f"NO ROWS: the feed gives nothing but bad lines, {self._since_row:,} in a row. Check "
+            "its format, the scenario's columns and a serial port's --baud. "
+            f"The last: {self._reason}"
+        )
+
+    def _say(self, text: str) -> None:
+        self._warn(text)
+        self._said, self._quiet_until = self._count, self._clock() + _PAUSE_SECONDS

@@ -1,0 +1,67 @@
+"""A feed that is read in this process, and a serial port that can be unplugged."""
+
+import os
+import pty
+
+from dremnet.node.feeds.feed import Feed
+from dremnet.node.feeds.options import FeedOptions
+from dremnet.node.rounds.feed_intake import RowQueue
+
+from support.processes import wait_until
+
+
+class Reader:
+    """Its queue outlives each feed, as a sensor's saved state does."""
+
+    def __init__(self, path, follow=False, baud=None, **source):
+        self._options = FeedOptions(str(path), follow, baud)
+        self._source = {"regressors": ["a"], "y": "y"} | source
+        self.queue, self.warnings, self._feed = RowQueue(2), [], None
+
+    def start(self, state_is_lost=False):
+        warn = self.warnings.append
+        self._feed = Feed(self._options, self._source, self.queue, state_is_lost, warn)
+        self._feed.start()
+
+    def stop(self):
+        self._feed.stop()
+
+    @property
+    def rows(self):
+        return self.queue.take(0, 1 << 30).tolist()
+
+    def expect(self, numbers):
+        """Wait for the last of these rows of `lines`. All must then be there, once and in order."""
+        wanted = [[number, 2 * number] for number in numbers]
+        wait_until(lambda: wanted[-1] in self.rows, lambda: (self.rows[-9:], self.warnings), 15)
+        assert self.rows == wanted
+
+
+def lines(numbers, header="a,y\n"):
+    return (header + "".join(f"{number},{2 * number}\n" for number in numbers)).encode()
+
+
+def append(path, content):
+    with path.open("ab") as file:
+        file.write(content)
+
+
+class Instrument:
+    """The far end of a pseudo-terminal, whose near end has a fixed name while it is plugged in."""
+
+    def __init__(self, path):
+        self.path = path
+        self.plug_in()
+
+    def plug_in(self):
+        self.far, self.near = pty.openpty()
+        self.path.symlink_to(os.ttyname(self.near))
+
+    def write(self, content):
+        while content:
+            content = content[os.write(self.far, content) :]
+
+    def unplug(self):
+        self.path.unlink()
+        os.close(self.far)
+        os.close(self.near)

@@ -1,0 +1,97 @@
+"""Only whole lines become rows, and bad ones are told of at a bounded rate."""
+
+import gzip
+import os
+
+import numpy as np
+import pytest
+
+from dremnet.node.feeds.complaints import Complaints
+from dremnet.node.feeds.device import Gap
+from dremnet.node.feeds.lines import LineReader, Unparsed
+from dremnet.node.tables.feed import Parsed
+
+from support.feeds import Reader, lines
+from support.processes import wait_until
+
+SOURCE = {"regressors": ["a"], "y": "y"}
+
+
+def read(reader, *chunks):
+    rows, bad = [], []
+    for chunk in chunks:
+        reader.add(chunk)
+        parsed = reader.take()
+        rows, bad = rows + parsed.rows.tolist(), bad + parsed.bad
+    return rows, len(bad)
+
+
+def warmed_up():
+    reader = LineReader(SOURCE, b"", Unparsed())
+    read(reader, lines([1, 2]))
+    return reader
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_rows_do_not_depend_on_where_reads_are_cut(end):
+    content = end.join(["junk", "junk", "a,y", "1.5,2", "3,4.25", "5,6"]).encode()
+    for cut in range(len(content)):
+        reader = LineReader(SOURCE | {"skip": 2}, b"", Unparsed())
+        assert read(reader, content[:cut], content[cut:]) == ([[1.5, 2], [3, 4.25]], 0)
+        assert len(reader.interrupt(Gap.AT_LINE_START).bad) == 1
+
+
+def test_an_endless_line_takes_bounded_memory():
+    reader = warmed_up()
+    read(reader, *[b"1" * 50_000] * 20)
+    assert len(reader.unparsed.text) < 70_000
+    assert read(reader, b",2\n3,4\n") == ([[3, 4]], 1)
+
+
+@pytest.mark.parametrize(
+    ("half", "sequel", "rows", "bad"),
+    [
+        (b"1.5,2", b"5\n", [[1.5, 25]], 0),  # the same writer goes on
+        (b"1.5,2", b"\n", [[1.5, 2]], 0),
+        (b"1.5,2", b"3,4\n", [[3, 4]], 1),  # a new writer
+        (b"1.5,2", b"y,a\n4,3\n", [[3, 4]], 1),
+        (b"1", b"3,4\n5,6\n", [[5, 6]], 1),  # 13 or 3: nobody can tell
+    ],
+)
+def test_half_a_line_from_before_a_restart(half, sequel, rows, bad):
+    reader = LineReader(SOURCE, warmed_up().parser.saved(), Unparsed(half))
+    reader.doubt_sequel()
+    assert read(reader, sequel) == (rows, bad)
+
+
+def test_a_line_that_may_lack_its_start_is_no_row_but_may_be_a_header():
+    reader = warmed_up()
+    reader.interrupt(Gap.ANYWHERE)
+    assert read(reader, b"5,", b"2\n3,4\n") == ([[3, 4]], 1)
+    reader.interrupt(Gap.ANYWHERE)
+    assert read(reader, b"y,a\n4,3\n") == ([[3, 4]], 0)
+
+
+@pytest.mark.parametrize(
+    "encode", [gzip.compress, lambda text: text.decode().replace("\n", "\r\n").encode("utf-16")]
+)
+def test_a_pipe_may_be_packed_or_wide(tmp_path, encode):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = Reader(pipe)
+    reader.start()
+    pipe.write_bytes(encode(lines(range(500))))
+    wait_until(lambda: reader.queue.closed, "the end")
+    reader.expect(range(500))
+    assert reader.queue.bad_lines == 0
+
+
+def test_an_hour_of_bad_lines_makes_a_warning_a_minute():
+    said, now = [], 0
+    complaints = Complaints(said.append, lambda: now)
+    for now in range(3600):  # noqa: B007 - the clock
+        complaints.note(Parsed(np.ones((1, 2)), ["noise"] * 10))
+    complaints.finish()
+    assert len(said) == 5 + 59 + 1
+    assert "36,000 bad lines" in said[-1]
+    complaints.note(Parsed(np.ones((0, 2)), ["noise"] * 20))
+    assert "nothing but bad lines" in said[-1]
