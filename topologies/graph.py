@@ -22,6 +22,7 @@ class Graph:
     senders: Ints
     receivers: Ints
     weights: Floats
+    pushed: bool = False  # the weights sum to 1 by sender, who keeps those that do not arrive
 
     @classmethod
     def from_links(cls, senders: Ints, receivers: Ints, weights: Floats, own: Floats) -> "Graph":

@@ -35,8 +35,13 @@ class Isolated(Fixed, kind="isolated"):
 
 
 class Ring(Fixed, kind="ring"):
+    """Each sensor is linked to the next `reach` sensors."""
+
     def edges(self, k: int) -> ArrayLike:
-        return np.column_stack([self.ids, np.roll(self.ids, -1)])
+        reach = min(self.settings.get("reach", 1), self.sensors)
+        _require_room(self.sensors * min(reach if self.directed else 2 * reach, self.sensors - 1))
+        ahead = (self.ids[:, None] + np.arange(reach)) % self.sensors + 1
+        return np.column_stack([np.repeat(self.ids, reach), ahead.ravel()])
 
 
 class DirectedRing(Ring, kind="directed-ring"):

@@ -1,4 +1,6 @@
-"""Rules that turn links into weights. Every rule makes each row sum to 1."""
+"""Rules that turn links into weights. Each row sums to 1, but for `push` each column."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +20,9 @@ def weigh(size: int, edges: ArrayLike, *, directed: bool, rule: str) -> Graph:
         ends = np.vstack([ends, ends[:, ::-1]])
     codes = np.sort(ends @ [1, size])
     receivers, senders = np.divmod(codes[np.diff(codes, prepend=-1) > 0], size)
+    if rule == "push":
+        shares = 1 / (1 + np.bincount(senders, minlength=size).astype(float))
+        return replace(Graph.from_links(senders, receivers, shares[senders], shares), pushed=True)
     in_degree = np.bincount(receivers, minlength=size)
     if rule == "uniform":
         weights = 1 / (1 + in_degree[receivers])

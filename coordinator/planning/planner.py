@@ -12,6 +12,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.topologies import Graph
+from dremnet.topologies.present import while_down
 
 Link = tuple[int, int]  # sender id, receiver id
 SCRIPTED_CRASH = "scripted crash"
@@ -33,12 +34,15 @@ class RoundPlan:
     feed_reset: dict[int, int | None] = field(default_factory=dict)
 
     def weights(self) -> Floats:
-        """Shaped [slot, trial]. The weight of a message that did not come goes to the receiver."""
+        """Shaped [slot, trial]. A lost message's weight is its receiver's, or pushing sender's."""
         graph = self.graph
         scheduled = graph.weights[:, None]
         if self.link_faults is None:
             return scheduled
         weights = np.where(self.link_faults.lost, 0, scheduled)
+        if graph.pushed:
+            np.add.at(weights, np.flatnonzero(~graph.is_link)[graph.senders], scheduled - weights)
+            return weights
         # A running sum is rounded alike for one trial and for many.
         for receivers, slots in graph.by_in_degree:
             own = np.flatnonzero(~graph.is_link)[receivers]
@@ -71,7 +75,8 @@ class Planner:
     ) -> Iterator[RoundPlan]:
         """Rounds with the same members. `up_since` is when each began its unbroken presence."""
         with wrap_errors("The topology"):
-            graphs = [self.topology.graph(k) for k in rounds]
+            topology = while_down(self.topology, down)
+            graphs = [topology.graph(k) for k in rounds]
         for k, graph in zip(rounds, graphs, strict=True):
             link_faults = self.faults.link_faults(k, graph)
             if down or broken:
@@ -85,7 +90,10 @@ class Planner:
                     lost[touching(graph, plan.is_down())] = True
                 if broken:
                     lost[graph.among(list(broken))] = True
-                if link_faults.ages.any():
+                if graph.pushed:
+                    # Its sender has kept the weight by the time that a late message comes.
+                    lost |= link_faults.ages > 0
+                elif link_faults.ages.any():
                     # A delayed message exists only if its sender has been up since it was due.
                     lost |= (link_faults.ages > 0) & (
                         k - link_faults.ages < up_since[graph.senders, None]
@@ -94,7 +102,8 @@ class Planner:
 
     def recall(self, k: int, entry: Entry) -> RoundPlan:
         """Round k as its entry in the record tells it. The fault script has no say."""
-        graph, down = self.topology.graph(k), dict.fromkeys(entry.get("down", ()), "")
+        down = dict.fromkeys(entry.get("down", ()), "")
+        graph = while_down(self.topology, down).graph(k)
         missed, stale = entry.get("missed", []), entry.get("stale", [])
         link_faults = self.faults.clean(graph) if down or missed or stale else None
         backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}

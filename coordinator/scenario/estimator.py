@@ -18,15 +18,20 @@ from dremnet.node.common.plugins import find_kind, is_built_in
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.settings import EstimatorSettings
 from dremnet.node.estimators.simple import AnySettings
+from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
+
+
+def _one_or_each(one: Any) -> Any:
+    return either(lambda value: list[one] if isinstance(value, list) else one)
 
 
 class Step(Section):
     """α(k) = gain / (k + offset)^power, at most `max`."""
 
-    gain: Positive = 1.8
-    offset: Annotated[float, Field(gt=-1)] = 0.0
-    power: NonNegative = 1.0
-    max: Positive | None = None
+    gain: Annotated[float | list[float], _one_or_each(Positive)] = 1.8
+    offset: Annotated[float | list[float], _one_or_each(Annotated[float, Field(gt=-1)])] = 0.0
+    power: OneOrEach = 1.0
+    max: Annotated[float | list[float], _one_or_each(Positive)] | None = None
 
 
 def _initial_type(value: Any) -> Any:
@@ -46,6 +51,9 @@ class EstimatorSection(Section):
     step: Step | None = None
     initial: Annotated[list[float] | list[list[float]] | str, either(_initial_type)] | None = None
     compensation: NonNegative = 0.0
+    combine: Literal["mean", "trimmed", "median"] = "mean"
+    trim: Annotated[int, Field(ge=1)] = 1
+    bits: Annotated[int, Field(ge=LEAST_BITS, le=FULL_BITS)] = FULL_BITS
     options: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("kind")
@@ -74,12 +82,22 @@ class EstimatorSection(Section):
 
     def check(self, sensors: int, dimension: int) -> None:
         require_length("estimator.mu", self.mu, sensors, "sensor")
+        for key, value in self.step or ():
+            require_length(f"estimator.step.{key}", value, sensors, "sensor")
         rows: Any = [self.initial]
         if isinstance(self.initial, list) and isinstance(self.initial[0], list):
             require_length("estimator.initial", self.initial, sensors, "sensor")
             rows = self.initial
         for row in rows:
             require_length("estimator.initial", row, dimension, "parameter")
+
+    def check_weights(self, rule: str | None) -> None:
+        if rule == "push" and not self.settings.takes_push_weights:
+            raise ValueError(
+                f"topology.weights: '{self.kind}' averages estimates, so the weights that each "
+                "sensor gives must sum to 1, and those of 'push' do not. Use least-squares, or "
+                "other weights."
+            )
 
 
 def _defaults() -> dict[str, Any]:

@@ -65,6 +65,8 @@ def load_scenario(
     for warning in checked.estimator.ignored():
         warn(warning)
     _try_topology(checked, warn)
+    if getattr(checked.topology, "weights", None) == "push" and checked.longest_delay:
+        warn("With push weights a late message counts as lost, as its sender keeps the weight.")
     return checked
 
 

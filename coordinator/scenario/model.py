@@ -73,6 +73,7 @@ class Scenario(Section):
         kind = ESTIMATORS[self.estimator.kind]
         self.estimator.settings.require_room(self.sensors, self.dimension)
         self.topology.check(self.sensors)
+        self.estimator.check_weights(getattr(self.topology, "weights", None))
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)
         if not isinstance(self.source, Files):
@@ -162,7 +163,8 @@ class Scenario(Section):
         for table in (estimator, source):
             if "options" in table:  # a plug-in that changes them must not change the scenario
                 table["options"] = deepcopy(table["options"])
-        per_sensor = [(estimator, "mu"), (source, "noise_variance")]
+        estimator["step"] = step = dict(estimator["step"])
+        per_sensor = [*((step, key) for key in step), (estimator, "mu"), (source, "noise_variance")]
         per_sensor += [(source, "regressor_noise_variance")]
         if self.source.kind == "periodic":
             per_sensor += [(source, "regressors")]

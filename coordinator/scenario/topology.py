@@ -18,7 +18,7 @@ from dremnet.node.common.plugins import find_kind
 from dremnet.topologies import TOPOLOGIES
 from dremnet.topologies.graph import SUM_TOLERANCE
 
-WeightRule = Literal["metropolis", "uniform"]
+WeightRule = Literal["metropolis", "uniform", "push"]
 
 
 class TopologySection(Section):
@@ -46,6 +46,11 @@ class Matrices(TopologySection):
 
 class Weighed(TopologySection):
     weights: WeightRule = "metropolis"
+    among: Literal["all", "present"] | None = None
+
+
+class Ring(Weighed):
+    reach: Annotated[int, Field(ge=1)] | None = None
 
 
 class Grid(Weighed):
@@ -67,6 +72,11 @@ class Recorded(Weighed):
     labels: list[str] | None = None  # what the file called each sensor
 
     def check(self, sensors: int) -> None:
+        if self.among == "present":
+            raise ValueError(
+                f"topology.among: the links of '{self.kind}' belong to particular sensors, so they "
+                "cannot be laid over others. Use a generated kind, such as a ring."
+            )
         require_length("topology.labels", self.labels, sensors, "sensor")
 
 
@@ -134,8 +144,10 @@ class Contacts(Recorded):
 
 
 TOPOLOGY_SECTIONS: dict[str, type[Section]] = dict.fromkeys(
-    ("ring", "directed-ring", "line", "star", "complete", "isolated", "ring-edge"), Weighed
+    ("line", "star", "complete", "isolated", "ring-edge"), Weighed
 ) | {
+    "ring": Ring,
+    "directed-ring": Ring,
     "matrices": Matrices,
     "grid": Grid,
     "random": Random,

@@ -63,7 +63,8 @@ class Algorithm(Generic[State, Message]):
     settings_type: ClassVar[type[EstimatorSettings]] = PluginSettings
     # `update` reads the inbox only through `own`, `mean` and `reduce`, so the simulator may call
     # it once for all sensors, however many neighbours each has.
-    reduces_inbox: ClassVar[bool] = False
+    reduces_inbox = False
+    averages = False  # it takes a weighted mean of messages, so it can keep what rounding takes off
     takes_several_rows: ClassVar[bool] = False  # in one round, through `prepare`
     takes_backlog = False  # rows of earlier rounds, through `step.backlog`
     catches_up = False  # after an outage by itself, as its `prepare` remembers every row

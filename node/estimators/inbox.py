@@ -25,6 +25,7 @@ class Inbox(Generic[Named]):
         messages: The algorithm's message type, each field with a first axis for the sender.
         arrived: [sender, ..., 1]. Where it is False, the weight and the fields are 0.
         weights: [sender, ..., 1]. The sensor keeps the weight of a message that did not come.
+            With push weights its sender does, so `mean` is the sum that push-sum needs.
         ages: How many rounds late each message is, [sender, ..., 1].
         senders: Their ids, [sender, ..., 1].
         own: The message that this sensor sent in this round.
@@ -42,6 +43,12 @@ class Inbox(Generic[Named]):
     def reduce(self, merge: Callable[["Inbox[Named]"], Floats]) -> Floats:
         """`merge(self)`. The simulator calls it for each group of equally many neighbours."""
         return merge(self)
+
+    def replace_own(self, sensor: Ints, make: Callable[[Floats, Floats], Floats]) -> "Inbox[Named]":
+        """With `make(own message, weights)` in the sensor's own place among the messages."""
+        links = self._links
+        packed = np.where(links.senders == sensor, make(self._own, links.weights), self._packed)
+        return Inbox(self._layout, packed, links, self._own)
 
     @property
     def messages(self) -> Named:

@@ -20,6 +20,7 @@ from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.settings import EstimatorSettings
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
 
@@ -36,6 +37,13 @@ _MOST_SITES = 1000  # each sensor's work grows with their number
 @dataclass(frozen=True)
 class PooledSettings(EstimatorSettings):
     forgetting: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.bits < FULL_BITS:
+            raise ValueError(
+                "estimator.bits: pooled sends counts that must arrive exactly, so it needs 64. "
+                "least-squares takes fewer."
+            )
 
     def require_room(self, sensors: int, dimension: int) -> None:
         if sensors > most_sites(dimension):

@@ -6,31 +6,43 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Plain
 
 Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combine
 
 
 class StepSize(NamedTuple):
-    """α(k) = gain / (k + offset)^power, at most `max`."""
+    """α(k) = gain / (k + offset)^power, at most `max`. A list has a value for each sensor."""
 
-    gain: float = 1.8
-    offset: float = 0.0
-    power: float = 1.0
-    max: float = np.inf
+    gain: float | list[float] = 1.8
+    offset: float | list[float] = 0.0
+    power: float | list[float] = 1.0
+    max: float | list[float] = np.inf
 
     def at(self, rounds: range) -> Floats:
+        """Shaped [round], or [round, sensor] if the sensors have steps of their own."""
         # Measurement 0 only fills the window; its α is never used.
         k = np.maximum(np.arange(rounds.start, rounds.stop, dtype=float), 1)
-        return np.minimum(self.gain / (k + self.offset) ** self.power, self.max)
+        if not any(isinstance(value, list) for value in self):
+            return np.minimum(self.gain / (k + self.offset) ** self.power, self.max)
+        # One sensor at a time, as NumPy rounds a power by how it is given.
+        each = zip(*(values.tolist() for values in np.broadcast_arrays(*self)), strict=True)
+        return np.column_stack([StepSize(*values).at(rounds) for values in each])
 
-    def as_table(self) -> dict[str, float]:
+    def by_sensor(self, rounds: range) -> Floats:
+        """Shaped to broadcast against [round, sensor, trial]."""
+        return self.at(rounds).reshape(len(rounds), -1, 1)
+
+    def as_table(self) -> dict[str, float | list[float]]:
         return {key: value for key, value in self._asdict().items() if value != np.inf}
 
 
 @dataclass(frozen=True)
 class EstimatorSettings:
     """A subclass has a field, with its default, for each key of [estimator] that its kind reads."""
+
+    bits: int = FULL_BITS
 
     @classmethod
     def read(cls, table: Plain) -> Self:
@@ -48,6 +60,11 @@ class EstimatorSettings:
 
     def require_room(self, sensors: int, dimension: int) -> None:
         """Raise ValueError if the network is too large for this kind."""
+
+    @property
+    def takes_push_weights(self) -> bool:
+        """Whether it can do with weights that sum to 1 by sender, and not by receiver."""
+        return True
 
     def uses(self, key: str) -> bool:
         return key in vars(self)

@@ -15,7 +15,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import Inbox, Step
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.protocol.codec import WIRE_FLOAT, pack_floats
+from dremnet.node.protocol.codec import pack_floats
 from dremnet.node.protocol.messages import (
     Address,
     Heard,
@@ -35,6 +35,7 @@ from dremnet.node.rounds.orders import SensorPlan, orders_reader
 from dremnet.node.rounds.site import Site
 
 _ALONE = (0, 0)  # this sensor's place on a block's axes for sensors and trials
+_FIRST_TRIAL = np.array([0])
 
 
 class Links(Protocol):
@@ -71,8 +72,11 @@ class Rounds:
         self._history, self._intake = site.history, site.intake
         settings, floats = site.settings, site.rule.layout.floats
         self._read_orders = orders_reader(site.sensor, settings.lookahead)
-        self.mailbox = Mailbox(floats, settings.sensors, settings.lookahead, welcome.grant)
-        self._silence = bytes(8 * floats)
+        self._numbers = numbers = site.rule.wire.numbers
+        self.mailbox = Mailbox(
+            floats, settings.sensors, settings.lookahead, welcome.grant, numbers.bits
+        )
+        self._silence = bytes(site.rule.payload_bytes)
         self.to_do: deque[SensorPlan] = deque()
         self._half_done: _HalfDone | None = None  # None in round 0, which only tries the links
         self._estimates: list[bytes] = []
@@ -98,7 +102,7 @@ class Rounds:
         if self._half_done:
             step, state, own, place = self._half_done
             shape = len(plan.senders), rule.layout.floats
-            packed = np.ndarray(shape, WIRE_FLOAT, b"".join(mailbox.inbox.values()))
+            packed = self._numbers.unpack(b"".join(mailbox.inbox.values()), shape)
             state = rule.update(state, step, Inbox(rule.layout, packed, plan.links, own))
             estimate = pack_floats(rule.estimate(state, k))
             sent = mailbox.inbox[self._site.sensor] if self._site.settings.longest_delay else b""
@@ -140,7 +144,8 @@ class Rounds:
             block, place = self._intake.take(k, self._history.snapshots[-1].place)
             step = Step(block, k, _ALONE, plan.out_degree, backlog)
             state, message = self._rule.send(state, step)
-            self._half_done, frame = _HalfDone(step, state, message, place), pack_floats(message)
+            self._half_done = _HalfDone(step, state, message, place)
+            frame = self._numbers.pack(self._rule.wire.transmit(message, step, _FIRST_TRIAL))
         inbox = dict.fromkeys(plan.senders, self._silence)
         inbox[sensor] = frame
         mailbox.expect(plan.awaited, inbox)

@@ -1,7 +1,7 @@
 """Holds peers' messages until their round, and keeps every other frame out of it."""
 
-from dremnet.node.protocol.codec import are_floats
 from dremnet.node.protocol.messages import GRANT_HORIZON, Share
+from dremnet.node.protocol.numbers import FULL_BITS, number_format
 
 
 class Mailbox:
@@ -11,7 +11,15 @@ class Mailbox:
     grant that this sensor is working on has been cancelled, and nothing more of it is needed.
     """
 
-    def __init__(self, floats_per_message: int, sensors: int, lookahead: int, grant: int) -> None:
+    def __init__(
+        self,
+        floats_per_message: int,
+        sensors: int,
+        lookahead: int,
+        grant: int,
+        bits: int = FULL_BITS,
+    ) -> None:
+        self._is_message = number_format(bits).is_message
         self._width, self._sensors, self._capacity = floats_per_message, sensors, lookahead
         self._early: dict[int, tuple[int, dict[int, bytes]]] = {}
         self._latest: dict[int, Share] = {}  # by sender
@@ -34,7 +42,7 @@ class Mailbox:
 
     def put(self, share: Share) -> None:
         grant, k, sender, values = share
-        if not (0 < sender <= self._sensors and are_floats(values, k and self._width)):
+        if not (0 < sender <= self._sensors and self._is_message(values, k and self._width)):
             self.malformed += 1
             return
         if k == self.round and grant == self.grant and sender in self.waiting_for:

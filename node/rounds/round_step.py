@@ -15,6 +15,7 @@ from dremnet.node.estimators.inbox import InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm, Values
 from dremnet.node.estimators.step import Block
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.wire import Wire
 from dremnet.node.sources import Measurements
 
 _TRIED_ROUNDS = range(1, 4)
@@ -22,16 +23,24 @@ _TRIED_TRIALS = 3
 
 
 class RoundStep:
-    """A round is `send`, an exchange of messages as rows of floats, and then `update`."""
+    """A round is `send`, an exchange of what the `wire` makes of the messages, and `update`."""
 
     def __init__(self, settings: Settings) -> None:
         self.algorithm = algorithm = make_algorithm(settings)
         self._methods = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
         self.dimension = settings.dimension
+        self.wire = Wire(settings, algorithm)
+        # Whether the simulator may call `update` once for all sensors
+        self.reduces_inbox = algorithm.reduces_inbox and self.wire.is_faithful
         with np.errstate(all="ignore"):
             self.layout = self._find_layout(settings)
             if isinstance(self._methods, Checked):
                 self._try_out(self._methods, settings)
+
+    @property
+    def payload_bytes(self) -> int:
+        """Of each message."""
+        return self.wire.numbers.size(self.layout.floats)
 
     def start(self, theta: Floats) -> Fields:
         return self._methods.start(theta)
@@ -48,6 +57,8 @@ class RoundStep:
         return state, packed
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
+        if not self.wire.is_faithful:
+            inbox = self.wire.restore_own(inbox, step)
         state = self._methods.update(state, step, inbox)
         if not all(map(all_finite, state)):
             raise divergence(step.round)
@@ -91,7 +102,9 @@ class RoundStep:
 
     def _made_up_block(self, settings: Settings, trials: int) -> Block:
         # As many sensors as a setting with an entry for each has entries
-        sensors = max(len(v) if isinstance(v, list) else 1 for v in settings.estimator.values())
+        values = [settings.estimator["mu"], *settings.estimator["step"].values()]
+        values.append(settings.source.get("noise_variance"))
+        sensors = max(len(value) if isinstance(value, list) else 1 for value in values)
         shape = (len(_TRIED_ROUNDS), sensors, trials, self.dimension + 1)
         rows = normal(stream_keys(0, "made up"), np.arange(np.prod(shape))).reshape(shape)
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))

@@ -43,7 +43,7 @@ class Drem(Diffusion, kind="drem"):
 
     def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Pull]:
         memory, mixed = self._extension.mix(memory, measured)
-        alpha, mu = self.settings.step.at(rounds)[:, None, None], per_sensor(self.settings.mu)
+        alpha, mu = self.settings.step.by_sensor(rounds), per_sensor(self.settings.mu)
         gain = alpha * excitation(mixed.log_size, mu) * measured.present
         return memory, Pull(gain[..., None], mixed.solution)
 

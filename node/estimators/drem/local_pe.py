@@ -1,5 +1,6 @@
 """A baseline of the paper that shares δ and ȳ in place of estimates."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from dremnet.node.estimators.drem.mixing import excitation
 from dremnet.node.estimators.drem.settings import MixingSettings
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
 
 _LOG_ZERO = -1e300  # log |δ| for δ = 0, as messages must be finite
+_SHORT_LOG_ZERO = -(2.0**15)  # the same in a message of fewer bits
 
 
 class State(NamedTuple):
@@ -48,6 +51,7 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
         self.catches_up = self.settings.extension == "kreisselmeier"
+        self._no_size = _LOG_ZERO if self.settings.bits == FULL_BITS else _SHORT_LOG_ZERO
         self._extension = make_extension(self.settings, self.dimension)
 
     def first_memory(self) -> Any:
@@ -64,10 +68,10 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
 
     def send(self, state: State, step: Step) -> tuple[State, Message]:
         target, log_size, _ = step.inputs
-        return state, Message(target, log_size)
+        return state, Message(target, np.maximum(log_size, self._no_size))
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
-        (theta, rest), merged = state, inbox.reduce(_merge)
+        (theta, rest), merged = state, inbox.reduce(partial(_merge, no_size=self._no_size))
         target, log_size = merged[..., :-1], merged[..., -1:]
         # θ ← θ + α Σδ_j²/(μ + Σδ_j²) · (Σ δ_j ȳ_j / Σδ_j² - θ)
         adapted = theta + step.alpha * excitation(log_size, step.inputs.mu) * (target - theta)
@@ -79,10 +83,10 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
         return state.theta
 
 
-def _merge(inbox: Inbox[Message]) -> Floats:
+def _merge(inbox: Inbox[Message], no_size: float) -> Floats:
     """The mean of ȳ_j/δ_j with weights δ_j², and then log √(Σ δ_j²)."""
     targets, log_sizes = inbox.messages
-    log_sizes = np.where(inbox.weights > 0, log_sizes, _LOG_ZERO)
+    log_sizes = np.where((inbox.weights > 0) & (log_sizes > no_size), log_sizes, _LOG_ZERO)
     largest = log_sizes.max(axis=0)
     shares = np.exp(2 * (log_sizes - largest))
     total = shares.sum(axis=0)

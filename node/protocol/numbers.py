@@ -1,0 +1,81 @@
+"""The numbers of a message between sensors, as floating point with a chosen number of bits."""
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.protocol.codec import WIRE_FLOAT, are_floats, pack_floats
+
+LEAST_BITS, FULL_BITS = 8, 64
+
+
+class Doubles:
+    """Numbers as they are computed."""
+
+    bits = FULL_BITS
+    largest = float(np.finfo(float).max)
+
+    def round(self, values: Floats) -> Floats:
+        """The nearest numbers that can be sent. Those beyond `largest` stay beyond it."""
+        return values
+
+    def size(self, count: int) -> int:
+        """The bytes of a message."""
+        return -(-count * self.bits // 8)
+
+    def pack(self, rounded: Floats) -> bytes:
+        return pack_floats(rounded)
+
+    def unpack(self, messages: bytes, shape: tuple[int, int]) -> Floats:
+        """Some messages end to end, as [message, number]. Bytes of 0 are numbers of 0."""
+        return np.ndarray(shape, WIRE_FLOAT, messages)
+
+    def is_message(self, message: bytes, count: int) -> bool:
+        return are_floats(message, count)
+
+
+class ShortFloats(Doubles):
+    """A sign, an exponent and a fraction, as in IEEE 754. 16 bits are its half, 32 its single."""
+
+    def __init__(self, bits: int) -> None:
+        exponent_bits = 5 if bits < 24 else 8 if bits < 48 else 11
+        self.bits, self._fraction_bits = bits, bits - 1 - exponent_bits
+        most = 2 ** (exponent_bits - 1) - 1
+        self._least_exponent = 1 - most
+        self.largest = (2 - 2.0**-self._fraction_bits) * 2.0**most
+        self._places = np.arange(bits)
+
+    def round(self, values: Floats) -> Floats:
+        shift = self._fraction_bits - self._exponents(values)
+        return np.ldexp(np.rint(np.ldexp(values, shift)), -shift)
+
+    def pack(self, rounded: Floats) -> bytes:
+        exponents, width = self._exponents(rounded), self._fraction_bits
+        # The leading 1 of a normal number carries into the exponent.
+        digits = np.ldexp(np.abs(rounded), width - exponents).astype(np.int64)
+        codes = ((exponents - self._least_exponent) << width) + digits
+        codes |= np.signbit(rounded).astype(np.int64) << (self.bits - 1)
+        return np.packbits((codes[:, None] >> self._places) & 1, bitorder="little").tobytes()
+
+    def unpack(self, messages: bytes, shape: tuple[int, int]) -> Floats:
+        senders, count = shape
+        octets = np.frombuffer(messages, np.uint8).reshape(senders, self.size(count))
+        bits = np.unpackbits(octets, axis=-1, count=count * self.bits, bitorder="little")
+        bits = bits.reshape(senders, count, self.bits)
+        codes, width = bits[..., :-1] @ (1 << self._places[:-1]), self._fraction_bits
+        above = np.maximum((codes >> width) - 1, 0)
+        with np.errstate(over="ignore"):
+            sizes = np.ldexp(1.0 * (codes - (above << width)), above + self._least_exponent - width)
+        return np.where(bits[..., -1], -sizes, sizes)
+
+    def is_message(self, message: bytes, count: int) -> bool:
+        if len(message) != self.size(count):
+            return False
+        return bool(np.abs(self.unpack(message, (1, count))).max(initial=0) <= self.largest)
+
+    def _exponents(self, values: Floats) -> Ints:
+        least = self._least_exponent
+        return np.frexp(np.maximum(np.abs(values), 2.0**least))[1].astype(np.int64) - 1
+
+
+def number_format(bits: int) -> Doubles:
+    return Doubles() if bits == FULL_BITS else ShortFloats(bits)
