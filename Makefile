@@ -29,8 +29,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks
 
-soak: $(VENV)/.base
+soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.soak_replay
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -1,0 +1,122 @@
+"""The parts of the soak's network, each of which can be hurt without warning."""
+
+import fcntl
+import os
+import signal
+import socket
+import struct
+import subprocess
+import termios
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from benchmarks.product import DREMNET
+
+_HANG_SECONDS = 120.0
+# Outgoing connections take their ports on 127.0.0.1, so a port here stays free for its owner.
+HOST = "127.0.0.2"
+
+
+def wait_until(condition: Callable[[], object], what: str) -> None:
+    give_up = time.monotonic() + _HANG_SECONDS
+    while not condition():
+        if time.monotonic() > give_up:
+            raise click.ClickException(f"It hangs, waiting for {what}.")
+        time.sleep(0.005)
+
+
+def free_address() -> str:
+    with socket.create_server((HOST, 0)) as holder:
+        return f"{HOST}:{holder.getsockname()[1]}"
+
+
+class Command:
+    """A dremnet command that can be killed, paused, and started again."""
+
+    def __init__(self, log: Path, *arguments: object) -> None:
+        self.log, self._words = log, [*DREMNET, *map(str, arguments)]
+        self.is_paused = False
+        self.process = self._start()
+
+    @property
+    def is_well(self) -> bool:
+        return not self.is_paused and self.process.returncode is None
+
+    def kill(self) -> None:
+        if self.process.returncode is None and self.process.poll() is not None:
+            raise click.ClickException(f"{self.log.stem} ended by itself:\n{self.log.read_text()}")
+        self.close()
+
+    def pause(self) -> None:
+        self.process.send_signal(signal.SIGSTOP)
+        self.is_paused = True
+
+    def heal(self, *flags: str) -> None:
+        if self.process.returncode is not None:
+            self.process = self._start(*flags)
+        elif self.is_paused:
+            self.process.send_signal(signal.SIGCONT)
+        self.is_paused = False
+
+    def close(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def _start(self, *flags: str) -> subprocess.Popen[bytes]:
+        with self.log.open("wb") as log:
+            return subprocess.Popen([*self._words, *flags], stdout=log, stderr=log)
+
+
+class Pipe:
+    """A named pipe that outlives its readers."""
+
+    def __init__(self, path: Path) -> None:
+        os.mkfifo(path)
+        self.path, self._descriptor = path, os.open(path, os.O_RDWR)
+
+    def feed(self, lines: str) -> None:
+        """Returns once the reader has saved the lines: it reads on only when it has."""
+        for text in (lines, "\n"):
+            os.write(self._descriptor, text.encode())
+            wait_until(lambda: not self._unread(), f"the reader of {self.path.name}")
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def _unread(self) -> int:
+        return struct.unpack("i", fcntl.ioctl(self._descriptor, termios.FIONREAD, bytes(4)))[0]
+
+
+class Cable:
+    """Forwards connections to a sensor. While it is cut, what they carry is lost."""
+
+    def __init__(self, target: str) -> None:
+        self._target = HOST, int(target.rpartition(":")[2])
+        self._listener = socket.create_server((HOST, 0))
+        self.address = f"{HOST}:{self._listener.getsockname()[1]}"
+        self.is_cut = False
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self) -> None:
+        while True:
+            near = self._listener.accept()[0]
+            try:
+                far = socket.create_connection(self._target)
+            except OSError:
+                near.close()
+                continue
+            for ends in ((near, far), (far, near)):
+                threading.Thread(target=self._forward, args=ends, daemon=True).start()
+
+    def _forward(self, source: socket.socket, sink: socket.socket) -> None:
+        with suppress(OSError):
+            while (chunk := source.recv(1 << 16)) and not self.is_cut:
+                sink.sendall(chunk)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
+        source.close()

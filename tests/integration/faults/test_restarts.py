@@ -1,0 +1,191 @@
+"""A row that a sensor has taken counts exactly once, on real processes."""
+
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import dremnet
+
+from support import records
+from support.processes import reserved_port, wait_until
+from support.sites import as_csv, drop_last_rounds, make_rows, pooled, write_sites
+from support.three_sites import Operator
+
+PACED = ("--period", 0.03)
+
+
+@pytest.fixture
+def operate(shell):
+    with reserved_port() as port:
+        yield lambda *given, **keys: Operator(shell, port, *given, **keys)
+
+
+def stopped_at_round_30(sites, *flags):
+    sites.start_sensors(*flags)
+    sites.start_coordinator("--rounds", 30).finish()
+    return [node.finish() for node in sites.nodes.values()]
+
+
+@pytest.mark.parametrize(
+    ("kind", "how", "flags"),
+    [
+        ("least-squares", "--rounds", []),
+        ("least-squares", "Ctrl-C", ["--no-state"]),
+        ("least-squares", "kill", []),
+        ("pooled", "Ctrl-C", []),
+        ("pooled", "kill", ["--no-state"]),
+    ],
+)
+def test_files_that_are_stopped_and_resumed(operate, kind, how, flags):
+    sites = operate(kind)
+    if how == "--rounds":
+        stopped_at_round_30(sites, *flags)
+    else:
+        sites.start_sensors(*flags)
+        sites.start_coordinator(*PACED, "--rounds", 10_000)
+        sites.reach(20)
+        if how == "Ctrl-C":
+            sites.coordinator.send(signal.SIGINT)
+            sites.coordinator.finish(1)
+        sites.kill_everything()
+    assert (sites.state_file(1) is None) == bool(flags)
+    sites.start_sensors(*flags)
+    sites.start_coordinator("--resume")
+    sites.assert_exact()
+    anew = any("fresh" in entry for entry in records.read_lines(sites.folder / "rounds.jsonl"))
+    assert anew == bool(flags)
+
+
+@pytest.mark.parametrize(("kind", "live"), [("least-squares", False), ("least-squares", True)])
+def test_a_coordinator_that_loses_its_last_rounds_costs_the_sensors_no_more(operate, kind, live):
+    sites = operate(kind, live)
+    sites.start_sensors()
+    sites.start_coordinator(*PACED, "--rounds", 10_000)
+    if live:
+        sites.feed(slice(None))
+    records.wait_for_rounds(sites.folder, 15)
+    sites.coordinator.kill()
+    drop_last_rounds(sites.folder, 3)
+    sites.start_coordinator("--resume")
+    sites.end_feeds()
+    sites.assert_exact()
+    assert not any("fresh" in entry for entry in records.read_lines(sites.folder / "rounds.jsonl"))
+
+
+def test_live_rows_outlast_the_death_of_everything_even_those_that_wait(operate):
+    sites = operate("pooled", live=True)
+    sites.start_sensors()
+    sites.start_coordinator("--period", 1)
+    sites.feed(slice(190))
+    records.wait_for_rounds(sites.folder, 2)
+    sites.kill_everything()
+    sites.start_sensors()
+    sites.start_coordinator("--resume")
+    sites.feed(slice(190, None))
+    sites.end_feeds()
+    sites.assert_exact()
+
+
+@pytest.mark.parametrize("kind", ["pooled", "least-squares"])
+def test_a_live_site_that_loses_its_disk(operate, kind):
+    sites = operate(kind, live=True)
+    sites.start_sensors()
+    sites.start_coordinator("--period", 0.01)
+    sites.feed(slice(100))
+    records.wait_for_rounds(sites.folder, 24)
+    sites.nodes[2].kill()
+    sites.state_file(2).write_bytes(sites.state_file(2).read_bytes()[:5000])
+    sites.start_sensors(sensors=[2])
+    sites.nodes[2].wait_for("The saved state is damaged")
+    sites.feed(slice(100, None))
+    records.wait_for_event(sites.folder, "rejoined", node=2)
+    sites.end_feeds()
+    if kind == "pooled":
+        sites.assert_exact()
+        return
+    caveat = "without its saved state, so the 100 rows that it had read before count in part"
+    assert caveat in sites.coordinator.finish()
+    run = dremnet.load_run(sites.folder)
+    assert all(caveat in " ".join(said) for said in (run.summary["caveats"], run.fit.caveats))
+    assert [site.rows_used for site in run.fit.sites] == [200, 100, 200]
+
+
+def test_a_state_from_another_file_or_sensor_is_not_used_in_silence(operate):
+    sites = operate("least-squares")
+    assert all("Its state stays in" in output for output in stopped_at_round_30(sites))
+    assert sites.state_file(1).stat().st_mode & 0o777 == 0o600
+    sites.start_coordinator("--resume")
+    wrong = sites.start_node(1, "--data", sites.paths[1])
+    assert "is not the file whose first 150 rows this sensor has taken" in wrong.finish(2)
+    sites.state_file(2).write_bytes(sites.state_file(3).read_bytes())
+    sites.start_sensors()
+    sites.assert_exact()
+    assert "The saved state is that of another run or sensor" in sites.nodes[2].finish()
+
+
+def test_the_state_file_does_not_grow_with_the_run(operate):
+    sites, sizes = operate("pooled"), []
+    for flags in (["--rounds", 5], ["--rounds", 1500, "--resume"]):
+        sites.start_sensors()
+        sites.start_coordinator(*flags, "--lookahead", 10).finish()
+        sizes.append(sites.state_file(1).stat().st_size)
+    assert sizes[0] == sizes[1]
+
+
+def test_a_default_folder_that_cannot_be_written_is_a_warning_and_a_named_one_an_error(
+    operate, monkeypatch
+):
+    sites = operate("pooled")
+    monkeypatch.setenv("XDG_STATE_HOME", sites.paths[0])
+    sites.start_coordinator()
+    named = sites.start_node(1, "--data", sites.paths[0], "--state", Path(sites.paths[0], "state"))
+    assert "Cannot save this sensor's state" in named.finish(1)
+    sites.start_sensors()
+    sites.assert_exact()
+    assert "It runs without, so a restart may lose rows" in sites.nodes[1].finish()
+
+
+def test_a_full_disk_is_reported_and_loses_nothing_that_was_saved(operate, tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=400k", "none", disk]).returncode:
+        pytest.skip("only root can make a small disk")
+    try:
+        sites = operate("pooled", live=True)
+        sites.start_sensors(sensors=[2, 3])
+        sites.start_sensors("--state", disk, sensors=[1])
+        sites.start_coordinator("--period", 0.002)
+        sites.feed(slice(None), sensors=[2, 3])
+        sites.nodes[1].popen.stdin.write(as_csv(sites.tables[0]).encode())
+        sites.nodes[1].popen.stdin.flush()
+        assert "the disk is full. What was saved before is kept" in sites.nodes[1].finish(1)
+        assert "the disk is full" in records.wait_for_event(sites.folder, "lost", node=1)["reason"]
+        subprocess.run(["mount", "-o", "remount,size=4m", disk], check=True)
+        sites.nodes[1].kill()
+        sites.start_sensors("--state", disk, sensors=[1])
+        records.wait_for_event(sites.folder, "rejoined", node=1)
+        sites.end_feeds()
+        sites.assert_exact()
+        assert "Warning" not in sites.nodes[1].finish()
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.mark.parametrize("kind", ["pooled", "least-squares"])
+def test_fit_starts_a_killed_sensor_again(shell, kind):
+    tables = [make_rows(600, seed, (seed, 2, -0.5), noise=1) for seed in range(3)]
+    slowly = ["--set", "period=0.05", "--set", "source.rows_per_round=10"]
+    columns = ["--y", "y", "--x", "a,b", "--set", f"estimator.kind={kind}"]
+    fitting = shell.start(
+        "fit", *write_sites(shell.folder, tables), *columns, *slowly, "--out", "out"
+    )
+    wait_until(lambda: records.last_round(shell.folder / "out") > 3, lambda: fitting.output)
+    os.kill(records.events(shell.folder / "out", "joined", node=2)[0]["pid"], signal.SIGKILL)
+    assert "sensor 2 rejoined" in fitting.finish()
+    fit = dremnet.load_run(shell.folder / "out").fit
+    assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
+    assert ([site.rows_used for site in fit.sites], fit.caveats) == ([600] * 3, [])
+    assert dremnet.replay(shell.folder / "out").ok
