@@ -115,7 +115,8 @@ def libraries_in(context):
 
 def test_the_image_has_the_package_s_libraries_but_for_matplotlib():
     needed = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert libraries_in(CHECKOUT) == {line for line in needed if "matplotlib" not in line}
+    for_figures = ("fonttools", "matplotlib")
+    assert libraries_in(CHECKOUT) == {line for line in needed if not line.startswith(for_figures)}
 
 
 @pytest.mark.parametrize(("form", "added"), [("csv", []), ("parquet", ["pyarrow"])])
