@@ -1,6 +1,7 @@
 """Says which rows are not in a run's answer exactly once. An exact answer gets no caveat."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,10 @@ _POOLED = 'estimator.kind = "pooled" counts each row once, whatever the network 
 def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
     """For a run on data."""
     account = _Account(scenario, summary, scenario.round_step().algorithm)
-    caveats = []
+    caveats = [
+        f"Sensor {sensor} was scripted to misread or lie, so this is not the fit of the data."
+        for sensor in sorted(scenario.faulty_sensors)
+    ]
     for sensor in range(1, scenario.sensors + 1):
         caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
     if account.algorithm.keeps_every_row:
@@ -143,12 +147,16 @@ class _Account:
             )
 
     def _causes(self) -> list[str]:
-        summary, sums = self._summary, self._scenario.make_topology().graph(1).column_sums()
+        summary, graph = self._summary, self._scenario.make_topology().graph(1)
+        # A sender that pushes keeps whatever does not arrive in time.
+        messages = Counter[str]() if graph.pushed else summary["messages"]
         found = {
             "A sensor was down": any("node" in outage for outage in summary["outages"]),
-            "Messages were lost": summary["messages"]["dropped"],
-            "Messages were late": summary["messages"]["delayed"],
-            "The weights are not doubly stochastic": np.abs(sums - 1).max() > SUM_TOLERANCE,
+            "Messages were lost": messages["dropped"],
+            "Messages were late": messages["delayed"],
+            "Messages were rounded": self._scenario.estimator.bits < 64,
+            "The weights are not doubly stochastic": np.abs(graph.column_sums() - 1).max()
+            > SUM_TOLERANCE,
         }
         return [cause for cause, holds in found.items() if holds]
 

@@ -94,7 +94,7 @@ class Estimator:
 
     def step_sizes(self, rounds: range) -> Floats:
         """α(k), shaped to broadcast against [round, sensor, trial]."""
-        return StepSize(**self.settings["step"]).at(rounds)[:, None, None]
+        return StepSize(**self.settings["step"]).by_sensor(rounds)
 
 
 class Values(NamedTuple):
@@ -102,6 +102,7 @@ class Values(NamedTuple):
 
 
 class EstimatorAlgorithm(Algorithm[Values, Values]):
+    settings: AnySettings
     settings_type = AnySettings
     reduces_inbox = True
 
@@ -125,7 +126,10 @@ class EstimatorAlgorithm(Algorithm[Values, Values]):
 
     def update(self, state: Values, step: Step, inbox: Inbox[Values]) -> Values:
         estimator = self._estimator
-        combined = inbox.reduce(lambda part: estimator.combine(part.weights, part.messages.values))
+        if self.settings.combine == "mean":
+            combined = inbox.reduce(lambda its: estimator.combine(its.weights, its.messages.values))
+        else:
+            combined = self.settings.merge(inbox)
         return Values(np.asarray(estimator.update(state.values, combined, step.inputs.values)))
 
     def estimate(self, state: Values) -> Floats:
