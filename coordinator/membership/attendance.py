@@ -1,5 +1,6 @@
 """Decides who takes part in the next round, and whether to wait for anyone first."""
 
+import math
 from typing import Protocol
 
 from dremnet.coordinator.membership.member import Member
@@ -10,6 +11,8 @@ from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
 from dremnet.coordinator.record.observer import name_sensors
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.errors import RunError
+
+NOT_YET_JOINED = "it had not joined"
 
 
 class Processes(Protocol):
@@ -24,11 +27,20 @@ class Processes(Protocol):
 
 class Attendance:
     def __init__(
-        self, recorder: Recorder, roster: Roster, faults: FaultPlan, processes: Processes | None
+        self,
+        recorder: Recorder,
+        roster: Roster,
+        faults: FaultPlan,
+        processes: Processes | None,
+        service: bool,
     ) -> None:
         self._recorder, self._roster, self._faults = recorder, roster, faults
         self._processes, self._network = processes, recorder.scenario.network
         self._everyone = set(range(1, recorder.scenario.sensors + 1))
+        # Sensors that are started here all come at once, and a quorum would make a race of it.
+        self._quorum = (not processes and self._network.quorum) or len(self._everyone)
+        self._join_limit = math.inf if service else self._network.join_timeout
+        self._alone_limit = math.inf if service else self._network.rejoin_timeout
         self.waiting = Waiting(recorder.observer.notice)
         self.present: dict[int, Member] = {}
         self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
@@ -36,17 +48,20 @@ class Attendance:
         self._expected = self._everyone - self.reasons.keys() if self._resuming else set()
         self._scripted_for = 0
 
-    def all_joined(self, now: float) -> bool:
-        """Before round 1, nothing less than everyone will do."""
-        limit = self._network.join_timeout
-        if len(self._roster.members) == len(self._everyone) and not self._missing(self._everyone):
+    def has_quorum(self, now: float) -> bool:
+        """Settle `present` for the test of the links. False while too few have joined."""
+        quorum, limit = self._quorum, self._join_limit
+        if len(self._roster.members) >= quorum and len(ready := self._roster.ready()) >= quorum:
             self.waiting.end()
-            self.present = self._roster.ready()
+            self.present = ready
+            self.reasons = dict.fromkeys(self._missing(self._everyone), NOT_YET_JOINED)
             return True
-        if self._has_waited("joining", limit, now, self._everyone, "to join"):
+        to = "to join" if quorum == len(self._everyone) else f"to join, until {quorum} are here"
+        if self._has_waited("joining", limit, now, self._everyone, to):
             raise RunError(
                 f"Gave up after {limit:g} s: {name_sensors(self._missing(self._everyone))} did not "
-                "join. Each sensor's output says what it is trying; --join-timeout sets this limit."
+                "join. Each sensor's output says what it is trying; --join-timeout sets this "
+                "limit, and network.quorum starts a run without everyone."
             )
         return False
 
@@ -70,7 +85,8 @@ class Attendance:
         if attending != self.present:
             for sensor, member in attending.items():
                 if self.present.get(sensor) is not member:
-                    self.announce("rejoined", k, member)
+                    is_new = self.reasons.pop(sensor, None) == NOT_YET_JOINED
+                    self.announce("joined" if is_new else "rejoined", k, member)
         self.present = attending
         return True
 
@@ -85,6 +101,13 @@ class Attendance:
         assert member.address
         _, host, port = member.address
         self._recorder.event(event, k, node=member.sensor, pid=member.pid, host=host, port=port)
+
+    def announce_start(self) -> None:
+        if absent := self.absent():
+            reason = f"without {name_sensors(absent)}"
+            self._recorder.event("started", 0, absent=sorted(absent), reason=reason)
+        else:
+            self._recorder.event("started", 0)
 
     def note_loss(self, member: Member, k: int, reason: str) -> None:
         if self.present.get(member.sensor) is member or k == 0:
@@ -114,13 +137,13 @@ class Attendance:
         if not self._missing(self._expected):
             return False
         if self._resuming and self._roster.members:
-            purpose, limit = "stragglers", self._network.rejoin_timeout
+            purpose, limit = "latecomers", self._network.rejoin_timeout
         else:
-            purpose, limit = "returning", self._network.join_timeout
+            purpose, limit = "returning", self._join_limit
         return not self._has_waited(purpose, limit, now, self._expected, "to rejoin")
 
     def _await_anyone(self, k: int, now: float) -> None:
-        limit = self._network.rejoin_timeout
+        limit = self._alone_limit
         hopeless = self._processes is not None and not self._processes.running
         if hopeless or self.waiting.has_expired("anyone", limit, now, lambda: "any sensor at all"):
             reasons = "; ".join(sorted(set(self.absent().values())))

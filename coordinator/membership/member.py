@@ -58,6 +58,10 @@ class Member:
     strikes: int = 0
     _owes_answer: bool = False
 
+    @property
+    def is_outbound_only(self) -> bool:
+        return self.address is not None and not self.address.port
+
     # The stage
 
     def become_ready(self, address: Address, state_reset: bool, live: bool) -> None:

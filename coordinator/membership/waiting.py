@@ -1,10 +1,11 @@
-"""Waits that say what they are for, and that end."""
+"""Waits that say what they are for, and that end unless their limit is infinite."""
 
 import math
 from collections.abc import Callable
 
+from dremnet.node.common.reminders import reminder_pause
+
 _FIRST_NOTICE = 1.0
-_REMINDER = 10.0
 
 
 class Waiting:
@@ -21,9 +22,11 @@ class Waiting:
         left = self._began + limit - now
         if left > 0 and now >= self._said_at + _FIRST_NOTICE:
             missing = text()
-            if missing and (missing != self._said or now >= self._said_at + _REMINDER):
+            pause = reminder_pause(self._said_at - self._began, limit)
+            if missing and (missing != self._said or now >= self._said_at + pause):
                 self._said, self._said_at = missing, now
-                self._say(f"Waiting for {missing} ({math.ceil(left)} s left).")
+                until = f"{math.ceil(left)} s left" if left < math.inf else "no limit"
+                self._say(f"Waiting for {missing} ({until}).")
         return left <= 0
 
     def end(self) -> None:

@@ -9,7 +9,7 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Diagnostics, Status
 from dremnet.coordinator.record.sites import missed_outages
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Probe, Span
+from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
 from dremnet.node.protocol.schema import MalformedError
 
 _HURRIED_SECONDS = 0.5
@@ -48,6 +48,8 @@ def dismiss(
                 gone = [s for s, m in awaited.items() if not router.send(m.connection, Probe(0))]
                 continue
             connection, key_owner, message = received
+            if isinstance(message, Hello):  # it woke or came just too late
+                router.send(connection, Finish(status, ledger.round, ()))
             member = roster.member_at(connection, key_owner)
             if (
                 member

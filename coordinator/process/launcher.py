@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dremnet.coordinator.rounds.barrier import sensor_error
+from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.threads import ONE_BLAS_THREAD
 from dremnet.node.transport.addresses import Endpoint

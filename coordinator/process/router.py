@@ -7,16 +7,25 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from dremnet.coordinator.membership.member import ConnectionId
+from dremnet.coordinator.scenario import Scenario
 from dremnet.node.protocol.codec import decode, encode
 from dremnet.node.protocol.messages import Message
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import Key
-from dremnet.node.transport.sockets import Authenticator, key_owner, listen, new_context, send
+from dremnet.node.transport.sockets import (
+    Authenticator,
+    free_when_vanished,
+    key_owner,
+    listen,
+    new_context,
+    send,
+)
 
 _MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
 _NOW = int(zmq.NOBLOCK)
 _GOODBYE_MS = 500
+_SPARE_QUEUE = 1000
 # A sensor's first look at the port breaks off the handshake too, but with no error of this kind.
 _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "a client's key is from another set of keys.",
@@ -25,7 +34,7 @@ _HANDSHAKE_FAULTS: dict[int, str] = {
 
 
 class Router:
-    def __init__(self, bind: Endpoint, key: Key | None) -> None:
+    def __init__(self, bind: Endpoint, key: Key | None, scenario: Scenario) -> None:
         self._context = new_context()
         self._keyed = key is not None
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
@@ -33,6 +42,9 @@ class Router:
             Authenticator(self._context, self._strangers.put).allow(key.sensors)
         self._socket = self._context.socket(zmq.ROUTER)
         self._socket.router_mandatory = True
+        # Room for all of a grant's messages to an outbound-only sensor, each perhaps twice.
+        self._socket.sndhwm = _SPARE_QUEUE + 2 * scenario.network.lookahead * scenario.sensors
+        free_when_vanished(self._socket, scenario.network.deadline)
         self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
         self._timeout_ms = -1
         try:

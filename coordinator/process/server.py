@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,23 +13,25 @@ from dremnet.coordinator.process.dismissal import dismiss
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.process.launcher import Launcher
 from dremnet.coordinator.process.router import Router
+from dremnet.coordinator.process.service import is_to_resume
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.record.sites import account_for_sites
 from dremnet.coordinator.record.summary import summarise
-from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.coordinator.rounds.barrier import Barrier
+from dremnet.coordinator.rounds.context import BarrierContext
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, read_key
+from dremnet.node.transport.open_files import SPARE_FILES, allow_open_files
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
 _CHORES_SECONDS = 0.05  # between looks at signals, deaths and limits
-_SPARE_FILES = 256
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class ServerOptions:
     overwrite: bool = False
     resume: bool = False
     local: LocalSensors | None = None
+    service: bool = False  # it resumes the folder's run if there is one, and waits without limit
 
 
 def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> Summary:
@@ -67,10 +70,12 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         )
     bind = resolve_flag(options.bind, "--bind")
     require_protection(bind, key, options.insecure)
-    _allow_open_files(scenario.sensors + _SPARE_FILES)
+    needed, most = scenario.sensors + SPARE_FILES, allow_open_files(scenario.sensors)
+    if most and most < needed:
+        raise RunError(f"This run needs {needed} open files, but `ulimit -Hn` allows {most}.")
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
-        router = stack.enter_context(closing(Router(bind, key)))
+        router = stack.enter_context(closing(Router(bind, key, scenario)))
         recorder = _open_folder(scenario, options, observer, stack)
         launcher = None
         if local := options.local:
@@ -84,35 +89,25 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             public_keys=key.sensors if key else (),
             wildcard=bind.host if is_wildcard(bind.host) else "",
             processes=launcher,
+            service=options.service,
         )
-        return _Server(router, recorder, Barrier(recorder, context), launcher).run(stop)
+        server = _Server(router, recorder, Barrier(recorder, context), launcher)
+        return server.run(stop, options.service)
 
 
 def _open_folder(
     scenario: Scenario, options: ServerOptions, observer: Observer, stack: ExitStack
 ) -> Recorder:
-    if options.resume:
+    resume = is_to_resume(options.folder, scenario) if options.service else options.resume
+    if resume:
         require_same_run(options.folder, scenario)
     else:
-        prepare_folder(options.folder, options.overwrite)
-    recorder = Recorder(options.folder, scenario, observer, resume=options.resume)
+        prepare_folder(options.folder, options.overwrite or options.service)
+    recorder = Recorder(options.folder, scenario, observer, resume=resume)
     stack.enter_context(closing(recorder))
-    if options.resume:
+    if resume:
         recorder.event("resumed", recorder.ledger.round)
     return recorder
-
-
-def _allow_open_files(needed: int) -> None:
-    import resource  # Unix has it, and only a run of processes needs it
-
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if hard != resource.RLIM_INFINITY and hard < needed:
-        raise RunError(f"This run needs {needed} open files, but `ulimit -Hn` allows {hard}.")
-    # A sensor needs three for each peer, and inherits this limit.
-    wanted = 4 * needed if hard == resource.RLIM_INFINITY else min(4 * needed, hard)
-    if 0 <= soft < wanted:
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 class _Server:
@@ -126,7 +121,7 @@ class _Server:
         self._router, self._recorder = router, recorder
         self._barrier, self._launcher = barrier, launcher
 
-    def run(self, stop: threading.Event) -> Summary:
+    def run(self, stop: threading.Event, service: bool) -> Summary:
         recorder = self._recorder
         status: Status = "completed"
         failure = None
@@ -143,7 +138,9 @@ class _Server:
             status, failure = "failed", error
             ledger, estimates, _ = find_last_round(recorder.folder, recorder.scenario)
         scenario, barrier = recorder.scenario, self._barrier
-        farewells = dismiss(self._router, barrier.roster, scenario, ledger, status)
+        farewells = {}
+        if not (service and failure):  # or else it will be back, and its sensors wait for it
+            farewells = dismiss(self._router, barrier.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
             more["sites"] = account_for_sites(scenario, ledger, farewells, barrier.last_reports)

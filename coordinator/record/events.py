@@ -16,6 +16,11 @@ _WORDING = {
         "Round {round}: lost the link from sensor {link[0]} to sensor {link[1]}: {reason}."
     ),
     "link_restored": "Round {round}: the link from sensor {link[0]} to sensor {link[1]} is back.",
+    "straggler": "Round {round}: sensor {node} is a straggler: {reason}. {remedy}",
+    "kept_pace": "Round {round}: sensor {node} keeps pace again.",
+    "resting": (
+        "Round {round}: all data has ended and been combined. Rounds go on when a sensor joins."
+    ),
     "finished": "Round {round}: the run ended ({status}).",
 }
 
@@ -30,6 +35,9 @@ class Details(TypedDict, total=False):
     port: int
     link: Sequence[int]
     reason: str
+    remedy: str
+    seconds: float
+    absent: Sequence[int]
     status: Status
 
 
@@ -43,5 +51,11 @@ class Event(Details, total=False):
 
 def describe(event: Event) -> str | None:
     """A sentence for each event that is news."""
+    if "absent" in event:
+        return f"The run starts {event['reason']}, which may join later."
+    if event["event"] == "joined" and event["round"]:
+        return f"Round {event['round']}: sensor {event['node']} joined."
     wording = _WORDING.get(event["event"])
+    if event["event"] == "link_lost" and "remedy" in event:
+        wording = f"{wording} If it never worked: {{remedy}}"
     return wording and wording.format_map(event)

@@ -14,7 +14,7 @@ from dremnet.coordinator.record.lines import split
 from dremnet.coordinator.record.schema import Entry, FeedReset, Outage
 from dremnet.node.common.arrays import Ints
 
-COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed")
+COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed", "relayed")
 # An entry with none of these keys leaves no trace in the ledger once a later one is restored.
 _LASTING_KEYS = (b'"down"', b'"broken"', b'"fresh"')
 

@@ -18,6 +18,7 @@ class Entry(TypedDict, total=False):
     duplicates: int
     late: int
     malformed: int
+    relayed: int
     fresh: list[int]
     down: list[int]
     reasons: dict[str, str]

@@ -28,7 +28,10 @@ class Grant:
     plans: list[RoundPlan]
     floats: int  # in each report
     members: dict[int, Member]
+    opened_at: float
     reports: dict[int, Report] = field(default_factory=dict)
+    reported_at: dict[int, float] = field(default_factory=dict)
+    waited: dict[int, float] = field(default_factory=dict)  # seconds, for peers' messages
     withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # slow sensors'
 
     @property
@@ -65,6 +68,19 @@ class Grant:
         rows = [sensor - 1 for sensor in self.reports]
         estimates[:, rows] = reported.reshape(-1, rounds, d).swapaxes(0, 1)
         return estimates
+
+    def answer_times(self) -> dict[int, float]:
+        """The seconds from each sensor's tick to its report, less those that it spent on peers.
+
+        A sensor that stalls while it waits takes the stall for waiting. So a wait counts only for
+        as long as some other sensor was still at work.
+        """
+        took = {sensor: at - self.opened_at for sensor, at in self.reported_at.items()}
+        second, longest = sorted([0.0, 0.0, *took.values()])[-2:]
+        for sensor in self.waited.keys() & took.keys():
+            others = second if took[sensor] == longest else longest
+            took[sensor] -= max(0, min(self.waited[sensor], others, took[sensor]))
+        return took
 
     def explains(self, member: Member, status: Status) -> bool:
         """False for a sensor that owes a report and is not working on it: a frame was lost."""

@@ -35,13 +35,14 @@ MAX_LOOKAHEAD = 1000
 
 
 class NetworkSection(Section):
-    """How real processes wait for each other. Nothing here changes a fault-free estimate."""
+    """How real processes wait for each other. With all present, it changes no estimate."""
 
     deadline: Annotated[Seconds, Field(ge=0.01)] = 4.0
     lookahead: Annotated[int, Field(ge=1, le=MAX_LOOKAHEAD)] = 1
     join_timeout: Seconds = 120.0
     link_timeout: Seconds = 30.0
     rejoin_timeout: Seconds = 20.0
+    quorum: SensorId | None = None  # how many sensors start the run; by default, all
 
 
 class Scenario(Section):
@@ -73,6 +74,8 @@ class Scenario(Section):
         kind = ESTIMATORS[self.estimator.kind]
         self.estimator.settings.require_room(self.sensors, self.dimension)
         self.topology.check(self.sensors)
+        if (self.network.quorum or 0) > self.sensors:
+            raise ValueError(f"network.quorum: there are only {self.sensors} sensors.")
         self.estimator.check_weights(getattr(self.topology, "weights", None))
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)

@@ -12,8 +12,10 @@ from dremnet.cli.options import (
     takes_scenario,
 )
 from dremnet.cli.outcome import show_outcome
-from dremnet.cli.terminal import TerminalObserver, warn
+from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, coordinate
+from dremnet.coordinator.process.service import completed_run
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
@@ -34,6 +36,11 @@ from dremnet.node.transport.keys import COORDINATOR, exposure
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
 @folder_options
 @click.option("--resume", is_flag=True, help="Continue the run in --out from its last round.")
+@click.option(
+    "--service",
+    is_flag=True,
+    help="Run unattended: start or resume the run in --out, and wait for sensors without limit.",
+)
 @record_option
 @network_options
 def command(
@@ -44,17 +51,31 @@ def command(
     out: Path | None,
     overwrite: bool,
     resume: bool,
+    service: bool,
 ) -> None:
     """Coordinate SCENARIO for sensors that are started with `dremnet node`, in any order."""
     if resume and (overwrite or not out):
         raise click.UsageError("--resume needs --out, the run's folder, and no --overwrite.")
+    if service and (overwrite or not out):
+        raise click.UsageError(
+            "--service needs --out, the folder that every boot goes on in, and no --overwrite."
+        )
     folder = out or default_folder(scenario.name)
     endpoint = parse_endpoint(bind, "--bind", DEFAULT_PORT)
     if key and (warning := exposure(key, COORDINATOR)):
         warn(warning)
+    if service and (summary := completed_run(folder, scenario)):
+        say(f"The run in {folder} is complete. Another --out begins a new one.")
+        show_outcome(scenario, summary, folder)
+        return
     warn_of_trouble(scenario, read_files=False)  # a coordinator never sees a measurement
-    with TerminalObserver(scenario.theta) as observer:
-        summary = coordinate(
-            scenario, ServerOptions(folder, endpoint, key, insecure, overwrite, resume), observer
-        )
+    options = ServerOptions(folder, endpoint, key, insecure, overwrite, resume, service=service)
+    try:
+        with TerminalObserver(scenario.theta) as observer:
+            summary = coordinate(scenario, options, observer)
+    except InterruptedRunError as stop:
+        if not service:
+            raise
+        say(f"{stop} The sensors wait, and the same command goes on from there.")
+        return
     show_outcome(scenario, summary, folder)

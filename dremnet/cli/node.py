@@ -37,6 +37,11 @@ from dremnet.node.transport.sockets import require_protection
 )
 @click.option("--advertise", metavar="HOST[:PORT]", help="What peers should dial, behind NAT.")
 @click.option(
+    "--outbound-only",
+    is_flag=True,
+    help="Nothing can dial this machine, so the coordinator forwards its peers' messages.",
+)
+@click.option(
     "--data", metavar="FILE", help="Its data: a file, a pipe, a serial port, or - for stdin."
 )
 @click.option(
@@ -58,11 +63,9 @@ from dremnet.node.transport.sockets import require_protection
 @plugin_option
 @click.option(
     "--wait",
-    type=click.FloatRange(0.01, 1e6),
-    default=SensorOptions.wait,
-    show_default=True,
+    type=click.FloatRange(min=0.01),
     metavar="SECONDS",
-    help="Give up after this long without a coordinator.",
+    help="Give up after this long without a coordinator. [default: 120; inf for a service]",
 )
 def command(
     sensor: int,
@@ -71,12 +74,13 @@ def command(
     insecure: bool,
     bind: str | None,
     advertise: str | None,
+    outbound_only: bool,
     data: str | None,
     follow: bool,
     baud: int | None,
     state: Path | None,
     no_state: bool,
-    wait: float,
+    wait: float | None,
 ) -> None:
     """Run one sensor. It gets its settings from the coordinator, and may be started first."""
 
@@ -89,8 +93,10 @@ def command(
             click.echo(f"Warning: {printable(text)}", err=True)
 
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
-    if math.isnan(wait):
+    if wait and math.isnan(wait):
         raise InputError("--wait must be a number of seconds.")
+    if outbound_only and (bind or advertise):
+        raise InputError("--outbound-only listens nowhere, so it takes no --bind or --advertise.")
     home = parse_endpoint(coordinator, "--coordinator", DEFAULT_PORT)
     if not home.port:
         raise InputError("--coordinator needs the port that the coordinator printed, not 0.")
@@ -107,6 +113,7 @@ def command(
         insecure,
         bind=own,
         advertise=told,
+        outbound_only=outbound_only,
         data=data,
         follow=follow,
         baud=baud,

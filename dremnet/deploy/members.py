@@ -9,7 +9,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import DATA, KEYS, STATE
 from dremnet.node.common.text import printable
-from dremnet.node.process.options import SensorOptions
+from dremnet.node.process.patience import USUAL_WAIT
 from dremnet.node.transport.keys import COORDINATOR, key_path
 
 _SECONDS_PER_START = 5
@@ -56,7 +56,7 @@ def coordinator_lines(scenario: Scenario, image: Image, service: bool) -> str:
 
 def sensor_environment(sensors: int, service: bool) -> str:
     # The engine starts containers slowly, and the coordinator may be the last.
-    wait = SensorOptions.wait + _SECONDS_PER_START * sensors
+    wait = USUAL_WAIT + _SECONDS_PER_START * sensors
     limit = "" if service else f"=${{DREMNET_WAIT:-{wait:g}}}"
     return f"""\
   environment:

@@ -16,11 +16,12 @@ class SensorOptions:
     insecure: bool = False
     bind: Endpoint | None = None
     advertise: Endpoint | None = None
+    outbound_only: bool = False  # nothing can dial it, so the coordinator forwards its messages
     data: str | None = None
     follow: bool = False  # the data is a log that grows, or a named pipe with many writers
     baud: int | None = None  # the data is a serial port
     saves_state: bool = False  # if it has data
     state: Path | None = None  # the folder for that, if not the user's
     plugins: tuple[str, ...] = ()
-    wait: float = 120.0
+    wait: float | None = None  # by default, as long as suits the run
     shares_errors: bool = False  # an error may quote the data, so by default it stays here

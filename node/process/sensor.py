@@ -14,6 +14,7 @@ from dremnet.node.feeds.feed import Feed
 from dremnet.node.feeds.options import choose_feed
 from dremnet.node.process.backoff import Backoff
 from dremnet.node.process.options import SensorOptions as SensorOptions
+from dremnet.node.process.patience import Patience
 from dremnet.node.process.session import Session
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
 from dremnet.node.protocol.settings import Settings
@@ -22,6 +23,7 @@ from dremnet.node.rounds.site import Data, Site
 from dremnet.node.rounds.state_folder import StateFolder
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
+from dremnet.node.transport.open_files import allow_open_files
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import (
     Route,
@@ -52,6 +54,8 @@ class Sensor:
             self._start_feed if self._feed_options else None,
             StateFolder(options.state, warn) if path and options.saves_state else None,
         )
+        self._patience = Patience(options)
+        allow_open_files(sensors=0)
         self._incarnation = int.from_bytes(os.urandom(7))
         self._context = new_context()
         self._authenticator = Authenticator(self._context) if self._key else None
@@ -67,7 +71,9 @@ class Sensor:
         """Take part until the run ends. KeyboardInterrupt makes it leave politely."""
         try:
             with np.errstate(all="ignore"):  # overflow is found in the results, and reported once
-                return self._keep_joining()
+                finish = self._keep_joining()
+            self._patience.note_service(False)
+            return finish._replace(status=printable(finish.status, 20))
         finally:
             if self._feed:
                 self._feed.stop()
@@ -76,31 +82,36 @@ class Sensor:
             self._context.term()
 
     def _keep_joining(self) -> Finish:
-        options = self._options
+        where = self._options.coordinator
         while True:
             try:
-                route = find_route(options.coordinator, min(_KNOCK_SECONDS, options.wait))
+                route = find_route(where, min(_KNOCK_SECONDS, self._patience.seconds))
                 with closing(Uplink(self._context, route, self._key)) as uplink:
                     return self._take_part(route, uplink)
             except UnreachableError as error:
                 silence = 0 if self._site else _STARTING_SECONDS
-                self._backoff = self._backoff or Backoff(options, self._say, silence)
+                limit = self._patience.seconds
+                self._backoff = self._backoff or Backoff(where, limit, self._say, silence)
                 self._backoff.wait(error, keyed=self._key is not None)
 
     def _take_part(self, route: Route, uplink: Uplink) -> Finish:
         options = self._options
-        patience = min(_GREETING_SECONDS, options.wait)
+        patience = min(_GREETING_SECONDS, self._patience.seconds)
         welcome = uplink.greet(options.sensor, self._incarnation, os.getpid(), patience)
+        if isinstance(welcome, Finish):
+            return welcome
         self._backoff = None
+        self._patience.note_service(welcome.service)
         try:
             with wrap_errors("Reading the coordinator's settings"):
                 settings = Settings.from_toml(welcome.settings)
-            peers, address = self._listen(route, welcome, settings)
+            peers, address = self._listen(route, uplink, welcome, settings)
             with wrap_errors("The estimator or its source", but=UnreachableError):
                 site = self._join(welcome, settings)
                 uplink.send(Ready(*address, site.is_reset, site.intake.live))
                 where = address if address.host else peers.endpoint
-                self._say(f"Joined {options.coordinator}; peers reach this sensor at {where}.")
+                way = f"at {where}" if where else "through the coordinator"
+                self._say(f"Joined {options.coordinator}; peers reach this sensor {way}.")
                 finish = Session(site, welcome, uplink, peers).serve()
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 diagnostics = site.diagnostics(finish.last_round, missed)
@@ -115,18 +126,24 @@ class Sensor:
         uplink.say_last(
             Farewell({name: tuple(map(float, values)) for name, values in diagnostics.items()})
         )
-        return finish._replace(status=printable(finish.status, 20))
+        return finish
 
-    def _listen(self, route: Route, welcome: Welcome, settings: Settings) -> tuple[Peers, Endpoint]:
-        options = self._options
-        bind = choose_bind(route, options.bind, welcome.wildcard)
-        require_protection(bind, self._key, options.insecure)
+    def _listen(
+        self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings
+    ) -> tuple[Peers, Endpoint]:
+        options, bind = self._options, None
+        allow_open_files(settings.sensors)
+        if not options.outbound_only:
+            bind = choose_bind(route, options.bind, welcome.wildcard)
+            require_protection(bind, self._key, options.insecure)
         if self._authenticator:
             self._authenticator.allow(welcome.public_keys)
         if self._peers:
             self._peers.close()
         home = route.coordinator.host
-        self._peers = Peers(self._context, bind, self._key, welcome, settings, home)
+        self._peers = Peers(self._context, bind, self._key, welcome, settings, home, uplink.send)
+        if not self._peers.endpoint:
+            return self._peers, Endpoint("", 0)
         return self._peers, choose_advertised(route, self._peers.endpoint, options.advertise)
 
     def _join(self, welcome: Welcome, settings: Settings) -> Site:

@@ -1,11 +1,12 @@
 """Carries frames between a sensor's sockets and its round logic, for as long as it is a member."""
 
 import time
+from collections.abc import Callable
 
 import zmq
 
 from dremnet.node.protocol.codec import decode
-from dremnet.node.protocol.messages import Finish, Rejoin, Welcome
+from dremnet.node.protocol.messages import Finish, Rejoin, Share, Tick, Waited, Welcome
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.rounds.machine import Rounds
 from dremnet.node.rounds.site import Site
@@ -16,16 +17,30 @@ from dremnet.node.transport.uplink import Uplink
 _SILENT_DEADLINES = 3  # the coordinator probes several times in one
 _SHORTEST_SILENCE = 2.0
 _BRIEF_MS = 50
+_LAST_LOOK_MS = 200
+_NOTABLE_WAIT = 0.01  # seconds
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
 class Session:
-    def __init__(self, site: Site, welcome: Welcome, uplink: Uplink, peers: Peers) -> None:
-        self._uplink, self._peers = uplink, peers
+    def __init__(
+        self,
+        site: Site,
+        welcome: Welcome,
+        uplink: Uplink,
+        peers: Peers,
+        on_progress: Callable[[bool], None] | None = None,
+    ) -> None:
+        """`on_progress` is called after each report, and with True after each tick, which settles
+        the rounds before it.
+        """
+        self._uplink, self._peers, self._on_progress = uplink, peers, on_progress
         self.tell, self.dial, self.post = uplink.send, peers.start_tick, peers.post
         self._rounds = Rounds(site, welcome, self)
         self._mailbox = self._rounds.mailbox
         self._silence = max(_SILENT_DEADLINES * welcome.deadline, _SHORTEST_SILENCE)
+        self._is_outbound_only = peers.endpoint is None
+        self._waiting_since = 0.0
         self._poller = zmq.Poller()
         for socket in (uplink.socket, uplink.endings, peers.inbox):
             self._poller.register(socket, zmq.POLLIN)
@@ -59,13 +74,25 @@ class Session:
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self._peers, self._uplink
         look_at = 0.0
         while True:
+            if mailbox.waiting_for:
+                self._waiting_since = self._waiting_since or time.monotonic()
             while mailbox.waiting_for:
-                mailbox.put(peers.receive())
+                if not self._is_outbound_only:
+                    mailbox.put(peers.receive())
+                elif finish := self._hear_coordinator():
+                    return finish
             if not rounds.to_do:
                 if finish := self._hear_coordinator():
                     return finish
                 continue
+            if self._waiting_since:
+                # Or the coordinator could not tell a slow sensor from those that wait for it.
+                if (waited := time.monotonic() - self._waiting_since) > _NOTABLE_WAIT:
+                    uplink.send(Waited(mailbox.grant, waited))
+                self._waiting_since = 0.0
             rounds.finish_round()
+            if self._on_progress and not rounds.to_do:
+                self._on_progress(False)
             if rounds.to_do and (now := time.monotonic()) > look_at:
                 # However long a tick's rounds take, the coordinator's probes get an answer.
                 look_at = now + _BRIEF_MS / 1000
@@ -78,12 +105,15 @@ class Session:
         ready = dict(self._poller.poll(int(1000 * self._silence)))
         if self._uplink.socket in ready:
             return self._hear_coordinator()
-        if self._uplink.endings in ready:
-            raise UnreachableError("the connection closed")
-        if not ready:
-            raise UnreachableError(f"it was silent for {self._silence:g} s")
-        self._mailbox.put(self._peers.receive())
-        return None
+        if ready and self._uplink.endings not in ready:
+            self._mailbox.put(self._peers.receive())
+            return None
+        # In a process that was paused, ZeroMQ's thread needs a moment to read what has come.
+        if self._uplink.socket.poll(_LAST_LOOK_MS):
+            return self._hear_coordinator()
+        raise UnreachableError(
+            "the connection closed" if ready else f"it was silent for {self._silence:g} s"
+        )
 
     def _hear_coordinator(self) -> Finish | None:
         message = decode(self._uplink.socket.recv())
@@ -91,5 +121,10 @@ class Session:
             return message
         if type(message) is Rejoin:
             raise UnreachableError("it took this sensor for lost")
-        self._rounds.hear(message)
+        if self._is_outbound_only and type(message) is Share:
+            self._mailbox.put(message)
+        else:
+            self._rounds.hear(message)
+            if self._on_progress and type(message) is Tick:
+                self._on_progress(True)
         return None

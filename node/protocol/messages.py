@@ -32,11 +32,12 @@ class Welcome(NamedTuple):
     deadline: float
     public_keys: tuple[bytes, ...]  # of all sensors by id, or none
     wildcard: str  # the coordinator's bind address, if it listens on every interface
+    service: bool  # the coordinator will be back whenever it goes
 
 
 class Ready(NamedTuple):
     host: str  # empty for "the coordinator's machine"
-    port: int
+    port: int  # 0 if nothing can dial it
     state_reset: bool  # it has the recorded estimate, and no other memory
     live: bool
 
@@ -82,6 +83,20 @@ class Share(NamedTuple):
     round: int
     sender: int
     values: bytes
+
+
+class Relay(NamedTuple):
+    """Asks the coordinator to forward a message to outbound-only sensors."""
+
+    receivers: tuple[int, ...]
+    share: bytes  # still packed
+
+
+class Waited(NamedTuple):
+    """Part of this sensor's time went on waiting for peers. A brief wait goes unmentioned."""
+
+    grant: int
+    seconds: float
 
 
 class Report(NamedTuple):
@@ -137,6 +152,6 @@ class Leaving(NamedTuple):
 
 MESSAGES = (
     Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Status, Rejoin, Finish,
-    Farewell, Leaving, Orders, Heard,
+    Farewell, Leaving, Orders, Heard, Relay, Waited,
 )  # fmt: skip
 Message = tuple[Any, ...]

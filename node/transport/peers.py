@@ -1,20 +1,34 @@
-"""A sensor's sockets toward other sensors: one to listen on, and one for each out-neighbour."""
+"""A sensor's sockets toward other sensors: one to listen on, and one for each out-neighbour.
 
-from collections.abc import Iterable
+A sensor that is outbound-only listens nowhere. Its address has the port 0, and what is meant for it
+goes through the coordinator.
+"""
+
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import zmq
 
 from dremnet.node.protocol.codec import decode_as, encode
-from dremnet.node.protocol.messages import Address, Share, Welcome
+from dremnet.node.protocol.messages import Address, Relay, Share, Welcome
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.transport.addresses import Endpoint, is_ip
 from dremnet.node.transport.keys import Key
-from dremnet.node.transport.sockets import Context, Socket, dial, key_owner, listen, send
+from dremnet.node.transport.sockets import (
+    Context,
+    Socket,
+    dial,
+    free_when_vanished,
+    key_owner,
+    listen,
+    new_socket,
+    send,
+)
 
 _IDLE_LINKS = 128  # connections kept open beyond those in use
 _SPARE_QUEUE = 64
+_LONGEST_REDIAL_MS = 1000
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -22,24 +36,28 @@ class Peers:
     def __init__(
         self,
         context: Context,
-        bind: Endpoint,
+        bind: Endpoint | None,
         key: Key | None,
         welcome: Welcome,
         settings: Settings,
         home: str,
+        relay: Callable[[Relay], None],
     ) -> None:
         """`home` is the address at which this sensor reaches the coordinator's machine."""
         self._context, self._key, self._home = context, key, home
+        self._relay, self._deadline = relay, welcome.deadline
         self._public_keys, self._sensors = welcome.public_keys, settings.sensors
         # Room for a grant's messages, each perhaps twice; and all that a dead peer can tie up.
         self._queue = 2 * settings.lookahead + _SPARE_QUEUE
         self._addresses: dict[int, Endpoint] = {}
         self._links: dict[int, Socket] = {}  # oldest first
         self._in_use: set[int] = set()
-        self.inbox = context.socket(zmq.PULL)
+        self._relayed: set[int] = set()
+        self.inbox = new_socket(context, zmq.PULL)
         self.inbox.rcvhwm = self._queue
+        free_when_vanished(self.inbox, self._deadline)
         try:
-            self.endpoint = listen(self.inbox, bind, key)
+            self.endpoint = listen(self.inbox, bind, key) if bind else None
         except BaseException:
             self.inbox.close()
             raise
@@ -51,11 +69,15 @@ class Peers:
             if not (1 <= sensor <= self._sensors and port < 1 << 16 and is_ip(host or self._home)):
                 raise MalformedError("not a peer's address")
             self._addresses[sensor] = Endpoint(host or self._home, port)
+            (self._relayed.discard if port else self._relayed.add)(sensor)
             if sensor in self._links:
                 self._links.pop(sensor).close()
 
     def post(self, receivers: list[int], share: Share) -> None:
         frame = encode(share)
+        if self._relayed and (relayed := [each for each in receivers if each in self._relayed]):
+            self._relay(Relay(tuple(relayed), frame))
+            receivers = [each for each in receivers if each not in self._relayed]
         self._in_use.update(receivers)
         for receiver in receivers:
             try:  # noqa: SIM105 - a hot path
@@ -76,8 +98,9 @@ class Peers:
         for link in self._links.values():
             link.close()
         # Closing frees the port only later, and a fixed port may be needed again at once.
-        with suppress(zmq.ZMQError):
-            self.inbox.unbind(self.endpoint.url)
+        if self.endpoint:
+            with suppress(zmq.ZMQError):
+                self.inbox.unbind(self.endpoint.url)
         self.inbox.close()
 
     def _connect(self, receiver: int) -> Socket:
@@ -86,8 +109,9 @@ class Peers:
         if len(self._links) > len(self._in_use) + _IDLE_LINKS:
             idle = next(peer for peer in self._links if peer not in self._in_use)
             self._links.pop(idle).close()
-        link = self._links[receiver] = self._context.socket(zmq.PUSH)
-        link.sndhwm = self._queue
+        link = self._links[receiver] = new_socket(self._context, zmq.PUSH)
+        link.sndhwm, link.reconnect_ivl_max = self._queue, _LONGEST_REDIAL_MS
+        free_when_vanished(link, self._deadline)
         public_key = self._public_keys[receiver - 1] if self._key else b""
         dial(link, self._addresses[receiver], self._key, public_key)
         return link

@@ -1,6 +1,7 @@
 """ZeroMQ sockets with safe options, CURVE, and the allow-list that says who sent a frame."""
 
 import errno
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ import zmq
 import zmq.backend
 from zmq.utils import z85
 
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.transport.addresses import Endpoint, is_loopback
 from dremnet.node.transport.keys import Key
 
@@ -24,6 +25,8 @@ LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
 _MAX_SOCKETS = 1 << 14
 _BACKLOG = 4096
 _RELEASE_SECONDS = 1.0
+_KEEPALIVES = 4  # a connection is freed when this many in a row are unanswered
+_SHORTEST_KEEPALIVE, _LONGEST_KEEPALIVE = 2, 3600  # seconds between them
 
 
 def new_context() -> Context:
@@ -32,6 +35,25 @@ def new_context() -> Context:
     context.setsockopt(zmq.LINGER, 0)
     context.setsockopt(zmq.MAXMSGSIZE, LARGEST_FRAME)
     return context
+
+
+def new_socket(context: Context, kind: int) -> Socket:
+    try:
+        return context.socket(kind)
+    except zmq.ZMQError as error:
+        advice = " Raise `ulimit -Hn`." if error.errno == errno.EMFILE else ""
+        raise RunError(f"Cannot open a socket: {error.strerror.lower()}.{advice}") from error
+
+
+def free_when_vanished(socket: Socket, deadline: float) -> None:
+    """Close a connection whose other end has lost its power or its line, after five deadlines.
+
+    The kernel asks and the kernel answers, so a process that is only paused keeps its connection.
+    """
+    pause = min(max(math.ceil(deadline), _SHORTEST_KEEPALIVE), _LONGEST_KEEPALIVE)
+    socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, _KEEPALIVES
+    socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = pause
+    socket.tcp_maxrt = 1000 * pause * (1 + _KEEPALIVES)  # the same for data that is on its way
 
 
 def require_protection(endpoint: Endpoint, key: Key | None, insecure: bool) -> None:

@@ -9,16 +9,26 @@ from zmq.utils.monitor import parse_monitor_message
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.text import printable
 from dremnet.node.protocol.codec import decode, encode
-from dremnet.node.protocol.messages import PROTOCOL_VERSION, Hello, Message, Refusal, Welcome
+from dremnet.node.protocol.messages import (
+    PROTOCOL_VERSION,
+    Finish,
+    Hello,
+    Message,
+    Refusal,
+    Welcome,
+)
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route, UnreachableError
-from dremnet.node.transport.sockets import Context, dial, send
+from dremnet.node.transport.sockets import Context, dial, new_socket, send
 
 _ENDINGS = (
     zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 )
 _GOODBYE_MS = 2000
+# A new connection needs a new greeting, so ZeroMQ must not make one. But when it is told never to,
+# it drops the unread messages of a connection that ends, among them the end of the run.
+_RECONNECT_MS = 1 << 30
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -37,12 +47,13 @@ class Uplink:
                 "The coordinator runs without keys, so it cannot prove who it is. "
                 "Start it with --key, or start this sensor without."
             )
-        self.socket = context.socket(zmq.DEALER)
-        self.socket.reconnect_ivl = -1  # a new connection needs a new greeting
+        self.socket = new_socket(context, zmq.DEALER)
+        self.socket.reconnect_ivl = _RECONNECT_MS
+        self.socket.sndhwm = 0  # no limit: it holds one grant's relayed messages at most
         self.endings = self.socket.get_monitor_socket(_ENDINGS)
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"")
 
-    def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome:
+    def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome | Finish:
         self.send(Hello(PROTOCOL_VERSION, sensor, incarnation, pid))
         poller = zmq.Poller()
         poller.register(self.socket, zmq.POLLIN)
@@ -58,7 +69,7 @@ class Uplink:
                 answer = decode(self.socket.recv())
                 if isinstance(answer, Refusal):
                     raise InputError(f"Refused: {printable(answer.reason)}")
-                if isinstance(answer, Welcome):
+                if isinstance(answer, Welcome | Finish):
                     return answer
         raise UnreachableError("it took the connection but did not answer")
 
@@ -70,8 +81,9 @@ class Uplink:
 
     def say_last(self, message: Message) -> None:
         """Send a message that closing should wait for, briefly."""
-        self.socket.linger = _GOODBYE_MS
-        self.send(message)
+        if not self.endings.poll(0):
+            self.socket.linger = _GOODBYE_MS
+            self.send(message)
 
     def close(self) -> None:
         self.socket.disable_monitor()

@@ -128,13 +128,18 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
     write_keys(tmp_path, 3)
     listed = read_key(tmp_path, COORDINATOR).sensors
     stranger = read_key(write_keys(tmp_path / "foreign", 3)[3], 3)
-    told = SimpleNamespace(public_keys=listed), SimpleNamespace(sensors=3, lookahead=1)
+    told = (
+        SimpleNamespace(public_keys=listed, deadline=4),
+        SimpleNamespace(sensors=3, lookahead=1),
+        "",
+        None,
+    )
     context, refused = new_context(), queue.SimpleQueue()
     with ExitStack() as stack:
         stack.callback(context.term)
         Authenticator(context, refused.put).allow(listed)
         receiver, member, outsider = (
-            stack.enter_context(closing(Peers(context, Endpoint("127.0.0.1", 0), key, *told, "")))
+            stack.enter_context(closing(Peers(context, Endpoint("127.0.0.1", 0), key, *told)))
             for key in (read_key(tmp_path, 1), read_key(tmp_path, 2), stranger)
         )
         own, as_another = Share(1, 1, 2, bytes(8)), Share(1, 1, 3, bytes(8))

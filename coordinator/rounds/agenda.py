@@ -1,0 +1,101 @@
+"""Which rounds come next, what each is to be like, and when the run has had enough of them."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from dremnet.coordinator.membership.attendance import Attendance
+from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
+from dremnet.coordinator.planning.stop_rule import StopRule
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.rounds.backlog import Backlog
+from dremnet.coordinator.rounds.grant import Grant
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.node.protocol.messages import Report
+
+
+class Agenda:
+    def __init__(self, recorder: Recorder, planner: Planner, service: bool) -> None:
+        self._recorder, self._planner, self._service = recorder, planner, service
+        self._scenario, self._ledger = recorder.scenario, recorder.ledger
+        self._stop_rule = self._new_stop_rule()
+        takes_backlog = self._scenario.round_step().algorithm.takes_backlog
+        on_files = self._scenario.source.kind == "files"
+        self._backlog = (
+            Backlog(self._scenario.sensors, self._ledger) if takes_backlog and on_files else None
+        )
+        self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record
+        self.due = 0.0  # when the next round may start
+        self.is_resting = False  # a service has nothing to do until a sensor joins
+        self._has_newcomer = False  # since the latest grant was planned
+        self._clock_origin: float | None = None
+
+    @property
+    def last_round(self) -> int:
+        return self._stop_rule.last_round
+
+    def plan(self, attendance: Attendance, broken: Collection[Link], now: float) -> list[RoundPlan]:
+        """The rounds of the next grant."""
+        if self._clock_origin is None:
+            self._clock_origin, self.due = now - self._ledger.seconds, now
+        first, self._has_newcomer = self._ledger.round + 1, False
+        reach = 1 if self._scenario.period else self._scenario.network.lookahead
+        last = min(first + reach - 1, self.last_round)
+        rounds = range(first, self._planner.faults.same_crashes_until(first, last) + 1)
+        present, scripted = attendance.present, self._planner.faults.returning(first)
+        backlog = self._backlog.plan(present, scripted) if self._backlog else {}
+        state_reset = [sensor for sensor, member in present.items() if member.state_reset]
+        up_since = self._ledger.up_since(state_reset)
+        plans = list(self._planner.plan(rounds, up_since, attendance.absent(), state_reset, broken))
+        if backlog or state_reset:
+            feeds = (s for s in state_reset if present[s].live and s not in scripted)
+            feed_reset = {sensor: self._rows_read(sensor) for sensor in feeds}
+            plans[0] = replace(plans[0], backlog=backlog, feed_reset=feed_reset)
+        return plans
+
+    def record(self, grant: Grant, now: float) -> None:
+        """Take in a grant whose members have all reported."""
+        assert self._clock_origin is not None
+        ledger, stop_rule = self._ledger, self._stop_rule
+        rounds, estimates = len(grant.plans), grant.estimates(self._recorder.estimates)
+        self.last_reports |= grant.reports
+        ends = [report.data_ended for report in grant.reports.values()]
+        data_ended = max(ends, default=0) if all(ends) else 0
+        began, took = ledger.seconds, now - self._clock_origin - ledger.seconds
+        for index, plan in enumerate(grant.plans):
+            if ledger.round < stop_rule.last_round:
+                entry = ledger.enter(plan, began + took * (index + 1) / rounds)
+                self._recorder.add(entry, estimates[index], ledger.notable)
+                stop_rule.observe(plan, estimates[index], data_ended)
+        for sensor in grant.plans[0].state_reset:
+            grant.members[sensor].note_reset_recorded()
+        if self._backlog:
+            self._backlog.note_recorded(grant.plans[0])
+        # After a stall the pace resumes; it does not rush to catch up.
+        self.due = max(self.due + self._scenario.period, now)
+        if self._service and ledger.round >= stop_rule.last_round and self._may_get_more(grant):
+            self._rest()
+
+    def note_newcomer(self) -> None:
+        self._has_newcomer = True
+        if self.is_resting:
+            self.is_resting, self._clock_origin = False, None
+
+    def _may_get_more(self, grant: Grant) -> bool:
+        """A feed that has ended can be started again, and an absent site can bring its rows."""
+        if not self._stop_rule.is_open_ended or self._ledger.round >= MAX_ROUNDS:
+            return False
+        return bool(self._ledger.down) or any(member.live for member in grant.members.values())
+
+    def _rest(self) -> None:
+        self._stop_rule = self._new_stop_rule()
+        if not self._has_newcomer:
+            self.is_resting = True
+            self._recorder.flush_last_round()
+            self._recorder.event("resting", self._ledger.round)
+
+    def _new_stop_rule(self) -> StopRule:
+        return StopRule(self._scenario, self._planner.topology.period, self._ledger.round)
+
+    def _rows_read(self, sensor: int) -> int | None:
+        report = self.last_reports.get(sensor)
+        return report.rows_used + report.rows_waiting if report else None

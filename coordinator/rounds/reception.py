@@ -1,0 +1,56 @@
+"""What is said to and by a sensor outside its rounds: its welcome, its address, or a refusal."""
+
+from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.rounds.context import BarrierContext
+from dremnet.coordinator.scenario.writing import settings_toml
+from dremnet.node.common.errors import DremnetError, InputError, RunError
+from dremnet.node.protocol.codec import pack_floats
+from dremnet.node.protocol.messages import Address, Ready, Welcome
+from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.transport.addresses import is_ip
+
+_MOST_REFUSALS = 1000
+
+
+class Reception:
+    def __init__(self, recorder: Recorder, context: BarrierContext) -> None:
+        self._recorder, self._context = recorder, context
+        self._scenario, self._ledger = recorder.scenario, recorder.ledger
+        self._refusals: set[str] = set()
+
+    def welcome(self, sensor: int, grant: int, last_round: int) -> Welcome:
+        return Welcome(
+            settings=settings_toml(self._scenario, sensor),
+            run=self._recorder.run_id,
+            grant=grant,
+            next_round=min(self._ledger.round + 1, last_round),
+            last_round=self._ledger.last_round_of(sensor),
+            estimate=pack_floats(self._recorder.estimates[sensor - 1]),
+            deadline=self._scenario.network.deadline,
+            public_keys=self._context.public_keys,
+            wildcard=self._context.wildcard,
+            service=self._context.service,
+        )
+
+    def take_ready(self, member: Member, ready: Ready) -> None:
+        if ready.port >= 1 << 16 or (ready.host and not (ready.port and is_ip(ready.host))):
+            raise MalformedError("not an address")
+        state_reset = ready.state_reset and self._ledger.last_round_of(member.sensor) > 0
+        member.become_ready(Address(member.sensor, ready.host, ready.port), state_reset, ready.live)
+        if ready.live and not self._scenario.period:
+            self._recorder.observer.notice(
+                f"Sensor {member.sensor} reads a live stream, but rounds do not wait for rows. "
+                "Pace them with --period SECONDS."
+            )
+
+    def note_refusal(self, reason: str) -> None:
+        """Each reason is logged once, so that a stranger cannot fill the disk."""
+        if reason not in self._refusals and len(self._refusals) < _MOST_REFUSALS:
+            self._refusals.add(reason)
+            self._recorder.event("refused", self._ledger.round, reason=reason)
+
+
+def sensor_error(sensor: int, text: str, exit_status: int) -> DremnetError:
+    kind = InputError if exit_status == InputError.exit_status else RunError
+    return kind(f"Sensor {sensor}: {text}")

@@ -1,0 +1,87 @@
+"""Names a sensor that keeps holding up the rounds, though it answers within the deadline."""
+
+from dataclasses import dataclass
+from statistics import median_low
+
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.rounds.grant import Grant
+
+_NOTICEABLE = 0.05  # seconds of a round
+_TIMES_THE_USUAL = 3
+# It is named once it has held up this many grants, and cost so many seconds and such a share of
+# the time. One pause, or a hiccup now and then, is not worth an alarm.
+_LEAST_GRANTS, _LEAST_SECONDS, _LEAST_SHARE = 3, 2.0, 0.25
+_CALM_ROUNDS, _CALM_SECONDS = 10, 5.0  # after both, it has caught up
+
+
+@dataclass
+class _Spell:
+    began: float
+    first_round: int
+    grants: int = 0
+    answering: float = 0.0  # seconds, over those grants
+    last_at: float = 0.0
+    last_round: int = 0
+    is_named: bool = False
+
+
+class Stragglers:
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder, self._period = recorder, recorder.scenario.period
+        self._allowed = max(self._period, _NOTICEABLE)
+        self._spells: dict[int, _Spell] = {}
+
+    def observe(self, grant: Grant, now: float) -> None:
+        """Take in a grant that has been recorded."""
+        allowed = self._allowed * len(grant.plans)
+        if now - grant.opened_at > allowed and grant.members:
+            times = grant.answer_times()
+            usual = median_low(times.values())
+            for sensor, seconds in times.items():
+                if seconds > max(allowed, _TIMES_THE_USUAL * usual):
+                    self._note_delay(sensor, seconds, usual, grant, now)
+        if self._spells:
+            self._end_spells(grant, now)
+
+    def _note_delay(
+        self, sensor: int, seconds: float, usual: float, grant: Grant, now: float
+    ) -> None:
+        spell = self._spells.get(sensor)
+        if not spell or not (
+            spell.is_named or spell.answering + seconds > _LEAST_SHARE * (now - spell.began)
+        ):
+            spell = self._spells[sensor] = _Spell(grant.opened_at, grant.rounds.start)
+        spell.grants += 1
+        spell.answering += seconds
+        spell.last_at, spell.last_round = now, grant.rounds[-1]
+        if spell.is_named or spell.grants < _LEAST_GRANTS or spell.answering < _LEAST_SECONDS:
+            return
+        spell.is_named, mean = True, spell.answering / spell.grants
+        rate = (spell.last_round - spell.first_round + 1) / (now - spell.began)
+        instead = f" instead of {1 / self._period:.3g}" if self._period else ""
+        self._recorder.event(
+            "straggler",
+            spell.last_round,
+            node=sensor,
+            seconds=round(mean, 3),
+            reason=f"it takes {mean:.2f} s to answer where others take {usual:.3f} s, so the run "
+            f"makes {rate:.2g} rounds a second{instead}",
+            remedy=self._remedy(mean),
+        )
+
+    def _remedy(self, seconds: float) -> str:
+        to_keep = (
+            f"To keep it as it is, set --period above {seconds:.2f}, and raise "
+            "source.rows_per_round if rows would pile up."
+            if self._period
+            else "If its line is slow, a larger --lookahead pays the delay less often."
+        )
+        return f"Mend its machine or its line, or stop it: the others go on without it. {to_keep}"
+
+    def _end_spells(self, grant: Grant, now: float) -> None:
+        k = grant.rounds[-1]
+        for sensor, spell in list(self._spells.items()):
+            if k - spell.last_round >= _CALM_ROUNDS and now - spell.last_at >= _CALM_SECONDS:
+                del self._spells[sensor]
+                if spell.is_named:
+                    self._recorder.event("kept_pace", k, node=sensor)
