@@ -20,6 +20,7 @@ EVENTS = "events.jsonl"
 ROUNDS = "rounds.jsonl"
 ERRORS = "errors.csv"
 SUMMARY = "summary.json"
+SITES = "sites.json"
 _RESOLVED_SCENARIO_BYTES = 1 << 30  # it holds the content of a topology file
 
 

@@ -8,6 +8,7 @@ from importlib import import_module
 import click
 
 from dremnet.node.common.errors import DremnetError, suggest
+from dremnet.node.common.output import protect_output
 from dremnet.node.common.threads import ONE_BLAS_THREAD
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
@@ -28,6 +29,7 @@ COMMANDS = {
     "node": "Run one sensor.",
     "keys": "Make the keys for a network that spans machines.",
 }
+_LONG_LIVED = {"run", "coordinator", "node", "view"}  # their output is not their result
 
 
 class _Commands(click.Group):
@@ -63,7 +65,9 @@ def dremnet() -> None:
 
 def main() -> None:
     os.environ.update(ONE_BLAS_THREAD | os.environ)
-    for stream in (sys.stdout, sys.stderr):
+    if _LONG_LIVED.intersection(sys.argv[1:2]):
+        protect_output()
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
         dremnet(prog_name="dremnet")

@@ -1,5 +1,6 @@
 """Loads users' own estimators, sources and topologies, when an operator names their file."""
 
+import errno
 import importlib.util
 import sys
 import traceback
@@ -10,10 +11,21 @@ from itertools import takewhile
 from pathlib import Path
 from typing import TypeVar
 
-from dremnet.node.common.errors import DremnetError, InputError, suggest
+from dremnet.node.common.errors import DremnetError, InputError, RunError, suggest
 
 Kind = TypeVar("Kind")
 _loading: list[Path] = []
+# These are the machine's fault, whoever's code meets them.
+_REMEDIES = {
+    errno.EMFILE: "Raise the limit with `ulimit -n`, or with LimitNOFILE in a systemd unit.",
+    errno.ENFILE: "The whole machine has too many open.",
+    errno.ENOSPC: "Make room on the disk.",
+    errno.EDQUOT: "Make room on the disk.",
+    errno.EFBIG: "Raise the limit with `ulimit -f`.",
+    errno.ENOMEM: "Free some memory.",
+    errno.ENOBUFS: "Free some memory.",
+    errno.EIO: "Check the disk or the device.",
+}
 
 
 def load_plugins(paths: Iterable[str | Path]) -> None:
@@ -83,16 +95,33 @@ def wrap_errors(what: str, but: type[Exception] = DremnetError) -> Iterator[None
     except (DremnetError, MemoryError, but):
         raise
     except Exception as error:
-        raise InputError(f"{what} failed: {_explain(error)}") from error
+        raise _system_error(error) or InputError(f"{what} failed: {_explain(error)}") from error
+
+
+def _system_error(error: Exception) -> DremnetError | None:
+    """None for a user's mistake, such as a plug-in that opens a file that is not there."""
+    if not (isinstance(error, OSError) or type(error).__module__ == "zmq.error"):
+        return None
+    remedy = _REMEDIES.get(getattr(error, "errno", 0), "")
+    if not remedy and _users_line(error):
+        return None
+    cause, path = getattr(error, "strerror", None) or error, getattr(error, "filename", None)
+    if path and not remedy:
+        return InputError(f"{path}: {cause}.")
+    where = f" ({path})" if path else ""
+    return RunError(f"The operating system reports: {cause}{where}. {remedy}".rstrip())
 
 
 def _explain(error: BaseException) -> str:
-    """The error, and the deepest line that is neither ours nor a library's."""
+    return f"{type(error).__name__}: {error}{_users_line(error)}"
+
+
+def _users_line(error: BaseException) -> str:
+    """The deepest line that is neither ours nor a library's."""
     places = [
         f" ({frame.f_code.co_filename}, line {line})"
         for frame, line in traceback.walk_tb(error.__traceback__)
         if not frame.f_code.co_filename.startswith((sys.prefix, sys.base_prefix, "<frozen"))
         and str(frame.f_globals.get("__package__")).partition(".")[0] != "dremnet"
     ]
-    place = places[-1] if places else ""
-    return f"{type(error).__name__}: {error}{place}"
+    return places[-1] if places else ""

@@ -13,10 +13,13 @@ import signal
 import sys
 import threading
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from dremnet.node.common.errors import DremnetError, RunError
+from dremnet.node.common.output import protect_output
+from dremnet.node.common.text import printable
 from dremnet.node.process.options import SensorOptions
 from dremnet.node.process.sensor import Sensor
 from dremnet.node.transport.addresses import Endpoint
@@ -86,6 +89,7 @@ class ForkServer:
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             os.close(self._lifeline_held)
+            protect_output()
             threading.Thread(target=self._die_with_server, daemon=True).start()
             options = SensorOptions(
                 request["sensor"],
@@ -96,7 +100,7 @@ class ForkServer:
                 wait=request["wait"],
                 shares_errors=True,
             )
-            Sensor(options, say=lambda _: None, warn=lambda _: None).run()
+            Sensor(options, say=lambda _: None, warn=partial(_warn, options.sensor)).run()
             code = 0
         except DremnetError as error:
             self._fail(request, error)
@@ -119,6 +123,10 @@ class ForkServer:
             os.write(
                 self._news, json.dumps(news, ensure_ascii=False).encode(errors="replace") + b"\n"
             )
+
+
+def _warn(sensor: int, text: str) -> None:
+    sys.stderr.write(f"Warning: Sensor {sensor}: {printable(text)}\n")
 
 
 if __name__ == "__main__":

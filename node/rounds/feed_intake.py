@@ -14,6 +14,7 @@ from dremnet.node.estimators.step import Block
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.sources import Setup
 from dremnet.node.sources.files import as_measurements
+from dremnet.node.sources.misreading import misread
 from dremnet.node.sources.pipe import Batch
 from dremnet.node.sources.tally import Tally
 
@@ -114,7 +115,9 @@ class FeedIntake(Intake):
         assert place.factor is not None
         batch, rounds, algorithm = self._settings.rows_per_round, range(k, k + 1), self._algorithm
         rows = self._queue.take(place.rows, batch)
-        measured = as_measurements([rows], batch, self._settings)
+        measured = misread(
+            as_measurements([rows], batch, self._settings), self._settings, k * batch
+        )
         memory, inputs = algorithm.prepare(place.memory, rounds, measured)
         factor, used = Tally(place.factor, place.used).add(measured)
         self._ended = 0 if len(rows) else self._ended

@@ -2,12 +2,16 @@
 
 import os
 import pty
+import shutil
+import subprocess
+
+import pytest
 
 from dremnet.node.feeds.feed import Feed
 from dremnet.node.feeds.options import FeedOptions
 from dremnet.node.rounds.feed_intake import RowQueue
 
-from support.processes import wait_until
+from support.processes import reserved_port, wait_until
 
 
 class Reader:
@@ -65,3 +69,29 @@ class Instrument:
         self.path.unlink()
         os.close(self.far)
         os.close(self.near)
+
+
+class Broker:
+    """Mosquitto on a free loopback port, and the command lines of its clients."""
+
+    def __init__(self, shell):
+        search = f"{os.environ['PATH']}:/usr/sbin"
+        if not (
+            (program := shutil.which("mosquitto", path=search)) and shutil.which("mosquitto_pub")
+        ):
+            pytest.skip("needs Debian's mosquitto and mosquitto-clients")
+        with reserved_port() as self.port:
+            settings = f"listener {self.port} 127.0.0.1\nallow_anonymous true\nlog_type all\n"
+            (shell.folder / "mosquitto.conf").write_text(settings)
+            self.process = shell.spawn(program, "-c", "mosquitto.conf")
+            self.process.wait_for("running")
+
+    def client(self, program, topic, *flags):
+        return [program, "-h", "127.0.0.1", "-p", str(self.port), "-q", "1", "-t", topic, *flags]
+
+    def await_subscriber(self, topic):
+        self.process.wait_for(f" 1 {topic}\n")
+
+    def publish(self, topic, content):
+        """Each line is a message."""
+        subprocess.run(self.client("mosquitto_pub", topic, "-l"), input=content, check=True)
