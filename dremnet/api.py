@@ -10,6 +10,7 @@ from dremnet.coordinator.record.folder import default_folder, read_scenario
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.diagnosis import Diagnosis, diagnose
+from dremnet.node.common.platforms import require_unix
 from dremnet.results import Run, load_run
 from dremnet.simulator.simulation import simulate_scenario
 from dremnet.simulator.workers import worker_pool
@@ -23,10 +24,15 @@ from dremnet.workflows.variants import make_variants
 def load_scenario(
     scenario: ScenarioLike, changes: Mapping[str, Any] | None = None, **keys: Any
 ) -> Scenario:
-    """Check a TOML file, a bundled name, a dictionary or another scenario, with some changes.
+    """Read and check a scenario, with some changes.
 
-    `changes` maps dotted keys to values, and top-level keys may also be keyword arguments:
-    `load_scenario("example1", {"estimator.step.gain": 2.2}, rounds=50)`.
+    Args:
+        scenario: A bundled name, the path of a TOML file, a dictionary or another `Scenario`.
+        changes: New values by dotted key. None removes a key.
+        **keys: New values of top-level keys.
+
+    Example:
+        scenario = dremnet.load_scenario("example1", {"estimator.step.gain": 2.2}, rounds=50)
     """
     return scenarios.load_scenario(
         scenario, {**keys, **(changes or {})}, warn=lambda text: warnings.warn(text, stacklevel=4)
@@ -40,7 +46,19 @@ def run(
     overwrite: bool = False,
     keys: str | Path | None = None,
 ) -> Run:
-    """Run one OS process per sensor. The folder is `out`, or else a new one under runs/."""
+    """Run a scenario on this machine, with one OS process per sensor.
+
+    Args:
+        scenario: Anything that `load_scenario` takes.
+        out: The folder for the record. By default it is a new one under runs/.
+        overwrite: Replace results that the folder holds already.
+        keys: A folder from `dremnet keys`, to encrypt the traffic.
+
+    Example:
+        run = dremnet.run(dremnet.load_scenario("example1", rounds=50), out="first")
+        print(run.final)
+    """
+    require_unix("dremnet.run")
     loaded = load_scenario(scenario)
     folder = Path(out) if out else default_folder(loaded.name)
     run_locally(loaded, folder, Observer(), overwrite, Path(keys) if keys else None)
@@ -56,14 +74,35 @@ def simulate(
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Run:
-    """Monte Carlo trials, of which the first equals `run`. It writes a folder only if given one."""
+    """Compute Monte Carlo trials with no network. The first trial equals `run`.
+
+    Args:
+        scenario: Anything that `load_scenario` takes.
+        trials: How many times to repeat it, each time with new noise.
+        out: The folder for the record. By default none is written.
+        overwrite: Replace results that the folder holds already.
+        jobs: The number of worker processes. It does not change the result.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+
+    Example:
+        study = dremnet.simulate("example1", trials=100)
+        print(study.mse[-1], study.cramer_rao[-1])
+    """
     loaded, folder = load_scenario(scenario), Path(out) if out else None
     with worker_pool(jobs, scheduler) as workers:
         return simulate_scenario(loaded, trials, Observer(), workers, folder, overwrite)
 
 
 def check(scenario: ScenarioLike, *, thorough: bool = False) -> Diagnosis:
-    """Test the paper's Assumption 1 and predict the rate of convergence, without a run."""
+    """Tell whether a scenario will converge, and how fast, without a run.
+
+    Args:
+        scenario: Anything that `load_scenario` takes.
+        thorough: Examine more rounds, which takes longer.
+
+    Example:
+        print(dremnet.check("example1"))
+    """
     return diagnose(load_scenario(scenario), thorough)
 
 
@@ -78,10 +117,21 @@ def compare(
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Comparison:
-    """Simulate estimators, or values of dotted keys, on the same noise.
+    """Simulate estimators, or values of any keys, on the same noise.
 
-    `compare("example3", ["drem", "least-squares"], {"topology.radius": [1, 3]})` has four runs.
-    It writes a folder only if given one.
+    Args:
+        scenario: Anything that `load_scenario` takes.
+        estimators: Their names, which may be kinds of your own.
+        vary: The values to try, by dotted key. Each combination is simulated.
+        trials: The number of trials of each variant.
+        out: The folder for the record. By default none is written.
+        overwrite: Replace results that the folder holds already.
+        jobs: The number of worker processes. It does not change the result.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+
+    Example:
+        four = dremnet.compare("example1", ["drem", "nlms"], {"estimator.step.gain": [1, 2]})
+        print({label: run.mse[-1] for label, run in four.runs.items()})
     """
     names = estimators.split(",") if isinstance(estimators, str) else list(estimators)
     variants = make_variants(
@@ -93,7 +143,15 @@ def compare(
 
 
 def replay(folder: str | Path) -> Replay:
-    """Recompute a recorded run, faults included, and verify each estimate."""
+    """Recompute a recorded run, faults included, and verify each estimate.
+
+    Args:
+        folder: What `run` or `simulate` wrote.
+
+    Example:
+        dremnet.simulate("crash", out="crashed")
+        assert dremnet.replay("crashed").ok
+    """
     return replay_folder(Path(folder), read_scenario(Path(folder)), Observer())
 
 
@@ -106,7 +164,22 @@ def fit(
     overwrite: bool = False,
     **source: Any,
 ) -> Fit:
-    """Least squares with one process per file. Other keywords are keys of [source]."""
+    """Fit a linear regression by least squares, with one sensor process for each file.
+
+    Args:
+        files: The data files, one for each site.
+        y: The column to explain, by name or by number.
+        x: The regressors' columns.
+        out: The folder for the record. By default it is a new one under runs/.
+        overwrite: Replace results that the folder holds already.
+        **source: Keys of a scenario's [source] table, such as `intercept=False`.
+
+    Example:
+        # after `dremnet sample sites`
+        fit = dremnet.fit(sorted(Path("sites").glob("*.csv")), "ozone", ["temperature", "wind"])
+        print(fit.names, fit.coefficients)
+    """
+    require_unix("dremnet.fit")
     paths = [files] if isinstance(files, str | Path) else files
     regressors = [x] if isinstance(x, str) else x
     scenario = fit_scenario(paths, {"y": y, "regressors": regressors, **source}, {})

@@ -1,4 +1,7 @@
-"""Finds the files of the plug-ins that a scenario uses, to name them to other processes."""
+"""Finds the plug-ins that a scenario uses, to give them to other processes.
+
+They are classes that this process has loaded already, so a scenario alone runs no code.
+"""
 
 import sys
 from pathlib import Path
@@ -7,24 +10,44 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.process.handover import Handover, pack
 from dremnet.node.sources import SOURCES
 from dremnet.topologies import TOPOLOGIES
 
 
+def hand_over(scenario: Scenario, with_topology: bool = False) -> Handover:
+    """For the processes that this one starts: a class goes by its file, or else as a copy."""
+    used = _used(scenario, with_topology)
+    files = dict.fromkeys(file for _, cls in used if (file := _file_of(cls)))
+    return pack(list(files), [(kind, cls) for kind, cls in used if not _file_of(cls)])
+
+
 def plugin_files(scenario: Scenario, with_topology: bool = False) -> list[str]:
-    """Only classes that this process has loaded already, so a scenario alone runs no code."""
-    refuse_inside_plugin()
-    used = [ESTIMATORS.get(scenario.estimator.kind), SOURCES.get(scenario.source.kind)]
-    topology = [TOPOLOGIES[scenario.topology.kind]] if with_topology else []
+    """For containers, which take files only."""
     files = []
-    for kind in (*used, *topology):
-        if kind is None or is_built_in(kind):
-            continue
-        path = getattr(sys.modules.get(kind.__module__), "__file__", None)
-        if kind.__module__ == "__main__" or not path:
+    for _, cls in _used(scenario, with_topology):
+        if not (file := _file_of(cls)):
             raise InputError(
-                f"Other processes cannot load {kind.__name__} from a notebook or from the script "
+                f"Other processes cannot load {cls.__name__} from a notebook or from the script "
                 "that is running. Put the class in a file of its own, and import it from there."
             )
-        files.append(str(Path(path).resolve()))
+        files.append(file)
     return list(dict.fromkeys(files))
+
+
+def _used(scenario: Scenario, with_topology: bool) -> list[tuple[str, type]]:
+    refuse_inside_plugin()
+    estimator, source = scenario.estimator.kind, scenario.source.kind
+    used: list[tuple[str, type | None]] = [
+        (estimator, ESTIMATORS.get(estimator)),
+        (source, SOURCES.get(source)),
+    ]
+    if with_topology:
+        used.append((scenario.topology.kind, TOPOLOGIES[scenario.topology.kind]))
+    return [(kind, cls) for kind, cls in used if cls and not is_built_in(cls)]
+
+
+def _file_of(cls: type) -> str | None:
+    """None for the running script too, as loading it would run it again."""
+    path = getattr(sys.modules.get(cls.__module__), "__file__", None)
+    return str(Path(path).resolve()) if path and cls.__module__ != "__main__" else None

@@ -20,11 +20,13 @@ from typing import Any, NoReturn
 from dremnet.node.common.errors import DremnetError, RunError
 from dremnet.node.common.output import protect_output
 from dremnet.node.common.text import printable
+from dremnet.node.process.handover import Handover
 from dremnet.node.process.options import SensorOptions
 from dremnet.node.process.sensor import Sensor
 from dremnet.node.transport.addresses import Endpoint
 
 _REQUESTS = 0
+_LONGEST_ERROR = 1000  # characters
 
 
 class ForkServer:
@@ -34,6 +36,7 @@ class ForkServer:
         os.dup2(2, 1)
         self._lifeline, self._lifeline_held = os.pipe()
         self._sensors: dict[int, int] = {}  # by process id
+        self._plugins = Handover()
 
     def serve(self) -> None:
         exits, wake = os.pipe()
@@ -61,6 +64,9 @@ class ForkServer:
                 os.waitpid(pid, 0)
 
     def _obey(self, request: dict[str, Any]) -> None:
+        if "handover" in request:
+            self._plugins = Handover(*request["handover"])
+            return
         if "kill" in request:
             for pid in [pid for pid, sensor in self._sensors.items() if sensor == request["kill"]]:
                 os.kill(pid, signal.SIGKILL)
@@ -91,12 +97,13 @@ class ForkServer:
             os.close(self._lifeline_held)
             protect_output()
             threading.Thread(target=self._die_with_server, daemon=True).start()
+            self._plugins.load()  # after the fork, as a user's code may start threads
             options = SensorOptions(
                 request["sensor"],
                 Endpoint(*request["coordinator"]),
                 key=request["key"] and Path(request["key"]),
                 data=request["data"],
-                plugins=tuple(request["plugins"]),
+                plugins=tuple(request.get("plugins", ())),
                 wait=request["wait"],
                 shares_errors=True,
             )
@@ -115,14 +122,20 @@ class ForkServer:
         os._exit(1)
 
     def _fail(self, request: dict[str, Any], error: DremnetError) -> None:
-        # Short enough for one atomic write, as all sensors share the pipe.
-        self._tell(sensor=request["sensor"], error=str(error)[:1000], code=error.exit_status)
+        # All sensors share the pipe, so a line must fit in one atomic write: 512 bytes on macOS.
+        news = {"sensor": request["sensor"], "code": error.exit_status}
+        text = str(error)[:_LONGEST_ERROR]
+        while len(_line(news | {"error": text})) > select.PIPE_BUF:
+            text = f"{text[:-2]}…"
+        self._tell(**news, error=text)
 
     def _tell(self, **news: Any) -> None:
         with suppress(BrokenPipeError):
-            os.write(
-                self._news, json.dumps(news, ensure_ascii=False).encode(errors="replace") + b"\n"
-            )
+            os.write(self._news, _line(news))
+
+
+def _line(news: dict[str, Any]) -> bytes:
+    return json.dumps(news, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
 def _warn(sensor: int, text: str) -> None:

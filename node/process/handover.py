@@ -1,0 +1,62 @@
+"""A user's own classes, on their way from the user's program to processes that work for it.
+
+Loading a pickle runs code. So a handover goes only from a launcher to its own fork server, over a
+private pipe, and from a simulation to its workers. It is no message of the wire protocol, and no
+coordinator can send one to a sensor.
+"""
+
+import os
+import pickle
+import sys
+from base64 import b64decode, b64encode
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import load_plugins, wrap_errors
+
+_INTERPRETER = os.urandom(8).hex()
+
+
+class Handover(NamedTuple):
+    """It is plain data, so it can travel as JSON."""
+
+    files: Sequence[str] = ()
+    pickled: str = ""  # the classes that have no file to load, as those of a notebook
+    search_path: Sequence[str] = ()  # for the modules that they use
+    origin: str = ""
+
+    def load(self) -> None:
+        """Make the kinds known in this process."""
+        if self.origin == _this_process():
+            return  # a worker that is a thread; copies would replace the user's own methods
+        sys.path.extend(folder for folder in self.search_path if folder not in sys.path)
+        load_plugins(self.files)
+        if self.pickled:
+            with wrap_errors("Loading a class from the notebook or script"):
+                for kind, cls in pickle.loads(b64decode(self.pickled)):
+                    # The copy was made without the `kind=` of its class statement.
+                    super(cls, cls).__init_subclass__(kind=kind)
+
+
+def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
+    """`classes`, each with its kind, are copied with whatever they use, as it is now."""
+    if not classes:
+        return Handover(files)
+    import cloudpickle
+
+    try:
+        pickled = cloudpickle.dumps(classes)
+    except Exception as error:
+        names = " and ".join(cls.__name__ for _, cls in classes)
+        raise InputError(
+            f"{names} cannot be copied to other processes: {error}. Make such an object inside "
+            "the method that uses it, or put the class in a file of its own and import it."
+        ) from error
+    search_path = [str(Path(folder).absolute()) for folder in sys.path]
+    return Handover(files, b64encode(pickled).decode(), search_path, _this_process())
+
+
+def _this_process() -> str:
+    return f"{_INTERPRETER}-{os.getpid()}"
