@@ -26,10 +26,10 @@ class Cluster:
         self.port = int(listening[1])
         return self.coordinator
 
-    def start_node(self, sensor, *flags):
+    def start_node(self, sensor, *flags, **options):
         address = f"127.0.0.1:{self.port}"
         self.nodes[sensor] = self.shell.start(
-            "node", "--id", sensor, "--coordinator", address, *flags
+            "node", "--id", sensor, "--coordinator", address, *flags, **options
         )
         return self.nodes[sensor]
 
