@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from dremnet.coordinator.scenario.section import (
@@ -16,7 +17,8 @@ from dremnet.coordinator.scenario.section import (
 )
 from dremnet.node.common.plugins import find_kind, is_built_in
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.settings import EstimatorSettings
+from dremnet.node.estimators.least_squares import LeastSquaresSettings
+from dremnet.node.estimators.settings import EstimatorSettings, Weighting
 from dremnet.node.estimators.simple import AnySettings
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
 
@@ -51,6 +53,9 @@ class EstimatorSection(Section):
     step: Step | None = None
     initial: Annotated[list[float] | list[list[float]] | str, either(_initial_type)] | None = None
     compensation: NonNegative = 0.0
+    message: Literal["full", "row"] = "full"
+    weighting: Weighting = "equal"
+    huber: Positive | None = None
     combine: Literal["mean", "trimmed", "median"] = "mean"
     trim: Annotated[int, Field(ge=1)] = 1
     bits: Annotated[int, Field(ge=LEAST_BITS, le=FULL_BITS)] = FULL_BITS
@@ -70,7 +75,7 @@ class EstimatorSection(Section):
     def resolved(self, dimension: int) -> dict[str, Any]:
         given = self.model_dump(exclude_none=True)
         table = _defaults() | {"initial": [0.0] * dimension} | self.settings.as_table() | given
-        return {key: table[key] for key in type(self).model_fields}
+        return {key: table[key] for key in type(self).model_fields if table[key] is not None}
 
     def ignored(self) -> Iterator[str]:
         """A warning for each key that is set to no effect."""
@@ -99,10 +104,24 @@ class EstimatorSection(Section):
                 "other weights."
             )
 
+    def check_noise(self, variance: float | list[float] | None) -> None:
+        """`variance` is that of the source, if it has one."""
+        if self.weighting != "known" or not self.settings.uses("weighting"):
+            return
+        if variance is None:
+            raise ValueError(
+                "estimator.weighting: the noise variance of data is not known. Use 'estimated', "
+                "with estimator.kind=pooled."
+            )
+        if not np.all(variance):
+            raise ValueError(
+                "estimator.weighting: 'known' divides by source.noise_variance, so none may be 0."
+            )
+
 
 def _defaults() -> dict[str, Any]:
     """What a key holds if the chosen kind has no use for it."""
-    return AnySettings().as_table()
+    return LeastSquaresSettings().as_table() | AnySettings().as_table()
 
 
 def _kinds_with(key: str) -> str:

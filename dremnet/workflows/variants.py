@@ -16,6 +16,8 @@ from dremnet.node.estimators import ESTIMATORS
 
 MAX_VARIANTS = 1000
 _CONSTANT_STEP = {"gain": 1.0, "power": 0.0}
+# These answer to the scenario's links and faults, and mean the same for each kind that has them.
+_FOR_ALL = ("bits", "combine", "trim", "huber", "weighting")
 NAMED: dict[str, dict[str, Any]] = {
     "drem": {"kind": "drem", "extension": "window"},
     "kreisselmeier": {"kind": "drem", "extension": "kreisselmeier"},
@@ -57,7 +59,9 @@ def make_variants(
         try:
             variants.append(Variant(label, load_scenario(scenario, changes, warnings.append)))
         except InputError as error:
-            raise InputError(f"With {label}: {error}") from error
+            if estimators or values or (name == names[-1] and not variants):
+                raise InputError(f"With {label}: {error}") from error
+            warnings.append(f"{label} is left out. {error}")
     for warning in dict.fromkeys(warnings):
         warn(warning)
     label, count = Counter(variant.label for variant in variants).most_common(1)[0]
@@ -94,7 +98,9 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
     table = {
         key: value
         for key, value in own.model_dump(exclude_none=True).items()
-        if key == "initial" or (related and stranger.settings.uses(key))
+        if key == "initial"
+        or (related and stranger.settings.uses(key))
+        or (key in _FOR_ALL and stranger.settings.uses("combine" if key == "trim" else key))
     }
     defining = {f"estimator.{key}": value for key, value in wanted.items()}
     kept = {key: value for key, value in shared.items() if key not in defining}

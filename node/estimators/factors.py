@@ -9,6 +9,7 @@ from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.sources import Measurements
 
 RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
+_NEGLIGIBLE = 1e-14  # and so is any entry below this share
 
 
 def rows_by_round(rounds: range, measured: Measurements) -> Floats:
@@ -40,6 +41,31 @@ def solve_nearest(factor: Floats, start: Floats) -> Floats:
     unreached = unreached * ~reached[..., None, ::-1]
     theta[short] += (move - unreached @ (unreached.mT @ move))[..., 0]
     return theta
+
+
+def echelon(factor: Floats) -> Floats:
+    """The one factor with the same R'R in which each row is 0 or has a positive pivot.
+
+    Short of full rank, QR may give any of many factors, and rounding decides which. That matters
+    wherever single rows or entries are used.
+    """
+    scaled, scale = scale_columns(factor)
+    scaled = scaled * np.copysign(1, np.diagonal(scaled, axis1=-2, axis2=-1))[..., None]
+    if (short := ~has_full_rank(scaled)).any():
+        scaled[short] = _orthogonalise(scaled[short])
+    return np.where(np.abs(scaled) <= _NEGLIGIBLE, 0, scaled) * scale[..., None, :]
+
+
+def _orthogonalise(rest: Floats) -> Floats:
+    """Modified Gram-Schmidt, in place, which passes over a column that adds nothing."""
+    factor = np.zeros_like(rest)
+    for j in range(rest.shape[-2]):
+        column = rest[..., j : j + 1]
+        length = np.sqrt(np.square(column).sum(axis=-2, keepdims=True))
+        direction = column / np.where(length > RANK_TOLERANCE, length, np.inf)
+        factor[..., j, j:] = (direction * rest[..., j:]).sum(axis=-2)
+        rest[..., j:] -= direction * factor[..., j : j + 1, j:]
+    return factor
 
 
 def has_full_rank(scaled: Floats) -> Mask:

@@ -1,16 +1,19 @@
 """Distributed least squares in square-root form, after Xie, Zhang and Guo."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.common.random_streams import stream_keys, uniform
 from dremnet.node.estimators import factors, first_release
 from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.settings import EstimatorSettings, Order
+from dremnet.node.estimators.row_weights import Huber, OwnFit, known_scales, scaled
+from dremnet.node.estimators.settings import EstimatorSettings, Order, Weighting
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
 
@@ -19,6 +22,16 @@ from dremnet.node.sources import Measurements
 class LeastSquaresSettings(EstimatorSettings):
     order: Order = "atc"
     forgetting: float = 1.0
+    message: Literal["full", "row"] = "full"
+    weighting: Weighting = "equal"
+    huber: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.weighting == "estimated":
+            raise ValueError(
+                "estimator.weighting: least-squares mixes the sites' rows before their noise is "
+                "known. For 'estimated', set estimator.kind=pooled."
+            )
 
     def advice(self, key: str) -> str | None:
         if key in ("step", "mu"):
@@ -32,11 +45,16 @@ class State(NamedTuple):
 
 
 class Message(NamedTuple):
-    factor: Floats
+    factor: Floats  # all of it, or one row
 
 
 class Inputs(NamedTuple):
     rows: Floats  # [φ' y], or the triangular factor of several
+
+
+class RowInputs(NamedTuple):
+    rows: Floats
+    is_sent: Mask  # [d, 1]: which row of the factor
 
 
 class LeastSquares(Algorithm[State, Message], kind="least-squares"):
@@ -44,11 +62,14 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     The information is a triangular factor [R z], and the estimate solves Rθ = z. It converges if
     the sensors' regressors together have full rank; no single sensor's need to.
+
+    With `message = "row"`, all sensors average just one row in each round. Each row of a factor
+    is itself a measurement of θ, so the estimate stays unbiased and no information is lost.
     """
 
     settings: LeastSquaresSettings
     settings_type = LeastSquaresSettings
-    reduces_inbox = takes_several_rows = True
+    averages = takes_several_rows = True
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
@@ -56,22 +77,59 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         triangle = first_release.LapackTriangle if self._first_release_until else factors.Triangle
         self._triangle = triangle(self.dimension, self.dimension + 1)
         self._forgets = self.settings.forgetting < 1
-        self.takes_backlog = not self._forgets  # or old rows would count as new
+        self._scales, self._huber = known_scales(scenario), None
+        if threshold := self.settings.huber:
+            forgetting = self.settings.forgetting ** (1 / scenario.rows_per_round)
+            self._huber = Huber(threshold, self.dimension, forgetting)
+        # Or old rows would count as new, or without their weights
+        self.takes_backlog = not (self._forgets or self._huber)
+        self._sends_row = self.settings.message == "row"
+        self.reduces_inbox = not self._sends_row
+        self._row_keys = stream_keys(scenario.seed, "row")
+        self._entries_are_changed = (
+            bool(scenario.faults_of("lie")) or self.settings.bits < FULL_BITS
+        )
 
-    def prepare(self, memory: None, rounds: range, measured: Measurements) -> tuple[None, Inputs]:
+    def first_memory(self) -> OwnFit | None:
+        return self._huber.first_memory() if self._huber else None
+
+    def prepare(
+        self, memory: OwnFit | None, rounds: range, measured: Measurements
+    ) -> tuple[OwnFit | None, Inputs | RowInputs]:
+        if self._huber and memory:
+            memory, measured = self._huber.weigh(memory, measured)
+        if self._scales is not None:
+            measured = scaled(measured, self._scales)
         rows = factors.rows_by_round(rounds, measured)
-        return None, Inputs(rows if rows.shape[-2] == 1 else triangular_factor(rows))
+        rows = rows if rows.shape[-2] == 1 else triangular_factor(rows)
+        if not self._sends_row:
+            return memory, Inputs(rows)
+        # Drawn, as rows taken in turn can lock onto a periodic graph.
+        drawn = (self.dimension * uniform(self._row_keys, rounds)).astype(int)
+        is_sent = drawn[:, None] == np.arange(self.dimension)
+        return memory, RowInputs(rows, is_sent[:, None, None, :, None])
 
     def start(self, theta: Floats) -> State:
         return State(theta, np.zeros((*theta.shape[:-1], self._triangle.size)))
 
     def send(self, state: State, step: Step) -> tuple[State, Message]:
-        if self.settings.order == "atc":
-            return state, Message(self._adapt(state.factor, step))
-        return state, Message(state.factor)
+        factor = self._adapt(state.factor, step) if self.settings.order == "atc" else state.factor
+        if not (self._sends_row or self._entries_are_changed):
+            return state, Message(factor)
+        matrix = factors.echelon(self._triangle.unpack(factor))
+        if not self._sends_row:
+            return state, Message(self._triangle.pack(matrix))
+        is_sent = step.inputs.is_sent
+        kept = self._triangle.pack(np.where(is_sent, 0, matrix))
+        return State(state.anchor, kept), Message(np.sum(matrix, axis=-2, where=is_sent))
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
-        factor = inbox.reduce(self._combine)
+        if self._sends_row:
+            # R'R ← R'R - r_i r_i' + Σ_j a_ij r_j r_j', of which `send` has done the subtraction
+            rows = np.moveaxis(np.sqrt(inbox.weights) * inbox.messages.factor, 0, -2)
+            factor = self._triangle.add_rows(state.factor, rows)
+        else:
+            factor = inbox.reduce(self._combine)
         if self.settings.order == "cta":
             factor = self._adapt(factor, step)
         anchor = state.anchor
@@ -87,7 +145,10 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         return factors.solve_nearest(self._triangle.unpack(state.factor), state.anchor)
 
     def diagnostics(self, state: State) -> Diagnostics:
-        return factors.precision(self._triangle.unpack(state.factor)[:, :-1])
+        precision = factors.precision(self._triangle.unpack(state.factor)[:, :-1])
+        if self._huber:  # with weights that depend on the residuals, (R'R)⁻¹ is no covariance
+            del precision["unit_errors"]
+        return precision
 
     def audit(self, state: State, own_rows: Floats) -> Diagnostics:
         """This site's terms of two sums that show whether each row counts exactly once.

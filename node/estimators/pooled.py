@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
-from dremnet.node.estimators import factors
+from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.settings import EstimatorSettings
+from dremnet.node.estimators.row_weights import known_scales, scaled
+from dremnet.node.estimators.settings import EstimatorSettings, Weighting
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
@@ -37,12 +38,18 @@ _MOST_SITES = 1000  # each sensor's work grows with their number
 @dataclass(frozen=True)
 class PooledSettings(EstimatorSettings):
     forgetting: float = 1.0
+    weighting: Weighting = "equal"
 
     def __post_init__(self) -> None:
         if self.bits < FULL_BITS:
             raise ValueError(
                 "estimator.bits: pooled sends counts that must arrive exactly, so it needs 64. "
                 "least-squares takes fewer."
+            )
+        if self.weighting == "estimated" and self.forgetting < 1:
+            raise ValueError(
+                "estimator.weighting: 'estimated' needs all of a site's residuals, so it does not "
+                "go with estimator.forgetting."
             )
 
     def require_room(self, sensors: int, dimension: int) -> None:
@@ -92,11 +99,16 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
         self._triangle = factors.Triangle(self.dimension + 1, self.dimension + 1)
+        self._scales = known_scales(scenario)
+        self._estimates_noise = self.settings.weighting == "estimated"
+        self._lies = bool(scenario.faults_of("lie"))
 
     def first_memory(self) -> Own:
         return Own(np.zeros(summary_size(self.dimension)), np.ones(1))
 
     def prepare(self, memory: Own, rounds: range, measured: Measurements) -> tuple[Own, Own]:
+        if self._scales is not None:
+            measured = scaled(measured, self._scales)
         rows = factors.rows_by_round(rounds, measured)
         counts = measured.present.reshape(len(rounds), -1, *measured.present.shape[1:]).sum(axis=1)
         summaries = np.empty((*rows.shape[:3], memory.summary.shape[-1]))
@@ -141,13 +153,22 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         return State(state.initial, np.where(is_own, state.summaries, newest), inheritance)
 
     def estimate(self, state: State) -> Floats:
-        return factors.solve_nearest(self._pool(state)[..., :-1, :], state.initial)
+        pooled = site_fits.pool(self._weighted(state))
+        return factors.solve_nearest(pooled[..., :-1, :], state.initial)
 
     def diagnostics(self, state: State) -> Diagnostics:
         by_site = self._triangle.unpack(state.summaries[:, FACTOR])
         residuals = np.hypot.reduce(by_site @ np.append(self.estimate(state), -1), axis=-1)
-        return factors.precision(self._pool(state)[:-1, :-1]) | {
-            "rows_held": state.summaries[:, ROWS].tolist(),
+        weighted, rows = self._weighted(state), state.summaries[:, ROWS]
+        pooled = site_fits.pool(weighted)
+        if self._estimates_noise and pooled[-1, -1]:
+            # Weights have no scale. With this one, standard errors follow from the plain residuals.
+            pooled *= np.hypot.reduce(residuals) / pooled[-1, -1]
+        found = factors.precision(pooled[:-1, :-1])
+        if self.settings.forgetting == 1:
+            found |= site_fits.odd_sites(factors.echelon(weighted), rows)
+        return found | {
+            "rows_held": rows.tolist(),
             "rows_inherited": state.summaries[:, INHERITED].tolist(),
             "residuals_held": residuals.tolist(),
         }
@@ -157,12 +178,16 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
 
     def _stack(self, factor: Floats, rows: Floats) -> Floats:
         stacked = np.concatenate([self._triangle.unpack(factor), rows], axis=-2)
-        return self._triangle.pack(triangular_factor(stacked))
+        grown = triangular_factor(stacked)
+        if self._estimates_noise or self._lies:  # then it matters which of the equal factors it is
+            grown = factors.echelon(grown)
+        return self._triangle.pack(grown)
 
-    def _pool(self, state: State) -> Floats:
-        # R'R = Σ_sites R_s'R_s, by QR of the stacked summaries
+    def _weighted(self, state: State) -> Floats:
         by_site = self._triangle.unpack(state.summaries[..., FACTOR])
-        return triangular_factor(by_site.reshape(*by_site.shape[:-3], -1, self.dimension + 1))
+        if self._estimates_noise:
+            return site_fits.weigh_by_noise(by_site, state.summaries[..., ROWS])
+        return by_site
 
 
 def _newest(inbox: Inbox[Message]) -> Floats:

@@ -10,6 +10,7 @@ from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Plain
 
 Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combine
+Weighting = Literal["equal", "known", "estimated"]
 
 
 class StepSize(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
 from dremnet.node.estimators.drem.settings import MixingSettings
+from dremnet.node.estimators.row_weights import Huber, OwnFit
 from dremnet.node.sources import Measurements
 
 
@@ -71,7 +72,37 @@ class Kreisselmeier:
         return Sums(omega, outputs, counts[-1]), mixed
 
 
-def make_extension(settings: MixingSettings, dimension: int) -> Window | Kreisselmeier:
+class RobustSums(NamedTuple):
+    """`Sums`, and then Huber's `OwnFit`."""
+
+    omega: Floats
+    outputs: Floats
+    added: Floats
+    own_factor: Floats
+    residuals: Floats
+
+
+class RobustKreisselmeier:
+    """The same, of measurements with Huber's weights."""
+
+    def __init__(self, dimension: int, forgetting: float, threshold: float) -> None:
+        self._plain = Kreisselmeier(dimension, forgetting)
+        self._huber = Huber(threshold, dimension, forgetting)
+
+    def first_memory(self) -> RobustSums:
+        return RobustSums(*self._plain.first_memory(), *self._huber.first_memory())
+
+    def mix(self, last: RobustSums, measured: Measurements) -> tuple[RobustSums, Mixed]:
+        fit, weighted = self._huber.weigh(OwnFit(last.own_factor, last.residuals), measured)
+        sums, mixed = self._plain.mix(Sums(last.omega, last.outputs, last.added), weighted)
+        return RobustSums(*sums, *fit), mixed
+
+
+def make_extension(
+    settings: MixingSettings, dimension: int
+) -> Window | Kreisselmeier | RobustKreisselmeier:
     if settings.extension == "window":
         return Window(dimension)
+    if settings.huber:
+        return RobustKreisselmeier(dimension, settings.forgetting, settings.huber)
     return Kreisselmeier(dimension, settings.forgetting)

@@ -18,6 +18,7 @@ class MixingSettings(EstimatorSettings):
     forgetting: float = 1.0
     mu: float | list[float] = 1.0
     step: StepSize = StepSize()
+    huber: float | None = None
 
     @classmethod
     def read(cls, table: Plain) -> Self:
@@ -28,9 +29,12 @@ class MixingSettings(EstimatorSettings):
         return super().read(table)
 
     def uses(self, key: str) -> bool:
-        return super().uses(key) and (key, self.extension) != ("forgetting", "window")
+        needs_memory = key in ("forgetting", "huber")
+        return super().uses(key) and not (needs_memory and self.extension == "window")
 
     def advice(self, key: str) -> str | None:
         if key == "forgetting":
             return "The window holds d rounds. To forget, set estimator.extension=kreisselmeier."
+        if key == "huber":
+            return "A window fits its rows exactly. Set estimator.extension=kreisselmeier."
         return super().advice(key)

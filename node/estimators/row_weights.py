@@ -1,0 +1,73 @@
+"""Weights for a sensor's own measurements. A row of weight w is multiplied by √w."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, per_sensor, triangular_factor
+from dremnet.node.estimators.factors import echelon
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.sources import Measurements
+
+_REMEMBERED = 63  # residuals, of which the scale is the median
+_NORMAL_MEDIAN = 0.6745  # of |e| / σ
+
+
+def known_scales(scenario: Settings) -> Floats | None:
+    """1/σ as [sensor, 1], or None unless rows are weighted by the known noise variance."""
+    if scenario.estimator["weighting"] != "known":
+        return None
+    return 1 / np.sqrt(per_sensor(scenario.source["noise_variance"]))
+
+
+def scaled(measured: Measurements, scales: Floats) -> Measurements:
+    """`scales` broadcasts against [round, sensor, trial]."""
+    return measured._replace(phi=measured.phi * scales[..., None], y=measured.y * scales)
+
+
+class OwnFit(NamedTuple):
+    own_factor: Floats  # [R z] of the sensor's weighted rows so far
+    residuals: Floats  # the sizes of the latest, and 0 for each that is yet to come
+
+
+class Huber:
+    """w = min(1, c s / |e|), where e is a row's residual and s a robust scale of recent ones.
+
+    A row is judged against the sensor's own fit of its earlier rows, so its weight depends on the
+    source alone. The residual is divided by √(1 + φ'(R'R)⁻¹φ): a row that the fit cannot yet
+    predict is no outlier.
+    """
+
+    def __init__(self, threshold: float, dimension: int, forgetting: float) -> None:
+        """`forgetting` is for each row."""
+        self._threshold, self._dimension, self._kept = threshold, dimension, forgetting**0.5
+
+    def first_memory(self) -> OwnFit:
+        return OwnFit(np.zeros(()), np.zeros(()))
+
+    def weigh(self, fit: OwnFit, measured: Measurements) -> tuple[OwnFit, Measurements]:
+        (phi, y, present), d = measured, self._dimension
+        rows = np.concatenate([np.broadcast_to(phi, (*y.shape, d)), y[..., None]], axis=-1)
+        factor = np.broadcast_to(fit.own_factor, (*y.shape[1:], d, d + 1))
+        recent = np.broadcast_to(fit.residuals, (*y.shape[1:], _REMEMBERED))
+        scales = np.ones_like(y)
+        for t in np.flatnonzero(present.any(axis=(1, 2))):
+            kept = np.where(present[t], self._kept, 1)[..., None, None]
+            stacked = np.concatenate([kept * factor, rows[t, ..., None, :]], axis=-2)
+            # QR leaves that residual in the corner, and 0 for a row in a new direction.
+            grown = echelon(triangular_factor(stacked))
+            residual = grown[..., -1, -1:]
+            recent = np.where(residual > 0, np.append(recent[..., 1:], residual, axis=-1), recent)
+            limit = self._threshold * _median(recent) / _NORMAL_MEDIAN
+            if (is_far := (residual > limit)[..., 0]).any():
+                scales[t, is_far] = np.sqrt(limit[is_far] / residual[is_far])[:, 0]
+                stacked[..., -1, :] *= scales[t, ..., None]
+                grown[is_far] = echelon(triangular_factor(stacked[is_far]))
+            factor = grown[..., :-1, :]
+        return OwnFit(factor, recent), scaled(measured, scales)
+
+
+def _median(recent: Floats) -> Floats:
+    """Of those that are not 0; the lower of two."""
+    count = np.count_nonzero(recent, axis=-1, keepdims=True)
+    return np.take_along_axis(np.sort(recent), _REMEMBERED - 1 - count // 2, axis=-1)

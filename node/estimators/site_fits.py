@@ -1,0 +1,98 @@
+"""What the sites' factors tell when they are kept apart: each one's noise, and who disagrees.
+
+Each site is the echelon form of [R z] over [0 residual], with a count of its rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
+from dremnet.node.estimators import factors
+from dremnet.node.estimators.algorithm import Diagnostics
+
+_LEAST_FREEDOM = 5  # with fewer spare rows, a site's variance is too often far too small
+_MOST_ODD_SITES = 8
+_FALSE_ALARMS = 1e-3
+_STANDS_APART = 10  # times the statistic of the site that disagrees most among the rest
+_ROUNDING = 1e-9
+
+
+class Noise(NamedTuple):
+    """Of each site, about its own fit."""
+
+    squares: Floats
+    freedom: Floats  # rows beyond the rank
+    ranks: Ints
+
+
+def pool(by_site: Floats) -> Floats:
+    # R'R = Σ_sites R_s'R_s, by QR of the stacked factors
+    return triangular_factor(by_site.reshape(*by_site.shape[:-3], -1, by_site.shape[-1]))
+
+
+def noise_of(by_site: Floats, rows: Floats) -> Noise:
+    pivots = np.diagonal(by_site, axis1=-2, axis2=-1)
+    ranks = np.count_nonzero(pivots[..., :-1], axis=-1)
+    return Noise(np.square(pivots[..., -1]), np.maximum(rows - ranks, 0), ranks)
+
+
+def weigh_by_noise(by_site: Floats, rows: Floats) -> Floats:
+    """Each site over its own residual deviation. One that shows none gets the largest."""
+    squares, freedom, _ = noise_of(by_site, rows)
+    variances = np.where(freedom >= _LEAST_FREEDOM, squares / np.maximum(freedom, 1), 0)
+    variances = np.where(variances > 0, variances, variances.max(axis=-1, keepdims=True))
+    return by_site / np.sqrt(np.where(variances > 0, variances, 1))[..., None, None]
+
+
+def odd_sites(by_site: Floats, rows: Floats) -> Diagnostics:
+    """A minority of sites that disagree with the rest, if there is one, and the fit without them.
+
+    On real data all sites differ by more than their noise. So the site that disagrees most is set
+    aside in turn, and sites are named only if those that remain agree far better.
+    """
+    noise, among = noise_of(by_site, rows), rows > 0
+    rest, before = None, 0.0
+    for _ in range(min((int(among.sum()) - 1) // 2, _MOST_ODD_SITES) + 1):
+        if (tests := _disagreements(by_site, noise, among)) is None:
+            break
+        statistics, is_significant = tests
+        worst = statistics.argmax()
+        if before > _STANDS_APART * max(statistics[worst], 1):
+            rest = among.copy()
+        before = statistics[worst] * is_significant[worst]
+        among[worst] = False
+    if rest is None:
+        return {}
+    factor = pool(by_site[rest])
+    r, z = factor[:-1, :-1], factor[:-1, -1]
+    deviation = abs(factor[-1, -1]) / math.sqrt(rows[rest].sum() - len(z))
+    return {
+        "odd_sites": (np.flatnonzero((rows > 0) & ~rest) + 1.0).tolist(),
+        "coefficients_without": np.linalg.solve(r, z).tolist(),
+        "errors_without": [deviation * error for error in factors.precision(r)["unit_errors"]],
+    }
+
+
+def _disagreements(by_site: Floats, noise: Noise, among: Mask) -> tuple[Floats, Mask] | None:
+    """Chow's F of each site against the others `among`, and whether chance cannot explain it."""
+    by_site = by_site * among[:, None, None]
+    squares, freedom, ranks = (each * among for each in noise)
+    factor = pool(by_site)
+    r, scale = factors.scale_columns(factor[:-1, :-1])
+    if not factors.has_full_rank(r) or freedom.sum() < 2 * _LEAST_FREEDOM:
+        return None
+    whitened = np.linalg.solve(r.T, (by_site[:, :-1, :-1] / scale).mT).mT
+    residuals = by_site[:, :-1, -1] - whitened @ factor[:-1, -1]
+    # A fit of its own takes e'(I - H)⁻¹e off the squares, where H = WW' is the site's leverage.
+    u, sigma, _ = np.linalg.svd(whitened)
+    shared = 1 - sigma**2 > _ROUNDING  # the directions that others see too
+    along = np.square(residuals[:, None] @ u)[:, 0] / np.where(shared, 1 - sigma**2, np.inf)
+    tested = np.maximum(ranks - (~shared).sum(axis=-1), 1)
+    # Against the larger of its own noise and everyone's, so that a noisy site is not an odd one
+    least = max(squares.sum(), (_ROUNDING * np.linalg.norm(factor[:, -1])) ** 2, 1e-300)
+    variances = np.maximum(squares / np.maximum(freedom, 1), least / freedom.sum())
+    chi_squares, rarity = along.sum(axis=-1) / variances, math.log(among.sum() / _FALSE_ALARMS)
+    # Laurent and Massart: χ²_k exceeds k + 2√(kx) + 2x with a chance of at most exp(-x).
+    return chi_squares / tested, chi_squares > tested + 2 * np.sqrt(tested * rarity) + 2 * rarity
