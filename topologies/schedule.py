@@ -27,7 +27,23 @@ class Surroundings:
 
 
 class Topology:
-    """A subclass names its `kind` and gives `edges`. The weight rule does the rest."""
+    """Who hears whom in each round. A subclass names its `kind` and gives `edges`.
+
+    The scenario's weight rule does the rest.
+
+    Attributes:
+        directed: Whether `edges` gives (sender, receiver) pairs, and not two-way links.
+        period: The graphs repeat after this many rounds, if they ever do.
+        sensors: The number of sensors.
+        options: The scenario's `topology.options`.
+        uniform: `uniform(k, count)` gives round k's seeded draws between 0 and 1.
+
+    Example:
+        class Gossip(dremnet.Topology, kind="gossip"):
+            def edges(self, k):
+                shuffled = 1 + self.uniform(k, self.sensors).argsort()
+                return zip(shuffled[::2], shuffled[1::2], strict=False)
+    """
 
     directed = False
     period: int | None = None  # the graphs repeat after this many rounds, if they ever do

@@ -62,7 +62,7 @@ class RoundPlan:
 
 class Planner:
     def __init__(self, scenario: Scenario, trials: range = range(1)) -> None:
-        self.topology = scenario.make_topology()
+        self.topology = scenario.make_topology(trials.start)
         self.faults = FaultPlan(scenario, trials)
 
     def plan(

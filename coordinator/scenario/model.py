@@ -77,6 +77,7 @@ class Scenario(Section):
         if (self.network.quorum or 0) > self.sensors:
             raise ValueError(f"network.quorum: there are only {self.sensors} sensors.")
         self.estimator.check_weights(getattr(self.topology, "weights", None))
+        self.estimator.check_noise(getattr(self.source, "noise_variance", None))
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)
         if not isinstance(self.source, Files):

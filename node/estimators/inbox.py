@@ -29,6 +29,10 @@ class Inbox(Generic[Named]):
         ages: How many rounds late each message is, [sender, ..., 1].
         senders: Their ids, [sender, ..., 1].
         own: The message that this sensor sent in this round.
+
+    Example:
+        def largest(inbox: dremnet.Inbox):
+            return np.where(inbox.arrived, inbox.messages.theta, -np.inf).max(axis=0)
     """
 
     __slots__ = ("_layout", "_links", "_own", "_packed")

@@ -32,6 +32,10 @@ class Estimator:
     dremnet does the combining, in the scenario's `order`. For a state or a message that holds
     more than the estimate, `Algorithm` is the plainer base.
 
+    Attributes:
+        dimension: d, the length of θ.
+        options: The scenario's `estimator.options`.
+
     Example:
         class Sign(dremnet.Estimator, kind="sign"):
             def adapt(self, theta, phi, y, alpha):

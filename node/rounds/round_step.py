@@ -116,6 +116,6 @@ class RoundStep:
 
 def divergence(k: int) -> DivergenceError:
     return DivergenceError(
-        f"The estimate overflowed in round {k}. "
+        f"The run diverged: the estimate overflowed in round {k}. "
         "Use a smaller estimator.step.gain, or cap the step with estimator.step.max."
     )
