@@ -35,7 +35,32 @@ def test_a_package_imports_only_those_below_it(package):
         name for path in (CHECKOUT / package).rglob("*.py") for name in imported_packages(path)
     }
     assert found.intersection(MAY_IMPORT) - {package} == MAY_IMPORT[package]
-    assert "pickle" not in found
+
+
+def modules_that_import(*names):
+    return {
+        path.relative_to(CHECKOUT).as_posix()
+        for package in MAY_IMPORT
+        for path in (CHECKOUT / package).rglob("*.py")
+        if any(
+            isinstance(statement, ast.Import | ast.ImportFrom)
+            and {getattr(statement, "module", ""), *(a.name for a in statement.names)} & set(names)
+            for statement in ast.walk(ast.parse(path.read_text()))
+        )
+    }
+
+
+def test_pickles_pass_only_between_a_program_and_the_processes_that_work_for_it():
+    """No module that reads a sensor's or a coordinator's socket can unpickle."""
+    workers = {f"dremnet/simulator/{name}.py" for name in ("workers", "cores", "cluster")}
+    assert modules_that_import("pickle", "cloudpickle") - workers == {"node/process/handover.py"}
+    assert modules_that_import("dremnet.node.process.handover") <= {
+        "dremnet/workflows/plugins.py",  # packs it
+        "coordinator/process/server.py",  # passes it to the launcher
+        "coordinator/process/launcher.py",  # writes it to the fork server's standard input
+        "node/process/fork_server.py",
+        "dremnet/simulator/batch.py",
+    }
 
 
 @pytest.mark.parametrize("module", ["dremnet.cli.node", "dremnet.node.process.fork_server"])
