@@ -11,7 +11,7 @@ import sys
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
@@ -36,8 +36,7 @@ class Handover(NamedTuple):
         if self.pickled:
             with wrap_errors("Loading a class from the notebook or script"):
                 for kind, cls in pickle.loads(b64decode(self.pickled)):
-                    # The copy was made without the `kind=` of its class statement.
-                    super(cls, cls).__init_subclass__(kind=kind)
+                    _register(kind, cls)
 
 
 def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
@@ -56,6 +55,11 @@ def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
         ) from error
     search_path = [str(Path(folder).absolute()) for folder in sys.path]
     return Handover(files, b64encode(pickled).decode(), search_path, _this_process())
+
+
+def _register(kind: str, cls: Any) -> None:
+    """A copy is made without the `kind=` of its class statement."""
+    super(cls, cls).__init_subclass__(kind=kind)
 
 
 def _this_process() -> str:
