@@ -46,8 +46,9 @@ class LinkWatch:
 
     def test_is_given_up(self, now: float) -> bool:
         """A service then starts without the links that are missing. Any other run fails."""
-        limit, stuck = self._network.link_timeout, self._detector.stuck_links(1)
-        waiting = self._attendance.waiting
+        limit, waiting = self._network.link_timeout, self._attendance.waiting
+        here = self._attendance.present.keys()  # a quorum may remain when one of a link's ends goes
+        stuck = [link for link in self._detector.stuck_links(1) if here >= set(link)]
         if not (waiting.has_expired("links", limit, now, lambda: self._name(stuck)) and stuck):
             return False
         text = f"Gave up after {limit:g} s on {self._name(stuck)}. {_REMEDY}"
