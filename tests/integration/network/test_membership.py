@@ -9,6 +9,7 @@ import dremnet
 
 from support import records
 from support.network import Cluster, sensor_pids
+from support.processes import reserved_port
 from support.scenarios import small
 from support.sites import make_rows, on_files, pooled, write_sites
 
@@ -92,3 +93,18 @@ def test_a_sensor_that_was_paused_when_the_run_ended_learns_that_it_is_over(shel
     paused.send(signal.SIGCONT)
     assert "The run ended after round 60: completed." in paused.finish()
     assert "Waiting" not in paused.output
+
+
+def test_a_quorum_starts_when_the_sensor_that_nobody_reached_has_gone(shell):
+    cluster = Cluster(shell, small(sensors=3, network={"quorum": 2, "deadline": 2.0}))
+    coordinator = cluster.start_coordinator()
+    with reserved_port() as closed:
+        cluster.start_node(1)
+        unreached = cluster.start_node(
+            2, "--bind", "127.0.0.2", "--advertise", f"127.0.0.1:{closed}"
+        )
+        coordinator.wait_for("Waiting for the link from sensor 1 to sensor 2")
+        cluster.start_node(3)
+        records.wait_for_event(cluster.folder, "joined", node=3)
+        unreached.send(signal.SIGTERM)
+        assert "The run starts without sensor 2" in coordinator.finish()
