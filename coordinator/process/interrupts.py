@@ -9,7 +9,14 @@ from dremnet.node.common.errors import RunError
 
 
 class InterruptedRunError(RunError):
-    """The run was stopped on request. Its folder holds the rounds done until then."""
+    """The run was stopped on request. Its folder holds the rounds done until then.
+
+    Example:
+        try:
+            run = dremnet.simulate("example1", out="long")
+        except dremnet.InterruptedRunError:  # Ctrl-C
+            run = dremnet.load_run("long")
+    """
 
 
 @contextmanager

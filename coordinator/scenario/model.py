@@ -46,7 +46,18 @@ class NetworkSection(Section):
 
 
 class Scenario(Section):
-    """A checked scenario. Make one with `load_scenario`."""
+    """A checked scenario. Make one with `load_scenario`.
+
+    Attributes:
+        sensors, rounds, theta: These and the other keys of a scenario's file.
+        dimension: d, the length of θ.
+        parameter_names: A name for each entry of θ.
+        resolved: The whole as plain data, with every default filled in.
+
+    Example:
+        scenario = dremnet.load_scenario("example1", rounds=50)
+        print(scenario.sensors, scenario.resolved["estimator"])
+    """
 
     name: str = "scenario"
     sensors: SensorId

@@ -5,19 +5,41 @@ from difflib import get_close_matches
 
 
 class DremnetError(Exception):
-    """Anything that is shown as a message rather than as a traceback."""
+    """Anything that is shown as a message rather than as a traceback.
+
+    Example:
+        try:
+            dremnet.simulate("missing.toml")
+        except dremnet.DremnetError as error:
+            print(error)
+    """
 
     exit_status = 1
 
 
 class InputError(DremnetError):
-    """A scenario, file, flag or key is wrong."""
+    """A scenario, file, flag or key is wrong.
+
+    Example:
+        try:
+            dremnet.load_scenario("example1", rounds=-1)
+        except dremnet.InputError as error:
+            print(error)
+    """
 
     exit_status = 2
 
 
 class RunError(DremnetError):
-    """The input was sound, but the run could not be completed."""
+    """The input was sound, but the run could not be completed.
+
+    Example:
+        reckless = {"estimator.kind": "lms", "estimator.step.gain": 1e9}
+        try:
+            dremnet.simulate(dremnet.load_scenario("example1", reckless))
+        except dremnet.RunError as error:
+            print(error)  # it diverged
+    """
 
 
 class DivergenceError(RunError):

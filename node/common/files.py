@@ -2,6 +2,8 @@
 
 import errno
 import os
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import BinaryIO
 
 BINARY: int = getattr(os, "O_BINARY", 0)  # without it, Windows changes the line ends
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some shared folders answer
+_TRIES = 40
 
 
 @contextmanager
@@ -27,13 +30,23 @@ def replacing(path: Path, *, private: bool = False, durable: bool = False) -> It
             if durable:
                 file.flush()
                 sync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     except BaseException:
         with suppress(OSError):
             draft.unlink()
         raise
     if durable:
         sync_folder(path.parent)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while another process, such as `dremnet view`, is reading the file."""
+    for _ in range(_TRIES if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(0.05)
+    draft.replace(path)
 
 
 def sync(descriptor: int) -> None:

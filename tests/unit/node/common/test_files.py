@@ -37,3 +37,19 @@ def test_a_durable_file_is_forced_before_its_rename_and_its_folder_after(tmp_pat
     (draft, renamed_first), (folder, renamed_then) = forced
     assert (draft.st_size, renamed_first) == (3, False)
     assert (folder.st_ino, renamed_then) == (tmp_path.stat().st_ino, True)
+
+
+def test_on_windows_a_reader_is_waited_for(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError()] * 2, type(tmp_path).replace
+
+    def while_read(draft, path):
+        if refusals:
+            raise refusals.pop()
+        replace(draft, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.platform", "win32")
+        patch.setattr(type(tmp_path), "replace", while_read)
+        with replacing(tmp_path / "summary") as file:
+            file.write(b"new")
+    assert (tmp_path / "summary").read_bytes() == b"new"
