@@ -18,6 +18,9 @@ _WORDING = {
     "link_restored": "Round {round}: the link from sensor {link[0]} to sensor {link[1]} is back.",
     "straggler": "Round {round}: sensor {node} is a straggler: {reason}. {remedy}",
     "kept_pace": "Round {round}: sensor {node} keeps pace again.",
+    "feed_ended": "Round {round}: the feed of sensor {node} has ended.",
+    "feed_silent": "Round {round}: the feed of sensor {node} has given no row for {seconds:g} s.",
+    "feed_resumed": "Round {round}: the feed of sensor {node} gives rows again.",
     "resting": (
         "Round {round}: all data has ended and been combined. Rounds go on when a sensor joins."
     ),

@@ -67,7 +67,12 @@ class TerminalObserver(Observer):
 
     def event(self, event: Event) -> None:
         if event["event"] != "finished" and (text := describe(event)):
-            say(text, "yellow" if event["event"] in ("lost", "link_lost", "refused") else None)
+            say(
+                text,
+                "yellow"
+                if event["event"] in ("lost", "link_lost", "refused", "straggler", "feed_silent")
+                else None,
+            )
 
     def notice(self, text: str) -> None:
         say(text)

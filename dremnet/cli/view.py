@@ -30,7 +30,7 @@ def command(folder: Path, bind: str, insecure: bool) -> None:
     """Serve a page that shows the run in DIR, live or finished, until Ctrl-C.
 
     If DIR is a folder of runs, such as runs/, the page follows the newest, and waits if there is
-    none yet. The page only reads the run's files.
+    none yet. The page only reads the run's files. /healthz and /metrics are for monitoring.
     """
     follower = Follower(folder)
     with PageServer(follower, parse_endpoint(bind, "--bind", _PORT), insecure) as server:

@@ -1,4 +1,4 @@
-"""Serves the page's own files and two JSON answers. No request ever names a file to read."""
+"""Serves the page's own files, its JSON and the run's health. No request names a file to read."""
 
 import json
 import math
@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from dremnet.display.viewer.follower import Follower
+from dremnet.display.viewer.metrics import CONTENT_TYPE, metrics_text
+from dremnet.display.viewer.sites import HEALTHY
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import (
     Endpoint,
@@ -39,7 +41,8 @@ _HEADERS = {
 
 
 class PageServer(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = sys.platform != "win32"  # there, it would share a port that is in use
+    daemon_threads = True
     request_queue_size = 64
     timeout = 0.1
 
@@ -100,6 +103,13 @@ class _Handler(BaseHTTPRequestHandler):
             ask = follower.course if question[1] == "course" else follower.frame
             answer = json.dumps(_plain(ask(int(question[2]))), separators=(",", ":"))
             self._send(HTTPStatus.OK, "application/json", answer.encode())
+        elif path == "/healthz":
+            health = self.server.follower.health()
+            is_healthy = health["status"] in HEALTHY
+            status = HTTPStatus.OK if is_healthy else HTTPStatus.SERVICE_UNAVAILABLE
+            self._send(status, "application/json", f"{json.dumps(health)}\n".encode())
+        elif path == "/metrics":
+            self._send(HTTPStatus.OK, CONTENT_TYPE, metrics_text(self.server.follower.health()))
         else:
             self._send(HTTPStatus.NOT_FOUND, "text/plain", b"There is no such page.\n")
 

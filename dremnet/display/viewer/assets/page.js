@@ -4,6 +4,7 @@ import { drawChart } from "./chart.js";
 import { byId, html, rounded, whole, write } from "./elements.js";
 import { drawNetwork } from "./network.js";
 import { errorSeries, estimateSeries } from "./series.js";
+import { showSites } from "./sites.js";
 
 const LIVE_MS = 250;
 const IDLE_MS = 1000;
@@ -35,6 +36,9 @@ async function poll() {
   write("notice", answer.notice ?? "");
   byId("status").className = answer.status;
   byId("notice").hidden = !answer.notice;
+  // This changes with the clock, which is no reason to draw the charts again.
+  if (answer.status !== "disconnected") showSites(answer.health ?? { sites: [], warnings: [] }, answer.labels);
+  delete answer.health;
   if (answer.notice) {
     if (answer.status !== "disconnected") byId("figures").hidden = document.querySelector("main").hidden = true;
     course = answer.status === "disconnected" ? course : null;

@@ -1,0 +1,84 @@
+"""How a run and each of its sites are doing now: for the page, /healthz and /metrics."""
+
+import json
+import time
+from pathlib import Path
+from typing import NotRequired, TypedDict
+
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.events import Event, describe
+from dremnet.coordinator.record.site_monitor import SitesFile, SiteStatus
+from dremnet.display.viewer.logs import open_log, require_plain_file
+
+_STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
+HEALTHY = ("starting", "running", "resting", "completed")
+
+
+class Site(SiteStatus):
+    seconds_since_row: float | None
+    straggler: bool
+
+
+class Health(TypedDict):
+    status: str
+    round: int
+    warnings: list[str]  # stragglers with their remedy, divergence and caveats
+    sites: list[Site]
+    notice: NotRequired[str]  # why there is no run to tell of
+
+
+class SiteWatch:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._events_read = 0
+        self._stragglers: dict[int, str] = {}
+        self._is_resting = False
+
+    def health(self, status: str, last_round: int) -> Health:
+        """`status` is as the record alone suggests."""
+        self._catch_up()
+        require_plain_file(self._folder / files.SUMMARY)
+        summary, now = files.read_summary(self._folder), time.time()
+        written = self._read_sites()
+        if written and summary:
+            now = written["time"]  # the clock stops with the run
+        elif written and now - written["time"] > _STALE_SECONDS:
+            status = "silent"
+        elif written and self._is_resting:
+            status = "resting"
+        warnings = list(self._stragglers.values())
+        if summary and (diverged := dict(summary).get("diverged")):
+            warnings.append(f"The estimates diverged in round {diverged}.")
+        warnings += summary.get("caveats", []) if summary else []
+        sites = [self._site(site, now) for site in written["sites"]] if written else []
+        return Health(status=status, round=last_round, warnings=warnings, sites=sites)
+
+    def _site(self, site: SiteStatus, now: float) -> Site:
+        last = site["last_row_time"]
+        since = None if last is None else round(max(now - last, 0), 3)
+        return {**site, "seconds_since_row": since, "straggler": site["node"] in self._stragglers}
+
+    def _read_sites(self) -> SitesFile | None:
+        """Simulations have no such file, and a power cut may leave it empty."""
+        require_plain_file(path := self._folder / files.SITES)
+        try:
+            return json.loads(path.read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def _catch_up(self) -> None:
+        with open_log(self._folder / files.EVENTS) as log:
+            for line in log.lines_from(self._events_read):
+                self._hear(json.loads(line))
+                self._events_read += len(line)
+
+    def _hear(self, event: Event) -> None:
+        kind = event["event"]
+        if kind == "straggler":
+            self._stragglers[event["node"]] = describe(event) or ""
+        elif kind in ("kept_pace", "lost"):
+            self._stragglers.pop(event["node"], None)
+        elif kind == "listening":
+            self._stragglers.clear()
+        if kind in ("resting", "listening", "joined", "rejoined"):
+            self._is_resting = kind == "resting"

@@ -1,0 +1,155 @@
+"""Shows a site its own estimate: in a file that is replaced, or as a line for each round.
+
+A round that a sensor has reported may still be cancelled, and only the next tick tells. That can be
+a whole period away, so a round is shown after a moment in any case, and taken back if need be.
+"""
+
+import json
+import math
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
+from dremnet.node.protocol.codec import WIRE_FLOAT
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.history import Snapshot
+from dremnet.node.rounds.site import Site
+
+STANDARD_OUTPUT = "-"
+_LOOK_SECONDS = 0.05
+_UNSETTLED_SECONDS = 0.25
+
+
+class _Result(NamedTuple):
+    round: int
+    estimate: bytes
+    time: float
+
+
+def parameter_names(settings: Settings) -> list[str]:
+    source = settings.source
+    if source["kind"] != "files":
+        return [f"theta_{index + 1}" for index in range(settings.dimension)]
+    columns = [f"column {c}" if str(c).isdecimal() else c for c in source["regressors"]]
+    return ["intercept", *columns] if source["intercept"] else columns
+
+
+class EstimateFile:
+    """A thread does the writing, so that a slow disk or reader holds up no round."""
+
+    def __init__(self, target: str, warn: Callable[[str], None]) -> None:
+        self._path = None if target == STANDARD_OUTPUT else _writable(target)
+        self._warn, self._has_failed = warn, False
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._names: list[str] = []
+        self._snapshots: Sequence[Snapshot] = ()
+        self._doubtful_seconds = 0.0
+        self._due: list[_Result] = []
+        self._unsettled: list[_Result] = []  # reported, and not yet due
+        self._last: _Result | None = None  # that became due
+        self._settled: _Result | None = None  # the last that is known to be on record
+        self._writer = threading.Thread(target=self._keep_writing, daemon=True)
+        self._writer.start()
+
+    def begin(self, site: Site, deadline: float) -> Callable[[bool], None]:
+        """At each joining. Returns what to call after each report, and with True after a tick."""
+        self._names, self._snapshots = parameter_names(site.settings), site.history.snapshots
+        self._doubtful_seconds = 2 * deadline
+        self._note(self._snapshots, True)
+        return partial(self._note, self._snapshots)
+
+    def finish(self, last_round: int) -> None:
+        if recorded := [each for each in self._snapshots if each.round <= last_round]:
+            self._note(recorded, True)
+
+    def _note(self, snapshots: Sequence[Snapshot], is_settled: bool) -> None:
+        now, newest = time.time(), snapshots[-1]
+        with self._lock:
+            last, result = self._last, _Result(newest.round, newest.estimate, now)
+            if last and newest.round > last.round:
+                new = takewhile(lambda each: each.round > last.round, reversed(snapshots))
+                self._unsettled = [_Result(each.round, each.estimate, now) for each in new][::-1]
+            else:
+                self._unsettled = [] if last and last[:2] == result[:2] else [result]
+            if is_settled:
+                self._settled = result
+                self._release()
+
+    def close(self) -> None:
+        """A round that may yet be cancelled is taken back."""
+        with self._lock:
+            last, settled = self._last, self._settled
+            if last and settled and last.round > settled.round:
+                self._due += [settled] if time.time() - last.time < self._doubtful_seconds else []
+            self._unsettled = []
+        self._closing.set()
+        self._writer.join()
+
+    def _release(self) -> None:
+        if self._unsettled:
+            self._due += self._unsettled
+            self._last, self._unsettled = self._unsettled[-1], []
+
+    def _keep_writing(self) -> None:
+        unwritten: list[_Result] = []
+        is_last = False
+        while not is_last:
+            is_last = self._closing.wait(_LOOK_SECONDS)
+            with self._lock:
+                if (
+                    self._unsettled
+                    and abs(time.time() - self._unsettled[0].time) > _UNSETTLED_SECONDS
+                ):
+                    self._release()
+                due, self._due = self._due or unwritten, []
+            if not self._path:
+                sys.stdout.write("".join(self._line(result) for result in due if result.round))
+            elif due:
+                unwritten = [] if self._replace(self._path, due[-1]) else due[-1:]
+
+    def _replace(self, path: Path, result: _Result) -> bool:
+        try:
+            with replacing(path, durable=True) as file:
+                file.write(self._line(result).encode())
+        except OSError as error:
+            if not self._has_failed:
+                self._warn(f"Cannot write {path}: {error.strerror}. It is tried again.")
+            self._has_failed = True
+        else:
+            self._has_failed = False
+        return not self._has_failed
+
+    def _line(self, result: _Result) -> str:
+        values = np.frombuffer(result.estimate, WIRE_FLOAT).tolist()
+        content = {
+            "round": result.round,
+            "time": round(result.time, 3),
+            "names": self._names,
+            "estimate": [value if math.isfinite(value) else None for value in values],
+        }
+        return json.dumps(content) + "\n"
+
+
+def _writable(target: str) -> Path:
+    path = Path(target)
+    if path.exists() and not path.is_file():
+        raise InputError(
+            f"--estimate-file {target} is not a plain file. Pass - for a line in each round."
+        )
+    path = path.resolve()  # a link stays one
+    trial = path.with_name(f".{path.name}.part")
+    try:
+        trial.touch()
+        trial.unlink()
+    except OSError as error:
+        raise InputError(f"--estimate-file {target}: {error.strerror}.") from None
+    return path
