@@ -3,18 +3,28 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
+from dremnet.coordinator.record.accuracy import CURVES, errors_of_one_trial, run_curves, truth_of
+from dremnet.coordinator.record.band import HEAVY_TAILS
+from dremnet.coordinator.record.bound import bound_name, cramer_rao
+from dremnet.coordinator.record.divergence import divergence_text
 from dremnet.coordinator.record.estimates import read_errors, read_estimates
 from dremnet.coordinator.record.events import Event
 from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.record.spread import quartiles, read_column_block
 from dremnet.coordinator.scenario import Scenario
+from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 from dremnet.workflows.fitting import Fit, read_fit
+
+
+def _nothing() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +42,8 @@ class Run:
     v2: Floats = field(repr=False)  # disagreement; v1 + v2 = mse
     events: list[Event] = field(repr=False)
     folder: Path | None
+    mse_by_sensor: Floats = field(repr=False, default_factory=_nothing)  # [round, sensor]
+    trial_mse: Floats = field(repr=False, default_factory=_nothing)  # [trial], in the last round
 
     @property
     def final(self) -> Floats:
@@ -42,6 +54,25 @@ class Run:
     def status(self) -> str:
         """completed, interrupted, failed, or unfinished if there is no summary."""
         return self.summary.get("status", "unfinished")
+
+    @property
+    def diverged(self) -> int | None:
+        """The round in which the estimates ran away, if they did."""
+        return self.summary.get("diverged")
+
+    @property
+    def mse_quartiles(self) -> Floats:
+        """The lower quartile, the median and the upper quartile of `trial_mse`."""
+        return quartiles(self.trial_mse)
+
+    @property
+    def mse_median(self) -> float:
+        return float(self.mse_quartiles[1])
+
+    @cached_property
+    def truth(self) -> Floats:
+        """θ as [round, d]; of a walk, the mean over trials. NaN without a truth."""
+        return truth_of(self.scenario, self.rounds, self.summary.get("trials", 1))
 
     @cached_property
     def cramer_rao(self) -> Floats:
@@ -55,9 +86,43 @@ class Run:
             raise InputError("Only a completed run of real processes on data files has a fit.")
         return read_fit(self.scenario, self.summary, self.folder)
 
+    def to_pandas(self, by_sensor: bool = False) -> Any:
+        """The error curves by round, or each sensor's estimates and MSE by round and sensor."""
+        if not by_sensor:
+            curves = {name: getattr(self, name) for name in (*CURVES, "cramer_rao")}
+            return data_frame({"round": self.rounds, **curves}, "round")
+        ids, names = self.scenario.ids, self.scenario.parameter_names
+        index = {"round": self.rounds.repeat(len(ids)), "sensor": np.tile(ids, len(self.rounds))}
+        values = {**index, "mse": self.mse_by_sensor.ravel()}
+        for name, column in zip(names, self.estimates.reshape(-1, len(names)).T, strict=True):
+            values[f"{name} (estimate)" if name in values else name] = column
+        return data_frame(values, list(index))
+
+    def _repr_html_(self) -> str:
+        scenario, notes = self.scenario, []
+        columns: dict[str, Any] = {"sensor": scenario.ids}
+        for name, column in zip(scenario.parameter_names, self.final.T, strict=True):
+            columns[f"{name} (estimate)" if name in ("sensor", "error") else name] = column
+        if self.diverged:
+            notes.append(divergence_text(self.diverged))
+        if scenario.theta:
+            columns["error"] = np.sqrt(self.mse_by_sensor[-1])
+            notes.append(f"MSE {self.mse[-1]:.3g}.")
+            if len(self.trial_mse) > 1:
+                low, high, trials = self.mse_low[-1], self.mse_high[-1], len(self.trial_mse)
+                notes[-1] += f" 95% band {low:.3g} to {high:.3g}, from {trials:,} trials."
+            if bound := self.summary.get("cramer_rao"):
+                notes[-1] += f" {bound_name(scenario)} {bound:.3g}."
+        notes += [HEAVY_TAILS] * self.summary.get("heavy_tails", False)
+        title = f"{scenario.name}: {self._ending()}, {self.rounds[-1]:,} rounds"
+        return html_table(title, columns, [*notes, *self.summary.get("caveats", ())])
+
+    def _ending(self) -> str:
+        return f"diverged in round {self.diverged}" if self.diverged else self.status
+
     def __repr__(self) -> str:
         return (
-            f"<Run {self.scenario.name!r}: {self.status}, {self.scenario.sensors} sensors, "
+            f"<Run {self.scenario.name!r}: {self._ending()}, {self.scenario.sensors} sensors, "
             f"{self.rounds[-1]} rounds, mse {self.mse[-1]:.3g}>"
         )
 
@@ -74,6 +139,22 @@ def load_run(folder: str | Path) -> Run:
         table = np.concatenate([np.empty((0, 1 + len(CURVES))), *read_errors(folder)])
         curves = dict(zip(CURVES, table[: len(rounds), 1:].T, strict=True))
     else:
-        curves = error_curves(estimates, scenario.theta)
+        curves = run_curves(scenario, rounds, estimates)
     events = [event for event, _ in files.read_objects(folder / files.EVENTS)]
-    return Run(scenario, summary or {}, rounds, estimates, **curves, events=events, folder=folder)
+    if (trials := (summary or {}).get("trials", 1)) > 1:
+        by_sensor = read_column_block(folder / files.SENSOR_MSE, len(rounds), scenario.sensors)
+        trial_mse = read_column_block(folder / files.TRIAL_MSE, trials, 1)[:, 0]
+    else:
+        by_sensor = errors_of_one_trial(scenario, rounds, estimates).by_sensor
+        trial_mse = curves["mse"][-1:]
+    return Run(
+        scenario,
+        summary or {},
+        rounds,
+        estimates,
+        **curves,
+        events=events,
+        folder=folder,
+        mse_by_sensor=by_sensor,
+        trial_mse=trial_mse,
+    )

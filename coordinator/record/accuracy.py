@@ -1,76 +1,87 @@
-"""How good estimates are, and how good they could be."""
+"""How far estimates are from the truth of their round."""
 
-from collections.abc import Iterator
-from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.record.band import band
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic, Synthetic
-from dremnet.node.common.arrays import Floats, Ints, per_sensor, triangular_factor
-from dremnet.node.estimators.drem.mixing import ROUNDING
+from dremnet.coordinator.scenario.source import Files
+from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
 from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import make_source
+from dremnet.node.sources.drift import Truth
 
 CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
-_Z_95 = 1.959963984540054
-_BLOCK_FLOATS = 1 << 16
+_TRIALS_AT_ONCE = 256
 
 
-def error_curves(estimates: Floats, theta: list[float] | None) -> dict[str, Floats]:
-    """Each of CURVES for the `estimates` [round, sensor, d] of one trial. NaN without a truth."""
-    return mean_curves(error_terms(estimates.swapaxes(0, 1), theta), trials=1)
+class SquaredErrors(NamedTuple):
+    """The paper's V1 (error of the network mean) and V2 (disagreement) are each divided by n."""
+
+    v1: Floats  # [round, trial]
+    v2: Floats
+    by_sensor: Floats  # [round, sensor], summed over the trials
+
+
+def truth_of(scenario: Scenario, rounds: Ints, trials: int = 1) -> Floats:
+    """θ in each of `rounds` as [round, d]; of a walk, the mean over trials. NaN without a truth."""
+    total = np.zeros((len(rounds), scenario.dimension))
+    if not scenario.drift:
+        return total + (scenario.theta or np.nan)
+    settings = scenario.setup().settings
+    trials = trials if isinstance(scenario.drift, Walk) else 1
+    for first in range(0, trials, _TRIALS_AT_ONCE):
+        some = np.arange(first, min(first + _TRIALS_AT_ONCE, trials))
+        total += Truth(settings, some).at(rounds).sum(axis=1)
+    return total / trials
 
 
 @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
-def error_terms(estimates: Floats, theta: list[float] | None) -> Floats:
-    """What is summed over trials, as [3, ...] for `estimates` [sensor, ..., d].
+def squared_errors(estimates: Floats, truth: Floats, sound: Mask) -> SquaredErrors:
+    """For `estimates` [round, d, sensor, trial] and `truth` [round, d, trial], which broadcasts.
 
-    They are the paper's V1 (error of the network mean) and V2 (disagreement), each divided by n,
-    and the square of their sum, which is the MSE.
+    V1 and V2 cover the `sound` sensors.
     """
-    if not theta:
-        return np.full((3, *estimates.shape[1:-1]), np.nan)
-    mean = estimates.mean(axis=0)
-    ones = np.ones(estimates.shape[-1])  # a product sums a short last axis far sooner than `sum`
-    v1, v2 = np.square(mean - theta) @ ones, np.square(estimates - mean).mean(axis=0) @ ones
-    return np.array([v1, v2, np.square(v1 + v2)])
+    errors = estimates - truth[:, :, None]
+    by_sensor = np.einsum("kdst,kdst->ks", errors, errors)
+    counted = estimates if sound.all() else estimates[:, :, sound]
+    mean = counted.mean(axis=2)
+    gaps = np.subtract(counted, mean[:, :, None], out=errors[:, :, : counted.shape[2]])
+    v1 = np.square(mean - truth).sum(axis=1)
+    v2 = np.einsum("kdst,kdst->kt", gaps, gaps) / counted.shape[2]
+    return SquaredErrors(v1, np.where(np.isnan(v1), np.nan, v2), by_sensor)
+
+
+def errors_of_one_trial(scenario: Scenario, rounds: Ints, estimates: Floats) -> SquaredErrors:
+    """For `estimates` [round, sensor, d]. NaN without a truth."""
+    truth = truth_of(scenario, rounds)[..., None]
+    return squared_errors(estimates.swapaxes(1, 2)[..., None], truth, scenario.sound)
+
+
+def run_curves(scenario: Scenario, rounds: Ints, estimates: Floats) -> dict[str, Floats]:
+    """Each of CURVES for the `estimates` [round, sensor, d] of one trial."""
+    return mean_curves(error_sums(errors_of_one_trial(scenario, rounds, estimates)).T, trials=1)
+
+
+@np.errstate(all="ignore")
+def error_sums(errors: SquaredErrors) -> Floats:
+    """V1, V2 and the square of the MSE, summed over trials, as [round, 3]."""
+    v1, v2, _ = errors
+    return np.stack([v1, v2, np.square(v1 + v2)], axis=1).sum(axis=2)
 
 
 @np.errstate(all="ignore")
 def mean_curves(sums: Floats, trials: int) -> dict[str, Floats]:
-    """The MSE with its 95% confidence band and its two parts, from the sums of `error_terms`."""
+    """The MSE with its 95% confidence band and its two parts, from `error_sums` as [3, round]."""
     v1, v2, square = sums / trials
-    mse = v1 + v2
-    margin = np.zeros_like(mse)
-    if trials > 1:
-        margin = _Z_95 * np.sqrt(np.maximum(square - mse**2, 0) / (trials - 1))
-    low, high = np.maximum(mse - margin, 0), mse + margin
+    low, high = band(mse := v1 + v2, square, trials)
     return {"mse": mse, "mse_low": low, "mse_high": high, "v1": v1, "v2": v2}
 
 
-def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
-    """The trace of the inverse of Σ φφ'/R over all sensors' measurements up to each round.
-
-    `rounds` ascend. NaN where there is no bound: for real data, noisy regressors or feedback,
-    a sensor without noise, or regressors that do not yet have full rank.
-    """
-    source, unknown = scenario.source, np.full(len(rounds), np.nan)
-    if not isinstance(source, Synthetic) or isinstance(source, Arx):
-        return unknown
-    if np.any(source.regressor_noise_variance) or not np.all(source.noise_variance):
-        return unknown
-    precision = np.broadcast_to(1 / per_sensor(source.noise_variance), (scenario.sensors, 1))
-    if isinstance(source, Gaussian):
-        return scenario.dimension / ((rounds + 1) * source.scale**2 * precision.sum())
-    if isinstance(source, Periodic):
-        information = _periodic_information(source, precision, rounds)
-    else:
-        information = _measured_information(scenario, precision, rounds)
-    return np.concatenate([_trace_of_inverse(*some) for some in information])
-
-
+@np.errstate(all="ignore")
 def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
     """The RMSE of each of `estimates` [sensor, d] on all sensors' rows. NaN without data files."""
     source = scenario.source
@@ -87,44 +98,3 @@ def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
         count, first = count + int(present.sum()), first + step
     residuals = estimates @ factor[:, :-1].T - factor[:, -1]
     return np.hypot.reduce(residuals, axis=1) / np.sqrt(count or np.nan)
-
-
-def _periodic_information(
-    source: Periodic, precision: Floats, rounds: Ints
-) -> Iterator[tuple[Floats, Ints]]:
-    """Whole cycles and the start of one more, so a late round costs no more than an early one."""
-    by_length: dict[int, list[Floats]] = {}
-    for cycle, scale in zip(source.regressors, np.sqrt(precision), strict=True):
-        by_length.setdefault(len(cycle), []).append(scale * cycle)
-    phis = [np.stack(cycles, axis=1) for cycles in by_length.values()]
-    sums = [np.cumsum(phi.swapaxes(1, 2) @ phi, axis=0) for phi in phis]
-    step = max(1, _BLOCK_FLOATS // sums[0][0].size)
-    for first in range(0, len(rounds), step):
-        k = rounds[first : first + step]
-        parts = (
-            (k // len(up_to))[:, None, None] * up_to[-1] + up_to[k % len(up_to)] for up_to in sums
-        )
-        yield reduce(np.add, parts), k
-
-
-def _measured_information(
-    scenario: Scenario, precision: Floats, rounds: Ints
-) -> Iterator[tuple[Floats, Ints]]:
-    setup, d = scenario.setup(), scenario.dimension
-    measuring, step, total = make_source(setup), block_rounds(setup), np.zeros((d, d))
-    for first in range(0, rounds[-1] + 1, step):
-        phi = measuring.measure(range(first, first + step)).phi[:, :, 0] * np.sqrt(precision)
-        information = total + np.cumsum(phi.swapaxes(1, 2) @ phi, axis=0)
-        total = information[-1]
-        wanted = rounds[slice(*np.searchsorted(rounds, [first, first + step]))]
-        if wanted.size:
-            yield information[wanted - first], wanted
-
-
-def _trace_of_inverse(information: Floats, rounds: Ints) -> Floats:
-    scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
-    scale = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(information / scale[:, :, None] / scale[:, None, :])
-    regular = values[:, :1] > ROUNDING * (information.shape[-1] + rounds[:, None])
-    values = np.where(regular, values, np.nan)
-    return ((vectors / scale[:, :, None]) ** 2 / values[:, None, :]).sum(axis=(1, 2))

@@ -57,8 +57,11 @@ def parse_round(lines: list[bytes], scenario: Scenario) -> Floats | None:
 
 def read_errors(folder: Path) -> Iterator[Floats]:
     """A simulation's errors.csv, some rows at a time. Its columns are the round and CURVES."""
-    path = folder / files.ERRORS
-    for numbers, rows in _read_rows(path, 1 + len(CURVES)):
+    return read_table(folder / files.ERRORS, 1 + len(CURVES))
+
+
+def read_table(path: Path, columns: int) -> Iterator[Floats]:
+    for numbers, rows in _read_rows(path, columns):
         if (faults := numbers[np.isnan(rows[:, 0])]).size:
             raise InputError(f"{path}, line {faults[0]}: the line is damaged.")
         if len(rows):

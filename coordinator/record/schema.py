@@ -48,6 +48,12 @@ class FeedReset(TypedDict):
     rows: int | None  # that it had read, if that is known
 
 
+class Quartiles(TypedDict):
+    lower: float
+    median: float
+    upper: float
+
+
 class Summary(TypedDict, total=False):
     """summary.json. Keys that do not apply to a run are left out."""
 
@@ -55,11 +61,17 @@ class Summary(TypedDict, total=False):
     name: str
     status: Status
     rounds: int
+    diverged: int
     mse: float | None
+    mse_low: float | None
+    mse_high: float | None
+    mse_quartiles: Quartiles
+    heavy_tails: bool
     v1: float | None
     v2: float | None
     cramer_rao: float | None
     floats_per_message: int
+    bytes_per_message: int
     rounds_per_second: float
     trials: int
     reason: str
@@ -68,4 +80,6 @@ class Summary(TypedDict, total=False):
     outages: list[Outage]
     feed_resets: list[FeedReset]
     caveats: list[str]
+    theta: list[float]
+    errors: dict[str, float | None]
     estimates: dict[str, list[float]]

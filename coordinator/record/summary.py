@@ -2,18 +2,34 @@
 
 import json
 import math
-from typing import Any
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.record.accuracy import cramer_rao, error_curves
+from dremnet.coordinator.record.accuracy import errors_of_one_trial, run_curves, truth_of
+from dremnet.coordinator.record.bound import cramer_rao
 from dremnet.coordinator.record.caveats import row_caveats
+from dremnet.coordinator.record.divergence import diverged_in, overflow_round, sizes
+from dremnet.coordinator.record.estimates import read_estimates
 from dremnet.coordinator.record.folder import FORMAT
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
+
+
+class Errors(NamedTuple):
+    """A simulation's, as its mean estimates do not tell them."""
+
+    rounds: Ints
+    curves: dict[str, Floats]
+    by_sensor: Floats  # each one's MSE in the last round
+    sizes: Floats  # by round: see `divergence.sizes`
 
 
 def summarise(
@@ -21,29 +37,59 @@ def summarise(
     status: Status,
     ledger: Ledger,
     estimates: Floats,
-    curves: dict[str, Floats] | None = None,
+    errors: Errors | None = None,
     more: Summary | None = None,
+    folder: Path | None = None,
 ) -> Summary:
-    """`curves` are for a simulation, whose mean estimates do not tell its errors."""
-    curves = curves or error_curves(estimates[None], scenario.theta)
-    with np.errstate(all="ignore"):
-        bound = cramer_rao(scenario, np.array([ledger.round]))
+    """Without `errors`, the record in `folder` tells when a run diverged."""
+    more, last = more or Summary(), np.array([ledger.round])
+    known = errors or Errors(
+        last,
+        run_curves(scenario, last, estimates[None]),
+        errors_of_one_trial(scenario, last, estimates[None]).by_sensor[0],
+        sizes(scenario, last, estimates[None]),
+    )
+
+    def history() -> Iterable[tuple[Ints, Floats]]:
+        if errors or not folder:
+            return [(known.rounds, known.sizes)]
+        return ((k, sizes(scenario, k, some)) for k, some in read_estimates(folder, scenario))
+
+    curves, (floats, payload) = known.curves, _message_size(scenario)
+    diverged, bound = overflow_round(more.get("reason", "")), np.full(1, np.nan)
+    with (
+        suppress(InputError),
+        wrap_errors("The source"),
+    ):  # a run stands even if it cannot be judged
+        bound = cramer_rao(scenario, last)
+        diverged = diverged or diverged_in(
+            scenario, ledger.round, float(known.sizes[-1]), estimates, history
+        )
     summary: Summary = {
         "format": FORMAT,
         "name": scenario.name,
         "status": status,
         "rounds": ledger.round,
-        "mse": _last(curves["mse"]),
-        "v1": _last(curves["v1"]),
-        "v2": _last(curves["v2"]),
-        "cramer_rao": _last(bound),
-        "floats_per_message": _floats_per_message(scenario),
+        **(Summary(diverged=diverged) if diverged else Summary()),
+        "mse": _finite(curves["mse"][-1]),
+        "v1": _finite(curves["v1"][-1]),
+        "v2": _finite(curves["v2"][-1]),
+        "cramer_rao": _finite(bound[-1]),
+        "floats_per_message": floats,
+        "bytes_per_message": payload,
         "rounds_per_second": ledger.round / ledger.seconds if ledger.seconds else 0.0,
-        **(more or Summary()),
+        **more,
         "messages": ledger.messages(),
         "outages": ledger.outages,
         "estimates": {str(sensor): row for sensor, row in enumerate(estimates.tolist(), 1)},
     }
+    if scenario.theta:
+        rms = np.sqrt(known.by_sensor).tolist()
+        summary["errors"] = {str(sensor): _finite(error) for sensor, error in enumerate(rms, 1)}
+        summary["theta"] = truth_of(scenario, last, more.get("trials", 1))[0].tolist()
+        if more.get("trials", 1) > 1:
+            summary["mse_low"] = _finite(curves["mse_low"][-1])
+            summary["mse_high"] = _finite(curves["mse_high"][-1])
     if ledger.feed_resets:
         summary["feed_resets"] = ledger.feed_resets
     if scenario.source.kind == "files" and status == "completed":
@@ -65,12 +111,14 @@ def summary_json(summary: Summary) -> str:
     return "{\n" + ",\n".join(f'  "{k}": {block(v)}' for k, v in summary.items()) + "\n}\n"
 
 
-def _floats_per_message(scenario: Scenario) -> int:
+def _message_size(scenario: Scenario) -> tuple[int, int]:
+    """In floats, and in bytes of payload."""
     try:
-        return scenario.round_step().layout.floats
+        step = scenario.round_step()
     except InputError:  # a faulty plug-in is why the run failed, and that is on record
-        return 0
+        return 0, 0
+    return step.layout.floats, step.payload_bytes
 
 
-def _last(curve: Floats) -> float | None:
-    return float(curve[-1]) if math.isfinite(curve[-1]) else None
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

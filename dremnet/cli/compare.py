@@ -7,6 +7,7 @@ from click.core import ParameterSource
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_folder, show_table
 from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.coordinator.record.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError, RunError
@@ -74,28 +75,31 @@ def show_comparison(comparison: Comparison) -> None:
     columns = {
         "MSE": [_number(row["mse"]) for row in rows],
         "95% band": [_band(row, comparison.trials) for row in rows],
+        "median": [_number(row["mse_median"]) * (comparison.trials > 1) for row in rows],
         "V1": [_number(row["v1"]) for row in rows],
         "V2": [_number(row["v2"]) for row in rows],
         "× bound": [_number(row["ratio"]) for row in rows],
         "worst RMSE": [_number(row["worst_rmse"], 6) for row in rows],
         "floats sent": [f"{row['floats_sent']:,}" for row in rows],
+        "bytes sent": [f"{row['bytes_sent']:,}" for row in rows],
     }
     shown = {heading: cells for heading, cells in columns.items() if any(cells)}
     if rows:
         table = new_table("", *shown)
         for row, *cells in zip(rows, *shown.values(), strict=True):
-            table.add_row(printable(row["label"]), *cells)
+            table.add_row(printable(row["label"]) + " (diverged)" * bool(row["diverged"]), *cells)
         show_table(table)
         rounds = {row["rounds"] for row in rows}
         when = f"round {rounds.pop():,}" if len(rounds) == 1 else "the last round"
         say(f"At {when}, over {comparison.trials:,} trial{'s' * (comparison.trials > 1)}.")
     if "MSE" in shown:
-        bound = " The bound is Cramér and Rao's." * ("× bound" in shown)
+        names = {bound_name(run.scenario): None for run in comparison.runs.values()}
+        bound = f" The bound is the {' or the '.join(names)}." * ("× bound" in shown)
         say(f"MSE = V1 (network mean) + V2 (disagreement).{bound}")
     if "worst RMSE" in shown:
         say("Worst RMSE is the largest error of a sensor's estimate in predicting all the data.")
-    for label, reason in comparison.failures.items():
-        say(f"{label}: {reason}", "yellow")
+    for warning in comparison.warnings():
+        say(warning, "yellow")
 
 
 def _number(value: float | None, digits: int = 3) -> str:
@@ -105,4 +109,4 @@ def _number(value: float | None, digits: int = 3) -> str:
 def _band(row: dict[str, Any], trials: int) -> str:
     if trials == 1 or None in (row["mse_low"], row["mse_high"]):
         return ""
-    return f"± {row['mse_high'] - row['mse']:.2g}"
+    return f"{row['mse_low']:.2g} to {row['mse_high']:.2g}"

@@ -12,7 +12,10 @@ from rich.table import Table
 
 from dremnet.cli.terminal import console, say, warn
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.record.observer import list_some
+from dremnet.coordinator.record.band import HEAVY_TAILS
+from dremnet.coordinator.record.bound import bound_name
+from dremnet.coordinator.record.divergence import divergence_text
+from dremnet.coordinator.record.observer import list_some, name_sensors
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
@@ -42,18 +45,16 @@ def show_table(table: Table) -> None:
 def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     estimates = np.array(list(summary["estimates"].values()))
     trials = summary.get("trials", 1)
-    show_table(_estimates_table(scenario, estimates))
+    show_table(_estimates_table(scenario, summary, estimates))
     if trials > 1:
-        say(f"These are the means of {trials:,} trials.")
-    if summary["mse"] is None:
+        rms = ", and each error is their RMS" * bool(scenario.theta)
+        say(f"These are the means of {trials:,} trials{rms}.")
+    if diverged := summary.get("diverged"):
+        say(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.", "bold red")
+    if summary["mse"] is not None:
+        _show_mse(scenario, summary)
+    elif not diverged:
         say(f"The sensors agree to {disagreement(estimates):.2g} of each parameter's size.")
-    else:
-        bound = summary["cramer_rao"]
-        say(
-            f"MSE {summary['mse']:.3g} = {summary['v1']:.3g} (network mean) + "
-            f"{summary['v2']:.3g} (disagreement)."
-            + (f" Cramér-Rao bound {bound:.3g}." if bound else "")
-        )
     counts = ", ".join(
         f"{count:,} {name}"
         for name, count in summary["messages"].items()
@@ -73,6 +74,25 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     for caveat in unsaid:
         warn(caveat)
     show_folder(folder)
+
+
+def _show_mse(scenario: Scenario, summary: Summary) -> None:
+    bound = summary["cramer_rao"]
+    say(
+        f"MSE {summary['mse']:.3g} = {summary['v1']:.3g} (network mean) + "
+        f"{summary['v2']:.3g} (disagreement)."
+        + (f" {bound_name(scenario)} {bound:.3g}." if bound else "")
+    )
+    if not scenario.sound.all():
+        say(f"The MSE leaves out the faulty {name_sensors(scenario.faulty_sensors)}.")
+    if (spread := summary.get("mse_quartiles")) and "diverged" not in summary:
+        say(
+            f"95% band {summary['mse_low']:.3g} to {summary['mse_high']:.3g}. The median trial has "
+            f"{spread['median']:.3g}, and the middle half {spread['lower']:.3g} to "
+            f"{spread['upper']:.3g}."
+        )
+        if summary["heavy_tails"]:
+            say(HEAVY_TAILS, "yellow")
 
 
 def show_fit(fit: Fit) -> None:
@@ -109,7 +129,7 @@ def _outage(outage: Outage) -> str:
     return f"{what} in rounds {outage['first_round']}-{outage['last_round']}"
 
 
-def _estimates_table(scenario: Scenario, estimates: Floats) -> Table:
+def _estimates_table(scenario: Scenario, summary: Summary, estimates: Floats) -> Table:
     def cells(values: Any) -> list[str]:
         return [f"{value:.6g}" for value in values[:_MOST_PARAMETERS]] + more
 
@@ -121,9 +141,11 @@ def _estimates_table(scenario: Scenario, estimates: Floats) -> Table:
         if index is None:
             table.add_row("…")
             continue
-        theta = scenario.theta
-        error = [f"{np.linalg.norm(estimates[index] - theta):.3g}"] if theta else []
-        table.add_row(str(index + 1), *cells(estimates[index]), *error)
+        row = cells(estimates[index])
+        if scenario.theta:
+            error = summary["errors"][str(index + 1)]
+            row.append("overflow" if error is None else f"{error:.3g}")
+        table.add_row(str(index + 1), *row)
     if scenario.theta:
-        table.add_row("truth", *cells(scenario.theta), style="bold")
+        table.add_row("truth", *cells(summary["theta"]), style="bold")
     return table

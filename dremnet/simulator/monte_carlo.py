@@ -10,7 +10,8 @@ from itertools import islice
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.simulator.batch import Totals, run_batch, run_batch_elsewhere
+from dremnet.simulator.batch import run_batch, run_batch_elsewhere
+from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
 from dremnet.workflows.plugins import plugin_files
 

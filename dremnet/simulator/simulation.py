@@ -10,17 +10,19 @@ import numpy as np
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.accuracy import CURVES
+from dremnet.coordinator.record.divergence import sizes
 from dremnet.coordinator.record.events import Details, Event
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, prepare_folder
 from dremnet.coordinator.record.schema import Status, Summary
-from dremnet.coordinator.record.summary import summarise
+from dremnet.coordinator.record.spread import describe_trials, spread_files, table_csv
+from dremnet.coordinator.record.summary import Errors, summarise
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError
 from dremnet.results import Run
-from dremnet.simulator.batch import Totals
 from dremnet.simulator.monte_carlo import monte_carlo
+from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
 from dremnet.workflows.running import require_readable_data
 
@@ -72,13 +74,25 @@ def _simulate(
     totals = monte_carlo(scenario, trials, workers, observer, stop)
     totals.ledger.seconds = time.perf_counter() - began
     status: Status = "interrupted" if stop.is_set() else "completed"
-    means, curves = totals.estimates, totals.curves()
+    means, curves, by_sensor = totals.estimates, totals.curves(), totals.sensor_errors
     means /= totals.trials
-    more = Summary(trials=totals.trials)
-    summary = summarise(scenario, status, totals.ledger, means[-1], curves, more)
-    folder = recorder.folder if recorder else None
-    events = _crash_events(totals.ledger)
-    run = Run(scenario, summary, totals.rounds, means, **curves, events=events, folder=folder)
+    by_sensor /= totals.trials
+    trial_mse = np.array(totals.trial_mse)
+    more = Summary(trials=totals.trials) | describe_trials(trial_mse)
+    size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
+    errors = Errors(totals.rounds, curves, by_sensor[-1], size)
+    summary = summarise(scenario, status, totals.ledger, means[-1], errors, more)
+    run = Run(
+        scenario,
+        summary,
+        totals.rounds,
+        means,
+        **curves,
+        events=_crash_events(totals.ledger),
+        folder=recorder.folder if recorder else None,
+        mse_by_sensor=by_sensor,
+        trial_mse=trial_mse,
+    )
     if recorder:
         _record(recorder, run, totals)
     return run, summary
@@ -109,6 +123,8 @@ def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
             details["reason"] = event["reason"]
         recorder.event(event["event"], event["round"], **details)
     if run.scenario.theta:
-        columns = np.column_stack([getattr(run, name) for name in CURVES]).tolist()
-        rows = [",".join(map(repr, [k, *row])) for k, row in zip(by_round, columns, strict=True)]
-        recorder.write(files.ERRORS, "\n".join([",".join(["round", *CURVES]), *rows, ""]))
+        curves = {name: getattr(run, name) for name in CURVES}
+        recorder.write(files.ERRORS, table_csv("round", run.rounds, curves))
+        if totals.trials > 1:
+            for name, text in spread_files(run.rounds, run.mse_by_sensor, run.trial_mse).items():
+                recorder.write(name, text)

@@ -16,8 +16,11 @@ import numpy as np
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.accuracy import CURVES, prediction_errors
+from dremnet.coordinator.record.band import HEAVY_TAILS
+from dremnet.coordinator.record.divergence import divergence_text
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
+from dremnet.frames import data_frame, html_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.sources.files import require_rereadable
@@ -31,6 +34,7 @@ from dremnet.workflows.variants import Variant
 FORMAT = 1
 INDEX = "comparison.json"
 CURVES_FILE = "comparison.csv"
+_SHOWN = ("label", "mse", "mse_low", "mse_high", "mse_median", "ratio", "worst_rmse", "bytes_sent")
 _RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
 
 
@@ -44,6 +48,28 @@ class Comparison:
     failures: dict[str, str] = field(default_factory=dict)  # label → why it has no run
     table: list[dict[str, Any]] = field(default_factory=list, repr=False)  # each run's last round
     folder: Path | None = None
+
+    def to_pandas(self) -> Any:
+        """`table`, by label."""
+        return data_frame(self._columns(*(self.table[0] if self.table else ["label"])), "label")
+
+    def _repr_html_(self) -> str:
+        columns = self._columns(*_SHOWN)
+        shown = {key: cells for key, cells in columns.items() if any(c is not None for c in cells)}
+        return html_table(f"{self.name}: {self.trials:,} trials", shown, self.warnings())
+
+    def warnings(self) -> list[str]:
+        """A sentence for each variant whose numbers are missing, or are not to be trusted."""
+        found = []
+        for row in self.table:
+            if row.get("diverged"):
+                found.append(f"{row['label']}: {divergence_text(row['diverged'])}")
+            elif row.get("heavy_tails"):
+                found.append(f"{row['label']}: {HEAVY_TAILS}")
+        return found + [f"{label}: {reason}" for label, reason in self.failures.items()]
+
+    def _columns(self, *keys: str) -> dict[str, list[Any]]:
+        return {key: [row.get(key) for row in self.table] for key in keys}
 
 
 def compare_variants(
@@ -129,7 +155,7 @@ def _last_round(label: str, run: Run) -> dict[str, Any]:
     summary = run.summary
     figures = {name: float(getattr(run, name)[-1]) for name in CURVES}
     bound = summary["cramer_rao"] or math.nan
-    figures |= {"cramer_rao": bound, "ratio": figures["mse"] / bound}
+    figures |= {"mse_median": run.mse_median, "cramer_rao": bound, "ratio": figures["mse"] / bound}
     figures["worst_rmse"] = float(prediction_errors(run.scenario, run.final).max())
     return {
         "label": label,
@@ -137,6 +163,10 @@ def _last_round(label: str, run: Run) -> dict[str, Any]:
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
         "floats_per_message": summary["floats_per_message"],
         "floats_sent": summary["floats_per_message"] * summary["messages"]["sent"],
+        "bytes_per_message": summary["bytes_per_message"],
+        "bytes_sent": summary["bytes_per_message"] * summary["messages"]["sent"],
+        "diverged": run.diverged,
+        "heavy_tails": summary.get("heavy_tails", False),
     }
 
 
@@ -159,7 +189,9 @@ def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) 
     rows = []
     with replacing(folder / CURVES_FILE) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"), lineterminator="\n")
-        writer.writerow(["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent"])
+        writer.writerow(
+            ["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent", "bytes_sent"]
+        )
         for row, (label, run) in zip(comparison.table, comparison.runs.items(), strict=True):
             assert run.folder
             rows.append(row | {"folder": run.folder.name})
@@ -178,5 +210,9 @@ def _curves(run: Run, folder: Path) -> Iterator[list[Any]]:
     with np.errstate(over="ignore"):
         columns += [run.cramer_rao, run.mse / run.cramer_rao]
     for k, row in zip(run.rounds.tolist(), np.column_stack(columns).tolist(), strict=True):
-        floats = sent.get(k, 0) * run.summary["floats_per_message"]
-        yield [k, *("" if math.isnan(value) else value for value in row), floats]
+        sizes = run.summary["floats_per_message"], run.summary["bytes_per_message"]
+        yield [
+            k,
+            *("" if math.isnan(value) else value for value in row),
+            *(sent.get(k, 0) * size for size in sizes),
+        ]

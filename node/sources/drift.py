@@ -18,7 +18,8 @@ class Truth:
     """
 
     def __init__(self, settings: Settings, trials: Ints) -> None:
-        self._start, self._drift = np.array(settings.theta, dtype=float), settings.drift or {}
+        self._start = np.array(settings.theta or [np.nan], dtype=float)
+        self._drift = settings.drift or {}
         self._streams = settings.seed, "drift", trials[:, None], np.arange(settings.dimension)
         self._last_leg: tuple[int, Floats] | None = None
 

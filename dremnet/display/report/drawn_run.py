@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
+from dremnet.coordinator.record.accuracy import CURVES, run_curves, truth_of
+from dremnet.coordinator.record.bound import cramer_rao
 from dremnet.coordinator.record.estimates import read_errors, read_estimates
 from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.record.spread import read_sensor_mse
 from dremnet.display.report.progress import Progress
 from dremnet.display.report.thinning import Envelope
 from dremnet.display.scene.distances import distances
@@ -31,25 +33,34 @@ class DrawnRun:
         self.summary: Summary = files.read_summary(folder) or {}
         self.trials: int = self.summary.get("trials", 1)
         self.is_simulated = "trials" in self.summary
-        diverged = self.summary.get("diverged")
-        self.diverged = diverged if isinstance(diverged, int) else None  # the round
+        self.diverged = self.summary.get("diverged")  # the round
+        self.has_heavy_tails = self.summary.get("heavy_tails", False) and not self.diverged
         self.caveats: list[str] = self.summary.get("caveats", [])
-        n, theta = self.scenario.sensors, self.scenario.theta
+        n = self.scenario.sensors
         self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # the first sensor of each
 
-        lines, far, spread, errors = Envelope(), Envelope(), Envelope(), Envelope()
+        lines, truths, far, spread, errors = (Envelope() for _ in range(5))
+        has_sensor_mse = (folder / files.SENSOR_MSE).exists()
         has_errors, self.last = (folder / files.ERRORS).exists(), -1
         for rounds, estimates in read_estimates(folder, self.scenario):
             self.last, self.final = int(rounds[-1]), estimates[-1]
             lines.add(rounds, _lines(estimates))
-            far.add(rounds, np.maximum.reduceat(distances(estimates, theta), self.map_rows, axis=1))
+            truth = truth_of(self.scenario, rounds, self.trials)
+            self.last_truth = truth[-1]
+            if self.scenario.drift:
+                truths.add(rounds, truth[:, :MOST_PARAMETERS].copy())
+            if not has_sensor_mse:
+                far.add(rounds, self._by_map_row(distances(estimates, truth)))
             spread.add(rounds, _spread(estimates))
             if not has_errors:
-                self._add_errors(errors, rounds, error_curves(estimates, theta))
+                self._add_errors(errors, rounds, run_curves(self.scenario, rounds, estimates))
         if self.last < 0:
             raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
         if has_errors:
             self._read_errors(errors)
+        for rows in read_sensor_mse(folder, n) if has_sensor_mse else ():
+            far.add(rows[:, 0].astype(np.int64), self._by_map_row(np.sqrt(rows[:, 1:])))
+        self.drifting_truth = truths.curve() if self.scenario.drift else None
         self.estimates = lines.curve()  # [round, line, parameter]
         self.distances = far.curve()  # [round, row of the heat map]
         self.spread = spread.curve()
@@ -64,6 +75,9 @@ class DrawnRun:
     @cached_property
     def cramer_rao(self) -> Floats:
         return cramer_rao(self.scenario, self.rounds)
+
+    def _by_map_row(self, by_sensor: Floats) -> Floats:
+        return np.maximum.reduceat(by_sensor, self.map_rows, axis=1)
 
     def _read_errors(self, errors: Envelope) -> None:
         reached = -1

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from dremnet.coordinator.record.bound import bound_name
 from dremnet.display.report import style
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.margins import Legend, add_legend, add_notes, listed
@@ -12,7 +13,6 @@ from dremnet.display.report.style import COLOURS, CaptionedFigure, look_of, posi
 from dremnet.display.report.variants import Variants
 from dremnet.node.common.arrays import Floats
 
-_BOUND = "Cramér-Rao bound"
 _BAND = "95% confidence band"
 _BAND_REACH = 10  # a lower edge this far under its curve is as good as 0
 _RARE = 0.02  # of the page's width
@@ -31,7 +31,9 @@ def draw_mse(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
         keys[name] = axis.line(axes, run.rounds, run.mse, linewidth=width, **look)
         if np.isfinite(run.cramer_rao).any() and not (shared and index):
             reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
-            more.setdefault(_BOUND, axis.line(axes, run.rounds, run.cramer_rao, **reference))
+            more.setdefault(
+                bound_name(run.scenario), axis.line(axes, run.rounds, run.cramer_rao, **reference)
+            )
     band, edges, cuts = _draw_bands(axes, variants, scale, axis)
     curves = [curve for run in runs.values() for curve in (run.mse, run.cramer_rao)]
     style.use_log_scale(axes, *curves, *edges, ceiling=scale.ceiling)
@@ -39,10 +41,12 @@ def draw_mse(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     add_notes(figure, variants.notes + scale.notes)
     add_legend(figure, keys | band | more | axis.dress(axes))
     caption = "The squared norm of the error, as the mean over all sensors"
+    if not all(run.scenario.sound.all() for run in runs.values()):
+        caption += " that neither misread nor lie"
     caption += f" and {first.trials:,} trials." if first.trials > 1 else "."
-    if _BOUND in more:
+    if more:
         caption += (
-            " The bound is the least that an unbiased estimator with every sensor's measurements "
+            " The bound is the least that an unbiased estimator with all their measurements "
             "could reach on average." + " A single trial can dip under it." * (first.trials == 1)
         )
     return CaptionedFigure("mse", "Mean squared error", " ".join([caption, *cuts]), figure)
@@ -80,6 +84,9 @@ def _draw_bands(
         "No band is drawn for an error that ran away": [r for r in banded if r in scale.runaways],
         "Only the upper half of a band is drawn if its lower edge is often near 0": halved,
         "A band is cut off where it falls under a tenth of its curve": cut,
+        "Tails are too heavy for any band to be trusted": [
+            label for label, run in banded.items() if run.has_heavy_tails
+        ],
         "A band runs off the top of the scale": tall,
     }
     return keys, edges, [f"{what}: {'; '.join(who)}." for what, who in cuts.items() if who]
@@ -141,13 +148,14 @@ def draw_cost(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
         if not sent.any():
             silent.append(name)
             continue
-        costs.append(positive(sent * run.summary["floats_per_message"]))
+        size = run.summary.get("bytes_per_message", 8 * run.summary["floats_per_message"])
+        costs.append(positive(sent * size))
         curves.append(mse)
         (keys[name],) = axes.plot(costs[-1], mse, linewidth=0.9, **look_of(index))
     scale = error_scale(variants.runs, axis)
     style.use_log_scale(axes, *costs, along="x")
     style.use_log_scale(axes, *curves, ceiling=scale.ceiling)
-    axes.set(xlabel="floats sent by all sensors", ylabel="mean squared error")
+    axes.set(xlabel="bytes of payload sent by all sensors", ylabel="mean squared error")
     unsent = listed("Not drawn, as nothing was sent", silent)
     add_notes(figure, variants.notes + unsent + scale.notes)
     add_legend(figure, keys)

@@ -22,7 +22,7 @@ _DOWN = "#d9dde3"
 
 
 def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    theta = record.scenario.theta or []
+    theta, drifting = record.scenario.theta or [], record.drifting_truth
     labels = parameter_labels(record.scenario)[:MOST_PARAMETERS]
     columns = 1 if len(labels) in (1, 3) else 2
     height = 2.3 if len(labels) <= 2 else 1.45
@@ -32,14 +32,17 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
         curve = Curve(record.estimates.rounds, record.estimates.values[..., j])
         peak = number(np.nanmax(np.abs(curve.values)), 2)
+        truth = drifting.values[:, j].tolist() if drifting else theta[j : j + 1]
         if unit := scales.growth_unit(record, j, axis):
             scales.use_signed_log_scale(axes, curve.values, unit)
             grown.append(f"{label} reaches a size of {peak}")
-        elif scales.crop_early_spikes(axes, curve, theta[j : j + 1], axis):
+        elif scales.crop_early_spikes(axes, curve, truth, axis):
             low, high = number(curve.values.min()), number(curve.values.max())
             cropped.append(f"{label} spans {low} to {high}")
         keys = _draw_sensors(axes, axis, curve, record.scenario.sensors)
-        if theta:
+        if drifting:
+            keys["truth"] = axis.line(axes, drifting.rounds, np.array(truth), **style.REFERENCE)
+        elif theta:
             keys["truth"] = axes.axhline(theta[j], **style.REFERENCE)
         keys |= axis.dress(axes, labelled=j >= len(labels) - columns)
         if len(label) > 16:
@@ -117,7 +120,7 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     axes.yaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.grid(False)
-    label = distance_label(record.scenario.theta, record.trials)
+    label = distance_label(record.scenario, record.trials, record.folder)
     arrows = (("neither", "max"), ("min", "both"))[is_under][is_over]
     bar = figure.colorbar(mesh, pad=0.02, fraction=0.03, aspect=14, extend=arrows)
     bar.set_label(label.replace(" the ", "\nthe "))

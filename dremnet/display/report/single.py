@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from dremnet.coordinator.planning.stop_rule import disagreement
+from dremnet.coordinator.record.band import HEAVY_TAILS
+from dremnet.coordinator.record.bound import bound_name
+from dremnet.coordinator.record.divergence import divergence_text
 from dremnet.coordinator.scenario import scenario_toml
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.report import errors, estimates, operation
@@ -36,9 +39,9 @@ def report_run(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> 
     scenario, summary = record.scenario, record.summary
     page = Page(scenario.name, outline(scenario, summary), _headline(record))
     if record.diverged:
-        page.add_alarm(
-            f"The run diverged in round {record.diverged:,}. Its last estimates are not an answer."
-        )
+        page.add_alarm(divergence_text(record.diverged))
+    if record.has_heavy_tails:
+        page.add_warning(HEAVY_TAILS)
     if ending := _ENDINGS.get(summary.get("status", "unfinished")):
         reason = summary.get("reason", "")
         page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
@@ -88,10 +91,12 @@ def _headline(run: DrawnRun) -> dict[str, str]:
         figures["diverged in round"] = f"{run.diverged:,}"
     if run.scenario.theta:
         figures["MSE"] = number(run.last_mse)
+        if spread := run.summary.get("mse_quartiles"):
+            figures["median trial's MSE"] = number(spread["median"])
     else:
         figures["relative spread"] = number(disagreement(run.final), 2)
     if np.isfinite(run.cramer_rao[-1]):
-        figures["Cramér-Rao bound"] = number(run.cramer_rao[-1])
+        figures[bound_name(run.scenario)] = number(run.cramer_rao[-1])
     figures["messages delivered"] = "{delivered:,} of {sent:,}".format(**ledger.counts)
     if ledger.seconds and not run.is_simulated:
         figures["rounds a second"] = f"{ledger.round / ledger.seconds:,.1f}"
@@ -103,7 +108,7 @@ def _last_estimates(run: DrawnRun, page: Page) -> PageTable:
     final, scenario = run.final, run.scenario
     columns = {"network mean": final.mean(0), "least": final.min(0), "greatest": final.max(0)}
     if scenario.theta:
-        columns["truth"] = np.array(scenario.theta)
+        columns["truth"] = run.last_truth
     if run.summary.get("sites") and scenario.resolved["source"].get("files"):
         try:
             fit = read_fit(scenario, run.summary, run.folder)

@@ -6,23 +6,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.record.accuracy import CURVES, cramer_rao, error_curves
+from dremnet.coordinator.record.accuracy import CURVES, run_curves, truth_of
+from dremnet.coordinator.record.bound import bound_name, cramer_rao
 from dremnet.coordinator.record.estimates import parse_rows
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.drift import Jumps
 from dremnet.display.scene.distances import distances
 from dremnet.display.viewer.logs import Log
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Ints
 
 MOST_LINES = 12  # more sensors than this are drawn as a band
 _QUANTILES = (0, 0.25, 0.5, 0.75, 1)
 _POINTS = (64, 512)
+_MOST_JUMPS = 10  # whose rounds the curves pass through exactly
 _SAMPLED_FLOATS = 400_000
 _BOUND_FLOATS = 8_000_000  # the bound takes in every measurement, so a huge run shows its start
+
+
+class Simulated(NamedTuple):
+    """What only a simulation has. A file that is not there reads as empty."""
+
+    errors: Log
+    sensor_mse: Log
+    trials: int
 
 
 class _Sample(NamedTuple):
     errors: list[float]
     estimates: Floats  # [sensor or quantile, d]
+    truth: Floats
     distances: tuple[float, float]  # the median and the largest
 
 
@@ -31,21 +43,26 @@ class Curves:
         self._scenario = scenario
         self._floats = scenario.sensors * scenario.dimension
         self._samples: dict[int, _Sample] = {}
+        self._trials = 1
         self._bound: dict[str, Any] = {"rounds": [0], "values": [np.nan]}
 
     def update(
-        self, last: int, marks: Iterable[int], read: Callable[[int], Floats], errors: Log
+        self, last: int, marks: Iterable[int], read: Callable[[int], Floats], simulated: Simulated
     ) -> None:
         """`marks` are rounds that must be among the samples, such as the ends of an outage."""
-        self._samples = {
-            k: self._samples.get(k) or self._sample(k, read(k), errors)
-            for k in self._grid(last, marks)
-        }
+        if simulated.trials != self._trials:  # the summary comes last, and changes what they mean
+            self._samples, self._trials = {}, simulated.trials
+        grid = self._grid(last, marks)
+        if new := [k for k in grid if k not in self._samples]:
+            truths = truth_of(self._scenario, np.array(new), simulated.trials)
+            for k, truth in zip(new, truths, strict=True):
+                self._samples[k] = self._sample(k, read(k), truth, simulated)
+        self._samples = {k: self._samples[k] for k in grid}
         reach = 1 << last.bit_length()
         if self._scenario.source.kind != "gaussian":
             reach = min(reach, _BOUND_FLOATS // self._floats)
         if reach > self._bound["rounds"][-1]:
-            rounds = np.unique(np.geomspace(1, reach, 200).round().astype(np.int64))
+            rounds = _after_each([0, *_jumps(self._scenario)], reach)
             self._bound = {"rounds": rounds, "values": cramer_rao(self._scenario, rounds)}
 
     def describe(self, parameter: int) -> dict[str, Any]:
@@ -53,7 +70,8 @@ class Curves:
         return {
             "rounds": list(self._samples),
             "errors": np.transpose([sample.errors for sample in samples]),
-            "bound": self._bound,
+            "bound": self._bound | {"label": bound_name(self._scenario)},
+            "truth": np.array([sample.truth[parameter] for sample in samples]),
             "estimates": np.transpose([sample.estimates[:, parameter] for sample in samples]),
             "banded": self._scenario.sensors > MOST_LINES,
             "decades": _decades(np.array([sample.distances for sample in samples])),
@@ -66,25 +84,42 @@ class Curves:
         stride = every << (last // every // points).bit_length()
         growing = every * 2 ** np.arange(0, (last // every).bit_length(), 32 / points)
         wanted = [*range(0, last, stride), *growing.astype(int).tolist(), *marks]
+        wanted += [k for jump in _jumps(self._scenario) for k in (jump - 1, jump + every - 1)]
         return sorted({k - k % every for k in wanted if 0 <= k < last} | {last})
 
-    def _sample(self, k: int, estimates: Floats, errors: Log) -> _Sample:
-        theta = self._scenario.theta
-        curves = errors_in(k, estimates, theta, errors)
-        far = distances(estimates, theta)
+    def _sample(self, k: int, estimates: Floats, truth: Floats, simulated: Simulated) -> _Sample:
+        curves = errors_in(self._scenario, k, estimates, simulated)
+        far = distances_in(k, estimates, truth, simulated)
         if len(estimates) > MOST_LINES:
             estimates = np.quantile(estimates, _QUANTILES, axis=0)
-        return _Sample(curves, estimates, (float(np.median(far)), float(far.max())))
+        return _Sample(curves, estimates, truth, (float(np.median(far)), float(far.max())))
 
 
-def errors_in(k: int, estimates: Floats, theta: list[float] | None, simulated: Log) -> list[float]:
-    """As in errors.csv, which a simulation has. Without a truth, the sensors' spread alone."""
-    if lines := simulated.lines_of(k):
+def errors_in(scenario: Scenario, k: int, estimates: Floats, simulated: Simulated) -> list[float]:
+    """As in errors.csv. Without a truth, the sensors' spread alone."""
+    if lines := simulated.errors.lines_of(k):
         return parse_rows(lines, 1 + len(CURVES))[0, 1:].tolist()
-    if not theta:
+    if not scenario.theta:
         return [disagreement(estimates)]
-    curves = error_curves(estimates[None], theta)
+    curves = run_curves(scenario, np.array([k]), estimates[None])
     return [float(curves[name][0]) for name in CURVES]
+
+
+def distances_in(k: int, estimates: Floats, truth: Floats, simulated: Simulated) -> Floats:
+    if lines := simulated.sensor_mse.lines_of(k):
+        return np.sqrt(parse_rows(lines, 1 + len(estimates))[0, 1:])
+    return distances(estimates, truth)
+
+
+def _jumps(scenario: Scenario) -> list[int]:
+    return scenario.drift.rounds[:_MOST_JUMPS] if isinstance(scenario.drift, Jumps) else []
+
+
+def _after_each(starts: list[int], reach: int) -> Ints:
+    """Rounds up to `reach` that are densest where the bound starts anew."""
+    offsets = np.geomspace(1, reach + 2, 200).round().astype(np.int64) - 2
+    rounds = np.unique(np.add.outer(starts, offsets))
+    return rounds[(rounds >= 1) & (rounds <= reach)]
 
 
 def _decades(values: Floats) -> tuple[int, int]:

@@ -3,21 +3,25 @@
 import json
 import time
 import tomllib
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.accuracy import truth_of
 from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.schema import Entry
-from dremnet.display.scene.distances import distance_label, distances
+from dremnet.display.scene.distances import distance_label
 from dremnet.display.scene.episodes import episodes_of, shaded_spans
 from dremnet.display.scene.links import links_of, links_of_period
 from dremnet.display.scene.places import Places
 from dremnet.display.scene.words import outline, parameter_labels, shorten
-from dremnet.display.viewer.curves import Curves, errors_in
+from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
 from dremnet.display.viewer.history import History
 from dremnet.display.viewer.logs import Log, open_log, require_plain_file
 from dremnet.node.common.arrays import Floats
@@ -38,6 +42,7 @@ class Watch:
         self._all_links = links_of_period(self._planner.topology)
         self._history = History(folder, self._scenario)
         self._curves = Curves(self._scenario)
+        self._trials = 1
 
     def course(self, parameter: int) -> dict[str, Any]:
         """Everything but the graph. The estimates are those of one parameter."""
@@ -45,12 +50,13 @@ class Watch:
         parameter = min(parameter, scenario.dimension - 1)
         require_plain_file(self._folder / files.SUMMARY)
         summary = files.read_summary(self._folder) or {}
-        with self._open(files.ERRORS) as errors, self._open(files.ESTIMATES) as log:
+        self._trials = summary.get("trials", 1)
+        with self._simulated() as simulated, self._open(files.ESTIMATES) as log:
             last = self._last_round(log)
             history.catch_up(last)
             spans = shaded_spans(episodes_of(scenario, history.outages, last), last)[-_MOST_SPANS:]
             marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
-            self._curves.update(last, marks, partial(self._estimates, log), errors)
+            self._curves.update(last, marks, partial(self._estimates, log), simulated)
         return {
             "name": shorten(scenario.name, 120),
             "outline": outline(scenario, summary),
@@ -61,7 +67,8 @@ class Watch:
             "parameters": parameter_labels(scenario),
             "parameter": parameter,
             "theta": scenario.theta,
-            "distance": distance_label(scenario.theta, summary.get("trials", 1)),
+            "distance": distance_label(scenario, self._trials, self._folder),
+            "diverged": summary.get("diverged"),
             "last": last,
             "total": scenario.rounds,
             "every": scenario.record_every,
@@ -87,8 +94,10 @@ class Watch:
             estimates = self._estimates(log, k)
         with self._open(files.ROUNDS) as rounds:
             entry: Entry = json.loads(next(iter(rounds.lines_of(k)), b"{}"))
-        with self._open(files.ERRORS) as errors:
-            error = errors_in(k, estimates, scenario.theta, errors)[0]
+        with self._simulated() as simulated:
+            error = errors_in(scenario, k, estimates, simulated)[0]
+            truth = truth_of(scenario, np.array([k]))[0]  # several trials have their own distances
+            far = distances_in(k, estimates, truth, simulated)
         down = set(entry.get("down", ()))
         if k == last:
             # The news of a loss comes before the round that shows it, and that may never come.
@@ -100,7 +109,7 @@ class Watch:
             "error": error,
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
-            "distances": distances(estimates, scenario.theta),
+            "distances": far,
             "down": sorted(down),
             "absent": sorted(absent),
             "links": links.by_fate if links else {},
@@ -111,6 +120,11 @@ class Watch:
 
     def _open(self, name: str) -> AbstractContextManager[Log]:
         return open_log(self._folder / name)
+
+    @contextmanager
+    def _simulated(self) -> Iterator[Simulated]:
+        with self._open(files.ERRORS) as errors, self._open(files.SENSOR_MSE) as sensor_mse:
+            yield Simulated(errors, sensor_mse, self._trials)
 
     def _last_round(self, log: Log) -> int:
         k, n = log.round_before(), self._scenario.sensors

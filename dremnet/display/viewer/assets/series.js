@@ -15,11 +15,11 @@ export function errorSeries({ theta, curves: { rounds, errors, bound } }) {
     high.some((value, i) => value !== low[i]) && { rounds, values: low, upper: high, style: "blue", label: "95% band" },
     { rounds, values: disagreement, style: "amber", label: "disagreement" },
     { rounds, values: mse, style: "blue", label: "MSE" },
-    bound.values.some(Boolean) && { ...bound, style: "reference", label: "Cramér-Rao bound" },
+    bound.values.some(Boolean) && { ...bound, style: "reference" },
   ].filter(Boolean);
 }
 
-export function estimateSeries({ theta, parameter, last, curves: { rounds, estimates, banded } }) {
+export function estimateSeries({ theta, curves: { rounds, estimates, banded, truth } }) {
   const [least, lower, median, upper, greatest] = estimates;
   const series = banded
     ? [
@@ -29,6 +29,5 @@ export function estimateSeries({ theta, parameter, last, curves: { rounds, estim
       ]
     : estimates.map((values, i) => ({ rounds, values, colour: COLOURS[i], label: `${i ? "" : "sensor "}${i + 1}` }));
   if (!theta) return series;
-  const truth = [theta[parameter], theta[parameter]];
-  return [...series, { rounds: [0, Math.max(last, 1)], values: truth, style: "reference", label: "truth" }];
+  return [...series, { rounds, values: truth, style: "reference", label: "truth" }];
 }

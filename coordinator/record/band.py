@@ -1,0 +1,43 @@
+"""A 95% confidence band for the MSE, which is a mean of skewed numbers."""
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+
+# Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
+_QUANTILE = (1.959964, 2.372271, 2.822499, 2.555850, 1.589534, 1.0)
+_FEWEST_TO_JUDGE = 10
+_MEAN_OVER_MEDIAN = 6.0  # the square of a Gaussian has 2.2
+
+
+@np.errstate(all="ignore")
+def band(mean: Floats, mean_square: Floats, trials: int) -> tuple[Floats, Floats]:
+    """With Student's relative margin u, the band is from mean / (1 + u) to mean (1 + u + u²).
+
+    Trials that miss the rare large errors have both a low mean and a low spread. The term u² is
+    about what a gamma distribution's skew calls for, and the factor 1 + 3 / trials makes up for
+    what few trials hide of the spread.
+    """
+    if trials == 1:
+        return mean, mean
+    variance = np.clip(np.nan_to_num((mean_square / mean**2 - 1) / (trials - 1), nan=1), 0, 1)
+    quantile = np.polyval(_QUANTILE[::-1], 1 / (trials - 1))
+    margin = quantile * (1 + 3 / trials) * np.sqrt(variance)
+    return mean / (1 + margin), mean * (1 + margin + margin**2)
+
+
+@np.errstate(all="ignore")
+def has_heavy_tails(trial_mse: Floats) -> bool:
+    """Whether so few trials make up the mean that others might multiply it, whatever the band."""
+    if len(trial_mse) < _FEWEST_TO_JUDGE:
+        return False
+    mean, root = trial_mse.mean(), np.sqrt(len(trial_mse))
+    # Many trials can vouch for a mean far from the median, unless one of them stands out.
+    is_lopsided = mean > _MEAN_OVER_MEDIAN * np.median(trial_mse)
+    return bool(trial_mse.max() > (1.2 if is_lopsided else 2.2) * root * mean)
+
+
+HEAVY_TAILS = (
+    "A few trials make up much of the MSE. With tails this heavy no band can be trusted, and the "
+    "true MSE may be far larger. The median tells what a typical trial does."
+)
