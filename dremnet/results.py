@@ -29,7 +29,27 @@ def _nothing() -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Arrays have one row for each recorded round. Sensor i is at index i - 1."""
+    """The result of a run or a simulation, as NumPy arrays.
+
+    Arrays have one row for each recorded round. Sensor i is at index i - 1.
+
+    Attributes:
+        scenario: What was run.
+        summary: The content of summary.json. It is empty while the run goes on.
+        rounds: The recorded rounds, from 0.
+        estimates: [round, sensor, d]. For several trials, their mean.
+        mse: The mean squared error. It is NaN without a true θ.
+        mse_low, mse_high: Its 95% confidence band.
+        v1, v2: Its two parts: the squared error of the network mean, and the disagreement.
+        events: What happened on the way, such as a sensor that was lost.
+        folder: Where the record is, if one was written.
+        mse_by_sensor: Each sensor's MSE, as [round, sensor].
+        trial_mse: Each trial's MSE in the last round.
+
+    Example:
+        run = dremnet.simulate("example1", trials=10)
+        print(run.final, run.mse[-1])
+    """
 
     scenario: Scenario = field(repr=False)
     summary: Summary = field(repr=False)  # empty while the run goes on
@@ -67,6 +87,7 @@ class Run:
 
     @property
     def mse_median(self) -> float:
+        """The MSE of a typical trial, in the last round."""
         return float(self.mse_quartiles[1])
 
     @cached_property
@@ -128,7 +149,15 @@ class Run:
 
 
 def load_run(folder: str | Path) -> Run:
-    """Read a run's folder, even while it grows or after a crash."""
+    """Read a run's folder, even while it grows or after a crash.
+
+    Args:
+        folder: What `run` or `simulate` wrote.
+
+    Example:
+        dremnet.simulate("example1", out="saved")
+        print(dremnet.load_run("saved").final)
+    """
     folder = Path(folder)
     scenario, summary = files.read_scenario(folder), files.read_summary(folder)
     chunks = list(read_estimates(folder, scenario))

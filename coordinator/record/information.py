@@ -67,7 +67,7 @@ def information_of(scenario: Scenario) -> Information | None:
     if isinstance(source, Periodic):
         by_length: dict[int, list[Floats]] = {}
         for cycle, scale in zip(source.regressors, np.sqrt(precision), strict=True):
-            by_length.setdefault(len(cycle), []).append(scale * cycle)
+            by_length.setdefault(len(cycle), []).append(scale * np.array(cycle))
         phis = [np.stack(cycles, axis=1) for cycles in by_length.values()]
         return _Cycles([phi.swapaxes(1, 2) @ phi for phi in phis])
     return _Measured(scenario, precision) if _adds_the_scenarios_noise(scenario) else None

@@ -16,6 +16,7 @@ from dremnet.cli.terminal import TerminalObserver, say, warn
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, coordinate
 from dremnet.coordinator.process.service import completed_run
+from dremnet.coordinator.record.accuracy import plain_truth
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
@@ -71,7 +72,7 @@ def command(
     warn_of_trouble(scenario, read_files=False)  # a coordinator never sees a measurement
     options = ServerOptions(folder, endpoint, key, insecure, overwrite, resume, service=service)
     try:
-        with TerminalObserver(scenario.theta) as observer:
+        with TerminalObserver(plain_truth(scenario)) as observer:
             summary = coordinate(scenario, options, observer)
     except InterruptedRunError as stop:
         if not service:

@@ -40,7 +40,20 @@ _RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Each variant's simulation by its label, in the order asked for."""
+    """Simulations of several variants of a scenario, on the same noise.
+
+    Attributes:
+        name: The scenario's name.
+        trials: The number of trials of each variant.
+        runs: Each variant's `Run` by its label, in the order asked for.
+        failures: By label, why a variant has no run.
+        table: A dictionary for each run, with the figures of its last round.
+        folder: Where the record is, if one was written.
+
+    Example:
+        comparison = dremnet.compare("example1", ["drem", "nlms"], trials=5)
+        print({label: run.mse[-1] for label, run in comparison.runs.items()})
+    """
 
     name: str
     trials: int
@@ -116,7 +129,15 @@ def compare_variants(
 
 
 def load_comparison(folder: str | Path) -> Comparison:
-    """Read the folder that `dremnet compare` wrote."""
+    """Read the folder of a comparison.
+
+    Args:
+        folder: What `compare` wrote.
+
+    Example:
+        dremnet.compare("example1", ["drem", "nlms"], trials=5, out="both")
+        print(dremnet.load_comparison("both").table)
+    """
     comparison, folders = read_index(Path(folder))
     comparison.runs.update({label: load_run(run) for label, run in folders.items()})
     return comparison

@@ -33,7 +33,19 @@ class Setup:
 
 
 class Source:
-    """Synthetic measurements y = θ'φ + w. A subclass names its `kind` and gives `regressors`."""
+    """Synthetic measurements y = θ'φ + w. A subclass names its `kind` and gives `regressors`.
+
+    Attributes:
+        sensors: The ids to measure for: one in a sensor process, and all in the simulator.
+        dimension: d, the length of θ.
+        options: The scenario's `source.options`.
+
+    Example:
+        class Rotating(dremnet.Source, kind="rotating"):
+            def regressors(self, rounds):
+                angle = 0.3 * np.outer(rounds, self.sensors)
+                return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    """
 
     first_round: ClassVar[int] = 0
     live = False  # rows come when they come, so they can be neither read ahead nor read again

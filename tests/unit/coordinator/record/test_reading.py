@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
 from dremnet.coordinator.record import lines
-from dremnet.coordinator.record.accuracy import cramer_rao, error_curves
+from dremnet.coordinator.record.accuracy import error_curves
+from dremnet.coordinator.record.bound import cramer_rao
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 
 from support.scenarios import small
