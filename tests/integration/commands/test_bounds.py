@@ -1,0 +1,76 @@
+"""How near the bound each remedy comes. docs/estimators.md has the figures of the full forms."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import dremnet
+
+from support.scenarios import small
+
+ROW = {"estimator": {"kind": "least-squares", "message": "row"}}
+UNEQUAL = small(
+    8, 1000, 3, source={"kind": "gaussian", "noise_variance": np.logspace(-2, 2, 8).tolist()}
+)
+OUTLIERS = {"kind": "outliers", "probability": 0.05, "scale": 30}
+SPIKY = small(8, 1500, 3, source={"kind": "gaussian", "noise": OUTLIERS})
+
+
+class Case(NamedTuple):
+    scenario: str | dict
+    changes: dict
+    limit: float
+    trials: int
+    short: tuple[int, int] | None = None  # the rounds and trials of a cheap form
+
+
+CASES = {
+    "example2": Case("example2", ROW | {"rounds": 6000}, 1.15, 2000),
+    "blind": Case("blind", {"rounds": 6000}, 1.15, 400),
+    "example3": Case("example3", ROW, 2.5, 40),
+    "known": Case(
+        UNEQUAL,
+        {"estimator": {"kind": "least-squares", "weighting": "known"}},
+        1.2,
+        400,
+        (150, 200),
+    ),
+    "estimated": Case(
+        UNEQUAL, {"estimator": {"kind": "pooled", "weighting": "estimated"}}, 1.2, 400, (150, 200)
+    ),
+    "liar": Case("liar", {}, 3, 400, (300, 40)),
+    "huber": Case(
+        SPIKY, {"estimator": {"kind": "least-squares", "huber": 1.345}}, 2.5, 100, (300, 30)
+    ),
+    "huber-drem": Case(
+        SPIKY, {"estimator": {"extension": "kreisselmeier", "huber": 1.345}}, 2.5, 100, (300, 30)
+    ),
+    "tracking": Case("tracking", {}, 1.3, 400, (400, 100)),
+}
+
+
+def ratio(case, trials, **keys):
+    scenario = dremnet.load_scenario(case.scenario, case.changes | keys)
+    run = dremnet.simulate(dremnet.load_scenario(scenario, record_every=scenario.rounds), trials)
+    return run.mse[-1] / run.cramer_rao[-1]
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.short])
+def test_the_error_soon_comes_near_the_bound(name):
+    rounds, trials = CASES[name].short
+    assert 0.7 < ratio(CASES[name], trials, rounds=rounds) <= CASES[name].limit
+
+
+def test_rows_come_near_whole_factors_where_each_sensor_is_blind():
+    def error(message):
+        return ratio(CASES["blind"], 16, rounds=1000, **{"estimator.message": message})
+
+    assert error("row") < 1.3 * error("full")
+
+
+@pytest.mark.lengthy
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("name", CASES)
+def test_the_error_comes_near_the_bound(name):
+    assert 0.85 < ratio(CASES[name], CASES[name].trials) <= CASES[name].limit
