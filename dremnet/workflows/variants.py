@@ -63,7 +63,9 @@ def make_variants(
                 raise InputError(f"With {label}: {error}") from error
             warnings.append(f"{label} is left out. {error}")
     for warning in dict.fromkeys(warnings):
-        warn(warning)
+        # Where the rule is varied, the scenario's trim is there for one of the variants.
+        if not ("estimator.combine" in values and warning.startswith("estimator.trim")):
+            warn(warning)
     label, count = Counter(variant.label for variant in variants).most_common(1)[0]
     if count > 1:
         raise InputError(f"'{label}' is listed twice.")
