@@ -60,19 +60,20 @@ class Engine:
             before = self._where(plan.state_reset, rule.reset(before, k - 1), before)
         step = Step(block, k, (), out_degree, self._backlog(plan))
         state, messages = rule.send(before, step, self._batch)
+        sent = rule.wire.transmit(messages, step, self._setup.trials)
         if self._recent is not None:
-            self._recent[k % len(self._recent)] = messages
-        exchange = Exchange(rule.layout, plan, messages, self._recent)
-        if rule.algorithm.reduces_inbox:
+            self._recent[k % len(self._recent)] = sent
+        exchange = Exchange(rule.layout, plan, messages, sent, self._recent)
+        if rule.reduces_inbox:
             state = rule.update(state, step, exchange)
         else:
             groups, parts = [], []
             for group, inbox in exchange.groups():
                 theirs = map_fields(itemgetter(group), state)
                 groups.append(group)
-                parts.append(
-                    rule.update(theirs, Step(block, k, (group,), out_degree[group]), inbox)
-                )
+                backlog = None if step.backlog is None else step.backlog[group]
+                their_step = Step(block, k, (group,), out_degree[group], backlog)
+                parts.append(rule.update(theirs, their_step, inbox))
             state = map_fields(lambda *each: in_order([*zip(groups, each, strict=True)]), *parts)
         self._state = self._where(plan.down, before, state) if plan.down else state
         self._round, self._estimates = k, None

@@ -16,10 +16,11 @@ class Exchange(Inbox[Any]):
     """Every sensor's inbox, for an algorithm that only reduces it. Others get it in `groups`."""
 
     def __init__(
-        self, layout: Layout[Any], plan: RoundPlan, messages: Floats, recent: Floats | None
+        self, layout: Layout[Any], plan: RoundPlan, own: Floats, sent: Floats, recent: Floats | None
     ) -> None:
-        """`messages` is [sensor, trial, float], and `recent` a ring of such, by round."""
-        self._layout, self._plan, self._own, self._recent = layout, plan, messages, recent
+        """`own` and `sent` are [sensor, trial, float], and `recent` a ring of `sent`, by round."""
+        self._layout, self._plan, self._own, self._recent = layout, plan, own, recent
+        self._sent = sent
 
     def mean(self) -> Any:
         return self._layout.unpack(
@@ -31,7 +32,7 @@ class Exchange(Inbox[Any]):
 
     def groups(self) -> Iterator[tuple[Ints, Inbox[Any]]]:
         """Receivers with equally many neighbours form a dense block, so work follows the links."""
-        plan, messages, recent = self._plan, self._own, self._recent
+        plan, messages, recent = self._plan, self._sent, self._recent
         graph, faults, weights = plan.graph, plan.link_faults, plan.weights()[..., None]
         for receivers, slots in graph.by_in_degree:
             senders = graph.senders[slots]
@@ -47,7 +48,7 @@ class Exchange(Inbox[Any]):
             if faults:
                 packed[faults.lost[slots]] = 0
             links = InLinks(senders[..., None, None] + 1, weights[slots], arrived, ages)
-            own = messages if len(receivers) == len(messages) else messages[receivers]
+            own = self._own if len(receivers) == len(messages) else self._own[receivers]
             yield receivers, Inbox(self._layout, packed, links, own)
 
 

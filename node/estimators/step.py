@@ -41,7 +41,7 @@ class Block:
 
     @cached_property
     def alpha(self) -> Floats:
-        return self._fill(self._step.at(self.rounds)[:, None, None, None])
+        return self._fill(self._step.by_sensor(self.rounds)[..., None])
 
     @cached_property
     def sensor(self) -> Ints:
