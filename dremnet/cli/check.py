@@ -18,9 +18,9 @@ _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 @click.option("--json", "as_json", is_flag=True, help="Print the diagnosis for a program.")
 @click.option("--thorough", is_flag=True, help="Examine 20 times as much of a long scenario.")
 def command(scenario: Scenario, as_json: bool, thorough: bool) -> None:
-    """Test SCENARIO against the paper's Assumption 1, and predict its rate of convergence.
+    """Test SCENARIO against the paper's conditions, simulate it briefly, and try remedies.
 
-    The exit status is 1 if the estimator cannot converge, and 0 if there are only warnings.
+    The exit status is 1 if the estimator does not converge, and 0 if there are only warnings.
     """
     diagnosis = diagnose(scenario, thorough)
     if as_json:
@@ -56,6 +56,9 @@ def _show(diagnosis: Diagnosis) -> None:
         console.print(table)
     warnings = sum(finding.severity == "warning" for finding in diagnosis.findings)
     verdict = "Nothing found keeps it from converging" if diagnosis.ok else "It cannot converge"
+    errors = {finding.topic for finding in diagnosis.findings if finding.severity == "error"}
+    if errors == {"rate"}:
+        verdict = "It does not converge in its rounds"
     if diagnosis.ok and any(finding.serious for finding in diagnosis.findings):
         verdict = "It will run, but see the warnings before you trust the result"
     elif diagnosis.ok and warnings:

@@ -1,61 +1,122 @@
-"""Will a scenario converge, and how fast? Found from its graphs and regressors, without a run.
+"""Will a scenario converge, and how fast? Theory explains, and simulation decides.
 
-Two surveys gather the facts, one of the network and one of the regressors, each within a budget of
-work. The checks then turn facts into findings. Only what a survey has seen in full is an error.
+Two surveys gather facts, one of the network and one of the regressors, and the paper's conditions
+turn them into findings. A short simulation then gives the verdict, and more of them try the
+remedies. Each part has a budget of work.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.diagnosis.bias import check_bias
-from dremnet.diagnosis.connectivity import check_connectivity, check_weights, measure_window
+from dremnet.diagnosis.connectivity import (
+    check_connectivity,
+    check_trimming,
+    check_weights,
+    measure_window,
+)
 from dremnet.diagnosis.excitation import check_excitation
-from dremnet.diagnosis.findings import Diagnosis, Finding
+from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, Finding
+from dremnet.diagnosis.forecast import Forecast, extend, last_event, simulate_briefly
+from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import survey_network
-from dremnet.diagnosis.rate import check_rate
-from dremnet.diagnosis.signals import survey_signals
+from dremnet.diagnosis.proposals import propose
+from dremnet.diagnosis.remedies import offer_remedies
+from dremnet.diagnosis.signals import Signals, survey_signals
 from dremnet.diagnosis.steps import check_steps
-from dremnet.diagnosis.trial import check_trial
+from dremnet.diagnosis.verdict import has_converged, judge
+from dremnet.diagnosis.work import affordable
 from dremnet.node.common.errors import DremnetError
 from dremnet.node.common.plugins import wrap_errors
 
 __all__ = ["Diagnosis", "Finding", "diagnose", "serious_findings"]
 
-# Budgets count microseconds as a model estimates them, so that findings never depend on a clock.
-_QUICK, _USUAL, _THOROUGH = 1.5e5, 2e6, 4e7
+
+class Budget(NamedTuple):
+    """In estimated microseconds."""
+
+    survey: float  # each of the two
+    simulation: float
+    remedies: float  # all together
+
+
+_QUICK, _USUAL = Budget(1e5, 8e4, 0), Budget(5e5, 1.5e6, 1.8e6)
+_THOROUGH = Budget(4e7, 3e7, 3.6e7)
 _QUICK_ROUNDS = 300
+_SHORT_RUN = 50  # rounds; that so few get nowhere is no cause for alarm before a run
+_SETTLING = 200  # rounds after the data, where a run would go on until the sensors agree
 
 
 def diagnose(scenario: Scenario, thorough: bool = False) -> Diagnosis:
     """Every finding. A long scenario is judged by its first rounds, or more if `thorough`."""
-    return _diagnose(scenario, _THOROUGH if thorough else _USUAL, quick=False, read_files=True)
+    diagnosis = _diagnose(scenario, _THOROUGH if thorough else _USUAL, read_files=True)
+    diagnosis.conclude("No remedy was tried.")
+    return diagnosis
 
 
 def serious_findings(scenario: Scenario, read_files: bool = True) -> list[Finding]:
     """What to say before a run, after a brief look. Bad input is left for the run to report."""
     try:
-        findings = _diagnose(scenario, _QUICK, quick=True, read_files=read_files).findings
+        diagnosis = _diagnose(scenario, _QUICK, read_files)
     except (DremnetError, OSError, np.linalg.LinAlgError):
         return []
-    return [finding for finding in findings if finding.serious]
+    diagnosis.conclude("`dremnet check` looks for a remedy.")
+    is_short = (scenario.rounds or 0) < _SHORT_RUN and diagnosis.predicted_mse is not None
+    return [
+        finding
+        for finding in diagnosis.findings
+        if finding.serious
+        and (finding.topic != "rate" or (finding.severity == "error" and not is_short))
+    ]
 
 
-def _diagnose(scenario: Scenario, budget: float, quick: bool, read_files: bool) -> Diagnosis:
-    diagnosis, enough = Diagnosis(scenario.name), _QUICK_ROUNDS if quick else None
-    with np.errstate(all="ignore"):
-        with wrap_errors("The source"):
-            signals = survey_signals(scenario, budget, enough, read_files)
-        rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
-        with wrap_errors("The topology"):
-            network = survey_network(scenario, rounds, budget, enough)
-        check_weights(diagnosis, scenario, network)
-        if not quick:
-            measure_window(diagnosis, network)
-        check_connectivity(diagnosis, network, rounds)
-        gains = check_excitation(diagnosis, scenario, network, signals)
-        check_steps(diagnosis, scenario)
-        if signals:
-            check_trial(diagnosis, scenario, signals, budget)
-            check_rate(diagnosis, scenario, network, signals, gains, rounds, budget)
-        check_bias(diagnosis, scenario, signals)
+@np.errstate(all="ignore")
+def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis:
+    diagnosis, method = Diagnosis(scenario.name), Method.of(scenario)
+    enough = _QUICK_ROUNDS if budget is _QUICK else None
+    with wrap_errors("The source"):
+        signals = survey_signals(scenario, method, budget.survey, enough, read_files)
+    rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
+    with wrap_errors("The topology"):
+        network = survey_network(scenario, rounds, budget.survey, enough)
+    check_weights(diagnosis, scenario, method, network)
+    if not enough:
+        measure_window(diagnosis, network)
+    check_connectivity(diagnosis, network, rounds)
+    check_trimming(diagnosis, method, network)
+    pull = check_excitation(diagnosis, scenario, method, network, signals)
+    check_steps(diagnosis, scenario, method, pull)
+    check_bias(diagnosis, scenario, method, signals)
+    if signals and len(network.members):
+        has_truth = bool(scenario.theta)
+        if not has_truth:
+            scenario = load_scenario(scenario, {"theta": signals.fit()})
+        forecast = _forecast(diagnosis, scenario, signals, budget.simulation)
+        if forecast:
+            judge(diagnosis, scenario, forecast, has_truth)
+        if forecast and budget.remedies and not has_converged(scenario, forecast):
+            proposals = propose(diagnosis, scenario, method, signals, pull, forecast.last_round)
+            offer_remedies(diagnosis, scenario, forecast, proposals, budget.remedies)
     return diagnosis
+
+
+def _forecast(
+    diagnosis: Diagnosis, scenario: Scenario, signals: Signals, budget: float
+) -> Forecast | None:
+    settling = _SETTLING if scenario.settle is None else scenario.settle
+    last = scenario.rounds or signals.rounds + settling
+    # The pooled fit of some rows is no truth for the rest.
+    lacks_rows = signals.from_files and not signals.ended and signals.rounds != scenario.rounds
+    extent = affordable(scenario, signals.rounds if lacks_rows else last, budget)
+    if extent.rounds < min(last, 2):
+        diagnosis.warn("rate", "The scenario is too large for a brief simulation.", LOOK_FURTHER)
+        return None
+    forecast = simulate_briefly(scenario, extent, last)
+    if not signals.from_files and last_event(scenario, last) <= extent.rounds / 8:
+        forecast = extend(forecast, diagnosis.decay_exponent)
+    diagnosis.rounds_examined["simulation"], diagnosis.trials = extent.rounds, extent.trials
+    diagnosis.extrapolated = bool(forecast.rounds[-1] > extent.rounds)
+    diagnosis.rounds, diagnosis.predicted = forecast.rounds, forecast.mse
+    return forecast

@@ -1,49 +1,65 @@
-"""The paper's Remarks 1 and 2 claim that feedback and noisy regressors do no harm. They do."""
+"""Bias: from false sensors, and from feedback and noisy regressors, despite Remarks 1 and 2."""
 
 import numpy as np
 
+from dremnet.coordinator.record.observer import name_sensors
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Arx, Synthetic
-from dremnet.diagnosis.findings import LEAST_SQUARES, Diagnosis
-from dremnet.diagnosis.signals import MIXING_KINDS, Signals
+from dremnet.diagnosis.findings import Diagnosis
+from dremnet.diagnosis.method import Method
+from dremnet.diagnosis.signals import Signals
 
 _MOST_SHOWN = 6
 
 
-def check_bias(diagnosis: Diagnosis, scenario: Scenario, signals: Signals | None) -> None:
-    source, estimator = scenario.source, scenario.estimator
-    if not isinstance(source, Synthetic):
-        return
-    variance = float(np.mean(source.regressor_noise_variance))
-    undone = estimator.compensation if estimator.kind == "lms" else 0.0
-    if not np.isclose(variance, undone, rtol=1e-3, atol=0):
+def check_bias(
+    diagnosis: Diagnosis, scenario: Scenario, method: Method, signals: Signals | None
+) -> None:
+    source, before = scenario.source, len(diagnosis.findings)
+    if faulty := sorted(scenario.faulty_sensors):
+        who = f"Wrong numbers come from {name_sensors(faulty)}"
+        if method.trim >= len(faulty):
+            diagnosis.note("bias", f"{who}, and trimming sets as many aside.")
+        else:
+            diagnosis.warn("bias", f"{who}, and can pull the others' estimates away.")
+    if isinstance(source, Synthetic):
+        _check_regressor_noise(diagnosis, scenario, method, signals, source)
+    if isinstance(source, Arx) and np.any(source.noise_variance) and method.is_known:
+        _check_feedback(diagnosis, method)
+    if any(finding.severity != "ok" for finding in diagnosis.findings[before:]):
+        diagnosis.decay_exponent = 0.0
+
+
+def _check_regressor_noise(
+    diagnosis: Diagnosis,
+    scenario: Scenario,
+    method: Method,
+    signals: Signals | None,
+    source: Synthetic,
+) -> None:
+    variance, undone = float(np.mean(source.regressor_noise_variance)), method.compensation
+    if np.isclose(variance, undone, rtol=1e-3, atol=0):
+        if variance:
+            diagnosis.note("bias", "The compensation undoes the bias from regressor noise.")
+    elif method.is_known:
         cause = "Noise in the regressors" if variance > undone else "Too much compensation"
-        diagnosis.warn(
-            "bias",
-            f"{cause} biases the estimate, and more rounds do not help."
-            + _describe_limit(scenario, signals, variance - undone),
-            "Only LMS can undo regressor noise: --set estimator.kind=lms "
-            f"--set estimator.compensation={variance:g}.",
-            serious=True,
-        )
-    elif variance:
-        diagnosis.note("bias", "The compensation undoes the bias from regressor noise.")
-    if not (isinstance(source, Arx) and np.any(source.noise_variance)):
-        return
-    if estimator.kind in MIXING_KINDS and estimator.extension == "window":
+        limit = _describe_limit(scenario, signals, variance - undone)
+        message = f"{cause} biases the estimate, and more rounds do not help.{limit}"
+        diagnosis.warn("bias", message, serious=True)
+    else:
+        diagnosis.warn("bias", "Noise in the regressors biases an estimator that does not undo it.")
+
+
+def _check_feedback(diagnosis: Diagnosis, method: Method) -> None:
+    if method.has_window:
         diagnosis.warn(
             "bias",
             "Feedback biases the estimate: the regressors hold past outputs, so the window "
             "correlates with its own noise. More rounds do not help.",
-            f"Use --set estimator.extension=kreisselmeier or {LEAST_SQUARES}.",
             serious=True,
         )
-    elif estimator.forgetting < 1 and estimator.kind in (*MIXING_KINDS, "least-squares"):
-        diagnosis.warn(
-            "bias",
-            "With feedback, forgetting leaves a bias of the order of 1 - λ.",
-            "Use --set estimator.forgetting=1.",
-        )
+    elif (method.forgetting or 1) < 1:
+        diagnosis.warn("bias", "With feedback, forgetting leaves a bias of the order of 1 - λ.")
     else:
         diagnosis.note("bias", "The regressors hold past outputs, which this estimator tolerates.")
 

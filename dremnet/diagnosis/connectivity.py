@@ -5,16 +5,24 @@ import numpy as np
 from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.scenario import Scenario, faults
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
+from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import Network
 from dremnet.topologies.checks import smallest_window, strongly_connected
 
-_METROPOLIS = 'Metropolis weights (topology.weights = "metropolis") on two-way links'
 
-
-def check_weights(diagnosis: Diagnosis, scenario: Scenario, network: Network) -> None:
+def check_weights(
+    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network
+) -> None:
     diagnosis.doubly_stochastic = network.unbalanced is None
     diagnosis.least_weight = network.least_weight
     least = f"The least weight is {network.least_weight:.3g}."
+    if not method.needs_weights:
+        diagnosis.note("weights", "Each row counts once, so the weights play no part.")
+        return
+    if network.pushed:
+        message = "Each sender's weights sum to 1, and it keeps what does not arrive."
+        diagnosis.note("weights", f"{message} {least}")
+        return
     if network.unbalanced:
         k, sensor, total = network.unbalanced
         diagnosis.warn(
@@ -22,7 +30,6 @@ def check_weights(diagnosis: Diagnosis, scenario: Scenario, network: Network) ->
             f"The weights are not doubly stochastic: in round {k}, column {sensor + 1} sums to "
             f"{total:.6g}. Some sensors will count for more than others, and the paper's proof "
             f"does not apply. {least}",
-            f"Make each column sum to 1, as {_METROPOLIS} do.",
         )
     else:
         diagnosis.note("weights", f"The weights are doubly stochastic. {least}")
@@ -31,7 +38,6 @@ def check_weights(diagnosis: Diagnosis, scenario: Scenario, network: Network) ->
             "weights",
             "A sensor gives its own estimate the weight 0, so estimates may be passed around "
             "and never averaged.",
-            "Give each sensor a positive weight on the diagonal.",
         )
     uneven = [
         fault.kind
@@ -43,7 +49,6 @@ def check_weights(diagnosis: Diagnosis, scenario: Scenario, network: Network) ->
             "weights",
             f"Under faults ({', '.join(dict.fromkeys(uneven))}) the weights in effect are not "
             "doubly stochastic. That adds no bias, but the paper's proof does not cover it.",
-            "See what it costs with `dremnet compare --vary`.",
         )
 
 
@@ -58,7 +63,7 @@ def check_connectivity(diagnosis: Diagnosis, network: Network, rounds: int | Non
     """A split network is a warning here. It is an error if a part cannot learn on its own."""
     examined = diagnosis.rounds_examined["network"] = len(network.links)
     if not len(network.members):
-        diagnosis.fail("connectivity", "Every sensor crashes for good.", "End one of the crashes.")
+        diagnosis.fail("connectivity", "Every sensor crashes for good.")
         return
     diagnosis.connected = network.whole if network.whole or network.complete else None
     if network.whole:
@@ -76,8 +81,7 @@ def check_connectivity(diagnosis: Diagnosis, network: Network, rounds: int | Non
         diagnosis.warn(
             "connectivity",
             f"A crash lasts to the end for {named(network.dead)}, whose estimate stays where it "
-            "was. The other findings are about the rest.",
-            "To have it rejoin, give the crash an earlier last round.",
+            "was, and counts in the MSE. The paper's conditions are tested on the rest.",
         )
     if network.breaks:
         spells = [
@@ -87,7 +91,6 @@ def check_connectivity(diagnosis: Diagnosis, network: Network, rounds: int | Non
         diagnosis.warn(
             "connectivity",
             f"Faults cut off {list_some(spells, '; ')}.",
-            "Leave rounds enough afterwards, with a step size that is still large enough.",
         )
 
 
@@ -99,8 +102,21 @@ def _report_split(diagnosis: Diagnosis, network: Network) -> None:
         message = f"The graphs of the first {len(network.links):,} rounds {split}"
         diagnosis.warn("connectivity", message, LOOK_FURTHER)
         return
-    culprits, remedy = "They", "Add links. In a radius or random graph, raise the radius or chance."
-    if network.split_by_faults:
-        culprits, remedy = "Lasting faults", "End the fault earlier, or add links around it."
+    culprits = "Lasting faults" if network.split_by_faults else "They"
     message = f"The graphs are not jointly strongly connected. {culprits} {split}"
-    diagnosis.warn("connectivity", message, remedy, serious=True)
+    diagnosis.warn("connectivity", message, serious=True)
+
+
+def check_trimming(diagnosis: Diagnosis, method: Method, network: Network) -> None:
+    """Only a sensor that hears more than 2·trim neighbours in a round is sure to use any."""
+    if not method.trim:
+        return
+    heard = [np.bincount(receivers, minlength=network.size) for _, receivers in network.links]
+    few = network.members[np.max(heard, axis=0)[network.members] <= 2 * method.trim]
+    if len(few):
+        diagnosis.warn(
+            "connectivity",
+            f"There are too few in-neighbours for trim = {method.trim} at {named(few)}. With "
+            f"fewer than {2 * method.trim + 1} in a round, a sensor may set aside all it hears.",
+            serious=True,
+        )

@@ -4,23 +4,29 @@ import numpy as np
 
 from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.scenario import Scenario
-from dremnet.diagnosis.findings import LEAST_SQUARES, LOOK_FURTHER, Diagnosis, named
+from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
+from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import Network
-from dremnet.diagnosis.signals import MIXING_KINDS, Signals, rank, undetermined
+from dremnet.diagnosis.signals import Signals, rank, undetermined
 from dremnet.node.common.arrays import Floats, Ints, Mask, per_sensor
 from dremnet.node.estimators.drem.mixing import excitation
 
-_RECONNECT = "Link them to the others, or end the fault that cuts them off."
+
+_MOST_GROUPS = 200
 
 
 def check_excitation(
-    diagnosis: Diagnosis, scenario: Scenario, network: Network, signals: Signals | None
-) -> Floats | None:
-    """Return δ²/(μ + δ²) as [round, sensor], for the kinds that mix."""
+    diagnosis: Diagnosis,
+    scenario: Scenario,
+    method: Method,
+    network: Network,
+    signals: Signals | None,
+) -> float | None:
+    """Return the share of the error that a step of 1 corrects in a round, where it is least."""
     if signals is None:
         diagnosis.warn(
             "excitation",
-            "Excitation and rate are not examined: the measurements are live, are not on this "
+            "Excitation and the error are not examined: the measurements are live, are not on this "
             "machine, or are too many.",
             f"For data, list saved copies in source.files. For a large scenario, {LOOK_FURTHER}",
         )
@@ -29,23 +35,26 @@ def check_excitation(
     diagnosis.rank = int(rank(signals.pooled()))
     if not len(network.members):
         return None
-    if scenario.estimator.kind not in MIXING_KINDS:
+    if not method.mixing:
         _check_rank(diagnosis, scenario, network, signals)
-        return None
-    log_delta, mu = signals.log_delta, per_sensor(scenario.resolved["estimator"]["mu"]).T
-    excited = signals.excited
+        if not (method.is_known and method.step):
+            return None
+        least = min(signals.least_power(group) for group in network.groups[-_MOST_GROUPS:])
+        return least if method.step_has_units else least / (1 + signals.most_power)
+    log_delta, excited, groups = signals.log_delta, signals.excited, network.groups
     diagnosis.excited_alone = (np.flatnonzero(excited) + 1).tolist()
     if not excited[network.members].any():
-        _report_no_delta(diagnosis, scenario, network, signals)
-        return None
-    _report_cooperative_pe(diagnosis, scenario, network, signals)
-    if scenario.estimator.kind == "local-pe":
-        return excitation(_check_local_pe(diagnosis, scenario, network, signals), mu)
-    if stuck := [group for group in network.groups if not excited[group].any()]:
+        _report_no_delta(diagnosis, scenario, method, network, signals)
+        return 0.0
+    _report_cooperative_pe(diagnosis, scenario, method, network, signals)
+    if not method.relays:
+        log_delta = _check_local_pe(diagnosis, scenario, network, signals)
+        groups = list(network.members[:, None])
+    elif stuck := [group for group in groups if not excited[group].any()]:
         message = f"No excitation reaches {_name(stuck)}: δ = 0 there, and no sensor with δ ≠ 0 "
-        certain = signals.complete and network.complete
-        _report(diagnosis, certain, f"{message}has a path to them.", _RECONNECT)
-    return excitation(log_delta, mu)
+        _report(diagnosis, signals.complete and network.complete, f"{message}has a path to them.")
+    gains = excitation(log_delta, per_sensor(method.mixing.mu).T).mean(axis=0)
+    return float(min(gains[group].mean() for group in groups))
 
 
 def _check_rank(
@@ -55,7 +64,7 @@ def _check_rank(
     diagnosis.excited_alone = (np.flatnonzero(alone) + 1).tolist()
     pooled = signals.pooled(network.members)
     if rank(pooled) < d:
-        _report(diagnosis, signals.complete, *_describe_short_rank(scenario, signals, pooled))
+        _report(diagnosis, signals.complete, _describe_short_rank(scenario, signals, pooled))
         return
     message = f"The regressors together have full rank {d}{_span(scenario, signals)}."
     diagnosis.note("excitation", f"{message} {_who(alone)}")
@@ -66,48 +75,44 @@ def _check_rank(
     ]
     if stuck:
         message = f"The regressors that reach {_name(stuck)} lack full rank: too little excitation."
-        _report(diagnosis, signals.complete and network.complete, message, _RECONNECT)
+        _report(diagnosis, signals.complete and network.complete, message)
 
 
-def _describe_short_rank(scenario: Scenario, signals: Signals, pooled: Floats) -> tuple[str, str]:
+def _describe_short_rank(scenario: Scenario, signals: Signals, pooled: Floats) -> str:
     names = [scenario.parameter_names[j] for j in np.flatnonzero(undetermined(pooled))]
     return (
         f"Excitation is missing{_span(scenario, signals)}: all regressors together have rank "
         f"{rank(pooled)} of {scenario.dimension}, so no estimator can determine "
-        f"{list_some(names, ', ')}.",
-        "Add regressors in the missing directions, or drop a parameter that repeats the others.",
+        f"{list_some(names, ', ')}."
     )
 
 
 def _report_no_delta(
-    diagnosis: Diagnosis, scenario: Scenario, network: Network, signals: Signals
+    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network, signals: Signals
 ) -> None:
     d, pooled = scenario.dimension, signals.pooled(network.members)
     diagnosis.cooperative_pe = False if signals.complete else None
-    window = scenario.estimator.extension == "window"
+    window = method.has_window
     cause = f"no sensor's {f'last {d} ' * window}regressors ever have full rank"
     if signals.rounds < d:
-        remedy = f"Run at least {d} rounds, to fill the window."
+        more = f"The window takes {d} rounds to fill."
     elif rank(pooled) < d:
-        remedy = " ".join(_describe_short_rank(scenario, signals, pooled))
+        more = _describe_short_rank(scenario, signals, pooled)
     elif window and signals.full_rank[network.members].any():
-        remedy = (
-            f"Over a longer time those of {named(np.flatnonzero(signals.full_rank))} do, so use "
-            f"--set estimator.extension=kreisselmeier or {LEAST_SQUARES}."
-        )
+        more = f"Over a longer time those of {named(np.flatnonzero(signals.full_rank))} do."
     else:
-        remedy = f"Those of all sensors together do, so use {LEAST_SQUARES}."
+        more = "Those of all sensors together do."
     message = f"Cooperative PE fails for lack of excitation{_span(scenario, signals)}: {cause}, "
-    _report(diagnosis, signals.complete, f"{message}so δ = 0 and nothing adapts.", remedy)
+    _report(diagnosis, signals.complete, f"{message}so δ = 0 and nothing adapts. {more}")
 
 
 def _report_cooperative_pe(
-    diagnosis: Diagnosis, scenario: Scenario, network: Network, signals: Signals
+    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network, signals: Signals
 ) -> None:
     # log Σ_i δ_i(k)², from the first round in which the extension has filled
     total = np.logaddexp.reduce(2 * signals.log_delta[:, network.members], axis=1)
     active = np.flatnonzero(total > -np.inf)
-    window = scenario.estimator.extension == "window"
+    window = method.has_window
     filled = min(active[0], scenario.dimension - 1) if window else active[0]
     length = int(np.diff(active, prepend=filled - 1, append=len(total)).max())
     log_omega = least_window_sum(total[filled:], length)
@@ -124,7 +129,6 @@ def _report_cooperative_pe(
         diagnosis.warn(
             "excitation",
             f"Excitation is not persistent: δ = 0 at every sensor after round {active[-1] + 1:,}.",
-            f"Keep the regressors varying, or keep what was seen with {LEAST_SQUARES}.",
             serious=True,
         )
 
@@ -160,18 +164,15 @@ def _check_local_pe(
             or (fixed and signals.complete),
             f"Local PE fails at {named(stuck)}: no excitation comes from an in-neighbour, and "
             "this estimator passes nothing on.",
-            "Use --set estimator.kind=drem, which needs only cooperative PE.",
         )
     return heard / 2
 
 
-def _report(diagnosis: Diagnosis, certain: bool, message: str, remedy: str) -> None:
+def _report(diagnosis: Diagnosis, certain: bool, message: str) -> None:
     if certain:
-        diagnosis.fail("excitation", message, remedy)
+        diagnosis.fail("excitation", message)
     else:
-        diagnosis.warn(
-            "excitation", f"{message} Later rounds were not examined.", f"{remedy} {LOOK_FURTHER}"
-        )
+        diagnosis.warn("excitation", f"{message} Later rounds were not examined.", LOOK_FURTHER)
 
 
 def _span(scenario: Scenario, signals: Signals) -> str:

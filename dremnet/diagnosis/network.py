@@ -1,5 +1,6 @@
 """The survey of the network: which links work in each round, faults included."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,10 +14,12 @@ from dremnet.node.common.arrays import Ints, Mask
 from dremnet.topologies import Graph
 from dremnet.topologies.checks import closed_groups, cut_off, strongly_connected
 from dremnet.topologies.graph import SUM_TOLERANCE
+from dremnet.topologies.present import while_down
 
 # Microseconds
 _PER_ROUND, _PER_SLOT, _PER_FAULT = 200, 0.5, 100
 _PER_PHASE = 500
+_RELAID_ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,6 @@ class Network:
 
     size: int
     members: Ints
-    graphs: list[Graph]  # as scheduled; one period at most
     links: list[Ints]  # [senders, receivers] of the messages that arrive, for each round examined
     repeats: bool  # later rounds go through `links` again
     complete: bool  # no later round has a link that these lack
@@ -42,7 +44,8 @@ class Network:
     split_by_faults: bool
     breaks: list[Break]
     least_weight: float
-    unbalanced: tuple[int, int, float] | None  # round, sensor and a column sum that is not 1
+    pushed: bool  # the columns sum to 1, and the rows need not
+    unbalanced: tuple[int, int, float] | None  # round, sensor and a sum that is not 1
 
     @property
     def whole(self) -> bool:
@@ -62,6 +65,7 @@ def survey_network(
     lasting = [fault for fault in scenario.faults if _lasts(fault, last)]
     alive = np.ones(n, dtype=bool)
     alive[[fault.node - 1 for fault in lasting if isinstance(fault, faults.Crash)]] = False
+    dead = (np.flatnonzero(~alive) + 1).tolist()
     repeats = bool(period) and (not scenario.faults or enough is not None)
     wanted = min(last, period if period and repeats else enough or last)
 
@@ -74,24 +78,34 @@ def survey_network(
         if k <= (period or last):
             graphs.append(graph)
         # A brief look takes no account of when each message is lost.
+        if scenario.faults:
+            graph = while_down(topology, dead if enough else plan.crashed(k)).graph(k)
         links.append(_arriving(graph, alive, None if enough else plan, k))
         spent += _PER_ROUND + passes * (_PER_FAULT + _PER_SLOT * len(graph.senders))
     union = _union(graphs)
-    members, senders, receivers = _working(union, lasting)
+
+    def laid(down: Collection[int]) -> Graph:
+        """The union, if the graphs are laid anew over the sensors that are up."""
+        rest = while_down(topology, down)
+        if rest is topology:
+            return union
+        return _union([rest.graph(k) for k in range(1, min(len(graphs), _RELAID_ROUNDS) + 1)])
+
+    members, senders, receivers = _working(laid(dead), lasting)
     outside = cut_off(members, senders, receivers)
     whole = not len(outside)
     return Network(
         size=n,
         members=members,
-        graphs=graphs,
         links=links,
         repeats=repeats and len(links) == period and len(links) < last,
         complete=len(links) >= min(last, period or last),
         cut_off=outside,
         groups=[members] if whole else closed_groups(members, senders, receivers),
         split_by_faults=bool(lasting) and not whole and strongly_connected(*_working(union, [])),
-        breaks=_breaks(scenario, union, members, last, budget) if whole and not enough else [],
+        breaks=_breaks(scenario, laid, members, last, budget) if whole and not enough else [],
         least_weight=max(0.0, min(float(graph.weights.min()) for graph in graphs)),
+        pushed=graphs[0].pushed,
         unbalanced=_first_unbalanced(graphs),
     )
 
@@ -107,7 +121,7 @@ def _union(graphs: list[Graph]) -> Graph:
 
 def _first_unbalanced(graphs: list[Graph]) -> tuple[int, int, float] | None:
     for k, graph in enumerate(graphs, 1):
-        sums = graph.column_sums()
+        sums = np.bincount(graph.receivers, graph.weights) if graph.pushed else graph.column_sums()
         worst = int(np.abs(sums - 1).argmax())
         if abs(sums[worst] - 1) > SUM_TOLERANCE:
             return k, worst, float(sums[worst])
@@ -160,15 +174,21 @@ def _blocked(union: Graph, fault: faults.Fault) -> Mask:
 
 
 def _breaks(
-    scenario: Scenario, union: Graph, members: Ints, last: int, budget: float
+    scenario: Scenario,
+    laid: Callable[[Collection[int]], Graph],
+    members: Ints,
+    last: int,
+    budget: float,
 ) -> list[Break]:
     """The same faults act between one edge of a fault's span and the next."""
     spans = [fault.span for fault in scenario.faults]
     edges = sorted({min(edge, last + 1) for span in spans for edge in (span.start, span.stop)})
-    cost = _PER_PHASE + len(spans) * (_PER_FAULT + _PER_SLOT * len(union.senders))
+    cost = _PER_PHASE + len(spans) * (_PER_FAULT + _PER_SLOT * len(laid(()).senders))
     breaks: list[Break] = []
     for first, stop in pairwise(edges[: int(budget / cost) + 2]):
-        up, *links = _working(union, [fault for fault in scenario.faults if first in fault.span])
+        active = [fault for fault in scenario.faults if first in fault.span]
+        down = [fault.node for fault in active if isinstance(fault, faults.Crash)]
+        up, *links = _working(laid(set(down)), active)
         apart = np.setdiff1d(members, np.setdiff1d(up, cut_off(up, *links)))
         if not len(apart):
             continue

@@ -8,15 +8,14 @@ import numpy as np
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic
+from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.estimators.drem.extensions import make_extension
-from dremnet.node.estimators.drem.settings import MixingSettings
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import SOURCES, Setup, make_source
 from dremnet.node.sources.pipe import is_live
 
-MIXING_KINDS = ("drem", "local-pe")
 _PER_FILE = 2000  # microseconds to open one
 _RANK_TOLERANCE = 1e-11
 
@@ -26,18 +25,34 @@ class Signals:
     """Arrays by round start with round 1. Regressors are those without their noise."""
 
     rounds: int  # how many were examined
+    from_files: bool
     ended: bool  # the data files end there
     complete: bool  # later rounds would show nothing new
     factors: Floats  # [sensor, d + 1, d + 1]: triangular, with R'R = Σ [φ; y][φ; y]'
     counts: Floats  # [sensor]: measurements
-    power: Floats  # [round, sensor]: φ'φ
-    normalised: Floats  # [sensor, d, d]: Σ φφ'/(1 + φ'φ), for nlms
     log_delta: Floats  # [round, sensor]: log |δ|, for the kinds that mix
-    solutions: Floats  # [round, sensor, d]: ȳ/δ
 
     def pooled(self, sensors: np.ndarray | slice = slice(None)) -> Floats:
         """The factor of these sensors' measurements together."""
         return triangular_factor(self.factors[sensors].reshape(-1, self.factors.shape[-1]))
+
+    def fit(self) -> Floats:
+        """The pooled least-squares fit; the shortest one, if there are many."""
+        factor = self.pooled()
+        scale = np.abs(factor[:, :-1]).max(axis=0)
+        scale[scale == 0] = 1
+        return np.linalg.lstsq(factor[:, :-1] / scale, factor[:, -1], _RANK_TOLERANCE)[0] / scale
+
+    def least_power(self, sensors: np.ndarray | slice = slice(None)) -> float:
+        """The least eigenvalue of the mean of φφ'."""
+        sigma = np.linalg.svd(np.nan_to_num(self.pooled(sensors)[:-1, :-1]), compute_uv=False)
+        return float(sigma[-1] ** 2 / max(self.counts[sensors].sum(), 1))
+
+    @property
+    def most_power(self) -> float:
+        """The largest of the sensors' means of φ'φ."""
+        sums = np.square(self.factors[..., :-1]).sum(axis=(1, 2))
+        return float(np.max(sums / np.maximum(self.counts, 1)))
 
     @property
     def excited(self) -> Mask:
@@ -62,7 +77,7 @@ def undetermined(factor: Floats) -> Mask:
 
 
 def survey_signals(
-    scenario: Scenario, budget: float, enough: int | None, read_files: bool
+    scenario: Scenario, method: Method, budget: float, enough: int | None, read_files: bool
 ) -> Signals | None:
     """None if the measurements cannot be looked at without using them up, or not in time."""
     source, n, d = scenario.source, scenario.sensors, scenario.dimension
@@ -73,7 +88,7 @@ def survey_signals(
             return None
     elif SOURCES[source.kind].live:
         return None
-    mixes = scenario.estimator.kind in MIXING_KINDS
+    mixes = method.mixing is not None
     # Microseconds for one sensor's measurement
     cost = 0.5 + d / 5 + d * d / 200 + mixes * (1.5 + d * d / 10 + d**3 / 3000)
     cost += bool(paths) * (3 + d)
@@ -93,15 +108,10 @@ def survey_signals(
     settings = scenario.settings()
     settings["source"]["regressor_noise_variance"] = 0.0
     setup = Setup(Settings(**settings), scenario.ids, np.arange(1))
-    measuring, extension = (
-        make_source(setup, paths),
-        make_extension(
-            MixingSettings.read(settings["estimator"]) if mixes else MixingSettings(), d
-        ),
-    )
-    memory: Any = extension.first_memory()
-    factors, counts, normalised = np.zeros((n, d + 1, d + 1)), np.zeros(n), np.zeros((n, d, d))
-    power, log_delta, solutions = [], [np.zeros((0, n))], [np.zeros((0, n, d))]
+    measuring = make_source(setup, paths)
+    extension = make_extension(method.mixing, d) if method.mixing else None
+    memory: Any = extension.first_memory() if extension else None
+    factors, counts, log_delta = np.zeros((n, d + 1, d + 1)), np.zeros(n), [np.zeros((0, n))]
     step = max(block_rounds(setup), -(-d // batch))
     for first in range(measuring.first_round, wanted + 1, step):
         block = range(first, min(first + step, wanted + 1))
@@ -110,23 +120,16 @@ def survey_signals(
         rows = np.concatenate([phi, measured.y], axis=-1).swapaxes(0, 1)
         factors = triangular_factor(np.concatenate([factors, rows], axis=1))
         counts += measured.present[..., 0].sum(axis=0)
-        power.append(np.square(phi).sum(axis=-1).reshape(len(block), batch, n).sum(axis=1))
-        if scenario.estimator.kind == "nlms":
-            normalised += np.einsum("ks,ksi,ksj->sij", 1 / (1 + power[-1]), phi, phi)
-        if mixes:
+        if extension:
             memory, mixed = extension.mix(memory, measured)
             log_delta.append(np.where(measured.present, mixed.log_size, -np.inf)[..., 0])
-            solutions.append(mixed.solution[:, :, 0])
         if measuring.ended:
             break
     rounds = max(min(wanted, (measuring.ended or MAX_ROUNDS) - 1), 1)
     kept = slice(1 - measuring.first_round, rounds + 1 - measuring.first_round)
-    by_round = [np.concatenate(blocks)[kept] for blocks in (power, log_delta, solutions)]
     complete = bool(measuring.ended) or rounds >= min(last, telling)
-    return Signals(
-        rounds, bool(measuring.ended), complete, factors, counts, by_round[0], normalised,
-        *by_round[1:],
-    )  # fmt: skip
+    deltas = np.concatenate(log_delta)[kept]
+    return Signals(rounds, bool(paths), bool(measuring.ended), complete, factors, counts, deltas)
 
 
 def _unit_columns(factors: Floats) -> Floats:

@@ -1,60 +1,77 @@
-"""Assumption 1, part 4: 0 < α ≤ 1, Σα = ∞ and Σα² < ∞. No step size can increase."""
+"""Assumption 1, part 4: 0 < α ≤ 1, Σα = ∞ and Σα² < ∞, and the rate that follows from it."""
 
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.drift import Walk
 from dremnet.diagnosis.findings import Diagnosis
-from dremnet.node.estimators.settings import StepSize
-
-_VANISH = "Use a step that falls as 1/k, such as --set 'estimator.step={gain=20, offset=20}'."
+from dremnet.diagnosis.method import Method
 
 
-def check_steps(diagnosis: Diagnosis, scenario: Scenario) -> None:
-    settings = scenario.resolved["estimator"]
-    kind, step, forgetting = settings["kind"], settings["step"], settings["forgetting"]
-    noisy = bool(np.any(scenario.resolved["source"].get("noise_variance", 1)))
-    if kind == "least-squares":
-        if forgetting < 1 and noisy:
-            diagnosis.warn(
-                "step",
-                f"Forgetting keeps about {1 / (1 - forgetting):,.0f} rounds in mind, so the error "
-                "settles at a floor.",
-                "If θ is constant, use --set estimator.forgetting=1.",
-            )
-        else:
-            diagnosis.note("step", "Least squares has no step size.")
+def check_steps(
+    diagnosis: Diagnosis, scenario: Scenario, method: Method, pull: float | None
+) -> None:
+    """`pull` is the share of the error that a step of 1 corrects in a round, if that is known."""
+    if not method.is_known:
+        diagnosis.note("step", "The theory does not cover a plug-in, so the simulation decides.")
         return
-    before, power, first = len(diagnosis.findings), step["power"], first_step(scenario)
-    mixes = kind in ("drem", "local-pe")
-    # With a memory that never fades, ȳ/δ itself converges, whatever the step.
-    averages = mixes and settings["extension"] == "kreisselmeier" and forgetting == 1
-    if power > 1:
-        diagnosis.fail(
-            "step",
-            f"The step size falls as k^-{power:g}, so Σα is finite and the estimates stop short.",
-            "Use --set estimator.step.power=1, or any power above 0.5 and up to 1.",
+    noisy = bool(np.any(scenario.resolved["source"].get("noise_variance", 1)))
+    forgetting, faults = method.forgetting or 1, list[str]()
+    exponent, summary = (1.0, "This estimator has no step size.")
+    if method.step:
+        exponent, summary = _examine_step(diagnosis, method, pull, noisy, faults)
+    keeps_moving = not np.any(method.step.power) if method.step else True
+    if forgetting < 1 and noisy and (keeps_moving or not method.step):
+        exponent = 0.0
+        faults.append(
+            f"Forgetting keeps about {1 / (1 - forgetting):,.0f} rounds in mind, so noise leaves "
+            "an error that never dies away."
         )
-    elif power == 0 and noisy and not averages:
-        # The LMS filters are meant to have a constant step.
-        report = diagnosis.fail if mixes else diagnosis.warn
-        message = f"The step size is constant ({first:g}), so Σα² = ∞ and noise leaves an error "
-        report("step", f"{message}that never dies away.", _VANISH)
-    elif power <= 0.5:
-        diagnosis.warn(
-            "step",
-            f"With the power {power:g}, Σα² = ∞, which the paper's proof does not cover.",
-            _VANISH,
-        )
-    if first > 1 and mixes:
-        diagnosis.warn(
-            "step",
+    diagnosis.decay_exponent = exponent
+    if scenario.drift:
+        tracks = keeps_moving and method.forgetting != 1
+        # Only what tracks a walk has a level to settle at.
+        diagnosis.decay_exponent = 0.0 if tracks and isinstance(scenario.drift, Walk) else None
+        if not tracks:
+            faults.append("θ drifts, but the estimator gives new measurements ever less weight.")
+    if faults:
+        is_finite = bool(method.step and np.min(method.step.power) > 1)
+        diagnosis.warn("step", " ".join(faults), serious=is_finite)
+    else:
+        diagnosis.note("step", summary)
+
+
+def _examine_step(
+    diagnosis: Diagnosis, method: Method, pull: float | None, noisy: bool, faults: list[str]
+) -> tuple[float | None, str]:
+    """The exponent with which the MSE falls, and what to say if nothing is added to `faults`."""
+    assert method.step
+    # Of steps that differ by sensor, the one that falls most slowly soon outweighs the rest.
+    first, power = method.first_step, float(np.min(method.step.power))
+    exponent: float | None = power
+    summary = f"α(1) = {first:.3g}, α never increases, Σα = ∞ and Σα² < ∞."
+    if first > 1 and method.mixing:
+        faults.append(
             f"α(1) = {first:g} > 1, against the paper's condition α ≤ 1. Steps above 1 overshoot"
-            + (", and those above 2 can enlarge the error." if first > 2 else "."),
-            "Clip it with --set estimator.step.max=1.",
+            + (", and those above 2 can enlarge the error." if first > 2 else ".")
         )
-    if len(diagnosis.findings) == before:
-        diagnosis.note("step", f"α(1) = {first:.3g}, α never increases, Σα = ∞ and Σα² < ∞.")
-
-
-def first_step(scenario: Scenario) -> float:
-    return float(StepSize(**scenario.resolved["estimator"]["step"]).at(range(1, 2))[0])
+    if power > 1:
+        exponent = None
+        faults.append(f"The step falls as k^-{power:g}, so Σα is finite and the estimates stop.")
+    elif power == 1:
+        # The network mean's error ν obeys ν(k) = (1 - α(k)·pull) ν(k-1) + α(k)·noise.
+        diagnosis.rho = rho = pull * float(np.mean(method.step.gain)) if pull else None
+        exponent = min(1.0, 2 * rho) if rho else None
+        if rho:
+            rate = f"With ρ = {rho:.3g}, the MSE falls as k^-{exponent:.3g} in the long run."
+            summary += f" {rate}"
+            faults += [f"The gain is too small for the full rate of 1/k. {rate}"] * (2 * rho < 0.8)
+    elif method.forgetting == 1 or not noisy:
+        exponent, summary = 1.0 if noisy else None, f"α(1) = {first:.3g}, and Σα = ∞."
+    elif power == 0:
+        faults.append(
+            f"The step size is constant ({first:g}), so Σα² = ∞ and noise leaves a floor."
+        )
+    elif power <= 0.5:
+        faults.append(f"With the power {power:g}, Σα² = ∞, which the paper's proof does not cover.")
+    return exponent, summary

@@ -1,0 +1,74 @@
+"""What theory knows of a scenario's estimator, asked of the algorithm and its settings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.estimators.diffusion import DiffusionSettings
+from dremnet.node.estimators.drem.local_pe import LocalPe
+from dremnet.node.estimators.drem.settings import MixingSettings
+from dremnet.node.estimators.lms import LmsSettings
+from dremnet.node.estimators.settings import EstimatorSettings, StepSize
+
+
+@dataclass(frozen=True)
+class Method:
+    """A plug-in may read its settings in any way, so theory claims nothing about it."""
+
+    settings: EstimatorSettings
+    is_known: bool
+    mixing: MixingSettings | None  # if it extends and mixes, as DREM does
+    relays: bool  # what a sensor hears, it passes on
+    needs_weights: bool
+    floats: int  # in a message
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Method":
+        rule, settings = scenario.round_step(), scenario.estimator.settings
+        is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
+        return cls(
+            settings,
+            is_known,
+            mixing=settings if is_known and isinstance(settings, MixingSettings) else None,
+            relays=not (is_known and isinstance(rule.algorithm, LocalPe)),
+            needs_weights=not rule.algorithm.keeps_every_row,
+            floats=rule.layout.floats,
+        )
+
+    @property
+    def step(self) -> StepSize | None:
+        return getattr(self.settings, "step", None)
+
+    @property
+    def first_step(self) -> float:
+        """The largest α of any sensor in any round, or 0 without a step."""
+        return float(np.max(self.step.at(range(1, 2)))) if self.step else 0.0
+
+    @property
+    def step_has_units(self) -> bool:
+        """α is stable only below 1/φ'φ, and not below 1."""
+        return isinstance(self.settings, LmsSettings) or not self.is_known
+
+    @property
+    def has_window(self) -> bool:
+        return self.mixing is not None and self.mixing.extension == "window"
+
+    @property
+    def forgetting(self) -> float | None:
+        """λ, if it keeps sums of measurements. With λ = 1 these average the noise away."""
+        keeps_sums = self.is_known and self.settings.uses("forgetting")
+        return vars(self.settings)["forgetting"] if keeps_sums else None
+
+    @property
+    def compensation(self) -> float:
+        return self.settings.compensation if isinstance(self.settings, LmsSettings) else 0.0
+
+    @property
+    def trim(self) -> int:
+        """How many received values it sets aside on each side of its own."""
+        settings = self.settings
+        merges = self.is_known and isinstance(settings, DiffusionSettings)
+        return vars(settings)["trim"] if merges and settings.uses("trim") else 0

@@ -1,0 +1,100 @@
+"""Proposals are simulated, and only those that do clearly better are offered."""
+
+from collections.abc import Iterator
+from itertools import zip_longest
+
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.diagnosis.findings import Changes, Diagnosis, Finding, Remedy
+from dremnet.diagnosis.forecast import Forecast, last_event, simulate_briefly
+from dremnet.diagnosis.work import affordable
+from dremnet.node.common.errors import InputError
+
+_BETTER = 0.6  # of the MSE without the change
+_WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
+_MOST_SHARES = 4  # of the budget; smaller ones would be too short to tell anything
+_LEAST_ROUNDS = 20
+_UNPROMPTED = {
+    "step": "Another step size or forgetting factor does better.",
+    "noise": "The estimator takes no account of what the noise is like.",
+    "bias": "The estimate has a bias.",
+}
+
+
+def offer_remedies(
+    diagnosis: Diagnosis,
+    scenario: Scenario,
+    baseline: Forecast,
+    proposals: dict[str, list[Changes]],
+    budget: float,
+) -> None:
+    """Each finding gets the best remedy of its topic, and the verdict gets the best of all."""
+    tried = list(_try(scenario, baseline, proposals, budget))
+    better = [remedy for remedy, is_better in tried if is_better]
+    diagnosis.remedies = sorted(better, key=lambda remedy: remedy.mse)
+    best = {remedy.topic: remedy for remedy in reversed(diagnosis.remedies)}
+    for topic, message in _UNPROMPTED.items():
+        is_new = all(f.severity == "ok" for f in diagnosis.findings if f.topic == topic)
+        if is_new and topic in best and best[topic].mse < _WORTH_A_WARNING * baseline.final:
+            diagnosis.warn(topic, message)
+    if better:
+        best["rate"] = diagnosis.remedies[0]
+        best.setdefault("excitation", best["rate"])
+
+    def advise(finding: Finding) -> Finding:
+        if finding.severity == "ok" or finding.remedy:
+            return finding
+        if finding.topic in best:
+            return finding._replace(remedy=str(best[finding.topic]))
+        if any(finding.topic in (remedy.topic, "rate") for remedy, _ in tried):
+            return finding._replace(remedy="No change that was tried for this did clearly better.")
+        return finding
+
+    diagnosis.findings = [advise(finding) for finding in diagnosis.findings]
+    for remedy in reversed(diagnosis.remedies):
+        if list(remedy.changes) == ["estimator.step"]:
+            diagnosis.suggested_step = {"offset": 0.0, "power": 1.0} | remedy.changes[
+                "estimator.step"
+            ]
+            diagnosis.suggested_mse = remedy.mse if remedy.round == baseline.last_round else None
+
+
+def _try(
+    scenario: Scenario, baseline: Forecast, proposals: dict[str, list[Changes]], budget: float
+) -> Iterator[tuple[Remedy, bool]]:
+    """The topics take turns, until the budget is spent."""
+    last, variants = baseline.last_round, list(_variants(scenario, proposals))
+    for index, (topic, changes, variant) in enumerate(variants):
+        left = len(variants) - index
+        extent = affordable(variant, last, budget / left)
+        if extent.rounds < last:
+            extent = affordable(variant, last, budget / min(left, max(_MOST_SHARES - index, 1)))
+        if extent.rounds < last and not _can_tell_early(scenario, baseline, extent.rounds):
+            continue
+        budget -= extent.cost
+        outcome = simulate_briefly(variant, extent, last)
+        # One that was cut short must already beat what the scenario reaches in the end.
+        is_better = outcome.final < _BETTER * baseline.final and outcome.high < baseline.final
+        # To beat a run that diverges is not enough.
+        is_better &= not outcome.divergence and not outcome.final > outcome.mse[0] > 0
+        yield Remedy(topic, changes, outcome.final, extent.rounds), is_better
+
+
+def _can_tell_early(scenario: Scenario, baseline: Forecast, rounds: int) -> bool:
+    """The scenario's own end is known, or plainly bad, and nothing new is to come."""
+    is_known = baseline.is_whole or baseline.final > baseline.mse[0] / 2
+    return is_known and rounds >= max(_LEAST_ROUNDS, 2 * last_event(scenario, baseline.last_round))
+
+
+def _variants(
+    scenario: Scenario, proposals: dict[str, list[Changes]]
+) -> Iterator[tuple[str, Changes, Scenario]]:
+    seen = [scenario.resolved]
+    for turn in zip_longest(*proposals.values()):
+        for topic, changes in zip(proposals, turn, strict=True):
+            try:
+                variant = load_scenario(scenario, changes)
+            except InputError:
+                continue  # it does not go with the rest, like a reach for a star
+            if variant.resolved not in seen:
+                seen.append(variant.resolved)
+                yield topic, changes, variant

@@ -1,0 +1,93 @@
+"""The verdict on a simulated MSE: it diverges, grows, stalls, settles at a floor, or falls."""
+
+import numpy as np
+
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.drift import Jumps, Walk
+from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis
+from dremnet.diagnosis.forecast import Forecast, last_event
+
+# Shares of the MSE that the initial estimates would have if they never moved
+_STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
+_NEGLIGIBLE = 1e-16  # of |θ|²
+_REGROWN = 4  # times the least level
+
+
+def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_truth: bool) -> None:
+    """Without `has_truth`, θ is the pooled fit of the data files."""
+    if forecast.divergence:
+        diagnosis.fail("rate", f"The estimator is unstable: in a simulation {forecast.divergence}.")
+        return
+    last, idle = forecast.last_round, _idle_error(scenario, forecast)
+    is_negligible = has_converged(scenario, forecast)
+    share = 0.0 if is_negligible else np.divide(forecast.final, idle)
+    # A start next to θ has little to gain, and noise alone can take that away.
+    is_near = idle <= _WELL * _size(scenario) and (
+        not idle or forecast.final <= _WELL * _size(scenario)
+    )
+    account = _account(forecast, has_truth)
+    if forecast.is_whole:
+        diagnosis.predicted_mse = forecast.final
+        if share <= _WELL and (has_truth or diagnosis.rank == scenario.dimension):
+            diagnosis.overrule("excitation", "Even so, the error gets small in this run.")
+    if share > _STALLED:
+        what = "grows" if share > 1.1 else "barely falls"
+        if is_near:
+            diagnosis.warn(
+                "rate", f"The estimates start next to θ, and the error {what}. {account}"
+            )
+        elif forecast.is_whole:
+            diagnosis.fail("rate", f"The error {what}. {account}")
+        else:
+            diagnosis.warn("rate", f"So far the error {what}. {account}", serious=True)
+    elif not is_negligible and (least := _least_level(forecast)) * _REGROWN < forecast.final:
+        message = f"The error falls to {least:.2g}, and then grows again. {account}"
+        diagnosis.warn("rate", message, serious=True)
+    elif share > _SLOW:
+        diagnosis.warn("rate", f"The error is slow to fall. {account}", serious=forecast.is_whole)
+    elif last_event(scenario, last) > forecast.extent.rounds:
+        message = f"A fault or a jump comes after the rounds that were simulated. {account}"
+        diagnosis.warn("rate", message)
+    elif diagnosis.decay_exponent == 0 and not is_negligible:
+        diagnosis.warn("rate", f"The error falls, but has a floor. {account}")
+    else:
+        diagnosis.note("rate", account)
+
+
+def has_converged(scenario: Scenario, forecast: Forecast) -> bool:
+    """Little but rounding is left."""
+    return forecast.final <= _NEGLIGIBLE * _size(scenario)
+
+
+def _size(scenario: Scenario) -> float:
+    return float(np.square(scenario.theta or 0).sum())
+
+
+def _idle_error(scenario: Scenario, forecast: Forecast) -> float:
+    initial, drift, k = float(forecast.mse[0]), scenario.drift, int(forecast.rounds[-1])
+    if isinstance(drift, Walk):
+        return initial + drift.variance * scenario.dimension * k
+    if isinstance(drift, Jumps) and (jumps := int(np.searchsorted(drift.rounds, k, "right"))):
+        errors = scenario.initial_estimates()[scenario.sound] - drift.theta[jumps - 1]
+        return max(initial, float(np.square(errors).sum(axis=1).mean()))
+    return initial
+
+
+def _least_level(forecast: Forecast) -> float:
+    levels = [forecast.level(k) for k in np.geomspace(1, forecast.rounds[-1], 30)]
+    return float(np.nanmin(levels))
+
+
+def _account(forecast: Forecast, has_truth: bool) -> str:
+    (k, trials, _), last = forecast.extent, forecast.last_round
+    simulated = forecast.mse[forecast.rounds <= k]
+    account = (
+        f"In {trials} simulated trial{'s' * (trials > 1)} the MSE"
+        f"{'' if has_truth else ' from the pooled fit'} goes from {simulated[0]:.3g} to "
+        f"{simulated[-1]:.2g} by round {k:,}."
+    )
+    if k == last:
+        return account
+    if forecast.is_whole:
+        return f"{account} Extrapolated, that is about {forecast.final:.2g} at round {last:,}."
+    return f"{account} That does not tell the error at round {last:,}. {LOOK_FURTHER}"
