@@ -8,6 +8,7 @@ from dremnet.cli.options import takes_scenario
 from dremnet.cli.terminal import console, say, warn
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis import Diagnosis, diagnose, serious_findings
+from dremnet.diagnosis.findings import NOT_TRIED
 from dremnet.node.common.text import printable
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
@@ -42,7 +43,8 @@ def _show(diagnosis: Diagnosis) -> None:
     for width in (7, 12):
         table.add_column(no_wrap=True, min_width=width)
     table.add_column(overflow="fold")
-    for topic, severity, message, remedy, _ in diagnosis.findings:
+    for topic, severity, message, advice, _ in diagnosis.findings:
+        remedy = None if advice == NOT_TRIED else advice
         if console.is_terminal:
             text = Text(printable(message))
             if remedy:

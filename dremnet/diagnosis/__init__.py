@@ -18,7 +18,7 @@ from dremnet.diagnosis.connectivity import (
     measure_window,
 )
 from dremnet.diagnosis.excitation import check_excitation
-from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, Finding
+from dremnet.diagnosis.findings import LOOK_FURTHER, NOT_TRIED, Diagnosis, Finding
 from dremnet.diagnosis.forecast import Forecast, extend, last_event, simulate_briefly
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import survey_network
@@ -42,7 +42,7 @@ class Budget(NamedTuple):
     remedies: float  # all together
 
 
-_QUICK, _USUAL = Budget(1e5, 8e4, 0), Budget(5e5, 1.5e6, 1.8e6)
+_QUICK, _USUAL = Budget(1e5, 8e4, 0), Budget(4e5, 1.3e6, 1.6e6)
 _THOROUGH = Budget(4e7, 3e7, 3.6e7)
 _QUICK_ROUNDS = 300
 _SHORT_RUN = 50  # rounds; that so few get nowhere is no cause for alarm before a run
@@ -52,7 +52,7 @@ _SETTLING = 200  # rounds after the data, where a run would go on until the sens
 def diagnose(scenario: Scenario, thorough: bool = False) -> Diagnosis:
     """Every finding. A long scenario is judged by its first rounds, or more if `thorough`."""
     diagnosis = _diagnose(scenario, _THOROUGH if thorough else _USUAL, read_files=True)
-    diagnosis.conclude("No remedy was tried.")
+    diagnosis.conclude(NOT_TRIED)
     return diagnosis
 
 
@@ -93,7 +93,7 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
         has_truth = bool(scenario.theta)
         if not has_truth:
             scenario = load_scenario(scenario, {"theta": signals.fit()})
-        forecast = _forecast(diagnosis, scenario, signals, budget.simulation)
+        forecast = _forecast(diagnosis, scenario, signals, pull, budget.simulation)
         if forecast:
             judge(diagnosis, scenario, forecast, has_truth)
         if forecast and budget.remedies and not has_converged(scenario, forecast):
@@ -103,7 +103,7 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
 
 
 def _forecast(
-    diagnosis: Diagnosis, scenario: Scenario, signals: Signals, budget: float
+    diagnosis: Diagnosis, scenario: Scenario, signals: Signals, pull: float | None, budget: float
 ) -> Forecast | None:
     settling = _SETTLING if scenario.settle is None else scenario.settle
     last = scenario.rounds or signals.rounds + settling
@@ -115,7 +115,9 @@ def _forecast(
         return None
     forecast = simulate_briefly(scenario, extent, last)
     if not signals.from_files and last_event(scenario, last) <= extent.rounds / 8:
-        forecast = extend(forecast, diagnosis.decay_exponent)
+        forecast = extend(
+            forecast, diagnosis.decay_exponent, is_stuck=pull == 0 and signals.complete
+        )
     diagnosis.rounds_examined["simulation"], diagnosis.trials = extent.rounds, extent.trials
     diagnosis.extrapolated = bool(forecast.rounds[-1] > extent.rounds)
     diagnosis.rounds, diagnosis.predicted = forecast.rounds, forecast.mse

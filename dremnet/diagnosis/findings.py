@@ -12,17 +12,32 @@ from dremnet.node.common.arrays import Floats, Ints
 
 FORMAT = 1
 LOOK_FURTHER = "`dremnet check --thorough` looks further."
+NOT_TRIED = "No remedy was tried."
 _ARRAYS = ("rounds", "predicted")
 _TOPICS = ("weights", "connectivity", "excitation", "step", "bias", "noise", "rate")
 Changes = dict[str, Any]  # by dotted key, as for `load_scenario`
 
 
 class Finding(NamedTuple):
-    topic: str  # weights, connectivity, excitation, step, bias, noise or rate
+    """What `check` found on one topic.
+
+    Attributes:
+        topic: One of weights, connectivity, excitation, step, bias, noise and rate.
+        severity: "ok", "warning" or "error".
+        message: What was found.
+        remedy: What to change, with the error that it reached. It is None if all is well.
+        serious: Whether it puts the result in doubt.
+
+    Example:
+        for finding in dremnet.check("example1").findings:
+            print(finding.severity, finding.message)
+    """
+
+    topic: str
     severity: Literal["ok", "warning", "error"]
     message: str
-    remedy: str | None  # None if all is well
-    serious: bool  # `run` prints it
+    remedy: str | None
+    serious: bool
 
     def __str__(self) -> str:
         return f"{self.message} {self.remedy}" if self.remedy else self.message
@@ -38,7 +53,8 @@ class Remedy(NamedTuple):
 
     def __str__(self) -> str:
         flags = (f"--set {shlex.quote(f'{k}={_as_toml(v)}')}" for k, v in self.changes.items())
-        return f"Use {' '.join(flags)}, which reached {self.mse:.2g} by round {self.round:,}."
+        reached = f"reached {rough(self.mse)} by round {self.round:,}"
+        return f"Use {' '.join(flags)}, which {reached}."
 
 
 def _as_toml(value: Any) -> str:
@@ -49,32 +65,58 @@ def _as_toml(value: Any) -> str:
 
 @dataclass(eq=False)
 class Diagnosis:
-    """The findings, and the figures behind them. None stands for unknown, or for no such thing."""
+    """The findings of `check`, and the figures behind them. None stands for unknown.
+
+    Attributes:
+        name: The scenario's name.
+        findings: One `Finding` or more for each topic.
+        doubly_stochastic: Whether each row and each column of the weights sums to 1.
+        least_weight: The smallest weight of a link, or of a sensor for itself.
+        connected, h: Whether any h rounds running let every sensor reach every other.
+        cut_off: The sensors that are not so connected.
+        cooperative_pe, T, omega: Whether Σδ² over all sensors reaches ω in any T rounds running.
+        log10_omega: The logarithm of ω, which itself can be beyond a float.
+        excited_alone: The sensors that could learn θ by themselves.
+        rank: That of all sensors' regressors together.
+        rho: With α = c/k, the initial error shrinks as k^-ρ.
+        decay_exponent: In the long run the MSE falls as k^-decay_exponent.
+        predicted_mse: The MSE at the last round.
+        suggested_step, suggested_mse: A step size that did better, and its MSE at the last round.
+        rounds_examined: How many rounds of the network, regressors and simulation were looked at.
+        rounds, predicted: The predicted MSE at each of some rounds.
+        trials: How many were simulated.
+        extrapolated: Whether the prediction goes beyond the rounds that were simulated.
+        remedies: Each change that did better, best first: its topic, changes, mse and round.
+
+    Example:
+        diagnosis = dremnet.check("example1")
+        print(diagnosis.ok, diagnosis.predicted_mse)
+    """
 
     name: str
     findings: list[Finding] = field(default_factory=list)
     doubly_stochastic: bool | None = None
     least_weight: float | None = None
-    connected: bool | None = None  # jointly and strongly
-    h: int | None = None  # any h rounds running are connected
+    connected: bool | None = None
+    h: int | None = None
     cut_off: list[int] = field(default_factory=list)
     cooperative_pe: bool | None = None
-    T: int | None = None  # any T rounds running have Σδ² ≥ ω
+    T: int | None = None
     omega: float | None = None
-    log10_omega: float | None = None  # as ω can be beyond a float
+    log10_omega: float | None = None
     excited_alone: list[int] | None = None
-    rank: int | None = None  # of all sensors' regressors together
-    rho: float | None = None  # the initial error shrinks as k^-ρ, if α = c/k
-    decay_exponent: float | None = None  # the MSE falls as k^-decay_exponent in the long run
-    predicted_mse: float | None = None  # at the last round
+    rank: int | None = None
+    rho: float | None = None
+    decay_exponent: float | None = None
+    predicted_mse: float | None = None
     suggested_step: dict[str, float] | None = None
     suggested_mse: float | None = None
     rounds_examined: dict[str, int] = field(default_factory=dict)
     rounds: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    predicted: Floats = field(default_factory=lambda: np.zeros(0))  # the MSE at each of `rounds`
-    trials: int | None = None  # of the simulation
-    extrapolated: bool = False  # the prediction goes beyond the rounds that were simulated
-    remedies: list[Remedy] = field(default_factory=list)  # all that did better, the best first
+    predicted: Floats = field(default_factory=lambda: np.zeros(0))
+    trials: int | None = None
+    extrapolated: bool = False
+    remedies: list[Remedy] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -121,6 +163,11 @@ class Diagnosis:
     def __repr__(self) -> str:
         lines = [f"{f.severity}: {f.topic}: {f}" for f in self.findings]
         return "\n".join([f"Diagnosis of {self.name!r}", *lines])
+
+
+def rough(value: float, digits: int = 2) -> str:
+    """Such as "1,300", where the format `g` gives "1.3e+03"."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
 
 
 def named(sensors: Ints) -> str:

@@ -55,16 +55,20 @@ def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> For
     return Forecast(extent, last_round, run.rounds, mse, float(run.mse_high[-1]))
 
 
-def extend(forecast: Forecast, exponent: float | None) -> Forecast:
-    """Go on as k^-exponent, as theory says, but only if the simulation already does."""
-    k = forecast.extent.rounds
+def extend(forecast: Forecast, exponent: float | None, is_stuck: bool = False) -> Forecast:
+    """Go on as k^-exponent, as theory says, but only if the simulation already does.
+
+    `is_stuck` says that some sensors cannot adapt, so their error will stay.
+    """
+    k, exponent = forecast.extent.rounds, 0.0 if is_stuck else exponent
     if forecast.is_whole or forecast.divergence or exponent is None or k < _LEAST_TO_EXTEND:
         return forecast
     measured = np.log2(np.divide(forecast.level(k / 4), forecast.level(k))) / 2
     if exponent:
         agrees = abs(measured - exponent) <= 0.03 + 0.3 * exponent
     else:
-        agrees = abs(measured) <= 0.2 and forecast.level(k) <= _SETTLED * forecast.mse[0]
+        has_settled = is_stuck or forecast.level(k) <= _SETTLED * forecast.mse[0]
+        agrees = abs(measured) <= 0.2 and has_settled
     if not agrees:
         return forecast
     later = np.unique(np.geomspace(k + 1, forecast.last_round, _SAMPLES).round().astype(np.int64))

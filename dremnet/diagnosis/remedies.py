@@ -11,7 +11,6 @@ from dremnet.node.common.errors import InputError
 
 _BETTER = 0.6  # of the MSE without the change
 _WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
-_MOST_SHARES = 4  # of the budget; smaller ones would be too short to tell anything
 _LEAST_ROUNDS = 20
 _UNPROMPTED = {
     "step": "Another step size or forgetting factor does better.",
@@ -63,11 +62,15 @@ def _try(
 ) -> Iterator[tuple[Remedy, bool]]:
     """The topics take turns, until the budget is spent."""
     last, variants = baseline.last_round, list(_variants(scenario, proposals))
+    topics, served = len({topic for topic, _, _ in variants}), set[str]()
     for index, (topic, changes, variant) in enumerate(variants):
         left = len(variants) - index
         extent = affordable(variant, last, budget / left)
-        if extent.rounds < last:
-            extent = affordable(variant, last, budget / min(left, max(_MOST_SHARES - index, 1)))
+        # Early rounds favour large steps, so where few fit, theory's first choice gets many.
+        if extent.rounds < last and not scenario.drift:
+            if topic in served:
+                continue
+            extent = affordable(variant, last, budget / min(left, max(topics - index, 1)))
         if extent.rounds < last and not _can_tell_early(scenario, baseline, extent.rounds):
             continue
         budget -= extent.cost
@@ -76,6 +79,7 @@ def _try(
         is_better = outcome.final < _BETTER * baseline.final and outcome.high < baseline.final
         # To beat a run that diverges is not enough.
         is_better &= not outcome.divergence and not outcome.final > outcome.mse[0] > 0
+        served |= {topic} if is_better else set()
         yield Remedy(topic, changes, outcome.final, extent.rounds), is_better
 
 

@@ -4,12 +4,13 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps, Walk
-from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis
+from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, rough
 from dremnet.diagnosis.forecast import Forecast, last_event
 
 # Shares of the MSE that the initial estimates would have if they never moved
 _STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
 _NEGLIGIBLE = 1e-16  # of |θ|²
+_FALLING = 1.5  # times, as the rounds double
 _REGROWN = 4  # times the least level
 
 
@@ -41,7 +42,7 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
         else:
             diagnosis.warn("rate", f"So far the error {what}. {account}", serious=True)
     elif not is_negligible and (least := _least_level(forecast)) * _REGROWN < forecast.final:
-        message = f"The error falls to {least:.2g}, and then grows again. {account}"
+        message = f"The error falls to {rough(least)}, and then grows again. {account}"
         diagnosis.warn("rate", message, serious=True)
     elif share > _SLOW:
         diagnosis.warn("rate", f"The error is slow to fall. {account}", serious=forecast.is_whole)
@@ -49,7 +50,11 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
         message = f"A fault or a jump comes after the rounds that were simulated. {account}"
         diagnosis.warn("rate", message)
     elif diagnosis.decay_exponent == 0 and not is_negligible:
-        diagnosis.warn("rate", f"The error falls, but has a floor. {account}")
+        k = forecast.extent.rounds
+        what = f"settles at a floor of about {rough(forecast.level(k))}"
+        if not forecast.level(k / 2) <= _FALLING * forecast.level(k):
+            what = "is still falling, but towards a floor"
+        diagnosis.warn("rate", f"The error {what}. {account}")
     else:
         diagnosis.note("rate", account)
 
@@ -83,11 +88,11 @@ def _account(forecast: Forecast, has_truth: bool) -> str:
     simulated = forecast.mse[forecast.rounds <= k]
     account = (
         f"In {trials} simulated trial{'s' * (trials > 1)} the MSE"
-        f"{'' if has_truth else ' from the pooled fit'} goes from {simulated[0]:.3g} to "
-        f"{simulated[-1]:.2g} by round {k:,}."
+        f"{'' if has_truth else ' from the pooled fit'} goes from {rough(simulated[0], 3)} to "
+        f"{rough(simulated[-1])} by round {k:,}."
     )
     if k == last:
         return account
     if forecast.is_whole:
-        return f"{account} Extrapolated, that is about {forecast.final:.2g} at round {last:,}."
+        return f"{account} Extrapolated, that is about {rough(forecast.final)} at round {last:,}."
     return f"{account} That does not tell the error at round {last:,}. {LOOK_FURTHER}"

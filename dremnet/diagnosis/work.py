@@ -9,7 +9,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.diagnosis.method import Method
 
-_MOST_TRIALS = 64
+_MOST_TRIALS = 48
 _LEAST_ERRORS = 16  # squared errors, of all parameters and trials, that make a usable mean
 
 
@@ -38,7 +38,7 @@ def _costs(scenario: Scenario) -> tuple[float, float, float]:
     start = 10_000 + 20 * slots
     per_round = 300 + 250 * len(scenario.faults) + 100 * bool(method.trim)
     per_round += 0 if topology.period else 300 + 3 * slots
-    per_sensor = 0.2 + d / 5 + bool(method.mixing) * d * d / 20
+    per_sensor = 0.2 + d / 4 + bool(method.mixing) * d * d / 15
     per_slot = method.floats / (10 if method.trim else 100) + len(scenario.faults) / 10
     if not method.step:  # it triangulates what it hears
         per_round += 400
