@@ -11,7 +11,6 @@ from dremnet.diagnosis.signals import Signals, rank, undetermined
 from dremnet.node.common.arrays import Floats, Ints, Mask, per_sensor
 from dremnet.node.estimators.drem.mixing import excitation
 
-
 _MOST_GROUPS = 200
 
 
