@@ -10,9 +10,9 @@ from dremnet.diagnosis.findings import Changes, Diagnosis
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.signals import Signals
 
-_LEAST_SQUARES = {"estimator.kind": "least-squares"}
-_KREISSELMEIER = {"estimator.extension": "kreisselmeier"}
-_FULL_STEP = {"estimator.step": {"gain": 20, "max": 1}}
+_LEAST_SQUARES: Changes = {"estimator.kind": "least-squares"}
+_KREISSELMEIER: Changes = {"estimator.extension": "kreisselmeier"}
+_FULL_STEP: Changes = {"estimator.step": {"gain": 20, "max": 1}}
 
 
 def propose(
@@ -31,7 +31,7 @@ def propose(
         "noise": _against_noise(scenario, method),
     }
     if "excitation" in troubled:
-        cures = [_KREISSELMEIER, _KREISSELMEIER | _FULL_STEP] * method.has_window
+        cures: list[Changes] = [_KREISSELMEIER, _KREISSELMEIER | _FULL_STEP] * method.has_window
         cures *= bool(signals.full_rank.any())
         proposals["excitation"] = [{"estimator.kind": "drem"}] * (not method.relays) + cures
         proposals["step"] *= pull != 0

@@ -17,7 +17,8 @@ def check_steps(
         return
     noisy = bool(np.any(scenario.resolved["source"].get("noise_variance", 1)))
     forgetting, faults = method.forgetting or 1, list[str]()
-    exponent, summary = (1.0, "This estimator has no step size.")
+    exponent: float | None = 1.0
+    summary = "This estimator has no step size."
     if method.step:
         exponent, summary = _examine_step(diagnosis, method, pull, noisy, faults)
     keeps_moving = not np.any(method.step.power) if method.step else True
