@@ -1,9 +1,9 @@
 """Many trials, in batches, so that memory does not grow with their number."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from itertools import islice
 
@@ -12,13 +12,22 @@ from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.simulator.batch import run_batch, run_batch_elsewhere
 from dremnet.simulator.totals import Totals
-from dremnet.simulator.workers import Workers
+from dremnet.simulator.workers import Workers, WorkersLostError
 from dremnet.workflows.plugins import plugin_files
 
 MAX_RECORDED_FLOATS = 250_000_000
 _BATCH_FLOATS = 1 << 18
 _BATCH_TRIALS = 500
+_WORTH_HALVING = 1 << 14  # floats; below this, half a batch takes nearly as long as the whole
 _LOOK_SECONDS = 0.1
+
+
+class UnfinishedError(RunError):
+    """The workers were lost after some trials."""
+
+    def __init__(self, reason: str, totals: Totals) -> None:
+        super().__init__(reason)
+        self.totals = totals
 
 
 def monte_carlo(
@@ -28,7 +37,7 @@ def monte_carlo(
     observer: Observer | None = None,
     stop: threading.Event | None = None,
 ) -> Totals:
-    """Batches depend on the scenario alone and are summed in order, so workers change nothing.
+    """Workers have no say in the batches, which are summed in order, so they change nothing.
 
     If `stop` is set, the result holds the batches finished by then, or part of the first.
     """
@@ -36,8 +45,7 @@ def monte_carlo(
         raise InputError(f"trials must be at least 1, not {trials}.")
     _require_room(scenario)
     observer, stop = observer or Observer(), stop or threading.Event()
-    size = _batch_size(scenario)
-    batches = (range(first, min(first + size, trials)) for first in range(0, trials, size))
+    batches = _batches(scenario, trials)
 
     def here(batch: range) -> Totals:
         def carry_on(k: int) -> bool:
@@ -53,14 +61,19 @@ def monte_carlo(
         # Data decides how long the first trial lasts, and the others last as long.
         totals = here(next(batches))
         scenario = load_scenario(scenario, {"rounds": max(totals.ledger.round, 1)})
-    for part in _elsewhere(scenario, batches, workers, stop) if workers else map(here, batches):
-        if totals is None:
-            totals = part
-        elif not stop.is_set():
-            totals.add(part)
-        if stop.is_set():
-            break
-        observer.progress(totals.trials * totals.ledger.round // trials, scenario.rounds)
+    parts = _elsewhere(scenario, batches, workers, stop) if workers else map(here, batches)
+    try:
+        for part in parts:
+            if totals is None:
+                totals = part
+            elif not stop.is_set():
+                totals.add(part)
+            if stop.is_set():
+                break
+            observer.progress(totals.trials * totals.ledger.round // trials, scenario.rounds)
+    except WorkersLostError as error:
+        if not stop.is_set():
+            raise (UnfinishedError(str(error), totals) if totals else error) from None
     return totals or here(range(1))
 
 
@@ -71,22 +84,23 @@ def _elsewhere(
     futures = deque(workers.submit(*call, batch) for batch in islice(batches, 2 * workers.size))
     while futures and not stop.is_set():
         with suppress(TimeoutError):
-            try:
-                part = futures[0].result(_LOOK_SECONDS)
-            except BrokenExecutor as error:
-                raise RunError("A worker process died. If memory ran out, lower --jobs.") from error
+            part = futures[0].result(_LOOK_SECONDS)
             futures.popleft()
             futures.extend(workers.submit(*call, batch) for batch in islice(batches, 1))
             yield part
 
 
-def _batch_size(scenario: Scenario) -> int:
+def _batches(scenario: Scenario, trials: int) -> Iterator[range]:
+    """Of equal size, and even in number, so that two workers end together."""
     slots = len(scenario.make_topology().graph(1).senders)
     width = scenario.round_step().layout.floats
     floats = slots * width + scenario.sensors * (
         scenario.dimension**2 + scenario.longest_delay * width
     )
-    return max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // floats))
+    count = math.ceil(trials / max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // floats)))
+    if trials * floats >= _WORTH_HALVING:
+        count = min(count + count % 2, trials)
+    return (range(trials * i // count, trials * (i + 1) // count) for i in range(count))
 
 
 def _require_room(scenario: Scenario) -> None:

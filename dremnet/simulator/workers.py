@@ -1,21 +1,25 @@
 """Where batches of trials run, if not in this process: on other cores, or on a Dask cluster."""
 
-import os
-import signal
-import threading
-import time
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from dremnet.node.common.errors import InputError, RunError
 
-_CONNECT_SECONDS = 10
+
+class Pending(Protocol):
+    def result(self, timeout: float) -> Any:
+        """Raises TimeoutError while the call is going on."""
 
 
 class Workers(NamedTuple):
-    submit: Callable[..., Any]  # gives a future
+    submit: Callable[..., Pending]  # takes a function and its arguments
     size: int
+
+
+class WorkersLostError(RunError):
+    """No more trials can be done, through no fault of the scenario."""
 
 
 @contextmanager
@@ -26,47 +30,30 @@ def worker_pool(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers
     if scheduler and jobs > 1:
         raise InputError("Give --jobs or --scheduler, not both.")
     if scheduler:
-        with _cluster(scheduler) as workers:
+        from dremnet.simulator.cluster import cluster_workers
+
+        with cluster_workers(scheduler) as workers:
             yield workers
     elif jobs > 1:
-        # Unlike the standard library's pool, this one does not run the caller's script again.
-        from loky import ProcessPoolExecutor
+        from dremnet.simulator.cores import local_workers
 
-        pool = ProcessPoolExecutor(jobs, initializer=_follow, initargs=(os.getpid(),))
-        try:
-            yield Workers(pool.submit, jobs)
-        finally:
-            pool.shutdown(kill_workers=True)
+        with local_workers(jobs) as workers:
+            yield workers
     else:
         yield None
 
 
-@contextmanager
-def _cluster(address: str) -> Iterator[Workers]:
+def attempt(call: bytes) -> bytes:
+    """A worker's part: from a pickled function with its arguments to the pickled outcome."""
     try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError("--scheduler needs Dask: pip install 'distributed>=2024.8'.") from error
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise RunError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
-        except TimeoutError as error:
-            raise RunError(f"The Dask scheduler at {address} has no workers.") from error
-        threads = sum(client.nthreads().values())
-        yield Workers(lambda *call: client.submit(*call, pure=False), threads)
+        function, *arguments = pickle.loads(call)
+        return pickle.dumps(function(*arguments))
+    except Exception as error:
+        return pickle.dumps(error)
 
 
-def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+def unwrap(outcome: bytes) -> Any:
+    value = pickle.loads(outcome)
+    if isinstance(value, Exception):
+        raise value
+    return value

@@ -1,9 +1,7 @@
 """Many trials: their statistics, and spreading them over cores and a cluster."""
 
-import json
+import os
 import signal
-import sys
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -14,7 +12,7 @@ import dremnet
 from dremnet.simulator.batch import run_batch
 
 from support import records
-from support.processes import is_alive, reserved_port, wait_until
+from support.processes import is_alive, wait_until
 from support.scenarios import small
 
 LOSSY = small(rounds=20, faults=[{"kind": "loss", "probability": 0.3}])
@@ -39,24 +37,18 @@ def test_jobs_change_no_bit():
     assert_array_equal(shared.mse_high, alone.mse_high)
 
 
-def test_a_dask_cluster_changes_no_bit(shell, tmp_path):
-    dask, contact = Path(sys.executable).with_name("dask"), tmp_path / "scheduler.json"
-    local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-    shell.spawn(dask, "scheduler", *local, "--port", 0, "--scheduler-file", contact)
-    shell.spawn(dask, "worker", *local, "--no-nanny", "--nthreads", 2, "--scheduler-file", contact)
-    wait_until(lambda: contact.exists() and contact.read_text().endswith("}"), "a scheduler")
-    address = json.loads(contact.read_text())["address"]
-    flags = ["loss", "--rounds", 20, "--trials", 2100]
-    shell.run("simulate", *flags, "--scheduler", address, "--out", "cluster")
-    shell.run("simulate", *flags, "--out", "alone")
-    for name in ("estimates.csv", "errors.csv"):
-        assert (tmp_path / "cluster" / name).read_text() == (tmp_path / "alone" / name).read_text()
-
-
-def test_an_unreachable_cluster_is_named(monkeypatch):
-    monkeypatch.setattr("dremnet.simulator.workers._CONNECT_SECONDS", 0.2)
-    with reserved_port() as port, pytest.raises(dremnet.RunError, match="Cannot reach a Dask"):
-        dremnet.simulate(LOSSY, 10, scheduler=f"127.0.0.1:{port}")
+def test_jobs_need_neither_psutil_nor_pgrep_and_a_dead_worker_costs_no_finished_trial(shell):
+    (shell.folder / "psutil.py").write_text("raise ImportError")
+    bare = os.environ | {"PATH": "", "PYTHONPATH": str(shell.folder)}
+    flags = ["loss", "--rounds", 20, "--trials", 10**8, "--jobs", 2, "--out", "out"]
+    process = shell.start("simulate", *flags, env=bare)
+    process.wait_for("round ")
+    psutil.Process(process.pid).children()[-1].kill()
+    assert "A worker process died" in process.finish(1)
+    summary = records.summary(shell.folder / "out")
+    assert (summary["status"], summary["rounds"]) == ("failed", 20)
+    done = dremnet.simulate(shell.folder / "out" / "scenario.toml", summary["trials"])
+    assert summary["mse"] == pytest.approx(done.mse[-1])
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

@@ -1,0 +1,83 @@
+"""Worker processes on this machine.
+
+Each has a pipe of its own, so it can be killed at any moment. The workers of a library's pool
+share a queue, which one that dies in mid-message leaves blocked.
+"""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+from dremnet.simulator.workers import Workers, WorkersLostError, attempt, unwrap
+
+
+@contextmanager
+def local_workers(jobs: int) -> Iterator[Workers]:
+    idle: SimpleQueue[Connection] = SimpleQueue()
+
+    def run(*call: Any) -> Any:
+        pipe = idle.get()
+        try:
+            pipe.send_bytes(pickle.dumps(call))
+            outcome = pipe.recv_bytes()
+        except (EOFError, OSError) as error:
+            raise WorkersLostError(
+                "A worker process died. If memory ran out, lower --jobs."
+            ) from error
+        finally:
+            idle.put(pipe)
+        return unwrap(outcome)
+
+    context, threads = _context(), ThreadPoolExecutor(jobs)
+    with ExitStack() as pipes, ExitStack() as stack:
+        stack.callback(threads.shutdown, cancel_futures=True)
+        for _ in range(jobs):
+            ours, theirs = context.Pipe()
+            idle.put(pipes.enter_context(ours))
+            with theirs:
+                process = context.Process(target=_serve, args=(theirs, os.getpid()))
+                process.start()
+            stack.callback(_end, process)
+        yield Workers(lambda *call: threads.submit(run, *call), jobs)
+
+
+def _context() -> Any:
+    """A fork starts at once, but is safe only without threads."""
+    with suppress(OSError):
+        if len(list(Path("/proc/self/task").iterdir())) == 1:
+            return multiprocessing.get_context("fork")
+    # Unlike the standard library's new interpreters, these do not run the caller's script again.
+    from loky.backend import get_context
+
+    return get_context("loky")
+
+
+def _end(process: Any) -> None:
+    if process.is_alive():
+        os.kill(process.pid, signal.SIGKILL)
+    process.join()
+
+
+def _serve(pipe: Connection, parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send_bytes(attempt(pipe.recv_bytes()))
