@@ -16,6 +16,7 @@ from typing import Any
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
 
 _SENSOR_PATIENCE = 600.0  # their coordinator cannot go away without them; it can only be paused
@@ -28,7 +29,7 @@ class Launcher:
         self,
         coordinator: Endpoint,
         data: Sequence[str],
-        plugins: Sequence[str],
+        plugins: Handover,
         keys: Path | None,
         restarts: bool,
     ) -> None:
@@ -36,7 +37,6 @@ class Launcher:
         self._deaths = Counter[int]()
         self._request = {
             "coordinator": coordinator,
-            "plugins": list(plugins),
             "key": keys and str(keys),
             "wait": _SENSOR_PATIENCE,
         }
@@ -53,6 +53,7 @@ class Launcher:
         )
         self._reader = threading.Thread(target=self._read_news, daemon=True)
         self._reader.start()
+        self._ask({"handover": plugins})
 
     def start(self, sensor: int) -> None:
         self.running.add(sensor)

@@ -24,6 +24,7 @@ from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.context import BarrierContext
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
+from dremnet.node.process.handover import Handover
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, read_key
@@ -39,7 +40,7 @@ class LocalSensors:
     """What `dremnet run` hands to the sensors that it starts."""
 
     data: Sequence[str] = ()
-    plugins: Sequence[str] = ()
+    plugins: Handover = Handover()  # noqa: RUF009 - immutable
     restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
 
 

@@ -9,6 +9,7 @@ import click
 
 from dremnet.node.common.errors import DremnetError, suggest
 from dremnet.node.common.output import protect_output
+from dremnet.node.common.platforms import require_unix
 from dremnet.node.common.threads import ONE_BLAS_THREAD
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
@@ -30,6 +31,7 @@ COMMANDS = {
     "keys": "Make the keys for a network that spans machines.",
 }
 _LONG_LIVED = {"run", "coordinator", "node", "view"}  # their output is not their result
+_UNIX_ONLY = {"run", "fit", "coordinator", "node"}
 
 
 class _Commands(click.Group):
@@ -41,6 +43,8 @@ class _Commands(click.Group):
             if ctx.resilient_parsing or cmd_name.startswith("-"):
                 return None
             ctx.fail(f"No such command '{cmd_name}'. {suggest(cmd_name, COMMANDS)}")
+        if cmd_name in _UNIX_ONLY and not ctx.resilient_parsing:
+            require_unix(f"`dremnet {cmd_name}`")
         gc.disable()  # loading makes no garbage, so looking for some only delays the start
         try:
             return import_module(f"dremnet.cli.{cmd_name}").command
@@ -65,10 +69,13 @@ def dremnet() -> None:
 
 def main() -> None:
     os.environ.update(ONE_BLAS_THREAD | os.environ)
-    if _LONG_LIVED.intersection(sys.argv[1:2]):
-        protect_output()
+    encoding = None
+    if sys.platform == "win32":
+        encoding = "utf-8"  # or redirected output gets a code page that has no Greek
+    elif _LONG_LIVED.intersection(sys.argv[1:2]):
+        protect_output()  # a Windows console takes Unicode only through Python's own streams
     for stream in filter(None, (sys.stdout, sys.stderr)):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        stream.reconfigure(encoding=encoding, errors="replace")  # type: ignore[union-attr]
     try:
         dremnet(prog_name="dremnet")
     except DremnetError as error:

@@ -11,7 +11,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.sources.pipe import is_live
 from dremnet.node.sources.rows import RowReader
 from dremnet.simulator.engine import data_files
-from dremnet.workflows.plugins import plugin_files
+from dremnet.workflows.plugins import hand_over
 
 
 def run_locally(
@@ -27,7 +27,7 @@ def run_locally(
     if keys and not keys.is_dir():
         raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
     scenario.round_step()  # a faulty algorithm is found before any process starts
-    local = LocalSensors(data_files(scenario), plugin_files(scenario), restarts)
+    local = LocalSensors(data_files(scenario), hand_over(scenario), restarts)
     options = ServerOptions(folder, key=keys and keys.absolute(), overwrite=overwrite, local=local)
     return coordinate(scenario, options, observer)
 

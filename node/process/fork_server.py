@@ -103,7 +103,6 @@ class ForkServer:
                 Endpoint(*request["coordinator"]),
                 key=request["key"] and Path(request["key"]),
                 data=request["data"],
-                plugins=tuple(request.get("plugins", ())),
                 wait=request["wait"],
                 shares_errors=True,
             )

@@ -95,16 +95,3 @@ def test_a_failure_in_a_sensor_process_names_the_line(plug_in, tmp_path):
     plug_in("import dremnet\nclass A(dremnet.Estimator, kind='a'):\n  def adapt(self, *_): 1 / 0")
     with pytest.raises(dremnet.InputError, match=r"Sensor 1: .*mine.py, line 3"):
         dremnet.run(small(sensors=1, estimator={"kind": "a"}), out=tmp_path / "out")
-
-
-def test_a_class_from_a_notebook_is_simulated_and_told_how_to_reach_processes(plug_in, tmp_path):
-    class Counting(dremnet.Estimator, kind="counting"):
-        __module__ = "__main__"
-
-        def adapt(self, theta, phi, y, alpha):
-            return theta + 1
-
-    scenario = small(sensors=1, estimator={"kind": "counting"})
-    assert dremnet.simulate(scenario).final.tolist() == [[40, 40]]
-    with pytest.raises(dremnet.InputError, match="file of its own"):
-        dremnet.run(scenario, out=tmp_path / "out")
