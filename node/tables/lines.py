@@ -16,7 +16,7 @@ _BLOCK_CHARS = 1 << 17
 _MAX_LINES_IN_CELL = 100
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?P<ends_cell> *(?:[,;\t|]|\Z))?')
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}[,;\t|])|```)")
-_RULE = re.compile(r"(?=.*(?:---|===))[-=+|: ]+")
+_RULE = re.compile(r"(?=[-=+|: ]*?(?:---|===))[-=+|: ]+")
 
 
 class Line(NamedTuple):
@@ -119,4 +119,4 @@ class Lines:
 
 def is_remark(text: str) -> bool:
     """A comment, a code fence or a ruled line; not a row that starts with a spreadsheet error."""
-    return bool(_COMMENT.match(text) or _RULE.fullmatch(text))
+    return not text[:1].isalnum() and bool(_COMMENT.match(text) or _RULE.fullmatch(text))

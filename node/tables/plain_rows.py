@@ -24,32 +24,39 @@ class PlainRows:
     def __init__(self, selection: Selection, delimiter: str, widths: range) -> None:
         """A row may have any of `widths` cells, and further empty ones."""
         self._selection, self._delimiter, self._widths = selection, delimiter, widths
-        self._gaps = {"NA", '""'} if delimiter == SPACES else {"NA", '""', ""}
+        self._gaps: dict[str, re.Pattern[str]] = {}
+        self._has_empty_cells = False
+        self.learn_gap("NA")
 
     def learn_gap(self, cell: str) -> None:
         """Note another way in which this file spells a missing value."""
-        is_word = cell.strip() and '"' not in cell and self._delimiter not in cell
-        if is_word and len(self._gaps) < _MAX_SPELLINGS:
-            self._gaps.add(cell)
+        if not cell.strip():
+            self._has_empty_cells = self._delimiter != SPACES
+            cell = cell or '""'
+        if cell not in self._gaps and len(self._gaps) < _MAX_SPELLINGS:
+            # The pattern starts with the word, and not the delimiter, which is far quicker to find.
+            word, inside = re.escape(cell), f"[^{re.escape(self._delimiter)}\n]"
+            self._gaps[cell] = re.compile(f"{word}(?<!{inside}{word})(?!{inside})")
 
     def read(self, lines: list[str], width: int) -> Block | None:
         """None if any line needs a closer look. `width` is the number of cells in the first."""
         selection, gap = self._selection, self._delimiter
         lines = list(filter(None, lines))
-        if width < self._widths.start or _MAY_BE_NO_ROW.search("\n".join(["", *lines, ""])):
+        text = "\n".join(["", *lines, ""])
+        if not lines or width < self._widths.start or _MAY_BE_NO_ROW.search(text):
             return None
-        # With a delimiter at each end of a line, a missing value always stands between two.
-        text = gap + f"{gap}\n{gap}".join(lines) + gap
-        for spelling in self._gaps:
-            cell, nan = f"{gap}{spelling}{gap}", f"{gap}nan{gap}"
-            text = text.replace(cell, nan).replace(cell, nan) if cell in text else text
+        for pattern in self._gaps.values():
+            text = pattern.sub("nan", text)
+        if self._has_empty_cells:
+            for before, after in ((gap, gap), (gap, gap), ("\n", gap), (gap, "\n")):
+                text = text.replace(before + after, f"{before}nan{after}")
         # Swapped, only the file's own decimal mark makes a number.
         other = "," if selection.mark == "," != gap else "\x01"
         swap = {} if selection.mark == "." else str.maketrans(f".{other}", f"{other}.")
         table = self._parse(text.translate(swap) if swap else text, width, swap)
         if table is None or len(table) != len(lines):
             return None
-        values = np.column_stack([table[str(index)] for index in selection.indices])
+        values = np.array([table[str(index)] for index in selection.indices]).T
         for place, (column, reader) in enumerate(zip(values.T, selection.readers, strict=True)):
             if reader.missing_values and selection.kinds[place] in (None, "number"):
                 column[np.isin(column, list(reader.missing_values))] = np.nan
@@ -61,9 +68,9 @@ class PlainRows:
 
     def _parse(self, text: str, width: int, swap: dict[int, int]) -> np.ndarray | None:
         """Every cell has a field, so that a row of another width is an error."""
-        selection, padded = self._selection, self._delimiter != SPACES
+        selection = self._selection
         beyond = range(self._widths.stop - 1, width)
-        types = dict.fromkeys(range(-padded, width + padded), "U1") | dict.fromkeys(beyond, "U4")
+        types = dict.fromkeys(range(width), "U1") | dict.fromkeys(beyond, "U4")
         types |= dict.fromkeys(selection.indices, "f8")
         if selection.by in selection.indices:
             return None
@@ -78,12 +85,16 @@ class PlainRows:
             table = np.loadtxt(
                 text.split("\n"),
                 dtype=[(str(index), kind) for index, kind in types.items()],
-                delimiter=self._delimiter if padded else None,
-                converters={selection.indices[p] + padded: date_reader(p) for p in dates},
+                delimiter=None if self._delimiter == SPACES else self._delimiter,
+                converters={selection.indices[p]: date_reader(p) for p in dates},
                 comments=None,
                 quotechar='"',
                 ndmin=1,
             )
         except (ValueError, TypeError):
             return None
-        return table if all((table[str(index)] == "nan").all() for index in beyond) else None
+        return (
+            table
+            if all(np.isin(table[str(index)], ["", "nan"]).all() for index in beyond)
+            else None
+        )

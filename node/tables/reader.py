@@ -16,6 +16,8 @@ from dremnet.node.tables.plain_rows import Block
 from dremnet.node.tables.selection import names_in
 from dremnet.node.tables.table import Table
 
+_ROWS_TO_WATCH = 8000
+
 
 class RowReader:
     """Reads a table once, from its start, in constant memory. The first `take` opens it.
@@ -33,6 +35,7 @@ class RowReader:
         self._table: Table | None = None
         self._notes: list[str] = []
         self._extremes: list[Extremes] = []
+        self._unwatched: list[Floats] = []
         self._first_row: list[float] = []
 
     def take(self, most: int) -> Floats:
@@ -82,6 +85,7 @@ class RowReader:
         return caveats
 
     def _far_values(self, table: Table) -> list[str]:
+        self._watch(np.empty(0), now=True)
         caveats, selection = [], table.selection
         for place, extremes in enumerate(self._extremes):
             far = extremes.far() if selection.kinds[place] == "number" else {}
@@ -111,12 +115,18 @@ class RowReader:
                 if not block.follows:
                     table.selection.evaluator.forget()
                 values = block.values if options.by is None else self._own_rows(table, block)
-                complete = values[~np.isnan(values).any(axis=1)]
-                if len(complete):
-                    self._first_row = self._first_row or complete[0].tolist()
-                    for extremes, column in zip(self._extremes, complete.T, strict=True):
-                        extremes.add(column)
+                self._watch(values[~np.isnan(values).any(axis=1)])
                 yield table.selection.evaluator.evaluate(values)
+
+    def _watch(self, complete: Floats, now: bool = False) -> None:
+        """Look for far values, in many rows at a time as that is quicker."""
+        if len(complete):
+            self._first_row = self._first_row or complete[0].tolist()
+            self._unwatched.append(complete)
+        if sum(map(len, self._unwatched)) > (0 if now else _ROWS_TO_WATCH):
+            for extremes, column in zip(self._extremes, np.vstack(self._unwatched).T, strict=True):
+                extremes.add(column)
+            self._unwatched.clear()
 
     def _own_rows(self, table: Table, block: Block) -> Floats:
         """A damaged row may be anyone's, so it is skipped by all, and no lag reaches across it."""

@@ -135,7 +135,8 @@ class Table:
         return values
 
     def _is_gap_anywhere(self, cell: str) -> bool:
-        return not is_number(cell) and all(r.is_missing(cell) for r in self.selection.readers)
+        is_word = not is_number(cell) and self._delimiter not in cell
+        return is_word and all(reader.is_missing(cell) for reader in self.selection.readers)
 
     def _advice(self, line: Line, cells: list[str], index: int) -> str:
         """For a word in a chosen column, which may be a header's, a date or a category."""

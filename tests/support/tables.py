@@ -1,15 +1,14 @@
 """A table's rows, one at a time."""
 
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 
 from dremnet.node.sources.rows import RowReader
 
-SAMPLES = (
-    Path(__file__).parents[1] / "data" / "tables"
-)  # made-up numbers, in the shapes of real files
+from support.places import STORED
+
+SAMPLES = STORED / "tables"  # made-up numbers, in the shapes of real files
 
 
 def reader_of(path, columns, **options):
