@@ -54,6 +54,13 @@ class Quartiles(TypedDict):
     upper: float
 
 
+class SiteNotes(TypedDict):
+    """What a sensor said in words about its file."""
+
+    caveats: list[str]
+    units: list[str]  # what each column of dates or times counts
+
+
 class Summary(TypedDict, total=False):
     """summary.json. Keys that do not apply to a run are left out."""
 
@@ -76,6 +83,7 @@ class Summary(TypedDict, total=False):
     trials: int
     reason: str
     sites: dict[str, Diagnostics]
+    site_notes: dict[str, SiteNotes]
     messages: dict[str, int]
     outages: list[Outage]
     feed_resets: list[FeedReset]

@@ -4,9 +4,12 @@ import math
 from collections.abc import Mapping
 
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.schema import Diagnostics, Outage
+from dremnet.coordinator.record.schema import Diagnostics, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.protocol.messages import Report
+from dremnet.node.common.text import printable
+from dremnet.node.protocol.messages import Farewell, Report
+
+_MOST_NOTES = 200
 
 
 def missed_outages(
@@ -26,6 +29,22 @@ def best_informed(sites: Mapping[str, Diagnostics]) -> str | None:
     """The sensor that holds the most rows, where each says which it holds."""
     holders = [sensor for sensor, site in sites.items() if "rows_held" in site]
     return max(holders, key=lambda sensor: sum(sites[sensor]["rows_held"]), default=None)
+
+
+def last_words(
+    scenario: Scenario,
+    ledger: Ledger,
+    farewells: Mapping[int, Farewell],
+    last_reports: Mapping[int, Report],
+) -> Summary:
+    """The keys of summary.json that come from the sensors' farewells."""
+    numbers = {sensor: dict(said.diagnostics) for sensor, said in farewells.items()}
+    words = Summary(sites=account_for_sites(scenario, ledger, numbers, last_reports))
+    for sensor, (_, *notes) in sorted(farewells.items()):
+        if any(notes):
+            caveats, units = ([printable(text) for text in each[:_MOST_NOTES]] for each in notes)
+            words.setdefault("site_notes", {})[str(sensor)] = {"caveats": caveats, "units": units}
+    return words
 
 
 def account_for_sites(

@@ -1,4 +1,3 @@
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -6,10 +5,10 @@ import click
 
 from dremnet.cli.options import folder_options, plugin_option, set_option
 from dremnet.cli.outcome import show_fit, show_folder
-from dremnet.cli.terminal import TerminalObserver, say
+from dremnet.cli.table_options import as_typed, items, table_options
+from dremnet.cli.terminal import TerminalObserver, say, warn
 from dremnet.coordinator.record.folder import default_folder
-from dremnet.node.common.errors import InputError
-from dremnet.node.tables.numbers import is_number
+from dremnet.node.tables.dates import SECONDS_IN
 from dremnet.workflows.fitting import fit_scenario, read_fit
 from dremnet.workflows.running import run_locally
 
@@ -24,18 +23,24 @@ _SLOW_TO_AGREE = 2000  # rounds
     required=True,
     multiple=True,
     metavar="COL,COL",
-    help="The regressors. Put a name that holds a comma in double quotes.",
+    help="The regressors: columns, or terms such as x^2, a*b, log(x), sqrt(x), lag(y,1), "
+    "sin(hour,24) and cos(hour,24). Put a name that holds a comma in double quotes.",
 )
 @click.option("--intercept/--no-intercept", default=True, help="Fit a constant too. [default: yes]")
+@click.option("--by", metavar="COL", help="Make a sensor for each value of this column.")
 @click.option(
-    "--missing",
-    multiple=True,
-    metavar="MARKER",
-    help="A value that means 'missing', such as -200. Repeatable.",
+    "--errors",
+    type=click.Choice(["classical", "robust"]),
+    help="Robust standard errors (HC1) allow for unequal noise. [default: classical]",
 )
-@click.option("--delimiter", metavar="CHAR", help="What separates cells. [default: detected]")
-@click.option("--decimal", metavar="CHAR", help="The decimal mark, . or , [default: detected]")
-@click.option("--encoding", metavar="NAME", help="Such as cp1251. [default: detected]")
+@table_options
+@click.option(
+    "--time-unit",
+    type=click.Choice(list(SECONDS_IN)),
+    metavar="UNIT",
+    help="What a date or time counts, from second to year. [default: day]",
+)
+@click.option("--time-origin", metavar="DATE", help="Where dates count from. [default: first day]")
 @set_option
 @plugin_option
 @folder_options
@@ -43,7 +48,8 @@ def command(
     files: tuple[str, ...],
     y: str,
     x: tuple[str, ...],
-    missing: tuple[str, ...],
+    by: str | None,
+    table: dict[str, Any],
     changes: dict[str, Any],
     out: Path | None,
     overwrite: bool,
@@ -54,14 +60,8 @@ def command(
     Columns are given by name, or by number from 1. The answer is that of least squares on all
     rows together.
     """
-    for marker in missing:
-        if "," in marker and is_number(marker):
-            raise InputError(
-                f"--missing {marker} may be one marker or two. Write one with a decimal point, "
-                "or give --missing once for each."
-            )
-    source |= {"y": _as_typed(y), "regressors": _items(x), "missing": _items(missing)}
-    scenario = fit_scenario(files, source, changes)
+    source |= table | {"y": as_typed(y), "regressors": items(x), "by": by and as_typed(by)}
+    scenario = fit_scenario(files, source, changes, warn)
     if scenario.topology.kind == "ring" and (scenario.settle or 0) > _SLOW_TO_AGREE:
         say(
             f"A ring of {scenario.sensors} needs {scenario.settle:,} rounds to agree. "
@@ -69,16 +69,6 @@ def command(
         )
     folder = out or default_folder(scenario.name)
     with TerminalObserver() as observer:
-        summary = run_locally(scenario, folder, observer, overwrite)
+        summary = run_locally(scenario, folder, observer, overwrite, restarts=True)
     show_fit(read_fit(scenario, summary, folder))
     show_folder(folder)
-
-
-def _items(lists: tuple[str, ...]) -> list[str]:
-    rows = csv.reader(_as_typed("\n".join(lists)).splitlines(), skipinitialspace=True)
-    return [item.strip() for row in rows for item in row if item.strip()]
-
-
-def _as_typed(text: str) -> str:
-    """In an ASCII locale, other letters arrive as escaped bytes."""
-    return text.encode(errors="surrogateescape").decode(errors="replace")

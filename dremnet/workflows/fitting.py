@@ -1,10 +1,9 @@
 """A linear regression over data files that stay with their own sensor processes."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,45 +11,34 @@ from dremnet.coordinator.record.caveats import row_caveats
 from dremnet.coordinator.record.schema import Diagnostics, Summary
 from dremnet.coordinator.record.sites import best_informed
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.drem.settings import MixingSettings
 from dremnet.node.estimators.pooled import most_sites
+from dremnet.node.sources.pipe import is_live
+from dremnet.workflows.fit_doubts import (
+    common_units,
+    data_caveats,
+    disagreement_caveats,
+    excitation_caveats,
+    noise_caveats,
+    require_well_conditioned,
+)
+from dremnet.workflows.fit_sources import first_day, split_by_group
+from dremnet.workflows.regression import Fit as Fit
+from dremnet.workflows.regression import Site, r_squared, robust_errors
 
-MAX_CONDITION = 1e8  # beyond this, rounding reaches the sixth digit
 _ROWS_PER_ROUND = 1000
 _MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
-_AGREED = 1e-6  # of a coefficient
 _SAME_ERRORS = 0.01  # standard errors further apart show that the information has not mixed
 _ODD_SITE = 1.5  # times the median RMSE
 _ODD_SITE_ROWS = 30  # fewer make an RMSE too noisy to judge
 
 
-class Site(NamedTuple):
-    file: str  # or "sensor I", if only its operator knows the file
-    rows_used: int
-    rows_skipped: int
-    rmse: float  # NaN if no row was used
-    stands_out: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A regression over all sites. The arrays are in the order of `names`."""
-
-    names: list[str]
-    coefficients: Floats
-    standard_errors: Floats  # NaN where there are none
-    rmse: float
-    sites: list[Site]
-    caveats: list[str]
-    folder: Path
-
-
 def fit_scenario(
-    paths: Sequence[str | Path], source: Mapping[str, Any], changes: Mapping[str, Any]
+    paths: Sequence[str | Path],
+    source: Mapping[str, Any],
+    changes: Mapping[str, Any],
+    warn: Callable[[str], None] = lambda _: None,
 ) -> Scenario:
     """`pooled` on a ring, unless `changes` or the number of files call for another estimator."""
     files = [Path(path).resolve() for path in paths]
@@ -59,26 +47,48 @@ def fit_scenario(
     if twice := next((path for path in files if files.count(path) > 1), None):
         raise InputError(f"{twice} is named twice, so its rows would count double.")
 
-    def load(kind: str, tuning: Mapping[str, Any]) -> Scenario:
+    source = {"kind": "files", "files": list(paths), **source}
+
+    def load(
+        kind: str, tuning: Mapping[str, Any], say: Callable[[str], None] = lambda _: None
+    ) -> Scenario:
         table = {
             "name": "fit",
             "estimator": {"kind": kind},
-            "source": {"kind": "files", "files": list(paths), **source},
+            "source": source,
             "topology": {"kind": "ring"},
             # Doing without a slow sensor would cost its rows, and a dead one is noticed at once.
             "network": {"lookahead": 16, "deadline": 120.0},
         }
-        return load_scenario(table, {**tuning, **changes})
+        return load_scenario(table, {**tuning, **changes}, say)
 
+    if source.get("by") is not None and source.get("groups") is None:
+        # The other keys are checked before they are used to read, as if for one sensor a file.
+        table = {
+            "source": source | {"by": None},
+            "topology": {"kind": "isolated"},
+            "estimator": {"kind": "least-squares"},
+        }
+        own = {key: value for key, value in changes.items() if key.startswith("source.")}
+        source |= split_by_group(
+            load_scenario(table, own).resolved["source"] | {"by": source["by"]}
+        )
     scenario = load("least-squares", {})
+    resolved = scenario.resolved["source"]
+    if resolved.get("errors") == "robust" and (
+        pipe := next(filter(is_live, resolved["files"]), None)
+    ):
+        raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")
+    if "time_origin" not in resolved and (day := first_day(resolved)):
+        source |= {"time_origin": day, "time_unit": resolved.get("time_unit", "day")}
     if scenario.sensors <= most_sites(scenario.dimension):
         pooled = load("pooled", {})
         if len([*pooled.estimator.ignored()]) <= len([*scenario.estimator.ignored()]):
             scenario = pooled
-    if not ESTIMATORS[scenario.estimator.kind].takes_several_rows:
-        return scenario
-    tuning = {"source.rows_per_round": _ROWS_PER_ROUND, "settle": _rounds_to_settle(scenario)}
-    return load(scenario.estimator.kind, tuning)
+    tuning = {}
+    if ESTIMATORS[scenario.estimator.kind].takes_several_rows:
+        tuning = {"source.rows_per_round": _ROWS_PER_ROUND, "settle": _rounds_to_settle(scenario)}
+    return load(scenario.estimator.kind, tuning, warn)
 
 
 def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
@@ -87,8 +97,9 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     present = {sensor: site for sensor, site in by_sensor.items() if "absent" not in site}
     if len(by_sensor) < scenario.sensors or not present:
         raise RunError(f"A sensor was lost, so the fit lacks rows. The record is in {folder}.")
-    files = scenario.resolved["source"].get("files")
-    sites = _sites(files or [f"sensor {i}" for i in scenario.ids], list(by_sensor.values()))
+    source = scenario.resolved["source"]
+    sites = _sites(_site_names(scenario), list(by_sensor.values()))
+    units = common_units(summary, sites)
     rows = sum(site.rows_used for site in sites)
     if rows < d:
         skipped = sum(site.rows_skipped for site in sites)
@@ -101,16 +112,17 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
         for site, said in zip(sites, map(present.get, by_sensor), strict=True)
         if said and not site.rows_used and not said.get("rows_taken", [0])[0]
     ]
+    caveats += data_caveats(summary, sites)
     caveats += summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)
     estimates = np.array([summary["estimates"][sensor] for sensor in present])
-    caveats += _disagreement_caveats(estimates)
+    caveats += disagreement_caveats(estimates)
     if best := best_informed(by_sensor):
         present, estimates = {best: present[best]}, np.array([summary["estimates"][best]])
     diagnostics, errors = list(present.values()), np.full(d, np.nan)
     if not all("unit_errors" in site for site in diagnostics):
-        caveats += _excitation_caveats(scenario, diagnostics, estimates)
+        caveats += excitation_caveats(scenario, diagnostics, estimates)
     else:
-        _require_well_conditioned(min(diagnostics, key=lambda site: site["condition"][0]), names)
+        require_well_conditioned(min(diagnostics, key=lambda site: site["condition"][0]), names)
         unit_errors = np.array([site["unit_errors"] for site in diagnostics])
         if not np.allclose(unit_errors, unit_errors[0], rtol=_SAME_ERRORS, atol=0):
             caveats.append("There are no standard errors, as the sensors differ on them.")
@@ -118,39 +130,29 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
             # With least squares, each sensor holds the mean of the n sites' information.
             shares = 1 if best else len(sites)
             errors = unit_errors.mean(axis=0) * residual / math.sqrt((rows - d) * shares)
-    rmse = residual / math.sqrt(rows)
-    return Fit(names, estimates.mean(axis=0), errors, rmse, sites, caveats, folder)
-
-
-def _disagreement_caveats(estimates: Floats) -> list[str]:
-    spread, size = np.ptp(estimates, axis=0), np.abs(estimates).max(axis=0)
-    # A coefficient that is 0 but for rounding has no size to compare with.
-    apart = (spread > _AGREED * size) & (spread > 1e-12 * size.max())
-    if not apart.any():
-        return []
-    gap = (spread[apart] / size[apart]).max()
-    return [f"The sensors still differ by up to {gap:.2g} of a coefficient."]
-
-
-def _excitation_caveats(
-    scenario: Scenario, diagnostics: list[Diagnostics], estimates: Floats
-) -> list[str]:
-    """Estimators other than least squares share no information, so each site is judged alone."""
-    kind = scenario.estimator.kind
-    collinear = all(site["own_condition"][0] > MAX_CONDITION for site in diagnostics)
-    if (
-        collinear
-        and isinstance(scenario.estimator.settings, MixingSettings)
-        and is_built_in(ESTIMATORS[kind])
-    ):
-        raise InputError(
-            f"The regressors are collinear at every site, so {kind} learns nothing. Leave one out, "
-            "or use least squares, which needs full rank only of all sites together."
+    measured = [site for site in by_sensor.values() if site["rows_used"][0]]
+    if np.isnan(errors).all() or source.get("errors") != "robust":
+        caveats += [] if np.isnan(errors).all() else noise_caveats(sites)
+    elif all("score_factor" in s and s["rows_used"] == s["rows_taken"] for s in measured):
+        errors = robust_errors(measured, d)
+    else:
+        errors = np.full(d, np.nan)
+        caveats.append(
+            "There are no standard errors, as robust ones need each site to read all its rows "
+            "again, and one is down, cut off or on a live feed."
         )
-    if np.array_equal(estimates, scenario.initial_estimates()[: len(estimates)]):
-        return ["No estimate moved from its initial value."]
-    doubt = "The regressors are collinear at every site, so the coefficients may be arbitrary."
-    return [doubt] if collinear else []
+    explained = r_squared(measured, residual, source["intercept"])
+    coefficients, rmse = estimates.mean(axis=0), residual / math.sqrt(rows)
+    return Fit(names, coefficients, errors, rmse, sites, caveats, folder, explained, units, source)
+
+
+def _site_names(scenario: Scenario) -> list[str]:
+    source = scenario.resolved["source"]
+    names = source.get("files") or [f"sensor {i}" for i in scenario.ids]
+    if "groups" not in source:
+        return names
+    pairs = zip(names, source["groups"], strict=True)
+    return [f"{name}: {group or '(none)'}" for name, group in pairs]
 
 
 def _rounds_to_settle(scenario: Scenario) -> int | None:
@@ -183,18 +185,3 @@ def _sites(files: list[str], diagnostics: list[Diagnostics]) -> list[Site]:
         )
         for file, site, rows, error in zip(files, diagnostics, used, rmse, strict=True)
     ]
-
-
-def _require_well_conditioned(diagnostics: Diagnostics, names: list[str]) -> None:
-    (condition,) = diagnostics["condition"]
-    if condition <= MAX_CONDITION:
-        return
-    direction = np.abs(diagnostics["weakest_direction"])
-    involved = [name for name, part in zip(names, direction, strict=True) if part > 1e-4]
-    if len(involved) == 1:
-        raise InputError(f"'{involved[0]}' is 0 in every complete row. Leave it out.")
-    how = "collinear" if condition > 1e13 else f"ill-conditioned (condition {condition:.1g})"
-    raise InputError(
-        f"The regressors are {how}: each of {', '.join(involved)} is all but a combination of the "
-        "others, so their coefficients cannot be told apart. Leave one out, or centre the columns."
-    )

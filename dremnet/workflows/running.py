@@ -9,7 +9,7 @@ from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError
 from dremnet.node.sources.pipe import is_live
-from dremnet.node.sources.rows import RowReader
+from dremnet.node.tables.reader import RowReader
 from dremnet.simulator.engine import data_files
 from dremnet.workflows.plugins import hand_over
 
@@ -34,7 +34,7 @@ def run_locally(
 
 def require_readable_data(scenario: Scenario) -> None:
     """Find a missing file or column before any process starts."""
-    for path in data_files(scenario):
+    for path in dict.fromkeys(data_files(scenario)):
         if is_live(path):
             continue  # a look would use up its first rows
         with closing(RowReader(path, scenario.resolved["source"])) as rows:

@@ -104,7 +104,7 @@ class Sensor:
         self._patience.note_service(welcome.service)
         try:
             with wrap_errors("Reading the coordinator's settings"):
-                settings = Settings.from_toml(welcome.settings)
+                settings = options.applied_to(Settings.from_toml(welcome.settings))
             peers, address = self._listen(route, uplink, welcome, settings)
             with wrap_errors("The estimator or its source", but=UnreachableError):
                 site = self._join(welcome, settings)

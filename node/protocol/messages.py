@@ -143,6 +143,8 @@ class Finish(NamedTuple):
 
 class Farewell(NamedTuple):
     diagnostics: dict[str, tuple[float, ...]]
+    caveats: tuple[str, ...] = ()  # about its file
+    units: tuple[str, ...] = ()  # what each column of dates or times counts
 
 
 class Leaving(NamedTuple):

@@ -13,7 +13,7 @@ from dremnet.node.estimators.step import Block
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.sources import Setup
-from dremnet.node.sources.files import Files, tally_file
+from dremnet.node.sources.files import Files, own_settings, score_factor, tally_file
 from dremnet.node.sources.tally import Tally
 
 
@@ -24,7 +24,8 @@ class _Counts(NamedTuple):
 
 class FileIntake(Intake):
     def __init__(self, setup: Setup, path: str, takes_backlog: bool) -> None:
-        self._settings, self._path, self._takes_backlog = setup.settings, path, takes_backlog
+        self._settings = own_settings(setup.settings, int(setup.sensors[0]))
+        self._path, self._takes_backlog = path, takes_backlog
         self._counts: dict[Block, _Counts] = {}
         self._next = _Counts([Place()], {})
         self._firsts = {1}  # a backlog may begin with these rounds
@@ -53,14 +54,23 @@ class FileIntake(Intake):
         self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
     ) -> tuple[Diagnostics, Floats]:
         everything = counted = self._tally(1, k)
+        edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
+        spans = list(map(range, edges[::2], edges[1::2]))
         if missed:
-            edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
-            spans = list(map(range, edges[::2], edges[1::2]))
             counted = tally_file(self._settings, self._path, spans)
-        return counted.diagnostics(estimate) | {
+        said = counted.diagnostics(estimate) | {
             "rows_skipped": [float(place.rows - place.used)],
             "rows_missing": [float(everything.used - counted.used)],
-        }, everything.factor
+        }
+        if self._settings.source.get("errors") == "robust":
+            scores = score_factor(self._settings, self._path, spans, estimate)
+            said["score_factor"] = scores.ravel().tolist()
+            said["regressor_factor"] = counted.factor[:-1, :-1].ravel().tolist()
+        return said, everything.factor
+
+    def notes(self) -> tuple[list[str], list[str]]:
+        (reader,) = cast(Files, self._inputs.source).readers
+        return reader.caveats(), reader.units()
 
     def _tally(self, first: int, last: int) -> Tally:
         """Of the rows of these rounds, both included."""

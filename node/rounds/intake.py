@@ -69,3 +69,7 @@ class Intake:
     ) -> tuple[Diagnostics, Floats | None]:
         """What to say at the end, and the factor of all the site's rows if it has data."""
         return self._inputs.source.facts(estimate), None
+
+    def notes(self) -> tuple[list[str], list[str]]:
+        """Caveats about a file, which may quote it, and what its dates and times count."""
+        return [], []

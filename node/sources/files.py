@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources.base import Measurements, Setup, Source
+from dremnet.node.sources.misreading import misread
 from dremnet.node.sources.pipe import is_live
-from dremnet.node.sources.rows import RowReader
 from dremnet.node.sources.tally import Tally
+from dremnet.node.tables.reader import RowReader
 
 _ROWS_AT_ONCE = 4096
 
@@ -23,6 +25,13 @@ def require_rereadable(paths: Sequence[str]) -> None:
             f"{pipe} is a live stream, which only a sensor process can read, and only once. "
             "Save its rows to a file."
         )
+
+
+def own_settings(settings: Settings, sensor: int) -> Settings:
+    """With the `group` whose rows are this sensor's, where a file holds those of several."""
+    if not (groups := settings.source.get("groups")):
+        return settings
+    return replace(settings, source={**settings.source, "group": groups[sensor - 1]})
 
 
 def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) -> Measurements:
@@ -45,7 +54,10 @@ class Files(Source):
 
     def __init__(self, setup: Setup, paths: Sequence[str]) -> None:
         super().__init__(setup)
-        self.readers = [RowReader(path, self.settings) for path in paths]
+        self.readers = [
+            RowReader(path, own_settings(setup.settings, sensor).source)
+            for path, sensor in zip(paths, setup.sensors.tolist(), strict=True)
+        ]
         self.rows_read = 0  # of all tables, complete or not
         self._ends = [0] * len(paths)
 
@@ -68,7 +80,8 @@ def reread(settings: Settings, path: str, spans: Sequence[range]) -> Iterator[Me
             first, stop = (span.start - 1) * batch, (span.stop - 1) * batch
             while read < stop and len(rows := reader.take(min(_ROWS_AT_ONCE, stop - read))):
                 wanted, read = rows[max(first - read, 0) :], read + len(rows)
-                yield as_measurements([wanted], len(wanted), settings)
+                measured = as_measurements([wanted], len(wanted), settings)
+                yield misread(measured, settings, batch + read - len(wanted))
 
 
 def tally_file(settings: Settings, path: str, spans: Sequence[range]) -> Tally:
@@ -76,3 +89,12 @@ def tally_file(settings: Settings, path: str, spans: Sequence[range]) -> Tally:
     for measured in reread(settings, path, spans):
         tally = tally.add(measured)
     return tally
+
+
+def score_factor(settings: Settings, path: str, spans: Sequence[range], estimate: Floats) -> Floats:
+    """S with S'S = Σ e² φφ', for robust errors. The residuals e need a second reading."""
+    factor = np.zeros((settings.dimension, settings.dimension))
+    for measured in reread(settings, path, spans):
+        phi, y = measured.phi[:, 0, 0], measured.y[:, 0, 0]
+        factor = triangular_factor(np.vstack([factor, phi * (y - phi @ estimate)[:, None]]))
+    return factor

@@ -29,10 +29,13 @@ class Tally(NamedTuple):
 
     def diagnostics(self, estimate: Floats) -> dict[str, list[float]]:
         residual = math.hypot(*self.factor @ np.append(estimate, -1))
+        along, *across = self.factor[:, -1].tolist()
         return {
             "rows_used": [float(self.used)],
             "rmse": [residual / math.sqrt(max(self.used, 1))],
             "own_condition": [self._condition()],
+            # For R²: the length of y along the first regressor, and across it.
+            "y_parts": [math.copysign(1, self.factor[0, 0]) * along, math.hypot(*across)],
         }
 
     def _condition(self) -> float:

@@ -51,18 +51,24 @@ class RowReader:
     def close(self) -> None:
         self._blocks.close()
 
-    def first_date(self) -> float | None:
-        """The first row's value in the first column that holds dates, if there is one."""
-        kinds = self._table.selection.kinds if self._table else []
-        return next((v for v, k in zip(self._first_row, kinds, strict=False) if k == "date"), None)
+    def kinds(self) -> list[str | None]:
+        """For each column that is read: "number", "date" or "clock", or None if none has shown."""
+        return self._table.selection.kinds if self._table else []
 
-    def units(self) -> dict[str, str]:
-        """What the numbers count in each column that holds dates or times."""
+    def first_date(self) -> float | None:
+        """The first value in the first column that holds dates, if there is one."""
+        return self._table.selection.first_date if self._table else None
+
+    def units(self) -> list[str]:
+        """A sentence on what the numbers count, for each column that holds dates or times."""
         if not self._table:
-            return {}
+            return []
         selection = self._table.selection
-        kinds = zip(selection.columns, selection.kinds, strict=True)
-        return {c: selection.dates.meaning(k) for c, k in kinds if k and k != "number"}
+        return [
+            f"{column!r} is in {selection.dates.meaning(kind)}."
+            for column, kind in zip(selection.columns, selection.kinds, strict=True)
+            if kind and kind != "number"
+        ]
 
     def caveats(self) -> list[str]:
         """Doubts about the rows so far, as sentences that do not name the file."""
@@ -77,9 +83,11 @@ class RowReader:
         for column, title in zip(selection.columns, selection.titles, strict=True):
             if as_number(column) is None and fold(title)[len(fold(column)) :][:1].isalpha():
                 caveats.append(f"{column!r} is taken for the column {title!r}.")
+        if self._group is not None and self._group not in self.groups:
+            caveats.append(f"No row has {self._group!r} in the column that --by names.")
         if undefined := selection.evaluator.undefined:
             caveats.append(
-                f"A term has no value in {undefined:,} places, as log(0) has none. "
+                f"A term has no value {undefined:,} time{'s' * (undefined > 1)}, as log(0) has none. "
                 "Those rows are skipped."
             )
         return caveats

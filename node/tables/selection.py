@@ -51,6 +51,7 @@ class Selection:
         self.mark = NumberReader(table_format).mark
         # "number", "date" or "clock": a column's first value settles it.
         self.kinds: list[str | None] = [None] * len(self.indices)
+        self.first_date: float | None = None
         self.titles = [
             header[i] if i < len(header) and header[i] else str(i + 1) for i in self.indices
         ]
@@ -102,6 +103,8 @@ class Selection:
             ) from None
         if value is None:
             return math.nan
+        if kind == "date" and "date" not in self.kinds:
+            self.first_date = value
         self.kinds[place] = kind
         return value
 

@@ -77,7 +77,7 @@ def test_samples_give_one_table_by_name_and_by_number(name, choices, options):
         ("lat,lon\n52,13\na,b\n1,2\n3,4\n", [1, 2], "Line 2 looks like a row"),
         ("a b\n1 5 6\n2 7 8\n", ["a", "b"], "R's row names"),
         ("Temperature,b\n1,2\n", ["temp"], "'temp' is taken for the column 'Temperature'"),
-        ("a,b\n0,2\n", ["log(a)"], "no value in 1 places"),
+        ("a,b\n0,2\n", ["log(a)"], "no value 1 time,"),
     ],
 )
 def test_doubts_become_caveats(save, content, columns, caveat):

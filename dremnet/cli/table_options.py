@@ -1,0 +1,67 @@
+"""The flags that say how a data file is read. `fit` and `node` share them."""
+
+import csv
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import click
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.tables.numbers import is_number
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "missing": {
+        "multiple": True,
+        "metavar": "[COL=]VALUE",
+        "help": "A value that means 'missing', in all columns or in one. Repeatable.",
+    },
+    "skip": {"type": click.IntRange(0), "metavar": "N", "help": "Pass over the first N lines."},
+    "sheet": {"metavar": "NAME", "help": "The sheet of a workbook. [default: the first]"},
+    "delimiter": {"metavar": "CHAR", "help": "What separates cells. [default: detected]"},
+    "decimal": {"metavar": "CHAR", "help": "The decimal mark, . or , [default: detected]"},
+    "encoding": {"metavar": "NAME", "help": "Such as cp1251. [default: detected]"},
+    "date_format": {"metavar": "FORMAT", "help": "Such as %d.%m.%Y, for dates that need it."},
+}
+
+
+def table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command gets those that were given as `table`, by their keys in [source]."""
+
+    @wraps(command)
+    def with_table(**flags: Any) -> None:
+        table = {key: flags.pop(key) for key in _OPTIONS}
+        table["missing"] = _markers(table["missing"]) or None
+        command(table={key: value for key, value in table.items() if value is not None}, **flags)
+
+    for key, settings in reversed(_OPTIONS.items()):
+        with_table = click.option(f"--{key.replace('_', '-')}", **settings)(with_table)  # type: ignore[assignment]
+    return with_table
+
+
+def items(lists: tuple[str, ...]) -> list[str]:
+    """What commas separate, unless they stand in double quotes or in a term's brackets."""
+    found: list[str] = []
+    for row in csv.reader(as_typed("\n".join(lists)).splitlines(), skipinitialspace=True):
+        while row:
+            depths = (",".join(row[:end]) for end in range(1, len(row) + 1))
+            closed = (text.count("(") <= text.count(")") for text in depths)
+            end = next((end for end, is_closed in enumerate(closed, 1) if is_closed), 1)
+            found, row = [*found, ",".join(row[:end]).strip()], row[end:]
+    return list(filter(None, found))
+
+
+def as_typed(text: str) -> str:
+    """In an ASCII locale, other letters arrive as escaped bytes."""
+    return text.encode(errors="surrogateescape").decode(errors="replace")
+
+
+def _markers(flags: tuple[str, ...]) -> list[str]:
+    for flag in flags:
+        value = flag.rpartition("=")[2]
+        if "," in value and is_number(value):
+            raise InputError(
+                f"--missing {flag} may be one marker or two. Write one with a decimal point, "
+                "or give --missing once for each."
+            )
+    return items(flags)
