@@ -6,7 +6,7 @@ from contextlib import suppress
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.schema import Diagnostics, Status
+from dremnet.coordinator.record.schema import Status
 from dremnet.coordinator.record.sites import missed_outages
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
@@ -19,7 +19,7 @@ _LOOK_MS = 200
 
 def dismiss(
     router: Router, roster: Roster, scenario: Scenario, ledger: Ledger, status: Status
-) -> dict[int, Diagnostics]:
+) -> dict[int, Farewell]:
     """The last words of a completed run's sensors, by id."""
     on_data, is_complete = scenario.source.kind == "files", status == "completed"
     catches_up = on_data and is_complete and scenario.round_step().algorithm.catches_up
@@ -37,7 +37,7 @@ def dismiss(
     if on_data and is_complete:
         patience = max(patience, _REREADING_SECONDS)
     awaited = {sensor: member for sensor, member in roster.ready().items() if sensor in told}
-    farewells: dict[int, Diagnostics] = {}
+    farewells: dict[int, Farewell] = {}
     give_up = time.monotonic() + patience
     gone: list[int] = []
     while awaited and time.monotonic() < give_up:
@@ -58,5 +58,5 @@ def dismiss(
             ):
                 give_up = time.monotonic() + patience
                 if isinstance(message, Farewell) and message.diagnostics and is_complete:
-                    farewells[member.sensor] = dict(message.diagnostics)
+                    farewells[member.sensor] = message
     return farewells

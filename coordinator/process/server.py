@@ -18,7 +18,7 @@ from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
-from dremnet.coordinator.record.sites import account_for_sites
+from dremnet.coordinator.record.sites import last_words
 from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.context import BarrierContext
@@ -144,7 +144,7 @@ class _Server:
             farewells = dismiss(self._router, barrier.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
-            more["sites"] = account_for_sites(scenario, ledger, farewells, barrier.last_reports)
+            more |= last_words(scenario, ledger, farewells, barrier.last_reports)
         summary = summarise(scenario, status, ledger, estimates, more=more)
         recorder.finish(summary)
         if failure:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Diagnostics, Outage, Summary
+from dremnet.coordinator.record.shares import even_out
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.text import printable
 from dremnet.node.protocol.messages import Farewell, Report
@@ -67,6 +68,8 @@ def account_for_sites(
             site["rows_used"] = [rows]
             if scenario.estimator.forgetting == 1:
                 site["rmse"] = [residual / math.sqrt(max(rows, 1))]
+    elif getattr(scenario.topology, "weights", None) == "push":
+        even_out(sites.values())
     return sites
 
 

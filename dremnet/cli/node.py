@@ -3,10 +3,12 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import click
 
 from dremnet.cli.options import PATH, from_environment, plugin_option
+from dremnet.cli.table_options import as_typed, table_options
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.text import printable
 from dremnet.node.process.options import SensorOptions
@@ -53,6 +55,8 @@ from dremnet.node.transport.sockets import require_protection
     metavar="N",
     help="The serial port's speed. [default: as it is set]",
 )
+@click.option("--by", metavar="COL=VALUE", help="Read only the rows with this value.")
+@table_options
 @click.option(
     "--state",
     type=PATH,
@@ -78,6 +82,8 @@ def command(
     data: str | None,
     follow: bool,
     baud: int | None,
+    by: str | None,
+    table: dict[str, Any],
     state: Path | None,
     no_state: bool,
     wait: float | None,
@@ -115,6 +121,7 @@ def command(
         advertise=told,
         outbound_only=outbound_only,
         data=data,
+        table=table | _own_rows(by),
         follow=follow,
         baud=baud,
         saves_state=not no_state,
@@ -134,6 +141,15 @@ def command(
     say(f"The run ended after round {finish.last_round}: {finish.status}.")
     if process.state_file:
         say(f"Its state stays in {process.state_file}, in case the run is extended.")
+
+
+def _own_rows(by: str | None) -> dict[str, str]:
+    if by is None:
+        return {}
+    column, equals, group = as_typed(by).partition("=")
+    if not equals:
+        raise InputError(f"--by needs this sensor's value too, as in --by {by}=north.")
+    return {"by": column, "group": group.strip()}
 
 
 def _on_stop(handler: Callable[..., None] | signal.Handlers) -> None:

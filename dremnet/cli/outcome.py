@@ -96,10 +96,8 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
 
 
 def show_fit(fit: Fit) -> None:
-    table = new_table("term", "coefficient", "standard error")
-    for name, value, error in zip(fit.names, fit.coefficients, fit.standard_errors, strict=True):
-        table.add_row(printable(name), _number(value, 12), _number(error, 12))
-    show_table(table)
+    robust = "robust " * (fit.source.get("errors") == "robust")
+    _show_coefficients(fit.names, fit.coefficients, fit.standard_errors, robust)
     table = new_table("site", "rows used", "rows skipped", "RMSE", "")
     shared = os.path.commonpath([Path(site.file).parent for site in fit.sites])
     for file, used, skipped, rmse, stands_out in fit.sites:
@@ -110,8 +108,22 @@ def show_fit(fit: Fit) -> None:
     table.add_row("all", *map(str, totals), _number(fit.rmse, 6), style="bold")
     console.print(table)
     say()
+    if not math.isnan(fit.r_squared):
+        say(f"R² is {fit.r_squared:.6g}{'' if fit.source['intercept'] else ', about 0'}.")
+    for unit in fit.units:
+        say(printable(unit))
+    if fit.odd:
+        say(printable(fit.odd.verdict))
+        _show_coefficients(fit.names, fit.odd.coefficients, fit.odd.standard_errors)
     for caveat in fit.caveats:
         warn(caveat)
+
+
+def _show_coefficients(names: list[str], values: Floats, errors: Floats, kind: str = "") -> None:
+    table = new_table("term", "coefficient", f"{kind}standard error")
+    for name, value, error in zip(names, values, errors, strict=True):
+        table.add_row(printable(name), _number(value, 12), _number(error, 12))
+    show_table(table)
 
 
 def show_folder(folder: Path) -> None:

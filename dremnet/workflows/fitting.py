@@ -24,6 +24,7 @@ from dremnet.workflows.fit_doubts import (
     require_well_conditioned,
 )
 from dremnet.workflows.fit_sources import first_day, split_by_group
+from dremnet.workflows.odd_sites import find_odd_sites
 from dremnet.workflows.regression import Fit as Fit
 from dremnet.workflows.regression import Site, r_squared, robust_errors
 
@@ -73,7 +74,8 @@ def fit_scenario(
         source |= split_by_group(
             load_scenario(table, own).resolved["source"] | {"by": source["by"]}
         )
-    scenario = load("least-squares", {})
+    estimated = changes.get("estimator.weighting") == "estimated"
+    scenario = load("pooled" if estimated else "least-squares", {})
     resolved = scenario.resolved["source"]
     if resolved.get("errors") == "robust" and (
         pipe := next(filter(is_live, resolved["files"]), None)
@@ -81,7 +83,7 @@ def fit_scenario(
         raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")
     if "time_origin" not in resolved and (day := first_day(resolved)):
         source |= {"time_origin": day, "time_unit": resolved.get("time_unit", "day")}
-    if scenario.sensors <= most_sites(scenario.dimension):
+    if scenario.sensors <= most_sites(scenario.dimension) and scenario.estimator.bits == 64:
         pooled = load("pooled", {})
         if len([*pooled.estimator.ignored()]) <= len([*scenario.estimator.ignored()]):
             scenario = pooled
@@ -131,8 +133,12 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
             shares = 1 if best else len(sites)
             errors = unit_errors.mean(axis=0) * residual / math.sqrt((rows - d) * shares)
     measured = [site for site in by_sensor.values() if site["rows_used"][0]]
+    is_weighted = scenario.estimator.weighting != "equal"
     if np.isnan(errors).all() or source.get("errors") != "robust":
-        caveats += [] if np.isnan(errors).all() else noise_caveats(sites)
+        caveats += [] if np.isnan(errors).all() or is_weighted else noise_caveats(sites)
+    elif is_weighted:
+        errors = np.full(d, np.nan)
+        caveats.append("There are no standard errors, as robust ones are for equal weighting.")
     elif all("score_factor" in s and s["rows_used"] == s["rows_taken"] for s in measured):
         errors = robust_errors(measured, d)
     else:
@@ -143,7 +149,10 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
         )
     explained = r_squared(measured, residual, source["intercept"])
     coefficients, rmse = estimates.mean(axis=0), residual / math.sqrt(rows)
-    return Fit(names, coefficients, errors, rmse, sites, caveats, folder, explained, units, source)
+    odd = find_odd_sites(by_sensor, _site_names(scenario))
+    return Fit(
+        names, coefficients, errors, rmse, sites, caveats, folder, explained, units, source, odd
+    )
 
 
 def _site_names(scenario: Scenario) -> list[str]:
@@ -158,7 +167,7 @@ def _site_names(scenario: Scenario) -> list[str]:
 def _rounds_to_settle(scenario: Scenario) -> int | None:
     """For a fixed graph. Estimates can agree before the information behind them has mixed."""
     topology, n = scenario.make_topology(), scenario.sensors
-    if topology.period != 1 or scenario.faults:
+    if topology.period != 1 or scenario.faults or scenario.estimator.message == "row":
         return None
     if ESTIMATORS[scenario.estimator.kind].keeps_every_row:
         return n // 2 if scenario.topology.kind == "ring" else n - 1  # the longest way

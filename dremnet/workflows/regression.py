@@ -14,6 +14,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.tables import TableFormat
 from dremnet.node.tables.columns import ColumnError, count_named
 from dremnet.node.tables.selection import BadCellError, Selection, terms_under
+from dremnet.workflows.odd_sites import OddSites
 
 
 class Site(NamedTuple):
@@ -26,7 +27,26 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A regression over all sites. The arrays are in the order of `names`."""
+    """A linear regression over all sites. The arrays are in the order of `names`.
+
+    Attributes:
+        names: The regressors.
+        coefficients: The estimate of θ.
+        standard_errors: Those of the coefficients. They are NaN where there are none.
+        rmse: The root mean squared residual, over all rows.
+        sites: For each site, its file, its counts of rows and its own RMSE.
+        caveats: Whatever casts doubt on the numbers. It is empty if nothing does.
+        folder: Where the record of the run is.
+        r_squared: The share of y's spread that is explained; about 0, if there is no intercept.
+        units: For each column of dates or times, a sentence on what its numbers count.
+        source: The scenario's [source] table.
+        odd: The sites that disagree with the rest, and the fit without them, if there are any.
+
+    Example:
+        fit = dremnet.fit(sorted(Path("sites").glob("*.csv")), "ozone", ["temperature", "wind"])
+        print(fit.names, fit.coefficients, fit.caveats)
+        print(fit.predict({"temperature": [20], "wind": [3]}))
+    """
 
     names: list[str]
     coefficients: Floats
@@ -35,9 +55,10 @@ class Fit:
     sites: list[Site]
     caveats: list[str]
     folder: Path
-    r_squared: float = math.nan  # about 0 and not the mean, if there is no intercept
-    units: list[str] = field(default_factory=list)  # what each column of dates counts, in words
-    source: Mapping[str, Any] = field(default_factory=dict, repr=False)  # the scenario's table
+    r_squared: float = math.nan
+    units: list[str] = field(default_factory=list)
+    source: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    odd: OddSites | None = None
 
     def predict(self, rows: Any) -> Floats:
         """y for each row, or NaN where a value is missing or a lag has no row to look back to.

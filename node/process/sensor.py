@@ -10,6 +10,7 @@ import numpy as np
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.common.text import printable
+from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.feeds.feed import Feed
 from dremnet.node.feeds.options import choose_feed
 from dremnet.node.process.backoff import Backoff
@@ -123,10 +124,17 @@ class Sensor:
             reason = "it cannot go on; its own output says why" if private else str(error)
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
-        uplink.say_last(
-            Farewell({name: tuple(map(float, values)) for name, values in diagnostics.items()})
-        )
+        uplink.say_last(self._farewell(site, diagnostics))
         return finish
+
+    def _farewell(self, site: Site, diagnostics: Diagnostics) -> Farewell:
+        caveats, units = site.intake.notes()
+        if caveats and not self._options.shares_errors:
+            for caveat in caveats:
+                self._warn(f"{self._options.data}: {caveat}")
+            caveats = ["Its own output has a warning about its data."]
+        numbers = {name: tuple(map(float, values)) for name, values in diagnostics.items()}
+        return Farewell(numbers, tuple(caveats), tuple(units))
 
     def _listen(
         self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings

@@ -87,8 +87,8 @@ class RowReader:
             caveats.append(f"No row has {self._group!r} in the column that --by names.")
         if undefined := selection.evaluator.undefined:
             caveats.append(
-                f"A term has no value {undefined:,} time{'s' * (undefined > 1)}, as log(0) has none. "
-                "Those rows are skipped."
+                f"A term has no value {undefined:,} time{'s' * (undefined > 1)}, "
+                "as log(0) has none. Those rows are skipped."
             )
         return caveats
 
