@@ -30,7 +30,8 @@ from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing, sync_folder
 
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
-RUN_FILES = (*_LOGS, files.SCENARIO, files.SUMMARY, files.ERRORS, files.SITES)
+_OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE)
+RUN_FILES = (*_LOGS, files.SCENARIO, files.SUMMARY, files.SITES, *_OF_SIMULATIONS)
 
 
 def prepare_folder(folder: Path, overwrite: bool, names: tuple[str, ...] = RUN_FILES) -> None:

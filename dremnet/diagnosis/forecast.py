@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dremnet.coordinator.record.divergence import overflow_round
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.drift import Jumps
@@ -25,7 +26,7 @@ class Forecast:
     rounds: Ints  # from 0, and beyond the extent if the curve was extended
     mse: Floats
     high: float  # the top of the 95% band, where the simulation ended
-    divergence: str | None = None  # what happened, if the estimates ran away
+    diverged: int | None = None  # the round in which the estimates ran away
 
     @property
     def is_whole(self) -> bool:
@@ -47,12 +48,14 @@ def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> For
     short = load_scenario(scenario, changes)
     try:
         run = simulate_scenario(short, extent.trials, Observer(), stop=threading.Event())
-    except DivergenceError:
+    except DivergenceError as error:
         ends, overflow = np.array([0, extent.rounds]), np.array([np.nan, np.inf])
-        what = f"the estimates overflow within {extent.rounds:,} rounds"
-        return Forecast(extent, last_round, ends, overflow, np.inf, what)
+        k = overflow_round(str(error)) or extent.rounds
+        return Forecast(extent, last_round, ends, overflow, np.inf, k)
     mse = np.where(np.isnan(run.mse), np.inf, run.mse)
-    return Forecast(extent, last_round, run.rounds, mse, float(run.mse_high[-1]))
+    # A falling step may yet bring back what ran away in the first rounds.
+    diverged = run.diverged if extent.rounds == last_round or np.isinf(mse[-1]) else None
+    return Forecast(extent, last_round, run.rounds, mse, float(run.mse_high[-1]), diverged)
 
 
 def extend(forecast: Forecast, exponent: float | None, is_stuck: bool = False) -> Forecast:
@@ -61,7 +64,7 @@ def extend(forecast: Forecast, exponent: float | None, is_stuck: bool = False) -
     `is_stuck` says that some sensors cannot adapt, so their error will stay.
     """
     k, exponent = forecast.extent.rounds, 0.0 if is_stuck else exponent
-    if forecast.is_whole or forecast.divergence or exponent is None or k < _LEAST_TO_EXTEND:
+    if forecast.is_whole or forecast.diverged or exponent is None or k < _LEAST_TO_EXTEND:
         return forecast
     measured = np.log2(np.divide(forecast.level(k / 4), forecast.level(k))) / 2
     if exponent:

@@ -78,7 +78,7 @@ def _try(
         # One that was cut short must already beat what the scenario reaches in the end.
         is_better = outcome.final < _BETTER * baseline.final and outcome.high < baseline.final
         # To beat a run that diverges is not enough.
-        is_better &= not outcome.divergence and not outcome.final > outcome.mse[0] > 0
+        is_better &= not outcome.diverged and not outcome.final > outcome.mse[0] > 0
         served |= {topic} if is_better else set()
         yield Remedy(topic, changes, outcome.final, extent.rounds), is_better
 

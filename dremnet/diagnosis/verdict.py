@@ -16,8 +16,14 @@ _REGROWN = 4  # times the least level
 
 def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_truth: bool) -> None:
     """Without `has_truth`, θ is the pooled fit of the data files."""
-    if forecast.divergence:
-        diagnosis.fail("rate", f"The estimator is unstable: in a simulation {forecast.divergence}.")
+    if forecast.diverged:
+        account = "Its error overflows."
+        if np.isfinite(forecast.final):
+            diagnosis.predicted_mse, account = forecast.final, _account(forecast, has_truth)
+        message = (
+            f"The estimator is unstable: a simulation diverged in round {forecast.diverged:,}."
+        )
+        diagnosis.fail("rate", f"{message} {account}")
         return
     last, idle = forecast.last_round, _idle_error(scenario, forecast)
     is_negligible = has_converged(scenario, forecast)

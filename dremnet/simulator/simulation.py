@@ -19,9 +19,9 @@ from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.record.spread import describe_trials, spread_files, table_csv
 from dremnet.coordinator.record.summary import Errors, summarise
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.errors import DremnetError
+from dremnet.node.common.errors import DremnetError, RunError
 from dremnet.results import Run
-from dremnet.simulator.monte_carlo import monte_carlo
+from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
 from dremnet.workflows.running import require_readable_data
@@ -54,11 +54,12 @@ def simulate_scenario(
             raise
         if recorder:
             recorder.finish(summary)
+    done = f"after {summary['trials']} trials of {run.rounds[-1]} rounds."
+    done += f" What was done is in {folder}." if folder else ""
     if run.status == "interrupted":
-        kept = f" What was done is in {folder}." if folder else ""
-        raise InterruptedRunError(
-            f"Interrupted after {run.summary['trials']} trials of {run.rounds[-1]} rounds.{kept}"
-        )
+        raise InterruptedRunError(f"Interrupted {done}")
+    if run.status == "failed":
+        raise RunError(f"{summary['reason']} The simulation ended {done}")
     return run
 
 
@@ -71,14 +72,17 @@ def _simulate(
     recorder: Recorder | None,
 ) -> tuple[Run, Summary]:
     began = time.perf_counter()
-    totals = monte_carlo(scenario, trials, workers, observer, stop)
+    try:
+        totals, more = monte_carlo(scenario, trials, workers, observer, stop), Summary()
+        status: Status = "interrupted" if stop.is_set() else "completed"
+    except UnfinishedError as error:
+        totals, more, status = error.totals, Summary(reason=str(error)), "failed"
     totals.ledger.seconds = time.perf_counter() - began
-    status: Status = "interrupted" if stop.is_set() else "completed"
     means, curves, by_sensor = totals.estimates, totals.curves(), totals.sensor_errors
     means /= totals.trials
     by_sensor /= totals.trials
     trial_mse = np.array(totals.trial_mse)
-    more = Summary(trials=totals.trials) | describe_trials(trial_mse)
+    more |= Summary(trials=totals.trials) | describe_trials(trial_mse)
     size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
     errors = Errors(totals.rounds, curves, by_sensor[-1], size)
     summary = summarise(scenario, status, totals.ledger, means[-1], errors, more)

@@ -27,8 +27,11 @@ def test_trials_together_give_the_statistics_of_trials_one_by_one():
     assert_array_equal(singly[0], dremnet.simulate(scenario).estimates)
     assert_allclose(together.estimates, singly.mean(axis=0), atol=1e-12)
     assert_allclose(together.mse, errors.mean(axis=0))
-    margin = 1.96 * errors.std(axis=0, ddof=1) / np.sqrt(12)
-    assert_allclose(together.mse_high - together.mse, margin, rtol=1e-4, atol=1e-6)
+    assert_allclose(together.trial_mse, errors[:, -1])
+    assert_allclose(together.mse_by_sensor, ((singly - scenario.theta) ** 2).sum(axis=3).mean(0))
+    margin = 2.201 * (1 + 3 / 12) * errors.std(axis=0, ddof=1) / np.sqrt(12)  # Student's, widened
+    high = together.mse + margin + margin**2 / together.mse
+    assert_allclose(together.mse_high, high, rtol=1e-4)
 
 
 def test_jobs_change_no_bit():
