@@ -26,7 +26,7 @@ from dremnet.workflows.fit_doubts import (
 from dremnet.workflows.fit_sources import first_day, split_by_group
 from dremnet.workflows.odd_sites import find_odd_sites
 from dremnet.workflows.regression import Fit as Fit
-from dremnet.workflows.regression import Site, r_squared, robust_errors
+from dremnet.workflows.regression import Site, all_say, r_squared, robust_errors
 
 _ROWS_PER_ROUND = 1000
 _MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
@@ -139,7 +139,7 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     elif is_weighted:
         errors = np.full(d, np.nan)
         caveats.append("There are no standard errors, as robust ones are for equal weighting.")
-    elif all("score_factor" in s and s["rows_used"] == s["rows_taken"] for s in measured):
+    elif all_say("score_factor", measured):
         errors = robust_errors(measured, d)
     else:
         errors = np.full(d, np.nan)

@@ -125,9 +125,14 @@ def _as_numbers(selection: Selection, columns: list[np.ndarray]) -> Floats:
     return values
 
 
+def all_say(key: str, sites: Sequence[Diagnostics]) -> bool:
+    """Whether each site has given this figure, for just those of its rows that are in the fit."""
+    return all(key in site and site["rows_used"][0] == site["rows_taken"][0] for site in sites)
+
+
 def r_squared(sites: Sequence[Diagnostics], residual: float, intercept: bool) -> float:
     """NaN unless every site has said how its y spreads."""
-    if not all("y_parts" in site and site["rows_used"] == site["rows_taken"] for site in sites):
+    if not all_say("y_parts", sites):
         return math.nan
     along, across = np.array([site["y_parts"] for site in sites]).T
     if intercept:
