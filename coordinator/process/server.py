@@ -18,6 +18,7 @@ from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
+from dremnet.coordinator.record.site_monitor import SiteMonitor
 from dremnet.coordinator.record.sites import last_words
 from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier
@@ -121,6 +122,7 @@ class _Server:
     ) -> None:
         self._router, self._recorder = router, recorder
         self._barrier, self._launcher = barrier, launcher
+        self._monitor = SiteMonitor(recorder)
 
     def run(self, stop: threading.Event, service: bool) -> Summary:
         recorder = self._recorder
@@ -135,6 +137,7 @@ class _Server:
             if isinstance(failure, RecordingError):
                 raise failure
             recorder.flush_last_round()
+            self._look_at_sites(time.monotonic())
         except RecordingError as error:
             status, failure = "failed", error
             ledger, estimates, _ = find_last_round(recorder.folder, recorder.scenario)
@@ -198,6 +201,14 @@ class _Server:
             member = barrier.roster.members.get(sensor)
             if member and member.pid == pid:
                 barrier.roster.lose(member, cause)
+        if self._monitor.is_due(now := time.monotonic()):
+            self._look_at_sites(now)
         if barrier.started:
             rounds = recorder.scenario.rounds
             recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)
+
+    def _look_at_sites(self, now: float) -> None:
+        barrier = self._barrier
+        self._monitor.look(
+            now, barrier.last_reports, barrier.answer_times(), barrier.roster.ready()
+        )

@@ -113,6 +113,9 @@ class SiteMonitor:
             flow.state = "ended"
         elif has_news:
             flow.state = "flowing"
+        elif before == "ended":  # it was started again, and has yet to give a row
+            flow.state, flow.quiet_since = "flowing", flow.quiet_since + quiet
+            return
         else:
             flow.state = "silent" if quiet > limit and before == "flowing" else before
         if flow.state == before:

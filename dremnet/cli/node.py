@@ -1,7 +1,6 @@
 import math
 import signal
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from dremnet.cli.options import PATH, from_environment, plugin_option
 from dremnet.cli.table_options import as_typed, table_options
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.text import printable
+from dremnet.node.process.estimate_file import STANDARD_OUTPUT
 from dremnet.node.process.options import SensorOptions
 from dremnet.node.process.sensor import Sensor
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
@@ -64,6 +64,11 @@ from dremnet.node.transport.sockets import require_protection
     help="Where a sensor with --data saves its state. [default: ~/.local/state/dremnet]",
 )
 @click.option("--no-state", is_flag=True, help="Save none, though a restart may then lose rows.")
+@click.option(
+    "--estimate-file",
+    metavar="FILE",
+    help="Keep its current estimate there, as JSON. With -, print a line for each round.",
+)
 @plugin_option
 @click.option(
     "--wait",
@@ -86,23 +91,24 @@ def command(
     table: dict[str, Any],
     state: Path | None,
     no_state: bool,
+    estimate_file: str | None,
     wait: float | None,
 ) -> None:
     """Run one sensor. It gets its settings from the coordinator, and may be started first."""
 
     def say(text: str) -> None:
-        with suppress(BrokenPipeError):
-            click.echo(f"Sensor {sensor}: {text}")
+        click.echo(f"Sensor {sensor}: {text}", err=estimate_file == STANDARD_OUTPUT)
 
     def warn(text: str) -> None:
-        with suppress(BrokenPipeError):
-            click.echo(f"Warning: {printable(text)}", err=True)
+        click.echo(f"Warning: {printable(text)}", err=True)
 
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
     if wait and math.isnan(wait):
         raise InputError("--wait must be a number of seconds.")
     if outbound_only and (bind or advertise):
         raise InputError("--outbound-only listens nowhere, so it takes no --bind or --advertise.")
+    if estimate_file and estimate_file != STANDARD_OUTPUT:
+        _require_apart(Path(estimate_file), {"--data": data, "--key": key})
     home = parse_endpoint(coordinator, "--coordinator", DEFAULT_PORT)
     if not home.port:
         raise InputError("--coordinator needs the port that the coordinator printed, not 0.")
@@ -126,6 +132,7 @@ def command(
         baud=baud,
         saves_state=not no_state,
         state=state,
+        estimate_file=estimate_file,
         wait=wait,
     )
     try:
@@ -141,6 +148,12 @@ def command(
     say(f"The run ended after round {finish.last_round}: {finish.status}.")
     if process.state_file:
         say(f"Its state stays in {process.state_file}, in case the run is extended.")
+
+
+def _require_apart(target: Path, inputs: dict[str, str | Path | None]) -> None:
+    for flag, path in inputs.items():
+        if path and Path(path).resolve() == target.resolve():
+            raise InputError(f"--estimate-file would replace {path}, which is the {flag}.")
 
 
 def _own_rows(by: str | None) -> dict[str, str]:

@@ -26,6 +26,7 @@ class SensorOptions:
     table: Mapping[str, Any] = field(default_factory=dict)  # keys of [source], for its own file
     saves_state: bool = False  # if it has data
     state: Path | None = None  # the folder for that, if not the user's
+    estimate_file: str | None = None  # a path, or - for standard output
     plugins: tuple[str, ...] = ()
     wait: float | None = None  # by default, as long as suits the run
     shares_errors: bool = False  # an error may quote the data, so by default it stays here

@@ -14,6 +14,7 @@ from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.feeds.feed import Feed
 from dremnet.node.feeds.options import choose_feed
 from dremnet.node.process.backoff import Backoff
+from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.options import SensorOptions as SensorOptions
 from dremnet.node.process.patience import Patience
 from dremnet.node.process.session import Session
@@ -56,6 +57,8 @@ class Sensor:
             StateFolder(options.state, warn) if path and options.saves_state else None,
         )
         self._patience = Patience(options)
+        target = options.estimate_file
+        self._shown = EstimateFile(target, warn) if target else None
         allow_open_files(sensors=0)
         self._incarnation = int.from_bytes(os.urandom(7))
         self._context = new_context()
@@ -74,10 +77,14 @@ class Sensor:
             with np.errstate(all="ignore"):  # overflow is found in the results, and reported once
                 finish = self._keep_joining()
             self._patience.note_service(False)
+            if self._shown:
+                self._shown.finish(finish.last_round)
             return finish._replace(status=printable(finish.status, 20))
         finally:
             if self._feed:
                 self._feed.stop()
+            if self._shown:
+                self._shown.close()
             if self._peers:
                 self._peers.close()
             self._context.term()
@@ -113,7 +120,8 @@ class Sensor:
                 where = address if address.host else peers.endpoint
                 way = f"at {where}" if where else "through the coordinator"
                 self._say(f"Joined {options.coordinator}; peers reach this sensor {way}.")
-                finish = Session(site, welcome, uplink, peers).serve()
+                on_progress = self._shown.begin(site, welcome.deadline) if self._shown else None
+                finish = Session(site, welcome, uplink, peers, on_progress).serve()
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 diagnostics = site.diagnostics(finish.last_round, missed)
         except KeyboardInterrupt:
