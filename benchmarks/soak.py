@@ -4,6 +4,7 @@ import json
 import random
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,6 +14,7 @@ import numpy as np
 
 import dremnet
 from benchmarks.soak_parts import Cable, Command, Pipe, free_address, wait_until
+from dremnet.node.rounds.journal import read_journal
 
 _SENSORS = 4
 _DEADLINE = 0.4
@@ -25,23 +27,27 @@ topology.kind = "ring"
 network = {{ deadline = {_DEADLINE}, rejoin_timeout = 120 }}
 """
 _CHECKED_EVERY = 10  # faults; then all is healed, and the rounds must go on
+_REPORTED_EVERY = 100
+_FRAMING = 13  # bytes around a record of a state file
+_EXACT = 1e-9
 
 
 class Site:
     def __init__(self, folder: Path, sensor: int, coordinator: str) -> None:
         self.state, bind = folder / f"state-{sensor}", free_address()
-        self.pipe, self.cable = Pipe(folder / f"pipe-{sensor}"), Cable(bind)
+        self.pipe = Pipe(folder / f"pipe-{sensor}")
+        self.from_peers, self.to_coordinator = Cable(bind), Cable(coordinator)
         self.rows: list[list[float]] = []
         self.command = Command(
             folder / f"sensor-{sensor}.log",
-            *("node", "--id", sensor, "--coordinator", coordinator, "--wait", 600),
-            *("--bind", bind, "--advertise", self.cable.address),
+            *("node", "--id", sensor, "--coordinator", self.to_coordinator.address, "--wait", 600),
+            *("--bind", bind, "--advertise", self.from_peers.address),
             *("--data", self.pipe.path, "--state", self.state),
         )
 
     @property
     def is_reading(self) -> bool:
-        return self.command.is_well and "Joined" in self.command.log.read_text()
+        return self.command.is_well and "Joined" in self.command.output
 
     def feed(self, chance: random.Random) -> None:
         """A row that is in a pipe when its reader is killed is beyond any reader's promise."""
@@ -62,48 +68,57 @@ class Soak:
         self.sites = [Site(folder, sensor, address) for sensor in range(1, _SENSORS + 1)]
         for site in self.sites:
             stack.enter_context(closing(site.command))
+        self._commands = [self.coordinator, *(site.command for site in self.sites)]
 
-    def kill_sensor(self) -> None:
-        self._chance.choice(self.sites).command.kill()
+    # Each fault returns False if it found nothing to hurt, and is then not counted.
 
-    def pause_sensor(self) -> None:
-        if (command := self._chance.choice(self.sites).command).is_well:
-            command.pause()
+    def kill_sensor(self) -> bool:
+        return self._chance.choice(self.sites).command.kill()
 
-    def tear_sensors_write(self) -> None:
+    def pause_sensor(self) -> bool:
+        return self._chance.choice(self.sites).command.pause()
+
+    def tear_sensors_write(self) -> bool:
+        """It dies while it writes a record like its last."""
         site = self._chance.choice(self.sites)
+        if not site.is_reading:
+            return False
         site.command.kill()
-        for path in site.state.glob("*.state"):
-            content = path.read_bytes()
-            end = content.rindex(b"\n") + 1
-            if not content[end:].strip(b"\0"):
-                with path.open("r+b") as file:  # the beginning of a record's length
-                    file.seek(end)
-                    file.write(b"\x17\x01")
+        (path,) = site.state.glob("*.state")
+        written = path.read_bytes().rstrip(b"\0")
+        records, is_torn = read_journal(path)
+        if not is_torn:
+            last = written[-_FRAMING - len(records[-1]) :]
+            with path.open("r+b") as file:
+                file.seek(len(written))
+                file.write(last[: self._chance.randrange(1, len(last))])
+        return True
 
-    def cut_links(self) -> None:
-        self._chance.choice(self.sites).cable.is_cut = True
+    def cut_links(self) -> bool:
+        return self._chance.choice(self.sites).from_peers.cut()
 
-    def kill_coordinator(self) -> None:
-        self.coordinator.kill()
+    def cut_off_site(self) -> bool:
+        site = self._chance.choice(self.sites)
+        return site.from_peers.cut() | site.to_coordinator.cut()
 
-    def pause_coordinator(self) -> None:
-        if self.coordinator.is_well:
-            self.coordinator.pause()
+    def kill_coordinator(self) -> bool:
+        return self.coordinator.kill()
 
-    def tear_coordinators_write(self) -> None:
+    def pause_coordinator(self) -> bool:
+        return self.coordinator.pause()
+
+    def tear_coordinators_write(self) -> bool:
         """Its last few rounds go too, as in a power cut."""
-        if self.coordinator.is_well:
-            self.await_rounds(5)
-            self.coordinator.kill()
-            for name in ("rounds.jsonl", "estimates.csv"):
-                with (self.run / name).open("r+b") as file:
-                    file.truncate(file.seek(0, 2) - self._chance.randint(1, 200))
+        self.await_rounds(5)
+        self.coordinator.kill()
+        for name in ("rounds.jsonl", "estimates.csv"):
+            with (self.run / name).open("r+b") as file:
+                file.truncate(file.seek(0, 2) - self._chance.randint(1, 300))
+        return True
 
-    def kill_everything(self) -> None:
-        commands = [self.coordinator, *(site.command for site in self.sites)]
-        for command in self._chance.sample(commands, len(commands)):
-            command.kill()
+    def kill_everything(self) -> bool:
+        order = self._chance.sample(self._commands, len(self._commands))
+        return sum(command.kill() for command in order) > 0
 
     def feed(self) -> None:
         for site in self.sites:
@@ -116,28 +131,47 @@ class Soak:
         for site in self.sites:
             if self._chance.random() < share:
                 site.command.heal()
-                site.cable.is_cut = False
+                site.from_peers.is_cut = site.to_coordinator.is_cut = False
 
     def await_rounds(self, more: int) -> None:
-        """With everything healed, and everyone in them."""
+        """With everything healed, and every sensor and link in them."""
         self.heal(1)
-        wait_until(lambda: all(site.is_reading for site in self.sites), "the sensors")
-        wait_until(lambda: "listens" in self.coordinator.log.read_text(), "the coordinator")
+        self._await(lambda: "listens" in self.coordinator.output, "the coordinator")
+        self._await(lambda: all(site.is_reading for site in self.sites), "the sensors")
         goal = self._last_whole_round() + more
-        wait_until(lambda: self._last_whole_round() >= goal, f"round {goal} with every sensor")
+        self._await(lambda: self._last_whole_round() >= goal, f"round {goal} with everyone")
+
+    def finish(self) -> dremnet.Run:
+        self.await_rounds(3)
+        self.feed()
+        for site in self.sites:
+            site.pipe.close()
+        for command in self._commands:
+            command.await_success()
+        return dremnet.load_run(self.run)
+
+    def _await(self, condition: Callable[[], bool], what: str) -> None:
+        def holds() -> bool:
+            for command in self._commands:
+                command.require_alive()
+            return condition()
+
+        wait_until(holds, what)
 
     def _last_whole_round(self) -> int:
         with (self.run / "rounds.jsonl").open("rb") as file:
             file.seek(max(0, file.seek(0, 2) - 4096))
             entries = [json.loads(line) for line in file.read().split(b"\n")[1:-1]]
-        return max((entry["round"] for entry in entries if "down" not in entry), default=0)
+        whole = (entry for entry in entries if not entry.keys() & {"down", "broken"})
+        return max((entry["round"] for entry in whole), default=0)
 
 
 _FAULTS = {
     Soak.kill_sensor: 25,
     Soak.pause_sensor: 22,
     Soak.tear_sensors_write: 10,
-    Soak.cut_links: 20,
+    Soak.cut_links: 15,
+    Soak.cut_off_site: 5,
     Soak.kill_coordinator: 6,
     Soak.pause_coordinator: 10,
     Soak.tear_coordinators_write: 3,
@@ -148,42 +182,58 @@ _FAULTS = {
 @click.command()
 @click.option("--faults", default=1000, show_default=True)
 @click.option("--seed", default=0, show_default=True)
-def main(faults: int, seed: int) -> None:
+@click.option("--out", type=Path, help="A new folder in which to keep the run and all logs.")
+def main(faults: int, seed: int, out: Path | None) -> None:
     """Exits 1 if the run hangs, or a sensor ends away from NumPy's fit of all rows."""
     chance, done = random.Random(seed), Counter[str]()
-    # Each kind comes once, and the rest by chance.
-    order = [*_FAULTS, *chance.choices([*_FAULTS], [*_FAULTS.values()], k=faults)][:faults]
     with ExitStack() as stack:
-        soak = Soak(Path(stack.enter_context(TemporaryDirectory())), chance, stack)
+        folder = out or Path(stack.enter_context(TemporaryDirectory()), "soak")
+        folder.mkdir()
+        soak = Soak(folder, chance, stack)
         soak.await_rounds(3)
-        for number, fault in enumerate(order, 1):
+        for number in range(1, faults + 1):
             soak.feed()
-            fault(soak)
-            done[fault.__name__.replace("_", " ")] += 1
+            done[_inflict(soak, chance, done)] += 1
             soak.feed()
             time.sleep(chance.uniform(0, 2 * _DEADLINE))
             soak.heal(0.7)
             if number % _CHECKED_EVERY == 0:
                 soak.await_rounds(3)
-        soak.await_rounds(3)
-        soak.feed()
-        for site in soak.sites:
-            site.pipe.close()
-        wait_until(lambda: soak.coordinator.process.poll() is not None, "the end of the run")
-        run = dremnet.load_run(soak.run)
-    click.echo(", ".join(f"{count} × {name}" for name, count in done.most_common()) + ".")
-    _verify(run, [site.rows for site in soak.sites])
+            if number % _REPORTED_EVERY == 0:
+                click.echo(f"{number:,} faults so far.")
+        run = soak.finish()
+        click.echo(", ".join(f"{count} × {name}" for name, count in done.most_common()) + ".")
+        _verify(run, [site.rows for site in soak.sites])
+
+
+def _inflict(soak: Soak, chance: random.Random, done: Counter[str]) -> str:
+    """Each kind comes once, and the rest by chance."""
+    names = {fault: fault.__name__.replace("_", " ") for fault in _FAULTS}
+    while True:
+        untried = [fault for fault in _FAULTS if not done[names[fault]]]
+        (fault,) = untried[:1] or chance.choices([*_FAULTS], [*_FAULTS.values()])
+        if fault(soak):
+            return names[fault]
+        if untried:
+            soak.await_rounds(1)
+        else:
+            soak.heal(0.1)
 
 
 def _verify(run: dremnet.Run, tables: list[list[list[float]]]) -> None:
     rows = np.insert(np.vstack(tables), 0, 1, axis=1)
-    expected = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    x, y = rows[:, :-1], rows[:, -1]
+    expected, (squares,), *_ = np.linalg.lstsq(x, y)
+    errors = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / (len(x) - x.shape[1]))
     gap, used = np.abs(run.final - expected).max(), [site.rows_used for site in run.fit.sites]
+    errors_gap = np.abs(run.fit.standard_errors / errors - 1).max()
     click.echo(
         f"{len(run.summary['outages']):,} outages in {run.rounds[-1]:,} rounds. {sum(used):,} of "
-        f"{len(rows):,} rows count, and every sensor is within {gap:.1g} of NumPy's fit."
+        f"{len(rows):,} rows count. Every sensor is within {gap:.1g} of NumPy's fit, and the "
+        f"standard errors within {errors_gap:.1g}."
     )
-    if gap > 1e-9 or used != list(map(len, tables)) or run.fit.caveats:
+    is_exact = gap <= _EXACT and errors_gap <= _EXACT and used == list(map(len, tables))
+    if run.fit.caveats or not is_exact:
         raise click.ClickException(f"That is not exact. {' '.join(run.fit.caveats)}")
 
 

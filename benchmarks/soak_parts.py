@@ -39,7 +39,7 @@ class Command:
     """A dremnet command that can be killed, paused, and started again."""
 
     def __init__(self, log: Path, *arguments: object) -> None:
-        self.log, self._words = log, [*DREMNET, *map(str, arguments)]
+        self._log, self._words = log, [*DREMNET, *map(str, arguments)]
         self.is_paused = False
         self.process = self._start()
 
@@ -47,14 +47,36 @@ class Command:
     def is_well(self) -> bool:
         return not self.is_paused and self.process.returncode is None
 
-    def kill(self) -> None:
-        if self.process.returncode is None and self.process.poll() is not None:
-            raise click.ClickException(f"{self.log.stem} ended by itself:\n{self.log.read_text()}")
-        self.close()
+    @property
+    def output(self) -> str:
+        """Of its latest process."""
+        with self._log.open("rb") as log:
+            log.seek(self._output_start)
+            return log.read().decode(errors="replace")
 
-    def pause(self) -> None:
-        self.process.send_signal(signal.SIGSTOP)
-        self.is_paused = True
+    def require_alive(self) -> None:
+        if self.process.returncode is None and self.process.poll() is not None:
+            raise click.ClickException(f"{self._log.stem} ended by itself:\n{self.output}")
+
+    def await_success(self) -> None:
+        wait_until(lambda: self.process.poll() is not None, f"the end of {self._log.stem}")
+        if self.process.returncode:
+            raise click.ClickException(f"{self._log.stem} failed:\n{self.output}")
+
+    def kill(self) -> bool:
+        """False if it was dead already."""
+        self.require_alive()
+        was_alive = self.process.returncode is None
+        self.close()
+        return was_alive
+
+    def pause(self) -> bool:
+        """False if it was dead or paused already."""
+        self.require_alive()
+        if was_well := self.is_well:
+            self.process.send_signal(signal.SIGSTOP)
+            self.is_paused = True
+        return was_well
 
     def heal(self, *flags: str) -> None:
         if self.process.returncode is not None:
@@ -68,7 +90,8 @@ class Command:
         self.process.wait()
 
     def _start(self, *flags: str) -> subprocess.Popen[bytes]:
-        with self.log.open("wb") as log:
+        with self._log.open("ab") as log:
+            self._output_start = log.tell()
             return subprocess.Popen([*self._words, *flags], stdout=log, stderr=log)
 
 
@@ -93,7 +116,7 @@ class Pipe:
 
 
 class Cable:
-    """Forwards connections to a sensor. While it is cut, what they carry is lost."""
+    """Forwards connections to an address. While it is cut, what they carry is lost."""
 
     def __init__(self, target: str) -> None:
         self._target = HOST, int(target.rpartition(":")[2])
@@ -101,6 +124,11 @@ class Cable:
         self.address = f"{HOST}:{self._listener.getsockname()[1]}"
         self.is_cut = False
         threading.Thread(target=self._accept, daemon=True).start()
+
+    def cut(self) -> bool:
+        """False if it was cut already."""
+        was_whole, self.is_cut = not self.is_cut, True
+        return was_whole
 
     def _accept(self) -> None:
         while True:
