@@ -1,4 +1,4 @@
-"""What the scripted faults do in each round. The same seed gives the same fates everywhere."""
+"""What the scripted faults do in each round. The same seed gives the same faults everywhere."""
 
 from typing import NamedTuple
 
