@@ -108,7 +108,14 @@ class Run:
         return read_fit(self.scenario, self.summary, self.folder)
 
     def to_pandas(self, by_sensor: bool = False) -> Any:
-        """The error curves by round, or each sensor's estimates and MSE by round and sensor."""
+        """A data frame of the error curves, by round. It needs pandas.
+
+        Args:
+            by_sensor: Give each sensor's estimates and MSE instead, by round and sensor.
+
+        Example:
+            print(dremnet.simulate("example1").to_pandas(by_sensor=True).loc[1000])
+        """
         if not by_sensor:
             curves = {name: getattr(self, name) for name in (*CURVES, "cramer_rao")}
             return data_frame({"round": self.rounds, **curves}, "round")

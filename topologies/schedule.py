@@ -64,10 +64,15 @@ class Topology:
         self._cache_room = _CACHED_SLOTS
 
     def edges(self, k: int) -> ArrayLike | Iterable[tuple[int, int]]:
-        """Round k's pairs of sensor ids; (sender, receiver) if `directed`. Pure in k."""
+        """One round's pairs of sensor ids, which are (sender, receiver) if `directed`.
+
+        Args:
+            k: The round, from 1. The same round must always give the same pairs.
+        """
         raise NotImplementedError("a topology defines edges(self, k)")
 
     def graph(self, k: int) -> Graph:
+        """Round `k`'s links with their weights."""
         if self.period is None:
             return self._build(k)
         phase = (k - 1) % self.period + 1

@@ -120,10 +120,12 @@ class Scenario(Section):
 
     @property
     def ids(self) -> Ints:
+        """The sensors' ids, from 1."""
         return np.arange(1, self.sensors + 1)
 
     @property
     def longest_delay(self) -> int:
+        """The most rounds by which a fault makes a message late."""
         return max((fault.by for fault in self.faults if isinstance(fault, Delay)), default=0)
 
     @property
@@ -139,6 +141,7 @@ class Scenario(Section):
 
     @property
     def graphs_differ_by_trial(self) -> bool:
+        """Whether each trial draws a network of its own."""
         anew = self.independent or ()
         if isinstance(self.topology, Radius):
             return "motion" in anew and not self.topology.positions
@@ -153,11 +156,11 @@ class Scenario(Section):
         return self.model_dump(exclude_none=True) | {"estimator": estimator}
 
     def initial_estimates(self) -> Floats:
-        """Those of the first trial, shaped [sensor, d]."""
+        """The estimates before round 1 of the first trial, shaped [sensor, d]."""
         return self.initial_estimates_of(range(1))[:, 0]
 
     def initial_estimates_of(self, trials: range) -> Floats:
-        """Shaped [sensor, trial, d]."""
+        """The same for each of `trials`, shaped [sensor, trial, d]."""
         initial = self.resolved["estimator"]["initial"]
         if initial == "random":
             keys = stream_keys(self.seed, "initial", self.ids[:, None, None])
@@ -171,7 +174,7 @@ class Scenario(Section):
         return trials * (what in (self.independent or ()))
 
     def settings(self, sensor: int | None = None) -> dict[str, Any]:
-        """What one sensor, or the simulator for all of them, needs to know. It names no file."""
+        """What one `sensor`, or the simulator for all, needs to know. It names no file."""
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
         source = {key: value for key, value in whole["source"].items() if key != "files"}
@@ -205,7 +208,7 @@ class Scenario(Section):
         }
 
     def setup(self, trials: range = range(1)) -> Setup:
-        """For a source or an algorithm that serves all sensors at once."""
+        """For a source or an algorithm that serves all sensors and `trials` at once."""
         return Setup(Settings(**self.settings()), self.ids, np.array(trials))
 
     def round_step(self) -> RoundStep:
@@ -214,6 +217,7 @@ class Scenario(Section):
             return RoundStep(Settings(**self.settings(1)))
 
     def make_topology(self, trial: int = 0) -> Topology:
+        """The network of one `trial`."""
         settings, positions = self.resolved["topology"], None
         if "positions" in settings:
             fixed = np.array(settings["positions"])

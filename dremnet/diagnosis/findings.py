@@ -124,18 +124,21 @@ class Diagnosis:
         return all(finding.severity != "error" for finding in self.findings)
 
     def note(self, topic: str, message: str) -> None:
+        """Add a `message` that all is well with `topic`."""
         self.findings.append(Finding(topic, "ok", message, None, False))
 
     def warn(
         self, topic: str, message: str, remedy: str | None = None, serious: bool = False
     ) -> None:
+        """Add a `message` of warning on `topic`, with its `remedy` and whether it is `serious`."""
         self.findings.append(Finding(topic, "warning", message, remedy, serious))
 
     def fail(self, topic: str, message: str, remedy: str | None = None) -> None:
+        """Add a `message` that `topic` keeps the estimator from converging, with its `remedy`."""
         self.findings.append(Finding(topic, "error", message, remedy, True))
 
     def overrule(self, topic: str, reason: str) -> None:
-        """Turn theory's errors into warnings, as the simulation does not bear them out."""
+        """Turn theory's errors on `topic` into warnings, for a `reason` that simulation gave."""
         self.findings = [
             f._replace(severity="warning", message=f"{f.message} {reason}")
             if (f.topic, f.severity) == (topic, "error")
@@ -144,14 +147,18 @@ class Diagnosis:
         ]
 
     def conclude(self, no_remedy: str) -> None:
-        """Put the findings in order, and say something in place of each remedy that is missing."""
+        """Put the findings in order, and say `no_remedy` in place of each one that is missing."""
         self.findings = [
             f if f.remedy or f.severity == "ok" else f._replace(remedy=no_remedy)
             for f in sorted(self.findings, key=lambda f: _TOPICS.index(f.topic))
         ]
 
     def as_dict(self) -> dict[str, Any]:
-        """What `dremnet check --json` prints."""
+        """What `dremnet check --json` prints.
+
+        Example:
+            print(dremnet.check(dremnet.load_scenario("example1", rounds=50)).as_dict()["findings"])
+        """
         figures = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _ARRAYS}
         for name, value in figures.items():
             if isinstance(value, float) and not math.isfinite(value):

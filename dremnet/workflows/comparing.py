@@ -63,7 +63,11 @@ class Comparison:
     folder: Path | None = None
 
     def to_pandas(self) -> Any:
-        """`table`, by label."""
+        """`table` as a data frame, by label. It needs pandas.
+
+        Example:
+            print(dremnet.compare("example1", ["drem", "nlms"], trials=5).to_pandas()["mse"])
+        """
         return data_frame(self._columns(*(self.table[0] if self.table else ["label"])), "label")
 
     def _repr_html_(self) -> str:
@@ -72,7 +76,11 @@ class Comparison:
         return html_table(f"{self.name}: {self.trials:,} trials", shown, self.warnings())
 
     def warnings(self) -> list[str]:
-        """A sentence for each variant whose numbers are missing, or are not to be trusted."""
+        """A sentence for each variant whose numbers are missing, or are not to be trusted.
+
+        Example:
+            print(dremnet.compare("example1", ["lms"], {"estimator.step.gain": [1e9]}).warnings())
+        """
         found = []
         for row in self.table:
             if row.get("diverged"):

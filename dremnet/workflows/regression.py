@@ -63,8 +63,9 @@ class Fit:
     def predict(self, rows: Any) -> Floats:
         """y for each row, or NaN where a value is missing or a lag has no row to look back to.
 
-        `rows` is a data frame, a dictionary of columns or a list of dictionaries, from which the
-        terms are worked out. A plain array holds the columns that the model reads, in their order.
+        Args:
+            rows: A data frame, a dictionary of columns or a list of dictionaries, from which the
+                terms are worked out. A plain array holds the model's columns, in their order.
         """
         terms = self._terms(rows) if self.source["regressors"] else np.empty((len(rows), 0))
         constant = self.coefficients[0] if self.source["intercept"] else 0

@@ -24,7 +24,18 @@ TOLERANCE = 1e-9  # relative, and absolute for numbers under 1
 
 @dataclass(frozen=True)
 class Replay:
-    """`problem` is None if every recorded estimate was recomputed."""
+    """The verdict of `replay`.
+
+    Attributes:
+        rounds: How many were verified.
+        largest_difference: Between a recorded and a recomputed estimate; relative, above size 1.
+        problem: The first thing that is wrong with the record, or None.
+
+    Example:
+        dremnet.simulate("loss", out="lossy")
+        verdict = dremnet.replay("lossy")
+        assert verdict.ok, verdict.problem
+    """
 
     rounds: int  # verified
     largest_difference: float
@@ -32,6 +43,7 @@ class Replay:
 
     @property
     def ok(self) -> bool:
+        """Every recorded estimate was recomputed."""
         return self.problem is None
 
 

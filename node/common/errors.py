@@ -34,7 +34,7 @@ class RunError(DremnetError):
     """The input was sound, but the run could not be completed.
 
     Example:
-        reckless = {"estimator.kind": "lms", "estimator.step.gain": 1e9}
+        reckless = {"estimator": {"kind": "lms", "step": {"gain": 1e9}}}
         try:
             dremnet.simulate(dremnet.load_scenario("example1", reckless))
         except dremnet.RunError as error:

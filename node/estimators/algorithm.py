@@ -80,27 +80,55 @@ class Algorithm(Generic[State, Message]):
         self.options: dict[str, Any] = scenario.estimator["options"]
 
     def start(self, theta: Floats) -> State:
-        """The state of a sensor that knows nothing but the estimate `theta` [..., d]."""
+        """The state of a sensor that knows nothing but an estimate.
+
+        Args:
+            theta: That estimate, [..., d].
+        """
         raise NotImplementedError("an algorithm defines start(self, theta)")
 
     def send(self, state: State, step: Step) -> tuple[State, Message]:
-        """The first half of a round: the state so far, and the message for the out-neighbours."""
+        """The first half of a round: the state so far, and the message for the out-neighbours.
+
+        Args:
+            state: What `start`, or the last round's `update`, returned.
+            step: The round's number, measurement and step size.
+        """
         raise NotImplementedError("an algorithm defines send(self, state, step)")
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
-        """The second half: the state after the round, given the neighbours' messages."""
+        """The second half: the state after the round, given the neighbours' messages.
+
+        Args:
+            state: What `send` returned.
+            step: The same as for `send`.
+            inbox: The messages of the in-neighbours, and the sensor's own.
+        """
         raise NotImplementedError("an algorithm defines update(self, state, step, inbox)")
 
     def estimate(self, state: State) -> Floats:
-        """The estimate of θ, [..., d]."""
+        """The estimate of θ, [..., d].
+
+        Args:
+            state: What `start` or `update` returned.
+        """
         raise NotImplementedError("an algorithm defines estimate(self, state)")
 
     def diagnostics(self, state: State) -> Diagnostics:
-        """Numbers that one sensor reports when the run is over, for `sites` in summary.json."""
+        """Numbers that one sensor reports when the run is over, for `sites` in summary.json.
+
+        Args:
+            state: That sensor's last state.
+
+        Example:
+            class Reporting(dremnet.Algorithm):
+                def diagnostics(self, state):
+                    return {"length": [float(np.linalg.norm(state.theta))]}
+        """
         return {}
 
     def audit(self, state: State, own_rows: Floats) -> Diagnostics:
-        """The same, for what needs the triangular factor of the sensor's own rows [φ' y]."""
+        """More diagnostics of `state`, given `own_rows`: the factor of the sensor's [φ' y]."""
         return {}
 
     def first_memory(self) -> Any:
@@ -108,9 +136,9 @@ class Algorithm(Generic[State, Message]):
         return None
 
     def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Any]:
-        """Work that depends on the measurements alone, done for many rounds at once.
+        """Work that depends on what was `measured` alone, done for many `rounds` at once.
 
-        Returns the new memory, and a named tuple of arrays [round, sensor, trial, ...] of which
+        Returns the new `memory`, and a named tuple of arrays [round, sensor, trial, ...] of which
         each round's part becomes `step.inputs`.
         """
         return memory, None

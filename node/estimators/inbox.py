@@ -41,15 +41,23 @@ class Inbox(Generic[Named]):
         self._layout, self._packed, self._links, self._own = layout, packed, links, own
 
     def mean(self) -> Named:
-        """The weighted mean of each field: Σ_j a_ij m_j."""
+        """The weighted mean of each field: Σ_j a_ij m_j.
+
+        Example:
+            def disagreement(inbox: dremnet.Inbox):
+                return inbox.own.theta - inbox.mean().theta
+        """
         return self._layout.unpack(np.add.reduce(self._links.weights * self._packed))
 
     def reduce(self, merge: Callable[["Inbox[Named]"], Floats]) -> Floats:
-        """`merge(self)`. The simulator calls it for each group of equally many neighbours."""
+        """What `merge` makes of the inbox.
+
+        The simulator calls it for each group of sensors that have equally many neighbours.
+        """
         return merge(self)
 
     def replace_own(self, sensor: Ints, make: Callable[[Floats, Floats], Floats]) -> "Inbox[Named]":
-        """With `make(own message, weights)` in the sensor's own place among the messages."""
+        """With what `make` makes of the own message and the weights, in the place of `sensor`."""
         links = self._links
         packed = np.where(links.senders == sensor, make(self._own, links.weights), self._packed)
         return Inbox(self._layout, packed, links, self._own)

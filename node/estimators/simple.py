@@ -57,47 +57,67 @@ class Estimator:
         self.adapts_first: bool = settings["order"] == "atc"
 
     def adapt(self, theta: Floats, phi: Floats, y: Floats, alpha: Floats) -> Floats:
-        """The estimate after one measurement. `y` and `alpha` have a last axis of length 1."""
+        """The estimate after one measurement.
+
+        Args:
+            theta: The estimate before it, [..., d].
+            phi: The regressor, [..., d].
+            y: The measurement, [..., 1].
+            alpha: The scenario's step size for this round, [..., 1].
+        """
         raise NotImplementedError("an estimator defines adapt(self, theta, phi, y, alpha)")
 
     def start(self, estimate: Floats) -> Floats:
-        """The state of a sensor that knows nothing but an estimate."""
+        """The state of a sensor that knows nothing but `estimate`."""
         return estimate
 
     def estimate(self, state: Floats) -> Floats:
+        """The estimate of θ that `state` holds."""
         return state
 
     def prepare(self, rounds: range, measured: Measurements) -> Floats:
-        """Each round's local terms, shaped [round, sensor, trial, ...]."""
+        """The terms of each of `rounds`, from what was `measured`: [round, sensor, trial, ...]."""
         phi = np.broadcast_to(measured.phi, (*measured.y.shape, self.dimension))
         scalars = np.broadcast_arrays(measured.y, self.step_sizes(rounds), measured.present)
         return np.concatenate([phi, np.stack(scalars, axis=-1)], axis=-1)
 
     def advance(self, state: Floats, terms: Floats) -> Floats:
-        """The adaptation step, from one round's terms."""
+        """`state` after the adaptation step, from one round's `terms`."""
         phi, y, alpha = terms[..., :-3], terms[..., -3:-2], terms[..., -2:-1]
         return np.where(terms[..., -1:] > 0, self.adapt(state, phi, y, alpha), state)
 
     def send(self, state: Floats, terms: Floats) -> Floats:
+        """The message of a sensor in `state`, given the round's `terms`."""
         return self.advance(state, terms) if self.adapts_first else state
 
     def combine(self, weights: Floats, messages: Floats) -> Floats:
-        """Merge the neighbourhood's messages. The first axis is the sender, in order of id.
+        """Merge the neighbourhood's messages, of which the sensor's own is one.
 
-        The sensor's own message is among them. One that did not come has weight 0.
+        Args:
+            weights: [sender, ..., 1], in order of id. A message that did not come has weight 0.
+            messages: [sender, ..., d].
+
+        Example:
+            class Median(dremnet.Estimator, kind="median-lms"):
+                def adapt(self, theta, phi, y, alpha):
+                    return theta + alpha * phi * (y - np.sum(phi * theta, -1, keepdims=True))
+
+                def combine(self, weights, messages):
+                    return np.nanmedian(np.where(weights > 0, messages, np.nan), axis=0)
         """
         # θ̄_i = Σ_j a_ij θ_j
         return np.add.reduce(weights * messages)
 
     def update(self, state: Floats, combined: Floats, terms: Floats) -> Floats:
+        """What follows `state`, given the `combined` messages and the round's `terms`."""
         return combined if self.adapts_first else self.advance(combined, terms)
 
     def facts(self, state: Floats) -> dict[str, list[float]]:
-        """What a single sensor says about its estimate when the run is over."""
+        """What a single sensor says about its `state` when the run is over."""
         return {}
 
     def step_sizes(self, rounds: range) -> Floats:
-        """α(k), shaped to broadcast against [round, sensor, trial]."""
+        """α(k) for `rounds`, shaped to broadcast against [round, sensor, trial]."""
         return StepSize(**self.settings["step"]).by_sensor(rounds)
 
 

@@ -62,6 +62,10 @@ class Step:
         alpha: The scenario's step size for this round, [..., 1].
         sensor: The sensor's id, [..., 1].
         out_degree: How many others the topology has it send to, [..., 1].
+
+    Example:
+        def residual(theta, step: dremnet.Step):
+            return step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
     """
 
     __slots__ = ("_block", "_index", "_out_degree", "backlog", "round")

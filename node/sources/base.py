@@ -67,11 +67,26 @@ class Source:
         self.__knows_truth = False
 
     def regressors(self, rounds: range) -> Floats:
-        """φ for each of `rounds` and `self.sensors`: [round, sensor, d], or with a trial axis."""
+        """φ for each round and each of `self.sensors`: [round, sensor, d], or with a trial axis.
+
+        Args:
+            rounds: A range of round numbers.
+        """
         raise NotImplementedError("a source defines regressors(self, rounds)")
 
     def normal(self, purpose: str, rounds: range, width: int) -> Floats:
-        """Seeded standard normal draws, shaped [round, sensor, trial, width]."""
+        """Seeded standard normal draws, shaped [round, sensor, trial, width].
+
+        Args:
+            purpose: A name of your choice. Draws with different names are independent.
+            rounds: As given to `regressors`.
+            width: How many to draw for each round, sensor and trial.
+
+        Example:
+            class Faint(dremnet.Source, kind="faint"):
+                def regressors(self, rounds):
+                    return 0.5 * self.normal("directions", rounds, self.dimension)
+        """
         return normal(*self.__streams(purpose, rounds, width))
 
     def measure(self, rounds: range) -> Measurements:
@@ -82,7 +97,7 @@ class Source:
         return Measurements(phi, y, np.ones((len(rounds), len(self.sensors), 1), dtype=bool))
 
     def facts(self, estimate: Floats) -> dict[str, list[float]]:
-        """What a single sensor says about its data when the run is over."""
+        """What a single sensor says about its data, given its last `estimate`."""
         return {}
 
     def _respond(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:

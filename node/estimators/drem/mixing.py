@@ -61,10 +61,18 @@ def excitation(log_size: Floats, mu: float | Floats) -> Floats:
 
 
 def mix(window: ArrayLike, outputs: ArrayLike) -> tuple[Floats, Floats]:
-    """δ = det Φ and ȳ = adj(Φ) Y for windows [..., d, d] and outputs [..., d].
+    """DREM's mixing step: δ = det Φ and ȳ = adj(Φ) Y, so that ȳ = δθ but for noise.
 
     The adjugate of a singular window is found too. The built-in estimators multiply it by δ = 0,
     so they do without it.
+
+    Args:
+        window: Φ, with a regressor in each row: [..., d, d].
+        outputs: Y, their measurements: [..., d].
+
+    Example:
+        delta, mixed = dremnet.mix([[1, 1], [1, 3]], [1.5, -0.5])
+        assert np.allclose(mixed / delta, [2.5, -1])
     """
     matrix, y = np.asarray(window, dtype=float), np.asarray(outputs, dtype=float)
     mixed = solve(matrix, y, ROUNDING * matrix.shape[-1])
