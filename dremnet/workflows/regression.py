@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dremnet.coordinator.record.schema import Diagnostics
+from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.common.errors import InputError
 from dremnet.node.tables import TableFormat
@@ -70,6 +71,22 @@ class Fit:
         terms = self._terms(rows) if self.source["regressors"] else np.empty((len(rows), 0))
         constant = self.coefficients[0] if self.source["intercept"] else 0
         return constant + terms @ self.coefficients[self.source["intercept"] :]
+
+    def to_pandas(self) -> Any:
+        """The coefficients and their standard errors, by term."""
+        return data_frame(self._columns(), "term")
+
+    def _repr_html_(self) -> str:
+        rows = sum(site.rows_used for site in self.sites)
+        title = f"Fit of {rows:,} rows from {len(self.sites)} sites"
+        quality = f"RMSE {self.rmse:.6g}."
+        quality += "" if math.isnan(self.r_squared) else f" R² {self.r_squared:.6g}."
+        odd = [self.odd.verdict] if self.odd else []
+        return html_table(title, self._columns(), [quality, *self.units, *odd, *self.caveats])
+
+    def _columns(self) -> dict[str, Any]:
+        errors = self.standard_errors
+        return {"term": self.names, "coefficient": self.coefficients, "standard_error": errors}
 
     def _terms(self, rows: Any) -> Floats:
         columns, chosen = self._by_name(rows), list(map(str, self.source["regressors"]))

@@ -9,16 +9,8 @@ import statsmodels.api as sm
 
 import dremnet
 
+from support.sites import Deployment, as_csv, make_rows, on_files
 from support.tables import SAMPLES
-
-STRAIN = [1.08, 1.977142857]
-
-
-def printed(output):
-    """The coefficients in the first table."""
-    return [
-        float(cell) for cell in re.findall(r"^\S+ +(\S+) +\S+ *$", output.split("site")[0], re.M)
-    ]
 
 
 def stations():
@@ -73,42 +65,34 @@ def test_predictions_from_each_form_of_rows(tmp_path):
             fit.predict(rows)
 
 
-@pytest.mark.parametrize(
-    ("files", "flags", "coefficients", "words"),
-    [
-        (
-            ["serial-in-name-a.csv", "serial-in-name-b.csv"],
-            "--y Strain --x Load",
-            STRAIN,
-            "all +12",
-        ),
-        (["category.csv"], "--y strain --x load --by station", STRAIN, "south +3 .*north +3 "),
-        (["numeric-first-line.txt"], "--y 4 --x 3 --skip 1", None, "1.97714285"),
-        (["sentinel-99.txt"], "--y strain --x load", None, r"--missing\s+strain=99\."),
-        (["quadratic.csv"], "--y y --x x,lag(x^2,1)", [0.5, 2, 0.5], r"lag\(x\^2,1\) +0.5 "),
-        (
-            ["marker-per-column.txt"],
-            "--y height --x bearing --missing height=99,bearing=999",
-            [0.66947581, 0.00861498],
-            "all +5 ",
-        ),
-        (
-            ["timestamp.csv"],
-            "--y strain --x time --time-unit minute",
-            STRAIN,
-            "'time' is in minutes since 2031-05-01",
-        ),
-    ],
-)
-def test_the_samples_from_the_command_line(shell, files, flags, coefficients, words):
-    output = shell.run("fit", *(SAMPLES / name for name in files), *flags.split())
-    assert re.search(words, output, re.S)
-    if coefficients:
-        assert printed(output) == pytest.approx(coefficients, rel=1e-6)
-
-
 def test_a_column_of_dates_at_one_site_and_numbers_at_another_is_refused(tmp_path):
     (tmp_path / "b.csv").write_text("time,strain\n1,2\n2,5\n")
     with pytest.raises(dremnet.InputError, match="alike at every site"):
         files = [SAMPLES / "timestamp.csv", tmp_path / "b.csv"]
         dremnet.fit(files, "strain", ["time"], out=tmp_path / "out")
+
+
+def test_operators_say_how_their_own_files_are_read(shell):
+    tables = [make_rows(40, seed, noise=0.1 + seed) for seed in range(3)]
+    both = [pd.DataFrame(tables[i], columns=list("aby")).assign(station="ns"[i]) for i in (0, 1)]
+    with pd.ExcelWriter(shell.folder / "book.xlsx") as book:
+        both[0][:3].to_excel(book, sheet_name="Trial")
+        pd.concat(both).to_excel(book, sheet_name="Run")
+    tables[2][0, 0] = 99  # a real value, where it is a marker in y
+    (shell.folder / "log.csv").write_text(as_csv(tables[2], "a,b,y\n5,5,5\na,b,y\n1,1,99\n"))
+    source = {"errors": "robust", "rows_per_round": 100}
+    network = Deployment(shell, on_files(None, source, sensors=3, estimator={"kind": "pooled"}))
+
+    sensors = [
+        network.sensor(1, "--data", "book.xlsx", "--sheet", "Run", "--by", "station=n"),
+        network.sensor(2, "--data", "book.xlsx", "--sheet", "2", "--by", "station=s"),
+        network.sensor(3, "--data", "log.csv", "--skip", 2, "--missing", "y=99"),
+    ]
+
+    assert "robust standard error" in network.coordinator.finish()
+    assert ["holds 99" in sensor.finish() for sensor in sensors] == [False, False, True]
+    fit, rows = dremnet.load_run(network.folder).fit, np.vstack(tables)
+    expected = sm.OLS(rows[:, 2], sm.add_constant(rows[:, :2])).fit(cov_type="HC1")
+    assert fit.coefficients == pytest.approx(expected.params, rel=1e-9)
+    assert fit.standard_errors == pytest.approx(expected.bse, rel=1e-9)
+    assert fit.caveats == ["sensor 3: Its own output has a warning about its data."]

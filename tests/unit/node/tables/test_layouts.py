@@ -175,7 +175,7 @@ def test_parquet(tmp_path):
 
 def test_text_loads_no_library_of_another_format():
     script = (
-        "import sys; from dremnet.node.sources.rows import RowReader\n"
+        "import sys; from dremnet.node.tables.reader import RowReader\n"
         "assert len(RowReader(sys.argv[1], {'regressors': [], 'y': 'load'}).take(9)) == 6\n"
         "assert not {'pyarrow', 'python_calamine', 'pandas'} & set(sys.modules)"
     )
