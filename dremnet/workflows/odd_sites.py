@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.record.schema import Diagnostics
+from dremnet.coordinator.record.schema import Diagnostics, Summary
 from dremnet.coordinator.record.sites import best_informed
 from dremnet.node.common.arrays import Floats
 
@@ -31,3 +31,9 @@ def find_odd_sites(by_sensor: Mapping[str, Diagnostics], names: Sequence[str]) -
         np.array(said["coefficients_without"]),
         np.array(said["errors_without"]),
     )
+
+
+def odd_sensors(summary: Summary) -> OddSites | None:
+    """The same where sites have no names but their ids. Of a simulation, in its first trial."""
+    names = [f"sensor {sensor}" for sensor in summary["estimates"]]
+    return find_odd_sites(summary.get("sites", {}), names)
