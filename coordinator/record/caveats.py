@@ -3,15 +3,15 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record.observer import list_some, name_sensors
-from dremnet.coordinator.record.schema import Diagnostics, Summary
+from dremnet.coordinator.record.schema import Diagnostics, FeedReset, Outage, Summary
 from dremnet.coordinator.record.sites import missed_outages
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.estimators import Algorithm
+from dremnet.coordinator.scenario.faults import LinkFault, Partition
+from dremnet.topologies import Topology
 from dremnet.topologies.graph import SUM_TOLERANCE
 
 _EXACT = 1e-6  # of a standard error
@@ -22,7 +22,7 @@ _POOLED = 'estimator.kind = "pooled" counts each row once, whatever the network 
 
 def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
     """For a run on data."""
-    account = _Account(scenario, summary, scenario.round_step().algorithm)
+    account = _Account(scenario, summary)
     caveats = [
         f"Sensor {sensor} was scripted to misread or lie, so this is not the fit of the data."
         for sensor in sorted(scenario.faulty_sensors)
@@ -35,10 +35,9 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
 
 
 class _Account:
-    def __init__(
-        self, scenario: Scenario, summary: Summary, algorithm: Algorithm[Any, Any]
-    ) -> None:
-        self._scenario, self._summary, self.algorithm = scenario, summary, algorithm
+    def __init__(self, scenario: Scenario, summary: Summary) -> None:
+        self._scenario, self._summary = scenario, summary
+        self.algorithm = scenario.round_step().algorithm
         self._sites = {int(sensor): site for sensor, site in summary.get("sites", {}).items()}
 
     def missed(self, sensor: int) -> Iterator[str]:
@@ -70,9 +69,10 @@ class _Account:
             )
 
     def lost(self, sensor: int) -> Iterator[str]:
-        """Rows of a live feed that went with the sensor's state."""
+        """Rows that went with the sensor's state."""
         resets = [each for each in self._summary.get("feed_resets", []) if each["node"] == sensor]
         if not resets:
+            yield from self._lost_from_file(sensor)
             return
         counts = [each["rows"] for each in resets]
         before = None if None in counts else sum(filter(None, counts))
@@ -88,6 +88,30 @@ class _Account:
             yield f"{lead}, and the rows that it had read before are lost."
         elif before and inherited < before:
             yield f"{lead}, and the last {before - inherited:,} of its {before:,} rows are lost."
+        elif before is None or any(self._was_out_of_touch(each) for each in resets):
+            yield (
+                f"{lead}, and got {inherited:,} rows back from its neighbours. If it had read "
+                "more while it was out of touch, those are lost."
+            )
+
+    def _lost_from_file(self, sensor: int) -> Iterator[str]:
+        k, d = _number(self._sites.get(sensor, {}), "state_lost"), self._scenario.dimension
+        if not k or self.algorithm.keeps_every_row:
+            return
+        # The estimate is on record, so a state that is no more than that is never lost.
+        if sum(map(np.size, self.algorithm.start(np.zeros(d)))) > d:
+            yield (
+                f"Sensor {sensor} came back in round {k:,} without its saved state, so its rows of "
+                "the rounds before count in part or not at all."
+            )
+
+    def _was_out_of_touch(self, reset: FeedReset) -> bool:
+        """Whether it may have read on for a while after its last report."""
+        return any(
+            (outage.get("node"), outage["last_round"] + 1) == (reset["node"], reset["round"])
+            and outage["reason"].startswith("no answer")
+            for outage in self._summary["outages"]
+        )
 
     def waiting(self, sensor: int) -> Iterator[str]:
         if rows := _number(self._sites.get(sensor, {}), "rows_waiting"):
@@ -147,18 +171,40 @@ class _Account:
             )
 
     def _causes(self) -> list[str]:
-        summary, graph = self._summary, self._scenario.make_topology().graph(1)
+        scenario, summary = self._scenario, self._summary
+        topology, outages = scenario.make_topology(), summary["outages"]
+        graph, is_link_faulty = topology.graph(1), any("link" in outage for outage in outages)
+        is_link_faulty |= any(isinstance(f, LinkFault | Partition) for f in scenario.faults)
+        # Then no information goes missing while a sensor is away, and its own rows come later.
+        conserves = (
+            self.algorithm.takes_backlog
+            and scenario.estimator.forgetting == 1
+            and (graph.pushed or _is_symmetric(topology))
+        )
+        away = [outage for outage in outages if "node" in outage]
         # A sender that pushes keeps whatever does not arrive in time.
         messages = Counter[str]() if graph.pushed else summary["messages"]
         found = {
-            "A sensor was down": any("node" in outage for outage in summary["outages"]),
-            "Messages were lost": messages["dropped"],
+            "A sensor was down": away and not (conserves and all(map(self._is_made_up, away))),
+            "Messages were lost": is_link_faulty and messages["dropped"],
             "Messages were late": messages["delayed"],
-            "Messages were rounded": self._scenario.estimator.bits < 64,
+            "Messages were rounded": scenario.estimator.bits < 64,
             "The weights are not doubly stochastic": np.abs(graph.column_sums() - 1).max()
             > SUM_TOLERANCE,
         }
         return [cause for cause, holds in found.items() if holds]
+
+    def _is_made_up(self, outage: Outage) -> bool:
+        is_live = "rows_waiting" in self._sites.get(outage["node"], {})
+        is_over = outage["last_round"] < self._summary["rounds"]
+        return outage.get("rows_recovered", False) or (is_live and is_over)
+
+
+def _is_symmetric(topology: Topology) -> bool:
+    graph = topology.graph(1)
+    matrix = np.zeros((graph.size, graph.size))
+    matrix[graph.receivers, graph.senders] = graph.weights
+    return topology.period == 1 and np.allclose(matrix, matrix.T, rtol=0, atol=SUM_TOLERANCE)
 
 
 def _number(site: Diagnostics, key: str, default: int = 0) -> int:

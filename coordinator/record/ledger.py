@@ -27,6 +27,8 @@ class Ledger:
         self.counts = dict.fromkeys(COUNTS, 0)
         self.outages: list[Outage] = []
         self.feed_resets: list[FeedReset] = []
+        # sensor id → the last round in which it began without its state, and its rows stayed out
+        self.state_lost: dict[str, int] = {}
         self.down: dict[int, Outage] = {}  # sensors' outages that go on
         self._broken: dict[Link, Outage] = {}
         self._up_since = np.ones(sensors, dtype=np.int64)
@@ -117,6 +119,10 @@ class Ledger:
         self.round, self.seconds = k, entry["seconds"]
         for sensor, rows in entry.get("feed_reset", ()):
             self.feed_resets.append(FeedReset(node=sensor, round=k, rows=rows))
+        for sensor in map(str, entry.get("fresh", ())):
+            self.state_lost[sensor] = k
+            if entry.get("backlog", {}).get(sensor) == 1:
+                del self.state_lost[sensor]
         for outage in self.outages if "backlog" in entry else ():
             if outage["first_round"] >= entry["backlog"].get(str(outage.get("node")), k):
                 outage["rows_recovered"] = True

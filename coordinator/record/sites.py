@@ -61,6 +61,8 @@ def account_for_sites(
     for sensor in range(1, scenario.sensors + 1):
         site = farewells.get(sensor) or _absent(last_reports.get(sensor), ledger, sensor)
         sites[str(sensor)] = {"rows_taken": site["rows_used"], **site}
+        if k := ledger.state_lost.get(str(sensor)):
+            sites[str(sensor)]["state_lost"] = [k]
     if best := best_informed(sites):
         # The answer is that sensor's, so what it holds is what counts.
         held = zip(sites[best]["rows_held"], sites[best]["residuals_held"], strict=True)

@@ -10,6 +10,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.estimators.step import Block
+from dremnet.node.rounds.earlier_rows import no_rows, read_backlog, with_rounds
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.sources import Setup
@@ -19,16 +20,19 @@ from dremnet.node.sources.tally import Tally
 
 class _Counts(NamedTuple):
     places: list[Place]  # after each round of a block
-    tallies: dict[int, Tally]  # of the rows before the block, by the round that each begins with
+    tally: Tally  # of the rows before the block
+    backlogs: dict[int, Floats]  # likewise, by the round that each begins with
 
 
 class FileIntake(Intake):
     def __init__(self, setup: Setup, path: str, takes_backlog: bool) -> None:
         self._settings = own_settings(setup.settings, int(setup.sensors[0]))
-        self._path, self._takes_backlog = path, takes_backlog
+        self._setup, self._path, self._takes_backlog = setup, path, takes_backlog
         self._counts: dict[Block, _Counts] = {}
-        self._next = _Counts([Place()], {})
-        self._firsts = {1}  # a backlog may begin with these rounds
+        # A backlog may begin with these rounds. Each is kept up as the file is read, since a
+        # sensor that read it again in the middle of a round would be taken for lost.
+        self._firsts = {1} if takes_backlog else set()
+        self._next = self._nothing_yet()
         self._inputs = Inputs(setup, [path], self._count)
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
@@ -48,12 +52,16 @@ class FileIntake(Intake):
         return block, self._counts[block].places[k - block.rounds.start]
 
     def backlog(self, first: int, k: int) -> Floats:
-        return self._tally(first, k - 1).factor
+        if first < k:
+            block = self._inputs.block(k - 1)
+            if (before := self._counts[block].backlogs.get(first)) is not None:
+                return with_rounds(self._setup, before, block, first, k)
+        return read_backlog(self._setup, self._path, first, k)
 
     def diagnostics(
         self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
     ) -> tuple[Diagnostics, Floats]:
-        everything = counted = self._tally(1, k)
+        everything = counted = self._tally(k)
         edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
         spans = list(map(range, edges[::2], edges[1::2]))
         if missed:
@@ -72,21 +80,23 @@ class FileIntake(Intake):
         (reader,) = cast(Files, self._inputs.source).readers
         return reader.caveats(), reader.units()
 
-    def _tally(self, first: int, last: int) -> Tally:
-        """Of the rows of these rounds, both included."""
-        if last < first:
+    def _tally(self, k: int) -> Tally:
+        """Of all rows up to round k."""
+        if not k:
             return Tally.empty(self._settings.dimension)
-        block = self._inputs.block(last)
-        if (before := self._counts[block].tallies.get(first)) is None:
-            return tally_file(self._settings, self._path, [range(first, last + 1)])
-        return before.add(block.measured, self._rows_of(block, first, last + 1))
+        block = self._inputs.block(k)
+        rows = (k + 1 - block.rounds.start) * self._settings.rows_per_round
+        return self._counts[block].tally.add(block.measured, slice(rows))
+
+    def _nothing_yet(self) -> _Counts:
+        backlogs = dict.fromkeys(self._firsts, no_rows(self._setup))
+        return _Counts([Place()], Tally.empty(self._settings.dimension), backlogs)
 
     def _count(self, block: Block) -> None:
         """Each block comes here as it is read."""
         if block.rounds.start == 1:
-            empty = Tally.empty(self._settings.dimension)
-            self._next = _Counts([Place()], dict.fromkeys(self._firsts, empty))
-        (*_, place), tallies = self._next
+            self._next = self._nothing_yet()
+        (*_, place), tally, backlogs = self._next
         (phi, y, present), rounds = block.measured, block.rounds
         by_round = np.concatenate([phi, y[..., None]], axis=-1).reshape(len(rounds), -1)
         checksums = accumulate(
@@ -97,15 +107,9 @@ class FileIntake(Intake):
         rows = np.minimum(np.array(rounds) * self._settings.rows_per_round, read)
         places = list(map(Place, rows.tolist(), used.tolist(), [*checksums][1:]))
         self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
-        self._counts[block] = _Counts(places, tallies)
-        self._next = _Counts(
-            places,
-            {
-                first: tally.add(block.measured, self._rows_of(block, first, rounds.stop))
-                for first, tally in tallies.items()
-            },
-        )
-
-    def _rows_of(self, block: Block, first: int, stop: int) -> slice:
-        batch, start = self._settings.rows_per_round, block.rounds.start
-        return slice(max(first - start, 0) * batch, (stop - start) * batch)
+        self._counts[block] = _Counts(places, tally, backlogs)
+        grown = {
+            first: with_rounds(self._setup, factor, block, first, rounds.stop)
+            for first, factor in backlogs.items()
+        }
+        self._next = _Counts(places, tally.add(block.measured), grown)
