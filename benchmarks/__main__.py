@@ -8,7 +8,7 @@ import click
 
 from dremnet.node.common.threads import ONE_BLAS_THREAD
 
-PARTS = ("speed", "profile", "footprint", "scale", "simulation", "resume", "report")
+PARTS = ("speed", "profile", "footprint", "scale", "simulation", "resume", "saving", "report")
 
 
 @click.command()

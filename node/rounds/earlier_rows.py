@@ -1,4 +1,4 @@
-"""A backlog: a file's rows of earlier rounds as one factor, each with the weight that it has now."""
+"""A backlog: a file's rows of earlier rounds as one factor, each with its present weight."""
 
 import numpy as np
 
