@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from dremnet.coordinator.process.local_feeds import LocalFeeds
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.threads import ONE_BLAS_THREAD
@@ -35,6 +36,7 @@ class Launcher:
     ) -> None:
         self._data, self.restarts = data, restarts
         self._deaths = Counter[int]()
+        self._feeds = LocalFeeds(data if restarts else ())
         self._request = {
             "coordinator": coordinator,
             "key": keys and str(keys),
@@ -58,7 +60,8 @@ class Launcher:
     def start(self, sensor: int) -> None:
         self.running.add(sensor)
         data = self._data[sensor - 1] if self._data else None
-        self._ask(self._request | {"sensor": sensor, "data": data})
+        state = self._feeds.state_folder(data)
+        self._ask(self._request | {"sensor": sensor, "data": data, "state": state})
 
     def kill(self, sensor: int) -> None:
         self.running.discard(sensor)
@@ -66,6 +69,7 @@ class Launcher:
 
     def deaths(self) -> Iterator[tuple[int, int, str]]:
         """The sensor, process id and cause of each new death. An error of a sensor is raised."""
+        self._feeds.pass_on_endings()
         while not self._news.empty():
             news = self._news.get()
             if news is None:
@@ -92,6 +96,7 @@ class Launcher:
             self._fork_server.wait()
         self._reader.join(_EXIT_SECONDS)
         self._fork_server.stdout.close()
+        self._feeds.close()
 
     def _restart(self, sensor: int, cause: str) -> None:
         self._deaths[sensor] += 1
