@@ -20,11 +20,13 @@ SENSORS = (1, 2, 3)
 class Operator(Cluster):
     """Each site has 200 rows, and takes 5 in a round: from a file, or if `live` from a pipe."""
 
-    def __init__(self, shell, port, kind, live=False, **keys):
+    def __init__(self, shell, port, kind, live=False, estimator=None, source=None, **keys):
         self.live, self.tables = live, [make_rows(200, s, (s, 2, -0.5), noise=1) for s in SENSORS]
         self.paths = write_sites(shell.folder, self.tables)
-        table = on_files(None if live else self.paths, {"rows_per_round": 5}, sensors=3, **keys)
-        super().__init__(shell, table | {"estimator": {"kind": kind}}, port)
+        source = {"rows_per_round": 5} | (source or {})
+        self.table = on_files(None if live else self.paths, source, sensors=3, **keys)
+        self.table["estimator"] = {"kind": kind} | (estimator or {})
+        super().__init__(shell, self.table, port)
 
     def start_sensors(self, *flags, sensors=SENSORS):
         for sensor in sensors:
