@@ -1,6 +1,7 @@
 """The live page and report.html in real headless Chromium."""
 
 import signal
+import subprocess
 
 import pytest
 
@@ -10,6 +11,7 @@ from support.network import Cluster
 from support.pictures import FAULTS, MARKUP, View, chromium, simulate_markup
 from support.processes import wait_until
 from support.scenarios import small
+from support.sites import Deployment, as_csv, make_rows, on_files
 
 pytestmark = pytest.mark.xdist_group("browser")
 
@@ -97,6 +99,48 @@ def test_past_rounds_can_be_chosen_and_played(page, shell):
     page.wait(lambda: page.round() > 21)
     page.click("#latest")
     page.wait(lambda: page.round() == 40)
+
+
+def test_a_straggler_a_silent_feed_and_a_spare_id_are_shown(page, shell):
+    scenario = on_files(
+        source={"rows_per_round": 50},
+        sensors=4,
+        period=0.1,
+        estimator={"kind": "pooled"},
+        network={"quorum": 3, "deadline": 2},
+        faults=[{"kind": "slow", "node": 3, "seconds": 0.7}],
+    )
+    network = Deployment(shell, scenario)
+    page.browser.get(View(shell, network.folder).url)
+    feed, *_ = (network.sensor(s, "--data", "-", stdin=subprocess.PIPE) for s in (1, 2, 3))
+
+    def cells(sensor):
+        return page.all(f"#sites tr:nth-child({sensor}) td")
+
+    for batch in (1, 2):
+        feed.popen.stdin.write(as_csv(make_rows(10, batch)).encode() + b"ERR\n")
+        feed.popen.stdin.flush()
+        page.wait(lambda batch=batch: cells(1)[1:2] == [f"{10 * batch}"])
+    page.wait_for("#warnings", "sensor 3 is a straggler")
+    assert "Mend its machine" in page.text("#warnings")
+    page.wait_for("#news", "the feed of sensor 1 has given no row")
+    page.wait(lambda: cells(1)[:5] == ["feed silent", "20", "0", "0", "2"])
+    assert cells(1)[5].endswith(" s ago") and cells(3)[0] == "straggler"
+    assert (page.all(".sensor.absent text"), page.all("#errors .outage")) == (["4"], [])
+    assert float(page.text("#error").replace("−", "-")) < 1e-9
+
+
+def test_a_liar_is_marked_and_a_diverged_run_is_called_so(page, shell):
+    lie = {"kind": "lie", "node": 3, "value": 1.0, "rounds": [10, 20]}
+    wild = {"kind": "lms", "step": {"gain": 3.0, "power": 0}}
+    run = dremnet.simulate(small(rounds=99, faults=[lie], estimator=wild), out=shell.folder / "run")
+    page.browser.get(f"{View(shell, run.folder).url}#round=20")
+    page.wait(lambda: page.all(".sensor.false text") == ["3"])
+    assert page.text("#error-title") == "Mean squared error of the 3 sound sensors"
+    assert page.text("#status") == "diverged"
+    assert "not an answer" in page.text("#warnings")
+    page.click("#latest")
+    page.wait(lambda: page.round() == 99 and not page.all(".sensor.false"))
 
 
 def test_markup_in_names_stays_text_in_the_page_and_in_the_report(page, shell):

@@ -13,7 +13,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps
 from dremnet.display.scene.distances import distances
 from dremnet.display.viewer.logs import Log
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, Mask
 
 MOST_LINES = 12  # more sensors than this are drawn as a band
 _QUANTILES = (0, 0.25, 0.5, 0.75, 1)
@@ -49,7 +49,10 @@ class Curves:
     def update(
         self, last: int, marks: Iterable[int], read: Callable[[int], Floats], simulated: Simulated
     ) -> None:
-        """`marks` are rounds that must be among the samples, such as the ends of an outage."""
+        """`marks` are rounds that must be among the samples, such as the ends of an outage.
+
+        `read` gives a round's estimates, with NaN for a sensor that is to be left out.
+        """
         if simulated.trials != self._trials:  # the summary comes last, and changes what they mean
             self._samples, self._trials = {}, simulated.trials
         grid = self._grid(last, marks)
@@ -89,9 +92,10 @@ class Curves:
 
     def _sample(self, k: int, estimates: Floats, truth: Floats, simulated: Simulated) -> _Sample:
         curves = errors_in(self._scenario, k, estimates, simulated)
-        far = distances_in(k, estimates, truth, simulated)
+        counted = _counted(estimates)
+        far = distances_in(k, estimates, truth, simulated)[counted]
         if len(estimates) > MOST_LINES:
-            estimates = np.quantile(estimates, _QUANTILES, axis=0)
+            estimates = np.quantile(estimates[counted], _QUANTILES, axis=0)
         return _Sample(curves, estimates, truth, (float(np.median(far)), float(far.max())))
 
 
@@ -100,7 +104,7 @@ def errors_in(scenario: Scenario, k: int, estimates: Floats, simulated: Simulate
     if lines := simulated.errors.lines_of(k):
         return parse_rows(lines, 1 + len(CURVES))[0, 1:].tolist()
     if not scenario.theta:
-        return [disagreement(estimates)]
+        return [disagreement(estimates[_counted(estimates)])]
     curves = run_curves(scenario, np.array([k]), estimates[None])
     return [float(curves[name][0]) for name in CURVES]
 
@@ -108,7 +112,15 @@ def errors_in(scenario: Scenario, k: int, estimates: Floats, simulated: Simulate
 def distances_in(k: int, estimates: Floats, truth: Floats, simulated: Simulated) -> Floats:
     if lines := simulated.sensor_mse.lines_of(k):
         return np.sqrt(parse_rows(lines, 1 + len(estimates))[0, 1:])
-    return distances(estimates, truth)
+    far, counted = np.full(len(estimates), np.nan), _counted(estimates)
+    far[counted] = distances(estimates[counted], truth)
+    return far
+
+
+def _counted(estimates: Floats) -> Mask:
+    """The sensors that are not left out, or else all."""
+    counted = ~np.isnan(estimates).all(axis=1)
+    return counted if counted.any() else ~counted
 
 
 def _jumps(scenario: Scenario) -> list[int]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NotRequired, TypedDict
 
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.divergence import divergence_text
 from dremnet.coordinator.record.events import Event, describe
 from dremnet.coordinator.record.site_monitor import SitesFile, SiteStatus
 from dremnet.display.viewer.logs import open_log, require_plain_file
@@ -47,8 +48,8 @@ class SiteWatch:
         elif written and self._is_resting:
             status = "resting"
         warnings = list(self._stragglers.values())
-        if summary and (diverged := dict(summary).get("diverged")):
-            warnings.append(f"The estimates diverged in round {diverged}.")
+        if summary and (diverged := summary.get("diverged")):
+            warnings.append(divergence_text(diverged))
         warnings += summary.get("caveats", []) if summary else []
         sites = [self._site(site, now) for site in written["sites"]] if written else []
         return Health(status=status, round=last_round, warnings=warnings, sites=sites)

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.accuracy import truth_of
 from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.schema import Entry
+from dremnet.coordinator.scenario.faults import Falsehood
 from dremnet.display.scene.distances import distance_label
 from dremnet.display.scene.episodes import episodes_of, shaded_spans
 from dremnet.display.scene.links import links_of, links_of_period
@@ -51,12 +53,18 @@ class Watch:
         require_plain_file(self._folder / files.SUMMARY)
         summary = files.read_summary(self._folder) or {}
         self._trials = summary.get("trials", 1)
-        with self._simulated() as simulated, self._open(files.ESTIMATES) as log:
+        with (
+            self._simulated() as simulated,
+            self._open(files.ESTIMATES) as log,
+            self._open(files.ROUNDS) as rounds,
+        ):
             last = self._last_round(log)
             history.catch_up(last)
-            spans = shaded_spans(episodes_of(scenario, history.outages, last), last)[-_MOST_SPANS:]
+            # A site that is yet to come is no fault, and a spare id would tint the whole chart.
+            outages = [each for each in history.outages if each["reason"] != NOT_YET_JOINED]
+            spans = shaded_spans(episodes_of(scenario, outages, last), last)[-_MOST_SPANS:]
             marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
-            self._curves.update(last, marks, partial(self._estimates, log), simulated)
+            self._curves.update(last, marks, partial(self._counted, log, rounds), simulated)
         return {
             "name": shorten(scenario.name, 120),
             "outline": outline(scenario, summary),
@@ -69,6 +77,7 @@ class Watch:
             "theta": scenario.theta,
             "distance": distance_label(scenario, self._trials, self._folder),
             "diverged": summary.get("diverged"),
+            "unsound": int((~scenario.sound).sum()) if scenario.theta else 0,
             "last": last,
             "total": scenario.rounds,
             "every": scenario.record_every,
@@ -88,21 +97,24 @@ class Watch:
     def frame(self, k: int) -> dict[str, Any]:
         """The last recorded round up to k."""
         scenario, history = self._scenario, self._history
-        with self._open(files.ESTIMATES) as log:
+        with self._open(files.ESTIMATES) as log, self._open(files.ROUNDS) as rounds:
             last = self._last_round(log)
             k = last if k >= last else log.round_before(k + 1)
-            estimates = self._estimates(log, k)
-        with self._open(files.ROUNDS) as rounds:
-            entry: Entry = json.loads(next(iter(rounds.lines_of(k)), b"{}"))
+            estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
+            entry = _entry(rounds, k)
         with self._simulated() as simulated:
-            error = errors_in(scenario, k, estimates, simulated)[0]
+            error = errors_in(scenario, k, counted, simulated)[0]
             truth = truth_of(scenario, np.array([k]))[0]  # several trials have their own distances
-            far = distances_in(k, estimates, truth, simulated)
+            far = distances_in(k, counted, truth, simulated)
         down = set(entry.get("down", ()))
         if k == last:
             # The news of a loss comes before the round that shows it, and that may never come.
             down |= {sensor for sensor, when in history.lost.items() if when > k}
-        absent = set(range(1, scenario.sensors + 1)) - history.present if last == 0 else ()
+        absent = set(range(1, scenario.sensors + 1)) - history.present if last == 0 else set()
+        for outage in history.outages:
+            if outage["reason"] == NOT_YET_JOINED and k <= outage["last_round"]:
+                absent.add(outage["node"])
+        false = {f.node for f in scenario.faults if isinstance(f, Falsehood) and k in f.span}
         links = links_of(self._planner.recall(k, entry)) if k else None
         return {
             "round": k,
@@ -110,8 +122,9 @@ class Watch:
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
             "distances": far,
-            "down": sorted(down),
+            "down": sorted(down - absent),
             "absent": sorted(absent),
+            "false": sorted(false),
             "links": links.by_fate if links else {},
             "link_count": links.total if links else 0,
             "sent": entry.get("sent", 0),
@@ -141,6 +154,14 @@ class Watch:
             raise InputError(f"{self._folder / files.ESTIMATES} is damaged in round {k}.")
         return estimates
 
+    def _counted(self, log: Log, rounds: Log, k: int) -> Floats:
+        """Without a truth, sensors are judged by each other, and one that is down is left out."""
+        estimates = self._estimates(log, k)
+        if self._scenario.theta:
+            return estimates
+        is_down = np.isin(self._scenario.ids, _entry(rounds, k).get("down", ()))
+        return np.where(is_down[:, None], np.nan, estimates)
+
     def _status(self, last: int) -> str:
         """A killed coordinator leaves no summary, and only its silence tells."""
         if last == 0:
@@ -150,6 +171,10 @@ class Watch:
         pause = scenario.period * max(scenario.record_every, scenario.network.lookahead)
         silent = time.time() - written > 2 * (scenario.network.deadline + pause)
         return "silent" if silent else "running"
+
+
+def _entry(rounds: Log, k: int) -> Entry:
+    return json.loads(next(iter(rounds.lines_of(k)), b"{}"))
 
 
 def _require_self_contained(path: Path) -> None:

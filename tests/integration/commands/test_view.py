@@ -19,6 +19,7 @@ from dremnet.node.transport.addresses import Endpoint
 from support.pictures import FAULTS, View, cut_short
 from support.processes import Shell
 from support.scenarios import small
+from support.sites import make_rows, on_files, write_sites
 
 pytestmark = pytest.mark.xdist_group("view")
 
@@ -58,6 +59,20 @@ def test_the_news_holds_events_and_scripted_faults_in_order(run):
         *[(10, "lost"), (15, "fault"), (15, "fault"), (17, "healed")],
         *[(20, "rejoined"), (26, "healed"), (40, "finished")],
     ]
+
+
+@pytest.mark.parametrize("sensors", [3, 14])
+def test_on_data_a_sensor_that_is_down_is_left_out_of_the_agreement(tmp_path, sensors):
+    files = write_sites(tmp_path, [make_rows(20, seed) for seed in range(sensors)])
+    run = dremnet.simulate(
+        on_files(files, rounds=9, faults=[{"kind": "crash", "node": 1}]), out=tmp_path / "run"
+    )
+    follower, up = Follower(run.folder), run.final[1:]
+    curves, frame = follower.course(1)["curves"], follower.frame(9)
+    spread = (np.ptp(up, axis=0) / np.abs(up).max(axis=0)).max()
+    assert frame["error"] == curves["errors"][0, -1] == pytest.approx(spread)
+    assert np.isnan(frame["distances"][0]) and frame["distances"][1:].max() <= spread
+    assert np.nanmin(curves["estimates"][:, -1]) == up[:, 1].min()
 
 
 def test_links_point_from_sender_to_receiver(tmp_path):

@@ -5,6 +5,7 @@ import { byId, lineKey, power, rounded, set, showLegend, svg, whole, write } fro
 // Viridis, from light for near to dark for far.
 const SCALE = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [90, 24, 112]];
 const FATES = { down: "", delivered: "message", delayed: "delayed", lost: "cut or lost" };
+const STATES = { up: "up", down: "down", absent: "not yet joined", false: "lies or misreads" };
 const LARGEST_RADIUS = 17;
 const LEAST_RADIUS_FOR_IDS = 7.5;
 
@@ -43,6 +44,8 @@ export function drawNetwork(course, frame) {
   const keys = [
     ...["delivered", "lost", ...fates.filter((fate) => fate === "delayed")].map((fate) => [FATES[fate], lineKey({ class: `line ${fate}` })]),
     ["sensor down", svg("circle", { class: "key-down", cx: 9, cy: 6, r: 4.5, "stroke-width": 1.8 })],
+    frame.absent.length > 0 && [STATES.absent, svg("circle", { class: "key-absent", cx: 9, cy: 6, r: 4.5 })],
+    frame.false.length > 0 && [STATES.false, svg("circle", { class: "key-false", cx: 9, cy: 6, r: 4.5 })],
     ever.length > 0 && ["other rounds", lineKey({ class: "line idle" })],
     mobile > 0 && ["mobile", svg("rect", { class: "heads delivered", x: 4, y: 1, width: 10, height: 10, rx: 2 })],
     targets.length > 0 && ["target", triangle(9, 7)],
@@ -84,11 +87,11 @@ function drawSensors(course, frame, places, radius) {
     layers.sensors.replaceChildren(...places.map((_, i) => sensor(i + 1, radius, i < course.map.mobile)));
   }
   const [low, high] = course.curves.decades;
-  const [down, absent] = [new Set(frame.down), new Set(frame.absent)];
+  const [down, absent, untrue] = [frame.down, frame.absent, frame.false].map((ids) => new Set(ids));
   [...layers.sensors.children].forEach((element, i) => {
     const distance = frame.distances[i];
     const share = distance === null ? 1 : Math.min(1, Math.max(0, (Math.log10(distance) - low) / (high - low)));
-    const state = down.has(i + 1) ? "down" : absent.has(i + 1) ? "absent" : "up";
+    const state = down.has(i + 1) ? "down" : absent.has(i + 1) ? "absent" : untrue.has(i + 1) ? "false" : "up";
     set(element, {
       class: `sensor ${state}${share < 0.4 ? " pale" : ""}`,
       transform: `translate(${places[i]})`,
@@ -96,8 +99,8 @@ function drawSensors(course, frame, places, radius) {
     });
     const more = course.parameters.length > frame.estimates[i].length ? ["…"] : [];
     element.firstChild.textContent = [
-      `Sensor ${i + 1}${course.labels ? ` (${course.labels[i]})` : ""}: ${state}`,
-      `${course.distance}: ${rounded(distance)}`,
+      `Sensor ${i + 1}${course.labels ? ` (${course.labels[i]})` : ""}: ${STATES[state]}`,
+      ...(distance === null && (down.has(i + 1) || absent.has(i + 1)) ? [] : [`${course.distance}: ${rounded(distance)}`]),
       ...frame.estimates[i].map((value, j) => `${course.parameters[j]} = ${rounded(value, 6)}`),
       ...more,
     ].join("\n");

@@ -32,9 +32,10 @@ async function ask(path) {
 
 async function poll() {
   const answer = await ask(`course/${Math.max(byId("parameter").selectedIndex, 0)}`);
-  write("status", answer.status);
+  const status = answer.diverged ? "diverged" : answer.status;
+  write("status", status);
   write("notice", answer.notice ?? "");
-  byId("status").className = answer.status;
+  byId("status").className = status;
   byId("notice").hidden = !answer.notice;
   // This changes with the clock, which is no reason to draw the charts again.
   if (answer.status !== "disconnected") showSites(answer.health ?? { sites: [], warnings: [] }, answer.labels);
@@ -117,8 +118,9 @@ function draw() {
   write("round", whole(frame.round));
   write("total", course.total ? ` of ${whole(course.total)}` : "");
   write("error-name", course.theta ? "MSE" : "spread");
-  write("error-title", course.theta ? "Mean squared error" : "Agreement");
-  write("error", rounded(frame.error));
+  const covered = course.unsound ? ` of the ${whole(course.sensors - course.unsound)} sound sensors` : "";
+  write("error-title", course.theta ? `Mean squared error${covered}` : "Agreement");
+  write("error", missing === course.sensors && frame.error === null ? "–" : rounded(frame.error));
   write("up", whole(course.sensors - missing));
   write("sensors", ` of ${whole(course.sensors)}`);
   write("delivered", whole(frame.delivered));
