@@ -101,8 +101,8 @@ class SiteMonitor:
         flow.rows = rows
         if member and member.live:
             self._judge(sensor, flow, bool(report.data_ended), has_news, quiet)
-        elif not member:
-            flow.quiet_since = now  # its loss is an event of its own
+        if not member or flow.state == "ended":
+            flow.quiet_since = now  # each is an event of its own, and no silence
         return flow
 
     def _judge(self, sensor: int, flow: _Flow, ended: bool, has_news: bool, quiet: float) -> None:
@@ -114,7 +114,7 @@ class SiteMonitor:
         elif has_news:
             flow.state = "flowing"
         elif before == "ended":  # it was started again, and has yet to give a row
-            flow.state, flow.quiet_since = "flowing", flow.quiet_since + quiet
+            flow.state = "flowing"
             return
         else:
             flow.state = "silent" if quiet > limit and before == "flowing" else before

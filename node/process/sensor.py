@@ -23,6 +23,7 @@ from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rounds.site import Data, Site
 from dremnet.node.rounds.state_folder import StateFolder
+from dremnet.node.sources.files import own_settings
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 from dremnet.node.transport.open_files import allow_open_files
@@ -176,8 +177,6 @@ class Sensor:
 
     def _start_feed(self, settings: Settings, queue: RowQueue, state_is_lost: bool) -> None:
         assert self._feed_options
-        source = dict(settings.source)
-        if groups := source.get("groups"):
-            source["group"] = groups[self._options.sensor - 1]
+        source = own_settings(settings, self._options.sensor).source
         self._feed = Feed(self._feed_options, source, queue, state_is_lost, self._warn)
         self._feed.start()

@@ -7,6 +7,10 @@ import numpy as np
 from support.processes import wait_until
 
 
+def _read(path):
+    return json.loads(path.read_text())
+
+
 def read_lines(path):
     lines = path.read_text().splitlines(keepends=True) if path.exists() else []
     return [json.loads(line) for line in lines if line.endswith("\n")]
@@ -39,7 +43,11 @@ def wait_for_rounds(folder, more):
 
 
 def summary(folder):
-    return json.loads((folder / "summary.json").read_text())
+    return _read(folder / "summary.json")
+
+
+def sites(folder):
+    return [site for content in folder.glob("sites.json") for site in _read(content)["sites"]]
 
 
 def estimates(folder):

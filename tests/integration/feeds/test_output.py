@@ -49,7 +49,8 @@ def test_a_coordinator_and_its_sensors_need_no_output(tmp_path, start, faults):
     started = [start(faults[0], "coordinator", scenario, "--bind", "127.0.0.1:0", "--out", out)]
     address = wait_for_event(out, "listening")["address"]
     for sensor in (1, 2, 3):
-        started.append(start(faults[sensor], "node", "--id", sensor, "--coordinator", address))
+        flags = "--id", sensor, "--coordinator", address, "--estimate-file", "-"
+        started.append(start(faults[sensor], "node", *flags))
     assert [process.wait(100) for process in started] == [0] * 4
     assert (summary(out)["status"], summary(out)["outages"]) == ("completed", [])
 

@@ -97,8 +97,13 @@ def test_each_good_row_of_a_port_a_log_mqtt_and_a_pipe_counts_once(shell):
 
 def test_the_printed_estimates_are_those_on_record(shell):
     network = Deployment(shell, small(3, 40))
-    first, *_ = [network.sensor(sensor, "--estimate-file", "-") for sensor in (1, 2, 3)]
-    printed = [json.loads(line) for line in first.finish().splitlines() if line.startswith("{")]
+    address = wait_for_event(network.folder, "listening")["address"]
+    node = [*DREMNET, "node", "--id=1", f"--coordinator={address}", "--estimate-file=-"]
+    first = shell.spawn("sh", "-c", 'exec "$@" >printed', "sh", *node)
+    for sensor in (2, 3):
+        network.sensor(sensor)
+    assert "The run ended" in first.finish()
+    printed = read_lines(shell.folder / "printed")
     network.coordinator.finish()
     assert [line["round"] for line in printed] == list(range(1, 41))
     assert [line["estimate"] for line in printed] == estimates(network.folder)[1:, 0].tolist()

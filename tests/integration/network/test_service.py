@@ -150,7 +150,7 @@ def test_a_sensor_raises_its_limit_on_open_files(shell):
 def test_the_units_in_the_docs_are_sound_and_their_commands_exist(shell):
     text = (DOCS / "service.md").read_text()
     units = dict(re.findall(r"```ini\n# /etc/systemd/system/(\S+)\n(.*?)```", text, re.DOTALL))
-    assert len(units) == 2
+    assert len(units) == 3
     program = str(Path(DREMNET[0]).with_name("dremnet"))
     for name, unit in units.items():
         (shell.folder / name).write_text(unit.replace("/opt/dremnet/bin/dremnet", program))
