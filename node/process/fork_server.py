@@ -103,6 +103,8 @@ class ForkServer:
                 Endpoint(*request["coordinator"]),
                 key=request["key"] and Path(request["key"]),
                 data=request["data"],
+                saves_state=bool(request["state"]),
+                state=request["state"] and Path(request["state"]),
                 wait=request["wait"],
                 shares_errors=True,
             )
