@@ -15,14 +15,14 @@ def band(mean: Floats, mean_square: Floats, trials: int) -> tuple[Floats, Floats
     """With Student's relative margin u, the band is from mean / (1 + u) to mean (1 + u + u²).
 
     Trials that miss the rare large errors have both a low mean and a low spread. The term u² is
-    about what a gamma distribution's skew calls for, and the factor 1 + 3 / trials makes up for
+    about what a gamma distribution's skew calls for, and the factor 1 + 5 / trials makes up for
     what few trials hide of the spread.
     """
     if trials == 1:
         return mean, mean
     variance = np.clip(np.nan_to_num((mean_square / mean**2 - 1) / (trials - 1), nan=1), 0, 1)
     quantile = np.polyval(_QUANTILE[::-1], 1 / (trials - 1))
-    margin = quantile * (1 + 3 / trials) * np.sqrt(variance)
+    margin = quantile * (1 + 5 / trials) * np.sqrt(variance)
     return mean / (1 + margin), mean * (1 + margin + margin**2)
 
 

@@ -42,9 +42,10 @@ class Budget(NamedTuple):
     remedies: float  # all together
 
 
-_QUICK, _USUAL = Budget(1e5, 8e4, 0), Budget(4e5, 1.3e6, 1.6e6)
+_QUICK, _USUAL = Budget(1e5, 5e4, 0), Budget(4e5, 1.5e6, 1.7e6)
 _THOROUGH = Budget(4e7, 3e7, 3.6e7)
-_QUICK_ROUNDS = 300
+_QUICK_ROUNDS, _QUICK_TRIALS = 300, 16
+_MOST_TRIALS = 256
 _SHORT_RUN = 50  # rounds; that so few get nowhere is no cause for alarm before a run
 _SETTLING = 200  # rounds after the data, where a run would go on until the sensors agree
 
@@ -93,7 +94,7 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
         has_truth = bool(scenario.theta)
         if not has_truth:
             scenario = load_scenario(scenario, {"theta": signals.fit()})
-        forecast = _forecast(diagnosis, scenario, signals, pull, budget.simulation)
+        forecast = _forecast(diagnosis, scenario, signals, pull, budget)
         if forecast:
             judge(diagnosis, scenario, forecast, has_truth)
         if forecast and budget.remedies and not has_converged(scenario, forecast):
@@ -103,13 +104,14 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
 
 
 def _forecast(
-    diagnosis: Diagnosis, scenario: Scenario, signals: Signals, pull: float | None, budget: float
+    diagnosis: Diagnosis, scenario: Scenario, signals: Signals, pull: float | None, budget: Budget
 ) -> Forecast | None:
     settling = _SETTLING if scenario.settle is None else scenario.settle
     last = scenario.rounds or signals.rounds + settling
     # The pooled fit of some rows is no truth for the rest.
     lacks_rows = signals.from_files and not signals.ended and signals.rounds != scenario.rounds
-    extent = affordable(scenario, signals.rounds if lacks_rows else last, budget)
+    most = _QUICK_TRIALS if budget is _QUICK else _MOST_TRIALS
+    extent = affordable(scenario, signals.rounds if lacks_rows else last, budget.simulation, most)
     if extent.rounds < min(last, 2):
         diagnosis.warn("rate", "The scenario is too large for a brief simulation.", LOOK_FURTHER)
         return None

@@ -11,7 +11,7 @@ from dremnet.node.common.errors import InputError
 
 _BETTER = 0.6  # of the MSE without the change
 _WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
-_LEAST_ROUNDS = 20
+_LEAST_ROUNDS, _MOST_TRIALS = 20, 48
 _UNPROMPTED = {
     "step": "Another step size or forgetting factor does better.",
     "noise": "The estimator takes no account of what the noise is like.",
@@ -65,12 +65,13 @@ def _try(
     topics, served = len({topic for topic, _, _ in variants}), set[str]()
     for index, (topic, changes, variant) in enumerate(variants):
         left = len(variants) - index
-        extent = affordable(variant, last, budget / left)
+        extent = affordable(variant, last, budget / left, _MOST_TRIALS)
         # Early rounds favour large steps, so where few fit, theory's first choice gets many.
         if extent.rounds < last and not scenario.drift:
             if topic in served:
                 continue
-            extent = affordable(variant, last, budget / min(left, max(topics - index, 1)))
+            share = budget / min(left, max(topics - index, 1))
+            extent = affordable(variant, last, share, _MOST_TRIALS)
         if extent.rounds < last and not _can_tell_early(scenario, baseline, extent.rounds):
             continue
         budget -= extent.cost

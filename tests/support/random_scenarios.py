@@ -5,6 +5,49 @@ import random
 GRAPHS = ["ring", "directed-ring", "line", "star", "complete", "isolated", "ring-edge", "grid"]
 GRAPHS += ["random", "random-directed"]
 
+# One of each interface. The scenarios need this loaded.
+PLUG_INS = """
+from typing import NamedTuple
+
+import numpy as np
+
+import dremnet
+
+
+def gradient(theta, phi, y):
+    return phi * (y - np.sum(phi * theta, axis=-1, keepdims=True))
+
+
+class Sign(dremnet.Estimator, kind="sign"):
+    def adapt(self, theta, phi, y, alpha):
+        return theta + alpha * np.sign(gradient(theta, phi, y))
+
+
+class State(NamedTuple):
+    theta: np.ndarray
+    velocity: np.ndarray
+
+
+class Message(NamedTuple):
+    theta: np.ndarray
+
+
+class Momentum(dremnet.Algorithm, kind="momentum"):
+    def start(self, theta):
+        return State(theta, np.zeros_like(theta))
+
+    def send(self, state, step):
+        return state, Message(state.theta)
+
+    def update(self, state, step, inbox):
+        theta = inbox.mean().theta
+        velocity = 0.5 * state.velocity + gradient(theta, step.phi, step.y)
+        return State(theta + step.alpha * velocity, velocity)
+
+    def estimate(self, state):
+        return state.theta
+"""
+
 
 def random_scenario(seed):
     draw = random.Random(seed)
@@ -22,7 +65,10 @@ def random_scenario(seed):
     _add_source(draw, table, n, d)
     if table["topology"]["kind"] == "ring":
         table["topology"]["reach"] = draw.choice([1, 2])
-    if table["estimator"]["kind"] == "least-squares" and draw.random() < 0.3:
+    if table["topology"]["kind"].startswith("random") and draw.random() < 0.5:
+        table["independent"] = ["topology"]
+    sends_factors = table["estimator"].get("message") == "full"
+    if sends_factors and draw.random() < 0.3:
         table["topology"]["weights"] = "push"
     if table["source"]["kind"] != "arx" and draw.random() < 0.15:
         jump = {"kind": "jumps", "rounds": [rounds // 2], "theta": [[-x for x in table["theta"]]]}
@@ -32,10 +78,14 @@ def random_scenario(seed):
 
 def _estimator(draw):
     kinds = ["drem", "drem", "kreisselmeier", "local-pe", "lms", "nlms", "least-squares", "pooled"]
-    kind = draw.choice(kinds)
+    kind = draw.choice([*kinds, "least-squares", "sign", "momentum"])
     table = {"kind": "drem", "extension": kind} if kind == "kreisselmeier" else {"kind": kind}
     if kind in ("kreisselmeier", "least-squares", "pooled"):
         table["forgetting"] = draw.choice([1, 1, 0.9])
+    if kind == "least-squares":
+        table["message"] = draw.choice(["full", "row"])
+    if kind in ("kreisselmeier", "least-squares") and draw.random() < 0.2:
+        table["huber"] = 1.345
     if kind in ("least-squares", "pooled"):
         return table
     gain = draw.choice([0.2, 2, 8, 30])
@@ -44,7 +94,7 @@ def _estimator(draw):
     steps += [{"gain": 0.8, "power": draw.choice([0.4, 0.7, 1.5])}]
     if draw.random() < 0.8:
         table["step"] = draw.choice(steps)
-    if kind != "local-pe":
+    if kind not in ("local-pe", "sign", "momentum"):
         table["order"] = draw.choice(["cta", "atc"])
         table["combine"] = draw.choice(["mean"] * 6 + ["trimmed", "median"])
     return table

@@ -29,7 +29,7 @@ def test_trials_together_give_the_statistics_of_trials_one_by_one():
     assert_allclose(together.mse, errors.mean(axis=0))
     assert_allclose(together.trial_mse, errors[:, -1])
     assert_allclose(together.mse_by_sensor, ((singly - scenario.theta) ** 2).sum(axis=3).mean(0))
-    margin = 2.201 * (1 + 3 / 12) * errors.std(axis=0, ddof=1) / np.sqrt(12)  # Student's, widened
+    margin = 2.201 * (1 + 5 / 12) * errors.std(axis=0, ddof=1) / np.sqrt(12)  # Student's, widened
     high = together.mse + margin + margin**2 / together.mse
     assert_allclose(together.mse_high, high, rtol=1e-4)
 

@@ -9,7 +9,7 @@ import dremnet
 from dremnet.node.common.errors import DivergenceError
 
 from support.advice import advised_changes
-from support.random_scenarios import random_scenario
+from support.random_scenarios import PLUG_INS, random_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # of ignored keys and of weights
 
@@ -21,10 +21,12 @@ class Outcome(NamedTuple):
     gains: list[float]  # for each remedy, the MSE with it over the MSE without it
 
 
-def final_mse(table, changes=None):
+def final_mse(table, changes=None, trials=100):
     other = {"seed": table["seed"] + 10**6, "record_every": table["rounds"]}
     try:
-        mse = dremnet.simulate(dremnet.load_scenario(table, other | (changes or {})), 100).mse[-1]
+        mse = dremnet.simulate(dremnet.load_scenario(table, other | (changes or {})), trials).mse[
+            -1
+        ]
     except DivergenceError:
         return np.inf
     return np.inf if np.isnan(mse) else float(mse)
@@ -32,7 +34,7 @@ def final_mse(table, changes=None):
 
 def examine(seed):
     table = random_scenario(seed)
-    diagnosis, mse = dremnet.check(table), final_mse(table)
+    diagnosis, mse = dremnet.check(table), final_mse(table, trials=300)
     # The estimates start at 0. If they stayed there, their error would be |θ|².
     walked = table.get("drift", {}).get("variance", 0) * table["rounds"]
     share = mse / np.sum(np.square(table["theta"]) + walked)
@@ -44,13 +46,16 @@ def examine(seed):
     if predicted := diagnosis.predicted_mse:
         miss = max(predicted / mse, mse / predicted)
     gains = [final_mse(table, changes) / mse for changes, _ in advised_changes(diagnosis)]
-    return Outcome(seed, bool(is_wrong), miss, gains)
+    outcome = Outcome(seed, bool(is_wrong), miss, gains)
+    print(f"{outcome}: {rate}, with {share:.3g} of the error left", flush=True)
+    return outcome
 
 
 @pytest.mark.parametrize(
     "seeds", [range(5), pytest.param(range(200), marks=pytest.mark.lengthy)], ids=["few", "many"]
 )
-def test_verdicts_predictions_and_remedies_hold(seeds):
+def test_verdicts_predictions_and_remedies_hold(seeds, plug_in):
+    plug_in(PLUG_INS)
     outcomes = [examine(seed) for seed in seeds]
     misses = np.array([outcome.miss for outcome in outcomes if outcome.miss])
     gains = [gain for outcome in outcomes for gain in outcome.gains]

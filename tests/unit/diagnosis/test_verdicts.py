@@ -10,6 +10,7 @@ from dremnet import diagnosis as package
 from dremnet.diagnosis import serious_findings
 
 from support.advice import advised_changes
+from support.rings import constant, falling, ring
 from support.scenarios import small
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # of ignored keys and of weights
@@ -20,19 +21,6 @@ ONE_WEAK = ONE_EXCITED | {"regressors": [BOTH] * 5 + [[[1, 0], [1, 1e-4]]]}
 HUB = np.eye(10) / 2
 HUB[:, 0], HUB[0] = 0.5, [0.99] + [0.01 / 9] * 9
 KREISSELMEIER = {"extension": "kreisselmeier"}
-
-
-def ring(estimator, **keys):
-    table = {"sensors": 6, "rounds": 500, "theta": [2.5, -1.0], "estimator": estimator}
-    return table | {"source": {"kind": "gaussian"}, "topology": {"kind": "ring"}} | keys
-
-
-def falling(gain):
-    return {"step": {"gain": gain, "offset": gain}}
-
-
-def constant(gain, **keys):
-    return {"step": {"gain": gain, "power": 0}} | keys
 
 
 # Each with the severity and words of its verdict, and the MSE that 30 trials of `simulate` give
@@ -57,7 +45,7 @@ CASES = {
     "lms-slowdiv": (
         ring(constant(0.18, kind="lms"), theta=[1] * 10, rounds=300, topology={"kind": "isolated"}),
         "error",
-        "",
+        "goes from 10 to",
         None,
     ),
     "lms-div": (
@@ -66,7 +54,7 @@ CASES = {
         "unstable",
         None,
     ),
-    "kreis-weak": (ring(KREISSELMEIER, source=ONE_WEAK), "error", "", 1290),
+    "kreis-weak": (ring(KREISSELMEIER, source=ONE_WEAK), "error", "diverged in round", 1290),
     "drem-delay50": (
         ring(falling(30), source=ONE_EXCITED, faults=[{"kind": "delay", "by": 50}]),
         "error",
@@ -109,9 +97,9 @@ def within(monkeypatch, **budget):
     monkeypatch.setattr(package, "_USUAL", package._USUAL._replace(**budget))
 
 
-def final_mse(table, changes=None):
+def final_mse(table, changes=None, trials=30):
     other = {"seed": 99, "record_every": table["rounds"]} | (changes or {})
-    return dremnet.simulate(dremnet.load_scenario(table, other), 30).mse[-1]
+    return dremnet.simulate(dremnet.load_scenario(table, other), trials).mse[-1]
 
 
 @pytest.mark.parametrize(("table", "severity", "words", "mse"), CASES.values(), ids=CASES)
@@ -134,7 +122,8 @@ def test_advice_is_never_harmful(name):
     table, *_, mse = CASES[name]
     advice = [changes for changes, _ in advised_changes(dremnet.check(table))]
     assert bool(advice) == (name != "ls-regnoise-d20")  # compensated LMS does no better there
-    assert all(final_mse(table, changes) < mse / 2 for changes in advice)
+    trials = 60 // len(table["theta"])  # many parameters average one another
+    assert all(final_mse(table, changes, trials) < mse / 2 for changes in advice)
 
 
 LEAST_SQUARES = {"kind": "least-squares"}

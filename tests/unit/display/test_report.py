@@ -170,7 +170,7 @@ def test_a_comparison_has_a_curve_for_each_variant_and_ranks_them(tmp_path):
     assert drawn.legend("mse")[:2] == ["lms", "least-squares"]
     assert labels(drawn["ranking"].axes[0]) == ["least-squares", "lms"]
     for line, row in zip(drawn["cost"].axes[0].lines, comparison.table, strict=True):
-        assert line.get_xydata()[-1].tolist() == [row["floats_sent"], row["mse"]]
+        assert line.get_xydata()[-1].tolist() == [row["bytes_sent"], row["mse"]]
     assert_legible(drawn["ranking"])
 
 
