@@ -13,7 +13,7 @@ from dremnet.node.rounds import journal
 
 from support.in_memory_sites import Sites
 from support.records import read_lines
-from support.sites import make_rows, on_files, pooled, write_sites
+from support.sites import as_csv, make_rows, on_files, pooled, write_sites
 
 SCHEDULES = 40
 COUNTS = (17, 24, 21)
@@ -91,3 +91,27 @@ def test_drem_counts_only_the_rows_of_rounds_that_a_sensor_took_part_in(tmp_path
             assert said == (used < count)
             lacking += used < count
     assert lacking
+
+
+def test_hubers_answer_is_that_of_an_unbroken_run_or_has_a_caveat(tmp_path):
+    """The sites share one file, which a replay must part again for each backlog."""
+    rows = np.vstack([np.insert(table, 0, site, axis=1) for site, table in enumerate(TABLES)])
+    (path := tmp_path / "all.csv").write_text(as_csv(rows, "site,a,b,y\n"))
+    paths, source = [str(path)] * 3, {"rows_per_round": 2, "by": "site"}
+    source["groups"] = ["0.0", "1.0", "2.0"]
+    estimator = {"kind": "least-squares", "huber": 1.0}
+    scenario = dremnet.load_scenario(on_files(paths, source, rounds=32, estimator=estimator))
+    unbroken, recovered = dremnet.simulate(scenario).final, 0
+    scenario = dremnet.load_scenario(scenario, {"period": 1.0})
+    for seed in range(SCHEDULES // 4):
+        (folder := tmp_path / str(seed) / "run").mkdir(parents=True)
+        with closing(Sites(folder.parent, scenario, seed, TABLES, paths)) as network:
+            network.run()
+            network.recorder.flush_last_round()
+            summary = network.summary()
+        assert [site["rows_used"] for site in summary["sites"].values()] == [[n] for n in COUNTS]
+        is_same = np.allclose(list(summary["estimates"].values()), unbroken, rtol=1e-9, atol=0)
+        assert is_same == (not summary["caveats"]), f"seed {seed}"
+        assert dremnet.replay(folder).problem is None, f"seed {seed}"
+        recovered += is_same and any("node" in outage for outage in summary["outages"])
+    assert recovered
