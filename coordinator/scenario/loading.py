@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from dremnet.coordinator.scenario.doubts import doubts
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
@@ -45,7 +46,7 @@ def load_scenario(
     else:
         origin, table = f"{scenario}: ", _read(find_scenario(scenario), max_bytes)
     for section, key in _drop_keys_of_other_kinds(table):
-        warn(f"{section}.{key} is ignored: the kind '{table[section]['kind']}' has no such key.")
+        warn(_ignored(table, section, key))
     for key, value in (changes or {}).items():
         put_graph_in_table(table)
         assign(table, key, value)
@@ -54,6 +55,8 @@ def load_scenario(
             raise InputError(
                 f"{section}.{key}: the kind '{table[section]['kind']}' has no such key."
             )
+        if isinstance(given := (changes or {}).get(section), Mapping) and key in given:
+            warn(_ignored(table, section, key))
     _anchor_paths(table, Path.cwd())
     if files := _data_files(table):
         table.setdefault("sensors", len(files))
@@ -62,11 +65,9 @@ def load_scenario(
         checked = Scenario.model_validate(table)
     except ValidationError as error:
         raise InputError(origin + _describe(error.errors()[0])) from None
-    for warning in checked.estimator.ignored():
+    for warning in doubts(checked):
         warn(warning)
     _try_topology(checked, warn)
-    if getattr(checked.topology, "weights", None) == "push" and checked.longest_delay:
-        warn("With push weights a late message counts as lost, as its sender keeps the weight.")
     return checked
 
 
@@ -122,6 +123,10 @@ def _drop_keys_of_other_kinds(table: dict[str, Any]) -> list[tuple[str, str]]:
                 del keys[key]
                 dropped.append((section, key))
     return dropped
+
+
+def _ignored(table: dict[str, Any], section: str, key: str) -> str:
+    return f"{section}.{key} is ignored: the kind '{table[section]['kind']}' has no such key."
 
 
 def _describe(error: Any) -> str:

@@ -109,4 +109,4 @@ def _number(value: float | None, digits: int = 3) -> str:
 def _band(row: dict[str, Any], trials: int) -> str:
     if trials == 1 or None in (row["mse_low"], row["mse_high"]):
         return ""
-    return f"{row['mse_low']:.2g} to {row['mse_high']:.2g}"
+    return f"{row['mse_low']:.3g} to {row['mse_high']:.3g}"

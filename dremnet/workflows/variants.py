@@ -50,6 +50,7 @@ def make_variants(
     if len(names) * math.prod(map(len, values.values())) > MAX_VARIANTS:
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
     variants, warnings = [], list[str]()
+    lacking: dict[str, dict[str, None]] = {}  # by key, the estimators that cannot take it over
     for name, *chosen in product(names, *values.values()):
         changes = dict(zip(values, chosen, strict=True))
         parts = [f"{key}={_show(value)}" for key, value in changes.items()]
@@ -58,10 +59,14 @@ def make_variants(
             changes = _switch_to(name, scenario, shared or {}) | changes
         try:
             variants.append(Variant(label, load_scenario(scenario, changes, warnings.append)))
+            for key in _lost_remedies(scenario, variants[-1].scenario, changes) if name else ():
+                lacking.setdefault(key, {})[str(name)] = None
         except InputError as error:
             if estimators or values or (name == names[-1] and not variants):
                 raise InputError(f"With {label}: {error}") from error
             warnings.append(f"{label} is left out. {error}")
+    for key, those in lacking.items():
+        warnings.append(f"The scenario's estimator.{key} does not apply to {', '.join(those)}.")
     for warning in dict.fromkeys(warnings):
         # Where the rule is varied, the scenario's trim is there for one of the variants.
         if not ("estimator.combine" in values and warning.startswith("estimator.trim")):
@@ -97,16 +102,31 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
     wanted, own = NAMED.get(name, {"kind": name}), scenario.estimator
     stranger = EstimatorSection(kind=wanted["kind"], extension=wanted.get("extension", "window"))
     related = _family(stranger) == _family(own)
+    # A memory answers to the drift, if there is one. Otherwise it is tuning.
+    for_all = (*_FOR_ALL, "forgetting") if scenario.drift else _FOR_ALL
     table = {
         key: value
         for key, value in own.model_dump(exclude_none=True).items()
         if key == "initial"
         or (related and stranger.settings.uses(key))
-        or (key in _FOR_ALL and stranger.settings.uses("combine" if key == "trim" else key))
+        or (key in for_all and stranger.settings.uses("combine" if key == "trim" else key))
     }
+    if wanted["kind"] != "pooled" and table.get("weighting") == "estimated":
+        del table["weighting"]
     defining = {f"estimator.{key}": value for key, value in wanted.items()}
     kept = {key: value for key, value in shared.items() if key not in defining}
     return {"estimator": table} | kept | defining
+
+
+def _lost_remedies(scenario: Scenario, variant: Scenario, changes: Mapping[str, Any]) -> list[str]:
+    """The scenario's answers to bad sensors that a variant runs without, unasked."""
+    return [
+        key
+        for key in ("combine", "huber", "weighting")
+        if f"estimator.{key}" not in changes
+        and scenario.estimator.settings.uses(key)
+        and getattr(scenario.estimator, key) != getattr(variant.estimator, key)
+    ]
 
 
 def _family(estimator: EstimatorSection) -> str:

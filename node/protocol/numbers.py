@@ -42,6 +42,8 @@ class ShortFloats(Doubles):
         most = 2 ** (exponent_bits - 1) - 1
         self._least_exponent = 1 - most
         self.largest = (2 - 2.0**-self._fraction_bits) * 2.0**most
+        self.smallest = 2.0**self._least_exponent  # that still has all its digits
+        self.spacing = 2.0**-self._fraction_bits  # between 1 and the next number
         self._places = np.arange(bits)
 
     def round(self, values: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""How near the bound each remedy comes. docs/estimators.md has the figures of the full forms."""
+"""How near the bound each remedy comes. docs/estimators.md has the figures."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dremnet
+from dremnet.node.sources import make_source
 
 from support.scenarios import small
 
@@ -26,9 +27,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "example2": Case("example2", ROW | {"rounds": 6000}, 1.15, 2000),
-    "blind": Case("blind", {"rounds": 6000}, 1.15, 400),
-    "example3": Case("example3", ROW, 2.5, 40),
+    "example3": Case("example3", ROW, 2.5, 12),
     "known": Case(
         UNEQUAL,
         {"estimator": {"kind": "least-squares", "weighting": "known"}},
@@ -39,12 +38,12 @@ CASES = {
     "estimated": Case(
         UNEQUAL, {"estimator": {"kind": "pooled", "weighting": "estimated"}}, 1.2, 400, (150, 200)
     ),
-    "liar": Case("liar", {}, 3, 400, (300, 40)),
+    "liar": Case("liar", {}, 3, 200, (300, 40)),
     "huber": Case(
         SPIKY, {"estimator": {"kind": "least-squares", "huber": 1.345}}, 2.5, 100, (300, 30)
     ),
     "huber-drem": Case(
-        SPIKY, {"estimator": {"extension": "kreisselmeier", "huber": 1.345}}, 2.5, 100, (300, 30)
+        SPIKY, {"estimator": {"extension": "kreisselmeier", "huber": 1.345}}, 2.5, 100
     ),
     "tracking": Case("tracking", {}, 1.3, 400, (400, 100)),
 }
@@ -74,3 +73,18 @@ def test_rows_come_near_whole_factors_where_each_sensor_is_blind():
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_comes_near_the_bound(name):
     assert 0.85 < ratio(CASES[name], CASES[name].trials) <= CASES[name].limit
+
+
+@pytest.mark.lengthy
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("name", "trials"), [("example2", 200), ("blind", 40)])
+def test_rows_come_near_the_central_fit_of_the_same_measurements(name, trials):
+    """That fit attains the bound. Sharing its noise saves nine trials in ten."""
+    scenario = dremnet.load_scenario(name, ROW, rounds=6000, record_every=6000)
+    deviations = np.sqrt(np.reshape(scenario.source.noise_variance, (-1, 1)))
+    phi, y, _ = make_source(scenario.setup(range(trials))).measure(range(6001))
+    rows, outputs = (phi[:, :, 0] / deviations).reshape(-1, 5), (y / deviations).reshape(-1, trials)
+    central = np.square(np.linalg.lstsq(rows, outputs)[0].T - scenario.theta).sum(axis=1).mean()
+    run = dremnet.simulate(scenario, trials)
+    assert run.cramer_rao[-1] == pytest.approx(np.trace(np.linalg.inv(rows.T @ rows)))
+    assert 0.95 < run.mse[-1] / central <= 1.15

@@ -39,7 +39,7 @@ def test_the_command_gives_a_table_a_csv_and_a_run_for_each_variant(shell):
         assert [int(row["floats_sent"]) for row in own] == [per_round * k for k in range(41)]
         line = next(line for line in output.splitlines() if line.startswith(f"{label} "))
         assert f" {alone.mse[-1]:.3g} " in line
-        assert line.endswith(f"{per_round * 40:,}")
+        assert line.split()[-2:] == [f"{per_round * 40:,}", f"{8 * per_round * 40:,}"]
 
 
 def test_variants_meet_the_same_noise():
@@ -169,3 +169,18 @@ def test_an_unreadable_comparison_says_why(tmp_path, index, message):
     (tmp_path / "comparison.json").write_text(index)
     with pytest.raises(dremnet.InputError, match=message):
         dremnet.load_comparison(tmp_path)
+
+
+def test_remedies_pass_to_each_estimator_that_has_them_and_the_others_are_named():
+    with pytest.warns(UserWarning, match="combine does not apply to least-squares, local-pe.$"):
+        runs = dremnet.compare(dremnet.load_scenario("liar", rounds=2), trials=1).runs
+    assert (runs["lms"].scenario.estimator.combine, runs["lms"].scenario.estimator.trim) == (
+        "trimmed",
+        2,
+    )
+    drifting = dremnet.load_scenario("tracking", rounds=2)
+    (run,) = dremnet.compare(drifting, ["kreisselmeier"], trials=1).runs.values()
+    assert run.scenario.estimator.forgetting == 0.99
+    estimated = small(rounds=2, estimator={"kind": "pooled", "weighting": "estimated"})
+    with pytest.warns(UserWarning, match="weighting does not apply to least-squares"):
+        assert len(dremnet.compare(estimated, ["pooled", "least-squares"], trials=1).runs) == 2

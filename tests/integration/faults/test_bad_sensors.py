@@ -14,7 +14,22 @@ FAULTS = [
     {"kind": "loss", "probability": 0.2},
     {"kind": "delay", "probability": 0.2, "by": 2},
     {"kind": "crash", "node": 4, "rounds": [8, 11]},
+    {"kind": "partition", "groups": [[1, 2]], "rounds": [28, 31]},
 ]
+COVARIANCES = [[[i, 0.5, 0], [0.5, 1, 0], [0, 0, 2]] for i in (1, 2, 3, 4)]
+WALK = {"drift": {"kind": "walk", "variance": 1e-3}, "source.noise": {"kind": "outliers"}}
+JUMPS = {
+    "drift": {"kind": "jumps", "rounds": [9], "theta": [[0, 1, 2]]},
+    "source.noise": {"kind": "student-t"},
+    "source.covariance": COVARIANCES,
+}
+ANEW = {
+    "independent": ["topology", "initial"],
+    "estimator.initial": "random",
+    "topology": {"kind": "random"},
+    "source.noise": {"kind": "laplace"},
+}
+PUSH = {"topology.weights": "push"}
 LEAST_SQUARES = {"kind": "least-squares"}
 STEPS = {"gain": [2, 4, 6, 8], "max": 1}
 
@@ -25,28 +40,29 @@ def lengthy(*values):
 
 @pytest.mark.filterwarnings("ignore:With push weights")
 @pytest.mark.parametrize(
-    ("estimator", "weights"),
+    ("estimator", "changes"),
     [
         (
             LEAST_SQUARES | {"message": "row", "huber": 1.3, "weighting": "known", "bits": 20},
-            "push",
+            PUSH | WALK,
         ),
-        (
-            {"extension": "kreisselmeier", "huber": 1.3, "combine": "trimmed", "step": STEPS},
-            "metropolis",
-        ),
-        lengthy({"kind": "nlms", "combine": "median", "bits": 16}, "metropolis"),
-        lengthy({"kind": "pooled", "weighting": "estimated"}, "push"),
-        lengthy({"kind": "local-pe", "bits": 32, "step": STEPS}, "metropolis"),
-        lengthy(LEAST_SQUARES | {"bits": 16, "order": "cta"}, "metropolis"),
+        ({"extension": "kreisselmeier", "huber": 1.3, "combine": "trimmed", "step": STEPS}, JUMPS),
+        lengthy({"kind": "nlms", "combine": "median", "bits": 16}, ANEW),
+        lengthy({"kind": "pooled", "weighting": "estimated"}, PUSH | JUMPS),
+        lengthy({"kind": "pooled", "weighting": "known", "forgetting": 0.9}, WALK),
+        lengthy({"kind": "local-pe", "bits": 32, "step": STEPS}, {"source.noise.kind": "uniform"}),
+        lengthy(LEAST_SQUARES | {"bits": 16, "order": "cta"}, {}),
+        lengthy(LEAST_SQUARES | {"message": "row", "forgetting": 0.9}, WALK),
     ],
 )
-def test_processes_simulator_and_replay_agree(tmp_path, estimator, weights):
-    topology = {"kind": "directed-ring", "reach": 2, "weights": weights}
+def test_processes_simulator_and_replay_agree(tmp_path, estimator, changes):
+    topology = {"kind": "directed-ring", "reach": 2}
     table = small(dimension=3, estimator=estimator, topology=topology, faults=FAULTS)
-    table["source"]["noise_variance"] = [0.01, 0.1, 1, 2]
-    run = dremnet.run(table, out=tmp_path / "run")
-    assert run.estimates == pytest.approx(dremnet.simulate(table).estimates, rel=1e-9, abs=1e-9)
+    scenario = dremnet.load_scenario(table, changes | {"source.noise_variance": [0.01, 0.1, 1, 2]})
+    run, simulated = dremnet.run(scenario, out=tmp_path / "run"), dremnet.simulate(scenario, 1)
+    assert run.estimates == pytest.approx(simulated.estimates, rel=1e-9, abs=1e-9)
+    assert run.mse == pytest.approx(simulated.mse)
+    assert run.summary["mse"] == pytest.approx(dremnet.simulate(scenario, 3).trial_mse[0])
     assert dremnet.replay(run.folder).ok
 
 

@@ -1,5 +1,6 @@
 """Each option against a calculation of its own."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -182,6 +183,33 @@ def test_what_cannot_work_is_refused(changes, message):
 def test_a_key_that_the_kind_does_not_use_brings_a_warning(key, value):
     with pytest.warns(UserWarning, match=f"estimator.{key} is ignored"):
         dremnet.load_scenario(small(), {f"estimator.{key}": value})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"estimator": LEAST_SQUARES | {"huber": 0.05}}, "in standard deviations"),
+        ({"estimator.bits": 16, "theta": [1e-9, 0]}, "about 1e-09, but 16 bits lose digits"),
+        ({"estimator": LEAST_SQUARES | {"bits": 16}, "source.scale": 1e-8}, "about 1e-08"),
+        ({"topology": {"kind": "line", "reach": 2}}, "topology.reach is ignored"),
+        (
+            {"source.kind": "arx", "theta": [0.9, 1], "drift": {"kind": "walk", "variance": 1e-3}},
+            "makes the ARX system unstable",
+        ),
+    ],
+)
+def test_what_is_unlikely_to_work_brings_a_warning(changes, message):
+    with pytest.warns(UserWarning, match=message):
+        dremnet.load_scenario(small(), changes)
+
+
+@pytest.mark.parametrize("keys", [{}, {"message": "row"}, {"forgetting": 0.98}])
+def test_the_warning_of_few_bits_foretells_how_far_least_squares_shrinks(keys):
+    table = small(6, 300, 3, estimator=LEAST_SQUARES | {"bits": 10} | keys, record_every=300)
+    with pytest.warns(UserWarning, match="pulls least squares toward 0") as said:
+        run = dremnet.simulate(table, trials=20)
+    foretold = float(re.search(r"([\d.]+)%", str(said[0].message))[1]) / 100
+    assert 1 - (run.final / table["theta"]).mean() == pytest.approx(foretold, rel=0.5)
 
 
 def odd_sites_of(rows):
