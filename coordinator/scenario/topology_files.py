@@ -4,10 +4,8 @@ The content takes the place of the file's name, so a run's scenario.toml stands 
 """
 
 import math
-import re
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ from dremnet.coordinator.scenario.topology_lines import Columns, read_columns
 from dremnet.node.common.errors import InputError
 from dremnet.node.sources.pipe import is_live
 from dremnet.node.tables import TableFormat
+from dremnet.node.tables.dates import DateReader
 from dremnet.node.tables.numbers import CellError, NumberReader, is_number
 from dremnet.node.tables.stream import read_bytes
 
@@ -145,17 +144,20 @@ def _inline_positions(
 
 
 def _times(path: Path, rows: list[Line], grouping: bool) -> list[float]:
-    """Numbers, or else ISO 8601 dates and times, as seconds."""
-    if not re.match(r"\d{4}-\d\d-\d\d", rows[0].cells[0]):
+    """Numbers, or else dates and times as in a data file, in seconds."""
+    dates = DateReader(TableFormat(time_unit="second"))
+    if not (kind := dates.kind(rows[0].cells[0])):
         column = [Line(line, cells[:1]) for line, cells in rows]
         return [t for (t,) in _numbers(path, column, grouping)]
     times = []
     for line, (cell, *_) in rows:
         try:
-            moment = datetime.fromisoformat(cell)
-        except ValueError:
-            raise InputError(f"{path}, line {line}: '{cell}' is not an ISO 8601 time.") from None
-        times.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+            times.append(dates.read(cell, kind))
+        except CellError:
+            raise InputError(
+                f"{path}, line {line}: '{cell}' is not a number, or a time that can be read for "
+                "certain. Write all times alike, as in 2024-05-01 12:00:00."
+            ) from None
     return times
 
 

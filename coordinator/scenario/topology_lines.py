@@ -78,6 +78,8 @@ def read_columns(path: Path, kind: str) -> Columns:
     # Concatenated files repeat their header.
     top = {texts[number] for number, _ in records if number < start}
     rows = [row for row in records if row.line >= start and texts[row.line] not in top]
+    if rows and not "".join(rows[0].cells).strip("-"):  # units, of columns that have none
+        rows.pop(0)
     if rows and _SUMMARY.fullmatch(rows[-1].cells[0]):
         rows.pop()
     if not rows:

@@ -121,10 +121,10 @@ def ways_to_split(text: str, given: str | None = None) -> list[tuple[str, list[s
     return [*ways, (delimiters[0], split(text, delimiters[0]))]
 
 
-def sniff_delimiter(text: str) -> str:
-    """The delimiter that leaves the numbers of this line whole."""
+def sniff_delimiter(text: str, mark: str | None = None) -> str:
+    """The delimiter that leaves the numbers of this line whole. `mark` is the decimal mark."""
     present = delimiters_in(text)
-    if not present:
+    if not present or (mark == "," and is_number(text)):
         return SPACES
     # Spaces come before the comma for the sake of "1,5 2,5".
     candidates = [*(d for d in present if d != ","), SPACES, *(d for d in present if d == ",")]

@@ -8,7 +8,7 @@ from itertools import chain
 from dremnet.node.tables import binary_formats, record_formats
 from dremnet.node.tables.lines import Lines, Origin
 from dremnet.node.tables.options import TableFormat
-from dremnet.node.tables.stream import open_file, open_standard_input, read_chunks
+from dremnet.node.tables.stream import open_file, read_chunks
 from dremnet.node.tables.text import decode, not_text, split_lines
 
 _MARKUP = {
@@ -19,10 +19,9 @@ _MARKUP = {
 
 
 @contextmanager
-def open_lines(path: str, table_format: TableFormat, names: Sequence[str]) -> Iterator[Lines]:
-    """`names` are the columns that are wanted by name, and "-" is standard input."""
-    name = "standard input" if path == "-" else path
-    with open_standard_input() if path == "-" else open_file(path) as file:
+def open_lines(name: str, table_format: TableFormat, names: Sequence[str]) -> Iterator[Lines]:
+    """`names` are the columns that are wanted by name."""
+    with open_file(name) as file:
         chunks = read_chunks(file, name)
         first = next(chunks, b"")
         if first.startswith(binary_formats.PARQUET):

@@ -10,6 +10,11 @@ from dremnet.node.tables.layout import Layout
 from dremnet.node.tables.lines import is_remark
 from dremnet.node.tables.numbers import is_datum
 
+_PADDED = (
+    "The last column has no name. If the first holds R's row names, each name stands one column "
+    "too far left, and the fit is wrong: put a name before the others."
+)
+
 
 class Heading(NamedTuple):
     at: int  # its index in the head
@@ -28,11 +33,16 @@ def _fitting(layout: Layout, index: int) -> Iterator[Heading]:
     is_plain = not is_remark(text)
     filled = max(len(without_empty_tail(cells)) for cells in layout.group.values())
     own = [cells for _, cells in ways_to_split(text, delimiter)]
+    short = without_empty_tail(own[0])
+    doubt = _row_names(layout, text, short) if len(short) + 1 == filled else None
+    if doubt is not None and len(own[0]) < layout.width:
+        yield Heading(index, ["", *own[0]], is_plain, doubt)
+        return
+    # A spreadsheet pads R's header, which then looks like one whose last column has no name.
+    doubt = _PADDED if doubt is not None and filled - 1 in layout.numeric else ""
     for names in own:
         if len(names) == filled or (len(names) > filled and delimiter != SPACES):
-            yield Heading(index, names, is_plain)
-    if len(own[0]) + 1 == filled and (doubt := _row_names(layout, text, own[0])) is not None:
-        yield Heading(index, ["", *own[0]], is_plain, doubt)
+            yield Heading(index, names, is_plain, doubt)
     # Blanks are blanks to whoever types a header, and a comment is written in any way.
     if len(own[0]) < filled and (delimiter == "\t" or not is_plain):
         others = [*ways_to_split(text, SPACES), *ways_to_split(text)]

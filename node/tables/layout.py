@@ -39,8 +39,7 @@ class Layout:
     def numeric(self) -> list[int]:
         """The columns that hold numbers or dates."""
         columns = enumerate(zip(*self.group.values(), strict=True))
-        counts = ((i, sum(map(is_datum, c)), sum(map(self._is_word, c))) for i, c in columns)
-        return [index for index, data, words in counts if data >= max(words, 1)]
+        return [index for index, cells in columns if self._are_data(cells)]
 
     @cached_property
     def sure_row(self) -> int:
@@ -65,6 +64,10 @@ class Layout:
         """Whether a line has a word where the rows begin with a number, as `Gain,2,2` has."""
         cells = self.cells(index)
         return 0 in self.numeric and self._is_word(cells[0]) and not FAULT_WORD.fullmatch(cells[0])
+
+    def _are_data(self, cells: Sequence[str]) -> bool:
+        data = sum(map(is_datum, cells))
+        return 2 * data >= len(cells) or data >= max(sum(map(self._is_word, cells)), 1)
 
     def _is_word(self, cell: str) -> bool:
         return not is_datum(cell) and not self.numbers.is_missing(cell)
@@ -92,7 +95,7 @@ class Layout:
             if not self._is_row(cells) and not is_delimited_otherwise:
                 break
             top = index
-        return top + _is_frame_header(self.cells(top))
+        return top + is_frame_header(self.cells(top))
 
     def _is_row(self, cells: list[str]) -> bool:
         """A damaged row counts as one, so that it is refused and not taken for a title."""
@@ -114,7 +117,7 @@ class Layout:
             return False
         seen = {fold(cell) for index in range(earlier[-1]) for cell in self.cells(index)}
         between = (self.cells(index) for index in range(earlier[-1] + 1, top))
-        return _is_frame_header(self.cells(top - 1)) or any(
+        return is_frame_header(self.cells(top - 1)) or any(
             is_header_like(cells, self.width) and not seen.issuperset(map(fold, self._words(cells)))
             for cells in between
         )
@@ -128,8 +131,7 @@ def find_layout(head: Sequence[Line], given: str | None, numbers: NumberReader) 
     for index, (_, text) in enumerate(head):
         if is_remark(text):
             continue
-        lone_number = numbers.mark == "," and is_number(text)
-        delimiter = given or (SPACES if lone_number else sniff_delimiter(text))
+        delimiter = given or sniff_delimiter(text, numbers.mark)
         cells = split(text, delimiter)
         if not (data := sum(map(is_datum, cells))):
             words_at = index if any(map(numbers.is_text, cells)) else words_at
@@ -159,6 +161,6 @@ def is_header_like(cells: list[str], width: int) -> bool:
     )
 
 
-def _is_frame_header(cells: list[str]) -> bool:
+def is_frame_header(cells: list[str]) -> bool:
     """That of an unnamed data frame, saved with its index."""
     return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]

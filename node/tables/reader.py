@@ -16,7 +16,7 @@ from dremnet.node.tables.plain_rows import Block
 from dremnet.node.tables.selection import names_in
 from dremnet.node.tables.table import Table
 
-_ROWS_TO_WATCH = 8000
+_ROWS_TO_WATCH = 2500
 
 
 class RowReader:
@@ -139,7 +139,8 @@ class RowReader:
     def _own_rows(self, table: Table, block: Block) -> Floats:
         """A damaged row may be anyone's, so it is skipped by all, and no lag reaches across it."""
         cells = [cell for cell in dict.fromkeys(block.labels) if cell is not None]
-        groups = {cell: "" if table.numbers.is_missing(cell) else cell.strip() for cell in cells}
+        is_missing = table.selection.label_reader.is_missing
+        groups = {cell: "" if is_missing(cell) else cell.strip() for cell in cells}
         self.groups |= dict.fromkeys(groups.values())
         own = {None, *(cell for cell in cells if self._group in (None, groups[cell]))}
         return block.values[np.fromiter(map(own.__contains__, block.labels), bool)]

@@ -13,8 +13,10 @@ from dremnet.node.tables.columns import count_named
 from dremnet.node.tables.lines import Lines, Origin, is_remark
 from dremnet.node.tables.records import Record, as_cell, flatten, json_record, labelled_record
 
+_REMARK = r"(?:#|//).*\n|```\w*"
+_TOP = re.compile(rf"(?:\s|{_REMARK})*+")
 _JSON_START = re.compile(r'\s*(?:\[\s*[\[{]|\{\s*")')
-_BETWEEN_VALUES = re.compile(r"[\s,\0\x1a]*")
+_BETWEEN_VALUES = re.compile(rf"(?:[\s,\0\x1a]|{_REMARK})*+")
 _RECORDS_THAT_NAME = 1000
 _LINES_THAT_VOTE = 50
 _MAX_VALUE_CHARS = 1 << 28
@@ -22,8 +24,10 @@ _MAX_VALUE_CHARS = 1 << 28
 
 def is_json(start: str) -> bool:
     """A line of JSON may also be the title of a plain table."""
-    first, _, rest = start.lstrip().partition("\n")
-    is_title = json_record(first) and rest.strip() and not _JSON_START.match(rest)
+    start = _TOP.sub("", start, count=1)
+    first, _, rest = start.partition("\n")
+    rest = _TOP.sub("", rest, count=1)
+    is_title = json_record(first) and rest and not _JSON_START.match(rest)
     return bool(_JSON_START.match(start)) and not (is_title and "\n{" not in rest)
 
 
@@ -45,8 +49,7 @@ def json_lines(texts: Iterator[str], name: str) -> Lines:
 def _json_values(texts: Iterator[str], name: str) -> Iterator[Any]:
     """The items of the outer array, or else the values one after the other, in flat memory."""
     text, line, decoder = next(texts), 1, json.JSONDecoder()
-    in_array = text.lstrip().startswith("[")
-    at = text.index("[") + 1 if in_array else 0
+    at, in_array = 0, False
     while True:
         at = _BETWEEN_VALUES.match(text, at).end()  # type: ignore[union-attr]
         if text[at : at + 1] == ("]" if in_array else "["):

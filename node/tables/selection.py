@@ -57,12 +57,12 @@ class Selection:
         ]
         self.unmatched_markers: list[str] = []
         markers = [self._scope(marker, header, width) for marker in table_format.missing]
-        self.readers = [
+        *self.readers, self.label_reader = (
             NumberReader(
                 replace(table_format, missing=tuple(m for i, m in markers if i in (None, index)))
             )
-            for index in self.indices
-        ]
+            for index in (*self.indices, self.by)
+        )
 
     def learn_mark(self, rows: Sequence[Sequence[str]], assume_point: bool) -> None:
         """From the first chosen cell that shows the decimal mark, or from unanimous others."""

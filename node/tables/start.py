@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dremnet.node.tables.cells import SPACES, sniff_delimiter, split, ways_to_split
-from dremnet.node.tables.columns import Column, as_number, beginning_with, count_named
+from dremnet.node.tables.cells import sniff_delimiter, split, ways_to_split
+from dremnet.node.tables.columns import Column, as_number, beginning_with, count_named, fold
 from dremnet.node.tables.header import Heading, headings, is_numbered_header, nearest_header
 from dremnet.node.tables.layout import Layout, find_layout
 from dremnet.node.tables.lines import Line, is_remark
@@ -64,7 +64,8 @@ def find_start(
 def _match(chosen: Sequence[Column], cells: list[str]) -> int:
     """2 if the cells have all names that are needed, 1 if some only by their beginnings, else 0."""
     names = names_in(chosen, cells)
-    rest = [name for name in names if not count_named([name], cells)]
+    folded = set(map(fold, cells))
+    rest = [name for name in names if fold(name) not in folded]
     if not names or not all(beginning_with(name, cells) for name in rest):
         return 0
     return 1 if rest else 2
@@ -134,7 +135,7 @@ def _below_units(head: list[Line], start: Start) -> Start:
 
 def _without_numbers(head: list[Line], given: str | None, numbers: NumberReader) -> Start:
     index = next(index for index, (_, text) in enumerate(head) if not is_remark(text))
-    delimiter = given or sniff_delimiter(head[index].text) or SPACES
+    delimiter = given or sniff_delimiter(head[index].text)
     cells = split(head[index].text, delimiter)
     is_header = any(map(numbers.is_text, cells))
     return Start(delimiter, cells if is_header else [], index, index + is_header)

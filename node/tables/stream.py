@@ -26,14 +26,6 @@ def open_file(path: str | Path) -> FileIO:
         raise _unreadable(str(path), error) from None
 
 
-def open_standard_input() -> FileIO:
-    # Unbuffered: a daemon thread that holds the lock of sys.stdin.buffer aborts Python at exit.
-    try:
-        return FileIO(0, closefd=False)
-    except OSError as error:
-        raise _unreadable("standard input", error) from None
-
-
 def read_chunks(file: FileIO, name: str) -> Iterator[bytes]:
     """Non-empty pieces of the content. The first is long enough to show a byte-order mark."""
     chunks = _with_whole_signature(_raw_chunks(file, name))

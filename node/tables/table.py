@@ -35,7 +35,7 @@ class Table:
     def __init__(self, lines: Lines, chosen: Sequence[Column], table_format: TableFormat) -> None:
         self._lines = lines
         markers = tuple(str(marker).rpartition("=")[2] for marker in table_format.missing)
-        self.numbers = NumberReader(replace(table_format, missing=markers))
+        self._numbers = NumberReader(replace(table_format, missing=markers))
         head, start = self._find(chosen, table_format)
         self._delimiter, self._header, self.doubts = start.delimiter, start.header, start.doubts
         self._header_line = head[start.header_at].number
@@ -91,7 +91,7 @@ class Table:
             return head, Start(",", split(head[0].text, ","), 0, 1)
         if all(is_remark(text) for _, text in head):
             raise InputError(f"{origin.name}: the file has only comments.")
-        return head, find_start(head, chosen, delimiter, self.numbers)
+        return head, find_start(head, chosen, delimiter, self._numbers)
 
     def _read(self, line: Line) -> Iterator[_Row | None]:
         """The line's row, if it is one; or None if the rows around it do not follow each other."""
@@ -136,7 +136,9 @@ class Table:
 
     def _is_gap_anywhere(self, cell: str) -> bool:
         is_word = not is_number(cell) and self._delimiter not in cell
-        return is_word and all(reader.is_missing(cell) for reader in self.selection.readers)
+        has_labels = self.selection.by is not None
+        readers = [*self.selection.readers, *[self.selection.label_reader] * has_labels]
+        return is_word and all(reader.is_missing(cell) for reader in readers)
 
     def _advice(self, line: Line, cells: list[str], index: int) -> str:
         """For a word in a chosen column, which may be a header's, a date or a category."""
@@ -153,7 +155,7 @@ class Table:
 
     def _skip_advice(self, line: Line, cells: list[str]) -> str:
         if is_header_like(cells, 2) and not any(
-            cell and self.numbers.is_missing(cell) for cell in cells
+            cell and self._numbers.is_missing(cell) for cell in cells
         ):
             return (
                 " The line looks like another header. If the table starts here, pass over what "

@@ -76,6 +76,7 @@ def test_samples_give_one_table_by_name_and_by_number(name, choices, options):
         ("t,a,b\nGain,2,2\n0,1,2\n1,3,4\n", ["a", "b"], "Line 2 begins with a word"),
         ("lat,lon\n52,13\na,b\n1,2\n3,4\n", [1, 2], "Line 2 looks like a row"),
         ("a b\n1 5 6\n2 7 8\n", ["a", "b"], "R's row names"),
+        ("a,b,\n1,5,6.5\n2,7,8\n", ["a", "b"], "last column has no name"),
         ("Temperature,b\n1,2\n", ["temp"], "'temp' is taken for the column 'Temperature'"),
         ("a,b\n0,2\n", ["log(a)"], "no value 1 time,"),
     ],
@@ -92,6 +93,19 @@ def test_ordinary_columns_bring_no_caveat(save, draw):
         f"{','.join(map(str, r))},{int(r[0] > 1)}\n" for r in values
     )
     assert caveats(save(content), list("abcdefg")) == []
+
+
+def test_row_names_shift_the_header_though_each_line_ends_in_a_delimiter(save):
+    content = (SAMPLES / "row-names.csv").read_text().replace("\n", ",\n")
+    for form in (content, content.replace('"', "")):
+        assert list(read_rows(save(form), NAMES)) == ROWS
+
+
+def test_a_station_may_be_called_as_the_marker_of_another_column(save):
+    path = save("id,y\n" + "99,1\nM,2\n7,99\n7,M\n" * 9000)
+    with reader_of(path, ["y"], by="id", missing=["y=99", "y=M"]) as reader:
+        reader.take(10**6)
+        assert list(reader.groups) == ["99", "M", "7"]
 
 
 def test_a_marker_may_be_for_one_column():
@@ -134,6 +148,8 @@ def test_refusals_never_advise_a_marker_for_what_is_none(save, content, columns,
         FRAME.to_json(orient="records", indent=2),
         json.dumps({"place": [52, 13], "hourly": FRAME.to_dict("list")}, indent=1),
         json.dumps([NAMES, *ROWS]),
+        f"```json\n{FRAME.to_json(orient='records')}\n```",
+        "// rig 7\n" + FRAME.to_json(orient="records", lines=True) + "# end\n",
         '{"rig": 7}\n' + FRAME.to_csv(),
     ],
 )
