@@ -10,7 +10,8 @@ from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, Planner
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.node.common.plugins import load_plugins, wrap_errors
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.process.handover import Handover
 from dremnet.simulator.engine import Engine
 from dremnet.simulator.totals import Sampler, Totals
 
@@ -43,7 +44,7 @@ def run_batch(
     return sampler.totals(ledger, entries)
 
 
-def run_batch_elsewhere(table: dict[str, Any], plugins: list[str], trials: range) -> Totals:
+def run_batch_elsewhere(table: dict[str, Any], plugins: Handover, trials: range) -> Totals:
     """The same in a worker process, which knows nothing of the scenario yet."""
-    load_plugins(plugins)
+    plugins.load()
     return run_batch(load_scenario(table), trials)

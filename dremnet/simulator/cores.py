@@ -64,7 +64,7 @@ def _context() -> Any:
 
 def _end(process: Any) -> None:
     if process.is_alive():
-        os.kill(process.pid, signal.SIGKILL)
+        os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))  # Windows has only that
     process.join()
 
 

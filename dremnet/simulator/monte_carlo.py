@@ -13,7 +13,7 @@ from dremnet.node.common.errors import InputError, RunError
 from dremnet.simulator.batch import run_batch, run_batch_elsewhere
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers, WorkersLostError
-from dremnet.workflows.plugins import plugin_files
+from dremnet.workflows.plugins import hand_over
 
 MAX_RECORDED_FLOATS = 250_000_000
 _BATCH_FLOATS = 1 << 18
@@ -80,7 +80,7 @@ def monte_carlo(
 def _elsewhere(
     scenario: Scenario, batches: Iterator[range], workers: Workers, stop: threading.Event
 ) -> Iterator[Totals]:
-    call = run_batch_elsewhere, scenario.resolved, plugin_files(scenario, with_topology=True)
+    call = run_batch_elsewhere, scenario.resolved, hand_over(scenario, with_topology=True)
     futures = deque(workers.submit(*call, batch) for batch in islice(batches, 2 * workers.size))
     while futures and not stop.is_set():
         with suppress(TimeoutError):

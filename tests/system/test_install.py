@@ -3,7 +3,6 @@
 That environment has no extras, whose libraries would hide a dependency that is not declared.
 """
 
-import os
 import re
 import shutil
 import signal
@@ -77,8 +76,7 @@ def start(environment, tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     # A user's own file of this name must not be taken for the package.
     (home / "node.py").write_text("raise SystemExit('the wrong node')")
-    path = f"{environment / 'bin'}:{os.defpath}"
-    variables = {"PATH": path, "HOME": str(home), "LANG": "C.UTF-8"}
+    variables = {"PATH": str(environment / "bin"), "HOME": str(home), "LANG": "C.UTF-8"}
     with closing(Shell(home)) as shell:
         yield lambda *arguments: shell.spawn("dremnet", *arguments, env=variables)
 

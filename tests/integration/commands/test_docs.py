@@ -6,7 +6,6 @@ sample in sites/. A block whose first line is `# name.ext` is a file in that fol
 
 import re
 import sys
-import textwrap
 import tomllib
 
 import pytest
@@ -14,16 +13,11 @@ import pytest
 import dremnet
 from dremnet.workflows.sample import write_sample
 
+from support.manual import blocks
 from support.places import CHECKOUT
 
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").rglob("*.md"))]
-FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# ([\w-]+\.\w+)\n")
-
-
-def blocks(page):
-    text = page.read_text(encoding="utf-8")
-    return [(language, textwrap.dedent(body)) for _, language, body in FENCE.findall(text)]
 
 
 def has_examples(page):

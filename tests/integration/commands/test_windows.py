@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 import dremnet
+from dremnet.workflows.paper import FIGURES
 
 from support.places import CHECKOUT
 from support.scenarios import small
@@ -73,6 +74,14 @@ def test_data_files_are_checked_compared_and_given_to_containers(shell, windows)
     assert "/data/park.csv" in services["sensor-2"]["command"]
 
 
+def test_the_small_commands_work(shell, windows):
+    assert "example1" in shell.run("scenarios", **windows)
+    assert "Wrote" in shell.run("keys", **windows)
+    few = ["--trials", 1, "--rounds", 5, "--out", "out"]
+    shell.run("paper", next(iter(FIGURES)), *few, **windows)
+    assert list(shell.folder.glob("out/*/comparison.json"))
+
+
 @pytest.mark.parametrize("command", ["run", "fit", "coordinator", "node"])
 def test_a_command_of_real_processes_says_what_it_needs(shell, windows, command):
     assert f"`dremnet {command}` {NEEDS_UNIX}" in shell.run(command, status=1, **windows)
@@ -86,7 +95,6 @@ for call in (lambda: run({small()}), lambda: fit(["a.csv"], "y", ["x"])):
         call()
     except DremnetError as error:
         print(error)
-import dremnet.cli.keys, dremnet.cli.paper, dremnet.cli.scenarios
 """
     assert shell.spawn(sys.executable, "-c", script, **windows).finish().count(NEEDS_UNIX) == 2
     assert not (shell.folder / "runs").exists()
