@@ -15,13 +15,20 @@ from dremnet.node.process.handover import Handover
 from dremnet.simulator.engine import Engine
 from dremnet.simulator.totals import Sampler, Totals
 
+_KEPT_BYTES = 30 << 20
+_BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are much shorter
+
 
 def run_batch(
     scenario: Scenario, trials: range, carry_on: Callable[[int], bool] = lambda _: True
 ) -> Totals:
     """`carry_on` hears of each round done, and may end the batch early."""
     began = time.perf_counter()
+    # Once glibc has freed a block this large, it keeps smaller ones, and stops handing each
+    # round's arrays back to the system only to fault them in again.
+    np.empty(_KEPT_BYTES, dtype=np.uint8)
     with wrap_errors("The estimator or its source"), np.errstate(all="ignore"):
+        np.setbufsize(_BUFFER_FLOATS)  # until the errstate ends
         engine, planner = Engine(scenario, trials), Planner(scenario, trials)
         ledger, stop_rule = Ledger(scenario.sensors), StopRule(scenario, planner.topology.period)
         sampler, entries = Sampler(scenario, trials), []

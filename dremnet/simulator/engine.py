@@ -8,7 +8,7 @@ import numpy as np
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, batch_first, batch_last
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
@@ -39,6 +39,8 @@ class Engine:
         self._rule = RoundStep(setup.settings)
         self._batch = scenario.sensors, len(trials)
         initial = np.repeat(scenario.initial_estimates()[:, None], len(trials), axis=1)
+        if len(trials) > 1:
+            initial = batch_first(batch_last(initial, 1).copy(), 1)
         self._state, self._round = self._rule.start(initial), 0
         self._estimates: Floats | None = None
         # Recent rounds' messages in a ring, for links with a scripted delay

@@ -1,15 +1,30 @@
 """The messages of a round for all sensors and trials at once."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, batch_first, batch_last
 from dremnet.node.estimators import Inbox
 from dremnet.node.estimators.fields import Layout
 from dremnet.node.estimators.inbox import InLinks
+from dremnet.topologies import Graph
+
+
+class _Route(NamedTuple):
+    """Receivers with equally many neighbours, in a round without faults."""
+
+    receivers: Ints
+    slots: Ints  # [neighbour, receiver], like the senders
+    senders: Ints
+    links: InLinks
+
+
+_ROUTES: WeakKeyDictionary[Graph, list[_Route]] = WeakKeyDictionary()
+_ARRIVED, _ON_TIME = np.ones(1, dtype=bool), np.zeros(1, dtype=np.int64)
 
 
 class Exchange(Inbox[Any]):
@@ -33,23 +48,42 @@ class Exchange(Inbox[Any]):
     def groups(self) -> Iterator[tuple[Ints, Inbox[Any]]]:
         """Receivers with equally many neighbours form a dense block, so work follows the links."""
         plan, messages, recent = self._plan, self._sent, self._recent
-        graph, faults, weights = plan.graph, plan.link_faults, plan.weights()[..., None]
-        for receivers, slots in graph.by_in_degree:
-            senders = graph.senders[slots]
-            arrived, ages = np.ones(1, dtype=bool), np.zeros(1, dtype=np.int64)
-            if faults:
+        faults = plan.link_faults
+        weights = plan.weights()[..., None] if faults else None
+        for receivers, slots, senders, links in _routes(plan.graph):
+            if faults and weights is not None:
                 arrived = ~faults.lost[slots, :, None]
                 ages = faults.ages[slots, :, None] * arrived
+                links = InLinks(links.senders, weights[slots], arrived, ages)
             if faults and recent is not None:
-                composed = (plan.round - ages[..., 0]) % len(recent)
+                composed = (plan.round - links.ages[..., 0]) % len(recent)
                 packed = recent[composed, senders[..., None], np.arange(messages.shape[1])]
             else:
-                packed = messages[senders]
+                packed = of_sensors(messages, senders)
             if faults:
                 packed[faults.lost[slots]] = 0
-            links = InLinks(senders[..., None, None] + 1, weights[slots], arrived, ages)
-            own = self._own if len(receivers) == len(messages) else self._own[receivers]
+            everyone = len(receivers) == len(messages)
+            own = self._own if everyone else of_sensors(self._own, receivers)
             yield receivers, Inbox(self._layout, packed, links, own)
+
+
+def _routes(graph: Graph) -> list[_Route]:
+    """Kept for as long as the graph is, so a periodic schedule is worked out once."""
+    if (routes := _ROUTES.get(graph)) is None:
+        routes = _ROUTES[graph] = []
+        for receivers, slots in graph.by_in_degree:
+            senders, weights = graph.senders[slots], graph.weights[slots, None, None]
+            links = InLinks(senders[..., None, None] + 1, weights, _ARRIVED, _ON_TIME)
+            routes.append(_Route(receivers, slots, senders, links))
+    return routes
+
+
+def of_sensors(values: Floats, sensors: Ints) -> Floats:
+    """`values[sensors]` for [sensor, trial, ...], with the batch last in memory if it was so."""
+    if values.flags.c_contiguous:
+        return values.take(sensors, axis=0)
+    axes = values.ndim - 2
+    return batch_first(batch_last(values, axes).take(sensors, axis=axes), axes)
 
 
 def in_order(parts: list[tuple[Ints, Floats]]) -> Floats:
@@ -58,7 +92,8 @@ def in_order(parts: list[tuple[Ints, Floats]]) -> Floats:
     if not others:
         return first
     size = sum(len(receivers) for receivers, _ in parts)
-    whole = np.empty((size, *first.shape[1:]), np.result_type(*(values for _, values in parts)))
+    kind = np.result_type(*(values for _, values in parts))
+    whole = np.empty_like(first, kind, shape=(size, *first.shape[1:]))
     for receivers, values in parts:
         whole[receivers] = values
     return whole

@@ -16,7 +16,7 @@ from dremnet.simulator.workers import Workers, WorkersLostError
 from dremnet.workflows.plugins import hand_over
 
 MAX_RECORDED_FLOATS = 250_000_000
-_BATCH_FLOATS = 1 << 18
+_BATCH_FLOATS = 1 << 19
 _BATCH_TRIALS = 500
 _WORTH_HALVING = 1 << 14  # floats; below this, half a batch takes nearly as long as the whole
 _LOOK_SECONDS = 0.1

@@ -26,3 +26,17 @@ def dot(left: Floats, right: Floats) -> Floats:
     for component in range(1, left.shape[-1]):
         total = total + left[..., component] * right[..., component]
     return total
+
+
+def batch_last(values: Floats, axes: int) -> Floats:
+    """A view with the last `axes` axes in front.
+
+    With many trials, arrays lie in memory in this order, whatever their shape says. NumPy keeps
+    the order of its operands, so its inner loops run over the batch, and not over a few components.
+    """
+    return values.transpose(*range(-axes, 0), *range(values.ndim - axes))
+
+
+def batch_first(values: Floats, axes: int) -> Floats:
+    """The way back from `batch_last`."""
+    return values.transpose(*range(axes, values.ndim), *range(axes))

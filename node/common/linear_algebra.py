@@ -1,8 +1,8 @@
 """Linear algebra for batches of matrices, which lie along the leading axes.
 
 LAPACK spends most of its time on getting to each small matrix. So a large batch of them is laid
-out with the batch as the last axis in memory, and each step is done for all at once. Both ways
-take the same Householder steps, and differ by rounding only.
+out with the batch as the last axis in memory, and each step is done for all at once. The two
+ways differ only by rounding, and in the signs of a factor's rows.
 """
 
 import math
@@ -12,10 +12,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.common.arrays import Floats, batch_first, batch_last, triangular_factor
 
 _MOST_COLUMNS = 17
 _LEAST_BATCH = 192
+_LEAST_SQUARE = 1e-200  # below it, the products in a sum may have underflowed
 
 
 class Triangle:
@@ -27,6 +28,7 @@ class Triangle:
         self.size = len(self._rows)
         ends = accumulate(range(columns, columns - rows, -1), initial=0)
         self._places = [slice(*place) for place in pairwise(ends)]  # of each row
+        self._diagonal = np.flatnonzero(self._rows == self._columns)
 
     def pack(self, matrix: Floats) -> Floats:
         return matrix[..., self._rows, self._columns]
@@ -34,7 +36,7 @@ class Triangle:
     def unpack(self, packed: Floats) -> Floats:
         batch = packed.shape[:-1]
         if self._is_large(batch):
-            matrix = _batch_first(np.zeros((*self._shape, *batch)), 2)
+            matrix = batch_first(np.zeros((*self._shape, *batch)), 2)
         else:
             matrix = np.zeros((*batch, *self._shape))
         matrix[..., self._rows, self._columns] = packed
@@ -45,39 +47,62 @@ class Triangle:
         if self._is_large(packed.shape[:-1]):
             with suppress(FloatingPointError):
                 counts = [rows.shape[-2]] * len(self._places)
-                return self._absorb(packed, _batch_last(rows, 2).copy(), counts)
+                return self._absorb(batch_last(packed, 1), batch_last(rows, 2).copy(), counts)
         return self.pack(triangular_factor(np.concatenate([self.unpack(packed), rows], axis=-2)))
 
-    def merge(self, packed: Floats) -> Floats:
-        """The factor of Σ_j R_j'R_j, for j along the first axis."""
+    def merge(self, packed: Floats, scales: Floats) -> Floats:
+        """The factor of Σ_j s_j² R_j'R_j, for j along the first axis and scales [j, ..., 1]."""
         (height, width), others, batch = self._shape, len(packed) - 1, packed.shape[1:-1]
         if self._is_large(batch):
             # With the first rows of all on top, then the second, column j ends after j + 1 layers.
-            layers, source = np.empty((height, others, width, *batch)), _batch_last(packed[1:], 1)
+            layers, source = np.empty((height, others, width, *batch)), batch_last(packed, 1)
             for j, place in enumerate(self._places):
-                layers[j, :, j:] = source[place].swapaxes(0, 1)
+                layer = layers[j, :, j:].swapaxes(0, 1)
+                np.multiply(source[place, 1:], scales[1:, ..., 0], out=layer)
             with suppress(FloatingPointError):
+                first = source[:, 0] * scales[0, ..., 0]
                 counts = [others * (j + 1) for j in range(height)]
-                return self._absorb(packed[0], layers.reshape(-1, width, *batch), counts)
-        stacked = np.moveaxis(self.unpack(packed), 0, -3)
+                return self._absorb(first, layers.reshape(-1, width, *batch), counts)
+        stacked = np.moveaxis(self.unpack(scales * packed), 0, -3)
         return self.pack(triangular_factor(stacked.reshape(*batch, -1, width)))
+
+    def solve_quickly(self, packed: Floats, least_pivot: float) -> Floats | None:
+        """x with Rx = z, for [R z].
+
+        None if LAPACK would be as quick, or a pivot is under that share of the largest entry.
+        """
+        if not self._is_large(packed.shape[:-1]):
+            return None
+        factor = batch_last(packed, 1)
+        pivots = factor[self._diagonal]
+        if not np.abs(pivots).min() > least_pivot * max(factor.max(), -factor.min()):
+            return None
+        rows = [factor[place][1:-1] for place in self._places]
+        return batch_first(_substitute(pivots, rows, [factor[p.stop - 1] for p in self._places]), 1)
 
     def _is_large(self, batch: tuple[int, ...]) -> bool:
         return _is_large(batch, self._shape[1])
 
-    def _absorb(self, packed: Floats, below: Floats, counts: list[int]) -> Floats:
-        """Column j of `below` [row, column, ...] is 0 after its first counts[j] rows."""
-        factor = _batch_last(packed, 1).copy()
-        with np.errstate(over="raise", under="raise"):  # LAPACK copes with squares out of range
+    def _absorb(self, factor: Floats, below: Floats, counts: list[int]) -> Floats:
+        """Column j of `below` [row, column, ...] is 0 after its first counts[j] rows.
+
+        Raises FloatingPointError for squares out of range, with which LAPACK copes.
+        """
+        grown = np.empty(factor.shape)
+        with np.errstate(all="ignore"):
             for j, (place, count) in enumerate(zip(self._places, counts, strict=True)):
-                _reflect(factor[place], below[:count, j:])
-        return _batch_first(factor, 1)
+                top, rows = factor[place], below[:count, j:]
+                if not _reflect(top, rows, grown[place], place.stop == self.size):
+                    raise FloatingPointError
+        if not np.isfinite(grown).all():
+            raise FloatingPointError
+        return batch_first(grown, 1)
 
 
 def solve_triangular(r: Floats, z: Floats) -> Floats:
     """x with Rx = z, for a regular upper triangle R [..., d, d] and z [..., d]."""
     if _is_large(z.shape[:-1], z.shape[-1]):
-        return _batch_first(_substitute(_batch_last(r, 2), _batch_last(z, 1)), 1)
+        return batch_first(_substitute(*_split(batch_last(r, 2)), batch_last(z, 1)), 1)
     return cast(Floats, np.linalg.solve(r, z[..., None])[..., 0])
 
 
@@ -89,76 +114,111 @@ class Solved(NamedTuple):
     condition: Floats
 
 
-def solve_quickly(matrix: Floats, outputs: Floats) -> Solved | None:
+def solve_quickly(matrix: Floats, outputs: Floats, is_gram: bool = False) -> Solved | None:
     """Solve square systems, or return None if LAPACK would do so as quickly.
 
-    Nothing is scaled or pivoted, so trust a result only where its `condition` is small.
+    Nothing is scaled or pivoted, so trust a result only where its `condition` is small. A matrix
+    that `is_gram` is a sum of squares φφ', and takes a quarter of the work.
     """
-    *batch, d = outputs.shape
-    if matrix.shape[:-1] != outputs.shape or not _is_large(outputs.shape[:-1], d):
+    if matrix.shape[:-1] != outputs.shape or not _is_large(outputs.shape[:-1], outputs.shape[-1]):
         return None
-    system = np.empty((d, d + 1, *batch))
-    system[:, :d], system[:, d] = _batch_last(matrix, 2), _batch_last(outputs, 1)
     with np.errstate(all="ignore"):
-        lengths = np.sqrt(np.einsum("rc...,rc...->c...", system[:, :d], system[:, :d]))
-        flipped = np.zeros(batch, dtype=bool)
-        for j in range(d - 1):
-            flipped ^= _reflect(system[j, j:], system[j + 1 :, j:])
-        pivots = system[range(d), range(d)]
-        flipped ^= np.logical_xor.reduce(pivots < 0)
-        solution, sizes = _substitute(system[:, :d], system[:, d]), np.abs(pivots)
-        # Substitution in which every term adds up gives a bound on each row sum of |R⁻¹|.
-        bounds = np.empty_like(sizes)
-        for j in reversed(range(d)):
-            later = np.einsum("c...,c...->...", np.abs(system[j, j + 1 : d]), bounds[j + 1 :])
-            bounds[j] = (1 + later) / sizes[j]
-        condition = 2 * math.sqrt(d) * (bounds * lengths).max(axis=0)
-        condition[lengths.min(axis=0) < 1e-100] = np.inf  # squares may have underflowed
-        log_size = np.log(sizes).sum(axis=0)
-    return Solved(1 - 2.0 * flipped, log_size, _batch_first(solution, 1), condition)
+        solve = _solve_by_cholesky if is_gram else _solve_by_reflections
+        return solve(batch_last(matrix, 2), batch_last(outputs, 1))
 
 
-def _reflect(top: Floats, below: Floats) -> Mask:
-    """Fold the first column of `below` [row, column, ...] into `top` [column, ...], in place.
+def _solve_by_reflections(matrix: Floats, outputs: Floats) -> Solved:
+    d, *batch = outputs.shape
+    system = np.empty((d, d + 1, *batch))
+    system[:, :d], system[:, d] = matrix, outputs
+    squares = _sum_of_products(system[:, :d], system[:, :d])
+    for j in range(d - 1):
+        _reflect(system[j, j:].copy(), system[j + 1 :, j:], system[j, j:])
+    pivots, rows = _split(system[:, :d])
+    solution, sizes = _substitute(pivots, rows, system[:, d]), np.abs(pivots)
+    # Substitution in which every term adds up gives a bound on each row sum of |R⁻¹|.
+    bounds = _substitute(sizes, [-np.abs(row) for row in rows], np.ones(d))
+    condition = 2 * np.sqrt(d * (bounds * bounds * squares).max(axis=0))
+    condition[(squares.min(axis=0) < _LEAST_SQUARE) | ~np.isfinite(solution).all(axis=0)] = np.inf
+    sign, log_size = _product(pivots)
+    return Solved(sign if d % 2 else -sign, log_size, batch_first(solution, 1), condition)
 
-    Returns where there was anything to fold, and so a reflection. That column is left as waste.
+
+def _solve_by_cholesky(matrix: Floats, outputs: Floats) -> Solved:
+    d, *batch = outputs.shape
+    factor, bounds = np.empty((d, d + 1, *batch)), np.empty(outputs.shape)
+    for j in range(d):
+        row, above = factor[j, j:], factor[:j, j]
+        row[:-1], row[-1] = matrix[j, j:], outputs[j]
+        if j:
+            row -= _sum_of_products(above, factor[:j, j:])
+        row /= np.sqrt(row[0])
+        bounds[j] = (1 + _sum_of_products(np.abs(above), bounds[:j])) / row[0]
+    pivots, rows = _split(factor[:, :d])
+    solution = _substitute(pivots, rows, factor[:, d])
+    # From the row sums of |R⁻ᵀ| to those of |R⁻¹| |R⁻ᵀ|. No entry exceeds √(a_ii a_jj).
+    bounds = _substitute(pivots, [-np.abs(row) for row in rows], bounds)
+    lengths = np.sqrt(matrix[range(d), range(d)])
+    condition = 2 * (bounds * lengths).max(axis=0) * lengths.max(axis=0)
+    condition[lengths.min(axis=0) ** 2 < _LEAST_SQUARE] = np.inf
+    sign, log_size = _product(pivots)
+    return Solved(sign, 2 * log_size, batch_first(solution, 1), condition)
+
+
+def _reflect(top: Floats, below: Floats, out: Floats, is_last: bool = False) -> bool:
+    """Householder's step: fold the first column of `below` [row, column, ...] into `top`.
+
+    The new top goes `out`, and the other columns of `below` change in place. Returns False if
+    squares have underflowed.
     """
-    pivot, column, rest = top[0], below[:, 0], below[:, 1:]
-    squares = np.square(column).sum(axis=0)
-    idle = squares == 0
-    length = np.copysign(np.sqrt(pivot * pivot + squares), pivot)
-    if any_idle := idle.any():
-        length[idle] = np.inf  # so that the column stays 0
-    head = pivot + length
-    # H = I - τvv', with v = [1, column / head] and τ = head / length
-    column /= head
-    if any_idle:
-        head[idle], length[idle] = 0, 1
-    change = np.einsum("r...,rc...->c...", column, rest)
-    change += top[1:]
-    change *= head / length
-    top[1:] -= change
-    for row, share in zip(rest, column, strict=True):
-        row -= share * change
-    top[0] = np.where(idle, pivot, -length) if any_idle else -length
-    return ~idle
+    pivot, column = top[0], below[:, 0]
+    np.multiply(pivot, top, out=out)
+    out += _sum_of_products(column, below)
+    squares, idle, is_sound = out[0], None, True
+    if not np.minimum.reduce(squares, axis=None) >= _LEAST_SQUARE:
+        idle = squares < _LEAST_SQUARE
+        is_sound = not (pivot[idle].any() or column[:, idle].any())
+        out[:, idle], squares[idle] = top[:, idle], 1
+        pivot = np.where(idle, -1, pivot)
+    # With x = [pivot, column] and l = ±|x|, the top becomes x'A / l, and v = [pivot - l, column].
+    out /= np.copysign(np.sqrt(squares), -pivot)
+    if not is_last:
+        change = top - out
+        change[1:] /= change[0]
+        below[:, 1:] -= column[:, None] * change[1:]
+    if idle is not None:
+        out[0, idle] = 0
+    return is_sound
 
 
-def _substitute(r: Floats, z: Floats) -> Floats:
-    x = np.empty(z.shape)
-    for j in reversed(range(len(z))):
-        x[j] = (z[j] - np.einsum("c...,c...->...", r[j, j + 1 :], x[j + 1 :])) / r[j, j]
+def _split(r: Floats) -> tuple[Floats, list[Floats]]:
+    """The pivots of a triangle [row, column, ...], and what is to the right of each."""
+    each = range(len(r))
+    return r[each, each], [r[j, j + 1 :] for j in each]
+
+
+def _substitute(pivots: Floats, rows: list[Floats], z: Floats | list[Floats]) -> Floats:
+    x = np.empty(pivots.shape)
+    np.divide(z[-1], pivots[-1], out=x[-1])
+    for j in reversed(range(len(x) - 1)):
+        np.divide(z[j] - _sum_of_products(rows[j], x[j + 1 :]), pivots[j], out=x[j])
     return x
+
+
+def _product(factors: Floats) -> tuple[Floats, Floats]:
+    """Over the first axis, as a sign and the logarithm of a size."""
+    try:
+        with np.errstate(over="raise", under="raise"):
+            product = factors.prod(axis=0)
+    except FloatingPointError:
+        return np.sign(factors).prod(axis=0), np.log(np.abs(factors)).sum(axis=0)
+    return np.sign(product), np.log(np.abs(product))
+
+
+def _sum_of_products(left: Floats, right: Floats) -> Floats:
+    """Over the first axis."""
+    return left[0] * right[0] if len(left) == 1 else np.einsum("r...,r...->...", left, right)
 
 
 def _is_large(batch: tuple[int, ...], columns: int) -> bool:
     return columns <= _MOST_COLUMNS and math.prod(batch) >= _LEAST_BATCH
-
-
-def _batch_last(values: Floats, axes: int) -> Floats:
-    """A view with the last `axes` axes in front."""
-    return values.transpose(*range(-axes, 0), *range(values.ndim - axes))
-
-
-def _batch_first(values: Floats, axes: int) -> Floats:
-    return values.transpose(*range(axes, values.ndim), *range(axes))

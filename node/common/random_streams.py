@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from dremnet.node.common.arrays import Floats
 
 StreamKeys = NDArray[np.uint64]
+_SPARE_BITS = 12  # a float has 52 of the 64
+_BITS_OF_ONE = 0x3FF << 52
 
 
 def stream_keys(seed: int, purpose: str, *indices: ArrayLike) -> StreamKeys:
@@ -26,19 +28,32 @@ def stream_keys(seed: int, purpose: str, *indices: ArrayLike) -> StreamKeys:
 
 def uniform(keys: StreamKeys, positions: ArrayLike) -> Floats:
     """Uniform draws strictly between 0 and 1."""
-    return ((_draw(keys, positions) >> 12).astype(float) + 0.5) * 2.0**-52
+    bits = _draw(keys, positions)
+    bits >>= _SPARE_BITS
+    bits |= _BITS_OF_ONE
+    draws = bits.view(float)  # 1 + m / 2^52, from which (m + 1/2) / 2^52 follows exactly
+    draws -= 1 - 2.0**-53
+    return draws
 
 
 def normal(keys: StreamKeys, positions: ArrayLike) -> Floats:
     """Standard normal draws, by the Box-Muller transform."""
     even = 2 * np.asarray(positions)
-    radius = np.sqrt(-2 * np.log(uniform(keys, even)))
-    return radius * np.cos(2 * np.pi * uniform(keys, even + 1))
+    radius, angle = uniform(keys, even), uniform(keys, even + 1)
+    np.log(radius, out=radius)
+    radius *= -2
+    np.sqrt(radius, out=radius)
+    angle *= 2 * np.pi
+    radius *= np.cos(angle, out=angle)
+    return radius
 
 
 def _draw(keys: StreamKeys, positions: ArrayLike) -> StreamKeys:
     steps = np.atleast_1d(positions).astype(np.uint64) + 1
     bits: Any = keys + steps * 0x9E3779B97F4A7C15
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
-    return bits ^ (bits >> 31)
+    bits ^= bits >> 30
+    bits *= 0xBF58476D1CE4E5B9
+    bits ^= bits >> 27
+    bits *= 0x94D049BB133111EB
+    bits ^= bits >> 31
+    return bits

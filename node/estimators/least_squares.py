@@ -136,13 +136,13 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         if step.round <= self._first_release_until:
             anchor = first_release.solve(self._triangle.unpack(factor), anchor)
         elif self._forgets:  # a direction that fades away keeps its last estimate
-            anchor = factors.solve_nearest(self._triangle.unpack(factor), anchor)
+            anchor = self._solve(factor, anchor)
         return State(anchor, factor)
 
     def estimate(self, state: State) -> Floats:
         if self._forgets:
             return state.anchor
-        return factors.solve_nearest(self._triangle.unpack(state.factor), state.anchor)
+        return self._solve(state.factor, state.anchor)
 
     def diagnostics(self, state: State) -> Diagnostics:
         precision = factors.precision(self._triangle.unpack(state.factor)[:, :-1])
@@ -165,6 +165,13 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         leverage = float(np.square(whitened).sum()) / self.sensors
         return {"correction": correction.tolist(), "leverage": [leverage]}
 
+    def _solve(self, factor: Floats, anchor: Floats) -> Floats:
+        # A column's scale is at most twice its largest entry, so such pivots prove full rank.
+        theta = self._triangle.solve_quickly(factor, 2 * factors.RANK_TOLERANCE)
+        if theta is None:
+            return factors.solve_nearest(self._triangle.unpack(factor), anchor)
+        return theta
+
     def _adapt(self, factor: Floats, step: Step) -> Floats:
         rows = step.inputs.rows
         if step.backlog is not None:
@@ -178,4 +185,4 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     def _combine(self, inbox: Inbox[Message]) -> Floats:
         # R'R ← Σ_j a_ij R_j'R_j, by QR of the stacked √a_ij [R_j z_j]
-        return self._triangle.merge(np.sqrt(inbox.weights) * inbox.messages.factor)
+        return self._triangle.merge(inbox.messages.factor, np.sqrt(inbox.weights))

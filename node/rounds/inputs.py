@@ -8,14 +8,16 @@ from dremnet.node.estimators.step import Block
 from dremnet.node.sources import Setup, make_source
 
 _BLOCK_ROUNDS = 256
-_BLOCK_FLOATS = 1 << 16  # about what fits in a core's cache
+_BLOCK_FLOATS = 1 << 16
+_TRIALS_BLOCK_FLOATS = 1 << 19  # more, as a single round of many trials would fill the other
 
 
 def block_rounds(setup: Setup) -> int:
     """How many rounds to work on at once."""
     floats_per_round = len(setup.sensors) * len(setup.trials) * setup.settings.dimension**2
     most = _BLOCK_ROUNDS // setup.settings.rows_per_round
-    return max(1, min(most, _BLOCK_FLOATS // floats_per_round))
+    room = _TRIALS_BLOCK_FLOATS if len(setup.trials) > 1 else _BLOCK_FLOATS
+    return max(1, min(most, room // floats_per_round))
 
 
 class Inputs:

@@ -1,11 +1,13 @@
 """What every source of measurements is given, and what it gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask, dot, per_sensor
+from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, dot, per_sensor
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys
 from dremnet.node.protocol.settings import Settings
@@ -65,6 +67,7 @@ class Source:
         self.options: dict[str, Any] = self.settings.get("options", {})
         self.__truth = Truth(setup.settings, setup.trials)  # mangled, as plug-ins have own names
         self.__knows_truth = False
+        self.__keys: dict[str, StreamKeys] = {}
 
     def regressors(self, rounds: range) -> Floats:
         """φ for each round and each of `self.sensors`: [round, sensor, d], or with a trial axis.
@@ -87,7 +90,7 @@ class Source:
                 def regressors(self, rounds):
                     return 0.5 * self.normal("directions", rounds, self.dimension)
         """
-        return normal(*self.__streams(purpose, rounds, width))
+        return self.__draw(normal, purpose, rounds, width)
 
     def measure(self, rounds: range) -> Measurements:
         """Measure `rounds`. Calls come in order, and without gaps unless the source is live."""
@@ -118,7 +121,9 @@ class Source:
     def _noise(self, purpose: str, rounds: range, width: int) -> Floats:
         deviation = np.sqrt(per_sensor(self.settings[f"{purpose}_variance"]))
         if shape := self.settings.get(purpose):
-            return deviation[..., None] * unit_noise(shape, *self.__streams(purpose, rounds, width))
+            return deviation[..., None] * self.__draw(
+                partial(unit_noise, shape), purpose, rounds, width
+            )
         return deviation[..., None] * self.normal(purpose, rounds, width)
 
     def _theta_in(self, rounds: range) -> Floats:
@@ -133,7 +138,13 @@ class Source:
         moved = self.__truth.at(rounds)[:, None] - np.array(self.setup.settings.theta)
         return measured._replace(y=measured.y + dot(measured.phi, moved))
 
-    def __streams(self, purpose: str, rounds: range, width: int) -> tuple[StreamKeys, Ints]:
+    def __draw(
+        self, draw: Callable[[StreamKeys, Ints], Floats], purpose: str, rounds: range, width: int
+    ) -> Floats:
         seed, trials = self.setup.settings.seed, self.setup.trials
-        keys = stream_keys(seed, purpose, trials, self.sensors[:, None])[..., None]
-        return keys, np.array(rounds)[:, None, None, None] * width + np.arange(width)
+        if (keys := self.__keys.get(purpose)) is None:
+            keys = self.__keys[purpose] = stream_keys(seed, purpose, trials, self.sensors[:, None])
+        starts, components = np.array(rounds)[:, None, None] * width, np.arange(width)
+        if len(trials) == 1:  # laid out as in a sensor process, so that sums are rounded alike
+            return draw(keys[..., None], starts[..., None] + components)
+        return batch_first(draw(keys, starts + components[:, None, None, None]), 1)

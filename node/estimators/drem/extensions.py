@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
@@ -34,7 +35,13 @@ class Window:
 
     def _slide(self, past: Floats, rows: Floats, present: Mask) -> tuple[Floats, Floats]:
         """The new past, and each round's last d present rows: [round, sensor, trial, d, width]."""
-        d, sensors = self._dimension, np.arange(rows.shape[1])
+        d = self._dimension
+        if present.all():
+            history = np.empty_like(rows, shape=(d + len(rows), *rows.shape[1:]))
+            history[:d], history[d:] = past, rows
+            windows = sliding_window_view(history[1:], d, axis=0)
+            return history[-d:].copy("K"), windows[..., ::-1].swapaxes(-2, -1)
+        sensors = np.arange(rows.shape[1])
         present_first = np.argsort(~present[..., 0], axis=0, kind="stable")
         past = np.broadcast_to(past, (d, *rows.shape[1:]))
         history = np.concatenate([past, rows[present_first, sensors]])
@@ -64,12 +71,14 @@ class Kreisselmeier:
         keep = np.where(present, self._forgetting, 1.0)[..., None]
         for t in range(len(phi)):
             # Ω ← λΩ + φφ',  Y ← λY + φy
-            omega = omegas[t] = keep[t, ..., None] * omega + omegas[t]
-            outputs = all_outputs[t] = keep[t] * outputs + all_outputs[t]
+            if self._forgetting < 1:
+                omega, outputs = keep[t, ..., None] * omega, keep[t] * outputs
+            omega = np.add(omega, omegas[t], out=omegas[t])
+            outputs = np.add(outputs, all_outputs[t], out=all_outputs[t])
         counts = count + np.cumsum(present, axis=0)
         # Rounding piles up in the sums, and must not pass for excitation.
-        mixed = solve(omegas, all_outputs, ROUNDING * (self._dimension + counts))
-        return Sums(omega, outputs, counts[-1]), mixed
+        mixed = solve(omegas, all_outputs, ROUNDING * (self._dimension + counts), is_gram=True)
+        return Sums(omega.copy("K"), outputs.copy("K"), counts[-1]), mixed
 
 
 class RobustSums(NamedTuple):

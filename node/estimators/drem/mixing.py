@@ -25,16 +25,19 @@ class Mixed(NamedTuple):
     solution: Floats
 
 
-def solve(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
+def solve(
+    matrix: Floats, outputs: Floats, tolerance: float | Floats, is_gram: bool = False
+) -> Mixed:
     """Mix `outputs` [..., d]. A matrix with condition above 1 / `tolerance` counts as singular."""
     # A single trial is solved as a sensor process solves it, so that the two agree in every bit.
     has_trials = matrix.ndim > 2 and matrix.shape[-3] > 1
-    quick = solve_quickly(matrix, outputs) if has_trials else None
+    quick = solve_quickly(matrix, outputs, is_gram) if has_trials else None
     if quick is None:
         return _solve_with_care(matrix, outputs, tolerance)
-    mixed, tolerance = Mixed(*quick[:3]), np.broadcast_to(tolerance, quick.sign.shape)
-    doubtful = np.nonzero(~(quick.condition < np.minimum(_WELL_CONDITIONED, 1 / tolerance)))
-    if doubtful[0].size:
+    mixed = Mixed(*quick[:3])
+    is_sure = quick.condition < np.minimum(_WELL_CONDITIONED, 1 / tolerance)
+    if not is_sure.all():
+        doubtful, tolerance = np.nonzero(~is_sure), np.broadcast_to(tolerance, is_sure.shape)
         careful = _solve_with_care(matrix[doubtful], outputs[doubtful], tolerance[doubtful])
         for values, better in zip(mixed, careful, strict=True):
             values[doubtful] = better
@@ -42,6 +45,8 @@ def solve(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
 
 
 def _solve_with_care(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
+    # How a product is rounded depends on the layout.
+    matrix, outputs = np.ascontiguousarray(matrix), np.ascontiguousarray(outputs)
     scaled, rows, columns = _equilibrate(matrix)
     sign, log_size = np.linalg.slogdet(scaled)
     inverse = np.zeros_like(scaled)
