@@ -8,14 +8,18 @@ import click
 
 from dremnet.node.common.threads import ONE_BLAS_THREAD
 
-PARTS = ("speed", "profile", "footprint", "scale", "simulation", "resume", "saving", "report")
+_OF_THE_NETWORK = ("speed", "profile", "footprint", "scale", "resume", "saving")
+PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "fitting", "report")
 
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--repeats", default=3, show_default=True, help="Samples in each median.")
 def main(parts: tuple[str, ...], repeats: int) -> None:
-    """Measure PARTS, or all of them. Exits 1 if a target is missed."""
+    """Measure PARTS, or all of them. Exits 1 if a target is missed.
+
+    Set DREMNET_BASELINE to another installation's `dremnet` command to compare with that too.
+    """
     os.environ.update(ONE_BLAS_THREAD)
     missed = False
     for part in parts or PARTS:

@@ -35,7 +35,8 @@ def drem(theta: Floats, sensors: int, trials: int, rounds: int, window: bool) ->
 def least_squares(theta: Floats, sensors: int, trials: int, rounds: int) -> list[float]:
     """In information form, with a slight prior so that the first rounds can be solved."""
     d, weights, errors = len(theta), _ring(sensors), []
-    matrix, outputs = np.tile(1e-9 * np.eye(d), (sensors, trials, 1, 1)), 0
+    matrix = np.tile(1e-9 * np.eye(d), (sensors, trials, 1, 1))
+    outputs = np.zeros((sensors, trials, d))
     for phi, y in _measurements(theta, sensors, trials, rounds):
         matrix = _combine(weights, matrix + phi[..., :, None] * phi[..., None, :])
         outputs = _combine(weights, outputs + phi * y[..., None])

@@ -1,6 +1,7 @@
 """Starts the product as a user would, and watches it from outside."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -17,6 +18,12 @@ import psutil
 DREMNET = [sys.executable, "-m", "dremnet"]
 RING = Path(__file__).with_name("ring.toml")
 _USUAL_OPEN_FILES = 1024
+
+
+def baseline() -> list[str] | None:
+    """The `dremnet` command of another installation to compare with, if one is named."""
+    path = os.environ.get("DREMNET_BASELINE")
+    return [path] if path else None
 
 
 def ring(sensors: int, rounds: int, *flags: object) -> list[object]:
@@ -60,14 +67,16 @@ class Running:
 
 
 @contextmanager
-def start(command: str, *arguments: object, stderr: int | None = None) -> Iterator[Running]:
+def start(
+    command: str, *arguments: object, stderr: int | None = None, program: list[str] = DREMNET
+) -> Iterator[Running]:
     def limit_open_files() -> None:
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (_USUAL_OPEN_FILES, hard))
 
     with TemporaryDirectory() as folder:
         began = time.time()
-        words = [*DREMNET, command, *map(str, arguments), "--out", folder]
+        words = [*program, command, *map(str, arguments), "--out", folder]
         process = psutil.Popen(
             words, stdout=subprocess.DEVNULL, stderr=stderr, preexec_fn=limit_open_files
         )
@@ -79,13 +88,13 @@ def start(command: str, *arguments: object, stderr: int | None = None) -> Iterat
             process.wait()
 
 
-def summary_of_run(*arguments: object) -> dict[str, Any]:
-    with start("run", *arguments) as running:
+def summary_of_run(*arguments: object, program: list[str] = DREMNET) -> dict[str, Any]:
+    with start("run", *arguments, program=program) as running:
         return running.summary()
 
 
-def rounds_per_second(*arguments: object) -> float:
-    summary = summary_of_run(*arguments)
+def rounds_per_second(*arguments: object, program: list[str] = DREMNET) -> float:
+    summary = summary_of_run(*arguments, program=program)
     if summary["outages"]:
         raise RuntimeError(f"the run lost something: {summary['outages']}")
     return summary["rounds_per_second"]

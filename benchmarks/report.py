@@ -1,7 +1,4 @@
-"""What `dremnet report` costs on a small run, and whether its memory grows with a long one.
-
-Set DREMNET_BASELINE to another installation's `dremnet` command to compare with it.
-"""
+"""What `dremnet report` costs on a small run, and whether its memory grows with a long one."""
 
 import os
 import subprocess
@@ -14,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.measuring import Figure, ratio
-from benchmarks.product import DREMNET, start
+from benchmarks.product import DREMNET, baseline, start
 
 _LONG = 2_600_000
 _SENSORS, _THETA = 4, [2.5, -1.0]
@@ -34,8 +31,7 @@ class Cost(NamedTuple):
 
 
 def figures(repeats: int) -> Iterator[Figure]:
-    baseline = os.environ.get("DREMNET_BASELINE")
-    commands = [DREMNET, *([[baseline]] if baseline else [])]
+    commands = [DREMNET, *filter(None, [baseline()])]
     with start("run", "crash") as running:
         running.summary()
         # The first turn only fills the caches of fonts and of bytecode.

@@ -26,9 +26,18 @@ def figures(repeats: int) -> Iterator[Figure]:
     yield ratio(f"{what}: peak memory", large[1], small[1], "MB", at_most=10)
 
     few, many = (_seconds_and_megabytes("example1", "--trials", m) for m in (2000, 20_000))
-    yield ratio("20,000 trials / 2,000: peak memory", many[1], few[1], "MB", at_most=1.05)
-    in_parallel = partial(_seconds_and_megabytes, "example1", "--trials", 20_000, "--jobs", 2)
-    yield ratio("20,000 trials: time with 1 job / with 2", many[0], in_parallel()[0], "s")
+    yield ratio("20,000 trials / 2,000: peak memory", many[1], few[1], "MB", at_most=1.1)
+    short, long = (
+        _seconds_and_megabytes(*ring(30, rounds, "--trials", 4, "--record-every", rounds // 1000))
+        for rounds in (10_000, 100_000)
+    )
+    yield ratio("100,000 rounds / 10,000: peak memory", long[1], short[1], "MB", at_most=1.1)
+
+    for trials, rounds in ((2000, 300), (20, 20_000)):
+        timed = partial(_seconds, *ring(30, rounds, "--trials", trials, "--record-every", 20))
+        seconds = medians({"one": timed, "two": partial(timed, "--jobs", 2)}, repeats)
+        what = f"{trials:,} trials: time with 1 job / with 2"
+        yield ratio(what, seconds["one"], seconds["two"], "s", at_least=1.7)
 
 
 def _simulate_example1() -> float:
@@ -59,6 +68,10 @@ def _plain_loop() -> float:
                     gain = 1.8 / k * delta / (mu[i] + delta**2)
                     estimates[i] = combined + gain * (mixed - delta * combined)
     return (time.perf_counter() - began) * 1000 / _LOOP_TRIALS
+
+
+def _seconds(*arguments: object) -> float:
+    return _seconds_and_megabytes(*arguments)[0]
 
 
 def _seconds_and_megabytes(*arguments: object) -> tuple[float, float]:

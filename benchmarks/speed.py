@@ -1,4 +1,4 @@
-"""Rounds per second against the floor and the peer."""
+"""Rounds per second against the floor, the peer and another installation."""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import Figure, medians, ratio
-from benchmarks.product import ring, rounds_per_second
+from benchmarks.product import baseline, ring, rounds_per_second
 from dremnet.node.transport.keys import write_keys
 
 LOOKAHEAD = 100
@@ -40,8 +40,11 @@ def figures(repeats: int) -> Iterator[Figure]:
                     rounds_per_second, *ring(n, 2 * rounds, "--lookahead", LOOKAHEAD)
                 ),
             }
-            if n <= 30:
-                measures["peer"] = partial(peer, n, rounds if n == 2 else rounds // 8)
+            if other := baseline():
+                for name in ("barrier", "lookahead"):
+                    measures[f"baseline's {name}"] = partial(measures[name], program=other)
+            if n == 2:  # with more processes than cores, its busy waiting is all that shows
+                measures["peer"] = partial(peer, n, rounds)
             if n == 30:
                 measures["keys"] = partial(rounds_per_second, *ring(n, rounds, "--keys", keys))
                 measures["30% loss"] = partial(
@@ -54,9 +57,10 @@ def figures(repeats: int) -> Iterator[Figure]:
 def _compare(n: int, speeds: dict[str, float]) -> Iterator[Figure]:
     targets = {
         ("barrier", "floor"): {30: 0.7, 100: 0.7},
-        ("barrier", "peer"): {30: 5.0},
         ("lookahead", "floor"): {30: 1.5},
         ("lookahead", "peer"): {2: 1.0},
+        ("barrier", "baseline's barrier"): {30: 1.0},
+        ("lookahead", "baseline's lookahead"): {30: 1.0},
         ("keys", "barrier"): {},
         ("30% loss", "barrier"): {},
     }

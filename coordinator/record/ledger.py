@@ -119,10 +119,10 @@ class Ledger:
         self.round, self.seconds = k, entry["seconds"]
         for sensor, rows in entry.get("feed_reset", ()):
             self.feed_resets.append(FeedReset(node=sensor, round=k, rows=rows))
-        for sensor in map(str, entry.get("fresh", ())):
-            self.state_lost[sensor] = k
-            if entry.get("backlog", {}).get(sensor) == 1:
-                del self.state_lost[sensor]
+        for name in map(str, entry.get("fresh", ())):
+            self.state_lost[name] = k
+            if entry.get("backlog", {}).get(name) == 1:
+                del self.state_lost[name]
         for outage in self.outages if "backlog" in entry else ():
             if outage["first_round"] >= entry["backlog"].get(str(outage.get("node")), k):
                 outage["rows_recovered"] = True

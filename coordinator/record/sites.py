@@ -39,7 +39,7 @@ def last_words(
     last_reports: Mapping[int, Report],
 ) -> Summary:
     """The keys of summary.json that come from the sensors' farewells."""
-    numbers = {sensor: dict(said.diagnostics) for sensor, said in farewells.items()}
+    numbers = {sensor: Diagnostics(said.diagnostics) for sensor, said in farewells.items()}
     words = Summary(sites=account_for_sites(scenario, ledger, numbers, last_reports))
     for sensor, (_, *notes) in sorted(farewells.items()):
         if any(notes):

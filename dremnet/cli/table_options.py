@@ -35,7 +35,7 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
         command(table={key: value for key, value in table.items() if value is not None}, **flags)
 
     for key, settings in reversed(_OPTIONS.items()):
-        with_table = click.option(f"--{key.replace('_', '-')}", **settings)(with_table)  # type: ignore[assignment]
+        with_table = click.option(f"--{key.replace('_', '-')}", **settings)(with_table)
     return with_table
 
 

@@ -19,7 +19,7 @@ _EARLIEST = (date.min - date(1970, 1, 1)).days
 def split_by_group(source: Mapping[str, Any]) -> dict[str, list[str]]:
     """`files` and `groups`, with an entry for each value of `by` in each file."""
     require_rereadable(source["files"])
-    files, groups = [], []
+    files, groups = list[str](), list[str]()
     for path in source["files"]:
         with closing(RowReader(path, source)) as reader:
             while len(reader.take(_ROWS_AT_ONCE)):

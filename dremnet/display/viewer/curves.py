@@ -119,7 +119,7 @@ def distances_in(k: int, estimates: Floats, truth: Floats, simulated: Simulated)
 
 def _counted(estimates: Floats) -> Mask:
     """The sensors that are not left out, or else all."""
-    counted = ~np.isnan(estimates).all(axis=1)
+    counted = np.asarray(~np.isnan(estimates).all(axis=1))
     return counted if counted.any() else ~counted
 
 
