@@ -12,12 +12,12 @@ from benchmarks.measuring import Figure, medians, ratio
 from benchmarks.product import DREMNET, RING, baseline, ring, start
 
 _SENSORS, _TRIALS = 30, 100
-_ESTIMATORS = {
+_ESTIMATORS: dict[str, dict[str, str]] = {
     "drem": {"kind": "drem"},
     "kreisselmeier": {"kind": "drem", "extension": "kreisselmeier"},
     "least-squares": {"kind": "least-squares"},
     "local-pe": {"kind": "local-pe"},
-    "lms": {"kind": "lms", "step.gain": 0.005, "step.power": 0},
+    "lms": {"kind": "lms", "step": "{gain=0.005, power=0}"},
 }
 _SCRIPTS: dict[str, tuple[Callable[..., list[float]], float]] = {  # each with its target
     "drem": (partial(plain.drem, window=True), 1.0),
