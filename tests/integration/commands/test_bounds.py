@@ -1,4 +1,4 @@
-"""How near the bound each remedy comes. docs/estimators.md has the figures."""
+"""How near the bound each remedy comes. With -s they print the figures of docs/estimators.md."""
 
 from typing import NamedTuple
 
@@ -49,30 +49,43 @@ CASES = {
 }
 
 
-def ratio(case, trials, **keys):
-    scenario = dremnet.load_scenario(case.scenario, case.changes | keys)
-    run = dremnet.simulate(dremnet.load_scenario(scenario, record_every=scenario.rounds), trials)
-    return run.mse[-1] / run.cramer_rao[-1]
+def simulate(scenario, changes, trials):
+    scenario = dremnet.load_scenario(scenario, changes)
+    return dremnet.simulate(dremnet.load_scenario(scenario, record_every=scenario.rounds), trials)
+
+
+def ratio(errors, references):
+    """That of the means over trials. It is printed with its 95% band, by the delta method."""
+    mean = errors.mean() / np.mean(references)
+    spread = np.std(errors - mean * references, ddof=1) / np.mean(references)
+    reach = 1.96 * spread / np.sqrt(len(errors))
+    print(f"{mean:.3f} ({mean - reach:.3f} to {mean + reach:.3f}), {len(errors)} trials")
+    return mean
+
+
+def times_the_bound(case, trials, **keys):
+    run = simulate(case.scenario, case.changes | keys, trials)
+    return ratio(run.trial_mse, run.cramer_rao[-1])
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.short])
 def test_the_error_soon_comes_near_the_bound(name):
     rounds, trials = CASES[name].short
-    assert 0.7 < ratio(CASES[name], trials, rounds=rounds) <= CASES[name].limit
+    assert 0.7 < times_the_bound(CASES[name], trials, rounds=rounds) <= CASES[name].limit
 
 
 def test_rows_come_near_whole_factors_where_each_sensor_is_blind():
-    def error(message):
-        return ratio(CASES["blind"], 16, rounds=1000, **{"estimator.message": message})
+    def errors(message):
+        return simulate("blind", {"rounds": 1000, "estimator.message": message}, 16).trial_mse
 
-    assert error("row") < 1.3 * error("full")
+    assert 0.95 < ratio(errors("row"), errors("full")) < 1.3
 
 
 @pytest.mark.lengthy
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_comes_near_the_bound(name):
-    assert 0.85 < ratio(CASES[name], CASES[name].trials) <= CASES[name].limit
+    assert 0.85 < times_the_bound(CASES[name], CASES[name].trials) <= CASES[name].limit
 
 
 @pytest.mark.lengthy
@@ -84,7 +97,7 @@ def test_rows_come_near_the_central_fit_of_the_same_measurements(name, trials):
     deviations = np.sqrt(np.reshape(scenario.source.noise_variance, (-1, 1)))
     phi, y, _ = make_source(scenario.setup(range(trials))).measure(range(6001))
     rows, outputs = (phi[:, :, 0] / deviations).reshape(-1, 5), (y / deviations).reshape(-1, trials)
-    central = np.square(np.linalg.lstsq(rows, outputs)[0].T - scenario.theta).sum(axis=1).mean()
+    central = np.square(np.linalg.lstsq(rows, outputs)[0].T - scenario.theta).sum(axis=1)
     run = dremnet.simulate(scenario, trials)
     assert run.cramer_rao[-1] == pytest.approx(np.trace(np.linalg.inv(rows.T @ rows)))
-    assert 0.95 < run.mse[-1] / central <= 1.15
+    assert 0.95 < ratio(run.trial_mse, central) <= 1.15
