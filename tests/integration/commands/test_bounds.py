@@ -16,6 +16,7 @@ UNEQUAL = small(
 )
 OUTLIERS = {"kind": "outliers", "probability": 0.05, "scale": 30}
 SPIKY = small(8, 1500, 3, source={"kind": "gaussian", "noise": OUTLIERS})
+TWO_LIARS = [{"kind": "lie", "node": node, "value": 100.0} for node in (3, 8)]
 
 
 class Case(NamedTuple):
@@ -39,6 +40,7 @@ CASES = {
         UNEQUAL, {"estimator": {"kind": "pooled", "weighting": "estimated"}}, 1.2, 400, (150, 200)
     ),
     "liar": Case("liar", {}, 3, 200, (300, 40)),
+    "two-liars": Case("liar", {"faults": TWO_LIARS}, 3, 2000),
     "huber": Case(
         SPIKY, {"estimator": {"kind": "least-squares", "huber": 1.345}}, 2.5, 100, (300, 30)
     ),
