@@ -70,8 +70,8 @@ def account_for_sites(
             site["rows_used"] = [rows]
             if scenario.estimator.forgetting == 1:
                 site["rmse"] = [residual / math.sqrt(max(rows, 1))]
-    elif getattr(scenario.topology, "weights", None) == "push":
-        even_out(sites.values())
+    else:
+        even_out(sites.values(), getattr(scenario.topology, "weights", None) == "push")
     return sites
 
 

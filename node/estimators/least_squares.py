@@ -163,7 +163,15 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         residuals = own_rows @ np.append(-self.estimate(state), 1)
         correction = np.linalg.solve(r, whitened @ residuals) / scale / self.sensors
         leverage = float(np.square(whitened).sum()) / self.sensors
-        return {"correction": correction.tolist(), "leverage": [leverage]}
+        terms = {"correction": correction.tolist(), "leverage": [leverage]}
+        if not self._sends_row:
+            return terms
+        # With push weights its share differs by row, and only the coordinator can tell how.
+        return terms | {
+            "share_factor": (r * scale)[np.triu_indices(self.dimension)].tolist(),
+            "share_gradient": (residuals @ own_rows[:, :-1]).tolist(),
+            "share_leverages": np.square(whitened).sum(axis=1).tolist(),
+        }
 
     def _solve(self, factor: Floats, anchor: Floats) -> Floats:
         # A column's scale is at most twice its largest entry, so such pivots prove full rank.

@@ -96,16 +96,18 @@ def assert_is_regression(fit, rows):
     assert fit.standard_errors == pytest.approx(errors, rel=1e-6)
 
 
-def test_rows_pushed_over_a_lossy_digraph_give_the_pooled_fit_and_its_errors(tmp_path):
+@pytest.mark.parametrize("message", ["row", "full"])
+def test_rows_pushed_over_a_lossy_digraph_give_the_pooled_fit_and_its_errors(tmp_path, message):
     edges = [[1, 2], [2, 3], [3, 4], [4, 1], [1, 3], [1, 4]]
     run, rows = run_on_files(
         tmp_path,
-        LEAST_SQUARES | {"message": "row"},
+        LEAST_SQUARES | {"message": message},
         topology={"kind": "edges", "directed": True, "weights": "push", "edges": edges},
         faults=[{"kind": "loss", "probability": 0.3}],
     )
     assert_is_regression(run.fit, rows)
     assert run.summary["caveats"] == []
+    assert "share_factor" not in run.summary["sites"]["1"]
 
 
 def test_estimated_weights_give_the_errors_of_weighted_least_squares(tmp_path):
