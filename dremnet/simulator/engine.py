@@ -38,7 +38,7 @@ class Engine:
         self.inputs = Inputs(setup, self._paths)
         self._rule = RoundStep(setup.settings)
         self._batch = scenario.sensors, len(trials)
-        initial = np.repeat(scenario.initial_estimates()[:, None], len(trials), axis=1)
+        initial = scenario.initial_estimates_of(trials)
         if len(trials) > 1:
             initial = batch_first(batch_last(initial, 1).copy(), 1)
         self._state, self._round = self._rule.start(initial), 0

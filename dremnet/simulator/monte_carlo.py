@@ -92,6 +92,8 @@ def _elsewhere(
 
 def _batches(scenario: Scenario, trials: int) -> Iterator[range]:
     """Of equal size, and even in number, so that two workers end together."""
+    if scenario.graphs_differ_by_trial:  # the trials of a batch share their graphs
+        return (range(trial, trial + 1) for trial in range(trials))
     slots = len(scenario.make_topology().graph(1).senders)
     width = scenario.round_step().layout.floats
     floats = slots * width + scenario.sensors * (
