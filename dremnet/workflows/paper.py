@@ -9,7 +9,7 @@ from dremnet.workflows.variants import Variant, make_variants
 
 _TABLE_1 = ("drem", "lms", "nlms", "matveev", "local-pe")
 _PLOTTED_STEP = {"rounds": 49, "estimator.step.gain": 2.2}
-# The paper gives no step size for example 2. This is what `check` suggests for example2-excited.
+# The paper gives no step size for example 2. `check` suggests nearly this for example2-excited.
 _WORKING_STEP = {"record_every": 30, "estimator.step": {"gain": 460.0, "offset": 460.0}}
 
 
