@@ -61,4 +61,6 @@ def describe(event: Event) -> str | None:
     wording = _WORDING.get(event["event"])
     if event["event"] == "link_lost" and "remedy" in event:
         wording = f"{wording} If it never worked: {{remedy}}"
+    if event["event"] == "lost":  # a sensor's own reason is a whole sentence
+        event = event | {"reason": event["reason"].removesuffix(".")}
     return wording and wording.format_map(event)

@@ -14,6 +14,7 @@ from dremnet.node.feeds.complaints import Complaints
 from dremnet.node.feeds.device import Device, Gap, Gate, Say, StoppedError
 from dremnet.node.feeds.lines import LineReader, Unparsed
 from dremnet.node.feeds.logs import Log
+from dremnet.node.feeds.markers import Markers
 from dremnet.node.feeds.options import FeedOptions
 from dremnet.node.feeds.pipes import Pipe
 from dremnet.node.protocol.settings import Plain
@@ -22,19 +23,21 @@ from dremnet.node.sources.pipe import Batch, is_live
 from dremnet.node.tables.feed import Parsed
 
 _SLOW_TO_PARSE = 1024  # bytes
+_MOST_DOUBTS = 5
 
 
 class Bookmark(NamedTuple):
     learnt: bytes = b""  # the parser's
     place: bytes = b""  # a log's
     unparsed: Unparsed = Unparsed()
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Bookmark":
         if not packed:
             return cls()
-        learnt, place, unparsed = msgpack.unpackb(packed)
-        return cls(learnt, place, Unparsed(*unparsed))
+        learnt, place, unparsed, *rest = msgpack.unpackb(packed)
+        return cls(learnt, place, Unparsed(*unparsed), *map(tuple, rest))
 
 
 class Feed:
@@ -45,14 +48,17 @@ class Feed:
         self._queue, self._warn, self._gate = queue, warn, Gate()
         self._complaints = Complaints(warn)
         saved = Bookmark.unpack(queue.bookmark)
+        self.doubts = saved.doubts  # warnings that bear on the answer, repeated when the run ends
+        self._markers = Markers(source, self._doubt)
         self._lines = LineReader(source, saved.learnt, saved.unparsed)
         self._device = self._open(options, saved.place)
+        self.can_reread = self._device.can_reread
         was_no_log = bool(queue.bookmark) and not saved.place
         if isinstance(self._device, Log) and (state_is_lost or was_no_log):
             self._skip_old_rows(self._device, options.path)
         # Even without rows: a bookmark tells the next process that no state was lost.
         self._save(self._lines.take())
-        if not self._device.can_reread:
+        if not self.can_reread:
             self._lines.doubt_sequel()
 
     def start(self) -> None:
@@ -64,6 +70,21 @@ class Feed:
         if not self._queue.closed:
             self._complaints.finish()
 
+    def warn_of_other_run(self) -> None:
+        self._warn(
+            "The coordinator now has another run. "
+            + (
+                "Unless this sensor has a state of that one, it reads its log from the start."
+                if self.can_reread
+                else "The rows that the former run took from this feed are not in it."
+            )
+        )
+
+    def _doubt(self, text: str) -> None:
+        self._warn(text)
+        if text not in self.doubts:
+            self.doubts = (*self.doubts, text)[-_MOST_DOUBTS:]
+
     def _open(self, options: FeedOptions, place: bytes) -> Device:
         path = options.path
         if options.is_serial():
@@ -72,7 +93,9 @@ class Feed:
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        return Log(path, place, self._gate, self._warn)
+        if not Path(path).exists():
+            self._warn(f"{path} is not there. Waiting for it.")
+        return Log(path, place, self._gate, self._doubt)
 
     def _skip_old_rows(self, log: Log, path: str) -> None:
         try:
@@ -83,7 +106,7 @@ class Feed:
             self._lines.interrupt(Gap.ANYWHERE if index else Gap.AT_LINE_START)
             self._lines.add(sample)
             self._lines.take()
-        self._warn(
+        self._doubt(
             f"This sensor has lost its place in {path}. So that no row counts twice, it goes on "
             "from the log's present end. Rows that were written while it was down, or that "
             "waited their turn when it stopped, are skipped."
@@ -95,6 +118,7 @@ class Feed:
                 self._take(piece)
                 with self._gate.waiting():
                     self._queue.await_room()
+            self._markers.look()
             self._complaints.finish()
             self._queue.close()
         except StoppedError:
@@ -112,11 +136,13 @@ class Feed:
                 self._save(parsed)
             return
         lines.add(piece)
-        if len(piece) > _SLOW_TO_PARSE and not self._device.can_reread:
+        if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
             self._save(lines.nothing())  # these bytes are nowhere else
         self._save(lines.take())
 
     def _save(self, parsed: Parsed) -> None:
-        bookmark = Bookmark(self._lines.parser.saved(), self._device.place(), self._lines.unparsed)
+        self._markers.note(parsed.rows)
+        lines = self._lines
+        bookmark = Bookmark(lines.parser.saved(), self._device.place(), lines.unparsed, self.doubts)
         self._queue.add(Batch(parsed.rows, len(parsed.bad), msgpack.packb(bookmark)))
         self._complaints.note(parsed)

@@ -31,8 +31,6 @@ class Log(Device):
             self._mark, self._finished = Mark(*mark), [Mark(*each) for each in finished]
         else:  # what was rotated away before the first start is not wanted
             self._modified = time.time_ns()
-        if not self._path.exists():
-            warn(f"{path} is not there. Waiting for it.")
 
     def place(self) -> bytes:
         return msgpack.packb(
@@ -126,7 +124,8 @@ class Log(Device):
             return Gap.AT_LINE_START if self._is_at_line_start(file) else Gap.ANYWHERE
         self._warn(
             f"{self._path} was truncated or replaced, and no copy is beside it. It is read from "
-            "its start. Any rows that were written but not yet read before that are lost."
+            "its start, so any rows in it that were read before count twice, and any that were "
+            "removed unread are lost."
         )
         self._mark = Mark()
         return Gap.AT_LINE_START

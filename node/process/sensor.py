@@ -138,6 +138,7 @@ class Sensor:
 
     def _farewell(self, site: Site, diagnostics: Diagnostics) -> Farewell:
         caveats, units = site.intake.notes()
+        caveats += self._feed.doubts if self._feed else ()
         if caveats and not self._options.shares_errors:
             for caveat in caveats:
                 self._warn(f"{self._options.data}: {caveat}")
@@ -165,6 +166,12 @@ class Sensor:
 
     def _join(self, welcome: Welcome, settings: Settings) -> Site:
         """Keep what has been learnt, unless this is another scenario."""
+        if self._site and self._feed and self._site.run != welcome.run:
+            self._feed.warn_of_other_run()
+            if self._feed.can_reread:  # a log begins anew, just as it would after a restart
+                self._feed.stop()
+                self._site.close()
+                self._site = self._feed = None
         if self._site and self._site.is_for(welcome):
             self._site.rejoin(welcome, settings)
             return self._site

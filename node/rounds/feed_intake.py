@@ -64,6 +64,20 @@ class RowQueue:
         with self._changed:
             yield first, Batch(self._rows(first, self.arrived), self.bad_lines, self.bookmark)
 
+    @contextmanager
+    def switched(self, taken: int, saved: Sequence[tuple[int, Batch]]) -> Iterator[None]:
+        """Serve another run: with the rows `saved` for it, or else those not yet `taken`.
+
+        The feed itself goes on where it is. Nothing is added until the block is left.
+        """
+        with self._changed:
+            bookmark, left = self.bookmark, Batch(self._rows(taken, self.arrived), 0, b"")
+            self._batches.clear()
+            for first, batch in saved or [(0, left)]:
+                self.restore(first, batch)
+            self.bookmark, self.save, self._taken = bookmark, None, 0
+            yield
+
     def take(self, first: int, most: int) -> Floats:
         with self._changed:
             if self._failure:
@@ -98,7 +112,7 @@ class FeedIntake(Intake):
         self._setup, self._settings, self._queue = setup, setup.settings, queue
         self._algorithm = make_algorithm(setup.settings)
         self._ended = 0
-        self.first_place = Place(
+        self._first_place = Place(
             factor=Tally.empty(self._settings.dimension).factor,
             memory=self._algorithm.first_memory(),
         )
@@ -109,7 +123,7 @@ class FeedIntake(Intake):
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
         self._ended = 0
-        return self.first_place
+        return self._first_place
 
     def take(self, k: int, place: Place) -> tuple[Block, Place]:
         assert place.factor is not None

@@ -1,6 +1,7 @@
 """What a sensor keeps from one joining to the next: its data, its algorithm and its history."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.rounds.saved_state import Owner, SavedState, field_names
 from dremnet.node.rounds.state_folder import StateFolder
 from dremnet.node.sources import Setup, require_data_as_needed
+from dremnet.node.sources.pipe import Batch
 
 
 class Data(NamedTuple):
@@ -42,8 +44,12 @@ class Site:
         self._queue = RowQueue(len(settings.source["regressors"]) + 1) if data.start_feed else None
         self.intake = self._open(setup)
         self._saved: SavedState | None = None
-        self._run = welcome.run
-        self.history = self._go_back(welcome, settings, self._load(welcome))
+        self.run = welcome.run
+        known, batches = self._load(welcome)
+        if self._queue:
+            for first, batch in batches:
+                self._queue.restore(first, batch)
+        self.history = self._go_back(welcome, settings, known)
         if self._queue and data.start_feed:
             is_lost = welcome.last_round > 0 and not self._queue.bookmark
             data.start_feed(settings, self._queue, is_lost)
@@ -58,14 +64,15 @@ class Site:
 
     def rejoin(self, welcome: Welcome, settings: Settings) -> None:
         """For a coordinator with the same scenario, though perhaps with another run of it."""
-        snapshots, is_same_run = list(self.history.snapshots), welcome.run == self._run
-        if isinstance(self.intake, FeedIntake) and not is_same_run:
-            # The rows that the former run has not taken go to this one.
-            self.intake.first_place = self.intake.first_place._replace(
-                rows=snapshots[-1].place.rows
-            )
-        self._run, self.settings = welcome.run, settings
-        self.history = self._go_back(welcome, settings, snapshots if is_same_run else [])
+        known, is_same_run = list(self.history.snapshots), welcome.run == self.run
+        self.run, self.settings = welcome.run, settings
+        with ExitStack() as stack:
+            if not is_same_run:
+                # It may be an earlier run that is back, whose state must not be written over.
+                taken, (known, batches) = known[-1].place.rows, self._load(welcome)
+                if self._queue:
+                    stack.enter_context(self._queue.switched(taken, batches))
+            self.history = self._go_back(welcome, settings, known)
 
     def save_rounds(self, count: int) -> None:
         if self._saved:
@@ -96,17 +103,15 @@ class Site:
 
     def _owner(self) -> Owner:
         state = self.rule.start(np.zeros(self.settings.dimension))
-        return Owner(self._run, self.sensor, self._queue is not None, field_names(state))
+        return Owner(self.run, self.sensor, self._queue is not None, field_names(state))
 
-    def _load(self, welcome: Welcome) -> list[Snapshot]:
+    def _load(self, welcome: Welcome) -> tuple[list[Snapshot], list[tuple[int, Batch]]]:
         if not self._data.state:
-            return []
+            return [], []
         state = self.rule.start(np.zeros(self.settings.dimension))
         memory = self.rule.algorithm.first_memory()
         saved = self._data.state.load(self._owner(), state, memory, welcome.last_round)
-        for first, batch in saved.batches if saved and self._queue else ():
-            self._queue.restore(first, batch)  # type: ignore[union-attr]
-        return saved.snapshots if saved else []
+        return (saved.snapshots, saved.batches) if saved else ([], [])
 
     def _go_back(self, welcome: Welcome, settings: Settings, known: list[Snapshot]) -> History:
         """To the last round that the coordinator has on record for this sensor."""
@@ -130,10 +135,13 @@ class Site:
 
     def _require_same_rows(self, saved: Place, read: Place) -> None:
         if not self._queue and saved.checksum != read.checksum:
+            state = self._data.state
+            anew = f"remove {state.path(self._owner())}" if state else "start the sensor again"
             raise InputError(
                 f"{self._data.path} is not the file whose first {saved.rows:,} rows this sensor "
-                "has taken in this run, or it has changed since. Give it that file; or pass "
-                "--no-state to take in this one from its start. For a log that grows, use --follow."
+                f"has taken in this run, or it has changed since. Give it that file; or {anew} "
+                "to take in this one from its start. A log that grows needs --follow too, which "
+                "then goes on from the log's present end."
             )
 
     def _keep_saving(self, history: History) -> None:

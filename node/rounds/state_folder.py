@@ -33,7 +33,7 @@ class StateFolder:
         self, owner: Owner, state: Fields, memory: Fields | None, last_round: int
     ) -> Saved | None:
         """`last_round` is the last that the coordinator has on record for this sensor."""
-        path = self._path(owner)
+        path = self.path(owner)
         try:
             saved = read_state(path, state, memory)
         except (FileNotFoundError, NotADirectoryError):
@@ -51,8 +51,8 @@ class StateFolder:
         elif saved.owner.is_live != owner.is_live:
             was = "a live feed" if saved.owner.is_live else "a file"
             raise InputError(
-                f"In this run the sensor has read {was}, as {path} shows. Give it the same --data, "
-                "or pass --no-state to begin anew."
+                f"In this run the sensor has read {was}, as {path} shows. Give it the same --data "
+                "and --follow as before, or remove that file to begin anew."
             )
         elif saved.owner.fields != owner.fields:
             self._set_aside(path, "has other fields than the algorithm has now")
@@ -71,7 +71,7 @@ class StateFolder:
         if self._is_given_up:
             return None
         try:
-            saved = SavedState(self._path(owner), owner, history, rows)
+            saved = SavedState(self.path(owner), owner, history, rows)
         except CannotSaveError as error:
             if not self._is_optional:
                 raise
@@ -84,7 +84,7 @@ class StateFolder:
         self._is_optional = False
         return saved
 
-    def _path(self, owner: Owner) -> Path:
+    def path(self, owner: Owner) -> Path:
         if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
             raise MalformedError("not the id of a run")
         return self._folder / f"run-{owner.run}-sensor-{owner.sensor}.state"

@@ -193,6 +193,10 @@ class FeedFormat:
             if absent and (absent == selection.titles or "{" not in text):
                 raise BadLineError(f"the line has no {absent[0]!r}: {text[:60]!r}.")
             return [record.get(name, "") for name in known.header]
+        if self._by_name and text.lstrip()[:1] == "{":  # the writer has changed over to JSON
+            named = json_record(text) or {}
+            if all(title in named for title in selection.titles):
+                return [named.get(name, "") for name in known.header]
         cells = split(text, known.delimiter or SPACES)
         fewest = max(known.fewest_cells, max(selection.indices) + 1, (selection.by or 0) + 1)
         if known.delimiter == SPACES or not known.header:

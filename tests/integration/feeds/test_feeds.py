@@ -141,6 +141,20 @@ def test_a_log_is_followed_through_rotations_a_truncation_and_restarts(shell):
         site.await_all(bad_lines=number + 1)
 
 
+def test_a_marker_and_a_replaced_log_are_still_doubted_after_a_restart(shell):
+    site, log = LoneSite(shell, rounds=10**6), shell.folder / "site.log"
+    log.write_bytes(HEADER + site.good(40) + b"1,-9999,2\n")
+    sensor = site.start("--data", log, "--follow")
+    sensor.wait_for("Column 'b' holds -9999")
+    log.write_bytes(site.good())
+    wait_until(lambda: [each["rows"] for each in records.sites(site.folder)] == [46], "46 rows")
+    sensor.kill()
+    sensor = site.start("--data", log, "--follow")
+    records.wait_for_event(site.folder, "rejoined")
+    site.network.coordinator.send(signal.SIGINT)
+    assert "-9999" in sensor.finish() and "count twice" in sensor.output
+
+
 def test_a_named_pipe_falls_silent_between_its_writers_and_does_not_end(shell):
     site, pipe = LoneSite(shell, network={"deadline": 1.5}), shell.folder / "pipe"
     os.mkfifo(pipe)

@@ -17,7 +17,7 @@ from dremnet.coordinator.process.service import is_to_resume
 
 from support import records
 from support.network import Cluster
-from support.processes import DREMNET, reserved_port
+from support.processes import DREMNET, reserved_port, wait_until
 from support.scenarios import small
 from support.sites import as_csv, make_rows, on_files, pooled
 
@@ -96,6 +96,41 @@ def test_it_outlasts_its_feeds_and_its_sensors_and_they_come_back_one_by_one(she
     assert_all_rows_count(2, sensors=1)
     start_feed(2)
     assert_all_rows_count(3, sensors=2)
+
+
+def test_running_feeds_serve_a_run_that_was_begun_by_mistake_and_then_the_right_one(shell, port):
+    keys = {"sensors": 2, "period": 0.01, "estimator": {"kind": "pooled"}}
+    cluster = Cluster(shell, on_files(source={"rows_per_round": 9}, **keys), port)
+    logged, log, right = make_rows(8, 0), shell.folder / "log.csv", shell.folder / "right"
+    log.write_text(as_csv(logged))
+    cluster.start_node(1, "--data", log, "--follow")
+    piped = cluster.start_node(2, "--data", "-", stdin=subprocess.PIPE)
+    parts = [make_rows(5, seed) for seed in (1, 2, 3)]
+
+    def serve(new, *earlier, header=""):
+        coordinator = cluster.start_coordinator("--service")
+        records.wait_for_rounds(cluster.folder, 2)
+        piped.popen.stdin.write(as_csv(new, header).encode())
+        piped.popen.stdin.flush()
+        fit = pooled([logged, new, *earlier])[0]
+
+        def is_exact():
+            sites = [(s["rows"], s["rows_skipped"]) for s in records.sites(cluster.folder)]
+            return sites == [(8, 0), (5 + 5 * len(earlier), 0)]
+
+        wait_until(is_exact, lambda: (records.sites(cluster.folder), piped.output))
+        records.wait_for_rounds(cluster.folder, 2)
+        stop(coordinator)
+        np.testing.assert_allclose(records.estimates(cluster.folder)[-1], [fit] * 2, rtol=1e-9)
+
+    serve(parts[0], header="a,b,y\n")
+    cluster.folder.rename(right)  # as if its disk were not mounted
+    serve(parts[1])
+    assert "The rows that the former run took from this feed are not in it" in piped.output
+    shutil.rmtree(cluster.folder)
+    right.rename(cluster.folder)
+    serve(parts[2], parts[0])
+    assert "feed_resets" not in records.summary(cluster.folder)
 
 
 def test_it_waits_when_every_sensor_is_gone(shell):

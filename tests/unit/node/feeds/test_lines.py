@@ -95,3 +95,14 @@ def test_an_hour_of_bad_lines_makes_a_warning_a_minute():
     assert "36,000 bad lines" in said[-1]
     complaints.note(Parsed(np.ones((0, 2)), ["noise"] * 20))
     assert "nothing but bad lines" in said[-1]
+
+
+def test_a_number_that_would_overflow_the_fit_is_a_bad_line():
+    assert read(warmed_up(), b"1.7e308,2\n3,-1e200\n1e100,4\n") == ([[1e100, 4]], 2)
+
+
+def test_a_writer_may_change_between_csv_and_json():
+    reader, rows = LineReader(SOURCE, b"", Unparsed()), [[k, k + 0.5] for k in range(40)]
+    read(reader, b"a,y\n" + "".join(f"{a},{y}\n" for a, y in rows).encode())
+    mixed = b'{"y": 2, "a": 1}\n{"status": "ok"}\n3,4\n'
+    assert read(reader, mixed) == ([[1, 2], [3, 4]], 1)
