@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.numbers import CellError
+from dremnet.node.tables.numbers import CellError, is_number
 from dremnet.node.tables.options import TableFormat, option
 
 SECONDS_IN = {
@@ -35,6 +35,7 @@ _DOUBTFUL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})(?:,?[T ].*)?")
 class DateReader:
     def __init__(self, table_format: TableFormat) -> None:
         self._format, self._unit = table_format.date_format, table_format.time_unit
+        self.has_format = bool(self._format)
         self._origin_text = table_format.time_origin
         origin = _plain_date(table_format.time_origin)
         if origin is None:
@@ -48,7 +49,9 @@ class DateReader:
 
     def kind(self, cell: str) -> str | None:
         """Whether the cell is a "date", or a "clock" time without one."""
-        if self._formatted(cell):
+        # strptime takes 1013 for 1:01:03, so digits must fill the format to be more than a number.
+        moment = self._formatted(cell)
+        if moment and (not is_number(cell) or len(f"{moment:{self._format}}") == len(cell)):
             return "date" if re.search("%[YyGcxjd]", self._format or "") else "clock"
         if _plain_date(cell) or _DOUBTFUL_DATE.fullmatch(cell):
             return "date"

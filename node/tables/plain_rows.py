@@ -45,6 +45,8 @@ class PlainRows:
         text = "\n".join(["", *lines, ""])
         if not lines or width < self._widths.start or _MAY_BE_NO_ROW.search(text):
             return None
+        if selection.dates.has_format and None in selection.kinds:
+            return None  # 20240501 may be a date.
         for pattern in self._gaps.values():
             text = pattern.sub("nan", text)
         if self._has_empty_cells:

@@ -157,6 +157,15 @@ def test_shapes_of_json(save, content):
     assert list(read_rows(save(content), NAMES)) == ROWS
 
 
+@pytest.mark.parametrize("skip", [1, 30_000])
+@pytest.mark.parametrize("top", ["booting", '{"rig": 7}', "<?xml?>"])
+def test_skipped_lines_have_no_say_in_the_format(save, top, skip):
+    for table in (FRAME.to_json(orient="records", lines=True), FRAME.to_csv()):
+        assert list(read_rows(save(f"{top}\n" * skip + table), NAMES, skip=skip)) == ROWS
+    with pytest.raises(InputError, match=f"line {skip + 2}: this is not whole JSON"):
+        list(read_rows(save(f"{top}\n" * skip + '{"a": 1}\n{"a": ?}\n'), ["a"], skip=skip))
+
+
 def test_json_longer_than_a_block(save):
     records = [{"a": i, "b": {"c": i / 8}, "note": 'x "]}\n'} for i in range(4000)]
     records[7]["a"] = None
@@ -187,6 +196,8 @@ def test_parquet(tmp_path):
     frame["t"] = pd.to_datetime(["1970-01-02T01:00+01:00"] * 2)
     frame.to_parquet(tmp_path / "data")
     assert list(read_rows(tmp_path / "data", ["a", "t"])) == [[float(np.float32(0.1)), 1], None]
+    with pytest.raises(InputError, match="no lines for --skip"):
+        next(read_rows(tmp_path / "data", [1], skip=1))
 
 
 def test_text_loads_no_library_of_another_format():

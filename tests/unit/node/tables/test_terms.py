@@ -90,6 +90,7 @@ def test_a_lag_stays_within_its_group():
         ("02-May-2031 06:00:00", {}),
         ("02.05.31 06:00", {"date_format": "%d.%m.%y %H:%M"}),
         ("5/2/2031 6:00 AM", {"date_format": "%m/%d/%Y %I:%M %p"}),
+        ("203105020600", {"date_format": "%Y%m%d%H%M"}),
         ("30:00:00", {}),
     ],
 )
@@ -97,6 +98,11 @@ def test_dates_count_units_from_the_origin(read, cell, options):
     content = "t;y\n" + f"{cell};1,5\n" * 9000  # beyond the first block
     rows = read(content, ["t", "y"], time_origin="2031-05-01", time_unit="hour", **options)
     assert rows == [[30, 1.5]] * 9000
+
+
+def test_only_digits_that_fill_the_format_are_a_time(read):
+    rows = read("t,p\n013000,1013\n", ["t", "p"], date_format="%H%M%S", time_unit="minute")
+    assert rows == [[90, 1013]]
 
 
 @pytest.mark.parametrize(
