@@ -25,7 +25,7 @@ def link_ends(path: Path, rows: list[Line]) -> list[str]:
             cause = "marks a missing value, not a sensor"
         elif uses[name] == 1 and 2 * len(names) < len(uses):
             cause = "occurs once, among numbered sensors. Number it, or put # before the line"
-        elif (other := spelling.setdefault(fold(name), name)) != name:
+        elif (other := spelling.setdefault(fold(name).rstrip(".,;"), name)) != name:
             cause = f"may or may not be '{other}'. Spell them alike, or clearly apart"
         else:
             continue

@@ -9,7 +9,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.tables.cells import as_lines
 from dremnet.node.tables.lines import Lines, Origin
 from dremnet.node.tables.options import option
-from dremnet.node.tables.records import as_cell
+from dremnet.node.tables.records import LIKE_THOUSANDS, as_cell
 
 PARQUET = b"PAR1\x15"
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -54,7 +54,7 @@ def _workbook_cell(value: Any) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return repr(value).removesuffix(".0") if isinstance(value, float) else as_cell(value)
+    return as_cell(value).removesuffix(".0") if isinstance(value, float) else as_cell(value)
 
 
 def parquet_lines(file: FileIO, name: str) -> Lines:
@@ -64,7 +64,7 @@ def parquet_lines(file: FileIO, name: str) -> Lines:
 def _parquet_blocks(file: FileIO, name: str) -> Iterator[list[str]]:
     try:
         import pyarrow
-        from pyarrow import csv, parquet
+        from pyarrow import compute, csv, parquet
     except ImportError:
         raise InputError(
             f"{name}: a Parquet file needs pyarrow. Install dremnet with its extra `parquet`."
@@ -75,9 +75,12 @@ def _parquet_blocks(file: FileIO, name: str) -> Iterator[list[str]]:
         if pyarrow.types.is_floating(column.type) or pyarrow.types.is_boolean(column.type):
             column = column.cast(pyarrow.float64())
         try:
-            return column.cast(pyarrow.string()).fill_null("NA")
+            text = column.cast(pyarrow.string()).fill_null("NA")
         except (pyarrow.ArrowNotImplementedError, pyarrow.ArrowInvalid):
             return pyarrow.repeat(f"({column.type})", len(column))
+        if pyarrow.types.is_floating(column.type) or pyarrow.types.is_decimal(column.type):
+            return compute.replace_substring_regex(text, f"({LIKE_THOUSANDS})", r"\10")
+        return text
 
     try:
         table = parquet.ParquetFile(file, pre_buffer=False)

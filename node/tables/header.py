@@ -14,6 +14,10 @@ _PADDED = (
     "The last column has no name. If the first holds R's row names, each name stands one column "
     "too far left, and the fit is wrong: put a name before the others."
 )
+_EMPTY_END = (
+    "The rows have an empty cell beyond the header. If the first holds R's row names, each name "
+    "stands one column too far left, and the fit is wrong: put a name before the others."
+)
 
 
 class Heading(NamedTuple):
@@ -40,6 +44,8 @@ def _fitting(layout: Layout, index: int) -> Iterator[Heading]:
         return
     # A spreadsheet pads R's header, which then looks like one whose last column has no name.
     doubt = _PADDED if doubt is not None and filled - 1 in layout.numeric else ""
+    if len(own[0]) + 1 == layout.width > filled and _are_counted_in_quotes(layout):
+        doubt = _EMPTY_END
     for names in own:
         if len(names) == filled or (len(names) > filled and delimiter != SPACES):
             yield Heading(index, names, is_plain, doubt)
@@ -47,6 +53,11 @@ def _fitting(layout: Layout, index: int) -> Iterator[Heading]:
     if len(own[0]) < filled and (delimiter == "\t" or not is_plain):
         others = [*ways_to_split(text, SPACES), *ways_to_split(text)]
         yield from (Heading(index, names, False) for _, names in others if len(names) == filled)
+
+
+def _are_counted_in_quotes(layout: Layout) -> bool:
+    texts = (layout.head[index].text for index in layout.group)
+    return all(text.startswith(f'"{number}"') for number, text in enumerate(texts, 1))
 
 
 def _row_names(layout: Layout, text: str, names: list[str]) -> str | None:

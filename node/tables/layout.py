@@ -16,7 +16,7 @@ from dremnet.node.tables.columns import fold
 from dremnet.node.tables.lines import Line, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 
-FAULT_WORD = re.compile(r"err(or)?|fail(ed)?|fault|ovf|overflow|timeout", re.IGNORECASE)
+FAULT_WORD = re.compile(r"(?i)err(or)?|fail(ed)?|fault|ovf|overflow|timeout|[<>] ?-?[\d.,]+")
 _ENOUGH_ROWS = 100
 _MAX_PREAMBLE_ROWS = 3  # more lines like the rows, above a header, are a part of the table
 _Group = dict[int, list[str]]  # the cells of lines, by their index

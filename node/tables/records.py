@@ -16,6 +16,8 @@ _LABEL = re.compile(
 _WITH_UNIT = re.compile(
     r"([-+−]?[\d.,]{1,40}+(?:[eE][-+]?\d+)?+) ?((?:[^\W\d_]|[%‰°*/]){1,12}+[23]?)(?: [^:=]*)?"
 )
+# A stored 1.234 is written 1.2340, so that no decimal comma elsewhere can make it 1234.
+LIKE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
 _MAX_UNITS = 200
 _MAX_DEPTH = 20
 
@@ -29,6 +31,8 @@ def flatten(value: Any, prefix: str = "") -> Record:
 
 
 def as_cell(value: Any) -> str:
+    if isinstance(value, float):
+        return re.sub(LIKE_THOUSANDS, r"\g<0>0", repr(value))
     return "" if value is None else str(int(value) if isinstance(value, bool) else value)
 
 

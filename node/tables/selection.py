@@ -66,15 +66,18 @@ class Selection:
 
     def learn_mark(self, rows: Sequence[Sequence[str]], assume_point: bool) -> None:
         """From the first chosen cell that shows the decimal mark, or from unanimous others."""
-        pairs = list(zip(self.indices, self.readers, strict=True))
         for reader in self.readers:
             reader.assume_point = assume_point
-        shown = (reader.mark_shown(row[i]) for row in rows for i, reader in pairs if i < len(row))
-        self.mark = self.mark or next(filter(None, shown), None)
+        self.mark = self.mark or self.mark_shown(rows)
         if self.mark is None:
             cells = {cell for row in rows for cell in row}
             others = set(map(self.readers[0].mark_shown, cells)) - {None}
             self.mark = others.pop() if len(others) == 1 else None
+
+    def mark_shown(self, rows: Sequence[Sequence[str]]) -> str | None:
+        pairs = list(zip(self.indices, self.readers, strict=True))
+        shown = (reader.mark_shown(row[i]) for row in rows for i, reader in pairs if i < len(row))
+        return next(filter(None, shown), None)
 
     def read(self, cells: Sequence[str]) -> list[float]:
         """The values of `columns` in a row, with NaN where one is missing."""

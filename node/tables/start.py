@@ -1,10 +1,11 @@
 """Where a data file's rows start, and under which header, given the columns that are wanted."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dremnet.node.tables.cells import sniff_delimiter, split, ways_to_split
+from dremnet.node.tables.cells import sniff_delimiter, split, ways_to_split, without_empty_tail
 from dremnet.node.tables.columns import Column, as_number, beginning_with, count_named, fold
 from dremnet.node.tables.header import Heading, headings, is_numbered_header, nearest_header
 from dremnet.node.tables.layout import Layout, find_layout
@@ -95,6 +96,7 @@ def _under(
             f"Line {layout.head[earlier[0]].number} looks like a row, but stands above a header, "
             f"and is not read. {option('skip')} says where the table starts."
         )
+    doubts = doubts or _unread_rows(layout, header.at if header else rows_at, rows_at)
     # If the first column is chosen, such a line is refused like any row with a word in it.
     first = header.names[:1] if header else []
     needs_first = 1 in map(as_number, chosen) or any(_match([c], first) for c in chosen)
@@ -106,6 +108,23 @@ def _under(
         rows_at += 1
     names, header_at = (header.names, header.at) if header else ([], rows_at)
     return Start(layout.delimiter, names, header_at, rows_at, doubts)
+
+
+def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[str]:
+    """Rows of another width, as before a logger gained a channel, or rows of words such as OFF."""
+    above = {i: layout.cells(i) for i in range(rows_at) if not is_remark(layout.head[i].text)}
+    alike = defaultdict(list)
+    for index, cells in above.items():
+        if 2 * sum(map(is_datum, cells)) >= max(len(without_empty_tail(cells)), 3):
+            alike[len(cells), is_datum(cells[0]) or cells[0]].append(index)
+        elif index > header_at and any(cells):
+            alike[0, layout.head[index].text].append(index)
+    if len(unread := max(alike.values(), key=len, default=[])) < 2:
+        return []
+    return [
+        f"{len(unread):,} lines from line {layout.head[unread[0]].number} on may be rows, but are "
+        f"unlike the table below them, and are not read. {option('skip')} says where it starts."
+    ]
 
 
 def _anywhere(head: list[Line], chosen: Sequence[Column], given: str | None) -> Start | None:

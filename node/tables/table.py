@@ -50,6 +50,8 @@ class Table:
         except ColumnError as error:
             raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
         self._fewest_cells = self._count_needed_cells()
+        if lines.origin.converted:  # A stored number has a point, whatever `decimal` says.
+            self.selection.mark = self.selection.mark_shown(self._sample) or self.selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
         self.selection.learn_mark(self._sample, self._delimiter not in ";\t" or self._width == 1)
         widths_allowed = range(self._fewest_cells, self._width + 1)
@@ -142,9 +144,10 @@ class Table:
 
     def _advice(self, line: Line, cells: list[str], index: int) -> str:
         """For a word in a chosen column, which may be a header's, a date or a category."""
-        column = (row[index].strip() for row in self._sample if index < len(row))
-        if is_datum(cells[index]):
-            return f" If it is a date, give {option('date_format')}."
+        column = [row[index].strip() for row in self._sample if index < len(row)]
+        if is_datum(cells[index]):  # which may as well be a number with a unit
+            among_numbers = any(map(is_number, column))
+            return "" if among_numbers else f" If it is a date, give {option('date_format')}."
         if not any(map(is_datum, column)):
             return (
                 f" The column holds text. If that is a date, give {option('date_format')}; "

@@ -102,6 +102,7 @@ def test_contact_traces(load, content):
         ("edges", "1 2\n2 1O\n10 1\n", "line 2: '1O' occurs once"),
         ("edges", "Survey 2024\n1 2\n2 3\n", "line 1: 'Survey' occurs once"),
         ("edges", "a b\nb c\nc A\n", "line 3: 'A' may or may not be 'a'"),
+        ("edges", "a b\nb c\nc a.\n", "line 3: 'a.' may or may not be 'a'"),
         ("edges", "left right\na b\nb c\n", "line 1: .* may be a header or a link"),
         ("edges", "0 1 1\n1 0 1\n1 1 0\n", "adjacency matrix"),
         ("edges", ",a,b,c\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "adjacency matrix"),

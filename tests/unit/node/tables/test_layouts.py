@@ -77,6 +77,10 @@ def test_samples_give_one_table_by_name_and_by_number(name, choices, options):
         ("lat,lon\n52,13\na,b\n1,2\n3,4\n", [1, 2], "Line 2 looks like a row"),
         ("a b\n1 5 6\n2 7 8\n", ["a", "b"], "R's row names"),
         ("a,b,\n1,5,6.5\n2,7,8\n", ["a", "b"], "last column has no name"),
+        ('"a","b"\n"1",5,\n"2",7,\n', ["a", "b"], "empty cell beyond the header"),
+        ("a,b\n1,2\n3,4\nc,a,b\n" + "9,5,6\n" * 9, ["a", "b"], "2 lines from line 2 on"),
+        ("a,b\n1,2\n3,4\na,b,c\n" + "5,6,9\n" * 9, [1, 2], "2 lines from line 2 on"),
+        ("a,b\n" + "OFF,OFF\n" * 7 + "1,2\n3,4\n", ["a", "b"], "7 lines from line 2 on"),
         ("Temperature,b\n1,2\n", ["temp"], "'temp' is taken for the column 'Temperature'"),
         ("a,b\n0,2\n", ["log(a)"], "no value 1 time,"),
     ],
@@ -123,6 +127,7 @@ def test_a_marker_may_be_for_one_column():
         ("a,b\n1,2\nb,a\n3,4\n", ["a", "b"], "another header.*--skip 2"),
         ("Delta,1\n0,5\n1,6\n", [1, 2], "--skip 1"),
         ("a\n1\n2024-05-01\n", ["a"], "not a number"),
+        ("a,b\n1,2\n4.9 kN,3\n", ["a"], r"not a number\.$"),
         ("PM10,Time\n1,2\n", ["PM1"], "no column"),
         ("PM10,Time\n1,2\n", ["T"], "no column"),
         ("Load (a),Load (b)\n1,2\n", ["Load"], "more than one column begins with"),
@@ -258,6 +263,20 @@ WRITERS = {
 def test_random_tables_in_each_format(tmp_path, layout, rows):
     WRITERS[layout](pd.DataFrame(rows, columns=list("abc")), tmp_path / "data.xlsx")
     assert list(read_rows(tmp_path / "data.xlsx", list("abc"))) == rows
+
+
+@pytest.mark.parametrize("layout", ["json", "parquet", "workbook"])
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_stored_number_is_never_taken_for_thousands(tmp_path, layout, decimal):
+    frame = pd.DataFrame({"note": ["1,5", "2,5"], "a": [1.234, -20.125]})
+    WRITERS[layout](frame, path := tmp_path / "data.xlsx")
+    assert list(read_rows(path, ["a"], decimal=decimal)) == [[1.234], [-20.125]]
+    assert list(read_rows(path, ["note"], decimal=decimal)) == [[1.5], [2.5]]
+
+
+def test_values_below_a_limit_are_no_row_of_units(save):
+    with pytest.raises(InputError, match=r"line 2: column 'a' holds '<0\.1'"):
+        list(read_rows(save("a,b\n<0.1,<0.2\n3,4\n5,6\n"), ["a", "b"]))
 
 
 CELLS = ["1", "-2.5", "3,5", "1e3", "NA", "", " ", "nan", "inf", "99", '"4"', "1_0", "#", "Total"]
