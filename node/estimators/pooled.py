@@ -143,7 +143,12 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
             own[..., INHERITED] = earlier[..., ROWS]
             own[..., ROWS] += earlier[..., ROWS]
         summaries = np.where(self._is_own(step), own[..., None, :], state.summaries)
-        return state._replace(summaries=summaries), Message(summaries)
+        sent = summaries
+        if self._lies:
+            # A lie changes single entries, also of sites whose processes know nothing of it.
+            sent, by_site = summaries.copy(), self._triangle.unpack(summaries[..., FACTOR])
+            sent[..., FACTOR] = self._triangle.pack(factors.echelon(by_site))
+        return state._replace(summaries=summaries), Message(sent)
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
         newest, is_own = inbox.reduce(_newest), self._is_own(step)
@@ -179,7 +184,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
     def _stack(self, factor: Floats, rows: Floats) -> Floats:
         stacked = np.concatenate([self._triangle.unpack(factor), rows], axis=-2)
         grown = triangular_factor(stacked)
-        if self._estimates_noise or self._lies:  # then it matters which of the equal factors it is
+        if self._estimates_noise:  # then it matters which of the equal factors it is
             grown = factors.echelon(grown)
         return self._triangle.pack(grown)
 

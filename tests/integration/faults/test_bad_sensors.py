@@ -49,7 +49,7 @@ def lengthy(*values):
         ({"extension": "kreisselmeier", "huber": 1.3, "combine": "trimmed", "step": STEPS}, JUMPS),
         lengthy({"kind": "nlms", "combine": "median", "bits": 16}, ANEW),
         lengthy({"kind": "pooled", "weighting": "estimated"}, PUSH | JUMPS),
-        lengthy({"kind": "pooled", "weighting": "known", "forgetting": 0.9}, WALK),
+        ({"kind": "pooled", "weighting": "known", "forgetting": 0.9}, WALK),
         lengthy({"kind": "local-pe", "bits": 32, "step": STEPS}, {"source.noise.kind": "uniform"}),
         lengthy(LEAST_SQUARES | {"bits": 16, "order": "cta"}, {}),
         lengthy(LEAST_SQUARES | {"message": "row", "forgetting": 0.9}, WALK),
