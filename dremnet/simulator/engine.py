@@ -12,9 +12,11 @@ from dremnet.node.common.arrays import Floats, batch_first, batch_last
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
+from dremnet.node.rounds.earlier_rows import read_backlog
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.node.sources.files import require_rereadable, tally_file
+from dremnet.node.sources import Setup
+from dremnet.node.sources.files import require_rereadable
 from dremnet.simulator.exchange import Exchange, in_order
 
 
@@ -86,8 +88,8 @@ class Engine:
         width = self._setup.settings.dimension + 1
         rows = np.zeros((*self._batch, width, width))
         for sensor, first in plan.backlog.items():
-            path, span = self._paths[sensor - 1], range(first, plan.round)
-            rows[sensor - 1] = tally_file(self._setup.settings, path, [span]).factor
+            alone = Setup(self._setup.settings, sensors=np.array([sensor]), trials=np.array([0]))
+            rows[sensor - 1] = read_backlog(alone, self._paths[sensor - 1], first, plan.round)
         return rows
 
     def _where(self, sensors: Collection[int], theirs: Fields, others: Fields) -> Fields:

@@ -69,7 +69,7 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     settings: LeastSquaresSettings
     settings_type = LeastSquaresSettings
-    averages = takes_several_rows = True
+    averages = takes_several_rows = takes_backlog = True
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
@@ -81,8 +81,6 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         if threshold := self.settings.huber:
             forgetting = self.settings.forgetting ** (1 / scenario.rows_per_round)
             self._huber = Huber(threshold, self.dimension, forgetting)
-        # Or old rows would count as new, or without their weights
-        self.takes_backlog = not (self._forgets or self._huber)
         self._sends_row = self.settings.message == "row"
         self.reduces_inbox = not self._sends_row
         self._row_keys = stream_keys(scenario.seed, "row")
@@ -156,7 +154,7 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         If so, the corrections of all sites add up to 0, and their leverages to d.
         """
         r, scale = factors.scale_columns(self._triangle.unpack(state.factor)[:, :-1])
-        if not (self.takes_backlog and factors.has_full_rank(r)):
+        if self._forgets or self._huber or not factors.has_full_rank(r):
             return {}
         # The sensor holds the mean of the n sites' information, so X'X = n R'R.
         whitened = np.linalg.solve(r.T, (own_rows[:, :-1] / scale).T)
@@ -182,8 +180,8 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     def _adapt(self, factor: Floats, step: Step) -> Floats:
         rows = step.inputs.rows
-        if step.backlog is not None:
-            rows = np.concatenate([step.backlog, rows], axis=-2)
+        if step.backlog is not None:  # its weights are those of the round before
+            factor = self._triangle.add_rows(factor, step.backlog)
         if self._forgets:
             # A round without data forgets nothing, or a long silence would erase everything.
             has_data = rows.any(axis=(-2, -1))[..., None]
