@@ -28,7 +28,8 @@ from dremnet.workflows.odd_sites import find_odd_sites
 from dremnet.workflows.regression import Fit as Fit
 from dremnet.workflows.regression import Site, all_say, r_squared, robust_errors
 
-_ROWS_PER_ROUND = 1000
+_ROWS_PER_ROUND = 5000  # fewer rounds are quicker,
+_FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many at once
 _MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
 _SAME_ERRORS = 0.01  # standard errors further apart show that the information has not mixed
 _ODD_SITE = 1.5  # times the median RMSE
@@ -89,7 +90,8 @@ def fit_scenario(
             scenario = pooled
     tuning = {}
     if ESTIMATORS[scenario.estimator.kind].takes_several_rows:
-        tuning = {"source.rows_per_round": _ROWS_PER_ROUND, "settle": _rounds_to_settle(scenario)}
+        rows = min(_ROWS_PER_ROUND, _FLOATS_PER_ROUND // scenario.dimension)
+        tuning = {"source.rows_per_round": rows, "settle": _rounds_to_settle(scenario)}
     return load(scenario.estimator.kind, tuning, warn)
 
 

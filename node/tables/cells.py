@@ -126,6 +126,8 @@ def sniff_delimiter(text: str, mark: str | None = None) -> str:
     present = delimiters_in(text)
     if not present or (mark == "," and is_number(text)):
         return SPACES
+    if len(present) == 1 == len(text.split()):
+        return present[0]
     # Spaces come before the comma for the sake of "1,5 2,5".
     candidates = [*(d for d in present if d != ","), SPACES, *(d for d in present if d == ",")]
     numeric_share = {}

@@ -117,7 +117,7 @@ def _is_number(cell: str) -> bool:
 
 def is_datum(cell: str) -> bool:
     """A number, date or time: what rows hold, and names and units do not."""
-    return is_number(cell) or bool(_DATE_OR_TIME.match(cell))
+    return cell.isdecimal() or bool(_DATE_OR_TIME.match(cell)) or is_number(cell)
 
 
 def _plain(cell: str) -> str:

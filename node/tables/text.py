@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from io import IncrementalNewlineDecoder
 from itertools import chain
 from pathlib import Path
 
@@ -111,6 +112,7 @@ def decode(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterator
         raise not_text(name, "binary data")
 
     decoder = codecs.getincrementaldecoder(codec)(errors)
+    line_ends = IncrementalNewlineDecoder(None, translate=True)
     line, after_return = 1, False
     for chunk in chain([first] if first else [], chunks, [b""]):
         try:
@@ -127,7 +129,7 @@ def decode(chunks: Iterator[bytes], name: str, encoding: str | None) -> Iterator
         # A carriage return ends its line at once: a live pipe may never send a line feed.
         text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
         # Concatenated files have byte-order marks in the middle too.
-        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
+        text = line_ends.decode(text, final=True).replace("\ufeff", "")
         line += text.count("\n")
         yield text
 
