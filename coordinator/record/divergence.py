@@ -21,7 +21,6 @@ _LARGE = 1e6
 _GROWTH = 1e3
 _ABSURD = 1e30
 _TRIED_ROUNDS = range(8)
-_CANNOT_RUN_AWAY = ("least-squares", "pooled")  # they have no step, and their errors are the data's
 
 
 def divergence_text(k: int) -> str:
@@ -68,7 +67,7 @@ def _limit(
     scenario: Scenario, last_round: int, start: float, size: float, final: Floats, history: History
 ) -> float:
     source = scenario.source
-    if scenario.estimator.kind in _CANNOT_RUN_AWAY:
+    if not scenario.estimator.settings.uses("step"):  # then its errors are the data's
         return _ABSURD * max(start, 1)
     if not scenario.faulty_sensors:  # which could pull sound estimators anywhere
         if isinstance(source, Synthetic):

@@ -87,7 +87,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
 
 def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
     """The scenario, with least squares solved as in the first release for that release's rounds."""
-    if scenario.estimator.kind != "least-squares":
+    if not scenario.estimator.settings.differs_from_first_release:
         return scenario
     until = 0
     for event, _ in files.read_objects(folder / files.EVENTS):

@@ -33,6 +33,10 @@ class LeastSquaresSettings(EstimatorSettings):
                 "known. For 'estimated', set estimator.kind=pooled."
             )
 
+    @property
+    def differs_from_first_release(self) -> bool:
+        return True
+
     def advice(self, key: str) -> str | None:
         if key in ("step", "mu"):
             return "It has no step size. To follow a θ that drifts, set estimator.forgetting."

@@ -67,6 +67,11 @@ class EstimatorSettings:
         """Whether it can do with weights that sum to 1 by sender, and not by receiver."""
         return True
 
+    @property
+    def differs_from_first_release(self) -> bool:
+        """Whether that release computed other estimates, so that `replay` needs its rule."""
+        return False
+
     def uses(self, key: str) -> bool:
         return key in vars(self)
 
