@@ -148,7 +148,7 @@ class _Server:
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
             more |= last_words(scenario, ledger, farewells, barrier.last_reports)
-        summary = summarise(scenario, status, ledger, estimates, more=more)
+        summary = summarise(scenario, status, ledger, estimates, more=more, folder=recorder.folder)
         recorder.finish(summary)
         if failure:
             raise failure

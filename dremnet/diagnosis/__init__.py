@@ -64,7 +64,8 @@ def serious_findings(scenario: Scenario, read_files: bool = True) -> list[Findin
     except (DremnetError, OSError, np.linalg.LinAlgError):
         return []
     diagnosis.conclude("`dremnet check` looks for a remedy.")
-    is_short = (scenario.rounds or 0) < _SHORT_RUN and diagnosis.predicted_mse is not None
+    has_an_end = diagnosis.predicted_mse is not None or diagnosis.heavy_tails
+    is_short = (scenario.rounds or 0) < _SHORT_RUN and has_an_end
     return [
         finding
         for finding in diagnosis.findings

@@ -87,6 +87,7 @@ class Diagnosis:
         trials: How many were simulated.
         extrapolated: Whether the prediction goes beyond the rounds that were simulated.
         remedies: Each change that did better, best first: its topic, changes, mse and round.
+        heavy_tails: Whether a few trials make up so much of the MSE that none is predicted.
 
     Example:
         diagnosis = dremnet.check("example1")
@@ -117,6 +118,7 @@ class Diagnosis:
     trials: int | None = None
     extrapolated: bool = False
     remedies: list[Remedy] = field(default_factory=list)
+    heavy_tails: bool = False
 
     @property
     def ok(self) -> bool:

@@ -17,6 +17,7 @@ from dremnet.simulator.simulation import simulate_scenario
 _SAMPLES = 200
 _LEAST_TO_EXTEND = 40  # rounds
 _SETTLED = 0.1  # of the initial MSE; a flat curve above it may only be slow to fall
+_UNSURE = 2  # times the MSE, for the top of its band
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Forecast:
     mse: Floats
     high: float  # the top of the 95% band, where the simulation ended
     diverged: int | None = None  # the round in which the estimates ran away
+    median: float | None = None  # of the trials, if a few of them make up the MSE
 
     @property
     def is_whole(self) -> bool:
@@ -37,9 +39,10 @@ class Forecast:
     def final(self) -> float:
         return float(self.mse[-1])
 
-    def level(self, until: float) -> float:
-        """The typical MSE in the second half of the rounds up to this one."""
-        recent = self.mse[(self.rounds > until / 2) & (self.rounds <= until)]
+    def level(self, until: float, since: float | None = None) -> float:
+        """The typical MSE up to this round; without `since`, in the second half of the rounds."""
+        since = until / 2 if since is None else since
+        recent = self.mse[(self.rounds > since) & (self.rounds <= until)]
         return float(np.median(recent)) if len(recent) else np.nan
 
 
@@ -55,7 +58,10 @@ def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> For
     mse = np.where(np.isnan(run.mse), np.inf, run.mse)
     # A falling step may yet bring back what ran away in the first rounds.
     diverged = run.diverged if extent.rounds == last_round or np.isinf(mse[-1]) else None
-    return Forecast(extent, last_round, run.rounds, mse, float(run.mse_high[-1]), diverged)
+    high = float(run.mse_high[-1])
+    is_unsure = run.summary.get("heavy_tails") and high > _UNSURE * mse[-1]
+    median = run.mse_median if is_unsure else None
+    return Forecast(extent, last_round, run.rounds, mse, high, diverged, median)
 
 
 def extend(forecast: Forecast, exponent: float | None, is_stuck: bool = False) -> Forecast:

@@ -9,7 +9,7 @@ from dremnet.diagnosis.forecast import Forecast, last_event, simulate_briefly
 from dremnet.diagnosis.work import affordable
 from dremnet.node.common.errors import InputError
 
-_BETTER = 0.6  # of the MSE without the change
+_BETTER = 0.5  # of the MSE without the change
 _WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
 _LEAST_ROUNDS, _MOST_TRIALS = 20, 48
 _UNPROMPTED = {

@@ -10,16 +10,18 @@ from dremnet.diagnosis.forecast import Forecast, last_event
 # Shares of the MSE that the initial estimates would have if they never moved
 _STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
 _NEGLIGIBLE = 1e-16  # of |θ|²
-_FALLING = 1.5  # times, as the rounds double
+_FALLING = 1.25  # times, from the third quarter of the rounds to the fourth
 _REGROWN = 4  # times the least level
 
 
 def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_truth: bool) -> None:
     """Without `has_truth`, θ is the pooled fit of the data files."""
+    diagnosis.heavy_tails = forecast.median is not None
+    prediction = None if diagnosis.heavy_tails else forecast.final
     if forecast.diverged:
         account = "Its error overflows."
         if np.isfinite(forecast.final):
-            diagnosis.predicted_mse, account = forecast.final, _account(forecast, has_truth)
+            diagnosis.predicted_mse, account = prediction, _account(forecast, has_truth)
         message = (
             f"The estimator is unstable: a simulation diverged in round {forecast.diverged:,}."
         )
@@ -34,7 +36,7 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
     )
     account = _account(forecast, has_truth)
     if forecast.is_whole:
-        diagnosis.predicted_mse = forecast.final
+        diagnosis.predicted_mse = prediction
         if share <= _WELL and (has_truth or diagnosis.rank == scenario.dimension):
             diagnosis.overrule("excitation", "Even so, the error gets small in this run.")
     if share > _STALLED:
@@ -57,10 +59,13 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
         diagnosis.warn("rate", message)
     elif diagnosis.decay_exponent == 0 and not is_negligible:
         k = forecast.extent.rounds
-        what = f"settles at a floor of about {rough(forecast.level(k))}"
-        if not forecast.level(k / 2) <= _FALLING * forecast.level(k):
+        floor = forecast.level(k, since=0.75 * k)
+        what = f"settles at a floor of about {rough(floor)}"
+        if not forecast.level(0.75 * k, since=k / 2) <= _FALLING * floor:
             what = "is still falling, but towards a floor"
         diagnosis.warn("rate", f"The error {what}. {account}")
+    elif diagnosis.heavy_tails and not is_negligible:
+        diagnosis.warn("rate", f"The error has heavy tails. {account}")
     else:
         diagnosis.note("rate", account)
 
@@ -97,6 +102,11 @@ def _account(forecast: Forecast, has_truth: bool) -> str:
         f"{'' if has_truth else ' from the pooled fit'} goes from {rough(simulated[0], 3)} to "
         f"{rough(simulated[-1])} by round {k:,}."
     )
+    if forecast.median is not None:
+        account += (
+            " A few trials make up much of that, so the true MSE may be far larger. "
+            f"The median trial has {rough(forecast.median)}."
+        )
     if k == last:
         return account
     if forecast.is_whole:

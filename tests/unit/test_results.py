@@ -87,11 +87,9 @@ def test_the_bound_for_random_regressors_is_that_of_all_trials():
 
 @pytest.mark.usefixtures("plug_in")
 def test_the_bound_for_a_plug_ins_random_regressors_does_not_follow_the_seed():
-    from dremnet.node.sources import SOURCES
-
-    class Cubed(SOURCES["gaussian"], kind="cubed"):
+    class Cubed(dremnet.Source, kind="cubed"):
         def regressors(self, rounds):
-            return super().regressors(rounds) ** 3
+            return self.normal("regressors", rounds, self.dimension) ** 3
 
     source = {"kind": "cubed", "noise_variance": 1}
     bounds = [dremnet.simulate(small(source=source, seed=s)).cramer_rao[-1] for s in (1, 2)]

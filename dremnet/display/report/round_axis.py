@@ -29,8 +29,7 @@ class RoundAxis:
         if logarithmic is None:
             logarithmic = last >= _LEAST_ROUNDS_FOR_LOG * every and not spans
         self._logarithmic = logarithmic
-        # The rounds before it are the start: a tenth of the page, or a third on a log scale.
-        self.early = self._first * (last / self._first) ** (1 / 3) if logarithmic else last / 10
+        self.early = last / 10  # the rounds before it are the start
 
     def dress(self, axes: Axes, *, labelled: bool = True, shaded: bool = True) -> Legend:
         """Return the legend's key for the shading, if there is any."""

@@ -1,4 +1,4 @@
-"""`dremnet check` on generated scenarios, against simulations with another seed."""
+"""`dremnet check` on generated scenarios, against simulations with other noise and faults."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dremnet
+from dremnet.diagnosis import _MOST_TRIALS
 from dremnet.node.common.errors import DivergenceError
 
 from support.advice import advised_changes
@@ -21,12 +22,20 @@ class Outcome(NamedTuple):
     gains: list[float]  # for each remedy, the MSE with it over the MSE without it
 
 
+def has_network_of_its_seed(table):
+    is_drawn = "motion" in table or table["topology"]["kind"].startswith("random")
+    return is_drawn and "independent" not in table
+
+
 def final_mse(table, changes=None, trials=100):
-    other = {"seed": table["seed"] + 10**6, "record_every": table["rounds"]}
+    """With another seed. Where that would make another network, with trials beyond `check`'s."""
+    other, seen = {"seed": table["seed"] + 10**6}, 0
+    if has_network_of_its_seed(table):
+        other, seen = {}, _MOST_TRIALS
+    scenario = dremnet.load_scenario(table, other | (changes or {}), record_every=table["rounds"])
     try:
-        mse = dremnet.simulate(dremnet.load_scenario(table, other | (changes or {})), trials).mse[
-            -1
-        ]
+        with np.errstate(over="ignore"):
+            mse = dremnet.simulate(scenario, seen + trials).trial_mse[seen:].mean()
     except DivergenceError:
         return np.inf
     return np.inf if np.isnan(mse) else float(mse)
@@ -51,6 +60,7 @@ def examine(seed):
     return outcome
 
 
+@pytest.mark.timeout(1200)
 @pytest.mark.parametrize(
     "seeds", [range(5), pytest.param(range(200), marks=pytest.mark.lengthy)], ids=["few", "many"]
 )

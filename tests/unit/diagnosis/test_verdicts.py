@@ -23,7 +23,7 @@ HUB[:, 0], HUB[0] = 0.5, [0.99] + [0.01 / 9] * 9
 KREISSELMEIER = {"extension": "kreisselmeier"}
 
 
-# Each with the severity and words of its verdict, and the MSE that 30 trials of `simulate` give
+# Each with the severity and words of its verdict, and the MSE that `simulate` gives
 CASES = {
     "lms-d50": (
         ring(constant(0.005, kind="lms"), theta=[1] * 50, rounds=300),
@@ -54,7 +54,7 @@ CASES = {
         "unstable",
         None,
     ),
-    "kreis-weak": (ring(KREISSELMEIER, source=ONE_WEAK), "error", "diverged in round", 1290),
+    "kreis-weak": (ring(KREISSELMEIER, source=ONE_WEAK), "error", "diverged in round", 2300),
     "drem-delay50": (
         ring(falling(30), source=ONE_EXCITED, faults=[{"kind": "delay", "by": 50}]),
         "error",
@@ -124,6 +124,15 @@ def test_advice_is_never_harmful(name):
     assert bool(advice) == (name != "ls-regnoise-d20")  # compensated LMS does no better there
     trials = 60 // len(table["theta"])  # many parameters average one another
     assert all(final_mse(table, changes, trials) < mse / 2 for changes in advice)
+
+
+def test_an_mse_that_a_few_trials_make_up_is_not_predicted(monkeypatch):
+    within(monkeypatch, remedies=0)
+    rare = {"kind": "gaussian", "noise": {"kind": "outliers", "probability": 1e-4, "scale": 300}}
+    diagnosis = dremnet.check(ring({"kind": "least-squares"}, rounds=30, source=rare))
+    assert (diagnosis.heavy_tails, diagnosis.predicted_mse) == (True, None)
+    assert verdict(diagnosis).severity == "warning"
+    assert "The median trial has" in verdict(diagnosis).message
 
 
 LEAST_SQUARES = {"kind": "least-squares"}

@@ -125,6 +125,17 @@ def test_an_early_spike_runs_off_the_scale_and_a_late_one_is_shown(tmp_path, k, 
     assert ("to 900" in drawn.notes("estimates")) == is_early
 
 
+def test_a_log_scale_of_rounds_has_the_same_early_rounds(tmp_path):
+    def spike(table, _names):
+        table[np.flatnonzero(table[:, 0] == 50)[0], 2] = 900
+
+    dremnet.simulate(small(rounds=1000), out=tmp_path)
+    rewrite(tmp_path / "estimates.csv", spike)
+    axes = Drawn(tmp_path)["estimates"].axes[0]
+    assert axes.get_xscale() == "symlog"
+    assert axes.get_ylim()[1] < 10
+
+
 def test_a_spike_of_the_error_does_not_take_most_of_its_axis(tmp_path):
     def spike(table, names):
         table[2, names.index("mse")] = 1e30
