@@ -47,6 +47,7 @@ class Fit:
         fit = dremnet.fit(sorted(Path("sites").glob("*.csv")), "ozone", ["temperature", "wind"])
         print(fit.names, fit.coefficients, fit.caveats)
         print(fit.predict({"temperature": [20], "wind": [3]}))
+        print(fit.to_pandas())
     """
 
     names: list[str]

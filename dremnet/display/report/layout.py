@@ -13,7 +13,7 @@ def settle(figure: Figure) -> None:
     """Fit the panels between the legend and the notes, and fix all labels for every format."""
     axes = [axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)]
     for axis in axes:  # or a panel of another size would get other labels than those measured
-        axis.set_major_locator(FixedLocator(axis.get_majorticklocs().tolist()))
+        axis.set_major_locator(FixedLocator(list(axis.get_majorticklocs())))
     top = min(
         (key.get_window_extent().y0 / figure.bbox.height for key in figure.legends), default=1
     )
