@@ -1,10 +1,10 @@
 """The coordinator's one socket."""
 
 import queue
+import struct
 from collections.abc import Iterator
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from dremnet.coordinator.membership.member import ConnectionId
 from dremnet.coordinator.scenario import Scenario
@@ -80,7 +80,8 @@ class Router:
         while not self._strangers.empty():
             yield f"a key from {self._strangers.get()} is not on the list."
         while self._handshakes.poll(0):
-            fault = parse_monitor_message(self._handshakes.recv_multipart())["value"]
+            # pyzmq has a parser for this, but importing it loads asyncio, which is slow.
+            _, fault = struct.unpack("=hi", self._handshakes.recv_multipart()[0])
             if fault in _HANDSHAKE_FAULTS:
                 yield _HANDSHAKE_FAULTS[fault]
 

@@ -1,10 +1,10 @@
 """One connection from a sensor to its coordinator."""
 
+import struct
 import time
 from contextlib import suppress
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.text import printable
@@ -61,7 +61,8 @@ class Uplink:
         give_up = time.monotonic() + patience
         while ready := dict(poller.poll(max(0, int(1000 * (give_up - time.monotonic()))))):
             if self.socket not in ready:
-                event = parse_monitor_message(self.endings.recv_multipart())["event"]
+                # pyzmq has a parser for this, but importing it loads asyncio, which is slow.
+                event, _ = struct.unpack("=hi", self.endings.recv_multipart()[0])
                 if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                     raise InputError("Key rejected: it is not on the coordinator's list.")
                 raise HungUpError("it closed the connection")
