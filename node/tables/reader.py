@@ -16,7 +16,7 @@ from dremnet.node.tables.plain_rows import Block
 from dremnet.node.tables.selection import names_in
 from dremnet.node.tables.table import Table
 
-_ROWS_TO_WATCH = 8000
+_ROWS_TO_WATCH = 2500
 
 
 class RowReader:

@@ -1,7 +1,7 @@
 """The chosen columns and terms, tied to one header, and the reading of their cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from dremnet.node.tables.columns import Column, ColumnError, as_number, fold, locate
@@ -64,17 +64,19 @@ class Selection:
             for index in (*self.indices, self.by)
         )
 
-    def learn_mark(self, rows: Sequence[Sequence[str]], assume_point: bool) -> None:
+    def learn_mark(self, rows: Iterable[Sequence[str]], assume_point: bool) -> None:
         """From the first chosen cell that shows the decimal mark, or from unanimous others."""
         for reader in self.readers:
             reader.assume_point = assume_point
-        self.mark = self.mark or self.mark_shown(rows)
+        if self.mark is None:
+            rows = list(rows)
+            self.mark = self.mark_shown(rows)
         if self.mark is None:
             cells = {cell for row in rows for cell in row}
             others = set(map(self.readers[0].mark_shown, cells)) - {None}
             self.mark = others.pop() if len(others) == 1 else None
 
-    def mark_shown(self, rows: Sequence[Sequence[str]]) -> str | None:
+    def mark_shown(self, rows: Iterable[Sequence[str]]) -> str | None:
         pairs = list(zip(self.indices, self.readers, strict=True))
         shown = (reader.mark_shown(row[i]) for row in rows for i, reader in pairs if i < len(row))
         return next(filter(None, shown), None)

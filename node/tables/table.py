@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -41,19 +41,19 @@ class Table:
         self._header_line = head[start.header_at].number
         self._split = splitter(start.delimiter)
 
-        texts = [text for _, text in head[start.rows_at :] if not is_remark(text)]
-        self._sample = [cells for cells in map(self._split, texts) if "".join(cells).strip()]
-        widths = Counter(map(len, self._sample))
+        self._texts = texts = [text for _, text in head[start.rows_at :] if not is_remark(text)]
+        widths = Counter(() if self._header else map(len, self._sample()))
         self._width = len(self._header) or max(widths, key=widths.__getitem__, default=0)
         try:
             self.selection = Selection(chosen, self._header, self._width, table_format)
         except ColumnError as error:
             raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
         self._fewest_cells = self._count_needed_cells()
-        if lines.origin.converted:  # A stored number has a point, whatever `decimal` says.
-            self.selection.mark = self.selection.mark_shown(self._sample) or self.selection.mark
+        if lines.origin.converted or not self.selection.mark:
+            # A stored number has a point, whatever `decimal` says.
+            self.selection.mark = self.selection.mark_shown(self._sample()) or self.selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
-        self.selection.learn_mark(self._sample, self._delimiter not in ";\t" or self._width == 1)
+        self.selection.learn_mark(self._sample(), self._delimiter not in ";\t" or self._width == 1)
         widths_allowed = range(self._fewest_cells, self._width + 1)
         self._plain = PlainRows(self.selection, self._delimiter, widths_allowed)
 
@@ -82,6 +82,10 @@ class Table:
                 pairs = list(filter(None, run))
                 values = np.array([row[0] for row in pairs]).reshape(-1, len(self.selection.kinds))
                 yield Block(values, [row[1] for row in pairs], follows=not is_seam)
+
+    def _sample(self) -> Iterator[list[str]]:
+        """The cells of the leading rows. Few are needed as a rule, so they are split on demand."""
+        return (cells for cells in map(self._split, self._texts) if "".join(cells).strip())
 
     def _find(self, chosen: Sequence[Column], options: TableFormat) -> tuple[list[Line], Start]:
         origin, head = self._lines.origin, without_nist_prose(self._lines.head)
@@ -144,7 +148,7 @@ class Table:
 
     def _advice(self, line: Line, cells: list[str], index: int) -> str:
         """For a word in a chosen column, which may be a header's, a date or a category."""
-        column = [row[index].strip() for row in self._sample if index < len(row)]
+        column = [row[index].strip() for row in self._sample() if index < len(row)]
         if is_datum(cells[index]):  # which may as well be a number with a unit
             among_numbers = any(map(is_number, column))
             return "" if among_numbers else f" If it is a date, give {option('date_format')}."
@@ -191,12 +195,12 @@ class Table:
 
     def _count_needed_cells(self) -> int:
         """A row may leave out trailing notes. If it lacks a number, cells may have shifted."""
-        sample = self._sample
+        sample = list(islice(self._sample(), 20))
         if self._delimiter != SPACES:
-            fullest = stripped(max(sample[:20], key=len, default=[])[: self._width])
+            fullest = stripped(max(sample, key=len, default=[])[: self._width])
             data = [index for index, cell in enumerate(fullest) if is_datum(cell)]
             return max([*data, *self.selection.indices, self.selection.by or 0]) + 1
-        if sample and all(len(cells) < self._width for cells in sample):
+        if sample and all(len(cells) < self._width for cells in self._sample()):
             raise self._lines.error(
                 self._header_line,
                 f"the header has {self._width} words, but the rows have {len(sample[0])} cells. "
