@@ -13,6 +13,7 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.errors import RunError
 
 NOT_YET_JOINED = "it had not joined"
+_NOT_BACK = "it did not come back"
 
 
 class Processes(Protocol):
@@ -73,6 +74,9 @@ class Attendance:
             self._follow_script(k, crashed)
         if self._expected and self._still_expecting(now):
             return False
+        if self._resuming:
+            for sensor in sorted(self._missing(self._expected) - self.reasons.keys()):
+                self._recorder.event("lost", k, node=sensor, reason=_NOT_BACK)
         self._expected, self._resuming = set(), False
         ready = self._roster.ready()
         attending = {s: member for s, member in ready.items() if s not in crashed}
@@ -95,7 +99,7 @@ class Attendance:
         if len(self.present) == len(self._everyone):
             return {}
         missing = self._everyone - self.present.keys()
-        return {sensor: self.reasons.get(sensor, "it did not come back") for sensor in missing}
+        return {sensor: self.reasons.get(sensor, _NOT_BACK) for sensor in missing}
 
     def announce(self, event: str, k: int, member: Member) -> None:
         assert member.address

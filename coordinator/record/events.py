@@ -21,6 +21,10 @@ _WORDING = {
     "feed_ended": "Round {round}: the feed of sensor {node} has ended.",
     "feed_silent": "Round {round}: the feed of sensor {node} has given no row for {seconds:g} s.",
     "feed_resumed": "Round {round}: the feed of sensor {node} gives rows again.",
+    "feed_reset": (
+        "Round {round}: sensor {node} came back without its saved state, so rows of its feed may "
+        "be lost."
+    ),
     "resting": (
         "Round {round}: all data has ended and been combined. Rounds go on when a sensor joins."
     ),

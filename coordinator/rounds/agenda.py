@@ -68,6 +68,9 @@ class Agenda:
                 stop_rule.observe(plan, estimates[index], data_ended)
         for sensor in grant.plans[0].state_reset:
             grant.members[sensor].note_reset_recorded()
+        # A service may never reach its caveats.
+        for sensor in grant.plans[0].feed_reset:
+            self._recorder.event("feed_reset", grant.rounds.start, node=sensor)
         if self._backlog:
             self._backlog.note_recorded(grant.plans[0])
         # After a stall the pace resumes; it does not rush to catch up.

@@ -127,6 +127,8 @@ def test_a_straggler_a_silent_feed_and_a_spare_id_are_shown(page, shell):
     page.wait(lambda: cells(1)[:5] == ["feed silent", "20", "0", "0", "2"])
     assert cells(1)[5].endswith(" s ago") and cells(3)[0] == "straggler"
     assert (page.all(".sensor.absent text"), page.all("#errors .outage")) == (["4"], [])
+    assert (cells(4)[0], page.all("#up.short")) == ("not yet joined", [])
+    assert "L" in page.all("#errors .line.blue", "element.getAttribute('d')")[0]
     assert float(page.text("#error").replace("−", "-")) < 1e-9
 
 

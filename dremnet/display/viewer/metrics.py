@@ -12,6 +12,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4"
 # All are gauges, as even a count goes back when rounds are undone or a site loses its state.
 _OF_SITES = {
     "up": "1 if the sensor is connected to the coordinator.",
+    "joined": "1 if the sensor has ever joined this run.",
     "rows": "Complete rows that the site has taken in.",
     "rows_skipped": "Rows that were skipped for a missing value.",
     "rows_waiting": "Rows that have arrived and wait their turn.",

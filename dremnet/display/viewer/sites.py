@@ -18,6 +18,7 @@ HEALTHY = ("starting", "running", "resting", "completed")
 class Site(SiteStatus):
     seconds_since_row: float | None
     straggler: bool
+    joined: bool  # ever, which tells a site that is down from a spare id
 
 
 class Health(TypedDict):
@@ -33,6 +34,7 @@ class SiteWatch:
         self._folder = folder
         self._events_read = 0
         self._stragglers: dict[int, str] = {}
+        self._joined: set[int] = set()
         self._is_resting = False
 
     def health(self, status: str, last_round: int) -> Health:
@@ -57,7 +59,12 @@ class SiteWatch:
     def _site(self, site: SiteStatus, now: float) -> Site:
         last = site["last_row_time"]
         since = None if last is None else round(max(now - last, 0), 3)
-        return {**site, "seconds_since_row": since, "straggler": site["node"] in self._stragglers}
+        return {
+            **site,
+            "seconds_since_row": since,
+            "straggler": site["node"] in self._stragglers,
+            "joined": site["up"] or site["node"] in self._joined,
+        }
 
     def _read_sites(self) -> SitesFile | None:
         """Simulations have no such file, and a power cut may leave it empty."""
@@ -81,5 +88,7 @@ class SiteWatch:
             self._stragglers.pop(event["node"], None)
         elif kind == "listening":
             self._stragglers.clear()
+        elif kind in ("joined", "rejoined"):
+            self._joined.add(event["node"])
         if kind in ("resting", "listening", "joined", "rejoined"):
             self._is_resting = kind == "resting"

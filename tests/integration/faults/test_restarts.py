@@ -203,7 +203,7 @@ def test_a_live_site_that_loses_its_disk(operate, kind):
     sites.start_sensors(sensors=[2])
     sites.nodes[2].wait_for("The saved state is damaged")
     sites.feed(slice(100, None))
-    records.wait_for_event(sites.folder, "rejoined", node=2)
+    sites.coordinator.wait_for("sensor 2 came back without its saved state")
     sites.end_feeds()
     if kind == "pooled":
         sites.assert_exact()

@@ -80,6 +80,7 @@ def test_each_good_row_of_a_port_a_log_mqtt_and_a_pipe_counts_once(shell):
         families = text_string_to_metric_families(view.request("/metrics")[1].decode())
         metrics = {family.name: [each.value for each in family.samples] for family in families}
         assert metrics["dremnet_site_bad_lines"] == [4, 4, 1, 4]
+        assert metrics["dremnet_site_joined"] == [1] * 4
         assert metrics["dremnet_site_seconds_since_row"][3] > 5
         assert len(metrics["dremnet_site_answer_seconds"]) == 4
         assert "ERR" in serial.output and "ERR" not in network.coordinator.output

@@ -94,6 +94,7 @@ def test_it_outlasts_its_feeds_and_its_sensors_and_they_come_back_one_by_one(she
     early.wait_for("There is no limit.")
     cluster.start_coordinator("--service", *NO_TIME)
     assert_all_rows_count(2, sensors=1)
+    assert records.events(cluster.folder, "lost", node=2)[-1]["reason"] == "it did not come back"
     start_feed(2)
     assert_all_rows_count(3, sensors=2)
 

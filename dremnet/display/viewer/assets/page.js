@@ -125,7 +125,7 @@ function draw() {
   write("sensors", ` of ${whole(course.sensors)}`);
   write("delivered", whole(frame.delivered));
   write("sent", ` of ${whole(frame.sent)}`);
-  byId("up").classList.toggle("short", missing > 0);
+  byId("up").classList.toggle("short", frame.down.length > 0);
   byId("latest").setAttribute("aria-pressed", chosen === null);
   // The last round need not be a multiple of the record's step.
   const end = Math.ceil(course.last / course.every) * course.every;

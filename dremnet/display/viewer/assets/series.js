@@ -6,8 +6,16 @@ const COLOURS = [
   "#999933", "#882255", "#888888", "#6a5acd", "#44aa99", "#ddcc77",
 ];
 
+const ROUNDING = 1e-16;
+
+/** A log axis has no place for exact agreement, so that is drawn at the size of rounding. */
+function visibleSpread(spread) {
+  const first = spread.findIndex((value) => value > 0); // until then, nobody may have moved
+  return spread.map((value, i) => (value === 0 && i > first ? ROUNDING : value));
+}
+
 export function errorSeries({ theta, curves: { rounds, errors, bound } }) {
-  if (!theta) return [{ rounds, values: errors[0], style: "blue", label: "widest relative spread" }];
+  if (!theta) return [{ rounds, values: visibleSpread(errors[0]), style: "blue", label: "widest relative spread" }];
   const [mse, low, high, , v2] = errors;
   // Sensors that agree to rounding would stretch the axis over thirty decades.
   const disagreement = v2.map((value, i) => (value > 1e-12 * mse[i] ? value : null));

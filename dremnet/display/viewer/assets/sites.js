@@ -17,14 +17,14 @@ function duration(seconds) {
 const ago = (seconds) => (seconds === null ? "–" : seconds < 2 ? "just now" : `${duration(Math.round(seconds))} ago`);
 
 function trouble(site) {
-  if (!site.up) return "down";
+  if (!site.up) return site.joined ? "down" : "";
   if (site.straggler) return "straggler";
   if (site.bad_lines && !site.rows) return "only bad lines";
   return site.feed === "silent" ? "feed silent" : "";
 }
 
 function row(site, labels) {
-  const state = trouble(site) || (site.feed === "ended" ? "feed ended" : "up");
+  const state = trouble(site) || (!site.joined ? "not yet joined" : site.feed === "ended" ? "feed ended" : "up");
   const label = labels?.[site.node - 1];
   const counts = [site.rows, site.rows_waiting, site.rows_skipped, site.bad_lines].map(whole);
   const cells = [state, ...counts, ago(site.seconds_since_row), duration(site.answer_seconds)];
