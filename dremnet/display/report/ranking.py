@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from dremnet.coordinator.record.bound import bound_name
 from dremnet.display.report import style
 from dremnet.display.report.margins import Legend, add_legend
 from dremnet.display.report.page import number
@@ -46,7 +47,8 @@ def draw_ranking(variants: Variants, table: list[dict[str, Any]], key: str) -> C
     keys: Legend = {}
     if np.isfinite(bound).any():
         marks = axes.plot(bound[order], range(len(table)), "|", color=INK, markersize=9)
-        keys["Cramér-Rao bound"] = marks[0]
+        bounds = dict.fromkeys(bound_name(run.scenario) for run in variants.runs.values())
+        keys[" or ".join(bounds)] = marks[0]
     names = [*(variants.names[index] for index in order), *variants.failures]
     axes.set_yticks(range(len(names)), [shorten(name, 50) for name in names])
     axes.tick_params(left=False)
