@@ -43,7 +43,9 @@ def write_keys(folder: Path, sensors: int) -> list[Path]:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for member, path in enumerate(paths):
-            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            with os.fdopen(
+                os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="ascii"
+            ) as file:
                 written.append(path)
                 file.write(_key_text(member, pairs))
     except OSError as error:
