@@ -39,7 +39,9 @@ def figures(repeats: int) -> Iterator[Figure]:
 
 def _against_script(name: str, d: int, rounds: int, repeats: int) -> Figure:
     theta, (script, target) = np.linspace(-2, 3, d), _SCRIPTS[name]
-    scenario = dremnet.load_scenario(RING, theta=theta, rounds=rounds, estimator=_ESTIMATORS[name])
+    tuning = {} if name == "least-squares" else {"mu": plain.MU, "step": {"gain": plain.GAIN}}
+    estimator = {**_ESTIMATORS[name], **tuning}
+    scenario = dremnet.load_scenario(RING, theta=theta, rounds=rounds, estimator=estimator)
     last_errors = {}
 
     def timed(who: str, simulate: Callable[[], float]) -> float:

@@ -101,9 +101,6 @@ class Barrier:
         grant = self._grant
         if isinstance(message, messages.Relay):
             forward(message, member, grant, self.roster, self._ledger)
-        elif isinstance(message, messages.Waited):
-            if grant and message.grant == grant.serial:
-                grant.waited[member.sensor] = grant.waited.get(member.sensor, 0) + message.seconds
         elif isinstance(message, messages.Status):
             self.roster.answered(member, message)
             if grant is None or grant.explains(member, message):

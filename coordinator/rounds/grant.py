@@ -31,7 +31,6 @@ class Grant:
     opened_at: float
     reports: dict[int, Report] = field(default_factory=dict)
     reported_at: dict[int, float] = field(default_factory=dict)
-    waited: dict[int, float] = field(default_factory=dict)  # seconds, for peers' messages
     withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # slow sensors'
 
     @property
@@ -77,9 +76,9 @@ class Grant:
         """
         took = {sensor: at - self.opened_at for sensor, at in self.reported_at.items()}
         second, longest = sorted([0.0, 0.0, *took.values()])[-2:]
-        for sensor in self.waited.keys() & took.keys():
+        for sensor, report in self.reports.items():
             others = second if took[sensor] == longest else longest
-            took[sensor] -= max(0, min(self.waited[sensor], others, took[sensor]))
+            took[sensor] -= max(0, min(report.waited / 1e6, others, took[sensor]))
         return took
 
     def explains(self, member: Member, status: Status) -> bool:

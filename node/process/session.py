@@ -6,7 +6,7 @@ from collections.abc import Callable
 import zmq
 
 from dremnet.node.protocol.codec import decode
-from dremnet.node.protocol.messages import Finish, Rejoin, Share, Tick, Waited, Welcome
+from dremnet.node.protocol.messages import Finish, Rejoin, Share, Tick, Welcome
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.rounds.machine import Rounds
 from dremnet.node.rounds.site import Site
@@ -18,7 +18,6 @@ _SILENT_DEADLINES = 3  # the coordinator probes several times in one
 _SHORTEST_SILENCE = 2.0
 _BRIEF_MS = 50
 _LAST_LOOK_MS = 200
-_NOTABLE_WAIT = 0.01  # seconds
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -86,9 +85,7 @@ class Session:
                     return finish
                 continue
             if self._waiting_since:
-                # Or the coordinator could not tell a slow sensor from those that wait for it.
-                if (waited := time.monotonic() - self._waiting_since) > _NOTABLE_WAIT:
-                    uplink.send(Waited(mailbox.grant, waited))
+                mailbox.waited += time.monotonic() - self._waiting_since
                 self._waiting_since = 0.0
             rounds.finish_round()
             if self._on_progress and not rounds.to_do:

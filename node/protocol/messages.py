@@ -92,18 +92,12 @@ class Relay(NamedTuple):
     share: bytes  # still packed
 
 
-class Waited(NamedTuple):
-    """Part of this sensor's time went on waiting for peers. A brief wait goes unmentioned."""
-
-    grant: int
-    seconds: float
-
-
 class Report(NamedTuple):
     grant: int
     data_ended: int  # the first round without data, or 0
     late: int  # these two count frames since the previous report
     malformed: int
+    waited: int  # microseconds, for peers; or a slow sensor's neighbours would seem slow too
     rows_used: int  # these four count a site's rows and lines from its start
     rows_skipped: int
     rows_waiting: int
@@ -154,6 +148,6 @@ class Leaving(NamedTuple):
 
 MESSAGES = (
     Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Status, Rejoin, Finish,
-    Farewell, Leaving, Orders, Heard, Relay, Waited,
+    Farewell, Leaving, Orders, Heard, Relay,
 )  # fmt: skip
 Message = tuple[Any, ...]

@@ -134,7 +134,7 @@ class Rounds:
         if orders.backlog_from:
             backlog = self._intake.backlog(orders.backlog_from, first_round)
         self.to_do, self._estimates = deque(plans), []
-        mailbox.grant, mailbox.round = grant, first_round
+        mailbox.grant, mailbox.round, mailbox.waited = grant, first_round, 0.0
         self._start_round(state, backlog)
 
     def _start_round(self, state: Fields, backlog: Floats | None = None) -> None:
@@ -161,6 +161,9 @@ class Rounds:
         if self._estimates:
             self._site.save_rounds(len(self._estimates))
         rows = place.used, place.rows - place.used, intake.waiting(place), intake.bad_lines
-        frames, ended = (mailbox.late, mailbox.malformed), intake.ended(k, place)
+        mail, ended = (
+            (mailbox.late, mailbox.malformed, int(1e6 * mailbox.waited)),
+            intake.ended(k, place),
+        )
         mailbox.late = mailbox.malformed = 0
-        self._links.tell(Report(mailbox.grant, ended, *frames, *rows, b"".join(self._estimates)))
+        self._links.tell(Report(mailbox.grant, ended, *mail, *rows, b"".join(self._estimates)))

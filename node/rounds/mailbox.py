@@ -28,6 +28,7 @@ class Mailbox:
         self.inbox: dict[int, bytes] = {}  # the present round's messages, by sender
         self.waiting_for: set[int] = set()
         self.late = self.malformed = 0
+        self.waited = 0.0  # seconds of this grant, as whoever fills the mailbox counts them
 
     def expect(self, senders: frozenset[int], inbox: dict[int, bytes]) -> None:
         """Fill in these senders' messages of the present round, as they come."""
