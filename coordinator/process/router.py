@@ -19,7 +19,6 @@ from dremnet.node.transport.sockets import (
     key_owner,
     listen,
     new_context,
-    send,
 )
 
 _MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
@@ -34,7 +33,7 @@ _HANDSHAKE_FAULTS: dict[int, str] = {
 
 
 class Router:
-    def __init__(self, bind: Endpoint, key: Key | None, scenario: Scenario) -> None:
+    def __init__(self, bind: Endpoint, key: Key | None, scenario: Scenario, shortcut: bool) -> None:
         self._context = new_context()
         self._keyed = key is not None
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
@@ -48,15 +47,15 @@ class Router:
         self._handshakes = self._socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
         self._timeout_ms = -1
         try:
-            self.endpoint = listen(self._socket, bind, key)
+            self.endpoint = listen(self._socket, bind, key, shortcut)
         except BaseException:
             self.close()
             raise
 
     def send(self, connection: ConnectionId, message: Message) -> bool:
         try:
-            send(self._socket, connection, _MORE_NOW)
-            send(self._socket, encode(message), _NOW)
+            self._socket.send(connection, _MORE_NOW)
+            self._socket.send(encode(message), _NOW)
         except zmq.ZMQError:
             return False
         return True

@@ -30,6 +30,7 @@ from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, read_key
 from dremnet.node.transport.open_files import SPARE_FILES, allow_open_files
+from dremnet.node.transport.shortcuts import HAS_SHORTCUTS
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
@@ -77,7 +78,8 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         raise RunError(f"This run needs {needed} open files, but `ulimit -Hn` allows {most}.")
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
-        router = stack.enter_context(closing(Router(bind, key, scenario)))
+        shortcut = HAS_SHORTCUTS and options.local is not None
+        router = stack.enter_context(closing(Router(bind, key, scenario, shortcut)))
         recorder = _open_folder(scenario, options, observer, stack)
         launcher = None
         if local := options.local:

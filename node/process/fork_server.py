@@ -24,6 +24,7 @@ from dremnet.node.process.handover import Handover
 from dremnet.node.process.options import SensorOptions
 from dremnet.node.process.sensor import Sensor
 from dremnet.node.transport.addresses import Endpoint
+from dremnet.node.transport.shortcuts import HAS_SHORTCUTS
 
 _REQUESTS = 0
 _LONGEST_ERROR = 1000  # characters
@@ -43,6 +44,7 @@ class ForkServer:
         os.set_blocking(wake, False)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
+        _take_turns()
         gc.freeze()  # or each sensor's collector would touch, and so copy, every shared page
         unread = b""
         try:
@@ -107,6 +109,7 @@ class ForkServer:
                 state=request["state"] and Path(request["state"]),
                 wait=request["wait"],
                 shares_errors=True,
+                shortcuts=HAS_SHORTCUTS,
             )
             Sensor(options, say=lambda _: None, warn=partial(_warn, options.sensor)).run()
             code = 0
@@ -133,6 +136,14 @@ class ForkServer:
     def _tell(self, **news: Any) -> None:
         with suppress(BrokenPipeError):
             os.write(self._news, _line(news))
+
+
+def _take_turns() -> None:
+    """Let a sensor finish its sending before a thread that it wakes takes over its core."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:  # or else the user has chosen
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _line(news: dict[str, Any]) -> bytes:

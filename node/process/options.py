@@ -30,6 +30,7 @@ class SensorOptions:
     plugins: tuple[str, ...] = ()
     wait: float | None = None  # by default, as long as suits the run
     shares_errors: bool = False  # an error may quote the data, so by default it stays here
+    shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
 
     def applied_to(self, settings: Settings) -> Settings:
         """The operator knows best how this site's file is written."""

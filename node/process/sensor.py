@@ -95,6 +95,7 @@ class Sensor:
         while True:
             try:
                 route = find_route(where, min(_KNOCK_SECONDS, self._patience.seconds))
+                route = route._replace(shortcuts=self._options.shortcuts)
                 with closing(Uplink(self._context, route, self._key)) as uplink:
                     return self._take_part(route, uplink)
             except UnreachableError as error:
@@ -158,8 +159,7 @@ class Sensor:
             self._authenticator.allow(welcome.public_keys)
         if self._peers:
             self._peers.close()
-        home = route.coordinator.host
-        self._peers = Peers(self._context, bind, self._key, welcome, settings, home, uplink.send)
+        self._peers = Peers(self._context, bind, self._key, welcome, settings, route, uplink.send)
         if not self._peers.endpoint:
             return self._peers, Endpoint("", 0)
         return self._peers, choose_advertised(route, self._peers.endpoint, options.advertise)

@@ -38,8 +38,8 @@ def encode(message: Message) -> bytes:
 def decode(frame: bytes) -> Message:
     try:
         if header := _HEADERS.get(frame[0]):
-            fields = header.unpack_from(frame)
-            return tuple.__new__(MESSAGES[fields[0]], (*fields[1:], frame[header.size :]))
+            tag, *counts = header.unpack_from(frame)
+            return MESSAGES[tag](*counts, frame[header.size :])
         tag, *rest = unpackb(frame, use_list=False)
         if tag == _TAGS[Hello] and rest[0] != PROTOCOL_VERSION:
             rest[1:] = 0, 0, 0  # another version's business

@@ -15,6 +15,7 @@ from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.transport.addresses import Endpoint, is_ip
 from dremnet.node.transport.keys import Key
+from dremnet.node.transport.reach import Route
 from dremnet.node.transport.sockets import (
     Context,
     Socket,
@@ -23,7 +24,6 @@ from dremnet.node.transport.sockets import (
     key_owner,
     listen,
     new_socket,
-    send,
 )
 
 _IDLE_LINKS = 128  # connections kept open beyond those in use
@@ -40,11 +40,11 @@ class Peers:
         key: Key | None,
         welcome: Welcome,
         settings: Settings,
-        home: str,
+        route: Route,
         relay: Callable[[Relay], None],
     ) -> None:
-        """`home` is the address at which this sensor reaches the coordinator's machine."""
-        self._context, self._key, self._home = context, key, home
+        self._context, self._key, self._shortcuts = context, key, route.shortcuts
+        self._home = route.coordinator.host  # where this sensor reaches the coordinator's machine
         self._relay, self._deadline = relay, welcome.deadline
         self._public_keys, self._sensors = welcome.public_keys, settings.sensors
         # Room for a grant's messages, each perhaps twice; and all that a dead peer can tie up.
@@ -57,7 +57,7 @@ class Peers:
         self.inbox.rcvhwm = self._queue
         free_when_vanished(self.inbox, self._deadline)
         try:
-            self.endpoint = listen(self.inbox, bind, key) if bind else None
+            self.endpoint = listen(self.inbox, bind, key, self._shortcuts) if bind else None
         except BaseException:
             self.inbox.close()
             raise
@@ -80,8 +80,9 @@ class Peers:
             receivers = [each for each in receivers if each not in self._relayed]
         self._in_use.update(receivers)
         for receiver in receivers:
+            link = self._links.get(receiver) or self._connect(receiver)
             try:  # noqa: SIM105 - a hot path
-                send(self._links.get(receiver) or self._connect(receiver), frame, _NOBLOCK)
+                link.send(frame, _NOBLOCK)
             except zmq.Again:
                 pass  # the link is dead and its queue is full; the coordinator will find out
 
@@ -113,5 +114,5 @@ class Peers:
         link.sndhwm, link.reconnect_ivl_max = self._queue, _LONGEST_REDIAL_MS
         free_when_vanished(link, self._deadline)
         public_key = self._public_keys[receiver - 1] if self._key else b""
-        dial(link, self._addresses[receiver], self._key, public_key)
+        dial(link, self._addresses[receiver], self._key, public_key, self._shortcuts)
         return link

@@ -28,6 +28,7 @@ class Route(NamedTuple):
     coordinator: Endpoint  # by IP address
     local_ip: str
     keyed: bool
+    shortcuts: bool = False  # see shortcuts.py
 
 
 def find_route(coordinator: Endpoint, timeout: float) -> Route:

@@ -7,18 +7,15 @@ import time
 from collections.abc import Callable, Sequence
 
 import zmq
-import zmq.backend
 from zmq.utils import z85
 
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.transport.addresses import Endpoint, is_loopback
 from dremnet.node.transport.keys import Key
+from dremnet.node.transport.shortcuts import quickest_url, shortcut_url
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
-
-# `Socket.send` without its wrapper for draft socket types, which costs as much as the sending.
-send: Callable[[Socket, bytes, int], object] = zmq.backend.Socket.send
 
 ANYONE = 0  # the owner of every frame in a network without keys
 LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
@@ -64,7 +61,7 @@ def require_protection(endpoint: Endpoint, key: Key | None, insecure: bool) -> N
         )
 
 
-def listen(socket: Socket, endpoint: Endpoint, key: Key | None) -> Endpoint:
+def listen(socket: Socket, endpoint: Endpoint, key: Key | None, shortcut: bool = False) -> Endpoint:
     """Bind, and return the endpoint with the port that was taken."""
     if key:
         socket.curve_server = True
@@ -72,7 +69,11 @@ def listen(socket: Socket, endpoint: Endpoint, key: Key | None) -> Endpoint:
     socket.ipv6 = ":" in endpoint.host
     socket.backlog = _BACKLOG
     try:
-        _bind(socket, endpoint)
+        _bind(socket, endpoint.url)
+        port = int(socket.getsockopt_string(zmq.LAST_ENDPOINT).split(":")[-1])
+        endpoint = endpoint._replace(port=port)
+        if shortcut:
+            _bind(socket, shortcut_url(endpoint))
     except zmq.ZMQError as error:
         cause = {
             errno.EADDRINUSE: "the port is in use. Choose another, or stop what holds it",
@@ -81,15 +82,15 @@ def listen(socket: Socket, endpoint: Endpoint, key: Key | None) -> Endpoint:
             errno.ENODEV: "this machine has no such address",
         }.get(error.errno or 0, error.strerror)
         raise InputError(f"Cannot listen on {endpoint}: {cause}.") from error
-    return endpoint._replace(port=int(socket.getsockopt_string(zmq.LAST_ENDPOINT).split(":")[-1]))
+    return endpoint
 
 
-def _bind(socket: Socket, endpoint: Endpoint) -> None:
+def _bind(socket: Socket, url: str) -> None:
     """ZeroMQ frees a port in the background, and a sensor that rejoins needs its own again."""
     give_up = time.monotonic() + _RELEASE_SECONDS
     while True:
         try:
-            socket.bind(endpoint.url)
+            socket.bind(url)
             return
         except zmq.ZMQError as error:
             if error.errno != errno.EADDRINUSE or time.monotonic() > give_up:
@@ -97,12 +98,14 @@ def _bind(socket: Socket, endpoint: Endpoint) -> None:
         time.sleep(0.02)
 
 
-def dial(socket: Socket, endpoint: Endpoint, key: Key | None, server_key: bytes) -> None:
+def dial(
+    socket: Socket, endpoint: Endpoint, key: Key | None, server_key: bytes, shortcut: bool = False
+) -> None:
     if key:
         socket.curve_publickey, socket.curve_secretkey = key.public, key.secret
         socket.curve_serverkey = server_key
     socket.ipv6 = ":" in endpoint.host
-    socket.connect(endpoint.url)
+    socket.connect(quickest_url(endpoint) if shortcut else endpoint.url)
 
 
 def key_owner(frame: zmq.Frame, keyed: bool) -> int:

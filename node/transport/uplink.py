@@ -20,7 +20,7 @@ from dremnet.node.protocol.messages import (
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route, UnreachableError
-from dremnet.node.transport.sockets import Context, dial, new_socket, send
+from dremnet.node.transport.sockets import Context, dial, new_socket
 
 _ENDINGS = (
     zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -51,7 +51,7 @@ class Uplink:
         self.socket.reconnect_ivl = _RECONNECT_MS
         self.socket.sndhwm = 0  # no limit: it holds one grant's relayed messages at most
         self.endings = self.socket.get_monitor_socket(_ENDINGS)
-        dial(self.socket, route.coordinator, key, key.coordinator if key else b"")
+        dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
     def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome | Finish:
         self.send(Hello(PROTOCOL_VERSION, sensor, incarnation, pid))
@@ -76,7 +76,7 @@ class Uplink:
 
     def send(self, message: Message) -> None:
         try:  # noqa: SIM105 - a hot path
-            send(self.socket, encode(message), _NOBLOCK)
+            self.socket.send(encode(message), _NOBLOCK)
         except zmq.Again:
             pass  # the connection is gone, which `endings` or the silence will show
 

@@ -16,13 +16,12 @@ from support.sites import Deployment, make_rows, on_files, write_sites
 # A plug-in that notes every frame which its process sends, and every file which it opens.
 WITNESS = """
 import os, sys, zmq
-from dremnet.node.transport import peers, uplink
 log = os.open(f"witness-{os.getpid()}", os.O_WRONLY | os.O_CREAT)
 note = lambda kind, text: os.write(log, f"{kind} {text}\\n".encode())
 def noting(socket, frame, *more, **keys):
     note("sent", bytes(frame).hex())
     return zmq.backend.Socket.send(socket, frame, *more, **keys)
-zmq.Socket.send = peers.send = uplink.send = noting
+zmq.Socket.send = noting
 sys.addaudithook(lambda event, arguments: event == "open" and note("opened", arguments[0]))
 """
 

@@ -3,8 +3,10 @@
 import os
 import resource
 import signal
+import sys
 
 import numpy as np
+import psutil
 import pytest
 
 import dremnet
@@ -48,6 +50,27 @@ def test_a_paused_sensor_is_lost_once_and_used_again_when_it_wakes(shell, kind):
     process.finish()
     assert_converged_and_replays(folder, survivors=[1, 2, 3, 4])
     assert len(records.events(folder, "lost", node=2)) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a run uses TCP throughout")
+def test_a_run_uses_tcp_only_to_reach_a_sensor_that_was_started_by_hand(shell):
+    def tcp_ports(sensor):
+        connections = psutil.Process(pids[sensor]).net_connections("tcp")
+        return [each.raddr.port for each in connections if each.raddr]
+
+    process, folder, pids = start_run(shell, 400, network={"deadline": 2.0})
+    assert not any(map(tcp_ports, pids))
+    os.kill(pids[3], signal.SIGKILL)
+    address = records.wait_for_event(folder, "listening")["address"]
+    records.wait_for_event(folder, "lost", node=3)
+    by_hand = shell.start("node", "--id", 3, "--coordinator", address)
+    port = records.wait_for_event(folder, "rejoined", node=3)["port"]
+    wait_until(lambda: port in tcp_ports(2), "its neighbour dialled it")
+    assert tcp_ports(1) == []
+    process.finish()
+    by_hand.finish()
+    assert_converged_and_replays(folder, survivors=[1, 2, 3, 4])
+    assert not records.events(folder, "link_lost")
 
 
 def test_a_sensor_that_stays_paused_does_not_outlive_the_run(shell):

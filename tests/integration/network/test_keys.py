@@ -14,6 +14,7 @@ from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure, read_key, write_keys
 from dremnet.node.transport.peers import Peers
+from dremnet.node.transport.reach import Route
 from dremnet.node.transport.sockets import Authenticator, new_context
 
 from support import records
@@ -131,7 +132,7 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
     told = (
         SimpleNamespace(public_keys=listed, deadline=4),
         SimpleNamespace(sensors=3, lookahead=1),
-        "",
+        Route(Endpoint("127.0.0.1", 0), "127.0.0.1", keyed=True),
         None,
     )
     context, refused = new_context(), queue.SimpleQueue()
