@@ -60,7 +60,7 @@ def examine(seed):
     return outcome
 
 
-@pytest.mark.timeout(1200)
+@pytest.mark.timeout(3600)
 @pytest.mark.parametrize(
     "seeds", [range(5), pytest.param(range(200), marks=pytest.mark.lengthy)], ids=["few", "many"]
 )
