@@ -54,7 +54,7 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     if summary["mse"] is not None:
         _show_mse(scenario, summary)
     elif not diverged:
-        say(f"The sensors agree to {disagreement(estimates):.2g} of each parameter's size.")
+        _show_agreement(summary, estimates)
     counts = ", ".join(
         f"{count:,} {name}"
         for name, count in summary["messages"].items()
@@ -74,6 +74,17 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     for caveat in unsaid:
         warn(caveat)
     show_folder(folder)
+
+
+def _show_agreement(summary: Summary, estimates: Floats) -> None:
+    """A sensor that is down, such as a spare id, holds an old estimate or none."""
+    down = [
+        each.get("node") for each in summary["outages"] if each["last_round"] >= summary["rounds"]
+    ]
+    up = estimates[[int(sensor) not in down for sensor in summary["estimates"]]]
+    if len(up):
+        who = "The sensors" if len(up) == len(estimates) else "The sensors that are up"
+        say(f"{who} agree to {disagreement(up):.2g} of each parameter's size.")
 
 
 def _show_mse(scenario: Scenario, summary: Summary) -> None:

@@ -51,6 +51,16 @@ def test_a_quorum_starts_the_run_and_late_sites_bring_all_their_rows(shell, kind
     assert dremnet.replay(cluster.folder).ok
 
 
+def test_a_spare_id_is_left_out_of_the_agreement(shell):
+    files = write_sites(shell.folder, [make_rows(10, seed) for seed in range(3)])
+    keys = {"estimator": {"kind": "pooled"}, "network": {"quorum": 2}}
+    cluster = Cluster(shell, on_files(files, **keys))
+    coordinator = cluster.start_coordinator()
+    for sensor in (1, 2):
+        cluster.start_node(sensor, "--data", files[sensor - 1])
+    assert float(coordinator.finish().split("that are up agree to ")[1].split()[0]) < 1e-9
+
+
 def test_a_quorum_cannot_be_more_than_everyone():
     with pytest.raises(dremnet.InputError, match=r"network\.quorum: there are only 4 sensors"):
         dremnet.load_scenario(small(network={"quorum": 5}))
