@@ -25,9 +25,23 @@ _EXIT_SECONDS = 30.0
 _MOST_RESTARTS = 10
 
 
+def start_fork_server() -> subprocess.Popen[bytes]:
+    """It takes a while to load, so it is started before whatever else a run must prepare."""
+    search_path = filter(None, sys.path)
+    return subprocess.Popen(
+        # -P, or a user's own queue.py in the working directory would hide the library's.
+        [sys.executable, "-P", "-m", "dremnet.node.process.fork_server"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | ONE_BLAS_THREAD | {"PYTHONPATH": os.pathsep.join(search_path)},
+        process_group=0,  # Ctrl-C is for the coordinator, which ends the run in order
+    )
+
+
 class Launcher:
     def __init__(
         self,
+        fork_server: subprocess.Popen[bytes],
         coordinator: Endpoint,
         data: Sequence[str],
         plugins: Handover,
@@ -44,15 +58,7 @@ class Launcher:
         }
         self.running: set[int] = set()
         self._news: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
-        search_path = filter(None, sys.path)
-        self._fork_server = subprocess.Popen(
-            # -P, or a user's own queue.py in the working directory would hide the library's.
-            [sys.executable, "-P", "-m", "dremnet.node.process.fork_server"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | ONE_BLAS_THREAD | {"PYTHONPATH": os.pathsep.join(search_path)},
-            process_group=0,  # Ctrl-C is for the coordinator, which ends the run in order
-        )
+        self._fork_server = fork_server
         self._reader = threading.Thread(target=self._read_news, daemon=True)
         self._reader.start()
         self._ask({"handover": plugins})

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import Popen
 
 from dremnet.coordinator.process.dismissal import dismiss
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
@@ -41,6 +42,7 @@ _CHORES_SECONDS = 0.05  # between looks at signals, deaths and limits
 class LocalSensors:
     """What `dremnet run` hands to the sensors that it starts."""
 
+    fork_server: Popen[bytes]
     data: Sequence[str] = ()
     plugins: Handover = Handover()  # noqa: RUF009 - immutable
     restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
@@ -84,7 +86,12 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         launcher = None
         if local := options.local:
             launcher = Launcher(
-                router.endpoint, local.data, local.plugins, options.key, local.restarts
+                local.fork_server,
+                router.endpoint,
+                local.data,
+                local.plugins,
+                options.key,
+                local.restarts,
             )
             stack.enter_context(closing(launcher))
         context = BarrierContext(

@@ -3,6 +3,7 @@
 from contextlib import closing
 from pathlib import Path
 
+from dremnet.coordinator.process.launcher import start_fork_server
 from dremnet.coordinator.process.server import LocalSensors, ServerOptions, coordinate
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.schema import Summary
@@ -23,17 +24,20 @@ def run_locally(
     restarts: bool = False,
 ) -> Summary:
     """Return the summary of a completed run. With `restarts`, a sensor that dies is replaced."""
-    require_readable_data(scenario)
-    if keys and not keys.is_dir():
-        raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
-    scenario.round_step()  # a faulty algorithm is found before any process starts
-    local = LocalSensors(data_files(scenario), hand_over(scenario), restarts)
-    options = ServerOptions(folder, key=keys and keys.absolute(), overwrite=overwrite, local=local)
-    return coordinate(scenario, options, observer)
+    with start_fork_server() as fork_server:
+        require_readable_data(scenario)
+        if keys and not keys.is_dir():
+            raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
+        scenario.round_step()  # a faulty algorithm is found before any sensor starts
+        local = LocalSensors(fork_server, data_files(scenario), hand_over(scenario), restarts)
+        options = ServerOptions(
+            folder, key=keys and keys.absolute(), overwrite=overwrite, local=local
+        )
+        return coordinate(scenario, options, observer)
 
 
 def require_readable_data(scenario: Scenario) -> None:
-    """Find a missing file or column before any process starts."""
+    """Find a missing file or column before any sensor starts."""
     for path in dict.fromkeys(data_files(scenario)):
         if is_live(path):
             continue  # a look would use up its first rows
