@@ -39,7 +39,7 @@ def decode(frame: bytes) -> Message:
     try:
         if header := _HEADERS.get(frame[0]):
             tag, *counts = header.unpack_from(frame)
-            return MESSAGES[tag](*counts, frame[header.size :])
+            return _KINDS[tag](*counts, frame[header.size :])
         tag, *rest = unpackb(frame, use_list=False)
         if tag == _TAGS[Hello] and rest[0] != PROTOCOL_VERSION:
             rest[1:] = 0, 0, 0  # another version's business
@@ -70,6 +70,7 @@ def are_floats(values: bytes, count: int) -> bool:
     return True
 
 
+_KINDS: tuple[type[Message], ...] = MESSAGES
 _TAGS: dict[type, int] = {kind: tag for tag, kind in enumerate(MESSAGES)}
 _HEADERS = {
     _TAGS[kind]: struct.Struct(f"<B{len(kind._fields) - 1}Q") for kind in (Tick, Share, Report)

@@ -36,6 +36,8 @@ class DateReader:
     def __init__(self, table_format: TableFormat) -> None:
         self._format, self._unit = table_format.date_format, table_format.time_unit
         self.has_format = bool(self._format)
+        # With year, day, month, a date that does not fit must not be read in the usual order.
+        self._is_day_second = bool(re.search("%[Yy].*%d.*%m", self._format or ""))
         self._origin_text = table_format.time_origin
         origin = _plain_date(table_format.time_origin)
         if origin is None:
@@ -60,7 +62,7 @@ class DateReader:
     def read(self, cell: str, kind: str) -> float:
         if kind == "clock":
             return self._seconds_of_day(cell) / SECONDS_IN[self._unit]
-        if moment := self._formatted(cell) or _plain_date(cell):
+        if moment := self._formatted(cell) or (not self._is_day_second and _plain_date(cell)):
             return (_in_zone(moment) - self._origin).total_seconds() / SECONDS_IN[self._unit]
         if self._format:
             raise CellError(f"which does not fit {self._format!r}, the {option('date_format')}.")

@@ -117,3 +117,10 @@ def test_only_digits_that_fill_the_format_are_a_time(read):
 def test_dates_that_are_refused(read, cells, cause):
     with pytest.raises(InputError, match=cause):
         read(f"t\n{cells}\n", ["t"])
+
+
+def test_a_date_is_never_read_against_the_order_that_was_given(read):
+    options = {"date_format": "%Y-%d-%m", "time_origin": "2024-01-01", "time_unit": "day"}
+    assert read("t,y\n2024-05-01,1\n", ["t", "y"], **options) == [[4, 1]]
+    with pytest.raises(InputError, match="does not fit '%Y-%d-%m'"):
+        read("t,y\n2024-05-01,1\n2024-05-13,2\n", ["t", "y"], **options)
