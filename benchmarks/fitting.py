@@ -1,19 +1,17 @@
 """`dremnet fit` beside pandas and lstsq on the same files, and its memory at ten times the rows."""
 
-import os
 import re
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.cost import Cost, cost
 from benchmarks.measuring import Figure, medians, ratio
+from benchmarks.product import DREMNET
 
 _BEIJING = Path(__file__).parents[2] / "shared" / "data" / "beijing"
 _Y, _X = "PM2.5", "PM10,SO2,NO2,CO,O3,TEMP,PRES,DEWP,WSPM"
@@ -26,19 +24,16 @@ print("intercept", np.linalg.lstsq(np.c_[np.ones(len(rows)), rows[:, :-1]], rows
 """
 
 
-class _Cost(NamedTuple):
-    seconds: float
-    megabytes: float  # of the largest process
-    intercept: float
-
-
 def figures(repeats: int) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as parent:
         folder = Path(parent)
         real = sorted(_BEIJING.glob("*.csv"))
         files = real or [_made_up(folder, site) for site in range(_SITES)]
-        ours, plain = partial(_fit, folder, files), partial(_cost, "-c", _PLAIN, *files)
-        if not np.isclose(ours().intercept, plain().intercept, rtol=1e-8):
+        ours, plain = (
+            partial(_fit, folder, files),
+            partial(cost, sys.executable, "-c", _PLAIN, *files),
+        )
+        if not np.isclose(_intercept(ours().output), _intercept(plain().output), rtol=1e-8):
             raise RuntimeError("fit and lstsq disagree")
         taken = medians({"fit": lambda: ours().seconds, "plain": lambda: plain().seconds}, repeats)
         what = f"fit on {len(files)} {'Beijing' if real else 'made-up'} files / pandas and lstsq"
@@ -62,18 +57,12 @@ def _made_up(folder: Path, site: int) -> Path:
     return path
 
 
-def _fit(folder: Path, files: list[Path]) -> _Cost:
-    flags = "--y", _Y, "--x", _X, "--out", str(folder / "out"), "--overwrite"
-    return _cost("-m", "dremnet", "fit", *files, *flags)
+def _fit(folder: Path, files: list[Path]) -> Cost:
+    flags = "--y", _Y, "--x", _X, "--out", folder / "out", "--overwrite"
+    return cost(*DREMNET, "fit", *files, *flags)
 
 
-def _cost(*arguments: str | Path) -> _Cost:
-    began = time.perf_counter()
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True) as child:
-        assert child.stdout
-        output = child.stdout.read()
-        usage = os.wait4(child.pid, 0)[2]
-    found = re.search(r"intercept +(\S+)", output)
-    if not found:
+def _intercept(output: str) -> float:
+    if not (found := re.search(r"intercept +(\S+)", output)):
         raise RuntimeError(f"no fit: {output}")
-    return _Cost(time.perf_counter() - began, usage.ru_maxrss / 1024, float(found[1]))
+    return float(found[1])

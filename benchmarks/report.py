@@ -1,21 +1,18 @@
 """What `dremnet report` costs on a small run, and whether its memory grows with a long one."""
 
-import os
-import subprocess
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.cost import Cost, cost
 from benchmarks.measuring import Figure, ratio
 from benchmarks.product import DREMNET, baseline, start
 
 _LONG = 2_600_000
 _SENSORS, _THETA = 4, [2.5, -1.0]
-_PIECE = 20_000  # rounds; a child's peak memory is never less than this process's
+_PIECE = 20_000  # rounds
 _SCENARIO = """sensors = {sensors}
 rounds = {rounds}
 theta = {theta}
@@ -24,26 +21,20 @@ topology.kind = "ring"
 """
 
 
-class Cost(NamedTuple):
-    wait: float  # seconds
-    seconds: float  # of CPU time, in all its processes
-    megabytes: float  # resident, at the peak of its largest process
-
-
 def figures(repeats: int) -> Iterator[Figure]:
     commands = [DREMNET, *filter(None, [baseline()])]
     with start("run", "crash") as running:
         running.summary()
         # The first turn only fills the caches of fonts and of bytecode.
         _, *turns = ([_cost(c, running.folder) for c in commands] for _ in range(1 + repeats))
-    small, *others = (
-        Cost(*np.median(costs, axis=0).tolist()) for costs in zip(*turns, strict=True)
-    )
+    small, *others = (sorted(costs)[repeats // 2] for costs in zip(*turns, strict=True))
     what = "Report of `crash`"
-    yield Figure(f"{what}: seconds", small.wait, f"{small.seconds:.3g} s of CPU time")
+    yield Figure(f"{what}: seconds", small.seconds, f"{small.cpu_seconds:.3g} s of CPU time")
     for other in others:
-        yield ratio(f"{what}: time / the baseline's", small.wait, other.wait, "s", at_most=0.5)
-        yield ratio(f"{what}: CPU time / the baseline's", small.seconds, other.seconds, "s")
+        yield ratio(
+            f"{what}: time / the baseline's", small.seconds, other.seconds, "s", at_most=0.5
+        )
+        yield ratio(f"{what}: CPU time / the baseline's", small.cpu_seconds, other.cpu_seconds, "s")
 
     with TemporaryDirectory() as place:
         short = _cost(DREMNET, _write_run(Path(place), _LONG // 10))
@@ -53,17 +44,11 @@ def figures(repeats: int) -> Iterator[Figure]:
     yield ratio(f"{what}: memory / a tenth's", long.megabytes, short.megabytes, "MB", at_most=1.1)
     for other in others:
         yield ratio(f"{what}: memory / the baseline's", long.megabytes, other.megabytes, "MB")
-        yield ratio(f"{what}: CPU time / the baseline's", long.seconds, other.seconds, "s")
+        yield ratio(f"{what}: CPU time / the baseline's", long.cpu_seconds, other.cpu_seconds, "s")
 
 
 def _cost(command: Sequence[str], folder: Path) -> Cost:
-    began = time.monotonic()
-    with subprocess.Popen([*command, "report", folder], stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{process.args!r} failed")
-    wait = time.monotonic() - began
-    return Cost(wait, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+    return cost(*command, "report", folder)
 
 
 def _write_run(folder: Path, rounds: int) -> Path:

@@ -1,15 +1,16 @@
 """The simulator against a plain loop, and how its time and memory grow."""
 
-import os
 import time
 from collections.abc import Iterator
 from functools import partial
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 import dremnet
+from benchmarks.cost import Cost, cost
 from benchmarks.measuring import Figure, medians, ratio
-from benchmarks.product import ring, start
+from benchmarks.product import DREMNET, ring
 
 _LOOP_TRIALS = 10  # a loop's time is proportional to its trials
 
@@ -19,24 +20,26 @@ def figures(repeats: int) -> Iterator[Figure]:
     what = "example1, 1,000 trials: plain loop / simulate"
     yield ratio(what, seconds["loop"], seconds["product"], "s", at_least=50)
 
-    flags = ["--record-every", 100]
-    small, large = (_seconds_and_megabytes(*ring(n, 100, *flags)) for n in (10_000, 100_000))
+    sizes = 10_000, 100_000
+    small, large = (_cost("simulate", *ring(n, 100, "--record-every", 100)) for n in sizes)
     what = "100,000 sensors / 10,000"
-    yield ratio(f"{what}: time", large[0], small[0], "s", at_most=12)
-    yield ratio(f"{what}: peak memory", large[1], small[1], "MB", at_most=10)
+    yield ratio(f"{what}: time", large.seconds, small.seconds, "s", at_most=12)
+    yield ratio(f"{what}: peak memory", large.megabytes, small.megabytes, "MB", at_most=10)
 
-    few, many = (_seconds_and_megabytes("example1", "--trials", m) for m in (2000, 20_000))
-    yield ratio("20,000 trials / 2,000: peak memory", many[1], few[1], "MB", at_most=1.1)
+    few, many = (_cost("simulate", "example1", "--trials", m).megabytes for m in (2000, 20_000))
+    yield ratio("20,000 trials / 2,000: peak memory", many, few, "MB", at_most=1.1)
     short, long = (
-        _seconds_and_megabytes(*ring(30, rounds, "--trials", 4, "--record-every", rounds // 1000))
-        for rounds in (10_000, 100_000)
+        _cost("simulate", *ring(30, k, "--trials", 4, "--record-every", k // 1000)).megabytes
+        for k in (10_000, 100_000)
     )
-    yield ratio("100,000 rounds / 10,000: peak memory", long[1], short[1], "MB", at_most=1.1)
+    yield ratio("100,000 rounds / 10,000: peak memory", long, short, "MB", at_most=1.1)
 
-    for trials, rounds in ((2000, 300), (20, 20_000)):
-        timed = partial(_seconds, *ring(30, rounds, "--trials", trials, "--record-every", 20))
+    for command, trials, rounds in (("simulate", 2000, 1000), ("compare", 20, 5000)):
+        timed = partial(
+            _seconds, command, *ring(30, rounds, "--trials", trials, "--record-every", 20)
+        )
         seconds = medians({"one": timed, "two": partial(timed, "--jobs", 2)}, repeats)
-        what = f"{trials:,} trials: time with 1 job / with 2"
+        what = f"{command}, {trials:,} trials: time with 1 job / with 2"
         yield ratio(what, seconds["one"], seconds["two"], "s", at_least=1.7)
 
 
@@ -71,13 +74,9 @@ def _plain_loop() -> float:
 
 
 def _seconds(*arguments: object) -> float:
-    return _seconds_and_megabytes(*arguments)[0]
+    return _cost(*arguments).seconds
 
 
-def _seconds_and_megabytes(*arguments: object) -> tuple[float, float]:
-    """Start-up is left out of the time."""
-    with start("simulate", *arguments) as running:
-        _, status, usage = os.wait4(running.process.pid, 0)
-        running.process.returncode = status
-        summary = running.summary()
-    return summary["rounds"] / summary["rounds_per_second"], usage.ru_maxrss / 1000
+def _cost(*arguments: object) -> Cost:
+    with TemporaryDirectory() as folder:
+        return cost(*DREMNET, *arguments, "--out", folder)

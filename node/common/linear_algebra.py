@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, batch_first, batch_last, triangular_factor
+from dremnet.node.common.arrays import Floats, batch_first, batch_last
 
 _MOST_COLUMNS = 17
 _LEAST_BATCH = 192
@@ -48,7 +48,7 @@ class Triangle:
             with suppress(FloatingPointError):
                 counts = [rows.shape[-2]] * len(self._places)
                 return self._absorb(batch_last(packed, 1), batch_last(rows, 2).copy(), counts)
-        return self.pack(triangular_factor(np.concatenate([self.unpack(packed), rows], axis=-2)))
+        return self._factor_of(np.concatenate([self.unpack(packed), rows], axis=-2))
 
     def merge(self, packed: Floats, scales: Floats) -> Floats:
         """The factor of Σ_j s_j² R_j'R_j, for j along the first axis and scales [j, ..., 1]."""
@@ -64,7 +64,7 @@ class Triangle:
                 counts = [others * (j + 1) for j in range(height)]
                 return self._absorb(first, layers.reshape(-1, width, *batch), counts)
         stacked = np.moveaxis(self.unpack(scales * packed), 0, -3)
-        return self.pack(triangular_factor(stacked.reshape(*batch, -1, width)))
+        return self._factor_of(stacked.reshape(*batch, -1, width))
 
     def solve_quickly(self, packed: Floats, least_pivot: float) -> Floats | None:
         """x with Rx = z, for [R z].
@@ -79,6 +79,10 @@ class Triangle:
             return None
         rows = [factor[place][1:-1] for place in self._places]
         return batch_first(_substitute(pivots, rows, [factor[p.stop - 1] for p in self._places]), 1)
+
+    def _factor_of(self, rows: Floats) -> Floats:
+        # The raw form is transposed, and spares the clearing of what lies below the diagonal.
+        return np.linalg.qr(rows, mode="raw")[0][..., self._columns, self._rows]
 
     def _is_large(self, batch: tuple[int, ...]) -> bool:
         return _is_large(batch, self._shape[1])
