@@ -23,7 +23,7 @@ topology.kind = "ring"
 
 def figures(repeats: int) -> Iterator[Figure]:
     commands = [DREMNET, *filter(None, [baseline()])]
-    with start("run", "crash") as running:
+    with start("run", "crash", program=commands[-1]) as running:  # an older one cannot read ours
         running.summary()
         # The first turn only fills the caches of fonts and of bytecode.
         _, *turns = ([_cost(c, running.folder) for c in commands] for _ in range(1 + repeats))

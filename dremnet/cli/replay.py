@@ -8,7 +8,7 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import read_scenario
 from dremnet.coordinator.scenario import load_scenario
 from dremnet.node.common.errors import RunError
-from dremnet.workflows.replaying import replay_folder
+from dremnet.workflows.replaying import TOLERANCE, replay_folder
 
 
 @click.command("replay")
@@ -30,3 +30,8 @@ def command(folder: Path, changes: dict[str, Any]) -> None:
         f"Verified {replay.rounds:,} rounds of {scenario.sensors:,} sensors. "
         f"The largest difference is {replay.largest_difference:.2g}."
     )
+    if replay.sensitive_rounds:
+        say(
+            f"In {replay.sensitive_rounds:,} of them it is above {TOLERANCE:g}, but they are so "
+            "ill-conditioned that rounding explains it, as on another processor."
+        )

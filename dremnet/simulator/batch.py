@@ -13,6 +13,7 @@ from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.process.handover import Handover
 from dremnet.simulator.engine import Engine
+from dremnet.simulator.jitter import Jitter
 from dremnet.simulator.totals import Sampler, Totals
 
 _KEPT_BYTES = 30 << 20
@@ -20,7 +21,10 @@ _BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are 
 
 
 def run_batch(
-    scenario: Scenario, trials: range, carry_on: Callable[[int], bool] = lambda _: True
+    scenario: Scenario,
+    trials: range,
+    carry_on: Callable[[int], bool] = lambda _: True,
+    jitter: Jitter | None = None,
 ) -> Totals:
     """`carry_on` hears of each round done, and may end the batch early."""
     began = time.perf_counter()
@@ -29,7 +33,7 @@ def run_batch(
     np.empty(_KEPT_BYTES, dtype=np.uint8)
     with wrap_errors("The estimator or its source"), np.errstate(all="ignore"):
         np.setbufsize(_BUFFER_FLOATS)  # until the errstate ends
-        engine, planner = Engine(scenario, trials), Planner(scenario, trials)
+        engine, planner = Engine(scenario, trials, jitter), Planner(scenario, trials)
         ledger, stop_rule = Ledger(scenario.sensors), StopRule(scenario, planner.topology.period)
         sampler, entries = Sampler(scenario, trials), []
         sampler.add(0, engine.estimates)

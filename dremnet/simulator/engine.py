@@ -18,6 +18,7 @@ from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.sources import Setup
 from dremnet.node.sources.files import require_rereadable
 from dremnet.simulator.exchange import Exchange, in_order
+from dremnet.simulator.jitter import Jitter
 
 
 def data_files(scenario: Scenario) -> list[str]:
@@ -33,11 +34,13 @@ def data_files(scenario: Scenario) -> list[str]:
 
 
 class Engine:
-    def __init__(self, scenario: Scenario, trials: range = range(1)) -> None:
+    def __init__(
+        self, scenario: Scenario, trials: range = range(1), jitter: Jitter | None = None
+    ) -> None:
         self._setup = setup = scenario.setup(trials)
         self._paths = data_files(scenario)
         require_rereadable(self._paths)
-        self.inputs = Inputs(setup, self._paths)
+        self.inputs = Inputs(setup, self._paths, alter=jitter)
         self._rule = RoundStep(setup.settings)
         self._batch = scenario.sensors, len(trials)
         initial = scenario.initial_estimates_of(trials)

@@ -11,6 +11,7 @@ from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.simulator.batch import run_batch, run_batch_elsewhere
+from dremnet.simulator.jitter import Jitter
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers, WorkersLostError
 from dremnet.workflows.plugins import hand_over
@@ -36,10 +37,12 @@ def monte_carlo(
     workers: Workers | None = None,
     observer: Observer | None = None,
     stop: threading.Event | None = None,
+    jitter: Jitter | None = None,
 ) -> Totals:
     """Workers have no say in the batches, which are summed in order, so they change nothing.
 
     If `stop` is set, the result holds the batches finished by then, or part of the first.
+    `jitter` is for batches that are done here.
     """
     if trials < 1:
         raise InputError(f"trials must be at least 1, not {trials}.")
@@ -54,7 +57,7 @@ def monte_carlo(
             observer.progress(done, rounds)
             return not stop.is_set()
 
-        return run_batch(scenario, batch, carry_on)
+        return run_batch(scenario, batch, carry_on, jitter)
 
     totals = None
     if scenario.rounds is None:

@@ -17,9 +17,13 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators import first_release
 from dremnet.simulator.engine import Engine
+from dremnet.simulator.jitter import Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
 
 TOLERANCE = 1e-9  # relative, and absolute for numbers under 1
+# An ill-conditioned round is also allowed a multiple of what rounding is seen to do to it.
+_TWINS, _MARGIN = 4, 100
+_Rounds = Iterator[tuple[int, Floats]]
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Replay:
         rounds: How many were verified.
         largest_difference: Between a recorded and a recomputed estimate; relative, above size 1.
         problem: The first thing that is wrong with the record, or None.
+        sensitive_rounds: How many were so ill-conditioned that rounding explains a difference
+            above 1e-9, as happens on another processor.
 
     Example:
         dremnet.simulate("loss", out="lossy")
@@ -40,6 +46,7 @@ class Replay:
     rounds: int  # verified
     largest_difference: float
     problem: str | None = None
+    sensitive_rounds: int = 0
 
     @property
     def ok(self) -> bool:
@@ -50,21 +57,29 @@ class Replay:
 def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Replay:
     summary = files.read_summary(folder) or {}
     scenario = _as_computed(folder, scenario)
-    recomputed = _recompute(folder, scenario, summary.get("trials", 1))
-    verified, largest, estimates = -1, 0.0, None
+    trials = summary.get("trials", 1)
+    recomputed = _recompute(folder, scenario, trials)
+    # They do no work until a round differs.
+    twins = [_recompute(folder, scenario, trials, make_jitter(seed)) for seed in range(_TWINS)]
+    verified, largest, sensitive, estimates = -1, 0.0, 0, None
 
     def verdict(problem: str | None) -> Replay:
-        return Replay(max(verified, 0), largest, problem)
+        return Replay(max(verified, 0), largest, problem, sensitive)
 
     try:
         with wrap_errors("The replay"), np.errstate(all="ignore"):
             for k, estimates in _recorded(folder, scenario):
                 due = verified + scenario.record_every - verified % scenario.record_every
-                expected = next((values for t, values in recomputed if t == k), None)
+                expected = _go_to(k, recomputed)
                 if k > due or expected is None:
                     return verdict(f"Round {min(k, due)} is missing from the record.")
-                gaps = np.abs(estimates - expected) / np.maximum(np.abs(expected), 1)
-                if (wrong := np.argwhere(~(gaps <= TOLERANCE))).size:
+                sizes = np.maximum(np.abs(expected), 1)
+                gaps, allowed = np.abs(estimates - expected) / sizes, np.full_like(sizes, TOLERANCE)
+                # Rounding does not change one number alone in a record that is otherwise the same.
+                may_be_rounding = largest > 0 or np.count_nonzero(gaps) > 1
+                if is_sensitive := bool(may_be_rounding and (gaps > allowed).any()):
+                    allowed += _MARGIN * _rounding(k, expected, twins) / sizes
+                if (wrong := np.argwhere(~(gaps <= allowed))).size:
                     i, j = wrong[0]
                     return verdict(
                         f"Round {k}, sensor {i + 1} is the first to differ: theta_{j + 1} is "
@@ -72,6 +87,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
                         f"{float(expected[i, j])!r}."
                     )
                 verified, largest = k, max(largest, float(gaps.max()))
+                sensitive += is_sensitive
                 observer.progress(k, summary.get("rounds"))
     except DamagedRecordError as error:
         return verdict(str(error))
@@ -83,6 +99,19 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
     if summary and list(summary.get("estimates", {}).values()) != estimates.tolist():
         return verdict(f"The estimates in {files.SUMMARY} are not those of round {verified}.")
     return verdict(None)
+
+
+def _go_to(k: int, rounds: _Rounds) -> Floats | None:
+    return next((values for t, values in rounds if t == k), None)
+
+
+def _rounding(k: int, expected: Floats, twins: list[_Rounds]) -> Floats:
+    """How far other rounding moves each sensor's estimate in round k: [sensor, 1]."""
+    moved = np.zeros_like(expected)
+    for twin in twins:
+        if (estimates := _go_to(k, twin)) is not None:
+            moved = np.fmax(moved, np.abs(estimates - expected))
+    return moved.max(axis=-1, keepdims=True)
 
 
 def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
@@ -97,21 +126,23 @@ def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
     return load_scenario(scenario, {f"estimator.options.{first_release.UNTIL}": until})
 
 
-def _recorded(folder: Path, scenario: Scenario) -> Iterator[tuple[int, Floats]]:
+def _recorded(folder: Path, scenario: Scenario) -> _Rounds:
     for rounds, estimates in read_estimates(folder, scenario):
         yield from zip(rounds.tolist(), estimates, strict=True)
 
 
-def _recompute(folder: Path, scenario: Scenario, trials: int) -> Iterator[tuple[int, Floats]]:
+def _recompute(
+    folder: Path, scenario: Scenario, trials: int, jitter: Jitter | None = None
+) -> _Rounds:
     """Each round's estimates, as far as the record says what happened."""
     yield 0, scenario.initial_estimates()
     if trials > 1:
         *_, (last, _) = files.read_objects(folder / files.ROUNDS)
         done = load_scenario(scenario, {"rounds": last["round"]})
-        totals = monte_carlo(done, trials)
+        totals = monte_carlo(done, trials, jitter=jitter)
         yield from zip(totals.rounds.tolist(), totals.estimates / trials, strict=True)
         return
-    engine, planner, rounds = Engine(scenario), Planner(scenario), count(1)
+    engine, planner, rounds = Engine(scenario, jitter=jitter), Planner(scenario), count(1)
     for entry, _ in files.read_objects(folder / files.ROUNDS):
         # A thinned record leaves out rounds that went as scheduled.
         for k in rounds:

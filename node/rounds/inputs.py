@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
-from dremnet.node.sources import Setup, make_source
+from dremnet.node.sources import Measurements, Setup, make_source
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
@@ -28,10 +28,14 @@ class Inputs:
     """
 
     def __init__(
-        self, setup: Setup, paths: Sequence[str] = (), watch: Callable[[Block], None] | None = None
+        self,
+        setup: Setup,
+        paths: Sequence[str] = (),
+        watch: Callable[[Block], None] | None = None,
+        alter: Callable[[Measurements], Measurements] | None = None,
     ) -> None:
-        """`watch` sees each block as it is made."""
-        self._setup, self._paths, self._watch = setup, paths, watch
+        """`watch` sees each block as it is made, and `alter` may change what is measured."""
+        self._setup, self._paths, self._watch, self._alter = setup, paths, watch, alter
         self.last_round = setup.settings.rounds
         self._needed_from = self._next_round = 0
         self.reopen()
@@ -75,6 +79,8 @@ class Inputs:
             stop = max(first + 1, min(stop, self.last_round + 1))
         rounds = range(first, stop)
         measured = self.source.measure(rounds)
+        if self._alter:
+            measured = self._alter(measured)
         self._memory, inputs = algorithm.prepare(self._memory, rounds, measured)
         block = Block(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
         if self._watch:

@@ -1,6 +1,8 @@
 """Replay can fail, and says where."""
 
 import json
+import os
+import platform
 
 import pytest
 
@@ -19,6 +21,15 @@ def edit_lines(path, edit):
     lines = path.read_text().splitlines()
     edit(lines)
     path.write_text("".join(f"{line}\n" for line in lines))
+
+
+def scale_estimate(folder, line, factors):
+    def edit(lines):
+        k, sensor, *theta = lines[line].split(",")
+        scaled = (repr(float(value) * by) for value, by in zip(theta, factors, strict=True))
+        lines[line] = ",".join([k, sensor, *scaled])
+
+    edit_lines(folder / "estimates.csv", edit)
 
 
 def test_a_tampered_estimate_is_named_by_round_and_sensor(shell, folder):
@@ -51,6 +62,37 @@ def test_replay_goes_by_the_record_of_messages_and_not_by_the_script(folder):
     _, receiver = entry["missed"].pop(0)
     (folder / "rounds.jsonl").write_text("".join(json.dumps(entry) + "\n" for entry in entries))
     assert f"Round {entry['round']}, sensor {receiver} is" in dremnet.replay(folder).problem
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names two x86 processors")
+@pytest.mark.parametrize(
+    ("change", "trials"),
+    [
+        ("estimator.extension=kreisselmeier", 1),
+        ("estimator.extension=kreisselmeier", 3),
+        ("estimator.kind=least-squares", 1),
+    ],
+)
+def test_an_ill_conditioned_run_verifies_on_another_processor_unless_changed(shell, change, trials):
+    here, there = (os.environ | {"OPENBLAS_CORETYPE": name} for name in ("Nehalem", "Sandybridge"))
+    flags = ["--set", change, "--set", "estimator.mu=0", "--rounds", 30, "--trials", trials]
+    shell.run("simulate", "example3", *flags, "--out", "run", env=here)
+    assert "Verified 30 rounds" in shell.run("replay", "run", env=there)
+    for by, env in ((1e-8, here), (1e-2, there)):
+        scale_estimate(shell.folder / "run", 100 * 28 + 7, [1] * 9 + [1 + by])
+        assert "Round 28, sensor 7 is the first" in shell.run("replay", "run", status=1, env=env)
+
+
+def test_rounding_explains_a_difference_only_in_an_ill_conditioned_round(tmp_path):
+    regressors = [[[1, 1], [1, 1 + 1e-5], [1, -1], [1, 0]]] * 2
+    source = {"kind": "periodic", "regressors": regressors, "noise_variance": 0}
+    table = small(sensors=2, source=source, estimator={"extension": "kreisselmeier"})
+    dremnet.simulate(table, out=tmp_path)
+    scale_estimate(tmp_path, 2 * 1 + 1, [1 + 1e-7] * 2)
+    replay = dremnet.replay(tmp_path)
+    assert (replay.problem, replay.sensitive_rounds) == (None, 1)
+    scale_estimate(tmp_path, 2 * 20 + 1, [1 + 1e-7] * 2)
+    assert "Round 20, sensor 1 is the first to differ" in dremnet.replay(tmp_path).problem
 
 
 def test_a_simulation_of_many_trials_replays(tmp_path):
