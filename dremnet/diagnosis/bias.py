@@ -19,7 +19,7 @@ def check_bias(
     if faulty := sorted(scenario.faulty_sensors):
         who = f"Wrong numbers come from {name_sensors(faulty)}"
         if method.trim >= len(faulty):
-            diagnosis.note("bias", f"{who}, and trimming sets as many aside.")
+            diagnosis.note("bias", f"{who}, which trim = {method.trim} covers.")
         else:
             diagnosis.warn("bias", f"{who}, and can pull the others' estimates away.")
     if isinstance(source, Synthetic):

@@ -14,7 +14,7 @@ _WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
 _LEAST_ROUNDS, _MOST_TRIALS = 20, 48
 _UNPROMPTED = {
     "step": "Another step size or forgetting factor does better.",
-    "noise": "The estimator takes no account of what the noise is like.",
+    "noise": "The noise is unequal or has outliers, but the estimator weighs all rows alike.",
     "bias": "The estimate has a bias.",
 }
 

@@ -96,6 +96,8 @@ class Fit:
             options = replace(options, by=None)
         try:
             selection = Selection(chosen, list(columns), len(columns), options)
+            if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
+                selection.kinds = [self._kind_of(column) for column in selection.columns]
             values = _as_numbers(selection, list(columns.values()))
         except (ColumnError, BadCellError) as error:
             raise InputError(f"predict: {error}") from None
@@ -107,6 +109,13 @@ class Fit:
             selection.evaluator.forget()
             terms[groups == group] = selection.evaluator.evaluate(values[groups == group])
         return terms
+
+    def _kind_of(self, column: str) -> str | None:
+        """What the column held in the fit, if that is known."""
+        for sentence in self.units:
+            if sentence.startswith(f"{column!r} is in "):
+                return "clock" if sentence.endswith("00:00.") else "date"
+        return "number" if self.source.get("files") else None
 
     def _by_name(self, rows: Any) -> dict[str, np.ndarray]:
         if isinstance(rows, Sequence) and rows and all(isinstance(r, Mapping) for r in rows):
@@ -131,11 +140,11 @@ class Fit:
 
 
 def _as_numbers(selection: Selection, columns: list[np.ndarray]) -> Floats:
-    """A number is taken as it is, even in place of a date. All else is read as in a file."""
+    """A number is taken as it is, unless a date is due. All else is read as in a file."""
     values = np.empty((len(columns[0]), len(selection.indices)))
     for place, index in enumerate(selection.indices):
         column, markers = columns[index], list(selection.readers[place].missing_values)
-        if column.dtype.kind in "biuf":
+        if column.dtype.kind in "biuf" and selection.kinds[place] in (None, "number"):
             values[:, place] = np.where(np.isin(column, markers), np.nan, column)
         else:
             cells = ("" if str(cell) == "NaT" else str(cell) for cell in column)

@@ -9,6 +9,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.tables.columns import as_number, fold
+from dremnet.node.tables.date_doubts import DateOrder, unused_date_options
 from dremnet.node.tables.far_values import Extremes
 from dremnet.node.tables.formats import open_lines
 from dremnet.node.tables.options import TableFormat
@@ -30,13 +31,15 @@ class RowReader:
         self.groups: dict[str, None] = {}  # the values of `by` so far, in their order
         self._chosen = [*source["regressors"], source["y"]]
         self._group: str | None = source.get("group")
-        self._blocks = self._read(path, TableFormat.of(source))
+        self._options = TableFormat.of(source)
+        self._blocks = self._read(path, self._options)
         self._waiting: Floats = np.empty((0, len(self._chosen)))
         self._table: Table | None = None
         self._notes: list[str] = []
         self._extremes: list[Extremes] = []
         self._unwatched: list[Floats] = []
         self._first_row: list[float] = []
+        self._order = DateOrder()
 
     def take(self, most: int) -> Floats:
         """The next rows as [*regressors, y]; fewer only at the end. An incomplete one is NaN."""
@@ -75,7 +78,8 @@ class RowReader:
         if not self._table:
             return []
         selection = self._table.selection
-        caveats = [*self._notes, *self._far_values(self._table)]
+        caveats = [*self._notes, *self._far_values(self._table), *self._order.caveats()]
+        caveats += unused_date_options(self._options, selection)
         caveats += [
             f"--missing {marker} names no column, so it is taken as a marker for all."
             for marker in selection.unmatched_markers
@@ -123,6 +127,7 @@ class RowReader:
                 if not block.follows:
                     table.selection.evaluator.forget()
                 values = block.values if options.by is None else self._own_rows(table, block)
+                self._order.add(values, table.selection)
                 self._watch(values[~np.isnan(values).any(axis=1)])
                 yield table.selection.evaluator.evaluate(values)
 

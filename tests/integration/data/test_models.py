@@ -27,6 +27,19 @@ def stations():
     return frame
 
 
+def test_predict_takes_no_number_for_a_date_and_no_date_for_a_number(tmp_path):
+    (path := tmp_path / "days.csv").write_text(
+        "day,u,y\n20240301,1,3\n20240302,0,4\n20240304,0,8\n"
+    )
+    fit = dremnet.fit([path], "y", ["day", "u"], date_format="%Y%m%d", out=tmp_path / "out")
+    for day in (20240305, "2024-03-05"):
+        assert fit.predict({"day": [day], "u": [0]}) == pytest.approx([10])
+    assert fit.predict(np.array([[4, 0]])) == pytest.approx([10])
+    for row in ({"day": 1709596800, "u": 0}, {"day": 20240305, "u": "2024-03-05"}):
+        with pytest.raises(dremnet.InputError, match="predict: column"):
+            fit.predict([row])
+
+
 @pytest.mark.parametrize(("errors", "intercept"), [("robust", True), ("classical", False)])
 def test_a_model_with_everything_equals_that_of_statsmodels(tmp_path, errors, intercept):
     frame = stations()

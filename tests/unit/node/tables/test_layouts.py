@@ -112,6 +112,21 @@ def test_a_station_may_be_called_as_the_marker_of_another_column(save):
         assert list(reader.groups) == ["99", "M", "7"]
 
 
+def test_a_lag_over_dates_that_do_not_rise_brings_a_caveat(save):
+    path = save(
+        "id,t,y\n" + "".join(f"{id},2024-03-0{day},{day}\n" for day in "123" for id in "ab")
+    )
+    (caveat,) = caveats(path, ["t", "lag(y,1)", "y"])
+    assert caveat.startswith("Column 't' repeats or goes back in 3 rows")
+    assert caveats(path, ["t", "lag(y,1)", "y"], by="id", group="a") == []
+    assert caveats(path, ["t", "y"]) == []
+
+
+def test_an_option_for_dates_that_meets_none_brings_a_caveat(save):
+    (caveat,) = caveats(save("t,y\n1709596800,1\n1709596860,2\n"), ["t", "y"], time_unit="hour")
+    assert caveat.startswith("--time-unit (source.time_unit in a scenario) has no effect")
+
+
 def test_a_marker_may_be_for_one_column():
     path, columns = SAMPLES / "marker-per-column.txt", ["bearing", "height"]
     rows = list(filter(None, read_rows(path, columns, missing=["height=99", "bearing=999"])))
