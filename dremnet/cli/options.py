@@ -46,12 +46,17 @@ def _parse_changes(_context: Any, _option: Any, assignments: tuple[str, ...]) ->
     return dict(map(parse_assignment, assignments))
 
 
+def _load_plugins(context: click.Context, _option: click.Parameter, paths: tuple[str, ...]) -> None:
+    load_plugins(paths)
+    context.meta["plugins"] = paths  # for the commands that are suggested next
+
+
 plugin_option = click.option(
     "--plugin",
     multiple=True,
     metavar="FILE",
     expose_value=False,
-    callback=lambda _context, _option, paths: load_plugins(paths),
+    callback=_load_plugins,
     help="Load your own estimators, sources or topologies from a Python file. Repeatable.",
 )
 set_option = click.option(

@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 from rich import box
 from rich.table import Table
@@ -138,7 +139,9 @@ def _show_coefficients(names: list[str], values: Floats, errors: Floats, kind: s
 
 
 def show_folder(folder: Path) -> None:
-    say(f"Results are in {folder}. For figures: dremnet report {shlex.quote(str(folder))}")
+    plugins = click.get_current_context().meta.get("plugins", ())
+    words = [str(folder), *(word for path in plugins for word in ("--plugin", path))]
+    say(f"Results are in {folder}. For figures: dremnet report {shlex.join(words)}")
 
 
 def _number(value: float, digits: int) -> str:

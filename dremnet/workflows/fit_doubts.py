@@ -46,7 +46,7 @@ def noise_caveats(sites: list[Site]) -> list[str]:
     odd = [site.file for site in sites if site.stands_out]
     doubt = (
         f"The residuals are far larger at {list_some(odd, ', ')} than elsewhere, so the standard "
-        'errors may be too small. --errors robust (source.errors = "robust") allows for that.'
+        'errors may mislead. --errors robust (source.errors = "robust") allows for that.'
     )
     return [doubt] if odd else []
 

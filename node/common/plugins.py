@@ -26,6 +26,13 @@ _REMEDIES = {
     errno.ENOBUFS: "Free some memory.",
     errno.EIO: "Check the disk or the device.",
 }
+# NumPy's own words for the usual slips in a plug-in give no cure, or the wrong one.
+_CURES = {
+    "is read-only": "Make a new array, as in x = x + change.",
+    "truth value of an array": "It holds many sensors at once, so choose with np.where.",
+    "matmul: ": "Arrays have leading axes for sensors and trials, so in place of phi @ theta "
+    "write np.sum(phi * theta, axis=-1, keepdims=True).",
+}
 
 
 def load_plugins(paths: Iterable[str | Path]) -> None:
@@ -113,7 +120,9 @@ def _system_error(error: Exception) -> DremnetError | None:
 
 
 def _explain(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}{_users_line(error)}"
+    line = _users_line(error)
+    cures = [f". {cure}" for words, cure in _CURES.items() if line and words in str(error)]
+    return f"{type(error).__name__}: {error}{line}{''.join(cures)}"
 
 
 def _users_line(error: BaseException) -> str:

@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
+from dremnet.node.process.code_in_use import CodeInUse
 
 _INTERPRETER = os.urandom(8).hex()
+_IN_USE = CodeInUse()
 
 
 class Handover(NamedTuple):
@@ -26,11 +28,17 @@ class Handover(NamedTuple):
     pickled: str = ""  # the classes that have no file to load, as those of a notebook
     search_path: Sequence[str] = ()  # for the modules that they use
     origin: str = ""
+    stamp: str = ""  # another for each simulation
 
     def load(self) -> None:
         """Make the kinds known in this process."""
         if self.origin == _this_process():
             return  # a worker that is a thread; copies would replace the user's own methods
+        if self.files or self.pickled:
+            with _IN_USE.watching(self.stamp):
+                self._load()
+
+    def _load(self) -> None:
         sys.path.extend(folder for folder in self.search_path if folder not in sys.path)
         load_plugins(self.files)
         if self.pickled:
@@ -41,8 +49,9 @@ class Handover(NamedTuple):
 
 def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
     """`classes`, each with its kind, are copied with whatever they use, as it is now."""
+    stamp = os.urandom(8).hex()
     if not classes:
-        return Handover(files)
+        return Handover(files, stamp=stamp)
     import cloudpickle
 
     try:
@@ -54,7 +63,7 @@ def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
             "the method that uses it, or put the class in a file of its own and import it."
         ) from error
     search_path = [str(Path(folder).absolute()) for folder in sys.path]
-    return Handover(files, b64encode(pickled).decode(), search_path, _this_process())
+    return Handover(files, b64encode(pickled).decode(), search_path, _this_process(), stamp)
 
 
 def _register(kind: str, cls: Any) -> None:

@@ -14,7 +14,7 @@ from dremnet.simulator.workers import worker_pool
 
 from support import records
 from support.processes import reserved_port, wait_until
-from support.scenarios import small
+from support.scenarios import save, small
 
 LOSSY = small(rounds=20, faults=[{"kind": "loss", "probability": 0.3}])
 DASK = Path(sys.executable).with_name("dask")
@@ -63,6 +63,31 @@ def test_a_cluster_changes_no_bit_and_the_death_of_its_scheduler_is_named(shell,
         cluster.simulate_until(cluster.scheduler.kill, tmp_path / "out")
     require_finished_trials_kept(tmp_path / "out")
     assert "Traceback" not in caplog.text
+
+
+PLUGIN = """
+import dremnet, tuning
+class Mine(dremnet.Estimator, kind="mine"):
+    def adapt(self, theta, phi, y, alpha):
+        return theta + tuning.PULL
+"""
+
+
+def test_a_worker_never_runs_a_plug_in_that_has_been_edited_since(shell):
+    cluster = Cluster(shell)
+    cluster.add_worker()
+    (shell.folder / "mine.py").write_text(PLUGIN)
+    (shell.folder / "tuning.py").write_text("PULL = 0.1")
+    command = [
+        "simulate",
+        save(shell.folder, small(estimator={"kind": "mine"})),
+        "--plugin",
+        "mine.py",
+    ]
+    command += ["--scheduler", cluster.address, "--out", "out", "--overwrite"]
+    assert "dremnet report out --plugin mine.py" in shell.run(*command)
+    (shell.folder / "tuning.py").write_text("PULL = 0.25")
+    assert "tuning.py has changed since a worker loaded it" in shell.run(*command, status=2)
 
 
 def test_the_death_of_the_last_worker_is_named(shell, tmp_path, monkeypatch):
