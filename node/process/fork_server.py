@@ -44,7 +44,6 @@ class ForkServer:
         os.set_blocking(wake, False)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
-        _take_turns()
         gc.freeze()  # or each sensor's collector would touch, and so copy, every shared page
         unread = b""
         try:
@@ -136,14 +135,6 @@ class ForkServer:
     def _tell(self, **news: Any) -> None:
         with suppress(BrokenPipeError):
             os.write(self._news, _line(news))
-
-
-def _take_turns() -> None:
-    """Let a sensor finish its sending before a thread that it wakes takes over its core."""
-    if sys.platform == "linux":
-        with suppress(OSError):
-            if os.sched_getscheduler(0) == os.SCHED_OTHER:  # or else the user has chosen
-                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _line(news: dict[str, Any]) -> bytes:
