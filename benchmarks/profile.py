@@ -14,7 +14,7 @@ from benchmarks.speed import LOOKAHEAD, floor_command
 from dremnet.node.common.arrays import Floats
 
 _SENSORS = 30
-_ROUNDS = 2000
+_ROUNDS = 5000  # so many that the run outlasts the watching
 _SETTLING_SECONDS, _SECONDS = 2.0, 3.0
 _THREADS = "sensor's Python, its ZeroMQ, coordinator's Python, its ZeroMQ"
 

@@ -90,7 +90,7 @@ class SavedState:
         snapshots = self._history.snapshots
         new = [snapshots[index] for index in range(-count, 0)]
         with self._lock:
-            self._snapshots = snapshots.copy()
+            self._snapshots = snapshots.copy() if self._owner.is_live else snapshots
             self._append(_rounds_record(snapshots[-count - 1].round, new))
 
     def add_rows(self, first: int, batch: Batch) -> None:
