@@ -75,7 +75,7 @@ def test_least_squares_alone_brings_example2_to_the_bound():
 @pytest.mark.parametrize("motion", ["jump", "walk"])
 @pytest.mark.lengthy
 def test_least_squares_brings_example3_near_the_bound(motion):
-    changes = {"estimator.kind": "least-squares", "motion.kind": motion, "record_every": 1000}
+    changes = {"estimator": {"kind": "least-squares"}, "motion.kind": motion, "record_every": 1000}
     assert excess_over_pooled_fit(dremnet.load_scenario("example3", changes)) < 0.5
 
 
