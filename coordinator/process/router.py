@@ -1,7 +1,6 @@
 """The coordinator's one socket."""
 
 import queue
-import struct
 from collections.abc import Iterator
 
 import zmq
@@ -19,6 +18,7 @@ from dremnet.node.transport.sockets import (
     key_owner,
     listen,
     new_context,
+    next_event,
 )
 
 _MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
@@ -79,8 +79,7 @@ class Router:
         while not self._strangers.empty():
             yield f"a key from {self._strangers.get()} is not on the list."
         while self._handshakes.poll(0):
-            # pyzmq has a parser for this, but importing it loads asyncio, which is slow.
-            _, fault = struct.unpack("=hi", self._handshakes.recv_multipart()[0])
+            _, fault = next_event(self._handshakes)
             if fault in _HANDSHAKE_FAULTS:
                 yield _HANDSHAKE_FAULTS[fault]
 

@@ -2,6 +2,7 @@
 
 import errno
 import math
+import struct
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -106,6 +107,11 @@ def dial(
         socket.curve_serverkey = server_key
     socket.ipv6 = ":" in endpoint.host
     socket.connect(quickest_url(endpoint) if shortcut else endpoint.url)
+
+
+def next_event(monitor: Socket) -> tuple[int, int]:
+    """Its kind and value. pyzmq has a parser for this, but importing it loads the slow asyncio."""
+    return struct.unpack("=hi", monitor.recv_multipart()[0])
 
 
 def key_owner(frame: zmq.Frame, keyed: bool) -> int:

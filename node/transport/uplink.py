@@ -1,6 +1,5 @@
 """One connection from a sensor to its coordinator."""
 
-import struct
 import time
 from contextlib import suppress
 
@@ -20,7 +19,7 @@ from dremnet.node.protocol.messages import (
 from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route, UnreachableError
-from dremnet.node.transport.sockets import Context, dial, new_socket
+from dremnet.node.transport.sockets import Context, dial, new_socket, next_event
 
 _ENDINGS = (
     zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -61,8 +60,7 @@ class Uplink:
         give_up = time.monotonic() + patience
         while ready := dict(poller.poll(max(0, int(1000 * (give_up - time.monotonic()))))):
             if self.socket not in ready:
-                # pyzmq has a parser for this, but importing it loads asyncio, which is slow.
-                event, _ = struct.unpack("=hi", self.endings.recv_multipart()[0])
+                event, _ = next_event(self.endings)
                 if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                     raise InputError("Key rejected: it is not on the coordinator's list.")
                 raise HungUpError("it closed the connection")
