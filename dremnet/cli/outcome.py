@@ -23,6 +23,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import DremnetError
 from dremnet.node.common.text import printable
 from dremnet.workflows.fitting import Fit, read_fit
+from dremnet.workflows.odd_sites import odd_sensors
 
 _MOST_ROWS = 12
 _MOST_PARAMETERS = 5
@@ -72,6 +73,10 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
             unsaid = []
         except DremnetError as error:  # the run stands even if its numbers do not
             warn(str(error))
+    elif odd := odd_sensors(summary):
+        say(odd.verdict)
+        names = [f"theta_{j}" for j in range(1, scenario.dimension + 1)]
+        _show_coefficients(names, odd.coefficients, odd.standard_errors)
     for caveat in unsaid:
         warn(caveat)
     show_folder(folder)

@@ -34,6 +34,6 @@ def find_odd_sites(by_sensor: Mapping[str, Diagnostics], names: Sequence[str]) -
 
 
 def odd_sensors(summary: Summary) -> OddSites | None:
-    """The same where sites have no names but their ids. Of a simulation, in its first trial."""
+    """The same where sites have no names but their ids."""
     names = [f"sensor {sensor}" for sensor in summary["estimates"]]
     return find_odd_sites(summary.get("sites", {}), names)

@@ -6,7 +6,7 @@ import pytest
 import dremnet
 from dremnet.workflows.odd_sites import find_odd_sites
 
-from support.scenarios import small
+from support.scenarios import save, small
 
 FAULTS = [
     {"kind": "lie", "node": 2, "variance": 0.5, "rounds": [2, 25]},
@@ -128,3 +128,11 @@ def test_hubers_weights_leave_no_standard_errors(tmp_path):
     run, _ = run_on_files(tmp_path, LEAST_SQUARES | {"huber": 1.345})
     assert run.fit.coefficients == pytest.approx([1, 2, -1], abs=0.1)
     assert np.isnan(run.fit.standard_errors).all()
+
+
+def test_the_terminal_names_a_synthetic_sensor_that_misreads(shell):
+    faults = [{"kind": "misread", "node": 3, "gain": 2.0}]
+    table = small(estimator={"kind": "pooled"}, faults=faults)
+    _, without = shell.run("run", save(shell.folder, table)).split("sensor 3 disagrees")
+    rows = [line.split() for line in without.splitlines() if line.startswith("theta_")]
+    assert [float(row[1]) for row in rows] == pytest.approx(table["theta"], abs=0.1)
