@@ -6,7 +6,7 @@ from importlib import import_module
 
 import click
 
-from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.common.platforms import ONE_BLAS_THREAD
 
 _OF_THE_NETWORK = ("speed", "profile", "footprint", "scale", "resume", "saving")
 PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "fitting", "report")

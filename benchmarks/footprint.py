@@ -10,7 +10,7 @@ import psutil
 
 from benchmarks.measuring import Figure, medians, ratio
 from benchmarks.product import ring, start
-from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.common.platforms import ONE_BLAS_THREAD
 
 _SENSORS = 100
 _IDLE_SECONDS = 10.0

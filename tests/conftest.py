@@ -2,7 +2,7 @@ import os
 import sys
 from contextlib import closing
 
-from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.common.platforms import ONE_BLAS_THREAD
 
 os.environ.update(ONE_BLAS_THREAD)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or hundreds of processes each compile the source

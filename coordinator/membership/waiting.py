@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from dremnet.node.common.reminders import reminder_pause
+from dremnet.node.common.output import reminder_pause
 
 _FIRST_NOTICE = 1.0
 

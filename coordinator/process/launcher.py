@@ -16,7 +16,7 @@ from typing import Any
 from dremnet.coordinator.process.local_feeds import LocalFeeds
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
-from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.common.platforms import ONE_BLAS_THREAD
 from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
 

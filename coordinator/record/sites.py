@@ -7,7 +7,7 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Diagnostics, Outage, Summary
 from dremnet.coordinator.record.shares import even_out
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.protocol.messages import Farewell, Report
 
 _MOST_NOTES = 200

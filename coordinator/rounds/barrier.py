@@ -20,7 +20,7 @@ from dremnet.coordinator.rounds.links import LinkWatch
 from dremnet.coordinator.rounds.reception import Reception, sensor_error
 from dremnet.coordinator.rounds.relay import forward
 from dremnet.coordinator.rounds.stragglers import Stragglers
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import are_floats
 from dremnet.node.protocol.messages import Message, Ready, Report, Welcome

@@ -9,8 +9,7 @@ import click
 
 from dremnet.node.common.errors import DremnetError, suggest
 from dremnet.node.common.output import protect_output
-from dremnet.node.common.platforms import require_unix
-from dremnet.node.common.threads import ONE_BLAS_THREAD
+from dremnet.node.common.platforms import ONE_BLAS_THREAD, require_unix
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
 COMMANDS = {

@@ -9,7 +9,7 @@ from dremnet.cli.terminal import console, say, warn
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis import Diagnosis, diagnose, serious_findings
 from dremnet.diagnosis.findings import NOT_TRIED
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 

@@ -11,7 +11,7 @@ from dremnet.coordinator.record.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.simulator.workers import worker_pool
 from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.variants import NAMED, make_variants, parse_variation

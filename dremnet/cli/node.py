@@ -9,7 +9,7 @@ import click
 from dremnet.cli.options import PATH, from_environment, plugin_option
 from dremnet.cli.table_options import as_typed, table_options
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.process.estimate_file import STANDARD_OUTPUT
 from dremnet.node.process.options import SensorOptions
 from dremnet.node.process.sensor import Sensor

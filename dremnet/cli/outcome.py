@@ -21,7 +21,7 @@ from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import DremnetError
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.workflows.fitting import Fit, read_fit
 from dremnet.workflows.odd_sites import odd_sensors
 

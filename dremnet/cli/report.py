@@ -10,8 +10,8 @@ from dremnet.cli.options import PATH, plugin_option
 from dremnet.coordinator.record.folder import SCENARIO
 from dremnet.display.viewer.follower import newest_run
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.output import printable
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.node.common.text import printable
 
 
 @click.command("report")

@@ -10,7 +10,7 @@ from dremnet.coordinator.record.accuracy import error_curves
 from dremnet.coordinator.record.events import Event, describe
 from dremnet.coordinator.record.observer import Observer
 from dremnet.node.common.arrays import Floats
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 2.0

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import DATA, KEYS, STATE
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.process.patience import USUAL_WAIT
 from dremnet.node.transport.keys import COORDINATOR, key_path
 

@@ -8,7 +8,7 @@ from dremnet.deploy.capacity import overlay_subnet
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import IMAGE_USER, KEYS, RUNS
 from dremnet.deploy.members import name_of
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.transport.keys import COORDINATOR
 
 _NEVER = "{ condition: none }"

@@ -14,9 +14,9 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, batch_first, batch_last
 
-_MOST_COLUMNS = 17
-_LEAST_BATCH = 192
-_LEAST_SQUARE = 1e-200  # below it, the products in a sum may have underflowed
+_MAX_COLUMNS = 17
+_MIN_BATCH = 192
+_MIN_SQUARE = 1e-200  # below it, the products in a sum may have underflowed
 
 
 class Triangle:
@@ -143,7 +143,7 @@ def _solve_by_reflections(matrix: Floats, outputs: Floats) -> Solved:
     # Substitution in which every term adds up gives a bound on each row sum of |R⁻¹|.
     bounds = _substitute(sizes, [-np.abs(row) for row in rows], np.ones(d))
     condition = 2 * np.sqrt(d * (bounds * bounds * squares).max(axis=0))
-    condition[(squares.min(axis=0) < _LEAST_SQUARE) | ~np.isfinite(solution).all(axis=0)] = np.inf
+    condition[(squares.min(axis=0) < _MIN_SQUARE) | ~np.isfinite(solution).all(axis=0)] = np.inf
     sign, log_size = _product(pivots)
     return Solved(sign if d % 2 else -sign, log_size, batch_first(solution, 1), condition)
 
@@ -164,7 +164,7 @@ def _solve_by_cholesky(matrix: Floats, outputs: Floats) -> Solved:
     bounds = _substitute(pivots, [-np.abs(row) for row in rows], bounds)
     lengths = np.sqrt(matrix[range(d), range(d)])
     condition = 2 * (bounds * lengths).max(axis=0) * lengths.max(axis=0)
-    condition[lengths.min(axis=0) ** 2 < _LEAST_SQUARE] = np.inf
+    condition[lengths.min(axis=0) ** 2 < _MIN_SQUARE] = np.inf
     sign, log_size = _product(pivots)
     return Solved(sign, 2 * log_size, batch_first(solution, 1), condition)
 
@@ -178,10 +178,10 @@ def _reflect(top: Floats, below: Floats, out: Floats, is_last: bool = False) -> 
     pivot, column = top[0], below[:, 0]
     np.multiply(pivot, top, out=out)
     out += _sum_of_products(column, below)
-    squares, idle, is_sound = out[0], None, True
-    if not np.minimum.reduce(squares, axis=None) >= _LEAST_SQUARE:
-        idle = squares < _LEAST_SQUARE
-        is_sound = not (pivot[idle].any() or column[:, idle].any())
+    squares, idle, is_accurate = out[0], None, True
+    if not np.minimum.reduce(squares, axis=None) >= _MIN_SQUARE:
+        idle = squares < _MIN_SQUARE
+        is_accurate = not (pivot[idle].any() or column[:, idle].any())
         out[:, idle], squares[idle] = top[:, idle], 1
         pivot = np.where(idle, -1, pivot)
     # With x = [pivot, column] and l = ±|x|, the top becomes x'A / l, and v = [pivot - l, column].
@@ -192,7 +192,7 @@ def _reflect(top: Floats, below: Floats, out: Floats, is_last: bool = False) -> 
         below[:, 1:] -= column[:, None] * change[1:]
     if idle is not None:
         out[0, idle] = 0
-    return is_sound
+    return is_accurate
 
 
 def _split(r: Floats) -> tuple[Floats, list[Floats]]:
@@ -225,4 +225,4 @@ def _sum_of_products(left: Floats, right: Floats) -> Floats:
 
 
 def _is_large(batch: tuple[int, ...], columns: int) -> bool:
-    return columns <= _MOST_COLUMNS and math.prod(batch) >= _LEAST_BATCH
+    return columns <= _MAX_COLUMNS and math.prod(batch) >= _MIN_BATCH

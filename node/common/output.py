@@ -1,7 +1,11 @@
-"""Standard output and error that never fail and never block. A run matters more than its words."""
+"""What a process prints: text that is safe to show, on streams that never fail and never block.
+
+A full disk or a stalled reader of standard output must not stop a run, so lines are dropped.
+"""
 
 import atexit
 import io
+import math
 import os
 import select
 import sys
@@ -10,19 +14,32 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-_PATIENCE = 0.2  # seconds; after that, a write is left to wait without its caller
-_LAST_PATIENCE = 2.0
-_MOST_WAITING_BYTES = 1 << 20
+_WRITE_TIMEOUT = 0.2  # seconds; after that, a write is left to wait without its caller
+_EXIT_TIMEOUT = 2.0
+_MAX_QUEUED_BYTES = 1 << 20
+_MIN_REMINDER_PAUSE, _MAX_REMINDER_PAUSE = 10.0, 3600.0  # seconds
+
+
+def printable(text: str, longest: int = 2000) -> str:
+    """Text from another machine, with nothing in it that a terminal would act on."""
+    return "".join(c if c.isprintable() else " " for c in text[:longest])
+
+
+def reminder_pause(waited: float, limit: float) -> float:
+    """Seconds to the next "still waiting" line. With no `limit` they grow, to spare the log."""
+    if limit != math.inf:
+        return _MIN_REMINDER_PAUSE
+    return min(max(waited, _MIN_REMINDER_PAUSE), _MAX_REMINDER_PAUSE)
 
 
 def protect_output() -> None:
     """For a process that takes part in a run. Call it before any file is opened."""
-    errors = _Outlet(2, lambda _: None)
+    errors = _QueuedWriter(2, lambda _: None)
 
     def tell(cause: str) -> None:
         errors.write(f"Warning: Standard output {cause}, so lines are being dropped.\n".encode())
 
-    for name, outlet in (("stderr", errors), ("stdout", _Outlet(1, tell))):
+    for name, outlet in (("stderr", errors), ("stdout", _QueuedWriter(1, tell))):
         encoding = getattr(getattr(sys, name), "encoding", "utf-8")
         stream = io.TextIOWrapper(outlet, encoding, errors="replace", line_buffering=True)
         setattr(sys, name, stream)
@@ -30,14 +47,14 @@ def protect_output() -> None:
         atexit.register(stream.flush)  # these run in reverse
 
 
-class _Outlet(io.RawIOBase):
+class _QueuedWriter(io.RawIOBase):
     """A thread does the writing. The caller waits for it, as long as the reader keeps up."""
 
     def __init__(self, descriptor: int, on_first_loss: Callable[[str], None]) -> None:
         self._descriptor, self._on_first_loss = descriptor, on_first_loss
         self._has_lost = False
         self._changed = threading.Condition()
-        self._waiting: deque[bytes] = deque()
+        self._queue: deque[bytes] = deque()
         self._size = 0
         try:
             os.fstat(descriptor)
@@ -64,32 +81,32 @@ class _Outlet(io.RawIOBase):
         with self._changed:
             if not self._writer.ident:
                 self._writer.start()
-            if self._size > _MOST_WAITING_BYTES:
-                self._lose("is not being read")
+            if self._size > _MAX_QUEUED_BYTES:
+                self._report_loss("is not being read")
             elif text:
-                is_stalled = bool(self._waiting)
-                self._waiting.append(text)
+                is_stalled = bool(self._queue)
+                self._queue.append(text)
                 self._size += len(text)
                 self._changed.notify_all()
                 if not is_stalled:
-                    self._changed.wait_for(lambda: not self._waiting, _PATIENCE)
+                    self._changed.wait_for(lambda: not self._queue, _WRITE_TIMEOUT)
         return len(text)
 
     def drain(self) -> None:
         """Wait for what is left, for as long as the reader takes any of it."""
         with self._changed:
-            while self._waiting and self._changed.wait(_LAST_PATIENCE):
+            while self._queue and self._changed.wait(_EXIT_TIMEOUT):
                 pass
-            if self._waiting:
-                self._lose("is not being read")
+            if self._queue:
+                self._report_loss("is not being read")
 
     def _keep_writing(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting)
-            self._write_whole(self._waiting[0])
+                self._changed.wait_for(lambda: self._queue)
+            self._write_whole(self._queue[0])
             with self._changed:
-                self._size -= len(self._waiting.popleft())
+                self._size -= len(self._queue.popleft())
                 self._changed.notify_all()
 
     def _write_whole(self, text: bytes) -> None:
@@ -101,10 +118,10 @@ class _Outlet(io.RawIOBase):
             except BrokenPipeError:
                 return  # the reader has seen enough, as `head` does
             except OSError as error:
-                self._lose(f"cannot be written ({error.strerror})")
+                self._report_loss(f"cannot be written ({error.strerror})")
                 return
 
-    def _lose(self, cause: str) -> None:
+    def _report_loss(self, cause: str) -> None:
         if not self._has_lost:
             self._has_lost = True
             self._on_first_loss(cause)

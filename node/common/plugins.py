@@ -26,8 +26,8 @@ _REMEDIES = {
     errno.ENOBUFS: "Free some memory.",
     errno.EIO: "Check the disk or the device.",
 }
-# NumPy's own words for the usual slips in a plug-in give no cure, or the wrong one.
-_CURES = {
+# NumPy's own words for the usual slips in a plug-in give no remedy, or the wrong one.
+_NUMPY_HINTS = {
     "is read-only": "Make a new array, as in x = x + change.",
     "truth value of an array": "It holds many sensors at once, so choose with np.where.",
     "matmul: ": "Arrays have leading axes for sensors and trials, so in place of phi @ theta "
@@ -121,8 +121,8 @@ def _system_error(error: Exception) -> DremnetError | None:
 
 def _explain(error: BaseException) -> str:
     line = _users_line(error)
-    cures = [f". {cure}" for words, cure in _CURES.items() if line and words in str(error)]
-    return f"{type(error).__name__}: {error}{line}{''.join(cures)}"
+    hints = [f". {hint}" for words, hint in _NUMPY_HINTS.items() if line and words in str(error)]
+    return f"{type(error).__name__}: {error}{line}{''.join(hints)}"
 
 
 def _users_line(error: BaseException) -> str:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.reminders import reminder_pause
+from dremnet.node.common.output import reminder_pause
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.reach import UnreachableError
 from dremnet.node.transport.uplink import HungUpError

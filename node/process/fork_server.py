@@ -18,8 +18,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dremnet.node.common.errors import DremnetError, RunError
-from dremnet.node.common.output import protect_output
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable, protect_output
 from dremnet.node.process.handover import Handover
 from dremnet.node.process.options import SensorOptions
 from dremnet.node.process.sensor import Sensor

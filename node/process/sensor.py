@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from dremnet.node.common.errors import DremnetError, InputError
+from dremnet.node.common.output import printable
 from dremnet.node.common.plugins import load_plugins, wrap_errors
-from dremnet.node.common.text import printable
 from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.feeds.feed import Feed
 from dremnet.node.feeds.options import choose_feed

@@ -9,7 +9,7 @@ import msgpack
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.tables.feed_format import BadLineError, FeedFormat, Learnt
 from dremnet.node.tables.lines import OPEN_QUOTE, PADDING, is_remark
 from dremnet.node.tables.options import TableFormat

@@ -6,7 +6,7 @@ from contextlib import suppress
 import zmq
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 from dremnet.node.protocol.codec import decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,

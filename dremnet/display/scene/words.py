@@ -5,7 +5,7 @@ from typing import Any
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
-from dremnet.node.common.text import printable
+from dremnet.node.common.output import printable
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
