@@ -9,8 +9,8 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Status
 from dremnet.coordinator.record.sites import missed_outages
 from dremnet.coordinator.scenario import Scenario
+from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
-from dremnet.node.protocol.schema import MalformedError
 
 _HURRIED_SECONDS = 0.5
 _REREADING_SECONDS = 120.0  # a sensor may read its file again for its last words

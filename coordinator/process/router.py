@@ -7,9 +7,8 @@ import zmq
 
 from dremnet.coordinator.membership.member import ConnectionId
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.codec import MalformedError, decode, encode
 from dremnet.node.protocol.messages import Message
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.sockets import (

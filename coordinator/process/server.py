@@ -27,7 +27,7 @@ from dremnet.coordinator.rounds.context import BarrierContext
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.process.handover import Handover
-from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, read_key
 from dremnet.node.transport.open_files import SPARE_FILES, allow_open_files

@@ -5,8 +5,7 @@ import numpy as np
 from dremnet.coordinator.record.information import Information, information_of
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps, Walk
-from dremnet.coordinator.scenario.noise import Outliers
-from dremnet.coordinator.scenario.source import Synthetic
+from dremnet.coordinator.scenario.source import Outliers, Synthetic
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.estimators.drem.mixing import ROUNDING
 

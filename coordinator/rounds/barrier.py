@@ -22,9 +22,8 @@ from dremnet.coordinator.rounds.relay import forward
 from dremnet.coordinator.rounds.stragglers import Stragglers
 from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
-from dremnet.node.protocol.codec import are_floats
+from dremnet.node.protocol.codec import MalformedError, are_floats
 from dremnet.node.protocol.messages import Message, Ready, Report, Welcome
-from dremnet.node.protocol.schema import MalformedError
 
 
 class Barrier:

@@ -5,9 +5,8 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.context import BarrierContext
 from dremnet.coordinator.scenario.writing import settings_toml
 from dremnet.node.common.errors import DremnetError, InputError, RunError
-from dremnet.node.protocol.codec import pack_floats
+from dremnet.node.protocol.codec import MalformedError, pack_floats
 from dremnet.node.protocol.messages import Address, Ready, Welcome
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import is_ip
 
 _MOST_REFUSALS = 1000

@@ -4,9 +4,8 @@ from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.rounds.grant import Grant
-from dremnet.node.protocol.codec import decode_as
+from dremnet.node.protocol.codec import MalformedError, decode_as
 from dremnet.node.protocol.messages import Relay, Share
-from dremnet.node.protocol.schema import MalformedError
 
 
 def forward(

@@ -27,10 +27,14 @@ class Drift(Section):
 
 
 class Walk(Drift):
+    """θ takes a random step in each round."""
+
     variance: Positive  # of each component's step in each round
 
 
 class Jumps(Drift):
+    """θ takes the next of these values in each of these rounds."""
+
     rounds: Annotated[list[Round], Field(min_length=1)]
     theta: list[Vector]
 

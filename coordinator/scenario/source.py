@@ -8,16 +8,17 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, SerializeAsAny, field_validator
 
-from dremnet.coordinator.scenario.noise import AnyNoise
 from dremnet.coordinator.scenario.section import (
     MAX_DIMENSION,
     NonNegative,
     OneOrEach,
     Positive,
+    Probability,
     Section,
     Vector,
     by_kind,
     either,
+    no_other_kind,
     require_length,
 )
 from dremnet.node.common.plugins import find_kind
@@ -36,6 +37,31 @@ class MotionSection(Section):
     area: Positive = 20.0
     mobile: Annotated[int, Field(ge=0)] = 0
     stride: Positive = 1.0
+
+
+class Noise(Section):
+    """`source.noise`: the shape of the measurement noise."""
+
+    kind: str
+
+
+class StudentT(Noise):
+    dof: Annotated[float, Field(gt=2)] = 3.0  # with fewer degrees of freedom it has no variance
+
+
+class Outliers(Noise):
+    probability: Probability = 0.05
+    scale: Annotated[float, Field(ge=1)] = 30.0
+
+
+_NOISES: dict[str, type[Section]] = {
+    "gaussian": Noise,
+    "laplace": Noise,
+    "uniform": Noise,
+    "student-t": StudentT,
+    "outliers": Outliers,
+}
+AnyNoise = Annotated[SerializeAsAny[Noise], by_kind(_NOISES, no_other_kind(_NOISES))]
 
 
 class SourceSection(Section):

@@ -1,4 +1,4 @@
-"""The command line. Each command is the function `command` in the module of its name."""
+"""The command line. Each command is the function of its name, mostly in a module of that name."""
 
 import gc
 import os
@@ -29,6 +29,12 @@ COMMANDS = {
     "node": "Run one sensor.",
     "keys": "Make the keys for a network that spans machines.",
 }
+_SHARED_MODULES = {
+    "coordinator": "run",
+    "replay": "simulate",
+    "sample": "examples",
+    "scenarios": "examples",
+}
 _LONG_LIVED = {"run", "coordinator", "node", "view"}  # their output is not their result
 _UNIX_ONLY = {"run", "fit", "coordinator", "node"}
 
@@ -46,7 +52,8 @@ class _Commands(click.Group):
             require_unix(f"`dremnet {cmd_name}`")
         gc.disable()  # loading makes no garbage, so looking for some only delays the start
         try:
-            return import_module(f"dremnet.cli.{cmd_name}").command
+            module = import_module(f"dremnet.cli.{_SHARED_MODULES.get(cmd_name, cmd_name)}")
+            return getattr(module, cmd_name)
         finally:
             gc.freeze()
             gc.enable()

@@ -1,3 +1,5 @@
+"""`dremnet check`: will a scenario converge, and if not, what would help."""
+
 import json
 
 import click
@@ -18,7 +20,7 @@ _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 @takes_scenario
 @click.option("--json", "as_json", is_flag=True, help="Print the diagnosis for a program.")
 @click.option("--thorough", is_flag=True, help="Examine 20 times as much of a long scenario.")
-def command(scenario: Scenario, as_json: bool, thorough: bool) -> None:
+def check(scenario: Scenario, as_json: bool, thorough: bool) -> None:
     """Test SCENARIO against the paper's conditions, simulate it briefly, and try remedies.
 
     The exit status is 1 if the estimator does not converge, and 0 if there are only warnings.

@@ -1,3 +1,5 @@
+"""`dremnet compare`: simulate variants of a scenario, and print them in one table."""
+
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +36,7 @@ from dremnet.workflows.variants import NAMED, make_variants, parse_variation
 @trial_options(default=20)
 @folder_options
 @record_option
-def command(
+def compare(
     scenario: Scenario,
     estimators: tuple[str, ...],
     vary: tuple[str, ...],

@@ -1,3 +1,5 @@
+"""`dremnet compose`: print the file that runs a scenario in containers."""
+
 import stat
 from pathlib import Path
 
@@ -25,7 +27,7 @@ from dremnet.workflows.running import require_readable_data
     is_flag=True,
     help="Run unattended: restart the containers and resume the run after a failure or a reboot.",
 )
-def command(scenario: Scenario, swarm: bool, service: bool) -> None:
+def compose(scenario: Scenario, swarm: bool, service: bool) -> None:
     """Print a Compose file that runs SCENARIO with one container per sensor.
 
     \b

@@ -1,3 +1,5 @@
+"""`dremnet fit`: least squares over data files, with a sensor process for each."""
+
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +46,7 @@ _SLOW_TO_AGREE = 2000  # rounds
 @set_option
 @plugin_option
 @folder_options
-def command(
+def fit(
     files: tuple[str, ...],
     y: str,
     x: tuple[str, ...],

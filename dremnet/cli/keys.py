@@ -1,3 +1,5 @@
+"""`dremnet keys`: the key files of a network."""
+
 from pathlib import Path
 
 import click
@@ -18,7 +20,7 @@ from dremnet.node.transport.keys import write_keys
 @click.option(
     "--out", type=PATH, default="keys", show_default=True, metavar="DIR", help="Where they go."
 )
-def command(sensors: int, out: Path) -> None:
+def keys(sensors: int, out: Path) -> None:
     """Make one key file for the coordinator and one for each sensor, readable by you alone."""
     coordinator, first, *others = write_keys(out, sensors)
     last = f" to {others[-1].name}" if others else ""

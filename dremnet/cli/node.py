@@ -1,3 +1,5 @@
+"""`dremnet node`: run one sensor. It loads no more than a sensor may, so not `rich`."""
+
 import math
 import signal
 from collections.abc import Callable
@@ -76,7 +78,7 @@ from dremnet.node.transport.sockets import require_protection
     metavar="SECONDS",
     help="Give up after this long without a coordinator. [default: 120; inf for a service]",
 )
-def command(
+def node(
     sensor: int,
     coordinator: str,
     key: Path | None,

@@ -1,3 +1,5 @@
+"""`dremnet paper`: regenerate the data of the paper's figures."""
+
 import shlex
 from pathlib import Path
 
@@ -28,7 +30,7 @@ _POSITIVE = click.IntRange(min=1)
 @click.option("--jobs", type=_POSITIVE, default=1, metavar="N", help="Use N cores.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 @folder_options
-def command(
+def paper(
     figures: tuple[str, ...],
     trials: int | None,
     rounds: int | None,

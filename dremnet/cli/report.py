@@ -1,3 +1,5 @@
+"""`dremnet report`: draw the figures of a run or a comparison."""
+
 import gc
 import shlex
 from collections.abc import Iterator
@@ -23,7 +25,7 @@ from dremnet.node.common.plugins import wrap_errors
     help="The scale of the rounds. [default: log for a long run with no outage]",
 )
 @plugin_option
-def command(folder: Path, out: Path | None, log_rounds: bool | None) -> None:
+def report(folder: Path, out: Path | None, log_rounds: bool | None) -> None:
     """Draw the run, simulation, fit or comparison in DIR.
 
     Writes each figure as PNG and PDF, and a report.html that holds them all and needs no other

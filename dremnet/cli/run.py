@@ -1,14 +1,28 @@
+"""`dremnet run` and `dremnet coordinator`: a run of real processes, with or without its sensors."""
+
 from pathlib import Path
 
 import click
 
 from dremnet.cli.check import warn_of_trouble
-from dremnet.cli.options import PATH, folder_options, network_options, record_option, takes_scenario
+from dremnet.cli.options import (
+    PATH,
+    folder_options,
+    from_environment,
+    network_options,
+    record_option,
+    takes_scenario,
+)
 from dremnet.cli.outcome import show_outcome
-from dremnet.cli.terminal import TerminalObserver
+from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.coordinator.process.interrupts import InterruptedRunError
+from dremnet.coordinator.process.server import ServerOptions, coordinate
+from dremnet.coordinator.process.service import completed_run
 from dremnet.coordinator.record.accuracy import plain_truth
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
+from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
+from dremnet.node.transport.keys import COORDINATOR, exposure
 from dremnet.workflows.running import run_locally
 
 
@@ -18,7 +32,7 @@ from dremnet.workflows.running import run_locally
 @record_option
 @network_options
 @click.option("--keys", type=PATH, metavar="DIR", help="Encrypt all traffic with these keys.")
-def command(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None) -> None:
+def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None) -> None:
     """Run SCENARIO on this machine: a coordinator, and one OS process per sensor.
 
     SCENARIO is a TOML file, or a name from `dremnet scenarios`.
@@ -27,4 +41,63 @@ def command(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | 
     folder = out or default_folder(scenario.name)
     with TerminalObserver(plain_truth(scenario)) as observer:
         summary = run_locally(scenario, folder, observer, overwrite, keys)
+    show_outcome(scenario, summary, folder)
+
+
+@from_environment
+@click.command("coordinator")
+@takes_scenario
+@click.option(
+    "--bind",
+    default=f"127.0.0.1:{DEFAULT_PORT}",
+    show_default=True,
+    metavar="HOST:PORT",
+    help="Where to listen. For other machines, 0.0.0.0 or [::], with --key.",
+)
+@click.option("--key", type=PATH, metavar="FILE", help="coordinator.key, from `dremnet keys`.")
+@click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
+@folder_options
+@click.option("--resume", is_flag=True, help="Continue the run in --out from its last round.")
+@click.option(
+    "--service",
+    is_flag=True,
+    help="Run unattended: start or resume the run in --out, and wait for sensors without limit.",
+)
+@record_option
+@network_options
+def coordinator(
+    scenario: Scenario,
+    bind: str,
+    key: Path | None,
+    insecure: bool,
+    out: Path | None,
+    overwrite: bool,
+    resume: bool,
+    service: bool,
+) -> None:
+    """Coordinate SCENARIO for sensors that are started with `dremnet node`, in any order."""
+    if resume and (overwrite or not out):
+        raise click.UsageError("--resume needs --out, the run's folder, and no --overwrite.")
+    if service and (overwrite or not out):
+        raise click.UsageError(
+            "--service needs --out, the folder that every boot goes on in, and no --overwrite."
+        )
+    folder = out or default_folder(scenario.name)
+    endpoint = parse_endpoint(bind, "--bind", DEFAULT_PORT)
+    if key and (warning := exposure(key, COORDINATOR)):
+        warn(warning)
+    if service and (summary := completed_run(folder, scenario)):
+        say(f"The run in {folder} is complete. Another --out begins a new one.")
+        show_outcome(scenario, summary, folder)
+        return
+    warn_of_trouble(scenario, read_files=False)  # a coordinator never sees a measurement
+    options = ServerOptions(folder, endpoint, key, insecure, overwrite, resume, service=service)
+    try:
+        with TerminalObserver(plain_truth(scenario)) as observer:
+            summary = coordinate(scenario, options, observer)
+    except InterruptedRunError as stop:
+        if not service:
+            raise
+        say(f"{stop} The sensors wait, and the same command goes on from there.")
+        return
     show_outcome(scenario, summary, folder)

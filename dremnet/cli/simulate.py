@@ -1,14 +1,27 @@
+"""`dremnet simulate` and `dremnet replay`: a run computed in one process, without sockets."""
+
 from pathlib import Path
+from typing import Any
 
 import click
 
-from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
+from dremnet.cli.options import (
+    PATH,
+    folder_options,
+    plugin_option,
+    record_option,
+    set_option,
+    takes_scenario,
+    trial_options,
+)
 from dremnet.cli.outcome import show_outcome
-from dremnet.cli.terminal import TerminalObserver
-from dremnet.coordinator.record.folder import default_folder
-from dremnet.coordinator.scenario import Scenario
+from dremnet.cli.terminal import TerminalObserver, say
+from dremnet.coordinator.record.folder import default_folder, read_scenario
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.node.common.errors import RunError
 from dremnet.simulator.simulation import simulate_scenario
 from dremnet.simulator.workers import worker_pool
+from dremnet.workflows.replaying import TOLERANCE, replay_folder
 
 
 @click.command("simulate")
@@ -16,7 +29,7 @@ from dremnet.simulator.workers import worker_pool
 @trial_options(default=1)
 @folder_options
 @record_option
-def command(
+def simulate(
     scenario: Scenario,
     trials: int,
     jobs: int,
@@ -29,3 +42,29 @@ def command(
     with worker_pool(jobs, scheduler) as workers, TerminalObserver() as observer:
         run = simulate_scenario(scenario, trials, observer, workers, folder, overwrite)
     show_outcome(scenario, run.summary, folder)
+
+
+@click.command("replay")
+@click.argument("folder", type=PATH, metavar="DIR")
+@set_option
+@plugin_option
+def replay(folder: Path, changes: dict[str, Any]) -> None:
+    """Recompute the run in DIR from its record of who used which message, and verify it.
+
+    Exits 1, naming the first round and sensor that differ, if any does. If the run's data files
+    have moved, say where they are with --set source.files=[...].
+    """
+    scenario = load_scenario(read_scenario(folder), changes)
+    with TerminalObserver() as observer:
+        checked = replay_folder(folder, scenario, observer)
+    if checked.problem:
+        raise RunError(checked.problem)
+    say(
+        f"Verified {checked.rounds:,} rounds of {scenario.sensors:,} sensors. "
+        f"The largest difference is {checked.largest_difference:.2g}."
+    )
+    if checked.sensitive_rounds:
+        say(
+            f"In {checked.sensitive_rounds:,} of them it is above {TOLERANCE:g}, but they are so "
+            "ill-conditioned that rounding explains it, as on another processor."
+        )

@@ -1,3 +1,5 @@
+"""`dremnet view`: serve the live page."""
+
 import time
 from pathlib import Path
 
@@ -26,7 +28,7 @@ _GRACE_SECONDS = 3  # for the folder of a run that was started in the same breat
 )
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback. The page has no password.")
 @plugin_option
-def command(folder: Path, bind: str, insecure: bool) -> None:
+def view(folder: Path, bind: str, insecure: bool) -> None:
     """Serve a page that shows the run in DIR, live or finished, until Ctrl-C.
 
     If DIR is a folder of runs, such as runs/, the page follows the newest, and waits if there is

@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 import zmq
 
-from dremnet.node.protocol.codec import decode
+from dremnet.node.protocol.codec import MalformedError, decode
 from dremnet.node.protocol.messages import Finish, Rejoin, Share, Tick, Welcome
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.rounds.machine import Rounds
 from dremnet.node.rounds.site import Site
 from dremnet.node.transport.peers import Peers

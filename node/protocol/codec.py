@@ -1,13 +1,17 @@
 """Messages as frames. A frame is a tag and the fields of one message, as a msgpack array.
 
-`decode` accepts a frame only if every field has its declared type. The three messages of every
-round are too frequent for that much work. Each is a tag byte, 64-bit counts and then bytes, a
-layout in which no field can have the wrong type.
+`decode` accepts a frame only if every field has its declared type, where `int` means a count, ≥ 0,
+and `float` a finite number. The three messages of every round are too frequent for that much work.
+Each is a tag byte, 64-bit counts and then bytes, a layout in which no field can have a wrong type.
 """
 
+import operator
 import struct
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from math import isfinite
-from typing import TypeVar
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 from msgpack import Packer, UnpackException, unpackb
@@ -22,10 +26,18 @@ from dremnet.node.protocol.messages import (
     Share,
     Tick,
 )
-from dremnet.node.protocol.schema import MalformedError, record_reader
 
 WIRE_FLOAT = np.dtype("<f8")
 Expected = TypeVar("Expected", bound=Message)
+Reader = Callable[[Any], Any]  # returns a value if it has the right type, and raises if not
+_RANGES: dict[type, Callable[[Any], object]] = {
+    int: partial(operator.le, 0),
+    float: isfinite,
+}
+
+
+class MalformedError(ValueError):
+    """A frame is not a message of this protocol."""
 
 
 def encode(message: Message) -> bytes:
@@ -42,7 +54,7 @@ def decode(frame: bytes) -> Message:
             return _KINDS[tag](*counts, frame[header.size :])
         tag, *rest = unpackb(frame, use_list=False)
         if tag == _TAGS[Hello] and rest[0] != PROTOCOL_VERSION:
-            rest[1:] = 0, 0, 0  # another version's business
+            rest[1:] = 0, 0, 0  # their layout is that version's, and may be anything
         return _READERS[tag](rest)
     except (ValueError, TypeError, LookupError, struct.error, UnpackException) as error:
         raise MalformedError("not a message") from error
@@ -70,10 +82,62 @@ def are_floats(values: bytes, count: int) -> bool:
     return True
 
 
+def _record_reader(kind: type[Any]) -> Reader:
+    """Builds a `kind` from a list of its fields, once they are checked against its annotations."""
+    hints = list(get_type_hints(kind).values())
+    types = list(map(_outer_type, hints))
+    is_count = [hint is int for hint in hints]
+    readers = {i: _reader(h) for i, h in enumerate(hints) if h not in (int, str, bytes, bool)}
+
+    def read(fields: list[Any]) -> Any:
+        if [*map(type, fields)] != types or min(compress(fields, is_count), default=0) < 0:
+            raise MalformedError(f"not the fields of a {kind.__name__}")
+        for index in readers:
+            if fields[index]:
+                fields[index] = readers[index](fields[index])
+        return tuple.__new__(kind, fields)
+
+    return read
+
+
+def _outer_type(hint: Any) -> type:
+    outer = get_origin(hint) or hint
+    return tuple if issubclass(outer, tuple) else outer
+
+
+def _reader(hint: Any) -> Reader:
+    if get_origin(hint) is tuple and get_args(hint)[0] in (int, float, bytes):
+        return partial(_read_plain, get_args(hint)[0])
+    if get_origin(hint) is tuple:
+        read_item = _reader(get_args(hint)[0])
+        return lambda items: tuple(map(read_item, _require(tuple, items)))
+    if get_origin(hint) is dict:
+        key, value = map(_reader, get_args(hint))
+        return lambda table: {key(k): value(v) for k, v in _require(dict, table).items()}
+    if issubclass(hint, tuple):
+        read_record = _record_reader(hint)
+        return lambda fields: read_record([*_require(tuple, fields)])
+    return lambda value: _read_plain(hint, (value,))[0]
+
+
+def _require(kind: type, value: Any) -> Any:
+    if type(value) is not kind:
+        raise MalformedError(f"not a {kind.__name__}")
+    return value
+
+
+def _read_plain(kind: type, values: Any) -> Any:
+    if type(values) is not tuple or {*map(type, values)} - {kind}:
+        raise MalformedError(f"not a {kind.__name__}")
+    if kind in _RANGES and not all(map(_RANGES[kind], values)):
+        raise MalformedError(f"a {kind.__name__} out of range")
+    return values
+
+
 _KINDS: tuple[type[Message], ...] = MESSAGES
 _TAGS: dict[type, int] = {kind: tag for tag, kind in enumerate(MESSAGES)}
 _HEADERS = {
     _TAGS[kind]: struct.Struct(f"<B{len(kind._fields) - 1}Q") for kind in (Tick, Share, Report)
 }
-_READERS = {tag: record_reader(kind) for kind, tag in _TAGS.items() if tag not in _HEADERS}
+_READERS = {tag: _record_reader(kind) for kind, tag in _TAGS.items() if tag not in _HEADERS}
 _pack = Packer().pack  # making a packer costs more than using it

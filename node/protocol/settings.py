@@ -41,8 +41,8 @@ class Settings:
     def faults_of(self, kind: str) -> list[Plain]:
         return [fault for fault in self.faults if fault["kind"] == kind]
 
-    def essence(self) -> str:
-        """All but what a resumed run may change, as text, since NaN equals nothing."""
+    def fingerprint(self) -> str:
+        """Equal for a run and its resumption. It is text, since NaN would not equal itself."""
         return repr(replace(self, rounds=None, lookahead=1))
 
     def __getitem__(self, key: str) -> Any:

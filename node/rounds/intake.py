@@ -7,7 +7,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.step import Block
-from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.sources import Setup
 

@@ -15,7 +15,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import Inbox, Step
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.protocol.codec import pack_floats
+from dremnet.node.protocol.codec import MalformedError, pack_floats
 from dremnet.node.protocol.messages import (
     Address,
     Heard,
@@ -27,7 +27,6 @@ from dremnet.node.protocol.messages import (
     Tick,
     Welcome,
 )
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.mailbox import Mailbox

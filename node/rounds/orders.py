@@ -9,9 +9,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import Ints
 from dremnet.node.estimators.inbox import InLinks
-from dremnet.node.protocol.codec import decode_as
+from dremnet.node.protocol.codec import MalformedError, decode_as
 from dremnet.node.protocol.messages import Orders, Plan
-from dremnet.node.protocol.schema import MalformedError
 
 _REMEMBERED_PLANS = 64
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.algorithm import Diagnostics
-from dremnet.node.protocol.codec import WIRE_FLOAT, are_floats
+from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, are_floats
 from dremnet.node.protocol.messages import Welcome
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.feed_intake import FeedIntake, RowQueue
 from dremnet.node.rounds.file_intake import FileIntake
@@ -37,7 +36,7 @@ class Data(NamedTuple):
 class Site:
     def __init__(self, sensor: int, data: Data, welcome: Welcome, settings: Settings) -> None:
         self.sensor, self.settings, self._data = sensor, settings, data
-        self._essence = settings.essence()  # before a plug-in can change its options
+        self._fingerprint = settings.fingerprint()  # before a plug-in can change its options
         require_data_as_needed(settings, data.path is not None)
         self.rule = RoundStep(settings)
         setup = Setup(settings, sensors=np.array([sensor]), trials=np.array([0]))
@@ -60,7 +59,7 @@ class Site:
         return self.history.snapshots[-1].is_reset
 
     def is_for(self, welcome: Welcome) -> bool:
-        return Settings.from_toml(welcome.settings).essence() == self._essence
+        return Settings.from_toml(welcome.settings).fingerprint() == self._fingerprint
 
     def rejoin(self, welcome: Welcome, settings: Settings) -> None:
         """For a coordinator with the same scenario, though perhaps with another run of it."""

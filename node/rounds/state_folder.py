@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.protocol.schema import MalformedError
+from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.history import History
 from dremnet.node.rounds.journal import DamagedError
 from dremnet.node.rounds.saved_state import CannotSaveError, Owner, Saved, SavedState, read_state

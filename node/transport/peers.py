@@ -9,9 +9,8 @@ from contextlib import suppress
 
 import zmq
 
-from dremnet.node.protocol.codec import decode_as, encode
+from dremnet.node.protocol.codec import MalformedError, decode_as, encode
 from dremnet.node.protocol.messages import Address, Relay, Share, Welcome
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.transport.addresses import Endpoint, is_ip
 from dremnet.node.transport.keys import Key

@@ -7,7 +7,7 @@ import zmq
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import printable
-from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.codec import MalformedError, decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
     Finish,
@@ -16,7 +16,6 @@ from dremnet.node.protocol.messages import (
     Refusal,
     Welcome,
 )
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route, UnreachableError
 from dremnet.node.transport.sockets import Context, dial, new_socket, next_event

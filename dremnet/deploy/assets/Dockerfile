@@ -22,5 +22,5 @@ print('Name: {name}\nVersion: {version}'.format(**project))" > dremnet.dist-info
  && chmod -R a+rX /opt/dremnet \
  && install -d -o 10001 -g 10001 /lab/runs \
  && install -d -o 10001 -g 10001 -m 700 /state \
- && python3 -c "from dremnet.cli import coordinator, node, view"
+ && python3 -c "from dremnet.cli import node, run, view"
 USER 10001:10001

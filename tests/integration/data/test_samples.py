@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from dremnet.cli import fit, simulate
+from dremnet.cli.fit import fit
+from dremnet.cli.simulate import simulate
 from dremnet.node.common.errors import InputError
 
 from support.scenarios import save, small
@@ -19,7 +20,7 @@ BY_NAME = "--y strain --x load"
 
 def run(module, *arguments):
     """A command's output, on one line. It runs in this process, which saves loading it anew."""
-    result = CliRunner().invoke(module.command, list(map(str, arguments)), catch_exceptions=False)
+    result = CliRunner().invoke(module, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return " ".join(result.output.split())
 

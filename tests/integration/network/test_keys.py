@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.protocol.messages import Address, Share
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure, read_key, write_keys
 from dremnet.node.transport.peers import Peers

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import dremnet
-from dremnet.cli.report import command
+from dremnet.cli.report import report as command
 from dremnet.display.report import rendering, style
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.layout import settle

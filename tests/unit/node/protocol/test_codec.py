@@ -9,9 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.codec import MalformedError, decode, encode
 from dremnet.node.protocol.messages import MESSAGES, PROTOCOL_VERSION, Hello, Report, Share, Tick
-from dremnet.node.protocol.schema import MalformedError
 from dremnet.node.rounds.mailbox import Mailbox
 
 SCALARS = {
