@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 import zmq
 from numpy.testing import assert_allclose
@@ -12,13 +13,16 @@ import dremnet
 from support import records
 from support.places import STORED
 from support.scenarios import small
+from support.sites import pooled
 
-FORMAT_1 = STORED / "format-1"
+FORMAT_1, DD3F604 = STORED / "format-1", STORED / "dd3f604"
+RUNS = [f"format-1/{name}" for name in ("run", "comparison/1-drem", "comparison/2-least-squares")]
+RUNS += [f"dd3f604/{n}" for n in ("run", "simulated", "comparison/1-drem", "comparison/2-pooled")]
 
 
-@pytest.mark.parametrize("name", ["run", "comparison/1-drem", "comparison/2-least-squares"])
+@pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_loads_and_replays_and_its_scenario_repeats_it(name):
-    folder = FORMAT_1 / name
+    folder = STORED / name
     run = dremnet.load_run(folder)
     assert (run.summary, run.events) == (records.summary(folder), records.events(folder))
     assert_allclose(run.estimates, records.estimates(folder), rtol=0)
@@ -29,10 +33,37 @@ def test_a_stored_run_loads_and_replays_and_its_scenario_repeats_it(name):
     assert_allclose(again.estimates[first:], run.estimates[first:], atol=1e-9)
 
 
-def test_a_stored_comparison_loads():
-    comparison = dremnet.load_comparison(FORMAT_1 / "comparison")
-    assert list(comparison.runs) == ["drem", "least-squares"]
+@pytest.mark.parametrize(("release", "other"), [(FORMAT_1, "least-squares"), (DD3F604, "pooled")])
+def test_a_stored_comparison_loads(release, other):
+    comparison = dremnet.load_comparison(release / "comparison")
+    assert list(comparison.runs) == ["drem", other]
     assert [row["mse"] for row in comparison.table] == [r.mse[-1] for r in comparison.runs.values()]
+
+
+def test_a_stored_fit_loads_and_replays():
+    fit = dremnet.load_run(DD3F604 / "fit").fit
+    tables = [np.loadtxt(DD3F604 / f"site{s}.csv", delimiter=",", skiprows=1) for s in (1, 2)]
+    assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
+    assert fit.names == ["intercept", "a", "b"]
+    assert [site.rows_used for site in fit.sites] == [15, 15]
+    assert_allclose(fit.predict({"a": [1.0], "b": [2.0]}), [fit.coefficients @ [1, 1, 2]])
+    assert dremnet.replay(DD3F604 / "fit").problem is None
+
+
+def test_a_stored_scenario_and_keys_give_the_stored_run_again(tmp_path):
+    keys = shutil.copytree(DD3F604 / "keys", tmp_path / "keys")
+    for key in keys.iterdir():
+        key.chmod(0o600)  # git does not keep this
+    run = dremnet.run(DD3F604 / "faulty.toml", out=tmp_path / "run", keys=keys)
+    assert_allclose(run.estimates, records.estimates(DD3F604 / "run"), atol=1e-12)
+
+
+def test_check_still_prints_every_stored_key(shell):
+    stored = json.loads((DD3F604 / "check.json").read_text(encoding="utf-8"))
+    found = json.loads(shell.run("check", DD3F604 / "faulty.toml", "--json"))
+    assert found.keys() >= stored.keys()
+    assert all(type(found[key]) is type(old) for key, old in stored.items() if old is not None)
+    assert all(each.keys() >= stored["findings"][0].keys() for each in found["findings"])
 
 
 def test_keys_of_format_1_still_serve(tmp_path):

@@ -1,6 +1,7 @@
 """A state file of each format still carries its run on."""
 
 import gzip
+import os
 import shutil
 
 import numpy as np
@@ -10,13 +11,18 @@ import dremnet
 
 from support import records
 from support.places import STORED
-from support.sites import pooled
+from support.sites import as_csv, make_rows, pooled
+
+
+def unpacked(name, shell):
+    stored = shutil.copytree(STORED / name, shell.folder / "stored")
+    for packed in stored.rglob("*.state.gz"):
+        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+    return stored
 
 
 def test_format_1_gives_back_a_feeds_rows_and_a_files_place(shell):
-    stored = shutil.copytree(STORED / "state-format-1", shell.folder / "stored")
-    for packed in stored.glob("*.state.gz"):
-        packed.with_suffix("").write_bytes(gzip.decompress(packed.read_bytes()))
+    stored = unpacked("state-format-1", shell)
     run = stored / "run"
     scenario = shell.folder / "longer.toml"
     shutil.copy(run / "scenario.toml", scenario)
@@ -34,3 +40,31 @@ def test_format_1_gives_back_a_feeds_rows_and_a_files_place(shell):
     fit = dremnet.load_run(run).fit
     assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
     assert [site.rows_used for site in fit.sites] == [12, 12]
+
+
+def test_a_service_on_rotated_logs_goes_on_with_all_its_rows(shell):
+    stored = unpacked("dd3f604/service", shell)
+    for age, name in enumerate(["log.csv", "log.csv.1", "log.csv.2.gz"]):
+        for path in stored.glob(f"site*/{name}"):
+            os.utime(path, (1e9 - age, 1e9 - age))
+    files = [path for path in stored.glob("site*/*") if path != stored / "site3/log.csv.1"]
+    tables = [np.loadtxt(path, delimiter=",", skiprows=1) for path in files]
+    for site in (1, 2, 3):
+        tables.append(make_rows(7, site))
+        with (stored / f"site{site}/log.csv").open("a") as log:
+            log.write(as_csv(tables[-1], header=""))
+    run = stored / "run"
+    flags = "--service", "--bind", "127.0.0.1:0", "--out", run, "--rounds", 30, "--period", 0.05
+    coordinator = shell.start("coordinator", stored / "service.toml", *flags)
+    address = records.wait_for_event(run, "listening", count=2)["address"]
+    flags = "--coordinator", address, "--follow", "--state", stored / "state"
+    sensors = [
+        shell.start("node", "--id", s, "--data", stored / f"site{s}/log.csv", *flags)
+        for s in (1, 2, 3)
+    ]
+    for process in (coordinator, *sensors):
+        assert "Warning" not in process.finish()
+    fit = dremnet.load_run(run).fit
+    assert [site.rows_used for site in fit.sites] == [67, 48, 227]
+    assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
+    assert fit.caveats == []
