@@ -1,1 +1,1 @@
-"""Who takes part: the roster, the failure detector, and the limits on waiting."""
+"""Who takes part: each sensor's connection, the roster of members, and attendance."""

@@ -1,19 +1,48 @@
 """Decides who takes part in the next round, and whether to wait for anyone first."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
-from dremnet.coordinator.membership.waiting import Waiting
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
 from dremnet.coordinator.record.observer import name_sensors
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.errors import RunError
+from dremnet.node.common.output import reminder_pause
 
+_FIRST_NOTICE = 1.0
 NOT_YET_JOINED = "it had not joined"
 _NOT_BACK = "it did not come back"
+
+
+class Waiting:
+    """A timeout that tells the user, now and then, what is being waited for."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say = say
+        self._purpose = self._said = ""
+        self._began = self._said_at = 0.0
+
+    def has_expired(self, purpose: str, limit: float, now: float, text: Callable[[], str]) -> bool:
+        """Go on waiting for `purpose`, or start to. `text` says what is missing, if it is known."""
+        if purpose != self._purpose:
+            self._purpose, self._said = purpose, ""
+            self._began = self._said_at = now
+        left = self._began + limit - now
+        if left > 0 and now >= self._said_at + _FIRST_NOTICE:
+            missing = text()
+            pause = reminder_pause(self._said_at - self._began, limit)
+            if missing and (missing != self._said or now >= self._said_at + pause):
+                self._said, self._said_at = missing, now
+                until = f"{math.ceil(left)} s left" if left < math.inf else "no limit"
+                self._say(f"Waiting for {missing} ({until}).")
+        return left <= 0
+
+    def end(self) -> None:
+        self._purpose = ""
 
 
 class Processes(Protocol):
@@ -47,7 +76,7 @@ class Attendance:
         self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
         self._resuming = recorder.ledger.round > 0
         self._expected = self._everyone - self.reasons.keys() if self._resuming else set()
-        self._scripted_for = 0
+        self._crashes_applied = 0
 
     def has_quorum(self, now: float) -> bool:
         """Settle `present` for the test of the links. False while too few have joined."""
@@ -66,12 +95,12 @@ class Attendance:
             )
         return False
 
-    def call(self, k: int, now: float) -> bool:
+    def settle(self, k: int, now: float) -> bool:
         """Settle `present` for round k. False if the round must wait for someone."""
         crashed = self._faults.crashed(k)
-        if self._scripted_for < k:
-            self._scripted_for = k
-            self._follow_script(k, crashed)
+        if self._crashes_applied < k:
+            self._crashes_applied = k
+            self._apply_crashes(k, crashed)
         if self._expected and self._still_expecting(now):
             return False
         if self._resuming:
@@ -121,7 +150,7 @@ class Attendance:
                 self._expected.add(member.sensor)
             self._recorder.event("lost", k, node=member.sensor, reason=reason)
 
-    def _follow_script(self, k: int, crashed: set[int]) -> None:
+    def _apply_crashes(self, k: int, crashed: set[int]) -> None:
         self._expected -= crashed
         for sensor in sorted(crashed - self._faults.crashed(k - 1)):
             self.reasons[sensor] = SCRIPTED_CRASH

@@ -1,6 +1,6 @@
 """A member's life cycle. Whatever changes in a member is changed here, by the methods below.
 
-Theory of operation. A member is one connection of one sensor's process, and only moves forward:
+A member is one connection of one sensor's process, and only moves forward:
 
     Hello → JOINING → READY → GONE
                └───────────────↑
@@ -10,13 +10,13 @@ the address that its peers dial, and only then can it be granted rounds. It is G
 its connection or process ends, or it stays silent. A sensor that comes back is a new member, so
 nothing that was believed of the old one carries over.
 
-Three accounts run beside the stage:
+Three things are tracked beside the stage:
 
-- Silence. A probe puts the member in debt for an answer. Each sweep of the failure detector that
-  holds this debt against it is a strike. A Ready, a Report or a fitting Status clears both.
+- Silence. Each sweep of the failure detector that finds a probe unanswered counts as a missed
+  probe. A Ready, a Report or a Status that fits the grant sets the count back to 0.
 - Addresses. A tick introduces the peers that the member does not know. It forgets a peer that has
   a new address, or whose link is to be dialled anew.
-- Memory. A member that lost the estimator's state is marked until a recorded round says so.
+- State. A member that lost the estimator's state is marked until a recorded round says so.
 
 The roster, the attendance, the barrier and the failure detector decide when these things happen.
 """
@@ -55,8 +55,8 @@ class Member:
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
     status: Status | None = None  # its answer since the last sweep
     busy: bool = False  # it had a tick since the last sweep
-    strikes: int = 0
-    _owes_answer: bool = False
+    missed_probes: int = 0
+    _is_probed: bool = False
 
     @property
     def is_outbound_only(self) -> bool:
@@ -67,7 +67,7 @@ class Member:
     def become_ready(self, address: Address, state_reset: bool, live: bool) -> None:
         self._move_to(Stage.READY)
         self.address, self.state_reset, self.live = address, state_reset, live
-        self._clear_debt()
+        self._note_answer()
 
     def leave(self) -> None:
         self._move_to(Stage.GONE)
@@ -79,22 +79,22 @@ class Member:
     # Silence
 
     def note_probe(self) -> None:
-        self._owes_answer = True
+        self._is_probed = True
 
     def note_status(self, status: Status) -> None:
         self.status = status
-        self._clear_debt()
+        self._note_answer()
 
     def note_report(self) -> None:
-        self._clear_debt()
+        self._note_answer()
 
     def note_sweep(self, silence_counts: bool) -> None:
-        if self._owes_answer and silence_counts:
-            self.strikes += 1
+        if self._is_probed and silence_counts:
+            self.missed_probes += 1
         self.status, self.busy = None, False
 
-    def _clear_debt(self) -> None:
-        self._owes_answer, self.strikes = False, 0
+    def _note_answer(self) -> None:
+        self._is_probed, self.missed_probes = False, 0
 
     # Addresses
 
@@ -105,7 +105,7 @@ class Member:
     def forget_peer(self, sensor: int) -> None:
         self.knows.discard(sensor)
 
-    # Memory
+    # State
 
     def require_reset(self) -> None:
         self.state_reset = True

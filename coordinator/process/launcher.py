@@ -3,26 +3,43 @@
 import json
 import os
 import queue
+import select
 import signal
 import subprocess
 import sys
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from dremnet.coordinator.process.local_feeds import LocalFeeds
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.platforms import ONE_BLAS_THREAD
 from dremnet.node.process.handover import Handover
+from dremnet.node.sources.pipe import is_live
 from dremnet.node.transport.addresses import Endpoint
 
-_SENSOR_PATIENCE = 600.0  # their coordinator cannot go away without them; it can only be paused
+_SENSOR_TIMEOUT = 600.0  # their coordinator cannot go away without them; it can only be paused
 _EXIT_SECONDS = 30.0
 _MOST_RESTARTS = 10
+
+
+@contextmanager
+def batch_scheduling() -> Iterator[None]:
+    """Let this thread, and all that it starts, finish its sending before those that it wakes run.
+
+    That is Linux's batch policy, which changes nobody's share of the cores.
+    """
+    with ExitStack() as stack:
+        if sys.platform == "linux":
+            with suppress(OSError):
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:  # or else the user has chosen
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                    stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def start_fork_server() -> subprocess.Popen[bytes]:
@@ -54,38 +71,38 @@ class Launcher:
         self._request = {
             "coordinator": coordinator,
             "key": keys and str(keys),
-            "wait": _SENSOR_PATIENCE,
+            "wait": _SENSOR_TIMEOUT,
         }
         self.running: set[int] = set()
-        self._news: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._exits: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         self._fork_server = fork_server
-        self._reader = threading.Thread(target=self._read_news, daemon=True)
+        self._reader = threading.Thread(target=self._read_exits, daemon=True)
         self._reader.start()
-        self._ask({"handover": plugins})
+        self._send({"handover": plugins})
 
     def start(self, sensor: int) -> None:
         self.running.add(sensor)
         data = self._data[sensor - 1] if self._data else None
         state = self._feeds.state_folder(data)
-        self._ask(self._request | {"sensor": sensor, "data": data, "state": state})
+        self._send(self._request | {"sensor": sensor, "data": data, "state": state})
 
     def kill(self, sensor: int) -> None:
         self.running.discard(sensor)
-        self._ask({"kill": sensor})
+        self._send({"kill": sensor})
 
     def deaths(self) -> Iterator[tuple[int, int, str]]:
         """The sensor, process id and cause of each new death. An error of a sensor is raised."""
         self._feeds.pass_on_endings()
-        while not self._news.empty():
-            news = self._news.get()
-            if news is None:
+        while not self._exits.empty():
+            ended = self._exits.get()
+            if ended is None:
                 raise RunError("The process that starts the sensors ended, and they with it.")
-            sensor, code = news["sensor"], news["code"]
-            if "error" in news:
-                raise sensor_error(sensor, news["error"], code)
+            sensor, code = ended["sensor"], ended["code"]
+            if "error" in ended:
+                raise sensor_error(sensor, ended["error"], code)
             self.running.discard(sensor)
             cause = f"exited with status {code}" if code >= 0 else f"was killed by signal {-code}"
-            yield sensor, news["pid"], f"its process {cause}"
+            yield sensor, ended["pid"], f"its process {cause}"
             if self.restarts:
                 self._restart(sensor, cause)
 
@@ -113,14 +130,50 @@ class Launcher:
             )
         self.start(sensor)
 
-    def _ask(self, request: dict[str, Any]) -> None:
+    def _send(self, request: dict[str, Any]) -> None:
         assert self._fork_server.stdin
         with suppress(BrokenPipeError):  # `deaths` reports that
             self._fork_server.stdin.write(json.dumps(request).encode() + b"\n")
             self._fork_server.stdin.flush()
 
-    def _read_news(self) -> None:
+    def _read_exits(self) -> None:
         assert self._fork_server.stdout
         for line in self._fork_server.stdout:
-            self._news.put(json.loads(line))
-        self._news.put(None)
+            self._exits.put(json.loads(line))
+        self._exits.put(None)
+
+
+class LocalFeeds:
+    """Lets a sensor be killed and replaced while it reads a live feed.
+
+    It saves its state in a private folder, which goes when the run ends. Its named pipe is held
+    open, as a pipe without a reader drops its rows, and kills its writer.
+    """
+
+    def __init__(self, paths: Sequence[str]) -> None:
+        self._live = set(filter(is_live, paths))
+        self._folder = TemporaryDirectory(prefix="dremnet-state-") if self._live else None
+        self._held: dict[int, str] = {}
+        # Only Linux tells a pipe whose writer has gone from one that has yet to have a writer.
+        for path in self._live if sys.platform == "linux" else ():
+            with suppress(OSError):  # its sensor says what is wrong
+                if Path(path).is_fifo():
+                    self._held[os.open(path, os.O_RDONLY | os.O_NONBLOCK)] = path
+
+    def state_folder(self, path: str | None) -> str | None:
+        return self._folder.name if self._folder and path in self._live else None
+
+    def pass_on_endings(self) -> None:
+        """A sensor that opens a pipe after its writer has gone would wait for another for ever."""
+        for descriptor, path in self._held.items():
+            poller = select.poll()
+            poller.register(descriptor, select.POLLHUP)
+            if poller.poll(0):
+                with suppress(OSError):
+                    os.close(os.open(path, os.O_WRONLY | os.O_NONBLOCK))
+
+    def close(self) -> None:
+        for descriptor in self._held:
+            os.close(descriptor)
+        if self._folder:
+            self._folder.cleanup()

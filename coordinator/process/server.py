@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from subprocess import Popen
 
-from dremnet.coordinator.process.dismissal import dismiss
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.process.launcher import Launcher
 from dremnet.coordinator.process.router import Router
-from dremnet.coordinator.process.service import is_to_resume
+from dremnet.coordinator.process.shutdown import shut_down
+from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
@@ -23,7 +23,7 @@ from dremnet.coordinator.record.site_monitor import SiteMonitor
 from dremnet.coordinator.record.sites import last_words
 from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier
-from dremnet.coordinator.rounds.context import BarrierContext
+from dremnet.coordinator.rounds.reception import BarrierContext
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.process.handover import Handover
@@ -35,7 +35,7 @@ from dremnet.node.transport.shortcuts import HAS_SHORTCUTS
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
-_CHORES_SECONDS = 0.05  # between looks at signals, deaths and limits
+_POLL_SECONDS = 0.05  # between looks at signals, deaths and limits
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class _Server:
         scenario, barrier = recorder.scenario, self._barrier
         farewells = {}
         if not (service and failure):  # or else it will be back, and its sensors wait for it
-            farewells = dismiss(self._router, barrier.roster, scenario, ledger, status)
+            farewells = shut_down(self._router, barrier.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
             more |= last_words(scenario, ledger, farewells, barrier.last_reports)
@@ -170,18 +170,18 @@ class _Server:
         if self._launcher:
             for sensor in range(1, recorder.scenario.sensors + 1):
                 self._launcher.start(sensor)
-        flushed, chores_at = ledger.round, 0.0
+        flushed, poll_at = ledger.round, 0.0
         wake_at = now = time.monotonic()
         while not barrier.is_over:
-            if now >= chores_at:
-                chores_at = wake_at = now
-                chores_at += _CHORES_SECONDS
-                self._do_chores(stop)
+            if now >= poll_at:
+                poll_at = wake_at = now
+                poll_at += _POLL_SECONDS
+                self._poll(stop)
             if now >= wake_at:
                 barrier.wake(now)
-                wake_at = min(barrier.next_wake(now), chores_at)
+                wake_at = min(barrier.next_wake(now), poll_at)
             else:
-                wait = _CHORES_SECONDS if wake_at == chores_at else wake_at - now
+                wait = _POLL_SECONDS if wake_at == poll_at else wake_at - now
                 try:
                     received = self._router.receive(math.ceil(1000 * wait))
                     now = time.monotonic()
@@ -191,11 +191,11 @@ class _Server:
                     ledger.counts["malformed"] += 1
                     now = time.monotonic()
             if ledger.round != flushed:
-                flushed, wake_at = ledger.round, min(barrier.next_wake(now), chores_at)
+                flushed, wake_at = ledger.round, min(barrier.next_wake(now), poll_at)
                 recorder.flush()
         recorder.observer.progress(ledger.round, ledger.round, recorder.estimates)
 
-    def _do_chores(self, stop: threading.Event) -> None:
+    def _poll(self, stop: threading.Event) -> None:
         barrier, recorder = self._barrier, self._recorder
         if stop.is_set():
             raise InterruptedRunError(
@@ -221,3 +221,39 @@ class _Server:
         self._monitor.look(
             now, barrier.last_reports, barrier.answer_times(), barrier.roster.ready()
         )
+
+
+def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
+    """The summary of the folder's run, if a service would find nothing left to do in it."""
+    summary = files.read_summary(folder) if folder.is_dir() else None
+    if not summary or summary["status"] != "completed":
+        return None
+    require_same_run(folder, scenario)
+    had_limit = files.read_scenario(folder).rounds is not None
+    is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else had_limit
+    return None if is_extended else summary
+
+
+def is_to_resume(folder: Path, scenario: Scenario) -> bool:
+    """False if a new run may take the folder, as it holds no round and never could have.
+
+    A run that was stopped before round 1 is resumed too, if its scenario is the same: its sensors
+    may have saved rows under its id.
+    """
+    if not folder.is_dir():
+        return False
+    rounds, events = folder / files.ROUNDS, folder / files.EVENTS
+    if _size(rounds) or (files.read_summary(folder) or {}).get("rounds"):
+        return True
+    seen = {event["event"] for event, _ in files.read_objects(events)} if _size(events) else set()
+    if not seen:  # the first event comes after the files are laid out, and before any welcome
+        return False
+    try:
+        require_same_run(folder, scenario)
+    except InputError:
+        return "started" in seen
+    return True
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0

@@ -1,13 +1,14 @@
-"""Which rounds come next, what each is to be like, and when the run has had enough of them."""
+"""Plans the next grant's rounds, records a finished grant, and decides when the run ends."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from dremnet.coordinator.membership.attendance import Attendance
+from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
+from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.rounds.backlog import Backlog
 from dremnet.coordinator.rounds.grant import Grant
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.protocol.messages import Report
@@ -34,7 +35,7 @@ class Agenda:
         return self._stop_rule.last_round
 
     def plan(self, attendance: Attendance, broken: Collection[Link], now: float) -> list[RoundPlan]:
-        """The rounds of the next grant."""
+        """The rounds of the next grant. It ends early where a scripted crash begins or ends."""
         if self._clock_origin is None:
             self._clock_origin, self.due = now - self._ledger.seconds, now
         first, self._has_newcomer = self._ledger.round + 1, False
@@ -68,7 +69,7 @@ class Agenda:
                 stop_rule.observe(plan, estimates[index], data_ended)
         for sensor in grant.plans[0].state_reset:
             grant.members[sensor].note_reset_recorded()
-        # A service may never reach its caveats.
+        # The summary tells of these too, but a service may never write one.
         for sensor in grant.plans[0].feed_reset:
             self._recorder.event("feed_reset", grant.rounds.start, node=sensor)
         if self._backlog:
@@ -102,3 +103,38 @@ class Agenda:
     def _rows_read(self, sensor: int) -> int | None:
         report = self.last_reports.get(sensor)
         return report.rows_used + report.rows_waiting if report else None
+
+
+class Backlog:
+    """Which rows of earlier rounds the sensors take in again, after a fault that nobody scripted.
+
+    It is for an estimator that averages information and can take many rows at once, on files.
+    A sensor that was away takes in the rows of the rounds that it missed. A sensor that lost its
+    state took a share of everyone's information with it, which no one site can make up. So all
+    sensors then start anew together, each with all its rows so far.
+    """
+
+    def __init__(self, sensors: int, ledger: Ledger) -> None:
+        self._sensors, self._ledger = sensors, ledger
+        self._needs_restart = False  # state was lost, and not everyone has started anew since
+
+    def plan(self, present: Mapping[int, Member], scripted: Collection[int]) -> dict[int, int]:
+        """For the next round: the first round of each backlog. It may reset members."""
+        if not (
+            self._needs_restart or self._ledger.down or any(m.state_reset for m in present.values())
+        ):
+            return {}
+        on_files = [s for s, member in present.items() if not member.live]
+        lost = {s for s, member in present.items() if member.state_reset and s not in scripted}
+        self._needs_restart |= bool(lost)
+        nothing_to_lose = bool(lost) and lost == present.keys()
+        if nothing_to_lose or (self._needs_restart and len(on_files) == self._sensors):
+            for member in present.values():
+                member.require_reset()
+            return dict.fromkeys(on_files, 1)
+        returning = (s for s in on_files if s in self._ledger.down and s not in scripted)
+        return {sensor: self._ledger.last_round_of(sensor) + 1 for sensor in returning}
+
+    def note_recorded(self, plan: RoundPlan) -> None:
+        if len(plan.state_reset) == len(plan.backlog) == self._sensors:
+            self._needs_restart = False

@@ -1,29 +1,41 @@
-"""The coordinator's round logic. It has no sockets, and is told the time.
+"""The barrier: the coordinator's round logic. It has no sockets, and is told the time.
 
-The barrier grants the next round (or several) to the sensors that are present, saying exactly which
-messages count. When all have reported, the rounds are recorded and the next are granted. If a
-sensor or a link is lost first, the grant is dropped, and the same rounds are granted again without
-it. Sensors keep the state to do so. Every recorded round is therefore precisely as planned, which
-is what makes a run with real faults replayable.
+How a run works. Sensors exchange their messages directly. The coordinator tells them whose
+messages count in each round, keeps the rounds in step, and records the estimates.
+
+1. Joining. A sensor says Hello, gets a Welcome with its settings, and answers Ready with its
+   address. The `Roster` holds the members. Once a quorum is there, round 0 tests the links.
+2. Granting. `Attendance` settles who takes part, and the `Agenda` plans the next round, or up to
+   `lookahead` of them, faults included. That is a `Grant`. Each member gets a Tick, which names
+   exactly the messages to send and to wait for.
+3. Recording. When every member has sent its Report, the rounds are recorded, and the next grant
+   is opened.
+4. Failing. A sensor never gives up on a peer. The `FailureDetector` probes the sensors, and finds
+   a silent sensor or a dead link. The grant is then dropped, and the same rounds are granted again
+   without what has failed. Sensors keep the state to go back to, and every message carries its
+   grant's number, so nothing of a dropped grant can count.
+
+So every recorded round went exactly as planned, and the plans alone replay a run with real faults.
+
+The server calls `receive` for each message, and `wake` at the time that `next_wake` gives. The
+tests do the same in memory, with a clock of their own.
 """
 
 from dremnet.coordinator.membership.attendance import Attendance
-from dremnet.coordinator.membership.failure_detector import FailureDetector
 from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.planner import Planner, RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.agenda import Agenda
-from dremnet.coordinator.rounds.context import BarrierContext
+from dremnet.coordinator.rounds.failure_detector import FailureDetector
 from dremnet.coordinator.rounds.grant import Grant, PendingTick
-from dremnet.coordinator.rounds.links import LinkWatch
-from dremnet.coordinator.rounds.reception import Reception, sensor_error
-from dremnet.coordinator.rounds.relay import forward
+from dremnet.coordinator.rounds.links import LinkMonitor
+from dremnet.coordinator.rounds.reception import BarrierContext, Reception, sensor_error
 from dremnet.coordinator.rounds.stragglers import Stragglers
 from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
-from dremnet.node.protocol.codec import MalformedError, are_floats
-from dremnet.node.protocol.messages import Message, Ready, Report, Welcome
+from dremnet.node.protocol.codec import MalformedError, are_floats, decode_as
+from dremnet.node.protocol.messages import Message, Ready, Report, Share, Welcome
 
 
 class Barrier:
@@ -42,7 +54,7 @@ class Barrier:
             recorder, self.roster, self._planner.faults, context.processes, service
         )
         self._detector = FailureDetector(self.roster, self._scenario.network.deadline)
-        self._links = LinkWatch(recorder, self._attendance, self._detector, service)
+        self._links = LinkMonitor(recorder, self._attendance, self._detector, service)
         self._stragglers = Stragglers(recorder)
         self._grant: Grant | None = None
         self._recorded: Grant | None = None
@@ -92,17 +104,17 @@ class Barrier:
         elif member is None:
             self._context.send(connection, messages.Rejoin())
         else:
-            self._hear(member, message, now)
+            self._dispatch(member, message, now)
         if self._grant is None:
             self._advance(now)
 
-    def _hear(self, member: Member, message: Message, now: float) -> None:
+    def _dispatch(self, member: Member, message: Message, now: float) -> None:
         grant = self._grant
         if isinstance(message, messages.Relay):
-            forward(message, member, grant, self.roster, self._ledger)
+            self._relay(member, message)
         elif isinstance(message, messages.Status):
             self.roster.answered(member, message)
-            if grant is None or grant.explains(member, message):
+            if grant is None or grant.is_on_track(member, message):
                 member.note_status(message)
         elif isinstance(message, messages.Heard):
             k = grant.rounds.stop if grant else self._ledger.round + 1
@@ -115,6 +127,24 @@ class Barrier:
             self.roster.lose(member, printable(message.reason))
         else:
             raise MalformedError("not a message for the coordinator")
+
+    def _relay(self, sender: Member, relay: messages.Relay) -> None:
+        """Pass a peer's message on to outbound-only sensors, which cannot check who sent it."""
+        grant = self._grant
+        share = decode_as(Share, relay.share)
+        if share.sender != sender.sensor:
+            raise MalformedError("a member spoke as another")
+        if grant is None or share.grant != grant.serial:
+            self._ledger.counts["late"] += len(relay.receivers)
+            return
+        receivers = [grant.members.get(receiver) for receiver in relay.receivers]
+        outbound_only = [member for member in receivers if member and member.is_outbound_only]
+        if len(outbound_only) < len(receivers):
+            raise MalformedError("only messages to an outbound-only sensor are forwarded")
+        for member in outbound_only:
+            self.roster.send(member, share)
+        if share.round:
+            self._ledger.counts["relayed"] += len(outbound_only)
 
     def _welcome(self, sensor: int) -> Welcome:
         return self._reception.welcome(sensor, self._serial, self._agenda.last_round)
@@ -141,7 +171,7 @@ class Barrier:
                 if not attendance.has_quorum(now):
                     return
                 self._open([self._links.test_round(self._planner.topology)], now)
-            elif now >= agenda.due and attendance.call(self._ledger.round + 1, now):
+            elif now >= agenda.due and attendance.settle(self._ledger.round + 1, now):
                 self._open(agenda.plan(attendance, self._links.out_of_use(now), now), now)
             else:
                 return

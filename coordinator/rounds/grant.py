@@ -1,17 +1,18 @@
-"""The rounds that the sensors are working on."""
+"""A grant: the rounds that the sensors are working on, split into a tick for each sensor."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.planning.planner import RoundPlan
-from dremnet.coordinator.rounds.ticks import parts_of
+from dremnet.coordinator.planning.planner import RoundPlan, touching
 from dremnet.node.common.arrays import Floats
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
-from dremnet.node.protocol.messages import Orders, Report, Status, Tick
+from dremnet.node.protocol.messages import Orders, Plan, Report, Status, Tick
+from dremnet.topologies import Graph
 
 
 class PendingTick(NamedTuple):
@@ -39,7 +40,7 @@ class Grant:
 
     def ticks(self, durable_round: int) -> Iterator[PendingTick]:
         first = self.plans[0]
-        by_round = [parts_of(plan) for plan in self.plans]
+        by_round = [_split(plan) for plan in self.plans]
         frames = list(zip(*(parts.frames for parts in by_round), strict=True))
         receivers = by_round[0].receivers
         for parts in by_round[1:]:
@@ -81,7 +82,7 @@ class Grant:
             took[sensor] -= max(0, min(report.waited / 1e6, others, took[sensor]))
         return took
 
-    def explains(self, member: Member, status: Status) -> bool:
+    def is_on_track(self, member: Member, status: Status) -> bool:
         """False for a sensor that owes a report and is not working on it: a frame was lost."""
         sensor = member.sensor
         owes = self.members.get(sensor) is member and sensor not in self.reports
@@ -92,3 +93,51 @@ class Grant:
         """Whether the sensor is alive and says that its messages of round k are on their way."""
         status = member.status
         return status is not None and status.grant == self.serial and status.round >= k
+
+
+class _Parts(NamedTuple):
+    """Each sensor's encoded `Plan` for one round, and whom it sends to. Sensors count from 0."""
+
+    frames: list[bytes]
+    receivers: list[frozenset[int]]
+
+
+def _split(plan: RoundPlan) -> _Parts:
+    return _parts(plan) if plan.link_faults else _clean_parts(plan.graph)
+
+
+@lru_cache(maxsize=64)
+def _clean_parts(graph: Graph) -> _Parts:
+    return _parts(RoundPlan(0, graph))
+
+
+def _parts(plan: RoundPlan) -> _Parts:
+    graph, link_faults = plan.graph, plan.link_faults
+    copies, ages = graph.is_link.astype(np.int64), np.zeros_like(graph.senders)
+    if link_faults:
+        # A scripted loss is neither sent nor waited for, so it costs no time.
+        arrives = graph.is_link & ~link_faults.lost[:, 0]
+        copies, ages = arrives * (1 + link_faults.doubled[:, 0]), arrives * link_faults.ages[:, 0]
+        if plan.broken:
+            # Messages still go out on a dead link, to show when it is back.
+            copies[graph.among(list(plan.broken)) & ~touching(graph, plan.is_down())] = 1
+    by_sender = np.argsort(graph.senders, kind="stable")
+    outgoing = np.repeat(by_sender, copies[by_sender])
+    out = np.searchsorted(graph.senders[outgoing], np.arange(graph.size + 1)).tolist()
+    receivers, out_ages = (graph.receivers[outgoing] + 1).tolist(), ages[outgoing].tolist()
+    senders, weights = (graph.senders + 1).tolist(), plan.weights()[:, 0].tolist()
+    starts, in_ages, out_degrees = graph.starts.tolist(), ages.tolist(), plan.out_degrees().tolist()
+    parts = _Parts([], [])
+    for sensor in range(graph.size):
+        ins, outs = slice(*starts[sensor : sensor + 2]), slice(*out[sensor : sensor + 2])
+        own = Plan(
+            senders[ins],
+            weights[ins],
+            in_ages[ins],
+            receivers[outs],
+            out_ages[outs],
+            out_degrees[sensor],
+        )
+        parts.frames.append(encode(own))
+        parts.receivers.append(frozenset(own.receivers))
+    return parts

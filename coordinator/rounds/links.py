@@ -1,17 +1,16 @@
 """The links between sensors: tried before round 1, dropped when dead, and used again when back."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from dremnet.coordinator.membership.attendance import Attendance
-from dremnet.coordinator.membership.failure_detector import (
-    SWEEPS_PER_DEADLINE,
-    DeadLinks,
-    FailureDetector,
-)
 from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
 from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.rounds.ticks import link_test
+from dremnet.coordinator.rounds.failure_detector import (
+    SWEEPS_PER_DEADLINE,
+    FailureDetector,
+)
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.transport.addresses import Endpoint
@@ -19,13 +18,73 @@ from dremnet.topologies import Topology
 from dremnet.topologies.present import while_down
 from dremnet.topologies.weights import weigh
 
+_TESTED_ROUNDS = 200
+_TESTED_LINKS = 10_000  # past this, further links are first dialled in their round
+_LONGEST_REDIAL = 8  # deadlines
+_LONGEST_HOLD_DOWN = 64  # deadlines
 _REMEDY = (
     "Open the receiver's port in its firewall, or give it --bind or --advertise. "
     "If nothing can dial it, as behind NAT, start it with --outbound-only."
 )
 
 
-class LinkWatch:
+def link_test(topology: Topology, rounds: int | None) -> RoundPlan:
+    """Round 0, in which each link of the first rounds carries an empty message."""
+    links: set[tuple[int, ...]] = set()
+    for k in range(1, min(topology.period or _TESTED_ROUNDS, rounds or 1 << 62, 20_000) + 1):
+        graph = topology.graph(k)
+        links.update(map(tuple, graph.pairs(graph.is_link)))
+        if len(links) > _TESTED_LINKS:
+            break
+    return RoundPlan(0, weigh(topology.sensors, list(links), directed=True, rule="uniform"))
+
+
+@dataclass
+class _DeadLink:
+    usable_from: float
+    redial_at: float
+    redial_wait: float
+
+
+class DeadLinks:
+    """Links that rounds do without, until a message gets through again."""
+
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
+        self.links: dict[Link, _DeadLink] = {}
+        self._hold_down: dict[Link, tuple[int, float]] = {}  # deadlines, and when it ended
+
+    def add(self, link: Link, now: float) -> None:
+        # A link slower than the deadline would cost one every few rounds. So each time one fails
+        # again soon after its return, it stays out twice as long.
+        hold_down, ended = self._hold_down.get(link, (0, -float("inf")))
+        relapsed = now - ended < 4 * self._deadline
+        hold_down = min(max(2 * hold_down, 2), _LONGEST_HOLD_DOWN) if relapsed else 0
+        self._hold_down[link] = (hold_down, now)
+        self.links[link] = _DeadLink(now + hold_down * self._deadline, now, self._deadline)
+
+    def revive(self, link: Link, now: float) -> bool:
+        """A message got through. True if that puts the link back in use."""
+        dead = self.links.get(link)
+        if dead is None:
+            return False
+        dead.redial_at = now + dead.redial_wait
+        if now < dead.usable_from:
+            return False
+        del self.links[link]
+        self._hold_down[link] = (self._hold_down[link][0], now)
+        return True
+
+    def due_for_redial(self, now: float) -> list[Link]:
+        """TCP retries ever more rarely, so a new connection finds a mended path sooner."""
+        due = [link for link, dead in self.links.items() if now >= dead.redial_at]
+        for dead in (self.links[link] for link in due):
+            dead.redial_wait = min(2 * dead.redial_wait, _LONGEST_REDIAL * self._deadline)
+            dead.redial_at = now + dead.redial_wait
+        return due
+
+
+class LinkMonitor:
     def __init__(
         self, recorder: Recorder, attendance: Attendance, detector: FailureDetector, service: bool
     ) -> None:

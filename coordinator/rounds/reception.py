@@ -1,8 +1,11 @@
-"""What is said to and by a sensor outside its rounds: its welcome, its address, or a refusal."""
+"""The coordinator's side of a sensor's joining: its welcome, its address, or a refusal."""
 
+from dataclasses import dataclass
+
+from dremnet.coordinator.membership.attendance import Processes
 from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.membership.roster import Send
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.rounds.context import BarrierContext
 from dremnet.coordinator.scenario.writing import settings_toml
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.protocol.codec import MalformedError, pack_floats
@@ -10,6 +13,18 @@ from dremnet.node.protocol.messages import Address, Ready, Welcome
 from dremnet.node.transport.addresses import is_ip
 
 _MOST_REFUSALS = 1000
+
+
+@dataclass(frozen=True)
+class BarrierContext:
+    """What the round logic needs from the process that it runs in."""
+
+    send: Send
+    first_grant: int  # far from any other coordinator's, so that their frames cannot be mistaken
+    public_keys: tuple[bytes, ...] = ()
+    wildcard: str = ""
+    processes: Processes | None = None
+    service: bool = False  # no wait has a limit, and the end of a live feed is not the run's
 
 
 class Reception:

@@ -15,21 +15,23 @@ _CALM_ROUNDS, _CALM_SECONDS = 10, 5.0  # after both, it has caught up
 
 
 @dataclass
-class _Spell:
+class _Streak:
+    """The grants that one sensor has held up lately."""
+
     began: float
     first_round: int
     grants: int = 0
     answering: float = 0.0  # seconds, over those grants
     last_at: float = 0.0
     last_round: int = 0
-    is_named: bool = False
+    is_reported: bool = False
 
 
 class Stragglers:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, self._period = recorder, recorder.scenario.period
         self._allowed = max(self._period, _NOTICEABLE)
-        self._spells: dict[int, _Spell] = {}
+        self._streaks: dict[int, _Streak] = {}
 
     def observe(self, grant: Grant, now: float) -> None:
         """Take in a grant that has been recorded."""
@@ -40,28 +42,28 @@ class Stragglers:
             for sensor, seconds in times.items():
                 if seconds > max(allowed, _TIMES_THE_USUAL * usual):
                     self._note_delay(sensor, seconds, usual, grant, now)
-        if self._spells:
-            self._end_spells(grant, now)
+        if self._streaks:
+            self._end_streaks(grant, now)
 
     def _note_delay(
         self, sensor: int, seconds: float, usual: float, grant: Grant, now: float
     ) -> None:
-        spell = self._spells.get(sensor)
-        if not spell or not (
-            spell.is_named or spell.answering + seconds > _LEAST_SHARE * (now - spell.began)
+        streak = self._streaks.get(sensor)
+        if not streak or not (
+            streak.is_reported or streak.answering + seconds > _LEAST_SHARE * (now - streak.began)
         ):
-            spell = self._spells[sensor] = _Spell(grant.opened_at, grant.rounds.start)
-        spell.grants += 1
-        spell.answering += seconds
-        spell.last_at, spell.last_round = now, grant.rounds[-1]
-        if spell.is_named or spell.grants < _LEAST_GRANTS or spell.answering < _LEAST_SECONDS:
+            streak = self._streaks[sensor] = _Streak(grant.opened_at, grant.rounds.start)
+        streak.grants += 1
+        streak.answering += seconds
+        streak.last_at, streak.last_round = now, grant.rounds[-1]
+        if streak.is_reported or streak.grants < _LEAST_GRANTS or streak.answering < _LEAST_SECONDS:
             return
-        spell.is_named, mean = True, spell.answering / spell.grants
-        rate = (spell.last_round - spell.first_round + 1) / (now - spell.began)
+        streak.is_reported, mean = True, streak.answering / streak.grants
+        rate = (streak.last_round - streak.first_round + 1) / (now - streak.began)
         instead = f" instead of {1 / self._period:.3g}" if self._period else ""
         self._recorder.event(
             "straggler",
-            spell.last_round,
+            streak.last_round,
             node=sensor,
             seconds=round(mean, 3),
             reason=f"it takes {mean:.2f} s to answer where others take {usual:.3f} s, so the run "
@@ -78,10 +80,10 @@ class Stragglers:
         )
         return f"Mend its machine or its line, or stop it: the others go on without it. {to_keep}"
 
-    def _end_spells(self, grant: Grant, now: float) -> None:
+    def _end_streaks(self, grant: Grant, now: float) -> None:
         k = grant.rounds[-1]
-        for sensor, spell in list(self._spells.items()):
-            if k - spell.last_round >= _CALM_ROUNDS and now - spell.last_at >= _CALM_SECONDS:
-                del self._spells[sensor]
-                if spell.is_named:
+        for sensor, streak in list(self._streaks.items()):
+            if k - streak.last_round >= _CALM_ROUNDS and now - streak.last_at >= _CALM_SECONDS:
+                del self._streaks[sensor]
+                if streak.is_reported:
                     self._recorder.event("kept_pace", k, node=sensor)

@@ -37,7 +37,7 @@ def view(folder: Path, bind: str, insecure: bool) -> None:
     follower = Follower(folder)
     with PageServer(follower, parse_endpoint(bind, "--bind", _PORT), insecure) as server:
         _require_folder(folder)
-        if is_run(folder) and (first := follower.course(0))["status"] == "unreadable":
+        if is_run(folder) and (first := follower.overview(0))["status"] == "unreadable":
             raise InputError(first["notice"])
         shown, where = server.endpoint, ""
         if is_wildcard(shown.host):

@@ -2,7 +2,7 @@
 
 from ipaddress import IPv4Network
 
-from dremnet.coordinator.rounds.ticks import link_test
+from dremnet.coordinator.rounds.links import link_test
 from dremnet.coordinator.scenario import Scenario
 
 MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports

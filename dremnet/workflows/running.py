@@ -3,8 +3,7 @@
 from contextlib import closing
 from pathlib import Path
 
-from dremnet.coordinator.process.launcher import start_fork_server
-from dremnet.coordinator.process.scheduling import taking_turns
+from dremnet.coordinator.process.launcher import batch_scheduling, start_fork_server
 from dremnet.coordinator.process.server import LocalSensors, ServerOptions, coordinate
 from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.schema import Summary
@@ -25,7 +24,7 @@ def run_locally(
     restarts: bool = False,
 ) -> Summary:
     """Return the summary of a completed run. With `restarts`, a sensor that dies is replaced."""
-    with taking_turns(), start_fork_server() as fork_server:
+    with batch_scheduling(), start_fork_server() as fork_server:
         require_readable_data(scenario)
         if keys and not keys.is_dir():
             raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")

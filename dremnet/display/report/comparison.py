@@ -12,7 +12,7 @@ from dremnet.display.report.round_axis import RoundAxis
 from dremnet.display.report.style import CaptionedFigure
 from dremnet.display.report.variants import Variants, label_variants
 from dremnet.display.report.writer import ReportWriter
-from dremnet.display.scene.words import count
+from dremnet.display.scene.labels import count
 from dremnet.workflows.comparing import read_index
 
 _COLUMNS = {

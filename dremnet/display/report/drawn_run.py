@@ -14,8 +14,8 @@ from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.record.spread import read_sensor_mse
 from dremnet.display.report.progress import Progress
 from dremnet.display.report.thinning import Envelope
-from dremnet.display.scene.distances import distances
-from dremnet.display.scene.episodes import episodes_of, shaded_spans
+from dremnet.display.scene.graph import distances
+from dremnet.display.scene.labels import episodes_of, shaded_spans
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 

@@ -15,8 +15,8 @@ from dremnet.display.report.round_axis import RoundAxis
 from dremnet.display.report.style import BLUE, COLOURS, CaptionedFigure
 from dremnet.display.report.thinning import Curve
 from dremnet.display.report.variants import divergence_note
-from dremnet.display.scene.distances import distance_label
-from dremnet.display.scene.words import parameter_labels
+from dremnet.display.scene.graph import distance_label
+from dremnet.display.scene.labels import parameter_labels
 
 _DOWN = "#d9dde3"
 

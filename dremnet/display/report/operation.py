@@ -8,7 +8,7 @@ from dremnet.display.report.margins import Legend, add_legend
 from dremnet.display.report.progress import TIME_EDGES
 from dremnet.display.report.round_axis import RoundAxis
 from dremnet.display.report.style import AMBER, BLUE, GREEN, RED, CaptionedFigure
-from dremnet.display.scene.episodes import Episode
+from dremnet.display.scene.labels import Episode
 
 _MOST_ROWS = 16
 _BUCKETS = 300

@@ -12,7 +12,7 @@ from dremnet.display.report.page import number
 from dremnet.display.report.scales import RUNAWAY
 from dremnet.display.report.style import INK, CaptionedFigure
 from dremnet.display.report.variants import Variants
-from dremnet.display.scene.words import shorten
+from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats, Mask
 
 _BAND_REACH = 10  # how far from its value a band may widen the scale

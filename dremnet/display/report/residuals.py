@@ -12,7 +12,7 @@ from dremnet.display.report import style
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.margins import Legend, add_legend
 from dremnet.display.report.style import BLUE, CaptionedFigure
-from dremnet.display.scene.words import shorten
+from dremnet.display.scene.labels import shorten
 from dremnet.node.common.errors import InputError
 
 _MOST_NAMED = 30

@@ -21,8 +21,7 @@ from dremnet.display.report.style import CaptionedFigure
 from dremnet.display.report.topology import draw_topology
 from dremnet.display.report.variants import Variants
 from dremnet.display.report.writer import ReportWriter
-from dremnet.display.scene.episodes import name_outage
-from dremnet.display.scene.words import outline, parameter_labels
+from dremnet.display.scene.labels import name_outage, outline, parameter_labels
 from dremnet.node.common.errors import DremnetError
 from dremnet.workflows.fitting import read_fit
 

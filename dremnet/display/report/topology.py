@@ -12,9 +12,8 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.display.report import style
 from dremnet.display.report.margins import Legend, add_legend
 from dremnet.display.report.style import AMBER, BLUE, GREY, INK, CaptionedFigure
-from dremnet.display.scene.links import links_of, links_of_period
-from dremnet.display.scene.places import Places
-from dremnet.display.scene.words import count
+from dremnet.display.scene.graph import Places, links_of, links_of_period
+from dremnet.display.scene.labels import count
 from dremnet.node.common.arrays import Floats, Ints
 
 _MOST_PANELS = 8
@@ -36,7 +35,7 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
     for k in range(1, phases + 1):
         links = links_of(RoundPlan(k, topology.graph(k)))
         when = "every round" if period == 1 else f"round {k}"
-        pairs = links.by_fate["delivered"]
+        pairs = links.by_state["delivered"]
         some = "some of " * (len(pairs) < links.total)
         panels.append((f"{when}: {some}{count(links.total, 'link')}", k, pairs))
     if len(together):

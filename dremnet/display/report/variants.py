@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.margins import listed
-from dremnet.display.scene.words import shorten
+from dremnet.display.scene.labels import shorten
 
 _KEY = re.compile(r"(?:^|(?<=, ))[\w.]+(?==)")
 

@@ -11,7 +11,7 @@ from dremnet.coordinator.record.bound import bound_name, cramer_rao
 from dremnet.coordinator.record.estimates import parse_rows
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps
-from dremnet.display.scene.distances import distances
+from dremnet.display.scene.graph import distances
 from dremnet.display.viewer.logs import Log
 from dremnet.node.common.arrays import Floats, Ints, Mask
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.display.viewer.sites import Health, SiteWatch
-from dremnet.display.viewer.watch import Watch
+from dremnet.display.viewer.health import Health, HealthMonitor
+from dremnet.display.viewer.run_view import RunView
 from dremnet.node.common.errors import DremnetError
 from dremnet.node.common.plugins import wrap_errors
 
@@ -36,44 +36,44 @@ def newest_run(folder: Path) -> Path | None:
 class Follower:
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, threading.Lock()
-        self._watched: tuple[object, Watch, SiteWatch] | None = None
+        self._shown: tuple[object, RunView, HealthMonitor] | None = None
         self._serial = 0  # tells the page that this is another run
 
-    def course(self, parameter: int) -> Answer:
-        def with_health(watch: Watch, sites: SiteWatch) -> Answer:
-            course = watch.course(parameter)
-            health = sites.health(course["status"], course["last"])
-            return course | {"status": health["status"], "health": health}
+    def overview(self, parameter: int) -> Answer:
+        def with_health(view: RunView, sites: HealthMonitor) -> Answer:
+            overview = view.overview(parameter)
+            health = sites.health(overview["status"], overview["last"])
+            return overview | {"status": health["status"], "health": health}
 
-        return self._ask(with_health)
+        return self._answer(with_health)
 
     def health(self) -> Health:
-        answer = self.course(0)
+        answer = self.overview(0)
         if "health" in answer:
             return answer["health"]
         status, notice = answer["status"], answer["notice"]
         return Health(status=status, round=0, warnings=[], sites=[], notice=notice)
 
     def frame(self, k: int) -> Answer:
-        return self._ask(lambda watch, _: watch.frame(k))
+        return self._answer(lambda view, _: view.frame(k))
 
-    def _ask(self, question: Callable[[Watch, SiteWatch], Answer]) -> Answer:
+    def _answer(self, question: Callable[[RunView, HealthMonitor], Answer]) -> Answer:
         with self._lock, np.errstate(all="ignore"):
             try:
                 with wrap_errors(f"Reading the run in {self._folder}"):
-                    if watches := self._watch():
-                        return question(*watches) | {"serial": self._serial}
+                    if views := self._open():
+                        return question(*views) | {"serial": self._serial}
             except DremnetError as error:
                 return {"notice": str(error), "status": "unreadable"}
         return {"notice": f"Waiting for a run to start in {self._folder}.", "status": "waiting"}
 
-    def _watch(self) -> tuple[Watch, SiteWatch] | None:
+    def _open(self) -> tuple[RunView, HealthMonitor] | None:
         if (folder := newest_run(self._folder)) is None:
             return None
         # Overwriting and resuming both write the scenario anew. A simulation's errors come last.
         scenario = (folder / files.SCENARIO).lstat()
         identity = folder, scenario.st_ino, scenario.st_mtime_ns, (folder / files.ERRORS).exists()
-        if not self._watched or self._watched[0] != identity:
-            self._watched = identity, Watch(folder), SiteWatch(folder)
+        if not self._shown or self._shown[0] != identity:
+            self._shown = identity, RunView(folder), HealthMonitor(folder)
             self._serial += 1
-        return self._watched[1:]
+        return self._shown[1:]

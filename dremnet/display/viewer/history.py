@@ -11,7 +11,7 @@ from dremnet.coordinator.record.events import Event, describe
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.scene.episodes import episodes_of
+from dremnet.display.scene.labels import episodes_of
 from dremnet.display.viewer.logs import open_log
 
 _MOST_NEWS = 200
@@ -52,7 +52,7 @@ class History:
         """Rounds after `last` are left, as a resumed run may write them again."""
         with open_log(self._folder / files.EVENTS) as log:
             for line in log.lines_from(self._events_read):
-                self._hear(json.loads(line))
+                self._apply(json.loads(line))
                 self._events_read += len(line)
         stop = time.monotonic() + _LOOK_SECONDS
         with open_log(self._folder / files.ROUNDS) as log:
@@ -68,7 +68,7 @@ class History:
                 if time.monotonic() > stop:
                     return
 
-    def _hear(self, event: Event) -> None:
+    def _apply(self, event: Event) -> None:
         kind = event["event"]
         if kind in ("joined", "rejoined"):
             self.present.add(event["node"])

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.metrics import CONTENT_TYPE, metrics_text
-from dremnet.display.viewer.sites import HEALTHY
+from dremnet.display.viewer.health import CONTENT_TYPE, HEALTHY, metrics_text
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import (
     Endpoint,
@@ -31,7 +30,7 @@ _TYPES = {
     "js": "text/javascript",
     "svg": "image/svg+xml",
 }
-_QUESTION = re.compile(r"/(course|frame)/([0-9]{1,10})")
+_DATA_ROUTE = re.compile(r"/(course|frame)/([0-9]{1,10})")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
@@ -98,10 +97,10 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.FORBIDDEN, "text/plain", advice)
         elif path in self.server.assets:
             self._send(HTTPStatus.OK, *self.server.assets[path])
-        elif question := _QUESTION.fullmatch(path):
+        elif question := _DATA_ROUTE.fullmatch(path):
             follower = self.server.follower
-            ask = follower.course if question[1] == "course" else follower.frame
-            answer = json.dumps(_plain(ask(int(question[2]))), separators=(",", ":"))
+            ask = follower.overview if question[1] == "course" else follower.frame
+            answer = json.dumps(_jsonable(ask(int(question[2]))), separators=(",", ":"))
             self._send(HTTPStatus.OK, "application/json", answer.encode())
         elif path == "/healthz":
             health = self.server.follower.health()
@@ -129,12 +128,12 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(body)
 
 
-def _plain(value: Any) -> Any:
+def _jsonable(value: Any) -> Any:
     """JSON has neither arrays of NumPy's kind nor NaN."""
     if isinstance(value, np.ndarray):
         return np.ma.masked_invalid(value).tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _jsonable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_jsonable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -54,7 +54,7 @@ def test_a_frame_tells_what_became_of_each_message(run):
 
 
 def test_the_news_holds_events_and_scripted_faults_in_order(run):
-    news = Follower(run.folder).course(0)["news"]
+    news = Follower(run.folder).overview(0)["news"]
     assert [(item.round, item.kind) for item in news] == [
         *[(10, "lost"), (15, "fault"), (15, "fault"), (17, "healed")],
         *[(20, "rejoined"), (26, "healed"), (40, "finished")],
@@ -68,7 +68,7 @@ def test_on_data_a_sensor_that_is_down_is_left_out_of_the_agreement(tmp_path, se
         on_files(files, rounds=9, faults=[{"kind": "crash", "node": 1}]), out=tmp_path / "run"
     )
     follower, up = Follower(run.folder), run.final[1:]
-    curves, frame = follower.course(1)["curves"], follower.frame(9)
+    curves, frame = follower.overview(1)["curves"], follower.frame(9)
     spread = (np.ptp(up, axis=0) / np.abs(up).max(axis=0)).max()
     assert frame["error"] == curves["errors"][0, -1] == pytest.approx(spread)
     assert np.isnan(frame["distances"][0]) and frame["distances"][1:].max() <= spread
@@ -85,7 +85,7 @@ def test_the_curves_are_those_of_the_record(tmp_path, trials):
     run = dremnet.simulate(small(faults=FAULTS), trials, out=tmp_path)
     if trials == 1:
         (tmp_path / "errors.csv").unlink()  # as in a real run
-    course = Follower(tmp_path).course(1)
+    course = Follower(tmp_path).overview(1)
     curves = course["curves"]
     np.testing.assert_allclose(
         curves["errors"], [run.mse, run.mse_low, run.mse_high, run.v1, run.v2], atol=1e-15
@@ -98,7 +98,7 @@ def test_the_curves_are_those_of_the_record(tmp_path, trials):
 def test_a_thinned_record_shows_the_recorded_round_before_the_one_asked_for(tmp_path):
     dremnet.simulate(small(rounds=45, record_every=10, faults=FAULTS), out=tmp_path)
     follower = Follower(tmp_path)
-    assert follower.course(0)["curves"]["rounds"] == [0, 10, 20, 30, 40, 45]
+    assert follower.overview(0)["curves"]["rounds"] == [0, 10, 20, 30, 40, 45]
     assert [follower.frame(k)["round"] for k in (9, 19, 44, 45, 999)] == [0, 10, 40, 45, 45]
 
 
@@ -106,10 +106,10 @@ def test_a_round_that_is_half_written_is_not_shown_until_it_is_whole(run):
     whole = (run.folder / "estimates.csv").read_bytes()
     cut_short(run.folder, 12)
     follower = Follower(run.folder)
-    course = follower.course(0)
+    course = follower.overview(0)
     assert (course["last"], course["spans"]) == (12, [(10, 12)])
     (run.folder / "estimates.csv").write_bytes(whole)
-    course = follower.course(0)
+    course = follower.overview(0)
     assert (course["last"], course["spans"]) == (40, [(10, 25)])
 
 
@@ -119,7 +119,7 @@ def test_a_run_whose_files_have_stopped_growing_is_called_silent(run):
     for when, status in [(1 << 32, "running"), (0, "silent")]:
         for name in ("rounds.jsonl", "events.jsonl"):
             os.utime(run.folder / name, (when, when))
-        assert follower.course(0)["status"] == status
+        assert follower.overview(0)["status"] == status
 
 
 def test_a_round_among_a_hundred_thousand_is_found_in_a_few_reads():
@@ -139,13 +139,13 @@ def test_a_round_among_a_hundred_thousand_is_found_in_a_few_reads():
 
 def test_answers_stay_small_for_many_rounds_and_for_many_sensors(tmp_path):
     dremnet.simulate(small(2, 1500), out=tmp_path / "long")
-    rounds = Follower(tmp_path / "long").course(0)["curves"]["rounds"]
+    rounds = Follower(tmp_path / "long").overview(0)["curves"]["rounds"]
     assert len(rounds) < 700
     assert {0, 1, 2, 1500} <= set(rounds)
     dense = small(1000, 2, topology={"kind": "random", "probability": 0.05})
     dremnet.simulate(dense, out=tmp_path / "wide")
     follower = Follower(tmp_path / "wide")
-    assert follower.course(0)["curves"]["estimates"].shape == (5, 3)
+    assert follower.overview(0)["curves"]["estimates"].shape == (5, 3)
     frame = follower.frame(2)
     assert len(frame["links"]["delivered"]) == 4000
     assert frame["link_count"] > 40_000
@@ -159,11 +159,11 @@ def test_only_mobile_sensors_move(tmp_path):
 
 def test_a_folder_of_runs_is_awaited_and_its_newest_run_followed(tmp_path):
     follower = Follower(tmp_path)
-    assert follower.course(0)["status"] == "waiting"
+    assert follower.overview(0)["status"] == "waiting"
     for when, name, folder in [(1, "old", "z"), (2, "new", "a"), (3, "overwritten", "z")]:
         dremnet.simulate(small(rounds=when, name=name), out=tmp_path / folder, overwrite=True)
         os.utime(tmp_path / folder / "scenario.toml", (when, when))
-        course = follower.course(0)
+        course = follower.overview(0)
         assert (course["name"], course["last"], course["serial"]) == (name, when, when)
 
 
@@ -181,13 +181,13 @@ def test_a_folder_of_runs_is_awaited_and_its_newest_run_followed(tmp_path):
 def test_a_file_that_is_a_link_out_of_the_run_is_not_read(run, tmp_path, name):
     (run.folder / name).rename(tmp_path / name)
     (run.folder / name).symlink_to(tmp_path / name)
-    assert f"{name} is a link" in Follower(run.folder).course(0)["notice"]
+    assert f"{name} is a link" in Follower(run.folder).overview(0)["notice"]
 
 
 def test_a_link_to_a_run_elsewhere_is_not_followed(run, tmp_path):
     (tmp_path / "shown").mkdir()
     (tmp_path / "shown" / "link").symlink_to(run.folder)
-    assert Follower(tmp_path / "shown").course(0)["status"] == "waiting"
+    assert Follower(tmp_path / "shown").overview(0)["status"] == "waiting"
 
 
 def test_a_topology_file_that_the_folder_names_is_not_read(run, tmp_path):
@@ -195,13 +195,13 @@ def test_a_topology_file_that_the_folder_names_is_not_read(run, tmp_path):
     path = run.folder / "scenario.toml"
     outside = 'kind = "edges"\nfile = "../../edges.txt"'
     path.write_text(path.read_text().replace('kind = "ring"', outside))
-    assert "names a topology file" in Follower(run.folder).course(0)["notice"]
+    assert "names a topology file" in Follower(run.folder).overview(0)["notice"]
 
 
 @pytest.mark.parametrize("name", ["scenario.toml", "estimates.csv", "events.jsonl", "summary.json"])
 def test_a_damaged_file_gives_a_notice_that_names_it(run, name):
     (run.folder / name).write_text("rubbish\n" * 3)
-    answer = Follower(run.folder).course(0)
+    answer = Follower(run.folder).overview(0)
     assert answer["status"] == "unreadable"
     assert name in answer["notice"]
 

@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from dremnet.coordinator.membership.waiting import Waiting
+from dremnet.coordinator.membership.attendance import Waiting
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import Endpoint, parse_endpoint
 from dremnet.node.transport.reach import UnreachableError, find_route

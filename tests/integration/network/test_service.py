@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 import dremnet
-from dremnet.coordinator.membership.waiting import Waiting
-from dremnet.coordinator.process.service import is_to_resume
+from dremnet.coordinator.membership.attendance import Waiting
+from dremnet.coordinator.process.server import is_to_resume
 
 from support import records
 from support.network import Cluster

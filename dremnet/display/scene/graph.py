@@ -1,12 +1,15 @@
-"""Where to draw each sensor: where it is, or else where the graph's shape shows best."""
+"""The network as it is drawn: each sensor's place and error, and each link's state in a round."""
 
 import math
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.planning.planner import RoundPlan, touching
+from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.scene.links import links_over
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Ints
 from dremnet.topologies import Topology
 
 _MOST_ON_A_CIRCLE = 60
@@ -16,6 +19,9 @@ _SHAPELESS = (
     *("ring", "directed-ring", "ring-edge", "line"),
     *("complete", "isolated", "random", "random-directed"),
 )
+LINK_STATES = ("delivered", "delayed", "lost", "down")  # "down" if either end is
+MOST_LINKS = 4000
+_MOST_PHASES = 2000
 
 
 class Places:
@@ -89,3 +95,62 @@ def _springs(topology: Topology) -> Floats:
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
     layout = networkx.kamada_kawai_layout(networkx.empty_graph(n), dist=distances)
     return np.array([layout[i] for i in range(n)])
+
+
+class Links(NamedTuple):
+    by_state: dict[str, Ints]  # each [link, 2]: sender and receiver, counting from 0
+    total: int  # more than `by_state` holds if the graph is too dense to draw
+
+
+def links_of(plan: RoundPlan) -> Links:
+    """A dense graph gives a fair sample of its links, and of its faulty links besides."""
+    graph = plan.graph
+    states = np.zeros(len(graph.senders), dtype=np.int64)
+    if plan.link_faults:
+        states[plan.link_faults.ages[:, 0] > 0] = LINK_STATES.index("delayed")
+        states[plan.link_faults.lost[:, 0]] = LINK_STATES.index("lost")
+        states[touching(graph, plan.is_down())] = LINK_STATES.index("down")
+    by_state = {}
+    for number, state in enumerate(LINK_STATES):
+        slots = np.flatnonzero(graph.is_link & (states == number))
+        if len(slots) > MOST_LINKS:
+            slots = np.random.default_rng(0).choice(slots, MOST_LINKS, replace=False)
+        by_state[state] = np.column_stack([graph.senders[slots], graph.receivers[slots]])
+    return Links(by_state, graph.link_count)
+
+
+def links_over(topology: Topology, rounds: int) -> Ints:
+    """The [sender, receiver] of each link that the first rounds use, counting from 0."""
+    graphs = map(topology.graph, range(1, min(rounds, _MOST_PHASES) + 1))
+    codes = [(g.senders * g.size + g.receivers)[g.is_link] for g in graphs]
+    return np.column_stack(np.divmod(np.unique(np.concatenate(codes)), topology.sensors))
+
+
+def links_of_period(topology: Topology) -> Ints:
+    """All links of a schedule that repeats, to draw behind those of one round, if they are few."""
+    if 1 < (period := topology.period or 0) <= _MOST_PHASES:
+        links = links_over(topology, period)
+        if len(links) <= min(MOST_LINKS, 10 * topology.sensors):
+            return links
+    return np.zeros((0, 2), dtype=np.int64)
+
+
+@np.errstate(all="ignore")
+def distances(estimates: Floats, truth: Floats) -> Floats:
+    """From [..., sensor, d] and the truth [..., d] to [..., sensor]: the norm of the error.
+
+    Where the truth is NaN it is the widest gap to the network mean, relative to that parameter.
+    """
+    if not np.isnan(truth).all():
+        return np.hypot.reduce(np.abs(estimates - truth[..., None, :]), axis=-1)
+    size = np.abs(estimates).max(axis=-2, keepdims=True)
+    gaps = np.abs(estimates - estimates.mean(axis=-2, keepdims=True))
+    return (gaps / np.where(size > 0, size, 1)).max(axis=-1)
+
+
+def distance_label(scenario: Scenario, trials: int, folder: Path) -> str:
+    if not scenario.theta:
+        return "relative gap to the network mean"
+    if (folder / files.SENSOR_MSE).exists():
+        return "RMS error over the trials"
+    return "error of the mean estimate" if trials > 1 else "distance from the truth"

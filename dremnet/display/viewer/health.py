@@ -1,9 +1,14 @@
-"""How a run and each of its sites are doing now: for the page, /healthz and /metrics."""
+"""How a run and each of its sites are doing: for the page, /healthz and Prometheus's /metrics."""
 
 import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NotRequired, TypedDict
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.divergence import divergence_text
@@ -13,6 +18,19 @@ from dremnet.display.viewer.logs import open_log, require_plain_file
 
 _STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
 HEALTHY = ("starting", "running", "resting", "completed")
+CONTENT_TYPE = "text/plain; version=0.0.4"
+# All are gauges, as even a count goes back when rounds are undone or a site loses its state.
+_OF_SITES = {
+    "up": "1 if the sensor is connected to the coordinator.",
+    "joined": "1 if the sensor has ever joined this run.",
+    "rows": "Complete rows that the site has taken in.",
+    "rows_skipped": "Rows that were skipped for a missing value.",
+    "rows_waiting": "Rows that have arrived and wait their turn.",
+    "bad_lines": "Lines of the site's feed that were skipped as unreadable.",
+    "seconds_since_row": "Seconds since the site's last row arrived.",
+    "answer_seconds": "Seconds that the site took to answer in the latest round.",
+    "straggler": "1 if the site holds up the rounds.",
+}
 
 
 class Site(SiteStatus):
@@ -29,7 +47,7 @@ class Health(TypedDict):
     notice: NotRequired[str]  # why there is no run to tell of
 
 
-class SiteWatch:
+class HealthMonitor:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._events_read = 0
@@ -77,10 +95,10 @@ class SiteWatch:
     def _catch_up(self) -> None:
         with open_log(self._folder / files.EVENTS) as log:
             for line in log.lines_from(self._events_read):
-                self._hear(json.loads(line))
+                self._apply(json.loads(line))
                 self._events_read += len(line)
 
-    def _hear(self, event: Event) -> None:
+    def _apply(self, event: Event) -> None:
         kind = event["event"]
         if kind == "straggler":
             self._stragglers[event["node"]] = describe(event) or ""
@@ -92,3 +110,26 @@ class SiteWatch:
             self._joined.add(event["node"])
         if kind in ("resting", "listening", "joined", "rejoined"):
             self._is_resting = kind == "resting"
+
+
+class _Snapshot(Collector):
+    def __init__(self, health: Health) -> None:
+        self._health = health
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        health = self._health
+        is_healthy = health["status"] in HEALTHY
+        yield GaugeMetricFamily("dremnet_healthy", "1 if /healthz answers 200.", is_healthy)
+        yield GaugeMetricFamily("dremnet_round", "The last round on record.", health["round"])
+        for key, meaning in _OF_SITES.items():
+            family = GaugeMetricFamily(f"dremnet_site_{key}", meaning, labels=["node"])
+            for site in health["sites"]:
+                if isinstance(value := site.get(key), int | float):
+                    family.add_metric([str(site["node"])], value)
+            yield family
+
+
+def metrics_text(health: Health) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Snapshot(health))
+    return generate_latest(registry)

@@ -6,16 +6,12 @@ says it sent, the link is dead. It counts its own questions and not seconds, and
 report arrives, so an overloaded machine slows the verdicts down along with everything else.
 """
 
-from dataclasses import dataclass
-
 from dremnet.coordinator.membership.member import Stage
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.planner import Link
 from dremnet.coordinator.rounds.grant import Grant
 
 SWEEPS_PER_DEADLINE = 4
-_LONGEST_REDIAL = 8  # deadlines
-_LONGEST_PROBATION = 64
 
 
 class FailureDetector:
@@ -37,7 +33,7 @@ class FailureDetector:
             # One that is not ready yet may be reading its way up to the present round.
             overdue = member.stage is Stage.READY and not self.progressed
             member.note_sweep(silence_counts=challenged or overdue)
-            if member.strikes >= SWEEPS_PER_DEADLINE:
+            if member.missed_probes >= SWEEPS_PER_DEADLINE:
                 self._roster.lose(member, f"no answer for {self._deadline:g} s")
             elif challenged or idle:
                 self._roster.probe(member)
@@ -54,48 +50,3 @@ class FailureDetector:
                     key = ((sender, receiver), grant.serial, status.round)
                     stuck[key] = self._stuck.get(key, 0) + (not self.progressed)
         return stuck
-
-
-@dataclass
-class _Breakdown:
-    usable_from: float
-    redial_at: float
-    redial_wait: float
-
-
-class DeadLinks:
-    """Links that rounds do without, until a message gets through again."""
-
-    def __init__(self, deadline: float) -> None:
-        self._deadline = deadline
-        self.links: dict[Link, _Breakdown] = {}
-        self._probation: dict[Link, tuple[int, float]] = {}  # deadlines, and when it ended
-
-    def add(self, link: Link, now: float) -> None:
-        # A link slower than the deadline would cost one every few rounds. So each time one fails
-        # again soon after its return, it stays out twice as long.
-        probation, ended = self._probation.get(link, (0, -float("inf")))
-        relapsed = now - ended < 4 * self._deadline
-        probation = min(max(2 * probation, 2), _LONGEST_PROBATION) if relapsed else 0
-        self._probation[link] = (probation, now)
-        self.links[link] = _Breakdown(now + probation * self._deadline, now, self._deadline)
-
-    def revive(self, link: Link, now: float) -> bool:
-        """A message got through. True if that puts the link back in use."""
-        breakdown = self.links.get(link)
-        if breakdown is None:
-            return False
-        breakdown.redial_at = now + breakdown.redial_wait
-        if now < breakdown.usable_from:
-            return False
-        del self.links[link]
-        self._probation[link] = (self._probation[link][0], now)
-        return True
-
-    def due_for_redial(self, now: float) -> list[Link]:
-        """TCP retries ever more rarely, so a new connection finds a mended path sooner."""
-        due = [link for link, breakdown in self.links.items() if now >= breakdown.redial_at]
-        for breakdown in (self.links[link] for link in due):
-            breakdown.redial_wait = min(2 * breakdown.redial_wait, _LONGEST_REDIAL * self._deadline)
-            breakdown.redial_at = now + breakdown.redial_wait
-        return due

@@ -1,4 +1,4 @@
-"""The end of a run: the sensors are told, and their last words are collected."""
+"""The end of a run: tells the sensors, and collects each one's `Farewell`."""
 
 import time
 from contextlib import suppress
@@ -13,17 +13,17 @@ from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
 
 _HURRIED_SECONDS = 0.5
-_REREADING_SECONDS = 120.0  # a sensor may read its file again for its last words
+_REREADING_SECONDS = 120.0  # a sensor may read its file again for its residuals
 _LOOK_MS = 200
 
 
-def dismiss(
+def shut_down(
     router: Router, roster: Roster, scenario: Scenario, ledger: Ledger, status: Status
 ) -> dict[int, Farewell]:
-    """The last words of a completed run's sensors, by id."""
+    """The farewells of a completed run's sensors, by id."""
     on_data, is_complete = scenario.source.kind == "files", status == "completed"
     catches_up = on_data and is_complete and scenario.round_step().algorithm.catches_up
-    patience = scenario.network.deadline if is_complete else _HURRIED_SECONDS
+    timeout = scenario.network.deadline if is_complete else _HURRIED_SECONDS
     told = set()
     # Also those taken for lost: one that is only paused finds this when it wakes.
     for sensor, connection in roster.last_connections.items():
@@ -35,10 +35,10 @@ def dismiss(
         ):
             told.add(sensor)
     if on_data and is_complete:
-        patience = max(patience, _REREADING_SECONDS)
+        timeout = max(timeout, _REREADING_SECONDS)
     awaited = {sensor: member for sensor, member in roster.ready().items() if sensor in told}
     farewells: dict[int, Farewell] = {}
-    give_up = time.monotonic() + patience
+    give_up = time.monotonic() + timeout
     gone: list[int] = []
     while awaited and time.monotonic() < give_up:
         with suppress(MalformedError):
@@ -56,7 +56,7 @@ def dismiss(
                 and isinstance(message, Farewell | Leaving)
                 and awaited.pop(member.sensor, None)
             ):
-                give_up = time.monotonic() + patience
+                give_up = time.monotonic() + timeout
                 if isinstance(message, Farewell) and message.diagnostics and is_complete:
                     farewells[member.sensor] = message
     return farewells

@@ -1,4 +1,4 @@
-"""One run as the page sees it: its course so far, and any one round of it."""
+"""One run as the page sees it: an overview of all its rounds, and a frame for any one of them."""
 
 import json
 import time
@@ -18,11 +18,14 @@ from dremnet.coordinator.record.accuracy import truth_of
 from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario.faults import Falsehood
-from dremnet.display.scene.distances import distance_label
-from dremnet.display.scene.episodes import episodes_of, shaded_spans
-from dremnet.display.scene.links import links_of, links_of_period
-from dremnet.display.scene.places import Places
-from dremnet.display.scene.words import outline, parameter_labels, shorten
+from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
+from dremnet.display.scene.labels import (
+    episodes_of,
+    outline,
+    parameter_labels,
+    shaded_spans,
+    shorten,
+)
 from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
 from dremnet.display.viewer.history import History
 from dremnet.display.viewer.logs import Log, open_log, require_plain_file
@@ -35,7 +38,7 @@ _MOST_SPANS = 200
 _MOST_MARKED = 10  # spans whose ends the curves pass through exactly
 
 
-class Watch:
+class RunView:
     def __init__(self, folder: Path) -> None:
         _require_self_contained(folder / files.SCENARIO)
         self._folder, self._scenario = folder, files.read_scenario(folder)
@@ -46,7 +49,7 @@ class Watch:
         self._curves = Curves(self._scenario)
         self._trials = 1
 
-    def course(self, parameter: int) -> dict[str, Any]:
+    def overview(self, parameter: int) -> dict[str, Any]:
         """Everything but the graph. The estimates are those of one parameter."""
         scenario, history, places = self._scenario, self._history, self._places
         parameter = min(parameter, scenario.dimension - 1)
@@ -125,7 +128,7 @@ class Watch:
             "down": sorted(down - absent),
             "absent": sorted(absent),
             "false": sorted(false),
-            "links": links.by_fate if links else {},
+            "links": links.by_state if links else {},
             "link_count": links.total if links else 0,
             "sent": entry.get("sent", 0),
             "delivered": entry.get("delivered", 0),
