@@ -13,8 +13,7 @@ from dremnet.cli.table_options import as_typed, table_options
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
 from dremnet.node.process.estimate_file import STANDARD_OUTPUT
-from dremnet.node.process.options import SensorOptions
-from dremnet.node.process.sensor import Sensor
+from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
 from dremnet.node.transport.keys import exposure
 from dremnet.node.transport.reach import implied_bind

@@ -9,7 +9,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.image import Image
 from dremnet.deploy.layout import DATA, KEYS, STATE
 from dremnet.node.common.output import printable
-from dremnet.node.process.patience import USUAL_WAIT
+from dremnet.node.process.waiting import USUAL_WAIT
 from dremnet.node.transport.keys import COORDINATOR, key_path
 
 _SECONDS_PER_START = 5

@@ -1,11 +1,20 @@
-"""What the kinds of feed have in common: they give bytes, and say where those do not join up."""
+"""The interface of a live byte source, and its simplest kind: standard input or a named pipe.
 
+A device yields bytes as they arrive, and a `Gap` wherever they do not continue those before.
+"""
+
+import os
 import select
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
+from io import FileIO
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.sources.pipe import STANDARD_INPUT
+from dremnet.node.tables.stream import read_chunks
 
 Say = Callable[[str], None]
 POLL_SECONDS = 0.05
@@ -23,7 +32,7 @@ class StoppedError(Exception):
     """The sensor is leaving, so nothing more may be read."""
 
 
-class Gate:
+class StopGate:
     """Lets a sensor leave only while its feed waits, and never between a read and its saving."""
 
     def __init__(self) -> None:
@@ -74,3 +83,35 @@ class Device:
 def has_bytes(descriptor: int, seconds: float | None) -> bool:
     """Wait until a read would not."""
     return bool(select.select([descriptor], [], [], seconds)[0])
+
+
+class Pipe(Device):
+    def __init__(self, path: str, follows: bool, gate: StopGate) -> None:
+        """One that it `follows` does not end with its writer, but waits for the next."""
+        self._path, self._follows, self._gate = path, follows, gate
+
+    def pieces(self) -> Iterator[bytes | Gap]:
+        name = "standard input" if self._path == STANDARD_INPUT else self._path
+        try:
+            with self._gate.waiting():  # a named pipe opens when it has a writer
+                descriptor = os.dup(0) if self._path == STANDARD_INPUT else os.open(name, 0)
+        except OSError as error:
+            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
+        # It stays open between writers, or one that came at that moment would lose its rows.
+        with _GatedFile(descriptor, self._gate) as file:
+            while True:
+                yield from read_chunks(file, name)
+                yield Gap.AT_LINE_START
+                if not self._follows:
+                    return
+                self._gate.sleep()
+
+
+class _GatedFile(FileIO):
+    def __init__(self, descriptor: int, gate: StopGate) -> None:
+        super().__init__(descriptor)
+        self._gate = gate
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self._gate.await_bytes(self.fileno())
+        return super().read(size)

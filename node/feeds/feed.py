@@ -1,8 +1,9 @@
-"""Reads a feed into a sensor's queue, in a thread, so that a silent one never holds up a round.
+"""Reads a live feed into a sensor's queue, in a thread, so that a silent one holds up no round.
 
 Each read is saved before the next: its whole lines as rows, and the rest in the bookmark.
 """
 
+import os
 import threading
 from pathlib import Path
 from typing import NamedTuple
@@ -10,24 +11,59 @@ from typing import NamedTuple
 import msgpack
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.feeds.complaints import Complaints
-from dremnet.node.feeds.device import Device, Gap, Gate, Say, StoppedError
+from dremnet.node.feeds.bad_lines import BadLineWarnings
+from dremnet.node.feeds.device import Device, Gap, Pipe, Say, StopGate, StoppedError
 from dremnet.node.feeds.lines import LineReader, Unparsed
 from dremnet.node.feeds.logs import Log
 from dremnet.node.feeds.markers import Markers
-from dremnet.node.feeds.options import FeedOptions
-from dremnet.node.feeds.pipes import Pipe
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rounds.feed_intake import RowQueue
-from dremnet.node.sources.pipe import Batch, is_live
+from dremnet.node.sources.pipe import STANDARD_INPUT, Batch, is_live
 from dremnet.node.tables.feed import Parsed
 
+_OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
 _SLOW_TO_PARSE = 1024  # bytes
 _MOST_DOUBTS = 5
 
 
+class FeedOptions(NamedTuple):
+    path: str
+    follow: bool = False
+    baud: int | None = None
+
+    def is_serial(self) -> bool:
+        if self.baud or not Path(self.path).is_char_device():
+            return bool(self.baud)
+        if self.path in _OWN_STREAMS or self.path.startswith(_OWN_STREAMS[2:]):
+            return False
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
+        except OSError:
+            return True  # opening it as a port says what is wrong
+        try:
+            return os.isatty(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def choose_feed(path: str | None, follow: bool, baud: int | None) -> FeedOptions | None:
+    """None for a saved file, or no data. A log or a port may be yet to appear."""
+    if not path:
+        if follow or baud:
+            raise InputError(f"{'--follow' if follow else '--baud'} needs --data.")
+        return None
+    is_there = path == STANDARD_INPUT or Path(path).exists()
+    if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
+        raise InputError(f"--baud is for a serial port, and --data {path} is not one.")
+    if follow and (path == STANDARD_INPUT or Path(path).is_dir() or path.endswith(".gz")):
+        raise InputError(f"--follow is for a plain log or a named pipe, not for --data {path}.")
+    if not (is_there or follow or baud):
+        raise InputError(f"--data {path}: no such file.")
+    return FeedOptions(path, follow, baud) if follow or baud or is_live(path) else None
+
+
 class Bookmark(NamedTuple):
-    learnt: bytes = b""  # the parser's
+    parser_state: bytes = b""
     place: bytes = b""  # a log's
     unparsed: Unparsed = Unparsed()
     doubts: tuple[str, ...] = ()
@@ -36,8 +72,8 @@ class Bookmark(NamedTuple):
     def unpack(cls, packed: bytes) -> "Bookmark":
         if not packed:
             return cls()
-        learnt, place, unparsed, *rest = msgpack.unpackb(packed)
-        return cls(learnt, place, Unparsed(*unparsed), *map(tuple, rest))
+        parser_state, place, unparsed, *rest = msgpack.unpackb(packed)
+        return cls(parser_state, place, Unparsed(*unparsed), *map(tuple, rest))
 
 
 class Feed:
@@ -45,12 +81,12 @@ class Feed:
         self, options: FeedOptions, source: Plain, queue: RowQueue, state_is_lost: bool, warn: Say
     ) -> None:
         """If the `state_is_lost`, an earlier process may have counted what a log holds."""
-        self._queue, self._warn, self._gate = queue, warn, Gate()
-        self._complaints = Complaints(warn)
+        self._queue, self._warn, self._gate = queue, warn, StopGate()
+        self._bad_lines = BadLineWarnings(warn)
         saved = Bookmark.unpack(queue.bookmark)
         self.doubts = saved.doubts  # warnings that bear on the answer, repeated when the run ends
         self._markers = Markers(source, self._doubt)
-        self._lines = LineReader(source, saved.learnt, saved.unparsed)
+        self._lines = LineReader(source, saved.parser_state, saved.unparsed)
         self._device = self._open(options, saved.place)
         self.can_reread = self._device.can_reread
         was_no_log = bool(queue.bookmark) and not saved.place
@@ -59,7 +95,7 @@ class Feed:
         # Even without rows: a bookmark tells the next process that no state was lost.
         self._save(self._lines.take())
         if not self.can_reread:
-            self._lines.doubt_sequel()
+            self._lines.note_restart()
 
     def start(self) -> None:
         threading.Thread(target=self._run, daemon=True).start()
@@ -68,7 +104,7 @@ class Feed:
         """Return once all that was read is saved. Nothing more is read."""
         self._gate.close()
         if not self._queue.closed:
-            self._complaints.finish()
+            self._bad_lines.finish()
 
     def warn_of_other_run(self) -> None:
         self._warn(
@@ -119,7 +155,7 @@ class Feed:
                 with self._gate.waiting():
                     self._queue.await_room()
             self._markers.look()
-            self._complaints.finish()
+            self._bad_lines.finish()
             self._queue.close()
         except StoppedError:
             pass
@@ -145,4 +181,4 @@ class Feed:
         lines = self._lines
         bookmark = Bookmark(lines.parser.saved(), self._device.place(), lines.unparsed, self.doubts)
         self._queue.add(Batch(parsed.rows, len(parsed.bad), msgpack.packb(bookmark)))
-        self._complaints.note(parsed)
+        self._bad_lines.note(parsed)

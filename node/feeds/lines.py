@@ -26,10 +26,10 @@ class Unparsed(NamedTuple):
 
 
 class LineReader:
-    def __init__(self, source: Plain, learnt: bytes, unparsed: Unparsed) -> None:
-        self._source, self.parser = source, FeedParser(source, learnt)
+    def __init__(self, source: Plain, parser_state: bytes, unparsed: Unparsed) -> None:
+        self._source, self.parser = source, FeedParser(source, parser_state)
         self.unparsed = unparsed
-        self._orphan = b""  # half a line from before a restart; it is the start of `unparsed`
+        self._before_restart = b""  # the half line with which `unparsed` begins
 
     def add(self, chunk: bytes) -> None:
         text, after_return, lacks_start = self.unparsed
@@ -45,9 +45,9 @@ class LineReader:
         after_return = text.endswith(b"\r") if text else after_return
         self.unparsed = Unparsed(rest, after_return, lacks_start and not lines)
         bad: list[str] = []
-        if lines and (lacks_start or self._orphan):
-            lines[:1], bad = self._mend(lines[0], lacks_start)
-            self._orphan = b""
+        if lines and (lacks_start or self._before_restart):
+            lines[:1], bad = self._resolve_first_line(lines[0], lacks_start)
+            self._before_restart = b""
         rows, others = self.parser.parse(lines)
         # A row is saved before it is used, so one that overflows would end every restart too.
         is_huge = (np.abs(rows) > _LARGEST).any(axis=1)
@@ -55,26 +55,26 @@ class LineReader:
 
     def interrupt(self, gap: Gap) -> Parsed:
         bad = [_NO_END] if self.unparsed.text.strip(b"\0\x1a \t") else []
-        self.unparsed, self._orphan = Unparsed(lacks_start=gap is Gap.ANYWHERE), b""
+        self.unparsed, self._before_restart = Unparsed(lacks_start=gap is Gap.ANYWHERE), b""
         return self.nothing()._replace(bad=bad)
 
     def nothing(self) -> Parsed:
         return self.parser.parse([])
 
-    def doubt_sequel(self) -> None:
+    def note_restart(self) -> None:
         """After a restart a pipe may go on with its half-read line, or have a new writer."""
-        self._orphan = self.unparsed.text.strip(b"\0") and self.unparsed.text
+        self._before_restart = self.unparsed.text.strip(b"\0") and self.unparsed.text
 
-    def _mend(self, line: bytes, lacks_start: bool) -> tuple[list[bytes], list[str]]:
+    def _resolve_first_line(self, line: bytes, lacks_start: bool) -> tuple[list[bytes], list[str]]:
         """What to parse in place of a doubtful first line, and why anything is skipped."""
         if lacks_start:
             # A header or a JSON record shows whether it is whole. `5,2` may have been `1.5,2`.
             is_safe = line.lstrip().startswith(b"{") or not self._is_row(line)
             return ([line], []) if is_safe else ([], [_NO_START])
-        sequel = line[len(self._orphan) :]
+        after_restart = line[len(self._before_restart) :]
         if not self._is_row(line):
-            return ([sequel], [_NO_END]) if self._is_whole(sequel) else ([line], [])
-        return ([], [_NO_START]) if self._is_whole(sequel) else ([line], [])
+            return ([after_restart], [_NO_END]) if self._is_whole(after_restart) else ([line], [])
+        return ([], [_NO_START]) if self._is_whole(after_restart) else ([line], [])
 
     def _is_row(self, line: bytes) -> bool:
         return len(self._try(line).rows) > 0

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgpack
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.feeds.device import Device, Gap, Gate, Say
+from dremnet.node.feeds.device import Device, Gap, Say, StopGate
 from dremnet.node.feeds.log_files import HEAD_BYTES, LogFile, Mark, neighbours, rotated_files
 from dremnet.node.tables.stream import CHUNK_BYTES
 
@@ -19,7 +19,7 @@ _REMEMBERED_FILES = 8
 class Log(Device):
     can_reread = True
 
-    def __init__(self, path: str, place: bytes, gate: Gate, warn: Say) -> None:
+    def __init__(self, path: str, place: bytes, gate: StopGate, warn: Say) -> None:
         self._path, self._gate, self._warn = Path(path), gate, warn
         self._file: LogFile | None = None
         self._mark, self._inode = Mark(), 0

@@ -8,7 +8,7 @@ from pathlib import Path
 import serial
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.feeds.device import Device, Gap, Gate, Say, has_bytes
+from dremnet.node.feeds.device import Device, Gap, Say, StopGate, has_bytes
 from dremnet.node.tables.stream import CHUNK_BYTES
 
 _RETRY_SECONDS = 0.2
@@ -20,7 +20,7 @@ _FAILURES = (OSError, termios.error)
 class SerialPort(Device):
     """Read raw, with 8 data bits, no parity and 1 stop bit. It never ends."""
 
-    def __init__(self, path: str, baud: int | None, gate: Gate, warn: Say) -> None:
+    def __init__(self, path: str, baud: int | None, gate: StopGate, warn: Say) -> None:
         """Without `baud`, the port keeps the speed that it has."""
         self._path, self._baud, self._gate, self._warn = path, baud, gate, warn
         self._port: serial.Serial | None = None

@@ -21,12 +21,12 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.protocol.codec import WIRE_FLOAT
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.rounds.history import Snapshot
-from dremnet.node.rounds.site import Site
+from dremnet.node.rounds.saved_state import Snapshot
+from dremnet.node.rounds.site import LocalSite
 
 STANDARD_OUTPUT = "-"
-_LOOK_SECONDS = 0.05
-_UNSETTLED_SECONDS = 0.25
+_POLL_SECONDS = 0.05
+_CONFIRMATION_SECONDS = 0.25
 
 
 class _Result(NamedTuple):
@@ -52,18 +52,18 @@ class EstimateFile:
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._names: list[str] = []
         self._snapshots: Sequence[Snapshot] = ()
-        self._doubtful_seconds = 0.0
+        self._cancellable_seconds = 0.0
         self._due: list[_Result] = []
-        self._unsettled: list[_Result] = []  # reported, and not yet due
+        self._unconfirmed: list[_Result] = []  # reported, and not yet due
         self._last: _Result | None = None  # that became due
-        self._settled: _Result | None = None  # the last that is known to be on record
+        self._confirmed: _Result | None = None  # the last that is known to be on record
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
         self._writer.start()
 
-    def begin(self, site: Site, deadline: float) -> Callable[[bool], None]:
+    def begin(self, site: LocalSite, deadline: float) -> Callable[[bool], None]:
         """At each joining. Returns what to call after each report, and with True after a tick."""
         self._names, self._snapshots = parameter_names(site.settings), site.history.snapshots
-        self._doubtful_seconds = 2 * deadline
+        self._cancellable_seconds = 2 * deadline
         self._note(self._snapshots, True)
         return partial(self._note, self._snapshots)
 
@@ -71,43 +71,45 @@ class EstimateFile:
         if recorded := [each for each in self._snapshots if each.round <= last_round]:
             self._note(recorded, True)
 
-    def _note(self, snapshots: Sequence[Snapshot], is_settled: bool) -> None:
+    def _note(self, snapshots: Sequence[Snapshot], is_confirmed: bool) -> None:
         now, newest = time.time(), snapshots[-1]
         with self._lock:
             last, result = self._last, _Result(newest.round, newest.estimate, now)
             if last and newest.round > last.round:
                 new = takewhile(lambda each: each.round > last.round, reversed(snapshots))
-                self._unsettled = [_Result(each.round, each.estimate, now) for each in new][::-1]
+                self._unconfirmed = [_Result(each.round, each.estimate, now) for each in new][::-1]
             else:
-                self._unsettled = [] if last and last[:2] == result[:2] else [result]
-            if is_settled:
-                self._settled = result
+                self._unconfirmed = [] if last and last[:2] == result[:2] else [result]
+            if is_confirmed:
+                self._confirmed = result
                 self._release()
 
     def close(self) -> None:
         """A round that may yet be cancelled is taken back."""
         with self._lock:
-            last, settled = self._last, self._settled
-            if last and settled and last.round > settled.round:
-                self._due += [settled] if time.time() - last.time < self._doubtful_seconds else []
-            self._unsettled = []
+            last, confirmed = self._last, self._confirmed
+            if last and confirmed and last.round > confirmed.round:
+                self._due += (
+                    [confirmed] if time.time() - last.time < self._cancellable_seconds else []
+                )
+            self._unconfirmed = []
         self._closing.set()
         self._writer.join()
 
     def _release(self) -> None:
-        if self._unsettled:
-            self._due += self._unsettled
-            self._last, self._unsettled = self._unsettled[-1], []
+        if self._unconfirmed:
+            self._due += self._unconfirmed
+            self._last, self._unconfirmed = self._unconfirmed[-1], []
 
     def _keep_writing(self) -> None:
         unwritten: list[_Result] = []
         is_last = False
         while not is_last:
-            is_last = self._closing.wait(_LOOK_SECONDS)
+            is_last = self._closing.wait(_POLL_SECONDS)
             with self._lock:
                 if (
-                    self._unsettled
-                    and abs(time.time() - self._unsettled[0].time) > _UNSETTLED_SECONDS
+                    self._unconfirmed
+                    and abs(time.time() - self._unconfirmed[0].time) > _CONFIRMATION_SECONDS
                 ):
                     self._release()
                 due, self._due = self._due or unwritten, []

@@ -1,8 +1,8 @@
 """Forks sensor processes on request, for `dremnet run`.
 
 Importing NumPy takes far longer than forking, and forked sensors share its pages. Requests come as
-JSON lines on standard input, and news of each sensor goes to standard output. The end of the input
-means that the launcher is gone, however it went, and then every sensor is killed.
+JSON lines on standard input, and each sensor's exit is reported on standard output. The end of the
+input means that the launcher is gone, however it went, and then every sensor is killed.
 """
 
 import gc
@@ -20,8 +20,7 @@ from typing import Any, NoReturn
 from dremnet.node.common.errors import DremnetError, RunError
 from dremnet.node.common.output import printable, protect_output
 from dremnet.node.process.handover import Handover
-from dremnet.node.process.options import SensorOptions
-from dremnet.node.process.sensor import Sensor
+from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.shortcuts import HAS_SHORTCUTS
 
@@ -31,8 +30,8 @@ _LONGEST_ERROR = 1000  # characters
 
 class ForkServer:
     def __init__(self) -> None:
-        # What a plug-in prints must not be taken for news.
-        self._news = os.dup(1)
+        # What a plug-in prints must not be taken for a report.
+        self._reports = os.dup(1)
         os.dup2(2, 1)
         self._lifeline, self._lifeline_held = os.pipe()
         self._sensors: dict[int, int] = {}  # by process id
@@ -56,14 +55,14 @@ class ForkServer:
                         return
                     *lines, unread = (unread + chunk).split(b"\n")
                     for line in lines:
-                        self._obey(json.loads(line))
+                        self._handle(json.loads(line))
         finally:
             for pid in self._sensors:
                 os.kill(pid, signal.SIGKILL)
             for pid in self._sensors:
                 os.waitpid(pid, 0)
 
-    def _obey(self, request: dict[str, Any]) -> None:
+    def _handle(self, request: dict[str, Any]) -> None:
         if "handover" in request:
             self._plugins = Handover(*request["handover"])
             return
@@ -79,17 +78,17 @@ class ForkServer:
             self._fail(request, RunError(f"Its process could not be started: {error.strerror}."))
             return
         if pid == 0:
-            self._be_sensor(request)
+            self._run_sensor(request)
         self._sensors[pid] = request["sensor"]
 
     def _reap(self) -> None:
         while self._sensors and (ended := os.waitpid(-1, os.WNOHANG))[0]:
             pid, status = ended
-            self._tell(
+            self._report(
                 sensor=self._sensors.pop(pid), pid=pid, code=os.waitstatus_to_exitcode(status)
             )
 
-    def _be_sensor(self, request: dict[str, Any]) -> NoReturn:
+    def _run_sensor(self, request: dict[str, Any]) -> NoReturn:
         code = 1
         try:
             signal.set_wakeup_fd(-1)
@@ -125,19 +124,19 @@ class ForkServer:
 
     def _fail(self, request: dict[str, Any], error: DremnetError) -> None:
         # All sensors share the pipe, so a line must fit in one atomic write: 512 bytes on macOS.
-        news = {"sensor": request["sensor"], "code": error.exit_status}
+        report = {"sensor": request["sensor"], "code": error.exit_status}
         text = str(error)[:_LONGEST_ERROR]
-        while len(_line(news | {"error": text})) > select.PIPE_BUF:
+        while len(_line(report | {"error": text})) > select.PIPE_BUF:
             text = f"{text[:-2]}…"
-        self._tell(**news, error=text)
+        self._report(**report, error=text)
 
-    def _tell(self, **news: Any) -> None:
+    def _report(self, **report: Any) -> None:
         with suppress(BrokenPipeError):
-            os.write(self._news, _line(news))
+            os.write(self._reports, _line(report))
 
 
-def _line(news: dict[str, Any]) -> bytes:
-    return json.dumps(news, ensure_ascii=False).encode(errors="replace") + b"\n"
+def _line(report: dict[str, Any]) -> bytes:
+    return json.dumps(report, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
 def _warn(sensor: int, text: str) -> None:

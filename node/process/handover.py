@@ -8,17 +8,59 @@ coordinator can send one to a sensor.
 import os
 import pickle
 import sys
+import threading
 from base64 import b64decode, b64encode
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
-from dremnet.node.process.code_in_use import CodeInUse
 
 _INTERPRETER = os.urandom(8).hex()
-_IN_USE = CodeInUse()
+
+
+class _LoadedFiles:
+    """Keeps a long-lived worker from running a user's code after its file has been edited."""
+
+    def __init__(self) -> None:
+        self._loaded: dict[str, bytes | None] = {}  # each file's content, by its path
+        self._checked: set[str] = set()
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def watching(self, simulation: str) -> Iterator[None]:
+        """Note the files that the block loads. An edit does not stop a simulation that is on."""
+        with self._lock:
+            if simulation not in self._checked:
+                self._require_unchanged()
+                self._checked.add(simulation)
+            before = set(sys.modules)
+            try:
+                yield
+            finally:
+                for name in set(sys.modules) - before:
+                    path = getattr(sys.modules[name], "__file__", None)
+                    if path and not path.startswith((sys.prefix, sys.base_prefix)):
+                        self._loaded[path] = _content(path)
+
+    def _require_unchanged(self) -> None:
+        for path, content in self._loaded.items():
+            if _content(path) != content:
+                raise InputError(
+                    f"{path} has changed since a worker loaded it, and the worker would run the "
+                    "old code. Restart the Dask workers."
+                )
+
+
+def _content(path: str) -> bytes | None:
+    with suppress(OSError):
+        return Path(path).read_bytes()
+    return None
+
+
+_LOADED = _LoadedFiles()
 
 
 class Handover(NamedTuple):
@@ -35,7 +77,7 @@ class Handover(NamedTuple):
         if self.origin == _this_process():
             return  # a worker that is a thread; copies would replace the user's own methods
         if self.files or self.pickled:
-            with _IN_USE.watching(self.stamp):
+            with _LOADED.watching(self.stamp):
                 self._load()
 
     def _load(self) -> None:

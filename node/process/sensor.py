@@ -1,9 +1,11 @@
-"""A sensor process's life: join, do rounds, join again if need be, and leave."""
+"""A sensor process: its options, and its life of joining, doing rounds, rejoining and leaving."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +13,15 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.estimators.algorithm import Diagnostics
-from dremnet.node.feeds.feed import Feed
-from dremnet.node.feeds.options import choose_feed
-from dremnet.node.process.backoff import Backoff
+from dremnet.node.feeds.feed import Feed, choose_feed
 from dremnet.node.process.estimate_file import EstimateFile
-from dremnet.node.process.options import SensorOptions as SensorOptions
-from dremnet.node.process.patience import Patience
 from dremnet.node.process.session import Session
+from dremnet.node.process.waiting import Backoff, WaitLimit
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.feed_intake import RowQueue
-from dremnet.node.rounds.site import Data, Site
-from dremnet.node.rounds.state_folder import StateFolder
+from dremnet.node.rounds.site import Data, LocalSite
+from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
 from dremnet.node.sources.files import own_settings
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
@@ -38,10 +37,44 @@ from dremnet.node.transport.reach import (
 from dremnet.node.transport.sockets import Authenticator, new_context, require_protection
 from dremnet.node.transport.uplink import Uplink
 
-_KNOCK_SECONDS = 5.0
+_CONNECT_SECONDS = 5.0
 _GREETING_SECONDS = 30.0
 _STARTING_SECONDS = 3.0  # a coordinator that was started along with this sensor needs a moment
 Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class SensorOptions:
+    """All that the operator decides. The coordinator can add no file and no code to it."""
+
+    sensor: int
+    coordinator: Endpoint
+    key: Path | None = None
+    insecure: bool = False
+    bind: Endpoint | None = None
+    advertise: Endpoint | None = None
+    outbound_only: bool = False  # nothing can dial it, so the coordinator forwards its messages
+    data: str | None = None
+    follow: bool = False  # the data is a log that grows, or a named pipe with many writers
+    baud: int | None = None  # the data is a serial port
+    table: Mapping[str, Any] = field(default_factory=dict)  # keys of [source], for its own file
+    saves_state: bool = False  # if it has data
+    state: Path | None = None  # the folder for that, if not the user's
+    estimate_file: str | None = None  # a path, or - for standard output
+    plugins: tuple[str, ...] = ()
+    wait: float | None = None  # by default, as long as suits the run
+    shares_errors: bool = False  # an error may quote the data, so by default it stays here
+    shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
+
+    def applied_to(self, settings: Settings) -> Settings:
+        """The operator knows best how this site's file is written."""
+        if not self.table:
+            return settings
+        source = {**settings.source, **self.table}
+        source["missing"] = [*settings.source.get("missing", ()), *self.table.get("missing", ())]
+        if "group" in self.table:
+            source.pop("groups", None)
+        return replace(settings, source=source)
 
 
 class Sensor:
@@ -57,14 +90,16 @@ class Sensor:
             self._start_feed if self._feed_options else None,
             StateFolder(options.state, warn) if path and options.saves_state else None,
         )
-        self._patience = Patience(options)
+        has_folder = options.saves_state and (path or options.state)
+        folder = (options.state or default_state_folder()) if has_folder else None
+        self._wait_limit = WaitLimit(options.wait, folder, options.coordinator, options.sensor)
         target = options.estimate_file
-        self._shown = EstimateFile(target, warn) if target else None
+        self._estimate_file = EstimateFile(target, warn) if target else None
         allow_open_files(sensors=0)
         self._incarnation = int.from_bytes(os.urandom(7))
         self._context = new_context()
         self._authenticator = Authenticator(self._context) if self._key else None
-        self._site: Site | None = None
+        self._site: LocalSite | None = None
         self._peers: Peers | None = None
         self._backoff: Backoff | None = None
 
@@ -77,15 +112,15 @@ class Sensor:
         try:
             with np.errstate(all="ignore"):  # overflow is found in the results, and reported once
                 finish = self._keep_joining()
-            self._patience.note_service(False)
-            if self._shown:
-                self._shown.finish(finish.last_round)
+            self._wait_limit.note_service(False)
+            if self._estimate_file:
+                self._estimate_file.finish(finish.last_round)
             return finish._replace(status=printable(finish.status, 20))
         finally:
             if self._feed:
                 self._feed.stop()
-            if self._shown:
-                self._shown.close()
+            if self._estimate_file:
+                self._estimate_file.close()
             if self._peers:
                 self._peers.close()
             self._context.term()
@@ -94,24 +129,24 @@ class Sensor:
         where = self._options.coordinator
         while True:
             try:
-                route = find_route(where, min(_KNOCK_SECONDS, self._patience.seconds))
+                route = find_route(where, min(_CONNECT_SECONDS, self._wait_limit.seconds))
                 route = route._replace(shortcuts=self._options.shortcuts)
                 with closing(Uplink(self._context, route, self._key)) as uplink:
                     return self._take_part(route, uplink)
             except UnreachableError as error:
                 silence = 0 if self._site else _STARTING_SECONDS
-                limit = self._patience.seconds
+                limit = self._wait_limit.seconds
                 self._backoff = self._backoff or Backoff(where, limit, self._say, silence)
                 self._backoff.wait(error, keyed=self._key is not None)
 
     def _take_part(self, route: Route, uplink: Uplink) -> Finish:
         options = self._options
-        patience = min(_GREETING_SECONDS, self._patience.seconds)
-        welcome = uplink.greet(options.sensor, self._incarnation, os.getpid(), patience)
+        timeout = min(_GREETING_SECONDS, self._wait_limit.seconds)
+        welcome = uplink.greet(options.sensor, self._incarnation, os.getpid(), timeout)
         if isinstance(welcome, Finish):
             return welcome
         self._backoff = None
-        self._patience.note_service(welcome.service)
+        self._wait_limit.note_service(welcome.service)
         try:
             with wrap_errors("Reading the coordinator's settings"):
                 settings = options.applied_to(Settings.from_toml(welcome.settings))
@@ -122,7 +157,11 @@ class Sensor:
                 where = address if address.host else peers.endpoint
                 way = f"at {where}" if where else "through the coordinator"
                 self._say(f"Joined {options.coordinator}; peers reach this sensor {way}.")
-                on_progress = self._shown.begin(site, welcome.deadline) if self._shown else None
+                on_progress = (
+                    self._estimate_file.begin(site, welcome.deadline)
+                    if self._estimate_file
+                    else None
+                )
                 finish = Session(site, welcome, uplink, peers, on_progress).serve()
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 diagnostics = site.diagnostics(finish.last_round, missed)
@@ -137,7 +176,7 @@ class Sensor:
         uplink.say_last(self._farewell(site, diagnostics))
         return finish
 
-    def _farewell(self, site: Site, diagnostics: Diagnostics) -> Farewell:
+    def _farewell(self, site: LocalSite, diagnostics: Diagnostics) -> Farewell:
         caveats, units = site.intake.notes()
         caveats += self._feed.doubts if self._feed else ()
         if caveats and not self._options.shares_errors:
@@ -164,7 +203,7 @@ class Sensor:
             return self._peers, Endpoint("", 0)
         return self._peers, choose_advertised(route, self._peers.endpoint, options.advertise)
 
-    def _join(self, welcome: Welcome, settings: Settings) -> Site:
+    def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
         """Keep what has been learnt, unless this is another scenario."""
         if self._site and self._feed and self._site.run != welcome.run:
             self._feed.warn_of_other_run()
@@ -179,7 +218,7 @@ class Sensor:
             raise InputError("The coordinator now runs another scenario. Start this sensor again.")
         if self._site:
             self._site.close()
-        self._site = Site(self._options.sensor, self._data, welcome, settings)
+        self._site = LocalSite(self._options.sensor, self._data, welcome, settings)
         return self._site
 
     def _start_feed(self, settings: Settings, queue: RowQueue, state_is_lost: bool) -> None:

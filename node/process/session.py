@@ -8,7 +8,7 @@ import zmq
 from dremnet.node.protocol.codec import MalformedError, decode
 from dremnet.node.protocol.messages import Finish, Rejoin, Share, Tick, Welcome
 from dremnet.node.rounds.machine import Rounds
-from dremnet.node.rounds.site import Site
+from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import UnreachableError
 from dremnet.node.transport.uplink import Uplink
@@ -23,7 +23,7 @@ _NOBLOCK = int(zmq.NOBLOCK)
 class Session:
     def __init__(
         self,
-        site: Site,
+        site: LocalSite,
         welcome: Welcome,
         uplink: Uplink,
         peers: Peers,
@@ -36,7 +36,7 @@ class Session:
         self.tell, self.dial, self.post = uplink.send, peers.start_tick, peers.post
         self._rounds = Rounds(site, welcome, self)
         self._mailbox = self._rounds.mailbox
-        self._silence = max(_SILENT_DEADLINES * welcome.deadline, _SHORTEST_SILENCE)
+        self._timeout = max(_SILENT_DEADLINES * welcome.deadline, _SHORTEST_SILENCE)
         self._is_outbound_only = peers.endpoint is None
         self._waiting_since = 0.0
         self._poller = zmq.Poller()
@@ -46,17 +46,17 @@ class Session:
 
     def serve(self) -> Finish:
         """Do rounds until the run ends. Raises UnreachableError if the sensor must join again."""
-        step = self._hear_anyone
+        step = self._poll_all_sockets
         while True:
             try:
                 if finish := step():
                     return finish
-                step = self._follow_ticks
+                step = self._run_rounds
             except zmq.Again:
-                step = self._hear_anyone
+                step = self._poll_all_sockets
             except MalformedError:
                 self._mailbox.malformed += 1
-                step = self._hear_anyone
+                step = self._poll_all_sockets
 
     def collect(self) -> None:
         for _ in range(self._peers.inbox.getsockopt(zmq.RCVHWM)):  # type: ignore[arg-type]
@@ -67,7 +67,7 @@ class Session:
             except MalformedError:
                 self._mailbox.malformed += 1
 
-    def _follow_ticks(self) -> Finish:
+    def _run_rounds(self) -> Finish:
         """Wait on the one socket that is due, which costs far less than polling all three."""
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self._peers, self._uplink
         look_at = 0.0
@@ -77,10 +77,10 @@ class Session:
             while mailbox.waiting_for:
                 if not self._is_outbound_only:
                     mailbox.put(peers.receive())
-                elif finish := self._hear_coordinator():
+                elif finish := self._receive_from_coordinator():
                     return finish
             if not rounds.to_do:
-                if finish := self._hear_coordinator():
+                if finish := self._receive_from_coordinator():
                     return finish
                 continue
             if self._waiting_since:
@@ -92,26 +92,26 @@ class Session:
             if rounds.to_do and (now := time.monotonic()) > look_at:
                 # However long a tick's rounds take, the coordinator's probes get an answer.
                 look_at = now + _BRIEF_MS / 1000
-                if uplink.socket.poll(0) and (finish := self._hear_coordinator()):
+                if uplink.socket.poll(0) and (finish := self._receive_from_coordinator()):
                     return finish
 
-    def _hear_anyone(self) -> Finish | None:
+    def _poll_all_sockets(self) -> Finish | None:
         if self._rounds.can_finish:
             return None
-        ready = dict(self._poller.poll(int(1000 * self._silence)))
+        ready = dict(self._poller.poll(int(1000 * self._timeout)))
         if self._uplink.socket in ready:
-            return self._hear_coordinator()
+            return self._receive_from_coordinator()
         if ready and self._uplink.endings not in ready:
             self._mailbox.put(self._peers.receive())
             return None
         # In a process that was paused, ZeroMQ's thread needs a moment to read what has come.
         if self._uplink.socket.poll(_LAST_LOOK_MS):
-            return self._hear_coordinator()
+            return self._receive_from_coordinator()
         raise UnreachableError(
-            "the connection closed" if ready else f"it was silent for {self._silence:g} s"
+            "the connection closed" if ready else f"it was silent for {self._timeout:g} s"
         )
 
-    def _hear_coordinator(self) -> Finish | None:
+    def _receive_from_coordinator(self) -> Finish | None:
         message = decode(self._uplink.socket.recv())
         if type(message) is Finish:
             return message

@@ -27,11 +27,11 @@ from dremnet.node.protocol.messages import (
     Tick,
     Welcome,
 )
-from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.mailbox import Mailbox
 from dremnet.node.rounds.orders import SensorPlan, orders_reader
-from dremnet.node.rounds.site import Site
+from dremnet.node.rounds.saved_state import Snapshot
+from dremnet.node.rounds.site import LocalSite
 
 _ALONE = (0, 0)  # this sensor's place on a block's axes for sensors and trials
 _FIRST_TRIAL = np.array([0])
@@ -66,7 +66,7 @@ class Rounds:
     say, and call `finish_round` whenever it `can_finish`.
     """
 
-    def __init__(self, site: Site, welcome: Welcome, links: Links) -> None:
+    def __init__(self, site: LocalSite, welcome: Welcome, links: Links) -> None:
         self._site, self._rule, self._links = site, site.rule, links
         self._history, self._intake = site.history, site.intake
         settings, floats = site.settings, site.rule.layout.floats

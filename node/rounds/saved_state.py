@@ -1,7 +1,8 @@
-"""A sensor's recent snapshots and its feed's rows, as the records of a journal.
+"""A sensor's states after its recent rounds, in memory and on disk.
 
-Each record is a msgpack array that begins with its kind: the file's owner, a grant's snapshots,
-or a batch of rows.
+The coordinator may cancel a round or come back without its last ones, so a sensor keeps a snapshot
+of each recent round to go back to. The state file is a `journal` of those and of a feed's rows.
+Each record is a msgpack array that begins with its kind: the owner, snapshots, or a batch of rows.
 """
 
 import errno
@@ -17,12 +18,45 @@ from msgpack import packb, unpackb
 
 from dremnet.node.common.errors import RunError
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
 from dremnet.node.sources.pipe import Batch
 
+# A coordinator that loses power may come back without the last rounds that it had written.
+SPARE_ROUNDS = 64
+_FEWEST_SPARE_ROUNDS = 8
+_SPARE_BYTES = 1 << 23
 _OWNER, _ROUNDS, _ROWS = "owner", "rounds", "rows"
+
+
+class Snapshot(NamedTuple):
+    round: int
+    state: Fields
+    estimate: bytes  # as it was reported
+    place: Place
+    sent: bytes = b""  # the round's message, if a link may have a scripted delay
+    is_reset: bool = False  # made from the recorded estimate, and not by a round
+
+
+class History:
+    """It is never empty, and its last snapshot is the sensor's present state."""
+
+    def __init__(self, snapshots: list[Snapshot], longest_delay: int) -> None:
+        self.snapshots = deque(snapshots)
+        size = sum(values.nbytes for values in snapshots[-1].state)
+        spare = max(_FEWEST_SPARE_ROUNDS, min(SPARE_ROUNDS, _SPARE_BYTES // size))
+        self.depth = spare + longest_delay
+
+    def find(self, k: int) -> Snapshot | None:
+        return next((each for each in reversed(self.snapshots) if each.round == k), None)
+
+    def rewind(self, first_round: int, durable_round: int) -> None:
+        """Drop what cancelled rounds left behind, and what is too old to be asked for."""
+        snapshots = self.snapshots
+        while snapshots[-1].round >= first_round:
+            snapshots.pop()
+        while len(snapshots) > 1 and snapshots[1].round <= durable_round - self.depth:
+            snapshots.popleft()
 
 
 class Owner(NamedTuple):

@@ -14,10 +14,9 @@ from dremnet.node.protocol.messages import Welcome
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.feed_intake import FeedIntake, RowQueue
 from dremnet.node.rounds.file_intake import FileIntake
-from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.node.rounds.saved_state import Owner, SavedState, field_names
+from dremnet.node.rounds.saved_state import History, Owner, SavedState, Snapshot, field_names
 from dremnet.node.rounds.state_folder import StateFolder
 from dremnet.node.sources import Setup, require_data_as_needed
 from dremnet.node.sources.pipe import Batch
@@ -33,7 +32,7 @@ class Data(NamedTuple):
     state: StateFolder | None = None
 
 
-class Site:
+class LocalSite:
     def __init__(self, sensor: int, data: Data, welcome: Welcome, settings: Settings) -> None:
         self.sensor, self.settings, self._data = sensor, settings, data
         self._fingerprint = settings.fingerprint()  # before a plug-in can change its options

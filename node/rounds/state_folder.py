@@ -9,9 +9,15 @@ from pathlib import Path
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.protocol.codec import MalformedError
-from dremnet.node.rounds.history import History
 from dremnet.node.rounds.journal import DamagedError
-from dremnet.node.rounds.saved_state import CannotSaveError, Owner, Saved, SavedState, read_state
+from dremnet.node.rounds.saved_state import (
+    CannotSaveError,
+    History,
+    Owner,
+    Saved,
+    SavedState,
+    read_state,
+)
 from dremnet.node.sources.pipe import Batch
 
 

@@ -7,8 +7,7 @@ import subprocess
 
 import pytest
 
-from dremnet.node.feeds.feed import Feed
-from dremnet.node.feeds.options import FeedOptions
+from dremnet.node.feeds.feed import Feed, FeedOptions
 from dremnet.node.rounds.feed_intake import RowQueue
 
 from support.processes import reserved_port, wait_until

@@ -19,7 +19,7 @@ from dremnet.node.protocol.messages import (
 )
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.machine import Rounds
-from dremnet.node.rounds.site import Data, Site
+from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.transport.sockets import ANYONE
 
 MOST_STEPS = 20_000
@@ -52,7 +52,7 @@ class Life:
         if self.site:
             self.site.rejoin(welcome, settings)
         else:
-            self.site = Site(self.sensor, self.network.data_of(self), welcome, settings)
+            self.site = LocalSite(self.sensor, self.network.data_of(self), welcome, settings)
         self.rounds = Rounds(self.site, welcome, self)
         self.welcomed, self.peers, self.port = True, {}, next(self.network.numbers)
         self.tell(Ready("", self.port, self.site.is_reset, self.site.intake.live))

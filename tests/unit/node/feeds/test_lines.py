@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from dremnet.node.feeds.complaints import Complaints
+from dremnet.node.feeds.bad_lines import BadLineWarnings
 from dremnet.node.feeds.device import Gap
 from dremnet.node.feeds.lines import LineReader, Unparsed
 from dremnet.node.tables.feed import Parsed
@@ -49,7 +49,7 @@ def test_an_endless_line_takes_bounded_memory():
 
 
 @pytest.mark.parametrize(
-    ("half", "sequel", "rows", "bad"),
+    ("half", "after_restart", "rows", "bad"),
     [
         (b"1.5,2", b"5\n", [[1.5, 25]], 0),  # the same writer goes on
         (b"1.5,2", b"\n", [[1.5, 2]], 0),
@@ -58,10 +58,10 @@ def test_an_endless_line_takes_bounded_memory():
         (b"1", b"3,4\n5,6\n", [[5, 6]], 1),  # 13 or 3: nobody can tell
     ],
 )
-def test_half_a_line_from_before_a_restart(half, sequel, rows, bad):
+def test_half_a_line_from_before_a_restart(half, after_restart, rows, bad):
     reader = LineReader(SOURCE, warmed_up().parser.saved(), Unparsed(half))
-    reader.doubt_sequel()
-    assert read(reader, sequel) == (rows, bad)
+    reader.note_restart()
+    assert read(reader, after_restart) == (rows, bad)
 
 
 def test_a_line_that_may_lack_its_start_is_no_row_but_may_be_a_header():
@@ -87,7 +87,7 @@ def test_a_pipe_may_be_packed_or_wide(tmp_path, encode):
 
 def test_an_hour_of_bad_lines_makes_a_warning_a_minute():
     said, now = [], 0
-    complaints = Complaints(said.append, lambda: now)
+    complaints = BadLineWarnings(said.append, lambda: now)
     for now in range(3600):  # noqa: B007 - the clock
         complaints.note(Parsed(np.ones((1, 2)), ["noise"] * 10))
     complaints.finish()

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from dremnet.node.feeds.device import Say
 from dremnet.node.tables.feed import Parsed
 
-_SAID_SINGLY = 5
+_NAMED_LINES = 5
 _PAUSE_SECONDS = 60.0
-_HOPELESS_LINES = 20
+_ALARM_LINES = 20
 
 
-class Complaints:
+class BadLineWarnings:
     """The first few bad lines are each named. Then there is a count, at most once a minute."""
 
     def __init__(self, warn: Say, clock: Callable[[], float] = time.monotonic) -> None:
         self._warn, self._clock = warn, clock
-        self._count = self._said = self._since_row = 0
+        self._count = self._reported = self._since_row = 0
         self._reason = ""
         self._has_rows = False
         self._quiet_until = self._alarm_at = 0.0
@@ -25,25 +25,25 @@ class Complaints:
         now = self._clock()
         for reason in parsed.bad:
             self._count, self._reason = self._count + 1, reason
-            if self._count <= _SAID_SINGLY:
+            if self._count <= _NAMED_LINES:
                 self._warn(f"Skipped a bad line: {self._reason}")
-                self._said, self._quiet_until = self._count, now + _PAUSE_SECONDS
+                self._reported, self._quiet_until = self._count, now + _PAUSE_SECONDS
         self._has_rows |= len(parsed.rows) > 0
         self._since_row = 0 if len(parsed.rows) else self._since_row + len(parsed.bad)
-        if self._since_row >= _HOPELESS_LINES and now >= self._alarm_at:
+        if self._since_row >= _ALARM_LINES and now >= self._alarm_at:
             self._alarm_at = now + _PAUSE_SECONDS
             self._raise_alarm()
         elif now >= self._quiet_until:
-            self._sum_up()
+            self._report_count()
 
     def finish(self) -> None:
         if self._count and not self._has_rows:
             self._raise_alarm()
         else:
-            self._sum_up()
+            self._report_count()
 
-    def _sum_up(self) -> None:
-        if self._count > self._said:
+    def _report_count(self) -> None:
+        if self._count > self._reported:
             self._say(f"Skipped {self._count:,} bad lines so far. The last: {self._reason}")
 
     def _raise_alarm(self) -> None:
@@ -55,4 +55,4 @@ class Complaints:
 
     def _say(self, text: str) -> None:
         self._warn(text)
-        self._said, self._quiet_until = self._count, self._clock() + _PAUSE_SECONDS
+        self._reported, self._quiet_until = self._count, self._clock() + _PAUSE_SECONDS
