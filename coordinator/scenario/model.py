@@ -22,12 +22,12 @@ from dremnet.coordinator.scenario.source import AnySource, Files, Gaussian, Moti
 from dremnet.coordinator.scenario.topology import AnyTopology, Radius
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.plugins import is_built_in, wrap_errors
-from dremnet.node.common.random_streams import normal, stream_keys, uniform
+from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.sources import Setup
-from dremnet.node.sources.independence import trial_keys
+from dremnet.node.sources.checks import require_repeatable
 from dremnet.node.sources.motion import Motion
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
 
@@ -215,6 +215,12 @@ class Scenario(Section):
         """The algorithm, tried out if it is a user's, with the size of its messages."""
         with wrap_errors("The estimator or its source"):
             return RoundStep(Settings(**self.settings(1)))
+
+    def try_source(self) -> None:
+        """Raise InputError for a plug-in source whose measurements depend on how it is asked."""
+        last = Setup(Settings(**self.settings(self.sensors)), self.ids[-1:], np.arange(1))
+        with wrap_errors("The source"):
+            require_repeatable(self.setup(), last)
 
     def make_topology(self, trial: int = 0) -> Topology:
         """The network of one `trial`."""

@@ -160,6 +160,10 @@ class Arx(Synthetic):
             raise ValueError("theta: makes the ARX system unstable, so its output would overflow.")
 
 
+class Fir(Synthetic):
+    correlation: Annotated[float, Field(gt=-1, lt=1)] = 0.0  # of successive inputs
+
+
 class CustomSource(Synthetic):
     options: dict[str, Any] = Field(default_factory=dict)
 
@@ -228,6 +232,7 @@ SOURCE_SECTIONS: dict[str, type[Section]] = {
     "gaussian": Gaussian,
     "field": FieldSource,
     "arx": Arx,
+    "fir": Fir,
     "files": Files,
 }
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Ints
 
 StreamKeys = NDArray[np.uint64]
 _SPARE_BITS = 12  # a float has 52 of the 64
@@ -24,6 +24,11 @@ def stream_keys(seed: int, purpose: str, *indices: ArrayLike) -> StreamKeys:
     for index in indices:
         keys = _draw(keys, index)
     return keys
+
+
+def trial_keys(shared: StreamKeys, trials: Ints) -> StreamKeys:
+    """Keys of their own for `trials`, which broadcast. Trial 0 keeps the shared ones."""
+    return np.where(trials > 0, shared ^ stream_keys(0, "trial", trials), shared)
 
 
 def uniform(keys: StreamKeys, positions: ArrayLike) -> Floats:

@@ -13,8 +13,8 @@ from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.estimators.step import Block
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.sources import Setup
+from dremnet.node.sources.base import misread
 from dremnet.node.sources.files import as_measurements
-from dremnet.node.sources.misreading import misread
 from dremnet.node.sources.pipe import Batch
 from dremnet.node.sources.tally import Tally
 

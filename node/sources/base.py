@@ -1,4 +1,4 @@
-"""What every source of measurements is given, and what it gives."""
+"""The base of all sources of measurements: y = θ'φ + w, with its noise and misreadings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +9,9 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, dot, per_sensor
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys
-from dremnet.node.protocol.settings import Settings
+from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys, uniform
+from dremnet.node.protocol.settings import Plain, Settings
 from dremnet.node.sources.drift import Truth
-from dremnet.node.sources.noise import unit_noise
 
 SOURCES: dict[str, type["Source"]] = {}
 
@@ -66,14 +65,15 @@ class Source:
         self.settings = setup.settings.source
         self.options: dict[str, Any] = self.settings.get("options", {})
         self.__truth = Truth(setup.settings, setup.trials)  # mangled, as plug-ins have own names
-        self.__knows_truth = False
+        self.__follows_drift = False
         self.__keys: dict[str, StreamKeys] = {}
 
     def regressors(self, rounds: range) -> Floats:
         """φ for each round and each of `self.sensors`: [round, sensor, d], or with a trial axis.
 
         Args:
-            rounds: A range of round numbers.
+            rounds: A range of round numbers. Its length varies with the size of the run, so φ of
+                a round must not depend on where the range begins.
         """
         raise NotImplementedError("a source defines regressors(self, rounds)")
 
@@ -82,19 +82,26 @@ class Source:
 
         Args:
             purpose: A name of your choice. Draws with different names are independent.
-            rounds: As given to `regressors`.
+            rounds: Any range, also one that begins earlier than was asked for, or below 0. A
+                round's draws are always the same, so a source can look back.
             width: How many to draw for each round, sensor and trial.
 
         Example:
-            class Faint(dremnet.Source, kind="faint"):
+            class DelayLine(dremnet.Source, kind="delay-line"):
                 def regressors(self, rounds):
-                    return 0.5 * self.normal("directions", rounds, self.dimension)
+                    lags = range(self.dimension)
+                    earlier = [range(rounds.start - j, rounds.stop - j) for j in lags]
+                    return np.concatenate([self.normal("u", r, 1) for r in earlier], axis=-1)
         """
         return self.__draw(normal, purpose, rounds, width)
 
+    def uniform(self, purpose: str, rounds: range, width: int) -> Floats:
+        """Seeded draws between 0 and 1, for a `purpose`, `rounds` and `width` as in `normal`."""
+        return self.__draw(uniform, f"uniform {purpose}", rounds, width)
+
     def measure(self, rounds: range) -> Measurements:
         """Measure `rounds`. Calls come in order, and without gaps unless the source is live."""
-        phi, y = self._respond(rounds, self._noise("noise", rounds, 1)[..., 0])
+        phi, y = self._regressors_and_outputs(rounds, self._noise("noise", rounds, 1)[..., 0])
         if np.any(self.settings["regressor_noise_variance"]):
             phi = phi + self._noise("regressor_noise", rounds, self.dimension)
         return Measurements(phi, y, np.ones((len(rounds), len(self.sensors), 1), dtype=bool))
@@ -103,18 +110,20 @@ class Source:
         """What a single sensor says about its data, given its last `estimate`."""
         return {}
 
-    def _respond(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
+    def _regressors_and_outputs(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
         phi = np.asarray(self.regressors(rounds), dtype=float)
-        given, due = phi.shape, (*noise.shape, self.dimension)
+        given, expected = phi.shape, (*noise.shape, self.dimension)
         if phi.ndim == 3:
             phi = phi[:, :, None]
-        fits = phi.ndim == 4 and all(n in (1, m) for n, m in zip(phi.shape, due, strict=True))
+        fits = phi.ndim == 4 and all(n in (1, m) for n, m in zip(phi.shape, expected, strict=True))
         if not fits or given[-1] != self.dimension:
             raise ValueError(
                 f"regressors(rounds) gave the shape {given}, where [round, sensor, d] is "
-                f"{(*due[:2], self.dimension)}. Give one for each of `rounds` and `self.sensors`."
+                f"{(*expected[:2], self.dimension)} and [round, sensor, trial, d] is {expected}. "
+                "Give one for each of `rounds` and `self.sensors`. The draws of self.normal have "
+                "all four axes, so a factor for each sensor needs the shape [sensor, 1, 1]."
             )
-        phi = np.broadcast_to(phi, (*due[:2], phi.shape[2], self.dimension))
+        phi = np.broadcast_to(phi, (*expected[:2], phi.shape[2], self.dimension))
         # y = θ'φ + w
         return phi, dot(phi, self._theta_in(rounds)) + noise
 
@@ -122,18 +131,18 @@ class Source:
         deviation = np.sqrt(per_sensor(self.settings[f"{purpose}_variance"]))
         if shape := self.settings.get(purpose):
             return deviation[..., None] * self.__draw(
-                partial(unit_noise, shape), purpose, rounds, width
+                partial(_unit_noise, shape), purpose, rounds, width
             )
         return deviation[..., None] * self.normal(purpose, rounds, width)
 
     def _theta_in(self, rounds: range) -> Floats:
         """The truth, shaped to broadcast against [round, sensor, trial, d]."""
-        self.__knows_truth = True
+        self.__follows_drift = True
         return self.__truth.at(rounds)[:, None]
 
     def _follow_drift(self, rounds: range, measured: Measurements) -> Measurements:
         """A plug-in's own `measure` may know only the θ of round 0, so the drift is added."""
-        if not self.setup.settings.drift or self.__knows_truth:
+        if not self.setup.settings.drift or self.__follows_drift:
             return measured
         moved = self.__truth.at(rounds)[:, None] - np.array(self.setup.settings.theta)
         return measured._replace(y=measured.y + dot(measured.phi, moved))
@@ -144,7 +153,48 @@ class Source:
         seed, trials = self.setup.settings.seed, self.setup.trials
         if (keys := self.__keys.get(purpose)) is None:
             keys = self.__keys[purpose] = stream_keys(seed, purpose, trials, self.sensors[:, None])
-        starts, components = np.array(rounds)[:, None, None] * width, np.arange(width)
+        starts, components = np.array(rounds, int)[:, None, None] * width, np.arange(width)
         if len(trials) == 1:  # laid out as in a sensor process, so that sums are rounded alike
             return draw(keys[..., None], starts[..., None] + components)
         return batch_first(draw(keys, starts + components[:, None, None, None]), 1)
+
+
+def _unit_noise(shape: Plain, keys: StreamKeys, positions: Ints) -> Floats:
+    """Draws of mean 0 and variance 1. Outliers are Gaussian draws, of which some are enlarged."""
+    kind = shape["kind"]
+    if kind == "uniform":
+        return np.sqrt(3) * (2 * uniform(keys, positions) - 1)
+    if kind == "laplace":
+        ratio = uniform(keys, 2 * positions) / uniform(keys, 2 * positions + 1)
+        return np.log(ratio) / np.sqrt(2)
+    if kind == "student-t":  # Bailey's form of the Box-Muller transform
+        dof = shape["dof"]
+        radius = np.sqrt((dof - 2) * np.expm1(-2 / dof * np.log(uniform(keys, 2 * positions))))
+        return radius * np.cos(2 * np.pi * uniform(keys, 2 * positions + 1))
+    draws = normal(keys, positions)
+    if kind == "outliers":
+        # Another stream picks them, so all other draws are those of the run without outliers.
+        draws = np.where(
+            uniform(~keys, positions) < shape["probability"], shape["scale"] * draws, draws
+        )
+    return draws
+
+
+def misread(
+    measured: Measurements, settings: Settings, first_row: int, sensors: Ints | None = None
+) -> Measurements:
+    """Apply the faults of kind `misread`, under which a sensor measures gain * y + offset.
+
+    Round k begins with row k * rows_per_round. Without `sensors`, the rows are of a single one.
+    """
+    if not (faults := settings.faults_of("misread")):
+        return measured
+    y = np.array(measured.y, dtype=float)
+    rounds = (first_row + np.arange(len(y))) // settings.rows_per_round
+    for fault in faults:
+        first, last = fault["rounds"]
+        wrong = ((first <= rounds) & (rounds <= last))[:, None, None] & measured.present
+        if sensors is not None:
+            wrong = wrong & (sensors == fault["node"])[:, None]
+        y = np.where(wrong, fault["gain"] * y + fault["offset"], y)
+    return measured._replace(y=y)

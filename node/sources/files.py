@@ -9,8 +9,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources.base import Measurements, Setup, Source
-from dremnet.node.sources.misreading import misread
+from dremnet.node.sources.base import Measurements, Setup, Source, misread
 from dremnet.node.sources.pipe import is_live
 from dremnet.node.sources.tally import Tally
 from dremnet.node.tables.reader import RowReader

@@ -3,11 +3,10 @@
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
-from dremnet.node.common.random_streams import normal, stream_keys, uniform
+from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.protocol.settings import Plain
-from dremnet.node.sources.independence import trial_keys
 
-_LEG = 64  # rounds of a walk between two remembered places
+_SEGMENT = 64  # rounds of a walk between two remembered places
 _AXES = np.arange(2)
 _FIRST_TRIAL = np.zeros(1, dtype=np.int64)
 
@@ -29,8 +28,8 @@ class Motion:
         shared = stream_keys(seed, "motion", sensors[:, None, None], _AXES)
         self._keys = trial_keys(shared, trials[:, None])
         self._start = self._area * uniform(self._keys, 0)
-        self._leg_starts = [self._start]
-        self._last_leg: tuple[int, Floats] | None = None
+        self._segment_starts = [self._start]
+        self._last_segment: tuple[int, Floats] | None = None
 
     def at(self, rounds: range) -> Floats:
         """Positions in the first of the trials, shaped [round, sensor, 2]."""
@@ -39,19 +38,19 @@ class Motion:
     def in_each_trial(self, rounds: range) -> Floats:
         """Positions, shaped [round, sensor, trial, 2]."""
         if self._walks:
-            unfolded = np.stack([self._leg(k // _LEG)[k % _LEG] for k in rounds])
+            unfolded = np.stack([self._segment(k // _SEGMENT)[k % _SEGMENT] for k in rounds])
             moved = self._area - np.abs(unfolded % (2 * self._area) - self._area)
         else:
             moved = self._area * uniform(self._keys, np.array(rounds)[:, None, None, None])
         return np.where(self._moves, moved, self._start)
 
-    def _leg(self, index: int) -> Floats:
-        while self._last_leg is None or self._last_leg[0] != index:
-            known = min(index, len(self._leg_starts) - 1)
-            rounds = known * _LEG + np.arange(1, _LEG + 1)
+    def _segment(self, index: int) -> Floats:
+        while self._last_segment is None or self._last_segment[0] != index:
+            known = min(index, len(self._segment_starts) - 1)
+            rounds = known * _SEGMENT + np.arange(1, _SEGMENT + 1)
             steps = self._stride * normal(self._keys, rounds[:, None, None, None])
-            path = np.cumsum([self._leg_starts[known], *steps], axis=0)
-            if known == len(self._leg_starts) - 1:
-                self._leg_starts.append(path[-1].copy())
-            self._last_leg = (known, path)
-        return self._last_leg[1]
+            path = np.cumsum([self._segment_starts[known], *steps], axis=0)
+            if known == len(self._segment_starts) - 1:
+                self._segment_starts.append(path[-1].copy())
+            self._last_segment = (known, path)
+        return self._last_segment[1]

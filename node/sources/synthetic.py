@@ -1,5 +1,8 @@
 """The built-in synthetic sources."""
 
+import math
+from collections import deque
+
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, dot
@@ -66,6 +69,34 @@ class Field(Source, kind="field"):
         return self.settings["beta"] / distances ** self.settings["exponent"]
 
 
+class Fir(Source, kind="fir"):
+    """A tapped delay line, φ(k) = [u(k), u(k-1), ...], on an AR(1) input of variance 1.
+
+    The input begins d - 1 rounds before round 0, so the line is full and stationary from the start.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._taps: deque[Floats] = deque(maxlen=self.dimension)  # each [sensor, trial]
+        self._next_round = 1 - self.dimension
+
+    def regressors(self, rounds: range) -> Floats:
+        if rounds.start < self._next_round:
+            self._taps.clear()
+            self._next_round = 1 - self.dimension
+        taps, correlation = self._taps, self.settings["correlation"]
+        new = range(self._next_round, rounds.stop)
+        phi = np.empty((len(rounds), self.dimension, len(self.sensors), len(self.setup.trials)))
+        for k, white in zip(new, self.normal("input", new, 1)[..., 0], strict=True):
+            # u(k) = ρ u(k-1) + √(1 - ρ²) e(k)
+            u = correlation * taps[0] + math.sqrt(1 - correlation**2) * white if taps else white
+            taps.appendleft(u)
+            if k >= rounds.start:
+                phi[k - rounds.start] = taps
+        self._next_round = rounds.stop
+        return np.moveaxis(phi, 1, -1)
+
+
 class Arx(Source, kind="arx"):
     """A system with feedback: φ(k) = [y(k-1), ..., y(k-lags), u(k), u(k-1), ...], u white."""
 
@@ -74,7 +105,7 @@ class Arx(Source, kind="arx"):
         self._phi = np.zeros((len(setup.sensors), len(setup.trials), self.dimension))
         self._y = np.zeros(self._phi.shape[:2])
 
-    def _respond(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
+    def _regressors_and_outputs(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
         theta = np.broadcast_to(self._theta_in(rounds), (len(rounds), *self._phi.shape))
         lags = self.settings["lags"]
         inputs = self.normal("input", rounds, 1)[..., 0]
