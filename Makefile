@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-TYPED := build/typed
+# The package installs these folders inside dremnet/. Editors and mypy need to find them there.
+LINKS := dremnet/coordinator dremnet/node dremnet/topologies
 
 # Libraries are compiled as they are first used, which is quicker than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint bench soak clean
+
+demo test test-all lint bench soak: | $(LINKS)
 
 demo: $(VENV)/.base
 	$(BIN)/dremnet run example1
@@ -20,11 +23,7 @@ test-all: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	@# mypy does not know package-dir, so it gets a tree of links that is laid out as installed.
-	@rm -rf $(TYPED)/dremnet $(TYPED)/benchmarks && mkdir -p $(TYPED)/dremnet
-	@ln -s $(abspath $(wildcard dremnet/*) coordinator node topologies) $(TYPED)/dremnet
-	@ln -s $(abspath benchmarks) $(TYPED)
-	cd $(TYPED) && $(abspath $(BIN))/mypy --config-file $(abspath pyproject.toml)
+	$(BIN)/mypy
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks
@@ -34,7 +33,11 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak_replay
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) $(LINKS) build dist *.egg-info
+
+# Nothing that runs needs them, so a file system without links is no failure.
+$(LINKS):
+	-@ln -s ../$(@F) $@
 
 $(VENV)/.base $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,5 +1,6 @@
 """`dremnet fit` beside pandas and lstsq on the same files, and its memory at ten times the rows."""
 
+import os
 import re
 import sys
 import tempfile
@@ -13,7 +14,8 @@ from benchmarks.cost import Cost, cost
 from benchmarks.measuring import Figure, medians, ratio
 from benchmarks.product import DREMNET
 
-_BEIJING = Path(__file__).parents[2] / "shared" / "data" / "beijing"
+_PUBLIC = os.environ.get("DREMNET_PUBLIC_DATA") or Path(__file__).parents[2] / "shared" / "data"
+_BEIJING = Path(_PUBLIC, "beijing")
 _Y, _X = "PM2.5", "PM10,SO2,NO2,CO,O3,TEMP,PRES,DEWP,WSPM"
 _SITES, _ROWS = 12, 35_064
 _PLAIN = f"""

@@ -15,7 +15,7 @@ from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.sources import SOURCES
 from dremnet.topologies import TOPOLOGIES
 
-from support.places import PUBLIC_DATA
+from support.places import NO_PUBLIC_DATA, PUBLIC_DATA
 from support.processes import Shell
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -36,7 +36,7 @@ def shell(tmp_path):
 @pytest.fixture
 def public_data():
     if not PUBLIC_DATA.is_dir():
-        pytest.skip("the public data sets are not in ../shared/data")
+        pytest.skip(NO_PUBLIC_DATA)
     return PUBLIC_DATA
 
 

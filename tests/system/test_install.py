@@ -4,9 +4,9 @@ That environment has no extras, whose libraries would hide a dependency that is 
 """
 
 import re
-import shutil
 import signal
 import sys
+import tarfile
 import urllib.request
 import venv
 import zipfile
@@ -18,12 +18,12 @@ import yaml
 from numpy.testing import assert_allclose
 
 from support import records
+from support.checkouts import copy_working_tree, make_links
 from support.containers import output_of
-from support.places import CHECKOUT
+from support.places import INNER_PACKAGES
 from support.processes import Shell
 
 pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(400)]
-INNER_PACKAGES = ("coordinator", "node", "topologies")
 
 
 def install(environment, *arguments):
@@ -37,10 +37,10 @@ def files_in(folder):
 
 @pytest.fixture(scope="module")
 def repository(tmp_path_factory):
-    """A git repository with the working tree's files."""
+    """A git repository with the working tree's files, and the links that `make` adds to them."""
     copy = tmp_path_factory.mktemp("source") / "dremnet"
-    litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "runs", "keys")
-    shutil.copytree(CHECKOUT, copy, ignore=litter)
+    copy_working_tree(copy)
+    make_links(copy)
     author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
     for step in (["init"], ["add", "."], [*author, "commit", "-m", "Copy"]):
         output_of("git", *step, cwd=copy)
@@ -90,6 +90,18 @@ def run(start, tmp_path_factory):
 
 def test_the_wheel_is_one_package_with_every_file_of_the_source(wheel, package_files):
     with zipfile.ZipFile(wheel) as archive:
+        assert {name for name in archive.namelist() if ".dist-info/" not in name} == package_files
+
+
+def test_the_source_archive_has_each_file_once_and_no_link(repository, package_files, tmp_path):
+    build = [sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path]
+    output_of(*build, repository)  # the archive, and then a wheel from it
+    with tarfile.open(*tmp_path.glob("*.tar.gz")) as archive:
+        assert not any(member.issym() or member.islnk() for member in archive)
+        names = [member.name.partition("/")[2] for member in archive if member.isfile()]
+    source = [name for name in names if name.split("/")[0] in ("dremnet", *INNER_PACKAGES)]
+    assert sorted(f"dremnet/{n.removeprefix('dremnet/')}" for n in source) == sorted(package_files)
+    with zipfile.ZipFile(*tmp_path.glob("*.whl")) as archive:
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == package_files
 
 

@@ -7,10 +7,10 @@ import pytest
 
 from dremnet.coordinator.scenario.topology_lines import read_columns
 
-from support.places import PUBLIC_DATA
+from support.places import NO_PUBLIC_DATA, PUBLIC_DATA
 from support.tables import read_rows
 
-pytestmark = pytest.mark.skipif(not PUBLIC_DATA.is_dir(), reason="no public data in ../shared/data")
+pytestmark = pytest.mark.skipif(not PUBLIC_DATA.is_dir(), reason=NO_PUBLIC_DATA)
 
 
 def test_a_beijing_station_reads_as_with_the_csv_module():
