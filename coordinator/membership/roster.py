@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
+from dremnet.node.protocol.codec import FINGERPRINT
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
     Hello,
@@ -56,6 +57,12 @@ class Roster:
                 connection,
                 f"a sensor speaks protocol version {hello.version}, and the coordinator version "
                 f"{PROTOCOL_VERSION}. Install the same dremnet on both.",
+            )
+        elif hello.fingerprint != FINGERPRINT:
+            self.refuse(
+                connection,
+                "a sensor is of another build of dremnet, whose messages differ though both say "
+                f"protocol version {PROTOCOL_VERSION}. Install the same dremnet on both.",
             )
         elif not 1 <= sensor <= self._sensors:
             self.refuse(connection, f"there is no sensor {sensor}; ids are 1 to {self._sensors}.")

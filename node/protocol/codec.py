@@ -7,6 +7,7 @@ Each is a tag byte, 64-bit counts and then bytes, a layout in which no field can
 
 import operator
 import struct
+import zlib
 from collections.abc import Callable
 from functools import partial
 from itertools import compress
@@ -26,6 +27,7 @@ from dremnet.node.protocol.messages import (
     Share,
     Tick,
 )
+from dremnet.node.protocol.settings import Settings
 
 WIRE_FLOAT = np.dtype("<f8")
 Expected = TypeVar("Expected", bound=Message)
@@ -53,8 +55,8 @@ def decode(frame: bytes) -> Message:
             tag, *counts = header.unpack_from(frame)
             return _KINDS[tag](*counts, frame[header.size :])
         tag, *rest = unpackb(frame, use_list=False)
-        if tag == _TAGS[Hello] and rest[0] != PROTOCOL_VERSION:
-            rest[1:] = 0, 0, 0  # their layout is that version's, and may be anything
+        if tag == _TAGS[Hello] and rest[:2] != [PROTOCOL_VERSION, FINGERPRINT]:
+            rest[1:] = [0] * len(Hello._fields[1:])  # another build's fields may be anything
         return _READERS[tag](rest)
     except (ValueError, TypeError, LookupError, struct.error, UnpackException) as error:
         raise MalformedError("not a message") from error
@@ -134,6 +136,17 @@ def _read_plain(kind: type, values: Any) -> Any:
     return values
 
 
+def _layout(hint: Any) -> str:
+    """A type in words that are the same in every version of Python."""
+    if hasattr(hint, "_fields"):
+        inner = [f"{name}: {_layout(each)}" for name, each in get_type_hints(hint).items()]
+    else:
+        inner = [_layout(each) for each in get_args(hint) if each is not ...]
+    return f"{hint.__name__}({', '.join(inner)})"
+
+
+# It tells apart two builds that share a version and not their frames, as on a developer's branch.
+FINGERPRINT = zlib.crc32(" ".join([*map(_layout, MESSAGES), *Settings.__annotations__]).encode())
 _KINDS: tuple[type[Message], ...] = MESSAGES
 _TAGS: dict[type, int] = {kind: tag for tag, kind in enumerate(MESSAGES)}
 _HEADERS = {

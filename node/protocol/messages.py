@@ -1,11 +1,12 @@
 """The messages of the wire protocol. Their annotations are the schema that `codec` checks.
 
-`Hello`'s first field and `Refusal` never change, so that any two versions can tell they differ.
+Any change to a message raises PROTOCOL_VERSION. `Hello`'s first two fields and `Refusal` never
+change, so that any two builds can tell that they differ.
 """
 
 from typing import Any, NamedTuple
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coordinator
 
 
@@ -13,6 +14,7 @@ class Hello(NamedTuple):
     """A sensor asks to join. `incarnation` tells a process that reconnects from its successor."""
 
     version: int
+    fingerprint: int  # of the layout of all frames: `codec.FINGERPRINT`
     sensor: int
     incarnation: int
     pid: int

@@ -7,7 +7,7 @@ import zmq
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import printable
-from dremnet.node.protocol.codec import MalformedError, decode, encode
+from dremnet.node.protocol.codec import FINGERPRINT, MalformedError, decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
     Finish,
@@ -52,7 +52,7 @@ class Uplink:
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
     def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome | Finish:
-        self.send(Hello(PROTOCOL_VERSION, sensor, incarnation, pid))
+        self.send(Hello(PROTOCOL_VERSION, FINGERPRINT, sensor, incarnation, pid))
         poller = zmq.Poller()
         poller.register(self.socket, zmq.POLLIN)
         poller.register(self.endings, zmq.POLLIN)

@@ -9,7 +9,7 @@ from collections import deque
 from itertools import count
 
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
-from dremnet.node.protocol.codec import decode, encode
+from dremnet.node.protocol.codec import FINGERPRINT, decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
     Hello,
@@ -36,7 +36,7 @@ class Life:
     def connect(self):
         self.route = b"%d" % next(self.network.numbers)
         self.inbox, self.outbox, self.welcomed = deque(), deque(), False
-        self.tell(Hello(PROTOCOL_VERSION, self.sensor, self.life, self.life))
+        self.tell(Hello(PROTOCOL_VERSION, FINGERPRINT, self.sensor, self.life, self.life))
 
     def hear_coordinator(self):
         message = self.inbox.popleft()

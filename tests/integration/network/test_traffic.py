@@ -173,7 +173,7 @@ def test_a_wrong_id_or_version_is_refused_with_the_reason_and_the_run_completes(
     assert "there is no sensor 3; ids are 1 to 2" in stranger.finish(2)
 
     newer = connect(zmq.DEALER, cluster.port)
-    newer.send(encode(Hello(PROTOCOL_VERSION + 1, "any", "other", "fields")))
+    newer.send(encode(Hello(PROTOCOL_VERSION + 1, "any", "other", "fields", "at all")))
     assert "Install the same dremnet on both" in decode_as(Refusal, newer.recv()).reason
 
     cluster.start_node(2)

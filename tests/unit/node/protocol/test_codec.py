@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dremnet.node.protocol.codec import MalformedError, decode, encode
+from dremnet.node.protocol.codec import FINGERPRINT, MalformedError, decode, encode
 from dremnet.node.protocol.messages import MESSAGES, PROTOCOL_VERSION, Hello, Report, Share, Tick
 from dremnet.node.rounds.mailbox import Mailbox
 
@@ -37,6 +37,7 @@ def values_of(kind):
     fields = {name: values_of(field) for name, field in get_type_hints(kind).items()}
     if kind is Hello:
         fields["version"] = st.just(PROTOCOL_VERSION)
+        fields["fingerprint"] = st.just(FINGERPRINT)
     return st.builds(kind, **fields)
 
 
