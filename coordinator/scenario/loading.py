@@ -107,6 +107,10 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     files[:] = map(anchor, files)
     if isinstance(topology := table.get("topology"), dict) and "file" in topology:
         topology["file"] = anchor(topology["file"])
+    variants = table.get("variants")
+    for changes in variants.values() if isinstance(variants, dict) else ():
+        if isinstance(changes, dict):
+            _anchor_paths(changes, folder)
 
 
 def _drop_keys_of_other_kinds(table: dict[str, Any]) -> list[tuple[str, str]]:

@@ -42,6 +42,17 @@ def assign(table: dict[str, Any], key: str, value: Any) -> None:
         del place[index]
 
 
+def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one change for each value in them."""
+    changes: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value and all(isinstance(name, str) for name in value):
+            changes |= dotted(value, f"{prefix}{key}.")
+        else:
+            changes[f"{prefix}{key}"] = value
+    return changes
+
+
 def plain(value: Any) -> Any:
     """A copy made of the types that TOML has, from whatever a Python caller passed."""
     if isinstance(value, np.ndarray | np.generic):
