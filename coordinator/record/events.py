@@ -33,7 +33,7 @@ _WORDING = {
 
 
 class Details(TypedDict, total=False):
-    """docs/run-folder.md says which event has which."""
+    """docs/results.md says which event has which."""
 
     address: str
     node: int

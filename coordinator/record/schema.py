@@ -1,4 +1,4 @@
-"""The keys of rounds.jsonl and summary.json. docs/run-folder.md says what each one means."""
+"""The keys of rounds.jsonl and summary.json. docs/results.md says what each one means."""
 
 from collections.abc import Sequence
 from typing import Literal, TypedDict

@@ -23,7 +23,7 @@ FeedState = Literal["flowing", "silent", "ended"]
 
 
 class SiteStatus(TypedDict):
-    """docs/monitoring.md says what each key means."""
+    """docs/service.md says what each key means."""
 
     node: int
     up: bool
