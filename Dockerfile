@@ -3,7 +3,7 @@ ARG BASE_IMAGE=python:3.11-slim
 FROM ${BASE_IMAGE}
 ENV PYTHONPATH=/opt/dremnet
 WORKDIR /lab
-ENTRYPOINT ["python3", "-P", "-m", "dremnet.deploy.entry"]
+ENTRYPOINT ["python3", "-P", "-m", "dremnet.cli.container"]
 
 # The libraries have a layer of their own, which the images of all scenarios share.
 COPY dremnet/deploy/assets/requirements.txt /opt/dremnet/

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import dremnet
 from benchmarks.measuring import Figure, medians, ratio
+from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.record.checkpoint import CHECKPOINTS
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Entry
-from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.scenario import Scenario
 
 _SHORT, _LONG = 20_000, 500_000

@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from dremnet.node.estimators import Step as Step
     from dremnet.node.estimators.drem.mixing import mix as mix
     from dremnet.node.sources import Source as Source
+    from dremnet.regression.fitting import Fit as Fit
     from dremnet.results import Run as Run
     from dremnet.results import load_run as load_run
     from dremnet.topologies import Topology as Topology
     from dremnet.workflows.comparing import Comparison as Comparison
     from dremnet.workflows.comparing import load_comparison as load_comparison
-    from dremnet.workflows.fitting import Fit as Fit
     from dremnet.workflows.replaying import Replay as Replay
 
 # A name is imported on first use, as a sensor process must load nothing that it does not need.
@@ -39,7 +39,7 @@ _HOMES = {
     "dremnet.api": ("check", "compare", "fit", "load_scenario", "replay", "run", "simulate"),
     "dremnet.workflows.comparing": ("Comparison", "load_comparison"),
     "dremnet.diagnosis": ("Diagnosis", "Finding"),
-    "dremnet.workflows.fitting": ("Fit",),
+    "dremnet.regression.fitting": ("Fit",),
     "dremnet.workflows.replaying": ("Replay",),
     "dremnet.results": ("Run", "load_run"),
     "dremnet.node.common.errors": ("DremnetError", "InputError", "RunError"),

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from dremnet.coordinator import scenario as scenarios
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder, read_scenario
-from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.diagnosis import Diagnosis, diagnose
 from dremnet.node.common.platforms import require_unix
+from dremnet.regression.fitting import Fit, fit_scenario, read_fit
 from dremnet.results import Run, load_run
+from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.simulator.simulation import simulate_scenario
-from dremnet.simulator.workers import worker_pool
 from dremnet.workflows.comparing import Comparison, compare_variants
-from dremnet.workflows.fitting import Fit, fit_scenario, read_fit
 from dremnet.workflows.replaying import Replay, replay_folder
 from dremnet.workflows.running import run_locally
 from dremnet.workflows.variants import make_variants

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, run_curves, truth_of
+from dremnet.coordinator.metrics.band import HEAVY_TAILS, quartiles
+from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
+from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES, errors_of_one_trial, run_curves, truth_of
-from dremnet.coordinator.record.band import HEAVY_TAILS
-from dremnet.coordinator.record.bound import bound_name, cramer_rao
-from dremnet.coordinator.record.divergence import divergence_text
-from dremnet.coordinator.record.estimates import read_errors, read_estimates
+from dremnet.coordinator.record.estimates import read_column_block, read_errors, read_estimates
 from dremnet.coordinator.record.events import Event
-from dremnet.coordinator.record.schema import Summary
-from dremnet.coordinator.record.spread import quartiles, read_column_block
+from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
-from dremnet.workflows.fitting import Fit, read_fit
+from dremnet.regression.fitting import Fit, read_fit
 
 
 def _nothing() -> Floats:

@@ -8,10 +8,9 @@ from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
-from dremnet.coordinator.record.observer import name_sensors
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.errors import RunError
-from dremnet.node.common.output import reminder_pause
+from dremnet.node.common.output import name_sensors, reminder_pause
 
 _FIRST_NOTICE = 1.0
 NOT_YET_JOINED = "it had not joined"

@@ -7,12 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from dremnet.coordinator.planning.fault_plan import FaultPlan, LinkFaults
-from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.topologies import Graph
-from dremnet.topologies.present import while_down
+from dremnet.topologies.schedule import while_down
 
 Link = tuple[int, int]  # sender id, receiver id
 SCRIPTED_CRASH = "scripted crash"
@@ -99,20 +98,6 @@ class Planner:
                         k - link_faults.ages < up_since[graph.senders, None]
                     )
             yield plan
-
-    def recall(self, k: int, entry: Entry) -> RoundPlan:
-        """Round k as its entry in the record tells it. The fault script has no say."""
-        down = dict.fromkeys(entry.get("down", ()), "")
-        graph = while_down(self.topology, down).graph(k)
-        missed, stale = entry.get("missed", []), entry.get("stale", [])
-        link_faults = self.faults.clean(graph) if down or missed or stale else None
-        backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}
-        plan = RoundPlan(k, graph, link_faults, down, entry.get("fresh", ()), backlog=backlog)
-        if link_faults:
-            link_faults.lost[graph.among(missed) | touching(graph, plan.is_down())] = True
-            for age in {age for _, _, age in stale}:
-                link_faults.ages[graph.among([link for *link, of in stale if of == age])] = age
-        return plan
 
 
 @lru_cache(maxsize=64)

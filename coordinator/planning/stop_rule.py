@@ -8,7 +8,6 @@ from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
-from dremnet.node.estimators import ESTIMATORS
 
 _AGREEMENT = 1e-12
 _LEAST_PATIENCE = 200
@@ -27,12 +26,13 @@ class StopRule:
         self.is_open_ended = scenario.rounds is None
         self._settle = scenario.settle
         self._patience = max(_LEAST_PATIENCE, 4 * scenario.sensors, 2 * (topology_period or 0))
-        self._passes_rows_on = ESTIMATORS[scenario.estimator.kind].keeps_every_row
         # Estimates can agree before every summary has come, so these get time to go all round.
         way_round = min(scenario.sensors * (topology_period or self._patience), self._patience)
-        self._least_agreed = way_round if self._passes_rows_on else 0
+        self._least_agreed = 0
+        if self.is_open_ended:
+            self._least_agreed = scenario.round_step().algorithm.rounds_to_spread(way_round) or 0
         self._down: Collection[int] = ()
-        self._stirred_at, self._agreed = done + 1, 0
+        self._settling_from, self._agreed = done + 1, 0
         self._closest, self._closest_at = np.inf, done
 
     def observe(self, plan: RoundPlan, estimates: Floats, data_ended: int) -> None:
@@ -42,13 +42,13 @@ class StopRule:
         k, down = plan.round, plan.down
         returned = plan.state_reset or any(sensor not in down for sensor in self._down)
         self._down = down
-        if plan.backlog or (returned and self._passes_rows_on):
-            self._stir(k)
+        if plan.backlog or (returned and self._least_agreed):
+            self._restart_settling(k)
         self.last_round = k if len(down) == len(estimates) else MAX_ROUNDS
         if not 0 < data_ended <= k or k == self.last_round:
             return
         if self._settle is not None:
-            self.last_round = max(k, max(data_ended, self._stirred_at) - 1 + self._settle)
+            self.last_round = max(k, max(data_ended, self._settling_from) - 1 + self._settle)
             return
         gap = disagreement(np.delete(estimates, [sensor - 1 for sensor in down], axis=0))
         if gap < 0.999 * self._closest:
@@ -59,7 +59,7 @@ class StopRule:
         if self._agreed > self._least_agreed or is_stuck:
             self.last_round = k
 
-    def _stir(self, k: int) -> None:
+    def _restart_settling(self, k: int) -> None:
         """Rows may enter in round k that the others have not seen, so settling begins anew."""
-        self._stirred_at, self._agreed = k, 0
+        self._settling_from, self._agreed = k, 0
         self._closest, self._closest_at = np.inf, k

@@ -10,28 +10,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from subprocess import Popen
 
+from dremnet.coordinator.metrics.sites import final_reports
+from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.process.launcher import Launcher
 from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.process.shutdown import shut_down
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
-from dremnet.coordinator.record.site_monitor import SiteMonitor
-from dremnet.coordinator.record.sites import last_words
-from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.reception import BarrierContext
+from dremnet.coordinator.rounds.site_monitor import SiteMonitor
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
+from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
 from dremnet.node.process.handover import Handover
 from dremnet.node.protocol.codec import MalformedError
-from dremnet.node.transport.addresses import Endpoint, is_wildcard, resolve_flag
+from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, read_key
-from dremnet.node.transport.open_files import SPARE_FILES, allow_open_files
-from dremnet.node.transport.shortcuts import HAS_SHORTCUTS
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
@@ -156,7 +155,7 @@ class _Server:
             farewells = shut_down(self._router, barrier.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
-            more |= last_words(scenario, ledger, farewells, barrier.last_reports)
+            more |= final_reports(scenario, ledger, farewells, barrier.last_reports)
         summary = summarise(scenario, status, ledger, estimates, more=more, folder=recorder.folder)
         recorder.finish(summary)
         if failure:

@@ -4,10 +4,10 @@ import time
 from contextlib import suppress
 
 from dremnet.coordinator.membership.roster import Roster
+from dremnet.coordinator.metrics.sites import missed_outages
 from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Status
-from dremnet.coordinator.record.sites import missed_outages
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
@@ -22,16 +22,18 @@ def shut_down(
 ) -> dict[int, Farewell]:
     """The farewells of a completed run's sensors, by id."""
     on_data, is_complete = scenario.source.kind == "files", status == "completed"
-    catches_up = on_data and is_complete and scenario.round_step().algorithm.catches_up
+    algorithm = scenario.round_step().algorithm if on_data and is_complete else None
     timeout = scenario.network.deadline if is_complete else _HURRIED_SECONDS
     told = set()
     # Also those taken for lost: one that is only paused finds this when it wakes.
     for sensor, connection in roster.last_connections.items():
-        outages = missed_outages(ledger.outages, sensor, ledger.round, catches_up)
+        outages = (
+            missed_outages(ledger.outages, sensor, ledger.round, algorithm) if algorithm else []
+        )
         missed = [Span(each["first_round"], each["last_round"]) for each in outages]
         if router.send(
             connection,
-            Finish(status, ledger.round, tuple(missed) if on_data and is_complete else ()),
+            Finish(status, ledger.round, tuple(missed)),
         ):
             told.add(sensor)
     if on_data and is_complete:

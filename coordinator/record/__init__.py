@@ -1,1 +1,1 @@
-"""A run's folder: what goes into it, and how it is written and read back."""
+"""A run's folder: how it is written and read back. `metrics` works out what is in it."""

@@ -1,4 +1,4 @@
-"""The one reader of estimates.csv, and of errors.csv beside it."""
+"""A run's CSV files: the estimates, and a simulation's errors by round, sensor and trial."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES
-from dremnet.coordinator.record.lines import blocks, split
+from dremnet.coordinator.record.folder import blocks, split
+from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
@@ -98,3 +98,33 @@ def _in_order(table: Floats, sensors: int, last: int) -> Mask:
     follows = np.where(place == 0, rounds > before, rounds == before)
     is_round = (rounds == np.floor(rounds)) & (rounds < _LARGEST_ROUND)
     return follows & is_round & (table[:, 1] == place + 1)
+
+
+def table_csv(first: str, numbers: Ints, columns: dict[str, Floats]) -> str:
+    rows = np.column_stack(list(columns.values())).tolist()
+    lines = [",".join(map(repr, [k, *row])) for k, row in zip(numbers.tolist(), rows, strict=True)]
+    return "\n".join([",".join([first, *columns]), *lines, ""])
+
+
+def spread_files(rounds: Ints, mse_by_sensor: Floats, trial_mse: Floats) -> dict[str, str]:
+    """The text of each file, by its name."""
+    sensors = {f"sensor_{i}": column for i, column in enumerate(mse_by_sensor.T, 1)}
+    return {
+        files.SENSOR_MSE: table_csv("round", rounds, sensors),
+        files.TRIAL_MSE: table_csv("trial", np.arange(len(trial_mse)) + 1, {"mse": trial_mse}),
+    }
+
+
+def read_sensor_mse(folder: Path, sensors: int) -> Iterator[Floats]:
+    """Some rows at a time. The columns are the round and each sensor."""
+    return read_table(folder / files.SENSOR_MSE, 1 + sensors)
+
+
+def read_column_block(path: Path, rows: int, columns: int) -> Floats:
+    """All but the first column. NaN if the folder is from before there was such a file."""
+    if not path.exists():
+        return np.full((rows, columns), np.nan)
+    table = np.concatenate([np.empty((0, 1 + columns)), *read_table(path, 1 + columns)])
+    if len(table) < rows:
+        raise InputError(f"{path} has {len(table):,} rows, where {rows:,} are due.")
+    return table[:rows, 1:]

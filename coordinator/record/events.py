@@ -1,9 +1,10 @@
-"""The lines of events.jsonl, and how each is put into words."""
+"""The lines of events.jsonl, their wording, and the observer that hears of them during a run."""
 
 from collections.abc import Sequence
 from typing import Required, TypedDict
 
 from dremnet.coordinator.record.schema import Status
+from dremnet.node.common.arrays import Floats
 
 _WORDING = {
     "listening": "The coordinator listens on {address}.",
@@ -53,7 +54,7 @@ class Event(Details, total=False):
     round: Required[int]
     time: float
     run: str  # the run's id, in its first event
-    corrected_from: int  # the first round of each start or resume. The first release has none.
+    corrected_from: int  # the first round of each start or resume; older records lack it
 
 
 def describe(event: Event) -> str | None:
@@ -68,3 +69,16 @@ def describe(event: Event) -> str | None:
     if event["event"] == "lost":  # a sensor's own reason is a whole sentence
         event = event | {"reason": event["reason"].removesuffix(".")}
     return wording and wording.format_map(event)
+
+
+class Observer:
+    """Hears everything and does nothing. The command line has a subclass that prints."""
+
+    def event(self, event: Event) -> None:
+        """A line of events.jsonl."""
+
+    def notice(self, text: str) -> None:
+        """What the run is waiting for, or a warning."""
+
+    def progress(self, done: int, total: int | None, estimates: Floats | None = None) -> None:
+        """Rounds done so far, and the estimates after them as [sensor, d]."""

@@ -4,11 +4,11 @@ import json
 import re
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from dremnet.coordinator.record.lines import blocks, split
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError
@@ -24,6 +24,8 @@ TRIAL_MSE = "trial_mse.csv"
 SUMMARY = "summary.json"
 SITES = "sites.json"
 _RESOLVED_SCENARIO_BYTES = 1 << 30  # it holds the content of a topology file
+BLOCK_BYTES = 1 << 20
+_TAIL_BYTES = 1 << 16
 
 
 def default_folder(name: str, parent: Path = Path("runs")) -> Path:
@@ -68,3 +70,45 @@ def read_objects(path: Path) -> Iterator[tuple[Any, int]]:
             raise InputError(f"{path}, line {number}: the line is damaged.") from error
         end += len(line) + 1
         yield found, end
+
+
+def blocks(path: Path, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
+    """Whole lines, many at a time. `start` and `stop` are offsets at which lines begin."""
+    with _reading(path) as file:
+        file.seek(start)
+        stop, rest = path.stat().st_size if stop is None else stop, b""
+        while more := file.read(min(BLOCK_BYTES, max(stop - file.tell(), 0))):
+            text = rest + more
+            end = text.rfind(b"\n") + 1
+            rest = text[end:]
+            if end:
+                yield text[:end]
+
+
+def split(block: bytes) -> list[bytes]:
+    return block.split(b"\n")[:-1]
+
+
+def backwards(path: Path) -> Iterator[tuple[bytes, int]]:
+    """Each line and the offset of its end, from the last to the first."""
+    with _reading(path) as file:
+        start, text = file.seek(0, 2), b""
+        while start:
+            size = min(start, max(_TAIL_BYTES, len(text)))
+            start = file.seek(start - size)
+            text = file.read(size) + text
+            end = text.rfind(b"\n") + 1
+            # The first line in view may have begun earlier, so it waits for the next read.
+            while end and ((begin := text.rfind(b"\n", 0, end - 1) + 1) or not start):
+                yield text[begin:end], start + end
+                end = begin
+            text = text[:end]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[BinaryIO]:
+    try:
+        with path.open("rb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error

@@ -9,10 +9,11 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
-from dremnet.coordinator.record.lines import split
+from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan, touching
+from dremnet.coordinator.record.folder import split
 from dremnet.coordinator.record.schema import Entry, FeedReset, Outage
 from dremnet.node.common.arrays import Ints
+from dremnet.topologies.schedule import while_down
 
 COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed", "relayed")
 # An entry with none of these keys leaves no trace in the ledger once a later one is restored.
@@ -166,3 +167,18 @@ def telling_lines(block: bytes) -> Iterator[bytes]:
 
 def _has_lasting_key(text: bytes) -> bool:
     return b"[" in text and any(key in text for key in _LASTING_KEYS)  # one byte is found sooner
+
+
+def recall(planner: Planner, k: int, entry: Entry) -> RoundPlan:
+    """Round k as its entry in the record tells it. The fault script has no say."""
+    down = dict.fromkeys(entry.get("down", ()), "")
+    graph = while_down(planner.topology, down).graph(k)
+    missed, stale = entry.get("missed", []), entry.get("stale", [])
+    link_faults = planner.faults.clean(graph) if down or missed or stale else None
+    backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}
+    plan = RoundPlan(k, graph, link_faults, down, entry.get("fresh", ()), backlog=backlog)
+    if link_faults:
+        link_faults.lost[graph.among(missed) | touching(graph, plan.is_down())] = True
+        for age in {age for _, _, age in stale}:
+            link_faults.ages[graph.among([link for *link, of in stale if of == age])] = age
+    return plan

@@ -7,15 +7,13 @@ import time
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Unpack, cast
+from typing import Any, Unpack, cast
 
 from dremnet.coordinator.record import checkpoint
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.events import Details, Event
+from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.lock import FolderLock
-from dremnet.coordinator.record.log_writer import LogWriter
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.log_writer import FolderLock, LogWriter
 from dremnet.coordinator.record.resume import (
     RUN_ID_BYTES,
     LastRound,
@@ -23,7 +21,6 @@ from dremnet.coordinator.record.resume import (
     recorded_run_id,
 )
 from dremnet.coordinator.record.schema import Entry, Summary
-from dremnet.coordinator.record.summary import summary_json
 from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
@@ -200,3 +197,17 @@ class Recorder:
 
 class RecordingError(RunError):
     """The disk took no more."""
+
+
+def summary_json(summary: Summary) -> str:
+    """One key a line, and one sensor or outage a line."""
+
+    def block(value: Any) -> str:
+        if isinstance(value, dict) and value:
+            lines = [f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()]
+            return "{\n" + ",\n".join(lines) + "\n  }"
+        if isinstance(value, list) and value:
+            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
+        return json.dumps(value)
+
+    return "{\n" + ",\n".join(f'  "{k}": {block(v)}' for k, v in summary.items()) + "\n}\n"

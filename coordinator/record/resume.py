@@ -10,8 +10,8 @@ from typing import NamedTuple
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.checkpoint import CHECKPOINTS, read_checkpoint
 from dremnet.coordinator.record.estimates import parse_round, parse_rows, read_estimates
+from dremnet.coordinator.record.folder import backwards, blocks
 from dremnet.coordinator.record.ledger import Ledger, telling_lines
-from dremnet.coordinator.record.lines import backwards, blocks
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError

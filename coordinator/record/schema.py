@@ -1,10 +1,12 @@
-"""The keys of rounds.jsonl and summary.json. docs/results.md says what each one means."""
+"""The keys of a run's JSON files. docs/results.md says what each one means."""
 
 from collections.abc import Sequence
 from typing import Literal, TypedDict
 
 Status = Literal["completed", "interrupted", "failed"]
-Diagnostics = dict[str, Sequence[float]]  # a sensor's last words
+Diagnostics = dict[str, Sequence[float]]  # what a sensor reports at the end
+CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
+FeedState = Literal["flowing", "silent", "ended"]
 
 
 class Entry(TypedDict, total=False):
@@ -91,3 +93,23 @@ class Summary(TypedDict, total=False):
     theta: list[float]
     errors: dict[str, float | None]
     estimates: dict[str, list[float]]
+
+
+class SiteStatus(TypedDict):
+    """docs/service.md says what each key means."""
+
+    node: int
+    up: bool
+    rows: int
+    rows_skipped: int
+    rows_waiting: int
+    bad_lines: int
+    last_row_time: float | None
+    answer_seconds: float | None
+    feed: FeedState | None
+
+
+class SitesFile(TypedDict):
+    time: float
+    round: int
+    sites: list[SiteStatus]

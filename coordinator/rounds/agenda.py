@@ -19,7 +19,7 @@ class Agenda:
         self._recorder, self._planner, self._service = recorder, planner, service
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         self._stop_rule = self._new_stop_rule()
-        takes_backlog = self._scenario.round_step().algorithm.takes_backlog
+        takes_backlog = self._scenario.round_step().algorithm.empty_backlog() is not None
         on_files = self._scenario.source.kind == "files"
         self._backlog = (
             Backlog(self._scenario.sensors, self._ledger) if takes_backlog and on_files else None

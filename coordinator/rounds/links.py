@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 from dremnet.coordinator.membership.attendance import Attendance
 from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
-from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.failure_detector import (
     SWEEPS_PER_DEADLINE,
     FailureDetector,
 )
 from dremnet.node.common.errors import RunError
+from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.topologies import Topology
-from dremnet.topologies.present import while_down
+from dremnet.topologies.schedule import while_down
 from dremnet.topologies.weights import weigh
 
 _TESTED_ROUNDS = 200

@@ -16,7 +16,6 @@ from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopol
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.protocol.settings import read_toml
 from dremnet.node.sources import SOURCES
 from dremnet.node.tables import read_text
@@ -163,7 +162,7 @@ def _try_topology(scenario: Scenario, warn: Warn) -> None:
             except OverflowError as error:
                 raise InputError(f"topology: has {error}. Choose a sparser one.") from error
             worst = int(np.abs(sums - 1).argmax())
-            needs_weights = not ESTIMATORS[scenario.estimator.kind].keeps_every_row
+            needs_weights = scenario.estimator.settings.uses_weights
             if needs_weights and abs(sums[worst] - 1) > SUM_TOLERANCE:
                 warn(
                     f"Column {worst + 1} of the weights of round {k} sums to {sums[worst]:.6g}, "

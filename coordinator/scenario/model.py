@@ -94,7 +94,7 @@ class Scenario(Section):
         if not isinstance(self.source, Files):
             if self.rounds is None:
                 raise ValueError("rounds: is missing. Only data files end by themselves.")
-        elif self.source.rows_per_round > 1 and not kind.takes_several_rows:
+        elif self.source.rows_per_round > kind.max_rows_per_round():
             raise ValueError(
                 "source.rows_per_round: only least-squares and pooled take several rows at once."
             )

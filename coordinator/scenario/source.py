@@ -22,6 +22,7 @@ from dremnet.coordinator.scenario.section import (
     require_length,
 )
 from dremnet.node.common.plugins import find_kind
+from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND
 from dremnet.node.sources import SOURCES
 
 _ROUNDING = 1e-9
@@ -185,7 +186,7 @@ class Files(SourceSection):
     by: Column | None = None
     groups: list[str] | None = None  # for each sensor, the value of `by` in its rows
     errors: Literal["classical", "robust"] | None = None
-    rows_per_round: Annotated[int, Field(ge=1, le=10_000)] = 1
+    rows_per_round: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_ROUND)] = 1
 
     @field_validator("regressors", "missing", mode="before")
     @classmethod

@@ -9,12 +9,12 @@ from click.core import ParameterSource
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_folder, show_table
 from dremnet.cli.terminal import TerminalObserver, say, warn
-from dremnet.coordinator.record.bound import bound_name
+from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
-from dremnet.simulator.workers import worker_pool
+from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.variants import NAMED, make_variants, parse_variation
 

@@ -8,13 +8,12 @@ import click
 from dremnet.cli.options import network_options, record_option, takes_scenario
 from dremnet.cli.terminal import warn
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
 from dremnet.deploy.capacity import MOST_CONTAINERS, NEIGHBOUR_TABLE, neighbour_entries
 from dremnet.deploy.compose_file import compose_file
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.stack_file import stack_file
 from dremnet.node.common.errors import InputError
-from dremnet.simulator.engine import data_files
-from dremnet.workflows.running import require_readable_data
 
 
 @click.command("compose")

@@ -11,7 +11,7 @@ from dremnet.cli.table_options import as_typed, items, table_options
 from dremnet.cli.terminal import TerminalObserver, say, warn
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.node.tables.dates import SECONDS_IN
-from dremnet.workflows.fitting import fit_scenario, read_fit
+from dremnet.regression.fitting import fit_scenario, read_fit
 from dremnet.workflows.running import run_locally
 
 _SLOW_TO_AGREE = 2000  # rounds

@@ -12,18 +12,17 @@ from rich import box
 from rich.table import Table
 
 from dremnet.cli.terminal import console, say, warn
+from dremnet.coordinator.metrics.band import HEAVY_TAILS
+from dremnet.coordinator.metrics.bound import bound_name
+from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.record.band import HEAVY_TAILS
-from dremnet.coordinator.record.bound import bound_name
-from dremnet.coordinator.record.divergence import divergence_text
-from dremnet.coordinator.record.observer import list_some, name_sensors
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import DremnetError
-from dremnet.node.common.output import printable
-from dremnet.workflows.fitting import Fit, read_fit
-from dremnet.workflows.odd_sites import odd_sensors
+from dremnet.node.common.output import list_some, name_sensors, printable
+from dremnet.regression.fitting import Fit, read_fit
+from dremnet.regression.odd_sites import odd_sensors
 
 _MOST_ROWS = 12
 _MOST_PARAMETERS = 5

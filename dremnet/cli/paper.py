@@ -11,7 +11,7 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.record.recorder import prepare_folder
 from dremnet.node.common.errors import InputError, suggest
-from dremnet.simulator.workers import worker_pool
+from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.workflows.comparing import INDEX, compare_variants
 from dremnet.workflows.paper import FIGURES
 

@@ -15,9 +15,9 @@ from dremnet.cli.options import (
 )
 from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.coordinator.metrics.accuracy import plain_truth
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
-from dremnet.coordinator.record.accuracy import plain_truth
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint

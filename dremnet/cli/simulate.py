@@ -19,8 +19,8 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder, read_scenario
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import RunError
+from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.simulator.simulation import simulate_scenario
-from dremnet.simulator.workers import worker_pool
 from dremnet.workflows.replaying import TOLERANCE, replay_folder
 
 

@@ -6,9 +6,8 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from dremnet.coordinator.record.accuracy import error_curves
-from dremnet.coordinator.record.events import Event, describe
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.metrics.accuracy import error_curves
+from dremnet.coordinator.record.events import Event, Observer, describe
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
 

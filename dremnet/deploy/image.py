@@ -12,11 +12,10 @@ from typing import NamedTuple
 import tomli_w
 
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
+from dremnet.coordinator.scenario.dependencies import data_files, plugin_files
 from dremnet.deploy.layout import SOURCE
 from dremnet.node.common.errors import InputError
-from dremnet.simulator.engine import data_files
 from dremnet.topologies.bundled import bundled_scenarios
-from dremnet.workflows.plugins import plugin_files
 
 _INNER_PACKAGES = ("coordinator", "node", "topologies")  # beside dremnet/ in a checkout
 _DOCKERFILE = Path(__file__).parent / "assets" / "Dockerfile"  # a copy of the checkout's

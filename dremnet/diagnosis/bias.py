@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import name_sensors
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Arx, Synthetic
 from dremnet.diagnosis.findings import Diagnosis
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.signals import Signals
+from dremnet.node.common.output import name_sensors
 
 _MOST_SHOWN = 6
 

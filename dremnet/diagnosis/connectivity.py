@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.scenario import Scenario, faults
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import Network
+from dremnet.node.common.output import list_some
 from dremnet.topologies.checks import smallest_window, strongly_connected
 
 
@@ -16,7 +16,7 @@ def check_weights(
     diagnosis.doubly_stochastic = network.unbalanced is None
     diagnosis.least_weight = network.least_weight
     least = f"The least weight is {network.least_weight:.3g}."
-    if not method.needs_weights:
+    if not method.settings.uses_weights:
         diagnosis.note("weights", "Each row counts once, so the weights play no part.")
         return
     if network.pushed:

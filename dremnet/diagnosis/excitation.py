@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import Network
 from dremnet.diagnosis.signals import Signals, rank, undetermined
 from dremnet.node.common.arrays import Floats, Ints, Mask, per_sensor
+from dremnet.node.common.output import list_some
 from dremnet.node.estimators.drem.mixing import excitation
 
 _MOST_GROUPS = 200

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import name_sensors
 from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.output import name_sensors
 
 FORMAT = 1
 LOOK_FURTHER = "`dremnet check --thorough` looks further."

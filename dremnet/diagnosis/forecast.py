@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dremnet.coordinator.record.divergence import overflow_round
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.metrics.divergence import overflow_round
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.drift import Jumps
 from dremnet.diagnosis.work import Extent

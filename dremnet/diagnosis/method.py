@@ -8,8 +8,8 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.diffusion import DiffusionSettings
+from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.local_pe import LocalPe
-from dremnet.node.estimators.drem.settings import MixingSettings
 from dremnet.node.estimators.lms import LmsSettings
 from dremnet.node.estimators.settings import EstimatorSettings, StepSize
 
@@ -22,7 +22,6 @@ class Method:
     is_known: bool
     mixing: MixingSettings | None  # if it extends and mixes, as DREM does
     relays: bool  # what a sensor hears, it passes on
-    needs_weights: bool
     floats: int  # in a message
 
     @classmethod
@@ -34,7 +33,6 @@ class Method:
             is_known,
             mixing=settings if is_known and isinstance(settings, MixingSettings) else None,
             relays=not (is_known and isinstance(rule.algorithm, LocalPe)),
-            needs_weights=not rule.algorithm.keeps_every_row,
             floats=rule.layout.floats,
         )
 

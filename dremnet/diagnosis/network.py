@@ -14,7 +14,7 @@ from dremnet.node.common.arrays import Ints, Mask
 from dremnet.topologies import Graph
 from dremnet.topologies.checks import closed_groups, cut_off, strongly_connected
 from dremnet.topologies.graph import SUM_TOLERANCE
-from dremnet.topologies.present import while_down
+from dremnet.topologies.schedule import while_down
 
 # Microseconds
 _PER_ROUND, _PER_SLOT, _PER_FAULT = 200, 0.5, 100

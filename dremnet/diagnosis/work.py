@@ -42,7 +42,7 @@ def _costs(scenario: Scenario) -> tuple[float, float, float]:
     per_slot = method.floats / (15 if method.trim else 100) + len(scenario.faults) / 20
     if not method.step:  # it triangulates what it hears
         per_round += 250
-        per_slot += 0.5 + method.floats * (d / 200 if method.needs_weights else 0.01)
+        per_slot += 0.5 + method.floats * (d / 200 if method.settings.uses_weights else 0.01)
         per_sensor += d * d / 15
     if isinstance(source := scenario.source, Files):
         start += 2000 * n

@@ -12,8 +12,7 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.process.handover import Handover
-from dremnet.simulator.engine import Engine
-from dremnet.simulator.jitter import Jitter
+from dremnet.simulator.engine import Engine, Jitter
 from dremnet.simulator.totals import Sampler, Totals
 
 _KEPT_BYTES = 30 << 20

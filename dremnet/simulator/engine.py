@@ -1,36 +1,23 @@
 """Does a round for all sensors and trials at once, with the code that sensor processes run."""
 
-from collections.abc import Collection
-from operator import itemgetter
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.dependencies import data_files
 from dremnet.node.common.arrays import Floats, batch_first, batch_last
-from dremnet.node.common.errors import InputError
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
-from dremnet.node.rounds.earlier_rows import read_backlog
-from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.inputs import Inputs, read_backlog
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.node.sources import Setup
+from dremnet.node.sources import Measurements, Setup
 from dremnet.node.sources.files import require_rereadable
-from dremnet.simulator.exchange import Exchange, in_order
-from dremnet.simulator.jitter import Jitter
+from dremnet.simulator.exchange import Exchange
 
-
-def data_files(scenario: Scenario) -> list[str]:
-    """The sensors' files, for a command that needs them all on this machine."""
-    if not isinstance(scenario.source, Files):
-        return []
-    if not scenario.source.files:
-        raise InputError(
-            "This scenario's sensors each name their own data, which is not here. If you have "
-            """it, list it: --set 'source.files=["a.csv", "b.csv"]'."""
-        )
-    return scenario.source.files
+_SIZE = 1e-14  # enough to change every last bit downstream
+Jitter = Callable[[Measurements], Measurements]
 
 
 class Engine:
@@ -71,17 +58,7 @@ class Engine:
         if self._recent is not None:
             self._recent[k % len(self._recent)] = sent
         exchange = Exchange(rule.layout, plan, messages, sent, self._recent)
-        if rule.reduces_inbox:
-            state = rule.update(state, step, exchange)
-        else:
-            groups, parts = [], []
-            for group, inbox in exchange.groups():
-                theirs = map_fields(itemgetter(group), state)
-                groups.append(group)
-                backlog = None if step.backlog is None else step.backlog[group]
-                their_step = Step(block, k, (group,), out_degree[group], backlog)
-                parts.append(rule.update(theirs, their_step, inbox))
-            state = map_fields(lambda *each: in_order([*zip(groups, each, strict=True)]), *parts)
+        state = rule.update(state, step, exchange)
         self._state = self._where(plan.down, before, state) if plan.down else state
         self._round, self._estimates = k, None
 
@@ -92,7 +69,9 @@ class Engine:
         rows = np.zeros((*self._batch, width, width))
         for sensor, first in plan.backlog.items():
             alone = Setup(self._setup.settings, sensors=np.array([sensor]), trials=np.array([0]))
-            rows[sensor - 1] = read_backlog(alone, self._paths[sensor - 1], first, plan.round)
+            rows[sensor - 1] = read_backlog(
+                alone, self._paths[sensor - 1], range(first, plan.round)
+            )
         return rows
 
     def _where(self, sensors: Collection[int], theirs: Fields, others: Fields) -> Fields:
@@ -102,3 +81,14 @@ class Engine:
             return np.where(chosen.reshape(-1, *[1] * (their.ndim - 1)), their, other)
 
         return map_fields(pick, theirs, others)
+
+
+def make_jitter(seed: int) -> Jitter:
+    random = np.random.default_rng(seed)
+
+    def jitter(measured: Measurements) -> Measurements:
+        """A row is scaled as a whole, so rows that are parallel stay so to working precision."""
+        scale = 1 + _SIZE * random.standard_normal((*measured.y.shape[:2], 1))
+        return measured._replace(phi=measured.phi * scale[..., None], y=measured.y * scale)
+
+    return jitter

@@ -1,6 +1,7 @@
 """The messages of a round for all sensors and trials at once."""
 
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.node.common.arrays import Floats, Ints, batch_first, batch_last
-from dremnet.node.estimators import Inbox
-from dremnet.node.estimators.fields import Layout
+from dremnet.node.estimators import Inbox, Step
+from dremnet.node.estimators.fields import Fields, Layout, map_fields
 from dremnet.node.estimators.inbox import InLinks
 from dremnet.topologies import Graph
 
@@ -28,7 +29,7 @@ _ARRIVED, _ON_TIME = np.ones(1, dtype=bool), np.zeros(1, dtype=np.int64)
 
 
 class Exchange(Inbox[Any]):
-    """Every sensor's inbox, for an algorithm that only reduces it. Others get it in `groups`."""
+    """Every sensor's inbox at once. Whatever reads single messages is done in `groups`."""
 
     def __init__(
         self, layout: Layout[Any], plan: RoundPlan, own: Floats, sent: Floats, recent: Floats | None
@@ -36,14 +37,32 @@ class Exchange(Inbox[Any]):
         """`own` and `sent` are [sensor, trial, float], and `recent` a ring of `sent`, by round."""
         self._layout, self._plan, self._own, self._recent = layout, plan, own, recent
         self._sent = sent
+        self._make_own: Callable[[Floats, Floats], Floats] | None = None
 
     def mean(self) -> Any:
         return self._layout.unpack(
             self.reduce(lambda inbox: np.add.reduce(inbox._links.weights * inbox._packed))
         )
 
-    def reduce(self, merge: Callable[[Inbox[Any]], Floats]) -> Floats:
-        return in_order([(receivers, merge(inbox)) for receivers, inbox in self.groups()])
+    def reduce(self, merge: Callable[..., Floats], *own_values: Floats) -> Floats:
+        return in_order(
+            [
+                (group, merge(inbox, *(of_sensors(values, group) for values in own_values)))
+                for group, inbox in self.groups()
+            ]
+        )
+
+    def _apply(self, update: Callable[..., Fields], state: Fields, step: Step) -> Fields:
+        groups, parts = [], []
+        for group, inbox in self.groups():
+            groups.append(group)
+            theirs = map_fields(itemgetter(group), state)
+            parts.append(update(theirs, step._of_group((group,)), inbox))
+        return map_fields(lambda *each: in_order([*zip(groups, each, strict=True)]), *parts)
+
+    def replace_own(self, sensor: Ints, make: Callable[[Floats, Floats], Floats]) -> Inbox[Any]:
+        self._make_own = make
+        return self
 
     def groups(self) -> Iterator[tuple[Ints, Inbox[Any]]]:
         """Receivers with equally many neighbours form a dense block, so work follows the links."""
@@ -64,7 +83,10 @@ class Exchange(Inbox[Any]):
                 packed[faults.lost[slots]] = 0
             everyone = len(receivers) == len(messages)
             own = self._own if everyone else of_sensors(self._own, receivers)
-            yield receivers, Inbox(self._layout, packed, links, own)
+            inbox = Inbox(self._layout, packed, links, own)
+            if self._make_own:
+                inbox = inbox.replace_own(receivers[:, None, None] + 1, self._make_own)
+            yield receivers, inbox
 
 
 def _routes(graph: Graph) -> list[_Route]:

@@ -4,17 +4,17 @@ import math
 import threading
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.dependencies import hand_over
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.simulator.batch import run_batch, run_batch_elsewhere
-from dremnet.simulator.jitter import Jitter
+from dremnet.simulator.engine import Jitter
 from dremnet.simulator.totals import Totals
-from dremnet.simulator.workers import Workers, WorkersLostError
-from dremnet.workflows.plugins import hand_over
+from dremnet.simulator.workers import Workers, WorkersLostError, local_workers
 
 MAX_RECORDED_FLOATS = 250_000_000
 _BATCH_FLOATS = 1 << 19
@@ -115,3 +115,22 @@ def _require_room(scenario: Scenario) -> None:
             f"The record would hold {floats:,} numbers, and a simulation's limit is "
             f"{MAX_RECORDED_FLOATS:,}. Thin it with --record-every."
         )
+
+
+@contextmanager
+def worker_pool(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers | None]:
+    """None stands for this process alone."""
+    if jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}.")
+    if scheduler and jobs > 1:
+        raise InputError("Give --jobs or --scheduler, not both.")
+    if scheduler:
+        from dremnet.simulator.cluster import cluster_workers
+
+        with cluster_workers(scheduler) as workers:
+            yield workers
+    elif jobs > 1:
+        with local_workers(jobs) as workers:
+            yield workers
+    else:
+        yield None

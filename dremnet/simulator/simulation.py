@@ -7,24 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
+from dremnet.coordinator.metrics.band import describe_trials
+from dremnet.coordinator.metrics.divergence import sizes
+from dremnet.coordinator.metrics.summary import Errors, summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES
-from dremnet.coordinator.record.divergence import sizes
-from dremnet.coordinator.record.events import Details, Event
+from dremnet.coordinator.record.estimates import spread_files, table_csv
+from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.observer import Observer
 from dremnet.coordinator.record.recorder import Recorder, prepare_folder
-from dremnet.coordinator.record.schema import Status, Summary
-from dremnet.coordinator.record.spread import describe_trials, spread_files, table_csv
-from dremnet.coordinator.record.summary import Errors, summarise
+from dremnet.coordinator.record.schema import CURVES, Status, Summary
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.dependencies import require_readable_data
 from dremnet.node.common.errors import DremnetError, RunError
 from dremnet.results import Run
 from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
-from dremnet.workflows.running import require_readable_data
 
 
 def simulate_scenario(

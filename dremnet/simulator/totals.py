@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dremnet.coordinator.record.accuracy import error_sums, mean_curves, squared_errors
+from dremnet.coordinator.metrics.accuracy import error_sums, mean_curves, squared_errors
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario

@@ -1,11 +1,24 @@
-"""Where batches of trials run, if not in this process: on other cores, or on a Dask cluster."""
+"""Workers that run batches of trials, and their local kind: processes on this machine.
 
+Each process has a pipe of its own, so it can be killed at any moment. The workers of a library's
+pool share a queue, which one that dies in mid-message leaves blocked.
+"""
+
+import multiprocessing
+import os
 import pickle
+import signal
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, NamedTuple, Protocol
 
-from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.errors import RunError
 
 
 class Pending(Protocol):
@@ -22,27 +35,6 @@ class WorkersLostError(RunError):
     """No more trials can be done, through no fault of the scenario."""
 
 
-@contextmanager
-def worker_pool(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers | None]:
-    """None stands for this process alone."""
-    if jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}.")
-    if scheduler and jobs > 1:
-        raise InputError("Give --jobs or --scheduler, not both.")
-    if scheduler:
-        from dremnet.simulator.cluster import cluster_workers
-
-        with cluster_workers(scheduler) as workers:
-            yield workers
-    elif jobs > 1:
-        from dremnet.simulator.cores import local_workers
-
-        with local_workers(jobs) as workers:
-            yield workers
-    else:
-        yield None
-
-
 def attempt(call: bytes) -> bytes:
     """A worker's part: from a pickled function with its arguments to the pickled outcome."""
     try:
@@ -57,3 +49,65 @@ def unwrap(outcome: bytes) -> Any:
     if isinstance(value, Exception):
         raise value
     return value
+
+
+@contextmanager
+def local_workers(jobs: int) -> Iterator[Workers]:
+    idle: SimpleQueue[Connection] = SimpleQueue()
+
+    def run(*call: Any) -> Any:
+        pipe = idle.get()
+        try:
+            pipe.send_bytes(pickle.dumps(call))
+            outcome = pipe.recv_bytes()
+        except (EOFError, OSError) as error:
+            raise WorkersLostError(
+                "A worker process died. If memory ran out, lower --jobs."
+            ) from error
+        finally:
+            idle.put(pipe)
+        return unwrap(outcome)
+
+    context, threads = _context(), ThreadPoolExecutor(jobs)
+    with ExitStack() as pipes, ExitStack() as stack:
+        stack.callback(threads.shutdown, cancel_futures=True)
+        for _ in range(jobs):
+            ours, theirs = context.Pipe()
+            idle.put(pipes.enter_context(ours))
+            with theirs:
+                process = context.Process(target=_serve, args=(theirs, os.getpid()))
+                process.start()
+            stack.callback(_end, process)
+        yield Workers(lambda *call: threads.submit(run, *call), jobs)
+
+
+def _context() -> Any:
+    """A fork starts at once, but is safe only without threads."""
+    with suppress(OSError):
+        if len(list(Path("/proc/self/task").iterdir())) == 1:
+            return multiprocessing.get_context("fork")
+    # Unlike the standard library's new interpreters, these do not run the caller's script again.
+    from loky.backend import get_context
+
+    return get_context("loky")
+
+
+def _end(process: Any) -> None:
+    if process.is_alive():
+        os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))  # Windows has only that
+    process.join()
+
+
+def _serve(pipe: Connection, parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send_bytes(attempt(pipe.recv_bytes()))

@@ -5,7 +5,8 @@ import csv
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,22 +14,23 @@ from typing import Any
 
 import numpy as np
 
-from dremnet.coordinator.process.interrupts import InterruptedRunError
+from dremnet.coordinator.metrics.accuracy import prediction_errors
+from dremnet.coordinator.metrics.band import HEAVY_TAILS
+from dremnet.coordinator.metrics.divergence import divergence_text
+from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES, prediction_errors
-from dremnet.coordinator.record.band import HEAVY_TAILS
-from dremnet.coordinator.record.divergence import divergence_text
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
+from dremnet.coordinator.record.schema import CURVES
+from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
 from dremnet.frames import data_frame, html_table
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import DivergenceError, InputError, RunError
 from dremnet.node.common.files import replacing
+from dremnet.node.rounds.round_step import divergence
 from dremnet.node.sources.files import require_rereadable
 from dremnet.results import Run, load_run
-from dremnet.simulator.engine import data_files
-from dremnet.simulator.side_by_side import simulate_each
+from dremnet.simulator.simulation import simulate_scenario
 from dremnet.simulator.workers import Workers
-from dremnet.workflows.running import require_readable_data
 from dremnet.workflows.variants import Variant
 
 FORMAT = 1
@@ -36,6 +38,7 @@ INDEX = "comparison.json"
 CURVES_FILE = "comparison.csv"
 _SHOWN = ("label", "mse", "mse_low", "mse_high", "mse_median", "ratio", "worst_rmse", "bytes_sent")
 _RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
+_MOST_AT_ONCE = 16  # each holds its record in this process
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,3 +248,37 @@ def _curves(run: Run, folder: Path) -> Iterator[list[Any]]:
             *("" if math.isnan(value) else value for value in row),
             *(sent.get(k, 0) * size for size in sizes),
         ]
+
+
+def simulate_each(
+    variants: Sequence[Variant],
+    folders: Sequence[Path | None],
+    trials: int,
+    observer: Observer,
+    workers: Workers | None,
+    overwrite: bool,
+) -> Generator[tuple[str, Run | RunError], None, None]:
+    """Each label in order, with its run or with how it diverged."""
+
+    def simulate(index: int, watcher: Observer) -> Run | RunError:
+        if stop.is_set():
+            raise InterruptedRunError("Interrupted.")
+        scenario, folder = variants[index].scenario, folders[index]
+        try:
+            run = simulate_scenario(scenario, trials, watcher, workers, folder, overwrite, stop)
+        except DivergenceError as error:
+            return error
+        beyond = run.rounds[np.isinf(run.mse)]
+        return divergence(beyond[0]) if np.isinf(run.mse[-1]) else run
+
+    # Few trials make a single batch, so it takes several variants at once to occupy the workers.
+    at_once = min(workers.size, _MOST_AT_ONCE) if workers else 1
+    with stop_requests() as stop, ThreadPoolExecutor(at_once) as threads:
+        ahead = range(len(variants)) if workers else ()
+        futures = [threads.submit(simulate, index, Observer()) for index in ahead]
+        try:
+            for index, (label, _) in enumerate(variants):
+                observer.notice(f"Simulating {label} ({index + 1} of {len(variants)}).")
+                yield label, futures[index].result() if futures else simulate(index, observer)
+        finally:
+            stop.set()

@@ -10,14 +10,14 @@ import numpy as np
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
+from dremnet.coordinator.record.ledger import recall
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.node.estimators import first_release
-from dremnet.simulator.engine import Engine
-from dremnet.simulator.jitter import Jitter, make_jitter
+from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
+from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
 
 TOLERANCE = 1e-9  # relative, and absolute for numbers under 1
@@ -115,15 +115,15 @@ def _rounding(k: int, expected: Floats, twins: list[_Rounds]) -> Floats:
 
 
 def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
-    """The scenario, with least squares solved as in the first release for that release's rounds."""
-    if not scenario.estimator.settings.differs_from_first_release:
-        return scenario
+    """The scenario, with the old rule of least squares for rounds before `corrected_from`."""
     until = 0
     for event, _ in files.read_objects(folder / files.EVENTS):
         until = event.get("corrected_from", MAX_ROUNDS + 1) - 1
         if "corrected_from" in event:
             break
-    return load_scenario(scenario, {f"estimator.options.{first_release.UNTIL}": until})
+    if not until or scenario.estimator.kind != "least-squares":
+        return scenario
+    return load_scenario(scenario, {f"estimator.options.{OLD_RULE_UNTIL}": until})
 
 
 def _recorded(folder: Path, scenario: Scenario) -> _Rounds:
@@ -146,7 +146,7 @@ def _recompute(
     for entry, _ in files.read_objects(folder / files.ROUNDS):
         # A thinned record leaves out rounds that went as scheduled.
         for k in rounds:
-            engine.step(planner.recall(k, entry if k >= entry["round"] else {}))
+            engine.step(recall(planner, k, entry if k >= entry["round"] else {}))
             yield k, engine.estimates[:, 0]
             if k >= entry["round"]:
                 break

@@ -1,18 +1,14 @@
 """Runs a scenario as real processes on this machine."""
 
-from contextlib import closing
 from pathlib import Path
 
 from dremnet.coordinator.process.launcher import batch_scheduling, start_fork_server
 from dremnet.coordinator.process.server import LocalSensors, ServerOptions, coordinate
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.dependencies import data_files, hand_over, require_readable_data
 from dremnet.node.common.errors import InputError
-from dremnet.node.sources.pipe import is_live
-from dremnet.node.tables.reader import RowReader
-from dremnet.simulator.engine import data_files
-from dremnet.workflows.plugins import hand_over
 
 
 def run_locally(
@@ -34,13 +30,3 @@ def run_locally(
             folder, key=keys and keys.absolute(), overwrite=overwrite, local=local
         )
         return coordinate(scenario, options, observer)
-
-
-def require_readable_data(scenario: Scenario) -> None:
-    """Find a missing file or column before any sensor starts."""
-    for path in dict.fromkeys(data_files(scenario)):
-        if is_live(path):
-            continue  # a look would use up its first rows
-        with closing(RowReader(path, scenario.resolved["source"])) as rows:
-            if not len(rows.take(1)):
-                raise InputError(f"{path} has no data rows.")

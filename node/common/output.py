@@ -11,13 +11,14 @@ import select
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 _WRITE_TIMEOUT = 0.2  # seconds; after that, a write is left to wait without its caller
 _EXIT_TIMEOUT = 2.0
 _MAX_QUEUED_BYTES = 1 << 20
 _MIN_REMINDER_PAUSE, _MAX_REMINDER_PAUSE = 10.0, 3600.0  # seconds
+_MOST_LISTED = 12
 
 
 def printable(text: str, longest: int = 2000) -> str:
@@ -125,3 +126,21 @@ class _QueuedWriter(io.RawIOBase):
         if not self._has_lost:
             self._has_lost = True
             self._on_first_loss(cause)
+
+
+def name_sensors(ids: Iterable[int]) -> str:
+    """Such as "sensor 2", or "sensors 1-5, 9"."""
+    runs: list[list[int]] = []
+    for sensor in sorted(ids):
+        if runs and runs[-1][-1] == sensor - 1:
+            runs[-1].append(sensor)
+        else:
+            runs.append([sensor])
+    names = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    noun = "sensor" if sum(map(len, runs)) == 1 else "sensors"
+    return f"{noun} {list_some(names, ', ')}"
+
+
+def list_some(items: list[str], separator: str) -> str:
+    more = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return separator.join(items[:_MOST_LISTED]) + more

@@ -1,6 +1,7 @@
 """What dremnet needs of the platform. It loads no NumPy, so it can be used before NumPy is."""
 
 import os
+from contextlib import suppress
 
 from dremnet.node.common.errors import RunError
 
@@ -9,6 +10,8 @@ from dremnet.node.common.errors import RunError
 ONE_BLAS_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+SPARE_FILES = 256
+_FILES_PER_PEER = 4  # a sensor's socket to it, and a connection each way
 
 
 def require_unix(what: str) -> None:
@@ -18,3 +21,19 @@ def require_unix(what: str) -> None:
             f"{what} needs Linux or macOS. On Windows, use it inside WSL, or run the network in "
             "Docker with `dremnet compose`. `dremnet simulate` computes the same estimates here."
         )
+
+
+def allow_open_files(sensors: int) -> int | None:
+    """Raise this process's limit to suit a network. Returns the hard limit, if there is one."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limit
+        return None
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    most = None if hard == resource.RLIM_INFINITY else hard
+    wanted = _FILES_PER_PEER * (sensors + SPARE_FILES)
+    wanted = min(wanted, most or wanted)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    return most

@@ -9,6 +9,7 @@ from dremnet.node.estimators import pooled as pooled
 from dremnet.node.estimators.algorithm import ESTIMATORS, Algorithm
 from dremnet.node.estimators.drem import local_pe as local_pe
 from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL, OldLeastSquares
 from dremnet.node.estimators.simple import Estimator, EstimatorAlgorithm
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
@@ -18,6 +19,9 @@ __all__ = ["ESTIMATORS", "Algorithm", "Estimator", "Inbox", "Step", "make_algori
 
 def make_algorithm(settings: Settings) -> Algorithm[Any, Any]:
     chosen = find_kind(ESTIMATORS, "estimator", settings.estimator["kind"])
+    if chosen is least_squares.LeastSquares and OLD_RULE_UNTIL in settings.estimator["options"]:
+        return OldLeastSquares(settings)
     if issubclass(chosen, Estimator):
         return EstimatorAlgorithm(settings, chosen)
+    assert issubclass(chosen, Algorithm)
     return chosen(settings)

@@ -1,33 +1,43 @@
 """The shape of every estimator, written once for a sensor process, the simulator and replay."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
-from dremnet.node.estimators.step import Step
+from dremnet.node.estimators.step import Block, Step
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
 
-if TYPE_CHECKING:
-    from dremnet.node.estimators.simple import Estimator
-
 State = TypeVar("State", bound=Fields)
 Message = TypeVar("Message", bound=Fields)
+MAX_ROWS_PER_ROUND = 10_000
 Diagnostics = dict[str, list[float]]
-ESTIMATORS: dict[str, type["Algorithm[Any, Any] | Estimator"]] = {}
+ESTIMATORS: dict[str, type["EstimatorKind"]] = {}
 
 
-def register(cls: type, kind: str | None) -> None:
-    if kind in ESTIMATORS and is_built_in(ESTIMATORS[kind]):
-        raise ValueError(f"the estimator kind '{kind}' is built in. Choose another name.")
-    if kind:
-        ESTIMATORS[kind] = cls
+class EstimatorKind:
+    """What a scenario can name as `estimator.kind`. A subclass registers by naming its own."""
+
+    settings_type: ClassVar[type[EstimatorSettings]] = PluginSettings
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        super().__init_subclass__()
+        if kind in ESTIMATORS and is_built_in(ESTIMATORS[kind]):
+            raise ValueError(f"the estimator kind '{kind}' is built in. Choose another name.")
+        if kind:
+            ESTIMATORS[kind] = cls
+
+    @classmethod
+    def max_rows_per_round(cls) -> int:
+        """How many rows of data it can take in one round, through `prepare`."""
+        # Plug-ins have declared that with this attribute.
+        return MAX_ROWS_PER_ROUND if getattr(cls, "takes_several_rows", False) else 1
 
 
-class Algorithm(Generic[State, Message]):
+class Algorithm(EstimatorKind, Generic[State, Message]):
     """A distributed estimator with its own state and messages.
 
     A subclass names its `kind` and gives `start`, `send`, `update` and `estimate`. The state and
@@ -59,20 +69,6 @@ class Algorithm(Generic[State, Message]):
             def estimate(self, state):
                 return state.theta
     """
-
-    settings_type: ClassVar[type[EstimatorSettings]] = PluginSettings
-    # `update` reads the inbox only through `own`, `mean` and `reduce`, so the simulator may call
-    # it once for all sensors, however many neighbours each has.
-    reduces_inbox = False
-    averages = False  # it takes a weighted mean of messages, so it can keep what rounding takes off
-    takes_several_rows: ClassVar[bool] = False  # in one round, through `prepare`
-    takes_backlog = False  # rows of earlier rounds, through `step.backlog`
-    catches_up = False  # after an outage by itself, as its `prepare` remembers every row
-    keeps_every_row: ClassVar[bool] = False  # whatever happens to sensors and links
-
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        super().__init_subclass__()
-        register(cls, kind)
 
     def __init__(self, scenario: Settings) -> None:
         self.settings = self.settings_type.read(scenario.estimator)
@@ -142,3 +138,32 @@ class Algorithm(Generic[State, Message]):
         each round's part becomes `step.inputs`.
         """
         return memory, None
+
+    def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
+        """What a sensor takes for its own `message`, when the others got it `rounded`.
+
+        `weights` are those of its inbox.
+        """
+        return message
+
+    def misses_rows(self, is_back: bool) -> bool:
+        """Whether the rows of a sensor's outage are left out, given whether it `is_back`."""
+        return True
+
+    def empty_backlog(self) -> Floats | None:
+        """A summary of no rows, for `grow_backlog`; or None if it cannot take rows late."""
+        return None
+
+    def grow_backlog(self, backlog: Floats, block: Block, rounds: range) -> Floats:
+        """`backlog` with a single sensor's rows of those `rounds` that are in `block`.
+
+        After an outage the result comes back as `step.backlog`.
+        """
+        raise NotImplementedError
+
+    def rounds_to_spread(self, longest_path: int) -> int | None:
+        """How long a row may take to count everywhere, if the `longest_path` takes that many.
+
+        None if it averages, so that rows only ever approach their full weight.
+        """
+        return None

@@ -44,6 +44,10 @@ class Checked:
         return state, self._fields("send", "message", given[1], batch)
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
+        state = inbox._apply(self._update, state, step)
+        return map_fields(_read_only, state)
+
+    def _update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
         state = self._algorithm.update(state, step, inbox)
         return self._fields("update", "state", state, step.sensor.shape[:-1])
 

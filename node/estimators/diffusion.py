@@ -1,16 +1,16 @@
-"""Estimators that send their estimate, and adapt it before or after combining."""
+"""Estimators that send their estimate, and the rules by which they combine what they hear."""
 
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.algorithm import Algorithm
-from dremnet.node.estimators.combining import median, trimmed_mean
-from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.settings import EstimatorSettings, Order
 from dremnet.node.estimators.step import Step
-from dremnet.node.protocol.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,6 @@ class Estimate(NamedTuple):
 
 class Diffusion(Algorithm[Estimate, Estimate]):
     settings: DiffusionSettings
-    reduces_inbox = True
-
-    def __init__(self, scenario: Settings) -> None:
-        super().__init__(scenario)
-        self.averages = self.settings.combine == "mean"
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
         raise NotImplementedError
@@ -66,3 +61,32 @@ class Diffusion(Algorithm[Estimate, Estimate]):
 
     def estimate(self, state: Estimate) -> Floats:
         return state.theta
+
+    def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
+        is_mean = self.settings.combine == "mean"
+        return keep_remainder(message, rounded, weights) if is_mean else message
+
+
+def trimmed_mean(inbox: Inbox[Any], trim: int) -> Floats:
+    """The weighted mean without the `trim` largest values above one's own, and as many below.
+
+    After Yan, Li and Ishii. Whatever up to `trim` neighbours send, the result lies within the
+    range of the others' values.
+    """
+    (own,), (received,) = inbox.own, inbox.messages
+    values = np.where(inbox.arrived, received, own)
+    order = np.argsort(values, axis=0, kind="stable")
+    values = np.take_along_axis(values, order, axis=0)
+    weights = np.take_along_axis(np.broadcast_to(inbox.weights, values.shape), order, axis=0)
+    weights[:trim] *= values[:trim] >= own
+    weights[-trim:] *= values[-trim:] <= own
+    total = np.add.reduce(weights)
+    return own + np.add.reduce(weights * (values - own)) / np.where(total > 0, total, 1)
+
+
+def median(inbox: Inbox[Any]) -> Floats:
+    """Of one's own value and those that arrived. Weights play no part."""
+    (received,), count = inbox.messages, inbox.arrived.sum(axis=0, keepdims=True)
+    values = np.sort(np.where(inbox.arrived, received, np.inf), axis=0)
+    lower, upper = (np.take_along_axis(values, at, 0)[0] for at in ((count - 1) // 2, count // 2))
+    return lower / 2 + upper / 2

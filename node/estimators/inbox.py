@@ -6,7 +6,10 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.estimators.fields import Layout, Named
+from dremnet.node.estimators.fields import Fields, Layout, Named
+from dremnet.node.estimators.step import Step
+
+_LEAST_OWN_WEIGHT = 1e-3
 
 
 class InLinks(NamedTuple):
@@ -49,12 +52,16 @@ class Inbox(Generic[Named]):
         """
         return self._layout.unpack(np.add.reduce(self._links.weights * self._packed))
 
-    def reduce(self, merge: Callable[["Inbox[Named]"], Floats]) -> Floats:
-        """What `merge` makes of the inbox.
+    def reduce(self, merge: Callable[..., Floats], *own_values: Floats) -> Floats:
+        """What `merge` makes of the inbox, and of any `own_values` of its sensor.
 
         The simulator calls it for each group of sensors that have equally many neighbours.
         """
-        return merge(self)
+        return merge(self, *own_values)
+
+    def _apply(self, update: Callable[..., Fields], state: Fields, step: Step) -> Fields:
+        """`update`, for code that may read any part of the inbox: see `reduce`."""
+        return update(state, step, self)
 
     def replace_own(self, sensor: Ints, make: Callable[[Floats, Floats], Floats]) -> "Inbox[Named]":
         """With what `make` makes of the own message and the weights, in the place of `sensor`."""
@@ -89,3 +96,8 @@ class Inbox(Generic[Named]):
     def _fill(self, values: Any) -> Any:
         shape = (*self._packed.shape[:-1], 1)
         return values if values.shape == shape else np.broadcast_to(values, shape)
+
+
+def keep_remainder(message: Floats, rounded: Floats, weights: Floats) -> Floats:
+    """An own message whose weighted mean keeps what rounding took off, and so the network's sum."""
+    return rounded + (message - rounded) / np.maximum(weights, _LEAST_OWN_WEIGHT)

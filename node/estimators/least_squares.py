@@ -1,18 +1,18 @@
 """Distributed least squares in square-root form, after Xie, Zhang and Guo."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.common.random_streams import stream_keys, uniform
-from dremnet.node.estimators import factors, first_release
-from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
-from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators import factors
+from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm, Diagnostics
+from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.row_weights import Huber, OwnFit, known_scales, scaled
 from dremnet.node.estimators.settings import EstimatorSettings, Order, Weighting
-from dremnet.node.estimators.step import Step
+from dremnet.node.estimators.step import Block, Step
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
@@ -32,10 +32,6 @@ class LeastSquaresSettings(EstimatorSettings):
                 "estimator.weighting: least-squares mixes the sites' rows before their noise is "
                 "known. For 'estimated', set estimator.kind=pooled."
             )
-
-    @property
-    def differs_from_first_release(self) -> bool:
-        return True
 
     def advice(self, key: str) -> str | None:
         if key in ("step", "mu"):
@@ -73,24 +69,24 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     settings: LeastSquaresSettings
     settings_type = LeastSquaresSettings
-    averages = takes_several_rows = takes_backlog = True
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self._first_release_until = self.options.get(first_release.UNTIL, 0)
-        triangle = first_release.LapackTriangle if self._first_release_until else factors.Triangle
-        self._triangle = triangle(self.dimension, self.dimension + 1)
+        self._triangle = factors.Triangle(self.dimension, self.dimension + 1)
         self._forgets = self.settings.forgetting < 1
         self._scales, self._huber = known_scales(scenario), None
         if threshold := self.settings.huber:
             forgetting = self.settings.forgetting ** (1 / scenario.rows_per_round)
             self._huber = Huber(threshold, self.dimension, forgetting)
         self._sends_row = self.settings.message == "row"
-        self.reduces_inbox = not self._sends_row
         self._row_keys = stream_keys(scenario.seed, "row")
         self._entries_are_changed = (
             bool(scenario.faults_of("lie")) or self.settings.bits < FULL_BITS
         )
+
+    @classmethod
+    def max_rows_per_round(cls) -> int:
+        return MAX_ROWS_PER_ROUND
 
     def first_memory(self) -> OwnFit | None:
         return self._huber.first_memory() if self._huber else None
@@ -127,24 +123,35 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
         if self._sends_row:
-            # R'R ← R'R - r_i r_i' + Σ_j a_ij r_j r_j', of which `send` has done the subtraction
-            rows = np.moveaxis(np.sqrt(inbox.weights) * inbox.messages.factor, 0, -2)
-            factor = self._triangle.add_rows(state.factor, rows)
+            factor = inbox.reduce(self._combine_rows, state.factor)
         else:
             factor = inbox.reduce(self._combine)
         if self.settings.order == "cta":
             factor = self._adapt(factor, step)
-        anchor = state.anchor
-        if step.round <= self._first_release_until:
-            anchor = first_release.solve(self._triangle.unpack(factor), anchor)
-        elif self._forgets:  # a direction that fades away keeps its last estimate
-            anchor = self._solve(factor, anchor)
+        # With forgetting, a direction that fades away keeps its last estimate.
+        anchor = self._solve(factor, state.anchor) if self._forgets else state.anchor
         return State(anchor, factor)
 
     def estimate(self, state: State) -> Floats:
         if self._forgets:
             return state.anchor
         return self._solve(state.factor, state.anchor)
+
+    def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
+        return keep_remainder(message, rounded, weights)
+
+    def empty_backlog(self) -> Floats:
+        return np.zeros((self.dimension + 1,) * 2)
+
+    def grow_backlog(self, backlog: Floats, block: Block, rounds: range) -> Floats:
+        """A triangular factor of the prepared rows, so Huber's weights are in it."""
+        start = block.rounds.start
+        rows = cast(Inputs, block.inputs).rows[max(rounds.start - start, 0) : rounds.stop - start]
+        rows = rows[:, 0, 0]
+        if not len(rows := rows[rows.any(axis=(1, 2))]):  # a round without data forgets nothing
+            return backlog
+        kept = self.settings.forgetting ** (np.arange(len(rows), -1, -1) / 2)
+        return triangular_factor(np.vstack([kept[0] * backlog, *(kept[1:, None, None] * rows)]))
 
     def diagnostics(self, state: State) -> Diagnostics:
         precision = factors.precision(self._triangle.unpack(state.factor)[:, :-1])
@@ -196,3 +203,8 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
     def _combine(self, inbox: Inbox[Message]) -> Floats:
         # R'R ← Σ_j a_ij R_j'R_j, by QR of the stacked √a_ij [R_j z_j]
         return self._triangle.merge(inbox.messages.factor, np.sqrt(inbox.weights))
+
+    def _combine_rows(self, inbox: Inbox[Message], factor: Floats) -> Floats:
+        # R'R ← R'R - r_i r_i' + Σ_j a_ij r_j r_j', of which `send` has done the subtraction
+        rows = np.moveaxis(np.sqrt(inbox.weights) * inbox.messages.factor, 0, -2)
+        return self._triangle.add_rows(factor, rows)

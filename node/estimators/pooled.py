@@ -16,7 +16,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.estimators import factors, site_fits
-from dremnet.node.estimators.algorithm import Algorithm, Diagnostics
+from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm, Diagnostics
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.row_weights import known_scales, scaled
 from dremnet.node.estimators.settings import EstimatorSettings, Weighting
@@ -51,6 +51,10 @@ class PooledSettings(EstimatorSettings):
                 "estimator.weighting: 'estimated' needs all of a site's residuals, so it does not "
                 "go with estimator.forgetting."
             )
+
+    @property
+    def uses_weights(self) -> bool:
+        return False
 
     def require_room(self, sensors: int, dimension: int) -> None:
         if sensors > most_sites(dimension):
@@ -94,7 +98,6 @@ def most_sites(dimension: int) -> int:
 class Pooled(Algorithm[State, Message], kind="pooled"):
     settings: PooledSettings
     settings_type = PooledSettings
-    reduces_inbox = takes_several_rows = keeps_every_row = catches_up = True
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
@@ -102,6 +105,16 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         self._scales = known_scales(scenario)
         self._estimates_noise = self.settings.weighting == "estimated"
         self._lies = bool(scenario.faults_of("lie"))
+
+    def misses_rows(self, is_back: bool) -> bool:
+        return not is_back
+
+    def rounds_to_spread(self, longest_path: int) -> int:
+        return longest_path
+
+    @classmethod
+    def max_rows_per_round(cls) -> int:
+        return MAX_ROWS_PER_ROUND
 
     def first_memory(self) -> Own:
         return Own(np.zeros(summary_size(self.dimension)), np.ones(1))

@@ -63,14 +63,14 @@ class EstimatorSettings:
         """Raise ValueError if the network is too large for this kind."""
 
     @property
-    def takes_push_weights(self) -> bool:
-        """Whether it can do with weights that sum to 1 by sender, and not by receiver."""
+    def uses_weights(self) -> bool:
+        """Whether the weights of the links bear on its estimates."""
         return True
 
     @property
-    def differs_from_first_release(self) -> bool:
-        """Whether that release computed other estimates, so that `replay` needs its rule."""
-        return False
+    def takes_push_weights(self) -> bool:
+        """Whether it can do with weights that sum to 1 by sender, and not by receiver."""
+        return True
 
     def uses(self, key: str) -> bool:
         return key in vars(self)

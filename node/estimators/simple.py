@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.estimators.algorithm import Algorithm, Diagnostics, register
+from dremnet.node.estimators.algorithm import Algorithm, Diagnostics, EstimatorKind
 from dremnet.node.estimators.drem.estimator import DremSettings
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.settings import StepSize
@@ -26,7 +26,7 @@ class AnySettings(DremSettings):
         return key in vars(self)
 
 
-class Estimator:
+class Estimator(EstimatorKind):
     """An estimator that sends its estimate. A subclass names its `kind` and gives `adapt`.
 
     dremnet does the combining, in the scenario's `order`. For a state or a message that holds
@@ -44,10 +44,6 @@ class Estimator:
     """
 
     settings_type = AnySettings
-    takes_several_rows = keeps_every_row = False
-
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        register(cls, kind)
 
     def __init__(self, settings: dict[str, Any], dimension: int) -> None:
         self.settings = settings
@@ -128,7 +124,6 @@ class Values(NamedTuple):
 class EstimatorAlgorithm(Algorithm[Values, Values]):
     settings: AnySettings
     settings_type = AnySettings
-    reduces_inbox = True
 
     def __init__(self, scenario: Settings, kind: type[Estimator]) -> None:
         super().__init__(scenario)

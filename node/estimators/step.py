@@ -112,3 +112,8 @@ class Step:
         """This round's part of what the algorithm's `prepare` gave."""
         inputs, index = self._block.inputs, self._index
         return inputs and type(inputs)(*[values[index] for values in inputs])
+
+    def _of_group(self, group: tuple[Any, ...]) -> "Step":
+        """The part for some of a batch, which `group` picks from the axes [sensor, trial]."""
+        backlog = None if self.backlog is None else self.backlog[group]
+        return Step(self._block, self.round, group, self.out_degree[group], backlog)

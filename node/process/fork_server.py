@@ -21,8 +21,7 @@ from dremnet.node.common.errors import DremnetError, RunError
 from dremnet.node.common.output import printable, protect_output
 from dremnet.node.process.handover import Handover
 from dremnet.node.process.sensor import Sensor, SensorOptions
-from dremnet.node.transport.addresses import Endpoint
-from dremnet.node.transport.shortcuts import HAS_SHORTCUTS
+from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint
 
 _REQUESTS = 0
 _LONGEST_ERROR = 1000  # characters

@@ -11,6 +11,7 @@ import numpy as np
 
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
+from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.feeds.feed import Feed, choose_feed
@@ -25,7 +26,6 @@ from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
 from dremnet.node.sources.files import own_settings
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
-from dremnet.node.transport.open_files import allow_open_files
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import (
     Route,

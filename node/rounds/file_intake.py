@@ -3,15 +3,15 @@
 import zlib
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.estimators import Algorithm
 from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.estimators.step import Block
-from dremnet.node.rounds.earlier_rows import no_rows, read_backlog, with_rounds
-from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.inputs import Inputs, read_backlog
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.sources import Setup
 from dremnet.node.sources.files import Files, own_settings, score_factor, tally_file
@@ -25,20 +25,21 @@ class _Counts(NamedTuple):
 
 
 class FileIntake(Intake):
-    def __init__(self, setup: Setup, path: str, takes_backlog: bool) -> None:
+    def __init__(self, setup: Setup, path: str, algorithm: Algorithm[Any, Any]) -> None:
         self._settings = own_settings(setup.settings, int(setup.sensors[0]))
-        self._setup, self._path, self._takes_backlog = setup, path, takes_backlog
+        self._setup, self._path, self._algorithm = setup, path, algorithm
+        self._no_backlog = algorithm.empty_backlog()
         self._counts: dict[Block, _Counts] = {}
         # A backlog may begin with these rounds. Each is kept up as the file is read, since a
         # sensor that read it again in the middle of a round would be taken for lost.
-        self._firsts = {1} if takes_backlog else set()
+        self._firsts = set() if self._no_backlog is None else {1}
         self._next = self._nothing_yet()
         self._inputs = Inputs(setup, [path], self._count)
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
         inputs, place = self._inputs, Place()
         inputs.last_round = rounds
-        if self._takes_backlog and last_round + 1 not in self._firsts:
+        if self._firsts and last_round + 1 not in self._firsts:
             self._firsts = {1, last_round + 1}
             inputs.reopen()
         if last_round:
@@ -55,8 +56,8 @@ class FileIntake(Intake):
         if first < k:
             block = self._inputs.block(k - 1)
             if (before := self._counts[block].backlogs.get(first)) is not None:
-                return with_rounds(self._setup, before, block, first, k)
-        return read_backlog(self._setup, self._path, first, k)
+                return self._algorithm.grow_backlog(before, block, range(first, k))
+        return read_backlog(self._setup, self._path, range(first, k))
 
     def diagnostics(
         self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
@@ -89,7 +90,7 @@ class FileIntake(Intake):
         return self._counts[block].tally.add(block.measured, slice(rows))
 
     def _nothing_yet(self) -> _Counts:
-        backlogs = dict.fromkeys(self._firsts, no_rows(self._setup))
+        backlogs = dict.fromkeys(self._firsts, cast(Floats, self._no_backlog))
         return _Counts([Place()], Tally.empty(self._settings.dimension), backlogs)
 
     def _count(self, block: Block) -> None:
@@ -109,7 +110,7 @@ class FileIntake(Intake):
         self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
         self._counts[block] = _Counts(places, tally, backlogs)
         grown = {
-            first: with_rounds(self._setup, factor, block, first, rounds.stop)
+            first: self._algorithm.grow_backlog(factor, block, range(first, rounds.stop))
             for first, factor in backlogs.items()
         }
         self._next = _Counts(places, tally.add(block.measured), grown)

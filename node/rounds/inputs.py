@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.sources import Measurements, Setup, make_source
@@ -64,8 +65,8 @@ class Inputs:
     def reopen(self) -> None:
         """Begin again at the start of the source."""
         self.source = make_source(self._setup, self._paths)
-        self._algorithm = make_algorithm(self._setup.settings)
-        self._memory = self._algorithm.first_memory()
+        self.algorithm = make_algorithm(self._setup.settings)
+        self._memory = self.algorithm.first_memory()
         self._block_rounds = 1 if self.source.live else block_rounds(self._setup)
         self.blocks: deque[Block] = deque()
         self._next_round = self.source.first_round
@@ -73,7 +74,7 @@ class Inputs:
     def _extend(self) -> None:
         while self.blocks and self.blocks[0].rounds.stop <= self._needed_from:
             self.blocks.popleft()
-        first, algorithm = self._next_round, self._algorithm
+        first, algorithm = self._next_round, self.algorithm
         stop = first + self._block_rounds
         if self.last_round:
             stop = max(first + 1, min(stop, self.last_round + 1))
@@ -87,3 +88,15 @@ class Inputs:
             self._watch(block)
         self.blocks.append(block)
         self._next_round = stop
+
+
+def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
+    """The algorithm's summary of these earlier rounds, by reading the file from its start."""
+    inputs, k = Inputs(setup, [path]), rounds.start
+    backlog = inputs.algorithm.empty_backlog()
+    assert backlog is not None
+    while k < rounds.stop:
+        inputs.release(k)
+        block = inputs.block(k)
+        backlog, k = inputs.algorithm.grow_backlog(backlog, block, rounds), block.rounds.stop
+    return backlog

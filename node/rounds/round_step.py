@@ -30,8 +30,6 @@ class RoundStep:
         self._methods = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
         self.dimension = settings.dimension
         self.wire = Wire(settings, algorithm)
-        # Whether the simulator may call `update` once for all sensors
-        self.reduces_inbox = algorithm.reduces_inbox and self.wire.is_faithful
         with np.errstate(all="ignore"):
             self.layout = self._find_layout(settings)
             if isinstance(self._methods, Checked):

@@ -96,7 +96,7 @@ class LocalSite:
         if self._queue:
             return FeedIntake(setup, self._queue)
         if self._data.path:
-            return FileIntake(setup, self._data.path, self.rule.algorithm.takes_backlog)
+            return FileIntake(setup, self._data.path, self.rule.algorithm)
         return Intake(setup)
 
     def _owner(self) -> Owner:

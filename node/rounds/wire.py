@@ -12,15 +12,13 @@ from dremnet.node.estimators import Algorithm, Inbox, Step
 from dremnet.node.protocol.numbers import FULL_BITS, number_format
 from dremnet.node.protocol.settings import Settings
 
-_LEAST_OWN_WEIGHT = 1e-3
-
 
 class Wire:
     def __init__(self, settings: Settings, algorithm: Algorithm[Any, Any]) -> None:
         self.numbers = number_format(algorithm.settings.bits)
         self._seed, self._lies = settings.seed, settings.faults_of("lie")
         self._rounds = self.numbers.bits < FULL_BITS
-        self._keeps_remainder = self._rounds and algorithm.averages
+        self._algorithm = algorithm
         self.is_faithful = not (self._lies or self._rounds)
 
     def transmit(self, message: Floats, step: Step, trials: Ints) -> Floats:
@@ -44,11 +42,9 @@ class Wire:
         """A sensor knows its own message, whatever the others got."""
 
         def own(message: Floats, weights: Floats) -> Floats:
-            if not self._keeps_remainder:
+            if not self._rounds:
                 return message
-            # It keeps all that rounding has taken off, so the network's sum stays the same.
-            rounded = self.numbers.round(message)
-            return rounded + (message - rounded) / np.maximum(weights, _LEAST_OWN_WEIGHT)
+            return self._algorithm.keep_own(message, self.numbers.round(message), weights)
 
         return inbox.replace_own(step.sensor, own)
 

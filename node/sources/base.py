@@ -96,7 +96,16 @@ class Source:
         return self.__draw(normal, purpose, rounds, width)
 
     def uniform(self, purpose: str, rounds: range, width: int) -> Floats:
-        """Seeded draws between 0 and 1, for a `purpose`, `rounds` and `width` as in `normal`."""
+        """Seeded draws between 0 and 1, shaped [round, sensor, trial, width].
+
+        Args:
+            purpose, rounds, width: As for `normal`.
+
+        Example:
+            class Binary(dremnet.Source, kind="binary"):
+                def regressors(self, rounds):
+                    return np.sign(self.uniform("bits", rounds, self.dimension) - 0.5)
+        """
         return self.__draw(uniform, f"uniform {purpose}", rounds, width)
 
     def measure(self, rounds: range) -> Measurements:

@@ -1,13 +1,20 @@
-"""Host names, addresses and ports, for IPv4 and IPv6."""
+"""Host names, addresses and ports, for IPv4 and IPv6, and the Unix-domain sockets beside them.
+
+`dremnet run` gives each TCP port such a *shortcut*, which costs less for each message. It has a
+name in Linux's abstract namespace, which like a port ends with its process and leaves no file. A
+process that was started by hand has only its port, and is reached there.
+"""
 
 import ipaddress
 import re
 import socket
+import sys
 from typing import NamedTuple
 
 from dremnet.node.common.errors import InputError
 
 DEFAULT_PORT = 5555
+HAS_SHORTCUTS = sys.platform == "linux"
 
 
 class Endpoint(NamedTuple):
@@ -70,3 +77,18 @@ def is_loopback(ip: str) -> bool:
 
 def is_wildcard(ip: str) -> bool:
     return ipaddress.ip_address(ip).is_unspecified
+
+
+def shortcut_url(endpoint: Endpoint) -> str:
+    return f"ipc://@{_name(endpoint)}"
+
+
+def quickest_url(endpoint: Endpoint) -> str:
+    with socket.socket(socket.AF_UNIX) as knock:
+        knock.setblocking(False)
+        failed = knock.connect_ex(f"\0{_name(endpoint)}")
+    return endpoint.url if failed else shortcut_url(endpoint)
+
+
+def _name(endpoint: Endpoint) -> str:
+    return f"dremnet-{endpoint}"

@@ -28,7 +28,7 @@ class Route(NamedTuple):
     coordinator: Endpoint  # by IP address
     local_ip: str
     keyed: bool
-    shortcuts: bool = False  # see shortcuts.py
+    shortcuts: bool = False  # Unix-domain sockets, where there are any
 
 
 def find_route(coordinator: Endpoint, timeout: float) -> Route:

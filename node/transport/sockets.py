@@ -11,9 +11,8 @@ import zmq
 from zmq.utils import z85
 
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.transport.addresses import Endpoint, is_loopback
+from dremnet.node.transport.addresses import Endpoint, is_loopback, quickest_url, shortcut_url
 from dremnet.node.transport.keys import Key
-from dremnet.node.transport.shortcuts import quickest_url, shortcut_url
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.metrics.sites import account_for_sites, missed_outages
+from dremnet.coordinator.metrics.summary import summarise
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.record.sites import account_for_sites, missed_outages
-from dremnet.coordinator.record.summary import summarise
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
 from dremnet.node.rounds.site import Data
 from dremnet.node.rounds.state_folder import StateFolder
@@ -82,8 +82,8 @@ class Sites(Network):
         scenario, ledger = self.recorder.scenario, self.recorder.ledger
         farewells = {}
         for sensor, life in self.lives.items():
-            catches_up = life.site.rule.algorithm.catches_up
-            outages = missed_outages(ledger.outages, sensor, ledger.round, catches_up)
+            algorithm = life.site.rule.algorithm
+            outages = missed_outages(ledger.outages, sensor, ledger.round, algorithm)
             missed = [range(each["first_round"], each["last_round"] + 1) for each in outages]
             farewells[sensor] = life.site.diagnostics(ledger.round, missed)
         sites = account_for_sites(scenario, ledger, farewells, self.barrier.last_reports)

@@ -3,44 +3,89 @@
 import ast
 import subprocess
 import sys
+from functools import cache
+from graphlib import TopologicalSorter
 
 import pytest
 
 from support.places import CHECKOUT
 
-MAY_IMPORT = {
-    "dremnet": {"coordinator", "node", "topologies"},
-    "coordinator": {"node", "topologies"},
-    "node": set(),
-    "topologies": set(),
+FOLDERS = ("node", "topologies", "coordinator", "dremnet")
+# A part may import those in the rows above its own, and no others.
+LAYERS = """
+node.common topologies
+node.protocol node.tables
+node.rows
+node.sources node.transport
+node.estimators
+node.rounds
+node.feeds
+node.process
+coordinator.scenario
+coordinator.planning
+coordinator.record
+coordinator.metrics
+coordinator.membership
+coordinator.rounds
+coordinator.process
+frames deploy
+regression
+results
+simulator
+diagnosis workflows
+display
+api
+cli
+__main__
+"""
+LEVELS = {part: level for level, row in enumerate(LAYERS.split("\n")) for part in row.split()}
+MODULES = {
+    ".".join(path.relative_to(CHECKOUT).with_suffix("").parts)
+    .removeprefix("dremnet.")
+    .removesuffix(".__init__"): path
+    for folder in FOLDERS
+    for path in (CHECKOUT / folder).rglob("*.py")
 }
 
 
-def package_of(module):
-    top, inner, *_ = [*module.split("."), ""]
-    return inner if top == "dremnet" and inner in MAY_IMPORT else top
+@cache
+def imported_by(module):
+    """Ours, also those that are imported inside a function or for their types alone."""
+    found = set()
+    for statement in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(statement, ast.ImportFrom) and statement.module.startswith("dremnet."):
+            base = statement.module.removeprefix("dremnet.")
+            inner = (f"{base}.{alias.name}" for alias in statement.names)
+            found |= {name if name in MODULES else base for name in inner}
+    return found
 
 
-def imported_packages(path):
-    for statement in ast.walk(ast.parse(path.read_text())):
-        if isinstance(statement, ast.Import):
-            yield from (package_of(alias.name) for alias in statement.names)
-        elif isinstance(statement, ast.ImportFrom) and statement.module:
-            yield from (package_of(f"{statement.module}.{alias.name}") for alias in statement.names)
+def part_of(module):
+    return next((part for part in LEVELS if f"{module}.".startswith(f"{part}.")), None)
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_a_package_imports_only_those_below_it(package):
-    found = {
-        name for path in (CHECKOUT / package).rglob("*.py") for name in imported_packages(path)
-    }
-    assert found.intersection(MAY_IMPORT) - {package} == MAY_IMPORT[package]
+def test_a_part_imports_only_those_below_it():
+    upward = [
+        (module, other)
+        for module in MODULES.keys() - {"__init__"}
+        for other in imported_by(module)
+        if part_of(other) != part_of(module) and LEVELS[part_of(other)] >= LEVELS[part_of(module)]
+    ]
+    assert not upward
+    assert not any(
+        n.startswith("topologies") for m in MODULES if m.startswith("node") for n in imported_by(m)
+    )
+
+
+def test_no_modules_import_each_other():
+    TopologicalSorter({module: imported_by(module) for module in MODULES}).prepare()
+    assert "node.estimators.algorithm" in imported_by("node.estimators.pooled")
 
 
 def modules_that_import(*names):
     return {
         path.relative_to(CHECKOUT).as_posix()
-        for package in MAY_IMPORT
+        for package in FOLDERS
         for path in (CHECKOUT / package).rglob("*.py")
         if any(
             isinstance(statement, ast.Import | ast.ImportFrom)
@@ -52,10 +97,10 @@ def modules_that_import(*names):
 
 def test_pickles_pass_only_between_a_program_and_the_processes_that_work_for_it():
     """No module that reads a sensor's or a coordinator's socket can unpickle."""
-    workers = {f"dremnet/simulator/{name}.py" for name in ("workers", "cores", "cluster")}
+    workers = {f"dremnet/simulator/{name}.py" for name in ("workers", "cluster")}
     assert modules_that_import("pickle", "cloudpickle") - workers == {"node/process/handover.py"}
     assert modules_that_import("dremnet.node.process.handover") <= {
-        "dremnet/workflows/plugins.py",  # packs it
+        "coordinator/scenario/dependencies.py",  # packs it
         "coordinator/process/server.py",  # passes it to the launcher
         "coordinator/process/launcher.py",  # writes it to the fork server's standard input
         "node/process/fork_server.py",

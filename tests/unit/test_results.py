@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
 from dremnet.node.common.errors import DivergenceError
-from dremnet.workflows.regression import Site
+from dremnet.regression.fit import Site
 
 from support import records
 from support.rings import constant, ring

@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from dremnet.coordinator.metrics.accuracy import run_curves, truth_of
+from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import CURVES, run_curves, truth_of
-from dremnet.coordinator.record.bound import cramer_rao
-from dremnet.coordinator.record.estimates import read_errors, read_estimates
-from dremnet.coordinator.record.schema import Summary
-from dremnet.coordinator.record.spread import read_sensor_mse
+from dremnet.coordinator.record.estimates import read_errors, read_estimates, read_sensor_mse
+from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.display.report.progress import Progress
 from dremnet.display.report.thinning import Envelope
 from dremnet.display.scene.graph import distances

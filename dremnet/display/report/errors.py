@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from dremnet.coordinator.record.bound import bound_name
+from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.display.report import style
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.margins import Legend, add_legend, add_notes, listed

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dremnet.coordinator.record.bound import bound_name
+from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.display.report import style
 from dremnet.display.report.margins import Legend, add_legend
 from dremnet.display.report.page import number

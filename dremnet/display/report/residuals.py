@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from dremnet.coordinator.record.accuracy import prediction_errors
+from dremnet.coordinator.metrics.accuracy import prediction_errors
 from dremnet.display.report import style
 from dremnet.display.report.drawn_run import DrawnRun
 from dremnet.display.report.margins import Legend, add_legend

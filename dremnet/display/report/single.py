@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dremnet.coordinator.metrics.band import HEAVY_TAILS
+from dremnet.coordinator.metrics.bound import bound_name
+from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.record.band import HEAVY_TAILS
-from dremnet.coordinator.record.bound import bound_name
-from dremnet.coordinator.record.divergence import divergence_text
 from dremnet.coordinator.scenario import scenario_toml
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.report import errors, estimates, operation
@@ -23,7 +23,7 @@ from dremnet.display.report.variants import Variants
 from dremnet.display.report.writer import ReportWriter
 from dremnet.display.scene.labels import name_outage, outline, parameter_labels
 from dremnet.node.common.errors import DremnetError
-from dremnet.workflows.fitting import read_fit
+from dremnet.regression.fitting import read_fit
 
 _MOST_SCENARIO_CHARACTERS = 20_000
 _ENDINGS = {

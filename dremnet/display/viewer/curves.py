@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.metrics.accuracy import run_curves, truth_of
+from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.record.accuracy import CURVES, run_curves, truth_of
-from dremnet.coordinator.record.bound import bound_name, cramer_rao
 from dremnet.coordinator.record.estimates import parse_rows
+from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps
 from dremnet.display.scene.graph import distances

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
+from dremnet.coordinator.metrics.accuracy import truth_of
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.accuracy import truth_of
 from dremnet.coordinator.record.estimates import parse_round
+from dremnet.coordinator.record.ledger import recall
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario.faults import Falsehood
 from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
@@ -118,7 +119,7 @@ class RunView:
             if outage["reason"] == NOT_YET_JOINED and k <= outage["last_round"]:
                 absent.add(outage["node"])
         false = {f.node for f in scenario.faults if isinstance(f, Falsehood) and k in f.span}
-        links = links_of(self._planner.recall(k, entry)) if k else None
+        links = links_of(recall(self._planner, k, entry)) if k else None
         return {
             "round": k,
             "error": error,

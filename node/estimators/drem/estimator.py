@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 from dremnet.node.common.arrays import Floats, per_sensor
 from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
-from dremnet.node.estimators.drem.extensions import make_extension
+from dremnet.node.estimators.drem.extensions import MixingSettings, make_extension
 from dremnet.node.estimators.drem.mixing import excitation
-from dremnet.node.estimators.drem.settings import MixingSettings
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
@@ -35,8 +34,10 @@ class Drem(Diffusion, kind="drem"):
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self.catches_up = self.settings.extension == "kreisselmeier"
         self._extension = make_extension(self.settings, self.dimension)
+
+    def misses_rows(self, is_back: bool) -> bool:
+        return self.settings.extension == "window" or not is_back  # the sums hold every row
 
     def first_memory(self) -> Any:
         return self._extension.first_memory()

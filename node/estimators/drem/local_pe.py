@@ -7,9 +7,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, per_sensor
 from dremnet.node.estimators.algorithm import Algorithm
-from dremnet.node.estimators.drem.extensions import make_extension
+from dremnet.node.estimators.drem.extensions import MixingSettings, make_extension
 from dremnet.node.estimators.drem.mixing import excitation
-from dremnet.node.estimators.drem.settings import MixingSettings
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.numbers import FULL_BITS
@@ -46,13 +45,14 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
 
     settings: MixingSettings
     settings_type = MixingSettings
-    reduces_inbox = True
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self.catches_up = self.settings.extension == "kreisselmeier"
         self._no_size = _LOG_ZERO if self.settings.bits == FULL_BITS else _SHORT_LOG_ZERO
         self._extension = make_extension(self.settings, self.dimension)
+
+    def misses_rows(self, is_back: bool) -> bool:
+        return self.settings.extension == "window" or not is_back  # the sums hold every row
 
     def first_memory(self) -> Any:
         return self._extension.first_memory()

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dremnet
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
+from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.simulator.simulation import simulate_scenario
-from dremnet.simulator.workers import worker_pool
 
 from support import records
 from support.processes import reserved_port, wait_until

@@ -21,11 +21,13 @@ from support.scenarios import small
 
 # The manual does not offer these: dremnet's own parts call them. They need no example.
 INNER = {
-    "Algorithm": "audit first_memory prepare",
+    "Algorithm": "audit first_memory prepare keep_own misses_rows empty_backlog grow_backlog "
+    "rounds_to_spread",
     "Diagnosis": "note warn fail overrule conclude",
     "Estimator": "start estimate prepare advance send update facts step_sizes",
     "Inbox": "reduce replace_own",
-    "Scenario": "initial_estimates initial_estimates_of settings setup round_step make_topology",
+    "Scenario": "initial_estimates initial_estimates_of settings setup round_step make_topology "
+    "try_source",
     "Source": "measure facts",
     "Topology": "graph",
 }

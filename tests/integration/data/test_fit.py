@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.observer import Observer
-from dremnet.workflows.fitting import fit_scenario, read_fit
+from dremnet.coordinator.record.events import Observer
+from dremnet.regression.fitting import fit_scenario, read_fit
 from dremnet.workflows.running import run_locally
 from dremnet.workflows.sample import write_sample
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.workflows.odd_sites import find_odd_sites
+from dremnet.regression.odd_sites import find_odd_sites
 
 from support.scenarios import save, small
 

@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 import dremnet
+from dremnet.cli.container import rest_if_complete
 from dremnet.deploy.compose_file import compose_file
-from dremnet.deploy.entry import rest_if_complete
 from dremnet.deploy.image import Image
 from dremnet.deploy.stack_file import stack_file
 
@@ -70,7 +70,7 @@ def test_a_service_rests_once_its_run_is_complete_and_only_then(shell, tmp_path)
     (tmp_path / "summary.json").write_text('{"format": 1, "status": "completed"}')
     rest_if_complete(["coordinator", "--out", str(tmp_path)])
 
-    script = f"from dremnet.deploy import entry; entry.rest_if_complete({arguments}); exit(3)"
+    script = f"from dremnet.cli import container; container.rest_if_complete({arguments}); exit(3)"
     resting = shell.spawn(sys.executable, "-c", script)
     resting.wait_for("The run is complete.")
     resting.send(signal.SIGTERM)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.topologies.present import while_down
+from dremnet.topologies.schedule import while_down
 
 from support.scenarios import small
 

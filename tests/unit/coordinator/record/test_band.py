@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.band import band, has_heavy_tails
+from dremnet.coordinator.metrics.band import band, has_heavy_tails
 
 from support.rings import falling, ring
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.bound import cramer_rao
+from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.node.sources import make_source
 
 from support.scenarios import small

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
-from dremnet.coordinator.record import lines
-from dremnet.coordinator.record.accuracy import error_curves
-from dremnet.coordinator.record.bound import cramer_rao
+from dremnet.coordinator.metrics.accuracy import error_curves
+from dremnet.coordinator.metrics.bound import cramer_rao
+from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 
 from support.scenarios import small
@@ -19,7 +19,7 @@ from support.scenarios import small
 @pytest.fixture(params=[7, 150, 1 << 20])
 def run(tmp_path, monkeypatch, request):
     """Read in blocks of less than a line, of about a round, and of the whole file."""
-    monkeypatch.setattr(lines, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(files, "BLOCK_BYTES", request.param)
     return dremnet.simulate(small(sensors=3, rounds=9), out=tmp_path)
 
 

@@ -13,8 +13,9 @@ from numpy.testing import assert_array_equal, assert_equal
 
 import dremnet
 from dremnet.coordinator.planning.planner import Planner
-from dremnet.coordinator.record import checkpoint, lines, log_writer, resume
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record import checkpoint, log_writer, resume
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError
 from dremnet.node.common.errors import InputError
 
@@ -29,8 +30,8 @@ SPACING = 4000
 def small_steps(monkeypatch):
     """So that a short record has many blocks and checkpoints."""
     monkeypatch.setattr(checkpoint, "SPACING", SPACING)
-    monkeypatch.setattr(lines, "BLOCK_BYTES", 700)
-    monkeypatch.setattr(lines, "_TAIL_BYTES", 50)
+    monkeypatch.setattr(files, "BLOCK_BYTES", 700)
+    monkeypatch.setattr(files, "_TAIL_BYTES", 50)
 
 
 def scenario_of(**keys):

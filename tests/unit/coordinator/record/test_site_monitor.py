@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.record.site_monitor import SiteMonitor
+from dremnet.coordinator.rounds.site_monitor import SiteMonitor
 
 from support import records
 from support.sites import on_files

@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.observer import Observer
+from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.workflows.replaying import replay_folder
 

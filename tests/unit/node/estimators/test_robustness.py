@@ -9,7 +9,7 @@ import pytest
 import dremnet
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.node.estimators import factors, site_fits
-from dremnet.node.estimators.combining import median, trimmed_mean
+from dremnet.node.estimators.diffusion import median, trimmed_mean
 from dremnet.node.estimators.fields import Layout
 from dremnet.node.estimators.inbox import Inbox, InLinks
 from dremnet.node.sources import make_source

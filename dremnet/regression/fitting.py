@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dremnet.coordinator.record.caveats import row_caveats
+from dremnet.coordinator.metrics.caveats import row_caveats
+from dremnet.coordinator.metrics.sites import best_informed
 from dremnet.coordinator.record.schema import Diagnostics, Summary
-from dremnet.coordinator.record.sites import best_informed
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.pooled import most_sites
 from dremnet.node.sources.pipe import is_live
-from dremnet.workflows.fit_doubts import (
+from dremnet.regression.doubts import (
     common_units,
     data_caveats,
     disagreement_caveats,
@@ -23,10 +23,10 @@ from dremnet.workflows.fit_doubts import (
     noise_caveats,
     require_well_conditioned,
 )
-from dremnet.workflows.fit_sources import first_day, split_by_group
-from dremnet.workflows.odd_sites import find_odd_sites
-from dremnet.workflows.regression import Fit as Fit
-from dremnet.workflows.regression import Site, all_say, r_squared, robust_errors
+from dremnet.regression.fit import Fit as Fit
+from dremnet.regression.fit import Site, all_say, r_squared, robust_errors
+from dremnet.regression.odd_sites import find_odd_sites
+from dremnet.regression.sources import first_day, split_by_group
 
 _ROWS_PER_ROUND = 5000  # fewer rounds are quicker,
 _FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many at once
@@ -89,7 +89,7 @@ def fit_scenario(
         if len([*pooled.estimator.ignored()]) <= len([*scenario.estimator.ignored()]):
             scenario = pooled
     tuning = {}
-    if ESTIMATORS[scenario.estimator.kind].takes_several_rows:
+    if ESTIMATORS[scenario.estimator.kind].max_rows_per_round() > 1:
         rows = min(_ROWS_PER_ROUND, _FLOATS_PER_ROUND // scenario.dimension)
         tuning = {"source.rows_per_round": rows, "settle": _rounds_to_settle(scenario)}
     return load(scenario.estimator.kind, tuning, warn)
@@ -171,8 +171,9 @@ def _rounds_to_settle(scenario: Scenario) -> int | None:
     topology, n = scenario.make_topology(), scenario.sensors
     if topology.period != 1 or scenario.faults or scenario.estimator.message == "row":
         return None
-    if ESTIMATORS[scenario.estimator.kind].keeps_every_row:
-        return n // 2 if scenario.topology.kind == "ring" else n - 1  # the longest way
+    longest_path = n // 2 if scenario.topology.kind == "ring" else n - 1
+    if (rounds := scenario.round_step().algorithm.rounds_to_spread(longest_path)) is not None:
+        return rounds
     graph, deviation = topology.graph(1), np.full((n, n), -1 / n)
     deviation[graph.receivers, graph.senders] += graph.weights
     shrinkage = max(float(np.linalg.norm(deviation, 2)), _MIXED)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import list_some
 from dremnet.coordinator.record.schema import Diagnostics, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.drem.settings import MixingSettings
-from dremnet.workflows.regression import Site
+from dremnet.node.estimators.drem.extensions import MixingSettings
+from dremnet.regression.fit import Site
 
 MAX_CONDITION = 1e8  # beyond this, rounding reaches the sixth digit
 _AGREED = 1e-6  # of a coefficient

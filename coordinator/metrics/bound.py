@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.information import Information, information_of
+from dremnet.coordinator.metrics.information import Information, information_of
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps, Walk
 from dremnet.coordinator.scenario.source import Outliers, Synthetic

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dremnet.coordinator.record.observer import list_some, name_sensors
+from dremnet.coordinator.metrics.sites import missed_outages
 from dremnet.coordinator.record.schema import Diagnostics, FeedReset, Outage, Summary
-from dremnet.coordinator.record.sites import missed_outages
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import LinkFault, Partition
+from dremnet.node.common.output import list_some, name_sensors
 from dremnet.topologies import Topology
 from dremnet.topologies.graph import SUM_TOLERANCE
 
@@ -29,7 +29,7 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
     ]
     for sensor in range(1, scenario.sensors + 1):
         caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
-    if account.algorithm.keeps_every_row:
+    if not scenario.estimator.settings.uses_weights:
         return [*caveats, *account.not_spread()]
     return [*caveats, *account.uneven(explained=bool(caveats))]
 
@@ -43,7 +43,7 @@ class _Account:
     def missed(self, sensor: int) -> Iterator[str]:
         """Rows that the sensor never took, as it was down."""
         site, last = self._sites.get(sensor, {}), self._summary["rounds"]
-        outages = missed_outages(self._summary["outages"], sensor, last, self.algorithm.catches_up)
+        outages = missed_outages(self._summary["outages"], sensor, last, self.algorithm)
         if outages and outages[-1]["last_round"] == last:
             first = outages.pop()["first_round"]
             if not _number(site, "data_ended"):
@@ -77,7 +77,7 @@ class _Account:
         counts = [each["rows"] for each in resets]
         before = None if None in counts else sum(filter(None, counts))
         lead = f"Sensor {sensor} came back in round {resets[-1]['round']:,} without its saved state"
-        if not self.algorithm.keeps_every_row:
+        if self._scenario.estimator.settings.uses_weights:
             if before != 0:
                 rows = f"the {before:,} rows" if before else "the rows"
                 yield f"{lead}, so {rows} that it had read before count in part or not at all."
@@ -96,7 +96,7 @@ class _Account:
 
     def _lost_from_file(self, sensor: int) -> Iterator[str]:
         k, d = _number(self._sites.get(sensor, {}), "state_lost"), self._scenario.dimension
-        if not k or self.algorithm.keeps_every_row:
+        if not k or not self._scenario.estimator.settings.uses_weights:
             return
         # The estimate is on record, so a state that is no more than that is never lost.
         if sum(map(np.size, self.algorithm.start(np.zeros(d)))) > d:
@@ -177,7 +177,7 @@ class _Account:
         is_link_faulty |= any(isinstance(f, LinkFault | Partition) for f in scenario.faults)
         # Then no information goes missing while a sensor is away, and its own rows come later.
         conserves = (
-            self.algorithm.takes_backlog
+            self.algorithm.empty_backlog() is not None
             and scenario.estimator.forgetting == 1
             and (graph.pushed or _is_symmetric(topology))
         )

@@ -1,7 +1,8 @@
-"""A 95% confidence band for the MSE, which is a mean of skewed numbers."""
+"""The spread of the MSE over trials: its 95% band, its quartiles and heavy tails."""
 
 import numpy as np
 
+from dremnet.coordinator.record.schema import Quartiles, Summary
 from dremnet.node.common.arrays import Floats
 
 # Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
@@ -41,3 +42,19 @@ HEAVY_TAILS = (
     "A few trials make up much of the MSE. With tails this heavy no band can be trusted, and the "
     "true MSE may be far larger. The median tells what a typical trial does."
 )
+
+
+@np.errstate(all="ignore")
+def quartiles(trial_mse: Floats) -> Floats:
+    """The lower quartile, the median and the upper quartile."""
+    return np.quantile(trial_mse, [0.25, 0.5, 0.75])
+
+
+def describe_trials(trial_mse: Floats) -> Summary:
+    if len(trial_mse) == 1 or not np.isfinite(trial_mse).all():
+        return Summary()
+    lower, median, upper = quartiles(trial_mse).tolist()
+    return Summary(
+        mse_quartiles=Quartiles(lower=lower, median=median, upper=upper),
+        heavy_tails=has_heavy_tails(trial_mse),
+    )

@@ -1,18 +1,44 @@
-"""Finds the plug-ins that a scenario uses, to give them to other processes.
+"""What a scenario needs beside its own text: data files, and the plug-ins that it names.
 
-They are classes that this process has loaded already, so a scenario alone runs no code.
+Plug-ins are classes that this process has loaded already, so a scenario alone runs no code.
 """
 
 import sys
+from contextlib import closing
 from pathlib import Path
 
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.process.handover import Handover, pack
 from dremnet.node.sources import SOURCES
+from dremnet.node.sources.pipe import is_live
+from dremnet.node.tables.reader import RowReader
 from dremnet.topologies import TOPOLOGIES
+
+
+def require_readable_data(scenario: Scenario) -> None:
+    """Find a missing file or column before any sensor starts."""
+    for path in dict.fromkeys(data_files(scenario)):
+        if is_live(path):
+            continue  # a look would use up its first rows
+        with closing(RowReader(path, scenario.resolved["source"])) as rows:
+            if not len(rows.take(1)):
+                raise InputError(f"{path} has no data rows.")
+
+
+def data_files(scenario: Scenario) -> list[str]:
+    """The sensors' files, for a command that needs them all on this machine."""
+    if not isinstance(scenario.source, Files):
+        return []
+    if not scenario.source.files:
+        raise InputError(
+            "This scenario's sensors each name their own data, which is not here. If you have "
+            """it, list it: --set 'source.files=["a.csv", "b.csv"]'."""
+        )
+    return scenario.source.files
 
 
 def hand_over(scenario: Scenario, with_topology: bool = False) -> Handover:

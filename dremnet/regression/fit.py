@@ -15,7 +15,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.tables import TableFormat
 from dremnet.node.tables.columns import ColumnError, count_named
 from dremnet.node.tables.selection import BadCellError, Selection, terms_under
-from dremnet.workflows.odd_sites import OddSites
+from dremnet.regression.odd_sites import OddSites
 
 
 class Site(NamedTuple):

@@ -1,18 +1,17 @@
 """The content of summary.json."""
 
-import json
 import math
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.record.accuracy import errors_of_one_trial, run_curves, truth_of
-from dremnet.coordinator.record.bound import cramer_rao
-from dremnet.coordinator.record.caveats import row_caveats
-from dremnet.coordinator.record.divergence import diverged_in, overflow_round, sizes
+from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, run_curves, truth_of
+from dremnet.coordinator.metrics.bound import cramer_rao
+from dremnet.coordinator.metrics.caveats import row_caveats
+from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
 from dremnet.coordinator.record.estimates import read_estimates
 from dremnet.coordinator.record.folder import FORMAT
 from dremnet.coordinator.record.ledger import Ledger
@@ -95,20 +94,6 @@ def summarise(
     if scenario.source.kind == "files" and status == "completed":
         summary["caveats"] = row_caveats(scenario, summary)
     return summary
-
-
-def summary_json(summary: Summary) -> str:
-    """One key a line, and one sensor or outage a line."""
-
-    def block(value: Any) -> str:
-        if isinstance(value, dict) and value:
-            lines = [f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()]
-            return "{\n" + ",\n".join(lines) + "\n  }"
-        if isinstance(value, list) and value:
-            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
-        return json.dumps(value)
-
-    return "{\n" + ",\n".join(f'  "{k}": {block(v)}' for k, v in summary.items()) + "\n}\n"
 
 
 def _message_size(scenario: Scenario) -> tuple[int, int]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.metrics.sites import best_informed
 from dremnet.coordinator.record.schema import Diagnostics, Summary
-from dremnet.coordinator.record.sites import best_informed
 from dremnet.node.common.arrays import Floats
 
 

@@ -1,20 +1,24 @@
 """What is known of each site's rows when a run on data ends: `sites` in summary.json."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
 
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Diagnostics, Outage, Summary
-from dremnet.coordinator.record.shares import even_out
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.output import printable
+from dremnet.node.estimators import Algorithm
 from dremnet.node.protocol.messages import Farewell, Report
 
 _MOST_NOTES = 200
+_BY_ROW = ("share_factor", "share_gradient", "share_leverages")
 
 
 def missed_outages(
-    outages: list[Outage], sensor: int, last_round: int, catches_up: bool
+    outages: list[Outage], sensor: int, last_round: int, algorithm: Algorithm[Any, Any]
 ) -> list[Outage]:
     """A sensor's outages whose rows are not in the answer."""
     return [
@@ -22,7 +26,7 @@ def missed_outages(
         for outage in outages
         if outage.get("node") == sensor
         and not outage.get("rows_recovered")
-        and not (catches_up and outage["last_round"] < last_round)
+        and algorithm.misses_rows(is_back=outage["last_round"] < last_round)
     ]
 
 
@@ -32,7 +36,7 @@ def best_informed(sites: Mapping[str, Diagnostics]) -> str | None:
     return max(holders, key=lambda sensor: sum(sites[sensor]["rows_held"]), default=None)
 
 
-def last_words(
+def final_reports(
     scenario: Scenario,
     ledger: Ledger,
     farewells: Mapping[int, Farewell],
@@ -54,7 +58,7 @@ def account_for_sites(
     farewells: Mapping[int, Diagnostics],
     last_reports: Mapping[int, Report],
 ) -> dict[str, Diagnostics]:
-    """Each site's last words. For one that had none, its last report stands in."""
+    """What each site reported at the end. For one that was absent, its last report stands in."""
     if scenario.source.kind != "files":
         return {str(sensor): farewells[sensor] for sensor in sorted(farewells)}
     sites: dict[str, Diagnostics] = {}
@@ -83,3 +87,40 @@ def _absent(report: Report | None, ledger: Ledger, sensor: int) -> Diagnostics:
         "absent": [1.0],
         "data_ended": [float(has_ended)],
     }
+
+
+def even_out(sites: Collection[Diagnostics], is_pushed: bool) -> None:
+    """Restate what the sites say as if each held 1/n, as it does with other weights."""
+    if is_pushed and all(key in site for site in sites for key in _BY_ROW):
+        _even_out_rows(sites)
+    elif is_pushed and all("unit_errors" in site for site in sites):
+        _even_out_factors(sites)
+    for site in sites:
+        for key in _BY_ROW:
+            site.pop(key, None)
+
+
+def _even_out_rows(sites: Collection[Diagnostics]) -> None:
+    """Rows that travel one at a time meet different losses, so each has a share of its own."""
+    packed, gradients, leverages = (np.array([site[key] for site in sites]) for key in _BY_ROW)
+    n, d = gradients.shape
+    factors = np.zeros((n, d, d))
+    factors[:, *np.triu_indices(d)] = packed
+    whole = np.linalg.qr(factors.reshape(-1, d), mode="r")
+    inverse = np.linalg.inv(whole)
+    shares = np.square(np.diagonal(factors, axis1=1, axis2=2) / np.diagonal(whole))
+    for site, gradient, leverage in zip(sites, gradients, shares * leverages, strict=True):
+        site["unit_errors"] = (np.sqrt(n) * np.linalg.norm(inverse, axis=1)).tolist()
+        site["correction"] = (inverse @ (gradient @ inverse)).tolist()
+        site["leverage"] = [float(leverage.sum())]
+
+
+def _even_out_factors(sites: Collection[Diagnostics]) -> None:
+    """Their information adds up to the whole, so each one's share shows in its standard errors."""
+    errors = np.array([site["unit_errors"] for site in sites])
+    information = np.square(errors.min(axis=0) / errors)
+    shares = (information / information.sum(axis=0)).mean(axis=1)
+    for site, excess in zip(sites, (shares * len(sites)).tolist(), strict=True):
+        for key, power in (("unit_errors", 0.5), ("correction", 1), ("leverage", 1)):
+            if key in site:
+                site[key] = [value * excess**power for value in site[key]]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.record.band import band
+from dremnet.coordinator.metrics.band import band
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
@@ -14,7 +14,6 @@ from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import make_source
 from dremnet.node.sources.drift import Truth
 
-CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
 _TRIALS_AT_ONCE = 256
 
 

@@ -5,11 +5,11 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal, TypedDict
 
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.record.schema import FeedState, SitesFile, SiteStatus
 from dremnet.node.common.files import replacing
 from dremnet.node.protocol.messages import Report
 
@@ -18,28 +18,6 @@ _SILENT_DEADLINES = 2
 _SILENT_GAPS = 3
 _FIRST_GAP_SECONDS = 10.0  # assumed until a feed has shown its pace
 _GAP_MEMORY = 0.9
-
-FeedState = Literal["flowing", "silent", "ended"]
-
-
-class SiteStatus(TypedDict):
-    """docs/service.md says what each key means."""
-
-    node: int
-    up: bool
-    rows: int
-    rows_skipped: int
-    rows_waiting: int
-    bad_lines: int
-    last_row_time: float | None
-    answer_seconds: float | None
-    feed: FeedState | None
-
-
-class SitesFile(TypedDict):
-    time: float
-    round: int
-    sites: list[SiteStatus]
 
 
 @dataclass

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dremnet.coordinator.record.accuracy import errors_of_one_trial, prediction_errors, truth_of
+from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, prediction_errors, truth_of
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files, Synthetic
 from dremnet.node.common.arrays import Floats, Ints

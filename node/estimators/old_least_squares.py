@@ -1,0 +1,45 @@
+"""Least squares as records without `corrected_from` have it. Only replay asks for it.
+
+Short of full rank it moved the estimate as little as possible in scaled columns, which can be far
+in the user's own. The scales depend on the very factor that LAPACK gives, so that is kept too.
+"""
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.linear_algebra import Triangle
+from dremnet.node.estimators import factors
+from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.least_squares import LeastSquares, Message, State
+from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.settings import Settings
+
+OLD_RULE_UNTIL = "old_rule_until"  # a key of estimator.options: the last round solved this way
+
+
+class OldLeastSquares(LeastSquares):
+    def __init__(self, scenario: Settings) -> None:
+        super().__init__(scenario)
+        self._triangle = _LapackTriangle(self.dimension, self.dimension + 1)
+
+    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+        new = super().update(state, step, inbox)
+        if step.round > self.options[OLD_RULE_UNTIL]:
+            return new
+        return new._replace(anchor=_solve(self._triangle.unpack(new.factor), state.anchor))
+
+
+class _LapackTriangle(Triangle):
+    def _is_large(self, batch: tuple[int, ...]) -> bool:
+        return False
+
+
+def _solve(factor: Floats, previous: Floats) -> Floats:
+    (r, scale), z = factors.scale_columns(factor[..., :-1]), factor[..., -1:]
+    full_rank = factors.has_full_rank(r)
+    theta = (previous * scale)[..., None]
+    theta[full_rank] = np.linalg.solve(r[full_rank], z[full_rank])
+    short = ~full_rank & np.isfinite(r).all(axis=(-2, -1))
+    residual = z[short] - r[short] @ theta[short]
+    theta[short] += np.linalg.pinv(r[short], rcond=factors.RANK_TOLERANCE) @ residual
+    return theta[..., 0] / scale
