@@ -9,7 +9,7 @@ import click
 
 from dremnet.node.common.errors import DremnetError, suggest
 from dremnet.node.common.output import protect_output
-from dremnet.node.common.platforms import ONE_BLAS_THREAD, require_unix
+from dremnet.node.common.platforms import ONE_BLAS_THREAD, missing_library, require_unix
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
 COMMANDS = {
@@ -24,7 +24,7 @@ COMMANDS = {
     "replay": "Recompute a recorded run, faults included, and verify it.",
     "scenarios": "List the bundled scenarios, or print one to edit.",
     "paper": "Regenerate the data of the paper's figures.",
-    "compose": "Print a Compose file with one container per sensor.",
+    "compose": "Print a file for Compose, Swarm or Kubernetes: a container per sensor.",
     "coordinator": "Run the coordinator alone, for sensors started elsewhere.",
     "node": "Run one sensor.",
     "keys": "Make the keys for a network that spans machines.",
@@ -86,6 +86,10 @@ def main() -> None:
         dremnet(prog_name="dremnet")
     except DremnetError as error:
         _fail(str(error), error.exit_status)
+    except ModuleNotFoundError as error:
+        if not (lack := missing_library(error)):
+            raise
+        _fail(str(lack), lack.exit_status)
     except MemoryError:
         _fail("Out of memory. Use fewer sensors, or thin the record with --record-every.", 1)
     except OSError as error:

@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 
-from dremnet.node.common.errors import RunError
+from dremnet.node.common.errors import InputError, RunError
 
 # Matrices are small and processes many, so BLAS threads would only compete. These environment
 # variables act only if they are set before NumPy is imported.
@@ -12,6 +12,15 @@ ONE_BLAS_THREAD = dict.fromkeys(
 )
 SPARE_FILES = 256
 _FILES_PER_PEER = 4  # a sensor's socket to it, and a connection each way
+# Their names for pip, where those are not what Python imports.
+_PACKAGES = {
+    "fontTools": "fonttools",
+    "prometheus_client": "prometheus-client",
+    "python_calamine": "python-calamine",
+    "serial": "pyserial",
+    "tomli_w": "tomli-w",
+    "zmq": "pyzmq",
+}
 
 
 def require_unix(what: str) -> None:
@@ -21,6 +30,24 @@ def require_unix(what: str) -> None:
             f"{what} needs Linux or macOS. On Windows, use it inside WSL, or run the network in "
             "Docker with `dremnet compose`. `dremnet simulate` computes the same estimates here."
         )
+
+
+def missing_library(error: BaseException) -> InputError | None:
+    """What to install, if the error comes from a library that a light install leaves out."""
+    if not isinstance(error, ModuleNotFoundError):
+        return None
+    from importlib import metadata  # slow to load
+
+    module = (error.name or "").partition(".")[0]
+    package = _PACKAGES.get(module, module)
+    with suppress(metadata.PackageNotFoundError):
+        for requirement in metadata.requires("dremnet") or ():
+            if requirement.partition(">")[0] == package and ";" not in requirement:
+                return InputError(
+                    f"This needs the library {package}: pip install '{requirement}'. "
+                    "Installing dremnet without --no-deps brings all its libraries."
+                )
+    return None
 
 
 def allow_open_files(sensors: int) -> int | None:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from dremnet.node.common.errors import DremnetError, InputError, RunError, suggest
+from dremnet.node.common.platforms import missing_library
 
 Kind = TypeVar("Kind")
 _loading: list[Path] = []
@@ -102,7 +103,8 @@ def wrap_errors(what: str, but: type[Exception] = DremnetError) -> Iterator[None
     except (DremnetError, MemoryError, but):
         raise
     except Exception as error:
-        raise _system_error(error) or InputError(f"{what} failed: {_explain(error)}") from error
+        known = missing_library(error) or _system_error(error)
+        raise known or InputError(f"{what} failed: {_explain(error)}") from error
 
 
 def _system_error(error: Exception) -> DremnetError | None:
