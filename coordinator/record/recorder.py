@@ -24,7 +24,7 @@ from dremnet.coordinator.record.schema import Entry, Summary
 from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.files import replacing, sync_folder
+from dremnet.node.common.files import make_folder, replacing, sync_folder
 
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
 _OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE)
@@ -40,7 +40,7 @@ def prepare_folder(folder: Path, overwrite: bool, names: tuple[str, ...] = RUN_F
             f"{folder} holds a run already ({taken}). Choose another --out, or pass --overwrite."
         )
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
 

@@ -58,6 +58,15 @@ def sync(descriptor: int) -> None:
             raise
 
 
+def make_folder(folder: Path, mode: int = 0o777) -> None:
+    """Make a folder and its parents, so that a power cut cannot lose it with all that it holds."""
+    path = folder.absolute()
+    new = [each for each in (path, *path.parents) if not each.exists()]
+    folder.mkdir(mode, parents=True, exist_ok=True)
+    for each in new:
+        sync_folder(each.parent)
+
+
 def sync_folder(folder: Path) -> None:
     """Wait until the names in a folder are on the disk."""
     try:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.files import make_folder
 from dremnet.node.common.output import reminder_pause
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.reach import UnreachableError
@@ -43,7 +44,7 @@ class WaitLimit:
         if self._flag_file and is_service != self._is_service:
             with suppress(OSError):  # saving the state reports a folder that cannot be written
                 if is_service:
-                    self._flag_file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                    make_folder(self._flag_file.parent, 0o700)
                     self._flag_file.touch()
                 else:
                     self._flag_file.unlink()

@@ -17,6 +17,7 @@ import numpy as np
 from msgpack import packb, unpackb
 
 from dremnet.node.common.errors import RunError
+from dremnet.node.common.files import make_folder
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
@@ -150,7 +151,7 @@ class SavedState:
         records = [packb((_OWNER, *self._owner)), *(record for _, record in self._batches), rounds]
         expected = len(rounds) // len(self._snapshots) * self._history.depth
         with self._saving():
-            self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(self.path.parent, 0o700)
             return Journal(self.path, records, expected, durable=self._owner.is_live)
 
     @contextmanager

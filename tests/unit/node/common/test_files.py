@@ -5,7 +5,10 @@ import stat
 
 import pytest
 
+from dremnet.coordinator.record.recorder import prepare_folder
 from dremnet.node.common.files import replacing
+from dremnet.node.process.waiting import WaitLimit
+from dremnet.node.transport.addresses import Endpoint
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
@@ -53,3 +56,19 @@ def test_on_windows_a_reader_is_waited_for(tmp_path, monkeypatch):
         with replacing(tmp_path / "summary") as file:
             file.write(b"new")
     assert (tmp_path / "summary").read_bytes() == b"new"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda folder: prepare_folder(folder, overwrite=False),
+        lambda folder: WaitLimit(None, folder, Endpoint("hub", 1), 1).note_service(True),
+    ],
+    ids=["run", "state"],
+)
+def test_each_new_folder_is_forced_into_its_parent(make, tmp_path, monkeypatch):
+    forced = []
+    monkeypatch.setattr(os, "fsync", lambda fd: forced.append(os.fstat(fd).st_ino))
+    for _ in ("new", "there already"):
+        make(tmp_path / "a" / "b" / "c")
+    assert sorted(forced) == sorted((tmp_path / name).stat().st_ino for name in ("", "a", "a/b"))
