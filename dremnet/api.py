@@ -17,7 +17,7 @@ from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.simulator.simulation import simulate_scenario
 from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.replaying import Replay, replay_folder
-from dremnet.workflows.running import run_locally
+from dremnet.workflows.running import fit_locally, run_locally
 from dremnet.workflows.variants import make_variants
 
 
@@ -184,5 +184,5 @@ def fit(
     regressors = [x] if isinstance(x, str) else x
     scenario = fit_scenario(paths, {"y": y, "regressors": regressors, **source}, {})
     folder = Path(out) if out else default_folder(scenario.name)
-    summary = run_locally(scenario, folder, Observer(), overwrite, restarts=True)
+    summary = fit_locally(scenario, folder, Observer(), overwrite)
     return read_fit(scenario, summary, folder)

@@ -20,6 +20,7 @@ from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.source import Files
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure
 from dremnet.workflows.running import run_locally
@@ -30,13 +31,21 @@ from dremnet.workflows.running import run_locally
 @folder_options
 @record_option
 @network_options
-@click.option("--keys", type=PATH, metavar="DIR", help="Encrypt all traffic with these keys.")
+@click.option(
+    "--keys",
+    type=PATH,
+    metavar="DIR",
+    help="Admit only these keys, from `dremnet keys`, and encrypt all traffic.",
+)
 def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None) -> None:
     """Run SCENARIO on this machine: a coordinator, and one OS process per sensor.
 
-    SCENARIO is a TOML file, or a name from `dremnet scenarios`.
+    SCENARIO is a TOML file, or a name from `dremnet scenarios`. Without --keys, any user of this
+    machine can connect to the run.
     """
     warn_of_trouble(scenario)
+    if isinstance(scenario.source, Files) and not keys:
+        say("Any user of this machine can connect to this run. For private data, pass --keys.")
     folder = out or default_folder(scenario.name)
     with TerminalObserver(plain_truth(scenario)) as observer:
         summary = run_locally(scenario, folder, observer, overwrite, keys)

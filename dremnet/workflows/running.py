@@ -1,14 +1,21 @@
 """Runs a scenario as real processes on this machine."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from dremnet.coordinator.process.launcher import batch_scheduling, start_fork_server
-from dremnet.coordinator.process.server import LocalSensors, ServerOptions, coordinate
+from dremnet.coordinator.process.server import (
+    MAX_PROCESSES,
+    LocalSensors,
+    ServerOptions,
+    coordinate,
+)
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files, hand_over, require_readable_data
 from dremnet.node.common.errors import InputError
+from dremnet.node.transport.keys import write_keys
 
 
 def run_locally(
@@ -30,3 +37,12 @@ def run_locally(
             folder, key=keys and keys.absolute(), overwrite=overwrite, local=local
         )
         return coordinate(scenario, options, observer)
+
+
+def fit_locally(
+    scenario: Scenario, folder: Path, observer: Observer, overwrite: bool = False
+) -> Summary:
+    """With keys for this run alone, since every user of a machine can reach its local sockets."""
+    with TemporaryDirectory(prefix="dremnet-keys-") as keys:
+        write_keys(Path(keys), min(scenario.sensors, MAX_PROCESSES))  # more are refused
+        return run_locally(scenario, folder, observer, overwrite, Path(keys), restarts=True)
