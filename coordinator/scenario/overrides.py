@@ -1,7 +1,6 @@
 """Changes to a scenario by dotted key, as `--set` makes them."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -9,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.protocol.settings import MAX_KEY_PARTS, read_toml
 
 
 def parse_value(text: str) -> Any:
     """A TOML value. A bare word is text, since shells eat quotes."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return read_toml(f"value = {text}")["value"]
+    except (ValueError, RecursionError) as error:
         if not text.strip() or text.lstrip()[0] in "[{\"'":
-            raise InputError(f"'{text}' is not a TOML value: {error}.") from error
+            raise InputError(f"'{text:.200}' is not a TOML value: {error}.") from error
         return text.strip()
 
 
@@ -31,6 +31,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 def assign(table: dict[str, Any], key: str, value: Any) -> None:
     """Set `a.b`, or `a.0.b` or `a[0].b` for a list. None removes the key."""
     *parents, last = re.sub(r"\[(\d+)]", r".\1", key).split(".")
+    if len(parents) >= MAX_KEY_PARTS:
+        raise InputError(f"Cannot set {key:.40}...: it has more than {MAX_KEY_PARTS} dotted parts.")
     place: Any = table
     for part in parents:
         index = _index(place, part, key)

@@ -1,14 +1,17 @@
 """A scenario as TOML that a person can read."""
 
+import re
 from typing import Any
+from urllib.parse import quote
 
 import tomli_w
 
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.node.common.errors import InputError
-from dremnet.node.protocol.settings import PAIRS
+from dremnet.node.protocol.settings import BYTES, PAIRS
 
 _LINE_WIDTH = 100
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # how Python holds such bytes of a file name
 
 
 def scenario_toml(scenario: Scenario) -> str:
@@ -33,6 +36,8 @@ def _lines(table: dict[str, Any]) -> str:
 
 
 def _value(value: Any, *, inline: bool = False) -> str:
+    if isinstance(value, str) and _NOT_UTF8.search(value):
+        value = {BYTES: quote(value, errors="surrogateescape")}
     # tomli_w would give each number of a matrix a line of its own.
     if isinstance(value, dict):
         if not all(isinstance(key, str) for key in value):

@@ -3,13 +3,24 @@
 It travels as TOML, the form that it was written in, so a plug-in's options arrive unchanged.
 """
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
+from urllib.parse import unquote
 
 Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
 PAIRS = "$pairs"  # TOML's keys are text, so a table with other keys is written as its pairs
+BYTES = "$bytes"  # TOML is UTF-8, so a file name that is not is written as in a URL
+MAX_KEY_PARTS = 32  # tomllib's time and memory grow with the square of their number
+# Each form also ends with the text, so that one which is left open is not scanned twice.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]+|\\.?|")*?(?:"{3,5}|\Z)|"(?:[^"\\\n]+|\\.)*"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(r"\.[ \t]*[\w-]+[ \t]*" * MAX_KEY_PARTS)
 
 
 @dataclass(frozen=True)
@@ -57,14 +68,22 @@ class Settings:
 
 
 def read_toml(text: str) -> dict[str, Any]:
+    """Raises ValueError, or RecursionError for brackets that are nested without end."""
+    if _LONG_KEY.search(_STRING_OR_COMMENT.sub("x", text)):
+        raise ValueError(f"a key has more than {MAX_KEY_PARTS} dotted parts")
     table = tomllib.loads(text)
-    return _join_pairs(table) if PAIRS in text else table
+    try:
+        return _restored(table) if PAIRS in text or BYTES in text else table
+    except (TypeError, AttributeError) as error:
+        raise ValueError(f"{PAIRS} must hold pairs, and {BYTES} text") from error
 
 
-def _join_pairs(value: Any) -> Any:
+def _restored(value: Any) -> Any:
     if isinstance(value, list):
-        return [_join_pairs(item) for item in value]
-    if isinstance(value, dict):
-        pairs = value[PAIRS] if value.keys() == {PAIRS} else value.items()
-        return {key: _join_pairs(item) for key, item in pairs}
-    return value
+        return [_restored(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {BYTES}:
+        return unquote(value[BYTES].encode(), errors="surrogateescape")
+    pairs = value[PAIRS] if value.keys() == {PAIRS} else value.items()
+    return {key: _restored(item) for key, item in pairs}

@@ -102,3 +102,15 @@ def test_a_simulation_of_many_trials_replays(tmp_path):
 
 def test_a_folder_without_a_run_is_bad_input(shell):
     assert "is not a run's folder" in shell.run("replay", ".", status=2)
+
+
+def test_a_run_on_files_whose_names_are_not_utf_8_replays(shell, tmp_path):
+    names = [os.fsdecode(name) for name in (b"caf\xe9 100%41.csv", b"caf\xe8 100%41.csv")]
+    for slope, name in enumerate(names):
+        (tmp_path / name).write_text("x,y\n" + "".join(f"{x},{slope * x}\n" for x in range(9)))
+    shell.run("fit", *names, "--y", "y", "--x", "x", "--out", "run")
+    assert "Verified" in shell.run("replay", "run")
+    recorded = dremnet.load_run(tmp_path / "run").scenario.source.files
+    assert recorded == [str(tmp_path / name) for name in names]
+    shell.run("report", "run")
+    assert "pass --keys" in shell.run("run", "run/scenario.toml")
