@@ -7,11 +7,18 @@ import click
 
 from dremnet.cli.options import network_options, record_option, takes_scenario
 from dremnet.cli.terminal import warn
+from dremnet.coordinator.process.server import MAX_PROCESSES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
-from dremnet.deploy.capacity import MOST_CONTAINERS, NEIGHBOUR_TABLE, neighbour_entries
-from dremnet.deploy.compose_file import compose_file
+from dremnet.deploy.compose_file import (
+    MOST_CONTAINERS,
+    NEIGHBOUR_TABLE,
+    compose_file,
+    neighbour_entries,
+)
 from dremnet.deploy.image import prepare_image
+from dremnet.deploy.manifests import manifests
+from dremnet.deploy.members import describe
 from dremnet.deploy.stack_file import stack_file
 from dremnet.node.common.errors import InputError
 
@@ -21,12 +28,13 @@ from dremnet.node.common.errors import InputError
 @record_option
 @network_options
 @click.option("--swarm", is_flag=True, help="Print a stack for `docker stack deploy` instead.")
+@click.option("--kubernetes", is_flag=True, help="Print manifests for `kubectl apply` instead.")
 @click.option(
     "--service",
     is_flag=True,
     help="Run unattended: restart the containers and resume the run after a failure or a reboot.",
 )
-def compose(scenario: Scenario, swarm: bool, service: bool) -> None:
+def compose(scenario: Scenario, swarm: bool, kubernetes: bool, service: bool) -> None:
     """Print a Compose file that runs SCENARIO with one container per sensor.
 
     \b
@@ -34,21 +42,45 @@ def compose(scenario: Scenario, swarm: bool, service: bool) -> None:
         docker compose -f compose.yaml up
 
     The scenario and its plug-ins become part of the image, so write the file again after
-    changing them. Data files stay where they are, and each sensor sees only its own.
+    changing them. Data files stay where they are, and each sensor sees only its own. The
+    steps to take are at the head of the file.
     """
-    if scenario.sensors > MOST_CONTAINERS and not swarm:
+    if swarm and kubernetes:
+        raise click.UsageError("Choose one of --swarm and --kubernetes.")
+    if scenario.sensors > MAX_PROCESSES and kubernetes:
+        raise InputError(
+            f"{scenario.sensors:,} sensors are more than the {MAX_PROCESSES:,} that a coordinator "
+            "takes. `dremnet simulate` takes that many."
+        )
+    if scenario.sensors > MOST_CONTAINERS and not (swarm or kubernetes):
         raise InputError(
             f"{scenario.sensors:,} sensors are more than the {MOST_CONTAINERS:,} that one Docker "
-            "network takes. Use --swarm, `dremnet run` or `dremnet simulate`."
+            "network takes. Use --swarm, --kubernetes, `dremnet run` or `dremnet simulate`."
         )
-    require_readable_data(scenario)
     data = [str(Path(path).resolve()) for path in data_files(scenario)]
+    elsewhere = [path for path in dict.fromkeys(data) if kubernetes and not Path(path).exists()]
+    if elsewhere:
+        warn(f"Not on this machine: {', '.join(elsewhere)}. So no data file has been checked.")
+    else:
+        require_readable_data(scenario)
     for path in dict.fromkeys(data):
-        if not Path(path).stat().st_mode & stat.S_IROTH:
-            warn(f"A sensor runs as another user, who cannot read {path}. Allow it: chmod o+r.")
+        if path not in elsewhere:
+            _check_access(Path(path), kubernetes)
     _warn_of_neighbour_table(scenario)
-    write = stack_file if swarm else compose_file
-    click.echo(write(scenario, prepare_image(scenario), data, service).encode(), nl=False)
+    # A node keeps an image by its tag, so there the tag must change with the content.
+    image = prepare_image(scenario, in_place=not kubernetes)
+    write = manifests if kubernetes else stack_file if swarm else compose_file
+    click.echo(write(describe(scenario, image, data, service)).encode(), nl=False)
+
+
+def _check_access(path: Path, kubernetes: bool) -> None:
+    if kubernetes and not path.is_file():
+        raise InputError(
+            f"{path} is a pipe or a device, and a pod is given only a plain file. "
+            "Run such sensors with `dremnet node`, or with Compose."
+        )
+    if not path.stat().st_mode & stat.S_IROTH:
+        warn(f"A sensor runs as another user, who cannot read {path}. Allow it: chmod o+r.")
 
 
 def _warn_of_neighbour_table(scenario: Scenario) -> None:

@@ -3,12 +3,13 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
 from dremnet.cli import main
-from dremnet.deploy.layout import RUNS
-from dremnet.deploy.ownership import writer_of
+from dremnet.deploy.layout import IN_A_JOB, RUNS, writer_of
 
 
 def rest_if_complete(arguments: list[str]) -> None:
@@ -23,10 +24,23 @@ def rest_if_complete(arguments: list[str]) -> None:
 
     if (read_summary(Path(folder)) or {}).get("status") == "completed":
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-        print("The run is complete. `docker compose down` or `docker stack rm` ends the service.")
+        print("The run is complete. This container rests until the service is taken down.")
         sys.stdout.flush()
         while True:
             signal.pause()
+
+
+def watch_for_stop() -> Callable[[], bool]:
+    """Returns a test of whether SIGTERM has come, whichever handler took it."""
+    signals, notes = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+    signal.set_wakeup_fd(notes, warn_on_full_buffer=False)
+
+    def was_stopped() -> bool:
+        with suppress(BlockingIOError):
+            return signal.SIGTERM in os.read(signals, 256)
+        return False
+
+    return was_stopped
 
 
 if __name__ == "__main__":
@@ -38,9 +52,13 @@ if __name__ == "__main__":
         os.setgroups([])
         os.setgid(group)
         os.setuid(user)
+    was_stopped = watch_for_stop()
     try:
         main()
     except SystemExit as end:
         if not end.code:
+            # A sensor that leaves on request has not done its Job, which must replace its pod.
+            if IN_A_JOB in os.environ and was_stopped():
+                sys.exit(128 + signal.SIGTERM)
             rest_if_complete(sys.argv)
         raise

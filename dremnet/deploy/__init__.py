@@ -1,1 +1,1 @@
-"""Runs in containers: the Compose and Swarm files, the image's source, and what starts in it."""
+"""Runs in containers: files for Compose, Swarm and Kubernetes, and the image that they share."""

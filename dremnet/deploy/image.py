@@ -31,13 +31,13 @@ class Image(NamedTuple):
     plugins: list[str]
 
 
-def prepare_image(scenario: Scenario) -> Image:
-    """Unless the working directory will do, this writes a build context to the user's cache."""
+def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
+    """Write a build context to the user's cache, unless a checkout will do `in_place`."""
     is_bundled = (
         scenario.name in (bundled := bundled_scenarios())
         and load_scenario(bundled[scenario.name]).resolved == scenario.resolved
     )
-    if is_bundled and _is_checkout(Path()):
+    if in_place and is_bundled and _is_checkout(Path()):
         return Image("dremnet:local", ".", scenario.name, [])
     files, name, plugins = _package(), scenario.name, []
     if not is_bundled:
@@ -83,7 +83,8 @@ def _project() -> bytes:
 
 def _is_parquet(path: str) -> bool:
     if not Path(path).is_file():
-        return False  # a look into a pipe would use up its first row
+        # It is on another machine, or a pipe, whose first row a look would use up.
+        return path.endswith(".parquet")
     with Path(path).open("rb") as file:
         return file.read(5) == b"PAR1\x15"
 

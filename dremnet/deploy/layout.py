@@ -1,6 +1,9 @@
-"""Where things are inside a container, whatever system writes its file. The Dockerfile agrees."""
+"""Where things are inside a container, and who owns them. The Dockerfile agrees."""
 
-from pathlib import PurePosixPath
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 IMAGE_USER = 10001
 SOURCE = PurePosixPath("/opt/dremnet")
@@ -9,3 +12,24 @@ KEYS = PurePosixPath("/keys")
 DATA = PurePosixPath("/data")
 STATE = PurePosixPath("/state")
 PROJECT = PurePosixPath("/project")  # the folder of the Compose file
+IN_A_JOB = "DREMNET_JOB"  # a variable: status 0 would mean that the container's work is done
+Owner = tuple[int, int]  # user and group
+
+
+def hand_over(runs: Path, project: Path, root_is_real: bool) -> None:
+    """Under a rootless engine, root is not real: it stands for the host's user."""
+    with suppress(PermissionError):  # some shared folders only pretend to have owners
+        if runs.stat().st_uid == 0 and not any(runs.iterdir()):  # the engine has just made it
+            os.chown(runs, project.stat().st_uid, project.stat().st_gid)
+        if runs.stat().st_uid == 0 and root_is_real:
+            # Root can delete anyone's files, so the coordinator need not be root.
+            os.chown(runs, -1, IMAGE_USER)
+            runs.chmod(runs.stat().st_mode | stat.S_IRWXG)
+
+
+def writer_of(runs: Path) -> Owner:
+    """Who writes in the host's folder of runs, so that the host's user can delete them."""
+    folder = runs.stat()
+    if (folder.st_uid, folder.st_gid) == (0, IMAGE_USER):
+        return IMAGE_USER, IMAGE_USER
+    return folder.st_uid, folder.st_gid

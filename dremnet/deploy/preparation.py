@@ -9,8 +9,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from dremnet.deploy.layout import IMAGE_USER, KEYS, PROJECT, RUNS
-from dremnet.deploy.ownership import Owner, hand_over, writer_of
+from dremnet.deploy.layout import IMAGE_USER, KEYS, PROJECT, RUNS, Owner, hand_over, writer_of
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import COORDINATOR, key_path, read_key, write_keys
 

@@ -1,45 +1,55 @@
 """The file for `docker stack deploy`, with the keys as Swarm secrets."""
 
 import shlex
+from ipaddress import IPv4Network
 
-from dremnet.coordinator.scenario import Scenario
-from dremnet.deploy import members
-from dremnet.deploy.capacity import overlay_subnet
-from dremnet.deploy.image import Image
-from dremnet.deploy.layout import IMAGE_USER, KEYS, RUNS
-from dremnet.deploy.members import name_of
+from dremnet.deploy.compose_file import BOUNDED_LOG, coordinator_lines, mounts, sensor_environment
+from dremnet.deploy.layout import IMAGE_USER
+from dremnet.deploy.members import Deployment, Member
+from dremnet.deploy.yaml_text import words
 from dremnet.node.common.output import printable
-from dremnet.node.transport.keys import COORDINATOR
 
+_DEFAULT_OVERLAY = 256
+_FIRST_ADDRESS = "10.192.0.0"  # far from Docker's own overlays, which count up from 10.0.0.0
+_RESERVED = 3  # the network's own address, its gateway and its broadcast
+# One for the container, one for its successor in a restart, and one for the node that it is on.
+_ADDRESSES_PER_MEMBER = 3
 _NEVER = "{ condition: none }"
 _A_FEW_TIMES = "{ condition: on-failure, delay: 1s, max_attempts: 5 }"
 # Not on-failure: a shutdown ends the containers with status 0, and they would stay down.
 _ALWAYS = "{ condition: any, delay: 5s }"
 
 
-def stack_file(scenario: Scenario, image: Image, data: list[str], service: bool = False) -> str:
-    sensors = range(1, scenario.sensors + 1)
-    names = map(name_of, (COORDINATOR, *sensors))
-    volumes = ["runs", *map(members.state_volume, sensors)]
+def stack_file(run: Deployment) -> str:
+    names = [member.name for member in run.members]
+    volumes = [member.volume.source for member in run.members]
     return "\n".join(
         [
-            _preamble(scenario, image, service),
-            _coordinator(scenario, image, service),
-            *(_sensor(image, sensor, data) for sensor in sensors),
-            _network(scenario.sensors),
+            _preamble(run),
+            _coordinator(run),
+            *map(_sensor, run.sensors),
+            _network(len(run.sensors)),
             "volumes:\n" + "".join(f"  {name}:\n" for name in volumes),
             "secrets:\n" + "".join(f"  {name}: {{ file: ./keys/{name}.key }}\n" for name in names),
         ]
     )
 
 
-def _preamble(scenario: Scenario, image: Image, service: bool) -> str:
+def overlay_subnet(sensors: int) -> IPv4Network | None:
+    """None if Docker's own choice will do, which never collides with another stack's."""
+    needed = _ADDRESSES_PER_MEMBER * (sensors + 1) + _RESERVED
+    if needed <= _DEFAULT_OVERLAY:
+        return None
+    return IPv4Network((_FIRST_ADDRESS, 32 - (needed - 1).bit_length()))
+
+
+def _preamble(run: Deployment) -> str:
     return f"""\
-{members.title(scenario)}
+# {run.title}
 #
-#   dremnet keys --sensors {scenario.sensors}
-#   export DREMNET_IMAGE=REGISTRY/{image.tag}
-#   docker build --tag $DREMNET_IMAGE {printable(shlex.quote(image.context))}
+#   dremnet keys --sensors {len(run.sensors)}
+#   export DREMNET_IMAGE=REGISTRY/{run.image.tag}
+#   docker build --tag $DREMNET_IMAGE {printable(shlex.quote(run.image.context))}
 #   docker push $DREMNET_IMAGE
 #   docker stack deploy --compose-file THIS_FILE dremnet
 #
@@ -48,45 +58,45 @@ def _preamble(scenario: Scenario, image: Image, service: bool) -> str:
 version: "3.8"
 
 x-container: &container
-  image: ${{DREMNET_IMAGE:-{image.tag}}}
+  image: ${{DREMNET_IMAGE:-{run.image.tag}}}
   cap_drop: [ALL]
-{members.BOUNDED_LOG if service else ""}
+{BOUNDED_LOG if run.service else ""}
 x-sensor: &sensor
   <<: *container
-{members.sensor_environment(scenario.sensors, service)}\
+{sensor_environment(run)}\
   deploy:
     endpoint_mode: dnsrr
-    restart_policy: {_ALWAYS if service else _A_FEW_TIMES}
+    restart_policy: {_ALWAYS if run.service else _A_FEW_TIMES}
 """
 
 
-def _coordinator(scenario: Scenario, image: Image, service: bool) -> str:
+def _coordinator(run: Deployment) -> str:
     return f"""\
 services:
   coordinator:
     <<: *container
-{members.coordinator_lines(scenario, image, service)}\
+{coordinator_lines(run)}\
     secrets:
-{_secret(COORDINATOR)}\
+{_secret(run.coordinator)}\
     volumes:
-      - runs:{RUNS}
+{mounts(run.coordinator)}\
     deploy:
       endpoint_mode: dnsrr
-      restart_policy: {_ALWAYS if service else _NEVER}
+      restart_policy: {_ALWAYS if run.service else _NEVER}
       placement:
         constraints: [node.role == manager]
 """
 
 
-def _sensor(image: Image, sensor: int, data: list[str]) -> str:
+def _sensor(sensor: Member) -> str:
     return f"""\
-  {name_of(sensor)}:
+  {sensor.name}:
     <<: *sensor
-    command: {members.sensor_command(image, sensor, data)}
+    command: {words(sensor.arguments)}
     secrets:
 {_secret(sensor)}\
     volumes:
-{members.sensor_mounts(sensor, data)}"""
+{mounts(sensor)}"""
 
 
 def _network(sensors: int) -> str:
@@ -101,7 +111,6 @@ def _network(sensors: int) -> str:
 """
 
 
-def _secret(member: int) -> str:
-    name = name_of(member)
+def _secret(member: Member) -> str:
     private = f'uid: "{IMAGE_USER}", mode: 0400'
-    return f"      - {{ source: {name}, target: {KEYS / name}.key, {private} }}\n"
+    return f"      - {{ source: {member.name}, target: {member.key}, {private} }}\n"

@@ -9,14 +9,14 @@ python=${PYTHON:-python3}
 work=$(mktemp -d)
 trap 'wait; rm -rf "$work"' EXIT
 root=$work/root
-mkdir -p "$root" "$work/packages/partial"
+mkdir -p "$root/usr/local/bin" "$work/packages/partial"
 touch "$work/status"  # as if nothing were installed; apt keeps its locks beside it
 
 # Unpacked packages are enough for Python, and far quicker than debootstrap.
 download() {
   apt-get install -qq --download-only --no-install-recommends -o APT::Sandbox::User=root \
     -o Dir::State::status="$work/status" -o Dir::Cache::archives="$work/packages" -o Dir::Cache::pkgcache= \
-    base-files base-passwd coreutils dash libstdc++6 python3-pip >/dev/null
+    base-files base-passwd coreutils dash libstdc++6 python3-pip tar >/dev/null
 }
 download || { apt-get update -qq && download; }
 

@@ -40,7 +40,7 @@ def require_engine():
 
 def find_compose():
     require_engine()
-    for command in (["docker", "compose"], ["docker-compose"]):
+    for command in (["docker-compose"], ["docker", "compose"]):  # `make test-all` sets PATH
         if _works(*command, "version"):
             return command
     return pytest.skip("the Docker engine has no Compose")

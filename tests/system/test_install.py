@@ -13,15 +13,22 @@ import zipfile
 from contextlib import closing
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 from numpy.testing import assert_allclose
 
+import dremnet
+from dremnet.cli import COMMANDS
+
 from support import records
 from support.checkouts import copy_working_tree, make_links
 from support.containers import output_of
-from support.places import INNER_PACKAGES
-from support.processes import Shell
+from support.kubernetes import control_plane
+from support.manual import blocks
+from support.places import CHECKOUT, INNER_PACKAGES
+from support.processes import Shell, wait_until
+from support.scenarios import save
 
 pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(400)]
 
@@ -163,3 +170,58 @@ def test_a_git_url_installs_the_same_package(start, repository, environment, pac
     installed = {f"dremnet/{file}" for file in files_in(site / "dremnet")}
     assert {file for file in installed if "__pycache__" not in file} == package_files
     assert "round 20 of 20" in start("run", "example1", "--rounds", 20).finish()
+
+
+@pytest.mark.lengthy
+def test_an_api_server_accepts_its_manifests(start, tmp_path):
+    with control_plane(tmp_path) as cluster:
+        for name, *flags in (["example1"], ["example2", "--service"]):
+            (tmp_path / name).mkdir()
+            text = start("compose", name, "--kubernetes", *flags).finish()
+            space = cluster.install(text, tmp_path / name)
+            members = dremnet.load_scenario(name).sensors + 2
+            wait_until(lambda s=space, n=members: len(cluster.pods(s)) == n, "a pod for each")
+
+
+@pytest.fixture(scope="module")
+def light(wheel, tmp_path_factory):
+    """`dremnet ARGUMENTS &`, installed as the manual says for small machines."""
+    folder = tmp_path_factory.mktemp("light")
+    venv.create(folder)
+    (steps,) = (text for _, text in blocks(CHECKOUT / "docs/deployment.md") if "--no-deps" in text)
+    for step in steps.splitlines():
+        install(folder, *(wheel if word == "." else word for word in step.split()[2:]))
+    variables = {"PATH": str(folder / "bin"), "HOME": str(folder), "LANG": "C.UTF-8"}
+    with closing(Shell(folder)) as shell:
+        yield lambda *arguments: shell.spawn("dremnet", *arguments, env=variables)
+
+
+def test_a_light_install_runs_a_sensor_or_names_the_library_for_its_data(light, shell, tmp_path):
+    rows = pd.DataFrame({"x": [0.0, 1, 2, 3], "y": [1.0, 3, 5, 7]})
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    rows.to_excel(tmp_path / "a.xlsx", index=False)
+    rows.to_parquet(tmp_path / "a.parquet")
+    source = {"kind": "files", "y": "y", "regressors": ["x"]}
+    scenario = {"sensors": 1, "estimator": {"kind": "pooled"}, "topology": {"kind": "ring"}}
+    keys = tmp_path / "keys"
+    light("keys", "--sensors", 1, "--out", keys).finish()
+    flags = ["--bind", "127.0.0.1:0", "--key", keys, "--out", "run", "--service"]
+    hub = shell.start("coordinator", save(tmp_path, scenario | {"source": source}), *flags)
+    address = records.wait_for_event(tmp_path / "run", "listening")["address"]
+    sensor = ["node", "--id", 1, "--coordinator", address, "--key", keys, "--data"]
+
+    assert "pip install 'python-calamine>=" in light(*sensor, tmp_path / "a.xlsx").finish(2)
+    assert "needs pyarrow" in light(*sensor, tmp_path / "a.parquet").finish(2)
+    assert "pip install 'pyserial>=" in light(*sensor, tmp_path / "port", "--baud", 9600).finish(2)
+    light(*sensor, tmp_path / "a.csv").finish()
+    hub.finish()
+    assert_allclose(records.estimates(tmp_path / "run")[-1], [[1, 2]], atol=1e-9)
+
+
+def test_every_other_command_of_a_light_install_works_or_names_a_library(light):
+    for command in COMMANDS:
+        process = light(command, "--help")
+        process.popen.wait(60)
+        output = process.finish(process.popen.returncode)
+        assert re.match(r"Usage|Error: This needs the library [\w-]+: pip install '", output)
+    assert "This needs the library" in light("simulate", "example1").finish(2)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.deploy import capacity
 from dremnet.deploy.image import Image
+from dremnet.deploy.members import describe
 from dremnet.deploy.stack_file import stack_file
 
 from support import records
@@ -63,8 +63,9 @@ def test_a_run_on_two_nodes_survives_the_death_of_one_node_s_sensors(
 ):
     manager, worker = swarm
     shell.run("keys", "--sensors", 4)
-    monkeypatch.setattr(capacity, "_DEFAULT_OVERLAY", 0)  # so that four sensors get a sized subnet
-    stack = stack_file(dremnet.load_scenario("example1"), Image(image, ".", "example1", []), [])
+    monkeypatch.setattr("dremnet.deploy.stack_file._DEFAULT_OVERLAY", 0)  # for a sized subnet
+    built = Image(image, ".", "example1", [])
+    stack = stack_file(describe(dremnet.load_scenario("example1"), built, [], service=False))
     (shell.folder / "stack.yaml").write_text(stack)
     given = {"IMAGE": image, "OUT": "runs/swarm", "ROUNDS": "1000000", "PERIOD": "0.02"}
     manager.docker(

@@ -6,7 +6,8 @@ import pytest
 import yaml
 
 import dremnet
-from dremnet.deploy.capacity import neighbour_entries, overlay_subnet
+from dremnet.deploy.compose_file import neighbour_entries
+from dremnet.deploy.stack_file import overlay_subnet
 
 from support.scenarios import save, small
 

@@ -11,9 +11,10 @@ import yaml
 import dremnet
 from dremnet.deploy.compose_file import compose_file
 from dremnet.deploy.image import prepare_image
-from dremnet.deploy.members import quote
-from dremnet.deploy.ownership import hand_over, writer_of
+from dremnet.deploy.layout import hand_over, writer_of
+from dremnet.deploy.members import describe
 from dremnet.deploy.preparation import provide_keys
+from dremnet.deploy.yaml_text import quote
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import read_key
 
@@ -47,7 +48,8 @@ def test_a_cache_that_cannot_be_written_is_named_with_the_remedy(tmp_path):
 def test_a_user_s_text_stays_text(text):
     assert yaml.safe_load(quote(text)) == text.replace("$", "$$")
     scenario = dremnet.load_scenario(small(sensors=1, name=text))
-    services = yaml.safe_load(compose_file(scenario, prepare_image(scenario), []))["services"]
+    run = describe(scenario, prepare_image(scenario), [], service=False)
+    services = yaml.safe_load(compose_file(run))["services"]
     assert list(services) == ["setup", "coordinator", "sensor-1", "view"]
 
 
