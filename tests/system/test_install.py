@@ -208,7 +208,7 @@ def test_a_light_install_runs_a_sensor_or_names_the_library_for_its_data(light, 
     flags = ["--bind", "127.0.0.1:0", "--key", keys, "--out", "run", "--service"]
     hub = shell.start("coordinator", save(tmp_path, scenario | {"source": source}), *flags)
     address = records.wait_for_event(tmp_path / "run", "listening")["address"]
-    sensor = ["node", "--id", 1, "--coordinator", address, "--key", keys, "--data"]
+    sensor = ["node", "--id", 1, "--coordinator", address, "--key", keys, "--no-state", "--data"]
 
     assert "pip install 'python-calamine>=" in light(*sensor, tmp_path / "a.xlsx").finish(2)
     assert "needs pyarrow" in light(*sensor, tmp_path / "a.parquet").finish(2)
