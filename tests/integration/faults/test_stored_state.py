@@ -3,6 +3,7 @@
 import gzip
 import os
 import shutil
+import sys
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -11,6 +12,7 @@ import dremnet
 
 from support import records
 from support.places import STORED
+from support.scenarios import save
 from support.sites import as_csv, make_rows, pooled
 
 
@@ -68,3 +70,20 @@ def test_a_service_on_rotated_logs_goes_on_with_all_its_rows(shell):
     assert [site.rows_used for site in fit.sites] == [67, 48, 227]
     assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
     assert fit.caveats == []
+
+
+def test_a_sensor_forces_its_new_state_folders_into_their_parents(shell, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n0,1\n1,3\n2,5\n")
+    source = {"kind": "files", "y": "y", "regressors": ["x"]}
+    scenario = {"sensors": 1, "estimator": {"kind": "pooled"}, "topology": {"kind": "ring"}}
+    given = save(tmp_path, scenario | {"source": source})
+    shell.start("coordinator", given, "--bind", "127.0.0.1:0", "--out", "run")
+    address = records.wait_for_event(tmp_path / "run", "listening")["address"]
+    watched = (
+        "import os, dremnet.cli; "
+        "os.fsync = lambda fd: print('Forced', os.fstat(fd).st_ino, flush=True); dremnet.cli.main()"
+    )
+    flags = ["--id", 1, "--coordinator", address, "--data", "a.csv", "--state", "new/state"]
+    output = shell.spawn(sys.executable, "-c", watched, "node", *flags).finish()
+    for parent in (tmp_path, tmp_path / "new"):
+        assert f"Forced {parent.stat().st_ino}\n" in output
