@@ -64,7 +64,7 @@ def test_the_results_belong_to_the_owner_of_the_clone(clone):
 
 
 def test_the_image_is_not_root_and_holds_no_key(clone):
-    look = "id -u; python3 -m dremnet --version; echo /keys/* /opt/dremnet/dremnet/*.key"
+    look = "id -u; dremnet --version; echo /keys/* /opt/dremnet/dremnet/*.key"
     user, version, keys = docker(
         "run", "--rm", "--network=none", "--entrypoint=sh", clone.name, "-c", look
     ).splitlines()
