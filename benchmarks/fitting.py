@@ -35,7 +35,9 @@ def figures(repeats: int) -> Iterator[Figure]:
             partial(_fit, folder, files),
             partial(cost, sys.executable, "-c", _PLAIN, *files),
         )
-        if not np.isclose(_intercept(ours().output), _intercept(plain().output), rtol=1e-8):
+        ours()
+        table = (folder / "out" / "fit.csv").read_text()
+        if not np.isclose(_intercept(table), _intercept(plain().output), rtol=1e-8):
             raise RuntimeError("fit and lstsq disagree")
         taken = medians({"fit": lambda: ours().seconds, "plain": lambda: plain().seconds}, repeats)
         what = f"fit on {len(files)} {'Beijing' if real else 'made-up'} files / pandas and lstsq"
@@ -65,6 +67,6 @@ def _fit(folder: Path, files: list[Path]) -> Cost:
 
 
 def _intercept(output: str) -> float:
-    if not (found := re.search(r"intercept +(\S+)", output)):
+    if not (found := re.search(r"intercept[ ,]+([^\s,]+)", output)):
         raise RuntimeError(f"no fit: {output}")
     return float(found[1])

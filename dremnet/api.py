@@ -11,7 +11,9 @@ from dremnet.coordinator.record.folder import default_folder, read_scenario
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.diagnosis import Diagnosis, diagnose
 from dremnet.node.common.platforms import require_unix
-from dremnet.regression.fitting import Fit, fit_scenario, read_fit
+from dremnet.regression.fitting import Fit, read_fit, write_table
+from dremnet.regression.frames import as_files
+from dremnet.regression.scenario import fit_scenario
 from dremnet.results import Run, load_run
 from dremnet.simulator.monte_carlo import worker_pool
 from dremnet.simulator.simulation import simulate_scenario
@@ -156,7 +158,7 @@ def replay(folder: str | Path) -> Replay:
 
 
 def fit(
-    files: Sequence[str | Path],
+    files: Any,
     y: str | int,
     x: Sequence[str | int],
     *,
@@ -167,12 +169,13 @@ def fit(
     """Fit a linear regression by least squares, with one sensor process for each file.
 
     Args:
-        files: The data files, one for each site.
+        files: The data files or data frames, one for each site. Frames are saved in `out`.
         y: The column to explain, by name or by number.
         x: The regressors' columns.
         out: The folder for the record. By default it is a new one under runs/.
         overwrite: Replace results that the folder holds already.
-        **source: Keys of a scenario's [source] table, such as `intercept=False`.
+        **source: Keys of a scenario's [source] table, such as `intercept=False`,
+            `errors="correlated"`, `per_site=["intercept"]` or `where={"parameter": "o3"}`.
 
     Example:
         # after `dremnet sample sites`
@@ -180,9 +183,8 @@ def fit(
         print(fit.names, fit.coefficients)
     """
     require_unix("dremnet.fit")
-    paths = [files] if isinstance(files, str | Path) else files
-    regressors = [x] if isinstance(x, str) else x
-    scenario = fit_scenario(paths, {"y": y, "regressors": regressors, **source}, {})
-    folder = Path(out) if out else default_folder(scenario.name)
+    folder = Path(out) if out else default_folder("fit")
+    model = {"y": y, "regressors": [x] if isinstance(x, str) else x, **source}
+    scenario = fit_scenario(as_files(files, folder, overwrite), model, {})
     summary = fit_locally(scenario, folder, Observer(), overwrite)
-    return read_fit(scenario, summary, folder)
+    return write_table(read_fit(scenario, summary, folder))

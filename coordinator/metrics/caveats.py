@@ -1,16 +1,22 @@
 """Says which rows are not in a run's answer exactly once. An exact answer gets no caveat."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from dremnet.coordinator.metrics.sites import missed_outages
-from dremnet.coordinator.record.schema import Diagnostics, FeedReset, Outage, Summary
+from dremnet.coordinator.metrics.sites import (
+    mean_precision,
+    missed_outages,
+    read_sites,
+    total_residual,
+)
+from dremnet.coordinator.record.schema import FeedReset, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import LinkFault, Partition
 from dremnet.node.common.output import list_some, name_sensors
+from dremnet.node.estimators.results import Counts
+from dremnet.node.estimators.site_fits import classical_errors
 from dremnet.topologies import Topology
 from dremnet.topologies.graph import SUM_TOLERANCE
 
@@ -31,6 +37,8 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
         caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
     if not scenario.estimator.settings.uses_weights:
         return [*caveats, *account.not_spread()]
+    if any(fault.kind == "sleep" for fault in scenario.faults):
+        caveats.append("Sensors slept, and their rows of those rounds are not in this answer.")
     return [*caveats, *account.uneven(explained=bool(caveats))]
 
 
@@ -38,26 +46,30 @@ class _Account:
     def __init__(self, scenario: Scenario, summary: Summary) -> None:
         self._scenario, self._summary = scenario, summary
         self.algorithm = scenario.round_step().algorithm
-        self._sites = {int(sensor): site for sensor, site in summary.get("sites", {}).items()}
+        self._sites = read_sites(summary)
+        self._held = {s: site.holdings for s, site in self._sites.items() if site.holdings}
+
+    def _counts(self, sensor: int) -> Counts:
+        return (sensor in self._sites and self._sites[sensor].counts) or Counts(0, 0)
 
     def missed(self, sensor: int) -> Iterator[str]:
         """Rows that the sensor never took, as it was down."""
-        site, last = self._sites.get(sensor, {}), self._summary["rounds"]
+        site, last = self._counts(sensor), self._summary["rounds"]
         outages = missed_outages(self._summary["outages"], sensor, last, self.algorithm)
         if outages and outages[-1]["last_round"] == last:
             first = outages.pop()["first_round"]
-            if not _number(site, "data_ended"):
-                taken = _number(site, "rows_taken")
+            if not site.data_ended:
+                taken = site.rows_taken
                 yield (
                     f"Sensor {sensor} was down from round {first:,} to the end, so any rows "
                     + (f"after its first {taken:,} complete ones" if taken else "since then")
                     + " are not in this answer."
                 )
         # A feed's rows wait for their sensor, and a file may have ended before.
-        if outages and "rows_waiting" not in site and _number(site, "rows_missing", 1):
+        if outages and site.rows_waiting is None and site.rows_missing != 0:
             batch = self._scenario.resolved["source"]["rows_per_round"]
-            end = sum(_number(site, f"rows_{key}") for key in ("used", "skipped", "missing"))
-            end = end if "rows_missing" in site else last * batch
+            end = site.rows_used + site.rows_skipped + (site.rows_missing or 0)
+            end = end if site.rows_missing else last * batch
             spans = [
                 f"{first:,} to {min(outage['last_round'] * batch, end):,}"
                 for outage in outages
@@ -82,8 +94,7 @@ class _Account:
                 rows = f"the {before:,} rows" if before else "the rows"
                 yield f"{lead}, so {rows} that it had read before count in part or not at all."
             return
-        held = (site["rows_inherited"] for site in self._sites.values() if "rows_inherited" in site)
-        inherited = int(max((each[sensor - 1] for each in held), default=0))
+        inherited = int(max((h.rows_inherited[sensor - 1] for h in self._held.values()), default=0))
         if before is None and not inherited:
             yield f"{lead}, and the rows that it had read before are lost."
         elif before and inherited < before:
@@ -95,7 +106,7 @@ class _Account:
             )
 
     def _lost_from_file(self, sensor: int) -> Iterator[str]:
-        k, d = _number(self._sites.get(sensor, {}), "state_lost"), self._scenario.dimension
+        k, d = self._counts(sensor).state_lost, self._scenario.dimension
         if not k or not self._scenario.estimator.settings.uses_weights:
             return
         # The estimate is on record, so a state that is no more than that is never lost.
@@ -114,7 +125,7 @@ class _Account:
         )
 
     def waiting(self, sensor: int) -> Iterator[str]:
-        if rows := _number(self._sites.get(sensor, {}), "rows_waiting"):
+        if rows := self._counts(sensor).rows_waiting:
             yield (
                 f"The last {rows:,} rows of sensor {sensor} were waiting their turn when the run "
                 "ended, and are not in this answer. Resume with more rounds, or start the next run "
@@ -123,12 +134,10 @@ class _Account:
 
     def not_spread(self) -> Iterator[str]:
         """Summaries that have not reached every sensor."""
-        held = {s: site["rows_held"] for s, site in self._sites.items() if "rows_held" in site}
-        for sensor, site in self._sites.items() if held else ():
-            most = max(
-                _number(site, "rows_taken"), *(int(rows[sensor - 1]) for rows in held.values())
-            )
-            lacking = {s: most - int(rows[sensor - 1]) for s, rows in held.items()}
+        for sensor in self._sites if self._held else ():
+            held = {s: int(each.rows_held[sensor - 1]) for s, each in self._held.items()}
+            most = max(self._counts(sensor).rows_taken or 0, *held.values())
+            lacking = {s: most - rows for s, rows in held.items()}
             if behind := [s for s, rows in lacking.items() if rows]:
                 some = "" if len({lacking[s] for s in behind}) == 1 else "up to "
                 yield (
@@ -138,24 +147,21 @@ class _Account:
 
     def uneven(self, explained: bool) -> Iterator[str]:
         """Rows that count for more than others. Least squares can measure that."""
-        sites = list(self._sites.values())
-        if not sites or not all("correction" in site for site in sites):
+        audits = [site.audit for site in self._sites.values() if site.audit]
+        if len(audits) < len(self._sites) or not (precision := mean_precision(self._sites)):
             yield from (
                 f"{cause}, so some rows weigh more than others in this answer."
                 for cause in self._causes()
             )
             return
-        d, n = self._scenario.dimension, len(sites)
-        rows = sum(_number(site, "rows_used") for site in sites)
-        residual = math.hypot(
-            *(site["rmse"][0] * math.sqrt(site["rows_used"][0]) for site in sites)
-        )
-        unit_errors = np.mean([site["unit_errors"] for site in sites], axis=0)
-        errors = unit_errors * residual / math.sqrt(max(rows - d, 1) * n)
+        d, counts = self._scenario.dimension, list(map(self._counts, self._sites))
+        rows = max(sum(site.rows_used for site in counts), d + 1)
+        errors = classical_errors(precision, total_residual(counts), rows)
         largest = np.abs(list(self._summary["estimates"].values())).max()
-        rounding = _ROUNDING * largest * max(site["condition"][0] for site in sites)
-        gap = np.abs(np.sum([site["correction"] for site in sites], axis=0))
-        information = d / max(sum(site["leverage"][0] for site in sites), 1e-300)
+        worst = max(site.precision.condition for site in self._sites.values() if site.precision)
+        rounding = _ROUNDING * largest * worst
+        gap = np.abs(np.sum([audit.correction for audit in audits], axis=0))
+        information = d / max(sum(audit.leverage for audit in audits), 1e-300)
         causes = self._causes() or ["The sensors have not finished combining"]
         lead = "" if explained else f"{causes[0]}, so some rows weigh more than others. "
         if (gap > _EXACT * errors + rounding).any():
@@ -188,6 +194,7 @@ class _Account:
             "A sensor was down": away and not (conserves and all(map(self._is_made_up, away))),
             "Messages were lost": is_link_faulty and messages["dropped"],
             "Messages were late": messages["delayed"],
+            "Messages were noisy": any(fault.kind == "noise" for fault in scenario.faults),
             "Messages were rounded": scenario.estimator.bits < 64,
             "The weights are not doubly stochastic": np.abs(graph.column_sums() - 1).max()
             > SUM_TOLERANCE,
@@ -195,7 +202,7 @@ class _Account:
         return [cause for cause, holds in found.items() if holds]
 
     def _is_made_up(self, outage: Outage) -> bool:
-        is_live = "rows_waiting" in self._sites.get(outage["node"], {})
+        is_live = self._counts(outage["node"]).rows_waiting is not None
         is_over = outage["last_round"] < self._summary["rounds"]
         return outage.get("rows_recovered", False) or (is_live and is_over)
 
@@ -205,7 +212,3 @@ def _is_symmetric(topology: Topology) -> bool:
     matrix = np.zeros((graph.size, graph.size))
     matrix[graph.receivers, graph.senders] = graph.weights
     return topology.period == 1 and np.allclose(matrix, matrix.T, rtol=0, atol=SUM_TOLERANCE)
-
-
-def _number(site: Diagnostics, key: str, default: int = 0) -> int:
-    return int(site[key][0]) if site.get(key) else default

@@ -1,20 +1,54 @@
-"""What is known of each site's rows when a run on data ends: `sites` in summary.json."""
+"""What is known of each site when a run on data ends: `sites` and `site_notes` in summary.json."""
 
+import ast
 import math
-from collections.abc import Collection, Mapping
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.schema import Diagnostics, Outage, Summary
+from dremnet.coordinator.record.schema import Outage, SiteNotes, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.output import printable
 from dremnet.node.estimators import Algorithm
-from dremnet.node.protocol.messages import Farewell, Report
+from dremnet.node.estimators.results import (
+    Audit,
+    Counts,
+    Precision,
+    Scores,
+    SiteResults,
+    read_results,
+)
+from dremnet.node.protocol.messages import ColumnRead, Farewell, Report
+from dremnet.node.rounds.tally import STRETCHES
 
+Sites = dict[int, SiteResults]  # by sensor
 _MOST_NOTES = 200
-_BY_ROW = ("share_factor", "share_gradient", "share_leverages")
+_PRIVATE = "Its own output has a warning about its data."
+
+
+def read_sites(summary: Summary) -> Sites:
+    d = len(summary["estimates"]["1"])
+    return {int(sensor): read_results(site, d) for sensor, site in summary.get("sites", {}).items()}
+
+
+def read_columns(summary: Summary, sensor: int) -> list[ColumnRead]:
+    notes = summary.get("site_notes", {}).get(str(sensor), {})
+    if "columns" in notes:
+        return [ColumnRead(**column) for column in notes["columns"]]
+    # An older summary has only sentences, and only on dates and times.
+    found = (re.fullmatch(r"(.*) is in (.*)\.", unit) for unit in notes.get("units", ()))
+    return [
+        ColumnRead(ast.literal_eval(name), "", "clock" if unit.endswith("00:00") else "date", unit)
+        for name, unit in (match.groups() for match in found if match)
+    ]
+
+
+def unit_sentences(columns: list[ColumnRead]) -> list[str]:
+    return [f"{column.chosen!r} is in {column.unit}." for column in columns if column.unit]
 
 
 def missed_outages(
@@ -30,10 +64,12 @@ def missed_outages(
     ]
 
 
-def best_informed(sites: Mapping[str, Diagnostics]) -> str | None:
+def best_informed(sites: Sites) -> int | None:
     """The sensor that holds the most rows, where each says which it holds."""
-    holders = [sensor for sensor, site in sites.items() if "rows_held" in site]
-    return max(holders, key=lambda sensor: sum(sites[sensor]["rows_held"]), default=None)
+    held = {
+        sensor: site.holdings.rows_held.sum() for sensor, site in sites.items() if site.holdings
+    }
+    return max(held, key=held.__getitem__, default=None)
 
 
 def final_reports(
@@ -43,84 +79,132 @@ def final_reports(
     last_reports: Mapping[int, Report],
 ) -> Summary:
     """The keys of summary.json that come from the sensors' farewells."""
-    numbers = {sensor: Diagnostics(said.diagnostics) for sensor, said in farewells.items()}
-    words = Summary(sites=account_for_sites(scenario, ledger, numbers, last_reports))
-    for sensor, (_, *notes) in sorted(farewells.items()):
-        if any(notes):
-            caveats, units = ([printable(text) for text in each[:_MOST_NOTES]] for each in notes)
-            words.setdefault("site_notes", {})[str(sensor)] = {"caveats": caveats, "units": units}
-    return words
+    said = sorted(farewells.items())
+    numbers = {str(s): {key: list(v) for key, v in each.diagnostics.items()} for s, each in said}
+    if scenario.source.kind != "files":
+        return Summary(sites=numbers)
+    given = {s: read_results(each.diagnostics, scenario.dimension) for s, each in said}
+    sites = account_for_sites(scenario, ledger, given, last_reports)
+    return Summary(
+        sites={str(sensor): site.as_numbers() for sensor, site in sites.items()},
+        site_notes={str(s): _notes(each) for s, each in said if each.doubts or each.columns},
+    )
+
+
+def _notes(farewell: Farewell) -> SiteNotes:
+    doubts, cases = farewell.doubts[:_MOST_NOTES], Counter[str]()
+    for doubt in doubts:
+        cases[printable(doubt.kind)] += doubt.cases
+    columns = [ColumnRead(*map(printable, column)) for column in farewell.columns[:_MOST_NOTES]]
+    return SiteNotes(
+        caveats=list(dict.fromkeys(printable(doubt.text) or _PRIVATE for doubt in doubts)),
+        units=unit_sentences(columns),
+        doubts=dict(cases),
+        columns=[column._asdict() for column in columns],
+    )
 
 
 def account_for_sites(
-    scenario: Scenario,
-    ledger: Ledger,
-    farewells: Mapping[int, Diagnostics],
-    last_reports: Mapping[int, Report],
-) -> dict[str, Diagnostics]:
+    scenario: Scenario, ledger: Ledger, given: Sites, last_reports: Mapping[int, Report]
+) -> Sites:
     """What each site reported at the end. For one that was absent, its last report stands in."""
-    if scenario.source.kind != "files":
-        return {str(sensor): farewells[sensor] for sensor in sorted(farewells)}
-    sites: dict[str, Diagnostics] = {}
+    sites, best = Sites(), best_informed(given)
     for sensor in range(1, scenario.sensors + 1):
-        site = farewells.get(sensor) or _absent(last_reports.get(sensor), ledger, sensor)
-        sites[str(sensor)] = {"rows_taken": site["rows_used"], **site}
-        if k := ledger.state_lost.get(str(sensor)):
-            sites[str(sensor)]["state_lost"] = [k]
-    if best := best_informed(sites):
-        # The answer is that sensor's, so what it holds is what counts.
-        held = zip(sites[best]["rows_held"], sites[best]["residuals_held"], strict=True)
-        for site, (rows, residual) in zip(sites.values(), held, strict=True):
-            site["rows_used"] = [rows]
+        site = given.get(sensor, SiteResults())
+        counts = site.counts or _absent(last_reports.get(sensor), ledger, sensor)
+        lost = ledger.state_lost.get(str(sensor)) or None
+        counts = counts._replace(rows_taken=counts.rows_used, state_lost=lost)
+        if best and (held := given[best].holdings):
+            # The answer is that sensor's, so what it holds is what counts.
+            rows, residual = int(held.rows_held[sensor - 1]), held.residuals_held[sensor - 1]
+            counts = counts._replace(rows_used=rows)
             if scenario.estimator.forgetting == 1:
-                site["rmse"] = [residual / math.sqrt(max(rows, 1))]
-    else:
-        even_out(sites.values(), getattr(scenario.topology, "weights", None) == "push")
-    return sites
+                counts = counts._replace(rmse=residual / math.sqrt(max(rows, 1)))
+        sites[sensor] = site._replace(counts=counts)
+    if not best and getattr(scenario.topology, "weights", None) == "push":
+        # Restate what the sites say as if each held 1/n, as it does with other weights.
+        sites = _even_out_rows(sites) or _even_out_factors(sites) or sites
+    scores = _share_stretches({s: site.scores for s, site in sites.items() if site.scores})
+    return {s: site._replace(shares=None, scores=scores.get(s)) for s, site in sites.items()}
 
 
-def _absent(report: Report | None, ledger: Ledger, sensor: int) -> Diagnostics:
+def _share_stretches(sites: dict[int, Scores]) -> dict[int, Scores]:
+    """Join the sites' many short stretches into common ones, with like numbers of rows."""
+    if not sites:
+        return {}
+    times, rows, _ = map(np.concatenate, zip(*sites.values(), strict=True))
+    times, places = np.unique(times, return_inverse=True)
+    if len(times) > STRETCHES:
+        rows = np.bincount(places, rows)
+        stretches = STRETCHES * (np.cumsum(rows) - rows / 2) // rows.sum()
+        times = times[np.unique(stretches, return_index=True)[1]]
+    joined = {}
+    for sensor, (own, *sums) in sites.items():
+        starts, firsts = np.unique(
+            times[np.searchsorted(times, own, "right") - 1], return_index=True
+        )
+        joined[sensor] = Scores(starts, *(np.add.reduceat(each, firsts) for each in sums))
+    return joined
+
+
+def _absent(report: Report | None, ledger: Ledger, sensor: int) -> Counts:
     has_ended = bool(report and 0 < report.data_ended <= ledger.last_round_of(sensor) + 1)
-    return {
-        "rows_used": [float(report.rows_used if report else 0)],
-        "rows_skipped": [float(report.rows_skipped if report else 0)],
-        "absent": [1.0],
-        "data_ended": [float(has_ended)],
-    }
+    used, skipped = (report.rows_used, report.rows_skipped) if report else (0, 0)
+    return Counts(used, skipped, absent=True, data_ended=has_ended)
 
 
-def even_out(sites: Collection[Diagnostics], is_pushed: bool) -> None:
-    """Restate what the sites say as if each held 1/n, as it does with other weights."""
-    if is_pushed and all(key in site for site in sites for key in _BY_ROW):
-        _even_out_rows(sites)
-    elif is_pushed and all("unit_errors" in site for site in sites):
-        _even_out_factors(sites)
-    for site in sites:
-        for key in _BY_ROW:
-            site.pop(key, None)
-
-
-def _even_out_rows(sites: Collection[Diagnostics]) -> None:
+def _even_out_rows(sites: Sites) -> Sites | None:
     """Rows that travel one at a time meet different losses, so each has a share of its own."""
-    packed, gradients, leverages = (np.array([site[key] for site in sites]) for key in _BY_ROW)
+    if len(said := [site.shares for site in sites.values() if site.shares]) < len(sites):
+        return None
+    packed, gradients, leverages = map(np.array, zip(*said, strict=True))
     n, d = gradients.shape
     factors = np.zeros((n, d, d))
     factors[:, *np.triu_indices(d)] = packed
     whole = np.linalg.qr(factors.reshape(-1, d), mode="r")
     inverse = np.linalg.inv(whole)
     shares = np.square(np.diagonal(factors, axis1=1, axis2=2) / np.diagonal(whole))
-    for site, gradient, leverage in zip(sites, gradients, shares * leverages, strict=True):
-        site["unit_errors"] = (np.sqrt(n) * np.linalg.norm(inverse, axis=1)).tolist()
-        site["correction"] = (inverse @ (gradient @ inverse)).tolist()
-        site["leverage"] = [float(leverage.sum())]
+    errors, evened = np.sqrt(n) * np.linalg.norm(inverse, axis=1), {}
+    for (sensor, site), gradient, own in zip(
+        sites.items(), gradients, shares * leverages, strict=True
+    ):
+        evened[sensor] = site._replace(
+            precision=site.precision and site.precision._replace(unit_errors=errors),
+            audit=Audit(inverse @ (gradient @ inverse), float(own.sum())),
+        )
+    return evened
 
 
-def _even_out_factors(sites: Collection[Diagnostics]) -> None:
+def _even_out_factors(sites: Sites) -> Sites | None:
     """Their information adds up to the whole, so each one's share shows in its standard errors."""
-    errors = np.array([site["unit_errors"] for site in sites])
+    said = [site.precision and site.precision.unit_errors for site in sites.values()]
+    if any(each is None for each in said):
+        return None
+    errors, evened = np.array(said), {}
     information = np.square(errors.min(axis=0) / errors)
-    shares = (information / information.sum(axis=0)).mean(axis=1)
-    for site, excess in zip(sites, (shares * len(sites)).tolist(), strict=True):
-        for key, power in (("unit_errors", 0.5), ("correction", 1), ("leverage", 1)):
-            if key in site:
-                site[key] = [value * excess**power for value in site[key]]
+    excesses = len(sites) * (information / information.sum(axis=0)).mean(axis=1)
+    for (sensor, site), own, excess in zip(sites.items(), errors, excesses, strict=True):
+        evened[sensor] = site._replace(
+            precision=site.precision and site.precision._replace(unit_errors=own * excess**0.5),
+            audit=site.audit
+            and Audit(site.audit.correction * excess, site.audit.leverage * excess),
+        )
+    return evened
+
+
+def mean_precision(sites: Sites) -> Precision | None:
+    """That of all rows, where each sensor holds the mean of the n sites' information."""
+    said = [site.precision for site in sites.values() if not (site.counts and site.counts.absent)]
+    known = [each for each in said if each and each.unit_errors is not None]
+    if not known or len(known) < len(said):
+        return None
+    errors = np.array([each.unit_errors for each in known]).mean(axis=0) / math.sqrt(len(sites))
+    return min(known, key=lambda each: each.condition)._replace(unit_errors=errors)
+
+
+def total_residual(counts: Iterable[Counts]) -> float:
+    """The root of the sum of the squared residuals. NaN if a site has not said its own."""
+    used = [each for each in counts if each.rows_used]
+    return math.hypot(
+        *(math.sqrt(c.rows_used) * (math.nan if c.rmse is None else c.rmse) for c in used)
+    )

@@ -23,6 +23,7 @@ SENSOR_MSE = "sensor_mse.csv"
 TRIAL_MSE = "trial_mse.csv"
 SUMMARY = "summary.json"
 SITES = "sites.json"
+FIT = "fit.csv"
 _RESOLVED_SCENARIO_BYTES = 1 << 30  # it holds the content of a topology file
 BLOCK_BYTES = 1 << 20
 _TAIL_BYTES = 1 << 16

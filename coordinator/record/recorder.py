@@ -28,7 +28,7 @@ from dremnet.node.common.files import make_folder, replacing, sync_folder
 
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
 _OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE)
-RUN_FILES = (*_LOGS, files.SCENARIO, files.SUMMARY, files.SITES, *_OF_SIMULATIONS)
+RUN_FILES = (*_LOGS, files.SCENARIO, files.SUMMARY, files.SITES, files.FIT, *_OF_SIMULATIONS)
 
 
 def prepare_folder(folder: Path, overwrite: bool, names: tuple[str, ...] = RUN_FILES) -> None:
@@ -160,7 +160,7 @@ class Recorder:
         return last
 
     def _remove_outdated(self, resume: bool) -> None:
-        for name in (files.SUMMARY,) if resume else RUN_FILES:
+        for name in (files.SUMMARY, files.FIT) if resume else RUN_FILES:
             (self.folder / name).unlink(missing_ok=True)
         for name in checkpoint.CHECKPOINTS:
             if not checkpoint.read_checkpoint(self.folder, name, before=self.ledger.round):

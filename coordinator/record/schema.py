@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal, TypedDict
 
 Status = Literal["completed", "interrupted", "failed"]
-Diagnostics = dict[str, Sequence[float]]  # what a sensor reports at the end
 CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
 FeedState = Literal["flowing", "silent", "ended"]
 
@@ -56,11 +55,13 @@ class Quartiles(TypedDict):
     upper: float
 
 
-class SiteNotes(TypedDict):
+class SiteNotes(TypedDict, total=False):
     """What a sensor said in words about its file."""
 
     caveats: list[str]
     units: list[str]  # what each column of dates or times counts
+    doubts: dict[str, int]  # for each kind, how many rows it concerns
+    columns: list[dict[str, str]]  # the fields of each `ColumnRead`
 
 
 class Summary(TypedDict, total=False):
@@ -84,7 +85,7 @@ class Summary(TypedDict, total=False):
     rounds_per_second: float
     trials: int
     reason: str
-    sites: dict[str, Diagnostics]
+    sites: dict[str, dict[str, list[float]]]  # see `node.estimators.results`
     site_notes: dict[str, SiteNotes]
     messages: dict[str, int]
     outages: list[Outage]

@@ -13,9 +13,9 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.process.handover import Handover, pack
+from dremnet.node.rows.reader import RowReader
 from dremnet.node.sources import SOURCES
 from dremnet.node.sources.pipe import is_live
-from dremnet.node.tables.reader import RowReader
 from dremnet.topologies import TOPOLOGIES
 
 
@@ -24,9 +24,13 @@ def require_readable_data(scenario: Scenario) -> None:
     for path in dict.fromkeys(data_files(scenario)):
         if is_live(path):
             continue  # a look would use up its first rows
-        with closing(RowReader(path, scenario.resolved["source"])) as rows:
+        with closing(RowReader(path, scenario.resolved["source"], glance=True)) as rows:
             if not len(rows.take(1)):
-                raise InputError(f"{path} has no data rows.")
+                raise InputError(
+                    f"{path}: {why}"
+                    if (why := rows.stage.unmatched())
+                    else f"{path} has no data rows."
+                )
 
 
 def data_files(scenario: Scenario) -> list[str]:

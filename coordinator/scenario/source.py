@@ -6,7 +6,7 @@ from pathlib import PurePath
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, SerializeAsAny, field_validator
+from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
 
 from dremnet.coordinator.scenario.section import (
     MAX_DIMENSION,
@@ -21,9 +21,13 @@ from dremnet.coordinator.scenario.section import (
     no_other_kind,
     require_length,
 )
+from dremnet.node.common.errors import suggest
 from dremnet.node.common.plugins import find_kind
 from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.terms import split_outside_brackets
 from dremnet.node.sources import SOURCES
+from dremnet.node.tables.columns import fold
 
 _ROUNDING = 1e-9
 _DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
@@ -185,7 +189,12 @@ class Files(SourceSection):
     time_origin: str | None = None
     by: Column | None = None
     groups: list[str] | None = None  # for each sensor, the value of `by` in its rows
-    errors: Literal["classical", "robust"] | None = None
+    errors: Literal["classical", "robust", "correlated"] | None = None
+    per_site: Annotated[list[Column], Field(min_length=1)] | None = None
+    time: Column | None = None
+    where: list[str] | None = None
+    range: list[str] | None = None
+    centre: Vector | None = None  # what is taken off each regressor
     rows_per_round: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_ROUND)] = 1
 
     @field_validator("regressors", "missing", mode="before")
@@ -195,6 +204,16 @@ class Files(SourceSection):
             each = ((k, v if isinstance(v, list) else [v]) for k, v in value.items())
             return [f"{column}={marker}" for column, markers in each for marker in markers]
         return [value] if type(value) in (str, int, float) else value
+
+    @field_validator("per_site", "where", "range", mode="before")
+    @classmethod
+    def _be_a_list_of_texts(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, dict) and info.field_name == "range":
+            limits = ((k, v if isinstance(v, list | tuple) else [v]) for k, v in value.items())
+            value = {k: ":".join("" if end is None else str(end) for end in v) for k, v in limits}
+        if isinstance(value, str) and info.field_name == "per_site":
+            value = [term.strip() for term in split_outside_brackets(value, ",")]
+        return cls._be_a_list(value) or None
 
     @field_validator("time_origin", mode="before")
     @classmethod
@@ -223,6 +242,15 @@ class Files(SourceSection):
         require_length("theta", theta, len(self.names), "regressor, the intercept included")
         if not self.names:
             raise ValueError("source.regressors: is empty, and there is no intercept.")
+        require_length("source.centre", self.centre, len(self.regressors), "regressor")
+        terms = {fold(str(term)) for term in ["intercept"] * self.intercept + self.regressors}
+        for term in self.per_site or ():
+            if fold(str(term)) not in terms:
+                hint = suggest(str(term), terms)
+                raise ValueError(f"source.per_site: '{term}' is not a term of the model. {hint}")
+        if self.centre and not self.intercept:
+            raise ValueError("source.centre: needs an intercept, which takes up the change.")
+        Request.of(dict(self))
         columns = [str(column).strip() for column in (self.y, *self.regressors)]
         if repeated := next((name for name in columns if columns.count(name) > 1), None):
             raise ValueError(f"source: the column '{repeated}' is named twice.")

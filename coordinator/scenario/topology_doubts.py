@@ -20,6 +20,14 @@ def refuse_doubtful_order(path: Path, rows: list[Line]) -> None:
     if len(columns) < 3 or any(a == b for a, b in zip(*columns[:2], strict=True)):
         return  # No sensor meets itself, so the first two columns are not both sensors.
     first, second, third = map(set, columns[:3])
+    # A counter meets nobody twice, and a constant is met by all.
+    rows_seen, is_lone = len(columns[0]), min(len(second), len(third)) == 1
+    if len(columns) > 4 and rows_seen > 2 and is_lone and len(second | third) == rows_seen + 1:
+        raise InputError(
+            f"{path}: which columns hold the sensors is in doubt, as the second and third look "
+            "like a counter and a constant. Put a header with a name for each column above the "
+            "first contact, such as 't count flag i j'."
+        )
     time_is_later = not _ascends(columns[0]) and any(map(_ascends, columns[2:]))
     more_sensors = len(second | third) / len(first | second)
     speaks_against = (

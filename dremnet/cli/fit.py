@@ -11,8 +11,9 @@ from dremnet.cli.table_options import as_typed, items, table_options
 from dremnet.cli.terminal import TerminalObserver, say, warn
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.node.tables.dates import SECONDS_IN
-from dremnet.regression.fitting import fit_scenario, read_fit
-from dremnet.workflows.running import run_locally
+from dremnet.regression.fitting import read_fit, write_table
+from dremnet.regression.scenario import fit_scenario
+from dremnet.workflows.running import fit_locally
 
 _SLOW_TO_AGREE = 2000  # rounds
 
@@ -32,9 +33,17 @@ _SLOW_TO_AGREE = 2000  # rounds
 @click.option("--by", metavar="COL", help="Make a sensor for each value of this column.")
 @click.option(
     "--errors",
-    type=click.Choice(["classical", "robust"]),
-    help="Robust standard errors (HC1) allow for unequal noise. [default: classical]",
+    type=click.Choice(["classical", "robust", "correlated"]),
+    help="Robust standard errors (HC1) allow for unequal noise. Correlated ones also allow for "
+    "noise that is alike at nearby times, at all sites. [default: classical]",
 )
+@click.option(
+    "--per-site",
+    multiple=True,
+    metavar="TERM,TERM",
+    help="Terms with a coefficient of their own at each site, such as intercept.",
+)
+@click.option("--time", metavar="COL", help="The column that orders the rows: dates, or numbers.")
 @table_options
 @click.option(
     "--time-unit",
@@ -51,6 +60,8 @@ def fit(
     y: str,
     x: tuple[str, ...],
     by: str | None,
+    time: str | None,
+    per_site: tuple[str, ...],
     table: dict[str, Any],
     changes: dict[str, Any],
     out: Path | None,
@@ -63,6 +74,7 @@ def fit(
     rows together.
     """
     source |= table | {"y": as_typed(y), "regressors": items(x), "by": by and as_typed(by)}
+    source |= {"time": time and as_typed(time), "per_site": items(per_site)}
     scenario = fit_scenario(files, source, changes, warn)
     if scenario.topology.kind == "ring" and (scenario.settle or 0) > _SLOW_TO_AGREE:
         say(
@@ -71,6 +83,6 @@ def fit(
         )
     folder = out or default_folder(scenario.name)
     with TerminalObserver() as observer:
-        summary = run_locally(scenario, folder, observer, overwrite, restarts=True)
-    show_fit(read_fit(scenario, summary, folder))
+        summary = fit_locally(scenario, folder, observer, overwrite)
+    show_fit(write_table(read_fit(scenario, summary, folder)))
     show_folder(folder)

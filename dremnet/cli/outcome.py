@@ -3,6 +3,7 @@
 import math
 import os
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,18 @@ from dremnet.cli.terminal import console, say, warn
 from dremnet.coordinator.metrics.band import HEAVY_TAILS
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.metrics.divergence import divergence_text
+from dremnet.coordinator.metrics.sites import read_sites
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import DremnetError
 from dremnet.node.common.output import list_some, name_sensors, printable
-from dremnet.regression.fitting import Fit, read_fit
-from dremnet.regression.odd_sites import odd_sensors
+from dremnet.regression.fit import Coefficient, OddSites
+from dremnet.regression.fitting import Fit, find_odd_sites, read_fit, write_table
 
 _MOST_ROWS = 12
+_MOST_DIGITS = 12
 _MOST_PARAMETERS = 5
 
 
@@ -68,14 +71,12 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     unsaid = summary.get("caveats", [])
     if "sites" in summary and scenario.source.kind == "files":
         try:
-            show_fit(read_fit(scenario, summary, folder))
+            show_fit(write_table(read_fit(scenario, summary, folder)))
             unsaid = []
         except DremnetError as error:  # the run stands even if its numbers do not
             warn(str(error))
-    elif odd := odd_sensors(summary):
-        say(odd.verdict)
-        names = [f"theta_{j}" for j in range(1, scenario.dimension + 1)]
-        _show_coefficients(names, odd.coefficients, odd.standard_errors)
+    elif odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
+        _show_without(odd, scenario.parameter_names)
     for caveat in unsaid:
         warn(caveat)
     show_folder(folder)
@@ -112,8 +113,8 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
 
 
 def show_fit(fit: Fit) -> None:
-    robust = "robust " * (fit.source.get("errors") == "robust")
-    _show_coefficients(fit.names, fit.coefficients, fit.standard_errors, robust)
+    kind = fit.source.get("errors", "classical")
+    _show_coefficients(fit.table, f"{kind} " * (kind != "classical"))
     table = new_table("site", "rows used", "rows skipped", "RMSE", "")
     shared = os.path.commonpath([Path(site.file).parent for site in fit.sites])
     for file, used, skipped, rmse, stands_out in fit.sites:
@@ -129,17 +130,40 @@ def show_fit(fit: Fit) -> None:
     for unit in fit.units:
         say(printable(unit))
     if fit.odd:
-        say(printable(fit.odd.verdict))
-        _show_coefficients(fit.names, fit.odd.coefficients, fit.odd.standard_errors)
+        _show_without(fit.odd, fit.names)
     for caveat in fit.caveats:
         warn(caveat)
 
 
-def _show_coefficients(names: list[str], values: Floats, errors: Floats, kind: str = "") -> None:
-    table = new_table("term", "coefficient", f"{kind}standard error")
-    for name, value, error in zip(names, values, errors, strict=True):
-        table.add_row(printable(name), _number(value, 12), _number(error, 12))
+def _show_without(odd: OddSites, names: list[str]) -> None:
+    say(printable(odd.verdict))
+    rows = zip(names, odd.coefficients, odd.standard_errors, strict=True)
+    _show_coefficients([Coefficient(name, "", c, e, math.nan, math.nan) for name, c, e in rows])
+
+
+def _show_coefficients(rows: Sequence[Coefficient], kind: str = "") -> None:
+    has_intervals = not all(math.isnan(row.low) for row in rows)
+    headings = ["coefficient", f"{kind}standard error", *["95% interval"] * has_intervals]
+    table = new_table("term", *headings)
+    for term, site, value, error, low, high in rows:
+        interval = f"{_rounded(low, error)} to {_rounded(high, error)}"
+        cells = _rounded(value, error), _rounded(error, error), "-" if math.isnan(low) else interval
+        table.add_row(printable(f"{term} at {site}" if site else term), *cells[: len(headings)])
     show_table(table)
+
+
+def _rounded(value: float, error: float) -> str:
+    """To the place of its standard error's third digit."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return _number(value, _MOST_DIGITS)
+    place = math.floor(math.log10(error)) - 2
+    if not (value := round(value, -place)):
+        return "0"
+    digits = math.floor(math.log10(abs(value))) - place + 1
+    if digits > _MOST_DIGITS:
+        return _number(value, _MOST_DIGITS)
+    is_plain = 1e-4 <= abs(value) < 1e12
+    return f"{value:.{max(-place, 0)}f}" if is_plain else f"{value:.{digits - 1}e}"
 
 
 def show_folder(folder: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.rows.request import parse_range, parse_where
 from dremnet.node.tables.numbers import is_number
 
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -15,6 +16,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "multiple": True,
         "metavar": "[COL=]VALUE",
         "help": "A value that means 'missing', in all columns or in one. Repeatable.",
+    },
+    "range": {
+        "multiple": True,
+        "metavar": "COL=LOW:HIGH",
+        "help": "A value outside counts as missing. Either end may be left out. Repeatable.",
+    },
+    "where": {
+        "multiple": True,
+        "metavar": "COL=VALUE",
+        "help": "Use only the rows with this value. Repeatable.",
     },
     "skip": {"type": click.IntRange(0), "metavar": "N", "help": "Pass over the first N lines."},
     "sheet": {"metavar": "NAME", "help": "The sheet of a workbook. [default: the first]"},
@@ -32,6 +43,8 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     def with_table(**flags: Any) -> None:
         table = {key: flags.pop(key) for key in _OPTIONS}
         table["missing"] = _markers(table["missing"]) or None
+        for key, parse in (("range", parse_range), ("where", parse_where)):
+            table[key] = [text for text in map(as_typed, table[key]) if parse(text)] or None
         command(table={key: value for key, value in table.items() if value is not None}, **flags)
 
     for key, settings in reversed(_OPTIONS.items()):

@@ -2,23 +2,29 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.record.schema import Diagnostics
 from dremnet.frames import data_frame, html_table
-from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import TableFormat
+from dremnet.node.common.output import list_some
+from dremnet.node.estimators.site_fits import own_terms
+from dremnet.node.protocol.messages import ColumnRead
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.selection import BadCellError, Selection, terms_under
+from dremnet.node.tables.column_formats import as_texts
 from dremnet.node.tables.columns import ColumnError, count_named
-from dremnet.node.tables.selection import BadCellError, Selection, terms_under
-from dremnet.regression.odd_sites import OddSites
+from dremnet.regression.standard_errors import t_quantile
 
 
-class Site(NamedTuple):
+class _SiteFields(NamedTuple):
     file: str  # or "sensor I", if only its operator knows the file; with `by`, "FILE: GROUP"
     rows_used: int
     rows_skipped: int
@@ -26,22 +32,59 @@ class Site(NamedTuple):
     stands_out: bool
 
 
+class Site(_SiteFields):
+    """One site's part in a fit. It unpacks as its first five fields."""
+
+    name: str = ""  # the shortest that tells it from the others: its group, its file, or both
+    group: str | None = None  # its value in the column `by`
+    # For each term that is `per_site`, by name; NaN if the site's rows do not determine it
+    coefficients: Mapping[str, float] = MappingProxyType({})
+    standard_errors: Mapping[str, float] = MappingProxyType({})
+
+
+class OddSites(NamedTuple):
+    """Sites that disagree with the rest, as `pooled` finds them."""
+
+    sites: list[str]
+    coefficients: Floats  # of the fit without them
+    standard_errors: Floats  # classical ones
+
+    @property
+    def verdict(self) -> str:
+        verb, them = ("disagrees", "it") if len(self.sites) == 1 else ("disagree", "them")
+        return f"{', '.join(self.sites)} {verb} with the other sites. The fit without {them}:"
+
+
+class Coefficient(NamedTuple):
+    """A line of the table of a fit."""
+
+    term: str
+    site: str  # empty for a common term
+    coefficient: float
+    standard_error: float
+    low: float  # of the 95% interval
+    high: float
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A linear regression over all sites. The arrays are in the order of `names`.
 
     Attributes:
-        names: The regressors.
+        names: The regressors that all sites have in common.
         coefficients: The estimate of θ.
         standard_errors: Those of the coefficients. They are NaN where there are none.
         rmse: The root mean squared residual, over all rows.
-        sites: For each site, its file, its counts of rows and its own RMSE.
+        sites: For each site, its file, its counts of rows and its own RMSE. With `per_site`, it
+            also has its own `coefficients` and `standard_errors`, by name.
         caveats: Whatever casts doubt on the numbers. It is empty if nothing does.
         folder: Where the record of the run is.
         r_squared: The share of y's spread that is explained; about 0, if there is no intercept.
         units: For each column of dates or times, a sentence on what its numbers count.
         source: The scenario's [source] table.
         odd: The sites that disagree with the rest, and the fit without them, if there are any.
+        degrees_of_freedom: Those of Student's t in `intervals`; 0 without standard errors.
+        columns: How each chosen column was read.
 
     Example:
         fit = dremnet.fit(sorted(Path("sites").glob("*.csv")), "ozone", ["temperature", "wind"])
@@ -61,17 +104,52 @@ class Fit:
     units: list[str] = field(default_factory=list)
     source: Mapping[str, Any] = field(default_factory=dict, repr=False)
     odd: OddSites | None = None
+    degrees_of_freedom: int = 0
+    columns: Sequence[ColumnRead] = field(default=(), repr=False)
 
-    def predict(self, rows: Any) -> Floats:
+    @property
+    def intervals(self) -> Floats:
+        """The 95% confidence intervals, as [term, 2]."""
+        return self.coefficients[:, None] + self._half_width * np.outer(
+            self.standard_errors, [-1, 1]
+        )
+
+    @property
+    def table(self) -> list[Coefficient]:
+        """Every coefficient with its error and interval: the common ones, and then each site's."""
+        rows = [*zip(self.names, repeat(""), self.coefficients, self.standard_errors, strict=False)]
+        for term in self.sites[0].coefficients if self.sites else ():
+            rows += [
+                (term, s.name, s.coefficients[term], s.standard_errors[term]) for s in self.sites
+            ]
+        t = self._half_width
+        return [
+            Coefficient(term, at, *map(float, (c, e, c - t * e, c + t * e)))
+            for term, at, c, e in rows
+        ]
+
+    def predict(self, rows: Any, site: str | int | None = None) -> Floats:
         """y for each row, or NaN where a value is missing or a lag has no row to look back to.
 
         Args:
             rows: A data frame, a dictionary of columns or a list of dictionaries, from which the
                 terms are worked out. A plain array holds the model's columns, in their order.
+            site: After a fit with `per_site`, whose rows they are: a `name` or an index in
+                `sites`. It is not needed if the rows have the column `by`.
         """
-        terms = self._terms(rows) if self.source["regressors"] else np.empty((len(rows), 0))
-        constant = self.coefficients[0] if self.source["intercept"] else 0
-        return constant + terms @ self.coefficients[self.source["intercept"] :]
+        terms, groups = self._terms(rows)
+        if self.source["intercept"]:
+            terms = np.column_stack([np.ones(len(terms)), terms])
+        if "per_site" not in self.source:
+            return terms @ self.coefficients
+        own, predicted = own_terms(self.source), np.empty(len(terms))
+        for group in set(groups):
+            mine = np.equal(groups, group)
+            values = list(self._site(group if site is None else site).coefficients.values())
+            predicted[mine] = (
+                terms[mine][:, own] @ values + terms[mine][:, ~own] @ self.coefficients
+            )
+        return predicted
 
     def to_pandas(self) -> Any:
         """The coefficients and their standard errors, by term."""
@@ -83,39 +161,72 @@ class Fit:
         quality = f"RMSE {self.rmse:.6g}."
         quality += "" if math.isnan(self.r_squared) else f" R² {self.r_squared:.6g}."
         odd = [self.odd.verdict] if self.odd else []
-        return html_table(title, self._columns(), [quality, *self.units, *odd, *self.caveats])
+        columns = dict(zip(Coefficient._fields, zip(*self.table, strict=True), strict=True))
+        if not any(columns["site"]):
+            del columns["site"]
+        return html_table(title, columns, [quality, *self.units, *odd, *self.caveats])
 
     def _columns(self) -> dict[str, Any]:
         errors = self.standard_errors
         return {"term": self.names, "coefficient": self.coefficients, "standard_error": errors}
 
-    def _terms(self, rows: Any) -> Floats:
-        columns, chosen = self._by_name(rows), list(map(str, self.source["regressors"]))
-        options = TableFormat.of(self.source)
-        if options.by is not None and not count_named([options.by], list(columns)):
-            options = replace(options, by=None)
+    @property
+    def _half_width(self) -> float:
+        return t_quantile(self.degrees_of_freedom) if self.degrees_of_freedom else math.nan
+
+    def _site(self, key: str | int | None) -> Site:
+        found = [
+            s for i, s in enumerate(self.sites) if key in (i, s.name, s.file, s.group or s.name)
+        ]
+        if len(found := self.sites if key is None else found) != 1:
+            raise InputError(
+                "predict: each site has coefficients of its own. Give `site`, as one of "
+                f"{list_some([repr(site.name) for site in self.sites], ', ')}."
+            )
+        return found[0]
+
+    def _terms(self, rows: Any) -> tuple[Floats, np.ndarray]:
+        """The regressors of each row, and its value in the column `by`, or None."""
+        if not (chosen := list(map(str, self.source["regressors"]))):
+            count = len(
+                np.atleast_1d(rows[next(iter(rows.keys()))]) if hasattr(rows, "keys") else rows
+            )
+            by = self.source.get("by")
+            given = hasattr(rows, "keys") and by in rows.keys()  # noqa: SIM118
+            return np.empty((count, 0)), np.array(
+                as_texts(np.asarray(rows[by])) if given else [None] * count
+            )
+        columns, request = self._by_name(rows), Request.of(self.source)
+        by, time = (
+            c if c is not None and count_named([c], list(columns)) else None
+            for c in (request.format.by, request.time)
+        )
+        arrays = list(columns.values())
         try:
-            selection = Selection(chosen, list(columns), len(columns), options)
+            request = Request(chosen, replace(request.format, by=by), time=time)
+            selection = Selection(request, list(columns), len(columns))
+            selection.learn_mark((), assume_point=True)
             if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
-                selection.kinds = [self._kind_of(column) for column in selection.columns]
-            values = _as_numbers(selection, list(columns.values()))
+                kinds = {column.chosen: column.kind or None for column in self.columns}
+                plain = "number" if self.source.get("files") else None
+                selection.kinds = [kinds.get(column, plain) for column in selection.columns]
+            else:
+                selection.kinds = ["number"] * len(selection.columns)
+            values = np.column_stack(
+                [selection.read_column(p, arrays[i]) for p, i in enumerate(selection.indices)]
+            )
         except (ColumnError, BadCellError) as error:
             raise InputError(f"predict: {error}") from None
-        terms = np.empty((len(values), len(chosen)))
-        groups = np.zeros(len(values), str)
-        if selection.by is not None:
-            groups = [*columns.values()][selection.by].astype(str)
-        for group in np.unique(groups):
-            selection.evaluator.forget()
-            terms[groups == group] = selection.evaluator.evaluate(values[groups == group])
-        return terms
-
-    def _kind_of(self, column: str) -> str | None:
-        """What the column held in the fit, if that is known."""
-        for sentence in self.units:
-            if sentence.startswith(f"{column!r} is in "):
-                return "clock" if sentence.endswith("00:00.") else "date"
-        return "number" if self.source.get("files") else None
+        terms = np.full((len(values), len(chosen)), np.nan)
+        groups = np.array(
+            [None] * len(values) if selection.by is None else as_texts(arrays[selection.by]), object
+        )
+        for group in set(groups):
+            own = np.flatnonzero(np.equal(groups, group))
+            if selection.time is not None and len(selection.evaluator.earlier):
+                own = own[np.argsort(values[own, selection.time], kind="stable")]
+            terms[own] = deepcopy(selection.evaluator).evaluate(values[own])[:, : len(chosen)]
+        return terms, groups
 
     def _by_name(self, rows: Any) -> dict[str, np.ndarray]:
         if isinstance(rows, Sequence) and rows and all(isinstance(r, Mapping) for r in rows):
@@ -137,48 +248,3 @@ class Fit:
                 "are worked out. Or give the columns by name, in a dictionary or a data frame."
             )
         return dict(zip(needed, table.T, strict=True))
-
-
-def _as_numbers(selection: Selection, columns: list[np.ndarray]) -> Floats:
-    """A number is taken as it is, unless a date is due. All else is read as in a file."""
-    values = np.empty((len(columns[0]), len(selection.indices)))
-    for place, index in enumerate(selection.indices):
-        column, markers = columns[index], list(selection.readers[place].missing_values)
-        if column.dtype.kind in "biuf" and selection.kinds[place] in (None, "number"):
-            values[:, place] = np.where(np.isin(column, markers), np.nan, column)
-        else:
-            cells = ("" if str(cell) == "NaT" else str(cell) for cell in column)
-            selection.readers[place].assume_point = True
-            values[:, place] = [selection.read_cell(place, cell) for cell in cells]
-    return values
-
-
-def all_say(key: str, sites: Sequence[Diagnostics]) -> bool:
-    """Whether each site has given this figure, for just those of its rows that are in the fit."""
-    return all(key in site and site["rows_used"][0] == site["rows_taken"][0] for site in sites)
-
-
-def r_squared(sites: Sequence[Diagnostics], residual: float, intercept: bool) -> float:
-    """NaN unless every site has said how its y spreads."""
-    if not all_say("y_parts", sites):
-        return math.nan
-    along, across = np.array([site["y_parts"] for site in sites]).T
-    if intercept:
-        # Each site's part along the constant is √n ȳ. What the common mean explains is taken off.
-        roots = np.sqrt([site["rows_used"][0] for site in sites])
-        along = along - roots * (roots @ along) / (roots @ roots)
-    total = math.hypot(*along, *across)
-    is_constant = total <= 1e-14 * math.hypot(*(site["y_parts"][0] for site in sites))
-    return math.nan if is_constant else 1 - (residual / total) ** 2
-
-
-def robust_errors(sites: Sequence[Diagnostics], d: int) -> Floats:
-    """HC1: the roots of the diagonal of n/(n − d) (X'X)⁻¹ (Σ e² φφ') (X'X)⁻¹."""
-    regressors, scores = (
-        np.vstack([np.reshape(site[key], (d, d)) for site in sites])
-        for key in ("regressor_factor", "score_factor")
-    )
-    scale, rows = np.abs(regressors).max(axis=0), sum(site["rows_used"][0] for site in sites)
-    r = triangular_factor(regressors / scale)  # X'X = R'R
-    spread = np.linalg.solve(r, np.linalg.solve(r.T, (scores / scale).T))
-    return np.hypot.reduce(spread, axis=1) / scale * math.sqrt(rows / (rows - d))

@@ -1,199 +1,308 @@
-"""A linear regression over data files that stay with their own sensor processes."""
+"""Reads the regression that a run found from its summary."""
 
+import csv
 import math
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dremnet.coordinator.metrics import sites as reports
 from dremnet.coordinator.metrics.caveats import row_caveats
-from dremnet.coordinator.metrics.sites import best_informed
-from dremnet.coordinator.record.schema import Diagnostics, Summary
-from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.metrics.sites import Sites
+from dremnet.coordinator.record.folder import FIT
+from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.pooled import most_sites
-from dremnet.node.sources.pipe import is_live
-from dremnet.regression.doubts import (
-    common_units,
-    data_caveats,
-    disagreement_caveats,
-    excitation_caveats,
-    noise_caveats,
-    require_well_conditioned,
-)
+from dremnet.node.estimators import factors, site_fits
+from dremnet.node.estimators.results import Counts, Precision
+from dremnet.regression import doubts
+from dremnet.regression.fit import Coefficient, OddSites, Site
 from dremnet.regression.fit import Fit as Fit
-from dremnet.regression.fit import Site, all_say, r_squared, robust_errors
-from dremnet.regression.odd_sites import find_odd_sites
-from dremnet.regression.sources import first_day, split_by_group
+from dremnet.regression.standard_errors import Design, Errors
 
-_ROWS_PER_ROUND = 5000  # fewer rounds are quicker,
-_FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many at once
-_MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
 _SAME_ERRORS = 0.01  # standard errors further apart show that the information has not mixed
 _ODD_SITE = 1.5  # times the median RMSE
 _ODD_SITE_ROWS = 30  # fewer make an RMSE too noisy to judge
 
 
-def fit_scenario(
-    paths: Sequence[str | Path],
-    source: Mapping[str, Any],
-    changes: Mapping[str, Any],
-    warn: Callable[[str], None] = lambda _: None,
-) -> Scenario:
-    """`pooled` on a ring, unless `changes` or the number of files call for another estimator."""
-    files = [Path(path).resolve() for path in paths]
-    if not files:
-        raise InputError("There are no data files. If a pattern names them, it matches none.")
-    if twice := next((path for path in files if files.count(path) > 1), None):
-        raise InputError(f"{twice} is named twice, so its rows would count double.")
-
-    source = {"kind": "files", "files": list(paths), **source}
-
-    def load(
-        kind: str, tuning: Mapping[str, Any], say: Callable[[str], None] = lambda _: None
-    ) -> Scenario:
-        table = {
-            "name": "fit",
-            "estimator": {"kind": kind},
-            "source": source,
-            "topology": {"kind": "ring"},
-            # Doing without a slow sensor would cost its rows, and a dead one is noticed at once.
-            "network": {"lookahead": 16, "deadline": 120.0},
-        }
-        return load_scenario(table, {**tuning, **changes}, say)
-
-    if source.get("by") is not None and source.get("groups") is None:
-        # The other keys are checked before they are used to read, as if for one sensor a file.
-        table = {
-            "source": source | {"by": None},
-            "topology": {"kind": "isolated"},
-            "estimator": {"kind": "least-squares"},
-        }
-        own = {key: value for key, value in changes.items() if key.startswith("source.")}
-        source |= split_by_group(
-            load_scenario(table, own).resolved["source"] | {"by": source["by"]}
-        )
-    estimated = changes.get("estimator.weighting") == "estimated"
-    scenario = load("pooled" if estimated else "least-squares", {})
-    resolved = scenario.resolved["source"]
-    if resolved.get("errors") == "robust" and (
-        pipe := next(filter(is_live, resolved["files"]), None)
-    ):
-        raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")
-    if "time_origin" not in resolved and (day := first_day(resolved)):
-        source |= {"time_origin": day, "time_unit": resolved.get("time_unit", "day")}
-    if scenario.sensors <= most_sites(scenario.dimension) and scenario.estimator.bits == 64:
-        pooled = load("pooled", {})
-        if len([*pooled.estimator.ignored()]) <= len([*scenario.estimator.ignored()]):
-            scenario = pooled
-    tuning = {}
-    if ESTIMATORS[scenario.estimator.kind].max_rows_per_round() > 1:
-        rows = min(_ROWS_PER_ROUND, _FLOATS_PER_ROUND // scenario.dimension)
-        tuning = {"source.rows_per_round": rows, "settle": _rounds_to_settle(scenario)}
-    return load(scenario.estimator.kind, tuning, warn)
-
-
 def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     """The regression that a completed run found. Raises if its numbers cannot be trusted."""
-    by_sensor, names, d = summary.get("sites", {}), scenario.parameter_names, scenario.dimension
-    present = {sensor: site for sensor, site in by_sensor.items() if "absent" not in site}
-    if len(by_sensor) < scenario.sensors or not present:
+    source, said = scenario.resolved["source"], reports.read_sites(summary)
+    counts = {sensor: site.counts for sensor, site in said.items() if site.counts}
+    present = {sensor: said[sensor] for sensor in counts if not counts[sensor].absent}
+    if len(counts) < scenario.sensors or not present:
         raise RunError(f"A sensor was lost, so the fit lacks rows. The record is in {folder}.")
-    source = scenario.resolved["source"]
-    sites = _sites(_site_names(scenario), list(by_sensor.values()))
-    units = common_units(summary, sites)
-    rows = sum(site.rows_used for site in sites)
-    if rows < d:
-        skipped = sum(site.rows_skipped for site in sites)
+    sites = _sites(scenario, list(counts.values()))
+    columns = {
+        sites[sensor - 1].file: reports.read_columns(summary, sensor)
+        for sensor in present
+        if counts[sensor].rows_used
+    }
+    # An older summary says nothing of a feed's columns.
+    is_known = [counts[s].rows_missing is not None for s in present if counts[s].rows_used]
+    columns = {k: v for (k, v), known in zip(columns.items(), is_known, strict=True) if v or known}
+    doubts.require_same_units(columns)
+    if (rows := sum(site.rows_used for site in sites)) < scenario.dimension:
         raise InputError(
-            f"{rows} complete rows ({skipped} skipped) cannot determine {d} coefficients."
+            f"{rows} complete rows ({sum(site.rows_skipped for site in sites)} skipped) cannot "
+            f"determine {scenario.dimension} coefficients."
         )
-    residual = math.hypot(*(math.sqrt(s.rows_used) * s.rmse for s in sites if s.rows_used))
     caveats = [
-        f"{site.file} has no complete row."
-        for site, said in zip(sites, map(present.get, by_sensor), strict=True)
-        if said and not site.rows_used and not said.get("rows_taken", [0])[0]
+        f"{sites[sensor - 1].file} has no complete row."
+        for sensor in present
+        if not counts[sensor].rows_used and not counts[sensor].rows_taken
     ]
-    caveats += data_caveats(summary, sites)
+    caveats += [*doubts.of_data(summary, sites), *doubts.of_names(columns)]
     caveats += summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)
-    estimates = np.array([summary["estimates"][sensor] for sensor in present])
-    caveats += disagreement_caveats(estimates)
-    if best := best_informed(by_sensor):
-        present, estimates = {best: present[best]}, np.array([summary["estimates"][best]])
-    diagnostics, errors = list(present.values()), np.full(d, np.nan)
-    if not all("unit_errors" in site for site in diagnostics):
-        caveats += excitation_caveats(scenario, diagnostics, estimates)
-    else:
-        require_well_conditioned(min(diagnostics, key=lambda site: site["condition"][0]), names)
-        unit_errors = np.array([site["unit_errors"] for site in diagnostics])
-        if not np.allclose(unit_errors, unit_errors[0], rtol=_SAME_ERRORS, atol=0):
-            caveats.append("There are no standard errors, as the sensors differ on them.")
-        elif rows > d and scenario.estimator.forgetting == 1:
-            # With least squares, each sensor holds the mean of the n sites' information.
-            shares = 1 if best else len(sites)
-            errors = unit_errors.mean(axis=0) * residual / math.sqrt((rows - d) * shares)
-    measured = [site for site in by_sensor.values() if site["rows_used"][0]]
-    is_weighted = scenario.estimator.weighting != "equal"
-    if np.isnan(errors).all() or source.get("errors") != "robust":
-        caveats += [] if np.isnan(errors).all() or is_weighted else noise_caveats(sites)
-    elif is_weighted:
-        errors = np.full(d, np.nan)
-        caveats.append("There are no standard errors, as robust ones are for equal weighting.")
-    elif all_say("score_factor", measured):
-        errors = robust_errors(measured, d)
-    else:
-        errors = np.full(d, np.nan)
-        caveats.append(
-            "There are no standard errors, as robust ones need each site to read all its rows "
-            "again, and one is down, cut off or on a live feed."
-        )
-    explained = r_squared(measured, residual, source["intercept"])
-    coefficients, rmse = estimates.mean(axis=0), residual / math.sqrt(rows)
-    odd = find_odd_sites(by_sensor, _site_names(scenario))
+    estimates = np.array([summary["estimates"][str(sensor)] for sensor in present])
+    caveats += doubts.of_disagreement(estimates)
+    if best := reports.best_informed(said):
+        estimates = np.array([summary["estimates"][str(best)]])
+    solution = _Solution(scenario, said, sites, estimates.mean(axis=0))
+    if not solution.precision:
+        caveats += doubts.of_excitation(scenario, present, estimates)
+    caveats += solution.judge()
+    own, first = solution.own, next(iter(columns.values()), [])
+    names = np.array(scenario.parameter_names, object)
+    for site, values, errors in zip(sites, solution.values, solution.errors, strict=True):
+        site.coefficients = dict(zip(names[own], values[own].tolist(), strict=True))
+        site.standard_errors = dict(zip(names[own], errors[own].tolist(), strict=True))
     return Fit(
-        names, coefficients, errors, rmse, sites, caveats, folder, explained, units, source, odd
+        list(names[~own]),
+        solution.values[0, ~own],
+        solution.errors[0, ~own],
+        solution.residual / math.sqrt(rows),
+        sites,
+        caveats,
+        folder,
+        _r_squared(said, solution.residual, source["intercept"]),
+        reports.unit_sentences(first),
+        source,
+        find_odd_sites(said, [site.file for site in sites], source.get("centre")),
+        solution.freedom,
+        first,
     )
 
 
-def _site_names(scenario: Scenario) -> list[str]:
-    source = scenario.resolved["source"]
-    names = source.get("files") or [f"sensor {i}" for i in scenario.ids]
-    if "groups" not in source:
-        return names
-    pairs = zip(names, source["groups"], strict=True)
-    return [f"{name}: {group or '(none)'}" for name, group in pairs]
+def write_table(fit: Fit) -> Fit:
+    """Save the coefficients, errors and intervals with all their digits, in the run's folder."""
+    try:
+        with (fit.folder / FIT).open("w", newline="", encoding="utf-8", errors="replace") as file:
+            csv.writer(file, lineterminator="\n").writerows([Coefficient._fields, *fit.table])
+    except OSError as error:
+        raise RunError(f"Cannot write {fit.folder / FIT}: {error.strerror}.") from error
+    return fit
 
 
-def _rounds_to_settle(scenario: Scenario) -> int | None:
-    """For a fixed graph. Estimates can agree before the information behind them has mixed."""
-    topology, n = scenario.make_topology(), scenario.sensors
-    if topology.period != 1 or scenario.faults or scenario.estimator.message == "row":
+def find_odd_sites(
+    said: Sites, names: Sequence[str], centre: Sequence[float] | None = None
+) -> OddSites | None:
+    """`names` are those of all sites, in order of id."""
+    if not (best := reports.best_informed(said)) or not (dissent := said[best].dissent):
         return None
-    longest_path = n // 2 if scenario.topology.kind == "ring" else n - 1
-    if (rounds := scenario.round_step().algorithm.rounds_to_spread(longest_path)) is not None:
-        return rounds
-    graph, deviation = topology.graph(1), np.full((n, n), -1 / n)
-    deviation[graph.receivers, graph.senders] += graph.weights
-    shrinkage = max(float(np.linalg.norm(deviation, 2)), _MIXED)
-    return math.ceil(math.log(_MIXED) / math.log(shrinkage)) + 1 if shrinkage < 1 - 1e-9 else None
+    values, errors = dissent.coefficients_without.copy(), dissent.errors_without.copy()
+    if centre:
+        values[0], errors[0] = values[0] - values[1:] @ centre, math.nan
+    return OddSites([names[int(sensor) - 1] for sensor in dissent.odd_sites], values, errors)
 
 
-def _sites(files: list[str], diagnostics: list[Diagnostics]) -> list[Site]:
-    used = [int(site["rows_used"][0]) for site in diagnostics]
-    rmse = [
-        site["rmse"][0] if rows and "rmse" in site else math.nan
-        for site, rows in zip(diagnostics, used, strict=True)
-    ]
-    typical = float(np.nanmedian(rmse)) if not np.isnan(rmse).all() else math.nan
-    return [
-        Site(
-            file,
-            rows,
-            int(site["rows_skipped"][0]),
-            error,
-            stands_out=rows >= _ODD_SITE_ROWS and error > max(_ODD_SITE * typical, 1e-9),
+class _Solution:
+    """The `values` and `errors` of the coefficients, as [site, term]."""
+
+    def __init__(self, scenario: Scenario, said: Sites, sites: list[Site], theta: Floats) -> None:
+        self._scenario, self._said, self._sites = scenario, said, sites
+        source: Mapping[str, Any] = scenario.resolved["source"]
+        self._kind, best = source.get("errors", "classical"), reports.best_informed(said)
+        self.precision = said[best].precision if best else reports.mean_precision(said)
+        self.residual = reports.total_residual(site.counts for site in said.values() if site.counts)
+        self.own: Mask = (
+            site_fits.own_terms(source) if "per_site" in source else np.zeros(len(theta), bool)
         )
-        for file, site, rows, error in zip(files, diagnostics, used, rmse, strict=True)
-    ]
+        self._centre = np.array(source["centre"]) if "centre" in source else None
+        self._rows = sum(site.rows_used for site in sites)
+        self._measured = [i for i, site in enumerate(sites) if site.rows_used]
+        # The sums of the sites that gave them for just the rows that are in the answer
+        self._sums = {
+            i: site.sums
+            for i, site in enumerate(said.values())
+            if site.sums and site.counts and 0 < site.counts.rows_used == site.counts.rows_taken
+        }
+        self._by_site = np.array([sums.factor for sums in self._sums.values()])
+        self.values = np.tile(np.where(self.own, np.nan, theta), (len(sites), 1))
+        self.errors, self.freedom = np.full_like(self.values, np.nan), 0
+        if self.own.any() and self._sums:
+            self.values[list(self._sums)] = site_fits.with_own_terms(self._by_site, self.own, theta)
+        if self._centre is not None:
+            self.values[:, 0] -= (self.values[:, 1:] if self.own[0] else theta[1:]) @ self._centre
+
+    def judge(self) -> list[str]:
+        """Work out the standard errors, and say what casts doubt on them or why there are none."""
+        if not (precision := self.precision):
+            return []
+        estimator, caveats = self._scenario.estimator, list[str]()
+        design = self._design() if self._sums else None
+        is_whole = list(self._sums) == self._measured
+        if design and self.own.any():
+            caveats += self._leave_out_undetermined(design)
+            common = design.width - int((~self.own).sum())
+            if is_whole and common < design.width:
+                self._require_common_terms(design, common)
+        else:
+            doubts.require_well_conditioned(precision, self._scenario.parameter_names)
+        if not self._has_mixed():
+            return ["There are no standard errors, as the sensors differ on them."]
+        if estimator.forgetting < 1 or self._rows <= (design.width if design else len(self.own)):
+            return caveats
+        is_weighted = estimator.weighting != "equal"
+        if self._kind == "classical" and not self.own.any():
+            self._take_classical(precision, design if is_whole and not is_weighted else None)
+        elif is_weighted:
+            return [f"There are no standard errors, as {self._kind} ones are for equal weighting."]
+        elif not (design and is_whole and (errors := self._errors_of_kind(design))):
+            return [*caveats, doubts.NO_ERRORS[self._kind]]
+        else:
+            self._take(design, errors)
+        if is_weighted:
+            return caveats
+        caveats += doubts.of_noise(self._sites) if self._kind == "classical" else []
+        if design and design.rows > design.width and _is_regular(design):
+            caveats += self._of_model(design)
+        return caveats
+
+    def _design(self, own: Mask | None = None) -> Design:
+        rows = sum(self._sites[i].rows_used for i in self._sums)
+        return Design(self._by_site, rows, self.own if own is None else own, self._centre)
+
+    def _has_mixed(self) -> bool:
+        said = [site.precision.unit_errors for site in self._said.values() if site.precision]
+        is_pooled = reports.best_informed(self._said)
+        return bool(is_pooled) or np.allclose(np.array(said), np.array(said[:1]), _SAME_ERRORS, 0)
+
+    def _take_classical(self, precision: Precision, design: Design | None) -> None:
+        """The estimator's own precision also knows of weights, and of sites that are gone."""
+        self.errors[:] = site_fits.classical_errors(precision, self.residual, self._rows)
+        self.freedom = self._rows - len(self.own)
+        if self._centre is not None:
+            self.errors[:, 0] = design.classical(self.residual).values[0] if design else np.nan
+
+    def _take(self, design: Design, errors: Errors) -> None:
+        each = np.append(errors.values, np.nan)[design.places]
+        self.errors[:, ~self.own], self.errors[list(self._sums)] = each[0, ~self.own], each
+        self.errors[np.isnan(self.values)], self.freedom = np.nan, errors.freedom
+
+    def _errors_of_kind(self, design: Design) -> Errors | None:
+        if self._kind == "correlated":
+            return self._correlated(design)
+        if self._kind == "classical":
+            return design.classical(design.residual)
+        scores = [
+            sums.score_factor for sums in self._sums.values() if sums.score_factor is not None
+        ]
+        return design.robust(scores) if len(scores) == len(self._sums) else None
+
+    def _correlated(self, design: Design) -> Errors | None:
+        scores = [
+            site.scores
+            for i, site in enumerate(self._said.values())
+            if i in self._sums and site.scores
+        ]
+        return design.correlated(scores) if len(scores) == len(self._sums) else None
+
+    def _of_model(self, design: Design) -> list[str]:
+        """Whether the noise is correlated, and whether the sites have offsets of their own."""
+        names, caveats = self._scenario.parameter_names, list[str]()
+        if any(sums.y_factor is None for sums in self._sums.values()):
+            return []  # an older summary
+        if design.residual <= 1e-12 * np.hypot.reduce(self._by_site[..., -1].ravel()):
+            return []  # the fit is exact, so the residuals are rounding
+        correlated, assumed = self._correlated(design), design.classical(design.residual)
+        # Unless each site gave its sums, their scores are not those of their own fit.
+        if correlated and self._kind != "correlated" and design.rows > 0.99 * self._rows:
+            assumed = self._errors_of_kind(design) or assumed
+            caveats += doubts.of_correlation(design, assumed, correlated, names)
+        if (
+            self._scenario.resolved["source"]["intercept"]
+            and not self.own[0]
+            and len(self._sums) > 1
+        ):
+            apart = self._design(self.own | (np.arange(len(names)) == 0))
+            if apart.rows > apart.width and _is_regular(apart):
+                caveats += doubts.of_offsets(design, apart, np.flatnonzero(~self.own)[1:], names)
+        return caveats
+
+    def _leave_out_undetermined(self, design: Design) -> list[str]:
+        caveats = []
+        for i, places in zip(self._sums, design.places, strict=True):
+            if (places == design.width).any():
+                self.values[i, self.own] = np.nan
+                caveats.append(f"The rows of {self._sites[i].file} do not determine its own terms.")
+        return caveats
+
+    def _require_common_terms(self, design: Design, first: int) -> None:
+        """What is left of them when the sites' own terms have explained all that they can."""
+        scaled = factors.scale_columns(design.r)[0][first:, first:]
+        _, sigma, vt = np.linalg.svd(scaled)
+        names = np.array(self._scenario.parameter_names)[~self.own][np.abs(vt[-1]) > 1e-4]
+        if sigma[-1] * doubts.MAX_CONDITION < 1:
+            raise InputError(
+                f"The regressors are collinear: within each site, {', '.join(names)} "
+                "cannot be told from the other terms. Leave one out, or drop --per-site."
+            )
+
+
+def _is_regular(design: Design) -> bool:
+    scaled = factors.scale_columns(design.r)[0]
+    return bool(np.abs(np.diagonal(scaled)).min() * doubts.MAX_CONDITION > 1)
+
+
+def _r_squared(said: Sites, residual: float, intercept: bool) -> float:
+    """NaN unless every site has said how its y spreads, for just the rows that are in the fit."""
+    parts, rows = [], []
+    for counts, spread, *_ in said.values():
+        if counts and counts.rows_used:
+            if not spread or spread.y_parts is None or counts.rows_used != counts.rows_taken:
+                return math.nan
+            parts.append(spread.y_parts)
+            rows.append(counts.rows_used)
+    along, across = np.array(parts).T
+    size = math.hypot(*along)
+    if intercept:
+        # Each site's part along the constant is √n ȳ. What the common mean explains is taken off.
+        roots = np.sqrt(rows)
+        along = along - roots * (roots @ along) / (roots @ roots)
+    total = math.hypot(*along, *across)
+    return math.nan if total <= 1e-14 * size else 1 - (residual / total) ** 2
+
+
+def site_names(scenario: Scenario) -> list[str]:
+    """The shortest that tell the sites apart: their groups, their files, or both."""
+    source = scenario.resolved["source"]
+    names = [f"sensor {i}" for i in scenario.ids]
+    if paths := source.get("files"):
+        shared = os.path.commonpath([Path(path).parent for path in paths])
+        names = [os.path.relpath(path, shared) for path in paths]
+    groups = [group or "(none)" for group in source.get("groups", ())]
+    if len(set(groups)) == len(names):
+        return groups
+    return [": ".join(pair) for pair in zip(names, groups, strict=True)] if groups else names
+
+
+def _sites(scenario: Scenario, counts: list[Counts]) -> list[Site]:
+    source, sites = scenario.resolved["source"], []
+    files = source.get("files") or [f"sensor {i}" for i in scenario.ids]
+    groups = source.get("groups") or [None] * len(files)
+    rmse = [each.rmse if each.rows_used and each.rmse is not None else math.nan for each in counts]
+    typical = float(np.nanmedian(rmse)) if not np.isnan(rmse).all() else math.nan
+    for file, group, name, each, error in zip(
+        files, groups, site_names(scenario), counts, rmse, strict=True
+    ):
+        stands_out = each.rows_used >= _ODD_SITE_ROWS and error > max(_ODD_SITE * typical, 1e-9)
+        label = file if group is None else f"{file}: {group or '(none)'}"
+        site = Site(label, each.rows_used, each.rows_skipped, error, stands_out)
+        site.name, site.group = name, group
+        sites.append(site)
+    return sites

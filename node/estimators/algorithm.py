@@ -3,9 +3,12 @@
 from typing import Any, ClassVar, Generic, TypeVar
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.results import Diagnostics as Diagnostics
+from dremnet.node.estimators.results import SiteResults
 from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Block, Step
 from dremnet.node.protocol.settings import Settings
@@ -14,7 +17,6 @@ from dremnet.node.sources import Measurements
 State = TypeVar("State", bound=Fields)
 Message = TypeVar("Message", bound=Fields)
 MAX_ROWS_PER_ROUND = 10_000
-Diagnostics = dict[str, list[float]]
 ESTIMATORS: dict[str, type["EstimatorKind"]] = {}
 
 
@@ -74,6 +76,11 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
         self.settings = self.settings_type.read(scenario.estimator)
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
         self.options: dict[str, Any] = scenario.estimator["options"]
+        if scenario.source.get("per_site") and scenario.estimator["kind"] != "pooled":
+            raise InputError(
+                "source.per_site needs the sites' sums kept apart, as only "
+                'estimator.kind = "pooled" keeps them.'
+            )
 
     def start(self, theta: Floats) -> State:
         """The state of a sensor that knows nothing but an estimate.
@@ -126,6 +133,11 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
     def audit(self, state: State, own_rows: Floats) -> Diagnostics:
         """More diagnostics of `state`, given `own_rows`: the factor of the sensor's [φ' y]."""
         return {}
+
+    def results(self, state: State, own_rows: Floats | None) -> SiteResults:
+        """The same as named fields, which is how the built-in estimators give them."""
+        audit = {} if own_rows is None else self.audit(state, own_rows)
+        return SiteResults(custom=self.diagnostics(state) | audit)
 
     def first_memory(self) -> Any:
         """What `prepare` remembers before any measurement: a named tuple of arrays, or None."""

@@ -5,7 +5,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.linear_algebra import Triangle as Triangle
 from dremnet.node.common.linear_algebra import solve_triangular
-from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.results import Precision
 from dremnet.node.sources import Measurements
 
 RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
@@ -78,13 +78,9 @@ def scale_columns(r: Floats) -> tuple[Floats, Floats]:
     return r / scale[..., None, :], scale
 
 
-def precision(r: Floats) -> Diagnostics:
-    """How well one sensor's R determines θ."""
+def precision(r: Floats) -> Precision:
     scaled, scale = scale_columns(r)
     _, sigma, vt = np.linalg.svd(scaled)
     sigma = np.maximum(sigma, 1e-30)
-    return {
-        "unit_errors": (np.linalg.norm(vt.T / sigma, axis=1) / scale).tolist(),  # √diag (R'R)⁻¹
-        "condition": [max(sigma[0], 1.0) / float(sigma[-1])],
-        "weakest_direction": vt[-1].tolist(),
-    }
+    unit_errors = np.linalg.norm(vt.T / sigma, axis=1) / scale
+    return Precision(max(float(sigma[0]), 1.0) / float(sigma[-1]), vt[-1], unit_errors)

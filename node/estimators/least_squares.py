@@ -8,8 +8,9 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.common.random_streams import stream_keys, uniform
 from dremnet.node.estimators import factors
-from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm, Diagnostics
+from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
+from dremnet.node.estimators.results import Audit, RowShares, SiteResults
 from dremnet.node.estimators.row_weights import Huber, OwnFit, known_scales, scaled
 from dremnet.node.estimators.settings import EstimatorSettings, Order, Weighting
 from dremnet.node.estimators.step import Block, Step
@@ -81,7 +82,8 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         self._sends_row = self.settings.message == "row"
         self._row_keys = stream_keys(scenario.seed, "row")
         self._entries_are_changed = (
-            bool(scenario.faults_of("lie")) or self.settings.bits < FULL_BITS
+            bool(scenario.faults_of("lie") or scenario.faults_of("noise"))
+            or self.settings.bits < FULL_BITS
         )
 
     @classmethod
@@ -153,34 +155,26 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         kept = self.settings.forgetting ** (np.arange(len(rows), -1, -1) / 2)
         return triangular_factor(np.vstack([kept[0] * backlog, *(kept[1:, None, None] * rows)]))
 
-    def diagnostics(self, state: State) -> Diagnostics:
-        precision = factors.precision(self._triangle.unpack(state.factor)[:, :-1])
+    def results(self, state: State, own_rows: Floats | None) -> SiteResults:
+        factor = self._triangle.unpack(state.factor)[:, :-1]
+        precision = factors.precision(factor)
         if self._huber:  # with weights that depend on the residuals, (R'R)⁻¹ is no covariance
-            del precision["unit_errors"]
-        return precision
-
-    def audit(self, state: State, own_rows: Floats) -> Diagnostics:
-        """This site's terms of two sums that show whether each row counts exactly once.
-
-        If so, the corrections of all sites add up to 0, and their leverages to d.
-        """
-        r, scale = factors.scale_columns(self._triangle.unpack(state.factor)[:, :-1])
-        if self._forgets or self._huber or not factors.has_full_rank(r):
-            return {}
+            precision = precision._replace(unit_errors=None)
+        found = super().results(state, own_rows)._replace(precision=precision)
+        r, scale = factors.scale_columns(factor)
+        if own_rows is None or self._forgets or self._huber or not factors.has_full_rank(r):
+            return found
         # The sensor holds the mean of the n sites' information, so X'X = n R'R.
         whitened = np.linalg.solve(r.T, (own_rows[:, :-1] / scale).T)
         residuals = own_rows @ np.append(-self.estimate(state), 1)
         correction = np.linalg.solve(r, whitened @ residuals) / scale / self.sensors
-        leverage = float(np.square(whitened).sum()) / self.sensors
-        terms = {"correction": correction.tolist(), "leverage": [leverage]}
+        leverages = np.square(whitened).sum(axis=1)
+        found = found._replace(audit=Audit(correction, float(leverages.sum()) / self.sensors))
         if not self._sends_row:
-            return terms
+            return found
         # With push weights its share differs by row, and only the coordinator can tell how.
-        return terms | {
-            "share_factor": (r * scale)[np.triu_indices(self.dimension)].tolist(),
-            "share_gradient": (residuals @ own_rows[:, :-1]).tolist(),
-            "share_leverages": np.square(whitened).sum(axis=1).tolist(),
-        }
+        packed = factor[np.triu_indices(self.dimension)]
+        return found._replace(shares=RowShares(packed, residuals @ own_rows[:, :-1], leverages))
 
     def _solve(self, factor: Floats, anchor: Floats) -> Floats:
         # A column's scale is at most twice its largest entry, so such pivots prove full rank.

@@ -15,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.common.errors import InputError
 from dremnet.node.estimators import factors, site_fits
-from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm, Diagnostics
+from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm
 from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.results import Holdings, SiteResults
 from dremnet.node.estimators.row_weights import known_scales, scaled
 from dremnet.node.estimators.settings import EstimatorSettings, Weighting
 from dremnet.node.estimators.step import Step
@@ -25,12 +27,9 @@ from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.sources import Measurements
 
-# A summary is one row of floats. All are 0 for a site that has not been heard of.
-SERIES = 0  # the round in which its series began
-INHERITED = 1  # how many of its rows come from earlier series
-VERSION = 2  # counts the rounds of its series
-ROWS = 3
-FACTOR = slice(4, None)  # [R z] over [0 residual], as its upper triangle
+# A summary is one row of floats, all 0 for a site that has not been heard of. It begins with the
+# fields of `_Header`, and ends with [R z] over [0 residual], as its upper triangle.
+_FACTOR = slice(4, None)
 _MOST_FLOATS = 1 << 17  # in a message, which is then 1 MB
 _MOST_SITES = 1000  # each sensor's work grows with their number
 
@@ -87,8 +86,20 @@ class Own(NamedTuple):
     fading: Floats  # what forgetting has left of a factor from before them
 
 
+class _Header(NamedTuple):
+    series: Floats  # the round in which its series began
+    inherited: Floats  # how many of its rows come from earlier series
+    version: Floats  # counts the rounds of its series
+    rows: Floats
+
+
+def _header(summaries: Floats) -> _Header:
+    """Views, through which the summaries can be changed."""
+    return _Header(summaries[..., 0], summaries[..., 1], summaries[..., 2], summaries[..., 3])
+
+
 def summary_size(dimension: int) -> int:
-    return FACTOR.start + (dimension + 1) * (dimension + 2) // 2
+    return _FACTOR.start + (dimension + 1) * (dimension + 2) // 2
 
 
 def most_sites(dimension: int) -> int:
@@ -105,6 +116,11 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         self._scales = known_scales(scenario)
         self._estimates_noise = self.settings.weighting == "estimated"
         self._lies = bool(scenario.faults_of("lie"))
+        self._own = site_fits.own_terms(scenario.source) if "per_site" in scenario.source else None
+        if self._own is not None and (self.settings.forgetting < 1 or self._estimates_noise):
+            raise InputError(
+                "source.per_site does not go with estimator.forgetting or estimator.weighting."
+            )
 
     def misses_rows(self, is_back: bool) -> bool:
         return not is_back
@@ -128,17 +144,17 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         fadings = np.empty((*rows.shape[:3], 1))
         before, fading = memory
         for k, summary, new, count in zip(rounds, summaries, rows, counts, strict=True):
-            summary[:] = before
+            summary[:], header = before, _header(summary)
             if k and count.any():  # measurement 0 only fills DREM's window
                 # A round without data forgets nothing, or a long silence would erase everything.
                 kept = np.where(count[..., None], self.settings.forgetting**0.5, 1)
                 # R'R ← λR'R + Σφφ'
-                grown = self._stack(kept * summary[..., FACTOR], new)
-                np.copyto(summary[..., FACTOR], grown, where=count[..., None] > 0)
-                summary[..., ROWS] += count
+                grown = self._stack(kept * summary[..., _FACTOR], new)
+                np.copyto(summary[..., _FACTOR], grown, where=count[..., None] > 0)
+                header.rows[:] += count
                 fading = kept * fading
-            summary[..., SERIES] = np.where(summary[..., SERIES], summary[..., SERIES], k)
-            summary[..., VERSION] += 1
+            header.series[header.series == 0] = k
+            header.version[:] += 1
             before, fadings[k - rounds.start] = summary, fading
         return Own(before.copy(), fading), Own(summaries, fadings)
 
@@ -148,48 +164,60 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
 
     def send(self, state: State, step: Step) -> tuple[State, Message]:
         own, fading = step.inputs
-        if state.inheritance[..., ROWS].any():
+        if (inherited := _header(state.inheritance).rows).any():
             own, earlier = own.copy(), state.inheritance
-            own[..., FACTOR] = self._stack(
-                fading * earlier[..., FACTOR], self._triangle.unpack(own[..., FACTOR])
+            own[..., _FACTOR] = self._stack(
+                fading * earlier[..., _FACTOR], self._triangle.unpack(own[..., _FACTOR])
             )
-            own[..., INHERITED] = earlier[..., ROWS]
-            own[..., ROWS] += earlier[..., ROWS]
+            _header(own).inherited[...] = inherited
+            _header(own).rows[...] += inherited
         summaries = np.where(self._is_own(step), own[..., None, :], state.summaries)
         sent = summaries
         if self._lies:
             # A lie changes single entries, also of sites whose processes know nothing of it.
-            sent, by_site = summaries.copy(), self._triangle.unpack(summaries[..., FACTOR])
-            sent[..., FACTOR] = self._triangle.pack(factors.echelon(by_site))
+            sent, by_site = summaries.copy(), self._triangle.unpack(summaries[..., _FACTOR])
+            sent[..., _FACTOR] = self._triangle.pack(factors.echelon(by_site))
         return state._replace(summaries=summaries), Message(sent)
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
         newest, is_own = inbox.reduce(_newest), self._is_own(step)
         heard, own = (np.sum(each, axis=-2, where=is_own) for each in (newest, state.summaries))
-        is_inheritance = (heard[..., SERIES] < own[..., SERIES])[..., None]
+        is_inheritance = (_header(heard).series < _header(own).series)[..., None]
         inheritance = np.where(is_inheritance, heard, state.inheritance)
         return State(state.initial, np.where(is_own, state.summaries, newest), inheritance)
 
     def estimate(self, state: State) -> Floats:
-        pooled = site_fits.pool(self._weighted(state))
-        return factors.solve_nearest(pooled[..., :-1, :], state.initial)
+        by_site, own = self._weighted(state), self._own
+        if own is None:
+            return factors.solve_nearest(site_fits.pool(by_site)[..., :-1, :], state.initial)
+        # Each site's own terms are eliminated. In θ they are the mean over all rows.
+        theta, p = np.zeros(by_site.shape[:-3] + own.shape), int(own.sum())
+        if not own.all():
+            pooled = site_fits.pool(site_fits.own_terms_first(by_site, own)[..., p:, p:])
+            theta[..., ~own] = factors.solve_nearest(pooled[..., :-1, :], state.initial[..., ~own])
+        each = site_fits.with_own_terms(by_site, own, theta[..., None, :])
+        rows = _header(state.summaries).rows[..., None]
+        return np.where(own, (rows * each).sum(axis=-2) / np.maximum(rows.sum(axis=-2), 1), theta)
 
-    def diagnostics(self, state: State) -> Diagnostics:
-        by_site = self._triangle.unpack(state.summaries[:, FACTOR])
-        residuals = np.hypot.reduce(by_site @ np.append(self.estimate(state), -1), axis=-1)
-        weighted, rows = self._weighted(state), state.summaries[:, ROWS]
+    def results(self, state: State, own_rows: Floats | None) -> SiteResults:
+        by_site, theta = self._triangle.unpack(state.summaries[:, _FACTOR]), self.estimate(state)
+        if self._own is not None:
+            theta = site_fits.with_own_terms(by_site, self._own, theta)
+        misfit = by_site[..., -1] - (by_site[..., :-1] @ theta[..., None])[..., 0]
+        residuals = np.hypot.reduce(misfit, axis=-1)
+        weighted, header = self._weighted(state), _header(state.summaries)
         pooled = site_fits.pool(weighted)
         if self._estimates_noise and pooled[-1, -1]:
             # Weights have no scale. With this one, standard errors follow from the plain residuals.
             pooled *= np.hypot.reduce(residuals) / pooled[-1, -1]
-        found = factors.precision(pooled[:-1, :-1])
-        if self.settings.forgetting == 1:
-            found |= site_fits.odd_sites(factors.echelon(weighted), rows)
-        return found | {
-            "rows_held": rows.tolist(),
-            "rows_inherited": state.summaries[:, INHERITED].tolist(),
-            "residuals_held": residuals.tolist(),
-        }
+        are_comparable = self.settings.forgetting == 1 and self._own is None
+        dissent = are_comparable and site_fits.odd_sites(factors.echelon(weighted), header.rows)
+        found = super().results(state, own_rows)
+        return found._replace(
+            precision=factors.precision(pooled[:-1, :-1]),
+            holdings=Holdings(header.rows, header.inherited, residuals),
+            dissent=dissent or None,
+        )
 
     def _is_own(self, step: Step) -> Mask:
         return (np.arange(1, self.sensors + 1) == step.sensor)[..., None]
@@ -202,9 +230,9 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         return self._triangle.pack(grown)
 
     def _weighted(self, state: State) -> Floats:
-        by_site = self._triangle.unpack(state.summaries[..., FACTOR])
+        by_site = self._triangle.unpack(state.summaries[..., _FACTOR])
         if self._estimates_noise:
-            return site_fits.weigh_by_noise(by_site, state.summaries[..., ROWS])
+            return site_fits.weigh_by_noise(by_site, _header(state.summaries).rows)
         return by_site
 
 
@@ -212,15 +240,13 @@ def _newest(inbox: Inbox[Message]) -> Floats:
     """For each site, the summary that outranks all others. An absent message outranks none."""
     best, *others = inbox.messages.summaries
     for other in others:
-        best = np.where(_outranks(other, best)[..., None], other, best)
+        best = np.where(_outranks(_header(other), _header(best))[..., None], other, best)
     return best
 
 
-def _outranks(new: Floats, old: Floats) -> Mask:
-    gap = new[..., SERIES] - old[..., SERIES]
-    inherited = new[..., INHERITED] - old[..., INHERITED]
-    is_later = (inherited > 0) | ((inherited == 0) & (new[..., VERSION] > old[..., VERSION]))
+def _outranks(new: _Header, old: _Header) -> Mask:
+    gap, inherited = new.series - old.series, new.inherited - old.inherited
+    is_later = (inherited > 0) | ((inherited == 0) & (new.version > old.version))
     # Of two series the later wins, but only once it has inherited the rows of the earlier.
-    has_inherited = new[..., INHERITED] >= old[..., ROWS]
-    is_yet_to_inherit = new[..., ROWS] > old[..., INHERITED]
+    has_inherited, is_yet_to_inherit = new.inherited >= old.rows, new.rows > old.inherited
     return np.where(gap == 0, is_later, np.where(gap > 0, has_inherited, is_yet_to_inherit))

@@ -1,4 +1,4 @@
-"""What the sites' factors tell when they are kept apart: each one's noise, and who disagrees.
+"""What the sites' factors tell when they are kept apart: own terms, noise, and who disagrees.
 
 Each site is the echelon form of [R z] over [0 residual], with a count of its rows.
 """
@@ -10,7 +10,9 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
 from dremnet.node.estimators import factors
-from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.results import Dissent, Precision
+from dremnet.node.protocol.settings import Plain
+from dremnet.node.tables.columns import fold
 
 _LEAST_FREEDOM = 5  # with fewer spare rows, a site's variance is too often far too small
 _MOST_ODD_SITES = 8
@@ -32,6 +34,38 @@ def pool(by_site: Floats) -> Floats:
     return triangular_factor(by_site.reshape(*by_site.shape[:-3], -1, by_site.shape[-1]))
 
 
+def classical_errors(precision: Precision, residual: float, rows: float) -> Floats:
+    """`residual` is the root of the sum of the squared residuals."""
+    assert precision.unit_errors is not None
+    return precision.unit_errors * (abs(residual) / math.sqrt(rows - len(precision.unit_errors)))
+
+
+def own_terms(source: Plain) -> Mask:
+    """Which entries of θ have a value of their own at each site."""
+    own = {fold(str(term)) for term in source["per_site"]}
+    terms = ["intercept"] * source["intercept"] + source["regressors"]
+    return np.array([fold(str(term)) in own for term in terms])
+
+
+def own_terms_first(by_site: Floats, own: Mask) -> Floats:
+    """The factors with those columns in front. The rows below theirs are then free of them."""
+    order = [*np.flatnonzero(own), *np.flatnonzero(~own), len(own)]
+    return factors.echelon(triangular_factor(by_site[..., order]))
+
+
+def with_own_terms(by_site: Floats, own: Mask, theta: Floats) -> Floats:
+    """θ for each site: the common entries of `theta`, and its own best fit given those.
+
+    A term that a site's rows do not determine is 0 there.
+    """
+    p, each = int(own.sum()), np.zeros(by_site.shape[:-1])[..., 1:] + theta
+    top = own_terms_first(by_site, own)[..., :p, :]
+    rest = top[..., -1:] - top[..., p:-1] @ each[..., ~own, None]
+    r = top[..., :p] + np.eye(p) * (top[..., :p] == 0)
+    each[..., own] = np.linalg.solve(r, rest)[..., 0]
+    return each
+
+
 def noise_of(by_site: Floats, rows: Floats) -> Noise:
     pivots = np.diagonal(by_site, axis1=-2, axis2=-1)
     ranks = np.count_nonzero(pivots[..., :-1], axis=-1)
@@ -46,7 +80,7 @@ def weigh_by_noise(by_site: Floats, rows: Floats) -> Floats:
     return by_site / np.sqrt(np.where(variances > 0, variances, 1))[..., None, None]
 
 
-def odd_sites(by_site: Floats, rows: Floats) -> Diagnostics:
+def odd_sites(by_site: Floats, rows: Floats) -> Dissent | None:
     """A minority of sites that disagree with the rest, if there is one, and the fit without them.
 
     On real data all sites differ by more than their noise. So the site that disagrees most is set
@@ -64,15 +98,11 @@ def odd_sites(by_site: Floats, rows: Floats) -> Diagnostics:
         before = statistics[worst] * is_significant[worst]
         among[worst] = False
     if rest is None:
-        return {}
+        return None
     factor = pool(by_site[rest])
-    r, z = factor[:-1, :-1], factor[:-1, -1]
-    deviation = abs(factor[-1, -1]) / math.sqrt(rows[rest].sum() - len(z))
-    return {
-        "odd_sites": (np.flatnonzero((rows > 0) & ~rest) + 1.0).tolist(),
-        "coefficients_without": np.linalg.solve(r, z).tolist(),
-        "errors_without": [deviation * error for error in factors.precision(r)["unit_errors"]],
-    }
+    errors = classical_errors(factors.precision(factor[:-1, :-1]), factor[-1, -1], rows[rest].sum())
+    coefficients = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1]).astype(float)
+    return Dissent(np.flatnonzero((rows > 0) & ~rest).astype(float) + 1, coefficients, errors)
 
 
 def _disagreements(by_site: Floats, noise: Noise, among: Mask) -> tuple[Floats, Mask] | None:

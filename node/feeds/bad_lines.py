@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from dremnet.node.feeds.device import Say
-from dremnet.node.tables.feed import Parsed
+from dremnet.node.rows.feed import Parsed
 
 _NAMED_LINES = 5
 _PAUSE_SECONDS = 60.0

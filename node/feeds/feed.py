@@ -5,6 +5,8 @@ Each read is saved before the next: its whole lines as rows, and the rest in the
 
 import os
 import threading
+import time
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,15 +17,18 @@ from dremnet.node.feeds.bad_lines import BadLineWarnings
 from dremnet.node.feeds.device import Device, Gap, Pipe, Say, StopGate, StoppedError
 from dremnet.node.feeds.lines import LineReader, Unparsed
 from dremnet.node.feeds.logs import Log
-from dremnet.node.feeds.markers import Markers
+from dremnet.node.protocol.messages import Doubt
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rounds.feed_intake import RowQueue
+from dremnet.node.rows.feed import Parsed
+from dremnet.node.rows.stage import Notes
 from dremnet.node.sources.pipe import STANDARD_INPUT, Batch, is_live
-from dremnet.node.tables.feed import Parsed
 
 _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
 _SLOW_TO_PARSE = 1024  # bytes
 _MOST_DOUBTS = 5
+_FEWEST_ROWS = 30  # before them, any value may seem far from the others
+_LOOK_SECONDS = 1.0  # a look for doubts costs more than a read
 
 
 class FeedOptions(NamedTuple):
@@ -66,14 +71,17 @@ class Bookmark(NamedTuple):
     parser_state: bytes = b""
     place: bytes = b""  # a log's
     unparsed: Unparsed = Unparsed()
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # about the log
+    of_rows: tuple[Doubt, ...] = ()
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Bookmark":
         if not packed:
             return cls()
         parser_state, place, unparsed, *rest = msgpack.unpackb(packed)
-        return cls(parser_state, place, Unparsed(*unparsed), *map(tuple, rest))
+        doubts, of_rows = (rest + [()] * 2)[:2]  # older states have fewer fields
+        of_rows = tuple(Doubt(*each) for each in of_rows)
+        return cls(parser_state, place, Unparsed(*unparsed), tuple(doubts), of_rows)
 
 
 class Feed:
@@ -85,7 +93,9 @@ class Feed:
         self._bad_lines = BadLineWarnings(warn)
         saved = Bookmark.unpack(queue.bookmark)
         self.doubts = saved.doubts  # warnings that bear on the answer, repeated when the run ends
-        self._markers = Markers(source, self._doubt)
+        self._of_rows = self._before_restart = saved.of_rows
+        self._told = Counter(doubt.kind for doubt in saved.of_rows)
+        self._parsing, self._next_look = threading.RLock(), 0.0
         self._lines = LineReader(source, saved.parser_state, saved.unparsed)
         self._device = self._open(options, saved.place)
         self.can_reread = self._device.can_reread
@@ -115,6 +125,28 @@ class Feed:
                 else "The rows that the former run took from this feed are not in it."
             )
         )
+
+    def notes(self) -> Notes:
+        """Doubts from before a restart stand, until new ones of their kind take their place."""
+        with self._parsing:
+            doubts, columns = self._lines.parser.stage.notes()
+        kinds = {doubt.kind for doubt in doubts}
+        earlier = [doubt for doubt in self._before_restart if doubt.kind not in kinds]
+        return Notes([*(Doubt("log", 0, text) for text in self.doubts), *earlier, *doubts], columns)
+
+    def _look(self) -> None:
+        """Warn of each new doubt about the rows, but not again when only its count has grown."""
+        if self._queue.arrived < _FEWEST_ROWS:
+            return
+        self._next_look, seen = time.monotonic() + _LOOK_SECONDS, Counter[str]()
+        self._of_rows = tuple(doubt for doubt in self.notes().doubts if doubt.kind != "log")
+        for kind, cases, text in self._of_rows:
+            seen[kind] += 1
+            if self._told[kind] < seen[kind] <= _MOST_DOUBTS:
+                self._told[kind] += 1
+                self._warn(
+                    text + " Only a new run leaves out the rows that were taken." * (cases > 0)
+                )
 
     def _doubt(self, text: str) -> None:
         self._warn(text)
@@ -151,10 +183,11 @@ class Feed:
     def _run(self) -> None:
         try:
             for piece in self._device.pieces():
-                self._take(piece)
+                with self._parsing:
+                    self._take(piece)
                 with self._gate.waiting():
                     self._queue.await_room()
-            self._markers.look()
+            self._look()
             self._bad_lines.finish()
             self._queue.close()
         except StoppedError:
@@ -177,8 +210,11 @@ class Feed:
         self._save(lines.take())
 
     def _save(self, parsed: Parsed) -> None:
-        self._markers.note(parsed.rows)
+        if len(parsed.rows) and time.monotonic() >= self._next_look:
+            self._look()
         lines = self._lines
-        bookmark = Bookmark(lines.parser.saved(), self._device.place(), lines.unparsed, self.doubts)
+        bookmark = Bookmark(
+            lines.parser.saved(), self._device.place(), lines.unparsed, self.doubts, self._of_rows
+        )
         self._queue.add(Batch(parsed.rows, len(parsed.bad), msgpack.packb(bookmark)))
         self._bad_lines.note(parsed)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.node.feeds.device import Gap
 from dremnet.node.protocol.settings import Plain
-from dremnet.node.tables.feed import MAX_LINE_BYTES, FeedParser, Parsed
+from dremnet.node.rows.feed import MAX_LINE_BYTES, FeedParser, Parsed
 
 _LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 has zero bytes between the two
 _HOLE = bytes(8)  # a writer that goes on at its old place after a truncation leaves zeros

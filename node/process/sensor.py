@@ -13,7 +13,7 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
-from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.results import SiteResults
 from dremnet.node.feeds.feed import Feed, choose_feed
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.session import Session
@@ -71,7 +71,8 @@ class SensorOptions:
         if not self.table:
             return settings
         source = {**settings.source, **self.table}
-        source["missing"] = [*settings.source.get("missing", ()), *self.table.get("missing", ())]
+        for key in ("missing", "range", "where"):
+            source[key] = [*settings.source.get(key, ()), *self.table.get(key, ())]
         if "group" in self.table:
             source.pop("groups", None)
         return replace(settings, source=source)
@@ -164,7 +165,7 @@ class Sensor:
                 )
                 finish = Session(site, welcome, uplink, peers, on_progress).serve()
                 missed = [range(first, last + 1) for first, last in finish.missed]
-                diagnostics = site.diagnostics(finish.last_round, missed)
+                results = site.results(finish.last_round, missed)
         except KeyboardInterrupt:
             uplink.say_last(Leaving("stopped by its operator", 0))
             raise
@@ -173,18 +174,17 @@ class Sensor:
             reason = "it cannot go on; its own output says why" if private else str(error)
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
-        uplink.say_last(self._farewell(site, diagnostics))
+        uplink.say_last(self._farewell(site, results))
         return finish
 
-    def _farewell(self, site: LocalSite, diagnostics: Diagnostics) -> Farewell:
-        caveats, units = site.intake.notes()
-        caveats += self._feed.doubts if self._feed else ()
-        if caveats and not self._options.shares_errors:
-            for caveat in caveats:
-                self._warn(f"{self._options.data}: {caveat}")
-            caveats = ["Its own output has a warning about its data."]
-        numbers = {name: tuple(map(float, values)) for name, values in diagnostics.items()}
-        return Farewell(numbers, tuple(caveats), tuple(units))
+    def _farewell(self, site: LocalSite, results: SiteResults) -> Farewell:
+        doubts, columns = self._feed.notes() if self._feed else site.intake.notes()
+        if not self._options.shares_errors:
+            for doubt in doubts:
+                self._warn(f"{self._options.data}: {doubt.text}")
+            doubts = [doubt._replace(text="") for doubt in doubts]
+        numbers = {name: tuple(values) for name, values in results.as_numbers().items()}
+        return Farewell(numbers, tuple(doubts), tuple(columns))
 
     def _listen(
         self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings

@@ -137,10 +137,25 @@ class Finish(NamedTuple):
     missed: tuple[Span, ...]  # rounds whose rows of this sensor are not in the answer
 
 
+class Doubt(NamedTuple):
+    """Something in a site's data that may make the answer wrong."""
+
+    kind: str
+    cases: int  # how many rows it concerns, or 0 if that is not known
+    text: str  # it may quote the data, so it is empty unless the operator shares it
+
+
+class ColumnRead(NamedTuple):
+    chosen: str  # as the scenario has it
+    title: str  # as the site's header has it; empty without one
+    kind: str  # "number", "date", "clock" or "duration"; empty if it has shown no value
+    unit: str  # what its numbers count, unless they are plain
+
+
 class Farewell(NamedTuple):
-    diagnostics: dict[str, tuple[float, ...]]
-    caveats: tuple[str, ...] = ()  # about its file
-    units: tuple[str, ...] = ()  # what each column of dates or times counts
+    diagnostics: dict[str, tuple[float, ...]]  # see `estimators.results`
+    doubts: tuple[Doubt, ...] = ()
+    columns: tuple[ColumnRead, ...] = ()
 
 
 class Leaving(NamedTuple):

@@ -9,14 +9,14 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import make_algorithm
-from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
-from dremnet.node.rounds.intake import Intake, Place
+from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
+from dremnet.node.rounds.tally import Cells, Tally
 from dremnet.node.sources import Setup
 from dremnet.node.sources.base import misread
-from dremnet.node.sources.files import as_measurements
+from dremnet.node.sources.files import as_measurements, times_of
 from dremnet.node.sources.pipe import Batch
-from dremnet.node.sources.tally import Tally
 
 _MOST_WAITING_FLOATS = 1 << 20  # past this the feed is not read, so its writer waits
 
@@ -126,17 +126,18 @@ class FeedIntake(Intake):
         return self._first_place
 
     def take(self, k: int, place: Place) -> tuple[Block, Place]:
-        assert place.factor is not None
         batch, rounds, algorithm = self._settings.rows_per_round, range(k, k + 1), self._algorithm
         rows = self._queue.take(place.rows, batch)
         measured = misread(
             as_measurements([rows], batch, self._settings), self._settings, k * batch
         )
         memory, inputs = algorithm.prepare(place.memory, rounds, measured)
-        factor, used = Tally(place.factor, place.used).add(measured)
+        factor, used, cells = _tally(place).add(
+            measured, place.rows, times_of(rows, self._settings)
+        )
         self._ended = 0 if len(rows) else self._ended
         block = Block(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
-        return block, Place(place.rows + len(rows), used, 0, factor, memory)
+        return block, Place(place.rows + len(rows), used, 0, factor, memory, cells)
 
     def release(self, k: int, place: Place) -> None:
         self._queue.forget(place.rows)
@@ -150,12 +151,14 @@ class FeedIntake(Intake):
     def waiting(self, place: Place) -> int:
         return self._queue.arrived - place.rows
 
-    def diagnostics(
-        self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
-    ) -> tuple[Diagnostics, Floats | None]:
-        assert place.factor is not None
-        return Tally(place.factor, place.used).diagnostics(estimate) | {
-            "rows_skipped": [float(place.rows - place.used)],
-            "rows_waiting": [float(self.waiting(place))],
-            "bad_lines": [float(self.bad_lines)],
-        }, place.factor
+    def results(
+        self, k: int, place: Place, estimate: Floats, missed: Sequence[range], ask: EstimatorResults
+    ) -> SiteResults:
+        counts = Counts(place.used, place.rows - place.used)
+        counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
+        return _tally(place).describe(ask(place.factor), counts, estimate, self._settings.source)
+
+
+def _tally(place: Place) -> Tally:
+    assert place.factor is not None
+    return Tally(place.factor, place.used, place.cells or Cells(0.0, {}))

@@ -7,21 +7,24 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.estimators import Algorithm
-from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.fields import map_fields
+from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.rounds.inputs import Inputs, read_backlog
-from dremnet.node.rounds.intake import Intake, Place
+from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
+from dremnet.node.rounds.tally import Tally
+from dremnet.node.rows.stage import Notes
 from dremnet.node.sources import Setup
-from dremnet.node.sources.files import Files, own_settings, score_factor, tally_file
-from dremnet.node.sources.tally import Tally
+from dremnet.node.sources.files import Files, own_settings, reread
 
 
 class _Counts(NamedTuple):
     places: list[Place]  # after each round of a block
     tally: Tally  # of the rows before the block
     backlogs: dict[int, Floats]  # likewise, by the round that each begins with
+    times: Floats | None = None  # of the block's rows
 
 
 class FileIntake(Intake):
@@ -59,35 +62,42 @@ class FileIntake(Intake):
                 return self._algorithm.grow_backlog(before, block, range(first, k))
         return read_backlog(self._setup, self._path, range(first, k))
 
-    def diagnostics(
-        self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
-    ) -> tuple[Diagnostics, Floats]:
+    def results(
+        self, k: int, place: Place, estimate: Floats, missed: Sequence[range], ask: EstimatorResults
+    ) -> SiteResults:
+        settings, d = self._settings, self._settings.dimension
         everything = counted = self._tally(k)
         edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
         spans = list(map(range, edges[::2], edges[1::2]))
         if missed:
-            counted = tally_file(self._settings, self._path, spans)
-        said = counted.diagnostics(estimate) | {
-            "rows_skipped": [float(place.rows - place.used)],
-            "rows_missing": [float(everything.used - counted.used)],
-        }
-        if self._settings.source.get("errors") == "robust":
-            scores = score_factor(self._settings, self._path, spans, estimate)
-            said["score_factor"] = scores.ravel().tolist()
-            said["regressor_factor"] = counted.factor[:-1, :-1].ravel().tolist()
-        return said, everything.factor
+            counted = Tally.empty(d)
+            for piece in reread(settings, self._path, spans):
+                counted = counted.add(*piece)
+        counts = Counts(counted.used, place.rows - place.used)
+        counts = counts._replace(rows_missing=everything.used - counted.used)
+        found = counted.describe(ask(everything.factor), counts, estimate, settings.source)
+        if not found.sums or settings.source.get("errors") != "robust":
+            return found
+        # The residual of each single row needs a second reading.
+        scores, own = np.zeros((d, d)), counted.own_estimate(estimate, settings.source)
+        for measured, _, _ in reread(settings, self._path, spans):
+            phi, y = measured.phi[:, 0, 0], measured.y[:, 0, 0]
+            scores = triangular_factor(np.vstack([scores, phi * (y - phi @ own)[:, None]]))
+        return found._replace(sums=found.sums._replace(score_factor=scores))
 
-    def notes(self) -> tuple[list[str], list[str]]:
+    def notes(self) -> Notes:
         (reader,) = cast(Files, self._inputs.source).readers
-        return reader.caveats(), reader.units()
+        return reader.notes()
 
     def _tally(self, k: int) -> Tally:
         """Of all rows up to round k."""
         if not k:
             return Tally.empty(self._settings.dimension)
         block = self._inputs.block(k)
-        rows = (k + 1 - block.rounds.start) * self._settings.rows_per_round
-        return self._counts[block].tally.add(block.measured, slice(rows))
+        batch, counts = self._settings.rows_per_round, self._counts[block]
+        rows = (k + 1 - block.rounds.start) * batch
+        measured = map_fields(lambda values: values[:rows], block.measured)
+        return counts.tally.add(measured, (block.rounds.start - 1) * batch, counts.times)
 
     def _nothing_yet(self) -> _Counts:
         backlogs = dict.fromkeys(self._firsts, cast(Floats, self._no_backlog))
@@ -97,20 +107,21 @@ class FileIntake(Intake):
         """Each block comes here as it is read."""
         if block.rounds.start == 1:
             self._next = self._nothing_yet()
-        (*_, place), tally, backlogs = self._next
+        (*_, place), tally, backlogs, _ = self._next
         (phi, y, present), rounds = block.measured, block.rounds
         by_round = np.concatenate([phi, y[..., None]], axis=-1).reshape(len(rounds), -1)
         checksums = accumulate(
             by_round, lambda sum_, rows: zlib.crc32(rows.data, sum_), initial=place.checksum
         )
         used = place.used + np.cumsum(present.reshape(len(rounds), -1).sum(axis=1))
-        read = cast(Files, self._inputs.source).rows_read
-        rows = np.minimum(np.array(rounds) * self._settings.rows_per_round, read)
+        source, batch = cast(Files, self._inputs.source), self._settings.rows_per_round
+        rows = np.minimum(np.array(rounds) * batch, source.rows_read)
         places = list(map(Place, rows.tolist(), used.tolist(), [*checksums][1:]))
         self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
-        self._counts[block] = _Counts(places, tally, backlogs)
+        self._counts[block] = _Counts(places, tally, backlogs, source.times)
         grown = {
             first: self._algorithm.grow_backlog(factor, block, range(first, rounds.stop))
             for first, factor in backlogs.items()
         }
-        self._next = _Counts(places, tally.add(block.measured), grown)
+        tally = tally.add(block.measured, (rounds.start - 1) * batch, source.times)
+        self._next = _Counts(places, tally, grown)

@@ -1,15 +1,20 @@
 """How one sensor takes in its source, and knows how far it has come."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.estimators.algorithm import Diagnostics
 from dremnet.node.estimators.fields import Fields
+from dremnet.node.estimators.results import SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.inputs import Inputs
+from dremnet.node.rounds.tally import Cells
+from dremnet.node.rows.stage import Notes
 from dremnet.node.sources import Setup
+
+# Gives the estimator's results, from the factor of all the site's rows if it has data
+EstimatorResults = Callable[[Floats | None], SiteResults]
 
 
 class Place(NamedTuple):
@@ -21,6 +26,7 @@ class Place(NamedTuple):
     # A feed cannot be read again, so what was made of its rows is part of the place.
     factor: Floats | None = None
     memory: Fields | None = None
+    cells: Cells | None = None
 
 
 class Intake:
@@ -64,12 +70,13 @@ class Intake:
         """How many rows have come, and wait their turn."""
         return 0
 
-    def diagnostics(
-        self, k: int, place: Place, estimate: Floats, missed: Sequence[range]
-    ) -> tuple[Diagnostics, Floats | None]:
-        """What to say at the end, and the factor of all the site's rows if it has data."""
-        return self._inputs.source.facts(estimate), None
+    def results(
+        self, k: int, place: Place, estimate: Floats, missed: Sequence[range], ask: EstimatorResults
+    ) -> SiteResults:
+        """What the sensor reports if the run ends after round k."""
+        found = ask(None)
+        return found._replace(custom={**self._inputs.source.facts(estimate), **found.custom})
 
-    def notes(self) -> tuple[list[str], list[str]]:
-        """Caveats about a file, which may quote it, and what its dates and times count."""
-        return [], []
+    def notes(self) -> Notes:
+        """What there is to say about a file."""
+        return Notes([], [])

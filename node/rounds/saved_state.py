@@ -21,6 +21,7 @@ from dremnet.node.common.files import make_folder
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
+from dremnet.node.rounds.tally import Cell, Cells
 from dremnet.node.sources.pipe import Batch
 
 # A coordinator that loses power may come back without the last rounds that it had written.
@@ -98,7 +99,8 @@ def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
                 after, packed = content
                 while saved.snapshots and saved.snapshots[-1].round > after:
                     saved.snapshots.pop()
-                saved.snapshots.extend(_snapshot(each, state, memory) for each in packed)
+                for each in packed:
+                    saved.snapshots.append(_snapshot(each, state, memory, saved.snapshots[-1:]))
     except (ValueError, TypeError) as error:
         raise DamagedError("its records make no sense") from error
     return saved
@@ -126,7 +128,7 @@ class SavedState:
         new = [snapshots[index] for index in range(-count, 0)]
         with self._lock:
             self._snapshots = snapshots.copy() if self._owner.is_live else snapshots
-            self._append(_rounds_record(snapshots[-count - 1].round, new))
+            self._append(_rounds_record(snapshots[-count - 1], new))
 
     def add_rows(self, first: int, batch: Batch) -> None:
         with self._lock:
@@ -147,7 +149,7 @@ class SavedState:
     def _rewritten(self) -> Journal:
         while len(self._batches) > 1 and self._batches[0][0] <= self._snapshots[0].place.rows:
             self._batches.popleft()
-        rounds = _rounds_record(0, self._snapshots)
+        rounds = _rounds_record(None, self._snapshots)
         records = [packb((_OWNER, *self._owner)), *(record for _, record in self._batches), rounds]
         expected = len(rounds) // len(self._snapshots) * self._history.depth
         with self._saving():
@@ -166,8 +168,19 @@ def _rows_record(first: int, batch: Batch) -> bytes:
     return packb((_ROWS, first, *batch), default=_plain)
 
 
-def _rounds_record(after: int, snapshots: Iterable[Snapshot]) -> bytes:
-    return packb((_ROUNDS, after, list(snapshots)), default=_plain)
+def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:
+    """Of a feed's cells, only those are written that differ from the snapshot before."""
+    packed, known = list[Any](), before and before.place.cells
+    for snapshot in snapshots:
+        if cells := snapshot.place.cells:
+            same = known.by_start if known and known.width == cells.width else {}
+            new = [(at, *cell) for at, cell in cells.by_start.items() if same.get(at) is not cell]
+            place = (*snapshot.place[:-1], (cells.width, bool(same), new))
+            packed.append((*snapshot[:3], place, *snapshot[4:]))
+        else:
+            packed.append(snapshot)
+        known = cells
+    return packb((_ROUNDS, before.round if before else 0, packed), default=_plain)
 
 
 def _plain(values: np.ndarray) -> tuple[str, tuple[int, ...], bytes]:
@@ -179,10 +192,16 @@ def _array(plain: Sequence[Any]) -> np.ndarray:
     return np.frombuffer(content, dtype).reshape(shape)
 
 
-def _snapshot(plain: Sequence[Any], state: Fields, memory: Fields | None) -> Snapshot:
-    k, fields, estimate, (*counts, factor, remembered), *rest = plain
-    place = Place(*counts)
+def _snapshot(
+    plain: Sequence[Any], state: Fields, memory: Fields | None, before: Sequence[Snapshot]
+) -> Snapshot:
+    k, fields, estimate, (rows, used, checksum, factor, remembered, *cells), *rest = plain
+    place = Place(rows, used, checksum)
     if factor:
         kept = memory and type(memory)(*map(_array, remembered))
         place = place._replace(factor=_array(factor), memory=kept)
+    for width, are_changes, new in filter(None, cells):  # older files have none
+        known = before[0].place.cells if are_changes and before else None
+        changed = {start: Cell(count, _array(sums)) for start, count, sums in new}
+        place = place._replace(cells=Cells(width, (known.by_start if known else {}) | changed))
     return Snapshot(k, type(state)(*map(_array, fields)), estimate, place, *rest)

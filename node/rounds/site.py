@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.estimators.algorithm import Diagnostics
+from dremnet.node.estimators.results import SiteResults
 from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, are_floats
 from dremnet.node.protocol.messages import Welcome
 from dremnet.node.protocol.settings import Settings
@@ -18,6 +19,7 @@ from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.rounds.saved_state import History, Owner, SavedState, Snapshot, field_names
 from dremnet.node.rounds.state_folder import StateFolder
+from dremnet.node.rows.request import Request
 from dremnet.node.sources import Setup, require_data_as_needed
 from dremnet.node.sources.pipe import Batch
 
@@ -39,7 +41,7 @@ class LocalSite:
         require_data_as_needed(settings, data.path is not None)
         self.rule = RoundStep(settings)
         setup = Setup(settings, sensors=np.array([sensor]), trials=np.array([0]))
-        self._queue = RowQueue(len(settings.source["regressors"]) + 1) if data.start_feed else None
+        self._queue = RowQueue(Request.of(settings.source).width) if data.start_feed else None
         self.intake = self._open(setup)
         self._saved: SavedState | None = None
         self.run = welcome.run
@@ -76,13 +78,17 @@ class LocalSite:
         if self._saved:
             self._saved.add_rounds(count)
 
-    def diagnostics(self, last_round: int, missed: Sequence[range]) -> Diagnostics:
+    def results(self, last_round: int, missed: Sequence[range]) -> SiteResults:
+        """`missed` are the rounds whose rows are not in the answer."""
         if not (last := self.history.find(last_round)):
-            return {}
-        algorithm, estimate = self.rule.algorithm, np.frombuffer(last.estimate, WIRE_FLOAT)
-        of_data, own_rows = self.intake.diagnostics(last_round, last.place, estimate, missed)
-        audit = {} if own_rows is None else algorithm.audit(last.state, own_rows)
-        return of_data | algorithm.diagnostics(last.state) | audit
+            return SiteResults()
+        return self.intake.results(
+            last_round,
+            last.place,
+            np.frombuffer(last.estimate, WIRE_FLOAT),
+            missed,
+            partial(self.rule.algorithm.results, last.state),
+        )
 
     @property
     def state_file(self) -> Path | None:

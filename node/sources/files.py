@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.rows.reader import RowReader
 from dremnet.node.sources.base import Measurements, Setup, Source, misread
 from dremnet.node.sources.pipe import is_live
-from dremnet.node.sources.tally import Tally
-from dremnet.node.tables.reader import RowReader
 
 _ROWS_AT_ONCE = 4096
 
@@ -34,16 +33,20 @@ def own_settings(settings: Settings, sensor: int) -> Settings:
 
 
 def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) -> Measurements:
-    """`count` measurements for each sensor, from at most as many rows [*regressors, y]."""
+    """`count` measurements for each sensor, from at most as many rows."""
     block = np.zeros((count, len(tables), 1, settings.dimension + 1))
     present = np.zeros((count, len(tables), 1), dtype=bool)
     first_column = int(settings.source["intercept"])
     for sensor, rows in enumerate(tables):
         complete = np.flatnonzero(~np.isnan(rows).any(axis=1))
         block[complete, sensor, 0, :first_column] = 1
-        block[complete, sensor, 0, first_column:] = rows[complete]
+        block[complete, sensor, 0, first_column:] = rows[complete, : block.shape[-1] - first_column]
         present[complete, sensor] = True
     return Measurements(block[..., :-1], block[..., -1], present)
+
+
+def times_of(rows: Floats, settings: Settings) -> Floats | None:
+    return rows[:, -1] if "time" in settings.source else None
 
 
 class Files(Source):
@@ -58,6 +61,7 @@ class Files(Source):
             for path, sensor in zip(paths, setup.sensors.tolist(), strict=True)
         ]
         self.rows_read = 0  # of all tables, complete or not
+        self.times: Floats | None = None  # of the first table's latest rows
         self._ends = [0] * len(paths)
 
     def measure(self, rounds: range) -> Measurements:
@@ -67,12 +71,18 @@ class Files(Source):
             self.rows_read += len(rows)
             if not self._ends[sensor] and len(rows) < len(rounds) * batch:
                 self._ends[sensor] = rounds.start - (-len(rows) // batch)
+        self.times = times_of(tables[0], self.setup.settings)
         self.ended = max(self._ends) if all(self._ends) else 0
         return as_measurements(tables, len(rounds) * batch, self.setup.settings)
 
 
-def reread(settings: Settings, path: str, spans: Sequence[range]) -> Iterator[Measurements]:
-    """One table's measurements in these spans of rounds, which ascend."""
+def reread(
+    settings: Settings, path: str, spans: Sequence[range]
+) -> Iterator[tuple[Measurements, int, Floats | None]]:
+    """One table's measurements in these spans of rounds, which ascend.
+
+    Each piece comes with the number of its first row, and with its times.
+    """
     read, batch = 0, settings.rows_per_round
     with closing(RowReader(path, settings.source)) as reader:
         for span in spans:
@@ -80,20 +90,5 @@ def reread(settings: Settings, path: str, spans: Sequence[range]) -> Iterator[Me
             while read < stop and len(rows := reader.take(min(_ROWS_AT_ONCE, stop - read))):
                 wanted, read = rows[max(first - read, 0) :], read + len(rows)
                 measured = as_measurements([wanted], len(wanted), settings)
-                yield misread(measured, settings, batch + read - len(wanted))
-
-
-def tally_file(settings: Settings, path: str, spans: Sequence[range]) -> Tally:
-    tally = Tally.empty(settings.dimension)
-    for measured in reread(settings, path, spans):
-        tally = tally.add(measured)
-    return tally
-
-
-def score_factor(settings: Settings, path: str, spans: Sequence[range], estimate: Floats) -> Floats:
-    """S with S'S = Σ e² φφ', for robust errors. The residuals e need a second reading."""
-    factor = np.zeros((settings.dimension, settings.dimension))
-    for measured in reread(settings, path, spans):
-        phi, y = measured.phi[:, 0, 0], measured.y[:, 0, 0]
-        factor = triangular_factor(np.vstack([factor, phi * (y - phi @ estimate)[:, None]]))
-    return factor
+                start = read - len(wanted)
+                yield misread(measured, settings, batch + start), start, times_of(wanted, settings)

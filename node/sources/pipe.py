@@ -11,7 +11,7 @@ STANDARD_INPUT = "-"
 class Batch(NamedTuple):
     """What one read of a feed gave. It is saved as a whole before the next read."""
 
-    rows: Floats  # [*regressors, y]; an incomplete one holds NaN
+    rows: Floats  # as `rows.stage` gives them
     bad_lines: int
     bookmark: bytes  # all that a new process needs to go on after these rows
 

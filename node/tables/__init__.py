@@ -1,8 +1,7 @@
 """Tables and text files as people save them. What cannot be read for certain is refused.
 
-A saved file becomes lines (`formats`), among which the rows (`layout`) and their header (`header`,
-`start`) are found. `table` reads the chosen cells, and `reader` makes the terms from them. A live
-feed (`feed`) shares the cells and terms, but must decide line by line.
+A text file becomes lines (`formats`), among which the rows (`layout`) and their header (`header`)
+are found. Workbooks and the formats that store columns keep the types of their cells.
 """
 
 from dremnet.node.tables.options import TableFormat

@@ -64,6 +64,8 @@ def splitter(delimiter: str) -> Callable[[str], list[str]]:
 
     def split_line(text: str) -> list[str]:
         if '"' in text:
+            if len(text) > csv.field_size_limit():  # `text.MAX_LINE_CHARS` is the limit
+                csv.field_size_limit(len(text))
             pending.append(text)
             try:
                 return next(reader)

@@ -1,4 +1,4 @@
-"""Every format as lines of delimited text, so that one reader holds them all to the same rules."""
+"""Tells a file's format from its content, and opens it as lines or as columns."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from itertools import chain
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import binary_formats, record_formats
+from dremnet.node.tables import column_formats, record_formats, workbooks
+from dremnet.node.tables.cells import as_lines
+from dremnet.node.tables.column_formats import ColumnStore, as_texts
 from dremnet.node.tables.lines import Lines, Origin
 from dremnet.node.tables.options import TableFormat, option
 from dremnet.node.tables.stream import open_file, read_chunks
@@ -21,18 +23,37 @@ _MARKUP = {
 
 @contextmanager
 def open_lines(name: str, table_format: TableFormat, names: Sequence[str]) -> Iterator[Lines]:
+    """Whatever the format, for a table of labels."""
+    with open_table(name, table_format, names) as table:
+        if isinstance(table, Lines):
+            yield table
+            return
+        batches = (
+            map(as_texts, batch.values()) for batch in table.batches(range(len(table.names)))
+        )
+        rows = (list(row) for columns in batches for row in zip(*columns, strict=True))
+        yield Lines(as_lines(chain([table.names], rows)), Origin(name, "row", True, headed=True))
+
+
+@contextmanager
+def open_table(
+    name: str, table_format: TableFormat, names: Sequence[str]
+) -> Iterator[Lines | ColumnStore]:
     """`names` are the columns that are wanted by name."""
     skip = table_format.skip or 0
     with open_file(name) as file:
         chunks = read_chunks(file, name)
         first = next(chunks, b"")
-        if first.startswith(binary_formats.PARQUET):
+        if first.startswith((column_formats.PARQUET, column_formats.NUMPY)):
             if skip:
-                raise InputError(f"{name}: a Parquet file has no lines for {option('skip')}.")
-            yield binary_formats.parquet_lines(file, name)
+                raise InputError(f"{name}: this format has no lines for {option('skip')}.")
+            is_parquet = first.startswith(column_formats.PARQUET)
+            yield (column_formats.parquet_store if is_parquet else column_formats.numpy_store)(
+                file, name
+            )
             return
-        if first.startswith(binary_formats.WORKBOOKS):
-            lines = binary_formats.workbook_lines(file, name, table_format.sheet)
+        if first.startswith(workbooks.WORKBOOKS):
+            lines = workbooks.workbook_lines(file, name, table_format.sheet)
             lines.go_to(skip + 1)
         else:
             texts = decode(chain([first], chunks), name, table_format.encoding)

@@ -1,7 +1,7 @@
 """The numbered lines of a table: its top to look at, and then all of it, a block at a time."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -10,12 +10,14 @@ from dremnet.node.common.errors import InputError
 
 PADDING = " \t\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
+# What a spreadsheet writes after # in a cell that has no value
+SHEET_ERRORS = r"N/A|N/V|NV\b|GETTING_DATA|[A-ZÀ-Ý][A-ZÀ-Ý/0_]{1,14}[!?](?![^\s,;|\"])(?! \w{3})"
 _LOOKAHEAD_LINES = 1000
 _LOOKAHEAD_CHARS = 1 << 22
 _BLOCK_CHARS = 1 << 17
 _MAX_LINES_IN_CELL = 100
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?P<ends_cell> *(?:[,;\t|]|\Z))?')
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#{3,}[,;\t|])|```)")
+_COMMENT = re.compile(rf"\s*(#(?!{SHEET_ERRORS}|#{{3,}}[,;\t|])|```)")
 _RULE = re.compile(r"(?=[-=+|: ]*?(?:---|===))[-=+|: ]+")
 
 
@@ -35,11 +37,14 @@ class Origin(NamedTuple):
 
 
 class Lines:
-    def __init__(self, blocks: Iterator[list[str]], origin: Origin) -> None:
-        self.origin = origin
+    def __init__(
+        self, blocks: Iterator[list[str]], origin: Origin, stored: Sequence[Sequence[object]] = ()
+    ) -> None:
+        """`stored` has the cells of each line with their types, where the format knows those."""
+        self.origin, self.stored = origin, stored
         self._blocks = blocks
         self._waiting: list[str] = []
-        self._first = 0 if origin.headed else 1  # the number of the first that is waiting
+        self.number = 0 if origin.headed else 1  # of the first that is waiting
 
     @cached_property
     def head(self) -> list[Line]:
@@ -54,8 +59,8 @@ class Lines:
         return head
 
     def go_to(self, number: int) -> None:
-        while self._first < number and self.block():
-            self.drop(min(number - self._first, len(self._waiting)))
+        while self.number < number and self.block():
+            self.drop(min(number - self.number, len(self._waiting)))
 
     def block(self) -> list[str]:
         """The next lines as they stand, to be used up by `drop` or `take`. Empty at the end."""
@@ -65,15 +70,15 @@ class Lines:
         return self._waiting[: 1 + _BLOCK_CHARS // (longest + 1)]
 
     def drop(self, count: int) -> None:
-        self._waiting, self._first = self._waiting[count:], self._first + count
+        self._waiting, self.number = self._waiting[count:], self.number + count
 
     def take(self) -> list[Line]:
         """The block's lines that are not empty, with those of one quoted cell joined."""
-        taken, end = [], self._first + len(self.block())
+        taken, end = [], self.number + len(self.block())
         for line in self._joined():
             taken.append(line)
             if (after := line.number + line.text.count("\n") + 1) >= end:
-                self.drop(after - self._first)
+                self.drop(after - self.number)
                 break
         return [line for line in taken if line.text.strip(PADDING)]
 
@@ -93,7 +98,7 @@ class Lines:
     def _raw(self) -> Iterator[Line]:
         index = 0
         while index < len(self._waiting) or self._read_more():
-            yield Line(self._first + index, self._waiting[index])
+            yield Line(self.number + index, self._waiting[index])
             index += 1
 
     def _joined(self) -> Iterator[Line]:

@@ -5,14 +5,14 @@ from functools import lru_cache
 from math import isfinite
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.lines import PADDING
+from dremnet.node.tables.lines import PADDING, SHEET_ERRORS
 from dremnet.node.tables.options import TableFormat, option
 
 _MISSING_WORDS = frozenset(
     {"", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n"}
-    | {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
     | {sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity", "∞")}
 )
+_SHEET_ERROR = re.compile(f"#(?:{SHEET_ERRORS})", re.IGNORECASE)
 _DECIMAL_MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _PLAIN_SIGNS = str.maketrans("−–—－＋．’\xa0\u2009\u202f", "----+.'   ")
@@ -52,7 +52,9 @@ class NumberReader:
         }
 
     def is_missing(self, cell: str) -> bool:
-        return _plain(cell).casefold() in self._missing_words
+        text = _plain(cell)
+        is_error = text[:1] == "#" and _SHEET_ERROR.fullmatch(text)
+        return text.casefold() in self._missing_words or bool(is_error)
 
     def marks_missing(self, number: str) -> bool:
         return bool(self.missing_values) and self.missing_values >= {*_readings(number).values()}

@@ -38,11 +38,16 @@ def json_lines(texts: Iterator[str], name: str) -> Lines:
         inner = _largest_table(top[0]) if len(top) == 1 and isinstance(top[0], dict) else []
     except RecursionError:
         raise InputError(f"{name}: the JSON is nested too deeply.") from None
-    rows = chain(inner or top, values)
+    rows, note = chain(inner or top, values), ""
+    if inner and (unread := _rows_like(inner[0], top[0]) - len(inner)) > 0:
+        note = (
+            f"Only the largest table in the JSON is read, and not {unread:,} more rows like its "
+            f"{len(inner):,}. Save each table as a file, or all rows as one list."
+        )
     if isinstance((inner or top or [{}])[0], list):
         cells = (list(map(as_cell, row if isinstance(row, list) else [row])) for row in rows)
-        return Lines(as_lines(cells), Origin(name, "record", converted=True))
-    origin = Origin(name, "record", converted=True, headed=True)
+        return Lines(as_lines(cells), Origin(name, "record", converted=True, note=note))
+    origin = Origin(name, "record", converted=True, headed=True, note=note)
     return Lines(as_lines(_under_one_header(map(flatten, rows))), origin)
 
 
@@ -93,6 +98,15 @@ def _largest_table(value: Any) -> list[Any]:
         is_by_row = all(key[:1].isdecimal() for key in value) and not inner[0][:1].isdecimal()
         tables.append(list(value.values() if is_by_row else by_column))
     return max(tables, key=len, default=[])
+
+
+def _rows_like(row: Any, value: Any) -> int:
+    """How many rows of this shape a document holds, in all its tables."""
+    table = _largest_table(value)
+    inner = sum(_rows_like(row, item) for item in value.values()) if isinstance(value, dict) else 0
+    is_alike = table and type(table[0]) is type(row) and len(table[0]) == len(row)
+    is_alike = is_alike and (isinstance(row, list) or table[0].keys() == row.keys())
+    return max(inner, len(table) if is_alike else 0)
 
 
 def are_labelled(lines: Lines, names: Sequence[str]) -> bool:

@@ -85,8 +85,9 @@ class Sites(Network):
             algorithm = life.site.rule.algorithm
             outages = missed_outages(ledger.outages, sensor, ledger.round, algorithm)
             missed = [range(each["first_round"], each["last_round"] + 1) for each in outages]
-            farewells[sensor] = life.site.diagnostics(ledger.round, missed)
+            farewells[sensor] = life.site.results(ledger.round, missed)
         sites = account_for_sites(scenario, ledger, farewells, self.barrier.last_reports)
+        sites = {str(sensor): site.as_numbers() for sensor, site in sites.items()}
         return summarise(
             scenario, "completed", ledger, self.recorder.estimates, more={"sites": sites}
         )

@@ -11,7 +11,8 @@ import pytest
 
 import dremnet
 from dremnet.coordinator.record.events import Observer
-from dremnet.regression.fitting import fit_scenario, read_fit
+from dremnet.regression.fitting import read_fit
+from dremnet.regression.scenario import fit_scenario
 from dremnet.workflows.running import run_locally
 from dremnet.workflows.sample import write_sample
 

@@ -62,7 +62,8 @@ def test_a_model_with_everything_equals_that_of_statsmodels(tmp_path, errors, in
     assert [site.file.rpartition("/")[2] for site in fit.sites] == [f"all.csv: {s}" for s in "abc"]
     assert fit.units[0].startswith("'time' is in days since 2031-05-01")
     advice = [bool(re.search("all.csv: c .*--errors robust", caveat)) for caveat in fit.caveats]
-    assert advice == [True] * (errors == "classical")
+    assert advice == [True, False] * (errors == "classical")
+    assert all("are too small" in caveat for caveat in fit.caveats[1:])
     assert dremnet.load_run(fit.folder).fit.r_squared == fit.r_squared
     assert dremnet.replay(fit.folder).ok
 

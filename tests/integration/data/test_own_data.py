@@ -64,10 +64,11 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         row = f"1.25,2.25,3.25,{'note' * 50}\n"
         (tmp_path / "long.csv").write_text("a,b,y,note\n" + row * 1000 * rounds)
         scenario = on_files([tmp_path / "long.csv"], {"rows_per_round": 1000})
-        setup = dremnet.load_scenario(scenario).setup()
+        loaded = dremnet.load_scenario(scenario)
+        setup, algorithm = loaded.setup(), loaded.round_step().algorithm
         tracemalloc.start()
         try:
-            intake, place = FileIntake(setup, str(tmp_path / "long.csv"), True), Place()
+            intake, place = FileIntake(setup, str(tmp_path / "long.csv"), algorithm), Place()
             for k in range(1, rounds + 1):
                 intake.release(k - 1, place)
                 _, place = intake.take(k, place)
@@ -76,7 +77,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         finally:
             tracemalloc.stop()
 
-    assert peak(16) < 1.1 * peak(4)
+    assert peak(48) < 1.1 * peak(12)  # both beyond the rows that the checks hold
 
 
 def test_a_killed_and_restarted_sensor_carries_on_at_the_right_row(shell):

@@ -1,5 +1,6 @@
 """Each sample of a logger's file or a topology, from the command line to what it prints."""
 
+import csv
 import re
 import tomllib
 
@@ -29,9 +30,9 @@ def run(module, *arguments):
 def fitted(tmp_path):
     def fitted(pattern, flags):
         output = run(fit, *sorted(SAMPLES.glob(pattern)), *flags.split(), "--out", tmp_path / "out")
-        table = re.search("standard error ─+ (.*) site rows used", output)[1]
-        cells = re.sub(r"column (\d)", r"\1", table).split()
-        return list(map(float, cells[1::3])), int(re.search(r" all (\d+) ", output)[1]), output
+        with (tmp_path / "out" / "fit.csv").open() as file:
+            found = [float(row["coefficient"]) for row in csv.DictReader(file)]
+        return found, int(re.search(r" all (\d+) ", output)[1]), output
 
     return fitted
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.regression.odd_sites import find_odd_sites
+from dremnet.coordinator.metrics.sites import read_sites
+from dremnet.regression.fitting import find_odd_sites
 
 from support.scenarios import save, small
 
@@ -118,7 +119,7 @@ def test_estimated_weights_give_the_errors_of_weighted_least_squares(tmp_path):
 
 def test_a_site_that_disagrees_is_named(tmp_path):
     run, rows = run_on_files(tmp_path, {"kind": "pooled"}, gains=[1, 2, 1, 1])
-    odd = find_odd_sites(run.summary["sites"], "abcd")
+    odd = find_odd_sites(read_sites(run.summary), "abcd")
     assert odd.sites == ["b"]
     assert_is_regression(odd, rows[[0, 2, 3]])
     assert_is_regression(run.fit, rows)

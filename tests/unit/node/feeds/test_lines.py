@@ -9,7 +9,7 @@ import pytest
 from dremnet.node.feeds.bad_lines import BadLineWarnings
 from dremnet.node.feeds.device import Gap
 from dremnet.node.feeds.lines import LineReader, Unparsed
-from dremnet.node.tables.feed import Parsed
+from dremnet.node.rows.feed import Parsed
 
 from support.feeds import Reader, lines
 from support.processes import wait_until

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.feed import FeedParser
+from dremnet.node.rows.feed import FeedParser
 
 NAMED = {"regressors": ["x"], "y": "y"}
 NUMBERED = {"regressors": [1], "y": 2}

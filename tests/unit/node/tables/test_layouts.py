@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.plain_rows import PlainRows
+from dremnet.node.rows.plain_rows import PlainRows
 
 from support.tables import SAMPLES, read_rows, reader_of
 
@@ -41,7 +41,7 @@ def save(tmp_path):
 def caveats(path, columns, **options):
     with reader_of(path, columns, **options) as reader:
         reader.take(10**6)
-        return reader.caveats()
+        return [doubt.text for doubt in reader.notes().doubts]
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_a_station_may_be_called_as_the_marker_of_another_column(save):
     path = save("id,y\n" + "99,1\nM,2\n7,99\n7,M\n" * 9000)
     with reader_of(path, ["y"], by="id", missing=["y=99", "y=M"]) as reader:
         reader.take(10**6)
-        assert list(reader.groups) == ["99", "M", "7"]
+        assert list(reader.stage.groups) == ["99", "M", "7"]
 
 
 def test_a_lag_over_dates_that_do_not_rise_brings_a_caveat(save):
@@ -222,7 +222,7 @@ def test_parquet(tmp_path):
 
 def test_text_loads_no_library_of_another_format():
     script = (
-        "import sys; from dremnet.node.tables.reader import RowReader\n"
+        "import sys; from dremnet.node.rows.reader import RowReader\n"
         "assert len(RowReader(sys.argv[1], {'regressors': [], 'y': 'load'}).take(9)) == 6\n"
         "assert not {'pyarrow', 'python_calamine', 'pandas'} & set(sys.modules)"
     )

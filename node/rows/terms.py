@@ -16,6 +16,7 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.tables.columns import ColumnError, as_number
 
 MAX_LAG = 1000
+_STEPS_TO_LEARN = 101
 _MAX_CHARS = 300  # which also bounds the depth of the recursion
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)"
 _POWER = re.compile(rf"(.+)\^ *({_NUMBER})")
@@ -94,29 +95,60 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
 class Evaluator:
     """Turns blocks of the columns' values into blocks of the terms' values. NaN is missing."""
 
-    def __init__(self, terms: Sequence[Term], columns: Sequence[str]) -> None:
-        self._terms = terms
+    def __init__(self, terms: Sequence[Term], columns: Sequence[str], time: int | None) -> None:
+        """With the place of a `time` among the columns, lags follow that clock."""
+        self._terms, self._time = terms, time
         self._place = {column: place for place, column in enumerate(columns)}
         self.earlier: Floats = np.full((max(t.reach() for t in terms), len(columns)), np.nan)
+        self.steps: list[float] = []  # the first few between rows, whose median a lag counts
         self.undefined = 0  # values such as log(0)
+        self._ticks: Floats | None = None
+        self.repeats = 0  # rows that are not a step later than the row before
 
     def forget(self) -> None:
-        """The next row does not follow the last one."""
-        self.earlier = np.full_like(self.earlier, np.nan)
+        """The next row does not follow the last one. A clock shows that by itself."""
+        if self._time is None:
+            self.earlier = np.full_like(self.earlier, np.nan)
 
     def evaluate(self, block: Floats) -> Floats:
         """An incomplete row is NaN throughout."""
-        values = np.vstack([self.earlier, block])
+        values, reach = np.vstack([self.earlier, block]), len(self.earlier)
+        self._ticks = (
+            self._count_steps(values[:, self._time]) if reach and self._time is not None else None
+        )
         with np.errstate(all="ignore"):
             rows = np.column_stack([self._value(term, values) for term in self._terms])
-        rows, self.earlier = rows[len(self.earlier) :], values[len(block) :].copy()
+        if self._time is not None:
+            rows = np.column_stack([rows, values[:, self._time]])
+        if self._ticks is not None:  # one row for each of the latest times
+            is_latest = np.append(np.diff(self._ticks) > 0, True)
+            values = np.vstack([np.nan * self.earlier, values[is_latest]])
+        rows, self.earlier = rows[reach:], values[len(values) - reach :].copy()
         rows[np.isnan(rows).any(axis=1)] = np.nan
         return rows
+
+    def _count_steps(self, times: Floats) -> Floats:
+        """How many steps lie between the first row and each."""
+        known = np.flatnonzero(~np.isnan(times))
+        gaps, ticks = np.diff(times[known]), np.zeros(len(times))
+        new = known[1:] >= len(self.earlier)
+        self.steps += gaps[new & (gaps > 0)][: _STEPS_TO_LEARN - len(self.steps)].tolist()
+        steps = np.round(
+            gaps / (sorted(self.steps)[(len(self.steps) - 1) // 2] if self.steps else 1)
+        )
+        self.repeats += int(np.count_nonzero(steps[new] <= 0))
+        # No lag reaches across a clock that goes back.
+        ticks[known[1:]] = np.where(steps < 0, MAX_LAG + 1, np.minimum(steps, MAX_LAG + 1))
+        return np.cumsum(ticks)
 
     def _value(self, term: Term, values: Floats) -> Floats:
         if term.operation == "column":
             return values[:, self._place[term.column]]
         operands = np.array([self._value(operand, values) for operand in term.operands])
+        if term.operation == "lag" and self._ticks is not None:
+            wanted = self._ticks - term.number
+            found = np.searchsorted(self._ticks, wanted, "right") - 1
+            return np.where(self._ticks[found] == wanted, operands[0][found], np.nan)
         if term.operation == "lag":
             return _lagged(operands[0], int(term.number), np.cumsum(np.isnan(values).any(axis=1)))
         result = _OPERATIONS[term.operation](operands, term.number)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dremnet.node.rows.selection import names_in
 from dremnet.node.tables.cells import sniff_delimiter, split, ways_to_split, without_empty_tail
 from dremnet.node.tables.columns import Column, as_number, beginning_with, count_named, fold
 from dremnet.node.tables.header import Heading, headings, is_numbered_header, nearest_header
@@ -12,7 +13,6 @@ from dremnet.node.tables.layout import Layout, find_layout
 from dremnet.node.tables.lines import Line, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.tables.options import option
-from dremnet.node.tables.selection import names_in
 
 _MAX_UNIT_ROWS = 2
 _NIST_SIGNATURE = "NIST/ITL StRD"

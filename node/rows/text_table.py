@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, islice
 
-import numpy as np
-
 from dremnet.node.common.errors import InputError
+from dremnet.node.rows.plain_rows import PlainRows
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.selection import BadCellError, Block, Row, Selection
+from dremnet.node.rows.start import Start, find_start, without_nist_prose
 from dremnet.node.tables.cells import (
     SPACES,
     SUMMARY,
@@ -20,20 +22,17 @@ from dremnet.node.tables.cells import (
     without_empty_tail,
 )
 from dremnet.node.tables.columns import Column, ColumnError, fold
-from dremnet.node.tables.layout import is_header_like
+from dremnet.node.tables.layout import is_header_like, is_label
 from dremnet.node.tables.lines import Line, Lines, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.tables.options import TableFormat, option
-from dremnet.node.tables.plain_rows import Block, PlainRows
-from dremnet.node.tables.selection import BadCellError, Selection
-from dremnet.node.tables.start import Start, find_start, without_nist_prose
 
-_Row = tuple[list[float], str | None]  # the values, and the cell of the column `by`
+_MOST_FOOTER_LINES = 50
 
 
-class Table:
-    def __init__(self, lines: Lines, chosen: Sequence[Column], table_format: TableFormat) -> None:
-        self._lines = lines
+class TextTable:
+    def __init__(self, lines: Lines, request: Request) -> None:
+        self._lines, chosen, table_format = lines, request.chosen, request.format
         markers = tuple(str(marker).rpartition("=")[2] for marker in table_format.missing)
         self._numbers = NumberReader(replace(table_format, missing=markers))
         head, start = self._find(chosen, table_format)
@@ -45,7 +44,7 @@ class Table:
         widths = Counter(() if self._header else map(len, self._sample()))
         self._width = len(self._header) or max(widths, key=widths.__getitem__, default=0)
         try:
-            self.selection = Selection(chosen, self._header, self._width, table_format)
+            self.selection = Selection(request, self._header, self._width)
         except ColumnError as error:
             raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
         self._fewest_cells = self._count_needed_cells()
@@ -54,8 +53,13 @@ class Table:
             self.selection.mark = self.selection.mark_shown(self._sample()) or self.selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
         self.selection.learn_mark(self._sample(), self._delimiter not in ";\t" or self._width == 1)
+        self.selection.watch(first := stripped(next(self._sample(), []))[: self._width])
+        self._starts_with_datum = bool(first) and is_datum(first[0]) and not lines.origin.headed
+        self._footer: list[Line] = []  # labelled lines that no row has followed yet
         widths_allowed = range(self._fewest_cells, self._width + 1)
-        self._plain = PlainRows(self.selection, self._delimiter, widths_allowed)
+        self._plain = PlainRows(
+            self.selection, self._delimiter, widths_allowed, self._starts_with_datum
+        )
 
         # Concatenated files repeat their titles, header and units.
         self._top_lines = {
@@ -66,22 +70,23 @@ class Table:
         # Where the very first row has such a label, it names a kind of measurement.
         self._has_summaries = not (lines.origin.headed or (texts and SUMMARY.match(texts[0])))
         last = head[start.rows_at - 1] if start.rows_at else Line(head[0].number - 1, "")
-        self.first_line = head[min(start.rows_at, len(head) - 1)].number
-        self.has_header = bool(self._header)
+        self._first_line = head[min(start.rows_at, len(head) - 1)].number
         lines.go_to(last.number + last.text.count("\n") + 1)
 
     def blocks(self) -> Iterator[Block]:
         while texts := self._lines.block():
             width = len(self._split(next(filter(None, texts), "")))
-            if self._top_lines.isdisjoint(texts) and (block := self._plain.read(texts, width)):
+            is_plain = self._top_lines.isdisjoint(texts) and not (
+                self._lines.stored or self._footer
+            )
+            if is_plain and (block := self._plain.read(texts, width, self._lines.number)):
                 self._lines.drop(len(texts))
                 yield block
                 continue
             rows = (row for line in self._lines.take() for row in self._read(line))
             for is_seam, run in groupby(rows, lambda row: row is None):
-                pairs = list(filter(None, run))
-                values = np.array([row[0] for row in pairs]).reshape(-1, len(self.selection.kinds))
-                yield Block(values, [row[1] for row in pairs], follows=not is_seam)
+                yield self.selection.block(list(filter(None, run)), follows=not is_seam)
+        yield self.selection.block(self._skip_footer())
 
     def _sample(self) -> Iterator[list[str]]:
         """The cells of the leading rows. Few are needed as a rule, so they are split on demand."""
@@ -99,25 +104,45 @@ class Table:
             raise InputError(f"{origin.name}: the file has only comments.")
         return head, find_start(head, chosen, delimiter, self._numbers)
 
-    def _read(self, line: Line) -> Iterator[_Row | None]:
+    def _read(self, line: Line) -> Iterator[Row | None]:
         """The line's row, if it is one; or None if the rows around it do not follow each other."""
-        cells, by = self._split(line.text), self.selection.by
-        label = cells[by] if by is not None and by < len(cells) else None
-        skipped = [math.nan] * len(self.selection.indices)
+        cells = self._split(line.text)
         if is_remark(line.text):
             # It may be a row labelled "#3", so it must not vanish uncounted.
             fits = len(cells) == self._width and self._delimiter != SPACES
             if fits and self._has_wanted_number(cells) and line.text not in self._top_lines:
-                yield skipped, None
+                yield self._skipped(line)
         elif line.text in self._top_lines or self._is_blank_or_header(cells):
+            yield from self._skip_footer()
             yield None
         elif self._has_summaries and SUMMARY.match(line.text):
-            yield skipped, None
+            yield self._skipped(line)
         elif len(cells) < self._fewest_cells:
             self._refuse_other_delimiter(line)
-            yield skipped, None
+            yield self._skipped(line)
+        elif self._may_be_footer(cells):
+            self._footer.append(line)
         else:
-            yield self._values(line, cells), label
+            # Rows follow the labelled lines, so those are rows too, as with an id such as `QC`.
+            lines, self._footer = self._footer, []
+            for each, its in [*((each, self._split(each.text)) for each in lines), (line, cells)]:
+                yield Row(each.number, self._values(each, its), its)
+
+    def _may_be_footer(self, cells: list[str]) -> bool:
+        """Statistics below a table have a label where the rows have a number or a date."""
+        return (
+            self._starts_with_datum
+            and len(self._footer) < _MOST_FOOTER_LINES
+            and is_label(stripped(cells[:1])[0], self._numbers)
+            and any(map(is_datum, stripped(cells[1:])))
+        )
+
+    def _skip_footer(self) -> list[Row]:
+        lines, self._footer = self._footer, []
+        return list(map(self._skipped, lines))
+
+    def _skipped(self, line: Line) -> Row:
+        return Row(line.number, [math.nan] * len(self.selection.indices))
 
     def _values(self, line: Line, cells: list[str]) -> list[float]:
         if len(cells) > self._width and any(stripped(cells[self._width :])):
@@ -131,7 +156,8 @@ class Table:
                 f"{self._width} columns (line {self._header_line}).{advice}",
             )
         try:
-            values = self.selection.read(cells)
+            stored = self._lines.stored[line.number - 1] if self._lines.stored else ()
+            values = self.selection.read(cells, stored)
         except BadCellError as error:
             advice = self._advice(line, stripped(cells), error.index) if error.is_text else ""
             raise self._lines.error(line.number, f"{error}{advice}") from None
@@ -142,7 +168,7 @@ class Table:
 
     def _is_gap_anywhere(self, cell: str) -> bool:
         is_word = not is_number(cell) and self._delimiter not in cell
-        has_labels = self.selection.by is not None
+        has_labels = bool(self.selection.labels)
         readers = [*self.selection.readers, *[self.selection.label_reader] * has_labels]
         return is_word and all(reader.is_missing(cell) for reader in readers)
 
@@ -168,7 +194,7 @@ class Table:
                 " The line looks like another header. If the table starts here, pass over what "
                 f"is above it with --skip {line.number - 1}; or else split the file."
             )
-        if line.number == self.first_line and not self._header:
+        if line.number == self._first_line and not self._header:
             return f" If the line is no row, pass over it with --skip {line.number}."
         return ""
 
@@ -199,7 +225,7 @@ class Table:
         if self._delimiter != SPACES:
             fullest = stripped(max(sample, key=len, default=[])[: self._width])
             data = [index for index, cell in enumerate(fullest) if is_datum(cell)]
-            return max([*data, *self.selection.indices, self.selection.by or 0]) + 1
+            return max(max(data, default=0) + 1, self.selection.needed_cells)
         if sample and all(len(cells) < self._width for cells in self._sample()):
             raise self._lines.error(
                 self._header_line,

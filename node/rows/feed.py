@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import msgpack
@@ -10,9 +11,11 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
-from dremnet.node.tables.feed_format import BadLineError, FeedFormat, Learnt
+from dremnet.node.rows.feed_format import BadLineError, FeedFormat, Learnt, Reading
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.selection import Row, Selection
+from dremnet.node.rows.stage import Stage
 from dremnet.node.tables.lines import OPEN_QUOTE, PADDING, is_remark
-from dremnet.node.tables.options import TableFormat
 from dremnet.node.tables.text import choose_codec
 
 MAX_LINE_BYTES = 1 << 16
@@ -20,7 +23,7 @@ _LONGEST_REASON = 300
 
 
 class Parsed(NamedTuple):
-    rows: Floats  # [row, (*regressors, y)]; an incomplete row is NaN
+    rows: Floats  # as `Stage.evaluate` gives them
     bad: list[str]  # why each bad line was skipped
 
 
@@ -28,27 +31,36 @@ class FeedParser:
     """`source` is the scenario's [source] table, and `saved` what `saved()` gave before."""
 
     def __init__(self, source: Mapping[str, Any], saved: bytes | None = None) -> None:
-        self._chosen = [*source["regressors"], source["y"]]
-        self._options = TableFormat.of(source)
-        self._group = source.get("group")
+        self._request = Request.of(source)
+        self._options, self.stage = self._request.format, Stage(self._request)
+        self._line = 0  # counted from the start of the feed
         self._codec = choose_codec(b"", self._options.encoding)
         self._to_skip = self._options.skip or 0
         self._open_quote = ""  # the lines since a quote opened
-        self._format = FeedFormat(self._chosen, self._options, Learnt())
+        self._format = FeedFormat(self._request, Learnt())
         if saved:
             with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
                 self._restore(saved)
 
     def parse(self, lines: list[bytes]) -> Parsed:
         """Whole lines, with or without their ends."""
-        blocks, bad = [np.empty((0, len(self._chosen)))], []
+        blocks, bad = [np.empty((0, self._request.width))], []
         texts = [text for line in lines for text in self._decode(line)]
+        rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
         for position, text in enumerate(texts):
+            self._line += 1
             try:
-                blocks += self._rows(text, texts[position + 1 : position + 3])
+                readings = self._rows(text, texts[position + 1 : position + 3])
+                rows += [(each, Row(self._line, values, cells)) for each, values, cells in readings]
+                is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
             except BadLineError as error:
-                self._format.forget_rows()
                 bad.append(printable(str(error), _LONGEST_REASON))
+                is_lost = True
+            rows += [(self._format.selection, None)] * is_lost
+        for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
+            if selection:
+                block = selection.block([row for _, row in run if row], follows=not is_lost)
+                blocks.append(self.stage.evaluate(self.stage.select(block, selection), selection))
         return Parsed(np.vstack(blocks), bad)
 
     def saved(self) -> bytes:
@@ -56,19 +68,25 @@ class FeedParser:
         selection = self._format.selection
         earlier = selection.evaluator.earlier.astype("<f8").tobytes() if selection else b""
         state = [self._purpose(), self._codec, self._to_skip, self._format.learnt(), earlier]
+        state += [self._line, selection.evaluator.steps if selection else []]
         return msgpack.packb(state, unicode_errors="replace")
 
     def _restore(self, saved: bytes) -> None:
-        purpose, codec, to_skip, learnt, earlier = msgpack.unpackb(saved)
+        purpose, codec, to_skip, learnt, earlier, *more = msgpack.unpackb(saved)
+        line, steps = more or (0, [])  # older states have neither
         if purpose == self._purpose():
-            self._codec, self._to_skip = (codec[0], codec[1]), to_skip
-            self._format = FeedFormat(self._chosen, self._options, Learnt(*learnt))
+            self._codec, self._to_skip, self._line = (codec[0], codec[1]), to_skip, line
+            self._format = FeedFormat(self._request, Learnt(*learnt))
             if selection := self._format.selection:
                 shape = selection.evaluator.earlier.shape
                 selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
+                selection.evaluator.steps = steps
 
     def _purpose(self) -> str:
-        return repr((self._chosen, self._options, self._group))
+        """What a saved state is good for. Options that are not used must leave it as it was."""
+        request = self._request
+        further = filter(None, [request.time, request.where, request.ranges])
+        return repr((request.chosen, request.format, request.group, *further))
 
     def _decode(self, line: bytes) -> list[str]:
         if len(line) > MAX_LINE_BYTES:
@@ -87,21 +105,19 @@ class FeedParser:
         text = line.decode(codec, "replace" if errors == "strict" else errors)
         return text.replace("\ufeff", "").strip("\r\n").replace("\r", "\n").split("\n")
 
-    def _rows(self, text: str, following: list[str]) -> list[Floats]:
+    def _rows(self, text: str, following: list[str]) -> list[Reading]:
         if self._to_skip:
             self._to_skip -= 1
             return []
         if len(text) > MAX_LINE_BYTES:
             raise BadLineError(f"the line is longer than {MAX_LINE_BYTES:,} bytes.")
         if not text.strip(PADDING + ",;|"):
-            if text.strip(PADDING):  # A row of empty cells is a lost measurement.
-                self._format.forget_rows()
             return []
         opened, self._open_quote = self._open_quote, ""
         try:
             if OPEN_QUOTE.search(text) and text.count('"') % 2 and not is_remark(text):
                 raise BadLineError("a quote opens and is not closed.")
-            return self._format.read(text, following, self._group)
+            return self._format.read(text, following)
         except BadLineError:
             # A quoted cell may hold line breaks, but a stray quote must not swallow good rows.
             joined = f"{opened}\n{text}" if opened else text
@@ -109,5 +125,5 @@ class FeedParser:
                 self._open_quote = joined
             elif opened:
                 with suppress(BadLineError):
-                    return self._format.read(joined, [], self._group)
+                    return self._format.read(joined, [])
             raise

@@ -2,27 +2,28 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.rows.selection import BadCellError, Block, Selection
 from dremnet.node.tables.cells import SPACES, SUMMARY_WORDS
-from dremnet.node.tables.selection import Selection
 
 _MAY_BE_NO_ROW = re.compile(rf'\n[ \t,;|"]*+(?![-\d])(?:[#`\n]|{SUMMARY_WORDS})', re.IGNORECASE)
+# Where rows start with a number, a line that starts with anything else may hold statistics.
+_MAY_BE_NO_DATUM = re.compile(
+    r'\n(?!\d++[^%snrt])(?:[ \t"]*+(?![-+.]?\d++[^%snrt]|NA\b|nan\b|[,;|])[^\n]'
+    rf'|[ \t,;|"]*+(?:[#`\n]|{SUMMARY_WORDS}))',
+    re.IGNORECASE,
+)
 _MAX_SPELLINGS = 8
 
 
-class Block(NamedTuple):
-    values: Floats  # [row, column], with NaN for what is missing
-    labels: list[str | None]  # the cells of the column `by`, if any; None where a row has none
-    follows: bool = True  # whether its first row is the one after the last row before
-
-
 class PlainRows:
-    def __init__(self, selection: Selection, delimiter: str, widths: range) -> None:
+    def __init__(
+        self, selection: Selection, delimiter: str, widths: range, starts_with_datum: bool
+    ) -> None:
         """A row may have any of `widths` cells, and further empty ones."""
+        self._may_be_no_row = _MAY_BE_NO_DATUM if starts_with_datum else _MAY_BE_NO_ROW
         self._selection, self._delimiter, self._widths = selection, delimiter, widths
         self._gaps: dict[str, re.Pattern[str]] = {}
         self._has_empty_cells = False
@@ -38,12 +39,14 @@ class PlainRows:
             word, inside = re.escape(cell), f"[^{re.escape(self._delimiter)}\n]"
             self._gaps[cell] = re.compile(f"{word}(?<!{inside}{word})(?!{inside})")
 
-    def read(self, lines: list[str], width: int) -> Block | None:
-        """None if any line needs a closer look. `width` is the number of cells in the first."""
+    def read(self, lines: list[str], width: int, number: int) -> Block | None:
+        """None if any line needs a closer look. The first has `width` cells, and this `number`."""
         selection, gap = self._selection, self._delimiter
-        lines = list(filter(None, lines))
+        numbers = np.arange(number, number + len(lines))
+        if "" in lines:
+            numbers, lines = numbers[list(map(bool, lines))], list(filter(None, lines))
         text = "\n".join(["", *lines, ""])
-        if not lines or width < self._widths.start or _MAY_BE_NO_ROW.search(text):
+        if not lines or width < self._widths.start or self._may_be_no_row.search(text):
             return None
         if selection.dates.has_format and None in selection.kinds:
             return None  # 20240501 may be a date.
@@ -58,15 +61,25 @@ class PlainRows:
         table = self._parse(text.translate(swap) if swap else text, width, swap)
         if table is None or len(table) != len(lines):
             return None
-        values = np.array([table[str(index)] for index in selection.indices]).T
+        labels = {index: table[str(index)].tolist() for index in selection.labels}
+        if swap:
+            labels = {i: [cell.translate(swap) for cell in cells] for i, cells in labels.items()}
+        values = np.empty((len(table), len(selection.indices)))
+        for place, index in enumerate(selection.indices):
+            if index not in labels:
+                values[:, place] = table[str(index)]
+                continue
+            try:
+                values[:, place] = [selection.read_cell(place, cell) for cell in labels[index]]
+            except BadCellError:
+                return None
         for place, (column, reader) in enumerate(zip(values.T, selection.readers, strict=True)):
             if reader.missing_values and selection.kinds[place] in (None, "number"):
                 column[np.isin(column, list(reader.missing_values))] = np.nan
             if selection.kinds[place] is None and np.isfinite(column).any():
                 selection.kinds[place] = "number"
         values[np.isinf(values)] = np.nan
-        labels = [] if selection.by is None else table[str(selection.by)].tolist()
-        return Block(values, [label.translate(swap) for label in labels] if swap else labels)
+        return Block(values, numbers, labels)
 
     def _parse(self, text: str, width: int, swap: dict[int, int]) -> np.ndarray | None:
         """Every cell has a field, so that a row of another width is an error."""
@@ -74,15 +87,13 @@ class PlainRows:
         beyond = range(self._widths.stop - 1, width)
         types = dict.fromkeys(range(width), "U1") | dict.fromkeys(beyond, "U4")
         types |= dict.fromkeys(selection.indices, "f8")
-        if selection.by in selection.indices:
-            return None
-        if selection.by is not None:
-            types[selection.by] = "O"
+        types |= dict.fromkeys(selection.labels, "O")
 
         def date_reader(place: int) -> Callable[[str], float]:
             return lambda cell: selection.read_cell(place, cell.translate(swap))
 
         dates = [place for place, kind in enumerate(selection.kinds) if kind in ("date", "clock")]
+        dates = [place for place in dates if selection.indices[place] not in selection.labels]
         try:
             table = np.loadtxt(
                 text.split("\n"),

@@ -4,14 +4,14 @@ The first row may be the end of a line that was joined midway. So what it shows 
 decimal mark, which columns are dates) is only settled once a second row agrees.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
-
-from dremnet.node.common.arrays import Floats
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.selection import BadCellError, Selection, names_in
 from dremnet.node.tables.cells import (
     SPACES,
     SUMMARY,
@@ -22,13 +22,12 @@ from dremnet.node.tables.cells import (
     ways_to_split,
     without_empty_tail,
 )
-from dremnet.node.tables.columns import Column, ColumnError, as_number, count_named, fold
+from dremnet.node.tables.columns import ColumnError, as_number, count_named, fold
 from dremnet.node.tables.dates import DateReader
+from dremnet.node.tables.layout import is_label
 from dremnet.node.tables.lines import is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
-from dremnet.node.tables.options import TableFormat
 from dremnet.node.tables.records import Record, json_record, labelled_record
-from dremnet.node.tables.selection import BadCellError, Selection, names_in
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values
 _SETTLED = 2  # rows
@@ -38,6 +37,12 @@ _FAULT = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-
 
 class BadLineError(Exception):
     """Why a line is skipped."""
+
+
+class Reading(NamedTuple):
+    selection: Selection
+    values: list[float]
+    cells: Sequence[str]
 
 
 class Learnt(NamedTuple):
@@ -52,13 +57,15 @@ class Learnt(NamedTuple):
 
 
 class FeedFormat:
-    def __init__(self, chosen: Sequence[Column], options: TableFormat, learnt: Learnt) -> None:
-        self._chosen, self._options = chosen, options
+    def __init__(self, request: Request, learnt: Learnt) -> None:
+        chosen, options = request.chosen, request.format
+        self._request, self._chosen = request, chosen
         self._given = named_delimiter(options.delimiter)
         self._numbers = NumberReader(options)
         self._by_name = bool(names_in(chosen))
         DateReader(options)  # A wrong option is refused now, and not line by line.
         self._unit_lines = self._rival_width = 0
+        self._starts_with_datum = False  # then a line that starts with a label holds statistics
         self._held = ""  # a first line that only the next can tell from a header
         self._lacking = "no header has named the columns yet."
         self._adopt(learnt)
@@ -69,11 +76,7 @@ class FeedFormat:
         mark, kinds = self.selection.mark, list(self.selection.kinds)
         return self._learnt._replace(mark=mark, kinds=kinds, units=list(self._units.items()))
 
-    def forget_rows(self) -> None:
-        if self.selection:
-            self.selection.evaluator.forget()
-
-    def read(self, text: str, following: list[str], group: str | None) -> list[Floats]:
+    def read(self, text: str, following: list[str]) -> list[Reading]:
         """The line's row, if it is one. `following` are lines that happen to be in already."""
         if declared := sep_line(text):
             self._given = self._given or declared
@@ -82,7 +85,7 @@ class FeedFormat:
             self._held = ""
             pairs = zip(self._split(held)[1], self._split(text)[1], strict=False)
             if not all(is_datum(below) for cell, below in pairs if not is_datum(cell)):
-                return self._row(held, [], group) + self.read(text, following, group)
+                return self._row(held, []) + self.read(text, following)
             self._take_header(*self._split(held))
         elif not self.selection and self._is_numbered_header(text):
             return []
@@ -91,7 +94,7 @@ class FeedFormat:
                 self._is_header(text)
             return []
         try:
-            return self._row(text, following, group)
+            return self._row(text, following)
         except BadLineError as error:
             if self._is_header(text) or self._is_units(text):
                 return []
@@ -104,7 +107,7 @@ class FeedFormat:
     def _adopt(self, learnt: Learnt) -> None:
         selection = None
         if learnt.width:
-            selection = Selection(self._chosen, learnt.header, learnt.width, self._options)
+            selection = Selection(self._request, learnt.header, learnt.width)
             selection.mark = learnt.mark or selection.mark
             selection.kinds = list(learnt.kinds) or selection.kinds
         self._learnt, self.selection, self._units = learnt, selection, dict(learnt.units)
@@ -114,17 +117,17 @@ class FeedFormat:
         delimiter = self._given or (SPACES if lone_number else sniff_delimiter(text))
         return delimiter, split(text, delimiter)
 
-    def _row(self, text: str, following: list[str], group: str | None) -> list[Floats]:
+    def _row(self, text: str, following: list[str]) -> list[Reading]:
         """Read the line as the rows before it, or else, while nothing is settled, afresh."""
         try:
-            return self._read(text, group)
+            return self._read(text)
         except BadLineError as error:
             if self._learnt.rows >= _SETTLED:
                 raise
             before, selection, units = self._learnt, self.selection, self._units
             try:
                 self._adopt(self._guess(text, following))
-                return self._read(text, group)
+                return self._read(text)
             except (BadLineError, ColumnError) as other:
                 self._learnt, self.selection, self._units = before, selection, units
                 if isinstance(other, ColumnError) and not selection and self._record(text, {}):
@@ -157,30 +160,39 @@ class FeedFormat:
     def _record(self, text: str, units: dict[str, str]) -> Record | None:
         return json_record(text) if text.lstrip()[:1] == "{" else labelled_record(text, units)
 
-    def _read(self, text: str, group: str | None) -> list[Floats]:
+    def _read(self, text: str) -> list[Reading]:
         selection, known = self.selection, self._learnt
         if not selection:
             raise BadLineError(self._lacking)
         units = dict(self._units)
         cells = self._cells(text, selection, units)
+        if (
+            known.rows
+            and self._starts_with_datum
+            and is_label(cells[0], self._numbers)
+            and any(map(is_datum, cells[1:]))
+            and 0 not in selection.indices
+        ):
+            return [Reading(selection, [math.nan] * len(selection.indices), ())]
         mark, kinds = selection.mark, list(selection.kinds)
         try:
             selection.learn_mark([cells], known.delimiter != ";" or known.width == 1)
-            values = np.array([selection.read(cells)])
+            values = selection.read(cells)
         except BadCellError as error:
             selection.mark, selection.kinds = mark, kinds
             raise BadLineError(str(error)) from None
         if known.rows and SUMMARY.match(text) and known.fewest_cells > 0:
-            values[:] = np.nan
+            values = [math.nan] * len(values)
         if known.rows < _SETTLED:
             # A row may leave out trailing notes. If it lacks a number, cells may have shifted.
             data = [index + 1 for index, cell in enumerate(cells[: known.width]) if is_datum(cell)]
             fewest = 0 if SUMMARY.match(text) else max([known.fewest_cells, *data])
             self._learnt = known._replace(rows=known.rows + 1, fewest_cells=fewest)
         self._units, self._unit_lines = units, 0
-        if selection.by is not None and group is not None and cells[selection.by] != group:
-            return []
-        return [selection.evaluator.evaluate(values)]
+        if not selection.watched:
+            selection.watch(cells[: known.width])
+            self._starts_with_datum = is_datum(cells[0]) and known.delimiter != RECORDS
+        return [Reading(selection, values, cells)]
 
     def _cells(self, text: str, selection: Selection, units: dict[str, str]) -> list[str]:
         known = self._learnt
@@ -198,7 +210,7 @@ class FeedFormat:
             if all(title in named for title in selection.titles):
                 return [named.get(name, "") for name in known.header]
         cells = split(text, known.delimiter or SPACES)
-        fewest = max(known.fewest_cells, max(selection.indices) + 1, (selection.by or 0) + 1)
+        fewest = max(known.fewest_cells, selection.needed_cells)
         if known.delimiter == SPACES or not known.header:
             fewest = known.width
         elif not known.rows and known.width - len(cells) > 1:

@@ -1,0 +1,143 @@
+"""What is known of one site when a run ends, as named fields.
+
+On the wire and in summary.json it is a table of lists of numbers, whose keys are the names of the
+fields here, or a plug-in's own. `as_numbers` and `read_results` are the only ways between the two.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+
+Diagnostics = dict[str, list[float]]
+
+
+class Counts(NamedTuple):
+    rows_used: int  # in the answer
+    rows_skipped: int
+    rows_taken: int | None = None  # by the sensor. More than are used, if some have not gone round
+    rows_missing: int | None = None  # of a file, as the sensor was down
+    rows_waiting: int | None = None  # on a feed
+    bad_lines: int | None = None
+    absent: bool | None = None  # the sensor was gone at the end, so its last report stands in
+    data_ended: bool | None = None  # before it went
+    state_lost: int | None = None  # the round in which it came back without its state
+    rmse: float | None = None
+
+
+class Spread(NamedTuple):
+    """Of the site's own rows."""
+
+    own_condition: float
+    y_parts: Floats | None = None  # the length of y along the first regressor, and across it
+
+
+class Sums(NamedTuple):
+    """The triangular factor of the site's rows [φ' y], and what robust errors need."""
+
+    regressor_factor: Floats  # [d, d]
+    y_factor: Floats | None = None  # its last column, [d + 1]
+    score_factor: Floats | None = None  # S with S'S = Σ e² φφ', [d, d]
+
+    @property
+    def factor(self) -> Floats:
+        r = np.pad(self.regressor_factor, ((0, 1), (0, 0)))
+        return np.column_stack([r, np.zeros(len(r)) if self.y_factor is None else self.y_factor])
+
+
+class Scores(NamedTuple):
+    """Σ e φ over each of some stretches of the site's rows."""
+
+    stretch_times: Floats  # a time in each; without a column of times, as a share of the rows
+    stretch_rows: Floats
+    stretch_scores: Floats  # [stretch, d]
+
+
+class Precision(NamedTuple):
+    """How well the information R'R that a sensor holds determines θ."""
+
+    condition: float
+    weakest_direction: Floats
+    unit_errors: Floats | None = None  # √diag (R'R)⁻¹, if that is a covariance
+
+
+class Holdings(NamedTuple):
+    """What a sensor of `pooled` holds of each site."""
+
+    rows_held: Floats
+    rows_inherited: Floats
+    residuals_held: Floats
+
+
+class Dissent(NamedTuple):
+    odd_sites: Floats  # the ids of those that disagree with the rest
+    coefficients_without: Floats
+    errors_without: Floats
+
+
+class Audit(NamedTuple):
+    """If each row counts exactly once, all sites' corrections add up to 0, and leverages to d."""
+
+    correction: Floats
+    leverage: float
+
+
+class RowShares(NamedTuple):
+    """For an `Audit` where rows of the factor travel one at a time."""
+
+    share_factor: Floats
+    share_gradient: Floats
+    share_leverages: Floats
+
+
+class SiteResults(NamedTuple):
+    """The first four parts come from the site's data, and the others from its estimator."""
+
+    counts: Counts | None = None
+    spread: Spread | None = None
+    sums: Sums | None = None
+    scores: Scores | None = None
+    precision: Precision | None = None
+    holdings: Holdings | None = None
+    dissent: Dissent | None = None
+    audit: Audit | None = None
+    shares: RowShares | None = None
+    custom: Mapping[str, Sequence[float]] = {}  # from plug-ins
+
+    def as_numbers(self) -> Diagnostics:
+        named = [item for part in self[:-1] if part for item in part._asdict().items()]
+        return {
+            key: np.ravel(value).astype(float).tolist()
+            for key, value in [*named, *self.custom.items()]
+            if value is not None
+        }
+
+
+_MATRICES = ("regressor_factor", "score_factor", "stretch_scores")
+
+
+def read_results(numbers: Mapping[str, Sequence[float]], dimension: int) -> SiteResults:
+    """Keys that make up no whole part are a plug-in's."""
+    rest, parts = dict(numbers), {}
+    for name in SiteResults._fields[:-1]:
+        kind = get_args(SiteResults.__annotations__[name])[0]
+        given = [key for key in kind._fields if key in rest]
+        try:
+            parts[name] = kind(
+                **{key: _read_field(kind, key, rest[key], dimension) for key in given}
+            )
+        except (TypeError, ValueError):
+            continue
+        for key in given:
+            del rest[key]
+    return SiteResults(**parts, custom=rest)
+
+
+def _read_field(kind: Any, key: str, values: Sequence[float], dimension: int) -> Any:
+    hint = kind.__annotations__[key]
+    if scalar := next((t for t in (int, float, bool) if hint in (t, t | None)), None):
+        (value,) = values
+        return scalar(value)
+    return np.reshape(values, (-1, dimension) if key in _MATRICES else -1)

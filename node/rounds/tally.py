@@ -1,0 +1,144 @@
+"""Running sums of one site's rows, which give the residuals and scores of any estimate.
+
+Beside the sums of all rows, it keeps those of each *cell* of time. All cells have the same width, a
+power of two, which doubles when there are too many. So the memory is fixed, and sites that cover
+the same time have the same cells.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.estimators import site_fits
+from dremnet.node.estimators.results import Counts, Scores, SiteResults, Spread, Sums
+from dremnet.node.protocol.settings import Plain
+from dremnet.node.sources import Measurements
+
+STRETCHES = 16
+_MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model
+_MOST_FLOATS = 1 << 18
+_FEWEST_ROWS = 3  # in a score that is sent: that of one row would give the row away
+_SINGULAR = 1e30  # stands for an infinite condition number, which no message can carry
+
+
+class Cell(NamedTuple):
+    rows: int
+    factor: Floats
+
+
+class Cells(NamedTuple):
+    width: float  # 0 before the first row
+    by_start: dict[float, Cell]
+
+    def add(self, times: Floats, rows: Floats, most: int) -> "Cells":
+        width = self.width or math.ldexp(1, math.frexp(times[0])[1] - 50)
+        starts = np.floor(times / width) * width
+        if len(self.by_start.keys() | set(np.unique(starts)[: most + 1].tolist())) > most:
+            every = np.unique(np.concatenate([list(self.by_start), starts]))
+            # Nothing narrower than the largest gap that must be closed can do.
+            gap = np.sort(np.diff(every))[-most]
+            width = max(width, math.ldexp(1, math.frexp(gap)[1] - 1))
+            while np.count_nonzero(np.diff(np.floor(every / width))) >= most:
+                width *= 2
+            starts = np.floor(times / width) * width
+        kept = dict(self.by_start)
+        touched = kept.keys() & set(np.unique(starts).tolist()) if width == self.width else {*kept}
+        old = [(math.floor(start / width) * width, kept.pop(start)) for start in sorted(touched)]
+        size = rows.shape[1]
+        starts = np.concatenate([np.repeat([start for start, _ in old], size), starts])
+        counts = np.append(
+            np.repeat([cell.rows / size for _, cell in old], size), np.ones(len(rows))
+        )
+        rows = np.vstack([*(cell.factor for _, cell in old), rows])
+        return Cells(width, kept | _cells_of(starts, counts, rows))
+
+
+def _cells_of(starts: Floats, counts: Floats, rows: Floats) -> dict[float, Cell]:
+    """Cells of like size are padded with zeros, so that one call factorises them all."""
+    size, cells = rows.shape[1], {}
+    if len(rows) >= size and starts.min() == starts.max():
+        return {float(starts[0]): Cell(round(counts.sum()), triangular_factor(rows))}
+    order = np.argsort(starts, kind="stable")
+    keys, firsts, lengths = np.unique(starts[order], return_index=True, return_counts=True)
+    totals, rows = np.add.reduceat(counts[order], firsts), np.vstack([rows[order], np.zeros(size)])
+    classes = np.ceil(np.log2(lengths))
+    for chosen in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+        steps = np.arange(max(lengths[chosen].max(), size))
+        places = np.where(steps < lengths[chosen, None], firsts[chosen, None] + steps, -1)
+        for index, factor in zip(chosen, triangular_factor(rows[places]), strict=True):
+            cells[float(keys[index])] = Cell(round(totals[index]), factor.copy())
+    return cells
+
+
+class Tally(NamedTuple):
+    factor: Floats  # triangular, with R'R = Σ [φ; y][φ; y]'
+    used: int
+    cells: Cells
+
+    @classmethod
+    def empty(cls, dimension: int) -> Self:
+        return cls(np.zeros((dimension + 1, dimension + 1)), 0, Cells(0.0, {}))
+
+    def add(self, measured: Measurements, first: int, times: Floats | None) -> "Tally":
+        """With more of one sensor's rows. Without `times`, their numbers from `first` count."""
+        phi, y, present = (values[:, 0, 0] for values in measured)
+        if not len(complete := np.flatnonzero(present)):
+            return self
+        rows = np.column_stack([phi, y]).astype(float, copy=False)
+        most = min(_MOST_CELLS, max(_FEWEST_CELLS, _MOST_FLOATS // self.factor.size))
+        when = first + complete.astype(float) if times is None else times[complete]
+        cells = self.cells.add(when, rows[complete], most)
+        factor = triangular_factor(np.vstack([self.factor, rows]))
+        return Tally(factor, self.used + len(complete), cells)
+
+    def own_estimate(self, estimate: Floats, source: Plain) -> Floats:
+        """With this site's values for the terms that are `per_site`."""
+        if "per_site" not in source:
+            return estimate
+        return site_fits.with_own_terms(self.factor, site_fits.own_terms(source), estimate)
+
+    def describe(
+        self, found: SiteResults, counts: Counts, estimate: Floats, source: Plain
+    ) -> SiteResults:
+        """What the estimator has `found`, with what the rows show."""
+        weights = np.append(-self.own_estimate(estimate, source), 1)
+        rmse = math.hypot(*self.factor @ weights) / math.sqrt(max(self.used, 1))
+        along, *across = self.factor[:, -1].tolist()
+        y_parts = np.array([math.copysign(1, self.factor[0, 0]) * along, math.hypot(*across)])
+        spread = Spread(self._condition(), y_parts)
+        found = found._replace(counts=counts._replace(rmse=rmse), spread=spread)
+        # The sums of so few rows would give them away, so they are sent only if they are needed.
+        is_asked_for = source.get("errors", "classical") != "classical" or "per_site" in source
+        if not is_asked_for and (not found.precision or self.used <= len(estimate)):
+            return found
+        rows = counts.rows_used + counts.rows_skipped + (counts.rows_missing or 0)
+        sums = Sums(self.factor[:-1, :-1], self.factor[:, -1])
+        return found._replace(sums=sums, scores=self._scores(weights, "time" in source, rows))
+
+    def _scores(self, weights: Floats, is_timed: bool, rows_read: int) -> Scores | None:
+        starts = sorted(self.cells.by_start)
+        rows = np.array([self.cells.by_start[start].rows for start in starts], float)
+        if not self.used or rows.sum() != self.used:  # a state from before there were cells
+            return None
+        factors = np.array([self.cells.by_start[start].factor for start in starts])
+        scores = ((factors @ weights)[:, None] @ factors[..., :-1])[:, 0]
+        times = np.array(starts) + max(self.cells.width - (not is_timed), 0) / 2
+        if not is_timed:  # times are joined by the coordinator, which knows those of all sites
+            times = (np.minimum(STRETCHES * times // rows_read, STRETCHES - 1) + 0.5) / STRETCHES
+        firsts, before = [0], np.cumsum(rows) - rows
+        for index in np.flatnonzero(np.diff(times)) + 1:
+            if min(before[index] - before[firsts[-1]], self.used - before[index]) >= _FEWEST_ROWS:
+                firsts.append(int(index))
+        if not np.isfinite(scores).all():
+            return None
+        return Scores(times[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(scores, firsts))
+
+    def _condition(self) -> float:
+        """Of this site's own regressors, whatever their units."""
+        regressors = self.factor[:, :-1]
+        sizes = np.abs(regressors).max(axis=0)
+        if self.used < len(sizes) or not sizes.all():
+            return _SINGULAR
+        return min(float(np.linalg.cond(regressors / sizes)), _SINGULAR)

@@ -1,0 +1,139 @@
+"""The few rows that decide a site's fit, whatever the cause.
+
+Such rows hide each other, and no sum can give back the digits that one of 1e200 has taken. So the
+most unusual rows are held apart from the sums as they come. At the end they are let in, for as long
+as the fit of the others can explain them (Hadi and Simonoff's forward search).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
+
+_HELD = 32
+_SAMPLE = 200  # rows of each batch, which show what is usual in it
+_USUAL = 10  # times the usual deviation from a column's median
+_FALSE_ALARMS = 1e-4  # for each site
+_LEVERAGE = 1e4  # one row tells this many times as much, in some direction, as all the others
+_SHIFT = 0.25  # of the noise: how far the fitted values must move, in RMS
+_WIDENING = 1.5  # or else how much larger the residuals must become
+_ROUNDING = 1e-9
+
+
+class Suspect(NamedTuple):
+    line: int
+    values: Floats  # of its columns
+
+
+class Influence:
+    def __init__(self, intercept: bool) -> None:
+        self._intercept, self._count = intercept, 0
+        self._held: list[Suspect] = []  # the most unusual first
+        self._rows = self._rest = np.zeros((0, 0))  # theirs, and the factor of all others
+
+    def add(self, rows: Floats, lines: Ints, values: Floats) -> None:
+        """`rows` are [*regressors, y], and complete."""
+        if self._intercept:
+            if not self._count:  # a column far from 0 would lose its digits to the intercept
+                self._origin = np.sort(rows[:_SAMPLE], axis=0)[min(len(rows), _SAMPLE) // 2]
+            rows = np.column_stack([np.ones(len(rows)), rows - self._origin])
+        if not self._count:
+            self._rows, self._rest = rows[:0], np.zeros((rows.shape[1],) * 2)
+        self._count += len(rows)
+        rows, before = np.vstack([self._rows, rows]), len(self._rows)
+        with np.errstate(all="ignore"):
+            sample = _usual(rows[:: 1 + len(rows) // _SAMPLE])
+            distances = _distances(triangular_factor(np.vstack([self._rest, sample])), rows)
+        held = np.argsort(-distances, kind="stable")[:_HELD]
+        self._held = [
+            self._held[i]
+            if i < before
+            else Suspect(int(lines[i - before]), values[i - before].copy())
+            for i in held
+        ]
+        self._rows = rows[held]
+        rows[held] = 0
+        self._rest = triangular_factor(np.vstack([self._rest, rows]))
+
+    def decisive(self) -> list[Suspect]:
+        """The rows that the others cannot explain, if the fit changes greatly without them."""
+        with np.errstate(all="ignore"):
+            out = np.arange(min(len(self._held), self._count // 4))
+            factor = (
+                triangular_factor(np.vstack([self._rest, self._rows[len(out) :]]))
+                if len(out)
+                else self._rest
+            )
+            while len(out) and np.isfinite(factor).all():
+                fit = _Fit(factor, self._count - len(out))
+                if not (is_explained := fit.explains(self._rows[out], self._count)).any():
+                    return [self._held[i] for i in out] if fit.is_upset_by(self._rows[out]) else []
+                factor = triangular_factor(np.vstack([factor, self._rows[out[is_explained]]]))
+                out = out[~is_explained]
+        return []
+
+
+def _usual(rows: Floats) -> Floats:
+    deviations = np.abs(rows - np.sort(rows, axis=0)[len(rows) // 2])
+    typical = np.sort(deviations, axis=0)[(len(rows) - 1) * 3 // 4]
+    return rows[(deviations <= _USUAL * typical).all(axis=1)]
+
+
+def _scale(factor: Floats) -> Floats:
+    sizes = np.abs(factor).max(axis=0)
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _distances(factor: Floats, rows: Floats) -> Floats:
+    """Mahalanobis': each row's leverage, plus its share of the squared residuals."""
+    scale = _scale(factor)
+    ridge = triangular_factor(np.vstack([factor / scale, _ROUNDING * np.eye(len(scale))]))
+    whitened = np.clip(rows / scale, -1e100, 1e100) @ np.linalg.inv(ridge)
+    return np.einsum("ij,ij->i", whitened, whitened)
+
+
+class _Fit:
+    """Of the rows that are in. It works in whitened coordinates, and needs no full rank."""
+
+    def __init__(self, factor: Floats, count: int) -> None:
+        self._scale, self._count = _scale(factor), count
+        scaled = factor / self._scale
+        u, sigma, vt = np.linalg.svd(scaled[:, :-1])
+        rank = np.count_nonzero(sigma > _ROUNDING)
+        self._whiten, self._unseen = vt[:rank].T / sigma[:rank], vt[rank:].T
+        along = scaled[:, -1] @ u
+        self._theta, self._freedom = along[:rank], count - rank
+        self._residual = max(float(np.linalg.norm(along[rank:])), _ROUNDING * count**0.5)
+
+    def explains(self, rows: Floats, among: int) -> Mask:
+        phi, errors, is_new = self._whitened(rows)
+        if self._freedom < 3:
+            return np.ones(len(rows), bool)
+        # Student's t² / ν exceeds x with a chance below (1 + x)^(-ν/2).
+        limit = math.expm1(2 * math.log(among / _FALSE_ALARMS) / self._freedom)
+        leverages = np.square(phi).sum(axis=1)
+        is_near = np.square(errors / self._residual) <= limit * (1 + leverages)
+        is_near &= leverages <= _LEVERAGE * max(limit, 1)
+        # A row in a new direction cannot be judged. With it in, those like it can.
+        is_near = is_near & ~is_new
+        is_near[np.flatnonzero(is_new)[-1:]] = True
+        return is_near
+
+    def is_upset_by(self, rows: Floats) -> bool:
+        phi, errors, _ = self._whitened(rows)
+        if np.square(phi).sum(axis=1).max() > _LEVERAGE:
+            return True
+        rank = phi.shape[1]
+        joined = triangular_factor(
+            np.vstack([np.eye(rank + 1), np.column_stack([phi, errors / self._residual])])
+        )
+        shift = np.linalg.norm(np.linalg.solve(joined[:-1, :-1], joined[:-1, -1]))
+        return bool(shift > _SHIFT or abs(joined[-1, -1]) > _WIDENING)
+
+    def _whitened(self, rows: Floats) -> tuple[Floats, Floats, Mask]:
+        scaled = np.clip(rows / self._scale, -1e100, 1e100)
+        phi, size = scaled[:, :-1] @ self._whiten, np.abs(scaled[:, :-1]).max(axis=1)
+        is_new = np.linalg.norm(scaled[:, :-1] @ self._unseen, axis=1) > 1e-6 * size
+        return phi, scaled[:, -1] - phi @ self._theta, is_new
