@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.overrides import assign
+from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators import ESTIMATORS
@@ -54,11 +54,13 @@ def fit_scenario(
     early = {key for key in changes if key.partition(".")[0] in ("source", "estimator")}
     for key in filter(early.__contains__, changes):
         assign(table, key, changes[key])
+    table = plain(table)
     try:
         section = Files.model_validate(table.get("source"))
         estimator = EstimatorSection.model_validate(table.setdefault("estimator", {}))
-    except ValidationError:
-        return load_scenario(table)  # which says what is wrong
+    except ValidationError as error:
+        load_scenario(table)  # which says best what is wrong, unless it passes over the key
+        raise InputError(f"A fit has no use for the key {error.errors()[0]['loc'][0]!r}.") from None
     given = section.model_dump(exclude_none=True)
     table["source"] = given | _look_at_files(given)
     sensors, d = len(table["source"]["files"]), len(section.names)

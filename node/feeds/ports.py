@@ -1,11 +1,15 @@
 """Serial ports. Only a sensor that reads one loads this module, and with it pyserial."""
 
+import fcntl
 import os
+import sys
 import termios
+from array import array
 from collections.abc import Iterator
 from pathlib import Path
 
 import serial
+from serial import serialposix
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.feeds.device import Device, Gap, Say, StopGate, has_bytes
@@ -14,6 +18,7 @@ from dremnet.node.tables.stream import CHUNK_BYTES
 _RETRY_SECONDS = 0.2
 _QUIET_SECONDS = 0.1  # a device that is silent for so long is between two lines
 _USUAL_BAUD = 9600
+_OUTPUT_SPEED = 10  # its place in Linux's `termios2`, read as ints
 _FAILURES = (OSError, termios.error)
 
 
@@ -77,6 +82,12 @@ def _present_baud(path: str) -> int:
     descriptor = os.open(path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
     try:
         code = termios.tcgetattr(descriptor)[5]
+        if sys.platform != "linux":
+            return int(code) or _USUAL_BAUD  # there the code is the speed
+        if code == serialposix.BOTHER:  # a speed that has no code, such as 14400
+            settings = array("i", [0] * 64)
+            fcntl.ioctl(descriptor, serialposix.TCGETS2, settings)
+            return settings[_OUTPUT_SPEED] or _USUAL_BAUD
     finally:
         os.close(descriptor)
     rates = (rate for rate in serial.Serial.BAUDRATES if getattr(termios, f"B{rate}", 0) == code)

@@ -32,8 +32,8 @@ class Cells(NamedTuple):
     width: float  # 0 before the first row
     by_start: dict[float, Cell]
 
-    def add(self, times: Floats, rows: Floats, most: int) -> "Cells":
-        width = self.width or math.ldexp(1, math.frexp(times[0])[1] - 50)
+    def add(self, times: Floats, rows: Floats, most: int, least_width: float) -> "Cells":
+        width = max(self.width or math.ldexp(1, math.frexp(times[0])[1] - 50), least_width)
         starts = np.floor(times / width) * width
         if len(self.by_start.keys() | set(np.unique(starts)[: most + 1].tolist())) > most:
             every = np.unique(np.concatenate([list(self.by_start), starts]))
@@ -89,7 +89,8 @@ class Tally(NamedTuple):
         rows = np.column_stack([phi, y]).astype(float, copy=False)
         most = min(_MOST_CELLS, max(_FEWEST_CELLS, _MOST_FLOATS // self.factor.size))
         when = first + complete.astype(float) if times is None else times[complete]
-        cells = self.cells.add(when, rows[complete], most)
+        least_width = 1 << int(when[-1] // most).bit_length() if times is None else 0
+        cells = self.cells.add(when, rows[complete], most, float(least_width))
         factor = triangular_factor(np.vstack([self.factor, rows]))
         return Tally(factor, self.used + len(complete), cells)
 
@@ -124,7 +125,7 @@ class Tally(NamedTuple):
             return None
         factors = np.array([self.cells.by_start[start].factor for start in starts])
         scores = ((factors @ weights)[:, None] @ factors[..., :-1])[:, 0]
-        times = np.array(starts) + max(self.cells.width - (not is_timed), 0) / 2
+        times = np.array(starts) + (self.cells.width - (not is_timed)) / 2
         if not is_timed:  # times are joined by the coordinator, which knows those of all sites
             times = (np.minimum(STRETCHES * times // rows_read, STRETCHES - 1) + 0.5) / STRETCHES
         firsts, before = [0], np.cumsum(rows) - rows

@@ -38,6 +38,7 @@ class TextTable:
         head, start = self._find(chosen, table_format)
         self._delimiter, self._header, self.doubts = start.delimiter, start.header, start.doubts
         self._header_line = head[start.header_at].number
+        self._first_line = head[min(start.rows_at, len(head) - 1)].number
         self._split = splitter(start.delimiter)
 
         self._texts = texts = [text for _, text in head[start.rows_at :] if not is_remark(text)]
@@ -48,11 +49,11 @@ class TextTable:
         except ColumnError as error:
             raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
         self._fewest_cells = self._count_needed_cells()
-        if lines.origin.converted or not self.selection.mark:
-            # A stored number has a point, whatever `decimal` says.
-            self.selection.mark = self.selection.mark_shown(self._sample()) or self.selection.mark
+        if (lines.origin.converted and not lines.stored) or not self.selection.mark:
+            # A number in JSON has a point, whatever `decimal` says.
+            self.selection.mark = self.selection.mark_shown(self._written()) or self.selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
-        self.selection.learn_mark(self._sample(), self._delimiter not in ";\t" or self._width == 1)
+        self.selection.learn_mark(self._written(), self._delimiter not in ";\t" or self._width == 1)
         self.selection.watch(first := stripped(next(self._sample(), []))[: self._width])
         self._starts_with_datum = bool(first) and is_datum(first[0]) and not lines.origin.headed
         self._footer: list[Line] = []  # labelled lines that no row has followed yet
@@ -70,7 +71,6 @@ class TextTable:
         # Where the very first row has such a label, it names a kind of measurement.
         self._has_summaries = not (lines.origin.headed or (texts and SUMMARY.match(texts[0])))
         last = head[start.rows_at - 1] if start.rows_at else Line(head[0].number - 1, "")
-        self._first_line = head[min(start.rows_at, len(head) - 1)].number
         lines.go_to(last.number + last.text.count("\n") + 1)
 
     def blocks(self) -> Iterator[Block]:
@@ -91,6 +91,12 @@ class TextTable:
     def _sample(self) -> Iterator[list[str]]:
         """The cells of the leading rows. Few are needed as a rule, so they are split on demand."""
         return (cells for cells in map(self._split, self._texts) if "".join(cells).strip())
+
+    def _written(self) -> Iterator[list[str]]:
+        """The same without the cells that are stored as numbers, which show no decimal mark."""
+        if stored := self._lines.stored[self._first_line - 1 :][: len(self._texts)]:
+            return ([cell if isinstance(cell, str) else "" for cell in row] for row in stored)
+        return self._sample()
 
     def _find(self, chosen: Sequence[Column], options: TableFormat) -> tuple[list[Line], Start]:
         origin, head = self._lines.origin, without_nist_prose(self._lines.head)

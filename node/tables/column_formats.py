@@ -27,8 +27,8 @@ def as_texts(column: np.ndarray) -> list[str]:
     """For labels. A whole number has no point, even in a column of floats."""
     if column.dtype.kind == "M":
         return list(np.datetime_as_string(column, "auto"))
-    if column.dtype.kind in "fb":
-        return [f"{cell}".removesuffix(".0") for cell in column * 1]
+    if column.dtype.kind == "f":
+        return [f"{cell}".removesuffix(".0") for cell in column]
     return ["" if cell is None else str(cell) for cell in column]
 
 

@@ -7,6 +7,7 @@ import threading
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dremnet
@@ -176,3 +177,54 @@ def test_a_named_pipe_is_fitted_but_not_replayed(tmp_path):
     assert found.coefficients == pytest.approx(pooled(tables)[0], rel=1e-10)
     with pytest.raises(dremnet.InputError, match="live stream"):
         dremnet.replay(found.folder)
+
+
+def test_forgetting_counts_in_rows(fit):
+    rows = make_rows(60, 0, noise=1.0)
+    weighted = np.insert(rows, 0, 1, axis=1) * 0.9 ** (np.arange(60)[::-1, None] / 2)
+    expected = np.linalg.lstsq(weighted[:, :-1], weighted[:, -1])[0]
+    assert fit([rows], {"estimator.forgetting": 0.9}).coefficients == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("changes", "warns"),
+    [
+        ({"rounds": 10}, True),
+        ({"faults": [{"kind": "crash", "node": 1, "rounds": [5, 9]}]}, True),
+        ({"rounds": 10, "source.rows_per_round": 1}, False),
+        ({"faults": [{"kind": "loss", "probability": 0.1}]}, False),
+    ],
+)
+def test_settings_that_count_in_rounds_bring_a_warning(tmp_path, changes, warns):
+    paths, said = write_sites(tmp_path, [make_rows(9, 0), make_rows(9, 1)]), []
+    fit_scenario(paths, {"y": "y", "regressors": ["a"]}, changes, said.append)
+    assert ["has 5,000 rows" in text for text in said] == [True] * warns
+
+
+def test_data_frames_with_terms_for_each_station_run_and_replay(tmp_path):
+    frame = pd.DataFrame(make_rows(80, 0), columns=list("aby"))
+    frame.index = pd.date_range("2031-05-01", periods=80, freq="h", tz="Europe/Berlin", name="t")
+    frame["town"] = pd.Categorical(["Köln", "Bonn"] * 40)
+    options = {"by": "town", "per_site": "intercept", "time": "t", "out": tmp_path}
+    found = dremnet.fit(frame, "y", ["a", "lag(b,1)"], **options)
+    x = np.column_stack([frame.a, frame.b.shift(2), pd.get_dummies(frame.town)])[2:].astype(float)
+    expected = np.linalg.lstsq(x, frame.y[2:])[0]
+    assert found.coefficients == pytest.approx(expected[:2])
+    own = {site.name: site.coefficients["intercept"] for site in found.sites}
+    assert own == pytest.approx({"Bonn": expected[2], "Köln": expected[3]})
+    assert found.predict(frame.reset_index()[::-1])[:-2] == pytest.approx((x @ expected)[::-1])
+    assert dremnet.replay(tmp_path).ok
+    with pytest.raises(dremnet.InputError, match="holds a run already"):
+        dremnet.fit(frame[:9], "y", ["a"], out=tmp_path)
+    assert dremnet.replay(tmp_path).ok
+
+
+def test_a_named_pipe_gives_the_errors_of_a_file(tmp_path):
+    rows, pipe = make_rows(700, 0), tmp_path / "pipe"
+    os.mkfifo(pipe)
+    threading.Thread(target=pipe.write_text, args=(as_csv(rows),), daemon=True).start()
+    live, saved = (
+        dremnet.fit(path, "y", ["a"], errors="correlated", rows_per_round=50, out=tmp_path / out)
+        for path, out in ((pipe, "live"), (write_sites(tmp_path, [rows]), "saved"))
+    )
+    assert live.intervals == pytest.approx(saved.intervals, rel=1e-9)

@@ -1,10 +1,13 @@
 """Public data sets, against their published or pooled answers."""
 
 import io
+import re
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import dremnet
 
@@ -41,7 +44,24 @@ def test_every_beijing_station_gets_the_pooled_answer(stations, tmp_path):
     assert final == pytest.approx(np.tile(coefficients, (12, 1)), rel=1e-6)
     assert found.standard_errors == pytest.approx(errors, rel=1e-6)
     assert sum(site.rows_used for site in found.sites) == 383_589
-    assert (found.rmse, found.caveats) == (pytest.approx(30.4934, abs=5e-5), [])
+    assert found.rmse == pytest.approx(30.4934, abs=5e-5)
+    assert [re.search(r"--\S+", each)[0] for each in found.caveats] == ["--errors", "--per-site"]
+
+
+@beijing
+@pytest.mark.parametrize("errors", ["robust", "correlated"])
+def test_beijing_errors_with_an_intercept_for_each_station(stations, tmp_path, errors):
+    found = dremnet.fit(
+        stations, "PM2.5", BEIJING, errors=errors, per_site="intercept", out=tmp_path
+    )
+    rows = pd.concat(map(pd.read_csv, stations)).dropna(subset=[*BEIJING, "PM2.5"])
+    # A stretch is made of whole cells, each of 256 of a station's 35,064 rows.
+    stretches = np.minimum(16 * (rows.index // 256 * 256 + 127.5) // 35_064, 15).astype(int)
+    model = sm.OLS(rows["PM2.5"].to_numpy(), np.c_[rows[BEIJING], pd.get_dummies(rows.station)])
+    kind = {"cov_type": "cluster", "cov_kwds": {"groups": stretches.to_numpy()}}
+    expected = model.fit(**kind if errors == "correlated" else {"cov_type": "HC1"})
+    table = np.array([row[2:4] for row in found.table])
+    assert table == pytest.approx(np.c_[expected.params, expected.bse], rel=1e-9)
 
 
 @beijing

@@ -1,0 +1,163 @@
+"""Files and feeds share one stage, so the same rows give the same numbers and the same doubts."""
+
+from datetime import timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.rows.feed import FeedParser
+from dremnet.node.rows.reader import RowReader
+
+from support.places import STORED
+from support.tables import read_rows, reader_of
+
+LAGS = ["lag(y,1)", "lag(u,2)"]
+
+
+def product_with_a_marker():
+    a, b = np.random.default_rng(0).uniform(1, 9, (2, 90)).round(2)
+    frame = pd.DataFrame({"a": a, "b": b, "y": (2 * a * b + np.sin(b)).round(2)})
+    frame.loc[[40, 50, 60], "a"] = -9999
+    return frame.to_csv(index=False)
+
+
+@pytest.mark.parametrize("at_once", [1, 1000])
+@pytest.mark.parametrize(
+    ("name", "y", "x", "options", "kinds"),
+    [
+        (None, "y", ["a*b"], {}, ["marker"]),
+        (None, "y", ["a*b"], {"range": ["a=0:"]}, []),
+        (None, "y", ["log(a)"], {"missing": ["c=1"]}, ["marker", "option", "undefined"]),
+        ("marker-masked.csv", "pm25", ["temperature"], {}, ["influence"]),
+        ("footer.csv", "ozone", ["temperature"], {}, []),
+        ("long.csv", "value", ["time"], {}, ["long-table"]),
+        ("long.csv", "value", ["time"], {"where": ["parameter=o3"]}, []),
+        ("newest-first.csv", "y", LAGS, {}, ["order"]),
+        ("gaps.csv", "y", LAGS, {}, ["order"]),
+        ("gaps.csv", "y", LAGS, {"time": "time"}, []),
+        ("offsets.csv", "reference", ["raw"], {"by": "station", "group": "s2"}, []),
+        ("zone-names.csv", "level", ["time"], {}, []),
+    ],
+)
+def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
+    text = (STORED / "cases" / name).read_text() if name else product_with_a_marker()
+    (path := tmp_path / "rows.csv").write_text(text)
+    source, lines = {"y": y, "regressors": x, **options}, text.encode().splitlines()
+    file, feed = RowReader(str(path), source), FeedParser(source)
+    parsed = [feed.parse(lines[i : i + at_once]) for i in range(0, len(lines), at_once)]
+    assert not any(each.bad for each in parsed)
+    np.testing.assert_array_equal(file.take(10**6), np.vstack([each.rows for each in parsed]))
+    assert file.notes() == feed.stage.notes()
+    assert [doubt.kind for doubt in file.notes().doubts] == kinds
+
+
+@pytest.mark.parametrize("order", ["oldest first", "newest first", "shuffled"])
+def test_lags_follow_the_clock_as_in_pandas(tmp_path, order):
+    rng, times = np.random.default_rng(1), pd.date_range("2031-01-01", periods=12_000, freq="10min")
+    whole = pd.DataFrame({"y": rng.integers(0, 999, len(times))}, times.rename("t"))
+    kept = whole[rng.random(len(times)) < 0.8]
+    saved = {"oldest first": kept, "newest first": kept[::-1]}.get(
+        order, kept.sample(frac=1, random_state=1)
+    )
+    saved.to_csv(tmp_path / "a.csv")
+    expected = pd.concat([kept.shift(3, "10min"), kept], axis=1, join="inner").to_numpy()
+    rows = filter(None, read_rows(tmp_path / "a.csv", ["lag(y,3)", "y"], time="t"))
+    assert [row[:2] for row in rows] == expected.tolist()
+
+
+def doubts(path, columns, **options):
+    with reader_of(path, columns, **options) as reader:
+        reader.take(10**6)
+        return " ".join(doubt.text for doubt in reader.notes().doubts)
+
+
+@pytest.mark.parametrize(
+    ("column", "apart", "is_named"), [("_field", 0, True), ("what", 50, True), ("town", 0, False)]
+)
+def test_a_long_table_is_found_when_its_quantities_come_one_after_the_other(
+    tmp_path, column, apart, is_named
+):
+    times, rng = pd.date_range("2031-01-01", periods=6000, freq="h"), np.random.default_rng(2)
+    parts = [
+        pd.DataFrame({"t": times, column: c, "v": apart * i + rng.random(6000)})
+        for i, c in enumerate("ab")
+    ]
+    pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
+    assert (f"--where {column}=a" in doubts(tmp_path / "a.csv", ["v"])) == is_named
+
+
+def test_where_passes_over_cells_that_are_no_numbers_and_says_what_there_is(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "k,year,v\nwind,2030,calm\no3,2030.0,1\no3,2031,2\nno2,2030,3\n"
+    )
+    assert list(read_rows(path, ["v"], where=["k=o3", "k=no2", "year=2030"])) == [[1], [3]]
+    assert "No row has k=O3. There are 'wind', 'o3', 'no2'." in doubts(path, ["v"], where=["k=O3"])
+
+
+def test_a_label_above_further_rows_is_no_footer(tmp_path):
+    (path := tmp_path / "a.csv").write_text("id,v\n1,1\n2,2\nQC,3\n4,4\n95th percentile,9\nMax,9\n")
+    assert list(read_rows(path, ["v"])) == [[1], [2], [3], [4], None, None]
+
+
+@pytest.mark.parametrize(
+    ("cell", "hours", "options"),
+    [
+        ("1970-01-01 24:00", 24, {}),
+        ("1970-01-01T24:00:00+01:00", 23, {}),
+        ("1970-01-01 12:00 EDT", 16, {}),
+        ("1 Jan 1970 24:00 CET", 23, {}),
+        ("01.01.1970 24:00", 24, {"date_format": "%d.%m.%Y %H:%M"}),
+        ("01.01.1970 03:00 CEST", 1, {"date_format": "%d.%m.%Y %H:%M %Z"}),
+        ("1970-01-01 03:00 CST", 3, {"date_format": "%Y-%m-%d %H:%M CST"}),
+        ("-1:30", -1.5, {}),
+    ],
+)
+def test_times(tmp_path, cell, hours, options):
+    (path := tmp_path / "a.csv").write_text(f"t,v\n{cell},1\n{cell},2\n")
+    assert next(read_rows(path, ["t", "v"], time_unit="hour", **options)) == [hours, 1]
+
+
+@pytest.mark.parametrize(
+    ("cell", "cause"), [("12:00 IST", "zone IST is ambiguous"), ("24:30", "holds")]
+)
+def test_doubtful_times_are_refused(tmp_path, cell, cause):
+    (path := tmp_path / "a.csv").write_text(f"t,v\n2031-05-01 {cell},1\n")
+    with pytest.raises(InputError, match=cause):
+        next(read_rows(path, ["t", "v"]))
+
+
+def test_a_quoted_cell_may_be_as_long_as_a_line(tmp_path):
+    (path := tmp_path / "a.csv").write_text(f'note,v\n"{"a, b " * 100_000}",1\nc,2\n')
+    assert list(read_rows(path, ["v"])) == [[1], [2]]
+
+
+def test_parquet_cells_keep_their_types(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "when": pd.to_datetime(["1970-01-02 02:00+02:00", None]),
+            "span": pd.to_timedelta(["-36h", "6h"]),
+            "count": pd.array([1234, None], "Int64"),
+            "on": [True, False],
+            "text": pd.Categorical(["1.234", "bad"]),
+            "list": [[1], [2]],
+        }
+    )
+    frame.to_parquet(path := tmp_path / "a.parquet")
+    assert list(read_rows(path, ["when", "span", "count", "on"])) == [[1, -1.5, 1234, 1], None]
+    assert list(read_rows(path, ["text"], where=["on=True"])) == [[1.234]]
+    with pytest.raises(InputError, match="row 2: column 'text' holds 'bad'"):
+        list(read_rows(path, ["text"]))
+
+
+@pytest.mark.parametrize("stray", ["Z1048576", "XFD1048576"])
+def test_a_workbook_has_typed_cells_and_a_far_one_is_left_out(tmp_path, stray):
+    book, path = openpyxl.Workbook(), tmp_path / "a.xlsx"
+    for row in [["t", "v"], [timedelta(hours=-6), 1.234], [timedelta(hours=36), "2,5"]]:
+        book.active.append(row)
+    book.active[stray] = 7
+    book.save(path)
+    assert list(read_rows(path, ["t", "v"], decimal=",")) == [[-0.25, 1.234], [1.5, 2.5]]
+    assert doubts(path, ["t", "v"]) == f"Cells far from the table are not read: {stray}."

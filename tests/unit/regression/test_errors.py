@@ -1,0 +1,130 @@
+"""Standard errors against statsmodels', for the same clusters and dummies."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import dremnet
+from dremnet.regression.standard_errors import t_quantile
+
+from support.fits import quick_fit
+
+
+def sites(rows=(256, 200, 37)):
+    rng, frames = np.random.default_rng(0), []
+    for site, count in enumerate(rows):
+        a, b = rng.normal(site, size=(2, count))
+        y = site + (1 + site) * a - b + np.cumsum(rng.normal(size=count)) / 9
+        frames.append(pd.DataFrame({"a": a, "b": b, "y": y, "site": site}))
+        frames[-1]["stretch"] = 16 * np.arange(count) // count
+    return frames
+
+
+def reference(frames, own, errors, terms=("a", "b")):
+    """With a column for each common term, and then for each own term at each site."""
+    rows = pd.concat(frames, ignore_index=True).assign(intercept=1.0).dropna()
+    x = [rows[term] for term in ("intercept", *terms) if term not in own]
+    x += [rows[term] * (rows.site == site) for term in own for site in range(len(frames))]
+    kinds = {"classical": "nonrobust", "robust": "HC1", "correlated": "cluster"}
+    clusters = {"groups": rows.stretch} if errors == "correlated" else None
+    return sm.OLS(rows.y, np.column_stack(x)).fit(
+        cov_type=kinds[errors], cov_kwds=clusters, use_t=True
+    )
+
+
+def assert_equal(fit, expected, rel=1e-9):
+    found = np.array([row[2:] for row in fit.table])
+    wanted = np.column_stack([expected.params, expected.bse, expected.conf_int()])
+    assert found == pytest.approx(wanted, rel=rel)
+
+
+@pytest.mark.parametrize("errors", ["classical", "robust", "correlated"])
+@pytest.mark.parametrize("own", [[], ["intercept"], ["a"], ["intercept", "a", "b"]])
+def test_every_kind_of_error_with_any_terms_for_each_site(tmp_path, errors, own):
+    frames = sites((256, 200, 70))
+    frames[1].loc[5, "a"] = np.nan
+    fit = quick_fit(tmp_path, frames, "y", ["a", "b"], errors=errors, per_site=own)
+    assert_equal(fit, expected := reference(frames, own, errors))
+    assert fit.r_squared == pytest.approx(expected.rsquared)
+    assert fit.intervals == pytest.approx(expected.conf_int()[: 3 - len(own)].to_numpy())
+    assert fit.predict(frames[2], site=2) == pytest.approx(expected.fittedvalues[-70:].to_numpy())
+
+
+def test_stretches_follow_the_clock_at_sites_that_start_apart_and_in_any_order(tmp_path):
+    frames = sites((2048, 1024, 1024))
+    for frame, start in zip(frames, (0, 0, 1024), strict=True):
+        frame["t"] = start + np.arange(len(frame))
+        frame["stretch"] = frame.t // 128
+    frames[1], frames[2] = frames[1][::-1], frames[2].sample(frac=1, random_state=0)
+    fit = quick_fit(tmp_path, frames, "y", ["a", "b"], errors="correlated", time="t")
+    assert_equal(fit, reference(frames, [], "correlated"))
+
+
+@pytest.mark.parametrize("errors", ["classical", "correlated"])
+@pytest.mark.parametrize("own", [[], ["intercept"], ["intercept", "a"]])
+def test_a_column_far_from_zero_is_centred_and_reported_as_it_is(tmp_path, errors, own):
+    frames = sites((256, 200, 70))
+    far = [frame.assign(a=frame.a + 1e7) for frame in frames]
+    fit = quick_fit(tmp_path, far, "y", ["a", "b"], errors=errors, per_site=own)
+    expected = reference(frames, own, errors)
+    places = {(row.term, row.site): place for place, row in enumerate(fit.table)}
+    change = np.eye(len(places))
+    for (term, site), place in places.items():
+        if term == "intercept":
+            change[place, places.get(("a", site), places.get(("a", "")))] = -1e7
+    wanted = expected.t_test(change)
+    found = np.array([row[2:4] for row in fit.table])
+    assert found == pytest.approx(np.column_stack([wanted.effect, wanted.sd]), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*rank")
+def test_a_site_that_cannot_tell_its_own_terms_apart_is_named(tmp_path):
+    frames = sites()
+    frames[2]["a"] = 3.0
+    fit = quick_fit(tmp_path, frames, "y", ["a", "b"], per_site=["intercept", "a"])
+    expected = reference(frames, ["intercept", "a"], "classical")
+    assert [*fit.coefficients, *fit.standard_errors] == pytest.approx(
+        [expected.params.iloc[0], expected.bse.iloc[0]]
+    )
+    assert np.isnan([*fit.sites[2].coefficients.values()]).all()
+    assert "frame-3.npy do not determine" in fit.caveats[0]
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (["a", "site"], {"per_site": "intercept"}, "within each site, site cannot be told"),
+        (["a"], {"per_site": "intercpt"}, "Did you mean 'intercept'"),
+        (["a"], {"range": "a=5"}, "COLUMN=LOW:HIGH"),
+        (["a"], {"where": "site>=1"}, "COLUMN=VALUE"),
+        (["a"], {"time": "when"}, "no column 'when'"),
+        (["a"], {"errors": "hac"}, "source.errors: must be"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(tmp_path, x, options, message):
+    with pytest.raises(dremnet.InputError, match=message):
+        quick_fit(tmp_path, sites(), "y", x, **options)
+
+
+def test_too_few_stretches_give_no_errors(tmp_path):
+    fit = quick_fit(tmp_path, sites([8]), "y", ["a"], errors="correlated")
+    assert np.isnan(fit.intervals).all() and "four stretches" in fit.caveats[0]
+
+
+def test_a_site_still_unpacks_as_five_fields_and_pickles(tmp_path):
+    fit = quick_fit(tmp_path, sites(), "y", ["a"], per_site="intercept")
+    site = pickle.loads(pickle.dumps(fit)).sites[1]
+    assert (len(site), site.name, site.coefficients) == (
+        5,
+        "frame-2.npy",
+        fit.sites[1].coefficients,
+    )
+
+
+def test_students_t():
+    freedoms = [*range(1, 40), 999, 1000, 1001, 10**6]
+    assert list(map(t_quantile, freedoms)) == pytest.approx(stats.t.ppf(0.975, freedoms), rel=1e-9)
