@@ -46,7 +46,12 @@ class Influence:
         with np.errstate(all="ignore"):
             sample = _usual(rows[:: 1 + len(rows) // _SAMPLE])
             distances = _distances(triangular_factor(np.vstack([self._rest, sample])), rows)
-        held = np.argsort(-distances, kind="stable")[:_HELD]
+            order = np.argsort(-distances, kind="stable")
+            if len(rows) > 4 * _HELD and distances[order[_HELD]] > 1:
+                # So many cannot all be odd. The sample has missed a rare kind of row.
+                factor = triangular_factor(np.vstack([self._rest, rows[order[_HELD:]]]))
+                order = np.argsort(-_distances(factor, rows), kind="stable")
+        held = order[:_HELD]
         self._held = [
             self._held[i]
             if i < before
@@ -77,7 +82,9 @@ class Influence:
 
 def _usual(rows: Floats) -> Floats:
     deviations = np.abs(rows - np.sort(rows, axis=0)[len(rows) // 2])
-    typical = np.sort(deviations, axis=0)[(len(rows) - 1) * 3 // 4]
+    # The median of those that are not 0, for the sake of a column that is mostly 0
+    middle = len(rows) - 1 - np.count_nonzero(deviations, axis=0) // 2
+    typical = np.take_along_axis(np.sort(deviations, axis=0), middle[None], axis=0)
     return rows[(deviations <= _USUAL * typical).all(axis=1)]
 
 

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from support.fits import quick_fit
 
-SIZES = [60, pytest.param(1000, marks=[pytest.mark.lengthy, pytest.mark.timeout(900)])]
+SIZES = [40, pytest.param(1000, marks=[pytest.mark.lengthy, pytest.mark.timeout(900)])]
 
 
 def drifting(rng, rows):
@@ -72,7 +72,7 @@ def test_absurd_cells_are_named_with_their_rows(tmp_path, fits):
                 1 + rng.random(len(spoilt))
             )
             said = " ".join(quick_fit(tmp_path, frames, "y", names).caveats)
-            missed += [(rows, column, size, spoilt, said)] * (
+            missed += [(rows, column, size)] * (
                 not all(f"row {row + 1} (" in said for row in spoilt)
             )
     print(len(missed), "missed", missed)
