@@ -1,6 +1,7 @@
 """Key files, and who is let in."""
 
 import json
+import os
 import queue
 import stat
 from contextlib import ExitStack, closing
@@ -153,3 +154,18 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
             receiver.receive()
         assert receiver.receive() == own
         assert not receiver.inbox.poll(0)
+
+
+def test_a_fit_shuts_out_the_machine_s_other_users_and_leaves_no_key(shell, tmp_path):
+    (scratch := tmp_path / "scratch").mkdir()
+    rows = "x,y\n" + "".join(f"{x},{2 * x + x % 3}\n" for x in range(9))
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).write_text(rows)
+    flags = ["--y", "y", "--x", "x", "--out", "run", "--set", "period=0.5"]
+    fit = shell.start("fit", "a.csv", "b.csv", *flags, env=os.environ | {"TMPDIR": str(scratch)})
+    address = records.wait_for_event(tmp_path / "run", "listening")["address"]
+    assert [mode(folder) for folder in scratch.iterdir()] == [0o700]
+    stranger = shell.run("node", "--id", 1, "--coordinator", address, status=2)
+    assert "the coordinator requires a key" in stranger
+    fit.finish()
+    assert not list(scratch.iterdir())
