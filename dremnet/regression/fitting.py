@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -296,7 +297,7 @@ def _sites(scenario: Scenario, counts: list[Counts]) -> list[Site]:
     files = source.get("files") or [f"sensor {i}" for i in scenario.ids]
     groups = source.get("groups") or [None] * len(files)
     rmse = [each.rmse if each.rows_used and each.rmse is not None else math.nan for each in counts]
-    typical = float(np.nanmedian(rmse)) if not np.isnan(rmse).all() else math.nan
+    typical = median([each for each in rmse if not math.isnan(each)] or [math.nan])
     for file, group, name, each, error in zip(
         files, groups, site_names(scenario), counts, rmse, strict=True
     ):

@@ -73,7 +73,7 @@ class Design:
 
     def correlated(self, sites: Sequence[Scores]) -> Errors | None:
         """Cluster-robust, where S has a row Σ e φ' for each common stretch of time."""
-        times = np.unique(np.concatenate([site.stretch_times for site in sites]))
+        times = sorted({time for site in sites for time in site.stretch_times.tolist()})
         if (count := len(times)) < _FEWEST_STRETCHES:
             return None
         scores = np.zeros((count, self.width + 1))

@@ -113,7 +113,7 @@ class FeedIntake(Intake):
         self._algorithm = make_algorithm(setup.settings)
         self._ended = 0
         self._first_place = Place(
-            factor=Tally.empty(self._settings.dimension).factor,
+            factor=Tally.empty(self._settings.dimension).older,
             memory=self._algorithm.first_memory(),
         )
 
@@ -156,7 +156,8 @@ class FeedIntake(Intake):
     ) -> SiteResults:
         counts = Counts(place.used, place.rows - place.used)
         counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
-        return _tally(place).describe(ask(place.factor), counts, estimate, self._settings.source)
+        tally = _tally(place)
+        return tally.describe(ask(tally.factor()), counts, estimate, self._settings.source)
 
 
 def _tally(place: Place) -> Tally:

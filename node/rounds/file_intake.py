@@ -75,7 +75,7 @@ class FileIntake(Intake):
                 counted = counted.add(*piece)
         counts = Counts(counted.used, place.rows - place.used)
         counts = counts._replace(rows_missing=everything.used - counted.used)
-        found = counted.describe(ask(everything.factor), counts, estimate, settings.source)
+        found = counted.describe(ask(everything.factor()), counts, estimate, settings.source)
         if not found.sums or settings.source.get("errors") != "robust":
             return found
         # The residual of each single row needs a second reading.

@@ -24,7 +24,7 @@ class Place(NamedTuple):
     used: int = 0  # the complete ones
     checksum: int = 0  # of a file's rows
     # A feed cannot be read again, so what was made of its rows is part of the place.
-    factor: Floats | None = None
+    factor: Floats | None = None  # with `cells`, it makes a `Tally`
     memory: Fields | None = None
     cells: Cells | None = None
 

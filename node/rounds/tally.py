@@ -1,6 +1,6 @@
 """Running sums of one site's rows, which give the residuals and scores of any estimate.
 
-Beside the sums of all rows, it keeps those of each *cell* of time. All cells have the same width, a
+It keeps the sums of each *cell* of time. All cells have the same width, a
 power of two, which doubles when there are too many. So the memory is fixed, and sites that cover
 the same time have the same cells.
 """
@@ -35,8 +35,8 @@ class Cells(NamedTuple):
     def add(self, times: Floats, rows: Floats, most: int, least_width: float) -> "Cells":
         width = max(self.width or math.ldexp(1, math.frexp(times[0])[1] - 50), least_width)
         starts = np.floor(times / width) * width
-        if len(self.by_start.keys() | set(np.unique(starts)[: most + 1].tolist())) > most:
-            every = np.unique(np.concatenate([list(self.by_start), starts]))
+        every = _distinct(np.append(np.floor(np.array([*self.by_start]) / width) * width, starts))
+        if len(every) > most:
             # Nothing narrower than the largest gap that must be closed can do.
             gap = np.sort(np.diff(every))[-most]
             width = max(width, math.ldexp(1, math.frexp(gap)[1] - 1))
@@ -44,7 +44,7 @@ class Cells(NamedTuple):
                 width *= 2
             starts = np.floor(times / width) * width
         kept = dict(self.by_start)
-        touched = kept.keys() & set(np.unique(starts).tolist()) if width == self.width else {*kept}
+        touched = kept.keys() & _distinct(starts).tolist() if width == self.width else {*kept}
         old = [(math.floor(start / width) * width, kept.pop(start)) for start in sorted(touched)]
         size = rows.shape[1]
         starts = np.concatenate([np.repeat([start for start, _ in old], size), starts])
@@ -55,6 +55,12 @@ class Cells(NamedTuple):
         return Cells(width, kept | _cells_of(starts, counts, rows))
 
 
+def _distinct(values: Floats) -> Floats:
+    """`np.unique` would load `numpy.ma`, in every sensor."""
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+
+
 def _cells_of(starts: Floats, counts: Floats, rows: Floats) -> dict[float, Cell]:
     """Cells of like size are padded with zeros, so that one call factorises them all."""
     size, cells = rows.shape[1], {}
@@ -62,20 +68,26 @@ def _cells_of(starts: Floats, counts: Floats, rows: Floats) -> dict[float, Cell]
         return {float(starts[0]): Cell(round(counts.sum()), triangular_factor(rows))}
     order = np.argsort(starts, kind="stable")
     keys, firsts, lengths = np.unique(starts[order], return_index=True, return_counts=True)
-    totals, rows = np.add.reduceat(counts[order], firsts), np.vstack([rows[order], np.zeros(size)])
+    totals = np.add.reduceat(counts[order], firsts)
     classes = np.ceil(np.log2(lengths))
-    for chosen in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+    for chosen in (np.flatnonzero(classes == each) for each in _distinct(classes)):
         steps = np.arange(max(lengths[chosen].max(), size))
-        places = np.where(steps < lengths[chosen, None], firsts[chosen, None] + steps, -1)
-        for index, factor in zip(chosen, triangular_factor(rows[places]), strict=True):
+        padded = rows.take(order.take(firsts[chosen, None] + steps, mode="clip"), axis=0)
+        padded[steps >= lengths[chosen, None]] = 0
+        for index, factor in zip(chosen, triangular_factor(padded), strict=True):
             cells[float(keys[index])] = Cell(round(totals[index]), factor.copy())
     return cells
 
 
 class Tally(NamedTuple):
-    factor: Floats  # triangular, with R'R = Σ [φ; y][φ; y]'
+    older: Floats  # the factor of rows in no cell, from a state that was saved without cells
     used: int
     cells: Cells
+
+    def factor(self) -> Floats:
+        """Triangular, with R'R = Σ [φ; y][φ; y]'."""
+        cells = (cell.factor for _, cell in sorted(self.cells.by_start.items()))
+        return triangular_factor(np.vstack([self.older, *cells]))
 
     @classmethod
     def empty(cls, dimension: int) -> Self:
@@ -87,35 +99,34 @@ class Tally(NamedTuple):
         if not len(complete := np.flatnonzero(present)):
             return self
         rows = np.column_stack([phi, y]).astype(float, copy=False)
-        most = min(_MOST_CELLS, max(_FEWEST_CELLS, _MOST_FLOATS // self.factor.size))
+        most = min(_MOST_CELLS, max(_FEWEST_CELLS, _MOST_FLOATS // self.older.size))
         when = first + complete.astype(float) if times is None else times[complete]
         least_width = 1 << int(when[-1] // most).bit_length() if times is None else 0
         cells = self.cells.add(when, rows[complete], most, float(least_width))
-        factor = triangular_factor(np.vstack([self.factor, rows]))
-        return Tally(factor, self.used + len(complete), cells)
+        return Tally(self.older, self.used + len(complete), cells)
 
     def own_estimate(self, estimate: Floats, source: Plain) -> Floats:
         """With this site's values for the terms that are `per_site`."""
         if "per_site" not in source:
             return estimate
-        return site_fits.with_own_terms(self.factor, site_fits.own_terms(source), estimate)
+        return site_fits.with_own_terms(self.factor(), site_fits.own_terms(source), estimate)
 
     def describe(
         self, found: SiteResults, counts: Counts, estimate: Floats, source: Plain
     ) -> SiteResults:
         """What the estimator has `found`, with what the rows show."""
-        weights = np.append(-self.own_estimate(estimate, source), 1)
-        rmse = math.hypot(*self.factor @ weights) / math.sqrt(max(self.used, 1))
-        along, *across = self.factor[:, -1].tolist()
-        y_parts = np.array([math.copysign(1, self.factor[0, 0]) * along, math.hypot(*across)])
-        spread = Spread(self._condition(), y_parts)
+        factor, weights = self.factor(), np.append(-self.own_estimate(estimate, source), 1)
+        rmse = math.hypot(*factor @ weights) / math.sqrt(max(self.used, 1))
+        along, *across = factor[:, -1].tolist()
+        y_parts = np.array([math.copysign(1, factor[0, 0]) * along, math.hypot(*across)])
+        spread = Spread(self._condition(factor), y_parts)
         found = found._replace(counts=counts._replace(rmse=rmse), spread=spread)
         # The sums of so few rows would give them away, so they are sent only if they are needed.
         is_asked_for = source.get("errors", "classical") != "classical" or "per_site" in source
         if not is_asked_for and (not found.precision or self.used <= len(estimate)):
             return found
         rows = counts.rows_used + counts.rows_skipped + (counts.rows_missing or 0)
-        sums = Sums(self.factor[:-1, :-1], self.factor[:, -1])
+        sums = Sums(factor[:-1, :-1], factor[:, -1])
         return found._replace(sums=sums, scores=self._scores(weights, "time" in source, rows))
 
     def _scores(self, weights: Floats, is_timed: bool, rows_read: int) -> Scores | None:
@@ -136,9 +147,9 @@ class Tally(NamedTuple):
             return None
         return Scores(times[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(scores, firsts))
 
-    def _condition(self) -> float:
+    def _condition(self, factor: Floats) -> float:
         """Of this site's own regressors, whatever their units."""
-        regressors = self.factor[:, :-1]
+        regressors = factor[:, :-1]
         sizes = np.abs(regressors).max(axis=0)
         if self.used < len(sizes) or not sizes.all():
             return _SINGULAR

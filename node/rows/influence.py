@@ -35,22 +35,25 @@ class Influence:
 
     def add(self, rows: Floats, lines: Ints, values: Floats) -> None:
         """`rows` are [*regressors, y], and complete."""
-        if self._intercept:
-            if not self._count:  # a column far from 0 would lose its digits to the intercept
-                self._origin = np.sort(rows[:_SAMPLE], axis=0)[min(len(rows), _SAMPLE) // 2]
-            rows = np.column_stack([np.ones(len(rows)), rows - self._origin])
+        first, before = int(self._intercept), len(self._held)
         if not self._count:
-            self._rows, self._rest = rows[:0], np.zeros((rows.shape[1],) * 2)
+            # A column far from 0 would lose its digits to the intercept.
+            self._origin = first * np.sort(rows[:_SAMPLE], axis=0)[min(len(rows), _SAMPLE) // 2]
+            self._rest = np.zeros((first + rows.shape[1],) * 2)
+            self._rows = self._rest[:0]
         self._count += len(rows)
-        rows, before = np.vstack([self._rows, rows]), len(self._rows)
+        stacked = np.ones((len(self._rest) + before + len(rows), len(self._rest)))
+        stacked[: -len(rows)] = np.vstack([self._rest, self._rows])
+        np.subtract(rows, self._origin, out=stacked[-len(rows) :, first:])
+        rows = stacked[len(self._rest) :]
         with np.errstate(all="ignore"):
             sample = _usual(rows[:: 1 + len(rows) // _SAMPLE])
             distances = _distances(triangular_factor(np.vstack([self._rest, sample])), rows)
-            order = np.argsort(-distances, kind="stable")
+            order = _largest_first(distances)
             if len(rows) > 4 * _HELD and distances[order[_HELD]] > 1:
                 # So many cannot all be odd. The sample has missed a rare kind of row.
                 factor = triangular_factor(np.vstack([self._rest, rows[order[_HELD:]]]))
-                order = np.argsort(-_distances(factor, rows), kind="stable")
+                order = _largest_first(_distances(factor, rows))
         held = order[:_HELD]
         self._held = [
             self._held[i]
@@ -60,7 +63,7 @@ class Influence:
         ]
         self._rows = rows[held]
         rows[held] = 0
-        self._rest = triangular_factor(np.vstack([self._rest, rows]))
+        self._rest = triangular_factor(stacked)
 
     def decisive(self) -> list[Suspect]:
         """The rows that the others cannot explain, if the fit changes greatly without them."""
@@ -97,8 +100,15 @@ def _distances(factor: Floats, rows: Floats) -> Floats:
     """Mahalanobis': each row's leverage, plus its share of the squared residuals."""
     scale = _scale(factor)
     ridge = triangular_factor(np.vstack([factor / scale, _ROUNDING * np.eye(len(scale))]))
-    whitened = np.clip(rows / scale, -1e100, 1e100) @ np.linalg.inv(ridge)
-    return np.einsum("ij,ij->i", whitened, whitened)
+    whitened = rows @ (np.linalg.inv(ridge) / scale[:, None])
+    return np.nan_to_num(np.einsum("ij,ij->i", whitened, whitened), nan=np.inf)
+
+
+def _largest_first(distances: Floats) -> Ints:
+    """Only those that may be held, and the next, are put in order."""
+    order = np.argpartition(-distances, min(_HELD, len(distances) - 1))
+    order[:_HELD] = sorted(order[:_HELD], key=lambda row: (-distances[row], row))
+    return order
 
 
 class _Fit:

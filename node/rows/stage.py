@@ -142,8 +142,8 @@ class Stage:
                 self._first_row, self._first_line = whole[0].copy(), int(lines[is_whole][0])
             for chosen, column in zip(selection.columns, whole.T, strict=True):
                 self._extremes.setdefault(chosen, Extremes()).add(column)
-        if (complete := ~np.isnan(rows[:, -1])).any():
-            self._influence.add(rows[complete], lines[complete], values[complete])
+        if len(complete := np.flatnonzero(~np.isnan(rows[:, -1]))):
+            self._influence.add(*(each.take(complete, axis=0) for each in (rows, lines, values)))
 
     def _far_values(self, selection: Selection) -> Iterator[Doubt]:
         """Markers first, as they have the plainest remedy. Then whatever else decides the fit."""

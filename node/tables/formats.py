@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from itertools import chain
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import column_formats, record_formats, workbooks
+from dremnet.node.tables import column_formats, record_formats
 from dremnet.node.tables.cells import as_lines
 from dremnet.node.tables.column_formats import ColumnStore, as_texts
 from dremnet.node.tables.lines import Lines, Origin
@@ -14,6 +14,7 @@ from dremnet.node.tables.options import TableFormat, option
 from dremnet.node.tables.stream import open_file, read_chunks
 from dremnet.node.tables.text import decode, not_text, split_lines
 
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKUP = {
     "an HTML page": r"<!doctype html|<html",
     "an XML document": r"<\?xml",
@@ -52,8 +53,10 @@ def open_table(
                 file, name
             )
             return
-        if first.startswith(workbooks.WORKBOOKS):
-            lines = workbooks.workbook_lines(file, name, table_format.sheet)
+        if first.startswith(_WORKBOOKS):
+            from dremnet.node.tables.workbooks import workbook_lines
+
+            lines = workbook_lines(file, name, table_format.sheet)
             lines.go_to(skip + 1)
         else:
             texts = decode(chain([first], chunks), name, table_format.encoding)

@@ -16,7 +16,6 @@ from dremnet.node.tables.lines import Lines, Origin
 from dremnet.node.tables.options import option
 from dremnet.node.tables.records import as_cell
 
-WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MOST_EMPTY_CELLS = 2_000_000
 _FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # so many empty ones part a stray cell from the table
 _CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
