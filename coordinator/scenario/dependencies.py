@@ -4,7 +4,7 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 """
 
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from dremnet.coordinator.scenario import Scenario
@@ -18,10 +18,12 @@ from dremnet.node.sources import SOURCES
 from dremnet.node.sources.pipe import is_live
 from dremnet.topologies import TOPOLOGIES
 
+_LARGE_BYTES = 1 << 18
+
 
 def require_readable_data(scenario: Scenario) -> None:
     """Find a missing file or column before any sensor starts."""
-    for path in dict.fromkeys(data_files(scenario)):
+    for path in {_likeness(path): path for path in data_files(scenario)}.values():
         if is_live(path):
             continue  # a look would use up its first rows
         with closing(RowReader(path, scenario.resolved["source"], glance=True)) as rows:
@@ -31,6 +33,15 @@ def require_readable_data(scenario: Scenario) -> None:
                     if (why := rows.stage.unmatched())
                     else f"{path} has no data rows."
                 )
+
+
+def _likeness(path: str) -> str | bytes:
+    """Of large files that begin with the same line, a look at one will do. It takes 40 ms."""
+    with suppress(OSError, ValueError):
+        if Path(path).is_file() and Path(path).stat().st_size > _LARGE_BYTES:
+            with Path(path).open("rb") as file:
+                return file.readline(_LARGE_BYTES)
+    return path
 
 
 def data_files(scenario: Scenario) -> list[str]:

@@ -143,7 +143,7 @@ class Stage:
             for chosen, column in zip(selection.columns, whole.T, strict=True):
                 self._extremes.setdefault(chosen, Extremes()).add(column)
         if len(complete := np.flatnonzero(~np.isnan(rows[:, -1]))):
-            self._influence.add(*(each.take(complete, axis=0) for each in (rows, lines, values)))
+            self._influence.add(rows.take(complete, 0), lines[complete], values.take(complete, 0))
 
     def _far_values(self, selection: Selection) -> Iterator[Doubt]:
         """Markers first, as they have the plainest remedy. Then whatever else decides the fit."""
