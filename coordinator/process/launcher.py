@@ -10,14 +10,13 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
-from dremnet.node.common.platforms import ONE_BLAS_THREAD
 from dremnet.node.process.handover import Handover
 from dremnet.node.sources.pipe import is_live
 from dremnet.node.transport.addresses import Endpoint
@@ -25,34 +24,6 @@ from dremnet.node.transport.addresses import Endpoint
 _SENSOR_TIMEOUT = 600.0  # their coordinator cannot go away without them; it can only be paused
 _EXIT_SECONDS = 30.0
 _MOST_RESTARTS = 10
-
-
-@contextmanager
-def batch_scheduling() -> Iterator[None]:
-    """Let this thread, and all that it starts, finish its sending before those that it wakes run.
-
-    That is Linux's batch policy, which changes nobody's share of the cores.
-    """
-    with ExitStack() as stack:
-        if sys.platform == "linux":
-            with suppress(OSError):
-                if os.sched_getscheduler(0) == os.SCHED_OTHER:  # or else the user has chosen
-                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-                    stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
-        yield
-
-
-def start_fork_server() -> subprocess.Popen[bytes]:
-    """It takes a while to load, so it is started before whatever else a run must prepare."""
-    search_path = filter(None, sys.path)
-    return subprocess.Popen(
-        # -P, or a user's own queue.py in the working directory would hide the library's.
-        [sys.executable, "-P", "-m", "dremnet.node.process.fork_server"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=os.environ | ONE_BLAS_THREAD | {"PYTHONPATH": os.pathsep.join(search_path)},
-        process_group=0,  # Ctrl-C is for the coordinator, which ends the run in order
-    )
 
 
 class Launcher:

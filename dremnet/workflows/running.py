@@ -1,15 +1,17 @@
 """Runs a scenario as real processes on this machine."""
 
+from contextlib import nullcontext
 from pathlib import Path
+from subprocess import Popen
 from tempfile import TemporaryDirectory
 
-from dremnet.coordinator.process.launcher import batch_scheduling, start_fork_server
 from dremnet.coordinator.process.server import (
     MAX_PROCESSES,
     LocalSensors,
     ServerOptions,
     coordinate,
 )
+from dremnet.coordinator.process.startup import start_fork_server
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
@@ -25,9 +27,13 @@ def run_locally(
     overwrite: bool = False,
     keys: Path | None = None,
     restarts: bool = False,
+    started: Popen[bytes] | None = None,
 ) -> Summary:
-    """Return the summary of a completed run. With `restarts`, a sensor that dies is replaced."""
-    with batch_scheduling(), start_fork_server() as fork_server:
+    """Return the summary of a completed run. With `restarts`, a sensor that dies is replaced.
+
+    `started` is a fork server that is loading already.
+    """
+    with nullcontext(started) if started else start_fork_server() as fork_server:
         require_readable_data(scenario)
         if keys and not keys.is_dir():
             raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
@@ -40,9 +46,13 @@ def run_locally(
 
 
 def fit_locally(
-    scenario: Scenario, folder: Path, observer: Observer, overwrite: bool = False
+    scenario: Scenario,
+    folder: Path,
+    observer: Observer,
+    overwrite: bool = False,
+    started: Popen[bytes] | None = None,
 ) -> Summary:
     """With keys for this run alone, since every user of a machine can reach its local sockets."""
     with TemporaryDirectory(prefix="dremnet-keys-") as keys:
         write_keys(Path(keys), min(scenario.sensors, MAX_PROCESSES))  # more are refused
-        return run_locally(scenario, folder, observer, overwrite, Path(keys), restarts=True)
+        return run_locally(scenario, folder, observer, overwrite, Path(keys), True, started)

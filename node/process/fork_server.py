@@ -5,9 +5,11 @@ JSON lines on standard input, and each sensor's exit is reported on standard out
 input means that the launcher is gone, however it went, and then every sensor is killed.
 """
 
+import encodings.idna  # noqa: F401 (each sensor would load these two for itself)
 import gc
 import json
 import os
+import resource  # noqa: F401
 import select
 import signal
 import sys

@@ -1,0 +1,42 @@
+"""Starts the fork server. It imports little, so that the two programs can load side by side."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from dremnet.node.common.platforms import ONE_BLAS_THREAD
+
+
+@contextmanager
+def _batch_scheduling() -> Iterator[None]:
+    """Let this thread, and all that it starts, finish its sending before those that it wakes run.
+
+    That is Linux's batch policy, which changes nobody's share of the cores.
+    """
+    with ExitStack() as stack:
+        if sys.platform == "linux":
+            with suppress(OSError):
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:  # or else the user has chosen
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                    stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
+
+
+@contextmanager
+def start_fork_server() -> Iterator[subprocess.Popen[bytes]]:
+    """It takes a while to load, so it is started before whatever else a run must prepare."""
+    search_path = filter(None, sys.path)
+    with (
+        _batch_scheduling(),
+        subprocess.Popen(
+            # -P, or a user's own queue.py in the working directory would hide the library's.
+            [sys.executable, "-P", "-m", "dremnet.node.process.fork_server"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | ONE_BLAS_THREAD | {"PYTHONPATH": os.pathsep.join(search_path)},
+            process_group=0,  # Ctrl-C is for the coordinator, which ends the run in order
+        ) as process,
+    ):
+        yield process
