@@ -8,13 +8,12 @@ import numpy as np
 from dremnet.node.feeds.device import Gap
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rows.feed import MAX_LINE_BYTES, FeedParser, Parsed
+from dremnet.node.rows.feed_format import LARGEST, TOO_LARGE
 
 _LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 has zero bytes between the two
 _HOLE = bytes(8)  # a writer that goes on at its old place after a truncation leaves zeros
 _NO_END = "the line was cut off before its end."
 _NO_START = "the line may have been joined midway."
-_LARGEST = 1e150  # its square is still a float
-_TOO_LARGE = f"a number is beyond {_LARGEST:g}, which is too large to compute with."
 
 
 class Unparsed(NamedTuple):
@@ -49,9 +48,9 @@ class LineReader:
             lines[:1], bad = self._resolve_first_line(lines[0], lacks_start)
             self._before_restart = b""
         rows, others = self.parser.parse(lines)
-        # A row is saved before it is used, so one that overflows would end every restart too.
-        is_huge = (np.abs(rows) > _LARGEST).any(axis=1)
-        return Parsed(rows[~is_huge], bad + others + [_TOO_LARGE] * int(is_huge.sum()))
+        # A row is saved before it is used, so a term that overflows would end every restart too.
+        is_huge = (np.abs(rows) > LARGEST).any(axis=1)
+        return Parsed(rows[~is_huge], bad + others + [TOO_LARGE] * int(is_huge.sum()))
 
     def interrupt(self, gap: Gap) -> Parsed:
         bad = [_NO_END] if self.unparsed.text.strip(b"\0\x1a \t") else []

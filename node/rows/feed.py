@@ -20,6 +20,7 @@ from dremnet.node.tables.text import choose_codec
 
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
+_LINES_AT_TOP = 1000
 
 
 class Parsed(NamedTuple):
@@ -47,6 +48,8 @@ class FeedParser:
         blocks, bad = [np.empty((0, self._request.width))], []
         texts = [text for line in lines for text in self._decode(line)]
         rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
+        if not self._line:
+            self._to_skip += self._format.find_top(texts[self._to_skip :][:_LINES_AT_TOP])
         for position, text in enumerate(texts):
             self._line += 1
             try:
@@ -61,7 +64,8 @@ class FeedParser:
             if selection:
                 block = selection.block([row for _, row in run if row], follows=not is_lost)
                 blocks.append(self.stage.evaluate(self.stage.select(block, selection), selection))
-        return Parsed(np.vstack(blocks), bad)
+        late, self._format.late_reasons = self._format.late_reasons, []
+        return Parsed(np.vstack(blocks), [*bad, *map(printable, late)])
 
     def saved(self) -> bytes:
         """All that is needed to go on in the middle of this feed."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from dremnet.node.rows.request import Request
 from dremnet.node.rows.selection import BadCellError, Selection, names_in
+from dremnet.node.rows.start import find_start
 from dremnet.node.tables.cells import (
     SPACES,
     SUMMARY,
@@ -24,14 +25,17 @@ from dremnet.node.tables.cells import (
 )
 from dremnet.node.tables.columns import ColumnError, as_number, count_named, fold
 from dremnet.node.tables.dates import DateReader
-from dremnet.node.tables.layout import is_label
-from dremnet.node.tables.lines import is_remark
+from dremnet.node.tables.layout import find_layout
+from dremnet.node.tables.lines import PADDING, Line, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.tables.records import Record, json_record, labelled_record
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values
+LARGEST = 1e150  # its square is still a float
+TOO_LARGE = f"a number is beyond {LARGEST:g}, which is too large to compute with."
 _SETTLED = 2  # rows
 _UNIT_LINES = 2
+_FEWEST_TO_FIND = 5  # lines
 _FAULT = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-\x9f\ufffd]", re.I)
 
 
@@ -65,7 +69,7 @@ class FeedFormat:
         self._by_name = bool(names_in(chosen))
         DateReader(options)  # A wrong option is refused now, and not line by line.
         self._unit_lines = self._rival_width = 0
-        self._starts_with_datum = False  # then a line that starts with a label holds statistics
+        self.late_reasons: list[str] = []  # why lines before the latest were bad
         self._held = ""  # a first line that only the next can tell from a header
         self._lacking = "no header has named the columns yet."
         self._adopt(learnt)
@@ -75,6 +79,27 @@ class FeedFormat:
             return self._learnt
         mark, kinds = self.selection.mark, list(self.selection.kinds)
         return self._learnt._replace(mark=mark, kinds=kinds, units=list(self._units.items()))
+
+    def find_top(self, texts: Sequence[str]) -> int:
+        """How many of a feed's first lines stand above its rows, as a file's would be found.
+
+        Without names to look for, only lines that came together tell a preamble from rows.
+        """
+        head = [Line(number, text) for number, text in enumerate(texts) if text.strip(PADDING)]
+        if self._by_name or self.selection or len(head) < _FEWEST_TO_FIND or sep_line(head[0].text):
+            return 0
+        if not (layout := find_layout(head, self._given, self._numbers)) or not layout.rows_at:
+            return 0
+        start = find_start(head, self._chosen, self._given, self._numbers)
+        if start.doubts or start.rows_at >= len(head) - 1 or layout.rows_above(start.rows_at):
+            return 0
+        # A single line that is unlike the rows is as likely to be a damaged one.
+        if not start.header and start.rows_at < 2:
+            return 0
+        with suppress(ColumnError):
+            self._adopt(Learnt(start.delimiter, start.header, len(start.header) or layout.width))
+            return head[start.rows_at].number
+        return 0
 
     def read(self, text: str, following: list[str]) -> list[Reading]:
         """The line's row, if it is one. `following` are lines that happen to be in already."""
@@ -111,6 +136,7 @@ class FeedFormat:
             selection.mark = learnt.mark or selection.mark
             selection.kinds = list(learnt.kinds) or selection.kinds
         self._learnt, self.selection, self._units = learnt, selection, dict(learnt.units)
+        self._labelled = ""
 
     def _split(self, text: str) -> tuple[str, list[str]]:
         lone_number = self._numbers.mark == "," and is_number(text)
@@ -166,13 +192,13 @@ class FeedFormat:
             raise BadLineError(self._lacking)
         units = dict(self._units)
         cells = self._cells(text, selection, units)
-        if (
-            known.rows
-            and self._starts_with_datum
-            and is_label(cells[0], self._numbers)
-            and any(map(is_datum, cells[1:]))
-            and 0 not in selection.indices
-        ):
+        label = (
+            None
+            if known.delimiter == RECORDS or SUMMARY.match(text)
+            else selection.footer_label(cells)
+        )
+        if label and label not in (cells[index] for index in selection.indices):
+            self._labelled = f"it has the label {label[:40]!r}, as statistics do."
             return [Reading(selection, [math.nan] * len(selection.indices), ())]
         mark, kinds = selection.mark, list(selection.kinds)
         try:
@@ -181,6 +207,8 @@ class FeedFormat:
         except BadCellError as error:
             selection.mark, selection.kinds = mark, kinds
             raise BadLineError(str(error)) from None
+        if any(abs(value) > LARGEST for value in values):
+            raise BadLineError(TOO_LARGE)
         if known.rows and SUMMARY.match(text) and known.fewest_cells > 0:
             values = [math.nan] * len(values)
         if known.rows < _SETTLED:
@@ -188,10 +216,12 @@ class FeedFormat:
             data = [index + 1 for index, cell in enumerate(cells[: known.width]) if is_datum(cell)]
             fewest = 0 if SUMMARY.match(text) else max([known.fewest_cells, *data])
             self._learnt = known._replace(rows=known.rows + 1, fewest_cells=fewest)
+        if self._labelled and not SUMMARY.match(text):  # so it was no footer, which a file shows
+            self.late_reasons.append(f"an earlier line was left out: {self._labelled}")
+            self._labelled = ""
         self._units, self._unit_lines = units, 0
         if not selection.watched:
             selection.watch(cells[: known.width])
-            self._starts_with_datum = is_datum(cells[0]) and known.delimiter != RECORDS
         return [Reading(selection, values, cells)]
 
     def _cells(self, text: str, selection: Selection, units: dict[str, str]) -> list[str]:

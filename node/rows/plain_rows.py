@@ -9,21 +9,12 @@ from dremnet.node.rows.selection import BadCellError, Block, Selection
 from dremnet.node.tables.cells import SPACES, SUMMARY_WORDS
 
 _MAY_BE_NO_ROW = re.compile(rf'\n[ \t,;|"]*+(?![-\d])(?:[#`\n]|{SUMMARY_WORDS})', re.IGNORECASE)
-# Where rows start with a number, a line that starts with anything else may hold statistics.
-_MAY_BE_NO_DATUM = re.compile(
-    r'\n(?!\d++[^%snrt])(?:[ \t"]*+(?![-+.]?\d++[^%snrt]|NA\b|nan\b|[,;|])[^\n]'
-    rf'|[ \t,;|"]*+(?:[#`\n]|{SUMMARY_WORDS}))',
-    re.IGNORECASE,
-)
 _MAX_SPELLINGS = 8
 
 
 class PlainRows:
-    def __init__(
-        self, selection: Selection, delimiter: str, widths: range, starts_with_datum: bool
-    ) -> None:
+    def __init__(self, selection: Selection, delimiter: str, widths: range) -> None:
         """A row may have any of `widths` cells, and further empty ones."""
-        self._may_be_no_row = _MAY_BE_NO_DATUM if starts_with_datum else _MAY_BE_NO_ROW
         self._selection, self._delimiter, self._widths = selection, delimiter, widths
         self._gaps: dict[str, re.Pattern[str]] = {}
         self._has_empty_cells = False
@@ -46,7 +37,7 @@ class PlainRows:
         if "" in lines:
             numbers, lines = numbers[list(map(bool, lines))], list(filter(None, lines))
         text = "\n".join(["", *lines, ""])
-        if not lines or width < self._widths.start or self._may_be_no_row.search(text):
+        if not lines or width < self._widths.start or _MAY_BE_NO_ROW.search(text):
             return None
         if selection.dates.has_format and None in selection.kinds:
             return None  # 20240501 may be a date.

@@ -17,6 +17,7 @@ from dremnet.node.rows.request import Request
 from dremnet.node.rows.terms import Evaluator, Term, parse_term
 from dremnet.node.tables.columns import Column, ColumnError, as_number, fold, locate
 from dremnet.node.tables.dates import DateReader
+from dremnet.node.tables.layout import FAULT_WORD
 from dremnet.node.tables.numbers import CellError, NumberReader, is_datum, is_number
 
 _TIME_NAME = re.compile(r"_?(time|timestamp|datetime|date|epoch|unix)([ _]?(time|utc|[mun]?s))?")
@@ -25,6 +26,7 @@ _QUANTITY_NAME = re.compile(
     r"|channel)([ _]?(name|code|id))?"
 )
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+_LABEL = re.compile(r"[\W_]*[^\W\d_]\D*|\d\d?(?:st|nd|rd|th|%)(?: \D*)?|\D{4,} \d\d?%?\D*")
 _MOST_WATCHED = 4
 
 
@@ -52,6 +54,7 @@ class Watched(NamedTuple):
 
     times: list[int]  # a date, a time of day, or both
     separators: dict[int, bool]  # may say what a row measures; True if its name says so
+    first_datum: int | None  # the first that holds numbers or dates
 
 
 class BadCellError(Exception):
@@ -120,7 +123,7 @@ class Selection:
         return (self.header[index] if index < len(self.header) else "") or str(index + 1)
 
     def watch(self, cells: Sequence[str]) -> None:
-        """Choose, by the first row, further columns that may show trouble."""
+        """Choose, by a typical row, further columns that may show trouble."""
         kinds = [self.dates.kind(cell.strip()) for cell in cells]
         names = [fold(self.title(index)) for index in range(len(cells))]
         times = [kinds.index(kind) for kind in ("date", "clock") if kind in kinds]
@@ -133,8 +136,20 @@ class Selection:
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
         separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED] if times}
         is_needed = separators or (len(self.evaluator.earlier) and self.time is None)
-        self.watched = Watched(times if is_needed else [], separators)
+        first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell.strip())), None)
+        self.watched = Watched(times if is_needed else [], separators, first_datum)
         self.labels = list(dict.fromkeys([*self.labels, *self.watched.times, *separators]))
+
+    def footer_label(self, cells: Sequence[str]) -> str | None:
+        """Statistics below a table have a label where the rows have their first number or date."""
+        index = self.watched.first_datum if self.watched else None
+        if index is None or not any(map(is_datum, cells[index + 1 :])):
+            return None
+        is_word = _LABEL.fullmatch(cells[index]) and not FAULT_WORD.fullmatch(cells[index])
+        reader = (
+            self.readers[self.indices.index(index)] if index in self.indices else self.label_reader
+        )
+        return cells[index] if is_word and not reader.is_missing(cells[index]) else None
 
     def has_value(self, index: int, cell: str) -> bool:
         """Whether a cell has one of the values that `where` asks of its column."""

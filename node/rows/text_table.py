@@ -22,7 +22,7 @@ from dremnet.node.tables.cells import (
     without_empty_tail,
 )
 from dremnet.node.tables.columns import Column, ColumnError, fold
-from dremnet.node.tables.layout import is_header_like, is_label
+from dremnet.node.tables.layout import is_header_like
 from dremnet.node.tables.lines import Line, Lines, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.tables.options import TableFormat, option
@@ -54,13 +54,14 @@ class TextTable:
             self.selection.mark = self.selection.mark_shown(self._written()) or self.selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
         self.selection.learn_mark(self._written(), self._delimiter not in ";\t" or self._width == 1)
-        self.selection.watch(first := stripped(next(self._sample(), []))[: self._width])
-        self._starts_with_datum = bool(first) and is_datum(first[0]) and not lines.origin.headed
-        self._footer: list[Line] = []  # labelled lines that no row has followed yet
-        widths_allowed = range(self._fewest_cells, self._width + 1)
-        self._plain = PlainRows(
-            self.selection, self._delimiter, widths_allowed, self._starts_with_datum
+        typical = max(
+            islice(self._sample(), 20), key=lambda row: sum(map(is_datum, row)), default=[]
         )
+        self.selection.watch(stripped(typical)[: self._width])
+        self._footer: dict[str, Line] = {}  # by label, the lines that no row has followed yet
+        self._row_labels: set[str] = set()  # those of lines that turned out to be rows
+        widths_allowed = range(self._fewest_cells, self._width + 1)
+        self._plain = PlainRows(self.selection, self._delimiter, widths_allowed)
 
         # Concatenated files repeat their titles, header and units.
         self._top_lines = {
@@ -79,6 +80,7 @@ class TextTable:
             is_plain = self._top_lines.isdisjoint(texts) and not (
                 self._lines.stored or self._footer
             )
+            is_plain &= not self._footer_label(self._split(next(filter(None, texts[::-1]), "")))
             if is_plain and (block := self._plain.read(texts, width, self._lines.number)):
                 self._lines.drop(len(texts))
                 yield block
@@ -126,25 +128,23 @@ class TextTable:
         elif len(cells) < self._fewest_cells:
             self._refuse_other_delimiter(line)
             yield self._skipped(line)
-        elif self._may_be_footer(cells):
-            self._footer.append(line)
+        elif (label := self._footer_label(cells)) and label not in self._footer:
+            self._footer[label] = line
         else:
             # Rows follow the labelled lines, so those are rows too, as with an id such as `QC`.
-            lines, self._footer = self._footer, []
+            self._row_labels.update(self._footer if len(self._row_labels) < 1000 else ())
+            lines, self._footer = self._footer.values(), {}
             for each, its in [*((each, self._split(each.text)) for each in lines), (line, cells)]:
                 yield Row(each.number, self._values(each, its), its)
 
-    def _may_be_footer(self, cells: list[str]) -> bool:
-        """Statistics below a table have a label where the rows have a number or a date."""
-        return (
-            self._starts_with_datum
-            and len(self._footer) < _MOST_FOOTER_LINES
-            and is_label(stripped(cells[:1])[0], self._numbers)
-            and any(map(is_datum, stripped(cells[1:])))
-        )
+    def _footer_label(self, cells: list[str]) -> str | None:
+        if self._lines.origin.headed or len(self._footer) >= _MOST_FOOTER_LINES:
+            return None
+        label = self.selection.footer_label(stripped(cells))
+        return None if label in self._row_labels else label
 
     def _skip_footer(self) -> list[Row]:
-        lines, self._footer = self._footer, []
+        lines, self._footer = self._footer.values(), {}
         return list(map(self._skipped, lines))
 
     def _skipped(self, line: Line) -> Row:

@@ -17,7 +17,6 @@ from dremnet.node.tables.lines import Line, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
 
 FAULT_WORD = re.compile(r"(?i)err(or)?|fail(ed)?|fault|ovf|overflow|timeout|[<>] ?-?[\d.,]+")
-_LABEL = re.compile(r"[^\d]*[^\W\d_][^\d]*|\d\d?(?:st|nd|rd|th|%)(?: \D*)?|\D{4,} \d\d?%?\D*")
 _ENOUGH_ROWS = 100
 _MAX_PREAMBLE_ROWS = 3  # more lines like the rows, above a header, are a part of the table
 _Group = dict[int, list[str]]  # the cells of lines, by their index
@@ -151,12 +150,6 @@ def find_layout(head: Sequence[Line], given: str | None, numbers: NumberReader) 
 
     best = max(groups, key=score, default=None)
     return best and Layout(head, numbers, best[1], groups[best])
-
-
-def is_label(cell: str, numbers: NumberReader) -> bool:
-    """Whether a cell is a word such as `Minimum`, and no value, marker or fault."""
-    is_word = _LABEL.fullmatch(cell) and not FAULT_WORD.fullmatch(cell)
-    return bool(is_word) and not numbers.is_missing(cell)
 
 
 def is_header_like(cells: list[str], width: int) -> bool:

@@ -12,7 +12,7 @@ from dremnet.node.rows.feed import FeedParser
 from dremnet.node.rows.reader import RowReader
 
 from support.places import STORED
-from support.tables import read_rows, reader_of
+from support.tables import SAMPLES, read_rows, reader_of
 
 LAGS = ["lag(y,1)", "lag(u,2)"]
 
@@ -100,6 +100,10 @@ def test_where_passes_over_cells_that_are_no_numbers_and_says_what_there_is(tmp_
 def test_a_label_above_further_rows_is_no_footer(tmp_path):
     (path := tmp_path / "a.csv").write_text("id,v\n1,1\n2,2\nQC,3\n4,4\n95th percentile,9\nMax,9\n")
     assert list(read_rows(path, ["v"])) == [[1], [2], [3], [4], None, None]
+    path.write_text("site,id,v\na,1,1\na,2,2\n,Max,9\n")
+    assert list(read_rows(path, ["v"])) == [[1], [2], None]
+    path.write_text("id,v\n1,1\n2,2\nOFF,3\nOFF,4\nOFF,5\n")
+    assert list(read_rows(path, ["v"])) == [[1], [2], [3], [4], [5]]
 
 
 @pytest.mark.parametrize(
@@ -161,3 +165,18 @@ def test_a_workbook_has_typed_cells_and_a_far_one_is_left_out(tmp_path, stray):
     book.save(path)
     assert list(read_rows(path, ["t", "v"], decimal=",")) == [[-0.25, 1.234], [1.5, 2.5]]
     assert doubts(path, ["t", "v"]) == f"Cells far from the table are not read: {stray}."
+
+
+def test_a_feed_cannot_wait_to_see_whether_a_label_is_a_footer_and_says_so():
+    rows, bad = FeedParser({"regressors": [], "y": "v"}).parse(b"id,v 1,1 QC,2 3,3".split())
+    assert np.isnan(rows[:, 0]).tolist() == [False, True, False]
+    assert ["label 'QC'" in reason for reason in bad] == [True]
+
+
+@pytest.mark.parametrize(
+    ("name", "columns"), [("preamble-by-number.lvm", [2, 3]), ("wide-preamble.epw", [5, 6])]
+)
+def test_a_log_has_its_preamble_found_as_a_file_does(name, columns):
+    feed = FeedParser({"regressors": columns[:1], "y": columns[1]})
+    rows, bad = feed.parse((SAMPLES / name).read_bytes().splitlines())
+    assert (rows.tolist(), bad) == (list(read_rows(SAMPLES / name, columns)), [])
