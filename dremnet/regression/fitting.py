@@ -62,7 +62,10 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     solution = Solution(scenario, said, sites, estimates.mean(axis=0))
     if not solution.precision:
         caveats += doubts.of_excitation(scenario, present, estimates)
-    caveats += solution.judge()
+    try:
+        caveats += solution.judge()
+    except InputError as error:  # one absurd row can make any regressors collinear
+        raise InputError(" ".join([str(error), *doubts.of_data(summary, sites)])) from None
     own, first = solution.own, next(iter(columns.values()), [])
     names = np.array(scenario.parameter_names, object)
     for site, values, errors in zip(sites, solution.values, solution.errors, strict=True):

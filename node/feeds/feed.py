@@ -134,9 +134,9 @@ class Feed:
         earlier = [doubt for doubt in self._before_restart if doubt.kind not in kinds]
         return Notes([*(Doubt("log", 0, text) for text in self.doubts), *earlier, *doubts], columns)
 
-    def _look(self) -> None:
+    def _look(self, new_rows: int = 0) -> None:
         """Warn of each new doubt about the rows, but not again when only its count has grown."""
-        if self._queue.arrived < _FEWEST_ROWS:
+        if self._queue.arrived + new_rows < _FEWEST_ROWS:
             return
         self._next_look, seen = time.monotonic() + _LOOK_SECONDS, Counter[str]()
         self._of_rows = tuple(doubt for doubt in self.notes().doubts if doubt.kind != "log")
@@ -211,7 +211,7 @@ class Feed:
 
     def _save(self, parsed: Parsed) -> None:
         if len(parsed.rows) and time.monotonic() >= self._next_look:
-            self._look()
+            self._look(len(parsed.rows))
         lines = self._lines
         bookmark = Bookmark(
             lines.parser.saved(), self._device.place(), lines.unparsed, self.doubts, self._of_rows

@@ -12,7 +12,9 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import list_some
 from dremnet.node.protocol.messages import Doubt
 from dremnet.node.rows.selection import Block, Selection
+from dremnet.node.tables.dates import DateReader, possible_formats
 from dremnet.node.tables.numbers import CellError
+from dremnet.node.tables.options import TableFormat
 
 _GAP = 1.5  # steps
 _MOST_LABELS = 50
@@ -31,6 +33,7 @@ class _Label:
 class TimeWatch:
     def __init__(self) -> None:
         self._last, self._step, self._falls, self._gaps = math.nan, 0.0, 0, 0
+        self._format = ""  # in which dates of doubtful order were last read
         self._columns: dict[str, dict[str | None, _Label]] = {}  # by title
 
     def add(self, blocks: Sequence[Block], selection: Selection) -> None:
@@ -43,7 +46,7 @@ class TimeWatch:
         y = np.concatenate([block.values[:, selection.y_place] for block in blocks])
         times = list(map(cells, watched.times))
         if len(selection.evaluator.earlier) and selection.time is None:
-            self._follow(np.sum([_as_numbers(column, selection) for column in times], axis=0))
+            self._follow(np.sum([self._as_numbers(column, selection) for column in times], axis=0))
         for index in watched.separators:
             known, labels = self._columns.setdefault(selection.title(index), {}), cells(index)
             if len(known) > _MOST_LABELS:
@@ -96,6 +99,26 @@ class TimeWatch:
                 )
                 break
 
+    def _as_numbers(self, column: list[str | None], selection: Selection) -> Floats:
+        """Dates such as 01/05/2031 are read in whichever order shows less trouble."""
+        cells = [cell.strip() if cell else "" for cell in column]
+        formats = possible_formats(next(filter(None, cells), ""))
+        if selection.dates.has_format or not formats:
+            return _read(cells, selection.dates)
+
+        def trouble(times: Floats) -> int:
+            steps = np.diff(times)
+            usual = np.abs(np.append(steps[np.abs(steps) > 0], np.inf)).min()
+            return int(np.count_nonzero(~(np.abs(steps) <= _GAP * usual)))
+
+        readings = {
+            each: _read(cells, DateReader(TableFormat(date_format=each))) for each in formats
+        }
+        formats.sort(key=lambda each: (trouble(readings[each]), each != self._format))
+        if formats[0] != self._format:
+            self._format, self._last = formats[0], math.nan
+        return readings[self._format]
+
     def _follow(self, times: Floats) -> None:
         """A row without a time is a gap that the lags know of."""
         steps = np.diff(np.append(self._last, times))
@@ -106,13 +129,13 @@ class TimeWatch:
         self._gaps += int(np.count_nonzero(steps > _GAP * self._step))
 
 
-def _as_numbers(cells: list[str | None], selection: Selection) -> Floats:
+def _read(cells: list[str], dates: DateReader) -> Floats:
     """NaN for whatever cannot be read, as nobody has asked for this column."""
     values, kind = np.full(len(cells), np.nan), None
-    for row, cell in enumerate(cell.strip() if cell else "" for cell in cells):
+    for row, cell in enumerate(cells):
         try:
-            kind = kind or selection.dates.kind(cell)
-            values[row] = selection.dates.read(cell, kind) if kind else float(cell)
+            kind = kind or dates.kind(cell)
+            values[row] = dates.read(cell, kind) if kind else float(cell)
         except (CellError, ValueError):
             continue
     return values

@@ -92,12 +92,10 @@ class DateReader:
             )
         if self._format:
             raise CellError(f"which does not fit {self._format!r}, the {option('date_format')}.")
-        if doubtful := _DOUBTFUL_DATE.fullmatch(cell):
-            gap, year = doubtful[1], "%Y" if len(doubtful[2]) == 4 else "%y"
-            clock = ("", " %H:%M", " %H:%M:%S")[min(cell.count(":"), 2)]
+        if formats := possible_formats(cell):
             raise CellError(
                 f"a date whose day and month are never guessed. Give {option('date_format')}, "
-                f"such as '%d{gap}%m{gap}{year}{clock}' or '%m{gap}%d{gap}{year}{clock}'."
+                f"such as {' or '.join(map(repr, formats))}."
             )
         raise CellError(f"which is not a date like those above. Check {option('date_format')}.")
 
@@ -131,6 +129,15 @@ class DateReader:
                 return datetime.strptime(cell, self._format)
             return _respelt(cell, self._formatted)
         return None
+
+
+def possible_formats(cell: str) -> list[str]:
+    """Day first and month first, for a date that does not show which it has."""
+    if not (doubtful := _DOUBTFUL_DATE.fullmatch(cell)):
+        return []
+    gap, year = doubtful[1], "%Y" if len(doubtful[2]) == 4 else "%y"
+    clock = ("", " %H:%M", " %H:%M:%S")[min(cell.count(":"), 2)]
+    return [f"%d{gap}%m{gap}{year}{clock}", f"%m{gap}%d{gap}{year}{clock}"]
 
 
 def _plain_date(cell: str) -> datetime | None:

@@ -128,3 +128,10 @@ def test_a_site_still_unpacks_as_five_fields_and_pickles(tmp_path):
 def test_students_t():
     freedoms = [*range(1, 40), 999, 1000, 1001, 10**6]
     assert list(map(t_quantile, freedoms)) == pytest.approx(stats.t.ppf(0.975, freedoms), rel=1e-9)
+
+
+def test_a_refusal_names_the_row_that_made_the_regressors_collinear(tmp_path):
+    frames = sites()
+    frames[0].loc[9, ["a", "b"]] = 1e30
+    with pytest.raises(dremnet.InputError, match=r"collinear.* row 10 \(a 1e\+30"):
+        quick_fit(tmp_path, frames, "y", ["a", "b"])

@@ -1,5 +1,6 @@
 """Files and feeds share one stage, so the same rows give the same numbers and the same doubts."""
 
+import re
 from datetime import timedelta
 
 import numpy as np
@@ -180,3 +181,16 @@ def test_a_log_has_its_preamble_found_as_a_file_does(name, columns):
     feed = FeedParser({"regressors": columns[:1], "y": columns[1]})
     rows, bad = feed.parse((SAMPLES / name).read_bytes().splitlines())
     assert (rows.tolist(), bad) == (list(read_rows(SAMPLES / name, columns)), [])
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y %H:%M", "%m/%d/%y %H:%M", "%Y-%m-%d,%H:%M:%S"])
+@pytest.mark.parametrize(
+    ("rows", "trouble"),
+    [(np.s_[:], "^$"), (np.s_[::-1], "goes back"), (np.r_[:50, 60:6000], "jumps ahead in 1 row")],
+)
+def test_dates_that_no_term_reads_still_show_trouble_for_a_lag(tmp_path, form, rows, trouble):
+    times = pd.date_range("2031-05-01", periods=6000, freq="min")[rows].strftime(form)
+    header = "day,clock,y" if "," in form else "day,y"
+    y = np.random.default_rng(0).random(len(times))
+    (tmp_path / "a.csv").write_text("\n".join([header, *map("{},{}".format, times, y)]))
+    assert re.search(trouble, doubts(tmp_path / "a.csv", ["lag(y,1)", "y"]))
