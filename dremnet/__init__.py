@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dremnet.api import check as check
     from dremnet.api import compare as compare
+    from dremnet.api import fault as fault
+    from dremnet.api import faults as faults
     from dremnet.api import fit as fit
+    from dremnet.api import heal as heal
     from dremnet.api import load_scenario as load_scenario
     from dremnet.api import replay as replay
+    from dremnet.api import report as report
     from dremnet.api import run as run
     from dremnet.api import simulate as simulate
+    from dremnet.api import stress as stress
     from dremnet.coordinator.process.interrupts import InterruptedRunError as InterruptedRunError
+    from dremnet.coordinator.rounds.injection import Fault as Fault
     from dremnet.coordinator.scenario import Scenario as Scenario
     from dremnet.diagnosis import Diagnosis as Diagnosis
     from dremnet.diagnosis import Finding as Finding
@@ -31,12 +37,28 @@ if TYPE_CHECKING:
     from dremnet.workflows.comparing import Comparison as Comparison
     from dremnet.workflows.comparing import load_comparison as load_comparison
     from dremnet.workflows.replaying import Replay as Replay
+    from dremnet.workflows.stress import Stress as Stress
 
 # A name is imported on first use, as a sensor process must load nothing that it does not need.
 _HOMES = {
     "dremnet.coordinator.process.interrupts": ("InterruptedRunError",),
     "dremnet.coordinator.scenario": ("Scenario",),
-    "dremnet.api": ("check", "compare", "fit", "load_scenario", "replay", "run", "simulate"),
+    "dremnet.api": (
+        "check",
+        "compare",
+        "fit",
+        "load_scenario",
+        "replay",
+        "run",
+        "simulate",
+        "stress",
+        "report",
+        "fault",
+        "faults",
+        "heal",
+    ),
+    "dremnet.coordinator.rounds.injection": ("Fault",),
+    "dremnet.workflows.stress": ("Stress",),
     "dremnet.workflows.comparing": ("Comparison", "load_comparison"),
     "dremnet.diagnosis": ("Diagnosis", "Finding"),
     "dremnet.regression.fitting": ("Fit",),

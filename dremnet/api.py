@@ -2,25 +2,38 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
 
 from dremnet.coordinator import scenario as scenarios
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder, read_scenario
+from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.rounds.injection import Fault, Request
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
+from dremnet.coordinator.scenario.dependencies import plugin_names
+from dremnet.coordinator.scenario.overrides import plain
 from dremnet.diagnosis import Diagnosis, diagnose
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.platforms import require_unix
 from dremnet.regression.fitting import Fit, read_fit, write_table
 from dremnet.regression.frames import as_files
 from dremnet.regression.scenario import fit_scenario
 from dremnet.results import Run, load_run
-from dremnet.simulator.monte_carlo import worker_pool
-from dremnet.simulator.simulation import simulate_scenario
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study, simulate_scenario
 from dremnet.workflows.comparing import Comparison, compare_variants
+from dremnet.workflows.exporting import export_run, require_exportable
+from dremnet.workflows.injecting import change_faults, faults_in_force
 from dremnet.workflows.replaying import Replay, replay_folder
 from dremnet.workflows.running import fit_locally, run_locally
-from dremnet.workflows.variants import make_variants
+from dremnet.workflows.variants import make_variants, unequal_tuning
+
+if TYPE_CHECKING:
+    from dremnet.workflows.stress import Stress
 
 
 def load_scenario(
@@ -75,6 +88,7 @@ def simulate(
     overwrite: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
+    keep_going: bool = False,
 ) -> Run:
     """Compute Monte Carlo trials with no network. The first trial equals `run`.
 
@@ -85,14 +99,16 @@ def simulate(
         overwrite: Replace results that the folder holds already.
         jobs: The number of worker processes. It does not change the result.
         scheduler: The address of a Dask scheduler, whose workers are used instead.
+        keep_going: Leave out the trials that overflow, and list them in the summary.
 
     Example:
         study = dremnet.simulate("example1", trials=100)
         print(study.mse[-1], study.cramer_rao[-1])
     """
     loaded, folder = load_scenario(scenario), Path(out) if out else None
-    with worker_pool(jobs, scheduler) as workers:
-        return simulate_scenario(loaded, trials, Observer(), workers, folder, overwrite)
+    with worker_pool(jobs, scheduler, trials) as workers:
+        study = Study(trials, workers, overwrite, keep_going)
+        return simulate_scenario(loaded, study, Observer(), folder)
 
 
 def check(scenario: ScenarioLike, *, thorough: bool = False) -> Diagnosis:
@@ -113,6 +129,8 @@ def compare(
     estimators: Sequence[str] = (),
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    steady: int | None = None,
     trials: int = 20,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -125,6 +143,8 @@ def compare(
         scenario: Anything that `load_scenario` takes.
         estimators: Their names, which may be kinds of your own.
         vary: The values to try, by dotted key. Each combination is simulated.
+        variants: By label, changes to the scenario. They take the place of its own [variants].
+        steady: Judge by the mean MSE of so many of the last rounds.
         trials: The number of trials of each variant.
         out: The folder for the record. By default none is written.
         overwrite: Replace results that the folder holds already.
@@ -136,25 +156,157 @@ def compare(
         print({label: run.mse[-1] for label, run in four.runs.items()})
     """
     names = estimators.split(",") if isinstance(estimators, str) else list(estimators)
-    variants = make_variants(
-        load_scenario(scenario), names, vary, warn=lambda text: warnings.warn(text, stacklevel=6)
+    warn = partial(warnings.warn, stacklevel=5)
+    made = make_variants(load_scenario(scenario), names, vary, warn=warn, named=variants)
+    if any("estimator" in plugin_names(each.scenario) for each in made):
+        for text in unequal_tuning(made):
+            warnings.warn(text, stacklevel=2)
+    with worker_pool(jobs, scheduler, trials * len(made)) as workers:
+        study = Study(trials, workers, overwrite, steady=steady or 0)
+        return compare_variants(made, study, Observer(), Path(out) if out else None)
+
+
+def stress(
+    scenario: ScenarioLike,
+    failures: int = 1,
+    *,
+    trials: int = 20,
+    budget: int = 1000,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> "Stress":
+    """Take out each sensor and link in turn, and rank the cases by the MSE of those that remain.
+
+    Args:
+        scenario: Anything that `load_scenario` takes.
+        failures: How many sensors and links fail together.
+        trials: The number of trials of each case.
+        budget: With more cases than this, so many are chosen by a search.
+        out: The folder for the figure and the worst case's scenario. By default none is written.
+        overwrite: Replace results that the folder holds already.
+        jobs, scheduler: As for `simulate`.
+
+    Example:
+        worst = dremnet.stress(dremnet.load_scenario("example1", rounds=50), trials=5).cases[0]
+        print(worst.faults, worst.mse)
+    """
+    from dremnet.display.report.stress import (  # networkx and matplotlib are slow
+        FILES,
+        write_stress,
     )
+    from dremnet.workflows.stress import stress_test
+
+    loaded = load_scenario(scenario)
+    if out:
+        prepare_folder(Path(out), overwrite, FILES)
     with worker_pool(jobs, scheduler) as workers:
-        folder = Path(out) if out else None
-        return compare_variants(variants, trials, Observer(), workers, folder, overwrite)
+        result = stress_test(loaded, failures, budget, Study(trials, workers), Observer())
+    if out:
+        write_stress(result, Path(out))
+    return result
 
 
-def replay(folder: str | Path) -> Replay:
+def report(
+    folder: str | Path,
+    *,
+    out: str | Path | None = None,
+    db: bool = False,
+    log_rounds: bool | None = None,
+) -> Path:
+    """Draw the figures of a run or a comparison, and return the path of report.html.
+
+    Args:
+        folder: What `run`, `simulate`, `fit` or `compare` wrote.
+        out: Where the files go. By default that is the same folder.
+        db: Show squared errors in decibels.
+        log_rounds: Whether the rounds get a log scale. By default a long run's do.
+
+    Example:
+        dremnet.simulate(dremnet.load_scenario("example1", rounds=50), out="drawn")
+        print(dremnet.report("drawn", db=True))
+    """
+    from dremnet.display.report import write_report  # matplotlib is slow to load
+    from dremnet.display.report.page import PAGE
+
+    write_report(Path(folder), Path(out or folder), log_rounds, db)
+    return Path(out or folder) / PAGE
+
+
+def fault(folder: str | Path, kind: str, *, duration: int | None = None, **keys: Any) -> Fault:
+    """Add a fault to a live run. It returns once the fault is in force.
+
+    Args:
+        folder: Where the run writes its record.
+        kind: That of one of a scenario's [[faults]].
+        duration: For how many rounds. By default it lasts until it is healed.
+        **keys: Its other keys.
+
+    Example:
+        def split(folder):
+            print(dremnet.fault(folder, "partition", groups=[[1, 2]], duration=30).first_round)
+    """
+    request = _request(add=plain(keys) | {"kind": kind}, duration=duration)
+    return change_faults(Path(folder), request).added[0]
+
+
+def heal(folder: str | Path, number: int | None = None) -> list[Fault]:
+    """End a fault of a live run, and return what was ended.
+
+    Args:
+        folder: Where the run writes its record.
+        number: That of the fault. By default all that are in force end.
+
+    Example:
+        def flicker(folder):
+            dremnet.heal(folder, dremnet.fault(folder, "cut", links=[[1, 2]]).number)
+    """
+    request = _request(heal_all=True) if number is None else _request(heal=[number])
+    return change_faults(Path(folder), request).healed
+
+
+def faults(folder: str | Path) -> list[Fault]:
+    """The faults that are in force in a live run, scripted or not.
+
+    Args:
+        folder: Where the run writes its record.
+
+    Example:
+        dremnet.simulate("loss", out="lossy")
+        print([fault.text for fault in dremnet.faults("lossy")])
+    """
+    return faults_in_force(Path(folder))
+
+
+def _request(**keys: Any) -> Request:
+    try:
+        return Request(**plain(keys))
+    except ValidationError as error:
+        raise InputError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}.") from None
+
+
+def replay(
+    folder: str | Path, *, export: str | Path | None = None, overwrite: bool = False
+) -> Replay:
     """Recompute a recorded run, faults included, and verify each estimate.
 
     Args:
         folder: What `run` or `simulate` wrote.
+        export: A file for a scenario that scripts all that really happened, if the run is verified.
+        overwrite: Replace that file.
 
     Example:
         dremnet.simulate("crash", out="crashed")
         assert dremnet.replay("crashed").ok
     """
-    return replay_folder(Path(folder), read_scenario(Path(folder)), Observer())
+    scenario = read_scenario(Path(folder))
+    if export:
+        require_exportable(scenario, Path(export), overwrite)
+    verdict = replay_folder(Path(folder), scenario, Observer())
+    if export and verdict.ok:
+        export_run(Path(folder), scenario, Path(export))
+    return verdict
 
 
 def fit(

@@ -3,16 +3,26 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, run_curves, truth_of
-from dremnet.coordinator.metrics.band import HEAVY_TAILS, quartiles
+from dremnet.coordinator.metrics.accuracy import (
+    errors_of_one_trial,
+    kept_trials,
+    run_curves,
+    truth_of,
+)
+from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text, quartiles
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.estimates import read_column_block, read_errors, read_estimates
+from dremnet.coordinator.record.estimates import (
+    read_column_block,
+    read_errors,
+    read_estimates,
+    read_traffic,
+)
 from dremnet.coordinator.record.events import Event
 from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
@@ -20,6 +30,11 @@ from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 from dremnet.regression.fitting import Fit, read_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dremnet.display.figures.drawn_run import ErrorCurves
 
 
 def _nothing() -> Floats:
@@ -63,6 +78,7 @@ class Run:
     folder: Path | None
     mse_by_sensor: Floats = field(repr=False, default_factory=_nothing)  # [round, sensor]
     trial_mse: Floats = field(repr=False, default_factory=_nothing)  # [trial], in the last round
+    _traffic: Floats | None = field(repr=False, default=None)  # or else it is in the folder
 
     @property
     def final(self) -> Floats:
@@ -89,10 +105,28 @@ class Run:
         """The MSE of a typical trial, in the last round."""
         return float(self.mse_quartiles[1])
 
+    @property
+    def seconds(self) -> Floats:
+        """The time at the end of each round: measured for real processes, and else computed."""
+        return self._traffic_by_round[:, 1]
+
+    @property
+    def messages_sent(self) -> Floats:
+        """How many have been sent by the end of each round, as a mean over trials."""
+        return self._traffic_by_round[:, 0]
+
+    @cached_property
+    def _traffic_by_round(self) -> Floats:
+        if self._traffic is not None or not self.folder:
+            return (
+                np.full((len(self.rounds), 2), np.nan) if self._traffic is None else self._traffic
+            )
+        return read_traffic(self.folder, self.rounds, is_simulated="trials" in self.summary)
+
     @cached_property
     def truth(self) -> Floats:
         """θ as [round, d]; of a walk, the mean over trials. NaN without a truth."""
-        return truth_of(self.scenario, self.rounds, self.summary.get("trials", 1))
+        return truth_of(self.scenario, self.rounds, kept_trials(self.summary))
 
     @cached_property
     def cramer_rao(self) -> Floats:
@@ -125,6 +159,31 @@ class Run:
             values[f"{name} (estimate)" if name in values else name] = column
         return data_frame(values, list(index))
 
+    def plot(self, kind: str = "mse", ax: "Axes | None" = None, db: bool = False) -> "Axes":
+        """Draw the MSE, and return the Matplotlib axes.
+
+        Args:
+            kind: What it is drawn against: rounds ("mse"), seconds ("time") or bytes ("cost").
+            ax: The axes to draw on. By default they are those of a new figure.
+            db: Show it in decibels.
+
+        Example:
+            dremnet.simulate("example1", trials=10).plot(db=True).figure.savefig("mse.pdf")
+        """
+        from dremnet.display.figures.plotting import plot  # matplotlib is slow to load
+        from dremnet.display.figures.variants import Variants
+
+        return plot(kind, Variants({self.scenario.name: self._error_curves()}, {}, db=db), ax)
+
+    def _error_curves(self) -> "ErrorCurves":
+        from dremnet.display.figures.drawn_run import ErrorCurves
+
+        curves = ErrorCurves(self.scenario, self.summary)
+        columns = curves.error_columns({name: getattr(self, name) for name in CURVES})
+        curves.set_errors(self.rounds, columns, self.summary.get("outages", []))
+        curves.traffic = self._traffic_by_round
+        return curves
+
     def _repr_html_(self) -> str:
         scenario, notes = self.scenario, []
         columns: dict[str, Any] = {"sensor": scenario.ids}
@@ -140,6 +199,7 @@ class Run:
                 notes[-1] += f" 95% band {low:.3g} to {high:.3g}, from {trials:,} trials."
             if bound := self.summary.get("cramer_rao"):
                 notes[-1] += f" {bound_name(scenario)} {bound:.3g}."
+        notes += filter(None, [left_out_text(self.summary)])
         notes += [HEAVY_TAILS] * self.summary.get("heavy_tails", False)
         title = f"{scenario.name}: {self._ending()}, {self.rounds[-1]:,} rounds"
         return html_table(title, columns, [*notes, *self.summary.get("caveats", ())])

@@ -1,7 +1,9 @@
 """One round's weighted digraph, stored in space linear in its links."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,13 +18,17 @@ class Graph:
     """A list of slots, sorted by receiver and then by sender. Sensors count from 0 here.
 
     Each link has a slot, and each sensor has one for itself, even if its own weight is 0.
+
+    Trials that have graphs of their own are simulated as one graph with a layer for each, which no
+    link leaves. Sensor i of layer t is then its node i * layers + t.
     """
 
-    size: int
+    size: int  # in nodes
     senders: Ints
     receivers: Ints
     weights: Floats
     pushed: bool = False  # the weights sum to 1 by sender, who keeps those that do not arrive
+    layers: int = 1
 
     @classmethod
     def from_links(cls, senders: Ints, receivers: Ints, weights: Floats, own: Floats) -> "Graph":
@@ -38,6 +44,53 @@ class Graph:
         receivers, senders = np.nonzero((a > 0) | np.eye(len(a), dtype=bool))
         return cls(len(a), senders, receivers, a[receivers, senders])
 
+    @classmethod
+    def stack(cls, graphs: Sequence["Graph"]) -> "Graph":
+        """One graph with each of these as a layer."""
+        layers, first = len(graphs), graphs[0]
+        layer = np.repeat(np.arange(layers), [len(graph.senders) for graph in graphs])
+        senders = np.concatenate([graph.senders for graph in graphs]) * layers + layer
+        receivers = np.concatenate([graph.receivers for graph in graphs]) * layers + layer
+        weights = np.concatenate([graph.weights for graph in graphs])
+        order = np.argsort(receivers, kind="stable")
+        slots = senders[order], receivers[order], weights[order]
+        return cls(first.size * layers, *slots, first.pushed, layers)
+
+    def layer(self, index: int) -> tuple["Graph", Ints]:
+        """One layer as a graph of its own, and its slots in this one."""
+        slots = np.flatnonzero(self.layer_of_slots == index)
+        senders, receivers = (end[slots] for end in self.ends)
+        return Graph(self.sensors, senders, receivers, self.weights[slots], self.pushed), slots
+
+    def by_node(self, values: NDArray[Any]) -> NDArray[Any]:
+        """An array [sensor, trial, ...] as [node, trial, ...], where layers leave one trial."""
+        return values if self.layers == 1 else values.reshape(self.size, 1, *values.shape[2:])
+
+    @property
+    def sensors(self) -> int:
+        return self.size // self.layers
+
+    @cached_property
+    def ends(self) -> tuple[Ints, Ints]:
+        """The sending and the receiving sensor of each slot, whatever its layer."""
+        if self.layers == 1:
+            return self.senders, self.receivers
+        return self.senders // self.layers, self.receivers // self.layers
+
+    @cached_property
+    def layer_of_slots(self) -> Ints:
+        return self.receivers - self.ends[1] * self.layers
+
+    @cached_property
+    def own_slots(self) -> Ints:
+        """Each node's slot for itself."""
+        return np.flatnonzero(~self.is_link)
+
+    @cached_property
+    def out_degrees(self) -> Ints:
+        """As scheduled: a sender cannot know which of its messages will be lost."""
+        return np.bincount(self.senders, minlength=self.size) - 1
+
     @cached_property
     def is_link(self) -> NDArray[np.bool_]:
         return self.senders != self.receivers
@@ -49,13 +102,14 @@ class Graph:
     @cached_property
     def starts(self) -> Ints:
         """Where each receiver's slots begin, and at last where they all end."""
-        return np.searchsorted(self.receivers, np.arange(self.size + 1))
+        return np.append(0, np.bincount(self.receivers, minlength=self.size).cumsum())
 
     @cached_property
     def by_in_degree(self) -> list[tuple[Ints, Ints]]:
         """For each in-degree, its receivers and their slots as [neighbour, receiver]."""
         counts = np.diff(self.starts)
-        groups = [(np.flatnonzero(counts == count), count) for count in np.unique(counts)]
+        occurring = np.flatnonzero(np.bincount(counts))
+        groups = [(np.flatnonzero(counts == count), count) for count in occurring]
         return [(group, self.starts[group] + np.arange(count)[:, None]) for group, count in groups]
 
     def column_sums(self) -> Floats:
@@ -68,5 +122,10 @@ class Graph:
 
     def among(self, pairs: ArrayLike) -> NDArray[np.bool_]:
         """Which slots are one of these [sender id, receiver id] pairs."""
-        ends = np.asarray(pairs, dtype=np.int64).reshape(-1, 2) - 1
-        return np.isin(self.receivers * self.size + self.senders, ends @ [1, self.size])
+        chosen, (senders, receivers) = np.asarray(pairs, np.int64).reshape(-1, 2) - 1, self.ends
+        return np.isin(receivers * self.sensors + senders, chosen @ [1, self.sensors])
+
+    def touching(self, sensors: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The links with one of `sensors` [sensor, trial] at either end, as [slot, trial]."""
+        nodes = self.by_node(sensors)
+        return self.is_link[:, None] & (nodes[self.senders] | nodes[self.receivers])

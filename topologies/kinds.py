@@ -1,13 +1,15 @@
 """The built-in topologies."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dremnet.topologies.graph import Floats, Graph, Ints
 from dremnet.topologies.schedule import MAX_LINKS, Surroundings, Topology
-from dremnet.topologies.weights import weigh_as_given
+from dremnet.topologies.weights import weigh, weigh_as_given
 
 _EARTH_RADIUS = 6371.0088  # km, the mean
 
@@ -100,31 +102,51 @@ class RingEdge(Topology, kind="ring-edge"):
         return [(k, k % self.sensors + 1)]
 
 
-class Random(Topology, kind="random"):
-    """Each pair is linked with the same probability, anew in each round."""
+class Drawn(Topology):
+    """A random graph in each round, which can be drawn for many trials at once."""
 
     def edges(self, k: int) -> ArrayLike:
+        return self._pairs(lambda count: self.uniform(k, count)[None])
+
+    def layered(self, trials: int, uniform: Callable[[int], Floats]) -> Graph:
+        """A layer for each trial. `uniform(count)` gives the round's draws as [trial, count]."""
+        rule, size = self.settings["weights"], self.sensors * trials
+        graph = weigh(size, self._pairs(uniform), directed=self.directed, rule=rule)
+        return replace(graph, layers=trials)
+
+    def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
+        """Of the nodes of a graph with layers, counting from 1."""
+        raise NotImplementedError
+
+
+class Random(Drawn, kind="random"):
+    """Each pair is linked with the same probability, anew in each round."""
+
+    def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
         pairs = self.sensors * (self.sensors - 1) // 2
         probability = self.settings.get("probability", min(2 / self.sensors, 0.5))
         expected = pairs * probability
         _require_room(2 * expected)
         # The gaps between chosen pairs are geometric, so the work is linear in the links.
-        draws = self.uniform(k, int(expected + 10 * math.sqrt(expected) + 10))
+        draws = uniform(int(expected + 10 * math.sqrt(expected) + 10))
         with np.errstate(divide="ignore"):
-            chosen = np.cumsum(np.floor(np.log(draws) / np.log1p(-probability)) + 1) - 1
-        index = chosen[chosen < pairs].astype(np.int64)
-        larger = ((1 + np.sqrt(1 + 8 * index)) // 2).astype(np.int64)
-        return np.column_stack([larger, index - larger * (larger - 1) // 2]) + 1
+            chosen = np.cumsum(np.floor(np.log(draws) / np.log1p(-probability)) + 1, axis=1) - 1
+        layer, _ = exist = np.nonzero(chosen < pairs)
+        index = chosen[exist].astype(np.int64)
+        larger = ((1 + np.sqrt(1 + 8 * index)) / 2).astype(np.int64)
+        ends = np.stack([larger, index - larger * (larger - 1) // 2])
+        return (ends * len(draws) + layer + 1).T
 
 
-class RandomDirected(Topology, kind="random-directed"):
+class RandomDirected(Drawn, kind="random-directed"):
     """Each sensor sends to one other, along a random permutation that is new in each round."""
 
     directed = True
 
-    def edges(self, k: int) -> ArrayLike:
-        shuffled = np.argsort(self.uniform(k, self.sensors), kind="stable")
-        return np.column_stack([np.arange(self.sensors), shuffled]) + 1
+    def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
+        shuffled = np.argsort(uniform(self.sensors), kind="stable")
+        receivers = (shuffled.T * len(shuffled) + np.arange(len(shuffled))).ravel()
+        return np.column_stack([np.arange(len(receivers)), receivers]) + 1
 
 
 class Radius(Topology, kind="radius"):

@@ -134,4 +134,4 @@ class _AmongPresent(Topology):
         )
 
 
-_among_present = lru_cache(maxsize=4)(_AmongPresent)
+_among_present = lru_cache(maxsize=64)(_AmongPresent)

@@ -7,7 +7,7 @@ from typing import Protocol
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.fault_plan import FaultPlan
-from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
+from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Planner
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.output import name_sensors, reminder_pause
@@ -59,11 +59,11 @@ class Attendance:
         self,
         recorder: Recorder,
         roster: Roster,
-        faults: FaultPlan,
+        planner: Planner,
         processes: Processes | None,
         service: bool,
     ) -> None:
-        self._recorder, self._roster, self._faults = recorder, roster, faults
+        self._recorder, self._roster, self._planner = recorder, roster, planner
         self._processes, self._network = processes, recorder.scenario.network
         self._everyone = set(range(1, recorder.scenario.sensors + 1))
         # Sensors that are started here all come at once, and a quorum would make a race of it.
@@ -75,7 +75,12 @@ class Attendance:
         self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
         self._resuming = recorder.ledger.round > 0
         self._expected = self._everyone - self.reasons.keys() if self._resuming else set()
-        self._crashes_applied = 0
+        # What the script does to sensors, as it was last acted on
+        self._applied: tuple[int, FaultPlan] | None = None
+        self._down, self._killed = (
+            planner.faults.ids(recorder.ledger.round, name) for name in ("down", "killed")
+        )
+        self._to_reset: set[int] = set()
 
     def has_quorum(self, now: float) -> bool:
         """Settle `present` for the test of the links. False while too few have joined."""
@@ -96,10 +101,9 @@ class Attendance:
 
     def settle(self, k: int, now: float) -> bool:
         """Settle `present` for round k. False if the round must wait for someone."""
-        crashed = self._faults.crashed(k)
-        if self._crashes_applied < k:
-            self._crashes_applied = k
-            self._apply_crashes(k, crashed)
+        if self._applied != (k, self._planner.faults):
+            self._applied = k, self._planner.faults
+            self._apply_script(k)
         if self._expected and self._still_expecting(now):
             return False
         if self._resuming:
@@ -107,13 +111,13 @@ class Attendance:
                 self._recorder.event("lost", k, node=sensor, reason=_NOT_BACK)
         self._expected, self._resuming = set(), False
         ready = self._roster.ready()
-        attending = {s: member for s, member in ready.items() if s not in crashed}
-        if not attending and crashed != self._everyone:
+        attending = {s: member for s, member in ready.items() if s not in self._down}
+        if not attending and self._down != self._everyone:
             self._await_anyone(k, now)
             return False
         self.waiting.end()
-        for sensor in self._faults.returning(k).intersection(attending):
-            attending[sensor].require_reset()  # even if its process was not ours to kill
+        for sensor in self._to_reset.intersection(ready):
+            ready[sensor].require_reset()  # even if its process was not ours to kill
         if attending != self.present:
             for sensor, member in attending.items():
                 if self.present.get(sensor) is not member:
@@ -145,24 +149,28 @@ class Attendance:
         if self.present.get(member.sensor) is member or k == 0:
             self.present.pop(member.sensor, None)
             self.reasons[member.sensor] = reason
-            if self._processes and self._processes.restarts and reason != SCRIPTED_CRASH:
+            if self._processes and self._processes.restarts and member.sensor not in self._down:
                 self._expected.add(member.sensor)
             self._recorder.event("lost", k, node=member.sensor, reason=reason)
 
-    def _apply_crashes(self, k: int, crashed: set[int]) -> None:
-        self._expected -= crashed
-        for sensor in sorted(crashed - self._faults.crashed(k - 1)):
-            self.reasons[sensor] = SCRIPTED_CRASH
+    def _apply_script(self, k: int) -> None:
+        ids, processes = self._planner.faults.ids, self._processes
+        down, killed = ids(k, "down"), ids(k, "killed")
+        going, back = (down - self._down) | (killed - self._killed), self._killed - killed
+        self._down, self._killed, self._to_reset = down, killed, ids(k, "reset") | back
+        self._expected -= down
+        for sensor in sorted(going):
+            reason = self.reasons[sensor] = SCRIPTED_CRASH if sensor in killed else SCRIPTED_PAUSE
             if member := self._roster.members.get(sensor):
-                self.note_loss(member, k, SCRIPTED_CRASH)
-            if self._processes and sensor in self._processes.running:
-                self._processes.kill(sensor)
+                self.note_loss(member, k, reason)
+            if sensor in killed and processes and sensor in processes.running:
+                processes.kill(sensor)
                 if member:
-                    self._roster.lose(member, SCRIPTED_CRASH)
-        for sensor in sorted(self._faults.returning(k)):
-            if self._processes and sensor not in self._roster.members:
-                self._processes.start(sensor)
-            if self._processes or self._resuming:
+                    self._roster.lose(member, reason)
+        for sensor in sorted(back):
+            if processes and sensor not in processes.running:
+                processes.start(sensor)
+            if processes or self._resuming:
                 self._expected.add(sensor)
 
     def _still_expecting(self, now: float) -> bool:

@@ -52,6 +52,7 @@ class Member:
     address: Address | None = None  # known once it is ready
     live: bool = False  # its rows cannot be read again
     state_reset: bool = False
+    has_old_faults: bool = False  # they have changed since its Welcome, or its last tick
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
     status: Status | None = None  # its answer since the last sweep
     busy: bool = False  # it had a tick since the last sweep
@@ -100,12 +101,15 @@ class Member:
 
     def note_tick(self, introduced: frozenset[int]) -> None:
         self.knows |= introduced
-        self.busy = True
+        self.busy, self.has_old_faults = True, False
 
     def forget_peer(self, sensor: int) -> None:
         self.knows.discard(sensor)
 
     # State
+
+    def note_changed_faults(self) -> None:
+        self.has_old_faults = True
 
     def require_reset(self) -> None:
         self.state_reset = True

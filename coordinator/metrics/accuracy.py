@@ -1,10 +1,12 @@
 """How far estimates are from the truth of their round."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dremnet.coordinator.metrics.band import band
+from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
@@ -25,17 +27,24 @@ class SquaredErrors(NamedTuple):
     by_sensor: Floats  # [round, sensor], summed over the trials
 
 
-def truth_of(scenario: Scenario, rounds: Ints, trials: int = 1) -> Floats:
+def kept_trials(summary: Summary) -> Sequence[int]:
+    """Those that a summary's figures are of, counting from 0."""
+    diverged = {number - 1 for number in summary.get("diverged_trials", ())}
+    every = range(summary.get("trials", 1) + len(diverged))
+    return [trial for trial in every if trial not in diverged] if diverged else every
+
+
+def truth_of(scenario: Scenario, rounds: Ints, trials: Sequence[int] = range(1)) -> Floats:
     """θ in each of `rounds` as [round, d]; of a walk, the mean over trials. NaN without a truth."""
     total = np.zeros((len(rounds), scenario.dimension))
     if not scenario.drift:
         return total + (scenario.theta or np.nan)
     settings = scenario.setup().settings
-    trials = trials if isinstance(scenario.drift, Walk) else 1
-    for first in range(0, trials, _TRIALS_AT_ONCE):
-        some = np.arange(first, min(first + _TRIALS_AT_ONCE, trials))
+    trials = trials if isinstance(scenario.drift, Walk) else range(1)
+    for first in range(0, len(trials), _TRIALS_AT_ONCE):
+        some = np.array(trials[first : first + _TRIALS_AT_ONCE])
         total += Truth(settings, some).at(rounds).sum(axis=1)
-    return total / trials
+    return total / len(trials)
 
 
 @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does

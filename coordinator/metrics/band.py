@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dremnet.coordinator.record.schema import Quartiles, Summary
+from dremnet.coordinator.record.schema import Quartiles, Steady, Summary
 from dremnet.node.common.arrays import Floats
 
 # Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
@@ -57,4 +57,34 @@ def describe_trials(trial_mse: Floats) -> Summary:
     return Summary(
         mse_quartiles=Quartiles(lower=lower, median=median, upper=upper),
         heavy_tails=has_heavy_tails(trial_mse),
+    )
+
+
+@np.errstate(all="ignore")
+def describe_steady(rounds: int, v1: Floats, v2: Floats) -> Steady:
+    """From each trial's means over the last rounds.
+
+    Rounds are correlated and trials are not, so the band comes from the spread of those means.
+    """
+    mse = v1 + v2
+    low, high = band(mse.mean(), np.square(mse).mean(), len(mse))
+    return Steady(
+        rounds=rounds,
+        mse=float(mse.mean()),
+        mse_low=float(low),
+        mse_high=float(high),
+        mse_median=float(np.median(mse)),
+        v1=float(v1.mean()),
+        v2=float(v2.mean()),
+        heavy_tails=has_heavy_tails(mse),
+    )
+
+
+def left_out_text(summary: Summary) -> str | None:
+    """What to say of the trials that diverged, if the others went on."""
+    if not (diverged := len(summary.get("diverged_trials", ()))):
+        return None
+    return (
+        f"{diverged:,} of {diverged + summary['trials']:,} trials diverged. These figures are "
+        f"those of the other {summary['trials']:,}, so they flatter the estimator."
     )

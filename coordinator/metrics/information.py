@@ -12,7 +12,7 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Gaussian, Periodic, Synthetic
+from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, Periodic, Synthetic
 from dremnet.node.common.arrays import Floats, Ints, dot, per_sensor
 from dremnet.node.rounds.inputs import block_rounds
 from dremnet.node.sources import SOURCES, Source, make_source
@@ -64,6 +64,9 @@ def information_of(scenario: Scenario) -> Information | None:
         if source.has_covariance_for_each:
             return _Cycles([source.scale**2 * np.tensordot(precision, covariance, 1)[None]])
         return _Cycles([source.scale**2 * precision.sum() * covariance[None]])
+    if isinstance(source, Fir):  # E φφ' is the input's autocorrelation, ρ^|i - j|
+        lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+        return _Cycles([precision.sum() * source.correlation ** lags[None]])
     if isinstance(source, Periodic):
         by_length: dict[int, list[Floats]] = {}
         for cycle, scale in zip(source.regressors, np.sqrt(precision), strict=True):

@@ -8,7 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, run_curves, truth_of
+from dremnet.coordinator.metrics.accuracy import (
+    errors_of_one_trial,
+    kept_trials,
+    run_curves,
+    truth_of,
+)
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.caveats import row_caveats
 from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
@@ -85,7 +90,7 @@ def summarise(
     if scenario.theta:
         rms = np.sqrt(known.by_sensor).tolist()
         summary["errors"] = {str(sensor): _finite(error) for sensor, error in enumerate(rms, 1)}
-        summary["theta"] = truth_of(scenario, last, more.get("trials", 1))[0].tolist()
+        summary["theta"] = truth_of(scenario, last, kept_trials(more))[0].tolist()
         if more.get("trials", 1) > 1:
             summary["mse_low"] = _finite(curves["mse_low"][-1])
             summary["mse_high"] = _finite(curves["mse_high"][-1])

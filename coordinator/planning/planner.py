@@ -1,20 +1,28 @@
-"""Decides which messages count in a round, for the coordinator and for the simulator alike."""
+"""Decides which messages count in a round, for the coordinator and for the simulator alike.
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
-from functools import lru_cache
+The coordinator plans one trial, with the sensors that are really there. The simulator plans a batch
+of trials, in which the script alone decides.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import count
 
 import numpy as np
 
-from dremnet.coordinator.planning.fault_plan import FaultPlan, LinkFaults
+from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.fault_effects import LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.model import topology_draws
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.topologies import Graph
+from dremnet.topologies import Graph, Topology
+from dremnet.topologies.kinds import Drawn
 from dremnet.topologies.schedule import while_down
 
 Link = tuple[int, int]  # sender id, receiver id
-SCRIPTED_CRASH = "scripted crash"
+SCRIPTED_CRASH, SCRIPTED_PAUSE = "scripted crash", "scripted pause"
 
 
 @dataclass(frozen=True)
@@ -23,46 +31,91 @@ class RoundPlan:
 
     round: int
     graph: Graph
-    link_faults: LinkFaults | None = None  # None if every message arrives on time, once
-    down: dict[int, str] = field(default_factory=dict)  # sensor id → reason
-    state_reset: Collection[int] = ()  # these start the round with an estimate and no other memory
+    link_faults: LinkFaults | None = None  # None if every message arrives at once, as it is
+    sensor_faults: SensorFaults | None = None
+    reasons: Mapping[int, str] = field(default_factory=dict)  # why sensors are really down
     broken: Collection[Link] = ()  # links found dead
     # sensor id → the first round of the earlier rows that it takes in now
     backlog: dict[int, int] = field(default_factory=dict)
     # sensor id → how many rows of its live feed it had read before it lost its state
     feed_reset: dict[int, int | None] = field(default_factory=dict)
 
+    @property
+    def down(self) -> dict[int, str]:
+        """The reason for each id, in the first trial."""
+        if not (faults := self.sensor_faults):
+            return {}
+        killed = faults.ids("killed")
+        return {
+            sensor: self.reasons.get(sensor, SCRIPTED_CRASH if sensor in killed else SCRIPTED_PAUSE)
+            for sensor in faults.ids("down")
+        }
+
+    @property
+    def state_reset(self) -> list[int]:
+        """Those that start the first trial's round with an estimate and no other memory."""
+        return self.sensor_faults.ids("reset") if self.sensor_faults else []
+
+    @property
+    def away(self) -> Mask | None:
+        """Those that are down or asleep, as [sensor, trial]; or None if there are none."""
+        return self.sensor_faults.away if self.sensor_faults else None
+
+    def of_trial(self, index: int) -> "RoundPlan":
+        """The part for one place on the trial axis."""
+        graph, links, sensors = self.graph, self.link_faults, self.sensor_faults
+        if graph.layers == 1 and not (links or sensors):
+            return self
+        column = slice(None), slice(index, index + 1)
+        graph, slots = graph.layer(index) if graph.layers > 1 else (graph, column)
+        return RoundPlan(
+            self.round, graph, links and links.part(slots), sensors and sensors.part(column)
+        )
+
     def weights(self) -> Floats:
         """Shaped [slot, trial]. A lost message's weight is its receiver's, or pushing sender's."""
         graph = self.graph
         scheduled = graph.weights[:, None]
-        if self.link_faults is None:
+        if not (self.link_faults and self.link_faults.has("lost")):
             return scheduled
-        weights = np.where(self.link_faults.lost, 0, scheduled)
+        unused = scheduled * self.link_faults.lost
+        weights = scheduled - unused
         if graph.pushed:
-            np.add.at(weights, np.flatnonzero(~graph.is_link)[graph.senders], scheduled - weights)
+            np.add.at(weights, graph.own_slots[graph.senders], unused)
             return weights
         # A running sum is rounded alike for one trial and for many.
         for receivers, slots in graph.by_in_degree:
-            own = np.flatnonzero(~graph.is_link)[receivers]
-            weights[own] += np.cumsum(scheduled[slots] - weights[slots], axis=0)[-1]
+            weights[graph.own_slots[receivers]] += sum(unused[slots])
         return weights
 
-    def out_degrees(self) -> Ints:
-        """As scheduled: a sender cannot know which of its messages will be lost."""
-        return _out_degrees(self.graph)
-
-    def is_down(self) -> Mask:
-        """By sensor, counting from 0."""
-        mask = np.zeros(self.graph.size, dtype=bool)
-        mask[[sensor - 1 for sensor in self.down]] = True
-        return mask
+    def seconds(self, speaks: Mask | None = None) -> Floats | float:
+        """Until the slowest message is in, by trial. Only those that `speaks` marks send any."""
+        graph, links, sensors = self.graph, self.link_faults, self.sensor_faults
+        late = sensors.late * ~sensors.down if sensors and sensors.has("late") else None
+        if not (links and links.has("seconds")):
+            return 0.0 if late is None else late.max(axis=0)
+        seconds = links.seconds * ~links.lost
+        if speaks is not None:
+            seconds = seconds * graph.by_node(speaks)[graph.senders]
+        if late is not None:
+            seconds = seconds + graph.by_node(late)[graph.senders]
+        by_node = np.maximum.reduceat(seconds, graph.starts[:-1])
+        return by_node.reshape(graph.sensors, -1).max(axis=0)
 
 
 class Planner:
-    def __init__(self, scenario: Scenario, trials: range = range(1)) -> None:
-        self.topology = scenario.make_topology(trials.start)
-        self.faults = FaultPlan(scenario, trials)
+    def __init__(
+        self, scenario: Scenario, trials: Sequence[int] = range(1), others: Sequence[Scenario] = ()
+    ) -> None:
+        """`others` are planned beside it, as further trials. They differ in their faults alone."""
+        self._scenario, self._trials = scenario, np.array(trials)
+        self.topology = scenario.make_topology(trials[0])
+        self.faults = FaultPlan([scenario, *others], trials)
+        self._draws_own_graphs = len(trials) > 1 and scenario.graphs_differ_by_trial
+        self._closes_gaps = self.topology.settings.get("among") == "present"
+
+    def change_faults(self, scenario: Scenario) -> None:
+        self._scenario, self.faults = scenario, FaultPlan([scenario])
 
     def plan(
         self,
@@ -73,38 +126,79 @@ class Planner:
         broken: Collection[Link] = (),
     ) -> Iterator[RoundPlan]:
         """Rounds with the same members. `up_since` is when each began its unbroken presence."""
+        for k in rounds:
+            scripted, sensors = self.faults.sensor_faults(k), None
+            if scripted or down or state_reset:
+                sensors = SensorFaults(self.faults.shape)
+                sensors.mark("down", down)
+                sensors.mark("reset", state_reset if k == rounds[0] else ())
+                for name in filter(scripted.has, ("asleep", "late")) if scripted else ():
+                    setattr(sensors, name, getattr(scripted, name))
+            plan = self._plan(k, sensors, up_since[:, None], broken)
+            yield replace(plan, reasons=down, broken=broken) if down or broken else plan
+
+    def scripted(self) -> Iterator[RoundPlan]:
+        """Every round from the first, if nothing happens but what is scripted."""
+        up_since = np.ones(self.faults.shape, dtype=np.int64)
+        for k in count(1):
+            sensors = self.faults.sensor_faults(k)
+            if sensors and self.faults.longest_delay:
+                up_since[sensors.reset], up_since[sensors.down] = k, k + 1
+            yield self._plan(k, sensors, up_since)
+
+    def graph(self, k: int, sensors: SensorFaults | None) -> Graph:
+        down = sensors.down if self._closes_gaps and sensors and sensors.has("down") else None
+        if down is None and not self._draws_own_graphs:
+            return self.topology.graph(k)
+        if down is None and isinstance(self.topology, Drawn):
+            draws = partial(topology_draws, self._scenario, self._trials, k)
+            return self.topology.layered(len(self._trials), draws)
+        down = np.zeros(self.faults.shape, bool) if down is None else down
+        is_shared = not self._draws_own_graphs and (down == down[:, :1]).all()
+        graphs = [
+            while_down(topology, (np.flatnonzero(column) + 1).tolist()).graph(k)
+            for topology, column in zip(self._topologies[: 1 if is_shared else None], down.T)  # noqa: B905
+        ]
+        return graphs[0] if is_shared else Graph.stack(graphs)
+
+    @cached_property
+    def _topologies(self) -> list[Topology]:
+        if not self._draws_own_graphs:
+            return [self.topology] * len(self._trials)
+        return [self._scenario.make_topology(trial) for trial in self._trials.tolist()]
+
+    @cached_property
+    def _payload_bytes(self) -> int:
+        return self._scenario.round_step().payload_bytes
+
+    def _plan(
+        self, k: int, sensors: SensorFaults | None, up_since: Ints, broken: Collection[Link] = ()
+    ) -> RoundPlan:
         with wrap_errors("The topology"):
-            topology = while_down(self.topology, down)
-            graphs = [topology.graph(k) for k in rounds]
-        for k, graph in zip(rounds, graphs, strict=True):
-            link_faults = self.faults.link_faults(k, graph)
-            if down or broken:
-                link_faults = link_faults or self.faults.clean(graph)
-            plan = RoundPlan(
-                k, graph, link_faults, down, state_reset if k == rounds[0] else (), broken
-            )
-            if link_faults:
-                lost = link_faults.lost
-                if down:
-                    lost[touching(graph, plan.is_down())] = True
-                if broken:
-                    lost[graph.among(list(broken))] = True
-                if graph.pushed:
-                    # Its sender has kept the weight by the time that a late message comes.
-                    lost |= link_faults.ages > 0
-                elif link_faults.ages.any():
-                    # A delayed message exists only if its sender has been up since it was due.
-                    lost |= (link_faults.ages > 0) & (
-                        k - link_faults.ages < up_since[graph.senders, None]
-                    )
-            yield plan
+            graph = self.graph(k, sensors)
+        links, away = self.faults.link_faults(k, graph), sensors.away if sensors else None
+        if away is not None or broken:
+            links = links or self.faults.clean(graph)
+        if not links:
+            return RoundPlan(k, graph, None, sensors)
+        if away is not None:
+            links.lost |= graph.touching(away)
+        if broken:
+            links.lost[graph.among(list(broken))] = True
+        if links.has("seconds_per_byte"):
+            links.seconds += self._payload_bytes * links.seconds_per_byte
+        if (cutoff := self._scenario.network.cutoff) and links.has("seconds"):
+            links.lost |= links.seconds > cutoff
+        if links.has("ages"):
+            links.lost |= self._cannot_come_late(k, graph, links.ages, up_since)
+        return RoundPlan(k, graph, links, sensors)
 
-
-@lru_cache(maxsize=64)
-def _out_degrees(graph: Graph) -> Ints:
-    return np.bincount(graph.senders, minlength=graph.size) - 1
-
-
-def touching(graph: Graph, sensors: Mask) -> Mask:
-    """The links with one of these sensors at either end."""
-    return graph.is_link & (sensors[graph.senders] | sensors[graph.receivers])
+    def _cannot_come_late(self, k: int, graph: Graph, ages: Ints, up_since: Ints) -> Mask:
+        if graph.pushed:
+            return ages > 0  # its sender has kept the weight by then
+        # It exists only if its sender was awake when it was due, and has been up since.
+        missing = k - ages < graph.by_node(up_since)[graph.senders]
+        for age in np.unique(ages).tolist() if self.faults.has("sleep") else ():
+            if (then := self.faults.sensor_faults(k - age)) and then.has("asleep"):
+                missing |= (ages == age) & graph.by_node(then.asleep)[graph.senders]
+        return missing & (ages > 0)

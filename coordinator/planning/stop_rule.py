@@ -6,6 +6,7 @@ import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.faults import Churn
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
 
@@ -31,6 +32,7 @@ class StopRule:
         self._least_agreed = 0
         if self.is_open_ended:
             self._least_agreed = scenario.round_step().algorithm.rounds_to_spread(way_round) or 0
+        self._churns = [fault.span for fault in scenario.faults if isinstance(fault, Churn)]
         self._down: Collection[int] = ()
         self._settling_from, self._agreed = done + 1, 0
         self._closest, self._closest_at = np.inf, done
@@ -41,7 +43,10 @@ class StopRule:
             return
         k, down = plan.round, plan.down
         returned = plan.state_reset or any(sensor not in down for sensor in self._down)
-        self._down = down
+        if any(k in span for span in self._churns):
+            # Sensors come back all the time: none is given up, and no return begins settling anew.
+            down, returned = {}, False
+        self._down = plan.down
         if plan.backlog or (returned and self._least_agreed):
             self._restart_settling(k)
         self.last_round = k if len(down) == len(estimates) else MAX_ROUNDS

@@ -22,6 +22,7 @@ from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepar
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.rounds.barrier import Barrier
+from dremnet.coordinator.rounds.injection import Injector
 from dremnet.coordinator.rounds.reception import BarrierContext
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
 from dremnet.coordinator.scenario import Scenario
@@ -57,6 +58,7 @@ class ServerOptions:
     resume: bool = False
     local: LocalSensors | None = None
     service: bool = False  # it resumes the folder's run if there is one, and waits without limit
+    allow_faults: bool = False  # in a service; any other run takes them
 
 
 def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> Summary:
@@ -101,7 +103,9 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             processes=launcher,
             service=options.service,
         )
-        server = _Server(router, recorder, Barrier(recorder, context), launcher)
+        barrier = Barrier(recorder, context)
+        injector = Injector(recorder, barrier, options.allow_faults or not options.service)
+        server = _Server(router, recorder, barrier, launcher, injector)
         return server.run(stop, options.service)
 
 
@@ -127,9 +131,10 @@ class _Server:
         recorder: Recorder,
         barrier: Barrier,
         launcher: Launcher | None,
+        injector: Injector,
     ) -> None:
         self._router, self._recorder = router, recorder
-        self._barrier, self._launcher = barrier, launcher
+        self._barrier, self._launcher, self._injector = barrier, launcher, injector
         self._monitor = SiteMonitor(recorder)
 
     def run(self, stop: threading.Event, service: bool) -> Summary:
@@ -140,6 +145,7 @@ class _Server:
             self._do_rounds(stop)
         except DremnetError as error:
             status, failure = "interrupted" if stop.is_set() else "failed", error
+        self._injector.close()
         ledger, estimates = recorder.ledger, recorder.estimates
         try:
             if isinstance(failure, RecordingError):
@@ -209,7 +215,8 @@ class _Server:
             member = barrier.roster.members.get(sensor)
             if member and member.pid == pid:
                 barrier.roster.lose(member, cause)
-        if self._monitor.is_due(now := time.monotonic()):
+        self._injector.poll(now := time.monotonic())
+        if self._monitor.is_due(now):
             self._look_at_sites(now)
         if barrier.started:
             rounds = recorder.scenario.rounds
@@ -228,7 +235,7 @@ def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
     if not summary or summary["status"] != "completed":
         return None
     require_same_run(folder, scenario)
-    had_limit = files.read_scenario(folder).rounds is not None
+    had_limit = files.read_first_scenario(folder).rounds is not None
     is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else had_limit
     return None if is_extended else summary
 

@@ -106,12 +106,14 @@ def table_csv(first: str, numbers: Ints, columns: dict[str, Floats]) -> str:
     return "\n".join([",".join([first, *columns]), *lines, ""])
 
 
-def spread_files(rounds: Ints, mse_by_sensor: Floats, trial_mse: Floats) -> dict[str, str]:
+def spread_files(
+    rounds: Ints, mse_by_sensor: Floats, trials: Ints, trial_mse: Floats
+) -> dict[str, str]:
     """The text of each file, by its name."""
     sensors = {f"sensor_{i}": column for i, column in enumerate(mse_by_sensor.T, 1)}
     return {
         files.SENSOR_MSE: table_csv("round", rounds, sensors),
-        files.TRIAL_MSE: table_csv("trial", np.arange(len(trial_mse)) + 1, {"mse": trial_mse}),
+        files.TRIAL_MSE: table_csv("trial", trials, {"mse": trial_mse}),
     }
 
 
@@ -128,3 +130,21 @@ def read_column_block(path: Path, rows: int, columns: int) -> Floats:
     if len(table) < rows:
         raise InputError(f"{path} has {len(table):,} rows, where {rows:,} are due.")
     return table[:rows, 1:]
+
+
+def read_traffic(folder: Path, rounds: Ints, is_simulated: bool) -> Floats:
+    """By the end of each of `rounds`, the messages sent and the seconds passed: [round, 2]."""
+    if (folder / files.TRAFFIC).exists():
+        parts = (
+            rows[np.isin(rows[:, 0], rounds)] for rows in read_table(folder / files.TRAFFIC, 3)
+        )
+        table = np.concatenate([np.empty((0, 3)), *parts])
+        if len(table) != len(rounds):
+            raise InputError(f"{folder / files.TRAFFIC} lacks some of the run's rounds.")
+        return table[:, 1:]
+    traffic, places = np.zeros((len(rounds), 2)), {k: i for i, k in enumerate(rounds.tolist())}
+    for entry, _ in files.read_objects(folder / files.ROUNDS):
+        if place := places.get(entry["round"]):
+            # A simulation without that file has the time that it took to compute.
+            traffic[place] = entry.get("sent", 0), np.nan if is_simulated else entry["seconds"]
+    return traffic

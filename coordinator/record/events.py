@@ -29,6 +29,8 @@ _WORDING = {
     "resting": (
         "Round {round}: all data has ended and been combined. Rounds go on when a sensor joins."
     ),
+    "fault_added": "Round {round}: fault {number} is added: {reason}.",
+    "fault_healed": "Round {round}: fault {number} is healed: {reason}.",
     "finished": "Round {round}: the run ended ({status}).",
 }
 
@@ -38,6 +40,7 @@ class Details(TypedDict, total=False):
 
     address: str
     node: int
+    number: int
     pid: int
     host: str
     port: int

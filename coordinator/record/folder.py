@@ -4,14 +4,15 @@ import json
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import InputError
+from dremnet.node.protocol.settings import read_toml
 
 FORMAT = 1
 SCENARIO = "scenario.toml"
@@ -21,6 +22,8 @@ ROUNDS = "rounds.jsonl"
 ERRORS = "errors.csv"
 SENSOR_MSE = "sensor_mse.csv"
 TRIAL_MSE = "trial_mse.csv"
+TRAFFIC = "traffic.csv"
+FAULTS = "faults.toml"
 SUMMARY = "summary.json"
 SITES = "sites.json"
 FIT = "fit.csv"
@@ -41,9 +44,34 @@ def default_folder(name: str, parent: Path = Path("runs")) -> Path:
 
 
 def read_scenario(folder: Path) -> Scenario:
+    """With the faults that were added and healed during the run."""
+    return with_changed_faults(folder, read_first_scenario(folder))
+
+
+def read_first_scenario(folder: Path) -> Scenario:
     if not (folder / SCENARIO).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.")
     return load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
+
+
+def with_changed_faults(folder: Path, scenario: Scenario) -> Scenario:
+    changed = read_changed_faults(folder)
+    return load_scenario(scenario, {"faults": changed.faults}) if changed else scenario
+
+
+class ChangedFaults(NamedTuple):
+    round: int  # from which the last change holds
+    faults: list[dict[str, Any]]  # all, scripted or not
+
+
+def read_changed_faults(folder: Path) -> ChangedFaults | None:
+    if not (path := folder / FAULTS).exists():
+        return None
+    try:
+        table = read_toml(path.read_text(encoding="utf-8-sig"))
+        return ChangedFaults(int(table["round"]), table["faults"])
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from error
 
 
 def read_summary(folder: Path) -> Summary | None:
@@ -113,3 +141,19 @@ def _reading(path: Path) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def is_run(folder: Path) -> bool:
+    return (folder / SCENARIO).exists() and (folder / ESTIMATES).exists()
+
+
+def newest_run(folder: Path) -> Path | None:
+    """The folder itself if it holds a run, or else the subfolder whose run began last."""
+    if is_run(folder):
+        return folder
+    began = {}
+    for child in folder.glob("*"):
+        with suppress(OSError):  # it was removed just now, or is not ours to read
+            if not child.is_symlink() and is_run(child):
+                began[child] = (child / SCENARIO).lstat().st_mtime_ns, child.name
+    return max(began, key=began.__getitem__, default=None)

@@ -9,13 +9,14 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan, touching
+from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
 from dremnet.coordinator.record.folder import split
 from dremnet.coordinator.record.schema import Entry, FeedReset, Outage
-from dremnet.node.common.arrays import Ints
-from dremnet.topologies.schedule import while_down
+from dremnet.coordinator.scenario.fault_effects import LinkFaults, SensorFaults
+from dremnet.node.common.arrays import Ints, Mask
+from dremnet.topologies import Graph
 
-COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed", "relayed")
+COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed", "relayed", "silent")
 # An entry with none of these keys leaves no trace in the ledger once a later one is restored.
 _LASTING_KEYS = (b'"down"', b'"broken"', b'"fresh"')
 
@@ -45,34 +46,44 @@ class Ledger:
         since[[sensor - 1 for sensor in (*self.down, *state_reset)]] = self.round + 1
         return since
 
-    def enter(self, plan: RoundPlan, seconds: float) -> Entry:
-        """Account for the next round; of several trials, for the first."""
-        graph, link_faults, counts = plan.graph, plan.link_faults, self.counts
+    def enter(
+        self, plan: RoundPlan, seconds: float, speaks: Mask | None = None, in_full: bool = True
+    ) -> Entry:
+        """Account for the next round of one trial, in which only those that `speaks` marks sent.
+
+        Unless `in_full`, the entry is not for the record, and names no link.
+        """
+        graph, links, sensors, counts = (
+            plan.graph,
+            plan.link_faults,
+            plan.sensor_faults,
+            self.counts,
+        )
         sent = delivered = graph.link_count
+        down, away = plan.down, plan.away
         departures: dict[str, Any] = {
-            "fresh": sorted(plan.state_reset),
+            "fresh": plan.state_reset,
             "backlog": {str(sensor): first for sensor, first in plan.backlog.items()},
             "feed_reset": sorted(plan.feed_reset.items()),
         }
-        if link_faults:
-            is_down, lost = plan.is_down(), link_faults.lost[:, 0]
-            stale = (link_faults.ages[:, 0] > 0) & ~lost
-            sent -= int(np.count_nonzero(graph.is_link & is_down[graph.senders]))
-            delivered -= int(np.count_nonzero(lost))
-            counts["delayed"] += int(np.count_nonzero(stale))
-            counts["duplicates"] += int(np.count_nonzero(link_faults.doubled[:, 0] & ~lost))
-            departures |= {
-                "down": sorted(plan.down),
-                "reasons": {str(s): why for s, why in plan.down.items() if s not in self.down},
-                "broken": sorted(plan.broken),
-                "missed": graph.pairs(lost & ~touching(graph, is_down)),
-                "stale": [
-                    [*pair, age]
-                    for pair, age in zip(
-                        graph.pairs(stale), link_faults.ages[stale, 0].tolist(), strict=True
-                    )
-                ],
-            }
+        if down or plan.broken:
+            reasons = {str(s): why for s, why in down.items() if s not in self.down}
+            departures |= {"down": list(down), "reasons": reasons, "broken": sorted(plan.broken)}
+        if sensors:
+            departures["asleep"] = [s for s in sensors.ids("asleep") if s not in down]
+        if links or speaks is not None:
+            carried = graph.is_link if away is None else graph.is_link & ~away[graph.senders, 0]
+            if speaks is not None:
+                counts["silent"] += int(np.count_nonzero(carried & ~speaks[graph.senders]))
+                carried = carried & speaks[graph.senders]
+            used = carried & ~links.lost[:, 0] if links else carried
+            sent, delivered = int(np.count_nonzero(carried)), int(np.count_nonzero(used))
+        if links:
+            if links.has("ages"):
+                counts["delayed"] += int(np.count_nonzero(links.ages[used, 0]))
+            if links.has("doubled"):
+                counts["duplicates"] += int(np.count_nonzero(links.doubled[used, 0]))
+            departures |= _link_departures(graph, links, away) if in_full else {}
         counts["sent"] += sent
         counts["delivered"] += delivered
         entry = {"round": plan.round, "seconds": round(seconds, 6)}
@@ -107,7 +118,7 @@ class Ledger:
         ledger, outages = cls(len(held["_up_since"])), held["outages"]
         if held.keys() != vars(ledger).keys():
             raise ValueError("the ledger of another release")
-        vars(ledger).update(held)
+        vars(ledger).update(held, counts=ledger.counts | held["counts"])
         ledger.down = {sensor: outages[place] for sensor, place in held["down"]}
         ledger._broken = {(j, i): outages[place] for j, i, place in held["_broken"]}
         ledger._up_since = np.array(held["_up_since"], dtype=np.int64)
@@ -169,16 +180,35 @@ def _has_lasting_key(text: bytes) -> bool:
     return b"[" in text and any(key in text for key in _LASTING_KEYS)  # one byte is found sooner
 
 
+def _link_departures(graph: Graph, links: LinkFaults, away: Mask | None) -> dict[str, Any]:
+    lost = links.lost[:, 0]
+    found = {"missed": graph.pairs(lost if away is None else lost & ~graph.touching(away)[:, 0])}
+    if links.has("ages"):
+        stale = (links.ages[:, 0] > 0) & ~lost
+        ages = links.ages[stale, 0].tolist()
+        found["stale"] = [[*pair, age] for pair, age in zip(graph.pairs(stale), ages, strict=True)]
+    return found
+
+
 def recall(planner: Planner, k: int, entry: Entry) -> RoundPlan:
-    """Round k as its entry in the record tells it. The fault script has no say."""
-    down = dict.fromkeys(entry.get("down", ()), "")
-    graph = while_down(planner.topology, down).graph(k)
+    """Round k as its entry in the record tells it. The script gives only the noise on links."""
+    sensors = None
+    if entry.keys() & {"down", "asleep", "fresh"}:
+        sensors = SensorFaults(planner.faults.shape)
+        sensors.mark("down", entry.get("down", ()))
+        sensors.mark("asleep", entry.get("asleep", ()))
+        sensors.mark("reset", entry.get("fresh", ()))
+    graph, away = planner.graph(k, sensors), sensors.away if sensors else None
     missed, stale = entry.get("missed", []), entry.get("stale", [])
-    link_faults = planner.faults.clean(graph) if down or missed or stale else None
-    backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}
-    plan = RoundPlan(k, graph, link_faults, down, entry.get("fresh", ()), backlog=backlog)
-    if link_faults:
-        link_faults.lost[graph.among(missed) | touching(graph, plan.is_down())] = True
+    scripted = planner.faults.link_faults(k, graph) if planner.faults.has("noise") else None
+    links = planner.faults.clean(graph) if away is not None or missed or stale or scripted else None
+    if links:
+        links.lost[graph.among(missed)] = True
+        if away is not None:
+            links.lost |= graph.touching(away)
         for age in {age for _, _, age in stale}:
-            link_faults.ages[graph.among([link for *link, of in stale if of == age])] = age
-    return plan
+            links.ages[graph.among([link for *link, of in stale if of == age])] = age
+        if scripted and scripted.has("noise"):
+            links.noise = scripted.noise
+    backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}
+    return RoundPlan(k, graph, links, sensors, backlog=backlog)

@@ -22,13 +22,22 @@ from dremnet.coordinator.record.resume import (
 )
 from dremnet.coordinator.record.schema import Entry, Summary
 from dremnet.coordinator.scenario import Scenario, scenario_toml
+from dremnet.coordinator.scenario.writing import faults_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import make_folder, replacing, sync_folder
 
 _LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
-_OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE)
-RUN_FILES = (*_LOGS, files.SCENARIO, files.SUMMARY, files.SITES, files.FIT, *_OF_SIMULATIONS)
+_OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE, files.TRAFFIC)
+RUN_FILES = (
+    *_LOGS,
+    files.SCENARIO,
+    files.FAULTS,
+    files.SUMMARY,
+    files.SITES,
+    files.FIT,
+    *_OF_SIMULATIONS,
+)
 
 
 def prepare_folder(folder: Path, overwrite: bool, names: tuple[str, ...] = RUN_FILES) -> None:
@@ -81,6 +90,7 @@ class Recorder:
                 self._lay_out(resume)
             except OSError as error:
                 raise self._cannot_write(error) from error
+            self.scenario = files.with_changed_faults(folder, scenario)
             self._opened = stack.pop_all()
 
     def event(self, name: str, k: int, **details: Unpack[Details]) -> None:
@@ -103,6 +113,11 @@ class Recorder:
         if recorded or notable:
             self._pending.append((entry, estimates if recorded else None))
             self._latest = None
+
+    def change_faults(self, scenario: Scenario, k: int) -> None:
+        """From round k on, which is not yet on record, the run has this scenario's faults."""
+        self.write(files.FAULTS, f"round = {k}\n\n{faults_toml(scenario)}")
+        self.scenario = scenario
 
     def flush(self) -> None:
         if not self._pending:

@@ -17,7 +17,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 
 RUN_ID_BYTES = 8
-_MAY_CHANGE = ("name", "rounds", "period", "settle", "network")
+_MAY_CHANGE = ("name", "rounds", "period", "settle", "network", "variants")
 
 
 class LastRound(NamedTuple):
@@ -27,7 +27,7 @@ class LastRound(NamedTuple):
 
 
 def require_same_run(folder: Path, scenario: Scenario) -> None:
-    recorded = files.read_scenario(folder).resolved
+    recorded = files.read_first_scenario(folder).resolved
     for key in {*recorded, *scenario.resolved}.difference(_MAY_CHANGE):
         if recorded.get(key) != scenario.resolved.get(key):
             raise InputError(

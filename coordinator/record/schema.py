@@ -20,8 +20,10 @@ class Entry(TypedDict, total=False):
     late: int
     malformed: int
     relayed: int
+    silent: int
     fresh: list[int]
     down: list[int]
+    asleep: list[int]
     reasons: dict[str, str]
     broken: Sequence[Sequence[int]]
     missed: Sequence[Sequence[int]]
@@ -64,6 +66,19 @@ class SiteNotes(TypedDict, total=False):
     columns: list[dict[str, str]]  # the fields of each `ColumnRead`
 
 
+class Steady(TypedDict):
+    """Means over the last rounds."""
+
+    rounds: int
+    mse: float
+    mse_low: float
+    mse_high: float
+    mse_median: float
+    v1: float
+    v2: float
+    heavy_tails: bool
+
+
 class Summary(TypedDict, total=False):
     """summary.json. Keys that do not apply to a run are left out."""
 
@@ -84,6 +99,8 @@ class Summary(TypedDict, total=False):
     bytes_per_message: int
     rounds_per_second: float
     trials: int
+    diverged_trials: list[int]
+    steady: Steady
     reason: str
     sites: dict[str, dict[str, list[float]]]  # see `node.estimators.results`
     site_notes: dict[str, SiteNotes]

@@ -19,7 +19,9 @@ class Agenda:
         self._recorder, self._planner, self._service = recorder, planner, service
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         self._stop_rule = self._new_stop_rule()
-        takes_backlog = self._scenario.round_step().algorithm.empty_backlog() is not None
+        rule = self._scenario.round_step()
+        self.floats_per_round = rule.dimension + rule.may_be_silent  # in a report
+        takes_backlog = rule.algorithm.empty_backlog() is not None
         on_files = self._scenario.source.kind == "files"
         self._backlog = (
             Backlog(self._scenario.sensors, self._ledger) if takes_backlog and on_files else None
@@ -41,8 +43,11 @@ class Agenda:
         first, self._has_newcomer = self._ledger.round + 1, False
         reach = 1 if self._scenario.period else self._scenario.network.lookahead
         last = min(first + reach - 1, self.last_round)
-        rounds = range(first, self._planner.faults.same_crashes_until(first, last) + 1)
-        present, scripted = attendance.present, self._planner.faults.returning(first)
+        rounds = range(first, self._planner.faults.same_members_until(first, last) + 1)
+        present, ids = attendance.present, self._planner.faults.ids
+        scripted = ids(first, "reset") | ids(
+            first - 1, "down"
+        )  # as the simulator, they get no backlog
         backlog = self._backlog.plan(present, scripted) if self._backlog else {}
         state_reset = [sensor for sensor, member in present.items() if member.state_reset]
         up_since = self._ledger.up_since(state_reset)
@@ -57,14 +62,15 @@ class Agenda:
         """Take in a grant whose members have all reported."""
         assert self._clock_origin is not None
         ledger, stop_rule = self._ledger, self._stop_rule
-        rounds, estimates = len(grant.plans), grant.estimates(self._recorder.estimates)
+        rounds, (estimates, spoke) = len(grant.plans), grant.estimates(self._recorder.estimates)
         self.last_reports |= grant.reports
         ends = [report.data_ended for report in grant.reports.values()]
         data_ended = max(ends, default=0) if all(ends) else 0
         began, took = ledger.seconds, now - self._clock_origin - ledger.seconds
         for index, plan in enumerate(grant.plans):
             if ledger.round < stop_rule.last_round:
-                entry = ledger.enter(plan, began + took * (index + 1) / rounds)
+                speaks = None if spoke is None else spoke[index]
+                entry = ledger.enter(plan, began + took * (index + 1) / rounds, speaks)
                 self._recorder.add(entry, estimates[index], ledger.notable)
                 stop_rule.observe(plan, estimates[index], data_ended)
         for sensor in grant.plans[0].state_reset:
@@ -78,6 +84,9 @@ class Agenda:
         self.due = max(self.due + self._scenario.period, now)
         if self._service and ledger.round >= stop_rule.last_round and self._may_get_more(grant):
             self._rest()
+
+    def note_changed_faults(self) -> None:
+        self._stop_rule = self._new_stop_rule()
 
     def note_newcomer(self) -> None:
         self._has_newcomer = True
@@ -98,7 +107,7 @@ class Agenda:
             self._recorder.event("resting", self._ledger.round)
 
     def _new_stop_rule(self) -> StopRule:
-        return StopRule(self._scenario, self._planner.topology.period, self._ledger.round)
+        return StopRule(self._recorder.scenario, self._planner.topology.period, self._ledger.round)
 
     def _rows_read(self, sensor: int) -> int | None:
         report = self.last_reports.get(sensor)

@@ -32,6 +32,7 @@ from dremnet.coordinator.rounds.grant import Grant, PendingTick
 from dremnet.coordinator.rounds.links import LinkMonitor
 from dremnet.coordinator.rounds.reception import BarrierContext, Reception, sensor_error
 from dremnet.coordinator.rounds.stragglers import Stragglers
+from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import MalformedError, are_floats, decode_as
@@ -51,7 +52,7 @@ class Barrier:
             self._scenario.sensors, context.send, self._welcome, self._note_loss, self.note_refusal
         )
         self._attendance = Attendance(
-            recorder, self.roster, self._planner.faults, context.processes, service
+            recorder, self.roster, self._planner, context.processes, service
         )
         self._detector = FailureDetector(self.roster, self._scenario.network.deadline)
         self._links = LinkMonitor(recorder, self._attendance, self._detector, service)
@@ -64,6 +65,24 @@ class Barrier:
     @property
     def is_over(self) -> bool:
         return self._ledger.round >= self._agenda.last_round
+
+    @property
+    def granted_round(self) -> int | None:
+        """The last that sensors have been told to do, or None while rounds wait for sensors."""
+        if not self.started or self._agenda.is_resting:
+            return None
+        return self._grant.rounds[-1] if self._grant else self._ledger.round
+
+    def change_faults(self, scenario: Scenario, now: float) -> None:
+        """They hold from the first round that is not on record, which is planned again."""
+        self._recorder.change_faults(scenario, self._ledger.round + 1)
+        self._planner.change_faults(scenario)
+        self._agenda.note_changed_faults()
+        for member in self.roster.members.values():
+            member.note_changed_faults()
+        if self.started:
+            self._grant = None
+            self._advance(now)
 
     def answer_times(self) -> dict[int, float]:
         """The seconds that each sensor took over the last recorded grant."""
@@ -178,11 +197,11 @@ class Barrier:
 
     def _open(self, plans: list[RoundPlan], now: float) -> None:
         self._serial += 1
-        floats = len(plans) * self._scenario.dimension if self.started else 0
+        floats = len(plans) * self._agenda.floats_per_round if self.started else 0
         members = dict(self._attendance.present)
         self._grant = grant = Grant(self._serial, plans, floats, members, now)
-        slowness = self._planner.faults.slowness(grant.rounds)
-        for pending in grant.ticks(self._recorder.durable_round):
+        slowness = grant.lateness()
+        for pending in grant.ticks(self._recorder.durable_round, self._reception.settings_of):
             if (sensor := pending.member.sensor) in slowness:
                 grant.withheld[sensor] = (now + slowness[sensor], pending)
             else:

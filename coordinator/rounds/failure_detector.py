@@ -27,7 +27,8 @@ class FailureDetector:
 
     def sweep(self, now: float, grant: Grant | None) -> None:
         self.next_sweep = now + self._deadline / SWEEPS_PER_DEADLINE
-        self._stuck = self._count_stuck(grant) if grant else {}
+        is_overdue = grant and now >= grant.opened_at + grant.link_seconds
+        self._stuck = self._count_stuck(grant) if grant and is_overdue else {}
         for member in list(self._roster.members.values()):
             challenged, idle = member.sensor in self._roster.claims, not member.busy
             # One that is not ready yet may be reading its way up to the present round.

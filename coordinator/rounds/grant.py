@@ -1,6 +1,6 @@
 """A grant: the rounds that the sensors are working on, split into a tick for each sensor."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.planning.planner import RoundPlan, touching
-from dremnet.node.common.arrays import Floats
+from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
 from dremnet.node.protocol.messages import Orders, Plan, Report, Status, Tick
 from dremnet.topologies import Graph
@@ -38,7 +38,21 @@ class Grant:
     def rounds(self) -> range:
         return range(self.plans[0].round, self.plans[-1].round + 1)
 
-    def ticks(self, durable_round: int) -> Iterator[PendingTick]:
+    @property
+    def link_seconds(self) -> float:
+        """The longest that scripted links may keep its rounds waiting."""
+        timed = (
+            p.link_faults for p in self.plans if p.link_faults and p.link_faults.has("seconds")
+        )
+        return sum(float((links.seconds * ~links.lost).max()) for links in timed)
+
+    def lateness(self) -> dict[int, float]:
+        """The extra seconds that slow sensors take over its rounds."""
+        late = [f.late[:, 0] for p in self.plans if (f := p.sensor_faults) and f.has("late")]
+        total = np.sum(late, axis=0).tolist() if late else []
+        return {sensor: seconds for sensor, seconds in enumerate(total, 1) if seconds}
+
+    def ticks(self, durable_round: int, settings_of: Callable[[int], str]) -> Iterator[PendingTick]:
         first = self.plans[0]
         by_round = [_split(plan) for plan in self.plans]
         frames = list(zip(*(parts.frames for parts in by_round), strict=True))
@@ -54,20 +68,31 @@ class Grant:
             if unknown := receivers[sensor - 1] - member.knows:
                 dial = [self.members[receiver].address for receiver in unknown]
             watch, backlog_from = watched.get(sensor, ()), first.backlog.get(sensor, 0)
-            orders = Orders(frames[sensor - 1], dial, watch, member.state_reset, backlog_from)
+            settings = settings_of(sensor) if member.has_old_faults else ""
+            orders = Orders(
+                frames[sensor - 1], dial, watch, member.state_reset, backlog_from, settings
+            )
             tick = Tick(self.serial, first.round, durable_round, encode(orders))
             yield PendingTick(member, tick, unknown)
 
-    def estimates(self, before: Floats) -> Floats:
-        """What was reported, as [round, sensor, d]. A sensor that is down keeps its estimate."""
+    def estimates(self, before: Floats) -> tuple[Floats, Mask | None]:
+        """What was reported, as [round, sensor, d]. A sensor that is down keeps its estimate.
+
+        If sensors may be silent, it also gives who spoke, as [round, sensor].
+        """
         rounds, d = len(self.plans), before.shape[1]
-        estimates = np.repeat(before[None], rounds, axis=0)
+        estimates, width = np.repeat(before[None], rounds, axis=0), self.floats // rounds
         reported = np.frombuffer(
             b"".join([report.estimates for report in self.reports.values()]), WIRE_FLOAT
         )
         rows = [sensor - 1 for sensor in self.reports]
-        estimates[:, rows] = reported.reshape(-1, rounds, d).swapaxes(0, 1)
-        return estimates
+        reported = reported.reshape(-1, rounds, width).swapaxes(0, 1)
+        estimates[:, rows] = reported[..., :d]
+        if width == d:
+            return estimates, None
+        spoke = np.zeros(estimates.shape[:2], bool)
+        spoke[:, rows] = reported[..., d] != 0
+        return estimates, spoke
 
     def answer_times(self) -> dict[int, float]:
         """The seconds from each sensor's tick to its report, less those that it spent on peers.
@@ -114,19 +139,26 @@ def _clean_parts(graph: Graph) -> _Parts:
 def _parts(plan: RoundPlan) -> _Parts:
     graph, link_faults = plan.graph, plan.link_faults
     copies, ages = graph.is_link.astype(np.int64), np.zeros_like(graph.senders)
+    noise, seconds, away = list[float](), None, plan.away
     if link_faults:
         # A scripted loss is neither sent nor waited for, so it costs no time.
         arrives = graph.is_link & ~link_faults.lost[:, 0]
-        copies, ages = arrives * (1 + link_faults.doubled[:, 0]), arrives * link_faults.ages[:, 0]
+        copies = arrives * (1 + link_faults.doubled[:, 0])
+        ages = arrives * link_faults.ages[:, 0] if link_faults.has("ages") else ages
+        noise = link_faults.noise[:, 0].tolist() if link_faults.has("noise") else []
+        seconds = link_faults.seconds[:, 0] * arrives if link_faults.has("seconds") else None
         if plan.broken:
             # Messages still go out on a dead link, to show when it is back.
-            copies[graph.among(list(plan.broken)) & ~touching(graph, plan.is_down())] = 1
+            idle = away is not None and graph.touching(away)[:, 0]
+            copies[graph.among(list(plan.broken)) & np.logical_not(idle)] = 1
     by_sender = np.argsort(graph.senders, kind="stable")
     outgoing = np.repeat(by_sender, copies[by_sender])
     out = np.searchsorted(graph.senders[outgoing], np.arange(graph.size + 1)).tolist()
     receivers, out_ages = (graph.receivers[outgoing] + 1).tolist(), ages[outgoing].tolist()
     senders, weights = (graph.senders + 1).tolist(), plan.weights()[:, 0].tolist()
-    starts, in_ages, out_degrees = graph.starts.tolist(), ages.tolist(), plan.out_degrees().tolist()
+    starts, in_ages, out_degrees = graph.starts.tolist(), ages.tolist(), graph.out_degrees.tolist()
+    waits = [] if seconds is None else seconds[outgoing].tolist()
+    asleep = set(plan.sensor_faults.ids("asleep") if plan.sensor_faults else ())
     parts = _Parts([], [])
     for sensor in range(graph.size):
         ins, outs = slice(*starts[sensor : sensor + 2]), slice(*out[sensor : sensor + 2])
@@ -137,6 +169,9 @@ def _parts(plan: RoundPlan) -> _Parts:
             receivers[outs],
             out_ages[outs],
             out_degrees[sensor],
+            sensor + 1 in asleep,
+            tuple(noise[ins]),
+            tuple(waits[outs]),
         )
         parts.frames.append(encode(own))
         parts.receivers.append(frozenset(own.receivers))

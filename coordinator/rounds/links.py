@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dremnet.coordinator.membership.attendance import Attendance
-from dremnet.coordinator.planning.planner import Link, RoundPlan, touching
+from dremnet.coordinator.planning.planner import Link, RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.failure_detector import (
     SWEEPS_PER_DEADLINE,
@@ -100,7 +102,8 @@ class LinkMonitor:
         if not absent:
             return plan
         graph = plan.graph
-        usable = graph.is_link & ~touching(graph, RoundPlan(0, graph, down=absent).is_down())
+        is_absent = np.isin(np.arange(graph.size) + 1, list(absent))[:, None]
+        usable = graph.is_link & ~graph.touching(is_absent)[:, 0]
         return RoundPlan(0, weigh(graph.size, graph.pairs(usable), directed=True, rule="uniform"))
 
     def test_is_given_up(self, now: float) -> bool:

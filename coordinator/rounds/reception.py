@@ -35,7 +35,7 @@ class Reception:
 
     def welcome(self, sensor: int, grant: int, last_round: int) -> Welcome:
         return Welcome(
-            settings=settings_toml(self._scenario, sensor),
+            settings=self.settings_of(sensor),
             run=self._recorder.run_id,
             grant=grant,
             next_round=min(self._ledger.round + 1, last_round),
@@ -46,6 +46,9 @@ class Reception:
             wildcard=self._context.wildcard,
             service=self._context.service,
         )
+
+    def settings_of(self, sensor: int) -> str:
+        return settings_toml(self._recorder.scenario, sensor)
 
     def take_ready(self, member: Member, ready: Ready) -> None:
         if ready.port >= 1 << 16 or (ready.host and not (ready.port and is_ip(ready.host))):

@@ -37,6 +37,7 @@ class Stragglers:
         """Take in a grant that has been recorded."""
         allowed = self._allowed * len(grant.plans)
         if now - grant.opened_at > allowed and grant.members:
+            allowed += grant.link_seconds
             times = grant.answer_times()
             usual = median_low(times.values())
             for sensor, seconds in times.items():

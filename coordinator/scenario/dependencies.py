@@ -4,6 +4,7 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 """
 
 import sys
+from collections.abc import Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -22,7 +23,8 @@ _LARGE_BYTES = 1 << 18
 
 
 def require_readable_data(scenario: Scenario) -> None:
-    """Find a missing file or column before any sensor starts."""
+    """Find a missing file or column, or a faulty plug-in source, before any sensor starts."""
+    scenario.try_source()
     for path in {_likeness(path): path for path in data_files(scenario)}.values():
         if is_live(path):
             continue  # a look would use up its first rows
@@ -74,6 +76,21 @@ def plugin_files(scenario: Scenario, with_topology: bool = False) -> list[str]:
             )
         files.append(file)
     return list(dict.fromkeys(files))
+
+
+def plugin_names(scenario: Scenario) -> dict[str, str]:
+    """By role, such as "the plug-in source 'tapped'"."""
+    registries: dict[str, Mapping[str, type]] = {
+        "source": SOURCES,
+        "estimator": ESTIMATORS,
+        "topology": TOPOLOGIES,
+    }
+    kinds = {role: getattr(scenario, role).kind for role in registries}
+    return {
+        role: f"the plug-in {role} '{kind}'"
+        for role, kind in kinds.items()
+        if kind in registries[role] and not is_built_in(registries[role][kind])
+    }
 
 
 def _used(scenario: Scenario, with_topology: bool) -> list[tuple[str, type]]:

@@ -5,13 +5,17 @@ from itertools import product
 
 import numpy as np
 
-from dremnet.coordinator.scenario.drift import Walk
+from dremnet.coordinator.scenario.drift import Jumps, Walk
+from dremnet.coordinator.scenario.faults import LinkFault
 from dremnet.coordinator.scenario.model import Scenario
-from dremnet.coordinator.scenario.source import Arx, Gaussian, Periodic, is_stable
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Arx, Gaussian, Periodic, is_stable
+from dremnet.node.common.plugins import is_built_in
 from dremnet.node.protocol.numbers import ShortFloats, number_format
 
 _NOTABLE_SHRINKAGE = 1e-3
 _LEAST_HUBER = 0.5
+_MOST_PHASES = 200
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
@@ -29,6 +33,60 @@ def doubts(scenario: Scenario) -> Iterator[str]:
         yield from _underflow(scenario, numbers)
         yield from _shrinkage(scenario, numbers)
     yield from _unstable_walk(scenario)
+
+
+def settings_without_effect(scenario: Scenario) -> Iterator[str]:
+    """A sentence for each, beyond the keys that the estimator ignores."""
+    last, kinds = scenario.rounds or MAX_ROUNDS, {fault.kind for fault in scenario.faults}
+    topology, anew, step = (
+        scenario.make_topology(),
+        scenario.independent or (),
+        scenario.estimator.step,
+    )
+    follows_motion = "motion" in anew and scenario.graphs_differ_by_trial
+    uses_motion = scenario.source.kind == "field" or (
+        scenario.topology.kind == "radius" and "positions" not in topology.settings
+    )
+    ours = is_built_in(type(topology)) and scenario.source.kind in SOURCE_SECTIONS
+    causes = {
+        "settle": scenario.settle is not None and scenario.rounds and "`rounds` ends the run",
+        "network.cutoff": scenario.network.cutoff
+        and not kinds & {"latency", "bandwidth"}
+        and "no fault of the kind latency or bandwidth makes a message take time",
+        "network.lookahead": scenario.network.lookahead > 1
+        and scenario.period
+        and "with a period, rounds are granted one at a time",
+        "motion": scenario.motion and ours and not uses_motion and "nothing depends on positions",
+        "'topology' in independent": "topology" in anew
+        and (follows_motion or not scenario.graphs_differ_by_trial)
+        and ours
+        and f"a {scenario.topology.kind} topology draws nothing",
+        "'motion' in independent": "motion" in anew and not scenario.motion and "there is none",
+        "'initial' in independent": "initial" in anew
+        and scenario.estimator.initial != "random"
+        and 'estimator.initial is not "random"',
+        "estimator.step.offset": step
+        and np.any(step.offset)
+        and not np.any(step.power)
+        and "its power is 0",
+        "The last of drift.rounds": isinstance(scenario.drift, Jumps)
+        and scenario.drift.rounds[-1] > last
+        and f"the run ends with round {last:,}",
+    }
+    for index, fault in enumerate(scenario.faults):
+        if fault.span.start > last:
+            causes[f"faults[{index}], {fault.label},"] = f"the run ends with round {last:,}"
+        elif (
+            isinstance(fault, LinkFault)
+            and fault.links
+            and 0 < (topology.period or 0) <= _MOST_PHASES
+        ):
+            graphs = map(topology.graph, range(1, (topology.period or 0) + 1))
+            if not topology.settings.get("among") and not any(
+                fault.links_in(g).any() for g in graphs
+            ):
+                causes[f"faults[{index}], {fault.label},"] = "the topology has no such link"
+    yield from (f"{key} has no effect: {cause}." for key, cause in causes.items() if cause)
 
 
 def _underflow(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:

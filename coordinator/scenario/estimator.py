@@ -36,6 +36,11 @@ class Step(Section):
     max: Annotated[float | list[float], _one_or_each(Positive)] | None = None
 
 
+class TriggerSection(Section):
+    threshold: NonNegative
+    power: NonNegative = 0.0
+
+
 def _initial_type(value: Any) -> Any:
     if isinstance(value, str):
         return Literal["random"]
@@ -58,6 +63,7 @@ class EstimatorSection(Section):
     huber: Positive | None = None
     combine: Literal["mean", "trimmed", "median"] = "mean"
     trim: Annotated[int, Field(ge=1)] = 1
+    trigger: TriggerSection | None = None
     bits: Annotated[int, Field(ge=LEAST_BITS, le=FULL_BITS)] = FULL_BITS
     options: dict[str, Any] = Field(default_factory=dict)
 
@@ -86,6 +92,12 @@ class EstimatorSection(Section):
                 yield f"estimator.{key} is ignored by the kind '{self.kind}'. {advice}"
 
     def check(self, sensors: int, dimension: int) -> None:
+        if self.trigger and not self.settings.uses("trigger"):
+            raise ValueError(
+                f"estimator.trigger: '{self.kind}' does not send its estimate, so an old message "
+                f"cannot stand for a new one. It is a key of {_kinds_with('trigger')} and of a "
+                "dremnet.Estimator. An Algorithm decides for itself, with `speaks`."
+            )
         require_length("estimator.mu", self.mu, sensors, "sensor")
         for key, value in self.step or ():
             require_length(f"estimator.step.{key}", value, sensors, "sensor")

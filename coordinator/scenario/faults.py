@@ -1,28 +1,47 @@
-"""The [[faults]] tables."""
+"""The kinds of [[faults]]. Each is one class, with its keys and its effect.
 
-from typing import Annotated
+A new kind subclasses `LinkFault` or `OfSensors`, names its `kind` and gives `affect`. That serves
+real processes, the simulator, the record and the report alike.
+"""
 
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
 from pydantic import Field, SerializeAsAny, field_validator
 
+from dremnet.coordinator.scenario.fault_effects import Draws, LinkFaults, SensorFaults
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
+    MAX_SECONDS,
     Link,
+    NonNegative,
     Positive,
     Probability,
     Seconds,
     Section,
     SensorId,
     by_kind,
+    either,
+    no_other_kind,
     require_sensors,
 )
-from dremnet.node.common.errors import suggest
+from dremnet.node.common.arrays import Mask
+from dremnet.node.common.output import name_sensors
+from dremnet.topologies import Graph
 
 MAX_DELAY = 1000
+FAULT_SECTIONS: dict[str, type[Section]] = {}
 
 
 class Fault(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
+    concerns_sensors: ClassVar[bool] = False  # it is in their settings, and not in plans alone
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        super().__init_subclass__()
+        if kind:
+            FAULT_SECTIONS[kind] = cls
 
     @field_validator("rounds")
     @classmethod
@@ -36,13 +55,63 @@ class Fault(Section):
         """The rounds in which the fault acts. [first] alone means until the end."""
         return range(self.rounds[0], [*self.rounds, MAX_ROUNDS][1] + 1)
 
+    @property
+    def label(self) -> str:
+        """A few words for a figure or a list."""
+        return self.what
+
+    @property
+    def what(self) -> str:
+        """The label, without whom it acts on."""
+        return self.kind
+
+    @property
+    def longest_delay(self) -> int:
+        """The most rounds by which it makes a message late."""
+        return 0
+
     def check(self, where: str, sensors: int) -> None:
         """Raise ValueError if the fault does not fit the rest of the scenario."""
 
 
-class LinkFault(Fault):
+class MessageFault(Fault):
+    """It acts on the messages of some links."""
+
+    def links_in(self, graph: Graph) -> Mask:
+        """The slots that it can touch."""
+        raise NotImplementedError
+
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        """Add to `effects` what it does in round k to `links`, which is [slot, 1]."""
+        effects.lost |= links
+
+    @property
+    def blocks(self) -> bool:
+        """Whether no message at all gets through."""
+        return False
+
+    @property
+    def unbalances(self) -> bool:
+        """Whether it leaves symmetric weights no longer doubly stochastic."""
+        return False
+
+
+class LinkFault(MessageFault):
     links: Annotated[list[Link], Field(min_length=1)] | None = None  # absent for every link
     one_way: bool = False
+
+    def links_in(self, graph: Graph) -> Mask:
+        if not self.links:
+            return graph.is_link
+        return graph.among(self.links + [link[::-1] for link in self.links] * (not self.one_way))
+
+    @property
+    def label(self) -> str:
+        if not self.links:
+            return self.what
+        (j, i), *more = self.links
+        where = f"{len(self.links)} links" if more else f"{j} {'→' if self.one_way else '↔'} {i}"
+        return f"{self.what}, {where}"
 
     def check(self, where: str, sensors: int) -> None:
         for link in self.links or ():
@@ -51,15 +120,42 @@ class LinkFault(Fault):
                 raise ValueError(f"{where}.links: {link} joins a sensor to itself.")
 
 
-class Cut(LinkFault):
+def _how_often(probability: float, what: str) -> str:
+    return f"{100 * probability:.3g}% {what}" if probability < 1 else what
+
+
+class Cut(LinkFault, kind="cut"):
     links: Annotated[list[Link], Field(min_length=1)]
 
+    @property
+    def blocks(self) -> bool:
+        return True
 
-class Loss(LinkFault):
+    @property
+    def unbalances(self) -> bool:
+        return self.one_way
+
+
+class Loss(LinkFault, kind="loss"):
     probability: Probability
 
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        effects.lost |= links & draws.chance(k, self.probability)
 
-class Burst(LinkFault):
+    @property
+    def what(self) -> str:
+        return _how_often(self.probability, "loss")
+
+    @property
+    def blocks(self) -> bool:
+        return self.probability == 1
+
+    @property
+    def unbalances(self) -> bool:
+        return self.probability > 0
+
+
+class Burst(LinkFault, kind="burst"):
     """Gilbert and Elliott's model: each link switches between a good state and a bad one."""
 
     enter: Annotated[float, Field(gt=0, le=1)]
@@ -67,18 +163,127 @@ class Burst(LinkFault):
     probability: Probability = 1.0
     good_probability: Probability = 0.0
 
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        bad = draws.markov_chain(k, self.span.start, self.enter, self.leave)
+        chance = np.where(bad, self.probability, self.good_probability)
+        effects.lost |= links & draws.chance(k, chance)
 
-class Delay(LinkFault):
-    by: Annotated[int, Field(ge=1, le=MAX_DELAY)] = 1
+    @property
+    def blocks(self) -> bool:
+        return self.probability == self.good_probability == 1
+
+    @property
+    def unbalances(self) -> bool:
+        return self.probability + self.good_probability > 0
+
+
+def _delay_type(value: Any) -> Any:
+    if isinstance(value, list):
+        return Annotated[
+            list[Annotated[int, Field(ge=0, le=MAX_DELAY)]], Field(min_length=2, max_length=2)
+        ]
+    return Annotated[int, Field(ge=1, le=MAX_DELAY)]
+
+
+class Delay(LinkFault, kind="delay"):
+    """`by` is a number of rounds, or [least, most] for an even draw for each link and round."""
+
+    by: Annotated[int | list[int], either(_delay_type)] = 1
     probability: Probability = 1.0
 
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        ages: Any = self.by
+        if isinstance(self.by, list):
+            least, most = self.by
+            ages = least + ((most - least + 1) * draws.uniform(k)).astype(np.int64)
+        late = links & draws.chance(k, self.probability)
+        np.maximum(effects.ages, ages * late, out=effects.ages)
 
-class Duplicate(LinkFault):
+    @property
+    def longest_delay(self) -> int:
+        return self.by[1] if isinstance(self.by, list) else self.by
+
+    @property
+    def what(self) -> str:
+        by = "{} to {}".format(*self.by) if isinstance(self.by, list) else self.by
+        return _how_often(self.probability, f"delay by {by}")
+
+    @property
+    def unbalances(self) -> bool:
+        return self.probability * self.longest_delay > 0
+
+    def check(self, where: str, sensors: int) -> None:
+        super().check(where, sensors)
+        if isinstance(self.by, list) and self.by[0] > self.by[1]:
+            raise ValueError(f"{where}.by: {self.by} is out of order. Write [least, most].")
+
+
+class Duplicate(LinkFault, kind="duplicate"):
     probability: Probability = 1.0
 
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        effects.doubled |= links & draws.chance(k, self.probability)
 
-class Partition(Fault):
+    @property
+    def what(self) -> str:
+        return _how_often(self.probability, "duplicate")
+
+
+class Noise(LinkFault, kind="noise"):
+    """Each receiver gets each number with normal noise of its own."""
+
+    variance: NonNegative
+    concerns_sensors = True
+
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        effects.noise += self.variance * links
+
+    @property
+    def what(self) -> str:
+        return f"link noise of variance {self.variance:g}"
+
+
+class Latency(LinkFault, kind="latency"):
+    seconds: Annotated[float, Field(ge=0, le=MAX_SECONDS)]
+    jitter: Annotated[float, Field(ge=0, le=MAX_SECONDS)] = 0.0
+
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        spread = self.jitter and self.jitter * (2 * draws.uniform(k) - 1)
+        effects.seconds += links * np.maximum(self.seconds + spread, 0)
+
+    @property
+    def what(self) -> str:
+        return f"latency of {self.seconds:g}{f' ± {self.jitter:g}' * bool(self.jitter)} s"
+
+
+class Bandwidth(LinkFault, kind="bandwidth"):
+    bytes_per_second: Annotated[float, Field(ge=0.001)]
+
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        effects.seconds_per_byte += links / self.bytes_per_second
+
+    @property
+    def what(self) -> str:
+        return f"{self.bytes_per_second:,g} bytes a second"
+
+
+class Partition(MessageFault, kind="partition"):
     groups: Annotated[list[list[SensorId]], Field(min_length=1)]
+
+    def links_in(self, graph: Graph) -> Mask:
+        group_of = np.zeros(graph.sensors + 1, dtype=np.int64)  # the unlisted stay together
+        for number, group in enumerate(self.groups, 1):
+            group_of[group] = number
+        senders, receivers = graph.ends
+        return group_of[senders + 1] != group_of[receivers + 1]
+
+    @property
+    def blocks(self) -> bool:
+        return True
+
+    @property
+    def what(self) -> str:
+        return f"partition of {' | '.join(name_sensors(group) for group in self.groups if group)}"
 
     def check(self, where: str, sensors: int) -> None:
         members = [sensor for group in self.groups for sensor in group]
@@ -88,30 +293,117 @@ class Partition(Fault):
             raise ValueError(f"{where}.groups: sensor {twice} is listed twice.")
 
 
+class OfSensors(Fault):
+    """It acts on sensors, through the plan of each round."""
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        """Add to `effects` what it does in round k."""
+        raise NotImplementedError
+
+
+class OfSomeSensors(OfSensors):
+    nodes: Annotated[list[SensorId], Field(min_length=1)] | None = None  # absent for all
+
+    def among(self, sensors: int) -> Mask:
+        """Those that it can touch, as [sensor, 1]."""
+        chosen = np.full((sensors, 1), not self.nodes)
+        chosen[[sensor - 1 for sensor in self.nodes or ()]] = True
+        return chosen
+
+    @property
+    def label(self) -> str:
+        return f"{self.what}, {name_sensors(set(self.nodes))}" if self.nodes else self.what
+
+    def check(self, where: str, sensors: int) -> None:
+        require_sensors(f"{where}.nodes", self.nodes or [], sensors)
+
+
+class Churn(OfSomeSensors, kind="churn"):
+    """Sensors crash and return by chance, after so many rounds on average."""
+
+    mtbf: Annotated[float, Field(ge=1)]
+    mttr: Annotated[float, Field(ge=1)]
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        failed = draws.markov_chain(k, self.span.start, 1 / self.mtbf, 1 / self.mttr)
+        effects.killed |= failed & self.among(len(failed))
+
+    @property
+    def what(self) -> str:
+        return f"churn, {self.mtbf:g} up and {self.mttr:g} down"
+
+
+class Sleep(OfSomeSensors, kind="sleep"):
+    probability: Probability
+    concerns_sensors = True  # which leave out the measurements of those rounds
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        effects.asleep |= draws.chance(k, self.probability) & self.among(effects.shape[0])
+
+    @property
+    def what(self) -> str:
+        return _how_often(self.probability, "sleep")
+
+
 class SensorFault(Fault):
     node: SensorId
+    verb: ClassVar[str]
+
+    @property
+    def label(self) -> str:
+        return f"sensor {self.node} {self.verb}"
 
     def check(self, where: str, sensors: int) -> None:
         require_sensors(f"{where}.node", [self.node], sensors)
 
 
-class Crash(SensorFault):
-    pass
+class Pause(SensorFault, OfSensors, kind="pause"):
+    """The sensor is down, and comes back with its whole state."""
+
+    verb = "paused"
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        effects.down[self.node - 1] = True
 
 
-class Slow(SensorFault):
+class Crash(Pause, kind="crash"):
+    verb = "down"
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        effects.killed[self.node - 1] = True
+
+
+class Reset(SensorFault, OfSensors, kind="reset"):
+    """A crash from which the sensor is back before the round begins."""
+
+    verb = "reset"
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        effects.reset[self.node - 1] = True
+
+
+class Slow(SensorFault, OfSensors, kind="slow"):
+    """The sensor starts each round late. No estimate changes."""
+
     seconds: Seconds
+    verb = "slow"
+
+    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+        effects.late[self.node - 1] += self.seconds
 
 
 class Falsehood(SensorFault):
-    """A sensor goes on working, but with wrong numbers. It acts the fault out by itself."""
+    """A sensor goes on working, but with wrong numbers. Its own process acts the fault out."""
+
+    concerns_sensors = True
 
 
-class Misread(Falsehood):
+class Misread(Falsehood, kind="misread"):
     """The sensor measures gain * y + offset."""
 
     gain: float = 1.0
     offset: float = 0.0
+    verb = "misreads"
 
     def check(self, where: str, sensors: int) -> None:
         super().check(where, sensors)
@@ -119,11 +411,12 @@ class Misread(Falsehood):
             raise ValueError(f"{where}: a misread needs a 'gain' other than 1, or an 'offset'.")
 
 
-class Lie(Falsehood):
+class Lie(Falsehood, kind="lie"):
     """The sensor sends `value` in place of each number, or adds noise of `variance` to it."""
 
     value: float | None = None
     variance: Positive | None = None
+    verb = "lies"
 
     def check(self, where: str, sensors: int) -> None:
         super().check(where, sensors)
@@ -131,14 +424,4 @@ class Lie(Falsehood):
             raise ValueError(f"{where}: a lie needs either a 'value' or a 'variance'.")
 
 
-FAULT_SECTIONS: dict[str, type[Section]] = {
-    model.__name__.lower(): model
-    for model in (Loss, Burst, Cut, Partition, Delay, Duplicate, Slow, Crash, Misread, Lie)
-}
-
-
-def _unknown(kind: str) -> type[Section]:
-    raise ValueError(f"unknown kind '{kind}'. {suggest(kind, FAULT_SECTIONS)}")
-
-
-AnyFault = Annotated[SerializeAsAny[Fault], by_kind(FAULT_SECTIONS, _unknown)]
+AnyFault = Annotated[SerializeAsAny[Fault], by_kind(FAULT_SECTIONS, no_other_kind(FAULT_SECTIONS))]

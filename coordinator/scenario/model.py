@@ -1,5 +1,6 @@
 """A scenario: everything that decides what a run computes."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
@@ -9,7 +10,7 @@ from pydantic import Field, model_validator
 
 from dremnet.coordinator.scenario.drift import AnyDrift
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.faults import AnyFault, Delay, Falsehood
+from dremnet.coordinator.scenario.faults import AnyFault, Falsehood, Noise
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Round,
@@ -21,6 +22,7 @@ from dremnet.coordinator.scenario.section import (
 from dremnet.coordinator.scenario.source import AnySource, Files, Gaussian, MotionSection
 from dremnet.coordinator.scenario.topology import AnyTopology, Radius
 from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
@@ -35,7 +37,7 @@ MAX_LOOKAHEAD = 1000
 
 
 class NetworkSection(Section):
-    """How real processes wait for each other. With all present, it changes no estimate."""
+    """How sensors wait for each other. With all present, only the cutoff changes an estimate."""
 
     deadline: Annotated[Seconds, Field(ge=0.01)] = 4.0
     lookahead: Annotated[int, Field(ge=1, le=MAX_LOOKAHEAD)] = 1
@@ -43,6 +45,7 @@ class NetworkSection(Section):
     link_timeout: Seconds = 30.0
     rejoin_timeout: Seconds = 20.0
     quorum: SensorId | None = None  # how many sensors start the run; by default, all
+    cutoff: Seconds | None = None  # a message that would take longer is lost
 
 
 class Scenario(Section):
@@ -75,6 +78,7 @@ class Scenario(Section):
     topology: AnyTopology
     network: NetworkSection = Field(default_factory=NetworkSection)
     faults: list[AnyFault] = []
+    variants: dict[str, dict[str, Any]] | None = None  # by label, the changes that `compare` makes
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
@@ -91,6 +95,11 @@ class Scenario(Section):
         self.estimator.check_noise(getattr(self.source, "noise_variance", None))
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)
+            if isinstance(fault, Noise) and self.estimator.kind == "pooled":
+                raise ValueError(
+                    f"faults[{index}]: pooled sends counts that must arrive exactly, so it does "
+                    "not go with noise on links. least-squares does."
+                )
         if not isinstance(self.source, Files):
             if self.rounds is None:
                 raise ValueError("rounds: is missing. Only data files end by themselves.")
@@ -126,7 +135,7 @@ class Scenario(Section):
     @property
     def longest_delay(self) -> int:
         """The most rounds by which a fault makes a message late."""
-        return max((fault.by for fault in self.faults if isinstance(fault, Delay)), default=0)
+        return max((fault.longest_delay for fault in self.faults), default=0)
 
     @property
     def faulty_sensors(self) -> set[int]:
@@ -159,7 +168,7 @@ class Scenario(Section):
         """The estimates before round 1 of the first trial, shaped [sensor, d]."""
         return self.initial_estimates_of(range(1))[:, 0]
 
-    def initial_estimates_of(self, trials: range) -> Floats:
+    def initial_estimates_of(self, trials: Sequence[int]) -> Floats:
         """The same for each of `trials`, shaped [sensor, trial, d]."""
         initial = self.resolved["estimator"]["initial"]
         if initial == "random":
@@ -192,9 +201,10 @@ class Scenario(Section):
             if sensor and isinstance(table.get(key), list):
                 table[key] = table[key][sensor - 1 : sensor]
         faults = [
-            fault.model_dump(exclude_none=True) | {"rounds": [fault.span[0], fault.span[-1]]}
-            for fault in self.faults
-            if isinstance(fault, Falsehood) and sensor in (None, fault.node)
+            fault.model_dump(exclude_none=True)
+            | {"rounds": [fault.span[0], fault.span[-1]], "index": index}
+            for index, fault in enumerate(self.faults)
+            if fault.concerns_sensors and sensor in (None, getattr(fault, "node", sensor))
         ]
         return {key: whole.get(key) for key in ("seed", "sensors", "theta", "rounds", "motion")} | {
             "dimension": self.dimension,
@@ -207,14 +217,20 @@ class Scenario(Section):
             "independent": whole.get("independent", []),
         }
 
-    def setup(self, trials: range = range(1)) -> Setup:
+    def setup(self, trials: Sequence[int] = range(1)) -> Setup:
         """For a source or an algorithm that serves all sensors and `trials` at once."""
         return Setup(Settings(**self.settings()), self.ids, np.array(trials))
 
     def round_step(self) -> RoundStep:
         """The algorithm, tried out if it is a user's, with the size of its messages."""
         with wrap_errors("The estimator or its source"):
-            return RoundStep(Settings(**self.settings(1)))
+            step = RoundStep(Settings(**self.settings(1)))
+        if step.may_be_silent and getattr(self.topology, "weights", None) == "push":
+            raise InputError(
+                "topology.weights: with 'push' each message hands its weight over once, so a "
+                "silent sensor's last one cannot be used again. Choose other weights."
+            )
+        return step
 
     def try_source(self) -> None:
         """Raise InputError for a plug-in source whose measurements depend on how it is asked."""
@@ -234,9 +250,14 @@ class Scenario(Section):
             positions = lambda k: motion.at(range(k, k + 1))[0]  # noqa: E731
 
         def draw(k: int, count: int) -> Floats:
-            keys = stream_keys(self.seed, "topology", k)
-            if trial:
-                keys = trial_keys(keys, self._drawn_for("topology", np.array([trial])))
-            return uniform(keys, np.arange(count))
+            return topology_draws(self, np.array([trial]), k, count)[0]
 
         return TOPOLOGIES[self.topology.kind](Surroundings(self.sensors, settings, draw, positions))
+
+
+def topology_draws(scenario: Scenario, trials: Ints, k: int, count: int) -> Floats:
+    """Round k's draws between 0 and 1, as [trial, count]."""
+    keys = stream_keys(scenario.seed, "topology", k)
+    if trials.any():
+        keys = trial_keys(keys, scenario._drawn_for("topology", trials))
+    return uniform(keys[:, None], np.arange(count))

@@ -1,5 +1,6 @@
 """Changes to a scenario by dotted key, as `--set` makes them."""
 
+import json
 import re
 from collections.abc import Mapping
 from os import PathLike
@@ -79,3 +80,12 @@ def _index(place: Any, part: str, key: str) -> Any:
             f"and '{part}' is not one of them."
         )
     return int(part)
+
+
+def variant_label(name: str, values: Mapping[str, Any]) -> str:
+    """Such as "lms, estimator.step.gain=0.1"."""
+    shown = (
+        v if isinstance(v, str) else json.dumps(v, ensure_ascii=False, default=str)
+        for v in values.values()
+    )
+    return ", ".join(filter(None, [name, *map("{}={}".format, values, shown)]))

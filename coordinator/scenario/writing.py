@@ -17,12 +17,18 @@ _NOT_UTF8 = re.compile("[\udc80-\udcff]")  # how Python holds such bytes of a fi
 def scenario_toml(scenario: Scenario) -> str:
     """The scenario with every default filled in. Loading it gives the same run."""
     keys = dict(scenario.resolved)
-    faults = keys.pop("faults")
+    variants = keys.pop("variants", {})
+    del keys["faults"]
     tables = {name: keys.pop(name) for name in list(keys) if isinstance(keys[name], dict)}
     sections = [_lines(keys)]
     sections += [f"[{name}]\n{_lines(table)}" for name, table in tables.items()]
-    sections += [f"[[faults]]\n{_lines(fault)}" for fault in faults]
+    sections += filter(None, [faults_toml(scenario)])
+    sections += [f"[variants.{_key(label)}]\n{_lines(each)}" for label, each in variants.items()]
     return "\n".join(sections)
+
+
+def faults_toml(scenario: Scenario) -> str:
+    return "\n".join(f"[[faults]]\n{_lines(fault)}" for fault in scenario.resolved["faults"])
 
 
 def settings_toml(scenario: Scenario, sensor: int) -> str:
@@ -32,7 +38,9 @@ def settings_toml(scenario: Scenario, sensor: int) -> str:
 
 
 def _lines(table: dict[str, Any]) -> str:
-    return "".join(f"{key} = {_value(value)}\n" for key, value in table.items() if value != {})
+    return "".join(
+        f"{_key(key)} = {_value(value)}\n" for key, value in table.items() if value != {}
+    )
 
 
 def _value(value: Any, *, inline: bool = False) -> str:
@@ -61,4 +69,6 @@ def _value(value: Any, *, inline: bool = False) -> str:
 
 
 def _key(key: str) -> str:
+    if key.isascii() and key.isidentifier():
+        return key
     return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")

@@ -1,9 +1,12 @@
 """`dremnet compare`: simulate variants of a scenario, and print them in one table."""
 
+import math
 from pathlib import Path
+from statistics import median_high
 from typing import Any
 
 import click
+import numpy as np
 from click.core import ParameterSource
 
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
@@ -14,9 +17,16 @@ from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
-from dremnet.simulator.monte_carlo import worker_pool
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study
 from dremnet.workflows.comparing import Comparison, compare_variants
-from dremnet.workflows.variants import NAMED, make_variants, parse_variation
+from dremnet.workflows.variants import (
+    NAMED,
+    make_variants,
+    parse_variation,
+    show_setting,
+    unequal_tuning,
+)
 
 
 @click.command("compare")
@@ -25,13 +35,19 @@ from dremnet.workflows.variants import NAMED, make_variants, parse_variation
     "--estimators",
     multiple=True,
     metavar="A,B",
-    help=f"Some of {', '.join(NAMED)}, or your own kinds. [default: all, unless --vary is given]",
+    help=f"Some of {', '.join(NAMED)}, or your own kinds. [default: all, if nothing else varies]",
 )
 @click.option(
     "--vary",
     multiple=True,
     metavar="KEY=V1,V2",
     help="Try these values of a scenario key, such as topology.radius=1,3,10. Repeatable.",
+)
+@click.option(
+    "--steady",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Judge by the mean MSE of the last N rounds.",
 )
 @trial_options(default=20)
 @folder_options
@@ -40,6 +56,7 @@ def compare(
     scenario: Scenario,
     estimators: tuple[str, ...],
     vary: tuple[str, ...],
+    steady: int | None,
     trials: int,
     jobs: int,
     scheduler: str | None,
@@ -48,7 +65,8 @@ def compare(
 ) -> None:
     """Simulate estimators or settings of SCENARIO side by side, on the same noise.
 
-    An estimator of another family than the scenario's runs with its own default step size and μ.
+    The scenario's [variants] run with each estimator and each value that the flags name. A built-in
+    estimator of another family than the scenario's runs with its own default step size and μ.
     What --set says holds for them all.
     """
     names = [name.strip() for listed in estimators for name in listed.split(",")]
@@ -60,12 +78,18 @@ def compare(
     shared = {key: value for key, value in changes.items() if key.startswith("estimator.")}
     variants = make_variants(scenario, names, values, shared, warn)
     if context.get_parameter_source("trials") is ParameterSource.DEFAULT and all(
-        each.source.kind == "files" and not each.faults for _, each in variants
+        each.scenario.source.kind == "files" and not each.scenario.faults for each in variants
     ):
         trials = 1  # nothing is random, so more would only repeat it
     folder = out or default_folder(f"{scenario.name}-compare")
-    with worker_pool(jobs, scheduler) as workers, TerminalObserver() as observer:
-        comparison = compare_variants(variants, trials, observer, workers, folder, overwrite)
+    for text in unequal_tuning(variants):
+        warn(text)
+    with (
+        worker_pool(jobs, scheduler, trials * len(variants)) as workers,
+        TerminalObserver() as observer,
+    ):
+        study = Study(trials, workers, overwrite, steady=steady or 0)
+        comparison = compare_variants(variants, study, observer, folder)
     show_comparison(comparison)
     if not comparison.runs:
         raise RunError("Every variant diverged.")
@@ -75,6 +99,7 @@ def compare(
 def show_comparison(comparison: Comparison) -> None:
     rows = comparison.table
     columns = {
+        "rank": _ranks(rows) if rows and rows[0]["steady"] else [],
         "MSE": [_number(row["mse"]) for row in rows],
         "95% band": [_band(row, comparison.trials) for row in rows],
         "median": [_number(row["mse_median"]) * (comparison.trials > 1) for row in rows],
@@ -84,7 +109,8 @@ def show_comparison(comparison: Comparison) -> None:
         "worst RMSE": [_number(row["worst_rmse"], 6) for row in rows],
         "floats sent": [f"{row['floats_sent']:,}" for row in rows],
         "bytes sent": [f"{row['bytes_sent']:,}" for row in rows],
-    }
+        "seconds": [_number(row["seconds"], 4) for row in rows],
+    } | _times_to_target(comparison)
     shown = {heading: cells for heading, cells in columns.items() if any(cells)}
     if rows:
         table = new_table("", *shown)
@@ -93,15 +119,58 @@ def show_comparison(comparison: Comparison) -> None:
         show_table(table)
         rounds = {row["rounds"] for row in rows}
         when = f"round {rounds.pop():,}" if len(rounds) == 1 else "the last round"
-        say(f"At {when}, over {comparison.trials:,} trial{'s' * (comparison.trials > 1)}.")
+        when = (
+            f"Means of the last {rows[0]['steady']:,} rounds" if rows[0]["steady"] else f"At {when}"
+        )
+        say(f"{when}, over {comparison.trials:,} trial{'s' * (comparison.trials > 1)}.")
     if "MSE" in shown:
         names = {bound_name(run.scenario): None for run in comparison.runs.values()}
         bound = f" The bound is the {' or the '.join(names)}." * ("× bound" in shown)
         say(f"MSE = V1 (network mean) + V2 (disagreement).{bound}")
     if "worst RMSE" in shown:
         say("Worst RMSE is the largest error of a sensor's estimate in predicting all the data.")
+    _show_settings(rows)
     for warning in comparison.warnings():
         say(warning, "yellow")
+
+
+def _show_settings(rows: list[dict[str, Any]]) -> None:
+    """The step, and every other setting in which the variants differ."""
+    settings = {
+        row["series"]
+        if not any(k.startswith("estimator") for k in row["values"])
+        else row["label"]: row["settings"]
+        for row in rows
+    }
+    keys = dict.fromkeys(key for used in settings.values() for key in used)
+    shown = [key for key in keys if key == "step" or _differs(key, list(settings.values()))]
+    say("Settings:" * bool(shown))
+    for label, used in settings.items() if shown else ():
+        listed = ", ".join(f"{key} {show_setting(used[key])}" for key in shown if key in used)
+        say(f"  {label}: {listed}" if label else f"  {listed}")
+
+
+def _differs(key: str, settings: list[dict[str, Any]]) -> bool:
+    values = {repr(used[key]) for used in settings if key in used}
+    is_optional = key in ("trigger", "huber", "options")
+    return len(values) > 1 or (is_optional and not all(key in used for used in settings))
+
+
+def _ranks(rows: list[dict[str, Any]]) -> list[str]:
+    errors = [math.inf if row["mse"] is None else row["mse"] for row in rows]
+    return [str(1 + sum(other < error for other in errors)) for error in errors]
+
+
+def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:
+    """When each MSE is for good under a level that half of the variants reach."""
+    errors = [row["mse"] for row in comparison.table if row["mse"]]
+    if not (errors and any(row["seconds"] for row in comparison.table)):
+        return {}
+    target, cells = float(f"{2 * median_high(errors):.1g}"), []
+    for run in comparison.runs.values():
+        reached = 1 + max(np.flatnonzero(~(run.mse <= target)), default=-1)
+        cells.append(f"{run.seconds[reached]:.4g}" if reached < len(run.rounds) else "never")
+    return {f"seconds to {target:g}": cells}
 
 
 def _number(value: float | None, digits: int = 3) -> str:

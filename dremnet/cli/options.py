@@ -116,10 +116,15 @@ def takes_scenario(command: Command) -> Command:
     def load_and_call(scenario: str, changes: dict[str, Any], **flags: Any) -> None:
         from dremnet.cli.terminal import warn
         from dremnet.coordinator.scenario import load_scenario
+        from dremnet.coordinator.scenario.doubts import settings_without_effect
 
         given = {key: flags.pop(flag, None) for flag, key in _KEY_OF_FLAG.items()}
         changes |= {key: value for key, value in given.items() if value is not None}
-        command(scenario=load_scenario(scenario, changes, warn), **flags)
+        loaded = load_scenario(scenario, changes, warn)
+        if not (flags.get("vary") or loaded.variants):  # or else a variant may need them
+            for text in settings_without_effect(loaded):
+                warn(text)
+        command(scenario=loaded, **flags)
 
     return load_and_call
 

@@ -13,7 +13,7 @@ from rich import box
 from rich.table import Table
 
 from dremnet.cli.terminal import console, say, warn
-from dremnet.coordinator.metrics.band import HEAVY_TAILS
+from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.sites import read_sites
@@ -53,6 +53,8 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     if trials > 1:
         rms = ", and each error is their RMS" * bool(scenario.theta)
         say(f"These are the means of {trials:,} trials{rms}.")
+    if left_out := left_out_text(summary):
+        say(left_out, "bold yellow")
     if diverged := summary.get("diverged"):
         say(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.", "bold red")
     if summary["mse"] is not None:

@@ -11,7 +11,8 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.record.recorder import prepare_folder
 from dremnet.node.common.errors import InputError, suggest
-from dremnet.simulator.monte_carlo import worker_pool
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study
 from dremnet.workflows.comparing import INDEX, compare_variants
 from dremnet.workflows.paper import FIGURES
 
@@ -55,7 +56,7 @@ def paper(
             variants, count = figure.variants(rounds), trials or figure.trials
             with TerminalObserver() as observer:
                 made = compare_variants(
-                    variants, count, observer, workers, folder / name, overwrite
+                    variants, Study(count, workers, overwrite), observer, folder / name
                 )
             show_comparison(made)
             say()

@@ -18,7 +18,7 @@ from dremnet.cli.terminal import TerminalObserver, say, warn
 from dremnet.coordinator.metrics.accuracy import plain_truth
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
-from dremnet.coordinator.record.folder import default_folder
+from dremnet.coordinator.record.folder import default_folder, with_changed_faults
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
@@ -49,7 +49,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None
     folder = out or default_folder(scenario.name)
     with TerminalObserver(plain_truth(scenario)) as observer:
         summary = run_locally(scenario, folder, observer, overwrite, keys)
-    show_outcome(scenario, summary, folder)
+    show_outcome(with_changed_faults(folder, scenario), summary, folder)
 
 
 @from_environment
@@ -71,6 +71,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None
     is_flag=True,
     help="Run unattended: start or resume the run in --out, and wait for sensors without limit.",
 )
+@click.option("--allow-faults", is_flag=True, help="Let `dremnet fault` break a --service.")
 @record_option
 @network_options
 def coordinator(
@@ -82,6 +83,7 @@ def coordinator(
     overwrite: bool,
     resume: bool,
     service: bool,
+    allow_faults: bool,
 ) -> None:
     """Coordinate SCENARIO for sensors that are started with `dremnet node`, in any order."""
     if resume and (overwrite or not out):
@@ -96,10 +98,19 @@ def coordinator(
         warn(warning)
     if service and (summary := completed_run(folder, scenario)):
         say(f"The run in {folder} is complete. Another --out begins a new one.")
-        show_outcome(scenario, summary, folder)
+        show_outcome(with_changed_faults(folder, scenario), summary, folder)
         return
     warn_of_trouble(scenario, read_files=False)  # a coordinator never sees a measurement
-    options = ServerOptions(folder, endpoint, key, insecure, overwrite, resume, service=service)
+    options = ServerOptions(
+        folder,
+        endpoint,
+        key,
+        insecure,
+        overwrite,
+        resume,
+        service=service,
+        allow_faults=allow_faults,
+    )
     try:
         with TerminalObserver(plain_truth(scenario)) as observer:
             summary = coordinate(scenario, options, observer)
@@ -108,4 +119,4 @@ def coordinator(
             raise
         say(f"{stop} The sensors wait, and the same command goes on from there.")
         return
-    show_outcome(scenario, summary, folder)
+    show_outcome(with_changed_faults(folder, scenario), summary, folder)

@@ -19,14 +19,16 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder, read_scenario
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import RunError
-from dremnet.simulator.monte_carlo import worker_pool
-from dremnet.simulator.simulation import simulate_scenario
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study, simulate_scenario
+from dremnet.workflows.exporting import export_run, require_exportable
 from dremnet.workflows.replaying import TOLERANCE, replay_folder
 
 
 @click.command("simulate")
 @takes_scenario
 @trial_options(default=1)
+@click.option("--keep-going", is_flag=True, help="Count and leave out the trials that overflow.")
 @folder_options
 @record_option
 def simulate(
@@ -34,27 +36,39 @@ def simulate(
     trials: int,
     jobs: int,
     scheduler: str | None,
+    keep_going: bool,
     out: Path | None,
     overwrite: bool,
 ) -> None:
     """Run Monte Carlo trials of SCENARIO without sockets. The first trial equals `dremnet run`."""
     folder = out or default_folder(scenario.name)
-    with worker_pool(jobs, scheduler) as workers, TerminalObserver() as observer:
-        run = simulate_scenario(scenario, trials, observer, workers, folder, overwrite)
+    with worker_pool(jobs, scheduler, trials) as workers, TerminalObserver() as observer:
+        run = simulate_scenario(
+            scenario, Study(trials, workers, overwrite, keep_going), observer, folder
+        )
     show_outcome(scenario, run.summary, folder)
 
 
 @click.command("replay")
 @click.argument("folder", type=PATH, metavar="DIR")
+@click.option(
+    "--export",
+    type=PATH,
+    metavar="FILE",
+    help="Write a scenario that scripts all that really happened.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace the file that --export names.")
 @set_option
 @plugin_option
-def replay(folder: Path, changes: dict[str, Any]) -> None:
+def replay(folder: Path, export: Path | None, overwrite: bool, changes: dict[str, Any]) -> None:
     """Recompute the run in DIR from its record of who used which message, and verify it.
 
     Exits 1, naming the first round and sensor that differ, if any does. If the run's data files
     have moved, say where they are with --set source.files=[...].
     """
     scenario = load_scenario(read_scenario(folder), changes)
+    if export:
+        require_exportable(scenario, export, overwrite)
     with TerminalObserver() as observer:
         checked = replay_folder(folder, scenario, observer)
     if checked.problem:
@@ -67,4 +81,10 @@ def replay(folder: Path, changes: dict[str, Any]) -> None:
         say(
             f"In {checked.sensitive_rounds:,} of them it is above {TOLERANCE:g}, but they are so "
             "ill-conditioned that rounding explains it, as on another processor."
+        )
+    if export:
+        found = export_run(folder, scenario, export)
+        say(
+            f"Wrote {export}, with the run's {len(scenario.faults):,} scripted and injected faults "
+            f"and {found:,} real ones. Simulating it gives the run's estimates."
         )

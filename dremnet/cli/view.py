@@ -8,7 +8,8 @@ import click
 from dremnet.cli.options import PATH, plugin_option
 from dremnet.cli.terminal import say
 from dremnet.coordinator.process.interrupts import stop_requests
-from dremnet.display.viewer.follower import Follower, is_run
+from dremnet.coordinator.record.folder import is_run
+from dremnet.display.viewer.follower import Follower
 from dremnet.display.viewer.server import PageServer
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import is_wildcard, parse_endpoint
@@ -27,14 +28,17 @@ _GRACE_SECONDS = 3  # for the folder of a run that was started in the same breat
     help="Where to listen. Port 0 takes any free port.",
 )
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback. The page has no password.")
+@click.option(
+    "--control", is_flag=True, help="Let the page cut links, crash sensors and heal them."
+)
 @plugin_option
-def view(folder: Path, bind: str, insecure: bool) -> None:
+def view(folder: Path, bind: str, insecure: bool, control: bool) -> None:
     """Serve a page that shows the run in DIR, live or finished, until Ctrl-C.
 
     If DIR is a folder of runs, such as runs/, the page follows the newest, and waits if there is
-    none yet. The page only reads the run's files. /healthz and /metrics are for monitoring.
+    none yet. Without --control it only reads. /healthz and /metrics are for monitoring.
     """
-    follower = Follower(folder)
+    follower = Follower(folder, control)
     with PageServer(follower, parse_endpoint(bind, "--bind", _PORT), insecure) as server:
         _require_folder(folder)
         if is_run(folder) and (first := follower.overview(0))["status"] == "unreadable":

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.diagnosis.bias import check_bias
+from dremnet.diagnosis.bias import check_bias, check_messages
 from dremnet.diagnosis.connectivity import (
+    check_absences,
     check_connectivity,
     check_trimming,
     check_weights,
@@ -52,6 +53,7 @@ _SETTLING = 200  # rounds after the data, where a run would go on until the sens
 
 def diagnose(scenario: Scenario, thorough: bool = False) -> Diagnosis:
     """Every finding. A long scenario is judged by its first rounds, or more if `thorough`."""
+    scenario.try_source()
     diagnosis = _diagnose(scenario, _THOROUGH if thorough else _USUAL, read_files=True)
     diagnosis.conclude(NOT_TRIED)
     return diagnosis
@@ -87,10 +89,12 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
     if not enough:
         measure_window(diagnosis, network)
     check_connectivity(diagnosis, network, rounds)
+    check_absences(diagnosis, scenario)
     check_trimming(diagnosis, method, network)
     pull = check_excitation(diagnosis, scenario, method, network, signals)
     check_steps(diagnosis, scenario, method, pull)
     check_bias(diagnosis, scenario, method, signals)
+    check_messages(diagnosis, scenario)
     if signals and len(network.members):
         has_truth = bool(scenario.theta)
         if not has_truth:
@@ -112,7 +116,13 @@ def _forecast(
     # The pooled fit of some rows is no truth for the rest.
     lacks_rows = signals.from_files and not signals.ended and signals.rounds != scenario.rounds
     most = _QUICK_TRIALS if budget is _QUICK else _MOST_TRIALS
-    extent = affordable(scenario, signals.rounds if lacks_rows else last, budget.simulation, most)
+    extent = affordable(
+        scenario,
+        signals.rounds if lacks_rows else last,
+        budget.simulation,
+        most,
+        1 if budget is _QUICK else 2,
+    )
     if extent.rounds < min(last, 2):
         diagnosis.warn("rate", "The scenario is too large for a brief simulation.", LOOK_FURTHER)
         return None

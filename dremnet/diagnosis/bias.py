@@ -30,6 +30,19 @@ def check_bias(
         diagnosis.decay_exponent = 0.0
 
 
+def check_messages(diagnosis: Diagnosis, scenario: Scenario) -> None:
+    """What keeps a message from being its sender's estimate. No rate of theory holds then."""
+    if any(fault.kind == "noise" for fault in scenario.faults):
+        diagnosis.decay_exponent = None
+        diagnosis.warn(
+            "noise",
+            "Noise on links enters each round's average, however small the step. It leaves a "
+            "floor with a constant step, and an error that grows with one that falls.",
+        )
+    if scenario.estimator.trigger:
+        diagnosis.decay_exponent = None
+
+
 def _check_regressor_noise(
     diagnosis: Diagnosis,
     scenario: Scenario,

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dremnet.coordinator.scenario import Scenario, faults
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.faults import MessageFault, OfSomeSensors
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import Network
@@ -39,16 +40,22 @@ def check_weights(
             "A sensor gives its own estimate the weight 0, so estimates may be passed around "
             "and never averaged.",
         )
-    uneven = [
-        fault.kind
-        for fault in scenario.faults
-        if isinstance(fault, faults.Loss | faults.Burst | faults.Delay) and fault.probability
-    ] + [fault.kind for fault in scenario.faults if isinstance(fault, faults.Cut) and fault.one_way]
+    uneven = [f.kind for f in scenario.faults if isinstance(f, MessageFault) and f.unbalances]
     if uneven:
         diagnosis.warn(
             "weights",
             f"Under faults ({', '.join(dict.fromkeys(uneven))}) the weights in effect are not "
             "doubly stochastic. That adds no bias, but the paper's proof does not cover it.",
+        )
+
+
+def check_absences(diagnosis: Diagnosis, scenario: Scenario) -> None:
+    if random := [f.label for f in scenario.faults if isinstance(f, OfSomeSensors)]:
+        diagnosis.warn(
+            "connectivity",
+            f"Sensors are away by chance ({'; '.join(random)}), so no window of rounds is sure to "
+            "be connected, and the paper's proof does not cover it. One that is away keeps its "
+            "estimate, which counts in the MSE.",
         )
 
 

@@ -152,7 +152,7 @@ class Diagnosis:
         """Put the findings in order, and say `no_remedy` in place of each one that is missing."""
         self.findings = [
             f if f.remedy or f.severity == "ok" else f._replace(remedy=no_remedy)
-            for f in sorted(self.findings, key=lambda f: _TOPICS.index(f.topic))
+            for f in in_order(self.findings)
         ]
 
     def as_dict(self) -> dict[str, Any]:
@@ -172,6 +172,10 @@ class Diagnosis:
     def __repr__(self) -> str:
         lines = [f"{f.severity}: {f.topic}: {f}" for f in self.findings]
         return "\n".join([f"Diagnosis of {self.name!r}", *lines])
+
+
+def in_order(findings: list[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: _TOPICS.index(finding.topic))
 
 
 def rough(value: float, digits: int = 2) -> str:

@@ -12,11 +12,12 @@ from dremnet.coordinator.scenario.drift import Jumps
 from dremnet.diagnosis.work import Extent
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import DivergenceError
-from dremnet.simulator.simulation import simulate_scenario
+from dremnet.simulator.simulation import Study, simulate_scenario
 
 _SAMPLES = 200
 _LEAST_TO_EXTEND = 40  # rounds
 _SETTLED = 0.1  # of the initial MSE; a flat curve above it may only be slow to fall
+_FLAT, _STEEP = 1.15, 10  # ratios of an earlier level to a later one
 _UNSURE = 2  # times the MSE, for the top of its band
 
 
@@ -45,12 +46,23 @@ class Forecast:
         recent = self.mse[(self.rounds > since) & (self.rounds <= until)]
         return float(np.median(recent)) if len(recent) else np.nan
 
+    def has_stopped_falling(self) -> bool:
+        """Whether the curve is flat, since half its rounds or since a steep fall ended."""
+        k = self.extent.rounds
+        if k < _LEAST_TO_EXTEND:
+            return False
+        end = self.level(k, since=0.75 * k)
+        if self.level(k / 2, since=k / 4) < _FLAT * end:  # an error that falls as 1/k has 2.3
+            return True
+        before = self.level(0.75 * k, since=0.6 * k)
+        return before < _FLAT * end and self.level(0.4 * k, since=0.3 * k) > _STEEP * before
+
 
 def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> Forecast:
     changes = {"rounds": extent.rounds, "record_every": -(-extent.rounds // _SAMPLES)}
     short = load_scenario(scenario, changes)
     try:
-        run = simulate_scenario(short, extent.trials, Observer(), stop=threading.Event())
+        run = simulate_scenario(short, Study(extent.trials), Observer(), stop=threading.Event())
     except DivergenceError as error:
         ends, overflow = np.array([0, extent.rounds]), np.array([np.nan, np.inf])
         k = overflow_round(str(error)) or extent.rounds

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dremnet.coordinator.planning.fault_plan import FaultPlan
+from dremnet.coordinator.planning.planner import Planner, RoundPlan
 from dremnet.coordinator.scenario import Scenario, faults
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Ints, Mask
@@ -60,11 +60,12 @@ def survey_network(
     scenario: Scenario, rounds: int | None, budget: float, enough: int | None
 ) -> Network:
     """With `enough`, an aperiodic topology is examined for that many rounds at most."""
-    topology, plan, n = scenario.make_topology(), FaultPlan(scenario), scenario.sensors
+    planner, n, cutoff = Planner(scenario), scenario.sensors, scenario.network.cutoff
+    topology, plans = planner.topology, planner.scripted()
     last, period = rounds or MAX_ROUNDS, topology.period
     lasting = [fault for fault in scenario.faults if _lasts(fault, last)]
     alive = np.ones(n, dtype=bool)
-    alive[[fault.node - 1 for fault in lasting if isinstance(fault, faults.Crash)]] = False
+    alive[[fault.node - 1 for fault in lasting if isinstance(fault, faults.Pause)]] = False
     dead = (np.flatnonzero(~alive) + 1).tolist()
     repeats = bool(period) and (not scenario.faults or enough is not None)
     wanted = min(last, period if period and repeats else enough or last)
@@ -79,8 +80,10 @@ def survey_network(
             graphs.append(graph)
         # A brief look takes no account of when each message is lost.
         if scenario.faults:
-            graph = while_down(topology, dead if enough else plan.crashed(k)).graph(k)
-        links.append(_arriving(graph, alive, None if enough else plan, k))
+            plan = RoundPlan(k, while_down(topology, dead).graph(k)) if enough else next(plans)
+        else:
+            plan = RoundPlan(k, graph)
+        links.append(_arriving(plan, alive))
         spent += _PER_ROUND + passes * (_PER_FAULT + _PER_SLOT * len(graph.senders))
     union = _union(graphs)
 
@@ -91,7 +94,7 @@ def survey_network(
             return union
         return _union([rest.graph(k) for k in range(1, min(len(graphs), _RELAID_ROUNDS) + 1)])
 
-    members, senders, receivers = _working(laid(dead), lasting)
+    members, senders, receivers = _working(laid(dead), lasting, cutoff)
     outside = cut_off(members, senders, receivers)
     whole = not len(outside)
     return Network(
@@ -134,43 +137,30 @@ def _lasts(fault: faults.Fault, last: int) -> bool:
     return last in span and (len(fault.rounds) == 1 or span.start <= last // 2 + 1)
 
 
-def _arriving(graph: Graph, alive: Mask, plan: FaultPlan | None, k: int) -> Ints:
-    up, arrives = alive.copy(), graph.is_link
-    if plan:
-        up[[sensor - 1 for sensor in plan.crashed(k)]] = False
-        if link_faults := plan.link_faults(k, graph):
-            arrives = arrives & ~link_faults.lost[:, 0]
-    arrives = arrives & up[graph.senders] & up[graph.receivers]
+def _arriving(plan: RoundPlan, alive: Mask) -> Ints:
+    graph = plan.graph
+    arrives = graph.is_link & alive[graph.senders] & alive[graph.receivers]
+    if effects := plan.link_faults:  # a link whose first message is still on its way is no gap
+        arrives &= ~effects.lost[:, 0] | (effects.ages[:, 0] >= plan.round)
     return np.stack([graph.senders[arrives], graph.receivers[arrives]])
 
 
-def _working(union: Graph, active: list[faults.Fault]) -> tuple[Ints, Ints, Ints]:
+def _working(
+    union: Graph, active: list[faults.Fault], cutoff: float | None = None
+) -> tuple[Ints, Ints, Ints]:
     """The sensors that are up, and the senders and receivers of the links that no fault blocks."""
     up, usable = np.ones(union.size, dtype=bool), union.is_link.copy()
     for fault in active:
-        if isinstance(fault, faults.Crash):
+        if isinstance(fault, faults.Pause):
             up[fault.node - 1] = False
-        else:
-            usable &= ~_blocked(union, fault)
+        elif isinstance(fault, faults.MessageFault):
+            is_too_slow = isinstance(fault, faults.Latency) and fault.seconds - fault.jitter > (
+                cutoff or np.inf
+            )
+            if fault.blocks or is_too_slow:
+                usable &= ~fault.links_in(union)
     usable &= up[union.senders] & up[union.receivers]
     return np.flatnonzero(up), union.senders[usable], union.receivers[usable]
-
-
-def _blocked(union: Graph, fault: faults.Fault) -> Mask:
-    """The links over which the fault lets no message pass."""
-    if isinstance(fault, faults.Partition):
-        group_of = np.zeros(union.size + 1, dtype=np.int64)
-        for number, group in enumerate(fault.groups, 1):
-            group_of[group] = number
-        return group_of[union.senders + 1] != group_of[union.receivers + 1]
-    certain = isinstance(fault, faults.Cut)
-    if isinstance(fault, faults.Loss):
-        certain = fault.probability == 1
-    elif isinstance(fault, faults.Burst):
-        certain = fault.probability == fault.good_probability == 1
-    if certain and isinstance(fault, faults.LinkFault) and fault.links:
-        return union.among(fault.links + [link[::-1] for link in fault.links] * (not fault.one_way))
-    return union.is_link & certain
 
 
 def _breaks(
@@ -187,8 +177,8 @@ def _breaks(
     breaks: list[Break] = []
     for first, stop in pairwise(edges[: int(budget / cost) + 2]):
         active = [fault for fault in scenario.faults if first in fault.span]
-        down = [fault.node for fault in active if isinstance(fault, faults.Crash)]
-        up, *links = _working(laid(set(down)), active)
+        down = [fault.node for fault in active if isinstance(fault, faults.Pause)]
+        up, *links = _working(laid(set(down)), active, scenario.network.cutoff)
         apart = np.setdiff1d(members, np.setdiff1d(up, cut_off(up, *links)))
         if not len(apart):
             continue

@@ -10,6 +10,7 @@ from dremnet.diagnosis.findings import Changes, Diagnosis
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.signals import Signals
 
+ALONE: Changes = {"topology.kind": "isolated"}
 _LEAST_SQUARES: Changes = {"estimator.kind": "least-squares"}
 _KREISSELMEIER: Changes = {"estimator.extension": "kreisselmeier"}
 _FULL_STEP: Changes = {"estimator.step": {"gain": 20, "max": 1}}

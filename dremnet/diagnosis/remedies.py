@@ -3,14 +3,19 @@
 from collections.abc import Iterator
 from itertools import zip_longest
 
+import numpy as np
+
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.diagnosis.findings import Changes, Diagnosis, Finding, Remedy
+from dremnet.diagnosis.findings import Changes, Diagnosis, Finding, Remedy, in_order
 from dremnet.diagnosis.forecast import Forecast, last_event, simulate_briefly
+from dremnet.diagnosis.proposals import ALONE
 from dremnet.diagnosis.work import affordable
 from dremnet.node.common.errors import InputError
 
 _BETTER = 0.5  # of the MSE without the change
 _WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
+_COMBINING = {"estimator.combine", "estimator.trim"}
+_COOPERATING = 0.8  # of the MSE without links
 _LEAST_ROUNDS, _MOST_TRIALS = 20, 48
 _UNPROMPTED = {
     "step": "Another step size or forgetting factor does better.",
@@ -39,16 +44,24 @@ def offer_remedies(
         best["rate"] = diagnosis.remedies[0]
         best.setdefault("excitation", best["rate"])
 
+    given: dict[str, Finding] = {}  # where each remedy is spelt out
+
     def advise(finding: Finding) -> Finding:
         if finding.severity == "ok" or finding.remedy:
             return finding
-        if finding.topic in best:
-            return finding._replace(remedy=str(best[finding.topic]))
+        if remedy := best.get(finding.topic):
+            first = given.setdefault(str(remedy), finding)
+            if first is not finding:
+                return finding._replace(remedy=f"The remedy under '{first.topic}' is the best.")
+            lead = "The sound sensors are better off alone. " * (
+                ALONE.items() <= remedy.changes.items()
+            )
+            return finding._replace(remedy=f"{lead}{remedy}")
         if any(finding.topic in (remedy.topic, "rate") for remedy, _ in tried):
             return finding._replace(remedy="No change that was tried for this did clearly better.")
         return finding
 
-    diagnosis.findings = [advise(finding) for finding in diagnosis.findings]
+    diagnosis.findings = [advise(finding) for finding in in_order(diagnosis.findings)]
     for remedy in reversed(diagnosis.remedies):
         if list(remedy.changes) == ["estimator.step"]:
             diagnosis.suggested_step = {"offset": 0.0, "power": 1.0} | remedy.changes[
@@ -62,6 +75,7 @@ def _try(
 ) -> Iterator[tuple[Remedy, bool]]:
     """The topics take turns, until the budget is spent."""
     last, variants = baseline.last_round, list(_variants(scenario, proposals))
+    to_finish = 2 * budget
     topics, served = len({topic for topic, _, _ in variants}), set[str]()
     for index, (topic, changes, variant) in enumerate(variants):
         left = len(variants) - index
@@ -80,8 +94,20 @@ def _try(
         is_better = outcome.final < _BETTER * baseline.final and outcome.high < baseline.final
         # To beat a run that diverges is not enough.
         is_better &= not outcome.diverged and not outcome.final > outcome.mse[0] > 0
+        if is_better and changes.keys() & _COMBINING:
+            # A rule that does no better than having no links has only switched them off.
+            dropped = _COMBINING | {"topology.reach"}
+            unlinked = {key: changes[key] for key in changes if key not in dropped} | ALONE
+            alone = simulate_briefly(isolated := load_scenario(scenario, unlinked), extent, last)
+            if outcome.final > _COOPERATING * alone.final:
+                changes, variant, outcome = unlinked, isolated, alone
+        whole = affordable(variant, last, 0, _MOST_TRIALS, stretch=np.inf)
+        if is_better and extent.rounds < last and whole.cost <= to_finish:
+            # The user asked about the last round, so a winner is followed there if it can be.
+            to_finish, outcome = to_finish - whole.cost, simulate_briefly(variant, whole, last)
+            is_better = outcome.final < _BETTER * baseline.final and not outcome.diverged
         served |= {topic} if is_better else set()
-        yield Remedy(topic, changes, outcome.final, extent.rounds), is_better
+        yield Remedy(topic, changes, outcome.final, outcome.extent.rounds), is_better
 
 
 def _can_tell_early(scenario: Scenario, baseline: Forecast, rounds: int) -> bool:

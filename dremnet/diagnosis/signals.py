@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Files, Gaussian, Periodic
+from dremnet.coordinator.scenario.source import Arx, Files, Fir, Gaussian, Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.estimators.drem.extensions import make_extension
@@ -95,7 +95,7 @@ def survey_signals(
     budget -= n * (5 + d * d / 5 + d**3 / 1000) + len(paths) * _PER_FILE
     affordable = int(budget / (cost * n * batch + (10 if paths else 100)))
     # Periodic regressors have shown all after one cycle, and random ones have full rank soon.
-    telling = 2 * d + 1 if isinstance(source, Gaussian | Arx) else MAX_ROUNDS
+    telling = 2 * d + 1 if isinstance(source, Gaussian | Arx | Fir) else MAX_ROUNDS
     if isinstance(source, Periodic):
         telling = max(map(len, source.regressors)) + d
     last = scenario.rounds or MAX_ROUNDS

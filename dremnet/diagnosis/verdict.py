@@ -57,11 +57,13 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
     elif last_event(scenario, last) > forecast.extent.rounds:
         message = f"A fault or a jump comes after the rounds that were simulated. {account}"
         diagnosis.warn("rate", message)
-    elif diagnosis.decay_exponent == 0 and not is_negligible:
+    elif not is_negligible and (diagnosis.decay_exponent == 0 or forecast.has_stopped_falling()):
         k = forecast.extent.rounds
         floor = forecast.level(k, since=0.75 * k)
         what = f"settles at a floor of about {rough(floor)}"
-        if not forecast.level(0.75 * k, since=k / 2) <= _FALLING * floor:
+        if diagnosis.decay_exponent != 0:
+            what = f"has stopped falling, at a floor of about {rough(floor)}"
+        elif not forecast.level(0.75 * k, since=k / 2) <= _FALLING * floor:
             what = "is still falling, but towards a floor"
         diagnosis.warn("rate", f"The error {what}. {account}")
     elif diagnosis.heavy_tails and not is_negligible:

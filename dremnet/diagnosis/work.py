@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files, Periodic
 from dremnet.diagnosis.method import Method
+from dremnet.topologies.kinds import Drawn
 
 _LEAST_ERRORS = 16  # squared errors, of all parameters and trials, that make a usable mean
 
@@ -18,15 +19,23 @@ class Extent(NamedTuple):
     cost: float
 
 
-def affordable(scenario: Scenario, rounds: int, budget: float, most: int) -> Extent:
-    """All the rounds if they fit with enough trials, and then as many as fit, up to `most`."""
+def affordable(
+    scenario: Scenario, rounds: int, budget: float, most: int, stretch: float = 1
+) -> Extent:
+    """All the rounds if they fit with enough trials, and then as many as fit, up to `most`.
+
+    To reach the last round, it may spend `stretch` times the budget.
+    """
     start, per_round, per_trial = _costs(scenario)
     least = -(-_LEAST_ERRORS // scenario.dimension)
     if isinstance(scenario.source, Files):
         least = most = 4 if scenario.faults else 1  # the rows are the same in each trial
     left = max(budget - start, 0)
     trials = max(least, min(most, int((left / rounds - per_round) / per_trial)))
-    rounds = min(rounds, int(left / (per_round + trials * per_trial)))
+    fitting = int(left / (per_round + trials * per_trial))
+    if rounds > stretch * max(fitting, 1):
+        # A round number, such as 2,000, as the user is told of it
+        rounds = fitting - fitting % 10 ** (len(str(fitting)) - 1)
     return Extent(rounds, trials, start + rounds * (per_round + trials * per_trial))
 
 
@@ -47,6 +56,7 @@ def _costs(scenario: Scenario) -> tuple[float, float, float]:
     if isinstance(source := scenario.source, Files):
         start += 2000 * n
         per_round += n * source.rows_per_round * (3 + d)
-    if scenario.graphs_differ_by_trial:
-        return start, 0, per_round + n * per_sensor + slots * per_slot
+    if scenario.graphs_differ_by_trial or (scenario.faults and topology.settings.get("among")):
+        per_round += 400
+        per_slot += 0.3 if isinstance(topology, Drawn) else 3 + 300 / slots
     return start, per_round, n * per_sensor + slots * per_slot

@@ -1,60 +1,135 @@
-"""One batch of trials from the first round to the last, reduced to sums."""
+"""One batch of trials from the first round to the last, reduced to sums.
 
-import time
-from collections.abc import Callable
-from typing import Any
+A batch may serve several scenarios that differ in their faults alone. They share the measurements,
+and take each round together.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, Planner
+from dremnet.coordinator.planning.planner import Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.process.handover import Handover
 from dremnet.simulator.engine import Engine, Jitter
-from dremnet.simulator.totals import Sampler, Totals
+from dremnet.simulator.totals import Entries, Sampler, Totals
 
 _KEPT_BYTES = 30 << 20
 _BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are much shorter
 
 
+class Batch(NamedTuple):
+    trials: Sequence[int]
+    keep_going: bool = False  # past an overflow, which is noted
+    steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
+    has_ledger: bool = False  # of its first trial
+    has_entries: bool = False
+
+
 def run_batch(
-    scenario: Scenario,
-    trials: range,
+    scenarios: Sequence[Scenario],
+    batch: Batch,
     carry_on: Callable[[int], bool] = lambda _: True,
     jitter: Jitter | None = None,
-) -> Totals:
-    """`carry_on` hears of each round done, and may end the batch early."""
-    began = time.perf_counter()
+) -> list[Totals]:
+    """For each scenario. `carry_on` hears of each round done, and may end the batch early."""
     # Once glibc has freed a block this large, it keeps smaller ones, and stops handing each
     # round's arrays back to the system only to fault them in again.
     np.empty(_KEPT_BYTES, dtype=np.uint8)
     with wrap_errors("The estimator or its source"), np.errstate(all="ignore"):
         np.setbufsize(_BUFFER_FLOATS)  # until the errstate ends
-        engine, planner = Engine(scenario, trials, jitter), Planner(scenario, trials)
-        ledger, stop_rule = Ledger(scenario.sensors), StopRule(scenario, planner.topology.period)
-        sampler, entries = Sampler(scenario, trials), []
-        sampler.add(0, engine.estimates)
-        while (k := ledger.round + 1) <= stop_rule.last_round:
-            down = dict.fromkeys(planner.faults.crashed(k), SCRIPTED_CRASH)
-            state_reset = planner.faults.returning(k)
-            (plan,) = planner.plan(range(k, k + 1), ledger.up_since(state_reset), down, state_reset)
-            engine.step(plan)
-            entry = ledger.enter(plan, time.perf_counter() - began)
-            if stop_rule.is_open_ended:
-                stop_rule.observe(plan, engine.estimates[:, 0], engine.inputs.source.ended)
-            if not carry_on(k):
-                stop_rule.last_round = k
-            recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
-            if recorded:
-                sampler.add(k, engine.estimates)
-            if (recorded or ledger.notable) and trials.start == 0:
-                entries.append(entry)
-    return sampler.totals(ledger, entries)
+        return _run(scenarios, batch, carry_on, jitter)
 
 
-def run_batch_elsewhere(table: dict[str, Any], plugins: Handover, trials: range) -> Totals:
-    """The same in a worker process, which knows nothing of the scenario yet."""
+def run_batch_elsewhere(
+    tables: list[dict[str, Any]], plugins: Handover, batch: Batch
+) -> list[Totals]:
+    """The same in a worker process, which knows nothing of the scenarios yet."""
     plugins.load()
-    return run_batch(load_scenario(table), trials)
+    return run_batch(list(map(load_scenario, tables)), batch)
+
+
+def _run(
+    scenarios: Sequence[Scenario],
+    batch: Batch,
+    carry_on: Callable[[int], bool],
+    jitter: Jitter | None,
+) -> list[Totals]:
+    (scenario, *others), trials = scenarios, batch.trials
+    overflows: dict[int, DivergenceError] = {}  # by place on the trial axis
+
+    def note_overflow(where: Mask, error: DivergenceError) -> None:
+        for column in np.unique(np.nonzero(where)[1]).tolist():
+            overflows.setdefault(column, error)
+
+    engine = Engine(scenario, trials, others, jitter, note_overflow if batch.keep_going else None)
+    planner = Planner(scenario, trials, others)
+    stop_rule = StopRule(scenario, planner.topology.period)
+    steady = range(stop_rule.last_round + 1)[-batch.steady :] if batch.steady else range(0)
+    traffic = np.zeros((2, len(scenarios) * len(trials)))
+    parts = [
+        _Part(
+            slice(first, first + len(trials)),
+            Sampler(each, trials, steady),
+            Ledger(each.sensors),
+            Entries(),
+        )
+        for first, each in zip(range(0, traffic.shape[1], len(trials)), scenarios, strict=True)
+    ]
+    for part in parts:
+        part.sampler.add(0, engine.estimates[:, part.columns], traffic[:, part.columns])
+    for plan in planner.scripted():
+        engine.step(plan)
+        k, speaks = plan.round, engine.speaks
+        traffic[0] += _messages_sent(plan, speaks)
+        if plan.link_faults or plan.sensor_faults:
+            traffic[1] += np.maximum(plan.seconds(speaks), scenario.period)
+        elif scenario.period:
+            traffic[1] += scenario.period
+        if stop_rule.is_open_ended:
+            stop_rule.observe(plan, engine.estimates[:, 0], engine.inputs.source.ended)
+        if not carry_on(k):
+            stop_rule.last_round = k
+        is_recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
+        for columns, sampler, ledger, entries in parts:
+            if is_recorded or k in steady:
+                sampler.add(k, engine.estimates[:, columns], traffic[:, columns], is_recorded)
+            if batch.has_ledger:
+                first = columns.start
+                spoke = None if speaks is None else speaks[:, first]
+                own = plan.of_trial(first) if traffic.shape[1] > 1 else plan
+                entry = ledger.enter(own, float(traffic[1, first]), spoke, batch.has_entries)
+                if batch.has_entries and (is_recorded or ledger.notable):
+                    entries.append(entry)
+        if k == stop_rule.last_round:
+            break
+    results = [part.sampler.totals(part.ledger) for part in parts]
+    for totals, part in zip(results, parts, strict=True):
+        totals.entries = part.entries
+    for column, error in overflows.items():
+        results[column // len(trials)].overflows[trials[column % len(trials)]] = error
+    return results
+
+
+class _Part(NamedTuple):
+    """One scenario's, of a batch."""
+
+    columns: slice  # on the trial axis
+    sampler: Sampler
+    ledger: Ledger
+    entries: Entries
+
+
+def _messages_sent(plan: RoundPlan, speaks: Mask | None) -> Floats | int:
+    """In each trial."""
+    graph, away = plan.graph, plan.away
+    if away is None and speaks is None and graph.layers == 1:
+        return graph.link_count
+    sent = graph.out_degrees.reshape(graph.sensors, -1)
+    return (sent * (True if away is None else ~away) * (True if speaks is None else speaks)).sum(0)

@@ -1,10 +1,11 @@
-"""Workers on a Dask cluster.
+"""Chooses the workers of a simulation, and has their remote kind: those of a Dask cluster.
 
 Dask shuts down a worker that cannot unpickle a task. So calls and outcomes travel as bytes, which
 only a worker with the right dremnet opens, and the scheduler needs no dremnet at all.
 """
 
 import logging
+import os
 import pickle
 import sys
 import time
@@ -15,11 +16,30 @@ from importlib import metadata
 from typing import Any
 
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.simulator.workers import Workers, WorkersLostError, unwrap
+from dremnet.simulator.workers import Workers, WorkersLostError, local_workers, unwrap
 
 _PATIENCE_SECONDS = 10  # for the scheduler to answer, and for a worker to join
 _TRANSFER_SECONDS = 120
 _LOOK_SECONDS = 1
+
+
+@contextmanager
+def worker_pool(
+    jobs: int = 1, scheduler: str | None = None, tasks: int = sys.maxsize
+) -> Iterator[Workers | None]:
+    """None stands for this process alone. No more are started than there are cores, or `tasks`."""
+    if jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}.")
+    if scheduler and jobs > 1:
+        raise InputError("Give --jobs or --scheduler, not both.")
+    if scheduler:
+        with cluster_workers(scheduler) as workers:
+            yield workers
+    elif (jobs := min(jobs, tasks, max(os.cpu_count() or 1, 2))) > 1:
+        with local_workers(jobs) as workers:
+            yield workers
+    else:
+        yield None
 
 
 @contextmanager

@@ -1,20 +1,21 @@
 """Does a round for all sensors and trials at once, with the code that sensor processes run."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files
-from dremnet.node.common.arrays import Floats, batch_first, batch_last
+from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
+from dremnet.node.common.random_streams import Streams
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.rounds.inputs import Inputs, read_backlog
-from dremnet.node.rounds.round_step import RoundStep
+from dremnet.node.rounds.round_step import OnOverflow, RoundStep
 from dremnet.node.sources import Measurements, Setup
 from dremnet.node.sources.files import require_rereadable
-from dremnet.simulator.exchange import Exchange
+from dremnet.simulator.exchange import Network
 
 _SIZE = 1e-14  # enough to change every last bit downstream
 Jitter = Callable[[Measurements], Measurements]
@@ -22,22 +23,32 @@ Jitter = Callable[[Measurements], Measurements]
 
 class Engine:
     def __init__(
-        self, scenario: Scenario, trials: range = range(1), jitter: Jitter | None = None
+        self,
+        scenario: Scenario,
+        trials: Sequence[int] = range(1),
+        others: Sequence[Scenario] = (),
+        jitter: Jitter | None = None,
+        on_overflow: OnOverflow | None = None,
     ) -> None:
+        """`others` differ in the faults of their plans alone. They share the measurements, and
+        follow the scenario's `trials` on the trial axis, as in a `Planner`.
+        """
         self._setup = setup = scenario.setup(trials)
         self._paths = data_files(scenario)
         require_rereadable(self._paths)
         self.inputs = Inputs(setup, self._paths, alter=jitter)
-        self._rule = RoundStep(setup.settings)
-        self._batch = scenario.sensors, len(trials)
-        initial = scenario.initial_estimates_of(trials)
-        if len(trials) > 1:
+        self._rule = RoundStep(setup.settings, on_overflow)
+        self._copies, columns = 1 + len(others), [*trials] * (1 + len(others))
+        self._streams = Streams(scenario.seed, scenario.ids, np.array(columns))
+        self._batch = scenario.sensors, len(columns)
+        initial = scenario.initial_estimates_of(columns)
+        if len(columns) > 1:
             initial = batch_first(batch_last(initial, 1).copy(), 1)
         self._state, self._round = self._rule.start(initial), 0
         self._estimates: Floats | None = None
-        # Recent rounds' messages in a ring, for links with a scripted delay
-        ring = (scenario.longest_delay + 1, *self._batch, self._rule.layout.floats)
-        self._recent = np.zeros(ring) if scenario.longest_delay else None
+        longest_delay = max(each.longest_delay for each in (scenario, *others))
+        self._network = Network(self._rule, scenario.sensors, self._streams.trials, longest_delay)
+        self.speaks: Mask | None = None  # [sensor, trial] in the last round, if any can be silent
 
     @property
     def estimates(self) -> Floats:
@@ -47,20 +58,21 @@ class Engine:
         return self._estimates
 
     def step(self, plan: RoundPlan) -> None:
-        rule, before, k = self._rule, self._state, plan.round
+        rule, before, k, faults = self._rule, self._state, plan.round, plan.sensor_faults
         self.inputs.release(k)
-        block, out_degree = self.inputs.block(k), plan.out_degrees()[:, None, None]
-        if plan.state_reset:
-            before = self._where(plan.state_reset, rule.reset(before, k - 1), before)
-        step = Step(block, k, (), out_degree, self._backlog(plan))
-        state, messages = rule.send(before, step, self._batch)
-        sent = rule.wire.transmit(messages, step, self._setup.trials)
-        if self._recent is not None:
-            self._recent[k % len(self._recent)] = sent
-        exchange = Exchange(rule.layout, plan, messages, sent, self._recent)
-        state = rule.update(state, step, exchange)
-        self._state = self._where(plan.down, before, state) if plan.down else state
+        block = self.inputs.block(k)
+        if self._copies > 1:
+            block = block.repeated(k, self._copies)
+        if faults and faults.has("reset") and faults.reset.any():
+            before = _where(faults.reset, rule.reset(before, k - 1), before)
+            self._network.forget(faults.reset)
+        out_degree = plan.graph.out_degrees.reshape(self._batch[0], -1, 1)
+        step = Step(block, k, (), out_degree, self._streams, self._backlog(plan))
+        sent = rule.send(before, step, self._streams.trials, self._batch)
+        state = rule.update(sent.state, step, self._network.exchange(plan, sent))
+        self._state = state if (away := plan.away) is None else _where(away, before, state)
         self._round, self._estimates = k, None
+        self.speaks = None if sent.speaks is None else sent.speaks[..., 0]
 
     def _backlog(self, plan: RoundPlan) -> Floats | None:
         if not plan.backlog:
@@ -74,13 +86,15 @@ class Engine:
             )
         return rows
 
-    def _where(self, sensors: Collection[int], theirs: Fields, others: Fields) -> Fields:
-        chosen = np.isin(self._setup.sensors, list(sensors))
 
-        def pick(their: Floats, other: Floats) -> Floats:
-            return np.where(chosen.reshape(-1, *[1] * (their.ndim - 1)), their, other)
+def _where(chosen: Mask, theirs: Fields, others: Fields) -> Fields:
+    """A state with `theirs` for the `chosen`, which is [sensor, trial]."""
 
-        return map_fields(pick, theirs, others)
+    def pick(their: Floats, other: Floats) -> Floats:
+        axes = their.ndim - 2
+        return batch_first(np.where(chosen, batch_last(their, axes), batch_last(other, axes)), axes)
+
+    return map_fields(pick, theirs, others)
 
 
 def make_jitter(seed: int) -> Jitter:

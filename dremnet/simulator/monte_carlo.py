@@ -3,20 +3,24 @@
 import math
 import threading
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.dependencies import hand_over
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.simulator.batch import run_batch, run_batch_elsewhere
+from dremnet.simulator.batch import Batch, run_batch, run_batch_elsewhere
 from dremnet.simulator.engine import Jitter
 from dremnet.simulator.totals import Totals
-from dremnet.simulator.workers import Workers, WorkersLostError, local_workers
+from dremnet.simulator.workers import Workers, WorkersLostError
 
 MAX_RECORDED_FLOATS = 250_000_000
+MAX_TRIALS = 100_000_000
+_SHARED_RECORD_FLOATS = 1 << 24
+_MOST_AT_ONCE = 48  # scenarios; each has files open
 _BATCH_FLOATS = 1 << 19
 _BATCH_TRIALS = 500
 _WORTH_HALVING = 1 << 14  # floats; below this, half a batch takes nearly as long as the whole
@@ -26,86 +30,134 @@ _LOOK_SECONDS = 0.1
 class UnfinishedError(RunError):
     """The workers were lost after some trials."""
 
-    def __init__(self, reason: str, totals: Totals) -> None:
+    def __init__(self, reason: str, totals: list[Totals]) -> None:
         super().__init__(reason)
         self.totals = totals
 
 
 def monte_carlo(
-    scenario: Scenario,
-    trials: int,
+    scenarios: Sequence[Scenario],
+    study: Batch,
     workers: Workers | None = None,
     observer: Observer | None = None,
     stop: threading.Event | None = None,
     jitter: Jitter | None = None,
-) -> Totals:
-    """Workers have no say in the batches, which are summed in order, so they change nothing.
+) -> list[Totals]:
+    """All trials of the `study`, for each of some scenarios that `share_batches` has grouped.
 
+    Workers have no say in the batches, which are summed in order, so they change nothing.
     If `stop` is set, the result holds the batches finished by then, or part of the first.
     `jitter` is for batches that are done here.
     """
-    if trials < 1:
-        raise InputError(f"trials must be at least 1, not {trials}.")
-    _require_room(scenario)
+    _require_room(scenarios[0])
     observer, stop = observer or Observer(), stop or threading.Event()
-    batches = _batches(scenario, trials)
+    batches, trials = _batches(scenarios[0], study), len(study.trials)
+    totals: list[Totals] = []
 
-    def here(batch: range) -> Totals:
+    def here(batch: Batch) -> list[Totals]:
+        before, rounds = totals[0].trials if totals else 0, scenarios[0].rounds
+
         def carry_on(k: int) -> bool:
-            rounds = scenario.rounds
-            done = (batch.start * rounds + len(batch) * k) // trials if rounds else k
+            done = (before * rounds + len(batch.trials) * k) // trials if rounds else k
             observer.progress(done, rounds)
             return not stop.is_set()
 
-        return run_batch(scenario, batch, carry_on, jitter)
+        return run_batch(scenarios, batch, carry_on, jitter)
 
-    totals = None
-    if scenario.rounds is None:
+    if scenarios[0].rounds is None:
         # Data decides how long the first trial lasts, and the others last as long.
         totals = here(next(batches))
-        scenario = load_scenario(scenario, {"rounds": max(totals.ledger.round, 1)})
-    parts = _elsewhere(scenario, batches, workers, stop) if workers else map(here, batches)
+        scenarios = [load_scenario(scenarios[0], {"rounds": int(totals[0].rounds[-1])})]
+    results = _elsewhere(scenarios, batches, workers, stop) if workers else map(here, batches)
     try:
-        for part in parts:
-            if totals is None:
-                totals = part
-            elif not stop.is_set():
-                totals.add(part)
+        for parts in results:
+            for total, part in (
+                zip(totals, parts, strict=True) if totals and not stop.is_set() else ()
+            ):
+                total.add(part)
+            totals = totals or parts
             if stop.is_set():
                 break
-            observer.progress(totals.trials * totals.ledger.round // trials, scenario.rounds)
+            observer.progress(
+                totals[0].trials * totals[0].ledger.round // trials, scenarios[0].rounds
+            )
     except WorkersLostError as error:
         if not stop.is_set():
             raise (UnfinishedError(str(error), totals) if totals else error) from None
-    return totals or here(range(1))
+    return totals or here(study._replace(trials=study.trials[:1]))
+
+
+def require_trials(trials: int) -> range:
+    if not 1 <= trials <= MAX_TRIALS:
+        limit = f"at most {MAX_TRIALS:,}" if trials > 0 else "at least 1"
+        raise InputError(f"trials must be {limit}, not {trials:,}.")
+    return range(trials)
+
+
+def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]:
+    """The places of those that can be simulated together, as their plans alone differ."""
+    groups: list[list[int]] = []
+    unfilled: dict[str, list[int]] = {}
+    for place, scenario in enumerate(scenarios):
+        common = scenario.resolved | {"faults": scenario.settings()["faults"], "name": None}
+        key = repr(common)
+        group = unfilled.setdefault(key, [])
+        if not group:
+            groups.append(group)
+        group.append(place)
+        has_own_graphs = scenario.graphs_differ_by_trial or scenario.resolved["topology"].get(
+            "among"
+        )
+        room = _batch_capacity(scenario) // math.ceil(trials / _count_batches(scenario, trials))
+        kept = (scenario.rounds or MAX_ROUNDS) // scenario.record_every * scenario.sensors
+        room = min(room, _MOST_AT_ONCE, _SHARED_RECORD_FLOATS // (1 + kept * scenario.dimension))
+        if has_own_graphs or scenario.rounds is None or len(group) >= room:
+            del unfilled[key]
+    return groups
 
 
 def _elsewhere(
-    scenario: Scenario, batches: Iterator[range], workers: Workers, stop: threading.Event
-) -> Iterator[Totals]:
-    call = run_batch_elsewhere, scenario.resolved, hand_over(scenario, with_topology=True)
+    scenarios: Sequence[Scenario], batches: Iterator[Batch], workers: Workers, stop: threading.Event
+) -> Iterator[list[Totals]]:
+    tables = [scenario.resolved for scenario in scenarios]
+    call = run_batch_elsewhere, tables, hand_over(scenarios[0], with_topology=True)
     futures = deque(workers.submit(*call, batch) for batch in islice(batches, 2 * workers.size))
     while futures and not stop.is_set():
         with suppress(TimeoutError):
-            part = futures[0].result(_LOOK_SECONDS)
+            parts = futures[0].result(_LOOK_SECONDS)
             futures.popleft()
             futures.extend(workers.submit(*call, batch) for batch in islice(batches, 1))
-            yield part
+            yield parts
 
 
-def _batches(scenario: Scenario, trials: int) -> Iterator[range]:
-    """Of equal size, and even in number, so that two workers end together."""
-    if scenario.graphs_differ_by_trial:  # the trials of a batch share their graphs
-        return (range(trial, trial + 1) for trial in range(trials))
-    slots = len(scenario.make_topology().graph(1).senders)
-    width = scenario.round_step().layout.floats
-    floats = slots * width + scenario.sensors * (
-        scenario.dimension**2 + scenario.longest_delay * width
-    )
-    count = math.ceil(trials / max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // floats)))
-    if trials * floats >= _WORTH_HALVING:
-        count = min(count + count % 2, trials)
-    return (range(trials * i // count, trials * (i + 1) // count) for i in range(count))
+def _batches(scenario: Scenario, study: Batch) -> Iterator[Batch]:
+    trials = len(study.trials)
+    count = _count_batches(scenario, trials)
+    for index in range(count):
+        batch = study._replace(
+            trials=study.trials[trials * index // count : trials * (index + 1) // count]
+        )
+        yield batch._replace(has_ledger=False, has_entries=False) if index else batch
+
+
+def _count_batches(scenario: Scenario, trials: int) -> int:
+    """They are of equal size, and even in number, so that two workers end together."""
+    count = math.ceil(trials / _batch_capacity(scenario))
+    if trials * _floats_per_trial(scenario) >= _WORTH_HALVING:
+        return min(count + count % 2, trials)
+    return count
+
+
+def _batch_capacity(scenario: Scenario) -> int:
+    return max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // _floats_per_trial(scenario)))
+
+
+def _floats_per_trial(scenario: Scenario) -> int:
+    topology, rule, n = scenario.make_topology(), scenario.round_step(), scenario.sensors
+    messages = len(topology.graph(1).senders) + n * scenario.longest_delay
+    if rule.may_be_silent and topology.period != 1:
+        messages += n * n  # any sensor may come to hold a message of any other
+    return messages * rule.layout.floats + n * scenario.dimension**2
 
 
 def _require_room(scenario: Scenario) -> None:
@@ -115,22 +167,3 @@ def _require_room(scenario: Scenario) -> None:
             f"The record would hold {floats:,} numbers, and a simulation's limit is "
             f"{MAX_RECORDED_FLOATS:,}. Thin it with --record-every."
         )
-
-
-@contextmanager
-def worker_pool(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers | None]:
-    """None stands for this process alone."""
-    if jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}.")
-    if scheduler and jobs > 1:
-        raise InputError("Give --jobs or --scheduler, not both.")
-    if scheduler:
-        from dremnet.simulator.cluster import cluster_workers
-
-        with cluster_workers(scheduler) as workers:
-            yield workers
-    elif jobs > 1:
-        with local_workers(jobs) as workers:
-            yield workers
-    else:
-        yield None

@@ -2,13 +2,18 @@
 
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
-from dremnet.coordinator.metrics.band import describe_trials
-from dremnet.coordinator.metrics.divergence import sizes
+from dremnet.coordinator.metrics.accuracy import kept_trials
+from dremnet.coordinator.metrics.band import describe_steady, describe_trials
+from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
 from dremnet.coordinator.metrics.summary import Errors, summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
@@ -16,89 +21,182 @@ from dremnet.coordinator.record.estimates import spread_files, table_csv
 from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.recorder import Recorder, prepare_folder
-from dremnet.coordinator.record.schema import CURVES, Status, Summary
+from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import require_readable_data
-from dremnet.node.common.errors import DremnetError, RunError
+from dremnet.node.common.errors import DivergenceError, DremnetError, RunError
+from dremnet.node.rounds.round_step import divergence
 from dremnet.results import Run
-from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo
+from dremnet.simulator.batch import Batch
+from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo, require_trials
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
+
+_FLOATS_PER_WRITE = 10_000
+Failure = TypeVar("Failure", bound=DremnetError)
+
+
+@dataclass(frozen=True)
+class Study:
+    """How scenarios are to be simulated."""
+
+    trials: int
+    workers: Workers | None = None
+    overwrite: bool = False
+    keep_going: bool = False  # leave out the trials that diverge, unless all do
+    steady: int = 0  # also average the MSE over so many of the last rounds
 
 
 def simulate_scenario(
     scenario: Scenario,
-    trials: int,
+    study: Study,
     observer: Observer,
-    workers: Workers | None = None,
     folder: Path | None = None,
-    overwrite: bool = False,
     stop: threading.Event | None = None,
 ) -> Run:
     """Return a completed simulation. Any other ending is recorded, then raised."""
-    require_readable_data(scenario)
-    with ExitStack() as stack:
-        stop, recorder = stop or stack.enter_context(stop_requests()), None
-        if folder:
-            prepare_folder(folder, overwrite)
-            recorder = Recorder(folder, scenario, Observer(), durable=False)
-            stack.enter_context(closing(recorder))
-        try:
-            run, summary = _simulate(scenario, trials, observer, workers, stop, recorder)
-        except DremnetError as error:
-            if recorder:
-                nothing = Ledger(scenario.sensors), scenario.initial_estimates()
-                more = Summary(trials=trials, reason=str(error))
-                recorder.finish(summarise(scenario, "failed", *nothing, more=more))
-            raise
-        if recorder:
-            recorder.finish(summary)
-    done = f"after {summary['trials']} trials of {run.rounds[-1]} rounds."
-    done += f" What was done is in {folder}." if folder else ""
-    if run.status == "interrupted":
-        raise InterruptedRunError(f"Interrupted {done}")
-    if run.status == "failed":
-        raise RunError(f"{summary['reason']} The simulation ended {done}")
-    return run
+    (outcome,) = simulate_together([scenario], study, observer, [folder], stop)
+    if isinstance(outcome, DivergenceError):
+        raise outcome
+    return outcome
 
 
-def _simulate(
-    scenario: Scenario,
-    trials: int,
+def simulate_together(
+    scenarios: Sequence[Scenario],
+    study: Study,
     observer: Observer,
+    folders: Sequence[Path | None],
+    stop: threading.Event | None = None,
+) -> list[Run | DivergenceError]:
+    """The same for a group of `share_batches`, in which one may diverge and the others go on."""
+    batch = Batch(require_trials(study.trials), study.keep_going, study.steady, True, any(folders))
+    require_readable_data(scenarios[0])
+    with ExitStack() as stack:
+        stop = stop or stack.enter_context(stop_requests())
+        jobs = [_Job(*each, study, stack) for each in zip(scenarios, folders, strict=True)]
+        simulate = partial(_totals, workers=study.workers, observer=observer, stop=stop)
+        outcomes: list[Run | DivergenceError] = []
+        try:
+            began, (totals, ending) = time.perf_counter(), simulate(scenarios, batch)
+            for job, total in zip(jobs, totals, strict=True):
+                diverged = _diverged_trials(job.scenario, total) if study.keep_going else []
+                if len(diverged) == total.trials:
+                    outcomes.append(job.fail(_first_overflow(total)))
+                    continue
+                if diverged:  # the sums have them in every round, so the others are done again
+                    kept = np.setdiff1d(range(total.trials), diverged).tolist()
+                    (total,), ending = simulate([job.scenario], batch._replace(trials=kept))
+                more = (
+                    ending | Summary(diverged_trials=[t + 1 for t in diverged])
+                    if diverged
+                    else ending
+                )
+                outcomes.append(job.finish(total, more, time.perf_counter() - began))
+        except DremnetError as error:
+            for job in jobs[len(outcomes) :]:
+                job.fail(error)
+            raise
+    for run in outcomes:
+        if isinstance(run, Run) and run.status != "completed":
+            done = f"after {run.summary['trials']} trials of {run.rounds[-1]} rounds."
+            done += f" What was done is in {run.folder}." if run.folder else ""
+            if run.status == "interrupted":
+                raise InterruptedRunError(f"Interrupted {done}")
+            raise RunError(f"{run.summary['reason']} The simulation ended {done}")
+    return outcomes
+
+
+def _totals(
+    scenarios: Sequence[Scenario],
+    batch: Batch,
     workers: Workers | None,
+    observer: Observer,
     stop: threading.Event,
-    recorder: Recorder | None,
-) -> tuple[Run, Summary]:
-    began = time.perf_counter()
+) -> tuple[list[Totals], Summary]:
+    """With the status, and its reason."""
     try:
-        totals, more = monte_carlo(scenario, trials, workers, observer, stop), Summary()
-        status: Status = "interrupted" if stop.is_set() else "completed"
+        totals = monte_carlo(scenarios, batch, workers, observer, stop)
     except UnfinishedError as error:
-        totals, more, status = error.totals, Summary(reason=str(error)), "failed"
-    totals.ledger.seconds = time.perf_counter() - began
-    means, curves, by_sensor = totals.estimates, totals.curves(), totals.sensor_errors
-    means /= totals.trials
-    by_sensor /= totals.trials
-    trial_mse = np.array(totals.trial_mse)
-    more |= Summary(trials=totals.trials) | describe_trials(trial_mse)
-    size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
-    errors = Errors(totals.rounds, curves, by_sensor[-1], size)
-    summary = summarise(scenario, status, totals.ledger, means[-1], errors, more)
-    run = Run(
-        scenario,
-        summary,
-        totals.rounds,
-        means,
-        **curves,
-        events=_crash_events(totals.ledger),
-        folder=recorder.folder if recorder else None,
-        mse_by_sensor=by_sensor,
-        trial_mse=trial_mse,
-    )
-    if recorder:
-        _record(recorder, run, totals)
-    return run, summary
+        return error.totals, Summary(status="failed", reason=str(error))
+    except DivergenceError as error:
+        if len(batch.trials) == 1:
+            raise
+        raise DivergenceError(f"{error} --keep-going leaves out the trials that do so.") from None
+    return totals, Summary(status="interrupted" if stop.is_set() else "completed")
+
+
+@np.errstate(all="ignore")
+def _diverged_trials(scenario: Scenario, totals: Totals) -> list[int]:
+    """Those that overflowed; and if there are any, also those that were on their way to it."""
+    sizes, last = np.sqrt(np.concatenate(totals.by_trial)[:, 0]), totals.rounds[-1:]
+    diverged = set(totals.overflows)
+    if scenario.theta:
+        diverged |= set(np.flatnonzero(~np.isfinite(sizes)).tolist())
+
+    def is_far(size: float) -> bool:
+        history = [(last, np.array([size]))]
+        return bool(diverged_in(scenario, last[0], size, totals.estimates[-1], lambda: history))
+
+    if diverged and scenario.theta:
+        diverged |= {t for t, size in enumerate(sizes) if t not in diverged and is_far(size)}
+    return sorted(diverged)
+
+
+def _first_overflow(totals: Totals) -> DivergenceError:
+    beyond = totals.rounds[~np.isfinite(totals.errors[:, 0])].tolist()
+    errors = list(totals.overflows.values()) or [
+        divergence(beyond[0] if beyond else totals.rounds[-1])
+    ]
+    return min(errors, key=lambda error: overflow_round(str(error)) or 0)
+
+
+class _Job:
+    """One scenario's result, and its folder if one is wanted."""
+
+    def __init__(
+        self, scenario: Scenario, folder: Path | None, study: Study, stack: ExitStack
+    ) -> None:
+        self.scenario, self._study, self._recorder = scenario, study, None
+        if folder:
+            prepare_folder(folder, study.overwrite)
+            recorder = Recorder(folder, scenario, Observer(), durable=False)
+            self._recorder = stack.enter_context(closing(recorder))
+
+    def fail(self, error: Failure) -> Failure:
+        if self._recorder:
+            nothing = Ledger(self.scenario.sensors), self.scenario.initial_estimates()
+            more = Summary(trials=self._study.trials, reason=str(error))
+            self._recorder.finish(summarise(self.scenario, "failed", *nothing, more=more))
+        return error
+
+    def finish(self, totals: Totals, more: Summary, took: float) -> Run:
+        scenario, curves, by_trial = self.scenario, totals.curves(), np.concatenate(totals.by_trial)
+        means, by_sensor, traffic = totals.estimates, totals.sensor_errors, totals.traffic
+        for sums in (means, by_sensor, traffic):
+            sums /= totals.trials
+        more = more | Summary(trials=totals.trials, rounds_per_second=totals.ledger.round / took)
+        more |= describe_trials(by_trial[:, 0])
+        if self._study.steady and more["status"] == "completed":
+            more["steady"] = describe_steady(self._study.steady, *by_trial[:, 1:].T)
+        size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
+        errors = Errors(totals.rounds, curves, by_sensor[-1], size)
+        summary = summarise(scenario, more["status"], totals.ledger, means[-1], errors, more)
+        run = Run(
+            scenario,
+            summary,
+            totals.rounds,
+            means,
+            **curves,
+            events=_crash_events(totals.ledger),
+            folder=self._recorder.folder if self._recorder else None,
+            mse_by_sensor=by_sensor,
+            trial_mse=by_trial[:, 0].copy(),
+            _traffic=traffic,
+        )
+        if self._recorder:
+            _record(self._recorder, run, totals)
+            self._recorder.finish(summary)
+        return run
 
 
 def _crash_events(ledger: Ledger) -> list[Event]:
@@ -116,18 +214,24 @@ def _crash_events(ledger: Ledger) -> list[Event]:
 def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
     recorder.ledger = totals.ledger
     by_round = dict(zip(run.rounds.tolist(), run.estimates, strict=True))
-    for entry in totals.entries:
+    for count, entry in enumerate(totals.entries):
         recorder.add(entry, by_round.get(entry["round"]), notable=True)
-        recorder.flush()
+        if count % max(_FLOATS_PER_WRITE // run.final.size, 1) == 0:
+            recorder.flush()
     recorder.flush_last_round()
     for event in run.events:
         details = Details(node=event["node"])
         if "reason" in event:
             details["reason"] = event["reason"]
         recorder.event(event["event"], event["round"], **details)
+    traffic = {"messages_sent": run.messages_sent, "seconds": run.seconds}
+    recorder.write(files.TRAFFIC, table_csv("round", run.rounds, traffic))
     if run.scenario.theta:
         curves = {name: getattr(run, name) for name in CURVES}
         recorder.write(files.ERRORS, table_csv("round", run.rounds, curves))
         if totals.trials > 1:
-            for name, text in spread_files(run.rounds, run.mse_by_sensor, run.trial_mse).items():
+            numbers = np.array(kept_trials(run.summary)) + 1
+            for name, text in spread_files(
+                run.rounds, run.mse_by_sensor, numbers, run.trial_mse
+            ).items():
                 recorder.write(name, text)

@@ -1,8 +1,10 @@
-"""What is kept of many trials: sums for each recorded round, and each trial's last MSE."""
+"""What is kept of many trials: sums for each recorded round, and a few figures of each trial."""
 
-from array import array
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
+import msgpack
 import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import error_sums, mean_curves, squared_errors
@@ -10,10 +12,31 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.errors import DivergenceError
 from dremnet.node.sources.drift import Truth
 
 _BUFFER_FLOATS = 1 << 16
 _BUFFER_ROUNDS = 1024
+_PACKED_ENTRIES = 512
+
+
+class Entries:
+    """One trial's lines of rounds.jsonl. Random faults make one a round, so they are compressed."""
+
+    def __init__(self) -> None:
+        self._packed: list[bytes] = []
+        self._latest: list[Entry] = []
+
+    def append(self, entry: Entry) -> None:
+        self._latest.append(entry)
+        if len(self._latest) == _PACKED_ENTRIES:
+            self._packed.append(zlib.compress(msgpack.packb(self._latest), 1))
+            self._latest = []
+
+    def __iter__(self) -> Iterator[Entry]:
+        for packed in self._packed:
+            yield from msgpack.unpackb(zlib.decompress(packed))
+        yield from self._latest
 
 
 @dataclass
@@ -25,53 +48,68 @@ class Totals:
     estimates: Floats  # [round, sensor, d]
     errors: Floats  # [round, 3]: see `error_sums`
     sensor_errors: Floats  # [round, sensor], squared
-    trial_mse: "array[float]"  # of each trial in the last round
+    traffic: Floats  # [round, 2]: the messages sent so far, and the seconds that have passed
+    # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
+    by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries
-    entries: list[Entry]
+    entries: Entries = field(default_factory=Entries)
+    overflows: dict[int, DivergenceError] = field(default_factory=dict)  # by trial
 
     @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
     def add(self, other: "Totals") -> None:
         """`other` holds the trials that come next."""
         self.trials += other.trials
+        self.by_trial += other.by_trial
+        self.overflows |= other.overflows
         self.estimates += other.estimates
         self.errors += other.errors
         self.sensor_errors += other.sensor_errors
-        self.trial_mse += other.trial_mse
+        self.traffic += other.traffic
 
     def curves(self) -> dict[str, Floats]:
         return mean_curves(self.errors.T, self.trials)
 
 
 class Sampler:
-    """Takes the estimates of one batch's recorded rounds, and reduces many rounds at once."""
+    """Takes the estimates of some of one batch's rounds, and reduces many rounds at once."""
 
-    def __init__(self, scenario: Scenario, trials: range) -> None:
+    def __init__(self, scenario: Scenario, trials: Sequence[int], steady: range) -> None:
         setup = scenario.setup(trials)
         self._truth, self._sound = Truth(setup.settings, setup.trials), scenario.sound
         shape = scenario.dimension, scenario.sensors, len(trials)
         length = np.clip(_BUFFER_FLOATS // np.prod(shape), 1, _BUFFER_ROUNDS)
-        self._buffer = np.empty((length, *shape))
-        self._waiting: list[int] = []
-        self._reduced: list[tuple[Ints, Floats, Floats, Floats]] = []
-        self._last_mse = np.zeros(0)
+        self._buffer, self._traffic = np.empty((length, *shape)), np.empty((length, 2, len(trials)))
+        self._waiting: list[tuple[int, bool]] = []
+        self._reduced: list[tuple[Ints, Floats, Floats, Floats, Floats]] = []
+        self._steady, self._by_trial = steady, np.zeros((len(trials), 3))
 
-    def add(self, k: int, estimates: Floats) -> None:
-        """`estimates` are [sensor, trial, d]."""
+    def add(self, k: int, estimates: Floats, traffic: Floats, is_recorded: bool = True) -> None:
+        """`estimates` are [sensor, trial, d], and `traffic` is [2, trial]."""
         if len(self._waiting) == len(self._buffer):
             self._reduce()
         self._buffer[len(self._waiting)] = estimates.transpose(2, 0, 1)
-        self._waiting.append(k)
+        self._traffic[len(self._waiting)] = traffic
+        self._waiting.append((k, is_recorded))
 
-    def totals(self, ledger: Ledger, entries: list[Entry]) -> Totals:
+    def totals(self, ledger: Ledger) -> Totals:
         self._reduce()
-        rounds, estimates, errors, by_sensor = map(np.concatenate, zip(*self._reduced, strict=True))
-        last = array("d", self._last_mse.tobytes())
-        return Totals(len(last), rounds, estimates, errors, by_sensor, last, ledger, entries)
+        rounds, estimates, errors, by_sensor, traffic = map(
+            np.concatenate, zip(*self._reduced, strict=True)
+        )
+        sums = estimates, errors, by_sensor, traffic
+        return Totals(len(self._by_trial), rounds, *sums, [self._by_trial], ledger)
 
     @np.errstate(all="ignore")
     def _reduce(self) -> None:
-        rounds, held = np.array(self._waiting), self._buffer[: len(self._waiting)]
+        rounds, kept = map(np.array, zip(*self._waiting, strict=True))
+        held, traffic = self._buffer[: len(rounds)], self._traffic[: len(rounds)]
         errors = squared_errors(held, self._truth.at(rounds).swapaxes(1, 2), self._sound)
-        sums = held.sum(axis=-1).swapaxes(1, 2)
-        self._reduced.append((rounds, sums, error_sums(errors), errors.by_sensor))
-        self._waiting, self._last_mse = [], errors.v1[-1] + errors.v2[-1]
+        sums = held.sum(axis=-1).swapaxes(1, 2), error_sums(errors), errors.by_sensor
+        estimates, curves, by_sensor = (values[kept] for values in sums)
+        self._reduced.append(
+            (rounds[kept], estimates, curves, by_sensor, traffic[kept].sum(axis=2))
+        )
+        self._by_trial[:, 0], self._waiting = errors.v1[-1] + errors.v2[-1], []
+        if self._steady and (is_steady := rounds >= self._steady.start).any():
+            parts = np.stack([errors.v1[is_steady], errors.v2[is_steady]], axis=-1)
+            self._by_trial[:, 1:] += parts.sum(axis=0) / len(self._steady)

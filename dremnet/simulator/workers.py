@@ -72,11 +72,15 @@ def local_workers(jobs: int) -> Iterator[Workers]:
     with ExitStack() as pipes, ExitStack() as stack:
         stack.callback(threads.shutdown, cancel_futures=True)
         for _ in range(jobs):
-            ours, theirs = context.Pipe()
-            idle.put(pipes.enter_context(ours))
-            with theirs:
-                process = context.Process(target=_serve, args=(theirs, os.getpid()))
-                process.start()
+            try:
+                ours, theirs = context.Pipe()
+                idle.put(pipes.enter_context(ours))
+                with theirs:
+                    process = context.Process(target=_serve, args=(theirs, os.getpid()))
+                    process.start()
+            except OSError as error:
+                cause = f"Cannot start {jobs} worker processes: {error.strerror}."
+                raise RunError(f"{cause} Lower --jobs, or raise the limits of `ulimit`.") from error
             stack.callback(_end, process)
         yield Workers(lambda *call: threads.submit(run, *call), jobs)
 

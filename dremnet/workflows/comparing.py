@@ -5,17 +5,19 @@ import csv
 import json
 import math
 import re
-from collections.abc import Generator, Iterator, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import prediction_errors
-from dremnet.coordinator.metrics.band import HEAVY_TAILS
+from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
+from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
@@ -24,19 +26,23 @@ from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
 from dremnet.frames import data_frame, html_table
-from dremnet.node.common.errors import DivergenceError, InputError, RunError
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
-from dremnet.node.rounds.round_step import divergence
 from dremnet.node.sources.files import require_rereadable
 from dremnet.results import Run, load_run
-from dremnet.simulator.simulation import simulate_scenario
-from dremnet.simulator.workers import Workers
-from dremnet.workflows.variants import Variant
+from dremnet.simulator.monte_carlo import require_trials, share_batches
+from dremnet.simulator.simulation import Study, simulate_together
+from dremnet.workflows.variants import Variant, settings_used
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT = 1
 INDEX = "comparison.json"
 CURVES_FILE = "comparison.csv"
 _SHOWN = ("label", "mse", "mse_low", "mse_high", "mse_median", "ratio", "worst_rmse", "bytes_sent")
+_BOUND_SAMPLES = 1000
+Outcome = TypeVar("Outcome")
 _RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
 _MOST_AT_ONCE = 16  # each holds its record in this process
 
@@ -50,7 +56,8 @@ class Comparison:
         trials: The number of trials of each variant.
         runs: Each variant's `Run` by its label, in the order asked for.
         failures: By label, why a variant has no run.
-        table: A dictionary for each run, with the figures of its last round.
+        table: A dictionary for each run, with its settings and the figures of its last round,
+            or of its `steady` rounds.
         folder: Where the record is, if one was written.
 
     Example:
@@ -73,6 +80,25 @@ class Comparison:
         """
         return data_frame(self._columns(*(self.table[0] if self.table else ["label"])), "label")
 
+    def plot(self, kind: str = "mse", ax: "Axes | None" = None, db: bool = False) -> "Axes":
+        """Draw the variants side by side, and return the Matplotlib axes.
+
+        Args:
+            kind: The MSE against rounds ("mse"), seconds ("time") or bytes sent ("cost"); or the
+                table's errors against a varied number ("sweep"), or in order ("ranking").
+            ax: The axes to draw on. By default they are those of a new figure.
+            db: Show the errors in decibels.
+
+        Example:
+            sweep = dremnet.compare("loss", vary={"faults.0.probability": [0, 0.5, 0.9]}, trials=5)
+            sweep.plot("sweep", db=True).figure.savefig("sweep.pdf")
+        """
+        from dremnet.display.figures.plotting import plot  # matplotlib is slow to load
+        from dremnet.display.figures.variants import label_variants
+
+        curves = {label: run._error_curves() for label, run in self.runs.items()}
+        return plot(kind, label_variants(curves, self.failures, self.table, db), ax)
+
     def _repr_html_(self) -> str:
         columns = self._columns(*_SHOWN)
         shown = {key: cells for key, cells in columns.items() if any(c is not None for c in cells)}
@@ -86,6 +112,10 @@ class Comparison:
         """
         found = []
         for row in self.table:
+            if left_out := row["label"] in self.runs and left_out_text(
+                self.runs[row["label"]].summary
+            ):
+                found.append(f"{row['label']}: {left_out}")
             if row.get("diverged"):
                 found.append(f"{row['label']}: {divergence_text(row['diverged'])}")
             elif row.get("heavy_tails"):
@@ -98,34 +128,38 @@ class Comparison:
 
 def compare_variants(
     variants: Sequence[Variant],
-    trials: int,
+    study: Study,
     observer: Observer,
-    workers: Workers | None = None,
     folder: Path | None = None,
-    overwrite: bool = False,
 ) -> Comparison:
     """Noise and faults depend on the seed and the trial alone, so all variants meet the same.
 
-    One that diverges is a result like any other, and the rest go on.
+    A trial or a variant that diverges is a result like any other, and the rest go on.
     """
-    _require_repeatable(variants, trials)
-    comparison = Comparison(variants[0].scenario.name, trials, folder=folder)
+    require_comparable(variants, study)
+    study = replace(study, keep_going=True)
+    comparison = Comparison(variants[0].scenario.name, study.trials, folder=folder)
     if folder:
-        prepare_folder(folder, overwrite, (INDEX, CURVES_FILE))
+        prepare_folder(folder, study.overwrite, (INDEX, CURVES_FILE))
         if (folder / files.SCENARIO).exists():
             raise InputError(f"{folder} holds a single run. Choose another --out.")
         _remove_former_runs(folder)
-    names = [_folder_name(number, label) for number, (label, _) in enumerate(variants, 1)]
+    names = [_folder_name(number, each.label) for number, each in enumerate(variants, 1)]
     places = [folder and folder / name for name in names]
+
+    def simulate(group: list[int], watcher: Observer, stop: threading.Event) -> list[Any]:
+        scenarios, folders = [variants[i].scenario for i in group], [places[i] for i in group]
+        return simulate_together(scenarios, study, watcher, folders, stop)
+
     status = "failed"
     try:
-        with closing(simulate_each(variants, places, trials, observer, workers, overwrite)) as each:
-            for label, outcome in each:
+        with closing(in_groups(variants, study, observer, simulate)) as outcomes:
+            for variant, outcome in zip(variants, outcomes, strict=True):
                 if isinstance(outcome, Run):
-                    comparison.table.append(_last_round(label, outcome))
-                    comparison.runs[label] = outcome
+                    comparison.table.append(_row(variant, outcome))
+                    comparison.runs[variant.label] = outcome
                 else:
-                    comparison.failures[label] = str(outcome)
+                    comparison.failures[variant.label] = str(outcome)
         status = "completed"
     except InterruptedRunError:
         status, done = "interrupted", len(comparison.runs) + len(comparison.failures)
@@ -175,30 +209,51 @@ def read_index(folder: Path) -> tuple[Comparison, dict[str, Path]]:
         raise InputError(f"{folder / INDEX} is damaged: {error}.") from error
 
 
-def _require_repeatable(variants: Sequence[Variant], trials: int) -> None:
-    if trials < 1:
-        raise InputError(f"trials must be at least 1, not {trials}.")
-    for _, scenario in variants:
+def require_comparable(variants: Sequence[Variant], study: Study) -> None:
+    """Find what is wrong with any variant before the first is simulated."""
+    require_trials(study.trials)
+    for scenario in (variant.scenario for variant in variants):
         require_rereadable(data_files(scenario))
         require_readable_data(scenario)
+        if study.steady and not (scenario.theta and scenario.rounds):
+            raise InputError(
+                "steady averages the MSE, which needs the scenario's theta and rounds."
+            )
+        if not 0 <= study.steady <= (scenario.rounds or 0):
+            raise InputError(
+                f"steady must be 1 to {scenario.rounds:,} rounds, not {study.steady:,}."
+            )
 
 
-def _last_round(label: str, run: Run) -> dict[str, Any]:
-    summary = run.summary
-    figures = {name: float(getattr(run, name)[-1]) for name in CURVES}
-    bound = summary["cramer_rao"] or math.nan
-    figures |= {"mse_median": run.mse_median, "cramer_rao": bound, "ratio": figures["mse"] / bound}
+def _row(variant: Variant, run: Run) -> dict[str, Any]:
+    """Its figures in the last round, or their means over the steady rounds."""
+    summary, bound = run.summary, run.summary["cramer_rao"] or math.nan
+    figures: dict[str, Any] = {name: float(getattr(run, name)[-1]) for name in CURVES}
+    figures["mse_median"] = run.mse_median
+    if steady := summary.get("steady"):
+        figures |= {name: value for name, value in steady.items() if name in figures}
+        last = int(run.rounds[-1])
+        rounds = np.unique(np.linspace(last + 1 - steady["rounds"], last, _BOUND_SAMPLES).round())
+        bound = float(cramer_rao(run.scenario, rounds.astype(np.int64)).mean())
+    figures |= {"cramer_rao": bound, "ratio": figures["mse"] / bound}
     figures["worst_rmse"] = float(prediction_errors(run.scenario, run.final).max())
+    sent = float(run.messages_sent[-1])
     return {
-        "label": label,
+        "label": variant.label,
         "rounds": summary["rounds"],
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
         "floats_per_message": summary["floats_per_message"],
-        "floats_sent": summary["floats_per_message"] * summary["messages"]["sent"],
+        "floats_sent": round(summary["floats_per_message"] * sent),
         "bytes_per_message": summary["bytes_per_message"],
-        "bytes_sent": summary["bytes_per_message"] * summary["messages"]["sent"],
+        "bytes_sent": round(summary["bytes_per_message"] * sent),
+        "seconds": float(run.seconds[-1]) or None,
         "diverged": run.diverged,
-        "heavy_tails": summary.get("heavy_tails", False),
+        "diverged_trials": len(summary.get("diverged_trials", ())),
+        "heavy_tails": (steady or summary).get("heavy_tails", False),
+        "steady": steady and steady["rounds"],
+        "series": variant.series,
+        "values": dict(variant.values),
+        "settings": settings_used(variant.scenario),
     }
 
 
@@ -227,58 +282,60 @@ def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) 
         for row, (label, run) in zip(comparison.table, comparison.runs.items(), strict=True):
             assert run.folder
             rows.append(row | {"folder": run.folder.name})
-            writer.writerows([label, *cells] for cells in _curves(run, run.folder))
+            writer.writerows([label, *cells] for cells in _curves(run))
     index = {"format": FORMAT, "name": comparison.name, "status": status}
     index |= {"trials": comparison.trials, "runs": rows, "failures": comparison.failures}
     index["folders"] = begun  # with those of variants that diverged or were interrupted
     with replacing(folder / INDEX) as file:
-        file.write(json.dumps(index, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n")
+        file.write(
+            json.dumps(index, indent=2, ensure_ascii=False, default=str).encode(errors="replace")
+            + b"\n"
+        )
 
 
-def _curves(run: Run, folder: Path) -> Iterator[list[Any]]:
-    entries = (entry for entry, _ in files.read_objects(folder / files.ROUNDS))
-    sent = {entry["round"]: entry.get("sent", 0) for entry in entries}
+def _curves(run: Run) -> Iterator[list[Any]]:
     columns = [getattr(run, name) for name in CURVES]
     with np.errstate(over="ignore"):
         columns += [run.cramer_rao, run.mse / run.cramer_rao]
-    for k, row in zip(run.rounds.tolist(), np.column_stack(columns).tolist(), strict=True):
-        sizes = run.summary["floats_per_message"], run.summary["bytes_per_message"]
+    sizes = run.summary["floats_per_message"], run.summary["bytes_per_message"]
+    rows = np.column_stack([*columns, run.messages_sent]).tolist()
+    for k, (*row, sent) in zip(run.rounds.tolist(), rows, strict=True):
         yield [
             k,
-            *("" if math.isnan(value) else value for value in row),
-            *(sent.get(k, 0) * size for size in sizes),
+            *("" if math.isnan(v) else v for v in row),
+            *(round(sent * size) for size in sizes),
         ]
 
 
-def simulate_each(
+def in_groups(
     variants: Sequence[Variant],
-    folders: Sequence[Path | None],
-    trials: int,
+    study: Study,
     observer: Observer,
-    workers: Workers | None,
-    overwrite: bool,
-) -> Generator[tuple[str, Run | RunError], None, None]:
-    """Each label in order, with its run or with how it diverged."""
+    work: Callable[[list[int], Observer, threading.Event], list[Outcome]],
+) -> Generator[Outcome, None, None]:
+    """Each variant's outcome in order, from `work` on the places of those that share batches."""
+    groups = share_batches([variant.scenario for variant in variants], study.trials)
+    done: dict[int, Outcome] = {}
 
-    def simulate(index: int, watcher: Observer) -> Run | RunError:
+    def attempt(group: list[int], watcher: Observer) -> list[Outcome]:
         if stop.is_set():
             raise InterruptedRunError("Interrupted.")
-        scenario, folder = variants[index].scenario, folders[index]
-        try:
-            run = simulate_scenario(scenario, trials, watcher, workers, folder, overwrite, stop)
-        except DivergenceError as error:
-            return error
-        beyond = run.rounds[np.isinf(run.mse)]
-        return divergence(beyond[0]) if np.isinf(run.mse[-1]) else run
+        return work(group, watcher, stop)
 
-    # Few trials make a single batch, so it takes several variants at once to occupy the workers.
-    at_once = min(workers.size, _MOST_AT_ONCE) if workers else 1
+    # Few trials make a single batch, so it takes several groups at once to occupy the workers.
+    at_once = min(study.workers.size, _MOST_AT_ONCE) if study.workers else 1
     with stop_requests() as stop, ThreadPoolExecutor(at_once) as threads:
-        ahead = range(len(variants)) if workers else ()
-        futures = [threads.submit(simulate, index, Observer()) for index in ahead]
+        futures = [threads.submit(attempt, group, Observer()) for group in groups if study.workers]
         try:
-            for index, (label, _) in enumerate(variants):
-                observer.notice(f"Simulating {label} ({index + 1} of {len(variants)}).")
-                yield label, futures[index].result() if futures else simulate(index, observer)
+            given = begun = 0
+            for number, group in enumerate(groups):
+                more, begun = len(group) - 1, begun + len(group)
+                what = variants[group[0]].label + f" and {more} more" * bool(more)
+                observer.notice(f"Simulating {what} ({begun} of {len(variants)}).")
+                outcomes = futures[number].result() if futures else attempt(group, observer)
+                done |= dict(zip(group, outcomes, strict=True))
+                while given in done:
+                    yield done.pop(given)
+                    given += 1
         finally:
             stop.set()

@@ -1,28 +1,36 @@
 """Recomputes a recorded run in one process, faults included, and verifies every estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from dremnet.coordinator.metrics.accuracy import kept_trials
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.ledger import recall
+from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.dependencies import plugin_names
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
+from dremnet.node.sources import make_source
+from dremnet.node.sources.checks import measure_rows
+from dremnet.simulator.batch import Batch
 from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
 
 TOLERANCE = 1e-9  # relative, and absolute for numbers under 1
 # An ill-conditioned round is also allowed a multiple of what rounding is seen to do to it.
 _TWINS, _MARGIN = 4, 100
+MOST_ROUNDING = 1e-3  # to allow more would make the check mean nothing
+_SEEDED_DRAWS = "Seeded ones come from step.normal, step.uniform, self.normal and self.uniform."
 _Rounds = Iterator[tuple[int, Floats]]
 
 
@@ -57,10 +65,10 @@ class Replay:
 def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Replay:
     summary = files.read_summary(folder) or {}
     scenario = _as_computed(folder, scenario)
-    trials = summary.get("trials", 1)
-    recomputed = _recompute(folder, scenario, trials)
-    # They do no work until a round differs.
-    twins = [_recompute(folder, scenario, trials, make_jitter(seed)) for seed in range(_TWINS)]
+    recompute = partial(_recompute, folder, scenario, kept_trials(summary))
+    # All but the first do no work until a round differs.
+    recomputed, repeated = recompute(), recompute()
+    twins = [recompute(make_jitter(seed)) for seed in range(_TWINS)]
     verified, largest, sensitive, estimates = -1, 0.0, 0, None
 
     def verdict(problem: str | None) -> Replay:
@@ -77,14 +85,25 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
                 gaps, allowed = np.abs(estimates - expected) / sizes, np.full_like(sizes, TOLERANCE)
                 # Rounding does not change one number alone in a record that is otherwise the same.
                 may_be_rounding = largest > 0 or np.count_nonzero(gaps) > 1
-                if is_sensitive := bool(may_be_rounding and (gaps > allowed).any()):
-                    allowed += _MARGIN * _rounding(k, expected, twins) / sizes
+                if is_sensitive := not (gaps <= allowed).all():
+                    again = _go_to(k, repeated)
+                    if again is None or not np.array_equal(expected, again, equal_nan=True):
+                        return verdict(_unrepeatable(scenario, k))
+                    allowed += (
+                        _MARGIN * _rounding(k, expected, twins) / sizes if may_be_rounding else 0
+                    )
                 if (wrong := np.argwhere(~(gaps <= allowed))).size:
                     i, j = wrong[0]
                     return verdict(
                         f"Round {k}, sensor {i + 1} is the first to differ: theta_{j + 1} is "
                         f"recorded as {float(estimates[i, j])!r}, but comes out as "
-                        f"{float(expected[i, j])!r}."
+                        f"{float(expected[i, j])!r}.{_suspects(scenario)}"
+                    )
+                if gaps.max() > MOST_ROUNDING:
+                    return verdict(
+                        f"The run cannot be verified from round {k} on. It differs by "
+                        f"{gaps.max():.2g} there, but is so sensitive that rounding alone might "
+                        "do that. Replay it with the dremnet and on the machine that made it."
                     )
                 verified, largest = k, max(largest, float(gaps.max()))
                 sensitive += is_sensitive
@@ -114,6 +133,43 @@ def _rounding(k: int, expected: Floats, twins: list[_Rounds]) -> Floats:
     return moved.max(axis=-1, keepdims=True)
 
 
+def _unrepeatable(scenario: Scenario, k: int) -> str:
+    plugins = plugin_names(scenario)
+    if len(plugins) > 1:  # the source and the topology can be asked twice on their own
+        plugins = {role: name for role, name in plugins.items() if role == _role(scenario, k)}
+    return (
+        f"The run cannot be verified: computed twice, round {k} comes out in two ways. "
+        f"The cause is that {' or '.join(plugins.values()) or 'something'} draws unseeded "
+        f"random numbers, or reads something that changes. {_SEEDED_DRAWS}"
+    )
+
+
+def _role(scenario: Scenario, k: int) -> str:
+    """Which part does not repeat itself by round k."""
+    topologies = scenario.make_topology(), scenario.make_topology()
+    for t in range(1, k + 1):
+        one, other = (topology.graph(t) for topology in topologies)
+        if one.pairs(one.is_link) != other.pairs(other.is_link):
+            return "topology"
+    if scenario.source.kind != "files":
+        sources = make_source(scenario.setup()), make_source(scenario.setup())
+        for t in range(sources[0].first_round, k + 1):
+            rows, again = (measure_rows(source, [range(t, t + 1)]) for source in sources)
+            if not np.array_equal(rows, again, equal_nan=True):
+                return "source"
+    return "estimator"
+
+
+def _suspects(scenario: Scenario) -> str:
+    """A draw that is seldom made may repeat itself by chance."""
+    if not (plugins := plugin_names(scenario)):
+        return ""
+    return (
+        f" The likely cause is that {' or '.join(plugins.values())} has been changed, or draws "
+        f"unseeded random numbers. {_SEEDED_DRAWS}"
+    )
+
+
 def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
     """The scenario, with the old rule of least squares for rounds before `corrected_from`."""
     until = 0
@@ -132,21 +188,25 @@ def _recorded(folder: Path, scenario: Scenario) -> _Rounds:
 
 
 def _recompute(
-    folder: Path, scenario: Scenario, trials: int, jitter: Jitter | None = None
+    folder: Path, scenario: Scenario, trials: Sequence[int], jitter: Jitter | None = None
 ) -> _Rounds:
     """Each round's estimates, as far as the record says what happened."""
-    yield 0, scenario.initial_estimates()
-    if trials > 1:
+    if len(trials) > 1 or trials[0]:
         *_, (last, _) = files.read_objects(folder / files.ROUNDS)
         done = load_scenario(scenario, {"rounds": last["round"]})
-        totals = monte_carlo(done, trials, jitter=jitter)
-        yield from zip(totals.rounds.tolist(), totals.estimates / trials, strict=True)
+        (totals,) = monte_carlo([done], Batch(trials), jitter=jitter)
+        yield from zip(totals.rounds.tolist(), totals.estimates / len(trials), strict=True)
         return
-    engine, planner, rounds = Engine(scenario, jitter=jitter), Planner(scenario), count(1)
+    yield 0, scenario.initial_estimates()
+    engine, planner = Engine(scenario, jitter=jitter), Planner(scenario)
+    for k, entry in each_entry(folder):
+        engine.step(recall(planner, k, entry))
+        yield k, engine.estimates[:, 0]
+
+
+def each_entry(folder: Path) -> Iterator[tuple[int, Entry]]:
+    """Of every round. A thinned record leaves out those that went as scheduled."""
+    k = 0
     for entry, _ in files.read_objects(folder / files.ROUNDS):
-        # A thinned record leaves out rounds that went as scheduled.
-        for k in rounds:
-            engine.step(recall(planner, k, entry if k >= entry["round"] else {}))
-            yield k, engine.estimates[:, 0]
-            if k >= entry["round"]:
-                break
+        yield from ((t, Entry()) for t in range(k + 1, entry["round"]))
+        yield (k := max(k + 1, entry["round"])), entry

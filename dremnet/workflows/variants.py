@@ -1,23 +1,24 @@
 """The scenarios that a comparison sets side by side."""
 
-import json
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from itertools import product
 from typing import Any, NamedTuple
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.overrides import parse_value, plain
+from dremnet.coordinator.scenario.overrides import dotted, parse_value, plain, variant_label
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import find_kind, is_built_in
 from dremnet.node.estimators import ESTIMATORS
 
 MAX_VARIANTS = 1000
 _CONSTANT_STEP = {"gain": 1.0, "power": 0.0}
 # These answer to the scenario's links and faults, and mean the same for each kind that has them.
-_FOR_ALL = ("bits", "combine", "trim", "huber", "weighting")
+_FOR_ALL = ("bits", "combine", "trim", "huber", "weighting", "trigger")
+_TUNING = ("step", "order", "mu")
 NAMED: dict[str, dict[str, Any]] = {
     "drem": {"kind": "drem", "extension": "window"},
     "kreisselmeier": {"kind": "drem", "extension": "kreisselmeier"},
@@ -32,6 +33,9 @@ NAMED: dict[str, dict[str, Any]] = {
 class Variant(NamedTuple):
     label: str
     scenario: Scenario
+    series: str = ""  # the label without the varied `values`
+    values: Mapping[str, Any] = {}
+    unchosen: Collection[str] = ()  # the keys of its tuning that are its estimator's defaults
 
 
 def make_variants(
@@ -40,31 +44,42 @@ def make_variants(
     vary: Mapping[str, Iterable[Any]] | None = None,
     shared: Mapping[str, Any] | None = None,
     warn: Callable[[str], None] = lambda _: None,
+    named: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> list[Variant]:
-    """Each estimator with each combination of values. With neither, all the named estimators.
+    """Each `named` set of changes, with each estimator and each combination of values.
 
+    The sets are the scenario's own by default. With nothing to vary, all the usual estimators run.
     `shared` are changes that every estimator gets, even one that takes no tuning from the scenario.
     """
     values = {key: _as_list(key, choices) for key, choices in (vary or {}).items()}
-    names: Sequence[str | None] = estimators or ([None] if values else list(NAMED))
-    if len(names) * math.prod(map(len, values.values())) > MAX_VARIANTS:
+    named = (scenario.variants or {}) if named is None else named
+    names: Sequence[str] = estimators or ([""] if values or named else list(NAMED))
+    if len(names) * len(named or [0]) * math.prod(map(len, values.values())) > MAX_VARIANTS:
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
-    variants, warnings = [], list[str]()
+    variants, warnings = list[Variant](), list[str]()
     lacking: dict[str, dict[str, None]] = {}  # by key, the estimators that cannot take it over
-    for name, *chosen in product(names, *values.values()):
-        changes = dict(zip(values, chosen, strict=True))
-        parts = [f"{key}={_show(value)}" for key, value in changes.items()]
-        label = ", ".join([name, *parts] if name else parts)
+    for (title, own), name, *chosen in product(_checked(named), names, *values.values()):
+        varied = dict(zip(values, chosen, strict=True))
+        series = ", ".join(filter(None, [title, name]))
+        label, changes = variant_label(series, varied), dotted(own) | varied | {"variants": None}
+        doubts = list[str]()
         if name:
             changes = _switch_to(name, scenario, shared or {}) | changes
         try:
-            variants.append(Variant(label, load_scenario(scenario, changes, warnings.append)))
-            for key in _lost_remedies(scenario, variants[-1].scenario, changes) if name else ():
-                lacking.setdefault(key, {})[str(name)] = None
+            loaded = load_scenario(scenario, changes, doubts.append)
         except InputError as error:
-            if estimators or values or (name == names[-1] and not variants):
+            if estimators or values or named or (name == names[-1] and not variants):
                 raise InputError(f"With {label}: {error}") from error
             warnings.append(f"{label} is left out. {error}")
+            continue
+        # A variant of another kind need not undo the base's tuning.
+        base = [f"estimator.{key}" for key in _TUNING if "estimator.kind" in dotted(own)]
+        unused = tuple(f"{key} is ignored" for key in base if key not in changes)
+        warnings += [doubt for doubt in doubts if not doubt.startswith(unused)]
+        unchosen = [key for key in _TUNING if getattr(loaded.estimator, key) is None]
+        variants.append(Variant(label, loaded, series, varied, unchosen))
+        for key in _lost_remedies(scenario, loaded, changes) if name else ():
+            lacking.setdefault(key, {})[name] = None
     for key, those in lacking.items():
         warnings.append(f"The scenario's estimator.{key} does not apply to {', '.join(those)}.")
     for warning in dict.fromkeys(warnings):
@@ -75,6 +90,59 @@ def make_variants(
     if count > 1:
         raise InputError(f"'{label}' is listed twice.")
     return variants
+
+
+def settings_used(scenario: Scenario) -> dict[str, Any]:
+    """The estimator's kind, and each setting that it reads."""
+    settings, kind = scenario.estimator.settings, scenario.estimator.kind
+    table = {key: value for key, value in settings.as_table().items() if settings.uses(key)}
+    if not is_built_in(ESTIMATORS[kind]):  # it is given every key, but has no use for most
+        given = scenario.estimator.model_dump(exclude_defaults=True)
+        table = {key: value for key, value in table.items() if key in ("step", "order", *given)}
+    return {"kind": kind} | {key: value for key, value in table.items() if value not in (None, {})}
+
+
+def unequal_tuning(variants: Sequence[Variant]) -> list[str]:
+    """A sentence for each key of the tuning that differs because a default filled it in."""
+    found = []
+    for key in _TUNING:
+        users = [
+            (each, used[key]) for each in variants if key in (used := settings_used(each.scenario))
+        ]
+        by_value: dict[str, dict[str, None]] = {}
+        for variant, value in users:
+            by_value.setdefault(show_setting(value), {})[variant.series or variant.label] = None
+        if len(by_value) > 1 and any(key in variant.unchosen for variant, _ in users):
+            each = "; ".join(f"{value} for {', '.join(who)}" for value, who in by_value.items())
+            found.append(
+                f"estimator.{key} differs by default, and not by your choice: {each}. "
+                f"--set estimator.{key}=... gives all the same."
+            )
+    return found
+
+
+def show_setting(value: Any) -> str:
+    """A step as its formula, such as "1.8/k"."""
+    if isinstance(value, dict) and "gain" in value:
+        gain, offset, power = (show_setting(value[key]) for key in ("gain", "offset", "power"))
+        k = "k" if offset == "0" else f"(k + {offset})"
+        formula = gain if power == "0" else f"{gain}/{k}" + f"^{power}" * (power != "1")
+        return f"min({formula}, {show_setting(value['max'])})" if "max" in value else formula
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}={show_setting(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{list_some(list(map(show_setting, value)), ', ')}]"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _checked(named: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Mapping[str, Any]]]:
+    for label, changes in named.items():
+        if not (isinstance(label, str) and label.strip() and isinstance(changes, Mapping)):
+            raise InputError(
+                f"variants: {label!r} must be a label with a table of changes, as in "
+                '{"CTA": {"estimator.order": "cta"}}.'
+            )
+    return list(named.items()) or [("", {})]
 
 
 def parse_variation(text: str) -> tuple[str, list[Any]]:
@@ -111,6 +179,14 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
         or (related and stranger.settings.uses(key))
         or (key in for_all and stranger.settings.uses("combine" if key == "trim" else key))
     }
+    if not (related or is_built_in(ESTIMATORS[stranger.kind])):
+        # A plug-in has no defaults of its own, so it runs as the scenario's estimator does.
+        used = settings_used(scenario)
+        table |= {
+            key: used[key]
+            for key in ("step", "order")
+            if key in used and stranger.settings.uses(key)
+        }
     if wanted["kind"] != "pooled" and table.get("weighting") == "estimated":
         del table["weighting"]
     defining = {f"estimator.{key}": value for key, value in wanted.items()}
@@ -122,7 +198,7 @@ def _lost_remedies(scenario: Scenario, variant: Scenario, changes: Mapping[str, 
     """The scenario's answers to bad sensors that a variant runs without, unasked."""
     return [
         key
-        for key in ("combine", "huber", "weighting")
+        for key in ("combine", "huber", "weighting", "trigger")
         if f"estimator.{key}" not in changes
         and scenario.estimator.settings.uses(key)
         and getattr(scenario.estimator, key) != getattr(variant.estimator, key)
@@ -140,7 +216,3 @@ def _as_list(key: str, choices: Any) -> list[Any]:
     if not (isinstance(values, list) and values):
         raise InputError(f"{key}: needs a list of values to compare, not {choices!r}.")
     return values
-
-
-def _show(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)

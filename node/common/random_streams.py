@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, Mask
 
 StreamKeys = NDArray[np.uint64]
 _SPARE_BITS = 12  # a float has 52 of the 64
@@ -24,6 +24,21 @@ def stream_keys(seed: int, purpose: str, *indices: ArrayLike) -> StreamKeys:
     for index in indices:
         keys = _draw(keys, index)
     return keys
+
+
+class Streams:
+    """A stream for each purpose, sensor and trial."""
+
+    def __init__(self, seed: int, sensors: Ints, trials: Ints) -> None:
+        self._seed, self.sensors, self.trials = seed, sensors, trials
+        self._keys: dict[str, StreamKeys] = {}
+
+    def keys(self, purpose: str) -> StreamKeys:
+        """Shaped [sensor, trial]."""
+        if purpose not in self._keys:
+            indices = self.trials, self.sensors[:, None]
+            self._keys[purpose] = stream_keys(self._seed, purpose, *indices)
+        return self._keys[purpose]
 
 
 def trial_keys(shared: StreamKeys, trials: Ints) -> StreamKeys:
@@ -39,6 +54,11 @@ def uniform(keys: StreamKeys, positions: ArrayLike) -> Floats:
     draws = bits.view(float)  # 1 + m / 2^52, from which (m + 1/2) / 2^52 follows exactly
     draws -= 1 - 2.0**-53
     return draws
+
+
+def chance(keys: StreamKeys, rounds: ArrayLike, probability: float | Floats) -> Mask:
+    """True with this probability. A fault's stream has two draws a round, and this is the first."""
+    return uniform(keys, 2 * np.asarray(rounds)) < probability
 
 
 def normal(keys: StreamKeys, positions: ArrayLike) -> Floats:

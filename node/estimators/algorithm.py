@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, Generic, TypeVar
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators.fields import Fields
@@ -90,8 +90,11 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
         """
         raise NotImplementedError("an algorithm defines start(self, theta)")
 
-    def send(self, state: State, step: Step) -> tuple[State, Message]:
+    def send(self, state: State, step: Step) -> tuple[State, Message] | tuple[State, Message, Mask]:
         """The first half of a round: the state so far, and the message for the out-neighbours.
+
+        A third value may say whether the sensor `speaks`, as [..., 1]. Where it does not, its
+        neighbours use the last message that they got from it.
 
         Args:
             state: What `start`, or the last round's `update`, returned.

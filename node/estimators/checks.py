@@ -31,17 +31,32 @@ class Checked:
         self._contents = {name: _content(value) for name, value in self._attributes.items()}
         self._first: dict[str, Fields] = {}  # a single sensor's first state and message
         self._calls = 0
+        self.is_tried = self.may_be_silent = False
 
     def start(self, theta: Floats) -> Fields:
         state = self._algorithm.start(_read_only(theta))
         return self._fields("start", "state", state, theta.shape[:-1])
 
-    def send(self, state: Fields, step: Step) -> tuple[Fields, Fields]:
-        given, batch = self._algorithm.send(state, step), step.sensor.shape[:-1]
-        if type(given) is not tuple or len(given) != 2:
-            raise self._error("send must return two things: the state, and then the message.")
+    def send(self, state: Fields, step: Step) -> tuple[Any, ...]:
+        given: tuple[Any, ...] = self._algorithm.send(state, step)
+        batch = step.sensor.shape[:-1]
+        if type(given) is not tuple or len(given) not in (2, 3):
+            raise self._error(
+                "send must return two things: the state, and then the message. A third may say "
+                "whether the sensor speaks."
+            )
         state = self._fields("send", "state", given[0], batch)
-        return state, self._fields("send", "message", given[1], batch)
+        message = self._fields("send", "message", given[1], batch)
+        if len(given) == 2:
+            return state, message
+        if self.is_tried and not self.may_be_silent:
+            raise self._error("send gave `speaks`, which it must then do from the first round on.")
+        self.may_be_silent, speaks = True, np.asarray(given[2])
+        if speaks.dtype != bool:
+            raise self._error("send gave `speaks` as other than True and False.")
+        if speaks.ndim:
+            self._require_shape("send gave `speaks`", speaks, batch, (1,))
+        return state, message, np.broadcast_to(speaks, (*batch, 1))
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
         state = inbox._apply(self._update, state, step)
@@ -63,8 +78,9 @@ class Checked:
         if not np.allclose(alone, in_batch, rtol=0, atol=1e-6 * size, equal_nan=True):
             raise self._error(
                 "update and send give a sensor one result alone, and another among others. "
-                f"{_BATCH_RULE} Do not draw random numbers in them."
+                f"{_BATCH_RULE} Draw random numbers with step.uniform or step.normal alone."
             )
+        self.is_tried = True
 
     def _fields(self, method: str, role: str, given: Any, batch: tuple[int, ...]) -> Fields:
         self._require_no_state_on_self(method)

@@ -9,7 +9,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
-from dremnet.node.estimators.settings import EstimatorSettings, Order
+from dremnet.node.estimators.settings import EstimatorSettings, Order, Trigger
 from dremnet.node.estimators.step import Step
 
 
@@ -18,6 +18,7 @@ class DiffusionSettings(EstimatorSettings):
     order: Order = "cta"
     combine: Literal["mean", "trimmed", "median"] = "mean"
     trim: int = 1
+    trigger: Trigger | None = None
 
     @property
     def takes_push_weights(self) -> bool:

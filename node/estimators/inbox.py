@@ -29,7 +29,7 @@ class Inbox(Generic[Named]):
         arrived: [sender, ..., 1]. Where it is False, the weight and the fields are 0.
         weights: [sender, ..., 1]. The sensor keeps the weight of a message that did not come.
             With push weights its sender does, so `mean` is the sum that push-sum needs.
-        ages: How many rounds late each message is, [sender, ..., 1].
+        ages: The rounds since each message was sent, if it is late or held: [sender, ..., 1].
         senders: Their ids, [sender, ..., 1].
         own: The message that this sensor sent in this round.
 

@@ -39,6 +39,16 @@ class StepSize(NamedTuple):
         return {key: value for key, value in self._asdict().items() if value != np.inf}
 
 
+class Trigger(NamedTuple):
+    """A sensor speaks when its message has moved by more than threshold / k^power."""
+
+    threshold: float
+    power: float = 0.0
+
+    def as_table(self) -> dict[str, float]:
+        return self._asdict()
+
+
 @dataclass(frozen=True)
 class EstimatorSettings:
     """A subclass has a field, with its default, for each key of [estimator] that its kind reads."""
@@ -51,11 +61,13 @@ class EstimatorSettings:
         values = {each.name: table[each.name] for each in fields(cls) if each.name in table}
         if "step" in values:
             values["step"] = StepSize(**values["step"])
+        if "trigger" in values:
+            values["trigger"] = Trigger(**values["trigger"])
         return cls(**values)
 
     def as_table(self) -> dict[str, Any]:
         return {
-            key: value.as_table() if isinstance(value, StepSize) else value
+            key: value.as_table() if isinstance(value, StepSize | Trigger) else value
             for key, value in vars(self).items()
         }
 

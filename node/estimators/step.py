@@ -1,14 +1,18 @@
 """What an algorithm is told about one round."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_last
+from dremnet.node.common.random_streams import StreamKeys, Streams, normal, uniform
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.settings import EstimatorSettings, StepSize
 from dremnet.node.sources import Measurements
+
+_DRAWS_PER_ROUND = 1 << 32
 
 
 class Block:
@@ -23,7 +27,7 @@ class Block:
         settings: EstimatorSettings,
     ) -> None:
         self.rounds, self.measured = rounds, measured
-        self._sensors, self._step = sensors, getattr(settings, "step", StepSize())
+        self._sensors, self._settings = sensors, settings
         self.batch = measured.y.shape[1:]
         self.inputs = inputs and type(inputs)(*map(self._fill, inputs))
 
@@ -41,11 +45,27 @@ class Block:
 
     @cached_property
     def alpha(self) -> Floats:
-        return self._fill(self._step.by_sensor(self.rounds)[..., None])
+        step = getattr(self._settings, "step", StepSize())
+        return self._fill(step.by_sensor(self.rounds)[..., None])
 
     @cached_property
     def sensor(self) -> Ints:
         return self._fill(self._sensors[None, :, None, None])
+
+    def repeated(self, k: int, copies: int) -> "Block":
+        """Round k alone, with all its trials so many times over."""
+        at = slice(k - self.rounds.start, k + 1 - self.rounds.start)
+
+        def repeat(values: Any) -> Any:
+            if values.shape[2] == 1:
+                return values[at]
+            axes = values.ndim - 3
+            return batch_first(np.tile(batch_last(values[at], axes), copies), axes)
+
+        phi, y, present = self.measured
+        measured = Measurements(repeat(phi), np.tile(y[at], copies), repeat(present))
+        inputs = self.inputs and type(self.inputs)(*map(repeat, self.inputs))
+        return Block(range(k, k + 1), self._sensors, measured, inputs, self._settings)
 
     def _fill(self, values: Any) -> Any:
         return np.broadcast_to(values, (len(self.rounds), *self.batch, *values.shape[3:]))
@@ -68,7 +88,7 @@ class Step:
             return step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
     """
 
-    __slots__ = ("_block", "_index", "_out_degree", "backlog", "round")
+    __slots__ = ("_block", "_index", "_out_degree", "_streams", "backlog", "round")
 
     def __init__(
         self,
@@ -76,10 +96,12 @@ class Step:
         k: int,
         where: tuple[Any, ...],
         out_degree: Ints,
+        streams: Streams,
         backlog: Floats | None = None,
     ) -> None:
         """`where` picks from the block's axes [sensor, trial]."""
         self.round, self._block, self._out_degree = k, block, out_degree
+        self._streams = streams
         self._index = (k - block.rounds.start, *where)
         self.backlog = backlog  # rows [..., row, d + 1] of earlier rounds that are yet to count
 
@@ -113,7 +135,39 @@ class Step:
         inputs, index = self._block.inputs, self._index
         return inputs and type(inputs)(*[values[index] for values in inputs])
 
+    def uniform(self, purpose: str, width: int) -> Floats:
+        """Seeded draws between 0 and 1, [..., width], of this sensor, trial and round.
+
+        They are the same in a sensor process, in the simulator and in replay.
+
+        Args:
+            purpose: A name of your choice. Draws with different names are independent, and `send`
+                and `update` get the same for the same name.
+            width: How many to draw.
+
+        Example:
+            def speaks(step: dremnet.Step):
+                return step.uniform("speak", 1) < 0.3
+        """
+        return self._draw(uniform, f"step uniform {purpose}", width)
+
+    def normal(self, purpose: str, width: int) -> Floats:
+        """Seeded standard normal draws, [..., width].
+
+        Args:
+            purpose, width: As for `uniform`.
+
+        Example:
+            def masked(theta, step: dremnet.Step):
+                return theta + 0.1 * step.normal("mask", theta.shape[-1])
+        """
+        return self._draw(normal, f"step normal {purpose}", width)
+
+    def _draw(self, draw: Callable[[StreamKeys, Ints], Floats], purpose: str, width: int) -> Floats:
+        keys = self._streams.keys(purpose)[(*self._index[1:], ..., None)]
+        return draw(keys, self.round * _DRAWS_PER_ROUND + np.arange(width))
+
     def _of_group(self, group: tuple[Any, ...]) -> "Step":
         """The part for some of a batch, which `group` picks from the axes [sensor, trial]."""
         backlog = None if self.backlog is None else self.backlog[group]
-        return Step(self._block, self.round, group, self.out_degree[group], backlog)
+        return Step(self._block, self.round, group, self.out_degree[group], self._streams, backlog)

@@ -1,12 +1,14 @@
 """Carries frames between a sensor's sockets and its round logic, for as long as it is a member."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from heapq import heappop, heappush
 
 import zmq
 
 from dremnet.node.protocol.codec import MalformedError, decode
-from dremnet.node.protocol.messages import Finish, Rejoin, Share, Tick, Welcome
+from dremnet.node.protocol.messages import Address, Finish, Rejoin, Share, Tick, Welcome
 from dremnet.node.rounds.machine import Rounds
 from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.peers import Peers
@@ -33,7 +35,8 @@ class Session:
         the rounds before it.
         """
         self._uplink, self._peers, self._on_progress = uplink, peers, on_progress
-        self.tell, self.dial, self.post = uplink.send, peers.start_tick, peers.post
+        self.tell, self.post = uplink.send, peers.post
+        self._held_back: list[tuple[float, list[int], Share]] = []  # a heap, by when each is due
         self._rounds = Rounds(site, welcome, self)
         self._mailbox = self._rounds.mailbox
         self._timeout = max(_SILENT_DEADLINES * welcome.deadline, _SHORTEST_SILENCE)
@@ -58,6 +61,13 @@ class Session:
                 self._mailbox.malformed += 1
                 step = self._poll_all_sockets
 
+    def dial(self, addresses: Iterable[Address]) -> None:
+        self._held_back.clear()
+        self._peers.start_tick(addresses)
+
+    def post_later(self, seconds: float, receivers: list[int], share: Share) -> None:
+        heappush(self._held_back, (time.monotonic() + seconds, receivers, share))
+
     def collect(self) -> None:
         for _ in range(self._peers.inbox.getsockopt(zmq.RCVHWM)):  # type: ignore[arg-type]
             try:
@@ -72,6 +82,8 @@ class Session:
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self._peers, self._uplink
         look_at = 0.0
         while True:
+            if self._held_back and (finish := self._post_when_due()):
+                return finish
             if mailbox.waiting_for:
                 self._waiting_since = self._waiting_since or time.monotonic()
             while mailbox.waiting_for:
@@ -79,6 +91,10 @@ class Session:
                     mailbox.put(peers.receive())
                 elif finish := self._receive_from_coordinator():
                     return finish
+                elif self._held_back:  # a new tick has come
+                    break
+            if self._held_back:
+                continue
             if not rounds.to_do:
                 if finish := self._receive_from_coordinator():
                     return finish
@@ -95,8 +111,21 @@ class Session:
                 if uplink.socket.poll(0) and (finish := self._receive_from_coordinator()):
                     return finish
 
+    def _post_when_due(self) -> Finish | None:
+        """Meanwhile the coordinator's probes get their answers."""
+        while self._held_back:
+            wait = self._held_back[0][0] - time.monotonic()
+            if wait <= 0:
+                self.post(*heappop(self._held_back)[1:])
+            elif self._uplink.socket.poll(math.ceil(1000 * min(wait, _BRIEF_MS / 1000))):
+                if finish := self._receive_from_coordinator():
+                    return finish
+            elif self._uplink.endings.poll(0):
+                self._held_back.clear()  # and `_poll_all_sockets` will find the connection closed
+        return None
+
     def _poll_all_sockets(self) -> Finish | None:
-        if self._rounds.can_finish:
+        if self._rounds.can_finish or self._held_back:
             return None
         ready = dict(self._poller.poll(int(1000 * self._timeout)))
         if self._uplink.socket in ready:

@@ -59,6 +59,9 @@ class Plan(NamedTuple):
     receivers: tuple[int, ...]  # twice for a duplicate
     out_ages: tuple[int, ...]  # and the message for each receiver
     out_degree: int  # as scheduled
+    asleep: bool = False
+    noise: tuple[float, ...] = ()  # if any, the variance that is added to each sender's message
+    seconds: tuple[float, ...] = ()  # if any, how long the message for each receiver is held back
 
 
 class Orders(NamedTuple):
@@ -67,6 +70,7 @@ class Orders(NamedTuple):
     watch: tuple[int, ...]  # senders whose links are out of use
     state_reset: bool  # begin with the estimate, and no other memory
     backlog_from: int  # also take in the rows since this round; or 0
+    settings: str = ""  # as in `Welcome`, if the faults have changed since
 
 
 class Tick(NamedTuple):
@@ -84,7 +88,7 @@ class Share(NamedTuple):
     grant: int
     round: int
     sender: int
-    values: bytes
+    values: bytes  # none from a sensor that is silent
 
 
 class Relay(NamedTuple):
@@ -104,7 +108,7 @@ class Report(NamedTuple):
     rows_skipped: int
     rows_waiting: int
     bad_lines: int
-    estimates: bytes  # d floats for each round of the tick
+    estimates: bytes  # for each round d floats, and 1 or 0 for whether it spoke, if it may not
 
 
 class Heard(NamedTuple):

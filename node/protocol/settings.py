@@ -39,7 +39,7 @@ class Settings:
     lookahead: int = 1
     drift: Plain | None = None
     independent: Sequence[str] = ()  # what is drawn anew in each trial
-    faults: Sequence[Plain] = ()  # each misread and lie, with `rounds` as [first, last]
+    faults: Sequence[Plain] = ()  # those that concern it, with `index`, and `rounds` as a pair
 
     @classmethod
     def from_toml(cls, text: str) -> Self:
@@ -53,8 +53,8 @@ class Settings:
         return [fault for fault in self.faults if fault["kind"] == kind]
 
     def fingerprint(self) -> str:
-        """Equal for a run and its resumption. It is text, since NaN would not equal itself."""
-        return repr(replace(self, rounds=None, lookahead=1))
+        """Equal throughout a run. It is text, since NaN would not equal itself."""
+        return repr(replace(self, rounds=None, lookahead=1, faults=(), longest_delay=0))
 
     def __getitem__(self, key: str) -> Any:
         """Plug-ins may read it as the table that it is."""

@@ -7,6 +7,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.sources import Measurements, Setup, make_source
+from dremnet.node.sources.base import without_sleep
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
@@ -80,6 +81,9 @@ class Inputs:
             stop = max(first + 1, min(stop, self.last_round + 1))
         rounds = range(first, stop)
         measured = self.source.measure(rounds)
+        # One that passes every row on takes in those that it slept through, as after a crash.
+        if algorithm.rounds_to_spread(1) is None:
+            measured = without_sleep(measured, self._setup, rounds)
         if self._alter:
             measured = self._alter(measured)
         self._memory, inputs = algorithm.prepare(self._memory, rounds, measured)

@@ -18,8 +18,10 @@ class Mailbox:
         lookahead: int,
         grant: int,
         bits: int = FULL_BITS,
+        allows_silence: bool = False,
     ) -> None:
         self._is_message = number_format(bits).is_message
+        self._allows_silence = allows_silence
         self._width, self._sensors, self._capacity = floats_per_message, sensors, lookahead
         self._early: dict[int, tuple[int, dict[int, bytes]]] = {}
         self._latest: dict[int, Share] = {}  # by sender
@@ -43,7 +45,8 @@ class Mailbox:
 
     def put(self, share: Share) -> None:
         grant, k, sender, values = share
-        if not (0 < sender <= self._sensors and self._is_message(values, k and self._width)):
+        width = k and (0 if self._allows_silence and not values else self._width)
+        if not (0 < sender <= self._sensors and self._is_message(values, width)):
             self.malformed += 1
             return
         if k == self.round and grant == self.grant and sender in self.waiting_for:

@@ -7,12 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Ints
+from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.estimators.inbox import InLinks
 from dremnet.node.protocol.codec import MalformedError, decode_as
 from dremnet.node.protocol.messages import Orders, Plan
 
 _REMEMBERED_PLANS = 64
+
+
+class Post(NamedTuple):
+    """Receivers that get the same message at the same time."""
+
+    age: int
+    seconds: float
+    receivers: list[int]
 
 
 class SensorPlan(NamedTuple):
@@ -21,8 +29,10 @@ class SensorPlan(NamedTuple):
     senders: tuple[int, ...]
     links: InLinks
     awaited: frozenset[int]
-    receivers_by_age: tuple[tuple[int, list[int]], ...]
+    posts: tuple[Post, ...]
     out_degree: Ints
+    asleep: bool
+    noise: Floats | None  # the variance for each sender, [sender, 1]
 
 
 def orders_reader(
@@ -43,14 +53,18 @@ def orders_reader(
 
 
 def _part_of(sensor: int, plan: Plan) -> SensorPlan:
-    senders, weights, ages, receivers, out_ages, out_degree = plan
-    is_whole = len(senders) == len(weights) == len(ages) and len(receivers) == len(out_ages)
+    senders, weights, ages, receivers, out_ages, out_degree, asleep, noise, seconds = plan
+    seconds = seconds or (0.0,) * len(receivers)
+    is_whole = len(senders) == len(weights) == len(ages) == len(noise or ages)
+    is_whole &= len(receivers) == len(out_ages) == len(seconds) and min(noise, default=0) >= 0
     if not (is_whole and sensor in senders):
         raise MalformedError("an inconsistent plan")
-    by_age: dict[int, list[int]] = {}
-    for receiver, age in zip(receivers, out_ages, strict=True):
-        by_age.setdefault(age, []).append(receiver)
+    alike: dict[tuple[int, float], list[int]] = {}
+    for receiver, age, wait in zip(receivers, out_ages, seconds, strict=True):
+        alike.setdefault((age, wait), []).append(receiver)
     arrived = [j == sensor or weight != 0 for j, weight in zip(senders, weights, strict=True)]
     links = InLinks(*(np.array(each)[:, None] for each in (senders, weights, arrived, ages)))
     awaited = frozenset(compress(senders, arrived)) - {sensor}
-    return SensorPlan(senders, links, awaited, tuple(by_age.items()), np.array([out_degree]))
+    posts = tuple(Post(*when, who) for when, who in alike.items())
+    variances = np.array(noise)[:, None] if any(noise) else None
+    return SensorPlan(senders, links, awaited, posts, np.array([out_degree]), asleep, variances)

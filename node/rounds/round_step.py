@@ -1,39 +1,55 @@
 """The one round step, which a sensor process takes alone and the simulator for all at once."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.common.random_streams import normal, stream_keys
+from dremnet.node.common.random_streams import Streams, normal, stream_keys
 from dremnet.node.estimators import Inbox, Step, make_algorithm
 from dremnet.node.estimators.checks import Checked
-from dremnet.node.estimators.fields import Fields, Layout, all_finite
+from dremnet.node.estimators.fields import Fields, Layout, all_finite, map_fields
 from dremnet.node.estimators.inbox import InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm, Values
 from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.trigger import Triggered
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.wire import Wire
 from dremnet.node.sources import Measurements
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3
+OnOverflow = Callable[[Mask, DivergenceError], None]
+
+
+class Sent(NamedTuple):
+    state: Fields
+    message: Floats  # as the sensor knows it, in one row
+    transmitted: Floats  # as the others get it
+    speaks: Mask | None  # [..., 1], if it can be silent
 
 
 class RoundStep:
     """A round is `send`, an exchange of what the `wire` makes of the messages, and `update`."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, on_overflow: OnOverflow | None = None) -> None:
+        """`on_overflow` is told where numbers have overflowed. If it returns, they become 0."""
         self.algorithm = algorithm = make_algorithm(settings)
-        self._methods = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
-        self.dimension = settings.dimension
-        self.wire = Wire(settings, algorithm)
+        self._methods: Any = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
+        self.dimension, self._on_overflow = settings.dimension, on_overflow or _give_up
+        self.may_be_silent = False
         with np.errstate(all="ignore"):
             self.layout = self._find_layout(settings)
             if isinstance(self._methods, Checked):
                 self._try_out(self._methods, settings)
+                self.may_be_silent = self._methods.may_be_silent
+        if trigger := getattr(algorithm.settings, "trigger", None):
+            self._methods = Triggered(self._methods, trigger, self.dimension, self.layout.floats)
+            self.may_be_silent = True
+        self.wire = Wire(settings, algorithm, self.may_be_silent)
 
     @property
     def payload_bytes(self) -> int:
@@ -47,35 +63,47 @@ class RoundStep:
         """The state of a sensor that has lost all but its estimate."""
         return self.start(self.estimate(state, k))
 
-    def send(self, state: Fields, step: Step, batch: tuple[int, ...] = ()) -> tuple[Fields, Floats]:
-        state, message = self._methods.send(state, step)
-        packed = self.layout.pack(message, batch)
-        if not all_finite(packed):
-            raise divergence(step.round)
-        return state, packed
+    def send(self, state: Fields, step: Step, trials: Ints, batch: tuple[int, ...] = ()) -> Sent:
+        state, message, *speaks = self._methods.send(state, step)
+        packed = self._finite(self.layout.pack(message, batch), step.round)
+        if self.may_be_silent and not speaks:
+            speaks = [np.ones((*batch, 1), bool)]
+        if self.wire.is_faithful:
+            return Sent(state, packed, packed, speaks[0] if speaks else None)
+        if problem := self.wire.out_of_range(packed, step.round):
+            packed = self._without(packed, *problem)
+        transmitted = self.wire.transmit(packed, step, trials)
+        return Sent(state, packed, transmitted, speaks[0] if speaks else None)
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
         if not self.wire.is_faithful:
             inbox = self.wire.restore_own(inbox, step)
         state = self._methods.update(state, step, inbox)
-        if not all(map(all_finite, state)):
-            raise divergence(step.round)
-        return state
+        if all(map(all_finite, state)):
+            return state
+        return map_fields(lambda values: self._finite(values, step.round), state)
 
     def estimate(self, state: Fields, k: int) -> Floats:
         """The estimate after round k."""
         theta = self._methods.estimate(state)
         if theta.shape[-1:] != (self.dimension,):
             raise ValueError(f"the estimate must have {self.dimension} floats for each sensor")
-        if theta is not state[0] and not all_finite(theta):
-            raise divergence(k)
-        return theta
+        return theta if theta is state[0] else self._finite(theta, k)
+
+    def _finite(self, values: Floats, k: int) -> Floats:
+        if all_finite(values):
+            return values
+        return self._without(values, ~np.isfinite(values), divergence(k))
+
+    def _without(self, values: Floats, overflowed: Mask, error: DivergenceError) -> Floats:
+        self._on_overflow(overflowed, error)
+        return np.where(overflowed, 0, values)
 
     def _find_layout(self, settings: Settings) -> Layout[Any]:
         """A message shows its fields only when it is made, so one is made from made-up data."""
         if isinstance(self.algorithm, EstimatorAlgorithm):
             return Layout(Values(np.zeros(self.algorithm.floats_per_message)))
-        step = Step(self._made_up_block(settings, 1), 1, (0, 0), np.ones(1, dtype=np.int64))
+        step = _made_up_step(self._made_up_block(settings, 1), 1, (0, 0))
         return Layout(self._methods.send(self.start(np.zeros(self.dimension)), step)[1])
 
     def _try_out(self, checked: Checked, settings: Settings) -> None:
@@ -90,8 +118,8 @@ class RoundStep:
         both = np.ones((2, *batch, 1), dtype=np.int64)
         links, state = InLinks(both, both / 2, both > 0, 0 * both), methods.start(theta)
         for k in _TRIED_ROUNDS:
-            step = Step(block, k, where, both[0])
-            state, message = methods.send(state, step)
+            step = _made_up_step(block, k, where)
+            state, message, *_ = methods.send(state, step)
             own = self.layout.pack(message, batch)
             state = methods.update(
                 state, step, Inbox(self.layout, np.stack([own, own]), links, own)
@@ -110,6 +138,15 @@ class RoundStep:
         _, inputs = algorithm.prepare(algorithm.first_memory(), _TRIED_ROUNDS, measured)
         ids = np.arange(1, sensors + 1)
         return Block(_TRIED_ROUNDS, ids, measured, inputs, algorithm.settings)
+
+
+def _made_up_step(block: Block, k: int, where: tuple[Any, ...]) -> Step:
+    sensors, trials = map(np.arange, block.batch)
+    return Step(block, k, where, np.ones(1, dtype=np.int64), Streams(0, sensors + 1, trials))
+
+
+def _give_up(_: Mask, error: DivergenceError) -> None:
+    raise error
 
 
 def divergence(k: int) -> DivergenceError:

@@ -38,6 +38,8 @@ class Snapshot(NamedTuple):
     place: Place
     sent: bytes = b""  # the round's message, if a link may have a scripted delay
     is_reset: bool = False  # made from the recorded estimate, and not by a round
+    # Sender, round and floats of the last message from each, if sensors may be silent
+    held: Sequence[tuple[int, int, bytes]] = ()
 
 
 class History:
@@ -46,8 +48,12 @@ class History:
     def __init__(self, snapshots: list[Snapshot], longest_delay: int) -> None:
         self.snapshots = deque(snapshots)
         size = sum(values.nbytes for values in snapshots[-1].state)
-        spare = max(_FEWEST_SPARE_ROUNDS, min(SPARE_ROUNDS, _SPARE_BYTES // size))
-        self.depth = spare + longest_delay
+        self._spare = max(_FEWEST_SPARE_ROUNDS, min(SPARE_ROUNDS, _SPARE_BYTES // size))
+        self.longest_delay = longest_delay
+
+    @property
+    def depth(self) -> int:
+        return self._spare + self.longest_delay
 
     def find(self, k: int) -> Snapshot | None:
         return next((each for each in reversed(self.snapshots) if each.round == k), None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -65,7 +66,8 @@ class LocalSite:
     def rejoin(self, welcome: Welcome, settings: Settings) -> None:
         """For a coordinator with the same scenario, though perhaps with another run of it."""
         known, is_same_run = list(self.history.snapshots), welcome.run == self.run
-        self.run, self.settings = welcome.run, settings
+        self.run = welcome.run
+        self._take_settings(settings)
         with ExitStack() as stack:
             if not is_same_run:
                 # It may be an earlier run that is back, whose state must not be written over.
@@ -73,6 +75,23 @@ class LocalSite:
                 if self._queue:
                     stack.enter_context(self._queue.switched(taken, batches))
             self.history = self._go_back(welcome, settings, known)
+
+    def change_faults(self, told: Settings, next_round: int) -> None:
+        """Those that the coordinator has `told` of differ from the former ones in no past round."""
+        self.history.longest_delay = told.longest_delay
+        changed = replace(self.settings, faults=told.faults, longest_delay=told.longest_delay)
+        if self._take_settings(changed):
+            self.intake.resume(self.history.snapshots[-1].round, next_round, changed.rounds)
+
+    def _take_settings(self, settings: Settings) -> bool:
+        """True if the source is opened anew, as faults change what it measures."""
+        before, self.settings = self.settings, settings
+        if before.faults != settings.faults:
+            self.rule = RoundStep(settings)
+        if all(before.faults_of(kind) == settings.faults_of(kind) for kind in ("misread", "sleep")):
+            return False
+        self.intake = self._open(Setup(settings, np.array([self.sensor]), np.array([0])))
+        return True
 
     def save_rounds(self, count: int) -> None:
         if self._saved:

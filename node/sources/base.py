@@ -7,9 +7,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, dot, per_sensor
+from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_last, dot, per_sensor
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys, uniform
+from dremnet.node.common.random_streams import (
+    StreamKeys,
+    Streams,
+    chance,
+    normal,
+    uniform,
+)
 from dremnet.node.protocol.settings import Plain, Settings
 from dremnet.node.sources.drift import Truth
 
@@ -21,7 +27,7 @@ class Measurements(NamedTuple):
 
     phi: Floats  # [round, sensor, trial, d]
     y: Floats  # [round, sensor, trial]
-    present: Mask  # [round, sensor, 1]; phi and y are 0 where a sensor has no new row
+    present: Mask  # [round, sensor, trial]; phi and y are 0 where a sensor has no new row
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class Source:
         self.options: dict[str, Any] = self.settings.get("options", {})
         self.__truth = Truth(setup.settings, setup.trials)  # mangled, as plug-ins have own names
         self.__follows_drift = False
-        self.__keys: dict[str, StreamKeys] = {}
+        self.__streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
 
     def regressors(self, rounds: range) -> Floats:
         """φ for each round and each of `self.sensors`: [round, sensor, d], or with a trial axis.
@@ -159,11 +165,11 @@ class Source:
     def __draw(
         self, draw: Callable[[StreamKeys, Ints], Floats], purpose: str, rounds: range, width: int
     ) -> Floats:
-        seed, trials = self.setup.settings.seed, self.setup.trials
-        if (keys := self.__keys.get(purpose)) is None:
-            keys = self.__keys[purpose] = stream_keys(seed, purpose, trials, self.sensors[:, None])
+        keys = self.__streams.keys(purpose)
         starts, components = np.array(rounds, int)[:, None, None] * width, np.arange(width)
-        if len(trials) == 1:  # laid out as in a sensor process, so that sums are rounded alike
+        if (
+            len(self.setup.trials) == 1
+        ):  # laid out as in a sensor process, so that sums are rounded alike
             return draw(keys[..., None], starts[..., None] + components)
         return batch_first(draw(keys, starts + components[:, None, None, None]), 1)
 
@@ -207,3 +213,19 @@ def misread(
             wrong = wrong & (sensors == fault["node"])[:, None]
         y = np.where(wrong, fault["gain"] * y + fault["offset"], y)
     return measured._replace(y=y)
+
+
+def without_sleep(measured: Measurements, setup: Setup, rounds: range) -> Measurements:
+    """Leave out what sensors did not measure, in the `rounds` that a fault has them sleep."""
+    if not (faults := setup.settings.faults_of("sleep")):
+        return measured
+    batch = setup.settings.rows_per_round
+    k, awake = np.repeat(rounds, batch)[:, None, None], measured.present
+    streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
+    for fault in faults:
+        first, last = fault["rounds"]
+        chosen = np.isin(setup.sensors, fault.get("nodes", setup.sensors))[:, None]
+        asleep = chance(streams.keys(f"fault {fault['index']}"), k, fault["probability"])
+        awake = awake & ~(asleep & chosen & (first <= k) & (k <= last))
+    phi = batch_first(batch_last(measured.phi, 1) * awake, 1)
+    return Measurements(phi, measured.y * awake, awake)

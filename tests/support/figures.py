@@ -3,24 +3,27 @@
 import json
 from itertools import combinations
 
-from dremnet.display.report import style
+from dremnet.display.figures import style
+from dremnet.display.figures.rendering import settle
 from dremnet.display.report.comparison import report_comparison
-from dremnet.display.report.layout import settle
 from dremnet.display.report.single import report_run
 
 
 class Drawn(dict):
     """A report's figures by name. They are not saved, which is what takes the time."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, db=False):
         report = report_comparison if (folder / "comparison.json").exists() else report_run
         self.captions = {}
         with style.house_style():
-            self.html = report(folder, self, None).html().decode()
+            self.html = report(folder, self, None, db).html().decode()
 
     def add(self, figures, _page):
         for drawn in figures:
             self[drawn.name], self.captions[drawn.name] = drawn.figure, drawn.caption
+
+    def add_numbers(self, name, rows):
+        self.numbers = rows
 
     def lines(self, name, panel=0):
         return [line.get_ydata() for line in self[name].axes[panel].lines]

@@ -73,6 +73,9 @@ class Life:
             assert all(self.peers[peer] == grant.members[peer].address for peer in receivers)
         self.network.in_flight += [(self.peers[receiver], share) for receiver in receivers]
 
+    def post_later(self, _seconds, receivers, share):
+        self.post(receivers, share)  # any message here may be late
+
     def collect(self):
         pass  # `deliver_share` fills the mailbox
 

@@ -28,12 +28,14 @@ coordinator.metrics
 coordinator.membership
 coordinator.rounds
 coordinator.process
-frames deploy
-regression
+frames deploy display.scene
+regression display.figures
 results
 simulator
-diagnosis workflows
-display
+diagnosis
+workflows
+display.viewer
+display.report
 api
 cli
 __main__

@@ -1,1 +1,31 @@
-"""Figures fit for a paper, and one page that holds them."""
+"""One page that holds the figures of a run or a comparison."""
+
+import shlex
+from pathlib import Path
+
+from dremnet.coordinator.record.folder import SCENARIO, newest_run
+from dremnet.display.figures.style import house_style
+from dremnet.display.report.page import ReportWriter
+from dremnet.display.report.single import report_run
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
+
+
+def write_report(folder: Path, out: Path, logarithmic: bool | None, db: bool) -> list[str]:
+    """Returns the names of the figures."""
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. Name the folder of a run or a comparison.")
+    report, writer = report_run, ReportWriter()
+    if not (folder / SCENARIO).exists():
+        from dremnet.display.report.comparison import report_comparison  # loads the simulator
+        from dremnet.workflows.comparing import INDEX
+
+        if (folder / INDEX).exists():
+            report = report_comparison
+        elif newest := newest_run(folder):
+            remedy = f"dremnet report {shlex.quote(str(newest))}"
+            raise InputError(f"{folder} is a folder of runs. For its newest: {remedy}")
+    with house_style(), wrap_errors(f"Drawing {folder}"):
+        page = report(folder, writer, logarithmic, db)
+    writer.write(out, page)
+    return writer.names

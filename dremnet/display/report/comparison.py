@@ -1,17 +1,19 @@
 """What the report of a comparison holds."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dremnet.display.report import errors
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.page import Page, PageTable, number
-from dremnet.display.report.ranking import draw_ranking
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import CaptionedFigure
-from dremnet.display.report.variants import Variants, label_variants
-from dremnet.display.report.writer import ReportWriter
+import numpy as np
+
+from dremnet.display.figures import errors
+from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.plotting import new_figure, round_axis
+from dremnet.display.figures.ranking import measure_of, sweep_lines, swept_key
+from dremnet.display.figures.style import CaptionedFigure, number
+from dremnet.display.figures.variants import Variants, label_variants
+from dremnet.display.report.page import Page, PageTable, ReportWriter
 from dremnet.display.scene.labels import count
 from dremnet.workflows.comparing import read_index
 
@@ -23,14 +25,17 @@ _COLUMNS = {
     "v2": "V₂",
     "ratio": "× bound",
     "worst_rmse": "worst RMSE",
+    "seconds": "seconds",
 }
 
 
-def report_comparison(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> Page:
+def report_comparison(
+    folder: Path, writer: ReportWriter, logarithmic: bool | None, db: bool = False
+) -> Page:
     comparison, folders = read_index(folder)
     runs = {label: DrawnRun(path) for label, path in folders.items()}
-    variants = count(len(runs) + len(comparison.failures), "variant")
-    outline = f"{variants} on the same noise · {count(comparison.trials, 'trial')} each"
+    how_many = count(len(runs) + len(comparison.failures), "variant")
+    outline = f"{how_many} on the same noise · {count(comparison.trials, 'trial')} each"
     page = Page(comparison.name, outline, {})
     for label, failure in comparison.failures.items():
         page.add_alarm(f"{label}: {failure}")
@@ -44,35 +49,42 @@ def report_comparison(folder: Path, writer: ReportWriter, logarithmic: bool | No
     if not runs:
         page.add_warning("No variant ran to its end, so there is nothing to draw.")
         return page
-    page.add_table(_table(comparison.table))
-    labelled = label_variants(runs, comparison.failures)
-    writer.add(_figures(labelled, comparison.table, logarithmic), page)
+    variants = label_variants(runs, comparison.failures, comparison.table, db)
+    page.add_table(_table(comparison.table, variants.when))
+    writer.add(_figures(variants, logarithmic), page)
+    if key := swept_key(comparison.table):
+        rows = [
+            [label, *("" if np.isnan(value) else value for value in point)]
+            for label, line in sweep_lines(variants, key).items()
+            for point in line.tolist()
+        ]
+        writer.add_numbers(
+            "sweep", [["label", key, measure_of(variants), "mse_low", "mse_high"], *rows]
+        )
     return page
 
 
-def _figures(
-    variants: Variants, table: list[dict[str, Any]], logarithmic: bool | None
-) -> Iterator[CaptionedFigure]:
-    first, *others = runs = list(variants.runs.values())
-    spans = first.spans if all(other.spans == first.spans for other in others) else []
-    axis = RoundAxis(max(run.last for run in runs), first.scenario.record_every, spans, logarithmic)
-    if first.scenario.theta:
-        yield errors.draw_mse(variants, axis)
-        yield draw_ranking(variants, table, "mse")
-        yield errors.draw_error_split(variants, axis)
-        if any(run.ledger.counts["sent"] for run in runs):
-            yield errors.draw_cost(variants, axis)
-    else:
-        yield errors.draw_agreement(variants, axis)
-        yield draw_ranking(variants, table, "worst_rmse")
+def _figures(variants: Variants, logarithmic: bool | None) -> Iterator[CaptionedFigure]:
+    axis = round_axis(variants, logarithmic)
+    draw = partial(new_figure, variants=variants, axis=axis)
+    if swept_key(variants.table):
+        yield draw("sweep")
+    if measure_of(variants) != "mse":
+        yield from (errors.draw_agreement(variants, axis), draw("ranking"))
+        return
+    yield from (draw("mse"), draw("ranking"), errors.draw_error_split(variants, axis))
+    if any(row["floats_sent"] for row in variants.table):
+        yield draw("cost")
+    if any(row.get("seconds") for row in variants.table):
+        yield draw("time")
 
 
-def _table(rows: list[dict[str, Any]]) -> PageTable:
+def _table(rows: list[dict[str, Any]], when: str) -> PageTable:
     keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
     cells = [
         [row["label"], *(number(row.get(key)) for key in keys), f"{row['floats_sent']:,}"]
         for row in rows
     ]
     return PageTable(
-        "At the last round", ["variant", *map(_COLUMNS.__getitem__, keys), "floats sent"], cells
+        when.capitalize(), ["variant", *map(_COLUMNS.__getitem__, keys), "floats sent"], cells
     )

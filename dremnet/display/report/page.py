@@ -1,13 +1,26 @@
-"""report.html: one file with no script, and with nothing to fetch."""
+"""report.html, which has no script and nothing to fetch, and the files beside it."""
 
+import csv
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib.resources import files
+from io import StringIO
+from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+from dremnet.display.figures.rendering import Rendered, render_all
+from dremnet.display.figures.style import WIDTH, CaptionedFigure
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
+
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_ROWS = 200
+PAGE = "report.html"
+_FIGURES = (
+    *("estimates", "mse", "error-split", "agreement", "residuals", "sensors", "topology"),
+    *("faults", "messages", "round-times", "ranking", "cost", "sweep", "time"),
+)
 
 
 class PageTable(NamedTuple):
@@ -49,10 +62,10 @@ class Page:
         """A warning that the results cannot be used."""
         SubElement(self._body, "aside", role="alert").text = text
 
-    def add_figure(self, title: str, caption: str, png: bytes, stem: str) -> None:
+    def add_figure(self, title: str, caption: str, png: bytes, stem: str, is_narrow: bool) -> None:
         section = self._section(title)
         source = f"data:image/png;base64,{b64encode(png).decode()}"
-        SubElement(section, "img", src=source, alt=title)
+        SubElement(section, "img", {"class": "column"} if is_narrow else {}, src=source, alt=title)
         _add(_add(section, "p", f"{caption} "), "code", f"{stem}.pdf")
 
     def add_table(self, table: PageTable) -> None:
@@ -82,11 +95,45 @@ class Page:
         return section
 
 
-def number(value: float | None, digits: int = 3) -> str:
-    return "–" if value is None or value != value else f"{value:.{digits}g}".replace("-", "−")
-
-
 def _add(parent: Element, tag: str, text: str | None = None) -> Element:
     child = SubElement(parent, tag)
     child.text = text
     return child
+
+
+class ReportWriter:
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._files: dict[str, bytes] = {}
+
+    def add(self, figures: Iterable[CaptionedFigure], page: Page) -> None:
+        figures = list(figures)
+        for drawn, rendered in zip(figures, render_all([f.figure for f in figures]), strict=True):
+            assert drawn.name in _FIGURES
+            stem = f"figure-{drawn.name}"
+            self._files |= {f"{stem}.png": rendered.png, f"{stem}.pdf": rendered.pdf}
+            page.add_figure(
+                drawn.title, drawn.caption, rendered.png, stem, drawn.figure.get_figwidth() < WIDTH
+            )
+            self.names.append(drawn.name)
+
+    def add_numbers(self, name: str, rows: Iterable[Sequence[object]]) -> None:
+        """Those of a figure, as CSV."""
+        csv.writer(text := StringIO(), lineterminator="\n").writerows(rows)
+        self._files[f"figure-{name}.csv"] = text.getvalue().encode(errors="replace")
+
+    def write(self, folder: Path, page: Page) -> None:
+        """An earlier report's other figures go, as they may be of another run."""
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            for name, content in (self._files | {PAGE: page.html()}).items():
+                with replacing(folder / name) as file:
+                    file.write(content)
+            for name in set(_FIGURES).difference(self.names):
+                for suffix in (*Rendered._fields, "csv"):
+                    (folder / f"figure-{name}.{suffix}").unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the report in {folder}: {error.strerror}. "
+                "Choose another folder with --out."
+            ) from error

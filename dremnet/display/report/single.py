@@ -12,15 +12,15 @@ from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.scenario import scenario_toml
 from dremnet.coordinator.scenario.source import Files
-from dremnet.display.report import errors, estimates, operation
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.page import Page, PageTable, number
-from dremnet.display.report.residuals import draw_residuals
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import CaptionedFigure
-from dremnet.display.report.topology import draw_topology
-from dremnet.display.report.variants import Variants
-from dremnet.display.report.writer import ReportWriter
+from dremnet.display.figures import errors, estimates, operation
+from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.plotting import new_figure
+from dremnet.display.figures.residuals import draw_residuals
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.style import CaptionedFigure, number
+from dremnet.display.figures.topology import draw_topology
+from dremnet.display.figures.variants import Variants
+from dremnet.display.report.page import Page, PageTable, ReportWriter
 from dremnet.display.scene.labels import name_outage, outline, parameter_labels
 from dremnet.node.common.errors import DremnetError
 from dremnet.regression.fitting import read_fit
@@ -33,7 +33,9 @@ _ENDINGS = {
 }
 
 
-def report_run(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> Page:
+def report_run(
+    folder: Path, writer: ReportWriter, logarithmic: bool | None, db: bool = False
+) -> Page:
     record = DrawnRun(folder)
     scenario, summary = record.scenario, record.summary
     page = Page(scenario.name, outline(scenario, summary), _headline(record))
@@ -47,7 +49,7 @@ def report_run(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> 
     for caveat in record.caveats:
         page.add_warning(caveat)
     page.add_table(_last_estimates(record, page))
-    writer.add(_figures(record, logarithmic), page)
+    writer.add(_figures(record, logarithmic, db), page)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
         for o in record.ledger.outages
@@ -60,14 +62,16 @@ def report_run(folder: Path, writer: ReportWriter, logarithmic: bool | None) -> 
     return page
 
 
-def _figures(record: DrawnRun, logarithmic: bool | None) -> Iterator[CaptionedFigure]:
+def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[CaptionedFigure]:
     scenario = record.scenario
     make_axis = partial(RoundAxis, record.last, scenario.record_every, record.spans)
     axis = make_axis(logarithmic)
     yield estimates.draw_estimates(record, axis)
     if scenario.theta:
-        yield errors.draw_mse(Variants({"MSE": record}, {}), axis)
-        yield errors.draw_error_split(Variants({"MSE": record}, {}), axis)
+        alone = Variants({"MSE": record}, {}, db=db)
+        yield from (new_figure("mse", alone, axis), errors.draw_error_split(alone, axis))
+        if any(fault.kind in ("latency", "bandwidth") for fault in scenario.faults):
+            yield new_figure("time", alone, axis)
     else:
         yield errors.draw_agreement(Variants({"the run": record}, {}), axis)
     if isinstance(scenario.source, Files) and (residuals := draw_residuals(record)):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.planning.planner import RoundPlan, touching
+from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
@@ -19,7 +19,7 @@ _SHAPELESS = (
     *("ring", "directed-ring", "ring-edge", "line"),
     *("complete", "isolated", "random", "random-directed"),
 )
-LINK_STATES = ("delivered", "delayed", "lost", "down")  # "down" if either end is
+LINK_STATES = ("delivered", "delayed", "lost", "down")  # "down" if either end is, or sleeps
 MOST_LINKS = 4000
 _MOST_PHASES = 2000
 
@@ -109,7 +109,8 @@ def links_of(plan: RoundPlan) -> Links:
     if plan.link_faults:
         states[plan.link_faults.ages[:, 0] > 0] = LINK_STATES.index("delayed")
         states[plan.link_faults.lost[:, 0]] = LINK_STATES.index("lost")
-        states[touching(graph, plan.is_down())] = LINK_STATES.index("down")
+    if (away := plan.away) is not None:
+        states[graph.touching(away)[:, 0]] = LINK_STATES.index("down")
     by_state = {}
     for number, state in enumerate(LINK_STATES):
         slots = np.flatnonzero(graph.is_link & (states == number))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
 from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario, faults
 from dremnet.coordinator.scenario.source import Files
@@ -47,21 +48,25 @@ class Episode(NamedTuple):
     label: str
     first: int
     last: int
-    kind: str  # "sensor" or "link" for an outage, and "fault" for anything else in the script
+    kind: str  # of an outage "sensor", "link", or "chance" under churn; of the script, "fault"
 
 
 def episodes_of(scenario: Scenario, outages: list[Outage], last: int) -> list[Episode]:
     """The recorded outages, and the scripted faults that had begun by round `last`."""
+    churns = [fault.span for fault in scenario.faults if isinstance(fault, faults.Churn)]
+
+    def kind_of(outage: Outage) -> str:
+        if outage["reason"] == SCRIPTED_CRASH and any(outage["first_round"] in s for s in churns):
+            return "chance"
+        return "sensor" if "node" in outage else "link"
+
     episodes = [
-        Episode(
-            name_outage(o), o["first_round"], o["last_round"], "sensor" if "node" in o else "link"
-        )
-        for o in outages
+        Episode(name_outage(o), o["first_round"], o["last_round"], kind_of(o)) for o in outages
     ]
     for fault in scenario.faults:
-        if not isinstance(fault, faults.Crash):  # a crash is among the outages
+        if not isinstance(fault, faults.Pause):  # that is among the outages
             kind = "link" if isinstance(fault, faults.Cut | faults.Partition) else "fault"
-            episodes.append(Episode(_name(fault), fault.span.start, fault.span[-1], kind))
+            episodes.append(Episode(fault.label, fault.span.start, fault.span[-1], kind))
     return sorted(
         (e._replace(last=min(e.last, last)) for e in episodes if e.first <= last),
         key=lambda episode: episode.first,
@@ -72,7 +77,7 @@ def shaded_spans(episodes: list[Episode], last: int) -> list[tuple[int, int]]:
     """The rounds to shade behind a curve. A fault that never lets up would only tint the page."""
     spans: list[tuple[int, int]] = []
     for _, first, end, kind in episodes:
-        if kind == "fault" and (first, end) == (1, last):
+        if kind == "chance" or (kind == "fault" and (first, end) == (1, last)):
             continue
         if spans and first <= spans[-1][1] + 1:
             spans[-1] = (spans[-1][0], max(spans[-1][1], end))
@@ -85,20 +90,3 @@ def name_outage(outage: Outage) -> str:
     if "node" in outage:
         return f"sensor {outage['node']} down"
     return "link {} → {} dead".format(*outage["link"])
-
-
-def _name(fault: faults.Fault) -> str:
-    name = fault.kind
-    if isinstance(fault, faults.Slow):
-        return f"sensor {fault.node} slow"
-    if isinstance(fault, faults.Falsehood):
-        return f"sensor {fault.node} {fault.kind}s"
-    if isinstance(fault, faults.Delay):
-        name = f"delay by {fault.by}"
-    if isinstance(fault, faults.Loss | faults.Delay | faults.Duplicate) and fault.probability < 1:
-        name = f"{100 * fault.probability:.3g}% {name}"
-    if isinstance(fault, faults.LinkFault) and fault.links:
-        (j, i), *more = fault.links
-        where = f"{len(fault.links)} links" if more else f"{j} {'→' if fault.one_way else '↔'} {i}"
-        name = f"{name}, {where}"
-    return name

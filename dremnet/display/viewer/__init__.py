@@ -1,1 +1,1 @@
-"""The live page. It only reads a run's folder, so the run never waits for it."""
+"""The live page. It works through a run's folder, so the run never waits for it."""

@@ -1,6 +1,6 @@
 """The page's curves, from a few hundred rounds however long the run is."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Simulated(NamedTuple):
 
     errors: Log
     sensor_mse: Log
-    trials: int
+    trials: Sequence[int]
 
 
 class _Sample(NamedTuple):
@@ -44,7 +44,7 @@ class Curves:
         self._scenario = scenario
         self._floats = scenario.sensors * scenario.dimension
         self._samples: dict[int, _Sample] = {}
-        self._trials = 1
+        self._trials: Sequence[int] = range(1)
         self._bound: dict[str, Any] = {"rounds": [0], "values": [np.nan]}
 
     def update(

@@ -2,39 +2,30 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.folder import newest_run
+from dremnet.coordinator.rounds.injection import Request
 from dremnet.display.viewer.health import Health, HealthMonitor
+from dremnet.display.viewer.logs import require_plain_file
 from dremnet.display.viewer.run_view import RunView
-from dremnet.node.common.errors import DremnetError
+from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.workflows.injecting import change_faults, faults_in_force
 
 Answer = dict[str, Any]
 
 
-def is_run(folder: Path) -> bool:
-    return (folder / files.SCENARIO).exists() and (folder / files.ESTIMATES).exists()
-
-
-def newest_run(folder: Path) -> Path | None:
-    """The folder itself if it holds a run, or else the subfolder whose run began last."""
-    if is_run(folder):
-        return folder
-    began = {}
-    for child in folder.glob("*"):
-        with suppress(OSError):  # it was removed just now, or is not ours to read
-            if not child.is_symlink() and is_run(child):
-                began[child] = (child / files.SCENARIO).lstat().st_mtime_ns, child.name
-    return max(began, key=began.__getitem__, default=None)
-
-
 class Follower:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, control: bool = False) -> None:
+        """With `control`, the page may change the run's faults."""
+        self.control, self._faults_read = control, 0
         self._folder, self._lock = folder, threading.Lock()
         self._shown: tuple[object, RunView, HealthMonitor] | None = None
         self._serial = 0  # tells the page that this is another run
@@ -43,7 +34,9 @@ class Follower:
         def with_health(view: RunView, sites: HealthMonitor) -> Answer:
             overview = view.overview(parameter)
             health = sites.health(overview["status"], overview["last"])
-            return overview | {"status": health["status"], "health": health}
+            is_live = health["status"] in ("starting", "running", "resting")
+            faults = {"live": is_live, "control": self.control, "faults": _listed(view.folder)}
+            return overview | faults | {"status": health["status"], "health": health}
 
         return self._answer(with_health)
 
@@ -56,6 +49,19 @@ class Follower:
 
     def frame(self, k: int) -> Answer:
         return self._answer(lambda view, _: view.frame(k))
+
+    def change_faults(self, asked: Any) -> Answer:
+        """`asked` is a `Request`, with the `serial` of the run that the page shows."""
+        with self._lock:
+            shown, serial = self._shown, self._serial
+        try:
+            if not (shown and isinstance(asked, dict) and asked.pop("serial", None) == serial):
+                raise InputError("The page shows another run than the newest. Try again.")
+            folder = shown[1].folder
+            change = change_faults(folder, Request.model_validate(asked))
+            return {"done": str(change), "faults": _listed(folder)}
+        except (DremnetError, ValidationError) as error:
+            return {"refusal": str(error)}
 
     def _answer(self, question: Callable[[RunView, HealthMonitor], Answer]) -> Answer:
         with self._lock, np.errstate(all="ignore"):
@@ -76,4 +82,12 @@ class Follower:
         if not self._shown or self._shown[0] != identity:
             self._shown = identity, RunView(folder), HealthMonitor(folder)
             self._serial += 1
+        require_plain_file(faults := folder / files.FAULTS)
+        if faults.exists() and (written := faults.stat().st_mtime_ns) != self._faults_read:
+            self._faults_read = written
+            self._shown[1].reread_faults()
         return self._shown[1:]
+
+
+def _listed(folder: Path) -> list[dict[str, Any]]:
+    return list(map(asdict, faults_in_force(folder)))

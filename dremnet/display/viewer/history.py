@@ -25,10 +25,10 @@ class News(NamedTuple):
 
 
 class History:
-    def __init__(self, folder: Path, scenario: Scenario) -> None:
-        self._folder, self._scenario = folder, scenario
+    def __init__(self, folder: Path, sensors: int) -> None:
+        self._folder = folder
         self._events_read = self._rounds_read = 0
-        self._ledger, self._in_outage = Ledger(scenario.sensors), False
+        self._ledger, self._in_outage = Ledger(sensors), False
         self._news: deque[News] = deque(maxlen=_MOST_NEWS)
         self.present: set[int] = set()
         self.lost: dict[int, int] = {}  # sensor id → the round in which it was lost, if still so
@@ -37,10 +37,10 @@ class History:
     def outages(self) -> list[Outage]:
         return self._ledger.outages
 
-    def news(self, last: int) -> list[News]:
-        """The latest events, and the scripted faults, of which events.jsonl does not tell."""
+    def news(self, scenario: Scenario, last: int) -> list[News]:
+        """The latest events, and the faults, scripted or added by hand."""
         scripted = []
-        for label, first, end, _ in episodes_of(self._scenario, [], last):
+        for label, first, end, _ in episodes_of(scenario, [], last):
             scripted.append(News(first, "fault", f"Round {first}: a fault begins ({label})."))
             if end < last:
                 scripted.append(
@@ -76,5 +76,5 @@ class History:
         elif kind == "lost":
             self.present.discard(event["node"])
             self.lost[event["node"]] = event["round"]
-        if text := describe(event):
+        if not kind.startswith("fault_") and (text := describe(event)):
             self._news.append(News(event["round"], kind, text))

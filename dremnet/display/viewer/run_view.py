@@ -2,7 +2,6 @@
 
 import json
 import time
-import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -12,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
-from dremnet.coordinator.metrics.accuracy import truth_of
+from dremnet.coordinator.metrics.accuracy import kept_trials, truth_of
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import recall
 from dremnet.coordinator.record.schema import Entry
-from dremnet.coordinator.scenario.faults import Falsehood
+from dremnet.coordinator.scenario.faults import Falsehood, Latency
 from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
 from dremnet.display.scene.labels import (
     episodes_of,
@@ -33,6 +32,7 @@ from dremnet.display.viewer.logs import Log, open_log, require_plain_file
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.protocol.settings import read_toml
 from dremnet.node.tables import read_text
 
 _MOST_SPANS = 200
@@ -42,21 +42,27 @@ _MOST_MARKED = 10  # spans whose ends the curves pass through exactly
 class RunView:
     def __init__(self, folder: Path) -> None:
         _require_self_contained(folder / files.SCENARIO)
-        self._folder, self._scenario = folder, files.read_scenario(folder)
+        require_plain_file(folder / files.FAULTS)
+        self.folder, self._scenario = folder, files.read_scenario(folder)
         self._planner = Planner(self._scenario)
         self._places = Places(self._scenario, self._planner.topology)
         self._all_links = links_of_period(self._planner.topology)
-        self._history = History(folder, self._scenario)
+        self._history = History(folder, self._scenario.sensors)
         self._curves = Curves(self._scenario)
-        self._trials = 1
+        self._trials = kept_trials({})
+
+    def reread_faults(self) -> None:
+        self._scenario = files.with_changed_faults(self.folder, self._scenario)
+        self._planner.change_faults(self._scenario)
+        self._curves = Curves(self._scenario)
 
     def overview(self, parameter: int) -> dict[str, Any]:
         """Everything but the graph. The estimates are those of one parameter."""
         scenario, history, places = self._scenario, self._history, self._places
         parameter = min(parameter, scenario.dimension - 1)
-        require_plain_file(self._folder / files.SUMMARY)
-        summary = files.read_summary(self._folder) or {}
-        self._trials = summary.get("trials", 1)
+        require_plain_file(self.folder / files.SUMMARY)
+        summary = files.read_summary(self.folder) or {}
+        self._trials = kept_trials(summary)
         with (
             self._simulated() as simulated,
             self._open(files.ESTIMATES) as log,
@@ -72,14 +78,14 @@ class RunView:
         return {
             "name": shorten(scenario.name, 120),
             "outline": outline(scenario, summary),
-            "folder": shorten(self._folder.absolute().name, 80),
+            "folder": shorten(self.folder.absolute().name, 80),
             "status": summary.get("status") or self._status(last),
             "sensors": scenario.sensors,
             "labels": scenario.resolved["topology"].get("labels"),
             "parameters": parameter_labels(scenario),
             "parameter": parameter,
             "theta": scenario.theta,
-            "distance": distance_label(scenario, self._trials, self._folder),
+            "distance": distance_label(scenario, len(self._trials), self.folder),
             "diverged": summary.get("diverged"),
             "unsound": int((~scenario.sound).sum()) if scenario.theta else 0,
             "last": last,
@@ -94,7 +100,7 @@ class RunView:
                 "links": self._all_links,
             },
             "spans": spans,
-            "news": history.news(last),
+            "news": history.news(scenario, last),
             "curves": self._curves.describe(parameter),
         }
 
@@ -128,6 +134,7 @@ class RunView:
             "distances": far,
             "down": sorted(down - absent),
             "absent": sorted(absent),
+            "asleep": entry.get("asleep", []),
             "false": sorted(false),
             "links": links.by_state if links else {},
             "link_count": links.total if links else 0,
@@ -136,7 +143,7 @@ class RunView:
         }
 
     def _open(self, name: str) -> AbstractContextManager[Log]:
-        return open_log(self._folder / name)
+        return open_log(self.folder / name)
 
     @contextmanager
     def _simulated(self) -> Iterator[Simulated]:
@@ -155,7 +162,7 @@ class RunView:
         if k == 0 and len(lines) < scenario.sensors:
             return scenario.initial_estimates()
         if (estimates := parse_round(lines, scenario)) is None:
-            raise InputError(f"{self._folder / files.ESTIMATES} is damaged in round {k}.")
+            raise InputError(f"{self.folder / files.ESTIMATES} is damaged in round {k}.")
         return estimates
 
     def _counted(self, log: Log, rounds: Log, k: int) -> Floats:
@@ -171,8 +178,11 @@ class RunView:
         if last == 0:
             return "starting"
         scenario = self._scenario
-        written = max((self._folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
+        written = max((self.folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
         pause = scenario.period * max(scenario.record_every, scenario.network.lookahead)
+        pause += max(
+            (f.seconds + f.jitter for f in scenario.faults if isinstance(f, Latency)), default=0
+        )
         silent = time.time() - written > 2 * (scenario.network.deadline + pause)
         return "silent" if silent else "running"
 
@@ -185,6 +195,6 @@ def _require_self_contained(path: Path) -> None:
     """A run writes its topology file's content into its scenario, and never the file's name."""
     require_plain_file(path)
     with wrap_errors(f"Reading {path}"):
-        topology = tomllib.loads(read_text(path, path.stat().st_size + 1)).get("topology", {})
+        topology = read_toml(read_text(path, path.stat().st_size + 1)).get("topology", {})
     if "file" in topology:
         raise InputError(f"{path} names a topology file, so it is not as a run writes it.")

@@ -31,6 +31,7 @@ _TYPES = {
     "svg": "image/svg+xml",
 }
 _DATA_ROUTE = re.compile(r"/(course|frame)/([0-9]{1,10})")
+_LENGTH_DIGITS = 5  # of a request's body
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
@@ -50,8 +51,9 @@ class PageServer(socketserver.ThreadingTCPServer):
         self._is_local = is_loopback(address.host)
         if not (self._is_local or insecure):
             raise InputError(
-                f"Anyone who can reach {bind} could watch the run, as the page has no password. "
-                "Use an SSH tunnel to loopback, or pass --insecure on a network that you trust."
+                f"Anyone who can reach {bind} could {'break' if follower.control else 'watch'} the "
+                "run, as the page has no password. Use an SSH tunnel to loopback, or pass "
+                "--insecure on a network that you trust."
             )
         self.follower = follower
         self.assets = {
@@ -114,6 +116,35 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_HEAD = do_GET
 
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "")
+        size = int(length) if length.isdecimal() and len(length) <= _LENGTH_DIGITS else 0
+        body = self.rfile.read(size)
+        if refusal := self._refusal():
+            self._send(HTTPStatus.FORBIDDEN, "text/plain", f"{refusal}\n".encode())
+            return
+        try:
+            answer = self.server.follower.change_faults(json.loads(body))
+        except (ValueError, RecursionError):
+            answer = {"refusal": "The request is not JSON."}
+        status = HTTPStatus.BAD_REQUEST if "refusal" in answer else HTTPStatus.OK
+        self._send(status, "application/json", json.dumps(answer).encode())
+
+    def _refusal(self) -> str | None:
+        """Only this page may change the run.
+
+        A browser names the site that a request comes from. It also lets no other site send JSON
+        without asking first, and that question gets no answer here.
+        """
+        host = self.headers.get("Host", "")
+        if not self.server.follower.control or self.path != "/faults":
+            return "The page only watches. To break the run from it, start `view` with --control."
+        is_ours = self.headers.get("Origin", f"http://{host}") == f"http://{host}"
+        is_ours &= self.headers.get("Sec-Fetch-Site", "same-origin") == "same-origin"
+        if not (is_ours and self.server.answers_to(host)):
+            return "Another site may not change the run."
+        return None if self.headers.get_content_type() == "application/json" else "Send JSON."
+
     def log_message(self, format: str, *args: Any) -> None:
         """The page asks several times a second, which would flood the terminal."""
 
@@ -124,7 +155,7 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in _HEADERS.items():
             self.send_header(name, value)
         self.end_headers()
-        if self.command == "GET":
+        if self.command != "HEAD":
             self.wfile.write(body)
 
 

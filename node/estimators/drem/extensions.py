@@ -74,13 +74,15 @@ class Window:
             history[:d], history[d:] = past, rows
             windows = sliding_window_view(history[1:], d, axis=0)
             return history[-d:].copy("K"), windows[..., ::-1].swapaxes(-2, -1)
-        sensors = np.arange(rows.shape[1])
-        present_first = np.argsort(~present[..., 0], axis=0, kind="stable")
+        # Each sensor, and each trial that has gaps of its own, counts its present rows apart.
+        rows = np.broadcast_to(rows, np.broadcast_shapes(rows.shape, (*present.shape, 1)))
+        sensors, trials = np.ogrid[: rows.shape[1], : rows.shape[2]]
+        present_first = np.argsort(~present, axis=0, kind="stable")
         past = np.broadcast_to(past, (d, *rows.shape[1:]))
-        history = np.concatenate([past, rows[present_first, sensors]])
-        newest = d - 1 + np.cumsum(present, axis=0)
-        windows = history[newest - np.arange(d), sensors[:, None]]
-        return np.moveaxis(windows[-1, :, ::-1], 1, 0).copy(), np.moveaxis(windows, 2, 3)
+        history = np.concatenate([past, rows[present_first, sensors, trials]])
+        newest = d - 1 + np.cumsum(present, axis=0)[..., None]
+        windows = history[newest - np.arange(d), sensors[..., None], trials[..., None]]
+        return np.moveaxis(windows[-1, :, :, ::-1], 2, 0).copy(), windows
 
 
 class Sums(NamedTuple):

@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 import dremnet
 from dremnet.coordinator.record.events import Observer
-from dremnet.simulator.monte_carlo import worker_pool
-from dremnet.simulator.simulation import simulate_scenario
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study, simulate_scenario
 
 from support import records
 from support.processes import reserved_port, wait_until
@@ -44,7 +44,7 @@ class Cluster:
         observer = Observer()
         observer.progress = lambda *_: mishap()
         with worker_pool(scheduler=self.address) as workers:
-            simulate_scenario(dremnet.load_scenario(LOSSY), 10**8, observer, workers, out)
+            simulate_scenario(dremnet.load_scenario(LOSSY), Study(10**8, workers), observer, out)
 
 
 def require_finished_trials_kept(folder):

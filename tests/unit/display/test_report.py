@@ -13,15 +13,13 @@ from PIL import Image
 
 import dremnet
 from dremnet.cli.report import report as command
-from dremnet.display.report import rendering, style
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.layout import settle
-from dremnet.display.report.page import Page
-from dremnet.display.report.png import png_of
-from dremnet.display.report.residuals import draw_residuals
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.topology import draw_topology
-from dremnet.display.report.writer import ReportWriter
+from dremnet.display.figures import rendering, style
+from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.rendering import png_of, settle
+from dremnet.display.figures.residuals import draw_residuals
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.topology import draw_topology
+from dremnet.display.report.page import Page, ReportWriter
 
 from support.figures import Drawn, assert_legible, labels
 from support.pictures import FAULTS, MARKUP, cut_short, simulate_markup

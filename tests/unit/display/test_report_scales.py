@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.display.report.variants import short_labels
+from dremnet.display.figures.variants import short_labels
 
 from support.figures import Drawn, assert_legible, change_summary, labels
 from support.pictures import MARKUP, simulate_markup

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.thinning import Envelope
+from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.thinning import Envelope
 
 from support.figures import Drawn, change_summary
 from support.scenarios import small

@@ -1,15 +1,16 @@
 // One round's graph: sensors coloured by error, and an arrow for each message.
 
+import { addTargets } from "./control.js";
 import { byId, lineKey, power, rounded, set, showLegend, svg, whole, write } from "./elements.js";
 
 // Viridis, from light for near to dark for far.
 const SCALE = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [90, 24, 112]];
 const FATES = { down: "", delivered: "message", delayed: "delayed", lost: "cut or lost" };
-const STATES = { up: "up", down: "down", absent: "not yet joined", false: "lies or misreads" };
+const STATES = { up: "up", down: "down", absent: "not yet joined", false: "lies or misreads", asleep: "asleep" };
 const LARGEST_RADIUS = 17;
 const LEAST_RADIUS_FOR_IDS = 7.5;
 
-const layers = { ground: svg("g"), links: svg("g"), sensors: svg("g") };
+const layers = { ground: svg("g"), links: svg("g"), targets: svg("g"), sensors: svg("g") };
 let sensorsMadeFor = "";
 
 export function drawNetwork(course, frame) {
@@ -34,6 +35,7 @@ export function drawNetwork(course, frame) {
   const drawn = fates.reduce((sum, fate) => sum + frame.links[fate].length, 0);
   layers.links.replaceChildren(...fates.map((fate) => arrows(fate, frame.links[fate], places, radius, drawn / places.length)));
   drawSensors(course, frame, places, radius);
+  addTargets(layers.targets, [...layers.sensors.children], [...ever, ...Object.values(frame.links).flat()], places, radius);
 
   const links = `${whole(frame.link_count)} link${frame.link_count === 1 ? "" : "s"}`;
   write("link-count", `${drawn < frame.link_count ? `${whole(drawn)} of ` : ""}${links} in round ${whole(frame.round)}`);
@@ -87,11 +89,11 @@ function drawSensors(course, frame, places, radius) {
     layers.sensors.replaceChildren(...places.map((_, i) => sensor(i + 1, radius, i < course.map.mobile)));
   }
   const [low, high] = course.curves.decades;
-  const [down, absent, untrue] = [frame.down, frame.absent, frame.false].map((ids) => new Set(ids));
+  const [down, absent, untrue, asleep] = [frame.down, frame.absent, frame.false, frame.asleep].map((ids) => new Set(ids));
   [...layers.sensors.children].forEach((element, i) => {
     const distance = frame.distances[i];
     const share = distance === null ? 1 : Math.min(1, Math.max(0, (Math.log10(distance) - low) / (high - low)));
-    const state = down.has(i + 1) ? "down" : absent.has(i + 1) ? "absent" : untrue.has(i + 1) ? "false" : "up";
+    const state = down.has(i + 1) ? "down" : absent.has(i + 1) ? "absent" : asleep.has(i + 1) ? "asleep" : untrue.has(i + 1) ? "false" : "up";
     set(element, {
       class: `sensor ${state}${share < 0.4 ? " pale" : ""}`,
       transform: `translate(${places[i]})`,

@@ -1,6 +1,7 @@
 // Asks the server for the run's course and for one round of it, and keeps the page in step.
 
 import { drawChart } from "./chart.js";
+import { showFaults } from "./control.js";
 import { byId, html, rounded, whole, write } from "./elements.js";
 import { drawNetwork } from "./network.js";
 import { errorSeries, estimateSeries } from "./series.js";
@@ -33,6 +34,7 @@ async function ask(path) {
 async function poll() {
   const answer = await ask(`course/${Math.max(byId("parameter").selectedIndex, 0)}`);
   const status = answer.diverged ? "diverged" : answer.status;
+  const wasAway = byId("status").className === "disconnected";
   write("status", status);
   write("notice", answer.notice ?? "");
   byId("status").className = status;
@@ -43,10 +45,12 @@ async function poll() {
   if (answer.notice) {
     if (answer.status !== "disconnected") byId("figures").hidden = document.querySelector("main").hidden = true;
     course = answer.status === "disconnected" ? course : null;
-  } else if (JSON.stringify(answer) !== JSON.stringify(course) || answer.status === "starting" || !frame) {
+    showFaults(null);
+  } else if (JSON.stringify(answer) !== JSON.stringify(course) || answer.status === "starting" || !frame || wasAway) {
     if (course && answer.serial !== course.serial) chosen = frame = null;
     showLists(answer, course);
     course = answer;
+    showFaults(course);
     await showRound();
   }
 }

@@ -229,12 +229,12 @@ def test_sites_that_disagree_are_named_and_left_out_of_a_second_fit(gains):
     for site, gain in gains.items():
         rows[site, :, -1] *= gain
     found, rest = odd_sites_of(rows), np.delete(rows, list(gains), axis=0)
-    assert found["odd_sites"] == [site + 1 for site in gains]
-    assert found["coefficients_without"] == pytest.approx(fit_of(rest))
+    assert found.odd_sites.tolist() == [site + 1 for site in gains]
+    assert found.coefficients_without == pytest.approx(fit_of(rest))
     table = np.concatenate(rest)
     variance = np.sum((table @ [*fit_of(rest), -1]) ** 2) / (len(table) - 3)
     covariance = variance * np.linalg.inv(table[:, :-1].T @ table[:, :-1])
-    assert found["errors_without"] == pytest.approx(np.sqrt(np.diag(covariance)))
+    assert found.errors_without == pytest.approx(np.sqrt(np.diag(covariance)))
 
 
 @pytest.mark.parametrize("deviations", [1.0, 0.0, np.array([1, 1, 1, 1, 1, 1, 30])])

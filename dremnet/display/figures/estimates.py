@@ -7,14 +7,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from dremnet.display.report import scales, style
-from dremnet.display.report.drawn_run import MOST_LINES, MOST_PARAMETERS, DrawnRun
-from dremnet.display.report.margins import Legend, add_legend, add_notes, listed
-from dremnet.display.report.page import number
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import BLUE, COLOURS, CaptionedFigure
-from dremnet.display.report.thinning import Curve
-from dremnet.display.report.variants import divergence_note
+from dremnet.display.figures import scales, style
+from dremnet.display.figures.drawn_run import MOST_LINES, MOST_PARAMETERS, DrawnRun
+from dremnet.display.figures.margins import Legend, add_legend, add_notes, listed
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.style import BLUE, COLOURS, CaptionedFigure, number
+from dremnet.display.figures.thinning import Curve
+from dremnet.display.figures.variants import divergence_note
 from dremnet.display.scene.graph import distance_label
 from dremnet.display.scene.labels import parameter_labels
 
@@ -59,7 +58,7 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         caption += (
             f" These are the first {MOST_PARAMETERS} of {record.scenario.dimension} parameters."
         )
-    if any(episode.kind == "sensor" for episode in record.episodes):
+    if any(episode.kind in ("sensor", "chance") for episode in record.episodes):
         caption += " A sensor that is down keeps its last estimate."
     return CaptionedFigure("estimates", "Estimates", caption, figure)
 

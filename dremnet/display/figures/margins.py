@@ -3,20 +3,30 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from dremnet.display.report.style import WIDTH
+from dremnet.display.figures.style import WIDTH
 
 Legend = dict[str, Artist]  # label → what it stands for
 
 _SIZE, _SMALL = 8.5, 7.0  # of text, in points
 _MOST_LEGEND_SHARE = 0.2  # of the figure's height
 _TALLEST = 9.0  # inches: a page
-_NOTE_CHARACTERS = 120  # in a line
+_NOTE_CHARACTERS = 17  # in an inch
 _MOST_LISTED = 6
+
+
+class Drawing(NamedTuple):
+    """What goes with the curves that were drawn on some axes."""
+
+    title: str
+    caption: str
+    keys: Legend
+    notes: list[str]
 
 
 def add_legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
@@ -25,28 +35,30 @@ def add_legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
         return
     # A leading underscore would hide a label.
     labels = [f" {label}" if label.startswith("_") else label for label in keys]
-    size = _SIZE if _legend_rows(labels, _SIZE) <= 2 else _SMALL
-    rows = _legend_rows(labels, size)
+    width = figure.get_figwidth()
+    size = _SIZE if _legend_rows(labels, _SIZE, width) <= 2 else _SMALL
+    rows = _legend_rows(labels, size, width)
     row = 1.5 * size / 72
-    roomy = min((rows + 1) * row / _MOST_LEGEND_SHARE, _TALLEST)
+    share = _MOST_LEGEND_SHARE * WIDTH / width
+    roomy = min((rows + 1) * row / share, _TALLEST)
     figure.set_figheight(max(figure.get_figheight() + row * (rows - 1), roomy))
     columns = math.ceil(len(labels) / rows)
     figure.legend(list(keys.values()), labels, loc="upper center", ncols=columns, fontsize=size)
 
 
-def _legend_rows(labels: list[str], size: float) -> int:
+def _legend_rows(labels: list[str], size: float, width: float) -> int:
     """The fewest that fit the page's width."""
-    widths = np.array([(3.7 + 0.63 * len(label)) * size / 72 for label in labels])
+    widths = np.array([(4.5 + 0.6 * len(label)) * size / 72 for label in labels])
     for rows in range(1, len(labels)):
         columns = np.array_split(widths, math.ceil(len(labels) / rows))
-        if sum(column.max() for column in columns) <= WIDTH:
+        if sum(column.max() for column in columns) <= width:
             return rows
     return len(labels)
 
 
 def add_notes(figure: Figure, notes: Sequence[str]) -> None:
     """What is cut off or left out. It is in the picture, as that is also used on its own."""
-    if lines := textwrap.wrap(" ".join(notes), _NOTE_CHARACTERS):
+    if lines := textwrap.wrap(" ".join(notes), int(_NOTE_CHARACTERS * figure.get_figwidth())):
         figure.supxlabel("\n".join(lines), x=0.01, y=0.015, ha="left", fontsize=_SMALL)
         figure.set_figheight(figure.get_figheight() + 0.08 + 0.12 * len(lines))
 

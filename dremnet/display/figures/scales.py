@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from dremnet.display.report import style
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.margins import listed
-from dremnet.display.report.page import number
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.thinning import Curve
+from dremnet.display.figures import style
+from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
+from dremnet.display.figures.margins import listed
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.style import number
+from dremnet.display.figures.thinning import Curve
 from dremnet.node.common.arrays import Floats
 
 RUNAWAY = 1000.0  # times the usual size
@@ -25,7 +25,7 @@ class ErrorScale(NamedTuple):
     notes: list[str]
 
 
-def error_scale(runs: Mapping[str, DrawnRun], axis: RoundAxis) -> ErrorScale:
+def error_scale(runs: Mapping[str, ErrorCurves], axis: RoundAxis) -> ErrorScale:
     """It holds where the errors start and where they stay. Runaways count if all are such."""
     start = _greatest([run.mse[0] for run in runs.values()])
     levels = {label: _level(run, axis) for label, run in runs.items()}
@@ -47,7 +47,7 @@ def error_scale(runs: Mapping[str, DrawnRun], axis: RoundAxis) -> ErrorScale:
     return ErrorScale(ceiling, runaways, listed("Off the scale", beyond))
 
 
-def _level(run: DrawnRun, axis: RoundAxis) -> float:
+def _level(run: ErrorCurves, axis: RoundAxis) -> float:
     """Where the MSE ends, or where it is for half of the page if that is higher."""
     if not np.isfinite(run.last_mse):
         return np.inf

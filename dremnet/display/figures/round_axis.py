@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import EngFormatter, FixedLocator, MaxNLocator, NullLocator
 
-from dremnet.display.report.margins import Legend
-from dremnet.display.report.style import LARGEST, RED
-from dremnet.display.report.thinning import Curve, extremes
+from dremnet.display.figures.margins import Legend
+from dremnet.display.figures.style import LARGEST, RED
+from dremnet.display.figures.thinning import Curve, extremes
 from dremnet.node.common.arrays import Floats, Ints
 
 _BUCKETS = 900
@@ -21,14 +21,19 @@ _LINEAR_PART = 0.3  # in decades: the room between round 0 and the first recorde
 
 class RoundAxis:
     def __init__(
-        self, last: int, every: int, spans: Sequence[tuple[int, int]], logarithmic: bool | None
+        self,
+        last: int,
+        every: int,
+        spans: Sequence[tuple[int, int]],
+        logarithmic: bool | None,
+        thins: bool = True,
     ) -> None:
         """Left to itself, it is logarithmic for a long run with no fault to shade."""
         self.last, self._spans = max(last, 1), spans
         self._first = min(every, self.last)
         if logarithmic is None:
             logarithmic = last >= _LEAST_ROUNDS_FOR_LOG * every and not spans
-        self._logarithmic = logarithmic
+        self._logarithmic, self._thins = logarithmic, thins
         self.early = last / 10  # the rounds before it are the start
 
     def dress(self, axes: Axes, *, labelled: bool = True, shaded: bool = True) -> Legend:
@@ -39,7 +44,13 @@ class RoundAxis:
             axes.xaxis.set_major_locator(FixedLocator([0, *(powers or [self.last])]))
             axes.xaxis.set_minor_locator(NullLocator())
         else:
-            axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
+            axes.xaxis.set_major_locator(
+                MaxNLocator(
+                    7 if axes.bbox.width > 4 * axes.figure.dpi else 5,
+                    steps=[1, 2, 5, 10],
+                    integer=True,
+                )
+            )
         is_long = self.last >= 5000  # then 20k, as 20,000 would touch its neighbours
         axes.xaxis.set_major_formatter(EngFormatter(sep="") if is_long else "{x:,.0f}")
         axes.set_xlim(0, self.last)
@@ -64,7 +75,11 @@ class RoundAxis:
     def thin(self, rounds: Ints, values: Floats) -> Curve:
         """Each bucket keeps its least and its greatest value, so no spike is lost."""
         curve = Curve(rounds, _within_reach(values))
-        return extremes(curve, self.starts(rounds)) if len(rounds) > 2 * _BUCKETS else curve
+        return (
+            extremes(curve, self.starts(rounds))
+            if self._thins and len(rounds) > 2 * _BUCKETS
+            else curve
+        )
 
     def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> Artist:
         rounds, values = self.thin(rounds, values)

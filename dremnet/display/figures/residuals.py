@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from dremnet.coordinator.metrics.accuracy import prediction_errors
-from dremnet.display.report import style
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.margins import Legend, add_legend
-from dremnet.display.report.style import BLUE, CaptionedFigure
+from dremnet.display.figures import style
+from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.margins import Legend, add_legend
+from dremnet.display.figures.style import BLUE, CaptionedFigure
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.errors import InputError
 
@@ -37,7 +37,7 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     ids = run.scenario.ids
     if n <= _MOST_NAMED:
         axes.barh(ids, rmse, height=0.62, color=BLUE)
-        axes.set_yticks(ids, _site_names(paths) if paths else [f"sensor {i}" for i in ids])
+        axes.set_yticks(ids, _site_names(paths, source.get("groups"), n))
         axes.tick_params(left=False)
     else:
         axes.plot(rmse, ids, ".", color=BLUE, markersize=3)
@@ -57,6 +57,14 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     return CaptionedFigure("residuals", "Residuals", caption, figure)
 
 
-def _site_names(paths: list[str]) -> list[str]:
-    shared = os.path.commonpath([Path(path).parent for path in paths])
-    return [shorten(os.path.relpath(path, shared), 48) for path in paths]
+def _site_names(paths: list[str], groups: list[str] | None, sensors: int) -> list[str]:
+    """Each one's file, or its station, or both where neither tells them apart."""
+    names = [f"sensor {i + 1}" for i in range(sensors)]
+    if paths:
+        shared = os.path.commonpath([Path(path).parent for path in paths])
+        names = [os.path.relpath(path, shared) for path in paths]
+    if groups:
+        stations = [group or "(none)" for group in groups]
+        both = [f"{name}: {station}" for name, station in zip(names, stations, strict=True)]
+        names = stations if len(set(stations)) == sensors else both
+    return [shorten(name, 48) for name in names]

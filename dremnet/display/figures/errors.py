@@ -1,25 +1,27 @@
-"""The network's error over the rounds, for one run or for several side by side."""
+"""The network's error against rounds, seconds or bytes, for one run or several side by side."""
+
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from dremnet.coordinator.metrics.bound import bound_name
-from dremnet.display.report import style
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.margins import Legend, add_legend, add_notes, listed
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.scales import ErrorScale, error_scale
-from dremnet.display.report.style import COLOURS, CaptionedFigure, look_of, positive
-from dremnet.display.report.variants import Variants
+from dremnet.display.figures import style
+from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
+from dremnet.display.figures.margins import Drawing, Legend, add_legend, add_notes, listed
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.scales import ErrorScale, error_scale
+from dremnet.display.figures.style import COLOURS, CaptionedFigure, look_of, positive
+from dremnet.display.figures.variants import Variants
 from dremnet.node.common.arrays import Floats
 
 _BAND = "95% confidence band"
 _BAND_REACH = 10  # a lower edge this far under its curve is as good as 0
+_WIDE_RANGE = 10
 _RARE = 0.02  # of the page's width
 
 
-def draw_mse(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
-    figure, (axes,) = style.new_figure(2.8)
+def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
     runs, scale = variants.runs, error_scale(variants.runs, axis)
     first = next(iter(runs.values()))
     shared = all(np.array_equal(r.cramer_rao, first.cramer_rao, True) for r in runs.values())
@@ -27,19 +29,18 @@ def draw_mse(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     more: Legend = {}
     width = 1.2 if len(runs) <= 3 else 0.8
     for index, (name, run) in enumerate(zip(variants.names, runs.values(), strict=True)):
-        look = look_of(index)
-        keys[name] = axis.line(axes, run.rounds, run.mse, linewidth=width, **look)
+        look = look_of(index, len(runs))
+        keys[name] = axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
         if np.isfinite(run.cramer_rao).any() and not (shared and index):
             reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
             more.setdefault(
-                bound_name(run.scenario), axis.line(axes, run.rounds, run.cramer_rao, **reference)
+                bound_name(run.scenario),
+                axis.line(axes, run.rounds, variants.shown(run.cramer_rao), **reference),
             )
     band, edges, cuts = _draw_bands(axes, variants, scale, axis)
     curves = [curve for run in runs.values() for curve in (run.mse, run.cramer_rao)]
-    style.use_log_scale(axes, *curves, *edges, ceiling=scale.ceiling)
-    axes.set_ylabel("mean squared error")
-    add_notes(figure, variants.notes + scale.notes)
-    add_legend(figure, keys | band | more | axis.dress(axes))
+    variants.set_scale(axes, "mean squared error", *curves, *edges, ceiling=scale.ceiling)
+    keys |= band | more | axis.dress(axes)
     caption = "The squared norm of the error, as the mean over all sensors"
     if not all(run.scenario.sound.all() for run in runs.values()):
         caption += " that neither misread nor lie"
@@ -49,7 +50,9 @@ def draw_mse(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
             " The bound is the least that an unbiased estimator with all their measurements "
             "could reach on average." + " A single trial can dip under it." * (first.trials == 1)
         )
-    return CaptionedFigure("mse", "Mean squared error", " ".join([caption, *cuts]), figure)
+    return Drawing(
+        "Mean squared error", " ".join([caption, *cuts]), keys, variants.notes + scale.notes
+    )
 
 
 def _draw_bands(
@@ -77,7 +80,13 @@ def _draw_bands(
             cut.append(label)
         if (high >= scale.ceiling).any():
             tall.append(label)
-        band = axis.band(axes, run.rounds[starts], low, high, look_of(index)["color"])
+        band = axis.band(
+            axes,
+            run.rounds[starts],
+            variants.shown(low),
+            variants.shown(high),
+            look_of(index)["color"],
+        )
         keys.setdefault(_BAND, band)
         edges += [low, high]
     cuts = {
@@ -92,7 +101,7 @@ def _draw_bands(
     return keys, edges, [f"{what}: {'; '.join(who)}." for what, who in cuts.items() if who]
 
 
-def _has_band(run: DrawnRun) -> bool:
+def _has_band(run: ErrorCurves) -> bool:
     return run.trials > 1 and bool((run.mse_high > run.mse_low).any())
 
 
@@ -106,9 +115,14 @@ def draw_error_split(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     keys: Legend = {}
     for axes, (what, curves) in zip(panels, parts.items(), strict=True):
         for index, (name, run) in enumerate(zip(variants.names, runs, strict=True)):
-            keys[name] = axis.line(axes, run.rounds, curves[index], linewidth=0.8, **look_of(index))
-        style.use_log_scale(axes, *curves, ceiling=scale.ceiling)
-        axes.set_ylabel(what)
+            keys[name] = axis.line(
+                axes,
+                run.rounds,
+                variants.shown(curves[index]),
+                linewidth=0.8,
+                **look_of(index, len(runs)),
+            )
+        variants.set_scale(axes, what, *curves, ceiling=scale.ceiling)
         shading = axis.dress(axes)
     add_notes(figure, variants.notes + scale.notes)
     add_legend(figure, (keys if len(runs) > 1 or variants.failures else {}) | shading)
@@ -121,9 +135,9 @@ def draw_error_split(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
 
 def draw_agreement(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, (axes,) = style.new_figure(2.4)
-    runs = list(variants.runs.values())
+    runs = [run for run in variants.runs.values() if isinstance(run, DrawnRun)]
     keys: Legend = {
-        name: axis.line(axes, *run.spread, **look_of(index))
+        name: axis.line(axes, *run.spread, **look_of(index, len(runs)))
         for index, (name, run) in enumerate(zip(variants.names, runs, strict=True))
     }
     style.use_log_scale(axes, *(run.spread.values for run in runs))
@@ -138,26 +152,51 @@ def draw_agreement(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     return CaptionedFigure("agreement", "Agreement", caption, figure)
 
 
-def draw_cost(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
-    figure, (axes,) = style.new_figure(2.8)
+def draw_cost(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
+    def cost(run: ErrorCurves) -> Floats:
+        size = run.summary.get("bytes_per_message", 8 * run.summary.get("floats_per_message", 0))
+        return positive(run.traffic[:, 0] * size)
+
+    keys, notes, costs = _draw_against(axes, variants, axis, cost, "nothing was sent")
+    style.use_log_scale(axes, np.zeros(0), *costs, along="x")
+    axes.set_xlabel("bytes of payload sent by all sensors")
+    caption = "What each variant's accuracy costs in traffic, as a mean over the trials."
+    return Drawing("Error against traffic", caption, keys, notes)
+
+
+def draw_time(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
+    keys, notes, times = _draw_against(
+        axes, variants, axis, lambda run: run.traffic[:, 1], "no time passes"
+    )
+    ends = [seconds[-1] for seconds in times] or [1.0]
+    if max(ends) > _WIDE_RANGE * min(ends):
+        style.use_log_scale(axes, *times, along="x")
+    else:
+        axes.set_xlim(0, max(ends))
+    axes.set_xlabel("seconds")
+    caption = "Which gets there first, when each round lasts until its slowest message is in."
+    return Drawing("Error against time", caption, keys, notes)
+
+
+def _draw_against(
+    axes: Axes,
+    variants: Variants,
+    axis: RoundAxis,
+    spent: Callable[[ErrorCurves], Floats],
+    lack: str,
+) -> tuple[Legend, list[str], list[Floats]]:
+    """The MSE against what each run has `spent`. Returns the keys, the notes, and those amounts."""
     keys: Legend = {}
-    costs, curves, silent = [], [], []
+    amounts, curves, idle = [], [], []
     for index, (name, run) in enumerate(zip(variants.names, variants.runs.values(), strict=True)):
         rounds, mse = axis.thin(run.rounds, run.mse)
-        sent = np.interp(rounds, run.progress.rounds, run.progress.counts["sent"])
-        if not sent.any():
-            silent.append(name)
+        if not (amount := np.interp(rounds, run.rounds, spent(run)))[-1] > 0:
+            idle.append(name)
             continue
-        size = run.summary.get("bytes_per_message", 8 * run.summary["floats_per_message"])
-        costs.append(positive(sent * size))
+        amounts.append(amount)
         curves.append(mse)
-        (keys[name],) = axes.plot(costs[-1], mse, linewidth=0.9, **look_of(index))
+        look = look_of(index, len(variants.runs))
+        (keys[name],) = axes.plot(amount, variants.shown(mse), linewidth=0.9, **look)
     scale = error_scale(variants.runs, axis)
-    style.use_log_scale(axes, *costs, along="x")
-    style.use_log_scale(axes, *curves, ceiling=scale.ceiling)
-    axes.set(xlabel="bytes of payload sent by all sensors", ylabel="mean squared error")
-    unsent = listed("Not drawn, as nothing was sent", silent)
-    add_notes(figure, variants.notes + unsent + scale.notes)
-    add_legend(figure, keys)
-    caption = "What each variant's accuracy costs in traffic, counted in the first trial."
-    return CaptionedFigure("cost", "Error against traffic", caption, figure)
+    variants.set_scale(axes, "mean squared error", np.zeros(0), *curves, ceiling=scale.ceiling)
+    return keys, variants.notes + listed(f"Not drawn, as {lack}", idle) + scale.notes, amounts

@@ -10,7 +10,7 @@ import numpy as np
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.folder import blocks, split
 from dremnet.coordinator.record.ledger import COUNTS, Ledger, telling_lines
-from dremnet.display.report.thinning import Envelope
+from dremnet.display.figures.thinning import Envelope
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
 

@@ -1,17 +1,22 @@
 """The graphs of the schedule, one panel for each phase."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.report import style
-from dremnet.display.report.margins import Legend, add_legend
-from dremnet.display.report.style import AMBER, BLUE, GREY, INK, CaptionedFigure
+from dremnet.display.figures import style
+from dremnet.display.figures.margins import Legend, add_legend
+from dremnet.display.figures.style import AMBER, BLUE, GREY, INK, RULE, CaptionedFigure
 from dremnet.display.scene.graph import Places, links_of, links_of_period
 from dremnet.display.scene.labels import count
 from dremnet.node.common.arrays import Floats, Ints
@@ -123,3 +128,46 @@ def _draw_arrows(axes: Axes, ends: Floats, radius: float, point: float, degree: 
         tip, aside = ends[:, 1] - 1.05 * radius * along, 0.4 * head * along[:, ::-1] * [1, -1]
         heads = np.stack([tip, tip - head * along + aside, tip - head * along - aside], axis=1)
         axes.add_collection(PolyCollection(list(heads), linewidths=0, **look))
+
+
+def draw_harm(
+    scenario: Scenario, sensors: Floats, links: Mapping[tuple[int, int], float], what: str
+) -> Figure:
+    """The network, with each sensor and [id, id] link coloured by a factor on the MSE."""
+    places = Places(scenario, scenario.make_topology())
+    figure, (axes,) = style.new_figure(2.3, width=style.COLUMN)
+    harms = np.array([*sensors, *links.values()])
+    most = max(2.0, min(harms[np.isfinite(harms)].max(initial=1), style.LARGEST))
+    colours = ScalarMappable(
+        LogNorm(1, most, clip=True), colormaps["viridis_r"].with_extremes(bad=RULE)
+    )
+    spots, radius = (
+        places.at(1),
+        float(np.clip(0.22 * places.spacing * 2.6 * 72, 1.5, _LARGEST_RADIUS)),
+    )
+    fills, strokes = np.split(colours.to_rgba(np.minimum(harms, most)), [len(sensors)])
+    shares = np.nan_to_num(np.log(np.clip(harms[len(sensors) :], 1, most)) / np.log(most))
+    ends = spots[np.array(list(links), dtype=int).reshape(-1, 2) - 1]
+    widths = (0.12 + 0.3 * shares) * radius
+    axes.add_collection(LineCollection(list(ends), colors=strokes, linewidths=widths))
+    axes.scatter(
+        spots[:, 0],
+        spots[:, 1],
+        s=(2 * radius) ** 2,
+        c=fills,
+        edgecolors=INK,
+        linewidths=0.4,
+        zorder=3,
+    )
+    for sensor, ((x, y), fill) in enumerate(zip(spots, fills, strict=True), 1):
+        if radius >= _LEAST_RADIUS_FOR_IDS:
+            colour = INK if fill[1] > 0.6 else "white"
+            axes.text(
+                x, y, str(sensor), color=colour, size=radius, ha="center", va="center_baseline"
+            )
+    axes.set(xlim=(-0.1, places.size[0] + 0.1), ylim=(-0.1, places.size[1] + 0.1), aspect="equal")
+    axes.set(xticks=[], yticks=[], facecolor=_GROUND)
+    axes.spines[:].set_visible(False)
+    bar = figure.colorbar(colours, ax=axes, pad=0.03, fraction=0.05, aspect=16, label=what)
+    style.label_log_axis(bar.ax.yaxis)
+    return figure

@@ -6,13 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import run_curves, truth_of
+from dremnet.coordinator.metrics.accuracy import kept_trials, run_curves, truth_of
+from dremnet.coordinator.metrics.band import left_out_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.estimates import read_errors, read_estimates, read_sensor_mse
-from dremnet.coordinator.record.schema import CURVES, Summary
-from dremnet.display.report.progress import Progress
-from dremnet.display.report.thinning import Envelope
+from dremnet.coordinator.record.estimates import (
+    read_errors,
+    read_estimates,
+    read_sensor_mse,
+    read_traffic,
+)
+from dremnet.coordinator.record.schema import CURVES, Outage, Summary
+from dremnet.coordinator.scenario import Scenario
+from dremnet.display.figures.progress import Progress
+from dremnet.display.figures.thinning import Envelope
 from dremnet.display.scene.graph import distances
 from dremnet.display.scene.labels import episodes_of, shaded_spans
 from dremnet.node.common.arrays import Floats, Ints
@@ -24,17 +31,50 @@ _MOST_ROWS = 400  # of the heat map; beyond, a row shows the worst of several se
 _ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
 
 
-class DrawnRun:
-    """On curves for a log axis, 0 is NaN, so that thinning keeps the least that can be drawn."""
+class ErrorCurves:
+    """A run's errors by round. On a log axis 0 has no place, so it is NaN."""
+
+    def __init__(self, scenario: Scenario, summary: Summary) -> None:
+        self.scenario, self.summary = scenario, summary
+        self.trials: int = summary.get("trials", 1)
+        self.diverged = summary.get("diverged")  # the round
+        self.has_heavy_tails = summary.get("heavy_tails", False) and not self.diverged
+
+    def set_errors(self, rounds: Ints, columns: Floats, outages: list[Outage]) -> None:
+        """`columns` are from `error_columns`."""
+        self.rounds, self.last = rounds, int(rounds[-1])
+        self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = columns.T
+        self.episodes = episodes_of(self.scenario, outages, self.last)
+        self.spans = shaded_spans(self.episodes, self.last)
+
+    def error_columns(self, curves: Mapping[str, Floats]) -> Floats:
+        """Calls come in the order of the rounds."""
+        mse, v1, v2 = curves["mse"], curves["v1"], curves["v2"]
+        self.last_mse = float(mse[-1])
+        v2 = np.where(v2 < _ROUNDING * mse, 0, v2)
+        columns = _nonzero(mse), curves["mse_low"], curves["mse_high"], _nonzero(v1), _nonzero(v2)
+        return np.column_stack(columns)
+
+    @cached_property
+    def cramer_rao(self) -> Floats:
+        return cramer_rao(self.scenario, self.rounds)
+
+    @cached_property
+    def traffic(self) -> Floats:
+        """The messages sent and the seconds passed, as [round, 2]."""
+        raise NotImplementedError
+
+
+class DrawnRun(ErrorCurves):
+    """All that is drawn of a folder."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.scenario = folder, files.read_scenario(folder)
-        self.summary: Summary = files.read_summary(folder) or {}
-        self.trials: int = self.summary.get("trials", 1)
-        self.is_simulated = "trials" in self.summary
-        self.diverged = self.summary.get("diverged")  # the round
-        self.has_heavy_tails = self.summary.get("heavy_tails", False) and not self.diverged
-        self.caveats: list[str] = self.summary.get("caveats", [])
+        super().__init__(files.read_scenario(folder), files.read_summary(folder) or {})
+        self.folder, self.is_simulated = folder, "trials" in self.summary
+        self.caveats = [
+            *filter(None, [left_out_text(self.summary)]),
+            *self.summary.get("caveats", []),
+        ]
         n = self.scenario.sensors
         self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # the first sensor of each
 
@@ -44,7 +84,7 @@ class DrawnRun:
         for rounds, estimates in read_estimates(folder, self.scenario):
             self.last, self.final = int(rounds[-1]), estimates[-1]
             lines.add(rounds, _lines(estimates))
-            truth = truth_of(self.scenario, rounds, self.trials)
+            truth = truth_of(self.scenario, rounds, kept_trials(self.summary))
             self.last_truth = truth[-1]
             if self.scenario.drift:
                 truths.add(rounds, truth[:, :MOST_PARAMETERS].copy())
@@ -52,7 +92,7 @@ class DrawnRun:
                 far.add(rounds, self._by_map_row(distances(estimates, truth)))
             spread.add(rounds, _spread(estimates))
             if not has_errors:
-                self._add_errors(errors, rounds, run_curves(self.scenario, rounds, estimates))
+                errors.add(rounds, self.error_columns(run_curves(self.scenario, rounds, estimates)))
         if self.last < 0:
             raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
         if has_errors:
@@ -63,17 +103,13 @@ class DrawnRun:
         self.estimates = lines.curve()  # [round, line, parameter]
         self.distances = far.curve()  # [round, row of the heat map]
         self.spread = spread.curve()
-        self.rounds, columns = errors.curve()  # those of the next five, and of the bound
-        self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = columns.T
-
         self.progress = Progress(folder, n, self.last)
         self.ledger = self.progress.ledger
-        self.episodes = episodes_of(self.scenario, self.ledger.outages, self.last)
-        self.spans = shaded_spans(self.episodes, self.last)
+        self.set_errors(*errors.curve(), self.ledger.outages)
 
     @cached_property
-    def cramer_rao(self) -> Floats:
-        return cramer_rao(self.scenario, self.rounds)
+    def traffic(self) -> Floats:
+        return read_traffic(self.folder, self.rounds, self.is_simulated)
 
     def _by_map_row(self, by_sensor: Floats) -> Floats:
         return np.maximum.reduceat(by_sensor, self.map_rows, axis=1)
@@ -83,17 +119,10 @@ class DrawnRun:
         for rows in read_errors(self.folder):
             if len(rows := rows[rows[:, 0] <= self.last]):
                 curves = dict(zip(CURVES, rows.T[1:], strict=True))
-                self._add_errors(errors, rows[:, 0].astype(np.int64), curves)
+                errors.add(rows[:, 0].astype(np.int64), self.error_columns(curves))
                 reached = rows[-1, 0]
         if reached < self.last:
             raise InputError(f"{self.folder / files.ERRORS} ends before round {self.last:,}.")
-
-    def _add_errors(self, errors: Envelope, rounds: Ints, curves: Mapping[str, Floats]) -> None:
-        mse, v1, v2 = curves["mse"], curves["v1"], curves["v2"]
-        self.last_mse = float(mse[-1])
-        v2 = np.where(v2 < _ROUNDING * mse, 0, v2)
-        columns = _nonzero(mse), curves["mse_low"], curves["mse_high"], _nonzero(v1), _nonzero(v2)
-        errors.add(rounds, np.column_stack(columns))
 
 
 def _lines(estimates: Floats) -> Floats:

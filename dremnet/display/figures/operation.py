@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dremnet.display.report import style
-from dremnet.display.report.drawn_run import DrawnRun
-from dremnet.display.report.margins import Legend, add_legend
-from dremnet.display.report.progress import TIME_EDGES
-from dremnet.display.report.round_axis import RoundAxis
-from dremnet.display.report.style import AMBER, BLUE, GREEN, RED, CaptionedFigure
+from dremnet.display.figures import style
+from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.margins import Legend, add_legend
+from dremnet.display.figures.progress import TIME_EDGES
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.style import AMBER, BLUE, GREEN, RED, RULE, CaptionedFigure
 from dremnet.display.scene.labels import Episode
 
 _MOST_ROWS = 16
@@ -15,6 +15,7 @@ _BUCKETS = 300
 _PALE_BLUE = "#a9d3ee"
 _KINDS = {  # → its colour, and its row's name when there are too many for a row each
     "sensor": (RED, "other sensors down"),
+    "chance": (RED, "other sensors down"),
     "link": (AMBER, "other links cut or dead"),
     "fault": (BLUE, "other faults"),
 }
@@ -53,6 +54,7 @@ def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         "delayed": (rates["delayed"], AMBER),
         "dropped": (rates["sent"] - rates["delivered"], RED),
         "duplicates": (rates["duplicates"], GREEN),
+        "saved by silence": (rates["silent"], RULE),
     }
     figure, (axes,) = style.new_figure(1.7)
     keys: Legend = {}

@@ -1,0 +1,157 @@
+"""Adds and heals faults in a live run, on request.
+
+An added fault joins the end of the scenario's list, and a healed one gets a last round. So each
+keeps its number and its random stream, and the run goes just as if they had been scripted so.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field, ValidationError
+
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.record.requests import give_answer, take_requests
+from dremnet.coordinator.rounds.barrier import Barrier
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.faults import AnyFault
+from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
+from dremnet.node.common.errors import InputError
+
+_NOT_ALLOWED = "This run is a service. Start its coordinator with --allow-faults to permit that."
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A fault of a live run.
+
+    Attributes:
+        number: Its place among the run's faults, from 1.
+        text: What it does, in a few words.
+        first_round, last_round: When it acts. The last is None if it lasts until it is healed.
+        keys: Its table, as for a scenario's [[faults]].
+
+    Example:
+        def describe(fault: dremnet.Fault):
+            return f"{fault.text}, from round {fault.first_round}"
+    """
+
+    number: int
+    text: str
+    first_round: int
+    last_round: int | None
+    keys: dict[str, Any]
+
+
+def describe_faults(faults: Sequence[AnyFault], k: int | None = None) -> list[Fault]:
+    """All, or those in force in round k."""
+    return [
+        Fault(
+            number,
+            fault.label,
+            fault.span.start,
+            [*fault.rounds, None][1],
+            fault.model_dump(exclude_none=True),
+        )
+        for number, fault in enumerate(faults, 1)
+        if k is None or k in fault.span
+    ]
+
+
+class Request(Section):
+    add: dict[str, Any] | None = None
+    duration: Round | None = None  # of what is added
+    heal: list[Annotated[int, Field(ge=0)]] = Field(default_factory=list)  # by number
+    heal_all: bool = False
+
+
+class _Answer(NamedTuple):
+    name: str
+    round: int  # it is due once this has begun
+    content: dict[str, Any]
+
+
+class Injector:
+    def __init__(self, recorder: Recorder, barrier: Barrier, is_allowed: bool) -> None:
+        self._recorder, self._barrier, self._is_allowed = recorder, barrier, is_allowed
+        self._waiting: list[_Answer] = []
+
+    def poll(self, now: float) -> None:
+        folder = self._recorder.folder
+        for name, request in take_requests(folder):
+            try:
+                self._waiting.append(_Answer(name, *self._carry_out(request, now)))
+            except InputError as error:
+                give_answer(folder, name, {"refusal": str(error)})
+        granted = self._barrier.granted_round
+        for answer in [each for each in self._waiting if granted is None or granted >= each.round]:
+            give_answer(folder, answer.name, answer.content)
+            self._waiting.remove(answer)
+
+    def close(self) -> None:
+        """The run has ended, perhaps with the very round that an answer waited for."""
+        for answer in self._waiting:
+            if self._recorder.ledger.round >= answer.round:
+                give_answer(self._recorder.folder, answer.name, answer.content)
+
+    def _carry_out(self, asked: Any, now: float) -> tuple[int, dict[str, Any]]:
+        """Returns the round that the answer waits for, and the numbers of what has changed."""
+        if not self._is_allowed:
+            raise InputError(_NOT_ALLOWED)
+        try:
+            request = Request.model_validate(asked)
+        except ValidationError:
+            raise InputError("The coordinator cannot read that request.") from None
+        recorder, k = self._recorder, self._recorder.ledger.round + 1
+        tables, in_force = (
+            list(recorder.scenario.resolved["faults"]),
+            describe_faults(recorder.scenario.faults, k),
+        )
+        numbers = [fault.number for fault in in_force]
+        healed = numbers if request.heal_all else list(dict.fromkeys(request.heal))
+        for number in healed:
+            if number not in numbers:
+                raise InputError(f"No fault with the number {number} is in force.")
+            first = tables[number - 1]["rounds"][0]
+            tables[number - 1] = tables[number - 1] | {"rounds": [first, max(first, k - 1)]}
+        scenario, due = load_scenario(recorder.scenario, {"faults": tables}), k
+        if request.add is not None:
+            scenario, due = _with_fault(scenario, request.add, request.duration, k)
+        changed = describe_faults(scenario.faults)
+        added = changed[len(tables) :]
+        if healed or added:
+            self._barrier.change_faults(scenario, now)
+        for fault in (changed[number - 1] for number in healed):
+            due = max(due, (fault.last_round or 0) + 1)
+            recorder.event("fault_healed", due, number=fault.number, reason=fault.text)
+        for fault in added:
+            recorder.event("fault_added", fault.first_round, number=fault.number, reason=fault.text)
+        return due, {"healed": healed, "added": [fault.number for fault in added]}
+
+
+def _with_fault(
+    scenario: Scenario, table: dict[str, Any], duration: int | None, k: int
+) -> tuple[Scenario, int]:
+    """The scenario with one more fault from round k on, and the round to wait for."""
+    earlier = scenario.resolved["faults"]
+
+    def load(keys: dict[str, Any]) -> Scenario:
+        try:
+            return load_scenario(scenario, {"faults": [*earlier, table | keys]})
+        except InputError as error:
+            text = str(error).removeprefix(f"faults[{len(earlier)}]").lstrip(".: ")
+            raise InputError(f"The fault is refused: {text}") from None
+
+    fault = load({}).faults[-1]
+    # Sensors keep their old messages only once they know of a delay.
+    soonest = k + fault.longest_delay * (fault.longest_delay > scenario.longest_delay)
+    first = fault.span.start if "rounds" in table else soonest
+    if "rounds" in table and duration:
+        raise InputError("Give the fault's rounds or how long it lasts, and not both.")
+    if first < soonest:
+        raise InputError(f"The fault is refused: it can begin in round {soonest:,} at the soonest.")
+    if first > (scenario.rounds or MAX_ROUNDS):
+        raise InputError(f"The fault is refused: the run ends before round {first:,}.")
+    if "rounds" in table:
+        return load({}), k
+    return load({"rounds": [first, first + duration - 1] if duration else [first]}), first

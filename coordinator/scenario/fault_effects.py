@@ -1,0 +1,162 @@
+"""What a kind of fault works with: the arrays that it marks, and its seeded draws.
+
+The last axis of each array is the trial. A real run has one, and the simulator many at once.
+"""
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.random_streams import StreamKeys, chance, uniform
+
+_LOOK_BACK = 16  # rounds examined at once to find a Markov chain's state
+
+
+class _Effects:
+    """Arrays that are all 0 until a fault marks them. Each is made when it is first asked for."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
+        self._whole: tuple[_Effects, Any] | None = None
+
+    def has(self, name: str) -> bool:
+        """False if no fault can have marked this array."""
+        return self._whole[0].has(name) if self._whole else name in vars(self)
+
+    def part(self, index: Any) -> Self:
+        """What `index` picks of each array. Marks in a slice of trials reach the whole."""
+        part = type(self)(self.shape)
+        part._whole = self, index
+        return part
+
+    def _zeros(self, name: str, kind: type) -> Any:
+        if self._whole:
+            return getattr(self._whole[0], name)[self._whole[1]]
+        return np.zeros(self.shape, kind)
+
+
+class LinkFaults(_Effects):
+    """What happens to each message of a round, shaped [slot of the graph, trial]."""
+
+    @cached_property
+    def lost(self) -> Mask:
+        return self._zeros("lost", bool)
+
+    @cached_property
+    def ages(self) -> Ints:
+        """How many rounds late it is."""
+        return self._zeros("ages", np.int64)
+
+    @cached_property
+    def doubled(self) -> Mask:
+        return self._zeros("doubled", bool)
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The variance that is added to each of its numbers."""
+        return self._zeros("noise", float)
+
+    @cached_property
+    def seconds(self) -> Floats:
+        """How long it takes."""
+        return self._zeros("seconds", float)
+
+    @cached_property
+    def seconds_per_byte(self) -> Floats:
+        return self._zeros("seconds_per_byte", float)
+
+
+class SensorFaults(_Effects):
+    """What happens to each sensor in a round, shaped [sensor, trial]."""
+
+    @cached_property
+    def down(self) -> Mask:
+        return self._zeros("down", bool)
+
+    @cached_property
+    def killed(self) -> Mask:
+        """It is down, and will come back with its estimate and no other memory."""
+        return self._zeros("killed", bool)
+
+    @cached_property
+    def asleep(self) -> Mask:
+        return self._zeros("asleep", bool)
+
+    @cached_property
+    def reset(self) -> Mask:
+        """It begins the round with its estimate and no other memory."""
+        return self._zeros("reset", bool)
+
+    @cached_property
+    def late(self) -> Floats:
+        """By how many seconds it starts the round late."""
+        return self._zeros("late", float)
+
+    @property
+    def away(self) -> Mask | None:
+        """Those that take no part in the round, or None if there are none."""
+        away = [getattr(self, name) for name in ("down", "asleep") if self.has(name)]
+        return either if away and (either := away[0] | away[-1]).any() else None
+
+    def ids(self, name: str) -> list[int]:
+        """Of those that are so in the first trial."""
+        return (np.flatnonzero(getattr(self, name)[:, 0]) + 1).tolist() if self.has(name) else []
+
+    def mark(self, name: str, ids: Collection[int]) -> None:
+        if ids:
+            getattr(self, name)[[sensor - 1 for sensor in ids]] = True
+
+
+class Draws:
+    """One fault's random streams, one for each link or sensor in each trial.
+
+    Each has two draws in a round, which depend on nothing but the seed and the round. So any round
+    can be planned again, or without those before it.
+    """
+
+    def __init__(self, make_keys: Callable[[], StreamKeys]) -> None:
+        self._make_keys = make_keys
+        self._known: tuple[int, Mask] | None = None  # the chain's latest round and state
+
+    @cached_property
+    def _keys(self) -> StreamKeys:
+        return self._make_keys()
+
+    def chance(self, k: int, probability: float | Floats) -> Mask:
+        """True with this probability, by round k's first draw."""
+        return chance(self._keys, k, probability)
+
+    def uniform(self, k: int) -> Floats:
+        """Round k's second draw, between 0 and 1."""
+        return uniform(self._keys, 2 * k + 1)
+
+    def markov_chain(self, k: int, first: int, enter: float, leave: float) -> Mask:
+        """Which streams are in the bad state in round k. All are in the good one before `first`.
+
+        A round's second draw u makes a good stream bad if u < enter, and leaves a bad one bad if
+        u < 1 - leave. Where both agree the past is forgotten, so looking back to such a round gives
+        the state in any round, even of a link that the graph has not held before.
+        """
+        keys = self._keys
+        is_known = self._known and self._known[0] <= k
+        since, known = (is_known and self._known) or (first - 1, np.zeros(keys.shape, bool))
+        if since == k - 1:
+            bad = self.uniform(k) < np.where(known, 1 - leave, enter)
+        else:
+            bad, undecided = np.zeros(keys.shape, bool), np.ones(keys.shape, bool)
+            flips, t = enter > 1 - leave, k
+            while t > since and undecided.any():
+                rounds = np.arange(t, max(t - _LOOK_BACK, since), -1)
+                u = uniform(keys[undecided][:, None], 2 * rounds + 1)
+                forgets = (u < enter) == (u < 1 - leave)
+                latest = forgets.argmax(axis=1)
+                state = u[np.arange(len(u)), latest] < enter
+                bad[undecided] = state ^ (flips & ((k - rounds[latest]) % 2 == 1))
+                undecided[undecided] = ~forgets.any(axis=1)
+                t -= _LOOK_BACK
+            bad[undecided] = known[undecided] ^ (flips and (k - since) % 2 == 1)
+        self._known = k, bad
+        return bad

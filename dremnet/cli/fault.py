@@ -1,0 +1,70 @@
+"""`dremnet fault`: break a live run by hand, and heal it."""
+
+from pathlib import Path
+
+import click
+
+from dremnet.cli.options import PATH
+from dremnet.cli.terminal import say
+from dremnet.coordinator.record.folder import newest_run
+from dremnet.coordinator.rounds.injection import Request
+from dremnet.coordinator.scenario.faults import FAULT_SECTIONS
+from dremnet.coordinator.scenario.overrides import parse_value
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.node.common.errors import InputError
+from dremnet.workflows.injecting import change_faults, faults_in_force, when
+
+_KINDS = "\n".join(
+    f"{kind:10} {', '.join(key for key in model.model_fields if key not in ('kind', 'rounds'))}"
+    for kind, model in sorted(FAULT_SECTIONS.items())
+)
+
+
+@click.command("fault", epilog=f"\b\nThe kinds, and their keys:\n{_KINDS}")
+@click.argument("folder", type=PATH, metavar="DIR")
+@click.argument("words", nargs=-1, metavar="[KIND [KEY=VALUE]...]")
+@click.option(
+    "--for",
+    "duration",
+    type=click.IntRange(1, MAX_ROUNDS),
+    metavar="ROUNDS",
+    help="It lasts so long. [default: until it is healed]",
+)
+@click.option("--heal", is_flag=True, help="End the faults whose numbers follow, or else all.")
+def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool) -> None:
+    """Add a fault to the live run in DIR, heal one, or list those in force.
+
+    \b
+        dremnet fault demo partition 'groups=[[1,2]]' --for 30
+        dremnet fault demo loss probability=0.5
+        dremnet fault demo
+        dremnet fault demo --heal 2
+
+    The kinds and keys are those of a scenario's [[faults]]. If DIR is a folder of runs, its newest
+    is meant.
+    """
+    folder = newest_run(folder) or folder
+    if duration and (heal or not words):
+        raise click.UsageError("--for says how long a new fault lasts, so it needs a KIND.")
+    if heal:
+        if wrong := next((word for word in words if not word.isdecimal()), None):
+            raise InputError(
+                f"--heal takes the numbers that `dremnet fault DIR` lists, not '{wrong}'."
+            )
+        request = Request(heal=list(map(int, words)), heal_all=not words)
+    elif words:
+        kind, *keys = words
+        request = Request(add=dict(map(_assignment, keys)) | {"kind": kind}, duration=duration)
+    else:
+        listed = [f"{each.number}. {each.text}, {when(each)}" for each in faults_in_force(folder)]
+        for line in listed or ["No fault is in force."]:
+            say(line)
+        return
+    say(str(change_faults(folder, request, say)))
+
+
+def _assignment(word: str) -> tuple[str, object]:
+    key, equals, value = word.partition("=")
+    if not equals:
+        raise InputError(f"'{word}' is not KEY=VALUE, as in probability=0.3.")
+    return key.strip(), parse_value(value)

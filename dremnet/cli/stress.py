@@ -1,0 +1,100 @@
+"""`dremnet stress`: which failures hurt a network most."""
+
+import json
+from pathlib import Path
+
+import click
+
+from dremnet.cli.options import folder_options, takes_scenario, trial_options
+from dremnet.cli.outcome import new_table, show_table
+from dremnet.cli.terminal import TerminalObserver, say
+from dremnet.coordinator.record.events import Observer
+from dremnet.coordinator.record.folder import default_folder
+from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.scenario import Scenario
+from dremnet.display.report.stress import FILES, write_stress
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study
+from dremnet.workflows.stress import BUDGET, Stress, stress_test
+
+_SHOWN = 12
+
+
+@click.command("stress")
+@takes_scenario
+@click.option(
+    "--failures",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="How many sensors and links fail together.",
+)
+@click.option(
+    "--budget",
+    type=click.IntRange(min=1),
+    default=BUDGET,
+    show_default=True,
+    metavar="CASES",
+    help="With more cases than this, search among them.",
+)
+@trial_options(default=20)
+@click.option("--json", "as_json", is_flag=True, help="Print the result for a program.")
+@folder_options
+def stress(
+    scenario: Scenario,
+    failures: int,
+    budget: int,
+    trials: int,
+    jobs: int,
+    scheduler: str | None,
+    as_json: bool,
+    out: Path | None,
+    overwrite: bool,
+) -> None:
+    """Take out each sensor and link of SCENARIO in turn, and rank the cases by their MSE.
+
+    It also finds the loss rate at which the error doubles, and the added link that most improves
+    the worst case. It draws the network by harm, and writes the worst case as a scenario.
+    """
+    folder = out or default_folder(f"{scenario.name}-stress")
+    prepare_folder(folder, overwrite, FILES)
+    with worker_pool(jobs, scheduler) as workers, TerminalObserver() as observer:
+        watcher = Observer() if as_json else observer
+        result = stress_test(scenario, failures, budget, Study(trials, workers), watcher)
+    write_stress(result, folder)
+    if as_json:
+        click.echo(json.dumps(result.as_dict(), indent=2))
+    else:
+        _show(result)
+        say(f"Results are in {folder}: {', '.join(FILES)}.")
+
+
+def _show(result: Stress) -> None:
+    table, tried = new_table("taken out", "MSE", "× whole"), len(result.cases)
+    table.add_column("why" * any(case.cause for case in result.cases))
+    for case in result.cases[:_SHOWN]:
+        table.add_row(case.label, f"{case.mse:.3g}", f"{case.harm:.3g}", case.cause)
+    show_table(table)
+    say(
+        f"The MSE is that of the sensors that remain, at round {result.scenario.rounds:,} and over "
+        f"{result.trials:,} trials. The whole network has {result.mse:.3g}."
+    )
+    if tried == result.possible:
+        say(f"All {tried:,} cases were tried.")
+    else:
+        searched = f"A search tried {tried:,} of the {result.possible:,} cases, so there may be"
+        say(f"{searched} a worse one. --budget allows more.", "yellow")
+    if doubling := result.doubling:
+        say(
+            f"The error doubles at {doubling.probability:.1%} loss. With another seed, that loss "
+            f"makes it {doubling.harm_with_another_seed:.2g} times as large."
+        )
+    if result.added_link:
+        (i, j), before, after, *again = result.added_link
+        say(
+            f"A link between sensors {i} and {j} helps most: the worst case goes from {before:.3g} "
+            f"to {after:.3g}, and with another seed from {again[0]:.3g} to {again[1]:.3g}."
+        )
+    for note in result.notes:
+        say(note)

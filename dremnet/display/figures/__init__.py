@@ -1,0 +1,1 @@
+"""Figures fit for a paper. The report collects them, and results draw some on any axes."""

@@ -1,0 +1,78 @@
+"""The figures that have one panel: for a report, or on a user's own axes."""
+
+import textwrap
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dremnet.display.figures import errors, ranking, style
+from dremnet.display.figures.margins import Drawing, add_legend, add_notes
+from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.style import COLOURS, COLUMN, WIDTH, CaptionedFigure
+from dremnet.display.figures.variants import Variants, short_labels
+from dremnet.node.common.errors import InputError, suggest
+
+_DRAW: dict[str, Callable[[Axes, Variants, RoundAxis], Drawing]] = {
+    "mse": errors.draw_mse,
+    "cost": errors.draw_cost,
+    "time": errors.draw_time,
+    "ranking": ranking.draw_ranking,
+    "sweep": ranking.draw_sweep,
+}
+_OF_TABLES = ("ranking", "sweep")
+_LONGEST_IN_A_COLUMN = 44  # characters of a label
+
+
+def round_axis(variants: Variants, logarithmic: bool | None, thins: bool = True) -> RoundAxis:
+    first, *others = runs = list(variants.runs.values())
+    spans = first.spans if all(other.spans == first.spans for other in others) else []
+    last = max(run.last for run in runs)
+    return RoundAxis(last, first.scenario.record_every, spans, logarithmic, thins)
+
+
+def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigure:
+    """It is a journal's column wide, if its legend has room there."""
+    labels = variants.names
+    if kind == "sweep":
+        lines = ranking.sweep_lines(variants, ranking.swept_key(variants.table) or "")
+        labels = list(short_labels(lines).values())
+    if kind == "ranking":
+        figure, (axes,) = style.new_figure(0.1 + 0.24 * (len(labels) + len(variants.failures)))
+    elif len(labels) <= len(COLOURS) and max(map(len, labels)) <= _LONGEST_IN_A_COLUMN:
+        figure, (axes,) = style.new_figure(2.1, width=COLUMN)
+    else:
+        figure, (axes,) = style.new_figure(2.8, width=WIDTH)
+    title, caption, keys, notes = _DRAW[kind](axes, variants, axis)
+    add_notes(figure, notes)
+    add_legend(figure, keys)
+    return CaptionedFigure(kind, title, caption, figure)
+
+
+@np.errstate(all="ignore")
+def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
+    """In the user's own style, of which nothing is changed."""
+    kinds = [each for each in _DRAW if variants.table or each not in _OF_TABLES]
+    if kind not in kinds:
+        raise InputError(f"There is no plot '{kind}' of this. {suggest(kind, kinds)}")
+    if not variants.runs:
+        raise InputError("Every variant diverged, so there is nothing to draw.")
+    if kind not in _OF_TABLES and ranking.measure_of(variants) != "mse":
+        raise InputError(f"The plot '{kind}' shows the MSE, which needs the scenario's theta.")
+    if axes is None:
+        from matplotlib import pyplot  # only here, as it chooses a backend
+
+        _, axes = pyplot.subplots(layout="constrained")
+    _, _, keys, notes = _DRAW[kind](axes, variants, round_axis(variants, None, thins=False))
+    for label, artist in keys.items():
+        artist.set_label(f" {label}" if label.startswith("_") else label)
+    texts = [
+        *(axes.legend(fontsize="small").get_texts() if keys else ()),
+        *axes.get_yticklabels()[: len(variants.table) * (kind == "ranking")],
+    ]
+    if notes:
+        lines = textwrap.fill(" ".join(notes), 70)
+        texts.append(axes.text(0.01, 0.01, lines, transform=axes.transAxes, fontsize="x-small"))
+    for text in texts:
+        text.set_parse_math(False)  # a label may hold dollar signs
+    return axes

@@ -1,0 +1,138 @@
+"""Lays figures out and turns them into PNG and PDF, on several cores where forking is safe."""
+
+import multiprocessing
+import os
+import struct
+import sys
+import threading
+import zlib
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from io import BytesIO
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+import matplotlib.backends.backend_pdf  # noqa: F401  # once, and not in each process
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
+from matplotlib.ticker import FixedLocator
+from matplotlib.transforms import Bbox
+
+_MOST_PROCESSES = 4
+_RGBA = 6  # PNG's number for it
+_METRES_PER_INCH = 0.0254
+_PAD = 0.55  # around the panels, in font sizes; twice that between them
+
+
+class Rendered(NamedTuple):
+    png: bytes
+    pdf: bytes
+
+
+def render_all(figures: Sequence[Figure]) -> list[Rendered]:
+    """What a child process does not deliver is rendered here, so its errors are raised here."""
+    step = min(_processes(), len(figures))
+    done: dict[int, Rendered] = {}
+    with ExitStack() as stack:
+        pipes: list[Connection] = []
+        with suppress(OSError):  # there is no room for another process
+            for first in range(1, step):
+                pipes.append(_start_child(figures, range(first, len(figures), step), stack))
+        done |= {index: _render(figures[index]) for index in range(0, len(figures), step or 1)}
+        for pipe in pipes:
+            with suppress(EOFError, OSError):
+                done |= pipe.recv()
+    return [done.get(index) or _render(figure) for index, figure in enumerate(figures)]
+
+
+def _processes() -> int:
+    if sys.platform != "linux" or threading.active_count() > 1:
+        return 1
+    return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES)
+
+
+def _start_child(figures: Sequence[Figure], share: range, stack: ExitStack) -> Connection:
+    def work() -> None:
+        ours.close()  # so that sending fails, rather than waits, if the parent was killed
+        with suppress(Exception, KeyboardInterrupt):
+            theirs.send({index: _render(figures[index]) for index in share})
+
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+    stack.enter_context(ours)
+    child = multiprocessing.get_context("fork").Process(target=work)
+    with theirs:
+        child.start()
+    stack.callback(child.join)
+    stack.callback(child.kill)
+    return ours
+
+
+def _render(figure: Figure) -> Rendered:
+    settle(figure)
+    png, pdf = png_of(figure), BytesIO()
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})  # the same bytes each time
+    return Rendered(png, pdf.getvalue())
+
+
+def png_of(figure: Figure) -> bytes:
+    """Pillow, which matplotlib uses, tries each of PNG's filters on each row. For flat colours
+    that takes six times as long as using none, and makes the file only a tenth smaller.
+    """
+    assert isinstance(figure.canvas, FigureCanvasAgg)
+    figure.canvas.draw()  # type: ignore[no-untyped-call]
+    pixels = np.asarray(figure.canvas.buffer_rgba())  # type: ignore[no-untyped-call]
+    height, width, _ = pixels.shape
+    rows = np.pad(pixels.reshape(height, -1), [(0, 0), (1, 0)])  # a leading 0 means no filter
+    per_metre = round(figure.dpi / _METRES_PER_INCH)
+    chunks = {
+        b"IHDR": struct.pack(">IIBBBBB", width, height, 8, _RGBA, 0, 0, 0),
+        b"pHYs": struct.pack(">IIB", per_metre, per_metre, 1),
+        b"IDAT": zlib.compress(rows.data, level=3),
+        b"IEND": b"",
+    }
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        for kind, body in chunks.items()
+    )
+
+
+def settle(figure: Figure) -> None:
+    """Fit the panels between the legend and the notes, and fix all labels for every format.
+
+    Measuring text is what takes the time, so it is measured once.
+    """
+    axes = [axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)]
+    for axis in axes:  # or a panel of another size would get other labels than those measured
+        axis.set_major_locator(FixedLocator(list(axis.get_majorticklocs())))
+    top = min(
+        (key.get_window_extent().y0 / figure.bbox.height for key in figure.legends), default=1
+    )
+    aspects = [panel.get_aspect() for panel in figure.axes]
+    for panel in figure.axes:
+        panel.set_aspect("auto")  # or the room beside a square panel would count as its margin
+        panel.apply_aspect()
+    former = [axis.axes.bbox.frozen() for axis in axes]
+    TightLayoutEngine(pad=_PAD, h_pad=2 * _PAD, w_pad=2 * _PAD, rect=(0, 0, 1, top)).execute(figure)
+    for panel, aspect in zip(figure.axes, aspects, strict=True):
+        panel.set_aspect(aspect)
+        panel.apply_aspect()
+    for axis, box in zip(axes, former, strict=True):
+        _pin_labels(axis, box)
+
+
+def _pin_labels(axis: Axis, former: Bbox) -> None:
+    """The axis's label keeps the distance from its panel that it had in the `former` box."""
+    x, y = axis.label.get_transform().transform(axis.label.get_position())
+    box = axis.axes.bbox
+    if axis is axis.axes.xaxis:
+        axis.set_label_coords(0.5, (y - former.y0) / box.height)
+    elif x < former.x0:
+        axis.set_label_coords((x - former.x0) / box.width, 0.5)
+    else:
+        return  # a colour bar's, which moves as it is drawn
+    if not axis.offsetText.get_text():  # then nothing else is placed by the ticks' labels
+        for tick in axis.majorTicks:
+            tick.label1.set_in_layout(False)

@@ -1,0 +1,160 @@
+"""The runs that share a figure, under labels short enough for its legend."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dremnet.display.figures import style
+from dremnet.display.figures.drawn_run import ErrorCurves
+from dremnet.display.figures.margins import listed
+from dremnet.display.scene.labels import shorten
+from dremnet.node.common.arrays import Floats
+
+_KEY = re.compile(r"(?:^|(?<=, ))[\w.]+(?==)")
+_LONGEST_LABEL, _LONGEST_VALUE = 90, 45
+
+
+class Variants(NamedTuple):
+    runs: Mapping[str, ErrorCurves]  # by label
+    failures: Mapping[str, str]  # label → why it has no run
+    table: Sequence[Mapping[str, Any]] = ()  # a comparison's row for each run
+    db: bool = False
+
+    def shown(self, errors: Floats) -> Floats:
+        """Squared errors as they are drawn."""
+        return 10 * np.log10(np.where(errors > 0, errors, np.nan)) if self.db else errors
+
+    def set_scale(
+        self, axes: Axes, what: str, *curves: Floats, along: str = "y", ceiling: float = np.inf
+    ) -> None:
+        """An axis for these squared errors: logarithmic, or in dB."""
+        axes.set(**{f"{along}label": what + " (dB)" * self.db})
+        if self.db:
+            limits = style.log_limits(*(curve[curve < ceiling] for curve in curves))
+            axes.set(**{f"{along}lim": 10 * np.log10(limits)})
+        else:
+            style.use_log_scale(axes, *curves, along=along, ceiling=ceiling)
+
+    @property
+    def when(self) -> str:
+        """Which rounds the table is of."""
+        steady = self.table[0].get("steady")
+        return f"over the last {steady:,} rounds" if steady else "at the last round"
+
+    @property
+    def names(self) -> list[str]:
+        """The labels of the runs, for a legend."""
+        return [label + " (diverged)" * bool(run.diverged) for label, run in self.runs.items()]
+
+    @property
+    def notes(self) -> list[str]:
+        """For every figure, since a figure is also used without its report."""
+        failed = [f"{label} ({why})" for label, why in self.failures.items()]
+        diverged = [
+            f"{label} in round {run.diverged:,}" for label, run in self.runs.items() if run.diverged
+        ]
+        some = [
+            f"{len(trials):,} of {label}"
+            for label, run in self.runs.items()
+            if (trials := run.summary.get("diverged_trials"))
+        ]
+        left_out = listed("Trials that diverged are left out", some)
+        if len(self.runs) == 1 and not failed:
+            return divergence_note(*self.runs.values()) + left_out
+        return listed("Not drawn", failed) + listed("Diverged", diverged) + left_out
+
+
+def divergence_note(run: ErrorCurves) -> list[str]:
+    return [f"The run diverged in round {run.diverged:,}."] if run.diverged else []
+
+
+def label_variants(
+    runs: Mapping[str, ErrorCurves],
+    failures: Mapping[str, str],
+    table: Sequence[Mapping[str, Any]],
+    db: bool,
+) -> Variants:
+    short = short_labels([*runs, *failures])
+    return Variants(
+        {short[label]: run for label, run in runs.items()},
+        {short[label]: _cause(failure) for label, failure in failures.items()},
+        table,
+        db,
+    )
+
+
+def short_labels(labels: Iterable[str]) -> dict[str, str]:
+    """`estimator.mu=1` becomes `mu=1`, unless the key's end alone would be ambiguous.
+
+    Of a value that is a table or a list, only what differs among the labels is shown.
+    """
+    labels = list(labels)
+    ends = Counter(
+        key.rpartition(".")[2] for key in {k for label in labels for k in _KEY.findall(label)}
+    )
+    values = [dict(_structured_values(label)) for label in labels]
+
+    def shorter(label: str, own: dict[str, tuple[str, Any]]) -> str:
+        for key, (text, value) in own.items():
+            others = [each[key][1] for each in values if key in each]
+            label = label.replace(f"{key}={text}", _describe(key, value, others))
+        return _KEY.sub(short_key, label)
+
+    def short_key(found: re.Match[str]) -> str:
+        end = found[0].rpartition(".")[2]
+        return end if ends[end] == 1 and end != "kind" else found[0]
+
+    short = [shorten(shorter(*each), _LONGEST_LABEL) for each in zip(labels, values, strict=True)]
+    if len(set(short)) < len(short):
+        short = [f"{index}: {label}" for index, label in enumerate(short, 1)]
+    return dict(zip(labels, short, strict=True))
+
+
+def _structured_values(label: str) -> Iterator[tuple[str, tuple[str, Any]]]:
+    """Each key whose value is a table or a list, with that as text and as data."""
+    for key in _KEY.finditer(label):
+        with suppress(ValueError, RecursionError):
+            value, end = json.JSONDecoder().raw_decode(label, key.end() + 1)
+            if isinstance(value, dict | list):
+                yield key[0], (label[key.end() + 1 : end], value)
+
+
+def _describe(key: str, value: Any, others: list[Any]) -> str:
+    name, own, theirs = key.rpartition(".")[2], _leaves(value), list(map(_leaves, others))
+    if not own:
+        return f"no {name}"
+    shown = {
+        path: leaf
+        for path, leaf in own.items()
+        if any(each.get(path) != leaf for each in theirs if each)
+    }
+    words = [
+        str(leaf) if path[-1] == "kind" or isinstance(path[-1], int) else f"{path[-1]} {leaf}"
+        for path, leaf in (shown or own).items()
+    ]
+    text = " ".join(words)
+    return (
+        f"{name}: {text}"
+        if len(text) <= _LONGEST_VALUE
+        else f"{name} no. {others.index(value) + 1}"
+    )
+
+
+def _leaves(value: Any, path: tuple[str | int, ...] = ()) -> dict[tuple[str | int, ...], Any]:
+    is_plain = isinstance(value, list) and not any(isinstance(item, dict) for item in value)
+    if not isinstance(value, dict | list) or (is_plain and value):
+        return {path or (0,): str(value).replace(" ", "") if is_plain else value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {at: leaf for key, item in items for at, leaf in _leaves(item, (*path, key)).items()}
+
+
+def _cause(failure: str) -> str:
+    """Its first sentence, as a clause. The remedy that follows is in the report's page."""
+    sentence = shorten(failure.split(". ")[0].removesuffix("."), 120)
+    return sentence[:1].lower() + sentence[1:]

@@ -1,0 +1,36 @@
+"""The folder of a stress test: its numbers, its worst case, and the network coloured by harm."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from dremnet.coordinator.scenario import scenario_toml
+from dremnet.display.figures.rendering import render_all
+from dremnet.display.figures.style import house_style
+from dremnet.display.figures.topology import draw_harm
+from dremnet.node.common.files import replacing
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.workflows.stress import Stress, with_faults
+
+FILES = ("stress.json", "worst.toml", "figure-harm.png", "figure-harm.pdf")
+
+
+def write_stress(result: Stress, folder: Path) -> None:
+    """Each sensor and link is drawn by the worst case that it is in."""
+    sensors, links = np.full(result.scenario.sensors, np.nan), dict[tuple[int, int], float]()
+    for case in reversed(result.cases):
+        for fault in case.faults:
+            if "node" in fault:
+                sensors[fault["node"] - 1] = case.harm
+            else:
+                links[tuple(fault["links"][0])] = case.harm
+    others = result.failures - 1
+    what = f"factor on the MSE if it fails{f', with {others} more at worst' * bool(others)}"
+    with house_style():
+        (figure,) = render_all([draw_harm(result.scenario, sensors, links, what)])
+    worst = scenario_toml(with_faults(result.scenario, result.cases[0].faults))
+    contents = json.dumps(result.as_dict(), indent=2).encode(), worst.encode(), *figure
+    for name, content in zip(FILES, contents, strict=True):
+        with wrap_errors(f"Writing in {folder}"), replacing(folder / name) as file:
+            file.write(content)

@@ -1,0 +1,81 @@
+"""Adds, lists and heals the faults of a live run, for the command, the page and Python."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import TypeAdapter
+
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.requests import ask
+from dremnet.coordinator.rounds.injection import Fault, Request, describe_faults
+from dremnet.coordinator.scenario.faults import AnyFault
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.protocol.settings import read_toml
+
+
+class Change(NamedTuple):
+    healed: list[Fault]
+    added: list[Fault]
+
+    def __str__(self) -> str:
+        said = [
+            f"Fault {fault.number} is healed from round {(fault.last_round or 0) + 1:,}: "
+            f"{fault.text}."
+            for fault in self.healed
+        ]
+        said += [f"Fault {f.number} is in force {when(f)}: {f.text}." for f in self.added]
+        return " ".join(said) or "No fault is in force."
+
+
+def when(fault: Fault) -> str:
+    return f"from round {fault.first_round:,}" + (
+        f" to {fault.last_round:,}" if fault.last_round else ""
+    )
+
+
+def change_faults(
+    folder: Path, request: Request, say: Callable[[str], None] = lambda _: None
+) -> Change:
+    """Returns once the change holds."""
+    _require_run(folder)
+    answer = ask(folder, request.model_dump(), say)
+    if "refusal" in answer:
+        raise InputError(answer["refusal"])
+    every = describe_faults(_read_faults(folder))
+    return Change(*([every[number - 1] for number in answer[key]] for key in Change._fields))
+
+
+def faults_in_force(folder: Path) -> list[Fault]:
+    """In the run's next round, or in its last if it has ended."""
+    _require_run(folder)
+    every = _read_faults(folder)
+    if summary := files.read_summary(folder):
+        return describe_faults(every, summary["rounds"])
+    changed = files.read_changed_faults(folder)
+    rounds = [changed.round if changed else 1]
+    readers: list[Callable[[], bytes]] = [
+        lambda: next(files.backwards(folder / files.ROUNDS))[0],
+        (folder / files.SITES).read_bytes,  # the later of the two in a thinned record
+    ]
+    for read in readers:
+        with suppress(OSError, InputError, ValueError, LookupError, StopIteration):
+            rounds.append(json.loads(read())["round"] + 1)
+    return describe_faults(every, max(rounds))
+
+
+def _require_run(folder: Path) -> None:
+    if not (folder / files.SCENARIO).is_file():
+        raise InputError(f"{folder} is not a run's folder. Name the one that the run writes.")
+
+
+def _read_faults(folder: Path) -> list[AnyFault]:
+    """The rest is left unread, so that a run of plug-ins can be broken without their files."""
+    changed = files.read_changed_faults(folder)
+    text = (folder / files.SCENARIO).read_text(encoding="utf-8-sig", errors="replace")
+    with wrap_errors(f"Reading {folder}"):
+        tables = changed.faults if changed else read_toml(text).get("faults", [])
+        return TypeAdapter(list[AnyFault]).validate_python(tables)

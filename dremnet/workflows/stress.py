@@ -1,0 +1,339 @@
+"""Which failure hurts a network most: sensors and links are taken out, on the same noise.
+
+An *element* is a sensor, as (id,), or a link in both directions, as (id, id). A *case* is a sorted
+tuple of the elements that fail together.
+"""
+
+import math
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import combinations, islice, takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dremnet.coordinator.process.interrupts import InterruptedRunError
+from dremnet.coordinator.record.events import Observer
+from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.faults import Pause
+from dremnet.diagnosis import serious_findings
+from dremnet.frames import html_table
+from dremnet.node.common.errors import InputError
+from dremnet.simulator.batch import Batch
+from dremnet.simulator.monte_carlo import monte_carlo
+from dremnet.simulator.simulation import Study
+from dremnet.workflows.comparing import in_groups, require_comparable
+from dremnet.workflows.variants import Variant
+from dremnet.workflows.weak_points import Element, Failures, NetworkMap
+
+BUDGET = 1000  # cases
+_EXPLAINED, _NOTABLE = 12, 1.2  # so many of the worst cases, if they raise the MSE by this factor
+_LOSS_RATES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.0)
+_LINK_BUDGET = 400  # cases, for a network so small that every link can be tried on them all
+_LINKS_TRIED, _CASES_TRIED = 6, 4  # for any other
+_CLEARLY = 0.95  # of the worst MSE
+
+
+class Case(NamedTuple):
+    label: str
+    faults: list[dict[str, Any]]  # to add to the scenario's
+    mse: float  # in the last round, of the sensors that remain; infinite if it overflows
+    harm: float  # that over the MSE without it
+    cause: str | None  # where `check` knows one
+
+
+class Doubling(NamedTuple):
+    probability: float
+    harm_with_another_seed: float
+
+
+class AddedLink(NamedTuple):
+    """The worst case's MSE without and with it, and the same for another seed."""
+
+    link: tuple[int, ...]
+    before: float
+    after: float
+    before_with_another_seed: float
+    after_with_another_seed: float
+
+
+@dataclass(frozen=True, eq=False)
+class Stress:
+    """What failures do to a network.
+
+    Attributes:
+        scenario: What was tested.
+        trials, failures: How many trials each case had, and how many parts failed in it.
+        mse: The MSE in the last round, with nothing taken out.
+        cases: Worst first. Each has a `label`, the `faults` to add to the scenario, the `mse` of
+            the sensors that remain, its `harm` as a factor, and its `cause` if that is known.
+        possible: How many cases there are. If they are more than `cases`, those came from a search.
+        doubling: The `probability` of loss on all links at which the MSE doubles, if any does that.
+        added_link: The `link` that most improves the worst case, if another seed confirms it.
+        notes: Why either of those two is missing.
+
+    Example:
+        result = dremnet.stress(dremnet.load_scenario("example1", rounds=50), trials=5)
+        print(result.cases[0].label, result.cases[0].harm, result.as_dict()["doubling"])
+    """
+
+    scenario: Scenario = field(repr=False)
+    trials: int
+    failures: int
+    mse: float
+    cases: list[Case] = field(repr=False)
+    possible: int
+    doubling: Doubling | None
+    added_link: AddedLink | None
+    notes: list[str]
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `dremnet stress --json` prints. A number that overflowed is None."""
+        figures = {key: _plain(value) for key, value in vars(self).items() if key != "scenario"}
+        return {
+            "format": 1,
+            "name": self.scenario.name,
+            "exhaustive": len(self.cases) == self.possible,
+        } | figures
+
+    def _repr_html_(self) -> str:
+        columns = {
+            key: [getattr(case, key) for case in self.cases]
+            for key in ("label", "mse", "harm", "cause")
+        }
+        return html_table(
+            f"{self.scenario.name}: MSE {self.mse:.3g} when whole", columns, self.notes
+        )
+
+
+def stress_test(
+    scenario: Scenario, failures: int, budget: int, study: Study, observer: Observer
+) -> Stress:
+    if not (scenario.theta and scenario.rounds):
+        raise InputError("stress ranks by the MSE, which needs the scenario's theta and rounds.")
+    require_comparable([Variant("", scenario)], study)
+    network = NetworkMap(scenario)
+    n, elements = scenario.sensors, network.elements
+    if not 1 <= failures < len(elements) or budget < 1:
+        raise InputError(
+            f"failures must be 1 to {len(elements) - 1}, as the network has {n} sensors and "
+            f"{len(elements) - n} links; and the budget at least 1."
+        )
+    bench = _Bench(scenario, study, observer)
+    (whole,) = bench.errors([()])
+    if not 0 < whole < math.inf:
+        raise InputError(
+            f"The MSE is {whole:g} with nothing taken out, so no failure can be set against it."
+        )
+    possible = math.comb(len(elements), failures)
+    if failures >= n:  # some sensor must remain
+        possible -= math.comb(len(elements) - n, failures - n)
+    if possible <= budget:
+        bench.errors(combinations(elements, failures))
+    else:
+        _search(bench, network, failures, budget)
+    ranked, notes = bench.ranked(failures), list[str]()
+    cases = [
+        Case(_label(case), _faults(case), mse := bench.known[case], mse / whole, None)
+        for case in ranked
+    ]
+    usual = {finding.topic for finding in serious_findings(scenario)}
+    for place, case in enumerate(takewhile(lambda c: c.harm > _NOTABLE, cases[:_EXPLAINED])):
+        cases[place] = case._replace(cause=_cause(with_faults(scenario, case.faults), usual))
+    other = _Bench(load_scenario(scenario, {"seed": scenario.seed ^ 1}), study, observer)
+    doubling = _doubling(bench, other, whole, notes)
+    link = _best_link(bench, other, network, ranked, notes)
+    return Stress(scenario, study.trials, failures, whole, cases, possible, doubling, link, notes)
+
+
+def with_faults(scenario: Scenario, faults: Sequence[dict[str, Any]]) -> Scenario:
+    # They come last, so the scenario's own keep their random streams.
+    return load_scenario(
+        scenario, {"faults": [*scenario.resolved["faults"], *faults], "variants": None}
+    )
+
+
+class _Bench:
+    """Simulates the cases of one scenario, each once."""
+
+    def __init__(self, scenario: Scenario, study: Study, observer: Observer) -> None:
+        self.scenario = load_scenario(
+            scenario, {"record_every": min(scenario.rounds or 1, 100_000)}
+        )
+        self._study, self._observer = study, observer
+        self.known: dict[Failures, float] = {}
+
+    def changed(self, changes: dict[str, Any]) -> "_Bench":
+        return _Bench(load_scenario(self.scenario, changes), self._study, self._observer)
+
+    def errors(self, cases: Iterable[Iterable[Element]]) -> list[float]:
+        """A case that leaves no sensor is passed over."""
+        wanted = [
+            c for c in map(_as_case, cases) if sum(len(e) == 1 for e in c) < self.scenario.sensors
+        ]
+        new = [case for case in dict.fromkeys(wanted) if case not in self.known]
+        labelled = [(_label(case) or "the whole network", _faults(case)) for case in new]
+        self.known.update(zip(new, self.simulate(labelled), strict=True))
+        return [self.known[case] for case in wanted]
+
+    def ranked(self, size: int) -> list[Failures]:
+        return sorted((c for c in self.known if len(c) == size), key=lambda c: -self.known[c])
+
+    def simulate(self, labelled: list[tuple[str, list[dict[str, Any]]]]) -> list[float]:
+        """The MSE of the sensors that remain, under each list of further faults."""
+        variants = [
+            Variant(label, with_faults(self.scenario, faults)) for label, faults in labelled
+        ]
+        batch = Batch(range(self._study.trials), keep_going=True)
+
+        def work(group: list[int], watcher: Observer, stop: threading.Event) -> list[float]:
+            scenarios = [variants[i].scenario for i in group]
+            totals = monte_carlo(scenarios, batch, self._study.workers, watcher, stop)
+            if stop.is_set():
+                raise InterruptedRunError("Interrupted.")
+            errors = []
+            for scenario, total in zip(scenarios, totals, strict=True):
+                gone = [
+                    f.node
+                    for f in scenario.faults
+                    if isinstance(f, Pause) and scenario.rounds in f.span
+                ]
+                remain = ~np.isin(scenario.ids, gone)
+                counted = total.sensor_errors[-1, remain & scenario.sound] / total.trials
+                is_sound = counted.size and np.isfinite(counted).all() and not total.overflows
+                errors.append(float(counted.mean()) if is_sound else math.inf)
+            return errors
+
+        with closing(in_groups(variants, self._study, self._observer, work)) as outcomes:
+            return list(outcomes)
+
+
+def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
+    """The worst case need not hold the worst single failure, so there are several ways to it."""
+
+    def spend(cases: Iterable[Iterable[Element]], share: float) -> None:
+        left = budget + 1 - len(bench.known)  # the whole network is no case
+        bench.errors(
+            islice(
+                (c for c in map(_as_case, cases) if c not in bench.known), math.ceil(share * left)
+            )
+        )
+
+    spend(([element] for element in network.elements), 1 if size == 1 else 0.4 * (budget > 2))
+    if size == 1:
+        return
+    order = [case[0] for case in bench.ranked(1)]
+    order += [element for element in network.elements if (element,) not in bench.known]
+
+    def filled(some: Sequence[Element]) -> list[Element]:
+        return [*some, *islice((e for e in order if e not in some), size - len(some))]
+
+    spend(map(filled, network.weak_points(size)), 0.4)
+    # Every combination of the few that do most harm alone, the very worst first
+    heads = (
+        (*rest, order[last])
+        for last in range(size - 1, len(order))
+        for rest in combinations(order[:last], size - 1)
+    )
+    spend(heads, 0.5)
+    # Then the worst so far, with one element exchanged for another, for as long as that helps
+    while len(bench.known) <= budget and (tried := len(bench.known)):
+        worst = bench.ranked(size)[:3]
+        swaps = (
+            (*rest, e)
+            for e in order
+            for case in worst
+            if e not in case
+            for rest in combinations(case, size - 1)
+        )
+        spend(swaps, 0.5)
+        if len(bench.known) == tried:
+            break
+
+
+def _doubling(bench: _Bench, other: _Bench, whole: float, notes: list[str]) -> Doubling | None:
+    def errors(on: _Bench, rates: Sequence[float]) -> list[float]:
+        return on.simulate(
+            [(f"{rate:.0%} loss", [{"kind": "loss", "probability": rate}]) for rate in rates]
+        )
+
+    known, rates = {0.0: whole}, list(_LOSS_RATES)
+    for _ in range(2):
+        known.update(zip(rates, errors(bench, rates), strict=True))
+        if not (doubled := [rate for rate, mse in known.items() if mse >= 2 * whole]):
+            notes.append(
+                f"No loss rate doubles the error. With every message lost it is "
+                f"{known[1] / whole:.3g} times as large."
+            )
+            return None
+        high = min(doubled)
+        low = max(rate for rate in known if rate < high)
+        rates = np.linspace(low, high, 6)[1:-1].tolist()
+    share = math.log(2 * whole / known[low]) / math.log(known[high] / known[low])
+    rate = round(low + share * (high - low), 4)
+    without, lossy = errors(other, [0.0, rate])
+    return Doubling(rate, lossy / without)
+
+
+def _best_link(
+    bench: _Bench, other: _Bench, network: NetworkMap, ranked: list[Failures], notes: list[str]
+) -> AddedLink | None:
+    links = network.absent_links([(case, bench.known[case]) for case in ranked[:_CASES_TRIED]])
+    if not links:
+        notes.append("No link is tried, as the graphs do not repeat, are too large, or lack none.")
+        return None
+    tried, checked = ranked, ranked
+    if len(links) * len(ranked) > _LINK_BUDGET:
+        links, tried, checked = (
+            links[:_LINKS_TRIED],
+            ranked[:_CASES_TRIED],
+            ranked[: 2 * _CASES_TRIED],
+        )
+    benches = {link: bench.changed(network.with_link(link)) for link in links}
+    # Of links that leave the same worst case, the one that helps the next worst is better.
+    link = min(
+        links,
+        key=lambda each: np.round(np.log(sorted(benches[each].errors(tried))[::-1]), 2).tolist(),
+    )
+    both = bench, benches[link], other, other.changed(network.with_link(link))
+    before, after, *again = (max(each.errors(checked)) for each in both)
+    if after < _CLEARLY * before and again[1] < _CLEARLY * again[0]:
+        return AddedLink(link, before, after, *again)
+    notes.append(
+        f"None of {len(links)} added links clearly improves the worst case with two seeds."
+    )
+    return None
+
+
+def _cause(scenario: Scenario, usual: set[str]) -> str | None:
+    found = {f.topic: f for f in serious_findings(scenario) if f.topic not in usual}
+    causes = {"connectivity": "the graph falls apart", "excitation": "the excitation is gone"}
+    if "connectivity" in found:
+        causes["excitation"] = "a part has no excitation"
+    return ", and ".join(cause for topic, cause in causes.items() if topic in found) or None
+
+
+def _as_case(elements: Iterable[Element]) -> Failures:
+    return tuple(sorted(elements, key=lambda each: (len(each), each)))
+
+
+def _label(case: Failures) -> str:
+    return " + ".join(f"sensor {e[0]}" if len(e) == 1 else f"link {e[0]}-{e[1]}" for e in case)
+
+
+def _faults(case: Failures) -> list[dict[str, Any]]:
+    return [
+        {"kind": "crash", "node": e[0]} if len(e) == 1 else {"kind": "cut", "links": [list(e)]}
+        for e in case
+    ]
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no infinity."""
+    if hasattr(value, "_asdict"):
+        return {key: _plain(item) for key, item in value._asdict().items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,101 @@
+"""What a network's graph and regressors tell, without a simulation, of where it may break."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any
+
+import networkx
+import numpy as np
+
+from dremnet.coordinator.scenario import Scenario
+from dremnet.diagnosis.method import Method
+from dremnet.diagnosis.signals import survey_signals
+from dremnet.display.scene.graph import links_over
+from dremnet.node.common.errors import InputError
+
+Element = tuple[int, ...]  # a sensor's id, or those of a link's two ends
+Failures = tuple[Element, ...]
+_MAX_SENSORS = 2000
+_SURVEYED_ROUNDS = 300
+_SURVEY_MICROSECONDS = 4e5
+_MOST_WEIGHTS = 200_000  # in a schedule that is written out as matrices
+
+
+class NetworkMap:
+    """All links that any round has, each without its direction."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        if scenario.sensors > _MAX_SENSORS:
+            raise InputError(f"stress takes at most {_MAX_SENSORS:,} sensors.")
+        self._scenario, self._topology = scenario, scenario.make_topology()
+        rounds = min(self._topology.period or _SURVEYED_ROUNDS, scenario.rounds or 1)
+        self._graph = networkx.empty_graph(scenario.ids.tolist())
+        self._graph.add_edges_from((links_over(self._topology, rounds) + 1).tolist())
+        links = sorted(tuple(sorted(link)) for link in self._graph.edges)
+        self.elements: list[Element] = [*((sensor,) for sensor in self._graph), *links]
+        method = Method.of(scenario)
+        signals = survey_signals(scenario, method, _SURVEY_MICROSECONDS, _SURVEYED_ROUNDS, True)
+        self._excited: list[int] = []
+        self._seeing: list[list[int]] = []  # for each parameter, the sensors that measure it
+        if signals:
+            alone = signals.excited if method.mixing else signals.full_rank
+            self._excited = scenario.ids[alone].tolist()
+            self._seeing = [
+                scenario.ids[column.any(axis=0)].tolist() for column in signals.factors[..., :-1].T
+            ]
+
+    def weak_points(self, most: int) -> Iterator[list[Element]]:
+        """Sets of up to `most` elements that take the excitation away, or cut a sensor off it."""
+        for sensors in (self._excited, *self._seeing):
+            if 0 < len(sensors) <= most:
+                yield [(sensor,) for sensor in sensors]
+        # A cut of sensors and links is one of the vertices of a graph that has a vertex for each.
+        split = networkx.empty_graph(self.elements)
+        split.add_edges_from(
+            (link, (end,)) for link in self.elements if len(link) == 2 for end in link
+        )
+        sources = self._excited if 0 < len(self._excited) < len(self._graph) else [1]
+        split.add_edges_from(((), (sensor,)) for sensor in sources)
+        for sensor in sorted(self._graph, key=self._graph.degree):
+            is_reached = sensor not in sources and networkx.has_path(split, (), (sensor,))
+            if is_reached and len(cut := networkx.minimum_node_cut(split, (), (sensor,))) <= most:
+                yield sorted(cut)
+            if self._graph.degree[sensor] <= most:
+                yield [tuple(sorted((sensor, other))) for other in self._graph[sensor]]
+
+    def absent_links(self, worst: Sequence[tuple[Failures, float]]) -> list[Element]:
+        """Those that could be added, with the ones first that shorten paths most in these cases."""
+        n, period = self._scenario.sensors, self._topology.period
+        is_pushed = self._topology.graph(1).pushed  # which matrices cannot say
+        if not period or period * n * n > _MOST_WEIGHTS or (is_pushed and period > 1):
+            return []
+        gains, excited = np.zeros((n, n)), np.isin(self._scenario.ids, self._excited)
+        for case, mse in worst:
+            rest = self._graph.copy()
+            rest.remove_edges_from(each for each in case if len(each) == 2)
+            gone = [each[0] for each in case if len(each) == 1]
+            rest.remove_edges_from(list(rest.edges(gone)))
+            hops = np.minimum(networkx.floyd_warshall_numpy(rest), n)
+            hops[np.array(gone, int) - 1] = hops[:, np.array(gone, int) - 1] = 0
+            gains += min(mse, 1e100) * hops * (1 + (excited[:, None] | excited))
+        absent = (pair for pair in combinations(self._graph, 2) if not self._graph.has_edge(*pair))
+        return sorted(absent, key=lambda pair: -gains[pair[0] - 1, pair[1] - 1])
+
+    def with_link(self, link: Element) -> dict[str, Any]:
+        """The change to the scenario that adds it, in both directions and in every round."""
+        topology, rule = self._topology, self._topology.settings.get("weights", "file")
+        graphs = [topology.graph(k + 1) for k in range(topology.period or 1)]
+        if len(graphs) == 1 and rule != "file":
+            edges = [*graphs[0].pairs(graphs[0].is_link), link, link[::-1]]
+            table = {"edges": edges, "directed": topology.directed, "weights": rule}
+            return {"topology": {"kind": "edges", **table}}
+        matrices, (i, j) = (
+            np.zeros((len(graphs), topology.sensors, topology.sensors)),
+            np.subtract(link, 1),
+        )
+        for matrix, graph in zip(matrices, graphs, strict=True):
+            matrix[graph.receivers, graph.senders] = graph.weights
+            # Each end gives up some of its own weight, so all sums stay as they are.
+            share = min(matrix[i, i], matrix[j, j]) / 2
+            matrix[[i, j, i, j], [j, i, i, j]] += [share, share, -share, -share]
+        return {"topology": {"kind": "matrices", "matrices": matrices}}
