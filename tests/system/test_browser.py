@@ -1,16 +1,20 @@
 """The live page and report.html in real headless Chromium."""
 
+import json
 import signal
 import subprocess
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
 
 import pytest
 
 import dremnet
 
+from support import records
 from support.network import Cluster
 from support.pictures import FAULTS, MARKUP, View, chromium, simulate_markup
 from support.processes import wait_until
-from support.scenarios import small
+from support.scenarios import save, small
 from support.sites import Deployment, as_csv, make_rows, on_files
 
 pytestmark = pytest.mark.xdist_group("browser")
@@ -165,3 +169,62 @@ def test_markup_in_names_stays_text_in_the_page_and_in_the_report(page, shell):
     assert page.text("h1") == MARKUP
     assert MARKUP in page.all("td")
     assert page.all("img", "element.naturalWidth > 0") == [True] * len(names)
+
+
+@pytest.fixture
+def demo(shell):
+    shell.start("run", save(shell.folder, small(rounds=10**6, period=0.05)), "--out", "demo")
+    records.wait_for_rounds(shell.folder / "demo", 2)
+    return shell.folder / "demo"
+
+
+def test_a_click_cuts_and_heals_a_link_and_keys_crash_a_sensor(page, shell, demo):
+    page.browser.get(View(shell, demo, "--control").url)
+    page.wait(lambda: page.all("#link-1-2"))
+    page.click("#link-1-2")
+    page.wait_for("#faults", "1. cut, 1 ↔ 2")
+    page.wait(lambda: page.all("#links-lost"))
+    page.click("#link-1-2")
+    page.wait(lambda: not page.all("#faults li") and not page.all("#links-lost"))
+    cut, healed = (records.wait_for_event(demo, f"fault_{e}")["round"] for e in ("added", "healed"))
+    assert dremnet.load_run(demo).scenario.faults[0].rounds == [cut, healed - 1]
+
+    page.browser.find_element("id", "sensor-3").send_keys("\n")
+    page.wait(lambda: page.all(".sensor.down text") == ["3"])
+    page.browser.find_element("id", "group").send_keys("1, 2\n")
+    page.browser.find_element("id", "loss").send_keys("\n")
+    page.wait(lambda: len(page.all("#faults li")) == 3)
+    assert {fault.keys["kind"] for fault in dremnet.faults(demo)} == {"crash", "partition", "loss"}
+    page.click("#heal-all")
+    page.wait(lambda: not page.all("#faults li") and not page.all(".sensor.down"))
+
+
+def test_neither_another_site_nor_a_page_without_control_changes_the_run(browser, shell, demo):
+    def post(url, **headers):
+        body = json.dumps({"serial": 1, "heal": [], "add": {"kind": "crash", "node": 1}}).encode()
+        with pytest.raises(HTTPError) as refused:
+            urlopen(Request(f"{url}faults", body, {"Content-Type": "application/json", **headers}))
+        with refused.value as answer:
+            return answer.code, answer.read().decode()
+
+    watching, controlling = View(shell, demo).url, View(shell, demo, "--control").url
+    assert "--control" in post(watching)[1]
+    for headers in ({"Origin": "http://other.invalid"}, {"Host": "other.invalid"}):
+        assert post(controlling, **headers) == (403, "Another site may not change the run.\n")
+
+    browser.get(f"{watching}healthz")  # another origin, whose content policy would stop the script
+    browser.execute_cdp_cmd("Page.setBypassCSP", {"enabled": True})
+    browser.refresh()
+    script = """
+        const [url, done] = arguments;
+        const body = JSON.stringify({serial: 1, heal: [], add: {kind: "crash", node: 1}});
+        const json = {headers: {"Content-Type": "application/json"}};
+        const post = (options) => fetch(url, {method: "POST", body, ...options});
+        const tries = [json, {mode: "no-cors"}].map(post);
+        Promise.allSettled(tries).then(() => done());
+    """
+    browser.execute_async_script(script, f"{controlling}faults")
+    browser.execute_cdp_cmd("Page.setBypassCSP", {"enabled": False})
+    browser.get("about:blank")
+    assert "CORS" in str(browser.get_log("browser"))
+    assert records.events(demo, "fault_added") == []

@@ -24,6 +24,14 @@ FAULTS = {
     "slow": {"kind": "slow", "node": 2, "seconds": 0.02, "rounds": [3, 6]},
     "crash": {"kind": "crash", "node": 3, "rounds": [10, 20]},
     "crash for good": {"kind": "crash", "node": 4, "rounds": [30]},
+    "pause": {"kind": "pause", "node": 1, "rounds": [22, 25]},
+    "reset": {"kind": "reset", "node": 2, "rounds": [12, 12]},
+    "churn": {"kind": "churn", "mtbf": 25, "mttr": 4},
+    "sleep": {"kind": "sleep", "probability": 0.3},
+    "noise": {"kind": "noise", "variance": 0.01},
+    "delay over a range": {"kind": "delay", "by": [0, 3]},
+    "latency": {"kind": "latency", "seconds": 0.003, "jitter": 0.002},
+    "bandwidth": {"kind": "bandwidth", "bytes_per_second": 20_000},
 }
 RING = (np.eye(4) + np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0)) / 3
 
@@ -44,7 +52,7 @@ def test_a_fault_gives_the_same_run_as_simulation(tmp_path, name):
     table = small(faults=[FAULTS[name]], network={"deadline": 1000})
     run = assert_run_equals_simulation(table, tmp_path)
     is_harmless = np.array_equal(run.estimates, dremnet.simulate(small()).estimates)
-    assert is_harmless == (name in ("duplicate", "slow"))
+    assert is_harmless == (name in ("duplicate", "slow", "reset", "latency", "bandwidth"))
 
 
 @pytest.mark.parametrize(
@@ -53,8 +61,10 @@ def test_a_fault_gives_the_same_run_as_simulation(tmp_path, name):
         {"network": {"lookahead": 8}},
         {"estimator": {"order": "atc"}, "record_every": 7},
         {"estimator": {"kind": "least-squares"}, "topology": {"kind": "random"}},
+        {"estimator": {"kind": "nlms", "trigger": {"threshold": 0.3}}},
+        {"estimator": {"trigger": {"threshold": 0.1}, "bits": 16}, "topology": {"kind": "random"}},
     ],
-    ids=["lookahead", "thinned", "least squares"],
+    ids=["lookahead", "thinned", "least squares", "trigger", "trigger on switching graphs"],
 )
 def test_all_faults_at_once(tmp_path, keys):
     assert_run_equals_simulation(small(faults=list(FAULTS.values()), **keys), tmp_path)
@@ -124,8 +134,36 @@ def test_a_slow_sensor_holds_up_the_barrier_and_is_not_taken_for_lost(tmp_path):
     assert run.summary["outages"] == []
 
 
-@pytest.mark.parametrize("name", ["loss", "partition", "crash"])
+@pytest.mark.parametrize("name", ["loss", "partition", "crash", "churn"])
 def test_a_bundled_experiment_drops_messages_and_still_converges(name):
     simulation = dremnet.simulate(name, 20)
     assert simulation.summary["messages"]["dropped"] > 300
     assert simulation.mse[-1] < simulation.mse[0] / 200
+
+
+def test_pooled_counts_each_row_once_under_churn_and_sleep(tmp_path):
+    rows = np.random.default_rng(3).normal(size=(4, 30, 3))
+    for site, values in enumerate(rows):
+        np.savetxt(tmp_path / f"{site}.csv", values, delimiter=",", header="a,b,y", comments="")
+    files = [str(tmp_path / f"{site}.csv") for site in range(4)]
+    table = {
+        "sensors": 4,
+        "rounds": 60,
+        "estimator": {"kind": "pooled"},
+        "source": {"kind": "files", "files": files, "y": "y", "regressors": ["a", "b"]},
+        "topology": {"kind": "ring"},
+        "faults": [FAULTS[kind] | {"rounds": [1, 40]} for kind in ("churn", "sleep")],
+    }
+    run = assert_run_equals_simulation(table, tmp_path / "out")
+    every = rows.reshape(-1, 3)
+    x = np.column_stack([np.ones(120), every[:, :2]])[:, -run.final.shape[1] :]
+    assert run.summary["outages"]
+    assert_allclose(run.final, [np.linalg.lstsq(x, every[:, 2])[0]] * 4, atol=1e-9)
+
+
+def test_messages_are_really_held_back_and_not_taken_for_lost(tmp_path):
+    slow = {"kind": "latency", "seconds": 1.5, "rounds": [2, 2], "links": [[1, 2]]}
+    table = small(rounds=3, faults=[slow], network={"deadline": 1})
+    run = assert_run_equals_simulation(table, tmp_path)
+    assert np.diff(run.seconds)[1] >= 1.5
+    assert run.summary["messages"]["dropped"] == 0

@@ -1,0 +1,202 @@
+"""Plug-ins as a researcher first writes them get right numbers, or a refusal with the cause."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dremnet
+from dremnet.node.rounds import inputs
+from dremnet.simulator import monte_carlo
+
+from support.places import STORED
+from support.random_scenarios import PLUG_INS, random_scenario
+from support.scenarios import save, small
+
+CASES = STORED / "cases" / "scenarios"
+MORE = """
+class LookingBack(dremnet.Source, kind="looking-back"):
+    def regressors(self, rounds):
+        lags = (range(rounds.start - lag, rounds.stop - lag) for lag in range(self.dimension))
+        return np.concatenate([self.normal("input", earlier, 1) for earlier in lags], axis=-1)
+
+class Misshapen(dremnet.Source, kind="misshapen"):
+    def regressors(self, rounds):
+        return np.ones((len(rounds), self.dimension))
+
+class Gossip(Momentum, kind="gossip"):
+    def send(self, state, step):
+        masked = state.theta + 0.1 * step.normal("mask", state.theta.shape[-1])
+        return state, Message(masked), step.uniform("speak", 1) < 0.3
+
+class Unlucky(Momentum, kind="unlucky"):
+    def update(self, state, step, inbox):
+        theta, velocity = super().update(state, step, inbox)
+        return State(theta * np.where(step.uniform("luck", 1) < 0.003, np.inf, 1), velocity)
+
+class LateDice(Momentum, kind="late-dice"):
+    def update(self, state, step, inbox):
+        theta, velocity = super().update(state, step, inbox)
+        return State(theta + (step.round > 30) * np.random.default_rng().normal(), velocity)
+"""
+GENTLE = {"gain": 0.05, "power": 0}
+
+
+@pytest.fixture(autouse=True)
+def _plug_ins(plug_in):
+    plug_in((CASES / "plugins.py").read_text(), "first.py")
+    plug_in(PLUG_INS + MORE)
+
+
+@pytest.mark.parametrize("command", [dremnet.simulate, dremnet.check, dremnet.compare, dremnet.run])
+@pytest.mark.parametrize(
+    ("scenario", "cause"),
+    [
+        (CASES / "tapped.toml", "how the rounds are grouped.*To look back"),
+        (CASES / "unseeded.toml", "'unseeded' draws unseeded"),
+        (small(source={"kind": "misshapen"}), "shape"),
+    ],
+    ids=["memory", "unseeded", "shape"],
+)
+def test_a_faulty_source_is_refused(command, scenario, cause, tmp_path):
+    with pytest.raises(dremnet.DremnetError, match=cause):
+        command(scenario, **({"out": tmp_path / "out"} if command is dremnet.run else {}))
+
+
+@pytest.mark.parametrize("source", [{"kind": "looking-back"}, {"kind": "fir", "correlation": 0.9}])
+def test_a_delay_line_holds_its_earlier_inputs(source):
+    scenario = dremnet.load_scenario(small(dimension=3, source=source))
+    phi = inputs.make_source(scenario.setup()).measure(range(600)).phi
+    assert_array_equal(phi[1:, ..., 1:], phi[:-1, ..., :-1])
+    assert phi[0].all()
+
+
+def test_the_bound_of_fir_is_that_of_its_toeplitz_covariance():
+    source = {"kind": "fir", "correlation": 0.8, "noise_variance": 0.1}
+    table = small(4, 300, 3, source=source, estimator={"kind": "pooled"})
+    run = dremnet.simulate(table | {"topology": {"kind": "complete"}}, 300)
+    covariance = 0.8 ** np.abs(np.subtract.outer(range(3), range(3)))
+    closed_form = 0.1 * np.trace(np.linalg.inv(covariance)) / (4 * 300)
+    assert run.cramer_rao[-1] == pytest.approx(closed_form, rel=0.02)
+    assert run.mse[-1] == pytest.approx(closed_form, rel=0.2)
+
+
+def test_seeded_chance_and_silence_are_alike_in_a_run_a_simulation_and_a_replay(tmp_path):
+    faults = [{"kind": "loss", "probability": 0.2}, {"kind": "delay", "by": [0, 2]}]
+    table = small(estimator={"kind": "gossip", "step": GENTLE}, faults=faults)
+    run = dremnet.run(table, out=tmp_path / "run")
+    assert_allclose(run.estimates, dremnet.simulate(table).estimates, atol=1e-12)
+    assert dremnet.replay(run.folder).ok
+    sent = dremnet.simulate(table | {"faults": []}, 200).messages_sent[-1]
+    assert sent == pytest.approx(0.3 * 8 * 40, rel=0.03)
+
+
+def test_replay_names_a_plug_in_that_draws_unseeded_numbers_late(shell, tmp_path):
+    dremnet.simulate(small(estimator={"kind": "late-dice", "step": GENTLE}), out=tmp_path / "run")
+    said = " ".join(shell.run("replay", "run", "--plugin", "mine.py", status=1).split())
+    assert "cannot be verified: computed twice, round 31" in said
+    assert "'late-dice' draws unseeded" in said
+
+
+def test_compare_gives_a_plug_in_the_step_of_the_built_in_beside_it():
+    both = dremnet.compare(CASES / "lms.toml", ["lms", "plain-lms"], trials=3)
+    assert_allclose(both.runs["plain-lms"].mse, both.runs["lms"].mse)
+    assert [row["settings"]["step"]["gain"] for row in both.table] == [0.01, 0.01]
+    with pytest.warns(UserWarning, match="differs by default") as warned:
+        dremnet.compare(small(), ["lms", "plain-lms"], trials=3)
+    assert "0.05 for lms; 8/(k + 8) for plain-lms" in str(warned[0].message)
+
+
+def test_check_sees_a_floor_and_no_floor_where_the_error_falls():
+    def rate(*changes):
+        findings = dremnet.check(
+            dremnet.load_scenario(CASES / "extra-loss.toml", *changes)
+        ).findings
+        return next(finding for finding in findings if finding.topic == "rate")
+
+    floor = dremnet.simulate(dremnet.load_scenario(CASES / "extra-loss.toml", seed=5), 300).mse[-1]
+    found = rate({"rounds": 1000})
+    assert found.severity == "warning"
+    assert float(found.message.split("floor of about ")[1].split(". ")[0]) == pytest.approx(
+        floor, 0.3
+    )
+    assert rate({"faults": [], "rounds": 300}).severity == "ok"
+
+
+def test_no_remedy_switches_cooperation_off_in_disguise():
+    said = str(dremnet.check(CASES / "liars.toml"))
+    assert said.count("better off alone. Use --set topology.kind=isolated") == 1
+    assert "trim=3" not in said or "reach" in said
+
+
+def test_trials_that_overflow_are_counted_and_the_others_are_kept(shell, tmp_path):
+    table = small(estimator={"kind": "unlucky", "step": GENTLE})
+    with pytest.raises(dremnet.DremnetError, match="overflowed"):
+        dremnet.simulate(table, 20)
+    flags = "--keep-going", "--plugin", "mine.py", "--out", "kept"
+    shell.run("simulate", save(tmp_path, table), "--trials", 20, *flags)
+    left_out = json.loads((tmp_path / "kept" / "summary.json").read_text())["diverged_trials"]
+    kept = dremnet.load_run(tmp_path / "kept")
+    assert 0 < len(left_out) < 20 == len(left_out) + len(kept.trial_mse)
+    lucky = dremnet.simulate(small(estimator={"kind": "momentum", "step": GENTLE}), 20).trial_mse
+    assert_allclose(kept.trial_mse, np.delete(lucky, np.subtract(left_out, 1)))
+    assert kept.mse[-1] == pytest.approx(kept.trial_mse.mean())
+    assert dremnet.replay(tmp_path / "kept").ok
+    compared = dremnet.compare(table, ["unlucky"], trials=20)
+    assert compared.table[0]["diverged_trials"] == len(left_out)
+    assert f"{len(left_out)} of 20" in compared.warnings()[0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        ({"network": {"cutoff": 1}}, "network.cutoff"),
+        ({"independent": ["topology"]}, "'topology' in independent"),
+        ({"faults": [{"kind": "cut", "links": [[1, 3]]}]}, "faults[0], cut, 1 ↔ 3,"),
+        ({"faults": [{"kind": "crash", "node": 1, "rounds": [41]}]}, "faults[0], sensor 1 down,"),
+    ],
+)
+def test_a_setting_without_effect_is_named(shell, keys, named):
+    said = shell.run("simulate", save(shell.folder, small(**keys)), "--out", "out")
+    assert f"{named} has no effect" in said
+
+
+def varied_scenario(seed):
+    table, draw = random_scenario(seed), random.Random(seed)
+    table["rounds"] = 60
+    if seed % 3 == 0:
+        table["estimator"] = {"kind": draw.choice(["gossip", "extra"]), "step": GENTLE}
+        table["topology"].pop("weights", None)
+    if seed % 4 == 0 and "motion" not in table:
+        table["source"] = {"kind": draw.choice(["fir", "looking-back"])}
+    by_chance = [
+        {"kind": "churn", "mtbf": 15, "mttr": 4},
+        {"kind": "sleep", "probability": 0.3},
+        {"kind": "delay", "by": [0, 3]},
+    ]
+    table["faults"].append(draw.choice(by_chance))
+    return table
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "seeds", [range(16), pytest.param(range(300), marks=pytest.mark.lengthy)], ids=["few", "many"]
+)
+def test_no_result_depends_on_the_trials_the_batches_or_the_blocks(seeds, monkeypatch):
+    for seed in seeds:
+        table = varied_scenario(seed)
+        whole = dremnet.simulate(table, 7, keep_going=True).trial_mse
+        with monkeypatch.context() as patch:
+            patch.setattr(inputs, "_BLOCK_ROUNDS", 7)
+            patch.setattr(monte_carlo, "_BATCH_TRIALS", 1 + seed % 3)
+            parts = dremnet.simulate(table, 4, keep_going=True).trial_mse
+        assert_allclose(parts, whole[: len(parts)], rtol=1e-6, err_msg=f"seed {seed}")
+
+
+def test_no_result_depends_on_the_jobs():
+    table = varied_scenario(12)
+    alone, shared = (dremnet.simulate(table, 1001, jobs=jobs) for jobs in (1, 200))
+    assert_array_equal(alone.trial_mse, shared.trial_mse)
+    assert_array_equal(alone.mse, shared.mse)
