@@ -11,10 +11,11 @@ from dremnet.node.protocol.messages import (
     Message,
     Probe,
     Refusal,
+    Rejoin,
     Status,
     Welcome,
 )
-from dremnet.node.transport.sockets import ANYONE
+from dremnet.node.transport.sockets import ANYONE, NOBODY
 
 Send = Callable[[ConnectionId, Message], bool]  # False if the connection is gone
 CONNECTION_CLOSED = "its connection closed"
@@ -66,6 +67,8 @@ class Roster:
             )
         elif not 1 <= sensor <= self._sensors:
             self.refuse(connection, f"there is no sensor {sensor}; ids are 1 to {self._sensors}.")
+        elif key_owner == NOBODY:
+            self.refuse(connection, "this key has been revoked.")
         elif key_owner not in (ANYONE, sensor):
             self.refuse(
                 connection,
@@ -111,6 +114,14 @@ class Roster:
         self._on_loss(member, reason)
         if claim := self.claims.pop(member.sensor, None):
             self._admit(claim.connection, claim.hello)
+
+    def expel(self, sensor: int) -> None:
+        """Its key is no longer on the list, which it learns when it tries to join again."""
+        self.claims.pop(sensor, None)
+        self.last_connections.pop(sensor, None)
+        if member := self.members.get(sensor):
+            self._send(member.connection, Rejoin())
+            self.lose(member, "its key was revoked")
 
     def refuse(self, connection: ConnectionId, reason: str) -> None:
         self._send(connection, Refusal(reason))

@@ -12,9 +12,9 @@ from dremnet.node.protocol.messages import Message
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.sockets import (
+    ANYONE,
     Authenticator,
     free_when_vanished,
-    key_owner,
     listen,
     new_context,
     next_event,
@@ -34,10 +34,9 @@ _HANDSHAKE_FAULTS: dict[int, str] = {
 class Router:
     def __init__(self, bind: Endpoint, key: Key | None, scenario: Scenario, shortcut: bool) -> None:
         self._context = new_context()
-        self._keyed = key is not None
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
-        if key:
-            Authenticator(self._context, self._strangers.put).allow(key.sensors)
+        self._authenticator = Authenticator(self._context, self._strangers.put) if key else None
+        self.admit(key.sensors if key else ())
         self._socket = self._context.socket(zmq.ROUTER)
         self._socket.router_mandatory = True
         # Room for all of a grant's messages to an outbound-only sensor, each perhaps twice.
@@ -50,6 +49,10 @@ class Router:
         except BaseException:
             self.close()
             raise
+
+    def admit(self, public_keys: tuple[bytes, ...]) -> None:
+        if self._authenticator:
+            self._authenticator.allow(public_keys)
 
     def send(self, connection: ConnectionId, message: Message) -> bool:
         try:
@@ -71,7 +74,8 @@ class Router:
         if frame.more:
             self._socket.recv_multipart()
             raise MalformedError("more than one frame")
-        return connection, key_owner(frame, self._keyed), decode(frame.bytes)
+        owner = self._authenticator.owner(frame) if self._authenticator else ANYONE
+        return connection, owner, decode(frame.bytes)
 
     def refusals(self) -> Iterator[str]:
         """Why clients were turned away before they could say a word."""

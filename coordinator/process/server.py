@@ -31,7 +31,7 @@ from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
 from dremnet.node.process.handover import Handover
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint, is_wildcard, resolve_flag
-from dremnet.node.transport.keys import COORDINATOR, read_key
+from dremnet.node.transport.keys import COORDINATOR, KeyWatch, read_key
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
@@ -69,10 +69,12 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             "processes. `dremnet simulate` takes that many."
         )
     key = read_key(options.key, COORDINATOR) if options.key else None
-    if key and len(key.sensors) < scenario.sensors:
+    quorum = (not options.local and scenario.network.quorum) or scenario.sensors
+    if key and len(key.sensors) < quorum:
         raise InputError(
             f"{options.key} lists {len(key.sensors)} sensors, but the scenario has "
-            f"{scenario.sensors}. Make keys with `dremnet keys --sensors {scenario.sensors}`."
+            f"{scenario.sensors}. Make more with `dremnet keys --add "
+            f"{scenario.sensors - len(key.sensors)}`."
         )
     bind = resolve_flag(options.bind, "--bind")
     require_protection(bind, key, options.insecure)
@@ -102,10 +104,12 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             wildcard=bind.host if is_wildcard(bind.host) else "",
             processes=launcher,
             service=options.service,
+            surveys=scenario.source.kind == "files" and bool(scenario.period or not local),
         )
         barrier = Barrier(recorder, context)
         injector = Injector(recorder, barrier, options.allow_faults or not options.service)
-        server = _Server(router, recorder, barrier, launcher, injector)
+        keys = KeyWatch(options.key, key, observer.notice) if options.key and key else None
+        server = _Server(router, recorder, barrier, launcher, injector, keys)
         return server.run(stop, options.service)
 
 
@@ -132,8 +136,9 @@ class _Server:
         barrier: Barrier,
         launcher: Launcher | None,
         injector: Injector,
+        keys: KeyWatch | None,
     ) -> None:
-        self._router, self._recorder = router, recorder
+        self._router, self._recorder, self._keys = router, recorder, keys
         self._barrier, self._launcher, self._injector = barrier, launcher, injector
         self._monitor = SiteMonitor(recorder)
 
@@ -162,6 +167,8 @@ class _Server:
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
             more |= final_reports(scenario, ledger, farewells, barrier.last_reports)
+            if earlier := barrier.surveyor.notes_of_absent(farewells):
+                more["site_notes"] = earlier | more.get("site_notes", {})
         summary = summarise(scenario, status, ledger, estimates, more=more, folder=recorder.folder)
         recorder.finish(summary)
         if failure:
@@ -218,6 +225,9 @@ class _Server:
         self._injector.poll(now := time.monotonic())
         if self._monitor.is_due(now):
             self._look_at_sites(now)
+            if self._keys and (public_keys := self._keys.changed_list()):
+                self._router.admit(public_keys)
+                barrier.change_keys(public_keys, now)
         if barrier.started:
             rounds = recorder.scenario.rounds
             recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)

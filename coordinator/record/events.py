@@ -31,6 +31,8 @@ _WORDING = {
     ),
     "fault_added": "Round {round}: fault {number} is added: {reason}.",
     "fault_healed": "Round {round}: fault {number} is healed: {reason}.",
+    "key_added": "Round {round}: sensor {node} has a new key.",
+    "key_revoked": "Round {round}: the key of sensor {node} is revoked.",
     "finished": "Round {round}: the run ended ({status}).",
 }
 

@@ -26,6 +26,7 @@ TRAFFIC = "traffic.csv"
 FAULTS = "faults.toml"
 SUMMARY = "summary.json"
 SITES = "sites.json"
+INTERIM = "interim.json"
 FIT = "fit.csv"
 _RESOLVED_SCENARIO_BYTES = 1 << 30  # it holds the content of a topology file
 BLOCK_BYTES = 1 << 20
@@ -86,6 +87,15 @@ def read_summary(folder: Path) -> Summary | None:
     except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}.") from error
     return summary
+
+
+def read_interim(folder: Path) -> Summary | None:
+    """The latest results of a run that has not completed. A power cut may leave the file empty."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        interim = json.loads((folder / INTERIM).read_bytes())
+        if interim["format"] <= FORMAT:
+            return interim
+    return None
 
 
 def read_objects(path: Path) -> Iterator[tuple[Any, int]]:

@@ -35,6 +35,7 @@ RUN_FILES = (
     files.FAULTS,
     files.SUMMARY,
     files.SITES,
+    files.INTERIM,
     files.FIT,
     *_OF_SIMULATIONS,
 )

@@ -21,6 +21,8 @@ The server calls `receive` for each message, and `wake` at the time that `next_w
 tests do the same in memory, with a clock of their own.
 """
 
+from itertools import zip_longest
+
 from dremnet.coordinator.membership.attendance import Attendance
 from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
 from dremnet.coordinator.membership.roster import Roster
@@ -32,6 +34,7 @@ from dremnet.coordinator.rounds.grant import Grant, PendingTick
 from dremnet.coordinator.rounds.links import LinkMonitor
 from dremnet.coordinator.rounds.reception import BarrierContext, Reception, sensor_error
 from dremnet.coordinator.rounds.stragglers import Stragglers
+from dremnet.coordinator.rounds.surveyor import Surveyor
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
@@ -57,6 +60,7 @@ class Barrier:
         self._detector = FailureDetector(self.roster, self._scenario.network.deadline)
         self._links = LinkMonitor(recorder, self._attendance, self._detector, service)
         self._stragglers = Stragglers(recorder)
+        self.surveyor = Surveyor(recorder, self.roster, self.last_reports)
         self._grant: Grant | None = None
         self._recorded: Grant | None = None
         self._serial = context.first_grant
@@ -83,6 +87,18 @@ class Barrier:
         if self.started:
             self._grant = None
             self._advance(now)
+
+    def change_keys(self, public_keys: tuple[bytes, ...], now: float) -> None:
+        before, self._reception.public_keys = self._reception.public_keys, public_keys
+        for sensor, (old, new) in enumerate(zip_longest(before, public_keys), 1):
+            if old and old != new:
+                self._recorder.event("key_revoked", self._ledger.round, node=sensor)
+                self.roster.expel(sensor)
+            if new and old != new:
+                self._recorder.event("key_added", self._ledger.round, node=sensor)
+        for member in list(self.roster.members.values()):
+            self.roster.send(member, messages.Keys(public_keys))
+        self._advance(now)
 
     def answer_times(self) -> dict[int, float]:
         """The seconds that each sensor took over the last recorded grant."""
@@ -138,6 +154,8 @@ class Barrier:
         elif isinstance(message, messages.Heard):
             k = grant.rounds.stop if grant else self._ledger.round + 1
             self._links.revive(message.senders, member.sensor, k, now)
+        elif isinstance(message, messages.Interim):
+            self.surveyor.take(member.sensor, message, now)
         elif isinstance(message, Ready) and member.stage is Stage.JOINING:
             self._take_ready(member, message)
         elif isinstance(message, messages.Leaving):
@@ -234,6 +252,8 @@ class Barrier:
             self._recorded = grant
             self._agenda.record(grant, now)
             self._stragglers.observe(grant, now)
+            if self._context.surveys and not self.is_over:
+                self.surveyor.ask(grant.members, now, at_once=self._agenda.is_resting)
         else:
             self.started = True
             self._attendance.announce_start()

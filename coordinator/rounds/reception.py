@@ -25,6 +25,7 @@ class BarrierContext:
     wildcard: str = ""
     processes: Processes | None = None
     service: bool = False  # no wait has a limit, and the end of a live feed is not the run's
+    surveys: bool = False  # the sensors are asked for their results while the run goes on
 
 
 class Reception:
@@ -32,6 +33,7 @@ class Reception:
         self._recorder, self._context = recorder, context
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         self._refusals: set[str] = set()
+        self.public_keys = context.public_keys
 
     def welcome(self, sensor: int, grant: int, last_round: int) -> Welcome:
         return Welcome(
@@ -42,7 +44,7 @@ class Reception:
             last_round=self._ledger.last_round_of(sensor),
             estimate=pack_floats(self._recorder.estimates[sensor - 1]),
             deadline=self._scenario.network.deadline,
-            public_keys=self._context.public_keys,
+            public_keys=self.public_keys,
             wildcard=self._context.wildcard,
             service=self._context.service,
         )

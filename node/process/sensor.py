@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from dremnet.node.process.waiting import Backoff, WaitLimit
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.feed_intake import RowQueue
+from dremnet.node.rounds.interim import InterimResults
 from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
 from dremnet.node.sources.files import own_settings
@@ -163,7 +165,8 @@ class Sensor:
                     if self._estimate_file
                     else None
                 )
-                finish = Session(site, welcome, uplink, peers, on_progress).serve()
+                describe = partial(self._interim, site, InterimResults(site))
+                finish = Session(site, welcome, uplink, peers, describe, on_progress).serve()
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 results = site.results(finish.last_round, missed)
         except KeyboardInterrupt:
@@ -174,13 +177,16 @@ class Sensor:
             reason = "it cannot go on; its own output says why" if private else str(error)
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
-        uplink.say_last(self._farewell(site, results))
+        uplink.say_last(self._farewell(site, results, warns=True))
         return finish
 
-    def _farewell(self, site: LocalSite, results: SiteResults) -> Farewell:
+    def _interim(self, site: LocalSite, results: InterimResults, k: int) -> Farewell:
+        return self._farewell(site, results.after(k), warns=False)
+
+    def _farewell(self, site: LocalSite, results: SiteResults, warns: bool) -> Farewell:
         doubts, columns = self._feed.notes() if self._feed else site.intake.notes()
         if not self._options.shares_errors:
-            for doubt in doubts:
+            for doubt in doubts if warns else ():
                 self._warn(f"{self._options.data}: {doubt.text}")
             doubts = [doubt._replace(text="") for doubt in doubts]
         numbers = {name: tuple(values) for name, values in results.as_numbers().items()}
@@ -194,11 +200,18 @@ class Sensor:
         if not options.outbound_only:
             bind = choose_bind(route, options.bind, welcome.wildcard)
             require_protection(bind, self._key, options.insecure)
-        if self._authenticator:
-            self._authenticator.allow(welcome.public_keys)
         if self._peers:
             self._peers.close()
-        self._peers = Peers(self._context, bind, self._key, welcome, settings, route, uplink.send)
+        self._peers = Peers(
+            self._context,
+            bind,
+            self._key,
+            welcome,
+            settings,
+            route,
+            uplink.send,
+            self._authenticator,
+        )
         if not self._peers.endpoint:
             return self._peers, Endpoint("", 0)
         return self._peers, choose_advertised(route, self._peers.endpoint, options.advertise)

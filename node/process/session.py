@@ -8,7 +8,18 @@ from heapq import heappop, heappush
 import zmq
 
 from dremnet.node.protocol.codec import MalformedError, decode
-from dremnet.node.protocol.messages import Address, Finish, Rejoin, Share, Tick, Welcome
+from dremnet.node.protocol.messages import (
+    Address,
+    Farewell,
+    Finish,
+    Interim,
+    Keys,
+    Rejoin,
+    Share,
+    Survey,
+    Tick,
+    Welcome,
+)
 from dremnet.node.rounds.machine import Rounds
 from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.peers import Peers
@@ -29,12 +40,14 @@ class Session:
         welcome: Welcome,
         uplink: Uplink,
         peers: Peers,
+        describe: Callable[[int], Farewell],
         on_progress: Callable[[bool], None] | None = None,
     ) -> None:
-        """`on_progress` is called after each report, and with True after each tick, which settles
-        the rounds before it.
+        """`describe` gives the site's results after a round. `on_progress` is called after each
+        report, and with True after each tick, which settles the rounds before it.
         """
         self._uplink, self._peers, self._on_progress = uplink, peers, on_progress
+        self._describe = describe
         self.tell, self.post = uplink.send, peers.post
         self._held_back: list[tuple[float, list[int], Share]] = []  # a heap, by when each is due
         self._rounds = Rounds(site, welcome, self)
@@ -148,6 +161,10 @@ class Session:
             raise UnreachableError("it took this sensor for lost")
         if self._is_outbound_only and type(message) is Share:
             self._mailbox.put(message)
+        elif type(message) is Survey:
+            self.tell(Interim(message.round, self._describe(message.round)))
+        elif type(message) is Keys:
+            self._peers.admit(message.public_keys)
         else:
             self._rounds.hear(message)
             if self._on_progress and type(message) is Tick:

@@ -32,7 +32,7 @@ class Welcome(NamedTuple):
     last_round: int  # the last that this sensor took part in, and its estimate after it
     estimate: bytes
     deadline: float
-    public_keys: tuple[bytes, ...]  # of all sensors by id, or none
+    public_keys: tuple[bytes, ...]  # of all sensors by id, or none; a revoked one is empty
     wildcard: str  # the coordinator's bind address, if it listens on every interface
     service: bool  # the coordinator will be back whenever it goes
 
@@ -162,6 +162,23 @@ class Farewell(NamedTuple):
     columns: tuple[ColumnRead, ...] = ()
 
 
+class Survey(NamedTuple):
+    """Asks what the sensor would say if the run ended after this round."""
+
+    round: int
+
+
+class Interim(NamedTuple):
+    round: int
+    farewell: Farewell
+
+
+class Keys(NamedTuple):
+    """The list of keys has changed since the `Welcome`."""
+
+    public_keys: tuple[bytes, ...]
+
+
 class Leaving(NamedTuple):
     reason: str
     exit_status: int  # 0 if its operator stopped it
@@ -169,6 +186,6 @@ class Leaving(NamedTuple):
 
 MESSAGES = (
     Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Status, Rejoin, Finish,
-    Farewell, Leaving, Orders, Heard, Relay,
+    Farewell, Leaving, Orders, Heard, Relay, Survey, Interim, Keys,
 )  # fmt: skip
 Message = tuple[Any, ...]

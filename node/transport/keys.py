@@ -1,9 +1,13 @@
 """Key files: one for each member, holding its own CURVE pair and the public keys it must know."""
 
+import dataclasses
 import json
 import operator
 import os
 import struct
+import sys
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,10 +15,11 @@ import zmq
 from zmq.utils import z85
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
 from dremnet.node.tables import read_text
 
 COORDINATOR = 0  # its member number; sensors have their ids
-_FORMAT = 1
+_FORMAT = 2  # of a file that lists a revoked key; any other is as in format 1
 _MAX_BYTES = 1 << 24
 
 
@@ -24,7 +29,7 @@ class Key:
     public: bytes
     secret: bytes = field(repr=False)
     coordinator: bytes
-    sensors: tuple[bytes, ...]  # the allow-list by id, in the coordinator's file only
+    sensors: tuple[bytes, ...]  # by id, in the coordinator's file only; empty if revoked
 
 
 def key_path(folder: Path, member: int) -> Path:
@@ -33,21 +38,58 @@ def key_path(folder: Path, member: int) -> Path:
 
 def write_keys(folder: Path, sensors: int) -> list[Path]:
     """Make a new set of keys. Existing files are never replaced."""
-    paths = [key_path(folder, member) for member in range(sensors + 1)]
+    public, secret = zmq.curve_keypair()
+    own = [_new_key(sensor, public) for sensor in range(1, sensors + 1)]
+    listed = tuple(key.public for key in own)
+    return _write_new(folder, [Key(COORDINATOR, public, secret, public, listed), *own])
+
+
+def change_keys(
+    folder: Path, add: int, revoke: Collection[int], replace: Collection[int]
+) -> list[Path]:
+    """Change the list in the coordinator's file, and return the new files. No other changes."""
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. --out names the one with coordinator.key.")
+    path, key = key_path(folder, COORDINATOR), read_key(folder, COORDINATOR)
+    listed = dict(enumerate(key.sensors, 1))
+    if unknown := {*revoke, *replace} - listed.keys():
+        raise InputError(f"{path} has no sensor {min(unknown)}; its ids are 1 to {len(listed)}.")
+    if both := {*revoke} & {*replace}:
+        raise InputError(f"Either revoke the key of sensor {min(both)} or replace it, not both.")
+    added = [_new_key(len(listed) + 1 + index, key.public) for index in range(add)]
+    replaced = [_new_key(sensor, key.public) for sensor in sorted({*replace})]
+    listed |= dict.fromkeys(revoke, b"") | {new.member: new.public for new in added + replaced}
+    paths = _write_new(folder, added)
+    try:
+        # The list comes last, so that it never names a key whose secret was not saved.
+        for each in (*replaced, dataclasses.replace(key, sensors=tuple(listed.values()))):
+            _write_over(key_path(folder, each.member), each)
+    except OSError as error:
+        for written in paths:
+            written.unlink()
+        raise InputError(f"Cannot write keys in {folder}: {error.strerror}.") from error
+    return [key_path(folder, each.member) for each in replaced] + paths
+
+
+def _new_key(sensor: int, coordinator: bytes) -> Key:
+    return Key(sensor, *zmq.curve_keypair(), coordinator, ())
+
+
+def _write_new(folder: Path, keys: list[Key]) -> list[Path]:
+    paths = [key_path(folder, key.member) for key in keys]
     if existing := next((path for path in paths if path.exists()), None):
         raise InputError(
             f"{existing} exists already. Choose another --out, or delete the old keys."
         )
-    pairs = [[half.decode() for half in zmq.curve_keypair()] for _ in paths]
     written = []
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for member, path in enumerate(paths):
+        for key, path in zip(keys, paths, strict=True):
             with os.fdopen(
                 os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="ascii"
             ) as file:
                 written.append(path)
-                file.write(_key_text(member, pairs))
+                file.write(_key_text(key))
     except OSError as error:
         for path in written:  # half a set is of no use, and would stand in the way of the next
             path.unlink()
@@ -58,14 +100,23 @@ def write_keys(folder: Path, sensors: int) -> list[Path]:
     return paths
 
 
-def _key_text(member: int, pairs: list[list[str]]) -> str:
+def _write_over(path: Path, key: Key) -> None:
+    """It keeps its owner, or a change by root would lock the service's user out."""
+    path = path.resolve()
+    with replacing(path, private=True, durable=True) as file:
+        file.write(_key_text(key).encode())
+        if sys.platform != "win32" and path.exists() and os.geteuid() == 0:
+            os.fchown(file.fileno(), path.stat().st_uid, path.stat().st_gid)
+
+
+def _key_text(key: Key) -> str:
     content = {
-        "format": _FORMAT,
-        "member": member,
-        "public": pairs[member][0],
-        "secret": pairs[member][1],
-        "coordinator": pairs[COORDINATOR][0],
-        "sensors": [pair[0] for pair in pairs[1:]] if member == COORDINATOR else [],
+        "format": 1 if all(key.sensors) else _FORMAT,
+        "member": key.member,
+        "public": key.public.decode(),
+        "secret": key.secret.decode(),
+        "coordinator": key.coordinator.decode(),
+        "sensors": [public.decode() or None for public in key.sensors],
     }
     return json.dumps(content, indent=1) + "\n"
 
@@ -83,7 +134,7 @@ def read_key(path: Path, member: int) -> Key:
             _z85(content["public"]),
             _z85(content["secret"]),
             _z85(content["coordinator"]),
-            tuple(map(_z85, content["sensors"])),
+            tuple(b"" if text is None else _z85(text) for text in content["sensors"]),
         )
         if zmq.curve_public(key.secret) != key.public:
             raise ValueError("the halves do not match")
@@ -95,6 +146,32 @@ def read_key(path: Path, member: int) -> Key:
         owner = "the coordinator" if key.member == COORDINATOR else f"sensor {key.member}"
         raise InputError(f"{path} is the key of {owner}. Use {key_path(Path(), member)}.")
     return key
+
+
+class KeyWatch:
+    """Notices when the list in the coordinator's file changes."""
+
+    def __init__(self, path: Path, key: Key, warn: Callable[[str], None]) -> None:
+        self._path, self._key, self._warn = _key_file(path, COORDINATOR), key, warn
+        self._seen: object = None
+
+    def changed_list(self) -> tuple[bytes, ...] | None:
+        seen = None
+        with suppress(OSError):
+            if self._path.is_file():  # a pipe can be read only once
+                seen = (status := self._path.stat()).st_ino, status.st_ctime_ns, status.st_size
+        if seen in (None, self._seen):
+            return None
+        self._seen, before = seen, self._key
+        try:
+            key = read_key(self._path, COORDINATOR)
+            if key.public != before.public:
+                raise InputError(f"{self._path} is of another set of keys, which needs a restart.")
+        except InputError as error:
+            self._warn(f"{error} The keys stay as they were.")
+            return None
+        self._key = key
+        return None if key == before else key.sensors
 
 
 def exposure(path: Path, member: int) -> str | None:

@@ -16,11 +16,11 @@ from dremnet.node.transport.addresses import Endpoint, is_ip
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route
 from dremnet.node.transport.sockets import (
+    Authenticator,
     Context,
     Socket,
     dial,
     free_when_vanished,
-    key_owner,
     listen,
     new_socket,
 )
@@ -41,17 +41,20 @@ class Peers:
         settings: Settings,
         route: Route,
         relay: Callable[[Relay], None],
+        authenticator: Authenticator | None = None,
     ) -> None:
+        """With a `key`, it needs the context's `authenticator`."""
         self._context, self._key, self._shortcuts = context, key, route.shortcuts
         self._home = route.coordinator.host  # where this sensor reaches the coordinator's machine
         self._relay, self._deadline = relay, welcome.deadline
-        self._public_keys, self._sensors = welcome.public_keys, settings.sensors
+        self._authenticator, self._sensors = authenticator, settings.sensors
         # Room for a grant's messages, each perhaps twice; and all that a dead peer can tie up.
         self._queue = 2 * settings.lookahead + _SPARE_QUEUE
         self._addresses: dict[int, Endpoint] = {}
         self._links: dict[int, Socket] = {}  # oldest first
         self._in_use: set[int] = set()
         self._relayed: set[int] = set()
+        self.admit(welcome.public_keys)
         self.inbox = new_socket(context, zmq.PULL)
         self.inbox.rcvhwm = self._queue
         free_when_vanished(self.inbox, self._deadline)
@@ -60,6 +63,12 @@ class Peers:
         except BaseException:
             self.inbox.close()
             raise
+
+    def admit(self, public_keys: tuple[bytes, ...]) -> None:
+        """From now on, hear only the holders of these keys."""
+        self._public_keys = public_keys
+        if self._authenticator:
+            self._authenticator.allow(public_keys)
 
     def start_tick(self, addresses: Iterable[Address]) -> None:
         """Note where peers are. One that is named again is dialled again, with an empty queue."""
@@ -86,11 +95,11 @@ class Peers:
                 pass  # the link is dead and its queue is full; the coordinator will find out
 
     def receive(self, flags: int = 0) -> Share:
-        if self._key is None:
+        if self._authenticator is None:
             return decode_as(Share, self.inbox.recv(flags))
         frame = self.inbox.recv(flags, copy=False)
         share = decode_as(Share, frame.bytes)
-        if key_owner(frame, keyed=True) != share.sender:
+        if self._authenticator.owner(frame) != share.sender:
             raise MalformedError("a member spoke as another")
         return share
 
@@ -109,9 +118,11 @@ class Peers:
         if len(self._links) > len(self._in_use) + _IDLE_LINKS:
             idle = next(peer for peer in self._links if peer not in self._in_use)
             self._links.pop(idle).close()
+        public_key = b"".join(self._public_keys[receiver - 1 : receiver])
+        if self._key and not public_key:
+            raise MalformedError("a receiver with no key")
         link = self._links[receiver] = new_socket(self._context, zmq.PUSH)
         link.sndhwm, link.reconnect_ivl_max = self._queue, _LONGEST_REDIAL_MS
         free_when_vanished(link, self._deadline)
-        public_key = self._public_keys[receiver - 1] if self._key else b""
         dial(link, self._addresses[receiver], self._key, public_key, self._shortcuts)
         return link

@@ -18,6 +18,7 @@ Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
 ANYONE = 0  # the owner of every frame in a network without keys
+NOBODY = -1  # of those whose key has been revoked since they connected
 LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
 _MAX_SOCKETS = 1 << 14
 _BACKLOG = 4096
@@ -113,33 +114,33 @@ def next_event(monitor: Socket) -> tuple[int, int]:
     return struct.unpack("=hi", monitor.recv_multipart()[0])
 
 
-def key_owner(frame: zmq.Frame, keyed: bool) -> int:
-    """The sensor whose key sent a frame."""
-    return int(frame.get("User-Id")) if keyed else ANYONE
-
-
 class Authenticator:
     """Answers ZeroMQ's authentication requests (ZAP). Without it, CURVE admits any client key."""
 
     def __init__(self, context: Context, refused: Callable[[str], None] | None = None) -> None:
-        self._ids: dict[bytes, int] = {}
+        self._ids: dict[str, int] = {}
         self._refused = refused
         requests = context.socket(zmq.REP)
         requests.bind("inproc://zeromq.zap.01")
         threading.Thread(target=self._serve, args=(requests,), daemon=True).start()
 
     def allow(self, public_keys: Sequence[bytes]) -> None:
-        self._ids = {public: sensor for sensor, public in enumerate(public_keys, 1)}
+        self._ids = {key.decode("latin-1"): id_ for id_, key in enumerate(public_keys, 1) if key}
+
+    def owner(self, frame: zmq.Frame) -> int:
+        """The sensor whose key sent a frame, by the present list: connections outlast a change."""
+        return self._ids.get(str(frame.get("User-Id")), NOBODY)
 
     def _serve(self, requests: Socket) -> None:
         with requests:
             try:
                 while True:
                     version, request, _, address, _, _, *credentials = requests.recv_multipart()
-                    sensor = self._ids.get(z85.encode(b"".join(credentials)))
-                    if sensor is None and self._refused:
+                    key = z85.encode(b"".join(credentials))
+                    is_listed = key.decode() in self._ids
+                    if not is_listed and self._refused:
                         self._refused(address.decode())
-                    code, user = (b"200", b"%d" % sensor) if sensor else (b"400", b"")
+                    code, user = (b"200", key) if is_listed else (b"400", b"")
                     requests.send_multipart([version, request, code, b"", user, b""])
             except zmq.ContextTerminated:
                 return

@@ -61,7 +61,9 @@ class Uplink:
             if self.socket not in ready:
                 event, _ = next_event(self.endings)
                 if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-                    raise InputError("Key rejected: it is not on the coordinator's list.")
+                    raise InputError(
+                        "Key rejected: it is not on the coordinator's list, or has been revoked."
+                    )
                 raise HungUpError("it closed the connection")
             with suppress(MalformedError):
                 answer = decode(self.socket.recv())

@@ -139,7 +139,7 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
     context, refused = new_context(), queue.SimpleQueue()
     with ExitStack() as stack:
         stack.callback(context.term)
-        Authenticator(context, refused.put).allow(listed)
+        told += (Authenticator(context, refused.put),)
         receiver, member, outsider = (
             stack.enter_context(closing(Peers(context, Endpoint("127.0.0.1", 0), key, *told)))
             for key in (read_key(tmp_path, 1), read_key(tmp_path, 2), stranger)
@@ -154,6 +154,58 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
             receiver.receive()
         assert receiver.receive() == own
         assert not receiver.inbox.poll(0)
+        receiver.admit((listed[0], b"", listed[2]))  # the connection that it has made stays open
+        member.post([1], own)
+        with pytest.raises(MalformedError, match="spoke as another"):
+            receiver.receive()
+
+
+def test_a_running_network_takes_an_added_a_revoked_and_a_replaced_key(shell):
+    keys, first = shell.folder / "keys", write_keys(shell.folder / "keys", 2)[1]
+    kept, scenario = first.read_bytes(), small(sensors=3, rounds=10**6, period=0.02)
+    cluster = Cluster(shell, scenario | {"network": {"quorum": 2}})
+    coordinator = cluster.start_coordinator("--key", keys, "--service")
+    _, second = (cluster.start_node(sensor, "--key", keys) for sensor in (1, 2))
+    records.wait_for_rounds(cluster.folder, 2)
+
+    assert "Wrote keys/sensor-3.key." in shell.run("keys", "--add", 1)
+    records.wait_for_event(cluster.folder, "key_added", node=3)
+    cluster.start_node(3, "--key", keys)
+    records.wait_for_event(cluster.folder, "joined", node=3)
+    records.wait_for_rounds(cluster.folder, 3)
+
+    shell.run("keys", "--revoke", 2)
+    assert "or has been revoked" in second.finish(2)
+    coordinator.wait_for("lost sensor 2: its key was revoked.")
+    (keys / "coordinator.key").rename(keys / "whole")
+    (keys / "coordinator.key").write_text("{")
+    coordinator.wait_for("The keys stay as they were.")
+    (keys / "whole").rename(keys / "coordinator.key")
+
+    shell.run("keys", "--replace", 2)
+    records.wait_for_event(cluster.folder, "key_added", node=2)
+    cluster.start_node(2, "--key", keys)
+    records.wait_for_event(cluster.folder, "rejoined", node=2)
+    records.wait_for_rounds(cluster.folder, 3)
+    assert [event["node"] for event in records.events(cluster.folder, "lost")] == [2]
+    assert not records.events(cluster.folder, "link_lost")
+    assert first.read_bytes() == kept
+    assert {mode(path) for path in keys.iterdir()} == {0o600}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--revoke", 3], "has no sensor 3; its ids are 1 to 2"),
+        (["--revoke", 1, "--replace", 1], "not both"),
+        (["--add", 1, "--sensors", 4], "--sensors makes a new set"),
+        (["--add", 1, "--out", "elsewhere"], "There is no folder elsewhere"),
+    ],
+)
+def test_a_change_of_keys_that_makes_no_sense_changes_nothing(shell, flags, message):
+    before = {path: path.read_bytes() for path in write_keys(shell.folder / "keys", 2)}
+    assert message in shell.run("keys", *flags, status=2)
+    assert {path: path.read_bytes() for path in (shell.folder / "keys").iterdir()} == before
 
 
 def test_a_fit_shuts_out_the_machine_s_other_users_and_leaves_no_key(shell, tmp_path):

@@ -1,0 +1,123 @@
+"""Keeps interim.json: the summary that a run on data would have if it ended now.
+
+About once a second, between two grants, each sensor is asked what it would say at the end. So the
+fit of a service is read just as that of a completed run is.
+"""
+
+import json
+import time
+from collections import deque
+from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
+from typing import NamedTuple
+
+from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.membership.roster import Roster
+from dremnet.coordinator.metrics.caveats import row_caveats
+from dremnet.coordinator.metrics.sites import (
+    best_informed,
+    final_reports,
+    missed_outages,
+    read_sites,
+)
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.record.schema import SiteNotes, Summary
+from dremnet.node.common.files import replacing
+from dremnet.node.protocol.messages import Farewell, Interim, Report, Survey
+
+_PAUSE_SECONDS = 1.0
+_PAUSE_BY_WORK = 20  # so that a large model spends no more than a twentieth of its time on this
+_LONGEST_PAUSE = 60.0
+_NEARLY_ALL = 0.99
+
+
+class _Taken(NamedTuple):
+    round: int
+    rows: dict[str, float]  # by sensor
+
+
+class Surveyor:
+    def __init__(self, recorder: Recorder, roster: Roster, reports: Mapping[int, Report]) -> None:
+        self._recorder, self._roster, self._reports = recorder, roster, reports
+        self._awaited: set[int] = set()
+        self._answers: dict[int, Farewell] = {}
+        self._round, self._asked_at, self._due = 0, 0.0, 0.0
+        self._taken: deque[_Taken] = deque([_Taken(0, {})])
+        self._notes = (files.read_interim(recorder.folder) or {}).get("site_notes", {})
+
+    def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
+        """Call it when a grant of these members has been recorded, before the next is opened."""
+        if now >= self._due or at_once:
+            self._round, self._asked_at = self._recorder.ledger.round, now
+            self._awaited, self._answers, self._due = set(members), {}, now + _PAUSE_SECONDS
+            for member in members.values():
+                self._roster.send(member, Survey(self._round))
+
+    def take(self, sensor: int, interim: Interim, now: float) -> None:
+        """A survey that a sensor never answers is dropped, and the next does without it."""
+        if interim.round != self._round or sensor not in self._awaited:
+            return
+        self._awaited.remove(sensor)
+        self._answers[sensor] = interim.farewell
+        if not self._awaited:
+            began = time.process_time()
+            # It is no part of the record, so a run need not end for it.
+            with suppress(OSError), replacing(self._recorder.folder / files.INTERIM) as file:
+                file.write(json.dumps(self._summary()).encode())
+            work = now - self._asked_at + time.process_time() - began
+            self._due = max(self._due, now + min(_PAUSE_BY_WORK * work, _LONGEST_PAUSE))
+
+    def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
+        """What a site has said of its rows stands for as long as they are in the answer."""
+        return {sensor: said for sensor, said in self._notes.items() if int(sensor) not in present}
+
+    def _summary(self) -> Summary:
+        scenario, ledger = self._recorder.scenario, self._recorder.ledger
+        summary = final_reports(scenario, ledger, self._answers, self._reports)
+        self._notes = self.notes_of_absent(self._answers) | summary["site_notes"]
+        summary |= Summary(
+            format=files.FORMAT,
+            rounds=self._round,
+            site_notes=self._notes,
+            estimates={str(s): row for s, row in enumerate(self._recorder.estimates.tolist(), 1)},
+        )
+        summary["caveats"] = row_caveats(scenario, self._settle(summary))
+        return summary
+
+    def _settle(self, summary: Summary) -> Summary:
+        """Let rows that are only on their way pass, and return what caveats are to be made of.
+
+        While rows flow, some always wait their turn or have yet to go round. They are missing only
+        if they have had as many rounds as the longest path could take.
+        """
+        scenario, ledger = self._recorder.scenario, self._recorder.ledger
+        sites, algorithm = summary["sites"], scenario.round_step().algorithm
+        taken = {sensor: site["rows_taken"][0] for sensor, site in sites.items()}
+        self._taken.append(_Taken(self._round, taken))
+        while self._taken[1].round <= self._round - scenario.sensors:
+            self._taken.popleft()
+        judged, outages = deepcopy(summary), ledger.outages
+        for sensor, site in judged["sites"].items():
+            if "rows_waiting" in site:
+                site["rows_waiting"] = [0]
+            elif missed_outages(outages, int(sensor), self._round, algorithm):
+                site.pop("rows_missing", None)  # only a second reading of its file could tell
+        if best := best_informed(read_sites(summary)):
+            estimates = summary["estimates"]
+            summary["estimates"] = dict.fromkeys(estimates, estimates[str(best)])
+            holdings = [s["rows_held"] for s in judged["sites"].values() if "rows_held" in s]
+            for index, (sensor, site) in enumerate(sites.items()):
+                due = min(self._taken[0].rows.get(sensor, 0), taken[sensor])
+                if min(held[index] for held in holdings) >= due:
+                    judged["sites"][sensor]["rows_taken"] = site["rows_used"]
+                    for held in holdings:
+                        held[index] = site["rows_used"][0]
+                    if site["rows_used"][0] >= _NEARLY_ALL * taken[sensor]:
+                        site["rows_taken"] = site["rows_used"]  # so its own sums may be used
+            # A site that is down now will bring its rows, and the status names it meanwhile.
+            outages = [each for each in outages if each["last_round"] < self._round]
+        return judged | Summary(
+            outages=outages, feed_resets=ledger.feed_resets, messages=ledger.messages()
+        )
