@@ -2,6 +2,7 @@
 #
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
+#   docker compose exec coordinator dremnet fault runs loss probability=0.5
 #
 # If this folder holds another Compose file, name this one: docker compose -f THIS_FILE ...
 
@@ -49,7 +50,7 @@ services:
   # Starts as root only to become the owner of runs/. It stops first, to end the run in order.
   coordinator:
     <<: *container
-    command: ["coordinator", "example1", "--bind", "0.0.0.0"]
+    command: ["coordinator", "${DREMNET_SCENARIO:-example1}", "--bind", "0.0.0.0"]
     environment:
       - DREMNET_KEY=/keys/coordinator.key
       - DREMNET_ROUNDS
@@ -62,6 +63,7 @@ services:
       - DREMNET_JOIN_TIMEOUT
       - DREMNET_LINK_TIMEOUT
       - DREMNET_REJOIN_TIMEOUT
+      - DREMNET_ALLOW_FAULTS
       - DREMNET_OUT
       - DREMNET_OVERWRITE
       - DREMNET_RESUME
@@ -101,16 +103,16 @@ services:
       - sensor-4-key:/keys:ro
       - sensor-4-state:/state
 
-  # Only this machine can open the page.
+  # Only this machine can open the page, from which the run can be broken.
   view:
     <<: *container
     profiles: [view]
-    command: ["view", "runs", "--bind", "0.0.0.0:8000", "--insecure"]
+    command: ["view", "runs", "--control", "--bind", "0.0.0.0:8000", "--insecure"]
     user: "0"
     cap_add: [SETUID, SETGID]
     ports: ["127.0.0.1:${DREMNET_VIEW_PORT:-8000}:8000"]
     volumes:
-      - ./runs:/lab/runs:ro
+      - ./runs:/lab/runs
     depends_on:
       setup: { condition: service_completed_successfully }
 

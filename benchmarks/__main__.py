@@ -8,8 +8,8 @@ import click
 
 from dremnet.node.common.platforms import ONE_BLAS_THREAD
 
-_OF_THE_NETWORK = ("speed", "profile", "footprint", "scale", "resume", "saving")
-PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "fitting", "report")
+_OF_THE_NETWORK = ("speed", "profile", "footprint", "scale", "resume", "saving", "latency")
+PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "studies", "fitting", "report")
 
 
 @click.command()

@@ -9,7 +9,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 
-GAIN, MU = 1.8, 0.1
+GAIN, MU, LMS_STEP = 1.8, 0.1, 0.005
 
 
 def drem(theta: Floats, sensors: int, trials: int, rounds: int, window: bool) -> list[float]:
@@ -41,6 +41,17 @@ def least_squares(theta: Floats, sensors: int, trials: int, rounds: int) -> list
         matrix = _combine(weights, matrix + phi[..., :, None] * phi[..., None, :])
         outputs = _combine(weights, outputs + phi * y[..., None])
         estimates = np.linalg.solve(matrix, outputs[..., None])[..., 0]
+        errors.append(np.mean(np.sum((estimates - theta) ** 2, axis=-1)))
+    return errors
+
+
+def lms(theta: Floats, sensors: int, trials: int, rounds: int) -> list[float]:
+    """It adapts, and then combines."""
+    weights, errors = _ring(sensors), []
+    estimates = np.zeros((sensors, trials, len(theta)))
+    for phi, y in _measurements(theta, sensors, trials, rounds):
+        residuals = y - np.sum(phi * estimates, axis=-1)
+        estimates = _combine(weights, estimates + LMS_STEP * phi * residuals[..., None])
         errors.append(np.mean(np.sum((estimates - theta) ** 2, axis=-1)))
     return errors
 

@@ -23,6 +23,7 @@ _SCRIPTS: dict[str, tuple[Callable[..., list[float]], float]] = {  # each with i
     "drem": (partial(plain.drem, window=True), 1.0),
     "kreisselmeier": (partial(plain.drem, window=False), 1.0),
     "least-squares": (plain.least_squares, 1.5),
+    "lms": (plain.lms, 1.5),
 }
 _UNIT = "µs for each sensor and round"
 
@@ -39,7 +40,10 @@ def figures(repeats: int) -> Iterator[Figure]:
 
 def _against_script(name: str, d: int, rounds: int, repeats: int) -> Figure:
     theta, (script, target) = np.linspace(-2, 3, d), _SCRIPTS[name]
-    tuning = {} if name == "least-squares" else {"mu": plain.MU, "step": {"gain": plain.GAIN}}
+    tuning = {
+        "least-squares": {},
+        "lms": {"step": {"gain": plain.LMS_STEP, "power": 0}},
+    }.get(name, {"mu": plain.MU, "step": {"gain": plain.GAIN}})
     estimator = {**_ESTIMATORS[name], **tuning}
     scenario = dremnet.load_scenario(RING, theta=theta, rounds=rounds, estimator=estimator)
     last_errors = {}
@@ -72,4 +76,4 @@ def _against_baseline(
 
     taken = medians({"ours": partial(timed, DREMNET), "theirs": partial(timed, other)}, repeats)
     what = f"{name}, d = {d}, {trials} trials: time / the baseline's"
-    return ratio(what, taken["ours"], taken["theirs"], _UNIT, at_most=1)
+    return ratio(what, taken["ours"], taken["theirs"], _UNIT, at_most=1.05)

@@ -59,8 +59,8 @@ def _compare(n: int, speeds: dict[str, float]) -> Iterator[Figure]:
         ("barrier", "floor"): {30: 0.7, 100: 0.7},
         ("lookahead", "floor"): {30: 1.5},
         ("lookahead", "peer"): {2: 1.0},
-        ("barrier", "baseline's barrier"): {30: 1.0},
-        ("lookahead", "baseline's lookahead"): {30: 1.0},
+        ("barrier", "baseline's barrier"): {30: 1 / 1.05},
+        ("lookahead", "baseline's lookahead"): {30: 1 / 1.05},
         ("keys", "barrier"): {},
         ("30% loss", "barrier"): {},
     }

@@ -5,13 +5,14 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.layout import KEYS, PROJECT, RUNS
 from dremnet.deploy.members import PAGE_PORT, Deployment, Member
 from dremnet.deploy.yaml_text import quote, words
+from dremnet.topologies.bundled import bundled_scenarios
 
 MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
 NEIGHBOUR_TABLE = 1024  # Linux's default gc_thresh3, for all containers of a machine together
 # These reach the coordinator from the shell that starts the containers.
 _PASSED_ON = (
     "ROUNDS", "SEED", "SET", "PERIOD", "RECORD_EVERY", "LOOKAHEAD", "DEADLINE", "JOIN_TIMEOUT",
-    "LINK_TIMEOUT", "REJOIN_TIMEOUT",
+    "LINK_TIMEOUT", "REJOIN_TIMEOUT", "ALLOW_FAULTS",
 )  # fmt: skip
 _FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # not for a service, which each boot resumes
 # Docker's default log has no limit, and would in time fill the disk of an unattended machine.
@@ -19,6 +20,7 @@ BOUNDED_LOG = '  logging: { driver: json-file, options: { max-size: 10m, max-fil
 _ONE_RUN = """\
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
+#   docker compose exec coordinator dremnet fault runs loss probability=0.5
 """
 _SERVICE = """\
 #   docker compose up --detach    it goes on after every failure and reboot; results go to runs/
@@ -55,7 +57,10 @@ def coordinator_lines(run: Deployment) -> str:
     passed_on = _PASSED_ON if run.service else _PASSED_ON + _FOLDER_VARIABLES
     variables = [*_settings(run.coordinator), *(f"DREMNET_{name}" for name in passed_on)]
     lines = "".join(f"      - {variable}\n" for variable in variables)
-    return f"    command: {words(run.coordinator.arguments)}\n    environment:\n{lines}"
+    command = words(run.coordinator.arguments)
+    if (name := run.image.scenario) in bundled_scenarios():  # the image has the others too
+        command = command.replace(quote(name), f'"${{DREMNET_SCENARIO:-{name}}}"', 1)
+    return f"    command: {command}\n    environment:\n{lines}"
 
 
 def sensor_environment(run: Deployment) -> str:
@@ -155,7 +160,7 @@ def _sensor(sensor: Member) -> str:
 def _view(view: Member) -> str:
     command = [*view.arguments, "--bind", f"0.0.0.0:{PAGE_PORT}", "--insecure"]
     return f"""\
-  # Only this machine can open the page.
+  # Only this machine can open the page, from which the run can be broken.
   view:
     <<: *container
     profiles: [view]
@@ -164,7 +169,7 @@ def _view(view: Member) -> str:
     cap_add: [SETUID, SETGID]
     ports: ["127.0.0.1:${{DREMNET_VIEW_PORT:-{PAGE_PORT}}}:{PAGE_PORT}"]
     volumes:
-      - ./runs:{RUNS}:ro
+      - ./runs:{RUNS}
     depends_on:
       setup: {{ condition: service_completed_successfully }}
 """

@@ -83,6 +83,8 @@ def _steps(run: Deployment) -> str:
 #   {kubectl} logs --follow {kind}/coordinator
 #   {kubectl} port-forward deployment/view {PAGE_PORT}
 #   {kubectl} exec deployment/view -- tar c runs | tar x
+# Break the run by hand:
+#   {kubectl} exec deployment/view -- dremnet fault runs loss probability=0.5
 # Remove it all, with the results and the sensors' states:
 #   {kubectl} delete -f THIS_FILE
 #   kubectl delete namespace {space}

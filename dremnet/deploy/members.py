@@ -77,7 +77,7 @@ def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -
         )
 
     sensors = [sensor(number) for number in range(1, scenario.sensors + 1)]
-    view = Member("view", ["view", "runs", *plugins], {}, runs)
+    view = Member("view", ["view", "runs", "--control", *plugins], {}, runs)
     return Deployment(scenario, image, service, coordinator, sensors, view)
 
 

@@ -13,6 +13,7 @@ from dremnet.node.common.random_streams import (
     StreamKeys,
     Streams,
     chance,
+    many_normal,
     normal,
     uniform,
 )
@@ -167,11 +168,12 @@ class Source:
     ) -> Floats:
         keys = self.__streams.keys(purpose)
         starts, components = np.array(rounds, int)[:, None, None] * width, np.arange(width)
-        if (
-            len(self.setup.trials) == 1
-        ):  # laid out as in a sensor process, so that sums are rounded alike
+        # One trial is laid out as in a sensor process, so that sums are rounded alike.
+        if len(self.setup.trials) == 1:
             return draw(keys[..., None], starts[..., None] + components)
-        return batch_first(draw(keys, starts + components[:, None, None, None]), 1)
+        positions = starts + components[:, None, None, None]
+        draws = many_normal(keys, positions[..., 0, 0]) if draw is normal else draw(keys, positions)
+        return batch_first(draws, 1)
 
 
 def _unit_noise(shape: Plain, keys: StreamKeys, positions: Ints) -> Floats:

@@ -112,6 +112,10 @@ def test_a_paced_run_survives_kill_pause_disconnection_and_ctrl_c(clone):
     joined = {event["node"]: event["host"] for event in records.events(folder, "joined")}
     wait_until_page_shows(containers["view"], down=[])
     assert_confined(containers)
+    docker("exec", containers["coordinator"]["Id"], "dremnet", "fault", "runs", "crash", "node=3")
+    wait_until_page_shows(containers["view"], down=[3])
+    docker("exec", containers["view"]["Id"], "dremnet", "fault", "runs", "--heal")
+    wait_until_page_shows(containers["view"], down=[])
 
     docker("kill", ids[2])
     docker("pause", ids[3])
