@@ -136,18 +136,15 @@ def show_comparison(comparison: Comparison) -> None:
 
 def _show_settings(rows: list[dict[str, Any]]) -> None:
     """The step, and every other setting in which the variants differ."""
-    settings = {
-        row["series"]
-        if not any(k.startswith("estimator") for k in row["values"])
-        else row["label"]: row["settings"]
-        for row in rows
-    }
-    keys = dict.fromkeys(key for used in settings.values() for key in used)
-    shown = [key for key in keys if key == "step" or _differs(key, list(settings.values()))]
-    say("Settings:" * bool(shown))
-    for label, used in settings.items() if shown else ():
+    keys = dict.fromkeys(key for row in rows for key in row["settings"])
+    shown = [key for key in keys if key == "step" or _differs(key, [r["settings"] for r in rows])]
+    users: dict[str, dict[str, None]] = {}
+    for row in rows:
+        used, is_varied = row["settings"], any(k.startswith("estimator") for k in row["values"])
         listed = ", ".join(f"{key} {show_setting(used[key])}" for key in shown if key in used)
-        say(f"  {label}: {listed}" if label else f"  {listed}")
+        users.setdefault(listed, {})[row["label" if is_varied else "series"]] = None
+    for listed, labels in users.items() if shown else ():
+        say(f"Settings of {'; '.join(labels) if len(users) > 1 else 'all'}: {listed}.")
 
 
 def _differs(key: str, settings: list[dict[str, Any]]) -> bool:

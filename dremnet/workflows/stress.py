@@ -33,6 +33,7 @@ _EXPLAINED, _NOTABLE = 12, 1.2  # so many of the worst cases, if they raise the 
 _LOSS_RATES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.0)
 _LINK_BUDGET = 400  # cases, for a network so small that every link can be tried on them all
 _LINKS_TRIED, _CASES_TRIED = 6, 4  # for any other
+_DOUBLE = 1.6, 2.5  # what another seed may make of a factor of 2
 _CLEARLY = 0.95  # of the worst MSE
 
 
@@ -72,7 +73,7 @@ class Stress:
         possible: How many cases there are. If they are more than `cases`, those came from a search.
         doubling: The `probability` of loss on all links at which the MSE doubles, if any does that.
         added_link: The `link` that most improves the worst case, if another seed confirms it.
-        notes: Why either of those two is missing.
+        notes: Why either of those two is missing or unsure.
 
     Example:
         result = dremnet.stress(dremnet.load_scenario("example1", rounds=50), trials=5)
@@ -274,6 +275,8 @@ def _doubling(bench: _Bench, other: _Bench, whole: float, notes: list[str]) -> D
     share = math.log(2 * whole / known[low]) / math.log(known[high] / known[low])
     rate = round(low + share * (high - low), 4)
     without, lossy = errors(other, [0.0, rate])
+    if not _DOUBLE[0] < lossy / without < _DOUBLE[1]:
+        notes.append("The two seeds disagree on that loss rate, so it is rough. Use more trials.")
     return Doubling(rate, lossy / without)
 
 

@@ -23,7 +23,7 @@ def test_the_notebook_runs(shell):
     cells = json.loads((shell.folder / "done.ipynb").read_bytes())["cells"]
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert [output for output in outputs if output.get("name") == "stderr"] == []
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
 
     text = "".join(line for output in outputs for line in output.get("text", []))
     ratio = {label: float(times) for label, times in re.findall(r"(\S+): (\S+) times", text)}
