@@ -59,6 +59,7 @@ class ServerOptions:
     local: LocalSensors | None = None
     service: bool = False  # it resumes the folder's run if there is one, and waits without limit
     allow_faults: bool = False  # in a service; any other run takes them
+    keep_days: float = math.inf
 
 
 def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> Summary:
@@ -121,7 +122,9 @@ def _open_folder(
         require_same_run(options.folder, scenario)
     else:
         prepare_folder(options.folder, options.overwrite or options.service)
-    recorder = Recorder(options.folder, scenario, observer, resume=resume)
+    recorder = Recorder(
+        options.folder, scenario, observer, resume=resume, keep_seconds=86_400 * options.keep_days
+    )
     stack.enter_context(closing(recorder))
     if resume:
         recorder.event("resumed", recorder.ledger.round)
@@ -222,6 +225,7 @@ class _Server:
             member = barrier.roster.members.get(sensor)
             if member and member.pid == pid:
                 barrier.roster.lose(member, cause)
+        recorder.trim()
         self._injector.poll(now := time.monotonic())
         if self._monitor.is_due(now):
             self._look_at_sites(now)

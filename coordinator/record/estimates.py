@@ -43,7 +43,7 @@ def read_estimates(folder: Path, scenario: Scenario) -> Iterator[Chunk]:
             due = f"round {table[whole, 0]:.0f}" if sound % n else f"the round after {last}"
             raise DamagedRecordError(
                 f"{path}, line {numbers[sound - len(rest)]}: "
-                f"expected the estimate of sensor {sound % n + 1} in {due}."
+                f"expected the estimate of sensor {sound % n + 1} in {due}. {files.REMEDY}"
             )
         rest = table[whole:]
 
@@ -144,7 +144,7 @@ def read_traffic(folder: Path, rounds: Ints, is_simulated: bool) -> Floats:
         return table[:, 1:]
     traffic, places = np.zeros((len(rounds), 2)), {k: i for i, k in enumerate(rounds.tolist())}
     for entry, _ in files.read_objects(folder / files.ROUNDS):
-        if place := places.get(entry["round"]):
+        if (place := places.get(entry["round"])) is not None:
             # A simulation without that file has the time that it took to compute.
             traffic[place] = entry.get("sent", 0), np.nan if is_simulated else entry["seconds"]
     return traffic

@@ -19,6 +19,8 @@ SCENARIO = "scenario.toml"
 ESTIMATES = "estimates.csv"
 EVENTS = "events.jsonl"
 ROUNDS = "rounds.jsonl"
+# In the order in which they are written and trimmed: an estimate follows its round's entry.
+LOGS = (ROUNDS, ESTIMATES, EVENTS)
 ERRORS = "errors.csv"
 SENSOR_MSE = "sensor_mse.csv"
 TRIAL_MSE = "trial_mse.csv"
@@ -28,6 +30,10 @@ SUMMARY = "summary.json"
 SITES = "sites.json"
 INTERIM = "interim.json"
 FIT = "fit.csv"
+REMEDY = (
+    "Restore the run's folder from a backup, or move it away to begin a new run, which reads the "
+    "rows that the sites still hold."
+)
 _RESOLVED_SCENARIO_BYTES = 1 << 30  # it holds the content of a topology file
 BLOCK_BYTES = 1 << 20
 _TAIL_BYTES = 1 << 16
@@ -72,7 +78,7 @@ def read_changed_faults(folder: Path) -> ChangedFaults | None:
         table = read_toml(path.read_text(encoding="utf-8-sig"))
         return ChangedFaults(int(table["round"]), table["faults"])
     except (ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{path} is damaged: {error}.") from error
+        raise InputError(f"{path} is damaged: {error}. {REMEDY}") from error
 
 
 def read_summary(folder: Path) -> Summary | None:
@@ -85,7 +91,9 @@ def read_summary(folder: Path) -> Summary | None:
     except FileNotFoundError:
         return None
     except (ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{path} is damaged: {error}.") from error
+        raise InputError(
+            f"{path} is damaged: {error}. Remove it; a resumed run writes it again."
+        ) from error
     return summary
 
 
@@ -106,9 +114,17 @@ def read_objects(path: Path) -> Iterator[tuple[Any, int]]:
             found = json.loads(line)
             int(found["round"])
         except (ValueError, LookupError, TypeError) as error:
-            raise InputError(f"{path}, line {number}: the line is damaged.") from error
+            raise InputError(f"{path}, line {number}: the line is damaged. {REMEDY}") from error
         end += len(line) + 1
         yield found, end
+
+
+def first_kept_round(folder: Path) -> int:
+    """0, unless older rounds have left the record."""
+    with suppress(OSError, ValueError, LookupError, TypeError), (folder / ROUNDS).open("rb") as log:
+        if "ledger" in (entry := json.loads(log.readline())):
+            return int(entry["round"])
+    return 0
 
 
 def blocks(path: Path, start: int = 0, stop: int | None = None) -> Iterator[bytes]:

@@ -1,19 +1,22 @@
 """Keeps the account of a run: who was down, which messages were used, and the totals.
 
-Each round becomes an entry of rounds.jsonl. The entries alone rebuild the account.
+Each round becomes an entry of rounds.jsonl. The entries alone rebuild the account. A thinned record
+leaves out rounds in which nothing changed, so an outage is the interval between two entries.
 """
 
 import json
 from collections.abc import Collection, Iterator
+from copy import deepcopy
 from typing import Any, Self, cast
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
-from dremnet.coordinator.record.folder import split
+from dremnet.coordinator.record.folder import REMEDY, ROUNDS, split
 from dremnet.coordinator.record.schema import Entry, FeedReset, Outage
 from dremnet.coordinator.scenario.fault_effects import LinkFaults, SensorFaults
 from dremnet.node.common.arrays import Ints, Mask
+from dremnet.node.common.errors import InputError
 from dremnet.topologies import Graph
 
 COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed", "relayed", "silent")
@@ -89,14 +92,17 @@ class Ledger:
         entry = {"round": plan.round, "seconds": round(seconds, 6)}
         entry |= {name: count for name, count in counts.items() if count}
         entry |= {name: value for name, value in departures.items() if value}
-        self.notable = bool(self.down or self._broken or any(departures.values()))
+        self.notable = self._is_news(departures)
         self._follow(typed := cast(Entry, entry))
         return typed
 
     def restore(self, entry: Entry) -> None:
         """Account for an entry that was read back. Uneventful rounds before it may be left out."""
         self.counts = {name: cast(int, entry.get(name, 0)) for name in COUNTS}
-        self._follow(entry)
+        if "ledger" in entry:
+            self._load(deepcopy(entry["ledger"]))
+        else:
+            self._follow(entry)
 
     def messages(self) -> dict[str, int]:
         sent, delivered = self.counts["sent"], self.counts["delivered"]
@@ -115,14 +121,29 @@ class Ledger:
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
         held = json.loads(text)
-        ledger, outages = cls(len(held["_up_since"])), held["outages"]
+        ledger = cls(len(held["_up_since"]))
         if held.keys() != vars(ledger).keys():
             raise ValueError("the ledger of another release")
-        vars(ledger).update(held, counts=ledger.counts | held["counts"])
-        ledger.down = {sensor: outages[place] for sensor, place in held["down"]}
-        ledger._broken = {(j, i): outages[place] for j, i, place in held["_broken"]}
-        ledger._up_since = np.array(held["_up_since"], dtype=np.int64)
+        ledger._load(held)
         return ledger
+
+    def _load(self, held: dict[str, Any]) -> None:
+        outages = held["outages"]
+        vars(self).update(held, counts=self.counts | held["counts"])
+        self.down = {sensor: outages[place] for sensor, place in held["down"]}
+        self._broken = {(j, i): outages[place] for j, i, place in held["_broken"]}
+        self._up_since = np.array(held["_up_since"], dtype=np.int64)
+
+    def _is_news(self, departures: dict[str, Any]) -> bool:
+        """Whether a round departs from the schedule in another way than `between` would tell."""
+        if not (self.down or self._broken):
+            return any(departures.values())
+        return (
+            self.down.keys() != set(departures.get("down", ()))
+            or self._broken.keys() != set(departures.get("broken", ()))
+            or not self._broken.keys() >= set(map(tuple, departures.get("missed", ())))
+            or any(departures[key] for key in departures.keys() - {"down", "broken", "missed"})
+        )
 
     def _follow(self, entry: Entry) -> None:
         k = entry["round"]
@@ -141,6 +162,15 @@ class Ledger:
         if not (self.down or self._broken or "down" in entry or "broken" in entry):
             return
         reasons = entry.get("reasons", {})
+        if unknown := [
+            s for s in entry.get("down", ()) if s not in self.down and str(s) not in reasons
+        ]:
+            raise InputError(
+                f"{ROUNDS} is damaged: sensor {unknown[0]} is down in round {k:,}, but the line in "
+                f"which that began is missing. {REMEDY}"
+            )
+        for outage in (*self.down.values(), *self._broken.values()):
+            outage["last_round"] = k - 1
         self.down = {
             sensor: self.down.get(sensor)
             or self._open(k, Outage(node=sensor, reason=reasons[str(sensor)]))
@@ -158,6 +188,14 @@ class Ledger:
         outage["first_round"] = k
         self.outages.append(outage)
         return outage
+
+
+def between(before: Entry) -> Entry:
+    """A round that has no line, after the line `before`. What was out of order has stayed so."""
+    down, broken = before.get("down"), before.get("broken")
+    return (Entry(down=down) if down else Entry()) | (
+        Entry(broken=broken, missed=broken) if broken else Entry()
+    )
 
 
 def telling_lines(block: bytes) -> Iterator[bytes]:

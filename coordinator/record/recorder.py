@@ -4,14 +4,16 @@ import json
 import math
 import secrets
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack, cast
 
-from dremnet.coordinator.record import checkpoint
+from dremnet.coordinator.record import checkpoint, trimming
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Details, Event, Observer
+from dremnet.coordinator.record.folder import LOGS
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.log_writer import FolderLock, LogWriter
 from dremnet.coordinator.record.resume import (
@@ -27,10 +29,9 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import make_folder, replacing, sync_folder
 
-_LOGS = (files.ROUNDS, files.ESTIMATES, files.EVENTS)  # an estimate follows its round's entry
 _OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE, files.TRAFFIC)
 RUN_FILES = (
-    *_LOGS,
+    *LOGS,
     files.SCENARIO,
     files.FAULTS,
     files.SUMMARY,
@@ -66,10 +67,12 @@ class Recorder:
         *,
         resume: bool = False,
         durable: bool = True,
+        keep_seconds: float = math.inf,
     ) -> None:
         """Lock the folder, and begin a run in it, or carry on after its last whole round.
 
         A `durable` record is forced to the disk and has checkpoints, which a simulation can spare.
+        `trim` removes the rounds that are older than `keep_seconds`.
         """
         self.folder, self.scenario, self.observer = folder, scenario, observer
         self._durable = durable
@@ -78,6 +81,8 @@ class Recorder:
         self._latest: Entry | None = None  # an entry that thinning has left out
         self._had_event = False
         self._checkpoint_due = checkpoint.SPACING if durable else math.inf
+        self._keep_seconds, self._trim_due = keep_seconds, keep_seconds * trimming.SLACK
+        self._trimming: Iterator[None] = iter(())
         with ExitStack() as stack:
             self._lock = stack.enter_context(closing(FolderLock(folder)))
             self.ledger, self.estimates, sizes = self._last_round(resume)
@@ -87,7 +92,8 @@ class Recorder:
             self.run_id = (resume and recorded_run_id(folder)) or secrets.token_hex(RUN_ID_BYTES)
             try:
                 self._remove_outdated(resume)
-                self._logs = stack.enter_context(closing(LogWriter(folder, sizes, durable)))
+                self._logs = LogWriter(folder, sizes, durable)
+                stack.callback(self._close_logs)
                 self._lay_out(resume)
             except OSError as error:
                 raise self._cannot_write(error) from error
@@ -148,6 +154,11 @@ class Recorder:
             self.durable_round = self.ledger.round
         self._append({}, sync=True)  # or the summary could be ahead of the logs
 
+    def trim(self) -> None:
+        """Do one short step of that, if any is due."""
+        if next(self._trimming, True) and self.ledger.seconds >= self._trim_due:
+            self._trimming = self._trim_in_steps()
+
     def finish(self, summary: Summary) -> None:
         self._lock.free_room()
         self.write(files.SUMMARY, summary_json(summary))
@@ -165,10 +176,41 @@ class Recorder:
     def close(self) -> None:
         self._opened.close()
 
+    def _close_logs(self) -> None:
+        self._logs.close()
+        trimming.remove_drafts(self.folder)
+
+    def _trim_in_steps(self) -> Iterator[None]:
+        folder, keep, now = self.folder, self._keep_seconds, self.ledger.seconds
+        self._trim_due = now + keep * (trimming.SLACK - 1)
+        try:
+            if (due := trimming.oldest_seconds(folder) + keep * trimming.SLACK) > now:
+                self._trim_due = due
+            elif (yield from trimming.write_drafts(folder, self.scenario, now - keep)):
+                self._swap_logs()
+        except (OSError, InputError) as error:
+            trimming.remove_drafts(folder)
+            cause = f"{error.strerror}." if isinstance(error, OSError) else error
+            self.observer.notice(f"Cannot remove old rounds from {folder} for now: {cause}")
+
+    def _swap_logs(self) -> None:
+        self._logs.close()  # it may yet write a checkpoint, which must be of the old log
+        try:
+            for name in checkpoint.CHECKPOINTS:
+                (self.folder / name).unlink(missing_ok=True)
+            for path in (self.folder / name for name in LOGS):
+                trimming.draft_of(path).replace(path)
+                sync_folder(self.folder)
+            sizes = {name: (self.folder / name).stat().st_size for name in LOGS}
+            self._logs = LogWriter(self.folder, sizes, self._durable)
+        except OSError as error:
+            raise self._cannot_write(error) from error
+        self._checkpoint_due = checkpoint.SPACING
+
     def _last_round(self, resume: bool) -> LastRound:
         scenario = self.scenario
         if not resume:
-            sizes = dict.fromkeys(_LOGS, 0)
+            sizes = dict.fromkeys(LOGS, 0)
             return LastRound(Ledger(scenario.sensors), scenario.initial_estimates(), sizes)
         last = find_last_round(self.folder, scenario)
         if last.ledger.round > (scenario.rounds or math.inf):
@@ -176,6 +218,7 @@ class Recorder:
         return last
 
     def _remove_outdated(self, resume: bool) -> None:
+        trimming.remove_drafts(self.folder)
         for name in (files.SUMMARY, files.FIT) if resume else RUN_FILES:
             (self.folder / name).unlink(missing_ok=True)
         for name in checkpoint.CHECKPOINTS:

@@ -51,7 +51,7 @@ def find_last_round(folder: Path, scenario: Scenario) -> LastRound:
         # Only a reading from the start can tell the number of a damaged line.
         for _ in chain(files.read_objects(folder / files.ROUNDS), read_estimates(folder, scenario)):
             pass
-        raise InputError(f"Cannot resume {folder}: {error}.") from error
+        raise InputError(f"Cannot resume {folder}: {error}. {files.REMEDY}") from error
     _, events_size = next(backwards(folder / files.EVENTS), (b"", 0))
     sizes = {files.ROUNDS: rounds_size, files.ESTIMATES: estimates_size, files.EVENTS: events_size}
     return LastRound(ledger, estimates, sizes)

@@ -1,7 +1,7 @@
 """The keys of a run's JSON files. docs/results.md says what each one means."""
 
 from collections.abc import Sequence
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 Status = Literal["completed", "interrupted", "failed"]
 CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
@@ -30,6 +30,7 @@ class Entry(TypedDict, total=False):
     stale: Sequence[Sequence[int]]
     backlog: dict[str, int]
     feed_reset: Sequence[tuple[int, int | None]]
+    ledger: dict[str, Any]  # in the first line of a trimmed record: the account up to it
 
 
 class Outage(TypedDict, total=False):

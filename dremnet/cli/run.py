@@ -1,5 +1,6 @@
 """`dremnet run` and `dremnet coordinator`: a run of real processes, with or without its sensors."""
 
+import math
 from pathlib import Path
 
 import click
@@ -72,6 +73,13 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None
     help="Run unattended: start or resume the run in --out, and wait for sensors without limit.",
 )
 @click.option("--allow-faults", is_flag=True, help="Let `dremnet fault` break a --service.")
+@click.option(
+    "--keep-days",
+    type=float,
+    default=math.inf,
+    metavar="N",
+    help="Remove rounds from the record after N days of running. [default: keep all]",
+)
 @record_option
 @network_options
 def coordinator(
@@ -84,8 +92,11 @@ def coordinator(
     resume: bool,
     service: bool,
     allow_faults: bool,
+    keep_days: float,
 ) -> None:
     """Coordinate SCENARIO for sensors that are started with `dremnet node`, in any order."""
+    if not keep_days > 0:
+        raise click.UsageError("--keep-days needs a number above 0, such as 30 or 0.5.")
     if resume and (overwrite or not out):
         raise click.UsageError("--resume needs --out, the run's folder, and no --overwrite.")
     if service and (overwrite or not out):
@@ -110,6 +121,7 @@ def coordinator(
         resume,
         service=service,
         allow_faults=allow_faults,
+        keep_days=keep_days,
     )
     try:
         with TerminalObserver(plain_truth(scenario)) as observer:

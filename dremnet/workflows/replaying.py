@@ -12,12 +12,13 @@ from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 from dremnet.coordinator.record.events import Observer
-from dremnet.coordinator.record.ledger import recall
+from dremnet.coordinator.record.ledger import between, recall
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.dependencies import plugin_names
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
 from dremnet.node.sources import make_source
@@ -63,6 +64,10 @@ class Replay:
 
 
 def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Replay:
+    if first := files.first_kept_round(folder):
+        raise InputError(
+            f"{folder} cannot be replayed: --keep-days has removed its rounds before {first:,}."
+        )
     summary = files.read_summary(folder) or {}
     scenario = _as_computed(folder, scenario)
     recompute = partial(_recompute, folder, scenario, kept_trials(summary))
@@ -205,8 +210,8 @@ def _recompute(
 
 
 def each_entry(folder: Path) -> Iterator[tuple[int, Entry]]:
-    """Of every round. A thinned record leaves out those that went as scheduled."""
-    k = 0
+    """Of every round. A thinned record leaves out those in which nothing changed."""
+    k, before = 0, Entry()
     for entry, _ in files.read_objects(folder / files.ROUNDS):
-        yield from ((t, Entry()) for t in range(k + 1, entry["round"]))
-        yield (k := max(k + 1, entry["round"])), entry
+        yield from ((t, between(before)) for t in range(k + 1, entry["round"]))
+        yield (k := max(k + 1, entry["round"])), (before := entry)

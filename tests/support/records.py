@@ -1,8 +1,11 @@
 """Reads a run's folder the way an outside program would, also while it grows."""
 
 import json
+import random
 
 import numpy as np
+
+from dremnet.coordinator.planning.planner import Planner
 
 from support.processes import wait_until
 
@@ -54,3 +57,26 @@ def estimates(folder):
     """Shaped [round, sensor, d]."""
     table = np.loadtxt(folder / "estimates.csv", delimiter=",", skiprows=1, ndmin=2)
     return table[:, 2:].reshape(-1, int(table[:, 1].max()), table.shape[1] - 2)
+
+
+def account(ledger):
+    """All but `notable`, which is only about the entry just made."""
+    return json.loads(ledger.to_json()) | {"notable": None}
+
+
+def record(recorder, last, seed=0, each_round=lambda k: None):
+    """Rounds in which sensors and links come and go. Gives the ledger after each."""
+    chance, planner, ledger = random.Random(seed), Planner(recorder.scenario), recorder.ledger
+    down, broken, held = {}, (), {}
+    for k in range(ledger.round + 1, last + 1):
+        if chance.random() < (0.3 if down or broken else 0.03):
+            down = {chance.randint(1, 3): f'"down" in {k}'} if chance.random() < 0.4 else {}
+            broken = ((1, 2),) if chance.random() < 0.3 else ()
+        fresh = [2] if chance.random() < 0.02 and 2 not in down else []
+        (plan,) = planner.plan(range(k, k + 1), ledger.up_since(fresh), down, fresh, broken)
+        entry = ledger.enter(plan, k + seed / 8)
+        recorder.add(entry, np.full_like(recorder.estimates, k / 7), ledger.notable)
+        recorder.flush()
+        held[k] = account(ledger)
+        each_round(k)
+    return held

@@ -9,11 +9,11 @@ from dremnet.coordinator.metrics.accuracy import run_curves, truth_of
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.estimates import parse_rows
+from dremnet.coordinator.record.logs import Log
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Jumps
 from dremnet.display.scene.graph import distances
-from dremnet.display.viewer.logs import Log
 from dremnet.node.common.arrays import Floats, Ints, Mask
 
 MOST_LINES = 12  # more sensors than this are drawn as a band
@@ -40,8 +40,8 @@ class _Sample(NamedTuple):
 
 
 class Curves:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, first: int) -> None:
+        self._scenario, self._first = scenario, first
         self._floats = scenario.sensors * scenario.dimension
         self._samples: dict[int, _Sample] = {}
         self._trials: Sequence[int] = range(1)
@@ -83,13 +83,13 @@ class Curves:
 
     def _grid(self, last: int, marks: Iterable[int]) -> list[int]:
         """Even steps and, for a log axis, growing ones. Both stay put as the run goes on."""
-        every = self._scenario.record_every
+        every, first = self._scenario.record_every, self._first
         points = int(np.clip(_SAMPLED_FLOATS // self._floats, *_POINTS))
-        stride = every << (last // every // points).bit_length()
+        stride = every << ((last - first) // every // points).bit_length()
         growing = every * 2 ** np.arange(0, (last // every).bit_length(), 32 / points)
-        wanted = [*range(0, last, stride), *growing.astype(int).tolist(), *marks]
+        wanted = [*range(first, last, stride), *growing.astype(int).tolist(), *marks]
         wanted += [k for jump in _jumps(self._scenario) for k in (jump - 1, jump + every - 1)]
-        return sorted({k - k % every for k in wanted if 0 <= k < last} | {last})
+        return sorted({k - k % every for k in wanted if first <= k < last} | {last})
 
     def _sample(self, k: int, estimates: Floats, truth: Floats, simulated: Simulated) -> _Sample:
         curves = errors_in(self._scenario, k, estimates, simulated)

@@ -11,9 +11,9 @@ from pydantic import ValidationError
 
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.folder import newest_run
+from dremnet.coordinator.record.logs import require_plain_file
 from dremnet.coordinator.rounds.injection import Request
 from dremnet.display.viewer.health import Health, HealthMonitor
-from dremnet.display.viewer.logs import require_plain_file
 from dremnet.display.viewer.run_view import RunView
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -76,9 +76,14 @@ class Follower:
     def _open(self) -> tuple[RunView, HealthMonitor] | None:
         if (folder := newest_run(self._folder)) is None:
             return None
+        require_plain_file(folder / files.ROUNDS)
         # Overwriting and resuming both write the scenario anew. A simulation's errors come last.
         scenario = (folder / files.SCENARIO).lstat()
-        identity = folder, scenario.st_ino, scenario.st_mtime_ns, (folder / files.ERRORS).exists()
+        identity = (
+            (folder, scenario.st_ino, scenario.st_mtime_ns, (folder / files.ERRORS).exists()),
+            [log.lstat().st_ino for name in files.LOGS if (log := folder / name).exists()],
+            files.first_kept_round(folder),  # trimming replaces the logs
+        )
         if not self._shown or self._shown[0] != identity:
             self._shown = identity, RunView(folder), HealthMonitor(folder)
             self._serial += 1

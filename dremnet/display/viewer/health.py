@@ -13,8 +13,8 @@ from prometheus_client.registry import Collector
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Event, describe
+from dremnet.coordinator.record.logs import open_log, require_plain_file
 from dremnet.coordinator.record.schema import SitesFile, SiteStatus
-from dremnet.display.viewer.logs import open_log, require_plain_file
 
 _STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
 HEALTHY = ("starting", "running", "resting", "completed")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Event, describe
 from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.logs import open_log
 from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.scene.labels import episodes_of
-from dremnet.display.viewer.logs import open_log
 
 _MOST_NEWS = 200
 _LOOK_SECONDS = 0.25  # a long record is taken in over several looks

@@ -16,6 +16,7 @@ from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import recall
+from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario.faults import Falsehood, Latency
 from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
@@ -28,7 +29,6 @@ from dremnet.display.scene.labels import (
 )
 from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
 from dremnet.display.viewer.history import History
-from dremnet.display.viewer.logs import Log, open_log, require_plain_file
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -48,13 +48,14 @@ class RunView:
         self._places = Places(self._scenario, self._planner.topology)
         self._all_links = links_of_period(self._planner.topology)
         self._history = History(folder, self._scenario.sensors)
-        self._curves = Curves(self._scenario)
+        self._first = files.first_kept_round(folder)
+        self._curves = Curves(self._scenario, self._first)
         self._trials = kept_trials({})
 
     def reread_faults(self) -> None:
         self._scenario = files.with_changed_faults(self.folder, self._scenario)
         self._planner.change_faults(self._scenario)
-        self._curves = Curves(self._scenario)
+        self._curves = Curves(self._scenario, self._first)
 
     def overview(self, parameter: int) -> dict[str, Any]:
         """Everything but the graph. The estimates are those of one parameter."""
@@ -72,7 +73,10 @@ class RunView:
             history.catch_up(last)
             # A site that is yet to come is no fault, and a spare id would tint the whole chart.
             outages = [each for each in history.outages if each["reason"] != NOT_YET_JOINED]
-            spans = shaded_spans(episodes_of(scenario, outages, last), last)[-_MOST_SPANS:]
+            spans = shaded_spans(episodes_of(scenario, outages, last), last)
+            spans = [(max(a, self._first + 1), b) for a, b in spans if b > self._first][
+                -_MOST_SPANS:
+            ]
             marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
             self._curves.update(last, marks, partial(self._counted, log, rounds), simulated)
         return {
@@ -88,6 +92,7 @@ class RunView:
             "distance": distance_label(scenario, len(self._trials), self.folder),
             "diverged": summary.get("diverged"),
             "unsound": int((~scenario.sound).sum()) if scenario.theta else 0,
+            "first": self._first,
             "last": last,
             "total": scenario.rounds,
             "every": scenario.record_every,
@@ -109,7 +114,7 @@ class RunView:
         scenario, history = self._scenario, self._history
         with self._open(files.ESTIMATES) as log, self._open(files.ROUNDS) as rounds:
             last = self._last_round(log)
-            k = last if k >= last else log.round_before(k + 1)
+            k = last if k >= last else log.round_before(max(k, self._first) + 1)
             estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
             entry = _entry(rounds, k)
         with self._simulated() as simulated:
@@ -162,7 +167,9 @@ class RunView:
         if k == 0 and len(lines) < scenario.sensors:
             return scenario.initial_estimates()
         if (estimates := parse_round(lines, scenario)) is None:
-            raise InputError(f"{self.folder / files.ESTIMATES} is damaged in round {k}.")
+            raise InputError(
+                f"{self.folder / files.ESTIMATES} is damaged in round {k}. {files.REMEDY}"
+            )
         return estimates
 
     def _counted(self, log: Log, rounds: Log, k: int) -> Floats:

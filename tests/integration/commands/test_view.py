@@ -11,8 +11,8 @@ import pytest
 
 import dremnet
 from dremnet import cli
+from dremnet.coordinator.record.logs import Log
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.logs import Log
 from dremnet.display.viewer.server import PageServer
 from dremnet.node.transport.addresses import Endpoint
 

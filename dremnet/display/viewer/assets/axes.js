@@ -37,19 +37,19 @@ export function logAxis(values, most) {
 }
 
 /** It can also tell the round at a share. */
-export function roundAxis(last, logarithmic, most) {
-  const end = Math.max(last, 1);
-  if (!logarithmic) {
+export function roundAxis(first, last, logarithmic, most) {
+  const span = Math.max(last - first, 1);
+  if (!logarithmic || first) {
     return {
-      share: (k) => k / end,
-      round: (share) => share * end,
-      ticks: multiples(Math.max(1, neatStep(end, most)), 0, end).map((k) => [k, whole(k)]),
+      share: (k) => (k - first) / span,
+      round: (share) => first + share * span,
+      ticks: multiples(Math.max(1, neatStep(span, most)), first, first + span).map((k) => [k, whole(k)]),
     };
   }
-  const powers = multiples(1, 0, Math.log10(end)).map((exponent) => [10 ** exponent, power(exponent)]);
+  const powers = multiples(1, 0, Math.log10(span)).map((exponent) => [10 ** exponent, power(exponent)]);
   return {
-    share: (k) => Math.log1p(k) / Math.log1p(end),
-    round: (share) => Math.expm1(share * Math.log1p(end)),
+    share: (k) => Math.log1p(k) / Math.log1p(span),
+    round: (share) => Math.expm1(share * Math.log1p(span)),
     ticks: [[0, "0"], ...powers],
   };
 }

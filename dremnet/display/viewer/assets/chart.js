@@ -9,13 +9,13 @@ const MARGIN = { left: 52, right: 26, top: 8, bottom: 34 };
  * A series is a line with `values`, or a band with `values` and `upper`. It has `rounds`, a CSS
  * `style` or a `colour`, and a `label` if it belongs in the legend.
  */
-export function drawChart(id, legend, series, { last, spans, cursor, logRounds, logValues, choose }) {
+export function drawChart(id, legend, series, { first, last, spans, cursor, logRounds, logValues, choose }) {
   const chart = byId(id);
   const { width, height } = chart.getBoundingClientRect();
   const [left, right] = [MARGIN.left, width - MARGIN.right];
   const [top, bottom] = [MARGIN.top, height - MARGIN.bottom];
   if (right <= left || bottom <= top) return;
-  const across = roundAxis(last, logRounds, Math.max(2, (right - left) / 80));
+  const across = roundAxis(first, last, logRounds, Math.max(2, (right - left) / 80));
   const shown = series.flatMap(({ values, upper, rounds }) =>
     (upper && logValues ? upper : [...values, ...(upper ?? [])]).filter(
       (_, i) => rounds[i % rounds.length] <= last,
@@ -34,8 +34,8 @@ export function drawChart(id, legend, series, { last, spans, cursor, logRounds, 
     ]),
     ...across.ticks.map(([k, label]) => text(x(k), bottom + 16, "middle", label)),
     text((left + right) / 2, height - 3, "middle", "round"),
-    ...spans.map(([first, end]) =>
-      svg("rect", { ...plot, class: "band outage", x: x(first - 1), width: Math.max(1, x(end) - x(first - 1)) }),
+    ...spans.map(([start, end]) =>
+      svg("rect", { ...plot, class: "band outage", x: x(start - 1), width: Math.max(1, x(end) - x(start - 1)) }),
     ),
     svg(
       "svg",

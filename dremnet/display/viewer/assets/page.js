@@ -86,7 +86,7 @@ function choose(k) {
 
 function play() {
   const step = () => (chosen + course.every < course.last ? choose(chosen + course.every) : choose(null));
-  choose(chosen === null || chosen >= course.last ? 0 : chosen);
+  choose(chosen === null || chosen >= course.last ? course.first : chosen);
   player = setInterval(() => course && step(), PLAY_MS);
   write("play", "Pause");
 }
@@ -133,10 +133,11 @@ function draw() {
   byId("latest").setAttribute("aria-pressed", chosen === null);
   // The last round need not be a multiple of the record's step.
   const end = Math.ceil(course.last / course.every) * course.every;
-  Object.assign(byId("slider"), { max: end, step: course.every, value: chosen ?? end });
+  Object.assign(byId("slider"), { min: course.first, max: end, step: course.every, value: chosen ?? end });
+  byId("logarithmic").disabled = course.first > 0;
 
-  const { last, spans } = course;
-  const view = { last, spans, cursor: frame.round, logRounds: byId("logarithmic").checked, choose };
+  const { first, last, spans } = course;
+  const view = { first, last, spans, cursor: frame.round, logRounds: byId("logarithmic").checked, choose };
   drawChart("errors", "error-legend", errorSeries(course), { ...view, logValues: true });
   drawChart("estimates", "estimate-legend", estimateSeries(course), view);
   drawNetwork(course, frame);

@@ -2,17 +2,14 @@
 
 import json
 import os
-import random
 import shutil
 import threading
 from contextlib import closing
 
-import numpy as np
 import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
 import dremnet
-from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import checkpoint, log_writer, resume
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
@@ -20,6 +17,7 @@ from dremnet.coordinator.record.recorder import Recorder, RecordingError
 from dremnet.node.common.errors import InputError
 
 from support.processes import wait_until
+from support.records import account, record
 from support.scenarios import small
 
 ROUNDS = 600
@@ -36,28 +34,6 @@ def small_steps(monkeypatch):
 
 def scenario_of(**keys):
     return dremnet.load_scenario(small(sensors=3, rounds=10 * ROUNDS, **keys))
-
-
-def account(ledger):
-    """All but `notable`, which is only about the entry just made."""
-    return json.loads(ledger.to_json()) | {"notable": None}
-
-
-def record(recorder, last, seed=0):
-    """Rounds in which sensors and links come and go. Gives the ledger after each."""
-    chance, planner, ledger = random.Random(seed), Planner(recorder.scenario), recorder.ledger
-    down, broken, held = {}, (), {}
-    for k in range(ledger.round + 1, last + 1):
-        if chance.random() < (0.3 if down or broken else 0.03):
-            down = {chance.randint(1, 3): f'"down" in {k}'} if chance.random() < 0.4 else {}
-            broken = ((1, 2),) if chance.random() < 0.3 else ()
-        fresh = [2] if chance.random() < 0.02 and 2 not in down else []
-        (plan,) = planner.plan(range(k, k + 1), ledger.up_since(fresh), down, fresh, broken)
-        entry = ledger.enter(plan, k + seed / 8)
-        recorder.add(entry, np.full_like(recorder.estimates, k / 7), ledger.notable)
-        recorder.flush()
-        held[k] = account(ledger)
-    return held
 
 
 def write_run(folder, scenario, last=ROUNDS, seed=0, **how):

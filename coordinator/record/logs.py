@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
+from dremnet.coordinator.record.folder import REMEDY
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 
@@ -31,9 +32,13 @@ class Log:
                 return
             yield line
 
-    def lines_of(self, k: float, most: int = 1) -> list[bytes]:
+    def offset_of(self, k: float) -> int:
+        """Where the first line of round k, or of a later one, begins."""
         self._seek_line(bisect_left(self._offsets, k, key=self._round_at))
-        lines = islice(self.lines_from(self._file.tell()), most)
+        return self._file.tell()
+
+    def lines_of(self, k: float, most: int = 1) -> list[bytes]:
+        lines = islice(self.lines_from(self.offset_of(k)), most)
         return [line for line in lines if self._round_of(line) == k]
 
     def round_before(self, k: float = math.inf) -> int:
@@ -58,7 +63,7 @@ class Log:
     def _round_of(self, line: bytes) -> int:
         if found := _ROUND.match(line):
             return int(found[1])
-        raise InputError(f"{self._name} is damaged: a line does not start with its round.")
+        raise InputError(f"{self._name} is damaged: a line does not start with its round. {REMEDY}")
 
 
 def require_plain_file(path: Path) -> None:
