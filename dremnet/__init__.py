@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from dremnet.workflows.comparing import Comparison as Comparison
     from dremnet.workflows.comparing import load_comparison as load_comparison
     from dremnet.workflows.replaying import Replay as Replay
+    from dremnet.workflows.status import Status as Status
+    from dremnet.workflows.status import status as status
     from dremnet.workflows.stress import Stress as Stress
 
 # A name is imported on first use, as a sensor process must load nothing that it does not need.
@@ -58,6 +60,7 @@ _HOMES = {
         "heal",
     ),
     "dremnet.coordinator.rounds.injection": ("Fault",),
+    "dremnet.workflows.status": ("Status", "status"),
     "dremnet.workflows.stress": ("Stress",),
     "dremnet.workflows.comparing": ("Comparison", "load_comparison"),
     "dremnet.diagnosis": ("Diagnosis", "Finding"),

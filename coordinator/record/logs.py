@@ -46,6 +46,11 @@ class Log:
         offset = bisect_left(self._offsets, k, key=self._round_at)
         return int(self._round_at(offset - 1)) if offset else _HEADER
 
+    def last_whole_round(self, lines: int) -> int:
+        """In a log that has so many lines for each round."""
+        k = self.round_before()
+        return max(k if len(self.lines_of(k, lines)) == lines else self.round_before(k), 0)
+
     def _seek_line(self, offset: int) -> None:
         """Go to the first line that starts at or after the offset."""
         self._file.seek(max(offset - 1, 0))

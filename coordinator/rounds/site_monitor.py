@@ -1,6 +1,7 @@
 """Keeps sites.json, which says how each site is doing now, and tells of feeds that stop."""
 
 import json
+import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -69,7 +70,10 @@ class SiteMonitor:
         rows = report.rows_used + report.rows_skipped + report.rows_waiting
         if sensor not in self._flows:
             known = site["rows"] + site["rows_skipped"] + site["rows_waiting"]
-            self._flows[sensor] = _Flow(now, known, site["last_row_time"])
+            self._flows[sensor] = flow = _Flow(now, known, site["last_row_time"])
+            if site["feed"] == "silent":  # before the coordinator was restarted
+                flow.state = "silent"
+                flow.quiet_since -= max(time.time() - (flow.last_row_time or math.inf), 0)
         flow = self._flows[sensor]
         has_news, quiet = rows != flow.rows and rows > 0, now - flow.quiet_since
         if has_news:

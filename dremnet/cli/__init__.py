@@ -21,6 +21,7 @@ COMMANDS = {
     "fit": "Fit a linear model, with one sensor per data file.",
     "sample": "Write synthetic data files to try `fit` on.",
     "report": "Draw the figures of a run, and write report.html.",
+    "status": "Show how a run is doing now, with its present fit.",
     "view": "Serve a page that shows a live or finished run.",
     "fault": "Add, list or heal the faults of a live run.",
     "replay": "Recompute a recorded run, faults included, and verify it.",

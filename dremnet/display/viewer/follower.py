@@ -13,11 +13,11 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.folder import newest_run
 from dremnet.coordinator.record.logs import require_plain_file
 from dremnet.coordinator.rounds.injection import Request
-from dremnet.display.viewer.health import Health, HealthMonitor
 from dremnet.display.viewer.run_view import RunView
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.workflows.injecting import change_faults, faults_in_force
+from dremnet.workflows.status import LIVE, Status, StatusReader
 
 Answer = dict[str, Any]
 
@@ -27,25 +27,22 @@ class Follower:
         """With `control`, the page may change the run's faults."""
         self.control, self._faults_read = control, 0
         self._folder, self._lock = folder, threading.Lock()
-        self._shown: tuple[object, RunView, HealthMonitor] | None = None
+        self._shown: tuple[object, RunView, StatusReader] | None = None
         self._serial = 0  # tells the page that this is another run
 
     def overview(self, parameter: int) -> Answer:
-        def with_health(view: RunView, sites: HealthMonitor) -> Answer:
-            overview = view.overview(parameter)
-            health = sites.health(overview["status"], overview["last"])
-            is_live = health["status"] in ("starting", "running", "resting")
-            faults = {"live": is_live, "control": self.control, "faults": _listed(view.folder)}
-            return overview | faults | {"status": health["status"], "health": health}
+        def with_health(view: RunView, reader: StatusReader) -> Answer:
+            overview, now = view.overview(parameter), reader.read(view.scenario)
+            listed = _listed(view.folder)
+            faults = {"live": now.status in LIVE, "control": self.control, "faults": listed}
+            return overview | faults | {"status": now.status, "health": now.to_dict()}
 
         return self._answer(with_health)
 
-    def health(self) -> Health:
+    def health(self) -> Answer:
+        """As from `Status.to_dict`, with a `notice` if there is no run to tell of."""
         answer = self.overview(0)
-        if "health" in answer:
-            return answer["health"]
-        status, notice = answer["status"], answer["notice"]
-        return Health(status=status, round=0, warnings=[], sites=[], notice=notice)
+        return answer.get("health") or Status(answer["status"], 0, [], []).to_dict() | answer
 
     def frame(self, k: int) -> Answer:
         return self._answer(lambda view, _: view.frame(k))
@@ -63,7 +60,7 @@ class Follower:
         except (DremnetError, ValidationError) as error:
             return {"refusal": str(error)}
 
-    def _answer(self, question: Callable[[RunView, HealthMonitor], Answer]) -> Answer:
+    def _answer(self, question: Callable[[RunView, StatusReader], Answer]) -> Answer:
         with self._lock, np.errstate(all="ignore"):
             try:
                 with wrap_errors(f"Reading the run in {self._folder}"):
@@ -73,7 +70,7 @@ class Follower:
                 return {"notice": str(error), "status": "unreadable"}
         return {"notice": f"Waiting for a run to start in {self._folder}.", "status": "waiting"}
 
-    def _open(self) -> tuple[RunView, HealthMonitor] | None:
+    def _open(self) -> tuple[RunView, StatusReader] | None:
         if (folder := newest_run(self._folder)) is None:
             return None
         require_plain_file(folder / files.ROUNDS)
@@ -85,7 +82,7 @@ class Follower:
             files.first_kept_round(folder),  # trimming replaces the logs
         )
         if not self._shown or self._shown[0] != identity:
-            self._shown = identity, RunView(folder), HealthMonitor(folder)
+            self._shown = identity, RunView(folder), StatusReader(folder)
             self._serial += 1
         require_plain_file(faults := folder / files.FAULTS)
         if faults.exists() and (written := faults.stat().st_mtime_ns) != self._faults_read:

@@ -1,7 +1,6 @@
 """One run as the page sees it: an overview of all its rounds, and a frame for any one of them."""
 
 import json
-import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -18,7 +17,7 @@ from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import recall
 from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
-from dremnet.coordinator.scenario.faults import Falsehood, Latency
+from dremnet.coordinator.scenario.faults import Falsehood
 from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
 from dremnet.display.scene.labels import (
     episodes_of,
@@ -43,23 +42,23 @@ class RunView:
     def __init__(self, folder: Path) -> None:
         _require_self_contained(folder / files.SCENARIO)
         require_plain_file(folder / files.FAULTS)
-        self.folder, self._scenario = folder, files.read_scenario(folder)
-        self._planner = Planner(self._scenario)
-        self._places = Places(self._scenario, self._planner.topology)
+        self.folder, self.scenario = folder, files.read_scenario(folder)
+        self._planner = Planner(self.scenario)
+        self._places = Places(self.scenario, self._planner.topology)
         self._all_links = links_of_period(self._planner.topology)
-        self._history = History(folder, self._scenario.sensors)
+        self._history = History(folder, self.scenario.sensors)
         self._first = files.first_kept_round(folder)
-        self._curves = Curves(self._scenario, self._first)
+        self._curves = Curves(self.scenario, self._first)
         self._trials = kept_trials({})
 
     def reread_faults(self) -> None:
-        self._scenario = files.with_changed_faults(self.folder, self._scenario)
-        self._planner.change_faults(self._scenario)
-        self._curves = Curves(self._scenario, self._first)
+        self.scenario = files.with_changed_faults(self.folder, self.scenario)
+        self._planner.change_faults(self.scenario)
+        self._curves = Curves(self.scenario, self._first)
 
     def overview(self, parameter: int) -> dict[str, Any]:
         """Everything but the graph. The estimates are those of one parameter."""
-        scenario, history, places = self._scenario, self._history, self._places
+        scenario, history, places = self.scenario, self._history, self._places
         parameter = min(parameter, scenario.dimension - 1)
         require_plain_file(self.folder / files.SUMMARY)
         summary = files.read_summary(self.folder) or {}
@@ -69,7 +68,7 @@ class RunView:
             self._open(files.ESTIMATES) as log,
             self._open(files.ROUNDS) as rounds,
         ):
-            last = self._last_round(log)
+            last = log.last_whole_round(scenario.sensors)
             history.catch_up(last)
             # A site that is yet to come is no fault, and a spare id would tint the whole chart.
             outages = [each for each in history.outages if each["reason"] != NOT_YET_JOINED]
@@ -83,7 +82,6 @@ class RunView:
             "name": shorten(scenario.name, 120),
             "outline": outline(scenario, summary),
             "folder": shorten(self.folder.absolute().name, 80),
-            "status": summary.get("status") or self._status(last),
             "sensors": scenario.sensors,
             "labels": scenario.resolved["topology"].get("labels"),
             "parameters": parameter_labels(scenario),
@@ -111,9 +109,9 @@ class RunView:
 
     def frame(self, k: int) -> dict[str, Any]:
         """The last recorded round up to k."""
-        scenario, history = self._scenario, self._history
+        scenario, history = self.scenario, self._history
         with self._open(files.ESTIMATES) as log, self._open(files.ROUNDS) as rounds:
-            last = self._last_round(log)
+            last = log.last_whole_round(scenario.sensors)
             k = last if k >= last else log.round_before(max(k, self._first) + 1)
             estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
             entry = _entry(rounds, k)
@@ -155,14 +153,8 @@ class RunView:
         with self._open(files.ERRORS) as errors, self._open(files.SENSOR_MSE) as sensor_mse:
             yield Simulated(errors, sensor_mse, self._trials)
 
-    def _last_round(self, log: Log) -> int:
-        k, n = log.round_before(), self._scenario.sensors
-        if len(log.lines_of(k, n)) < n:
-            k = log.round_before(k)
-        return max(k, 0)
-
     def _estimates(self, log: Log, k: int) -> Floats:
-        scenario = self._scenario
+        scenario = self.scenario
         lines = log.lines_of(k, scenario.sensors)
         if k == 0 and len(lines) < scenario.sensors:
             return scenario.initial_estimates()
@@ -175,23 +167,10 @@ class RunView:
     def _counted(self, log: Log, rounds: Log, k: int) -> Floats:
         """Without a truth, sensors are judged by each other, and one that is down is left out."""
         estimates = self._estimates(log, k)
-        if self._scenario.theta:
+        if self.scenario.theta:
             return estimates
-        is_down = np.isin(self._scenario.ids, _entry(rounds, k).get("down", ()))
+        is_down = np.isin(self.scenario.ids, _entry(rounds, k).get("down", ()))
         return np.where(is_down[:, None], np.nan, estimates)
-
-    def _status(self, last: int) -> str:
-        """A killed coordinator leaves no summary, and only its silence tells."""
-        if last == 0:
-            return "starting"
-        scenario = self._scenario
-        written = max((self.folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
-        pause = scenario.period * max(scenario.record_every, scenario.network.lookahead)
-        pause += max(
-            (f.seconds + f.jitter for f in scenario.faults if isinstance(f, Latency)), default=0
-        )
-        silent = time.time() - written > 2 * (scenario.network.deadline + pause)
-        return "silent" if silent else "running"
 
 
 def _entry(rounds: Log, k: int) -> Entry:

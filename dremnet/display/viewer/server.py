@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.health import CONTENT_TYPE, HEALTHY, metrics_text
+from dremnet.display.viewer.metrics import CONTENT_TYPE, metrics_text
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import (
     Endpoint,
@@ -23,6 +23,7 @@ from dremnet.node.transport.addresses import (
     parse_endpoint,
     resolve_flag,
 )
+from dremnet.workflows.status import HEALTHY
 
 _TYPES = {
     "html": "text/html",

@@ -28,6 +28,12 @@ def look(tmp_path):
             monitor.look(now, {1: report}, {}, {1: SimpleNamespace(live=True)} if up else {})
             return records.sites(tmp_path)[0]["feed"]
 
+        def restart():
+            nonlocal monitor
+            recorder.ledger.round = 1
+            monitor = SiteMonitor(recorder)
+
+        look.restart = restart
         yield look
 
 
@@ -49,3 +55,11 @@ def test_a_feed_that_is_started_again_has_not_ended_and_may_fall_silent(look, tm
     states = [look(100, rows=3, ended=2), look(101, rows=3), look(129, rows=3), look(131, rows=3)]
     assert states == ["ended", "flowing", "flowing", "silent"]
     assert [event["event"] for event in records.events(tmp_path)] == ["feed_ended", "feed_silent"]
+
+
+@pytest.mark.parametrize("rows", [0, 5])
+def test_a_silent_feed_stays_silent_through_a_restart(look, tmp_path, rows):
+    assert (look(0, rows), look(31, rows)) == ("flowing", "silent")
+    look.restart()
+    assert (look(0, rows), look(1, rows), look(2, rows + 1)) == ("silent", "silent", "flowing")
+    assert [event["event"] for event in records.events(tmp_path)] == ["feed_silent", "feed_resumed"]

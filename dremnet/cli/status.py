@@ -1,0 +1,53 @@
+"""`dremnet status`: how a run is doing now, and its present fit."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from dremnet.cli.options import PATH, plugin_option
+from dremnet.cli.outcome import new_table, show_fit, show_table
+from dremnet.cli.terminal import say, warn
+from dremnet.node.common.output import printable
+from dremnet.workflows.status import LIVE, Site
+from dremnet.workflows.status import status as read_status
+
+
+@click.command("status")
+@click.argument("folder", type=PATH, metavar="DIR")
+@click.option("--json", "as_json", is_flag=True, help="Print what /healthz answers.")
+@plugin_option
+def status(folder: Path, as_json: bool) -> None:
+    """Show how the run in DIR is doing: its sites, its present fit and its warnings.
+
+    It only reads the folder, so the run goes on undisturbed.
+    """
+    now = read_status(folder)
+    if as_json:
+        click.echo(json.dumps(now.to_dict()))
+        return
+    stale = "" if now.status in (*LIVE, "completed") else " The figures are the last known."
+    say(f"Round {now.round:,}: {now.status}.{stale}")
+    if now.sites:
+        table = new_table("sensor", "state", "rows", "waiting", "bad lines", "last row", "doubts")
+        for site in now.sites:
+            table.add_row(*_cells(site))
+        show_table(table)
+    if now.fit:
+        say(f"The fit in round {now.fit_round:,}:")
+        show_fit(replace(now.fit, caveats=[]))
+    for warning in now.warnings:
+        warn(warning)
+
+
+def _cells(site: Site) -> list[str]:
+    state = "not yet joined" if not site["joined"] else "down"
+    if site["up"]:
+        state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"
+    last = "never" if site["feed"] else "-"
+    if site["last_row_time"]:
+        last = f"{site['seconds_since_row']:,.0f} s ago"
+    counts = (f"{count:,}" for count in (site["rows"], site["rows_waiting"], site["bad_lines"]))
+    doubts = [f"{kind} {rows:,}" if rows else kind for kind, rows in site["doubts"].items()]
+    return [str(site["node"]), state, *counts, last, printable(", ".join(doubts) or "-")]

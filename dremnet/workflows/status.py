@@ -1,0 +1,244 @@
+"""How a run is doing now: for `dremnet status`, the page, /healthz, /metrics and Python."""
+
+import json
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dremnet.coordinator.metrics.divergence import divergence_text
+from dremnet.coordinator.metrics.sites import read_sites
+from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.events import Event, describe
+from dremnet.coordinator.record.logs import open_log, require_plain_file
+from dremnet.coordinator.record.schema import SitesFile, SiteStatus, Summary
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.faults import Latency
+from dremnet.node.common.errors import DremnetError
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.regression.fitting import Fit, read_fit
+
+_STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
+LIVE = ("starting", "running", "resting")
+HEALTHY = (*LIVE, "completed")
+
+
+class Site(SiteStatus):
+    seconds_since_row: float | None  # for a feed that has given none, since it joined
+    straggler: bool
+    joined: bool  # ever, which tells a site that is down from a spare id
+    disagrees: bool
+    doubts: dict[str, int]  # for each kind, how many rows it concerns
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """How a run is doing now.
+
+    Attributes:
+        status: starting, running, resting, completed, silent, interrupted or failed.
+        round: The latest that is done.
+        sites: A dictionary of figures for each site.
+        warnings: Whatever needs attention, or casts doubt on the fit.
+        fit: The latest fit of a run on data, or None. Its `odd` has the sites that disagree.
+        fit_round: The round that the fit is of.
+
+    Example:
+        dremnet.simulate("example1", out="done")
+        assert dremnet.status("done").status == "completed"
+    """
+
+    status: str
+    round: int
+    sites: list[Site]
+    warnings: list[str]
+    fit: Fit | None = None
+    fit_round: int = 0
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `dremnet status --json` prints. A number that is not known is None."""
+        fit = self.fit and _fit_as_dict(self.fit) | {"round": self.fit_round}
+        told = {"status": self.status, "round": self.round, "warnings": self.warnings}
+        return told | {"fit": fit, "sites": self.sites}
+
+
+def status(folder: str | Path) -> Status:
+    """How a run is doing, with its present fit if it is on data. The run is not disturbed.
+
+    Args:
+        folder: The run's folder, or a folder of runs, whose newest is taken.
+
+    Example:
+        dremnet.simulate("example1", out="watched")
+        now = dremnet.status("watched")
+        print(now.status, now.round, now.warnings, now.fit and now.fit.coefficients)
+    """
+    run = files.newest_run(Path(folder)) or Path(folder)
+    with wrap_errors(f"Reading the run in {run}"):
+        return StatusReader(run).read(files.read_scenario(run))
+
+
+class _Results(NamedTuple):
+    """What follows from summary.json, or until the run completes from interim.json."""
+
+    summary: Summary
+    fit: Fit | None
+    warnings: list[str]
+    odd_sites: list[int]
+
+
+class StatusReader:
+    """Each look reads only the events that are new, and solves only a fit that is."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._events_read = 0
+        self._stragglers: dict[int, str] = {}
+        self._joined: dict[int, float] = {}  # when, for the first time
+        self._losses: dict[int, Event] = {}
+        self._is_resting = False
+        self._results = _Results({}, None, [], [])
+
+    def read(self, scenario: Scenario) -> Status:
+        for name in (files.SUMMARY, files.SITES, files.INTERIM):
+            require_plain_file(self._folder / name)
+        self._catch_up()
+        summary, written, now = files.read_summary(self._folder), self._read_sites(), time.time()
+        with open_log(self._folder / files.ESTIMATES) as log:
+            last = log.last_whole_round(scenario.sensors)
+        if summary:
+            state: str = summary["status"]
+            now = written["time"] if written else now  # the clock stops with the run
+        else:
+            last = max(last, written["round"]) if written else last
+            state = self._state(scenario, last, written, now)
+        is_final = summary and state == "completed"
+        latest = (summary if is_final else files.read_interim(self._folder)) or {}
+        if latest != self._results.summary:
+            self._results = _read_results(scenario, latest, self._folder)
+        sites = [self._site(site, now) for site in written["sites"]] if written else []
+        warnings = list(self._stragglers.values())
+        if summary and (diverged := summary.get("diverged")):
+            warnings.append(divergence_text(diverged))
+        if scenario.source.kind == "files" and not is_final:
+            warnings += filter(None, map(self._trouble, sites))
+        warnings += self._results.warnings
+        return Status(state, last, sites, warnings, self._results.fit, latest.get("rounds", 0))
+
+    def _state(self, scenario: Scenario, last: int, written: SitesFile | None, now: float) -> str:
+        """A killed coordinator leaves no summary, and only its silence tells."""
+        if written and now - written["time"] > _STALE_SECONDS:
+            return "silent"
+        if written and self._is_resting:
+            return "resting"
+        if last == 0:
+            return "starting"
+        grew = max((self._folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
+        pause = scenario.period * max(scenario.record_every, scenario.network.lookahead)
+        pause += max(
+            (f.seconds + f.jitter for f in scenario.faults if isinstance(f, Latency)), default=0
+        )
+        return "silent" if now - grew > 2 * (scenario.network.deadline + pause) else "running"
+
+    def _site(self, site: SiteStatus, now: float) -> Site:
+        sensor = site["node"]
+        last = site["last_row_time"] or (self._joined.get(sensor) if site["feed"] else None)
+        notes = self._results.summary.get("site_notes", {}).get(str(sensor), {})
+        return {
+            "doubts": notes.get("doubts", {}),
+            **site,
+            "seconds_since_row": None if last is None else round(max(now - last, 0), 3),
+            "straggler": sensor in self._stragglers,
+            "joined": site["up"] or sensor in self._joined,
+            "disagrees": sensor in self._results.odd_sites,
+        }
+
+    def _trouble(self, site: Site) -> str | None:
+        sensor = site["node"]
+        if loss := self._losses.get(sensor):
+            return (
+                f"Sensor {sensor} has been down since round {loss['round']:,} "
+                f"({loss['reason'].removesuffix('.')}). The fit lacks its rows since then."
+            )
+        if site["feed"] == "silent":
+            never = "has never given a row" if site["last_row_time"] is None else "is silent"
+            return f"The feed of sensor {sensor} {never}."
+        return None
+
+    def _read_sites(self) -> SitesFile | None:
+        """Simulations have no such file, and a power cut may leave it empty."""
+        try:
+            return json.loads((self._folder / files.SITES).read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def _catch_up(self) -> None:
+        with open_log(path := self._folder / files.EVENTS) as log:
+            for line in log.lines_from(self._events_read):
+                try:
+                    self._apply(json.loads(line))
+                except ValueError:
+                    list(files.read_objects(path))  # it names the line
+                    raise
+                self._events_read += len(line)
+
+    def _apply(self, event: Event) -> None:
+        kind = event["event"]
+        if kind == "straggler":
+            self._stragglers[event["node"]] = describe(event) or ""
+        elif kind in ("kept_pace", "lost"):
+            self._stragglers.pop(event["node"], None)
+        elif kind == "listening":
+            self._stragglers.clear()
+        elif kind in ("joined", "rejoined"):
+            self._joined.setdefault(event["node"], event["time"])
+            self._losses.pop(event["node"], None)
+        if kind == "lost":
+            self._losses[event["node"]] = event
+        if kind in ("resting", "listening", "joined", "rejoined"):
+            self._is_resting = kind == "resting"
+
+
+def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Results:
+    caveats = summary.get("caveats", [])
+    said = read_sites(summary).values() if summary and scenario.source.kind == "files" else []
+    if all(not site.counts or site.counts.absent for site in said):
+        return _Results(summary, None, caveats, [])
+    try:
+        with wrap_errors("The fit"), np.errstate(all="ignore"):
+            fit = read_fit(scenario, summary, folder)
+    except DremnetError as error:
+        notes = summary.get("site_notes", {})
+        doubts = [f"sensor {s}: {text}" for s in notes for text in notes[s]["caveats"]]
+        return _Results(summary, None, [f"There is no fit. {error}", *doubts, *caveats], [])
+    names = fit.odd.sites if fit.odd else []
+    odd = [sensor for sensor, site in enumerate(fit.sites, 1) if site.file in names]
+    dissent = [f"The rows of {name} disagree with those of the other sites." for name in names]
+    return _Results(summary, fit, [*dissent, *fit.caveats], odd)
+
+
+def _fit_as_dict(fit: Fit) -> dict[str, Any]:
+    odd = fit.odd and {
+        "sites": fit.odd.sites,
+        "coefficients": _known(fit.odd.coefficients),
+        "standard_errors": _known(fit.odd.standard_errors),
+    }
+    return {
+        "names": fit.names,
+        "coefficients": _known(fit.coefficients),
+        "standard_errors": _known(fit.standard_errors),
+        "rows": sum(site.rows_used for site in fit.sites),
+        "rmse": _known([fit.rmse])[0],
+        "table": [
+            dict(zip(row._fields, [*row[:2], *_known(row[2:])], strict=True)) for row in fit.table
+        ],
+        "odd": odd,
+    }
+
+
+def _known(values: Iterable[float]) -> list[float | None]:
+    return [float(value) if math.isfinite(value) else None for value in values]
