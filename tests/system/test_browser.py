@@ -15,7 +15,7 @@ from support.network import Cluster
 from support.pictures import FAULTS, MARKUP, View, chromium, simulate_markup
 from support.processes import wait_until
 from support.scenarios import save, small
-from support.sites import Deployment, as_csv, make_rows, on_files
+from support.sites import Deployment, as_csv, make_rows, on_files, pooled
 
 pytestmark = pytest.mark.xdist_group("browser")
 
@@ -125,6 +125,9 @@ def test_a_straggler_a_silent_feed_and_a_spare_id_are_shown(page, shell):
         feed.popen.stdin.write(as_csv(make_rows(10, batch)).encode() + b"ERR\n")
         feed.popen.stdin.flush()
         page.wait(lambda batch=batch: cells(1)[1:2] == [f"{10 * batch}"])
+    page.wait_for("#fit-size", "of 20 rows")
+    shown = [float(text.replace("−", "-")) for text in page.all("#fit td:nth-child(2)")]
+    assert shown == pytest.approx(pooled([make_rows(10, 1), make_rows(10, 2)])[0], abs=1e-4)
     page.wait_for("#warnings", "sensor 3 is a straggler")
     assert "Mend its machine" in page.text("#warnings")
     page.wait_for("#news", "the feed of sensor 1 has given no row")
