@@ -26,13 +26,17 @@ class InterimResults:
             return SiteResults()
         if not all(math.isfinite(x) for values in found.as_numbers().values() for x in values):
             return SiteResults()
-        return found if self._needs_sums else self._with_coarse_sums(found)
+        return self._without_single_rows(found)
 
-    def _with_coarse_sums(self, found: SiteResults) -> SiteResults:
-        """Two sums that differ by very few rows would give those rows away."""
-        if not (found.counts and found.sums):
+    def _without_single_rows(self, found: SiteResults) -> SiteResults:
+        """Sums of very few rows give them away, and so do two sums that differ by very few."""
+        counts, few = found.counts, self._site.settings.dimension
+        if not counts or not 0 < counts.rows_used - self._rows_told <= few:
+            self._told, self._rows_told = found, counts.rows_used if counts else 0
             return found
-        if 0 < found.counts.rows_used - self._rows_told <= self._site.settings.dimension:
-            return found._replace(sums=self._told.sums, scores=self._told.scores)
-        self._told, self._rows_told = found, found.counts.rows_used
-        return found
+        if counts.rows_used <= few:
+            counts = counts._replace(rmse=None)
+            return SiteResults(counts, precision=found.precision, holdings=found.holdings)
+        if self._needs_sums:  # the fit itself is made of them
+            return found
+        return found._replace(spread=None, sums=self._told.sums, scores=self._told.scores)

@@ -223,7 +223,7 @@ def test_no_path_leads_to_a_file(view, path):
 
 @pytest.mark.parametrize("method", ["POST", "PUT", "DELETE"])
 def test_nothing_can_be_written(view, method):
-    assert view.request("/course/0", method)[0] == 501
+    assert view.request("/course/0", method)[0] == (403 if method == "POST" else 501)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dremnet.node.protocol.codec import decode
-from dremnet.node.protocol.messages import Farewell, Report, Share
+from dremnet.node.protocol.messages import Farewell, Interim, Report, Share
 
 from support import records
 from support.scenarios import small
@@ -65,7 +65,7 @@ def values_among(rows, frames):
 def test_no_row_and_no_file_name_reaches_the_coordinator_or_a_peer(shell, watched, scenario):
     rows = make_rows(50, 0)
     frames = frames_sent(shell, watched, rows, scenario)
-    assert {Share, Report, Farewell} <= {type(decode(f)) for f in frames}
+    assert {Share, Report, Interim, Farewell} <= {type(decode(f)) for f in frames}
     assert values_among(rows, frames) == set()
     assert b"site1" not in b"".join(frames)
 

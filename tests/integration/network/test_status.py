@@ -97,3 +97,15 @@ def test_a_completed_run_has_its_final_fit_and_a_wrong_folder_is_named(shell, re
     assert (now.status, now.round) == ("completed", records.summary(folder)["rounds"])
     assert now.fit.table == final.table
     assert "nowhere is not a run's folder" in shell.run("status", "nowhere", status=2)
+
+
+def test_least_squares_has_a_present_fit_too(shell, port):
+    keys = {"sensors": 3, "estimator": {"kind": "least-squares"}, "topology": {"kind": "complete"}}
+    service = Service(shell, port, **keys)
+    service.log(30)
+    service.start()
+    now = service.await_status(
+        lambda now: now.fit and now.to_dict()["fit"]["rows"] == 90 and not now.warnings
+    )
+    expected = pooled([parts[0] for parts in service.tables.values()])
+    assert_allclose([now.fit.coefficients, now.fit.standard_errors], expected, rtol=1e-6)
