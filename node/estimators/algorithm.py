@@ -138,7 +138,7 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
         return {}
 
     def results(self, state: State, own_rows: Floats | None) -> SiteResults:
-        """The same as named fields, which is how the built-in estimators give them."""
+        """What a sensor reports at the end, from its `state` and the factor of its `own_rows`."""
         audit = {} if own_rows is None else self.audit(state, own_rows)
         return SiteResults(custom=self.diagnostics(state) | audit)
 

@@ -124,7 +124,10 @@ def use_log_scale(axes: Axes, *curves: Floats, along: str = "y", ceiling: float 
     """Just wide enough for what the curves have under the ceiling."""
     limits = log_limits(*(curve[curve < ceiling] for curve in curves))
     axes.set(**{f"{along}lim": limits})
-    axes.set(**{f"{along}scale": "log"})
+    if along == "y":
+        axes.set_yscale("log")
+    else:  # a curve must not seem to have held its first value from the start
+        axes.set_xscale("log", nonpositive="mask")
     axis = axes.yaxis if along == "y" else axes.xaxis
     label_log_axis(axis)
     if all(np.isnan(positive(curve)).all() for curve in curves):
