@@ -49,7 +49,7 @@ class Status:
 
     Example:
         dremnet.simulate("example1", out="done")
-        assert dremnet.status("done").status == "completed"
+        assert dremnet.status("done").to_dict()["status"] == "completed"
     """
 
     status: str

@@ -90,12 +90,13 @@ def _record_reader(kind: type[Any]) -> Reader:
     types = list(map(_outer_type, hints))
     is_count = [hint is int for hint in hints]
     readers = {i: _reader(h) for i, h in enumerate(hints) if h not in (int, str, bytes, bool)}
+    records = {i for i, hint in enumerate(hints) if hasattr(hint, "_fields")}
 
     def read(fields: list[Any]) -> Any:
         if [*map(type, fields)] != types or min(compress(fields, is_count), default=0) < 0:
             raise MalformedError(f"not the fields of a {kind.__name__}")
         for index in readers:
-            if fields[index]:
+            if fields[index] or index in records:  # any other value is sound if it is empty
                 fields[index] = readers[index](fields[index])
         return tuple.__new__(kind, fields)
 
