@@ -79,7 +79,7 @@ class FaultPlan:
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
         """None in a round in which no sensor has a fault, or comes back from one."""
-        effects, before = self._marked(k), self._marked(k - 1)
+        before, effects = self._marked(k - 1), self._marked(k)  # a chain is quickest in order
         if before and before.has("killed"):
             effects = effects or SensorFaults(self.shape)
             effects.reset |= before.killed & ~effects.killed

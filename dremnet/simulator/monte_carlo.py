@@ -143,7 +143,10 @@ def _batches(scenario: Scenario, study: Batch) -> Iterator[Batch]:
 def _count_batches(scenario: Scenario, trials: int) -> int:
     """They are of equal size, and even in number, so that two workers end together."""
     count = math.ceil(trials / _batch_capacity(scenario))
-    if trials * _floats_per_trial(scenario) >= _WORTH_HALVING:
+    rule, floats = scenario.round_step(), _floats_per_trial(scenario)
+    if rule.algorithm.first_memory() is None and rule.layout.floats <= scenario.dimension:
+        floats = scenario.sensors * scenario.dimension // 2  # a gradient step, with no matrices
+    if trials * floats >= _WORTH_HALVING:
         return min(count + count % 2, trials)
     return count
 

@@ -24,10 +24,12 @@ class Lms(Diffusion, kind="lms"):
     settings_type = LmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
-        phi, variance = step.phi, self.settings.compensation * step.present
-        error = step.y - np.sum(phi * theta, axis=-1, keepdims=True)
+        phi = step.phi
+        gradient = phi * (step.y - np.sum(phi * theta, axis=-1, keepdims=True))
+        if variance := self.settings.compensation:
+            gradient += variance * step.present * theta
         # θ ← θ + α (φe + σ²θ)
-        return theta + step.alpha * (phi * error + variance * theta)
+        return theta + step.alpha * gradient
 
 
 @dataclass(frozen=True)
