@@ -28,7 +28,7 @@ class SquaredErrors(NamedTuple):
 
 
 def kept_trials(summary: Summary) -> Sequence[int]:
-    """Those that a summary's figures are of, counting from 0."""
+    """The indices, from 0, of the trials that did not diverge."""
     diverged = {number - 1 for number in summary.get("diverged_trials", ())}
     every = range(summary.get("trials", 1) + len(diverged))
     return [trial for trial in every if trial not in diverged] if diverged else every
@@ -51,7 +51,7 @@ def truth_of(scenario: Scenario, rounds: Ints, trials: Sequence[int] = range(1))
 def squared_errors(estimates: Floats, truth: Floats, sound: Mask) -> SquaredErrors:
     """For `estimates` [round, d, sensor, trial] and `truth` [round, d, trial], which broadcasts.
 
-    V1 and V2 cover the `sound` sensors.
+    V1 and V2 cover the `sound` sensors: those that neither misread nor lie.
     """
     errors = estimates - truth[:, :, None]
     by_sensor = np.einsum("kdst,kdst->ks", errors, errors)
@@ -81,7 +81,7 @@ def error_curves(estimates: Floats, theta: list[float] | None) -> dict[str, Floa
     return mean_curves(error_sums(errors).T, trials=1)
 
 
-def plain_truth(scenario: Scenario) -> list[float] | None:
+def constant_theta(scenario: Scenario) -> list[float] | None:
     """θ, if `error_curves` gives this scenario's errors."""
     return None if scenario.drift or scenario.faulty_sensors else scenario.theta
 

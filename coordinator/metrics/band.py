@@ -6,7 +6,7 @@ from dremnet.coordinator.record.schema import Quartiles, Steady, Summary
 from dremnet.node.common.arrays import Floats
 
 # Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
-_QUANTILE = (1.959964, 2.372271, 2.822499, 2.555850, 1.589534, 1.0)
+_T_QUANTILE_SERIES = (1.959964, 2.372271, 2.822499, 2.555850, 1.589534, 1.0)
 _FEWEST_TO_JUDGE = 10
 _MEAN_OVER_MEDIAN = 6.0  # the square of a Gaussian has 2.2
 
@@ -22,7 +22,7 @@ def band(mean: Floats, mean_square: Floats, trials: int) -> tuple[Floats, Floats
     if trials == 1:
         return mean, mean
     variance = np.clip(np.nan_to_num((mean_square / mean**2 - 1) / (trials - 1), nan=1), 0, 1)
-    quantile = np.polyval(_QUANTILE[::-1], 1 / (trials - 1))
+    quantile = np.polyval(_T_QUANTILE_SERIES[::-1], 1 / (trials - 1))
     margin = quantile * (1 + 5 / trials) * np.sqrt(variance)
     return mean / (1 + margin), mean * (1 + margin + margin**2)
 
@@ -35,6 +35,7 @@ def has_heavy_tails(trial_mse: Floats) -> bool:
     mean, root = trial_mse.mean(), np.sqrt(len(trial_mse))
     # Many trials can vouch for a mean far from the median, unless one of them stands out.
     is_lopsided = mean > _MEAN_OVER_MEDIAN * np.median(trial_mse)
+    # Both limits on the largest trial are empirical, and are set for few false alarms.
     return bool(trial_mse.max() > (1.2 if is_lopsided else 2.2) * root * mean)
 
 

@@ -32,7 +32,7 @@ def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
         return bound
     known = rounds[rounds <= information.reach]
     if isinstance(scenario.drift, Walk):
-        found = _filtered(information, scenario.drift.variance, known)
+        found = _kalman_mse(information, scenario.drift.variance, known)
     else:
         jumps = np.array([0, *(scenario.drift.rounds if isinstance(scenario.drift, Jumps) else ())])
         firsts = jumps[np.searchsorted(jumps, known, side="right") - 1]
@@ -46,13 +46,13 @@ def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
     return bound
 
 
-def _filtered(information: Information, variance: float, rounds: Ints) -> Floats:
+def _kalman_mse(information: Information, variance: float, rounds: Ints) -> Floats:
     """The filter starts with no knowledge of θ. The result may end before `rounds` do."""
     if not len(rounds):
         return np.zeros(0)
     period, last = information.period, int(rounds[-1])
     if period == 1:
-        return _filtered_evenly(next(information.each_round()), variance, rounds)
+        return _kalman_mse_closed_form(next(information.each_round()), variance, rounds)
     identity = np.eye(information.dimension)
     known, before = 0 * identity, 0 * identity
     wanted, found, cycle = set(rounds.tolist()), [], []
@@ -73,7 +73,7 @@ def _filtered(information: Information, variance: float, rounds: Ints) -> Floats
     return np.array(found)
 
 
-def _filtered_evenly(gained: Floats, variance: float, rounds: Ints) -> Floats:
+def _kalman_mse_closed_form(gained: Floats, variance: float, rounds: Ints) -> Floats:
     """With the same information in each round, Riccati's recursion has a closed form."""
     if np.isnan(_trace_of_inverse(gained[None], np.zeros(1, dtype=np.int64))[0]):
         return np.zeros(0)
@@ -84,7 +84,7 @@ def _filtered_evenly(gained: Floats, variance: float, rounds: Ints) -> Floats:
 
 
 def _trace_of_inverse(information: Floats, rounds: Ints) -> Floats:
-    """`rounds` tell how much rounding each matrix has gathered."""
+    """NaN if singular. The rank tolerance grows with `rounds`, as rounding errors do."""
     information = np.nan_to_num(information, nan=0, posinf=0, neginf=0)
     scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     scale = np.where(scale > 0, scale, 1)

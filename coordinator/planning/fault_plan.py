@@ -21,7 +21,7 @@ class _Scripted(NamedTuple, Generic[Kind]):
     fault: Kind
     span: range
     stream: str  # named by its place in its scenario, so variants meet the same draws
-    columns: slice  # its scenario's, of the batch
+    columns: slice  # its scenario's part of the trial axis
 
 
 class FaultPlan:

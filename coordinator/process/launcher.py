@@ -63,7 +63,7 @@ class Launcher:
 
     def deaths(self) -> Iterator[tuple[int, int, str]]:
         """The sensor, process id and cause of each new death. An error of a sensor is raised."""
-        self._feeds.pass_on_endings()
+        self._feeds.forward_eof()
         while not self._exits.empty():
             ended = self._exits.get()
             if ended is None:
@@ -134,7 +134,7 @@ class LocalFeeds:
     def state_folder(self, path: str | None) -> str | None:
         return self._folder.name if self._folder and path in self._live else None
 
-    def pass_on_endings(self) -> None:
+    def forward_eof(self) -> None:
         """A sensor that opens a pipe after its writer has gone would wait for another for ever."""
         for descriptor, path in self._held.items():
             poller = select.poll()

@@ -2,6 +2,9 @@
 
 Each round becomes an entry of rounds.jsonl. The entries alone rebuild the account. A thinned record
 leaves out rounds in which nothing changed, so an outage is the interval between two entries.
+
+In an entry, a sensor is *fresh* if it began the round with its estimate and no other memory, and
+has a *backlog* if it took in the rows of rounds that it had missed.
 """
 
 import json
@@ -21,7 +24,7 @@ from dremnet.topologies import Graph
 
 COUNTS = ("sent", "delivered", "delayed", "duplicates", "late", "malformed", "relayed", "silent")
 # An entry with none of these keys leaves no trace in the ledger once a later one is restored.
-_LASTING_KEYS = (b'"down"', b'"broken"', b'"fresh"')
+_STATE_KEYS = (b'"down"', b'"broken"', b'"fresh"')
 
 
 class Ledger:
@@ -92,8 +95,8 @@ class Ledger:
         entry = {"round": plan.round, "seconds": round(seconds, 6)}
         entry |= {name: count for name, count in counts.items() if count}
         entry |= {name: value for name, value in departures.items() if value}
-        self.notable = self._is_news(departures)
-        self._follow(typed := cast(Entry, entry))
+        self.notable = self._is_notable(departures)
+        self._apply(typed := cast(Entry, entry))
         return typed
 
     def restore(self, entry: Entry) -> None:
@@ -102,7 +105,7 @@ class Ledger:
         if "ledger" in entry:
             self._load(deepcopy(entry["ledger"]))
         else:
-            self._follow(entry)
+            self._apply(entry)
 
     def messages(self) -> dict[str, int]:
         sent, delivered = self.counts["sent"], self.counts["delivered"]
@@ -134,7 +137,7 @@ class Ledger:
         self._broken = {(j, i): outages[place] for j, i, place in held["_broken"]}
         self._up_since = np.array(held["_up_since"], dtype=np.int64)
 
-    def _is_news(self, departures: dict[str, Any]) -> bool:
+    def _is_notable(self, departures: dict[str, Any]) -> bool:
         """Whether a round departs from the schedule in another way than `between` would tell."""
         if not (self.down or self._broken):
             return any(departures.values())
@@ -145,7 +148,7 @@ class Ledger:
             or any(departures[key] for key in departures.keys() - {"down", "broken", "missed"})
         )
 
-    def _follow(self, entry: Entry) -> None:
+    def _apply(self, entry: Entry) -> None:
         k = entry["round"]
         self.round = k - 1  # which a thinned record may have left out
         self._up_since = self.up_since(entry.get("fresh", ()))
@@ -191,7 +194,7 @@ class Ledger:
 
 
 def between(before: Entry) -> Entry:
-    """A round that has no line, after the line `before`. What was out of order has stayed so."""
+    """A round that has no line, after the line `before`. Its outages continue."""
     down, broken = before.get("down"), before.get("broken")
     return (Entry(down=down) if down else Entry()) | (
         Entry(broken=broken, missed=broken) if broken else Entry()
@@ -200,22 +203,22 @@ def between(before: Entry) -> Entry:
 
 def telling_lines(block: bytes) -> Iterator[bytes]:
     """Of some lines of rounds.jsonl, those that leave a ledger just as all of them would."""
-    if not _has_lasting_key(block):
+    if not _has_state_key(block):
         yield block[: block.index(b"\n")]  # it ends the outages that were going on
         if start := block.rfind(b"\n", 0, -1) + 1:
             yield block[start:]
         return
     lines, followed = split(block), True
     for line in lines[:-1]:
-        lasting = _has_lasting_key(line)
+        lasting = _has_state_key(line)
         if lasting or followed:
             yield line
         followed = lasting
     yield lines[-1]
 
 
-def _has_lasting_key(text: bytes) -> bool:
-    return b"[" in text and any(key in text for key in _LASTING_KEYS)  # one byte is found sooner
+def _has_state_key(text: bytes) -> bool:
+    return b"[" in text and any(key in text for key in _STATE_KEYS)  # one byte is found sooner
 
 
 def _link_departures(graph: Graph, links: LinkFaults, away: Mask | None) -> dict[str, Any]:

@@ -78,7 +78,7 @@ class Barrier:
         return self._grant.rounds[-1] if self._grant else self._ledger.round
 
     def change_faults(self, scenario: Scenario, now: float) -> None:
-        """They hold from the first round that is not on record, which is planned again."""
+        """They apply from the first round that is not on record, which is planned again."""
         self._recorder.change_faults(scenario, self._ledger.round + 1)
         self._planner.change_faults(scenario)
         self._agenda.note_changed_faults()

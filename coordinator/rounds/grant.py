@@ -32,7 +32,7 @@ class Grant:
     opened_at: float
     reports: dict[int, Report] = field(default_factory=dict)
     reported_at: dict[int, float] = field(default_factory=dict)
-    withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # slow sensors'
+    withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # delayed ticks
 
     @property
     def rounds(self) -> range:
@@ -128,11 +128,11 @@ class _Parts(NamedTuple):
 
 
 def _split(plan: RoundPlan) -> _Parts:
-    return _parts(plan) if plan.link_faults else _clean_parts(plan.graph)
+    return _parts(plan) if plan.link_faults else _fault_free_parts(plan.graph)
 
 
 @lru_cache(maxsize=64)
-def _clean_parts(graph: Graph) -> _Parts:
+def _fault_free_parts(graph: Graph) -> _Parts:
     return _parts(RoundPlan(0, graph))
 
 

@@ -22,7 +22,7 @@ class BarrierContext:
     send: Send
     first_grant: int  # far from any other coordinator's, so that their frames cannot be mistaken
     public_keys: tuple[bytes, ...] = ()
-    wildcard: str = ""
+    wildcard: str = ""  # the bind address, if it listens on every interface
     processes: Processes | None = None
     service: bool = False  # no wait has a limit, and the end of a live feed is not the run's
     surveys: bool = False  # the sensors are asked for their results while the run goes on

@@ -28,7 +28,7 @@ class _Flow:
     quiet_since: float
     rows: int | None = None
     last_row_time: float | None = None
-    usual_gap: float | None = None  # the longest of late
+    usual_gap: float | None = None  # a decaying maximum of the seconds between rows
     state: FeedState | None = None
 
 
@@ -52,9 +52,9 @@ class SiteMonitor:
         self._next_look = now + _LOOK_SECONDS
         sites = []
         for sensor in range(1, self._scenario.sensors + 1):
-            site = self._earlier.get(sensor) or _unheard(sensor)
+            site = self._earlier.get(sensor) or _blank_status(sensor)
             if report := reports.get(sensor):
-                flow = self._follow(site, report, members.get(sensor), now)
+                flow = self._update_flow(site, report, members.get(sensor), now)
                 site["rows"], site["rows_skipped"] = report.rows_used, report.rows_skipped
                 site["rows_waiting"], site["bad_lines"] = report.rows_waiting, report.bad_lines
                 site["last_row_time"], site["feed"] = flow.last_row_time, flow.state
@@ -65,7 +65,9 @@ class SiteMonitor:
         with suppress(OSError), replacing(self._recorder.folder / files.SITES) as file:
             file.write(json.dumps(content).encode())
 
-    def _follow(self, site: SiteStatus, report: Report, member: Member | None, now: float) -> _Flow:
+    def _update_flow(
+        self, site: SiteStatus, report: Report, member: Member | None, now: float
+    ) -> _Flow:
         sensor = site["node"]
         rows = report.rows_used + report.rows_skipped + report.rows_waiting
         if sensor not in self._flows:
@@ -82,12 +84,14 @@ class SiteMonitor:
             flow.quiet_since, flow.last_row_time = now, round(time.time(), 3)
         flow.rows = rows
         if member and member.live:
-            self._judge(sensor, flow, bool(report.data_ended), has_news, quiet)
+            self._update_feed_state(sensor, flow, bool(report.data_ended), has_news, quiet)
         if not member or flow.state == "ended":
-            flow.quiet_since = now  # each is an event of its own, and no silence
+            flow.quiet_since = now  # being down or ended does not count as silence
         return flow
 
-    def _judge(self, sensor: int, flow: _Flow, ended: bool, has_news: bool, quiet: float) -> None:
+    def _update_feed_state(
+        self, sensor: int, flow: _Flow, ended: bool, has_news: bool, quiet: float
+    ) -> None:
         before, k, scenario = flow.state or "flowing", self._recorder.ledger.round, self._scenario
         gap = max(flow.usual_gap or _FIRST_GAP_SECONDS, scenario.period)
         limit = max(_SILENT_GAPS * gap, _SILENT_DEADLINES * scenario.network.deadline)
@@ -112,11 +116,11 @@ class SiteMonitor:
         with suppress(OSError, ValueError, LookupError, TypeError):
             content = json.loads((self._recorder.folder / files.SITES).read_bytes())
             if self._recorder.ledger.round:
-                return {site["node"]: _unheard(0) | site for site in content["sites"]}
+                return {site["node"]: _blank_status(0) | site for site in content["sites"]}
         return {}
 
 
-def _unheard(sensor: int) -> SiteStatus:
+def _blank_status(sensor: int) -> SiteStatus:
     return SiteStatus(
         node=sensor,
         up=False,

@@ -7,7 +7,7 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.grant import Grant
 
 _NOTICEABLE = 0.05  # seconds of a round
-_TIMES_THE_USUAL = 3
+_TIMES_THE_MEDIAN = 3
 # It is named once it has held up this many grants, and cost so many seconds and such a share of
 # the time. One pause, or a hiccup now and then, is not worth an alarm.
 _LEAST_GRANTS, _LEAST_SECONDS, _LEAST_SHARE = 3, 2.0, 0.25
@@ -41,7 +41,7 @@ class Stragglers:
             times = grant.answer_times()
             usual = median_low(times.values())
             for sensor, seconds in times.items():
-                if seconds > max(allowed, _TIMES_THE_USUAL * usual):
+                if seconds > max(allowed, _TIMES_THE_MEDIAN * usual):
                     self._note_delay(sensor, seconds, usual, grant, now)
         if self._streaks:
             self._end_streaks(grant, now)

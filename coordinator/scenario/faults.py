@@ -36,7 +36,7 @@ FAULT_SECTIONS: dict[str, type[Section]] = {}
 class Fault(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
-    concerns_sensors: ClassVar[bool] = False  # it is in their settings, and not in plans alone
+    concerns_sensors: ClassVar[bool] = False  # sensors need it in their settings
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
@@ -45,7 +45,7 @@ class Fault(Section):
 
     @field_validator("rounds")
     @classmethod
-    def _be_in_order(cls, rounds: list[int]) -> list[int]:
+    def _require_ordered(cls, rounds: list[int]) -> list[int]:
         if rounds[0] > rounds[-1]:
             raise ValueError("the first round comes after the last. Write [first, last].")
         return rounds
@@ -78,7 +78,7 @@ class MessageFault(Fault):
     """It acts on the messages of some links."""
 
     def links_in(self, graph: Graph) -> Mask:
-        """The slots that it can touch."""
+        """A mask of the graph's slots (links and self-loops) that it can affect."""
         raise NotImplementedError
 
     def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
@@ -186,7 +186,7 @@ def _delay_type(value: Any) -> Any:
 
 
 class Delay(LinkFault, kind="delay"):
-    """`by` is a number of rounds, or [least, most] for an even draw for each link and round."""
+    """`by` is a number of rounds, or [least, most] for a uniform draw for each link and round."""
 
     by: Annotated[int | list[int], either(_delay_type)] = 1
     probability: Probability = 1.0
@@ -264,7 +264,7 @@ class Bandwidth(LinkFault, kind="bandwidth"):
 
     @property
     def what(self) -> str:
-        return f"{self.bytes_per_second:,g} bytes a second"
+        return f"{self.bytes_per_second:,.12g} bytes a second"
 
 
 class Partition(MessageFault, kind="partition"):
@@ -335,7 +335,7 @@ class Churn(OfSomeSensors, kind="churn"):
 
 class Sleep(OfSomeSensors, kind="sleep"):
     probability: Probability
-    concerns_sensors = True  # which leave out the measurements of those rounds
+    concerns_sensors = True  # a sleeping sensor skips its measurements
 
     def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
         effects.asleep |= draws.chance(k, self.probability) & self.among(effects.shape[0])

@@ -16,7 +16,7 @@ from dremnet.cli.options import (
 )
 from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver, say, warn
-from dremnet.coordinator.metrics.accuracy import plain_truth
+from dremnet.coordinator.metrics.accuracy import constant_theta
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
 from dremnet.coordinator.record.folder import default_folder, with_changed_faults
@@ -48,7 +48,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None
     if isinstance(scenario.source, Files) and not keys:
         say("Any user of this machine can connect to this run. For private data, pass --keys.")
     folder = out or default_folder(scenario.name)
-    with TerminalObserver(plain_truth(scenario)) as observer:
+    with TerminalObserver(constant_theta(scenario)) as observer:
         summary = run_locally(scenario, folder, observer, overwrite, keys)
     show_outcome(with_changed_faults(folder, scenario), summary, folder)
 
@@ -124,7 +124,7 @@ def coordinator(
         keep_days=keep_days,
     )
     try:
-        with TerminalObserver(plain_truth(scenario)) as observer:
+        with TerminalObserver(constant_theta(scenario)) as observer:
             summary = coordinate(scenario, options, observer)
     except InterruptedRunError as stop:
         if not service:

@@ -53,7 +53,7 @@ _BINARY_SIGNATURES = {
 _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
 _WINDOWS_FALLBACK = "dremnet-cp1252"
 _STRAY = "[\udc80-\udcff]"  # a byte that is not UTF-8
-# Such bytes in a crowd, or a pair of them that is a whole word
+# Such a byte beside two non-ASCII characters, or a pair that is a whole word
 _FOREIGN_WORD = re.compile(
     rf"{_STRAY}\w?[^\0-\x7f]{{2}}|[^\0-\x7f]{{2}}\w?{_STRAY}|(?<!\w){_STRAY}{{2}}(?!\w)"
 )

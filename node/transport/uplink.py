@@ -20,7 +20,7 @@ from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route, UnreachableError
 from dremnet.node.transport.sockets import Context, dial, new_socket, next_event
 
-_ENDINGS = (
+_DISCONNECT_EVENTS = (
     zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 )
 _GOODBYE_MS = 2000
@@ -48,7 +48,7 @@ class Uplink:
         self.socket = new_socket(context, zmq.DEALER)
         self.socket.reconnect_ivl = _RECONNECT_MS
         self.socket.sndhwm = 0  # no limit: it holds one grant's relayed messages at most
-        self.endings = self.socket.get_monitor_socket(_ENDINGS)
+        self.endings = self.socket.get_monitor_socket(_DISCONNECT_EVENTS)
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
     def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome | Finish:
