@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dremnet.coordinator.metrics.site_doubts import doubt_caveats
 from dremnet.coordinator.metrics.sites import (
+    epochs_of,
     mean_precision,
     missed_outages,
     read_sites,
@@ -33,7 +35,8 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
         f"Sensor {sensor} was scripted to misread or lie, so this is not the fit of the data."
         for sensor in sorted(scenario.faulty_sensors)
     ]
-    for sensor in range(1, scenario.sensors + 1):
+    caveats += doubt_caveats(scenario, summary)
+    for sensor in sorted({*range(1, scenario.sensors + 1)} - scenario.excluded):
         caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
     if not scenario.estimator.settings.uses_weights:
         return [*caveats, *account.not_spread()]
@@ -83,7 +86,8 @@ class _Account:
     def lost(self, sensor: int) -> Iterator[str]:
         """Rows that went with the sensor's state."""
         resets = [each for each in self._summary.get("feed_resets", []) if each["node"] == sensor]
-        if not resets:
+        epoch = max((epochs_of(each)[sensor - 1] for each in self._held.values()), default=0)
+        if not (resets := [each for each in resets if each["round"] > epoch]):
             yield from self._lost_from_file(sensor)
             return
         counts = [each["rows"] for each in resets]
@@ -134,7 +138,11 @@ class _Account:
 
     def not_spread(self) -> Iterator[str]:
         """Summaries that have not reached every sensor."""
-        for sensor in self._sites if self._held else ():
+        for sensor in sorted(self._sites.keys() - self._scenario.excluded) if self._held else ():
+            epochs = {s: epochs_of(each)[sensor - 1] for s, each in self._held.items()}
+            if stale := [s for s, epoch in epochs.items() if epoch < max(epochs.values())]:
+                yield f"Rows that sensor {sensor} withdrew still count at {name_sensors(stale)}."
+                continue
             held = {s: int(each.rows_held[sensor - 1]) for s, each in self._held.items()}
             most = max(self._counts(sensor).rows_taken or 0, *held.values())
             lacking = {s: most - rows for s, rows in held.items()}

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from dremnet.coordinator.metrics.site_doubts import HARMLESS, has_wording
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Outage, SiteNotes, Summary
 from dremnet.coordinator.scenario import Scenario
+from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
 from dremnet.node.estimators import Algorithm
 from dremnet.node.estimators.results import (
     Audit,
     Counts,
+    Holdings,
     Precision,
     Scores,
     SiteResults,
@@ -65,11 +68,18 @@ def missed_outages(
 
 
 def best_informed(sites: Sites) -> int | None:
-    """The sensor that holds the most rows, where each says which it holds."""
+    """The sensor that holds the most rows that still count, where each says which it holds."""
     held = {
-        sensor: site.holdings.rows_held.sum() for sensor, site in sites.items() if site.holdings
+        sensor: (epochs_of(site.holdings).sum(), site.holdings.rows_held.sum())
+        for sensor, site in sites.items()
+        if site.holdings
     }
     return max(held, key=held.__getitem__, default=None)
+
+
+def epochs_of(held: Holdings) -> Floats:
+    """For each site, the last round in which the holder knows it to have started over, or 0."""
+    return 0 * held.rows_held if held.epochs_held is None else held.epochs_held
 
 
 def final_reports(
@@ -96,8 +106,13 @@ def _notes(farewell: Farewell) -> SiteNotes:
     for doubt in doubts:
         cases[printable(doubt.kind)] += doubt.cases
     columns = [ColumnRead(*map(printable, column)) for column in farewell.columns[:_MOST_NOTES]]
+    texts = (
+        printable(text) or _PRIVATE
+        for kind, _, text in doubts
+        if kind != HARMLESS and (text or not has_wording(kind))
+    )
     return SiteNotes(
-        caveats=list(dict.fromkeys(printable(doubt.text) or _PRIVATE for doubt in doubts)),
+        caveats=list(dict.fromkeys(texts)),
         units=unit_sentences(columns),
         doubts=dict(cases),
         columns=[column._asdict() for column in columns],
@@ -120,6 +135,8 @@ def account_for_sites(
             counts = counts._replace(rows_used=rows)
             if scenario.estimator.forgetting == 1:
                 counts = counts._replace(rmse=residual / math.sqrt(max(rows, 1)))
+        if sensor in scenario.excluded:
+            site = site._replace(scores=None)
         sites[sensor] = site._replace(counts=counts)
     if not best and getattr(scenario.topology, "weights", None) == "push":
         # Restate what the sites say as if each held 1/n, as it does with other weights.

@@ -170,8 +170,8 @@ class _Server:
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
             more |= final_reports(scenario, ledger, farewells, barrier.last_reports)
-            if earlier := barrier.surveyor.notes_of_absent(farewells):
-                more["site_notes"] = earlier | more.get("site_notes", {})
+        if earlier := barrier.surveyor.notes_of_absent(farewells):
+            more["site_notes"] = earlier | more.get("site_notes", {})
         summary = summarise(scenario, status, ledger, estimates, more=more, folder=recorder.folder)
         recorder.finish(summary)
         if failure:
@@ -251,7 +251,8 @@ def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
     require_same_run(folder, scenario)
     had_limit = files.read_first_scenario(folder).rounds is not None
     is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else had_limit
-    return None if is_extended else summary
+    is_changed = files.read_first_scenario(folder).excluded != scenario.excluded
+    return None if is_extended or is_changed else summary
 
 
 def is_to_resume(folder: Path, scenario: Scenario) -> bool:

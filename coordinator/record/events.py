@@ -26,6 +26,8 @@ _WORDING = {
         "Round {round}: sensor {node} came back without its saved state, so rows of its feed may "
         "be lost."
     ),
+    "site_doubt": "Round {round}: {reason}",
+    "started_over": "Round {round}: sensor {node} has withdrawn its rows, and starts over.",
     "resting": (
         "Round {round}: all data has ended and been combined. Rounds go on when a sensor joins."
     ),

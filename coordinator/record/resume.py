@@ -27,14 +27,21 @@ class LastRound(NamedTuple):
 
 
 def require_same_run(folder: Path, scenario: Scenario) -> None:
-    recorded = files.read_first_scenario(folder).resolved
-    for key in {*recorded, *scenario.resolved}.difference(_MAY_CHANGE):
-        if recorded.get(key) != scenario.resolved.get(key):
+    recorded, given = (
+        each.resolved | {"source": each.resolved["source"] | {"exclude": None}}
+        for each in (files.read_first_scenario(folder), scenario)
+    )
+    for key in {*recorded, *given}.difference(_MAY_CHANGE):
+        if recorded.get(key) != given.get(key):
             raise InputError(
                 f"Cannot resume {folder}: its '{key}' differs from this scenario's. "
                 f"Give {folder / files.SCENARIO} as the scenario."
             )
-    if (files.read_summary(folder) or {}).get("trials"):
+    summary = files.read_summary(folder) or {}
+    is_over = summary.get("rounds", 0) >= (scenario.rounds or math.inf)
+    if is_over and files.read_first_scenario(folder).excluded != scenario.excluded:
+        raise InputError(f"{folder} has all its rounds, so another source.exclude needs more.")
+    if summary.get("trials"):
         raise InputError(f"Cannot resume {folder}: it holds a simulation.")
 
 

@@ -15,8 +15,10 @@ from typing import NamedTuple
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.metrics.caveats import row_caveats
+from dremnet.coordinator.metrics.site_doubts import describe_doubts
 from dremnet.coordinator.metrics.sites import (
     best_informed,
+    epochs_of,
     final_reports,
     missed_outages,
     read_sites,
@@ -46,6 +48,7 @@ class Surveyor:
         self._round, self._asked_at, self._due = 0, 0.0, 0.0
         self._taken: deque[_Taken] = deque([_Taken(0, {})])
         self._notes = (files.read_interim(recorder.folder) or {}).get("site_notes", {})
+        self._epochs = dict.fromkeys(recorder.scenario.ids.tolist(), recorder.ledger.round)
 
     def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
         """Call it when a grant of these members has been recorded, before the next is opened."""
@@ -76,6 +79,7 @@ class Surveyor:
     def _summary(self) -> Summary:
         scenario, ledger = self._recorder.scenario, self._recorder.ledger
         summary = final_reports(scenario, ledger, self._answers, self._reports)
+        earlier = self._notes
         self._notes = self.notes_of_absent(self._answers) | summary["site_notes"]
         summary |= Summary(
             format=files.FORMAT,
@@ -83,8 +87,21 @@ class Surveyor:
             site_notes=self._notes,
             estimates={str(s): row for s, row in enumerate(self._recorder.estimates.tolist(), 1)},
         )
+        self._tell_news(summary, earlier)
         summary["caveats"] = row_caveats(scenario, self._settle(summary))
         return summary
+
+    def _tell_news(self, summary: Summary, earlier: Mapping[str, SiteNotes]) -> None:
+        """A service may never write its summary, so these are events too."""
+        for sensor, site in read_sites(summary).items():
+            if site.holdings and (k := epochs_of(site.holdings)[sensor - 1]) > self._epochs[sensor]:
+                self._epochs[sensor] = k
+                self._recorder.event("started_over", self._round, node=sensor)
+        for name, notes in summary["site_notes"].items():
+            known = earlier.get(name, {}).get("doubts", {})
+            new = {kind: count for kind, count in notes["doubts"].items() if kind not in known}
+            for text in describe_doubts(name, new):
+                self._recorder.event("site_doubt", self._round, node=int(name), reason=text)
 
     def _settle(self, summary: Summary) -> Summary:
         """Let rows that are only on their way pass, and return what caveats are to be made of.

@@ -107,6 +107,11 @@ class Scenario(Section):
             raise ValueError(
                 "source.rows_per_round: only least-squares and pooled take several rows at once."
             )
+        if self.excluded and self.estimator.kind != "pooled":
+            raise ValueError(
+                'source.exclude: needs estimator.kind = "pooled", as no other keeps the rows of '
+                "the sites apart."
+            )
         if self.source.kind == "field" and not self.motion:
             raise ValueError(
                 "motion: is missing. A 'field' source needs to know where sensors are."
@@ -141,6 +146,11 @@ class Scenario(Section):
     def faulty_sensors(self) -> set[int]:
         """The ids of those that misread or lie, in any round."""
         return {fault.node for fault in self.faults if isinstance(fault, Falsehood)}
+
+    @property
+    def excluded(self) -> set[int]:
+        """The ids of the sites whose rows are left out of the answer."""
+        return set(self.source.exclude or ()) if isinstance(self.source, Files) else set()
 
     @cached_property
     def sound(self) -> Mask:

@@ -194,6 +194,7 @@ class Files(SourceSection):
     time: Column | None = None
     where: list[str] | None = None
     range: list[str] | None = None
+    exclude: list[Annotated[int, Field(ge=1)]] | None = None  # sites left out of the answer
     centre: Vector | None = None  # what is taken off each regressor
     rows_per_round: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_ROUND)] = 1
 
@@ -214,6 +215,11 @@ class Files(SourceSection):
         if isinstance(value, str) and info.field_name == "per_site":
             value = [term.strip() for term in split_outside_brackets(value, ",")]
         return cls._be_a_list(value) or None
+
+    @field_validator("exclude", mode="before")
+    @classmethod
+    def _be_a_list_of_ids(cls, value: Any) -> Any:
+        return [value] if type(value) is int else value or None
 
     @field_validator("time_origin", mode="before")
     @classmethod
@@ -240,6 +246,10 @@ class Files(SourceSection):
                     "Save the rows to a file, or pipe them into `dremnet node --data -`."
                 )
         require_length("theta", theta, len(self.names), "regressor, the intercept included")
+        if unknown := [site for site in self.exclude or () if site > sensors]:
+            raise ValueError(f"source.exclude: there is no sensor {unknown[0]}.")
+        if len(set(self.exclude or ())) == sensors:
+            raise ValueError("source.exclude: leaves out every site.")
         if not self.names:
             raise ValueError("source.regressors: is empty, and there is no intercept.")
         require_length("source.centre", self.centre, len(self.regressors), "regressor")

@@ -48,7 +48,9 @@ from dremnet.node.transport.sockets import require_protection
     "--data", metavar="FILE", help="Its data: a file, a pipe, a serial port, or - for stdin."
 )
 @click.option(
-    "--follow", is_flag=True, help="Read a log as it grows, or a named pipe's next writer."
+    "--follow",
+    is_flag=True,
+    help="Read a log or a pattern of files as it grows, or a named pipe's next writer.",
 )
 @click.option(
     "--baud",
@@ -65,6 +67,11 @@ from dremnet.node.transport.sockets import require_protection
     help="Where a sensor with --data saves its state. [default: ~/.local/state/dremnet]",
 )
 @click.option("--no-state", is_flag=True, help="Save none, though a restart may then lose rows.")
+@click.option(
+    "--start-over",
+    is_flag=True,
+    help="Withdraw all this site's rows, and read its data again, rotated logs included.",
+)
 @click.option(
     "--estimate-file",
     metavar="FILE",
@@ -92,6 +99,7 @@ def node(
     table: dict[str, Any],
     state: Path | None,
     no_state: bool,
+    start_over: bool,
     estimate_file: str | None,
     wait: float | None,
 ) -> None:
@@ -106,6 +114,8 @@ def node(
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
     if wait and math.isnan(wait):
         raise InputError("--wait must be a number of seconds.")
+    if start_over and not data:
+        raise InputError("--start-over needs --data.")
     if outbound_only and (bind or advertise):
         raise InputError("--outbound-only listens nowhere, so it takes no --bind or --advertise.")
     if estimate_file and estimate_file != STANDARD_OUTPUT:
@@ -131,6 +141,7 @@ def node(
         table=table | _own_rows(by),
         follow=follow,
         baud=baud,
+        starts_over=start_over,
         saves_state=not no_state,
         state=state,
         estimate_file=estimate_file,

@@ -69,7 +69,8 @@ class TerminalObserver(Observer):
             say(
                 text,
                 "yellow"
-                if event["event"] in ("lost", "link_lost", "refused", "straggler", "feed_silent")
+                if event["event"]
+                in ("lost", "link_lost", "refused", "straggler", "feed_silent", "site_doubt")
                 else None,
             )
 

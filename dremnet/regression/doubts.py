@@ -41,12 +41,13 @@ NO_ERRORS = {
 }
 
 
-def of_data(summary: Summary, sites: list[Site]) -> list[str]:
+def of_data(summary: Summary, sites: list[Site], excluded: set[int]) -> list[str]:
     """What the sensors doubt about their files, each sentence once."""
     who: dict[str, list[str]] = {}
     for sensor, notes in summary.get("site_notes", {}).items():
-        for caveat in notes["caveats"]:
-            who.setdefault(caveat, []).append(sites[int(sensor) - 1].file)
+        site = sites[int(sensor) - 1]
+        for caveat in notes["caveats"] if int(sensor) not in excluded else ():
+            who.setdefault(caveat, []).append(site.file)
     return [f"{list_some(files, ', ')}: {caveat}" for caveat, files in who.items()]
 
 

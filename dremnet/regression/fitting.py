@@ -53,7 +53,7 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
         for sensor in present
         if not counts[sensor].rows_used and not counts[sensor].rows_taken
     ]
-    caveats += [*doubts.of_data(summary, sites), *doubts.of_names(columns)]
+    caveats += [*doubts.of_data(summary, sites, scenario.excluded), *doubts.of_names(columns)]
     caveats += summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)
     estimates = np.array([summary["estimates"][str(sensor)] for sensor in present])
     caveats += doubts.of_disagreement(estimates)
@@ -65,7 +65,9 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     try:
         caveats += solution.judge()
     except InputError as error:  # one absurd row can make any regressors collinear
-        raise InputError(" ".join([str(error), *doubts.of_data(summary, sites)])) from None
+        raise InputError(
+            " ".join([str(error), *doubts.of_data(summary, sites, scenario.excluded)])
+        ) from None
     own, first = solution.own, next(iter(columns.values()), [])
     names = np.array(scenario.parameter_names, object)
     for site, values, errors in zip(sites, solution.values, solution.errors, strict=True):

@@ -7,6 +7,9 @@ one-way links can only make a summary arrive later.
 A site on a live feed that loses its saved state starts a new *series* of summaries. Its old rows
 live on in the others' hands, and it inherits them when they come round. Until then the old summary
 outranks the new series, or the only copies would be overwritten.
+
+A site that starts over begins a new *epoch*. Its summaries then outrank all those of earlier
+epochs, whatever their rows, so withdrawn rows cannot come back with a sensor that was away.
 """
 
 from dataclasses import dataclass
@@ -30,6 +33,7 @@ from dremnet.node.sources import Measurements
 # A summary is one row of floats, all 0 for a site that has not been heard of. It begins with the
 # fields of `_Header`, and ends with [R z] over [0 residual], as its upper triangle.
 _FACTOR = slice(4, None)
+_EPOCHS = 2.0**52  # a version beyond this is an epoch, which saves each message a float
 _MOST_FLOATS = 1 << 17  # in a message, which is then 1 MB
 _MOST_SITES = 1000  # each sensor's work grows with their number
 
@@ -89,8 +93,13 @@ class Own(NamedTuple):
 class _Header(NamedTuple):
     series: Floats  # the round in which its series began
     inherited: Floats  # how many of its rows come from earlier series
-    version: Floats  # counts the rounds of its series
+    version: Floats  # counts the rounds of its series, unless the site has started over
     rows: Floats
+
+    @property
+    def epoch(self) -> Floats:
+        """The round in which the site last started over, or 0."""
+        return np.maximum(self.version - _EPOCHS, 0)
 
 
 def _header(summaries: Floats) -> _Header:
@@ -116,6 +125,8 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         self._scales = known_scales(scenario)
         self._estimates_noise = self.settings.weighting == "estimated"
         self._lies = bool(scenario.faults_of("lie"))
+        self._is_wanted = ~np.isin(np.arange(self.sensors) + 1, scenario.source.get("exclude", ()))
+        self._has_data = scenario.source["kind"] == "files"
         self._own = site_fits.own_terms(scenario.source) if "per_site" in scenario.source else None
         if self._own is not None and (self.settings.forgetting < 1 or self._estimates_noise):
             raise InputError(
@@ -171,6 +182,9 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
             )
             _header(own).inherited[...] = inherited
             _header(own).rows[...] += inherited
+        if self._has_data and (epoch := _header(state.inheritance).epoch).any():
+            own = own.copy()
+            np.copyto(_header(own).version, _EPOCHS + epoch, where=epoch > 0)
         summaries = np.where(self._is_own(step), own[..., None, :], state.summaries)
         sent = summaries
         if self._lies:
@@ -184,9 +198,24 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         heard, own = (np.sum(each, axis=-2, where=is_own) for each in (newest, state.summaries))
         is_inheritance = (_header(heard).series < _header(own).series)[..., None]
         inheritance = np.where(is_inheritance, heard, state.inheritance)
+        if self._has_data and (later := _header(heard).epoch > _header(own).epoch).any():
+            # It has forgotten its epoch, and has nothing to inherit: it reads a file.
+            anew = _withdrawal(_header(heard).epoch + 1, own.shape)
+            inheritance = np.where(later[..., None] & ~is_inheritance, anew, inheritance)
         return State(state.initial, np.where(is_own, state.summaries, newest), inheritance)
 
+    def withdraw(self, state: State, sensor: int, k: int) -> State:
+        """The state of one sensor that starts over in round k. It keeps the others' rows."""
+        summaries, epoch = state.summaries.copy(), np.array(max(k, self.epoch(state) + 1))
+        summaries[sensor - 1] = nothing = _withdrawal(epoch, state.inheritance.shape)
+        return State(state.initial, summaries, nothing)
+
+    def epoch(self, state: State) -> int:
+        """The round in which this one sensor last started over, or 0."""
+        return int(_header(state.inheritance).epoch)
+
     def estimate(self, state: State) -> Floats:
+        state = self._without_excluded(state)
         by_site, own = self._weighted(state), self._own
         if own is None:
             return factors.solve_nearest(site_fits.pool(by_site)[..., :-1, :], state.initial)
@@ -200,6 +229,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         return np.where(own, (rows * each).sum(axis=-2) / np.maximum(rows.sum(axis=-2), 1), theta)
 
     def results(self, state: State, own_rows: Floats | None) -> SiteResults:
+        state = self._without_excluded(state)
         by_site, theta = self._triangle.unpack(state.summaries[:, _FACTOR]), self.estimate(state)
         if self._own is not None:
             theta = site_fits.with_own_terms(by_site, self._own, theta)
@@ -212,12 +242,19 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
             pooled *= np.hypot.reduce(residuals) / pooled[-1, -1]
         are_comparable = self.settings.forgetting == 1 and self._own is None
         dissent = are_comparable and site_fits.odd_sites(factors.echelon(weighted), header.rows)
+        epochs = header.epoch if header.epoch.any() else None
         found = super().results(state, own_rows)
         return found._replace(
             precision=factors.precision(pooled[:-1, :-1]),
-            holdings=Holdings(header.rows, header.inherited, residuals),
+            holdings=Holdings(header.rows, header.inherited, residuals, epochs),
             dissent=dissent or None,
         )
+
+    def _without_excluded(self, state: State) -> State:
+        """Their summaries still go round, so that they can be let in again."""
+        if self._is_wanted.all():
+            return state
+        return state._replace(summaries=np.where(self._is_wanted[:, None], state.summaries, 0))
 
     def _is_own(self, step: Step) -> Mask:
         return (np.arange(1, self.sensors + 1) == step.sensor)[..., None]
@@ -236,6 +273,13 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         return by_site
 
 
+def _withdrawal(epoch: Floats, shape: tuple[int, ...]) -> Floats:
+    """A summary of no rows, from which a site's own take their epoch."""
+    summary = np.zeros(shape)
+    _header(summary).version[...] = _EPOCHS + epoch
+    return summary
+
+
 def _newest(inbox: Inbox[Message]) -> Floats:
     """For each site, the summary that outranks all others. An absent message outranks none."""
     best, *others = inbox.messages.summaries
@@ -246,7 +290,10 @@ def _newest(inbox: Inbox[Message]) -> Floats:
 
 def _outranks(new: _Header, old: _Header) -> Mask:
     gap, inherited = new.series - old.series, new.inherited - old.inherited
-    is_later = (inherited > 0) | ((inherited == 0) & (new.version > old.version))
+    is_newer = np.where(new.version == old.version, new.rows > old.rows, new.version > old.version)
+    is_later = (inherited > 0) | ((inherited == 0) & is_newer)
     # Of two series the later wins, but only once it has inherited the rows of the earlier.
     has_inherited, is_yet_to_inherit = new.inherited >= old.rows, new.rows > old.inherited
-    return np.where(gap == 0, is_later, np.where(gap > 0, has_inherited, is_yet_to_inherit))
+    wins = np.where(gap == 0, is_later, np.where(gap > 0, has_inherited, is_yet_to_inherit))
+    epochs = new.epoch - old.epoch
+    return np.where(epochs == 0, wins, epochs > 0)

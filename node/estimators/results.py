@@ -69,6 +69,7 @@ class Holdings(NamedTuple):
     rows_held: Floats
     rows_inherited: Floats
     residuals_held: Floats
+    epochs_held: Floats | None = None  # the round in which each last started over, if any has
 
 
 class Dissent(NamedTuple):

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
 from io import FileIO
+from typing import NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.sources.pipe import STANDARD_INPUT
@@ -26,6 +27,15 @@ class Gap(Enum):
 
     AT_LINE_START = auto()
     ANYWHERE = auto()  # so they may be the rest of a line
+
+
+class OtherFile(NamedTuple):
+    """The next bytes are from another file: from its start, unless it was begun before."""
+
+    top: bytes = b""  # then its beginning, which may name the columns
+
+
+Piece = bytes | Gap | OtherFile
 
 
 class StoppedError(Exception):
@@ -71,13 +81,16 @@ class StopGate:
 class Device:
     can_reread = False
 
-    def pieces(self) -> Iterator[bytes | Gap]:
+    def pieces(self) -> Iterator[Piece]:
         """Each read as it comes, until the feed ends."""
         raise NotImplementedError
 
     def place(self) -> bytes:
         """Where the last piece ended, if there is a way back to it."""
         return b""
+
+    def note_rows(self, count: int) -> None:
+        """So many came of the last piece."""
 
 
 def has_bytes(descriptor: int, seconds: float | None) -> bool:

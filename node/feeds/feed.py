@@ -5,8 +5,7 @@ Each read is saved before the next: its whole lines as rows, and the rest in the
 
 import os
 import threading
-import time
-from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,21 +13,30 @@ import msgpack
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.feeds.bad_lines import BadLineWarnings
-from dremnet.node.feeds.device import Device, Gap, Pipe, Say, StopGate, StoppedError
+from dremnet.node.feeds.device import (
+    Device,
+    Gap,
+    OtherFile,
+    Piece,
+    Pipe,
+    Say,
+    StopGate,
+    StoppedError,
+)
+from dremnet.node.feeds.doubts import FeedDoubts
 from dremnet.node.feeds.lines import LineReader, Unparsed
+from dremnet.node.feeds.log_files import PACKINGS, is_pattern
 from dremnet.node.feeds.logs import Log
 from dremnet.node.protocol.messages import Doubt
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rows.feed import Parsed
+from dremnet.node.rows.screen import Screen
 from dremnet.node.rows.stage import Notes
-from dremnet.node.sources.pipe import STANDARD_INPUT, Batch, is_live
+from dremnet.node.sources.pipe import STANDARD_INPUT, Batch, Past, is_live
 
 _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
 _SLOW_TO_PARSE = 1024  # bytes
-_MOST_DOUBTS = 5
-_FEWEST_ROWS = 30  # before them, any value may seem far from the others
-_LOOK_SECONDS = 1.0  # a look for doubts costs more than a read
 
 
 class FeedOptions(NamedTuple):
@@ -60,10 +68,12 @@ def choose_feed(path: str | None, follow: bool, baud: int | None) -> FeedOptions
     is_there = path == STANDARD_INPUT or Path(path).exists()
     if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
         raise InputError(f"--baud is for a serial port, and --data {path} is not one.")
-    if follow and (path == STANDARD_INPUT or Path(path).is_dir() or path.endswith(".gz")):
+    is_packed = path.endswith(tuple(PACKINGS)) and not is_pattern(path)
+    if follow and (path == STANDARD_INPUT or Path(path).is_dir() or is_packed):
         raise InputError(f"--follow is for a plain log or a named pipe, not for --data {path}.")
     if not (is_there or follow or baud):
-        raise InputError(f"--data {path}: no such file.")
+        hint = " A pattern of files needs --follow." * is_pattern(path)
+        raise InputError(f"--data {path}: no such file.{hint}")
     return FeedOptions(path, follow, baud) if follow or baud or is_live(path) else None
 
 
@@ -71,37 +81,43 @@ class Bookmark(NamedTuple):
     parser_state: bytes = b""
     place: bytes = b""  # a log's
     unparsed: Unparsed = Unparsed()
-    doubts: tuple[str, ...] = ()  # about the log
+    events: tuple[Doubt, ...] = ()
     of_rows: tuple[Doubt, ...] = ()
+    screen: bytes = b""
+    path: bytes = b""
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Bookmark":
         if not packed:
             return cls()
-        parser_state, place, unparsed, *rest = msgpack.unpackb(packed)
-        doubts, of_rows = (rest + [()] * 2)[:2]  # older states have fewer fields
-        of_rows = tuple(Doubt(*each) for each in of_rows)
-        return cls(parser_state, place, Unparsed(*unparsed), tuple(doubts), of_rows)
+        saved = cls(*msgpack.unpackb(packed))  # older ones have fewer fields, and doubts as texts
+        events = (Doubt("log", 1, e) if isinstance(e, str) else Doubt(*e) for e in saved.events)
+        return saved._replace(
+            unparsed=Unparsed(*saved.unparsed),
+            events=tuple(events),
+            of_rows=tuple(Doubt(*each) for each in saved.of_rows),
+        )
 
 
 class Feed:
     def __init__(
-        self, options: FeedOptions, source: Plain, queue: RowQueue, state_is_lost: bool, warn: Say
+        self, options: FeedOptions, source: Plain, queue: RowQueue, past: Past, warn: Say
     ) -> None:
-        """If the `state_is_lost`, an earlier process may have counted what a log holds."""
         self._queue, self._warn, self._gate = queue, warn, StopGate()
-        self._bad_lines = BadLineWarnings(warn)
-        saved = Bookmark.unpack(queue.bookmark)
-        self.doubts = saved.doubts  # warnings that bear on the answer, repeated when the run ends
-        self._of_rows = self._before_restart = saved.of_rows
-        self._told = Counter(doubt.kind for doubt in saved.of_rows)
-        self._parsing, self._next_look = threading.RLock(), 0.0
-        self._lines = LineReader(source, saved.parser_state, saved.unparsed)
-        self._device = self._open(options, saved.place)
-        self.can_reread = self._device.can_reread
-        was_no_log = bool(queue.bookmark) and not saved.place
-        if isinstance(self._device, Log) and (state_is_lost or was_no_log):
-            self._skip_old_rows(self._device, options.path)
+        self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
+        saved, self._path = (
+            Bookmark.unpack(queue.bookmark),
+            os.fsencode(Path(options.path).absolute()),
+        )
+        self._doubts = FeedDoubts(saved.events, saved.of_rows, warn)
+        self._screen = Screen(saved.screen, queue.keys)
+        self._lines = LineReader(source, saved.parser_state, saved.unparsed, self._screen)
+        self._device = device = self._open(options)
+        self.can_reread = device.can_reread
+        if isinstance(device, Log):
+            self._find_place(device, saved, past, options.path)
+        elif not queue.bookmark:
+            self._note_former_pipe(past)
         # Even without rows: a bookmark tells the next process that no state was lost.
         self._save(self._lines.take())
         if not self.can_reread:
@@ -116,44 +132,29 @@ class Feed:
         if not self._queue.closed:
             self._bad_lines.finish()
 
-    def warn_of_other_run(self) -> None:
-        self._warn(
-            "The coordinator now has another run. "
-            + (
-                "Unless this sensor has a state of that one, it reads its log from the start."
-                if self.can_reread
-                else "The rows that the former run took from this feed are not in it."
-            )
-        )
+    @property
+    def so_far(self) -> tuple[int, bytes]:
+        """As one of `Past.former_runs`."""
+        return self._queue.arrived, self._queue.bookmark
+
+    def note_other_run(self, rows: int, is_new: bool) -> None:
+        """The run that a pipe or a port has served until now took so many of its `rows`."""
+        with self._parsing:
+            if not is_new:  # then it has those that the run in between lacked
+                self._doubts.forget("former-run")
+            self._note_lost_with_run(rows)
+            self._save(self._lines.nothing())
 
     def notes(self) -> Notes:
-        """Doubts from before a restart stand, until new ones of their kind take their place."""
         with self._parsing:
             doubts, columns = self._lines.parser.stage.notes()
-        kinds = {doubt.kind for doubt in doubts}
-        earlier = [doubt for doubt in self._before_restart if doubt.kind not in kinds]
-        return Notes([*(Doubt("log", 0, text) for text in self.doubts), *earlier, *doubts], columns)
+            return Notes(self._doubts.including(doubts), columns)
 
     def _look(self, new_rows: int = 0) -> None:
-        """Warn of each new doubt about the rows, but not again when only its count has grown."""
-        if self._queue.arrived + new_rows < _FEWEST_ROWS:
-            return
-        self._next_look, seen = time.monotonic() + _LOOK_SECONDS, Counter[str]()
-        self._of_rows = tuple(doubt for doubt in self.notes().doubts if doubt.kind != "log")
-        for kind, cases, text in self._of_rows:
-            seen[kind] += 1
-            if self._told[kind] < seen[kind] <= _MOST_DOUBTS:
-                self._told[kind] += 1
-                self._warn(
-                    text + " Only a new run leaves out the rows that were taken." * (cases > 0)
-                )
+        stage = self._lines.parser.stage
+        self._doubts.look(self._queue.arrived + new_rows, lambda: stage.notes().doubts)
 
-    def _doubt(self, text: str) -> None:
-        self._warn(text)
-        if text not in self.doubts:
-            self.doubts = (*self.doubts, text)[-_MOST_DOUBTS:]
-
-    def _open(self, options: FeedOptions, place: bytes) -> Device:
+    def _open(self, options: FeedOptions) -> Device:
         path = options.path
         if options.is_serial():
             from dremnet.node.feeds.ports import SerialPort
@@ -161,24 +162,53 @@ class Feed:
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        if not Path(path).exists():
+        log = Log(path, self._gate, partial(self._doubts.note, "log", 1))
+        if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
             self._warn(f"{path} is not there. Waiting for it.")
-        return Log(path, place, self._gate, self._doubt)
+        return log
 
-    def _skip_old_rows(self, log: Log, path: str) -> None:
-        try:
-            samples = log.skip_to_end()
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-        for index, sample in enumerate(samples):
-            self._lines.interrupt(Gap.ANYWHERE if index else Gap.AT_LINE_START)
-            self._lines.add(sample)
-            self._lines.take()
-        self._doubt(
-            f"This sensor has lost its place in {path}. So that no row counts twice, it goes on "
-            "from the log's present end. Rows that were written while it was down, or that "
-            "waited their turn when it stopped, are skipped."
-        )
+    def _find_place(self, log: Log, saved: Bookmark, past: Past, path: str) -> None:
+        if saved.place:
+            log.resume(saved.place, self._queue.arrived)
+            if not self._lines.parser.is_restored:  # as the sensor has other flags now
+                self._lines.learn_header(log.top())
+        elif past.state_is_lost or self._queue.bookmark:
+            for index, sample in enumerate(log.skip_to_end()):
+                self._lines.skim(sample, Gap.ANYWHERE if index else Gap.AT_LINE_START)
+            self._doubts.note(
+                "place",
+                1,
+                f"This sensor has lost its place in {path}. So that no row counts twice, it goes "
+                "on from the log's present end. Rows that were written while it was down, or that "
+                "waited their turn when it stopped, are skipped. --start-over reads it all again.",
+            )
+        elif not past.starts_over and not any(self._repeat(log, *run) for run in past.former_runs):
+            log.begin()
+
+    def _repeat(self, log: Log, rows: int, packed: bytes) -> bool:
+        """Read again what a former run had, if that was of this log."""
+        former = Bookmark.unpack(packed)
+        is_same_path = former.path == self._path
+        if not former.place or (gone := log.repeat(former.place, rows, is_same_path)) is None:
+            return False
+        for doubt in former.events:  # it knew of files that it had not seen
+            if doubt.kind in ("log", "place") and not gone:
+                self._doubts.note("former-run", 0, "The former run had doubts about this log.")
+        self._note_lost_with_run(gone, former)
+        return True
+
+    def _note_former_pipe(self, past: Past) -> None:
+        for rows, packed in past.former_runs:
+            former = Bookmark.unpack(packed)
+            if not former.place and former.path in (self._path, b""):
+                self._note_lost_with_run(rows, former)
+                return
+
+    def _note_lost_with_run(self, rows: int, former: Bookmark | None = None) -> None:
+        rows += sum(d.cases for d in (former.events if former else ()) if d.kind == "former-run")
+        if rows:
+            text = f"The former run took {rows:,} rows from this feed that cannot be read again."
+            self._doubts.note("former-run", rows, text)
 
     def _run(self) -> None:
         try:
@@ -187,7 +217,8 @@ class Feed:
                     self._take(piece)
                 with self._gate.waiting():
                     self._queue.await_room()
-            self._look()
+            with self._parsing:
+                self._look()
             self._bad_lines.finish()
             self._queue.close()
         except StoppedError:
@@ -197,24 +228,39 @@ class Feed:
         finally:
             self._gate.leave()
 
-    def _take(self, piece: bytes | Gap) -> None:
+    def _take(self, piece: Piece) -> None:
         lines = self._lines
-        if isinstance(piece, Gap):
+        if isinstance(piece, OtherFile):
+            parsed = lines.interrupt(Gap.AT_LINE_START)
+            lines.learn_header(piece.top)
+            self._save(parsed)
+        elif isinstance(piece, Gap):
             before, parsed = lines.unparsed, lines.interrupt(piece)
             if lines.unparsed != before:
                 self._save(parsed)
-            return
-        lines.add(piece)
-        if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
-            self._save(lines.nothing())  # these bytes are nowhere else
-        self._save(lines.take())
+        else:
+            lines.add(piece)
+            if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
+                self._save(lines.nothing())  # these bytes are nowhere else
+            self._save(lines.take())
 
     def _save(self, parsed: Parsed) -> None:
-        if len(parsed.rows) and time.monotonic() >= self._next_look:
+        lines, screen, doubts = self._lines, self._screen, self._doubts
+        found, screen.found = [*lines.parser.take_doubts(), *screen.found], []
+        for doubt in found:
+            doubts.note(*doubt)
+        if doubts.is_due(self._queue.arrived + len(parsed.rows)):
             self._look(len(parsed.rows))
-        lines = self._lines
+        self._device.note_rows(len(parsed.rows))
         bookmark = Bookmark(
-            lines.parser.saved(), self._device.place(), lines.unparsed, self.doubts, self._of_rows
+            lines.parser.saved(),
+            self._device.place(),
+            lines.unparsed,
+            doubts.events,
+            doubts.of_rows,
+            screen.saved(),
+            self._path,
         )
-        self._queue.add(Batch(parsed.rows, len(parsed.bad), msgpack.packb(bookmark)))
+        packed = msgpack.packb(bookmark, unicode_errors="replace")
+        self._queue.add(Batch(parsed.rows, len(parsed.bad), packed, screen.take_keys()))
         self._bad_lines.note(parsed)

@@ -9,6 +9,7 @@ from dremnet.node.feeds.device import Gap
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rows.feed import MAX_LINE_BYTES, FeedParser, Parsed
 from dremnet.node.rows.feed_format import LARGEST, TOO_LARGE
+from dremnet.node.rows.screen import Screen
 
 _LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 has zero bytes between the two
 _HOLE = bytes(8)  # a writer that goes on at its old place after a truncation leaves zeros
@@ -25,7 +26,10 @@ class Unparsed(NamedTuple):
 
 
 class LineReader:
-    def __init__(self, source: Plain, parser_state: bytes, unparsed: Unparsed) -> None:
+    def __init__(
+        self, source: Plain, parser_state: bytes, unparsed: Unparsed, screen: Screen | None = None
+    ) -> None:
+        self.screen = screen
         self._source, self.parser = source, FeedParser(source, parser_state)
         self.unparsed = unparsed
         self._before_restart = b""  # the half line with which `unparsed` begins
@@ -47,7 +51,7 @@ class LineReader:
         if lines and (lacks_start or self._before_restart):
             lines[:1], bad = self._resolve_first_line(lines[0], lacks_start)
             self._before_restart = b""
-        rows, others = self.parser.parse(lines)
+        rows, others = self.parser.parse(lines, self.screen)
         # A row is saved before it is used, so a term that overflows would end every restart too.
         is_huge = (np.abs(rows) > LARGEST).any(axis=1)
         return Parsed(rows[~is_huge], bad + others + [TOO_LARGE] * int(is_huge.sum()))
@@ -56,6 +60,23 @@ class LineReader:
         bad = [_NO_END] if self.unparsed.text.strip(b"\0\x1a \t") else []
         self.unparsed, self._before_restart = Unparsed(lacks_start=gap is Gap.ANYWHERE), b""
         return self.nothing()._replace(bad=bad)
+
+    def learn_header(self, top: bytes) -> None:
+        """From the lines above the first row of a file that is read on further down."""
+        lines, probe = _LINE_END.split(top)[:-1], FeedParser(self._source)
+        rows = (index for index, line in enumerate(lines) if len(probe.parse([line]).rows))
+        self.parser.begin_file()
+        if lines:
+            self.parser.parse(lines[: next(rows, len(lines))])
+            self.parser.begin_file(is_at_top=False)
+
+    def skim(self, sample: bytes, gap: Gap) -> None:
+        """Learn the format from rows that are not taken."""
+        screen, self.screen = self.screen, None
+        self.interrupt(gap)
+        self.add(sample)
+        self.take()
+        self.screen = screen
 
     def nothing(self) -> Parsed:
         return self.parser.parse([])

@@ -1,21 +1,30 @@
-"""A log's files: which are its rotated ones, and which of them was being read.
+"""A log's files: which there are, and what each holds.
 
-Names change at a rotation and inodes are used again, so a file is known by its content.
+Rotation changes names, copying changes inodes and times, and clocks step. So a file is known by
+checksums of its content, and its name says only in which order to read it.
 """
 
+import bz2
+import glob
 import gzip
+import lzma
 import os
 import re
 import shutil
 import tempfile
 import zlib
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
 from io import FileIO
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
+
+from dremnet.node.tables.stream import CHUNK_BYTES
 
 HEAD_BYTES = 4096
 _END_BYTES = 1024
+PACKINGS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".xz": lzma.open, ".bz2": bz2.open}
+_PACKED = "|".join(map(re.escape, PACKINGS))
 
 
 class Mark(NamedTuple):
@@ -30,18 +39,24 @@ class LogFile:
     """An open file, which stays the same one whatever becomes of its name."""
 
     def __init__(self, path: Path) -> None:
-        self.name, self.is_packed = path.name, path.suffix == ".gz"
         self._raw = FileIO(path)
         self._content: IO[bytes] = self._raw
-        if self.is_packed:  # gzip can only go back by starting again
-            with ExitStack() as stack, gzip.GzipFile(fileobj=self._raw) as packed:
+        self.inode, self.is_damaged = os.fstat(self._raw.fileno()).st_ino, False
+        if unpack := PACKINGS.get(path.suffix):  # a packed file can only go back by starting again
+            with ExitStack() as stack:
                 stack.enter_context(self._raw)
-                self._content = stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(packed, self._content)
+                unpacked = stack.enter_context(tempfile.TemporaryFile())
+                try:
+                    with unpack(self._raw) as packed:
+                        shutil.copyfileobj(packed, unpacked)
+                except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                    if getattr(error, "errno", None):  # the disk's fault, and not the file's
+                        raise
+                    self.is_damaged = True
+                    unpacked.close()
+                else:
+                    self._content = unpacked
                 stack.pop_all()
-
-    def status(self) -> os.stat_result:
-        return os.fstat(self._raw.fileno())
 
     def length(self) -> int:
         return self._content.seek(0, os.SEEK_END)
@@ -57,8 +72,20 @@ class LogFile:
     def has(self, mark: Mark) -> bool:
         return self.mark(mark.offset) == mark
 
-    def ends_at(self, mark: Mark) -> bool:
-        return self.has(mark) and not self.read(mark.offset, 1)
+    def holds(self, text: bytes) -> bool:
+        starts = range(0, self.length(), CHUNK_BYTES)
+        return any(text in self.read(start, CHUNK_BYTES + len(text)) for start in starts)
+
+    def lines_before(self, offset: int) -> int:
+        chunks = (
+            self.read(at, min(CHUNK_BYTES, offset - at)) for at in range(0, offset, CHUNK_BYTES)
+        )
+        return sum(chunk.count(b"\n") or chunk.count(b"\r") for chunk in chunks)
+
+    def line_start(self, offset: int) -> int:
+        start = max(offset - CHUNK_BYTES, 0)
+        before = self.read(start, offset - start)
+        return start + max(before.rfind(b"\n"), before.rfind(b"\r")) + 1
 
     def sync(self) -> None:
         """Or a power cut could leave a saved place beyond the end of the log."""
@@ -70,37 +97,114 @@ class LogFile:
         self._raw.close()
 
 
-class Rotated(NamedTuple):
-    """These sort from the oldest to the newest."""
+class Content(NamedTuple):
+    whole: Mark  # at its end
+    top: bytes
+    is_damaged: bool
 
-    modified: int
-    rank: int  # of two that the clock cannot tell apart, log.2 is older than log.1
+
+class Listed(NamedTuple):
+    """A file as it was at one look at the folder."""
+
     path: Path
+    name: str  # one that lasts, such as a dated one; or empty
+    number: int | None  # one that changes at each rotation; 0 for the log itself
     inode: int
+    content: Content
+
+    @property
+    def length(self) -> int:
+        return self.content.whole.offset
+
+    def has(self, mark: Mark) -> bool:
+        whole, top, _ = self.content
+        if mark.offset >= whole.offset or zlib.crc32(top[: mark.offset]) != mark.head:
+            return mark == whole
+        with closing(LogFile(self.path)) as file:
+            return file.has(mark)
+
+    def rows_before(self, offset: int) -> int:
+        """About how many, for a file that was not read here."""
+        with closing(LogFile(self.path)) as file:
+            return 0 if file.is_damaged else max(file.lines_before(offset) - 1, 0)
 
 
-def rotated_files(log: Path) -> list[Rotated]:
-    """For log.csv: log.csv.1, log.csv-20240131, log.1.csv, log-2024-01-31.csv, and their .gz.
+def is_pattern(path: str) -> bool:
+    return any(sign in path for sign in "*?[") and not Path(path).exists()
+
+
+class LogFolder:
+    def __init__(self, path: str) -> None:
+        self._path, self.is_pattern = Path(path), is_pattern(path)
+        self._contents: dict[tuple[int, ...], Content] = {}  # or each look would unpack them all
+        self._rotated = _rotated_names(self._path)
+
+    def files(self) -> list[Listed]:
+        """From the oldest name to the newest. Raises FileNotFoundError during a rotation."""
+        names, used = self._names(), dict[tuple[int, ...], Content]()
+        files = [
+            Listed(path, name, number, inode, self._content(path, used, path == names[-1][0]))
+            for path, name, number, inode in names
+        ]
+        self._contents = used
+        if self._names() != names:
+            raise FileNotFoundError
+        return files
+
+    def _content(self, path: Path, used: dict[tuple[int, ...], Content], is_last: bool) -> Content:
+        status, is_packed = path.stat(), path.suffix in PACKINGS
+        key = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        content = self._contents.get(key) if is_packed or not is_last else None
+        if not content:
+            with closing(LogFile(path)) as file:
+                whole = file.mark(file.length())
+                content = Content(
+                    whole, file.read(0, min(HEAD_BYTES, whole.offset)), file.is_damaged
+                )
+        used[key] = content
+        return content
+
+    def _names(self) -> list[tuple[Path, str, int | None, int]]:
+        found: dict[Path, int | None] = {}
+        if self.is_pattern:
+            for ending in ("", *PACKINGS):
+                found |= dict.fromkeys(map(Path, glob.glob(f"{self._path}{ending}")))  # noqa: PTH207
+        else:
+            with suppress(FileNotFoundError, PermissionError):
+                for path in self._path.parent.iterdir():
+                    if match := self._rotated.fullmatch(path.name):
+                        number = match[1] or match[2]
+                        found[path] = int(number) + 1 if number else 1 if match[3] else None
+            found[self._path] = 0
+        names = []
+        for path, number in found.items():
+            plain = path.with_suffix("") if path.suffix in PACKINGS else path
+            is_half_packed = plain != path and plain in found
+            if not is_half_packed and path.is_file():
+                name = os.path.relpath(plain, self._top()) if number is None else ""
+                names.append((path, name, number, path.stat().st_ino))
+        return sorted(
+            names, key=lambda each: (each[2] is not None, -(each[2] or 0), _order(each[1]))
+        )
+
+    def _top(self) -> Path:
+        """Names are taken from here, so that they outlast a move of the folder."""
+        return next(each for each in self._path.parents if not is_pattern(str(each)))
+
+
+def _order(name: str) -> list[tuple[str, int]]:
+    """day-9 comes before day-10."""
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d{0,99})", name)]
+
+
+def _rotated_names(log: Path) -> re.Pattern[str]:
+    """For log.csv: log.csv.1, log.csv-20240131, log.1.csv and log-2024-01-31.csv, packed or not.
 
     Not log2.csv or log-2.csv, which may well be another sensor's.
     """
     name, stem, suffix = map(re.escape, (log.name, log.stem, log.suffix))
-    date = r"[-._]\d{4}-?\d\d[-\d_T:.]*"
-    pattern = re.compile(
-        rf"(?:{name}(?:\.(\d{{1,4}})|\.old|{date})|{stem}(?:\.(\d{{1,4}})|{date}){suffix})(?:\.gz)?"
+    date, number = r"[-._]\d{4}-?\d\d[-\d_T:.]*", r"\.(\d{1,4})"
+    return re.compile(
+        rf"(?:{name}{number}|{stem}{number}{suffix}|{name}(\.old)|{name}{date}|{stem}{date}{suffix})"
+        rf"(?:{_PACKED})?"
     )
-    found = []
-    for path in neighbours(log):
-        is_half_packed = path.suffix == ".gz" and path.with_suffix("").exists()
-        if (match := pattern.fullmatch(path.name)) and not is_half_packed:
-            status = path.stat()
-            rank = -int(match[1] or match[2] or 0)
-            found.append(Rotated(status.st_mtime_ns, rank, path, status.st_ino))
-    return sorted(found)
-
-
-def neighbours(log: Path) -> list[Path]:
-    try:
-        return list(log.parent.iterdir())
-    except (FileNotFoundError, PermissionError):
-        return []

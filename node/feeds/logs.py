@@ -1,170 +1,240 @@
-"""Follows a growing log through rotation and truncation, whether or not it saw them happen."""
+"""Follows a growing log, or a pattern of files, whether or not it saw them being rotated."""
 
 import time
-import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, suppress
-from pathlib import Path
-
-import msgpack
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.feeds.device import Device, Gap, Say, StopGate
-from dremnet.node.feeds.log_files import HEAD_BYTES, LogFile, Mark, neighbours, rotated_files
+from dremnet.node.feeds.device import POLL_SECONDS, Device, OtherFile, Piece, StopGate
+from dremnet.node.feeds.log_files import HEAD_BYTES, Listed, LogFile, LogFolder
+from dremnet.node.feeds.log_place import Known, LogPlace, Survey
 from dremnet.node.tables.stream import CHUNK_BYTES
 
-_REMEMBERED_FILES = 8
+_SETTLING_SECONDS = 0.5  # a rotation that is under way looks like damage
+_LONGEST_PAUSE = 2.0
+_IDLE_SHARE = 0.02  # of the time, for looking at a folder in which nothing is new
+_FIRST_ROWS = 3
+_LAST_BYTES = 256
 
 
 class Log(Device):
+    """Before it is read, it is told where to begin; or else it reads all that it finds."""
+
     can_reread = True
 
-    def __init__(self, path: str, place: bytes, gate: StopGate, warn: Say) -> None:
-        self._path, self._gate, self._warn = Path(path), gate, warn
+    def __init__(self, path: str, gate: StopGate, doubt: Callable[[str], None]) -> None:
+        self._path, self._gate, self._doubt = path, gate, doubt
+        self._folder, self._place = LogFolder(path), LogPlace()
         self._file: LogFile | None = None
-        self._mark, self._inode = Mark(), 0
-        self._modified = 0  # when the file had last been written to, as it was read
-        self._original = 0  # the log's inode, while a copy of it is read
-        self._finished: list[Mark] = []  # the ends of the files before it
-        if place:
-            mark, self._inode, self._original, self._modified, finished = msgpack.unpackb(place)
-            self._mark, self._finished = Mark(*mark), [Mark(*each) for each in finished]
-        else:  # what was rotated away before the first start is not wanted
-            self._modified = time.time_ns()
+        self._chunk = b""  # the last
+        self._trouble: tuple[list[int], float] | None = None  # the files then, and since when
 
-    def place(self) -> bytes:
-        return msgpack.packb(
-            (self._mark, self._inode, self._original, self._modified, self._finished)
-        )
+    def is_there(self) -> bool:
+        return bool(self._files())
+
+    def resume(self, place: bytes, rows: int) -> None:
+        with self._reading():
+            self._place = LogPlace.unpack(place, rows, self._files())
+
+    def begin(self) -> None:
+        """What was rotated away before the first start is not wanted."""
+        if not self._folder.is_pattern:
+            self._place.pass_over((f for f in self._files() if f.number != 0), is_unwanted=True)
+
+    def repeat(self, place: bytes, rows: int, is_same_path: bool) -> int | None:
+        """Read again all up to a former `place`. Returns how many of its rows are gone, or None if
+        it was a place in another log.
+        """
+        with self._reading():
+            files = self._files()
+            start, held, gone = LogPlace.unpack(place, rows, files).from_the_start(files)
+        if not (held or is_same_path):
+            return None
+        self._place = start
+        return gone
 
     def skip_to_end(self) -> list[bytes]:
         """Returns the log's beginning and, if it is long, its end, to learn the format from."""
-        try:
-            self._take(file := LogFile(self._path))
-        except FileNotFoundError:
-            return []
-        size = file.length()
-        self._mark = file.mark(size)
-        if size <= 2 * CHUNK_BYTES:
-            return [file.read(0, size)]
-        return [file.read(0, CHUNK_BYTES), file.read(size - CHUNK_BYTES, CHUNK_BYTES)]
+        with self._reading():
+            self._place.pass_over(files := self._files())
+            if not files or not (files[-1].number == 0 or self._folder.is_pattern):
+                return []
+            last, size = files[-1], files[-1].length
+            self._place.turn_to(Known(last.content.whole, last.rows_before(size)), [])
+            file = self._open(last)
+            if size <= 2 * CHUNK_BYTES:
+                return [file.read(0, size)]
+            return [file.read(0, CHUNK_BYTES), file.read(size - CHUNK_BYTES, CHUNK_BYTES)]
 
-    def pieces(self) -> Iterator[bytes | Gap]:
+    def top(self) -> bytes:
+        """The beginning of the file that was being read, which may name its columns."""
+        mark = self._place.current.mark
+        with self._reading():
+            for listed in self._files()[::-1]:
+                if listed.has(mark):
+                    with closing(LogFile(listed.path)) as file:
+                        return file.read(0, min(mark.offset, CHUNK_BYTES))
+        return b""
+
+    def place(self) -> bytes:
+        return self._place.pack()
+
+    def note_rows(self, count: int) -> None:
+        known = self._place.current
+        if count and self._file and known.rows < _FIRST_ROWS:
+            # The rows may be the chunk's last lines, and only a mark after them tells files apart.
+            lines = self._chunk.splitlines(keepends=True)
+            later = min(max(known.rows + count - _FIRST_ROWS, 0), len(lines))
+            offset = known.mark.offset - sum(map(len, lines[len(lines) - later :]))
+            known = known._replace(start=self._file.mark(offset))
+        self._place.current = known._replace(rows=known.rows + count)
+
+    def pieces(self) -> Iterator[Piece]:
         try:
             while True:
-                piece = None
-                with suppress(FileNotFoundError):  # in the middle of a rotation
-                    piece = self._next_piece()
-                if piece:
-                    yield piece
+                piece, began = None, time.monotonic()
+                with self._reading(), suppress(FileNotFoundError):  # in the middle of a rotation
+                    piece = (self._place.current.rows and self._read()) or self._look()
+                if piece is None:
+                    pause = (time.monotonic() - began) / _IDLE_SHARE
+                    self._gate.sleep(min(max(pause, POLL_SECONDS), _LONGEST_PAUSE))
                 else:
-                    self._gate.sleep()
-        except (OSError, EOFError, zlib.error) as error:
-            name = getattr(error, "filename", None) or self._path
-            cause = getattr(error, "strerror", None) or error
-            raise InputError(f"{name}, or a rotated copy, cannot be read: {cause}.") from None
+                    yield piece
         finally:
-            if self._file:
-                self._file.close()
+            self._close()
 
-    def _next_piece(self) -> bytes | Gap | None:
+    def _read(self) -> bytes | None:
         if not (file := self._file):
-            return self._find_place()
-        chunk = file.read(self._mark.offset, CHUNK_BYTES)
-        mark, modified = file.mark(self._mark.offset + len(chunk)), file.status().st_mtime_ns
-        # This is looked at last, so that a truncation cannot slip in between.
-        if not file.has(self._mark) or self._may_be_truncated(modified):
-            file.close()
-            self._file = None
-            return self._find_place()
+            return None
+        known = self._place.current
+        chunk = file.read(known.mark.offset, CHUNK_BYTES)
+        mark = file.mark(known.mark.offset + len(chunk))
+        if not file.has(known.mark):  # this comes last, so that a truncation cannot slip in between
+            self._close()
+            return None
         if chunk:
             file.sync()
-            self._mark, self._modified = mark, modified
+            self._place.current, self._chunk = known._replace(mark=mark), chunk
+        return chunk or None
+
+    def _look(self) -> Piece | None:
+        """Find what comes next. Empty bytes say that only the place has changed."""
+        place, files = self._place, self._folder.files()
+        survey, known = place.survey(files), place.current
+        if survey.own and (not self._file or survey.own.length > known.mark.offset):
+            self._open(survey.own)
+            if chunk := self._read():
+                return chunk
+        # Until the next file has content, the writer may still use the old one.
+        if known.rows and (chunk := self._read()):
             return chunk
-        return None if self._path.stat().st_ino == self._inode else self._move_on(file)
+        if remedy := self._find_trouble(files, survey):
+            return remedy() if self._has_settled(files) else None
+        self._trouble = None
+        for file, before in survey.unread:
+            is_begun = known.mark.offset or (self._file and self._file.inode == file.inode)
+            if known.rows or before.rows or not (is_begun and file.has(known.mark)):
+                return self._turn_to(file, before, survey)
+            if file.length > known.mark.offset:  # it has the header that has been read
+                self._open(file)
+                return self._read()
+        return None
 
-    def _may_be_truncated(self, modified: int) -> bool:
-        """A mark that holds no more than the header fits the log after a truncation too."""
-        if self._mark.offset >= HEAD_BYTES or modified == self._modified:
-            return False
-        return any(each.modified > self._modified for each in rotated_files(self._path))
+    def _find_trouble(self, files: list[Listed], survey: Survey) -> Callable[[], Piece] | None:
+        if self._place.current.rows and not survey.own and files:
+            if alike := self._changed_current(survey):
+                return lambda: self._skip_changed(alike, survey)
+            if not self._file:
+                return self._give_up_place
+        damaged = [file for file, _ in survey.unread if file.content.is_damaged]
+        if survey.changed or damaged:
+            return lambda: self._pass_over(damaged, survey)
+        return None
 
-    def _find_place(self) -> Gap | None:
-        """Open the file that has the mark: the log, or what a rotation has made of it."""
-        mark, rotated = self._mark, rotated_files(self._path)
-        since = [each for each in rotated if each.modified >= self._modified]
-        alike = (path for path in neighbours(self._path) if path.name.startswith(self._path.stem))
-        renamed = [path for path in alike if path.lstat().st_ino == self._inode]
-        # A mark near the start fits any file with that header, so the order matters.
-        paths = [
-            *(path for path in renamed if path != self._path and path.is_file()),
-            *(e.path for e in since if e.modified > self._modified),
-            *([self._path] if self._path in renamed or not mark.offset else []),
-            *(each.path for each in since if mark.offset),
-            self._path,
-        ]
-        for path in paths:
-            file = LogFile(path)
-            if file.has(mark) and not self._is_finished(file):
-                if file.status().st_ino != self._inode:
-                    self._original = self._inode
-                self._take(file)
-                return None
-            file.close()
-        return self._give_up_place([e.path for e in since if e.modified > self._modified])
+    def _changed_current(self, survey: Survey) -> Listed | None:
+        known, last = self._place.current, b""
+        if self._file:  # it is still open, though another may have taken its name
+            size = min(_LAST_BYTES, known.mark.offset // 2)
+            last = self._file.read(known.mark.offset - size, size)
+        for listed in [file for file, before in survey.unread if not before.rows][::-1]:
+            with closing(LogFile(listed.path)) as file:
+                # An older state has no mark after the first rows.
+                is_long = not known.start.offset and known.mark.offset >= HEAD_BYTES
+                has_head = is_long and file.mark(HEAD_BYTES).head == known.mark.head
+                if known.resembles(listed) or has_head or (last and file.holds(last)):
+                    return listed
+        return None
 
-    def _give_up_place(self, newer: list[Path]) -> Gap:
-        self._take(file := LogFile(newer[0] if newer else self._path))
-        if self._mark.offset >= HEAD_BYTES and file.mark(HEAD_BYTES).head == self._mark.head:
-            self._warn(
-                f"{file.name} was changed before the place that had been read. So that no row "
-                "counts twice, all that it holds now is skipped."
-            )
-            self._mark = file.mark(file.length())
-            return Gap.AT_LINE_START if self._is_at_line_start(file) else Gap.ANYWHERE
-        self._warn(
+    def _has_settled(self, files: list[Listed]) -> bool:
+        inodes, now = [file.inode for file in files], time.monotonic()
+        if not self._trouble or self._trouble[0] != inodes:
+            self._trouble = inodes, now
+        return now >= self._trouble[1] + _SETTLING_SECONDS
+
+    def _skip_changed(self, file: Listed, survey: Survey) -> Piece:
+        before = self._place.current
+        known = before._replace(mark=file.content.whole)
+        piece = self._turn_to(file, known, survey._replace(vanished=[]))
+        self._place.drop(before)
+        self._doubt(
+            f"{file.path.name} was changed before the place that had been read. So that no row "
+            "counts twice, all that it holds now is skipped."
+        )
+        return piece
+
+    def _give_up_place(self) -> Piece:
+        self._doubt(
             f"{self._path} was truncated or replaced, and no copy is beside it. It is read from "
             "its start, so any rows in it that were read before count twice, and any that were "
             "removed unread are lost."
         )
-        self._mark = Mark()
-        return Gap.AT_LINE_START
+        self._place.turn_to(Known(), [self._place.current])
+        return OtherFile()
 
-    def _move_on(self, old: LogFile) -> Gap | None:
-        """To the next file, once that has content: until then the writer may use the old one."""
-        rotated = rotated_files(self._path)
-        own = next((each for each in rotated if each.inode == self._inode), None)
-        modified = old.status().st_mtime_ns
-        later = [e.path for e in rotated if (e > own if own else e.modified > modified)]
-        for path in [*later, self._path]:
-            with ExitStack() as stack:
-                new = stack.enter_context(closing(LogFile(path)))
-                is_repeat = new.is_packed and new.ends_at(self._mark)
-                if is_repeat or self._is_finished(new) or not new.read(0, 1):
-                    continue
-                if old.read(self._mark.offset, 1) or rotated != rotated_files(self._path):
-                    return None
-                # A copy may have taken the log's place, or the log is yet to be truncated.
-                may_be_same = not own or new.status().st_ino == self._original
-                goes_on = may_be_same and new.has(self._mark)
-                stack.pop_all()
-            old.close()
-            self._take(new)
-            self._original = 0
-            if goes_on:
-                return None
-            self._finished = [*self._finished, self._mark][-_REMEMBERED_FILES:]
-            self._mark = Mark()
-            return Gap.AT_LINE_START
-        return None
+    def _pass_over(self, damaged: list[Listed], survey: Survey) -> Piece:
+        self._place.pass_over([*damaged, *survey.changed])
+        self._place.forget(survey.vanished)
+        for file in dict.fromkeys([*damaged, *survey.changed]):
+            self._doubt(
+                f"{file.path.name} cannot be unpacked, so its rows are left out."
+                if file in damaged
+                else f"{file.path.name} has changed since it was read. It is not read again."
+            )
+        return b""
 
-    def _take(self, file: LogFile) -> None:
-        status = file.status()
-        self._file, self._inode, self._modified = file, status.st_ino, status.st_mtime_ns
+    def _turn_to(self, listed: Listed, known: Known, survey: Survey) -> OtherFile:
+        file = self._open(listed)
+        if not file.has(known.mark):
+            self._close()
+            raise FileNotFoundError
+        self._place.turn_to(known, survey.vanished)
+        mark = file.mark(file.line_start(known.mark.offset))
+        self._place.current = known._replace(mark=mark, name=listed.name)
+        return OtherFile(file.read(0, min(mark.offset, CHUNK_BYTES)))
 
-    def _is_finished(self, file: LogFile) -> bool:
-        """Packing may give a file that was read long ago a new time."""
-        return file.is_packed and any(map(file.ends_at, self._finished))
+    def _open(self, listed: Listed) -> LogFile:
+        file = LogFile(listed.path)
+        if file.inode != listed.inode:
+            file.close()
+            raise FileNotFoundError
+        self._close()
+        self._file, self._place.inode = file, file.inode
+        return file
 
-    def _is_at_line_start(self, file: LogFile) -> bool:
-        return file.read(self._mark.offset - 1, 1) in b"\r\n"
+    def _close(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None
+
+    def _files(self) -> list[Listed]:
+        while True:
+            with self._reading(), suppress(FileNotFoundError):
+                return self._folder.files()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            name = error.filename or self._path
+            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None

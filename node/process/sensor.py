@@ -26,6 +26,7 @@ from dremnet.node.rounds.interim import InterimResults
 from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
 from dremnet.node.sources.files import own_settings
+from dremnet.node.sources.pipe import Past
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 from dremnet.node.transport.peers import Peers
@@ -59,6 +60,7 @@ class SensorOptions:
     data: str | None = None
     follow: bool = False  # the data is a log that grows, or a named pipe with many writers
     baud: int | None = None  # the data is a serial port
+    starts_over: bool = False  # it withdraws its rows, and reads its data again
     table: Mapping[str, Any] = field(default_factory=dict)  # keys of [source], for its own file
     saves_state: bool = False  # if it has data
     state: Path | None = None  # the folder for that, if not the user's
@@ -92,7 +94,9 @@ class Sensor:
             path,
             self._start_feed if self._feed_options else None,
             StateFolder(options.state, warn) if path and options.saves_state else None,
+            options.starts_over,
         )
+        self._former_log: list[tuple[int, bytes]] = []
         has_folder = options.saves_state and (path or options.state)
         folder = (options.state or default_state_folder()) if has_folder else None
         self._wait_limit = WaitLimit(options.wait, folder, options.coordinator, options.sensor)
@@ -218,24 +222,30 @@ class Sensor:
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
         """Keep what has been learnt, unless this is another scenario."""
-        if self._site and self._feed and self._site.run != welcome.run:
-            self._feed.warn_of_other_run()
-            if self._feed.can_reread:  # a log begins anew, just as it would after a restart
-                self._feed.stop()
-                self._site.close()
-                self._site = self._feed = None
+        site, feed = self._site, self._feed
+        if site and feed and site.run != welcome.run:
+            self._warn("The coordinator now has another run.")
+            if feed.can_reread:  # a log begins anew, just as it would after a restart
+                feed.stop()
+                site.close()
+                self._former_log, self._site, self._feed = [feed.so_far], None, None
         if self._site and self._site.is_for(welcome):
-            self._site.rejoin(welcome, settings)
+            if (left := self._site.rejoin(welcome, settings)) and self._feed:
+                self._feed.note_other_run(*left)
             return self._site
         if self._site and self._site.intake.live:
             raise InputError("The coordinator now runs another scenario. Start this sensor again.")
         if self._site:
             self._site.close()
         self._site = LocalSite(self._options.sensor, self._data, welcome, settings)
+        if self._data.starts_over:
+            self._say("It has withdrawn its rows, and reads its data again.")
+            self._data = self._data._replace(starts_over=False)
         return self._site
 
-    def _start_feed(self, settings: Settings, queue: RowQueue, state_is_lost: bool) -> None:
+    def _start_feed(self, settings: Settings, queue: RowQueue, past: Past) -> None:
         assert self._feed_options
         source = own_settings(settings, self._options.sensor).source
-        self._feed = Feed(self._feed_options, source, queue, state_is_lost, self._warn)
+        past = past._replace(former_runs=[*self._former_log, *past.former_runs])
+        self._feed = Feed(self._feed_options, source, queue, past, self._warn)
         self._feed.start()

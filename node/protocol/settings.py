@@ -54,7 +54,10 @@ class Settings:
 
     def fingerprint(self) -> str:
         """Equal throughout a run. It is text, since NaN would not equal itself."""
-        return repr(replace(self, rounds=None, lookahead=1, faults=(), longest_delay=0))
+        source = {key: value for key, value in self.source.items() if key != "exclude"}
+        return repr(
+            replace(self, source=source, rounds=None, lookahead=1, faults=(), longest_delay=0)
+        )
 
     def __getitem__(self, key: str) -> Any:
         """Plug-ins may read it as the table that it is."""

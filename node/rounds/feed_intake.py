@@ -13,6 +13,7 @@ from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
 from dremnet.node.rounds.tally import Cells, Tally
+from dremnet.node.rows.screen import recent
 from dremnet.node.sources import Setup
 from dremnet.node.sources.base import misread
 from dremnet.node.sources.files import as_measurements, times_of
@@ -29,7 +30,7 @@ class RowQueue:
         self._changed = threading.Condition()
         self._batches: deque[tuple[int, Floats]] = deque()  # each with its first row's number
         self._taken = self.arrived = self.bad_lines = 0
-        self.bookmark = b""
+        self.bookmark = self.keys = b""
         self.save: Callable[[int, Batch], None] | None = None
         self.closed = False
         self._failure: Exception | None = None
@@ -57,12 +58,14 @@ class RowQueue:
             self._batches.append((first, batch.rows))
         self.arrived = first + len(batch.rows)
         self.bad_lines, self.bookmark = batch.bad_lines, batch.bookmark
+        self.keys = recent(self.keys + batch.keys)
 
     @contextmanager
     def held(self, first: int) -> Iterator[tuple[int, Batch]]:
         """All that it holds from this row on, as one batch. Nothing is added meanwhile."""
         with self._changed:
-            yield first, Batch(self._rows(first, self.arrived), self.bad_lines, self.bookmark)
+            rows = self._rows(first, self.arrived)
+            yield first, Batch(rows, self.bad_lines, self.bookmark, self.keys)
 
     @contextmanager
     def switched(self, taken: int, saved: Sequence[tuple[int, Batch]]) -> Iterator[None]:
@@ -74,7 +77,7 @@ class RowQueue:
             bookmark, left = self.bookmark, Batch(self._rows(taken, self.arrived), 0, b"")
             self._batches.clear()
             for first, batch in saved or [(0, left)]:
-                self.restore(first, batch)
+                self.restore(first, batch._replace(keys=b""))
             self.bookmark, self.save, self._taken = bookmark, None, 0
             yield
 

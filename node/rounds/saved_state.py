@@ -22,6 +22,7 @@ from dremnet.node.estimators.fields import Fields
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
 from dremnet.node.rounds.tally import Cell, Cells
+from dremnet.node.rows.screen import recent
 from dremnet.node.sources.pipe import Batch
 
 # A coordinator that loses power may come back without the last rounds that it had written.
@@ -116,6 +117,26 @@ def field_names(state: Fields) -> list[str]:
     return [f"{name}{list(np.shape(values))}" for name, values in state._asdict().items()]  # type: ignore[attr-defined]
 
 
+def read_bookmark(path: Path) -> tuple[int, bytes]:
+    """A feed's count of rows and its last bookmark, whatever the algorithm. Raises DamagedError."""
+    for kind, *content in map(unpackb, read_journal(path).records[::-1]):
+        if kind == _ROWS:
+            first, rows, _, bookmark, *_ = content
+            return first + len(_array(rows)), bookmark
+    return 0, b""
+
+
+class _RowsRecord(NamedTuple):
+    end: int  # the number of the row after them
+    keys: bytes
+    packed: bytes
+
+    @classmethod
+    def of(cls, first: int, batch: Batch) -> "_RowsRecord":
+        packed = packb((_ROWS, first, *batch), default=_plain)
+        return cls(first + len(batch.rows), batch.keys, packed)
+
+
 class SavedState:
     """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
 
@@ -125,7 +146,8 @@ class SavedState:
         self.path, self._owner, self._lock = path, owner, threading.Lock()
         self._snapshots = history.snapshots.copy()  # the feed's thread may rewrite the file
         self._history = history
-        self._batches = deque([(rows[0] + len(rows[1].rows), _rows_record(*rows))] if rows else [])
+        self._batches = deque([_RowsRecord.of(*rows)] if rows else [])
+        self._older_keys = b""  # of the batches that are no longer kept
         self._journal = self._rewritten()
 
     def add_rounds(self, count: int) -> None:
@@ -138,8 +160,8 @@ class SavedState:
 
     def add_rows(self, first: int, batch: Batch) -> None:
         with self._lock:
-            self._batches.append((first + len(batch.rows), _rows_record(first, batch)))
-            self._append(self._batches[-1][1])
+            self._batches.append(_RowsRecord.of(first, batch))
+            self._append(self._batches[-1].packed)
 
     def close(self) -> None:
         with self._lock:
@@ -153,10 +175,14 @@ class SavedState:
             former.close()
 
     def _rewritten(self) -> Journal:
-        while len(self._batches) > 1 and self._batches[0][0] <= self._snapshots[0].place.rows:
-            self._batches.popleft()
+        batches, keys = self._batches, [self._older_keys]
+        while len(batches) > 1 and batches[0].end <= self._snapshots[0].place.rows:
+            keys.append(batches.popleft().keys)
+        self._older_keys = recent(b"".join(keys))
+        older = _RowsRecord.of(0, Batch(np.zeros(0), 0, b"", self._older_keys))
+        kept = [older, *batches] if self._older_keys else batches
         rounds = _rounds_record(None, self._snapshots)
-        records = [packb((_OWNER, *self._owner)), *(record for _, record in self._batches), rounds]
+        records = [packb((_OWNER, *self._owner)), *(each.packed for each in kept), rounds]
         expected = len(rounds) // len(self._snapshots) * self._history.depth
         with self._saving():
             make_folder(self.path.parent, 0o700)
@@ -168,10 +194,6 @@ class SavedState:
             yield
         except OSError as error:
             raise CannotSaveError(self.path, error) from error
-
-
-def _rows_record(first: int, batch: Batch) -> bytes:
-    return packb((_ROWS, first, *batch), default=_plain)
 
 
 def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:

@@ -5,11 +5,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.estimators.pooled import Pooled, State
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, are_floats
 from dremnet.node.protocol.messages import Welcome
@@ -22,17 +23,16 @@ from dremnet.node.rounds.saved_state import History, Owner, SavedState, Snapshot
 from dremnet.node.rounds.state_folder import StateFolder
 from dremnet.node.rows.request import Request
 from dremnet.node.sources import Setup, require_data_as_needed
-from dremnet.node.sources.pipe import Batch
+from dremnet.node.sources.pipe import Batch, Past
 
 
 class Data(NamedTuple):
     """What the operator gives a sensor. The coordinator has no say in it."""
 
     path: str | None = None
-    # For a live feed: starts to fill the queue. It is told whether rows that the feed still holds
-    # may have been counted by an earlier process, whose state is lost.
-    start_feed: Callable[[Settings, RowQueue, bool], None] | None = None
+    start_feed: Callable[[Settings, RowQueue, Past], None] | None = None  # to fill the queue
     state: StateFolder | None = None
+    starts_over: bool = False  # it withdraws its rows, and reads its data again
 
 
 class LocalSite:
@@ -46,14 +46,13 @@ class LocalSite:
         self.intake = self._open(setup)
         self._saved: SavedState | None = None
         self.run = welcome.run
-        known, batches = self._load(welcome)
-        if self._queue:
+        known, batches = self._load(welcome, data.starts_over)
+        if self._queue and not data.starts_over:
             for first, batch in batches:
                 self._queue.restore(first, batch)
-        self.history = self._go_back(welcome, settings, known)
+        self.history = self._go_back(welcome, settings, known, data.starts_over)
         if self._queue and data.start_feed:
-            is_lost = welcome.last_round > 0 and not self._queue.bookmark
-            data.start_feed(settings, self._queue, is_lost)
+            data.start_feed(settings, self._queue, self._past(welcome, self._queue))
 
     @property
     def is_reset(self) -> bool:
@@ -63,18 +62,23 @@ class LocalSite:
     def is_for(self, welcome: Welcome) -> bool:
         return Settings.from_toml(welcome.settings).fingerprint() == self._fingerprint
 
-    def rejoin(self, welcome: Welcome, settings: Settings) -> None:
-        """For a coordinator with the same scenario, though perhaps with another run of it."""
+    def rejoin(self, welcome: Welcome, settings: Settings) -> tuple[int, bool] | None:
+        """For a coordinator with the same scenario, though perhaps with another run of it.
+
+        Then it returns how many rows the run before has taken, and whether this one is new to it.
+        """
         known, is_same_run = list(self.history.snapshots), welcome.run == self.run
-        self.run = welcome.run
+        self.run, left = welcome.run, None
         self._take_settings(settings)
         with ExitStack() as stack:
             if not is_same_run:
                 # It may be an earlier run that is back, whose state must not be written over.
                 taken, (known, batches) = known[-1].place.rows, self._load(welcome)
+                left = taken, not known
                 if self._queue:
                     stack.enter_context(self._queue.switched(taken, batches))
             self.history = self._go_back(welcome, settings, known)
+        return left
 
     def change_faults(self, told: Settings, next_round: int) -> None:
         """Those that the coordinator has `told` of differ from the former ones in no past round."""
@@ -86,7 +90,7 @@ class LocalSite:
     def _take_settings(self, settings: Settings) -> bool:
         """True if the source is opened anew, as faults change what it measures."""
         before, self.settings = self.settings, settings
-        if before.faults != settings.faults:
+        if (before.faults, before.source) != (settings.faults, settings.source):
             self.rule = RoundStep(settings)
         if all(before.faults_of(kind) == settings.faults_of(kind) for kind in ("misread", "sleep")):
             return False
@@ -128,30 +132,56 @@ class LocalSite:
         state = self.rule.start(np.zeros(self.settings.dimension))
         return Owner(self.run, self.sensor, self._queue is not None, field_names(state))
 
-    def _load(self, welcome: Welcome) -> tuple[list[Snapshot], list[tuple[int, Batch]]]:
+    def _load(
+        self, welcome: Welcome, starts_over: bool = False
+    ) -> tuple[list[Snapshot], list[tuple[int, Batch]]]:
         if not self._data.state:
             return [], []
         state = self.rule.start(np.zeros(self.settings.dimension))
         memory = self.rule.algorithm.first_memory()
-        saved = self._data.state.load(self._owner(), state, memory, welcome.last_round)
+        saved = self._data.state.load(self._owner(), state, memory, welcome.last_round, starts_over)
         return (saved.snapshots, saved.batches) if saved else ([], [])
 
-    def _go_back(self, welcome: Welcome, settings: Settings, known: list[Snapshot]) -> History:
+    def _past(self, welcome: Welcome, queue: RowQueue) -> Past:
+        if queue.bookmark:
+            return Past()
+        algorithm, state = self.rule.algorithm, cast(State, self.history.snapshots[-1].state)
+        # A process that was killed as it started over has left an epoch, and no bookmark.
+        if self._data.starts_over or (isinstance(algorithm, Pooled) and algorithm.epoch(state)):
+            return Past(starts_over=True)
+        if welcome.last_round or not (welcome.service and self._data.state):
+            return Past(state_is_lost=welcome.last_round > 0)
+        return Past(former_runs=self._data.state.former_runs(self._owner()))
+
+    def _go_back(
+        self, welcome: Welcome, settings: Settings, known: list[Snapshot], starts_over: bool = False
+    ) -> History:
         """To the last round that the coordinator has on record for this sensor."""
         last, estimate = welcome.last_round, welcome.estimate
         if not are_floats(estimate, settings.dimension):
             raise MalformedError("not an estimate")
         place = self.intake.resume(last, welcome.next_round, settings.rounds)
         kept = [each for each in known if each.round <= last]
-        if kept and (kept[-1].round, kept[-1].estimate) == (last, estimate):
+        nearest = next((each for each in known if each.round >= last), known[-1] if known else None)
+        algorithm = self.rule.algorithm
+        if starts_over and isinstance(algorithm, Pooled):
+            start = self.rule.start(np.frombuffer(estimate, WIRE_FLOAT))
+            state = cast(State, nearest.state if nearest else start)
+            withdrawn = algorithm.withdraw(state, self.sensor, welcome.next_round)
+            kept = [Snapshot(last, withdrawn, estimate, place)]
+        elif starts_over and last:
+            raise InputError(
+                '--start-over needs estimator.kind = "pooled", as no other keeps the rows of the '
+                "sites apart. Begin a new run instead."
+            )
+        elif kept and (kept[-1].round, kept[-1].estimate) == (last, estimate):
             self._require_same_rows(kept[-1].place, place)
-        elif self._queue and known:
+        elif self._queue and nearest:
             # A feed's rows cannot be read again, so the nearest state is worth more than none.
-            nearest = next((each for each in known if each.round >= last), known[-1])
             kept = [nearest._replace(round=last, estimate=estimate)]
         else:
-            state = self.rule.start(np.frombuffer(estimate, WIRE_FLOAT))
-            kept = [Snapshot(last, state, estimate, place, is_reset=True)]
+            start = self.rule.start(np.frombuffer(estimate, WIRE_FLOAT))
+            kept = [Snapshot(last, start, estimate, place, is_reset=True)]
         history = History(kept, settings.longest_delay)
         self._keep_saving(history)
         return history

@@ -16,9 +16,12 @@ from dremnet.node.rounds.saved_state import (
     Owner,
     Saved,
     SavedState,
+    read_bookmark,
     read_state,
 )
 from dremnet.node.sources.pipe import Batch
+
+_FORMER_RUNS = 8
 
 
 def default_state_folder() -> Path:
@@ -36,7 +39,12 @@ class StateFolder:
         self._is_given_up = False
 
     def load(
-        self, owner: Owner, state: Fields, memory: Fields | None, last_round: int
+        self,
+        owner: Owner,
+        state: Fields,
+        memory: Fields | None,
+        last_round: int,
+        starts_over: bool = False,
     ) -> Saved | None:
         """`last_round` is the last that the coordinator has on record for this sensor."""
         path = self.path(owner)
@@ -54,7 +62,7 @@ class StateFolder:
             raise InputError(f"Cannot read the state in {path}: {error.strerror}.") from error
         if (saved.owner.run, saved.owner.sensor) != (owner.run, owner.sensor):
             self._set_aside(path, "is that of another run or sensor")
-        elif saved.owner.is_live != owner.is_live:
+        elif saved.owner.is_live != owner.is_live and not starts_over:
             was = "a live feed" if saved.owner.is_live else "a file"
             raise InputError(
                 f"In this run the sensor has read {was}, as {path} shows. Give it the same --data "
@@ -90,6 +98,15 @@ class StateFolder:
         self._is_optional = False
         return saved
 
+    def former_runs(self, owner: Owner) -> list[tuple[int, bytes]]:
+        """The count of rows and the bookmark of this sensor's feed in other runs, latest first."""
+        found = []
+        paths = set(self._folder.glob(f"run-*-sensor-{owner.sensor}.state")) - {self.path(owner)}
+        for path in sorted(paths, key=lambda each: -each.stat().st_mtime)[:_FORMER_RUNS]:
+            with suppress(OSError, DamagedError, InputError):
+                found.append(read_bookmark(path))
+        return [(rows, bookmark) for rows, bookmark in found if bookmark]
+
     def path(self, owner: Owner) -> Path:
         if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
             raise MalformedError("not the id of a run")
@@ -99,7 +116,7 @@ class StateFolder:
         others = next(self._folder.glob(f"run-*-sensor-{owner.sensor}.state"), None)
         if last_round:
             self._warn(f"{self._folder} has no state of this run, so the sensor begins anew.")
-        elif others and not self._is_optional:
+        elif others and not (self._is_optional or owner.is_live):
             self._warn(f"{self._folder} holds the state of another run, which is not used.")
 
     def _set_aside(self, path: Path, fault: str) -> None:

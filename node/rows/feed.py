@@ -11,8 +11,10 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
+from dremnet.node.protocol.messages import Doubt
 from dremnet.node.rows.feed_format import BadLineError, FeedFormat, Learnt, Reading
 from dremnet.node.rows.request import Request
+from dremnet.node.rows.screen import Screen
 from dremnet.node.rows.selection import Row, Selection
 from dremnet.node.rows.stage import Stage
 from dremnet.node.tables.lines import OPEN_QUOTE, PADDING, is_remark
@@ -39,11 +41,12 @@ class FeedParser:
         self._to_skip = self._options.skip or 0
         self._open_quote = ""  # the lines since a quote opened
         self._format = FeedFormat(self._request, Learnt())
+        self.is_restored = False
         if saved:
             with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
                 self._restore(saved)
 
-    def parse(self, lines: list[bytes]) -> Parsed:
+    def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
         """Whole lines, with or without their ends."""
         blocks, bad = [np.empty((0, self._request.width))], []
         texts = [text for line in lines for text in self._decode(line)]
@@ -63,9 +66,19 @@ class FeedParser:
         for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
             if selection:
                 block = selection.block([row for _, row in run if row], follows=not is_lost)
-                blocks.append(self.stage.evaluate(self.stage.select(block, selection), selection))
+                block = self.stage.select(block, selection)
+                block = screen.apply(block, selection) if screen else block
+                blocks.append(self.stage.evaluate(block, selection))
         late, self._format.late_reasons = self._format.late_reasons, []
         return Parsed(np.vstack(blocks), [*bad, *map(printable, late)])
+
+    def begin_file(self, is_at_top: bool = True) -> None:
+        self._format.begin_file(is_at_top)
+
+    def take_doubts(self) -> list[Doubt]:
+        """About headers, since the last call. Each adds its `cases` to its kind."""
+        found, self._format.doubts = self._format.doubts, []
+        return found
 
     def saved(self) -> bytes:
         """All that is needed to go on in the middle of this feed."""
@@ -85,6 +98,7 @@ class FeedParser:
                 shape = selection.evaluator.earlier.shape
                 selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
                 selection.evaluator.steps = steps
+            self.is_restored = True
 
     def _purpose(self) -> str:
         """What a saved state is good for. Options that are not used must leave it as it was."""

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from dremnet.node.common.output import printable
+from dremnet.node.protocol.messages import Doubt
 from dremnet.node.rows.request import Request
 from dremnet.node.rows.selection import BadCellError, Selection, names_in
 from dremnet.node.rows.start import find_start
@@ -58,9 +60,13 @@ class Learnt(NamedTuple):
     mark: str | None = None
     kinds: Sequence[str | None] = ()
     units: Sequence[tuple[str, str]] = ()
+    is_refused: bool = False  # the last header lacks the columns
+    is_at_top: bool = False  # the next line is a file's first
 
 
 class FeedFormat:
+    _learnt: Learnt
+
     def __init__(self, request: Request, learnt: Learnt) -> None:
         chosen, options = request.chosen, request.format
         self._request, self._chosen = request, chosen
@@ -70,6 +76,8 @@ class FeedFormat:
         DateReader(options)  # A wrong option is refused now, and not line by line.
         self._unit_lines = self._rival_width = 0
         self.late_reasons: list[str] = []  # why lines before the latest were bad
+        self.doubts: list[Doubt] = []
+        self._is_at_top = False  # the line that is being read is a file's first
         self._held = ""  # a first line that only the next can tell from a header
         self._lacking = "no header has named the columns yet."
         self._adopt(learnt)
@@ -79,6 +87,9 @@ class FeedFormat:
             return self._learnt
         mark, kinds = self.selection.mark, list(self.selection.kinds)
         return self._learnt._replace(mark=mark, kinds=kinds, units=list(self._units.items()))
+
+    def begin_file(self, is_at_top: bool) -> None:
+        self._learnt, self._unit_lines = self._learnt._replace(is_at_top=is_at_top), 0
 
     def find_top(self, texts: Sequence[str]) -> int:
         """How many of a feed's first lines stand above its rows, as a file's would be found.
@@ -106,6 +117,9 @@ class FeedFormat:
         if declared := sep_line(text):
             self._given = self._given or declared
             return []
+        self._is_at_top = self._learnt.is_at_top
+        if self._is_at_top:
+            self._learnt = self._learnt._replace(is_at_top=False)
         if held := self._held:
             self._held = ""
             pairs = zip(self._split(held)[1], self._split(text)[1], strict=False)
@@ -115,7 +129,7 @@ class FeedFormat:
         elif not self.selection and self._is_numbered_header(text):
             return []
         if is_remark(text):
-            if self._by_name and (not self.selection or self._learnt.rows):
+            if self._by_name and (not self.selection or self._learnt.rows or self._is_at_top):
                 self._is_header(text)
             return []
         try:
@@ -123,6 +137,9 @@ class FeedFormat:
         except BadLineError as error:
             if self._is_header(text) or self._is_units(text):
                 return []
+            if self._learnt.is_refused and sum(map(is_datum, self._split(text)[1])) > 1:
+                why = f"No rows are taken until a header names the columns: {self._lacking}"
+                self.doubts.append(Doubt("header", 1, printable(why)))
             raise (
                 error
                 if self.selection or not self._by_name
@@ -277,22 +294,41 @@ class FeedFormat:
                 try:
                     return self._take_header(delimiter, cells)
                 except ColumnError as error:
-                    self._note_other_header(text, cells, error)
+                    self._note_other_header(text, delimiter, cells, error)
         return False
 
-    def _note_other_header(self, text: str, cells: list[str], error: ColumnError) -> None:
-        if len(cells) < 2 or any(map(is_datum, cells)) or is_remark(text):
+    def _note_other_header(
+        self, text: str, delimiter: str, cells: list[str], error: ColumnError
+    ) -> None:
+        """Its rows must not be read by the header before it. A device's message is no header."""
+        if len(cells) < 2 or any(map(is_datum, cells)):
             return
-        is_clean = text.isascii() and not _FAULT.search(text)
+        known, is_top = self._learnt, self._is_at_top
         if not self.selection:
+            if not is_remark(text):
+                self._lacking, self._learnt = str(error), known._replace(is_refused=True)
+            return
+        is_alike = delimiter == known.delimiter and len(set(cells)) == len(cells)
+        is_alike &= self.selection.needed_cells <= len(cells) <= known.width
+        if is_remark(text):
+            is_header = is_top and is_alike and delimiter != SPACES and len(cells) == known.width
+        elif is_top:
+            is_header = is_alike or count_named(cells, known.header) > 0
+        else:
+            is_named = count_named(cells, known.header) > 0 or (is_alike and delimiter != SPACES)
+            is_header = bool(known.rows) and is_named and not _FAULT.search(text)
+        if is_header:
             self._lacking = str(error)
-        elif self._learnt.rows and count_named(cells, self._learnt.header) and is_clean:
-            # Its rows must not be read by the header before it.
-            self._lacking = str(error)
-            self._adopt(Learnt())
+            self._adopt(Learnt(is_refused=True))
 
     def _take_header(self, delimiter: str, cells: list[str]) -> bool:
+        before = self.selection if self._learnt.header and self._learnt.rows else None
         self._adopt(Learnt(delimiter, cells, len(cells)))
+        if before and self.selection and not self._by_name:
+            old, new = (list(map(fold, each.titles)) for each in (before, self.selection))
+            if old != new:
+                text = f"The columns of the chosen numbers were {old}, and are now {new}."
+                self.doubts.append(Doubt("columns", 1, printable(text)))
         self._unit_lines = _UNIT_LINES
         return True
 

@@ -1,16 +1,23 @@
 """A feed that is read in this process, and a serial port that can be unplugged."""
 
+import bz2
+import gzip
+import lzma
 import os
 import pty
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from dremnet.node.feeds.feed import Feed, FeedOptions
 from dremnet.node.rounds.feed_intake import RowQueue
+from dremnet.node.sources.pipe import Past
 
 from support.processes import reserved_port, wait_until
+
+PACKERS = {".gz": gzip.compress, ".xz": lzma.compress, ".bz2": bz2.compress}
 
 
 class Reader:
@@ -21,9 +28,9 @@ class Reader:
         self._source = {"regressors": ["a"], "y": "y"} | source
         self.queue, self.warnings, self._feed = RowQueue(2), [], None
 
-    def start(self, state_is_lost=False):
+    def start(self, **past):
         warn = self.warnings.append
-        self._feed = Feed(self._options, self._source, self.queue, state_is_lost, warn)
+        self._feed = Feed(self._options, self._source, self.queue, Past(**past), warn)
         self._feed.start()
 
     def stop(self):
@@ -32,6 +39,13 @@ class Reader:
     @property
     def rows(self):
         return self.queue.take(0, 1 << 30).tolist()
+
+    @property
+    def doubts(self):
+        counts = {}
+        for kind, cases, _ in self._feed.notes().doubts:
+            counts[kind] = counts.get(kind, 0) + cases
+        return counts
 
     def expect(self, numbers):
         """Wait for the last of these rows of `lines`. All must then be there, once and in order."""
@@ -47,6 +61,30 @@ def lines(numbers, header="a,y\n"):
 def append(path, content):
     with path.open("ab") as file:
         file.write(content)
+
+
+def rotate(log, copies=False, packing=""):
+    """As logrotate does, with or without `copytruncate` and `compress`."""
+    for number in range(30, 0, -1):
+        for ending in ("", *PACKERS):
+            if (old := Path(f"{log}.{number}{ending}")).exists():
+                old.rename(f"{log}.{number + 1}{ending}")
+    first = Path(f"{log}.1")
+    if copies:
+        shutil.copyfile(log, first)
+        os.truncate(log, 0)
+    else:
+        log.rename(first)
+    if packing:
+        Path(f"{first}{packing}").write_bytes(PACKERS[packing](first.read_bytes()))
+        first.unlink()
+
+
+def copy_folder(folder):
+    """As `cp -r` does, which gives each file a new inode and time."""
+    folder.rename(old := folder.with_name("before"))
+    shutil.copytree(old, folder, copy_function=shutil.copyfile)
+    shutil.rmtree(old)
 
 
 class Instrument:

@@ -127,7 +127,7 @@ def test_running_feeds_serve_a_run_that_was_begun_by_mistake_and_then_the_right_
     serve(parts[0], header="a,b,y\n")
     cluster.folder.rename(right)  # as if its disk were not mounted
     serve(parts[1])
-    assert "The rows that the former run took from this feed are not in it" in piped.output
+    assert "The former run took 5 rows from this feed that cannot be read again" in piped.output
     shutil.rmtree(cluster.folder)
     right.rename(cluster.folder)
     serve(parts[2], parts[0])

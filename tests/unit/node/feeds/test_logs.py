@@ -1,19 +1,21 @@
 """Each row of a followed log is read once, whatever is done to its files."""
 
-import gzip
+import lzma
 import os
 import random
 import shutil
 
+import numpy as np
 import pytest
 
-from support.feeds import Reader, append, lines
+from support.feeds import Reader, append, copy_folder, lines, rotate
 from support.processes import wait_until
 
 
 @pytest.fixture
 def log(tmp_path):
-    return tmp_path / "log.csv"
+    (tmp_path / "logs").mkdir()
+    return tmp_path / "logs" / "log.csv"
 
 
 @pytest.fixture
@@ -21,25 +23,6 @@ def reader(log):
     made = Reader(log, follow=True)
     yield made
     made.stop()
-
-
-def rotate(log, copies=False, packs=False):
-    """As logrotate does, with or without `copytruncate` and `compress`."""
-    for number in range(30, 0, -1):
-        for ending in ("", ".gz"):
-            if (old := log.with_name(f"log.csv.{number}{ending}")).exists():
-                old.rename(log.with_name(f"log.csv.{number + 1}{ending}"))
-    first = log.with_name("log.csv.1")
-    if copies:
-        shutil.copyfile(log, first)
-        os.truncate(log, 0)
-    else:
-        log.rename(first)
-    if packs:
-        packed = log.with_name("log.csv.1.gz")
-        packed.write_bytes(gzip.compress(first.read_bytes()))
-        shutil.copystat(first, packed)
-        first.unlink()
 
 
 @pytest.mark.parametrize("packs", [False, True])
@@ -54,10 +37,14 @@ def test_rotations_and_restarts_in_any_order(log, reader, seed, copies, packs):
     reader.expect(range(count))
     for _ in range(10):
         if is_rotated := chance.random() < 0.5:
-            rotate(log, copies, packs)
+            rotate(log, copies, chance.choice([".gz", ".xz", ".bz2"]) * packs)
         more = chance.choice([1, 3, 600])
         append(log, lines(range(count, count + more), "a,y\n" * is_rotated))
         count += more
+        for path in log.parent.iterdir():
+            os.utime(path, (chance.uniform(0, 4e9),) * 2)
+        if not is_up and chance.random() < 0.5:
+            copy_folder(log.parent)
         if chance.random() < 0.4:
             reader.stop() if is_up else reader.start()
             is_up = not is_up
@@ -66,7 +53,7 @@ def test_rotations_and_restarts_in_any_order(log, reader, seed, copies, packs):
     if not is_up:
         reader.start()
     reader.expect(range(count))
-    assert reader.queue.bad_lines == 0
+    assert (reader.queue.bad_lines, reader.warnings) == (0, [])
 
 
 def test_a_writer_may_go_on_in_the_renamed_file(log, reader):
@@ -138,3 +125,147 @@ def test_a_log_may_appear_later(log, reader):
     reader.start()
     log.write_bytes(lines([1]))
     reader.expect([1])
+
+
+def read_and_rotate(log, reader, *parts):
+    """Each part is read as a file of its own, and then the sensor stops."""
+    log.touch()
+    reader.start()
+    for index, part in enumerate(parts):
+        if index:
+            rotate(log)
+        log.write_bytes(lines(part))
+        reader.expect(range(part.stop))
+    reader.stop()
+
+
+def test_a_pattern_is_read_in_order_of_name_and_an_earlier_day_may_grow(tmp_path):
+    reader = Reader(tmp_path / "day-*.csv", follow=True)
+    (tmp_path / "day-8.csv.xz").write_bytes(lzma.compress(lines([0, 1])))
+    (tmp_path / "day-9.csv").write_bytes(lines([2]) + b"4")
+    (tmp_path / "day-10.csv").write_bytes(b"y,a\n6,3\n")
+    reader.start()
+    reader.expect(range(4))
+    reader.stop()
+    reader.start()
+    append(tmp_path / "day-9.csv", b",8\n")  # the clock has gone back
+    reader.expect(range(5))
+    append(tmp_path / "day-10.csv", b"10,5\n")
+    reader.expect(range(6))
+    (tmp_path / "day-7.csv").write_bytes(lines([6]))
+    reader.expect(range(7))
+    reader.stop()
+    assert reader.doubts == {}
+
+
+def test_a_dated_name_may_be_older_than_those_before_it(log, reader):
+    read_and_rotate(log, reader, range(3))
+    for day, part in ((20, range(3, 6)), (19, range(6, 9)), (18, range(9, 12))):
+        log.rename(log.with_name(f"log.csv-202401{day}"))
+        log.write_bytes(lines(part))
+    reader.start()
+    wait_until(lambda: sorted(reader.rows) == [[n, 2 * n] for n in range(12)], lambda: reader.rows)
+    assert reader.warnings == []
+
+
+def test_a_logger_may_count_upwards(log, reader):
+    reader.start()
+    for number in range(5):
+        log.write_bytes(lines([number]))
+        if number < 2:
+            reader.expect(range(number + 1))
+        if number == 1:
+            reader.stop()
+        log.rename(f"{log}.{number + 1}")
+    reader.start()
+    reader.expect(range(5))
+    assert reader.doubts == {}
+
+
+@pytest.mark.parametrize("is_up", [False, True])
+@pytest.mark.parametrize("name", ["log.csv", "log.csv.1", "log.csv.2"])
+def test_a_file_that_is_edited_does_not_count_twice(log, reader, name, is_up):
+    read_and_rotate(log, reader, range(9), range(9, 18), range(18, 27))
+    if is_up:
+        reader.start()
+    rows = log.with_name(name).read_bytes().splitlines(keepends=True)
+    log.with_name("draft").write_bytes(b"".join(rows[:5] + rows[6:]))
+    log.with_name("draft").replace(log.with_name(name))
+    if not is_up:
+        reader.start()
+    wait_until(lambda: reader.doubts == {"log": 1}, lambda: reader.warnings)
+    append(log, lines([27], ""))
+    reader.expect(range(28))
+
+
+def test_a_copy_that_is_kept_beside_the_log_adds_nothing(log, reader):
+    read_and_rotate(log, reader, range(3))
+    shutil.copy(log, f"{log}-20240101")
+    append(log, lines([3], ""))
+    shutil.copy(log, f"{log}-20240102")
+    append(log, lines([4], ""))
+    rotate(log)
+    for last in (5, 6):
+        append(log, lines([last]))
+        reader.start()
+        reader.expect(range(last + 1))
+        reader.stop()
+    assert reader.warnings == []
+
+
+def test_a_damaged_archive_costs_only_its_own_rows_and_says_so(log, reader):
+    read_and_rotate(log, reader, range(3))
+    for part in ([-1], [3]):
+        rotate(log, packing=".xz")
+        log.write_bytes(lines(part))
+    os.truncate(f"{log}.1.xz", 30)
+    reader.start()
+    reader.expect(range(4))
+    assert reader.doubts == {"log": 1} and "cannot be unpacked" in reader.warnings[0]
+
+
+def test_a_new_run_reads_what_the_former_one_read_and_counts_what_is_gone(log, reader):
+    log.with_name("log.csv.1").write_bytes(lines([-1]))  # from before the first start
+    read_and_rotate(log, reader, range(4), range(4, 6), range(6, 9))
+    log.with_name("log.csv.2").unlink()
+    again = Reader(log, follow=True)
+    again.start(former_runs=[(9, reader.queue.bookmark)])
+    again.expect(range(4, 9))
+    again.stop()
+    assert again.doubts == {"former-run": 4}
+
+
+def test_the_former_run_of_another_log_is_no_concern(log, reader, tmp_path):
+    read_and_rotate(log, reader, range(4))
+    (tmp_path / "other.csv").write_bytes(lines([7]))
+    (tmp_path / "other.csv.1").write_bytes(lines([6]))
+    other = Reader(tmp_path / "other.csv", follow=True)
+    other.start(former_runs=[(4, reader.queue.bookmark)])
+    other.expect([7])
+    other.stop()
+    assert other.doubts == {}
+
+
+def test_a_range_may_be_added_at_a_restart(log, reader):
+    read_and_rotate(log, reader, range(3))
+    append(log, lines([77, 3], ""))
+    ranged = Reader(log, follow=True, range=["a=0:50"])
+    ranged.queue = reader.queue
+    ranged.start()
+    wait_until(lambda: ranged.rows[-1] == [3, 6], lambda: ranged.warnings)
+    ranged.stop()
+    assert np.isnan(ranged.rows[3]).all() and len(ranged.rows) == 5
+
+
+@pytest.mark.parametrize("header", ["p,q\n", "Größe,error\n", "# p,q\n"])
+def test_no_row_is_taken_under_a_header_that_is_not_recognised(log, reader, header):
+    read_and_rotate(log, reader, range(3))
+    rotate(log)
+    log.write_bytes(lines([8, 9], header))
+    reader.start()
+    wait_until(lambda: reader.doubts == {"header": 2}, lambda: (reader.rows, reader.warnings))
+    reader.stop()
+    reader.start()
+    append(log, lines([10], "") + lines([3]))
+    reader.expect(range(4))
+    assert reader.doubts == {"header": 3}

@@ -162,3 +162,17 @@ def test_no_content_raises(lines, source):
     parser = FeedParser(source)
     assert parser.parse(lines).rows.shape[1] == 2
     assert FeedParser(source, parser.saved()).saved() == parser.saved()
+
+
+def test_a_header_of_other_names_stops_the_rows_but_a_message_does_not():
+    assert feed("x,y\n1,2\np,q\n4,3\nx,y\n5,6", restarts=True)[0] == [[1, 2], [5, 6]]
+    for message in ("ERR,ERR", "sensor fault, restarting", "warming up", "a,b,c"):
+        assert feed(f"x,y\n1,2\n{message}\n3,4")[0] == [[1, 2], [3, 4]]
+
+
+def test_numbered_columns_that_change_their_names_are_doubted():
+    parser = FeedParser(NUMBERED)
+    parser.parse([b"x,y", b"1,2", b"x,y", b"3,4"])
+    assert not parser.take_doubts()
+    parser.parse([b"y,x", b"6,5"])
+    assert [doubt.kind for doubt in parser.take_doubts()] == ["columns"]

@@ -1,0 +1,62 @@
+"""Words for what a site knows of lost or doubtful rows, of which it sends a kind and a count."""
+
+from collections.abc import Mapping
+
+from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.scenario import Scenario
+
+_START_OVER = "Its own output says more, and `node --start-over` reads its logs again."
+_WORDING = {
+    "log": (
+        "found its log truncated, replaced or changed {times}, so rows may be missing or count "
+        f"twice. {_START_OVER}"
+    ),
+    "place": (
+        "lost its place in its log with its saved state, and skipped to the end, so rows may be "
+        f"missing. {_START_OVER}"
+    ),
+    "former-run": "cannot get back {rows} of its former run.",
+    "header": (
+        "has left out {rows} under a header that does not name the scenario's columns. "
+        f"{_START_OVER}"
+    ),
+    "columns": (
+        "has columns of the chosen numbers whose names changed {times}, so its rows may mix "
+        f"different quantities. {_START_OVER}"
+    ),
+    "absurd": (
+        "has set aside {rows} with an absurd reading. Its own output names the first few. If such "
+        "values are real, give their column a --range."
+    ),
+    "level": (
+        "has taken in readings that jumped by many orders of magnitude, as they stayed there. If "
+        f"they are wrong, give their column a --range. {_START_OVER}"
+    ),
+}
+HARMLESS = "repeat"  # such rows count once, as they should
+
+
+def has_wording(kind: str) -> bool:
+    return kind in _WORDING
+
+
+def describe_doubts(sensor: int | str, doubts: Mapping[str, int]) -> list[str]:
+    """Of the kinds that concern which rows are in the answer."""
+    return [
+        f"Sensor {sensor} "
+        + _WORDING[kind].format(
+            times="once" if count == 1 else f"{count:,} times",
+            rows=f"{count:,} row{'s' * (count > 1)}" if count else "what may be some rows",
+        )
+        for kind, count in doubts.items()
+        if kind in _WORDING
+    ]
+
+
+def doubt_caveats(scenario: Scenario, summary: Summary) -> list[str]:
+    return [
+        caveat
+        for sensor, notes in summary.get("site_notes", {}).items()
+        if int(sensor) not in scenario.excluded
+        for caveat in describe_doubts(sensor, notes.get("doubts", {}))
+    ]

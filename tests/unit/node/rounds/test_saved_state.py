@@ -1,0 +1,33 @@
+"""A state file forgets rows that have been taken, but not how to know them again."""
+
+import numpy as np
+
+from dremnet.node.estimators.pooled import Message
+from dremnet.node.rounds.feed_intake import RowQueue
+from dremnet.node.rounds.intake import Place
+from dremnet.node.rounds.saved_state import (
+    History,
+    Owner,
+    SavedState,
+    Snapshot,
+    field_names,
+    read_state,
+)
+from dremnet.node.rows.screen import RECENT_ROWS
+from dremnet.node.sources.pipe import Batch
+
+
+def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
+    state, path, count = Message(np.zeros(1)), tmp_path / "state", 2 * RECENT_ROWS
+    history = History([Snapshot(0, state, b"", Place(rows=count))], 0)
+    saved = SavedState(path, Owner("0", 1, True, field_names(state)), history, None)
+    keys = np.arange(count)
+    for first in range(0, count, 500):
+        saved.add_rows(first, Batch(np.ones((500, 9)), 0, b"here", keys[first:][:500].tobytes()))
+    saved.close()
+    queue = RowQueue(9)
+    for first, batch in read_state(path, state, None).batches:
+        queue.restore(first, batch)
+    assert len(queue.take(0, count)) < RECENT_ROWS
+    assert (queue.arrived, queue.bookmark) == (count, b"here")
+    assert queue.keys == keys[-RECENT_ROWS:].tobytes()
