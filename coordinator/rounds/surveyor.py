@@ -30,7 +30,7 @@ from dremnet.node.common.files import replacing
 from dremnet.node.protocol.messages import Farewell, Interim, Report, Survey
 
 _PAUSE_SECONDS = 1.0
-_PAUSE_BY_WORK = 20  # so that a large model spends no more than a twentieth of its time on this
+_PAUSE_BY_WORK = 10  # so that a large model spends no more than a tenth of its time on this
 _LONGEST_PAUSE = 60.0
 _NEARLY_ALL = 0.99
 
@@ -46,6 +46,7 @@ class Surveyor:
         self._awaited: set[int] = set()
         self._answers: dict[int, Farewell] = {}
         self._round, self._asked_at, self._due = 0, 0.0, 0.0
+        self._took = deque([0.0], maxlen=4)  # the least counts, as a stall is no work
         self._taken: deque[_Taken] = deque([_Taken(0, {})])
         self._notes = (files.read_interim(recorder.folder) or {}).get("site_notes", {})
         self._epochs = dict.fromkeys(recorder.scenario.ids.tolist(), recorder.ledger.round)
@@ -69,8 +70,8 @@ class Surveyor:
             # It is no part of the record, so a run need not end for it.
             with suppress(OSError), replacing(self._recorder.folder / files.INTERIM) as file:
                 file.write(json.dumps(self._summary()).encode())
-            work = now - self._asked_at + time.process_time() - began
-            self._due = max(self._due, now + min(_PAUSE_BY_WORK * work, _LONGEST_PAUSE))
+            self._took.append(now - self._asked_at + time.process_time() - began)
+            self._due = max(self._due, now + min(_PAUSE_BY_WORK * min(self._took), _LONGEST_PAUSE))
 
     def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
         """What a site has said of its rows stands for as long as they are in the answer."""

@@ -64,6 +64,30 @@ def test_a_site_is_moved_and_the_model_is_changed(service, shell):
     assert service.await_exact(columns=[0, 2]).fit.names == ["intercept", "a"]
 
 
+def test_a_bad_week_is_retracted(service, shell):
+    def restart(**source):
+        stop(service.coordinator)
+        save(shell.folder, service.table | {"source": service.table["source"] | source})
+        service.start_coordinator("--service")
+
+    service.log(20)
+    log = service.home(2) / "log.csv"
+    sound = log.read_text()
+    service.log(7, [2], theta=(9, 9, 9))
+    service.start()
+    service.await_exact()
+    restart(exclude=[2])
+    rows, service.tables[2] = service.tables[2][0], []
+    service.await_exact()
+    stop(service.nodes[2])
+    log.write_text(sound)
+    service.start_site(2, "--start-over")
+    records.wait_for_event(service.folder, "started_over", node=2)
+    restart()
+    service.tables[2] = [rows]
+    assert service.await_exact().warnings == []
+
+
 @pytest.mark.parametrize("days", ["0", "-1", "nan"])
 def test_keep_days_needs_a_number_above_0(shell, days):
     assert "above 0" in shell.run("coordinator", "example1", "--keep-days", days, status=2)
