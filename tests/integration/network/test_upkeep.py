@@ -81,8 +81,7 @@ def test_a_bad_week_is_retracted(service, shell):
     service.await_exact()
     stop(service.nodes[2])
     log.write_text(sound)
-    service.start_site(2, "--start-over")
-    records.wait_for_event(service.folder, "started_over", node=2)
+    service.start_site(2, "--start-over").wait_for("It has withdrawn its rows")
     restart()
     service.tables[2] = [rows]
     assert service.await_exact().warnings == []
