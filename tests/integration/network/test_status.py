@@ -10,6 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import dremnet
 
 from support import records
+from support.feeds import append
 from support.pictures import View
 from support.processes import reserved_port
 from support.service import Service, stop
@@ -58,9 +59,15 @@ def test_every_way_to_ask_gives_the_present_fit_and_what_is_wrong(shell, port):
     )
     assert "sensor 4 disagrees with the other sites" in shell.run("status", "run")
 
+    append(service.home(2) / "log.csv", b"1,2,1e30\n")
+    service.log(10, [2])
+    service.await_exact()
+    doubted = service.await_status(lambda now: now.sites[1]["doubts"])
+    assert len(doubted.warnings) > len(now.warnings) and "1e" not in str(doubted.warnings)
     service.nodes[2].kill()
     service.log(10, [1])
     assert "Sensor 2 has been down since round" in service.await_exact().warnings[0]
+    assert 1 in gauges(view)["site_doubts"]  # it stands while the site is away
     stop(service.coordinator)
     last = dremnet.status(service.folder)
     assert last.status == "interrupted" and last.fit.sites[0].rows_used == 50
