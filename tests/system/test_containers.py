@@ -76,6 +76,13 @@ def test_the_example_ends_where_it_did_in_the_first_release(clone):
     assert records.summary(clone.first_run)["mse"] == pytest.approx(0.01839237223384736, rel=1e-9)
 
 
+def test_the_playground_runs_in_the_same_containers(clone):
+    earlier = clone.runs()
+    clone.run("up", SCENARIO="playground", ROUNDS=5)
+    (folder,) = set(clone.runs()) - set(earlier)
+    assert dremnet.load_run(folder).scenario.name == "playground"
+
+
 def assert_confined(containers):
     for name in ("coordinator", "view", *SENSORS):
         pid = containers[name]["State"]["Pid"]
@@ -102,7 +109,7 @@ def wait_until_page_shows(container, down):
 
 
 def test_a_paced_run_survives_kill_pause_disconnection_and_ctrl_c(clone):
-    """One story, since each `up` takes many seconds. It is also the second and the third `up`."""
+    """One story, since each `up` takes many seconds."""
     earlier, endless = clone.runs(), {"ROUNDS": 10**6, "PERIOD": 0.03, "DEADLINE": 2}
     up = clone.start("--profile", "view", "up", VIEW_PORT=0, **endless)
     folder = clone.wait_for_run(up, earlier)

@@ -12,6 +12,7 @@ import pytest
 import dremnet
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.workflows.exporting import export_run
 from dremnet.workflows.replaying import replay_folder
 
 from support.in_memory import Network
@@ -25,6 +26,14 @@ SCRIPT = [
     {"kind": "slow", "node": 1, "seconds": 0.1, "rounds": [2, 6]},
     {"kind": "crash", "node": 3, "rounds": [3, 4]},
 ]
+BY_CHANCE = [
+    {"kind": "sleep", "probability": 0.2},
+    {"kind": "churn", "mtbf": 8, "mttr": 2, "nodes": [2]},
+    {"kind": "noise", "variance": 0.01},
+    {"kind": "delay", "by": [0, 2]},
+    {"kind": "latency", "seconds": 0.1, "jitter": 0.1},
+]
+TRIGGER = {"kind": "nlms", "trigger": {"threshold": 0.6}}
 TURNING = [[[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]], [[0.5, 0, 0.5], [0, 1, 0], [0.5, 0, 0.5]]]
 SETTINGS = {
     "ring": {},
@@ -35,6 +44,8 @@ SETTINGS = {
     "lookahead": {"network": {"lookahead": 3}},
     "scripted": {"faults": SCRIPT},
     "scripted, lookahead": {"faults": SCRIPT, "network": {"lookahead": 2}},
+    "by chance": {"faults": BY_CHANCE, "network": {"cutoff": 0.18}},
+    "silence": {"faults": SCRIPT + BY_CHANCE, "estimator": TRIGGER, "network": {"lookahead": 2}},
     "thinned, with memory": {"record_every": 3, "estimator": {"kind": "least-squares"}},
 }
 
@@ -57,5 +68,9 @@ def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name):
             recorder.flush_last_round()
         replay = replay_folder(tmp_path, scenario, Observer())
         assert (replay.problem, replay.rounds) == (None, 7), f"seed {seed}"
+        if seed % 10 == 7:
+            export_run(tmp_path, scenario, tmp_path / "again.toml")
+            again = dremnet.simulate(tmp_path / "again.toml").final
+            assert again == pytest.approx(dremnet.load_run(tmp_path).final, abs=1e-9)
     for event in ("lost", "rejoined", "link_lost", "link_restored"):
         assert events.seen[event] >= 5, events.seen
