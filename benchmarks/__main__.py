@@ -8,7 +8,16 @@ import click
 
 from dremnet.node.common.platforms import ONE_BLAS_THREAD
 
-_OF_THE_NETWORK = ("speed", "profile", "footprint", "scale", "resume", "saving", "latency")
+_OF_THE_NETWORK = (
+    "speed",
+    "profile",
+    "footprint",
+    "scale",
+    "resume",
+    "saving",
+    "latency",
+    "record",
+)
 PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "studies", "fitting", "report")
 
 

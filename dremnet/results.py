@@ -159,13 +159,20 @@ class Run:
             values[f"{name} (estimate)" if name in values else name] = column
         return data_frame(values, list(index))
 
-    def plot(self, kind: str = "mse", ax: "Axes | None" = None, db: bool = False) -> "Axes":
+    def plot(
+        self,
+        kind: str = "mse",
+        ax: "Axes | None" = None,
+        db: bool = False,
+        label: str | None = None,
+    ) -> "Axes":
         """Draw the MSE, and return the Matplotlib axes.
 
         Args:
             kind: What it is drawn against: rounds ("mse"), seconds ("time") or bytes ("cost").
             ax: The axes to draw on. By default they are those of a new figure.
             db: Show it in decibels.
+            label: The curve's name in the legend.
 
         Example:
             dremnet.simulate("example1", trials=10).plot(db=True).figure.savefig("mse.pdf")
@@ -173,7 +180,8 @@ class Run:
         from dremnet.display.figures.plotting import plot  # matplotlib is slow to load
         from dremnet.display.figures.variants import Variants
 
-        return plot(kind, Variants({self.scenario.name: self._error_curves()}, {}, db=db), ax)
+        curves = {label or self.scenario.name: self._error_curves()}
+        return plot(kind, Variants(curves, {}, db=db), ax)
 
     def _error_curves(self) -> "ErrorCurves":
         from dremnet.display.figures.drawn_run import ErrorCurves

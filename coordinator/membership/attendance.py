@@ -157,7 +157,8 @@ class Attendance:
         ids, processes = self._planner.faults.ids, self._processes
         down, killed = ids(k, "down"), ids(k, "killed")
         going, back = (down - self._down) | (killed - self._killed), self._killed - killed
-        self._down, self._killed, self._to_reset = down, killed, ids(k, "reset") | back
+        overdue = self._to_reset & self._recorder.ledger.down.keys()  # it was really away then
+        self._down, self._killed, self._to_reset = down, killed, ids(k, "reset") | back | overdue
         self._expected -= down
         for sensor in sorted(going):
             reason = self.reasons[sensor] = SCRIPTED_CRASH if sensor in killed else SCRIPTED_PAUSE

@@ -14,6 +14,7 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.requests import give_answer, take_requests
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.doubts import settings_without_effect
 from dremnet.coordinator.scenario.faults import AnyFault
 from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
 from dremnet.node.common.errors import InputError
@@ -126,7 +127,12 @@ class Injector:
             recorder.event("fault_healed", due, number=fault.number, reason=fault.text)
         for fault in added:
             recorder.event("fault_added", fault.first_round, number=fault.number, reason=fault.text)
-        return due, {"healed": healed, "added": [fault.number for fault in added]}
+        doubts = [
+            f"It has no effect:{text.rpartition(':')[2]}"
+            for text in (settings_without_effect(scenario) if added else ())
+            if text.startswith(f"faults[{len(tables)}]")
+        ]
+        return due, {"healed": healed, "added": [f.number for f in added], "doubts": doubts}
 
 
 def _with_fault(

@@ -143,7 +143,8 @@ def _describe(error: Any) -> str:
         bound = "least {min_length}" if error["type"] == "too_short" else "most {max_length}"
         text = f"has {len(found)} entries, but must have at {bound.format(**error['ctx'])}."
     else:
-        rule = "must be a table" if error["type"] == "model_type" else error["msg"]
+        is_table = error["type"] == "model_type"
+        rule = "must be a table of keys, as in { key = value }" if is_table else error["msg"]
         shown = repr(found) if len(repr(found)) < 60 else f"{repr(found)[:50]}..."
         text = (
             f"{rule.replace('Input should', 'must').replace('a valid ', 'of type ')}, not {shown}."

@@ -127,6 +127,8 @@ def show_comparison(comparison: Comparison) -> None:
         names = {bound_name(run.scenario): None for run in comparison.runs.values()}
         bound = f" The bound is the {' or the '.join(names)}." * ("× bound" in shown)
         say(f"MSE = V1 (network mean) + V2 (disagreement).{bound}")
+    if "MSE" in shown and not all(run.scenario.sound.all() for run in comparison.runs.values()):
+        say("A sensor that ever misreads or lies is left out of every round's MSE.")
     if "worst RMSE" in shown:
         say("Worst RMSE is the largest error of a sensor's estimate in predicting all the data.")
     _show_settings(rows)

@@ -1,6 +1,7 @@
 """Adds, lists and heals the faults of a live run, for the command, the page and Python."""
 
 import json
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -16,10 +17,13 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.protocol.settings import read_toml
 
+_START_SECONDS = 5  # for a run that was started just now to make its folder
+
 
 class Change(NamedTuple):
     healed: list[Fault]
     added: list[Fault]
+    doubts: list[str]
 
     def __str__(self) -> str:
         said = [
@@ -28,7 +32,7 @@ class Change(NamedTuple):
             for fault in self.healed
         ]
         said += [f"Fault {f.number} is in force {when(f)}: {f.text}." for f in self.added]
-        return " ".join(said) or "No fault is in force."
+        return " ".join(said + self.doubts) or "No fault is in force."
 
 
 def when(fault: Fault) -> str:
@@ -41,12 +45,16 @@ def change_faults(
     folder: Path, request: Request, say: Callable[[str], None] = lambda _: None
 ) -> Change:
     """Returns once the change holds."""
+    give_up = time.monotonic() + _START_SECONDS
+    while not (folder / files.SCENARIO).exists() and time.monotonic() < give_up:
+        time.sleep(0.05)
     _require_run(folder)
     answer = ask(folder, request.model_dump(), say)
     if "refusal" in answer:
         raise InputError(answer["refusal"])
     every = describe_faults(_read_faults(folder))
-    return Change(*([every[number - 1] for number in answer[key]] for key in Change._fields))
+    healed, added = ([every[number - 1] for number in answer[key]] for key in ("healed", "added"))
+    return Change(healed, added, answer["doubts"])
 
 
 def faults_in_force(folder: Path) -> list[Fault]:
@@ -69,7 +77,9 @@ def faults_in_force(folder: Path) -> list[Fault]:
 
 def _require_run(folder: Path) -> None:
     if not (folder / files.SCENARIO).is_file():
-        raise InputError(f"{folder} is not a run's folder. Name the one that the run writes.")
+        raise InputError(
+            f"{folder} holds no run. Name the folder that the run writes, once it has begun."
+        )
 
 
 def _read_faults(folder: Path) -> list[AnyFault]:

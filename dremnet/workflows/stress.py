@@ -143,7 +143,7 @@ def stress_test(
     usual = {finding.topic for finding in serious_findings(scenario)}
     for place, case in enumerate(takewhile(lambda c: c.harm > _NOTABLE, cases[:_EXPLAINED])):
         cases[place] = case._replace(cause=_cause(with_faults(scenario, case.faults), usual))
-    other = _Bench(load_scenario(scenario, {"seed": scenario.seed ^ 1}), study, observer)
+    other = bench.changed("another seed", {"seed": scenario.seed ^ 1})
     doubling = _doubling(bench, other, whole, notes)
     link = _best_link(bench, other, network, ranked, notes)
     return Stress(scenario, study.trials, failures, whole, cases, possible, doubling, link, notes)
@@ -159,15 +159,18 @@ def with_faults(scenario: Scenario, faults: Sequence[dict[str, Any]]) -> Scenari
 class _Bench:
     """Simulates the cases of one scenario, each once."""
 
-    def __init__(self, scenario: Scenario, study: Study, observer: Observer) -> None:
+    def __init__(
+        self, scenario: Scenario, study: Study, observer: Observer, title: str = ""
+    ) -> None:
         self.scenario = load_scenario(
             scenario, {"record_every": min(scenario.rounds or 1, 100_000)}
         )
-        self._study, self._observer = study, observer
+        self._study, self._observer, self._title = study, observer, title
         self.known: dict[Failures, float] = {}
 
-    def changed(self, changes: dict[str, Any]) -> "_Bench":
-        return _Bench(load_scenario(self.scenario, changes), self._study, self._observer)
+    def changed(self, title: str, changes: dict[str, Any]) -> "_Bench":
+        scenario = load_scenario(self.scenario, changes)
+        return _Bench(scenario, self._study, self._observer, f"{self._title}{title}: ")
 
     def errors(self, cases: Iterable[Iterable[Element]]) -> list[float]:
         """A case that leaves no sensor is passed over."""
@@ -185,7 +188,8 @@ class _Bench:
     def simulate(self, labelled: list[tuple[str, list[dict[str, Any]]]]) -> list[float]:
         """The MSE of the sensors that remain, under each list of further faults."""
         variants = [
-            Variant(label, with_faults(self.scenario, faults)) for label, faults in labelled
+            Variant(self._title + label, with_faults(self.scenario, faults))
+            for label, faults in labelled
         ]
         batch = Batch(range(self._study.trials), keep_going=True)
 
@@ -294,13 +298,17 @@ def _best_link(
             ranked[:_CASES_TRIED],
             ranked[: 2 * _CASES_TRIED],
         )
-    benches = {link: bench.changed(network.with_link(link)) for link in links}
+
+    def with_link(each: _Bench, link: Element) -> _Bench:
+        return each.changed(f"a new {_label((link,))}", network.with_link(link))
+
+    benches = {link: with_link(bench, link) for link in links}
     # Of links that leave the same worst case, the one that helps the next worst is better.
     link = min(
         links,
         key=lambda each: np.round(np.log(sorted(benches[each].errors(tried))[::-1]), 2).tolist(),
     )
-    both = bench, benches[link], other, other.changed(network.with_link(link))
+    both = bench, benches[link], other, with_link(other, link)
     before, after, *again = (max(each.errors(checked)) for each in both)
     if after < _CLEARLY * before and again[1] < _CLEARLY * again[0]:
         return AddedLink(link, before, after, *again)

@@ -136,7 +136,11 @@ def show_setting(value: Any) -> str:
 
 
 def _checked(named: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Mapping[str, Any]]]:
+    if not isinstance(named, Mapping):
+        raise InputError("variants must map labels to changes.")
     for label, changes in named.items():
+        if isinstance(changes, Mapping) and any(str(key)[:1].isdigit() for key in changes):
+            raise InputError(f'variants.{label}: a label with a dot needs quotes, as in "p0.5".')
         if not (isinstance(label, str) and label.strip() and isinstance(changes, Mapping)):
             raise InputError(
                 f"variants: {label!r} must be a label with a table of changes, as in "

@@ -86,7 +86,7 @@ def find_kind(registry: dict[str, Kind], what: str, kind: str) -> Kind:
     if kind not in registry:
         raise InputError(
             f"Unknown {what} kind '{kind}'. {suggest(kind, registry)} "
-            "For a kind of your own, name its file with --plugin."
+            "For a kind of your own, name its file with --plugin, or in Python import it."
         )
     return registry[kind]
 

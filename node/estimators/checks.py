@@ -73,12 +73,19 @@ class Checked:
         self._require_no_state_on_self("estimate")
         return theta
 
+    def require_repeatable(self, first: Floats, others: list[Floats]) -> None:
+        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
+            raise self._error(
+                "it draws unseeded random numbers, as the same rounds came out in two ways. "
+                "Draw them with step.uniform or step.normal."
+            )
+
     def require_alike(self, alone: Floats, in_batch: Floats) -> None:
         size = np.abs(alone).max(initial=0)
         if not np.allclose(alone, in_batch, rtol=0, atol=1e-6 * size, equal_nan=True):
             raise self._error(
                 "update and send give a sensor one result alone, and another among others. "
-                f"{_BATCH_RULE} Draw random numbers with step.uniform or step.normal alone."
+                f"{_BATCH_RULE}"
             )
         self.is_tried = True
 

@@ -22,6 +22,7 @@ from dremnet.node.sources import Measurements
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3
+_REPEATS = 6  # as an unseeded coin may well fall the same way twice
 OnOverflow = Callable[[Mask, DivergenceError], None]
 
 
@@ -111,20 +112,24 @@ class RoundStep:
         block = self._made_up_block(settings, _TRIED_TRIALS)
         theta = block.phi[0, :1]
         alone = self._try_rounds(block, (0, -1), theta[0, -1])
-        checked.require_alike(alone, self._try_rounds(block, (slice(1),), theta)[0, -1])
+        together, *again = (self._try_rounds(block, (slice(1),), theta) for _ in range(_REPEATS))
+        checked.require_repeatable(together, again)
+        checked.require_alike(alone[-self.dimension :], together[0, -1, -self.dimension :])
 
     def _try_rounds(self, block: Block, where: tuple[Any, ...], theta: Floats) -> Floats:
+        """All that it sends, and then its estimate, along the last axis."""
         methods, batch = self._methods, theta.shape[:-1]
         both = np.ones((2, *batch, 1), dtype=np.int64)
         links, state = InLinks(both, both / 2, both > 0, 0 * both), methods.start(theta)
+        sent = []
         for k in _TRIED_ROUNDS:
             step = _made_up_step(block, k, where)
-            state, message, *_ = methods.send(state, step)
+            state, message, *speaks = methods.send(state, step)
             own = self.layout.pack(message, batch)
-            state = methods.update(
-                state, step, Inbox(self.layout, np.stack([own, own]), links, own)
-            )
-        return methods.estimate(state)
+            sent += [own, *speaks]
+            inbox = Inbox(self.layout, np.stack([own, own]), links, own)
+            state = methods.update(state, step, inbox)
+        return np.concatenate([*sent, methods.estimate(state)], axis=-1)
 
     def _made_up_block(self, settings: Settings, trials: int) -> Block:
         # As many sensors as a setting with an entry for each has entries

@@ -64,6 +64,6 @@ def parse_range(text: str) -> Range:
     except ValueError:
         pass
     raise InputError(
-        f"{option('range')} must be COLUMN=LOW:HIGH with numbers, as in pm25=0:500 or pm25=0:, "
-        f"not {text!r}."
+        f"{option('range')} must be COLUMN=LOW:HIGH with numbers, the lower first, as in "
+        f"pm25=0:500 or pm25=0:, not {text!r}."
     )

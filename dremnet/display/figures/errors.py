@@ -29,7 +29,7 @@ def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
     more: Legend = {}
     width = 1.2 if len(runs) <= 3 else 0.8
     for index, (name, run) in enumerate(zip(variants.names, runs.values(), strict=True)):
-        look = look_of(index, len(runs))
+        look = look_of(index + variants.first_look, len(runs))
         keys[name] = axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
         if np.isfinite(run.cramer_rao).any() and not (shared and index):
             reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
@@ -85,7 +85,7 @@ def _draw_bands(
             run.rounds[starts],
             variants.shown(low),
             variants.shown(high),
-            look_of(index)["color"],
+            look_of(index + variants.first_look)["color"],
         )
         keys.setdefault(_BAND, band)
         edges += [low, high]
@@ -195,7 +195,7 @@ def _draw_against(
             continue
         amounts.append(amount)
         curves.append(mse)
-        look = look_of(index, len(variants.runs))
+        look = look_of(index + variants.first_look, len(variants.runs))
         (keys[name],) = axes.plot(amount, variants.shown(mse), linewidth=0.9, **look)
     scale = error_scale(variants.runs, axis)
     variants.set_scale(axes, "mean squared error", np.zeros(0), *curves, ceiling=scale.ceiling)

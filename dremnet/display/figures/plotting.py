@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from dremnet.display.figures import errors, ranking, style
 from dremnet.display.figures.margins import Drawing, add_legend, add_notes
@@ -21,6 +22,7 @@ _DRAW: dict[str, Callable[[Axes, Variants, RoundAxis], Drawing]] = {
     "sweep": ranking.draw_sweep,
 }
 _OF_TABLES = ("ranking", "sweep")
+_CURVE = "dremnet-curve"  # marks a line, so that the next on the same axes gets another look
 _LONGEST_IN_A_COLUMN = 44  # characters of a label
 
 
@@ -53,6 +55,8 @@ def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigur
 def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
     """In the user's own style, of which nothing is changed."""
     kinds = [each for each in _DRAW if variants.table or each not in _OF_TABLES]
+    if not (isinstance(kind, str) and isinstance(axes, Axes | None)):
+        raise InputError("plot takes the name of a kind, and as ax= one Matplotlib axes.")
     if kind not in kinds:
         raise InputError(f"There is no plot '{kind}' of this. {suggest(kind, kinds)}")
     if not variants.runs:
@@ -63,9 +67,18 @@ def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
         from matplotlib import pyplot  # only here, as it chooses a backend
 
         _, axes = pyplot.subplots(layout="constrained")
+    earlier = axes.get_legend_handles_labels()[1]
+    limits = axes.viewLim.frozen() if axes.lines else None
+    variants = variants._replace(first_look=sum(line.get_gid() == _CURVE for line in axes.lines))
     _, _, keys, notes = _DRAW[kind](axes, variants, round_axis(variants, None, thins=False))
     for label, artist in keys.items():
-        artist.set_label(f" {label}" if label.startswith("_") else label)
+        if label in variants.names:
+            artist.set_gid(_CURVE)
+        if label in variants.names or label not in earlier:
+            artist.set_label(f" {label}" if label.startswith("_") else label)
+    if limits and kind != "ranking":  # what was there stays in view
+        both = Bbox.union([limits, axes.viewLim])
+        axes.set(xlim=both.intervalx, ylim=both.intervaly)
     texts = [
         *(axes.legend(fontsize="small").get_texts() if keys else ()),
         *axes.get_yticklabels()[: len(variants.table) * (kind == "ranking")],

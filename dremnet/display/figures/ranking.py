@@ -110,7 +110,7 @@ def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
         zip(short_labels(lines).values(), lines.values(), strict=True)
     ):
         values, errors, low, high = line.T
-        look = style.look_of(index)
+        look = style.look_of(index + variants.first_look)
         look["markevery"] = 1
         (keys[label],) = axes.plot(values, variants.shown(errors), **look)
         low = np.maximum(low, errors / _BAND_REACH)

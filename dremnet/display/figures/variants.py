@@ -25,6 +25,7 @@ class Variants(NamedTuple):
     failures: Mapping[str, str]  # label → why it has no run
     table: Sequence[Mapping[str, Any]] = ()  # a comparison's row for each run
     db: bool = False
+    first_look: int = 0  # how many curves the axes hold already
 
     def shown(self, errors: Floats) -> Floats:
         """Squared errors as they are drawn."""

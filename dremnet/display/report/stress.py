@@ -26,7 +26,7 @@ def write_stress(result: Stress, folder: Path) -> None:
             else:
                 links[tuple(fault["links"][0])] = case.harm
     others = result.failures - 1
-    what = f"factor on the MSE if it fails{f', with {others} more at worst' * bool(others)}"
+    what = "factor on the MSE if it fails" + f",\nwith the worst {others} more" * bool(others)
     with house_style():
         (figure,) = render_all([draw_harm(result.scenario, sensors, links, what)])
     worst = scenario_toml(with_faults(result.scenario, result.cases[0].faults))

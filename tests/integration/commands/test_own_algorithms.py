@@ -31,6 +31,10 @@ class Gossip(Momentum, kind="gossip"):
         masked = state.theta + 0.1 * step.normal("mask", state.theta.shape[-1])
         return state, Message(masked), step.uniform("speak", 1) < 0.3
 
+class Coin(Momentum, kind="coin"):
+    def send(self, state, step):
+        return state, Message(state.theta), np.random.rand(*step.y.shape) < 0.5
+
 class Unlucky(Momentum, kind="unlucky"):
     def update(self, state, step, inbox):
         theta, velocity = super().update(state, step, inbox)
@@ -57,12 +61,14 @@ def _plug_ins(plug_in):
         (CASES / "tapped.toml", "how the rounds are grouped.*To look back"),
         (CASES / "unseeded.toml", "'unseeded' draws unseeded"),
         (small(source={"kind": "misshapen"}), "shape"),
+        (small(estimator={"kind": "coin"}), "draws unseeded"),
     ],
-    ids=["memory", "unseeded", "shape"],
+    ids=["memory", "unseeded", "shape", "coin"],
 )
-def test_a_faulty_source_is_refused(command, scenario, cause, tmp_path):
+def test_a_faulty_plug_in_is_refused(command, scenario, cause, tmp_path):
+    keys = {dremnet.run: {"out": tmp_path / "out"}, dremnet.compare: {"variants": {"own": {}}}}
     with pytest.raises(dremnet.DremnetError, match=cause):
-        command(scenario, **({"out": tmp_path / "out"} if command is dremnet.run else {}))
+        command(scenario, **keys.get(command, {}))
 
 
 @pytest.mark.parametrize("source", [{"kind": "looking-back"}, {"kind": "fir", "correlation": 0.9}])

@@ -65,6 +65,17 @@ def test_a_sweep_is_drawn_with_its_numbers(shell):
     assert len({(line.get_marker(), line.get_linestyle()) for line in own.lines[:2]}) == 2
 
 
+def test_two_runs_on_the_same_axes_differ_and_both_stay_in_view():
+    axes, noisy = Figure().subplots(), LOSSY | {"source": {"kind": "gaussian"}, "rounds": 50}
+    runs = dremnet.simulate(LOSSY, 5), dremnet.simulate(noisy, 5)
+    for run, label in zip(runs, ("quiet", "noisy"), strict=True):
+        run.plot(ax=axes, label=label)
+    lines = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    assert len(lines) == len(axes.get_legend().get_texts())
+    assert lines["quiet"].get_color() != lines["noisy"].get_color()
+    assert axes.get_ylim()[0] < runs[0].mse.min() and axes.get_xlim()[1] >= 100
+
+
 def test_message_size_changes_the_ranking_on_the_slow_radio():
     def first_under(run):
         return np.argmax(run.mse < 0.05)

@@ -44,6 +44,8 @@ def test_the_command_adds_lists_and_heals_and_a_bad_fault_changes_nothing(shell)
     assert "9" in shell.run("fault", "demo", "crash", "node=9", status=2)
     assert shell.run("fault", "demo").startswith("1. partition")
     shell.run("fault", "demo", "--heal", 1)
+    idle = shell.run("fault", "demo", "cut", "links=[[1,3]]", "--for", 1)
+    assert "no effect: the topology has no such link" in " ".join(idle.split())
     assert shell.run("fault", "demo") == "No fault is in force.\n"
     stop(running, folder)
     assert "is over" in shell.run("fault", "demo", "cut", "links=[[1,2]]", status=1)

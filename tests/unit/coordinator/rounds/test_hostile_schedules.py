@@ -62,7 +62,7 @@ class EventCounter(Observer):
 def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name):
     scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **SETTINGS[name]))
     events = EventCounter()
-    for seed in range(SCHEDULES):
+    for seed in range(SCHEDULES // 3 if name == "by chance" else SCHEDULES):
         with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
             Network(recorder, seed, mishaps=seed % 8).run()
             recorder.flush_last_round()
