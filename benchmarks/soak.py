@@ -13,7 +13,7 @@ import click
 import numpy as np
 
 import dremnet
-from benchmarks.soak_parts import Cable, Command, Pipe, free_address, wait_until
+from benchmarks.soak_parts import Cable, Command, Log, Pipe, free_address, wait_until
 from dremnet.node.rounds.journal import read_journal
 
 _SENSORS = 4
@@ -22,40 +22,60 @@ _SCENARIO = f"""
 sensors = {_SENSORS}
 period = 0.04
 estimator.kind = "pooled"
-source = {{ kind = "files", y = "y", regressors = ["a", "b"], rows_per_round = 5 }}
+source = {{ kind = "files", y = "y", regressors = ["a", "b"], time = "t", rows_per_round = 5 }}
 topology.kind = "ring"
 network = {{ deadline = {_DEADLINE}, rejoin_timeout = 120 }}
 """
 _CHECKED_EVERY = 10  # faults; then all is healed, and the rounds must go on
+_QUIET_ROUNDS = 50
 _REPORTED_EVERY = 100
 _FRAMING = 13  # bytes around a record of a state file
 _EXACT = 1e-9
+_HEADER = "t,a,b,y\n"
 
 
 class Site:
+    """Those with odd ids read a pipe, and the others a log."""
+
     def __init__(self, folder: Path, sensor: int, coordinator: str) -> None:
         self.state, bind = folder / f"state-{sensor}", free_address()
-        self.pipe = Pipe(folder / f"pipe-{sensor}")
+        place = folder / f"data-{sensor}"
+        self.data = Pipe(place) if sensor % 2 else Log(place / "log.csv", _HEADER)
         self.from_peers, self.to_coordinator = Cable(bind), Cable(coordinator)
-        self.rows: list[list[float]] = []
+        self.files: list[list[list[float]]] = [[]]  # the rows in each, as they were written
+        self._clock = 0
         self.command = Command(
             folder / f"sensor-{sensor}.log",
             *("node", "--id", sensor, "--coordinator", self.to_coordinator.address, "--wait", 600),
             *("--bind", bind, "--advertise", self.from_peers.address),
-            *("--data", self.pipe.path, "--state", self.state),
+            *("--data", self.data.path, "--state", self.state),
+            *["--follow"] * isinstance(self.data, Log),
         )
 
     @property
     def is_reading(self) -> bool:
         return self.command.is_well and "Joined" in self.command.output
 
-    def feed(self, chance: random.Random) -> None:
+    @property
+    def can_be_fed(self) -> bool:
         """A row that is in a pipe when its reader is killed is beyond any reader's promise."""
+        return self.is_reading or isinstance(self.data, Log)
+
+    @property
+    def rows(self) -> list[list[float]]:
+        """Those that must count, without their times."""
+        return list({t: row for rows in self.files for t, *row in rows}.values())
+
+    def feed(self, chance: random.Random) -> None:
         points = [(chance.gauss(), chance.gauss()) for _ in range(chance.randint(1, 8))]
-        rows = [[a, b, 1 + 2 * a - 0.5 * b + chance.gauss()] for a, b in points]
+        timed = enumerate(points, self._clock)
+        self.write([[t, a, b, 1 + 2 * a - 0.5 * b + chance.gauss()] for t, (a, b) in timed])
+        self._clock += len(points)
+
+    def write(self, rows: list[list[float]]) -> None:
         lines = "".join(",".join(map(repr, row)) + "\n" for row in rows)
-        self.pipe.feed(lines if self.rows else f"a,b,y\n{lines}")
-        self.rows += rows
+        self.data.feed(_HEADER * (isinstance(self.data, Pipe) and not self._clock) + lines)
+        self.files[-1] += rows
 
 
 class Soak:
@@ -120,9 +140,37 @@ class Soak:
         order = self._chance.sample(self._commands, len(self._commands))
         return sum(command.kill() for command in order) > 0
 
+    def rotate_log(self) -> bool:
+        site = self._chance.choice(self.sites)
+        if isinstance(site.data, Log):
+            site.data.rotate(self._chance)
+            site.files.append([])
+        return isinstance(site.data, Log)
+
+    def send_rows_again(self) -> bool:
+        site = self._chance.choice(self.sites)
+        recent = [row for rows in site.files for row in rows][-self._chance.randint(1, 40) :]
+        if is_possible := bool(recent) and site.can_be_fed:
+            site.write(recent)
+        return is_possible
+
+    def start_site_over(self) -> bool:
+        """Without its older logs, and whatever state the other sensors are in."""
+        site = self._chance.choice(self.sites)
+        if not isinstance(site.data, Log) or len(site.files) < 2:
+            return False
+        site.command.kill()
+        site.data.keep(kept := min(len(site.files) - 2, 3))
+        del site.files[: -kept - 1]
+        self.coordinator.heal("--resume")
+        site.to_coordinator.is_cut = False
+        site.command.heal("--start-over")
+        self._await(lambda: "withdrawn" in site.command.output, "a site to start over")
+        return True
+
     def feed(self) -> None:
         for site in self.sites:
-            if site.is_reading:
+            if site.can_be_fed:
                 site.feed(self._chance)
 
     def heal(self, share: float) -> None:
@@ -145,7 +193,15 @@ class Soak:
         self.await_rounds(3)
         self.feed()
         for site in self.sites:
-            site.pipe.close()
+            if isinstance(site.data, Pipe):
+                site.data.close()
+        # A log never ends, so the run is given a last round once no more rows come in.
+        counted, rounds = None, 0
+        while counted != (counted := self._rows_counted()):
+            self.await_rounds(_QUIET_ROUNDS)
+            rounds = self._last_whole_round()
+        self.coordinator.kill()
+        self.coordinator.heal("--resume", "--rounds", str(rounds + _QUIET_ROUNDS))
         for command in self._commands:
             command.await_success()
         return dremnet.load_run(self.run)
@@ -157,6 +213,9 @@ class Soak:
             return condition()
 
         wait_until(holds, what)
+
+    def _rows_counted(self) -> list[int]:
+        return [site["rows"] for site in dremnet.status(self.run).sites]
 
     def _last_whole_round(self) -> int:
         with (self.run / "rounds.jsonl").open("rb") as file:
@@ -176,6 +235,9 @@ _FAULTS = {
     Soak.pause_coordinator: 10,
     Soak.tear_coordinators_write: 3,
     Soak.kill_everything: 4,
+    Soak.rotate_log: 20,
+    Soak.send_rows_again: 8,
+    Soak.start_site_over: 3,
 }
 
 

@@ -1,7 +1,12 @@
 """The parts of the soak's network, each of which can be hurt without warning."""
 
+import bz2
 import fcntl
+import gzip
+import lzma
 import os
+import random
+import shutil
 import signal
 import socket
 import struct
@@ -20,6 +25,11 @@ from benchmarks.product import DREMNET
 _HANG_SECONDS = 120.0
 # Outgoing connections take their ports on 127.0.0.1, so a port here stays free for its owner.
 HOST = "127.0.0.2"
+_PACKERS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.compress,
+    ".xz": lzma.compress,
+    ".bz2": bz2.compress,
+}
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
@@ -113,6 +123,42 @@ class Pipe:
 
     def _unread(self) -> int:
         return struct.unpack("i", fcntl.ioctl(self._descriptor, termios.FIONREAD, bytes(4)))[0]
+
+
+class Log:
+    """A log that is rotated and packed by a machine whose clock is anywhere."""
+
+    def __init__(self, path: Path, header: str) -> None:
+        self.path, self._header, self._rotated = path, header, list[Path]()
+        path.parent.mkdir()
+        path.write_text(header)
+
+    def feed(self, lines: str) -> None:
+        with self.path.open("a") as file:
+            file.write(lines)
+
+    def rotate(self, chance: random.Random) -> None:
+        for index, path in reversed(list(enumerate(self._rotated))):
+            ending = path.suffix * (path.suffix in _PACKERS)
+            self._rotated[index] = path.rename(f"{self.path}.{index + 2}{ending}")
+        newest = Path(f"{self.path}.1")
+        if chance.random() < 0.5:
+            self.path.rename(newest)
+        else:
+            shutil.copyfile(self.path, newest)
+        self.path.write_text(self._header)
+        if ending := chance.choice(["", *_PACKERS]):
+            plain, newest = newest, Path(f"{newest}{ending}")
+            newest.write_bytes(_PACKERS[ending](plain.read_bytes()))
+            plain.unlink()
+        self._rotated.insert(0, newest)
+        for path in (self.path, *self._rotated):
+            os.utime(path, (chance.uniform(0, 4e9),) * 2)
+
+    def keep(self, count: int) -> None:
+        """Delete all rotated files but the newest."""
+        while len(self._rotated) > count:
+            self._rotated.pop().unlink()
 
 
 class Cable:

@@ -29,13 +29,13 @@ def recent(keys: bytes) -> bytes:
 
 
 class Screen:
-    def __init__(self, saved: bytes = b"", keys: bytes = b"", factor: float = ABSURD) -> None:
+    def __init__(self, saved: bytes = b"", keys: bytes = b"") -> None:
         """`saved` and `keys` are what `saved()` and `take_keys()` gave before."""
         sizes, counts, held = msgpack.unpackb(saved) if saved else ([], [], [])
         self._sizes, self._counts = np.array(sizes, float), np.array(counts, int)
         self._held = [Held(*each) for each in held]  # absurd, unless more like them follow
         self._recent = deque(keys[at : at + KEY_BYTES] for at in range(0, len(keys), KEY_BYTES))
-        self._is_recent, self._new_keys, self._factor = set(self._recent), b"", factor
+        self._is_recent, self._new_keys = set(self._recent), b""
         self.found: list[Doubt] = []  # each adds its `cases`, which may be negative, to its kind
 
     def saved(self) -> bytes:
@@ -98,7 +98,7 @@ class Screen:
     def _are_absurd(self, sizes: Floats) -> Mask:
         is_known = self._counts >= _ENOUGH_VALUES
         return sizes > np.where(
-            is_known, self._factor * self._sizes, _ABSURD_AT_FIRST * np.maximum(self._sizes, 1)
+            is_known, ABSURD * self._sizes, _ABSURD_AT_FIRST * np.maximum(self._sizes, 1)
         )
 
     def _learn(self, sizes: Floats) -> None:
@@ -120,7 +120,7 @@ class Screen:
             levels = np.abs([each.values for each in self._held])[:, is_absurd]
             # A device that is stuck repeats itself, and noise has no one order of magnitude.
             low, middle, high = np.sort(levels, axis=0)[[0, LEVEL_ROWS // 2, -1]]
-            if (low < high).any() and (high <= self._factor * middle).all():
+            if (low < high).any() and (high <= ABSURD * middle).all():
                 held, self._held = self._held, []
                 self._sizes[is_absurd], self._counts[is_absurd] = high, _ENOUGH_VALUES
                 text = (

@@ -10,4 +10,4 @@ from support.places import CHECKOUT
 def test_a_short_soak_ends_exact(shell):
     soak = shell.spawn(sys.executable, "-m", "benchmarks.soak", "--faults", 16, cwd=CHECKOUT)
     soak.popen.wait()
-    assert "kill everything" in soak.finish()
+    assert "start site over" in soak.finish()

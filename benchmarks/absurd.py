@@ -1,0 +1,71 @@
+"""How often the rule for absurd readings sets a real one aside, and what it catches.
+
+`python -m benchmarks.absurd [FILE.csv ...]` also tries each numeric column of those files.
+"""
+
+import csv
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.screen import Screen
+from dremnet.node.rows.selection import Block, Selection
+
+_ROWS = 1000  # of each feed: alarms come early, while the largest value is still small
+_ONE_BY_ONE = 30  # rows, so that there is no looking ahead
+_DRAWS: dict[str, Callable[[np.random.Generator], Floats]] = {
+    "normal": lambda random: random.normal(size=_ROWS),
+    "random walk": lambda random: random.normal(size=_ROWS).cumsum(),
+    "rain": lambda random: random.gamma(0.5, size=_ROWS) * (random.random(_ROWS) < 0.05),
+    "lognormal, σ = 2": lambda random: random.lognormal(0, 2, _ROWS),
+    "Cauchy": lambda random: random.standard_cauchy(_ROWS),
+}
+
+
+def is_doubted(values: Floats) -> bool:
+    selection, screen = Selection(Request(["y"]), ["y"], 1), Screen()
+    selection.kinds = ["number"]
+    for part in np.split(values[:, None], range(1, _ONE_BY_ONE + 1)):
+        screen.apply(Block(part, np.zeros(len(part), int), {}), selection)
+    return bool(screen.found)
+
+
+def _feeds_in(path: Path) -> Iterator[Floats]:
+    """Each column, cut into feeds."""
+    with path.open(newline="") as file:
+        delimiter = ";" if ";" in file.readline() else ","
+        rows = list(csv.reader(file, delimiter=delimiter))
+    for cells in zip(*rows, strict=True):
+        with suppress(ValueError):
+            column = np.array([c.replace(",", ".") for c in cells if c not in ("", "NA")], float)
+            yield from column[: len(column) // _ROWS * _ROWS].reshape(-1, _ROWS)
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=Path)
+@click.option("--feeds", default=2000, show_default=True, help="Of each distribution.")
+def main(files: tuple[Path, ...], feeds: int) -> None:
+    random = np.random.default_rng(0)
+    sets = {name: [draw(random) for _ in range(feeds)] for name, draw in _DRAWS.items()}
+    if files:
+        sets["the files"] = [feed for path in files for feed in _feeds_in(path)]
+    for name, each in sets.items():
+        found = Counter[str]()
+        for values in each:
+            spoilt = values.copy()
+            spoilt[_ROWS // 2] = 1e6 * (np.abs(values).mean() or 1)
+            found.update(false=is_doubted(values), caught=is_doubted(spoilt))
+        click.echo(
+            f"{name}: of {len(each):,} feeds of {_ROWS:,} rows, {found['false']:,} have a false "
+            f"alarm. A reading of a million times the mean size is caught in {found['caught']:,}."
+        )
+
+
+if __name__ == "__main__":
+    main()
