@@ -28,12 +28,15 @@ _DRAWS: dict[str, Callable[[np.random.Generator], Floats]] = {
 }
 
 
-def is_doubted(values: Floats) -> bool:
+def doubts(values: Floats, absurd: float) -> tuple[bool, bool]:
+    """Whether any of the values is doubted, and whether an absurd one after them is."""
     selection, screen = Selection(Request(["y"]), ["y"], 1), Screen()
     selection.kinds = ["number"]
     for part in np.split(values[:, None], range(1, _ONE_BY_ONE + 1)):
         screen.apply(Block(part, np.zeros(len(part), int), {}), selection)
-    return bool(screen.found)
+    false, screen.found = screen.found, []
+    screen.apply(Block(np.array([[absurd]]), np.zeros(1, int), {}), selection)
+    return bool(false), bool(screen.found)
 
 
 def _feeds_in(path: Path) -> Iterator[Floats]:
@@ -49,7 +52,7 @@ def _feeds_in(path: Path) -> Iterator[Floats]:
 
 @click.command()
 @click.argument("files", nargs=-1, type=Path)
-@click.option("--feeds", default=2000, show_default=True, help="Of each distribution.")
+@click.option("--feeds", default=1000, show_default=True, help="Of each distribution.")
 def main(files: tuple[Path, ...], feeds: int) -> None:
     random = np.random.default_rng(0)
     sets = {name: [draw(random) for _ in range(feeds)] for name, draw in _DRAWS.items()}
@@ -58,9 +61,9 @@ def main(files: tuple[Path, ...], feeds: int) -> None:
     for name, each in sets.items():
         found = Counter[str]()
         for values in each:
-            spoilt = values.copy()
-            spoilt[_ROWS // 2] = 1e6 * (np.abs(values).mean() or 1)
-            found.update(false=is_doubted(values), caught=is_doubted(spoilt))
+            size = np.abs(values).sum() / max(np.count_nonzero(values), 1) or 1
+            false, caught = doubts(values, 1e6 * size)
+            found.update(false=false, caught=caught)
         click.echo(
             f"{name}: of {len(each):,} feeds of {_ROWS:,} rows, {found['false']:,} have a false "
             f"alarm. A reading of a million times the mean size is caught in {found['caught']:,}."

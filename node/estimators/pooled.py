@@ -229,7 +229,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         return np.where(own, (rows * each).sum(axis=-2) / np.maximum(rows.sum(axis=-2), 1), theta)
 
     def results(self, state: State, own_rows: Floats | None) -> SiteResults:
-        state = self._without_excluded(state)
+        epochs, state = _header(state.summaries).epoch, self._without_excluded(state)
         by_site, theta = self._triangle.unpack(state.summaries[:, _FACTOR]), self.estimate(state)
         if self._own is not None:
             theta = site_fits.with_own_terms(by_site, self._own, theta)
@@ -242,11 +242,12 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
             pooled *= np.hypot.reduce(residuals) / pooled[-1, -1]
         are_comparable = self.settings.forgetting == 1 and self._own is None
         dissent = are_comparable and site_fits.odd_sites(factors.echelon(weighted), header.rows)
-        epochs = header.epoch if header.epoch.any() else None
         found = super().results(state, own_rows)
         return found._replace(
             precision=factors.precision(pooled[:-1, :-1]),
-            holdings=Holdings(header.rows, header.inherited, residuals, epochs),
+            holdings=Holdings(
+                header.rows, header.inherited, residuals, epochs if epochs.any() else None
+            ),
             dissent=dissent or None,
         )
 
@@ -282,18 +283,22 @@ def _withdrawal(epoch: Floats, shape: tuple[int, ...]) -> Floats:
 
 def _newest(inbox: Inbox[Message]) -> Floats:
     """For each site, the summary that outranks all others. An absent message outranks none."""
-    best, *others = inbox.messages.summaries
+    best, *others = summaries = inbox.messages.summaries
+    has_epochs = _header(summaries).version.max() > _EPOCHS
     for other in others:
-        best = np.where(_outranks(_header(other), _header(best))[..., None], other, best)
+        new, old = _header(other), _header(best)
+        wins = _outranks(new, old)
+        if has_epochs:  # then versions do not count, and within a series the rows only grow
+            is_tied = (new.series == old.series) & (new.inherited == old.inherited)
+            wins = np.where(is_tied & (new.epoch > 0), new.rows > old.rows, wins)
+            wins = np.where(new.epoch == old.epoch, wins, new.epoch > old.epoch)
+        best = np.where(wins[..., None], other, best)
     return best
 
 
 def _outranks(new: _Header, old: _Header) -> Mask:
     gap, inherited = new.series - old.series, new.inherited - old.inherited
-    is_newer = np.where(new.version == old.version, new.rows > old.rows, new.version > old.version)
-    is_later = (inherited > 0) | ((inherited == 0) & is_newer)
+    is_later = (inherited > 0) | ((inherited == 0) & (new.version > old.version))
     # Of two series the later wins, but only once it has inherited the rows of the earlier.
     has_inherited, is_yet_to_inherit = new.inherited >= old.rows, new.rows > old.inherited
-    wins = np.where(gap == 0, is_later, np.where(gap > 0, has_inherited, is_yet_to_inherit))
-    epochs = new.epoch - old.epoch
-    return np.where(epochs == 0, wins, epochs > 0)
+    return np.where(gap == 0, is_later, np.where(gap > 0, has_inherited, is_yet_to_inherit))

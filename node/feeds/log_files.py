@@ -19,6 +19,7 @@ from io import FileIO
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from dremnet.node.common.errors import InputError
 from dremnet.node.tables.stream import CHUNK_BYTES
 
 HEAD_BYTES = 4096
@@ -45,7 +46,7 @@ class LogFile:
         if unpack := PACKINGS.get(path.suffix):  # a packed file can only go back by starting again
             with ExitStack() as stack:
                 stack.enter_context(self._raw)
-                unpacked = stack.enter_context(tempfile.TemporaryFile())
+                unpacked = stack.enter_context(_scratch_file(path))
                 try:
                     with unpack(self._raw) as packed:
                         shutil.copyfileobj(packed, unpacked)
@@ -97,10 +98,19 @@ class LogFile:
         self._raw.close()
 
 
+def _scratch_file(packed: Path) -> IO[bytes]:
+    try:
+        return tempfile.TemporaryFile()
+    except FileNotFoundError:
+        raise InputError(
+            f"There is no temporary folder to unpack {packed} in. Set TMPDIR."
+        ) from None
+
+
 class Content(NamedTuple):
     whole: Mark  # at its end
     top: bytes
-    is_damaged: bool
+    is_damaged: bool  # or closed to this user
 
 
 class Listed(NamedTuple):
@@ -125,8 +135,10 @@ class Listed(NamedTuple):
 
     def rows_before(self, offset: int) -> int:
         """About how many, for a file that was not read here."""
+        if self.content.is_damaged:
+            return 0
         with closing(LogFile(self.path)) as file:
-            return 0 if file.is_damaged else max(file.lines_before(offset) - 1, 0)
+            return max(file.lines_before(offset) - 1, 0)
 
 
 def is_pattern(path: str) -> bool:
@@ -151,10 +163,19 @@ class LogFolder:
             raise FileNotFoundError
         return files
 
+    def renamed(self, inode: int) -> Path | None:
+        """The log under a name that no rotation is known to give."""
+        with suppress(FileNotFoundError, PermissionError):
+            alike = (p for p in self._path.parent.iterdir() if p.name.startswith(self._path.stem))
+            return next((p for p in alike if p.is_file() and p.stat().st_ino == inode), None)
+        return None
+
     def _content(self, path: Path, used: dict[tuple[int, ...], Content], is_last: bool) -> Content:
         status, is_packed = path.stat(), path.suffix in PACKINGS
         key = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         content = self._contents.get(key) if is_packed or not is_last else None
+        if not (content or is_last or os.access(path, os.R_OK)):
+            content = Content(Mark(status.st_size), b"", is_damaged=True)
         if not content:
             with closing(LogFile(path)) as file:
                 whole = file.mark(file.length())
@@ -167,6 +188,7 @@ class LogFolder:
     def _names(self) -> list[tuple[Path, str, int | None, int]]:
         found: dict[Path, int | None] = {}
         if self.is_pattern:
+            found[self._path] = None  # it may be a file that is yet to appear
             for ending in ("", *PACKINGS):
                 found |= dict.fromkeys(map(Path, glob.glob(f"{self._path}{ending}")))  # noqa: PTH207
         else:

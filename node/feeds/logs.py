@@ -34,7 +34,10 @@ class Log(Device):
 
     def resume(self, place: bytes, rows: int) -> None:
         with self._reading():
-            self._place = LogPlace.unpack(place, rows, self._files())
+            self._place = LogPlace.unpack(place, rows, files := self._files())
+            path = self._place.current.rows and self._folder.renamed(self._place.inode)
+            if path and all(file.path != path for file in files):
+                self._file = LogFile(path)  # the first read shows whether it is the same
 
     def begin(self) -> None:
         """What was rotated away before the first start is not wanted."""
@@ -126,7 +129,8 @@ class Log(Device):
             if chunk := self._read():
                 return chunk
         # Until the next file has content, the writer may still use the old one.
-        if known.rows and (chunk := self._read()):
+        is_unlisted = all(file.inode != place.inode for file in files)
+        if (known.rows or is_unlisted) and (chunk := self._read()):
             return chunk
         if remedy := self._find_trouble(files, survey):
             return remedy() if self._has_settled(files) else None
@@ -146,17 +150,27 @@ class Log(Device):
                 return lambda: self._skip_changed(alike, survey)
             if not self._file:
                 return self._give_up_place
+        elif self._may_have_been_moved(files):
+            return self._give_up_place
         damaged = [file for file, _ in survey.unread if file.content.is_damaged]
         if survey.changed or damaged:
             return lambda: self._pass_over(damaged, survey)
         return None
+
+    def _may_have_been_moved(self, files: list[Listed]) -> bool:
+        """A log that held only its header looks just like the next, so here the inode must do."""
+        known, is_alone = self._place.current, [file.number for file in files] == [0]
+        is_begun = known.mark.offset > 0 and not (known.rows or self._file)
+        return is_begun and is_alone and files[0].inode != self._place.inode
 
     def _changed_current(self, survey: Survey) -> Listed | None:
         known, last = self._place.current, b""
         if self._file:  # it is still open, though another may have taken its name
             size = min(_LAST_BYTES, known.mark.offset // 2)
             last = self._file.read(known.mark.offset - size, size)
-        for listed in [file for file, before in survey.unread if not before.rows][::-1]:
+        for listed, before in survey.unread[::-1]:
+            if before.rows or listed.content.is_damaged:
+                continue
             with closing(LogFile(listed.path)) as file:
                 # An older state has no mark after the first rows.
                 is_long = not known.start.offset and known.mark.offset >= HEAD_BYTES
@@ -196,7 +210,7 @@ class Log(Device):
         self._place.forget(survey.vanished)
         for file in dict.fromkeys([*damaged, *survey.changed]):
             self._doubt(
-                f"{file.path.name} cannot be unpacked, so its rows are left out."
+                f"{file.path.name} cannot be opened or unpacked, so its rows are left out."
                 if file in damaged
                 else f"{file.path.name} has changed since it was read. It is not read again."
             )

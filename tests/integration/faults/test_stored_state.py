@@ -1,16 +1,17 @@
 """A state file of each format still carries its run on."""
 
 import gzip
-import os
 import shutil
 import sys
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import dremnet
 
 from support import records
+from support.feeds import rotate
 from support.places import STORED
 from support.scenarios import save
 from support.sites import as_csv, make_rows, pooled
@@ -44,17 +45,18 @@ def test_format_1_gives_back_a_feeds_rows_and_a_files_place(shell):
     assert [site.rows_used for site in fit.sites] == [12, 12]
 
 
-def test_a_service_on_rotated_logs_goes_on_with_all_its_rows(shell):
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_a_service_on_rotated_logs_goes_on_with_all_its_rows(shell, is_rotated):
     stored = unpacked("dd3f604/service", shell)
-    for age, name in enumerate(["log.csv", "log.csv.1", "log.csv.2.gz"]):
-        for path in stored.glob(f"site*/{name}"):
-            os.utime(path, (1e9 - age, 1e9 - age))
     files = [path for path in stored.glob("site*/*") if path != stored / "site3/log.csv.1"]
     tables = [np.loadtxt(path, delimiter=",", skiprows=1) for path in files]
     for site in (1, 2, 3):
         tables.append(make_rows(7, site))
         with (stored / f"site{site}/log.csv").open("a") as log:
             log.write(as_csv(tables[-1], header=""))
+        if is_rotated:  # during the upgrade
+            rotate(log := stored / f"site{site}/log.csv", packing=".xz")
+            log.write_text("a,b,y\n")
     run = stored / "run"
     flags = "--service", "--bind", "127.0.0.1:0", "--out", run, "--rounds", 30, "--period", 0.05
     coordinator = shell.start("coordinator", stored / "service.toml", *flags)

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 
+import dremnet
 from dremnet.coordinator.record.folder import read_interim
 
 from support import records
@@ -15,7 +16,7 @@ from support.feeds import append, copy_folder, rotate
 from support.network import Cluster
 from support.processes import reserved_port, wait_until
 from support.scenarios import save
-from support.sites import as_csv, make_rows, on_files, pooled
+from support.sites import as_csv, make_rows, on_files, pooled, write_sites
 
 SITES = (1, 2, 3)
 HEADER = "t,a,b,y\n"
@@ -191,6 +192,9 @@ def test_a_site_is_left_out_and_let_in_again_on_a_resume(service):
     service.write(3, 1, counts=False, change=(2, 1e30))
     service.write(1)
     service.expect(sites=(1, 2))
+    service.stop(3)
+    service.start(3, "--start-over")
+    records.wait_for_event(service.folder, "started_over", node=3)
     service.restart_coordinator()
     service.expect("Sensor 3 has set aside 1 row")
 
@@ -209,3 +213,34 @@ def test_a_new_run_gets_back_what_the_logs_hold_and_says_what_they_do_not(servic
     service.start(3)
     service.expect("Sensor 3 cannot get back 40 rows of its former run")
     service.coordinator.wait_for("cannot get back 40 rows")
+
+
+def test_a_site_on_a_corrected_file_starts_over_and_later_forgets_that_it_did(shell):
+    tables = [make_rows(30, site) for site in SITES]
+    keys = {"sensors": 3, "period": 0.02, "rounds": 10**6, "estimator": {"kind": "pooled"}}
+    cluster = Cluster(shell, on_files(source={"rows_per_round": 50}, **keys))
+    cluster.start_coordinator()
+    for site, path in zip(SITES, paths := write_sites(shell.folder, tables), strict=True):
+        cluster.start_node(site, "--data", path)
+
+    def has_fit():
+        fit = dremnet.status(cluster.folder).fit
+        return fit and np.allclose([fit.coefficients, fit.standard_errors], pooled(tables), 1e-9, 0)
+
+    for count, flag in ((20, "--start-over"), (10, "--no-state")):
+        wait_until(has_fit, lambda: cluster.coordinator.output)
+        cluster.nodes[1].kill()
+        tables[0] = make_rows(count, count)
+        write_sites(shell.folder, tables)
+        cluster.start_node(1, "--data", paths[0], flag)
+    wait_until(has_fit, lambda: cluster.coordinator.output)
+
+
+def test_the_final_fit_is_that_of_the_sites_that_are_not_excluded(shell):
+    tables = [make_rows(30, site, (site, 2, -0.5)) for site in SITES]
+    table = on_files(write_sites(shell.folder, tables), {"exclude": [3]}, sensors=3)
+    assert "source.exclude: needs" in shell.run("run", save(shell.folder, table), status=2)
+    shell.run("run", save(shell.folder, table | {"estimator": {"kind": "pooled"}}), "--out", "run")
+    fit = dremnet.load_run(shell.folder / "run").fit
+    np.testing.assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables[:2]), 1e-9)
+    assert [site.rows_used for site in fit.sites] == [30, 30, 0]

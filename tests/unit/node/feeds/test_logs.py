@@ -221,7 +221,7 @@ def test_a_damaged_archive_costs_only_its_own_rows_and_says_so(log, reader):
     os.truncate(f"{log}.1.xz", 30)
     reader.start()
     reader.expect(range(4))
-    assert reader.doubts == {"log": 1} and "cannot be unpacked" in reader.warnings[0]
+    assert reader.doubts == {"log": 1} and "cannot be opened or unpacked" in reader.warnings[0]
 
 
 def test_a_new_run_reads_what_the_former_one_read_and_counts_what_is_gone(log, reader):
@@ -269,3 +269,29 @@ def test_no_row_is_taken_under_a_header_that_is_not_recognised(log, reader, head
     append(log, lines([10], "") + lines([3]))
     reader.expect(range(4))
     assert reader.doubts == {"header": 3}
+
+
+def test_a_log_that_was_given_any_other_name_is_finished(log, reader):
+    read_and_rotate(log, reader, range(3))
+    append(log, lines([3], ""))
+    log.rename(f"{log}.bak")
+    log.write_bytes(lines([4]))
+    reader.start()
+    reader.expect(range(5))
+    assert reader.warnings == []
+
+
+@pytest.mark.parametrize("is_up", [False, True])
+def test_a_log_of_only_a_header_gets_rows_and_is_moved_away(log, reader, tmp_path, is_up):
+    log.write_bytes(lines([]) + b"ERR\n")
+    reader.start()
+    wait_until(lambda: reader.queue.bad_lines, "the first read")
+    if not is_up:
+        reader.stop()
+    append(log, lines([0], ""))
+    log.rename(tmp_path / "away")
+    log.write_bytes(lines([]) + b"ERR\n" + lines([1], ""))
+    if not is_up:
+        reader.start()
+    reader.expect([0, 1] if is_up else [1])
+    assert reader.doubts == ({} if is_up else {"log": 1})
