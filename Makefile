@@ -49,8 +49,9 @@ clean:
 	rm -rf $(VENV) $(LINKS) build dist *.egg-info
 
 # Nothing that runs needs them, so a file system without links is no failure.
+# With -n, a second make at the same time cannot put a link inside the linked folder.
 $(LINKS):
-	-@ln -s ../$(@F) $@
+	-@ln -sfn ../$(@F) $@
 
 $(VENV)/.base $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
