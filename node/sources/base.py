@@ -173,6 +173,8 @@ class Source:
             return draw(keys[..., None], starts[..., None] + components)
         positions = starts + components[:, None, None, None]
         draws = many_normal(keys, positions[..., 0, 0]) if draw is normal else draw(keys, positions)
+        if draw is normal and self.setup.trials[0] == 0:  # the real run's trial keeps every bit
+            draws[..., :1] = normal(keys[:, :1], positions)
         return batch_first(draws, 1)
 
 

@@ -76,6 +76,7 @@ def test_the_example_ends_where_it_did_in_the_first_release(clone):
     assert records.summary(clone.first_run)["mse"] == pytest.approx(0.01839237223384736, rel=1e-9)
 
 
+@pytest.mark.lengthy
 def test_the_playground_runs_in_the_same_containers(clone):
     earlier = clone.runs()
     clone.run("up", SCENARIO="playground", ROUNDS=5)
@@ -158,6 +159,7 @@ def test_a_paced_run_survives_kill_pause_disconnection_and_ctrl_c(clone):
     assert np.ptp(run.final, axis=0).max() < 0.05
 
 
+@pytest.mark.lengthy
 def test_an_installed_package_runs_data_files_and_a_plug_in(clone, new_project, tmp_path):
     """The clone's image has left the layer of libraries in the engine's cache."""
     source, site, study = tmp_path / "source", tmp_path / "site", tmp_path / "my study"

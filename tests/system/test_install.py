@@ -100,6 +100,7 @@ def test_the_wheel_is_one_package_with_every_file_of_the_source(wheel, package_f
         assert {name for name in archive.namelist() if ".dist-info/" not in name} == package_files
 
 
+@pytest.mark.lengthy
 def test_the_source_archive_has_each_file_once_and_no_link(repository, package_files, tmp_path):
     build = [sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path]
     output_of(*build, repository)  # the archive, and then a wheel from it
@@ -124,6 +125,7 @@ def test_simulate_uses_two_cores(start, tmp_path):
     assert records.summary(tmp_path)["trials"] == 4
 
 
+@pytest.mark.lengthy
 def test_check_and_compare(start, tmp_path):
     assert "Nothing found keeps it from converging" in start("check", "example1").finish()
     output = start("compare", "example2", "--rounds", 20, "--trials", 2, "--out", tmp_path).finish()
@@ -136,6 +138,7 @@ def test_fit(start, tmp_path):
     assert "intercept" in output
 
 
+@pytest.mark.lengthy
 def test_report(start, run, tmp_path):
     start("report", run, "--out", tmp_path).finish()
     assert "data:image/" in (tmp_path / "report.html").read_text()
@@ -161,6 +164,7 @@ def test_compose_gathers_the_whole_package_for_its_image(start, package_files):
     assert {f"dremnet/{file.removeprefix('dremnet/')}" for file in gathered} == package_files
 
 
+@pytest.mark.lengthy
 def test_a_git_url_installs_the_same_package(start, repository, environment, package_files):
     """It replaces the wheel's copy, since the libraries are most of the cost of an installation."""
     install(environment, "--no-deps", "--force-reinstall", f"git+{repository.as_uri()}")
@@ -196,6 +200,7 @@ def light(wheel, tmp_path_factory):
         yield lambda *arguments: shell.spawn("dremnet", *arguments, env=variables)
 
 
+@pytest.mark.lengthy
 def test_a_light_install_runs_a_sensor_or_names_the_library_for_its_data(light, shell, tmp_path):
     rows = pd.DataFrame({"x": [0.0, 1, 2, 3], "y": [1.0, 3, 5, 7]})
     rows.to_csv(tmp_path / "a.csv", index=False)
@@ -218,6 +223,7 @@ def test_a_light_install_runs_a_sensor_or_names_the_library_for_its_data(light, 
     assert_allclose(records.estimates(tmp_path / "run")[-1], [[1, 2]], atol=1e-9)
 
 
+@pytest.mark.lengthy
 def test_every_other_command_of_a_light_install_works_or_names_a_library(light):
     for command in COMMANDS:
         process = light(command, "--help")

@@ -73,6 +73,7 @@ class Mine(dremnet.Estimator, kind="mine"):
 """
 
 
+@pytest.mark.lengthy
 def test_a_worker_never_runs_a_plug_in_that_has_been_edited_since(shell):
     cluster = Cluster(shell)
     cluster.add_worker()
@@ -90,6 +91,7 @@ def test_a_worker_never_runs_a_plug_in_that_has_been_edited_since(shell):
     assert "tuning.py has changed since a worker loaded it" in shell.run(*command, status=2)
 
 
+@pytest.mark.lengthy
 def test_the_death_of_the_last_worker_is_named(shell, tmp_path, monkeypatch):
     cluster = Cluster(shell)
     worker = cluster.add_worker()

@@ -6,6 +6,8 @@ import re
 import shutil
 import sys
 
+import pytest
+
 from support.places import CHECKOUT
 
 EXECUTE = """
@@ -16,6 +18,7 @@ nbformat.write(notebook, "done.ipynb")
 """
 
 
+@pytest.mark.lengthy
 def test_the_notebook_runs(shell):
     shutil.copy(CHECKOUT / "examples" / "compare-estimators.ipynb", shell.folder)
     own = {name: str(shell.folder / "home") for name in ("JUPYTER_DATA_DIR", "IPYTHONDIR")}

@@ -18,7 +18,7 @@ from support.manual import blocks
 from support.places import CHECKOUT
 from support.processes import Shell
 
-pytestmark = [pytest.mark.xdist_group("tutorial"), pytest.mark.timeout(400)]
+pytestmark = [pytest.mark.xdist_group("tutorial"), pytest.mark.timeout(400), pytest.mark.lengthy]
 PAGE = CHECKOUT / "docs" / "tutorial.md"
 
 

@@ -36,6 +36,7 @@ def windows(tmp_path):
     }
 
 
+@pytest.mark.lengthy
 def test_a_simulation_is_the_same_and_is_replayed_drawn_and_shown(shell, windows):
     command = ["simulate", "crash", "--trials", 4, "--out", "out", "--overwrite"]
     shell.run(*command, "--jobs", 2, **windows)
@@ -52,6 +53,7 @@ def test_a_simulation_is_the_same_and_is_replayed_drawn_and_shown(shell, windows
         assert json.load(answer)["status"] == "completed"
 
 
+@pytest.mark.lengthy
 def test_data_files_are_checked_compared_and_given_to_containers(shell, windows):
     shell.run("sample", "sites", **windows)
     files = [f"sites/{name}.csv" for name in ("hill", "park")]

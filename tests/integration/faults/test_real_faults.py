@@ -53,6 +53,7 @@ def test_a_paused_sensor_is_lost_once_and_used_again_when_it_wakes(shell, kind):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a run uses TCP throughout")
+@pytest.mark.lengthy
 def test_a_run_uses_tcp_only_to_reach_a_sensor_that_was_started_by_hand(shell):
     def tcp_ports(sensor):
         connections = psutil.Process(pids[sensor]).net_connections("tcp")

@@ -72,6 +72,7 @@ def test_files_that_are_stopped_and_resumed(operate, kind, how, flags):
     [{"huber": 1.345}, lengthy({"forgetting": 0.97}), lengthy({"message": "row"})],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_rows_that_are_taken_in_again_keep_their_weights(operate, estimator):
     sites = operate("least-squares", estimator=estimator)
     stopped_at_round_30(sites, "--no-state")
@@ -245,6 +246,7 @@ def test_a_state_from_another_file_or_sensor_is_not_used_in_silence(operate):
     assert "The saved state is that of another run or sensor" in sites.nodes[2].finish()
 
 
+@pytest.mark.lengthy
 def test_the_state_file_does_not_grow_with_the_run(operate):
     sites, sizes = operate("pooled"), []
     for flags in (["--rounds", 5], ["--rounds", 1500, "--resume"]):

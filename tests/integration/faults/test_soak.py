@@ -7,6 +7,7 @@ from support.places import CHECKOUT
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a second loopback address")
 @pytest.mark.timeout(300)
+@pytest.mark.lengthy
 def test_a_short_soak_ends_exact(shell):
     soak = shell.spawn(sys.executable, "-m", "benchmarks.soak", "--faults", 16, cwd=CHECKOUT)
     soak.popen.wait()

@@ -18,7 +18,6 @@ from dremnet.workflows.replaying import replay_folder
 from support.in_memory import Network
 from support.scenarios import small
 
-SCHEDULES = 350
 SCRIPT = [
     {"kind": "loss", "probability": 0.2},
     {"kind": "delay", "by": 2, "probability": 0.4},
@@ -59,10 +58,11 @@ class EventCounter(Observer):
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name):
+@pytest.mark.parametrize("schedules", [100, pytest.param(350, marks=pytest.mark.lengthy)])
+def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name, schedules):
     scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **SETTINGS[name]))
     events = EventCounter()
-    for seed in range(SCHEDULES // 3 if name == "by chance" else SCHEDULES):
+    for seed in range(schedules):
         with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
             Network(recorder, seed, mishaps=seed % 8).run()
             recorder.flush_last_round()
