@@ -57,8 +57,14 @@ class EventCounter(Observer):
         self.seen[event["event"]] += 1
 
 
-@pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.parametrize("schedules", [100, pytest.param(350, marks=pytest.mark.lengthy)])
+ENOUGH = {"scripted": 350, "by chance": 120}  # where few messages are sent, links seldom die
+
+
+@pytest.mark.parametrize(
+    ("name", "schedules"),
+    [(name, ENOUGH.get(name, 100)) for name in SETTINGS]
+    + [pytest.param(name, 500, marks=pytest.mark.lengthy) for name in SETTINGS],
+)
 def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name, schedules):
     scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **SETTINGS[name]))
     events = EventCounter()
