@@ -52,6 +52,7 @@ class Member:
     address: Address | None = None  # known once it is ready
     live: bool = False  # its rows cannot be read again
     state_reset: bool = False
+    came_without_state: bool = False  # the reset is not merely one that was asked of it
     has_old_faults: bool = False  # they have changed since its Welcome, or its last tick
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
     status: Status | None = None  # its answer since the last sweep
@@ -67,7 +68,8 @@ class Member:
 
     def become_ready(self, address: Address, state_reset: bool, live: bool) -> None:
         self._move_to(Stage.READY)
-        self.address, self.state_reset, self.live = address, state_reset, live
+        self.address, self.live = address, live
+        self.state_reset = self.came_without_state = state_reset
         self._note_answer()
 
     def leave(self) -> None:
@@ -115,4 +117,4 @@ class Member:
         self.state_reset = True
 
     def note_reset_recorded(self) -> None:
-        self.state_reset = False
+        self.state_reset = self.came_without_state = False

@@ -31,10 +31,8 @@ def shut_down(
             missed_outages(ledger.outages, sensor, ledger.round, algorithm) if algorithm else []
         )
         missed = [Span(each["first_round"], each["last_round"]) for each in outages]
-        if router.send(
-            connection,
-            Finish(status, ledger.round, tuple(missed)),
-        ):
+        finish = Finish(status, ledger.round, ledger.last_round_of(sensor), tuple(missed))
+        if router.send(connection, finish):
             told.add(sensor)
     if on_data and is_complete:
         timeout = max(timeout, _REREADING_SECONDS)
@@ -51,7 +49,8 @@ def shut_down(
                 continue
             connection, key_owner, message = received
             if isinstance(message, Hello):  # it woke or came just too late
-                router.send(connection, Finish(status, ledger.round, ()))
+                own_last_round = ledger.last_round_of(message.sensor)
+                router.send(connection, Finish(status, ledger.round, own_last_round, ()))
             member = roster.member_at(connection, key_owner)
             if (
                 member

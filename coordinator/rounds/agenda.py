@@ -45,15 +45,14 @@ class Agenda:
         last = min(first + reach - 1, self.last_round)
         rounds = range(first, self._planner.faults.same_members_until(first, last) + 1)
         present, ids = attendance.present, self._planner.faults.ids
-        scripted = ids(first, "reset") | ids(
-            first - 1, "down"
-        )  # as the simulator, they get no backlog
+        # As in the simulator, these get no backlog.
+        scripted = ids(first, "reset") | ids(first - 1, "down")
         backlog = self._backlog.plan(present, scripted) if self._backlog else {}
         state_reset = [sensor for sensor, member in present.items() if member.state_reset]
         up_since = self._ledger.up_since(state_reset)
         plans = list(self._planner.plan(rounds, up_since, attendance.absent(), state_reset, broken))
         if backlog or state_reset:
-            feeds = (s for s in state_reset if present[s].live and s not in scripted)
+            feeds = (s for s in state_reset if present[s].live and present[s].came_without_state)
             feed_reset = {sensor: self._rows_read(sensor) for sensor in feeds}
             plans[0] = replace(plans[0], backlog=backlog, feed_reset=feed_reset)
         return plans

@@ -219,7 +219,7 @@ class Barrier:
         members = dict(self._attendance.present)
         self._grant = grant = Grant(self._serial, plans, floats, members, now)
         slowness = grant.lateness()
-        for pending in grant.ticks(self._recorder.durable_round, self._reception.settings_of):
+        for pending in grant.ticks(self._recorder, self._reception.settings_of):
             if (sensor := pending.member.sensor) in slowness:
                 grant.withheld[sensor] = (now + slowness[sensor], pending)
             else:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
 from dremnet.node.protocol.messages import Orders, Plan, Report, Status, Tick
@@ -52,8 +53,8 @@ class Grant:
         total = np.sum(late, axis=0).tolist() if late else []
         return {sensor: seconds for sensor, seconds in enumerate(total, 1) if seconds}
 
-    def ticks(self, durable_round: int, settings_of: Callable[[int], str]) -> Iterator[PendingTick]:
-        first = self.plans[0]
+    def ticks(self, recorder: Recorder, settings_of: Callable[[int], str]) -> Iterator[PendingTick]:
+        first, durable_round = self.plans[0], recorder.durable_round
         by_round = [_split(plan) for plan in self.plans]
         frames = list(zip(*(parts.frames for parts in by_round), strict=True))
         receivers = by_round[0].receivers
@@ -72,7 +73,8 @@ class Grant:
             orders = Orders(
                 frames[sensor - 1], dial, watch, member.state_reset, backlog_from, settings
             )
-            tick = Tick(self.serial, first.round, durable_round, encode(orders))
+            after = recorder.ledger.last_round_of(sensor)
+            tick = Tick(self.serial, first.round, after, durable_round, encode(orders))
             yield PendingTick(member, tick, unknown)
 
     def estimates(self, before: Floats) -> tuple[Floats, Mask | None]:

@@ -121,7 +121,7 @@ class Sensor:
                 finish = self._keep_joining()
             self._wait_limit.note_service(False)
             if self._estimate_file:
-                self._estimate_file.finish(finish.last_round)
+                self._estimate_file.finish(finish.own_last_round)
             return finish._replace(status=printable(finish.status, 20))
         finally:
             if self._feed:
@@ -171,6 +171,7 @@ class Sensor:
                 )
                 describe = partial(self._interim, site, InterimResults(site))
                 finish = Session(site, welcome, uplink, peers, describe, on_progress).serve()
+                site.history.rewind(finish.own_last_round, 0)
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 results = site.results(finish.last_round, missed)
         except KeyboardInterrupt:

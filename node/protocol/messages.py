@@ -78,6 +78,7 @@ class Tick(NamedTuple):
 
     grant: int
     first_round: int
+    after_round: int  # this sensor's last on record. It may have done later, cancelled ones
     durable_round: int  # on disk: only a power cut can undo the rounds up to this one
     orders: bytes  # still packed, as a sensor has mostly read the same before
 
@@ -138,6 +139,7 @@ class Span(NamedTuple):
 class Finish(NamedTuple):
     status: str
     last_round: int
+    own_last_round: int  # an earlier one, if this sensor was down at the end
     missed: tuple[Span, ...]  # rounds whose rows of this sensor are not in the answer
 
 

@@ -154,10 +154,10 @@ class Rounds:
         return Inbox(rule.layout, packed, links, own), held
 
     def _begin(self, tick: Tick) -> None:
-        grant, first_round, durable_round, packed_orders = tick
+        grant, first_round, after_round, durable_round, packed_orders = tick
         orders, plans = self._read_orders(packed_orders)
         mailbox, history = self.mailbox, self._history
-        if history.snapshots[0].round >= (first_round or 1):
+        if after_round >= (first_round or 1) or not history.find(after_round):
             raise MalformedError("a tick for rounds that cannot be done")
         if orders.watch:
             # Nothing waits for a link that is out of use, so look whether it has come back.
@@ -166,7 +166,7 @@ class Rounds:
                 self._links.tell(Heard(tuple(heard)))
         mailbox.heard.clear()
         self._links.dial(orders.dial)
-        history.rewind(first_round or 1, durable_round)
+        history.rewind(after_round, durable_round)
         if orders.settings:
             self._site.change_faults(Settings.from_toml(orders.settings), first_round or 1)
             self._rule, self._intake = self._site.rule, self._site.intake

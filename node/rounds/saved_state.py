@@ -57,12 +57,15 @@ class History:
         return self._spare + self.longest_delay
 
     def find(self, k: int) -> Snapshot | None:
-        return next((each for each in reversed(self.snapshots) if each.round == k), None)
+        for snapshot in reversed(self.snapshots):
+            if snapshot.round == k:
+                return snapshot
+        return None
 
-    def rewind(self, first_round: int, durable_round: int) -> None:
+    def rewind(self, last_round: int, durable_round: int) -> None:
         """Drop what cancelled rounds left behind, and what is too old to be asked for."""
         snapshots = self.snapshots
-        while snapshots[-1].round >= first_round:
+        while len(snapshots) > 1 and snapshots[-1].round > last_round:
             snapshots.pop()
         while len(snapshots) > 1 and snapshots[1].round <= durable_round - self.depth:
             snapshots.popleft()

@@ -4,11 +4,13 @@ A connection to the coordinator keeps its order, as TCP does. Messages between s
 repeated and delivered in any order, however late.
 """
 
+import json
 import random
 from collections import deque
 from itertools import count
 
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.coordinator.rounds.injection import Injector
 from dremnet.node.protocol.codec import FINGERPRINT, decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
@@ -23,6 +25,24 @@ from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.transport.sockets import ANYONE
 
 MOST_STEPS = 20_000
+# One of each kind. Those that name a sensor get one at random.
+INJECTED = [
+    *({"kind": kind, "node": None} for kind in ("crash", "pause", "reset")),
+    {"kind": "slow", "node": None, "seconds": 0.1},
+    {"kind": "misread", "node": None, "offset": 3.0},
+    {"kind": "lie", "node": None, "variance": 3.0},
+    {"kind": "churn", "mtbf": 3, "mttr": 2},
+    {"kind": "sleep", "probability": 0.4},
+    {"kind": "loss", "probability": 0.4},
+    {"kind": "burst", "enter": 0.3, "leave": 0.3},
+    {"kind": "cut", "links": [[1, 2]]},
+    {"kind": "partition", "groups": [[1]]},
+    {"kind": "delay", "by": [0, 2]},
+    {"kind": "duplicate", "probability": 0.4},
+    {"kind": "noise", "variance": 0.01},
+    {"kind": "latency", "seconds": 0.1},
+    {"kind": "bandwidth", "bytes_per_second": 1000},
+]
 
 
 class Life:
@@ -99,9 +119,9 @@ class Network:
                 return True
         return route in self.silent_routes
 
-    def run(self):
+    def run(self, until=None):
         for _ in range(MOST_STEPS):
-            if self.barrier.is_over:
+            if self.barrier.is_over or self.recorder.ledger.round == until:
                 return
             if self.mishaps and self.barrier.started and self.random.random() < 0.06:
                 self.mishaps -= 1
@@ -170,3 +190,26 @@ class Network:
             self.someone().connect()
 
     MISHAPS = (lose_message, repeat_message, crash, pause, reconnect, let_time_pass)
+
+
+class Injecting:
+    """Mixed into a network: a user also adds and heals `faults`, at any moment of a round."""
+
+    faults = INJECTED
+
+    def inject(self):
+        fault = dict(self.random.choice(self.faults))
+        if "node" in fault:
+            fault["node"] = self.random.randint(1, self.recorder.scenario.sensors)
+        self.request(add=fault, duration=self.random.randint(1, 3))
+
+    def heal(self):
+        self.request(heal_all=True)
+
+    def request(self, **request):
+        (self.recorder.folder / ".request-0").write_text(json.dumps(request))
+        Injector(self.recorder, self.barrier, is_allowed=True).poll(self.now)
+
+
+class InjectedNetwork(Injecting, Network):
+    MISHAPS = (*Network.MISHAPS, *[Injecting.inject] * 5, Injecting.heal)

@@ -11,7 +11,7 @@ from dremnet.node.rounds.site import Data
 from dremnet.node.rounds.state_folder import StateFolder
 from dremnet.node.sources.pipe import Batch
 
-from support.in_memory import Network
+from support.in_memory import INJECTED, Injecting, Network
 from support.sites import drop_last_rounds
 
 LAST_TROUBLED_ROUND = 10
@@ -98,3 +98,8 @@ class Sites(Network):
             life.end()
 
     MISHAPS = (*Network.MISHAPS, lose_power, kill_everything, lose_disk)
+
+
+class InjectedSites(Injecting, Sites):
+    faults = tuple(each for each in INJECTED if each["kind"] not in ("misread", "lie", "noise"))
+    MISHAPS = (*Sites.MISHAPS, *[Injecting.inject] * 6, Injecting.heal)

@@ -1,5 +1,6 @@
 """Faults that are added to a live run, and the scenario that is exported from what happened."""
 
+import json
 import signal
 
 import numpy as np
@@ -110,6 +111,26 @@ def test_injected_faults_a_pause_a_kill_and_a_resume_replay_and_are_exported(she
     faults = assert_export_reproduces(shell, folder)
     assert {(1, "loss"), (2, "pause")} <= {(f.get("node", 1), f["kind"]) for f in faults}
     assert any(fault.get("node") == 3 for fault in faults)
+
+
+def test_a_sensor_forgets_the_round_that_an_injected_pause_cancels(shell):
+    """Sensor 3 does not hear the slow one, so it has nearly always done the round that is open."""
+    slow = {"kind": "slow", "node": 1, "seconds": 0.3}
+    cluster, shown = Cluster(shell, ENDLESS | {"faults": [slow]}), shell.folder / "estimate.json"
+    cluster.start_coordinator()
+    for sensor in (1, 2, 3, 4):
+        cluster.start_node(sensor, *(["--estimate-file", shown] if sensor == 3 else []))
+    records.wait_for_rounds(cluster.folder, 2)
+    dremnet.fault(cluster.folder, "pause", node=3, duration=1)
+    records.wait_for_rounds(cluster.folder, 2)
+    to_the_end = dremnet.fault(cluster.folder, "pause", node=3)
+    stop(cluster.coordinator, cluster.folder)
+    cluster.nodes[3].finish()
+
+    assert dremnet.replay(cluster.folder).problem is None
+    last = json.loads(shown.read_text())
+    assert last["round"] == to_the_end.first_round - 1
+    assert last["estimate"] == dremnet.load_run(cluster.folder).final[2].tolist()
 
 
 @pytest.mark.parametrize("flags", [[], ["--allow-faults"]])

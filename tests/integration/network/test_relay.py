@@ -68,7 +68,7 @@ def test_a_member_is_relayed_only_as_itself_and_only_to_the_outbound_only(shell)
         own = Share(grant, 0, 1, b"")
         sender.send(Relay((2,), encode(own._replace(sender=3))))
         sender.send(Relay((2,), encode(own._replace(grant=grant - 1))))
-        sender.send(Relay((2,), encode(Tick(grant, 1, 0, b""))))
+        sender.send(Relay((2,), encode(Tick(grant, 1, 0, 0, b""))))
         for receiver in (3, 4):
             sender.send(Relay((receiver,), encode(own)))
         sender.send(Relay((2,), encode(own)))

@@ -130,7 +130,7 @@ def test_bad_frames_are_dropped_and_counted_and_the_run_goes_on(shell, connect):
     to_sensor = [
         b"",
         b"\xc1 not msgpack",
-        encode(Finish("completed", 1, ())),
+        encode(Finish("completed", 1, 1, ())),
         encode(Share(1, 1, 2, bytes(8))),
         encode(Share(1, 1, 2, struct.pack("<2d", 1, float("nan")))),
         encode(Share(1, 1, 99, bytes(16))),

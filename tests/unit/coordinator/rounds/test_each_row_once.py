@@ -11,7 +11,8 @@ import dremnet
 from dremnet.node.common import files
 from dremnet.node.rounds import journal
 
-from support.in_memory_sites import Sites
+from support.in_memory import Life
+from support.in_memory_sites import InjectedSites, Sites
 from support.records import read_lines
 from support.sites import as_csv, make_rows, on_files, pooled, write_sites
 
@@ -26,14 +27,14 @@ def _no_waiting_for_the_disk(monkeypatch):
         monkeypatch.setattr(module, "sync", lambda _: None)
 
 
-def outcomes(tmp_path, kind, live):
+def outcomes(tmp_path, kind, live, network_type=Sites):
     """Each schedule's summary and folder."""
     paths = None if live else write_sites(tmp_path, TABLES)
     table = on_files(paths, {"rows_per_round": 2}, sensors=3, rounds=32, period=1.0)
     scenario = dremnet.load_scenario(table | {"estimator": {"kind": kind}})
     for seed in range(SCHEDULES):
         (folder := tmp_path / str(seed) / "run").mkdir(parents=True)
-        with closing(Sites(folder.parent, scenario, seed, TABLES, paths)) as network:
+        with closing(network_type(folder.parent, scenario, seed, TABLES, paths)) as network:
             network.run()
             network.recorder.flush_last_round()
             summary = network.summary()
@@ -45,10 +46,11 @@ def is_exact(summary):
     return np.allclose(list(summary["estimates"].values()), pooled(TABLES)[0], rtol=1e-9, atol=0)
 
 
+@pytest.mark.parametrize("network_type", [Sites, InjectedSites])
 @pytest.mark.parametrize("live", [False, True], ids=["files", "feeds"])
-def test_pooled_ends_at_numpys_fit_whatever_happens(tmp_path, live):
+def test_pooled_ends_at_numpys_fit_whatever_happens(tmp_path, live, network_type):
     outages = 0
-    for seed, summary, folder in outcomes(tmp_path, "pooled", live):
+    for seed, summary, folder in outcomes(tmp_path, "pooled", live, network_type):
         for sensor, site in summary["sites"].items():
             assert site["rows_held"] == list(COUNTS), f"seed {seed}"
             assert_allclose(summary["estimates"][sensor], pooled(TABLES)[0], rtol=1e-9)
@@ -115,3 +117,19 @@ def test_hubers_answer_is_that_of_an_unbroken_run_or_has_a_caveat(tmp_path):
         assert dremnet.replay(folder).problem is None, f"seed {seed}"
         recovered += is_same and any("node" in outage for outage in summary["outages"])
     assert recovered
+
+
+def test_a_feed_that_loses_its_disk_during_a_scripted_pause_is_said_to_have_lost_rows(tmp_path):
+    pause = {"kind": "pause", "node": 1, "rounds": [3, 5]}
+    table = on_files(None, sensors=3, rounds=32, period=1.0, faults=[pause])
+    scenario = dremnet.load_scenario(table | {"estimator": {"kind": "pooled"}})
+    (tmp_path / "run").mkdir()
+    with closing(Sites(tmp_path, scenario, 0, TABLES)) as network:
+        network.mishaps = 0
+        network.run(until=3)
+        network.lives[1].site.state_file.unlink()
+        network.lives[1].end()
+        network.lives[1] = Life(network, 1)
+        network.run()
+        (caveat,) = network.summary()["caveats"]
+    assert caveat.startswith("Sensor 1 came back in round 6 without its saved state")

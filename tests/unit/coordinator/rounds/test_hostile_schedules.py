@@ -12,10 +12,11 @@ import pytest
 import dremnet
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.scenario.faults import FAULT_SECTIONS
 from dremnet.workflows.exporting import export_run
 from dremnet.workflows.replaying import replay_folder
 
-from support.in_memory import Network
+from support.in_memory import INJECTED, InjectedNetwork, Network
 from support.scenarios import small
 
 SCRIPT = [
@@ -80,3 +81,22 @@ def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name, schedules):
             assert again == pytest.approx(dremnet.load_run(tmp_path).final, abs=1e-9)
     for event in ("lost", "rejoined", "link_lost", "link_restored"):
         assert events.seen[event] >= 5, events.seen
+
+
+@pytest.mark.parametrize("schedules", [30, pytest.param(300, marks=pytest.mark.lengthy)])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_fault_may_be_added_or_healed_at_any_moment(tmp_path, name, schedules):
+    """Even when a sensor has just done the round that the fault then keeps it out of."""
+    scenario = dremnet.load_scenario(small(sensors=3, rounds=9, **SETTINGS[name]))
+    events = EventCounter()
+    for seed in range(schedules):
+        with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
+            InjectedNetwork(recorder, seed, mishaps=1 + seed % 8).run()
+            recorder.flush_last_round()
+        replay = dremnet.replay(tmp_path)
+        assert (replay.problem, replay.rounds) == (None, 9), f"seed {seed}"
+    assert events.seen["fault_added"] > schedules
+
+
+def test_the_schedules_inject_every_kind_of_fault():
+    assert {fault["kind"] for fault in INJECTED} == set(FAULT_SECTIONS)
