@@ -140,7 +140,9 @@ class _Account:
         """Summaries that have not reached every sensor."""
         for sensor in sorted(self._sites.keys() - self._scenario.excluded) if self._held else ():
             epochs = {s: epochs_of(each)[sensor - 1] for s, each in self._held.items()}
-            if stale := [s for s, epoch in epochs.items() if epoch < max(epochs.values())]:
+            # The site itself may be down, and so may all that have heard of it.
+            said = self._summary.get("site_notes", {}).get(str(sensor), {}).get("started_over", 0)
+            if stale := [s for s, epoch in epochs.items() if epoch < max(said, *epochs.values())]:
                 yield f"Rows that sensor {sensor} withdrew still count at {name_sensors(stale)}."
                 continue
             held = {s: int(each.rows_held[sensor - 1]) for s, each in self._held.items()}

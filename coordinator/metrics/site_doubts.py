@@ -21,8 +21,17 @@ _WORDING = {
         f"{_START_OVER}"
     ),
     "columns": (
-        "has columns of the chosen numbers whose names changed {times}, so its rows may mix "
+        "has had other names for its chosen columns {times}, so its rows may mix "
         f"different quantities. {_START_OVER}"
+    ),
+    "bad-lines": (
+        "has skipped bad lines so often that rows may be missing: {count} in those spells. "
+        f"{_START_OVER}"
+    ),
+    "overlap": (
+        "has read a log file that begins or ends as an earlier one does, such as an edited copy, "
+        "so rows may count twice. Its own output names the file. Move the copy out of the log's "
+        "folder, and use `node --start-over`."
     ),
     "absurd": (
         "has set aside {rows} with an absurd reading. Its own output names the first few. If such "
@@ -46,6 +55,7 @@ def describe_doubts(sensor: int | str, doubts: Mapping[str, int]) -> list[str]:
         f"Sensor {sensor} "
         + _WORDING[kind].format(
             times="once" if count == 1 else f"{count:,} times",
+            count=f"{count:,}",
             rows=f"{count:,} row{'s' * (count > 1)}" if count else "what may be some rows",
         )
         for kind, count in doubts.items()

@@ -95,9 +95,12 @@ def final_reports(
         return Summary(sites=numbers)
     given = {s: read_results(each.diagnostics, scenario.dimension) for s, each in said}
     sites = account_for_sites(scenario, ledger, given, last_reports)
+    notes = {str(s): _notes(each) for s, each in said if each.doubts or each.columns}
+    for sensor, site in given.items():
+        if site.holdings and (k := int(epochs_of(site.holdings)[sensor - 1])):
+            notes.setdefault(str(sensor), _notes(farewells[sensor]))["started_over"] = k
     return Summary(
-        sites={str(sensor): site.as_numbers() for sensor, site in sites.items()},
-        site_notes={str(s): _notes(each) for s, each in said if each.doubts or each.columns},
+        sites={str(sensor): site.as_numbers() for sensor, site in sites.items()}, site_notes=notes
     )
 
 

@@ -43,6 +43,9 @@ def require_same_run(folder: Path, scenario: Scenario) -> None:
         raise InputError(f"{folder} has all its rounds, so another source.exclude needs more.")
     if summary.get("trials"):
         raise InputError(f"Cannot resume {folder}: it holds a simulation.")
+    # Under another id, the sensors would not find their state.
+    if not recorded_run_id(folder) and any(backwards(folder / files.ROUNDS)):
+        raise InputError(f"Cannot resume {folder}: {files.EVENTS} is empty. {files.REMEDY}")
 
 
 def find_last_round(folder: Path, scenario: Scenario) -> LastRound:

@@ -65,6 +65,7 @@ class SiteNotes(TypedDict, total=False):
     units: list[str]  # what each column of dates or times counts
     doubts: dict[str, int]  # for each kind, how many rows it concerns
     columns: list[dict[str, str]]  # the fields of each `ColumnRead`
+    started_over: int  # the last round in which it did
 
 
 class Steady(TypedDict):

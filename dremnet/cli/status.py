@@ -45,6 +45,7 @@ def _cells(site: Site) -> list[str]:
     state = "not yet joined" if not site["joined"] else "down"
     if site["up"]:
         state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"
+    state += ", excluded" * site["excluded"]
     last = "never" if site["feed"] else "-"
     if site["last_row_time"]:
         last = f"{site['seconds_since_row']:,.0f} s ago"

@@ -1,7 +1,6 @@
 """Reasons to doubt a fit, as caveats, and reasons to give none, as errors."""
 
 import math
-import re
 from collections.abc import Mapping
 from statistics import NormalDist
 
@@ -18,19 +17,15 @@ from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.results import Precision
 from dremnet.node.protocol.messages import ColumnRead
-from dremnet.node.tables.columns import fold
+from dremnet.node.tables.columns import quantity_name
 from dremnet.regression.fit import Site
 from dremnet.regression.standard_errors import Design, Errors, t_quantile
 
 MAX_CONDITION = 1e8  # beyond this, rounding reaches the sixth digit
-_AGREED = 1e-6  # of a coefficient
-_FALSE_ALARMS = 2e-3  # of each check, for each fit
-_TOO_SMALL = 1.5  # standard errors, as a factor
-_MOVED = 0.2  # of a coefficient
-_SERIAL = re.compile(
-    r"(?:\b(?:s/?n|serial|unit|id|no|nr)\b|#)\W*[\w-]*\d[\w-]*"
-    r"|[\w-]*\d{4}[\w-]*|\b\d{3}\b(?! *[^\s),\]])"
-)
+_MAX_SPREAD = 1e-6  # between sensors that agree, relative to a coefficient
+_SIGNIFICANCE = 2e-3  # of each check, for each fit
+_MAX_ERROR_RATIO = 1.5  # of correlated standard errors to those that are printed
+_MAX_SHIFT = 0.2  # of a coefficient, by the sites' offsets
 NO_ERRORS = {
     "classical": "There are no standard errors, as terms for each site need the sums of each, and "
     "one is down or cut off.",
@@ -73,8 +68,9 @@ def of_names(columns: Mapping[str, list[ColumnRead]]) -> list[str]:
     for site, own in columns.items():
         for chosen, title, _, _ in own:
             if title and not title.isdecimal():
-                essential = re.sub(r"[\s_,()\[\]]", "", _SERIAL.sub("", fold(title)))
-                found.setdefault(chosen, {}).setdefault(essential, f"{title!r} in {site}")
+                found.setdefault(chosen, {}).setdefault(
+                    quantity_name(title), f"{title!r} in {site}"
+                )
     return [
         f"{chosen!r} selects columns of different names: {list_some([*titles.values()], ', ')}. "
         "They are fitted as one quantity. If they are not, choose the columns by their whole "
@@ -89,9 +85,9 @@ def of_correlation(
 ) -> list[str]:
     ratios, nu = correlated.values / assumed.values, correlated.freedom
     # With independent noise, a ratio's square is χ²/ν. Its quantile is Wilson and Hilferty's.
-    z = NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(ratios))
-    chance = (1 - 2 / (9 * nu) + z * math.sqrt(2 / (9 * nu))) ** 1.5
-    if not ratios.max() > max(_TOO_SMALL, chance):
+    z = NormalDist().inv_cdf(1 - _SIGNIFICANCE / len(ratios))
+    critical_value = (1 - 2 / (9 * nu) + z * math.sqrt(2 / (9 * nu))) ** 1.5
+    if not ratios.max() > max(_MAX_ERROR_RATIO, critical_value):
         return []
     factor = float(f"{ratios.max():.2g}")
     name = names[np.argwhere(design.places == ratios.argmax())[0, 1]]
@@ -110,13 +106,13 @@ def of_offsets(design: Design, apart: Design, terms: Ints, names: list[str]) -> 
     pooled, within = design.coefficients()[here], apart.coefficients()[there]
     errors = apart.classical(apart.residual).values[there]
     # Without offsets, the difference has less spread than `errors`. With few rows they are unsure.
-    chance = (
-        NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(terms))
+    critical_value = (
+        NormalDist().inv_cdf(1 - _SIGNIFICANCE / len(terms))
         * t_quantile(apart.rows - apart.width)
         / 1.96
     )
     moves = np.abs(pooled - within)
-    is_moved = (moves > chance * errors) & (moves > _MOVED * np.abs(within))
+    is_moved = (moves > critical_value * errors) & (moves > _MAX_SHIFT * np.abs(within))
     if not is_moved.any():
         return []
     j = np.argmax(is_moved * moves / np.maximum(errors, 1e-16 * moves + 1e-300))
@@ -139,7 +135,7 @@ def of_noise(sites: list[Site]) -> list[str]:
 def of_disagreement(estimates: Floats) -> list[str]:
     spread, size = np.ptp(estimates, axis=0), np.abs(estimates).max(axis=0)
     # A coefficient that is 0 but for rounding has no size to compare with.
-    apart = (spread > _AGREED * size) & (spread > 1e-12 * size.max())
+    apart = (spread > _MAX_SPREAD * size) & (spread > 1e-12 * size.max())
     if not apart.any():
         return []
     gap = (spread[apart] / size[apart]).max()

@@ -31,6 +31,7 @@ class Site(SiteStatus):
     seconds_since_row: float | None  # for a feed that has given none, since it joined
     straggler: bool
     joined: bool  # ever, which tells a site that is down from a spare id
+    excluded: bool  # by source.exclude
     disagrees: bool
     doubts: dict[str, int]  # for each kind, how many rows it concerns
 
@@ -120,7 +121,7 @@ class StatusReader:
         latest = (summary if is_final else files.read_interim(self._folder)) or {}
         if latest != self._results.summary:
             self._results = _read_results(scenario, latest, self._folder)
-        sites = [self._site(site, now) for site in written["sites"]] if written else []
+        sites = [self._site(site, scenario, now) for site in written["sites"]] if written else []
         warnings = list(self._stragglers.values())
         if summary and (diverged := summary.get("diverged")):
             warnings.append(divergence_text(diverged))
@@ -144,7 +145,7 @@ class StatusReader:
         )
         return "silent" if now - grew > 2 * (scenario.network.deadline + pause) else "running"
 
-    def _site(self, site: SiteStatus, now: float) -> Site:
+    def _site(self, site: SiteStatus, scenario: Scenario, now: float) -> Site:
         sensor = site["node"]
         last = site["last_row_time"] or (self._joined.get(sensor) if site["feed"] else None)
         notes = self._results.summary.get("site_notes", {}).get(str(sensor), {})
@@ -154,6 +155,7 @@ class StatusReader:
             "seconds_since_row": None if last is None else round(max(now - last, 0), 3),
             "straggler": sensor in self._stragglers,
             "joined": site["up"] or sensor in self._joined,
+            "excluded": sensor in scenario.excluded,
             "disagrees": sensor in self._results.odd_sites,
         }
 

@@ -1,4 +1,4 @@
-"""Tells a sensor's operator of bad lines, without flooding the output."""
+"""Tells a sensor's operator of bad lines without flooding the output, and finds spells of them."""
 
 import time
 from collections.abc import Callable
@@ -9,6 +9,26 @@ from dremnet.node.rows.feed import Parsed
 _NAMED_LINES = 5
 _PAUSE_SECONDS = 60.0
 _ALARM_LINES = 20
+_RECENT_LINES, _MOST_RECENT_BAD = 100, 10
+
+
+class BadLineSpells:
+    """A stray bad line costs nothing that matters, but a changed format costs many rows."""
+
+    def __init__(self) -> None:
+        self._recent = 0.0  # a moving count of the bad ones among the recent lines
+        self._uncounted = 0.0  # likewise, of those that no spell has counted
+
+    def count(self, bad: int, good: int) -> int:
+        """How many bad lines these add to a spell. Lines that come together are taken as mixed."""
+        if not (lines := bad + good):
+            return 0
+        kept = (1 - 1 / _RECENT_LINES) ** lines
+        added = _RECENT_LINES * (1 - kept) * bad / lines
+        self._recent, before = kept * self._recent + added, kept * self._uncounted
+        is_spell = bad and self._recent > _MOST_RECENT_BAD
+        self._uncounted = 0.0 if is_spell else before + added
+        return bad + round(before) if is_spell else 0
 
 
 class BadLineWarnings:

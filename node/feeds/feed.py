@@ -5,14 +5,13 @@ Each read is saved before the next: its whole lines as rows, and the rest in the
 
 import os
 import threading
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import msgpack
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.feeds.bad_lines import BadLineWarnings
+from dremnet.node.feeds.bad_lines import BadLineSpells, BadLineWarnings
 from dremnet.node.feeds.device import (
     Device,
     Gap,
@@ -105,6 +104,7 @@ class Feed:
     ) -> None:
         self._queue, self._warn, self._gate = queue, warn, StopGate()
         self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
+        self._spells = BadLineSpells()
         saved, self._path = (
             Bookmark.unpack(queue.bookmark),
             os.fsencode(Path(options.path).absolute()),
@@ -162,7 +162,7 @@ class Feed:
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        log = Log(path, self._gate, partial(self._doubts.note, "log", 1))
+        log = Log(path, self._gate, self._doubts.note)
         if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
             self._warn(f"{path} is not there. Waiting for it.")
         return log
@@ -247,6 +247,11 @@ class Feed:
     def _save(self, parsed: Parsed) -> None:
         lines, screen, doubts = self._lines, self._screen, self._doubts
         found, screen.found = [*lines.parser.take_doubts(), *screen.found], []
+        unexplained = len(parsed.bad) - sum(each.cases for each in found if each.kind == "header")
+        if count := self._spells.count(max(unexplained, 0), len(parsed.rows)):
+            found.append(
+                Doubt("bad-lines", count, "Bad lines are so many that rows may be missing.")
+            )
         for doubt in found:
             doubts.note(*doubt)
         if doubts.is_due(self._queue.arrived + len(parsed.rows)):

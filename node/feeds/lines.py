@@ -8,7 +8,7 @@ import numpy as np
 from dremnet.node.feeds.device import Gap
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rows.feed import MAX_LINE_BYTES, FeedParser, Parsed
-from dremnet.node.rows.feed_format import LARGEST, TOO_LARGE
+from dremnet.node.rows.feed_table import LARGEST, TOO_LARGE
 from dremnet.node.rows.screen import Screen
 
 _LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 has zero bytes between the two

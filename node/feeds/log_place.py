@@ -94,6 +94,10 @@ class LogPlace:
         held = sum(known.rows for known in every if any(file.has(known.mark) for file in files))
         return place, held, sum(known.rows for known in every) + self._rows_forgotten - held
 
+    def has_read_one_like(self, file: Listed, fewest_rows: int) -> bool:
+        every = self.current, *self._others.values()
+        return any(known.rows >= fewest_rows and known.resembles(file) for known in every)
+
     def survey(self, files: Sequence[Listed]) -> Survey:
         own = self._find_current(files)
         if own and own.name != self.current.name:

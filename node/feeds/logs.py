@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.feeds.device import POLL_SECONDS, Device, OtherFile, Piece, StopGate
@@ -22,8 +23,10 @@ class Log(Device):
 
     can_reread = True
 
-    def __init__(self, path: str, gate: StopGate, doubt: Callable[[str], None]) -> None:
-        self._path, self._gate, self._doubt = path, gate, doubt
+    def __init__(self, path: str, gate: StopGate, note: Callable[[str, int, str], None]) -> None:
+        """`note` takes a doubt's kind, count and text."""
+        self._path, self._gate, self._note = path, gate, note
+        self._doubt = partial(note, "log", 1)
         self._folder, self._place = LogFolder(path), LogPlace()
         self._file: LogFile | None = None
         self._chunk = b""  # the last
@@ -138,7 +141,12 @@ class Log(Device):
         for file, before in survey.unread:
             is_begun = known.mark.offset or (self._file and self._file.inode == file.inode)
             if known.rows or before.rows or not (is_begun and file.has(known.mark)):
-                return self._turn_to(file, before, survey)
+                repeats = not before.rows and place.has_read_one_like(file, _FIRST_ROWS)
+                piece = self._turn_to(file, before, survey)
+                if repeats:
+                    text = f"{file.path.name} begins or ends as a file before it does."
+                    self._note("overlap", 1, f"{text} Any rows of both count twice.")
+                return piece
             if file.length > known.mark.offset:  # it has the header that has been read
                 self._open(file)
                 return self._read()

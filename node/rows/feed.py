@@ -12,12 +12,13 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
 from dremnet.node.protocol.messages import Doubt
-from dremnet.node.rows.feed_format import BadLineError, FeedFormat, Learnt, Reading
+from dremnet.node.rows.feed_format import LINES_AHEAD, FeedFormat
+from dremnet.node.rows.feed_table import BadLineError, Reading
 from dremnet.node.rows.request import Request
 from dremnet.node.rows.screen import Screen
 from dremnet.node.rows.selection import Row, Selection
 from dremnet.node.rows.stage import Stage
-from dremnet.node.tables.lines import OPEN_QUOTE, PADDING, is_remark
+from dremnet.node.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
 from dremnet.node.tables.text import choose_codec
 
 MAX_LINE_BYTES = 1 << 16
@@ -40,7 +41,7 @@ class FeedParser:
         self._codec = choose_codec(b"", self._options.encoding)
         self._to_skip = self._options.skip or 0
         self._open_quote = ""  # the lines since a quote opened
-        self._format = FeedFormat(self._request, Learnt())
+        self._format = FeedFormat(self._request)
         self.is_restored = False
         if saved:
             with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
@@ -52,28 +53,29 @@ class FeedParser:
         texts = [text for line in lines for text in self._decode(line)]
         rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
         if not self._line:
-            self._to_skip += self._format.find_top(texts[self._to_skip :][:_LINES_AT_TOP])
+            self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
         for position, text in enumerate(texts):
             self._line += 1
             try:
-                readings = self._rows(text, texts[position + 1 : position + 3])
-                rows += [(each, Row(self._line, values, cells)) for each, values, cells in readings]
+                readings = self._rows(text, texts[position + 1 : position + 1 + LINES_AHEAD])
+                for each, values, cells, late_reason in readings:
+                    rows.append((each, Row(self._line, values, cells)))
+                    bad += [printable(late_reason)] if late_reason else []
                 is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
             except BadLineError as error:
                 bad.append(printable(str(error), _LONGEST_REASON))
                 is_lost = True
-            rows += [(self._format.selection, None)] * is_lost
+            rows += [(self._selection, None)] * is_lost
         for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
             if selection:
                 block = selection.block([row for _, row in run if row], follows=not is_lost)
                 block = self.stage.select(block, selection)
                 block = screen.apply(block, selection) if screen else block
                 blocks.append(self.stage.evaluate(block, selection))
-        late, self._format.late_reasons = self._format.late_reasons, []
-        return Parsed(np.vstack(blocks), [*bad, *map(printable, late)])
+        return Parsed(np.vstack(blocks), bad)
 
     def begin_file(self, is_at_top: bool = True) -> None:
-        self._format.begin_file(is_at_top)
+        self._format.is_first_line = is_at_top
 
     def take_doubts(self) -> list[Doubt]:
         """About headers, since the last call. Each adds its `cases` to its kind."""
@@ -82,19 +84,23 @@ class FeedParser:
 
     def saved(self) -> bytes:
         """All that is needed to go on in the middle of this feed."""
-        selection = self._format.selection
+        selection = self._selection
         earlier = selection.evaluator.earlier.astype("<f8").tobytes() if selection else b""
-        state = [self._purpose(), self._codec, self._to_skip, self._format.learnt(), earlier]
+        state = [self._purpose(), self._codec, self._to_skip, self._format.saved(), earlier]
         state += [self._line, selection.evaluator.steps if selection else []]
         return msgpack.packb(state, unicode_errors="replace")
+
+    @property
+    def _selection(self) -> Selection | None:
+        return self._format.table.selection if self._format.table else None
 
     def _restore(self, saved: bytes) -> None:
         purpose, codec, to_skip, learnt, earlier, *more = msgpack.unpackb(saved)
         line, steps = more or (0, [])  # older states have neither
         if purpose == self._purpose():
             self._codec, self._to_skip, self._line = (codec[0], codec[1]), to_skip, line
-            self._format = FeedFormat(self._request, Learnt(*learnt))
-            if selection := self._format.selection:
+            self._format.restore(learnt)
+            if selection := self._selection:
                 shape = selection.evaluator.earlier.shape
                 selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
                 selection.evaluator.steps = steps
@@ -110,7 +116,7 @@ class FeedParser:
         if len(line) > MAX_LINE_BYTES:
             return ["?" * (MAX_LINE_BYTES + 1)]
         # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
-        if not self._format.selection and (b"\0" in line or self._codec[0] != "utf-8"):
+        if not self._selection and (b"\0" in line or self._codec[0] != "utf-8"):
             found = choose_codec(line, self._options.encoding)
             if b"\0" not in line or not self._codec[0].endswith(("-le", "-be")):
                 self._codec = found
@@ -135,7 +141,7 @@ class FeedParser:
         try:
             if OPEN_QUOTE.search(text) and text.count('"') % 2 and not is_remark(text):
                 raise BadLineError("a quote opens and is not closed.")
-            return self._format.read(text, following)
+            return self._format.read(Line(self._line, text), following)
         except BadLineError:
             # A quoted cell may hold line breaks, but a stray quote must not swallow good rows.
             joined = f"{opened}\n{text}" if opened else text
@@ -143,5 +149,5 @@ class FeedParser:
                 self._open_quote = joined
             elif opened:
                 with suppress(BadLineError):
-                    return self._format.read(joined, [])
+                    return self._format.read(Line(self._line, joined), [])
             raise

@@ -1,363 +1,292 @@
-"""What the lines of a live feed mean, learnt as they come: there is no looking ahead.
+"""Finds the tables in a live feed, as its lines come.
 
-The first row may be the end of a line that was joined midway. So what it shows (the width, the
-decimal mark, which columns are dates) is only settled once a second row agrees.
+The top of each table is given to `find_start`, as a file's is. But a row cannot wait for the next,
+so that is done again with each line, until two rows have been read alike.
 """
 
-import math
-import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from itertools import takewhile
+from typing import Any
 
 from dremnet.node.common.output import printable
 from dremnet.node.protocol.messages import Doubt
-from dremnet.node.rows.request import Request
-from dremnet.node.rows.selection import BadCellError, Selection, names_in
-from dremnet.node.rows.start import find_start
-from dremnet.node.tables.cells import (
-    SPACES,
-    SUMMARY,
-    named_delimiter,
-    sep_line,
-    sniff_delimiter,
-    split,
-    ways_to_split,
-    without_empty_tail,
+from dremnet.node.rows.feed_table import (
+    RECORDS,
+    SETTLED,
+    TROUBLE,
+    BadLineError,
+    FeedTable,
+    Reading,
+    Shape,
+    as_record,
 )
-from dremnet.node.tables.columns import ColumnError, as_number, count_named, fold
+from dremnet.node.rows.request import Request
+from dremnet.node.rows.selection import names_in
+from dremnet.node.rows.start import Start, find_start
+from dremnet.node.tables.cells import named_delimiter, sep_line, sniff_delimiter, split
+from dremnet.node.tables.columns import ColumnError, count_named, quantity_name
 from dremnet.node.tables.dates import DateReader
 from dremnet.node.tables.layout import find_layout
 from dremnet.node.tables.lines import PADDING, Line, is_remark
-from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
-from dremnet.node.tables.records import Record, json_record, labelled_record
+from dremnet.node.tables.numbers import NumberReader, is_datum
 
-RECORDS = "records"  # in place of a delimiter, for lines that name their own values
-LARGEST = 1e150  # its square is still a float
-TOO_LARGE = f"a number is beyond {LARGEST:g}, which is too large to compute with."
-_SETTLED = 2  # rows
-_UNIT_LINES = 2
-_FEWEST_TO_FIND = 5  # lines
-_FAULT = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-\x9f\ufffd]", re.I)
-
-
-class BadLineError(Exception):
-    """Why a line is skipped."""
-
-
-class Reading(NamedTuple):
-    selection: Selection
-    values: list[float]
-    cells: Sequence[str]
-
-
-class Learnt(NamedTuple):
-    delimiter: str | None = None
-    header: Sequence[str] = ()
-    width: int = 0  # 0 while nothing is known
-    fewest_cells: int = 0
-    rows: int = 0  # since the header, up to _SETTLED
-    mark: str | None = None
-    kinds: Sequence[str | None] = ()
-    units: Sequence[tuple[str, str]] = ()
-    is_refused: bool = False  # the last header lacks the columns
-    is_at_top: bool = False  # the next line is a file's first
+LINES_AHEAD = 20  # that are worth a look at the top of a table
+_MOST_TITLES = 5  # further lines of words above the rows are bad lines
+_MOST_KEPT = 12  # lines of a table's top
+_FEWEST_TO_FIND = 5  # lines, to tell a preamble from rows
+_NO_SHAPE = Shape("", (), 0)
 
 
 class FeedFormat:
-    _learnt: Learnt
-
-    def __init__(self, request: Request, learnt: Learnt) -> None:
-        chosen, options = request.chosen, request.format
-        self._request, self._chosen = request, chosen
-        self._given = named_delimiter(options.delimiter)
-        self._numbers = NumberReader(options)
-        self._by_name = bool(names_in(chosen))
-        DateReader(options)  # A wrong option is refused now, and not line by line.
-        self._unit_lines = self._rival_width = 0
-        self.late_reasons: list[str] = []  # why lines before the latest were bad
+    def __init__(self, request: Request) -> None:
+        self._request, self._by_name = request, bool(names_in(request.chosen))
+        self._given = named_delimiter(request.format.delimiter)
+        self._numbers = NumberReader(request.format)
+        DateReader(request.format)  # A wrong option is refused now, and not line by line.
+        self.table: FeedTable | None = None
         self.doubts: list[Doubt] = []
-        self._is_at_top = False  # the line that is being read is a file's first
-        self._held = ""  # a first line that only the next can tell from a header
+        self.is_first_line = False  # the next one is a file's first
+        self._top: list[Line] = []  # the table's lines so far, until it is settled
+        self._is_refused = False  # the last header lacks the columns
+        self._former_titles: list[str] = []  # of the chosen columns in the table before
         self._lacking = "no header has named the columns yet."
-        self._adopt(learnt)
 
-    def learnt(self) -> Learnt:
-        if not self.selection:
-            return self._learnt
-        mark, kinds = self.selection.mark, list(self.selection.kinds)
-        return self._learnt._replace(mark=mark, kinds=kinds, units=list(self._units.items()))
+    def saved(self) -> list[Any]:
+        shape = self.table.shape() if self.table else _NO_SHAPE
+        return [*shape, self._is_refused, self.is_first_line, self._top, self._former_titles]
 
-    def begin_file(self, is_at_top: bool) -> None:
-        self._learnt, self._unit_lines = self._learnt._replace(is_at_top=is_at_top), 0
+    def restore(self, saved: Sequence[Any]) -> None:
+        shape, more = Shape(*saved[: len(_NO_SHAPE)]), saved[len(_NO_SHAPE) :]
+        self.table = FeedTable(self._request, shape) if shape.width else None
+        if more:  # older states have none
+            self._is_refused, self.is_first_line, top, self._former_titles = more
+            self._top = [Line(*line) for line in top]
 
-    def find_top(self, texts: Sequence[str]) -> int:
-        """How many of a feed's first lines stand above its rows, as a file's would be found.
+    def skip_preamble(self, texts: Sequence[str]) -> int:
+        """How many of a feed's first lines stand above its rows, however like rows they look.
 
         Without names to look for, only lines that came together tell a preamble from rows.
         """
-        head = [Line(number, text) for number, text in enumerate(texts) if text.strip(PADDING)]
-        if self._by_name or self.selection or len(head) < _FEWEST_TO_FIND or sep_line(head[0].text):
+        head = _as_lines(texts, 0)
+        if self._by_name or self.table or len(head) < _FEWEST_TO_FIND or sep_line(head[0].text):
             return 0
-        if not (layout := find_layout(head, self._given, self._numbers)) or not layout.rows_at:
-            return 0
-        start = find_start(head, self._chosen, self._given, self._numbers)
-        if start.doubts or start.rows_at >= len(head) - 1 or layout.rows_above(start.rows_at):
+        layout, start = find_layout(head, self._given, self._numbers), self._find_start(head)
+        if not layout or start.doubts or start.rows_at >= len(head) - 1:
             return 0
         # A single line that is unlike the rows is as likely to be a damaged one.
-        if not start.header and start.rows_at < 2:
+        if layout.rows_above(start.rows_at) or (not start.header and start.rows_at < 2):
             return 0
         with suppress(ColumnError):
-            self._adopt(Learnt(start.delimiter, start.header, len(start.header) or layout.width))
+            shape = Shape(start.delimiter, start.header, len(start.header) or layout.width)
+            self.table = FeedTable(self._request, shape)
             return head[start.rows_at].number
         return 0
 
-    def read(self, text: str, following: list[str]) -> list[Reading]:
+    def read(self, line: Line, following: Sequence[str]) -> list[Reading]:
         """The line's row, if it is one. `following` are lines that happen to be in already."""
+        table, text = self.table, line.text
         if declared := sep_line(text):
             self._given = self._given or declared
             return []
-        self._is_at_top = self._learnt.is_at_top
-        if self._is_at_top:
-            self._learnt = self._learnt._replace(is_at_top=False)
-        if held := self._held:
-            self._held = ""
-            pairs = zip(self._split(held)[1], self._split(text)[1], strict=False)
-            if not all(is_datum(below) for cell, below in pairs if not is_datum(cell)):
-                return self._row(held, []) + self.read(text, following)
-            self._take_header(*self._split(held))
-        elif not self.selection and self._is_numbered_header(text):
-            return []
-        if is_remark(text):
-            if self._by_name and (not self.selection or self._learnt.rows or self._is_at_top):
-                self._is_header(text)
-            return []
-        try:
-            return self._row(text, following)
-        except BadLineError as error:
-            if self._is_header(text) or self._is_units(text):
-                return []
-            if self._learnt.is_refused and sum(map(is_datum, self._split(text)[1])) > 1:
-                why = f"No rows are taken until a header names the columns: {self._lacking}"
-                self.doubts.append(Doubt("header", 1, printable(why)))
-            raise (
-                error
-                if self.selection or not self._by_name
-                else BadLineError(f"{self._lacking} The line is {text[:40]!r}.")
-            ) from None
-
-    def _adopt(self, learnt: Learnt) -> None:
-        selection = None
-        if learnt.width:
-            selection = Selection(self._request, learnt.header, learnt.width)
-            selection.mark = learnt.mark or selection.mark
-            selection.kinds = list(learnt.kinds) or selection.kinds
-        self._learnt, self.selection, self._units = learnt, selection, dict(learnt.units)
-        self._labelled = ""
-
-    def _split(self, text: str) -> tuple[str, list[str]]:
-        lone_number = self._numbers.mark == "," and is_number(text)
-        delimiter = self._given or (SPACES if lone_number else sniff_delimiter(text))
-        return delimiter, split(text, delimiter)
-
-    def _row(self, text: str, following: list[str]) -> list[Reading]:
-        """Read the line as the rows before it, or else, while nothing is settled, afresh."""
-        try:
-            return self._read(text)
-        except BadLineError as error:
-            if self._learnt.rows >= _SETTLED:
-                raise
-            before, selection, units = self._learnt, self.selection, self._units
-            try:
-                self._adopt(self._guess(text, following))
-                return self._read(text)
-            except (BadLineError, ColumnError) as other:
-                self._learnt, self.selection, self._units = before, selection, units
-                if isinstance(other, ColumnError) and not selection and self._record(text, {}):
-                    self._lacking = str(other)
-                raise (error if selection else BadLineError(str(other))) from None
-
-    def _guess(self, text: str, following: list[str]) -> Learnt:
-        known = self._learnt
-        delimiter, cells = self._split(text)
-        if known.header and known.delimiter != RECORDS:
-            fits = len(cells) == known.width and (not self._by_name or delimiter in "\t ")
-            if self._by_name or fits or known.delimiter == delimiter == ",":
-                return Learnt(delimiter if fits else known.delimiter, known.header, known.width)
-        record = self._record(text, {})
-        if record and (self._by_name or text.lstrip().startswith("{")):
-            return Learnt(RECORDS, list(record), len(record))
-        self._require_likely_width(len(cells), [len(self._split(t)[1]) for t in following if t])
-        return Learnt(delimiter, (), len(cells))
-
-    def _require_likely_width(self, width: int, ahead: list[int]) -> None:
-        """Without a header, a width is doubted if the lines around make it look cut or merged."""
-        last = 0 if self._learnt.header else self._learnt.width
-        rival, self._rival_width = self._rival_width, width
-        if width not in (last, rival, *ahead[:1]) and (width < last or _is_doubled(width, last)):
-            raise BadLineError(f"the line has {width} cells, and the one before had {last}.")
-        other = ahead[0] if len(set(ahead)) == 1 and not last else width
-        if other != width and (len(ahead) > 1 or (other > width and not _is_doubled(other, width))):
-            raise BadLineError(f"the line has {width} cells, and the next has {other}.")
-
-    def _record(self, text: str, units: dict[str, str]) -> Record | None:
-        return json_record(text) if text.lstrip()[:1] == "{" else labelled_record(text, units)
-
-    def _read(self, text: str) -> list[Reading]:
-        selection, known = self.selection, self._learnt
-        if not selection:
-            raise BadLineError(self._lacking)
-        units = dict(self._units)
-        cells = self._cells(text, selection, units)
-        label = (
-            None
-            if known.delimiter == RECORDS or SUMMARY.match(text)
-            else selection.footer_label(cells)
+        is_first_line, self.is_first_line = self.is_first_line, False
+        if not table or (self._top and not (table.rows or is_first_line)):
+            return self._read_top(line, following)
+        # A line that `where` passes over cannot fail to be read, even if it is a header.
+        is_suspect = (
+            self._top or is_remark(text) or (table.selection.where and self._is_words(text))
         )
-        if label and label not in (cells[index] for index in selection.indices):
-            self._labelled = f"it has the label {label[:40]!r}, as statistics do."
-            return [Reading(selection, [math.nan] * len(selection.indices), ())]
-        mark, kinds = selection.mark, list(selection.kinds)
-        try:
-            selection.learn_mark([cells], known.delimiter != ";" or known.width == 1)
-            values = selection.read(cells)
-        except BadCellError as error:
-            selection.mark, selection.kinds = mark, kinds
-            raise BadLineError(str(error)) from None
-        if any(abs(value) > LARGEST for value in values):
-            raise BadLineError(TOO_LARGE)
-        if known.rows and SUMMARY.match(text) and known.fewest_cells > 0:
-            values = [math.nan] * len(values)
-        if known.rows < _SETTLED:
-            # A row may leave out trailing notes. If it lacks a number, cells may have shifted.
-            data = [index + 1 for index, cell in enumerate(cells[: known.width]) if is_datum(cell)]
-            fewest = 0 if SUMMARY.match(text) else max([known.fewest_cells, *data])
-            self._learnt = known._replace(rows=known.rows + 1, fewest_cells=fewest)
-        if self._labelled and not SUMMARY.match(text):  # so it was no footer, which a file shows
-            self.late_reasons.append(f"an earlier line was left out: {self._labelled}")
-            self._labelled = ""
-        self._units, self._unit_lines = units, 0
-        if not selection.watched:
-            selection.watch(cells[: known.width])
-        return [Reading(selection, values, cells)]
-
-    def _cells(self, text: str, selection: Selection, units: dict[str, str]) -> list[str]:
-        known = self._learnt
-        if known.delimiter == RECORDS:
-            record = self._record(text, units)
-            if record is None:
-                raise BadLineError(f"the line is not one whole record: {text[:60]!r}.")
-            absent = [title for title in selection.titles if title not in record]
-            # JSON shows that it is whole, so there a name may be left out.
-            if absent and (absent == selection.titles or "{" not in text):
-                raise BadLineError(f"the line has no {absent[0]!r}: {text[:60]!r}.")
-            return [record.get(name, "") for name in known.header]
-        if self._by_name and text.lstrip()[:1] == "{":  # the writer has changed over to JSON
-            named = json_record(text) or {}
-            if all(title in named for title in selection.titles):
-                return [named.get(name, "") for name in known.header]
-        cells = split(text, known.delimiter or SPACES)
-        fewest = max(known.fewest_cells, selection.needed_cells)
-        if known.delimiter == SPACES or not known.header:
-            fewest = known.width
-        elif not known.rows and known.width - len(cells) > 1:
-            fewest = known.width - 1
-        if len(cells) < fewest or any(cells[known.width :]):
-            raise BadLineError(
-                f"the line has {len(cells)} cells, not {known.width}: {text[:60]!r}."
-            )
-        return cells
-
-    def _is_header(self, text: str) -> bool:
-        known = self._learnt
-        old = list(map(fold, known.header))
-        for delimiter, cells in ways_to_split(text, self._given):
-            names = list(map(fold, cells))
-            words = [name for name in names if self._numbers.is_text(name)]
-            if old and known.delimiter != RECORDS and sorted(names) == sorted(old):
-                return self._take_header(delimiter, cells)
-            is_words = bool(words) and not any(map(is_datum, cells))
-            # The rest of a line that was cut short may stand before a header, or it may be cut.
-            new, last = "\n".join(names), "\n".join(old)
-            extended = is_words and new.endswith("\n" + last) and not last.startswith(names[0])
-            if known.rows and old and (new.endswith(last) or last.endswith(new)) and not extended:
-                return False
-            if not self._by_name:
-                fits = not known.rows or (delimiter, len(cells)) == (known.delimiter, known.width)
-                distinct = len(set(words)) == len(words) and not _FAULT.search(text)
-                if is_words and fits and distinct and not self._is_units(text):
-                    with suppress(ColumnError):
-                        return self._take_header(delimiter, cells)
-            elif (is_words or not known.rows) and not self._record(text, {}):
-                if len(self._chosen) == 1 and len(cells) == known.width and not known.rows:
-                    return False  # Units may spell the one name wanted, such as `s`.
-                try:
-                    return self._take_header(delimiter, cells)
-                except ColumnError as error:
-                    self._note_other_header(text, delimiter, cells, error)
-        return False
-
-    def _note_other_header(
-        self, text: str, delimiter: str, cells: list[str], error: ColumnError
-    ) -> None:
-        """Its rows must not be read by the header before it. A device's message is no header."""
-        if len(cells) < 2 or any(map(is_datum, cells)):
-            return
-        known, is_top = self._learnt, self._is_at_top
-        if not self.selection:
-            if not is_remark(text):
-                self._lacking, self._learnt = str(error), known._replace(is_refused=True)
-            return
-        is_alike = delimiter == known.delimiter and len(set(cells)) == len(cells)
-        is_alike &= self.selection.needed_cells <= len(cells) <= known.width
+        if is_suspect and table.ends_at(text, self._given, is_first_line):
+            return self._begin_table(table, line, following)
         if is_remark(text):
-            is_header = is_top and is_alike and delimiter != SPACES and len(cells) == known.width
-        elif is_top:
-            is_header = is_alike or count_named(cells, known.header) > 0
+            return []
+        if self._top:
+            return self._read_top(line, following)
+        try:
+            return [table.read(text)]
+        except BadLineError:
+            if table.ends_at(text, self._given, is_first_line):
+                return self._begin_table(table, line, following)
+            raise
+
+    def _begin_table(
+        self, former: FeedTable, line: Line, following: Sequence[str]
+    ) -> list[Reading]:
+        if former.rows and former.header:
+            self._former_titles = former.selection.titles
+        self.table, self._top, self._is_refused = None, [], True
+        readings = self._read_top(line, following)
+        if not self.table:
+            raise self._bad_line(line.text, "the line is a header without the columns.")
+        return readings
+
+    def _read_top(self, line: Line, following: Sequence[str]) -> list[Reading]:
+        table, text, top = self.table, line.text, self._top
+        top.append(line)
+        if len(top) > _MOST_KEPT:
+            del top[1 if table and table.header else 0]
+        record = as_record(text, {}) if self._by_name or text.lstrip()[:1] == "{" else None
+        if (
+            record
+            and not is_remark(text)
+            and not (table and table.header and table.delimiter != RECORDS)
+        ):
+            readings = [self._read_row(text, Shape(RECORDS, list(record), len(record)))]
+        elif is_remark(text) or self._is_words(text):
+            readings = self._read_words(text)
         else:
-            is_named = count_named(cells, known.header) > 0 or (is_alike and delimiter != SPACES)
-            is_header = bool(known.rows) and is_named and not _FAULT.search(text)
-        if is_header:
-            self._lacking = str(error)
-            self._adopt(Learnt(is_refused=True))
+            ahead = takewhile(lambda text: not self._is_words(text), following)
+            try:
+                readings = self._read_numbers([*top, *_as_lines(list(ahead), line.number + 1)])
+            except BadLineError:
+                if _has_loose_quote(text):
+                    top.pop()
+                raise
+        if self.table and self.table.rows >= SETTLED:
+            self._top = []
+        return readings
 
-    def _take_header(self, delimiter: str, cells: list[str]) -> bool:
-        before = self.selection if self._learnt.header and self._learnt.rows else None
-        self._adopt(Learnt(delimiter, cells, len(cells)))
-        if before and self.selection and not self._by_name:
-            old, new = (list(map(fold, each.titles)) for each in (before, self.selection))
-            if old != new:
-                text = f"The columns of the chosen numbers were {old}, and are now {new}."
-                self.doubts.append(Doubt("columns", 1, printable(text)))
-        self._unit_lines = _UNIT_LINES
-        return True
+    def _read_words(self, text: str) -> list[Reading]:
+        """A header, or else a title, units, a device's message or a row of missing numbers."""
+        table, is_comment = self.table, is_remark(text)
+        if table and not is_comment:
+            try:
+                return [table.read(text)]
+            except BadLineError:
+                if table.rows:
+                    raise
+        is_trouble = (TROUBLE.search(text) or _has_loose_quote(text)) and not is_comment
+        start = self._find_start(self._top)
+        if (self._by_name or not is_trouble) and self._take_header(start):
+            return []
+        if is_trouble:
+            self._top.pop()
+        may_be_row = not self.table and any(map(str.isdecimal, text))
+        if is_trouble or (not is_comment and (may_be_row or len(self._top) > _MOST_TITLES)):
+            raise self._bad_line(text, f"the line is no row: {text[:60]!r}.")
+        return []
 
-    def _is_units(self, text: str) -> bool:
-        if not self._unit_lines or _FAULT.search(text):
+    def _read_numbers(self, head: list[Line]) -> list[Reading]:
+        """The last line of the top. The `head` goes on with any lines that are in already."""
+        table, start, here = self.table, self._find_start(head), len(self._top) - 1
+        text = head[here].text
+        if start.header_at == here and self._take_header(start):
+            return []
+        if len(head) == 1 and self._may_be_header(text):
+            return []
+        if here < start.rows_at:
+            raise self._bad_line(text, f"the line is unlike the rows below it: {text[:60]!r}.")
+        was_held = here == 1 and not start.rows_at and self._may_be_header(head[0].text)
+        shape, had_row = self._shape(start, head), table and table.rows
+        readings = [self._read_row(each.text, shape) for each in head[here - was_held : here + 1]]
+        if had_row and (table is not self.table or start.rows_at == here):
+            number = head[here].number
+            self._doubt("layout", 0, f"The row before line {number} is unlike it, and may be none.")
+        for doubt in start.doubts if not had_row else ():
+            self._doubt("layout", 0, doubt)
+        return readings
+
+    def _take_header(self, start: Start) -> bool:
+        """True if that is the last line of the top."""
+        if not start.header:
             return False
-        cells = split(text, self._learnt.delimiter or SPACES)
-        fits = 1 < len(without_empty_tail(cells)) <= len(cells) == self._learnt.width
-        if not fits or any(map(is_datum, cells)):
+        try:
+            self.table = FeedTable(self._request, self._shape(start, self._top))
+        except ColumnError as error:
+            if len(start.header) > 1:
+                self._lacking, self._is_refused = str(error), True
             return False
-        self._unit_lines -= 1
-        return True
+        del self._top[: start.header_at]
+        return len(self._top) == 1
 
-    def _is_numbered_header(self, text: str) -> bool:
-        """Whether this is, or may be, a header such as `400,410` or `time,1,2`."""
-        if self._by_name:
-            return False
-        delimiter, cells = self._split(text)
-        if len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]:
-            return self._take_header(delimiter, [""] * len(cells))
-        if count_named(self._chosen, cells) < len(self._chosen):
-            return False
-        if any((as_number(column) or 0) > len(cells) for column in self._chosen):
-            with suppress(ColumnError):
-                return self._take_header(delimiter, cells)
-        self._held = text if any(map(self._numbers.is_text, cells)) else ""
-        return bool(self._held)
+    def _read_row(self, text: str, shape: Shape) -> Reading:
+        """By the table so far if it has this shape. A new one is kept only if it can read it."""
+        table = self.table
+        if table and table.rows and shape.delimiter == table.delimiter:
+            is_same = ([*shape.header], shape.width) == (table.header, table.width)
+            try:
+                if is_same or shape.delimiter == RECORDS:
+                    return table.read(text)
+            except BadLineError:
+                if table.header and shape.delimiter != RECORDS:  # so its first row was whole
+                    raise
+        try:
+            fresh = FeedTable(self._request, shape)
+        except ColumnError as error:
+            self._lacking = str(error) if shape.header else self._lacking
+            reason = f"the line is unlike the rows: {text[:60]!r}." if table else str(error)
+            raise self._bad_line(text, reason) from None
+        reading, self.table = fresh.read(text), fresh
+        old, new, self._former_titles = self._former_titles, fresh.selection.titles, []
+        if old and list(map(quantity_name, old)) != list(map(quantity_name, new)):
+            self._doubt("columns", 1, f"The chosen columns were {old}, and are now {new}.")
+        return reading
+
+    def _shape(self, start: Start, head: list[Line]) -> Shape:
+        widths = [len(split(text, start.delimiter)) for _, text in head[start.rows_at :]]
+        if start.header:
+            # Two rows show that the last columns are left out, and not that a line was cut.
+            usual = _likeliest_width(widths)
+            are_short = widths.count(usual) > 1 and usual < len(start.header) - 1
+            return Shape(start.delimiter, start.header, len(start.header), usual * are_short)
+        # A header that a damaged first row does not fit is not given up for that row alone.
+        if (table := self.table) and table.header:
+            widths.append(table.width)
+            if _likeliest_width(widths) == table.width:
+                return Shape(table.delimiter, table.header, table.width)
+        return Shape(start.delimiter, (), _likeliest_width(widths))
+
+    def _find_start(self, head: list[Line]) -> Start:
+        return find_start(head, self._request.chosen, self._given, self._numbers)
+
+    def _bad_line(self, text: str, reason: str) -> BadLineError:
+        if self.table or not self._by_name:
+            return BadLineError(reason)
+        if rows := self._rows_left_out(text):
+            why = f"No rows are taken until a header names the columns: {self._lacking}"
+            self._doubt("header", rows, why)
+        return BadLineError(f"{self._lacking} The line is {text[:40]!r}.")
+
+    def _rows_left_out(self, text: str) -> int:
+        """How many this line shows to be lost for want of a header."""
+        if self._is_refused:
+            return int(sum(map(is_datum, self._cells(text))) > 1)
+        # One alone may be the end of a line that was joined midway. A preamble's begin with words.
+        last = [self._cells(each.text) for each in reversed(self._top[-3:])]
+        rows = list(takewhile(lambda cells: cells[1:] and is_datum(cells[0]), last))
+        return 2 if len(rows) == 2 else int(len(rows) > 2)
+
+    def _doubt(self, kind: str, cases: int, text: str) -> None:
+        self.doubts.append(Doubt(kind, cases, printable(text)))
+
+    def _cells(self, text: str) -> list[str]:
+        return split(text, self._given or sniff_delimiter(text, self._numbers.mark))
+
+    def _is_words(self, text: str) -> bool:
+        cells = self._cells(text)
+        return not any(map(is_datum, cells)) and any(map(self._numbers.is_text, cells))
+
+    def _may_be_header(self, text: str) -> bool:
+        """Only the next line tells whether `time,1,2` names the columns "1" and "2"."""
+        cells, chosen = self._cells(text), self._request.chosen
+        has_words = any(map(self._numbers.is_text, cells))
+        return has_words and count_named(chosen, cells) == len(chosen) and not self.table
 
 
-def _is_doubled(width: int, single: int) -> bool:
-    """Whether two merged lines would have this many cells."""
-    return width in (2 * single - 1, 2 * single)
+def _as_lines(texts: Sequence[str], first: int) -> list[Line]:
+    return [Line(number, text) for number, text in enumerate(texts, first) if text.strip(PADDING)]
+
+
+def _has_loose_quote(text: str) -> bool:
+    """It may end a quoted cell of several lines, and then says nothing of the table."""
+    return text.count('"') % 2 == 1
+
+
+def _likeliest_width(widths: list[int]) -> int:
+    """The commonest. Among equals, a line may have been cut short, or be two that have merged."""
+
+    def rank(width: int) -> tuple[int, bool, int]:
+        is_merged = any(width in (2 * each - 1, 2 * each) for each in widths if each > 1)
+        return widths.count(width), not is_merged, width
+
+    return max(widths, key=rank, default=0)

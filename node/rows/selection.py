@@ -15,7 +15,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.rows.request import Request
 from dremnet.node.rows.terms import Evaluator, Term, parse_term
-from dremnet.node.tables.columns import Column, ColumnError, as_number, fold, locate
+from dremnet.node.tables.columns import Column, ColumnError, as_number, count_named, fold, locate
 from dremnet.node.tables.dates import DateReader
 from dremnet.node.tables.layout import FAULT_WORD
 from dremnet.node.tables.numbers import CellError, NumberReader, is_datum, is_number
@@ -194,8 +194,9 @@ class Selection:
 
         `stored` are the same cells with their types, if the format has those.
         """
-        if not all(self.has_value(index, cells[index]) for index in self.where):
-            return [math.nan] * len(self.indices)  # whatever it holds is no concern of this fit
+        is_wanted = all(self.has_value(index, cells[index]) for index in self.where)
+        if not (is_wanted or self._is_other_header(cells)):
+            return [math.nan] * len(self.indices)  # what it holds is no concern of this fit
         if stored:
             return [self.read_stored(place, stored[i]) for place, i in enumerate(self.indices)]
         return [self.read_cell(place, cells[index]) for place, index in enumerate(self.indices)]
@@ -260,6 +261,12 @@ class Selection:
                 return number
             cell = f"{number:.17g}"
         return self.read_cell(place, "" if cell is None or str(cell) == "NaT" else str(cell))
+
+    def _is_other_header(self, cells: Sequence[str]) -> bool:
+        """`where` must not pass over one, or the rows below would be read by the wrong columns."""
+        if any(map(is_datum, cells)):
+            return False
+        return count_named([self.title(index) for index in self.where], cells) > 0
 
     def _settle(self, place: int, kind: str, value: float) -> None:
         if kind == "date" and "date" not in self.kinds:

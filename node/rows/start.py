@@ -6,7 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dremnet.node.rows.selection import names_in
-from dremnet.node.tables.cells import sniff_delimiter, split, ways_to_split, without_empty_tail
+from dremnet.node.tables.cells import (
+    SPACES,
+    sniff_delimiter,
+    split,
+    ways_to_split,
+    without_empty_tail,
+)
 from dremnet.node.tables.columns import Column, as_number, beginning_with, count_named, fold
 from dremnet.node.tables.header import Heading, headings, is_numbered_header, nearest_header
 from dremnet.node.tables.layout import Layout, find_layout
@@ -44,11 +50,13 @@ def find_start(
     if layout is None:
         return _anywhere(head, chosen, given) or _without_numbers(head, given, numbers)
     fitting = headings(layout, layout.rows_at)
-    named = [heading for heading in fitting if _match(chosen, heading.names)]
+    named = [heading for heading in fitting if has_names(chosen, heading.names)]
     if named:
         return _under(layout, _best(named, chosen), chosen, by_name=True)
     if names_in(chosen) and (start := _anywhere(head, chosen, given)):
         return start
+    if layout.rows_at == len(head):  # a data frame's header, with no row below it
+        return _under(layout, nearest_header(layout, fitting, len(head)), chosen, by_name=False)
     top, cells = layout.rows_at, layout.cells(layout.rows_at)
     header = nearest_header(layout, fitting, top)
     # Digits are names if they can be nothing else, as in `400,410`, or follow a label.
@@ -60,6 +68,10 @@ def find_start(
         choices = [*filter(None, [header]), *fitting]
         header = max(choices, key=lambda h: count_named(names, h.names), default=None)
     return _under(layout, header, chosen, by_name=False)
+
+
+def has_names(chosen: Sequence[Column], cells: list[str]) -> bool:
+    return _match(chosen, cells) > 0
 
 
 def _match(chosen: Sequence[Column], cells: list[str]) -> int:
@@ -99,7 +111,7 @@ def _under(
     doubts = doubts or _unread_rows(layout, header.at if header else rows_at, rows_at)
     # If the first column is chosen, such a line is refused like any row with a word in it.
     first = header.names[:1] if header else []
-    needs_first = 1 in map(as_number, chosen) or any(_match([c], first) for c in chosen)
+    needs_first = 1 in map(as_number, chosen) or any(has_names([c], first) for c in chosen)
     while rows_at < layout.sure_row and layout.is_labelled(rows_at) and not needs_first:
         doubts.append(
             f"Line {layout.head[rows_at].number} begins with a word, where the rows begin with "
@@ -153,7 +165,9 @@ def _below_units(head: list[Line], start: Start) -> Start:
 
 
 def _without_numbers(head: list[Line], given: str | None, numbers: NumberReader) -> Start:
-    index = next(index for index, (_, text) in enumerate(head) if not is_remark(text))
+    index = next((index for index, (_, text) in enumerate(head) if not is_remark(text)), None)
+    if index is None:
+        return Start(given or SPACES, [], len(head), len(head))
     delimiter = given or sniff_delimiter(head[index].text)
     cells = split(head[index].text, delimiter)
     is_header = any(map(numbers.is_text, cells))

@@ -10,6 +10,10 @@ from dremnet.node.tables.options import option
 Column = str | int
 
 _MAX_NAMES_LISTED = 60
+_SERIAL = re.compile(
+    r"(?:\b(?:s/?n|serial|unit|id|no|nr)\b|#)\W*[\w-]*\d[\w-]*"
+    r"|[\w-]*\d{4}[\w-]*|\b\d{3}\b(?! *[^\s),\]])"
+)
 
 
 class ColumnError(Exception):
@@ -19,6 +23,11 @@ class ColumnError(Exception):
 def fold(name: str) -> str:
     """A name without the differences that nobody means: case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def quantity_name(title: str) -> str:
+    """The same for columns of one quantity, whose names may differ in a serial number."""
+    return re.sub(r"[\s_,()\[\]]", "", _SERIAL.sub("", fold(title)))
 
 
 def as_number(column: Column) -> int | None:

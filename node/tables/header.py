@@ -102,6 +102,8 @@ def nearest_header(layout: Layout, fitting: Sequence[Heading], end: int) -> Head
         above = by_index.get(index)
         if not above or (found and sum(map(bool, above.names)) < sum(map(bool, found.names))):
             return found or _narrow_header(layout, index)
+        if found and len(above.names) > len(found.names) and any(map(is_datum, above.names)):
+            break  # a line of a preamble
         found = above
     return found
 

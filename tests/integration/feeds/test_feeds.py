@@ -63,9 +63,12 @@ def test_bad_lines_are_skipped_counted_and_told_at_a_bounded_rate(shell):
     sensor = site.start("--data", "-", stdin=subprocess.PIPE)
     pipe_into(sensor, b"".join(lines))
     output = sensor.finish()
-    assert "the feed of sensor 1 has ended" in site.network.coordinator.finish()
+    told = " ".join(site.network.coordinator.finish().split())
+    assert "the feed of sensor 1 has ended" in told and "skipped bad lines so often" in told
     site.await_all(bad_lines=202)
-    assert output.count("Warning") == 6
+    warnings = [line for line in output.splitlines() if "Warning" in line]
+    assert sum("Skipped" in line for line in warnings) == 6
+    assert all("Skipped" in line or "so many that rows" in line for line in warnings), warnings
     assert "Skipped 202 bad lines so far. The last: the line was cut off" in output
 
 

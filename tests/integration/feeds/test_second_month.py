@@ -178,9 +178,13 @@ def test_a_bad_week_is_retracted_for_good_even_from_a_sensor_that_is_away(servic
     service.expect(up=(1, 2))
     records.wait_for_event(service.folder, "started_over", node=1)
     # The site then loses its disk. One neighbour has the right rows, and the other has more.
-    service.stop(1)
+    wait_until(lambda: "started_over" in read_interim(service.folder)["site_notes"]["1"], "a note")
+    service.stop(1, 2)
     shutil.rmtree(service.shell.folder / "state1")
     service.start(3)
+    stale = "Rows that sensor 1 withdrew still count at sensor 3."
+    wait_until(lambda: stale in dremnet.status(service.folder).warnings, stale)
+    service.start(2)
     service.start(1)
     service.write(1)
     service.expect("Sensor 1 lost its place")
@@ -192,6 +196,7 @@ def test_a_site_is_left_out_and_let_in_again_on_a_resume(service):
     service.write(3, 1, counts=False, change=(2, 1e30))
     service.write(1)
     service.expect(sites=(1, 2))
+    assert [site["excluded"] for site in dremnet.status(service.folder).sites] == [0, 0, 1]
     service.stop(3)
     service.start(3, "--start-over")
     records.wait_for_event(service.folder, "started_over", node=3)

@@ -161,6 +161,13 @@ def test_a_run_keeps_its_id_and_the_next_in_its_folder_gets_another(tmp_path):
     assert run_id(tmp_path, scenario_of()) != first and len(bytes.fromhex(first)) == 8
 
 
+def test_a_record_that_has_lost_its_events_and_so_its_id_is_refused(tmp_path):
+    write_run(tmp_path, scenario_of(), 10)
+    (tmp_path / "events.jsonl").write_text("")
+    with pytest.raises(InputError, match=r"events\.jsonl is empty\. Restore"):
+        resume.require_same_run(tmp_path, scenario_of())
+
+
 def test_a_run_of_the_first_release_has_an_id_too(tmp_path, request):
     released = request.config.rootpath / "tests/data/format-1/run"
     folder = shutil.copytree(released, tmp_path / "run")

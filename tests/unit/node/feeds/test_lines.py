@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from dremnet.node.feeds.bad_lines import BadLineWarnings
+from dremnet.node.feeds.bad_lines import BadLineSpells, BadLineWarnings
 from dremnet.node.feeds.device import Gap
 from dremnet.node.feeds.lines import LineReader, Unparsed
 from dremnet.node.rows.feed import Parsed
@@ -106,3 +106,12 @@ def test_a_writer_may_change_between_csv_and_json():
     read(reader, b"a,y\n" + "".join(f"{a},{y}\n" for a, y in rows).encode())
     mixed = b'{"y": 2, "a": 1}\n{"status": "ok"}\n3,4\n'
     assert read(reader, mixed) == ([[1, 2], [3, 4]], 1)
+
+
+@pytest.mark.parametrize("at_once", [1, 50])
+@pytest.mark.parametrize(("share", "is_told"), [(0.01, False), (0.02, False), (0.2, True)])
+def test_spells_of_bad_lines_are_told_by_their_share(share, is_told, at_once):
+    spells = BadLineSpells()
+    counts = np.random.default_rng(0).binomial(at_once, share, 100_000 // at_once)
+    told = sum(spells.count(bad, at_once - bad) for bad in counts.tolist())
+    assert told == pytest.approx(counts.sum() * is_told, rel=0.01)

@@ -295,3 +295,29 @@ def test_a_log_of_only_a_header_gets_rows_and_is_moved_away(log, reader, tmp_pat
         reader.start()
     reader.expect([0, 1] if is_up else [1])
     assert reader.doubts == ({} if is_up else {"log": 1})
+
+
+def test_an_edited_copy_that_is_read_beside_the_log_is_doubted(log, reader):
+    log.with_name("log.csv.old").write_bytes(lines(range(20)))
+    log.write_bytes(lines([*range(10), *range(15, 21)]))
+    reader.start(starts_over=True)
+    wait_until(lambda: [20, 40] in reader.rows, lambda: reader.warnings)
+    assert reader.doubts == {"overlap": 1} and "log.csv begins or ends" in reader.warnings[0]
+
+
+def test_rows_whose_header_is_gone_are_counted_as_left_out(log, reader):
+    log.with_name("log.csv.1").write_bytes(lines(range(60), ""))
+    log.write_bytes(lines([60]))
+    reader.start(starts_over=True)
+    reader.expect([60])
+    assert reader.doubts == {"header": 60}
+
+
+def test_a_format_that_changes_is_doubted_and_a_stray_bad_line_is_not(log, reader):
+    log.write_bytes(lines(range(200)) + b"ERR\n" * 5 + lines([200], ""))
+    reader.start()
+    reader.expect(range(201))
+    assert reader.doubts == {}
+    append(log, b"7,14,ok\n" * 400 + lines([201], ""))
+    reader.expect(range(202))
+    assert reader.doubts["bad-lines"] in range(400, 406)

@@ -1,5 +1,6 @@
 """Files and feeds share one stage, so the same rows give the same numbers and the same doubts."""
 
+import itertools
 import re
 from datetime import timedelta
 
@@ -53,6 +54,42 @@ def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
     np.testing.assert_array_equal(file.take(10**6), np.vstack([each.rows for each in parsed]))
     assert file.notes() == feed.stage.notes()
     assert [doubt.kind for doubt in file.notes().doubts] == kinds
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *((SAMPLES / name).read_text() for name in ("row-names.csv", "two-header-rows.csv")),
+        (SAMPLES / "row-names.csv").read_text().replace("\n", ",\n"),
+        "load strain\n1 5 6\n2 7 8\n3 1 1\n",
+        "load,strain,\n1,5,6.5\n2,7,8\n",
+        "t,load,strain\nGain,2,2\n0,1,2\n1,3,4\n",
+        "Rig log\n# Source: yard\nsite name  load  strain\nKöln  1.5  -2\nBern  0.25  1200\n",
+        "site,\tload,\tstrain\nKöln,\t1.5,\t-2\nBern,\t0.25,\t1200\n",
+        "load,strain,note,more\n1,2\n3,4\n",
+        "site,load,strain,z\nb,4,5,6\na,1,2\nb,4,5,6\n",
+    ],
+    ids=itertools.count(),
+)
+def test_a_file_and_a_feed_find_the_same_header_with_the_same_doubts(tmp_path, text):
+    (path := tmp_path / "rows.csv").write_text(text)
+    source = {"y": "strain", "regressors": ["load"]}
+    file, feed = RowReader(str(path), source), FeedParser(source)
+    rows = file.take(100)
+    rows = rows[~np.isnan(rows[:, 0])].tolist()
+    assert len(rows) > 1 and feed.parse(text.encode().splitlines()).rows.tolist() == rows
+    assert feed.take_doubts() == [each for each in file.notes().doubts if each.kind == "layout"]
+
+
+def test_where_does_not_pass_over_a_second_header_of_a_file(tmp_path):
+    (path := tmp_path / "a.csv").write_text("k,x,y\na,1,2\na,1,2\nk,y,x\na,4,3\n")
+    with pytest.raises(InputError, match=r"line 4.*another header"):
+        list(read_rows(path, ["x", "y"], where=["k=a"]))
+
+
+def test_a_data_frame_without_rows_has_none(tmp_path):
+    (path := tmp_path / "a.csv").write_text(",0,1\n")
+    assert list(read_rows(path, [2, 3])) == []
 
 
 @pytest.mark.parametrize("order", ["oldest first", "newest first", "shuffled"])

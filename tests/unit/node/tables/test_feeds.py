@@ -176,3 +176,31 @@ def test_numbered_columns_that_change_their_names_are_doubted():
     assert not parser.take_doubts()
     parser.parse([b"y,x", b"6,5"])
     assert [doubt.kind for doubt in parser.take_doubts()] == ["columns"]
+
+
+@pytest.mark.parametrize(
+    ("later", "kinds"), [("x_raw,y", ["columns"]), ("Y,X", []), ("x (SN 12345),y", [])]
+)
+@pytest.mark.parametrize("between", [[], [b"p,q"]])
+def test_a_name_that_comes_to_select_another_column_is_doubted(later, kinds, between):
+    parser = FeedParser(NAMED)
+    for line in [b"x,y", b"1,2", b"1,2", *between, later.encode(), b"3,4"]:
+        parser = FeedParser(NAMED, parser.saved())
+        rows = parser.parse([line]).rows
+    assert (len(rows), [doubt.kind for doubt in parser.take_doubts()]) == (1, kinds)
+
+
+def test_where_does_not_pass_over_a_new_header():
+    content = "k,x,y\na,1,2\na,1,2\nk,y,x\na,4,3\nk,p,q\na,9,9"
+    assert feed(content, NAMED | {"where": ["k=a"]})[0] == [[1, 2], [1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("content", "source"),
+    [("t,x,y\nGain,2,2\n0,1,2", NAMED), ("time,1,2\n0.5,7,8", {"regressors": [2], "y": 3})],
+)
+def test_a_first_row_that_the_second_shows_to_be_none_is_doubted(content, source):
+    parser = FeedParser(source)
+    for line in content.encode().splitlines():
+        parser.parse([line])
+    assert [doubt.kind for doubt in parser.take_doubts()] == ["layout"]
