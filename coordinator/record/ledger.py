@@ -138,7 +138,7 @@ class Ledger:
         self._up_since = np.array(held["_up_since"], dtype=np.int64)
 
     def _is_notable(self, departures: dict[str, Any]) -> bool:
-        """Whether a round departs from the schedule in another way than `between` would tell."""
+        """Whether a round departs from the schedule in another way than `implied_entry` would tell."""
         if not (self.down or self._broken):
             return any(departures.values())
         return (
@@ -193,7 +193,7 @@ class Ledger:
         return outage
 
 
-def between(before: Entry) -> Entry:
+def implied_entry(before: Entry) -> Entry:
     """A round that has no line, after the line `before`. Its outages continue."""
     down, broken = before.get("down"), before.get("broken")
     return (Entry(down=down) if down else Entry()) | (
@@ -201,7 +201,7 @@ def between(before: Entry) -> Entry:
     )
 
 
-def telling_lines(block: bytes) -> Iterator[bytes]:
+def lines_to_restore(block: bytes) -> Iterator[bytes]:
     """Of some lines of rounds.jsonl, those that leave a ledger just as all of them would."""
     if not _has_state_key(block):
         yield block[: block.index(b"\n")]  # it ends the outages that were going on
@@ -231,7 +231,7 @@ def _link_departures(graph: Graph, links: LinkFaults, away: Mask | None) -> dict
     return found
 
 
-def recall(planner: Planner, k: int, entry: Entry) -> RoundPlan:
+def plan_from_entry(planner: Planner, k: int, entry: Entry) -> RoundPlan:
     """Round k as its entry in the record tells it. The script gives only the noise on links."""
     sensors = None
     if entry.keys() & {"down", "asleep", "fresh"}:

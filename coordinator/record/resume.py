@@ -11,7 +11,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.checkpoint import CHECKPOINTS, read_checkpoint
 from dremnet.coordinator.record.estimates import parse_round, parse_rows, read_estimates
 from dremnet.coordinator.record.folder import backwards, blocks
-from dremnet.coordinator.record.ledger import Ledger, telling_lines
+from dremnet.coordinator.record.ledger import Ledger, lines_to_restore
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
@@ -102,6 +102,6 @@ def _rebuild_ledger(folder: Path, scenario: Scenario, k: int, size: int) -> Ledg
     usable = filter(None, (read_checkpoint(folder, name, k) for name in CHECKPOINTS))
     ledger, offset = next(usable, (Ledger(scenario.sensors), 0))
     for block in blocks(folder / files.ROUNDS, offset, size):
-        for line in telling_lines(block):
+        for line in lines_to_restore(block):
             ledger.restore(json.loads(line))
     return ledger

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import Ledger, telling_lines
+from dremnet.coordinator.record.ledger import Ledger, lines_to_restore
 from dremnet.coordinator.record.logs import open_log
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
@@ -88,7 +88,7 @@ def _new_first_entry(
             yield
     ledger = Ledger(scenario.sensors)
     for block in files.blocks(path, 0, end):
-        for line in telling_lines(block):
+        for line in lines_to_restore(block):
             ledger.restore(json.loads(line))
         yield
     return first and first | {"ledger": json.loads(ledger.to_json())}, end

@@ -21,7 +21,7 @@ class _Streak:
     began: float
     first_round: int
     grants: int = 0
-    answering: float = 0.0  # seconds, over those grants
+    seconds: float = 0.0  # that it took to answer, over those grants
     last_at: float = 0.0
     last_round: int = 0
     is_reported: bool = False
@@ -51,15 +51,15 @@ class Stragglers:
     ) -> None:
         streak = self._streaks.get(sensor)
         if not streak or not (
-            streak.is_reported or streak.answering + seconds > _LEAST_SHARE * (now - streak.began)
+            streak.is_reported or streak.seconds + seconds > _LEAST_SHARE * (now - streak.began)
         ):
             streak = self._streaks[sensor] = _Streak(grant.opened_at, grant.rounds.start)
         streak.grants += 1
-        streak.answering += seconds
+        streak.seconds += seconds
         streak.last_at, streak.last_round = now, grant.rounds[-1]
-        if streak.is_reported or streak.grants < _LEAST_GRANTS or streak.answering < _LEAST_SECONDS:
+        if streak.is_reported or streak.grants < _LEAST_GRANTS or streak.seconds < _LEAST_SECONDS:
             return
-        streak.is_reported, mean = True, streak.answering / streak.grants
+        streak.is_reported, mean = True, streak.seconds / streak.grants
         rate = (streak.last_round - streak.first_round + 1) / (now - streak.began)
         instead = f" instead of {1 / self._period:.3g}" if self._period else ""
         self._recorder.event(

@@ -69,7 +69,7 @@ class EstimatorSection(Section):
 
     @field_validator("kind")
     @classmethod
-    def _be_known(cls, kind: str) -> str:
+    def _require_known(cls, kind: str) -> str:
         find_kind(ESTIMATORS, "estimator", kind)
         return kind
 

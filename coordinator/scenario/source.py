@@ -200,7 +200,7 @@ class Files(SourceSection):
 
     @field_validator("regressors", "missing", mode="before")
     @classmethod
-    def _be_a_list(cls, value: Any) -> Any:
+    def _as_list(cls, value: Any) -> Any:
         if isinstance(value, dict):  # markers by column
             each = ((k, v if isinstance(v, list) else [v]) for k, v in value.items())
             return [f"{column}={marker}" for column, markers in each for marker in markers]
@@ -208,22 +208,22 @@ class Files(SourceSection):
 
     @field_validator("per_site", "where", "range", mode="before")
     @classmethod
-    def _be_a_list_of_texts(cls, value: Any, info: ValidationInfo) -> Any:
+    def _as_text_list(cls, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, dict) and info.field_name == "range":
             limits = ((k, v if isinstance(v, list | tuple) else [v]) for k, v in value.items())
             value = {k: ":".join("" if end is None else str(end) for end in v) for k, v in limits}
         if isinstance(value, str) and info.field_name == "per_site":
             value = [term.strip() for term in split_outside_brackets(value, ",")]
-        return cls._be_a_list(value) or None
+        return cls._as_list(value) or None
 
     @field_validator("exclude", mode="before")
     @classmethod
-    def _be_a_list_of_ids(cls, value: Any) -> Any:
+    def _as_id_list(cls, value: Any) -> Any:
         return [value] if type(value) is int else value or None
 
     @field_validator("time_origin", mode="before")
     @classmethod
-    def _be_text(cls, value: Any) -> Any:
+    def _as_text(cls, value: Any) -> Any:
         return value.isoformat() if isinstance(value, date) else value  # TOML has dates
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import recall
+from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError, RunError
@@ -96,7 +96,7 @@ def _require_alike(folder: Path, scenario: Scenario, exported: Scenario) -> None
     recorded, scripted, planner = Engine(scenario), Engine(exported), Planner(scenario)
     with wrap_errors("The export"), np.errstate(all="ignore"):
         for (k, entry), plan in zip(each_entry(folder), Planner(exported).scripted(), strict=False):
-            recorded.step(recall(planner, k, entry))
+            recorded.step(plan_from_entry(planner, k, entry))
             scripted.step(plan)
             if not np.allclose(scripted.estimates, recorded.estimates, TOLERANCE, TOLERANCE):
                 raise RunError(f"{_CANNOT} no scripted fault gives what happened in round {k:,}.")

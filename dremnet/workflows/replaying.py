@@ -12,7 +12,7 @@ from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
 from dremnet.coordinator.record.events import Observer
-from dremnet.coordinator.record.ledger import between, recall
+from dremnet.coordinator.record.ledger import implied_entry, plan_from_entry
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.dependencies import plugin_names
@@ -205,7 +205,7 @@ def _recompute(
     yield 0, scenario.initial_estimates()
     engine, planner = Engine(scenario, jitter=jitter), Planner(scenario)
     for k, entry in each_entry(folder):
-        engine.step(recall(planner, k, entry))
+        engine.step(plan_from_entry(planner, k, entry))
         yield k, engine.estimates[:, 0]
 
 
@@ -213,5 +213,5 @@ def each_entry(folder: Path) -> Iterator[tuple[int, Entry]]:
     """Of every round. A thinned record leaves out those in which nothing changed."""
     k, before = 0, Entry()
     for entry, _ in files.read_objects(folder / files.ROUNDS):
-        yield from ((t, between(before)) for t in range(k + 1, entry["round"]))
+        yield from ((t, implied_entry(before)) for t in range(k + 1, entry["round"]))
         yield (k := max(k + 1, entry["round"])), (before := entry)

@@ -56,7 +56,7 @@ class Session:
         self._is_outbound_only = peers.endpoint is None
         self._waiting_since = 0.0
         self._poller = zmq.Poller()
-        for socket in (uplink.socket, uplink.endings, peers.inbox):
+        for socket in (uplink.socket, uplink.monitor, peers.inbox):
             self._poller.register(socket, zmq.POLLIN)
         uplink.socket.rcvtimeo = peers.inbox.rcvtimeo = _BRIEF_MS
 
@@ -133,7 +133,7 @@ class Session:
             elif self._uplink.socket.poll(math.ceil(1000 * min(wait, _BRIEF_MS / 1000))):
                 if finish := self._receive_from_coordinator():
                     return finish
-            elif self._uplink.endings.poll(0):
+            elif self._uplink.monitor.poll(0):
                 self._held_back.clear()  # and `_poll_all_sockets` will find the connection closed
         return None
 
@@ -143,7 +143,7 @@ class Session:
         ready = dict(self._poller.poll(int(1000 * self._timeout)))
         if self._uplink.socket in ready:
             return self._receive_from_coordinator()
-        if ready and self._uplink.endings not in ready:
+        if ready and self._uplink.monitor not in ready:
             self._mailbox.put(self._peers.receive())
             return None
         # In a process that was paused, ZeroMQ's thread needs a moment to read what has come.

@@ -20,16 +20,18 @@ from dremnet.node.rows.feed_table import (
     Reading,
     Shape,
     as_record,
+    is_broken_record,
 )
 from dremnet.node.rows.request import Request
 from dremnet.node.rows.selection import names_in
-from dremnet.node.rows.start import Start, find_start
+from dremnet.node.rows.start import Start, find_start, has_names
 from dremnet.node.tables.cells import named_delimiter, sep_line, sniff_delimiter, split
-from dremnet.node.tables.columns import ColumnError, count_named, quantity_name
+from dremnet.node.tables.columns import ColumnError, as_number, count_named, quantity_name
 from dremnet.node.tables.dates import DateReader
 from dremnet.node.tables.layout import find_layout
 from dremnet.node.tables.lines import PADDING, Line, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum
+from dremnet.node.tables.records import Record
 
 LINES_AHEAD = 20  # that are worth a look at the top of a table
 _MOST_TITLES = 5  # further lines of words above the rows are bad lines
@@ -125,12 +127,7 @@ class FeedFormat:
         top.append(line)
         if len(top) > _MOST_KEPT:
             del top[1 if table and table.header else 0]
-        record = as_record(text, {}) if self._by_name or text.lstrip()[:1] == "{" else None
-        if (
-            record
-            and not is_remark(text)
-            and not (table and table.header and table.delimiter != RECORDS)
-        ):
+        if record := self._as_record(text):
             readings = [self._read_row(text, Shape(RECORDS, list(record), len(record)))]
         elif is_remark(text) or self._is_words(text):
             readings = self._read_words(text)
@@ -146,9 +143,21 @@ class FeedFormat:
             self._top = []
         return readings
 
+    def _as_record(self, text: str) -> Record | None:
+        """Unless it is a comment, or a row that merely has a note such as `gain: 3`."""
+        if is_remark(text) or not (self._by_name or text.lstrip()[:1] == "{"):
+            return None
+        record, table = as_record(text, {}), self.table
+        if record and table and table.header and table.delimiter != RECORDS:
+            return record if not table.rows and has_names(self._request.chosen, [*record]) else None
+        return record
+
     def _read_words(self, text: str) -> list[Reading]:
         """A header, or else a title, units, a device's message or a row of missing numbers."""
         table, is_comment = self.table, is_remark(text)
+        if table and table.header and self._top[1:] and text == self._top[0].text:
+            del self._top[-1]  # a logger that restarts may write its header again and again
+            return []
         if table and not is_comment:
             try:
                 return [table.read(text)]
@@ -160,7 +169,7 @@ class FeedFormat:
         if (self._by_name or not is_trouble) and self._take_header(start):
             return []
         if is_trouble:
-            self._top.pop()
+            del self._top[-1:]
         may_be_row = not self.table and any(map(str.isdecimal, text))
         if is_trouble or (not is_comment and (may_be_row or len(self._top) > _MOST_TITLES)):
             raise self._bad_line(text, f"the line is no row: {text[:60]!r}.")
@@ -188,13 +197,15 @@ class FeedFormat:
 
     def _take_header(self, start: Start) -> bool:
         """True if that is the last line of the top."""
-        if not start.header:
+        if not start.header or is_broken_record(self._top[start.header_at].text):
             return False
         try:
             self.table = FeedTable(self._request, self._shape(start, self._top))
         except ColumnError as error:
             if len(start.header) > 1:
                 self._lacking, self._is_refused = str(error), True
+            if not self._by_name:  # too narrow, so it was a title
+                del self._top[: start.header_at + 1]
             return False
         del self._top[: start.header_at]
         return len(self._top) == 1
@@ -224,6 +235,8 @@ class FeedFormat:
 
     def _shape(self, start: Start, head: list[Line]) -> Shape:
         widths = [len(split(text, start.delimiter)) for _, text in head[start.rows_at :]]
+        needed = max(as_number(column) or 0 for column in self._request.chosen)
+        widths = [width for width in widths if width >= needed] or widths
         if start.header:
             # Two rows show that the last columns are left out, and not that a line was cut.
             usual = _likeliest_width(widths)

@@ -23,6 +23,7 @@ SETTLED = 2  # rows, as the first may be the end of a line that was joined midwa
 LARGEST = 1e150  # its square is still a float
 TOO_LARGE = f"a number is beyond {LARGEST:g}, which is too large to compute with."
 TROUBLE = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-\x9f\ufffd]", re.I)
+_LABELLED_NUMBER, _IN_BRACKETS = re.compile(r"[:=]\W*\d"), re.compile(r"\([^)]*\)")
 
 
 class BadLineError(Exception):
@@ -97,7 +98,7 @@ class FeedTable:
     def ends_at(self, text: str, given: str | None, is_first_line: bool) -> bool:
         """`given` is the user's delimiter. The first line of a log is more likely a header."""
         ways, old = ways_to_split(text, given), list(map(fold, self.header))
-        if self._by_name and as_record(text, {}):
+        if is_broken_record(text) or (self._by_name and as_record(text, {})):
             return False
         if any(sorted(map(fold, cells)) == sorted(old) for _, cells in ways):
             return True
@@ -176,6 +177,11 @@ class FeedTable:
 
 def as_record(text: str, units: dict[str, str]) -> Record | None:
     return json_record(text) if text.lstrip()[:1] == "{" else labelled_record(text, units)
+
+
+def is_broken_record(text: str) -> bool:
+    """Its labels may well spell the wanted names, but it is no header."""
+    return text.lstrip()[:1] == "{" or len(_LABELLED_NUMBER.findall(_IN_BRACKETS.sub("", text))) > 1
 
 
 def _is_damaged_copy(names: list[str], old: list[str]) -> bool:

@@ -48,18 +48,18 @@ class Uplink:
         self.socket = new_socket(context, zmq.DEALER)
         self.socket.reconnect_ivl = _RECONNECT_MS
         self.socket.sndhwm = 0  # no limit: it holds one grant's relayed messages at most
-        self.endings = self.socket.get_monitor_socket(_DISCONNECT_EVENTS)
+        self.monitor = self.socket.get_monitor_socket(_DISCONNECT_EVENTS)
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
     def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome | Finish:
         self.send(Hello(PROTOCOL_VERSION, FINGERPRINT, sensor, incarnation, pid))
         poller = zmq.Poller()
         poller.register(self.socket, zmq.POLLIN)
-        poller.register(self.endings, zmq.POLLIN)
+        poller.register(self.monitor, zmq.POLLIN)
         give_up = time.monotonic() + patience
         while ready := dict(poller.poll(max(0, int(1000 * (give_up - time.monotonic()))))):
             if self.socket not in ready:
-                event, _ = next_event(self.endings)
+                event, _ = next_event(self.monitor)
                 if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                     raise InputError(
                         "Key rejected: it is not on the coordinator's list, or has been revoked."
@@ -77,15 +77,15 @@ class Uplink:
         try:  # noqa: SIM105 - a hot path
             self.socket.send(encode(message), _NOBLOCK)
         except zmq.Again:
-            pass  # the connection is gone, which `endings` or the silence will show
+            pass  # the connection is gone, which `monitor` or the silence will show
 
     def say_last(self, message: Message) -> None:
         """Send a message that closing should wait for, briefly."""
-        if not self.endings.poll(0):
+        if not self.monitor.poll(0):
             self.socket.linger = _GOODBYE_MS
             self.send(message)
 
     def close(self) -> None:
         self.socket.disable_monitor()
-        self.endings.close()
+        self.monitor.close()
         self.socket.close()

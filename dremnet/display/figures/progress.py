@@ -9,7 +9,7 @@ import numpy as np
 
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.folder import blocks, split
-from dremnet.coordinator.record.ledger import COUNTS, Ledger, telling_lines
+from dremnet.coordinator.record.ledger import COUNTS, Ledger, lines_to_restore
 from dremnet.display.figures.thinning import Envelope
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.plugins import wrap_errors
@@ -50,7 +50,7 @@ class Progress:
             entries = [entry for entry in _parse(lines, path) if entry["round"] <= last]
             if not entries:
                 return
-            for line in telling_lines(b"\n".join([*lines[: len(entries)], b""])):
+            for line in lines_to_restore(b"\n".join([*lines[: len(entries)], b""])):
                 self.ledger.restore(json.loads(line))
             columns = [[e.get(key, 0) for e in entries] for key in ("round", "seconds", *COUNTS)]
             yield np.array(columns, dtype=float).T

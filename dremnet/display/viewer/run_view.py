@@ -14,7 +14,7 @@ from dremnet.coordinator.metrics.accuracy import kept_trials, truth_of
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import parse_round
-from dremnet.coordinator.record.ledger import recall
+from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario.faults import Falsehood
@@ -128,7 +128,7 @@ class RunView:
             if outage["reason"] == NOT_YET_JOINED and k <= outage["last_round"]:
                 absent.add(outage["node"])
         false = {f.node for f in scenario.faults if isinstance(f, Falsehood) and k in f.span}
-        links = links_of(recall(self._planner, k, entry)) if k else None
+        links = links_of(plan_from_entry(self._planner, k, entry)) if k else None
         return {
             "round": k,
             "error": error,

@@ -13,7 +13,7 @@ from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import checkpoint, resume, trimming
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
-from dremnet.coordinator.record.ledger import recall
+from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.display.viewer.follower import Follower
 from dremnet.workflows.replaying import each_entry
@@ -68,7 +68,7 @@ def test_a_thinned_record_tells_each_round_as_a_full_one_does(tmp_path, faults):
         folder.mkdir()
         with closing(Recorder(folder, scenario, Observer())) as recorder:
             record(recorder, 600)
-        plans = [recall(Planner(scenario), *each) for each in each_entry(folder)]
+        plans = [plan_from_entry(Planner(scenario), *each) for each in each_entry(folder)]
         outages = resume.find_last_round(folder, scenario).ledger.outages
         told.append([outages, *((p.down, p.state_reset, p.weights().tolist()) for p in plans)])
     assert told[0] == told[1]

@@ -204,3 +204,14 @@ def test_a_first_row_that_the_second_shows_to_be_none_is_doubted(content, source
     for line in content.encode().splitlines():
         parser.parse([line])
     assert [doubt.kind for doubt in parser.take_doubts()] == ["layout"]
+
+
+@pytest.mark.parametrize("form", ['{"t":1,"x":%s,"y":2}', "x: %s mm  y: 2"])
+def test_a_broken_first_record_is_not_taken_for_a_header(form):
+    assert feed("\n".join([form % "ERR", "warming up", form % 1, form % 3]))[0] == [[1, 2], [3, 2]]
+
+
+def test_a_header_that_is_written_again_and_again_brings_no_doubt():
+    parser = FeedParser(NAMED)
+    rows, bad = parser.parse([*[b"x,y"] * 9, b"1,2"])
+    assert (rows.tolist(), bad, parser.take_doubts()) == ([[1, 2]], [], [])
