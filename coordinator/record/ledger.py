@@ -138,7 +138,7 @@ class Ledger:
         self._up_since = np.array(held["_up_since"], dtype=np.int64)
 
     def _is_notable(self, departures: dict[str, Any]) -> bool:
-        """Whether a round departs from the schedule in another way than `implied_entry` would tell."""
+        """Whether a round departs from the schedule in a way that `implied_entry` would not."""
         if not (self.down or self._broken):
             return any(departures.values())
         return (

@@ -28,7 +28,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "Use only the rows with this value. Repeatable.",
     },
     "skip": {"type": click.IntRange(0), "metavar": "N", "help": "Pass over the first N lines."},
-    "sheet": {"metavar": "NAME", "help": "The sheet of a workbook. [default: the first]"},
+    "sheet": {"metavar": "NAME", "help": "The sheet. [default: the first with data]"},
     "delimiter": {"metavar": "CHAR", "help": "What separates cells. [default: detected]"},
     "decimal": {"metavar": "CHAR", "help": "The decimal mark, . or , [default: detected]"},
     "encoding": {"metavar": "NAME", "help": "Such as cp1251. [default: detected]"},
