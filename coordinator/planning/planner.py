@@ -41,6 +41,11 @@ class RoundPlan:
     feed_reset: dict[int, int | None] = field(default_factory=dict)
 
     @property
+    def is_plain(self) -> bool:
+        """It goes just as the topology says."""
+        return not (self.link_faults or self.sensor_faults or self.backlog)
+
+    @property
     def down(self) -> dict[int, str]:
         """The reason for each id, in the first trial."""
         if not (faults := self.sensor_faults):

@@ -59,42 +59,16 @@ class Ledger:
 
         Unless `in_full`, the entry is not for the record, and names no link.
         """
-        graph, links, sensors, counts = (
-            plan.graph,
-            plan.link_faults,
-            plan.sensor_faults,
-            self.counts,
-        )
-        sent = delivered = graph.link_count
-        down, away = plan.down, plan.away
-        departures: dict[str, Any] = {
-            "fresh": plan.state_reset,
-            "backlog": {str(sensor): first for sensor, first in plan.backlog.items()},
-            "feed_reset": sorted(plan.feed_reset.items()),
-        }
-        if down or plan.broken:
-            reasons = {str(s): why for s, why in down.items() if s not in self.down}
-            departures |= {"down": list(down), "reasons": reasons, "broken": sorted(plan.broken)}
-        if sensors:
-            departures["asleep"] = [s for s in sensors.ids("asleep") if s not in down]
-        if links or speaks is not None:
-            carried = graph.is_link if away is None else graph.is_link & ~away[graph.senders, 0]
-            if speaks is not None:
-                counts["silent"] += int(np.count_nonzero(carried & ~speaks[graph.senders]))
-                carried = carried & speaks[graph.senders]
-            used = carried & ~links.lost[:, 0] if links else carried
-            sent, delivered = int(np.count_nonzero(carried)), int(np.count_nonzero(used))
-        if links:
-            if links.has("ages"):
-                counts["delayed"] += int(np.count_nonzero(links.ages[used, 0]))
-            if links.has("doubled"):
-                counts["duplicates"] += int(np.count_nonzero(links.doubled[used, 0]))
-            departures |= _link_departures(graph, links, away) if in_full else {}
-        counts["sent"] += sent
-        counts["delivered"] += delivered
+        counts, departures = self.counts, dict[str, Any]()
+        if plan.is_plain and speaks is None:
+            counts["sent"] += plan.graph.link_count
+            counts["delivered"] += plan.graph.link_count
+        else:
+            self._count_messages(plan, speaks)
+            departures = self._departures(plan, in_full)
         entry = {"round": plan.round, "seconds": round(seconds, 6)}
         entry |= {name: count for name, count in counts.items() if count}
-        entry |= {name: value for name, value in departures.items() if value}
+        entry |= departures
         self.notable = self._is_notable(departures)
         self._apply(typed := cast(Entry, entry))
         return typed
@@ -130,6 +104,36 @@ class Ledger:
         ledger._load(held)
         return ledger
 
+    def _count_messages(self, plan: RoundPlan, speaks: Mask | None) -> None:
+        graph, links, away, counts = plan.graph, plan.link_faults, plan.away, self.counts
+        carried = graph.is_link if away is None else graph.is_link & ~away[graph.senders, 0]
+        if speaks is not None:
+            counts["silent"] += int(np.count_nonzero(carried & ~speaks[graph.senders]))
+            carried = carried & speaks[graph.senders]
+        used = carried & ~links.lost[:, 0] if links else carried
+        counts["sent"] += int(np.count_nonzero(carried))
+        counts["delivered"] += int(np.count_nonzero(used))
+        if links and links.has("ages"):
+            counts["delayed"] += int(np.count_nonzero(links.ages[used, 0]))
+        if links and links.has("doubled"):
+            counts["duplicates"] += int(np.count_nonzero(links.doubled[used, 0]))
+
+    def _departures(self, plan: RoundPlan, in_full: bool) -> dict[str, Any]:
+        """The keys of an entry that say how its round differed from the schedule."""
+        down, sensors = plan.down, plan.sensor_faults
+        found: dict[str, Any] = {
+            "fresh": plan.state_reset,
+            "backlog": {str(sensor): first for sensor, first in plan.backlog.items()},
+            "feed_reset": sorted(plan.feed_reset.items()),
+            "down": list(down),
+            "reasons": {str(s): why for s, why in down.items() if s not in self.down},
+            "broken": sorted(plan.broken),
+            "asleep": [s for s in sensors.ids("asleep") if s not in down] if sensors else [],
+        }
+        if plan.link_faults and in_full:
+            found |= _link_departures(plan.graph, plan.link_faults, plan.away)
+        return {name: value for name, value in found.items() if value}
+
     def _load(self, held: dict[str, Any]) -> None:
         outages = held["outages"]
         vars(self).update(held, counts=self.counts | held["counts"])
@@ -140,12 +144,12 @@ class Ledger:
     def _is_notable(self, departures: dict[str, Any]) -> bool:
         """Whether a round departs from the schedule in a way that `implied_entry` would not."""
         if not (self.down or self._broken):
-            return any(departures.values())
+            return bool(departures)
         return (
             self.down.keys() != set(departures.get("down", ()))
             or self._broken.keys() != set(departures.get("broken", ()))
             or not self._broken.keys() >= set(map(tuple, departures.get("missed", ())))
-            or any(departures[key] for key in departures.keys() - {"down", "broken", "missed"})
+            or bool(departures.keys() - {"down", "broken", "missed"})
         )
 
     def _apply(self, entry: Entry) -> None:

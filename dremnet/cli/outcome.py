@@ -68,6 +68,9 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     )
     speed = "" if "trials" in summary else f" at {summary['rounds_per_second']:,.1f} a second"
     say(f"{summary['rounds']:,} rounds{speed}. Messages{' in trial 1' * (trials > 1)}: {counts}.")
+    if (messages := summary["messages"])["sent"] and not messages["delivered"]:
+        hint = " Is network.cutoff shorter than they take?" * bool(scenario.network.cutoff)
+        warn(f"No message arrived, so each sensor worked alone.{hint}")
     if summary["outages"]:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
     unsaid = summary.get("caveats", [])

@@ -123,11 +123,12 @@ def of_offsets(design: Design, apart: Design, terms: Ints, names: list[str]) -> 
     ]
 
 
-def of_noise(sites: list[Site]) -> list[str]:
+def of_noise(sites: list[Site], has_feeds: bool) -> list[str]:
     odd = [site.file for site in sites if site.stands_out]
+    kind = "correlated" if has_feeds else "robust"  # which would need a second reading
     doubt = (
         f"The residuals are far larger at {list_some(odd, ', ')} than elsewhere, so the standard "
-        'errors may mislead. --errors robust (source.errors = "robust") allows for that.'
+        f'errors may mislead. --errors {kind} (source.errors = "{kind}") allows for that.'
     )
     return [doubt] if odd else []
 

@@ -78,7 +78,9 @@ class Solution:
             self._take(design, errors)
         if is_weighted:
             return caveats
-        caveats += doubts.of_noise(self._sites) if self._kind == "classical" else []
+        if self._kind == "classical":
+            counts = filter(None, (site.counts for site in self._said.values()))
+            caveats += doubts.of_noise(self._sites, any(c.rows_waiting is not None for c in counts))
         if design and design.rows > design.width and _is_regular(design):
             caveats += self._of_model(design)
         return caveats

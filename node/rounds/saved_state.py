@@ -65,9 +65,10 @@ class History:
     def rewind(self, last_round: int, durable_round: int) -> None:
         """Drop what cancelled rounds left behind, and what is too old to be asked for."""
         snapshots = self.snapshots
-        while len(snapshots) > 1 and snapshots[-1].round > last_round:
+        while snapshots[-1].round > last_round and len(snapshots) > 1:
             snapshots.pop()
-        while len(snapshots) > 1 and snapshots[1].round <= durable_round - self.depth:
+        oldest = durable_round - self.depth
+        while len(snapshots) > 1 and snapshots[1].round <= oldest:
             snapshots.popleft()
 
 

@@ -169,6 +169,13 @@ def test_a_setting_without_effect_is_named(shell, keys, named):
     assert f"{named} has no effect" in said
 
 
+@pytest.mark.parametrize(("cutoff", "is_said"), [(0.05, True), (0.2, False)])
+def test_a_cutoff_that_loses_every_message_is_named(shell, cutoff, is_said):
+    table = small(network={"cutoff": cutoff}, faults=[{"kind": "latency", "seconds": 0.1}])
+    said = shell.run("simulate", save(shell.folder, table), "--out", "out")
+    assert ("No message arrived" in said) == is_said
+
+
 def varied_scenario(seed):
     table, draw = random_scenario(seed), random.Random(seed)
     table["rounds"] = 60
