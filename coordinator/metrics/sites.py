@@ -51,7 +51,10 @@ def read_columns(summary: Summary, sensor: int) -> list[ColumnRead]:
 
 
 def unit_sentences(columns: list[ColumnRead]) -> list[str]:
-    return [f"{column.chosen!r} is in {column.unit}." for column in columns if column.unit]
+    units = [f"{column.chosen!r} is in {column.unit}." for column in columns if column.unit]
+    return units + [
+        f"A lag counts steps of {c.step:.6g} in {c.chosen!r}." for c in columns if c.step
+    ]
 
 
 def missed_outages(
@@ -108,7 +111,10 @@ def _notes(farewell: Farewell) -> SiteNotes:
     doubts, cases = farewell.doubts[:_MOST_NOTES], Counter[str]()
     for doubt in doubts:
         cases[printable(doubt.kind)] += doubt.cases
-    columns = [ColumnRead(*map(printable, column)) for column in farewell.columns[:_MOST_NOTES]]
+    columns = [
+        ColumnRead._make([*map(printable, each[:-1]), each.step])
+        for each in farewell.columns[:_MOST_NOTES]
+    ]
     texts = (
         printable(text) or _PRIVATE
         for kind, _, text in doubts

@@ -104,6 +104,17 @@ def summarise(
     return summary
 
 
+def isolation_text(scenario: Scenario, summary: Summary) -> str | None:
+    """What to say of a run whose cutoff let no message through."""
+    messages = summary["messages"]
+    if not (scenario.network.cutoff and messages["sent"]) or messages["delivered"]:
+        return None
+    return (
+        "No message arrived, so each sensor worked alone and waited for nobody. "
+        "Is network.cutoff shorter than a message takes?"
+    )
+
+
 def _message_size(scenario: Scenario) -> tuple[int, int]:
     """In floats, and in bytes of payload."""
     try:

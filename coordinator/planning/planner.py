@@ -108,6 +108,11 @@ class RoundPlan:
         return by_node.reshape(graph.sensors, -1).max(axis=0)
 
 
+def misses_cutoff(seconds: Floats, cutoff: float) -> Mask:
+    """With room for rounding, or 0.1 + 0.05 seconds would miss a cutoff of 0.15."""
+    return seconds > cutoff * (1 + 1e-12)
+
+
 class Planner:
     def __init__(
         self, scenario: Scenario, trials: Sequence[int] = range(1), others: Sequence[Scenario] = ()
@@ -193,7 +198,7 @@ class Planner:
         if links.has("seconds_per_byte"):
             links.seconds += self._payload_bytes * links.seconds_per_byte
         if (cutoff := self._scenario.network.cutoff) and links.has("seconds"):
-            links.lost |= links.seconds > cutoff
+            links.lost |= misses_cutoff(links.seconds, cutoff)
         if links.has("ages"):
             links.lost |= self._cannot_come_late(k, graph, links.ages, up_since)
         return RoundPlan(k, graph, links, sensors)

@@ -64,7 +64,7 @@ class SiteNotes(TypedDict, total=False):
     caveats: list[str]
     units: list[str]  # what each column of dates or times counts
     doubts: dict[str, int]  # for each kind, how many rows it concerns
-    columns: list[dict[str, str]]  # the fields of each `ColumnRead`
+    columns: list[dict[str, Any]]  # the fields of each `ColumnRead`
     started_over: int  # the last round in which it did
 
 

@@ -1,6 +1,5 @@
 """`dremnet compare`: simulate variants of a scenario, and print them in one table."""
 
-import math
 from pathlib import Path
 from statistics import median_high
 from typing import Any
@@ -19,7 +18,7 @@ from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study
-from dremnet.workflows.comparing import Comparison, compare_variants
+from dremnet.workflows.comparing import Comparison, compare_variants, rank_key
 from dremnet.workflows.variants import (
     NAMED,
     make_variants,
@@ -35,7 +34,8 @@ from dremnet.workflows.variants import (
     "--estimators",
     multiple=True,
     metavar="A,B",
-    help=f"Some of {', '.join(NAMED)}, or your own kinds. [default: all, if nothing else varies]",
+    help=f"Some of {', '.join(NAMED)}, pooled, or your own kinds. "
+    "[default: those before pooled, if nothing else varies]",
 )
 @click.option(
     "--vary",
@@ -67,7 +67,7 @@ def compare(
 
     The scenario's [variants] run with each estimator and each value that the flags name. A built-in
     estimator of another family than the scenario's runs with its own default step size and μ.
-    What --set says holds for them all.
+    What --set says holds for them all, unless a variant or --vary changes it.
     """
     names = [name.strip() for listed in estimators for name in listed.split(",")]
     values = dict(map(parse_variation, vary))
@@ -156,8 +156,7 @@ def _differs(key: str, settings: list[dict[str, Any]]) -> bool:
 
 
 def _ranks(rows: list[dict[str, Any]]) -> list[str]:
-    errors = [math.inf if row["mse"] is None else row["mse"] for row in rows]
-    return [str(1 + sum(other < error for other in errors)) for error in errors]
+    return [str(1 + sum(rank_key(other) < rank_key(row) for other in rows)) for row in rows]
 
 
 def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:
@@ -168,7 +167,13 @@ def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:
     target, cells = float(f"{2 * median_high(errors):.1g}"), []
     for run in comparison.runs.values():
         reached = 1 + max(np.flatnonzero(~(run.mse <= target)), default=-1)
-        cells.append(f"{run.seconds[reached]:.4g}" if reached < len(run.rounds) else "never")
+        if reached == len(run.rounds):
+            cells.append("never")
+            continue
+        # A thinned record tells only between which two of its rounds that was.
+        is_exact = not reached or run.rounds[reached] == run.rounds[reached - 1] + 1
+        since = "" if is_exact else f"{run.seconds[reached - 1]:.4g} to "
+        cells.append(f"{since}{run.seconds[reached]:.4g}")
     return {f"seconds to {target:g}": cells}
 
 
@@ -177,6 +182,6 @@ def _number(value: float | None, digits: int = 3) -> str:
 
 
 def _band(row: dict[str, Any], trials: int) -> str:
-    if trials == 1 or None in (row["mse_low"], row["mse_high"]):
+    if trials - row["diverged_trials"] == 1 or None in (row["mse_low"], row["mse_high"]):
         return ""
     return f"{row['mse_low']:.3g} to {row['mse_high']:.3g}"

@@ -121,7 +121,7 @@ def takes_scenario(command: Command) -> Command:
         given = {key: flags.pop(flag, None) for flag, key in _KEY_OF_FLAG.items()}
         changes |= {key: value for key, value in given.items() if value is not None}
         loaded = load_scenario(scenario, changes, warn)
-        if not (flags.get("vary") or loaded.variants):  # or else a variant may need them
+        if not ("vary" in flags or loaded.variants):  # or else a variant may need them
             for text in settings_without_effect(loaded):
                 warn(text)
         command(scenario=loaded, **flags)

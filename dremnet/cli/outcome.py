@@ -17,6 +17,7 @@ from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.sites import read_sites
+from dremnet.coordinator.metrics.summary import isolation_text
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
@@ -68,9 +69,8 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     )
     speed = "" if "trials" in summary else f" at {summary['rounds_per_second']:,.1f} a second"
     say(f"{summary['rounds']:,} rounds{speed}. Messages{' in trial 1' * (trials > 1)}: {counts}.")
-    if (messages := summary["messages"])["sent"] and not messages["delivered"]:
-        hint = " Is network.cutoff shorter than they take?" * bool(scenario.network.cutoff)
-        warn(f"No message arrived, so each sensor worked alone.{hint}")
+    if isolation := isolation_text(scenario, summary):
+        warn(isolation)
     if summary["outages"]:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
     unsaid = summary.get("caveats", [])

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from dremnet.coordinator.planning.planner import Planner, RoundPlan
+from dremnet.coordinator.planning.planner import Planner, RoundPlan, misses_cutoff
 from dremnet.coordinator.scenario import Scenario, faults
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.node.common.arrays import Ints, Mask
+from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.topologies import Graph
 from dremnet.topologies.checks import closed_groups, cut_off, strongly_connected
 from dremnet.topologies.graph import SUM_TOLERANCE
@@ -60,7 +60,7 @@ def survey_network(
     scenario: Scenario, rounds: int | None, budget: float, enough: int | None
 ) -> Network:
     """With `enough`, an aperiodic topology is examined for that many rounds at most."""
-    planner, n, cutoff = Planner(scenario), scenario.sensors, scenario.network.cutoff
+    planner, n = Planner(scenario), scenario.sensors
     topology, plans = planner.topology, planner.scripted()
     last, period = rounds or MAX_ROUNDS, topology.period
     lasting = [fault for fault in scenario.faults if _lasts(fault, last)]
@@ -94,7 +94,7 @@ def survey_network(
             return union
         return _union([rest.graph(k) for k in range(1, min(len(graphs), _RELAID_ROUNDS) + 1)])
 
-    members, senders, receivers = _working(laid(dead), lasting, cutoff)
+    members, senders, receivers = _working(laid(dead), lasting, scenario)
     outside = cut_off(members, senders, receivers)
     whole = not len(outside)
     return Network(
@@ -146,7 +146,7 @@ def _arriving(plan: RoundPlan, alive: Mask) -> Ints:
 
 
 def _working(
-    union: Graph, active: list[faults.Fault], cutoff: float | None = None
+    union: Graph, active: list[faults.Fault], scenario: Scenario | None = None
 ) -> tuple[Ints, Ints, Ints]:
     """The sensors that are up, and the senders and receivers of the links that no fault blocks."""
     up, usable = np.ones(union.size, dtype=bool), union.is_link.copy()
@@ -154,13 +154,23 @@ def _working(
         if isinstance(fault, faults.Pause):
             up[fault.node - 1] = False
         elif isinstance(fault, faults.MessageFault):
-            is_too_slow = isinstance(fault, faults.Latency) and fault.seconds - fault.jitter > (
-                cutoff or np.inf
-            )
-            if fault.blocks or is_too_slow:
-                usable &= ~fault.links_in(union)
+            usable &= ~(fault.blocks & fault.links_in(union))
+    if scenario and (cutoff := scenario.network.cutoff):
+        usable &= ~misses_cutoff(_least_seconds(union, active, scenario), cutoff)
     usable &= up[union.senders] & up[union.receivers]
     return np.flatnonzero(up), union.senders[usable], union.receivers[usable]
+
+
+def _least_seconds(union: Graph, active: list[faults.Fault], scenario: Scenario) -> Floats:
+    """That a message takes on each link."""
+    seconds = np.zeros(len(union.senders))
+    for fault in active:
+        if isinstance(fault, faults.Latency):
+            seconds += fault.links_in(union) * max(fault.seconds - fault.jitter, 0)
+        elif isinstance(fault, faults.Bandwidth):
+            payload = scenario.round_step().payload_bytes
+            seconds += fault.links_in(union) * payload / fault.bytes_per_second
+    return seconds
 
 
 def _breaks(
@@ -178,7 +188,7 @@ def _breaks(
     for first, stop in pairwise(edges[: int(budget / cost) + 2]):
         active = [fault for fault in scenario.faults if first in fault.span]
         down = [fault.node for fault in active if isinstance(fault, faults.Pause)]
-        up, *links = _working(laid(set(down)), active, scenario.network.cutoff)
+        up, *links = _working(laid(set(down)), active, scenario)
         apart = np.setdiff1d(members, np.setdiff1d(up, cut_off(up, *links)))
         if not len(apart):
             continue

@@ -17,6 +17,7 @@ from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.results import Precision
 from dremnet.node.protocol.messages import ColumnRead
+from dremnet.node.rows.terms import is_same_step
 from dremnet.node.tables.columns import quantity_name
 from dremnet.regression.fit import Site
 from dremnet.regression.standard_errors import Design, Errors, t_quantile
@@ -55,7 +56,7 @@ def require_same_units(columns: Mapping[str, list[ColumnRead]]) -> None:
     first, known = next(iter(units.items()), ("", {}))
     for site, others in units.items():
         if apart := known.keys() ^ others.keys():
-            (sentence,) = unit_sentences([(known | others)[min(apart)]])
+            sentence, *_ = unit_sentences([(known | others)[min(apart)]])
             raise InputError(
                 f"Only in one of {first} and {site}: {sentence} "
                 "Write that column alike at every site."
@@ -66,7 +67,7 @@ def of_names(columns: Mapping[str, list[ColumnRead]]) -> list[str]:
     """A number or a shortened name may select different quantities. Serial numbers may differ."""
     found: dict[str, dict[str, str]] = {}
     for site, own in columns.items():
-        for chosen, title, _, _ in own:
+        for chosen, title, *_ in own:
             if title and not title.isdecimal():
                 found.setdefault(chosen, {}).setdefault(
                     quantity_name(title), f"{title!r} in {site}"
@@ -77,6 +78,17 @@ def of_names(columns: Mapping[str, list[ColumnRead]]) -> list[str]:
         "names, and bring them to one unit."
         for chosen, titles in found.items()
         if len(titles) > 1
+    ]
+
+
+def of_steps(columns: Mapping[str, list[ColumnRead]]) -> list[str]:
+    """Each site's lags count the steps of its own clock."""
+    steps = sorted((c.step, site) for site, own in columns.items() for c in own if c.step)
+    if not steps or is_same_step(steps[0][0], steps[-1][0]):
+        return []
+    return [
+        "A lag counts steps of {:.6g} in {}, but of {:.6g} in {}, ".format(*steps[0], *steps[-1])
+        + "and both get one coefficient. Bring the sites' rows to the same interval."
     ]
 
 

@@ -20,7 +20,7 @@ from dremnet.node.protocol.messages import ColumnRead
 from dremnet.node.rows.request import Request
 from dremnet.node.rows.selection import BadCellError, Selection, terms_under
 from dremnet.node.tables.column_formats import as_texts
-from dremnet.node.tables.columns import ColumnError, count_named
+from dremnet.node.tables.columns import Column, ColumnError, count_named
 from dremnet.regression.standard_errors import t_quantile
 
 
@@ -131,6 +131,8 @@ class Fit:
     def predict(self, rows: Any, site: str | int | None = None) -> Floats:
         """y for each row, or NaN where a value is missing or a lag has no row to look back to.
 
+        The fit's `missing`, `range` and `where` hold here too, for the columns that are given.
+
         Args:
             rows: A data frame, a dictionary of columns or a list of dictionaries, from which the
                 terms are worked out. A plain array holds the model's columns, in their order.
@@ -175,8 +177,11 @@ class Fit:
         return t_quantile(self.degrees_of_freedom) if self.degrees_of_freedom else math.nan
 
     def _site(self, key: str | int | None) -> Site:
+        # A number that is one site's index and another's name is refused.
         found = [
-            s for i, s in enumerate(self.sites) if key in (i, s.name, s.file, s.group or s.name)
+            s
+            for i, s in enumerate(self.sites)
+            if key == i or str(key) in (s.name, s.file, s.group or s.name)
         ]
         if len(found := self.sites if key is None else found) != 1:
             raise InputError(
@@ -197,13 +202,18 @@ class Fit:
                 as_texts(np.asarray(rows[by])) if given else [None] * count
             )
         columns, request = self._by_name(rows), Request.of(self.source)
-        by, time = (
-            c if c is not None and count_named([c], list(columns)) else None
-            for c in (request.format.by, request.time)
-        )
+
+        def is_given(column: Column | None) -> bool:
+            return column is not None and count_named([column], list(columns)) > 0
+
+        by, time = (c if is_given(c) else None for c in (request.format.by, request.time))
+        where = [each for each in request.where if is_given(each[0])]
+        ranges = [each for each in request.ranges if is_given(each.column)]
         arrays = list(columns.values())
         try:
-            request = Request(chosen, replace(request.format, by=by), time=time)
+            request = Request(
+                chosen, replace(request.format, by=by), time=time, where=where, ranges=ranges
+            )
             selection = Selection(request, list(columns), len(columns))
             selection.learn_mark((), assume_point=True)
             if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
@@ -212,20 +222,28 @@ class Fit:
                 selection.kinds = [kinds.get(column, plain) for column in selection.columns]
             else:
                 selection.kinds = ["number"] * len(selection.columns)
-            values = np.column_stack(
-                [selection.read_column(p, arrays[i]) for p, i in enumerate(selection.indices)]
-            )
+            wanted = np.ones(len(arrays[0]), bool)
+            for i in selection.where:
+                wanted &= [selection.has_value(i, cell) for cell in as_texts(arrays[i])]
+            values = np.full((len(wanted), len(selection.indices)), np.nan)
+            for place, i in enumerate(selection.indices):
+                values[wanted, place] = selection.read_column(place, arrays[i][wanted])
         except (ColumnError, BadCellError) as error:
             raise InputError(f"predict: {error}") from None
+        selection.apply_ranges(values)
+        if step := max((column.step for column in self.columns), default=0):
+            selection.evaluator.fix_step(step)
         terms = np.full((len(values), len(chosen)), np.nan)
         groups = np.array(
             [None] * len(values) if selection.by is None else as_texts(arrays[selection.by]), object
         )
         for group in set(groups):
-            own = np.flatnonzero(np.equal(groups, group))
+            own = np.flatnonzero(np.equal(groups, group) & wanted)
             if selection.time is not None and len(selection.evaluator.earlier):
                 own = own[np.argsort(values[own, selection.time], kind="stable")]
             terms[own] = deepcopy(selection.evaluator).evaluate(values[own])[:, : len(chosen)]
+        for place, _, _ in selection.ranges:
+            terms[np.isnan(values[:, place]) & (place >= selection.columns_of_terms)] = np.nan
         return terms, groups
 
     def _by_name(self, rows: Any) -> dict[str, np.ndarray]:

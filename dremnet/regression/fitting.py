@@ -54,6 +54,7 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
         if not counts[sensor].rows_used and not counts[sensor].rows_taken
     ]
     caveats += [*doubts.of_data(summary, sites, scenario.excluded), *doubts.of_names(columns)]
+    caveats += doubts.of_steps(columns)
     caveats += summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)
     estimates = np.array([summary["estimates"][str(sensor)] for sensor in present])
     caveats += doubts.of_disagreement(estimates)

@@ -16,6 +16,7 @@ from dremnet.node.rounds.round_step import OnOverflow, RoundStep
 from dremnet.node.sources import Measurements, Setup
 from dremnet.node.sources.files import require_rereadable
 from dremnet.simulator.exchange import Network
+from dremnet.simulator.spot_check import SpotCheck
 
 _SIZE = 1e-14  # enough to change every last bit downstream
 Jitter = Callable[[Measurements], Measurements]
@@ -48,6 +49,7 @@ class Engine:
         self._estimates: Floats | None = None
         longest_delay = max(each.longest_delay for each in (scenario, *others))
         self._network = Network(self._rule, scenario.sensors, self._streams.trials, longest_delay)
+        self._spot_check = SpotCheck.if_needed(setup.settings, self._streams.trials)
         self.speaks: Mask | None = None  # [sensor, trial] in the last round, if any can be silent
 
     @property
@@ -69,7 +71,10 @@ class Engine:
         out_degree = plan.graph.out_degrees.reshape(self._batch[0], -1, 1)
         step = Step(block, k, (), out_degree, self._streams, self._backlog(plan))
         sent = rule.send(before, step, self._streams.trials, self._batch)
-        state = rule.update(sent.state, step, self._network.exchange(plan, sent))
+        exchange = self._network.exchange(plan, sent)
+        state = rule.update(sent.state, step, exchange)
+        if self._spot_check:
+            self._spot_check.compare(before, step, sent, exchange, state)
         self._state = state if (away := plan.away) is None else _where(away, before, state)
         self._round, self._estimates = k, None
         self.speaks = None if sent.speaks is None else sent.speaks[..., 0]

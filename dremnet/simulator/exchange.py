@@ -58,6 +58,17 @@ class Exchange(Inbox[Any]):
         inboxes = [inbox.replace_own(group.ids, make) for group, inbox in pairs]
         return Exchange(self._layout, self._graph, self._own, inboxes)
 
+    def of_one(self, sensor: int, trial: int) -> Inbox[Any]:
+        """As that sensor's own process would have it. Both count from 0."""
+        layers = self._graph.layers
+        node, column = (sensor * layers + trial, 0) if layers > 1 else (sensor, trial)
+        for group, inbox in zip(self._groups, self._inboxes, strict=True):
+            if len(found := np.flatnonzero(group.nodes == node)):
+                at = slice(None), found[0], column
+                links = InLinks._make(inbox._fill(values)[at] for values in inbox._links)
+                return Inbox(self._layout, inbox._packed[at], links, self._own[sensor, trial])
+        raise IndexError(sensor)
+
     def _apply(self, update: Callable[..., Fields], state: Fields, step: Step) -> Fields:
         parts = []
         for group, inbox in zip(self._groups, self._inboxes, strict=True):

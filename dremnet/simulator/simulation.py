@@ -81,8 +81,8 @@ def simulate_together(
             for job, total in zip(jobs, totals, strict=True):
                 diverged = _diverged_trials(job.scenario, total) if study.keep_going else []
                 if len(diverged) == total.trials:
-                    every = f"All {total.trials:,} trials diverged. " * (total.trials > 1)
-                    outcomes.append(job.fail(DivergenceError(f"{every}{_first_overflow(total)}")))
+                    every = f" All {total.trials:,} trials diverged." * (total.trials > 1)
+                    outcomes.append(job.fail(DivergenceError(f"{_first_overflow(total)}{every}")))
                     continue
                 if diverged:  # the sums have them in every round, so the others are done again
                     kept = np.setdiff1d(range(total.trials), diverged).tolist()

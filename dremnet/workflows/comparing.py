@@ -6,7 +6,7 @@ import json
 import math
 import re
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
@@ -19,6 +19,7 @@ from dremnet.coordinator.metrics.accuracy import prediction_errors
 from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
+from dremnet.coordinator.metrics.summary import isolation_text
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
@@ -112,10 +113,9 @@ class Comparison:
         """
         found = []
         for row in self.table:
-            if left_out := row["label"] in self.runs and left_out_text(
-                self.runs[row["label"]].summary
-            ):
-                found.append(f"{row['label']}: {left_out}")
+            if run := self.runs.get(row["label"]):
+                texts = left_out_text(run.summary), isolation_text(run.scenario, run.summary)
+                found += [f"{row['label']}: {text}" for text in texts if text]
             if row.get("diverged"):
                 found.append(f"{row['label']}: {divergence_text(row['diverged'])}")
             elif row.get("heavy_tails"):
@@ -255,6 +255,11 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         "values": dict(variant.values),
         "settings": settings_used(variant.scenario),
     }
+
+
+def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
+    """The less the better. A variant is not the best for having left its worst trials out."""
+    return row.get("diverged_trials", 0), math.inf if row[measure] is None else row[measure]
 
 
 def _folder_name(number: int, label: str) -> str:

@@ -1,12 +1,14 @@
 """The scenarios that a comparison sets side by side."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from itertools import product
 from typing import Any, NamedTuple
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.doubts import settings_without_effect
 from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.overrides import dotted, parse_value, plain, variant_label
 from dremnet.node.common.errors import InputError
@@ -80,6 +82,7 @@ def make_variants(
         variants.append(Variant(label, loaded, series, varied, unchosen))
         for key in _lost_remedies(scenario, loaded, changes) if name else ():
             lacking.setdefault(key, {})[name] = None
+    warnings += [*_without_effect(variants), *_of_unlike_faults(variants, values)]
     for key, those in lacking.items():
         warnings.append(f"The scenario's estimator.{key} does not apply to {', '.join(those)}.")
     for warning in dict.fromkeys(warnings):
@@ -133,6 +136,24 @@ def show_setting(value: Any) -> str:
     if isinstance(value, list):
         return f"[{list_some(list(map(show_setting, value)), ', ')}]"
     return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _without_effect(variants: Sequence[Variant]) -> list[str]:
+    """Of the settings that do nothing in any variant."""
+    by_key = [
+        {text.split()[0].rstrip(","): text for text in settings_without_effect(each.scenario)}
+        for each in variants
+    ]
+    return [text for key, text in by_key[0].items() if all(key in each for each in by_key)]
+
+
+def _of_unlike_faults(variants: Sequence[Variant], keys: Iterable[str]) -> Iterator[str]:
+    """A fault is named by its place, where a variant's own list may have another kind."""
+    for key in keys:
+        if found := re.match(r"faults[.\[](\d+)]?\.(?!kind)", key):
+            kinds = dict.fromkeys(each.scenario.faults[int(found[1])].kind for each in variants)
+            if len(kinds) > 1:
+                yield f"{key} varies a {' in one variant, and a '.join(kinds)} in another."
 
 
 def _checked(named: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Mapping[str, Any]]]:

@@ -15,7 +15,7 @@ from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
 
-_BATCH_RULE = (
+BATCH_RULE = (
     "The simulator adds leading axes for sensors and trials, so work along the last axis, "
     "as in np.sum(x, axis=-1, keepdims=True)."
 )
@@ -28,7 +28,7 @@ class Checked:
     def __init__(self, algorithm: Algorithm[Any, Any]) -> None:
         self._algorithm, self._name = algorithm, type(algorithm).__name__
         self._attributes = dict(vars(algorithm))
-        self._contents = {name: _content(value) for name, value in self._attributes.items()}
+        self._contents = {name: content_of(value) for name, value in self._attributes.items()}
         self._first: dict[str, Fields] = {}  # a single sensor's first state and message
         self._calls = 0
         self.is_tried = self.may_be_silent = False
@@ -85,7 +85,7 @@ class Checked:
         if not np.allclose(alone, in_batch, rtol=0, atol=1e-6 * size, equal_nan=True):
             raise self._error(
                 "update and send give a sensor one result alone, and another among others. "
-                f"{_BATCH_RULE}"
+                f"{BATCH_RULE}"
             )
         self.is_tried = True
 
@@ -116,10 +116,10 @@ class Checked:
         if values.shape == batch + due:
             return
         if values.shape[: len(batch)] != batch:
-            raise self._error(f"{what} without the leading axes of its arguments. {_BATCH_RULE}")
+            raise self._error(f"{what} without the leading axes of its arguments. {BATCH_RULE}")
         given = values.shape[len(batch) :]
         raise self._error(
-            f"{what} of the shape {_show(given)}, where {_show(due)} is due. {_BATCH_RULE}"
+            f"{what} of the shape {_show(given)}, where {_show(due)} is due. {BATCH_RULE}"
         )
 
     def _require_no_state_on_self(self, method: str) -> None:
@@ -131,7 +131,7 @@ class Checked:
             ):
                 continue  # a cached property
             rebound = self._attributes.get(name, self) is not value
-            if rebound or (inspected and _content(value) != self._contents[name]):
+            if rebound or (inspected and content_of(value) != self._contents[name]):
                 raise self._error(
                     f"{method} keeps state in self.{name}. A round may be done again after a "
                     "fault, and one object serves many sensors, so make it a field of the state."
@@ -152,14 +152,14 @@ def _show(shape: tuple[int, ...]) -> str:
     return f"[{', '.join(['...', *map(str, shape)])}]"
 
 
-def _content(value: Any, depth: int = 4) -> Any:
+def content_of(value: Any, depth: int = 4) -> Any:
     """Something to compare, which changes if the value is changed in place."""
     if isinstance(value, np.ndarray):
         return hash(value.tobytes())
     if isinstance(value, np.random.Generator):
         return repr(value.bit_generator.state)
     if depth and isinstance(value, dict):
-        return [(key, _content(item, depth - 1)) for key, item in value.items()]
+        return [(key, content_of(item, depth - 1)) for key, item in value.items()]
     if depth and isinstance(value, list | tuple | set | deque):
-        return [_content(item, depth - 1) for item in value]
+        return [content_of(item, depth - 1) for item in value]
     return repr(value) if isinstance(value, int | float | str) else id(value)

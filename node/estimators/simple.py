@@ -128,23 +128,23 @@ class EstimatorAlgorithm(Algorithm[Values, Values]):
     def __init__(self, scenario: Settings, kind: type[Estimator]) -> None:
         super().__init__(scenario)
         # `prepare` may keep a memory on the estimator, so it has one of its own.
-        self._estimator, self._preparer = (
+        self.estimator, self._preparer = (
             kind(dict(scenario.estimator), self.dimension) for _ in range(2)
         )
-        self.floats_per_message = self._estimator.floats_per_message
+        self.floats_per_message = self.estimator.floats_per_message
 
     def prepare(self, memory: None, rounds: range, measured: Measurements) -> tuple[None, Values]:
         return None, Values(self._preparer.prepare(rounds, measured))
 
     def start(self, theta: Floats) -> Values:
-        return Values(self._estimator.start(theta))
+        return Values(self.estimator.start(theta))
 
     def send(self, state: Values, step: Step) -> tuple[Values, Values]:
-        message = self._estimator.send(state.values, step.inputs.values)
+        message = self.estimator.send(state.values, step.inputs.values)
         return state, Values(self._shaped("send", message, step, self.floats_per_message))
 
     def update(self, state: Values, step: Step, inbox: Inbox[Values]) -> Values:
-        estimator = self._estimator
+        estimator = self.estimator
         if self.settings.combine == "mean":
             combined = inbox.reduce(lambda its: estimator.combine(its.weights, its.messages.values))
         else:
@@ -152,10 +152,10 @@ class EstimatorAlgorithm(Algorithm[Values, Values]):
         return Values(np.asarray(estimator.update(state.values, combined, step.inputs.values)))
 
     def estimate(self, state: Values) -> Floats:
-        return self._estimator.estimate(state.values)
+        return self.estimator.estimate(state.values)
 
     def diagnostics(self, state: Values) -> Diagnostics:
-        return self._estimator.facts(state.values)
+        return self.estimator.facts(state.values)
 
     def _shaped(self, method: str, values: Floats, step: Step, width: int) -> Floats:
         batch = step.sensor.shape[:-1]

@@ -156,6 +156,7 @@ class ColumnRead(NamedTuple):
     title: str  # as the site's header has it; empty without one
     kind: str  # "number", "date", "clock" or "duration"; empty if it has shown no value
     unit: str  # what its numbers count, unless they are plain
+    step: float = 0.0  # that a lag of 1 spans, if this is the clock that lags follow
 
 
 class Farewell(NamedTuple):

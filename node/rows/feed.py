@@ -42,6 +42,7 @@ class FeedParser:
         self._to_skip = self._options.skip or 0
         self._open_quote = ""  # the lines since a quote opened
         self._format = FeedFormat(self._request)
+        self._latest: Selection | None = None
         self.is_restored = False
         if saved:
             with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
@@ -68,10 +69,13 @@ class FeedParser:
             rows += [(self._selection, None)] * is_lost
         for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
             if selection:
+                self._carry_lags_to(selection)
                 block = selection.block([row for _, row in run if row], follows=not is_lost)
                 block = self.stage.select(block, selection)
                 block = screen.apply(block, selection) if screen else block
                 blocks.append(self.stage.evaluate(block, selection))
+        if self._selection:
+            self._carry_lags_to(self._selection)
         return Parsed(np.vstack(blocks), bad)
 
     def begin_file(self, is_at_top: bool = True) -> None:
@@ -84,19 +88,26 @@ class FeedParser:
 
     def saved(self) -> bytes:
         """All that is needed to go on in the middle of this feed."""
-        selection = self._selection
-        earlier = selection.evaluator.earlier.astype("<f8").tobytes() if selection else b""
+        lags = self._selection.evaluator if self._selection else None
+        earlier = lags.earlier.astype("<f8").tobytes() if lags else b""
         state = [self._purpose(), self._codec, self._to_skip, self._format.saved(), earlier]
-        state += [self._line, selection.evaluator.steps if selection else []]
+        state += [self._line, lags.steps if lags else [], lags and lags.has_changed_step]
         return msgpack.packb(state, unicode_errors="replace")
 
     @property
     def _selection(self) -> Selection | None:
         return self._format.table.selection if self._format.table else None
 
+    def _carry_lags_to(self, selection: Selection) -> None:
+        """Lags that follow a clock go on under a new header."""
+        before, self._latest = self._latest, selection
+        if before and before is not selection and before.columns == selection.columns:
+            selection.evaluator = before.evaluator
+            selection.evaluator.forget()
+
     def _restore(self, saved: bytes) -> None:
         purpose, codec, to_skip, learnt, earlier, *more = msgpack.unpackb(saved)
-        line, steps = more or (0, [])  # older states have neither
+        line, steps, has_changed_step = more or (0, [], False)  # older states have none
         if purpose == self._purpose():
             self._codec, self._to_skip, self._line = (codec[0], codec[1]), to_skip, line
             self._format.restore(learnt)
@@ -104,6 +115,8 @@ class FeedParser:
                 shape = selection.evaluator.earlier.shape
                 selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
                 selection.evaluator.steps = steps
+                selection.evaluator.has_changed_step = has_changed_step
+                self._latest = selection
             self.is_restored = True
 
     def _purpose(self) -> str:

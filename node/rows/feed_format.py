@@ -50,19 +50,21 @@ class FeedFormat:
         self.doubts: list[Doubt] = []
         self.is_first_line = False  # the next one is a file's first
         self._top: list[Line] = []  # the table's lines so far, until it is settled
+        self._unit_lines: list[str] = []  # below its header; they may be written again
         self._is_refused = False  # the last header lacks the columns
-        self._former_titles: list[str] = []  # of the chosen columns in the table before
+        self._former_names: list[str] = []  # of the chosen columns in the table before
         self._lacking = "no header has named the columns yet."
 
     def saved(self) -> list[Any]:
         shape = self.table.shape() if self.table else _NO_SHAPE
-        return [*shape, self._is_refused, self.is_first_line, self._top, self._former_titles]
+        lines = self._top, self._unit_lines, self._former_names
+        return [*shape, self._is_refused, self.is_first_line, *lines]
 
     def restore(self, saved: Sequence[Any]) -> None:
         shape, more = Shape(*saved[: len(_NO_SHAPE)]), saved[len(_NO_SHAPE) :]
         self.table = FeedTable(self._request, shape) if shape.width else None
         if more:  # older states have none
-            self._is_refused, self.is_first_line, top, self._former_titles = more
+            self._is_refused, self.is_first_line, top, self._unit_lines, self._former_names = more
             self._top = [Line(*line) for line in top]
 
     def skip_preamble(self, texts: Sequence[str]) -> int:
@@ -81,24 +83,34 @@ class FeedFormat:
             return 0
         with suppress(ColumnError):
             shape = Shape(start.delimiter, start.header, len(start.header) or layout.width)
-            self.table = FeedTable(self._request, shape)
+            self.table = FeedTable(self._request, shape._replace(comment=start.comment))
             return head[start.rows_at].number
         return 0
 
     def read(self, line: Line, following: Sequence[str]) -> list[Reading]:
         """The line's row, if it is one. `following` are lines that happen to be in already."""
-        table, text = self.table, line.text
-        if declared := sep_line(text):
+        if declared := sep_line(line.text):
             self._given = self._given or declared
             return []
+        table = self.table
+        try:
+            return self._read(line, following)
+        except BadLineError:
+            if table and (header := table.reordered_header(line.text)):
+                self._begin_table(table, line._replace(text=header), following)
+            raise
+
+    def _read(self, line: Line, following: Sequence[str]) -> list[Reading]:
+        table, text = self.table, line.text
         is_first_line, self.is_first_line = self.is_first_line, False
         if not table or (self._top and not (table.rows or is_first_line)):
             return self._read_top(line, following)
+        is_units = text in self._unit_lines and not is_first_line
         # A line that `where` passes over cannot fail to be read, even if it is a header.
         is_suspect = (
             self._top or is_remark(text) or (table.selection.where and self._is_words(text))
         )
-        if is_suspect and table.ends_at(text, self._given, is_first_line):
+        if is_suspect and not is_units and table.ends_at(text, self._given, is_first_line):
             return self._begin_table(table, line, following)
         if is_remark(text):
             return []
@@ -107,6 +119,8 @@ class FeedFormat:
         try:
             return [table.read(text)]
         except BadLineError:
+            if is_units:
+                return []
             if table.ends_at(text, self._given, is_first_line):
                 return self._begin_table(table, line, following)
             raise
@@ -114,11 +128,11 @@ class FeedFormat:
     def _begin_table(
         self, former: FeedTable, line: Line, following: Sequence[str]
     ) -> list[Reading]:
-        if former.rows and former.header:
-            self._former_titles = former.selection.titles
-        self.table, self._top, self._is_refused = None, [], True
+        if former.rows:
+            self._former_names = former.chosen_names
+        self.table, self._top, self._unit_lines, self._is_refused = None, [], [], True
         readings = self._read_top(line, following)
-        if not self.table:
+        if not self.table and (self._by_name or not is_remark(line.text)):
             raise self._bad_line(line.text, "the line is a header without the columns.")
         return readings
 
@@ -140,7 +154,8 @@ class FeedFormat:
                     top.pop()
                 raise
         if self.table and self.table.rows >= SETTLED:
-            self._top = []
+            below_header = (text for _, text in self._top[1:] if self.table.header)
+            self._unit_lines, self._top = list(filter(self._is_words, below_header)), []
         return readings
 
     def _as_record(self, text: str) -> Record | None:
@@ -228,8 +243,8 @@ class FeedFormat:
             reason = f"the line is unlike the rows: {text[:60]!r}." if table else str(error)
             raise self._bad_line(text, reason) from None
         reading, self.table = fresh.read(text), fresh
-        old, new, self._former_titles = self._former_titles, fresh.selection.titles, []
-        if old and list(map(quantity_name, old)) != list(map(quantity_name, new)):
+        old, new, self._former_names = self._former_names, fresh.chosen_names, []
+        if old and new and list(map(quantity_name, old)) != list(map(quantity_name, new)):
             self._doubt("columns", 1, f"The chosen columns were {old}, and are now {new}.")
         return reading
 
@@ -241,13 +256,14 @@ class FeedFormat:
             # Two rows show that the last columns are left out, and not that a line was cut.
             usual = _likeliest_width(widths)
             are_short = widths.count(usual) > 1 and usual < len(start.header) - 1
-            return Shape(start.delimiter, start.header, len(start.header), usual * are_short)
+            shape = Shape(start.delimiter, start.header, len(start.header), usual * are_short)
+            return shape._replace(comment=start.comment)
         # A header that a damaged first row does not fit is not given up for that row alone.
         if (table := self.table) and table.header:
             widths.append(table.width)
             if _likeliest_width(widths) == table.width:
                 return Shape(table.delimiter, table.header, table.width)
-        return Shape(start.delimiter, (), _likeliest_width(widths))
+        return Shape(start.delimiter, (), _likeliest_width(widths), comment=start.comment)
 
     def _find_start(self, head: list[Line]) -> Start:
         return find_start(head, self._request.chosen, self._given, self._numbers)

@@ -14,6 +14,7 @@ from dremnet.node.rows.selection import BadCellError, Selection, names_in
 from dremnet.node.rows.start import has_names
 from dremnet.node.tables.cells import SPACES, SUMMARY, split, ways_to_split
 from dremnet.node.tables.columns import count_named, fold
+from dremnet.node.tables.header import commented_header
 from dremnet.node.tables.lines import is_remark
 from dremnet.node.tables.numbers import is_datum
 from dremnet.node.tables.records import Record, json_record, labelled_record
@@ -48,6 +49,7 @@ class Shape(NamedTuple):
     mark: str | None = None
     kinds: Sequence[str | None] = ()
     units: Sequence[tuple[str, str]] = ()
+    comment: Sequence[str] = ()  # the columns' names, if a comment gave them
 
 
 class FeedTable:
@@ -64,11 +66,19 @@ class FeedTable:
         self.selection = selection = Selection(request, shape.header, shape.width)
         selection.mark = shape.mark or selection.mark
         selection.kinds = list(shape.kinds) or selection.kinds
+        self.comment = shape.comment
         self._label = ""  # of the last line, if that may be a footer's
+
+    @property
+    def chosen_names(self) -> list[str]:
+        """Of the columns that are read, if they have any."""
+        names = self.header or self.comment
+        return [names[index] for index in self.selection.indices if index < len(names)]
 
     def shape(self) -> Shape:
         shown = self.selection.mark, self.selection.kinds, list(self._units.items())
-        return Shape(self.delimiter, self.header, self.width, self._fewest_cells, self.rows, *shown)
+        layout = self.delimiter, self.header, self.width, self._fewest_cells
+        return Shape(*layout, self.rows, *shown, self.comment)
 
     def read(self, text: str) -> Reading:
         """Raises BadLineError, and has then learnt nothing."""
@@ -97,6 +107,13 @@ class FeedTable:
 
     def ends_at(self, text: str, given: str | None, is_first_line: bool) -> bool:
         """`given` is the user's delimiter. The first line of a log is more likely a header."""
+        if is_remark(text):
+            # At the top of a log, a header may well be written in another way than the last.
+            is_commented, known = bool(self.comment) or is_first_line, self.header or self.comment
+            is_delimited = self.delimiter != RECORDS
+            return is_delimited and bool(
+                commented_header(text, known, self.delimiter, is_commented)
+            )
         ways, old = ways_to_split(text, given), list(map(fold, self.header))
         if is_broken_record(text) or (self._by_name and as_record(text, {})):
             return False
@@ -107,12 +124,26 @@ class FeedTable:
             return False
         if not self._by_name:
             fits = any(self._is_alike(*way) and len(way[1]) == self.width for way in ways)
-            return fits and not (is_remark(text) or TROUBLE.search(text))
+            return fits and not TROUBLE.search(text)
         return any(
             has_names(self._chosen, cells)
             or self._is_other_header(text, delimiter, cells, is_first_line)
             for delimiter, cells in ways
         )
+
+    def reordered_header(self, text: str) -> str | None:
+        """The end of a bad line, if that is the header in another order.
+
+        A logger that is restarted in the middle of a row leaves such a line.
+        """
+        if self.delimiter == RECORDS or len(old := list(map(fold, self.header))) < 2:
+            return None
+        first, *rest = map(fold, split(text, self.delimiter)[-len(old) :] or [""])
+        for name in filter(first.endswith, old):
+            if [name, *rest] != old and sorted([name, *rest]) == sorted(old):
+                spelt = dict(zip(old, self.header, strict=True))
+                return self.delimiter.join(f'"{spelt[each]}"' for each in (name, *rest))
+        return None
 
     def _values(self, cells: list[str]) -> list[float]:
         selection = self.selection
@@ -168,8 +199,6 @@ class FeedTable:
         )
         if len(cells) < 2:
             return False
-        if is_remark(text):
-            return is_first_line and is_alike and delimiter != SPACES and len(cells) == self.width
         if is_first_line:
             return is_alike or shares_a_name
         return (shares_a_name or (is_alike and delimiter != SPACES)) and not TROUBLE.search(text)

@@ -90,6 +90,7 @@ class Selection:
         chosen, table_format, self.header = request.chosen, request.format, header
         terms = terms_under(header, chosen)
         self.columns = list(dict.fromkeys(column for term in terms for column in term.columns()))
+        self.columns_of_terms = len(self.columns)  # those of `time` and of ranges may follow
         # A number that was given as such is never taken for a name.
         numbers = {str(column): column for column in chosen if isinstance(column, int)}
         self.indices = [locate(numbers.get(c, c), header, width) for c in self.columns]
@@ -164,6 +165,12 @@ class Selection:
             )
             for value in self.where[index]
         )
+
+    def apply_ranges(self, values: Floats) -> None:
+        """A value outside its range becomes missing."""
+        for place, low, high in self.ranges:
+            column = values[:, place]
+            column[(column < low) | (column > high)] = np.nan
 
     def block(self, rows: Sequence[Row], follows: bool = True) -> Block:
         values = np.array([row.values for row in rows]).reshape(-1, len(self.indices))

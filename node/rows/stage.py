@@ -67,15 +67,12 @@ class Stage:
             block = _with_labels(
                 block, selection.by, [c for c in cells if own in (None, groups[c])]
             )
-        for place, low, high in selection.ranges:
-            column = block.values[:, place]
-            column[(column < low) | (column > high)] = np.nan
+        selection.apply_ranges(block.values)
         self._rows_kept += len(block.values)
         if selection.watched and selection.watched.times:
             self._selected.append(block)
-            if (
-                selection.time is not None and len(block.values) > 1
-            ):  # `evaluate` waits for them all
+            # `evaluate` gets a file's timed rows only once they have all been read.
+            if selection.time is not None and len(block.values) > 1:
                 self._watch()
         return block
 
@@ -90,7 +87,8 @@ class Stage:
             is_timed = ~np.isnan(block.values[:, selection.time])
             rows[is_timed] = selection.evaluator.evaluate(block.values[is_timed])
         for place, _, _ in selection.ranges:
-            rows[np.isnan(block.values[:, place])] = np.nan
+            if place >= selection.columns_of_terms:  # a range on any other column picks rows
+                rows[np.isnan(block.values[:, place])] = np.nan
         rows[:, : len(self._request.centre)] -= self._request.centre
         self._unwatched.append((block, rows))
         self._rows_unwatched += len(rows)
@@ -103,14 +101,11 @@ class Stage:
         self._watch()
         if not (selection := self._selection):
             return Notes([], [])
-        columns = [
-            ColumnRead(
-                chosen, title if selection.header else "", kind or "", selection.dates.meaning(kind)
-            )
-            for chosen, title, kind in zip(
-                selection.columns, selection.titles, selection.kinds, strict=True
-            )
-        ]
+        columns = []
+        for place, (title, kind) in enumerate(zip(selection.titles, selection.kinds, strict=True)):
+            named = selection.columns[place], title if selection.header else ""
+            step = selection.evaluator.step if place == selection.time else 0.0
+            columns.append(ColumnRead(*named, kind or "", selection.dates.meaning(kind), step))
         doubts = [*self._far_values(selection), *self._times.doubts(selection)]
         return Notes([*doubts, *self._of_request(selection)], columns)
 

@@ -33,6 +33,7 @@ class Start(NamedTuple):
     header_at: int  # Without a header, the first row.
     rows_at: int
     doubts: Sequence[str] = ()
+    comment: Sequence[str] = ()  # the columns' names, if a comment gives them
 
 
 def without_nist_prose(head: list[Line]) -> list[Line]:
@@ -119,7 +120,10 @@ def _under(
         )
         rows_at += 1
     names, header_at = (header.names, header.at) if header else ([], rows_at)
-    return Start(layout.delimiter, names, header_at, rows_at, doubts)
+    comments = [h for h in headings(layout, rows_at) if is_remark(layout.head[h.at].text)]
+    comments = [h for h in comments if header in (None, h) and not any(map(is_datum, h.names))]
+    comment = max(comments, key=lambda heading: heading.at).names if comments else ()
+    return Start(layout.delimiter, names, header_at, rows_at, doubts, comment)
 
 
 def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[str]:

@@ -92,6 +92,11 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
     return parts
 
 
+def is_same_step(one: float, other: float) -> bool:
+    """Clocks jitter, and months differ in length."""
+    return max(one, other) < 1.25 * min(one, other)
+
+
 class Evaluator:
     """Turns blocks of the columns' values into blocks of the terms' values. NaN is missing."""
 
@@ -101,9 +106,18 @@ class Evaluator:
         self._place = {column: place for place, column in enumerate(columns)}
         self.earlier: Floats = np.full((max(t.reach() for t in terms), len(columns)), np.nan)
         self.steps: list[float] = []  # the first few between rows, whose median a lag counts
+        self.has_changed_step = False  # since it gave its first lag
         self.undefined = 0  # values such as log(0)
         self._ticks: Floats | None = None
         self.repeats = 0  # rows that are not a step later than the row before
+
+    @property
+    def step(self) -> float:
+        """The time that a lag of 1 spans, or 0 if lags do not follow a clock."""
+        return sorted(self.steps)[(len(self.steps) - 1) // 2] if self.steps else 0.0
+
+    def fix_step(self, step: float) -> None:
+        self.steps = [step] * _STEPS_TO_LEARN
 
     def forget(self) -> None:
         """The next row does not follow the last one. A clock shows that by itself."""
@@ -132,10 +146,10 @@ class Evaluator:
         known = np.flatnonzero(~np.isnan(times))
         gaps, ticks = np.diff(times[known]), np.zeros(len(times))
         new = known[1:] >= len(self.earlier)
+        before = self.step
         self.steps += gaps[new & (gaps > 0)][: _STEPS_TO_LEARN - len(self.steps)].tolist()
-        steps = np.round(
-            gaps / (sorted(self.steps)[(len(self.steps) - 1) // 2] if self.steps else 1)
-        )
+        self.has_changed_step |= bool(before) and not is_same_step(before, self.step)
+        steps = np.round(gaps / (self.step or 1))
         self.repeats += int(np.count_nonzero(steps[new] <= 0))
         # No lag reaches across a clock that goes back.
         ticks[known[1:]] = np.where(steps < 0, MAX_LAG + 1, np.minimum(steps, MAX_LAG + 1))

@@ -22,6 +22,7 @@ from dremnet.node.tables.cells import (
     without_empty_tail,
 )
 from dremnet.node.tables.columns import Column, ColumnError, fold
+from dremnet.node.tables.header import commented_header
 from dremnet.node.tables.layout import is_header_like
 from dremnet.node.tables.lines import Line, Lines, is_remark
 from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
@@ -38,6 +39,7 @@ class TextTable:
         head, start = self._find(chosen, table_format)
         self._delimiter, self._header, self.doubts = start.delimiter, start.header, start.doubts
         self._header_line = head[start.header_at].number
+        self._comment = start.comment
         self._first_line = head[min(start.rows_at, len(head) - 1)].number
         self._split = splitter(start.delimiter)
 
@@ -116,6 +118,7 @@ class TextTable:
         """The line's row, if it is one; or None if the rows around it do not follow each other."""
         cells = self._split(line.text)
         if is_remark(line.text):
+            self._refuse_other_header(line)
             # It may be a row labelled "#3", so it must not vanish uncounted.
             fits = len(cells) == self._width and self._delimiter != SPACES
             if fits and self._has_wanted_number(cells) and line.text not in self._top_lines:
@@ -209,6 +212,17 @@ class TextTable:
             return False
         words = without_empty_tail([fold(cell) for cell in stripped(cells)])
         return not words or words == without_empty_tail([fold(name) for name in self._header])
+
+    def _refuse_other_header(self, line: Line) -> None:
+        known = self._header or self._comment
+        names = commented_header(line.text, known, self._delimiter, bool(self._comment))
+        is_other = names and list(map(fold, names)) != list(map(fold, known))
+        if is_other and line.text not in self._top_lines:
+            raise self._lines.error(
+                line.number,
+                "this comment looks like another header than the one at the top. "
+                "Split the file here; or if it is no header, remove it.",
+            )
 
     def _refuse_other_delimiter(self, line: Line) -> None:
         other = sniff_delimiter(line.text)

@@ -62,6 +62,13 @@ class TimeWatch:
                         seen.times.add(" ".join(str(column[row]) for column in times))
 
     def doubts(self, selection: Selection) -> Iterator[Doubt]:
+        if selection.evaluator.has_changed_step:
+            yield Doubt(
+                "step",
+                0,
+                "The first rows were not as far apart as the later ones, so their lags took the "
+                "wrong rows. On a log, --start-over reads enough rows at once to tell.",
+            )
         if repeats := selection.evaluator.repeats:
             yield Doubt(
                 "order",

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from dremnet.node.tables.cells import SPACES, names_of, split, ways_to_split, without_empty_tail
+from dremnet.node.tables.columns import fold
 from dremnet.node.tables.layout import Layout
 from dremnet.node.tables.lines import is_remark
 from dremnet.node.tables.numbers import is_datum
@@ -115,3 +116,27 @@ def _narrow_header(layout: Layout, index: int) -> Heading | None:
     if layout.delimiter != "," or has_points or any(map(is_datum, names)):
         return None
     return Heading(index, names, True) if 1 < len(names) < layout.width <= 2 * len(names) else None
+
+
+def commented_header(
+    text: str, header: Sequence[str], delimiter: str, is_commented: bool
+) -> list[str] | None:
+    """The names in a comment among the rows, if it is a new header and not prose.
+
+    `is_commented` says whether the table's own `header` stood in a comment.
+    """
+    old = sorted(map(fold, header))
+    ways = ways_to_split(text, delimiter) + (ways_to_split(text) if is_commented else [])
+    for between, cells in ways:
+        names = sorted(map(fold, cells))
+        are_names = all(re.search(r"[^\W\d]", name) for name in names) and len(set(names)) > 1
+        if not (old and are_names) or any(map(is_datum, cells)):
+            continue
+        # Any few words have spaces between them, so there the names must be mostly the old ones.
+        shared = len(set(names) & set(old))
+        is_alike = 2 * shared > len(names) or (
+            between != SPACES and (shared or len(names) == len(old))
+        )
+        if names == old or (is_commented and is_alike):
+            return cells
+    return None

@@ -21,6 +21,7 @@ from dremnet.display.figures.variants import Variants, short_labels
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
+from dremnet.workflows.comparing import rank_key
 
 _MEASURES = {"mse": "mean squared error", "worst_rmse": "the worst sensor's RMSE on all rows"}
 _BAND_REACH = 10  # how far from its value a band may widen the scale
@@ -37,9 +38,9 @@ def draw_ranking(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
     reach = np.clip([low, high], values / _BAND_REACH, values * _BAND_REACH)
     what = f"{_MEASURES[key]} {variants.when}"
     variants.set_scale(axes, what, values[counted], reach[:, counted], bound, along="x")
-    (left, right), errors = axes.get_xlim(), values
+    left, right = axes.get_xlim()
     values, low, high, bound = map(variants.shown, (values, low, high, bound))
-    order, is_cut = np.argsort(errors, kind="stable"), False
+    order, is_cut = sorted(range(len(table)), key=lambda i: rank_key(table[i], key)), False
     for place, index in enumerate(order):
         colour, value = style.look_of(index)["color"], values[index]
         if not left <= value <= right:
@@ -69,7 +70,9 @@ def draw_ranking(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
         caption += " A bar is a 95% confidence band."
     if is_cut:
         caption += " An arrowhead marks a band that goes on beyond the scale."
-    return Drawing("Ranking", caption, keys, [])
+    if variants.left_out:
+        caption += " Those with more trials that diverged come later, whatever the others' error."
+    return Drawing("Ranking", caption, keys, variants.left_out)
 
 
 def measure_of(variants: Variants) -> str:
@@ -87,12 +90,16 @@ def swept_key(table: Sequence[Mapping[str, Any]]) -> str | None:
 
 
 def sweep_lines(variants: Variants, key: str) -> dict[str, Floats]:
-    """By label, rows of the value, the error, and its band. One that diverged is NaN."""
+    """By label, rows of the value, the error, its band, and how many trials diverged.
+
+    The error of a variant that diverged is NaN.
+    """
     lines: dict[str, list[list[Any]]] = {}
     for row in variants.table:
         others = {other: value for other, value in row["values"].items() if other != key}
         figures = [row[name] for name in (measure_of(variants), "mse_low", "mse_high")]
         point = [row["values"][key], *([None] * 3 if row["diverged"] else figures)]
+        point.append(row.get("diverged_trials", 0))
         lines.setdefault(variant_label(row["series"], others), []).append(point)
     return {
         label: np.array(sorted(line, key=itemgetter(0)), float) for label, line in lines.items()
@@ -109,7 +116,7 @@ def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
     for index, (label, line) in enumerate(
         zip(short_labels(lines).values(), lines.values(), strict=True)
     ):
-        values, errors, low, high = line.T
+        values, errors, low, high = line.T[:4]
         look = style.look_of(index + variants.first_look)
         look["markevery"] = 1
         (keys[label],) = axes.plot(values, variants.shown(errors), **look)
@@ -124,7 +131,9 @@ def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
         style.use_log_scale(axes, values, along="x")
     elif not (values % 1).any():
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_xlabel(_name_of(key, next(iter(variants.runs.values())).scenario), parse_math=False)
+    axes.set_xlabel(
+        _name_of(key, [run.scenario for run in variants.runs.values()]), parse_math=False
+    )
     caption = f"The {_MEASURES[measure].removeprefix('the ')} {variants.when}."
     caption += " Shading is a 95% confidence band." * has_bands
     return Drawing("Sweep", caption, {} if list(lines) == [""] else keys, variants.notes)
@@ -138,10 +147,11 @@ def _is_geometric(values: Floats) -> bool:
     return bool(widest[0] < widest[1])
 
 
-def _name_of(key: str, scenario: Scenario) -> str:
+def _name_of(key: str, scenarios: Sequence[Scenario]) -> str:
     """Such as "loss probability" for faults.0.probability."""
     if found := re.fullmatch(r"faults[.\[](\d+)]?\.(\w+)", key):
-        return f"{scenario.faults[int(found[1])].kind} {found[2]}".replace("_", " ")
+        kinds = dict.fromkeys(scenario.faults[int(found[1])].kind for scenario in scenarios)
+        return f"{' or '.join(kinds)} {found[2]}".replace("_", " ")
     return re.sub(r"[._]", " ", key.removeprefix("estimator."))
 
 

@@ -60,15 +60,18 @@ class Variants(NamedTuple):
         diverged = [
             f"{label} in round {run.diverged:,}" for label, run in self.runs.items() if run.diverged
         ]
+        if len(self.runs) == 1 and not failed:
+            return divergence_note(*self.runs.values()) + self.left_out
+        return listed("Not drawn", failed) + listed("Diverged", diverged) + self.left_out
+
+    @property
+    def left_out(self) -> list[str]:
         some = [
             f"{len(trials):,} of {label}"
             for label, run in self.runs.items()
             if (trials := run.summary.get("diverged_trials"))
         ]
-        left_out = listed("Trials that diverged are left out", some)
-        if len(self.runs) == 1 and not failed:
-            return divergence_note(*self.runs.values()) + left_out
-        return listed("Not drawn", failed) + listed("Diverged", diverged) + left_out
+        return listed("Trials that diverged are left out", some)
 
 
 def divergence_note(run: ErrorCurves) -> list[str]:

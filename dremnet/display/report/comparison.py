@@ -54,13 +54,12 @@ def report_comparison(
     writer.add(_figures(variants, logarithmic), page)
     if key := swept_key(comparison.table):
         rows = [
-            [label, *("" if np.isnan(value) else value for value in point)]
+            [label, *("" if np.isnan(value) else value for value in point), round(diverged)]
             for label, line in sweep_lines(variants, key).items()
-            for point in line.tolist()
+            for *point, diverged in line.tolist()
         ]
-        writer.add_numbers(
-            "sweep", [["label", key, measure_of(variants), "mse_low", "mse_high"], *rows]
-        )
+        columns = ["label", key, measure_of(variants), "mse_low", "mse_high", "diverged_trials"]
+        writer.add_numbers("sweep", [columns, *rows])
     return page
 
 

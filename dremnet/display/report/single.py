@@ -48,7 +48,8 @@ def report_run(
         page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
     for caveat in record.caveats:
         page.add_warning(caveat)
-    page.add_table(_last_estimates(record, page))
+    _add_fit(record, page)
+    page.add_table(_last_estimates(record))
     writer.add(_figures(record, logarithmic, db), page)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
@@ -106,22 +107,29 @@ def _headline(run: DrawnRun) -> dict[str, str]:
     return figures
 
 
-def _last_estimates(run: DrawnRun, page: Page) -> PageTable:
-    """A regression also has standard errors, and may have a caveat for the page."""
+def _add_fit(run: DrawnRun, page: Page) -> None:
+    if not (run.summary.get("sites") and run.scenario.resolved["source"].get("files")):
+        return
+    try:
+        fit = read_fit(run.scenario, run.summary, run.folder)
+    except DremnetError as error:
+        page.add_warning(str(error))
+        return
+    for caveat in fit.caveats:
+        page.add_warning(caveat)
+    rows = [
+        [f"{term} at {site}" if site else term, *(number(value, 6) for value in figures)]
+        for term, site, *figures in fit.table
+    ]
+    headings = ["term", "coefficient", "standard error", "95% from", "to"]
+    page.add_table(PageTable("The fit", headings, rows))
+
+
+def _last_estimates(run: DrawnRun) -> PageTable:
     final, scenario = run.final, run.scenario
     columns = {"network mean": final.mean(0), "least": final.min(0), "greatest": final.max(0)}
     if scenario.theta:
         columns["truth"] = run.last_truth
-    if run.summary.get("sites") and scenario.resolved["source"].get("files"):
-        try:
-            fit = read_fit(scenario, run.summary, run.folder)
-        except DremnetError as error:
-            page.add_warning(str(error))
-        else:
-            for caveat in fit.caveats:
-                page.add_warning(caveat)
-            if np.isfinite(fit.standard_errors).all():
-                columns["standard error"] = fit.standard_errors
     names = parameter_labels(scenario, longest=200)
     rows = [
         [name, *(number(column[j], 6) for column in columns.values())]

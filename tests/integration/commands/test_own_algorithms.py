@@ -40,6 +40,25 @@ class Unlucky(Momentum, kind="unlucky"):
         theta, velocity = super().update(state, step, inbox)
         return State(theta * np.where(step.uniform("luck", 1) < 0.003, np.inf, 1), velocity)
 
+class WholeNorm(Momentum, kind="whole-norm"):
+    def send(self, state, step):
+        return state, Message(state.theta), np.linalg.norm(state.theta - [2.5, -1]) > 1.5
+
+class AllArrived(Momentum, kind="all-arrived"):
+    def update(self, state, step, inbox):
+        return super().update(state, step, inbox) if inbox.arrived.all() else state
+
+class WholeClip(dremnet.Estimator, kind="whole-clip"):
+    def adapt(self, theta, phi, y, alpha):
+        gradient = phi * (y - np.sum(phi * theta, axis=-1, keepdims=True))
+        return theta + alpha * gradient / (1 + np.linalg.norm(gradient))
+
+class Counting(dremnet.Estimator, kind="counting"):
+    calls = 0
+    def adapt(self, theta, phi, y, alpha):
+        self.calls += 1
+        return theta + phi * (y - np.sum(phi * theta, axis=-1, keepdims=True)) / (9 + self.calls)
+
 class LateDice(Momentum, kind="late-dice"):
     def update(self, state, step, inbox):
         theta, velocity = super().update(state, step, inbox)
@@ -174,6 +193,65 @@ def test_a_cutoff_that_loses_every_message_is_named(shell, cutoff, is_said):
     table = small(network={"cutoff": cutoff}, faults=[{"kind": "latency", "seconds": 0.1}])
     said = shell.run("simulate", save(shell.folder, table), "--out", "out")
     assert ("No message arrived" in said) == is_said
+
+
+@pytest.mark.parametrize("trials", [1, 20])
+@pytest.mark.parametrize("kind", ["whole-norm", "all-arrived", "whole-clip"])
+def test_a_forgotten_axis_is_refused_though_only_real_rounds_show_it(kind, trials):
+    faults = [{"kind": "loss", "probability": 0.1}]
+    table = small(5, 100, estimator={"kind": kind, "step": GENTLE}, faults=faults)
+    with pytest.raises(
+        dremnet.InputError, match=r"one result alone in round .* along the last axis"
+    ):
+        dremnet.simulate(table, trials)
+
+
+def test_an_estimator_that_counts_on_self_is_not_taken_for_one_that_mixes_sensors():
+    assert dremnet.simulate(small(rounds=100, estimator={"kind": "counting"}), 5).mse[-1] < 0.2
+
+
+@pytest.mark.parametrize(("cutoff", "arrives"), [(0.15, True), (0.149, False)])
+def test_latency_and_bandwidth_add_up_against_the_cutoff(cutoff, arrives):
+    slow = [{"kind": "latency", "seconds": 0.1}, {"kind": "bandwidth", "bytes_per_second": 320}]
+    table = small(faults=slow, network={"cutoff": cutoff})  # a message has 16 bytes
+    compared = dremnet.compare(table, ["drem"], trials=2)
+    assert compared.runs["drem"].summary["messages"]["delivered"] == 320 * arrives
+    assert any("No message arrived" in text for text in compared.warnings()) != arrives
+    assert dremnet.check(table).connected == arrives
+
+
+def test_a_variant_does_not_rank_first_by_leaving_its_diverged_trials_out(shell, tmp_path):
+    variants = {"sound": {"estimator.kind": "momentum", "estimator.step.gain": 0.002}}
+    variants["risky"] = {"estimator.kind": "unlucky"}
+    table = small(rounds=100, estimator={"kind": "momentum", "step": GENTLE})
+    compared = dremnet.compare(table, variants=variants, trials=20)
+    sound, risky = compared.table
+    assert risky["diverged_trials"] and risky["mse"] < sound["mse"]
+    axes = compared.plot("ranking")
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["sound", "risky"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--vary", "network.cutoff=1,2"], "network.cutoff has no effect"),
+        (["--vary", "faults.0.probability=0,0.5"], "varies a loss in one variant, and a sleep"),
+    ],
+)
+def test_a_sweep_that_is_not_what_it_seems_is_named(shell, flags, said):
+    variants = {"loss": {}, "sleep": {"faults": [{"kind": "sleep", "probability": 0.1}]}}
+    table = small(faults=[{"kind": "loss", "probability": 0.1}], variants=variants)
+    output = shell.run("compare", save(shell.folder, table), *flags, "--trials", 2, "--out", "out")
+    assert " ".join(output.split()).count(said) == 1
+
+
+def test_a_thinned_record_gives_the_seconds_to_a_level_as_a_range(shell):
+    def cells(*flags):
+        output = shell.run("compare", "radio", "--trials", 4, *flags, "--out", "o", "--overwrite")
+        return next(line for line in output.splitlines() if line.startswith("NLMS")).split()
+
+    exact, (low, to, high) = cells()[-1], cells("--record-every", 10)[-3:]
+    assert to == "to" and float(low) < float(exact) <= float(high)
 
 
 def varied_scenario(seed):

@@ -110,3 +110,12 @@ def test_operators_say_how_their_own_files_are_read(shell):
     assert fit.coefficients == pytest.approx(expected.params, rel=1e-9)
     assert fit.standard_errors == pytest.approx(expected.bse, rel=1e-9)
     assert fit.caveats == ["sensor 3: Its own output has a warning about its data."]
+
+
+def test_the_report_of_a_fit_has_each_sites_own_terms(tmp_path):
+    x = np.arange(20.0)
+    frames = [{"x": x, "y": offset + 2 * x + np.sin(x)} for offset in (0, 5)]
+    fit = dremnet.fit(frames, "y", ["x"], per_site=["intercept"], out=tmp_path / "fit")
+    page = dremnet.report(fit.folder).read_text()
+    assert all(f"{row.standard_error:.6g}" in page for row in fit.table)
+    assert "intercept at frame-2.npy" in page

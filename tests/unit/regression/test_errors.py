@@ -135,3 +135,36 @@ def test_a_refusal_names_the_row_that_made_the_regressors_collinear(tmp_path):
     frames[0].loc[9, ["a", "b"]] = 1e30
     with pytest.raises(dremnet.InputError, match=r"collinear.* row 10 \(a 1e\+30"):
         quick_fit(tmp_path, frames, "y", ["a", "b"])
+
+
+def hourly():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": 3600 * np.arange(60), "b": rng.uniform(1, 5, 60), "p": "o3"})
+    return frame.assign(y=1 + 2 * frame.b.shift(1) + rng.normal(size=60))
+
+
+def test_predictions_keep_the_fits_step_range_and_where(tmp_path):
+    frame, options = hourly(), {"time": "t", "range": {"b": [0, 9]}, "where": {"p": "o3"}}
+    fit = quick_fit(tmp_path, [frame], "y", ["lag(b,1)"], **options)
+    expected = (fit.coefficients[0] + fit.coefficients[1] * frame.b.shift(1)).to_numpy()
+    assert fit.units == ["A lag counts steps of 3600 in 't'."]
+    assert np.isnan(fit.predict(frame[::5])).all()
+    long = pd.concat([frame, frame.assign(p="no2", b=8.0)]).sort_values("t", kind="stable")
+    np.testing.assert_allclose(fit.predict(long)[::2], expected)
+    assert np.isnan(fit.predict(long)[1::2]).all()
+    assert np.isnan(fit.predict({"t": [0, 3600], "b": [99, 1]})).all()
+
+
+@pytest.mark.parametrize(("factor", "is_said"), [(6, True), (1.01, False)])
+def test_sites_whose_lags_span_other_times_are_named(tmp_path, factor, is_said):
+    frames = [hourly(), hourly().assign(t=lambda frame: frame.t / factor)]
+    fit = quick_fit(tmp_path, frames, "y", ["lag(b,1)"], time="t")
+    assert any("steps of 600 in" in caveat for caveat in fit.caveats) == is_said
+
+
+def test_a_number_that_is_one_sites_index_and_anothers_name_is_refused(tmp_path):
+    frame = hourly().assign(p=[1, 2] * 30)
+    fit = quick_fit(tmp_path, [frame], "y", ["b"], by="p", per_site=["intercept"])
+    assert fit.predict({"b": [0]}, site="1") == [fit.sites[0].coefficients["intercept"]]
+    with pytest.raises(dremnet.InputError, match="Give `site`"):
+        fit.predict({"b": [0]}, site=1)

@@ -87,6 +87,49 @@ def test_where_does_not_pass_over_a_second_header_of_a_file(tmp_path):
         list(read_rows(path, ["x", "y"], where=["k=a"]))
 
 
+@pytest.mark.parametrize("columns", [["a", "y"], [1, 3]])
+@pytest.mark.parametrize("later", ["# y,a,b", "# y,a,c", "# ozone,heat,wind"])
+def test_a_second_header_in_a_comment_is_refused(tmp_path, later, columns):
+    (path := tmp_path / "a.csv").write_text(
+        f"# a,b,y\n1,2,3\n# A,B,Y\n# a note\n1,2,3\n{later}\n3,1,2\n"
+    )
+    with pytest.raises(InputError, match="line 6: this comment looks like another header"):
+        list(read_rows(path, columns))
+
+
+def timed_lines(minutes):
+    return [b"t,b,y", *(b"%d,%d,%d" % (60 * k, k, -k) for k in minutes)]
+
+
+TIMED = {"y": "y", "regressors": ["lag(b,1)"], "time": "t"}
+
+
+@pytest.mark.parametrize(("absent", "kinds"), [(1, ["step"]), (5, [])])
+def test_a_feed_says_if_its_first_interval_misled_its_lags(absent, kinds):
+    parser, wrong = FeedParser(TIMED), 0
+    for line in timed_lines(k for k in range(12) if k != absent):
+        wrong += sum(lag + y != -1 for lag, y, _ in parser.parse([line]).rows if not np.isnan(y))
+        parser = FeedParser(TIMED, parser.saved())
+    parser.parse([b"720,12,-12"])
+    assert ([doubt.kind for doubt in parser.stage.notes().doubts], wrong) == (kinds, len(kinds))
+
+
+def test_lags_by_the_clock_reach_across_a_repeated_header():
+    parser, lags = FeedParser(TIMED), []
+    for line in timed_lines(range(4)) + timed_lines(range(4, 8)):
+        lags += parser.parse([line]).rows[:, 0].tolist()
+        parser = FeedParser(TIMED, parser.saved())
+    assert lags[1:] == list(range(7))
+
+
+def test_a_value_out_of_range_is_just_as_a_missing_one(tmp_path):
+    (path := tmp_path / "a.csv").write_text("b,y,qc\n1,1,0\n99,2,0\n3,3,0\n4,4,1\n5,5,\n6,6,0\n")
+    columns, by_marker = ["lag(b,1)", "y"], [None, [1, 2], None, [3, 4], [4, 5], [5, 6]]
+    assert list(read_rows(path, columns, missing=["b=99"])) == by_marker
+    assert list(read_rows(path, columns, range=["b=0:9"])) == by_marker
+    assert [row[0] for row in read_rows(path, ["y"], range=["qc=0:0"]) if row] == [1, 2, 3, 6]
+
+
 def test_a_data_frame_without_rows_has_none(tmp_path):
     (path := tmp_path / "a.csv").write_text(",0,1\n")
     assert list(read_rows(path, [2, 3])) == []

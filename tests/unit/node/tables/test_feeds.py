@@ -170,11 +170,12 @@ def test_a_header_of_other_names_stops_the_rows_but_a_message_does_not():
         assert feed(f"x,y\n1,2\n{message}\n3,4")[0] == [[1, 2], [3, 4]]
 
 
-def test_numbered_columns_that_change_their_names_are_doubted():
+@pytest.mark.parametrize("mark", [b"", b"# "])
+def test_numbered_columns_that_change_their_names_are_doubted(mark):
     parser = FeedParser(NUMBERED)
-    parser.parse([b"x,y", b"1,2", b"x,y", b"3,4"])
+    assert not parser.parse([mark + b"x,y", b"1,2", mark + b"x,y", b"3,4"]).bad
     assert not parser.take_doubts()
-    parser.parse([b"y,x", b"6,5"])
+    parser.parse([mark + b"y,x", b"6,5"])
     assert [doubt.kind for doubt in parser.take_doubts()] == ["columns"]
 
 
@@ -215,3 +216,35 @@ def test_a_header_that_is_written_again_and_again_brings_no_doubt():
     parser = FeedParser(NAMED)
     rows, bad = parser.parse([*[b"x,y"] * 9, b"1,2"])
     assert (rows.tolist(), bad, parser.take_doubts()) == ([[1, 2]], [], [])
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize(
+    ("top", "between", "last"),
+    [
+        ("# x,y", "# y,x", [4, 3]),
+        ("x,y", "# y,x", [4, 3]),
+        ("# x y", "# t y x", None),  # a header, whose rows have three cells
+        ("# x,y", "# y,z", None),
+        ("# x,y", "# ozone,wind", None),
+        ("x,y", "# y x", [3, 4]),
+        ("x y", "# y = x + 1", [3, 4]),
+        ("# x y", "# y = x + offset", [3, 4]),
+        ("# x y", "# pump restarted", [3, 4]),
+        ("x,y\nm,s", "m,s", [3, 4]),
+        ("x,y", "20.y,x", [4, 3]),
+        ("x,y", "7,2.y,x", [4, 3]),
+        ("x,y", "\0\ufffdy,x", [4, 3]),
+    ],
+)
+def test_a_line_among_the_rows_is_a_header_only_if_it_looks_like_the_last(
+    top, between, last, restarts
+):
+    gap = "," if "," in top else " "
+    content = "\n".join([top, *[f"1{gap}2"] * 3, between, f"3{gap}4"])
+    assert feed(content, restarts=restarts)[0] == [[1, 2]] * 3 + [last] * bool(last)
+
+
+@pytest.mark.parametrize("line", ['{"x":1,"y":2}', "x: 1 V, y: 2"])
+def test_equal_records_all_count(line):
+    assert feed("\n".join([line] * 5)) == ([[1, 2]] * 5, [])

@@ -1,0 +1,80 @@
+"""Does some of a batch's rounds again for one sensor alone, as its own process would.
+
+A plug-in that forgets an axis, as in `np.linalg.norm(x)` or `arrived.all()`, mixes the sensors and
+trials of a batch. Made-up rounds need not show that, as it may take a threshold or a lost message.
+"""
+
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from dremnet.node.common.arrays import Ints
+from dremnet.node.common.errors import DivergenceError, InputError
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.estimators import ESTIMATORS, Step
+from dremnet.node.estimators.checks import BATCH_RULE, content_of
+from dremnet.node.estimators.fields import Fields, map_fields
+from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.round_step import RoundStep, Sent
+from dremnet.simulator.exchange import Exchange
+
+_FIRST_ROUNDS = 64  # are all checked, and then one in every so many
+_SPACING = 16
+_TOLERANCE = 1e-4  # of an array's size
+_ALLOWED = 2  # differences, as rounding may tip a threshold now and then
+
+
+class SpotCheck:
+    def __init__(self, settings: Settings, trials: Ints) -> None:
+        self._kind = ESTIMATORS[settings.estimator["kind"]]
+        self._rule, self._trials = RoundStep(settings), trials
+        self._memory = self._memory_on_self()
+        self._turns, self._differences = count(), 0
+
+    @classmethod
+    def if_needed(cls, settings: Settings, trials: Ints) -> "SpotCheck | None":
+        is_ours = is_built_in(ESTIMATORS[settings.estimator["kind"]])
+        return None if is_ours else cls(settings, trials)
+
+    def compare(
+        self, before: Fields, step: Step, sent: Sent, exchange: Exchange, after: Fields
+    ) -> None:
+        """The arguments are the whole batch's. Raises InputError once a difference is sure."""
+        if step.round > _FIRST_ROUNDS and step.round % _SPACING:
+            return
+        sensors, trials = step.sensor.shape[:2]
+        turn = next(self._turns)
+        place = turn % sensors, (turn + turn // sensors) % trials
+
+        def alone() -> list[Any]:
+            own_step = step._of_group(place)
+            state = map_fields(lambda values: values[place], before)
+            own = self._rule.send(state, own_step, self._trials[place[1], None])
+            state = self._rule.update(own.state, own_step, exchange.of_one(*place))
+            return [own.message, *([] if own.speaks is None else [own.speaks]), *state]
+
+        together = [sent.message, *([] if sent.speaks is None else [sent.speaks]), *after]
+        with suppress(DivergenceError):
+            first = alone()
+            if not all(map(_is_close, first, (values[place] for values in together))):
+                # Unseeded draws and a memory on `self` differ too, and `replay` names those.
+                is_repeatable = all(map(np.array_equal, first, alone()))
+                self._differences += is_repeatable and self._memory == self._memory_on_self()
+        if self._differences > _ALLOWED:
+            raise InputError(
+                f"{self._kind.__name__} gives sensor {place[0] + 1} one result alone in round "
+                f"{step.round:,}, and another among others. {BATCH_RULE}"
+            )
+
+    def _memory_on_self(self) -> Any:
+        """An `Algorithm` may keep none, but an `Estimator` is not held to that."""
+        algorithm = self._rule.algorithm
+        return content_of(vars(getattr(algorithm, "estimator", algorithm)))
+
+
+def _is_close(alone: Any, together: Any) -> bool:
+    alone, together = np.asarray(alone, float), np.asarray(together, float)
+    size = np.abs(together).max(initial=0)
+    return bool(np.abs(alone - together).max(initial=0) <= _TOLERANCE * size + 1e-12)
