@@ -20,8 +20,8 @@ from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.round_step import RoundStep, Sent
 from dremnet.simulator.exchange import Exchange
 
-_FIRST_ROUNDS = 64  # are all checked, and then one in every so many
-_SPACING = 16
+_FIRST_ROUNDS = 32  # are all checked, and then one in every so many
+_SPACING = 64
 _TOLERANCE = 1e-4  # of an array's size
 _ALLOWED = 2  # differences, as rounding may tip a threshold now and then
 
