@@ -151,7 +151,7 @@ class FeedFormat:
                 readings = self._read_numbers([*top, *_as_lines(list(ahead), line.number + 1)])
             except BadLineError:
                 if _has_loose_quote(text):
-                    top.pop()
+                    del top[-1:]
                 raise
         if self.table and self.table.rows >= SETTLED:
             below_header = (text for _, text in self._top[1:] if self.table.header)

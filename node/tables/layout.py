@@ -50,7 +50,10 @@ class Layout:
     def rows_at(self) -> int:
         top = self._top_of_rows(self.sure_row)
         while (earlier := self.rows_above(top)) and not self._is_preamble(earlier, top):
-            top = self._top_of_rows(earlier[-1])
+            # A data frame's header, `,0,1`, has the shape of a row, and nothing above it is one.
+            if (higher := self._top_of_rows(earlier[-1])) >= top:
+                break
+            top = higher
         return top
 
     def cells(self, index: int) -> list[str]:

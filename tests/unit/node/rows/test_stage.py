@@ -130,6 +130,11 @@ def test_a_value_out_of_range_is_just_as_a_missing_one(tmp_path):
     assert [row[0] for row in read_rows(path, ["y"], range=["qc=0:0"]) if row] == [1, 2, 3, 6]
 
 
+def test_the_search_for_the_first_row_ends_at_a_data_frames_header(tmp_path):
+    (path := tmp_path / "a.csv").write_text("7,7,7\n" * 4 + "a,b,c\n,0,1\n" + "0,1,2\n" * 9)
+    assert list(read_rows(path, [2, 3])) == [[1, 2]] * 9
+
+
 def test_a_data_frame_without_rows_has_none(tmp_path):
     (path := tmp_path / "a.csv").write_text(",0,1\n")
     assert list(read_rows(path, [2, 3])) == []

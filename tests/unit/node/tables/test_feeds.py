@@ -1,5 +1,7 @@
 """A live feed gives each row as its line comes, and loses one line to each bad one."""
 
+import random
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -162,6 +164,18 @@ def test_no_content_raises(lines, source):
     parser = FeedParser(source)
     assert parser.parse(lines).rows.shape[1] == 2
     assert FeedParser(source, parser.saved()).saved() == parser.saved()
+
+
+@pytest.mark.parametrize("source", [NAMED, NUMBERED, {"regressors": ["1"], "y": "2"}])
+def test_no_order_of_the_usual_lines_raises_or_hangs(source):
+    usual = 'x,y y,x #x,y 1,2 3,4,5 1;2,5 m,s t,1,2 ,0,1 "a b",1 {"x":1,"y":2} NA,NA ERR 5 2.y,x'
+    draw = random.Random(0)
+    for _ in range(300):
+        lines, parser = draw.choices(usual.encode().split(), k=12), FeedParser(source)
+        for part in (lines[:6], *([line] for line in lines[6:])):
+            assert parser.parse(part).rows.shape[1] == 2
+            parser = FeedParser(source, parser.saved())
+            assert parser.is_restored
 
 
 def test_a_header_of_other_names_stops_the_rows_but_a_message_does_not():
