@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from contextlib import closing
@@ -25,6 +26,12 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _own_state_folder(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+
+
+@pytest.fixture(autouse=True)
+def _no_frozen_objects():
+    """A command that ran in this process has frozen them, which misleads Hypothesis."""
+    gc.unfreeze()
 
 
 @pytest.fixture
