@@ -1,5 +1,8 @@
 """The spread of the MSE over trials: its 95% band, its quartiles and heavy tails."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from dremnet.coordinator.record.schema import Quartiles, Steady, Summary
@@ -79,6 +82,11 @@ def describe_steady(rounds: int, v1: Floats, v2: Floats) -> Steady:
         v2=float(v2.mean()),
         heavy_tails=has_heavy_tails(mse),
     )
+
+
+def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
+    """For a comparison's row. No variant is the best for having left its worst trials out."""
+    return row.get("diverged_trials", 0), np.inf if row[measure] is None else row[measure]
 
 
 def left_out_text(summary: Summary) -> str | None:

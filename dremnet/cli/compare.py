@@ -11,6 +11,7 @@ from click.core import ParameterSource
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_folder, show_table
 from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.coordinator.metrics.band import rank_key
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
@@ -18,7 +19,7 @@ from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study
-from dremnet.workflows.comparing import Comparison, compare_variants, rank_key
+from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.variants import (
     NAMED,
     make_variants,

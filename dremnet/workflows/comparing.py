@@ -6,7 +6,7 @@ import json
 import math
 import re
 import threading
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
@@ -255,11 +255,6 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         "values": dict(variant.values),
         "settings": settings_used(variant.scenario),
     }
-
-
-def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
-    """The less the better. A variant is not the best for having left its worst trials out."""
-    return row.get("diverged_trials", 0), math.inf if row[measure] is None else row[measure]
 
 
 def _folder_name(number: int, label: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from dremnet.coordinator.metrics.band import rank_key
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.overrides import variant_label
@@ -21,7 +22,6 @@ from dremnet.display.figures.variants import Variants, short_labels
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
-from dremnet.workflows.comparing import rank_key
 
 _MEASURES = {"mse": "mean squared error", "worst_rmse": "the worst sensor's RMSE on all rows"}
 _BAND_REACH = 10  # how far from its value a band may widen the scale
