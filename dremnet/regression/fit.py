@@ -224,7 +224,7 @@ class Fit:
                 selection.kinds = ["number"] * len(selection.columns)
             wanted = np.ones(len(arrays[0]), bool)
             for i in selection.where:
-                wanted &= [selection.has_value(i, cell) for cell in as_texts(arrays[i])]
+                wanted &= np.array([selection.has_value(i, c) for c in as_texts(arrays[i])], bool)
             values = np.full((len(wanted), len(selection.indices)), np.nan)
             for place, i in enumerate(selection.indices):
                 values[wanted, place] = selection.read_column(place, arrays[i][wanted])

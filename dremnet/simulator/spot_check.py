@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dremnet.node.common.arrays import Ints
-from dremnet.node.common.errors import DivergenceError, InputError
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS, Step
 from dremnet.node.estimators.checks import BATCH_RULE, content_of
@@ -56,7 +56,9 @@ class SpotCheck:
             return [own.message, *([] if own.speaks is None else [own.speaks]), *state]
 
         together = [sent.message, *([] if sent.speaks is None else [sent.speaks]), *after]
-        with suppress(DivergenceError):
+        with suppress(
+            Exception
+        ):  # an overflow, or an `Estimator` that was written for batches only
             first = alone()
             if not all(map(_is_close, first, (values[place] for values in together))):
                 # Unseeded draws and a memory on `self` differ too, and `replay` names those.

@@ -59,6 +59,10 @@ class Counting(dremnet.Estimator, kind="counting"):
         self.calls += 1
         return theta + phi * (y - np.sum(phi * theta, axis=-1, keepdims=True)) / (9 + self.calls)
 
+class Batched(dremnet.Estimator, kind="batched"):
+    def adapt(self, theta, phi, y, alpha):
+        return theta + alpha * phi * (y - np.einsum("ntd,ntd->nt", phi, theta)[..., None])
+
 class LateDice(Momentum, kind="late-dice"):
     def update(self, state, step, inbox):
         theta, velocity = super().update(state, step, inbox)
@@ -206,8 +210,10 @@ def test_a_forgotten_axis_is_refused_though_only_real_rounds_show_it(kind, trial
         dremnet.simulate(table, trials)
 
 
-def test_an_estimator_that_counts_on_self_is_not_taken_for_one_that_mixes_sensors():
-    assert dremnet.simulate(small(rounds=100, estimator={"kind": "counting"}), 5).mse[-1] < 0.2
+@pytest.mark.parametrize("kind", ["counting", "batched"])
+def test_an_estimator_that_cannot_be_tried_alone_is_still_simulated(kind):
+    table = small(rounds=100, estimator={"kind": kind, "step": GENTLE})
+    assert dremnet.simulate(table, 5).mse[-1] < 0.2
 
 
 @pytest.mark.parametrize(("cutoff", "arrives"), [(0.15, True), (0.149, False)])
