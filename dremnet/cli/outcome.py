@@ -150,10 +150,11 @@ def _show_coefficients(rows: Sequence[Coefficient], kind: str = "") -> None:
     has_intervals = not all(math.isnan(row.low) for row in rows)
     headings = ["coefficient", f"{kind}standard error", *["95% interval"] * has_intervals]
     table = new_table("term", *headings)
-    for term, site, value, error, low, high in rows:
+    for row in rows:
+        _, _, value, error, low, high = row
         interval = f"{_rounded(low, error)} to {_rounded(high, error)}"
         cells = _rounded(value, error), _rounded(error, error), "-" if math.isnan(low) else interval
-        table.add_row(printable(f"{term} at {site}" if site else term), *cells[: len(headings)])
+        table.add_row(printable(row.label), *cells[: len(headings)])
     show_table(table)
 
 

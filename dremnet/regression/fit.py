@@ -65,6 +65,10 @@ class Coefficient(NamedTuple):
     low: float  # of the 95% interval
     high: float
 
+    @property
+    def label(self) -> str:
+        return f"{self.term} at {self.site}" if self.site else self.term
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -242,8 +246,7 @@ class Fit:
             if selection.time is not None and len(selection.evaluator.earlier):
                 own = own[np.argsort(values[own, selection.time], kind="stable")]
             terms[own] = deepcopy(selection.evaluator).evaluate(values[own])[:, : len(chosen)]
-        for place, _, _ in selection.ranges:
-            terms[np.isnan(values[:, place]) & (place >= selection.columns_of_terms)] = np.nan
+        terms[selection.is_ruled_out(values)] = np.nan
         return terms, groups
 
     def _by_name(self, rows: Any) -> dict[str, np.ndarray]:

@@ -90,7 +90,7 @@ class Selection:
         chosen, table_format, self.header = request.chosen, request.format, header
         terms = terms_under(header, chosen)
         self.columns = list(dict.fromkeys(column for term in terms for column in term.columns()))
-        self.columns_of_terms = len(self.columns)  # those of `time` and of ranges may follow
+        self._columns_of_terms = len(self.columns)  # those of `time` and of ranges may follow
         # A number that was given as such is never taken for a name.
         numbers = {str(column): column for column in chosen if isinstance(column, int)}
         self.indices = [locate(numbers.get(c, c), header, width) for c in self.columns]
@@ -171,6 +171,11 @@ class Selection:
         for place, low, high in self.ranges:
             column = values[:, place]
             column[(column < low) | (column > high)] = np.nan
+
+    def is_ruled_out(self, values: Floats) -> Mask:
+        """For each row: a range on a column that no term has keeps only the rows inside it."""
+        places = [place for place, _, _ in self.ranges if place >= self._columns_of_terms]
+        return np.asarray(np.isnan(values[:, places]).any(axis=1))
 
     def block(self, rows: Sequence[Row], follows: bool = True) -> Block:
         values = np.array([row.values for row in rows]).reshape(-1, len(self.indices))

@@ -86,9 +86,8 @@ class Stage:
             rows = np.full((len(block.values), self._request.width), np.nan)
             is_timed = ~np.isnan(block.values[:, selection.time])
             rows[is_timed] = selection.evaluator.evaluate(block.values[is_timed])
-        for place, _, _ in selection.ranges:
-            if place >= selection.columns_of_terms:  # a range on any other column picks rows
-                rows[np.isnan(block.values[:, place])] = np.nan
+        if selection.ranges:
+            rows[selection.is_ruled_out(block.values)] = np.nan
         rows[:, : len(self._request.centre)] -= self._request.centre
         self._unwatched.append((block, rows))
         self._rows_unwatched += len(rows)

@@ -117,10 +117,7 @@ def _add_fit(run: DrawnRun, page: Page) -> None:
         return
     for caveat in fit.caveats:
         page.add_warning(caveat)
-    rows = [
-        [f"{term} at {site}" if site else term, *(number(value, 6) for value in figures)]
-        for term, site, *figures in fit.table
-    ]
+    rows = [[row.label, *(number(value, 6) for value in row[2:])] for row in fit.table]
     headings = ["term", "coefficient", "standard error", "95% from", "to"]
     page.add_table(PageTable("The fit", headings, rows))
 
