@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from dremnet.node.estimators import Inbox as Inbox
     from dremnet.node.estimators import Step as Step
     from dremnet.node.estimators.drem.mixing import mix as mix
-    from dremnet.node.sources import Source as Source
+    from dremnet.node.model import Source as Source
     from dremnet.regression.fitting import Fit as Fit
     from dremnet.results import Run as Run
     from dremnet.results import load_run as load_run
@@ -70,7 +70,7 @@ _HOMES = {
     "dremnet.node.common.errors": ("DremnetError", "InputError", "RunError"),
     "dremnet.node.estimators": ("Algorithm", "Estimator", "Inbox", "Step"),
     "dremnet.node.estimators.drem.mixing": ("mix",),
-    "dremnet.node.sources": ("Source",),
+    "dremnet.node.model": ("Source",),
     "dremnet.topologies": ("Topology",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -13,7 +13,7 @@ from hypothesis import settings
 
 from dremnet.node.common.plugins import load_plugins
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.sources import SOURCES
+from dremnet.node.model import SOURCES
 from dremnet.topologies import TOPOLOGIES
 
 from support.places import NO_PUBLIC_DATA, PUBLIC_DATA

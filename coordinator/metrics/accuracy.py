@@ -12,9 +12,9 @@ from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
+from dremnet.node.model import make_source
+from dremnet.node.model.drift import Truth
 from dremnet.node.rounds.inputs import block_rounds
-from dremnet.node.sources import make_source
-from dremnet.node.sources.drift import Truth
 
 _TRIALS_AT_ONCE = 256
 

@@ -14,8 +14,8 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, Periodic, Synthetic
 from dremnet.node.common.arrays import Floats, Ints, dot, per_sensor
+from dremnet.node.model import SOURCES, Source, make_source
 from dremnet.node.rounds.inputs import block_rounds
-from dremnet.node.sources import SOURCES, Source, make_source
 
 _BLOCK_FLOATS = 1 << 16
 _MOST_FLOATS = 20_000_000  # of regressors, which take a few seconds to measure again

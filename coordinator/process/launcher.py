@@ -17,8 +17,8 @@ from typing import Any
 
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
+from dremnet.node.model.pipe import is_live
 from dremnet.node.process.handover import Handover
-from dremnet.node.sources.pipe import is_live
 from dremnet.node.transport.addresses import Endpoint
 
 _SENSOR_TIMEOUT = 600.0  # their coordinator cannot go away without them; it can only be paused

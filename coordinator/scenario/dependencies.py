@@ -12,11 +12,11 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
+from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.model import SOURCES
+from dremnet.node.model.pipe import is_live
 from dremnet.node.process.handover import Handover, pack
-from dremnet.node.rows.reader import RowReader
-from dremnet.node.sources import SOURCES
-from dremnet.node.sources.pipe import is_live
 from dremnet.topologies import TOPOLOGIES
 
 _LARGE_BYTES = 1 << 18

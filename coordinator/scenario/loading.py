@@ -16,9 +16,9 @@ from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopol
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.data.tables import read_text
+from dremnet.node.model import SOURCES
 from dremnet.node.protocol.settings import read_toml
-from dremnet.node.sources import SOURCES
-from dremnet.node.tables import read_text
 from dremnet.topologies import TOPOLOGIES
 from dremnet.topologies.bundled import bundled_scenarios
 from dremnet.topologies.graph import SUM_TOLERANCE

@@ -26,11 +26,11 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.model import Setup
+from dremnet.node.model.checks import require_repeatable
+from dremnet.node.model.motion import Motion
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.node.sources import Setup
-from dremnet.node.sources.checks import require_repeatable
-from dremnet.node.sources.motion import Motion
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
 
 MAX_LOOKAHEAD = 1000

@@ -23,11 +23,11 @@ from dremnet.coordinator.scenario.section import (
 )
 from dremnet.node.common.errors import suggest
 from dremnet.node.common.plugins import find_kind
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.terms import split_outside_brackets
+from dremnet.node.data.tables.columns import fold
 from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND
-from dremnet.node.rows.request import Request
-from dremnet.node.rows.terms import split_outside_brackets
-from dremnet.node.sources import SOURCES
-from dremnet.node.tables.columns import fold
+from dremnet.node.model import SOURCES
 
 _ROUNDING = 1e-9
 _DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.numbers import is_number
+from dremnet.node.data.tables.numbers import is_number
 
 
 class Line(NamedTuple):

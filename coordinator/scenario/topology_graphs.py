@@ -10,7 +10,7 @@ from typing import Any
 
 from dremnet.coordinator.scenario.section import MAX_SENSORS
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import read_text
+from dremnet.node.data.tables import read_text
 
 MAX_FILE_BYTES = 1 << 26
 _XML_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")

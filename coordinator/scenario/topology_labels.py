@@ -9,7 +9,7 @@ from typing import Any
 
 from dremnet.coordinator.scenario.topology_doubts import Line
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.columns import fold
+from dremnet.node.data.tables.columns import fold
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.'\s]\d{3}){1,2}")  # a spreadsheet's 1,157 is the id 1157
 _MISSING_LABELS = {"NA", "N/A", "NaN", "nan", "NULL", "null", "None", "#N/A", "-", "?"}

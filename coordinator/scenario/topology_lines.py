@@ -13,8 +13,8 @@ from dremnet.coordinator.scenario.topology_doubts import (
     refuse_prose,
 )
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables import TableFormat
-from dremnet.node.tables.cells import (
+from dremnet.node.data.tables import TableFormat
+from dremnet.node.data.tables.cells import (
     SPACES,
     SUMMARY_WORDS,
     declared_delimiter,
@@ -25,13 +25,13 @@ from dremnet.node.tables.cells import (
     stripped,
     without_empty_tail,
 )
-from dremnet.node.tables.columns import fold
-from dremnet.node.tables.formats import open_lines
-from dremnet.node.tables.header import headings
-from dremnet.node.tables.layout import Layout, find_layout
-from dremnet.node.tables.lines import Line as TextLine
-from dremnet.node.tables.lines import is_remark
-from dremnet.node.tables.numbers import NumberReader, is_datum, is_number
+from dremnet.node.data.tables.columns import fold
+from dremnet.node.data.tables.formats import open_lines
+from dremnet.node.data.tables.header import headings
+from dremnet.node.data.tables.layout import Layout, find_layout
+from dremnet.node.data.tables.lines import Line as TextLine
+from dremnet.node.data.tables.lines import is_remark
+from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
 
 _COLUMNS = {"edges": ("i", "j"), "radius": ("id", "x", "y"), "contacts": ("t", "i", "j")}
 _END = "(node|sensor|id|vertex)"

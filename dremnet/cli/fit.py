@@ -8,7 +8,7 @@ import click
 from dremnet.cli.options import folder_options, plugin_option, set_option
 from dremnet.cli.table_options import as_typed, items, table_options
 from dremnet.coordinator.process.startup import start_fork_server
-from dremnet.node.tables.dates import SECONDS_IN
+from dremnet.node.data.tables.dates import SECONDS_IN
 
 _SLOW_TO_AGREE = 2000  # rounds
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.rows.request import parse_range, parse_where
-from dremnet.node.tables.numbers import is_number
+from dremnet.node.data.rows.request import parse_range, parse_where
+from dremnet.node.data.tables.numbers import is_number
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "missing": {

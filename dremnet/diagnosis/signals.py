@@ -11,10 +11,10 @@ from dremnet.coordinator.scenario.source import Arx, Files, Fir, Gaussian, Perio
 from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.estimators.drem.extensions import make_extension
+from dremnet.node.model import SOURCES, Setup, make_source
+from dremnet.node.model.pipe import is_live
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.inputs import block_rounds
-from dremnet.node.sources import SOURCES, Setup, make_source
-from dremnet.node.sources.pipe import is_live
 
 _PER_FILE = 2000  # microseconds to open one
 _RANK_TOLERANCE = 1e-11

@@ -13,12 +13,12 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import is_built_in
+from dremnet.node.data.rows.terms import is_same_step
+from dremnet.node.data.tables.columns import quantity_name
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.results import Precision
 from dremnet.node.protocol.messages import ColumnRead
-from dremnet.node.rows.terms import is_same_step
-from dremnet.node.tables.columns import quantity_name
 from dremnet.regression.fit import Site
 from dremnet.regression.standard_errors import Design, Errors, t_quantile
 

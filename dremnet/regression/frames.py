@@ -9,7 +9,7 @@ import numpy as np
 
 from dremnet.coordinator.record.recorder import prepare_folder
 from dremnet.node.common.errors import InputError
-from dremnet.node.tables.records import as_cell
+from dremnet.node.data.tables.records import as_cell
 
 _LONGEST_TEXT = 200  # every cell of a column takes the room of its longest
 

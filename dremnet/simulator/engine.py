@@ -11,10 +11,10 @@ from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
+from dremnet.node.model import Measurements, Setup
+from dremnet.node.model.files import require_rereadable
 from dremnet.node.rounds.inputs import Inputs, read_backlog
 from dremnet.node.rounds.round_step import OnOverflow, RoundStep
-from dremnet.node.sources import Measurements, Setup
-from dremnet.node.sources.files import require_rereadable
 from dremnet.simulator.exchange import Network
 from dremnet.simulator.spot_check import SpotCheck
 

@@ -13,7 +13,7 @@ from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import DivergenceError
-from dremnet.node.sources.drift import Truth
+from dremnet.node.model.drift import Truth
 
 _BUFFER_FLOATS = 1 << 16
 _BUFFER_ROUNDS = 1024

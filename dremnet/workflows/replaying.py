@@ -21,8 +21,8 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
-from dremnet.node.sources import make_source
-from dremnet.node.sources.checks import measure_rows
+from dremnet.node.model import make_source
+from dremnet.node.model.checks import measure_rows
 from dremnet.simulator.batch import Batch
 from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo

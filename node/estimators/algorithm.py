@@ -11,8 +11,8 @@ from dremnet.node.estimators.results import Diagnostics as Diagnostics
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Block, Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 State = TypeVar("State", bound=Fields)
 Message = TypeVar("Message", bound=Fields)

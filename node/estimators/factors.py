@@ -6,7 +6,7 @@ from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.linear_algebra import Triangle as Triangle
 from dremnet.node.common.linear_algebra import solve_triangular
 from dremnet.node.estimators.results import Precision
-from dremnet.node.sources import Measurements
+from dremnet.node.model import Measurements
 
 RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
 _NEGLIGIBLE = 1e-14  # and so is any entry below this share

@@ -14,9 +14,9 @@ from dremnet.node.estimators.results import Audit, RowShares, SiteResults
 from dremnet.node.estimators.row_weights import Huber, OwnFit, known_scales, scaled
 from dremnet.node.estimators.settings import EstimatorSettings, Order, Weighting
 from dremnet.node.estimators.step import Block, Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 
 @dataclass(frozen=True)

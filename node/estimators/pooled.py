@@ -26,9 +26,9 @@ from dremnet.node.estimators.results import Holdings, SiteResults
 from dremnet.node.estimators.row_weights import known_scales, scaled
 from dremnet.node.estimators.settings import EstimatorSettings, Weighting
 from dremnet.node.estimators.step import Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 # A summary is one row of floats, all 0 for a site that has not been heard of. It begins with the
 # fields of `_Header`, and ends with [R z] over [0 residual], as its upper triangle.

@@ -6,8 +6,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, per_sensor, triangular_factor
 from dremnet.node.estimators.factors import echelon
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 _REMEMBERED = 63  # residuals, of which the scale is the median
 _NORMAL_MEDIAN = 0.6745  # of |e| / σ

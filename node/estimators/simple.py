@@ -11,8 +11,8 @@ from dremnet.node.estimators.drem.estimator import DremSettings
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.settings import StepSize
 from dremnet.node.estimators.step import Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
+from dremnet.node.data.tables.columns import fold
 from dremnet.node.estimators import factors
 from dremnet.node.estimators.results import Dissent, Precision
 from dremnet.node.protocol.settings import Plain
-from dremnet.node.tables.columns import fold
 
 _LEAST_FREEDOM = 5  # with fewer spare rows, a site's variance is too often far too small
 _MOST_ODD_SITES = 8

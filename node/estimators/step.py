@@ -10,7 +10,7 @@ from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_la
 from dremnet.node.common.random_streams import StreamKeys, Streams, normal, uniform
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.settings import EstimatorSettings, StepSize
-from dremnet.node.sources import Measurements
+from dremnet.node.model import Measurements
 
 _DRAWS_PER_ROUND = 1 << 32
 

@@ -14,8 +14,10 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
+from dremnet.node.data.feeds.feed import Feed, choose_feed
 from dremnet.node.estimators.results import SiteResults
-from dremnet.node.feeds.feed import Feed, choose_feed
+from dremnet.node.model.files import own_settings
+from dremnet.node.model.pipe import Past
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.session import Session
 from dremnet.node.process.waiting import Backoff, WaitLimit
@@ -25,8 +27,6 @@ from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rounds.interim import InterimResults
 from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
-from dremnet.node.sources.files import own_settings
-from dremnet.node.sources.pipe import Past
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 from dremnet.node.transport.peers import Peers

@@ -8,16 +8,16 @@ from contextlib import contextmanager
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.data.rows.screen import recent
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
+from dremnet.node.model import Setup
+from dremnet.node.model.base import misread
+from dremnet.node.model.files import as_measurements, times_of
+from dremnet.node.model.pipe import Batch
 from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
 from dremnet.node.rounds.tally import Cells, Tally
-from dremnet.node.rows.screen import recent
-from dremnet.node.sources import Setup
-from dremnet.node.sources.base import misread
-from dremnet.node.sources.files import as_measurements, times_of
-from dremnet.node.sources.pipe import Batch
 
 _MOST_WAITING_FLOATS = 1 << 20  # past this the feed is not read, so its writer waits
 

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.data.rows.stage import Notes
 from dremnet.node.estimators import Algorithm
 from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
+from dremnet.node.model import Setup
+from dremnet.node.model.files import Files, own_settings, reread
 from dremnet.node.rounds.inputs import Inputs, read_backlog
 from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
 from dremnet.node.rounds.tally import Tally
-from dremnet.node.rows.stage import Notes
-from dremnet.node.sources import Setup
-from dremnet.node.sources.files import Files, own_settings, reread
 
 
 class _Counts(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
-from dremnet.node.sources import Measurements, Setup, make_source
-from dremnet.node.sources.base import without_sleep
+from dremnet.node.model import Measurements, Setup, make_source
+from dremnet.node.model.base import without_sleep
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16

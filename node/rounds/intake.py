@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.data.rows.stage import Notes
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.estimators.step import Block
+from dremnet.node.model import Setup
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.tally import Cells
-from dremnet.node.rows.stage import Notes
-from dremnet.node.sources import Setup
 
 # Gives the estimator's results, from the factor of all the site's rows if it has data
 EstimatorResults = Callable[[Floats | None], SiteResults]

@@ -16,9 +16,9 @@ from dremnet.node.estimators.inbox import InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm, Values
 from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.trigger import Triggered
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.wire import Wire
-from dremnet.node.sources import Measurements
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3

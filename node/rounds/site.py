@@ -10,8 +10,11 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators.pooled import Pooled, State
 from dremnet.node.estimators.results import SiteResults
+from dremnet.node.model import Setup, require_data_as_needed
+from dremnet.node.model.pipe import Batch, Past
 from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, are_floats
 from dremnet.node.protocol.messages import Welcome
 from dremnet.node.protocol.settings import Settings
@@ -21,9 +24,6 @@ from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.node.rounds.saved_state import History, Owner, SavedState, Snapshot, field_names
 from dremnet.node.rounds.state_folder import StateFolder
-from dremnet.node.rows.request import Request
-from dremnet.node.sources import Setup, require_data_as_needed
-from dremnet.node.sources.pipe import Batch, Past
 
 
 class Data(NamedTuple):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.fields import Fields
+from dremnet.node.model.pipe import Batch
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.journal import DamagedError
 from dremnet.node.rounds.saved_state import (
@@ -19,7 +20,6 @@ from dremnet.node.rounds.saved_state import (
     read_bookmark,
     read_state,
 )
-from dremnet.node.sources.pipe import Batch
 
 _FORMER_RUNS = 8
 

@@ -13,8 +13,8 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.estimators import site_fits
 from dremnet.node.estimators.results import Counts, Scores, SiteResults, Spread, Sums
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Plain
-from dremnet.node.sources import Measurements
 
 STRETCHES = 16
 _MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model

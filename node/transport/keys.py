@@ -16,7 +16,7 @@ from zmq.utils import z85
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
-from dremnet.node.tables import read_text
+from dremnet.node.data.tables import read_text
 
 COORDINATOR = 0  # its member number; sensors have their ids
 _FORMAT = 2  # of a file that lists a revoked key; any other is as in format 1

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from dremnet.node.feeds.feed import Feed, FeedOptions
+from dremnet.node.data.feeds.feed import Feed, FeedOptions
+from dremnet.node.model.pipe import Past
 from dremnet.node.rounds.feed_intake import RowQueue
-from dremnet.node.sources.pipe import Past
 
 from support.processes import reserved_port, wait_until
 

@@ -7,9 +7,9 @@ from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.node.model.pipe import Batch
 from dremnet.node.rounds.site import Data
 from dremnet.node.rounds.state_folder import StateFolder
-from dremnet.node.sources.pipe import Batch
 
 from support.in_memory import INJECTED, Injecting, Network
 from support.sites import drop_last_rounds

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dremnet.node.sources import make_source
+from dremnet.node.model import make_source
 
 
 def adjugate(matrix):

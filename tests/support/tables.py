@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
-from dremnet.node.rows.reader import RowReader
+from dremnet.node.data.rows.reader import RowReader
 
 from support.places import STORED
 

@@ -14,12 +14,12 @@ FOLDERS = ("node", "topologies", "coordinator", "dremnet")
 # A part may import those in the rows above its own, and no others.
 LAYERS = """
 node.common topologies
-node.protocol node.tables
-node.rows
-node.sources node.transport
+node.protocol node.data node.data.tables
+node.data.rows
+node.model node.transport
 node.estimators
 node.rounds
-node.feeds
+node.data.feeds
 node.process
 coordinator.scenario
 coordinator.planning
@@ -63,7 +63,7 @@ def imported_by(module):
 
 
 def part_of(module):
-    return next((part for part in LEVELS if f"{module}.".startswith(f"{part}.")), None)
+    return max((part for part in LEVELS if f"{module}.".startswith(f"{part}.")), key=len)
 
 
 def test_a_part_imports_only_those_below_it():

@@ -31,8 +31,8 @@ from dremnet.display.viewer.history import History
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.data.tables import read_text
 from dremnet.node.protocol.settings import read_toml
-from dremnet.node.tables import read_text
 
 _MOST_SPANS = 200
 _MOST_MARKED = 10  # spans whose ends the curves pass through exactly

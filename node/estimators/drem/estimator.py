@@ -8,8 +8,8 @@ from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
 from dremnet.node.estimators.drem.extensions import MixingSettings, make_extension
 from dremnet.node.estimators.drem.mixing import excitation
 from dremnet.node.estimators.step import Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 
 @dataclass(frozen=True)

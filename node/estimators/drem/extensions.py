@@ -10,8 +10,8 @@ from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
 from dremnet.node.estimators.row_weights import Huber, OwnFit
 from dremnet.node.estimators.settings import EstimatorSettings, StepSize
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Plain
-from dremnet.node.sources import Measurements
 
 # det Ω has the regressors' units to the power 2d, so no positive μ suits all data.
 _KREISSELMEIER_DEFAULTS = {"mu": 0.0, "step": {"gain": 20.0, "max": 1.0}}

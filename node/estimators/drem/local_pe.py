@@ -11,9 +11,9 @@ from dremnet.node.estimators.drem.extensions import MixingSettings, make_extensi
 from dremnet.node.estimators.drem.mixing import excitation
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.sources import Measurements
 
 _LOG_ZERO = -1e300  # log |δ| for δ = 0, as messages must be finite
 _SHORT_LOG_ZERO = -(2.0**15)  # the same in a message of fewer bits

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.node.sources import make_source
+from dremnet.node.model import make_source
 
 from support.scenarios import small
 

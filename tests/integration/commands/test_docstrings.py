@@ -13,7 +13,7 @@ import pytest
 
 import dremnet
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.sources import SOURCES
+from dremnet.node.model import SOURCES
 from dremnet.topologies import TOPOLOGIES
 from dremnet.workflows.sample import write_sample
 

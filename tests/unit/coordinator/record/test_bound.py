@@ -5,7 +5,7 @@ import pytest
 
 import dremnet
 from dremnet.coordinator.metrics.bound import cramer_rao
-from dremnet.node.sources import make_source
+from dremnet.node.model import make_source
 
 from support.scenarios import small
 

@@ -12,7 +12,7 @@ from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.diffusion import median, trimmed_mean
 from dremnet.node.estimators.fields import Layout
 from dremnet.node.estimators.inbox import Inbox, InLinks
-from dremnet.node.sources import make_source
+from dremnet.node.model import make_source
 from dremnet.simulator.engine import Engine
 
 from support.scenarios import small

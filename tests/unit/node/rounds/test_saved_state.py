@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from dremnet.node.data.rows.screen import RECENT_ROWS
 from dremnet.node.estimators.pooled import Message
+from dremnet.node.model.pipe import Batch
 from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.saved_state import (
@@ -13,8 +15,6 @@ from dremnet.node.rounds.saved_state import (
     field_names,
     read_state,
 )
-from dremnet.node.rows.screen import RECENT_ROWS
-from dremnet.node.sources.pipe import Batch
 
 
 def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):

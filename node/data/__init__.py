@@ -1,0 +1,1 @@
+"""Users' own measurements: their tables and feeds, their rows, and the counting of rows."""

@@ -1,0 +1,130 @@
+"""The interface of a live byte source, and its simplest kind: standard input or a named pipe.
+
+A device yields bytes as they arrive, and a `Gap` wherever they do not continue those before.
+"""
+
+import os
+import select
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum, auto
+from io import FileIO
+from typing import NamedTuple
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.tables.stream import read_chunks
+from dremnet.node.model.pipe import STANDARD_INPUT
+
+Say = Callable[[str], None]
+POLL_SECONDS = 0.05
+_LONGEST_SAVE = 5.0
+
+
+class Gap(Enum):
+    """The next bytes do not continue those before."""
+
+    AT_LINE_START = auto()
+    ANYWHERE = auto()  # so they may be the rest of a line
+
+
+class OtherFile(NamedTuple):
+    """The next bytes are from another file: from its start, unless it was begun before."""
+
+    top: bytes = b""  # then its beginning, which may name the columns
+
+
+Piece = bytes | Gap | OtherFile
+
+
+class StoppedError(Exception):
+    """The sensor is leaving, so nothing more may be read."""
+
+
+class StopGate:
+    """Lets a sensor leave only while its feed waits, and never between a read and its saving."""
+
+    def __init__(self) -> None:
+        self._busy = threading.Lock()
+        self._busy.acquire()
+        self._is_closed = False
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        self._busy.release()
+        try:
+            yield
+        finally:
+            self._busy.acquire()
+        if self._is_closed:
+            raise StoppedError
+
+    def sleep(self, seconds: float = POLL_SECONDS) -> None:
+        with self.waiting():
+            time.sleep(seconds)
+
+    def await_bytes(self, descriptor: int) -> None:
+        with self.waiting():
+            has_bytes(descriptor, None)
+
+    def leave(self) -> None:
+        """The feed's thread has finished."""
+        self._busy.release()
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._busy.acquire(timeout=_LONGEST_SAVE):
+            self._busy.release()
+
+
+class Device:
+    can_reread = False
+
+    def pieces(self) -> Iterator[Piece]:
+        """Each read as it comes, until the feed ends."""
+        raise NotImplementedError
+
+    def place(self) -> bytes:
+        """Where the last piece ended, if there is a way back to it."""
+        return b""
+
+    def note_rows(self, count: int) -> None:
+        """So many came of the last piece."""
+
+
+def has_bytes(descriptor: int, seconds: float | None) -> bool:
+    """Wait until a read would not."""
+    return bool(select.select([descriptor], [], [], seconds)[0])
+
+
+class Pipe(Device):
+    def __init__(self, path: str, follows: bool, gate: StopGate) -> None:
+        """One that it `follows` does not end with its writer, but waits for the next."""
+        self._path, self._follows, self._gate = path, follows, gate
+
+    def pieces(self) -> Iterator[bytes | Gap]:
+        name = "standard input" if self._path == STANDARD_INPUT else self._path
+        try:
+            with self._gate.waiting():  # a named pipe opens when it has a writer
+                descriptor = os.dup(0) if self._path == STANDARD_INPUT else os.open(name, 0)
+        except OSError as error:
+            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
+        # It stays open between writers, or one that came at that moment would lose its rows.
+        with _GatedFile(descriptor, self._gate) as file:
+            while True:
+                yield from read_chunks(file, name)
+                yield Gap.AT_LINE_START
+                if not self._follows:
+                    return
+                self._gate.sleep()
+
+
+class _GatedFile(FileIO):
+    def __init__(self, descriptor: int, gate: StopGate) -> None:
+        super().__init__(descriptor)
+        self._gate = gate
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self._gate.await_bytes(self.fileno())
+        return super().read(size)

@@ -1,0 +1,64 @@
+"""What a feed's sensor knows of lost or doubtful rows. It lasts through restarts."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from dremnet.node.data.feeds.device import Say
+from dremnet.node.protocol.messages import Doubt
+
+_MOST_TOLD = 5  # of each kind
+_FEWEST_ROWS = 30  # before them, any value may seem far from the others
+_LOOK_SECONDS = 1.0  # a look for doubts costs more than a read
+_REMEDY = " Once the data is corrected, --start-over reads it again."
+
+
+class FeedDoubts:
+    """`events` are counted as they happen. Those `of_rows` come from a look at all rows so far."""
+
+    def __init__(self, events: Sequence[Doubt], of_rows: Sequence[Doubt], warn: Say) -> None:
+        self.events, self.of_rows, self._warn = tuple(events), tuple(of_rows), warn
+        self._before_restart, self._told = self.of_rows, Counter(d.kind for d in of_rows)
+        self._said: dict[str, set[str]] = {}
+        self._next_look, self._rows_seen = 0.0, 0
+
+    def note(self, kind: str, cases: int, text: str) -> None:
+        """Each kind keeps its count, and its first few texts."""
+        said = self._said.setdefault(kind, set())
+        if text and text not in said and len(said) < _MOST_TOLD:
+            said.add(text)
+            self._warn(text)
+        own = [doubt for doubt in self.events if doubt.kind == kind]
+        if text and len(own) < _MOST_TOLD and all(doubt.text != text for doubt in own):
+            own.append(Doubt(kind, 0, text))
+        if own:
+            own[0] = own[0]._replace(cases=own[0].cases + cases)
+        is_taken_back = cases < 0 and own and own[0].cases <= 0
+        others = [doubt for doubt in self.events if doubt.kind != kind]
+        self.events = tuple(others if is_taken_back else others + own)
+
+    def forget(self, kind: str) -> None:
+        self.events = tuple(doubt for doubt in self.events if doubt.kind != kind)
+
+    def is_due(self, rows: int) -> bool:
+        return rows > self._rows_seen and time.monotonic() >= self._next_look
+
+    def look(self, rows: int, find: Callable[[], Sequence[Doubt]]) -> None:
+        """Warn of each new doubt about the rows, but not again when only its count has grown."""
+        if rows < _FEWEST_ROWS:
+            return
+        self._next_look, self._rows_seen = time.monotonic() + _LOOK_SECONDS, rows
+        self.of_rows, seen = self._with_earlier(find()), Counter[str]()
+        for kind, cases, text in self.of_rows:
+            seen[kind] += 1
+            if self._told[kind] < seen[kind] <= _MOST_TOLD:
+                self._told[kind] += 1
+                self._warn(text + _REMEDY * (cases > 0))
+
+    def including(self, found: Sequence[Doubt]) -> list[Doubt]:
+        return [*self.events, *self._with_earlier(found)]
+
+    def _with_earlier(self, found: Sequence[Doubt]) -> tuple[Doubt, ...]:
+        """Doubts from before a restart stand, until new ones of their kind take their place."""
+        kinds = {doubt.kind for doubt in found}
+        return (*(doubt for doubt in self._before_restart if doubt.kind not in kinds), *found)

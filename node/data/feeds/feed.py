@@ -1,0 +1,271 @@
+"""Reads a live feed into a sensor's queue, in a thread, so that a silent one holds up no round.
+
+Each read is saved before the next: its whole lines as rows, and the rest in the bookmark.
+"""
+
+import os
+import threading
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.feeds.bad_lines import BadLineSpells, BadLineWarnings
+from dremnet.node.data.feeds.device import (
+    Device,
+    Gap,
+    OtherFile,
+    Piece,
+    Pipe,
+    Say,
+    StopGate,
+    StoppedError,
+)
+from dremnet.node.data.feeds.doubts import FeedDoubts
+from dremnet.node.data.feeds.lines import LineReader, Unparsed
+from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
+from dremnet.node.data.feeds.logs import Log
+from dremnet.node.data.rows.feed import Parsed
+from dremnet.node.data.rows.screen import Screen
+from dremnet.node.data.rows.stage import Notes
+from dremnet.node.model.pipe import STANDARD_INPUT, Batch, Past, is_live
+from dremnet.node.protocol.messages import Doubt
+from dremnet.node.protocol.settings import Plain
+from dremnet.node.rounds.feed_intake import RowQueue
+
+_OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
+_SLOW_TO_PARSE = 1024  # bytes
+
+
+class FeedOptions(NamedTuple):
+    path: str
+    follow: bool = False
+    baud: int | None = None
+
+    def is_serial(self) -> bool:
+        if self.baud or not Path(self.path).is_char_device():
+            return bool(self.baud)
+        if self.path in _OWN_STREAMS or self.path.startswith(_OWN_STREAMS[2:]):
+            return False
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
+        except OSError:
+            return True  # opening it as a port says what is wrong
+        try:
+            return os.isatty(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def choose_feed(path: str | None, follow: bool, baud: int | None) -> FeedOptions | None:
+    """None for a saved file, or no data. A log or a port may be yet to appear."""
+    if not path:
+        if follow or baud:
+            raise InputError(f"{'--follow' if follow else '--baud'} needs --data.")
+        return None
+    is_there = path == STANDARD_INPUT or Path(path).exists()
+    if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
+        raise InputError(f"--baud is for a serial port, and --data {path} is not one.")
+    is_packed = path.endswith(tuple(PACKINGS)) and not is_pattern(path)
+    if follow and (path == STANDARD_INPUT or Path(path).is_dir() or is_packed):
+        raise InputError(f"--follow is for a plain log or a named pipe, not for --data {path}.")
+    if not (is_there or follow or baud):
+        hint = " A pattern of files needs --follow." * is_pattern(path)
+        raise InputError(f"--data {path}: no such file.{hint}")
+    return FeedOptions(path, follow, baud) if follow or baud or is_live(path) else None
+
+
+class Bookmark(NamedTuple):
+    parser_state: bytes = b""
+    place: bytes = b""  # a log's
+    unparsed: Unparsed = Unparsed()
+    events: tuple[Doubt, ...] = ()
+    of_rows: tuple[Doubt, ...] = ()
+    screen: bytes = b""
+    path: bytes = b""
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Bookmark":
+        if not packed:
+            return cls()
+        saved = cls(*msgpack.unpackb(packed))  # older ones have fewer fields, and doubts as texts
+        events = (Doubt("log", 1, e) if isinstance(e, str) else Doubt(*e) for e in saved.events)
+        return saved._replace(
+            unparsed=Unparsed(*saved.unparsed),
+            events=tuple(events),
+            of_rows=tuple(Doubt(*each) for each in saved.of_rows),
+        )
+
+
+class Feed:
+    def __init__(
+        self, options: FeedOptions, source: Plain, queue: RowQueue, past: Past, warn: Say
+    ) -> None:
+        self._queue, self._warn, self._gate = queue, warn, StopGate()
+        self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
+        self._spells = BadLineSpells()
+        saved, self._path = (
+            Bookmark.unpack(queue.bookmark),
+            os.fsencode(Path(options.path).absolute()),
+        )
+        self._doubts = FeedDoubts(saved.events, saved.of_rows, warn)
+        self._screen = Screen(saved.screen, queue.keys)
+        self._lines = LineReader(source, saved.parser_state, saved.unparsed, self._screen)
+        self._device = device = self._open(options)
+        self.can_reread = device.can_reread
+        if isinstance(device, Log):
+            self._find_place(device, saved, past, options.path)
+        elif not queue.bookmark:
+            self._note_former_pipe(past)
+        # Even without rows: a bookmark tells the next process that no state was lost.
+        self._save(self._lines.take())
+        if not self.can_reread:
+            self._lines.note_restart()
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, daemon=True).start()
+
+    def stop(self) -> None:
+        """Return once all that was read is saved. Nothing more is read."""
+        self._gate.close()
+        if not self._queue.closed:
+            self._bad_lines.finish()
+
+    @property
+    def so_far(self) -> tuple[int, bytes]:
+        """As one of `Past.former_runs`."""
+        return self._queue.arrived, self._queue.bookmark
+
+    def note_other_run(self, rows: int, is_new: bool) -> None:
+        """The run that a pipe or a port has served until now took so many of its `rows`."""
+        with self._parsing:
+            if not is_new:  # then it has those that the run in between lacked
+                self._doubts.forget("former-run")
+            self._note_lost_with_run(rows)
+            self._save(self._lines.nothing())
+
+    def notes(self) -> Notes:
+        with self._parsing:
+            doubts, columns = self._lines.parser.stage.notes()
+            return Notes(self._doubts.including(doubts), columns)
+
+    def _look(self, new_rows: int = 0) -> None:
+        stage = self._lines.parser.stage
+        self._doubts.look(self._queue.arrived + new_rows, lambda: stage.notes().doubts)
+
+    def _open(self, options: FeedOptions) -> Device:
+        path = options.path
+        if options.is_serial():
+            from dremnet.node.data.feeds.ports import SerialPort
+
+            return SerialPort(path, options.baud, self._gate, self._warn)
+        if is_live(path):
+            return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
+        log = Log(path, self._gate, self._doubts.note)
+        if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
+            self._warn(f"{path} is not there. Waiting for it.")
+        return log
+
+    def _find_place(self, log: Log, saved: Bookmark, past: Past, path: str) -> None:
+        if saved.place:
+            log.resume(saved.place, self._queue.arrived)
+            if not self._lines.parser.is_restored:  # as the sensor has other flags now
+                self._lines.learn_header(log.top())
+        elif past.state_is_lost or self._queue.bookmark:
+            for index, sample in enumerate(log.skip_to_end()):
+                self._lines.skim(sample, Gap.ANYWHERE if index else Gap.AT_LINE_START)
+            self._doubts.note(
+                "place",
+                1,
+                f"This sensor has lost its place in {path}. So that no row counts twice, it goes "
+                "on from the log's present end. Rows that were written while it was down, or that "
+                "waited their turn when it stopped, are skipped. --start-over reads it all again.",
+            )
+        elif not past.starts_over and not any(self._repeat(log, *run) for run in past.former_runs):
+            log.begin()
+
+    def _repeat(self, log: Log, rows: int, packed: bytes) -> bool:
+        """Read again what a former run had, if that was of this log."""
+        former = Bookmark.unpack(packed)
+        is_same_path = former.path == self._path
+        if not former.place or (gone := log.repeat(former.place, rows, is_same_path)) is None:
+            return False
+        for doubt in former.events:  # it knew of files that it had not seen
+            if doubt.kind in ("log", "place") and not gone:
+                self._doubts.note("former-run", 0, "The former run had doubts about this log.")
+        self._note_lost_with_run(gone, former)
+        return True
+
+    def _note_former_pipe(self, past: Past) -> None:
+        for rows, packed in past.former_runs:
+            former = Bookmark.unpack(packed)
+            if not former.place and former.path in (self._path, b""):
+                self._note_lost_with_run(rows, former)
+                return
+
+    def _note_lost_with_run(self, rows: int, former: Bookmark | None = None) -> None:
+        rows += sum(d.cases for d in (former.events if former else ()) if d.kind == "former-run")
+        if rows:
+            text = f"The former run took {rows:,} rows from this feed that cannot be read again."
+            self._doubts.note("former-run", rows, text)
+
+    def _run(self) -> None:
+        try:
+            for piece in self._device.pieces():
+                with self._parsing:
+                    self._take(piece)
+                with self._gate.waiting():
+                    self._queue.await_room()
+            with self._parsing:
+                self._look()
+            self._bad_lines.finish()
+            self._queue.close()
+        except StoppedError:
+            pass
+        except Exception as error:
+            self._queue.close(error)
+        finally:
+            self._gate.leave()
+
+    def _take(self, piece: Piece) -> None:
+        lines = self._lines
+        if isinstance(piece, OtherFile):
+            parsed = lines.interrupt(Gap.AT_LINE_START)
+            lines.learn_header(piece.top)
+            self._save(parsed)
+        elif isinstance(piece, Gap):
+            before, parsed = lines.unparsed, lines.interrupt(piece)
+            if lines.unparsed != before:
+                self._save(parsed)
+        else:
+            lines.add(piece)
+            if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
+                self._save(lines.nothing())  # these bytes are nowhere else
+            self._save(lines.take())
+
+    def _save(self, parsed: Parsed) -> None:
+        lines, screen, doubts = self._lines, self._screen, self._doubts
+        found, screen.found = [*lines.parser.take_doubts(), *screen.found], []
+        unexplained = len(parsed.bad) - sum(each.cases for each in found if each.kind == "header")
+        if count := self._spells.count(max(unexplained, 0), len(parsed.rows)):
+            found.append(
+                Doubt("bad-lines", count, "Bad lines are so many that rows may be missing.")
+            )
+        for doubt in found:
+            doubts.note(*doubt)
+        if doubts.is_due(self._queue.arrived + len(parsed.rows)):
+            self._look(len(parsed.rows))
+        self._device.note_rows(len(parsed.rows))
+        bookmark = Bookmark(
+            lines.parser.saved(),
+            self._device.place(),
+            lines.unparsed,
+            doubts.events,
+            doubts.of_rows,
+            screen.saved(),
+            self._path,
+        )
+        packed = msgpack.packb(bookmark, unicode_errors="replace")
+        self._queue.add(Batch(parsed.rows, len(parsed.bad), packed, screen.take_keys()))
+        self._bad_lines.note(parsed)

@@ -1,0 +1,173 @@
+"""How far each of a log's files has been read, and which of those in its folder is which."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import msgpack
+
+from dremnet.node.data.feeds.log_files import Listed, Mark
+
+_REMEMBERED_GONE = 32  # files, in case they come back
+
+
+class Known(NamedTuple):
+    """A file that has been read, or passed over, up to `mark`."""
+
+    mark: Mark = Mark()
+    rows: int = 0  # without any, its marks may fit every file that has the same header
+    start: Mark = Mark()  # after its first few rows
+    name: str = ""  # if it has one that lasts
+    is_unwanted: bool = False  # it was rotated away before the sensor's first start
+
+    def resembles(self, file: Listed) -> bool:
+        """Whether that may be this file, after a change."""
+        end = file.content.whole.end
+        return bool(self.rows) and (
+            end == self.mark.end or (self.start.offset > 0 and file.has(self.start))
+        )
+
+
+class Survey(NamedTuple):
+    own: Listed | None  # the file that is being read
+    unread: list[tuple[Listed, Known]]  # in order, each with the part that has been read before
+    vanished: list[Known]
+    changed: list[Listed]  # these seem unread, but stand where one that was read has vanished
+
+
+class LogPlace:
+    def __init__(self) -> None:
+        self.current, self.inode = Known(), 0
+        self._others: dict[Mark, Known] = {}
+        self._gone: list[Known] = []
+        self._rows_forgotten = 0  # of files that went before those
+        self._counts_up = False  # mostly log.2 is older than log.1, but not with every logger
+
+    def pack(self) -> bytes:
+        files = [self.current], [*self._others.values()], self._gone
+        state = {"files": files, "inode": self.inode, "forgotten": self._rows_forgotten}
+        state["counts_up"] = self._counts_up
+        return msgpack.packb(state, unicode_errors="surrogateescape")
+
+    @classmethod
+    def unpack(cls, packed: bytes, rows: int, files: Sequence[Listed]) -> "LogPlace":
+        """An older state needs the count of `rows` so far, and the `files`."""
+        state, place = msgpack.unpackb(packed, unicode_errors="surrogateescape"), cls()
+        if isinstance(state, list):
+            mark, place.inode, _, _, finished = state
+            place._adopt(Mark(*mark), {Mark(*each) for each in finished}, rows, files)
+            return place
+        (place.current,), others, place._gone = ([*map(_known, each)] for each in state["files"])
+        place._others = {known.mark: known for known in others}
+        place.inode, place._rows_forgotten = state["inode"], state["forgotten"]
+        place._counts_up = state["counts_up"]
+        return place
+
+    def pass_over(self, files: Iterable[Listed], is_unwanted: bool = False) -> None:
+        """What they hold now is never read."""
+        for file in files:
+            rows = 0 if is_unwanted else file.rows_before(file.length)
+            self._others[file.content.whole] = Known(
+                file.content.whole, rows, Mark(), file.name, is_unwanted
+            )
+
+    def turn_to(self, known: Known, vanished: Sequence[Known]) -> None:
+        """Leave the current file for another."""
+        if (left := self.current).rows or (left.mark.offset and left.mark not in self._others):
+            self._others[left.mark] = left
+        self._others.pop(known.mark, None)
+        self.current = known
+        self.forget(vanished)
+
+    def drop(self, known: Known) -> None:
+        """Its rows live on in another entry."""
+        self._others.pop(known.mark, None)
+
+    def forget(self, vanished: Sequence[Known]) -> None:
+        gone = self._gone + [each for each in vanished if self._others.pop(each.mark, None)]
+        self._rows_forgotten += sum(each.rows for each in gone[:-_REMEMBERED_GONE])
+        self._gone = gone[-_REMEMBERED_GONE:]
+
+    def from_the_start(self, files: Sequence[Listed]) -> tuple["LogPlace", int, int]:
+        """The place before its first row; how many rows the `files` still hold, and do not."""
+        every, place = [self.current, *self._others.values(), *self._gone], LogPlace()
+        place._others = {known.mark: known for known in every if known.is_unwanted}
+        held = sum(known.rows for known in every if any(file.has(known.mark) for file in files))
+        return place, held, sum(known.rows for known in every) + self._rows_forgotten - held
+
+    def has_read_one_like(self, file: Listed, fewest_rows: int) -> bool:
+        every = self.current, *self._others.values()
+        return any(known.rows >= fewest_rows and known.resembles(file) for known in every)
+
+    def survey(self, files: Sequence[Listed]) -> Survey:
+        own = self._find_current(files)
+        if own and own.name != self.current.name:
+            self.current = self.current._replace(name=own.name)
+        finished = {
+            file.path: file for file in files if file is not own and self._is_finished(file)
+        }
+        found = {file.content.whole for file in finished.values()}
+        missing = [known for known in self._others.values() if known.mark not in found]
+        numbers = [
+            f.number for f in finished.values() if f.number and self._others[f.content.whole].rows
+        ]
+        if own and own.number and numbers:
+            self._counts_up = max(numbers) < own.number
+        if self._counts_up:
+            files = sorted(files, key=lambda file: (file.number == 0, file.number or 0))
+        rest = [f for f in files if f is not own and f.path not in finished and f.length]
+        unread, changed = list[tuple[Listed, Known]](), list[Listed]()
+        for file in rest:
+            if grown := next((k for k in missing if k.rows and file.has(k.mark)), None):
+                missing.remove(grown)
+                unread += [(file, grown)] * (file.length > grown.mark.offset)
+            elif own and own.has(file.content.whole):  # a copy, or the beginning of one
+                if file.length <= self.current.mark.offset and file.number != 0:
+                    self.pass_over([file], is_unwanted=True)
+            elif not any(
+                each.length > file.length and each.has(file.content.whole) for each in rest
+            ):
+                unread.append((file, Known(name=file.name)))
+        read = [known for known in missing if known.rows]
+        for file, known in unread if read else ():
+            is_older = bool(own and file.number and files.index(file) < files.index(own))
+            is_like = any(each.resembles(file) or each.name == file.name != "" for each in read)
+            changed += [file] * (not known.rows and file.number != 0 and (is_older or is_like))
+        return Survey(own, unread, missing, changed)
+
+    def _is_finished(self, file: Listed) -> bool:
+        whole = file.content.whole
+        if file.number == 0:
+            return False
+        if back := next((known for known in self._gone if known.mark == whole), None):
+            self._gone.remove(back)
+            self._others[whole] = back
+        if (known := self._others.get(whole)) and known.name != file.name:
+            self._others[whole] = known._replace(name=file.name)
+        return known is not None
+
+    def _find_current(self, files: Sequence[Listed]) -> Listed | None:
+        """Of copies it takes the longest, as one may be half made, or the log not yet truncated."""
+        fitting = [file for file in files if self.current.rows and file.has(self.current.mark)]
+        if renamed := [file for file in fitting if file.inode == self.inode and file.number != 0]:
+            return renamed[0]
+        best = None
+        for file in [f for f in fitting if f.content.whole not in self._others] or fitting:
+            best = file if not best or file.has(best.content.whole) else best
+        return best
+
+    def _adopt(self, mark: Mark, finished: set[Mark], rows: int, files: Sequence[Listed]) -> None:
+        """An older state knows only the last few files, and wants none before the current one."""
+        ends = [index + 1 for index, file in enumerate(files) if file.content.whole in finished]
+        fitting = [file for file in files[max(ends, default=0) :] if file.has(mark)]
+        same = [file for file in fitting if file.inode == self.inode and not ends]
+        own = next(iter(same or (fitting if ends else fitting[::-1])), None)
+        before = files.index(own) if own else max(ends, default=len(files) - 1)
+        self.pass_over(file for file in files[:before] if file.number != 0)
+        self.current = Known(mark, own.rows_before(mark.offset) if own else int(mark.offset > 0))
+        known = self.current.rows + sum(each.rows for each in self._others.values())
+        self._rows_forgotten = max(rows - known, 0)
+
+
+def _known(plain: Sequence[Any]) -> Known:
+    mark, rows, start, *rest = plain
+    return Known(Mark(*mark), rows, Mark(*start), *rest)

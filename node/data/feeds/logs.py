@@ -1,0 +1,262 @@
+"""Follows a growing log, or a pattern of files, whether or not it saw them being rotated."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.feeds.device import POLL_SECONDS, Device, OtherFile, Piece, StopGate
+from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, LogFile, LogFolder
+from dremnet.node.data.feeds.log_place import Known, LogPlace, Survey
+from dremnet.node.data.tables.stream import CHUNK_BYTES
+
+_SETTLING_SECONDS = 0.5  # a rotation that is under way looks like damage
+_LONGEST_PAUSE = 2.0
+_IDLE_SHARE = 0.02  # of the time, for looking at a folder in which nothing is new
+_FIRST_ROWS = 3
+_LAST_BYTES = 256
+
+
+class Log(Device):
+    """Before it is read, it is told where to begin; or else it reads all that it finds."""
+
+    can_reread = True
+
+    def __init__(self, path: str, gate: StopGate, note: Callable[[str, int, str], None]) -> None:
+        """`note` takes a doubt's kind, count and text."""
+        self._path, self._gate, self._note = path, gate, note
+        self._doubt = partial(note, "log", 1)
+        self._folder, self._place = LogFolder(path), LogPlace()
+        self._file: LogFile | None = None
+        self._chunk = b""  # the last
+        self._trouble: tuple[list[int], float] | None = None  # the files then, and since when
+
+    def is_there(self) -> bool:
+        return bool(self._files())
+
+    def resume(self, place: bytes, rows: int) -> None:
+        with self._reading():
+            self._place = LogPlace.unpack(place, rows, files := self._files())
+            path = self._place.current.rows and self._folder.renamed(self._place.inode)
+            if path and all(file.path != path for file in files):
+                self._file = LogFile(path)  # the first read shows whether it is the same
+
+    def begin(self) -> None:
+        """What was rotated away before the first start is not wanted."""
+        if not self._folder.is_pattern:
+            self._place.pass_over((f for f in self._files() if f.number != 0), is_unwanted=True)
+
+    def repeat(self, place: bytes, rows: int, is_same_path: bool) -> int | None:
+        """Read again all up to a former `place`. Returns how many of its rows are gone, or None if
+        it was a place in another log.
+        """
+        with self._reading():
+            files = self._files()
+            start, held, gone = LogPlace.unpack(place, rows, files).from_the_start(files)
+        if not (held or is_same_path):
+            return None
+        self._place = start
+        return gone
+
+    def skip_to_end(self) -> list[bytes]:
+        """Returns the log's beginning and, if it is long, its end, to learn the format from."""
+        with self._reading():
+            self._place.pass_over(files := self._files())
+            if not files or not (files[-1].number == 0 or self._folder.is_pattern):
+                return []
+            last, size = files[-1], files[-1].length
+            self._place.turn_to(Known(last.content.whole, last.rows_before(size)), [])
+            file = self._open(last)
+            if size <= 2 * CHUNK_BYTES:
+                return [file.read(0, size)]
+            return [file.read(0, CHUNK_BYTES), file.read(size - CHUNK_BYTES, CHUNK_BYTES)]
+
+    def top(self) -> bytes:
+        """The beginning of the file that was being read, which may name its columns."""
+        mark = self._place.current.mark
+        with self._reading():
+            for listed in self._files()[::-1]:
+                if listed.has(mark):
+                    with closing(LogFile(listed.path)) as file:
+                        return file.read(0, min(mark.offset, CHUNK_BYTES))
+        return b""
+
+    def place(self) -> bytes:
+        return self._place.pack()
+
+    def note_rows(self, count: int) -> None:
+        known = self._place.current
+        if count and self._file and known.rows < _FIRST_ROWS:
+            # The rows may be the chunk's last lines, and only a mark after them tells files apart.
+            lines = self._chunk.splitlines(keepends=True)
+            later = min(max(known.rows + count - _FIRST_ROWS, 0), len(lines))
+            offset = known.mark.offset - sum(map(len, lines[len(lines) - later :]))
+            known = known._replace(start=self._file.mark(offset))
+        self._place.current = known._replace(rows=known.rows + count)
+
+    def pieces(self) -> Iterator[Piece]:
+        try:
+            while True:
+                piece, began = None, time.monotonic()
+                with self._reading(), suppress(FileNotFoundError):  # in the middle of a rotation
+                    piece = (self._place.current.rows and self._read()) or self._look()
+                if piece is None:
+                    pause = (time.monotonic() - began) / _IDLE_SHARE
+                    self._gate.sleep(min(max(pause, POLL_SECONDS), _LONGEST_PAUSE))
+                else:
+                    yield piece
+        finally:
+            self._close()
+
+    def _read(self) -> bytes | None:
+        if not (file := self._file):
+            return None
+        known = self._place.current
+        chunk = file.read(known.mark.offset, CHUNK_BYTES)
+        mark = file.mark(known.mark.offset + len(chunk))
+        if not file.has(known.mark):  # this comes last, so that a truncation cannot slip in between
+            self._close()
+            return None
+        if chunk:
+            file.sync()
+            self._place.current, self._chunk = known._replace(mark=mark), chunk
+        return chunk or None
+
+    def _look(self) -> Piece | None:
+        """Find what comes next. Empty bytes say that only the place has changed."""
+        place, files = self._place, self._folder.files()
+        survey, known = place.survey(files), place.current
+        if survey.own and (not self._file or survey.own.length > known.mark.offset):
+            self._open(survey.own)
+            if chunk := self._read():
+                return chunk
+        # Until the next file has content, the writer may still use the old one.
+        is_unlisted = all(file.inode != place.inode for file in files)
+        if (known.rows or is_unlisted) and (chunk := self._read()):
+            return chunk
+        if remedy := self._find_trouble(files, survey):
+            return remedy() if self._has_settled(files) else None
+        self._trouble = None
+        for file, before in survey.unread:
+            is_begun = known.mark.offset or (self._file and self._file.inode == file.inode)
+            if known.rows or before.rows or not (is_begun and file.has(known.mark)):
+                repeats = not before.rows and place.has_read_one_like(file, _FIRST_ROWS)
+                piece = self._turn_to(file, before, survey)
+                if repeats:
+                    text = f"{file.path.name} begins or ends as a file before it does."
+                    self._note("overlap", 1, f"{text} Any rows of both count twice.")
+                return piece
+            if file.length > known.mark.offset:  # it has the header that has been read
+                self._open(file)
+                return self._read()
+        return None
+
+    def _find_trouble(self, files: list[Listed], survey: Survey) -> Callable[[], Piece] | None:
+        if self._place.current.rows and not survey.own and files:
+            if alike := self._changed_current(survey):
+                return lambda: self._skip_changed(alike, survey)
+            if not self._file:
+                return self._give_up_place
+        elif self._may_have_been_moved(files):
+            return self._give_up_place
+        damaged = [file for file, _ in survey.unread if file.content.is_damaged]
+        if survey.changed or damaged:
+            return lambda: self._pass_over(damaged, survey)
+        return None
+
+    def _may_have_been_moved(self, files: list[Listed]) -> bool:
+        """A log that held only its header looks just like the next, so here the inode must do."""
+        known, is_alone = self._place.current, [file.number for file in files] == [0]
+        is_begun = known.mark.offset > 0 and not (known.rows or self._file)
+        return is_begun and is_alone and files[0].inode != self._place.inode
+
+    def _changed_current(self, survey: Survey) -> Listed | None:
+        known, last = self._place.current, b""
+        if self._file:  # it is still open, though another may have taken its name
+            size = min(_LAST_BYTES, known.mark.offset // 2)
+            last = self._file.read(known.mark.offset - size, size)
+        for listed, before in survey.unread[::-1]:
+            if before.rows or listed.content.is_damaged:
+                continue
+            with closing(LogFile(listed.path)) as file:
+                # An older state has no mark after the first rows.
+                is_long = not known.start.offset and known.mark.offset >= HEAD_BYTES
+                has_head = is_long and file.mark(HEAD_BYTES).head == known.mark.head
+                if known.resembles(listed) or has_head or (last and file.holds(last)):
+                    return listed
+        return None
+
+    def _has_settled(self, files: list[Listed]) -> bool:
+        inodes, now = [file.inode for file in files], time.monotonic()
+        if not self._trouble or self._trouble[0] != inodes:
+            self._trouble = inodes, now
+        return now >= self._trouble[1] + _SETTLING_SECONDS
+
+    def _skip_changed(self, file: Listed, survey: Survey) -> Piece:
+        before = self._place.current
+        known = before._replace(mark=file.content.whole)
+        piece = self._turn_to(file, known, survey._replace(vanished=[]))
+        self._place.drop(before)
+        self._doubt(
+            f"{file.path.name} was changed before the place that had been read. So that no row "
+            "counts twice, all that it holds now is skipped."
+        )
+        return piece
+
+    def _give_up_place(self) -> Piece:
+        self._doubt(
+            f"{self._path} was truncated or replaced, and no copy is beside it. It is read from "
+            "its start, so any rows in it that were read before count twice, and any that were "
+            "removed unread are lost."
+        )
+        self._place.turn_to(Known(), [self._place.current])
+        return OtherFile()
+
+    def _pass_over(self, damaged: list[Listed], survey: Survey) -> Piece:
+        self._place.pass_over([*damaged, *survey.changed])
+        self._place.forget(survey.vanished)
+        for file in dict.fromkeys([*damaged, *survey.changed]):
+            self._doubt(
+                f"{file.path.name} cannot be opened or unpacked, so its rows are left out."
+                if file in damaged
+                else f"{file.path.name} has changed since it was read. It is not read again."
+            )
+        return b""
+
+    def _turn_to(self, listed: Listed, known: Known, survey: Survey) -> OtherFile:
+        file = self._open(listed)
+        if not file.has(known.mark):
+            self._close()
+            raise FileNotFoundError
+        self._place.turn_to(known, survey.vanished)
+        mark = file.mark(file.line_start(known.mark.offset))
+        self._place.current = known._replace(mark=mark, name=listed.name)
+        return OtherFile(file.read(0, min(mark.offset, CHUNK_BYTES)))
+
+    def _open(self, listed: Listed) -> LogFile:
+        file = LogFile(listed.path)
+        if file.inode != listed.inode:
+            file.close()
+            raise FileNotFoundError
+        self._close()
+        self._file, self._place.inode = file, file.inode
+        return file
+
+    def _close(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None
+
+    def _files(self) -> list[Listed]:
+        while True:
+            with self._reading(), suppress(FileNotFoundError):
+                return self._folder.files()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            name = error.filename or self._path
+            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None

@@ -1,0 +1,166 @@
+"""The lines of a live feed as rows. A bad line is skipped with its reason, and never raises."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.output import printable
+from dremnet.node.data.rows.feed_format import LINES_AHEAD, FeedFormat
+from dremnet.node.data.rows.feed_table import BadLineError, Reading
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.screen import Screen
+from dremnet.node.data.rows.selection import Row, Selection
+from dremnet.node.data.rows.stage import Stage
+from dremnet.node.data.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
+from dremnet.node.data.tables.text import choose_codec
+from dremnet.node.protocol.messages import Doubt
+
+MAX_LINE_BYTES = 1 << 16
+_LONGEST_REASON = 300
+_LINES_AT_TOP = 1000
+
+
+class Parsed(NamedTuple):
+    rows: Floats  # as `Stage.evaluate` gives them
+    bad: list[str]  # why each bad line was skipped
+
+
+class FeedParser:
+    """`source` is the scenario's [source] table, and `saved` what `saved()` gave before."""
+
+    def __init__(self, source: Mapping[str, Any], saved: bytes | None = None) -> None:
+        self._request = Request.of(source)
+        self._options, self.stage = self._request.format, Stage(self._request)
+        self._line = 0  # counted from the start of the feed
+        self._codec = choose_codec(b"", self._options.encoding)
+        self._to_skip = self._options.skip or 0
+        self._open_quote = ""  # the lines since a quote opened
+        self._format = FeedFormat(self._request)
+        self._latest: Selection | None = None
+        self.is_restored = False
+        if saved:
+            with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
+                self._restore(saved)
+
+    def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
+        """Whole lines, with or without their ends."""
+        blocks, bad = [np.empty((0, self._request.width))], []
+        texts = [text for line in lines for text in self._decode(line)]
+        rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
+        if not self._line:
+            self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
+        for position, text in enumerate(texts):
+            self._line += 1
+            try:
+                readings = self._rows(text, texts[position + 1 : position + 1 + LINES_AHEAD])
+                for each, values, cells, late_reason in readings:
+                    rows.append((each, Row(self._line, values, cells)))
+                    bad += [printable(late_reason)] if late_reason else []
+                is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
+            except BadLineError as error:
+                bad.append(printable(str(error), _LONGEST_REASON))
+                is_lost = True
+            rows += [(self._selection, None)] * is_lost
+        for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
+            if selection:
+                self._carry_lags_to(selection)
+                block = selection.block([row for _, row in run if row], follows=not is_lost)
+                block = self.stage.select(block, selection)
+                block = screen.apply(block, selection) if screen else block
+                blocks.append(self.stage.evaluate(block, selection))
+        if self._selection:
+            self._carry_lags_to(self._selection)
+        return Parsed(np.vstack(blocks), bad)
+
+    def begin_file(self, is_at_top: bool = True) -> None:
+        self._format.is_first_line = is_at_top
+
+    def take_doubts(self) -> list[Doubt]:
+        """About headers, since the last call. Each adds its `cases` to its kind."""
+        found, self._format.doubts = self._format.doubts, []
+        return found
+
+    def saved(self) -> bytes:
+        """All that is needed to go on in the middle of this feed."""
+        lags = self._selection.evaluator if self._selection else None
+        earlier = lags.earlier.astype("<f8").tobytes() if lags else b""
+        state = [self._purpose(), self._codec, self._to_skip, self._format.saved(), earlier]
+        state += [self._line, lags.steps if lags else [], lags and lags.has_changed_step]
+        return msgpack.packb(state, unicode_errors="replace")
+
+    @property
+    def _selection(self) -> Selection | None:
+        return self._format.table.selection if self._format.table else None
+
+    def _carry_lags_to(self, selection: Selection) -> None:
+        """Lags that follow a clock go on under a new header."""
+        before, self._latest = self._latest, selection
+        if before and before is not selection and before.columns == selection.columns:
+            selection.evaluator = before.evaluator
+            selection.evaluator.forget()
+
+    def _restore(self, saved: bytes) -> None:
+        purpose, codec, to_skip, learnt, earlier, *more = msgpack.unpackb(saved)
+        line, steps, has_changed_step = more or (0, [], False)  # older states have none
+        if purpose == self._purpose():
+            self._codec, self._to_skip, self._line = (codec[0], codec[1]), to_skip, line
+            self._format.restore(learnt)
+            if selection := self._selection:
+                shape = selection.evaluator.earlier.shape
+                selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
+                selection.evaluator.steps = steps
+                selection.evaluator.has_changed_step = has_changed_step
+                self._latest = selection
+            self.is_restored = True
+
+    def _purpose(self) -> str:
+        """What a saved state is good for. Options that are not used must leave it as it was."""
+        request = self._request
+        further = filter(None, [request.time, request.where, request.ranges])
+        return repr((request.chosen, request.format, request.group, *further))
+
+    def _decode(self, line: bytes) -> list[str]:
+        if len(line) > MAX_LINE_BYTES:
+            return ["?" * (MAX_LINE_BYTES + 1)]
+        # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
+        if not self._selection and (b"\0" in line or self._codec[0] != "utf-8"):
+            found = choose_codec(line, self._options.encoding)
+            if b"\0" not in line or not self._codec[0].endswith(("-le", "-be")):
+                self._codec = found
+        codec, errors = self._codec
+        if codec.endswith(("-le", "-be")):
+            # Lines were cut at a byte, which is within a character here.
+            line, size = line.strip(b"\0\r\n"), 4 if "32" in codec else 2
+            length = math.ceil(len(line) / size) * size
+            line = line.ljust(length, b"\0") if codec[-2] == "l" else line.rjust(length, b"\0")
+        text = line.decode(codec, "replace" if errors == "strict" else errors)
+        return text.replace("\ufeff", "").strip("\r\n").replace("\r", "\n").split("\n")
+
+    def _rows(self, text: str, following: list[str]) -> list[Reading]:
+        if self._to_skip:
+            self._to_skip -= 1
+            return []
+        if len(text) > MAX_LINE_BYTES:
+            raise BadLineError(f"the line is longer than {MAX_LINE_BYTES:,} bytes.")
+        if not text.strip(PADDING + ",;|"):
+            return []
+        opened, self._open_quote = self._open_quote, ""
+        try:
+            if OPEN_QUOTE.search(text) and text.count('"') % 2 and not is_remark(text):
+                raise BadLineError("a quote opens and is not closed.")
+            return self._format.read(Line(self._line, text), following)
+        except BadLineError:
+            # A quoted cell may hold line breaks, but a stray quote must not swallow good rows.
+            joined = f"{opened}\n{text}" if opened else text
+            if joined.count('"') % 2 and len(joined) < MAX_LINE_BYTES:
+                self._open_quote = joined
+            elif opened:
+                with suppress(BadLineError):
+                    return self._format.read(Line(self._line, joined), [])
+            raise

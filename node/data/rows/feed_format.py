@@ -1,0 +1,321 @@
+"""Finds the tables in a live feed, as its lines come.
+
+The top of each table is given to `find_start`, as a file's is. But a row cannot wait for the next,
+so that is done again with each line, until two rows have been read alike.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import takewhile
+from typing import Any
+
+from dremnet.node.common.output import printable
+from dremnet.node.data.rows.feed_table import (
+    RECORDS,
+    SETTLED,
+    TROUBLE,
+    BadLineError,
+    FeedTable,
+    Reading,
+    Shape,
+    as_record,
+    is_broken_record,
+)
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.selection import names_in
+from dremnet.node.data.rows.start import Start, find_start, has_names
+from dremnet.node.data.tables.cells import named_delimiter, sep_line, sniff_delimiter, split
+from dremnet.node.data.tables.columns import ColumnError, as_number, count_named, quantity_name
+from dremnet.node.data.tables.dates import DateReader
+from dremnet.node.data.tables.layout import find_layout
+from dremnet.node.data.tables.lines import PADDING, Line, is_remark
+from dremnet.node.data.tables.numbers import NumberReader, is_datum
+from dremnet.node.data.tables.records import Record
+from dremnet.node.protocol.messages import Doubt
+
+LINES_AHEAD = 20  # that are worth a look at the top of a table
+_MOST_TITLES = 5  # further lines of words above the rows are bad lines
+_MOST_KEPT = 12  # lines of a table's top
+_FEWEST_TO_FIND = 5  # lines, to tell a preamble from rows
+_NO_SHAPE = Shape("", (), 0)
+
+
+class FeedFormat:
+    def __init__(self, request: Request) -> None:
+        self._request, self._by_name = request, bool(names_in(request.chosen))
+        self._given = named_delimiter(request.format.delimiter)
+        self._numbers = NumberReader(request.format)
+        DateReader(request.format)  # A wrong option is refused now, and not line by line.
+        self.table: FeedTable | None = None
+        self.doubts: list[Doubt] = []
+        self.is_first_line = False  # the next one is a file's first
+        self._top: list[Line] = []  # the table's lines so far, until it is settled
+        self._unit_lines: list[str] = []  # below its header; they may be written again
+        self._is_refused = False  # the last header lacks the columns
+        self._former_names: list[str] = []  # of the chosen columns in the table before
+        self._lacking = "no header has named the columns yet."
+
+    def saved(self) -> list[Any]:
+        shape = self.table.shape() if self.table else _NO_SHAPE
+        lines = self._top, self._unit_lines, self._former_names
+        return [*shape, self._is_refused, self.is_first_line, *lines]
+
+    def restore(self, saved: Sequence[Any]) -> None:
+        shape, more = Shape(*saved[: len(_NO_SHAPE)]), saved[len(_NO_SHAPE) :]
+        self.table = FeedTable(self._request, shape) if shape.width else None
+        if more:  # older states have none
+            self._is_refused, self.is_first_line, top, self._unit_lines, self._former_names = more
+            self._top = [Line(*line) for line in top]
+
+    def skip_preamble(self, texts: Sequence[str]) -> int:
+        """How many of a feed's first lines stand above its rows, however like rows they look.
+
+        Without names to look for, only lines that came together tell a preamble from rows.
+        """
+        head = _as_lines(texts, 0)
+        if self._by_name or self.table or len(head) < _FEWEST_TO_FIND or sep_line(head[0].text):
+            return 0
+        layout, start = find_layout(head, self._given, self._numbers), self._find_start(head)
+        if not layout or start.doubts or start.rows_at >= len(head) - 1:
+            return 0
+        # A single line that is unlike the rows is as likely to be a damaged one.
+        if layout.rows_above(start.rows_at) or (not start.header and start.rows_at < 2):
+            return 0
+        with suppress(ColumnError):
+            shape = Shape(start.delimiter, start.header, len(start.header) or layout.width)
+            self.table = FeedTable(self._request, shape._replace(comment=start.comment))
+            return head[start.rows_at].number
+        return 0
+
+    def read(self, line: Line, following: Sequence[str]) -> list[Reading]:
+        """The line's row, if it is one. `following` are lines that happen to be in already."""
+        if declared := sep_line(line.text):
+            self._given = self._given or declared
+            return []
+        table = self.table
+        try:
+            return self._read(line, following)
+        except BadLineError:
+            if table and (header := table.reordered_header(line.text)):
+                self._begin_table(table, line._replace(text=header), following)
+            raise
+
+    def _read(self, line: Line, following: Sequence[str]) -> list[Reading]:
+        table, text = self.table, line.text
+        is_first_line, self.is_first_line = self.is_first_line, False
+        if not table or (self._top and not (table.rows or is_first_line)):
+            return self._read_top(line, following)
+        is_units = text in self._unit_lines and not is_first_line
+        # A line that `where` passes over cannot fail to be read, even if it is a header.
+        is_suspect = (
+            self._top or is_remark(text) or (table.selection.where and self._is_words(text))
+        )
+        if is_suspect and not is_units and table.ends_at(text, self._given, is_first_line):
+            return self._begin_table(table, line, following)
+        if is_remark(text):
+            return []
+        if self._top:
+            return self._read_top(line, following)
+        try:
+            return [table.read(text)]
+        except BadLineError:
+            if is_units:
+                return []
+            if table.ends_at(text, self._given, is_first_line):
+                return self._begin_table(table, line, following)
+            raise
+
+    def _begin_table(
+        self, former: FeedTable, line: Line, following: Sequence[str]
+    ) -> list[Reading]:
+        if former.rows:
+            self._former_names = former.chosen_names
+        self.table, self._top, self._unit_lines, self._is_refused = None, [], [], True
+        readings = self._read_top(line, following)
+        if not self.table and (self._by_name or not is_remark(line.text)):
+            raise self._bad_line(line.text, "the line is a header without the columns.")
+        return readings
+
+    def _read_top(self, line: Line, following: Sequence[str]) -> list[Reading]:
+        table, text, top = self.table, line.text, self._top
+        top.append(line)
+        if len(top) > _MOST_KEPT:
+            del top[1 if table and table.header else 0]
+        if record := self._as_record(text):
+            readings = [self._read_row(text, Shape(RECORDS, list(record), len(record)))]
+        elif is_remark(text) or self._is_words(text):
+            readings = self._read_words(text)
+        else:
+            ahead = takewhile(lambda text: not self._is_words(text), following)
+            try:
+                readings = self._read_numbers([*top, *_as_lines(list(ahead), line.number + 1)])
+            except BadLineError:
+                if _has_loose_quote(text):
+                    del top[-1:]
+                raise
+        if self.table and self.table.rows >= SETTLED:
+            below_header = (text for _, text in self._top[1:] if self.table.header)
+            self._unit_lines, self._top = list(filter(self._is_words, below_header)), []
+        return readings
+
+    def _as_record(self, text: str) -> Record | None:
+        """Unless it is a comment, or a row that merely has a note such as `gain: 3`."""
+        if is_remark(text) or not (self._by_name or text.lstrip()[:1] == "{"):
+            return None
+        record, table = as_record(text, {}), self.table
+        if record and table and table.header and table.delimiter != RECORDS:
+            return record if not table.rows and has_names(self._request.chosen, [*record]) else None
+        return record
+
+    def _read_words(self, text: str) -> list[Reading]:
+        """A header, or else a title, units, a device's message or a row of missing numbers."""
+        table, is_comment = self.table, is_remark(text)
+        if table and table.header and self._top[1:] and text == self._top[0].text:
+            del self._top[-1]  # a logger that restarts may write its header again and again
+            return []
+        if table and not is_comment:
+            try:
+                return [table.read(text)]
+            except BadLineError:
+                if table.rows:
+                    raise
+        is_trouble = (TROUBLE.search(text) or _has_loose_quote(text)) and not is_comment
+        start = self._find_start(self._top)
+        if (self._by_name or not is_trouble) and self._take_header(start):
+            return []
+        if is_trouble:
+            del self._top[-1:]
+        may_be_row = not self.table and any(map(str.isdecimal, text))
+        if is_trouble or (not is_comment and (may_be_row or len(self._top) > _MOST_TITLES)):
+            raise self._bad_line(text, f"the line is no row: {text[:60]!r}.")
+        return []
+
+    def _read_numbers(self, head: list[Line]) -> list[Reading]:
+        """The last line of the top. The `head` goes on with any lines that are in already."""
+        table, start, here = self.table, self._find_start(head), len(self._top) - 1
+        text = head[here].text
+        if start.header_at == here and self._take_header(start):
+            return []
+        if len(head) == 1 and self._may_be_header(text):
+            return []
+        if here < start.rows_at:
+            raise self._bad_line(text, f"the line is unlike the rows below it: {text[:60]!r}.")
+        was_held = here == 1 and not start.rows_at and self._may_be_header(head[0].text)
+        shape, had_row = self._shape(start, head), table and table.rows
+        readings = [self._read_row(each.text, shape) for each in head[here - was_held : here + 1]]
+        if had_row and (table is not self.table or start.rows_at == here):
+            number = head[here].number
+            self._doubt("layout", 0, f"The row before line {number} is unlike it, and may be none.")
+        for doubt in start.doubts if not had_row else ():
+            self._doubt("layout", 0, doubt)
+        return readings
+
+    def _take_header(self, start: Start) -> bool:
+        """True if that is the last line of the top."""
+        if not start.header or is_broken_record(self._top[start.header_at].text):
+            return False
+        try:
+            self.table = FeedTable(self._request, self._shape(start, self._top))
+        except ColumnError as error:
+            if len(start.header) > 1:
+                self._lacking, self._is_refused = str(error), True
+            if not self._by_name:  # too narrow, so it was a title
+                del self._top[: start.header_at + 1]
+            return False
+        del self._top[: start.header_at]
+        return len(self._top) == 1
+
+    def _read_row(self, text: str, shape: Shape) -> Reading:
+        """By the table so far if it has this shape. A new one is kept only if it can read it."""
+        table = self.table
+        if table and table.rows and shape.delimiter == table.delimiter:
+            is_same = ([*shape.header], shape.width) == (table.header, table.width)
+            try:
+                if is_same or shape.delimiter == RECORDS:
+                    return table.read(text)
+            except BadLineError:
+                if table.header and shape.delimiter != RECORDS:  # so its first row was whole
+                    raise
+        try:
+            fresh = FeedTable(self._request, shape)
+        except ColumnError as error:
+            self._lacking = str(error) if shape.header else self._lacking
+            reason = f"the line is unlike the rows: {text[:60]!r}." if table else str(error)
+            raise self._bad_line(text, reason) from None
+        reading, self.table = fresh.read(text), fresh
+        old, new, self._former_names = self._former_names, fresh.chosen_names, []
+        if old and new and list(map(quantity_name, old)) != list(map(quantity_name, new)):
+            self._doubt("columns", 1, f"The chosen columns were {old}, and are now {new}.")
+        return reading
+
+    def _shape(self, start: Start, head: list[Line]) -> Shape:
+        widths = [len(split(text, start.delimiter)) for _, text in head[start.rows_at :]]
+        needed = max(as_number(column) or 0 for column in self._request.chosen)
+        widths = [width for width in widths if width >= needed] or widths
+        if start.header:
+            # Two rows show that the last columns are left out, and not that a line was cut.
+            usual = _likeliest_width(widths)
+            are_short = widths.count(usual) > 1 and usual < len(start.header) - 1
+            shape = Shape(start.delimiter, start.header, len(start.header), usual * are_short)
+            return shape._replace(comment=start.comment)
+        # A header that a damaged first row does not fit is not given up for that row alone.
+        if (table := self.table) and table.header:
+            widths.append(table.width)
+            if _likeliest_width(widths) == table.width:
+                return Shape(table.delimiter, table.header, table.width)
+        return Shape(start.delimiter, (), _likeliest_width(widths), comment=start.comment)
+
+    def _find_start(self, head: list[Line]) -> Start:
+        return find_start(head, self._request.chosen, self._given, self._numbers)
+
+    def _bad_line(self, text: str, reason: str) -> BadLineError:
+        if self.table or not self._by_name:
+            return BadLineError(reason)
+        if rows := self._rows_left_out(text):
+            why = f"No rows are taken until a header names the columns: {self._lacking}"
+            self._doubt("header", rows, why)
+        return BadLineError(f"{self._lacking} The line is {text[:40]!r}.")
+
+    def _rows_left_out(self, text: str) -> int:
+        """How many this line shows to be lost for want of a header."""
+        if self._is_refused:
+            return int(sum(map(is_datum, self._cells(text))) > 1)
+        # One alone may be the end of a line that was joined midway. A preamble's begin with words.
+        last = [self._cells(each.text) for each in reversed(self._top[-3:])]
+        rows = list(takewhile(lambda cells: cells[1:] and is_datum(cells[0]), last))
+        return 2 if len(rows) == 2 else int(len(rows) > 2)
+
+    def _doubt(self, kind: str, cases: int, text: str) -> None:
+        self.doubts.append(Doubt(kind, cases, printable(text)))
+
+    def _cells(self, text: str) -> list[str]:
+        return split(text, self._given or sniff_delimiter(text, self._numbers.mark))
+
+    def _is_words(self, text: str) -> bool:
+        cells = self._cells(text)
+        return not any(map(is_datum, cells)) and any(map(self._numbers.is_text, cells))
+
+    def _may_be_header(self, text: str) -> bool:
+        """Only the next line tells whether `time,1,2` names the columns "1" and "2"."""
+        cells, chosen = self._cells(text), self._request.chosen
+        has_words = any(map(self._numbers.is_text, cells))
+        return has_words and count_named(chosen, cells) == len(chosen) and not self.table
+
+
+def _as_lines(texts: Sequence[str], first: int) -> list[Line]:
+    return [Line(number, text) for number, text in enumerate(texts, first) if text.strip(PADDING)]
+
+
+def _has_loose_quote(text: str) -> bool:
+    """It may end a quoted cell of several lines, and then says nothing of the table."""
+    return text.count('"') % 2 == 1
+
+
+def _likeliest_width(widths: list[int]) -> int:
+    """The commonest. Among equals, a line may have been cut short, or be two that have merged."""
+
+    def rank(width: int) -> tuple[int, bool, int]:
+        is_merged = any(width in (2 * each - 1, 2 * each) for each in widths if each > 1)
+        return widths.count(width), not is_merged, width
+
+    return max(widths, key=rank, default=0)

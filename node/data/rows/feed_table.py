@@ -1,0 +1,224 @@
+"""One table of a live feed: how a line is read as its row, and which line ends it.
+
+A saved file has one table, and is refused at a second header. A feed must go on, so it has to tell
+a new header, after which the old one no longer holds, from a device's message.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.selection import BadCellError, Selection, names_in
+from dremnet.node.data.rows.start import has_names
+from dremnet.node.data.tables.cells import SPACES, SUMMARY, split, ways_to_split
+from dremnet.node.data.tables.columns import count_named, fold
+from dremnet.node.data.tables.header import commented_header
+from dremnet.node.data.tables.lines import is_remark
+from dremnet.node.data.tables.numbers import is_datum
+from dremnet.node.data.tables.records import Record, json_record, labelled_record
+
+RECORDS = "records"  # in place of a delimiter, for lines that name their own values
+SETTLED = 2  # rows, as the first may be the end of a line that was joined midway
+LARGEST = 1e150  # its square is still a float
+TOO_LARGE = f"a number is beyond {LARGEST:g}, which is too large to compute with."
+TROUBLE = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-\x9f\ufffd]", re.I)
+_LABELLED_NUMBER, _IN_BRACKETS = re.compile(r"[:=]\W*\d"), re.compile(r"\([^)]*\)")
+
+
+class BadLineError(Exception):
+    """Why a line is skipped."""
+
+
+class Reading(NamedTuple):
+    selection: Selection
+    values: list[float]
+    cells: Sequence[str]
+    late_reason: str = ""  # why an earlier line was bad, as this one shows
+
+
+class Shape(NamedTuple):
+    """What a table's header and first rows have shown. It is part of the sensor's saved state."""
+
+    delimiter: str
+    header: Sequence[str]
+    width: int
+    fewest_cells: int = 0
+    rows: int = 0  # so far, up to SETTLED
+    mark: str | None = None
+    kinds: Sequence[str | None] = ()
+    units: Sequence[tuple[str, str]] = ()
+    comment: Sequence[str] = ()  # the columns' names, if a comment gave them
+
+
+class FeedTable:
+    """Raises ColumnError unless it has the columns."""
+
+    def __init__(self, request: Request, shape: Shape) -> None:
+        self.delimiter, self.header, self.width = shape.delimiter, [*shape.header], shape.width
+        self.rows, self._fewest_cells, self._units = (
+            shape.rows,
+            shape.fewest_cells,
+            dict(shape.units),
+        )
+        self._chosen, self._by_name = request.chosen, bool(names_in(request.chosen))
+        self.selection = selection = Selection(request, shape.header, shape.width)
+        selection.mark = shape.mark or selection.mark
+        selection.kinds = list(shape.kinds) or selection.kinds
+        self.comment = shape.comment
+        self._label = ""  # of the last line, if that may be a footer's
+
+    @property
+    def chosen_names(self) -> list[str]:
+        """Of the columns that are read, if they have any."""
+        names = self.header or self.comment
+        return [names[index] for index in self.selection.indices if index < len(names)]
+
+    def shape(self) -> Shape:
+        shown = self.selection.mark, self.selection.kinds, list(self._units.items())
+        layout = self.delimiter, self.header, self.width, self._fewest_cells
+        return Shape(*layout, self.rows, *shown, self.comment)
+
+    def read(self, text: str) -> Reading:
+        """Raises BadLineError, and has then learnt nothing."""
+        selection, units, is_summary = self.selection, dict(self._units), SUMMARY.match(text)
+        cells, missing = self._cells(text, units), [math.nan] * len(selection.indices)
+        label = None if self.delimiter == RECORDS or is_summary else selection.footer_label(cells)
+        if label and label not in (cells[index] for index in selection.indices):
+            if label == self._label:  # a footer has each label once
+                raise BadLineError(f"the line is left out: {_labelled(label)}")
+            self._label = label
+            return Reading(selection, missing, ())
+        values = self._values(cells)
+        if is_summary and self.rows and self._fewest_cells:
+            values = missing
+        if self.rows < SETTLED:
+            # A row may leave out trailing notes. If it lacks a number, cells may have shifted.
+            data = [index + 1 for index, cell in enumerate(cells[: self.width]) if is_datum(cell)]
+            self._fewest_cells = 0 if is_summary else max([self._fewest_cells, *data])
+            self.rows += 1
+        late_reason, self._units = "", units
+        if self._label and not is_summary:  # so it was no footer, which a file shows
+            late_reason, self._label = f"an earlier line was left out: {_labelled(self._label)}", ""
+        if not selection.watched:
+            selection.watch(cells[: self.width])
+        return Reading(selection, values, cells, late_reason)
+
+    def ends_at(self, text: str, given: str | None, is_first_line: bool) -> bool:
+        """`given` is the user's delimiter. The first line of a log is more likely a header."""
+        if is_remark(text):
+            # At the top of a log, a header may well be written in another way than the last.
+            is_commented, known = bool(self.comment) or is_first_line, self.header or self.comment
+            is_delimited = self.delimiter != RECORDS
+            return is_delimited and bool(
+                commented_header(text, known, self.delimiter, is_commented)
+            )
+        ways, old = ways_to_split(text, given), list(map(fold, self.header))
+        if is_broken_record(text) or (self._by_name and as_record(text, {})):
+            return False
+        if any(sorted(map(fold, cells)) == sorted(old) for _, cells in ways):
+            return True
+        ways = [way for way in ways if any(way[1]) and not any(map(is_datum, way[1]))]
+        if not ways or _is_damaged_copy(list(map(fold, ways[0][1])), old):
+            return False
+        if not self._by_name:
+            fits = any(self._is_alike(*way) and len(way[1]) == self.width for way in ways)
+            return fits and not TROUBLE.search(text)
+        return any(
+            has_names(self._chosen, cells)
+            or self._is_other_header(text, delimiter, cells, is_first_line)
+            for delimiter, cells in ways
+        )
+
+    def reordered_header(self, text: str) -> str | None:
+        """The end of a bad line, if that is the header in another order.
+
+        A logger that is restarted in the middle of a row leaves such a line.
+        """
+        if self.delimiter == RECORDS or len(old := list(map(fold, self.header))) < 2:
+            return None
+        first, *rest = map(fold, split(text, self.delimiter)[-len(old) :] or [""])
+        for name in filter(first.endswith, old):
+            if [name, *rest] != old and sorted([name, *rest]) == sorted(old):
+                spelt = dict(zip(old, self.header, strict=True))
+                return self.delimiter.join(f'"{spelt[each]}"' for each in (name, *rest))
+        return None
+
+    def _values(self, cells: list[str]) -> list[float]:
+        selection = self.selection
+        mark, kinds = selection.mark, list(selection.kinds)
+        try:
+            selection.learn_mark([cells], self.delimiter != ";" or self.width == 1)
+            values = selection.read(cells)
+        except BadCellError as error:
+            selection.mark, selection.kinds = mark, kinds
+            raise BadLineError(str(error)) from None
+        if any(abs(value) > LARGEST for value in values):
+            raise BadLineError(TOO_LARGE)
+        return values
+
+    def _cells(self, text: str, units: dict[str, str]) -> list[str]:
+        titles = self.selection.titles
+        if self.delimiter == RECORDS:
+            if (record := as_record(text, units)) is None:
+                raise BadLineError(f"the line is not one whole record: {text[:60]!r}.")
+            absent = [title for title in titles if title not in record]
+            # JSON shows that it is whole, so there a name may be left out.
+            if absent and (absent == titles or "{" not in text):
+                raise BadLineError(f"the line has no {absent[0]!r}: {text[:60]!r}.")
+            return [record.get(name, "") for name in self.header]
+        if self._by_name and text.lstrip()[:1] == "{":  # the writer has changed over to JSON
+            named = json_record(text) or {}
+            if all(title in named for title in titles):
+                return [named.get(name, "") for name in self.header]
+        cells = split(text, self.delimiter)
+        fewest = max(self._fewest_cells, self.selection.needed_cells)
+        if self.delimiter == SPACES or not self.header:
+            fewest = self.width
+        elif not (self.rows or self._fewest_cells) and self.width - len(cells) > 1:
+            fewest = self.width - 1
+        if len(cells) < fewest or any(cells[self.width :]):
+            raise BadLineError(f"the line has {len(cells)} cells, not {self.width}: {text[:60]!r}.")
+        return cells
+
+    def _is_alike(self, delimiter: str, cells: list[str]) -> bool:
+        names, fits = (
+            list(filter(None, cells)),
+            self.selection.needed_cells <= len(cells) <= self.width,
+        )
+        return fits and delimiter == self.delimiter and len(set(names)) == len(names)
+
+    def _is_other_header(
+        self, text: str, delimiter: str, cells: list[str], is_first_line: bool
+    ) -> bool:
+        """Whether these words are a header although the wanted names are not among them."""
+        is_alike, shares_a_name = (
+            self._is_alike(delimiter, cells),
+            count_named(cells, self.header) > 0,
+        )
+        if len(cells) < 2:
+            return False
+        if is_first_line:
+            return is_alike or shares_a_name
+        return (shares_a_name or (is_alike and delimiter != SPACES)) and not TROUBLE.search(text)
+
+
+def as_record(text: str, units: dict[str, str]) -> Record | None:
+    return json_record(text) if text.lstrip()[:1] == "{" else labelled_record(text, units)
+
+
+def is_broken_record(text: str) -> bool:
+    """Its labels may well spell the wanted names, but it is no header."""
+    return text.lstrip()[:1] == "{" or len(_LABELLED_NUMBER.findall(_IN_BRACKETS.sub("", text))) > 1
+
+
+def _is_damaged_copy(names: list[str], old: list[str]) -> bool:
+    """The header may be cut, or stand after the rest of a line that was cut."""
+    new, last = "\n".join(names), "\n".join(old)
+    has_further_columns = new.endswith("\n" + last) and not last.startswith(names[0])
+    return bool(old) and (new.endswith(last) or last.endswith(new)) and not has_further_columns
+
+
+def _labelled(label: str) -> str:
+    return f"it has the label {label[:40]!r}, as statistics do."

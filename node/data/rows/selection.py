@@ -1,0 +1,312 @@
+"""The chosen columns and terms, tied to one header, and the reading of their cells."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from datetime import timedelta
+from decimal import Decimal
+from itertools import compress
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.terms import Evaluator, Term, parse_term
+from dremnet.node.data.tables.columns import (
+    Column,
+    ColumnError,
+    as_number,
+    count_named,
+    fold,
+    locate,
+)
+from dremnet.node.data.tables.dates import DateReader
+from dremnet.node.data.tables.layout import FAULT_WORD
+from dremnet.node.data.tables.numbers import CellError, NumberReader, is_datum, is_number
+
+_TIME_NAME = re.compile(r"_?(time|timestamp|datetime|date|epoch|unix)([ _]?(time|utc|[mun]?s))?")
+_QUANTITY_NAME = re.compile(
+    r"_?(parameter|param|field|variable|pollutant|measurement|quantity|metric|species|analyte"
+    r"|channel)([ _]?(name|code|id))?"
+)
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+_LABEL = re.compile(r"[\W_]*[^\W\d_]\D*|\d\d?(?:st|nd|rd|th|%)(?: \D*)?|\D{4,} \d\d?%?\D*")
+_MOST_WATCHED = 4
+
+
+class Row(NamedTuple):
+    line: int
+    values: Sequence[float]
+    cells: Sequence[str] = ()  # none for a damaged row
+
+
+class Block(NamedTuple):
+    """Rows of a table."""
+
+    values: Floats  # [row, place in `Selection.columns`], with NaN for what is missing
+    lines: Ints
+    labels: Mapping[int, Sequence[str | None]]  # by index; None for a damaged row
+    follows: bool = True  # whether its first row is the one after the last row before
+
+    def only(self, kept: Mask) -> "Block":
+        labels = {index: list(compress(cells, kept)) for index, cells in self.labels.items()}
+        return Block(self.values[kept], self.lines[kept], labels, self.follows)
+
+
+class Watched(NamedTuple):
+    """Columns that were not asked for, by index."""
+
+    times: list[int]  # a date, a time of day, or both
+    separators: dict[int, bool]  # may say what a row measures; True if its name says so
+    first_datum: int | None  # the first that holds numbers or dates
+
+
+class BadCellError(Exception):
+    """A chosen cell cannot be read."""
+
+    def __init__(self, message: str, index: int, is_text: bool) -> None:
+        super().__init__(message)
+        self.index = index
+        self.is_text = is_text  # as against a number or a date in the wrong form
+
+
+def terms_under(header: Sequence[str], chosen: Sequence[Column]) -> list[Term]:
+    names = set(map(fold, header))
+    return [parse_term(str(column), lambda text: fold(text) in names) for column in chosen]
+
+
+def names_in(chosen: Sequence[Column], header: Sequence[str] = ()) -> list[str]:
+    """The columns that the terms need by name."""
+    try:
+        columns = [column for term in terms_under(header, chosen) for column in term.columns()]
+    except ColumnError:
+        columns = list(map(str, chosen))
+    return [column for column in columns if as_number(column) is None]
+
+
+class Selection:
+    """Raises ColumnError unless the header has every column that is needed.
+
+    The `columns` are read as numbers, and the `labels` as text.
+    """
+
+    def __init__(self, request: Request, header: Sequence[str], width: int) -> None:
+        chosen, table_format, self.header = request.chosen, request.format, header
+        terms = terms_under(header, chosen)
+        self.columns = list(dict.fromkeys(column for term in terms for column in term.columns()))
+        self._columns_of_terms = len(self.columns)  # those of `time` and of ranges may follow
+        # A number that was given as such is never taken for a name.
+        numbers = {str(column): column for column in chosen if isinstance(column, int)}
+        self.indices = [locate(numbers.get(c, c), header, width) for c in self.columns]
+        self.y_place = self.columns.index(next(terms[-1].columns()))
+        self.time = None if request.time is None else self._place_of(request.time, width)
+        self.ranges = [(self._place_of(name, width), a, b) for name, a, b in request.ranges]
+        self.by = None if table_format.by is None else locate(table_format.by, header, width)
+        self.where: dict[int, list[str]] = {}
+        for column, value in request.where:
+            self.where.setdefault(locate(column, header, width), []).append(value)
+        self.labels = [*self.where, *([] if self.by is None else [self.by])]
+        self.needed_cells = max([*self.indices, *self.labels]) + 1
+        self.watched: Watched | None = None
+        self.evaluator = Evaluator(terms, self.columns, self.time)
+        self.dates = DateReader(table_format)
+        self.mark = NumberReader(table_format).mark
+        # "number", "date", "clock" or "duration": a column's first value settles it.
+        self.kinds: list[str | None] = [None] * len(self.indices)
+        self.first_date: float | None = None
+        self.titles = list(map(self.title, self.indices))
+        self.unmatched_markers: list[str] = []
+        markers = [self._scope(marker, header, width) for marker in table_format.missing]
+        *self.readers, self.label_reader = (
+            NumberReader(
+                replace(table_format, missing=tuple(m for i, m in markers if i in (None, index)))
+            )
+            for index in (*self.indices, self.by)
+        )
+
+    def title(self, index: int) -> str:
+        return (self.header[index] if index < len(self.header) else "") or str(index + 1)
+
+    def watch(self, cells: Sequence[str]) -> None:
+        """Choose, by a typical row, further columns that may show trouble."""
+        kinds = [self.dates.kind(cell.strip()) for cell in cells]
+        names = [fold(self.title(index)) for index in range(len(cells))]
+        times = [kinds.index(kind) for kind in ("date", "clock") if kind in kinds]
+        if self.time is not None:
+            times = [self.indices[self.time]]
+        times = times or [i for i, name in enumerate(names) if _TIME_NAME.fullmatch(name)][:1]
+        others = [i for i in range(len(cells)) if i not in (*self.indices, *times, self.by)]
+        named = [i for i in others if _QUANTITY_NAME.fullmatch(names[i])]
+        words = [i for i in others if not is_datum(cells[i].strip()) and cells[i].strip()]
+        words = [i for i in words if not self.label_reader.is_missing(cells[i])]
+        separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED] if times}
+        is_needed = separators or (len(self.evaluator.earlier) and self.time is None)
+        first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell.strip())), None)
+        self.watched = Watched(times if is_needed else [], separators, first_datum)
+        self.labels = list(dict.fromkeys([*self.labels, *self.watched.times, *separators]))
+
+    def footer_label(self, cells: Sequence[str]) -> str | None:
+        """Statistics below a table have a label where the rows have their first number or date."""
+        index = self.watched.first_datum if self.watched else None
+        if index is None or not any(map(is_datum, cells[index + 1 :])):
+            return None
+        is_word = _LABEL.fullmatch(cells[index]) and not FAULT_WORD.fullmatch(cells[index])
+        reader = (
+            self.readers[self.indices.index(index)] if index in self.indices else self.label_reader
+        )
+        return cells[index] if is_word and not reader.is_missing(cells[index]) else None
+
+    def has_value(self, index: int, cell: str) -> bool:
+        """Whether a cell has one of the values that `where` asks of its column."""
+        cell, is_missing = cell.strip(), self.label_reader.is_missing
+        return any(
+            cell == value
+            or (is_missing(cell) and is_missing(value))
+            or (
+                _DECIMAL.fullmatch(cell)
+                and _DECIMAL.fullmatch(value)
+                and Decimal(cell) == Decimal(value)
+            )
+            for value in self.where[index]
+        )
+
+    def apply_ranges(self, values: Floats) -> None:
+        """A value outside its range becomes missing."""
+        for place, low, high in self.ranges:
+            column = values[:, place]
+            column[(column < low) | (column > high)] = np.nan
+
+    def is_ruled_out(self, values: Floats) -> Mask:
+        """For each row: a range on a column that no term has keeps only the rows inside it."""
+        places = [place for place, _, _ in self.ranges if place >= self._columns_of_terms]
+        return np.asarray(np.isnan(values[:, places]).any(axis=1))
+
+    def block(self, rows: Sequence[Row], follows: bool = True) -> Block:
+        values = np.array([row.values for row in rows]).reshape(-1, len(self.indices))
+        labels = {
+            i: [row.cells[i] if i < len(row.cells) else None for row in rows] for i in self.labels
+        }
+        return Block(values, np.array([row.line for row in rows], int), labels, follows)
+
+    def learn_mark(self, rows: Iterable[Sequence[str]], assume_point: bool) -> None:
+        """From the first chosen cell that shows the decimal mark, or from unanimous others."""
+        for reader in self.readers:
+            reader.assume_point = assume_point
+        if self.mark is None:
+            rows = list(rows)
+            self.mark = self.mark_shown(rows)
+        if self.mark is None:
+            cells = {cell for row in rows for cell in row}
+            others = set(map(self.readers[0].mark_shown, cells)) - {None}
+            self.mark = others.pop() if len(others) == 1 else None
+
+    def mark_shown(self, rows: Iterable[Sequence[str]]) -> str | None:
+        pairs = list(zip(self.indices, self.readers, strict=True))
+        shown = (reader.mark_shown(row[i]) for row in rows for i, reader in pairs if i < len(row))
+        return next(filter(None, shown), None)
+
+    def read(self, cells: Sequence[str], stored: Sequence[object] = ()) -> list[float]:
+        """The values of `columns` in a row, with NaN where one is missing.
+
+        `stored` are the same cells with their types, if the format has those.
+        """
+        is_wanted = all(self.has_value(index, cells[index]) for index in self.where)
+        if not (is_wanted or self._is_other_header(cells)):
+            return [math.nan] * len(self.indices)  # what it holds is no concern of this fit
+        if stored:
+            return [self.read_stored(place, stored[i]) for place, i in enumerate(self.indices)]
+        return [self.read_cell(place, cells[index]) for place, index in enumerate(self.indices)]
+
+    def read_cell(self, place: int, cell: str) -> float:
+        reader, cell = self.readers[place], cell.strip()
+        reader.mark = self.mark
+        if self.kinds[place] == "number" and (value := reader.read_plain(cell)) is not None:
+            return value
+        if reader.is_missing(cell):
+            return math.nan
+        kind = self.kinds[place] or self.dates.kind(cell) or "number"
+        try:
+            if kind == "number":
+                value, self.mark = reader.read(cell), reader.mark
+            elif is_number(cell) and reader.marks_missing(cell):
+                value = None
+            else:
+                value = self.dates.read(cell, kind)
+        except CellError as error:
+            raise BadCellError(
+                f"column {self.titles[place]!r} holds {cell[:60]!r}, {error}",
+                self.indices[place],
+                is_text=not is_number(cell) and not self.dates.kind(cell),
+            ) from None
+        if value is None:
+            return math.nan
+        self._settle(place, kind, value)
+        return value
+
+    def read_column(self, place: int, column: np.ndarray) -> Floats:
+        """Cells that are stored with their type, as in a data frame. Text is read as in a file."""
+        code, reader = column.dtype.kind, self.readers[place]
+        kind = {"M": "date", "m": "duration"}.get(code, "number")
+        known = self.kinds[place] or (None if self.dates.has_format else kind)
+        if code in "mM" and (known in (None, kind) or (known, kind) == ("clock", "duration")):
+            values = self.dates.read_stored(column)
+        elif code in "biuf" and known == "number":
+            # A 32-bit 99.9 is not the 64-bit one, so markers are compared in the column's type.
+            with np.errstate(over="ignore"):
+                markers = np.array([*reader.missing_values], column.dtype if code == "f" else float)
+            values = np.where(
+                np.isin(column, markers) | np.isinf(column), np.nan, column.astype(float)
+            )
+        else:
+            return np.array([self.read_stored(place, cell) for cell in column], float)
+        if len(present := values[~np.isnan(values)]):
+            self._settle(place, self.kinds[place] or kind, float(present[0]))
+        return values
+
+    def read_stored(self, place: int, cell: object) -> float:
+        """A single cell of any type."""
+        kind, reader = self.kinds[place], self.readers[place]
+        if isinstance(cell, timedelta) and kind in (None, "clock", "duration"):
+            return float(self.read_column(place, np.array([cell], "m8[us]"))[0])
+        if isinstance(cell, Real | Decimal | np.bool_):
+            number = float(cell)
+            if not math.isfinite(number) or number in reader.missing_values:
+                return math.nan
+            if kind == "number" or not (kind or self.dates.kind(f"{number:.17g}")):
+                self.kinds[place] = "number"
+                return number
+            cell = f"{number:.17g}"
+        return self.read_cell(place, "" if cell is None or str(cell) == "NaT" else str(cell))
+
+    def _is_other_header(self, cells: Sequence[str]) -> bool:
+        """`where` must not pass over one, or the rows below would be read by the wrong columns."""
+        if any(map(is_datum, cells)):
+            return False
+        return count_named([self.title(index) for index in self.where], cells) > 0
+
+    def _settle(self, place: int, kind: str, value: float) -> None:
+        if kind == "date" and "date" not in self.kinds:
+            self.first_date = value
+        self.kinds[place] = kind
+
+    def _place_of(self, column: Column, width: int) -> int:
+        """Among `columns`, to which it is added if no term has it."""
+        if (index := locate(column, self.header, width)) not in self.indices:
+            self.columns.append(str(column))
+            self.indices.append(index)
+        return self.indices.index(index)
+
+    def _scope(
+        self, marker: str | float, header: Sequence[str], width: int
+    ) -> tuple[int | None, str | float]:
+        """The index of the column that a marker is for, or None for all, and its value."""
+        column, _, value = str(marker).rpartition("=")
+        if column.strip("= ") and value:
+            try:
+                return locate(column, header, width), value
+            except ColumnError:
+                self.unmatched_markers.append(str(marker))
+        return None, marker

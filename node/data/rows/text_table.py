@@ -1,0 +1,255 @@
+"""The rows below the header: which are read, which are skipped and which are refused."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, islice
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.rows.plain_rows import PlainRows
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.selection import BadCellError, Block, Row, Selection
+from dremnet.node.data.rows.start import Start, find_start, without_nist_prose
+from dremnet.node.data.tables.cells import (
+    SPACES,
+    SUMMARY,
+    declared_delimiter,
+    sniff_delimiter,
+    split,
+    splitter,
+    stripped,
+    without_empty_tail,
+)
+from dremnet.node.data.tables.columns import Column, ColumnError, fold
+from dremnet.node.data.tables.header import commented_header
+from dremnet.node.data.tables.layout import is_header_like
+from dremnet.node.data.tables.lines import Line, Lines, is_remark
+from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
+from dremnet.node.data.tables.options import TableFormat, option
+
+_MOST_FOOTER_LINES = 50
+
+
+class TextTable:
+    def __init__(self, lines: Lines, request: Request) -> None:
+        self._lines, chosen, table_format = lines, request.chosen, request.format
+        markers = tuple(str(marker).rpartition("=")[2] for marker in table_format.missing)
+        self._numbers = NumberReader(replace(table_format, missing=markers))
+        head, start = self._find(chosen, table_format)
+        self._delimiter, self._header, self.doubts = start.delimiter, start.header, start.doubts
+        self._header_line = head[start.header_at].number
+        self._comment = start.comment
+        self._first_line = head[min(start.rows_at, len(head) - 1)].number
+        self._split = splitter(start.delimiter)
+
+        self._texts = texts = [text for _, text in head[start.rows_at :] if not is_remark(text)]
+        widths = Counter(() if self._header else map(len, self._sample()))
+        self._width = len(self._header) or max(widths, key=widths.__getitem__, default=0)
+        try:
+            self.selection = Selection(request, self._header, self._width)
+        except ColumnError as error:
+            raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
+        self._fewest_cells = self._count_needed_cells()
+        if (lines.origin.converted and not lines.stored) or not self.selection.mark:
+            # A number in JSON has a point, whatever `decimal` says.
+            self.selection.mark = self.selection.mark_shown(self._written()) or self.selection.mark
+        # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
+        self.selection.learn_mark(self._written(), self._delimiter not in ";\t" or self._width == 1)
+        typical = max(
+            islice(self._sample(), 20), key=lambda row: sum(map(is_datum, row)), default=[]
+        )
+        self.selection.watch(stripped(typical)[: self._width])
+        self._footer: dict[str, Line] = {}  # by label, the lines that no row has followed yet
+        self._row_labels: set[str] = set()  # those of lines that turned out to be rows
+        widths_allowed = range(self._fewest_cells, self._width + 1)
+        self._plain = PlainRows(self.selection, self._delimiter, widths_allowed)
+
+        # Concatenated files repeat their titles, header and units.
+        self._top_lines = {
+            text
+            for number, text in head[: start.rows_at]
+            if number == self._header_line or not self._has_wanted_number(self._split(text))
+        }
+        # Where the very first row has such a label, it names a kind of measurement.
+        self._has_summaries = not (lines.origin.headed or (texts and SUMMARY.match(texts[0])))
+        last = head[start.rows_at - 1] if start.rows_at else Line(head[0].number - 1, "")
+        lines.go_to(last.number + last.text.count("\n") + 1)
+
+    def blocks(self) -> Iterator[Block]:
+        while texts := self._lines.block():
+            width = len(self._split(next(filter(None, texts), "")))
+            is_plain = self._top_lines.isdisjoint(texts) and not (
+                self._lines.stored or self._footer
+            )
+            is_plain &= not self._footer_label(self._split(next(filter(None, texts[::-1]), "")))
+            if is_plain and (block := self._plain.read(texts, width, self._lines.number)):
+                self._lines.drop(len(texts))
+                yield block
+                continue
+            rows = (row for line in self._lines.take() for row in self._read(line))
+            for is_seam, run in groupby(rows, lambda row: row is None):
+                yield self.selection.block(list(filter(None, run)), follows=not is_seam)
+        yield self.selection.block(self._skip_footer())
+
+    def _sample(self) -> Iterator[list[str]]:
+        """The cells of the leading rows. Few are needed as a rule, so they are split on demand."""
+        return (cells for cells in map(self._split, self._texts) if "".join(cells).strip())
+
+    def _written(self) -> Iterator[list[str]]:
+        """The same without the cells that are stored as numbers, which show no decimal mark."""
+        if stored := self._lines.stored[self._first_line - 1 :][: len(self._texts)]:
+            return ([cell if isinstance(cell, str) else "" for cell in row] for row in stored)
+        return self._sample()
+
+    def _find(self, chosen: Sequence[Column], options: TableFormat) -> tuple[list[Line], Start]:
+        origin, head = self._lines.origin, without_nist_prose(self._lines.head)
+        delimiter, head = (",", head) if origin.converted else declared_delimiter(head, options)
+        if not any(text.strip(',;|" \t') for _, text in head):
+            after = f" after line {options.skip}" if options.skip else ""
+            raise InputError(f"{origin.name}: the file is empty{after}.")
+        if origin.headed:
+            return head, Start(",", split(head[0].text, ","), 0, 1)
+        if all(is_remark(text) for _, text in head):
+            raise InputError(f"{origin.name}: the file has only comments.")
+        return head, find_start(head, chosen, delimiter, self._numbers)
+
+    def _read(self, line: Line) -> Iterator[Row | None]:
+        """The line's row, if it is one; or None if the rows around it do not follow each other."""
+        cells = self._split(line.text)
+        if is_remark(line.text):
+            self._refuse_other_header(line)
+            # It may be a row labelled "#3", so it must not vanish uncounted.
+            fits = len(cells) == self._width and self._delimiter != SPACES
+            if fits and self._has_wanted_number(cells) and line.text not in self._top_lines:
+                yield self._skipped(line)
+        elif line.text in self._top_lines or self._is_blank_or_header(cells):
+            yield from self._skip_footer()
+            yield None
+        elif self._has_summaries and SUMMARY.match(line.text):
+            yield self._skipped(line)
+        elif len(cells) < self._fewest_cells:
+            self._refuse_other_delimiter(line)
+            yield self._skipped(line)
+        elif (label := self._footer_label(cells)) and label not in self._footer:
+            self._footer[label] = line
+        else:
+            # Rows follow the labelled lines, so those are rows too, as with an id such as `QC`.
+            self._row_labels.update(self._footer if len(self._row_labels) < 1000 else ())
+            lines, self._footer = self._footer.values(), {}
+            for each, its in [*((each, self._split(each.text)) for each in lines), (line, cells)]:
+                yield Row(each.number, self._values(each, its), its)
+
+    def _footer_label(self, cells: list[str]) -> str | None:
+        if self._lines.origin.headed or len(self._footer) >= _MOST_FOOTER_LINES:
+            return None
+        label = self.selection.footer_label(stripped(cells))
+        return None if label in self._row_labels else label
+
+    def _skip_footer(self) -> list[Row]:
+        lines, self._footer = self._footer.values(), {}
+        return list(map(self._skipped, lines))
+
+    def _skipped(self, line: Line) -> Row:
+        return Row(line.number, [math.nan] * len(self.selection.indices))
+
+    def _values(self, line: Line, cells: list[str]) -> list[float]:
+        if len(cells) > self._width and any(stripped(cells[self._width :])):
+            advice = self._skip_advice(line, stripped(cells)) or (
+                " Quote the cells that hold the delimiter, such as decimal commas, "
+                f"or set {option('delimiter')}."
+            )
+            raise self._lines.error(
+                line.number,
+                f"the row has {len(without_empty_tail(stripped(cells)))} cells, but the table has "
+                f"{self._width} columns (line {self._header_line}).{advice}",
+            )
+        try:
+            stored = self._lines.stored[line.number - 1] if self._lines.stored else ()
+            values = self.selection.read(cells, stored)
+        except BadCellError as error:
+            advice = self._advice(line, stripped(cells), error.index) if error.is_text else ""
+            raise self._lines.error(line.number, f"{error}{advice}") from None
+        for index, value in zip(self.selection.indices, values, strict=True):
+            if math.isnan(value) and self._is_gap_anywhere(cells[index]):
+                self._plain.learn_gap(cells[index])
+        return values
+
+    def _is_gap_anywhere(self, cell: str) -> bool:
+        is_word = not is_number(cell) and self._delimiter not in cell
+        has_labels = bool(self.selection.labels)
+        readers = [*self.selection.readers, *[self.selection.label_reader] * has_labels]
+        return is_word and all(reader.is_missing(cell) for reader in readers)
+
+    def _advice(self, line: Line, cells: list[str], index: int) -> str:
+        """For a word in a chosen column, which may be a header's, a date or a category."""
+        column = [row[index].strip() for row in self._sample() if index < len(row)]
+        if is_datum(cells[index]):  # which may as well be a number with a unit
+            among_numbers = any(map(is_number, column))
+            return "" if among_numbers else f" If it is a date, give {option('date_format')}."
+        if not any(map(is_datum, column)):
+            return (
+                f" The column holds text. If that is a date, give {option('date_format')}; "
+                "if it names stations, --by makes a sensor of each."
+            )
+        marker = f" If it marks a missing value, name it with {option('missing')}."
+        return self._skip_advice(line, cells) or marker
+
+    def _skip_advice(self, line: Line, cells: list[str]) -> str:
+        if is_header_like(cells, 2) and not any(
+            cell and self._numbers.is_missing(cell) for cell in cells
+        ):
+            return (
+                " The line looks like another header. If the table starts here, pass over what "
+                f"is above it with --skip {line.number - 1}; or else split the file."
+            )
+        if line.number == self._first_line and not self._header:
+            return f" If the line is no row, pass over it with --skip {line.number}."
+        return ""
+
+    def _is_blank_or_header(self, cells: list[str]) -> bool:
+        if self._has_wanted_number(cells):
+            return False
+        words = without_empty_tail([fold(cell) for cell in stripped(cells)])
+        return not words or words == without_empty_tail([fold(name) for name in self._header])
+
+    def _refuse_other_header(self, line: Line) -> None:
+        known = self._header or self._comment
+        names = commented_header(line.text, known, self._delimiter, bool(self._comment))
+        is_other = names and list(map(fold, names)) != list(map(fold, known))
+        if is_other and line.text not in self._top_lines:
+            raise self._lines.error(
+                line.number,
+                "this comment looks like another header than the one at the top. "
+                "Split the file here; or if it is no header, remove it.",
+            )
+
+    def _refuse_other_delimiter(self, line: Line) -> None:
+        other = sniff_delimiter(line.text)
+        cells = split(line.text, other)
+        fits = len(cells) >= self._fewest_cells and self._has_wanted_number(cells)
+        if fits and other != self._delimiter:
+            raise self._lines.error(
+                line.number,
+                f"the cells here are separated by {other!r}, but those of line "
+                f"{self._header_line} by {self._delimiter!r}. Use one delimiter throughout, "
+                f"and check {option('delimiter')}.",
+            )
+
+    def _has_wanted_number(self, cells: list[str]) -> bool:
+        return any(is_number(cells[i]) for i in self.selection.indices if i < len(cells))
+
+    def _count_needed_cells(self) -> int:
+        """A row may leave out trailing notes. If it lacks a number, cells may have shifted."""
+        sample = list(islice(self._sample(), 20))
+        if self._delimiter != SPACES:
+            fullest = stripped(max(sample, key=len, default=[])[: self._width])
+            data = [index for index, cell in enumerate(fullest) if is_datum(cell)]
+            return max(max(data, default=0) + 1, self.selection.needed_cells)
+        if sample and all(len(cells) < self._width for cells in self._sample()):
+            raise self._lines.error(
+                self._header_line,
+                f"the header has {self._width} words, but the rows have {len(sample[0])} cells. "
+                "Quote the names that hold spaces, or choose columns by number.",
+            )
+        return self._width

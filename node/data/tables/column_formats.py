@@ -1,0 +1,104 @@
+"""Formats that store named columns with their types: Parquet, and NumPy's arrays of records."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from io import FileIO
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.tables.lines import Origin
+from dremnet.node.data.tables.text import not_text
+
+PARQUET, NUMPY = b"PAR1\x15", b"\x93NUMPY"
+_ROWS_AT_ONCE = 2000
+Batches = Iterator[dict[int, np.ndarray]]
+
+
+class ColumnStore(NamedTuple):
+    origin: Origin
+    names: list[str]
+    batches: Callable[[Sequence[int]], Batches]  # reads only the columns with these indices
+    first_row: Callable[[], list[str]]  # as text; empty if there is none
+
+
+def as_texts(column: np.ndarray) -> list[str]:
+    """For labels. A whole number has no point, even in a column of floats."""
+    if column.dtype.kind == "M":
+        return list(np.datetime_as_string(column, "auto"))
+    if column.dtype.kind == "f":
+        return [f"{cell}".removesuffix(".0") for cell in column]
+    return ["" if cell is None else str(cell) for cell in column]
+
+
+def numpy_store(file: FileIO, name: str) -> ColumnStore:
+    try:
+        records = np.load(name, mmap_mode="r", allow_pickle=False)
+    except (ValueError, OSError, EOFError):
+        records = np.empty(0)
+    names = list(records.dtype.names or ())
+    if not names or records.ndim != 1 or any(records[each].ndim > 1 for each in names):
+        raise not_text(name, "a NumPy array")
+
+    def batches(indices: Sequence[int]) -> Batches:
+        file.seek(records.offset)
+        for start in range(0, len(records), _ROWS_AT_ONCE):
+            rows = np.fromfile(file, records.dtype, min(_ROWS_AT_ONCE, len(records) - start))
+            yield {index: rows[names[index]] for index in indices}
+
+    def first_row() -> list[str]:
+        return [text for each in names for text in as_texts(records[each][:1])]
+
+    return ColumnStore(Origin(name, "row"), names, batches, first_row)
+
+
+def parquet_store(file: FileIO, name: str) -> ColumnStore:
+    try:
+        import pyarrow
+        from pyarrow import parquet, types
+    except ImportError:
+        raise InputError(
+            f"{name}: a Parquet file needs pyarrow. Install dremnet with its extra `parquet`."
+        ) from None
+
+    @contextmanager
+    def reading() -> Iterator[None]:
+        try:
+            yield
+        except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(f"{name}: the Parquet file cannot be read ({error}).") from None
+
+    def as_array(column: Any) -> np.ndarray:
+        """`to_numpy` would load pandas, and `to_pylist` is slow."""
+        column = column.dictionary_decode() if types.is_dictionary(column.type) else column
+        kind = column.type
+        if types.is_timestamp(kind) or types.is_duration(kind):
+            code = f"{'M' if types.is_timestamp(kind) else 'm'}8[{kind.unit}]"
+        elif types.is_floating(kind) or (types.is_integer(kind) and not column.null_count):
+            code = f"{str(kind)[0] if types.is_integer(kind) else 'f'}{kind.bit_width // 8}"
+        elif types.is_nested(kind):
+            return np.full(len(column), f"({kind})")
+        else:
+            return np.array(column.to_pylist(), object)
+        (valid, content), rows = column.buffers(), slice(column.offset, column.offset + len(column))
+        values = np.frombuffer(content, code, rows.stop)[rows].copy()
+        if column.null_count:
+            is_valid = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows]
+            values[is_valid == 0] = None
+        return values
+
+    def batches(indices: Sequence[int], rows: int = _ROWS_AT_ONCE) -> Batches:
+        chosen = [names[index] for index in indices] if len(set(names)) == len(names) else None
+        with reading():
+            for batch in table.iter_batches(rows, columns=chosen, use_threads=False):
+                yield {i: as_array(batch.column(names[i] if chosen else i)) for i in indices}
+
+    def first_row() -> list[str]:
+        columns = next(batches(range(len(names)), 1), {})
+        return [text for column in columns.values() for text in as_texts(column)]
+
+    with reading():
+        table = parquet.ParquetFile(file, pre_buffer=False)
+        names = table.schema_arrow.names
+    return ColumnStore(Origin(name, "row"), names, batches, first_row)

@@ -1,0 +1,175 @@
+"""Dates and times as numbers: so many units since an origin. Day and month are never guessed."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, timezone
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.tables.numbers import CellError, is_number
+from dremnet.node.data.tables.options import TableFormat, option
+
+SECONDS_IN = {
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86_400,
+    "week": 604_800,
+    "year": 31_557_600,  # of 365.25 days
+}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
+_CLOCK = re.compile(r"-?(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_TIME = r"(?:,?[T_ ] *(?P<time>\d.*))?"
+_PLAIN_DATES = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?P<year>\d{{4}})(?P<gap>[-/.])(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?){_TIME}",
+        r"(?P<year>\d{4})-(?P<month>\d\d)(?P<day>)(?P<time>)",
+        rf"(?P<day>\d\d?)\.?[- ]{_MONTH}[- ](?P<year>\d{{4}}){_TIME}",
+        rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}}){_TIME}",
+    )
+]
+_END_OF_DAY = re.compile(r"(?<=[T_ ])24(?=:00(?::00(?:[.,]0+)?)?(?![:.,\d]))")
+_ZONE = re.compile(r"(?<=[\dM]) (?![AP]M$)([A-Z]{2,5})$")
+# Names that mean one thing. CST, IST, BST, PST and others are each used in several places.
+_ZONE_HOURS = {
+    name: hours
+    for hours, names in {
+        -10: "HST", -9: "AKST", -8: "AKDT", -7: "MST PDT", -6: "MDT", -5: "EST", -4: "EDT",
+        0: "UTC GMT WET", 1: "CET MEZ WEST WAT", 2: "CEST MESZ EET SAST CAT", 3: "EEST MSK EAT",
+        8: "AWST HKT SGT", 9: "JST KST", 9.5: "ACST", 10: "AEST", 10.5: "ACDT", 11: "AEDT",
+        12: "NZST", 13: "NZDT",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+_DOUBTFUL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})(?:,?[T ].*)?")
+
+
+class DateReader:
+    def __init__(self, table_format: TableFormat) -> None:
+        self._format, self._unit = table_format.date_format, table_format.time_unit
+        self._format = self._format and re.sub(
+            " ?%Z$", "", self._format
+        )  # strptime knows few zones
+        self.has_format = bool(self._format)
+        # With year, day, month, a date that does not fit must not be read in the usual order.
+        self._is_day_second = bool(re.search("%[Yy].*%d.*%m", self._format or ""))
+        self._origin_text = table_format.time_origin
+        origin = _plain_date(table_format.time_origin)
+        if origin is None:
+            raise InputError(
+                f"{option('time_origin')} must be a date such as 2024-05-01 or 2024-05-01T12:00, "
+                f"not {table_format.time_origin!r}."
+            )
+        if self._unit not in SECONDS_IN:
+            raise InputError(f"{option('time_unit')} must be one of {', '.join(SECONDS_IN)}.")
+        self._origin = _in_zone(origin)
+
+    def kind(self, cell: str) -> str | None:
+        """Whether the cell is a "date", or a "clock" time without one."""
+        # strptime takes 1013 for 1:01:03, so digits must fill the format to be more than a number.
+        moment = self._formatted(cell)
+        if moment and (not is_number(cell) or len(f"{moment:{self._format}}") == len(cell)):
+            return "date" if re.search("%[YyGcxjd]", self._format or "") else "clock"
+        if _plain_date(_ZONE.sub("", cell)) or _DOUBTFUL_DATE.fullmatch(cell):
+            return "date"
+        return "clock" if _CLOCK.fullmatch(cell) else None
+
+    def read(self, cell: str, kind: str) -> float:
+        if kind != "date":
+            return self._seconds_of_day(cell) / SECONDS_IN[self._unit]
+        if moment := self._formatted(cell) or (not self._is_day_second and _plain_date(cell)):
+            return (_in_zone(moment) - self._origin).total_seconds() / SECONDS_IN[self._unit]
+        if (zone := _ZONE.search(cell)) and zone[1] not in _ZONE_HOURS:
+            raise CellError(
+                f"whose zone {zone[1]} is ambiguous or unknown. Write an offset such as +08:00 in "
+                "its place; or if all times are in that zone, make it part of "
+                f"{option('date_format')}."
+            )
+        if self._format:
+            raise CellError(f"which does not fit {self._format!r}, the {option('date_format')}.")
+        if formats := possible_formats(cell):
+            raise CellError(
+                f"a date whose day and month are never guessed. Give {option('date_format')}, "
+                f"such as {' or '.join(map(repr, formats))}."
+            )
+        raise CellError(f"which is not a date like those above. Check {option('date_format')}.")
+
+    def read_stored(self, column: np.ndarray) -> Floats:
+        """NumPy's dates or durations."""
+        if column.dtype.kind == "M":
+            origin = np.datetime64(self._origin.astimezone(UTC).replace(tzinfo=None), "us")
+            column = column.astype("M8[us]") - origin
+        return column / np.timedelta64(1, "s") / SECONDS_IN[self._unit]
+
+    def meaning(self, kind: str | None) -> str:
+        """What the numbers of such a column count; empty if they are plain."""
+        if kind in (None, "number", "duration"):
+            return f"{self._unit}s" * (kind == "duration")
+        if kind == "clock":
+            return f"{self._unit}s since 00:00"
+        return f"{self._unit}s since {self._origin_text} (times without a zone count as UTC)"
+
+    def _seconds_of_day(self, cell: str) -> float:
+        if (moment := self._formatted(cell)) and not cell.startswith("24:"):
+            midnight = moment.replace(hour=0, minute=0, second=0, microsecond=0)
+            return (moment - midnight).total_seconds()
+        if not (clock := _CLOCK.fullmatch(cell)):
+            raise CellError("which is not a time like those above.")
+        hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups("0"))
+        return (3600 * hours + 60 * minutes + seconds) * (-1 if cell[0] == "-" else 1)
+
+    def _formatted(self, cell: str) -> datetime | None:
+        if self._format:
+            with suppress(ValueError, re.error):
+                return datetime.strptime(cell, self._format)
+            return _respelt(cell, self._formatted)
+        return None
+
+
+def possible_formats(cell: str) -> list[str]:
+    """Day first and month first, for a date that does not show which it has."""
+    if not (doubtful := _DOUBTFUL_DATE.fullmatch(cell)):
+        return []
+    gap, year = doubtful[1], "%Y" if len(doubtful[2]) == 4 else "%y"
+    clock = ("", " %H:%M", " %H:%M:%S")[min(cell.count(":"), 2)]
+    return [f"%d{gap}%m{gap}{year}{clock}", f"%m{gap}%d{gap}{year}{clock}"]
+
+
+def _plain_date(cell: str) -> datetime | None:
+    """A date that can be read in one way only: the year comes first, or the month is a word."""
+    try:
+        if cell[4:5] == cell[7:8] == "-":
+            return datetime.fromisoformat(cell)
+    except ValueError:
+        pass
+    if moment := _respelt(cell, _plain_date):
+        return moment
+    parts = next(filter(None, (pattern.fullmatch(cell) for pattern in _PLAIN_DATES)), None)
+    if not parts:
+        return None
+    with suppress(ValueError):
+        name = parts["month"].lower()
+        month = int(name) if name.isdecimal() else _MONTHS.index(name) + 1
+        time = re.sub(r"^(?=\d:)", "0", parts["time"] or "00:00")
+        day = f"{parts['year']}-{month:02}-{int(parts['day'] or 1):02}"
+        return datetime.fromisoformat(f"{day}T{time.replace(' ', '')}")
+    return None
+
+
+def _respelt(cell: str, read: Callable[[str], datetime | None]) -> datetime | None:
+    """A date with the name of a zone, or at 24:00, which Python reads in neither form."""
+    if (zone := _ZONE.search(cell)) and zone[1] in _ZONE_HOURS:
+        moment, offset = read(cell[: zone.start()]), timedelta(hours=_ZONE_HOURS[zone[1]])
+        return moment and moment.replace(tzinfo=moment.tzinfo or timezone(offset))
+    if (midnight := _END_OF_DAY.sub("00", cell, count=1)) != cell and (moment := read(midnight)):
+        return moment + timedelta(days=1) if moment.date() < date.max else None
+    return None
+
+
+def _in_zone(moment: datetime) -> datetime:
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

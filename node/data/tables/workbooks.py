@@ -1,0 +1,146 @@
+"""One sheet of a workbook. Its text shows where the table is, and its cells keep their types."""
+
+import re
+from datetime import timedelta
+from io import BytesIO, FileIO
+from itertools import pairwise
+from typing import Any
+from xml.etree import ElementTree
+from zipfile import BadZipFile, ZipFile
+from zlib import error as ZlibError
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.output import list_some
+from dremnet.node.data.tables.cells import as_lines
+from dremnet.node.data.tables.lines import Lines, Origin
+from dremnet.node.data.tables.options import option
+from dremnet.node.data.tables.records import as_cell
+
+_MOST_EMPTY_CELLS = 2_000_000
+_FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # so many empty ones part a stray cell from the table
+_CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
+_DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
+_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)[ >]")
+
+
+def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
+    """Rows and columns keep the numbers that they have in the sheet."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        file.seek(0)
+        book, parts, notes = CalamineWorkbook.from_filelike(file), _sheet_parts(file), []
+
+        def is_filled(title: str) -> bool:
+            if title not in parts:
+                return bool(book.get_sheet_by_name(title).height)
+            with ZipFile(file) as archive, archive.open(parts[title]) as part:
+                return bool(_VALUE.search(part.read(1 << 22)))
+
+        if wanted is None:
+            shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+            titles = [*filter(is_filled, shown)] or [*filter(is_filled, book.sheet_names)]
+            title, *others = titles or book.sheet_names[:1]
+            if others:
+                choice = f"Choose {' or '.join(map(repr, others))} with {option('sheet')}."
+                notes.append(f"Only the sheet {title!r} is read. {choice}")
+        else:
+            title = _sheet(book.sheet_names, wanted, name)
+        if title in parts and (trimmed := _without_strays(file, parts[title])):
+            book = CalamineWorkbook.from_filelike(trimmed[0])
+            notes.append(f"Cells far from the table are not read: {list_some(trimmed[1], ', ')}.")
+        sheet = book.get_sheet_by_name(title)
+        rows: list[list[Any]] = sheet.to_python(skip_empty_area=False) if sheet.height else []
+    except (
+        CalamineError,
+        OSError,
+        BadZipFile,
+        ZlibError,
+        KeyError,
+        ValueError,
+        SyntaxError,
+    ) as error:
+        raise InputError(
+            f"{name}: this is a zip archive, or a workbook (xlsx, xls, ods) that cannot be read "
+            f"({error}). Unpack it, or save it as text (CSV)."
+        ) from None
+    # A cell that is merged down a column shows its value in all of those rows.
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1]:
+            row[left : left + 1] = rows[top][left : left + 1]
+    origin = Origin(name, "row", converted=True, note=" ".join(notes))
+    return Lines(as_lines([_as_text(value) for value in row] for row in rows), origin, rows)
+
+
+def _sheet(titles: list[str], wanted: str, name: str) -> str:
+    numbered = {str(number): title for number, title in enumerate(titles, 1)}
+    known = numbered | {title.casefold().strip(): title for title in titles}
+    if title := known.get(wanted.casefold().strip()):
+        return title
+    listed = ", ".join(map(repr, titles))
+    raise InputError(f"{name}: there is no sheet {wanted!r}. The sheets are {listed}.")
+
+
+def _as_text(value: Any) -> str:
+    value = value.total_seconds() if isinstance(value, timedelta) else value
+    return as_cell(value).removesuffix(".0") if isinstance(value, float) else as_cell(value)
+
+
+def _sheet_parts(file: FileIO) -> dict[str, str]:
+    """Where in an xlsx archive each sheet is, by its title. Empty for other workbooks."""
+    try:
+        with ZipFile(file) as archive:
+            book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+            links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    except (BadZipFile, KeyError):
+        return {}
+    targets = {link.get("Id"): link.attrib["Target"] for link in links}
+    return {
+        sheet.attrib["name"]: targets[link][1:]
+        if targets[link][0] == "/"
+        else f"xl/{targets[link]}"
+        for sheet in book.iterfind(".//{*}sheet")
+        for key, link in sheet.items()
+        if key.endswith("}id")
+    }
+
+
+def _without_strays(file: FileIO, part: str) -> tuple[BytesIO, list[str]] | None:
+    """A copy without the cells far from all others, and their names, if the sheet is that sparse.
+
+    The library makes room for every empty cell up to the last, which may take gigabytes.
+    """
+    with ZipFile(file) as archive:
+        with archive.open(part) as start:
+            corner = _DIMENSION.search(start.read(4096))
+        most = max(_MOST_EMPTY_CELLS, archive.getinfo(part).file_size)
+        if corner and _column(corner[1]) * int(corner[2]) <= most:
+            return None
+        content, strays = archive.read(part), []
+        places = [(_column(column), int(row)) for column, row in _CELL.findall(content)]
+        columns, rows = ({place[axis] for place in places} for axis in (0, 1))
+        if not places or max(columns) * max(rows) <= most:
+            return None
+        right, bottom = _last_near(columns, _FAR_COLUMNS), _last_near(rows, _FAR_ROWS)
+
+        def keep(cell: re.Match[bytes]) -> bytes:
+            if _column(cell[1]) <= right and int(cell[2]) <= bottom:
+                return cell[0]
+            strays.append((cell[1] + cell[2]).decode())
+            return b""
+
+        copy, content = BytesIO(), _CELL.sub(keep, content)
+        with ZipFile(copy, "w") as trimmed:
+            for each in archive.namelist():
+                trimmed.writestr(each, content if each == part else archive.read(each))
+    copy.seek(0)
+    return (copy, strays) if strays else None
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+
+
+def _last_near(used: set[int], far: int) -> int:
+    ordered = sorted(used)
+    return next((a for a, b in pairwise(ordered) if b - a > far), ordered[-1])

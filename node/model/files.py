@@ -1,0 +1,94 @@
+"""Measurements from users' own tables, with a saved file for each sensor."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.model.base import Measurements, Setup, Source, misread
+from dremnet.node.model.pipe import is_live
+from dremnet.node.protocol.settings import Settings
+
+_ROWS_AT_ONCE = 4096
+
+
+def require_rereadable(paths: Sequence[str]) -> None:
+    """For whatever reads all sensors' data in one process, and perhaps more than once."""
+    if pipe := next(filter(is_live, paths), None):
+        raise InputError(
+            f"{pipe} is a live stream, which only a sensor process can read, and only once. "
+            "Save its rows to a file."
+        )
+
+
+def own_settings(settings: Settings, sensor: int) -> Settings:
+    """With the `group` whose rows are this sensor's, where a file holds those of several."""
+    if not (groups := settings.source.get("groups")):
+        return settings
+    return replace(settings, source={**settings.source, "group": groups[sensor - 1]})
+
+
+def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) -> Measurements:
+    """`count` measurements for each sensor, from at most as many rows."""
+    block = np.zeros((count, len(tables), 1, settings.dimension + 1))
+    present = np.zeros((count, len(tables), 1), dtype=bool)
+    first_column = int(settings.source["intercept"])
+    for sensor, rows in enumerate(tables):
+        complete = np.flatnonzero(~np.isnan(rows).any(axis=1))
+        block[complete, sensor, 0, :first_column] = 1
+        block[complete, sensor, 0, first_column:] = rows[complete, : block.shape[-1] - first_column]
+        present[complete, sensor] = True
+    return Measurements(block[..., :-1], block[..., -1], present)
+
+
+def times_of(rows: Floats, settings: Settings) -> Floats | None:
+    return rows[:, -1] if "time" in settings.source else None
+
+
+class Files(Source):
+    """Row r of a sensor's table is its measurement of round r. Memory use is constant."""
+
+    first_round = 1
+
+    def __init__(self, setup: Setup, paths: Sequence[str]) -> None:
+        super().__init__(setup)
+        self.readers = [
+            RowReader(path, own_settings(setup.settings, sensor).source)
+            for path, sensor in zip(paths, setup.sensors.tolist(), strict=True)
+        ]
+        self.rows_read = 0  # of all tables, complete or not
+        self.times: Floats | None = None  # of the first table's latest rows
+        self._ends = [0] * len(paths)
+
+    def measure(self, rounds: range) -> Measurements:
+        batch = self.setup.settings.rows_per_round
+        tables = [reader.take(len(rounds) * batch) for reader in self.readers]
+        for sensor, rows in enumerate(tables):
+            self.rows_read += len(rows)
+            if not self._ends[sensor] and len(rows) < len(rounds) * batch:
+                self._ends[sensor] = rounds.start - (-len(rows) // batch)
+        self.times = times_of(tables[0], self.setup.settings)
+        self.ended = max(self._ends) if all(self._ends) else 0
+        return as_measurements(tables, len(rounds) * batch, self.setup.settings)
+
+
+def reread(
+    settings: Settings, path: str, spans: Sequence[range]
+) -> Iterator[tuple[Measurements, int, Floats | None]]:
+    """One table's measurements in these spans of rounds, which ascend.
+
+    Each piece comes with the number of its first row, and with its times.
+    """
+    read, batch = 0, settings.rows_per_round
+    with closing(RowReader(path, settings.source)) as reader:
+        for span in spans:
+            first, stop = (span.start - 1) * batch, (span.stop - 1) * batch
+            while read < stop and len(rows := reader.take(min(_ROWS_AT_ONCE, stop - read))):
+                wanted, read = rows[max(first - read, 0) :], read + len(rows)
+                measured = as_measurements([wanted], len(wanted), settings)
+                start = read - len(wanted)
+                yield misread(measured, settings, batch + start), start, times_of(wanted, settings)
