@@ -15,7 +15,7 @@ PYTEST := pytest -n 3 --dist loadgroup
 # Libraries are compiled as they are first used, which is quicker than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-lowest test-newest lint bench soak clean
+.PHONY: demo test test-all test-lowest test-newest lint bench soak constraints clean
 
 demo test test-all lint bench soak: | $(LINKS)
 
@@ -45,6 +45,13 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak
 	$(BIN)/python -m benchmarks.soak_replay
 
+# Pins the newest versions that go together. Run the tests before you commit the file.
+constraints:
+	$(PYTHON) -m venv --clear $(VENV)/pins
+	$(VENV)/pins/bin/pip install --quiet --no-compile --editable '.[dev]'
+	echo '# The versions that `make test` installs. `make constraints` writes this file.' > constraints.txt
+	$(VENV)/pins/bin/pip list --format freeze --exclude dremnet --exclude pip >> constraints.txt
+
 clean:
 	rm -rf $(VENV) $(LINKS) build dist *.egg-info
 
@@ -53,9 +60,9 @@ clean:
 $(LINKS):
 	-@ln -sfn ../$(@F) $@
 
-$(VENV)/.base $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml
+$(VENV)/.base $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable '.$(filter-out [base],[$*])'
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt --editable '.$(filter-out [base],[$*])'
 	touch $@
 
 $(VENV)/.tools: | $(VENV)/.dev

@@ -25,7 +25,12 @@ _VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)[ >]")
 
 def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
     """Rows and columns keep the numbers that they have in the sheet."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+    from python_calamine import (
+        CalamineError,
+        CalamineWorkbook,
+        MergedCellsNotSupported,
+        SheetVisibleEnum,
+    )
 
     try:
         file.seek(0)
@@ -33,7 +38,7 @@ def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
 
         def is_filled(title: str) -> bool:
             if title not in parts:
-                return bool(book.get_sheet_by_name(title).height)
+                return bool(book.get_sheet_by_name(title, load_merged_cells=False).height)
             with ZipFile(file) as archive, archive.open(parts[title]) as part:
                 return bool(_VALUE.search(part.read(1 << 22)))
 
@@ -49,7 +54,10 @@ def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
         if title in parts and (trimmed := _without_strays(file, parts[title])):
             book = CalamineWorkbook.from_filelike(trimmed[0])
             notes.append(f"Cells far from the table are not read: {list_some(trimmed[1], ', ')}.")
-        sheet = book.get_sheet_by_name(title)
+        try:
+            sheet = book.get_sheet_by_name(title, load_merged_cells=True)
+        except MergedCellsNotSupported:  # as in an ods file
+            sheet = book.get_sheet_by_name(title, load_merged_cells=False)
         rows: list[list[Any]] = sheet.to_python(skip_empty_area=False) if sheet.height else []
     except (
         CalamineError,
