@@ -30,6 +30,7 @@ from dremnet.node.model import Setup
 from dremnet.node.model.checks import require_repeatable
 from dremnet.node.model.motion import Motion
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
 
@@ -192,8 +193,12 @@ class Scenario(Section):
         """The trials whose draws these use: their own, or else the first one's."""
         return trials * (what in (self.independent or ()))
 
-    def settings(self, sensor: int | None = None) -> dict[str, Any]:
+    def settings(self, sensor: int | None = None) -> Settings:
         """What one `sensor`, or the simulator for all, needs to know. It names no file."""
+        return from_table(Settings, self.settings_table(sensor))
+
+    def settings_table(self, sensor: int | None = None) -> dict[str, Any]:
+        """The same as plain data, as it travels to a sensor."""
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
         source = {key: value for key, value in whole["source"].items() if key != "files"}
@@ -229,12 +234,12 @@ class Scenario(Section):
 
     def setup(self, trials: Sequence[int] = range(1)) -> Setup:
         """For a source or an algorithm that serves all sensors and `trials` at once."""
-        return Setup(Settings(**self.settings()), self.ids, np.array(trials))
+        return Setup(self.settings(), self.ids, np.array(trials))
 
     def round_step(self) -> RoundStep:
         """The algorithm, tried out if it is a user's, with the size of its messages."""
         with wrap_errors("The estimator or its source"):
-            step = RoundStep(Settings(**self.settings(1)))
+            step = RoundStep(self.settings(1))
         if step.may_be_silent and getattr(self.topology, "weights", None) == "push":
             raise InputError(
                 "topology.weights: with 'push' each message hands its weight over once, so a "
@@ -244,7 +249,7 @@ class Scenario(Section):
 
     def try_source(self) -> None:
         """Raise InputError for a plug-in source whose measurements depend on how it is asked."""
-        last = Setup(Settings(**self.settings(self.sensors)), self.ids[-1:], np.arange(1))
+        last = Setup(self.settings(self.sensors), self.ids[-1:], np.arange(1))
         with wrap_errors("The source"):
             require_repeatable(self.setup(), last)
 

@@ -33,7 +33,7 @@ def faults_toml(scenario: Scenario) -> str:
 
 def settings_toml(scenario: Scenario, sensor: int) -> str:
     """What the coordinator sends to one sensor."""
-    settings = scenario.settings(sensor)
+    settings = scenario.settings_table(sensor)
     return _lines({key: value for key, value in settings.items() if value is not None})
 
 

@@ -14,6 +14,7 @@ from dremnet.node.estimators.drem.extensions import make_extension
 from dremnet.node.model import SOURCES, Setup, make_source
 from dremnet.node.model.pipe import is_live
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.inputs import block_rounds
 
 _PER_FILE = 2000  # microseconds to open one
@@ -105,9 +106,9 @@ def survey_signals(
     if wanted * batch < min(last, d):
         return None
 
-    settings = scenario.settings()
+    settings = scenario.settings_table()
     settings["source"]["regressor_noise_variance"] = 0.0
-    setup = Setup(Settings(**settings), scenario.ids, np.arange(1))
+    setup = Setup(from_table(Settings, settings), scenario.ids, np.arange(1))
     measuring = make_source(setup, paths)
     extension = make_extension(method.mixing, d) if method.mixing else None
     memory: Any = extension.first_memory() if extension else None

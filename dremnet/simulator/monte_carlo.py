@@ -99,7 +99,7 @@ def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]
     groups: list[list[int]] = []
     unfilled: dict[str, list[int]] = {}
     for place, scenario in enumerate(scenarios):
-        common = scenario.resolved | {"faults": scenario.settings()["faults"], "name": None}
+        common = scenario.resolved | {"faults": scenario.settings_table()["faults"], "name": None}
         key = repr(common)
         group = unfilled.setdefault(key, [])
         if not group:

@@ -28,14 +28,14 @@ _ALLOWED = 2  # differences, as rounding may tip a threshold now and then
 
 class SpotCheck:
     def __init__(self, settings: Settings, trials: Ints) -> None:
-        self._kind = ESTIMATORS[settings.estimator["kind"]]
+        self._kind = ESTIMATORS[settings.estimator.kind]
         self._rule, self._trials = RoundStep(settings), trials
         self._memory = self._memory_on_self()
         self._turns, self._differences = count(), 0
 
     @classmethod
     def if_needed(cls, settings: Settings, trials: Ints) -> "SpotCheck | None":
-        is_ours = is_built_in(ESTIMATORS[settings.estimator["kind"]])
+        is_ours = is_built_in(ESTIMATORS[settings.estimator.kind])
         return None if is_ours else cls(settings, trials)
 
     def compare(

@@ -18,8 +18,8 @@ __all__ = ["ESTIMATORS", "Algorithm", "Estimator", "Inbox", "Step", "make_algori
 
 
 def make_algorithm(settings: Settings) -> Algorithm[Any, Any]:
-    chosen = find_kind(ESTIMATORS, "estimator", settings.estimator["kind"])
-    if chosen is least_squares.LeastSquares and OLD_RULE_UNTIL in settings.estimator["options"]:
+    chosen = find_kind(ESTIMATORS, "estimator", settings.estimator.kind)
+    if chosen is least_squares.LeastSquares and OLD_RULE_UNTIL in settings.estimator.options:
         return OldLeastSquares(settings)
     if issubclass(chosen, Estimator):
         return EstimatorAlgorithm(settings, chosen)

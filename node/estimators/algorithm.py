@@ -73,10 +73,10 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
     """
 
     def __init__(self, scenario: Settings) -> None:
-        self.settings = self.settings_type.read(scenario.estimator)
+        self.settings = self.settings_type.read(scenario.estimator.table)
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
-        self.options: dict[str, Any] = scenario.estimator["options"]
-        if scenario.source.get("per_site") and scenario.estimator["kind"] != "pooled":
+        self.options: dict[str, Any] = scenario.estimator.options
+        if scenario.source.get("per_site") and scenario.estimator.kind != "pooled":
             raise InputError(
                 "source.per_site needs the sites' sums kept apart, as only "
                 'estimator.kind = "pooled" keeps them.'

@@ -15,7 +15,7 @@ _NORMAL_MEDIAN = 0.6745  # of |e| / σ
 
 def known_scales(scenario: Settings) -> Floats | None:
     """1/σ as [sensor, 1], or None unless rows are weighted by the known noise variance."""
-    if scenario.estimator["weighting"] != "known":
+    if scenario.estimator.table["weighting"] != "known":
         return None
     return 1 / np.sqrt(per_sensor(scenario.source["noise_variance"]))
 

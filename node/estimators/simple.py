@@ -129,7 +129,7 @@ class EstimatorAlgorithm(Algorithm[Values, Values]):
         super().__init__(scenario)
         # `prepare` may keep a memory on the estimator, so it has one of its own.
         self.estimator, self._preparer = (
-            kind(dict(scenario.estimator), self.dimension) for _ in range(2)
+            kind(dict(scenario.estimator.table), self.dimension) for _ in range(2)
         )
         self.floats_per_message = self.estimator.floats_per_message
 

@@ -6,7 +6,7 @@ change, so that any two builds can tell that they differ.
 
 from typing import Any, NamedTuple
 
-PROTOCOL_VERSION = 3
+PROTOCOL_VERSION = 4
 GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coordinator
 
 

@@ -6,9 +6,11 @@ It travels as TOML, the form that it was written in, so a plug-in's options arri
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 from urllib.parse import unquote
+
+from dremnet.node.protocol.typed import from_table
 
 Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
 PAIRS = "$pairs"  # TOML's keys are text, so a table with other keys is written as its pairs
@@ -24,13 +26,26 @@ _LONG_KEY = re.compile(r"\.[ \t]*[\w-]+[ \t]*" * MAX_KEY_PARTS)
 
 
 @dataclass(frozen=True)
+class EstimatorChoice:
+    """Which estimator runs. Each kind reads `table` once, into a typed value of its own."""
+
+    kind: str
+    options: dict[str, Any]
+    table: Plain
+
+    @classmethod
+    def read(cls, table: Plain) -> Self:
+        return cls(table["kind"], table["options"], table)
+
+
+@dataclass(frozen=True)
 class Settings:
     """A value with one entry for each sensor holds only the entries of those that are served."""
 
     seed: int
     sensors: int  # in the whole network
     dimension: int
-    estimator: Plain
+    estimator: EstimatorChoice
     source: Plain
     longest_delay: int
     theta: list[float] | None = None
@@ -43,7 +58,7 @@ class Settings:
 
     @classmethod
     def from_toml(cls, text: str) -> Self:
-        return cls(**read_toml(text))
+        return from_table(cls, read_toml(text))
 
     @property
     def rows_per_round(self) -> int:
@@ -58,16 +73,6 @@ class Settings:
         return repr(
             replace(self, source=source, rounds=None, lookahead=1, faults=(), longest_delay=0)
         )
-
-    def __getitem__(self, key: str) -> Any:
-        """Plug-ins may read it as the table that it is."""
-        return vars(self)[key]
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return vars(self).get(key, default)
-
-    def keys(self) -> list[str]:
-        return [each.name for each in fields(self)]
 
 
 def read_toml(text: str) -> dict[str, Any]:

@@ -133,7 +133,7 @@ class RoundStep:
 
     def _made_up_block(self, settings: Settings, trials: int) -> Block:
         # As many sensors as a setting with an entry for each has entries
-        values = [settings.estimator["mu"], *settings.estimator["step"].values()]
+        values = [settings.estimator.table["mu"], *settings.estimator.table["step"].values()]
         values.append(settings.source.get("noise_variance"))
         sensors = max(len(value) if isinstance(value, list) else 1 for value in values)
         shape = (len(_TRIED_ROUNDS), sensors, trials, self.dimension + 1)
