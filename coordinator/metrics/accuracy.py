@@ -12,7 +12,7 @@ from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
-from dremnet.node.model import make_source
+from dremnet.node.data.files import open_source
 from dremnet.node.model.drift import Truth
 from dremnet.node.rounds.inputs import block_rounds
 
@@ -108,7 +108,7 @@ def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
     if not (isinstance(source, Files) and source.files):
         return np.full(len(estimates), np.nan)
     setup, width = scenario.setup(), scenario.dimension + 1
-    tables, step = make_source(setup, source.files), block_rounds(setup)
+    tables, step = open_source(setup, source.files), block_rounds(setup)
     factor, count, first = np.zeros((0, width)), 0, 1
     stop = (scenario.rounds or MAX_ROUNDS) + 1
     while first < stop and not tables.ended:

@@ -10,8 +10,8 @@ from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, prediction
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files, Synthetic
 from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.data.pipe import is_live
 from dremnet.node.model import make_source
-from dremnet.node.model.pipe import is_live
 
 History = Callable[[], Iterable[tuple[Ints, Floats]]]  # rounds and their `sizes`, piece by piece
 

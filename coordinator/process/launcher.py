@@ -17,7 +17,7 @@ from typing import Any
 
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError
-from dremnet.node.model.pipe import is_live
+from dremnet.node.data.pipe import is_live
 from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
 

@@ -12,10 +12,10 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
+from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
-from dremnet.node.model.pipe import is_live
 from dremnet.node.process.handover import Handover, pack
 from dremnet.topologies import TOPOLOGIES
 

@@ -14,11 +14,11 @@ from dremnet.coordinator.scenario.topology_graphs import MAX_FILE_BYTES, read_gr
 from dremnet.coordinator.scenario.topology_labels import link_ends, number_sensors
 from dremnet.coordinator.scenario.topology_lines import Columns, read_columns
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.pipe import is_live
 from dremnet.node.data.tables import TableFormat
 from dremnet.node.data.tables.dates import DateReader
 from dremnet.node.data.tables.numbers import CellError, NumberReader, is_number
 from dremnet.node.data.tables.stream import read_bytes
-from dremnet.node.model.pipe import is_live
 
 _KINDS = ("edges", "radius", "contacts")
 Warn = Callable[[str], None]

@@ -10,9 +10,10 @@ from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Files, Fir, Gaussian, Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.data.files import open_source
+from dremnet.node.data.pipe import is_live
 from dremnet.node.estimators.drem.extensions import make_extension
-from dremnet.node.model import SOURCES, Setup, make_source
-from dremnet.node.model.pipe import is_live
+from dremnet.node.model import SOURCES, Setup
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.inputs import block_rounds
@@ -109,7 +110,7 @@ def survey_signals(
     settings = scenario.settings_table()
     settings["source"]["regressor_noise_variance"] = 0.0
     setup = Setup(from_table(Settings, settings), scenario.ids, np.arange(1))
-    measuring = make_source(setup, paths)
+    measuring = open_source(setup, paths)
     extension = make_extension(method.mixing, d) if method.mixing else None
     memory: Any = extension.first_memory() if extension else None
     factors, counts, log_delta = np.zeros((n, d + 1, d + 1)), np.zeros(n), [np.zeros((0, n))]

@@ -15,12 +15,12 @@ from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.files import require_rereadable
+from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.pooled import most_sites
 from dremnet.node.estimators.site_fits import own_terms
-from dremnet.node.model.files import require_rereadable
-from dremnet.node.model.pipe import is_live
 
 _ROWS_PER_ROUND = 5000  # fewer rounds are quicker,
 _FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many at once

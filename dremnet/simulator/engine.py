@@ -1,6 +1,7 @@
 """Does a round for all sensors and trials at once, with the code that sensor processes run."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.random_streams import Streams
+from dremnet.node.data.files import open_source, require_rereadable
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.model import Measurements, Setup
-from dremnet.node.model.files import require_rereadable
-from dremnet.node.rounds.inputs import Inputs, read_backlog
+from dremnet.node.rounds.file_intake import read_backlog
+from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.round_step import OnOverflow, RoundStep
 from dremnet.simulator.exchange import Network
 from dremnet.simulator.spot_check import SpotCheck
@@ -37,7 +39,7 @@ class Engine:
         self._setup = setup = scenario.setup(trials)
         self._paths = data_files(scenario)
         require_rereadable(self._paths)
-        self.inputs = Inputs(setup, self._paths, alter=jitter)
+        self.inputs = Inputs(setup, partial(open_source, paths=self._paths), alter=jitter)
         self._rule = RoundStep(setup.settings, on_overflow)
         self._copies, columns = 1 + len(others), [*trials] * (1 + len(others))
         self._streams = Streams(scenario.seed, scenario.ids, np.array(columns))

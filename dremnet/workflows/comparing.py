@@ -29,7 +29,7 @@ from dremnet.coordinator.scenario.dependencies import data_files, require_readab
 from dremnet.frames import data_frame, html_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
-from dremnet.node.model.files import require_rereadable
+from dremnet.node.data.files import require_rereadable
 from dremnet.results import Run, load_run
 from dremnet.simulator.monte_carlo import require_trials, share_batches
 from dremnet.simulator.simulation import Study, simulate_together

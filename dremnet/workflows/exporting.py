@@ -17,8 +17,8 @@ from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.data.pipe import is_live
 from dremnet.node.model import SOURCES
-from dremnet.node.model.pipe import is_live
 from dremnet.simulator.engine import Engine
 from dremnet.workflows.replaying import TOLERANCE, each_entry
 

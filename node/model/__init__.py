@@ -1,27 +1,22 @@
 """Sources of measurements."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import find_kind
 from dremnet.node.model import synthetic as synthetic
 from dremnet.node.model.base import SOURCES, Measurements, Setup, Source, misread
-from dremnet.node.model.files import Files
-from dremnet.node.protocol.settings import Settings
 
-__all__ = ["SOURCES", "Measurements", "Setup", "Source", "make_source", "require_data_as_needed"]
+__all__ = ["SOURCES", "Measurements", "Setup", "Source", "make_source"]
 
 
-def make_source(setup: Setup, paths: Sequence[str] = ()) -> Source:
-    """The scenario's source. `paths` come from the operator, never from the settings."""
-    require_data_as_needed(setup.settings, bool(paths))
+def make_source(setup: Setup) -> Source:
+    """The scenario's synthetic source. Users' own measurements come from `node.data`."""
     settings = setup.settings
-    kind = settings.source["kind"]
-    source = Files(setup, paths) if paths else find_kind(SOURCES, "source", kind)(setup)
-    if not paths and type(source).measure is not Source.measure:
+    source = find_kind(SOURCES, "source", settings.source["kind"])(setup)
+    if type(source).measure is not Source.measure:
         source.measure = partial(_checked, source, source.measure)  # type: ignore[method-assign]
     if settings.drift or settings.faults_of("misread"):
         # Set on the object, so that it comes after a `measure` that a plug-in has replaced.
@@ -52,11 +47,3 @@ def _disturbed(
     settings = source.setup.settings
     measured = source._follow_drift(rounds, measure(rounds))
     return misread(measured, settings, rounds.start * settings.rows_per_round, source.sensors)
-
-
-def require_data_as_needed(settings: Settings, has_data: bool) -> None:
-    kind = settings.source["kind"]
-    if kind == "files" and not has_data:
-        raise InputError("This scenario reads data files. Name this sensor's with --data FILE.")
-    if kind != "files" and has_data:
-        raise InputError(f"--data is not used: this scenario's source is '{kind}', not 'files'.")

@@ -15,9 +15,9 @@ from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.data.feeds.feed import Feed, choose_feed
+from dremnet.node.data.files import own_settings
+from dremnet.node.data.pipe import Past
 from dremnet.node.estimators.results import SiteResults
-from dremnet.node.model.files import own_settings
-from dremnet.node.model.pipe import Past
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.session import Session
 from dremnet.node.process.waiting import Backoff, WaitLimit

@@ -8,14 +8,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.data.files import as_measurements, times_of
+from dremnet.node.data.pipe import Batch
 from dremnet.node.data.rows.screen import recent
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.model import Setup
 from dremnet.node.model.base import misread
-from dremnet.node.model.files import as_measurements, times_of
-from dremnet.node.model.pipe import Batch
 from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
 from dremnet.node.rounds.tally import Cells, Tally
 

@@ -2,20 +2,21 @@
 
 import zlib
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.data.files import Files, own_settings, reread
 from dremnet.node.data.rows.stage import Notes
 from dremnet.node.estimators import Algorithm
 from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.model import Setup
-from dremnet.node.model.files import Files, own_settings, reread
-from dremnet.node.rounds.inputs import Inputs, read_backlog
+from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
 from dremnet.node.rounds.tally import Tally
 
@@ -37,7 +38,7 @@ class FileIntake(Intake):
         # sensor that read it again in the middle of a round would be taken for lost.
         self._firsts = set() if self._no_backlog is None else {1}
         self._next = self._nothing_yet()
-        self._inputs = Inputs(setup, [path], self._count)
+        self._inputs = Inputs(setup, partial(Files, paths=[path]), self._count)
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
         inputs, place = self._inputs, Place()
@@ -125,3 +126,15 @@ class FileIntake(Intake):
         }
         tally = tally.add(block.measured, (rounds.start - 1) * batch, source.times)
         self._next = _Counts(places, tally, grown)
+
+
+def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
+    """The algorithm's summary of these earlier rounds, by reading the file from its start."""
+    inputs, k = Inputs(setup, partial(Files, paths=[path])), rounds.start
+    backlog = inputs.algorithm.empty_backlog()
+    assert backlog is not None
+    while k < rounds.stop:
+        inputs.release(k)
+        block = inputs.block(k)
+        backlog, k = inputs.algorithm.grow_backlog(backlog, block, rounds), block.rounds.stop
+    return backlog

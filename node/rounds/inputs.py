@@ -1,12 +1,11 @@
 """Measures and does the local arithmetic for many rounds at a time, then serves it by round."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
-from dremnet.node.model import Measurements, Setup, make_source
+from dremnet.node.model import Measurements, Setup, Source, make_source
 from dremnet.node.model.base import without_sleep
 
 _BLOCK_ROUNDS = 256
@@ -32,12 +31,12 @@ class Inputs:
     def __init__(
         self,
         setup: Setup,
-        paths: Sequence[str] = (),
+        open_source: Callable[[Setup], Source] = make_source,
         watch: Callable[[Block], None] | None = None,
         alter: Callable[[Measurements], Measurements] | None = None,
     ) -> None:
         """`watch` sees each block as it is made, and `alter` may change what is measured."""
-        self._setup, self._paths, self._watch, self._alter = setup, paths, watch, alter
+        self._setup, self._open, self._watch, self._alter = setup, open_source, watch, alter
         self.last_round = setup.settings.rounds
         self._needed_from = self._next_round = 0
         self.reopen()
@@ -65,7 +64,7 @@ class Inputs:
 
     def reopen(self) -> None:
         """Begin again at the start of the source."""
-        self.source = make_source(self._setup, self._paths)
+        self.source = self._open(self._setup)
         self.algorithm = make_algorithm(self._setup.settings)
         self._memory = self.algorithm.first_memory()
         self._block_rounds = 1 if self.source.live else block_rounds(self._setup)
@@ -92,15 +91,3 @@ class Inputs:
             self._watch(block)
         self.blocks.append(block)
         self._next_round = stop
-
-
-def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
-    """The algorithm's summary of these earlier rounds, by reading the file from its start."""
-    inputs, k = Inputs(setup, [path]), rounds.start
-    backlog = inputs.algorithm.empty_backlog()
-    assert backlog is not None
-    while k < rounds.stop:
-        inputs.release(k)
-        block = inputs.block(k)
-        backlog, k = inputs.algorithm.grow_backlog(backlog, block, rounds), block.rounds.stop
-    return backlog

@@ -18,9 +18,9 @@ from msgpack import packb, unpackb
 
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.files import make_folder
+from dremnet.node.data.pipe import Batch
 from dremnet.node.data.rows.screen import recent
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.model.pipe import Batch
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
 from dremnet.node.rounds.tally import Cell, Cells

@@ -10,11 +10,11 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.pipe import Batch, Past
 from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators.pooled import Pooled, State
 from dremnet.node.estimators.results import SiteResults
-from dremnet.node.model import Setup, require_data_as_needed
-from dremnet.node.model.pipe import Batch, Past
+from dremnet.node.model import Setup
 from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, are_floats
 from dremnet.node.protocol.messages import Welcome
 from dremnet.node.protocol.settings import Settings
@@ -39,7 +39,7 @@ class LocalSite:
     def __init__(self, sensor: int, data: Data, welcome: Welcome, settings: Settings) -> None:
         self.sensor, self.settings, self._data = sensor, settings, data
         self._fingerprint = settings.fingerprint()  # before a plug-in can change its options
-        require_data_as_needed(settings, data.path is not None)
+        _require_data_as_needed(settings, data.path is not None)
         self.rule = RoundStep(settings)
         setup = Setup(settings, sensors=np.array([sensor]), trials=np.array([0]))
         self._queue = RowQueue(Request.of(settings.source).width) if data.start_feed else None
@@ -209,3 +209,11 @@ class LocalSite:
             self._saved = folder.create(owner, history, None)
         if former:
             former.close()
+
+
+def _require_data_as_needed(settings: Settings, has_data: bool) -> None:
+    kind = settings.source["kind"]
+    if kind == "files" and not has_data:
+        raise InputError("This scenario reads data files. Name this sensor's with --data FILE.")
+    if kind != "files" and has_data:
+        raise InputError(f"--data is not used: this scenario's source is '{kind}', not 'files'.")

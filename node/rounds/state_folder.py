@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.pipe import Batch
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.model.pipe import Batch
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.journal import DamagedError
 from dremnet.node.rounds.saved_state import (

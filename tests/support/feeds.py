@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from dremnet.node.data.feeds.feed import Feed, FeedOptions
-from dremnet.node.model.pipe import Past
+from dremnet.node.data.pipe import Past
 from dremnet.node.rounds.feed_intake import RowQueue
 
 from support.processes import reserved_port, wait_until

@@ -7,7 +7,7 @@ from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
-from dremnet.node.model.pipe import Batch
+from dremnet.node.data.pipe import Batch
 from dremnet.node.rounds.site import Data
 from dremnet.node.rounds.state_folder import StateFolder
 

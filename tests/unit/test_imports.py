@@ -17,7 +17,7 @@ node.common topologies
 node.protocol node.data node.data.tables
 node.data.rows
 node.model node.transport
-node.estimators
+node.estimators node.data.files
 node.rounds
 node.data.feeds
 node.process

@@ -14,8 +14,8 @@ from io import FileIO
 from typing import NamedTuple
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.pipe import STANDARD_INPUT
 from dremnet.node.data.tables.stream import read_chunks
-from dremnet.node.model.pipe import STANDARD_INPUT
 
 Say = Callable[[str], None]
 POLL_SECONDS = 0.05

@@ -26,10 +26,10 @@ from dremnet.node.data.feeds.doubts import FeedDoubts
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
 from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
 from dremnet.node.data.feeds.logs import Log
+from dremnet.node.data.pipe import STANDARD_INPUT, Batch, Past, is_live
 from dremnet.node.data.rows.feed import Parsed
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Notes
-from dremnet.node.model.pipe import STANDARD_INPUT, Batch, Past, is_live
 from dremnet.node.protocol.messages import Doubt
 from dremnet.node.protocol.settings import Plain
 from dremnet.node.rounds.feed_intake import RowQueue

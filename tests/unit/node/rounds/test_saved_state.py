@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dremnet.node.data.pipe import Batch
 from dremnet.node.data.rows.screen import RECENT_ROWS
 from dremnet.node.estimators.pooled import Message
-from dremnet.node.model.pipe import Batch
 from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.saved_state import (

@@ -8,9 +8,10 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.model import make_source
 from dremnet.node.model.base import Measurements, Setup, Source, misread
-from dremnet.node.model.pipe import is_live
 from dremnet.node.protocol.settings import Settings
 
 _ROWS_AT_ONCE = 4096
@@ -73,7 +74,13 @@ class Files(Source):
                 self._ends[sensor] = rounds.start - (-len(rows) // batch)
         self.times = times_of(tables[0], self.setup.settings)
         self.ended = max(self._ends) if all(self._ends) else 0
-        return as_measurements(tables, len(rounds) * batch, self.setup.settings)
+        measured = as_measurements(tables, len(rounds) * batch, self.setup.settings)
+        return misread(measured, self.setup.settings, rounds.start * batch, self.sensors)
+
+
+def open_source(setup: Setup, paths: Sequence[str]) -> Source:
+    """The files at `paths`, or the scenario's synthetic source if there are none."""
+    return Files(setup, paths) if paths else make_source(setup)
 
 
 def reread(
