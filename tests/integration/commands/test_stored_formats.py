@@ -15,9 +15,10 @@ from support.places import STORED
 from support.scenarios import small
 from support.sites import pooled
 
-FORMAT_1, DD3F604 = STORED / "format-1", STORED / "dd3f604"
+FORMAT_1, DD3F604, D8A28D1 = STORED / "format-1", STORED / "dd3f604", STORED / "d8a28d1"
 RUNS = [f"format-1/{name}" for name in ("run", "comparison/1-drem", "comparison/2-least-squares")]
 RUNS += [f"dd3f604/{n}" for n in ("run", "simulated", "comparison/1-drem", "comparison/2-pooled")]
+RUNS += [f"d8a28d1/{n}" for n in ("run", "simulated", "comparison/1-drem", "comparison/2-lms")]
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -33,7 +34,9 @@ def test_a_stored_run_loads_and_replays_and_its_scenario_repeats_it(name):
     assert_allclose(again.estimates[first:], run.estimates[first:], atol=1e-9)
 
 
-@pytest.mark.parametrize(("release", "other"), [(FORMAT_1, "least-squares"), (DD3F604, "pooled")])
+@pytest.mark.parametrize(
+    ("release", "other"), [(FORMAT_1, "least-squares"), (DD3F604, "pooled"), (D8A28D1, "lms")]
+)
 def test_a_stored_comparison_loads(release, other):
     comparison = dremnet.load_comparison(release / "comparison")
     assert list(comparison.runs) == ["drem", other]
@@ -50,17 +53,38 @@ def test_a_stored_fit_loads_and_replays():
     assert dremnet.replay(DD3F604 / "fit").problem is None
 
 
-def test_a_stored_scenario_and_keys_give_the_stored_run_again(tmp_path):
-    keys = shutil.copytree(DD3F604 / "keys", tmp_path / "keys")
+def test_a_stored_fit_keeps_the_classical_errors_that_it_ran_with():
+    fit = dremnet.load_run(D8A28D1 / "fit").fit
+    paths = [D8A28D1 / f"site{s}.csv" for s in (1, 2)]
+    tables = [np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for path in paths]
+    assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
+    assert dremnet.replay(D8A28D1 / "fit").problem is None
+
+
+def test_a_stored_run_on_files_keeps_the_estimator_that_was_the_default():
+    run = dremnet.load_run(D8A28D1 / "files")
+    assert run.scenario.estimator.kind == "drem"
+    assert dremnet.replay(D8A28D1 / "files").problem is None
+
+
+def test_a_stored_study_repeats_with_the_graphs_that_its_trials_shared():
+    stored = dremnet.load_run(D8A28D1 / "simulated")
+    assert_allclose(dremnet.simulate(stored.scenario, 3).mse, stored.mse, rtol=1e-9)
+
+
+@pytest.mark.parametrize("release", [DD3F604, D8A28D1])
+def test_a_stored_scenario_and_keys_give_the_stored_run_again(release, tmp_path):
+    keys = shutil.copytree(release / "keys", tmp_path / "keys")
     for key in keys.iterdir():
         key.chmod(0o600)  # git does not keep this
-    run = dremnet.run(DD3F604 / "faulty.toml", out=tmp_path / "run", keys=keys)
-    assert_allclose(run.estimates, records.estimates(DD3F604 / "run"), atol=1e-12)
+    run = dremnet.run(release / "faulty.toml", out=tmp_path / "run", keys=keys)
+    assert_allclose(run.estimates, records.estimates(release / "run"), atol=1e-12)
 
 
-def test_check_still_prints_every_stored_key(shell):
-    stored = json.loads((DD3F604 / "check.json").read_text(encoding="utf-8"))
-    found = json.loads(shell.run("check", DD3F604 / "faulty.toml", "--json"))
+@pytest.mark.parametrize("release", [DD3F604, D8A28D1])
+def test_check_still_prints_every_stored_key(release, shell):
+    stored = json.loads((release / "check.json").read_text(encoding="utf-8"))
+    found = json.loads(shell.run("check", release / "faulty.toml", "--json"))
     assert found.keys() >= stored.keys()
     assert all(type(found[key]) is type(old) for key, old in stored.items() if old is not None)
     assert all(each.keys() >= stored["findings"][0].keys() for each in found["findings"])

@@ -74,6 +74,25 @@ def test_a_service_on_rotated_logs_goes_on_with_all_its_rows(shell, is_rotated):
     assert fit.caveats == []
 
 
+def test_a_service_that_took_one_row_a_round_goes_on_with_all_its_rows(shell):
+    stored = unpacked("d8a28d1/service", shell)
+    logs, run = [stored / f"site{s}/log.csv" for s in (1, 2, 3)], stored / "run"
+    for log in logs:
+        with log.open("a") as file:
+            file.write("2024-04-01 00:00:00,0.5,-1.0,2.4\n")
+    flags = "--service", "--bind", "127.0.0.1:0", "--out", run, "--rounds", 100, "--period", 0.02
+    coordinator = shell.start("coordinator", stored / "service.toml", *flags)
+    address = records.wait_for_event(run, "listening", count=2)["address"]
+    flags = "--coordinator", address, "--follow", "--state", stored / "state"
+    sensors = [shell.start("node", "--id", s, "--data", logs[s - 1], *flags) for s in (1, 2, 3)]
+    for process in (coordinator, *sensors):
+        assert "Warning" not in process.finish()
+    fit = dremnet.load_run(run).fit
+    assert [site.rows_used for site in fit.sites] == [6, 5, 61]
+    tables = [np.loadtxt(log, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for log in logs]
+    assert_allclose(fit.coefficients, pooled(tables)[0], rtol=1e-9)
+
+
 def test_a_sensor_forces_its_new_state_folders_into_their_parents(shell, tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n0,1\n1,3\n2,5\n")
     source = {"kind": "files", "y": "y", "regressors": ["x"]}
