@@ -111,7 +111,8 @@ class Member:
     # State
 
     def note_changed_faults(self) -> None:
-        self.has_old_faults = True
+        """A reset that the former faults asked for is dropped. The new ones may ask again."""
+        self.has_old_faults, self.state_reset = True, self.came_without_state
 
     def require_reset(self) -> None:
         self.state_reset = True

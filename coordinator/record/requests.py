@@ -1,10 +1,13 @@
 """Requests to a running coordinator, as files in its folder.
 
 Whoever may write there may ask, so no port and no key is needed. The coordinator takes a request by
-removing it, and then leaves an answer under the same id.
+removing it, and whoever asked withdraws it in the same way, so only one of the two can succeed.
+Under the request's id the coordinator leaves a receipt as soon as the change is on record, and an
+answer once the change holds. After a receipt, asking never ends in an error.
 """
 
 import json
+import os
 import secrets
 import time
 from collections.abc import Callable, Iterator
@@ -16,7 +19,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing
 
-_REQUEST, _ANSWER = ".request-", ".answer-"
+_REQUEST, _RECEIPT, _ANSWER = ".request-", ".receipt-", ".answer-"
 _PATIENCE = 10.0  # seconds without a sign of life; a coordinator writes sites.json in each one
 _NOTICE_SECONDS = 3.0
 _LOOK_SECONDS = 0.02
@@ -26,8 +29,9 @@ _MAX_BYTES = 1 << 20
 def ask(folder: Path, request: dict[str, Any], say: Callable[[str], None]) -> Any:
     """The coordinator's answer. `say` is told if that is long in coming."""
     name = secrets.token_hex(8)
-    asked, answer = folder / f"{_REQUEST}{name}", folder / f"{_ANSWER}{name}"
-    _require_unfinished(folder)
+    asked, receipt, answer = (folder / f"{kind}{name}" for kind in (_REQUEST, _RECEIPT, _ANSWER))
+    if ending := _ending(folder):
+        raise RunError(ending)
     try:
         with replacing(asked) as file:
             file.write(json.dumps(request, default=str).encode())
@@ -36,24 +40,45 @@ def ask(folder: Path, request: dict[str, Any], say: Callable[[str], None]) -> An
         raise InputError(
             f"Cannot write in {folder}: {error.strerror}. Only those who may can change its run."
         ) from error
+    try:
+        trouble = _wait(folder, asked, answer, say)
+        if answer.exists():
+            return json.loads(answer.read_bytes())
+        if receipt.exists():
+            say(f"The change is on record, but its round has not begun. {trouble}")
+            return json.loads(receipt.read_bytes())
+        try:
+            asked.unlink()
+        except FileNotFoundError:
+            raise RunError(
+                f"The coordinator fell silent in the middle of the change. `dremnet fault {folder}`"
+                " lists the faults that are in force."
+            ) from None
+        raise RunError(trouble)
+    finally:
+        for path in (asked, receipt, answer):
+            path.unlink(missing_ok=True)
+
+
+def _wait(folder: Path, asked: Path, answer: Path, say: Callable[[str], None]) -> str:
+    """Wait for as long as the coordinator lives. If no answer comes, return the reason."""
     began = seen_at = time.monotonic()
     sign, has_told = None, False
-    try:
-        while not answer.exists():
-            time.sleep(_LOOK_SECONDS)
-            now, latest = time.monotonic(), _sign_of_life(folder)
-            sign, seen_at = latest, now if latest != sign else seen_at
-            if not answer.exists():
-                _require_unfinished(folder, unless=answer)
-            if now > (began if asked.exists() else seen_at) + _PATIENCE:
-                raise RunError(f"No coordinator answers for {folder}. Is its run going on?")
-            if now > began + _NOTICE_SECONDS and not (has_told or asked.exists()):
-                say("The coordinator has taken the change, and waits for its round to begin.")
-                has_told = True
-        return json.loads(answer.read_bytes())
-    finally:
-        asked.unlink(missing_ok=True)
-        answer.unlink(missing_ok=True)
+    while not answer.exists():
+        time.sleep(_LOOK_SECONDS)
+        now, latest = time.monotonic(), _sign_of_life(folder)
+        if latest != sign:
+            sign, seen_at = latest, now
+            with suppress(OSError):
+                os.utime(asked)  # or the coordinator would take it for abandoned in a long queue
+        if ending := _ending(folder):
+            return ending
+        if now > seen_at + _PATIENCE:
+            return f"No coordinator answers for {folder}. Is its run going on?"
+        if now > began + _NOTICE_SECONDS and not (has_told or asked.exists() or answer.exists()):
+            say("The coordinator has taken the change, and waits for its round to begin.")
+            has_told = True
+    return ""
 
 
 def take_requests(folder: Path) -> Iterator[tuple[str, Any]]:
@@ -71,14 +96,23 @@ def take_requests(folder: Path) -> Iterator[tuple[str, Any]]:
             yield path.name.removeprefix(_REQUEST), request
 
 
+def give_receipt(folder: Path, name: str, answer: Any) -> None:
+    _leave(folder / f"{_RECEIPT}{name}", answer)
+
+
 def give_answer(folder: Path, name: str, answer: Any) -> None:
-    with suppress(OSError), replacing(folder / f"{_ANSWER}{name}") as file:
+    _leave(folder / f"{_ANSWER}{name}", answer)
+
+
+def _leave(path: Path, answer: Any) -> None:
+    with suppress(OSError), replacing(path) as file:
         file.write(json.dumps(answer).encode())
 
 
-def _require_unfinished(folder: Path, unless: Path | None = None) -> None:
-    if (summary := files.read_summary(folder)) and not (unless and unless.exists()):
-        raise RunError(f"The run in {folder} is over ({summary['status']}).")
+def _ending(folder: Path) -> str:
+    """A sentence if the run is over."""
+    summary = files.read_summary(folder)
+    return f"The run in {folder} is over ({summary['status']})." if summary else ""
 
 
 def _sign_of_life(folder: Path) -> int | None:

@@ -1,9 +1,11 @@
 """Adds and heals faults in a live run, on request.
 
 An added fault joins the end of the scenario's list, and a healed one gets a last round. So each
-keeps its number and its random stream, and the run goes just as if they had been scripted so.
+keeps its number and its random stream, and the run goes just as if they had been scripted so. One
+that is healed before its first round is on record is marked as withdrawn, and acts in no round.
 """
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
@@ -11,7 +13,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field, ValidationError
 
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.record.requests import give_answer, take_requests
+from dremnet.coordinator.record.requests import give_answer, give_receipt, take_requests
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.doubts import settings_without_effect
@@ -20,6 +22,7 @@ from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
 from dremnet.node.common.errors import InputError
 
 _NOT_ALLOWED = "This run is a service. Start its coordinator with --allow-faults to permit that."
+_BURST_SECONDS = 0.1  # the longest that a queue of requests keeps the coordinator from its rounds
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def describe_faults(faults: Sequence[AnyFault], k: int | None = None) -> list[Fa
             number,
             fault.label,
             fault.span.start,
-            [*fault.rounds, None][1],
+            fault.span.stop - 1 if len(fault.rounds) == 2 else None,
             fault.model_dump(exclude_none=True),
         )
         for number, fault in enumerate(faults, 1)
@@ -76,14 +79,12 @@ class Injector:
     def __init__(self, recorder: Recorder, barrier: Barrier, is_allowed: bool) -> None:
         self._recorder, self._barrier, self._is_allowed = recorder, barrier, is_allowed
         self._waiting: list[_Answer] = []
+        self._pause_until = 0.0
 
     def poll(self, now: float) -> None:
         folder = self._recorder.folder
-        for name, request in take_requests(folder):
-            try:
-                self._waiting.append(_Answer(name, *self._carry_out(request, now)))
-            except InputError as error:
-                give_answer(folder, name, {"refusal": str(error)})
+        if time.monotonic() >= self._pause_until:
+            self._take_requests(now)
         granted = self._barrier.granted_round
         for answer in [each for each in self._waiting if granted is None or granted >= each.round]:
             give_answer(folder, answer.name, answer.content)
@@ -94,6 +95,21 @@ class Injector:
         for answer in self._waiting:
             if self._recorder.ledger.round >= answer.round:
                 give_answer(self._recorder.folder, answer.name, answer.content)
+
+    def _take_requests(self, now: float) -> None:
+        """However many are queued, half of the time is left for rounds and for signs of life."""
+        folder, began = self._recorder.folder, time.monotonic()
+        for name, request in take_requests(folder):
+            try:
+                answer = _Answer(name, *self._carry_out(request, now))
+            except InputError as error:
+                give_answer(folder, name, {"refusal": str(error)})
+            else:
+                give_receipt(folder, name, answer.content)
+                self._waiting.append(answer)
+            if time.monotonic() > began + _BURST_SECONDS:
+                break
+        self._pause_until = 2 * time.monotonic() - began
 
     def _carry_out(self, asked: Any, now: float) -> tuple[int, dict[str, Any]]:
         """Returns the round that the answer waits for, and the numbers of what has changed."""
@@ -114,7 +130,8 @@ class Injector:
             if number not in numbers:
                 raise InputError(f"No fault with the number {number} is in force.")
             first = tables[number - 1]["rounds"][0]
-            tables[number - 1] = tables[number - 1] | {"rounds": [first, max(first, k - 1)]}
+            end = {"rounds": [first, k - 1]} if first < k else {"rounds": [k, k], "withdrawn": True}
+            tables[number - 1] = tables[number - 1] | end
         scenario, due = load_scenario(recorder.scenario, {"faults": tables}), k
         if request.add is not None:
             scenario, due = _with_fault(scenario, request.add, request.duration, k)
@@ -123,8 +140,7 @@ class Injector:
         if healed or added:
             self._barrier.change_faults(scenario, now)
         for fault in (changed[number - 1] for number in healed):
-            due = max(due, (fault.last_round or 0) + 1)
-            recorder.event("fault_healed", due, number=fault.number, reason=fault.text)
+            recorder.event("fault_healed", k, number=fault.number, reason=fault.text)
         for fault in added:
             recorder.event("fault_added", fault.first_round, number=fault.number, reason=fault.text)
         doubts = [
@@ -133,6 +149,16 @@ class Injector:
             if text.startswith(f"faults[{len(tables)}]")
         ]
         return due, {"healed": healed, "added": [f.number for f in added], "doubts": doubts}
+
+
+def _first_round_for_delay(faults: Sequence[AnyFault], delay: int, k: int) -> int:
+    """The first round from k on in which the sensors are sure to have messages that old.
+
+    They keep old messages only once they know of a delay. An earlier delay that is at least as
+    long vouches for the messages from its own first round, less its length, onwards.
+    """
+    kept_from = [f.span.start - f.longest_delay for f in faults if f.longest_delay >= delay]
+    return max(k, min([k, *kept_from]) + delay)
 
 
 def _with_fault(
@@ -149,8 +175,7 @@ def _with_fault(
             raise InputError(f"The fault is refused: {text}") from None
 
     fault = load({}).faults[-1]
-    # Sensors keep their old messages only once they know of a delay.
-    soonest = k + fault.longest_delay * (fault.longest_delay > scenario.longest_delay)
+    soonest = _first_round_for_delay(scenario.faults, fault.longest_delay, k)
     first = fault.span.start if "rounds" in table else soonest
     if "rounds" in table and duration:
         raise InputError("Give the fault's rounds or how long it lasts, and not both.")

@@ -36,6 +36,7 @@ FAULT_SECTIONS: dict[str, type[Section]] = {}
 class Fault(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
+    withdrawn: bool | None = None  # a live run healed it before its first round was on record
     concerns_sensors: ClassVar[bool] = False  # sensors need it in their settings
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -53,7 +54,8 @@ class Fault(Section):
     @property
     def span(self) -> range:
         """The rounds in which the fault acts. [first] alone means until the end."""
-        return range(self.rounds[0], [*self.rounds, MAX_ROUNDS][1] + 1)
+        first, last = [*self.rounds, MAX_ROUNDS][:2]
+        return range(first, first if self.withdrawn else last + 1)
 
     @property
     def label(self) -> str:

@@ -217,7 +217,7 @@ class Scenario(Section):
                 table[key] = table[key][sensor - 1 : sensor]
         faults = [
             fault.model_dump(exclude_none=True)
-            | {"rounds": [fault.span[0], fault.span[-1]], "index": index}
+            | {"rounds": [fault.span.start, fault.span.stop - 1], "index": index}
             for index, fault in enumerate(self.faults)
             if fault.concerns_sensors and sensor in (None, getattr(fault, "node", sensor))
         ]

@@ -64,9 +64,9 @@ def episodes_of(scenario: Scenario, outages: list[Outage], last: int) -> list[Ep
         Episode(name_outage(o), o["first_round"], o["last_round"], kind_of(o)) for o in outages
     ]
     for fault in scenario.faults:
-        if not isinstance(fault, faults.Pause):  # that is among the outages
+        if fault.span and not isinstance(fault, faults.Pause):  # a pause is among the outages
             kind = "link" if isinstance(fault, faults.Cut | faults.Partition) else "fault"
-            episodes.append(Episode(fault.label, fault.span.start, fault.span[-1], kind))
+            episodes.append(Episode(fault.label, fault.span.start, fault.span.stop - 1, kind))
     return sorted(
         (e._replace(last=min(e.last, last)) for e in episodes if e.first <= last),
         key=lambda episode: episode.first,

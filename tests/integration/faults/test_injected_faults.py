@@ -2,6 +2,7 @@
 
 import json
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -79,6 +80,50 @@ def test_each_kind_can_be_injected(shell, keys):
     assert dremnet.faults(folder) == []
     stop(running, folder)
     assert len(assert_export_reproduces(shell, folder)) == 9
+
+
+@pytest.mark.parametrize(("kind", "keys"), [("latency", {}), ("slow", {"node": 2})])
+def test_a_heal_does_not_wait_for_the_fault_that_it_ends(shell, kind, keys):
+    running, folder = start_run(shell)
+    added = dremnet.fault(folder, kind, seconds=10_000, **keys)
+    (healed,) = dremnet.heal(folder)
+    assert healed.last_round == added.first_round - 1
+    stop(running, folder)
+    assert_export_reproduces(shell, folder)
+    assert "report.html" in shell.run("report", folder)
+
+
+def test_a_healed_reset_does_not_act_in_the_round_that_was_open(shell):
+    slow = {"kind": "slow", "node": 1, "seconds": 0.1}  # so that a round is nearly always open
+    running, folder = start_run(shell, ENDLESS | {"faults": [slow]})
+    added = dremnet.fault(folder, "reset", node=3)
+    records.wait_for_rounds(folder, 2)
+    (healed,) = dremnet.heal(folder, added.number)
+    stop(running, folder)
+    lines = map(json.loads, (folder / "rounds.jsonl").read_text().splitlines())
+    reset_in = [line["round"] for line in lines if line.get("fresh")]
+    assert reset_in == list(range(added.first_round, healed.last_round + 1))
+
+
+def test_a_second_delay_waits_until_the_sensors_have_kept_enough_messages(shell):
+    running, folder = start_run(shell, ENDLESS | {"period": 0.03})
+    records.wait_for_rounds(folder, 30)
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(dremnet.fault, folder, "delay", by=40, links=[[1, 2]])
+        records.wait_for_event(folder, "fault_added")
+        second = dremnet.fault(folder, "delay", by=30, links=[[3, 4]])
+        assert second.first_round >= first.result().first_round - 10
+    stop(running, folder)
+    assert [fault["kind"] for fault in assert_export_reproduces(shell, folder)] == ["delay"] * 2
+
+
+def test_a_hundred_calls_at_once_each_add_their_own_fault(shell):
+    running, folder = start_run(shell)
+    with ThreadPoolExecutor(100) as pool:
+        added = list(pool.map(lambda v: dremnet.fault(folder, "lie", node=1, value=v), range(100)))
+    assert [fault.keys["value"] for fault in added] == list(range(100))
+    assert len(dremnet.faults(folder)) == 100
+    stop(running, folder)
 
 
 def test_injected_faults_a_pause_a_kill_and_a_resume_replay_and_are_exported(shell):
