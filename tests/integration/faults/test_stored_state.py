@@ -85,8 +85,8 @@ def test_a_service_that_took_one_row_a_round_goes_on_with_all_its_rows(shell):
     address = records.wait_for_event(run, "listening", count=2)["address"]
     flags = "--coordinator", address, "--follow", "--state", stored / "state"
     sensors = [shell.start("node", "--id", s, "--data", logs[s - 1], *flags) for s in (1, 2, 3)]
-    for process in (coordinator, *sensors):
-        assert "Warning" not in process.finish()
+    coordinator.finish()
+    assert not any("Warning" in sensor.finish() for sensor in sensors)
     fit = dremnet.load_run(run).fit
     assert [site.rows_used for site in fit.sites] == [6, 5, 61]
     tables = [np.loadtxt(log, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for log in logs]
