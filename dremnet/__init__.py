@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dremnet.diagnosis import Diagnosis as Diagnosis
     from dremnet.diagnosis import Finding as Finding
     from dremnet.node.common.errors import DremnetError as DremnetError
+    from dremnet.node.common.errors import DremnetWarning as DremnetWarning
     from dremnet.node.common.errors import InputError as InputError
     from dremnet.node.common.errors import RunError as RunError
     from dremnet.node.estimators import Algorithm as Algorithm
@@ -67,7 +68,7 @@ _HOMES = {
     "dremnet.regression.fitting": ("Fit",),
     "dremnet.workflows.replaying": ("Replay",),
     "dremnet.results": ("Run", "load_run"),
-    "dremnet.node.common.errors": ("DremnetError", "InputError", "RunError"),
+    "dremnet.node.common.errors": ("DremnetError", "DremnetWarning", "InputError", "RunError"),
     "dremnet.node.estimators": ("Algorithm", "Estimator", "Inbox", "Step"),
     "dremnet.node.estimators.drem.mixing": ("mix",),
     "dremnet.node.model": ("Source",),

@@ -1,8 +1,6 @@
 """The functions of the Python API. Each does what the command of the same name does."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +12,9 @@ from dremnet.coordinator.record.folder import default_folder, read_scenario
 from dremnet.coordinator.record.recorder import prepare_folder
 from dremnet.coordinator.rounds.injection import Fault, Request
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
-from dremnet.coordinator.scenario.dependencies import plugin_names
 from dremnet.coordinator.scenario.overrides import plain
 from dremnet.diagnosis import Diagnosis, diagnose
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.platforms import require_unix
 from dremnet.regression.fitting import Fit, read_fit, write_table
 from dremnet.regression.frames import as_files
@@ -31,6 +28,13 @@ from dremnet.workflows.injecting import change_faults, faults_in_force
 from dremnet.workflows.replaying import Replay, replay_folder
 from dremnet.workflows.running import fit_locally, run_locally
 from dremnet.workflows.variants import make_variants, unequal_tuning
+from dremnet.workflows.warnings import (
+    WarningObserver,
+    load_to_run,
+    warn_before_run,
+    warn_of_fit,
+    warn_of_outcome,
+)
 
 if TYPE_CHECKING:
     from dremnet.workflows.stress import Stress
@@ -49,9 +53,7 @@ def load_scenario(
     Example:
         scenario = dremnet.load_scenario("example1", {"estimator.step.gain": 2.2}, rounds=50)
     """
-    return scenarios.load_scenario(
-        scenario, {**keys, **(changes or {})}, warn=lambda text: warnings.warn(text, stacklevel=4)
-    )
+    return scenarios.load_scenario(scenario, {**keys, **(changes or {})}, warn)
 
 
 def run(
@@ -74,10 +76,13 @@ def run(
         print(run.final)
     """
     require_unix("dremnet.run")
-    loaded = load_scenario(scenario)
+    loaded = load_to_run(scenario)
+    warn_before_run(loaded)
     folder = Path(out) if out else default_folder(loaded.name)
-    run_locally(loaded, folder, Observer(), overwrite, Path(keys) if keys else None)
-    return load_run(folder)
+    run_locally(loaded, folder, WarningObserver(), overwrite, Path(keys) if keys else None)
+    result = load_run(folder)
+    warn_of_outcome(result.scenario, result.summary, folder)
+    return result
 
 
 def simulate(
@@ -105,10 +110,12 @@ def simulate(
         study = dremnet.simulate("example1", trials=100)
         print(study.mse[-1], study.cramer_rao[-1])
     """
-    loaded, folder = load_scenario(scenario), Path(out) if out else None
+    loaded, folder = load_to_run(scenario), Path(out) if out else None
     with worker_pool(jobs, scheduler, trials) as workers:
         study = Study(trials, workers, overwrite, keep_going)
-        return simulate_scenario(loaded, study, Observer(), folder)
+        result = simulate_scenario(loaded, study, Observer(), folder)
+    warn_of_outcome(loaded, result.summary, folder)
+    return result
 
 
 def check(scenario: ScenarioLike, *, thorough: bool = False) -> Diagnosis:
@@ -121,7 +128,7 @@ def check(scenario: ScenarioLike, *, thorough: bool = False) -> Diagnosis:
     Example:
         print(dremnet.check("example1"))
     """
-    return diagnose(load_scenario(scenario), thorough)
+    return diagnose(load_to_run(scenario), thorough)
 
 
 def compare(
@@ -156,14 +163,13 @@ def compare(
         print({label: run.mse[-1] for label, run in four.runs.items()})
     """
     names = estimators.split(",") if isinstance(estimators, str) else list(estimators)
-    warn = partial(warnings.warn, stacklevel=5)
     made = make_variants(load_scenario(scenario), names, vary, warn=warn, named=variants)
-    if any("estimator" in plugin_names(each.scenario) for each in made):
-        for text in unequal_tuning(made):
-            warnings.warn(text, stacklevel=2)
+    warn(*unequal_tuning(made))
     with worker_pool(jobs, scheduler, trials * len(made)) as workers:
         study = Study(trials, workers, overwrite, steady=steady or 0)
-        return compare_variants(made, study, Observer(), Path(out) if out else None)
+        result = compare_variants(made, study, Observer(), Path(out) if out else None)
+    warn(*result.warnings())
+    return result
 
 
 def stress(
@@ -198,7 +204,7 @@ def stress(
     )
     from dremnet.workflows.stress import stress_test
 
-    loaded = load_scenario(scenario)
+    loaded = load_to_run(scenario)
     if out:
         prepare_folder(Path(out), overwrite, FILES)
     with worker_pool(jobs, scheduler) as workers:
@@ -337,6 +343,8 @@ def fit(
     require_unix("dremnet.fit")
     folder = Path(out) if out else default_folder("fit")
     model = {"y": y, "regressors": [x] if isinstance(x, str) else x, **source}
-    scenario = fit_scenario(as_files(files, folder, overwrite), model, {})
-    summary = fit_locally(scenario, folder, Observer(), overwrite)
-    return write_table(read_fit(scenario, summary, folder))
+    scenario = fit_scenario(as_files(files, folder, overwrite), model, {}, warn)
+    summary = fit_locally(scenario, folder, WarningObserver(), overwrite)
+    result = write_table(read_fit(scenario, summary, folder))
+    warn_of_fit(result)
+    return result

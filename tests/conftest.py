@@ -19,8 +19,17 @@ from dremnet.topologies import TOPOLOGIES
 from support.places import NO_PUBLIC_DATA, PUBLIC_DATA
 from support.processes import Shell
 
+_MAY_BE_WARNED = pytest.mark.filterwarnings("ignore::dremnet.DremnetWarning")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Many tests go wrong on purpose, so they may be warned. Reading a sound scenario may not."""
+    for item in items:
+        if not {"scenario", "topologies"} & set(item.path.relative_to(item.config.rootpath).parts):
+            item.add_marker(_MAY_BE_WARNED, append=False)
 
 
 @pytest.fixture(autouse=True)

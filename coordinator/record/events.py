@@ -37,6 +37,7 @@ _WORDING = {
     "key_revoked": "Round {round}: the key of sensor {node} is revoked.",
     "finished": "Round {round}: the run ended ({status}).",
 }
+TROUBLE = {"lost", "link_lost", "refused", "straggler", "feed_silent", "site_doubt"}
 
 
 class Details(TypedDict, total=False):

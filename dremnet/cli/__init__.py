@@ -3,12 +3,16 @@
 import gc
 import os
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from typing import Any
 
 import click
 
-from dremnet.node.common.errors import DremnetError, suggest
-from dremnet.node.common.output import protect_output
+from dremnet.node.common.errors import DremnetError, DremnetWarning, suggest
+from dremnet.node.common.output import printable, protect_output
 from dremnet.node.common.platforms import ONE_BLAS_THREAD, missing_library, require_unix
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
@@ -74,6 +78,25 @@ class _Commands(click.Group):
 @click.version_option(package_name="dremnet", message="dremnet %(version)s")
 def dremnet() -> None:
     """A real distributed sensor network for parameter estimation."""
+    click.get_current_context().with_resource(_printed_warnings())
+
+
+@contextmanager
+def _printed_warnings() -> Iterator[None]:
+    """A command prints a warning only by this way, so that its function gives the same one."""
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, DremnetWarning):
+            show_other(message, category, *place)
+            return
+        with suppress(BrokenPipeError):  # a run goes on without a reader
+            text = click.style(f"Warning: {printable(str(message))}", "yellow")
+            click.echo(text, sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=DremnetWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def main() -> None:

@@ -7,9 +7,9 @@ from rich.table import Table
 from rich.text import Text
 
 from dremnet.cli.options import takes_scenario
-from dremnet.cli.terminal import console, say, warn
+from dremnet.cli.terminal import console, say
 from dremnet.coordinator.scenario import Scenario
-from dremnet.diagnosis import Diagnosis, diagnose, serious_findings
+from dremnet.diagnosis import Diagnosis, diagnose
 from dremnet.diagnosis.findings import NOT_TRIED
 from dremnet.node.common.output import printable
 
@@ -32,12 +32,6 @@ def check(scenario: Scenario, as_json: bool, thorough: bool) -> None:
         _show(diagnosis)
     if not diagnosis.ok:
         raise SystemExit(1)
-
-
-def warn_of_trouble(scenario: Scenario, read_files: bool = True) -> None:
-    """Print the serious findings, for a command that then runs the scenario all the same."""
-    for finding in serious_findings(scenario, read_files):
-        warn(str(finding))
 
 
 def _show(diagnosis: Diagnosis) -> None:

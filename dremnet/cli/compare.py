@@ -10,12 +10,12 @@ from click.core import ParameterSource
 
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_folder, show_table
-from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.metrics.band import rank_key
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.errors import InputError, RunError, warn
 from dremnet.node.common.output import printable
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study
@@ -83,8 +83,7 @@ def compare(
     ):
         trials = 1  # nothing is random, so more would only repeat it
     folder = out or default_folder(f"{scenario.name}-compare")
-    for text in unequal_tuning(variants):
-        warn(text)
+    warn(*unequal_tuning(variants))
     with (
         worker_pool(jobs, scheduler, trials * len(variants)) as workers,
         TerminalObserver() as observer,
@@ -133,8 +132,7 @@ def show_comparison(comparison: Comparison) -> None:
     if "worst RMSE" in shown:
         say("Worst RMSE is the largest error of a sensor's estimate in predicting all the data.")
     _show_settings(rows)
-    for warning in comparison.warnings():
-        say(warning, "yellow")
+    warn(*comparison.warnings())
 
 
 def _show_settings(rows: list[dict[str, Any]]) -> None:

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from dremnet.cli.options import network_options, record_option, takes_scenario
-from dremnet.cli.terminal import warn
 from dremnet.coordinator.process.server import MAX_PROCESSES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
@@ -20,7 +19,7 @@ from dremnet.deploy.image import prepare_image
 from dremnet.deploy.manifests import manifests
 from dremnet.deploy.members import describe
 from dremnet.deploy.stack_file import stack_file
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import InputError, warn
 
 
 @click.command("compose")

@@ -8,6 +8,7 @@ import click
 from dremnet.cli.options import folder_options, plugin_option, set_option
 from dremnet.cli.table_options import as_typed, items, table_options
 from dremnet.coordinator.process.startup import start_fork_server
+from dremnet.node.common.errors import warn
 from dremnet.node.data.tables.dates import SECONDS_IN
 
 _SLOW_TO_AGREE = 2000  # rounds
@@ -73,11 +74,12 @@ def fit(
     with start_fork_server() as started:
         # These load while the sensors' program does, which saves a sixth of a usual fit's time.
         from dremnet.cli.outcome import show_fit, show_folder
-        from dremnet.cli.terminal import TerminalObserver, say, warn
+        from dremnet.cli.terminal import TerminalObserver, say
         from dremnet.coordinator.record.folder import default_folder
         from dremnet.regression.fitting import read_fit, write_table
         from dremnet.regression.scenario import fit_scenario
         from dremnet.workflows.running import fit_locally
+        from dremnet.workflows.warnings import warn_of_fit
 
         scenario = fit_scenario(files, source, changes, warn)
         if scenario.topology.kind == "ring" and (scenario.settle or 0) > _SLOW_TO_AGREE:
@@ -88,5 +90,7 @@ def fit(
         folder = out or default_folder(scenario.name)
         with TerminalObserver() as observer:
             summary = fit_locally(scenario, folder, observer, overwrite, started)
-    show_fit(write_table(read_fit(scenario, summary, folder)))
+    result = write_table(read_fit(scenario, summary, folder))
+    show_fit(result)
+    warn_of_fit(result)
     show_folder(folder)

@@ -10,8 +10,7 @@ import click
 
 from dremnet.cli.options import PATH, from_environment, plugin_option
 from dremnet.cli.table_options import as_typed, table_options
-from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.output import printable
+from dremnet.node.common.errors import InputError, RunError, warn
 from dremnet.node.process.estimate_file import STANDARD_OUTPUT
 from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
@@ -108,9 +107,6 @@ def node(
     def say(text: str) -> None:
         click.echo(f"Sensor {sensor}: {text}", err=estimate_file == STANDARD_OUTPUT)
 
-    def warn(text: str) -> None:
-        click.echo(f"Warning: {printable(text)}", err=True)
-
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
     if wait and math.isnan(wait):
         raise InputError("--wait must be a number of seconds.")
@@ -127,8 +123,7 @@ def node(
     own = implied_bind(parse_endpoint(bind, "--bind", 0) if bind else None, told)
     if own and not key:
         require_protection(resolve_flag(own, "--bind"), None, insecure)
-    if key and (warning := exposure(key, sensor)):
-        warn(warning)
+    warn(key and exposure(key, sensor))
     options = SensorOptions(
         sensor,
         home,

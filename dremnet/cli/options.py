@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from dremnet.node.common.errors import warn
 from dremnet.node.common.plugins import load_plugins
 
 Command = Callable[..., None]
@@ -114,16 +115,15 @@ def takes_scenario(command: Command) -> Command:
     @plugin_option
     @wraps(command)
     def load_and_call(scenario: str, changes: dict[str, Any], **flags: Any) -> None:
-        from dremnet.cli.terminal import warn
         from dremnet.coordinator.scenario import load_scenario
-        from dremnet.coordinator.scenario.doubts import settings_without_effect
+        from dremnet.workflows.warnings import load_to_run
 
         given = {key: flags.pop(flag, None) for flag, key in _KEY_OF_FLAG.items()}
         changes |= {key: value for key, value in given.items() if value is not None}
-        loaded = load_scenario(scenario, changes, warn)
-        if not ("vary" in flags or loaded.variants):  # or else a variant may need them
-            for text in settings_without_effect(loaded):
-                warn(text)
+        is_varied = "vary" in flags
+        loaded = (
+            load_scenario(scenario, changes, warn) if is_varied else load_to_run(scenario, changes)
+        )
         command(scenario=loaded, **flags)
 
     return load_and_call

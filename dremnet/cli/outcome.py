@@ -4,6 +4,7 @@ import math
 import os
 import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,9 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from dremnet.cli.terminal import console, say, warn
-from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
+from dremnet.cli.terminal import console, say
 from dremnet.coordinator.metrics.bound import bound_name
-from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.sites import read_sites
-from dremnet.coordinator.metrics.summary import isolation_text
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
@@ -26,6 +24,7 @@ from dremnet.node.common.errors import DremnetError
 from dremnet.node.common.output import list_some, name_sensors, printable
 from dremnet.regression.fit import Coefficient, OddSites
 from dremnet.regression.fitting import Fit, find_odd_sites, read_fit, write_table
+from dremnet.workflows.warnings import warn_of_outcome
 
 _MOST_ROWS = 12
 _MOST_DIGITS = 12
@@ -54,13 +53,9 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     if trials > 1:
         rms = ", and each error is their RMS" * bool(scenario.theta)
         say(f"These are the means of {trials:,} trials{rms}.")
-    if left_out := left_out_text(summary):
-        say(left_out, "bold yellow")
-    if diverged := summary.get("diverged"):
-        say(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.", "bold red")
     if summary["mse"] is not None:
         _show_mse(scenario, summary)
-    elif not diverged:
+    elif "diverged" not in summary:
         _show_agreement(summary, estimates)
     counts = ", ".join(
         f"{count:,} {name}"
@@ -69,21 +64,14 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     )
     speed = "" if "trials" in summary else f" at {summary['rounds_per_second']:,.1f} a second"
     say(f"{summary['rounds']:,} rounds{speed}. Messages{' in trial 1' * (trials > 1)}: {counts}.")
-    if isolation := isolation_text(scenario, summary):
-        warn(isolation)
     if summary["outages"]:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
-    unsaid = summary.get("caveats", [])
     if "sites" in summary and scenario.source.kind == "files":
-        try:
+        with suppress(DremnetError):  # a warning gives the cause
             show_fit(write_table(read_fit(scenario, summary, folder)))
-            unsaid = []
-        except DremnetError as error:  # the run stands even if its numbers do not
-            warn(str(error))
     elif odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
         _show_without(odd, scenario.parameter_names)
-    for caveat in unsaid:
-        warn(caveat)
+    warn_of_outcome(scenario, summary, folder)
     show_folder(folder)
 
 
@@ -113,8 +101,6 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
             f"{spread['median']:.3g}, and the middle half {spread['lower']:.3g} to "
             f"{spread['upper']:.3g}."
         )
-        if summary["heavy_tails"]:
-            say(HEAVY_TAILS, "yellow")
 
 
 def show_fit(fit: Fit) -> None:
@@ -124,8 +110,8 @@ def show_fit(fit: Fit) -> None:
     shared = os.path.commonpath([Path(site.file).parent for site in fit.sites])
     for file, used, skipped, rmse, stands_out in fit.sites:
         name = printable(os.path.relpath(file, shared))
-        note, style = ("stands out", "yellow") if stands_out else ("", None)
-        table.add_row(name, str(used), str(skipped), _number(rmse, 6), note, style=style)
+        remark, style = ("stands out", "yellow") if stands_out else ("", None)
+        table.add_row(name, str(used), str(skipped), _number(rmse, 6), remark, style=style)
     totals = sum(site.rows_used for site in fit.sites), sum(s.rows_skipped for s in fit.sites)
     table.add_row("all", *map(str, totals), _number(fit.rmse, 6), style="bold")
     console.print(table)
@@ -136,8 +122,6 @@ def show_fit(fit: Fit) -> None:
         say(printable(unit))
     if fit.odd:
         _show_without(fit.odd, fit.names)
-    for caveat in fit.caveats:
-        warn(caveat)
 
 
 def _show_without(odd: OddSites, names: list[str]) -> None:

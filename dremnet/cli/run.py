@@ -5,7 +5,6 @@ from pathlib import Path
 
 import click
 
-from dremnet.cli.check import warn_of_trouble
 from dremnet.cli.options import (
     PATH,
     folder_options,
@@ -15,16 +14,18 @@ from dremnet.cli.options import (
     takes_scenario,
 )
 from dremnet.cli.outcome import show_outcome
-from dremnet.cli.terminal import TerminalObserver, say, warn
+from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.metrics.accuracy import constant_theta
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
 from dremnet.coordinator.record.folder import default_folder, with_changed_faults
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
+from dremnet.node.common.errors import warn
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure
 from dremnet.workflows.running import run_locally
+from dremnet.workflows.warnings import warn_before_run
 
 
 @click.command("run")
@@ -44,7 +45,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None
     SCENARIO is a TOML file, or a name from `dremnet scenarios`. Without --keys, any user of this
     machine can connect to the run.
     """
-    warn_of_trouble(scenario)
+    warn_before_run(scenario)
     if isinstance(scenario.source, Files) and not keys:
         say("Any user of this machine can connect to this run. For private data, pass --keys.")
     folder = out or default_folder(scenario.name)
@@ -105,13 +106,12 @@ def coordinator(
         )
     folder = out or default_folder(scenario.name)
     endpoint = parse_endpoint(bind, "--bind", DEFAULT_PORT)
-    if key and (warning := exposure(key, COORDINATOR)):
-        warn(warning)
+    warn(key and exposure(key, COORDINATOR))
     if service and (summary := completed_run(folder, scenario)):
         say(f"The run in {folder} is complete. Another --out begins a new one.")
         show_outcome(with_changed_faults(folder, scenario), summary, folder)
         return
-    warn_of_trouble(scenario, read_files=False)  # a coordinator never sees a measurement
+    warn_before_run(scenario, read_files=False)  # a coordinator never sees a measurement
     options = ServerOptions(
         folder,
         endpoint,

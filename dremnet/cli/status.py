@@ -1,17 +1,16 @@
 """`dremnet status`: how a run is doing now, and its present fit."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import click
 
 from dremnet.cli.options import PATH, plugin_option
 from dremnet.cli.outcome import new_table, show_fit, show_table
-from dremnet.cli.terminal import say, warn
+from dremnet.cli.terminal import say
+from dremnet.node.common.errors import warn
 from dremnet.node.common.output import printable
-from dremnet.workflows.status import LIVE, Site
-from dremnet.workflows.status import status as read_status
+from dremnet.workflows.status import LIVE, Site, read_status
 
 
 @click.command("status")
@@ -36,9 +35,8 @@ def status(folder: Path, as_json: bool) -> None:
         show_table(table)
     if now.fit:
         say(f"The fit in round {now.fit_round:,}:")
-        show_fit(replace(now.fit, caveats=[]))
-    for warning in now.warnings:
-        warn(warning)
+        show_fit(now.fit)
+    warn(*now.warnings)
 
 
 def _cells(site: Site) -> list[str]:

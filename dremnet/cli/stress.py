@@ -82,9 +82,6 @@ def _show(result: Stress) -> None:
     )
     if tried == result.possible:
         say(f"All {tried:,} cases were tried.")
-    else:
-        searched = f"A search tried {tried:,} of the {result.possible:,} cases, so there may be"
-        say(f"{searched} a worse one. --budget allows more.", "yellow")
     if doubling := result.doubling:
         say(
             f"The error doubles at {doubling.probability:.1%} loss. With another seed, that loss "

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from dremnet.coordinator.metrics.accuracy import error_curves
-from dremnet.coordinator.record.events import Event, Observer, describe
+from dremnet.coordinator.record.events import TROUBLE, Event, Observer, describe
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
 
@@ -22,22 +22,13 @@ class _Console(Console):
         self.quiet = True
 
 
-def _console(stderr: bool) -> Console:
-    made = _Console(stderr=stderr, markup=False, emoji=False, highlight=False)
-    if not made.is_terminal:
-        made.width = _PIPE_WIDTH
-    return made
-
-
-console, _errors = _console(stderr=False), _console(stderr=True)
+console = _Console(markup=False, emoji=False, highlight=False)
+if not console.is_terminal:
+    console.width = _PIPE_WIDTH
 
 
 def say(text: str = "", style: str | None = None) -> None:
     console.print(printable(text), style=style, soft_wrap=True)
-
-
-def warn(text: str) -> None:
-    _errors.print(f"Warning: {printable(text)}", style="yellow", soft_wrap=True)
 
 
 class TerminalObserver(Observer):
@@ -66,13 +57,7 @@ class TerminalObserver(Observer):
 
     def event(self, event: Event) -> None:
         if event["event"] != "finished" and (text := describe(event)):
-            say(
-                text,
-                "yellow"
-                if event["event"]
-                in ("lost", "link_lost", "refused", "straggler", "feed_silent", "site_doubt")
-                else None,
-            )
+            say(text, "yellow" if event["event"] in TROUBLE else None)
 
     def notice(self, text: str) -> None:
         say(text)

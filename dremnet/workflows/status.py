@@ -18,7 +18,7 @@ from dremnet.coordinator.record.logs import open_log, require_plain_file
 from dremnet.coordinator.record.schema import SitesFile, SiteStatus, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import Latency
-from dremnet.node.common.errors import DremnetError
+from dremnet.node.common.errors import DremnetError, warn
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.regression.fitting import Fit, read_fit
 
@@ -78,7 +78,13 @@ def status(folder: str | Path) -> Status:
         now = dremnet.status("watched")
         print(now.status, now.round, now.warnings, now.fit and now.fit.coefficients)
     """
-    run = files.newest_run(Path(folder)) or Path(folder)
+    now = read_status(Path(folder))
+    warn(*now.warnings)
+    return now
+
+
+def read_status(folder: Path) -> Status:
+    run = files.newest_run(folder) or folder
     with wrap_errors(f"Reading the run in {run}"):
         return StatusReader(run).read(files.read_scenario(run))
 

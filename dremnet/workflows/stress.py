@@ -20,7 +20,7 @@ from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.faults import Pause
 from dremnet.diagnosis import serious_findings
 from dremnet.frames import html_table
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import InputError, warn
 from dremnet.simulator.batch import Batch
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.simulation import Study
@@ -146,6 +146,11 @@ def stress_test(
     other = bench.changed("another seed", {"seed": scenario.seed ^ 1})
     doubling = _doubling(bench, other, whole, notes)
     link = _best_link(bench, other, network, ranked, notes)
+    if len(cases) < possible:
+        warn(
+            f"A search tried {len(cases):,} of the {possible:,} cases, so there may be a worse "
+            "one. --budget allows more."
+        )
     return Stress(scenario, study.trials, failures, whole, cases, possible, doubling, link, notes)
 
 

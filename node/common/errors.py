@@ -1,5 +1,7 @@
-"""The errors that users see. Each message names a cause and, where there is one, a remedy."""
+"""The errors and warnings that users see. Each names a cause and, if there is one, a remedy."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -44,6 +46,26 @@ class RunError(DremnetError):
 
 class DivergenceError(RunError):
     """An estimate overflowed."""
+
+
+class DremnetWarning(UserWarning):
+    """The category of each warning that a function gives, and that its command prints.
+
+    Example:
+        import warnings
+
+        with warnings.catch_warnings(action="error", category=dremnet.DremnetWarning):
+            dremnet.simulate("example1")  # a warning would now be raised
+    """
+
+
+def warn(*texts: str | None) -> None:
+    """Give each text that is not empty as a `DremnetWarning`, at the line that called dremnet."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dremnet."):
+        frame, level = frame.f_back, level + 1
+    for text in filter(None, texts):
+        warnings.warn(text, DremnetWarning, stacklevel=level)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

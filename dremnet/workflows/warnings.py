@@ -1,0 +1,65 @@
+"""The warnings before, during and after a run, which a command and its function both give."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
+from dremnet.coordinator.metrics.divergence import divergence_text
+from dremnet.coordinator.metrics.sites import read_sites
+from dremnet.coordinator.metrics.summary import isolation_text
+from dremnet.coordinator.record.events import TROUBLE, Event, Observer, describe
+from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.scenario import Scenario, ScenarioLike, load_scenario
+from dremnet.coordinator.scenario.doubts import settings_without_effect
+from dremnet.node.common.errors import DremnetError, warn
+from dremnet.regression.fit import OddSites
+from dremnet.regression.fitting import Fit, find_odd_sites, read_fit
+
+
+def load_to_run(scenario: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Load a scenario that is to run as it is, so that no variant can need an idle setting."""
+    loaded = load_scenario(scenario, changes, warn)
+    if not loaded.variants:
+        warn(*settings_without_effect(loaded))
+    return loaded
+
+
+def warn_before_run(scenario: Scenario, read_files: bool = True) -> None:
+    """Give the serious findings of a brief `check`. The scenario then runs all the same."""
+    from dremnet.diagnosis import serious_findings  # the other commands need not load it
+
+    warn(*map(str, serious_findings(scenario, read_files)))
+
+
+class WarningObserver(Observer):
+    """Warns of the trouble that a command shows among its lines of progress."""
+
+    def event(self, event: Event) -> None:
+        if event["event"] in TROUBLE:
+            warn(describe(event))
+
+
+def warn_of_outcome(scenario: Scenario, summary: Summary, folder: Path | None) -> None:
+    warn(left_out_text(summary), isolation_text(scenario, summary))
+    if diverged := summary.get("diverged"):
+        warn(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.")
+    elif summary.get("heavy_tails"):
+        warn(HEAVY_TAILS)
+    if "sites" in summary and scenario.source.kind == "files":
+        try:
+            warn_of_fit(read_fit(scenario, summary, folder or Path()))
+            return
+        except DremnetError as error:  # the run stands even if its numbers do not
+            warn(str(error))
+    elif odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
+        warn(_dissent(odd))
+    warn(*summary.get("caveats", ()))
+
+
+def warn_of_fit(fit: Fit) -> None:
+    warn(fit.odd and _dissent(fit.odd), *fit.caveats)
+
+
+def _dissent(odd: OddSites) -> str:
+    return f"The fit holds the rows of {', '.join(odd.sites)}, which disagree with the other sites."
