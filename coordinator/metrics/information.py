@@ -15,6 +15,7 @@ from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, Periodic, Synthetic
 from dremnet.node.common.arrays import Floats, Ints, dot, per_sensor
 from dremnet.node.model import SOURCES, Source, make_source
+from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.rounds.inputs import block_rounds
 
 _BLOCK_FLOATS = 1 << 16
@@ -81,7 +82,9 @@ def _adds_the_scenarios_noise(scenario: Scenario) -> bool:
     if SOURCES[scenario.source.kind].measure is Source.measure:
         return True
     setup = scenario.setup()
-    source = make_source(replace(setup, settings=replace(setup.settings, drift=None, faults=())))
+    source = make_source(
+        replace(setup, settings=replace(setup.settings, drift=None, faults=OwnFaults()))
+    )
     phi, y, present = source.measure(_TRIED_ROUNDS)
     due = dot(phi, np.array(scenario.theta)) + source._noise("noise", _TRIED_ROUNDS, 1)[..., 0]
     return np.allclose(y * present, due * present, rtol=1e-9, atol=0)

@@ -11,6 +11,7 @@ from dremnet.coordinator.scenario.fault_effects import Draws, LinkFaults, Sensor
 from dremnet.coordinator.scenario.faults import Fault, MessageFault, OfSensors
 from dremnet.node.common.arrays import Mask
 from dremnet.node.common.random_streams import stream_keys
+from dremnet.node.protocol.faults import fault_stream
 from dremnet.topologies import Graph
 
 Kind = TypeVar("Kind", bound=Fault)
@@ -20,7 +21,7 @@ Effects = TypeVar("Effects", LinkFaults, SensorFaults)
 class _Scripted(NamedTuple, Generic[Kind]):
     fault: Kind
     span: range
-    stream: str  # named by its place in its scenario, so variants meet the same draws
+    stream: str
     columns: slice  # its scenario's part of the trial axis
 
 
@@ -110,4 +111,4 @@ class FaultPlan:
             columns = slice(place * width, (place + 1) * width)
             for index, fault in enumerate(scenario.faults):
                 if isinstance(fault, kind):
-                    yield _Scripted(fault, fault.span, f"fault {index}", columns)
+                    yield _Scripted(fault, fault.span, fault_stream(index), columns)

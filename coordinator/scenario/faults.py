@@ -72,6 +72,10 @@ class Fault(Section):
         """The most rounds by which it makes a message late."""
         return 0
 
+    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
+        """What `OwnFaults` reads, if this `sensor` has a part in it. None stands for any sensor."""
+        return self.model_dump(exclude_none=True) if self.concerns_sensors else None
+
     def check(self, where: str, sensors: int) -> None:
         """Raise ValueError if the fault does not fit the rest of the scenario."""
 
@@ -397,7 +401,8 @@ class Slow(SensorFault, OfSensors, kind="slow"):
 class Falsehood(SensorFault):
     """A sensor goes on working, but with wrong numbers. Its own process acts the fault out."""
 
-    concerns_sensors = True
+    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
+        return self.model_dump(exclude_none=True) if sensor in (None, self.node) else None
 
 
 class Misread(Falsehood, kind="misread"):
@@ -419,6 +424,11 @@ class Lie(Falsehood, kind="lie"):
     value: float | None = None
     variance: Positive | None = None
     verb = "lies"
+
+    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
+        options = self.model_dump(include={"value", "variance"}, exclude_none=True)
+        table = {"kind": self.kind, "nodes": [self.node], "options": options}
+        return table if sensor in (None, self.node) else None
 
     def check(self, where: str, sensors: int) -> None:
         super().check(where, sensors)

@@ -216,10 +216,9 @@ class Scenario(Section):
             if sensor and isinstance(table.get(key), list):
                 table[key] = table[key][sensor - 1 : sensor]
         faults = [
-            fault.model_dump(exclude_none=True)
-            | {"rounds": [fault.span.start, fault.span.stop - 1], "index": index}
+            told | {"rounds": [fault.span.start, fault.span.stop - 1], "index": index}
             for index, fault in enumerate(self.faults)
-            if fault.concerns_sensors and sensor in (None, getattr(fault, "node", sensor))
+            if (told := fault.for_sensors(sensor))
         ]
         return {key: whole.get(key) for key in ("seed", "sensors", "theta", "rounds", "motion")} | {
             "dimension": self.dimension,

@@ -1,6 +1,7 @@
 """Does a round for all sensors and trials at once, with the code that sensor processes run."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files
+from dremnet.node.channel.medium import OutLinks
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.data.files import open_source, require_rereadable
@@ -40,7 +42,8 @@ class Engine:
         self._paths = data_files(scenario)
         require_rereadable(self._paths)
         self.inputs = Inputs(setup, partial(open_source, paths=self._paths), alter=jitter)
-        self._rule = RoundStep(setup.settings, on_overflow)
+        longest_delay = max(each.longest_delay for each in (scenario, *others))
+        self._rule = RoundStep(replace(setup.settings, longest_delay=longest_delay), on_overflow)
         self._copies, columns = 1 + len(others), [*trials] * (1 + len(others))
         self._streams = Streams(scenario.seed, scenario.ids, np.array(columns))
         self._batch = scenario.sensors, len(columns)
@@ -49,9 +52,8 @@ class Engine:
             initial = batch_first(batch_last(initial, 1).copy(), 1)
         self._state, self._round = self._rule.start(initial), 0
         self._estimates: Floats | None = None
-        longest_delay = max(each.longest_delay for each in (scenario, *others))
         self._network = Network(self._rule, scenario.sensors, self._streams.trials, longest_delay)
-        self._spot_check = SpotCheck.if_needed(setup.settings, self._streams.trials)
+        self._spot_check = SpotCheck.if_needed(setup.settings)
         self.speaks: Mask | None = None  # [sensor, trial] in the last round, if any can be silent
 
     @property
@@ -72,11 +74,11 @@ class Engine:
             self._network.forget(faults.reset)
         out_degree = plan.graph.out_degrees.reshape(self._batch[0], -1, 1)
         step = Step(block, k, (), out_degree, self._streams, self._backlog(plan))
-        sent = rule.send(before, step, self._streams.trials, self._batch)
-        exchange = self._network.exchange(plan, sent)
-        state = rule.update(sent.state, step, exchange)
+        sent = rule.send(before, step, OutLinks(*plan.graph.ends), self._batch)
+        inbox = self._network.exchange(plan, sent)
+        state = rule.update(sent.state, step, inbox)
         if self._spot_check:
-            self._spot_check.compare(before, step, sent, exchange, state)
+            self._spot_check.compare(before, step, sent, inbox, state)
         self._state = state if (away := plan.away) is None else _where(away, before, state)
         self._round, self._estimates = k, None
         self.speaks = None if sent.speaks is None else sent.speaks[..., 0]

@@ -10,36 +10,36 @@ from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Ints
+from dremnet.node.channel.medium import OutLinks
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.estimators import ESTIMATORS, Step
+from dremnet.node.estimators import ESTIMATORS, Inbox, Step
 from dremnet.node.estimators.checks import BATCH_RULE, content_of
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.round_step import RoundStep, Sent
-from dremnet.simulator.exchange import Exchange
 
 _FIRST_ROUNDS = 32  # are all checked, and then one in every so many
 _SPACING = 64
 _TOLERANCE = 1e-4  # of an array's size
+_NO_LINKS = OutLinks(*np.zeros((2, 0), np.int64))
 _ALLOWED = 2  # differences, as rounding may tip a threshold now and then
 
 
 class SpotCheck:
-    def __init__(self, settings: Settings, trials: Ints) -> None:
+    def __init__(self, settings: Settings) -> None:
         self._kind = ESTIMATORS[settings.estimator.kind]
-        self._rule, self._trials = RoundStep(settings), trials
+        self._rule = RoundStep(settings)
         self._memory = self._memory_on_self()
         self._turns, self._differences = count(), 0
 
     @classmethod
-    def if_needed(cls, settings: Settings, trials: Ints) -> "SpotCheck | None":
+    def if_needed(cls, settings: Settings) -> "SpotCheck | None":
         is_ours = is_built_in(ESTIMATORS[settings.estimator.kind])
-        return None if is_ours else cls(settings, trials)
+        return None if is_ours else cls(settings)
 
     def compare(
-        self, before: Fields, step: Step, sent: Sent, exchange: Exchange, after: Fields
+        self, before: Fields, step: Step, sent: Sent, inbox: Inbox[Any], after: Fields
     ) -> None:
         """The arguments are the whole batch's. Raises InputError once a difference is sure."""
         if step.round > _FIRST_ROUNDS and step.round % _SPACING:
@@ -51,8 +51,8 @@ class SpotCheck:
         def alone() -> list[Any]:
             own_step = step._of_group(place)
             state = map_fields(lambda values: values[place], before)
-            own = self._rule.send(state, own_step, self._trials[place[1], None])
-            state = self._rule.update(own.state, own_step, exchange.of_one(*place))
+            own = self._rule.send(state, own_step, _NO_LINKS)
+            state = self._rule.update(own.state, own_step, inbox._of_one(*place))
             return [own.message, *([] if own.speaks is None else [own.speaks]), *state]
 
         together = [sent.message, *([] if sent.speaks is None else [sent.speaks]), *after]

@@ -40,3 +40,11 @@ def batch_last(values: Floats, axes: int) -> Floats:
 def batch_first(values: Floats, axes: int) -> Floats:
     """The way back from `batch_last`."""
     return values.transpose(*range(axes, values.ndim), *range(axes))
+
+
+def take_rows(values: Floats, rows: Ints) -> Floats:
+    """`values[rows]` for [sensor, trial, ...], with the batch last in memory if it was so."""
+    if values.flags.c_contiguous:
+        return values.take(rows, axis=0)
+    axes = values.ndim - 2
+    return batch_first(batch_last(values, axes).take(rows, axis=axes), axes)

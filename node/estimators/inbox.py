@@ -1,12 +1,12 @@
 """The messages that a sensor has in one round."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.estimators.fields import Fields, Layout, Named
+from dremnet.node.common.arrays import Floats, Ints, Mask, take_rows
+from dremnet.node.estimators.fields import Fields, Layout, Named, map_fields
 from dremnet.node.estimators.step import Step
 
 _LEAST_OWN_WEIGHT = 1e-3
@@ -19,6 +19,21 @@ class InLinks(NamedTuple):
     weights: Floats
     arrived: Mask
     ages: Ints
+
+
+class Arrivals(NamedTuple):
+    """The messages of one sensor, or of a group of sensors that have equally many neighbours."""
+
+    messages: Floats  # [sender, ..., float]
+    links: InLinks
+    own: Floats  # as the receiver composed it, [..., float]
+
+
+class Group(NamedTuple):
+    """Some receivers of a simulation. A node is a sensor, or else one sensor in one trial."""
+
+    nodes: Ints
+    where: tuple[Ints, ...]  # picks them from the axes [sensor, trial]
 
 
 class Inbox(Generic[Named]):
@@ -38,10 +53,17 @@ class Inbox(Generic[Named]):
             return np.where(inbox.arrived, inbox.messages.theta, -np.inf).max(axis=0)
     """
 
-    __slots__ = ("_layout", "_links", "_own", "_packed")
+    __slots__ = ("_batch", "_groups", "_layout", "_parts")
 
-    def __init__(self, layout: Layout[Named], packed: Floats, links: InLinks, own: Floats) -> None:
-        self._layout, self._packed, self._links, self._own = layout, packed, links, own
+    def __init__(
+        self,
+        layout: Layout[Named],
+        parts: Sequence[Arrivals],
+        groups: Sequence[Group] = (),
+        batch: tuple[int, ...] = (),
+    ) -> None:
+        """A sensor's inbox has one part. That of a `batch` has one for each of its `groups`."""
+        self._layout, self._parts, self._groups, self._batch = layout, parts, groups, batch
 
     def mean(self) -> Named:
         """The weighted mean of each field: Σ_j a_ij m_j.
@@ -50,52 +72,95 @@ class Inbox(Generic[Named]):
             def disagreement(inbox: dremnet.Inbox):
                 return inbox.own.theta - inbox.mean().theta
         """
-        return self._layout.unpack(np.add.reduce(self._links.weights * self._packed))
+        sums = [np.add.reduce(links.weights * messages) for messages, links, _ in self._parts]
+        return self._layout.unpack(self._join(*sums))
 
     def reduce(self, merge: Callable[..., Floats], *own_values: Floats) -> Floats:
         """What `merge` makes of the inbox, and of any `own_values` of its sensor.
 
         The simulator calls it for each group of sensors that have equally many neighbours.
         """
-        return merge(self, *own_values)
-
-    def _apply(self, update: Callable[..., Fields], state: Fields, step: Step) -> Fields:
-        """`update`, for code that may read any part of the inbox: see `reduce`."""
-        return update(state, step, self)
-
-    def replace_own(self, sensor: Ints, make: Callable[[Floats, Floats], Floats]) -> "Inbox[Named]":
-        """With what `make` makes of the own message and the weights, in the place of `sensor`."""
-        links = self._links
-        packed = np.where(links.senders == sensor, make(self._own, links.weights), self._packed)
-        return Inbox(self._layout, packed, links, self._own)
+        if not self._groups:
+            return merge(self, *own_values)
+        return self._join(*(merge(inbox, *values) for _, inbox, values in self._split(own_values)))
 
     @property
     def messages(self) -> Named:
-        return self._layout.unpack(self._packed)
+        return self._layout.unpack(self._part.messages)
 
     @property
     def own(self) -> Named:
-        return self._layout.unpack(self._own)
+        return self._layout.unpack(self._join(*(part.own for part in self._parts)))
 
     @property
     def arrived(self) -> Mask:
-        return self._fill(self._links.arrived)
+        return _filled(self._part, self._part.links.arrived)
 
     @property
     def weights(self) -> Floats:
-        return self._fill(self._links.weights)
+        return _filled(self._part, self._part.links.weights)
 
     @property
     def ages(self) -> Ints:
-        return self._fill(self._links.ages)
+        return _filled(self._part, self._part.links.ages)
 
     @property
     def senders(self) -> Ints:
-        return self._fill(self._links.senders)
+        return _filled(self._part, self._part.links.senders)
 
-    def _fill(self, values: Any) -> Any:
-        shape = (*self._packed.shape[:-1], 1)
-        return values if values.shape == shape else np.broadcast_to(values, shape)
+    @property
+    def _part(self) -> Arrivals:
+        assert not self._groups, "a built-in estimator reads single messages inside `reduce`"
+        return self._parts[0]
+
+    def _apply(self, update: Callable[..., Fields], state: Fields, step: Step) -> Fields:
+        """`update` for each group, so that a user's code may read any part of the inbox."""
+        if not self._groups:
+            return update(state, step, self)
+        parts = []
+        for group, inbox, fields in self._split(state):
+            for values in fields:
+                values.flags.writeable = False  # as they are in a sensor process
+            parts.append(update(type(state)(*fields), step._of_group(group.where), inbox))
+        return map_fields(self._join, *parts)
+
+    def _of_one(self, sensor: int, trial: int) -> "Inbox[Named]":
+        """As that sensor's own process would have it. Both count from 0."""
+        is_by_trial = self._nodes > self._batch[0]
+        node, column = (sensor * self._batch[1] + trial, 0) if is_by_trial else (sensor, trial)
+        for group, part in zip(self._groups, self._parts, strict=True):
+            for row in np.flatnonzero(group.nodes == node):
+                at = slice(None), row, column
+                links = InLinks._make(_filled(part, values)[at] for values in part.links)
+                return Inbox(self._layout, [Arrivals(part.messages[at], links, part.own[at[1:]])])
+        raise IndexError(sensor)
+
+    @property
+    def _nodes(self) -> int:
+        return sum(len(group.nodes) for group in self._groups)
+
+    def _split(self, arrays: Fields) -> Iterator[tuple[Group, "Inbox[Named]", list[Floats]]]:
+        """Each group with its inbox, and its part of these arrays [sensor, trial, ...]."""
+        if arrays and (nodes := self._nodes) > self._batch[0]:
+            arrays = tuple(values.reshape(nodes, 1, *values.shape[2:]) for values in arrays)
+        for group, part in zip(self._groups, self._parts, strict=True):
+            theirs = [take_rows(values, group.nodes) for values in arrays]
+            yield group, Inbox(self._layout, [part]), theirs
+
+    def _join(self, whole: Floats, *others: Floats) -> Floats:
+        """One array [sensor, trial, ...], from an array for each group."""
+        if others:
+            parts, shape = (whole, *others), (self._nodes, *whole.shape[1:])
+            whole = np.empty_like(whole, np.result_type(*parts), shape=shape)
+            for group, values in zip(self._groups, parts, strict=True):
+                whole[group.nodes] = values
+        return whole.reshape(self._batch + whole.shape[2:]) if self._groups else whole
+
+
+def _filled(part: Arrivals, values: Any) -> Any:
+    """With all the leading axes of the messages."""
+    shape = (*part.messages.shape[:-1], 1)
+    return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 def keep_remainder(message: Floats, rounded: Floats, weights: Floats) -> Floats:

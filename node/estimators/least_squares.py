@@ -82,7 +82,7 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         self._sends_row = self.settings.message == "row"
         self._row_keys = stream_keys(scenario.seed, "row")
         self._entries_are_changed = (
-            bool(scenario.faults_of("lie") or scenario.faults_of("noise"))
+            bool(scenario.faults.attacks or scenario.faults.has_link_noise)
             or self.settings.bits < FULL_BITS
         )
 

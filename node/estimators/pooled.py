@@ -124,7 +124,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         self._triangle = factors.Triangle(self.dimension + 1, self.dimension + 1)
         self._scales = known_scales(scenario)
         self._estimates_noise = self.settings.weighting == "estimated"
-        self._lies = bool(scenario.faults_of("lie"))
+        self._lies = bool(scenario.faults.attacks)
         self._is_wanted = ~np.isin(np.arange(self.sensors) + 1, scenario.source.get("exclude", ()))
         self._has_data = scenario.source["kind"] == "files"
         self._own = site_fits.own_terms(scenario.source) if "per_site" in scenario.source else None

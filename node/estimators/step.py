@@ -167,6 +167,18 @@ class Step:
         keys = self._streams.keys(purpose)[(*self._index[1:], ..., None)]
         return draw(keys, self.round * _DRAWS_PER_ROUND + np.arange(width))
 
+    @property
+    def _trial(self) -> Ints:
+        """The trial's number, to broadcast against [..., 1]."""
+        return self._streams.trials[self._index[2:]][..., None]
+
+    def _of_sensors(self, sensors: Ints) -> "Step":
+        """With a first axis for these sensors, which count from 0 and may be repeated."""
+        if not (alone := self._index[1:]):
+            return self._of_group((sensors,))
+        where = np.full(len(sensors), alone[0]), alone[1]
+        return Step(self._block, self.round, where, self._out_degree, self._streams)
+
     def _of_group(self, group: tuple[Any, ...]) -> "Step":
         """The part for some of a batch, which `group` picks from the axes [sensor, trial]."""
         backlog = None if self.backlog is None else self.backlog[group]

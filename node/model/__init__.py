@@ -18,7 +18,7 @@ def make_source(setup: Setup) -> Source:
     source = find_kind(SOURCES, "source", settings.source["kind"])(setup)
     if type(source).measure is not Source.measure:
         source.measure = partial(_checked, source, source.measure)  # type: ignore[method-assign]
-    if settings.drift or settings.faults_of("misread"):
+    if settings.drift or settings.faults.misreadings:
         # Set on the object, so that it comes after a `measure` that a plug-in has replaced.
         source.measure = partial(_disturbed, source, source.measure)  # type: ignore[method-assign]
     return source

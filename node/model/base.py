@@ -206,30 +206,29 @@ def misread(
 
     Round k begins with row k * rows_per_round. Without `sensors`, the rows are of a single one.
     """
-    if not (faults := settings.faults_of("misread")):
+    if not (faults := settings.faults.misreadings):
         return measured
     y = np.array(measured.y, dtype=float)
     rounds = (first_row + np.arange(len(y))) // settings.rows_per_round
     for fault in faults:
-        first, last = fault["rounds"]
-        wrong = ((first <= rounds) & (rounds <= last))[:, None, None] & measured.present
+        acts = (fault.rounds.start <= rounds) & (rounds < fault.rounds.stop)
+        wrong = acts[:, None, None] & measured.present
         if sensors is not None:
-            wrong = wrong & (sensors == fault["node"])[:, None]
-        y = np.where(wrong, fault["gain"] * y + fault["offset"], y)
+            wrong = wrong & (sensors == fault.node)[:, None]
+        y = np.where(wrong, fault.gain * y + fault.offset, y)
     return measured._replace(y=y)
 
 
 def without_sleep(measured: Measurements, setup: Setup, rounds: range) -> Measurements:
     """Leave out what sensors did not measure, in the `rounds` that a fault has them sleep."""
-    if not (faults := setup.settings.faults_of("sleep")):
+    if not (faults := setup.settings.faults.sleep):
         return measured
     batch = setup.settings.rows_per_round
     k, awake = np.repeat(rounds, batch)[:, None, None], measured.present
     streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
     for fault in faults:
-        first, last = fault["rounds"]
-        chosen = np.isin(setup.sensors, fault.get("nodes", setup.sensors))[:, None]
-        asleep = chance(streams.keys(f"fault {fault['index']}"), k, fault["probability"])
-        awake = awake & ~(asleep & chosen & (first <= k) & (k <= last))
+        chosen = np.isin(setup.sensors, fault.nodes or setup.sensors)[:, None]
+        asleep = chance(streams.keys(fault.stream), k, fault.probability)
+        awake = awake & ~(asleep & chosen & (fault.rounds.start <= k) & (k < fault.rounds.stop))
     phi = batch_first(batch_last(measured.phi, 1) * awake, 1)
     return Measurements(phi, measured.y * awake, awake)

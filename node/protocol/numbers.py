@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.protocol.codec import WIRE_FLOAT, are_floats, pack_floats
 
 LEAST_BITS, FULL_BITS = 8, 64
@@ -13,6 +13,11 @@ class Doubles:
 
     bits = FULL_BITS
     largest = float(np.finfo(float).max)
+
+    @property
+    def limits(self) -> float | Floats:
+        """The largest size that each number of a message can have."""
+        return self.largest
 
     def round(self, values: Floats) -> Floats:
         """The nearest numbers that can be sent. Those beyond `largest` stay beyond it."""
@@ -79,5 +84,45 @@ class ShortFloats(Doubles):
         return np.frexp(np.maximum(np.abs(values), 2.0**least))[1].astype(np.int64) - 1
 
 
-def number_format(bits: int) -> Doubles:
-    return Doubles() if bits == FULL_BITS else ShortFloats(bits)
+class WithIntegers(Doubles):
+    """Short floats, beside integers that go in full, as an index that is rounded is another."""
+
+    def __init__(self, bits: int, integers: Mask) -> None:
+        self._short, self._integers = ShortFloats(bits), integers
+        self.bits, self.largest, self._count = bits, self._short.largest, int(integers.sum())
+
+    @property
+    def limits(self) -> Floats:
+        return np.where(self._integers, Doubles.largest, self.largest)
+
+    def round(self, values: Floats) -> Floats:
+        return np.where(self._integers, values, self._short.round(values))
+
+    def size(self, count: int) -> int:
+        return 8 * self._count + self._short.size(count - self._count)
+
+    def pack(self, rounded: Floats) -> bytes:
+        return pack_floats(rounded[self._integers]) + self._short.pack(rounded[~self._integers])
+
+    def unpack(self, messages: bytes, shape: tuple[int, int]) -> Floats:
+        (senders, count), values = shape, np.empty(shape)
+        octets = np.frombuffer(messages, np.uint8).reshape(senders, -1)
+        full, short = (part.tobytes() for part in np.split(octets, [8 * self._count], axis=1))
+        values[:, self._integers] = super().unpack(full, (senders, self._count))
+        values[:, ~self._integers] = self._short.unpack(short, (senders, count - self._count))
+        return values
+
+    def is_message(self, message: bytes, count: int) -> bool:
+        if not count:
+            return not message
+        full, short = message[: 8 * self._count], message[8 * self._count :]
+        return are_floats(full, self._count) and self._short.is_message(short, count - self._count)
+
+
+def number_format(bits: int, integers: Mask | None = None) -> Doubles:
+    """`integers` marks the numbers of a message that are not to be rounded."""
+    if bits == FULL_BITS:
+        return Doubles()
+    if integers is not None and integers.any():
+        return WithIntegers(bits, integers)
+    return ShortFloats(bits)

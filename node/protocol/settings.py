@@ -6,10 +6,11 @@ It travels as TOML, the form that it was written in, so a plug-in's options arri
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 from urllib.parse import unquote
 
+from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.protocol.typed import from_table
 
 Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
@@ -54,7 +55,7 @@ class Settings:
     lookahead: int = 1
     drift: Plain | None = None
     independent: Sequence[str] = ()  # what is drawn anew in each trial
-    faults: Sequence[Plain] = ()  # those that concern it, with `index`, and `rounds` as a pair
+    faults: OwnFaults = field(default_factory=OwnFaults)
 
     @classmethod
     def from_toml(cls, text: str) -> Self:
@@ -64,14 +65,13 @@ class Settings:
     def rows_per_round(self) -> int:
         return self.source.get("rows_per_round", 1)
 
-    def faults_of(self, kind: str) -> list[Plain]:
-        return [fault for fault in self.faults if fault["kind"] == kind]
-
     def fingerprint(self) -> str:
         """Equal throughout a run. It is text, since NaN would not equal itself."""
         source = {key: value for key, value in self.source.items() if key != "exclude"}
         return repr(
-            replace(self, source=source, rounds=None, lookahead=1, faults=(), longest_delay=0)
+            replace(
+                self, source=source, rounds=None, lookahead=1, faults=OwnFaults(), longest_delay=0
+            )
         )
 
 

@@ -7,16 +7,17 @@ So what is recorded never depends on a race between a message and a timer.
 """
 
 from collections import deque
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dremnet.node.channel.frames import Frames, HeldFrames, Outgoing
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.estimators import Inbox, Step
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, pack_floats
+from dremnet.node.protocol.codec import MalformedError, pack_floats
 from dremnet.node.protocol.messages import (
     Address,
     Heard,
@@ -35,7 +36,6 @@ from dremnet.node.rounds.orders import SensorPlan, orders_reader
 from dremnet.node.rounds.round_step import Sent
 from dremnet.node.rounds.saved_state import Snapshot
 from dremnet.node.rounds.site import LocalSite
-from dremnet.node.rounds.wire import Held, fill_silence
 
 _ALONE = (0, 0)  # this sensor's place on a block's axes for sensors and trials
 _FIRST_TRIAL = np.array([0])
@@ -64,10 +64,10 @@ class _HalfDone(NamedTuple):
 
     state: Fields
     place: Place
-    held: Sequence[tuple[int, int, bytes]]
+    held: HeldFrames
     step: Step | None = None  # None if the sensor sleeps
     sent: Sent | None = None
-    frame: bytes = b""  # of what it sent
+    outgoing: Outgoing = Outgoing()
 
 
 class Rounds:
@@ -80,16 +80,15 @@ class Rounds:
         self._history, self._intake = site.history, site.intake
         settings, floats = site.settings, site.rule.layout.floats
         self._read_orders = orders_reader(site.sensor, settings.lookahead)
-        self._numbers = numbers = site.rule.wire.numbers
         self.mailbox = Mailbox(
             floats,
             settings.sensors,
             settings.lookahead,
             welcome.grant,
-            numbers.bits,
+            site.rule.medium.numbers,
             site.rule.may_be_silent,
         )
-        self._zeros = bytes(site.rule.payload_bytes)
+        self._frames = self._make_frames()
         self._streams = Streams(settings.seed, np.array([site.sensor]), _FIRST_TRIAL)
         self.to_do: deque[SensorPlan] = deque()
         self._half_done: _HalfDone | None = None  # None in round 0, which only tries the links
@@ -114,14 +113,16 @@ class Rounds:
         rule, mailbox, plan = self._rule, self.mailbox, self.to_do.popleft()
         snapshots, k = self._history.snapshots, mailbox.round
         if self._half_done:
-            state, place, held, step, sent, frame = self._half_done
+            state, place, held, step, sent, outgoing = self._half_done
             if step and sent:
-                inbox, held = self._inbox(plan, sent.message, held)
-                state = rule.update(state, step, inbox)
+                arrivals, held = self._frames.receive(
+                    k, sent.message, mailbox.inbox.values(), plan.links, plan.noise, held
+                )
+                state = rule.update(state, step, Inbox(rule.layout, [arrivals]))
             estimate = pack_floats(rule.estimate(state, k))
-            kept = frame if self._history.longest_delay else b""
+            kept = outgoing.kept() if self._history.longest_delay else b""
             snapshots.append(Snapshot(k, state, estimate, place, kept, False, held))
-            spoke = pack_floats(np.array([bool(frame)])) if rule.may_be_silent else b""
+            spoke = pack_floats(np.array([bool(outgoing.frame)])) if rule.may_be_silent else b""
             self._estimates.append(estimate + spoke)
         mailbox.round = k + 1
         if self.to_do:
@@ -129,29 +130,10 @@ class Rounds:
         else:
             self._report(k, snapshots[-1].place)
 
-    def _inbox(
-        self, plan: SensorPlan, own: Floats, held: Sequence[tuple[int, int, bytes]]
-    ) -> tuple[Inbox[Any], Sequence[tuple[int, int, bytes]]]:
-        """The round's inbox, and what the sensor then holds of its neighbours."""
-        rule, k, frames = self._rule, self.mailbox.round, self.mailbox.inbox.values()
-        shape, links, ids = (len(frames), rule.layout.floats), plan.links, self._streams.sensors
-        whole = [frame or self._zeros for frame in frames] if rule.may_be_silent else frames
-        packed = self._numbers.unpack(b"".join(whole), shape)
-        if plan.noise is not None:
-            packed = rule.wire.add_noise(k, packed, links, plan.noise, ids, _FIRST_TRIAL)
-        if rule.may_be_silent:
-            by_sender = {sender: (sender, since, values) for sender, since, values in held}
-            nothing = 0, 0, bytes(8 * shape[1])
-            _, rounds, values = zip(*(by_sender.get(j, nothing) for j in plan.senders), strict=True)
-            known = Held(np.ndarray(shape, WIRE_FLOAT, b"".join(values)), np.array(rounds)[:, None])
-            is_silent = np.array([[not frame] for frame in frames])
-            packed, links, known = fill_silence(k, packed, links, is_silent, known, ids)
-            for sender, message, (since,) in zip(
-                plan.senders, known.messages, known.rounds.tolist(), strict=True
-            ):
-                by_sender[sender] = sender, since, pack_floats(message)
-            held = list(by_sender.values())
-        return Inbox(rule.layout, packed, links, own), held
+    def _make_frames(self) -> Frames:
+        rule, site = self._rule, self._site
+        sensors = site.settings.sensors
+        return Frames(rule.medium, site.sensor, sensors, rule.layout.floats, rule.may_be_silent)
 
     def _begin(self, tick: Tick) -> None:
         grant, first_round, after_round, durable_round, packed_orders = tick
@@ -170,6 +152,7 @@ class Rounds:
         if orders.settings:
             self._site.change_faults(Settings.from_toml(orders.settings), first_round or 1)
             self._rule, self._intake = self._site.rule, self._site.intake
+            self._frames = self._make_frames()
         self._intake.release(durable_round, history.snapshots[0].place)
         last, backlog = history.snapshots[-1], None
         state = self._rule.reset(last.state, last.round) if orders.state_reset else last.state
@@ -179,11 +162,9 @@ class Rounds:
         mailbox.grant, mailbox.round, mailbox.waited = grant, first_round, 0.0
         self._start_round(state, () if orders.state_reset else last.held, backlog)
 
-    def _start_round(
-        self, state: Fields, held: Sequence[tuple[int, int, bytes]], backlog: Floats | None = None
-    ) -> None:
+    def _start_round(self, state: Fields, held: HeldFrames, backlog: Floats | None = None) -> None:
         plan, mailbox, sensor = self.to_do[0], self.mailbox, self._site.sensor
-        self._half_done, own, frame = None, b"", b""
+        self._half_done, own, outgoing = None, b"", Outgoing()
         if k := mailbox.round:
             place = self._history.snapshots[-1].place
             if not (plan.asleep and self._intake.live):  # a feed's rows wait for a sleeper
@@ -192,26 +173,29 @@ class Rounds:
                 self._half_done = _HalfDone(state, place, held)
             else:
                 step = Step(block, k, _ALONE, plan.out_degree, self._streams, backlog)
-                sent = self._rule.send(state, step, _FIRST_TRIAL)
-                own = self._numbers.pack(sent.transmitted)
-                frame = own if sent.speaks is None or sent.speaks[0] else b""
-                self._half_done = _HalfDone(sent.state, place, held, step, sent, frame)
-        inbox = dict.fromkeys(plan.senders, self._zeros)
+                sent = self._rule.send(state, step, plan.out_links)
+                outgoing = self._frames.outgoing(sent.transmitted, sent.forged)
+                own = outgoing.frame
+                if sent.speaks is not None and not sent.speaks[0]:
+                    outgoing = Outgoing()
+                self._half_done = _HalfDone(sent.state, place, held, step, sent, outgoing)
+        inbox = dict.fromkeys(plan.senders, self._frames.zeros)
         inbox[sensor] = own
         mailbox.expect(plan.awaited, inbox)
         for age, seconds, receivers in plan.posts:
-            values = frame
+            due = outgoing
             if age:
                 then = self._history.find(k - age)
                 if not (then and (then.sent or self._rule.may_be_silent)):
                     continue
-                values = then.sent
-            # A silent sensor sends an empty frame, or its neighbours would wait for ever.
-            share = Share(mailbox.grant, k, sensor, values)
-            if seconds and frame:
-                self._links.post_later(seconds, receivers, share)
-            else:
-                self._links.post(receivers, share)
+                due = self._frames.restored(then.sent)
+            for some, values in due.to(receivers):
+                # A silent sensor sends an empty frame, or its neighbours would wait for ever.
+                share = Share(mailbox.grant, k, sensor, values)
+                if seconds and outgoing.frame:
+                    self._links.post_later(seconds, some, share)
+                else:
+                    self._links.post(some, share)
 
     def _report(self, k: int, place: Place) -> None:
         """The rounds are saved first, so that whatever is on record can be gone back to."""

@@ -1,7 +1,7 @@
 """Holds peers' messages until their round, and keeps every other frame out of it."""
 
 from dremnet.node.protocol.messages import GRANT_HORIZON, Share
-from dremnet.node.protocol.numbers import FULL_BITS, number_format
+from dremnet.node.protocol.numbers import Doubles
 
 
 class Mailbox:
@@ -17,10 +17,10 @@ class Mailbox:
         sensors: int,
         lookahead: int,
         grant: int,
-        bits: int = FULL_BITS,
+        numbers: Doubles,
         allows_silence: bool = False,
     ) -> None:
-        self._is_message = number_format(bits).is_message
+        self._is_message = numbers.is_message
         self._allows_silence = allows_silence
         self._width, self._sensors, self._capacity = floats_per_message, sensors, lookahead
         self._early: dict[int, tuple[int, dict[int, bytes]]] = {}

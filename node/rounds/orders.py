@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dremnet.node.channel.medium import OutLinks
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.estimators.inbox import InLinks
 from dremnet.node.protocol.codec import MalformedError, decode_as
@@ -30,6 +31,7 @@ class SensorPlan(NamedTuple):
     links: InLinks
     awaited: frozenset[int]
     posts: tuple[Post, ...]
+    out_links: OutLinks
     out_degree: Ints
     asleep: bool
     noise: Floats | None  # the variance for each sender, [sender, 1]
@@ -67,4 +69,6 @@ def _part_of(sensor: int, plan: Plan) -> SensorPlan:
     awaited = frozenset(compress(senders, arrived)) - {sensor}
     posts = tuple(Post(*when, who) for when, who in alike.items())
     variances = np.array(noise)[:, None] if any(noise) else None
-    return SensorPlan(senders, links, awaited, posts, np.array([out_degree]), asleep, variances)
+    out = OutLinks(np.array([sensor - 1]), np.array(receivers, np.int64) - 1)
+    degree = np.array([out_degree])
+    return SensorPlan(senders, links, awaited, posts, out, degree, asleep, variances)

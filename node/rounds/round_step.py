@@ -5,20 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.channel.medium import Forged, Medium, OutLinks
+from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import Streams, normal, stream_keys
 from dremnet.node.estimators import Inbox, Step, make_algorithm
 from dremnet.node.estimators.checks import Checked
 from dremnet.node.estimators.fields import Fields, Layout, all_finite, map_fields
-from dremnet.node.estimators.inbox import InLinks
+from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm, Values
 from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.trigger import Triggered
 from dremnet.node.model import Measurements
+from dremnet.node.protocol.numbers import number_format
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.rounds.wire import Wire
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3
@@ -30,11 +31,12 @@ class Sent(NamedTuple):
     state: Fields
     message: Floats  # as the sensor knows it, in one row
     transmitted: Floats  # as the others get it
+    forged: Forged | None  # what some of them get in its place
     speaks: Mask | None  # [..., 1], if it can be silent
 
 
 class RoundStep:
-    """A round is `send`, an exchange of what the `wire` makes of the messages, and `update`."""
+    """A round is `send`, the messages' way through the `medium`, and `update`."""
 
     def __init__(self, settings: Settings, on_overflow: OnOverflow | None = None) -> None:
         """`on_overflow` is told where numbers have overflowed. If it returns, they become 0."""
@@ -50,12 +52,14 @@ class RoundStep:
         if trigger := getattr(algorithm.settings, "trigger", None):
             self._methods = Triggered(self._methods, trigger, self.dimension, self.layout.floats)
             self.may_be_silent = True
-        self.wire = Wire(settings, algorithm, self.may_be_silent)
+        numbers = number_format(algorithm.settings.bits, self.layout.integers)
+        # What was never sent has lost nothing by rounding.
+        self.medium = Medium(settings, numbers, None if self.may_be_silent else algorithm.keep_own)
 
     @property
     def payload_bytes(self) -> int:
         """Of each message."""
-        return self.wire.numbers.size(self.layout.floats)
+        return self.medium.numbers.size(self.layout.floats)
 
     def start(self, theta: Floats) -> Fields:
         return self._methods.start(theta)
@@ -64,21 +68,17 @@ class RoundStep:
         """The state of a sensor that has lost all but its estimate."""
         return self.start(self.estimate(state, k))
 
-    def send(self, state: Fields, step: Step, trials: Ints, batch: tuple[int, ...] = ()) -> Sent:
+    def send(self, state: Fields, step: Step, links: OutLinks, batch: tuple[int, ...] = ()) -> Sent:
         state, message, *speaks = self._methods.send(state, step)
         packed = self._finite(self.layout.pack(message, batch), step.round)
         if self.may_be_silent and not speaks:
             speaks = [np.ones((*batch, 1), bool)]
-        if self.wire.is_faithful:
-            return Sent(state, packed, packed, speaks[0] if speaks else None)
-        if problem := self.wire.out_of_range(packed, step.round):
+        if problem := self.medium.out_of_range(packed, step.round):
             packed = self._without(packed, *problem)
-        transmitted = self.wire.transmit(packed, step, trials)
-        return Sent(state, packed, transmitted, speaks[0] if speaks else None)
+        transmitted, forged = self.medium.transmit(packed, step, links)
+        return Sent(state, packed, transmitted, forged, speaks[0] if speaks else None)
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
-        if not self.wire.is_faithful:
-            inbox = self.wire.restore_own(inbox, step)
         state = self._methods.update(state, step, inbox)
         if all(map(all_finite, state)):
             return state
@@ -127,7 +127,7 @@ class RoundStep:
             state, message, *speaks = methods.send(state, step)
             own = self.layout.pack(message, batch)
             sent += [own, *speaks]
-            inbox = Inbox(self.layout, np.stack([own, own]), links, own)
+            inbox = Inbox(self.layout, [Arrivals(np.stack([own, own]), links, own)])
             state = methods.update(state, step, inbox)
         return np.concatenate([*sent, methods.estimate(state)], axis=-1)
 

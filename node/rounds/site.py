@@ -90,9 +90,10 @@ class LocalSite:
     def _take_settings(self, settings: Settings) -> bool:
         """True if the source is opened anew, as faults change what it measures."""
         before, self.settings = self.settings, settings
-        if (before.faults, before.source) != (settings.faults, settings.source):
+        if replace(before, rounds=settings.rounds) != settings:
             self.rule = RoundStep(settings)
-        if all(before.faults_of(kind) == settings.faults_of(kind) for kind in ("misread", "sleep")):
+        old, new = before.faults, settings.faults
+        if (old.misreadings, old.sleep) == (new.misreadings, new.sleep):
             return False
         self.intake = self._open(Setup(settings, np.array([self.sensor]), np.array([0])))
         return True

@@ -18,6 +18,7 @@ node.protocol node.data node.data.tables
 node.data.rows
 node.model node.transport
 node.estimators node.data.files
+node.channel
 node.rounds
 node.data.feeds
 node.process

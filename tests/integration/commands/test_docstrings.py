@@ -25,7 +25,7 @@ INNER = {
     "grow_backlog rounds_to_spread",
     "Diagnosis": "note warn fail overrule conclude",
     "Estimator": "start estimate prepare advance send update facts step_sizes",
-    "Inbox": "reduce replace_own",
+    "Inbox": "reduce",
     "Scenario": "initial_estimates initial_estimates_of settings setup round_step make_topology "
     "try_source",
     "Source": "measure facts",

@@ -11,7 +11,7 @@ from dremnet.coordinator.planning.planner import Planner
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.diffusion import median, trimmed_mean
 from dremnet.node.estimators.fields import Layout
-from dremnet.node.estimators.inbox import Inbox, InLinks
+from dremnet.node.estimators.inbox import Arrivals, Inbox, InLinks
 from dremnet.node.model import make_source
 from dremnet.simulator.engine import Engine
 
@@ -46,7 +46,7 @@ def inbox_of(own, others, absent=0):
     values = np.array([own, *others, *[0] * absent], dtype=float)[:, None]
     arrived = (np.arange(len(values)) <= len(others))[:, None]
     links = InLinks(np.arange(len(values))[:, None], arrived / arrived.sum(), arrived, 0 * arrived)
-    return Inbox(Layout(Values(np.zeros(1))), values, links, values[0])
+    return Inbox(Layout(Values(np.zeros(1))), [Arrivals(values, links, values[0])])
 
 
 @pytest.mark.parametrize(

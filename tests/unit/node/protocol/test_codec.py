@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from dremnet.node.protocol.codec import FINGERPRINT, MalformedError, decode, encode
 from dremnet.node.protocol.messages import MESSAGES, PROTOCOL_VERSION, Hello, Report, Share, Tick
+from dremnet.node.protocol.numbers import Doubles
 from dremnet.node.rounds.mailbox import Mailbox
 
 SCALARS = {
@@ -105,7 +106,10 @@ def test_a_frame_that_asks_for_too_much_is_refused(frame):
 
 
 def test_a_flood_from_one_sender_does_not_grow_the_mailbox():
-    mailbox, values = Mailbox(1, sensors=2, lookahead=3, grant=5), struct.pack("<d", 1.5)
+    mailbox, values = (
+        Mailbox(1, sensors=2, lookahead=3, grant=5, numbers=Doubles()),
+        struct.pack("<d", 1.5),
+    )
     for k in range(1, 1001):
         mailbox.put(Share(5, k, 2, values))
     kept = []

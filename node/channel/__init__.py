@@ -1,0 +1,1 @@
+"""What happens to a message between `send` and `update`. `medium.py` has the order."""

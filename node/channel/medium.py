@@ -1,0 +1,157 @@
+"""What happens to a message between `send` and `update`, in the one order that holds everywhere.
+
+1. `transmit`: an attacker forges it, and it is rounded to the scenario's bits.
+2. It is carried, and may be late or lost. The round's plan says which, and the sockets or the
+   simulator's arrays do just that.
+3. `receive`: noise is added, a silent sender's last message stands in for it, and the receiver
+   puts its own true message in its place.
+
+A sensor process passes the arrays of one sensor, and the simulator those of many at once.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.channel.attacks import Attack, Attackers
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.errors import DivergenceError
+from dremnet.node.common.random_streams import normal, stream_keys
+from dremnet.node.estimators import Step
+from dremnet.node.estimators.inbox import Arrivals, InLinks
+from dremnet.node.protocol.numbers import FULL_BITS, Doubles
+from dremnet.node.protocol.settings import Settings
+
+# What a sensor takes for its own message, given that, its rounded form, and the inbox's weights
+KeepOwn = Callable[[Floats, Floats, Floats], Floats]
+
+
+class OutLinks(NamedTuple):
+    """The two ends of each link on which something may be sent. Sensors count from 0 here."""
+
+    senders: Ints  # a single one stands for all links
+    receivers: Ints
+
+
+class Forged(NamedTuple):
+    """The messages of attackers who tell each receiver something else."""
+
+    links: Ints  # in order, each as sender * sensors + receiver, both counted from 0
+    messages: Floats  # [link, ..., float]
+
+
+class Held(NamedTuple):
+    """The last message that came from each sender. Like an inbox, it is [sender, ..., width]."""
+
+    messages: Floats
+    rounds: Ints  # in which each was composed, or 0 if none has come
+
+
+class Medium:
+    def __init__(self, settings: Settings, numbers: Doubles, keep_own: KeepOwn | None) -> None:
+        self.numbers, self._seed, self._sensors = numbers, settings.seed, settings.sensors
+        self._may_be_late = settings.longest_delay > 0
+        self._attackers = Attackers(settings) if settings.faults.attacks else None
+        self._rounds = numbers.bits < FULL_BITS
+        self._keep_own = keep_own if self._rounds else None
+
+    def out_of_range(self, message: Floats, k: int) -> tuple[Mask, DivergenceError] | None:
+        """The numbers that are too large for the scenario's bits, if there are any."""
+        numbers = self.numbers
+        if not (self._rounds and (beyond := abs(numbers.round(message)) > numbers.limits).any()):
+            return None
+        return beyond, DivergenceError(
+            f"A message of round {k} holds {np.abs(message[beyond]).max():.3g}, but "
+            f"{numbers.bits} bits reach only {numbers.largest:.5g}. Raise estimator.bits, "
+            "choose larger units, or use a smaller step if the estimate diverges."
+        )
+
+    def transmit(
+        self, message: Floats, step: Step, links: OutLinks
+    ) -> tuple[Floats, Forged | None]:
+        """What receivers get of `message`, and what some of them get in its place.
+
+        The message is one sensor's [float], or all sensors' [sensor, trial, float].
+        """
+        rounded = self.numbers.round(message)
+        if not (self._attackers and (attacks := self._attackers.in_round(step.round))):
+            return rounded, None
+        senders = np.unique(np.concatenate([nodes for _, nodes in attacks])) - 1
+        if message.ndim == 1 and not len(senders := senders[senders + 1 == step.sensor]):
+            return rounded, None
+        if all(attack._tells_all_alike for attack, _ in attacks):
+            false = self._forge(attacks, message, step, OutLinks(senders, 0 * senders - 1))
+            if message.ndim == 1:
+                return false[0], None
+            rounded = rounded.copy(order="K")
+            rounded[senders] = false
+            return rounded, None
+        codes = self._links_from(senders, links)
+        if not len(codes):
+            return rounded, None
+        chosen = OutLinks(*np.divmod(codes, self._sensors))
+        return rounded, Forged(codes, self._forge(attacks, message, step, chosen))
+
+    def receive(
+        self,
+        k: int,
+        arrivals: Arrivals,
+        ids: Ints,
+        trials: Ints,
+        noise: Floats | None = None,
+        silence: tuple[Mask, Held] | None = None,
+    ) -> tuple[Arrivals, Held | None]:
+        """What sensors `ids` in `trials` make of what came, and what they hold from now on.
+
+        `noise` is the variance for each sender. `silence` marks those that sent nothing, and has
+        what the receivers held before.
+        """
+        (messages, links, own), held = arrivals, None
+        if noise is not None:
+            keys = stream_keys(self._seed, "link noise", trials, ids, links.senders)
+            draws = normal(keys, k * own.shape[-1] + np.arange(own.shape[-1]))
+            messages = messages + np.sqrt(noise) * links.arrived * draws
+        if silence:
+            messages, links, held = _fill_silence(k, messages, links, *silence, ids)
+        if self._rounds or self._attackers:
+            keep = self._keep_own
+            kept = keep(own, self.numbers.round(own), links.weights) if keep else own
+            messages = np.where(links.senders == ids, kept, messages)
+        return Arrivals(messages, links, own), held
+
+    def _links_from(self, senders: Ints, links: OutLinks) -> Ints:
+        """Those on which these sensors' messages may be used, as in `Forged`."""
+        n = self._sensors
+        if self._may_be_late:  # then it goes to whoever is an out-neighbour in a later round
+            links = OutLinks(np.repeat(senders, n), np.tile(np.arange(n), len(senders)))
+        chosen = np.isin(links.senders, senders) & (links.senders != links.receivers)
+        return np.unique((links.senders * n + links.receivers)[chosen])
+
+    def _forge(
+        self, attacks: list[tuple[Attack, Ints]], message: Floats, step: Step, links: OutLinks
+    ) -> Floats:
+        """What is sent on each of `links`, as [link, ..., float]."""
+        is_alone = message.ndim == 1
+        forged = message[None][0 * links.senders] if is_alone else message[links.senders]
+        for attack, nodes in attacks:
+            if len(rows := np.flatnonzero((links.senders[:, None] + 1 == nodes).any(axis=1))):
+                theirs = step._of_sensors(links.senders[rows])
+                receivers = (links.receivers[rows] + 1).reshape(-1, *[1] * (forged.ndim - 1))
+                receivers = np.broadcast_to(receivers, (len(rows), *forged.shape[1:-1], 1))
+                forged[rows] = attack.forge(forged[rows], receivers, theirs)
+        return self.numbers.round(np.clip(forged, -self.numbers.limits, self.numbers.limits))
+
+
+def _fill_silence(
+    k: int, messages: Floats, links: InLinks, is_silent: Mask, held: Held, ids: Ints
+) -> tuple[Floats, InLinks, Held]:
+    """A link that is lost carries no silence either, so it stays lost."""
+    heard = links.arrived & ~is_silent
+    messages = np.where(heard, messages, held.messages)
+    rounds = np.where(heard, k - links.ages, held.rounds)
+    arrived = links.arrived & (rounds > 0)
+    unused = links.weights * (links.arrived & ~arrived)
+    weights = links.weights - unused + (links.senders == ids) * sum(unused)
+    filled = InLinks(links.senders, weights, arrived, (k - rounds) * arrived)
+    return messages * arrived, filled, Held(messages, rounds)
