@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from dremnet.coordinator import scenario as scenarios
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder, read_scenario
-from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.rounds.injection import Fault, Request
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.coordinator.scenario.overrides import plain
@@ -327,7 +327,8 @@ def fit(
     """Fit a linear regression by least squares, with one sensor process for each file.
 
     Args:
-        files: The data files or data frames, one for each site. Frames are saved in `out`.
+        files: The data files or data frames, one for each site. Of a frame, the columns
+            that the model uses are saved in `out`.
         y: The column to explain, by name or by number.
         x: The regressors' columns.
         out: The folder for the record. By default it is a new one under runs/.
@@ -343,8 +344,9 @@ def fit(
     require_unix("dremnet.fit")
     folder = Path(out) if out else default_folder("fit")
     model = {"y": y, "regressors": [x] if isinstance(x, str) else x, **source}
-    scenario = fit_scenario(as_files(files, folder, overwrite), model, {}, warn)
-    summary = fit_locally(scenario, folder, WarningObserver(), overwrite)
+    with as_files(files, model, folder, overwrite) as paths:
+        scenario = fit_scenario(paths, model, {}, warn)
+        summary = fit_locally(scenario, folder, WarningObserver(), overwrite)
     result = write_table(read_fit(scenario, summary, folder))
     warn_of_fit(result)
     return result

@@ -18,7 +18,8 @@ from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.process.shutdown import shut_down
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
-from dremnet.coordinator.record.recorder import Recorder, RecordingError, prepare_folder
+from dremnet.coordinator.record.ownership import prepare_folder
+from dremnet.coordinator.record.recorder import Recorder, RecordingError
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.rounds.barrier import Barrier
@@ -121,7 +122,8 @@ def _open_folder(
     if resume:
         require_same_run(options.folder, scenario)
     else:
-        prepare_folder(options.folder, options.overwrite or options.service)
+        inputs = options.local.data if options.local else ()
+        prepare_folder(options.folder, options.overwrite or options.service, inputs=inputs)
     recorder = Recorder(
         options.folder, scenario, observer, resume=resume, keep_seconds=86_400 * options.keep_days
     )

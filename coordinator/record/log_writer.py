@@ -17,7 +17,9 @@ RESERVE = ".reserve"
 class LogWriter:
     """Its methods raise OSError."""
 
-    def __init__(self, folder: Path, sizes: dict[str, int], durable: bool) -> None:
+    def __init__(
+        self, folder: Path, sizes: dict[str, int], durable: bool, private: bool = False
+    ) -> None:
         """Cut each log to its size. Logs that are not `durable` reach the disk when they do."""
         self.sizes, self._durable = dict(sizes), durable
         self._synced: dict[str, int] = {}
@@ -30,6 +32,9 @@ class LogWriter:
                 flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | BINARY
                 self._descriptors[name] = descriptor = os.open(folder / name, flags, 0o666)
                 stack.callback(os.close, descriptor)
+                if private:
+                    with suppress(OSError):  # not every file system has modes
+                        (folder / name).chmod(0o600)
                 os.ftruncate(descriptor, size)
             if durable:
                 thread = threading.Thread(target=self._keep_syncing, daemon=True)

@@ -16,6 +16,7 @@ from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.folder import LOGS
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.log_writer import FolderLock, LogWriter
+from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private
 from dremnet.coordinator.record.resume import (
     RUN_ID_BYTES,
     LastRound,
@@ -24,36 +25,11 @@ from dremnet.coordinator.record.resume import (
 )
 from dremnet.coordinator.record.schema import Entry, Summary
 from dremnet.coordinator.scenario import Scenario, scenario_toml
+from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.coordinator.scenario.writing import faults_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.node.common.files import make_folder, replacing, sync_folder
-
-_OF_SIMULATIONS = (files.ERRORS, files.SENSOR_MSE, files.TRIAL_MSE, files.TRAFFIC)
-RUN_FILES = (
-    *LOGS,
-    files.SCENARIO,
-    files.FAULTS,
-    files.SUMMARY,
-    files.SITES,
-    files.INTERIM,
-    files.FIT,
-    *_OF_SIMULATIONS,
-)
-
-
-def prepare_folder(folder: Path, overwrite: bool, names: tuple[str, ...] = RUN_FILES) -> None:
-    """Make the folder, and refuse one that holds results unless they may go."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. --out names a folder.")
-    if not overwrite and (taken := next((n for n in names if (folder / n).exists()), None)):
-        raise InputError(
-            f"{folder} holds a run already ({taken}). Choose another --out, or pass --overwrite."
-        )
-    try:
-        make_folder(folder)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
+from dremnet.node.common.files import replacing, sync_folder
 
 
 class Recorder:
@@ -83,6 +59,7 @@ class Recorder:
         self._checkpoint_due = checkpoint.SPACING if durable else math.inf
         self._keep_seconds, self._trim_due = keep_seconds, keep_seconds * trimming.SLACK
         self._trimming: Iterator[None] = iter(())
+        self.has_private_files = is_measured(scenario) and keep_private(folder)
         with ExitStack() as stack:
             self._lock = stack.enter_context(closing(FolderLock(folder)))
             self.ledger, self.estimates, sizes = self._last_round(resume)
@@ -92,7 +69,7 @@ class Recorder:
             self.run_id = (resume and recorded_run_id(folder)) or secrets.token_hex(RUN_ID_BYTES)
             try:
                 self._remove_outdated(resume)
-                self._logs = LogWriter(folder, sizes, durable)
+                self._logs = LogWriter(folder, sizes, durable, self.has_private_files)
                 stack.callback(self._close_logs)
                 self._lay_out(resume)
             except OSError as error:
@@ -168,7 +145,8 @@ class Recorder:
     def write(self, name: str, text: str) -> None:
         """Put a whole file in place at once, so that no reader sees half of it."""
         try:
-            with replacing(self.folder / name, durable=self._durable) as file:
+            path, private = self.folder / name, self.has_private_files
+            with replacing(path, private=private, durable=self._durable) as file:
                 file.write(text.encode(errors="replace"))
         except OSError as error:
             raise self._cannot_write(error) from error
@@ -202,7 +180,7 @@ class Recorder:
                 trimming.draft_of(path).replace(path)
                 sync_folder(self.folder)
             sizes = {name: (self.folder / name).stat().st_size for name in LOGS}
-            self._logs = LogWriter(self.folder, sizes, self._durable)
+            self._logs = LogWriter(self.folder, sizes, self._durable, self.has_private_files)
         except OSError as error:
             raise self._cannot_write(error) from error
         self._checkpoint_due = checkpoint.SPACING
@@ -219,6 +197,10 @@ class Recorder:
 
     def _remove_outdated(self, resume: bool) -> None:
         trimming.remove_drafts(self.folder)
+        in_use = getattr(self.scenario.source, "files", None) or ()
+        for frame in filter(is_ours, self.folder.glob("frame-*.npy")):
+            if not any(Path(path).resolve() == frame.resolve() for path in in_use):
+                frame.unlink()
         for name in (files.SUMMARY, files.FIT) if resume else RUN_FILES:
             (self.folder / name).unlink(missing_ok=True)
         for name in checkpoint.CHECKPOINTS:

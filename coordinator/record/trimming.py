@@ -52,6 +52,7 @@ def write_drafts(folder: Path, scenario: Scenario, seconds: float) -> Generator[
     }
     copied = {}
     for name, (head, start) in heads.items():
+        draft_of(folder / name).touch((folder / name).stat().st_mode)
         with draft_of(folder / name).open("wb") as draft:
             draft.write(head)
             copied[name] = start

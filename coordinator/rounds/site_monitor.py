@@ -62,7 +62,8 @@ class SiteMonitor:
             sites.append(site)
         content = SitesFile(time=time.time(), round=self._recorder.ledger.round, sites=sites)
         # It is no part of the record, so a run need not end for it.
-        with suppress(OSError), replacing(self._recorder.folder / files.SITES) as file:
+        path, private = self._recorder.folder / files.SITES, self._recorder.has_private_files
+        with suppress(OSError), replacing(path, private=private) as file:
             file.write(json.dumps(content).encode())
 
     def _update_flow(

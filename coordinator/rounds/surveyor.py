@@ -68,7 +68,8 @@ class Surveyor:
         if not self._awaited:
             began = time.process_time()
             # It is no part of the record, so a run need not end for it.
-            with suppress(OSError), replacing(self._recorder.folder / files.INTERIM) as file:
+            path, private = self._recorder.folder / files.INTERIM, self._recorder.has_private_files
+            with suppress(OSError), replacing(path, private=private) as file:
                 file.write(json.dumps(self._summary()).encode())
             self._took.append(now - self._asked_at + time.process_time() - began)
             self._due = max(self._due, now + min(_PAUSE_BY_WORK * min(self._took), _LONGEST_PAUSE))

@@ -46,6 +46,11 @@ def _likeness(path: str) -> str | bytes:
     return path
 
 
+def is_measured(scenario: Scenario) -> bool:
+    """Whether its results tell of a user's own measurements, and so are not for others to see."""
+    return isinstance(scenario.source, Files) or not scenario.theta
+
+
 def data_files(scenario: Scenario) -> list[str]:
     """The sensors' files, for a command that needs them all on this machine."""
     if not isinstance(scenario.source, Files):

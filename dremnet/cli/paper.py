@@ -9,7 +9,7 @@ from dremnet.cli.compare import show_comparison
 from dremnet.cli.options import folder_options
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder
-from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.node.common.errors import InputError, suggest
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study

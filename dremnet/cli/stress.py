@@ -10,7 +10,7 @@ from dremnet.cli.outcome import new_table, show_table
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder
-from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.report.stress import FILES, write_stress
 from dremnet.simulator.cluster import worker_pool

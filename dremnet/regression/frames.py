@@ -1,39 +1,93 @@
 """Data frames for a fit. Each is saved for its sensor's process, which also lets the run replay."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
-from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
+from dremnet.coordinator.scenario.overrides import plain
+from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
+from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.data.rows.request import Request
+from dremnet.node.data.rows.selection import Selection
+from dremnet.node.data.tables.columns import ColumnError, fold
 from dremnet.node.data.tables.records import as_cell
 
 _LONGEST_TEXT = 200  # every cell of a column takes the room of its longest
+_TELLING_NAME = re.compile(r"time|timestamp|datetime|date|index|parameter|variable|quantity|units?")
+Columns = dict[str, np.ndarray]
 
 
-def as_files(tables: Any, folder: Path, overwrite: bool) -> list[str | Path]:
-    """`tables` is a path or a data frame, or several. Frames are saved in the run's `folder`."""
+@contextmanager
+def as_files(
+    tables: Any, model: Mapping[str, Any], folder: Path, overwrite: bool
+) -> Iterator[list[Path]]:
+    """`tables` is a path or a data frame, or several. Frames are saved in the run's `folder`.
+
+    Only the columns that the `model` uses are saved, and they go again if no run comes of them.
+    """
     if isinstance(tables, str | PathLike | Mapping) or hasattr(tables, "columns"):
         tables = [tables]
-    paths: list[str | Path] = []
+    paths, frames = list[Path](), dict[Path, Columns]()
     for number, table in enumerate(tables, 1):
-        if isinstance(table, str | PathLike):
-            paths.append(Path(table))
-            continue
-        records = _as_records(table)
-        prepare_folder(folder, overwrite)
-        paths.append(folder / f"frame-{number}.npy")
+        is_path = isinstance(table, str | PathLike)
+        paths.append(Path(table) if is_path else folder / f"frame-{number}.npy")
         try:
-            np.save(paths[-1], records, allow_pickle=False)
-        except OSError as error:
-            raise InputError(f"Cannot write {paths[-1]}: {error.strerror}.") from error
-    return paths
+            with suppress(ValidationError):  # the fit's scenario says best what is wrong
+                frames |= {} if is_path else {paths[-1]: _only_used(_as_columns(table), model)}
+        except ColumnError as error:
+            raise InputError(f"Data frame {number}: {error}") from None
+    if frames:
+        inputs = [str(path) for path in paths if path not in frames]
+        prepare_folder(folder, overwrite, [*RUN_FILES, *(path.name for path in frames)], inputs)
+        keep_private(folder)
+    try:
+        for path, columns in frames.items():
+            types = [(name, array.dtype) for name, array in columns.items()]
+            with wrap_errors(f"Writing {path}"), replacing(path, private=True) as file:
+                np.save(file, np.rec.fromarrays(list(columns.values()), types), allow_pickle=False)
+        yield paths
+    finally:
+        for path in frames:
+            if not is_ours(path):
+                path.unlink(missing_ok=True)
 
 
-def _as_records(frame: Any) -> np.ndarray:
+def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
+    """If the model names a column by its number, the unused ones leave their places empty."""
+    source = Files.model_validate(plain({"kind": "files", **model}))
+    request = Request.of(source.model_dump(exclude_none=True))
+
+    def chosen(header: list[str]) -> list[str]:
+        selection = Selection(request, header, len(header))
+        return [header[index] for index in (*selection.indices, *selection.labels)]
+
+    used = chosen(list(columns))
+    kept = {name: cells for name, cells in columns.items() if name in used or _is_telling(name)}
+    with suppress(ColumnError):
+        if chosen(list(kept)) == used:
+            return kept
+    blank = np.full(len(kept[used[0]]), "")
+    return dict(
+        (name, kept[name]) if name in kept else (f"(unused {place})", blank)
+        for place, name in enumerate(columns, 1)
+    )
+
+
+def _is_telling(name: str) -> bool:
+    """Whether a fit looks at this column unasked, for the rows' order or for what they measure."""
+    return bool(_TELLING_NAME.fullmatch(fold(name)))
+
+
+def _as_columns(frame: Any) -> Columns:
     if not (hasattr(frame, "columns") or isinstance(frame, Mapping)):
         raise InputError(f"Each site is a path or a data frame, not a {type(frame).__name__}.")
     labels = list(frame if isinstance(frame, Mapping) else frame.columns)
@@ -52,9 +106,7 @@ def _as_records(frame: Any) -> np.ndarray:
         raise InputError(
             "A data frame needs columns of one length. For several sites, give a list of frames."
         )
-    return np.rec.fromarrays(
-        arrays, dtype=[(n, a.dtype) for n, a in zip(columns, arrays, strict=True)]
-    )
+    return dict(zip(columns, arrays, strict=True))
 
 
 def _as_array(column: Any) -> np.ndarray:

@@ -20,10 +20,11 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import spread_files, table_csv
 from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.recorder import Recorder, prepare_folder
+from dremnet.coordinator.record.ownership import prepare_folder
+from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.dependencies import require_readable_data
+from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
 from dremnet.node.common.errors import DivergenceError, DremnetError, RunError
 from dremnet.node.rounds.round_step import divergence
 from dremnet.results import Run
@@ -159,7 +160,7 @@ class _Job:
     ) -> None:
         self.scenario, self._study, self._recorder = scenario, study, None
         if folder:
-            prepare_folder(folder, study.overwrite)
+            prepare_folder(folder, study.overwrite, inputs=data_files(scenario))
             recorder = Recorder(folder, scenario, Observer(), durable=False)
             self._recorder = stack.enter_context(closing(recorder))
 

@@ -23,9 +23,9 @@ from dremnet.coordinator.metrics.summary import isolation_text
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
-from dremnet.coordinator.record.recorder import RUN_FILES, prepare_folder
+from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
 from dremnet.coordinator.record.schema import CURVES
-from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
+from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
 from dremnet.frames import data_frame, html_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
@@ -140,10 +140,12 @@ def compare_variants(
     study = replace(study, keep_going=True)
     comparison = Comparison(variants[0].scenario.name, study.trials, folder=folder)
     if folder:
-        prepare_folder(folder, study.overwrite, (INDEX, CURVES_FILE))
-        if (folder / files.SCENARIO).exists():
+        inputs = [path for each in variants for path in data_files(each.scenario)]
+        prepare_folder(folder, study.overwrite, (INDEX, CURVES_FILE), inputs)
+        if files.is_run(folder):
             raise InputError(f"{folder} holds a single run. Choose another --out.")
-        _remove_former_runs(folder)
+        _remove_former_runs(folder, inputs)
+        private = any(is_measured(each.scenario) for each in variants) and keep_private(folder)
     names = [_folder_name(number, each.label) for number, each in enumerate(variants, 1)]
     places = [folder and folder / name for name in names]
 
@@ -169,7 +171,7 @@ def compare_variants(
         ) from None
     finally:
         if folder:
-            _write(comparison, folder, status, [n for n in names if (folder / n).exists()])
+            _write(comparison, folder, status, [n for n in names if (folder / n).exists()], private)
     return comparison
 
 
@@ -261,20 +263,23 @@ def _folder_name(number: int, label: str) -> str:
     return f"{number}-" + re.sub(r"[^\w.]+", "-", label, flags=re.ASCII)[:60].strip("-.")
 
 
-def _remove_former_runs(folder: Path) -> None:
+def _remove_former_runs(folder: Path, inputs: list[str]) -> None:
     """Only the files that a comparison wrote, so whatever else is kept there stays."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         former = json.loads((folder / INDEX).read_bytes())["folders"]
         for run in (folder / name for name in former if _RUN_FOLDER.fullmatch(name)):
-            for name in RUN_FILES:
-                (run / name).unlink(missing_ok=True)
+            for path in [run / name for name in RUN_FILES if is_ours(run / name)]:
+                if not any(map(path.samefile, inputs)):
+                    path.unlink()
             with suppress(OSError):
                 run.rmdir()
 
 
-def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) -> None:
+def _write(
+    comparison: Comparison, folder: Path, status: str, begun: list[str], private: bool
+) -> None:
     rows = []
-    with replacing(folder / CURVES_FILE) as file:
+    with replacing(folder / CURVES_FILE, private=private) as file:
         writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"), lineterminator="\n")
         writer.writerow(
             ["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent", "bytes_sent"]
@@ -286,7 +291,7 @@ def _write(comparison: Comparison, folder: Path, status: str, begun: list[str]) 
     index = {"format": FORMAT, "name": comparison.name, "status": status}
     index |= {"trials": comparison.trials, "runs": rows, "failures": comparison.failures}
     index["folders"] = begun  # with those of variants that diverged or were interrupted
-    with replacing(folder / INDEX) as file:
+    with replacing(folder / INDEX, private=private) as file:
         file.write(
             json.dumps(index, indent=2, ensure_ascii=False, default=str).encode(errors="replace")
             + b"\n"

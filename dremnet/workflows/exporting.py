@@ -12,6 +12,7 @@ from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.ledger import plan_from_entry
+from dremnet.coordinator.record.ownership import RUN_FILES
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError, RunError
@@ -35,6 +36,9 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
     paths = source.files or [] if isinstance(source, Files) else []
     if any(map(is_live, paths)) or (not paths and SOURCES[source.kind].live):
         raise InputError(f"{_CANNOT} its rows came live, at times that no scenario can script.")
+    is_of_a_run = target.name in RUN_FILES and files.is_run(target.parent)
+    if is_of_a_run or any(Path(path).resolve() == target.resolve() for path in paths):
+        raise InputError(f"{target} is a run's record or its data. Export to another file.")
     if target.exists() and not overwrite:
         raise InputError(f"{target} exists already. Choose another file, or pass --overwrite.")
 

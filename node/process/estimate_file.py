@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -25,6 +26,7 @@ from dremnet.node.rounds.saved_state import Snapshot
 from dremnet.node.rounds.site import LocalSite
 
 STANDARD_OUTPUT = "-"
+_BEGINNING = b'{"round": '
 _POLL_SECONDS = 0.05
 _CONFIRMATION_SECONDS = 0.25
 
@@ -147,6 +149,11 @@ def _writable(target: str) -> Path:
         raise InputError(
             f"--estimate-file {target} is not a plain file. Pass - for a line in each round."
         )
+    with suppress(OSError), path.open("rb") as file:
+        if file.read(len(_BEGINNING)).rstrip(b"\0") not in (b"", _BEGINNING):
+            raise InputError(
+                f"--estimate-file would replace {target}, which holds no estimate. Name another."
+            )
     path = path.resolve()  # a link stays one
     trial = path.with_name(f".{path.name}.part")
     try:

@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from dremnet.coordinator.record.folder import SCENARIO, newest_run
+from dremnet.coordinator.record.folder import ESTIMATES, newest_run
 from dremnet.display.figures.style import house_style
 from dremnet.display.report.page import ReportWriter
 from dremnet.display.report.single import report_run
@@ -16,7 +16,7 @@ def write_report(folder: Path, out: Path, logarithmic: bool | None, db: bool) ->
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Name the folder of a run or a comparison.")
     report, writer = report_run, ReportWriter()
-    if not (folder / SCENARIO).exists():
+    if not (folder / ESTIMATES).exists():
         from dremnet.display.report.comparison import report_comparison  # loads the simulator
         from dremnet.workflows.comparing import INDEX
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.figures import errors
 from dremnet.display.figures.drawn_run import DrawnRun
 from dremnet.display.figures.plotting import new_figure, round_axis
@@ -34,6 +35,7 @@ def report_comparison(
 ) -> Page:
     comparison, folders = read_index(folder)
     runs = {label: DrawnRun(path) for label, path in folders.items()}
+    writer.is_measured = any(is_measured(run.scenario) for run in runs.values())
     how_many = count(len(runs) + len(comparison.failures), "variant")
     outline = f"{how_many} on the same noise · {count(comparison.trials, 'trial')} each"
     page = Page(comparison.name, outline, {})

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+from dremnet.coordinator.record.ownership import is_ours, keep_private, prepare_folder
 from dremnet.display.figures.rendering import Rendered, render_all
 from dremnet.display.figures.style import WIDTH, CaptionedFigure
 from dremnet.node.common.errors import InputError
@@ -104,6 +105,7 @@ def _add(parent: Element, tag: str, text: str | None = None) -> Element:
 class ReportWriter:
     def __init__(self) -> None:
         self.names: list[str] = []
+        self.is_measured = False
         self._files: dict[str, bytes] = {}
 
     def add(self, figures: Iterable[CaptionedFigure], page: Page) -> None:
@@ -124,14 +126,17 @@ class ReportWriter:
 
     def write(self, folder: Path, page: Page) -> None:
         """An earlier report's other figures go, as they may be of another run."""
+        contents = self._files | {PAGE: page.html()}
+        prepare_folder(folder, True, contents)
+        private = self.is_measured and keep_private(folder)
+        others = [f"figure-{name}.{end}" for name in _FIGURES for end in (*Rendered._fields, "csv")]
+        outdated = [name for name in others if name not in contents and is_ours(folder / name)]
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            for name, content in (self._files | {PAGE: page.html()}).items():
-                with replacing(folder / name) as file:
+            for name, content in contents.items():
+                with replacing(folder / name, private=private) as file:
                     file.write(content)
-            for name in set(_FIGURES).difference(self.names):
-                for suffix in (*Rendered._fields, "csv"):
-                    (folder / f"figure-{name}.{suffix}").unlink(missing_ok=True)
+            for name in outdated:
+                (folder / name).unlink()
         except OSError as error:
             raise InputError(
                 f"Cannot write the report in {folder}: {error.strerror}. "

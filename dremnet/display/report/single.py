@@ -11,6 +11,7 @@ from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.scenario import scenario_toml
+from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
@@ -38,6 +39,7 @@ def report_run(
 ) -> Page:
     record = DrawnRun(folder)
     scenario, summary = record.scenario, record.summary
+    writer.is_measured = is_measured(scenario)
     page = Page(scenario.name, outline(scenario, summary), _headline(record))
     if record.diverged:
         page.add_alarm(divergence_text(record.diverged))

@@ -5,7 +5,7 @@ import stat
 
 import pytest
 
-from dremnet.coordinator.record.recorder import prepare_folder
+from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.node.common.files import replacing
 from dremnet.node.process.waiting import WaitLimit
 from dremnet.node.transport.addresses import Endpoint
