@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from dremnet.coordinator.rounds.reception import sensor_error
-from dremnet.node.common.errors import RunError
+from dremnet.node.common.errors import RunError, warn
 from dremnet.node.data.pipe import is_live
 from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
@@ -46,6 +46,7 @@ class Launcher:
         }
         self.running: set[int] = set()
         self._exits: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._warnings: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._fork_server = fork_server
         self._reader = threading.Thread(target=self._read_exits, daemon=True)
         self._reader.start()
@@ -64,6 +65,7 @@ class Launcher:
     def deaths(self) -> Iterator[tuple[int, int, str]]:
         """The sensor, process id and cause of each new death. An error of a sensor is raised."""
         self._feeds.forward_eof()
+        self._pass_on_warnings()
         while not self._exits.empty():
             ended = self._exits.get()
             if ended is None:
@@ -91,6 +93,11 @@ class Launcher:
         self._reader.join(_EXIT_SECONDS)
         self._fork_server.stdout.close()
         self._feeds.close()
+        self._pass_on_warnings()
+
+    def _pass_on_warnings(self) -> None:
+        while not self._warnings.empty():
+            warn(self._warnings.get())
 
     def _restart(self, sensor: int, cause: str) -> None:
         self._deaths[sensor] += 1
@@ -110,7 +117,10 @@ class Launcher:
     def _read_exits(self) -> None:
         assert self._fork_server.stdout
         for line in self._fork_server.stdout:
-            self._exits.put(json.loads(line))
+            if "warning" in (report := json.loads(line)):
+                self._warnings.put(f"Sensor {report['sensor']}: {report['warning']}")
+            else:
+                self._exits.put(report)
         self._exits.put(None)
 
 

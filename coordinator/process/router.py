@@ -37,6 +37,8 @@ class Router:
         self._strangers: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._authenticator = Authenticator(self._context, self._strangers.put) if key else None
         self.admit(key.sensors if key else ())
+        if self._authenticator and key and key.is_shared:
+            self._authenticator.allow_shared(key)
         self._socket = self._context.socket(zmq.ROUTER)
         self._socket.router_mandatory = True
         # Room for all of a grant's messages to an outbound-only sensor, each perhaps twice.

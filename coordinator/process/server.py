@@ -33,6 +33,7 @@ from dremnet.node.process.handover import Handover
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, KeyWatch, read_key
+from dremnet.node.transport.loopback import keep_loopback_key, make_loopback_key
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
@@ -80,6 +81,8 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         )
     bind = resolve_flag(options.bind, "--bind")
     require_protection(bind, key, options.insecure)
+    if not (key or options.insecure or options.local):
+        key = make_loopback_key()
     needed, most = scenario.sensors + SPARE_FILES, allow_open_files(scenario.sensors)
     if most and most < needed:
         raise RunError(f"This run needs {needed} open files, but `ulimit -Hn` allows {most}.")
@@ -110,7 +113,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         )
         barrier = Barrier(recorder, context)
         injector = Injector(recorder, barrier, options.allow_faults or not options.service)
-        keys = KeyWatch(options.key, key, observer.notice) if options.key and key else None
+        keys = KeyWatch(options.key, key) if options.key and key else None
         server = _Server(router, recorder, barrier, launcher, injector, keys)
         return server.run(stop, options.service)
 
@@ -231,7 +234,9 @@ class _Server:
         self._injector.poll(now := time.monotonic())
         if self._monitor.is_due(now):
             self._look_at_sites(now)
-            if self._keys and (public_keys := self._keys.changed_list()):
+            if not self._keys:
+                keep_loopback_key()
+            elif public_keys := self._keys.changed_list():
                 self._router.admit(public_keys)
                 barrier.change_keys(public_keys, now)
         if barrier.started:

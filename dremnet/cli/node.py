@@ -31,7 +31,7 @@ from dremnet.node.transport.sockets import require_protection
 )
 @click.option("--coordinator", required=True, metavar="HOST:PORT", help="Where it listens.")
 @click.option("--key", type=PATH, metavar="FILE", help="sensor-I.key, from `dremnet keys`.")
-@click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
+@click.option("--insecure", is_flag=True, help="Use no keys, even with --data or beyond loopback.")
 @click.option(
     "--bind",
     metavar="HOST[:PORT]",

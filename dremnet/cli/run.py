@@ -20,7 +20,6 @@ from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
 from dremnet.coordinator.record.folder import default_folder, with_changed_faults
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import warn
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure
@@ -42,12 +41,10 @@ from dremnet.workflows.warnings import warn_before_run
 def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None) -> None:
     """Run SCENARIO on this machine: a coordinator, and one OS process per sensor.
 
-    SCENARIO is a TOML file, or a name from `dremnet scenarios`. Without --keys, any user of this
-    machine can connect to the run.
+    SCENARIO is a TOML file, or a name from `dremnet scenarios`. A run on measured data makes keys
+    for itself, which shut out the other users of this machine.
     """
     warn_before_run(scenario)
-    if isinstance(scenario.source, Files) and not keys:
-        say("Any user of this machine can connect to this run. For private data, pass --keys.")
     folder = out or default_folder(scenario.name)
     with TerminalObserver(constant_theta(scenario)) as observer:
         summary = run_locally(scenario, folder, observer, overwrite, keys)
@@ -65,7 +62,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None
     help="Where to listen. For other machines, 0.0.0.0 or [::], with --key.",
 )
 @click.option("--key", type=PATH, metavar="FILE", help="coordinator.key, from `dremnet keys`.")
-@click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
+@click.option("--insecure", is_flag=True, help="Use no keys, and admit whoever reaches the port.")
 @folder_options
 @click.option("--resume", is_flag=True, help="Continue the run in --out from its last round.")
 @click.option(

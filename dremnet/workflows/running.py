@@ -1,6 +1,6 @@
 """Runs a scenario as real processes on this machine."""
 
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from subprocess import Popen
 from tempfile import TemporaryDirectory
@@ -15,7 +15,12 @@ from dremnet.coordinator.process.startup import start_fork_server
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.dependencies import data_files, hand_over, require_readable_data
+from dremnet.coordinator.scenario.dependencies import (
+    data_files,
+    hand_over,
+    is_measured,
+    require_readable_data,
+)
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import write_keys
 
@@ -33,8 +38,12 @@ def run_locally(
 
     `started` is a fork server that is loading already.
     """
-    with nullcontext(started) if started else start_fork_server() as fork_server:
+    with ExitStack() as stack:
+        fork_server = started or stack.enter_context(start_fork_server())
         require_readable_data(scenario)
+        if not keys and is_measured(scenario):  # every user of a machine can reach its sockets
+            keys = Path(stack.enter_context(TemporaryDirectory(prefix="dremnet-keys-")))
+            write_keys(keys, min(scenario.sensors, MAX_PROCESSES))  # more are refused
         if keys and not keys.is_dir():
             raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
         scenario.round_step()  # a faulty algorithm is found before any sensor starts
@@ -52,7 +61,4 @@ def fit_locally(
     overwrite: bool = False,
     started: Popen[bytes] | None = None,
 ) -> Summary:
-    """With keys for this run alone, since every user of a machine can reach its local sockets."""
-    with TemporaryDirectory(prefix="dremnet-keys-") as keys:
-        write_keys(Path(keys), min(scenario.sensors, MAX_PROCESSES))  # more are refused
-        return run_locally(scenario, folder, observer, overwrite, Path(keys), True, started)
+    return run_locally(scenario, folder, observer, overwrite, None, True, started)

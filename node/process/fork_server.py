@@ -1,8 +1,8 @@
 """Forks sensor processes on request, for `dremnet run`.
 
 Importing NumPy takes far longer than forking, and forked sensors share its pages. Requests come as
-JSON lines on standard input, and each sensor's exit is reported on standard output. The end of the
-input means that the launcher is gone, however it went, and then every sensor is killed.
+JSON lines on standard input, and sensors' warnings and exits are reported on standard output. The
+end of the input means that the launcher is gone, however it went, and then every sensor is killed.
 """
 
 import encodings.idna  # noqa: F401 (each sensor would load these two for itself)
@@ -20,13 +20,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dremnet.node.common.errors import DremnetError, RunError
-from dremnet.node.common.output import printable, protect_output
+from dremnet.node.common.output import protect_output
 from dremnet.node.process.handover import Handover
 from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint
 
 _REQUESTS = 0
-_LONGEST_ERROR = 1000  # characters
+_LONGEST_TEXT = 1000  # characters
 
 
 class ForkServer:
@@ -109,7 +109,7 @@ class ForkServer:
                 shares_errors=True,
                 shortcuts=HAS_SHORTCUTS,
             )
-            Sensor(options, say=lambda _: None, warn=partial(_warn, options.sensor)).run()
+            Sensor(options, say=lambda _: None, warn=partial(self._warn, options.sensor)).run()
             code = 0
         except DremnetError as error:
             self._fail(request, error)
@@ -124,12 +124,17 @@ class ForkServer:
         os._exit(1)
 
     def _fail(self, request: dict[str, Any], error: DremnetError) -> None:
+        self._report_text("error", str(error), sensor=request["sensor"], code=error.exit_status)
+
+    def _warn(self, sensor: int, text: str) -> None:
+        self._report_text("warning", text, sensor=sensor)
+
+    def _report_text(self, kind: str, text: str, **report: int) -> None:
         # All sensors share the pipe, so a line must fit in one atomic write: 512 bytes on macOS.
-        report = {"sensor": request["sensor"], "code": error.exit_status}
-        text = str(error)[:_LONGEST_ERROR]
-        while len(_line(report | {"error": text})) > select.PIPE_BUF:
+        text = text[:_LONGEST_TEXT]
+        while len(_line(report | {kind: text})) > select.PIPE_BUF:
             text = f"{text[:-2]}…"
-        self._report(**report, error=text)
+        self._report(**report, **{kind: text})
 
     def _report(self, **report: Any) -> None:
         with suppress(BrokenPipeError):
@@ -138,10 +143,6 @@ class ForkServer:
 
 def _line(report: dict[str, Any]) -> bytes:
     return json.dumps(report, ensure_ascii=False).encode(errors="replace") + b"\n"
-
-
-def _warn(sensor: int, text: str) -> None:
-    sys.stderr.write(f"Warning: Sensor {sensor}: {printable(text)}\n")
 
 
 if __name__ == "__main__":

@@ -27,8 +27,9 @@ from dremnet.node.rounds.feed_intake import RowQueue
 from dremnet.node.rounds.interim import InterimResults
 from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
-from dremnet.node.transport.addresses import Endpoint
+from dremnet.node.transport.addresses import Endpoint, is_loopback
 from dremnet.node.transport.keys import read_key
+from dremnet.node.transport.loopback import find_loopback_key
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import (
     Route,
@@ -138,13 +139,29 @@ class Sensor:
             try:
                 route = find_route(where, min(_CONNECT_SECONDS, self._wait_limit.seconds))
                 route = route._replace(shortcuts=self._options.shortcuts)
+                self._choose_key(route)
                 with closing(Uplink(self._context, route, self._key)) as uplink:
                     return self._take_part(route, uplink)
             except UnreachableError as error:
                 silence = 0 if self._site else _STARTING_SECONDS
                 limit = self._wait_limit.seconds
                 self._backoff = self._backoff or Backoff(where, limit, self._say, silence)
-                self._backoff.wait(error, keyed=self._key is not None)
+                self._backoff.wait(error, self._key)
+
+    def _choose_key(self, route: Route) -> None:
+        """Without a key of its own, a sensor beside its coordinator takes that of its user."""
+        options = self._options
+        if options.key:
+            return
+        is_beside = is_loopback(route.coordinator.host)
+        self._key = find_loopback_key() if route.keyed and is_beside else None
+        if self._key and not self._authenticator:
+            self._authenticator = Authenticator(self._context)
+        if options.data and not (route.keyed or options.insecure):
+            raise InputError(
+                "The coordinator runs without keys, so it may be anyone's. Start it without "
+                "--insecure, or pass --insecure here too if it may hear of this sensor's data."
+            )
 
     def _take_part(self, route: Route, uplink: Uplink) -> Finish:
         options = self._options
@@ -204,7 +221,7 @@ class Sensor:
         allow_open_files(settings.sensors)
         if not options.outbound_only:
             bind = choose_bind(route, options.bind, welcome.wildcard)
-            require_protection(bind, self._key, options.insecure)
+            require_protection(bind, options.key and self._key, options.insecure)
         if self._peers:
             self._peers.close()
         self._peers = Peers(

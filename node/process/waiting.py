@@ -11,8 +11,9 @@ from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import make_folder
 from dremnet.node.common.output import reminder_pause
 from dremnet.node.transport.addresses import Endpoint
+from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import UnreachableError
-from dremnet.node.transport.uplink import HungUpError
+from dremnet.node.transport.uplink import NEEDS_A_KEY, HungUpError
 
 USUAL_WAIT = 120.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
@@ -63,12 +64,14 @@ class Backoff:
         self._pause = _FIRST_PAUSE
         self._hang_ups = 0
 
-    def wait(self, error: UnreachableError, keyed: bool) -> None:
+    def wait(self, error: UnreachableError, key: Key | None) -> None:
         self._hang_ups = self._hang_ups + 1 if isinstance(error, HungUpError) else 0
-        if keyed and self._hang_ups >= _HANG_UPS_BEFORE_REJECTION:
+        if key and self._hang_ups >= _HANG_UPS_BEFORE_REJECTION:
+            if key.is_shared:
+                raise InputError(NEEDS_A_KEY)
             raise InputError(
                 "Key rejected: this key and the coordinator's are from different sets. "
-                "Use files from one run of `dremnet keys`."
+                "Give each member, with --key, its file from one run of `dremnet keys`."
             )
         now, where = time.monotonic(), self._where
         left = self._began + self._limit - now

@@ -6,7 +6,7 @@ import operator
 import os
 import struct
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.files import replacing
 from dremnet.node.data.tables import read_text
 
@@ -30,6 +30,11 @@ class Key:
     secret: bytes = field(repr=False)
     coordinator: bytes
     sensors: tuple[bytes, ...]  # by id, in the coordinator's file only; empty if revoked
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all members hold this one key, as those of one user on loopback do."""
+        return self.member == COORDINATOR and not self.sensors
 
 
 def key_path(folder: Path, member: int) -> Path:
@@ -151,8 +156,8 @@ def read_key(path: Path, member: int) -> Key:
 class KeyWatch:
     """Notices when the list in the coordinator's file changes."""
 
-    def __init__(self, path: Path, key: Key, warn: Callable[[str], None]) -> None:
-        self._path, self._key, self._warn = _key_file(path, COORDINATOR), key, warn
+    def __init__(self, path: Path, key: Key) -> None:
+        self._path, self._key = _key_file(path, COORDINATOR), key
         self._seen: object = None
 
     def changed_list(self) -> tuple[bytes, ...] | None:
@@ -168,7 +173,7 @@ class KeyWatch:
             if key.public != before.public:
                 raise InputError(f"{self._path} is of another set of keys, which needs a restart.")
         except InputError as error:
-            self._warn(f"{error} The keys stay as they were.")
+            warn(f"{error} The keys stay as they were.")
             return None
         self._key = key
         return None if key == before else key.sensors

@@ -47,7 +47,12 @@ class Peers:
         self._context, self._key, self._shortcuts = context, key, route.shortcuts
         self._home = route.coordinator.host  # where this sensor reaches the coordinator's machine
         self._relay, self._deadline = relay, welcome.deadline
-        self._authenticator, self._sensors = authenticator, settings.sensors
+        self._sensors, self._shared_key = settings.sensors, b""
+        if authenticator and key and key.is_shared:
+            authenticator.allow_shared(key)
+            self._shared_key = key.public
+        # Only a key for each member tells who sent a frame.
+        self._authenticator = authenticator if key and not key.is_shared else None
         # Room for a grant's messages, each perhaps twice; and all that a dead peer can tie up.
         self._queue = 2 * settings.lookahead + _SPARE_QUEUE
         self._addresses: dict[int, Endpoint] = {}
@@ -118,7 +123,7 @@ class Peers:
         if len(self._links) > len(self._in_use) + _IDLE_LINKS:
             idle = next(peer for peer in self._links if peer not in self._in_use)
             self._links.pop(idle).close()
-        public_key = b"".join(self._public_keys[receiver - 1 : receiver])
+        public_key = self._shared_key or b"".join(self._public_keys[receiver - 1 : receiver])
         if self._key and not public_key:
             raise MalformedError("a receiver with no key")
         link = self._links[receiver] = new_socket(self._context, zmq.PUSH)

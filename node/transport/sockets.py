@@ -17,7 +17,7 @@ from dremnet.node.transport.keys import Key
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
-ANYONE = 0  # the owner of every frame in a network without keys
+ANYONE = 0  # the owner of every frame in a network with no key for each member
 NOBODY = -1  # of those whose key has been revoked since they connected
 LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
 _MAX_SOCKETS = 1 << 14
@@ -126,6 +126,9 @@ class Authenticator:
 
     def allow(self, public_keys: Sequence[bytes]) -> None:
         self._ids = {key.decode("latin-1"): id_ for id_, key in enumerate(public_keys, 1) if key}
+
+    def allow_shared(self, key: Key) -> None:
+        self._ids = {key.public.decode(): ANYONE}
 
     def owner(self, frame: zmq.Frame) -> int:
         """The sensor whose key sent a frame, by the present list: connections outlast a change."""

@@ -23,6 +23,10 @@ from dremnet.node.transport.sockets import Context, dial, new_socket, next_event
 _DISCONNECT_EVENTS = (
     zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 )
+NEEDS_A_KEY = (
+    "Refused: the coordinator requires a key. Pass this sensor's with --key FILE. One on loopback "
+    "that has no --key admits only the sensors of its own user."
+)
 _GOODBYE_MS = 2000
 # A new connection needs a new greeting, so ZeroMQ must not make one. But when it is told never to,
 # it drops the unread messages of a connection that ends, among them the end of the run.
@@ -37,9 +41,7 @@ class HungUpError(UnreachableError):
 class Uplink:
     def __init__(self, context: Context, route: Route, key: Key | None) -> None:
         if route.keyed and not key:
-            raise InputError(
-                "Refused: the coordinator requires a key. Pass this sensor's with --key FILE."
-            )
+            raise InputError(NEEDS_A_KEY)
         if key and not route.keyed:
             raise InputError(
                 "The coordinator runs without keys, so it cannot prove who it is. "

@@ -10,8 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.protocol.messages import Address, Share
+from dremnet.node.transport import loopback
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure, read_key, write_keys
 from dremnet.node.transport.peers import Peers
@@ -20,7 +22,8 @@ from dremnet.node.transport.sockets import Authenticator, new_context
 
 from support import records
 from support.network import Cluster, assert_converged_and_replays
-from support.scenarios import small
+from support.scenarios import save, small
+from support.sites import on_files
 
 
 def mode(path):
@@ -121,9 +124,37 @@ def test_a_wrong_key_no_key_and_another_sensor_s_key_are_refused_and_the_run_com
 
 def test_a_sensor_with_a_key_does_not_trust_a_coordinator_without(shell):
     cluster = Cluster(shell, small(sensors=1))
-    cluster.start_coordinator()
+    cluster.start_coordinator("--insecure")
     sensor = cluster.start_node(1, "--key", write_keys(shell.folder, 1)[1])
     assert "runs without keys, so it cannot prove who it is" in sensor.finish(2)
+    (shell.folder / "a.csv").write_text("x,y\n1,2\n")
+    assert "it may be anyone's" in cluster.start_node(1, "--data", "a.csv").finish(2)
+
+
+@pytest.mark.parametrize("has_own_key", [False, True])
+def test_on_loopback_only_the_coordinator_s_own_user_gets_in(shell, monkeypatch, has_own_key):
+    cluster = Cluster(shell, small(sensors=2))
+    coordinator = cluster.start_coordinator()
+    assert mode(loopback._folder()) == 0o700
+    monkeypatch.setattr(loopback, "_folder", lambda: shell.folder / "of-another-user")
+    if has_own_key:
+        loopback.make_loopback_key()
+    stranger = Sensor(SensorOptions(1, Endpoint("127.0.0.1", cluster.port)), print, print)
+    with pytest.raises(InputError, match="admits only the sensors of its own user"):
+        stranger.run()
+    assert not records.events(cluster.folder, "joined")
+    cluster.start_node(1)
+    cluster.start_node(2, env=os.environ | {"HOME": "/nowhere", "TMPDIR": str(shell.folder)})
+    coordinator.finish()
+
+
+def test_the_key_for_loopback_is_never_kept_where_others_can_reach(tmp_path, monkeypatch):
+    monkeypatch.setattr(loopback, "_folder", lambda: tmp_path)
+    assert loopback.make_loopback_key() == loopback.make_loopback_key()
+    tmp_path.chmod(0o777)
+    assert loopback.find_loopback_key() is None
+    with pytest.raises(InputError, match="is not yours alone"):
+        loopback.make_loopback_key()
 
 
 def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
@@ -208,13 +239,16 @@ def test_a_change_of_keys_that_makes_no_sense_changes_nothing(shell, flags, mess
     assert {path: path.read_bytes() for path in (shell.folder / "keys").iterdir()} == before
 
 
-def test_a_fit_shuts_out_the_machine_s_other_users_and_leaves_no_key(shell, tmp_path):
+@pytest.mark.parametrize("command", ["fit", "run"])
+def test_a_run_on_data_shuts_out_all_others_and_leaves_no_key(shell, tmp_path, command):
     (scratch := tmp_path / "scratch").mkdir()
     rows = "x,y\n" + "".join(f"{x},{2 * x + x % 3}\n" for x in range(9))
     for name in ("a.csv", "b.csv"):
         (tmp_path / name).write_text(rows)
-    flags = ["--y", "y", "--x", "x", "--out", "run", "--set", "period=0.5"]
-    fit = shell.start("fit", "a.csv", "b.csv", *flags, env=os.environ | {"TMPDIR": str(scratch)})
+    scenario = save(tmp_path, on_files(["a.csv", "b.csv"], {"regressors": ["x"]}, rounds=8))
+    what = ["a.csv", "b.csv", "--y", "y", "--x", "x"] if command == "fit" else [scenario]
+    flags = ["--out", "run", "--set", "period=0.5"]
+    fit = shell.start(command, *what, *flags, env=os.environ | {"TMPDIR": str(scratch)})
     address = records.wait_for_event(tmp_path / "run", "listening")["address"]
     assert [mode(folder) for folder in scratch.iterdir()] == [0o700]
     stranger = shell.run("node", "--id", 1, "--coordinator", address, status=2)

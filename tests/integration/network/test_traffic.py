@@ -124,7 +124,7 @@ def test_estimates_go_only_along_scheduled_edges_and_never_through_the_coordinat
 def test_bad_frames_are_dropped_and_counted_and_the_run_goes_on(shell, connect):
     table = small(sensors=2, rounds=100)
     cluster = Cluster(shell, table | {"period": 0.02})
-    coordinator = cluster.start_coordinator()
+    coordinator = cluster.start_coordinator("--insecure")
     cluster.start_node(1)
     port = records.wait_for_event(cluster.folder, "joined", node=1)["port"]
     to_sensor = [
@@ -153,7 +153,7 @@ def test_bad_frames_are_dropped_and_counted_and_the_run_goes_on(shell, connect):
 
 def test_a_frame_beyond_any_message_s_size_costs_its_sender_the_connection(shell, connect):
     cluster = Cluster(shell, small(sensors=1))
-    coordinator = cluster.start_coordinator()
+    coordinator = cluster.start_coordinator("--insecure")
     flooder = connect(zmq.DEALER, cluster.port)
     endings = flooder.get_monitor_socket(zmq.EVENT_DISCONNECTED)
     flooder.send(bytes(LARGEST_FRAME + 1))
@@ -165,7 +165,7 @@ def test_a_frame_beyond_any_message_s_size_costs_its_sender_the_connection(shell
 
 def test_a_wrong_id_or_version_is_refused_with_the_reason_and_the_run_completes(shell, connect):
     cluster = Cluster(shell, small(sensors=2))
-    coordinator = cluster.start_coordinator()
+    coordinator = cluster.start_coordinator("--insecure")
     first = cluster.start_node(1)
     records.wait_for_event(cluster.folder, "joined", node=1)
     twin, stranger = cluster.start_node(1), cluster.start_node(3)
