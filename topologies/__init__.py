@@ -2,6 +2,6 @@
 
 from dremnet.topologies import kinds as kinds
 from dremnet.topologies.graph import Graph
-from dremnet.topologies.schedule import TOPOLOGIES, Surroundings, Topology
+from dremnet.topologies.schedule import TOPOLOGIES, Surroundings, Topology, TopologySettings
 
-__all__ = ["TOPOLOGIES", "Graph", "Surroundings", "Topology"]
+__all__ = ["TOPOLOGIES", "Graph", "Surroundings", "Topology", "TopologySettings"]

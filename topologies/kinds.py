@@ -17,10 +17,10 @@ _EARTH_RADIUS = 6371.0088  # km, the mean
 class Matrices(Topology, kind="matrices"):
     def __init__(self, surroundings: Surroundings) -> None:
         super().__init__(surroundings)
-        self.period = len(self.settings["matrices"])
+        self.period = len(self.settings.matrices)
 
     def _build(self, k: int) -> Graph:
-        return Graph.from_matrix(self.settings["matrices"][k - 1])
+        return Graph.from_matrix(self.settings.matrices[k - 1])
 
 
 class Fixed(Topology):
@@ -40,7 +40,7 @@ class Ring(Fixed, kind="ring"):
     """Each sensor is linked to the next `reach` sensors."""
 
     def edges(self, k: int) -> ArrayLike:
-        reach = min(self.settings.get("reach", 1), self.sensors)
+        reach = min(self.settings.reach, self.sensors)
         _require_room(self.sensors * min(reach if self.directed else 2 * reach, self.sensors - 1))
         ahead = (self.ids[:, None] + np.arange(reach)) % self.sensors + 1
         return np.column_stack([np.repeat(self.ids, reach), ahead.ravel()])
@@ -70,7 +70,7 @@ class Grid(Fixed, kind="grid"):
     """Sensors fill the rows of a grid in order; the last row may be short."""
 
     def edges(self, k: int) -> ArrayLike:
-        columns = self.settings.get("columns") or math.ceil(math.sqrt(self.sensors))
+        columns = self.settings.columns or math.ceil(math.sqrt(self.sensors))
         across = self.ids[:-1][self.ids[:-1] % columns > 0]
         down = self.ids[:-columns]
         return np.column_stack([np.append(across, down), np.append(across + 1, down + columns)])
@@ -79,15 +79,15 @@ class Grid(Fixed, kind="grid"):
 class Edges(Fixed, kind="edges"):
     def __init__(self, surroundings: Surroundings) -> None:
         super().__init__(surroundings)
-        self.directed = self.settings["directed"]
+        self.directed = self.settings.directed
 
     def edges(self, k: int) -> ArrayLike:
-        return self.settings["edges"]
+        return self.settings.edges
 
     def _build(self, k: int) -> Graph:
-        if self.settings["weights"] != "file":
+        if self.settings.weights != "file":
             return super()._build(k)
-        weights = self.settings["edge_weights"]
+        weights = self.settings.edge_weights
         return weigh_as_given(self.sensors, self.edges(k), weights, directed=self.directed)
 
 
@@ -110,7 +110,7 @@ class Drawn(Topology):
 
     def layered(self, trials: int, uniform: Callable[[int], Floats]) -> Graph:
         """A layer for each trial. `uniform(count)` gives the round's draws as [trial, count]."""
-        rule, size = self.settings["weights"], self.sensors * trials
+        rule, size = self.settings.weights, self.sensors * trials
         graph = weigh(size, self._pairs(uniform), directed=self.directed, rule=rule)
         return replace(graph, layers=trials)
 
@@ -124,7 +124,7 @@ class Random(Drawn, kind="random"):
 
     def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
         pairs = self.sensors * (self.sensors - 1) // 2
-        probability = self.settings.get("probability", min(2 / self.sensors, 0.5))
+        probability = self.settings.probability or min(2 / self.sensors, 0.5)
         expected = pairs * probability
         _require_room(2 * expected)
         # The gaps between chosen pairs are geometric, so the work is linear in the links.
@@ -154,15 +154,17 @@ class Radius(Topology, kind="radius"):
 
     def __init__(self, surroundings: Surroundings) -> None:
         super().__init__(surroundings)
-        self.period = 1 if "positions" in self.settings else None
+        self.period = None if self.settings.positions is None else 1
 
     def edges(self, k: int) -> ArrayLike:
         from scipy.spatial import KDTree  # slow to load, and needed only here
 
         assert self.positions is not None
-        points, radius = self.positions(k), self.settings["radius"]
-        if self.settings.get("geographic"):
+        points, radius = self.positions(k), self.settings.radius
+        if self.settings.geographic:
             points, radius = _on_unit_sphere(points), _chord(radius)
+        # In floats 1.8 - 1.2 is more than 0.6, by an error that grows with the coordinates.
+        radius += self.settings.tolerance * np.abs(points).max()
         tree = KDTree(points)
         if self.sensors**2 > MAX_LINKS:
             _require_room(tree.count_neighbors(tree, radius) - self.sensors)
@@ -177,10 +179,10 @@ class Contacts(Topology, kind="contacts"):
 
     def __init__(self, surroundings: Surroundings) -> None:
         super().__init__(surroundings)
-        contacts = np.array(self.settings["contacts"], dtype=float)
+        contacts = np.array(self.settings.contacts, dtype=float)
         contacts = contacts[np.argsort(contacts[:, 0], kind="stable")]
         times, self._pairs = contacts[:, 0], contacts[:, 1:].astype(np.int64)
-        if slot := self.settings.get("slot"):
+        if slot := self.settings.slot:
             # Rounded first, as 0.3 / 0.1 is just under 3.
             self._rounds = np.floor(np.round((times - times[0]) / slot, 6)) + 1
         else:

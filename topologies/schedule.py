@@ -1,7 +1,7 @@
 """What every topology is: a graph for each round, over all sensors or over those that are up."""
 
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +14,30 @@ from dremnet.topologies.weights import weigh
 TOPOLOGIES: dict[str, type["Topology"]] = {}
 MAX_LINKS = 20_000_000  # in one round
 _CACHED_SLOTS = 2_000_000
-_SLOTS_PER_GRAPH = 100  # what a graph costs beyond its arrays
+_SLOTS_PER_GRAPH = 100  # A graph costs about this much memory beyond its arrays.
+
+
+@dataclass(frozen=True)
+class TopologySettings:
+    """The scenario's [topology] table, as docs/scenarios.md has it. Each kind reads a few keys."""
+
+    kind: str
+    weights: str = "file"  # Matrices have no rule, since they are the weights.
+    among: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    matrices: Sequence[ArrayLike] = ()
+    reach: int = 1
+    columns: int | None = None
+    probability: float | None = None
+    edges: ArrayLike = ()
+    edge_weights: ArrayLike = ()
+    directed: bool = False
+    radius: float = 0.0
+    tolerance: float = 0.0
+    positions: ArrayLike | None = None
+    geographic: bool = False
+    contacts: ArrayLike = ()
+    slot: float | None = None
 
 
 @dataclass(frozen=True)
@@ -22,7 +45,7 @@ class Surroundings:
     """What a topology may depend on. It is the same in every trial."""
 
     sensors: int
-    settings: dict[str, Any]
+    settings: TopologySettings
     uniform: Callable[[int, int], Floats]  # (round, count) → seeded draws between 0 and 1
     positions: Callable[[int], Floats] | None  # round → [sensor, 2]
 
@@ -58,7 +81,7 @@ class Topology:
     def __init__(self, surroundings: Surroundings) -> None:
         self.sensors = surroundings.sensors
         self.settings = surroundings.settings
-        self.options: dict[str, Any] = self.settings.get("options", {})
+        self.options = self.settings.options
         self.uniform = surroundings.uniform
         self.positions = surroundings.positions
         self._cache: dict[int, Graph] = {}
@@ -84,7 +107,7 @@ class Topology:
         return graph
 
     def _build(self, k: int) -> Graph:
-        rule = self.settings["weights"]
+        rule = self.settings.weights
         return weigh(self.sensors, _pairs(self.edges(k)), directed=self.directed, rule=rule)
 
 
@@ -101,7 +124,7 @@ def _pairs(edges: Any) -> Ints:
 
 def while_down(topology: Topology, down: Collection[int]) -> Topology:
     """The topology that holds in a round without these sensors."""
-    if 0 < len(down) < topology.sensors and topology.settings.get("among") == "present":
+    if 0 < len(down) < topology.sensors and topology.settings.among == "present":
         return _among_present(topology, frozenset(down))
     return topology
 

@@ -122,7 +122,7 @@ class Planner:
         self.topology = scenario.make_topology(trials[0])
         self.faults = FaultPlan([scenario, *others], trials)
         self._draws_own_graphs = len(trials) > 1 and scenario.graphs_differ_by_trial
-        self._closes_gaps = self.topology.settings.get("among") == "present"
+        self._closes_gaps = self.topology.settings.among == "present"
 
     def change_faults(self, scenario: Scenario) -> None:
         self._scenario, self.faults = scenario, FaultPlan([scenario])

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import read_toml
 
@@ -58,7 +59,21 @@ def read_scenario(folder: Path) -> Scenario:
 def read_first_scenario(folder: Path) -> Scenario:
     if not (folder / SCENARIO).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.")
-    return load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
+    return _with_recorded_radius(
+        load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
+    )
+
+
+def _with_recorded_radius(scenario: Scenario) -> Scenario:
+    """A folder that names no tolerance was run with none, which may have left links out."""
+    if (
+        not isinstance(scenario.topology, Radius)
+        or "tolerance" in scenario.topology.model_fields_set
+    ):
+        return scenario
+    recorded = load_scenario(scenario, {"topology.tolerance": 0})
+    links = {each.make_topology().graph(1).link_count for each in (scenario, recorded)}
+    return recorded if len(links) > 1 else scenario
 
 
 def with_changed_faults(folder: Path, scenario: Scenario) -> Scenario:

@@ -45,7 +45,7 @@ def settings_without_effect(scenario: Scenario) -> Iterator[str]:
     )
     follows_motion = "motion" in anew and scenario.graphs_differ_by_trial
     uses_motion = scenario.source.kind == "field" or (
-        scenario.topology.kind == "radius" and "positions" not in topology.settings
+        scenario.topology.kind == "radius" and topology.settings.positions is None
     )
     ours = is_built_in(type(topology)) and scenario.source.kind in SOURCE_SECTIONS
     causes = {
@@ -82,9 +82,7 @@ def settings_without_effect(scenario: Scenario) -> Iterator[str]:
             and 0 < (topology.period or 0) <= _MOST_PHASES
         ):
             graphs = map(topology.graph, range(1, (topology.period or 0) + 1))
-            if not topology.settings.get("among") and not any(
-                fault.links_in(g).any() for g in graphs
-            ):
+            if not topology.settings.among and not any(fault.links_in(g).any() for g in graphs):
                 causes[f"faults[{index}], {fault.label},"] = "the topology has no such link"
     yield from (f"{key} has no effect: {cause}." for key, cause in causes.items() if cause)
 

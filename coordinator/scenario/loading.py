@@ -59,7 +59,7 @@ def load_scenario(
     _anchor_paths(table, Path.cwd())
     if files := _data_files(table):
         table.setdefault("sensors", len(files))
-    inline_topology(table, warn)
+    inline_topology(table, changes or (), warn)
     try:
         checked = Scenario.model_validate(table)
     except ValidationError as error:
@@ -122,6 +122,8 @@ def _drop_keys_of_other_kinds(table: dict[str, Any]) -> list[tuple[str, str]]:
         keys = table.get(section)
         if isinstance(keys, dict) and (model := models.get(str(keys.get("kind")))):
             foreign = {key for other in models.values() for key in other.model_fields}
+            if keys["kind"] == "grid" and isinstance(keys.get("columns"), list):
+                del keys["columns"]  # These are a file's columns, and not a grid's.
             for key in sorted(foreign.intersection(keys).difference(model.model_fields)):
                 del keys[key]
                 dropped.append((section, key))

@@ -32,7 +32,7 @@ from dremnet.node.model.motion import Motion
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
+from dremnet.topologies import TOPOLOGIES, Surroundings, Topology, TopologySettings
 
 MAX_LOOKAHEAD = 1000
 
@@ -254,9 +254,9 @@ class Scenario(Section):
 
     def make_topology(self, trial: int = 0) -> Topology:
         """The network of one `trial`."""
-        settings, positions = self.resolved["topology"], None
-        if "positions" in settings:
-            fixed = np.array(settings["positions"])
+        settings, positions = from_table(TopologySettings, self.resolved["topology"]), None
+        if settings.positions is not None:
+            fixed = np.array(settings.positions)
             positions = lambda _: fixed  # noqa: E731
         elif self.motion:
             drawn_for = self._drawn_for("motion", np.array([trial]))

@@ -27,6 +27,10 @@ class TopologySection(Section):
     def check(self, sensors: int) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""
 
+    def what_was_read(self, sensors: int) -> str | None:
+        """A sentence by which users can tell that their file was understood."""
+        return None
+
 
 class Matrices(TopologySection):
     matrices: Annotated[list[list[list[NonNegative]]], Field(min_length=1)]
@@ -69,7 +73,17 @@ class Recorded(Weighed):
     """A topology that may come from a `file`. Loading puts the file's content in its place."""
 
     file: str | None = None
+    columns: list[str | int] | None = None  # those of the file that were read
     labels: list[str] | None = None  # what the file called each sensor
+    origin: str | None = Field(None, exclude=True)  # where the content was just read from
+
+    @property
+    def content(self) -> str:
+        """What there is besides the sensors, such as "68 two-way links"."""
+        raise NotImplementedError
+
+    def what_was_read(self, sensors: int) -> str | None:
+        return self.origin and f"Read {sensors:,} sensors and {self.content}, from {self.origin}."
 
     def check(self, sensors: int) -> None:
         if self.among == "present":
@@ -86,6 +100,13 @@ class Edges(Recorded):
     weights: Literal[WeightRule, "file"] = "metropolis"  # type: ignore[assignment]
     edge_weights: list[float] | None = None
 
+    @property
+    def content(self) -> str:
+        links = {(i, j) if self.directed or i < j else (j, i) for i, j in self.edges if i != j}
+        return (
+            f"{len(links):,} {'one' if self.directed else 'two'}-way link{'s' * (len(links) != 1)}"
+        )
+
     def check(self, sensors: int) -> None:
         super().check(sensors)
         require_sensors("topology.edges", [end for edge in self.edges for end in edge], sensors)
@@ -96,7 +117,7 @@ class Edges(Recorded):
         if self.edge_weights is None:
             raise ValueError(
                 "topology.weights: is 'file', but the links have no weights. Write 'i j weight' "
-                "on each line, or give topology.edge_weights."
+                "on each line, name their column in topology.columns, or give edge_weights."
             )
         require_length("topology.edge_weights", self.edge_weights, len(self.edges), "link")
         first: dict[tuple[int, ...], float] = {}
@@ -116,6 +137,12 @@ class Radius(Recorded):
     radius: NonNegative
     positions: list[Annotated[list[float], Field(min_length=2, max_length=3)]] | None = None
     geographic: bool | None = None  # positions are [longitude, latitude], and the radius is in km
+    # A distance may pass the radius by this share of the largest coordinate, to allow for rounding.
+    tolerance: Annotated[float, Field(ge=0, le=1)] = 1e-14
+
+    @property
+    def content(self) -> str:
+        return "their longitudes and latitudes" if self.geographic else "their positions"
 
     def check(self, sensors: int) -> None:
         super().check(sensors)
@@ -136,6 +163,10 @@ class Contacts(Recorded):
         list[Annotated[list[float], Field(min_length=3, max_length=3)]], Field(min_length=1)
     ]
     slot: Positive | None = None
+
+    @property
+    def content(self) -> str:
+        return f"{len(self.contacts):,} contact{'s' * (len(self.contacts) != 1)}"
 
     def check(self, sensors: int) -> None:
         super().check(sensors)

@@ -4,23 +4,25 @@ The content takes the place of the file's name, so a run's scenario.toml stands 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dremnet.coordinator.scenario.topology_doubts import Line
-from dremnet.coordinator.scenario.topology_graphs import MAX_FILE_BYTES, read_graph
+from dremnet.coordinator.scenario.topology_columns import ROLES, choose_columns, is_header
+from dremnet.coordinator.scenario.topology_graphs import read_graph
 from dremnet.coordinator.scenario.topology_labels import link_ends, number_sensors
-from dremnet.coordinator.scenario.topology_lines import Columns, read_columns
+from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, split_table
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.pipe import is_live
-from dremnet.node.data.tables import TableFormat
-from dremnet.node.data.tables.dates import DateReader
+from dremnet.node.data.tables import TableFormat, read_text
+from dremnet.node.data.tables.dates import DateReader, possible_formats
+from dremnet.node.data.tables.formats import open_lines
+from dremnet.node.data.tables.lines import Lines, Origin
 from dremnet.node.data.tables.numbers import CellError, NumberReader, is_number
-from dremnet.node.data.tables.stream import read_bytes
 
-_KINDS = ("edges", "radius", "contacts")
+MAX_FILE_BYTES = 1 << 26
+_NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
+_KEYS_FOR_READING = ("topology.columns",)
 Warn = Callable[[str], None]
 
 
@@ -30,72 +32,79 @@ def put_graph_in_table(scenario: dict[str, Any]) -> None:
         scenario["topology"] = {"kind": "edges", "edges": scenario["topology"]}
 
 
-def inline_topology(scenario: dict[str, Any], warn: Warn) -> None:
+def inline_topology(scenario: dict[str, Any], changed: Collection[str], warn: Warn) -> None:
     """Replace a networkx graph or a `file` by its content, and count the sensors if need be."""
     put_graph_in_table(scenario)
     topology = scenario.get("topology")
-    if not isinstance(topology, dict) or topology.get("kind") not in _KINDS:
+    if not isinstance(topology, dict) or str(topology.get("kind")) not in ROLES:
         return
     if isinstance(topology.get("file"), str):
         _inline_file(scenario, Path(topology.pop("file")), warn)
     elif hasattr(topology.get("edges"), "is_directed"):
         _inline_graph(scenario, topology["edges"], "The graph", warn)
+    elif keys := [key for key in _KEYS_FOR_READING if key in changed]:
+        raise InputError(f"{keys[0]}: says how to read a file, so set topology.file with it.")
 
 
 def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
     topology = scenario["topology"]
-    kind = topology["kind"]
+    kind, given = topology["kind"], topology.get("columns", [])
+    if not isinstance(given, list):
+        raise InputError('topology.columns: must be a list, such as ["from", "to"] or [2, 3].')
     for key in ("labels", "edge_weights", "geographic" if "positions" in topology else ""):
-        topology.pop(key, None)  # that of the file before
-    # A pipe can be read only once.
-    content = b"" if is_live(str(path)) else read_bytes(path, MAX_FILE_BYTES)
-    if (graph := read_graph(path, content)) is not None:
-        if kind != "edges":
-            raise InputError(f"{path} holds a graph, so topology.kind must be 'edges'.")
+        topology.pop(key, None)  # It came from the file that this one replaces.
+    if path.suffix.lower() in _NOT_TEXT:
+        with open_lines(str(path), TableFormat(), ()) as sheet:
+            lines = dict(sheet.rest())
+    elif (graph := read_graph(path, text := read_text(path, MAX_FILE_BYTES))) is None:
+        lines = dict(Lines(iter([text.split("\n")]), Origin(str(path))).rest())
+    elif kind != "edges" or given:
+        raise InputError(f"{path} holds a graph, so it needs kind = 'edges', and no columns.")
+    else:
+        topology["origin"] = path.name
         _inline_graph(scenario, graph, str(path), warn)
         return
-    columns = read_columns(path, kind)
-    rows = columns.rows
-    # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs, and write 999 bare.
-    tail = content[-200:]
-    bare = any(cell.isdecimal() for _, c in rows for cell in (c[1:] if kind == "radius" else c[:1]))
-    grouping = b";" in tail or (b"\t" in tail and bare)
+    table = split_table(path, lines, lambda cells: is_header(cells, kind, given))
+    places = choose_columns(table, kind, given)
+    names = [table.name(place) for place in places if place != ROW_NUMBER]
+    *others, last = (f"`{name}`" if isinstance(name, str) else str(name) for name in names)
+    topology["origin"] = f"columns {', '.join(others)} and {last} of {path.name}"
     if kind == "radius":
-        if topology.get("geographic") and not columns.has_header:
-            raise InputError(
-                f"{path}: say which column is which, in a header such as 'id lat lon'."
-            )
-        if columns.geographic:
-            topology.setdefault("geographic", True)
-        _inline_positions(scenario, path, rows, grouping and not columns.geographic)
-        return
-    ids = number_sensors(scenario, link_ends(path, rows), str(path))
-    links = [[ids[cells[-2]], ids[cells[-1]]] for _, cells in rows]
-    if kind == "edges":
-        topology["edges"] = links
-        _inline_weights(topology, _weights(topology, path, columns, b";" in tail), str(path), warn)
-        return
-    times = _times(path, rows, grouping)
-    topology["contacts"] = [[t, *link] for t, link in zip(times, links, strict=True)]
-    if columns.further:
-        warn(
-            f"{path} has further numbers, which are not used: a contact has no weight, "
-            "and lasts one round."
-        )
+        _inline_positions(scenario, table, places)
+    elif kind == "contacts":
+        links, times = _links(scenario, table, places[1:]), _times(table, places[0], topology)
+        topology["contacts"] = [[t, *link] for t, link in zip(times, links, strict=True)]
+    else:
+        topology["edges"] = _links(scenario, table, places)
+        _inline_weights(topology, lambda: _numbers(table, places[2:]), str(path), warn)
 
 
-def _weights(topology: dict[str, Any], path: Path, columns: Columns, grouping: bool) -> list[float]:
-    """NaN stands for weights that cannot be read, which is an error only if they are asked for."""
-    try:
-        return [weight for (weight,) in _numbers(path, columns.further, grouping)]
-    except InputError:
-        if topology.get("weights") == "file":
-            raise
-        return [math.nan]
+def _inline_graph(scenario: dict[str, Any], graph: Any, where: str, warn: Warn) -> None:
+    topology = scenario["topology"]
+    if not len(graph):
+        raise InputError(f"{where} has no nodes.")
+    ids = number_sensors(scenario, map(str, graph.nodes), where)
+    default = graph.graph.get("edge_default", {}).get("weight", 1)
+    links = [
+        (i, j, d.get("weight", d.get("Weight", default))) for i, j, d in graph.edges(data=True)
+    ]
+    if topology.setdefault("directed", graph.is_directed()) and not graph.is_directed():
+        links += [(j, i, weight) for i, j, weight in links]
+    topology["edges"] = [[ids[str(i)], ids[str(j)]] for i, j, _ in links]
+    _inline_weights(topology, lambda: [float(weight) for *_, weight in links], where, warn)
 
 
-def _inline_weights(topology: dict[str, Any], weights: list[float], where: str, warn: Warn) -> None:
+def _inline_weights(
+    topology: dict[str, Any], read: Callable[[], list[float]], where: str, warn: Warn
+) -> None:
+    """Weights that cannot be read are an error only if the scenario asks for them."""
     is_asked_for = topology.get("weights") == "file"
+    try:
+        weights = read()
+    except (InputError, ValueError, TypeError, OverflowError) as error:
+        if is_asked_for and isinstance(error, InputError):
+            raise
+        weights = [math.nan]
     if not weights or (set(weights) == {1} and not is_asked_for):
         return
     if all(map(math.isfinite, weights)):
@@ -110,69 +119,82 @@ def _inline_weights(topology: dict[str, Any], weights: list[float], where: str, 
         )
 
 
-def _inline_graph(scenario: dict[str, Any], graph: Any, where: str, warn: Warn) -> None:
-    table = scenario["topology"]
-    if not len(graph):
-        raise InputError(f"{where} has no nodes.")
-    ids = number_sensors(scenario, map(str, graph.nodes), where)
-    table.setdefault("directed", graph.is_directed())
-    default = graph.graph.get("edge_default", {}).get("weight", 1)
-    links = [
-        (i, j, d.get("weight", d.get("Weight", default))) for i, j, d in graph.edges(data=True)
-    ]
-    if table["directed"] and not graph.is_directed():
-        links += [(j, i, weight) for i, j, weight in links]
-    table["edges"] = [[ids[str(i)], ids[str(j)]] for i, j, _ in links]
-    try:
-        weights = [float(weight) for *_, weight in links]
-    except (ValueError, TypeError, OverflowError):
-        weights = [math.nan]
-    _inline_weights(table, weights, where, warn)
+def _inline_positions(scenario: dict[str, Any], table: GraphTable, places: list[int]) -> None:
+    topology, (id_place, *axes) = scenario["topology"], places
+    if topology.get("geographic") and not (table.header or topology.get("columns")):
+        raise InputError(f"{table.path}: say which column is which, in a header 'id lon lat'.")
+    degrees = {str(table.name(place)).lower()[:2]: place for place in axes}
+    if {"lo", "la"} <= set(degrees) and topology.setdefault("geographic", True):
+        axes = [degrees["lo"], degrees["la"]]  # the longitude and the latitude, in either order
+    labels = table.cells(id_place)
+    ids, coordinates = number_sensors(scenario, labels, str(table.path)), _numbers(table, axes)
+    positions: dict[int, list[float]] = {}
+    for row, label in enumerate(labels):
+        if ids[label] in positions:
+            raise table.error(row, f"'{label}' has a position already.")
+        positions[ids[label]] = coordinates[row :: len(labels)]
+    topology["positions"] = [positions[sensor] for sensor in sorted(positions)]
 
 
-def _inline_positions(
-    scenario: dict[str, Any], path: Path, rows: list[Line], grouping: bool
-) -> None:
-    ids = number_sensors(scenario, (cells[0] for _, cells in rows), str(path))
-    places: dict[int, list[float]] = {}
-    coordinates = _numbers(path, [Line(line, cells[1:]) for line, cells in rows], grouping)
-    for (line, (label, *_)), place in zip(rows, coordinates, strict=True):
-        if ids[label] in places:
-            raise InputError(f"{path}, line {line}: '{label}' has a position already.")
-        places[ids[label]] = place
-    scenario["topology"]["positions"] = [places[sensor] for sensor in sorted(places)]
+def _links(scenario: dict[str, Any], table: GraphTable, places: list[int]) -> list[list[int]]:
+    links = list(zip(table.cells(places[0]), table.cells(places[1]), strict=True))
+    sizes = len({label for link in links[1:] for label in link}), len(links) - 1
+    is_bare = len(table.columns) == 2 and not (table.header or "columns" in scenario["topology"])
+    if is_bare and links[0] == tuple(map(str, sizes)):
+        remedy = "Put # before it. If it is a link, add under [topology]:\n    columns = [1, 2]"
+        raise table.refusal("its first line may be the numbers of sensors and links", remedy)
+    ids = number_sensors(scenario, link_ends(table, links), str(table.path))
+    return [[ids[i], ids[j]] for i, j in links]
 
 
-def _times(path: Path, rows: list[Line], grouping: bool) -> list[float]:
+def _times(table: GraphTable, place: int, topology: dict[str, Any]) -> list[float]:
     """Numbers, or else dates and times as in a data file, in seconds."""
-    dates = DateReader(TableFormat(time_unit="second"))
-    if not (kind := dates.kind(rows[0].cells[0])):
-        column = [Line(line, cells[:1]) for line, cells in rows]
-        return [t for (t,) in _numbers(path, column, grouping)]
-    times = []
-    for line, (cell, *_) in rows:
-        try:
-            times.append(dates.read(cell, kind))
-        except CellError:
-            raise InputError(
-                f"{path}, line {line}: '{cell}' is not a number, or a time that can be read for "
-                "certain. Write all times alike, as in 2024-05-01 12:00:00."
-            ) from None
+    if DateReader(TableFormat()).kind(table.cells(place)[0]):
+        return _dates(table, table.cells(place))
+    times, slot = _numbers(table, [place]), topology.get("slot")
+    first, last = min(times), max(times)
+    # Spreadsheets number the days of this century from 36,526, and the time of day is a fraction.
+    are_days = 36_526 <= first < last < 60_000 and any(round(t, 4) != t for t in times)
+    if isinstance(slot, int | float) and (0 < last - first < slot or (are_days and slot >= 1)):
+        raise table.refusal(
+            f"its times go from {first:.9g} to {last:.9g}, which does not suit slot = {slot:g}",
+            "Give slot in the times' unit. If they are a spreadsheet's numbers for dates, save "
+            "the column as dates, such as 2024-05-01 12:00:00.",
+        )
     return times
 
 
-def _numbers(path: Path, rows: list[Line], grouping: bool) -> list[list[float]]:
-    reader = NumberReader(TableFormat())
-    shown = (reader.mark_shown(cell) for _, cells in rows for cell in cells)
-    reader.mark, reader.assume_point = next(filter(None, shown), None), not grouping
+def _dates(table: GraphTable, cells: tuple[str, ...]) -> list[float]:
+    """A date such as 01/05/2024 is read if the whole column leaves no doubt of the intervals."""
+    readings, cell = {}, cells[0]
+    for date_format in possible_formats(cell) or [""]:
+        dates, seconds = DateReader(TableFormat(time_unit="second", date_format=date_format)), {}
+        with suppress(CellError):
+            for cell in dict.fromkeys(cells):
+                seconds[cell] = dates.read(cell, dates.kind(cells[0]) or "date")
+            readings[tuple(t - seconds[cells[0]] for t in seconds.values())] = seconds
+    if len(readings) != 1:
+        cause = f"'{cell}' is not a number, or a time that can be read for certain"
+        raise table.error(cells.index(cell), f"{cause}. Write all as in 2024-05-01 12:00:00.")
+    (seconds,) = readings.values()
+    return [seconds[cell] for cell in cells]
 
-    def read(line: int, cell: str) -> float:
+
+def _numbers(table: GraphTable, places: list[int]) -> list[float]:
+    """The values of one column after another, all read with the same decimal mark."""
+    cells = [cell for place in places for cell in table.cells(place)]
+    reader, values = NumberReader(TableFormat()), dict.fromkeys(cells, 0.0)
+    reader.mark = next(filter(None, map(reader.mark_shown, values)), None)
+    # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs, and write 999 bare.
+    has_bare = any(cell.isdecimal() and int(cell) > 1 for cell in values)
+    reader.assume_point = table.delimiter != ";" and not (table.delimiter == "\t" and has_bare)
+    for cell in values:
         with suppress(CellError):
             if (value := reader.read_plain(cell) or reader.read(cell)) is not None:
-                return value
+                values[cell] = value
+                continue
         cause = "is not a number"
         if is_number(cell):
             cause = "has a mark that may be for decimals or thousands. Write 1234, or 1.2340"
-        raise InputError(f"{path}, line {line}: '{cell}' {cause}.")
-
-    return [[read(line, cell) for cell in cells] for line, cells in rows]
+        raise table.error(cells.index(cell) % len(table.rows), f"'{cell}' {cause}.")
+    return [values[cell] for cell in cells]

@@ -7,36 +7,34 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from dremnet.coordinator.scenario.section import MAX_SENSORS
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables import read_text
 
-MAX_FILE_BYTES = 1 << 26
-_XML_DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")
 _UNREAD_FORMATS = {
-    "GEXF": rb"<gexf",
-    "Graphviz DOT": rb"(?m)^\s*(strict\s+)?(di)?graph\b[^\n\[]*\s*\{",
-    "JSON": rb'\A\W{0,9}\{\s*"',
-    "UCINET DL": rb"(?i)\A\W{0,9}dl\s+n\s*=",
+    "GEXF": r"<gexf",
+    "Graphviz DOT": r"(?m)^\s*(strict\s+)?(di)?graph\b[^\n\[]*\s*\{",
+    "JSON": r'\A\s*(\[\s*)?\{\s*"(?!.*\}\s*\n\s*\w)',  # but not one line of it above a table
+    "UCINET DL": r"(?i)\A\s*dl\s+n\s*=",
 }
 
 
-def read_graph(path: Path, content: bytes) -> Any:
-    """A networkx graph, or None if the content is in none of these formats."""
-    start = content[:8192].replace(b"\0", b"")
+def read_graph(path: Path, text: str) -> Any:
+    """A networkx graph, or None if the text is in none of these formats."""
     for name, (signature, parse) in _FORMATS.items():
-        if re.search(signature, start):
+        if re.search(signature, text[:8192]):
             import networkx  # slow to load, and needed only here
 
             faults = (SyntaxError, ValueError, LookupError, TypeError, AttributeError)
             try:
                 with warnings.catch_warnings(action="ignore"):  # about unused attributes
-                    return parse(networkx, _text(path, content))
+                    return parse(networkx, text.strip())
             except (*faults, ArithmeticError, RuntimeError, networkx.NetworkXError) as error:
-                raise InputError(f"{path} is not {name}: {str(error).rstrip('.')}.") from error
+                cause = str(error).rstrip(".")
+                raise InputError(f"{path} cannot be read as {name}: {cause}.") from error
     for name, signature in _UNREAD_FORMATS.items():
-        if re.search(signature, start):
+        if re.search(signature, text[:8192]):
             raise InputError(
                 f"{path} is {name}, which is not read. Save it as GraphML or an edge list, "
                 "or give the networkx graph in Python."
@@ -44,19 +42,26 @@ def read_graph(path: Path, content: bytes) -> Any:
     return None
 
 
-def _text(path: Path, content: bytes) -> str:
-    # An editor that saves in another encoding leaves the declaration as it was.
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)", content)
-    if declared:
-        return content.decode(declared[1].decode(), "replace")
-    return read_text(path, MAX_FILE_BYTES)
-
-
 def _graphml(networkx: Any, text: str) -> Any:
-    return networkx.read_graphml(io.StringIO(_XML_DECLARATION.sub("", text)))
+    """networkx reads one flat graph whose links are all one-way, or all two-way."""
+    root = ElementTree.fromstring(text)
+    graph, *others = root.findall(".//{*}graph")
+    if others:
+        raise ValueError("it has groups or several graphs. Ungroup it, and save just one")
+    default = "true" if graph.get("edgedefault") == "directed" else "false"
+    links = graph.findall("{*}edge")
+    two_way = [link for link in links if link.attrib.pop("directed", default) in ("false", "0")]
+    if links:
+        graph.set("edgedefault", "directed" if len(two_way) < len(links) else "undirected")
+    for link in two_way if len(two_way) < len(links) else ():
+        back = {"source": link.attrib["target"], "target": link.attrib["source"]}
+        ElementTree.SubElement(graph, link.tag, back).extend(link)
+    return networkx.parse_graphml(ElementTree.tostring(root))
 
 
 def _gml(networkx: Any, text: str) -> Any:
+    """networkx takes repeated links only from a file that declares them."""
+    text = re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", text, count=1)
     graph = networkx.parse_gml(text, label=None)
     for *_, link in graph.edges(data=True):
         link.setdefault("weight", link.get("value", 1))
@@ -104,11 +109,9 @@ def _matrix_market(networkx: Any, text: str) -> Any:
         raise ValueError("the matrix must be square, and have the entries that it declares")
     _checked_size(rows)
     matrix = coo_array(matrix_io.mmread(io.BytesIO(content)))
-    graph = networkx.DiGraph() if (matrix != matrix.T).nnz else networkx.Graph()
-    graph.add_nodes_from(range(1, rows + 1))
-    links = (matrix.row + 1).tolist(), (matrix.col + 1).tolist(), matrix.data.tolist()
-    graph.add_weighted_edges_from(zip(*links, strict=True))
-    return graph
+    kind = networkx.DiGraph if (matrix != matrix.T).nnz else networkx.Graph
+    graph = networkx.from_scipy_sparse_array(matrix, create_using=kind)
+    return networkx.convert_node_labels_to_integers(graph, 1)
 
 
 def _checked_size(nodes: int) -> int:
@@ -123,9 +126,9 @@ def _with_labels(networkx: Any, graph: Any, labels: dict[Any, Any]) -> Any:
     return networkx.relabel_nodes(graph, labels) if len(distinct) == len(graph) else graph
 
 
-_FORMATS: dict[str, tuple[bytes, Callable[[Any, str], Any]]] = {
-    "GraphML": (rb"<graphml", _graphml),
-    "Matrix Market": (rb"(?i)\A\W{0,9}%MatrixMarket", _matrix_market),
-    "Pajek": (rb"(?im)(^|\r)\W{0,4}\*vertices\s", _pajek),
-    "GML": (rb"(?m)(^|\r)\W{0,4}graph\s*\[\s*\w+\s", _gml),
+_FORMATS: dict[str, tuple[str, Callable[[Any, str], Any]]] = {
+    "GraphML": (r"<graphml", _graphml),
+    "Matrix Market": (r"(?i)\A\s*%+MatrixMarket", _matrix_market),
+    "Pajek": (r"(?im)^\s*\*vertices\s", _pajek),
+    "GML": (r"(?m)^\s*graph\s*\[\s*\w+\s", _gml),
 }

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from dremnet.node.common.errors import warn
+from dremnet.node.common.output import printable
 from dremnet.node.common.plugins import load_plugins
 
 Command = Callable[..., None]
@@ -124,6 +125,8 @@ def takes_scenario(command: Command) -> Command:
         loaded = (
             load_scenario(scenario, changes, warn) if is_varied else load_to_run(scenario, changes)
         )
+        if (read := loaded.topology.what_was_read(loaded.sensors)) and not flags.get("as_json"):
+            click.echo(printable(read))
         command(scenario=loaded, **flags)
 
     return load_and_call

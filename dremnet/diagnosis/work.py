@@ -56,7 +56,7 @@ def _costs(scenario: Scenario) -> tuple[float, float, float]:
     if isinstance(source := scenario.source, Files):
         start += 2000 * n
         per_round += n * source.rows_per_round * (3 + d)
-    if scenario.graphs_differ_by_trial or (scenario.faults and topology.settings.get("among")):
+    if scenario.graphs_differ_by_trial or (scenario.faults and topology.settings.among):
         per_round += 400
         per_slot += 0.3 if isinstance(topology, Drawn) else 3 + 300 / slots
     return start, per_round, n * per_sensor + slots * per_slot

@@ -83,7 +83,7 @@ class NetworkMap:
 
     def with_link(self, link: Element) -> dict[str, Any]:
         """The change to the scenario that adds it, in both directions and in every round."""
-        topology, rule = self._topology, self._topology.settings.get("weights", "file")
+        topology, rule = self._topology, self._topology.settings.weights
         graphs = [topology.graph(k + 1) for k in range(topology.period or 1)]
         if len(graphs) == 1 and rule != "file":
             edges = [*graphs[0].pairs(graphs[0].is_link), link, link[::-1]]

@@ -34,7 +34,7 @@ class Places:
         self.low, high = self._first.min(axis=0), self._first.max(axis=0)
         targets = np.reshape(scenario.resolved["source"].get("targets", []), (-1, 2))
         self.mobile = 0
-        if scenario.motion and "positions" not in topology.settings:
+        if scenario.motion and topology.settings.positions is None:
             corners = np.vstack([[0, 0], [scenario.motion.area] * 2, targets])
             self.low, high = corners.min(axis=0), corners.max(axis=0)
             self.mobile = scenario.motion.mobile
@@ -61,12 +61,12 @@ class Places:
 
 def _lay_out(topology: Topology) -> Floats:
     n, settings = topology.sensors, topology.settings
-    if settings["kind"] == "grid":
-        rows, columns = divmod(np.arange(n), settings.get("columns") or math.ceil(math.sqrt(n)))
+    if settings.kind == "grid":
+        rows, columns = divmod(np.arange(n), settings.columns or math.ceil(math.sqrt(n)))
         return np.column_stack([columns, -rows]).astype(float)
-    if settings["kind"] == "star" and 3 < n <= _MOST_ON_A_CIRCLE:
+    if settings.kind == "star" and 3 < n <= _MOST_ON_A_CIRCLE:
         return np.vstack([[0, 0], _circle(n - 1)])
-    if settings["kind"] not in (*_SHAPELESS, "star") and n in _SPRING_SENSORS:
+    if settings.kind not in (*_SHAPELESS, "star") and n in _SPRING_SENSORS:
         return _springs(topology)
     return _circle(n) if n <= _MOST_ON_A_CIRCLE else _spiral(n)
 

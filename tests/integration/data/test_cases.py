@@ -129,7 +129,7 @@ def test_times(fit, name, coefficients, tolerance):
     assert np.isfinite(found.intervals).all()
 
 
-def test_a_trace_with_a_counter_asks_for_a_header():
+def test_a_trace_with_a_counter_asks_for_its_columns():
     topology = {"kind": "contacts", "file": str(CASES / "contacts-counter.txt")}
-    with pytest.raises(dremnet.InputError, match=r"in doubt.* header"):
+    with pytest.raises(dremnet.InputError, match=r"columns = \[1, 4, 5\]"):
         dremnet.load_scenario("example1", {"topology": topology})

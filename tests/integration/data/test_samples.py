@@ -118,7 +118,7 @@ def test_graph_samples_give_their_links(simulated, name, links):
 def test_a_trace_is_read_by_its_header_and_refused_without_it(simulated):
     sensors, topology, *_ = simulated("contacts", "contacts-space-header-tab-rows.dat")
     assert (sensors, topology["contacts"][0]) == (4, [400, 1, 2])
-    with pytest.raises(InputError, match=r"order of the columns .* 'i j t'"):
+    with pytest.raises(InputError, match=r"columns = \[3, 1, 2\]"):
         simulated("contacts", "contacts-i-j-t.dat")
 
 

@@ -47,6 +47,14 @@ def load(tmp_path):
         "Fibre, March\nfrom,to\nNew York,Köln\nKöln,Bern\nBern,New York\n".encode("cp1252"),
         "Ѓ Ќ\nЌ ђ\nђ Ѓ\n".encode("cp1251"),
         "u v\nv w\nw u\n",
+        "3\n3\n1 2\n2 3\n3 1\n",
+        "1 2\t0.5\n2 3\t0.25\n3 1\t7\n",
+        "a b 0,5\nb c 0,25\nc a 7,5\n",
+        "Room 1,Room 2\nRoom 2,Room 3\nRoom 3,Room 1\n",
+        'i,j,note\n1,2,"buried,\n4,5 deep"\n2,3,\n3,1,\n',
+        "a, b, 1\nb, c, 1\nc, a, 1\n",
+        "1, 2\n2, 3\n3, 1\n",
+        "# Directed graph\n# FromNodeId\tToNodeId\n1\t2\n2\t3\n3\t1\n",
         "% sym unweighted\n1 2\n2 3\n3 1\n",
     ],
 )
@@ -82,8 +90,10 @@ def test_positions_in_space(load, header):
         "140\t1157\t1232\tMED\tADM\n160.5\t1157\t1191\tMED\tMED\n1500\t1191\t1232\tMED\tADM\n",
         "Ward 7\nsource,target,time\n1,3,140\n1,2,160.5\n2,3,1500\n",
         "time,i,j\n,-,-\n1970/1/1 0:02:20,1,3\n1 Jan 1970 00:02:40.5,1,2\n1970/1/1 0:25,2,3\n",
+        "01.01.1970 00:02:20;1;3\n1970-01-01 00:02:40.5;1;2\n01.01.1970 00:25:00;2;3\n",
+        "1970-01-01 00:02:20 1 3\n1970-01-01 00:02:40.5 1 2\n1970-01-01 00:25:00 2 3\n",
         "0:02:20 1 3\n0:02:40.5 1 2\n0:25:00 2 3\n",
-        "a;b;Time [s]\n1;3;140\n1;2;160,5\n2;3;1.500\n",
+        "i;j;Time [s]\n1;3;140\n1;2;160,5\n2;3;1.500\n",
         "1970-01-01 00:02:20,1,3\n1970-01-01T00:02:40.5Z,1,2\n1970-01-01T01:25+01:00,2,3\n",
     ],
 )
@@ -94,35 +104,38 @@ def test_contact_traces(load, content):
 @pytest.mark.parametrize(
     ("kind", "content", "message"),
     [
-        ("edges", "", "no lines of the form 'i j'"),
-        ("edges", "source,target\n", "no lines of the form 'i j'"),
-        ("edges", "1 2\n2\n3 1\n", "line 2: expected 'i j'"),
-        ("edges", "1\n2 3\n3 1\n", "line 1: expected 'i j'"),
-        ("edges", "1,2\n2,NA\n", "line 2: 'NA' marks a missing value"),
-        ("edges", "1 2\n2 1O\n10 1\n", "line 2: '1O' occurs once"),
-        ("edges", "Survey 2024\n1 2\n2 3\n", "line 1: 'Survey' occurs once"),
+        ("edges", "", "has no rows"),
+        ("edges", "source,target\n", "has no rows"),
+        ("edges", "1 2\n2\n3 1\n", "line 2: has 1 cells where most have 2"),
+        ("edges", "1,2\n2,\n3,1\n", "line 2: column 2 is empty"),
+        ("edges", "1\n2 3\n3 1\n", "the number 1 stands above 2 links"),
+        ("edges", "4 3\n0 1\n1 2\n2 3\n", "may be the numbers of sensors and links"),
+        ("edges", "i,j\n1,2\n2,NA\n", "line 3: 'NA' marks a missing value"),
+        ("edges", "i j\n1 2\n2 1O\n10 1\n", "line 3: '1O' occurs once"),
+        ("edges", "Survey 2024\n1 2\n2 3\n", "not certain which columns"),
+        ("edges", '"from" "to"\n"1" 4 5\n"2" 5 6\n', "not certain which columns"),
         ("edges", "a b\nb c\nc A\n", "line 3: 'A' may or may not be 'a'"),
         ("edges", "a b\nb c\nc a.\n", "line 3: 'a.' may or may not be 'a'"),
-        ("edges", "left right\na b\nb c\n", "line 1: .* may be a header or a link"),
+        ("edges", "left right\na b\nb c\n", "'left right' may be a header or a link"),
         ("edges", "0 1 1\n1 0 1\n1 1 0\n", "adjacency matrix"),
         ("edges", ",a,b,c\na,0,1,1\nb,1,0,0\nc,1,0,0\n", "adjacency matrix"),
         ("edges", "0 2 5\n2 0 3\n5 3 0\n", "adjacency matrix"),
-        ("edges", "a b\nb c\nc a\nexported last May\n", "line 4: 'exported' occurs nowhere else"),
-        ("edges", "a small network\na b\nb c\nc a\n", "line 1: 'small' occurs nowhere else"),
-        ("edges", "1 2 3 4\n2 3\n3 4\n", "line 1: .* a sensor's neighbours"),
-        ("edges", "<graphml><graph>", "is not GraphML"),
-        ("radius", "1 2\n3 4\n", "line 1: expected 'id x y'"),
-        ("radius", "x,y,z\n1,2,3\n4,5,6\n", "line 2: expected 'id x y'"),
+        ("edges", "a b\nb c\nc a\nexported last May\n", "line 4: has 3 cells"),
+        ("edges", "1 2 3 4\n2 3\n3 4\n", "line 1: has 4 cells"),
+        ("edges", "1,2,3,4\n2,3\n3,4\n", "line 1: has 4 cells"),
+        ("edges", "<graphml><graph>", "cannot be read as GraphML"),
+        ("radius", "1 2\n3 4\n", r"columns = \[0, 1, 2\]"),
         ("radius", "1 ? 2\n2 0 0\n3 1 1\n", r"line 1: '\?' is not a number"),
         ("radius", "1 0 0\n1 2 2\n", "line 2: '1' has a position already"),
-        ("radius", "1 0 0 0 0\n", "line 1: expected 'id x y' or 'id x y z'"),
+        ("radius", "1 0 0 0 0\n", r"columns = \[1, 2, 3\]"),
         ("radius", "1;1.200;0\n2;5;5\n", "line 1: '1.200' .* decimals or thousands"),
         ("contacts", "noon 1 2\n20 2 3\n40 1 3\n", "line 1: 'noon' is not a number"),
-        ("contacts", "01/02/2024,1,2\n", "line 1: '01/02/2024' is not a number"),
+        ("contacts", "01/02/2024,1,2\n01/03/2024,2,3\n", "line 2: '01/03/2024' is not a number"),
+        ("edges", "source,target,weight\n,a,0.5\n,b,2\n", "line 2: column 'source' is empty"),
     ],
 )
 def test_what_cannot_be_read_for_certain_is_refused(load, kind, content, message):
-    with pytest.raises(dremnet.InputError, match=f"graph.*{message}"):
+    with pytest.raises(dremnet.InputError, match=f"(?s)graph.*{message}"):
         load(kind, content)
 
 
@@ -184,8 +197,7 @@ def links(scenario):
 
 
 def test_a_header_with_spaces_counts_above_rows_with_tabs(load):
-    with pytest.warns(UserWarning, match="further numbers"):
-        scenario = load("contacts", sample("contacts-space-header-tab-rows.dat"))
+    scenario = load("contacts", sample("contacts-space-header-tab-rows.dat"))
     assert (scenario.sensors, scenario.topology.contacts[0]) == (4, [400, 1, 2])
     for header in ("target source", "# to from", "% j i", "%to from"):
         assert load("edges", f"{header}\n2\t1\n3\t2\n1\t3\n").topology.edges == TRIANGLE
@@ -202,7 +214,7 @@ def test_a_header_with_spaces_counts_above_rows_with_tabs(load):
     ],
 )
 def test_a_trace_whose_order_is_in_doubt_is_refused(load, content):
-    with pytest.raises(dremnet.InputError, match=r"order of the columns .* 'i j t'"):
+    with pytest.raises(dremnet.InputError, match="not certain which columns are 't i j'"):
         load("contacts", content)
 
 
