@@ -90,9 +90,10 @@ def take_requests(folder: Path) -> Iterator[tuple[str, Any]]:
                 with suppress(ValueError, RecursionError):
                     request = json.loads(path.read_bytes())
             path.unlink()
+            now = folder.stat().st_mtime  # by the clock of the files, which on NFS is not ours
         except OSError:
             continue
-        if time.time() - status.st_mtime < 6 * _PATIENCE:
+        if now - status.st_mtime < 6 * _PATIENCE:
             yield path.name.removeprefix(_REQUEST), request
 
 

@@ -1,7 +1,9 @@
 """`dremnet view`: serve the live page."""
 
+import secrets
 import time
 from pathlib import Path
+from urllib.parse import quote
 
 import click
 
@@ -10,9 +12,9 @@ from dremnet.cli.terminal import say
 from dremnet.coordinator.process.interrupts import stop_requests
 from dremnet.coordinator.record.folder import is_run
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.server import PageServer
+from dremnet.display.viewer.server import Access, PageServer
 from dremnet.node.common.errors import InputError
-from dremnet.node.transport.addresses import is_wildcard, parse_endpoint
+from dremnet.node.transport.addresses import Endpoint, is_wildcard, parse_endpoint
 
 _PORT = 8000
 _GRACE_SECONDS = 3  # for the folder of a run that was started in the same breath
@@ -27,29 +29,54 @@ _GRACE_SECONDS = 3  # for the folder of a run that was started in the same breat
     metavar="HOST:PORT",
     help="Where to listen. Port 0 takes any free port.",
 )
-@click.option("--insecure", is_flag=True, help="Listen beyond loopback. The page has no password.")
+@click.option("--insecure", is_flag=True, help="Listen beyond loopback. The page is not encrypted.")
 @click.option(
     "--control", is_flag=True, help="Let the page cut links, crash sensors and heal them."
 )
+@click.option(
+    "--token",
+    envvar="DREMNET_TOKEN",
+    metavar="TEXT",
+    help="What opens a run on measured data, and --control. [default: DREMNET_TOKEN, or a new one]",
+)
+@click.option("--no-token", is_flag=True, help="Let in whoever can reach the page.")
+@click.option("--open-control", is_flag=True, help="Ask no token for --control of a synthetic run.")
+@click.option("--published-port", type=int, hidden=True)  # by which a container's host reaches it
 @plugin_option
-def view(folder: Path, bind: str, insecure: bool, control: bool) -> None:
+def view(
+    folder: Path,
+    bind: str,
+    insecure: bool,
+    control: bool,
+    token: str | None,
+    no_token: bool,
+    open_control: bool,
+    published_port: int | None,
+) -> None:
     """Serve a page that shows the run in DIR, live or finished, until Ctrl-C.
 
     If DIR is a folder of runs, such as runs/, the page follows the newest, and waits if there is
     none yet. Without --control it only reads. /healthz and /metrics are for monitoring.
+    Programs send the token as ?token=TEXT, or as `Authorization: Bearer TEXT`.
     """
-    follower = Follower(folder, control)
-    with PageServer(follower, parse_endpoint(bind, "--bind", _PORT), insecure) as server:
+    if token is not None and (no_token or not token.strip()):
+        raise click.UsageError("Give --token a text, or pass --no-token alone.")
+    token = None if no_token else token or secrets.token_urlsafe(24)
+    follower, access = Follower(folder, control), Access(token, open_control, insecure)
+    with PageServer(follower, parse_endpoint(bind, "--bind", _PORT), access) as server:
         _require_folder(folder)
         if is_run(folder) and (first := follower.overview(0))["status"] == "unreadable":
             raise InputError(first["notice"])
         shown, where = server.endpoint, ""
-        if is_wildcard(shown.host):
+        if published_port:
+            shown = Endpoint("127.0.0.1", published_port)
+        elif is_wildcard(shown.host):
             where = f", and on port {shown.port} of this machine's other addresses"
             shown = shown._replace(host="::1" if ":" in shown.host else "127.0.0.1")
         what = folder if is_run(folder) else f"the newest run in {folder}"
+        query = f"?token={quote(token, safe='')}" if token else ""
         with stop_requests() as stop:
-            say(f"Showing {what} at http://{shown}/ (Ctrl-C stops){where}.")
+            say(f"Showing {what} at http://{shown}/{query} (Ctrl-C stops){where}.")
             while not stop.is_set():
                 server.handle_request()
 

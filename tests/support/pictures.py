@@ -57,14 +57,14 @@ class View:
     def __init__(self, shell, folder, *flags, **options):
         self.process = shell.start("view", folder, "--bind", "127.0.0.1:0", *flags, **options)
         found = wait_until(
-            lambda: re.search(r"http://127.0.0.1:(\d+)/", self.process.output),
+            lambda: re.search(r"http://127.0.0.1:(\d+)/(\S*) ", self.process.output),
             lambda: self.process.output,
         )
-        self.url, self.port = found[0], int(found[1])
+        self.url, self.port, self.query = found[0].strip(), int(found[1]), found[2]
 
-    def request(self, path, method="GET", **headers):
+    def request(self, path, method="GET", token=True, **headers):
         with closing(HTTPConnection("127.0.0.1", self.port, timeout=60)) as connection:
-            connection.request(method, path, headers=headers)
+            connection.request(method, path + self.query * token, headers=headers)
             response = connection.getresponse()
             return response.status, response.read()
 

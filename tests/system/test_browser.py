@@ -210,10 +210,11 @@ def test_neither_another_site_nor_a_page_without_control_changes_the_run(browser
         with refused.value as answer:
             return answer.code, answer.read().decode()
 
-    watching, controlling = View(shell, demo).url, View(shell, demo, "--control").url
+    watching = View(shell, demo, "--no-token").url
+    controlling = View(shell, demo, "--control", "--no-token").url
     assert "--control" in post(watching)[1]
     for headers in ({"Origin": "http://other.invalid"}, {"Host": "other.invalid"}):
-        assert post(controlling, **headers) == (403, "Another site may not change the run.\n")
+        assert post(controlling, **headers)[0] == 403
 
     browser.get(f"{watching}healthz")  # another origin, whose content policy would stop the script
     browser.execute_cdp_cmd("Page.setBypassCSP", {"enabled": True})

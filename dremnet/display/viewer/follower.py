@@ -13,6 +13,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.folder import newest_run
 from dremnet.coordinator.record.logs import require_plain_file
 from dremnet.coordinator.rounds.injection import Request
+from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.viewer.run_view import RunView
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -42,7 +43,9 @@ class Follower:
     def health(self) -> Answer:
         """As from `Status.to_dict`, with a `notice` if there is no run to tell of."""
         answer = self.overview(0)
-        return answer.get("health") or Status(answer["status"], 0, [], []).to_dict() | answer
+        if "health" in answer:
+            return answer["health"] | {"measured": answer["measured"]}
+        return Status(answer["status"], 0, [], []).to_dict() | answer
 
     def frame(self, k: int) -> Answer:
         return self._answer(lambda view, _: view.frame(k))
@@ -61,14 +64,17 @@ class Follower:
             return {"refusal": str(error)}
 
     def _answer(self, question: Callable[[RunView, StatusReader], Answer]) -> Answer:
+        """Each answer says whether it may tell of `measured` data, as even an error can."""
         with self._lock, np.errstate(all="ignore"):
             try:
                 with wrap_errors(f"Reading the run in {self._folder}"):
                     if views := self._open():
-                        return question(*views) | {"serial": self._serial}
+                        measured = is_measured(views[0].scenario)
+                        return question(*views) | {"serial": self._serial, "measured": measured}
             except DremnetError as error:
-                return {"notice": str(error), "status": "unreadable"}
-        return {"notice": f"Waiting for a run to start in {self._folder}.", "status": "waiting"}
+                return {"notice": str(error), "status": "unreadable", "measured": True}
+        notice = f"Waiting for a run to start in {self._folder}."
+        return {"notice": notice, "status": "waiting", "measured": False}
 
     def _open(self) -> tuple[RunView, StatusReader] | None:
         if (folder := newest_run(self._folder)) is None:

@@ -40,8 +40,10 @@ class _Snapshot(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         health = self._health
-        sites, fit = health["sites"], health["fit"] or {}
         yield _gauge("healthy", "1 if /healthz answers 200.", [(health["status"] in HEALTHY,)])
+        if "sites" not in health:  # it was asked for without the token
+            return
+        sites, fit = health["sites"], health["fit"] or {}
         yield _gauge("round", "The latest round that is done.", [(health["round"],)])
         yield _gauge("warnings", "How many /healthz gives.", [(len(health["warnings"]),)])
         for key, meaning in _OF_SITES.items():

@@ -1,19 +1,18 @@
 """Serves the page's own files, its JSON and the run's health. No request names a file to read."""
 
 import json
-import math
 import re
+import secrets
 import socket
 import socketserver
 import sys
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import parse_qs
 
-import numpy as np
-
-from dremnet.display.viewer.follower import Follower
+from dremnet.display.viewer.follower import Answer, Follower
 from dremnet.display.viewer.metrics import CONTENT_TYPE, metrics_text
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import (
@@ -37,8 +36,20 @@ _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
 }
+# No stranger can register such a name, and so point it at this machine from a site of their own.
+_PRIVATE_NAME = re.compile(r"[\w-]+|.+\.(localhost|local|internal|svc|home\.arpa)")
+_NEEDS_TOKEN = "Open the address that `dremnet view` printed, with its token."
+
+
+class Access(NamedTuple):
+    """Who may see the page. A synthetic run that cannot be broken is open to all."""
+
+    token: str | None = None  # without one, every run is
+    open_control: bool = False  # breaking a synthetic run takes no token either
+    insecure: bool = False  # it may listen beyond loopback
 
 
 class PageServer(socketserver.ThreadingTCPServer):
@@ -47,25 +58,21 @@ class PageServer(socketserver.ThreadingTCPServer):
     request_queue_size = 64
     timeout = 0.1
 
-    def __init__(self, follower: Follower, bind: Endpoint, insecure: bool) -> None:
+    def __init__(self, follower: Follower, bind: Endpoint, access: Access) -> None:
         address = resolve_flag(bind, "--bind")
-        self._is_local = is_loopback(address.host)
-        if not (self._is_local or insecure):
+        if not (is_loopback(address.host) or access.insecure):
             raise InputError(
-                f"Anyone who can reach {bind} could {'break' if follower.control else 'watch'} the "
-                "run, as the page has no password. Use an SSH tunnel to loopback, or pass "
-                "--insecure on a network that you trust."
+                f"The page is not encrypted, so others could listen in on the way to {bind}. Use "
+                "an SSH tunnel to loopback, or pass --insecure on a network that you trust."
             )
-        self.follower = follower
+        self.follower, self.access = follower, access
         self.assets = {
             f"/{asset.name}": (_TYPES[suffix], asset.read_bytes())
             for asset in (files(__package__) / "assets").iterdir()
             if (suffix := asset.name.rpartition(".")[2]) in _TYPES
         }
         self.assets["/"] = self.assets["/index.html"]
-        self._names = {"localhost", bind.host.lower()}
-        if not self._is_local:
-            self._names.add(socket.gethostname().lower())
+        self._names = {bind.host.lower(), socket.gethostname().lower()}
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         try:
             super().__init__(address, _Handler)
@@ -82,7 +89,7 @@ class PageServer(socketserver.ThreadingTCPServer):
             host = parse_endpoint(host_header, "Host", 80).host.lower()
         except InputError:
             return False
-        return host in self._names or (is_ip(host) and (is_loopback(host) or not self._is_local))
+        return is_ip(host) or host in self._names or bool(_PRIVATE_NAME.fullmatch(host))
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), OSError):  # a browser may hang up at any time
@@ -94,26 +101,22 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 30
 
     def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
-        if not self.server.answers_to(self.headers.get("Host", "")):
-            advice = b"Open the page by its IP address, or give this name to --bind.\n"
-            self._send(HTTPStatus.FORBIDDEN, "text/plain", advice)
-        elif path in self.server.assets:
-            self._send(HTTPStatus.OK, *self.server.assets[path])
+        path, follower = self.path.partition("?")[0], self.server.follower
+        if path in ("/healthz", "/metrics"):
+            self._send_health(path, follower.health())
         elif question := _DATA_ROUTE.fullmatch(path):
-            follower = self.server.follower
             ask = follower.overview if question[1] == "course" else follower.frame
-            answer = json.dumps(_jsonable(ask(int(question[2]))), separators=(",", ":"))
-            self._send(HTTPStatus.OK, "application/json", answer.encode())
-        elif path == "/healthz":
-            health = self.server.follower.health()
-            is_healthy = health["status"] in HEALTHY
-            status = HTTPStatus.OK if is_healthy else HTTPStatus.SERVICE_UNAVAILABLE
-            self._send(status, "application/json", f"{json.dumps(health)}\n".encode())
-        elif path == "/metrics":
-            self._send(HTTPStatus.OK, CONTENT_TYPE, metrics_text(self.server.follower.health()))
-        else:
+            answer = ask(int(question[2]))
+            if refusal := self._refusal(answer):
+                self._send_json(HTTPStatus.FORBIDDEN, {"status": "locked", "notice": refusal})
+            else:
+                self._send_json(HTTPStatus.OK, answer)
+        elif path not in self.server.assets:
             self._send(HTTPStatus.NOT_FOUND, "text/plain", b"There is no such page.\n")
+        elif path == "/" and (refusal := self._refusal(follower.health())):
+            self._send(HTTPStatus.FORBIDDEN, "text/plain", f"{refusal}\n".encode())
+        else:
+            self._send(HTTPStatus.OK, *self.server.assets[path])
 
     do_HEAD = do_GET
 
@@ -121,7 +124,7 @@ class _Handler(BaseHTTPRequestHandler):
         length = self.headers.get("Content-Length", "")
         size = int(length) if length.isdecimal() and len(length) <= _LENGTH_DIGITS else 0
         body = self.rfile.read(size)
-        if refusal := self._refusal():
+        if refusal := self._refusal_to_change():
             self._send(HTTPStatus.FORBIDDEN, "text/plain", f"{refusal}\n".encode())
             return
         try:
@@ -129,25 +132,68 @@ class _Handler(BaseHTTPRequestHandler):
         except (ValueError, RecursionError):
             answer = {"refusal": "The request is not JSON."}
         status = HTTPStatus.BAD_REQUEST if "refusal" in answer else HTTPStatus.OK
-        self._send(status, "application/json", json.dumps(answer).encode())
+        self._send_json(status, answer)
 
-    def _refusal(self) -> str | None:
-        """Only this page may change the run.
+    def _has_token(self) -> bool:
+        """As a query, or in the header that programs use for it."""
+        scheme, _, bearer = self.headers.get("Authorization", "").partition(" ")
+        given = parse_qs(self.path.partition("?")[2]).get("token", [])
+        given += [bearer.strip()] * (scheme.lower() == "bearer")
+        token = self.server.access.token
+        return bool(
+            token and any(secrets.compare_digest(t.encode(), token.encode()) for t in given)
+        )
+
+    def _refusal(self, answer: Answer) -> str | None:
+        """Why this answer may not be given. It says itself if it tells of measured data."""
+        access = self.server.access
+        if self._has_token():
+            return None
+        is_guarded = self.server.follower.control and not access.open_control
+        if access.token and (is_guarded or answer["measured"]):
+            return _NEEDS_TOKEN
+        if not self.server.answers_to(self.headers.get("Host", "")):
+            return "Open the page with its token or by its IP address, or give this name to --bind."
+        return None
+
+    def _refusal_to_change(self) -> str | None:
+        """Without the token, only this page may change the run.
 
         A browser names the site that a request comes from. It also lets no other site send JSON
         without asking first, and that question gets no answer here.
         """
         host = self.headers.get("Host", "")
-        if not self.server.follower.control or self.path != "/faults":
+        if not self.server.follower.control or self.path.partition("?")[0] != "/faults":
             return "The page only watches. To break the run from it, start `view` with --control."
-        is_ours = self.headers.get("Origin", f"http://{host}") == f"http://{host}"
+        if self._has_token():
+            return None
+        if refusal := self._refusal(self.server.follower.health()):
+            return refusal
+        is_ours = self.headers.get("Origin") in (None, f"http://{host}", f"https://{host}")
         is_ours &= self.headers.get("Sec-Fetch-Site", "same-origin") == "same-origin"
-        if not (is_ours and self.server.answers_to(host)):
+        if not is_ours:
             return "Another site may not change the run."
         return None if self.headers.get_content_type() == "application/json" else "Send JSON."
 
     def log_message(self, format: str, *args: Any) -> None:
         """The page asks several times a second, which would flood the terminal."""
+
+    def _send_health(self, path: str, health: Answer) -> None:
+        """Anyone may know whether the run is sound."""
+        refusal, _ = self._refusal(health), health.pop("measured")
+        health = {"status": health["status"]} if refusal else health
+        if path == "/metrics":
+            self._send(HTTPStatus.OK, CONTENT_TYPE, metrics_text(health))
+        elif health["status"] in HEALTHY:
+            self._send_json(HTTPStatus.OK, health)
+        else:
+            self._send_json(HTTPStatus.SERVICE_UNAVAILABLE, health)
+
+    def _send_json(self, status: HTTPStatus, answer: Answer) -> None:
+        loose = json.dumps(answer, default=lambda array: array.tolist())
+        strict = json.loads(loose, parse_constant=lambda _: None)  # JSON has no NaN
+        body = json.dumps(strict, separators=(",", ":"))
+        self._send(status, "application/json", f"{body}\n".encode())
 
     def _send(self, status: HTTPStatus, content_type: str, body: bytes) -> None:
         self.send_response(status)
@@ -158,14 +204,3 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body)
-
-
-def _jsonable(value: Any) -> Any:
-    """JSON has neither arrays of NumPy's kind nor NaN."""
-    if isinstance(value, np.ndarray):
-        return np.ma.masked_invalid(value).tolist()
-    if isinstance(value, dict):
-        return {key: _jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

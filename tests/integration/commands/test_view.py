@@ -13,7 +13,7 @@ import dremnet
 from dremnet import cli
 from dremnet.coordinator.record.logs import Log
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.server import PageServer
+from dremnet.display.viewer.server import Access, PageServer
 from dremnet.node.transport.addresses import Endpoint
 
 from support.pictures import FAULTS, View, cut_short
@@ -228,20 +228,56 @@ def test_nothing_can_be_written(view, method):
 
 @pytest.mark.parametrize(
     ("host", "status"),
-    [("localhost:9", 200), ("[::1]:8000", 200), ("site.invalid", 403), ("localhost.invalid", 403)],
+    [
+        *[("localhost:9", 200), ("[::1]:8000", 200), ("site.invalid", 403)],
+        *[("localhost.invalid", 403), ("view:8000", 200), ("host.docker.internal:8000", 200)],
+    ],
 )
 def test_only_local_names_are_answered(view, host, status):
-    assert view.request("/course/0", Host=host)[0] == status
+    assert view.request("/course/0", token=False, Host=host)[0] == status
+    assert view.request("/course/0", Host=host)[0] == 200
+    assert b"dremnet_healthy 1" in view.request("/metrics", token=False, Host=host)[1]
+
+
+def test_a_run_on_measured_data_is_shown_only_with_the_token(shell, tmp_path):
+    scenario = on_files(write_sites(tmp_path, [make_rows(20, seed) for seed in range(2)]))
+    dremnet.simulate(scenario, out=tmp_path / "runs" / "measured")
+    view = View(shell, "runs", "--control", "--open-control", "--token", "a b&c")
+    for path in ("/", "/course/0", "/frame/1"):
+        assert view.request(path, token=False)[0] == 403
+        assert view.request(f"{path}?token=wrong", token=False)[0] == 403
+        assert view.request(path)[0] == 200
+        assert view.request(path, token=False, Authorization="Bearer a b&c")[0] == 200
+    assert view.request("/healthz", token=False) == (200, b'{"status":"completed"}\n')
+    lines = view.request("/metrics", token=False)[1].splitlines()
+    assert [line for line in lines if not line.startswith(b"#")] == [b"dremnet_healthy 1.0"]
+    assert view.ask("/healthz")["round"] > 0
+    assert view.request("/faults", "POST", token=False)[0] == 403
+
+    dremnet.simulate(small(), out=tmp_path / "runs" / "synthetic")
+    assert view.request("/course/0", token=False)[0] == 200
+    behind_a_proxy = {"Host": "lab", "Origin": "https://lab", "Content-Type": "application/json"}
+    assert b"not JSON" in view.request("/faults", "POST", token=False, **behind_a_proxy)[1]
+
+
+@pytest.mark.parametrize(("flags", "status"), [([], 403), (["--no-token"], 400)])
+def test_control_takes_the_token(shell, run, flags, status):
+    view, as_json = (
+        View(shell, run.folder, "--control", *flags),
+        {"Content-Type": "application/json"},
+    )
+    assert view.request("/faults", "POST", token=False, **as_json)[0] == status
+    assert view.request("/faults", "POST", **as_json)[0] == 400  # it is let in, and says nothing
 
 
 def test_a_port_in_use_is_refused_with_a_remedy(view, tmp_path):
     with pytest.raises(dremnet.InputError, match="Choose another --bind"):
-        PageServer(Follower(tmp_path), Endpoint("127.0.0.1", view.port), insecure=False)
+        PageServer(Follower(tmp_path), Endpoint("127.0.0.1", view.port), Access())
 
 
 def test_listening_beyond_loopback_needs_insecure(tmp_path):
     with pytest.raises(dremnet.InputError, match="--insecure"):
-        PageServer(Follower(tmp_path), Endpoint("0.0.0.0", 0), insecure=False)
+        PageServer(Follower(tmp_path), Endpoint("0.0.0.0", 0), Access())
 
 
 def test_a_plugin_runs_only_when_the_user_names_it(run, shell, monkeypatch):

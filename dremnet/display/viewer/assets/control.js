@@ -17,7 +17,7 @@ const cutsOf = (a, b) => faultsOf("cut", ({ links }) => links.some((link) => lin
 async function send({ heal = [], add = null }) {
   let answer;
   try {
-    const response = await fetch("faults", {
+    const response = await fetch(`faults${location.search}`, {
       method: "POST",
       headers: { "Content-Type": "application/json" },
       body: JSON.stringify({ serial: course.serial, heal: heal.map(({ number }) => number), add }),

@@ -25,9 +25,9 @@ function roundInAddress() {
 
 async function ask(path) {
   try {
-    return await (await fetch(path)).json();
+    return await (await fetch(path + location.search)).json();
   } catch {
-    return { status: "disconnected", notice: "dremnet view has stopped. Start it again, and this page carries on." };
+    return { status: "disconnected", notice: "dremnet view has stopped. Start it again, and open the address that it prints." };
   }
 }
 
