@@ -26,7 +26,7 @@ from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.exporting import export_run, require_exportable
 from dremnet.workflows.injecting import change_faults, faults_in_force
 from dremnet.workflows.replaying import Replay, replay_folder
-from dremnet.workflows.running import fit_locally, run_locally
+from dremnet.workflows.running import Launch, run_network
 from dremnet.workflows.variants import make_variants, unequal_tuning
 from dremnet.workflows.warnings import (
     WarningObserver,
@@ -62,14 +62,20 @@ def run(
     out: str | Path | None = None,
     overwrite: bool = False,
     keys: str | Path | None = None,
+    hosts: str | Sequence[str] | None = None,
+    ssh: str | None = None,
+    bind: str | None = None,
 ) -> Run:
-    """Run a scenario on this machine, with one OS process per sensor.
+    """Run a scenario with one OS process for each sensor, on this machine or on `hosts`.
 
     Args:
         scenario: Anything that `load_scenario` takes.
         out: The folder for the record. By default it is a new one under runs/.
         overwrite: Replace results that the folder holds already.
         keys: A folder from `dremnet keys`, to encrypt the traffic.
+        hosts: The machines for the sensors, as ["north", "south"] or "north=1-2,south=3-8".
+        ssh: The command that reaches a host, if it is not plain `ssh`.
+        bind: Where the coordinator listens for the hosts, as "HOST:PORT".
 
     Example:
         run = dremnet.run(dremnet.load_scenario("example1", rounds=50), out="first")
@@ -79,7 +85,8 @@ def run(
     loaded = load_to_run(scenario)
     warn_before_run(loaded)
     folder = Path(out) if out else default_folder(loaded.name)
-    run_locally(loaded, folder, WarningObserver(), overwrite, Path(keys) if keys else None)
+    launch = Launch(overwrite, Path(keys) if keys else None, hosts, ssh, bind)
+    run_network(loaded, folder, WarningObserver(), launch)
     result = load_run(folder)
     warn_of_outcome(result.scenario, result.summary, folder)
     return result
@@ -346,7 +353,7 @@ def fit(
     model = {"y": y, "regressors": [x] if isinstance(x, str) else x, **source}
     with as_files(files, model, folder, overwrite) as paths:
         scenario = fit_scenario(paths, model, {}, warn)
-        summary = fit_locally(scenario, folder, WarningObserver(), overwrite)
+        summary = run_network(scenario, folder, WarningObserver(), Launch(overwrite, restarts=True))
     result = write_table(read_fit(scenario, summary, folder))
     warn_of_fit(result)
     return result

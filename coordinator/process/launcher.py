@@ -1,103 +1,133 @@
-"""Starts and kills the sensor processes of `dremnet run`, through the fork server."""
+"""Starts and kills the sensor processes of `dremnet run`, through each machine's fork server."""
 
 import json
 import os
-import queue
 import select
 import signal
 import subprocess
 import sys
-import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from dremnet.coordinator.hosts.connection import Connection
+from dremnet.coordinator.hosts.hosts import HERE, Access, Hosts
+from dremnet.coordinator.hosts.pipes import LineProcess
 from dremnet.coordinator.rounds.reception import sensor_error
 from dremnet.node.common.errors import RunError, warn
+from dremnet.node.common.output import name_sensors
 from dremnet.node.data.pipe import is_live
 from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
+from dremnet.node.transport.keys import read_key
 
 _SENSOR_TIMEOUT = 600.0  # their coordinator cannot go away without them; it can only be paused
 _EXIT_SECONDS = 30.0
 _MOST_RESTARTS = 10
 
 
+@dataclass(frozen=True)
+class OwnSensors:
+    """The sensors that `dremnet run` starts, and what it hands to them."""
+
+    fork_server: subprocess.Popen[bytes] | None  # if any run on this machine
+    data: Sequence[str] = ()  # each sensor's file, by its path on that sensor's machine
+    plugins: Handover = Handover()  # noqa: RUF009 - immutable
+    restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
+    hosts: Hosts | None = None
+    places: Mapping[int, str] = field(default_factory=dict)  # the hosts of those that have one
+
+
 class Launcher:
-    def __init__(
-        self,
-        fork_server: subprocess.Popen[bytes],
-        coordinator: Endpoint,
-        data: Sequence[str],
-        plugins: Handover,
-        keys: Path | None,
-        restarts: bool,
-    ) -> None:
-        self._data, self.restarts = data, restarts
-        self._deaths = Counter[int]()
-        self._feeds = LocalFeeds(data if restarts else ())
-        self._request = {
-            "coordinator": coordinator,
-            "key": keys and str(keys),
-            "wait": _SENSOR_TIMEOUT,
-        }
+    def __init__(self, own: OwnSensors, coordinator: Endpoint, keys: Path | None) -> None:
+        self._own, self._keys, self.restarts = own, keys, own.restarts
         self.running: set[int] = set()
-        self._exits: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
-        self._warnings: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._fork_server = fork_server
-        self._reader = threading.Thread(target=self._read_exits, daemon=True)
-        self._reader.start()
-        self._send({"handover": plugins})
+        self._deaths = Counter[int]()
+        self._cut_off: set[str] = set()
+        self._servers: dict[str, Connection | _LocalServer] = {}
+        self._access = {HERE: Access(coordinator)}
+        if own.hosts:
+            names = {*own.places.values(), *([HERE] if own.fork_server else [])}
+            self._access = own.hosts.find_access(names, coordinator)
+            self._servers |= own.hosts.start_fork_servers(names - {HERE}, own.plugins)
+        if own.fork_server:
+            self._servers[HERE] = _LocalServer(own.fork_server)
+            self._servers[HERE].send({"handover": own.plugins})
+        here = [path for sensor, path in enumerate(own.data, 1) if sensor not in own.places]
+        self._feeds = LocalFeeds(here if own.restarts else ())
 
     def start(self, sensor: int) -> None:
+        if (host := self._host_of(sensor)) in self._cut_off:
+            return
         self.running.add(sensor)
-        data = self._data[sensor - 1] if self._data else None
-        state = self._feeds.state_folder(data)
-        self._send(self._request | {"sensor": sensor, "data": data, "state": state})
+        data = self._own.data[sensor - 1] if self._own.data else None
+        request = self._access[host]._asdict() | {"sensor": sensor, "wait": _SENSOR_TIMEOUT}
+        request |= {"data": data, "state": None if host else self._feeds.state_folder(data)}
+        # The key travels on the fork server's private input, and so is on no host's disk.
+        if key := self._keys and read_key(self._keys, sensor):
+            request["key"] = [half.decode() for half in (key.public, key.secret, key.coordinator)]
+        self._servers[host].send(request)
 
     def kill(self, sensor: int) -> None:
-        self.running.discard(sensor)
-        self._send({"kill": sensor})
+        if (host := self._host_of(sensor)) not in self._cut_off:
+            self.running.discard(sensor)
+            self._servers[host].send({"kill": sensor})
 
     def deaths(self) -> Iterator[tuple[int, int, str]]:
         """The sensor, process id and cause of each new death. An error of a sensor is raised."""
         self._feeds.forward_eof()
-        self._pass_on_warnings()
-        while not self._exits.empty():
-            ended = self._exits.get()
-            if ended is None:
-                raise RunError("The process that starts the sensors ended, and they with it.")
-            sensor, code = ended["sensor"], ended["code"]
-            if "error" in ended:
-                raise sensor_error(sensor, ended["error"], code)
+        for host, report in self._reports():
+            if report is None:
+                self._lose(host)
+                continue
+            sensor, code = report["sensor"], report["code"]
+            if "error" in report:
+                raise sensor_error(sensor, f"{host and f'{host}: '}{report['error']}", code)
             self.running.discard(sensor)
             cause = f"exited with status {code}" if code >= 0 else f"was killed by signal {-code}"
-            yield sensor, ended["pid"], f"its process {cause}"
+            yield sensor, report["pid"], f"its process {cause}"
             if self.restarts:
                 self._restart(sensor, cause)
 
     def close(self) -> None:
-        """Returns when no sensor is left."""
-        assert self._fork_server.stdin and self._fork_server.stdout
-        with suppress(BrokenPipeError):
-            self._fork_server.stdin.close()
-        with suppress(subprocess.TimeoutExpired):
-            self._fork_server.wait(_EXIT_SECONDS)
-        if self._fork_server.returncode != 0:
-            with suppress(ProcessLookupError):
-                os.killpg(self._fork_server.pid, signal.SIGKILL)
-            self._fork_server.wait()
-        self._reader.join(_EXIT_SECONDS)
-        self._fork_server.stdout.close()
+        """Returns when no sensor is left, on any machine that can be reached."""
+        for server in self._servers.values():
+            server.send({"end": True})
+        for server in self._servers.values():
+            server.close()
         self._feeds.close()
-        self._pass_on_warnings()
+        list(self._reports())  # for the last warnings
 
-    def _pass_on_warnings(self) -> None:
-        while not self._warnings.empty():
-            warn(self._warnings.get())
+    def _host_of(self, sensor: int) -> str:
+        return self._own.places.get(sensor, HERE)
+
+    def _reports(self) -> Iterator[tuple[str, dict[str, Any] | None]]:
+        """Passes warnings on, and yields the news of deaths. None says that a server is gone."""
+        for host, server in self._servers.items():
+            while not server.lines.empty():
+                report = json.loads(server.lines.get() or "null")
+                if report and "warning" in report:
+                    warn(f"Sensor {report['sensor']}: {report['warning']}")
+                elif report != {}:  # an empty one only keeps the connection in use
+                    yield host, report
+
+    def _lose(self, host: str) -> None:
+        """A lost host is a failure like any other, unless the result needs each sensor's rows."""
+        if not host:
+            raise RunError("The process that starts the sensors ended, and they with it.")
+        assert self._own.hosts
+        its = {sensor for sensor, place in self._own.places.items() if place == host}
+        if self.restarts:
+            raise RunError(f"The SSH connection to {host} broke, so its rows cannot be counted.")
+        self._cut_off.add(host)
+        goes_on = self._own.hosts.outlast_ssh
+        self.running -= set() if goes_on else its
+        fate = "go on, but cannot be killed or started again" if goes_on else "have ended"
+        warn(f"The SSH connection to {host} broke. Its processes ({name_sensors(its)}) {fate}.")
 
     def _restart(self, sensor: int, cause: str) -> None:
         self._deaths[sensor] += 1
@@ -108,20 +138,15 @@ class Launcher:
             )
         self.start(sensor)
 
-    def _send(self, request: dict[str, Any]) -> None:
-        assert self._fork_server.stdin
-        with suppress(BrokenPipeError):  # `deaths` reports that
-            self._fork_server.stdin.write(json.dumps(request).encode() + b"\n")
-            self._fork_server.stdin.flush()
 
-    def _read_exits(self) -> None:
-        assert self._fork_server.stdout
-        for line in self._fork_server.stdout:
-            if "warning" in (report := json.loads(line)):
-                self._warnings.put(f"Sensor {report['sensor']}: {report['warning']}")
-            else:
-                self._exits.put(report)
-        self._exits.put(None)
+class _LocalServer(LineProcess):
+    def close(self) -> None:
+        self.hang_up(_EXIT_SECONDS)
+        if self.process.returncode != 0:
+            with suppress(ProcessLookupError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+        self.reader.join(_EXIT_SECONDS)
 
 
 class LocalFeeds:

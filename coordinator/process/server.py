@@ -4,16 +4,14 @@ import math
 import os
 import threading
 import time
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from subprocess import Popen
 
 from dremnet.coordinator.metrics.sites import final_reports
 from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
-from dremnet.coordinator.process.launcher import Launcher
+from dremnet.coordinator.process.launcher import Launcher, OwnSensors
 from dremnet.coordinator.process.router import Router
 from dremnet.coordinator.process.shutdown import shut_down
 from dremnet.coordinator.record import folder as files
@@ -29,7 +27,6 @@ from dremnet.coordinator.rounds.site_monitor import SiteMonitor
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
-from dremnet.node.process.handover import Handover
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, KeyWatch, read_key
@@ -41,16 +38,6 @@ _POLL_SECONDS = 0.05  # between looks at signals, deaths and limits
 
 
 @dataclass(frozen=True)
-class LocalSensors:
-    """What `dremnet run` hands to the sensors that it starts."""
-
-    fork_server: Popen[bytes]
-    data: Sequence[str] = ()
-    plugins: Handover = Handover()  # noqa: RUF009 - immutable
-    restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
-
-
-@dataclass(frozen=True)
 class ServerOptions:
     folder: Path
     bind: Endpoint = Endpoint("127.0.0.1", 0)  # noqa: RUF009 - immutable
@@ -58,7 +45,7 @@ class ServerOptions:
     insecure: bool = False
     overwrite: bool = False
     resume: bool = False
-    local: LocalSensors | None = None
+    local: OwnSensors | None = None
     service: bool = False  # it resumes the folder's run if there is one, and waits without limit
     allow_faults: bool = False  # in a service; any other run takes them
     keep_days: float = math.inf
@@ -90,18 +77,12 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         stop = stack.enter_context(stop_requests())
         shortcut = HAS_SHORTCUTS and options.local is not None
         router = stack.enter_context(closing(Router(bind, key, scenario, shortcut)))
-        recorder = _open_folder(scenario, options, observer, stack)
         launcher = None
         if local := options.local:
-            launcher = Launcher(
-                local.fork_server,
-                router.endpoint,
-                local.data,
-                local.plugins,
-                options.key,
-                local.restarts,
-            )
-            stack.enter_context(closing(launcher))
+            launcher = stack.enter_context(closing(Launcher(local, router.endpoint, options.key)))
+        recorder = _open_folder(scenario, options, observer, stack)
+        if local and local.hosts:
+            local.hosts.keep_logs(options.folder)
         context = BarrierContext(
             router.send,
             first_grant=int.from_bytes(os.urandom(7)),

@@ -9,8 +9,11 @@ import os
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from stat import S_IROTH, S_IRWXG, S_IRWXO, S_IRWXU, S_IXOTH
+from typing import IO
+from urllib.parse import quote
 
 from dremnet.coordinator.record import folder as files
 from dremnet.node.common.errors import InputError
@@ -36,12 +39,14 @@ _BEGINNINGS = _RUN | {
     "comparison.json": _JSON,
     "comparison.csv": rb"label,round,mse,mse_low,",
     "stress.json": _JSON,
+    "host.log": rb"# The log of the sensors on ",
     "report.html": "<!doctype html>.* · dremnet report</title>".encode(),
     # Matplotlib's own writer puts a chunk of text where ours has the resolution.
     "figure.png": rb"\x89PNG.{8}IHDR.{21}pHYs.{17}IDAT",
 }
 # These look like any file of their format, so the file that is written with each vouches for it.
 _WRITTEN_WITH = {files.SCENARIO: files.ESTIMATES, "worst.toml": "stress.json"}
+HOST_LOGS = "host-*.log"
 RUN_FILES = (files.SCENARIO, *_RUN)
 
 
@@ -53,6 +58,8 @@ def is_ours(path: Path) -> bool:
     if name.startswith("figure-"):
         name = "figure.png"
         path = path.with_suffix(".png")
+    elif path.match(HOST_LOGS):
+        name = "host.log"
     elif re.fullmatch(r"frame-\d+\.npy", name):
         scenario = path.with_name(files.SCENARIO)
         return is_ours(scenario) and name.encode() in scenario.read_bytes()
@@ -84,6 +91,18 @@ def prepare_folder(
         make_folder(folder)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
+
+
+def start_host_log(folder: Path, host: str) -> IO[bytes]:
+    """A new file in a run's folder, where the logs of an earlier run have been removed."""
+    path = folder / HOST_LOGS.replace("*", quote(host, safe="@"))
+    mode = 0o600 if has_private_files(folder) else 0o666
+    try:
+        file = open(path, "xb", buffering=0, opener=partial(os.open, mode=mode))  # noqa: SIM115
+        file.write(f"# The log of the sensors on {host}\n".encode())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from error
+    return file
 
 
 def keep_private(folder: Path) -> bool:

@@ -16,7 +16,7 @@ from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.folder import LOGS
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.log_writer import FolderLock, LogWriter
-from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private
+from dremnet.coordinator.record.ownership import HOST_LOGS, RUN_FILES, is_ours, keep_private
 from dremnet.coordinator.record.resume import (
     RUN_ID_BYTES,
     LastRound,
@@ -201,6 +201,8 @@ class Recorder:
         for frame in filter(is_ours, self.folder.glob("frame-*.npy")):
             if not any(Path(path).resolve() == frame.resolve() for path in in_use):
                 frame.unlink()
+        for log in () if resume else filter(is_ours, self.folder.glob(HOST_LOGS)):
+            log.unlink()
         for name in (files.SUMMARY, files.FIT) if resume else RUN_FILES:
             (self.folder / name).unlink(missing_ok=True)
         for name in checkpoint.CHECKPOINTS:

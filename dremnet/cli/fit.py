@@ -78,7 +78,7 @@ def fit(
         from dremnet.coordinator.record.folder import default_folder
         from dremnet.regression.fitting import read_fit, write_table
         from dremnet.regression.scenario import fit_scenario
-        from dremnet.workflows.running import fit_locally
+        from dremnet.workflows.running import Launch, run_network
         from dremnet.workflows.warnings import warn_of_fit
 
         scenario = fit_scenario(files, source, changes, warn)
@@ -89,7 +89,8 @@ def fit(
             )
         folder = out or default_folder(scenario.name)
         with TerminalObserver() as observer:
-            summary = fit_locally(scenario, folder, observer, overwrite, started)
+            launch = Launch(overwrite, restarts=True, fork_server=started)
+            summary = run_network(scenario, folder, observer, launch)
     result = write_table(read_fit(scenario, summary, folder))
     show_fit(result)
     warn_of_fit(result)

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -23,7 +24,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import warn
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure
-from dremnet.workflows.running import run_locally
+from dremnet.workflows.running import Launch, run_network
 from dremnet.workflows.warnings import warn_before_run
 
 
@@ -38,16 +39,28 @@ from dremnet.workflows.warnings import warn_before_run
     metavar="DIR",
     help="Admit only these keys, from `dremnet keys`, and encrypt all traffic.",
 )
-def run(scenario: Scenario, out: Path | None, overwrite: bool, keys: Path | None) -> None:
-    """Run SCENARIO on this machine: a coordinator, and one OS process per sensor.
+@click.option(
+    "--hosts",
+    metavar="HOST,HOST",
+    help="Run the sensors on these machines, over SSH. They share the sensors out in blocks, "
+    "unless you write north=1-2,south=3-8.",
+)
+@click.option("--ssh", metavar="COMMAND", help="The command that reaches a host. [default: ssh]")
+@click.option(
+    "--bind",
+    metavar="HOST:PORT",
+    help="Where the coordinator listens for the hosts. [default: a free port on every interface]",
+)
+def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> None:
+    """Run SCENARIO with one OS process for each sensor, on this machine or on --hosts.
 
-    SCENARIO is a TOML file, or a name from `dremnet scenarios`. A run on measured data makes keys
-    for itself, which shut out the other users of this machine.
+    SCENARIO is a TOML file, or a name from `dremnet scenarios`. A run on several hosts or on
+    measured data makes keys for itself, which encrypt its traffic and shut out everyone else.
     """
     warn_before_run(scenario)
     folder = out or default_folder(scenario.name)
     with TerminalObserver(constant_theta(scenario)) as observer:
-        summary = run_locally(scenario, folder, observer, overwrite, keys)
+        summary = run_network(scenario, folder, observer, Launch(overwrite, **how))
     show_outcome(with_changed_faults(folder, scenario), summary, folder)
 
 

@@ -13,7 +13,8 @@ ONE_BLAS_THREAD = dict.fromkeys(
 SPARE_FILES = 256
 _FILES_PER_PEER = 4  # a sensor's socket to it, and a connection each way
 # Their names for pip, where those are not what Python imports.
-_PACKAGES = {
+PACKAGES = {
+    "charset_normalizer": "charset-normalizer",
     "fontTools": "fonttools",
     "prometheus_client": "prometheus-client",
     "python_calamine": "python-calamine",
@@ -39,7 +40,7 @@ def missing_library(error: BaseException) -> InputError | None:
     from importlib import metadata  # slow to load
 
     module = (error.name or "").partition(".")[0]
-    package = _PACKAGES.get(module, module)
+    package = PACKAGES.get(module, module)
     with suppress(metadata.PackageNotFoundError):
         for requirement in metadata.requires("dremnet") or ():
             if requirement.partition(">")[0] == package and ";" not in requirement:

@@ -24,12 +24,16 @@ from dremnet.node.common.output import protect_output
 from dremnet.node.process.handover import Handover
 from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint
+from dremnet.node.transport.keys import Key
 
 _REQUESTS = 0
 _LONGEST_TEXT = 1000  # characters
 
 
 class ForkServer:
+    shortcuts = HAS_SHORTCUTS
+    pause: float | None = None  # the longest time between two reports, which may be empty
+
     def __init__(self) -> None:
         # What a plug-in prints must not be taken for a report.
         self._reports = os.dup(1)
@@ -45,23 +49,35 @@ class ForkServer:
         signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
         gc.freeze()  # or each sensor's collector would touch, and so copy, every shared page
         unread = b""
+        sources = [_REQUESTS, exits]
         try:
-            while True:
-                ready, _, _ = select.select([_REQUESTS, exits], [], [])
+            while _REQUESTS in sources or self.goes_on_alone():
+                ready, _, _ = select.select(sources, [], [], self.pause)
+                if not ready:
+                    self._report()  # writing is what shows that a connection is dead
                 if exits in ready:
                     os.read(exits, 1 << 12)
                     self._reap()
                 if _REQUESTS in ready:
                     if not (chunk := os.read(_REQUESTS, 1 << 16)):
-                        return
+                        sources.remove(_REQUESTS)
                     *lines, unread = (unread + chunk).split(b"\n")
-                    for line in lines:
-                        self._handle(json.loads(line))
+                    for request in map(json.loads, lines):
+                        if "end" in request:
+                            return
+                        self._handle(request)
         finally:
             for pid in self._sensors:
                 os.kill(pid, signal.SIGKILL)
             for pid in self._sensors:
                 os.waitpid(pid, 0)
+
+    def goes_on_alone(self) -> bool:
+        """Whether the sensors stay, although the input has ended."""
+        return False
+
+    def log(self, sensor: int, text: str) -> None:
+        """On the launcher's own machine, the coordinator says all that matters."""
 
     def _handle(self, request: dict[str, Any]) -> None:
         if "handover" in request:
@@ -71,7 +87,7 @@ class ForkServer:
             for pid in [pid for pid, sensor in self._sensors.items() if sensor == request["kill"]]:
                 os.kill(pid, signal.SIGKILL)
                 os.waitpid(pid, 0)
-                del self._sensors[pid]
+                self.log(self._sensors.pop(pid), "Killed, as a fault of the run.")
             return
         try:
             pid = os.fork()
@@ -101,15 +117,18 @@ class ForkServer:
             options = SensorOptions(
                 request["sensor"],
                 Endpoint(*request["coordinator"]),
-                key=request["key"] and Path(request["key"]),
+                key=_key(request),
+                outbound_only=request["outbound_only"],
                 data=request["data"],
                 saves_state=bool(request["state"]),
                 state=request["state"] and Path(request["state"]),
                 wait=request["wait"],
                 shares_errors=True,
-                shortcuts=HAS_SHORTCUTS,
+                shortcuts=self.shortcuts,
             )
-            Sensor(options, say=lambda _: None, warn=partial(self._warn, options.sensor)).run()
+            Sensor(
+                options, partial(self.log, options.sensor), partial(self._warn, options.sensor)
+            ).run()
             code = 0
         except DremnetError as error:
             self._fail(request, error)
@@ -130,6 +149,7 @@ class ForkServer:
         self._report_text("warning", text, sensor=sensor)
 
     def _report_text(self, kind: str, text: str, **report: int) -> None:
+        self.log(report["sensor"], f"{kind.capitalize()}: {text}")
         # All sensors share the pipe, so a line must fit in one atomic write: 512 bytes on macOS.
         text = text[:_LONGEST_TEXT]
         while len(_line(report | {kind: text})) > select.PIPE_BUF:
@@ -139,6 +159,13 @@ class ForkServer:
     def _report(self, **report: Any) -> None:
         with suppress(BrokenPipeError):
             os.write(self._reports, _line(report))
+
+
+def _key(request: dict[str, Any]) -> Key | None:
+    if "key" not in request:
+        return None
+    public, secret, coordinator = map(str.encode, request["key"])
+    return Key(request["sensor"], public, secret, coordinator, ())
 
 
 def _line(report: dict[str, Any]) -> bytes:

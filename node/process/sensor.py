@@ -28,7 +28,7 @@ from dremnet.node.rounds.interim import InterimResults
 from dremnet.node.rounds.site import Data, LocalSite
 from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
 from dremnet.node.transport.addresses import Endpoint, is_loopback
-from dremnet.node.transport.keys import read_key
+from dremnet.node.transport.keys import Key, read_key
 from dremnet.node.transport.loopback import find_loopback_key
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import (
@@ -53,7 +53,7 @@ class SensorOptions:
 
     sensor: int
     coordinator: Endpoint
-    key: Path | None = None
+    key: Path | Key | None = None
     insecure: bool = False
     bind: Endpoint | None = None
     advertise: Endpoint | None = None
@@ -86,7 +86,8 @@ class SensorOptions:
 class Sensor:
     def __init__(self, options: SensorOptions, say: Say, warn: Say) -> None:
         self._options, self._say, self._warn = options, say, warn
-        self._key = read_key(options.key, options.sensor) if options.key else None
+        key = options.key
+        self._key = read_key(key, options.sensor) if isinstance(key, Path) else key
         path = options.data
         self._feed_options = choose_feed(path, options.follow, options.baud)
         self._feed: Feed | None = None
@@ -221,7 +222,7 @@ class Sensor:
         allow_open_files(settings.sensors)
         if not options.outbound_only:
             bind = choose_bind(route, options.bind, welcome.wildcard)
-            require_protection(bind, options.key and self._key, options.insecure)
+            require_protection(bind, self._key if options.key else None, options.insecure)
         if self._peers:
             self._peers.close()
         self._peers = Peers(

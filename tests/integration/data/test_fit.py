@@ -14,7 +14,7 @@ import dremnet
 from dremnet.coordinator.record.events import Observer
 from dremnet.regression.fitting import read_fit
 from dremnet.regression.scenario import fit_scenario
-from dremnet.workflows.running import run_locally
+from dremnet.workflows.running import Launch, run_network
 from dremnet.workflows.sample import write_sample
 
 from support.records import events
@@ -26,7 +26,9 @@ def fit(tmp_path):
     def fit(tables, changes=None):
         source = {"y": "y", "regressors": ["a", "b"]}
         scenario = fit_scenario(write_sites(tmp_path, tables), source, changes or {})
-        return read_fit(scenario, run_locally(scenario, tmp_path / "out", Observer()), tmp_path)
+        return read_fit(
+            scenario, run_network(scenario, tmp_path / "out", Observer(), Launch()), tmp_path
+        )
 
     return fit
 

@@ -1,0 +1,1 @@
+"""Sensors on other machines, which `run` and `fit` start over SSH."""

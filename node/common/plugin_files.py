@@ -1,0 +1,52 @@
+"""The files that a plug-in consists of, so that they can be copied to a host and compared."""
+
+import hashlib
+import sys
+from collections.abc import Mapping
+from functools import cache
+from itertools import takewhile
+from pathlib import Path
+
+
+def import_root(path: Path) -> Path:
+    """The folder from which a plug-in imports its neighbours, or the package that it is part of."""
+    packages = list(takewhile(lambda folder: (folder / "__init__.py").is_file(), path.parents))
+    return (packages[-1] if packages else path).parent
+
+
+def source_files(path: Path) -> dict[str, Path]:
+    """The plug-in's file and the neighbours that it imports, by their paths from its root."""
+    from modulefinder import ModuleFinder  # slow to load
+
+    root = import_root(path)
+    parts = path.relative_to(root).with_suffix("").parts
+    # An installed plug-in has every library for a neighbour, so only its own package counts.
+    is_installed = root.name.endswith("-packages")
+    others = [each.stem for each in root.iterdir() if each.stem != parts[0]] if is_installed else []
+    finder = ModuleFinder([str(root)], excludes=["dremnet", *sys.stdlib_module_names, *others])
+    if len(parts) == 1:
+        finder.run_script(str(path))
+    else:
+        finder.import_hook(".".join(parts).removesuffix(".__init__"))
+    found = [Path(file) for each in finder.modules.values() if (file := vars(each)["__file__"])]
+    return {file.relative_to(root).as_posix(): file for file in found if file.suffix == ".py"}
+
+
+def versions(registries: Mapping[str, Mapping[str, type]]) -> dict[str, str]:
+    """A digest of the code of each kind from a user's file, under a name such as "source 'x'"."""
+    return {
+        f"{role} '{kind}'": digest
+        for role, registry in registries.items()
+        for kind, cls in registry.items()
+        if (digest := _digest(cls))
+    }
+
+
+@cache  # the class stays as it was loaded, whatever becomes of its file
+def _digest(cls: type) -> str | None:
+    """Line endings and the files' names make no difference."""
+    path = getattr(sys.modules.get(cls.__module__), "__file__", None)
+    if cls.__module__.startswith(("dremnet.", "__main__")) or not (path and Path(path).is_file()):
+        return None
+    texts = sorted(file.read_bytes().splitlines() for file in source_files(Path(path)).values())
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:16]

@@ -1,0 +1,48 @@
+"""The fork server on a machine that `dremnet run --hosts` reaches over SSH."""
+
+import os
+import socket
+import sys
+import time
+from typing import Any, NoReturn
+
+from dremnet.node.common.output import printable
+from dremnet.node.process.fork_server import ForkServer
+
+
+class HostServer(ForkServer):
+    shortcuts = False  # their names stand for this machine's ports alone
+    pause = 1.0
+
+    def __init__(self, outlasts_ssh: bool) -> None:
+        super().__init__()
+        self._outlasts_ssh = outlasts_ssh
+        self._coordinator: tuple[str, int] | None = None
+
+    def goes_on_alone(self) -> bool:
+        """The input ends alike when the launcher dies and when only the SSH connection breaks.
+
+        The coordinator's port tells them apart: it refuses a connection only if the run is gone.
+        """
+        if not (self._outlasts_ssh and self._sensors and self._coordinator):
+            return False
+        try:
+            socket.create_connection(self._coordinator, self.pause).close()
+        except OSError as error:
+            return not isinstance(error, ConnectionRefusedError)
+        return True
+
+    def log(self, sensor: int, text: str) -> None:
+        sys.stderr.write(f"{time.strftime('%F %T')} Sensor {sensor}: {printable(text)}\n")
+
+    def _handle(self, request: dict[str, Any]) -> None:
+        if "coordinator" in request:
+            self._coordinator = tuple(request["coordinator"])
+        super()._handle(request)
+
+
+def serve_on_host(outlasts_ssh: bool) -> NoReturn:
+    """Answers the call that started it, and from then on takes the launcher's requests."""
+    print('{"result": null}', flush=True)
+    HostServer(outlasts_ssh).serve()
+    os._exit(0)
