@@ -35,6 +35,7 @@ class Welcome(NamedTuple):
     public_keys: tuple[bytes, ...]  # of all sensors by id, or none; a revoked one is empty
     wildcard: str  # the coordinator's bind address, if it listens on every interface
     service: bool  # the coordinator will be back whenever it goes
+    period: float = 0.0  # of rounds by the clock; it is 0 under the barrier
 
 
 class Ready(NamedTuple):
@@ -42,6 +43,7 @@ class Ready(NamedTuple):
     port: int  # 0 if nothing can dial it
     state_reset: bool  # it has the recorded estimate, and no other memory
     live: bool
+    seconds: float = 0.0  # the run's time, if the sensor has gone on by its clock since it joined
 
 
 class Address(NamedTuple):
@@ -62,6 +64,9 @@ class Plan(NamedTuple):
     asleep: bool = False
     noise: tuple[float, ...] = ()  # if any, the variance that is added to each sender's message
     seconds: tuple[float, ...] = ()  # if any, how long the message for each receiver is held back
+    # The barrier acts these two out by itself, so only rounds by the clock read them.
+    is_down: bool = False
+    is_fresh: bool = False  # it begins with its estimate, and no other memory
 
 
 class Orders(NamedTuple):
@@ -187,8 +192,81 @@ class Leaving(NamedTuple):
     exit_status: int  # 0 if its operator stopped it
 
 
+# The messages below belong to rounds by the clock.
+
+
+class Start(NamedTuple):
+    """The answer to `Ready`. A sensor whose rounds are going on keeps its place in them."""
+
+    seconds: float  # the run's time, which is 0 when round 1 begins
+    first_round: int
+    last_round: int
+    cutoff: float
+    usual_plans: tuple[bytes, ...]  # they repeat, in each round that has no plan of its own
+    kept_rounds: int  # the most that a sensor's log holds
+    keeps_messages: bool  # the log has the messages that were used, and not only their senders
+
+
+class Schedule(NamedTuple):
+    """Plans for some rounds ahead, and where peers are."""
+
+    first_round: int = 0
+    plans: tuple[bytes, ...] = ()
+    dial: tuple[Address, ...] = ()
+    # As in `Welcome`. If they are given, all earlier plans from `first_round` on are withdrawn.
+    settings: str = ""
+    own_faults: tuple[Span, ...] = ()  # with `settings`: when each that the sensor acts out is on
+
+
+class Used(NamedTuple):
+    """A message that a sensor used in a round."""
+
+    sender: int
+    tag: int  # the sender's, as in `Done`
+    age: int
+    values: bytes
+
+
+class Done(NamedTuple):
+    """What a sensor did in one round. It is an entry of the sensor's log."""
+
+    round: int
+    basis: int  # a checksum of the round and the estimate that it went on from
+    # Its shares carry this as their `grant`, plus their age. It is new whenever the sensor starts
+    # again from the record, so the messages of a round that was done twice can be told apart.
+    tag: int
+    report: bytes = b""  # a packed `Report`, or nothing if the script kept the sensor down
+    used: tuple[Used, ...] = ()
+    missed: tuple[int, ...] = ()  # the senders for whom it waited in vain
+    own_faults: int = 0  # a checksum of those that it acted out
+    was_planned: bool = False  # the round had a plan of its own
+    was_asleep: bool = False
+    was_fresh: bool = False
+    had_lost_state: bool = False  # it was fresh though no script asked for that
+    pace: float = 0.0  # the seconds since its round before began, if it began this one late
+    delay: float = 0.0  # the longest from the start of a round to a message that came meanwhile
+
+
+class Log(NamedTuple):
+    """The next entries of a sensor's log. With none, it only asks for the time."""
+
+    asked_at: float  # by the sensor's own clock
+    rounds: tuple[bytes, ...]  # each a packed `Done`
+
+
+class Receipt(NamedTuple):
+    asked_at: float  # as in the `Log`
+    seconds: float  # the run's time
+    durable_round: int
+
+
+class StartAnew(NamedTuple):
+    """The sensor's log does not fit the record. It must join again, and go on from the record."""
+
+
 MESSAGES = (
     Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Status, Rejoin, Finish,
-    Farewell, Leaving, Orders, Heard, Relay, Survey, Interim, Keys,
+    Farewell, Leaving, Orders, Heard, Relay, Survey, Interim, Keys, Start, Schedule, Done, Log,
+    Receipt, StartAnew,
 )  # fmt: skip
 Message = tuple[Any, ...]

@@ -1,6 +1,6 @@
-"""Reads a tick's orders into the form in which rounds use them, and remembers recent ones."""
+"""Reads plans into the form in which rounds use them, and remembers recent ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import lru_cache
 from itertools import compress
 from typing import NamedTuple
@@ -35,14 +35,26 @@ class SensorPlan(NamedTuple):
     out_degree: Ints
     asleep: bool
     noise: Floats | None  # the variance for each sender, [sender, 1]
+    is_down: bool
+    is_fresh: bool
+
+    def without(self, sensor: int, missing: Collection[int]) -> "SensorPlan":
+        """The plan of this `sensor` once it keeps the weights of the `missing` senders itself."""
+        senders, weights, arrived, ages = self.links
+        is_lost = np.isin(senders, list(missing))
+        unused = weights * is_lost
+        weights = weights - unused + (senders == sensor) * sum(unused)
+        return self._replace(links=InLinks(senders, weights, arrived & ~is_lost, ages * ~is_lost))
+
+
+def plan_reader(sensor: int) -> Callable[[bytes], SensorPlan]:
+    return lru_cache(_REMEMBERED_PLANS)(lambda frame: _part_of(sensor, decode_as(Plan, frame)))
 
 
 def orders_reader(
     sensor: int, lookahead: int
 ) -> Callable[[bytes], tuple[Orders, list[SensorPlan]]]:
-    @lru_cache(_REMEMBERED_PLANS)
-    def read_plan(frame: bytes) -> SensorPlan:
-        return _part_of(sensor, decode_as(Plan, frame))
+    read_plan = plan_reader(sensor)
 
     @lru_cache(_REMEMBERED_PLANS // lookahead)
     def read_orders(frame: bytes) -> tuple[Orders, list[SensorPlan]]:
@@ -55,7 +67,7 @@ def orders_reader(
 
 
 def _part_of(sensor: int, plan: Plan) -> SensorPlan:
-    senders, weights, ages, receivers, out_ages, out_degree, asleep, noise, seconds = plan
+    senders, weights, ages, receivers, out_ages, out_degree, asleep, noise, seconds = plan[:9]
     seconds = seconds or (0.0,) * len(receivers)
     is_whole = len(senders) == len(weights) == len(ages) == len(noise or ages)
     is_whole &= len(receivers) == len(out_ages) == len(seconds) and min(noise, default=0) >= 0
@@ -71,4 +83,6 @@ def _part_of(sensor: int, plan: Plan) -> SensorPlan:
     variances = np.array(noise)[:, None] if any(noise) else None
     out = OutLinks(np.array([sensor - 1]), np.array(receivers, np.int64) - 1)
     degree = np.array([out_degree])
-    return SensorPlan(senders, links, awaited, posts, out, degree, asleep, variances)
+    return SensorPlan(
+        senders, links, awaited, posts, out, degree, asleep, variances, plan.is_down, plan.is_fresh
+    )
