@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from dremnet.coordinator.scenario import Scenario as Scenario
     from dremnet.diagnosis import Diagnosis as Diagnosis
     from dremnet.diagnosis import Finding as Finding
+    from dremnet.node.channel.attacks import Attack as Attack
+    from dremnet.node.channel.channels import Channel as Channel
+    from dremnet.node.channel.channels import Links as Links
     from dremnet.node.common.errors import DremnetError as DremnetError
     from dremnet.node.common.errors import DremnetWarning as DremnetWarning
     from dremnet.node.common.errors import InputError as InputError
@@ -69,6 +72,8 @@ _HOMES = {
     "dremnet.workflows.replaying": ("Replay",),
     "dremnet.results": ("Run", "load_run"),
     "dremnet.node.common.errors": ("DremnetError", "DremnetWarning", "InputError", "RunError"),
+    "dremnet.node.channel.attacks": ("Attack",),
+    "dremnet.node.channel.channels": ("Channel", "Links"),
     "dremnet.node.estimators": ("Algorithm", "Estimator", "Inbox", "Step"),
     "dremnet.node.estimators.drem.mixing": ("mix",),
     "dremnet.node.model": ("Source",),

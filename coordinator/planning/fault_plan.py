@@ -1,6 +1,6 @@
 """What the scripted faults do in each round. The same seed gives the same faults everywhere."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -8,14 +8,15 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.fault_effects import Draws, LinkFaults, SensorFaults
-from dremnet.coordinator.scenario.faults import Fault, MessageFault, OfSensors
-from dremnet.node.common.arrays import Mask
+from dremnet.coordinator.scenario.faults import ChannelFault, Fault, MessageFault, OfSensors
+from dremnet.node.channel.channels import Channel, Links, LinkSet
 from dremnet.node.common.random_streams import stream_keys
 from dremnet.node.protocol.faults import fault_stream
 from dremnet.topologies import Graph
 
 Kind = TypeVar("Kind", bound=Fault)
 Effects = TypeVar("Effects", LinkFaults, SensorFaults)
+_Effect = Callable[[int, LinkFaults], None]  # marks what one fault does in a round
 
 
 class _Scripted(NamedTuple, Generic[Kind]):
@@ -39,7 +40,8 @@ class FaultPlan:
         ]
         self._kinds = {fault.kind for scenario in scenarios for fault in scenario.faults}
         self._graph: Graph | None = None
-        self._links: dict[int, tuple[Mask, Draws]] = {}  # in that graph, for each of `_on_links`
+        self._effects: dict[int, _Effect] = {}  # on that graph, for each of `_on_links`
+        self._channels: dict[int, Channel] = {}
         self.longest_delay = max(scenario.longest_delay for scenario in scenarios)
         # Enough for a grant that is planned again, and for the rounds of late messages
         kept = first.network.lookahead * (self.shape[1] == 1) + self.longest_delay + 2
@@ -68,14 +70,14 @@ class FaultPlan:
     def link_faults(self, k: int, graph: Graph) -> LinkFaults | None:
         """None in a round without a link fault."""
         if graph is not self._graph:
-            self._graph, self._links = graph, {}
+            self._graph, self._effects = graph, {}
         effects = None
-        for number, (fault, span, stream, columns) in enumerate(self._on_links):
+        for number, (_, span, _, columns) in enumerate(self._on_links):
             if k in span:
                 effects = effects or self.clean(graph)
-                if number not in self._links:
-                    self._links[number] = fault.links_in(graph)[:, None], self._draws(stream, graph)
-                fault.affect(k, *self._links[number], self._part(effects, columns))
+                if number not in self._effects:
+                    self._effects[number] = self._effect(number, graph)
+                self._effects[number](k, self._part(effects, columns))
         return effects
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
@@ -96,11 +98,25 @@ class FaultPlan:
                 fault.affect(k, draws, self._part(effects, columns))
         return effects
 
-    def _draws(self, stream: str, graph: Graph) -> Draws:
-        senders, receivers = graph.ends
+    def _effect(self, number: int, graph: Graph) -> _Effect:
+        fault, _, stream, _ = self._on_links[number]
+        (senders, receivers), chosen = graph.ends, fault.links_in(graph)
         trials = self._trials[graph.layer_of_slots, None] if graph.layers > 1 else self._trials
-        indices = trials, receivers[:, None], senders[:, None]
-        return Draws(partial(stream_keys, self._seed, stream, *indices))
+        if not isinstance(fault, ChannelFault):
+            indices = trials, receivers[:, None], senders[:, None]
+            draws = Draws(partial(stream_keys, self._seed, stream, *indices))
+            return lambda k, effects: fault.affect(k, chosen[:, None], draws, effects)
+        if number not in self._channels:
+            self._channels[number] = fault.make_channel(graph.sensors)
+        channel, slots = self._channels[number], np.flatnonzero(chosen)
+        ids = senders[slots, None] + 1, receivers[slots, None] + 1
+        links = LinkSet(*ids, trials[slots] if graph.layers > 1 else trials, self._seed, stream)
+
+        def lose(k: int, effects: LinkFaults) -> None:
+            if len(slots):
+                effects.lost[slots] |= ~channel.arrives(Links(k, links))
+
+        return lose
 
     def _part(self, effects: Effects, columns: slice) -> Effects:
         return effects.part((slice(None), columns)) if len(self._scenarios) > 1 else effects

@@ -1,13 +1,17 @@
 """The kinds of [[faults]]. Each is one class, with its keys and its effect.
 
 A new kind subclasses `LinkFault` or `OfSensors`, names its `kind` and gives `affect`. That serves
-real processes, the simulator, the record and the report alike.
+real processes, the simulator, the record and the report alike. A kind that loses messages by a
+`Channel`, or forges them by an `Attack`, has only its keys here.
 """
 
+from collections import Counter
+from collections.abc import Sequence
+from copy import deepcopy
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field, SerializeAsAny, field_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator
 
 from dremnet.coordinator.scenario.fault_effects import Draws, LinkFaults, SensorFaults
 from dremnet.coordinator.scenario.section import (
@@ -20,17 +24,27 @@ from dremnet.coordinator.scenario.section import (
     Seconds,
     Section,
     SensorId,
-    by_kind,
     either,
-    no_other_kind,
+    of_kind,
+    require_length,
     require_sensors,
 )
+from dremnet.node.channel.attacks import ATTACKS
+from dremnet.node.channel.channels import CHANNELS, Channel, LossByLink, RandomLoss
+from dremnet.node.channel.checks import CheckedChannel
 from dremnet.node.common.arrays import Mask
+from dremnet.node.common.errors import suggest
 from dremnet.node.common.output import name_sensors
+from dremnet.node.common.plugins import find_kind, is_built_in, wrap_errors
 from dremnet.topologies import Graph
 
 MAX_DELAY = 1000
 FAULT_SECTIONS: dict[str, type[Section]] = {}
+SensorIds = Annotated[list[SensorId], Field(min_length=1)]
+Probabilities = Annotated[
+    float | list[float],
+    either(lambda value: list[Probability] if isinstance(value, list) else Probability),
+]
 
 
 class Fault(Section):
@@ -72,6 +86,11 @@ class Fault(Section):
         """The most rounds by which it makes a message late."""
         return 0
 
+    @property
+    def wrong_sensors(self) -> Sequence[int]:
+        """The ids of those that it has work with wrong numbers. The MSE leaves them out."""
+        return ()
+
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
         """What `OwnFaults` reads, if this `sensor` has a part in it. None stands for any sensor."""
         return self.model_dump(exclude_none=True) if self.concerns_sensors else None
@@ -91,10 +110,9 @@ class MessageFault(Fault):
         """Add to `effects` what it does in round k to `links`, which is [slot, 1]."""
         effects.lost |= links
 
-    @property
-    def blocks(self) -> bool:
-        """Whether no message at all gets through."""
-        return False
+    def blocked_in(self, graph: Graph) -> Mask:
+        """The slots on which no message at all gets through."""
+        return np.zeros_like(graph.is_link)
 
     @property
     def unbalances(self) -> bool:
@@ -106,10 +124,14 @@ class LinkFault(MessageFault):
     links: Annotated[list[Link], Field(min_length=1)] | None = None  # absent for every link
     one_way: bool = False
 
+    @property
+    def directed_links(self) -> list[list[int]]:
+        """Those of `links`, and then their reverses unless it is `one_way`."""
+        links = self.links or []
+        return links + [link[::-1] for link in links] * (not self.one_way)
+
     def links_in(self, graph: Graph) -> Mask:
-        if not self.links:
-            return graph.is_link
-        return graph.among(self.links + [link[::-1] for link in self.links] * (not self.one_way))
+        return graph.among(self.directed_links) if self.links else graph.is_link
 
     @property
     def label(self) -> str:
@@ -126,39 +148,83 @@ class LinkFault(MessageFault):
                 raise ValueError(f"{where}.links: {link} joins a sensor to itself.")
 
 
-def _how_often(probability: float, what: str) -> str:
+def _how_often(probability: float | list[float], what: str) -> str:
+    if isinstance(probability, list):
+        least, most = min(probability), max(probability)
+        if least < most:
+            return f"{100 * least:.3g}% to {100 * most:.3g}% {what}"
+        probability = least
     return f"{100 * probability:.3g}% {what}" if probability < 1 else what
 
 
 class Cut(LinkFault, kind="cut"):
     links: Annotated[list[Link], Field(min_length=1)]
 
-    @property
-    def blocks(self) -> bool:
-        return True
+    def blocked_in(self, graph: Graph) -> Mask:
+        return self.links_in(graph)
 
     @property
     def unbalances(self) -> bool:
         return self.one_way
 
 
-class Loss(LinkFault, kind="loss"):
-    probability: Probability
+class ChannelFault(LinkFault):
+    """A `Channel` decides which of its links' messages arrive."""
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
-        effects.lost |= links & draws.chance(k, self.probability)
+    def make_channel(self, sensors: int) -> Channel:
+        raise NotImplementedError
+
+
+class Loss(ChannelFault, kind="loss"):
+    probability: Probabilities  # a list has one for each of `links`
+    symmetric: bool | None = None  # both directions of a link have one draw
+
+    def make_channel(self, sensors: int) -> Channel:
+        if not isinstance(self.probability, list):
+            return RandomLoss(sensors, self.probability, bool(self.symmetric))
+        pairs = np.array(self.directed_links)
+        return LossByLink(
+            sensors, pairs, np.resize(self.probability, len(pairs)), bool(self.symmetric)
+        )
 
     @property
     def what(self) -> str:
-        return _how_often(self.probability, "loss")
+        return _how_often(self.probability, "symmetric loss" if self.symmetric else "loss")
 
-    @property
-    def blocks(self) -> bool:
-        return self.probability == 1
+    def blocked_in(self, graph: Graph) -> Mask:
+        if not isinstance(self.probability, list):
+            return self.links_in(graph) & (self.probability == 1)
+        pairs = np.array(self.directed_links)
+        return graph.among(pairs[np.resize(self.probability, len(pairs)) == 1])
 
     @property
     def unbalances(self) -> bool:
-        return self.probability > 0
+        return bool(np.any(self.probability)) and (self.one_way or not self.symmetric)
+
+    def check(self, where: str, sensors: int) -> None:
+        super().check(where, sensors)
+        if not isinstance(self.probability, list):
+            return
+        if not self.links:
+            raise ValueError(f"{where}.probability: a list needs `links`, with a pair for each.")
+        require_length(f"{where}.probability", self.probability, len(self.links), "link")
+        ((link, count),) = Counter(map(tuple, self.directed_links)).most_common(1)
+        if count > 1:
+            hint = " A pair means both directions, unless one_way = true." * (not self.one_way)
+            raise ValueError(f"{where}.links: {list(link)} is given two probabilities.{hint}")
+
+
+class PluginChannel(ChannelFault):
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    def make_channel(self, sensors: int) -> Channel:
+        kind = find_kind(CHANNELS, "channel", self.kind)
+        with wrap_errors(kind.__name__):
+            return CheckedChannel(kind(sensors, deepcopy(self.options)))
+
+    @property
+    def unbalances(self) -> bool:
+        return True
 
 
 class Burst(LinkFault, kind="burst"):
@@ -174,9 +240,8 @@ class Burst(LinkFault, kind="burst"):
         chance = np.where(bad, self.probability, self.good_probability)
         effects.lost |= links & draws.chance(k, chance)
 
-    @property
-    def blocks(self) -> bool:
-        return self.probability == self.good_probability == 1
+    def blocked_in(self, graph: Graph) -> Mask:
+        return self.links_in(graph) & (self.probability == self.good_probability == 1)
 
     @property
     def unbalances(self) -> bool:
@@ -283,9 +348,8 @@ class Partition(MessageFault, kind="partition"):
         senders, receivers = graph.ends
         return group_of[senders + 1] != group_of[receivers + 1]
 
-    @property
-    def blocks(self) -> bool:
-        return True
+    def blocked_in(self, graph: Graph) -> Mask:
+        return self.links_in(graph)
 
     @property
     def what(self) -> str:
@@ -308,7 +372,7 @@ class OfSensors(Fault):
 
 
 class OfSomeSensors(OfSensors):
-    nodes: Annotated[list[SensorId], Field(min_length=1)] | None = None  # absent for all
+    nodes: SensorIds | None = None  # absent for all
 
     def among(self, sensors: int) -> Mask:
         """Those that it can touch, as [sensor, 1]."""
@@ -401,6 +465,10 @@ class Slow(SensorFault, OfSensors, kind="slow"):
 class Falsehood(SensorFault):
     """A sensor goes on working, but with wrong numbers. Its own process acts the fault out."""
 
+    @property
+    def wrong_sensors(self) -> Sequence[int]:
+        return [self.node]
+
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
         return self.model_dump(exclude_none=True) if sensor in (None, self.node) else None
 
@@ -436,4 +504,76 @@ class Lie(Falsehood, kind="lie"):
             raise ValueError(f"{where}: a lie needs either a 'value' or a 'variance'.")
 
 
-AnyFault = Annotated[SerializeAsAny[Fault], by_kind(FAULT_SECTIONS, no_other_kind(FAULT_SECTIONS))]
+class AttackFault(Fault):
+    """An `Attack` of its kind forges what these sensors send."""
+
+    nodes: SensorIds
+
+    @property
+    def wrong_sensors(self) -> Sequence[int]:
+        return self.nodes
+
+    @property
+    def label(self) -> str:
+        return f"{self.what}, {name_sensors(set(self.nodes))}"
+
+    def attack_options(self) -> dict[str, Any]:
+        return self.model_dump(exclude=set(AttackFault.model_fields), exclude_none=True)
+
+    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
+        table = {"kind": self.kind, "nodes": self.nodes, "options": self.attack_options()}
+        return table if sensor in (None, *self.nodes) else None
+
+    def check(self, where: str, sensors: int) -> None:
+        require_sensors(f"{where}.nodes", self.nodes, sensors)
+
+
+class Equivocation(AttackFault, kind="equivocate"):
+    """They add `offset` to each number for the receivers in `up`, and subtract it for others."""
+
+    offset: Positive
+    up: list[SensorId] | None = None  # absent for the odd ids
+
+    @property
+    def what(self) -> str:
+        return f"equivocation by ±{self.offset:g}"
+
+    def check(self, where: str, sensors: int) -> None:
+        super().check(where, sensors)
+        require_sensors(f"{where}.up", self.up or [], sensors)
+
+
+class PluginAttack(AttackFault):
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    def attack_options(self) -> dict[str, Any]:
+        return deepcopy(self.options)
+
+
+def _of_its_kind(table: Any) -> Any:
+    """The checked table, by the model of a built-in kind or of a plug-in's."""
+
+    def of_plugin(kind: str) -> type[Section]:
+        if kind in CHANNELS or kind in ATTACKS:
+            return PluginChannel if kind in CHANNELS else PluginAttack
+        # A stored table always has options, and its run must open without the plug-in. Whatever
+        # needs the class says that it is missing.
+        if "options" in table:
+            return PluginAttack if "nodes" in table else PluginChannel
+        raise ValueError(
+            f"unknown kind '{kind}'. {suggest(kind, [*FAULT_SECTIONS, *CHANNELS, *ATTACKS])} "
+            "For a kind of your own, name its file with --plugin, or in Python import it."
+        )
+
+    fault = of_kind(table, FAULT_SECTIONS, of_plugin)
+    assert isinstance(fault, Fault)
+    own = [kinds[fault.kind] for kinds in (CHANNELS, ATTACKS) if fault.kind in kinds]
+    if sum(not is_built_in(each) for each in own) + (fault.kind in FAULT_SECTIONS) > 1:
+        raise ValueError(
+            f"{own[-1].__name__} has the kind '{fault.kind}', which another fault has too. "
+            "Choose another name."
+        )
+    return fault
+
+
+AnyFault = Annotated[SerializeAsAny[Fault], BeforeValidator(_of_its_kind)]

@@ -50,17 +50,20 @@ OneOrEach = Annotated[
 
 
 def by_kind(models: Mapping[str, type[Section]], other: Callable[[str], type[Section]]) -> Any:
+    """The validator that calls `of_kind`."""
+    return BeforeValidator(lambda table: of_kind(table, models, other))
+
+
+def of_kind(
+    table: Any, models: Mapping[str, type[Section]], other: Callable[[str], type[Section]]
+) -> Section:
     """Check a table against the model of its `kind`. `other` may raise for an unknown one."""
-
-    def validate(table: Any) -> Section:
-        if not isinstance(table, dict):
-            raise ValueError('must be a table, such as { kind = "..." }')
-        kind = table.get("kind")
-        if not isinstance(kind, str):
-            raise ValueError(f"needs a 'kind'. Choose from: {', '.join(sorted(models))}.")
-        return (models.get(kind) or other(kind)).model_validate(table)
-
-    return BeforeValidator(validate)
+    if not isinstance(table, dict):
+        raise ValueError('must be a table, such as { kind = "..." }')
+    kind = table.get("kind")
+    if not isinstance(kind, str):
+        raise ValueError(f"needs a 'kind'. Choose from: {', '.join(sorted(models))}.")
+    return (models.get(kind) or other(kind)).model_validate(table)
 
 
 def no_other_kind(models: Mapping[str, type[Section]]) -> Callable[[str], type[Section]]:

@@ -8,14 +8,14 @@ from dremnet.cli.options import PATH
 from dremnet.cli.terminal import say
 from dremnet.coordinator.record.folder import newest_run
 from dremnet.coordinator.rounds.injection import Request
-from dremnet.coordinator.scenario.faults import FAULT_SECTIONS
+from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, Fault
 from dremnet.coordinator.scenario.overrides import parse_value
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError
 from dremnet.workflows.injecting import change_faults, faults_in_force, when
 
 _KINDS = "\n".join(
-    f"{kind:10} {', '.join(key for key in model.model_fields if key not in ('kind', 'rounds'))}"
+    f"{kind:10} {', '.join(key for key in model.model_fields if key not in Fault.model_fields)}"
     for kind, model in sorted(FAULT_SECTIONS.items())
 )
 
@@ -40,8 +40,8 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
         dremnet fault demo
         dremnet fault demo --heal 2
 
-    The kinds and keys are those of a scenario's [[faults]]. If DIR is a folder of runs, its newest
-    is meant.
+    The kinds and keys are those of a scenario's [[faults]]. They include each Channel and Attack
+    of the plug-ins that the run was started with. If DIR is a folder of runs, its newest is meant.
     """
     folder = newest_run(folder) or folder
     if duration and (heal or not words):

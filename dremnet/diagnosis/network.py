@@ -154,7 +154,7 @@ def _working(
         if isinstance(fault, faults.Pause):
             up[fault.node - 1] = False
         elif isinstance(fault, faults.MessageFault):
-            usable &= ~(fault.blocks & fault.links_in(union))
+            usable &= ~fault.blocked_in(union)
     if scenario and (cutoff := scenario.network.cutoff):
         usable &= ~misses_cutoff(_least_seconds(union, active, scenario), cutoff)
     usable &= up[union.senders] & up[union.receivers]

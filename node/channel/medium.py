@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.attacks import Attack, Attackers
+from dremnet.node.channel.attacks import Attackers, Forger
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.random_streams import normal, stream_keys
@@ -77,10 +77,10 @@ class Medium:
         rounded = self.numbers.round(message)
         if not (self._attackers and (attacks := self._attackers.in_round(step.round))):
             return rounded, None
-        senders = np.unique(np.concatenate([nodes for _, nodes in attacks])) - 1
+        senders = np.unique(np.concatenate([attack.senders for attack in attacks]))
         if message.ndim == 1 and not len(senders := senders[senders + 1 == step.sensor]):
             return rounded, None
-        if all(attack._tells_all_alike for attack, _ in attacks):
+        if all(attack.tells_all_alike for attack in attacks):
             false = self._forge(attacks, message, step, OutLinks(senders, 0 * senders - 1))
             if message.ndim == 1:
                 return false[0], None
@@ -128,14 +128,12 @@ class Medium:
         chosen = np.isin(links.senders, senders) & (links.senders != links.receivers)
         return np.unique((links.senders * n + links.receivers)[chosen])
 
-    def _forge(
-        self, attacks: list[tuple[Attack, Ints]], message: Floats, step: Step, links: OutLinks
-    ) -> Floats:
+    def _forge(self, attacks: list[Forger], message: Floats, step: Step, links: OutLinks) -> Floats:
         """What is sent on each of `links`, as [link, ..., float]."""
         is_alone = message.ndim == 1
         forged = message[None][0 * links.senders] if is_alone else message[links.senders]
-        for attack, nodes in attacks:
-            if len(rows := np.flatnonzero((links.senders[:, None] + 1 == nodes).any(axis=1))):
+        for attack in attacks:
+            if len(rows := np.flatnonzero((links.senders[:, None] == attack.senders).any(axis=1))):
                 theirs = step._of_sensors(links.senders[rows])
                 receivers = (links.receivers[rows] + 1).reshape(-1, *[1] * (forged.ndim - 1))
                 receivers = np.broadcast_to(receivers, (len(rows), *forged.shape[1:-1], 1))

@@ -1,4 +1,4 @@
-"""Loads users' own estimators, sources and topologies, when an operator names their file."""
+"""Loads users' own classes, such as estimators, when an operator names their file."""
 
 import errno
 import importlib.util
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from dremnet.node.common.errors import DremnetError, InputError, RunError, suggest
 from dremnet.node.common.platforms import missing_library
@@ -80,6 +80,14 @@ def _import(path: Path) -> None:
         except BaseException:
             del sys.modules[name]
             raise
+
+
+def register_kind(registry: dict[str, Any], what: str, kind: str | None, cls: type) -> None:
+    """For a class statement with `kind=`. A user's kind may be defined again, as in a notebook."""
+    if kind in registry and is_built_in(registry[kind]):
+        raise ValueError(f"the {what} kind '{kind}' is built in. Choose another name.")
+    if kind:
+        registry[kind] = cls
 
 
 def find_kind(registry: dict[str, Kind], what: str, kind: str) -> Kind:

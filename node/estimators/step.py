@@ -179,6 +179,12 @@ class Step:
         where = np.full(len(sensors), alone[0]), alone[1]
         return Step(self._block, self.round, where, self._out_degree, self._streams)
 
+    def _of_place(self, at: tuple[Any, ...]) -> "Step":
+        """One place in the leading axes of what `_of_sensors` gave, with a first axis for it."""
+        sensors, *trial = self._index[1:]
+        where = sensors[at[0], None], *(trial or at[1:])
+        return Step(self._block, self.round, where, self.out_degree[at], self._streams)
+
     def _of_group(self, group: tuple[Any, ...]) -> "Step":
         """The part for some of a batch, which `group` picks from the axes [sensor, trial]."""
         backlog = None if self.backlog is None else self.backlog[group]

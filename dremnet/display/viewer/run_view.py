@@ -17,7 +17,6 @@ from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
-from dremnet.coordinator.scenario.faults import Falsehood
 from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
 from dremnet.display.scene.labels import (
     episodes_of,
@@ -127,7 +126,7 @@ class RunView:
         for outage in history.outages:
             if outage["reason"] == NOT_YET_JOINED and k <= outage["last_round"]:
                 absent.add(outage["node"])
-        false = {f.node for f in scenario.faults if isinstance(f, Falsehood) and k in f.span}
+        false = {sensor for f in scenario.faults if k in f.span for sensor in f.wrong_sensors}
         links = links_of(plan_from_entry(self._planner, k, entry)) if k else None
         return {
             "round": k,

@@ -1,0 +1,154 @@
+"""Which messages arrive. Whoever plans a round asks the channel, so no sensor needs to know it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.plugins import register_kind
+from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys, uniform
+
+CHANNELS: dict[str, type["Channel"]] = {}
+
+
+@dataclass(frozen=True)
+class LinkSet:
+    """Some links of one graph, with what has been worked out for them so far."""
+
+    senders: Ints  # their ids, [link, 1]
+    receivers: Ints
+    trials: Ints  # [trial], or [link, 1] where each trial has a graph of its own
+    seed: int
+    stream: str  # the name of the fault's draws
+    known: dict[Any, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.senders.flags.writeable = self.receivers.flags.writeable = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.senders), self.trials.shape[-1]
+
+    def keys(self, purpose: str, symmetric: bool) -> StreamKeys:
+        if (purpose, symmetric) not in self.known:
+            ends = np.stack([self.receivers, self.senders]) - 1
+            ends = np.sort(ends, axis=0) if symmetric else ends
+            keys = stream_keys(self.seed, self.stream + purpose, self.trials, *ends)
+            self.known[purpose, symmetric] = keys
+        return self.known[purpose, symmetric]
+
+
+class Links:
+    """The links of one round, as a `Channel` is given them. Each direction is a link of its own.
+
+    Attributes:
+        round: The round's number, from 1.
+        senders, receivers: The ids at the ends of each link, [link, 1].
+
+    Example:
+        def is_upward(links: dremnet.Links):
+            return links.senders < links.receivers
+    """
+
+    __slots__ = ("_set", "receivers", "round", "senders")
+
+    def __init__(self, k: int, links: LinkSet) -> None:
+        self.round, self._set = k, links
+        self.senders, self.receivers = links.senders, links.receivers
+
+    def uniform(self, purpose: str, symmetric: bool = False) -> Floats:
+        """Seeded draws between 0 and 1 of this round, [link, trial].
+
+        Args:
+            purpose: A name of your choice. Draws with different names are independent.
+            symmetric: Whether both directions between two sensors get the same draw.
+
+        Example:
+            def heads(links: dremnet.Links):
+                return links.uniform("coin") < 0.5
+        """
+        return uniform(self._set.keys(f" uniform {purpose}", symmetric), self.round)
+
+    def normal(self, purpose: str, symmetric: bool = False) -> Floats:
+        """Seeded standard normal draws of this round, [link, trial].
+
+        Args:
+            purpose, symmetric: As for `uniform`.
+
+        Example:
+            def shadowing_in_decibels(links: dremnet.Links):
+                return 4 * links.normal("shadow", symmetric=True)
+        """
+        return normal(self._set.keys(f" normal {purpose}", symmetric), self.round)
+
+    def _once(self, work: Callable[[Ints, Ints], Any]) -> Any:
+        """What `work` makes of the senders and receivers, kept for as long as the graph is."""
+        if work not in (known := self._set.known):
+            known[work] = work(self.senders, self.receivers)
+        return known[work]
+
+
+class Channel:
+    """A fault that decides which messages arrive. A subclass names its `kind` and gives `arrives`.
+
+    A round may be planned again, or before those that precede it, so keep no state on `self`.
+
+    Attributes:
+        sensors: The number of sensors in the network.
+        options: The fault's `options`.
+
+    Example:
+        class Fading(dremnet.Channel, kind="fading"):
+            def arrives(self, links):
+                return links.uniform("fade") < 1 / abs(links.senders - links.receivers)
+    """
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        super().__init_subclass__()
+        register_kind(CHANNELS, "channel", kind, cls)
+
+    def __init__(self, sensors: int, options: dict[str, Any] | None = None) -> None:
+        self.sensors, self.options = sensors, options or {}
+
+    def arrives(self, links: Links) -> Mask:
+        """True for each message that arrives, as [link, trial], or [link, 1] for all trials.
+
+        Args:
+            links: Those of the round on which the fault acts.
+        """
+        raise NotImplementedError("a channel defines arrives(self, links)")
+
+
+class RandomLoss(Channel):
+    """Each message is lost by chance. A subclass may give each link and round its own chance."""
+
+    def __init__(self, sensors: int, probability: float = 0.0, symmetric: bool = False) -> None:
+        super().__init__(sensors)
+        self._probability, self._symmetric = probability, symmetric
+
+    def probability(self, links: Links) -> float | Floats:
+        """Of a loss in this round: one for all links, or [link, 1]."""
+        return self._probability
+
+    def arrives(self, links: Links) -> Mask:
+        # A built-in fault's own stream has two draws a round, and its chance takes the first.
+        draws = uniform(links._set.keys("", self._symmetric), 2 * links.round)
+        return draws >= self.probability(links)
+
+
+class LossByLink(RandomLoss):
+    """`pairs` are [sender id, receiver id]. They include every link that it is asked about."""
+
+    def __init__(self, sensors: int, pairs: Ints, probabilities: Floats, symmetric: bool) -> None:
+        super().__init__(sensors, symmetric=symmetric)
+        order = np.argsort(codes := pairs @ [sensors + 1, 1])
+        self._codes, self._probabilities = codes[order], probabilities[order]
+
+    def probability(self, links: Links) -> Floats:
+        return links._once(self._look_up)
+
+    def _look_up(self, senders: Ints, receivers: Ints) -> Floats:
+        codes = senders * (self.sensors + 1) + receivers
+        return self._probabilities[np.searchsorted(self._codes, codes)]
