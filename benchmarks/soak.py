@@ -14,7 +14,7 @@ import numpy as np
 
 import dremnet
 from benchmarks.soak_parts import Cable, Command, Log, Pipe, free_address, wait_until
-from dremnet.node.rounds.journal import read_journal
+from dremnet.node.data.state.journal import read_journal
 
 _SENSORS = 4
 _DEADLINE = 0.4

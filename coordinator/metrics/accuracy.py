@@ -10,7 +10,6 @@ from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
 from dremnet.node.data.files import open_source
 from dremnet.node.model.drift import Truth
@@ -104,11 +103,10 @@ def mean_curves(sums: Floats, trials: int) -> dict[str, Floats]:
 @np.errstate(all="ignore")
 def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
     """The RMSE of each of `estimates` [sensor, d] on all sensors' rows. NaN without data files."""
-    source = scenario.source
-    if not (isinstance(source, Files) and source.files):
+    if not (paths := scenario.source.saved_files):
         return np.full(len(estimates), np.nan)
     setup, width = scenario.setup(), scenario.dimension + 1
-    tables, step = open_source(setup, source.files), block_rounds(setup)
+    tables, step = open_source(setup, paths), block_rounds(setup)
     factor, count, first = np.zeros((0, width)), 0, 1
     stop = (scenario.rounds or MAX_ROUNDS) + 1
     while first < stop and not tables.ended:

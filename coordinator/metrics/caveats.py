@@ -48,7 +48,6 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
 class _Account:
     def __init__(self, scenario: Scenario, summary: Summary) -> None:
         self._scenario, self._summary = scenario, summary
-        self.algorithm = scenario.round_step().algorithm
         self._sites = read_sites(summary)
         self._held = {s: site.holdings for s, site in self._sites.items() if site.holdings}
 
@@ -58,7 +57,7 @@ class _Account:
     def missed(self, sensor: int) -> Iterator[str]:
         """Rows that the sensor never took, as it was down."""
         site, last = self._counts(sensor), self._summary["rounds"]
-        outages = missed_outages(self._summary["outages"], sensor, last, self.algorithm)
+        outages = missed_outages(self._scenario, self._summary["outages"], sensor, last)
         if outages and outages[-1]["last_round"] == last:
             first = outages.pop()["first_round"]
             if not site.data_ended:
@@ -70,7 +69,7 @@ class _Account:
                 )
         # A feed's rows wait for their sensor, and a file may have ended before.
         if outages and site.rows_waiting is None and site.rows_missing != 0:
-            batch = self._scenario.resolved["source"]["rows_per_round"]
+            batch = self._scenario.settings().rows_per_round
             end = site.rows_used + site.rows_skipped + (site.rows_missing or 0)
             end = end if site.rows_missing else last * batch
             spans = [
@@ -114,7 +113,7 @@ class _Account:
         if not k or not self._scenario.estimator.settings.uses_weights:
             return
         # The estimate is on record, so a state that is no more than that is never lost.
-        if sum(map(np.size, self.algorithm.start(np.zeros(d)))) > d:
+        if sum(map(np.size, self._scenario.round_step().algorithm.start(np.zeros(d)))) > d:
             yield (
                 f"Sensor {sensor} came back in round {k:,} without its saved state, so its rows of "
                 "the rounds before count in part or not at all."
@@ -193,7 +192,7 @@ class _Account:
         is_link_faulty |= any(isinstance(f, LinkFault | Partition) for f in scenario.faults)
         # Then no information goes missing while a sensor is away, and its own rows come later.
         conserves = (
-            self.algorithm.empty_backlog() is not None
+            scenario.estimator.settings.late_rows == "backlog"
             and scenario.estimator.forgetting == 1
             and (graph.pushed or _is_symmetric(topology))
         )

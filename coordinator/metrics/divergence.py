@@ -8,9 +8,8 @@ import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, prediction_errors, truth_of
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files, Synthetic
+from dremnet.coordinator.scenario.source import Synthetic
 from dremnet.node.common.arrays import Floats, Ints
-from dremnet.node.data.pipe import is_live
 from dremnet.node.model import make_source
 
 History = Callable[[], Iterable[tuple[Ints, Floats]]]  # rounds and their `sizes`, piece by piece
@@ -72,7 +71,7 @@ def _limit(
     if not scenario.faulty_sensors:  # which could pull sound estimators anywhere
         if isinstance(source, Synthetic):
             return _FAR * max(start, _plausible_size(scenario, source, last_round))
-        if isinstance(source, Files) and source.files and not any(map(is_live, source.files)):
+        if source.saved_files:
             guesses = [final, scenario.initial_estimates(), np.zeros((1, scenario.dimension))]
             errors = np.nan_to_num(prediction_errors(scenario, np.vstack(guesses)), nan=np.inf)
             excess = errors[: len(final)].max() / errors[len(final) :].max() / _FAR_ON_DATA

@@ -5,7 +5,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from dremnet.coordinator.record.schema import Outage, SiteNotes, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
-from dremnet.node.estimators import Algorithm
+from dremnet.node.data.counting.tally import STRETCHES
 from dremnet.node.estimators.results import (
     Audit,
     Counts,
@@ -26,7 +25,6 @@ from dremnet.node.estimators.results import (
     read_results,
 )
 from dremnet.node.protocol.messages import ColumnRead, Farewell, Report
-from dremnet.node.rounds.tally import STRETCHES
 
 Sites = dict[int, SiteResults]  # by sensor
 _MOST_NOTES = 200
@@ -58,15 +56,16 @@ def unit_sentences(columns: list[ColumnRead]) -> list[str]:
 
 
 def missed_outages(
-    outages: list[Outage], sensor: int, last_round: int, algorithm: Algorithm[Any, Any]
+    scenario: Scenario, outages: list[Outage], sensor: int, last_round: int
 ) -> list[Outage]:
     """A sensor's outages whose rows are not in the answer."""
+    makes_up = scenario.estimator.settings.late_rows == "summed"
     return [
         outage
         for outage in outages
         if outage.get("node") == sensor
         and not outage.get("rows_recovered")
-        and algorithm.misses_rows(is_back=outage["last_round"] < last_round)
+        and not (makes_up and outage["last_round"] < last_round)
     ]
 
 
@@ -94,7 +93,7 @@ def final_reports(
     """The keys of summary.json that come from the sensors' farewells."""
     said = sorted(farewells.items())
     numbers = {str(s): {key: list(v) for key, v in each.diagnostics.items()} for s, each in said}
-    if scenario.source.kind != "files":
+    if not scenario.source.is_data:
         return Summary(sites=numbers)
     given = {s: read_results(each.diagnostics, scenario.dimension) for s, each in said}
     sites = account_for_sites(scenario, ledger, given, last_reports)

@@ -97,7 +97,7 @@ def summarise(
             summary["mse_high"] = _finite(curves["mse_high"][-1])
     if ledger.feed_resets:
         summary["feed_resets"] = ledger.feed_resets
-    if scenario.source.kind == "files" and status == "completed":
+    if scenario.source.is_data and status == "completed":
         summary["caveats"] = row_caveats(scenario, summary)
     elif doubts := doubt_caveats(scenario, summary):
         summary["caveats"] = row_caveats(scenario, summary) if "sites" in summary else doubts

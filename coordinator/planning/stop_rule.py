@@ -29,9 +29,7 @@ class StopRule:
         self._patience = max(_LEAST_PATIENCE, 4 * scenario.sensors, 2 * (topology_period or 0))
         # Estimates can agree before every summary has come, so these get time to go all round.
         way_round = min(scenario.sensors * (topology_period or self._patience), self._patience)
-        self._least_agreed = 0
-        if self.is_open_ended:
-            self._least_agreed = scenario.round_step().algorithm.rounds_to_spread(way_round) or 0
+        self._least_agreed = 0 if scenario.estimator.settings.uses_weights else way_round
         self._churns = [fault.span for fault in scenario.faults if isinstance(fault, Churn)]
         self._down: Collection[int] = ()
         self._settling_from, self._agreed = done + 1, 0

@@ -90,7 +90,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             wildcard=bind.host if is_wildcard(bind.host) else "",
             processes=launcher,
             service=options.service,
-            surveys=scenario.source.kind == "files" and bool(scenario.period or not local),
+            surveys=scenario.source.is_data and bool(scenario.period or not local),
         )
         barrier = Barrier(recorder, context)
         injector = Injector(recorder, barrier, options.allow_faults or not options.service)

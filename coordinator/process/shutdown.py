@@ -21,15 +21,12 @@ def shut_down(
     router: Router, roster: Roster, scenario: Scenario, ledger: Ledger, status: Status
 ) -> dict[int, Farewell]:
     """The farewells of a completed run's sensors, by id."""
-    on_data, is_complete = scenario.source.kind == "files", status == "completed"
-    algorithm = scenario.round_step().algorithm if on_data and is_complete else None
+    on_data, is_complete = scenario.source.is_data, status == "completed"
     timeout = scenario.network.deadline if is_complete else _HURRIED_SECONDS
-    told = set()
+    told, counted = set(), ledger.outages if on_data and is_complete else []
     # Also those taken for lost: one that is only paused finds this when it wakes.
     for sensor, connection in roster.last_connections.items():
-        outages = (
-            missed_outages(ledger.outages, sensor, ledger.round, algorithm) if algorithm else []
-        )
+        outages = missed_outages(scenario, counted, sensor, ledger.round)
         missed = [Span(each["first_round"], each["last_round"]) for each in outages]
         finish = Finish(status, ledger.round, ledger.last_round_of(sensor), tuple(missed))
         if router.send(connection, finish):

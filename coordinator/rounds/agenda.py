@@ -21,11 +21,9 @@ class Agenda:
         self._stop_rule = self._new_stop_rule()
         rule = self._scenario.round_step()
         self.floats_per_round = rule.dimension + rule.may_be_silent  # in a report
-        takes_backlog = rule.algorithm.empty_backlog() is not None
-        on_files = self._scenario.source.kind == "files"
-        self._backlog = (
-            Backlog(self._scenario.sensors, self._ledger) if takes_backlog and on_files else None
-        )
+        self._backlog = None
+        if self._scenario.source.is_data and rule.algorithm.settings.late_rows == "backlog":
+            self._backlog = Backlog(self._scenario.sensors, self._ledger)
         self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record
         self.due = 0.0  # when the next round may start
         self.is_resting = False  # a service has nothing to do until a sensor joins

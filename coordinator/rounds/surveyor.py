@@ -112,7 +112,7 @@ class Surveyor:
         if they have had as many rounds as the longest path could take.
         """
         scenario, ledger = self._recorder.scenario, self._recorder.ledger
-        sites, algorithm = summary["sites"], scenario.round_step().algorithm
+        sites = summary["sites"]
         taken = {sensor: site["rows_taken"][0] for sensor, site in sites.items()}
         self._taken.append(_Taken(self._round, taken))
         while self._taken[1].round <= self._round - scenario.sensors:
@@ -121,7 +121,7 @@ class Surveyor:
         for sensor, site in judged["sites"].items():
             if "rows_waiting" in site:
                 site["rows_waiting"] = [0]
-            elif missed_outages(outages, int(sensor), self._round, algorithm):
+            elif missed_outages(scenario, outages, int(sensor), self._round):
                 site.pop("rows_missing", None)  # only a second reading of its file could tell
         if best := best_informed(read_sites(summary)):
             estimates = summary["estimates"]

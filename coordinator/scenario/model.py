@@ -26,6 +26,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.estimators.summing import Summing
 from dremnet.node.model import Setup
 from dremnet.node.model.checks import require_repeatable
 from dremnet.node.model.motion import Motion
@@ -104,10 +105,12 @@ class Scenario(Section):
         if not isinstance(self.source, Files):
             if self.rounds is None:
                 raise ValueError("rounds: is missing. Only data files end by themselves.")
-        elif self.source.rows_per_round > kind.max_rows_per_round():
+        elif self.source.rows_per_round > 1 and not issubclass(kind, Summing):
             raise ValueError(
                 "source.rows_per_round: only least-squares and pooled take several rows at once."
             )
+        elif self.source.per_site:
+            self._require_own_terms()
         if self.excluded and self.estimator.kind != "pooled":
             raise ValueError(
                 'source.exclude: needs estimator.kind = "pooled", as no other keeps the rows of '
@@ -122,6 +125,17 @@ class Scenario(Section):
         if self.motion and self.motion.mobile > self.sensors:
             raise ValueError(f"motion.mobile: there are only {self.sensors} sensors.")
         return self
+
+    def _require_own_terms(self) -> None:
+        if self.estimator.kind != "pooled":
+            raise ValueError(
+                "source.per_site needs the sites' sums kept apart, as only "
+                'estimator.kind = "pooled" keeps them.'
+            )
+        if self.estimator.forgetting < 1 or self.estimator.weighting == "estimated":
+            raise ValueError(
+                "source.per_site does not go with estimator.forgetting or estimator.weighting."
+            )
 
     @property
     def dimension(self) -> int:
@@ -201,7 +215,7 @@ class Scenario(Section):
         """The same as plain data, as it travels to a sensor."""
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
-        source = {key: value for key, value in whole["source"].items() if key != "files"}
+        source = {"kind": self.source.kind} if self.source.is_data else dict(whole["source"])
         for table in (estimator, source):
             if "options" in table:  # a plug-in that changes them must not change the scenario
                 table["options"] = deepcopy(table["options"])
@@ -224,6 +238,7 @@ class Scenario(Section):
             "dimension": self.dimension,
             "estimator": estimator,
             "source": source,
+            "data": self.source.data_settings(),
             "lookahead": self.network.lookahead,
             "longest_delay": self.longest_delay,
             "faults": faults,

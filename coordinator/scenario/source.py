@@ -23,10 +23,12 @@ from dremnet.coordinator.scenario.section import (
 )
 from dremnet.node.common.errors import suggest
 from dremnet.node.common.plugins import find_kind
+from dremnet.node.data.files import own_terms
+from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.terms import split_outside_brackets
 from dremnet.node.data.tables.columns import fold
-from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND
+from dremnet.node.estimators.summing import MAX_ROWS_PER_ROUND
 from dremnet.node.model import SOURCES
 
 _ROUNDING = 1e-9
@@ -70,7 +72,23 @@ AnyNoise = Annotated[SerializeAsAny[Noise], by_kind(_NOISES, no_other_kind(_NOIS
 
 
 class SourceSection(Section):
+    """The rest of the coordinator knows users' data only by the properties here."""
+
     kind: str
+
+    @property
+    def is_data(self) -> bool:
+        """Whether the measurements are users' own, so that their rows are counted."""
+        return False
+
+    @property
+    def saved_files(self) -> list[str]:
+        """Each sensor's file, if all are here and can be read again; or else none."""
+        return []
+
+    def data_settings(self) -> dict[str, Any] | None:
+        """A sensor's `DataSettings`, as plain data."""
+        return None
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""
@@ -231,6 +249,26 @@ class Files(SourceSection):
         """What each parameter stands for."""
         columns = [f"column {c}" if str(c).isdecimal() else str(c) for c in self.regressors]
         return ["intercept", *columns] if self.intercept else columns
+
+    @property
+    def is_data(self) -> bool:
+        return True
+
+    @property
+    def saved_files(self) -> list[str]:
+        return self.files if self.files and not any(map(is_live, self.files)) else []
+
+    def data_settings(self) -> dict[str, Any]:
+        table = self.model_dump(exclude_none=True, exclude={"files", "exclude"})
+        asked = self.model_dump(exclude_none=True, include={"errors", "exclude"})
+        return asked | {
+            "table": table,
+            "names": self.names,
+            "own_terms": own_terms(table).tolist() if self.per_site else [],
+            "intercept": self.intercept,
+            "is_centred": self.centre is not None,
+            "rows_per_round": self.rows_per_round,
+        }
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         require_length("source.files", self.files, sensors, "sensor")

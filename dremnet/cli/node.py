@@ -13,6 +13,7 @@ from dremnet.cli.table_options import as_typed, table_options
 from dremnet.node.common.errors import InputError, RunError, warn
 from dremnet.node.process.estimate_file import STANDARD_OUTPUT
 from dremnet.node.process.sensor import Sensor, SensorOptions
+from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint, resolve_flag
 from dremnet.node.transport.keys import exposure
 from dremnet.node.transport.reach import implied_bind
@@ -110,8 +111,9 @@ def node(
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
     if wait and math.isnan(wait):
         raise InputError("--wait must be a number of seconds.")
-    if start_over and not data:
-        raise InputError("--start-over needs --data.")
+    for flag, is_given in {"--follow": follow, "--baud": baud, "--start-over": start_over}.items():
+        if is_given and not data:
+            raise InputError(f"{flag} needs --data.")
     if outbound_only and (bind or advertise):
         raise InputError("--outbound-only listens nowhere, so it takes no --bind or --advertise.")
     if estimate_file and estimate_file != STANDARD_OUTPUT:
@@ -124,6 +126,8 @@ def node(
     if own and not key:
         require_protection(resolve_flag(own, "--bind"), None, insecure)
     warn(key and exposure(key, sensor))
+    table |= _own_rows(by)
+    own_data = DataOptions(data or "", follow, baud, start_over, table, not no_state, state)
     options = SensorOptions(
         sensor,
         home,
@@ -132,13 +136,8 @@ def node(
         bind=own,
         advertise=told,
         outbound_only=outbound_only,
-        data=data,
-        table=table | _own_rows(by),
-        follow=follow,
-        baud=baud,
-        starts_over=start_over,
-        saves_state=not no_state,
-        state=state,
+        data=own_data if data else None,
+        state=None if no_state else state,
         estimate_file=estimate_file,
         wait=wait,
     )

@@ -8,8 +8,6 @@ from typing import Any
 import click
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.rows.request import parse_range, parse_where
-from dremnet.node.data.tables.numbers import is_number
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "missing": {
@@ -42,10 +40,12 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_table(**flags: Any) -> None:
         table = {key: flags.pop(key) for key in _OPTIONS}
-        table["missing"] = _markers(table["missing"]) or None
-        for key, parse in (("range", parse_range), ("where", parse_where)):
-            table[key] = [text for text in map(as_typed, table[key]) if parse(text)] or None
-        command(table={key: value for key, value in table.items() if value is not None}, **flags)
+        if table["missing"] or table["range"] or table["where"]:
+            table |= _checked(table["missing"], table["range"], table["where"])
+        command(
+            table={key: value for key, value in table.items() if value not in (None, (), [])},
+            **flags,
+        )
 
     for key, settings in reversed(_OPTIONS.items()):
         with_table = click.option(f"--{key.replace('_', '-')}", **settings)(with_table)
@@ -69,12 +69,22 @@ def as_typed(text: str) -> str:
     return text.encode(errors="surrogateescape").decode(errors="replace")
 
 
-def _markers(flags: tuple[str, ...]) -> list[str]:
-    for flag in flags:
+def _checked(
+    missing: tuple[str, ...], ranges: tuple[str, ...], where: tuple[str, ...]
+) -> dict[str, list[str]]:
+    # These are loaded here, as a sensor without data shares the flags.
+    from dremnet.node.data.rows.request import parse_range, parse_where
+    from dremnet.node.data.tables.numbers import is_number
+
+    for flag in missing:
         value = flag.rpartition("=")[2]
         if "," in value and is_number(value):
             raise InputError(
                 f"--missing {flag} may be one marker or two. Write one with a decimal point, "
                 "or give --missing once for each."
             )
-    return items(flags)
+    return {
+        "missing": items(missing),
+        "range": [text for text in map(as_typed, ranges) if parse_range(text)],
+        "where": [text for text in map(as_typed, where) if parse_where(text)],
+    }

@@ -7,11 +7,10 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Files, Fir, Gaussian, Periodic
+from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.data.files import open_source
-from dremnet.node.data.pipe import is_live
 from dremnet.node.estimators.drem.extensions import make_extension
 from dremnet.node.model import SOURCES, Setup
 from dremnet.node.protocol.settings import Settings
@@ -83,12 +82,8 @@ def survey_signals(
 ) -> Signals | None:
     """None if the measurements cannot be looked at without using them up, or not in time."""
     source, n, d = scenario.source, scenario.sensors, scenario.dimension
-    paths = (source.files or []) if isinstance(source, Files) else []
-    batch = source.rows_per_round if isinstance(source, Files) else 1
-    if isinstance(source, Files):
-        if not (paths and read_files) or any(map(is_live, paths)):
-            return None
-    elif SOURCES[source.kind].live:
+    paths, batch = source.saved_files, scenario.settings().rows_per_round
+    if not (paths and read_files) if source.is_data else SOURCES[source.kind].live:
         return None
     mixes = method.mixing is not None
     # Microseconds for one sensor's measurement

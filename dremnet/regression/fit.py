@@ -15,11 +15,11 @@ from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
+from dremnet.node.data.files import own_terms
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import BadCellError, Selection, terms_under
 from dremnet.node.data.tables.column_formats import as_texts
 from dremnet.node.data.tables.columns import Column, ColumnError, count_named
-from dremnet.node.estimators.site_fits import own_terms
 from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.standard_errors import t_quantile
 

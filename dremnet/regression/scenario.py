@@ -15,12 +15,12 @@ from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.files import require_rereadable
+from dremnet.node.data.files import own_terms, require_rereadable
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.pooled import most_sites
-from dremnet.node.estimators.site_fits import own_terms
+from dremnet.node.estimators.summing import Summing
 
 _ROWS_PER_ROUND = 5000  # fewer rounds are quicker,
 _FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many at once
@@ -66,7 +66,7 @@ def fit_scenario(
     sensors, d = len(table["source"]["files"]), len(section.names)
     kind = table["estimator"].setdefault("kind", _choose_kind(estimator, section, sensors))
     # Forgetting is by round. Only with one row in each does it mean what it means in a scenario.
-    is_batched = estimator.forgetting == 1 and ESTIMATORS[kind].max_rows_per_round() > 1
+    is_batched = estimator.forgetting == 1 and issubclass(ESTIMATORS[kind], Summing)
     is_batched &= "rows_per_round" not in section.model_fields_set
     if is_batched:
         table["source"]["rows_per_round"] = min(_ROWS_PER_ROUND, _FLOATS_PER_ROUND // max(d, 1))
@@ -78,7 +78,7 @@ def fit_scenario(
             "`period` and faults count in rounds. For one row a round, add "
             "--set source.rows_per_round=1."
         )
-    if "settle" in changes or ESTIMATORS[kind].max_rows_per_round() == 1:
+    if "settle" in changes or not issubclass(ESTIMATORS[kind], Summing):
         return scenario
     settled = scenario.model_copy(update={"settle": _rounds_to_settle(scenario)})
     vars(settled).pop("resolved", None)  # it is cached, and must have the new value
@@ -100,8 +100,8 @@ def _rounds_to_settle(scenario: Scenario) -> int | None:
     if topology.period != 1 or scenario.faults or scenario.estimator.message == "row":
         return None
     longest_path = n // 2 if scenario.topology.kind == "ring" else n - 1
-    if (rounds := scenario.round_step().algorithm.rounds_to_spread(longest_path)) is not None:
-        return rounds
+    if not scenario.estimator.settings.uses_weights:
+        return longest_path
     graph, deviation = topology.graph(1), np.full((n, n), -1 / n)
     deviation[graph.receivers, graph.senders] += graph.weights
     shrinkage = max(float(np.linalg.norm(deviation, 2)), _MIXED)

@@ -10,6 +10,7 @@ from dremnet.coordinator.metrics.sites import Sites
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.files import own_terms
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.results import Precision
 from dremnet.regression import doubts
@@ -29,9 +30,7 @@ class Solution:
         self._kind, best = source.get("errors", "classical"), reports.best_informed(said)
         self.precision = said[best].precision if best else reports.mean_precision(said)
         self.residual = reports.total_residual(site.counts for site in said.values() if site.counts)
-        self.own: Mask = (
-            site_fits.own_terms(source) if "per_site" in source else np.zeros(len(theta), bool)
-        )
+        self.own: Mask = own_terms(source) if "per_site" in source else np.zeros(len(theta), bool)
         self._centre = np.array(source["centre"]) if "centre" in source else None
         self._rows = sum(site.rows_used for site in sites)
         self._measured = [i for i, site in enumerate(sites) if site.rows_used]

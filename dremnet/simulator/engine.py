@@ -12,11 +12,11 @@ from dremnet.coordinator.scenario.dependencies import data_files
 from dremnet.node.channel.medium import OutLinks
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.random_streams import Streams
+from dremnet.node.data.counting.file_intake import read_backlog
 from dremnet.node.data.files import open_source, require_rereadable
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.model import Measurements, Setup
-from dremnet.node.rounds.file_intake import read_backlog
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.round_step import OnOverflow, RoundStep
 from dremnet.simulator.exchange import Network

@@ -18,7 +18,6 @@ from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.node.data.pipe import is_live
 from dremnet.node.model import SOURCES
 from dremnet.simulator.engine import Engine
 from dremnet.workflows.replaying import TOLERANCE, each_entry
@@ -33,8 +32,8 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
             f"{_CANNOT} its rows stayed at the sites, or came live at times that no scenario can "
             "script. If they were saved files, name them: --set 'source.files=[...]'."
         )
-    paths = source.files or [] if isinstance(source, Files) else []
-    if any(map(is_live, paths)) or (not paths and SOURCES[source.kind].live):
+    paths = source.saved_files
+    if not paths if source.is_data else SOURCES[source.kind].live:
         raise InputError(f"{_CANNOT} its rows came live, at times that no scenario can script.")
     is_of_a_run = target.name in RUN_FILES and files.is_run(target.parent)
     if is_of_a_run or any(Path(path).resolve() == target.resolve() for path in paths):

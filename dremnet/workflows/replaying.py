@@ -156,7 +156,7 @@ def _role(scenario: Scenario, k: int) -> str:
         one, other = (topology.graph(t) for topology in topologies)
         if one.pairs(one.is_link) != other.pairs(other.is_link):
             return "topology"
-    if scenario.source.kind != "files":
+    if not scenario.source.is_data:
         sources = make_source(scenario.setup()), make_source(scenario.setup())
         for t in range(sources[0].first_round, k + 1):
             rows, again = (measure_rows(source, [range(t, t + 1)]) for source in sources)

@@ -131,7 +131,7 @@ class StatusReader:
         warnings = list(self._stragglers.values())
         if summary and (diverged := summary.get("diverged")):
             warnings.append(divergence_text(diverged))
-        if scenario.source.kind == "files" and not is_final:
+        if scenario.source.is_data and not is_final:
             warnings += filter(None, map(self._trouble, sites))
         warnings += self._results.warnings
         return Status(state, last, sites, warnings, self._results.fit, latest.get("rounds", 0))
@@ -213,7 +213,7 @@ class StatusReader:
 
 def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Results:
     caveats = summary.get("caveats", [])
-    said = read_sites(summary).values() if summary and scenario.source.kind == "files" else []
+    said = read_sites(summary).values() if summary and scenario.source.is_data else []
     if all(not site.counts or site.counts.absent for site in said):
         return _Results(summary, None, caveats, [])
     try:

@@ -1,17 +1,19 @@
 """Measurements from users' own tables, with a saved file for each sensor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.data.tables.columns import fold
 from dremnet.node.model import make_source
 from dremnet.node.model.base import Measurements, Setup, Source, misread
+from dremnet.node.protocol.data_settings import DataSettings
 from dremnet.node.protocol.settings import Settings
 
 _ROWS_AT_ONCE = 4096
@@ -26,18 +28,29 @@ def require_rereadable(paths: Sequence[str]) -> None:
         )
 
 
-def own_settings(settings: Settings, sensor: int) -> Settings:
-    """With the `group` whose rows are this sensor's, where a file holds those of several."""
-    if not (groups := settings.source.get("groups")):
-        return settings
-    return replace(settings, source={**settings.source, "group": groups[sensor - 1]})
+def data_of(settings: Settings) -> DataSettings:
+    assert settings.data
+    return settings.data
+
+
+def own_table(settings: Settings, sensor: int) -> dict[str, Any]:
+    """The [source] table, with this sensor's `group` where a file holds the rows of several."""
+    table = data_of(settings).table
+    return {**table, "group": groups[sensor - 1]} if (groups := table.get("groups")) else table
+
+
+def own_terms(source: Mapping[str, Any]) -> Mask:
+    """Which entries of θ have a value of their own at each site."""
+    own = {fold(str(term)) for term in source["per_site"]}
+    terms = ["intercept"] * source["intercept"] + source["regressors"]
+    return np.array([fold(str(term)) in own for term in terms])
 
 
 def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) -> Measurements:
     """`count` measurements for each sensor, from at most as many rows."""
     block = np.zeros((count, len(tables), 1, settings.dimension + 1))
     present = np.zeros((count, len(tables), 1), dtype=bool)
-    first_column = int(settings.source["intercept"])
+    first_column = int(data_of(settings).intercept)
     for sensor, rows in enumerate(tables):
         complete = np.flatnonzero(~np.isnan(rows).any(axis=1))
         block[complete, sensor, 0, :first_column] = 1
@@ -47,18 +60,22 @@ def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) ->
 
 
 def times_of(rows: Floats, settings: Settings) -> Floats | None:
-    return rows[:, -1] if "time" in settings.source else None
+    """The column after y, which rows have if they follow a clock."""
+    has_times = rows.shape[1] > settings.dimension + 1 - data_of(settings).intercept
+    return rows[:, -1] if has_times else None
 
 
-class Files(Source):
+class Files:
     """Row r of a sensor's table is its measurement of round r. Memory use is constant."""
 
     first_round = 1
+    live = False
+    ended = 0  # the first round in which no sensor has data left, once that is known
 
     def __init__(self, setup: Setup, paths: Sequence[str]) -> None:
-        super().__init__(setup)
+        self.setup, self.sensors = setup, setup.sensors
         self.readers = [
-            RowReader(path, own_settings(setup.settings, sensor).source)
+            RowReader(path, own_table(setup.settings, sensor))
             for path, sensor in zip(paths, setup.sensors.tolist(), strict=True)
         ]
         self.rows_read = 0  # of all tables, complete or not
@@ -78,20 +95,20 @@ class Files(Source):
         return misread(measured, self.setup.settings, rounds.start * batch, self.sensors)
 
 
-def open_source(setup: Setup, paths: Sequence[str]) -> Source:
+def open_source(setup: Setup, paths: Sequence[str]) -> Files | Source:
     """The files at `paths`, or the scenario's synthetic source if there are none."""
     return Files(setup, paths) if paths else make_source(setup)
 
 
 def reread(
-    settings: Settings, path: str, spans: Sequence[range]
+    setup: Setup, path: str, spans: Sequence[range]
 ) -> Iterator[tuple[Measurements, int, Floats | None]]:
     """One table's measurements in these spans of rounds, which ascend.
 
     Each piece comes with the number of its first row, and with its times.
     """
-    read, batch = 0, settings.rows_per_round
-    with closing(RowReader(path, settings.source)) as reader:
+    settings, read, batch = setup.settings, 0, setup.settings.rows_per_round
+    with closing(RowReader(path, own_table(settings, int(setup.sensors[0])))) as reader:
         for span in spans:
             first, stop = (span.start - 1) * batch, (span.stop - 1) * batch
             while read < stop and len(rows := reader.take(min(_ROWS_AT_ONCE, stop - read))):

@@ -3,20 +3,17 @@
 from typing import Any, ClassVar, Generic, TypeVar
 
 from dremnet.node.common.arrays import Floats, Mask
-from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators.fields import Fields
+from dremnet.node.estimators.hooks import InnerHooks
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Diagnostics as Diagnostics
-from dremnet.node.estimators.results import SiteResults
 from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
-from dremnet.node.estimators.step import Block, Step
-from dremnet.node.model import Measurements
+from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
 
 State = TypeVar("State", bound=Fields)
 Message = TypeVar("Message", bound=Fields)
-MAX_ROWS_PER_ROUND = 10_000
 ESTIMATORS: dict[str, type["EstimatorKind"]] = {}
 
 
@@ -32,14 +29,8 @@ class EstimatorKind:
         if kind:
             ESTIMATORS[kind] = cls
 
-    @classmethod
-    def max_rows_per_round(cls) -> int:
-        """How many rows of data it can take in one round, through `prepare`."""
-        # Plug-ins have declared that with this attribute.
-        return MAX_ROWS_PER_ROUND if getattr(cls, "takes_several_rows", False) else 1
 
-
-class Algorithm(EstimatorKind, Generic[State, Message]):
+class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
     """A distributed estimator with its own state and messages.
 
     A subclass names its `kind` and gives `start`, `send`, `update` and `estimate`. The state and
@@ -76,11 +67,6 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
         self.settings = self.settings_type.read(scenario.estimator.table)
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
         self.options: dict[str, Any] = scenario.estimator.options
-        if scenario.source.get("per_site") and scenario.estimator.kind != "pooled":
-            raise InputError(
-                "source.per_site needs the sites' sums kept apart, as only "
-                'estimator.kind = "pooled" keeps them.'
-            )
 
     def start(self, theta: Floats) -> State:
         """The state of a sensor that knows nothing but an estimate.
@@ -132,53 +118,3 @@ class Algorithm(EstimatorKind, Generic[State, Message]):
                     return {"length": [float(np.linalg.norm(state.theta))]}
         """
         return {}
-
-    def audit(self, state: State, own_rows: Floats) -> Diagnostics:
-        """More diagnostics of `state`, given `own_rows`: the factor of the sensor's [φ' y]."""
-        return {}
-
-    def results(self, state: State, own_rows: Floats | None) -> SiteResults:
-        """What a sensor reports at the end, from its `state` and the factor of its `own_rows`."""
-        audit = {} if own_rows is None else self.audit(state, own_rows)
-        return SiteResults(custom=self.diagnostics(state) | audit)
-
-    def first_memory(self) -> Any:
-        """What `prepare` remembers before any measurement: a named tuple of arrays, or None."""
-        return None
-
-    def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Any]:
-        """Work that depends on what was `measured` alone, done for many `rounds` at once.
-
-        Returns the new `memory`, and a named tuple of arrays [round, sensor, trial, ...] of which
-        each round's part becomes `step.inputs`.
-        """
-        return memory, None
-
-    def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
-        """What a sensor takes for its own `message`, when the others got it `rounded`.
-
-        `weights` are those of its inbox.
-        """
-        return message
-
-    def misses_rows(self, is_back: bool) -> bool:
-        """Whether the rows of a sensor's outage are left out, given whether it `is_back`."""
-        return True
-
-    def empty_backlog(self) -> Floats | None:
-        """A summary of no rows, for `grow_backlog`; or None if it cannot take rows late."""
-        return None
-
-    def grow_backlog(self, backlog: Floats, block: Block, rounds: range) -> Floats:
-        """`backlog` with a single sensor's rows of those `rounds` that are in `block`.
-
-        After an outage the result comes back as `step.backlog`.
-        """
-        raise NotImplementedError
-
-    def rounds_to_spread(self, longest_path: int) -> int | None:
-        """How long a row may take to count everywhere, if the `longest_path` takes that many.
-
-        None if it averages, so that rows only ever approach their full weight.
-        """
-        return None

@@ -8,12 +8,12 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.common.random_streams import stream_keys, uniform
 from dremnet.node.estimators import factors
-from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.results import Audit, RowShares, SiteResults
 from dremnet.node.estimators.row_weights import Huber, OwnFit, known_scales, scaled
-from dremnet.node.estimators.settings import EstimatorSettings, Order, Weighting
+from dremnet.node.estimators.settings import EstimatorSettings, LateRows, Order, Weighting
 from dremnet.node.estimators.step import Block, Step
+from dremnet.node.estimators.summing import Summing
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
@@ -33,6 +33,10 @@ class LeastSquaresSettings(EstimatorSettings):
                 "estimator.weighting: least-squares mixes the sites' rows before their noise is "
                 "known. For 'estimated', set estimator.kind=pooled."
             )
+
+    @property
+    def late_rows(self) -> LateRows:
+        return "backlog"
 
     def advice(self, key: str) -> str | None:
         if key in ("step", "mu"):
@@ -58,7 +62,7 @@ class RowInputs(NamedTuple):
     is_sent: Mask  # [d, 1]: which row of the factor
 
 
-class LeastSquares(Algorithm[State, Message], kind="least-squares"):
+class LeastSquares(Summing[State, Message], kind="least-squares"):
     """Add [φ' y] to the local information, and average the information with the neighbours'.
 
     The information is a triangular factor [R z], and the estimate solves Rθ = z. It converges if
@@ -85,10 +89,6 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
             bool(scenario.faults.attacks or scenario.faults.has_link_noise)
             or self.settings.bits < FULL_BITS
         )
-
-    @classmethod
-    def max_rows_per_round(cls) -> int:
-        return MAX_ROWS_PER_ROUND
 
     def first_memory(self) -> OwnFit | None:
         return self._huber.first_memory() if self._huber else None
@@ -142,11 +142,11 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
     def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
         return keep_remainder(message, rounded, weights)
 
-    def empty_backlog(self) -> Floats:
-        return np.zeros((self.dimension + 1,) * 2)
-
     def grow_backlog(self, backlog: Floats, block: Block, rounds: range) -> Floats:
-        """A triangular factor of the prepared rows, so Huber's weights are in it."""
+        """The triangular factor `backlog`, with one sensor's rows of those `rounds` in `block`.
+
+        They are the prepared rows, so Huber's weights are in it.
+        """
         start = block.rounds.start
         rows = cast(Inputs, block.inputs).rows[max(rounds.start - start, 0) : rounds.stop - start]
         rows = rows[:, 0, 0]
@@ -160,7 +160,7 @@ class LeastSquares(Algorithm[State, Message], kind="least-squares"):
         precision = factors.precision(factor)
         if self._huber:  # with weights that depend on the residuals, (R'R)⁻¹ is no covariance
             precision = precision._replace(unit_errors=None)
-        found = super().results(state, own_rows)._replace(precision=precision)
+        found = SiteResults(precision=precision)
         r, scale = factors.scale_columns(factor)
         if own_rows is None or self._forgets or self._huber or not factors.has_full_rank(r):
             return found

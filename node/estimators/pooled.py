@@ -18,14 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
-from dremnet.node.common.errors import InputError
 from dremnet.node.estimators import factors, site_fits
-from dremnet.node.estimators.algorithm import MAX_ROWS_PER_ROUND, Algorithm
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Holdings, SiteResults
 from dremnet.node.estimators.row_weights import known_scales, scaled
-from dremnet.node.estimators.settings import EstimatorSettings, Weighting
+from dremnet.node.estimators.settings import EstimatorSettings, LateRows, Weighting
 from dremnet.node.estimators.step import Step
+from dremnet.node.estimators.summing import Summing
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
@@ -58,6 +57,10 @@ class PooledSettings(EstimatorSettings):
     @property
     def uses_weights(self) -> bool:
         return False
+
+    @property
+    def late_rows(self) -> LateRows:
+        return "summed"
 
     def require_room(self, sensors: int, dimension: int) -> None:
         if sensors > most_sites(dimension):
@@ -115,7 +118,7 @@ def most_sites(dimension: int) -> int:
     return min(_MOST_FLOATS // summary_size(dimension), _MOST_SITES)
 
 
-class Pooled(Algorithm[State, Message], kind="pooled"):
+class Pooled(Summing[State, Message], kind="pooled"):
     settings: PooledSettings
     settings_type = PooledSettings
 
@@ -125,23 +128,10 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         self._scales = known_scales(scenario)
         self._estimates_noise = self.settings.weighting == "estimated"
         self._lies = bool(scenario.faults.attacks)
-        self._is_wanted = ~np.isin(np.arange(self.sensors) + 1, scenario.source.get("exclude", ()))
-        self._has_data = scenario.source["kind"] == "files"
-        self._own = site_fits.own_terms(scenario.source) if "per_site" in scenario.source else None
-        if self._own is not None and (self.settings.forgetting < 1 or self._estimates_noise):
-            raise InputError(
-                "source.per_site does not go with estimator.forgetting or estimator.weighting."
-            )
-
-    def misses_rows(self, is_back: bool) -> bool:
-        return not is_back
-
-    def rounds_to_spread(self, longest_path: int) -> int:
-        return longest_path
-
-    @classmethod
-    def max_rows_per_round(cls) -> int:
-        return MAX_ROWS_PER_ROUND
+        data = scenario.data
+        self._is_wanted = ~np.isin(np.arange(self.sensors) + 1, data.exclude if data else ())
+        self._has_epochs = data is not None  # only a site on data can start over
+        self._own = np.array(data.own_terms) if data and data.own_terms else None
 
     def first_memory(self) -> Own:
         return Own(np.zeros(summary_size(self.dimension)), np.ones(1))
@@ -182,7 +172,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
             )
             _header(own).inherited[...] = inherited
             _header(own).rows[...] += inherited
-        if self._has_data and (epoch := _header(state.inheritance).epoch).any():
+        if self._has_epochs and (epoch := _header(state.inheritance).epoch).any():
             own = own.copy()
             np.copyto(_header(own).version, _EPOCHS + epoch, where=epoch > 0)
         summaries = np.where(self._is_own(step), own[..., None, :], state.summaries)
@@ -198,7 +188,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
         heard, own = (np.sum(each, axis=-2, where=is_own) for each in (newest, state.summaries))
         is_inheritance = (_header(heard).series < _header(own).series)[..., None]
         inheritance = np.where(is_inheritance, heard, state.inheritance)
-        if self._has_data and (later := _header(heard).epoch > _header(own).epoch).any():
+        if self._has_epochs and (later := _header(heard).epoch > _header(own).epoch).any():
             # It has forgotten its epoch, and has nothing to inherit: it reads a file.
             anew = _withdrawal(_header(heard).epoch + 1, own.shape)
             inheritance = np.where(later[..., None] & ~is_inheritance, anew, inheritance)
@@ -242,8 +232,7 @@ class Pooled(Algorithm[State, Message], kind="pooled"):
             pooled *= np.hypot.reduce(residuals) / pooled[-1, -1]
         are_comparable = self.settings.forgetting == 1 and self._own is None
         dissent = are_comparable and site_fits.odd_sites(factors.echelon(weighted), header.rows)
-        found = super().results(state, own_rows)
-        return found._replace(
+        return SiteResults(
             precision=factors.precision(pooled[:-1, :-1]),
             holdings=Holdings(
                 header.rows, header.inherited, residuals, epochs if epochs.any() else None

@@ -115,6 +115,9 @@ class SiteResults(NamedTuple):
             if value is not None
         }
 
+    def as_tuples(self) -> dict[str, tuple[float, ...]]:
+        return {key: tuple(values) for key, values in self.as_numbers().items()}
+
 
 _MATRICES = ("regressor_factor", "score_factor", "stretch_scores")
 

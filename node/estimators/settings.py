@@ -11,6 +11,8 @@ from dremnet.node.protocol.settings import Plain
 
 Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combine
 Weighting = Literal["equal", "known", "estimated"]
+# They are "summed" into what the sensor sends anyway, or it takes them in as `Step.backlog`.
+LateRows = Literal["left out", "summed", "backlog"]
 
 
 class StepSize(NamedTuple):
@@ -76,8 +78,13 @@ class EstimatorSettings:
 
     @property
     def uses_weights(self) -> bool:
-        """Whether the weights of the links bear on its estimates."""
+        """Whether it averages by the links' weights, and does not pass each row on whole."""
         return True
+
+    @property
+    def late_rows(self) -> LateRows:
+        """What becomes of the rows of the rounds in which a sensor was away, once it is back."""
+        return "left out"
 
     @property
     def takes_push_weights(self) -> bool:

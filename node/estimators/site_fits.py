@@ -9,10 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
-from dremnet.node.data.tables.columns import fold
 from dremnet.node.estimators import factors
 from dremnet.node.estimators.results import Dissent, Precision
-from dremnet.node.protocol.settings import Plain
 
 _LEAST_FREEDOM = 5  # with fewer spare rows, a site's variance is too often far too small
 _MOST_ODD_SITES = 8
@@ -38,13 +36,6 @@ def classical_errors(precision: Precision, residual: float, rows: float) -> Floa
     """`residual` is the root of the sum of the squared residuals."""
     assert precision.unit_errors is not None
     return precision.unit_errors * (abs(residual) / math.sqrt(rows - len(precision.unit_errors)))
-
-
-def own_terms(source: Plain) -> Mask:
-    """Which entries of θ have a value of their own at each site."""
-    own = {fold(str(term)) for term in source["per_site"]}
-    terms = ["intercept"] * source["intercept"] + source["regressors"]
-    return np.array([fold(str(term)) in own for term in terms])
 
 
 def own_terms_first(by_site: Floats, own: Mask) -> Floats:

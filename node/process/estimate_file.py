@@ -38,11 +38,9 @@ class _Result(NamedTuple):
 
 
 def parameter_names(settings: Settings) -> list[str]:
-    source = settings.source
-    if source["kind"] != "files":
-        return [f"theta_{index + 1}" for index in range(settings.dimension)]
-    columns = [f"column {c}" if str(c).isdecimal() else c for c in source["regressors"]]
-    return ["intercept", *columns] if source["intercept"] else columns
+    if settings.data:
+        return list(settings.data.names)
+    return [f"theta_{index + 1}" for index in range(settings.dimension)]
 
 
 class EstimateFile:

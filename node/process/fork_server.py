@@ -23,6 +23,7 @@ from dremnet.node.common.errors import DremnetError, RunError
 from dremnet.node.common.output import protect_output
 from dremnet.node.process.handover import Handover
 from dremnet.node.process.sensor import Sensor, SensorOptions
+from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint
 from dremnet.node.transport.keys import Key
 
@@ -114,14 +115,13 @@ class ForkServer:
             protect_output()
             threading.Thread(target=self._die_with_server, daemon=True).start()
             self._plugins.load()  # after the fork, as a user's code may start threads
+            path, state = request["data"], request["state"] and Path(request["state"])
             options = SensorOptions(
                 request["sensor"],
                 Endpoint(*request["coordinator"]),
                 key=_key(request),
                 outbound_only=request["outbound_only"],
-                data=request["data"],
-                saves_state=bool(request["state"]),
-                state=request["state"] and Path(request["state"]),
+                data=DataOptions(path, saves_state=bool(state), state=state) if path else None,
                 wait=request["wait"],
                 shares_errors=True,
                 shortcuts=self.shortcuts,

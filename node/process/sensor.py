@@ -1,12 +1,11 @@
 """A sensor process: its options, and its life of joining, doing rounds, rejoining and leaving."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,19 +13,13 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
-from dremnet.node.data.feeds.feed import Feed, choose_feed
-from dremnet.node.data.files import own_settings
-from dremnet.node.data.pipe import Past
-from dremnet.node.estimators.results import SiteResults
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.session import Session
 from dremnet.node.process.waiting import Backoff, WaitLimit
+from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.rounds.feed_intake import RowQueue
-from dremnet.node.rounds.interim import InterimResults
-from dremnet.node.rounds.site import Data, LocalSite
-from dremnet.node.rounds.state_folder import StateFolder, default_state_folder
+from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.addresses import Endpoint, is_loopback
 from dremnet.node.transport.keys import Key, read_key
 from dremnet.node.transport.loopback import find_loopback_key
@@ -58,29 +51,13 @@ class SensorOptions:
     bind: Endpoint | None = None
     advertise: Endpoint | None = None
     outbound_only: bool = False  # nothing can dial it, so the coordinator forwards its messages
-    data: str | None = None
-    follow: bool = False  # the data is a log that grows, or a named pipe with many writers
-    baud: int | None = None  # the data is a serial port
-    starts_over: bool = False  # it withdraws its rows, and reads its data again
-    table: Mapping[str, Any] = field(default_factory=dict)  # keys of [source], for its own file
-    saves_state: bool = False  # if it has data
-    state: Path | None = None  # the folder for that, if not the user's
+    data: DataOptions | None = None
+    state: Path | None = None  # a folder in which one without data notes that it is in a service
     estimate_file: str | None = None  # a path, or - for standard output
     plugins: tuple[str, ...] = ()
     wait: float | None = None  # by default, as long as suits the run
     shares_errors: bool = False  # an error may quote the data, so by default it stays here
     shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
-
-    def applied_to(self, settings: Settings) -> Settings:
-        """The operator knows best how this site's file is written."""
-        if not self.table:
-            return settings
-        source = {**settings.source, **self.table}
-        for key in ("missing", "range", "where"):
-            source[key] = [*settings.source.get(key, ()), *self.table.get(key, ())]
-        if "group" in self.table:
-            source.pop("groups", None)
-        return replace(settings, source=source)
 
 
 class Sensor:
@@ -88,19 +65,13 @@ class Sensor:
         self._options, self._say, self._warn = options, say, warn
         key = options.key
         self._key = read_key(key, options.sensor) if isinstance(key, Path) else key
-        path = options.data
-        self._feed_options = choose_feed(path, options.follow, options.baud)
-        self._feed: Feed | None = None
+        self._data, folder = None, options.state
+        if options.data:
+            from dremnet.node.data.own_data import OwnData
+
+            self._data = OwnData(options.sensor, options.data, say, warn)
+            folder = self._data.state_folder
         load_plugins(options.plugins)
-        self._data = Data(
-            path,
-            self._start_feed if self._feed_options else None,
-            StateFolder(options.state, warn) if path and options.saves_state else None,
-            options.starts_over,
-        )
-        self._former_log: list[tuple[int, bytes]] = []
-        has_folder = options.saves_state and (path or options.state)
-        folder = (options.state or default_state_folder()) if has_folder else None
         self._wait_limit = WaitLimit(options.wait, folder, options.coordinator, options.sensor)
         target = options.estimate_file
         self._estimate_file = EstimateFile(target, warn) if target else None
@@ -114,7 +85,7 @@ class Sensor:
 
     @property
     def state_file(self) -> Path | None:
-        return self._site.state_file if self._site else None
+        return self._data.site.state_file if self._data and self._data.site else None
 
     def run(self) -> Finish:
         """Take part until the run ends. KeyboardInterrupt makes it leave politely."""
@@ -126,8 +97,8 @@ class Sensor:
                 self._estimate_file.finish(finish.own_last_round)
             return finish._replace(status=printable(finish.status, 20))
         finally:
-            if self._feed:
-                self._feed.stop()
+            if self._data:
+                self._data.stop()
             if self._estimate_file:
                 self._estimate_file.close()
             if self._peers:
@@ -174,10 +145,10 @@ class Sensor:
         self._wait_limit.note_service(welcome.service)
         try:
             with wrap_errors("Reading the coordinator's settings"):
-                settings = options.applied_to(Settings.from_toml(welcome.settings))
+                settings = Settings.from_toml(welcome.settings)
             peers, address = self._listen(route, uplink, welcome, settings)
             with wrap_errors("The estimator or its source", but=UnreachableError):
-                site = self._join(welcome, settings)
+                self._site = site = self._join(welcome, settings)
                 uplink.send(Ready(*address, site.is_reset, site.intake.live))
                 where = address if address.host else peers.endpoint
                 way = f"at {where}" if where else "through the coordinator"
@@ -187,11 +158,11 @@ class Sensor:
                     if self._estimate_file
                     else None
                 )
-                describe = partial(self._interim, site, InterimResults(site))
+                describe = partial(self._farewell, site, missed=(), is_last=False)
                 finish = Session(site, welcome, uplink, peers, describe, on_progress).serve()
                 site.history.rewind(finish.own_last_round, 0)
                 missed = [range(first, last + 1) for first, last in finish.missed]
-                results = site.results(finish.last_round, missed)
+                farewell = self._farewell(site, finish.last_round, missed, is_last=True)
         except KeyboardInterrupt:
             uplink.say_last(Leaving("stopped by its operator", 0))
             raise
@@ -200,20 +171,16 @@ class Sensor:
             reason = "it cannot go on; its own output says why" if private else str(error)
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
-        uplink.say_last(self._farewell(site, results, warns=True))
+        uplink.say_last(farewell)
         return finish
 
-    def _interim(self, site: LocalSite, results: InterimResults, k: int) -> Farewell:
-        return self._farewell(site, results.after(k), warns=False)
-
-    def _farewell(self, site: LocalSite, results: SiteResults, warns: bool) -> Farewell:
-        doubts, columns = self._feed.notes() if self._feed else site.intake.notes()
-        if not self._options.shares_errors:
-            for doubt in doubts if warns else ():
-                self._warn(f"{self._options.data}: {doubt.text}")
-            doubts = [doubt._replace(text="") for doubt in doubts]
-        numbers = {name: tuple(values) for name, values in results.as_numbers().items()}
-        return Farewell(numbers, tuple(doubts), tuple(columns))
+    def _farewell(
+        self, site: LocalSite, k: int, missed: Sequence[range], is_last: bool
+    ) -> Farewell:
+        farewell = site.farewell(k, missed, is_last)
+        if self._data and not self._options.shares_errors:
+            return self._data.without_quotes(farewell, is_last)
+        return farewell
 
     def _listen(
         self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings
@@ -241,30 +208,11 @@ class Sensor:
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
         """Keep what has been learnt, unless this is another scenario."""
-        site, feed = self._site, self._feed
-        if site and feed and site.run != welcome.run:
-            self._warn("The coordinator now has another run.")
-            if feed.can_reread:  # a log begins anew, just as it would after a restart
-                feed.stop()
-                site.close()
-                self._former_log, self._site, self._feed = [feed.so_far], None, None
-        if self._site and self._site.is_for(welcome):
-            if (left := self._site.rejoin(welcome, settings)) and self._feed:
-                self._feed.note_other_run(*left)
-            return self._site
-        if self._site and self._site.intake.live:
-            raise InputError("The coordinator now runs another scenario. Start this sensor again.")
-        if self._site:
-            self._site.close()
-        self._site = LocalSite(self._options.sensor, self._data, welcome, settings)
-        if self._data.starts_over:
-            self._say("It has withdrawn its rows, and reads its data again.")
-            self._data = self._data._replace(starts_over=False)
+        if self._data:
+            return self._data.join(welcome, settings)
+        if settings.data:
+            raise InputError("This scenario reads data files. Name this sensor's with --data FILE.")
+        if not (self._site and self._site.is_for(welcome)):
+            return LocalSite(self._options.sensor, welcome, settings)
+        self._site.rejoin(welcome, settings)
         return self._site
-
-    def _start_feed(self, settings: Settings, queue: RowQueue, past: Past) -> None:
-        assert self._feed_options
-        source = own_settings(settings, self._options.sensor).source
-        past = past._replace(former_runs=[*self._former_log, *past.former_runs])
-        self._feed = Feed(self._feed_options, source, queue, past, self._warn)
-        self._feed.start()

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 from urllib.parse import unquote
 
+from dremnet.node.protocol.data_settings import DataSettings
 from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.protocol.typed import from_table
 
@@ -49,6 +50,7 @@ class Settings:
     estimator: EstimatorChoice
     source: Plain
     longest_delay: int
+    data: DataSettings | None = None  # if the measurements are users' own
     theta: list[float] | None = None
     motion: Plain | None = None
     rounds: int | None = None
@@ -63,16 +65,11 @@ class Settings:
 
     @property
     def rows_per_round(self) -> int:
-        return self.source.get("rows_per_round", 1)
+        return self.data.rows_per_round if self.data else 1
 
     def fingerprint(self) -> str:
         """Equal throughout a run. It is text, since NaN would not equal itself."""
-        source = {key: value for key, value in self.source.items() if key != "exclude"}
-        return repr(
-            replace(
-                self, source=source, rounds=None, lookahead=1, faults=OwnFaults(), longest_delay=0
-            )
-        )
+        return repr(replace(self, rounds=None, lookahead=1, faults=OwnFaults(), longest_delay=0))
 
 
 def read_toml(text: str) -> dict[str, Any]:

@@ -2,15 +2,33 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import Protocol
 
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
-from dremnet.node.model import Measurements, Setup, Source, make_source
+from dremnet.node.model import Measurements, Setup, make_source
 from dremnet.node.model.base import without_sleep
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
 _TRIALS_BLOCK_FLOATS = 1 << 19  # more, as a single round of many trials would fill the other
+
+
+class Measuring(Protocol):
+    """What gives measurements: the model of a synthetic scenario, or users' files."""
+
+    @property
+    def first_round(self) -> int: ...
+
+    @property
+    def live(self) -> bool:
+        """Measurements come when they come, so they can be neither read ahead nor read again."""
+
+    @property
+    def ended(self) -> int:
+        """The first round in which no sensor has data left, once that is known; or else 0."""
+
+    def measure(self, rounds: range) -> Measurements: ...
 
 
 def block_rounds(setup: Setup) -> int:
@@ -31,7 +49,7 @@ class Inputs:
     def __init__(
         self,
         setup: Setup,
-        open_source: Callable[[Setup], Source] = make_source,
+        open_source: Callable[[Setup], Measuring] = make_source,
         watch: Callable[[Block], None] | None = None,
         alter: Callable[[Measurements], Measurements] | None = None,
     ) -> None:
@@ -81,7 +99,7 @@ class Inputs:
         rounds = range(first, stop)
         measured = self.source.measure(rounds)
         # One that passes every row on takes in those that it slept through, as after a crash.
-        if algorithm.rounds_to_spread(1) is None:
+        if algorithm.settings.uses_weights:
             measured = without_sleep(measured, self._setup, rounds)
         if self._alter:
             measured = self._alter(measured)

@@ -1,46 +1,34 @@
-"""How one sensor takes in its source, and knows how far it has come."""
+"""How one sensor takes in its measurements. The round logic knows them through this alone."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.data.rows.stage import Notes
-from dremnet.node.estimators.fields import Fields
-from dremnet.node.estimators.results import SiteResults
 from dremnet.node.estimators.step import Block
-from dremnet.node.model import Setup
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.inputs import Inputs
-from dremnet.node.rounds.tally import Cells
-
-# Gives the estimator's results, from the factor of all the site's rows if it has data
-EstimatorResults = Callable[[Floats | None], SiteResults]
 
 
 class Place(NamedTuple):
-    """Where a sensor is in its data after a round. It is kept, and saved, with the state."""
+    """Where a sensor is in its measurements after a round. It is kept with the state."""
 
     rows: int = 0  # taken so far, complete or not
     used: int = 0  # the complete ones
-    checksum: int = 0  # of a file's rows
-    # A feed cannot be read again, so what was made of its rows is part of the place.
-    factor: Floats | None = None  # with `cells`, it makes a `Tally`
-    memory: Fields | None = None
-    cells: Cells | None = None
+    checksum: int = 0  # of rows that can be read again
+    sums: Any = None  # what the intake has made of rows that cannot
 
 
 class Intake:
-    """For a synthetic source, where the round alone says all. Data has subclasses."""
+    """For a synthetic source, where the round alone says all. `node.data` has two subclasses."""
 
-    live = False
+    live = False  # measurements come when they come, so they wait for a sensor that sleeps
     bad_lines = 0
 
-    def __init__(self, setup: Setup) -> None:
-        self._inputs = Inputs(setup)
-        self.live = self._inputs.source.live
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self.live = inputs.source.live
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
-        """Get ready for the next round, while none waits for this sensor.
+        """Get ready for the next round, while no other sensor waits for this one.
 
         Returns the place after the last round, as far as the source can tell.
         """
@@ -69,14 +57,3 @@ class Intake:
     def waiting(self, place: Place) -> int:
         """How many rows have come, and wait their turn."""
         return 0
-
-    def results(
-        self, k: int, place: Place, estimate: Floats, missed: Sequence[range], ask: EstimatorResults
-    ) -> SiteResults:
-        """What the sensor reports if the run ends after round k."""
-        found = ask(None)
-        return found._replace(custom={**self._inputs.source.facts(estimate), **found.custom})
-
-    def notes(self) -> Notes:
-        """What there is to say about a file."""
-        return Notes([], [])

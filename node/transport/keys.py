@@ -16,7 +16,6 @@ from zmq.utils import z85
 
 from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.files import replacing
-from dremnet.node.data.tables import read_text
 
 COORDINATOR = 0  # its member number; sensors have their ids
 _FORMAT = 2  # of a file that lists a revoked key; any other is as in format 1
@@ -129,7 +128,11 @@ def _key_text(key: Key) -> str:
 def read_key(path: Path, member: int) -> Key:
     """The key in a file, or the member's key in a folder of them."""
     path = _key_file(path, member)
-    text = read_text(path, _MAX_BYTES)
+    try:
+        with path.open("rb") as file:
+            text = file.read(_MAX_BYTES)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     try:
         content = json.loads(text)
         if content["format"] > _FORMAT:

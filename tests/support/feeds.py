@@ -12,8 +12,7 @@ from pathlib import Path
 import pytest
 
 from dremnet.node.data.feeds.feed import Feed, FeedOptions
-from dremnet.node.data.pipe import Past
-from dremnet.node.rounds.feed_intake import RowQueue
+from dremnet.node.data.feeds.queue import Past, RowQueue
 
 from support.processes import reserved_port, wait_until
 

@@ -1,15 +1,15 @@
 """A whole fit in this process, for studies of thousands. Only the network is left out."""
 
 from dataclasses import replace
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 
 from dremnet.coordinator.metrics.sites import final_reports
+from dremnet.node.data.counting.file_intake import FileIntake
 from dremnet.node.protocol.messages import Farewell
-from dremnet.node.rounds.file_intake import FileIntake
 from dremnet.node.rounds.intake import Place
+from dremnet.node.rounds.saved_state import Snapshot
 from dremnet.regression.fitting import read_fit
 from dremnet.regression.frames import as_files
 from dremnet.regression.scenario import fit_scenario
@@ -21,14 +21,14 @@ def quick_fit(folder, frames, y, x, **options):
     scenario = fit_scenario(as_files(frames, folder, True), source, {})
     algorithm, setup, intakes, summaries = scenario.round_step().algorithm, scenario.setup(), {}, []
     for sensor, path in enumerate(scenario.source.files, 1):
-        intake = FileIntake(replace(setup, sensors=np.array([sensor])), path, algorithm)
+        intake = FileIntake(replace(setup, sensors=np.array([sensor])), path)
         block, place = intake.take(1, Place())
         intakes[sensor] = intake, place
         summaries.append(block.inputs.summary[0, 0, 0])
     state = algorithm.start(np.zeros(scenario.dimension))._replace(summaries=np.array(summaries))
     theta, farewells = algorithm.estimate(state), {}
     for sensor, (intake, place) in intakes.items():
-        results = intake.results(1, place, theta, [], partial(algorithm.results, state))
+        results = intake.results(Snapshot(1, state, b"", place), theta, [], algorithm)
         farewells[sensor] = Farewell(results.as_numbers(), *intake.notes())
     summary = final_reports(scenario, SimpleNamespace(state_lost={}), farewells, {})
     summary |= {"caveats": [], "estimates": {str(sensor): theta.tolist() for sensor in intakes}}

@@ -21,7 +21,7 @@ from dremnet.node.protocol.messages import (
 )
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.machine import Rounds
-from dremnet.node.rounds.site import Data, LocalSite
+from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.sockets import ANYONE
 
 MOST_STEPS = 20_000
@@ -72,13 +72,13 @@ class Life:
         if self.site:
             self.site.rejoin(welcome, settings)
         else:
-            self.site = LocalSite(self.sensor, self.network.data_of(self), welcome, settings)
+            self.site = self.network.open_site(self, welcome, settings)
         self.rounds = Rounds(self.site, welcome, self)
         self.welcomed, self.peers, self.port = True, {}, next(self.network.numbers)
         self.tell(Ready("", self.port, self.site.is_reset, self.site.intake.live))
 
     def end(self):
-        if self.site:
+        if hasattr(self.site, "close"):
             self.site.close()
 
     def tell(self, message):
@@ -109,8 +109,8 @@ class Network:
         self.restarts, self.silent_routes = {}, set()
         self.in_flight, self.delivered = [], []
 
-    def data_of(self, life):
-        return Data()
+    def open_site(self, life, welcome, settings):
+        return LocalSite(life.sensor, welcome, settings)
 
     def send(self, route, message):
         for life in self.lives.values():

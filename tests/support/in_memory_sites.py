@@ -7,9 +7,9 @@ from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
-from dremnet.node.data.pipe import Batch
-from dremnet.node.rounds.site import Data
-from dremnet.node.rounds.state_folder import StateFolder
+from dremnet.node.data.feeds.queue import Batch
+from dremnet.node.data.site import FeedSite, FileSite
+from dremnet.node.data.state.folder import StateFolder
 
 from support.in_memory import INJECTED, Injecting, Network
 from support.sites import drop_last_rounds
@@ -27,14 +27,14 @@ class Sites(Network):
         recorder.event("listening", 0, address="memory")
         super().__init__(recorder, seed, mishaps=2 + seed % 6)
 
-    def data_of(self, life):
-        def start_feed(settings, queue, state_is_lost):
+    def open_site(self, life, welcome, settings):
+        def start_feed(settings, queue, past):
             life.queue = queue
 
         state = StateFolder(self.folder / "state", self.warnings.append)
         if self.paths:
-            return Data(self.paths[life.sensor - 1], state=state)
-        return Data("-", start_feed, state)
+            return FileSite(life.sensor, welcome, settings, self.paths[life.sensor - 1], state)
+        return FeedSite(life.sensor, welcome, settings, start_feed, state)
 
     def possible_steps(self):
         if self.recorder.ledger.round > LAST_TROUBLED_ROUND:
@@ -82,8 +82,7 @@ class Sites(Network):
         scenario, ledger = self.recorder.scenario, self.recorder.ledger
         farewells = {}
         for sensor, life in self.lives.items():
-            algorithm = life.site.rule.algorithm
-            outages = missed_outages(ledger.outages, sensor, ledger.round, algorithm)
+            outages = missed_outages(scenario, ledger.outages, sensor, ledger.round)
             missed = [range(each["first_round"], each["last_round"] + 1) for each in outages]
             farewells[sensor] = life.site.results(ledger.round, missed)
         sites = account_for_sites(scenario, ledger, farewells, self.barrier.last_reports)

@@ -8,19 +8,23 @@ from graphlib import TopologicalSorter
 
 import pytest
 
+from support.network import Cluster
 from support.places import CHECKOUT
+from support.scenarios import small
 
 FOLDERS = ("node", "topologies", "coordinator", "dremnet")
 # A part may import those in the rows above its own, and no others.
 LAYERS = """
 node.common topologies
-node.protocol node.data node.data.tables
+node.protocol node.data.pipe node.data.tables
 node.data.rows
 node.model node.transport
-node.estimators node.data.files
+node.estimators
 node.channel
-node.rounds
-node.data.feeds
+node.rounds node.data.files node.data.feeds
+node.data.counting
+node.data.state
+node.data
 node.process
 coordinator.scenario
 coordinator.planning
@@ -28,6 +32,7 @@ coordinator.record
 coordinator.metrics
 coordinator.membership
 coordinator.rounds
+coordinator.hosts
 coordinator.process
 frames deploy display.scene
 regression display.figures
@@ -82,7 +87,7 @@ def test_a_part_imports_only_those_below_it():
 
 def test_no_modules_import_each_other():
     TopologicalSorter({module: imported_by(module) for module in MODULES}).prepare()
-    assert "node.estimators.algorithm" in imported_by("node.estimators.pooled")
+    assert "node.estimators.summing" in imported_by("node.estimators.pooled")
 
 
 def modules_that_import(*names):
@@ -121,3 +126,15 @@ def test_a_sensor_loads_only_numpy_pyzmq_msgpack_and_click(module):
     loaded = {name.partition(".")[0] for name in output.split() if not name.startswith("_")}
     loaded -= sys.stdlib_module_names
     assert {"dremnet", "numpy"} <= loaded <= {"dremnet", "numpy", "zmq", "msgpack", "click"}
+
+
+def test_a_synthetic_sensor_loads_nothing_from_data(shell):
+    """A real one, from its flags to its farewell."""
+    cluster = Cluster(shell, small(sensors=1, rounds=3, estimator={"kind": "pooled"}))
+    cluster.start_coordinator()
+    script = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); "
+    script += "from dremnet.cli import main; main()"
+    flags = "--id", 1, "--coordinator", f"127.0.0.1:{cluster.port}"
+    words = shell.spawn(sys.executable, "-c", script, "node", *flags).finish().split()
+    assert {"completed.", "dremnet.node.rounds.intake"} <= set(words)
+    assert not [name for name in words if name.startswith("dremnet.node.data")]

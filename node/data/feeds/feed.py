@@ -26,13 +26,13 @@ from dremnet.node.data.feeds.doubts import FeedDoubts
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
 from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
 from dremnet.node.data.feeds.logs import Log
-from dremnet.node.data.pipe import STANDARD_INPUT, Batch, Past, is_live
+from dremnet.node.data.feeds.queue import Batch, Past, RowQueue
+from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Notes
 from dremnet.node.protocol.messages import Doubt
 from dremnet.node.protocol.settings import Plain
-from dremnet.node.rounds.feed_intake import RowQueue
 
 _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
 _SLOW_TO_PARSE = 1024  # bytes
@@ -58,12 +58,8 @@ class FeedOptions(NamedTuple):
             os.close(descriptor)
 
 
-def choose_feed(path: str | None, follow: bool, baud: int | None) -> FeedOptions | None:
-    """None for a saved file, or no data. A log or a port may be yet to appear."""
-    if not path:
-        if follow or baud:
-            raise InputError(f"{'--follow' if follow else '--baud'} needs --data.")
-        return None
+def choose_feed(path: str, follow: bool, baud: int | None) -> FeedOptions | None:
+    """None for a saved file. A log or a port may be yet to appear."""
     is_there = path == STANDARD_INPUT or Path(path).exists()
     if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
         raise InputError(f"--baud is for a serial port, and --data {path} is not one.")

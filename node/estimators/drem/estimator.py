@@ -36,9 +36,6 @@ class Drem(Diffusion, kind="drem"):
         super().__init__(scenario)
         self._extension = make_extension(self.settings, self.dimension)
 
-    def misses_rows(self, is_back: bool) -> bool:
-        return self.settings.extension == "window" or not is_back  # the sums hold every row
-
     def first_memory(self) -> Any:
         return self._extension.first_memory()
 

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
 from dremnet.node.estimators.row_weights import Huber, OwnFit
-from dremnet.node.estimators.settings import EstimatorSettings, StepSize
+from dremnet.node.estimators.settings import EstimatorSettings, LateRows, StepSize
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Plain
 
@@ -43,6 +43,10 @@ class MixingSettings(EstimatorSettings):
         if key == "huber":
             return "A window fits its rows exactly. Set estimator.extension=kreisselmeier."
         return super().advice(key)
+
+    @property
+    def late_rows(self) -> LateRows:
+        return "left out" if self.extension == "window" else "summed"
 
 
 class LastRows(NamedTuple):

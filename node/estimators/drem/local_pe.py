@@ -51,9 +51,6 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
         self._no_size = _LOG_ZERO if self.settings.bits == FULL_BITS else _SHORT_LOG_ZERO
         self._extension = make_extension(self.settings, self.dimension)
 
-    def misses_rows(self, is_back: bool) -> bool:
-        return self.settings.extension == "window" or not is_back  # the sums hold every row
-
     def first_memory(self) -> Any:
         return self._extension.first_memory()
 

@@ -21,8 +21,6 @@ from support.scenarios import small
 
 # The manual does not offer these: dremnet's own parts call them. They need no example.
 INNER = {
-    "Algorithm": "audit results first_memory prepare keep_own misses_rows empty_backlog "
-    "grow_backlog rounds_to_spread",
     "Diagnosis": "note warn fail overrule conclude",
     "Estimator": "start estimate prepare advance send update facts step_sizes",
     "Inbox": "reduce",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.node.rounds.file_intake import FileIntake
+from dremnet.node.data.counting.file_intake import FileIntake
 from dremnet.node.rounds.intake import Place
 
 from support import records
@@ -65,10 +65,10 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         (tmp_path / "long.csv").write_text("a,b,y,note\n" + row * 1000 * rounds)
         scenario = on_files([tmp_path / "long.csv"], {"rows_per_round": 1000})
         loaded = dremnet.load_scenario(scenario)
-        setup, algorithm = loaded.setup(), loaded.round_step().algorithm
+        setup = loaded.setup()
         tracemalloc.start()
         try:
-            intake, place = FileIntake(setup, str(tmp_path / "long.csv"), algorithm), Place()
+            intake, place = FileIntake(setup, str(tmp_path / "long.csv")), Place()
             for k in range(1, rounds + 1):
                 intake.release(k - 1, place)
                 _, place = intake.take(k, place)

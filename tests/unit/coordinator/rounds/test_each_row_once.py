@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import dremnet
 from dremnet.node.common import files
-from dremnet.node.rounds import journal
+from dremnet.node.data.state import journal
 
 from support.in_memory import Life
 from support.in_memory_sites import InjectedSites, Sites

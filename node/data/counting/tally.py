@@ -11,10 +11,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators import site_fits
 from dremnet.node.estimators.results import Counts, Scores, SiteResults, Spread, Sums
 from dremnet.node.model import Measurements
-from dremnet.node.protocol.settings import Plain
+from dremnet.node.protocol.data_settings import DataSettings
 
 STRETCHES = 16
 _MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model
@@ -105,29 +106,30 @@ class Tally(NamedTuple):
         cells = self.cells.add(when, rows[complete], most, float(least_width))
         return Tally(self.older, self.used + len(complete), cells)
 
-    def own_estimate(self, estimate: Floats, source: Plain) -> Floats:
+    def own_estimate(self, estimate: Floats, data: DataSettings) -> Floats:
         """With this site's values for the terms that are `per_site`."""
-        if "per_site" not in source:
+        if not data.own_terms:
             return estimate
-        return site_fits.with_own_terms(self.factor(), site_fits.own_terms(source), estimate)
+        return site_fits.with_own_terms(self.factor(), np.array(data.own_terms), estimate)
 
     def describe(
-        self, found: SiteResults, counts: Counts, estimate: Floats, source: Plain
+        self, found: SiteResults, counts: Counts, estimate: Floats, data: DataSettings
     ) -> SiteResults:
         """What the estimator has `found`, with what the rows show."""
-        factor, weights = self.factor(), np.append(-self.own_estimate(estimate, source), 1)
+        factor, weights = self.factor(), np.append(-self.own_estimate(estimate, data), 1)
         rmse = math.hypot(*factor @ weights) / math.sqrt(max(self.used, 1))
         along, *across = factor[:, -1].tolist()
         y_parts = np.array([math.copysign(1, factor[0, 0]) * along, math.hypot(*across)])
         spread = Spread(self._condition(factor), y_parts)
         found = found._replace(counts=counts._replace(rmse=rmse), spread=spread)
         # The sums of so few rows would give them away, so they are sent only if they are needed.
-        is_asked_for = source.get("errors", "classical") != "classical" or "per_site" in source
-        if not is_asked_for and (not found.precision or self.used <= len(estimate)):
+        if not data.needs_sums and (not found.precision or self.used <= len(estimate)):
             return found
         rows = counts.rows_used + counts.rows_skipped + (counts.rows_missing or 0)
         sums = Sums(factor[:-1, :-1], factor[:, -1])
-        return found._replace(sums=sums, scores=self._scores(weights, "time" in source, rows))
+        return found._replace(
+            sums=sums, scores=self._scores(weights, Request.of(data.table).time is not None, rows)
+        )
 
     def _scores(self, weights: Floats, is_timed: bool, rows_read: int) -> Scores | None:
         starts = sorted(self.cells.by_start)

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
-from dremnet.node.data.files import Files, own_settings, reread
+from dremnet.node.data.counting.tally import Tally
+from dremnet.node.data.files import Files, data_of, reread
 from dremnet.node.data.rows.stage import Notes
-from dremnet.node.estimators import Algorithm
+from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import map_fields
+from dremnet.node.estimators.least_squares import LeastSquares
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Setup
 from dremnet.node.rounds.inputs import Inputs
-from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
-from dremnet.node.rounds.tally import Tally
+from dremnet.node.rounds.intake import Intake, Place
+from dremnet.node.rounds.saved_state import Snapshot
 
 
 class _Counts(NamedTuple):
@@ -29,16 +32,16 @@ class _Counts(NamedTuple):
 
 
 class FileIntake(Intake):
-    def __init__(self, setup: Setup, path: str, algorithm: Algorithm[Any, Any]) -> None:
-        self._settings = own_settings(setup.settings, int(setup.sensors[0]))
-        self._setup, self._path, self._algorithm = setup, path, algorithm
-        self._no_backlog = algorithm.empty_backlog()
+    def __init__(self, setup: Setup, path: str) -> None:
+        self._setup, self._settings, self._path = setup, setup.settings, path
         self._counts: dict[Block, _Counts] = {}
         # A backlog may begin with these rounds. Each is kept up as the file is read, since a
         # sensor that read it again in the middle of a round would be taken for lost.
-        self._firsts = set() if self._no_backlog is None else {1}
+        self._firsts = (
+            {1} if make_algorithm(setup.settings).settings.late_rows == "backlog" else set()
+        )
         self._next = self._nothing_yet()
-        self._inputs = Inputs(setup, partial(Files, paths=[path]), self._count)
+        super().__init__(Inputs(setup, partial(Files, paths=[path]), self._count))
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
         inputs, place = self._inputs, Place()
@@ -60,28 +63,34 @@ class FileIntake(Intake):
         if first < k:
             block = self._inputs.block(k - 1)
             if (before := self._counts[block].backlogs.get(first)) is not None:
-                return self._algorithm.grow_backlog(before, block, range(first, k))
+                return _grown(before, self._inputs, block, range(first, k))
         return read_backlog(self._setup, self._path, range(first, k))
 
     def results(
-        self, k: int, place: Place, estimate: Floats, missed: Sequence[range], ask: EstimatorResults
+        self,
+        last: Snapshot,
+        estimate: Floats,
+        missed: Sequence[range],
+        algorithm: Algorithm[Any, Any],
     ) -> SiteResults:
-        settings, d = self._settings, self._settings.dimension
+        """What the sensor reports if the run ends with `last`, without the `missed` rounds."""
+        k, place, data, d = last.round, last.place, data_of(self._settings), len(estimate)
         everything = counted = self._tally(k)
         edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
         spans = list(map(range, edges[::2], edges[1::2]))
         if missed:
             counted = Tally.empty(d)
-            for piece in reread(settings, self._path, spans):
+            for piece in reread(self._setup, self._path, spans):
                 counted = counted.add(*piece)
         counts = Counts(counted.used, place.rows - place.used)
         counts = counts._replace(rows_missing=everything.used - counted.used)
-        found = counted.describe(ask(everything.factor()), counts, estimate, settings.source)
-        if not found.sums or settings.source.get("errors") != "robust":
+        found = results_of(algorithm, last.state, everything.factor())
+        found = counted.describe(found, counts, estimate, data)
+        if not found.sums or data.errors != "robust":
             return found
         # The residual of each single row needs a second reading.
-        scores, own = np.zeros((d, d)), counted.own_estimate(estimate, settings.source)
-        for measured, _, _ in reread(settings, self._path, spans):
+        scores, own = np.zeros((d, d)), counted.own_estimate(estimate, data)
+        for measured, _, _ in reread(self._setup, self._path, spans):
             phi, y = measured.phi[:, 0, 0], measured.y[:, 0, 0]
             scores = triangular_factor(np.vstack([scores, phi * (y - phi @ own)[:, None]]))
         return found._replace(sums=found.sums._replace(score_factor=scores))
@@ -101,8 +110,8 @@ class FileIntake(Intake):
         return counts.tally.add(measured, (block.rounds.start - 1) * batch, counts.times)
 
     def _nothing_yet(self) -> _Counts:
-        backlogs = dict.fromkeys(self._firsts, cast(Floats, self._no_backlog))
-        return _Counts([Place()], Tally.empty(self._settings.dimension), backlogs)
+        nothing = Tally.empty(self._settings.dimension)
+        return _Counts([Place()], nothing, dict.fromkeys(self._firsts, nothing.factor()))
 
     def _count(self, block: Block) -> None:
         """Each block comes here as it is read."""
@@ -121,7 +130,7 @@ class FileIntake(Intake):
         self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
         self._counts[block] = _Counts(places, tally, backlogs, source.times)
         grown = {
-            first: self._algorithm.grow_backlog(factor, block, range(first, rounds.stop))
+            first: _grown(factor, self._inputs, block, range(first, rounds.stop))
             for first, factor in backlogs.items()
         }
         tally = tally.add(block.measured, (rounds.start - 1) * batch, source.times)
@@ -131,10 +140,13 @@ class FileIntake(Intake):
 def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
     """The algorithm's summary of these earlier rounds, by reading the file from its start."""
     inputs, k = Inputs(setup, partial(Files, paths=[path])), rounds.start
-    backlog = inputs.algorithm.empty_backlog()
-    assert backlog is not None
+    backlog = Tally.empty(setup.settings.dimension).factor()
     while k < rounds.stop:
         inputs.release(k)
         block = inputs.block(k)
-        backlog, k = inputs.algorithm.grow_backlog(backlog, block, rounds), block.rounds.stop
+        backlog, k = _grown(backlog, inputs, block, rounds), block.rounds.stop
     return backlog
+
+
+def _grown(backlog: Floats, inputs: Inputs, block: Block, rounds: range) -> Floats:
+    return cast(LeastSquares, inputs.algorithm).grow_backlog(backlog, block, rounds)

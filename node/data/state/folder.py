@@ -7,24 +7,24 @@ from contextlib import suppress
 from pathlib import Path
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.pipe import Batch
-from dremnet.node.estimators.fields import Fields
-from dremnet.node.protocol.codec import MalformedError
-from dremnet.node.rounds.journal import DamagedError
-from dremnet.node.rounds.saved_state import (
+from dremnet.node.data.feeds.queue import Batch
+from dremnet.node.data.state.journal import DamagedError
+from dremnet.node.data.state.saved import (
     CannotSaveError,
-    History,
     Owner,
     Saved,
     SavedState,
     read_bookmark,
     read_state,
 )
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.protocol.codec import MalformedError
+from dremnet.node.rounds.saved_state import History
 
 _FORMER_RUNS = 8
 
 
-def default_state_folder() -> Path:
+def _default_folder() -> Path:
     home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
     return Path(home, "dremnet")
 
@@ -34,7 +34,7 @@ class StateFolder:
 
     def __init__(self, folder: Path | None, warn: Callable[[str], None]) -> None:
         """Without a `folder`, the user's is used if it can be."""
-        self._folder, self._warn = folder or default_state_folder(), warn
+        self.folder, self._warn = folder or _default_folder(), warn
         self._is_optional = folder is None
         self._is_given_up = False
 
@@ -57,7 +57,7 @@ class StateFolder:
             self._set_aside(path, f"is damaged: {error}")
             return None
         except OSError as error:
-            if self._is_optional and not os.access(self._folder, os.X_OK):
+            if self._is_optional and not os.access(self.folder, os.X_OK):
                 return None
             raise InputError(f"Cannot read the state in {path}: {error.strerror}.") from error
         if (saved.owner.run, saved.owner.sensor) != (owner.run, owner.sensor):
@@ -91,7 +91,7 @@ class StateFolder:
                 raise
             self._is_given_up = True
             self._warn(
-                f"Cannot save this sensor's state in {self._folder}: {error.cause}. It runs "
+                f"Cannot save this sensor's state in {self.folder}: {error.cause}. It runs "
                 "without, so a restart may lose rows. --state DIR names another folder."
             )
             return None
@@ -101,7 +101,7 @@ class StateFolder:
     def former_runs(self, owner: Owner) -> list[tuple[int, bytes]]:
         """The count of rows and the bookmark of this sensor's feed in other runs, latest first."""
         found = []
-        paths = set(self._folder.glob(f"run-*-sensor-{owner.sensor}.state")) - {self.path(owner)}
+        paths = set(self.folder.glob(f"run-*-sensor-{owner.sensor}.state")) - {self.path(owner)}
         for path in sorted(paths, key=lambda each: -each.stat().st_mtime)[:_FORMER_RUNS]:
             with suppress(OSError, DamagedError, InputError):
                 found.append(read_bookmark(path))
@@ -110,14 +110,14 @@ class StateFolder:
     def path(self, owner: Owner) -> Path:
         if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
             raise MalformedError("not the id of a run")
-        return self._folder / f"run-{owner.run}-sensor-{owner.sensor}.state"
+        return self.folder / f"run-{owner.run}-sensor-{owner.sensor}.state"
 
     def _note_absence(self, owner: Owner, last_round: int) -> None:
-        others = next(self._folder.glob(f"run-*-sensor-{owner.sensor}.state"), None)
+        others = next(self.folder.glob(f"run-*-sensor-{owner.sensor}.state"), None)
         if last_round:
-            self._warn(f"{self._folder} has no state of this run, so the sensor begins anew.")
+            self._warn(f"{self.folder} has no state of this run, so the sensor begins anew.")
         elif others and not (self._is_optional or owner.is_live):
-            self._warn(f"{self._folder} holds the state of another run, which is not used.")
+            self._warn(f"{self.folder} holds the state of another run, which is not used.")
 
     def _set_aside(self, path: Path, fault: str) -> None:
         aside = path.with_suffix(".unused")

@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.rounds.journal import DamagedError, Journal, read_journal
+from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 
 RECORDS = [b"owner", b"\0\0\0", b"rows" * 5, b"", b"last\0"]
 

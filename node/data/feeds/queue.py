@@ -1,25 +1,34 @@
-"""A sensor's live feed. Rows wait in a queue, and a round that is undone gives its rows back."""
+"""A feed's rows wait in a queue, so that a round that is undone can give its rows back."""
 
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.data.files import as_measurements, times_of
-from dremnet.node.data.pipe import Batch
 from dremnet.node.data.rows.screen import recent
-from dremnet.node.estimators import make_algorithm
-from dremnet.node.estimators.results import Counts, SiteResults
-from dremnet.node.estimators.step import Block
-from dremnet.node.model import Setup
-from dremnet.node.model.base import misread
-from dremnet.node.rounds.intake import EstimatorResults, Intake, Place
-from dremnet.node.rounds.tally import Cells, Tally
 
 _MOST_WAITING_FLOATS = 1 << 20  # past this the feed is not read, so its writer waits
+
+
+class Batch(NamedTuple):
+    """What one read of a feed gave. It is saved as a whole before the next read."""
+
+    rows: Floats  # as `rows.stage` gives them
+    bad_lines: int
+    bookmark: bytes  # all that a new process needs to go on after these rows
+    keys: bytes = b""  # by which `rows.screen` knows these rows if they come again
+
+
+class Past(NamedTuple):
+    """What a feed must know of earlier processes, unless it has a bookmark of this run."""
+
+    state_is_lost: bool = False  # one may have counted what a log holds
+    starts_over: bool = False
+    former_runs: Sequence[tuple[int, bytes]] = ()  # each one's rows and bookmark, the latest first
 
 
 class RowQueue:
@@ -106,63 +115,3 @@ class RowQueue:
 
     def _has_room(self) -> bool:
         return (self.arrived - self._taken) * self._width < _MOST_WAITING_FLOATS
-
-
-class FeedIntake(Intake):
-    live = True
-
-    def __init__(self, setup: Setup, queue: RowQueue) -> None:
-        self._setup, self._settings, self._queue = setup, setup.settings, queue
-        self._algorithm = make_algorithm(setup.settings)
-        self._ended = 0
-        self._first_place = Place(
-            factor=Tally.empty(self._settings.dimension).older,
-            memory=self._algorithm.first_memory(),
-        )
-
-    @property
-    def bad_lines(self) -> int:  # type: ignore[override]
-        return self._queue.bad_lines
-
-    def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
-        self._ended = 0
-        return self._first_place
-
-    def take(self, k: int, place: Place) -> tuple[Block, Place]:
-        batch, rounds, algorithm = self._settings.rows_per_round, range(k, k + 1), self._algorithm
-        rows = self._queue.take(place.rows, batch)
-        measured = misread(
-            as_measurements([rows], batch, self._settings), self._settings, k * batch
-        )
-        memory, inputs = algorithm.prepare(place.memory, rounds, measured)
-        factor, used, cells = _tally(place).add(
-            measured, place.rows, times_of(rows, self._settings)
-        )
-        self._ended = 0 if len(rows) else self._ended
-        block = Block(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
-        return block, Place(place.rows + len(rows), used, 0, factor, memory, cells)
-
-    def release(self, k: int, place: Place) -> None:
-        self._queue.forget(place.rows)
-
-    def ended(self, k: int, place: Place) -> int:
-        if not self._ended and self._queue.closed and not self.waiting(place):
-            self._queue.take(place.rows, 0)  # a feed that failed has not ended
-            self._ended = k + 1
-        return self._ended
-
-    def waiting(self, place: Place) -> int:
-        return self._queue.arrived - place.rows
-
-    def results(
-        self, k: int, place: Place, estimate: Floats, missed: Sequence[range], ask: EstimatorResults
-    ) -> SiteResults:
-        counts = Counts(place.used, place.rows - place.used)
-        counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
-        tally = _tally(place)
-        return tally.describe(ask(tally.factor()), counts, estimate, self._settings.source)
-
-
-def _tally(place: Place) -> Tally:
-    assert place.factor is not None
-    return Tally(place.factor, place.used, place.cells or Cells(0.0, {}))

@@ -1,19 +1,22 @@
 """A site's results while the run goes on, which must neither hold it up nor end it."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dremnet.node.data.files import data_of
 from dremnet.node.estimators.results import SiteResults
-from dremnet.node.rounds.site import LocalSite
+from dremnet.node.protocol.settings import Settings
 
 
 class InterimResults:
-    def __init__(self, site: LocalSite) -> None:
-        self._site, source = site, site.settings.source
-        errors = source.get("errors", "classical")
-        self._needs_sums = errors != "classical" or "per_site" in source or "centre" in source
-        self._would_reread = errors == "robust" and not site.intake.live
+    def __init__(
+        self, results: Callable[[int, Sequence[range]], SiteResults], settings: Settings, live: bool
+    ) -> None:
+        self._results, self._dimension, data = results, settings.dimension, data_of(settings)
+        self._needs_sums = data.needs_sums or data.is_centred
+        self._would_reread = data.errors == "robust" and not live
         self._told, self._rows_told = SiteResults(), 0
 
     def after(self, k: int) -> SiteResults:
@@ -21,7 +24,7 @@ class InterimResults:
         if self._would_reread:
             return SiteResults()
         try:
-            found = self._site.results(k, ())
+            found = self._results(k, ())
         except np.linalg.LinAlgError:  # as the first few rows may cause
             return SiteResults()
         if not all(math.isfinite(x) for values in found.as_numbers().values() for x in values):
@@ -30,7 +33,7 @@ class InterimResults:
 
     def _without_single_rows(self, found: SiteResults) -> SiteResults:
         """Sums of very few rows give them away, and so do two sums that differ by very few."""
-        counts, few = found.counts, self._site.settings.dimension
+        counts, few = found.counts, self._dimension
         if not counts or not 0 < counts.rows_used - self._rows_told <= few:
             self._told, self._rows_told = found, counts.rows_used if counts else 0
             return found

@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from dremnet.node.data.pipe import Batch
+from dremnet.node.data.feeds.queue import Batch, RowQueue
 from dremnet.node.data.rows.screen import RECENT_ROWS
-from dremnet.node.estimators.pooled import Message
-from dremnet.node.rounds.feed_intake import RowQueue
-from dremnet.node.rounds.intake import Place
-from dremnet.node.rounds.saved_state import (
-    History,
+from dremnet.node.data.state.saved import (
     Owner,
     SavedState,
-    Snapshot,
     field_names,
     read_state,
 )
+from dremnet.node.estimators.pooled import Message
+from dremnet.node.rounds.intake import Place
+from dremnet.node.rounds.saved_state import History, Snapshot
 
 
 def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):

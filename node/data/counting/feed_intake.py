@@ -1,0 +1,76 @@
+"""Takes a live feed's rows into the rounds, from the queue in which they wait."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from dremnet.node.common.arrays import Floats
+from dremnet.node.data.counting.tally import Tally
+from dremnet.node.data.feeds.queue import RowQueue
+from dremnet.node.data.files import as_measurements, data_of, times_of
+from dremnet.node.estimators import Algorithm, make_algorithm
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.estimators.results import Counts, SiteResults
+from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.summing import results_of
+from dremnet.node.model import Setup
+from dremnet.node.model.base import misread
+from dremnet.node.rounds.intake import Intake, Place
+from dremnet.node.rounds.saved_state import Snapshot
+
+
+class FeedSums(NamedTuple):
+    """A feed cannot be read again, so what was made of its rows is kept with each `Place`."""
+
+    tally: Tally
+    memory: Fields | None  # the algorithm's
+
+
+class FeedIntake(Intake):
+    live = True
+
+    def __init__(self, setup: Setup, queue: RowQueue) -> None:
+        self._setup, self._settings, self._queue = setup, setup.settings, queue
+        self._algorithm = make_algorithm(setup.settings)
+        self._ended = 0
+
+    @property
+    def bad_lines(self) -> int:  # type: ignore[override]
+        return self._queue.bad_lines
+
+    def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
+        self._ended, nothing = 0, Tally.empty(self._settings.dimension)
+        return Place(sums=FeedSums(nothing, self._algorithm.first_memory()))
+
+    def take(self, k: int, place: Place) -> tuple[Block, Place]:
+        settings, algorithm, rounds = self._settings, self._algorithm, range(k, k + 1)
+        batch, (tally, memory) = settings.rows_per_round, place.sums
+        rows = self._queue.take(place.rows, batch)
+        measured = misread(as_measurements([rows], batch, settings), settings, k * batch)
+        memory, inputs = algorithm.prepare(memory, rounds, measured)
+        tally = tally.add(measured, place.rows, times_of(rows, settings))
+        self._ended = 0 if len(rows) else self._ended
+        block = Block(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
+        return block, Place(place.rows + len(rows), tally.used, sums=FeedSums(tally, memory))
+
+    def release(self, k: int, place: Place) -> None:
+        self._queue.forget(place.rows)
+
+    def ended(self, k: int, place: Place) -> int:
+        if not self._ended and self._queue.closed and not self.waiting(place):
+            self._queue.take(place.rows, 0)  # a feed that failed has not ended
+            self._ended = k + 1
+        return self._ended
+
+    def waiting(self, place: Place) -> int:
+        return self._queue.arrived - place.rows
+
+    def results(
+        self, last: Snapshot, estimate: Floats, _: Sequence[range], algorithm: Algorithm[Any, Any]
+    ) -> SiteResults:
+        """A feed's rows wait for their sensor, so it misses none."""
+        place = last.place
+        counts = Counts(place.used, place.rows - place.used)
+        counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
+        tally: Tally = place.sums.tally
+        found = results_of(algorithm, last.state, tally.factor())
+        return tally.describe(found, counts, estimate, data_of(self._settings))

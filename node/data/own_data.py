@@ -1,0 +1,89 @@
+"""The door to this room for a sensor process, which loads none of it without `--data`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from dremnet.node.common.errors import InputError
+from dremnet.node.data.feeds.device import Say
+from dremnet.node.data.feeds.feed import Feed, choose_feed
+from dremnet.node.data.feeds.queue import Past, RowQueue
+from dremnet.node.data.files import own_table
+from dremnet.node.data.site import DataSite, FeedSite, FileSite
+from dremnet.node.data.state.folder import StateFolder
+from dremnet.node.protocol.data_settings import DataOptions
+from dremnet.node.protocol.messages import Farewell, Welcome
+from dremnet.node.protocol.settings import Settings
+
+
+class OwnData:
+    """The data that an operator has given to one sensor. It opens a site for each scenario."""
+
+    def __init__(self, sensor: int, options: DataOptions, say: Say, warn: Say) -> None:
+        self._sensor, self._options, self._say, self._warn = sensor, options, say, warn
+        self._feed_options = choose_feed(options.path, options.follow, options.baud)
+        self._starts_over = options.starts_over
+        self._folder = StateFolder(options.state, warn) if options.saves_state else None
+        self.site: DataSite | None = None
+        self._feed: Feed | None = None
+        self._former_log: list[tuple[int, bytes]] = []
+
+    @property
+    def state_folder(self) -> Path | None:
+        return self._folder.folder if self._folder else None
+
+    def join(self, welcome: Welcome, told: Settings) -> DataSite:
+        """Keep what has been learnt, unless this is another scenario."""
+        site, feed, settings = self.site, self._feed, self._with_own_options(told)
+        if site and feed and site.run != welcome.run:
+            self._warn("The coordinator now has another run.")
+            if feed.can_reread:  # a log begins anew, just as it would after a restart
+                feed.stop()
+                site.close()
+                self._former_log, self.site, self._feed = [feed.so_far], None, None
+        if self.site and self.site.is_for(welcome):
+            self.site.rejoin(welcome, settings)
+            return self.site
+        if self._feed:
+            raise InputError("The coordinator now runs another scenario. Start this sensor again.")
+        if self.site:
+            self.site.close()
+        joining, state = (self._sensor, welcome, settings), (self._folder, self._starts_over)
+        if self._feed_options:
+            self.site = FeedSite(*joining, self._start_feed, *state)
+        else:
+            self.site = FileSite(*joining, self._options.path, *state)
+        if self._starts_over:
+            self._say("It has withdrawn its rows, and reads its data again.")
+            self._starts_over = False
+        return self.site
+
+    def without_quotes(self, farewell: Farewell, is_last: bool) -> Farewell:
+        """A warning may quote the data, so its text goes to the operator and not to the run."""
+        for doubt in farewell.doubts if is_last else ():
+            self._warn(f"{self._options.path}: {doubt.text}")
+        return farewell._replace(doubts=tuple(each._replace(text="") for each in farewell.doubts))
+
+    def stop(self) -> None:
+        if self._feed:
+            self._feed.stop()
+
+    def _with_own_options(self, settings: Settings) -> Settings:
+        """The operator knows best how this site's file is written."""
+        if not (data := settings.data):
+            raise InputError("--data is not used: this scenario's source is not 'files'.")
+        own = self._options.table
+        table = {**data.table, **own}
+        for key in own.keys() & data.table.keys():
+            if isinstance(own[key], list):  # such as markers, which add to the scenario's
+                table[key] = [*data.table[key], *own[key]]
+        if "group" in own:
+            table.pop("groups", None)
+        return replace(settings, data=replace(data, table=table))
+
+    def _start_feed(self, settings: Settings, queue: RowQueue, past: Past) -> Feed:
+        assert self._feed_options
+        past = past._replace(former_runs=[*self._former_log, *past.former_runs])
+        table = own_table(settings, self._sensor)
+        self._feed = Feed(self._feed_options, table, queue, past, self._warn)
+        self._feed.start()
+        return self._feed

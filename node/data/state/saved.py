@@ -1,0 +1,202 @@
+"""A sensor's state file, which is a `journal` of its recent snapshots and of a feed's rows.
+
+Each record is a msgpack array that begins with its kind: the owner, snapshots, or a batch of rows.
+"""
+
+import errno
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgpack import packb, unpackb
+
+from dremnet.node.common.errors import RunError
+from dremnet.node.common.files import make_folder
+from dremnet.node.data.counting.feed_intake import FeedSums
+from dremnet.node.data.counting.tally import Cell, Cells, Tally
+from dremnet.node.data.feeds.queue import Batch
+from dremnet.node.data.rows.screen import recent
+from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
+from dremnet.node.estimators.fields import Fields
+from dremnet.node.rounds.intake import Place
+from dremnet.node.rounds.saved_state import History, Snapshot
+
+_OWNER, _ROUNDS, _ROWS = "owner", "rounds", "rows"
+
+
+class Owner(NamedTuple):
+    run: str
+    sensor: int
+    is_live: bool
+    fields: list[str]  # of the algorithm's state
+
+
+class Saved(NamedTuple):
+    owner: Owner
+    snapshots: list[Snapshot]
+    batches: list[tuple[int, Batch]]  # each with its first row's number
+    is_torn: bool
+
+
+class CannotSaveError(RunError):
+    def __init__(self, path: Path, error: OSError) -> None:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        self.cause = "the disk is full" if is_full else str(error.strerror).lower()
+        super().__init__(
+            f"Cannot save this sensor's state in {path.parent}: {self.cause}. What was saved "
+            "before is kept. Mend that, and start the sensor again."
+        )
+
+
+def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
+    """`state` and `memory` are examples of the algorithm's. Raises DamagedError."""
+    records, is_torn = read_journal(path)
+    try:
+        (_, *owner), *others = map(unpackb, records)
+        saved = Saved(Owner(*owner), [], [], is_torn)
+        for kind, *content in others if saved.owner.fields == field_names(state) else ():
+            if kind == _ROWS:
+                first, rows, *rest = content
+                saved.batches.append((first, Batch(_array(rows), *rest)))
+            else:
+                after, packed = content
+                while saved.snapshots and saved.snapshots[-1].round > after:
+                    saved.snapshots.pop()
+                for each in packed:
+                    saved.snapshots.append(_snapshot(each, state, memory, saved.snapshots[-1:]))
+    except (ValueError, TypeError) as error:
+        raise DamagedError("its records make no sense") from error
+    return saved
+
+
+def field_names(state: Fields) -> list[str]:
+    return [f"{name}{list(np.shape(values))}" for name, values in state._asdict().items()]  # type: ignore[attr-defined]
+
+
+def read_bookmark(path: Path) -> tuple[int, bytes]:
+    """A feed's count of rows and its last bookmark, whatever the algorithm. Raises DamagedError."""
+    for kind, *content in map(unpackb, read_journal(path).records[::-1]):
+        if kind == _ROWS:
+            first, rows, _, bookmark, *_ = content
+            return first + len(_array(rows)), bookmark
+    return 0, b""
+
+
+class _RowsRecord(NamedTuple):
+    end: int  # the number of the row after them
+    keys: bytes
+    packed: bytes
+
+    @classmethod
+    def of(cls, first: int, batch: Batch) -> "_RowsRecord":
+        packed = packb((_ROWS, first, *batch), default=_plain)
+        return cls(first + len(batch.rows), batch.keys, packed)
+
+
+class SavedState:
+    """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
+
+    def __init__(
+        self, path: Path, owner: Owner, history: History, rows: tuple[int, Batch] | None
+    ) -> None:
+        self.path, self._owner, self._lock = path, owner, threading.Lock()
+        self._snapshots = history.snapshots.copy()  # the feed's thread may rewrite the file
+        self._history = history
+        self._batches = deque([_RowsRecord.of(*rows)] if rows else [])
+        self._older_keys = b""  # of the batches that are no longer kept
+        self._journal = self._rewritten()
+
+    def add_rounds(self, count: int) -> None:
+        """Save the history's last `count` snapshots, in place of any after the one before them."""
+        snapshots = self._history.snapshots
+        new = [snapshots[index] for index in range(-count, 0)]
+        with self._lock:
+            self._snapshots = snapshots.copy() if self._owner.is_live else snapshots
+            self._append(_rounds_record(snapshots[-count - 1], new))
+
+    def add_rows(self, first: int, batch: Batch) -> None:
+        with self._lock:
+            self._batches.append(_RowsRecord.of(first, batch))
+            self._append(self._batches[-1].packed)
+
+    def close(self) -> None:
+        with self._lock:
+            self._journal.close()
+
+    def _append(self, record: bytes) -> None:
+        with self._saving():
+            is_written = self._journal.append(record)
+        if not is_written or self._journal.is_crowded:
+            former, self._journal = self._journal, self._rewritten()
+            former.close()
+
+    def _rewritten(self) -> Journal:
+        batches, keys = self._batches, [self._older_keys]
+        while len(batches) > 1 and batches[0].end <= self._snapshots[0].place.rows:
+            keys.append(batches.popleft().keys)
+        self._older_keys = recent(b"".join(keys))
+        older = _RowsRecord.of(0, Batch(np.zeros(0), 0, b"", self._older_keys))
+        kept = [older, *batches] if self._older_keys else batches
+        rounds = _rounds_record(None, self._snapshots)
+        records = [packb((_OWNER, *self._owner)), *(each.packed for each in kept), rounds]
+        expected = len(rounds) // len(self._snapshots) * self._history.depth
+        with self._saving():
+            make_folder(self.path.parent, 0o700)
+            return Journal(self.path, records, expected, durable=self._owner.is_live)
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CannotSaveError(self.path, error) from error
+
+
+def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:
+    """Of a feed's cells, only those are written that differ from the snapshot before."""
+    packed, known = [], _cells(before)
+    for snapshot in snapshots:
+        *counts, sums = snapshot.place
+        place: tuple[Any, ...] = (*counts, None, None, None)
+        if cells := _cells(snapshot):
+            same = known.by_start if known and known.width == cells.width else {}
+            new = [(at, *cell) for at, cell in cells.by_start.items() if same.get(at) is not cell]
+            place = (*counts, sums.tally.older, sums.memory, (cells.width, bool(same), new))
+        packed.append(tuple(snapshot._replace(place=place)))  # type: ignore[arg-type]
+        known = cells
+    return packb((_ROUNDS, before.round if before else 0, packed), default=_plain)
+
+
+def _cells(snapshot: Snapshot | None) -> Cells | None:
+    return snapshot.place.sums.tally.cells if snapshot and snapshot.place.sums else None
+
+
+def _plain(values: np.ndarray) -> tuple[str, tuple[int, ...], bytes]:
+    return values.dtype.str, values.shape, values.tobytes()
+
+
+def _array(plain: Sequence[Any]) -> np.ndarray:
+    dtype, shape, content = plain
+    return np.frombuffer(content, dtype).reshape(shape)
+
+
+def _snapshot(
+    plain: Sequence[Any], state: Fields, memory: Fields | None, before: Sequence[Snapshot]
+) -> Snapshot:
+    k, fields, estimate, (rows, used, checksum, factor, remembered, *more), *rest = plain
+    place = Place(rows, used, checksum)
+    if factor:
+        width, are_changes, new = (more and more[0]) or (0.0, False, ())  # older files have none
+        known = _cells(before[0]) if are_changes and before else None
+        changed = {start: Cell(count, _array(sums)) for start, count, sums in new}
+        tally = Tally(
+            _array(factor), used, Cells(width, (known.by_start if known else {}) | changed)
+        )
+        place = place._replace(
+            sums=FeedSums(tally, memory and type(memory)(*map(_array, remembered)))
+        )
+    return Snapshot(k, type(state)(*map(_array, fields)), estimate, place, *rest)
