@@ -13,7 +13,7 @@ from dremnet.coordinator.metrics.accuracy import (
     run_curves,
     truth_of,
 )
-from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text, quartiles
+from dremnet.coordinator.metrics.band import left_out_text, no_band_text, quartiles
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.record import folder as files
@@ -53,7 +53,7 @@ class Run:
         rounds: The recorded rounds, from 0.
         estimates: [round, sensor, d]. For several trials, their mean.
         mse: The mean squared error. It is NaN without a true θ.
-        mse_low, mse_high: Its 95% confidence band.
+        mse_low, mse_high: Its 95% confidence band. It is NaN where it could not be trusted.
         v1, v2: Its two parts: the squared error of the network mean, and the disagreement.
         events: What happened on the way, such as a sensor that was lost.
         folder: Where the record is, if one was written.
@@ -202,13 +202,12 @@ class Run:
         if scenario.theta:
             columns["error"] = np.sqrt(self.mse_by_sensor[-1])
             notes.append(f"MSE {self.mse[-1]:.3g}.")
-            if len(self.trial_mse) > 1:
+            if len(self.trial_mse) > 1 and not no_band_text(self.summary):
                 low, high, trials = self.mse_low[-1], self.mse_high[-1], len(self.trial_mse)
                 notes[-1] += f" 95% band {low:.3g} to {high:.3g}, from {trials:,} trials."
             if bound := self.summary.get("cramer_rao"):
                 notes[-1] += f" {bound_name(scenario)} {bound:.3g}."
-        notes += filter(None, [left_out_text(self.summary)])
-        notes += [HEAVY_TAILS] * self.summary.get("heavy_tails", False)
+        notes += filter(None, [left_out_text(self.summary), no_band_text(self.summary)])
         title = f"{scenario.name}: {self._ending()}, {self.rounds[-1]:,} rounds"
         return html_table(title, columns, [*notes, *self.summary.get("caveats", ())])
 

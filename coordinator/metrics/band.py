@@ -1,11 +1,11 @@
-"""The spread of the MSE over trials: its 95% band, its quartiles and heavy tails."""
+"""The spread of the MSE over trials: its quartiles, and its 95% band if that can be trusted."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dremnet.coordinator.record.schema import Quartiles, Steady, Summary
+from dremnet.coordinator.record.schema import Summary
 from dremnet.node.common.arrays import Floats
 
 # Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
@@ -42,46 +42,25 @@ def has_heavy_tails(trial_mse: Floats) -> bool:
     return bool(trial_mse.max() > (1.2 if is_lopsided else 2.2) * root * mean)
 
 
-HEAVY_TAILS = (
-    "A few trials make up much of the MSE. With tails this heavy no band can be trusted, and the "
-    "true MSE may be far larger. The median tells what a typical trial does."
-)
+def no_band_text(figures: Mapping[str, Any]) -> str | None:
+    """Why a summary, its steady part or a comparison's row has no band, if one was withheld."""
+    if needed := figures.get("trials_for_band"):
+        return (
+            "There is no 95% band, as outages that few trials meet make up much of the error. The "
+            f"true MSE may be far from this one. A band takes about {needed:,} trials."
+        )
+    if figures.get("heavy_tails"):
+        return (
+            "A few trials make up much of the MSE. With tails this heavy no band can be trusted, "
+            "and the true MSE may be far larger. The median tells what a typical trial does."
+        )
+    return None
 
 
 @np.errstate(all="ignore")
 def quartiles(trial_mse: Floats) -> Floats:
     """The lower quartile, the median and the upper quartile."""
     return np.quantile(trial_mse, [0.25, 0.5, 0.75])
-
-
-def describe_trials(trial_mse: Floats) -> Summary:
-    if len(trial_mse) == 1 or not np.isfinite(trial_mse).all():
-        return Summary()
-    lower, median, upper = quartiles(trial_mse).tolist()
-    return Summary(
-        mse_quartiles=Quartiles(lower=lower, median=median, upper=upper),
-        heavy_tails=has_heavy_tails(trial_mse),
-    )
-
-
-@np.errstate(all="ignore")
-def describe_steady(rounds: int, v1: Floats, v2: Floats) -> Steady:
-    """From each trial's means over the last rounds.
-
-    Rounds are correlated and trials are not, so the band comes from the spread of those means.
-    """
-    mse = v1 + v2
-    low, high = band(mse.mean(), np.square(mse).mean(), len(mse))
-    return Steady(
-        rounds=rounds,
-        mse=float(mse.mean()),
-        mse_low=float(low),
-        mse_high=float(high),
-        mse_median=float(np.median(mse)),
-        v1=float(v1.mean()),
-        v2=float(v2.mean()),
-        heavy_tails=has_heavy_tails(mse),
-    )
 
 
 def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:

@@ -73,12 +73,13 @@ class Steady(TypedDict):
 
     rounds: int
     mse: float
-    mse_low: float
-    mse_high: float
+    mse_low: float | None
+    mse_high: float | None
     mse_median: float
     v1: float
     v2: float
     heavy_tails: bool
+    trials_for_band: int
 
 
 class Summary(TypedDict, total=False):
@@ -94,6 +95,7 @@ class Summary(TypedDict, total=False):
     mse_high: float | None
     mse_quartiles: Quartiles
     heavy_tails: bool
+    trials_for_band: int  # how many it takes if rare outages leave these too few, or else 0
     v1: float | None
     v2: float | None
     cramer_rao: float | None

@@ -96,10 +96,11 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
     if not scenario.sound.all():
         say(f"The MSE leaves out the faulty {name_sensors(scenario.faulty_sensors)}.")
     if (spread := summary.get("mse_quartiles")) and "diverged" not in summary:
+        low, high = summary["mse_low"], summary["mse_high"]
+        band = "" if None in (low, high) else f"95% band {low:.3g} to {high:.3g}. "
         say(
-            f"95% band {summary['mse_low']:.3g} to {summary['mse_high']:.3g}. The median trial has "
-            f"{spread['median']:.3g}, and the middle half {spread['lower']:.3g} to "
-            f"{spread['upper']:.3g}."
+            f"{band}The median trial has {spread['median']:.3g}, and the middle half "
+            f"{spread['lower']:.3g} to {spread['upper']:.3g}."
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dremnet.coordinator.metrics.band import band
 from dremnet.coordinator.metrics.divergence import overflow_round
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
@@ -70,7 +71,8 @@ def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> For
     mse = np.where(np.isnan(run.mse), np.inf, run.mse)
     # A falling step may yet bring back what ran away in the first rounds.
     diverged = run.diverged if extent.rounds == last_round or np.isinf(mse[-1]) else None
-    high = float(run.mse_high[-1])
+    # The band's upper edge serves as a rough margin even where the run withholds it.
+    high = float(band(mse[-1], np.square(run.trial_mse).mean(), extent.trials)[1])
     is_unsure = run.summary.get("heavy_tails") and high > _UNSURE * mse[-1]
     median = run.mse_median if is_unsure else None
     return Forecast(extent, last_round, run.rounds, mse, high, diverged, median)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.metrics.rare_faults import TELLING_ROUNDS
 from dremnet.coordinator.planning.planner import Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.ledger import Ledger
@@ -98,7 +99,7 @@ def _run(
             stop_rule.last_round = k
         is_recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
         for columns, sampler, ledger, entries in parts:
-            if is_recorded or k in steady:
+            if is_recorded or k in steady or k in TELLING_ROUNDS:
                 sampler.add(k, engine.estimates[:, columns], traffic[:, columns], is_recorded)
             if batch.has_ledger:
                 first = columns.start

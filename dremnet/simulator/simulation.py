@@ -12,7 +12,6 @@ from typing import TypeVar
 import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import kept_trials
-from dremnet.coordinator.metrics.band import describe_steady, describe_trials
 from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
 from dremnet.coordinator.metrics.summary import Errors, summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
@@ -30,6 +29,7 @@ from dremnet.node.rounds.round_step import divergence
 from dremnet.results import Run
 from dremnet.simulator.batch import Batch
 from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo, require_trials
+from dremnet.simulator.spread import describe_spread
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
 
@@ -177,9 +177,11 @@ class _Job:
         for sums in (means, by_sensor, traffic):
             sums /= totals.trials
         more = more | Summary(trials=totals.trials, rounds_per_second=totals.ledger.round / took)
-        more |= describe_trials(by_trial[:, 0])
-        if self._study.steady and more["status"] == "completed":
-            more["steady"] = describe_steady(self._study.steady, *by_trial[:, 1:].T)
+        steady = self._study.steady if more["status"] == "completed" else 0
+        spread, is_withheld = describe_spread(scenario, totals, steady)
+        more |= spread
+        for edge in ("mse_low", "mse_high"):
+            curves[edge] = np.where(is_withheld, np.nan, curves[edge])
         size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
         errors = Errors(totals.rounds, curves, by_sensor[-1], size)
         summary = summarise(scenario, more["status"], totals.ledger, means[-1], errors, more)

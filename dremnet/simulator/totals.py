@@ -49,6 +49,8 @@ class Totals:
     errors: Floats  # [round, 3]: see `error_sums`
     sensor_errors: Floats  # [round, sensor], squared
     traffic: Floats  # [round, 2]: the messages sent so far, and the seconds that have passed
+    sampled_rounds: Ints  # the recorded rounds, and those that were only looked at
+    sampled_errors: Floats  # as `errors`, for each of these
     # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
     by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries
@@ -65,6 +67,7 @@ class Totals:
         self.errors += other.errors
         self.sensor_errors += other.sensor_errors
         self.traffic += other.traffic
+        self.sampled_errors += other.sampled_errors
 
     def curves(self) -> dict[str, Floats]:
         return mean_curves(self.errors.T, self.trials)
@@ -80,7 +83,7 @@ class Sampler:
         length = np.clip(_BUFFER_FLOATS // np.prod(shape), 1, _BUFFER_ROUNDS)
         self._buffer, self._traffic = np.empty((length, *shape)), np.empty((length, 2, len(trials)))
         self._waiting: list[tuple[int, bool]] = []
-        self._reduced: list[tuple[Ints, Floats, Floats, Floats, Floats]] = []
+        self._reduced: list[tuple[Ints, Floats, Floats, Floats, Floats, Ints, Floats]] = []
         self._steady, self._by_trial = steady, np.zeros((len(trials), 3))
 
     def add(self, k: int, estimates: Floats, traffic: Floats, is_recorded: bool = True) -> None:
@@ -93,10 +96,10 @@ class Sampler:
 
     def totals(self, ledger: Ledger) -> Totals:
         self._reduce()
-        rounds, estimates, errors, by_sensor, traffic = map(
+        rounds, estimates, errors, by_sensor, traffic, sampled, sampled_errors = map(
             np.concatenate, zip(*self._reduced, strict=True)
         )
-        sums = estimates, errors, by_sensor, traffic
+        sums = estimates, errors, by_sensor, traffic, sampled, sampled_errors
         return Totals(len(self._by_trial), rounds, *sums, [self._by_trial], ledger)
 
     @np.errstate(all="ignore")
@@ -107,7 +110,7 @@ class Sampler:
         sums = held.sum(axis=-1).swapaxes(1, 2), error_sums(errors), errors.by_sensor
         estimates, curves, by_sensor = (values[kept] for values in sums)
         self._reduced.append(
-            (rounds[kept], estimates, curves, by_sensor, traffic[kept].sum(axis=2))
+            (rounds[kept], estimates, curves, by_sensor, traffic[kept].sum(axis=2), rounds, sums[1])
         )
         self._by_trial[:, 0], self._waiting = errors.v1[-1] + errors.v2[-1], []
         if self._steady and (is_steady := rounds >= self._steady.start).any():

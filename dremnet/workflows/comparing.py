@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import prediction_errors
-from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
+from dremnet.coordinator.metrics.band import left_out_text, no_band_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.summary import isolation_text
@@ -118,8 +118,8 @@ class Comparison:
                 found += [f"{row['label']}: {text}" for text in texts if text]
             if row.get("diverged"):
                 found.append(f"{row['label']}: {divergence_text(row['diverged'])}")
-            elif row.get("heavy_tails"):
-                found.append(f"{row['label']}: {HEAVY_TAILS}")
+            elif text := no_band_text(row):
+                found.append(f"{row['label']}: {text}")
         return found + [f"{label}: {reason}" for label, reason in self.failures.items()]
 
     def _columns(self, *keys: str) -> dict[str, list[Any]]:
@@ -243,7 +243,7 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
     return {
         "label": variant.label,
         "rounds": summary["rounds"],
-        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+        **{name: value if math.isfinite(value or 0) else None for name, value in figures.items()},
         "floats_per_message": summary["floats_per_message"],
         "floats_sent": round(summary["floats_per_message"] * sent),
         "bytes_per_message": summary["bytes_per_message"],
@@ -252,6 +252,7 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         "diverged": run.diverged,
         "diverged_trials": len(summary.get("diverged_trials", ())),
         "heavy_tails": (steady or summary).get("heavy_tails", False),
+        "trials_for_band": (steady or summary).get("trials_for_band", 0),
         "steady": steady and steady["rounds"],
         "series": variant.series,
         "values": dict(variant.values),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dremnet.coordinator.metrics.band import HEAVY_TAILS, left_out_text
+from dremnet.coordinator.metrics.band import left_out_text, no_band_text
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.sites import read_sites
 from dremnet.coordinator.metrics.summary import isolation_text
@@ -44,8 +44,8 @@ def warn_of_outcome(scenario: Scenario, summary: Summary, folder: Path | None) -
     warn(left_out_text(summary), isolation_text(scenario, summary))
     if diverged := summary.get("diverged"):
         warn(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.")
-    elif summary.get("heavy_tails"):
-        warn(HEAVY_TAILS)
+    else:
+        warn(no_band_text(summary))
     if "sites" in summary and scenario.source.kind == "files":
         try:
             warn_of_fit(read_fit(scenario, summary, folder or Path()))

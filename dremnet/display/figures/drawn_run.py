@@ -38,7 +38,6 @@ class ErrorCurves:
         self.scenario, self.summary = scenario, summary
         self.trials: int = summary.get("trials", 1)
         self.diverged = summary.get("diverged")  # the round
-        self.has_heavy_tails = summary.get("heavy_tails", False) and not self.diverged
 
     def set_errors(self, rounds: Ints, columns: Floats, outages: list[Outage]) -> None:
         """`columns` are from `error_columns`."""

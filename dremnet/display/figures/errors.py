@@ -93,8 +93,10 @@ def _draw_bands(
         "No band is drawn for an error that ran away": [r for r in banded if r in scale.runaways],
         "Only the upper half of a band is drawn if its lower edge is often near 0": halved,
         "A band is cut off where it falls under a tenth of its curve": cut,
-        "Tails are too heavy for any band to be trusted": [
-            label for label, run in banded.items() if run.has_heavy_tails
+        "No band is drawn where a few trials make up so much of the error that none would hold": [
+            label
+            for label, run in variants.runs.items()
+            if (np.isnan(run.mse_high) & np.isfinite(run.mse)).any() and not run.diverged
         ],
         "A band runs off the top of the scale": tall,
     }

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dremnet.coordinator.metrics.band import HEAVY_TAILS
+from dremnet.coordinator.metrics.band import no_band_text
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
@@ -43,8 +43,8 @@ def report_run(
     page = Page(scenario.name, outline(scenario, summary), _headline(record))
     if record.diverged:
         page.add_alarm(divergence_text(record.diverged))
-    if record.has_heavy_tails:
-        page.add_warning(HEAVY_TAILS)
+    elif text := no_band_text(summary):
+        page.add_warning(text)
     if ending := _ENDINGS.get(summary.get("status", "unfinished")):
         reason = summary.get("reason", "")
         page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
