@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from dremnet.node.estimators import Inbox as Inbox
     from dremnet.node.estimators import Step as Step
     from dremnet.node.estimators.drem.mixing import mix as mix
+    from dremnet.node.model import Observation as Observation
     from dremnet.node.model import Source as Source
     from dremnet.regression.fitting import Fit as Fit
     from dremnet.results import Run as Run
@@ -76,7 +77,7 @@ _HOMES = {
     "dremnet.node.channel.channels": ("Channel", "Links"),
     "dremnet.node.estimators": ("Algorithm", "Estimator", "Inbox", "Step"),
     "dremnet.node.estimators.drem.mixing": ("mix",),
-    "dremnet.node.model": ("Source",),
+    "dremnet.node.model": ("Observation", "Source"),
     "dremnet.topologies": ("Topology",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -8,11 +8,10 @@ import numpy as np
 from dremnet.coordinator.metrics.band import band
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.drift import Walk
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
 from dremnet.node.data.files import open_source
-from dremnet.node.model.drift import Truth
+from dremnet.node.model.truth import Truth
 from dremnet.node.rounds.inputs import block_rounds
 
 _TRIALS_AT_ONCE = 256
@@ -34,38 +33,40 @@ def kept_trials(summary: Summary) -> Sequence[int]:
 
 
 def truth_of(scenario: Scenario, rounds: Ints, trials: Sequence[int] = range(1)) -> Floats:
-    """θ in each of `rounds` as [round, d]; of a walk, the mean over trials. NaN without a truth."""
-    total = np.zeros((len(rounds), scenario.dimension))
-    if not scenario.drift:
-        return total + (scenario.theta or np.nan)
-    settings = scenario.setup().settings
-    trials = trials if isinstance(scenario.drift, Walk) else range(1)
+    """θ in each of `rounds`, as a mean over `trials`. NaN without a truth.
+
+    It is [round, d], or [round, sensor, d] if each sensor has a θ of its own.
+    """
+    total = np.zeros((len(rounds), 1, scenario.dimension))
+    trials = trials if scenario.model.dynamics.is_random else range(1)
     for first in range(0, len(trials), _TRIALS_AT_ONCE):
-        some = np.array(trials[first : first + _TRIALS_AT_ONCE])
-        total += Truth(settings, some).at(rounds).sum(axis=1)
-    return total / len(trials)
+        some = scenario.setup(trials[first : first + _TRIALS_AT_ONCE])
+        total = total + Truth(some).at(rounds).sum(axis=2)
+    return (total if scenario.has_theta_for_each else total[:, 0]) / len(trials)
 
 
 @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
 def squared_errors(estimates: Floats, truth: Floats, sound: Mask) -> SquaredErrors:
-    """For `estimates` [round, d, sensor, trial] and `truth` [round, d, trial], which broadcasts.
+    """For `estimates` [round, d, sensor, trial], against which `truth` broadcasts.
 
-    V1 and V2 cover the `sound` sensors: those that neither misread nor lie.
+    V1 and V2 cover the `sound` sensors: those that neither misread nor lie. If each sensor has a
+    truth of its own, they are the mean and the spread of the sensors' errors.
     """
-    errors = estimates - truth[:, :, None]
+    errors = estimates - truth
     by_sensor = np.einsum("kdst,kdst->ks", errors, errors)
-    counted = estimates if sound.all() else estimates[:, :, sound]
+    values, centre = (estimates, truth[:, :, 0]) if truth.shape[2] == 1 else (errors, 0)
+    counted = values if sound.all() else values[:, :, sound]
     mean = counted.mean(axis=2)
     gaps = np.subtract(counted, mean[:, :, None], out=errors[:, :, : counted.shape[2]])
-    v1 = np.square(mean - truth).sum(axis=1)
+    v1 = np.square(mean - centre).sum(axis=1)
     v2 = np.einsum("kdst,kdst->kt", gaps, gaps) / counted.shape[2]
     return SquaredErrors(v1, np.where(np.isnan(v1), np.nan, v2), by_sensor)
 
 
 def errors_of_one_trial(scenario: Scenario, rounds: Ints, estimates: Floats) -> SquaredErrors:
     """For `estimates` [round, sensor, d]. NaN without a truth."""
-    truth = truth_of(scenario, rounds)[..., None]
-    return squared_errors(estimates.swapaxes(1, 2)[..., None], truth, scenario.sound)
+    truth = truth_of(scenario, rounds).reshape(len(rounds), -1, scenario.dimension)
+    return squared_errors(estimates.mT[..., None], truth.mT[..., None], scenario.sound)
 
 
 def run_curves(scenario: Scenario, rounds: Ints, estimates: Floats) -> dict[str, Floats]:
@@ -75,14 +76,21 @@ def run_curves(scenario: Scenario, rounds: Ints, estimates: Floats) -> dict[str,
 
 def error_curves(estimates: Floats, theta: list[float] | None) -> dict[str, Floats]:
     """The same for a θ that stands still, over all sensors."""
-    truth, sound = np.reshape(theta or np.nan, (1, -1, 1)), np.ones(estimates.shape[1], dtype=bool)
+    truth, sound = (
+        np.reshape(theta or np.nan, (1, -1, 1, 1)),
+        np.ones(estimates.shape[1], dtype=bool),
+    )
     errors = squared_errors(estimates.swapaxes(1, 2)[..., None], truth, sound)
     return mean_curves(error_sums(errors).T, trials=1)
 
 
 def constant_theta(scenario: Scenario) -> list[float] | None:
     """θ, if `error_curves` gives this scenario's errors."""
-    return None if scenario.drift or scenario.faulty_sensors else scenario.theta
+    return (
+        None
+        if scenario.drift or scenario.faulty_sensors or scenario.has_theta_for_each
+        else scenario.theta
+    )
 
 
 @np.errstate(all="ignore")

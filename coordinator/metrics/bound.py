@@ -1,85 +1,146 @@
 """The least MSE that an estimator with all the sound sensors' measurements could reach."""
 
+from collections.abc import Callable
+from itertools import islice
+
 import numpy as np
 
-from dremnet.coordinator.metrics.information import Information, information_of
+from dremnet.coordinator.metrics.information import Information, information_of, why_no_information
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.drift import Jumps, Walk
 from dremnet.coordinator.scenario.source import Outliers, Synthetic
 from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.mixing import ROUNDING
+from dremnet.node.model.model import Dynamics
 
 _MOST_FILTER_STEPS = 100_000  # some two seconds
 _SETTLED = 1e-12
+_VAGUE_PRIORS = np.array([1e8, 1e9])  # times the variance that one round's measurements leave
+_FORGOTTEN = 1e-4  # once the errors from the two priors are this close, neither matters
 
 
 def bound_name(scenario: Scenario) -> str:
-    name = "Kalman bound" if isinstance(scenario.drift, Walk) else "Cramér-Rao bound"
+    name = "Kalman bound" if scenario.model.dynamics.is_random else "Cramér-Rao bound"
     source = scenario.source
     has_outliers = isinstance(source, Synthetic) and isinstance(source.noise, Outliers)
     return name + " without outliers" * has_outliers
+
+
+def no_bound_text(scenario: Scenario) -> str | None:
+    """What to say in place of the bound, if the scenario's model has none."""
+    cause = why_no_information(scenario)
+    return cause and f"No bound is given, as {cause}."
+
+
+def first_measurement(scenario: Scenario) -> int:
+    """Only the estimators that mix take measurement 0, with which they fill their window."""
+    return 0 if isinstance(scenario.estimator.settings, MixingSettings) else 1
 
 
 @np.errstate(all="ignore")
 def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
     """The trace of the inverse of the information in each of `rounds`, which ascend.
 
-    After a jump of θ the information starts again from 0. For a walk this is the error of the
-    central Kalman filter. NaN where there is no bound, or the information lacks full rank.
+    After a jump of θ the information starts again from 0. If θ takes a random path, this is the
+    error of the central Kalman filter. NaN where there is no bound, or θ is not yet determined.
     """
     bound = np.full(len(rounds), np.nan)
     if (information := information_of(scenario)) is None:
         return bound
-    known = rounds[rounds <= information.reach]
-    if isinstance(scenario.drift, Walk):
-        found = _kalman_mse(information, scenario.drift.variance, known)
+    first, dynamics = first_measurement(scenario), scenario.model.dynamics
+    places = np.flatnonzero((first <= rounds) & (rounds <= information.reach))
+    if not len(known := rounds[places]):
+        return bound
+    if dynamics.kind == "linear":
+        found = _tracking_mse(information, dynamics, first, known)
+    elif dynamics.kind == "walk":
+        found = _walk_mse(information, dynamics.variance, first, known)
     else:
-        jumps = np.array([0, *(scenario.drift.rounds if isinstance(scenario.drift, Jumps) else ())])
+        jumps = np.array([first, *dynamics.rounds])
         firsts = jumps[np.searchsorted(jumps, known, side="right") - 1]
         parts = (
             _trace_of_inverse(*some)
-            for first in np.unique(firsts).tolist()
-            for some in information.sums(first, known[firsts == first])
+            for since in np.unique(firsts).tolist()
+            for some in information.sums(since, known[firsts == since])
         )
         found = np.concatenate([[], *parts])
-    bound[: len(found)] = found
+    bound[places[: len(found)]] = found
     return bound
 
 
-def _kalman_mse(information: Information, variance: float, rounds: Ints) -> Floats:
-    """The filter starts with no knowledge of θ. The result may end before `rounds` do."""
-    if not len(rounds):
-        return np.zeros(0)
-    period, last = information.period, int(rounds[-1])
-    if period == 1:
-        return _kalman_mse_closed_form(next(information.each_round()), variance, rounds)
+def _tracking_mse(information: Information, dynamics: Dynamics, first: int, rounds: Ints) -> Floats:
+    """Riccati's recursion. It starts from two vague priors, which stand for no knowledge of θ."""
+    (transition, noise), identity = (
+        dynamics.matrices(information.dimension),
+        np.eye(information.dimension),
+    )
+    sizes = np.diagonal(next(information.each_round()))
+    variances = 1 / np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1))
+
+    def advance(covariances: Floats, gained: Floats) -> Floats:
+        # P ← ((FPF' + Q)⁻¹ + Σ H'H/R)⁻¹, in a form that allows for a singular P
+        predicted = transition @ covariances @ transition.T + noise
+        updated = np.linalg.solve(identity + predicted @ gained, predicted)
+        return (updated + updated.mT) / 2
+
+    def mse(covariances: Floats, _: int) -> float:
+        vague, vaguer = np.trace(covariances, axis1=1, axis2=2)
+        return float(vaguer) if abs(vaguer - vague) <= _FORGOTTEN * vaguer else np.nan
+
+    start = _VAGUE_PRIORS[:, None, None] * np.diag(variances)
+    return _filter(information, first, rounds, start, advance, mse)
+
+
+def _walk_mse(information: Information, variance: float, first: int, rounds: Ints) -> Floats:
+    """The filter starts with no knowledge of θ."""
+    if information.period == 1:
+        return _walk_mse_closed_form(next(information.each_round()), variance, rounds + 1 - first)
     identity = np.eye(information.dimension)
-    known, before = 0 * identity, 0 * identity
-    wanted, found, cycle = set(rounds.tolist()), [], []
-    for k, gained in enumerate(information.each_round()):
+
+    def advance(known: Floats, gained: Floats) -> Floats:
         # Y ← (Y⁻¹ + qI)⁻¹ + Σ φφ'/R, in a form that allows for a singular Y
-        known = np.linalg.solve(identity + variance * known, known) + gained
-        if k in wanted:
-            found.append(_trace_of_inverse(known[None], np.array([k]))[0])
-        if k >= min(last, _MOST_FILTER_STEPS):
+        return np.linalg.solve(identity + variance * known, known) + gained
+
+    def mse(known: Floats, k: int) -> float:
+        return float(_trace_of_inverse(known[None], np.array([k]))[0])
+
+    return _filter(information, first, rounds, 0 * identity, advance, mse)
+
+
+def _filter(
+    information: Information,
+    first: int,
+    rounds: Ints,
+    state: Floats,
+    advance: Callable[[Floats, Floats], Floats],
+    mse: Callable[[Floats, int], float],
+) -> Floats:
+    """A filter's `mse` in `rounds`. The result ends early if they are too many to go through."""
+    period, last = information.period, min(int(rounds[-1]), _MOST_FILTER_STEPS)
+    wanted, found, cycle, before = set(rounds.tolist()), [], [], state
+    for k, gained in islice(enumerate(information.each_round()), first, last + 1):
+        if not np.isfinite(state := advance(state, gained)).all():
             break
+        if k in wanted:
+            found.append(mse(state, k))
         if period:
-            cycle.append(known)
-        if len(cycle) == period:
-            if np.allclose(known, before, rtol=_SETTLED, atol=0):  # every later cycle is this one
-                errors = _trace_of_inverse(np.array(cycle), np.full(period, k))
-                return np.concatenate([found, errors[rounds[len(found) :] % period]])
-            before, cycle = known, []
+            cycle.append(state)
+        if len(cycle) == period > 0:
+            sizes = np.sqrt(np.abs(np.diagonal(state, axis1=-2, axis2=-1)))
+            if (np.abs(state - before) <= _SETTLED * sizes[..., None] * sizes[..., None, :]).all():
+                errors = np.array([mse(each, k) for each in cycle])  # later cycles repeat this one
+                return np.concatenate([found, errors[(rounds[len(found) :] - first) % period]])
+            before, cycle = state, []
     return np.array(found)
 
 
-def _kalman_mse_closed_form(gained: Floats, variance: float, rounds: Ints) -> Floats:
-    """With the same information in each round, Riccati's recursion has a closed form."""
+def _walk_mse_closed_form(gained: Floats, variance: float, counts: Ints) -> Floats:
+    """After `counts` rounds with the same information, Riccati's recursion has a closed form."""
     if np.isnan(_trace_of_inverse(gained[None], np.zeros(1, dtype=np.int64))[0]):
         return np.zeros(0)
     values = np.linalg.eigvalsh(gained)
     rate = 2 * np.arcsinh(np.sqrt(variance * values) / 2)
-    errors = np.sinh(rate) / np.tanh(rate * (rounds[:, None] + 1)) / values - variance / 2
+    errors = np.sinh(rate) / np.tanh(rate * counts[:, None]) / values - variance / 2
     return errors.sum(axis=1)
 
 

@@ -89,4 +89,4 @@ def _plausible_size(scenario: Scenario, source: Synthetic, last_round: int) -> f
     truth = truth_of(scenario, np.unique(np.linspace(0, last_round, 16).astype(int)))
     power = np.square(make_source(scenario.setup()).measure(_TRIED_ROUNDS).phi).mean()
     noise = np.sqrt(np.max(source.noise_variance) / power) if power else 0
-    return float(max(np.linalg.norm(truth, axis=1).max(), noise))
+    return float(max(np.linalg.norm(truth, axis=-1).max(), noise))

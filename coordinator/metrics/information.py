@@ -5,17 +5,23 @@ Where regressors differ from trial to trial, it is the mean over them.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, Periodic, Synthetic
-from dremnet.node.common.arrays import Floats, Ints, dot, per_sensor
-from dremnet.node.model import SOURCES, Source, make_source
-from dremnet.node.protocol.faults import OwnFaults
+from dremnet.coordinator.scenario.source import (
+    Arx,
+    Fir,
+    Gaussian,
+    MatrixSource,
+    Periodic,
+    Synthetic,
+)
+from dremnet.node.common.arrays import Floats, Ints, per_sensor
+from dremnet.node.model import SOURCES, make_source
+from dremnet.node.model.linearity import NOT_LINEAR, is_linear, is_linear_in, without_misreadings
 from dremnet.node.rounds.inputs import block_rounds
 
 _BLOCK_FLOATS = 1 << 16
@@ -24,6 +30,7 @@ _MOST_ROUNDS = 500_000
 _AVERAGED_FLOATS = 4_000_000
 _AVERAGED_TRIALS = (32, 2048)
 _TRIED_ROUNDS = range(8)
+_GAUSSIAN = ("gaussian", "outliers")
 
 
 class Information:
@@ -42,23 +49,39 @@ class Information:
         raise NotImplementedError
 
 
-def information_of(scenario: Scenario) -> Information | None:
-    """None where that sum is not the information, as the noise is not Gaussian or φ not known.
+def why_no_information(scenario: Scenario) -> str | None:
+    """Why that sum is not the information, or None if it is.
 
     Outliers count as ordinary draws. They only add noise, so the bound without them still holds.
     """
-    source = scenario.source
-    if not isinstance(source, Synthetic) or isinstance(source, Arx):
-        return None
-    if source.noise and source.noise.kind not in ("gaussian", "outliers"):
-        return None
-    sound, n, d = scenario.sound, scenario.sensors, scenario.dimension
+    source, sound = scenario.source, scenario.sound
+    if not isinstance(source, Synthetic):
+        return "the noise of data is not known"
+    if source.kind not in SOURCES:
+        return f"the plug-in of the source '{source.kind}' is not loaded"
     variance, blur = (
-        np.broadcast_to(per_sensor(each)[:, 0], n)
+        np.broadcast_to(per_sensor(each)[:, 0], scenario.sensors)[sound]
         for each in (source.noise_variance, source.regressor_noise_variance)
     )
-    if len(scenario.faulty_sensors) == n or blur[sound].any() or not variance[sound].all():
+    causes = {
+        "each sensor has a θ of its own": scenario.has_theta_for_each,
+        "the regressors hold past outputs": isinstance(source, Arx),
+        "the noise is not Gaussian": source.noise and source.noise.kind not in _GAUSSIAN,
+        "no sensor is sound": len(scenario.faulty_sensors) == scenario.sensors,
+        "the regressors have noise": blur.any(),
+        "some measurements have no noise": not variance.all(),
+        "the source is live": SOURCES[source.kind].live,
+    }
+    cause = next((cause for cause, holds in causes.items() if holds), None)
+    return cause or (None if is_linear(scenario.setup()) else NOT_LINEAR)
+
+
+def information_of(scenario: Scenario) -> Information | None:
+    source = scenario.source
+    if not isinstance(source, Synthetic) or why_no_information(scenario):
         return None
+    sound, n, d = scenario.sound, scenario.sensors, scenario.dimension
+    variance = np.broadcast_to(per_sensor(source.noise_variance)[:, 0], n)
     precision = sound / np.where(sound, variance, 1)
     if isinstance(source, Gaussian):
         covariance = np.array(source.covariance or np.eye(d))
@@ -74,20 +97,12 @@ def information_of(scenario: Scenario) -> Information | None:
             by_length.setdefault(len(cycle), []).append(scale * np.array(cycle))
         phis = [np.stack(cycles, axis=1) for cycles in by_length.values()]
         return _Cycles([phi.swapaxes(1, 2) @ phi for phi in phis])
-    return _Measured(scenario, precision) if _adds_the_scenarios_noise(scenario) else None
-
-
-def _adds_the_scenarios_noise(scenario: Scenario) -> bool:
-    """A plug-in's own `measure` may add any noise, so its first rounds are looked at."""
-    if SOURCES[scenario.source.kind].measure is Source.measure:
-        return True
-    setup = scenario.setup()
-    source = make_source(
-        replace(setup, settings=replace(setup.settings, drift=None, faults=OwnFaults()))
-    )
-    phi, y, present = source.measure(_TRIED_ROUNDS)
-    due = dot(phi, np.array(scenario.theta)) + source._noise("noise", _TRIED_ROUNDS, 1)[..., 0]
-    return np.allclose(y * present, due * present, rtol=1e-9, atol=0)
+    if isinstance(source, MatrixSource):
+        rows = np.vstack(
+            [np.sqrt(precision[i]) * np.array(h) for i, h in enumerate(source.matrices)]
+        )
+        return _Cycles([(rows.T @ rows)[None]])
+    return _Measured(scenario, precision)
 
 
 class _Cycles(Information):
@@ -114,13 +129,13 @@ class _Measured(Information):
 
     def __init__(self, scenario: Scenario, precision: Floats) -> None:
         super().__init__(scenario.dimension)
-        floats, trials = scenario.sensors * scenario.dimension, 1
         tried = make_source(scenario.setup(range(2))).measure(_TRIED_ROUNDS).phi
+        floats, trials = tried[:, :, 0].size // len(_TRIED_ROUNDS), 1
         if tried.shape[2] > 1:
             affordable = _AVERAGED_FLOATS // (floats * (scenario.rounds or MAX_ROUNDS))
             trials = int(np.clip(affordable, *_AVERAGED_TRIALS))
         self.reach = min(_MOST_ROUNDS, _MOST_FLOATS // (floats * trials))
-        setup = scenario.setup(range(trials))
+        setup = without_misreadings(scenario.setup(range(trials)))
         self._source, self._step = make_source(setup), block_rounds(setup)
         self._scale = np.sqrt(precision)[:, None, None]
         self._rounds, self._block = range(0), np.zeros(0)
@@ -141,7 +156,12 @@ class _Measured(Information):
         """What round k and the rest of its block add."""
         while k not in self._rounds:
             self._rounds = range(self._rounds.stop, self._rounds.stop + self._step)
-            phi = self._source.measure(self._rounds).phi * self._scale
+            measured = self._source.measure(self._rounds)
+            # A source may leave its linear range late, as one that saturates does.
+            stays_linear = is_linear_in(self._source, self._rounds, measured)
+            phi = (
+                measured.phi * self._scale * np.where(stays_linear, 1, np.nan)[:, None, None, None]
+            )
             rows = phi.reshape(self._step, -1, self.dimension)
             self._block = rows.swapaxes(1, 2) @ rows / phi.shape[2]
         return self._block[k - self._rounds.start :]

@@ -15,7 +15,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import Churn, Sleep
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.model.drift import Truth
+from dremnet.node.model.truth import Truth
 
 # With these three limits, bands of churn and sleep hold in over 90% of studies: see test_band.py.
 _LEAST_OUTAGES = 20  # of the kind that matters, in all trials together
@@ -92,5 +92,5 @@ def _of_one_sensor(
 def _squared_drift(scenario: Scenario, rounds: Ints) -> Floats:
     """How far θ has moved from its start. For a walk, differences give that between two rounds."""
     setup = scenario.setup(range(_DRIFT_TRIALS))
-    truth = Truth(setup.settings, setup.trials).at(rounds)
-    return np.zeros(len(rounds)) + np.square(truth - truth[0]).sum(axis=-1).mean(axis=1)
+    truth = Truth(setup).at(rounds)
+    return np.zeros(len(rounds)) + np.square(truth - truth[0]).sum(axis=-1).mean(axis=(1, 2))

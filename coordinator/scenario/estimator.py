@@ -17,9 +17,9 @@ from dremnet.coordinator.scenario.section import (
 )
 from dremnet.node.common.plugins import find_kind, is_built_in
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.estimators.drem.estimator import DremSettings
 from dremnet.node.estimators.least_squares import LeastSquaresSettings
 from dremnet.node.estimators.settings import EstimatorSettings, Weighting
-from dremnet.node.estimators.simple import AnySettings
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
 
 
@@ -133,7 +133,8 @@ class EstimatorSection(Section):
 
 def _defaults() -> dict[str, Any]:
     """What a key holds if the chosen kind has no use for it."""
-    return LeastSquaresSettings().as_table() | AnySettings().as_table()
+    others = {"compensation": 0.0, "options": {}}
+    return LeastSquaresSettings().as_table() | DremSettings().as_table() | others
 
 
 def _kinds_with(key: str) -> str:

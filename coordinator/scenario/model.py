@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from dremnet.coordinator.scenario.drift import AnyDrift
+from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.faults import AnyFault, Falsehood, Noise
 from dremnet.coordinator.scenario.section import (
@@ -17,9 +17,16 @@ from dremnet.coordinator.scenario.section import (
     Seconds,
     Section,
     SensorId,
-    Vector,
+    Theta,
+    is_nested,
 )
-from dremnet.coordinator.scenario.source import AnySource, Files, Gaussian, MotionSection
+from dremnet.coordinator.scenario.source import (
+    AnySource,
+    Files,
+    Gaussian,
+    MatrixSource,
+    MotionSection,
+)
 from dremnet.coordinator.scenario.topology import AnyTopology, Radius
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
@@ -27,7 +34,7 @@ from dremnet.node.common.plugins import is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.summing import Summing
-from dremnet.node.model import Setup
+from dremnet.node.model import Model, Setup
 from dremnet.node.model.checks import require_repeatable
 from dremnet.node.model.motion import Motion
 from dremnet.node.protocol.settings import Settings
@@ -68,7 +75,7 @@ class Scenario(Section):
     sensors: SensorId
     rounds: Round | None = None
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
-    theta: Vector | None = None
+    theta: Theta | None = None
     drift: AnyDrift | None = None
     independent: list[Literal["topology", "motion", "initial"]] | None = None
     period: Annotated[float, Field(ge=0, le=1e6)] = 0.0
@@ -84,9 +91,7 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
-        self.source.check(self.sensors, self.theta)
-        if self.drift:
-            self.drift.check(self.source, self.dimension)
+        self._check_model()
         self.estimator.check(self.sensors, self.dimension)
         kind = ESTIMATORS[self.estimator.kind]
         self.estimator.settings.require_room(self.sensors, self.dimension)
@@ -137,9 +142,36 @@ class Scenario(Section):
                 "source.per_site does not go with estimator.forgetting or estimator.weighting."
             )
 
+    def _check_model(self) -> None:
+        thetas = self.theta and each_theta(
+            "theta", self.theta, self.sensors, len(self._first_theta)
+        )
+        # Only a system with feedback cares for more than the length of θ.
+        for theta in (thetas or [None])[: None if self.source.kind == "arx" else 1]:
+            self.source.check(self.sensors, theta)
+        if self.drift:
+            self.drift.check(self.source, self.sensors, self.dimension)
+        if isinstance(self.drift, Linear) and self.rounds:
+            self.drift.check_growth(self.rounds)
+
+    @property
+    def _first_theta(self) -> list[float]:
+        return self.theta[0] if self.theta and is_nested(self.theta) else self.theta or []
+
+    @property
+    def has_theta_for_each(self) -> bool:
+        """Whether each sensor has a truth of its own, from the start or after a jump."""
+        jumps = self.drift.theta if isinstance(self.drift, Jumps) else []
+        return any(map(is_nested, [self.theta, *jumps]))
+
+    @cached_property
+    def model(self) -> Model:
+        """The truth and the noise, as the estimators and the metrics read them."""
+        return Model.of(self.settings())
+
     @property
     def dimension(self) -> int:
-        return len(self.source.names if isinstance(self.source, Files) else self.theta or ())
+        return len(self.source.names if isinstance(self.source, Files) else self._first_theta)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -224,6 +256,9 @@ class Scenario(Section):
         per_sensor += [(source, "regressor_noise_variance")]
         if self.source.kind == "periodic":
             per_sensor += [(source, "regressors")]
+        if isinstance(self.source, MatrixSource):
+            per_sensor += [(source, "matrices")]
+            source["most_rows"] = max(map(len, self.source.matrices))
         if isinstance(self.source, Gaussian) and self.source.has_covariance_for_each:
             per_sensor += [(source, "covariance")]
         for table, key in per_sensor:

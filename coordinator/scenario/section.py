@@ -49,6 +49,21 @@ OneOrEach = Annotated[
 ]
 
 
+Theta = Annotated[
+    list[Any],  # one vector for all sensors, or one for each
+    either(lambda value: list[Vector] if is_nested(value) else Vector),
+]
+
+
+def is_nested(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], list)
+
+
+def require_matrix(where: str, rows: list[list[float]], dimension: int) -> None:
+    for i, row in enumerate(rows):
+        require_length(f"{where}[{i}]", row, dimension, "entry of theta")
+
+
 def by_kind(models: Mapping[str, type[Section]], other: Callable[[str], type[Section]]) -> Any:
     """The validator that calls `of_kind`."""
     return BeforeValidator(lambda table: of_kind(table, models, other))

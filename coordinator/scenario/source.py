@@ -20,6 +20,7 @@ from dremnet.coordinator.scenario.section import (
     either,
     no_other_kind,
     require_length,
+    require_matrix,
 )
 from dremnet.node.common.errors import suggest
 from dremnet.node.common.plugins import find_kind
@@ -116,8 +117,16 @@ class Periodic(Synthetic):
     def _check_shape(self, sensors: int, theta: list[float]) -> None:
         require_length("source.regressors", self.regressors, sensors, "sensor")
         for i, cycle in enumerate(self.regressors):
-            for t, phi in enumerate(cycle):
-                require_length(f"source.regressors[{i}][{t}]", phi, len(theta), "entry of theta")
+            require_matrix(f"source.regressors[{i}]", cycle, len(theta))
+
+
+class MatrixSource(Synthetic):
+    matrices: list[Annotated[list[Vector], Field(min_length=1, max_length=MAX_ROWS_PER_ROUND)]]
+
+    def _check_shape(self, sensors: int, theta: list[float]) -> None:
+        require_length("source.matrices", self.matrices, sensors, "sensor")
+        for i, matrix in enumerate(self.matrices):
+            require_matrix(f"source.matrices[{i}]", matrix, len(theta))
 
 
 def _one_matrix_or_each(value: Any) -> Any:
@@ -139,17 +148,16 @@ class Gaussian(Synthetic):
         if self.covariance is None:
             return
         if not self.has_covariance_for_each:
-            _require_covariance("source.covariance", self.covariance, len(theta))
+            require_covariance("source.covariance", self.covariance, len(theta))
             return
         require_length("source.covariance", self.covariance, sensors, "sensor")
         for i, matrix in enumerate(self.covariance):
-            _require_covariance(f"source.covariance[{i}]", matrix, len(theta))
+            require_covariance(f"source.covariance[{i}]", matrix, len(theta))
 
 
-def _require_covariance(where: str, rows: list[list[float]], dimension: int) -> None:
+def require_covariance(where: str, rows: list[list[float]], dimension: int) -> None:
     require_length(where, rows, dimension, "entry of theta")
-    for i, row in enumerate(rows):
-        require_length(f"{where}[{i}]", row, dimension, "entry of theta")
+    require_matrix(where, rows, dimension)
     size = np.sqrt(np.abs(np.diagonal(rows)))
     size = np.where(size > 0, size, 1)
     correlation = rows / np.outer(size, size)
@@ -306,6 +314,7 @@ class Files(SourceSection):
 
 SOURCE_SECTIONS: dict[str, type[Section]] = {
     "periodic": Periodic,
+    "matrix": MatrixSource,
     "gaussian": Gaussian,
     "field": FieldSource,
     "arx": Arx,

@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, Periodic
+from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, MatrixSource, Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.data.files import open_source
@@ -92,7 +92,7 @@ def survey_signals(
     budget -= n * (5 + d * d / 5 + d**3 / 1000) + len(paths) * _PER_FILE
     affordable = int(budget / (cost * n * batch + (10 if paths else 100)))
     # Periodic regressors have shown all after one cycle, and random ones have full rank soon.
-    telling = 2 * d + 1 if isinstance(source, Gaussian | Arx | Fir) else MAX_ROUNDS
+    telling = 2 * d + 1 if isinstance(source, Gaussian | Arx | Fir | MatrixSource) else MAX_ROUNDS
     if isinstance(source, Periodic):
         telling = max(map(len, source.regressors)) + d
     last = scenario.rounds or MAX_ROUNDS
@@ -118,8 +118,8 @@ def survey_signals(
         factors = triangular_factor(np.concatenate([factors, rows], axis=1))
         counts += measured.present[..., 0].sum(axis=0)
         if extension:
-            memory, mixed = extension.mix(memory, measured)
-            log_delta.append(np.where(measured.present, mixed.log_size, -np.inf)[..., 0])
+            memory, mixed = extension.mix(memory, by_round := measured.by_round(len(block)))
+            log_delta.append(np.where(by_round.present.any(-1), mixed.log_size, -np.inf)[..., 0])
         if measuring.ended:
             break
     rounds = max(min(wanted, (measuring.ended or MAX_ROUNDS) - 1), 1)

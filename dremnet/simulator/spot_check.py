@@ -4,6 +4,7 @@ A plug-in that forgets an axis, as in `np.linalg.norm(x)` or `arrived.all()`, mi
 trials of a batch. Made-up rounds need not show that, as it may take a threshold or a lost message.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dremnet.node.channel.medium import OutLinks
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import DivergenceError, DremnetError, InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS, Inbox, Step
 from dremnet.node.estimators.checks import BATCH_RULE, content_of
@@ -56,10 +57,8 @@ class SpotCheck:
             return [own.message, *([] if own.speaks is None else [own.speaks]), *state]
 
         together = [sent.message, *([] if sent.speaks is None else [sent.speaks]), *after]
-        with suppress(
-            Exception
-        ):  # an overflow, or an `Estimator` that was written for batches only
-            first = alone()
+        with suppress(DivergenceError):
+            first = self._tried(alone, place[0] + 1)
             if not all(map(_is_close, first, (values[place] for values in together))):
                 # Unseeded draws and a memory on `self` differ too, and `replay` names those.
                 is_repeatable = all(map(np.array_equal, first, alone()))
@@ -69,6 +68,17 @@ class SpotCheck:
                 f"{self._kind.__name__} gives sensor {place[0] + 1} one result alone in round "
                 f"{step.round:,}, and another among others. {BATCH_RULE}"
             )
+
+    def _tried(self, alone: Callable[[], list[Any]], sensor: int) -> list[Any]:
+        try:
+            return alone()
+        except (DremnetError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{self._kind.__name__} fails for sensor {sensor} alone, as it would in that "
+                f"sensor's own process, with {type(error).__name__}: {error}. {BATCH_RULE}"
+            ) from error
 
     def _memory_on_self(self) -> Any:
         """An `Algorithm` may keep none, but an `Estimator` is not held to that."""

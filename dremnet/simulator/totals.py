@@ -13,7 +13,7 @@ from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import DivergenceError
-from dremnet.node.model.drift import Truth
+from dremnet.node.model.truth import Truth
 
 _BUFFER_FLOATS = 1 << 16
 _BUFFER_ROUNDS = 1024
@@ -78,7 +78,7 @@ class Sampler:
 
     def __init__(self, scenario: Scenario, trials: Sequence[int], steady: range) -> None:
         setup = scenario.setup(trials)
-        self._truth, self._sound = Truth(setup.settings, setup.trials), scenario.sound
+        self._truth, self._sound = Truth(setup), scenario.sound
         shape = scenario.dimension, scenario.sensors, len(trials)
         length = np.clip(_BUFFER_FLOATS // np.prod(shape), 1, _BUFFER_ROUNDS)
         self._buffer, self._traffic = np.empty((length, *shape)), np.empty((length, 2, len(trials)))
@@ -106,7 +106,7 @@ class Sampler:
     def _reduce(self) -> None:
         rounds, kept = map(np.array, zip(*self._waiting, strict=True))
         held, traffic = self._buffer[: len(rounds)], self._traffic[: len(rounds)]
-        errors = squared_errors(held, self._truth.at(rounds).swapaxes(1, 2), self._sound)
+        errors = squared_errors(held, self._truth.at(rounds).transpose(0, 3, 1, 2), self._sound)
         sums = held.sum(axis=-1).swapaxes(1, 2), error_sums(errors), errors.by_sensor
         estimates, curves, by_sensor = (values[kept] for values in sums)
         self._reduced.append(

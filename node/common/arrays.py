@@ -3,16 +3,34 @@
 from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from dremnet.node.common.errors import InputError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+ONLY_REAL = (
+    "dremnet takes real numbers only. Give θ the real and the imaginary parts as entries of their "
+    "own, and measure each complex y as two rows."
+)
 
 
 def per_sensor(value: float | list[float]) -> Floats:
     """One value, or one per sensor, shaped to broadcast against [round, sensor, trial]."""
     return np.asarray(value, dtype=float).reshape(-1, 1)
+
+
+def real(values: ArrayLike, who_gave: str) -> Floats:
+    """A user's numbers as floats. NumPy would drop their imaginary parts."""
+    if np.iscomplexobj(values):
+        raise InputError(f"{who_gave} complex numbers. {ONLY_REAL}")
+    return np.asarray(values, dtype=float)
+
+
+def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    """Whether it has every axis, each at its `full` length or at length 1."""
+    return len(shape) == len(full) and all(n in (1, m) for n, m in zip(shape, full, strict=True))
 
 
 def triangular_factor(rows: Floats) -> Floats:

@@ -103,6 +103,12 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("dremnet.")
 
 
+def refuse_overrides(kind: type, methods: Iterable[str], remedy: str) -> None:
+    """A class that defines one of these `methods` counts on its being called, and it is not."""
+    if found := [name for name in methods if callable(getattr(kind, name, None))]:
+        raise InputError(f"{kind.__name__} defines {found[0]}, which dremnet never calls. {remedy}")
+
+
 @contextmanager
 def wrap_errors(what: str, but: type[Exception] = DremnetError) -> Iterator[None]:
     """Turn a failure in code that may be a user's, or in settings from afar, into a message."""

@@ -11,8 +11,8 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.data.tables.columns import fold
-from dremnet.node.model import make_source
-from dremnet.node.model.base import Measurements, Setup, Source, misread
+from dremnet.node.model import Instrument, Measurements, Setup, make_source
+from dremnet.node.model.faults import misread
 from dremnet.node.protocol.data_settings import DataSettings
 from dremnet.node.protocol.settings import Settings
 
@@ -95,7 +95,7 @@ class Files:
         return misread(measured, self.setup.settings, rounds.start * batch, self.sensors)
 
 
-def open_source(setup: Setup, paths: Sequence[str]) -> Files | Source:
+def open_source(setup: Setup, paths: Sequence[str]) -> Files | Instrument:
     """The files at `paths`, or the scenario's synthetic source if there are none."""
     return Files(setup, paths) if paths else make_source(setup)
 

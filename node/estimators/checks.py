@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import ONLY_REAL, Floats, real
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.fields import Fields, map_fields
@@ -67,7 +67,7 @@ class Checked:
         return self._fields("update", "state", state, step.sensor.shape[:-1])
 
     def estimate(self, state: Fields) -> Floats:
-        theta = np.asarray(self._algorithm.estimate(state), dtype=float)
+        theta = real(self._algorithm.estimate(state), f"{self._name}.estimate gave")
         batch = state[0].shape[: state[0].ndim - self._first["state"][0].ndim]
         self._require_shape("estimate gave an array", theta, batch, (self._algorithm.dimension,))
         self._require_no_state_on_self("estimate")
@@ -105,6 +105,8 @@ class Checked:
                 f"where a {type(first).__name__} is due."
             )
         for name, values, single in zip(names, fields, first, strict=True):
+            if values.dtype.kind == "c":
+                raise self._error(f"{method} gave {role}.{name} as complex numbers. {ONLY_REAL}")
             if values.dtype.kind not in "biuf":
                 raise self._error(f"{method} gave {role}.{name} as other than real numbers.")
             self._require_shape(f"{method} gave {role}.{name}", values, batch, single.shape)

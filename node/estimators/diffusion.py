@@ -30,13 +30,6 @@ class DiffusionSettings(EstimatorSettings):
     def advice(self, key: str) -> str | None:
         return "It needs estimator.combine=trimmed." if key == "trim" else super().advice(key)
 
-    def merge(self, inbox: Inbox[Any]) -> Floats:
-        """The neighbourhood's estimates as one."""
-        if self.combine == "trimmed":
-            return inbox.reduce(partial(trimmed_mean, trim=self.trim))
-        # θ̄_i = Σ_j a_ij θ_j
-        return inbox.reduce(median) if self.combine == "median" else inbox.mean()[0]
-
 
 class Estimate(NamedTuple):
     theta: Floats
@@ -48,6 +41,13 @@ class Diffusion(Algorithm[Estimate, Estimate]):
     def adapt(self, theta: Floats, step: Step) -> Floats:
         raise NotImplementedError
 
+    def merge(self, inbox: Inbox[Any]) -> Floats:
+        """The neighbourhood's estimates as one."""
+        if self.settings.combine == "trimmed":
+            return inbox.reduce(partial(trimmed_mean, trim=self.settings.trim))
+        # θ̄_i = Σ_j a_ij θ_j
+        return inbox.reduce(median) if self.settings.combine == "median" else inbox.mean()[0]
+
     def start(self, theta: Floats) -> Estimate:
         return Estimate(theta)
 
@@ -57,7 +57,7 @@ class Diffusion(Algorithm[Estimate, Estimate]):
         return state, state
 
     def update(self, state: Estimate, step: Step, inbox: Inbox[Estimate]) -> Estimate:
-        theta = self.settings.merge(inbox)
+        theta = self.merge(inbox)
         return Estimate(theta if self.settings.order == "atc" else self.adapt(theta, step))
 
     def estimate(self, state: Estimate) -> Floats:

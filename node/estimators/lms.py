@@ -24,11 +24,10 @@ class Lms(Diffusion, kind="lms"):
     settings_type = LmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
-        phi = step.phi
-        gradient = phi * (step.y - np.sum(phi * theta, axis=-1, keepdims=True))
+        gradient = _sum_of_rows(np.multiply(*_rows_and_errors(theta, step)))
         if variance := self.settings.compensation:
-            gradient += variance * step.present * theta
-        # θ ← θ + α (φe + σ²θ)
+            gradient += variance * step.present.sum(axis=-1, keepdims=True) * theta
+        # θ ← θ + α Σ (φe + σ²θ), summed over the rows
         return theta + step.alpha * gradient
 
 
@@ -44,7 +43,17 @@ class NormalisedLms(Diffusion, kind="nlms"):
     settings_type = NormalisedLmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
-        phi = step.phi
-        error = step.y - np.sum(phi * theta, axis=-1, keepdims=True)
-        # θ ← θ + α φe / (1 + φ'φ)
-        return theta + step.alpha * phi * error / (1 + np.sum(phi * phi, axis=-1, keepdims=True))
+        rows, errors = _rows_and_errors(theta, step)
+        power = _sum_of_rows(np.sum(rows * rows, axis=-1, keepdims=True))
+        # θ ← θ + α Σφe / (1 + Σφ'φ)
+        return theta + _sum_of_rows(step.alpha[..., None] * rows * errors) / (1 + power)
+
+
+def _rows_and_errors(theta: Floats, step: Step) -> tuple[Floats, Floats]:
+    """H, and y - Hθ as [..., row, 1]."""
+    rows = step.H
+    return rows, step.y[..., None] - np.add.reduce(rows * theta[..., None, :], -1, keepdims=True)
+
+
+def _sum_of_rows(values: Floats) -> Floats:
+    return values[..., 0, :] if values.shape[-2] == 1 else values.sum(axis=-2)

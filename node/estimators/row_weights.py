@@ -6,7 +6,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, per_sensor, triangular_factor
 from dremnet.node.estimators.factors import echelon
-from dremnet.node.model import Measurements
+from dremnet.node.model import Measurements, Model
 from dremnet.node.protocol.settings import Settings
 
 _REMEMBERED = 63  # residuals, of which the scale is the median
@@ -17,7 +17,7 @@ def known_scales(scenario: Settings) -> Floats | None:
     """1/σ as [sensor, 1], or None unless rows are weighted by the known noise variance."""
     if scenario.estimator.table["weighting"] != "known":
         return None
-    return 1 / np.sqrt(per_sensor(scenario.source["noise_variance"]))
+    return 1 / np.sqrt(per_sensor(Model.of(scenario).noise_variance))
 
 
 def scaled(measured: Measurements, scales: Floats) -> Measurements:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_last
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.random_streams import StreamKeys, Streams, normal, uniform
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.settings import EstimatorSettings, StepSize
-from dremnet.node.model import Measurements
+from dremnet.node.model.observation import Measurements, Rows
 
 _DRAWS_PER_ROUND = 1 << 32
 
@@ -28,20 +29,21 @@ class Block:
     ) -> None:
         self.rounds, self.measured = rounds, measured
         self._sensors, self._settings = sensors, settings
-        self.batch = measured.y.shape[1:]
+        self.batch, self.rows_per_round = measured.y.shape[1:], len(measured.y) // len(rounds)
         self.inputs = inputs and type(inputs)(*map(self._fill, inputs))
 
     @cached_property
+    def rows(self) -> Rows:
+        return Rows(*map(self._fill, self.measured.by_round(len(self.rounds))))
+
+    @cached_property
     def phi(self) -> Floats:
+        if self.rows_per_round > 1:
+            raise InputError(
+                f"step.phi is the one row of a scalar measurement, but this source gives "
+                f"{self.rows_per_round} rows. Use step.H, which is [..., row, d]."
+            )
         return self._fill(self.measured.phi)
-
-    @cached_property
-    def y(self) -> Floats:
-        return self._fill(self.measured.y[..., None])
-
-    @cached_property
-    def present(self) -> Mask:
-        return self._fill(self.measured.present[..., None])
 
     @cached_property
     def alpha(self) -> Floats:
@@ -54,16 +56,18 @@ class Block:
 
     def repeated(self, k: int, copies: int) -> "Block":
         """Round k alone, with all its trials so many times over."""
-        at = slice(k - self.rounds.start, k + 1 - self.rounds.start)
+        place = k - self.rounds.start
 
-        def repeat(values: Any) -> Any:
+        def repeat(values: Any, count: int = 1) -> Any:
+            at = slice(place * count, (place + 1) * count)
             if values.shape[2] == 1:
                 return values[at]
             axes = values.ndim - 3
             return batch_first(np.tile(batch_last(values[at], axes), copies), axes)
 
-        phi, y, present = self.measured
-        measured = Measurements(repeat(phi), np.tile(y[at], copies), repeat(present))
+        (phi, y, present), rows = self.measured, self.rows_per_round
+        y = np.tile(y[place * rows : (place + 1) * rows], copies)
+        measured = Measurements(repeat(phi, rows), y, repeat(present, rows))
         inputs = self.inputs and type(self.inputs)(*map(repeat, self.inputs))
         return Block(range(k, k + 1), self._sensors, measured, inputs, self._settings)
 
@@ -76,9 +80,10 @@ class Step:
 
     Attributes:
         round: The round's number, from 1.
-        phi: The regressor, [..., d]. It is 0 where the sensor has no measurement.
-        y: The measurement, [..., 1], and likewise 0.
-        present: Whether the sensor has a measurement, [..., 1].
+        H: The regressors, [..., row, d]. A row is 0 where the sensor did not measure it.
+        phi: The one row of a scalar measurement, [..., d].
+        y: The measurement, [..., row], and likewise 0. A scalar measurement is [..., 1].
+        present: Whether the sensor measured each row, [..., row].
         alpha: The scenario's step size for this round, [..., 1].
         sensor: The sensor's id, [..., 1].
         out_degree: How many others the topology has it send to, [..., 1].
@@ -106,16 +111,20 @@ class Step:
         self.backlog = backlog  # rows [..., row, d + 1] of earlier rounds that are yet to count
 
     @property
+    def H(self) -> Floats:
+        return self._block.rows.H[self._index]
+
+    @property
     def phi(self) -> Floats:
         return self._block.phi[self._index]
 
     @property
     def y(self) -> Floats:
-        return self._block.y[self._index]
+        return self._block.rows.y[self._index]
 
     @property
     def present(self) -> Mask:
-        return self._block.present[self._index]
+        return self._block.rows.present[self._index]
 
     @property
     def alpha(self) -> Floats:

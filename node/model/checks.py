@@ -13,7 +13,8 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.model import SOURCES, Setup, Source, make_source
+from dremnet.node.model import SOURCES, Setup, make_source
+from dremnet.node.model.instrument import Instrument
 
 _MAX_ROUNDS = 1024  # four times the longest block of rounds
 _MAX_FLOATS = 1 << 18
@@ -28,7 +29,7 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
     kind = SOURCES.get(settings.source["kind"])
     if kind is None or is_built_in(kind) or kind.live or make_source(whole).live:
         return
-    n, d, first = len(whole.sensors), settings.dimension, kind.first_round
+    n, d, first = len(whole.sensors), settings.dimension, Instrument.first_round
     length = min(_MAX_ROUNDS, max(_MAX_FLOATS // (n * d), 2 * d + _FEW_ROUNDS))
     rounds = range(first, min(first + length, (settings.rounds or length) + 1))
     expected = measure_rows(make_source(whole), [rounds])
@@ -57,6 +58,14 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
         "That holds before round 1 too.",
     )
     few = rounds[:_FEW_ROUNDS]
+    if np.any(whole.model.regressor_noise_variance):
+        sharp = replace(settings, source={**settings.source, "regressor_noise_variance": 0.0})
+        unblurred = measure_rows(make_source(replace(whole, settings=sharp)), [rounds])
+        if np.array_equal(unblurred, expected):
+            raise InputError(
+                "source.regressor_noise_variance: dremnet adds nothing to what `observe` returns. "
+                "Remove this key, and add the noise to H yourself, with self.normal."
+            )
     # With a number of trials that no other axis has, a misplaced axis cannot pass for theirs.
     trials = np.arange(min({2, 3, 4} - {n, d}))
     together = measure_rows(make_source(replace(whole, trials=trials)), [few])
@@ -77,14 +86,16 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
 
 
 @np.errstate(all="ignore")
-def measure_rows(source: Source, blocks: Iterable[range]) -> Floats:
-    """[φ, y, present] of consecutive blocks of rounds, as [round, sensor, trial, d + 2]."""
+def measure_rows(source: Instrument, blocks: Iterable[range]) -> Floats:
+    """Consecutive blocks of rounds, as [round, sensor, trial, d + 2].
+
+    The last axis is a weighted sum of a round's [H, y, present], so that it has the same length
+    however many absent rows a source adds to fill its arrays.
+    """
     parts = []
     for block in blocks:
-        measured = source.measure(block)
-        rows = np.empty(
-            (len(block), len(source.sensors), len(source.setup.trials), source.dimension + 2)
-        )
-        rows[..., :-2], rows[..., -2], rows[..., -1] = measured.phi, measured.y, measured.present
-        parts.append(rows)
+        regressors, y, present = source.measure(block).by_round(len(block))
+        rows = np.empty((*y.shape, regressors.shape[-1] + 2))
+        rows[..., :-2], rows[..., -2], rows[..., -1] = regressors, y, present
+        parts.append(np.sum(rows * np.sqrt(np.arange(y.shape[-1]) + 1)[:, None], axis=-2))
     return np.concatenate(parts)

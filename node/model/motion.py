@@ -1,14 +1,25 @@
 """Where sensors are in each round. A source and a radius graph can both follow it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.protocol.settings import Plain
+from dremnet.node.protocol.typed import from_table
 
 _SEGMENT = 64  # rounds of a walk between two remembered places
 _AXES = np.arange(2)
 _FIRST_TRIAL = np.zeros(1, dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class _MotionKeys:
+    kind: str
+    area: float
+    stride: float
+    mobile: int
 
 
 class Motion:
@@ -21,10 +32,9 @@ class Motion:
     def __init__(
         self, settings: Plain, seed: int, sensors: Ints, trials: Ints = _FIRST_TRIAL
     ) -> None:
-        self._walks = settings["kind"] == "walk"
-        self._area: float = settings["area"]
-        self._stride: float = settings["stride"]
-        self._moves = (sensors <= settings["mobile"])[:, None, None]
+        keys = from_table(_MotionKeys, dict(settings))
+        self._walks, self._area, self._stride = keys.kind == "walk", keys.area, keys.stride
+        self._moves = (sensors <= keys.mobile)[:, None, None]
         shared = stream_keys(seed, "motion", sensors[:, None, None], _AXES)
         self._keys = trial_keys(shared, trials[:, None])
         self._start = self._area * uniform(self._keys, 0)

@@ -2,22 +2,66 @@
 
 import math
 from collections import deque
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, dot
-from dremnet.node.model.base import Setup, Source
+from dremnet.node.model.model import Matrix, Setup
 from dremnet.node.model.motion import Motion
+from dremnet.node.model.observation import Observation
+from dremnet.node.model.source import Source
+from dremnet.node.model.truth import square_root
+from dremnet.node.protocol.typed import from_table
 
-_NEGLIGIBLE = 1e-13  # of a variance, once the earlier components are accounted for
+
+@dataclass(frozen=True)
+class SourceKeys:
+    """The keys of the built-in kinds. Each kind is sent its own, with their defaults filled in."""
+
+    regressors: list[Matrix] | None = None
+    matrices: list[Matrix] | None = None
+    most_rows: int = 0  # of any sensor in the network
+    scale: float = np.nan
+    covariance: list[Any] | None = None
+    targets: Matrix | None = None
+    beta: float = np.nan
+    exponent: float = np.nan
+    nearest: float = np.nan
+    correlation: float = np.nan
+    lags: int = 0
 
 
-class Periodic(Source, kind="periodic"):
+class _BuiltIn(Source):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._keys = from_table(SourceKeys, dict(setup.settings.source))
+
+
+class FixedMatrix(_BuiltIn, kind="matrix"):
+    """y = Hθ + w, with a fixed H for each sensor. Rows that a sensor lacks are never present."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        matrices = self._keys.matrices or []
+        self._matrices = np.zeros((1, len(matrices), 1, self._keys.most_rows, self.dimension))
+        self._present = np.zeros(self._matrices.shape[:-1], dtype=bool)
+        for place, matrix in enumerate(matrices):
+            self._matrices[0, place, 0, : len(matrix)] = matrix
+            self._present[0, place, 0, : len(matrix)] = True
+
+    def observe(self, theta: Floats, rounds: range) -> Observation:
+        y = dot(self._matrices, theta[..., None, :]) + self.noise(rounds, self._keys.most_rows)
+        return Observation(self._draws.blurred(self._matrices, rounds), y, self._present)
+
+
+class Periodic(_BuiltIn, kind="periodic"):
     """Each sensor cycles through its own list of regressors."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        cycles = self.settings["regressors"]
+        cycles = self._keys.regressors or []
         self._table = np.array([phi for cycle in cycles for phi in cycle], dtype=float)
         self._lengths = np.array([len(cycle) for cycle in cycles])
         self._offsets = np.cumsum(self._lengths) - self._lengths
@@ -26,32 +70,22 @@ class Periodic(Source, kind="periodic"):
         return self._table[self._offsets + np.array(rounds)[:, None] % self._lengths]
 
 
-class Gaussian(Source, kind="gaussian"):
+class Gaussian(_BuiltIn, kind="gaussian"):
     """Independent normal regressors whose covariance is `scale`² times `covariance`."""
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._roots = None  # [sensor, 1, d, d]
-        if covariance := self.settings.get("covariance"):
+        if covariance := self._keys.covariance:
             matrices = np.reshape(covariance, (-1, self.dimension, self.dimension))
-            self._roots = np.array([_square_root(matrix) for matrix in matrices])[:, None]
+            self._roots = np.array([square_root(matrix) for matrix in matrices])[:, None]
 
     def regressors(self, rounds: range) -> Floats:
-        white = self.settings["scale"] * self.normal("regressors", rounds, self.dimension)
+        white = self._keys.scale * self.normal("regressors", rounds, self.dimension)
         return white if self._roots is None else dot(self._roots, white[..., None, :])
 
 
-def _square_root(covariance: Floats) -> Floats:
-    """Cholesky's factor, which is the same on every machine, allowing for a singular matrix."""
-    rest, root = covariance.astype(float), np.zeros(covariance.shape)
-    for j in range(len(rest)):
-        if rest[j, j] > _NEGLIGIBLE * covariance[j, j]:
-            root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
-            rest -= np.outer(root[:, j], root[:, j])
-    return root
-
-
-class Field(Source, kind="field"):
+class Field(_BuiltIn, kind="field"):
     """Sensors that feel each target less the farther away it is (the paper's third example)."""
 
     def __init__(self, setup: Setup) -> None:
@@ -60,16 +94,16 @@ class Field(Source, kind="field"):
         assert settings.motion
         trials = setup.trials if "motion" in settings.independent else np.zeros(1, dtype=np.int64)
         self._motion = Motion(settings.motion, settings.seed, self.sensors, trials)
-        self._targets = np.array(self.settings["targets"])
+        self._targets = np.array(self._keys.targets)
 
     def regressors(self, rounds: range) -> Floats:
         offsets = self._motion.in_each_trial(rounds)[..., None, :] - self._targets
-        distances = np.maximum(np.sqrt(dot(offsets, offsets)), self.settings["nearest"])
+        distances = np.maximum(np.sqrt(dot(offsets, offsets)), self._keys.nearest)
         # φ_j = β / distance_j^exponent
-        return self.settings["beta"] / distances ** self.settings["exponent"]
+        return self._keys.beta / distances**self._keys.exponent
 
 
-class Fir(Source, kind="fir"):
+class Fir(_BuiltIn, kind="fir"):
     """A tapped delay line, φ(k) = [u(k), u(k-1), ...], on an AR(1) input of variance 1.
 
     The input begins d - 1 rounds before round 0, so the line is full and stationary from the start.
@@ -84,7 +118,7 @@ class Fir(Source, kind="fir"):
         if rounds.start < self._next_round:
             self._taps.clear()
             self._next_round = 1 - self.dimension
-        taps, correlation = self._taps, self.settings["correlation"]
+        taps, correlation = self._taps, self._keys.correlation
         new = range(self._next_round, rounds.stop)
         phi = np.empty((len(rounds), self.dimension, len(self.sensors), len(self.setup.trials)))
         for k, white in zip(new, self.normal("input", new, 1)[..., 0], strict=True):
@@ -97,7 +131,7 @@ class Fir(Source, kind="fir"):
         return np.moveaxis(phi, 1, -1)
 
 
-class Arx(Source, kind="arx"):
+class Arx(_BuiltIn, kind="arx"):
     """A system with feedback: φ(k) = [y(k-1), ..., y(k-lags), u(k), u(k-1), ...], u white."""
 
     def __init__(self, setup: Setup) -> None:
@@ -105,9 +139,9 @@ class Arx(Source, kind="arx"):
         self._phi = np.zeros((len(setup.sensors), len(setup.trials), self.dimension))
         self._y = np.zeros(self._phi.shape[:2])
 
-    def _regressors_and_outputs(self, rounds: range, noise: Floats) -> tuple[Floats, Floats]:
-        theta = np.broadcast_to(self._theta_in(rounds), (len(rounds), *self._phi.shape))
-        lags = self.settings["lags"]
+    def observe(self, theta: Floats, rounds: range) -> Observation:
+        theta = np.broadcast_to(theta, (len(rounds), *self._phi.shape))
+        lags, noise = self._keys.lags, self.noise(rounds, 1)[..., 0]
         inputs = self.normal("input", rounds, 1)[..., 0]
         phi, y = np.empty((len(rounds), *self._phi.shape)), np.empty_like(noise)
         for t in range(len(rounds)):
@@ -116,4 +150,4 @@ class Arx(Source, kind="arx"):
             self._phi[..., lags : lags + 1] = inputs[t, ..., None]
             self._y = dot(self._phi, theta[t]) + noise[t]
             phi[t], y[t] = self._phi, self._y
-        return phi, y
+        return Observation(self._draws.blurred(phi[..., None, :], rounds), y[..., None])

@@ -51,7 +51,7 @@ class Settings:
     source: Plain
     longest_delay: int
     data: DataSettings | None = None  # if the measurements are users' own
-    theta: list[float] | None = None
+    theta: list[float] | list[list[float]] | None = None  # the latter for every sensor
     motion: Plain | None = None
     rounds: int | None = None
     lookahead: int = 1

@@ -7,7 +7,7 @@ from typing import Protocol
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.model import Measurements, Setup, make_source
-from dremnet.node.model.base import without_sleep
+from dremnet.node.model.faults import without_sleep
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
@@ -33,7 +33,8 @@ class Measuring(Protocol):
 
 def block_rounds(setup: Setup) -> int:
     """How many rounds to work on at once."""
-    floats_per_round = len(setup.sensors) * len(setup.trials) * setup.settings.dimension**2
+    d, rows = setup.settings.dimension, setup.settings.source.get("most_rows", 1)
+    floats_per_round = len(setup.sensors) * len(setup.trials) * d * d * rows
     most = _BLOCK_ROUNDS // setup.settings.rows_per_round
     room = _TRIALS_BLOCK_FLOATS if len(setup.trials) > 1 else _BLOCK_FLOATS
     return max(1, min(most, room // floats_per_round))

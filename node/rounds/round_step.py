@@ -12,12 +12,13 @@ from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import Streams, normal, stream_keys
 from dremnet.node.estimators import Inbox, Step, make_algorithm
 from dremnet.node.estimators.checks import Checked
+from dremnet.node.estimators.diffusion import Estimate
 from dremnet.node.estimators.fields import Fields, Layout, all_finite, map_fields
 from dremnet.node.estimators.inbox import Arrivals, InLinks
-from dremnet.node.estimators.simple import EstimatorAlgorithm, Values
+from dremnet.node.estimators.simple import EstimatorAlgorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.trigger import Triggered
-from dremnet.node.model import Measurements
+from dremnet.node.model import Measurements, Model, count_rows
 from dremnet.node.protocol.numbers import number_format
 from dremnet.node.protocol.settings import Settings
 
@@ -103,14 +104,14 @@ class RoundStep:
     def _find_layout(self, settings: Settings) -> Layout[Any]:
         """A message shows its fields only when it is made, so one is made from made-up data."""
         if isinstance(self.algorithm, EstimatorAlgorithm):
-            return Layout(Values(np.zeros(self.algorithm.floats_per_message)))
+            return Layout(Estimate(np.zeros(self.dimension)))
         step = _made_up_step(self._made_up_block(settings, 1), 1, (0, 0))
         return Layout(self._methods.send(self.start(np.zeros(self.dimension)), step)[1])
 
     def _try_out(self, checked: Checked, settings: Settings) -> None:
         """A few rounds alone and in a batch, so that a mistake shows before any real round."""
         block = self._made_up_block(settings, _TRIED_TRIALS)
-        theta = block.phi[0, :1]
+        theta = block.measured.phi[0, :1]
         alone = self._try_rounds(block, (0, -1), theta[0, -1])
         together, *again = (self._try_rounds(block, (slice(1),), theta) for _ in range(_REPEATS))
         checked.require_repeatable(together, again)
@@ -134,14 +135,20 @@ class RoundStep:
     def _made_up_block(self, settings: Settings, trials: int) -> Block:
         # As many sensors as a setting with an entry for each has entries
         values = [settings.estimator.table["mu"], *settings.estimator.table["step"].values()]
-        values.append(settings.source.get("noise_variance"))
+        model = Model.of(settings)
+        values += [model.noise_variance, model.regressor_noise_variance]
         sensors = max(len(value) if isinstance(value, list) else 1 for value in values)
-        shape = (len(_TRIED_ROUNDS), sensors, trials, self.dimension + 1)
+        ids = np.arange(1, sensors + 1)
+        shape = (
+            len(_TRIED_ROUNDS) * count_rows(settings, ids),
+            sensors,
+            trials,
+            self.dimension + 1,
+        )
         rows = normal(stream_keys(0, "made up"), np.arange(np.prod(shape))).reshape(shape)
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))
         algorithm = self.algorithm
         _, inputs = algorithm.prepare(algorithm.first_memory(), _TRIED_ROUNDS, measured)
-        ids = np.arange(1, sensors + 1)
         return Block(_TRIED_ROUNDS, ids, measured, inputs, algorithm.settings)
 
 

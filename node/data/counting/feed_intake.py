@@ -13,7 +13,7 @@ from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Setup
-from dremnet.node.model.base import misread
+from dremnet.node.model.faults import misread
 from dremnet.node.rounds.intake import Intake, Place
 from dremnet.node.rounds.saved_state import Snapshot
 

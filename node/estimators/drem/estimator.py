@@ -40,9 +40,10 @@ class Drem(Diffusion, kind="drem"):
         return self._extension.first_memory()
 
     def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Pull]:
-        memory, mixed = self._extension.mix(memory, measured)
+        rows = measured.by_round(len(rounds))
+        memory, mixed = self._extension.mix(memory, rows)
         alpha, mu = self.settings.step.by_sensor(rounds), per_sensor(self.settings.mu)
-        gain = alpha * excitation(mixed.log_size, mu) * measured.present
+        gain = alpha * excitation(mixed.log_size, mu) * rows.present.any(axis=-1)
         return memory, Pull(gain[..., None], mixed.solution)
 
     def adapt(self, theta: Floats, step: Step) -> Floats:

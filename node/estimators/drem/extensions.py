@@ -1,16 +1,18 @@
 """DREM's extension step and its settings: from a stream of measurements to a d × d system."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
+from dremnet.node.estimators.factors import echelon
 from dremnet.node.estimators.row_weights import Huber, OwnFit
 from dremnet.node.estimators.settings import EstimatorSettings, LateRows, StepSize
-from dremnet.node.model import Measurements
+from dremnet.node.model.observation import Rows
 from dremnet.node.protocol.settings import Plain
 
 # det Ω has the regressors' units to the power 2d, so no positive μ suits all data.
@@ -57,7 +59,7 @@ class LastRows(NamedTuple):
 
 
 class Window:
-    """The paper's extension: the last d measurements. Until there are d of them, δ = 0."""
+    """The paper's extension: the last d rows. Until there are d of them, δ = 0."""
 
     def __init__(self, dimension: int) -> None:
         self._dimension = dimension
@@ -65,13 +67,17 @@ class Window:
     def first_memory(self) -> LastRows:
         return LastRows(np.zeros(()), np.zeros(()))
 
-    def mix(self, last: LastRows, measured: Measurements) -> tuple[LastRows, Mixed]:
+    def mix(self, last: LastRows, rows: Rows) -> tuple[LastRows, Mixed]:
+        rows = _at_most_square(rows)
+        measured, count = rows.in_turn(), rows.y.shape[-1]
         phi, windows = self._slide(last.phi, measured.phi, measured.present)
         y, outputs = self._slide(last.y, measured.y[..., None], measured.present)
-        return LastRows(phi, y), solve(windows, outputs[..., 0], ROUNDING * self._dimension)
+        ends = slice(count - 1, None, count)
+        mixed = solve(windows[ends], outputs[ends, ..., 0], ROUNDING * self._dimension)
+        return LastRows(phi, y), mixed
 
     def _slide(self, past: Floats, rows: Floats, present: Mask) -> tuple[Floats, Floats]:
-        """The new past, and each round's last d present rows: [round, sensor, trial, d, width]."""
+        """The new past, and the last d present rows up to each: [row, sensor, trial, d, width]."""
         d = self._dimension
         if present.all():
             history = np.empty_like(rows, shape=(d + len(rows), *rows.shape[1:]))
@@ -89,6 +95,18 @@ class Window:
         return np.moveaxis(windows[-1, :, :, ::-1], 2, 0).copy(), windows
 
 
+def _at_most_square(rows: Rows) -> Rows:
+    """More than d rows become the d rows of their triangular factor, which say as much about θ."""
+    if rows.y.shape[-1] <= (d := rows.H.shape[-1]):
+        return rows
+    both = np.concatenate([np.broadcast_to(rows.H, (*rows.y.shape, d)), rows.y[..., None]], axis=-1)
+    present_first = np.argsort(~rows.present, axis=-1, kind="stable")[..., :d, None]
+    count = rows.present.sum(axis=-1, keepdims=True)
+    factor = echelon(triangular_factor(both)[..., :d, :])
+    both = np.where(count[..., None] > d, factor, np.take_along_axis(both, present_first, axis=-2))
+    return Rows(both[..., :-1], both[..., -1], np.arange(d) < count)
+
+
 class Sums(NamedTuple):
     omega: Floats  # Σ φφ'
     outputs: Floats  # Σ φy
@@ -104,17 +122,19 @@ class Kreisselmeier:
     def first_memory(self) -> Sums:
         return Sums(np.zeros(()), np.zeros(()), np.zeros(()))
 
-    def mix(self, sums: Sums, measured: Measurements) -> tuple[Sums, Mixed]:
-        (phi, y, present), (omega, outputs, count) = measured, sums
-        omegas, all_outputs = phi[..., :, None] * phi[..., None, :], phi * y[..., None]
-        keep = np.where(present, self._forgetting, 1.0)[..., None]
-        for t in range(len(phi)):
+    def mix(self, sums: Sums, rows: Rows) -> tuple[Sums, Mixed]:
+        (omega, outputs, count), added = sums, rows.present.sum(axis=-1)
+        each = [(rows.H[..., j, :], rows.y[..., j, None]) for j in range(rows.y.shape[-1])]
+        omegas = reduce(np.add, (phi[..., :, None] * phi[..., None, :] for phi, _ in each))
+        all_outputs = reduce(np.add, (phi * y for phi, y in each))
+        keep = np.where(added, self._forgetting, 1.0)[..., None]
+        for t in range(len(omegas)):
             # Ω ← λΩ + φφ',  Y ← λY + φy
             if self._forgetting < 1:
                 omega, outputs = keep[t, ..., None] * omega, keep[t] * outputs
             omega = np.add(omega, omegas[t], out=omegas[t])
             outputs = np.add(outputs, all_outputs[t], out=all_outputs[t])
-        counts = count + np.cumsum(present, axis=0)
+        counts = count + np.cumsum(added, axis=0)
         # Rounding piles up in the sums, and must not pass for excitation.
         mixed = solve(omegas, all_outputs, ROUNDING * (self._dimension + counts), is_gram=True)
         return Sums(omega.copy("K"), outputs.copy("K"), counts[-1]), mixed
@@ -140,8 +160,9 @@ class RobustKreisselmeier:
     def first_memory(self) -> RobustSums:
         return RobustSums(*self._plain.first_memory(), *self._huber.first_memory())
 
-    def mix(self, last: RobustSums, measured: Measurements) -> tuple[RobustSums, Mixed]:
-        fit, weighted = self._huber.weigh(OwnFit(last.own_factor, last.residuals), measured)
+    def mix(self, last: RobustSums, rows: Rows) -> tuple[RobustSums, Mixed]:
+        fit, measured = self._huber.weigh(OwnFit(last.own_factor, last.residuals), rows.in_turn())
+        weighted = measured.by_round(len(rows.y))
         sums, mixed = self._plain.mix(Sums(last.omega, last.outputs, last.added), weighted)
         return RobustSums(*sums, *fit), mixed
 

@@ -55,8 +55,11 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
         return self._extension.first_memory()
 
     def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Inputs]:
-        memory, mixed = self._extension.mix(memory, measured)
-        log_size = np.where(measured.present, np.maximum(mixed.log_size, _LOG_ZERO), _LOG_ZERO)
+        rows = measured.by_round(len(rounds))
+        memory, mixed = self._extension.mix(memory, rows)
+        log_size = np.where(
+            rows.present.any(axis=-1), np.maximum(mixed.log_size, _LOG_ZERO), _LOG_ZERO
+        )
         mu = per_sensor(self.settings.mu)[None, ..., None]
         return memory, Inputs(mixed.solution, log_size[..., None], mu)
 

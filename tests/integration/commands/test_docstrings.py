@@ -22,11 +22,9 @@ from support.scenarios import small
 # The manual does not offer these: dremnet's own parts call them. They need no example.
 INNER = {
     "Diagnosis": "note warn fail overrule conclude",
-    "Estimator": "start estimate prepare advance send update facts step_sizes",
     "Inbox": "reduce",
     "Scenario": "initial_estimates initial_estimates_of settings setup round_step make_topology "
     "try_source",
-    "Source": "measure facts",
     "Topology": "graph",
 }
 NAMES = {name: getattr(dremnet, name) for name in dremnet.__all__}

@@ -210,10 +210,14 @@ def test_a_forgotten_axis_is_refused_though_only_real_rounds_show_it(kind, trial
         dremnet.simulate(table, trials)
 
 
-@pytest.mark.parametrize("kind", ["counting", "batched"])
-def test_an_estimator_that_cannot_be_tried_alone_is_still_simulated(kind):
-    table = small(rounds=100, estimator={"kind": kind, "step": GENTLE})
+def test_an_estimator_with_a_memory_on_self_is_still_simulated():
+    table = small(rounds=100, estimator={"kind": "counting", "step": GENTLE})
     assert dremnet.simulate(table, 5).mse[-1] < 0.2
+
+
+def test_an_estimator_that_no_sensor_process_could_run_is_refused():
+    with pytest.raises(dremnet.InputError, match=r"Batched fails for sensor 1 alone.*einstein"):
+        dremnet.simulate(small(estimator={"kind": "batched", "step": GENTLE}), 5)
 
 
 @pytest.mark.parametrize(("cutoff", "arrives"), [(0.15, True), (0.149, False)])

@@ -5,8 +5,8 @@ import pytest
 
 import dremnet
 from dremnet.coordinator.scenario.writing import settings_toml
-from dremnet.node.model import Measurements, Setup, make_source
-from dremnet.node.model.drift import Truth
+from dremnet.node.model import Setup, make_source
+from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.settings import Settings
 
 WALK = {"kind": "walk", "variance": 0.01}
@@ -14,11 +14,10 @@ JUMPS = {"kind": "jumps", "rounds": [3, 6], "theta": [[0, 1], [5, 5]]}
 MISREAD = {"kind": "misread", "node": 2, "gain": 2.0, "offset": 1.0, "rounds": [4, 6]}
 
 
-class OwnMeasure(dremnet.Source, kind="own-measure"):
-    def measure(self, rounds):
+class OwnObserve(dremnet.Source, kind="own-observe"):
+    def observe(self, theta, rounds):
         phi = self.normal("phi", rounds, self.dimension)
-        present = np.ones((*phi.shape[:2], 1), dtype=bool)
-        return Measurements(phi, phi @ self.setup.settings["theta"], present)
+        return dremnet.Observation(phi[..., None, :], np.sum(phi * theta, -1, keepdims=True))
 
 
 def scenario(source=None, **keys):
@@ -32,14 +31,14 @@ def measure(of, rounds=range(10), trials=range(1)):
 
 def test_a_walk_has_independent_steps_of_the_given_variance():
     rounds = np.array([0, 1, 2, 63, 64, 65, 127, 128, 500, 4096, 10**6, 10**9])
-    walk = Truth(scenario(drift=WALK).setup().settings, np.arange(3000)).at(rounds)
+    walk = Truth(scenario(drift=WALK).setup(range(3000))).at(rounds)
     assert (walk[0] == [1, -2]).all()
     steps = np.diff(walk, axis=0).reshape(len(rounds) - 1, -1)
     steps /= np.sqrt(0.01 * np.diff(rounds))[:, None]
     assert np.cov(steps) == pytest.approx(np.eye(len(steps)), abs=0.07)
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "own-measure", "arx"])
+@pytest.mark.parametrize("kind", ["gaussian", "own-observe", "arx"])
 def test_measurements_follow_the_truth_of_their_round(kind):
     first, second, third = [0.5, -2], [0, 1], [0.25, 5]
     jumps = JUMPS | {"theta": [second, third]}
@@ -80,7 +79,7 @@ def test_each_sensor_has_its_covariance_even_a_singular_one():
 
 
 def test_a_misread_changes_one_sensor_in_its_rounds():
-    expected = measure(scenario()).y
+    expected = measure(scenario()).y.copy()
     expected[4:7, 1] = 2 * expected[4:7, 1] + 1
     assert (measure(scenario(faults=[MISREAD])).y == expected).all()
 

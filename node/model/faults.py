@@ -1,0 +1,46 @@
+"""The faults that change what a sensor measures."""
+
+import numpy as np
+
+from dremnet.node.common.arrays import Ints
+from dremnet.node.common.random_streams import Streams, chance
+from dremnet.node.model.model import Setup
+from dremnet.node.model.observation import Measurements
+from dremnet.node.protocol.settings import Settings
+
+
+def misread(
+    measured: Measurements,
+    settings: Settings,
+    first_row: int,
+    sensors: Ints | None = None,
+    rows_per_round: int | None = None,
+) -> Measurements:
+    """Apply the faults of kind `misread`, under which a sensor measures gain * y + offset.
+
+    Round k begins with row k * rows_per_round. Without `sensors`, the rows are of a single one.
+    """
+    if not (faults := settings.faults.misreadings):
+        return measured
+    y = np.array(measured.y, dtype=float)
+    rounds = (first_row + np.arange(len(y))) // (rows_per_round or settings.rows_per_round)
+    for fault in faults:
+        acts = (fault.rounds.start <= rounds) & (rounds < fault.rounds.stop)
+        wrong = acts[:, None, None] & measured.present
+        if sensors is not None:
+            wrong = wrong & (sensors == fault.node)[:, None]
+        y = np.where(wrong, fault.gain * y + fault.offset, y)
+    return measured._replace(y=y)
+
+
+def without_sleep(measured: Measurements, setup: Setup, rounds: range) -> Measurements:
+    """Leave out what sensors did not measure, in the `rounds` that a fault has them sleep."""
+    if not (faults := setup.settings.faults.sleep):
+        return measured
+    k = np.repeat(rounds, len(measured.y) // len(rounds))[:, None, None]
+    streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
+    for fault in faults:
+        chosen = np.isin(setup.sensors, fault.nodes or setup.sensors)[:, None]
+        asleep = chosen & chance(streams.keys(fault.stream), k, fault.probability)
+        measured = measured.only(~(asleep & (fault.rounds.start <= k) & (k < fault.rounds.stop)))
+    return measured
