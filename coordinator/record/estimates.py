@@ -12,6 +12,7 @@ from dremnet.coordinator.record.folder import blocks, split
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import InputError
 
 _LARGEST_ROUND = 2**53
@@ -103,7 +104,7 @@ def _in_order(table: Floats, sensors: int, last: int) -> Mask:
 def table_csv(first: str, numbers: Ints, columns: dict[str, Floats]) -> str:
     rows = np.column_stack(list(columns.values())).tolist()
     lines = [",".join(map(repr, [k, *row])) for k, row in zip(numbers.tolist(), rows, strict=True)]
-    return "\n".join([",".join([first, *columns]), *lines, ""])
+    return csv_text([[first, *columns]]) + "\n".join([*lines, ""])
 
 
 def spread_files(

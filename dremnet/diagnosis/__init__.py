@@ -26,6 +26,7 @@ from dremnet.diagnosis.network import survey_network
 from dremnet.diagnosis.proposals import propose
 from dremnet.diagnosis.remedies import offer_remedies
 from dremnet.diagnosis.signals import Signals, survey_signals
+from dremnet.diagnosis.starvation import check_starvation
 from dremnet.diagnosis.steps import check_steps
 from dremnet.diagnosis.verdict import has_converged, judge
 from dremnet.diagnosis.work import affordable
@@ -86,6 +87,8 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
     with wrap_errors("The topology"):
         network = survey_network(scenario, rounds, budget.survey, enough)
     check_weights(diagnosis, scenario, method, network)
+    if network.pushed and method.settings.uses_weights and not enough:
+        check_starvation(diagnosis, scenario)
     if not enough:
         measure_window(diagnosis, network)
     check_connectivity(diagnosis, network, rounds)

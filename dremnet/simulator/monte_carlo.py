@@ -49,7 +49,7 @@ def monte_carlo(
     If `stop` is set, the result holds the batches finished by then, or part of the first.
     `jitter` is for batches that are done here.
     """
-    _require_room(scenarios[0])
+    require_record_room(scenarios[0])
     observer, stop = observer or Observer(), stop or threading.Event()
     batches, trials = _batches(scenarios[0], study), len(study.trials)
     totals: list[Totals] = []
@@ -163,7 +163,7 @@ def _floats_per_trial(scenario: Scenario) -> int:
     return messages * rule.layout.floats + n * scenario.dimension**2
 
 
-def _require_room(scenario: Scenario) -> None:
+def require_record_room(scenario: Scenario) -> None:
     floats = (scenario.rounds or 0) // scenario.record_every * scenario.sensors * scenario.dimension
     if floats > MAX_RECORDED_FLOATS:
         raise InputError(

@@ -1,14 +1,12 @@
 """Simulations side by side, and their folder: comparison.json, comparison.csv and one run each."""
 
-import codecs
-import csv
 import json
 import math
 import re
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -23,15 +21,17 @@ from dremnet.coordinator.metrics.summary import isolation_text
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
+from dremnet.coordinator.record.log_writer import FolderLock
 from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
 from dremnet.frames import data_frame, html_table
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.csv_text import csv_text
+from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, RunError
 from dremnet.node.common.files import replacing
 from dremnet.node.data.files import require_rereadable
 from dremnet.results import Run, load_run
-from dremnet.simulator.monte_carlo import require_trials, share_batches
+from dremnet.simulator.monte_carlo import require_record_room, require_trials, share_batches
 from dremnet.simulator.simulation import Study, simulate_together
 from dremnet.workflows.variants import Variant, settings_used
 
@@ -45,7 +45,8 @@ _SHOWN = ("label", "mse", "mse_low", "mse_high", "mse_median", "ratio", "worst_r
 _BOUND_SAMPLES = 1000
 Outcome = TypeVar("Outcome")
 _RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
-_MOST_AT_ONCE = 16  # each holds its record in this process
+_MOST_AT_ONCE = 16  # Each group of variants holds its record in this process.
+_INDEX_BYTES = 4096  # kept free on the disk for each variant's entry in the index
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +140,6 @@ def compare_variants(
     require_comparable(variants, study)
     study = replace(study, keep_going=True)
     comparison = Comparison(variants[0].scenario.name, study.trials, folder=folder)
-    if folder:
-        inputs = [path for each in variants for path in data_files(each.scenario)]
-        prepare_folder(folder, study.overwrite, (INDEX, CURVES_FILE), inputs)
-        if files.is_run(folder):
-            raise InputError(f"{folder} holds a single run. Choose another --out.")
-        _remove_former_runs(folder, inputs)
-        private = any(is_measured(each.scenario) for each in variants) and keep_private(folder)
     names = [_folder_name(number, each.label) for number, each in enumerate(variants, 1)]
     places = [folder and folder / name for name in names]
 
@@ -153,25 +147,19 @@ def compare_variants(
         scenarios, folders = [variants[i].scenario for i in group], [places[i] for i in group]
         return simulate_together(scenarios, study, watcher, folders, stop)
 
-    status = "failed"
-    try:
-        with closing(in_groups(variants, study, observer, simulate)) as outcomes:
+    with (
+        _recording(comparison, variants, names, study.overwrite) if folder else nullcontext(),
+        closing(in_groups(variants, study, observer, simulate)) as outcomes,
+    ):
+        try:
             for variant, outcome in zip(variants, outcomes, strict=True):
-                if isinstance(outcome, Run):
-                    comparison.table.append(_row(variant, outcome))
-                    comparison.runs[variant.label] = outcome
-                else:
-                    comparison.failures[variant.label] = str(outcome)
-        status = "completed"
-    except InterruptedRunError:
-        status, done = "interrupted", len(comparison.runs) + len(comparison.failures)
-        kept = f" What was done is in {folder}." if folder else ""
-        raise InterruptedRunError(
-            f"Interrupted after {done} of {len(variants)} variants.{kept}"
-        ) from None
-    finally:
-        if folder:
-            _write(comparison, folder, status, [n for n in names if (folder / n).exists()], private)
+                _add(comparison, variant, outcome)
+        except InterruptedRunError:
+            done = len(comparison.runs) + len(comparison.failures)
+            kept = f" What was done is in {folder}." if folder else ""
+            raise InterruptedRunError(
+                f"Interrupted after {done} of {len(variants)} variants.{kept}"
+            ) from None
     return comparison
 
 
@@ -217,6 +205,7 @@ def require_comparable(variants: Sequence[Variant], study: Study) -> None:
     for scenario in (variant.scenario for variant in variants):
         require_rereadable(data_files(scenario))
         require_readable_data(scenario)
+        require_record_room(scenario)
         if study.steady and not (scenario.theta and scenario.rounds):
             raise InputError(
                 "steady averages the MSE, which needs the scenario's theta and rounds."
@@ -225,6 +214,14 @@ def require_comparable(variants: Sequence[Variant], study: Study) -> None:
             raise InputError(
                 f"steady must be 1 to {scenario.rounds:,} rounds, not {study.steady:,}."
             )
+
+
+def _add(comparison: Comparison, variant: Variant, outcome: Run | DivergenceError) -> None:
+    if isinstance(outcome, Run):
+        comparison.table.append(_row(variant, outcome))
+        comparison.runs[variant.label] = outcome
+    else:
+        comparison.failures[variant.label] = str(outcome)
 
 
 def _row(variant: Variant, run: Run) -> dict[str, Any]:
@@ -276,27 +273,82 @@ def _remove_former_runs(folder: Path, inputs: list[str]) -> None:
                 run.rmdir()
 
 
-def _write(
-    comparison: Comparison, folder: Path, status: str, begun: list[str], private: bool
+@contextmanager
+def _recording(
+    comparison: Comparison, variants: Sequence[Variant], names: list[str], overwrite: bool
+) -> Iterator[None]:
+    """Prepares the folder, and writes its index however the block ends, even on a full disk."""
+    folder = comparison.folder
+    assert folder
+    inputs = [path for each in variants for path in data_files(each.scenario)]
+    prepare_folder(folder, overwrite, (INDEX, CURVES_FILE), inputs)
+    if files.is_run(folder):
+        raise InputError(f"{folder} holds a single run. Choose another --out.")
+    private = any(is_measured(each.scenario) for each in variants) and keep_private(folder)
+    status, failure = "failed", None
+    with closing(FolderLock(folder)) as lock:
+        _remove_former_runs(folder, inputs)
+        with _writing(folder):
+            (folder / CURVES_FILE).unlink(missing_ok=True)
+            lock.keep_room(sum(_INDEX_BYTES + 4 * len(each.label) for each in variants))
+        try:
+            yield
+            _write_curves(comparison, folder, private)
+            status = "completed"
+        except InterruptedRunError:
+            status = "interrupted"
+            raise
+        except DremnetError as error:
+            failure = error
+            # Variants that share batches are handed over together, so more may be on the disk.
+            for variant, name in zip(variants, names, strict=True):
+                is_done = (files.read_summary(folder / name) or {}).get("status") == "completed"
+                if is_done and variant.label not in comparison.runs:
+                    _add(comparison, variant, load_run(folder / name))
+        finally:
+            lock.free_room()
+            _write_index(comparison, folder, status, names, private)
+            if status != "completed":
+                with suppress(RunError):  # The runs' own folders have the same numbers.
+                    _write_curves(comparison, folder, private)
+    if failure:
+        done = f"{len(comparison.runs)} of {len(variants)} variants"
+        raise type(failure)(f"{failure} {folder / INDEX} has the {done} that were finished.")
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path}: {error.strerror}. Make room on the disk, or thin the record "
+            "with --record-every."
+        ) from error
+
+
+def _write_curves(comparison: Comparison, folder: Path, private: bool) -> None:
+    headings = ["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent", "bytes_sent"]
+    with _writing(folder / CURVES_FILE), replacing(folder / CURVES_FILE, private=private) as file:
+        file.write(csv_text([headings]).encode())
+        for label, run in comparison.runs.items():
+            file.write(csv_text([label, *cells] for cells in _curves(run)).encode(errors="replace"))
+
+
+def _write_index(
+    comparison: Comparison, folder: Path, status: str, names: list[str], private: bool
 ) -> None:
-    rows = []
-    with replacing(folder / CURVES_FILE, private=private) as file:
-        writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"), lineterminator="\n")
-        writer.writerow(
-            ["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent", "bytes_sent"]
-        )
-        for row, (label, run) in zip(comparison.table, comparison.runs.items(), strict=True):
-            assert run.folder
-            rows.append(row | {"folder": run.folder.name})
-            writer.writerows([label, *cells] for cells in _curves(run))
+    rows = [
+        row | {"folder": run.folder and run.folder.name}
+        for row, run in zip(comparison.table, comparison.runs.values(), strict=True)
+    ]
     index = {"format": FORMAT, "name": comparison.name, "status": status}
     index |= {"trials": comparison.trials, "runs": rows, "failures": comparison.failures}
-    index["folders"] = begun  # with those of variants that diverged or were interrupted
-    with replacing(folder / INDEX, private=private) as file:
-        file.write(
-            json.dumps(index, indent=2, ensure_ascii=False, default=str).encode(errors="replace")
-            + b"\n"
-        )
+    # These include the folders of variants that diverged or were interrupted.
+    index["folders"] = [name for name in names if (folder / name).exists()]
+    text = json.dumps(index, indent=2, ensure_ascii=False, default=str)
+    with _writing(folder / INDEX), replacing(folder / INDEX, private=private) as file:
+        file.write(f"{text}\n".encode(errors="replace"))
 
 
 def _curves(run: Run) -> Iterator[list[Any]]:

@@ -29,19 +29,22 @@ from dremnet.workflows.variants import Variant
 from dremnet.workflows.weak_points import Element, Failures, NetworkMap
 
 BUDGET = 1000  # cases
-_EXPLAINED, _NOTABLE = 12, 1.2  # so many of the worst cases, if they raise the MSE by this factor
+# A cause is sought for this many of the worst cases, if they raise the MSE by this factor.
+_EXPLAINED, _NOTABLE = 12, 1.2
 _LOSS_RATES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.0)
-_LINK_BUDGET = 400  # cases, for a network so small that every link can be tried on them all
-_LINKS_TRIED, _CASES_TRIED = 6, 4  # for any other
-_DOUBLE = 1.6, 2.5  # what another seed may make of a factor of 2
-_CLEARLY = 0.95  # of the worst MSE
+# If that takes no more simulations than this, each absent link is tried on each case. Otherwise
+# the most promising links are tried on the worst cases.
+_LINK_BUDGET = 400
+_LINKS_TRIED, _CASES_TRIED = 6, 4
+_DOUBLE = 1.6, 2.5  # Another seed confirms that the error doubles if its factor is in this range.
+_CLEARLY = 0.95  # An added link must bring the worst MSE under this share of what it was.
 
 
 class Case(NamedTuple):
     label: str
     faults: list[dict[str, Any]]  # to add to the scenario's
     mse: float  # in the last round, of the sensors that remain; infinite if it overflows
-    harm: float  # that over the MSE without it
+    harm: float  # that MSE divided by the whole network's
     cause: str | None  # where `check` knows one
 
 
@@ -179,13 +182,14 @@ class _Bench:
 
     def errors(self, cases: Iterable[Iterable[Element]]) -> list[float]:
         """A case that leaves no sensor is passed over."""
-        wanted = [
-            c for c in map(_as_case, cases) if sum(len(e) == 1 for e in c) < self.scenario.sensors
-        ]
+        wanted = list(filter(self.leaves_a_sensor, map(_as_case, cases)))
         new = [case for case in dict.fromkeys(wanted) if case not in self.known]
         labelled = [(_label(case) or "the whole network", _faults(case)) for case in new]
         self.known.update(zip(new, self.simulate(labelled), strict=True))
         return [self.known[case] for case in wanted]
+
+    def leaves_a_sensor(self, case: Failures) -> bool:
+        return sum(len(element) == 1 for element in case) < self.scenario.sensors
 
     def ranked(self, size: int) -> list[Failures]:
         return sorted((c for c in self.known if len(c) == size), key=lambda c: -self.known[c])
@@ -224,12 +228,9 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
     """The worst case need not hold the worst single failure, so there are several ways to it."""
 
     def spend(cases: Iterable[Iterable[Element]], share: float) -> None:
-        left = budget + 1 - len(bench.known)  # the whole network is no case
-        bench.errors(
-            islice(
-                (c for c in map(_as_case, cases) if c not in bench.known), math.ceil(share * left)
-            )
-        )
+        left = budget + 1 - len(bench.known)  # The whole network is known, but is no case.
+        new = (case for case in map(_as_case, cases) if case not in bench.known)
+        bench.errors(islice(filter(bench.leaves_a_sensor, new), math.ceil(share * left)))
 
     spend(([element] for element in network.elements), 1 if size == 1 else 0.4 * (budget > 2))
     if size == 1:
@@ -241,14 +242,14 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
         return [*some, *islice((e for e in order if e not in some), size - len(some))]
 
     spend(map(filled, network.weak_points(size)), 0.4)
-    # Every combination of the few that do most harm alone, the very worst first
+    # Try the combinations of those that do most harm alone, beginning with the very worst.
     heads = (
         (*rest, order[last])
         for last in range(size - 1, len(order))
         for rest in combinations(order[:last], size - 1)
     )
     spend(heads, 0.5)
-    # Then the worst so far, with one element exchanged for another, for as long as that helps
+    # Then exchange one element of the worst cases for another, as long as that finds new ones.
     while len(bench.known) <= budget and (tried := len(bench.known)):
         worst = bench.ranked(size)[:3]
         swaps = (

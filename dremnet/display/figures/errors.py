@@ -9,7 +9,7 @@ from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.display.figures import style
 from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
 from dremnet.display.figures.margins import Drawing, Legend, add_legend, add_notes, listed
-from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.round_axis import RoundAxis, plot_curve
 from dremnet.display.figures.scales import ErrorScale, error_scale
 from dremnet.display.figures.style import COLOURS, CaptionedFigure, look_of, positive
 from dremnet.display.figures.variants import Variants
@@ -198,7 +198,7 @@ def _draw_against(
         amounts.append(amount)
         curves.append(mse)
         look = look_of(index + variants.first_look, len(variants.runs))
-        (keys[name],) = axes.plot(amount, variants.shown(mse), linewidth=0.9, **look)
+        keys[name] = plot_curve(axes, amount, variants.shown(mse), linewidth=0.9, **look)
     scale = error_scale(variants.runs, axis)
     variants.set_scale(axes, "mean squared error", np.zeros(0), *curves, ceiling=scale.ceiling)
     return keys, variants.notes + listed(f"Not drawn, as {lack}", idle) + scale.notes, amounts

@@ -85,7 +85,7 @@ class RoundAxis:
         rounds, values = self.thin(rounds, values)
         if len(rounds) == 1:
             style |= {"marker": "o", "markersize": 3}
-        return axes.plot(rounds, values, **style)[0]
+        return plot_curve(axes, rounds, values, **style)
 
     def band(
         self, axes: Axes, rounds: Ints, low: Floats, high: Floats, colour: str, alpha: float = 0.2
@@ -94,6 +94,13 @@ class RoundAxis:
         low = np.fmin.reduceat(_within_reach(low), starts)
         high = np.fmax.reduceat(_within_reach(high), starts)
         return axes.fill_between(rounds[starts], low, high, color=colour, alpha=alpha, linewidth=0)
+
+
+def plot_curve(axes: Axes, x: Floats | Ints, y: Floats, **style: Any) -> Artist:
+    """Matplotlib fails to space markers along a curve that has no point on a log axis."""
+    if not (np.isfinite(x) & np.isfinite(y) & (y != 0)).any():
+        style["markevery"] = slice(0)
+    return axes.plot(x, y, **style)[0]
 
 
 def _within_reach(values: Floats) -> Floats:

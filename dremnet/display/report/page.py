@@ -1,10 +1,8 @@
 """report.html, which has no script and nothing to fetch, and the files beside it."""
 
-import csv
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
-from io import StringIO
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -12,6 +10,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 from dremnet.coordinator.record.ownership import is_ours, keep_private, prepare_folder
 from dremnet.display.figures.rendering import Rendered, render_all
 from dremnet.display.figures.style import WIDTH, CaptionedFigure
+from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 
@@ -121,8 +120,7 @@ class ReportWriter:
 
     def add_numbers(self, name: str, rows: Iterable[Sequence[object]]) -> None:
         """Those of a figure, as CSV."""
-        csv.writer(text := StringIO(), lineterminator="\n").writerows(rows)
-        self._files[f"figure-{name}.csv"] = text.getvalue().encode(errors="replace")
+        self._files[f"figure-{name}.csv"] = csv_text(rows).encode(errors="replace")
 
     def write(self, folder: Path, page: Page) -> None:
         """An earlier report's other figures go, as they may be of another run."""
