@@ -109,7 +109,7 @@ def _library_archive(package: str) -> str:
 
 def _own_files() -> Files:
     """In a clone the inner packages lie beside the outer one, so each is found for itself."""
-    files = {}
+    files: dict[str, Path] = {}
     for part in _PARTS:
         root = Path(import_module(part).__path__[0])
         files |= {

@@ -15,7 +15,7 @@ def from_table(cls: type[Typed], table: dict[str, Any]) -> Typed:
     The coordinator has checked the values. Keys that `cls` has no field for are left out, and a
     class whose table has another shape than its fields defines `read(table)`.
     """
-    types = _field_types(cls)
+    types = _field_types(cls)  # type: ignore[arg-type]  # a class is hashable
     return cls(**{key: _typed(types[key], table[key]) for key in types.keys() & table.keys()})
 
 

@@ -49,9 +49,12 @@ class Machine:
     def do(self, script):
         subprocess.run([*self._enter, "sh", "-ec", script], check=True)
 
+    def spawn(self, *command, **options):
+        return self._shell.spawn(*self._enter, *command, **options)
+
     def start(self, *arguments, **options):
         """`dremnet ARGUMENTS &`"""
-        return self._shell.spawn(*self._enter, *DREMNET, *arguments, **options)
+        return self.spawn(*DREMNET, *arguments, **options)
 
     def connections(self):
         """How many TCP connections are established."""

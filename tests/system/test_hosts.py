@@ -1,0 +1,94 @@
+"""One command starts sensors on machines that have nothing but sshd and Python."""
+
+import re
+from contextlib import closing
+
+import pytest
+from numpy.testing import assert_allclose
+
+
+from support import records
+from support.processes import wait_until
+from support.scenarios import save, small
+from support.ssh_hosts import SshLan
+
+HOSTS = "alpha,beta,root@gamma"
+PLUGIN = """
+import numpy as np
+import dremnet
+from neighbour import GAIN
+
+class Damped(dremnet.Estimator, kind="damped"):
+    def adapt(self, theta, phi, y, alpha):
+        return theta + GAIN * phi * (y - np.sum(phi * theta, axis=-1, keepdims=True))
+"""
+
+
+@pytest.fixture
+def lan(shell, request):
+    with closing(SshLan(shell, getattr(request, "param", 4))) as made:
+        yield made
+
+
+def assert_as_simulated(lan, *flags):
+    lan.shell.run("simulate", "given.toml", "--out", "local", "--overwrite", *flags)
+    expected = records.estimates(lan.shell.folder / "local")
+    assert_allclose(records.estimates(lan.folder), expected, rtol=0, atol=1e-12)
+
+
+def assert_no_process_is_left(lan):
+    wait_until(lambda: not any(map(lan.pythons, (1, 2, 3))), "the end of the hosts' processes", 20)
+
+
+def test_one_command_runs_a_plug_in_through_a_crash_and_the_next_copies_nothing(lan, shell):
+    (shell.folder / "my 'plug-in'.py").write_text(PLUGIN)
+    (shell.folder / "neighbour.py").write_text("GAIN = 0.1\n")
+    crash = {"kind": "crash", "node": 3, "rounds": [10, 20]}
+    given = save(shell.folder, small(5, estimator={"kind": "damped"}, faults=[crash]))
+    plugin = "--plugin", "my 'plug-in'.py"
+    first = lan.command("run", given, *plugin, "--hosts", HOSTS).finish()
+    assert "alpha: copying numpy" in first
+    assert "through the coordinator" not in first
+    assert_as_simulated(lan, *plugin)
+    assert "Verified 40 rounds" in shell.run("replay", lan.folder, *plugin)
+    log = (lan.folder / "host-beta.log").read_text()
+    assert len(re.findall(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d Sensor 3: Joined", log, re.M)) == 2
+    assert "Sensor 3: Killed" in log
+    assert_no_process_is_left(lan)
+    assert not list(lan.home("alpha").rglob("*.key"))
+
+    (shell.folder / "neighbour.py").write_text("GAIN = 0.2\n")
+    second = lan.command("run", given, *plugin, "--hosts", "alpha=1-4,beta=5", "--overwrite")
+    assert set(re.findall(r"copying (.*)\.", second.finish())) == {"my 'plug-in'.py"}
+    assert_as_simulated(lan, *plugin)
+    assert sorted(path.name for path in lan.folder.glob("*.log")) == [
+        "host-alpha.log",
+        "host-beta.log",
+    ]
+
+
+def test_hosts_that_nothing_can_dial_or_that_cannot_dial_take_part(lan, shell):
+    lan.machines[2].drop("iifname eth0 tcp dport != 22 tcp flags syn / syn,ack")
+    lan.machines[0].drop(f"ip saddr {lan.ip(3)} tcp flags syn / syn,ack")
+    output = lan.command("run", save(shell.folder, small(6)), "--hosts", HOSTS).finish()
+    assert "beta cannot be dialled from alpha" in output
+    assert "root@gamma cannot dial this machine" in output
+    assert_as_simulated(lan)
+
+
+@pytest.mark.parametrize("lan", [6], indirect=True)
+def test_no_process_outlives_a_launcher_that_is_killed(lan, shell):
+    given = save(shell.folder, small(6, rounds=10**6, period=0.05))
+    launcher = lan.command("run", given, "--hosts", HOSTS)
+    records.wait_for_rounds(lan.folder, 3)
+    assert [len(lan.pythons(number)) for number in (1, 2, 3)] == [3, 3, 3]
+    launcher.kill()
+    assert_no_process_is_left(lan)
+
+
+def test_each_host_that_is_of_no_use_is_named_before_the_run(lan, shell):
+    lan.machines[1].do(f"mount --bind /dev/null {shell.folder}/ssh/bin/python3")
+    output = lan.command("run", "example1", "--hosts", "alpha,hub").finish(2)
+    assert "The host alpha has no Python 3.11 or later" in output
+    assert re.search("The host hub cannot be reached: .*Connection refused", output)
+    assert not lan.folder.exists()
