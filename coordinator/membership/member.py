@@ -48,6 +48,7 @@ class Member:
     connection: ConnectionId
     incarnation: int
     pid: int
+    plugins: dict[str, str] = field(default_factory=dict)  # as in its Hello
     stage: Stage = Stage.JOINING
     address: Address | None = None  # known once it is ready
     live: bool = False  # its rows cannot be read again

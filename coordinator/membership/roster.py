@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
+from dremnet.node.process.plugin_versions import differing, plugin_versions
 from dremnet.node.protocol.codec import FINGERPRINT
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
@@ -43,6 +44,7 @@ class Roster:
         self.last_connections: dict[int, ConnectionId] = {}
         self._by_connection: dict[ConnectionId, Member] = {}
         self._serial = 0
+        self._plugins = plugin_versions()
 
     def member_at(self, connection: ConnectionId, key_owner: int) -> Member | None:
         member = self._by_connection.get(connection)
@@ -74,6 +76,13 @@ class Roster:
                 connection,
                 f"the key of sensor {key_owner} cannot join as sensor {sensor}. "
                 f"Use sensor-{sensor}.key.",
+            )
+        elif names := differing(self._plugins, hello.plugins):
+            self.refuse(
+                connection,
+                f"sensor {sensor} has other code than the coordinator for the plug-in "
+                f"{' and '.join(names)}. Give both the same file, with the same files that it "
+                "imports, and start again whichever has loaded an old one.",
             )
         elif connection in self._by_connection:
             return
@@ -129,6 +138,6 @@ class Roster:
 
     def _admit(self, connection: ConnectionId, hello: Hello) -> None:
         if self._send(connection, self._welcome(hello.sensor)):
-            member = Member(hello.sensor, connection, hello.incarnation, hello.pid)
+            member = Member(hello.sensor, connection, hello.incarnation, hello.pid, hello.plugins)
             self.members[hello.sensor] = self._by_connection[connection] = member
             self.last_connections[hello.sensor] = connection

@@ -1,9 +1,6 @@
 """The files that a plug-in consists of, so that they can be copied to a host and compared."""
 
-import hashlib
 import sys
-from collections.abc import Mapping
-from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
@@ -30,23 +27,3 @@ def source_files(path: Path) -> dict[str, Path]:
         finder.import_hook(".".join(parts).removesuffix(".__init__"))
     found = [Path(file) for each in finder.modules.values() if (file := vars(each)["__file__"])]
     return {file.relative_to(root).as_posix(): file for file in found if file.suffix == ".py"}
-
-
-def versions(registries: Mapping[str, Mapping[str, type]]) -> dict[str, str]:
-    """A digest of the code of each kind from a user's file, under a name such as "source 'x'"."""
-    return {
-        f"{role} '{kind}'": digest
-        for role, registry in registries.items()
-        for kind, cls in registry.items()
-        if (digest := _digest(cls))
-    }
-
-
-@cache  # the class stays as it was loaded, whatever becomes of its file
-def _digest(cls: type) -> str | None:
-    """Line endings and the files' names make no difference."""
-    path = getattr(sys.modules.get(cls.__module__), "__file__", None)
-    if cls.__module__.startswith(("dremnet.", "__main__")) or not (path and Path(path).is_file()):
-        return None
-    texts = sorted(file.read_bytes().splitlines() for file in source_files(Path(path)).values())
-    return hashlib.sha256(repr(texts).encode()).hexdigest()[:16]

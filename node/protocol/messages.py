@@ -18,6 +18,7 @@ class Hello(NamedTuple):
     sensor: int
     incarnation: int
     pid: int
+    plugins: dict[str, str] = {}  # noqa: RUF012 - the digest of each one's code, by its name
 
 
 class Refusal(NamedTuple):

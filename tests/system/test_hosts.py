@@ -6,7 +6,6 @@ from contextlib import closing
 import pytest
 from numpy.testing import assert_allclose
 
-
 from support import records
 from support.processes import wait_until
 from support.scenarios import save, small

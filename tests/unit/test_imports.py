@@ -109,7 +109,8 @@ def test_pickles_pass_only_between_a_program_and_the_processes_that_work_for_it(
     assert modules_that_import("pickle", "cloudpickle") - workers == {"node/process/handover.py"}
     assert modules_that_import("dremnet.node.process.handover") <= {
         "coordinator/scenario/dependencies.py",  # packs it
-        "coordinator/process/server.py",  # passes it to the launcher
+        "coordinator/hosts/installing.py",  # copies its files to a host
+        "coordinator/hosts/hosts.py",  # writes it to a host's fork server, over SSH
         "coordinator/process/launcher.py",  # writes it to the fork server's standard input
         "node/process/fork_server.py",
         "dremnet/simulator/batch.py",
