@@ -62,6 +62,19 @@ class Graph:
         senders, receivers = (end[slots] for end in self.ends)
         return Graph(self.sensors, senders, receivers, self.weights[slots], self.pushed), slots
 
+    def with_receivers_of(self, other: "Graph", chosen: NDArray[np.bool_]) -> "Graph":
+        """The graph in which the `chosen` sensors do as in the `other`, and the rest as in this."""
+        ours, theirs = ~chosen[self.receivers], chosen[other.receivers]
+        senders, receivers, weights = (
+            np.append(getattr(self, name)[ours], getattr(other, name)[theirs])
+            for name in ("senders", "receivers", "weights")
+        )
+        order = np.argsort(receivers, kind="stable")
+        mixed = Graph(self.size, senders[order], receivers[order], weights[order])
+        # Each sender counts its receivers by the graph that it follows itself.
+        vars(mixed)["out_degrees"] = np.where(chosen, other.out_degrees, self.out_degrees)
+        return mixed
+
     def by_node(self, values: NDArray[Any]) -> NDArray[Any]:
         """An array [sensor, trial, ...] as [node, trial, ...], where layers leave one trial."""
         return values if self.layers == 1 else values.reshape(self.size, 1, *values.shape[2:])

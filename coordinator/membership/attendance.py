@@ -126,6 +126,17 @@ class Attendance:
         self.present = attending
         return True
 
+    def can_go_on(self, k: int, now: float) -> bool:
+        """Whether rounds by the clock can begin again at round k, when nobody is doing any."""
+        if self._expected and self._still_expecting(now):
+            return False
+        self._expected, self._resuming, self.present = set(), False, self._roster.ready()
+        if self.present:
+            self.waiting.end()
+        else:
+            self._await_anyone(k, now)
+        return bool(self.present)
+
     def absent(self) -> dict[int, str]:
         """The reason for each sensor that is not present."""
         if len(self.present) == len(self._everyone):

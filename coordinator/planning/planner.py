@@ -5,6 +5,7 @@ of trials, in which the script alone decides.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import count
@@ -23,6 +24,7 @@ from dremnet.topologies.schedule import while_down
 
 Link = tuple[int, int]  # sender id, receiver id
 SCRIPTED_CRASH, SCRIPTED_PAUSE = "scripted crash", "scripted pause"
+_LONGEST_CYCLE, _CYCLE_WITHOUT_PERIOD = 4096, 256  # rounds, of the usual plans
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class RoundPlan:
     backlog: dict[int, int] = field(default_factory=dict)
     # sensor id → how many rows of its live feed it had read before it lost its state
     feed_reset: dict[int, int | None] = field(default_factory=dict)
+    # By the clock: links that really lost this round's message, though they are not dead
+    overdue: Collection[Link] = ()
+    unplanned: Collection[int] = ()  # and sensors that fell back on their usual plans
 
     @property
     def is_plain(self) -> bool:
@@ -156,6 +161,30 @@ class Planner:
                 up_since[sensors.reset], up_since[sensors.down] = k, k + 1
             yield self._plan(k, sensors, up_since)
 
+    def scripted_round(self, k: int) -> RoundPlan:
+        """Any one of the rounds that `scripted` gives."""
+        up_since = np.ones(self.faults.shape, dtype=np.int64)
+        for t in range(max(k - self.faults.longest_delay, 1), k + 1):
+            if sensors := self.faults.sensor_faults(t):
+                up_since[sensors.reset], up_since[sensors.down] = t, t + 1
+        return self._plan(k, self.faults.sensor_faults(k), up_since)
+
+    @property
+    def cycle(self) -> int:
+        """How many of the first graphs a sensor repeats by the clock, when it has no other plan."""
+        return min(self.topology.period or _CYCLE_WITHOUT_PERIOD, _LONGEST_CYCLE)
+
+    def is_usual(self, k: int) -> bool:
+        """Whether repeating the cycle gives the topology's graphs up to round k."""
+        return k <= self.cycle or self.cycle == self.topology.period
+
+    def graph_with_usual(self, k: int, graph: Graph, unplanned: Collection[int]) -> Graph:
+        """Round k's `graph`, but in which the `unplanned` sensors hear as the cycle has it."""
+        if not unplanned or self.is_usual(k):
+            return graph
+        usual = self.topology.graph((k - 1) % self.cycle + 1)
+        return graph.with_receivers_of(usual, np.isin(self._scenario.ids, list(unplanned)))
+
     def graph(self, k: int, sensors: SensorFaults | None) -> Graph:
         down = sensors.down if self._closes_gaps and sensors and sensors.has("down") else None
         if down is None and not self._draws_own_graphs:
@@ -187,7 +216,8 @@ class Planner:
         with wrap_errors("The topology"):
             graph = self.graph(k, sensors)
         links, away = self.faults.link_faults(k, graph), sensors.away if sensors else None
-        if away is not None or broken:
+        is_late = self._scenario.is_clocked and sensors and sensors.has("late")
+        if away is not None or broken or is_late:
             links = links or self.faults.clean(graph)
         if not links:
             return RoundPlan(k, graph, None, sensors)
@@ -197,10 +227,17 @@ class Planner:
             links.lost[graph.among(list(broken))] = True
         if links.has("seconds_per_byte"):
             links.seconds += self._payload_bytes * links.seconds_per_byte
-        if (cutoff := self._scenario.network.cutoff) and links.has("seconds"):
+        if is_late and sensors:
+            # No round by the clock waits for a slow sensor, so it is its messages that are late.
+            links.seconds += graph.by_node(sensors.late)[graph.senders] * graph.is_link[:, None]
+            sensors = copy(sensors)
+            del sensors.late
+        if (cutoff := self._scenario.cutoff) and links.has("seconds"):
             links.lost |= misses_cutoff(links.seconds, cutoff)
         if links.has("ages"):
             links.lost |= self._cannot_come_late(k, graph, links.ages, up_since)
+        if links.has("given"):
+            links.lost &= links.given == 0
         return RoundPlan(k, graph, links, sensors)
 
     def _cannot_come_late(self, k: int, graph: Graph, ages: Ints, up_since: Ints) -> Mask:

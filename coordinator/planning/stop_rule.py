@@ -46,7 +46,7 @@ class StopRule:
             down, returned = {}, False
         self._down = plan.down
         if plan.backlog or (returned and self._least_agreed):
-            self._restart_settling(k)
+            self.restart_settling(k)
         self.last_round = k if len(down) == len(estimates) else MAX_ROUNDS
         if not 0 < data_ended <= k or k == self.last_round:
             return
@@ -62,7 +62,7 @@ class StopRule:
         if self._agreed > self._least_agreed or is_stuck:
             self.last_round = k
 
-    def _restart_settling(self, k: int) -> None:
+    def restart_settling(self, k: int) -> None:
         """Rows may enter in round k that the others have not seen, so settling begins anew."""
         self._settling_from, self._agreed = k, 0
         self._closest, self._closest_at = np.inf, k

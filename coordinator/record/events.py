@@ -13,6 +13,10 @@ _WORDING = {
     "refused": "Refused a sensor: {reason}",
     "lost": "Round {round}: lost sensor {node}: {reason}.",
     "rejoined": "Round {round}: sensor {node} rejoined.",
+    "out_of_touch": "Round {round}: sensor {node} is out of touch: {reason}.",
+    "in_touch": "Round {round}: sensor {node} is in touch again.",
+    "collected": "Collecting rounds {round} to {last_round}, which went on without a coordinator.",
+    "period_too_short": "Round {round}: the period is too short: {reason}. {remedy}",
     "link_lost": (
         "Round {round}: lost the link from sensor {link[0]} to sensor {link[1]}: {reason}."
     ),
@@ -46,6 +50,7 @@ class Details(TypedDict, total=False):
     address: str
     node: int
     number: int
+    last_round: int
     pid: int
     host: str
     port: int

@@ -17,7 +17,7 @@ import numpy as np
 from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
 from dremnet.coordinator.record.folder import REMEDY, ROUNDS, split
 from dremnet.coordinator.record.schema import Entry, FeedReset, Outage
-from dremnet.coordinator.scenario.fault_effects import LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.fault_effects import Given, LinkFaults, SensorFaults
 from dremnet.node.common.arrays import Ints, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.topologies import Graph
@@ -128,6 +128,8 @@ class Ledger:
             "down": list(down),
             "reasons": {str(s): why for s, why in down.items() if s not in self.down},
             "broken": sorted(plan.broken),
+            "overdue": sorted(plan.overdue),
+            "unplanned": sorted(plan.unplanned),
             "asleep": [s for s in sensors.ids("asleep") if s not in down] if sensors else [],
         }
         if plan.link_faults and in_full:
@@ -190,6 +192,8 @@ class Ledger:
         }
         for outage in (*self.down.values(), *self._broken.values()):
             outage["last_round"] = k
+        for sensor in self.down.keys() & set(entry.get("unreported", ())):
+            self.down[sensor]["unreported_until"] = k
 
     def _open(self, k: int, outage: Outage) -> Outage:
         outage["first_round"] = k
@@ -227,11 +231,18 @@ def _has_state_key(text: bytes) -> bool:
 
 def _link_departures(graph: Graph, links: LinkFaults, away: Mask | None) -> dict[str, Any]:
     lost = links.lost[:, 0]
-    found = {"missed": graph.pairs(lost if away is None else lost & ~graph.touching(away)[:, 0])}
+    found: dict[str, Any] = {
+        "missed": graph.pairs(lost if away is None else lost & ~graph.touching(away)[:, 0])
+    }
     if links.has("ages"):
         stale = (links.ages[:, 0] > 0) & ~lost
         ages = links.ages[stale, 0].tolist()
         found["stale"] = [[*pair, age] for pair, age in zip(graph.pairs(stale), ages, strict=True)]
+    if links.has("given"):
+        slots = np.flatnonzero(links.given[:, 0])
+        given = zip(graph.pairs(slots), links.given[slots, 0], strict=True)
+        found["given"] = [[*pair, each.values] for pair, each in given]
+        found["unreported"] = sorted({sender for sender, *_ in found["given"]})
     return found
 
 
@@ -244,9 +255,14 @@ def plan_from_entry(planner: Planner, k: int, entry: Entry) -> RoundPlan:
         sensors.mark("asleep", entry.get("asleep", ()))
         sensors.mark("reset", entry.get("fresh", ()))
     graph, away = planner.graph(k, sensors), sensors.away if sensors else None
-    missed, stale = entry.get("missed", []), entry.get("stale", [])
+    graph = planner.graph_with_usual(k, graph, unplanned := entry.get("unplanned", []))
+    missed, stale, given = entry.get("missed", []), entry.get("stale", []), entry.get("given", [])
     scripted = planner.faults.link_faults(k, graph) if planner.faults.has("noise") else None
-    links = planner.faults.clean(graph) if away is not None or missed or stale or scripted else None
+    links = (
+        planner.faults.clean(graph)
+        if away is not None or missed or stale or given or scripted
+        else None
+    )
     if links:
         links.lost[graph.among(missed)] = True
         if away is not None:
@@ -254,6 +270,9 @@ def plan_from_entry(planner: Planner, k: int, entry: Entry) -> RoundPlan:
         for age in {age for _, _, age in stale}:
             links.ages[graph.among([link for *link, of in stale if of == age])] = age
         if scripted and scripted.has("noise"):
-            links.noise = scripted.noise
+            links.noise = scripted.noise * ~np.isin(graph.receivers + 1, unplanned)[:, None]
+        for *link, values in given:
+            links.given[slot := graph.among(link)] = Given(values)
+            links.lost[slot] = False
     backlog = {int(sensor): first for sensor, first in entry.get("backlog", {}).items()}
     return RoundPlan(k, graph, links, sensors, backlog=backlog)

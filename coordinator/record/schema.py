@@ -5,6 +5,7 @@ from typing import Any, Literal, TypedDict
 
 Status = Literal["completed", "interrupted", "failed"]
 CURVES = ("mse", "mse_low", "mse_high", "v1", "v2")
+Contact = Literal["in touch", "out of touch", "down"]
 FeedState = Literal["flowing", "silent", "ended"]
 
 
@@ -28,6 +29,10 @@ class Entry(TypedDict, total=False):
     broken: Sequence[Sequence[int]]
     missed: Sequence[Sequence[int]]
     stale: Sequence[Sequence[int]]
+    overdue: Sequence[Sequence[int]]
+    unplanned: list[int]
+    unreported: list[int]
+    given: Sequence[Sequence[Any]]  # each a sender, a receiver, and `Given.values`
     backlog: dict[str, int]
     feed_reset: Sequence[tuple[int, int | None]]
     ledger: dict[str, Any]  # in the first line of a trimmed record: the account up to it
@@ -42,6 +47,7 @@ class Outage(TypedDict, total=False):
     first_round: int
     last_round: int
     rows_recovered: bool  # the sensor took in the rows of these rounds later
+    unreported_until: int  # it went on up to this round, but that never reached the record
 
 
 class FeedReset(TypedDict):
@@ -129,6 +135,10 @@ class SiteStatus(TypedDict):
     last_row_time: float | None
     answer_seconds: float | None
     feed: FeedState | None
+    contact: Contact
+    round: int  # the last that it has reported, which may be ahead of the record
+    estimate: list[float]
+    unheard: list[int]  # the senders whose links to it are dead
 
 
 class SitesFile(TypedDict):

@@ -15,7 +15,9 @@ from dremnet.node.protocol.messages import Report
 
 
 class Agenda:
-    def __init__(self, recorder: Recorder, planner: Planner, service: bool) -> None:
+    def __init__(
+        self, recorder: Recorder, planner: Planner, last_reports: dict[int, Report], service: bool
+    ) -> None:
         self._recorder, self._planner, self._service = recorder, planner, service
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         self._stop_rule = self._new_stop_rule()
@@ -24,10 +26,10 @@ class Agenda:
         self._backlog = None
         if self._scenario.source.is_data and rule.algorithm.settings.late_rows == "backlog":
             self._backlog = Backlog(self._scenario.sensors, self._ledger)
-        self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record
+        self._last_reports = last_reports
         self.due = 0.0  # when the next round may start
         self.is_resting = False  # a service has nothing to do until a sensor joins
-        self._has_newcomer = False  # since the latest grant was planned
+        self._has_newcomer = False  # a sensor has joined since the latest grant was planned
         self._clock_origin: float | None = None
 
     @property
@@ -43,7 +45,7 @@ class Agenda:
         last = min(first + reach - 1, self.last_round)
         rounds = range(first, self._planner.faults.same_members_until(first, last) + 1)
         present, ids = attendance.present, self._planner.faults.ids
-        # As in the simulator, these get no backlog.
+        # As in the simulator, a sensor whose outage was scripted gets no backlog.
         scripted = ids(first, "reset") | ids(first - 1, "down")
         backlog = self._backlog.plan(present, scripted) if self._backlog else {}
         state_reset = [sensor for sensor, member in present.items() if member.state_reset]
@@ -60,7 +62,7 @@ class Agenda:
         assert self._clock_origin is not None
         ledger, stop_rule = self._ledger, self._stop_rule
         rounds, (estimates, spoke) = len(grant.plans), grant.estimates(self._recorder.estimates)
-        self.last_reports |= grant.reports
+        self._last_reports |= grant.reports
         ends = [report.data_ended for report in grant.reports.values()]
         data_ended = max(ends, default=0) if all(ends) else 0
         began, took = ledger.seconds, now - self._clock_origin - ledger.seconds
@@ -107,7 +109,7 @@ class Agenda:
         return StopRule(self._recorder.scenario, self._planner.topology.period, self._ledger.round)
 
     def _rows_read(self, sensor: int) -> int | None:
-        report = self.last_reports.get(sensor)
+        report = self._last_reports.get(sensor)
         return report.rows_used + report.rows_waiting if report else None
 
 

@@ -1,4 +1,4 @@
-"""The barrier: the coordinator's round logic. It has no sockets, and is told the time.
+"""The barrier: one way to keep time. It has no sockets, and is told the time.
 
 How a run works. Sensors exchange their messages directly. The coordinator tells them whose
 messages count in each round, keeps the rounds in step, and records the estimates.
@@ -16,66 +16,51 @@ messages count in each round, keeps the rounds in step, and records the estimate
    grant's number, so nothing of a dropped grant can count.
 
 So every recorded round went exactly as planned, and the plans alone replay a run with real faults.
-
-The server calls `receive` for each message, and `wake` at the time that `next_wake` gives. The
-tests do the same in memory, with a clock of their own.
 """
 
-from itertools import zip_longest
-
-from dremnet.coordinator.membership.attendance import Attendance
-from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
-from dremnet.coordinator.membership.roster import Roster
-from dremnet.coordinator.planning.planner import Planner, RoundPlan
+from dremnet.coordinator.membership.member import ConnectionId, Member
+from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.agenda import Agenda
-from dremnet.coordinator.rounds.failure_detector import FailureDetector
 from dremnet.coordinator.rounds.grant import Grant, PendingTick
 from dremnet.coordinator.rounds.links import LinkMonitor
-from dremnet.coordinator.rounds.reception import BarrierContext, Reception, sensor_error
+from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.coordinator.rounds.stragglers import Stragglers
-from dremnet.coordinator.rounds.surveyor import Surveyor
+from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
-from dremnet.node.protocol.codec import MalformedError, are_floats, decode_as
+from dremnet.node.protocol.codec import MalformedError, are_floats
 from dremnet.node.protocol.messages import Message, Ready, Report, Share, Welcome
 
 
-class Barrier:
-    def __init__(self, recorder: Recorder, context: BarrierContext) -> None:
-        self._recorder, self._context = recorder, context
-        self._scenario, self._ledger = recorder.scenario, recorder.ledger
-        self._planner, service = Planner(self._scenario), context.service
-        self._agenda = Agenda(recorder, self._planner, service)
-        self._reception = Reception(recorder, context)
-        self.last_reports = self._agenda.last_reports
-        self.note_refusal = self._reception.note_refusal
-        self.roster = Roster(
-            self._scenario.sensors, context.send, self._welcome, self._note_loss, self.note_refusal
-        )
-        self._attendance = Attendance(
-            recorder, self.roster, self._planner, context.processes, service
-        )
-        self._detector = FailureDetector(self.roster, self._scenario.network.deadline)
-        self._links = LinkMonitor(recorder, self._attendance, self._detector, service)
+class Barrier(Timekeeper):
+    def __init__(self, recorder: Recorder, context: ServerContext) -> None:
+        super().__init__(recorder, context)
+        self._agenda = Agenda(recorder, self._planner, self.last_reports, context.service)
+        self._links = LinkMonitor(recorder, self._attendance, self._detector, context.service)
         self._stragglers = Stragglers(recorder)
-        self.surveyor = Surveyor(recorder, self.roster, self.last_reports)
         self._grant: Grant | None = None
         self._recorded: Grant | None = None
         self._serial = context.first_grant
-        self.started = self._ledger.round > 0
 
     @property
     def is_over(self) -> bool:
         return self._ledger.round >= self._agenda.last_round
 
-    @property
-    def granted_round(self) -> int | None:
-        """The last that sensors have been told to do, or None while rounds wait for sensors."""
+    def begun_round(self, now: float) -> int | None:
         if not self.started or self._agenda.is_resting:
             return None
         return self._grant.rounds[-1] if self._grant else self._ledger.round
+
+    @property
+    def granted_round(self) -> int | None:
+        return self.begun_round(0)
+
+    def answer_times(self) -> dict[int, SensorNews]:
+        return self.news()
+
+    def first_open_round(self, now: float) -> int:
+        return self._ledger.round + 1
 
     def change_faults(self, scenario: Scenario, now: float) -> None:
         """They apply from the first round that is not on record, which is planned again."""
@@ -88,24 +73,20 @@ class Barrier:
             self._grant = None
             self._advance(now)
 
-    def change_keys(self, public_keys: tuple[bytes, ...], now: float) -> None:
-        before, self._reception.public_keys = self._reception.public_keys, public_keys
-        for sensor, (old, new) in enumerate(zip_longest(before, public_keys), 1):
-            if old and old != new:
-                self._recorder.event("key_revoked", self._ledger.round, node=sensor)
-                self.roster.expel(sensor)
-            if new and old != new:
-                self._recorder.event("key_added", self._ledger.round, node=sensor)
-        for member in list(self.roster.members.values()):
-            self.roster.send(member, messages.Keys(public_keys))
-        self._advance(now)
-
-    def answer_times(self) -> dict[int, float]:
-        """The seconds that each sensor took over the last recorded grant."""
-        return self._recorded.answer_times() if self._recorded else {}
+    def news(self) -> dict[int, SensorNews]:
+        ready, times = self.roster.ready(), self._recorded.answer_times() if self._recorded else {}
+        return {
+            sensor: SensorNews(
+                "in touch" if sensor in ready else "down",
+                self._ledger.last_round_of(sensor),
+                estimate,
+                self._links.unheard_by(sensor),
+                times.get(sensor),
+            )
+            for sensor, estimate in enumerate(self._recorder.estimates.tolist(), 1)
+        }
 
     def next_wake(self, now: float) -> float:
-        """When `wake` has something to do, short of a limit running out."""
         times = [self._detector.next_sweep]
         if self._grant:
             times += [when for when, _ in self._grant.withheld.values()]
@@ -130,23 +111,14 @@ class Barrier:
     def receive(
         self, connection: ConnectionId, key_owner: int, message: Message, now: float
     ) -> None:
-        """Raises MalformedError, having changed nothing, for a message that makes no sense."""
-        member = self.roster.member_at(connection, key_owner)
-        if isinstance(message, Report) and member:
-            self._take_report(member, message, now)
-        elif isinstance(message, messages.Hello):
-            self.roster.greet(connection, key_owner, message)
-        elif member is None:
-            self._context.send(connection, messages.Rejoin())
-        else:
-            self._dispatch(member, message, now)
+        super().receive(connection, key_owner, message, now)
         if self._grant is None:
             self._advance(now)
 
-    def _dispatch(self, member: Member, message: Message, now: float) -> None:
+    def _hear(self, member: Member, message: Message, now: float) -> None:
         grant = self._grant
-        if isinstance(message, messages.Relay):
-            self._relay(member, message)
+        if isinstance(message, Report):
+            self._take_report(member, message, now)
         elif isinstance(message, messages.Status):
             self.roster.answered(member, message)
             if grant is None or grant.is_on_track(member, message):
@@ -154,39 +126,22 @@ class Barrier:
         elif isinstance(message, messages.Heard):
             k = grant.rounds.stop if grant else self._ledger.round + 1
             self._links.revive(message.senders, member.sensor, k, now)
-        elif isinstance(message, messages.Interim):
-            self.surveyor.take(member.sensor, message, now)
-        elif isinstance(message, Ready) and member.stage is Stage.JOINING:
-            self._take_ready(member, message)
-        elif isinstance(message, messages.Leaving):
-            if message.exit_status and self._context.processes:
-                raise sensor_error(member.sensor, printable(message.reason), message.exit_status)
-            self.roster.lose(member, printable(message.reason))
         else:
             raise MalformedError("not a message for the coordinator")
 
-    def _relay(self, sender: Member, relay: messages.Relay) -> None:
-        """Pass a peer's message on to outbound-only sensors, which cannot check who sent it."""
+    def _receivers_of(self, share: Share, sensors: tuple[int, ...]) -> list[Member]:
         grant = self._grant
-        share = decode_as(Share, relay.share)
-        if share.sender != sender.sensor:
-            raise MalformedError("a member spoke as another")
         if grant is None or share.grant != grant.serial:
-            self._ledger.counts["late"] += len(relay.receivers)
-            return
-        receivers = [grant.members.get(receiver) for receiver in relay.receivers]
-        outbound_only = [member for member in receivers if member and member.is_outbound_only]
-        if len(outbound_only) < len(receivers):
-            raise MalformedError("only messages to an outbound-only sensor are forwarded")
-        for member in outbound_only:
-            self.roster.send(member, share)
-        if share.round:
-            self._ledger.counts["relayed"] += len(outbound_only)
+            self._ledger.counts["late"] += len(sensors)
+            return []
+        if not grant.members.keys() >= set(sensors):
+            raise MalformedError("a message for a sensor that takes no part")
+        return [grant.members[sensor] for sensor in sensors]
 
     def _welcome(self, sensor: int) -> Welcome:
         return self._reception.welcome(sensor, self._serial, self._agenda.last_round)
 
-    def _take_ready(self, member: Member, ready: Ready) -> None:
+    def _take_ready(self, member: Member, ready: Ready, now: float) -> None:
         self._reception.take_ready(member, ready)
         for peer in self.roster.members.values():
             peer.forget_peer(member.sensor)

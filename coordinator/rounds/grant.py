@@ -55,7 +55,7 @@ class Grant:
 
     def ticks(self, recorder: Recorder, settings_of: Callable[[int], str]) -> Iterator[PendingTick]:
         first, durable_round = self.plans[0], recorder.durable_round
-        by_round = [_split(plan) for plan in self.plans]
+        by_round = [split_plan(plan) for plan in self.plans]
         frames = list(zip(*(parts.frames for parts in by_round), strict=True))
         receivers = by_round[0].receivers
         for parts in by_round[1:]:
@@ -122,23 +122,23 @@ class Grant:
         return status is not None and status.grant == self.serial and status.round >= k
 
 
-class _Parts(NamedTuple):
+class PlanParts(NamedTuple):
     """Each sensor's encoded `Plan` for one round, and whom it sends to. Sensors count from 0."""
 
     frames: list[bytes]
     receivers: list[frozenset[int]]
 
 
-def _split(plan: RoundPlan) -> _Parts:
-    return _parts(plan) if plan.link_faults else _fault_free_parts(plan.graph)
+def split_plan(plan: RoundPlan) -> PlanParts:
+    return _parts(plan) if plan.link_faults or plan.sensor_faults else _fault_free_parts(plan.graph)
 
 
 @lru_cache(maxsize=64)
-def _fault_free_parts(graph: Graph) -> _Parts:
+def _fault_free_parts(graph: Graph) -> PlanParts:
     return _parts(RoundPlan(0, graph))
 
 
-def _parts(plan: RoundPlan) -> _Parts:
+def _parts(plan: RoundPlan) -> PlanParts:
     graph, link_faults = plan.graph, plan.link_faults
     copies, ages = graph.is_link.astype(np.int64), np.zeros_like(graph.senders)
     noise, seconds, away = list[float](), None, plan.away
@@ -160,8 +160,11 @@ def _parts(plan: RoundPlan) -> _Parts:
     senders, weights = (graph.senders + 1).tolist(), plan.weights()[:, 0].tolist()
     starts, in_ages, out_degrees = graph.starts.tolist(), ages.tolist(), graph.out_degrees.tolist()
     waits = [] if seconds is None else seconds[outgoing].tolist()
-    asleep = set(plan.sensor_faults.ids("asleep") if plan.sensor_faults else ())
-    parts = _Parts([], [])
+    sensors = plan.sensor_faults
+    asleep, down, fresh = (
+        set(sensors.ids(name) if sensors else ()) for name in ("asleep", "down", "reset")
+    )
+    parts = PlanParts([], [])
     for sensor in range(graph.size):
         ins, outs = slice(*starts[sensor : sensor + 2]), slice(*out[sensor : sensor + 2])
         own = Plan(
@@ -174,6 +177,8 @@ def _parts(plan: RoundPlan) -> _Parts:
             sensor + 1 in asleep,
             tuple(noise[ins]),
             tuple(waits[outs]),
+            sensor + 1 in down,
+            sensor + 1 in fresh,
         )
         parts.frames.append(encode(own))
         parts.receivers.append(frozenset(own.receivers))

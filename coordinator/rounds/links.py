@@ -24,7 +24,7 @@ _TESTED_ROUNDS = 200
 _TESTED_LINKS = 10_000  # past this, further links are first dialled in their round
 _LONGEST_REDIAL = 8  # deadlines
 _LONGEST_HOLD_DOWN = 64  # deadlines
-_REMEDY = (
+LINK_REMEDY = (
     "Open the receiver's port in its firewall, or give it --bind or --advertise. "
     "If nothing can dial it, as behind NAT, start it with --outbound-only."
 )
@@ -113,7 +113,7 @@ class LinkMonitor:
         stuck = [link for link in self._detector.stuck_links(1) if here >= set(link)]
         if not (waiting.has_expired("links", limit, now, lambda: self._name(stuck)) and stuck):
             return False
-        text = f"Gave up after {limit:g} s on {self._name(stuck)}. {_REMEDY}"
+        text = f"Gave up after {limit:g} s on {self._name(stuck)}. {LINK_REMEDY}"
         if not self._service:
             raise RunError(f"{text} --link-timeout sets this limit.")
         self._recorder.observer.notice(text)
@@ -126,12 +126,16 @@ class LinkMonitor:
                 member.forget_peer(receiver)
         return tuple(self._dead.links)
 
+    def unheard_by(self, receiver: int) -> list[int]:
+        """The senders whose links to this sensor are dead."""
+        return sorted(sender for sender, each in self._dead.links if each == receiver)
+
     def drop_dead(self, now: float) -> bool:
         """True if a link was found dead, so that the present grant cannot be completed."""
         k, stuck = self._recorder.ledger.round + 1, self._detector.stuck_links(SWEEPS_PER_DEADLINE)
         for link in stuck:
             reason = f"nothing came through for {self._network.deadline:g} s ({self._name([link])})"
-            self._recorder.event("link_lost", k, link=link, reason=reason, remedy=_REMEDY)
+            self._recorder.event("link_lost", k, link=link, reason=reason, remedy=LINK_REMEDY)
             self._dead.add(link, now)
         return bool(stuck)
 

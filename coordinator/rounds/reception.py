@@ -16,7 +16,7 @@ _MOST_REFUSALS = 1000
 
 
 @dataclass(frozen=True)
-class BarrierContext:
+class ServerContext:
     """What the round logic needs from the process that it runs in."""
 
     send: Send
@@ -29,7 +29,7 @@ class BarrierContext:
 
 
 class Reception:
-    def __init__(self, recorder: Recorder, context: BarrierContext) -> None:
+    def __init__(self, recorder: Recorder, context: ServerContext) -> None:
         self._recorder, self._context = recorder, context
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         self._refusals: set[str] = set()
@@ -73,3 +73,6 @@ class Reception:
 def sensor_error(sensor: int, text: str, exit_status: int) -> DremnetError:
     kind = InputError if exit_status == InputError.exit_status else RunError
     return kind(f"Sensor {sensor}: {text}")
+
+
+BarrierContext = ServerContext

@@ -11,6 +11,7 @@ from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import FeedState, SitesFile, SiteStatus
+from dremnet.coordinator.rounds.timekeeper import SensorNews
 from dremnet.node.common.files import replacing
 from dremnet.node.protocol.messages import Report
 
@@ -46,7 +47,7 @@ class SiteMonitor:
         self,
         now: float,
         reports: Mapping[int, Report],
-        answer_times: Mapping[int, float],
+        news: Mapping[int, SensorNews],
         members: Mapping[int, Member],
     ) -> None:
         self._next_look = now + _LOOK_SECONDS
@@ -58,7 +59,10 @@ class SiteMonitor:
                 site["rows"], site["rows_skipped"] = report.rows_used, report.rows_skipped
                 site["rows_waiting"], site["bad_lines"] = report.rows_waiting, report.bad_lines
                 site["last_row_time"], site["feed"] = flow.last_row_time, flow.state
-            site["up"], site["answer_seconds"] = sensor in members, answer_times.get(sensor)
+            latest = news[sensor]
+            site["up"], site["answer_seconds"] = sensor in members, latest.answer_seconds
+            site["contact"], site["unheard"] = latest.contact, latest.unheard
+            site["round"], site["estimate"] = latest.round, latest.estimate
             sites.append(site)
         content = SitesFile(time=time.time(), round=self._recorder.ledger.round, sites=sites)
         # It is no part of the record, so a run need not end for it.
@@ -132,4 +136,8 @@ def _blank_status(sensor: int) -> SiteStatus:
         last_row_time=None,
         answer_seconds=None,
         feed=None,
+        contact="down",
+        round=0,
+        estimate=[],
+        unheard=[],
     )

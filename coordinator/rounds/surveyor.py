@@ -1,6 +1,6 @@
 """Keeps interim.json: the summary that a run on data would have if it ended now.
 
-About once a second, between two grants, each sensor is asked what it would say at the end. So the
+About once a second, between two rounds, each sensor is asked what it would say at the end. So the
 fit of a service is read just as that of a completed run is.
 """
 
@@ -46,16 +46,18 @@ class Surveyor:
         self._awaited: set[int] = set()
         self._answers: dict[int, Farewell] = {}
         self._round, self._asked_at, self._due = 0, 0.0, 0.0
+        self._estimates = recorder.estimates  # after that round; by the clock, more may follow
         self._took = deque([0.0], maxlen=4)  # the least counts, as a stall is no work
         self._taken: deque[_Taken] = deque([_Taken(0, {})])
         self._notes = (files.read_interim(recorder.folder) or {}).get("site_notes", {})
         self._epochs = dict.fromkeys(recorder.scenario.ids.tolist(), recorder.ledger.round)
 
     def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
-        """Call it when a grant of these members has been recorded, before the next is opened."""
+        """Call it when a round of these members has just been recorded."""
         if now >= self._due or at_once:
             self._round, self._asked_at = self._recorder.ledger.round, now
             self._awaited, self._answers, self._due = set(members), {}, now + _PAUSE_SECONDS
+            self._estimates = self._recorder.estimates
             for member in members.values():
                 self._roster.send(member, Survey(self._round))
 
@@ -87,7 +89,7 @@ class Surveyor:
             format=files.FORMAT,
             rounds=self._round,
             site_notes=self._notes,
-            estimates={str(s): row for s, row in enumerate(self._recorder.estimates.tolist(), 1)},
+            estimates={str(s): row for s, row in enumerate(self._estimates.tolist(), 1)},
         )
         self._tell_news(summary, earlier)
         summary["caveats"] = row_caveats(scenario, self._settle(summary))

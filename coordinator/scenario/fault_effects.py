@@ -4,15 +4,25 @@ The last axis of each array is the trial. A real run has one, and the simulator 
 """
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.random_streams import StreamKeys, chance, uniform
 
 _LOOK_BACK = 16  # rounds examined at once to find a Markov chain's state
+
+
+@dataclass(frozen=True)
+class Given:
+    """A message that a receiver used, though no record explains how its sender came to send it."""
+
+    # It is empty for silence. None stands for what the sender makes of its last recorded state.
+    values: list[float] | None
 
 
 class _Effects:
@@ -67,6 +77,11 @@ class LinkFaults(_Effects):
     @cached_property
     def seconds_per_byte(self) -> Floats:
         return self._zeros("seconds_per_byte", float)
+
+    @cached_property
+    def given(self) -> NDArray[np.object_]:
+        """A `Given` where the message arrives whatever else happens, and elsewhere 0."""
+        return self._zeros("given", object)
 
 
 class SensorFaults(_Effects):

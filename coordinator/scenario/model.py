@@ -43,16 +43,19 @@ from dremnet.node.rounds.round_step import RoundStep
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology, TopologySettings
 
 MAX_LOOKAHEAD = 1000
+_SHORTEST_CLOCK_PERIOD = 1e-4
 
 
 class NetworkSection(Section):
     """How sensors wait for each other. With all present, only the cutoff changes an estimate."""
 
+    sync: Literal["barrier", "clock"] = "barrier"
     deadline: Annotated[Seconds, Field(ge=0.01)] = 4.0
     lookahead: Annotated[int, Field(ge=1, le=MAX_LOOKAHEAD)] = 1
     join_timeout: Seconds = 120.0
     link_timeout: Seconds = 30.0
     rejoin_timeout: Seconds = 20.0
+    away_timeout: Seconds = 7200.0  # by the clock, the record waits so long for a silent sensor
     quorum: SensorId | None = None  # how many sensors start the run; by default, all
     cutoff: Seconds | None = None  # a message that would take longer is lost
 
@@ -96,6 +99,8 @@ class Scenario(Section):
         kind = ESTIMATORS[self.estimator.kind]
         self.estimator.settings.require_room(self.sensors, self.dimension)
         self.topology.check(self.sensors)
+        if self.is_clocked:
+            self._check_clock()
         if (self.network.quorum or 0) > self.sensors:
             raise ValueError(f"network.quorum: there are only {self.sensors} sensors.")
         self.estimator.check_weights(getattr(self.topology, "weights", None))
@@ -168,6 +173,40 @@ class Scenario(Section):
     def model(self) -> Model:
         """The truth and the noise, as the estimators and the metrics read them."""
         return Model.of(self.settings())
+
+    def _check_clock(self) -> None:
+        """Refuse what is right only if everyone knows, within a round, what happened in it."""
+        if self.period < _SHORTEST_CLOCK_PERIOD:
+            raise ValueError(
+                f"period: rounds by the clock need one of at least {_SHORTEST_CLOCK_PERIOD:g} "
+                "seconds, such as period = 0.1 or --period 0.1."
+            )
+        if (self.network.cutoff or 0) > self.period:
+            raise ValueError(
+                "network.cutoff: a round by the clock ends with its period, so the cutoff cannot "
+                f"be more than {self.period:g} seconds."
+            )
+        if getattr(self.topology, "weights", None) == "push":
+            raise ValueError(
+                "topology.weights: with 'push' a sender keeps the weight of a message that is "
+                "lost, but by the clock it cannot know of the loss. Choose other weights, or "
+                'network.sync = "barrier".'
+            )
+        if getattr(self.topology, "among", None) == "present":
+            raise ValueError(
+                "topology.among: with 'present' all sensors must agree on who is down, but by the "
+                'clock they cannot. Leave it out, or choose network.sync = "barrier".'
+            )
+
+    @property
+    def is_clocked(self) -> bool:
+        """Whether rounds go by the clock, and not by the barrier."""
+        return self.network.sync == "clock"
+
+    @property
+    def cutoff(self) -> float | None:
+        """The seconds after which a message is lost, if there is such a limit."""
+        return self.network.cutoff or (self.period if self.is_clocked else None)
 
     @property
     def dimension(self) -> int:

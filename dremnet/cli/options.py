@@ -21,6 +21,7 @@ _KEY_OF_FLAG = {
     "seed": "seed",
     "record_every": "record_every",
     "period": "period",
+    "sync": "network.sync",
     "lookahead": "network.lookahead",
     "deadline": "network.deadline",
     "join_timeout": "network.join_timeout",
@@ -80,6 +81,12 @@ record_option = click.option(
 )
 network_options = together(
     _seconds("--period", "Start a round this often. [default: as fast as possible]"),
+    click.option(
+        "--sync",
+        type=click.Choice(["barrier", "clock"]),
+        help="Wait for every sensor in each round, or keep --period by each one's own clock, "
+        "whatever fails. [default: barrier]",
+    ),
     click.option(
         "--lookahead", type=int, metavar="W", help="Grant W rounds at once, for speed. [default: 1]"
     ),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.node.channel.medium import Forged, Held
@@ -71,13 +72,16 @@ class Network:
                 messages = take_rows(transmitted, senders)
             if any(self._forged):
                 self._put_forged(messages, then, then[1] * graph.sensors + ids[..., 0] - 1)
+            is_silent = None if sent.speaks is None else ~self._spoke[then] & (links.senders != ids)
+            if faults and faults.has("given"):
+                _put_given(messages, is_silent, faults.given[slots])
             if faults:
                 messages *= links.arrived
             noise = faults.noise[slots, :, None] if faults and faults.has("noise") else None
             silence = None
-            if sent.speaks is not None:
+            if is_silent is not None:
                 at = rows[slots, None], columns
-                silence = ~self._spoke[then] & (links.senders != ids), self._held.take(at)
+                silence = is_silent, self._held.take(at)
             theirs = own if len(nodes) == graph.size else take_rows(own, nodes)
             came, trials = Arrivals(messages, links, theirs), self._trials[columns, None]
             arrivals, held = self._medium.receive(k, came, ids, trials, noise, silence)
@@ -130,6 +134,15 @@ class _HeldMessages:
     def forget(self, receivers: Mask) -> None:
         links, trials = np.nonzero(receivers[self._links // self._sensors])
         self._held.rounds[self._rows[links], trials] = 0
+
+
+def _put_given(messages: Floats, is_silent: Mask | None, given: NDArray[np.object_]) -> None:
+    """In place of what was sent. All three are [neighbour, receiver, trial, ...]."""
+    for at in map(tuple, np.argwhere(given)):
+        if values := given[at].values:
+            messages[at] = values
+        if is_silent is not None and values is not None:
+            is_silent[at] = not values
 
 
 def _groups(graph: Graph) -> tuple[list[Group], list[_Wiring]]:

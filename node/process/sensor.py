@@ -1,8 +1,10 @@
 """A sensor process: its options, and its life of joining, doing rounds, rejoining and leaving."""
 
+import math
 import os
+import threading
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,6 +15,7 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
+from dremnet.node.process.clock_session import ClockSession, Greeting, SensorProcess
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.session import Session
 from dremnet.node.process.waiting import Backoff, WaitLimit
@@ -81,6 +84,7 @@ class Sensor:
         self._authenticator = Authenticator(self._context) if self._key else None
         self._site: LocalSite | None = None
         self._peers: Peers | None = None
+        self._route: Route | None = None  # to the coordinator, when the peers' sockets were made
         self._backoff: Backoff | None = None
 
     @property
@@ -109,16 +113,35 @@ class Sensor:
         where = self._options.coordinator
         while True:
             try:
-                route = find_route(where, min(_CONNECT_SECONDS, self._wait_limit.seconds))
-                route = route._replace(shortcuts=self._options.shortcuts)
-                self._choose_key(route)
-                with closing(Uplink(self._context, route, self._key)) as uplink:
-                    return self._take_part(route, uplink)
+                greeting = self._greet(min(_GREETING_SECONDS, self._wait_limit.seconds))
+                with closing(greeting.uplink):
+                    return self._take_part(*greeting)
             except UnreachableError as error:
                 silence = 0 if self._site else _STARTING_SECONDS
                 limit = self._wait_limit.seconds
                 self._backoff = self._backoff or Backoff(where, limit, self._say, silence)
                 self._backoff.wait(error, self._key)
+
+    def _find_coordinator(self, is_unwanted: threading.Event) -> Greeting | None:
+        """While rounds by the clock go on without it."""
+        backoff = Backoff(self._options.coordinator, math.inf, self._say, _STARTING_SECONDS)
+        while not is_unwanted.is_set():
+            try:
+                return self._greet(_CONNECT_SECONDS)
+            except UnreachableError as error:
+                backoff.wait(error, self._key)
+        return None
+
+    def _greet(self, timeout: float) -> Greeting:
+        options = self._options
+        route = find_route(options.coordinator, min(_CONNECT_SECONDS, timeout))
+        route = route._replace(shortcuts=options.shortcuts)
+        self._choose_key(route)
+        with ExitStack() as stack:
+            uplink = stack.enter_context(closing(Uplink(self._context, route, self._key)))
+            answer = uplink.greet(options.sensor, self._incarnation, os.getpid(), timeout)
+            stack.pop_all()
+        return Greeting(route, uplink, answer)
 
     def _choose_key(self, route: Route) -> None:
         """Without a key of its own, a sensor beside its coordinator takes that of its user."""
@@ -135,10 +158,8 @@ class Sensor:
                 "--insecure, or pass --insecure here too if it may hear of this sensor's data."
             )
 
-    def _take_part(self, route: Route, uplink: Uplink) -> Finish:
+    def _take_part(self, route: Route, uplink: Uplink, welcome: Welcome | Finish) -> Finish:
         options = self._options
-        timeout = min(_GREETING_SECONDS, self._wait_limit.seconds)
-        welcome = uplink.greet(options.sensor, self._incarnation, os.getpid(), timeout)
         if isinstance(welcome, Finish):
             return welcome
         self._backoff = None
@@ -159,7 +180,15 @@ class Sensor:
                     else None
                 )
                 describe = partial(self._farewell, site, missed=(), is_last=False)
-                finish = Session(site, welcome, uplink, peers, describe, on_progress).serve()
+                if welcome.period:
+                    listen = partial(self._listen_on, uplink, settings)
+                    patience = self._wait_limit.seconds
+                    process = SensorProcess(self._find_coordinator, listen, describe, patience)
+                    finish = ClockSession(
+                        process, site, welcome, uplink, peers, on_progress
+                    ).serve()
+                else:
+                    finish = Session(site, welcome, uplink, peers, describe, on_progress).serve()
                 site.history.rewind(finish.own_last_round, 0)
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 farewell = self._farewell(site, finish.last_round, missed, is_last=True)
@@ -182,6 +211,15 @@ class Sensor:
             return self._data.without_quotes(farewell, is_last)
         return farewell
 
+    def _listen_on(
+        self, uplink: Uplink, settings: Settings, route: Route, welcome: Welcome
+    ) -> tuple[Peers, Endpoint]:
+        """After a new greeting, the links to peers stay as they are unless an address is new."""
+        if not (self._peers and route == self._route):
+            return self._listen(route, uplink, welcome, settings)
+        self._peers.admit(welcome.public_keys)
+        return self._peers, self._address(route, self._peers)
+
     def _listen(
         self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings
     ) -> tuple[Peers, Endpoint]:
@@ -202,9 +240,13 @@ class Sensor:
             uplink.send,
             self._authenticator,
         )
-        if not self._peers.endpoint:
-            return self._peers, Endpoint("", 0)
-        return self._peers, choose_advertised(route, self._peers.endpoint, options.advertise)
+        self._route = route
+        return self._peers, self._address(route, self._peers)
+
+    def _address(self, route: Route, peers: Peers) -> Endpoint:
+        if not peers.endpoint:
+            return Endpoint("", 0)
+        return choose_advertised(route, peers.endpoint, self._options.advertise)
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
         """Keep what has been learnt, unless this is another scenario."""

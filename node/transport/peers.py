@@ -4,8 +4,10 @@ A sensor that is outbound-only listens nowhere. Its address has the port 0, and 
 goes through the coordinator.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import islice
 
 import zmq
 
@@ -28,6 +30,7 @@ from dremnet.node.transport.sockets import (
 _IDLE_LINKS = 128  # connections kept open beyond those in use
 _SPARE_QUEUE = 64
 _LONGEST_REDIAL_MS = 1000
+_SHORTEST_STALL_MS = 300  # a little more than TCP takes to send a lost packet again
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -46,7 +49,7 @@ class Peers:
         """With a `key`, it needs the context's `authenticator`."""
         self._context, self._key, self._shortcuts = context, key, route.shortcuts
         self._home = route.coordinator.host  # where this sensor reaches the coordinator's machine
-        self._relay, self._deadline = relay, welcome.deadline
+        self._relay, self._deadline, self._period = relay, welcome.deadline, welcome.period
         self._sensors, self._shared_key = settings.sensors, b""
         if authenticator and key and key.is_shared:
             authenticator.allow_shared(key)
@@ -85,6 +88,12 @@ class Peers:
             (self._relayed.discard if port else self._relayed.add)(sensor)
             if sensor in self._links:
                 self._links.pop(sensor).close()
+
+    def connect(self, receivers: Iterable[int]) -> None:
+        """Before the first message for them, which could not wait for the handshake."""
+        for receiver in islice(set(receivers) - self._links.keys() - self._relayed, _IDLE_LINKS):
+            with suppress(MalformedError):  # its key has been revoked
+                self._connect(receiver)
 
     def post(self, receivers: list[int], share: Share) -> None:
         frame = encode(share)
@@ -129,5 +138,20 @@ class Peers:
         link = self._links[receiver] = new_socket(self._context, zmq.PUSH)
         link.sndhwm, link.reconnect_ivl_max = self._queue, _LONGEST_REDIAL_MS
         free_when_vanished(link, self._deadline)
+        if self._period:
+            _redial_briskly(link, self._period)
         dial(link, self._addresses[receiver], self._key, public_key, self._shortcuts)
         return link
+
+
+def _redial_briskly(link: Socket, period: float) -> None:
+    """By the clock, a path that is back must be used within a few rounds.
+
+    TCP tries a dead path ever more rarely. So a connection that stalls is dropped, and new ones are
+    tried at a steady pace. A path whose round trip takes over two periods is of no use anyway.
+    """
+    milliseconds = math.ceil(1000 * min(period, 60))
+    link.tcp_maxrt = max(3 * milliseconds, _SHORTEST_STALL_MS)
+    link.connect_timeout = max(2 * milliseconds, _SHORTEST_STALL_MS // 2)
+    link.reconnect_ivl, link.reconnect_ivl_max = min(max(milliseconds // 2, 20), 1000), 0
+    link.handshake_ivl = max(10 * milliseconds, 3000)

@@ -87,7 +87,13 @@ class Uplink:
             self.socket.linger = _GOODBYE_MS
             self.send(message)
 
+    def take_over(self, other: "Uplink") -> None:
+        """Go on over the other's connection, so that whoever holds this one need not know."""
+        self.close()
+        self.socket, self.monitor = other.socket, other.monitor
+
     def close(self) -> None:
-        self.socket.disable_monitor()
+        with suppress(zmq.ContextTerminated):  # the process is ending, and waits for just this
+            self.socket.disable_monitor()
         self.monitor.close()
         self.socket.close()

@@ -9,8 +9,9 @@ import random
 from collections import deque
 from itertools import count
 
-from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.injection import Injector
+from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.node.protocol.codec import FINGERPRINT, decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
@@ -104,7 +105,7 @@ class Network:
     def __init__(self, recorder, seed, mishaps):
         self.recorder, self.random, self.mishaps = recorder, random.Random(seed), mishaps
         self.numbers, self.now = count(1), 0.0
-        self.barrier = Barrier(recorder, BarrierContext(self.send, first_grant=seed << 33))
+        self.barrier = Barrier(recorder, ServerContext(self.send, first_grant=seed << 33))
         self.lives = {sensor: Life(self, sensor) for sensor in recorder.scenario.ids.tolist()}
         self.restarts, self.silent_routes = {}, set()
         self.in_flight, self.delivered = [], []

@@ -6,7 +6,8 @@ from dremnet.coordinator.metrics.sites import account_for_sites, missed_outages
 from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.rounds.barrier import Barrier, BarrierContext
+from dremnet.coordinator.rounds.barrier import Barrier
+from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.node.data.feeds.queue import Batch
 from dremnet.node.data.site import FeedSite, FileSite
 from dremnet.node.data.state.folder import StateFolder
@@ -59,7 +60,7 @@ class Sites(Network):
         self.recorder.close()
         drop_last_rounds(folder, self.random.randint(0, 3))
         self.recorder = Recorder(folder, scenario, Observer(), resume=True, durable=False)
-        self.barrier = Barrier(self.recorder, BarrierContext(self.send, next(self.numbers) << 34))
+        self.barrier = Barrier(self.recorder, ServerContext(self.send, next(self.numbers) << 34))
         self.silent_routes.clear()
         for life in self.lives.values():
             life.connect()

@@ -1,0 +1,419 @@
+"""The coordinator's side of rounds by the clock. It has no sockets, and is told the time.
+
+1. Starting. Once a quorum has joined, each sensor is told the run's time and its `Timetable`. A
+   coordinator that is started again takes the time from the first sensor that has gone on.
+2. Collecting. Sensors hand over their logs whenever they can. Each entry names the round and the
+   estimate that it went on from, so a log is taken only if it continues the sensor's `Account`.
+3. Recording. A round is recorded once every sensor has reported it or has been given up. So the
+   record waits for a sensor that is out of touch, while the rounds do not.
+4. Giving up. A sensor that is given up is down on the record after its last report. Messages that
+   its neighbours used later are recorded as they came, so the neighbours' rounds still replay. If
+   it turns up with rounds that the record has passed, it starts anew from the record.
+"""
+
+import math
+
+import numpy as np
+
+from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
+from dremnet.coordinator.membership.member import Member, Stage
+from dremnet.coordinator.membership.roster import CONNECTION_CLOSED
+from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, RoundPlan
+from dremnet.coordinator.planning.stop_rule import StopRule
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.record.schema import Contact
+from dremnet.coordinator.rounds.accounts import FELL_BEHIND, Account, DeadLinkFinder, Historian
+from dremnet.coordinator.rounds.links import LINK_REMEDY
+from dremnet.coordinator.rounds.pace import PaceMonitor
+from dremnet.coordinator.rounds.reception import ServerContext
+from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper
+from dremnet.coordinator.rounds.timetable import Timetable, own_faults
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.node.common.errors import InputError
+from dremnet.node.common.output import name_sensors
+from dremnet.node.protocol import messages
+from dremnet.node.protocol.codec import (
+    WIRE_FLOAT,
+    MalformedError,
+    are_floats,
+    decode_as,
+    pack_floats,
+)
+from dremnet.node.protocol.messages import Done, Message, Ready, Report, Schedule, Share, Welcome
+from dremnet.node.rounds.clock_rounds import KEPT_STATES
+from dremnet.node.rounds.log import basis_of, faults_checksum
+
+_START_SECONDS = 1.0  # for sensors to connect to each other and to set their clocks
+_CHANGE_SECONDS = 0.3  # for a change of faults to reach them
+_LOOK_SECONDS = 0.05
+_MOST_WAITING = 2_000_000  # entries of all sensors that wait for one that is out of touch
+_ROUNDS_AT_ONCE = 64  # are recorded in one go, so that a long backlog holds up no sensor
+
+
+class Collector(Timekeeper):
+    def __init__(self, recorder: Recorder, context: ServerContext) -> None:
+        super().__init__(recorder, context)
+        scenario, ledger = self._scenario, self._ledger
+        self._period, self._network = scenario.period, scenario.network
+        self._last_round = scenario.rounds or MAX_ROUNDS
+        self._away_limit = min(
+            self._network.away_timeout, self._period * _MOST_WAITING / scenario.sensors
+        )
+        rule = scenario.round_step()
+        self._floats = rule.dimension + rule.may_be_silent  # in a report
+        # Messages could give away rows that stay at their sites, and no replay could use them.
+        self._keeps_messages = not scenario.source.is_data or bool(scenario.source.saved_files)
+        numbers = rule.medium.numbers if self._keeps_messages else None
+        self._historian = Historian(self._planner, numbers, rule.layout.floats)
+        self._timetable, self._pace = Timetable(scenario), PaceMonitor(recorder)
+        self._links = DeadLinkFinder(max(2, math.ceil(self._network.deadline / self._period)))
+        self._stop_rule = self._new_stop_rule()
+        self._accounts = {
+            sensor: Account(ledger.round, ledger.last_round_of(sensor), pack_floats(estimate))
+            for sensor, estimate in enumerate(recorder.estimates, 1)
+        }
+        for sensor in ledger.down:
+            self._accounts[sensor].contact, self._accounts[sensor].has_hung_up = "down", True
+        self._latest = ledger.round  # the last round that any sensor has reported
+        self._origin: float | None = None  # when round 1 began, unless the clock is stopped
+        self._is_guessed = True  # no sensor that had gone on by itself has told the time yet
+        self._now = self._look_at = 0.0
+        self._pids: dict[int, int] = {}
+
+    @property
+    def is_over(self) -> bool:
+        return self._ledger.round >= self._last_round
+
+    def begun_round(self, now: float) -> int | None:
+        if self._origin is None:
+            return None
+        return min(math.floor((now - self._origin) / self._period) + 1, self._last_round)
+
+    def first_open_round(self, now: float) -> int:
+        return max(self.begun_round(now + _CHANGE_SECONDS) or 0, self._latest) + 1
+
+    def change_faults(self, scenario: Scenario, now: float) -> None:
+        before, k = self._recorder.scenario, self.first_open_round(now)
+        away = (s for s, each in self._accounts.items() if each.contact == "out of touch")
+        if self.started and (
+            unreachable := [s for s in away if own_faults(scenario, s) != own_faults(before, s)]
+        ):
+            raise InputError(
+                f"The change is refused: it must be told to {name_sensors(unreachable)}, "
+                "which the coordinator cannot reach now."
+            )
+        self._recorder.change_faults(scenario, k)
+        self._planner.change_faults(scenario)
+        self._timetable.change_faults(scenario, k)
+        self._stop_rule = self._new_stop_rule()
+        if self._origin is not None:
+            self._timetable.extend(self.begun_round(now) or 0)
+            for member in self.roster.ready().values():
+                self._send_schedules(member, k)
+
+    def news(self) -> dict[int, SensorNews]:
+        news = {
+            sensor: SensorNews(
+                each.contact, each.last_round, np.frombuffer(each.estimate, WIRE_FLOAT).tolist(), []
+            )
+            for sensor, each in self._accounts.items()
+        }
+        for sender, receiver in sorted(self._links.dead):
+            news[receiver].unheard.append(sender)
+        return news
+
+    def next_wake(self, now: float) -> float:
+        return now if self._can_record() else min(self._detector.next_sweep, self._look_at)
+
+    def wake(self, now: float) -> None:
+        self._now = now
+        if now >= self._detector.next_sweep:
+            self._detector.sweep(now, None)
+        if now >= self._look_at:
+            self._look_at = now + _LOOK_SECONDS
+            if self._origin is None:
+                self._start_if_ready(now)
+            else:
+                self._look_at_absent(now)
+                self._plan_ahead(now)
+        self._record(now)
+
+    def note_death(self, sensor: int, pid: int, cause: str) -> None:
+        if self._pids.get(sensor) == pid:
+            self._give_up(sensor, cause)
+        super().note_death(sensor, pid, cause)
+
+    # Joining and leaving
+
+    def _expel(self, sensor: int) -> None:
+        if sensor in self._accounts:
+            self._give_up(sensor, "its key was revoked")
+        super()._expel(sensor)
+
+    def _welcome(self, sensor: int) -> Welcome:
+        account, k = self._accounts[sensor], self.first_open_round(self._now)
+        return self._reception.welcome(sensor, 0, min(k, self._last_round))._replace(
+            last_round=account.last_round, estimate=account.estimate, period=self._period
+        )
+
+    def _take_ready(self, member: Member, ready: Ready, now: float) -> None:
+        self._reception.take_ready(member, ready)
+        self._now, self._pids[member.sensor] = now, member.pid
+        if ready.seconds and self._is_guessed:
+            self._take_time(member, ready.seconds, now)
+        if not (self.started or ready.seconds):
+            self._attendance.announce("joined", 0, member)
+        if self._origin is not None:
+            assert member.address
+            for peer in self.roster.ready().values():
+                if peer is not member:
+                    self.roster.send(peer, Schedule(dial=(member.address,)))
+            first = (self.begun_round(now + _START_SECONDS / 2) or 0) + 1
+            self._admit(member, 0 if ready.seconds else first, now)
+
+    def _take_time(self, member: Member, seconds: float, now: float) -> None:
+        """A sensor that has gone on by itself knows the run's time better than the record does."""
+        was_stopped, self._is_guessed, self.started = self._origin is None, False, True
+        self._origin = min(now - seconds, math.inf if self._origin is None else self._origin)
+        k = self._ledger.round + 1
+        if (last := self.begun_round(now) or 0) >= k:
+            self._recorder.event("collected", k, last_round=last)
+        if was_stopped:
+            others = [each for each in self.roster.ready().values() if each is not member]
+            self._start(others, last + 1, now)
+
+    def _start_if_ready(self, now: float) -> None:
+        """While the clock is stopped, nobody is known to be doing rounds."""
+        ready = self.roster.ready()
+        k, attendance = self._latest + 1, self._attendance
+        if not (attendance.can_go_on(k, now) if self.started else attendance.has_quorum(now)):
+            return
+        if not self.started:
+            self._attendance.announce_start()
+            for sensor, account in self._accounts.items():
+                account.contact = "in touch" if sensor in ready else "down"
+                account.is_given_up, account.reasons[1] = sensor not in ready, NOT_YET_JOINED
+        self.started, self._origin = True, now + _START_SECONDS - self._latest * self._period
+        self._start(list(ready.values()), k, now)
+
+    def _start(self, members: list[Member], first_round: int, now: float) -> None:
+        for account in self._accounts.values():
+            account.lost_at = now
+        self._plan_ahead(now)
+        for member in members:
+            self._admit(member, first_round, now)
+
+    def _admit(self, member: Member, first_round: int, now: float) -> None:
+        """A `first_round` of 0 is for a sensor that has gone on by itself."""
+        assert self._origin is not None
+        sensor, account = member.sensor, self._accounts[member.sensor]
+        if first_round:
+            first_round = max(min(first_round, self._last_round), account.settled + 1)
+            if account.contact != "in touch" and first_round > account.settled + 1:
+                self._give_up(sensor, "it was started again")
+            account.settled = first_round - 1
+        k = first_round or max(self.begun_round(now) or 0, 1)
+        if account.contact == "down" or (first_round and account.contact == "out of touch"):
+            self._attendance.announce("rejoined" if account.last_round else "joined", k, member)
+        elif account.contact == "out of touch":
+            self._recorder.event("in_touch", k, node=sensor)
+        account.contact, account.is_given_up = "in touch", False
+        start = messages.Start(
+            now - self._origin,
+            first_round,
+            self._last_round,
+            self._scenario.cutoff or self._period,
+            self._timetable.usual_plans(sensor),
+            math.ceil(self._away_limit / self._period),
+            self._keeps_messages,
+        )
+        self._send_schedules(member, k)
+        self.roster.send(member, start)
+        addresses = tuple(peer.address for peer in self.roster.ready().values() if peer.address)
+        self.roster.send(member, Schedule(dial=addresses))
+
+    def _note_loss(self, member: Member, reason: str) -> None:
+        account = self._accounts[member.sensor]
+        if not self.started:
+            self._attendance.note_loss(member, 0, reason)
+        elif account.contact == "in touch":
+            account.lost_at, account.has_hung_up = self._now, reason == CONNECTION_CLOSED
+            self._set_contact(member.sensor, "out of touch", reason)
+
+    def _look_at_absent(self, now: float) -> None:
+        """Silence may be a link's fault. A closed connection and no word to anyone is a death."""
+        assert self._origin is not None
+        network, past_end = self._network, now - self._origin - self._last_round * self._period
+        awaited = {s: each for s, each in self._accounts.items() if not each.is_given_up}
+        for sensor, account in awaited.items():
+            if account.contact == "in touch":
+                continue
+            away = now - account.lost_at
+            unheard = min(away, now - account.heard_at) if account.has_hung_up else 0.0
+            if unheard > network.rejoin_timeout:
+                self._give_up(sensor, CONNECTION_CLOSED)
+            elif away > self._away_limit or min(away, past_end) > network.rejoin_timeout:
+                self._give_up(sensor, f"no answer for {away:.0f} s")
+            elif unheard > network.deadline:
+                self._set_contact(sensor, "down", CONNECTION_CLOSED)
+        if not (awaited or self._can_record()):
+            self._origin, self._is_guessed = None, True
+
+    def _give_up(self, sensor: int, reason: str) -> None:
+        if self.started:
+            account = self._accounts[sensor]
+            account.is_given_up = True
+            account.reasons.setdefault(account.settled + 1, reason)
+            self._set_contact(sensor, "down", reason)
+            self._links.forget([sensor])
+
+    def _set_contact(self, sensor: int, contact: Contact, reason: str) -> None:
+        account = self._accounts[sensor]
+        if account.contact != contact:
+            account.contact, event = contact, "lost" if contact == "down" else "out_of_touch"
+            self._recorder.event(event, account.settled + 1, node=sensor, reason=reason)
+
+    # The schedule
+
+    def _plan_ahead(self, now: float) -> None:
+        if chunk := self._timetable.extend(max(self.begun_round(now) or 0, self._latest + 1)):
+            for sensor, member in self.roster.ready().items():
+                plans = tuple(frames[sensor - 1] for frames in chunk[1])
+                self.roster.send(member, Schedule(chunk[0], plans))
+
+    def _send_schedules(self, member: Member, k: int) -> None:
+        for schedule in self._timetable.schedules(member.sensor, k):
+            self.roster.send(member, schedule)
+
+    def _receivers_of(self, share: Share, sensors: tuple[int, ...]) -> list[Member]:
+        members = filter(None, map(self.roster.members.get, sensors))
+        return [member for member in members if member.stage is Stage.READY]
+
+    # Collecting
+
+    def _hear(self, member: Member, message: Message, now: float) -> None:
+        self._now = now
+        if type(message) is messages.Status:
+            self.roster.answered(member, message)
+            member.note_status(message)
+            return
+        if type(message) is not messages.Log or self._origin is None or not member.address:
+            raise MalformedError("not a message for the coordinator")
+        member.note_report()
+        receipt = messages.Receipt(
+            message.asked_at, now - self._origin, self._recorder.durable_round
+        )
+        self.roster.send(member, receipt)
+        for frame in message.rounds:
+            if not self._take_entry(member.sensor, frame):
+                self._give_up(member.sensor, "its rounds did not fit the record")
+                self.roster.send(member, messages.StartAnew())
+                self.roster.lose(member, "it starts anew")
+                break
+        self._record(now)
+
+    def _take_entry(self, sensor: int, frame: bytes) -> bool:
+        """False if no record could explain it."""
+        done, account = decode_as(Done, frame), self._accounts[sensor]
+        if not account.settled < (k := done.round) <= self._last_round:
+            return True  # it is sent again after each new connection
+        if done.basis != basis_of(account.last_round, account.estimate):
+            return False
+        if done.report:
+            if done.own_faults != faults_checksum(own_faults(self._recorder.scenario, sensor), k):
+                return False  # a change of faults did not reach it in time
+            estimates = decode_as(Report, done.report).estimates
+            senders = {*done.missed, *(each.sender for each in done.used)}
+            if not (are_floats(estimates, self._floats) and senders <= self._accounts.keys()):
+                raise MalformedError("not a round's report")
+            account.last_round, account.estimate = k, estimates[: 8 * self._scenario.dimension]
+            self._watch_links(sensor, done)
+            self._pace.observe(sensor, done)
+        account.add(k, frame)
+        self._latest = max(self._latest, k)
+        return True
+
+    def _watch_links(self, sensor: int, done: Done) -> None:
+        k = done.round
+        for sender, *_ in done.used:
+            if k > self._accounts[sender].settled + 1:
+                self._accounts[sender].heard_at = self._now
+            if self._links.note_used((sender, sensor)):
+                self._recorder.event("link_restored", k, link=[sender, sensor])
+        for sender in done.missed:
+            if self._accounts[sender].contact == "down":
+                self._links.forget([sender])
+            elif self._links.note_missed(link := (sender, sensor), k):
+                reason = f"nothing came through in time for {self._network.deadline:g} s"
+                self._recorder.event("link_lost", k, link=link, reason=reason, remedy=LINK_REMEDY)
+
+    # Recording
+
+    def _can_record(self) -> bool:
+        k, accounts = self._ledger.round + 1, self._accounts.values()
+        is_reported = k <= min(self._latest, self._last_round)
+        return is_reported and all(each.settled >= k or each.is_given_up for each in accounts)
+
+    def _record(self, now: float) -> None:
+        for _ in range(_ROUNDS_AT_ONCE):
+            if not self._can_record():
+                return
+            self._record_round(self._ledger.round + 1, now)
+
+    def _record_round(self, k: int, now: float) -> None:
+        ledger, d = self._ledger, self._scenario.dimension
+        up, reasons = self._take_round(k)
+        reports = {sensor: decode_as(Report, done.report) for sensor, done in up.items()}
+        plan = self._historian.round_as_done(k, up, reasons)
+        for sensor in (s for s, done in up.items() if done.had_lost_state):
+            before = self.last_reports.get(sensor)
+            plan.feed_reset[sensor] = before.rows_used + before.rows_waiting if before else None
+            self._recorder.event("feed_reset", k, node=sensor)
+        reported = np.zeros((self._scenario.sensors, self._floats))
+        reported[:, :d] = self._recorder.estimates
+        for sensor, report in reports.items():
+            reported[sensor - 1] = np.frombuffer(report.estimates, WIRE_FLOAT)
+            ledger.counts["late"] += report.late
+            ledger.counts["malformed"] += report.malformed
+        speaks = reported[:, d] != 0 if self._floats > d else None
+        entry = ledger.enter(plan, ledger.seconds + self._period, speaks)
+        self._recorder.add(entry, reported[:, :d], ledger.notable)
+        self.last_reports |= reports
+        # The sensors keep their recent states only, so an older round cannot be the last.
+        if up and self._latest - k < KEPT_STATES // 2:
+            self._consider_ending(plan, reports, now)
+        else:
+            self._stop_rule.restart_settling(k + 1)
+        if self.is_over:
+            self._pace.judge()
+
+    def _take_round(self, k: int) -> tuple[dict[int, Done], dict[int, str]]:
+        """The entries of the sensors that took part in it, and why each of the others did not."""
+        up, reasons = {}, {}
+        for sensor, account in self._accounts.items():
+            done, reason = account.take(k), account.reasons.pop(k, FELL_BEHIND)
+            if done and done.report:
+                up[sensor] = done
+            else:
+                reasons[sensor] = reason
+                if done:
+                    reasons[sensor] = self._planner.scripted_round(k).down.get(
+                        sensor, SCRIPTED_PAUSE
+                    )
+        return up, reasons
+
+    def _consider_ending(self, plan: RoundPlan, reports: dict[int, Report], now: float) -> None:
+        ends, members = [report.data_ended for report in reports.values()], self.roster.ready()
+        self._stop_rule.observe(plan, self._recorder.estimates, max(ends) if all(ends) else 0)
+        # A feed that has ended can be started again, and an absent site can bring its rows.
+        may_get_more = plan.down or any(member.live for member in members.values())
+        if plan.round >= self._stop_rule.last_round and not (
+            self._context.service and may_get_more
+        ):
+            self._last_round = plan.round
+        elif self._context.surveys and not self.is_over:
+            self.surveyor.ask({s: members[s] for s in reports if s in members}, now, at_once=False)
+
+    def _new_stop_rule(self) -> StopRule:
+        return StopRule(self._recorder.scenario, self._planner.topology.period, self._ledger.round)

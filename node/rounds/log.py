@@ -1,0 +1,63 @@
+"""A sensor's log of its rounds by the clock, which it keeps until they are on the record."""
+
+import zlib
+from collections import deque
+from collections.abc import Sequence
+
+from dremnet.node.protocol.codec import encode
+from dremnet.node.protocol.messages import Done, Span
+
+MOST_BYTES = 1 << 26
+_BATCH_BYTES = 1 << 15  # a long log goes in parts, so that handing it over holds up no round
+_SPARE_ROUNDS = 64  # a coordinator that loses power may come back without its last rounds
+
+
+def basis_of(k: int, estimate: bytes) -> int:
+    """What links each entry of a log to the round before it."""
+    return zlib.crc32(estimate, k % (1 << 32))
+
+
+def faults_checksum(own_faults: Sequence[Span], k: int) -> int:
+    """Tells which of the faults that a sensor acts out are on in round k."""
+    in_force = [place for place, (first, last) in enumerate(own_faults) if first <= k <= last]
+    return zlib.crc32(repr(in_force).encode())
+
+
+class SensorLog:
+    def __init__(self) -> None:
+        # Each entry is its round and its packed `Done`.
+        self._sent: deque[tuple[int, bytes]] = deque()
+        self._unsent: deque[tuple[int, bytes]] = deque()
+        self._bytes = self._most_rounds = 0
+        self.has_overflowed = False  # it had to drop a round that it could not hand over
+
+    @property
+    def has_unsent(self) -> bool:
+        return bool(self._unsent)
+
+    def begin_connection(self, most_rounds: int) -> None:
+        """What went over an earlier connection may not have arrived, so all is sent again."""
+        self._unsent.extendleft(reversed(self._sent))
+        self._sent.clear()
+        self._most_rounds, self.has_overflowed = most_rounds + _SPARE_ROUNDS, False
+
+    def add(self, done: Done) -> None:
+        self._unsent.append((done.round, frame := encode(done)))
+        self._bytes += len(frame)
+        while self._bytes > MOST_BYTES or len(self._sent) + len(self._unsent) > self._most_rounds:
+            self.has_overflowed |= not self._sent
+            self._bytes -= len((self._sent or self._unsent).popleft()[1])
+
+    def next_batch(self) -> tuple[bytes, ...]:
+        batch, size = [], 0
+        while self._unsent and size < _BATCH_BYTES:
+            self._sent.append(entry := self._unsent.popleft())
+            batch.append(entry[1])
+            size += len(entry[1])
+        return tuple(batch)
+
+    def release(self, durable_round: int) -> None:
+        """The rounds up to this one are on the coordinator's disk."""
+        for entries in (self._sent, self._unsent):
+            while entries and entries[0][0] <= durable_round - _SPARE_ROUNDS:
+                self._bytes -= len(entries.popleft()[1])
