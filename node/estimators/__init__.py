@@ -7,6 +7,7 @@ from dremnet.node.estimators import least_squares as least_squares
 from dremnet.node.estimators import lms as lms
 from dremnet.node.estimators import pooled as pooled
 from dremnet.node.estimators.algorithm import ESTIMATORS, Algorithm
+from dremnet.node.estimators.drem import estimator as estimator
 from dremnet.node.estimators.drem import local_pe as local_pe
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL, OldLeastSquares
