@@ -261,7 +261,9 @@ def fault(folder: str | Path, kind: str, *, duration: int | None = None, **keys:
             print(dremnet.fault(folder, "partition", groups=[[1, 2]], duration=30).first_round)
     """
     request = _request(add=plain(keys) | {"kind": kind}, duration=duration)
-    return change_faults(Path(folder), request).added[0]
+    change = change_faults(Path(folder), request)
+    warn(*change.warnings)
+    return change.added[0]
 
 
 def heal(folder: str | Path, number: int | None = None) -> list[Fault]:

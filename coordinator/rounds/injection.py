@@ -143,12 +143,12 @@ class Injector:
             recorder.event("fault_healed", k, number=fault.number, reason=fault.text)
         for fault in added:
             recorder.event("fault_added", fault.first_round, number=fault.number, reason=fault.text)
-        doubts = [
+        warnings = [
             f"It has no effect:{text.rpartition(':')[2]}"
             for text in (settings_without_effect(scenario) if added else ())
             if text.startswith(f"faults[{len(tables)}]")
         ]
-        return due, {"healed": healed, "added": [f.number for f in added], "doubts": doubts}
+        return due, {"healed": healed, "added": [f.number for f in added], "warnings": doubts}
 
 
 def _first_round_for_delay(faults: Sequence[AnyFault], delay: int, k: int) -> int:

@@ -18,8 +18,7 @@ _LEAST_HUBER = 0.5
 _MOST_PHASES = 200
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
-    """A warning for each."""
+def scenario_warnings(scenario: Scenario) -> Iterator[str]:
     estimator = scenario.estimator
     yield from estimator.ignored()
     if getattr(scenario.topology, "weights", None) == "push" and scenario.longest_delay:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from dremnet.coordinator.scenario.doubts import doubts
+from dremnet.coordinator.scenario.doubts import scenario_warnings
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
@@ -64,7 +64,7 @@ def load_scenario(
         checked = Scenario.model_validate(table)
     except ValidationError as error:
         raise InputError(origin + _describe(error.errors()[0])) from None
-    for warning in doubts(checked):
+    for warning in scenario_warnings(checked):
         warn(warning)
     _try_topology(checked, warn)
     return checked

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from dremnet.node.common.errors import DremnetError, DremnetWarning, suggest
-from dremnet.node.common.output import printable, protect_output
+from dremnet.node.common.output import log_line, printable, protect_output
 from dremnet.node.common.platforms import ONE_BLAS_THREAD, missing_library, require_unix
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
@@ -43,6 +43,7 @@ _SHARED_MODULES = {
     "scenarios": "examples",
 }
 _LONG_LIVED = {"run", "coordinator", "node", "view"}  # their output is not their result
+_LOGGED = {"coordinator", "node"}  # nobody watches them, so their warnings need times too
 _UNIX_ONLY = {"run", "fit", "coordinator", "node"}
 
 
@@ -91,8 +92,7 @@ def _printed_warnings() -> Iterator[None]:
             show_other(message, category, *place)
             return
         with suppress(BrokenPipeError):  # a run goes on without a reader
-            text = click.style(f"Warning: {printable(str(message))}", "yellow")
-            click.echo(text, sys.stderr)
+            _complain(click.style(f"Warning: {printable(str(message))}", "yellow"))
 
     with warnings.catch_warnings(action="always", category=DremnetWarning):
         warnings.showwarning = show  # type: ignore[assignment]
@@ -124,5 +124,10 @@ def main() -> None:
 
 def _fail(text: str, status: int) -> None:
     shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    click.echo(f"Error: {shown}", err=True)
+    _complain(f"Error: {shown}")
     sys.exit(status)
+
+
+def _complain(text: str) -> None:
+    is_logged = _LOGGED.intersection(sys.argv[1:2])
+    click.echo(log_line(text, sys.stderr) if is_logged else text, sys.stderr)

@@ -11,7 +11,7 @@ from dremnet.coordinator.rounds.injection import Request
 from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, Fault
 from dremnet.coordinator.scenario.overrides import parse_value
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import InputError, warn
 from dremnet.workflows.injecting import change_faults, faults_in_force, when
 
 _KINDS = "\n".join(
@@ -60,7 +60,9 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
         for line in listed or ["No fault is in force."]:
             say(line)
         return
-    say(str(change_faults(folder, request, say)))
+    change = change_faults(folder, request, say)
+    say(str(change))
+    warn(*change.warnings)
 
 
 def _assignment(word: str) -> tuple[str, object]:

@@ -59,7 +59,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> No
     """
     warn_before_run(scenario)
     folder = out or default_folder(scenario.name)
-    with TerminalObserver(constant_theta(scenario)) as observer:
+    with TerminalObserver(constant_theta(scenario), is_log=True) as observer:
         summary = run_network(scenario, folder, observer, Launch(overwrite, **how))
     show_outcome(with_changed_faults(folder, scenario), summary, folder)
 
@@ -134,7 +134,7 @@ def coordinator(
         keep_days=keep_days,
     )
     try:
-        with TerminalObserver(constant_theta(scenario)) as observer:
+        with TerminalObserver(constant_theta(scenario), is_log=True) as observer:
             summary = coordinate(scenario, options, observer)
     except InterruptedRunError as stop:
         if not service:

@@ -1,5 +1,6 @@
 """What a person sees while a command works: a progress bar on a terminal, plain lines elsewhere."""
 
+import sys
 import time
 from typing import Self
 
@@ -9,7 +10,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from dremnet.coordinator.metrics.accuracy import error_curves
 from dremnet.coordinator.record.events import TROUBLE, Event, Observer, describe
 from dremnet.node.common.arrays import Floats
-from dremnet.node.common.output import printable
+from dremnet.node.common.output import log_line, printable
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 2.0
@@ -32,8 +33,9 @@ def say(text: str = "", style: str | None = None) -> None:
 
 
 class TerminalObserver(Observer):
-    def __init__(self, theta: list[float] | None = None) -> None:
-        self._theta = theta
+    def __init__(self, theta: list[float] | None = None, is_log: bool = False) -> None:
+        """The lines of a run in real time are a log, and so have times."""
+        self._theta, self._is_log = theta, is_log
         self._bar = Progress(
             BarColumn(),
             TextColumn("{task.description}", markup=False),
@@ -57,10 +59,10 @@ class TerminalObserver(Observer):
 
     def event(self, event: Event) -> None:
         if event["event"] != "finished" and (text := describe(event)):
-            say(text, "yellow" if event["event"] in TROUBLE else None)
+            self._say(text, "yellow" if event["event"] in TROUBLE else None)
 
     def notice(self, text: str) -> None:
-        say(text)
+        self._say(text)
 
     def progress(self, done: int, total: int | None, estimates: Floats | None = None) -> None:
         now, pause = time.monotonic(), _BAR_SECONDS if console.is_terminal else _LINE_SECONDS
@@ -75,4 +77,7 @@ class TerminalObserver(Observer):
                 self._task, completed=done, total=total, description=text, refresh=True
             )
         else:
-            say(text)
+            self._say(text)
+
+    def _say(self, text: str, style: str | None = None) -> None:
+        say(log_line(text, sys.stdout) if self._is_log else text, style)

@@ -23,7 +23,7 @@ _START_SECONDS = 5  # for a run that was started just now to make its folder
 class Change(NamedTuple):
     healed: list[Fault]
     added: list[Fault]
-    doubts: list[str]
+    warnings: list[str]
 
     def __str__(self) -> str:
         said = [
@@ -32,7 +32,7 @@ class Change(NamedTuple):
             for fault in self.healed
         ]
         said += [f"Fault {f.number} is in force {when(f)}: {f.text}." for f in self.added]
-        return " ".join(said + self.doubts) or "No fault is in force."
+        return " ".join(said) or "No fault is in force."
 
 
 def when(fault: Fault) -> str:
@@ -54,7 +54,7 @@ def change_faults(
         raise InputError(answer["refusal"])
     every = describe_faults(_read_faults(folder))
     healed, added = ([every[number - 1] for number in answer[key]] for key in ("healed", "added"))
-    return Change(healed, added, answer["doubts"])
+    return Change(healed, added, answer["warnings"])
 
 
 def faults_in_force(folder: Path) -> list[Fault]:

@@ -64,11 +64,11 @@ def make_variants(
         varied = dict(zip(values, chosen, strict=True))
         series = ", ".join(filter(None, [title, name]))
         label, changes = variant_label(series, varied), dotted(own) | varied | {"variants": None}
-        doubts = list[str]()
+        of_variant = list[str]()
         if name:
             changes = _switch_to(name, scenario, shared or {}) | changes
         try:
-            loaded = load_scenario(scenario, changes, doubts.append)
+            loaded = load_scenario(scenario, changes, of_variant.append)
         except InputError as error:
             if estimators or values or named or (name == names[-1] and not variants):
                 raise InputError(f"With {label}: {error}") from error
@@ -77,7 +77,7 @@ def make_variants(
         # A variant of another kind need not undo the base's tuning.
         base = [f"estimator.{key}" for key in _TUNING if "estimator.kind" in dotted(own)]
         unused = tuple(f"{key} is ignored" for key in base if key not in changes)
-        warnings += [doubt for doubt in doubts if not doubt.startswith(unused)]
+        warnings += [text for text in of_variant if not text.startswith(unused)]
         unchosen = [key for key in _TUNING if getattr(loaded.estimator, key) is None]
         variants.append(Variant(label, loaded, series, varied, unchosen))
         for key in _lost_remedies(scenario, loaded, changes) if name else ():

@@ -10,9 +10,11 @@ import os
 import select
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Any
+from contextlib import suppress
+from typing import Any, TextIO
 
 _WRITE_TIMEOUT = 0.2  # seconds; after that, a write is left to wait without its caller
 _EXIT_TIMEOUT = 2.0
@@ -24,6 +26,15 @@ _MOST_LISTED = 12
 def printable(text: str, longest: int = 2000) -> str:
     """Text from another machine, with nothing in it that a terminal would act on."""
     return "".join(c if c.isprintable() else " " for c in text[:longest])
+
+
+def log_line(text: str, stream: TextIO) -> str:
+    """With the time in front, unless a terminal shows it now or systemd's journal notes it."""
+    with suppress(OSError):  # a stream in memory has no descriptor
+        file = os.fstat(stream.fileno())
+        if not stream.isatty() and os.getenv("JOURNAL_STREAM") != f"{file.st_dev}:{file.st_ino}":
+            return f"{time.strftime('%Y-%m-%dT%H:%M:%S%z')} {text}"
+    return text
 
 
 def reminder_pause(waited: float, limit: float) -> float:

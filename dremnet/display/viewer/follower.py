@@ -59,7 +59,7 @@ class Follower:
                 raise InputError("The page shows another run than the newest. Try again.")
             folder = shown[1].folder
             change = change_faults(folder, Request.model_validate(asked))
-            return {"done": str(change), "faults": _listed(folder)}
+            return {"done": " ".join([str(change), *change.warnings]), "faults": _listed(folder)}
         except (DremnetError, ValidationError) as error:
             return {"refusal": str(error)}
 
