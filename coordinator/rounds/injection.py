@@ -148,7 +148,7 @@ class Injector:
             for text in (settings_without_effect(scenario) if added else ())
             if text.startswith(f"faults[{len(tables)}]")
         ]
-        return due, {"healed": healed, "added": [f.number for f in added], "warnings": doubts}
+        return due, {"healed": healed, "added": [f.number for f in added], "warnings": warnings}
 
 
 def _first_round_for_delay(faults: Sequence[AnyFault], delay: int, k: int) -> int:

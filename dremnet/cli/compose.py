@@ -1,5 +1,6 @@
 """`dremnet compose`: print the file that runs a scenario in containers."""
 
+import re
 import stat
 from pathlib import Path
 
@@ -29,11 +30,18 @@ from dremnet.node.common.errors import InputError, warn
 @click.option("--swarm", is_flag=True, help="Print a stack for `docker stack deploy` instead.")
 @click.option("--kubernetes", is_flag=True, help="Print manifests for `kubectl apply` instead.")
 @click.option(
+    "--namespace",
+    metavar="NAME",
+    help="The Kubernetes namespace, which each run needs for itself. [default: dremnet-SCENARIO]",
+)
+@click.option(
     "--service",
     is_flag=True,
     help="Run unattended: restart the containers and resume the run after a failure or a reboot.",
 )
-def compose(scenario: Scenario, swarm: bool, kubernetes: bool, service: bool) -> None:
+def compose(
+    scenario: Scenario, swarm: bool, kubernetes: bool, namespace: str | None, service: bool
+) -> None:
     """Print a Compose file that runs SCENARIO with one container per sensor.
 
     \b
@@ -46,6 +54,10 @@ def compose(scenario: Scenario, swarm: bool, kubernetes: bool, service: bool) ->
     """
     if swarm and kubernetes:
         raise click.UsageError("Choose one of --swarm and --kubernetes.")
+    if namespace and not (
+        kubernetes and re.fullmatch(r"[a-z0-9]([a-z0-9-]{,61}[a-z0-9])?", namespace)
+    ):
+        raise click.UsageError("--namespace needs --kubernetes, and a name such as lab-2.")
     if scenario.sensors > MAX_PROCESSES and kubernetes:
         raise InputError(
             f"{scenario.sensors:,} sensors are more than the {MAX_PROCESSES:,} that a coordinator "
@@ -56,7 +68,8 @@ def compose(scenario: Scenario, swarm: bool, kubernetes: bool, service: bool) ->
             f"{scenario.sensors:,} sensors are more than the {MOST_CONTAINERS:,} that one Docker "
             "network takes. Use --swarm, --kubernetes, `dremnet run` or `dremnet simulate`."
         )
-    data = [str(Path(path).resolve()) for path in data_files(scenario)]
+    # A link is left for the machine that has the file to follow.
+    data = [str(Path(path).absolute()) for path in data_files(scenario)]
     elsewhere = [path for path in dict.fromkeys(data) if kubernetes and not Path(path).exists()]
     if elsewhere:
         warn(f"Not on this machine: {', '.join(elsewhere)}. So no data file has been checked.")
@@ -69,7 +82,8 @@ def compose(scenario: Scenario, swarm: bool, kubernetes: bool, service: bool) ->
     # A node keeps an image by its tag, so there the tag must change with the content.
     image = prepare_image(scenario, in_place=not kubernetes)
     write = manifests if kubernetes else stack_file if swarm else compose_file
-    click.echo(write(describe(scenario, image, data, service)).encode(), nl=False)
+    run = describe(scenario, image, data, service)._replace(namespace=namespace)
+    click.echo(write(run).encode(), nl=False)
 
 
 def _check_access(path: Path, kubernetes: bool) -> None:

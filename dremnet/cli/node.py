@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import click
 from dremnet.cli.options import PATH, from_environment, plugin_option
 from dremnet.cli.table_options import as_typed, table_options
 from dremnet.node.common.errors import InputError, RunError, warn
+from dremnet.node.common.output import log_line
 from dremnet.node.process.estimate_file import STANDARD_OUTPUT
 from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.protocol.data_settings import DataOptions
@@ -106,7 +108,8 @@ def node(
     """Run one sensor. It gets its settings from the coordinator, and may be started first."""
 
     def say(text: str) -> None:
-        click.echo(f"Sensor {sensor}: {text}", err=estimate_file == STANDARD_OUTPUT)
+        stream = sys.stderr if estimate_file == STANDARD_OUTPUT else sys.stdout
+        click.echo(log_line(f"Sensor {sensor}: {text}", stream), stream)
 
     # Whatever is wrong with the flags is said now, and not once the coordinator is there.
     if wait and math.isnan(wait):

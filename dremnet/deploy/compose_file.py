@@ -4,7 +4,7 @@ from dremnet.coordinator.rounds.links import link_test
 from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.layout import KEYS, PROJECT, RUNS
 from dremnet.deploy.members import PAGE_PORT, Deployment, Member
-from dremnet.deploy.yaml_text import quote, words
+from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
 from dremnet.topologies.bundled import bundled_scenarios
 
 MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
@@ -16,7 +16,7 @@ _PASSED_ON = (
 )  # fmt: skip
 _FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # not for a service, which each boot resumes
 # Docker's default log has no limit, and would in time fill the disk of an unattended machine.
-BOUNDED_LOG = '  logging: { driver: json-file, options: { max-size: 10m, max-file: "3" } }\n'
+BOUNDED_LOG = {"logging": {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}}
 _ONE_RUN = """\
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
@@ -26,23 +26,37 @@ _SERVICE = """\
 #   docker compose up --detach    it goes on after every failure and reboot; results go to runs/
 #   docker compose down           stops it, until the next `up` resumes the run
 """
-# Not on-failure: a shutdown ends the containers with status 0, and they would stay down.
-_RESTARTS = f"  restart: unless-stopped\n{BOUNDED_LOG}"
+_EXPLANATION = """\
+#
+# If this folder holds another Compose file, name this one: docker compose -f THIS_FILE ...
+#
+# setup makes the keys at the first start, and gives runs/ to the owner of this folder. The
+# coordinator and view start as root only to become that owner. Only this machine can open the page.
+
+"""
+_AFTER_SETUP = {"depends_on": {"setup": {"condition": "service_completed_successfully"}}}
+_BECOMES_OWNER = {"user": "0", "cap_add": ["SETUID", "SETGID"]}
 
 
 def compose_file(run: Deployment) -> str:
+    common = image_and_limits(run) | {
+        "pull_policy": "never",
+        "read_only": True,
+        "security_opt": ["no-new-privileges:true"],
+    }
+    if run.service:  # not on-failure: a shutdown ends them with status 0, and they would stay down
+        common["restart"] = "unless-stopped"
+    services = {"setup": _setup(run), "coordinator": _coordinator(run)}
+    services |= {sensor.name: _sensor(run, sensor) for sensor in run.sensors}
+    services["view"] = _view(run.view)
     volumes = [*(f"{m.name}-key" for m in run.members), *(s.volume.source for s in run.sensors)]
-    return "\n".join(
-        [
-            _preamble(run),
-            _setup(run),
-            _coordinator(run),
-            *map(_sensor, run.sensors),
-            _view(run.view),
-            "networks:\n  sensors:\n    internal: true\n",
-            "volumes:\n" + "".join(f"  {name}:\n" for name in volumes),
-        ]
-    )
+    file = {
+        "services": {name: common | service for name, service in services.items()},
+        "networks": {"sensors": {"internal": True}},
+        "volumes": {name: {} for name in volumes},
+    }
+    steps = _SERVICE if run.service else _ONE_RUN
+    return f"# {run.title}\n#\n{steps}{_EXPLANATION}{to_yaml(file)}"
 
 
 def neighbour_entries(scenario: Scenario) -> int:
@@ -52,124 +66,87 @@ def neighbour_entries(scenario: Scenario) -> int:
     return 2 * (len(pairs) + scenario.sensors)
 
 
-def coordinator_lines(run: Deployment) -> str:
-    """This and the next two also serve a Swarm stack, which has the same format."""
+def image_and_limits(run: Deployment) -> Table:
+    """This and the next three also serve a Swarm stack, which has the same format."""
+    common = {"image": f"${{DREMNET_IMAGE:-{run.image.tag}}}", "cap_drop": ["ALL"]}
+    return common | (BOUNDED_LOG if run.service else {})
+
+
+def coordinator_command(run: Deployment) -> Table:
     passed_on = _PASSED_ON if run.service else _PASSED_ON + _FOLDER_VARIABLES
-    variables = [*_settings(run.coordinator), *(f"DREMNET_{name}" for name in passed_on)]
-    lines = "".join(f"      - {variable}\n" for variable in variables)
-    command = words(run.coordinator.arguments)
+    table = _command(run.coordinator, *(f"DREMNET_{name}" for name in passed_on))
     if (name := run.image.scenario) in bundled_scenarios():  # the image has the others too
-        command = command.replace(quote(name), f'"${{DREMNET_SCENARIO:-{name}}}"', 1)
-    return f"    command: {command}\n    environment:\n{lines}"
+        table["command"][1] = f"${{DREMNET_SCENARIO:-{name}}}"
+    return table
 
 
-def sensor_environment(run: Deployment) -> str:
+def sensor_command(run: Deployment, sensor: Member) -> Table:
     limit = "" if run.service else f"=${{DREMNET_WAIT:-{run.wait:g}}}"
-    variables = [*_settings(run.sensors[0]), f"DREMNET_WAIT{limit}"]
-    return "  environment:\n" + "".join(f"    - {variable}\n" for variable in variables)
+    return _command(sensor, f"DREMNET_WAIT{limit}")
 
 
-def mounts(member: Member) -> str:
-    lines = f"      - {member.volume.source}:{member.volume.target}\n"
-    if member.data:
-        source, target = quote(member.data.source), quote(str(member.data.target))
-        # The short form trips over a colon in the name, and Compose 2 and later turn the long
-        # form into the short one unless it has an option, even that which is the default.
-        how = "read_only: true, bind: { propagation: rprivate }"
-        lines += f"      - {{ type: bind, source: {source}, target: {target}, {how} }}\n"
-    return lines
+def mounts(member: Member) -> list[str | Table]:
+    volume = f"{member.volume.source}:{member.volume.target}"
+    if not member.data:
+        return [volume]
+    # The short form trips over a colon in the name, and Compose 2 and later turn the long form
+    # into the short one unless it has an option, even that which is the default.
+    file = {
+        "type": "bind",
+        "source": unexpanded(member.data.source),
+        "target": unexpanded(str(member.data.target)),
+        "read_only": True,
+        "bind": {"propagation": "rprivate"},
+    }
+    return [volume, file]
 
 
-def _settings(member: Member) -> list[str]:
-    return [f"{name}={value}" for name, value in member.variables.items()]
+def _command(member: Member, *more_variables: str) -> Table:
+    variables = [f"{name}={value}" for name, value in member.variables.items()]
+    return {
+        "command": list(map(unexpanded, member.arguments)),
+        "environment": [*variables, *more_variables],
+    }
 
 
-def _preamble(run: Deployment) -> str:
-    return f"""\
-# {run.title}
-#
-{_SERVICE if run.service else _ONE_RUN}\
-#
-# If this folder holds another Compose file, name this one: docker compose -f THIS_FILE ...
-
-x-container: &container
-  image: ${{DREMNET_IMAGE:-{run.image.tag}}}
-  pull_policy: never
-  read_only: true
-  cap_drop: [ALL]
-  security_opt: ["no-new-privileges:true"]
-{_RESTARTS if run.service else ""}
-x-sensor: &sensor
-  <<: *container
-{sensor_environment(run)}\
-  networks: [sensors]
-  depends_on:
-    setup: {{ condition: service_completed_successfully }}
-"""
+def _setup(run: Deployment) -> Table:
+    base = {"BASE_IMAGE": "${DREMNET_BASE_IMAGE:-python:3.11-slim}"}
+    keys = [f"{member.name}-key:{KEYS / member.name}" for member in run.members]
+    return {
+        "build": {"context": unexpanded(run.image.context), "args": base},
+        "entrypoint": ["python3", "-P", "-m", "dremnet.deploy.preparation", str(len(run.sensors))],
+        "environment": ["DREMNET_SCENARIO"] if run.image.scenario in bundled_scenarios() else [],
+        "user": "0",
+        "cap_add": ["CHOWN", "DAC_OVERRIDE", "FOWNER"],
+        "restart": "no",
+        "network_mode": "none",
+        "tmpfs": ["/tmp"],
+        "volumes": [f".:{PROJECT}:ro", f"./runs:{RUNS}", *keys],
+    }
 
 
-def _setup(run: Deployment) -> str:
-    keys = "".join(f"      - {m.name}-key:{KEYS / m.name}\n" for m in run.members)
-    return f"""\
-services:
-  # Makes the keys at the first start, and gives runs/ to the owner of this folder.
-  setup:
-    <<: *container
-    build:
-      context: {quote(run.image.context)}
-      args:
-        BASE_IMAGE: ${{DREMNET_BASE_IMAGE:-python:3.11-slim}}
-    entrypoint: ["python3", "-P", "-m", "dremnet.deploy.preparation", "{len(run.sensors)}"]
-    user: "0"
-    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
-    restart: "no"
-    network_mode: none
-    tmpfs: [/tmp]
-    volumes:
-      - .:{PROJECT}:ro
-      - ./runs:{RUNS}
-{keys}"""
+def _coordinator(run: Deployment) -> Table:
+    """It depends on the sensors so that it is stopped first, and ends the run in order."""
+    place = {
+        "networks": ["sensors"],
+        "volumes": [f"coordinator-key:{KEYS}:ro", f"./runs:{RUNS}"],
+        "depends_on": [sensor.name for sensor in run.sensors],
+    }
+    return coordinator_command(run) | _BECOMES_OWNER | place
 
 
-def _coordinator(run: Deployment) -> str:
-    return f"""\
-  # Starts as root only to become the owner of runs/. It stops first, to end the run in order.
-  coordinator:
-    <<: *container
-{coordinator_lines(run)}\
-    user: "0"
-    cap_add: [SETUID, SETGID]
-    networks: [sensors]
-    volumes:
-      - coordinator-key:{KEYS}:ro
-      - ./runs:{RUNS}
-    depends_on: [{", ".join(sensor.name for sensor in run.sensors)}]
-"""
+def _sensor(run: Deployment, sensor: Member) -> Table:
+    place = {"networks": ["sensors"], "volumes": [f"{sensor.name}-key:{KEYS}:ro", *mounts(sensor)]}
+    return sensor_command(run, sensor) | place | _AFTER_SETUP
 
 
-def _sensor(sensor: Member) -> str:
-    return f"""\
-  {sensor.name}:
-    <<: *sensor
-    command: {words(sensor.arguments)}
-    volumes:
-      - {sensor.name}-key:{KEYS}:ro
-{mounts(sensor)}"""
-
-
-def _view(view: Member) -> str:
-    command = [*view.arguments, "--bind", f"0.0.0.0:{PAGE_PORT}", "--insecure"]
-    return f"""\
-  # Only this machine can open the page, from which the run can be broken.
-  view:
-    <<: *container
-    profiles: [view]
-    command: {words(command)}
-    user: "0"
-    cap_add: [SETUID, SETGID]
-    ports: ["127.0.0.1:${{DREMNET_VIEW_PORT:-{PAGE_PORT}}}:{PAGE_PORT}"]
-    volumes:
-      - ./runs:{RUNS}
-    depends_on:
-      setup: {{ condition: service_completed_successfully }}
-"""
+def _view(view: Member) -> Table:
+    port = f"${{DREMNET_VIEW_PORT:-{PAGE_PORT}}}"
+    listening = ["--bind", f"*:{PAGE_PORT}", "--insecure", "--published-port", port]
+    page = {
+        "profiles": ["view"],
+        "command": [*map(unexpanded, view.arguments), *listening],
+        "ports": [f"127.0.0.1:{port}:{PAGE_PORT}"],
+        "volumes": [f"./runs:{RUNS}"],
+    }
+    return page | _BECOMES_OWNER | _AFTER_SETUP

@@ -1,4 +1,4 @@
-"""The manifests for `kubectl apply`. They name no namespace, so that the user can choose one.
+"""The manifests for `kubectl apply`.
 
 Each member is a workload of one pod, because each has a key, a volume and a machine of its own.
 It is a Job in a run that ends, and a StatefulSet in a service: neither starts a pod before the
@@ -13,12 +13,11 @@ from typing import Any
 
 from dremnet.deploy.layout import IMAGE_USER, IN_A_JOB, KEYS
 from dremnet.deploy.members import PAGE_PORT, Deployment, Member, Mount
-from dremnet.deploy.yaml_text import document, unexpanded
+from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
 from dremnet.node.transport.addresses import DEFAULT_PORT
 
-Table = dict[str, Any]
 _PEER_PORT = 5556
 _SECONDS_TO_PULL = 600.0  # a node may have to fetch the image and make a volume first
 _SENSOR_RESTARTS = 20
@@ -49,11 +48,11 @@ _TOGETHER = {"labelSelector": {"matchLabels": _USES_RUNS}, "topologyKey": "kuber
 def manifests(run: Deployment) -> str:
     objects = [*_coordinator(run), _view(run)]
     objects += [each for sensor in run.sensors for each in _sensor(run, sensor)]
-    return _steps(run) + "".join(map(document, objects))
+    return _steps(run) + to_yaml(*objects)
 
 
 def _steps(run: Deployment) -> str:
-    space, tag = f"dremnet-{_short_name(run)}", run.image.tag
+    space, tag = _namespace(run), run.image.tag
     kubectl, kind = f"kubectl -n {space}", "statefulset" if run.service else "job"
     places = "".join(
         f"#   kubectl label node NODE {_place(run, sensor)}=yes"
@@ -85,6 +84,10 @@ def _steps(run: Deployment) -> str:
 #   {kubectl} exec deployment/view -- tar c runs | tar x
 # Break the run by hand:
 #   {kubectl} exec deployment/view -- dremnet fault runs loss probability=0.5
+# A run on data is shown only at the address with the token, which this prints:
+#   {kubectl} logs deployment/view
+# If a machine has died and is surely off, let its pods start on another:
+#   kubectl taint node NODE node.kubernetes.io/out-of-service=nodeshutdown:NoExecute
 # Remove it all, with the results and the sensors' states:
 #   {kubectl} delete -f THIS_FILE
 #   kubectl delete namespace {space}
@@ -92,14 +95,17 @@ def _steps(run: Deployment) -> str:
 
 
 def _coordinator(run: Deployment) -> Iterator[Table]:
-    member, more = run.coordinator, {}
+    member, defaults = run.coordinator, {}
     if not (run.service or "join_timeout" in run.scenario.network.model_fields_set):
-        more["DREMNET_JOIN_TIMEOUT"] = f"{_SECONDS_TO_PULL:g}"
-    pod = _pod(run, member, more, DEFAULT_PORT)
-    # As the shell's variables do in Compose, this changes a flag without a new image.
+        defaults["DREMNET_JOIN_TIMEOUT"] = f"{_SECONDS_TO_PULL:g}"
+    # A pod's own variables win over every ConfigMap, and a later ConfigMap over an earlier one.
+    fixed = {"DREMNET_OVERWRITE": "0", "DREMNET_RESUME": "0"} if run.service else {}
+    pod, ours = _pod(run, member, fixed, DEFAULT_PORT), f"{member.name}-defaults"
     pod["spec"]["containers"][0]["envFrom"] = [
-        {"configMapRef": {"name": member.name, "optional": True}}
+        {"configMapRef": {"name": ours}},
+        {"configMapRef": {"name": member.name, "optional": True}},  # the user's
     ]
+    yield {"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": ours}, "data": defaults}
     ports = [{"name": "zeromq", "port": DEFAULT_PORT}]
     yield _object("v1", "Service", member.name, {"selector": _labels(member), "ports": ports})
     yield _claim(member.volume.source, "10Gi")
@@ -108,7 +114,7 @@ def _coordinator(run: Deployment) -> Iterator[Table]:
 
 def _sensor(run: Deployment, sensor: Member) -> Iterator[Table]:
     wait = "inf" if run.service else f"{_SECONDS_TO_PULL + run.wait:g}"
-    more = {"DREMNET_BIND": f"0.0.0.0:{_PEER_PORT}", "DREMNET_WAIT": wait}
+    more = {"DREMNET_BIND": f"*:{_PEER_PORT}", "DREMNET_WAIT": wait}
     pod = _pod(run, sensor, more, _PEER_PORT)
     yield _claim(sensor.volume.source, "1Gi")
     if sensor.data:
@@ -184,9 +190,9 @@ def _data_volume(run: Deployment, sensor: Member, file: Mount, pod: Table) -> It
     A `local` volume would have to be the file's whole folder, with other sensors' data in it.
     """
     name, place = f"{sensor.name}-data", _place(run, sensor)
-    # A volume belongs to no namespace, and its path cannot be changed.
+    # A volume belongs to the whole cluster, and its path cannot be changed.
     digest = hashlib.sha256(file.source.encode(errors="replace")).hexdigest()[:8]
-    volume = f"dremnet-{_short_name(run)}-{sensor.name}-{digest}"
+    volume = f"{_namespace(run)}-{sensor.name}-{digest}"
     unshared = {"storageClassName": "dremnet-data"}  # so that no other claim takes it
     is_labelled = {"matchExpressions": [{"key": place, "operator": "Exists"}]}
     spec = {
@@ -197,7 +203,10 @@ def _data_volume(run: Deployment, sensor: Member, file: Mount, pod: Table) -> It
         "nodeAffinity": {"required": {"nodeSelectorTerms": [is_labelled]}},
     }
     yield _object("v1", "PersistentVolume", volume, unshared | spec)
-    yield _claim(name, "1Mi", volumeName=volume, **unshared)
+    own_claim = _claim(name, "1Mi", volumeName=volume, **unshared)
+    # In another namespace kubectl now refuses it, where it would wait for the volume for ever.
+    own_claim["metadata"]["namespace"] = _namespace(run)
+    yield own_claim
     claim = {"persistentVolumeClaim": {"claimName": name, "readOnly": True}}
     _mount(pod, Mount(name, file.target), claim, readOnly=True)
 
@@ -224,6 +233,10 @@ def _labels(member: Member) -> dict[str, str]:
 def _place(run: Deployment, sensor: Member) -> str:
     """The label of the node that has a sensor's data."""
     return f"{_short_name(run)}.dremnet/{sensor.name}"
+
+
+def _namespace(run: Deployment) -> str:
+    return run.namespace or f"dremnet-{_short_name(run)}"
 
 
 def _short_name(run: Deployment) -> str:

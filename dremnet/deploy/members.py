@@ -39,6 +39,7 @@ class Deployment(NamedTuple):
     coordinator: Member
     sensors: list[Member]
     view: Member  # it has no key, and each system says where it listens
+    namespace: str | None = None  # in Kubernetes, if the user has chosen one
 
     @property
     def members(self) -> list[Member]:
@@ -59,7 +60,7 @@ def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -
     """`data` has each sensor's file, or nothing."""
     plugins = [word for plugin in image.plugins for word in ("--plugin", plugin)]
     hub, runs = _name_of(COORDINATOR), Mount("runs", RUNS)
-    arguments = ["coordinator", image.scenario, "--bind", "0.0.0.0", *plugins]
+    arguments = ["coordinator", image.scenario, "--bind", "*", *plugins]
     if service:
         stem = re.sub(r"[^\w.-]+", "-", scenario.name)[:60].strip("-.") or "run"
         arguments += ["--service", "--out", f"runs/{stem}-service"]
@@ -77,7 +78,7 @@ def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -
         )
 
     sensors = [sensor(number) for number in range(1, scenario.sensors + 1)]
-    view = Member("view", ["view", "runs", "--control", *plugins], {}, runs)
+    view = Member("view", ["view", "runs", "--control", "--open-control", *plugins], {}, runs)
     return Deployment(scenario, image, service, coordinator, sensors, view)
 
 

@@ -145,6 +145,8 @@ class StatusReader:
         if last == 0:
             return "starting"
         grew = max((self._folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
+        if written:  # the files' times may be by another clock than ours, as on NFS
+            grew += written["time"] - (self._folder / files.SITES).stat().st_mtime
         pause = scenario.period * max(scenario.record_every, scenario.network.lookahead)
         pause += max(
             (f.seconds + f.jitter for f in scenario.faults if isinstance(f, Latency)), default=0

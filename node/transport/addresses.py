@@ -30,7 +30,7 @@ class Endpoint(NamedTuple):
 
 
 def parse_endpoint(text: str, flag: str, default_port: int) -> Endpoint:
-    """HOST, HOST:PORT or [IPV6]:PORT."""
+    """HOST, HOST:PORT or [IPV6]:PORT. The host * is every address of this machine."""
     host, port = text.strip().removeprefix("tcp://"), str(default_port)
     if host.startswith("[") and "]" in host:
         host, _, rest = host[1:].partition("]")
@@ -43,7 +43,9 @@ def parse_endpoint(text: str, flag: str, default_port: int) -> Endpoint:
             f"{flag} '{text}' is not an address. Write HOST:PORT, or [ADDRESS]:PORT for IPv6, "
             "with a port up to 65535."
         )
-    return Endpoint("0.0.0.0" if host == "*" else host, int(port))
+    if host == "*":  # an IPv6 socket takes IPv4 too, where the machine has both
+        host = "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
+    return Endpoint(host, int(port))
 
 
 def resolve(host: str) -> list[str]:

@@ -61,7 +61,7 @@ def quotations(folder):
 def test_the_commands_print_what_the_page_shows(quotations):
     assert quotations
     for quotation, output in quotations:
-        printed = iter(output.splitlines())
+        printed = iter(re.sub(r"(?m)^[\d-]+T[\d:+-]+ ", "", output).splitlines())
         for line in filter(None, quotation.splitlines()):
             assert any(is_same_line(line, other) for other in printed), f"{line}\nin:\n{output}"
 

@@ -23,7 +23,7 @@ from support.scenarios import small
         ("lab-pc.example:7000", "lab-pc.example", 7000),
         (" lab_pc ", "lab_pc", 5555),
         ("tcp://127.0.0.1:1", "127.0.0.1", 1),
-        ("*:7000", "0.0.0.0", 7000),
+        ("*:7000", "::" if socket.has_dualstack_ipv6() else "0.0.0.0", 7000),
         ("[::1]:7000", "::1", 7000),
         ("[::]", "::", 5555),
         ("fd00::7", "fd00::7", 5555),

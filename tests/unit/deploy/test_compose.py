@@ -13,8 +13,7 @@ from dremnet.deploy.compose_file import compose_file
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.layout import hand_over, writer_of
 from dremnet.deploy.members import describe
-from dremnet.deploy.preparation import provide_keys
-from dremnet.deploy.yaml_text import quote
+from dremnet.deploy.preparation import provide_keys, require_containers_for
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import read_key
 
@@ -46,11 +45,17 @@ def test_a_cache_that_cannot_be_written_is_named_with_the_remedy(tmp_path):
 
 @pytest.mark.parametrize("text", ['a: "b" #c\\', "${HOME} $x", "two\nlines\u2028\x7f\x85", "é😀"])
 def test_a_user_s_text_stays_text(text):
-    assert yaml.safe_load(quote(text)) == text.replace("$", "$$")
     scenario = dremnet.load_scenario(small(sensors=1, name=text))
-    run = describe(scenario, prepare_image(scenario), [], service=False)
+    run = describe(scenario, prepare_image(scenario), [f"/{text}"], service=False)
     services = yaml.safe_load(compose_file(run))["services"]
     assert list(services) == ["setup", "coordinator", "sensor-1", "view"]
+    assert services["sensor-1"]["volumes"][-1]["source"] == f"/{text}".replace("$", "$$")
+
+
+def test_a_scenario_with_other_sensors_is_refused_with_a_remedy_that_fits():
+    require_containers_for("playground", 4)
+    with pytest.raises(InputError, match=r"containers for 4.*dremnet compose partition > compose"):
+        require_containers_for("partition", 4)
 
 
 def test_in_a_stack_each_member_has_only_its_own_secret_and_data(shell, tmp_path):
@@ -62,7 +67,10 @@ def test_in_a_stack_each_member_has_only_its_own_secret_and_data(shell, tmp_path
     assert list(stack["services"]) == ["coordinator", "sensor-1", "sensor-2"]
     for name, service in stack["services"].items():
         (secret,) = service["secrets"]
-        assert stack["secrets"][secret["source"]] == {"file": f"./keys/{name}.key"}
+        assert stack["secrets"][secret["source"]] == {
+            "file": f"./keys/{name}.key",
+            "name": f"dremnet-{name}-${{DREMNET_KEY_SET:-0}}",
+        }
         assert (secret["target"], secret["mode"]) == (f"/keys/{name}.key", 0o400)
     _, mount = stack["services"]["sensor-2"]["volumes"]
     assert (mount["source"], mount["read_only"]) == (str(tmp_path / "b.csv"), True)
@@ -117,8 +125,8 @@ def libraries_in(context):
 
 def test_the_image_has_the_package_s_libraries_but_for_matplotlib():
     needed = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
-    for_figures = ("fonttools", "matplotlib")
-    assert libraries_in(CHECKOUT) == {line for line in needed if not line.startswith(for_figures)}
+    on_the_host = ("fonttools", "matplotlib", "pyyaml")
+    assert libraries_in(CHECKOUT) == {line for line in needed if not line.startswith(on_the_host)}
 
 
 @pytest.mark.parametrize(("form", "added"), [("csv", []), ("parquet", ["pyarrow"])])

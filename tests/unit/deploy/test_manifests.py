@@ -11,7 +11,7 @@ import dremnet
 from dremnet.deploy.image import Image
 from dremnet.deploy.manifests import manifests
 from dremnet.deploy.members import describe
-from dremnet.deploy.yaml_text import document
+from dremnet.deploy.yaml_text import to_yaml
 
 from support.places import CHECKOUT
 from support.scenarios import save, small
@@ -40,7 +40,11 @@ def container(workload):
 
 @given(st.dictionaries(st.sampled_from(["a", "b/c", "y"]), values, min_size=1))
 def test_yaml_reads_back_as_it_was(table):
-    assert yaml.safe_load(document(table)) == table
+    assert yaml.safe_load(to_yaml(table)) == table
+
+
+def test_text_that_go_would_read_as_another_type_is_quoted():
+    assert to_yaml({"a": ["1e3", "0o7", "y", "no", "ok"]}) == 'a: ["1e3", "0o7", "y", \'no\', ok]\n'
 
 
 @pytest.mark.parametrize(("service", "kind"), [(False, "Job"), (True, "StatefulSet")])
@@ -62,8 +66,37 @@ def test_each_member_has_its_own_key_volume_and_data(service, kind):
 
 def test_a_job_allows_for_slow_starts_unless_the_scenario_has_its_own_limit():
     usual, own = (written(**keys) for keys in ({}, {"network": {"join_timeout": 5}}))
-    assert container(usual["Job", "coordinator"])["env"]["DREMNET_JOIN_TIMEOUT"] == "600"
-    assert "DREMNET_JOIN_TIMEOUT" not in container(own["Job", "coordinator"])["env"]
+    assert variables(usual, "Job")["DREMNET_JOIN_TIMEOUT"] == "600"
+    assert "DREMNET_JOIN_TIMEOUT" not in variables(own, "Job")
+
+
+def variables(found, kind, **users):
+    """The coordinator's, in the order in which the kubelet lets them win."""
+    coordinator, merged = container(found[kind, "coordinator"]), {}
+    for source in coordinator["envFrom"]:
+        merged |= found.get(("ConfigMap", source["configMapRef"]["name"]), {"data": users})["data"]
+    return merged | coordinator["env"]
+
+
+def test_the_user_s_config_map_changes_a_limit_but_cannot_break_a_service():
+    assert variables(written(), "Job", DREMNET_JOIN_TIMEOUT="9")["DREMNET_JOIN_TIMEOUT"] == "9"
+    service = variables(written(service=True), "StatefulSet", DREMNET_OVERWRITE="1")
+    assert service["DREMNET_OVERWRITE"] == "0"
+
+
+def test_two_namespaces_share_no_volume_and_a_link_is_left_for_its_machine(shell, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n")
+    (tmp_path / "link.csv").symlink_to("a.csv")
+    source = {"kind": "files", "files": ["link.csv"], "y": "y", "regressors": ["x"]}
+    scenario, volumes = save(tmp_path, {"source": source, "topology": {"kind": "ring"}}), {}
+    for namespace in ("one", "two"):
+        found = objects(shell.run("compose", scenario, "--kubernetes", "--namespace", namespace))
+        assert found["PersistentVolumeClaim", "sensor-1-data"]["metadata"]["namespace"] == namespace
+        volumes |= {
+            name: each for (kind, name), each in found.items() if kind == "PersistentVolume"
+        }
+    paths = [volume["spec"]["hostPath"]["path"] for volume in volumes.values()]
+    assert paths == [str(tmp_path / "link.csv")] * 2
 
 
 def test_even_in_a_checkout_the_image_is_named_after_its_content(shell):

@@ -20,7 +20,7 @@ def test_a_line_in_a_file_begins_with_the_time(tmp_path, monkeypatch):
 
 def test_a_terminal_and_the_journal_get_the_line_as_it_is(tmp_path, monkeypatch):
     ours, theirs = pty.openpty()
-    with open(ours, "rb"), open(theirs, "w") as terminal, (tmp_path / "journal").open("w") as file:
+    with os.fdopen(ours), os.fdopen(theirs) as terminal, (tmp_path / "log").open("w") as file:
         status = os.fstat(file.fileno())
         monkeypatch.setenv("JOURNAL_STREAM", f"{status.st_dev}:{status.st_ino}")
         assert log_line("Joined.", terminal) == log_line("Joined.", file) == "Joined."
