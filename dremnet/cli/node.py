@@ -128,7 +128,7 @@ def node(
     own = implied_bind(parse_endpoint(bind, "--bind", 0) if bind else None, told)
     if own and not key:
         require_protection(resolve_flag(own, "--bind"), None, insecure)
-    warn(key and exposure(key, sensor))
+    warn(exposure(key, sensor) if key else None)
     table |= _own_rows(by)
     own_data = DataOptions(data or "", follow, baud, start_over, table, not no_state, state)
     options = SensorOptions(

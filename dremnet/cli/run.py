@@ -116,7 +116,7 @@ def coordinator(
         )
     folder = out or default_folder(scenario.name)
     endpoint = parse_endpoint(bind, "--bind", DEFAULT_PORT)
-    warn(key and exposure(key, COORDINATOR))
+    warn(exposure(key, COORDINATOR) if key else None)
     if service and (summary := completed_run(folder, scenario)):
         say(f"The run in {folder} is complete. Another --out begins a new one.")
         show_outcome(with_changed_faults(folder, scenario), summary, folder)
