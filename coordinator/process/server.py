@@ -1,4 +1,4 @@
-"""Runs a coordinator from start to finish: joins the barrier to its socket, clock and folder."""
+"""Runs a coordinator from start to finish: joins its round logic to a socket and a folder."""
 
 import math
 import os
@@ -21,9 +21,11 @@ from dremnet.coordinator.record.recorder import Recorder, RecordingError
 from dremnet.coordinator.record.resume import find_last_round, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.rounds.barrier import Barrier
+from dremnet.coordinator.rounds.collector import Collector
 from dremnet.coordinator.rounds.injection import Injector
-from dremnet.coordinator.rounds.reception import BarrierContext
+from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
+from dremnet.coordinator.rounds.timekeeper import Timekeeper
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
@@ -83,7 +85,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         recorder = _open_folder(scenario, options, observer, stack)
         if local and local.hosts:
             local.hosts.keep_logs(options.folder)
-        context = BarrierContext(
+        context = ServerContext(
             router.send,
             first_grant=int.from_bytes(os.urandom(7)),
             public_keys=key.sensors if key else (),
@@ -92,10 +94,10 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             service=options.service,
             surveys=scenario.source.is_data and bool(scenario.period or not local),
         )
-        barrier = Barrier(recorder, context)
-        injector = Injector(recorder, barrier, options.allow_faults or not options.service)
+        timekeeper = (Collector if scenario.is_clocked else Barrier)(recorder, context)
+        injector = Injector(recorder, timekeeper, options.allow_faults or not options.service)
         keys = KeyWatch(options.key, key) if options.key and key else None
-        server = _Server(router, recorder, barrier, launcher, injector, keys)
+        server = _Server(router, recorder, timekeeper, launcher, injector, keys)
         return server.run(stop, options.service)
 
 
@@ -113,7 +115,10 @@ def _open_folder(
     )
     stack.enter_context(closing(recorder))
     if resume:
-        recorder.event("resumed", recorder.ledger.round)
+        # A living coordinator writes sites.json every second.
+        sites = options.folder / files.SITES
+        away = time.time() - sites.stat().st_mtime if sites.exists() else 0.0
+        recorder.event("resumed", recorder.ledger.round, seconds=round(max(away, 0), 1))
     return recorder
 
 
@@ -122,13 +127,13 @@ class _Server:
         self,
         router: Router,
         recorder: Recorder,
-        barrier: Barrier,
+        timekeeper: Timekeeper,
         launcher: Launcher | None,
         injector: Injector,
         keys: KeyWatch | None,
     ) -> None:
         self._router, self._recorder, self._keys = router, recorder, keys
-        self._barrier, self._launcher, self._injector = barrier, launcher, injector
+        self._timekeeper, self._launcher, self._injector = timekeeper, launcher, injector
         self._monitor = SiteMonitor(recorder)
 
     def run(self, stop: threading.Event, service: bool) -> Summary:
@@ -149,14 +154,16 @@ class _Server:
         except RecordingError as error:
             status, failure = "failed", error
             ledger, estimates, _ = find_last_round(recorder.folder, recorder.scenario)
-        scenario, barrier = recorder.scenario, self._barrier
+        scenario, timekeeper = recorder.scenario, self._timekeeper
         farewells = {}
-        if not (service and failure):  # or else it will be back, and its sensors wait for it
-            farewells = shut_down(self._router, barrier.roster, scenario, ledger, status)
+        # A service will be back, and so may a coordinator whose sensors go on by their own clocks.
+        sensors_go_on = scenario.is_clocked and status == "interrupted" and not self._launcher
+        if not ((service and failure) or sensors_go_on):
+            farewells = shut_down(self._router, timekeeper.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
-            more |= final_reports(scenario, ledger, farewells, barrier.last_reports)
-        if earlier := barrier.surveyor.notes_of_absent(farewells):
+            more |= final_reports(scenario, ledger, farewells, timekeeper.last_reports)
+        if earlier := timekeeper.surveyor.notes_of_absent(farewells):
             more["site_notes"] = earlier | more.get("site_notes", {})
         summary = summarise(scenario, status, ledger, estimates, more=more, folder=recorder.folder)
         recorder.finish(summary)
@@ -165,7 +172,7 @@ class _Server:
         return summary
 
     def _do_rounds(self, stop: threading.Event) -> None:
-        barrier, recorder, ledger = self._barrier, self._recorder, self._recorder.ledger
+        timekeeper, recorder, ledger = self._timekeeper, self._recorder, self._recorder.ledger
         address = str(self._router.endpoint)
         recorder.event("listening", ledger.round, address=address, pid=os.getpid())
         if self._launcher:
@@ -173,44 +180,42 @@ class _Server:
                 self._launcher.start(sensor)
         flushed, poll_at = ledger.round, 0.0
         wake_at = now = time.monotonic()
-        while not barrier.is_over:
+        while not timekeeper.is_over:
             if now >= poll_at:
                 poll_at = wake_at = now
                 poll_at += _POLL_SECONDS
                 self._poll(stop)
             if now >= wake_at:
-                barrier.wake(now)
-                wake_at = min(barrier.next_wake(now), poll_at)
+                timekeeper.wake(now)
+                wake_at = min(timekeeper.next_wake(now), poll_at)
             else:
                 wait = _POLL_SECONDS if wake_at == poll_at else wake_at - now
                 try:
                     received = self._router.receive(math.ceil(1000 * wait))
                     now = time.monotonic()
                     if received:
-                        barrier.receive(*received, now)
+                        timekeeper.receive(*received, now)
                 except MalformedError:
                     ledger.counts["malformed"] += 1
                     now = time.monotonic()
             if ledger.round != flushed:
-                flushed, wake_at = ledger.round, min(barrier.next_wake(now), poll_at)
+                flushed, wake_at = ledger.round, min(timekeeper.next_wake(now), poll_at)
                 recorder.flush()
         recorder.observer.progress(ledger.round, ledger.round, recorder.estimates)
 
     def _poll(self, stop: threading.Event) -> None:
-        barrier, recorder = self._barrier, self._recorder
+        timekeeper, recorder = self._timekeeper, self._recorder
         if stop.is_set():
             raise InterruptedRunError(
                 f"Interrupted after round {recorder.ledger.round}. "
                 f"The rounds so far are in {recorder.folder}."
             )
         for reason in self._router.refusals():
-            barrier.note_refusal(reason)
+            timekeeper.note_refusal(reason)
         for sensor, pid, cause in self._launcher.deaths() if self._launcher else ():
-            if not (barrier.started or (self._launcher and self._launcher.restarts)):
+            if not (timekeeper.started or (self._launcher and self._launcher.restarts)):
                 raise RunError(f"Sensor {sensor} was lost before round 1: {cause}.")
-            member = barrier.roster.members.get(sensor)
-            if member and member.pid == pid:
-                barrier.roster.lose(member, cause)
+            timekeeper.note_death(sensor, pid, cause)
         recorder.trim()
         self._injector.poll(now := time.monotonic())
         if self._monitor.is_due(now):
@@ -219,15 +224,15 @@ class _Server:
                 keep_loopback_key()
             elif public_keys := self._keys.changed_list():
                 self._router.admit(public_keys)
-                barrier.change_keys(public_keys, now)
-        if barrier.started:
+                timekeeper.change_keys(public_keys)
+        if timekeeper.started:
             rounds = recorder.scenario.rounds
             recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)
 
     def _look_at_sites(self, now: float) -> None:
-        barrier = self._barrier
+        timekeeper = self._timekeeper
         self._monitor.look(
-            now, barrier.last_reports, barrier.answer_times(), barrier.roster.ready()
+            now, timekeeper.last_reports, timekeeper.news(), timekeeper.roster.ready()
         )
 
 

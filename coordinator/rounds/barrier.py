@@ -52,13 +52,6 @@ class Barrier(Timekeeper):
             return None
         return self._grant.rounds[-1] if self._grant else self._ledger.round
 
-    @property
-    def granted_round(self) -> int | None:
-        return self.begun_round(0)
-
-    def answer_times(self) -> dict[int, SensorNews]:
-        return self.news()
-
     def first_open_round(self, now: float) -> int:
         return self._ledger.round + 1
 

@@ -14,7 +14,7 @@ from pydantic import Field, ValidationError
 
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.requests import give_answer, give_receipt, take_requests
-from dremnet.coordinator.rounds.barrier import Barrier
+from dremnet.coordinator.rounds.timekeeper import Timekeeper
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.doubts import settings_without_effect
 from dremnet.coordinator.scenario.faults import AnyFault
@@ -76,8 +76,8 @@ class _Answer(NamedTuple):
 
 
 class Injector:
-    def __init__(self, recorder: Recorder, barrier: Barrier, is_allowed: bool) -> None:
-        self._recorder, self._barrier, self._is_allowed = recorder, barrier, is_allowed
+    def __init__(self, recorder: Recorder, timekeeper: Timekeeper, is_allowed: bool) -> None:
+        self._recorder, self._timekeeper, self._is_allowed = recorder, timekeeper, is_allowed
         self._waiting: list[_Answer] = []
         self._pause_until = 0.0
 
@@ -85,8 +85,8 @@ class Injector:
         folder = self._recorder.folder
         if time.monotonic() >= self._pause_until:
             self._take_requests(now)
-        granted = self._barrier.granted_round
-        for answer in [each for each in self._waiting if granted is None or granted >= each.round]:
+        begun = self._timekeeper.begun_round(now)
+        for answer in [each for each in self._waiting if begun is None or begun >= each.round]:
             give_answer(folder, answer.name, answer.content)
             self._waiting.remove(answer)
 
@@ -119,7 +119,7 @@ class Injector:
             request = Request.model_validate(asked)
         except ValidationError:
             raise InputError("The coordinator cannot read that request.") from None
-        recorder, k = self._recorder, self._recorder.ledger.round + 1
+        recorder, k = self._recorder, self._timekeeper.first_open_round(now)
         tables, in_force = (
             list(recorder.scenario.resolved["faults"]),
             describe_faults(recorder.scenario.faults, k),
@@ -138,7 +138,7 @@ class Injector:
         changed = describe_faults(scenario.faults)
         added = changed[len(tables) :]
         if healed or added:
-            self._barrier.change_faults(scenario, now)
+            self._timekeeper.change_faults(scenario, now)
         for fault in (changed[number - 1] for number in healed):
             recorder.event("fault_healed", k, number=fault.number, reason=fault.text)
         for fault in added:

@@ -73,6 +73,3 @@ class Reception:
 def sensor_error(sensor: int, text: str, exit_status: int) -> DremnetError:
     kind = InputError if exit_status == InputError.exit_status else RunError
     return kind(f"Sensor {sensor}: {text}")
-
-
-BarrierContext = ServerContext

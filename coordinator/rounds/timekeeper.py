@@ -104,7 +104,7 @@ class Timekeeper(ABC):
         if (member := self.roster.members.get(sensor)) and member.pid == pid:
             self.roster.lose(member, cause)
 
-    def change_keys(self, public_keys: tuple[bytes, ...], now: float = 0) -> None:
+    def change_keys(self, public_keys: tuple[bytes, ...]) -> None:
         before, self._reception.public_keys = self._reception.public_keys, public_keys
         for sensor, (old, new) in enumerate(zip_longest(before, public_keys), 1):
             if old and old != new:
