@@ -18,7 +18,7 @@ _OF_THE_NETWORK = (
     "latency",
     "record",
 )
-PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "studies", "fitting", "report")
+PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "studies", "growth", "fitting", "report")
 
 
 @click.command()

@@ -1,5 +1,7 @@
 """What the scripted faults do in each round. The same seed gives the same faults everywhere."""
 
+import math
+from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Generic, NamedTuple, TypeVar
@@ -7,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.fault_effects import Draws, LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.fault_effects import Draws, LinkChains, LinkFaults, SensorFaults
 from dremnet.coordinator.scenario.faults import ChannelFault, Fault, MessageFault, OfSensors
 from dremnet.node.channel.channels import Channel, Links, LinkSet
 from dremnet.node.common.random_streams import stream_keys
@@ -26,6 +28,24 @@ class _Scripted(NamedTuple, Generic[Kind]):
     columns: slice  # its scenario's part of the trial axis
 
 
+class _Timetable:
+    """Finds the faults that act in a round. An exported scenario may have one for every round."""
+
+    def __init__(self, spans: Sequence[range]) -> None:
+        self._starts, self._stops = np.reshape([(s.start, s.stop) for s in spans], (-1, 2)).T
+        self._edges = sorted({-math.inf, *self._starts.tolist(), *self._stops.tolist(), math.inf})
+        self._from = self._until = 0.0  # the rounds for which `_acting` holds
+        self._acting: list[int] = []
+
+    def acting(self, k: int) -> list[int]:
+        """Their places among the spans, in order."""
+        if not self._from <= k < self._until:
+            place = bisect(self._edges, k)
+            self._from, self._until = self._edges[place - 1 : place + 1]
+            self._acting = np.flatnonzero((self._starts <= k) & (k < self._stops)).tolist()
+        return self._acting
+
+
 class FaultPlan:
     """The trial axis of its arrays has all `trials` of the first scenario, then of the next."""
 
@@ -38,6 +58,9 @@ class FaultPlan:
             (each, Draws(partial(stream_keys, self._seed, each.stream, trials, first.ids[:, None])))
             for each in self._scripted(OfSensors)
         ]
+        self._link_times = _Timetable([each.span for each in self._on_links])
+        self._sensor_times = _Timetable([each.span for each, _ in self._on_sensors])
+        self._chains = [LinkChains(first.sensors, len(trials)) for _ in self._on_links]
         self._kinds = {fault.kind for scenario in scenarios for fault in scenario.faults}
         self._graph: Graph | None = None
         self._effects: dict[int, _Effect] = {}  # on that graph, for each of `_on_links`
@@ -72,12 +95,11 @@ class FaultPlan:
         if graph is not self._graph:
             self._graph, self._effects = graph, {}
         effects = None
-        for number, (_, span, _, columns) in enumerate(self._on_links):
-            if k in span:
-                effects = effects or self.clean(graph)
-                if number not in self._effects:
-                    self._effects[number] = self._effect(number, graph)
-                self._effects[number](k, self._part(effects, columns))
+        for number in self._link_times.acting(k):
+            effects = effects or self.clean(graph)
+            if number not in self._effects:
+                self._effects[number] = self._effect(number, graph)
+            self._effects[number](k, self._part(effects, self._on_links[number].columns))
         return effects
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
@@ -92,10 +114,10 @@ class FaultPlan:
 
     def _mark_sensors(self, k: int) -> SensorFaults | None:
         effects = None
-        for (fault, span, _, columns), draws in self._on_sensors:
-            if k in span:
-                effects = effects or SensorFaults(self.shape)
-                fault.affect(k, draws, self._part(effects, columns))
+        for number in self._sensor_times.acting(k):
+            (fault, _, _, columns), draws = self._on_sensors[number]
+            effects = effects or SensorFaults(self.shape)
+            fault.affect(k, draws, self._part(effects, columns))
         return effects
 
     def _effect(self, number: int, graph: Graph) -> _Effect:
@@ -104,7 +126,9 @@ class FaultPlan:
         trials = self._trials[graph.layer_of_slots, None] if graph.layers > 1 else self._trials
         if not isinstance(fault, ChannelFault):
             indices = trials, receivers[:, None], senders[:, None]
-            draws = Draws(partial(stream_keys, self._seed, stream, *indices))
+            layers = graph.layer_of_slots[:, None] if graph.layers > 1 else np.arange(len(trials))
+            keys = partial(stream_keys, self._seed, stream, *indices)
+            draws = Draws(keys, self._chains[number], (*indices[1:], layers))
             return lambda k, effects: fault.affect(k, chosen[:, None], draws, effects)
         if number not in self._channels:
             self._channels[number] = fault.make_channel(graph.sensors)

@@ -124,7 +124,8 @@ class Planner:
     ) -> None:
         """`others` are planned beside it, as further trials. They differ in their faults alone."""
         self._scenario, self._trials = scenario, np.array(trials)
-        self.topology = scenario.make_topology(trials[0])
+        self._draws_used: set[str] = set()
+        self.topology = scenario.make_topology(trials[0], self._draws_used.add)
         self.faults = FaultPlan([scenario, *others], trials)
         self._draws_own_graphs = len(trials) > 1 and scenario.graphs_differ_by_trial
         self._closes_gaps = self.topology.settings.among == "present"
@@ -192,6 +193,11 @@ class Planner:
         if down is None and isinstance(self.topology, Drawn):
             draws = partial(topology_draws, self._scenario, self._trials, k)
             return self.topology.layered(len(self._trials), draws)
+        if down is None and self._draws_used.isdisjoint(self._scenario.independent):
+            # Until a plug-in's topology draws something, it gives all trials the same graph.
+            graph = self.topology.graph(k)
+            if self._draws_used.isdisjoint(self._scenario.independent):
+                return graph
         down = np.zeros(self.faults.shape, bool) if down is None else down
         is_shared = not self._draws_own_graphs and (down == down[:, :1]).all()
         graphs = [

@@ -17,7 +17,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 
 RUN_ID_BYTES = 8
-_MAY_CHANGE = ("name", "rounds", "period", "settle", "network", "variants")
+_MAY_CHANGE = ("name", "rounds", "period", "settle", "network", "variants", "independent")
 
 
 class LastRound(NamedTuple):

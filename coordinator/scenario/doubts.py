@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.coordinator.scenario.drift import Jumps, Walk
 from dremnet.coordinator.scenario.faults import LinkFault
-from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.model import DRAWS, Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Arx, Gaussian, Periodic, is_stable
 from dremnet.node.common.plugins import is_built_in
@@ -37,11 +37,9 @@ def scenario_warnings(scenario: Scenario) -> Iterator[str]:
 def settings_without_effect(scenario: Scenario) -> Iterator[str]:
     """A sentence for each, beyond the keys that the estimator ignores."""
     last, kinds = scenario.rounds or MAX_ROUNDS, {fault.kind for fault in scenario.faults}
-    topology, anew, step = (
-        scenario.make_topology(),
-        scenario.independent or (),
-        scenario.estimator.step,
-    )
+    topology, step = scenario.make_topology(), scenario.estimator.step
+    # The whole list is the default, which asks for nothing in particular.
+    anew = [] if set(scenario.independent) == set(DRAWS) else scenario.independent
     follows_motion = "motion" in anew and scenario.graphs_differ_by_trial
     uses_motion = scenario.source.kind == "field" or (
         scenario.topology.kind == "radius" and topology.settings.positions is None

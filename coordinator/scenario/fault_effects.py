@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.random_streams import StreamKeys, chance, uniform
 
-_LOOK_BACK = 16  # rounds examined at once to find a Markov chain's state
+_LOOK_BACK = 16  # rounds examined at first to find a Markov chain's state
+_MOST_DRAWS = 1 << 18  # at once, as it looks further back
+_MOST_REMEMBERED = 1 << 24  # chains
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,22 @@ class SensorFaults(_Effects):
             getattr(self, name)[[sensor - 1 for sensor in ids]] = True
 
 
+class LinkChains:
+    """The latest known state of one fault's Markov chain on every link that graphs may have.
+
+    Without it, each new graph would trace the chains of its links back to the fault's beginning.
+    """
+
+    def __init__(self, sensors: int, trials: int) -> None:
+        self._shape = sensors, sensors, trials
+        self.fit_in_memory = sensors * sensors * trials <= _MOST_REMEMBERED
+
+    @cached_property
+    def latest(self) -> Ints:
+        """By receiver, sender and trial: twice the round, plus 1 if it was bad; or 0."""
+        return np.zeros(self._shape, np.int64)
+
+
 class Draws:
     """One fault's random streams, one for each link or sensor in each trial.
 
@@ -132,8 +150,15 @@ class Draws:
     can be planned again, or without those before it.
     """
 
-    def __init__(self, make_keys: Callable[[], StreamKeys]) -> None:
-        self._make_keys = make_keys
+    def __init__(
+        self,
+        make_keys: Callable[[], StreamKeys],
+        chains: LinkChains | None = None,
+        places: tuple[Ints, ...] = (),
+    ) -> None:
+        """`places` index the streams in `chains`."""
+        self._make_keys, self._places = make_keys, places
+        self._chains = chains if chains and chains.fit_in_memory else None
         self._known: tuple[int, Mask] | None = None  # the chain's latest round and state
 
     @cached_property
@@ -155,23 +180,36 @@ class Draws:
         u < 1 - leave. Where both agree the past is forgotten, so looking back to such a round gives
         the state in any round, even of a link that the graph has not held before.
         """
-        keys = self._keys
-        is_known = self._known and self._known[0] <= k
-        since, known = (is_known and self._known) or (first - 1, np.zeros(keys.shape, bool))
+        since, known = first - 1, np.zeros(self._keys.shape, bool)
+        if self._known and self._known[0] <= k:
+            since, known = self._known
         if since == k - 1:
             bad = self.uniform(k) < np.where(known, 1 - leave, enter)
+        elif self._chains is None:
+            bad = self._look_back(k, np.full(known.shape, since), known, enter, leave)
         else:
-            bad, undecided = np.zeros(keys.shape, bool), np.ones(keys.shape, bool)
-            flips, t = enter > 1 - leave, k
-            while t > since and undecided.any():
-                rounds = np.arange(t, max(t - _LOOK_BACK, since), -1)
-                u = uniform(keys[undecided][:, None], 2 * rounds + 1)
-                forgets = (u < enter) == (u < 1 - leave)
-                latest = forgets.argmax(axis=1)
-                state = u[np.arange(len(u)), latest] < enter
-                bad[undecided] = state ^ (flips & ((k - rounds[latest]) % 2 == 1))
-                undecided[undecided] = ~forgets.any(axis=1)
-                t -= _LOOK_BACK
-            bad[undecided] = known[undecided] ^ (flips and (k - since) % 2 == 1)
+            rounds, was_bad = np.divmod(self._chains.latest[self._places], 2)
+            is_nearer = (since < rounds) & (rounds <= k)
+            known = np.where(is_nearer, was_bad == 1, known)
+            bad = self._look_back(k, np.where(is_nearer, rounds, since), known, enter, leave)
+            self._chains.latest[self._places] = 2 * k + bad
         self._known = k, bad
+        return bad
+
+    def _look_back(self, k: int, since: Ints, known: Mask, enter: float, leave: float) -> Mask:
+        """The states in round k, given each stream's `known` state in its round `since`."""
+        flips = enter > 1 - leave  # a round that does not forget the past then turns it over
+        bad, undecided = known ^ (flips & ((k - since) % 2 == 1)), since < k
+        t, width = k, _LOOK_BACK
+        while count := np.count_nonzero(undecided):
+            rounds, floor = np.arange(t, max(t - width, 0), -1), since[undecided]
+            u = uniform(self._keys[undecided][:, None], 2 * rounds + 1)
+            forgets = ((u < enter) == (u < 1 - leave)) & (rounds > floor[:, None])
+            latest, is_found = forgets.argmax(axis=1), forgets.any(axis=1)
+            state = (u[np.arange(count), latest] < enter) ^ (
+                flips & ((k - rounds[latest]) % 2 == 1)
+            )
+            bad[undecided] = np.where(is_found, state, bad[undecided])
+            t, width = t - width, max(min(2 * width, _MOST_DRAWS // count), _LOOK_BACK)
+            undecided[undecided] = ~is_found & (floor < t)
         return bad

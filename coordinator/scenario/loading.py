@@ -88,6 +88,10 @@ def _read(path: Path, max_bytes: int) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
     table.setdefault("name", path.stem)
+    if path.name == "scenario.toml" and path.with_name("estimates.csv").exists():
+        # This is a run's folder. Up to d8a28d1, a run whose trials shared their draws left the
+        # key out, and later ones always have it.
+        table.setdefault("independent", [])
     _anchor_paths(table, path.absolute().parent)
     return table
 

@@ -1,9 +1,9 @@
 """A scenario: everything that decides what a run computes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -41,8 +41,12 @@ from dremnet.node.protocol.settings import Settings
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology, TopologySettings
+from dremnet.topologies.kinds import Drawn
 
 MAX_LOOKAHEAD = 1000
+_MOST_TRIED_ROUNDS = 1000
+Draw = Literal["topology", "motion", "initial"]  # what trials can share, or draw each on their own
+DRAWS: tuple[Draw, ...] = get_args(Draw)
 _SHORTEST_CLOCK_PERIOD = 1e-4
 
 
@@ -80,7 +84,7 @@ class Scenario(Section):
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     theta: Theta | None = None
     drift: AnyDrift | None = None
-    independent: list[Literal["topology", "motion", "initial"]] | None = None
+    independent: list[Draw] = list(DRAWS)
     period: Annotated[float, Field(ge=0, le=1e6)] = 0.0
     settle: Annotated[int, Field(ge=0, le=MAX_ROUNDS)] | None = None
     record_every: Annotated[int, Field(ge=1, le=100_000)] = 1
@@ -244,15 +248,32 @@ class Scenario(Section):
         sound = ~np.isin(self.ids, list(self.faulty_sensors))
         return sound if sound.any() else ~sound
 
-    @property
+    @cached_property
     def graphs_differ_by_trial(self) -> bool:
-        """Whether each trial draws a network of its own."""
-        anew = self.independent or ()
+        """Whether each trial draws a network of its own. Of a plug-in, whether it may."""
         if isinstance(self.topology, Radius):
-            return "motion" in anew and not self.topology.positions
-        if is_built_in(TOPOLOGIES[self.topology.kind]):
-            return "topology" in anew and self.topology.kind in ("random", "random-directed")
-        return "topology" in anew or "motion" in anew
+            return "motion" in self.independent and not self.topology.positions
+        if is_built_in(kind := TOPOLOGIES[self.topology.kind]):
+            return "topology" in self.independent and issubclass(kind, Drawn)
+        used: set[Draw] = set()
+        with wrap_errors("The topology"):
+            topology = self.make_topology(note_draw=used.add)
+            if not 0 < (period := topology.period or 0) <= _MOST_TRIED_ROUNDS:
+                used.update(("topology", "motion"))
+            else:
+                for k in range(1, period + 1):
+                    topology.graph(k)
+        return not used.isdisjoint(self.independent)
+
+    @property
+    def shared_draws(self) -> list[Draw]:
+        """What is known to be random, and yet is the same in all trials."""
+        is_random = {
+            "topology": issubclass(TOPOLOGIES[self.topology.kind], Drawn),
+            "motion": self.motion is not None,
+            "initial": self.estimator.initial == "random",
+        }
+        return [draw for draw in DRAWS if is_random[draw] and draw not in self.independent]
 
     @cached_property
     def resolved(self) -> dict[str, Any]:
@@ -276,7 +297,7 @@ class Scenario(Section):
 
     def _drawn_for(self, what: str, trials: Ints) -> Ints:
         """The trials whose draws these use: their own, or else the first one's."""
-        return trials * (what in (self.independent or ()))
+        return trials * (what in self.independent)
 
     def settings(self, sensor: int | None = None) -> Settings:
         """What one `sensor`, or the simulator for all, needs to know. It names no file."""
@@ -317,7 +338,7 @@ class Scenario(Section):
             "longest_delay": self.longest_delay,
             "faults": faults,
             "drift": whole.get("drift"),
-            "independent": whole.get("independent", []),
+            "independent": whole["independent"],
         }
 
     def setup(self, trials: Sequence[int] = range(1)) -> Setup:
@@ -341,8 +362,10 @@ class Scenario(Section):
         with wrap_errors("The source"):
             require_repeatable(self.setup(), last)
 
-    def make_topology(self, trial: int = 0) -> Topology:
-        """The network of one `trial`."""
+    def make_topology(
+        self, trial: int = 0, note_draw: Callable[[Draw], None] = lambda _: None
+    ) -> Topology:
+        """The network of one `trial`. It calls `note_draw` whenever it uses something random."""
         settings, positions = from_table(TopologySettings, self.resolved["topology"]), None
         if settings.positions is not None:
             fixed = np.array(settings.positions)
@@ -350,9 +373,13 @@ class Scenario(Section):
         elif self.motion:
             drawn_for = self._drawn_for("motion", np.array([trial]))
             motion = Motion(self.resolved["motion"], self.seed, self.ids, drawn_for)
-            positions = lambda k: motion.at(range(k, k + 1))[0]  # noqa: E731
+
+            def positions(k: int) -> Floats:
+                note_draw("motion")
+                return motion.at(range(k, k + 1))[0]
 
         def draw(k: int, count: int) -> Floats:
+            note_draw("topology")
             return topology_draws(self, np.array([trial]), k, count)[0]
 
         return TOPOLOGIES[self.topology.kind](Surroundings(self.sensors, settings, draw, positions))

@@ -69,7 +69,8 @@ class Settings:
 
     def fingerprint(self) -> str:
         """Equal throughout a run. It is text, since NaN would not equal itself."""
-        return repr(replace(self, rounds=None, lookahead=1, faults=OwnFaults(), longest_delay=0))
+        without_faults = replace(self, faults=OwnFaults(), longest_delay=0)
+        return repr(replace(without_faults, rounds=None, lookahead=1, independent=()))
 
 
 def read_toml(text: str) -> dict[str, Any]:

@@ -66,7 +66,7 @@ def random_scenario(seed):
     if table["topology"]["kind"] == "ring":
         table["topology"]["reach"] = draw.choice([1, 2])
     if table["topology"]["kind"].startswith("random") and draw.random() < 0.5:
-        table["independent"] = ["topology"]
+        table["independent"] = []
     sends_factors = table["estimator"].get("message") == "full"
     if sends_factors and draw.random() < 0.3:
         table["topology"]["weights"] = "push"

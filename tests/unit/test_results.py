@@ -123,7 +123,9 @@ def test_independent_brings_a_draws_randomness_into_the_band(what, keys):
     regressors = [[[1, 0], [0, 1]]] + [[[1, 0]]] * 3
     exact = small(rounds=10, source={"kind": "periodic", "regressors": regressors}, **keys)
     exact["source"]["noise_variance"] = 0
-    shared, anew = dremnet.simulate(exact, 8), dremnet.simulate(exact | {"independent": [what]}, 8)
+    shared, anew = dremnet.simulate(exact | {"independent": []}, 8), dremnet.simulate(exact, 8)
+    assert (shared.scenario.shared_draws, anew.scenario.shared_draws) == ([what], [])
+    assert_allclose(dremnet.simulate(exact | {"independent": [what]}, 8).trial_mse, anew.trial_mse)
     assert_allclose(shared.trial_mse, anew.trial_mse[0])
     assert len(set(anew.trial_mse)) > 4
     assert anew.mse_high[-1] / anew.mse_low[-1] > 1.05 > shared.mse_high[-1] / shared.mse_low[-1]

@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 def has_network_of_its_seed(table):
     is_drawn = "motion" in table or table["topology"]["kind"].startswith("random")
-    return is_drawn and "independent" not in table
+    return is_drawn and table.get("independent") == []
 
 
 def final_mse(table, changes=None, trials=100):

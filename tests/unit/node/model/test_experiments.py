@@ -100,8 +100,7 @@ def test_independent_draws_differ_by_trial_and_leave_the_first_alone():
         "estimator": {"initial": "random"},
         "topology": {"kind": "radius", "radius": 9},
     }
-    shared = scenario(field, **keys)
-    anew = scenario(field, **keys, independent=["motion", "initial"])
+    shared, anew = scenario(field, **keys, independent=[]), scenario(field, **keys)
     for draw in (
         lambda of, trial: of.initial_estimates_of(range(trial, trial + 2))[:, 0],
         lambda of, trial: measure(of, trials=range(trial, trial + 2)).phi[:, :, 0],
