@@ -47,6 +47,17 @@ _LOGGED = {"coordinator", "node"}  # nobody watches them, so their warnings need
 _UNIX_ONLY = {"run", "fit", "coordinator", "node"}
 
 
+@contextmanager
+def loading_modules() -> Iterator[None]:
+    """Loading makes no garbage, so the collector need not search what it makes, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -58,13 +69,9 @@ class _Commands(click.Group):
             ctx.fail(f"No such command '{cmd_name}'. {suggest(cmd_name, COMMANDS)}")
         if cmd_name in _UNIX_ONLY and not ctx.resilient_parsing:
             require_unix(f"`dremnet {cmd_name}`")
-        gc.disable()  # loading makes no garbage, so looking for some only delays the start
-        try:
+        with loading_modules():
             module = import_module(f"dremnet.cli.{_SHARED_MODULES.get(cmd_name, cmd_name)}")
-            return getattr(module, cmd_name)
-        finally:
-            gc.freeze()
-            gc.enable()
+        return getattr(module, cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

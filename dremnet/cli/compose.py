@@ -93,7 +93,10 @@ def _check_access(path: Path, kubernetes: bool) -> None:
             "Run such sensors with `dremnet node`, or with Compose."
         )
     if not path.stat().st_mode & stat.S_IROTH:
-        warn(f"A sensor runs as another user, who cannot read {path}. Allow it: chmod o+r.")
+        warn(
+            f"A sensor runs as another user, who cannot read {path}. Put it in a folder that only "
+            "you can enter, which keeps it private, and then allow it: chmod o+r."
+        )
 
 
 def _warn_of_neighbour_table(scenario: Scenario) -> None:

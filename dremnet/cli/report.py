@@ -1,12 +1,10 @@
 """`dremnet report`: draw the figures of a run or a comparison."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
+from dremnet.cli import loading_modules
 from dremnet.cli.options import PATH, plugin_option
 from dremnet.node.common.output import printable
 
@@ -27,7 +25,7 @@ def report(folder: Path, out: Path | None, log_rounds: bool | None, db: bool) ->
     Writes each figure as PNG and PDF, and a report.html that holds them all and needs no other
     file. A run that is still going is drawn as far as it has come.
     """
-    with _no_garbage():  # matplotlib is slow to load, and --help can do without it
+    with loading_modules():  # matplotlib is slow to load, and --help can do without it
         from dremnet.display.report import write_report
         from dremnet.display.report.page import PAGE
 
@@ -35,14 +33,3 @@ def report(folder: Path, out: Path | None, log_rounds: bool | None, db: bool) ->
     if names := write_report(folder, out, log_rounds, db):
         click.echo(f"Drew {', '.join(names)}, each as figure-NAME.png and .pdf.")
     click.echo(printable(f"The report is {out / PAGE}"))
-
-
-@contextmanager
-def _no_garbage() -> Iterator[None]:
-    """Loading makes none, so nothing that it makes need be searched, now or later."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

@@ -20,6 +20,7 @@ PACKAGES = {
     "python_calamine": "python-calamine",
     "serial": "pyserial",
     "tomli_w": "tomli-w",
+    "yaml": "pyyaml",
     "zmq": "pyzmq",
 }
 
