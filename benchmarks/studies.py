@@ -22,6 +22,11 @@ _BY_CHANCE: dict[str, tuple[dict[str, Any], float]] = {  # each with its target
 _SAMPLED_CASES = 6  # of every so many, one is simulated alone
 
 
+class _Coin(dremnet.Channel, kind="benchmark-coin"):
+    def arrives(self, links: dremnet.Links) -> Any:
+        return links.uniform("coin") >= 0.3
+
+
 def figures(repeats: int) -> Iterator[Figure]:
     base = dremnet.load_scenario(RING, theta=np.linspace(-2, 3, 5), rounds=400, estimator=_LMS)
 
@@ -38,6 +43,12 @@ def figures(repeats: int) -> Iterator[Figure]:
     sweep = partial(_cpu, dremnet.compare, dremnet.load_scenario(base, lossy), (), rates)
     taken = medians({"ten": sweep, "one": simulation(20, lossy)}, repeats)
     yield ratio("ten loss rates: CPU / that of one", taken["ten"], taken["one"], "s", at_most=6)
+
+    for trials in (1, 100):
+        coin = simulation(trials, {"faults": [{"kind": "benchmark-coin"}]})
+        taken = medians({"coin": coin, "loss": simulation(trials, lossy)}, repeats)
+        what = f"a Channel that tosses a coin: CPU / loss's, {trials} trials"
+        yield ratio(what, taken["coin"], taken["loss"], "s", at_most=1.5)
 
     base = dremnet.load_scenario(base, {"topology.reach": 2})
     cases = dremnet.stress(base).cases

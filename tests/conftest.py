@@ -11,6 +11,8 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or hundreds of processes each
 import pytest
 from hypothesis import settings
 
+from dremnet.node.channel.attacks import ATTACKS
+from dremnet.node.channel.channels import CHANNELS
 from dremnet.node.common.plugins import load_plugins
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
@@ -60,7 +62,8 @@ def public_data():
 def plug_in(tmp_path, monkeypatch):
     """Loads code into this process, and forgets it afterwards."""
     monkeypatch.setattr(sys, "path", list(sys.path))
-    before = [(registry, dict(registry)) for registry in (ESTIMATORS, SOURCES, TOPOLOGIES)]
+    registries = ESTIMATORS, SOURCES, TOPOLOGIES, CHANNELS, ATTACKS
+    before = [(registry, dict(registry)) for registry in registries]
 
     def plug_in(code, name="mine.py"):
         (tmp_path / name).write_text(code)

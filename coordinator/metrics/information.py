@@ -83,6 +83,11 @@ def information_of(scenario: Scenario) -> Information | None:
     sound, n, d = scenario.sound, scenario.sensors, scenario.dimension
     variance = np.broadcast_to(per_sensor(source.noise_variance)[:, 0], n)
     precision = sound / np.where(sound, variance, 1)
+    dropouts = scenario.settings().faults.dropouts
+    if any(each.rounds.start or each.rounds.stop <= (scenario.rounds or 0) for each in dropouts):
+        return _Measured(scenario, precision)  # as the information changes along the way
+    kept = np.prod([1 - each.by_sensor(n) for each in dropouts], axis=0)
+    whole, precision = precision, precision * kept
     if isinstance(source, Gaussian):
         covariance = np.array(source.covariance or np.eye(d))
         if source.has_covariance_for_each:
@@ -102,7 +107,7 @@ def information_of(scenario: Scenario) -> Information | None:
             [np.sqrt(precision[i]) * np.array(h) for i, h in enumerate(source.matrices)]
         )
         return _Cycles([(rows.T @ rows)[None]])
-    return _Measured(scenario, precision)
+    return _Measured(scenario, whole)  # whose source leaves out the dropouts itself
 
 
 class _Cycles(Information):

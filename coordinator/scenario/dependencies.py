@@ -9,7 +9,11 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.fault_trial import try_faults
+from dremnet.coordinator.scenario.faults import PluginAttack
 from dremnet.coordinator.scenario.source import Files
+from dremnet.node.channel.attacks import ATTACKS
+from dremnet.node.channel.channels import CHANNELS
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
 from dremnet.node.data.pipe import is_live
@@ -23,8 +27,9 @@ _LARGE_BYTES = 1 << 18
 
 
 def require_readable_data(scenario: Scenario) -> None:
-    """Find a missing file or column, or a faulty plug-in source, before any sensor starts."""
+    """Find a missing file or column, or a faulty plug-in, before any sensor starts."""
     scenario.try_source()
+    try_faults(scenario, scenario.faults)
     for path in {_likeness(path): path for path in data_files(scenario)}.values():
         if is_live(path):
             continue  # a look would use up its first rows
@@ -63,9 +68,15 @@ def data_files(scenario: Scenario) -> list[str]:
     return scenario.source.files
 
 
-def hand_over(scenario: Scenario, with_topology: bool = False) -> Handover:
-    """For the processes that this one starts: a class goes by its file, or else as a copy."""
-    used = _used(scenario, with_topology)
+def hand_over(scenario: Scenario, with_topology: bool = False, *others: Scenario) -> Handover:
+    """For the processes that this one starts: a class goes by its file, or else as a copy.
+
+    Workers of a simulation plan its rounds too, so they need it `with_topology`.
+    """
+    used = [kind for each in (scenario, *others) for kind in _used(each, with_topology)]
+    if not with_topology:  # `dremnet fault` may add any attack that is loaded here
+        used += [each for each in ATTACKS.items() if _can_be_added(each[1])]
+    used = list(dict.fromkeys(used))
     files = dict.fromkeys(file for _, cls in used if (file := _file_of(cls)))
     return pack(list(files), [(kind, cls) for kind, cls in used if not _file_of(cls)])
 
@@ -91,6 +102,8 @@ def plugin_names(scenario: Scenario) -> dict[str, str]:
         "topology": TOPOLOGIES,
     }
     kinds = {role: getattr(scenario, role).kind for role in registries}
+    if attacks := [fault.kind for fault in scenario.faults if isinstance(fault, PluginAttack)]:
+        registries["attack"], kinds["attack"] = ATTACKS, attacks[0]
     return {
         role: f"the plug-in {role} '{kind}'"
         for role, kind in kinds.items()
@@ -105,9 +118,17 @@ def _used(scenario: Scenario, with_topology: bool) -> list[tuple[str, type]]:
         (estimator, ESTIMATORS.get(estimator)),
         (source, SOURCES.get(source)),
     ]
+    used += [(fault.kind, ATTACKS.get(fault.kind)) for fault in scenario.faults]
     if with_topology:
+        used += [(fault.kind, CHANNELS.get(fault.kind)) for fault in scenario.faults]
         used.append((scenario.topology.kind, TOPOLOGIES[scenario.topology.kind]))
     return [(kind, cls) for kind, cls in used if cls and not is_built_in(cls)]
+
+
+def _can_be_added(attack: type) -> bool:
+    """One that the scenario does not use must not fail the run by being hard to hand over."""
+    file = _file_of(attack)
+    return not is_built_in(attack) and bool(file and Path(file).is_file())
 
 
 def _file_of(cls: type) -> str | None:

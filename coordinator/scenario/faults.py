@@ -415,6 +415,28 @@ class Sleep(OfSomeSensors, kind="sleep"):
         return _how_often(self.probability, "sleep")
 
 
+class Dropout(Fault, kind="dropout"):
+    """A sensor has no measurement by chance, but still sends and combines."""
+
+    probability: Probabilities  # a list has one for each of `nodes`
+    nodes: SensorIds | None = None  # absent for all
+    concerns_sensors = True
+
+    @property
+    def what(self) -> str:
+        return _how_often(self.probability, "dropout")
+
+    @property
+    def label(self) -> str:
+        return f"{self.what}, {name_sensors(set(self.nodes))}" if self.nodes else self.what
+
+    def check(self, where: str, sensors: int) -> None:
+        require_sensors(f"{where}.nodes", nodes := self.nodes or [], sensors)
+        require_length(f"{where}.probability", self.probability, len(nodes) or sensors, "sensor")
+        if len(set(nodes)) < len(nodes):
+            raise ValueError(f"{where}.nodes: a sensor is listed twice.")
+
+
 class SensorFault(Fault):
     node: SensorId
     verb: ClassVar[str]

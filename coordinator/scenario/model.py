@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -10,7 +11,7 @@ from pydantic import Field, model_validator
 
 from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.faults import AnyFault, Falsehood, Noise
+from dremnet.coordinator.scenario.faults import AnyFault, Dropout, Noise
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Round,
@@ -111,6 +112,11 @@ class Scenario(Section):
         self.estimator.check_noise(getattr(self.source, "noise_variance", None))
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)
+            if isinstance(fault, Dropout) and self.source.is_data:
+                raise ValueError(
+                    f"faults[{index}]: dropout is for synthetic measurements. Of data, each row is "
+                    "accounted for, so leave its cells empty, or use the kind sleep."
+                )
             if isinstance(fault, Noise) and self.estimator.kind == "pooled":
                 raise ValueError(
                     f"faults[{index}]: pooled sends counts that must arrive exactly, so it does "
@@ -234,8 +240,8 @@ class Scenario(Section):
 
     @property
     def faulty_sensors(self) -> set[int]:
-        """The ids of those that misread or lie, in any round."""
-        return {fault.node for fault in self.faults if isinstance(fault, Falsehood)}
+        """The ids of those that misread, lie or attack, in any round."""
+        return {sensor for fault in self.faults for sensor in fault.wrong_sensors}
 
     @property
     def excluded(self) -> set[int]:
@@ -348,7 +354,8 @@ class Scenario(Section):
     def round_step(self) -> RoundStep:
         """The algorithm, tried out if it is a user's, with the size of its messages."""
         with wrap_errors("The estimator or its source"):
-            step = RoundStep(self.settings(1))
+            settings = self.settings(1)  # without attacks, whose plug-ins a report does not need
+            step = RoundStep(replace(settings, faults=replace(settings.faults, attacks=())))
         if step.may_be_silent and getattr(self.topology, "weights", None) == "push":
             raise InputError(
                 "topology.weights: with 'push' each message hands its weight over once, so a "

@@ -120,7 +120,7 @@ def _elsewhere(
     scenarios: Sequence[Scenario], batches: Iterator[Batch], workers: Workers, stop: threading.Event
 ) -> Iterator[list[Totals]]:
     tables = [scenario.resolved for scenario in scenarios]
-    call = run_batch_elsewhere, tables, hand_over(scenarios[0], with_topology=True)
+    call = run_batch_elsewhere, tables, hand_over(scenarios[0], True, *scenarios[1:])
     futures = deque(workers.submit(*call, batch) for batch in islice(batches, 2 * workers.size))
     while futures and not stop.is_set():
         with suppress(TimeoutError):

@@ -5,12 +5,11 @@ answer's type and shape are checked. Some answers are also worked out again, and
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dremnet.node.channel.channels import Channel, Links
+from dremnet.node.channel.channels import Channel, Links, LinkSet
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -92,11 +91,12 @@ class CheckedChannel(Channel):
     def _require_alike_alone(self, links: Links, together: Mask) -> None:
         """One trial must come out as it would in a real run, which has no other."""
         whole = links._set
+        names = whole.seed, whole.stream
         trial = whole.trials.flat[self._watch.calls % whole.trials.size]
         is_its = np.broadcast_to(whole.trials == trial, whole.shape)
         rows = is_its.any(axis=1)
-        ends = {"senders": whole.senders[rows], "receivers": whole.receivers[rows]}
-        alone = self._ask(Links(links.round, replace(whole, **ends, trials=trial[None], known={})))
+        ends = whole.senders[rows], whole.receivers[rows]
+        alone = self._ask(Links(links.round, LinkSet(*ends, np.array([trial]), *names)))
         if (alone.ravel() != together[is_its]).any():
             remedy = (
                 "Where trials have graphs of their own, it gets the links of all at once. So "

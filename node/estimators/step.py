@@ -107,7 +107,7 @@ class Step:
         """`where` picks from the block's axes [sensor, trial]."""
         self.round, self._block, self._out_degree = k, block, out_degree
         self._streams = streams
-        self._index = (k - block.rounds.start, *where)
+        self._index: tuple[Any, ...] = (k - block.rounds.start, *where)
         self.backlog = backlog  # rows [..., row, d + 1] of earlier rounds that are yet to count
 
     @property

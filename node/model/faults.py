@@ -1,11 +1,14 @@
 """The faults that change what a sensor measures."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dremnet.node.common.arrays import Ints
 from dremnet.node.common.random_streams import Streams, chance
 from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements
+from dremnet.node.protocol.faults import Skipping
 from dremnet.node.protocol.settings import Settings
 
 
@@ -33,14 +36,16 @@ def misread(
     return measured._replace(y=y)
 
 
-def without_sleep(measured: Measurements, setup: Setup, rounds: range) -> Measurements:
-    """Leave out what sensors did not measure, in the `rounds` that a fault has them sleep."""
-    if not (faults := setup.settings.faults.sleep):
+def without_skipped(
+    measured: Measurements, setup: Setup, rounds: range, faults: Sequence[Skipping]
+) -> Measurements:
+    """Leave out what sensors did not measure in `rounds`, as they slept or had a dropout."""
+    if not faults:
         return measured
     k = np.repeat(rounds, len(measured.y) // len(rounds))[:, None, None]
     streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
     for fault in faults:
-        chosen = np.isin(setup.sensors, fault.nodes or setup.sensors)[:, None]
-        asleep = chosen & chance(streams.keys(fault.stream), k, fault.probability)
-        measured = measured.only(~(asleep & (fault.rounds.start <= k) & (k < fault.rounds.stop)))
+        probability = fault.by_sensor(setup.settings.sensors)[setup.sensors - 1, None]
+        skips = chance(streams.keys(fault.stream), k, probability)
+        measured = measured.only(~(skips & (fault.rounds.start <= k) & (k < fault.rounds.stop)))
     return measured

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dremnet.node.common.arrays import fits, real
-from dremnet.node.model.faults import misread
+from dremnet.node.model.faults import misread, without_skipped
 from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements, Observation, Rows
 from dremnet.node.model.source import Source, has_own_observe
@@ -32,6 +32,7 @@ class Instrument:
         if observed.present is not None:
             measured = measured.only(measured.present)
         rows = len(measured.y) // len(rounds)
+        measured = without_skipped(measured, setup, rounds, setup.settings.faults.dropouts)
         return misread(measured, setup.settings, rounds.start * rows, setup.sensors, rows)
 
 

@@ -5,6 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
+from dremnet.node.common.arrays import Floats
+
 
 @dataclass(frozen=True)
 class Attacking:
@@ -33,8 +37,14 @@ class Skipping:
 
     rounds: range
     nodes: Sequence[int] | None
-    probability: float
+    probability: float | Sequence[float]  # a list has one for each of those sensors
     stream: str
+
+    def by_sensor(self, sensors: int) -> Floats:
+        """The probability for each sensor of the network."""
+        each = np.zeros(sensors)
+        each[np.subtract(self.nodes, 1) if self.nodes else ...] = self.probability
+        return each
 
 
 @dataclass(frozen=True)
@@ -42,26 +52,32 @@ class OwnFaults:
     attacks: Sequence[Attacking] = ()
     misreadings: Sequence[Misreading] = ()
     sleep: Sequence[Skipping] = ()
+    dropouts: Sequence[Skipping] = ()
     has_link_noise: bool = False
 
     @classmethod
     def read(cls, tables: Sequence[Mapping[str, Any]]) -> Self:
         """From what each fault's `for_sensors` gave."""
-        attacks, misreadings, sleep, seen = [], [], [], Counter[tuple[Any, ...]]()
+        attacks, misreadings, seen = [], [], Counter[tuple[Any, ...]]()
+        skips: dict[str, list[Skipping]] = {"sleep": [], "dropout": []}
         for table in tables:
             kind, rounds = table["kind"], range(table["rounds"][0], table["rounds"][1] + 1)
             if kind == "misread":
                 misreadings.append(
                     Misreading(rounds, table["node"], table["gain"], table["offset"])
                 )
-            elif kind == "sleep":
+            elif kind in skips:
+                if kind == "dropout" and rounds and rounds.start == 1:
+                    rounds = range(rounds.stop)  # it takes measurement 0 too
                 stream = fault_stream(table["index"])
-                sleep.append(Skipping(rounds, table.get("nodes"), table["probability"], stream))
+                nodes, probability = table.get("nodes"), table["probability"]
+                skips[kind].append(Skipping(rounds, nodes, probability, stream))
             elif kind != "noise":
                 nodes = table["nodes"]
                 seen[kind, *nodes] += 1
                 attacks.append(Attacking(rounds, nodes, kind, table["options"], seen[kind, *nodes]))
-        return cls(attacks, misreadings, sleep, any(each["kind"] == "noise" for each in tables))
+        has_link_noise = any(each["kind"] == "noise" for each in tables)
+        return cls(attacks, misreadings, skips["sleep"], skips["dropout"], has_link_noise)
 
 
 def fault_stream(index: int) -> str:

@@ -7,7 +7,7 @@ from typing import Protocol
 from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.model import Measurements, Setup, make_source
-from dremnet.node.model.faults import without_sleep
+from dremnet.node.model.faults import without_skipped
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
@@ -101,7 +101,9 @@ class Inputs:
         measured = self.source.measure(rounds)
         # One that passes every row on takes in those that it slept through, as after a crash.
         if algorithm.settings.uses_weights:
-            measured = without_sleep(measured, self._setup, rounds)
+            measured = without_skipped(
+                measured, self._setup, rounds, self._setup.settings.faults.sleep
+            )
         if self._alter:
             measured = self._alter(measured)
         self._memory, inputs = algorithm.prepare(self._memory, rounds, measured)

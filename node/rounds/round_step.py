@@ -92,6 +92,13 @@ class RoundStep:
             raise ValueError(f"the estimate must have {self.dimension} floats for each sensor")
         return theta if theta is state[0] else self._finite(theta, k)
 
+    def try_medium(self, settings: Settings, links: OutLinks) -> None:
+        """A few rounds of made-up messages from all sensors, so that an attack's mistake shows."""
+        block = self._made_up_block(settings, _TRIED_TRIALS, settings.sensors)
+        for k in _TRIED_ROUNDS:
+            step = _made_up_step(block, k, ())
+            self.medium.transmit(step.normal("made up", self.layout.floats), step, links)
+
     def _finite(self, values: Floats, k: int) -> Floats:
         if all_finite(values):
             return values
@@ -132,12 +139,12 @@ class RoundStep:
             state = methods.update(state, step, inbox)
         return np.concatenate([*sent, methods.estimate(state)], axis=-1)
 
-    def _made_up_block(self, settings: Settings, trials: int) -> Block:
+    def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> Block:
         # As many sensors as a setting with an entry for each has entries
         values = [settings.estimator.table["mu"], *settings.estimator.table["step"].values()]
         model = Model.of(settings)
         values += [model.noise_variance, model.regressor_noise_variance]
-        sensors = max(len(value) if isinstance(value, list) else 1 for value in values)
+        sensors = max(len(value) if isinstance(value, list) else sensors for value in values)
         ids = np.arange(1, sensors + 1)
         shape = (
             len(_TRIED_ROUNDS) * count_rows(settings, ids),

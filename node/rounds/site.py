@@ -82,7 +82,7 @@ class LocalSite:
         if replace(before, rounds=settings.rounds) != settings:
             self.rule = RoundStep(settings)
         old, new = before.faults, settings.faults
-        if (old.misreadings, old.sleep) == (new.misreadings, new.sleep):
+        if replace(old, attacks=new.attacks, has_link_noise=new.has_link_noise) == new:
             return False
         self.intake = self._open()
         return True

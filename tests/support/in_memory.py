@@ -32,6 +32,8 @@ INJECTED = [
     {"kind": "slow", "node": None, "seconds": 0.1},
     {"kind": "misread", "node": None, "offset": 3.0},
     {"kind": "lie", "node": None, "variance": 3.0},
+    {"kind": "equivocate", "nodes": [2], "offset": 2.0},
+    {"kind": "dropout", "probability": 0.5},
     {"kind": "churn", "mtbf": 3, "mttr": 2},
     {"kind": "sleep", "probability": 0.4},
     {"kind": "loss", "probability": 0.4},

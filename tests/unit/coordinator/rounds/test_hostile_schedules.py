@@ -30,6 +30,7 @@ BY_CHANCE = [
     {"kind": "sleep", "probability": 0.2},
     {"kind": "churn", "mtbf": 8, "mttr": 2, "nodes": [2]},
     {"kind": "noise", "variance": 0.01},
+    {"kind": "equivocate", "nodes": [1], "offset": 0.5, "rounds": [2, 5]},
     {"kind": "delay", "by": [0, 2]},
     {"kind": "latency", "seconds": 0.1, "jitter": 0.1},
 ]

@@ -1,0 +1,147 @@
+"""Which messages arrive: `loss`, and a user's own `Channel`."""
+
+import numpy as np
+import pytest
+
+import dremnet
+from dremnet.coordinator.planning.planner import Planner
+
+from support.scenarios import small
+
+RANDOM_GRAPHS = {"topology": {"kind": "random", "probability": 0.7}, "independent": ["topology"]}
+pytestmark = pytest.mark.usefixtures("plug_in")
+
+
+def losses(faults, rounds=40, trials=100, **keys):
+    """By (sender, receiver), whether each message is lost, as [round, trial]."""
+    planner = Planner(dremnet.load_scenario(small(faults=faults, **keys)), range(trials))
+    plans = [plan for _, plan in zip(range(rounds), planner.scripted(), strict=False)]
+    graph = plans[0].graph
+    lost = np.array([plan.link_faults.lost[graph.is_link] for plan in plans]).swapaxes(0, 1)
+    return dict(zip(map(tuple, graph.pairs(graph.is_link)), lost, strict=True))
+
+
+def test_symmetric_loss_takes_both_directions_at_once():
+    loss = {"kind": "loss", "probability": 0.3}
+    both, each = losses([loss | {"symmetric": True}]), losses([loss])
+    for (j, i), lost in both.items():
+        assert np.array_equal(lost, both[i, j])
+        assert lost.mean() == pytest.approx(0.3, abs=0.03)
+        assert (each[j, i] & each[i, j]).mean() == pytest.approx(0.09, abs=0.02)
+    assert (both[1, 2] & both[2, 3]).mean() == pytest.approx(0.09, abs=0.02)
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+def test_each_link_has_its_own_probability(one_way):
+    fault = {"kind": "loss", "links": [[3, 2], [1, 2]], "probability": [0.6, 0.1]}
+    due = {(3, 2): 0.6, (1, 2): 0.1} | ({} if one_way else {(2, 3): 0.6, (2, 1): 0.1})
+    for link, lost in losses([fault | {"one_way": one_way}]).items():
+        assert lost.mean() == pytest.approx(due.get(link, 0), abs=0.03 * (link in due))
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({}, "a list needs `links`"),
+        ({"links": [[1, 2]]}, "has 2 entries, but needs 1"),
+        ({"links": [[1, 2], [2, 1]]}, "two probabilities. A pair means both directions"),
+        ({"links": [[1, 2], [2, 3]], "probability": [0.1, 1.5]}, "less than or equal to 1"),
+    ],
+)
+def test_a_list_of_probabilities_must_fit_its_links(keys, said):
+    with pytest.raises(dremnet.InputError, match=said):
+        dremnet.load_scenario(small(faults=[{"kind": "loss", "probability": [0.1, 0.2]} | keys]))
+
+
+def test_a_channel_that_tosses_a_coin_has_the_statistics_of_loss():
+    class Coin(dremnet.Channel, kind="coin"):
+        def arrives(self, links):
+            return links.uniform("coin") >= self.options["loss"]
+
+    coin, loss = {"kind": "coin", "options": {"loss": 0.6}}, {"kind": "loss", "probability": 0.6}
+    lost = np.array(list(losses([coin]).values()), float)
+    assert lost.mean() == pytest.approx(0.6, abs=0.01)
+    for axis in range(3):  # links, rounds and trials are independent
+        assert (lost * np.roll(lost, 1, axis)).mean() == pytest.approx(0.36, abs=0.012)
+    lms = small(rounds=150, estimator={"kind": "lms", "step": {"gain": 0.2, "power": 0}})
+    tossed, built_in, none = (
+        dremnet.simulate(lms | {"faults": faults}, 200).mse[50:].mean()
+        for faults in ([coin], [loss], [])
+    )
+    assert tossed == pytest.approx(built_in, rel=0.02)
+    assert tossed > 1.2 * none
+
+
+def test_a_channel_gets_the_ids_of_its_links_in_its_rounds():
+    class Uphill(dremnet.Channel, kind="uphill"):
+        def arrives(self, links):
+            return (links.senders > links.receivers) | (links.round == 7)
+
+    own = [{"kind": "uphill", "links": [[1, 2], [3, 4]], "rounds": [5, 7]}]
+    cut = [{"kind": "cut", "links": [[1, 2], [3, 4]], "one_way": True, "rounds": [5, 6]}]
+    one, other = (dremnet.simulate(small(faults=faults), 3).estimates for faults in (own, cut))
+    assert np.array_equal(one, other)
+
+
+@pytest.mark.parametrize("keys", [{}, RANDOM_GRAPHS])
+def test_the_first_trial_is_the_same_among_others(keys):
+    class Shadow(dremnet.Channel, kind="shadow"):
+        def arrives(self, links):
+            return links.normal("shadow", symmetric=True) > links.senders / 4 - 1
+
+    table = small(faults=[{"kind": "shadow"}], **keys)
+    alone, among = dremnet.simulate(table), dremnet.simulate(table, 5)
+    assert among.trial_mse[0] == pytest.approx(alone.mse[-1], rel=1e-12)
+    assert len(set(among.trial_mse)) == 5
+
+
+def counts_calls(self, links):
+    self.calls = getattr(self, "calls", 0) + 1
+    return links.senders > 0
+
+
+def changes_ids(self, links):
+    links.senders[0] = 1
+
+
+def best_half(self, links):
+    draws = links.uniform("quality")
+    return draws > np.median(draws, axis=0)
+
+
+@pytest.mark.parametrize(
+    ("arrives", "keys", "said"),
+    [
+        (counts_calls, {}, "keeps state in self.calls"),
+        (lambda _, links: np.random.random(links.senders.shape) < 0.5, {}, "unseeded"),
+        (lambda _, links: links.uniform("p"), {}, "must give True or False"),
+        (lambda _, links: links.senders[:, 0] > 1, {}, r"gave the shape \[8\]"),
+        (lambda _, links: links.uniform("p") > links.uniform("p").mean(), {}, "name axis=0"),
+        (best_half, RANDOM_GRAPHS, r"independent = \[\]"),
+        (changes_ids, {}, "read-only"),
+        (lambda self, _: self.options["range"], {}, "Slip.arrives failed: KeyError.*line"),
+    ],
+)
+def test_a_slip_is_refused_by_name(arrives, keys, said):
+    type("Slip", (dremnet.Channel,), {"arrives": arrives, "__module__": __name__}, kind="slip")
+    with pytest.raises(dremnet.InputError, match=said):
+        dremnet.simulate(small(faults=[{"kind": "slip"}], **keys), 8)
+
+
+def test_links_may_depend_on_each_other_within_a_trial():
+    type("Best", (dremnet.Channel,), {"arrives": best_half, "__module__": __name__}, kind="best")
+    messages = dremnet.simulate(small(faults=[{"kind": "best"}]), 8).summary["messages"]
+    assert messages["delivered"] == messages["sent"] / 2
+
+
+def test_a_kind_is_unknown_or_taken():
+    with pytest.raises(dremnet.InputError, match=r"unknown kind 'los'.*'loss'.*--plugin"):
+        dremnet.load_scenario(small(faults=[{"kind": "los"}]))
+    with pytest.raises(dremnet.InputError, match=r"Unknown channel kind 'fade'.*--plugin"):
+        dremnet.simulate(small(faults=[{"kind": "fade", "options": {}, "rounds": [99]}]))
+
+    class Mine(dremnet.Channel, kind="burst"):
+        pass
+
+    with pytest.raises(dremnet.InputError, match="Mine has the kind 'burst'"):
+        dremnet.load_scenario(small(faults=[{"kind": "burst", "enter": 0.1, "leave": 0.1}]))
