@@ -160,10 +160,13 @@ class Soak:
         if not isinstance(site.data, Log) or len(site.files) < 2:
             return False
         site.command.kill()
-        site.data.keep(kept := min(len(site.files) - 2, 3))
-        del site.files[: -kept - 1]
         self.coordinator.heal("--resume")
         site.to_coordinator.is_cut = False
+        site.command.heal()  # It would refuse the flag at two starts in succession.
+        self._await(lambda: "Joined" in site.command.output, "a site to join")
+        site.command.kill()
+        site.data.keep(kept := min(len(site.files) - 2, 3))
+        del site.files[: -kept - 1]
         site.command.heal("--start-over")
         self._await(lambda: "withdrawn" in site.command.output, "a site to start over")
         return True

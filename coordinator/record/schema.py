@@ -114,6 +114,7 @@ class Summary(TypedDict, total=False):
     reason: str
     sites: dict[str, dict[str, list[float]]]  # see `node.estimators.results`
     site_notes: dict[str, SiteNotes]
+    logs: dict[str, list[Any]]  # In interim.json alone: the `FileRead`s of each site's log
     messages: dict[str, int]
     outages: list[Outage]
     feed_resets: list[FeedReset]

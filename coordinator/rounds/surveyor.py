@@ -27,7 +27,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import SiteNotes, Summary
 from dremnet.node.common.files import replacing
-from dremnet.node.protocol.messages import Farewell, Interim, Report, Survey
+from dremnet.node.protocol.messages import Farewell, FileRead, Interim, Report, Survey
 
 _PAUSE_SECONDS = 1.0
 _PAUSE_BY_WORK = 10  # so that a large model spends no more than a tenth of its time on this
@@ -49,7 +49,8 @@ class Surveyor:
         self._estimates = recorder.estimates  # after that round; by the clock, more may follow
         self._took = deque([0.0], maxlen=4)  # the least counts, as a stall is no work
         self._taken: deque[_Taken] = deque([_Taken(0, {})])
-        self._notes = (files.read_interim(recorder.folder) or {}).get("site_notes", {})
+        earlier = files.read_interim(recorder.folder) or {}
+        self._notes, self._logs = earlier.get("site_notes", {}), earlier.get("logs", {})
         self._epochs = dict.fromkeys(recorder.scenario.ids.tolist(), recorder.ledger.round)
 
     def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
@@ -76,6 +77,10 @@ class Surveyor:
             self._took.append(now - self._asked_at + time.process_time() - began)
             self._due = max(self._due, now + min(_PAUSE_BY_WORK * min(self._took), _LONGEST_PAUSE))
 
+    def log_of(self, sensor: int) -> tuple[FileRead, ...]:
+        """What the sensor last said of its log, which it needs to know if it loses its state."""
+        return tuple(map(FileRead._make, self._logs.get(str(sensor), ())))
+
     def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
         """What a site has said of its rows stands for as long as they are in the answer."""
         return {sensor: said for sensor, said in self._notes.items() if int(sensor) not in present}
@@ -85,10 +90,12 @@ class Surveyor:
         summary = final_reports(scenario, ledger, self._answers, self._reports)
         earlier = self._notes
         self._notes = self.notes_of_absent(self._answers) | summary["site_notes"]
+        self._logs |= {str(sensor): list(each.log) for sensor, each in self._answers.items()}
         summary |= Summary(
             format=files.FORMAT,
             rounds=self._round,
             site_notes=self._notes,
+            logs=self._logs,
             estimates={str(s): row for s, row in enumerate(self._estimates.tolist(), 1)},
         )
         self._tell_news(summary, earlier)

@@ -41,7 +41,7 @@ class Timekeeper(ABC):
         self._planner, self._reception = Planner(self._scenario), Reception(recorder, context)
         self.note_refusal = self._reception.note_refusal
         self.roster = Roster(
-            self._scenario.sensors, context.send, self._welcome, self._note_loss, self.note_refusal
+            self._scenario.sensors, context.send, self._greet, self._note_loss, self.note_refusal
         )
         self._attendance = Attendance(
             recorder, self.roster, self._planner, context.processes, context.service
@@ -134,6 +134,9 @@ class Timekeeper(ABC):
     @abstractmethod
     def _receivers_of(self, share: Share, sensors: tuple[int, ...]) -> list[Member]:
         """Those of the sensors that can still use a relayed message."""
+
+    def _greet(self, sensor: int) -> Welcome:
+        return self._welcome(sensor)._replace(log=self.surveyor.log_of(sensor))
 
     @abstractmethod
     def _welcome(self, sensor: int) -> Welcome: ...

@@ -1,13 +1,15 @@
 """Puts whole files in place, so that neither a reader nor a crash finds half of one."""
 
 import errno
+import io
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 BINARY: int = getattr(os, "O_BINARY", 0)  # without it, Windows changes the line ends
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # as some shared folders answer
@@ -47,6 +49,14 @@ def _replace(draft: Path, path: Path) -> None:
             return
         time.sleep(0.05)
     draft.replace(path)
+
+
+def scratch_file() -> IO[bytes]:
+    """A file with no name. It is kept in memory where nothing can be written, as in a container."""
+    try:
+        return tempfile.TemporaryFile()
+    except OSError:
+        return io.BytesIO()
 
 
 def sync(descriptor: int) -> None:

@@ -10,6 +10,7 @@ from dremnet.node.data.feeds.queue import Past, RowQueue
 from dremnet.node.data.files import own_table
 from dremnet.node.data.site import DataSite, FeedSite, FileSite
 from dremnet.node.data.state.folder import StateFolder
+from dremnet.node.data.state.saved import CannotSaveError
 from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.protocol.messages import Farewell, Welcome
 from dremnet.node.protocol.settings import Settings
@@ -20,9 +21,15 @@ class OwnData:
 
     def __init__(self, sensor: int, options: DataOptions, say: Say, warn: Say) -> None:
         self._sensor, self._options, self._say, self._warn = sensor, options, say, warn
-        self._feed_options = choose_feed(options.path, options.follow, options.baud)
+        self._feed_options = choose_feed(options)
         self._starts_over = options.starts_over
-        self._folder = StateFolder(options.state, warn) if options.saves_state else None
+        self._folder = None
+        try:
+            self._folder = StateFolder(options.state, warn) if options.saves_state else None
+        except CannotSaveError:
+            # A saved file can be read again, so its sensor needs no state to count each row once.
+            if self._feed_options or options.state:
+                raise
         self.site: DataSite | None = None
         self._feed: Feed | None = None
         self._former_log: list[tuple[int, bytes]] = []
@@ -49,7 +56,7 @@ class OwnData:
             self.site.close()
         joining, state = (self._sensor, welcome, settings), (self._folder, self._starts_over)
         if self._feed_options:
-            self.site = FeedSite(*joining, self._start_feed, *state)
+            self.site = FeedSite(*joining, self._start_feed, *state, self._options.path)
         else:
             self.site = FileSite(*joining, self._options.path, *state)
         if self._starts_over:

@@ -12,7 +12,9 @@ from dremnet.node.data.counting.file_intake import FileIntake
 from dremnet.node.data.counting.interim import InterimResults
 from dremnet.node.data.feeds.feed import Feed
 from dremnet.node.data.feeds.queue import Past, RowQueue
+from dremnet.node.data.feeds.starting_over import has_whole_log, require_meant
 from dremnet.node.data.files import data_of
+from dremnet.node.data.pipe import STANDARD_INPUT
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.stage import Notes
 from dremnet.node.data.state.folder import StateFolder
@@ -20,7 +22,7 @@ from dremnet.node.data.state.saved import Owner, Saved, SavedState, field_names
 from dremnet.node.estimators.pooled import Pooled, State
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.protocol.codec import WIRE_FLOAT
-from dremnet.node.protocol.messages import Farewell, Welcome
+from dremnet.node.protocol.messages import Farewell, FileRead, Welcome
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.saved_state import Snapshot
 from dremnet.node.rounds.site import LocalSite
@@ -70,7 +72,7 @@ class DataSite(LocalSite):
     def _notes(self) -> Notes:
         raise NotImplementedError
 
-    def _create(self, folder: StateFolder) -> SavedState | None:
+    def _create(self, folder: StateFolder) -> SavedState:
         raise NotImplementedError
 
     @property
@@ -84,7 +86,7 @@ class DataSite(LocalSite):
         saved = self._folder and self._folder.load(
             owner, state, memory, welcome.last_round, self._starts_over
         )
-        return saved or Saved(owner, [], [], is_torn=False)
+        return saved or Saved(owner, [], [])
 
     def _go_back(self, welcome: Welcome, known: list[Snapshot]) -> None:
         super()._go_back(welcome, known)
@@ -133,8 +135,8 @@ class FileSite(DataSite):
     def _begin(self, welcome: Welcome) -> None:
         self._go_back(welcome, self._load(welcome).snapshots)
 
-    def _create(self, folder: StateFolder) -> SavedState | None:
-        return folder.create(self._owner, self.history, None)
+    def _create(self, folder: StateFolder) -> SavedState:
+        return SavedState(folder.path(self._owner), self._owner, self.history, None)
 
     def _to_keep(self, known: list[Snapshot], fresh: Snapshot) -> list[Snapshot]:
         kept = super()._to_keep([] if self._starts_over else known, fresh)
@@ -144,8 +146,7 @@ class FileSite(DataSite):
             raise InputError(
                 f"{self._path} is not the file whose first {saved.rows:,} rows this sensor "
                 f"has taken in this run, or it has changed since. Give it that file; or {anew} "
-                "to take in this one from its start. A log that grows needs --follow too, which "
-                "then goes on from the log's present end."
+                "to take in this one from its start. A log that grows needs --follow too."
             )
         return kept
 
@@ -161,11 +162,15 @@ class FeedSite(DataSite):
         start_feed: StartFeed,
         folder: StateFolder | None = None,
         starts_over: bool = False,
+        path: str = STANDARD_INPUT,
     ) -> None:
-        """`start_feed` sets about filling the queue that it is given."""
+        """`start_feed` sets about filling the queue that it is given, from `path`."""
         self._queue = RowQueue(Request.of(data_of(settings).table).width)
-        self._start_feed = start_feed
+        self._path, self._start_feed = path, start_feed
         super().__init__(sensor, welcome, settings, folder, starts_over)
+
+    def farewell(self, last_round: int, missed: Sequence[range], is_last: bool = True) -> Farewell:
+        return super().farewell(last_round, missed, is_last)._replace(log=self.feed.files_read())
 
     def _open(self) -> FeedIntake:
         return FeedIntake(self._setup, self._queue)
@@ -174,12 +179,21 @@ class FeedSite(DataSite):
         return self.feed.notes()
 
     def _begin(self, welcome: Welcome) -> None:
-        saved, starts_over = self._load(welcome), self._starts_over
+        saved, log = self._load(welcome), tuple[FileRead, ...]()
+        if self._starts_over and saved.batches:
+            first, last = saved.batches[-1]
+            require_meant(self._path, last.bookmark, first + len(last.rows))
+        elif not (self._starts_over or saved.batches) and welcome.last_round:
+            # The state is lost. A log that still has all the rows gives them back exactly.
+            is_pooled = isinstance(self.rule.algorithm, Pooled)
+            if is_pooled and has_whole_log(self._path, welcome.log):
+                self._starts_over, log = True, welcome.log
+        starts_over = self._starts_over
         for first, batch in () if starts_over else saved.batches:
             self._queue.restore(first, batch)
         self._go_back(welcome, saved.snapshots)
         past = Past() if self._queue.bookmark else self._past(welcome, starts_over)
-        self.feed = self._start_feed(self.settings, self._queue, past)
+        self.feed = self._start_feed(self.settings, self._queue, past._replace(log=log))
 
     def _change_run(self, welcome: Welcome) -> None:
         """It may be an earlier run that is back, whose state must not be written over."""
@@ -197,10 +211,10 @@ class FeedSite(DataSite):
             return Past(state_is_lost=welcome.last_round > 0)
         return Past(former_runs=self._folder.former_runs(self._owner))
 
-    def _create(self, folder: StateFolder) -> SavedState | None:
+    def _create(self, folder: StateFolder) -> SavedState:
         with self._queue.held(self.history.snapshots[0].place.rows) as rows:
-            saved = folder.create(self._owner, self.history, rows)
-            self._queue.save = saved.add_rows if saved else None
+            saved = SavedState(folder.path(self._owner), self._owner, self.history, rows)
+            self._queue.save = saved.add_rows
         return saved
 
     def _to_keep(self, known: list[Snapshot], fresh: Snapshot) -> list[Snapshot]:

@@ -25,6 +25,15 @@ class Refusal(NamedTuple):
     reason: str
 
 
+class FileRead(NamedTuple):
+    """One file of a site's log. The coordinator keeps this for a site that loses its state."""
+
+    length: int  # of what has been read
+    head_bytes: int
+    checksum: int  # 16 bits, of so many bytes at its beginning
+    is_unwanted: bool  # It was rotated away before the site's first start, so it was left out.
+
+
 class Welcome(NamedTuple):
     settings: str  # as TOML
     run: str  # an id that stays the same when the run is resumed
@@ -37,6 +46,7 @@ class Welcome(NamedTuple):
     wildcard: str  # the coordinator's bind address, if it listens on every interface
     service: bool  # the coordinator will be back whenever it goes
     period: float = 0.0  # of rounds by the clock; it is 0 under the barrier
+    log: tuple[FileRead, ...] = ()  # as this sensor last told of it
 
 
 class Ready(NamedTuple):
@@ -169,6 +179,7 @@ class Farewell(NamedTuple):
     diagnostics: dict[str, tuple[float, ...]]  # see `estimators.results`
     doubts: tuple[Doubt, ...] = ()
     columns: tuple[ColumnRead, ...] = ()
+    log: tuple[FileRead, ...] = ()
 
 
 class Survey(NamedTuple):

@@ -25,13 +25,15 @@ from dremnet.node.data.feeds.device import (
 from dremnet.node.data.feeds.doubts import FeedDoubts
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
 from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
+from dremnet.node.data.feeds.log_place import LogPlace
 from dremnet.node.data.feeds.logs import Log
 from dremnet.node.data.feeds.queue import Batch, Past, RowQueue
 from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Notes
-from dremnet.node.protocol.messages import Doubt
+from dremnet.node.protocol.data_settings import DataOptions
+from dremnet.node.protocol.messages import Doubt, FileRead
 from dremnet.node.protocol.settings import Plain
 
 _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
@@ -42,6 +44,7 @@ class FeedOptions(NamedTuple):
     path: str
     follow: bool = False
     baud: int | None = None
+    starts_over: bool = False  # The operator has said so at this start.
 
     def is_serial(self) -> bool:
         if self.baud or not Path(self.path).is_char_device():
@@ -58,8 +61,9 @@ class FeedOptions(NamedTuple):
             os.close(descriptor)
 
 
-def choose_feed(path: str, follow: bool, baud: int | None) -> FeedOptions | None:
+def choose_feed(given: DataOptions) -> FeedOptions | None:
     """None for a saved file. A log or a port may be yet to appear."""
+    path, follow, baud = given.path, given.follow, given.baud
     is_there = path == STANDARD_INPUT or Path(path).exists()
     if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
         raise InputError(f"--baud is for a serial port, and --data {path} is not one.")
@@ -69,7 +73,8 @@ def choose_feed(path: str, follow: bool, baud: int | None) -> FeedOptions | None
     if not (is_there or follow or baud):
         hint = " A pattern of files needs --follow." * is_pattern(path)
         raise InputError(f"--data {path}: no such file.{hint}")
-    return FeedOptions(path, follow, baud) if follow or baud or is_live(path) else None
+    is_feed = follow or baud or is_live(path)
+    return FeedOptions(path, follow, baud, given.starts_over) if is_feed else None
 
 
 class Bookmark(NamedTuple):
@@ -80,6 +85,7 @@ class Bookmark(NamedTuple):
     of_rows: tuple[Doubt, ...] = ()
     screen: bytes = b""
     path: bytes = b""
+    has_started_over: bool = True  # Earlier releases did not say, so they may have had the flag.
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Bookmark":
@@ -100,7 +106,7 @@ class Feed:
     ) -> None:
         self._queue, self._warn, self._gate = queue, warn, StopGate()
         self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
-        self._spells = BadLineSpells()
+        self._spells, self._starts_over = BadLineSpells(), options.starts_over
         saved, self._path = (
             Bookmark.unpack(queue.bookmark),
             os.fsencode(Path(options.path).absolute()),
@@ -146,6 +152,14 @@ class Feed:
             doubts, columns = self._lines.parser.stage.notes()
             return Notes(self._doubts.including(doubts), columns)
 
+    def files_read(self) -> tuple[FileRead, ...]:
+        """It is empty, unless these files have all the rows that this site has counted."""
+        with self._parsing:
+            saved = Bookmark.unpack(self._queue.bookmark)
+        if not saved.place or any(each.kind == "place" for each in saved.events):
+            return ()
+        return LogPlace.unpack(saved.place, 0, ()).files_read()
+
     def _look(self, new_rows: int = 0) -> None:
         stage = self._lines.parser.stage
         self._doubts.look(self._queue.arrived + new_rows, lambda: stage.notes().doubts)
@@ -174,11 +188,14 @@ class Feed:
             self._doubts.note(
                 "place",
                 1,
-                f"This sensor has lost its place in {path}. So that no row counts twice, it goes "
+                f"This sensor has lost its place in {path}, which may lack older rows. "
+                "So that no row counts twice, it goes "
                 "on from the log's present end. Rows that were written while it was down, or that "
                 "waited their turn when it stopped, are skipped. --start-over reads it all again.",
             )
-        elif not past.starts_over and not any(self._repeat(log, *run) for run in past.former_runs):
+        elif past.starts_over:
+            log.begin_again(past.log)
+        elif not any(self._repeat(log, *run) for run in past.former_runs):
             log.begin()
 
     def _repeat(self, log: Log, rows: int, packed: bytes) -> bool:
@@ -261,6 +278,7 @@ class Feed:
             doubts.of_rows,
             screen.saved(),
             self._path,
+            self._starts_over,
         )
         packed = msgpack.packb(bookmark, unicode_errors="replace")
         self._queue.add(Batch(parsed.rows, len(parsed.bad), packed, screen.take_keys()))

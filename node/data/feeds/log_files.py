@@ -11,15 +11,15 @@ import lzma
 import os
 import re
 import shutil
-import tempfile
 import zlib
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import scratch_file
 from dremnet.node.data.tables.stream import CHUNK_BYTES
 
 HEAD_BYTES = 4096
@@ -46,7 +46,7 @@ class LogFile:
         if unpack := PACKINGS.get(path.suffix):  # a packed file can only go back by starting again
             with ExitStack() as stack:
                 stack.enter_context(self._raw)
-                unpacked = stack.enter_context(_scratch_file(path))
+                unpacked = stack.enter_context(scratch_file())
                 try:
                     with unpack(self._raw) as packed:
                         shutil.copyfileobj(packed, unpacked)
@@ -96,15 +96,6 @@ class LogFile:
     def close(self) -> None:
         self._content.close()
         self._raw.close()
-
-
-def _scratch_file(packed: Path) -> IO[bytes]:
-    try:
-        return tempfile.TemporaryFile()
-    except FileNotFoundError:
-        raise InputError(
-            f"There is no temporary folder to unpack {packed} in. Set TMPDIR."
-        ) from None
 
 
 class Content(NamedTuple):
@@ -162,6 +153,20 @@ class LogFolder:
         if self._names() != names:
             raise FileNotFoundError
         return files
+
+    def settled_files(self) -> list[Listed]:
+        """Those of the first look that no rotation breaks into."""
+        while True:
+            with self.reading(), suppress(FileNotFoundError):
+                return self.files()
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            name = error.filename or self._path
+            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
 
     def renamed(self, inode: int) -> Path | None:
         """The log under a name that no rotation is known to give."""

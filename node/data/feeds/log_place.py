@@ -1,13 +1,17 @@
 """How far each of a log's files has been read, and which of those in its folder is which."""
 
+import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import msgpack
 
-from dremnet.node.data.feeds.log_files import Listed, Mark
+from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, Mark
+from dremnet.node.protocol.messages import FileRead
 
 _REMEMBERED_GONE = 32  # files, in case they come back
+_MOST_FILES_TOLD = 2000
+_SHORT_CHECKSUM = 0xFFFF  # It goes to the coordinator, so it must be too short to give a row away.
 
 
 class Known(NamedTuple):
@@ -89,10 +93,34 @@ class LogPlace:
 
     def from_the_start(self, files: Sequence[Listed]) -> tuple["LogPlace", int, int]:
         """The place before its first row; how many rows the `files` still hold, and do not."""
-        every, place = [self.current, *self._others.values(), *self._gone], LogPlace()
+        every, place = self._every, LogPlace()
         place._others = {known.mark: known for known in every if known.is_unwanted}
         held = sum(known.rows for known in every if any(file.has(known.mark) for file in files))
         return place, held, sum(known.rows for known in every) + self._rows_forgotten - held
+
+    def rows_deleted(self, files: Sequence[Listed]) -> int:
+        """How many of its rows were in files that are gone, and not merely edited."""
+        return self._rows_forgotten + sum(
+            known.rows
+            for known in self._every
+            if not any(file.has(known.mark) or known.resembles(file) for file in files)
+        )
+
+    def files_read(self) -> tuple[FileRead, ...]:
+        """Enough to tell, without this place, whether a log still has all its rows."""
+        if self._rows_forgotten or len(self._every) > _MOST_FILES_TOLD:
+            return ()
+        told = []
+        for known in self._every:
+            if known.rows or known.is_unwanted:
+                start = known.start if known.start.offset else known.mark
+                head = min(start.offset, HEAD_BYTES), start.head & _SHORT_CHECKSUM
+                told.append(FileRead(known.mark.offset, *head, known.is_unwanted))
+        return tuple(told) or (FileRead(0, 0, 0, is_unwanted=True),)  # None has had a row.
+
+    @property
+    def _every(self) -> list[Known]:
+        return [self.current, *self._others.values(), *self._gone]
 
     def has_read_one_like(self, file: Listed, fewest_rows: int) -> bool:
         every = self.current, *self._others.values()
@@ -166,6 +194,24 @@ class LogPlace:
         self.current = Known(mark, own.rows_before(mark.offset) if own else int(mark.offset > 0))
         known = self.current.rows + sum(each.rows for each in self._others.values())
         self._rows_forgotten = max(rows - known, 0)
+
+
+def unwanted_among(files: Sequence[Listed], had: Sequence[FileRead]) -> list[Listed] | None:
+    """The files that a site `had` left out. It is None if one that it had read is not there."""
+    rest, unwanted = sorted(files, key=lambda file: file.length), []
+    for each in sorted(had, key=lambda each: (each.is_unwanted, -each.length)):
+        alike = (
+            file
+            for file in rest
+            if zlib.crc32(file.content.top[: each.head_bytes]) & _SHORT_CHECKSUM == each.checksum
+            and (file.length == each.length or (file.length > each.length and not each.is_unwanted))
+        )
+        if file := next(alike, None):
+            rest.remove(file)
+            unwanted += [file] * each.is_unwanted
+        elif not each.is_unwanted:
+            return None
+    return unwanted
 
 
 def _known(plain: Sequence[Any]) -> Known:

@@ -1,15 +1,15 @@
 """Follows a growing log, or a pattern of files, whether or not it saw them being rotated."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
 from functools import partial
 
-from dremnet.node.common.errors import InputError
 from dremnet.node.data.feeds.device import POLL_SECONDS, Device, OtherFile, Piece, StopGate
 from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, LogFile, LogFolder
-from dremnet.node.data.feeds.log_place import Known, LogPlace, Survey
+from dremnet.node.data.feeds.log_place import Known, LogPlace, Survey, unwanted_among
 from dremnet.node.data.tables.stream import CHUNK_BYTES
+from dremnet.node.protocol.messages import FileRead
 
 _SETTLING_SECONDS = 0.5  # a rotation that is under way looks like damage
 _LONGEST_PAUSE = 2.0
@@ -33,11 +33,11 @@ class Log(Device):
         self._trouble: tuple[list[int], float] | None = None  # the files then, and since when
 
     def is_there(self) -> bool:
-        return bool(self._files())
+        return bool(self._folder.settled_files())
 
     def resume(self, place: bytes, rows: int) -> None:
-        with self._reading():
-            self._place = LogPlace.unpack(place, rows, files := self._files())
+        with self._folder.reading():
+            self._place = LogPlace.unpack(place, rows, files := self._folder.settled_files())
             path = self._place.current.rows and self._folder.renamed(self._place.inode)
             if path and all(file.path != path for file in files):
                 self._file = LogFile(path)  # the first read shows whether it is the same
@@ -45,14 +45,22 @@ class Log(Device):
     def begin(self) -> None:
         """What was rotated away before the first start is not wanted."""
         if not self._folder.is_pattern:
-            self._place.pass_over((f for f in self._files() if f.number != 0), is_unwanted=True)
+            self._place.pass_over(
+                (f for f in self._folder.settled_files() if f.number != 0), is_unwanted=True
+            )
+
+    def begin_again(self, had: Sequence[FileRead]) -> None:
+        """Read all that is there, but for the files that the site `had` left out from the start."""
+        with self._folder.reading():
+            unwanted = unwanted_among(self._folder.settled_files(), had) or []
+            self._place.pass_over(unwanted, is_unwanted=True)
 
     def repeat(self, place: bytes, rows: int, is_same_path: bool) -> int | None:
         """Read again all up to a former `place`. Returns how many of its rows are gone, or None if
         it was a place in another log.
         """
-        with self._reading():
-            files = self._files()
+        with self._folder.reading():
+            files = self._folder.settled_files()
             start, held, gone = LogPlace.unpack(place, rows, files).from_the_start(files)
         if not (held or is_same_path):
             return None
@@ -61,8 +69,8 @@ class Log(Device):
 
     def skip_to_end(self) -> list[bytes]:
         """Returns the log's beginning and, if it is long, its end, to learn the format from."""
-        with self._reading():
-            self._place.pass_over(files := self._files())
+        with self._folder.reading():
+            self._place.pass_over(files := self._folder.settled_files())
             if not files or not (files[-1].number == 0 or self._folder.is_pattern):
                 return []
             last, size = files[-1], files[-1].length
@@ -75,8 +83,8 @@ class Log(Device):
     def top(self) -> bytes:
         """The beginning of the file that was being read, which may name its columns."""
         mark = self._place.current.mark
-        with self._reading():
-            for listed in self._files()[::-1]:
+        with self._folder.reading():
+            for listed in self._folder.settled_files()[::-1]:
                 if listed.has(mark):
                     with closing(LogFile(listed.path)) as file:
                         return file.read(0, min(mark.offset, CHUNK_BYTES))
@@ -99,7 +107,10 @@ class Log(Device):
         try:
             while True:
                 piece, began = None, time.monotonic()
-                with self._reading(), suppress(FileNotFoundError):  # in the middle of a rotation
+                with (
+                    self._folder.reading(),
+                    suppress(FileNotFoundError),
+                ):  # in the middle of a rotation
                     piece = (self._place.current.rows and self._read()) or self._look()
                 if piece is None:
                     pause = (time.monotonic() - began) / _IDLE_SHARE
@@ -247,16 +258,3 @@ class Log(Device):
         if self._file:
             self._file.close()
         self._file = None
-
-    def _files(self) -> list[Listed]:
-        while True:
-            with self._reading(), suppress(FileNotFoundError):
-                return self._folder.files()
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            name = error.filename or self._path
-            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None

@@ -10,6 +10,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.data.rows.screen import recent
+from dremnet.node.protocol.messages import FileRead
 
 _MOST_WAITING_FLOATS = 1 << 20  # past this the feed is not read, so its writer waits
 
@@ -29,6 +30,7 @@ class Past(NamedTuple):
     state_is_lost: bool = False  # one may have counted what a log holds
     starts_over: bool = False
     former_runs: Sequence[tuple[int, bytes]] = ()  # each one's rows and bookmark, the latest first
+    log: Sequence[FileRead] = ()  # If it starts over by itself, these are the files that it had.
 
 
 class RowQueue:

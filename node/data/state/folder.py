@@ -5,38 +5,37 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.feeds.queue import Batch
+from dremnet.node.common.files import make_folder
 from dremnet.node.data.state.journal import DamagedError
 from dremnet.node.data.state.saved import (
     CannotSaveError,
     Owner,
     Saved,
-    SavedState,
     read_bookmark,
     read_state,
 )
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.protocol.codec import MalformedError
-from dremnet.node.rounds.saved_state import History
 
 _FORMER_RUNS = 8
-
-
-def _default_folder() -> Path:
-    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
-    return Path(home, "dremnet")
 
 
 class StateFolder:
     """It has a file for each run and sensor. Nothing here deletes one."""
 
     def __init__(self, folder: Path | None, warn: Callable[[str], None]) -> None:
-        """Without a `folder`, the user's is used if it can be."""
-        self.folder, self._warn = folder or _default_folder(), warn
-        self._is_optional = folder is None
-        self._is_given_up = False
+        """Without a `folder`, it is the user's. Raises CannotSaveError unless it can be written."""
+        home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+        self.folder, self._warn = folder or Path(home, "dremnet"), warn
+        try:
+            make_folder(self.folder, 0o700)
+            TemporaryFile(dir=self.folder).close()
+        except OSError as error:
+            remedy = "Name another folder with --state DIR, or do without with --no-state."
+            raise CannotSaveError(self.folder, error, remedy) from error
 
     def load(
         self,
@@ -50,15 +49,14 @@ class StateFolder:
         path = self.path(owner)
         try:
             saved = read_state(path, state, memory)
-        except (FileNotFoundError, NotADirectoryError):
-            self._note_absence(owner, last_round)
+        except FileNotFoundError:
+            if last_round:
+                self._warn(f"{self.folder} has no state of this run, so the sensor begins anew.")
             return None
         except DamagedError as error:
             self._set_aside(path, f"is damaged: {error}")
             return None
         except OSError as error:
-            if self._is_optional and not os.access(self.folder, os.X_OK):
-                return None
             raise InputError(f"Cannot read the state in {path}: {error.strerror}.") from error
         if (saved.owner.run, saved.owner.sensor) != (owner.run, owner.sensor):
             self._set_aside(path, "is that of another run or sensor")
@@ -73,30 +71,8 @@ class StateFolder:
         elif owner.is_live and not any(each.round >= last_round for each in saved.snapshots):
             self._set_aside(path, f"is an old copy: it ends before round {last_round:,}")
         else:
-            if saved.is_torn:
-                self._warn(f"The last write to {path} was broken off. All before it is whole.")
-            self._is_optional = False  # going on without it would leave it out of date
             return saved
         return None
-
-    def create(
-        self, owner: Owner, history: History, rows: tuple[int, Batch] | None
-    ) -> SavedState | None:
-        if self._is_given_up:
-            return None
-        try:
-            saved = SavedState(self.path(owner), owner, history, rows)
-        except CannotSaveError as error:
-            if not self._is_optional:
-                raise
-            self._is_given_up = True
-            self._warn(
-                f"Cannot save this sensor's state in {self.folder}: {error.cause}. It runs "
-                "without, so a restart may lose rows. --state DIR names another folder."
-            )
-            return None
-        self._is_optional = False
-        return saved
 
     def former_runs(self, owner: Owner) -> list[tuple[int, bytes]]:
         """The count of rows and the bookmark of this sensor's feed in other runs, latest first."""
@@ -111,13 +87,6 @@ class StateFolder:
         if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
             raise MalformedError("not the id of a run")
         return self.folder / f"run-{owner.run}-sensor-{owner.sensor}.state"
-
-    def _note_absence(self, owner: Owner, last_round: int) -> None:
-        others = next(self.folder.glob(f"run-*-sensor-{owner.sensor}.state"), None)
-        if last_round:
-            self._warn(f"{self.folder} has no state of this run, so the sensor begins anew.")
-        elif others and not (self._is_optional or owner.is_live):
-            self._warn(f"{self.folder} holds the state of another run, which is not used.")
 
     def _set_aside(self, path: Path, fault: str) -> None:
         aside = path.with_suffix(".unused")

@@ -39,25 +39,21 @@ class Saved(NamedTuple):
     owner: Owner
     snapshots: list[Snapshot]
     batches: list[tuple[int, Batch]]  # each with its first row's number
-    is_torn: bool
 
 
 class CannotSaveError(RunError):
-    def __init__(self, path: Path, error: OSError) -> None:
+    def __init__(self, folder: Path, error: OSError, remedy: str) -> None:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        self.cause = "the disk is full" if is_full else str(error.strerror).lower()
-        super().__init__(
-            f"Cannot save this sensor's state in {path.parent}: {self.cause}. What was saved "
-            "before is kept. Mend that, and start the sensor again."
-        )
+        cause = "the disk is full" if is_full else str(error.strerror).lower()
+        super().__init__(f"Cannot save this sensor's state in {folder}: {cause}. {remedy}")
 
 
 def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
     """`state` and `memory` are examples of the algorithm's. Raises DamagedError."""
-    records, is_torn = read_journal(path)
+    records = read_journal(path).records
     try:
         (_, *owner), *others = map(unpackb, records)
-        saved = Saved(Owner(*owner), [], [], is_torn)
+        saved = Saved(Owner(*owner), [], [])
         for kind, *content in others if saved.owner.fields == field_names(state) else ():
             if kind == _ROWS:
                 first, rows, *rest = content
@@ -153,7 +149,8 @@ class SavedState:
         try:
             yield
         except OSError as error:
-            raise CannotSaveError(self.path, error) from error
+            remedy = "What was saved before is kept. Mend that, and start the sensor again."
+            raise CannotSaveError(self.path.parent, error, remedy) from error
 
 
 def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:

@@ -256,7 +256,7 @@ def test_the_state_file_does_not_grow_with_the_run(operate):
     assert sizes[0] == sizes[1]
 
 
-def test_a_default_folder_that_cannot_be_written_is_a_warning_and_a_named_one_an_error(
+def test_a_sensor_on_a_file_does_without_the_default_folder_but_not_without_a_named_one(
     operate, monkeypatch
 ):
     sites = operate("pooled")
@@ -266,7 +266,7 @@ def test_a_default_folder_that_cannot_be_written_is_a_warning_and_a_named_one_an
     assert "Cannot save this sensor's state" in named.finish(1)
     sites.start_sensors()
     sites.assert_exact()
-    assert "It runs without, so a restart may lose rows" in sites.nodes[1].finish()
+    assert "Its state stays" not in sites.nodes[1].finish()
 
 
 def test_a_full_disk_is_reported_and_loses_nothing_that_was_saved(operate, tmp_path):

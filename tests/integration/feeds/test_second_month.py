@@ -154,10 +154,10 @@ def test_rows_that_a_site_may_have_lost_are_told_and_starting_over_brings_them(s
     service.write(2)
     service.expect("Sensor 1 found its log truncated, replaced or changed once")
     service.stop(1, 2)
-    service.write(2, counts=False)
+    service.write(2)
     shutil.copytree(old, state, dirs_exist_ok=True)
     service.start(2)
-    service.expect("Sensor 1 found its log", "Sensor 2 lost its place", up=(2, 3))
+    service.expect("Sensor 1 found its log", up=(2, 3))  # The other has its whole log.
     service.stop(2)
     away.rename(f"{service.logs[1]}.1")
     for site in (1, 2):
@@ -187,7 +187,7 @@ def test_a_bad_week_is_retracted_for_good_even_from_a_sensor_that_is_away(servic
     service.start(2)
     service.start(1)
     service.write(1)
-    service.expect("Sensor 1 lost its place")
+    service.expect()
 
 
 def test_a_site_is_left_out_and_let_in_again_on_a_resume(service):

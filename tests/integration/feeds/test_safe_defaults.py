@@ -1,0 +1,101 @@
+"""What once gave a service a wrong fit under its defaults. Each now ends at NumPy's fit."""
+
+import os
+import shutil
+
+import pytest
+
+from dremnet.coordinator.record.folder import read_interim
+
+from support.feeds import rotate
+from support.processes import reserved_port, wait_until
+from support.service import Service, stop
+
+
+@pytest.fixture
+def service(shell):
+    with reserved_port() as port:
+        yield Service(shell, port, sites=2)
+
+
+def rotate_log(service, sensor):
+    rotate(log := service.home(sensor) / "log.csv")
+    log.write_text("a,b,y\n")
+
+
+def lose_state(service, sensor):
+    """Once the coordinator has heard of all the files of its log that it has read."""
+    files = len([*service.home(sensor).glob("log.csv*")])
+    wait_until(lambda: len(read_interim(service.folder)["logs"][str(sensor)]) == files, "the log")
+    service.nodes[sensor].kill()
+    shutil.rmtree(service.home(sensor) / "state")
+
+
+def test_a_site_that_loses_its_state_gets_all_its_rows_from_a_whole_log(service):
+    (service.home(1) / "log.csv.1").write_text("a,b,y\n1,2,300\n4,5,600\n")  # from before its time
+    service.log(100)
+    service.start()
+    service.await_exact()
+    rotate_log(service, 1)
+    service.log(100, [1])
+    service.await_exact()
+    lose_state(service, 1)
+    service.coordinator.kill()
+    service.log(100, [1])
+    service.start_coordinator("--service")
+    service.start_site(1)
+    service.log(100, [1])
+    service.await_exact()
+    service.await_status(lambda now: not now.warnings)
+
+
+def test_a_lost_state_costs_no_rows_of_a_log_that_was_deleted(service):
+    service.log(100)
+    service.start()
+    service.await_exact()
+    rotate_log(service, 1)
+    service.log(50, [1])
+    service.await_exact()
+    for _ in range(2):  # The second time, all the files that it knows of are there.
+        service.nodes[1].kill()
+        shutil.rmtree(service.home(1) / "state")
+        (service.home(1) / "log.csv.1").unlink(missing_ok=True)
+        service.start_site(1).wait_for("lost its place")
+        service.log(200, [1])
+        assert "Sensor 1 lost its place" in " ".join(service.await_exact().warnings)
+
+
+def test_a_start_over_that_was_left_on_is_refused_if_it_would_lose_rows(service):
+    service.log(100)
+    service.start_coordinator("--service")
+    service.start_site(1, "--start-over")
+    service.start_site(2)
+    service.await_exact()
+    rotate_log(service, 1)
+    service.log(50, [1])
+    service.await_exact()
+    stop(service.nodes[1])
+    (service.home(1) / "log.csv.1").unlink()
+    assert "--start-over would lose 100 rows" in service.start_site(1, "--start-over").finish(2)
+    service.start_site(1)
+    service.log(10, [1])
+    service.await_exact()
+    stop(service.nodes[1])
+    service.start_site(1, "--start-over")
+    del service.tables[1][0]
+    service.await_exact()
+
+
+def test_a_feed_does_not_start_without_a_state_folder_unless_it_is_told(service):
+    service.log(100)
+    log = service.home(1) / "log.csv"
+    homeless = {"env": os.environ | {"XDG_STATE_HOME": str(log)}}
+    service.start_coordinator("--service")
+    refusal = service.start_node(1, "--data", log, "--follow", **homeless).finish(1)
+    assert "Cannot save this sensor's state" in refusal and "--no-state" in refusal
+    service.start_site(2)
+    for _ in range(2):
+        node = service.start_node(1, "--data", log, "--follow", "--no-state", **homeless)
+        service.await_exact()
+        node.kill()
+        service.log(100, [1])
