@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import prediction_errors
-from dremnet.coordinator.metrics.band import left_out_text, no_band_text
+from dremnet.coordinator.metrics.band import no_band_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.summary import isolation_text
@@ -115,7 +115,7 @@ class Comparison:
         found = []
         for row in self.table:
             if run := self.runs.get(row["label"]):
-                texts = left_out_text(run.summary), isolation_text(run.scenario, run.summary)
+                texts = _overflow_text(row, self.trials), isolation_text(run.scenario, run.summary)
                 found += [f"{row['label']}: {text}" for text in texts if text]
             if row.get("diverged"):
                 found.append(f"{row['label']}: {divergence_text(row['diverged'])}")
@@ -236,6 +236,8 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         bound = float(cramer_rao(run.scenario, rounds.astype(np.int64)).mean())
     figures |= {"cramer_rao": bound, "ratio": figures["mse"] / bound}
     figures["worst_rmse"] = float(prediction_errors(run.scenario, run.final).max())
+    if summary.get("diverged_trials"):  # the mean of the other trials would flatter the variant
+        figures = dict.fromkeys(figures) | {"cramer_rao": bound}
     sent = float(run.messages_sent[-1])
     return {
         "label": variant.label,
@@ -255,6 +257,12 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         "values": dict(variant.values),
         "settings": settings_used(variant.scenario),
     }
+
+
+def _overflow_text(row: dict[str, Any], trials: int) -> str | None:
+    if not (count := row.get("diverged_trials")):
+        return None
+    return f"{count:,} of {trials:,} trials overflowed. Its curves are those of the other trials."
 
 
 def _folder_name(number: int, label: str) -> str:

@@ -71,7 +71,7 @@ def draw_ranking(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
     if is_cut:
         caption += " An arrowhead marks a band that goes on beyond the scale."
     if variants.left_out:
-        caption += " Those with more trials that diverged come later, whatever the others' error."
+        caption += " Those with more trials that diverged come later."
     return Drawing("Ranking", caption, keys, variants.left_out)
 
 

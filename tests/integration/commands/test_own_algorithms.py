@@ -236,7 +236,8 @@ def test_a_variant_does_not_rank_first_by_leaving_its_diverged_trials_out(shell,
     table = small(rounds=100, estimator={"kind": "momentum", "step": GENTLE})
     compared = dremnet.compare(table, variants=variants, trials=20)
     sound, risky = compared.table
-    assert risky["diverged_trials"] and risky["mse"] < sound["mse"]
+    assert risky["diverged_trials"] and risky["mse"] is None
+    assert compared.runs["risky"].mse[-1] < sound["mse"]
     axes = compared.plot("ranking")
     assert [label.get_text() for label in axes.get_yticklabels()] == ["sound", "risky"]
 
