@@ -79,6 +79,8 @@ class Run:
     mse_by_sensor: Floats = field(repr=False, default_factory=_nothing)  # [round, sensor]
     trial_mse: Floats = field(repr=False, default_factory=_nothing)  # [trial], in the last round
     _traffic: Floats | None = field(repr=False, default=None)  # or else it is in the folder
+    # [round, 2]: the seconds and the MSE of a comparison's variant, also in unrecorded rounds
+    _timeline: Floats | None = field(repr=False, default=None)
 
     @property
     def final(self) -> Floats:

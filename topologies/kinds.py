@@ -182,16 +182,20 @@ class Contacts(Topology, kind="contacts"):
         contacts = np.array(self.settings.contacts, dtype=float)
         contacts = contacts[np.argsort(contacts[:, 0], kind="stable")]
         times, self._pairs = contacts[:, 0], contacts[:, 1:].astype(np.int64)
-        if slot := self.settings.slot:
-            # Rounded first, as 0.3 / 0.1 is just under 3.
-            self._rounds = np.floor(np.round((times - times[0]) / slot, 6)) + 1
-        else:
-            self._rounds = np.unique(times, return_inverse=True)[1] + 1.0
+        self._rounds = rounds_of(times, self.settings.slot)
         self.period = int(self._rounds[-1])
 
     def edges(self, k: int) -> ArrayLike:
         first, stop = np.searchsorted(self._rounds, [k, k + 1])
         return self._pairs[first:stop]
+
+
+def rounds_of(times: Floats, slot: float | None) -> Floats:
+    """The round of each time. The earliest is in round 1."""
+    if not slot:
+        return np.unique(times, return_inverse=True)[1] + 1.0
+    # The quotient is rounded first, as 0.3 / 0.1 is just under 3.
+    return np.floor(np.round((times - times.min()) / slot, 6)) + 1
 
 
 def _on_unit_sphere(degrees: Floats) -> Floats:

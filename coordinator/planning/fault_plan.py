@@ -152,3 +152,6 @@ class FaultPlan:
             for index, fault in enumerate(scenario.faults):
                 if isinstance(fault, kind):
                     yield _Scripted(fault, fault.span, fault_stream(index), columns)
+            if isinstance(measured := scenario.measured_loss, kind):
+                # Its stream has a name, so a fault that is added changes none of its draws.
+                yield _Scripted(measured, measured.span, "delivery", columns)

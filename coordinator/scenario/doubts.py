@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from dremnet.coordinator.scenario.drift import Jumps, Walk
-from dremnet.coordinator.scenario.faults import LinkFault
+from dremnet.coordinator.scenario.faults import MessageFault, Partition
 from dremnet.coordinator.scenario.model import DRAWS, Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Arx, Gaussian, Periodic, is_stable
@@ -73,11 +73,9 @@ def settings_without_effect(scenario: Scenario) -> Iterator[str]:
     for index, fault in enumerate(scenario.faults):
         if fault.span.start > last:
             causes[f"faults[{index}], {fault.label},"] = f"the run ends with round {last:,}"
-        elif (
-            isinstance(fault, LinkFault)
-            and fault.links
-            and 0 < (topology.period or 0) <= _MOST_PHASES
-        ):
+        elif isinstance(fault, Partition) and set(map(len, fault.groups)) <= {0, scenario.sensors}:
+            causes[f"faults[{index}], {fault.label},"] = "all sensors are in one group"
+        elif isinstance(fault, MessageFault) and 0 < (topology.period or 0) <= _MOST_PHASES:
             graphs = map(topology.graph, range(1, (topology.period or 0) + 1))
             if not topology.settings.among and not any(fault.links_in(g).any() for g in graphs):
                 causes[f"faults[{index}], {fault.label},"] = "the topology has no such link"

@@ -11,7 +11,8 @@ from pydantic import Field, model_validator
 
 from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.faults import AnyFault, Dropout, Noise
+from dremnet.coordinator.scenario.faults import AnyFault, Dropout, Fault, Noise
+from dremnet.coordinator.scenario.measured_links import MeasuredChannel, MeasuredLoss
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Round,
@@ -28,7 +29,7 @@ from dremnet.coordinator.scenario.source import (
     MatrixSource,
     MotionSection,
 )
-from dremnet.coordinator.scenario.topology import AnyTopology, Radius
+from dremnet.coordinator.scenario.topology import AnyTopology, Edges, Radius
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, wrap_errors
@@ -232,6 +233,19 @@ class Scenario(Section):
     def ids(self) -> Ints:
         """The sensors' ids, from 1."""
         return np.arange(1, self.sensors + 1)
+
+    @cached_property
+    def measured_loss(self) -> MeasuredLoss | None:
+        """The loss that the topology's delivery rates stand for."""
+        if not (isinstance(self.topology, Edges) and self.topology.rates):
+            return None
+        channel = MeasuredChannel(self.sensors, self.topology)
+        return MeasuredLoss(channel=channel, halfway=(self.rounds or MAX_ROUNDS) // 2 + 1)
+
+    @property
+    def all_faults(self) -> list[Fault]:
+        """The scenario's own, and the loss on measured links."""
+        return [*self.faults, *filter(None, [self.measured_loss])]
 
     @property
     def longest_delay(self) -> int:

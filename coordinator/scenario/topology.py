@@ -1,6 +1,7 @@
 """The [topology] table."""
 
 import math
+from statistics import fmean
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, SerializeAsAny
@@ -9,8 +10,10 @@ from dremnet.coordinator.scenario.section import (
     Link,
     NonNegative,
     Positive,
+    Probability,
     Section,
     by_kind,
+    either,
     require_length,
     require_sensors,
 )
@@ -94,24 +97,57 @@ class Recorded(Weighed):
         require_length("topology.labels", self.labels, sensors, "sensor")
 
 
+def _rate_type(value: Any) -> Any:
+    is_nested = isinstance(value, list) and any(isinstance(rate, list) for rate in value)
+    return list[list[Probability]] if is_nested else list[Probability]
+
+
 class Edges(Recorded):
     edges: list[Link]
     directed: bool = False
     weights: Literal[WeightRule, "file"] = "metropolis"  # type: ignore[assignment]
     edge_weights: list[float] | None = None
+    delivery: str | int | None = None  # the file's column from which `rates` are read
+    time: str | int | None = None  # and the one for `times`
+    slot: Positive | None = None
+    # For each link the share of messages that arrive, or the share at each of its `times`.
+    rates: Annotated[list[float] | list[list[float]] | None, either(_rate_type)] = None
+    times: list[Annotated[list[float], Field(min_length=1)]] | None = None
 
     @property
     def content(self) -> str:
-        links = {(i, j) if self.directed or i < j else (j, i) for i, j in self.edges if i != j}
-        return (
-            f"{len(links):,} {'one' if self.directed else 'two'}-way link{'s' * (len(links) != 1)}"
-        )
+        count = len(self._distinct_links)
+        links = f"{count:,} {'one' if self.directed else 'two'}-way link{'s' * (count != 1)}"
+        if not self.rates:
+            return links
+        over_time = ", at changing rates" * bool(self.times)
+        return f"{links} that deliver {self.mean_rate:.1%} on average{over_time}"
+
+    @property
+    def mean_rate(self) -> float:
+        return fmean(fmean(rate) if isinstance(rate, list) else rate for rate in self.rates or [1])
+
+    @property
+    def _distinct_links(self) -> set[tuple[int, int]]:
+        return {(i, j) if self.directed or i < j else (j, i) for i, j in self.edges if i != j}
 
     def check(self, sensors: int) -> None:
         super().check(sensors)
         require_sensors("topology.edges", [end for edge in self.edges for end in edge], sensors)
         if self.weights == "file":
             self._check_weights()
+        if self.rates or self.times or self.slot or self.delivery or self.time:
+            self._check_rates()
+
+    def _check_rates(self) -> None:
+        if not self.rates or (self.slot and not self.times):
+            raise ValueError("topology: `slot` needs `time`, which needs `delivery` and a `file`.")
+        require_length("topology.rates", self.rates, len(self._distinct_links), "distinct link")
+        require_length("topology.rates", self.rates, len(self.edges), "link")
+        counts = [len(rate) for rate in self.rates if isinstance(rate, list)]
+        times = self.times or []
+        if counts != list(map(len, times)) or any(each != sorted(each) for each in times):
+            raise ValueError("topology.times: must give each link an ascending time for each rate.")
 
     def _check_weights(self) -> None:
         if self.edge_weights is None:

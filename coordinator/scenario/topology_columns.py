@@ -38,9 +38,12 @@ def is_header(cells: list[str], kind: str, given: list[str | int]) -> bool:
     return sum(bool(_named(cells, role)) for role in ROLES[kind]) >= 2
 
 
-def choose_columns(table: GraphTable, kind: str, given: list[str | int]) -> list[int]:
-    """The places of the kind's columns, in its order."""
-    roles, filled = ROLES[kind], [at for at, column in enumerate(table.columns) if any(column)]
+def choose_columns(
+    table: GraphTable, kind: str, given: list[str | int], taken: list[int]
+) -> list[int]:
+    """The places of the kind's columns, in its order. Those that are `taken` have another use."""
+    roles = ROLES[kind]
+    filled = [at for at, column in enumerate(table.columns) if any(column) and at not in taken]
     _refuse_other_shapes(table, kind, filled)
     if given:
         places = [table.place("columns", column) for column in given]
@@ -51,7 +54,8 @@ def choose_columns(table: GraphTable, kind: str, given: list[str | int]) -> list
     named = [_named(table.header, role) for role in (*roles, *_OPTIONAL[kind])]
     is_complete = len(table.header) >= len(table.columns)  # Else the headings may be shifted.
     if is_complete and all(len(found) == 1 for found in named[: len(roles)]):
-        return [found[0] for found in named if found]
+        optional = [at for found in named[len(roles) :] for at in found[:1] if at not in taken]
+        return [found[0] for found in named[: len(roles)]] + optional
     is_in_order = all(found in ([], filled[at : at + 1]) for at, found in enumerate(named))
     if is_in_order and (count := _plain_columns(table, kind, filled)):
         return filled[:count]

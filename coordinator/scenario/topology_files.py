@@ -13,6 +13,7 @@ from dremnet.coordinator.scenario.topology_columns import ROLES, choose_columns,
 from dremnet.coordinator.scenario.topology_graphs import read_graph
 from dremnet.coordinator.scenario.topology_labels import link_ends, number_sensors
 from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, split_table
+from dremnet.coordinator.scenario.topology_rates import inline_rates
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import TableFormat, read_text
 from dremnet.node.data.tables.dates import DateReader, possible_formats
@@ -22,7 +23,7 @@ from dremnet.node.data.tables.numbers import CellError, NumberReader, is_number
 
 MAX_FILE_BYTES = 1 << 26
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
-_KEYS_FOR_READING = ("topology.columns",)
+_KEYS_FOR_READING = ("topology.columns", "topology.delivery", "topology.time")
 Warn = Callable[[str], None]
 
 
@@ -51,22 +52,25 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
     kind, given = topology["kind"], topology.get("columns", [])
     if not isinstance(given, list):
         raise InputError('topology.columns: must be a list, such as ["from", "to"] or [2, 3].')
-    for key in ("labels", "edge_weights", "geographic" if "positions" in topology else ""):
+    measured = {key: topology[key] for key in ("delivery", "time") if key in topology}
+    placed = "geographic" if "positions" in topology else ""
+    for key in ("labels", "edge_weights", "rates", "times", placed):
         topology.pop(key, None)  # It came from the file that this one replaces.
     if path.suffix.lower() in _NOT_TEXT:
         with open_lines(str(path), TableFormat(), ()) as sheet:
             lines = dict(sheet.rest())
     elif (graph := read_graph(path, text := read_text(path, MAX_FILE_BYTES))) is None:
         lines = dict(Lines(iter([text.split("\n")]), Origin(str(path))).rest())
-    elif kind != "edges" or given:
+    elif kind != "edges" or given or measured:
         raise InputError(f"{path} holds a graph, so it needs kind = 'edges', and no columns.")
     else:
         topology["origin"] = path.name
         _inline_graph(scenario, graph, str(path), warn)
         return
     table = split_table(path, lines, lambda cells: is_header(cells, kind, given))
-    places = choose_columns(table, kind, given)
-    names = [table.name(place) for place in places if place != ROW_NUMBER]
+    taken = {key: table.place(key, column) for key, column in measured.items()}
+    places = choose_columns(table, kind, given, list(taken.values()))
+    names = [table.name(at) for at in dict.fromkeys([*places, *taken.values()]) if at != ROW_NUMBER]
     *others, last = (f"`{name}`" if isinstance(name, str) else str(name) for name in names)
     topology["origin"] = f"columns {', '.join(others)} and {last} of {path.name}"
     if kind == "radius":
@@ -77,6 +81,9 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
     else:
         topology["edges"] = _links(scenario, table, places)
         _inline_weights(topology, lambda: _numbers(table, places[2:]), str(path), warn)
+        if "delivery" in taken:
+            times = _times(table, taken["time"], topology) if "time" in taken else None
+            inline_rates(topology, table, _numbers(table, [taken["delivery"]]), times)
 
 
 def _inline_graph(scenario: dict[str, Any], graph: Any, where: str, warn: Warn) -> None:

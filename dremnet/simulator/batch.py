@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
     has_ledger: bool = False  # of its first trial
     has_entries: bool = False
+    times_rounds: bool = False  # If time passes, the MSE is sampled in unrecorded rounds too.
 
 
 def run_batch(
@@ -74,6 +75,8 @@ def _run(
     stop_rule = StopRule(scenario, planner.topology.period)
     steady = range(stop_rule.last_round + 1)[-batch.steady :] if batch.steady else range(0)
     traffic = np.zeros((2, len(scenarios) * len(trials)))
+    takes_time = scenario.period or any(map(planner.faults.has, ("latency", "bandwidth", "slow")))
+    is_timed = batch.times_rounds and takes_time
     parts = [
         _Part(
             slice(first, first + len(trials)),
@@ -99,7 +102,7 @@ def _run(
             stop_rule.last_round = k
         is_recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
         for columns, sampler, ledger, entries in parts:
-            if is_recorded or k in steady or k in TELLING_ROUNDS:
+            if is_recorded or is_timed or k in steady or k in TELLING_ROUNDS:
                 sampler.add(k, engine.estimates[:, columns], traffic[:, columns], is_recorded)
             if batch.has_ledger:
                 first = columns.start
@@ -110,7 +113,8 @@ def _run(
                     entries.append(entry)
         if k == stop_rule.last_round:
             break
-    results = [part.sampler.totals(part.ledger) for part in parts]
+    down = plan.sensor_faults.down if plan.sensor_faults else np.zeros(planner.faults.shape, bool)
+    results = [part.sampler.totals(part.ledger, down[:, part.columns]) for part in parts]
     for totals, part in zip(results, parts, strict=True):
         totals.entries = part.entries
     for column, error in overflows.items():

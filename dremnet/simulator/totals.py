@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -11,7 +12,7 @@ from dremnet.coordinator.metrics.accuracy import error_sums, mean_curves, square
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.model.truth import Truth
 
@@ -51,6 +52,8 @@ class Totals:
     traffic: Floats  # [round, 2]: the messages sent so far, and the seconds that have passed
     sampled_rounds: Ints  # the recorded rounds, and those that were only looked at
     sampled_errors: Floats  # as `errors`, for each of these
+    sampled_seconds: Floats  # that have passed by each of these
+    remaining: Floats  # of the sound sensors that are up at the end: squared error, and number
     # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
     by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries
@@ -68,6 +71,8 @@ class Totals:
         self.sensor_errors += other.sensor_errors
         self.traffic += other.traffic
         self.sampled_errors += other.sampled_errors
+        self.sampled_seconds += other.sampled_seconds
+        self.remaining += other.remaining
 
     def curves(self) -> dict[str, Floats]:
         return mean_curves(self.errors.T, self.trials)
@@ -83,7 +88,7 @@ class Sampler:
         length = np.clip(_BUFFER_FLOATS // np.prod(shape), 1, _BUFFER_ROUNDS)
         self._buffer, self._traffic = np.empty((length, *shape)), np.empty((length, 2, len(trials)))
         self._waiting: list[tuple[int, bool]] = []
-        self._reduced: list[tuple[Ints, Floats, Floats, Floats, Floats, Ints, Floats]] = []
+        self._reduced: list[tuple[Ints | Floats, ...]] = []
         self._steady, self._by_trial = steady, np.zeros((len(trials), 3))
 
     def add(self, k: int, estimates: Floats, traffic: Floats, is_recorded: bool = True) -> None:
@@ -94,13 +99,17 @@ class Sampler:
         self._traffic[len(self._waiting)] = traffic
         self._waiting.append((k, is_recorded))
 
-    def totals(self, ledger: Ledger) -> Totals:
+    @np.errstate(all="ignore")
+    def totals(self, ledger: Ledger, down: Mask) -> Totals:
+        """`down` is [sensor, trial], in the last round."""
+        last, estimates = self._waiting[-1][0], self._buffer[len(self._waiting) - 1]
+        errors = estimates - self._truth.at(np.array([last]))[0].transpose(2, 0, 1)
+        counted = ~down & self._sound[:, None]
+        remaining = np.array([np.square(errors[:, counted]).sum(), counted.sum()])
         self._reduce()
-        rounds, estimates, errors, by_sensor, traffic, sampled, sampled_errors = map(
-            np.concatenate, zip(*self._reduced, strict=True)
-        )
-        sums = estimates, errors, by_sensor, traffic, sampled, sampled_errors
-        return Totals(len(self._by_trial), rounds, *sums, [self._by_trial], ledger)
+        sums: list[Any] = [np.concatenate(parts) for parts in zip(*self._reduced, strict=True)]
+        sums += [remaining, [self._by_trial], ledger]
+        return Totals(len(self._by_trial), *sums)
 
     @np.errstate(all="ignore")
     def _reduce(self) -> None:
@@ -109,9 +118,9 @@ class Sampler:
         errors = squared_errors(held, self._truth.at(rounds).transpose(0, 3, 1, 2), self._sound)
         sums = held.sum(axis=-1).swapaxes(1, 2), error_sums(errors), errors.by_sensor
         estimates, curves, by_sensor = (values[kept] for values in sums)
-        self._reduced.append(
-            (rounds[kept], estimates, curves, by_sensor, traffic[kept].sum(axis=2), rounds, sums[1])
-        )
+        traffic = traffic.sum(axis=2)
+        recorded = rounds[kept], estimates, curves, by_sensor, traffic[kept]
+        self._reduced.append((*recorded, rounds, sums[1], traffic[:, 1]))
         self._by_trial[:, 0], self._waiting = errors.v1[-1] + errors.v2[-1], []
         if self._steady and (is_steady := rounds >= self._steady.start).any():
             parts = np.stack([errors.v1[is_steady], errors.v2[is_steady]], axis=-1)

@@ -17,13 +17,13 @@ import numpy as np
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.faults import Pause
 from dremnet.diagnosis import serious_findings
 from dremnet.frames import html_table
 from dremnet.node.common.errors import InputError, warn
 from dremnet.simulator.batch import Batch
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.simulation import Study
+from dremnet.simulator.totals import Totals
 from dremnet.workflows.comparing import in_groups, require_comparable
 from dremnet.workflows.variants import Variant
 from dremnet.workflows.weak_points import Element, Failures, NetworkMap
@@ -127,7 +127,7 @@ def stress_test(
         )
     bench = _Bench(scenario, study, observer)
     (whole,) = bench.errors([()])
-    if not 0 < whole < math.inf:
+    if not 0 < whole < math.inf:  # It is infinite too if no sensor is up at the end.
         raise InputError(
             f"The MSE is {whole:g} with nothing taken out, so no failure can be set against it."
         )
@@ -207,21 +207,16 @@ class _Bench:
             totals = monte_carlo(scenarios, batch, self._study.workers, watcher, stop)
             if stop.is_set():
                 raise InterruptedRunError("Interrupted.")
-            errors = []
-            for scenario, total in zip(scenarios, totals, strict=True):
-                gone = [
-                    f.node
-                    for f in scenario.faults
-                    if isinstance(f, Pause) and scenario.rounds in f.span
-                ]
-                remain = ~np.isin(scenario.ids, gone)
-                counted = total.sensor_errors[-1, remain & scenario.sound] / total.trials
-                is_sound = counted.size and np.isfinite(counted).all() and not total.overflows
-                errors.append(float(counted.mean()) if is_sound else math.inf)
-            return errors
+            return list(map(_remaining_mse, totals))
 
         with closing(in_groups(variants, self._study, self._observer, work)) as outcomes:
             return list(outcomes)
+
+
+def _remaining_mse(totals: Totals) -> float:
+    """Of the sensors that are up in the last round, which under churn differ by trial."""
+    error, count = totals.remaining.tolist()
+    return error / count if count and math.isfinite(error) and not totals.overflows else math.inf
 
 
 def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:

@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
-from itertools import product
+from itertools import islice, permutations, product
 from typing import Any, NamedTuple
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
@@ -18,7 +18,7 @@ from dremnet.node.estimators import ESTIMATORS
 
 MAX_VARIANTS = 1000
 _CONSTANT_STEP = {"gain": 1.0, "power": 0.0}
-# These answer to the scenario's links and faults, and mean the same for each kind that has them.
+# These are chosen for the scenario's links and faults, so they carry over to each estimator.
 _FOR_ALL = ("bits", "combine", "trim", "huber", "weighting", "trigger")
 _TUNING = ("step", "order", "mu")
 NAMED: dict[str, dict[str, Any]] = {
@@ -54,6 +54,7 @@ def make_variants(
     `shared` are changes that every estimator gets, even one that takes no tuning from the scenario.
     """
     values = {key: _as_list(key, choices) for key, choices in (vary or {}).items()}
+    _refuse_cancelling(values, estimators)
     named = (scenario.variants or {}) if named is None else named
     names: Sequence[str] = estimators or ([""] if values or named else list(NAMED))
     if len(names) * len(named or [0]) * math.prod(map(len, values.values())) > MAX_VARIANTS:
@@ -63,10 +64,11 @@ def make_variants(
     for (title, own), name, *chosen in product(_checked(named), names, *values.values()):
         varied = dict(zip(values, chosen, strict=True))
         series = ", ".join(filter(None, [title, name]))
-        label, changes = variant_label(series, varied), dotted(own) | varied | {"variants": None}
-        of_variant = list[str]()
-        if name:
-            changes = _switch_to(name, scenario, shared or {}) | changes
+        label, of_variant = variant_label(series, varied), list[str]()
+        # A table is set before the keys in it, so that both apply.
+        nested = dict(sorted(varied.items(), key=lambda change: len(_path(change[0]))))
+        switch = _switch_to(name, scenario, shared or {}) if name else {}
+        changes = _in_turn(switch, dotted(own), nested, {"variants": None})
         try:
             loaded = load_scenario(scenario, changes, of_variant.append)
         except InputError as error:
@@ -92,14 +94,69 @@ def make_variants(
     label, count = Counter(variant.label for variant in variants).most_common(1)[0]
     if count > 1:
         raise InputError(f"'{label}' is listed twice.")
+    _refuse_overridden(variants, values, estimators, named)
     return variants
+
+
+def _in_turn(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Changes are made in order, so a key that is set again must move behind those between."""
+    changes: dict[str, Any] = {}
+    for layer in layers:
+        changes = {key: value for key, value in changes.items() if key not in layer} | dict(layer)
+    return changes
+
+
+def _path(key: str) -> list[str]:
+    return re.findall(r"[^.\[\]]+", key)
+
+
+def _refuse_cancelling(values: Mapping[str, list[Any]], estimators: Sequence[str]) -> None:
+    """A label would name two values of a setting, of which only one can hold."""
+    for outer, inner in permutations(values, 2):
+        whole, part = _path(outer), _path(inner)
+        is_within = part[: len(whole)] == whole
+        if is_within and any(_holds(value, part[len(whole) :]) for value in values[outer]):
+            raise InputError(
+                f"{inner} is varied, and so is {outer}, which sets it too. Leave it out of one."
+            )
+    if estimators and (key := next((k for k in ("estimator", "estimator.kind") if k in values), 0)):
+        raise InputError(f"{key} is varied, which undoes the choice of estimators. Give only one.")
+
+
+def _holds(value: Any, path: list[str]) -> bool:
+    if isinstance(value, list):
+        value = {str(index): item for index, item in enumerate(value)}
+    return not path or (
+        isinstance(value, dict) and path[0] in value and _holds(value[path[0]], path[1:])
+    )
+
+
+def _refuse_overridden(
+    variants: Sequence[Variant],
+    keys: Iterable[str],
+    estimators: Sequence[str],
+    named: Mapping[str, Mapping[str, Any]],
+) -> None:
+    """Variants must not be the same run under two labels because all that differs is overridden."""
+    own = [_path(key) for changes in named.values() for key in dotted(changes)]
+    chosen = [["estimator", key] for name in estimators for key in NAMED.get(name, ["kind"])]
+    later = [*product(map(_path, keys), own + chosen), *product(own, chosen)]
+    overriding = [path for path, earlier in later if earlier[: len(path)] == path]
+    labels: dict[str, str] = {}
+    for variant in variants if overriding else ():
+        first = labels.setdefault(repr(variant.scenario.resolved), variant.label)
+        if first != variant.label:
+            raise InputError(
+                f"'{first}' and '{variant.label}' would be the same run, as "
+                f"{'.'.join(overriding[0])} is set twice. Set it in one place."
+            )
 
 
 def settings_used(scenario: Scenario) -> dict[str, Any]:
     """The estimator's kind, and each setting that it reads."""
     settings, kind = scenario.estimator.settings, scenario.estimator.kind
     table = {key: value for key, value in settings.as_table().items() if settings.uses(key)}
-    if not is_built_in(ESTIMATORS[kind]):  # it is given every key, but has no use for most
+    if not is_built_in(ESTIMATORS[kind]):  # A plug-in is given every key, but uses few.
         given = scenario.estimator.model_dump(exclude_defaults=True)
         table = {key: value for key, value in table.items() if key in ("step", "order", *given)}
     return {"kind": kind} | {key: value for key, value in table.items() if value not in (None, {})}
@@ -139,7 +196,7 @@ def show_setting(value: Any) -> str:
 
 
 def _without_effect(variants: Sequence[Variant]) -> list[str]:
-    """Of the settings that do nothing in any variant."""
+    """A warning for each setting that does nothing in any variant."""
     by_key = [
         {text.split()[0].rstrip(","): text for text in settings_without_effect(each.scenario)}
         for each in variants
@@ -195,7 +252,7 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
     wanted, own = NAMED.get(name, {"kind": name}), scenario.estimator
     stranger = EstimatorSection(kind=wanted["kind"], extension=wanted.get("extension", "window"))
     related = _family(stranger) == _family(own)
-    # A memory answers to the drift, if there is one. Otherwise it is tuning.
+    # If θ drifts, forgetting is chosen for that, and carries over. Otherwise it is tuning.
     for_all = (*_FOR_ALL, "forgetting") if scenario.drift else _FOR_ALL
     table = {
         key: value
@@ -220,7 +277,7 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
 
 
 def _lost_remedies(scenario: Scenario, variant: Scenario, changes: Mapping[str, Any]) -> list[str]:
-    """The scenario's answers to bad sensors that a variant runs without, unasked."""
+    """The keys that protect the scenario from bad sensors, but that this estimator lacks."""
     return [
         key
         for key in ("combine", "huber", "weighting", "trigger")
@@ -237,7 +294,9 @@ def _family(estimator: EstimatorSection) -> str:
 
 
 def _as_list(key: str, choices: Any) -> list[Any]:
-    values = plain(list(choices) if isinstance(choices, Iterator | Set) else choices)
+    if isinstance(choices, Iterator | Set | range):
+        choices = list(islice(choices, MAX_VARIANTS + 1))  # That is enough to tell it is too many.
+    values = plain(choices)
     if not (isinstance(values, list) and values):
         raise InputError(f"{key}: needs a list of values to compare, not {choices!r}.")
     return values

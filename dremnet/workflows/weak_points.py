@@ -8,6 +8,7 @@ import networkx
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.topology import Edges
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.signals import survey_signals
 from dremnet.display.scene.graph import links_over
@@ -30,7 +31,11 @@ class NetworkMap:
         self._scenario, self._topology = scenario, scenario.make_topology()
         rounds = min(self._topology.period or _SURVEYED_ROUNDS, scenario.rounds or 1)
         self._graph = networkx.empty_graph(scenario.ids.tolist())
-        self._graph.add_edges_from((links_over(self._topology, rounds) + 1).tolist())
+        pairs = (links_over(self._topology, rounds) + 1).tolist()
+        if measured := scenario.measured_loss:
+            graph = self._topology.graph(1)
+            pairs = graph.pairs(graph.is_link & ~measured.blocked_in(graph))
+        self._graph.add_edges_from(pairs)
         links = sorted(tuple(sorted(link)) for link in self._graph.edges)
         self.elements: list[Element] = [*((sensor,) for sensor in self._graph), *links]
         method = Method.of(scenario)
@@ -66,9 +71,11 @@ class NetworkMap:
     def absent_links(self, worst: Sequence[tuple[Failures, float]]) -> list[Element]:
         """Those that could be added, with the ones first that shorten paths most in these cases."""
         n, period = self._scenario.sensors, self._topology.period
-        is_pushed = self._topology.graph(1).pushed  # which matrices cannot say
+        is_pushed = self._topology.graph(1).pushed  # Matrices cannot say that of their weights.
         if not period or period * n * n > _MOST_WEIGHTS or (is_pushed and period > 1):
             return []
+        if self._scenario.measured_loss and self._topology.settings.weights == "file":
+            return []  # A new link would need a weight, and matrices have no delivery rates.
         gains, excited = np.zeros((n, n)), np.isin(self._scenario.ids, self._excited)
         for case, mse in worst:
             rest = self._graph.copy()
@@ -84,10 +91,12 @@ class NetworkMap:
     def with_link(self, link: Element) -> dict[str, Any]:
         """The change to the scenario that adds it, in both directions and in every round."""
         topology, rule = self._topology, self._topology.settings.weights
+        if isinstance(edges := self._scenario.topology, Edges) and edges.rates:
+            return _with_measured_link(edges, link)
         graphs = [topology.graph(k + 1) for k in range(topology.period or 1)]
         if len(graphs) == 1 and rule != "file":
-            edges = [*graphs[0].pairs(graphs[0].is_link), link, link[::-1]]
-            table = {"edges": edges, "directed": topology.directed, "weights": rule}
+            pairs = [*graphs[0].pairs(graphs[0].is_link), link, link[::-1]]
+            table = {"edges": pairs, "directed": topology.directed, "weights": rule}
             return {"topology": {"kind": "edges", **table}}
         matrices, (i, j) = (
             np.zeros((len(graphs), topology.sensors, topology.sensors)),
@@ -99,3 +108,20 @@ class NetworkMap:
             share = min(matrix[i, i], matrix[j, j]) / 2
             matrix[[i, j, i, j], [j, i, i, j]] += [share, share, -share, -share]
         return {"topology": {"kind": "matrices", "matrices": matrices}}
+
+
+def _with_measured_link(topology: Edges, link: Element) -> dict[str, Any]:
+    """The new link delivers as much as the others do on average. It may replace a dead one."""
+    is_timed, both = bool(topology.times), [list(link), list(link[::-1])]
+    kept = [number for number, edge in enumerate(topology.edges) if edge not in both]
+    count = 1 + topology.directed
+    added: dict[str, list[Any]] = {
+        "edges": both[:count],
+        "rates": [[topology.mean_rate] if is_timed else topology.mean_rate] * count,
+    }
+    if topology.times:
+        added["times"] = [topology.times[0][:1]] * count
+    return {"topology.edge_weights": None} | {
+        f"topology.{key}": [getattr(topology, key)[number] for number in kept] + new
+        for key, new in added.items()
+    }

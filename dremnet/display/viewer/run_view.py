@@ -17,7 +17,13 @@ from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
-from dremnet.display.scene.graph import Places, distance_label, links_of, links_of_period
+from dremnet.display.scene.graph import (
+    MOST_LINKS,
+    Places,
+    distance_label,
+    links_of,
+    links_of_period,
+)
 from dremnet.display.scene.labels import (
     episodes_of,
     outline,
@@ -140,9 +146,19 @@ class RunView:
             "false": sorted(false),
             "links": links.by_state if links else {},
             "link_count": links.total if links else 0,
+            **self._measured_rates(k),
             "sent": entry.get("sent", 0),
             "delivered": entry.get("delivered", 0),
         }
+
+    def _measured_rates(self, k: int) -> dict[str, Any]:
+        """Those of round k, as [sender, receiver, rate] with sensors counted from 0."""
+        if not (measured := self.scenario.measured_loss):
+            return {"rates": []}
+        graph = self._planner.topology.graph(1)
+        rates = measured.channel.rates_in(graph, k)
+        links = np.column_stack([*(end[graph.is_link] for end in graph.ends), rates.round(3)])
+        return {"rates": links[:: 1 + len(links) // MOST_LINKS], "mean_rate": float(rates.mean())}
 
     def _open(self, name: str) -> AbstractContextManager[Log]:
         return open_log(self.folder / name)

@@ -29,6 +29,7 @@ export function drawNetwork(course, frame) {
   layers.ground.replaceChildren(
     real ? svg("rect", { class: "area", x, y, width: size[0] * unit, height: size[1] * unit }) : "",
     svg("path", { class: "line idle", d: ever.map(([from, to]) => `M${places[from]}L${places[to]}`).join("") }),
+    ...frame.rates.map((link) => rateBar(link, places, radius)),
     ...targets.map((target) => triangle(...place(target))),
   );
   const fates = Object.keys(FATES).filter((fate) => frame.links[fate]?.length);
@@ -38,7 +39,8 @@ export function drawNetwork(course, frame) {
   addTargets(layers.targets, [...layers.sensors.children], [...ever, ...Object.values(frame.links).flat()], places, radius);
 
   const links = `${whole(frame.link_count)} link${frame.link_count === 1 ? "" : "s"}`;
-  write("link-count", `${drawn < frame.link_count ? `${whole(drawn)} of ` : ""}${links} in round ${whole(frame.round)}`);
+  const measured = frame.rates.length ? `, measured to deliver ${percent(frame.mean_rate)}` : "";
+  write("link-count", `${drawn < frame.link_count ? `${whole(drawn)} of ` : ""}${links} in round ${whole(frame.round)}${measured}`);
   write("distance", course.distance);
   write("nearest", power(course.curves.decades[0]));
   write("farthest", power(course.curves.decades[1]));
@@ -49,6 +51,7 @@ export function drawNetwork(course, frame) {
     frame.absent.length > 0 && [STATES.absent, svg("circle", { class: "key-absent", cx: 9, cy: 6, r: 4.5 })],
     frame.false.length > 0 && [STATES.false, svg("circle", { class: "key-false", cx: 9, cy: 6, r: 4.5 })],
     ever.length > 0 && ["other rounds", lineKey({ class: "line idle" })],
+    frame.rates.length > 0 && ["delivery rate, by width", lineKey({ class: "line rate" })],
     mobile > 0 && ["mobile", svg("rect", { class: "heads delivered", x: 4, y: 1, width: 10, height: 10, rx: 2 })],
     targets.length > 0 && ["target", triangle(9, 7)],
   ];
@@ -56,6 +59,19 @@ export function drawNetwork(course, frame) {
 }
 
 const triangle = (x, y) => svg("path", { class: "target", d: `M${x} ${y - 6}l5.5 10h-11z` });
+
+const percent = (share) => `${(100 * share).toFixed(1)}%`;
+
+/** A bar under a measured link's arrow, which is the wider the more the link delivers. */
+function rateBar([sender, receiver, rate], places, radius) {
+  const [[x, y], [toX, toY]] = [places[sender], places[receiver]];
+  const aside = (0.24 * radius) / (Math.hypot(toX - x, toY - y) || 1);
+  const d = `M${x - (toY - y) * aside} ${y + (toX - x) * aside}l${toX - x} ${toY - y}`;
+  const title = svg("title", {}, `${sender + 1} → ${receiver + 1} delivers ${percent(rate)}`);
+  const bar = svg("path", { class: "line rate", d }, title);
+  bar.style.strokeWidth = 0.46 * radius * rate;
+  return bar;
+}
 
 /** The two directions of a pair run side by side. All arrows of a fate share two paths. */
 function arrows(fate, links, places, radius, degree) {
