@@ -17,9 +17,11 @@ from dremnet.coordinator.record.requests import give_answer, give_receipt, take_
 from dremnet.coordinator.rounds.timekeeper import Timekeeper
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.doubts import settings_without_effect
-from dremnet.coordinator.scenario.faults import AnyFault
+from dremnet.coordinator.scenario.fault_trial import try_faults
+from dremnet.coordinator.scenario.faults import AnyFault, PluginAttack
 from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.output import name_sensors
 
 _NOT_ALLOWED = "This run is a service. Start its coordinator with --allow-faults to permit that."
 _BURST_SECONDS = 0.1  # the longest that a queue of requests keeps the coordinator from its rounds
@@ -135,6 +137,7 @@ class Injector:
         scenario, due = load_scenario(recorder.scenario, {"faults": tables}), k
         if request.add is not None:
             scenario, due = _with_fault(scenario, request.add, request.duration, k)
+            self._require_plugin(scenario)
         changed = describe_faults(scenario.faults)
         added = changed[len(tables) :]
         if healed or added:
@@ -149,6 +152,21 @@ class Injector:
             if text.startswith(f"faults[{len(tables)}]")
         ]
         return due, {"healed": healed, "added": [f.number for f in added], "warnings": warnings}
+
+    def _require_plugin(self, scenario: Scenario) -> None:
+        """The last fault is new. If it is a plug-in's, it must work, and be where it is needed."""
+        fault, members = scenario.faults[-1], self._timekeeper.roster.members
+        try:
+            try_faults(scenario, [fault])
+        except InputError as error:
+            raise InputError(f"The fault is refused: {error}") from None
+        attackers = members.keys() & fault.nodes if isinstance(fault, PluginAttack) else set()
+        if lacking := [s for s in attackers if f"attack {fault.kind}" not in members[s].plugins]:
+            raise InputError(
+                f"The fault is refused: the attack '{fault.kind}' is not loaded at "
+                f"{name_sensors(lacking)}. Put its class in a file, and start the run, or each "
+                "sensor that you start yourself, with --plugin and that file."
+            )
 
 
 def _first_round_for_delay(faults: Sequence[AnyFault], delay: int, k: int) -> int:

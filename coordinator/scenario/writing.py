@@ -28,7 +28,11 @@ def scenario_toml(scenario: Scenario) -> str:
 
 
 def faults_toml(scenario: Scenario) -> str:
-    return "\n".join(f"[[faults]]\n{_lines(fault)}" for fault in scenario.resolved["faults"])
+    """Empty options are kept, as they mark a plug-in's fault for a reader that lacks its class."""
+    return "\n".join(
+        f"[[faults]]\n{_lines(fault)}" + "options = {}\n" * (fault.get("options") == {})
+        for fault in scenario.resolved["faults"]
+    )
 
 
 def settings_toml(scenario: Scenario, sensor: int) -> str:

@@ -93,7 +93,7 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
         measure_window(diagnosis, network)
     check_connectivity(diagnosis, network, rounds)
     check_absences(diagnosis, scenario)
-    check_trimming(diagnosis, method, network)
+    check_trimming(diagnosis, method, network, scenario.sound, signals and signals.full_rank)
     pull = check_excitation(diagnosis, scenario, method, network, signals)
     check_steps(diagnosis, scenario, method, pull)
     check_bias(diagnosis, scenario, method, signals)

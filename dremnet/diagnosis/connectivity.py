@@ -7,6 +7,7 @@ from dremnet.coordinator.scenario.faults import MessageFault, OfSomeSensors
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.method import Method
 from dremnet.diagnosis.network import Network
+from dremnet.node.common.arrays import Mask
 from dremnet.node.common.output import list_some
 from dremnet.topologies.checks import smallest_window, strongly_connected
 
@@ -114,8 +115,13 @@ def _report_split(diagnosis: Diagnosis, network: Network) -> None:
     diagnosis.warn("connectivity", message, serious=True)
 
 
-def check_trimming(diagnosis: Diagnosis, method: Method, network: Network) -> None:
-    """Only a sensor that hears more than 2·trim neighbours in a round is sure to use any."""
+def check_trimming(
+    diagnosis: Diagnosis, method: Method, network: Network, honest: Mask, excited: Mask | None
+) -> None:
+    """Only a sensor that hears more than 2·trim neighbours in a round is sure to use any.
+
+    It is sure to learn θ from them only if more than `trim` of them are honest and know it.
+    """
     if not method.trim:
         return
     heard = [np.bincount(receivers, minlength=network.size) for _, receivers in network.links]
@@ -127,3 +133,23 @@ def check_trimming(diagnosis: Diagnosis, method: Method, network: Network) -> No
             f"fewer than {2 * method.trim + 1} in a round, a sensor may set aside all it hears.",
             serious=True,
         )
+    elif excited is not None and excited.any():
+        knows = _taught(network, honest, excited & honest, method.trim)
+        if len(left := network.members[(honest & ~knows)[network.members]]):
+            diagnosis.warn(
+                "connectivity",
+                f"With trim = {method.trim}, {named(left)} may set aside all that they hear of θ. "
+                f"A sensor that is not excited itself needs {method.trim + 1} honest "
+                "in-neighbours that know it.",
+            )
+
+
+def _taught(network: Network, honest: Mask, knows: Mask, trim: int) -> Mask:
+    """The honest sensors that come to know θ, from those that know it at first."""
+    while True:
+        before = knows
+        for senders, receivers in network.links:
+            teachers = np.bincount(receivers[knows[senders]], minlength=network.size)
+            knows = knows | (honest & (teachers > trim))
+        if (knows == before).all():
+            return knows
