@@ -127,12 +127,18 @@ class Run:
 
     @cached_property
     def truth(self) -> Floats:
-        """θ as [round, d]; of a walk, the mean over trials. NaN without a truth."""
+        """θ as [round, d], or as [round, sensor, d] if each sensor has its own.
+
+        Of a random path it is the mean over trials. It is NaN without a truth.
+        """
         return truth_of(self.scenario, self.rounds, kept_trials(self.summary))
 
     @cached_property
     def cramer_rao(self) -> Floats:
-        """The least MSE that an unbiased estimator could reach; NaN where that is unknown."""
+        """The least MSE that an unbiased estimator could reach; NaN where that is unknown.
+
+        If θ takes a random path, it is the MSE of the central Kalman filter.
+        """
         return cramer_rao(self.scenario, self.rounds)
 
     @cached_property

@@ -15,6 +15,7 @@ from dremnet.node.model.truth import Truth
 from dremnet.node.rounds.inputs import block_rounds
 
 _TRIALS_AT_ONCE = 256
+_MOST_TRUTH_LINES = 12
 
 
 class SquaredErrors(NamedTuple):
@@ -43,6 +44,24 @@ def truth_of(scenario: Scenario, rounds: Ints, trials: Sequence[int] = range(1))
         some = scenario.setup(trials[first : first + _TRIALS_AT_ONCE])
         total = total + Truth(some).at(rounds).sum(axis=2)
     return (total if scenario.has_theta_for_each else total[:, 0]) / len(trials)
+
+
+def clusters(scenario: Scenario) -> list[list[int]]:
+    """The ids of the sensors that share a truth throughout, for each different truth."""
+    if not scenario.has_theta_for_each:
+        return [scenario.ids.tolist()]
+    truths = truth_of(scenario, np.array([0, *scenario.model.dynamics.rounds]))
+    found: dict[bytes, list[int]] = {}
+    for sensor, truth in enumerate(truths.swapaxes(0, 1), 1):
+        found.setdefault(truth.tobytes(), []).append(sensor)
+    return list(found.values())
+
+
+def truth_lines(scenario: Scenario, truth: Floats) -> Floats:
+    """What to draw of what `truth_of` gave, as [round, line, d]: a line for each first cluster."""
+    if not scenario.has_theta_for_each:
+        return truth[:, None]
+    return truth[:, [ids[0] - 1 for ids in clusters(scenario)[:_MOST_TRUTH_LINES]]]
 
 
 @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does

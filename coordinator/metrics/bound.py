@@ -38,16 +38,18 @@ def first_measurement(scenario: Scenario) -> int:
 
 
 @np.errstate(all="ignore")
-def cramer_rao(scenario: Scenario, rounds: Ints) -> Floats:
+def cramer_rao(scenario: Scenario, rounds: Ints, first: int | None = None) -> Floats:
     """The trace of the inverse of the information in each of `rounds`, which ascend.
 
     After a jump of θ the information starts again from 0. If θ takes a random path, this is the
     error of the central Kalman filter. NaN where there is no bound, or θ is not yet determined.
+    It counts from the `first` measurement, by default the first that the estimator gets.
     """
     bound = np.full(len(rounds), np.nan)
     if (information := information_of(scenario)) is None:
         return bound
-    first, dynamics = first_measurement(scenario), scenario.model.dynamics
+    first = first_measurement(scenario) if first is None else first
+    dynamics = scenario.model.dynamics
     places = np.flatnonzero((first <= rounds) & (rounds <= information.reach))
     if not len(known := rounds[places]):
         return bound

@@ -119,7 +119,7 @@ class Summary(TypedDict, total=False):
     outages: list[Outage]
     feed_resets: list[FeedReset]
     caveats: list[str]
-    theta: list[float]
+    theta: list[float] | list[list[float]]
     errors: dict[str, float | None]
     estimates: dict[str, list[float]]
 

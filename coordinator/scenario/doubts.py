@@ -125,9 +125,9 @@ def _unstable_walk(scenario: Scenario) -> Iterator[str]:
     if not (isinstance(source, Arx) and isinstance(drift, Walk) and scenario.theta):
         return
     reach = 2 * np.sqrt(drift.variance * (scenario.rounds or 0))
-    feedback = np.array(scenario.theta[: source.lags])
-    moves = product(np.eye(source.lags), (-reach, reach))
-    if not all(is_stable((feedback + step * axis).tolist()) for axis, step in moves):
+    feedbacks = np.unique(np.atleast_2d(scenario.theta)[:, : source.lags], axis=0)
+    moves = product(feedbacks, np.eye(source.lags), (-reach, reach))
+    if not all(is_stable((feedback + step * axis).tolist()) for feedback, axis, step in moves):
         yield (
             f"drift.variance: the walk may move θ by {reach:.2g}, which makes the ARX system "
             "unstable, so that its output overflows."

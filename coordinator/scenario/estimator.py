@@ -15,11 +15,12 @@ from dremnet.coordinator.scenario.section import (
     either,
     require_length,
 )
-from dremnet.node.common.plugins import find_kind, is_built_in
+from dremnet.node.common.plugins import is_built_in, require_kind
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.drem.estimator import DremSettings
 from dremnet.node.estimators.least_squares import LeastSquaresSettings
-from dremnet.node.estimators.settings import EstimatorSettings, Weighting
+from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings, Weighting
+from dremnet.node.estimators.simple import SimpleSettings
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
 
 
@@ -70,13 +71,16 @@ class EstimatorSection(Section):
     @field_validator("kind")
     @classmethod
     def _require_known(cls, kind: str) -> str:
-        find_kind(ESTIMATORS, "estimator", kind)
+        require_kind(ESTIMATORS, "estimator", kind)
         return kind
 
     @property
     def settings(self) -> EstimatorSettings:
         """Those that the chosen kind reads, with its own defaults."""
-        return ESTIMATORS[self.kind].settings_type.read(self.model_dump(exclude_none=True))
+        # A stored run may lack its plug-in. Only an `Estimator` can have had a trigger.
+        stand_in = SimpleSettings if self.trigger else PluginSettings
+        settings_type = ESTIMATORS[self.kind].settings_type if self.kind in ESTIMATORS else stand_in
+        return settings_type.read(self.model_dump(exclude_none=True))
 
     def resolved(self, dimension: int) -> dict[str, Any]:
         given = self.model_dump(exclude_none=True)

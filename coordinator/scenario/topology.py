@@ -17,7 +17,7 @@ from dremnet.coordinator.scenario.section import (
     require_length,
     require_sensors,
 )
-from dremnet.node.common.plugins import find_kind
+from dremnet.node.common.plugins import require_kind
 from dremnet.topologies import TOPOLOGIES
 from dremnet.topologies.graph import SUM_TOLERANCE
 
@@ -226,7 +226,7 @@ TOPOLOGY_SECTIONS: dict[str, type[Section]] = dict.fromkeys(
 
 
 def _custom(kind: str) -> type[Section]:
-    find_kind(TOPOLOGIES, "topology", kind)
+    require_kind(TOPOLOGIES, "topology", kind)
     return CustomTopology
 
 

@@ -78,13 +78,14 @@ def _check_feedback(diagnosis: Diagnosis, method: Method) -> None:
 
 
 def _describe_limit(scenario: Scenario, signals: Signals | None, variance: float) -> str:
-    if signals is None or scenario.dimension > _MOST_SHOWN or scenario.theta is None:
+    if signals is None or scenario.dimension > _MOST_SHOWN or np.ndim(scenario.theta or 0) != 1:
         return ""
+    theta = np.array(scenario.theta)
     r = signals.pooled()[:-1, :-1]
     gram = r.T @ r / signals.counts.sum()
     if not np.isfinite(gram).all():
         return ""
     # Least squares tends to (E φφ' + σ²I)⁻¹ E φφ' θ, and the other estimators to much the same.
-    limit = np.linalg.pinv(gram + variance * np.eye(len(gram))) @ gram @ scenario.theta
-    found, truth = (", ".join(f"{value:.2g}" for value in row) for row in (limit, scenario.theta))
+    limit = np.linalg.pinv(gram + variance * np.eye(len(gram))) @ gram @ theta
+    found, truth = (", ".join(f"{value:.2g}" for value in row) for row in (limit, theta))
     return f" Expect about ({found}) in place of ({truth})."

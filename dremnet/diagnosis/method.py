@@ -37,6 +37,11 @@ class Method:
         )
 
     @property
+    def predicts(self) -> bool:
+        """Whether it knows how θ moves."""
+        return self.is_known and self.settings.uses("prior_variance")
+
+    @property
     def step(self) -> StepSize | None:
         return getattr(self.settings, "step", None)
 

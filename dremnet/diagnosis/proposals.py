@@ -43,6 +43,10 @@ def propose(
         if method.trim:
             links.append({"topology.reach": method.trim + 1})
         proposals["connectivity"] = links
+    if scenario.has_theta_for_each:
+        proposals["bias"].append(ALONE)
+    if scenario.model.dynamics.kind == "linear" and not method.predicts:
+        proposals["step"] = [{"estimator.kind": "kalman"}]
     if "weights" in troubled and not method.step:
         proposals["weights"] = [{"topology.weights": "push"}, {"estimator.kind": "pooled"}]
     return proposals

@@ -116,9 +116,11 @@ def survey_signals(
         phi = measured.phi[:, :, 0]
         rows = np.concatenate([phi, measured.y], axis=-1).swapaxes(0, 1)
         factors = triangular_factor(np.concatenate([factors, rows], axis=1))
-        counts += measured.present[..., 0].sum(axis=0)
+        # A step's gradient sums over the rows of a vector measurement, so that counts as one.
+        by_round = measured.by_round(len(measured.y) if paths else len(block))
+        counts += np.sum(by_round.present[:, :, 0].any(axis=-1), axis=0)
         if extension:
-            memory, mixed = extension.mix(memory, by_round := measured.by_round(len(block)))
+            memory, mixed = extension.mix(memory, by_round)
             log_delta.append(np.where(by_round.present.any(-1), mixed.log_size, -np.inf)[..., 0])
         if measuring.ended:
             break

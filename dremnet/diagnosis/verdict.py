@@ -3,13 +3,15 @@
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.drift import Jumps, Walk
+from dremnet.coordinator.scenario.drift import Walk
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, rough
 from dremnet.diagnosis.forecast import Forecast, last_event
+from dremnet.node.model.truth import Truth
 
 # Shares of the MSE that the initial estimates would have if they never moved
 _STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
 _NEGLIGIBLE = 1e-16  # of |θ|²
+_IDLE_TRIALS, _MOST_IDLE_ROUNDS = range(16), 10_000
 _FALLING = 1.25  # times, from the third quarter of the rounds to the fourth
 _REGROWN = 4  # times the least level
 
@@ -78,16 +80,18 @@ def has_converged(scenario: Scenario, forecast: Forecast) -> bool:
 
 
 def _size(scenario: Scenario) -> float:
-    return float(np.square(scenario.theta or 0).sum())
+    return float(np.square(scenario.theta or [0]).sum(axis=-1).mean())
 
 
 def _idle_error(scenario: Scenario, forecast: Forecast) -> float:
     initial, drift, k = float(forecast.mse[0]), scenario.drift, int(forecast.rounds[-1])
     if isinstance(drift, Walk):
         return initial + drift.variance * scenario.dimension * k
-    if isinstance(drift, Jumps) and (jumps := int(np.searchsorted(drift.rounds, k, "right"))):
-        errors = scenario.initial_estimates()[scenario.sound] - drift.theta[jumps - 1]
-        return max(initial, float(np.square(errors).sum(axis=1).mean()))
+    if drift:
+        at = np.array([min(k, _MOST_IDLE_ROUNDS) if drift.kind == "linear" else k])
+        truth = Truth(scenario.setup(_IDLE_TRIALS)).at(at)[0]
+        errors = (scenario.initial_estimates()[:, None] - truth)[scenario.sound]
+        return max(initial, float(np.square(errors).sum(axis=-1).mean()))
     return initial
 
 

@@ -69,7 +69,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
             f"{folder} cannot be replayed: --keep-days has removed its rounds before {first:,}."
         )
     summary = files.read_summary(folder) or {}
-    scenario = _as_computed(folder, scenario)
+    scenario = _as_computed(folder, load_scenario(scenario))  # which names a missing plug-in
     recompute = partial(_recompute, folder, scenario, kept_trials(summary))
     # All but the first do no work until a round differs.
     recomputed, repeated = recompute(), recompute()

@@ -7,6 +7,7 @@ import traceback
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ from dremnet.node.common.platforms import missing_library
 
 Kind = TypeVar("Kind")
 _loading: list[Path] = []
+_reading_a_record = ContextVar("reading_a_record", default=False)
 # These are the machine's fault, whoever's code meets them.
 _REMEDIES = {
     errno.EMFILE: "Raise the limit with `ulimit -n`, or with LimitNOFILE in a systemd unit.",
@@ -97,6 +99,22 @@ def find_kind(registry: dict[str, Kind], what: str, kind: str) -> Kind:
             "For a kind of your own, name its file with --plugin, or in Python import it."
         )
     return registry[kind]
+
+
+def require_kind(registry: dict[str, Kind], what: str, kind: str) -> None:
+    """Refuse a scenario's unknown kind, unless that scenario is only read from a record."""
+    if not _reading_a_record.get():
+        find_kind(registry, what, kind)
+
+
+@contextmanager
+def plugins_optional() -> Iterator[None]:
+    """A stored run loads without its plug-ins. Whatever needs one then says that it is missing."""
+    token = _reading_a_record.set(True)
+    try:
+        yield
+    finally:
+        _reading_a_record.reset(token)
 
 
 def is_built_in(kind: type) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import kept_trials, run_curves, truth_of
+from dremnet.coordinator.metrics.accuracy import kept_trials, run_curves, truth_lines, truth_of
 from dremnet.coordinator.metrics.band import left_out_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.record import folder as files
@@ -85,8 +85,7 @@ class DrawnRun(ErrorCurves):
             lines.add(rounds, _lines(estimates))
             truth = truth_of(self.scenario, rounds, kept_trials(self.summary))
             self.last_truth = truth[-1]
-            if self.scenario.drift:
-                truths.add(rounds, truth[:, :MOST_PARAMETERS].copy())
+            truths.add(rounds, truth_lines(self.scenario, truth)[..., :MOST_PARAMETERS].copy())
             if not has_sensor_mse:
                 far.add(rounds, self._by_map_row(distances(estimates, truth)))
             spread.add(rounds, _spread(estimates))
@@ -98,7 +97,7 @@ class DrawnRun(ErrorCurves):
             self._read_errors(errors)
         for rows in read_sensor_mse(folder, n) if has_sensor_mse else ():
             far.add(rows[:, 0].astype(np.int64), self._by_map_row(np.sqrt(rows[:, 1:])))
-        self.drifting_truth = truths.curve() if self.scenario.drift else None
+        self.truths = truths.curve() if self.scenario.theta else None  # [round, line, parameter]
         self.estimates = lines.curve()  # [round, line, parameter]
         self.distances = far.curve()  # [round, row of the heat map]
         self.spread = spread.curve()

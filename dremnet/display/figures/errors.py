@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 
-from dremnet.coordinator.metrics.bound import bound_name
+from dremnet.coordinator.metrics.bound import bound_name, cramer_rao, first_measurement
 from dremnet.display.figures import style
 from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
 from dremnet.display.figures.margins import Drawing, Legend, add_legend, add_notes, listed
@@ -21,17 +21,27 @@ _WIDE_RANGE = 10
 _RARE = 0.02  # of the page's width
 
 
+def _have_one_bound(one: ErrorCurves, other: ErrorCurves) -> bool:
+    """Bounds that differ only by DREM's measurement 0 count as one."""
+    first = first_measurement(other.scenario)
+    alike = first == first_measurement(one.scenario)
+    bound = one.cramer_rao if alike else cramer_rao(one.scenario, one.rounds, first)
+    return np.array_equal(bound, other.cramer_rao, equal_nan=True)
+
+
 def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
     runs, scale = variants.runs, error_scale(variants.runs, axis)
     first = next(iter(runs.values()))
-    shared = all(np.array_equal(r.cramer_rao, first.cramer_rao, True) for r in runs.values())
+    shared = all(_have_one_bound(run, first) for run in runs.values())
+    # Of a bound that is shared, the lowest is drawn, which no variant can beat.
+    lowest = min(runs.values(), key=lambda run: first_measurement(run.scenario))
     keys: Legend = {}
     more: Legend = {}
     width = 1.2 if len(runs) <= 3 else 0.8
     for index, (name, run) in enumerate(zip(variants.names, runs.values(), strict=True)):
         look = look_of(index + variants.first_look, len(runs))
         keys[name] = axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
-        if np.isfinite(run.cramer_rao).any() and not (shared and index):
+        if np.isfinite(run.cramer_rao).any() and (run is lowest or not shared):
             reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
             more.setdefault(
                 bound_name(run.scenario),

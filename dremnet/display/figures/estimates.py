@@ -21,7 +21,7 @@ _DOWN = "#d9dde3"
 
 
 def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    theta, drifting = record.scenario.theta or [], record.drifting_truth
+    truths = record.truths
     labels = parameter_labels(record.scenario)[:MOST_PARAMETERS]
     columns = 1 if len(labels) in (1, 3) else 2
     height = 2.3 if len(labels) <= 2 else 1.45
@@ -31,7 +31,7 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
         curve = Curve(record.estimates.rounds, record.estimates.values[..., j])
         peak = number(np.nanmax(np.abs(curve.values)), 2)
-        truth = drifting.values[:, j].tolist() if drifting else theta[j : j + 1]
+        truth = truths.values[..., j].ravel().tolist() if truths else []
         if unit := scales.growth_unit(record, j, axis):
             scales.use_signed_log_scale(axes, curve.values, unit)
             grown.append(f"{label} reaches a size of {peak}")
@@ -39,10 +39,12 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
             low, high = number(curve.values.min()), number(curve.values.max())
             cropped.append(f"{label} spans {low} to {high}")
         keys = _draw_sensors(axes, axis, curve, record.scenario.sensors)
-        if drifting:
-            keys["truth"] = axis.line(axes, drifting.rounds, np.array(truth), **style.REFERENCE)
-        elif theta:
-            keys["truth"] = axes.axhline(theta[j], **style.REFERENCE)
+        for line in truths.values[..., j].T if truths else ():
+            keys["truth"] = (
+                axis.line(axes, truths.rounds, line, **style.REFERENCE)
+                if truths and record.scenario.drift
+                else axes.axhline(line[0], **style.REFERENCE)
+            )
         keys |= axis.dress(axes, labelled=j >= len(labels) - columns)
         if len(label) > 16:
             axes.set(title=label, ylabel="estimate")

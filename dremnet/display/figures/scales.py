@@ -62,8 +62,8 @@ def growth_unit(record: DrawnRun, parameter: int, axis: RoundAxis) -> float | No
     """A parameter's usual size, if its estimates outgrow that by far."""
     rounds, values = record.estimates
     sizes = np.abs(values[..., parameter]).max(axis=1)
-    if theta := record.scenario.theta:
-        unit, factor = max(*np.abs(theta), sizes[0]), RUNAWAY
+    if record.truths:
+        unit, factor = max(np.abs(record.truths.values).max(), sizes[0]), RUNAWAY
     else:  # the first estimates are a poor guide
         unit, factor = 0, RUNAWAY**2
     unit = unit or next(iter(sizes[sizes > 0]), 1)

@@ -143,7 +143,8 @@ def distances(estimates: Floats, truth: Floats) -> Floats:
     Where the truth is NaN it is the widest gap to the network mean, relative to that parameter.
     """
     if not np.isnan(truth).all():
-        return np.hypot.reduce(np.abs(estimates - truth[..., None, :]), axis=-1)
+        each = truth if truth.ndim == estimates.ndim else truth[..., None, :]
+        return np.hypot.reduce(np.abs(estimates - each), axis=-1)
     size = np.abs(estimates).max(axis=-2, keepdims=True)
     gaps = np.abs(estimates - estimates.mean(axis=-2, keepdims=True))
     return (gaps / np.where(size > 0, size, 1)).max(axis=-1)

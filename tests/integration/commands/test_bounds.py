@@ -97,7 +97,7 @@ def test_rows_come_near_the_central_fit_of_the_same_measurements(name, trials):
     """That fit attains the bound. Sharing its noise saves nine trials in ten."""
     scenario = dremnet.load_scenario(name, ROW, rounds=6000, record_every=6000)
     deviations = np.sqrt(np.reshape(scenario.source.noise_variance, (-1, 1)))
-    phi, y, _ = make_source(scenario.setup(range(trials))).measure(range(6001))
+    phi, y, _ = make_source(scenario.setup(range(trials))).measure(range(1, 6001))
     rows, outputs = (phi[:, :, 0] / deviations).reshape(-1, 5), (y / deviations).reshape(-1, trials)
     central = np.square(np.linalg.lstsq(rows, outputs)[0].T - scenario.theta).sum(axis=1)
     run = dremnet.simulate(scenario, trials)
