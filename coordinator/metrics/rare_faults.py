@@ -92,5 +92,5 @@ def _of_one_sensor(
 def _squared_drift(scenario: Scenario, rounds: Ints) -> Floats:
     """How far θ has moved from its start. For a walk, differences give that between two rounds."""
     setup = scenario.setup(range(_DRIFT_TRIALS))
-    truth = Truth(setup).at(rounds)
+    truth = Truth(setup).in_rounds(rounds)
     return np.zeros(len(rounds)) + np.square(truth - truth[0]).sum(axis=-1).mean(axis=(1, 2))

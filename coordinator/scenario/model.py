@@ -39,13 +39,14 @@ from dremnet.node.estimators.summing import Summing
 from dremnet.node.model import Model, Setup
 from dremnet.node.model.checks import require_repeatable
 from dremnet.node.model.motion import Motion
-from dremnet.node.protocol.settings import Settings
+from dremnet.node.protocol.settings import Settings, time_step
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.topologies import TOPOLOGIES, Surroundings, Topology, TopologySettings
 from dremnet.topologies.kinds import Drawn
 
 MAX_LOOKAHEAD = 1000
+MAX_EXCHANGES = 10_000
 _MOST_TRIED_ROUNDS = 1000
 Draw = Literal["topology", "motion", "initial"]  # what trials can share, or draw each on their own
 DRAWS: tuple[Draw, ...] = get_args(Draw)
@@ -83,6 +84,7 @@ class Scenario(Section):
     name: str = "scenario"
     sensors: SensorId
     rounds: Round | None = None
+    exchanges: Annotated[int, Field(ge=1, le=MAX_EXCHANGES)] = 1  # rounds in each time step
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     theta: Theta | None = None
     drift: AnyDrift | None = None
@@ -168,7 +170,12 @@ class Scenario(Section):
         if self.drift:
             self.drift.check(self.source, self.sensors, self.dimension)
         if isinstance(self.drift, Linear) and self.rounds:
-            self.drift.check_growth(self.rounds)
+            self.drift.check_growth(time_step(self.rounds, self.exchanges))
+        if self.exchanges > 1 and self.source.is_data:
+            raise ValueError(
+                "exchanges: is for synthetic measurements, as rows of data are taken in every "
+                "round. On data, `settle` gives the sensors further rounds to agree."
+            )
 
     @property
     def _first_theta(self) -> list[float]:
@@ -354,6 +361,7 @@ class Scenario(Section):
             "estimator": estimator,
             "source": source,
             "data": self.source.data_settings(),
+            "exchanges": self.exchanges,
             "lookahead": self.network.lookahead,
             "longest_delay": self.longest_delay,
             "faults": faults,
@@ -397,7 +405,8 @@ class Scenario(Section):
 
             def positions(k: int) -> Floats:
                 note_draw("motion")
-                return motion.at(range(k, k + 1))[0]
+                time = time_step(k, self.exchanges)
+                return motion.at(range(time, time + 1))[0]
 
         def draw(k: int, count: int) -> Floats:
             note_draw("topology")

@@ -103,7 +103,7 @@ class Sampler:
     def totals(self, ledger: Ledger, down: Mask) -> Totals:
         """`down` is [sensor, trial], in the last round."""
         last, estimates = self._waiting[-1][0], self._buffer[len(self._waiting) - 1]
-        errors = estimates - self._truth.at(np.array([last]))[0].transpose(2, 0, 1)
+        errors = estimates - self._truth.in_rounds(np.array([last]))[0].transpose(2, 0, 1)
         counted = ~down & self._sound[:, None]
         remaining = np.array([np.square(errors[:, counted]).sum(), counted.sum()])
         self._reduce()

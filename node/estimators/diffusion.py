@@ -52,13 +52,14 @@ class Diffusion(Algorithm[Estimate, Estimate]):
         return Estimate(theta)
 
     def send(self, state: Estimate, step: Step) -> tuple[Estimate, Estimate]:
-        if self.settings.order == "atc":
+        if self.settings.order == "atc" and step.measures:
             return state, Estimate(self.adapt(state.theta, step))
         return state, state
 
     def update(self, state: Estimate, step: Step, inbox: Inbox[Estimate]) -> Estimate:
         theta = self.merge(inbox)
-        return Estimate(theta if self.settings.order == "atc" else self.adapt(theta, step))
+        adapts = self.settings.order == "cta" and step.measures
+        return Estimate(self.adapt(theta, step) if adapts else theta)
 
     def estimate(self, state: Estimate) -> Floats:
         return state.theta

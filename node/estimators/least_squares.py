@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.common.random_streams import stream_keys, uniform
 from dremnet.node.estimators import factors
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
@@ -57,11 +57,6 @@ class Inputs(NamedTuple):
     rows: Floats  # [φ' y], or the triangular factor of several
 
 
-class RowInputs(NamedTuple):
-    rows: Floats
-    is_sent: Mask  # [d, 1]: which row of the factor
-
-
 class LeastSquares(Summing[State, Message], kind="least-squares"):
     """Add [φ' y] to the local information, and average the information with the neighbours'.
 
@@ -95,19 +90,14 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
 
     def prepare(
         self, memory: OwnFit | None, rounds: range, measured: Measurements
-    ) -> tuple[OwnFit | None, Inputs | RowInputs]:
+    ) -> tuple[OwnFit | None, Inputs]:
         if self._huber and memory:
             memory, measured = self._huber.weigh(memory, measured)
         if self._scales is not None:
             measured = scaled(measured, self._scales)
         rows = factors.rows_by_round(rounds, measured)
         rows = rows if rows.shape[-2] == 1 else triangular_factor(rows)
-        if not self._sends_row:
-            return memory, Inputs(rows)
-        # Drawn, as rows taken in turn can lock onto a periodic graph.
-        drawn = (self.dimension * uniform(self._row_keys, rounds)).astype(int)
-        is_sent = drawn[:, None] == np.arange(self.dimension)
-        return memory, RowInputs(rows, is_sent[:, None, None, :, None])
+        return memory, Inputs(rows)
 
     def start(self, theta: Floats) -> State:
         return State(theta, np.zeros((*theta.shape[:-1], self._triangle.size)))
@@ -119,7 +109,9 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
         matrix = factors.echelon(self._triangle.unpack(factor))
         if not self._sends_row:
             return state, Message(self._triangle.pack(matrix))
-        is_sent = step.inputs.is_sent
+        # The row is drawn, as rows taken in turn can lock onto a periodic graph.
+        drawn = int(self.dimension * uniform(self._row_keys, step.round)[0])
+        is_sent = np.arange(self.dimension)[:, None] == drawn
         kept = self._triangle.pack(np.where(is_sent, 0, matrix))
         return State(state.anchor, kept), Message(np.sum(matrix, axis=-2, where=is_sent))
 
@@ -184,6 +176,8 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
         return theta
 
     def _adapt(self, factor: Floats, step: Step) -> Floats:
+        if not step.measures:
+            return factor
         rows = step.inputs.rows
         if step.backlog is not None:  # its weights are those of the round before
             factor = self._triangle.add_rows(factor, step.backlog)

@@ -12,12 +12,16 @@ from dremnet.node.common.random_streams import StreamKeys, Streams, normal, unif
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.settings import EstimatorSettings, StepSize
 from dremnet.node.model.observation import Measurements, Rows
+from dremnet.node.protocol.settings import time_step
 
 _DRAWS_PER_ROUND = 1 << 32
 
 
 class Block:
-    """Some rounds' measurements and prepared inputs, each as [round, sensor, trial, ...]."""
+    """Some rounds' measurements and prepared inputs, each as [round, sensor, trial, ...].
+
+    With several `exchanges` it has only the rounds that measure, and counts them as time steps.
+    """
 
     def __init__(
         self,
@@ -26,8 +30,9 @@ class Block:
         measured: Measurements,
         inputs: Fields | None,
         settings: EstimatorSettings,
+        exchanges: int = 1,
     ) -> None:
-        self.rounds, self.measured = rounds, measured
+        self.rounds, self.measured, self.exchanges = rounds, measured, exchanges
         self._sensors, self._settings = sensors, settings
         self.batch, self.rows_per_round = measured.y.shape[1:], len(measured.y) // len(rounds)
         self.inputs = inputs and type(inputs)(*map(self._fill, inputs))
@@ -56,7 +61,8 @@ class Block:
 
     def repeated(self, k: int, copies: int) -> "Block":
         """Round k alone, with all its trials so many times over."""
-        place = k - self.rounds.start
+        time = time_step(k, self.exchanges)
+        place, rounds = time - self.rounds.start, range(time, time + 1)
 
         def repeat(values: Any, count: int = 1) -> Any:
             at = slice(place * count, (place + 1) * count)
@@ -69,7 +75,7 @@ class Block:
         y = np.tile(y[place * rows : (place + 1) * rows], copies)
         measured = Measurements(repeat(phi, rows), y, repeat(present, rows))
         inputs = self.inputs and type(self.inputs)(*map(repeat, self.inputs))
-        return Block(range(k, k + 1), self._sensors, measured, inputs, self._settings)
+        return Block(rounds, self._sensors, measured, inputs, self._settings, self.exchanges)
 
     def _fill(self, values: Any) -> Any:
         return np.broadcast_to(values, (len(self.rounds), *self.batch, *values.shape[3:]))
@@ -80,11 +86,15 @@ class Step:
 
     Attributes:
         round: The round's number, from 1.
+        exchanges: How many rounds a time step has. Sensors measure in its first round alone.
+        time: The time step's number, from 1.
+        exchange: How many rounds of the time step came before this one.
+        measures: Whether this is the time step's first round.
         H: The regressors, [..., row, d]. A row is 0 where the sensor did not measure it.
         phi: The one row of a scalar measurement, [..., d].
         y: The measurement, [..., row], and likewise 0. A scalar measurement is [..., 1].
         present: Whether the sensor measured each row, [..., row].
-        alpha: The scenario's step size for this round, [..., 1].
+        alpha: The scenario's step size for this time step, [..., 1].
         sensor: The sensor's id, [..., 1].
         out_degree: How many others the topology has it send to, [..., 1].
 
@@ -93,7 +103,7 @@ class Step:
             return step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
     """
 
-    __slots__ = ("_block", "_index", "_out_degree", "_streams", "backlog", "round")
+    __slots__ = ("_block", "_index", "_out_degree", "_streams", "backlog", "exchange", "round")
 
     def __init__(
         self,
@@ -107,24 +117,37 @@ class Step:
         """`where` picks from the block's axes [sensor, trial]."""
         self.round, self._block, self._out_degree = k, block, out_degree
         self._streams = streams
-        self._index: tuple[Any, ...] = (k - block.rounds.start, *where)
+        before, self.exchange = divmod(k - 1, block.exchanges)
+        self._index: tuple[Any, ...] = (before + 1 - block.rounds.start, *where)
         self.backlog = backlog  # rows [..., row, d + 1] of earlier rounds that are yet to count
 
     @property
+    def exchanges(self) -> int:
+        return self._block.exchanges
+
+    @property
+    def time(self) -> int:
+        return time_step(self.round, self._block.exchanges)
+
+    @property
+    def measures(self) -> bool:
+        return not self.exchange
+
+    @property
     def H(self) -> Floats:
-        return self._block.rows.H[self._index]
+        return self._measured(self._block.rows.H)
 
     @property
     def phi(self) -> Floats:
-        return self._block.phi[self._index]
+        return self._measured(self._block.phi)
 
     @property
     def y(self) -> Floats:
-        return self._block.rows.y[self._index]
+        return self._measured(self._block.rows.y)
 
     @property
     def present(self) -> Mask:
-        return self._block.rows.present[self._index]
+        return self._measured(self._block.rows.present)
 
     @property
     def alpha(self) -> Floats:
@@ -140,7 +163,7 @@ class Step:
 
     @property
     def inputs(self) -> Any:
-        """This round's part of what the algorithm's `prepare` gave."""
+        """This time step's part of what the algorithm's `prepare` gave."""
         inputs, index = self._block.inputs, self._index
         return inputs and type(inputs)(*[values[index] for values in inputs])
 
@@ -171,6 +194,10 @@ class Step:
                 return theta + 0.1 * step.normal("mask", theta.shape[-1])
         """
         return self._draw(normal, f"step normal {purpose}", width)
+
+    def _measured(self, values: Any) -> Any:
+        """A round that only exchanges has no measurement."""
+        return np.zeros_like(values[self._index]) if self.exchange else values[self._index]
 
     def _draw(self, draw: Callable[[StreamKeys, Ints], Floats], purpose: str, width: int) -> Floats:
         keys = self._streams.keys(purpose)[(*self._index[1:], ..., None)]

@@ -9,7 +9,7 @@ from dremnet.node.common.random_streams import Streams, chance
 from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements
 from dremnet.node.protocol.faults import Skipping
-from dremnet.node.protocol.settings import Settings
+from dremnet.node.protocol.settings import Settings, measuring_round
 
 
 def misread(
@@ -21,12 +21,13 @@ def misread(
 ) -> Measurements:
     """Apply the faults of kind `misread`, under which a sensor measures gain * y + offset.
 
-    Round k begins with row k * rows_per_round. Without `sensors`, the rows are of a single one.
+    Time step t begins with row t * rows_per_round. Without `sensors`, the rows are of a single one.
     """
     if not (faults := settings.faults.misreadings):
         return measured
     y = np.array(measured.y, dtype=float)
-    rounds = (first_row + np.arange(len(y))) // (rows_per_round or settings.rows_per_round)
+    times = (first_row + np.arange(len(y))) // (rows_per_round or settings.rows_per_round)
+    rounds = measuring_round(times, settings.exchanges)
     for fault in faults:
         acts = (fault.rounds.start <= rounds) & (rounds < fault.rounds.stop)
         wrong = acts[:, None, None] & measured.present
@@ -42,7 +43,8 @@ def without_skipped(
     """Leave out what sensors did not measure in `rounds`, as they slept or had a dropout."""
     if not faults:
         return measured
-    k = np.repeat(rounds, len(measured.y) // len(rounds))[:, None, None]
+    times = np.repeat(rounds, len(measured.y) // len(rounds))[:, None, None]
+    k = measuring_round(times, setup.settings.exchanges)
     streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
     for fault in faults:
         probability = fault.by_sensor(setup.settings.sensors)[setup.sensors - 1, None]

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
-from dremnet.node.protocol.settings import Settings
+from dremnet.node.protocol.settings import Settings, time_step
 from dremnet.node.protocol.typed import from_table
 
 Matrix = list[list[float]]
@@ -19,7 +19,7 @@ class Dynamics:
     """How θ moves. These are the keys of the scenario's `drift`, of which each kind has some."""
 
     kind: Literal["still", "jumps", "walk", "linear"] = "still"
-    rounds: Sequence[int] = ()
+    rounds: Sequence[int] = ()  # of the jumps, as time steps
     theta: Sequence[Any] = ()
     variance: float = 0.0
     transition: Matrix | None = None
@@ -64,7 +64,12 @@ class Model:
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
-        truth = {"theta": settings.theta, "dynamics": settings.drift or {}}
+        drift = dict(settings.drift or {})
+        # θ jumps in the first time step that begins in the given round, or after it.
+        drift["rounds"] = [
+            time_step(k - 1, settings.exchanges) + 1 for k in drift.get("rounds", ())
+        ]
+        truth = {"theta": settings.theta, "dynamics": drift}
         return from_table(cls, {**settings.source, **truth})
 
 

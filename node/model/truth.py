@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from dremnet.node.common.arrays import Floats, Ints, dot
 from dremnet.node.common.random_streams import normal, stream_keys
 from dremnet.node.model.model import Setup
+from dremnet.node.protocol.settings import time_step
 
 _SEGMENT = 64  # rounds of a path that are drawn together
 _SPANS = 2 ** np.arange(1, 31)  # in segments; the longest outlasts any run
@@ -27,6 +28,11 @@ class Truth:
                 setup, self._start
             )
         self._index, self._segment = -1, np.zeros(0)
+        self._exchanges = setup.settings.exchanges
+
+    def in_rounds(self, rounds: Ints) -> Floats:
+        """The same as `at`, which goes by time steps."""
+        return self.at(time_step(rounds, self._exchanges))
 
     def at(self, rounds: range | Ints) -> Floats:
         """Shaped [round, sensor, trial, d]. An axis of length 1 stands for "the same for all"."""

@@ -7,14 +7,16 @@ import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from urllib.parse import unquote
 
+from dremnet.node.common.arrays import Ints
 from dremnet.node.protocol.data_settings import DataSettings
 from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.protocol.typed import from_table
 
 Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
+Rounds = TypeVar("Rounds", int, Ints)
 PAIRS = "$pairs"  # TOML's keys are text, so a table with other keys is written as its pairs
 BYTES = "$bytes"  # TOML is UTF-8, so a file name that is not is written as in a URL
 MAX_KEY_PARTS = 32  # tomllib's time and memory grow with the square of their number
@@ -54,6 +56,7 @@ class Settings:
     theta: list[float] | list[list[float]] | None = None  # the latter for every sensor
     motion: Plain | None = None
     rounds: int | None = None
+    exchanges: int = 1  # rounds in each time step
     lookahead: int = 1
     drift: Plain | None = None
     independent: Sequence[str] = ()  # what is drawn anew in each trial
@@ -71,6 +74,16 @@ class Settings:
         """Equal throughout a run. It is text, since NaN would not equal itself."""
         without_faults = replace(self, faults=OwnFaults(), longest_delay=0)
         return repr(replace(without_faults, rounds=None, lookahead=1, independent=()))
+
+
+def time_step(k: Rounds, exchanges: int) -> Rounds:
+    """Of round k. The truth, the sources and the step size go by time steps. 0 stays 0."""
+    return -(-k // exchanges)
+
+
+def measuring_round(time: Ints, exchanges: int) -> Ints:
+    """The first round of each time step, in which the sensors measure."""
+    return (time - 1) * exchanges * (time > 0) + (time > 0)
 
 
 def read_toml(text: str) -> dict[str, Any]:

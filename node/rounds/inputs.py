@@ -8,6 +8,7 @@ from dremnet.node.estimators import make_algorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.model import Measurements, Setup, make_source
 from dremnet.node.model.faults import without_skipped
+from dremnet.node.protocol.settings import time_step
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
@@ -56,12 +57,16 @@ class Inputs:
     ) -> None:
         """`watch` sees each block as it is made, and `alter` may change what is measured."""
         self._setup, self._open, self._watch, self._alter = setup, open_source, watch, alter
-        self.last_round = setup.settings.rounds
+        self.last_round, self._exchanges = setup.settings.rounds, setup.settings.exchanges
         self._needed_from = self._next_round = 0
         self.reopen()
 
     def block(self, k: int) -> Block:
         """The block that holds round k."""
+        return self._block_at(time_step(k, self._exchanges))
+
+    def _block_at(self, k: int) -> Block:
+        """Sources and blocks know only the rounds that measure, so here k is a time step."""
         if k >= self._next_round:
             if self.source.live:
                 self._next_round = k
@@ -75,11 +80,11 @@ class Inputs:
             self._next_round = k
         else:
             self.reopen()
-        return self.block(k)
+        return self._block_at(k)
 
     def release(self, before: int) -> None:
         """Rounds before this one are unlikely to be asked for again."""
-        self._needed_from = before
+        self._needed_from = time_step(before, self._exchanges)
 
     def reopen(self) -> None:
         """Begin again at the start of the source."""
@@ -96,7 +101,7 @@ class Inputs:
         first, algorithm = self._next_round, self.algorithm
         stop = first + self._block_rounds
         if self.last_round:
-            stop = max(first + 1, min(stop, self.last_round + 1))
+            stop = max(first + 1, min(stop, time_step(self.last_round, self._exchanges) + 1))
         rounds = range(first, stop)
         measured = self.source.measure(rounds)
         # One that passes every row on takes in those that it slept through, as after a crash.
@@ -107,7 +112,9 @@ class Inputs:
         if self._alter:
             measured = self._alter(measured)
         self._memory, inputs = algorithm.prepare(self._memory, rounds, measured)
-        block = Block(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
+        block = Block(
+            rounds, self._setup.sensors, measured, inputs, algorithm.settings, self._exchanges
+        )
         if self._watch:
             self._watch(block)
         self.blocks.append(block)

@@ -156,7 +156,7 @@ class RoundStep:
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))
         algorithm = self.algorithm
         _, inputs = algorithm.prepare(algorithm.first_memory(), _TRIED_ROUNDS, measured)
-        return Block(_TRIED_ROUNDS, ids, measured, inputs, algorithm.settings)
+        return Block(_TRIED_ROUNDS, ids, measured, inputs, algorithm.settings, settings.exchanges)
 
 
 def _made_up_step(block: Block, k: int, where: tuple[Any, ...]) -> Step:

@@ -71,6 +71,8 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
         return state, Message(target, np.maximum(log_size, self._no_size))
 
     def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+        if not step.measures:
+            return state  # it passes nothing on, so further exchanges bring nothing new
         (theta, rest), merged = state, inbox.reduce(partial(_merge, no_size=self._no_size))
         target, log_size = merged[..., :-1], merged[..., -1:]
         # θ ← θ + α Σδ_j²/(μ + Σδ_j²) · (Σ δ_j ȳ_j / Σδ_j² - θ)
