@@ -49,10 +49,11 @@ def read_columns(summary: Summary, sensor: int) -> list[ColumnRead]:
 
 
 def unit_sentences(columns: list[ColumnRead]) -> list[str]:
-    units = [f"{column.chosen!r} is in {column.unit}." for column in columns if column.unit]
-    return units + [
-        f"A lag counts steps of {c.step:.6g} in {c.chosen!r}." for c in columns if c.step
-    ]
+    units = [f"{c.chosen!r} is in {c.unit}." for c in columns if c.unit and c.kind != "steps"]
+    for chosen, _, kind, unit, step in columns:
+        span = f"{step:.6g} {unit if kind == 'steps' else ''}".strip()
+        units += [f"A lag counts steps of {span} in {chosen!r}."] * bool(step)
+    return units
 
 
 def missed_outages(

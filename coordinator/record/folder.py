@@ -11,6 +11,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.data_defaults import as_recorded, former_defaults
+from dremnet.coordinator.scenario.source import Files
 from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import read_toml
@@ -59,9 +61,19 @@ def read_scenario(folder: Path) -> Scenario:
 def read_first_scenario(folder: Path) -> Scenario:
     if not (folder / SCENARIO).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.")
-    return _with_recorded_radius(
-        load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
-    )
+    stored = load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
+    return _with_recorded_radius(load_scenario(stored, former_defaults(stored.source)))
+
+
+def as_resumed(folder: Path, scenario: Scenario) -> Scenario:
+    """A run that goes on keeps the defaults for files that it began with."""
+    if not (isinstance(scenario.source, Files) and (folder / SCENARIO).is_file()):
+        return scenario
+    try:
+        recorded = read_first_scenario(folder)
+        return load_scenario(scenario, as_recorded(scenario, recorded))
+    except InputError:  # The check that it is the same run says best what is wrong.
+        return scenario
 
 
 def _with_recorded_radius(scenario: Scenario) -> Scenario:

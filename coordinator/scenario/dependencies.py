@@ -4,8 +4,11 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 """
 
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing, suppress
+from itertools import repeat
+from os.path import realpath
 from pathlib import Path
 
 from dremnet.coordinator.scenario import Scenario
@@ -29,6 +32,12 @@ _LARGE_BYTES = 1 << 18
 def require_readable_data(scenario: Scenario) -> None:
     """Find a missing file or column, or a faulty plug-in, before any sensor starts."""
     scenario.try_source()
+    if isinstance(source := scenario.source, Files) and "repeat" not in source.accept:
+        sites = Counter(
+            zip(map(realpath, source.files or ()), source.groups or repeat(""), strict=False)
+        )
+        if twice := [path for (path, _), count in sites.items() if count > 1]:
+            raise InputError(f"{twice[0]} is named twice, so its rows would count double.")
     try_faults(scenario, scenario.faults)
     for path in {_likeness(path): path for path in data_files(scenario)}.values():
         if is_live(path):

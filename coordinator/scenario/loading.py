@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from dremnet.coordinator.scenario.data_defaults import data_defaults
 from dremnet.coordinator.scenario.doubts import scenario_warnings
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
@@ -60,10 +61,15 @@ def load_scenario(
     if files := _data_files(table):
         table.setdefault("sensors", len(files))
     inline_topology(table, changes or (), warn)
+    for key, value in (defaults := data_defaults(table)).items():
+        assign(table, key, value)
     try:
         checked = Scenario.model_validate(table)
     except ValidationError as error:
         raise InputError(origin + _describe(error.errors()[0])) from None
+    # These do not count as given, so that a scenario that is changed gets its defaults anew.
+    for section, _, key in (each.partition(".") for each in defaults):
+        getattr(checked, section).model_fields_set.discard(key)
     for warning in scenario_warnings(checked):
         warn(warning)
     _try_topology(checked, warn)

@@ -220,11 +220,12 @@ class Files(SourceSection):
     time: Column | None = None
     where: list[str] | None = None
     range: list[str] | None = None
+    accept: list[str] = []  # the suspicions that the user has settled
     exclude: list[Annotated[int, Field(ge=1)]] | None = None  # sites left out of the answer
     centre: Vector | None = None  # what is taken off each regressor
     rows_per_round: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_ROUND)] = 1
 
-    @field_validator("regressors", "missing", mode="before")
+    @field_validator("regressors", "missing", "accept", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
         if isinstance(value, dict):  # markers by column
@@ -265,6 +266,14 @@ class Files(SourceSection):
     @property
     def saved_files(self) -> list[str]:
         return self.files if self.files and not any(map(is_live, self.files)) else []
+
+    @property
+    def sites(self) -> list[str]:
+        """Each sensor's file, with its group if it has one. It is empty if no files are named."""
+        if not (self.files and self.groups):
+            return self.files or []
+        pairs = zip(self.files, self.groups, strict=True)
+        return [f"{file}: {group or '(none)'}" for file, group in pairs]
 
     def data_settings(self) -> dict[str, Any]:
         table = self.model_dump(exclude_none=True, exclude={"files", "exclude"})

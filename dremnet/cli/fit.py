@@ -31,7 +31,8 @@ _SLOW_TO_AGREE = 2000  # rounds
     "--errors",
     type=click.Choice(["classical", "robust", "correlated"]),
     help="Robust standard errors (HC1) allow for unequal noise. Correlated ones also allow for "
-    "noise that is alike at nearby times, at all sites. [default: classical]",
+    "noise that is alike at nearby times, at all sites. [default: the larger of correlated and "
+    "classical, or classical with under 48 rows]",
 )
 @click.option(
     "--per-site",
@@ -39,7 +40,12 @@ _SLOW_TO_AGREE = 2000  # rounds
     metavar="TERM,TERM",
     help="Terms with a coefficient of their own at each site, such as intercept.",
 )
-@click.option("--time", metavar="COL", help="The column that orders the rows: dates, or numbers.")
+@click.option(
+    "--time",
+    metavar="COL",
+    help="The column that orders the rows: dates, or numbers. With `row`, lags count rows. "
+    "[default: lags follow the file's clock]",
+)
 @table_options
 @click.option(
     "--time-unit",

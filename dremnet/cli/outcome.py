@@ -4,7 +4,6 @@ import math
 import os
 import shlex
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +19,9 @@ from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
-from dremnet.node.common.errors import DremnetError
 from dremnet.node.common.output import list_some, name_sensors, printable
 from dremnet.regression.fit import Coefficient, OddSites
-from dremnet.regression.fitting import Fit, find_odd_sites, read_fit, write_table
+from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run, write_table
 from dremnet.workflows.warnings import warn_of_outcome
 
 _MOST_ROWS = 12
@@ -47,6 +45,7 @@ def show_table(table: Table) -> None:
 
 
 def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
+    fit = fit_of_run(scenario, summary, folder)  # A refusal comes before any number.
     estimates = np.array(list(summary["estimates"].values()))
     trials = summary.get("trials", 1)
     show_table(_estimates_table(scenario, summary, estimates))
@@ -66,9 +65,8 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     say(f"{summary['rounds']:,} rounds{speed}. Messages{' in trial 1' * (trials > 1)}: {counts}.")
     if summary["outages"]:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
-    if "sites" in summary and scenario.source.kind == "files":
-        with suppress(DremnetError):  # a warning gives the cause
-            show_fit(write_table(read_fit(scenario, summary, folder)))
+    if fit:
+        show_fit(write_table(fit))
     elif odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
         _show_without(odd, scenario.parameter_names)
     warn_of_outcome(scenario, summary, folder)
@@ -105,8 +103,7 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
 
 
 def show_fit(fit: Fit) -> None:
-    kind = fit.source.get("errors", "classical")
-    _show_coefficients(fit.table, f"{kind} " * (kind != "classical"))
+    _show_coefficients(fit.table, fit.errors)
     table = new_table("site", "rows used", "rows skipped", "RMSE", "")
     shared = os.path.commonpath([Path(site.file).parent for site in fit.sites])
     for file, used, skipped, rmse, stands_out in fit.sites:
@@ -131,9 +128,9 @@ def _show_without(odd: OddSites, names: list[str]) -> None:
     _show_coefficients([Coefficient(name, "", c, e, math.nan, math.nan) for name, c, e in rows])
 
 
-def _show_coefficients(rows: Sequence[Coefficient], kind: str = "") -> None:
+def _show_coefficients(rows: Sequence[Coefficient], kind: str = "classical") -> None:
     has_intervals = not all(math.isnan(row.low) for row in rows)
-    headings = ["coefficient", f"{kind}standard error", *["95% interval"] * has_intervals]
+    headings = ["coefficient", f"{kind} standard error", *["95% interval"] * has_intervals]
     table = new_table("term", *headings)
     for row in rows:
         _, _, value, error, low, high = row

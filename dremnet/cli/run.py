@@ -19,7 +19,7 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.metrics.accuracy import constant_theta
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
-from dremnet.coordinator.record.folder import default_folder, with_changed_faults
+from dremnet.coordinator.record.folder import as_resumed, default_folder, with_changed_faults
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import warn
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
@@ -115,6 +115,7 @@ def coordinator(
             "--service needs --out, the folder that every boot goes on in, and no --overwrite."
         )
     folder = out or default_folder(scenario.name)
+    scenario = as_resumed(folder, scenario) if resume or service else scenario
     endpoint = parse_endpoint(bind, "--bind", DEFAULT_PORT)
     warn(exposure(key, COORDINATOR) if key else None)
     if service and (summary := completed_run(folder, scenario)):

@@ -25,8 +25,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "COL=VALUE",
         "help": "Use only the rows with this value. Repeatable.",
     },
+    "accept": {
+        "multiple": True,
+        "metavar": "KIND",
+        "help": "Fit the rows as they are, in spite of the kind of refusal that names this flag, "
+        "such as marker or outlier. Repeatable.",
+    },
     "skip": {"type": click.IntRange(0), "metavar": "N", "help": "Pass over the first N lines."},
-    "sheet": {"metavar": "NAME", "help": "The sheet. [default: the first with data]"},
+    "sheet": {"metavar": "NAME", "help": "The sheet of a workbook, or the key of a table in JSON."},
     "delimiter": {"metavar": "CHAR", "help": "What separates cells. [default: detected]"},
     "decimal": {"metavar": "CHAR", "help": "The decimal mark, . or , [default: detected]"},
     "encoding": {"metavar": "NAME", "help": "Such as cp1251. [default: detected]"},
@@ -42,6 +48,7 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
         table = {key: flags.pop(key) for key in _OPTIONS}
         if table["missing"] or table["range"] or table["where"]:
             table |= _checked(table["missing"], table["range"], table["where"])
+        table["accept"] = items(table["accept"])
         command(
             table={key: value for key, value in table.items() if value not in (None, (), [])},
             **flags,

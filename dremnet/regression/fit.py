@@ -17,9 +17,10 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.data.files import own_terms
 from dremnet.node.data.rows.request import Request
-from dremnet.node.data.rows.selection import BadCellError, Selection, terms_under
+from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Selection, terms_under
 from dremnet.node.data.tables.column_formats import as_texts
 from dremnet.node.data.tables.columns import Column, ColumnError, count_named
+from dremnet.node.data.tables.dates import SECONDS_IN
 from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.standard_errors import t_quantile
 
@@ -81,7 +82,7 @@ class Fit:
         rmse: The root mean squared residual, over all rows.
         sites: For each site, its file, its counts of rows and its own RMSE. With `per_site`, it
             also has its own `coefficients` and `standard_errors`, by name.
-        caveats: Whatever casts doubt on the numbers. It is empty if nothing does.
+        caveats: The warnings about this fit. As a rule there are none.
         folder: Where the record of the run is.
         r_squared: The share of y's spread that is explained; about 0, if there is no intercept.
         units: For each column of dates or times, a sentence on what its numbers count.
@@ -89,6 +90,7 @@ class Fit:
         odd: The sites that disagree with the rest, and the fit without them, if there are any.
         degrees_of_freedom: Those of Student's t in `intervals`; 0 without standard errors.
         columns: How each chosen column was read.
+        errors: The kind of the standard errors: "correlated", "classical" or "robust".
 
     Example:
         fit = dremnet.fit(sorted(Path("sites").glob("*.csv")), "ozone", ["temperature", "wind"])
@@ -110,6 +112,7 @@ class Fit:
     odd: OddSites | None = None
     degrees_of_freedom: int = 0
     columns: Sequence[ColumnRead] = field(default=(), repr=False)
+    errors: str = "classical"
 
     @property
     def intervals(self) -> Floats:
@@ -164,7 +167,7 @@ class Fit:
     def _repr_html_(self) -> str:
         rows = sum(site.rows_used for site in self.sites)
         title = f"Fit of {rows:,} rows from {len(self.sites)} sites"
-        quality = f"RMSE {self.rmse:.6g}."
+        quality = f"The standard errors are {self.errors}. RMSE {self.rmse:.6g}."
         quality += "" if math.isnan(self.r_squared) else f" R² {self.r_squared:.6g}."
         odd = [self.odd.verdict] if self.odd else []
         columns = dict(zip(Coefficient._fields, zip(*self.table, strict=True), strict=True))
@@ -215,15 +218,17 @@ class Fit:
         ranges = [each for each in request.ranges if is_given(each.column)]
         arrays = list(columns.values())
         try:
-            request = Request(
-                chosen, replace(request.format, by=by), time=time, where=where, ranges=ranges
-            )
-            selection = Selection(request, list(columns), len(columns))
+            request = request._replace(chosen=chosen, format=replace(request.format, by=by))
+            clock = next((column for column in self.columns if column.kind == "steps"), None)
+            request = request._replace(time=time, where=where, ranges=ranges, counts_rows=not clock)
+            sample = list(zip(*(as_texts(array[:SAMPLE_ROWS]) for array in arrays), strict=True))
+            selection = Selection(request, list(columns), len(columns), sample)
             selection.learn_mark((), assume_point=True)
             if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
                 kinds = {column.chosen: column.kind or None for column in self.columns}
                 plain = "number" if self.source.get("files") else None
-                selection.kinds = [kinds.get(column, plain) for column in selection.columns]
+                asked = selection.columns[: selection.asked]
+                selection.kinds[: len(asked)] = [kinds.get(column, plain) for column in asked]
             else:
                 selection.kinds = ["number"] * len(selection.columns)
             wanted = np.ones(len(arrays[0]), bool)
@@ -235,8 +240,10 @@ class Fit:
         except (ColumnError, BadCellError) as error:
             raise InputError(f"predict: {error}") from None
         selection.apply_ranges(values)
+        selection.join_clock(values)
         if step := max((column.step for column in self.columns), default=0):
-            selection.evaluator.fix_step(step)
+            unit = SECONDS_IN[request.format.time_unit] if clock and clock.unit else 1
+            selection.evaluator.fix_step(step / unit)
         terms = np.full((len(values), len(chosen)), np.nan)
         groups = np.array(
             [None] * len(values) if selection.by is None else as_texts(arrays[selection.by]), object

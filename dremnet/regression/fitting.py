@@ -3,9 +3,14 @@
 import csv
 import math
 import os
+import re
 from collections.abc import Sequence
+from contextlib import suppress
+from io import StringIO
+from itertools import chain, repeat
 from pathlib import Path
 from statistics import median
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +18,16 @@ from dremnet.coordinator.metrics import sites as reports
 from dremnet.coordinator.metrics.caveats import row_caveats
 from dremnet.coordinator.metrics.sites import Sites
 from dremnet.coordinator.record.folder import FIT
+from dremnet.coordinator.record.ownership import has_private_files
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.errors import InputError, RunError
+from dremnet.coordinator.scenario.source import Files
+from dremnet.node.common.errors import RunError
+from dremnet.node.common.files import replacing
+from dremnet.node.data.tables.columns import as_number, fold
 from dremnet.node.estimators.results import Counts
-from dremnet.regression import doubts
+from dremnet.node.protocol.messages import ColumnRead
+from dremnet.regression import caveats, refusals
 from dremnet.regression.fit import Coefficient, OddSites, Site
 from dremnet.regression.fit import Fit as Fit
 from dremnet.regression.solution import Solution
@@ -26,51 +36,52 @@ _ODD_SITE = 1.5  # times the median RMSE
 _ODD_SITE_ROWS = 30  # fewer make an RMSE too noisy to judge
 
 
+def fit_of_run(scenario: Scenario, summary: Summary, folder: Path) -> Fit | None:
+    """None for a synthetic or simulated run, and for one that has lost all its sensors."""
+    with suppress(RunError):
+        if "sites" in summary and scenario.source.is_data:
+            return read_fit(scenario, summary, folder)
+    return None
+
+
 def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     """The regression that a completed run found. Raises if its numbers cannot be trusted."""
-    source, said = scenario.resolved["source"], reports.read_sites(summary)
+    source = cast(Files, scenario.source)
+    said = reports.read_sites(summary)
     counts = {sensor: site.counts for sensor, site in said.items() if site.counts}
     present = {sensor: said[sensor] for sensor in counts if not counts[sensor].absent}
     if len(counts) < scenario.sensors or not present:
         raise RunError(f"A sensor was lost, so the fit lacks rows. The record is in {folder}.")
-    sites = _sites(scenario, list(counts.values()))
+    sites = _sites(scenario, source, list(counts.values()))
     columns = {
         sites[sensor - 1].file: reports.read_columns(summary, sensor)
         for sensor in present
         if counts[sensor].rows_used
     }
-    # An older summary says nothing of a feed's columns.
-    is_known = [counts[s].rows_missing is not None for s in present if counts[s].rows_used]
-    columns = {k: v for (k, v), known in zip(columns.items(), is_known, strict=True) if v or known}
-    doubts.require_same_units(columns)
-    if (rows := sum(site.rows_used for site in sites)) < scenario.dimension:
-        raise InputError(
-            f"{rows} complete rows ({sum(site.rows_skipped for site in sites)} skipped) cannot "
-            f"determine {scenario.dimension} coefficients."
-        )
-    caveats = [
+    refusals.require_alike(columns, source)
+    rows = sum(site.rows_used for site in sites)
+    refusals.require_rows(rows, sum(site.rows_skipped for site in sites), scenario.dimension)
+    found = [
         f"{sites[sensor - 1].file} has no complete row."
         for sensor in present
         if not counts[sensor].rows_used and not counts[sensor].rows_taken
     ]
-    caveats += [*doubts.of_data(summary, sites, scenario.excluded), *doubts.of_names(columns)]
-    caveats += doubts.of_steps(columns)
-    caveats += summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)
+    found += caveats.of_data(summary, sites, scenario.excluded)
+    found += summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)
     estimates = np.array([summary["estimates"][str(sensor)] for sensor in present])
-    caveats += doubts.of_disagreement(estimates)
+    found += caveats.of_disagreement(estimates)
     if best := reports.best_informed(said):
         estimates = np.array([summary["estimates"][str(best)]])
     solution = Solution(scenario, said, sites, estimates.mean(axis=0))
     if not solution.precision:
-        caveats += doubts.of_excitation(scenario, present, estimates)
-    try:
-        caveats += solution.judge()
-    except InputError as error:  # one absurd row can make any regressors collinear
-        raise InputError(
-            " ".join([str(error), *doubts.of_data(summary, sites, scenario.excluded)])
-        ) from None
+        found += caveats.of_excitation(scenario, present, estimates)
+    found += solution.judge()
     own, first = solution.own, next(iter(columns.values()), [])
-    names = np.array(scenario.parameter_names, object)
+    whole_names = _whole_names(columns)
+    names = np.array([_spelt_out(name, whole_names) for name in source.names], object)
+    units = reports.unit_sentences(first)
+    if (y := _spelt_out(str(source.y), whole_names)) != str(source.y):
+        units.insert(0, f"The model is for {y!r}.")
     for site, values, errors in zip(sites, solution.values, solution.errors, strict=True):
         site.coefficients = dict(zip(names[own], values[own].tolist(), strict=True))
         site.standard_errors = dict(zip(names[own], errors[own].tolist(), strict=True))
@@ -80,22 +91,45 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
         solution.errors[0, ~own],
         solution.residual / math.sqrt(rows),
         sites,
-        caveats,
+        found,
         folder,
-        _r_squared(said, solution.residual, source["intercept"]),
-        reports.unit_sentences(first),
-        source,
-        find_odd_sites(said, [site.file for site in sites], source.get("centre")),
+        _r_squared(said, solution.residual, source.intercept),
+        units,
+        scenario.resolved["source"],
+        find_odd_sites(said, [site.file for site in sites], source.centre),
         solution.freedom,
         first,
+        solution.kind,
     )
+
+
+def _whole_names(columns: refusals.Columns) -> dict[str, str]:
+    """For each column that was chosen by the beginning of its name, the name at every site."""
+    titles: dict[str, set[str]] = {}
+    for chosen, title, *_ in chain[ColumnRead](*columns.values()):
+        if title and as_number(chosen) is None:
+            titles.setdefault(chosen, set()).add(title)
+    # Where the names differ, they do so in a serial number, and the chosen beginning says enough.
+    return {
+        chosen: min(each)
+        for chosen, each in titles.items()
+        if len(set(map(fold, each))) == 1 and fold(min(each)) != fold(chosen)
+    }
+
+
+def _spelt_out(term: str, whole_names: dict[str, str]) -> str:
+    pattern = "|".join(map(re.escape, sorted(whole_names, key=len, reverse=True)))
+    operand = rf"(?<![^(*]) *({pattern})(?= *(?:[),*^]|$))"
+    return re.sub(operand, lambda match: whole_names[match[1]], term) if whole_names else term
 
 
 def write_table(fit: Fit) -> Fit:
     """Save the coefficients, errors and intervals with all their digits, in the run's folder."""
     try:
-        with (fit.folder / FIT).open("w", newline="", encoding="utf-8", errors="replace") as file:
-            csv.writer(file, lineterminator="\n").writerows([Coefficient._fields, *fit.table])
+        table = StringIO()
+        csv.writer(table, lineterminator="\n").writerows([Coefficient._fields, *fit.table])
+        with replacing(fit.folder / FIT, private=has_private_files(fit.folder)) as file:
+            file.write(table.getvalue().encode(errors="replace"))
     except OSError as error:
         raise RunError(f"Cannot write {fit.folder / FIT}: {error.strerror}.") from error
     return fit
@@ -134,28 +168,26 @@ def _r_squared(said: Sites, residual: float, intercept: bool) -> float:
 
 def site_names(scenario: Scenario) -> list[str]:
     """The shortest that tell the sites apart: their groups, their files, or both."""
-    source = scenario.resolved["source"]
+    source = cast(Files, scenario.source)
     names = [f"sensor {i}" for i in scenario.ids]
-    if paths := source.get("files"):
+    if paths := source.files:
         shared = os.path.commonpath([Path(path).parent for path in paths])
         names = [os.path.relpath(path, shared) for path in paths]
-    groups = [group or "(none)" for group in source.get("groups", ())]
+    groups = [group or "(none)" for group in source.groups or ()]
     if len(set(groups)) == len(names):
         return groups
     return [": ".join(pair) for pair in zip(names, groups, strict=True)] if groups else names
 
 
-def _sites(scenario: Scenario, counts: list[Counts]) -> list[Site]:
-    source, sites = scenario.resolved["source"], []
-    files = source.get("files") or [f"sensor {i}" for i in scenario.ids]
-    groups = source.get("groups") or [None] * len(files)
+def _sites(scenario: Scenario, source: Files, counts: list[Counts]) -> list[Site]:
+    labels, sites = source.sites or [f"sensor {i}" for i in scenario.ids], []
+    groups: Sequence[str | None] = source.groups or [*repeat(None, len(labels))]
     rmse = [each.rmse if each.rows_used and each.rmse is not None else math.nan for each in counts]
     typical = median([each for each in rmse if not math.isnan(each)] or [math.nan])
-    for file, group, name, each, error in zip(
-        files, groups, site_names(scenario), counts, rmse, strict=True
+    for label, group, name, each, error in zip(
+        labels, groups, site_names(scenario), counts, rmse, strict=True
     ):
         stands_out = each.rows_used >= _ODD_SITE_ROWS and error > max(_ODD_SITE * typical, 1e-9)
-        label = file if group is None else f"{file}: {group or '(none)'}"
         site = Site(label, each.rows_used, each.rows_skipped, error, stands_out)
         site.name, site.group = name, group
         sites.append(site)

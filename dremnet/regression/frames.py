@@ -1,6 +1,5 @@
 """Data frames for a fit. Each is saved for its sensor's process, which also lets the run replay."""
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from os import PathLike
@@ -17,12 +16,12 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.data.rows.request import Request
-from dremnet.node.data.rows.selection import Selection
-from dremnet.node.data.tables.columns import ColumnError, fold
+from dremnet.node.data.rows.selection import SAMPLE_ROWS, Selection
+from dremnet.node.data.tables.column_formats import as_texts
+from dremnet.node.data.tables.columns import ColumnError
 from dremnet.node.data.tables.records import as_cell
 
 _LONGEST_TEXT = 200  # every cell of a column takes the room of its longest
-_TELLING_NAME = re.compile(r"time|timestamp|datetime|date|index|parameter|variable|quantity|units?")
 Columns = dict[str, np.ndarray]
 
 
@@ -67,11 +66,14 @@ def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
     request = Request.of(source.model_dump(exclude_none=True))
 
     def chosen(header: list[str]) -> list[str]:
-        selection = Selection(request, header, len(header))
-        return [header[index] for index in (*selection.indices, *selection.labels)]
+        texts = (as_texts(columns[name][:SAMPLE_ROWS]) for name in header)
+        selection = Selection(request, header, len(header), sample := [*zip(*texts, strict=True)])
+        indices = [*selection.indices, *selection.labels]
+        selection.watch(sample)
+        return [header[index] for index in (*indices, *selection.telling(sample))]
 
     used = chosen(list(columns))
-    kept = {name: cells for name, cells in columns.items() if name in used or _is_telling(name)}
+    kept = {name: cells for name, cells in columns.items() if name in used}
     with suppress(ColumnError):
         if chosen(list(kept)) == used:
             return kept
@@ -80,11 +82,6 @@ def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
         (name, kept[name]) if name in kept else (f"(unused {place})", blank)
         for place, name in enumerate(columns, 1)
     )
-
-
-def _is_telling(name: str) -> bool:
-    """Whether a fit looks at this column unasked, for the rows' order or for what they measure."""
-    return bool(_TELLING_NAME.fullmatch(fold(name)))
 
 
 def _as_columns(frame: Any) -> Columns:

@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import ValidationError
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
@@ -19,11 +18,8 @@ from dremnet.node.data.files import own_terms, require_rereadable
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.pooled import most_sites
 from dremnet.node.estimators.summing import Summing
 
-_ROWS_PER_ROUND = 5000  # fewer rounds are quicker,
-_FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many at once
 _MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
 _MOST_GROUPS = 1000
 _ROWS_AT_ONCE = 1000
@@ -37,61 +33,42 @@ def fit_scenario(
     changes: Mapping[str, Any],
     warn: Callable[[str], None] = lambda _: None,
 ) -> Scenario:
-    """`pooled` on a ring, unless `changes` or the number of files call for another estimator."""
-    files = [Path(path).resolve() for path in paths]
-    if not files:
+    """A scenario on a ring, which ends as soon as every sensor can have the answer."""
+    if not paths:
         raise InputError("There are no data files. If a pattern names them, it matches none.")
-    if twice := next((path for path in files if files.count(path) > 1), None):
-        raise InputError(f"{twice} is named twice, so its rows would count double.")
     table: dict[str, Any] = {
         "name": "fit",
-        "estimator": {},
         "source": {"kind": "files", "files": [str(Path(p).absolute()) for p in paths], **source},
         "topology": {"kind": "ring"},
         # Doing without a slow sensor would cost its rows, and a dead one is noticed at once.
         "network": {"lookahead": 16, "deadline": 120.0},
     }
-    early = {key for key in changes if key.partition(".")[0] in ("source", "estimator")}
+    early = {key for key in changes if key.partition(".")[0] == "source"}
     for key in filter(early.__contains__, changes):
         assign(table, key, changes[key])
     table = plain(table)
     try:
         section = Files.model_validate(table.get("source"))
-        estimator = EstimatorSection.model_validate(table.setdefault("estimator", {}))
     except ValidationError as error:
         load_scenario(table)  # which says best what is wrong, unless it passes over the key
         raise InputError(f"A fit has no use for the key {error.errors()[0]['loc'][0]!r}.") from None
     given = section.model_dump(exclude_none=True)
-    table["source"] = given | _look_at_files(given)
-    sensors, d = len(table["source"]["files"]), len(section.names)
-    kind = table["estimator"].setdefault("kind", _choose_kind(estimator, section, sensors))
-    # Forgetting is by round. Only with one row in each does it mean what it means in a scenario.
-    is_batched = estimator.forgetting == 1 and issubclass(ESTIMATORS[kind], Summing)
-    is_batched &= "rows_per_round" not in section.model_fields_set
-    if is_batched:
-        table["source"]["rows_per_round"] = min(_ROWS_PER_ROUND, _FLOATS_PER_ROUND // max(d, 1))
+    table["source"] = section.model_dump(exclude_none=True, exclude_unset=True)
+    table["source"] |= _look_at_files(given)
     scenario = load_scenario(table, {k: v for k, v in changes.items() if k not in early}, warn)
     is_timed = any("rounds" in fault.model_fields_set for fault in scenario.faults)
-    if is_batched and (scenario.rounds or scenario.period or is_timed):
+    batch = scenario.resolved["source"]["rows_per_round"]
+    if batch > section.rows_per_round and (scenario.rounds or scenario.period or is_timed):
         warn(
-            f"A round of this fit has {table['source']['rows_per_round']:,} rows, and `rounds`, "
+            f"A round of this fit has {batch:,} rows, and `rounds`, "
             "`period` and faults count in rounds. For one row a round, add "
             "--set source.rows_per_round=1."
         )
-    if "settle" in changes or not issubclass(ESTIMATORS[kind], Summing):
+    if "settle" in changes or not issubclass(ESTIMATORS[scenario.estimator.kind], Summing):
         return scenario
     settled = scenario.model_copy(update={"settle": _rounds_to_settle(scenario)})
     vars(settled).pop("resolved", None)  # it is cached, and must have the new value
     return settled
-
-
-def _choose_kind(estimator: EstimatorSection, source: Files, sensors: int) -> str:
-    if estimator.weighting == "estimated" or source.per_site:
-        return "pooled"
-    if sensors > most_sites(len(source.names)) or estimator.bits < 64:
-        return "least-squares"
-    kinds = ("pooled", "least-squares")
-    return min(kinds, key=lambda k: len([*estimator.model_copy(update={"kind": k}).ignored()]))
 
 
 def _rounds_to_settle(scenario: Scenario) -> int | None:

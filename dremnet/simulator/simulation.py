@@ -26,6 +26,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
 from dremnet.node.common.errors import DivergenceError, DremnetError, RunError
 from dremnet.node.rounds.round_step import divergence
+from dremnet.regression.refusals import require_fittable
 from dremnet.results import Run
 from dremnet.simulator.batch import Batch
 from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo, require_trials
@@ -56,6 +57,7 @@ def simulate_scenario(
     stop: threading.Event | None = None,
 ) -> Run:
     """Return a completed simulation. Any other ending is recorded, then raised."""
+    require_fittable(scenario)
     (outcome,) = simulate_together([scenario], study, observer, [folder], stop)
     if isinstance(outcome, DivergenceError):
         raise outcome

@@ -22,8 +22,11 @@ from dremnet.coordinator.scenario.dependencies import (
     require_readable_data,
 )
 from dremnet.node.common.errors import InputError
+from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.estimators.summing import Summing
 from dremnet.node.transport.addresses import parse_endpoint
 from dremnet.node.transport.keys import write_keys
+from dremnet.regression.refusals import require_fittable
 
 
 class Launch(NamedTuple):
@@ -49,6 +52,8 @@ def run_network(scenario: Scenario, folder: Path, observer: Observer, launch: La
         if len(places) < scenario.sensors:
             fork_server = launch.fork_server or stack.enter_context(start_fork_server())
         require_readable_data(scenario)
+        if not places and not issubclass(ESTIMATORS[scenario.estimator.kind], Summing):
+            require_fittable(scenario)
         scenario.round_step()  # a faulty algorithm is found before any sensor starts
         bind = ServerOptions.bind
         if places:

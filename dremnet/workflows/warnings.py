@@ -12,9 +12,9 @@ from dremnet.coordinator.record.events import TROUBLE, Event, Observer, describe
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, ScenarioLike, load_scenario
 from dremnet.coordinator.scenario.doubts import settings_without_effect
-from dremnet.node.common.errors import DremnetError, warn
+from dremnet.node.common.errors import warn
 from dremnet.regression.fit import OddSites
-from dremnet.regression.fitting import Fit, find_odd_sites, read_fit
+from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run
 
 
 def load_to_run(scenario: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -46,13 +46,10 @@ def warn_of_outcome(scenario: Scenario, summary: Summary, folder: Path | None) -
         warn(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.")
     else:
         warn(no_band_text(summary))
-    if "sites" in summary and scenario.source.kind == "files":
-        try:
-            warn_of_fit(read_fit(scenario, summary, folder or Path()))
-            return
-        except DremnetError as error:  # the run stands even if its numbers do not
-            warn(str(error))
-    elif odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
+    if fit := fit_of_run(scenario, summary, folder or Path()):
+        warn_of_fit(fit)
+        return
+    if odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
         warn(_dissent(odd))
     warn(*summary.get("caveats", ()))
 

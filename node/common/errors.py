@@ -4,6 +4,15 @@ import sys
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NamedTuple
+
+
+class Caveat(NamedTuple):
+    """A warning about a site's data, which is stored with the result."""
+
+    kind: str
+    cases: int  # how many rows it concerns, or 0 if that is not known
+    text: str  # It may quote the data, so it leaves the site only if the operator shares it.
 
 
 class DremnetError(Exception):

@@ -66,7 +66,7 @@ def times_of(rows: Floats, settings: Settings) -> Floats | None:
 
 
 class Files:
-    """Row r of a sensor's table is its measurement of round r. Memory use is constant."""
+    """Each round takes the next `rows_per_round` rows of a sensor's table."""
 
     first_round = 1
     live = False
@@ -89,6 +89,9 @@ class Files:
             self.rows_read += len(rows)
             if not self._ends[sensor] and len(rows) < len(rounds) * batch:
                 self._ends[sensor] = rounds.start - (-len(rows) // batch)
+        if rounds.stop - 1 == self.setup.settings.rounds:  # The run ends before its files may.
+            for reader in self.readers:
+                reader.require_sound()
         self.times = times_of(tables[0], self.setup.settings)
         self.ended = max(self._ends) if all(self._ends) else 0
         measured = as_measurements(tables, len(rounds) * batch, self.setup.settings)

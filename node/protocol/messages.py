@@ -6,6 +6,8 @@ change, so that any two builds can tell that they differ.
 
 from typing import Any, NamedTuple
 
+from dremnet.node.common.errors import Caveat
+
 PROTOCOL_VERSION = 4
 GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coordinator
 
@@ -159,12 +161,7 @@ class Finish(NamedTuple):
     missed: tuple[Span, ...]  # rounds whose rows of this sensor are not in the answer
 
 
-class Doubt(NamedTuple):
-    """Something in a site's data that may make the answer wrong."""
-
-    kind: str
-    cases: int  # how many rows it concerns, or 0 if that is not known
-    text: str  # it may quote the data, so it is empty unless the operator shares it
+Doubt = Caveat  # its former name
 
 
 class ColumnRead(NamedTuple):
@@ -177,7 +174,7 @@ class ColumnRead(NamedTuple):
 
 class Farewell(NamedTuple):
     diagnostics: dict[str, tuple[float, ...]]  # see `estimators.results`
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[Caveat, ...] = ()
     columns: tuple[ColumnRead, ...] = ()
     log: tuple[FileRead, ...] = ()
 

@@ -18,7 +18,11 @@ from dremnet.regression.scenario import fit_scenario
 def quick_fit(folder, frames, y, x, **options):
     """Each site must have no more rows than one round takes."""
     source = {"y": y, "regressors": x, **options}
-    scenario = fit_scenario(as_files(frames, folder, True), source, {})
+    with as_files(frames, source, folder, True) as paths:
+        return _fit(fit_scenario(paths, source, {}), folder)
+
+
+def _fit(scenario, folder):
     algorithm, setup, intakes, summaries = scenario.round_step().algorithm, scenario.setup(), {}, []
     for sensor, path in enumerate(scenario.source.files, 1):
         intake = FileIntake(replace(setup, sensors=np.array([sensor])), path)

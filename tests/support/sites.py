@@ -47,7 +47,9 @@ def on_files(files=None, source=None, **keys):
     listed = {"files": files} if files else {}
     return {
         "estimator": {"kind": "least-squares"},
-        "source": {"kind": "files", "y": "y", "regressors": ["a", "b"]} | listed | (source or {}),
+        "source": {"kind": "files", "y": "y", "regressors": ["a", "b"], "rows_per_round": 1}
+        | listed
+        | (source or {}),
         "topology": {"kind": "ring"},
     } | keys
 

@@ -10,12 +10,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
-from io import FileIO
-from typing import NamedTuple
+from functools import partial
+from io import BufferedReader, FileIO
+from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.pipe import STANDARD_INPUT
-from dremnet.node.data.tables.stream import read_chunks
+from dremnet.node.data.tables.stream import CHUNK_BYTES, reading, unpacked
 
 Say = Callable[[str], None]
 POLL_SECONDS = 0.05
@@ -111,9 +112,10 @@ class Pipe(Device):
         except OSError as error:
             raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
         # It stays open between writers, or one that came at that moment would lose its rows.
-        with _GatedFile(descriptor, self._gate) as file:
+        with reading(name), BufferedReader(_GatedFile(descriptor, self._gate)) as file:
             while True:
-                yield from read_chunks(file, name)
+                if file.peek():  # A terminal would wait for a second end of input.
+                    yield from iter(partial(unpacked(file).read1, CHUNK_BYTES), b"")
                 yield Gap.AT_LINE_START
                 if not self._follows:
                     return
@@ -125,6 +127,6 @@ class _GatedFile(FileIO):
         super().__init__(descriptor)
         self._gate = gate
 
-    def read(self, size: int | None = -1, /) -> bytes:
+    def readinto(self, buffer: Any, /) -> int | None:
         self._gate.await_bytes(self.fileno())
-        return super().read(size)
+        return super().readinto(buffer)

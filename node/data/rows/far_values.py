@@ -1,5 +1,6 @@
 """Values far outside the rest of their column, which are mostly a logger's mark for "missing"."""
 
+import math
 import re
 from collections import Counter
 from itertools import product
@@ -8,9 +9,10 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 
-_KEPT = 8  # distinct values at each end of a column
+_KEPT = 40  # distinct values at each end of a column
 _MOST_MARKERS = 2  # at each end
 _FAR = 3  # times the range of the rest
+_FEWEST_LEVELS = 12  # A column with fewer values may hold doses such as 1, 10 and 100.
 _USUAL_MARKER = re.compile(r"-?(9{2,}(\.9+)?|9\.9+|[67]999|8888|3276[78]|65535|9\.9+e\+\d+)")
 
 
@@ -29,7 +31,7 @@ class Extremes:
         for value in sorted(self._counts)[_KEPT:-_KEPT]:
             del self._counts[value]
 
-    def far(self) -> dict[float, int]:
+    def markers(self) -> dict[float, int]:
         """The values that look like markers, with their counts."""
         values = sorted(self._counts)
         if len(values) == 1 and _is_usual(values[0]):
@@ -39,8 +41,26 @@ class Extremes:
             rest = values[low : max(len(values) - high, 0)]
             outer = [value for value in values if value not in rest]
             if rest and all(self._stands_apart(value, rest) for value in outer):
-                return {v: self._counts[v] for v in outer if self._counts[v] > 1 or _is_usual(v)}
+                is_measured = len(rest) >= _FEWEST_LEVELS
+                repeated = [v for v in outer if self._counts[v] > 1 and (is_measured or v < -90)]
+                return {v: self._counts[v] for v in outer if v in repeated or _is_usual(v)}
         return {}
+
+    def beyond_gaps(self) -> tuple[list[float], str]:
+        """The values beyond a wide gap at either end, and LOW:HIGH to leave just those out."""
+        far, limits = [], ["", ""]
+        for end, sign in enumerate((-1, 1)):
+            values = sorted(sign * value for value in self._counts)
+            for last in range(len(values) // 2, len(values) - 1):
+                spread = values[last] - values[len(values) // 4]
+                if values[last + 1] - values[last] > _FAR * spread > 0:
+                    far += [sign * value for value in values[last + 1 :]]
+                    # Other sites have their own extremes, so the limit leaves them room.
+                    room = min((values[last + 1] - values[last]) / 2, 10 * spread)
+                    limit = round(values[last] + room, -math.floor(math.log10(room)))
+                    limits[end] = f"{sign * limit:.15g}"
+                    break
+        return far, ":".join(limits)
 
     def is_outlier(self, value: float) -> bool:
         """Whether this value occurs once, and is far from all others."""

@@ -18,7 +18,7 @@ from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
 from dremnet.node.data.rows.stage import Stage
 from dremnet.node.data.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
-from dremnet.node.data.tables.text import choose_codec
+from dremnet.node.data.tables.text import encoding_of
 from dremnet.node.protocol.messages import Doubt
 
 MAX_LINE_BYTES = 1 << 16
@@ -31,6 +31,10 @@ class Parsed(NamedTuple):
     bad: list[str]  # why each bad line was skipped
 
 
+def _is_wide(codec: str) -> bool:
+    return codec.startswith("utf") and codec.endswith(("le", "be"))
+
+
 class FeedParser:
     """`source` is the scenario's [source] table, and `saved` what `saved()` gave before."""
 
@@ -38,7 +42,7 @@ class FeedParser:
         self._request = Request.of(source)
         self._options, self.stage = self._request.format, Stage(self._request)
         self._line = 0  # counted from the start of the feed
-        self._codec = choose_codec(b"", self._options.encoding)
+        self._codec = encoding_of(b"", self._options.encoding)
         self._to_skip = self._options.skip or 0
         self._open_quote = ""  # the lines since a quote opened
         self._format = FeedFormat(self._request)
@@ -90,7 +94,7 @@ class FeedParser:
         """All that is needed to go on in the middle of this feed."""
         lags = self._selection.evaluator if self._selection else None
         earlier = lags.earlier.astype("<f8").tobytes() if lags else b""
-        state = [self._purpose(), self._codec, self._to_skip, self._format.saved(), earlier]
+        state = [self._purpose(), [self._codec], self._to_skip, self._format.saved(), earlier]
         state += [self._line, lags.steps if lags else [], lags and lags.has_changed_step]
         return msgpack.packb(state, unicode_errors="replace")
 
@@ -109,7 +113,7 @@ class FeedParser:
         purpose, codec, to_skip, learnt, earlier, *more = msgpack.unpackb(saved)
         line, steps, has_changed_step = more or (0, [], False)  # older states have none
         if purpose == self._purpose():
-            self._codec, self._to_skip, self._line = (codec[0], codec[1]), to_skip, line
+            self._codec, self._to_skip, self._line = codec[0], to_skip, line
             self._format.restore(learnt)
             if selection := self._selection:
                 shape = selection.evaluator.earlier.shape
@@ -129,17 +133,18 @@ class FeedParser:
         if len(line) > MAX_LINE_BYTES:
             return ["?" * (MAX_LINE_BYTES + 1)]
         # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
-        if not self._selection and (b"\0" in line or self._codec[0] != "utf-8"):
-            found = choose_codec(line, self._options.encoding)
-            if b"\0" not in line or not self._codec[0].endswith(("-le", "-be")):
-                self._codec = found
-        codec, errors = self._codec
-        if codec.endswith(("-le", "-be")):
+        if not self._selection and b"\0" in line.strip(b"\0") and not _is_wide(self._codec):
+            found = encoding_of(line.ljust(math.ceil(len(line) / 4) * 4, b"\0"), None)
+            order = "_be" if line[:1] in b"\xfe\0" else "_le"  # as a byte-order mark shows it
+            self._codec = found + order * (found in ("utf_16", "utf_32"))
+        if _is_wide(codec := self._codec) and (self._selection or b"\0" in line):
             # Lines were cut at a byte, which is within a character here.
             line, size = line.strip(b"\0\r\n"), 4 if "32" in codec else 2
             length = math.ceil(len(line) / size) * size
             line = line.ljust(length, b"\0") if codec[-2] == "l" else line.rjust(length, b"\0")
-        text = line.decode(codec, "replace" if errors == "strict" else errors)
+        else:
+            self._codec = codec = encoding_of(line.replace(b"\0", b""), self._options.encoding)
+        text = line.decode(codec, "replace")
         return text.replace("\ufeff", "").strip("\r\n").replace("\r", "\n").split("\n")
 
     def _rows(self, text: str, following: list[str]) -> list[Reading]:

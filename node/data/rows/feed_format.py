@@ -207,7 +207,7 @@ class FeedFormat:
             number = head[here].number
             self._doubt("layout", 0, f"The row before line {number} is unlike it, and may be none.")
         for doubt in start.doubts if not had_row else ():
-            self._doubt("layout", 0, doubt)
+            self._doubt(*doubt)
         return readings
 
     def _take_header(self, start: Start) -> bool:

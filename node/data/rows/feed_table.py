@@ -102,7 +102,7 @@ class FeedTable:
         if self._label and not is_summary:  # so it was no footer, which a file shows
             late_reason, self._label = f"an earlier line was left out: {_labelled(self._label)}", ""
         if not selection.watched:
-            selection.watch(cells[: self.width])
+            selection.watch([cells[: self.width]])
         return Reading(selection, values, cells, late_reason)
 
     def ends_at(self, text: str, given: str | None, is_first_line: bool) -> bool:

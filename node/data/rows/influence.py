@@ -19,6 +19,7 @@ _FALSE_ALARMS = 1e-4  # for each site
 _LEVERAGE = 1e4  # one row tells this many times as much, in some direction, as all the others
 _SHIFT = 0.25  # of the noise: how far the fitted values must move, in RMS
 _WIDENING = 1.5  # or else how much larger the residuals must become
+_ABSURD = 8  # times the distance of the next row from the rest, at least
 _ROUNDING = 1e-9
 
 
@@ -30,12 +31,12 @@ class Suspect(NamedTuple):
 class Influence:
     def __init__(self, intercept: bool) -> None:
         self._intercept, self._count = intercept, 0
-        self._held: list[Suspect] = []  # the most unusual first
+        self.held: list[Suspect] = []  # the most unusual first
         self._rows = self._rest = np.zeros((0, 0))  # theirs, and the factor of all others
 
     def add(self, rows: Floats, lines: Ints, values: Floats) -> None:
         """`rows` are [*regressors, y], and complete."""
-        first, before = int(self._intercept), len(self._held)
+        first, before = int(self._intercept), len(self.held)
         if not self._count:
             # A column far from 0 would lose its digits to the intercept.
             self._origin = first * np.sort(rows[:_SAMPLE], axis=0)[min(len(rows), _SAMPLE) // 2]
@@ -55,8 +56,8 @@ class Influence:
                 factor = triangular_factor(np.vstack([self._rest, rows[order[_HELD:]]]))
                 order = _largest_first(_distances(factor, rows))
         held = order[:_HELD]
-        self._held = [
-            self._held[i]
+        self.held = [
+            self.held[i]
             if i < before
             else Suspect(int(lines[i - before]), values[i - before].copy())
             for i in held
@@ -65,10 +66,13 @@ class Influence:
         rows[held] = 0
         self._rest = triangular_factor(stacked)
 
-    def decisive(self) -> list[Suspect]:
-        """The rows that the others cannot explain, if the fit changes greatly without them."""
+    def decisive(self) -> tuple[list[Suspect], list[Suspect]]:
+        """The rows that the others cannot explain, if the fit changes greatly without them.
+
+        The second list holds those of them that are absurd, and no mere tail of the distribution.
+        """
         with np.errstate(all="ignore"):
-            out = np.arange(min(len(self._held), self._count // 4))
+            out = np.arange(min(len(self.held), self._count // 4))
             factor = (
                 triangular_factor(np.vstack([self._rest, self._rows[len(out) :]]))
                 if len(out)
@@ -77,10 +81,13 @@ class Influence:
             while len(out) and np.isfinite(factor).all():
                 fit = _Fit(factor, self._count - len(out))
                 if not (is_explained := fit.explains(self._rows[out], self._count)).any():
-                    return [self._held[i] for i in out] if fit.is_upset_by(self._rows[out]) else []
+                    if not fit.is_upset_by(self._rows[out]):
+                        break
+                    absurd = [i for i in fit.absurd(self._rows) if i in out]
+                    return [self.held[i] for i in out], [self.held[i] for i in absurd]
                 factor = triangular_factor(np.vstack([factor, self._rows[out[is_explained]]]))
                 out = out[~is_explained]
-        return []
+        return [], []
 
 
 def _usual(rows: Floats) -> Floats:
@@ -116,7 +123,7 @@ class _Fit:
 
     def __init__(self, factor: Floats, count: int) -> None:
         self._scale, self._count = _scale(factor), count
-        scaled = factor / self._scale
+        scaled, self._y_varies = factor / self._scale, factor[:, -1].any()
         u, sigma, vt = np.linalg.svd(scaled[:, :-1])
         rank = np.count_nonzero(sigma > _ROUNDING)
         self._whiten, self._unseen = vt[:rank].T / sigma[:rank], vt[rank:].T
@@ -148,6 +155,20 @@ class _Fit:
         )
         shift = np.linalg.norm(np.linalg.solve(joined[:-1, :-1], joined[:-1, -1]))
         return bool(shift > _SHIFT or abs(joined[-1, -1]) > _WIDENING)
+
+    def absurd(self, rows: Floats) -> list[int]:
+        """The rows beyond a wide gap in the distances from those that are in.
+
+        A heavy tail has gaps too. But then the rows before the gap are far out themselves, so the
+        gap must be wider in proportion. If y is otherwise constant, it records rare events.
+        """
+        phi, errors, _ = self._whitened(rows)
+        spread = np.square(phi).sum(axis=1) / max(phi.shape[1], 1)
+        distances = np.sqrt(self._count * (spread + np.square(errors / self._residual)))
+        order = np.argsort(-distances)
+        following = np.maximum(np.append(distances[order[1:]], 0), 2)
+        gaps = np.flatnonzero(distances[order] > following * np.maximum(_ABSURD, following))
+        return order[: gaps[-1] + 1].tolist() if len(gaps) and self._y_varies else []
 
     def _whitened(self, rows: Floats) -> tuple[Floats, Floats, Mask]:
         scaled = np.clip(rows / self._scale, -1e100, 1e100)

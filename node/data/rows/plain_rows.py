@@ -70,7 +70,9 @@ class PlainRows:
             if selection.kinds[place] is None and np.isfinite(column).any():
                 selection.kinds[place] = "number"
         values[np.isinf(values)] = np.nan
-        return Block(values, numbers, labels)
+        has_clock = selection.watched and selection.watched.times
+        keys = np.fromiter(map(hash, lines), int, len(lines)) if has_clock else None
+        return Block(values, numbers, labels, keys=keys)
 
     def _parse(self, text: str, width: int, swap: dict[int, int]) -> np.ndarray | None:
         """Every cell has a field, so that a row of another width is an error."""

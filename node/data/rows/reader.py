@@ -1,48 +1,53 @@
-"""A saved table as rows of numbers."""
+"""A saved table as rows of numbers, or the refusal to fit it."""
 
+import shlex
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
-from dremnet.node.common.errors import InputError
-from dremnet.node.data.rows.request import Request
+from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.errors import Caveat, InputError
+from dremnet.node.data.rows.request import ACCEPTABLE, Request
 from dremnet.node.data.rows.selection import Block, Selection, names_in
 from dremnet.node.data.rows.stage import Notes, Stage
 from dremnet.node.data.rows.text_table import TextTable
 from dremnet.node.data.rows.typed_table import TypedTable
+from dremnet.node.data.tables.dates import SECONDS_IN
 from dremnet.node.data.tables.formats import open_table
 from dremnet.node.data.tables.lines import Lines
-from dremnet.node.protocol.messages import Doubt
 
 _ROWS_AT_ONCE = 4096
+_REPEATS_IN_A_RUN, _SHARE_OF_REPEATS = 8, 0.3  # Chance gives neither so long a run, nor so many.
+_LEAST_WRAP = 2 * 3600  # The end of summer time sets a clock back by fewer seconds than this.
 
 
 class RowReader:
-    """Reads a table once, from its start, in constant memory. The first `take` opens it.
+    """Reads a table once, from its start. The first `take` opens it.
 
-    `source` is the scenario's [source] table. If it has a `time`, the rows come in that order,
-    unless they are wanted only for a `glance` at the first few.
+    `source` is the scenario's [source] table. A `glance` at the first rows leaves them in the
+    file's order, and refuses only what cannot be read.
     """
 
     def __init__(self, path: str, source: Mapping[str, Any], glance: bool = False) -> None:
-        self._request, self._glance = Request.of(source), glance
+        self._path, self._request, self._glance = path, Request.of(source), glance
         self.stage = Stage(self._request)
         self.selection: Selection | None = None
-        self._blocks = self._read(path)
+        self._blocks = self._read()
         self._waiting: Floats = np.empty((0, self._request.width))
-        self._unread: list[str] = []
+        self._found: list[Caveat] = []
 
     def take(self, most: int) -> Floats:
-        """The next rows, as `Stage.evaluate` gives them; fewer only at the end."""
+        """The next rows, as `Stage.evaluate` gives them. There are fewer only at the end."""
         blocks, count = [self._waiting], len(self._waiting)
         while count < most and (block := next(self._blocks, None)) is not None:
             blocks.append(block)
             count += len(block)
         rows = np.vstack(blocks) if len(blocks) > 1 else self._waiting
         self._waiting = rows[most:]
+        if len(rows) < most and not self._glance:
+            self.require_sound()
         return rows[:most]
 
     def close(self) -> None:
@@ -50,11 +55,20 @@ class RowReader:
 
     def notes(self) -> Notes:
         doubts, columns = self.stage.notes()
-        return Notes([*(Doubt("layout", 0, text) for text in self._unread), *doubts], columns)
+        own = [each for each in self._found if each.kind not in self._request.accept]
+        return Notes([*own, *doubts], columns)
 
-    def _read(self, path: str) -> Generator[Floats, None, None]:
-        request = self._request
-        # Once glibc has freed this much, it keeps smaller arrays' pages. That saves a tenth.
+    def require_sound(self) -> None:
+        """Refuse the rows so far, in one message, if they would likely give a wrong fit."""
+        if texts := [each.text for each in self.notes().doubts if each.kind in ACCEPTABLE]:
+            raise InputError(
+                f"{self._path}: {' '.join(texts)} In a scenario or in Python, each flag is a key "
+                "of the source."
+            )
+
+    def _read(self) -> Generator[Floats, None, None]:
+        request, path = self._request, self._path
+        # Once glibc has freed this much, it keeps the pages of smaller arrays, which saves time.
         np.empty(1 << 21, np.uint8)
         if not all(str(column).strip() for column in request.chosen):
             raise InputError(f"{path}: name each column to read, or give its number.")
@@ -65,16 +79,99 @@ class RowReader:
                 else TypedTable(content, request)
             )
             self.selection = selection = table.selection
-            self._unread = list(filter(None, [content.origin.note, *table.doubts]))
+            self._found = [*content.origin.unread, *table.doubts]
             self.stage = stage = Stage(request, content.origin.unit)
             blocks: Iterable[Block] = (stage.select(block, selection) for block in table.blocks())
-            if selection.time is not None and not self._glance:
+            if not self._glance and "repeat" not in request.accept:
+                blocks = self._once(blocks, selection)
+            if not self._glance and "clock" not in request.accept:
+                blocks = self._past_midnight(blocks, selection)
+            if not self._glance and selection.time is not None:
                 blocks = _in_order(blocks, selection, selection.time)
             yield from (stage.evaluate(block, selection) for block in blocks)
 
+    def _once(self, blocks: Iterable[Block], selection: Selection) -> Iterator[Block]:
+        """Skip the copies of a row, if its time shows that they are not further measurements."""
+        if not (watched := selection.watched) or not watched.times:
+            yield from blocks
+            return
+        seen: list[Ints] = []  # Each array is sorted, and over twice as long as the next.
+        rows = repeats = longest_run = 0
+        for block in blocks:
+            if block.keys is not None and len(at := np.flatnonzero(block.is_complete)):
+                keys, firsts = np.unique(block.keys[at], return_index=True)
+                for old in seen:
+                    is_new = old.take(np.searchsorted(old, keys), mode="clip") != keys
+                    keys, firsts = keys[is_new], firsts[is_new]
+                while seen and len(seen[-1]) <= 2 * len(keys):
+                    keys = np.sort(np.append(seen.pop(), keys), kind="stable")
+                seen += [keys] if len(keys) else []
+                rows, repeats = rows + len(at), repeats + len(at) - len(firsts)
+                runs = np.diff([-1, *np.sort(firsts).tolist(), len(at)]) - 1
+                longest_run = max(longest_run, runs.max())
+                if watched.times_tell_rows_apart:
+                    block.values[np.delete(at, firsts)] = np.nan
+            yield block
+        are_many = repeats >= max(_SHARE_OF_REPEATS * rows, _REPEATS_IN_A_RUN)
+        if (are_many or longest_run >= _REPEATS_IN_A_RUN) and not watched.times_tell_rows_apart:
+            text = (
+                f"{repeats:,} rows are the same as earlier ones. If they are copies, give --time "
+                f"{shlex.quote(selection.title(watched.times[0]))}, and each counts once. If they "
+                "are further measurements, give --accept repeat."
+            )
+            self._found.append(Caveat("repeat", repeats, text))
+
+    def _past_midnight(self, blocks: Iterable[Block], selection: Selection) -> Iterator[Block]:
+        """A clock that shows only the time of day runs on into the next day."""
+        unit = SECONDS_IN[self._request.format.time_unit]
+        days: dict[int, _Days] = {}
+        for block in blocks:
+            for place, kind in enumerate(selection.kinds):
+                if kind == "clock" and (place == selection.time or place in selection.trends):
+                    column = block.values[:, place]
+                    passed = days.setdefault(place, _Days()).passed(column * unit)
+                    column += passed * (SECONDS_IN["day"] / unit) * (place == selection.time)
+            yield block
+        for place, each in days.items():
+            title = shlex.quote(selection.title(selection.indices[place]))
+            if each.count and each.is_running != (place == selection.time):
+                text = (
+                    f"If time runs on into the next day, give --time {title}."
+                    if each.is_running
+                    else "As the rows are in no order, their days cannot be told."
+                )
+                text = f"Column {title} has times of day, and starts again at times. {text}"
+                remedy = "If the time of day itself is meant, give --accept clock."
+                self._found.append(Caveat("clock", 0, f"{text} {remedy}"))
+
+
+class _Days:
+    """Counts the days in a column of times of day, whose rows may be the newest first."""
+
+    def __init__(self) -> None:
+        self.count, self._last = 0, np.empty(0)
+        self._rises = self._falls = 0
+
+    @property
+    def is_running(self) -> bool:
+        return min(self._rises, self._falls) < 0.2 * (self._rises + self._falls)
+
+    def passed(self, seconds: Floats) -> Floats:
+        """For each row, the number of days since the first row."""
+        known = np.flatnonzero(~np.isnan(seconds))
+        times = np.append(self._last, seconds[known])
+        steps, self._last = np.diff(times), times[-1:]
+        self._rises += int(np.count_nonzero(steps > 0))
+        self._falls += int(np.count_nonzero(steps < 0))
+        direction, wraps = 1 if self._rises >= self._falls else -1, np.zeros(len(seconds))
+        wraps[known[len(known) - len(steps) :]] = direction * (direction * steps < -_LEAST_WRAP)
+        passed = self.count + np.cumsum(wraps)
+        self.count += int(wraps.sum())
+        return passed
+
 
 def _in_order(blocks: Iterable[Block], selection: Selection, time: int) -> Iterator[Block]:
-    """By time. The rows wait on disk, and only shuffled ones need memory, for their order."""
+    """Sort by time. The rows wait on disk, and only shuffled ones need memory, for their order."""
     width, count, last = len(selection.indices) + 1, 0, np.empty(0)
     rises = falls = False
     with TemporaryFile() as spool:

@@ -8,6 +8,13 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables.columns import Column
 from dremnet.node.data.tables.options import TableFormat, option
 
+# What dremnet refuses to take on trust, unless `accept` names it. docs/data-files.md explains each.
+ACCEPTABLE = (
+    *("marker", "outlier", "total", "repeat", "mixed"),
+    *("clock", "unread", "header", "spelling"),
+)
+BY_ROW = "row"  # In place of a column of times, it makes lags count rows.
+
 
 class Range(NamedTuple):
     column: str
@@ -24,18 +31,26 @@ class Request(NamedTuple):
     where: Sequence[tuple[str, str]] = ()  # a column, and a value that it may have
     ranges: Sequence[Range] = ()
     centre: Sequence[float] = ()  # what is taken off each regressor
+    accept: Sequence[str] = ()
+    counts_rows: bool = False  # Lags count rows, even if the table has a clock.
 
     @classmethod
     def of(cls, source: Mapping[str, Any]) -> Self:
+        if unknown := [kind for kind in source.get("accept") or () if kind not in ACCEPTABLE]:
+            raise InputError(
+                f"{option('accept')} takes {', '.join(ACCEPTABLE)}, and not {unknown[0]!r}."
+            )
         return cls(
             [*source["regressors"], source["y"]],
             TableFormat.of(source),
             source.get("intercept", True),
             source.get("group"),
-            source.get("time"),
+            None if source.get("time") == BY_ROW else source.get("time"),
             tuple(map(parse_where, source.get("where") or ())),
             tuple(map(parse_range, source.get("range") or ())),
             tuple(source.get("centre") or ()),
+            tuple(source.get("accept") or ()),
+            source.get("time") == BY_ROW,
         )
 
     @property

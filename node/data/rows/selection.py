@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.data.rows.clock import find_clock
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.terms import Evaluator, Term, parse_term
 from dremnet.node.data.tables.columns import (
@@ -26,21 +27,23 @@ from dremnet.node.data.tables.columns import (
 from dremnet.node.data.tables.dates import DateReader
 from dremnet.node.data.tables.layout import FAULT_WORD
 from dremnet.node.data.tables.numbers import CellError, NumberReader, is_datum, is_number
+from dremnet.node.data.tables.records import as_cell
 
-_TIME_NAME = re.compile(r"_?(time|timestamp|datetime|date|epoch|unix)([ _]?(time|utc|[mun]?s))?")
 _QUANTITY_NAME = re.compile(
     r"_?(parameter|param|field|variable|pollutant|measurement|quantity|metric|species|analyte"
-    r"|channel)([ _]?(name|code|id))?"
+    r"|channel|units?)([ _]?(name|code|id))?"
 )
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _LABEL = re.compile(r"[\W_]*[^\W\d_]\D*|\d\d?(?:st|nd|rd|th|%)(?: \D*)?|\D{4,} \d\d?%?\D*")
 _MOST_WATCHED = 4
+SAMPLE_ROWS = 100
 
 
 class Row(NamedTuple):
     line: int
     values: Sequence[float]
-    cells: Sequence[str] = ()  # none for a damaged row
+    cells: Sequence[str] = ()  # A damaged row has none.
+    key: int = 0  # the hash of its line
 
 
 class Block(NamedTuple):
@@ -50,16 +53,23 @@ class Block(NamedTuple):
     lines: Ints
     labels: Mapping[int, Sequence[str | None]]  # by index; None for a damaged row
     follows: bool = True  # whether its first row is the one after the last row before
+    keys: Ints | None = None  # a hash of each whole row, by which copies are known
+
+    @property
+    def is_complete(self) -> Mask:
+        return np.asarray(~np.isnan(self.values).any(axis=1))
 
     def only(self, kept: Mask) -> "Block":
         labels = {index: list(compress(cells, kept)) for index, cells in self.labels.items()}
-        return Block(self.values[kept], self.lines[kept], labels, self.follows)
+        keys = None if self.keys is None else self.keys[kept]
+        return Block(self.values[kept], self.lines[kept], labels, self.follows, keys)
 
 
 class Watched(NamedTuple):
     """Columns that were not asked for, by index."""
 
     times: list[int]  # a date, a time of day, or both
+    times_tell_rows_apart: bool  # so that a row which comes again is a copy
     separators: dict[int, bool]  # may say what a row measures; True if its name says so
     first_datum: int | None  # the first that holds numbers or dates
 
@@ -90,10 +100,17 @@ def names_in(chosen: Sequence[Column], header: Sequence[str] = ()) -> list[str]:
 class Selection:
     """Raises ColumnError unless the header has every column that is needed.
 
-    The `columns` are read as numbers, and the `labels` as text.
+    The `columns` are read as numbers, and the `labels` as text. The `sample` holds the cells of
+    the first rows, which show the clock that lags follow if the request names none.
     """
 
-    def __init__(self, request: Request, header: Sequence[str], width: int) -> None:
+    def __init__(
+        self,
+        request: Request,
+        header: Sequence[str],
+        width: int,
+        sample: Sequence[Sequence[str]] = (),
+    ) -> None:
         chosen, table_format, self.header = request.chosen, request.format, header
         terms = terms_under(header, chosen)
         self.columns = list(dict.fromkeys(column for term in terms for column in term.columns()))
@@ -104,6 +121,14 @@ class Selection:
         self.y_place = self.columns.index(next(terms[-1].columns()))
         self.time = None if request.time is None else self._place_of(request.time, width)
         self.ranges = [(self._place_of(name, width), a, b) for name, a, b in request.ranges]
+        self.trends = {self.columns.index(column) for term in terms for column in term.trends()}
+        self.asked = len(self.columns)  # The columns of a clock that was found follow these.
+        self.dates, self._request = DateReader(table_format), request
+        if self.time is None and not request.counts_rows and any(map(Term.reach, terms)):
+            clock = find_clock(header, sample, self.dates)
+            self.columns += map(self.title, clock)
+            self.indices += clock
+            self.time = self.asked if clock else None
         self.by = None if table_format.by is None else locate(table_format.by, header, width)
         self.where: dict[int, list[str]] = {}
         for column, value in request.where:
@@ -111,8 +136,7 @@ class Selection:
         self.labels = [*self.where, *([] if self.by is None else [self.by])]
         self.needed_cells = max([*self.indices, *self.labels]) + 1
         self.watched: Watched | None = None
-        self.evaluator = Evaluator(terms, self.columns, self.time)
-        self.dates = DateReader(table_format)
+        self.evaluator = Evaluator(terms, self.columns, self.time, "clock" not in request.accept)
         self.mark = NumberReader(table_format).mark
         # "number", "date", "clock" or "duration": a column's first value settles it.
         self.kinds: list[str | None] = [None] * len(self.indices)
@@ -130,23 +154,46 @@ class Selection:
     def title(self, index: int) -> str:
         return (self.header[index] if index < len(self.header) else "") or str(index + 1)
 
-    def watch(self, cells: Sequence[str]) -> None:
-        """Choose, by a typical row, further columns that may show trouble."""
-        kinds = [self.dates.kind(cell.strip()) for cell in cells]
-        names = [fold(self.title(index)) for index in range(len(cells))]
-        times = [kinds.index(kind) for kind in ("date", "clock") if kind in kinds]
-        if self.time is not None:
-            times = [self.indices[self.time]]
-        times = times or [i for i, name in enumerate(names) if _TIME_NAME.fullmatch(name)][:1]
+    def watch(self, sample: Sequence[Sequence[str]]) -> None:
+        """Choose, by the cells of the first rows, further columns that may show trouble."""
+        cells = max(sample[:20], key=lambda row: sum(map(is_datum, row)), default=[])
+        if self.time is not None and self.time < self.asked:
+            times, tell_apart = [self.indices[self.time]], True
+        else:
+            times = find_clock(self.header, sample, self.dates) if sample else []
+            rows = {tuple(row) for row in sample if len(row) > max(times, default=0)}
+            has_dates = any(self.dates.kind(cells[i]) == "date" for i in times if i < len(cells))
+            moments = {tuple(row[i] for i in times) for row in rows}
+            tell_apart = has_dates and len(moments) == len(rows) > 2
         others = [i for i in range(len(cells)) if i not in (*self.indices, *times, self.by)]
-        named = [i for i in others if _QUANTITY_NAME.fullmatch(names[i])]
-        words = [i for i in others if not is_datum(cells[i].strip()) and cells[i].strip()]
+        named = [i for i in others if _QUANTITY_NAME.fullmatch(fold(self.title(i)))]
+        words = [i for i in others if times and not is_datum(cells[i])]
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
-        separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED] if times}
-        is_needed = separators or (len(self.evaluator.earlier) and self.time is None)
-        first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell.strip())), None)
-        self.watched = Watched(times if is_needed else [], separators, first_datum)
-        self.labels = list(dict.fromkeys([*self.labels, *self.watched.times, *separators]))
+        separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}
+        first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
+        self.watched = Watched(times, tell_apart, separators, first_datum)
+        if separators:
+            self.labels = list(dict.fromkeys([*self.labels, *times, *separators]))
+
+    def telling(self, sample: Sequence[Sequence[str]]) -> list[int]:
+        """The watched columns that name a quantity, or that hold the rows' times in their order."""
+        if not self.watched:
+            return []
+        times = [[row[i] for i in self.watched.times] for row in sample]
+        is_clock = sorted(times) in (times, times[::-1])
+        named = [index for index, is_named in self.watched.separators.items() if is_named]
+        return [*named, *self.watched.times * is_clock]
+
+    def join_clock(self, values: Floats) -> None:
+        """Make one time of a date and a time of day that stand in two columns."""
+        if len(self.indices) == self.asked + 2:
+            is_time_of_day = self.kinds[-1] in ("clock", "duration")
+            values[:, -2] = values[:, -1] + (values[:, -2] if is_time_of_day else 0)
+
+    def match_stored_numbers(self) -> None:
+        """Let `where` find the numbers of JSON or of a workbook, as they are written in cells."""
+        for values in self.where.values():
+            values += [as_cell(float(value)) for value in values if _DECIMAL.fullmatch(value)]
 
     def footer_label(self, cells: Sequence[str]) -> str | None:
         """Statistics below a table have a label where the rows have their first number or date."""
@@ -161,17 +208,13 @@ class Selection:
 
     def has_value(self, index: int, cell: str) -> bool:
         """Whether a cell has one of the values that `where` asks of its column."""
-        cell, is_missing = cell.strip(), self.label_reader.is_missing
-        return any(
-            cell == value
-            or (is_missing(cell) and is_missing(value))
-            or (
-                _DECIMAL.fullmatch(cell)
-                and _DECIMAL.fullmatch(value)
-                and Decimal(cell) == Decimal(value)
-            )
-            for value in self.where[index]
-        )
+        cell, values = cell.strip(), self.where[index]
+        if cell in values or "spelling" not in self._request.accept:
+            return cell in values
+        if self.label_reader.is_missing(cell):
+            return any(map(self.label_reader.is_missing, values))
+        numbers = map(Decimal, filter(_DECIMAL.fullmatch, values))
+        return bool(_DECIMAL.fullmatch(cell)) and Decimal(cell) in numbers
 
     def apply_ranges(self, values: Floats) -> None:
         """A value outside its range becomes missing."""
@@ -189,7 +232,8 @@ class Selection:
         labels = {
             i: [row.cells[i] if i < len(row.cells) else None for row in rows] for i in self.labels
         }
-        return Block(values, np.array([row.line for row in rows], int), labels, follows)
+        lines, keys = np.array([(row.line, row.key) for row in rows], int).reshape(-1, 2).T
+        return Block(values, lines, labels, follows, keys)
 
     def learn_mark(self, rows: Iterable[Sequence[str]], assume_point: bool) -> None:
         """From the first chosen cell that shows the decimal mark, or from unanimous others."""
@@ -236,8 +280,10 @@ class Selection:
             else:
                 value = self.dates.read(cell, kind)
         except CellError as error:
+            remedy = " Lags follow this column. To let them count rows, give --time row."
             raise BadCellError(
-                f"column {self.titles[place]!r} holds {cell[:60]!r}, {error}",
+                f"column {self.titles[place]!r} holds {cell[:60]!r}, {error}"
+                + remedy * (place >= self.asked),
                 self.indices[place],
                 is_text=not is_number(cell) and not self.dates.kind(cell),
             ) from None
@@ -288,7 +334,7 @@ class Selection:
         return count_named([self.title(index) for index in self.where], cells) > 0
 
     def _settle(self, place: int, kind: str, value: float) -> None:
-        if kind == "date" and "date" not in self.kinds:
+        if kind == "date" and "date" not in self.kinds and place < self.asked:
             self.first_date = value
         self.kinds[place] = kind
 

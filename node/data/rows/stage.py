@@ -7,23 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import list_some
-from dremnet.node.data.rows.far_values import Extremes
-from dremnet.node.data.rows.influence import Influence
+from dremnet.node.data.rows.inspection import Inspection
+from dremnet.node.data.rows.quantities import Quantities
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import Block, Selection
-from dremnet.node.data.rows.times import TimeWatch
-from dremnet.node.data.tables.columns import as_number, fold
+from dremnet.node.data.tables.dates import SECONDS_IN
 from dremnet.node.data.tables.options import TableFormat, option
-from dremnet.node.protocol.messages import ColumnRead, Doubt
+from dremnet.node.protocol.messages import ColumnRead
 
-_ROWS_TO_WATCH = 5000  # at a time, as that is quicker
-_BLOCKS_TO_WATCH = 500
-_MOST_ROWS_NAMED = 10
+# Blocks are gathered up to these limits before they are inspected, as that is quicker.
+_ROWS_TO_WATCH, _BLOCKS_TO_WATCH = 5000, 500
+_MOST_VALUES_NAMED = 10
 
 
 class Notes(NamedTuple):
-    doubts: list[Doubt]  # their texts do not name the file
+    doubts: list[Caveat]  # their texts do not name the file
     columns: list[ColumnRead]
 
 
@@ -32,16 +32,14 @@ class Stage:
 
     def __init__(self, request: Request, unit: str = "line") -> None:
         """`unit` is what a message calls a row's place."""
-        self._request, self._unit = request, unit
+        self._request = request
         self.groups: dict[str, None] = {}  # the values of `by` so far, in their order
         self._passed_over: dict[str, None] = {}  # some values that `where` did not ask for
         self._selection: Selection | None = None
-        self._extremes: dict[str, Extremes] = {}
-        self._influence, self._times = Influence(request.intercept), TimeWatch()
+        self._inspection, self._quantities = Inspection(request.intercept, unit), Quantities()
         self._unwatched: list[tuple[Block, Floats]] = []
         self._selected: list[Block] = []  # in the order of the table
-        self._first_row: Floats | None = None
-        self._first_line = self._rows_kept = self._rows_unwatched = 0
+        self._rows_kept = self._rows_unwatched = 0
 
     def select(self, block: Block, selection: Selection) -> Block:
         """The rows that are asked for, where a value out of its range is missing.
@@ -54,8 +52,8 @@ class Stage:
         for index in selection.where:
             cells = [cell for cell in dict.fromkeys(block.labels[index]) if cell is not None]
             wanted = [cell for cell in cells if selection.has_value(index, cell)]
-            if not self._rows_kept and not wanted and len(self._passed_over) < _MOST_ROWS_NAMED:
-                self._passed_over |= dict.fromkeys(cells[:_MOST_ROWS_NAMED])
+            if not self._rows_kept and not wanted and len(self._passed_over) < _MOST_VALUES_NAMED:
+                self._passed_over |= dict.fromkeys(cells[:_MOST_VALUES_NAMED])
             block = _with_labels(block, index, wanted)
         if selection.by is not None:
             cells = [cell for cell in dict.fromkeys(block.labels[selection.by]) if cell is not None]
@@ -68,8 +66,9 @@ class Stage:
                 block, selection.by, [c for c in cells if own in (None, groups[c])]
             )
         selection.apply_ranges(block.values)
+        selection.join_clock(block.values)
         self._rows_kept += len(block.values)
-        if selection.watched and selection.watched.times:
+        if selection.watched and selection.watched.separators:
             self._selected.append(block)
             # `evaluate` gets a file's timed rows only once they have all been read.
             if selection.time is not None and len(block.values) > 1:
@@ -85,7 +84,9 @@ class Stage:
         else:
             rows = np.full((len(block.values), self._request.width), np.nan)
             is_timed = ~np.isnan(block.values[:, selection.time])
-            rows[is_timed] = selection.evaluator.evaluate(block.values[is_timed])
+            rows[is_timed] = selection.evaluator.evaluate(block.values[is_timed])[
+                :, : rows.shape[1]
+            ]
         if selection.ranges:
             rows[selection.is_ruled_out(block.values)] = np.nan
         rows[:, : len(self._request.centre)] -= self._request.centre
@@ -100,13 +101,15 @@ class Stage:
         self._watch()
         if not (selection := self._selection):
             return Notes([], [])
-        columns = []
-        for place, (title, kind) in enumerate(zip(selection.titles, selection.kinds, strict=True)):
-            named = selection.columns[place], title if selection.header else ""
-            step = selection.evaluator.step if place == selection.time else 0.0
-            columns.append(ColumnRead(*named, kind or "", selection.dates.meaning(kind), step))
-        doubts = [*self._far_values(selection), *self._times.doubts(selection)]
-        return Notes([*doubts, *self._of_request(selection)], columns)
+        found = [
+            *self._inspection.suspicions(selection),
+            *self._quantities.mixed(selection),
+            *_of_lags(selection),
+            *self._of_request(selection),
+        ]
+        accepted = {*self._request.accept, *["influence"] * ("outlier" in self._request.accept)}
+        doubts = [each for each in found if each.kind not in accepted]
+        return Notes(doubts, list(self._columns(selection)))
 
     def unmatched(self) -> str:
         """Why no row was kept, if `where` is the cause."""
@@ -117,75 +120,31 @@ class Stage:
 
     def _watch(self) -> None:
         if (selection := self._selection) and self._selected:
-            self._times.add(self._selected, selection)
+            self._quantities.add(self._selected, selection)
             self._selected = []
         if not selection or not self._unwatched:
             return
-        blocks, rows = (
-            [block for block, _ in self._unwatched],
-            np.vstack([r for _, r in self._unwatched]),
-        )
+        blocks, rows = zip(*self._unwatched, strict=True)
         self._unwatched, self._rows_unwatched = [], 0
-        rows = rows[:, : len(self._request.chosen)]
-        values, lines = (
-            np.vstack([b.values for b in blocks]),
-            np.concatenate([b.lines for b in blocks]),
-        )
-        if len(whole := values[(is_whole := ~np.isnan(values).any(axis=1))]):
-            if self._first_row is None:
-                self._first_row, self._first_line = whole[0].copy(), int(lines[is_whole][0])
-            for chosen, column in zip(selection.columns, whole.T, strict=True):
-                self._extremes.setdefault(chosen, Extremes()).add(column)
-        if len(complete := np.flatnonzero(~np.isnan(rows[:, -1]))):
-            self._influence.add(rows.take(complete, 0), lines[complete], values.take(complete, 0))
-
-    def _far_values(self, selection: Selection) -> Iterator[Doubt]:
-        """Markers first, as they have the plainest remedy. Then whatever else decides the fit."""
-        decisive = self._influence.decisive()
-        for place, chosen in enumerate(selection.columns):
-            extremes = self._extremes.get(chosen)
-            far = extremes.far() if extremes and selection.kinds[place] == "number" else {}
-            for value, count in far.items():
-                decisive = [row for row in decisive if row.values[place] != value]
-                yield Doubt(
-                    "marker",
-                    count,
-                    f"Column {selection.titles[place]!r} holds {value:.15g} in {count:,} "
-                    f"row{'s' * (count > 1)}, far from its other values. If that marks a missing "
-                    f"value, give --missing {shlex.quote(f'{chosen}={value:.15g}')}.",
-                )
-        first = zip(
-            self._extremes.values(),
-            () if self._first_row is None else self._first_row,
-            strict=False,
-        )
-        if not selection.header and any(extremes.is_outlier(value) for extremes, value in first):
-            line = self._first_line
-            decisive = [row for row in decisive if row.line != line]
-            text = f"If line {line} is no measurement, give --skip {line}."
-            yield Doubt("first-row", 1, f"The first row is far from all others. {text}")
-        if not decisive:
-            return
-        named = [
-            f"{self._unit} {line} ("
-            + ", ".join(
-                f"{title} {value:.10g}"
-                for title, value in zip(selection.titles, values, strict=False)
-            )
-            + ")"
-            for line, values in sorted(decisive[:_MOST_ROWS_NAMED], key=lambda row: row.line)
-        ]
-        more = f"; and {len(decisive) - len(named)} more" * (len(decisive) > len(named))
-        lead = "One row is" if len(decisive) == 1 else f"{len(decisive)} rows are"
-        yield Doubt(
-            "influence",
-            len(decisive),
-            f"{lead} far from the others, which alone would give a very different fit: "
-            f"{'; '.join(named)}{more}. Leave out what is no measurement, with "
-            "--range COL=LOW:HIGH or --missing.",
+        self._inspection.add(
+            np.vstack([block.values[:, : selection.asked] for block in blocks]),
+            np.concatenate([block.lines for block in blocks]),
+            np.vstack(rows)[:, : len(self._request.chosen)],
         )
 
-    def _of_request(self, selection: Selection) -> Iterator[Doubt]:
+    def _columns(self, selection: Selection) -> Iterator[ColumnRead]:
+        for place, kind in enumerate(selection.kinds[: selection.asked + 1]):
+            named = selection.columns[place], selection.titles[place] if selection.header else ""
+            step = selection.evaluator.step if place == selection.time else 0.0
+            if place < selection.asked:
+                yield ColumnRead(*named, kind or "", selection.dates.meaning(kind), step)
+            elif selection.kinds[-1] == "number":
+                yield ColumnRead(*named, "steps", "", step)
+            else:
+                seconds = step * SECONDS_IN[self._request.format.time_unit]
+                yield ColumnRead(*named, "steps", "seconds", seconds)
+
+    def _of_request(self, selection: Selection) -> Iterator[Caveat]:
         """Options that have no effect, or perhaps not the one that was meant."""
         texts, group = list(filter(None, [self.unmatched()])), self._request.group
         if set(selection.kinds) == {"number"}:
@@ -199,15 +158,31 @@ class Stage:
             f"--missing {marker} names no column, so it is taken as a marker for all."
             for marker in selection.unmatched_markers
         ]
-        for column, title in zip(selection.columns, selection.titles, strict=True):
-            if as_number(column) is None and fold(title)[len(fold(column)) :][:1].isalpha():
-                texts.append(f"{column!r} is taken for the column {title!r}.")
         if group is not None and group not in self.groups:
             texts.append(f"No row has {group!r} in the column that --by names.")
-        yield from (Doubt("option", 0, text) for text in texts)
+        yield from (Caveat("option", 0, text) for text in texts)
         if count := selection.evaluator.undefined:
             text = f"A term has no value {count:,} time{'s' * (count > 1)}, as log(0) has none."
-            yield Doubt("undefined", count, f"{text} Those rows are skipped.")
+            yield Caveat("undefined", count, f"{text} Those rows are skipped.")
+
+
+def _of_lags(selection: Selection) -> Iterator[Caveat]:
+    if selection.evaluator.has_changed_step:
+        yield Caveat(
+            "step",
+            0,
+            "The first rows were not as far apart as the later ones, so their lags took the "
+            "wrong rows. On a log, --start-over reads enough rows at once to tell.",
+        )
+    if (count := selection.evaluator.repeats) and selection.time is not None:
+        yield Caveat(
+            "clock",
+            count,
+            f"The time in {shlex.quote(selection.titles[selection.time])} is not a step later than "
+            f"before in {count:,} row{'s' * (count > 1)}, which leaves no row for a lag to take. "
+            "If the rows are evenly spaced with the oldest first, give --time row. Otherwise name "
+            "the column of the stations with --by, or one quantity with --where.",
+        )
 
 
 def _with_labels(block: Block, index: int, wanted: list[str]) -> Block:

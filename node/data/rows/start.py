@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dremnet.node.common.errors import Caveat
 from dremnet.node.data.rows.selection import names_in
 from dremnet.node.data.tables.cells import (
     SPACES,
@@ -18,9 +19,9 @@ from dremnet.node.data.tables.header import Heading, headings, is_numbered_heade
 from dremnet.node.data.tables.layout import Layout, find_layout
 from dremnet.node.data.tables.lines import Line, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
-from dremnet.node.data.tables.options import option
 
 _MAX_UNIT_ROWS = 2
+_MAX_PREAMBLE_ROWS = 3  # More lines of one shape than this are a table of their own.
 _NIST_SIGNATURE = "NIST/ITL StRD"
 _NIST_HEADER = re.compile(r"Data:(\s+[A-Za-z]\w*)+\s*")
 
@@ -32,7 +33,7 @@ class Start(NamedTuple):
     header: list[str]  # Empty if there is none.
     header_at: int  # Without a header, the first row.
     rows_at: int
-    doubts: Sequence[str] = ()
+    doubts: Sequence[Caveat] = ()
     comment: Sequence[str] = ()  # the columns' names, if a comment gives them
 
 
@@ -100,24 +101,22 @@ def _best(named: list[Heading], chosen: Sequence[Column]) -> Heading:
 def _under(
     layout: Layout, header: Heading | None, chosen: Sequence[Column], by_name: bool
 ) -> Start:
-    rows_at, doubts = layout.rows_at, [header.doubt] if header and header.doubt else []
+    rows_at, doubts = layout.rows_at, [*header.doubts] if header else []
     earlier = layout.rows_above(rows_at)
     if by_name and header:
-        rows_at = next((index for index in earlier if index > header.at), rows_at)
-    elif earlier:
-        doubts.append(
-            f"Line {layout.head[earlier[0]].number} looks like a row, but stands above a header, "
-            f"and is not read. {option('skip')} says where the table starts."
-        )
-    doubts = doubts or _unread_rows(layout, header.at if header else rows_at, rows_at)
+        rows_at, earlier = next((index for index in earlier if index > header.at), rows_at), []
+    top = header.at if header else rows_at
+    if unread := earlier or _unread_rows(layout, top, rows_at):
+        doubts.append(_left_out(layout, unread, top, chosen))
     # If the first column is chosen, such a line is refused like any row with a word in it.
     first = header.names[:1] if header else []
     needs_first = 1 in map(as_number, chosen) or any(has_names([c], first) for c in chosen)
     while rows_at < layout.sure_row and layout.is_labelled(rows_at) and not needs_first:
-        doubts.append(
+        text = (
             f"Line {layout.head[rows_at].number} begins with a word, where the rows begin with "
             "a number or a date, so it is not read as a row."
         )
+        doubts.append(Caveat("layout", 1, text))
         rows_at += 1
     names, header_at = (header.names, header.at) if header else ([], rows_at)
     comments = [h for h in headings(layout, rows_at) if is_remark(layout.head[h.at].text)]
@@ -126,7 +125,7 @@ def _under(
     return Start(layout.delimiter, names, header_at, rows_at, doubts, comment)
 
 
-def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[str]:
+def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[int]:
     """Rows of another width, as before a logger gained a channel, or rows of words such as OFF."""
     above = {i: layout.cells(i) for i in range(rows_at) if not is_remark(layout.head[i].text)}
     alike = defaultdict(list)
@@ -135,12 +134,24 @@ def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[str]:
             alike[len(cells), is_datum(cells[0]) or cells[0]].append(index)
         elif index > header_at and any(cells):
             alike[0, layout.head[index].text].append(index)
-    if len(unread := max(alike.values(), key=len, default=[])) < 2:
-        return []
-    return [
-        f"{len(unread):,} lines from line {layout.head[unread[0]].number} on may be rows, but are "
-        f"unlike the table below them, and are not read. {option('skip')} says where it starts."
-    ]
+    unread = max(alike.values(), key=len, default=[])
+    return unread if len(unread) > 1 else []
+
+
+def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Column]) -> Caveat:
+    """A few such lines are a preamble, unless a header with the chosen names stands above them."""
+    first, count = layout.head[unread[0]].number, len(unread)
+    text = f"Line {first} looks like a row, but is no part of the table below it."
+    if count > 1:
+        text = (
+            f"{count:,} lines from line {first} on look like rows, but are unlike the table below."
+        )
+    is_headed = any(has_names(chosen, layout.cells(index)) for index in range(min(unread[0], top)))
+    if count <= _MAX_PREAMBLE_ROWS and not is_headed:
+        return Caveat("layout", count, f"{text} That is taken for a preamble, and is not read.")
+    skip = f"--skip {layout.head[top].number - 1}" if unread[-1] < top else "--accept unread"
+    remedy = f"To fit both parts, save each as a file. To fit only the table below, give {skip}."
+    return Caveat("unread", count, f"{text} {remedy}")
 
 
 def _anywhere(head: list[Line], chosen: Sequence[Column], given: str | None) -> Start | None:

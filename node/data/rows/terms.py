@@ -36,6 +36,13 @@ class Term(NamedTuple):
         for operand in self.operands:
             yield from operand.columns()
 
+    def trends(self) -> Iterator[str]:
+        """The columns whose size matters, and not only their phase in a cycle."""
+        if self.operation == "column":
+            yield self.column
+        for operand in self.operands if self.operation not in ("sin", "cos") else ():
+            yield from operand.trends()
+
     def reach(self) -> int:
         """How many rows it looks back."""
         below = max((operand.reach() for operand in self.operands), default=0)
@@ -100,10 +107,15 @@ def is_same_step(one: float, other: float) -> bool:
 class Evaluator:
     """Turns blocks of the columns' values into blocks of the terms' values. NaN is missing."""
 
-    def __init__(self, terms: Sequence[Term], columns: Sequence[str], time: int | None) -> None:
-        """With the place of a `time` among the columns, lags follow that clock."""
-        self._terms, self._time = terms, time
-        self._place = {column: place for place, column in enumerate(columns)}
+    def __init__(
+        self, terms: Sequence[Term], columns: Sequence[str], time: int | None, is_strict: bool
+    ) -> None:
+        """With the place of a `time` among the columns, lags follow that clock.
+
+        If it `is_strict`, a row whose time is no later than that of the row before has no lags.
+        """
+        self._terms, self._time, self._is_strict = terms, time, is_strict
+        self._place = {column: columns.index(column) for column in columns}
         self.earlier: Floats = np.full((max(t.reach() for t in terms), len(columns)), np.nan)
         self.steps: list[float] = []  # the first few between rows, whose median a lag counts
         self.has_changed_step = False  # since it gave its first lag
@@ -134,8 +146,9 @@ class Evaluator:
             rows = np.column_stack([self._value(term, values) for term in self._terms])
         if self._time is not None:
             rows = np.column_stack([rows, values[:, self._time]])
-        if self._ticks is not None:  # one row for each of the latest times
+        if self._ticks is not None:  # Later lags need one row for each of the latest times.
             is_latest = np.append(np.diff(self._ticks) > 0, True)
+            rows[1:][~is_latest[:-1] & self._is_strict] = np.nan
             values = np.vstack([np.nan * self.earlier, values[is_latest]])
         rows, self.earlier = rows[reach:], values[len(values) - reach :].copy()
         rows[np.isnan(rows).any(axis=1)] = np.nan

@@ -9,7 +9,7 @@ from itertools import groupby, islice
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.plain_rows import PlainRows
 from dremnet.node.data.rows.request import Request
-from dremnet.node.data.rows.selection import BadCellError, Block, Row, Selection
+from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Row, Selection
 from dremnet.node.data.rows.start import Start, find_start, without_nist_prose
 from dremnet.node.data.tables.cells import (
     SPACES,
@@ -46,20 +46,21 @@ class TextTable:
         self._texts = texts = [text for _, text in head[start.rows_at :] if not is_remark(text)]
         widths = Counter(() if self._header else map(len, self._sample()))
         self._width = len(self._header) or max(widths, key=widths.__getitem__, default=0)
+        sample = [stripped(cells[: self._width]) for cells in islice(self._sample(), SAMPLE_ROWS)]
         try:
-            self.selection = Selection(request, self._header, self._width)
+            self.selection = Selection(request, self._header, self._width, sample)
         except ColumnError as error:
-            raise lines.error(self._header_line, f"{error} {lines.origin.note}".strip()) from None
+            causes = [str(error), *(each.text for each in lines.origin.unread)]
+            raise lines.error(self._header_line, " ".join(causes)) from None
+        if lines.origin.converted:
+            self.selection.match_stored_numbers()
         self._fewest_cells = self._count_needed_cells()
         if (lines.origin.converted and not lines.stored) or not self.selection.mark:
             # A number in JSON has a point, whatever `decimal` says.
             self.selection.mark = self.selection.mark_shown(self._written()) or self.selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
         self.selection.learn_mark(self._written(), self._delimiter not in ";\t" or self._width == 1)
-        typical = max(
-            islice(self._sample(), 20), key=lambda row: sum(map(is_datum, row)), default=[]
-        )
-        self.selection.watch(stripped(typical)[: self._width])
+        self.selection.watch(sample)
         self._footer: dict[str, Line] = {}  # by label, the lines that no row has followed yet
         self._row_labels: set[str] = set()  # those of lines that turned out to be rows
         widths_allowed = range(self._fewest_cells, self._width + 1)
@@ -138,7 +139,7 @@ class TextTable:
             self._row_labels.update(self._footer if len(self._row_labels) < 1000 else ())
             lines, self._footer = self._footer.values(), {}
             for each, its in [*((each, self._split(each.text)) for each in lines), (line, cells)]:
-                yield Row(each.number, self._values(each, its), its)
+                yield Row(each.number, self._values(each, its), its, hash(each.text))
 
     def _footer_label(self, cells: list[str]) -> str | None:
         if self._lines.origin.headed or len(self._footer) >= _MOST_FOOTER_LINES:
@@ -154,7 +155,10 @@ class TextTable:
         return Row(line.number, [math.nan] * len(self.selection.indices))
 
     def _values(self, line: Line, cells: list[str]) -> list[float]:
-        if len(cells) > self._width and any(stripped(cells[self._width :])):
+        beyond = stripped(cells[self._width :])
+        # Between spaces, words after the last number are a remark, such as "Provisional".
+        ends_in_words = self._delimiter == SPACES and not any(map(is_datum, beyond))
+        if any(beyond) and not (ends_in_words and is_datum(cells[self._width - 1].strip("*#"))):
             advice = self._skip_advice(line, stripped(cells)) or (
                 " Quote the cells that hold the delimiter, such as decimal commas, "
                 f"or set {option('delimiter')}."

@@ -6,27 +6,27 @@ import numpy as np
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.request import Request
-from dremnet.node.data.rows.selection import BadCellError, Block, Selection
+from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Selection
 from dremnet.node.data.tables.column_formats import ColumnStore, as_texts
 from dremnet.node.data.tables.columns import ColumnError
 
 
 class TypedTable:
-    doubts: tuple[str, ...] = ()
+    doubts = ()
 
     def __init__(self, store: ColumnStore, request: Request) -> None:
-        self._store = store
+        self._store, sample = store, store.first_rows(SAMPLE_ROWS)
         try:
-            self.selection = Selection(request, store.names, len(store.names))
+            self.selection = Selection(request, store.names, len(store.names), sample)
         except ColumnError as error:
             raise InputError(f"{store.origin.name}: {error}") from None
         self.selection.learn_mark((), assume_point=True)
-        if first := store.first_row():
-            self.selection.watch(first)
+        self.selection.watch(sample)
 
     def blocks(self) -> Iterator[Block]:
         selection, start = self.selection, 1
-        for columns in self._store.batches(sorted({*selection.indices, *selection.labels})):
+        times = selection.watched.times if selection.watched else []
+        for columns in self._store.batches(sorted({*selection.indices, *selection.labels, *times})):
             count = len(columns[selection.indices[0]])
             labels = {index: as_texts(columns[index]) for index in selection.labels}
             lines, wanted = np.arange(start, start + count), np.ones(count, bool)
@@ -37,7 +37,9 @@ class TypedTable:
             for place, index in enumerate(selection.indices):
                 values[wanted, place] = self._read(place, columns[index][wanted], lines[wanted])
             start += count
-            yield Block(values, lines, labels)
+            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+            keys = np.fromiter(map(hash, map(repr, rows)), int, count) if times else None
+            yield Block(values, lines, labels, keys=keys)
 
     def _read(self, place: int, column: np.ndarray, lines: np.ndarray) -> np.ndarray:
         try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from io import FileIO
+from io import BufferedReader
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,14 @@ Batches = Iterator[dict[int, np.ndarray]]
 class ColumnStore(NamedTuple):
     origin: Origin
     names: list[str]
-    batches: Callable[[Sequence[int]], Batches]  # reads only the columns with these indices
-    first_row: Callable[[], list[str]]  # as text; empty if there is none
+    read: Callable[[Sequence[int], int], Batches]  # takes the columns' indices, and a batch's size
+
+    def batches(self, indices: Sequence[int]) -> Batches:
+        return self.read(indices, _ROWS_AT_ONCE)
+
+    def first_rows(self, count: int) -> list[Sequence[str]]:
+        columns = next(self.read(range(len(self.names)), count), {})
+        return list(zip(*map(as_texts, columns.values()), strict=True))
 
 
 def as_texts(column: np.ndarray) -> list[str]:
@@ -32,7 +38,7 @@ def as_texts(column: np.ndarray) -> list[str]:
     return ["" if cell is None else str(cell) for cell in column]
 
 
-def numpy_store(file: FileIO, name: str) -> ColumnStore:
+def numpy_store(file: BufferedReader, name: str) -> ColumnStore:
     try:
         records = np.load(name, mmap_mode="r", allow_pickle=False)
     except (ValueError, OSError, EOFError):
@@ -41,19 +47,16 @@ def numpy_store(file: FileIO, name: str) -> ColumnStore:
     if not names or records.ndim != 1 or any(records[each].ndim > 1 for each in names):
         raise not_text(name, "a NumPy array")
 
-    def batches(indices: Sequence[int]) -> Batches:
+    def batches(indices: Sequence[int], size: int) -> Batches:
         file.seek(records.offset)
-        for start in range(0, len(records), _ROWS_AT_ONCE):
-            rows = np.fromfile(file, records.dtype, min(_ROWS_AT_ONCE, len(records) - start))
+        for start in range(0, len(records), size):
+            rows = np.fromfile(file, records.dtype, min(size, len(records) - start))
             yield {index: rows[names[index]] for index in indices}
 
-    def first_row() -> list[str]:
-        return [text for each in names for text in as_texts(records[each][:1])]
-
-    return ColumnStore(Origin(name, "row"), names, batches, first_row)
+    return ColumnStore(Origin(name, "row"), names, batches)
 
 
-def parquet_store(file: FileIO, name: str) -> ColumnStore:
+def parquet_store(file: BufferedReader, name: str) -> ColumnStore:
     try:
         import pyarrow
         from pyarrow import parquet, types
@@ -88,17 +91,13 @@ def parquet_store(file: FileIO, name: str) -> ColumnStore:
             values[is_valid == 0] = None
         return values
 
-    def batches(indices: Sequence[int], rows: int = _ROWS_AT_ONCE) -> Batches:
+    def batches(indices: Sequence[int], rows: int) -> Batches:
         chosen = [names[index] for index in indices] if len(set(names)) == len(names) else None
         with reading():
             for batch in table.iter_batches(rows, columns=chosen, use_threads=False):
                 yield {i: as_array(batch.column(names[i] if chosen else i)) for i in indices}
 
-    def first_row() -> list[str]:
-        columns = next(batches(range(len(names)), 1), {})
-        return [text for column in columns.values() for text in as_texts(column)]
-
     with reading():
         table = parquet.ParquetFile(file, pre_buffer=False)
         names = table.schema_arrow.names
-    return ColumnStore(Origin(name, "row"), names, batches, first_row)
+    return ColumnStore(Origin(name, "row"), names, batches)

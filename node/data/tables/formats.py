@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
+from pathlib import Path
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import column_formats, record_formats
@@ -11,7 +12,7 @@ from dremnet.node.data.tables.cells import as_lines
 from dremnet.node.data.tables.column_formats import ColumnStore, as_texts
 from dremnet.node.data.tables.lines import Lines, Origin
 from dremnet.node.data.tables.options import TableFormat, option
-from dremnet.node.data.tables.stream import open_file, read_chunks
+from dremnet.node.data.tables.stream import reading, unpacked
 from dremnet.node.data.tables.text import decode, not_text, split_lines
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -42,9 +43,8 @@ def open_table(
 ) -> Iterator[Lines | ColumnStore]:
     """`names` are the columns that are wanted by name."""
     skip = table_format.skip or 0
-    with open_file(name) as file:
-        chunks = read_chunks(file, name)
-        first = next(chunks, b"")
+    with reading(name), Path(name).open("rb") as file:
+        first = file.peek(8)
         if first.startswith((column_formats.PARQUET, column_formats.NUMPY)):
             if skip:
                 raise InputError(f"{name}: this format has no lines for {option('skip')}.")
@@ -56,21 +56,21 @@ def open_table(
         if first.startswith(_WORKBOOKS):
             from dremnet.node.data.tables.workbooks import workbook_lines
 
-            lines = workbook_lines(file, name, table_format.sheet)
+            lines = workbook_lines(file, name, table_format.sheet, names)
             lines.go_to(skip + 1)
         else:
-            texts = decode(chain([first], chunks), name, table_format.encoding)
-            lines = _text_lines(texts, name, skip)
+            texts = decode(unpacked(file), name, table_format.encoding)
+            lines = _text_lines(texts, name, skip, table_format.sheet)
         if names and not lines.origin.converted and record_formats.are_labelled(lines, names):
             lines = record_formats.labelled_lines(lines)
         yield lines
 
 
-def _text_lines(texts: Iterator[str], name: str, skip: int) -> Lines:
+def _text_lines(texts: Iterator[str], name: str, skip: int, key: str | None) -> Lines:
     start = _first_text(texts, skip)
     texts = chain([start], texts)
     if record_formats.is_json(start):
-        return record_formats.json_lines(texts, name)
+        return record_formats.json_lines(texts, name, key)
     for kind, signature in _MARKUP.items():
         # Some loggers write such a header above plain rows.
         rows = re.search(r"\n[-+ \d.]+[,;\t ][-+\d.,;\t ]+\n[-+ \d]", start)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from dremnet.node.common.errors import Caveat
 from dremnet.node.data.tables.cells import (
     SPACES,
     names_of,
@@ -17,21 +18,22 @@ from dremnet.node.data.tables.layout import Layout
 from dremnet.node.data.tables.lines import is_remark
 from dremnet.node.data.tables.numbers import is_datum
 
-_PADDED = (
-    "The last column has no name. If the first holds R's row names, each name stands one column "
-    "too far left, and the fit is wrong: put a name before the others."
+_SHIFTED = (
+    "If the first column holds R's row names, each name stands one column too far left: put a name "
+    "before the others. If the names are in their places, give --accept header."
 )
-_EMPTY_END = (
-    "The rows have an empty cell beyond the header. If the first holds R's row names, each name "
-    "stands one column too far left, and the fit is wrong: put a name before the others."
+_PADDED = Caveat("header", 0, f"The last column has no name. {_SHIFTED}")
+_EMPTY_END = Caveat("header", 0, f"The rows have an empty cell beyond the header. {_SHIFTED}")
+_ROW_NAMES = Caveat(
+    "layout", 0, "The header is one name short, so the first column is taken for R's row names."
 )
 
 
 class Heading(NamedTuple):
     at: int  # its index in the head
     names: list[str]  # one for each cell of a row, or more
-    is_plain: bool  # no comment, and delimited as the rows are
-    doubt: str = ""
+    is_plain: bool  # It is no comment, and it is delimited as the rows are.
+    doubts: Sequence[Caveat] = ()
 
 
 def headings(layout: Layout, end: int) -> list[Heading]:
@@ -50,9 +52,9 @@ def _fitting(layout: Layout, index: int) -> Iterator[Heading]:
         yield Heading(index, ["", *own[0]], is_plain, doubt)
         return
     # A spreadsheet pads R's header, which then looks like one whose last column has no name.
-    doubt = _PADDED if doubt is not None and filled - 1 in layout.numeric else ""
+    doubt = [_PADDED] if doubt is not None and filled - 1 in layout.numeric else []
     if len(own[0]) + 1 == layout.width > filled and _are_counted_in_quotes(layout):
-        doubt = _EMPTY_END
+        doubt = [_EMPTY_END]
     for names in own:
         if len(names) == filled or (len(names) > filled and delimiter != SPACES):
             yield Heading(index, names, is_plain, doubt)
@@ -67,8 +69,8 @@ def _are_counted_in_quotes(layout: Layout) -> bool:
     return all(text.startswith(f'"{number}"') for number, text in enumerate(texts, 1))
 
 
-def _row_names(layout: Layout, text: str, names: list[str]) -> str | None:
-    """R gives its row names no header cell. None unless the rows begin with such; else a doubt."""
+def _row_names(layout: Layout, text: str, names: list[str]) -> list[Caveat] | None:
+    """R gives its row names no header cell. This is None unless the rows begin with such."""
     rows = list(layout.group.values())
     labels = [cells[0] for cells in rows]
     if len(set(labels)) < len(labels) or not all(names) or any(map(is_datum, names)):
@@ -84,8 +86,7 @@ def _row_names(layout: Layout, text: str, names: list[str]) -> str | None:
         if not (is_whole and len(names) > 1 and counted):
             return None
         is_sure = False
-    doubt = "The header is one name short, so the first column is taken for R's row names."
-    return "" if is_sure else doubt
+    return [] if is_sure else [_ROW_NAMES]
 
 
 def is_numbered_header(layout: Layout, index: int) -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import Caveat, InputError
 
 PADDING = " \t\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
@@ -33,7 +33,7 @@ class Origin(NamedTuple):
     unit: str = "line"  # what a message calls one
     converted: bool = False
     headed: bool = False  # the first line is known to be the header, and has the number 0
-    note: str = ""  # a choice that was made for the user
+    unread: Sequence[Caveat] = ()  # about the parts of the file that are left out
 
 
 class Lines:

@@ -2,12 +2,13 @@
 
 import json
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.tables.cells import as_lines, ways_to_split
 from dremnet.node.data.tables.columns import count_named
 from dremnet.node.data.tables.lines import Lines, Origin, is_remark
@@ -31,23 +32,30 @@ def is_json(start: str) -> bool:
     return bool(_JSON_START.match(start)) and not (is_title and "\n{" not in rest)
 
 
-def json_lines(texts: Iterator[str], name: str) -> Lines:
+def json_lines(texts: Iterator[str], name: str, key: str | None) -> Lines:
+    """`key` chooses one part of a document that holds several tables."""
     values = _json_values(texts, name)
     top = list(islice(values, 2))
+    if len(top) == 1 and isinstance(top[0], dict) and key in top[0]:
+        top = [{key: top[0][key]}]
     try:
         inner = _largest_table(top[0]) if len(top) == 1 and isinstance(top[0], dict) else []
     except RecursionError:
         raise InputError(f"{name}: the JSON is nested too deeply.") from None
-    rows, note = chain(inner or top, values), ""
-    if inner and (unread := _rows_like(inner[0], top[0]) - len(inner)) > 0:
-        note = (
-            f"Only the largest table in the JSON is read, and not {unread:,} more rows like its "
-            f"{len(inner):,}. Save each table as a file, or all rows as one list."
+    rows, unread = chain(inner or top, values), []
+    if inner and (count := _rows_like(inner[0], top[0]) - len(inner)) > 0:
+        keys = [each for each, part in top[0].items() if _largest_table(part)]
+        choice = f"To fit one, give --sheet {shlex.quote(keys[0])}. " if len(keys) > 1 else ""
+        text = (
+            f"The JSON holds several tables of one shape, the largest with {len(inner):,} of their "
+            f"{len(inner) + count:,} rows. To fit all, save each as a file. {choice}To fit the "
+            "largest, give --accept unread."
         )
+        unread = [Caveat("unread", count, text)]
     if isinstance((inner or top or [{}])[0], list):
         cells = (list(map(as_cell, row if isinstance(row, list) else [row])) for row in rows)
-        return Lines(as_lines(cells), Origin(name, "record", converted=True, note=note))
-    origin = Origin(name, "record", converted=True, headed=True, note=note)
+        return Lines(as_lines(cells), Origin(name, "record", converted=True, unread=unread))
+    origin = Origin(name, "record", converted=True, headed=True, unread=unread)
     return Lines(as_lines(_under_one_header(map(flatten, rows))), origin)
 
 

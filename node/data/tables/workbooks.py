@@ -1,18 +1,22 @@
 """One sheet of a workbook. Its text shows where the table is, and its cells keep their types."""
 
 import re
+import shlex
+from collections.abc import Sequence
 from datetime import timedelta
-from io import BytesIO, FileIO
-from itertools import pairwise
+from io import BufferedReader, BytesIO
+from itertools import islice, pairwise
 from typing import Any
 from xml.etree import ElementTree
 from zipfile import BadZipFile, ZipFile
 from zlib import error as ZlibError
 
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.data.tables.cells import as_lines
+from dremnet.node.data.tables.columns import beginning_with
 from dremnet.node.data.tables.lines import Lines, Origin
+from dremnet.node.data.tables.numbers import is_datum
 from dremnet.node.data.tables.options import option
 from dremnet.node.data.tables.records import as_cell
 
@@ -20,11 +24,16 @@ _MOST_EMPTY_CELLS = 2_000_000
 _FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # so many empty ones part a stray cell from the table
 _CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
 _DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
-_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)[ >]")
+_HEADER_ROWS = 100
 
 
-def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
-    """Rows and columns keep the numbers that they have in the sheet."""
+def workbook_lines(
+    file: BufferedReader, name: str, wanted: str | None, names: Sequence[str]
+) -> Lines:
+    """Rows and columns keep the numbers that they have in the sheet.
+
+    `names` are the columns that are wanted by name, which show whether other sheets matter.
+    """
     from python_calamine import (
         CalamineError,
         CalamineWorkbook,
@@ -32,33 +41,29 @@ def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
         SheetVisibleEnum,
     )
 
+    def rows_of(title: str) -> tuple[list[list[Any]], list[str]]:
+        """The sheet's cells, and the names of the strays that are left out."""
+        trimmed = _without_strays(file, parts[title]) if title in parts else None
+        own = CalamineWorkbook.from_filelike(trimmed[0]) if trimmed else book
+        try:
+            sheet = own.get_sheet_by_name(title, load_merged_cells=True)
+        except MergedCellsNotSupported:  # as in an ods file
+            sheet = own.get_sheet_by_name(title, load_merged_cells=False)
+        rows: list[list[Any]] = sheet.to_python(skip_empty_area=False) if sheet.height else []
+        # A cell that is merged down a column shows its value in all of those rows.
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+            for row in rows[top + 1 : bottom + 1]:
+                row[left : left + 1] = rows[top][left : left + 1]
+        return rows, trimmed[1] if trimmed else []
+
     try:
         file.seek(0)
-        book, parts, notes = CalamineWorkbook.from_filelike(file), _sheet_parts(file), []
-
-        def is_filled(title: str) -> bool:
-            if title not in parts:
-                return bool(book.get_sheet_by_name(title, load_merged_cells=False).height)
-            with ZipFile(file) as archive, archive.open(parts[title]) as part:
-                return bool(_VALUE.search(part.read(1 << 22)))
-
-        if wanted is None:
-            shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-            titles = [*filter(is_filled, shown)] or [*filter(is_filled, book.sheet_names)]
-            title, *others = titles or book.sheet_names[:1]
-            if others:
-                choice = f"Choose {' or '.join(map(repr, others))} with {option('sheet')}."
-                notes.append(f"Only the sheet {title!r} is read. {choice}")
-        else:
-            title = _sheet(book.sheet_names, wanted, name)
-        if title in parts and (trimmed := _without_strays(file, parts[title])):
-            book = CalamineWorkbook.from_filelike(trimmed[0])
-            notes.append(f"Cells far from the table are not read: {list_some(trimmed[1], ', ')}.")
-        try:
-            sheet = book.get_sheet_by_name(title, load_merged_cells=True)
-        except MergedCellsNotSupported:  # as in an ods file
-            sheet = book.get_sheet_by_name(title, load_merged_cells=False)
-        rows: list[list[Any]] = sheet.to_python(skip_empty_area=False) if sheet.height else []
+        book, parts = CalamineWorkbook.from_filelike(file), _sheet_parts(file)
+        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        titles = shown if wanted is None else [_sheet(book.sheet_names, wanted, name)]
+        filled = ((title, *sheet) for title in titles if (sheet := rows_of(title))[0])
+        title, rows, strays = next(filled, ("", [], []))
+        others = {other: _has_rows(cells, names) for other, cells, _ in filled}
     except (
         CalamineError,
         OSError,
@@ -72,12 +77,27 @@ def workbook_lines(file: FileIO, name: str, wanted: str | None) -> Lines:
             f"{name}: this is a zip archive, or a workbook (xlsx, xls, ods) that cannot be read "
             f"({error}). Unpack it, or save it as text (CSV)."
         ) from None
-    # A cell that is merged down a column shows its value in all of those rows.
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        for row in rows[top + 1 : bottom + 1]:
-            row[left : left + 1] = rows[top][left : left + 1]
-    origin = Origin(name, "row", converted=True, note=" ".join(notes))
+    unread = []
+    if others:
+        text = f"Only the sheet {title!r} is read, and not {list_some([*map(repr, others)], ', ')}."
+        one = shlex.quote(title if _has_rows(rows, names) else max(others, key=others.__getitem__))
+        remedy = f"To fit all, save each as a file. To fit one, give --sheet {one}."
+        if any(others.values()):
+            unread.append(Caveat("unread", 0, f"{text} {remedy}"))
+        else:
+            unread.append(Caveat("layout", 0, f"{text} {option('sheet')} chooses another."))
+    if strays:
+        text = f"Cells far from the table are not read: {list_some(strays, ', ')}."
+        unread.append(Caveat("layout", 0, text))
+    origin = Origin(name, "row", converted=True, unread=unread)
     return Lines(as_lines([_as_text(value) for value in row] for row in rows), origin, rows)
+
+
+def _has_rows(rows: list[list[Any]], names: Sequence[str]) -> bool:
+    """Whether a sheet has several rows of numbers, and the wanted names above them."""
+    words = [cell for row in rows[:_HEADER_ROWS] for cell in row if isinstance(cell, str)]
+    numeric = (row for row in rows if sum(is_datum(_as_text(cell)) for cell in row) > 1)
+    return all(beginning_with(each, words) for each in names) and len([*islice(numeric, 2)]) > 1
 
 
 def _sheet(titles: list[str], wanted: str, name: str) -> str:
@@ -94,7 +114,7 @@ def _as_text(value: Any) -> str:
     return as_cell(value).removesuffix(".0") if isinstance(value, float) else as_cell(value)
 
 
-def _sheet_parts(file: FileIO) -> dict[str, str]:
+def _sheet_parts(file: BufferedReader) -> dict[str, str]:
     """Where in an xlsx archive each sheet is, by its title. Empty for other workbooks."""
     try:
         with ZipFile(file) as archive:
@@ -113,7 +133,7 @@ def _sheet_parts(file: FileIO) -> dict[str, str]:
     }
 
 
-def _without_strays(file: FileIO, part: str) -> tuple[BytesIO, list[str]] | None:
+def _without_strays(file: BufferedReader, part: str) -> tuple[BytesIO, list[str]] | None:
     """A copy without the cells far from all others, and their names, if the sheet is that sparse.
 
     The library makes room for every empty cell up to the last, which may take gigabytes.

@@ -1,7 +1,6 @@
 """Files and feeds share one stage, so the same rows give the same numbers and the same doubts."""
 
 import itertools
-import re
 from datetime import timedelta
 
 import numpy as np
@@ -11,7 +10,6 @@ import pytest
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.feed import FeedParser
-from dremnet.node.data.rows.reader import RowReader
 
 from support.places import STORED
 from support.tables import SAMPLES, read_rows, reader_of
@@ -33,12 +31,12 @@ def product_with_a_marker():
         (None, "y", ["a*b"], {}, ["marker"]),
         (None, "y", ["a*b"], {"range": ["a=0:"]}, []),
         (None, "y", ["log(a)"], {"missing": ["c=1"]}, ["marker", "option", "undefined"]),
-        ("marker-masked.csv", "pm25", ["temperature"], {}, ["influence"]),
+        ("marker-masked.csv", "pm25", ["temperature"], {}, ["outlier"]),
         ("footer.csv", "ozone", ["temperature"], {}, []),
-        ("long.csv", "value", ["time"], {}, ["long-table"]),
+        ("long.csv", "value", ["time"], {}, ["mixed"]),
         ("long.csv", "value", ["time"], {"where": ["parameter=o3"]}, []),
-        ("newest-first.csv", "y", LAGS, {}, ["order"]),
-        ("gaps.csv", "y", LAGS, {}, ["order"]),
+        ("newest-first.csv", "y", LAGS, {"time": "row"}, []),
+        ("gaps.csv", "y", LAGS, {}, []),
         ("gaps.csv", "y", LAGS, {"time": "time"}, []),
         ("offsets.csv", "reference", ["raw"], {"by": "station", "group": "s2"}, []),
         ("zone-names.csv", "level", ["time"], {}, []),
@@ -48,7 +46,7 @@ def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
     text = (STORED / "cases" / name).read_text() if name else product_with_a_marker()
     (path := tmp_path / "rows.csv").write_text(text)
     source, lines = {"y": y, "regressors": x, **options}, text.encode().splitlines()
-    file, feed = RowReader(str(path), source), FeedParser(source)
+    file, feed = reader_of(path, [*x, y], **options).thing, FeedParser(source)
     parsed = [feed.parse(lines[i : i + at_once]) for i in range(0, len(lines), at_once)]
     assert not any(each.bad for each in parsed)
     np.testing.assert_array_equal(file.take(10**6), np.vstack([each.rows for each in parsed]))
@@ -74,11 +72,11 @@ def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
 def test_a_file_and_a_feed_find_the_same_header_with_the_same_doubts(tmp_path, text):
     (path := tmp_path / "rows.csv").write_text(text)
     source = {"y": "strain", "regressors": ["load"]}
-    file, feed = RowReader(str(path), source), FeedParser(source)
+    file, feed = reader_of(path, ["load", "strain"]).thing, FeedParser(source)
     rows = file.take(100)
     rows = rows[~np.isnan(rows[:, 0])].tolist()
     assert len(rows) > 1 and feed.parse(text.encode().splitlines()).rows.tolist() == rows
-    assert feed.take_doubts() == [each for each in file.notes().doubts if each.kind == "layout"]
+    assert feed.take_doubts() == file.notes().doubts
 
 
 def test_where_does_not_pass_over_a_second_header_of_a_file(tmp_path):
@@ -179,7 +177,9 @@ def test_where_passes_over_cells_that_are_no_numbers_and_says_what_there_is(tmp_
     (path := tmp_path / "a.csv").write_text(
         "k,year,v\nwind,2030,calm\no3,2030.0,1\no3,2031,2\nno2,2030,3\n"
     )
-    assert list(read_rows(path, ["v"], where=["k=o3", "k=no2", "year=2030"])) == [[1], [3]]
+    assert list(read_rows(path, ["v"], where=["k=o3", "k=no2", "year=2030"])) == [[3]]
+    spelt = {"where": ["k=o3", "year=2030"], "accept": ["spelling"]}
+    assert list(read_rows(path, ["v"], **spelt)) == [[1]]
     assert "No row has k=O3. There are 'wind', 'o3', 'no2'." in doubts(path, ["v"], where=["k=O3"])
 
 
@@ -268,14 +268,39 @@ def test_a_log_has_its_preamble_found_as_a_file_does(name, columns):
     assert (rows.tolist(), bad) == (list(read_rows(SAMPLES / name, columns)), [])
 
 
-@pytest.mark.parametrize("form", ["%d.%m.%Y %H:%M", "%m/%d/%y %H:%M", "%Y-%m-%d,%H:%M:%S"])
 @pytest.mark.parametrize(
-    ("rows", "trouble"),
-    [(np.s_[:], "^$"), (np.s_[::-1], "goes back"), (np.r_[:50, 60:6000], "jumps ahead in 1 row")],
+    ("header", "form"),
+    [
+        ("when", "%Y-%m-%d %H:%M"),
+        ("day,at", "%Y-%m-%d,%H:%M:%S"),
+        ("at", "%H:%M"),
+        ("Time (s)", "%s"),
+        ("t", "%s"),
+    ],
 )
-def test_dates_that_no_term_reads_still_show_trouble_for_a_lag(tmp_path, form, rows, trouble):
+@pytest.mark.parametrize("rows", [np.s_[:], np.s_[::-1], np.r_[:50, 60:6000]])
+def test_lags_follow_a_clock_that_nobody_named(tmp_path, header, form, rows):
     times = pd.date_range("2031-05-01", periods=6000, freq="min")[rows].strftime(form)
-    header = "day,clock,y" if "," in form else "day,y"
-    y = np.random.default_rng(0).random(len(times))
-    (tmp_path / "a.csv").write_text("\n".join([header, *map("{},{}".format, times, y)]))
-    assert re.search(trouble, doubts(tmp_path / "a.csv", ["lag(y,1)", "y"]))
+    minutes = np.arange(6000)[rows]
+    (tmp_path / "a.csv").write_text(
+        "\n".join([f"{header},y", *map("{},{}".format, times, minutes)])
+    )
+    found = list(filter(None, read_rows(tmp_path / "a.csv", ["lag(y,1)", "y"])))
+    assert found == [[k - 1, k] for k in sorted({*minutes} & {*minutes + 1})]
+    assert not doubts(tmp_path / "a.csv", ["lag(y,1)", "y"])
+
+
+@pytest.mark.parametrize("name", ["T", "t", "hour"])
+def test_a_column_that_does_not_run_like_a_clock_is_none(tmp_path, name):
+    other = np.arange(48)[::-1] if name == "T" else np.arange(48) % 24
+    pd.DataFrame({name: other, "y": range(48)}).to_csv(tmp_path / "a.csv", index=False)
+    found = list(read_rows(tmp_path / "a.csv", ["lag(y,1)", "y"]))
+    assert found[1:] == [[k - 1, k] for k in range(1, 48)]
+
+
+def test_a_clock_whose_day_and_month_are_in_doubt_is_refused(tmp_path):
+    (path := tmp_path / "a.csv").write_text("day,y\n01.05.2031,1\n02.05.2031,2\n03.05.2031,3\n")
+    with pytest.raises(InputError, match=r"--date-format.*--time row"):
+        list(read_rows(path, ["lag(y,1)", "y"]))
+    for remedy in ({"time": "row"}, {"date_format": "%d.%m.%Y"}):
+        assert list(read_rows(path, ["lag(y,1)", "y"], **remedy)) == [None, [1, 2], [2, 3]]

@@ -71,8 +71,12 @@ def test_samples_give_one_table_by_name_and_by_number(name, choices, options):
         ((SAMPLES / "sentinel-99.txt").read_text(), NAMES, "--missing strain=99."),
         ((SAMPLES / "numeric-first-line.txt").read_text(), [3, 4], "give --skip 1."),
         ("a b\n1 -7999\n2 5\n3 6\n4 -7999\n5 7\n", [1, 2], "--missing 2=-7999."),
-        ("a\n" + "999\n" * 3 + "".join(f"{i}\n" for i in range(360)), ["a"], "holds 999 in 3 rows"),
-        ("a\n" + "99.0\n" * 3, ["a"], "holds 99 in 3 rows"),
+        (
+            "a\n" + "999\n" * 3 + "".join(f"{i}\n" for i in range(360)),
+            ["a"],
+            "holds 999 in 3 cells",
+        ),
+        ("a\n" + "99.0\n" * 3, ["a"], "holds 99 in 3 cells"),
         ("t,a,b\nGain,2,2\n0,1,2\n1,3,4\n", ["a", "b"], "Line 2 begins with a word"),
         ("lat,lon\n52,13\na,b\n1,2\n3,4\n", [1, 2], "Line 2 looks like a row"),
         ("a b\n1 5 6\n2 7 8\n", ["a", "b"], "R's row names"),
@@ -81,7 +85,6 @@ def test_samples_give_one_table_by_name_and_by_number(name, choices, options):
         ("a,b\n1,2\n3,4\nc,a,b\n" + "9,5,6\n" * 9, ["a", "b"], "2 lines from line 2 on"),
         ("a,b\n1,2\n3,4\na,b,c\n" + "5,6,9\n" * 9, [1, 2], "2 lines from line 2 on"),
         ("a,b\n" + "OFF,OFF\n" * 7 + "1,2\n3,4\n", ["a", "b"], "7 lines from line 2 on"),
-        ("Temperature,b\n1,2\n", ["temp"], "'temp' is taken for the column 'Temperature'"),
         ("a,b\n0,2\n", ["log(a)"], "no value 1 time,"),
     ],
 )
@@ -117,7 +120,7 @@ def test_a_lag_over_dates_that_do_not_rise_brings_a_caveat(save):
         "id,t,y\n" + "".join(f"{id},2024-03-0{day},{day}\n" for day in "123" for id in "ab")
     )
     (caveat,) = caveats(path, ["t", "lag(y,1)", "y"])
-    assert caveat.startswith("Column 't' repeats or goes back in 3 rows")
+    assert caveat.startswith("The time in t is not a step later than before in 3 rows")
     assert caveats(path, ["t", "lag(y,1)", "y"], by="id", group="a") == []
     assert caveats(path, ["t", "y"]) == []
 
@@ -150,7 +153,7 @@ def test_a_marker_may_be_for_one_column():
         ('{"a": 1}\n{"a": 2\n{"a": 3}\n', ["a"], "line 3: this is not whole JSON"),
         ("a: 1\nb: 2\na: 3\nb: 4\n", ["a", "b"], "a line of its own"),
         ("a: 1 b: 2\na: 1 b: 2\na: 3 b: 4 a: 5 b: 6\n", ["a"], "line 3: this is not one set"),
-        (b"CDF\x01\0\0", ["a"], "NetCDF"),
+        (b"CDF\x01\0\0\0\x02\0\0\0\x0a\x01\x93\x02", ["a"], "binary data"),
         (b"PAR1\x15 and no more", ["a"], "Parquet file cannot be read"),
         ("<!DOCTYPE html>\n<p>404</p>", ["a"], "an HTML page"),
     ],
@@ -205,7 +208,7 @@ def test_workbooks(tmp_path):
     for columns in (NAMES, [3, 4]):
         assert list(read_rows(path, columns, sheet="run 2")) == ROWS
     assert next(read_rows(path, ["when"], sheet="2")) == [1.5]
-    with pytest.raises(InputError, match="Choose 'Run 2' with --sheet"):
+    with pytest.raises(InputError, match="give --sheet 'Run 2'"):
         next(read_rows(path, NAMES))
     with pytest.raises(InputError, match="The sheets are 'Sheet', 'Run 2'"):
         next(read_rows(path, NAMES, sheet="Run 3"))

@@ -44,13 +44,20 @@ def test_text_refusals(tmp_path, content, cause):
         read_text(path, 300)
 
 
+@pytest.mark.parametrize("rows", [2, 30_000])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(tmp_path, rows, encoding):
+    text = "site,y\n" + "Bern,1\n" * rows + "Köln °C,2\n"
+    (path := tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    assert list(read_rows(path, ["y"], where=["site=Köln °C"])) == [[2]]
+
+
 @pytest.mark.parametrize(
-    ("word", "encoding"), [("Омск", "cp1251"), ("温", "gbk"), ("気温", "cp932")]
+    ("word", "encoding"), [("Омск", "cp1251"), ("温度", "gbk"), ("気温", "cp932")]
 )
-def test_a_code_page_that_cannot_be_told_is_refused_except_in_comments(tmp_path, word, encoding):
-    path = tmp_path / "scenario.toml"
-    path.write_bytes(f'# {word}\nname = "a" # {word}\n'.encode(encoding))
-    assert 'name = "a"' in read_text(path, 1000)
-    path.write_bytes(f'a = 1\nname = "#{word}"\n'.encode(encoding))
-    with pytest.raises(InputError, match=r"line 2: .* Save the file as UTF-8"):
-        read_text(path, 1000)
+def test_another_code_page_gives_its_numbers_and_with_the_option_its_names(
+    tmp_path, word, encoding
+):
+    (path := tmp_path / "a.csv").write_bytes(f"{word},y\n1,2\n3,4\n".encode(encoding))
+    assert list(read_rows(path, [1, "y"])) == [[1, 2], [3, 4]]
+    assert list(read_rows(path, [word], encoding=encoding)) == [[1], [3]]

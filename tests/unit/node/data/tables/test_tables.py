@@ -178,7 +178,7 @@ REFUSED = [
     (bytes(range(256)), YX, "binary"),
     (gzip.compress(CLEAN.encode())[:-6], YX, "truncated"),
     (gzip.compress(CLEAN.encode())[:-8] + bytes(8), YX, "damaged"),
-    (CLEAN.encode("utf-16")[:-1], YX, "line 3: .*not valid utf-16"),
+    (CLEAN.encode("utf-16")[:-1], YX, "line 2: .*not a number"),
     ("y,x\n" + "1" * 2**21, YX, "line 2: .*too long"),
     ("Log\nTemp,Hum\nC,%\n1,2\n", ["tmp"], "line 2: .*are 'Temp', 'Hum'. Did you mean 'Temp'"),
     ("темп,x\n1,2\n".encode("cp1251"), ["темп"], "--encoding"),

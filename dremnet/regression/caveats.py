@@ -1,28 +1,23 @@
-"""Reasons to doubt a fit, as caveats, and reasons to give none, as errors."""
+"""The warnings that are stored with a fit. What would make it wrong is in `refusals`."""
 
 import math
-from collections.abc import Mapping
 from statistics import NormalDist
 
 import numpy as np
 
-from dremnet.coordinator.metrics.sites import Sites, unit_sentences
+from dremnet.coordinator.metrics.sites import Sites
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.data.rows.terms import is_same_step
-from dremnet.node.data.tables.columns import quantity_name
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.drem.extensions import MixingSettings
-from dremnet.node.estimators.results import Precision
-from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.fit import Site
+from dremnet.regression.refusals import MAX_CONDITION
 from dremnet.regression.standard_errors import Design, Errors, t_quantile
 
-MAX_CONDITION = 1e8  # beyond this, rounding reaches the sixth digit
 _MAX_SPREAD = 1e-6  # between sensors that agree, relative to a coefficient
 _SIGNIFICANCE = 2e-3  # of each check, for each fit
 _MAX_ERROR_RATIO = 1.5  # of correlated standard errors to those that are printed
@@ -38,58 +33,13 @@ NO_ERRORS = {
 
 
 def of_data(summary: Summary, sites: list[Site], excluded: set[int]) -> list[str]:
-    """What the sensors doubt about their files, each sentence once."""
+    """The sensors' warnings about their files, each sentence once."""
     who: dict[str, list[str]] = {}
     for sensor, notes in summary.get("site_notes", {}).items():
         site = sites[int(sensor) - 1]
         for caveat in notes["caveats"] if int(sensor) not in excluded else ():
             who.setdefault(caveat, []).append(site.file)
     return [f"{list_some(files, ', ')}: {caveat}" for caveat, files in who.items()]
-
-
-def require_same_units(columns: Mapping[str, list[ColumnRead]]) -> None:
-    """`columns` are by site. A time of day and a duration count alike."""
-    units = {
-        site: {(c.chosen, c.kind == "date"): c for c in own if c.unit}
-        for site, own in columns.items()
-    }
-    first, known = next(iter(units.items()), ("", {}))
-    for site, others in units.items():
-        if apart := known.keys() ^ others.keys():
-            sentence, *_ = unit_sentences([(known | others)[min(apart)]])
-            raise InputError(
-                f"Only in one of {first} and {site}: {sentence} "
-                "Write that column alike at every site."
-            )
-
-
-def of_names(columns: Mapping[str, list[ColumnRead]]) -> list[str]:
-    """A number or a shortened name may select different quantities. Serial numbers may differ."""
-    found: dict[str, dict[str, str]] = {}
-    for site, own in columns.items():
-        for chosen, title, *_ in own:
-            if title and not title.isdecimal():
-                found.setdefault(chosen, {}).setdefault(
-                    quantity_name(title), f"{title!r} in {site}"
-                )
-    return [
-        f"{chosen!r} selects columns of different names: {list_some([*titles.values()], ', ')}. "
-        "They are fitted as one quantity. If they are not, choose the columns by their whole "
-        "names, and bring them to one unit."
-        for chosen, titles in found.items()
-        if len(titles) > 1
-    ]
-
-
-def of_steps(columns: Mapping[str, list[ColumnRead]]) -> list[str]:
-    """Each site's lags count the steps of its own clock."""
-    steps = sorted((c.step, site) for site, own in columns.items() for c in own if c.step)
-    if not steps or is_same_step(steps[0][0], steps[-1][0]):
-        return []
-    return [
-        "A lag counts steps of {:.6g} in {}, but of {:.6g} in {}, ".format(*steps[0], *steps[-1])
-        + "and both get one coefficient. Bring the sites' rows to the same interval."
-    ]
 
 
 def of_correlation(
@@ -104,9 +54,9 @@ def of_correlation(
     factor = float(f"{ratios.max():.2g}")
     name = names[np.argwhere(design.places == ratios.argmax())[0, 1]]
     return [
-        f"The standard errors are too small, by a factor of up to {factor:g} (for {name}), as the "
-        "residuals are correlated in time or between sites, or differ in size. --errors correlated "
-        '(source.errors = "correlated") allows for that.'
+        f"The standard errors that were asked for are too small, by a factor of up to {factor:g} "
+        f"(for {name}), as the residuals are correlated or differ in size. Without --errors "
+        "(source.errors in a scenario), they allow for that."
     ]
 
 
@@ -133,16 +83,6 @@ def of_offsets(design: Design, apart: Design, terms: Ints, names: list[str]) -> 
         f"from {within[j]:.3g} to {pooled[j]:.3g}. --per-site intercept (source.per_site = "
         '["intercept"]) gives each site its own.'
     ]
-
-
-def of_noise(sites: list[Site], has_feeds: bool) -> list[str]:
-    odd = [site.file for site in sites if site.stands_out]
-    kind = "correlated" if has_feeds else "robust"  # which would need a second reading
-    doubt = (
-        f"The residuals are far larger at {list_some(odd, ', ')} than elsewhere, so the standard "
-        f'errors may mislead. --errors {kind} (source.errors = "{kind}") allows for that.'
-    )
-    return [doubt] if odd else []
 
 
 def of_disagreement(estimates: Floats) -> list[str]:
@@ -172,21 +112,5 @@ def of_excitation(scenario: Scenario, sites: Sites, estimates: Floats) -> list[s
         )
     if np.array_equal(estimates, scenario.initial_estimates()[: len(estimates)]):
         return ["No estimate moved from its initial value."]
-    doubt = "The regressors are collinear at every site, so the coefficients may be arbitrary."
-    return [doubt] if collinear else []
-
-
-def require_well_conditioned(precision: Precision, names: list[str]) -> None:
-    condition = precision.condition
-    if condition <= MAX_CONDITION:
-        return
-    direction = np.abs(precision.weakest_direction)
-    involved = [name for name, part in zip(names, direction, strict=True) if part > 1e-4]
-    if len(involved) == 1:
-        raise InputError(f"'{involved[0]}' is 0 in every complete row. Leave it out.")
-    how = "collinear" if condition > 1e13 else f"ill-conditioned (condition {condition:.1g})"
-    raise InputError(
-        f"The regressors are {how}: each of {', '.join(involved)} is all but a combination of the "
-        "others, so their coefficients cannot be told apart. Leave one out, or centre the columns "
-        "(source.centre in a scenario)."
-    )
+    text = f"No site alone determines the coefficients, so {kind} may not have reached them yet."
+    return [text] if collinear else []

@@ -1,0 +1,58 @@
+"""Finds the columns that say when each row was measured."""
+
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from dremnet.node.data.tables.columns import fold
+from dremnet.node.data.tables.dates import DateReader
+from dremnet.node.data.tables.numbers import is_number
+
+_UNIT = r"(?:[ _-]?(?:time|stamp|utc|local|[mun]?s|secs?|seconds|min|h))*(?: ?[(\[].*)?"
+_DATE = re.compile(rf"_?(?:date|datum){_UNIT}")
+_TIME = re.compile(rf"_?(?:time|zeit|clock|epoch|unix){_UNIT}")
+# These names may mean something else, so the column must also run like a clock.
+_COUNTER = re.compile(
+    r"(?:t|ts|k|n|no|index|sample|step|tick|count|elapsed|millis|ms|sec|second|minute|hour|day"
+    rf"|week|month|year)s?{_UNIT}"
+)
+
+
+def find_clock(
+    header: Sequence[str], sample: Sequence[Sequence[str]], dates: DateReader
+) -> list[int]:
+    """The index of the clock, or those of a date and a time of day. It is empty without a clock.
+
+    `sample` holds the first rows. A feed has none yet, so there the header alone decides.
+    """
+    columns = [list(filter(None, cells)) for cells in zip_longest(*sample)]
+    kinds = [dates.kind(cells[len(cells) // 2]) if cells else None for cells in columns]
+    named = [
+        [i for i, name in enumerate(header) if pattern.fullmatch(fold(name))]
+        for pattern in (_DATE, _TIME, _COUNTER)
+    ]
+    if not sample:
+        return [*named[0][:1], *named[1][:1]]
+    if found := [kinds.index(kind) for kind in ("date", "clock") if kind in kinds]:
+        has_time_of_day = any(":" in cell for cell in columns[found[0]])
+        return found[:1] if has_time_of_day else found
+    filled = [[i for i in indices if i < len(columns) and columns[i]] for indices in named]
+    # A capital T is a temperature, which may rise as evenly as a clock.
+    counters = [i for i in filled[2] if header[i][:1] != "T" and _runs_evenly(columns[i])]
+    return [*filled[1], *filled[0], *counters][:1]
+
+
+def _runs_evenly(cells: Sequence[str]) -> bool:
+    """Whether most values are one step apart, and they either never turn back or never repeat."""
+    try:
+        values = np.array([cell.replace(",", ".") for cell in filter(is_number, cells)], float)
+    except ValueError:
+        return False
+    steps = np.diff(np.sort(values))
+    if len(rises := np.sort(steps[steps > 0])) < 2:
+        return False
+    is_even = np.mean(np.abs(rises / rises[len(rises) // 2] - 1) < 0.25) > 0.5
+    is_monotonic = abs(np.sign(np.diff(values)).sum()) == len(rises)
+    return bool(is_even and (is_monotonic or len(rises) == len(steps)))
