@@ -59,6 +59,7 @@ def run_network(scenario: Scenario, folder: Path, observer: Observer, launch: La
         if places:
             hosts = launch.connected or Hosts(launch.ssh, observer.notice)
             stack.enter_context(closing(hosts)).connect(places.values())
+            hosts.outlast_ssh = scenario.is_clocked
             bind = parse_endpoint(launch.bind, "--bind", 0) if launch.bind else hosts.default_bind
         keys = launch.keys
         if not keys and (places or is_measured(scenario)):  # others can reach its sockets

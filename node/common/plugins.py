@@ -8,12 +8,12 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
 from dremnet.node.common.errors import DremnetError, InputError, RunError, suggest
 from dremnet.node.common.platforms import missing_library
+from dremnet.node.common.plugin_files import import_root
 
 Kind = TypeVar("Kind")
 _loading: list[Path] = []
@@ -63,12 +63,11 @@ def refuse_inside_plugin() -> None:
 
 def _import(path: Path) -> None:
     """As a script would be: it may import its neighbours, and be part of a package."""
-    packages = list(takewhile(lambda folder: (folder / "__init__.py").is_file(), path.parents))
-    root = str((packages[-1] if packages else path).parent)
-    if root not in sys.path:
-        sys.path.append(root)  # last, so that a neighbour hides no library
-    if packages and packages[-1].name != "dremnet":
-        parts = path.relative_to(root).with_suffix("").parts
+    root = import_root(path)
+    if str(root) not in sys.path:
+        sys.path.append(str(root))  # last, so that a neighbour hides no library
+    parts = path.relative_to(root).with_suffix("").parts
+    if len(parts) > 1 and parts[0] != "dremnet":
         module = importlib.import_module(".".join(parts).removesuffix(".__init__"))
         if Path(module.__file__ or "").resolve() == path:
             return

@@ -3,10 +3,9 @@
 import os
 import socket
 import sys
-import time
 from typing import Any, NoReturn
 
-from dremnet.node.common.output import printable
+from dremnet.node.common.output import log_line, printable
 from dremnet.node.process.fork_server import ForkServer
 
 
@@ -33,7 +32,7 @@ class HostServer(ForkServer):
         return True
 
     def log(self, sensor: int, text: str) -> None:
-        sys.stderr.write(f"{time.strftime('%F %T')} Sensor {sensor}: {printable(text)}\n")
+        sys.stderr.write(log_line(f"Sensor {sensor}: {printable(text)}\n", sys.stderr))
 
     def _handle(self, request: dict[str, Any]) -> None:
         if "coordinator" in request:

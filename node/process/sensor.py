@@ -17,6 +17,7 @@ from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 from dremnet.node.process.clock_session import ClockSession, Greeting, SensorProcess
 from dremnet.node.process.estimate_file import EstimateFile
+from dremnet.node.process.plugin_versions import plugin_versions
 from dremnet.node.process.session import Session
 from dremnet.node.process.waiting import Backoff, WaitLimit
 from dremnet.node.protocol.data_settings import DataOptions
@@ -75,6 +76,7 @@ class Sensor:
             self._data = OwnData(options.sensor, options.data, say, warn)
             folder = self._data.state_folder
         load_plugins(options.plugins)
+        self._plugins = plugin_versions()
         self._wait_limit = WaitLimit(options.wait, folder, options.coordinator, options.sensor)
         target = options.estimate_file
         self._estimate_file = EstimateFile(target, warn) if target else None
@@ -139,7 +141,7 @@ class Sensor:
         self._choose_key(route)
         with ExitStack() as stack:
             uplink = stack.enter_context(closing(Uplink(self._context, route, self._key)))
-            answer = uplink.greet(options.sensor, self._incarnation, os.getpid(), timeout)
+            answer = uplink.greet(options.sensor, self._incarnation, self._plugins, timeout)
             stack.pop_all()
         return Greeting(route, uplink, answer)
 

@@ -1,5 +1,6 @@
 """One connection from a sensor to its coordinator."""
 
+import os
 import time
 from contextlib import suppress
 
@@ -53,8 +54,10 @@ class Uplink:
         self.monitor = self.socket.get_monitor_socket(_DISCONNECT_EVENTS)
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
-    def greet(self, sensor: int, incarnation: int, pid: int, patience: float) -> Welcome | Finish:
-        self.send(Hello(PROTOCOL_VERSION, FINGERPRINT, sensor, incarnation, pid))
+    def greet(
+        self, sensor: int, incarnation: int, plugins: dict[str, str], patience: float
+    ) -> Welcome | Finish:
+        self.send(Hello(PROTOCOL_VERSION, FINGERPRINT, sensor, incarnation, os.getpid(), plugins))
         poller = zmq.Poller()
         poller.register(self.socket, zmq.POLLIN)
         poller.register(self.monitor, zmq.POLLIN)

@@ -3,6 +3,7 @@
 import re
 from contextlib import closing
 
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -51,7 +52,7 @@ def test_one_command_runs_a_plug_in_through_a_crash_and_the_next_copies_nothing(
     assert_as_simulated(lan, *plugin)
     assert "Verified 40 rounds" in shell.run("replay", lan.folder, *plugin)
     log = (lan.folder / "host-beta.log").read_text()
-    assert len(re.findall(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d Sensor 3: Joined", log, re.M)) == 2
+    assert len(re.findall(r"^\d{4}-\d\d-\d\dT\S+ Sensor 3: Joined", log, re.M)) == 2
     assert "Sensor 3: Killed" in log
     assert_no_process_is_left(lan)
     assert not list(lan.home("alpha").rglob("*.key"))
@@ -75,12 +76,26 @@ def test_hosts_that_nothing_can_dial_or_that_cannot_dial_take_part(lan, shell):
     assert_as_simulated(lan)
 
 
-@pytest.mark.parametrize("lan", [6], indirect=True)
-def test_no_process_outlives_a_launcher_that_is_killed(lan, shell):
-    given = save(shell.folder, small(6, rounds=10**6, period=0.05))
-    launcher = lan.command("run", given, "--hosts", HOSTS)
+@pytest.mark.parametrize(("lan", "sync"), [(6, "barrier"), (4, "clock")], indirect=["lan"])
+def test_no_process_outlives_a_launcher_that_is_killed(lan, sync, shell):
+    given = save(shell.folder, small(6, rounds=10**6, period=0.2))
+    launcher = lan.command("run", given, "--hosts", HOSTS, "--sync", sync)
     records.wait_for_rounds(lan.folder, 3)
     assert [len(lan.pythons(number)) for number in (1, 2, 3)] == [3, 3, 3]
+    launcher.kill()
+    assert_no_process_is_left(lan)
+
+
+def test_by_the_clock_sensors_outlast_their_ssh_connection_but_not_their_run(lan, shell):
+    given = save(shell.folder, small(3, rounds=10**6, period=0.2))
+    launcher = lan.command("run", given, "--hosts", HOSTS, "--sync", "clock")
+    records.wait_for_rounds(lan.folder, 3)
+    (client,) = (p for p in psutil.Process(launcher.pid).children() if "beta" in p.cmdline())
+    client.kill()
+    launcher.wait_for("The SSH connection to beta broke")
+    records.wait_for_rounds(lan.folder, 15)
+    assert len(lan.pythons(2)) == 2
+    assert not records.events(lan.folder, "lost")
     launcher.kill()
     assert_no_process_is_left(lan)
 

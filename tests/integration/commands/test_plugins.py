@@ -6,6 +6,7 @@ import pytest
 import dremnet
 
 from support import records
+from support.network import Cluster
 from support.scenarios import save, small
 
 ALL_THREE = """
@@ -95,3 +96,16 @@ def test_a_failure_in_a_sensor_process_names_the_line(plug_in, tmp_path):
     plug_in("import dremnet\nclass A(dremnet.Estimator, kind='a'):\n  def adapt(self, *_): 1 / 0")
     with pytest.raises(dremnet.InputError, match=r"Sensor 1: .*mine.py, line 3"):
         dremnet.run(small(sensors=1, estimator={"kind": "a"}), out=tmp_path / "out")
+
+
+def test_a_sensor_with_an_older_copy_of_a_plug_in_is_refused_by_name(shell):
+    for folder, gain, ending in ("hub", 0.5, "\n"), ("old", 0.4, "\n"), ("windows", 0.5, "\r\n"):
+        (shell.folder / folder).mkdir()
+        (shell.folder / folder / "mine.py").write_text(ALL_THREE, newline=ending)
+        (shell.folder / folder / "neighbour.py").write_text(f"GAIN = {gain}\n", newline=ending)
+    cluster = Cluster(shell, small(1, 5, estimator={"kind": "sign"}))
+    coordinator = cluster.start_coordinator("--plugin", "hub/mine.py")
+    refusal = "sensor 1 has other code than the coordinator for the plug-in estimator sign"
+    assert refusal in cluster.start_node(1, "--plugin", "old/mine.py").finish(2)
+    cluster.start_node(1, "--plugin", "windows/mine.py").finish()
+    assert refusal in coordinator.finish()

@@ -52,7 +52,7 @@ def test_a_member_is_relayed_only_as_itself_and_only_to_the_outbound_only(shell)
 
     def join(sensor, port):
         uplink = Uplink(context, route, read_key(shell.folder / "keys", sensor))
-        uplink.greet(sensor, sensor, sensor, 30)
+        uplink.greet(sensor, sensor, {}, 30)
         uplink.send(Ready("", port, False, False))
         uplink.socket.rcvtimeo = 30_000
         return closing(uplink)
