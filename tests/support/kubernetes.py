@@ -239,7 +239,7 @@ class Kubelet:
         for service in self._list("services"):
             if service["spec"]["selector"].items() <= labels:
                 flags.append(f"--network-alias={service['metadata']['name']}")
-        maps = {each["metadata"]["name"]: each["data"] for each in self._list("configmaps")}
+        maps = {each["metadata"]["name"]: each.get("data", {}) for each in self._list("configmaps")}
         variables = {}
         for source in spec.get("envFrom", ()):
             variables |= maps.get(source["configMapRef"]["name"], {})
