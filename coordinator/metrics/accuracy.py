@@ -42,7 +42,7 @@ def truth_of(scenario: Scenario, rounds: Ints, trials: Sequence[int] = range(1))
     trials = trials if scenario.model.dynamics.is_random else range(1)
     for first in range(0, len(trials), _TRIALS_AT_ONCE):
         some = scenario.setup(trials[first : first + _TRIALS_AT_ONCE])
-        total = total + Truth(some).at(rounds).sum(axis=2)
+        total = total + Truth(some).in_rounds(rounds).sum(axis=2)
     return (total if scenario.has_theta_for_each else total[:, 0]) / len(trials)
 
 

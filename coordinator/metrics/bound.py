@@ -12,6 +12,7 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.mixing import ROUNDING
 from dremnet.node.model.model import Dynamics
+from dremnet.node.protocol.settings import time_step
 
 _MOST_FILTER_STEPS = 100_000  # some two seconds
 _SETTLED = 1e-12
@@ -45,6 +46,12 @@ def cramer_rao(scenario: Scenario, rounds: Ints, first: int | None = None) -> Fl
     error of the central Kalman filter. NaN where there is no bound, or θ is not yet determined.
     It counts from the `first` measurement, by default the first that the estimator gets.
     """
+    times, places = np.unique(time_step(rounds, scenario.exchanges), return_inverse=True)
+    return _by_time_step(scenario, times, first)[places]
+
+
+def _by_time_step(scenario: Scenario, rounds: Ints, first: int | None) -> Floats:
+    """From here on, rounds are those that measure, and are counted as time steps."""
     bound = np.full(len(rounds), np.nan)
     if (information := information_of(scenario)) is None:
         return bound

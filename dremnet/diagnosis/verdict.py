@@ -89,7 +89,7 @@ def _idle_error(scenario: Scenario, forecast: Forecast) -> float:
         return initial + drift.variance * scenario.dimension * k
     if drift:
         at = np.array([min(k, _MOST_IDLE_ROUNDS) if drift.kind == "linear" else k])
-        truth = Truth(scenario.setup(_IDLE_TRIALS)).at(at)[0]
+        truth = Truth(scenario.setup(_IDLE_TRIALS)).in_rounds(at)[0]
         errors = (scenario.initial_estimates()[:, None] - truth)[scenario.sound]
         return max(initial, float(np.square(errors).sum(axis=-1).mean()))
     return initial

@@ -115,7 +115,9 @@ class Sampler:
     def _reduce(self) -> None:
         rounds, kept = map(np.array, zip(*self._waiting, strict=True))
         held, traffic = self._buffer[: len(rounds)], self._traffic[: len(rounds)]
-        errors = squared_errors(held, self._truth.at(rounds).transpose(0, 3, 1, 2), self._sound)
+        errors = squared_errors(
+            held, self._truth.in_rounds(rounds).transpose(0, 3, 1, 2), self._sound
+        )
         sums = held.sum(axis=-1).swapaxes(1, 2), error_sums(errors), errors.by_sensor
         estimates, curves, by_sensor = (values[kept] for values in sums)
         traffic = traffic.sum(axis=2)
