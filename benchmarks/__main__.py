@@ -18,7 +18,16 @@ _OF_THE_NETWORK = (
     "latency",
     "record",
 )
-PARTS = (*_OF_THE_NETWORK, "scripts", "simulation", "studies", "growth", "fitting", "report")
+PARTS = (
+    *_OF_THE_NETWORK,
+    "scripts",
+    "simulation",
+    "tracking",
+    "studies",
+    "growth",
+    "fitting",
+    "report",
+)
 
 
 @click.command()

@@ -15,6 +15,7 @@ from dremnet.coordinator.scenario.data_defaults import as_recorded, former_defau
 from dremnet.coordinator.scenario.source import Files
 from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import plugins_optional
 from dremnet.node.protocol.settings import read_toml
 
 FORMAT = 1
@@ -58,6 +59,7 @@ def read_scenario(folder: Path) -> Scenario:
     return with_changed_faults(folder, read_first_scenario(folder))
 
 
+@plugins_optional()
 def read_first_scenario(folder: Path) -> Scenario:
     if not (folder / SCENARIO).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.")
@@ -88,6 +90,7 @@ def _with_recorded_radius(scenario: Scenario) -> Scenario:
     return recorded if len(links) > 1 else scenario
 
 
+@plugins_optional()
 def with_changed_faults(folder: Path, scenario: Scenario) -> Scenario:
     changed = read_changed_faults(folder)
     return load_scenario(scenario, {"faults": changed.faults}) if changed else scenario

@@ -59,6 +59,7 @@ class EstimatorSection(Section):
     step: Step | None = None
     initial: Annotated[list[float] | list[list[float]] | str, either(_initial_type)] | None = None
     compensation: NonNegative = 0.0
+    prior_variance: Positive | None = None
     message: Literal["full", "row"] = "full"
     weighting: Weighting = "equal"
     huber: Positive | None = None
@@ -122,6 +123,11 @@ class EstimatorSection(Section):
 
     def check_noise(self, variance: float | list[float] | None) -> None:
         """`variance` is that of the source, if it has one."""
+        if self.kind == "kalman" and not (variance and np.all(variance)):
+            raise ValueError(
+                "estimator.kind: kalman divides by source.noise_variance, so that must be known, "
+                "as it is not for data, and none may be 0. least-squares needs no variance."
+            )
         if self.weighting != "known" or not self.settings.uses("weighting"):
             return
         if variance is None:
@@ -137,7 +143,7 @@ class EstimatorSection(Section):
 
 def _defaults() -> dict[str, Any]:
     """What a key holds if the chosen kind has no use for it."""
-    others = {"compensation": 0.0, "options": {}}
+    others: dict[str, Any] = {"compensation": 0.0, "prior_variance": None, "options": {}}
     return LeastSquaresSettings().as_table() | DremSettings().as_table() | others
 
 

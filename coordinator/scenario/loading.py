@@ -15,9 +15,11 @@ from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
+from dremnet.node.common.arrays import ONLY_REAL
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.common.plugins import require_kind, wrap_errors
 from dremnet.node.data.tables import read_text
+from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
 from dremnet.node.protocol.settings import read_toml
 from dremnet.topologies import TOPOLOGIES
@@ -37,6 +39,9 @@ def load_scenario(
 ) -> Scenario:
     """`changes` maps dotted keys to values. Paths in it are relative to the working directory."""
     if isinstance(scenario, Scenario) and not changes:
+        require_kind(ESTIMATORS, "estimator", scenario.estimator.kind)
+        require_kind(SOURCES | SOURCE_SECTIONS, "source", scenario.source.kind)
+        require_kind(TOPOLOGIES, "topology", scenario.topology.kind)
         return scenario
     origin = ""
     if isinstance(scenario, Scenario):
@@ -72,7 +77,8 @@ def load_scenario(
         getattr(checked, section).model_fields_set.discard(key)
     for warning in scenario_warnings(checked):
         warn(warning)
-    _try_topology(checked, warn)
+    if checked.has_topology:
+        _try_topology(checked, warn)
     return checked
 
 
@@ -149,6 +155,8 @@ def _describe(error: Any) -> str:
     where, found = where.lstrip("."), error["input"]
     if error["type"] == "value_error":
         text = str(error["ctx"]["error"])
+    elif isinstance(found, complex):
+        text = f"is complex. {ONLY_REAL}"
     elif error["type"] == "missing":
         text = "is missing."
     elif error["type"] in ("too_short", "too_long"):

@@ -32,7 +32,7 @@ from dremnet.coordinator.scenario.source import (
 from dremnet.coordinator.scenario.topology import AnyTopology, Edges, Radius
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.plugins import is_built_in, wrap_errors
+from dremnet.node.common.plugins import find_kind, is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.summing import Summing
@@ -104,7 +104,7 @@ class Scenario(Section):
     def _fit_together(self) -> Self:
         self._check_model()
         self.estimator.check(self.sensors, self.dimension)
-        kind = ESTIMATORS[self.estimator.kind]
+        kind = ESTIMATORS.get(self.estimator.kind, object)
         self.estimator.settings.require_room(self.sensors, self.dimension)
         self.topology.check(self.sensors)
         if self.is_clocked:
@@ -186,6 +186,11 @@ class Scenario(Section):
         """Whether each sensor has a truth of its own, from the start or after a jump."""
         jumps = self.drift.theta if isinstance(self.drift, Jumps) else []
         return any(map(is_nested, [self.theta, *jumps]))
+
+    @property
+    def has_topology(self) -> bool:
+        """Whether its graphs can be made. A stored run may lack its topology's plug-in."""
+        return self.topology.kind in TOPOLOGIES
 
     @cached_property
     def model(self) -> Model:
@@ -412,7 +417,8 @@ class Scenario(Section):
             note_draw("topology")
             return topology_draws(self, np.array([trial]), k, count)[0]
 
-        return TOPOLOGIES[self.topology.kind](Surroundings(self.sensors, settings, draw, positions))
+        kind = find_kind(TOPOLOGIES, "topology", self.topology.kind)
+        return kind(Surroundings(self.sensors, settings, draw, positions))
 
 
 def topology_draws(scenario: Scenario, trials: Ints, k: int, count: int) -> Floats:

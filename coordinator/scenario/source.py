@@ -23,7 +23,7 @@ from dremnet.coordinator.scenario.section import (
     require_matrix,
 )
 from dremnet.node.common.errors import suggest
-from dremnet.node.common.plugins import find_kind
+from dremnet.node.common.plugins import require_kind
 from dremnet.node.data.files import own_terms
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.request import Request
@@ -333,7 +333,7 @@ SOURCE_SECTIONS: dict[str, type[Section]] = {
 
 
 def _custom(kind: str) -> type[Section]:
-    find_kind(SOURCES | SOURCE_SECTIONS, "source", kind)
+    require_kind(SOURCES | SOURCE_SECTIONS, "source", kind)
     return CustomSource
 
 

@@ -13,13 +13,15 @@ from rich import box
 from rich.table import Table
 
 from dremnet.cli.terminal import console, say
-from dremnet.coordinator.metrics.bound import bound_name
+from dremnet.coordinator.metrics.accuracy import clusters
+from dremnet.coordinator.metrics.bound import bound_name, no_bound_text
 from dremnet.coordinator.metrics.sites import read_sites
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import list_some, name_sensors, printable
+from dremnet.node.estimators.simple import SimpleSettings
 from dremnet.regression.fit import Coefficient, OddSites
 from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run, write_table
 from dremnet.workflows.warnings import warn_of_outcome
@@ -27,6 +29,11 @@ from dremnet.workflows.warnings import warn_of_outcome
 _MOST_ROWS = 12
 _MOST_DIGITS = 12
 _MOST_PARAMETERS = 5
+_ORDERS = {
+    "cta": "combines first and then adapts (estimator.order = cta). With atc it adapts first, as "
+    "lms does.",
+    "atc": "adapts first and then combines (estimator.order = atc), as lms does.",
+}
 
 
 def new_table(first: str, *numbers: str) -> Table:
@@ -52,6 +59,8 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     if trials > 1:
         rms = ", and each error is their RMS" * bool(scenario.theta)
         say(f"These are the means of {trials:,} trials{rms}.")
+    if isinstance(settings := scenario.estimator.settings, SimpleSettings):
+        say(f"{printable(scenario.estimator.kind)} {_ORDERS[settings.order]}")
     if summary["mse"] is not None:
         _show_mse(scenario, summary)
     elif "diverged" not in summary:
@@ -91,6 +100,8 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
         f"{summary['v2']:.3g} (disagreement)."
         + (f" {bound_name(scenario)} {bound:.3g}." if bound else "")
     )
+    if not bound and (text := no_bound_text(scenario)):
+        say(text)
     if not scenario.sound.all():
         say(f"The MSE leaves out the faulty {name_sensors(scenario.faulty_sensors)}.")
     if (spread := summary.get("mse_quartiles")) and "diverged" not in summary:
@@ -188,6 +199,12 @@ def _estimates_table(scenario: Scenario, summary: Summary, estimates: Floats) ->
             error = summary["errors"][str(index + 1)]
             row.append("overflow" if error is None else f"{error:.3g}")
         table.add_row(str(index + 1), *row)
-    if scenario.theta:
+    if scenario.has_theta_for_each:
+        for ids in (groups := clusters(scenario))[:half]:
+            truth = cells(summary["theta"][ids[0] - 1])
+            table.add_row(f"truth of {name_sensors(ids)}", *truth, style="bold")
+        if len(groups) > half:
+            table.add_row("…")
+    elif scenario.theta:
         table.add_row("truth", *cells(summary["theta"]), style="bold")
     return table

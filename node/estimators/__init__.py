@@ -3,6 +3,7 @@
 from typing import Any
 
 from dremnet.node.common.plugins import find_kind
+from dremnet.node.estimators import kalman as kalman
 from dremnet.node.estimators import least_squares as least_squares
 from dremnet.node.estimators import lms as lms
 from dremnet.node.estimators import pooled as pooled

@@ -15,6 +15,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.model import SOURCES, Setup, make_source
 from dremnet.node.model.instrument import Instrument
+from dremnet.node.model.source import has_own_observe
 
 _MAX_ROUNDS = 1024  # four times the longest block of rounds
 _MAX_FLOATS = 1 << 18
@@ -33,6 +34,11 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
     length = min(_MAX_ROUNDS, max(_MAX_FLOATS // (n * d), 2 * d + _FEW_ROUNDS))
     rounds = range(first, min(first + length, (settings.rounds or length) + 1))
     expected = measure_rows(make_source(whole), [rounds])
+    if (unfit := np.argwhere(~np.isfinite(expected))).size and has_own_observe(kind):
+        raise InputError(
+            f"The source '{settings.source['kind']}' gives an H or y that is not finite, in round "
+            f"{first + unfit[0, 0]}. Mark a row that was not measured with `present`."
+        )
 
     def require(alike: Floats, rows: Floats, problem: str) -> None:
         size = np.abs(alike[np.isfinite(alike)]).max(initial=0)

@@ -1,5 +1,7 @@
 """The true θ of each round."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,7 @@ from dremnet.node.model.model import Setup
 from dremnet.node.protocol.settings import time_step
 
 _SEGMENT = 64  # rounds of a path that are drawn together
+_KEPT_EVERY = 16  # segments
 _SPANS = 2 ** np.arange(1, 31)  # in segments; the longest outlasts any run
 _NEGLIGIBLE = 1e-13  # of a variance, once the earlier components are accounted for
 
@@ -53,6 +56,12 @@ class Truth:
         return values[self._sensors - 1, None] if values.ndim == 2 else values[None, None]
 
 
+@lru_cache(maxsize=8)
+def _kept_states(*path: bytes) -> dict[int, Floats]:
+    """Where some segments of a path begin, so that the page need not retrace it for each frame."""
+    return {}
+
+
 class _LinearPath:
     """θ ← Fθ + v. A late round is reached by way of all earlier ones, a segment at a time."""
 
@@ -63,11 +72,15 @@ class _LinearPath:
         self._root, self._powers = square_root(covariance), {1: transition}
         while (n := max(self._powers)) < _SEGMENT:
             self._powers[2 * n] = dot(self._powers[n][:, None], self._powers[n].T)
-        self._start, self._next = start, (0, start)
+        self._kept = _kept_states(
+            *(each.tobytes() for each in (self._keys, transition, covariance, start))
+        )
+        self._kept[0], self._next = start, (0, start)
 
     def segment(self, index: int) -> Floats:
         """Shaped [round of the segment, sensor, trial, d]."""
-        known, start = self._next if self._next[0] <= index else (0, self._start)
+        known = min(index // _KEPT_EVERY, len(self._kept) - 1) * _KEPT_EVERY
+        known, start = self._next if known <= self._next[0] <= index else (known, self._kept[known])
         path = np.empty((_SEGMENT + 1, len(start), *self._keys.shape))
         for each in range(known, index + 1):
             white = normal(self._keys, each * _SEGMENT + np.arange(_SEGMENT)[:, None, None, None])
@@ -76,6 +89,8 @@ class _LinearPath:
             for n, power in self._powers.items():
                 path[n:] += dot(power, path[:-n, ..., None, :])
             start = path[-1].copy()
+            if (each + 1) % _KEPT_EVERY == 0:
+                self._kept[each + 1] = start
         self._next = index + 1, start
         return path[:-1]
 

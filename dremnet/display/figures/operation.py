@@ -41,7 +41,7 @@ def draw_faults(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
 def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     progress = record.progress
     edges = progress.rounds[axis.starts(progress.rounds, _BUCKETS)]
-    period = record.scenario.make_topology().period or 1
+    period = (record.scenario.has_topology and record.scenario.make_topology().period) or 1
     if edges[-1] > max(_BUCKETS, 20 * period):
         # Steps that cut through periods would show a pattern that is not there.
         edges = np.append(np.unique(edges - edges % period)[:-1], edges[-1])

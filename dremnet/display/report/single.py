@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from dremnet.coordinator.metrics.band import no_band_text
-from dremnet.coordinator.metrics.bound import bound_name
+from dremnet.coordinator.metrics.bound import bound_name, no_bound_text
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.scenario import scenario_toml
+from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
@@ -50,6 +50,8 @@ def report_run(
         page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
     for caveat in record.caveats:
         page.add_warning(caveat)
+    if absent := _absent_text(scenario):
+        page.add_warning(absent)
     _add_fit(record, page)
     page.add_table(_last_estimates(record))
     writer.add(_figures(record, logarithmic, db), page)
@@ -63,6 +65,13 @@ def report_run(
         text = f"{text[:_MOST_SCENARIO_CHARACTERS]}\n… The rest is in scenario.toml."
     page.add_listing("Scenario", text)
     return page
+
+
+def _absent_text(scenario: Scenario) -> str:
+    """Why the report lacks the bound or the network, if it does."""
+    network = f"The network is not drawn, as the plug-in '{scenario.topology.kind}' is not loaded."
+    texts = scenario.theta and no_bound_text(scenario), not scenario.has_topology and network
+    return " ".join(text for text in texts if isinstance(text, str))
 
 
 def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[CaptionedFigure]:
@@ -80,7 +89,8 @@ def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[C
     if isinstance(scenario.source, Files) and (residuals := draw_residuals(record)):
         yield residuals
     yield estimates.draw_sensor_map(record, axis)
-    yield draw_topology(scenario)
+    if scenario.has_topology:
+        yield draw_topology(scenario)
     axis = make_axis(bool(logarithmic))  # nothing converges in the figures that follow
     if record.episodes:
         yield operation.draw_faults(record, axis)
@@ -127,7 +137,9 @@ def _add_fit(run: DrawnRun, page: Page) -> None:
 def _last_estimates(run: DrawnRun) -> PageTable:
     final, scenario = run.final, run.scenario
     columns = {"network mean": final.mean(0), "least": final.min(0), "greatest": final.max(0)}
-    if scenario.theta:
+    if scenario.has_theta_for_each:
+        columns |= {"least truth": run.last_truth.min(0), "greatest truth": run.last_truth.max(0)}
+    elif scenario.theta:
         columns["truth"] = run.last_truth
     names = parameter_labels(scenario, longest=200)
     rows = [
