@@ -106,6 +106,7 @@ def test_only_the_used_columns_of_a_frame_are_stored(y, x):
 def test_results_of_measured_data_are_for_their_owner_alone(tmp_path, is_shared):
     scenario = on_files(write_sites(tmp_path, [make_rows(20, seed) for seed in range(2)]))
     writers = {
+        "fit": WRITERS["fit"],
         "run": lambda out: dremnet.run(scenario, out=out),
         "compare": lambda out: dremnet.compare(scenario, ["pooled"], trials=1, out=out),
         "report": lambda out: dremnet.report("run", out=out),
