@@ -189,7 +189,7 @@ class _Account:
         scenario, summary = self._scenario, self._summary
         topology, outages = scenario.make_topology(), summary["outages"]
         graph, is_link_faulty = topology.graph(1), any("link" in outage for outage in outages)
-        is_link_faulty |= any(isinstance(f, LinkFault | Partition) for f in scenario.faults)
+        is_link_faulty |= any(isinstance(f, LinkFault | Partition) for f in scenario.all_faults)
         # Then no information goes missing while a sensor is away, and its own rows come later.
         conserves = (
             scenario.estimator.settings.late_rows == "backlog"

@@ -33,9 +33,11 @@ def require_same_run(folder: Path, scenario: Scenario) -> None:
     )
     for key in {*recorded, *given}.difference(_MAY_CHANGE):
         if recorded.get(key) != given.get(key):
+            is_exact = key == "topology" and recorded[key].get("tolerance") == 0
             raise InputError(
                 f"Cannot resume {folder}: its '{key}' differs from this scenario's. "
-                f"Give {folder / files.SCENARIO} as the scenario."
+                f"Give {folder / files.SCENARIO} as the scenario"
+                f"{', with --set topology.tolerance=0' * is_exact}."
             )
     summary = files.read_summary(folder) or {}
     is_over = summary.get("rounds", 0) >= (scenario.rounds or math.inf)

@@ -70,6 +70,8 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
     table = split_table(path, lines, lambda cells: is_header(cells, kind, given))
     taken = {key: table.place(key, column) for key, column in measured.items()}
     places = choose_columns(table, kind, given, list(taken.values()))
+    if not {*places[:2], ROW_NUMBER}.isdisjoint(taken.values()):
+        raise InputError(f"topology: {' and '.join(taken)} must name a column with no other use.")
     names = [table.name(at) for at in dict.fromkeys([*places, *taken.values()]) if at != ROW_NUMBER]
     *others, last = (f"`{name}`" if isinstance(name, str) else str(name) for name in names)
     topology["origin"] = f"columns {', '.join(others)} and {last} of {path.name}"

@@ -79,7 +79,7 @@ def compare(
     shared = {key: value for key, value in changes.items() if key.startswith("estimator.")}
     variants = make_variants(scenario, names, values, shared, warn)
     if context.get_parameter_source("trials") is ParameterSource.DEFAULT and all(
-        each.scenario.source.is_data and not each.scenario.faults for each in variants
+        each.scenario.source.is_data and not each.scenario.all_faults for each in variants
     ):
         trials = 1  # nothing is random, so more would only repeat it
     folder = out or default_folder(f"{scenario.name}-compare")

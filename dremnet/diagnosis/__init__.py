@@ -14,6 +14,7 @@ from dremnet.diagnosis.bias import check_bias, check_messages
 from dremnet.diagnosis.connectivity import (
     check_absences,
     check_connectivity,
+    check_delivery,
     check_trimming,
     check_weights,
     measure_window,
@@ -92,6 +93,7 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
     if not enough:
         measure_window(diagnosis, network)
     check_connectivity(diagnosis, network, rounds)
+    check_delivery(diagnosis, scenario)
     check_absences(diagnosis, scenario)
     check_trimming(diagnosis, method, network, scenario.sound, signals and signals.full_rank)
     pull = check_excitation(diagnosis, scenario, method, network, signals)

@@ -41,7 +41,7 @@ def check_weights(
             "A sensor gives its own estimate the weight 0, so estimates may be passed around "
             "and never averaged.",
         )
-    uneven = [f.kind for f in scenario.faults if isinstance(f, MessageFault) and f.unbalances]
+    uneven = [f.kind for f in scenario.all_faults if isinstance(f, MessageFault) and f.unbalances]
     if uneven:
         diagnosis.warn(
             "weights",
@@ -57,6 +57,20 @@ def check_absences(diagnosis: Diagnosis, scenario: Scenario) -> None:
             f"Sensors are away by chance ({'; '.join(random)}), so no window of rounds is sure to "
             "be connected, and the paper's proof does not cover it. One that is away keeps its "
             "estimate, which counts in the MSE.",
+        )
+
+
+def check_delivery(diagnosis: Diagnosis, scenario: Scenario) -> None:
+    """The other checks and the forecast meet the measured loss as they do any other fault."""
+    if measured := scenario.measured_loss:
+        graph = scenario.make_topology().graph(1)
+        rates = measured.channel.rates_in(graph, measured.halfway)
+        heard = np.bincount(graph.receivers[graph.is_link], rates, graph.size)
+        diagnosis.note(
+            "connectivity",
+            f"Halfway through the run, the measured links deliver {rates.mean():.1%} of their "
+            f"messages, and {np.count_nonzero(rates == 0):,} of {len(rates):,} deliver none. "
+            f"Sensor {heard.argmin() + 1} hears least: {heard.min():.2g} messages a round.",
         )
 
 

@@ -63,23 +63,23 @@ def survey_network(
     planner, n = Planner(scenario), scenario.sensors
     topology, plans = planner.topology, planner.scripted()
     last, period = rounds or MAX_ROUNDS, topology.period
-    lasting = [fault for fault in scenario.faults if _lasts(fault, last)]
+    lasting = [fault for fault in scenario.all_faults if _lasts(fault, last)]
     alive = np.ones(n, dtype=bool)
     alive[[fault.node - 1 for fault in lasting if isinstance(fault, faults.Pause)]] = False
     dead = (np.flatnonzero(~alive) + 1).tolist()
-    repeats = bool(period) and (not scenario.faults or enough is not None)
+    repeats = bool(period) and (not scenario.all_faults or enough is not None)
     wanted = min(last, period if period and repeats else enough or last)
 
     graphs: list[Graph] = []
     links: list[Ints] = []
-    spent, passes = 0.0, 1 + (0 if enough else len(scenario.faults))
+    spent, passes = 0.0, 1 + (0 if enough else len(scenario.all_faults))
     while len(links) < wanted and spent < budget:
         k = len(links) + 1
         graph = topology.graph(k)
         if k <= (period or last):
             graphs.append(graph)
         # A brief look takes no account of when each message is lost.
-        if scenario.faults:
+        if scenario.all_faults:
             plan = RoundPlan(k, while_down(topology, dead).graph(k)) if enough else next(plans)
         else:
             plan = RoundPlan(k, graph)
@@ -181,12 +181,12 @@ def _breaks(
     budget: float,
 ) -> list[Break]:
     """The same faults act between one edge of a fault's span and the next."""
-    spans = [fault.span for fault in scenario.faults]
+    spans = [fault.span for fault in scenario.all_faults]
     edges = sorted({min(edge, last + 1) for span in spans for edge in (span.start, span.stop)})
     cost = _PER_PHASE + len(spans) * (_PER_FAULT + _PER_SLOT * len(laid(()).senders))
     breaks: list[Break] = []
     for first, stop in pairwise(edges[: int(budget / cost) + 2]):
-        active = [fault for fault in scenario.faults if first in fault.span]
+        active = [fault for fault in scenario.all_faults if first in fault.span]
         down = [fault.node for fault in active if isinstance(fault, faults.Pause)]
         up, *links = _working(laid(set(down)), active, scenario)
         apart = np.setdiff1d(members, np.setdiff1d(up, cut_off(up, *links)))

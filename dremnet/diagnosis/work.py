@@ -29,7 +29,7 @@ def affordable(
     start, per_round, per_trial = _costs(scenario)
     least = -(-_LEAST_ERRORS // scenario.dimension)
     if isinstance(scenario.source, Files):
-        least = most = 4 if scenario.faults else 1  # the rows are the same in each trial
+        least = most = 4 if scenario.all_faults else 1  # the rows are the same in each trial
     left = max(budget - start, 0)
     trials = max(least, min(most, int((left / rounds - per_round) / per_trial)))
     fitting = int(left / (per_round + trials * per_trial))
@@ -44,11 +44,11 @@ def _costs(scenario: Scenario) -> tuple[float, float, float]:
     method, topology = Method.of(scenario), scenario.make_topology()
     n, d, slots = scenario.sensors, scenario.dimension, len(topology.graph(1).senders)
     start = 10_000 + 20 * slots
-    per_round = 160 + 130 * len(scenario.faults) + 50 * bool(method.trim)
+    per_round = 160 + 130 * len(scenario.all_faults) + 50 * bool(method.trim)
     per_round += 0 if topology.period else 300 + 3 * slots
     per_regressor = 0.02 if isinstance(scenario.source, Periodic) else 1 if scenario.motion else 0.2
     per_sensor = 0.2 + d * per_regressor + bool(method.mixing) * d * d / 30
-    per_slot = method.floats / (15 if method.trim else 100) + len(scenario.faults) / 20
+    per_slot = method.floats / (15 if method.trim else 100) + len(scenario.all_faults) / 20
     if not method.step:  # it triangulates what it hears
         per_round += 250
         per_slot += 0.5 + method.floats * (d / 200 if method.settings.uses_weights else 0.01)
