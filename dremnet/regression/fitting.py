@@ -1,12 +1,10 @@
 """Reads the regression that a run found from its summary."""
 
-import csv
 import math
 import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from io import StringIO
 from itertools import chain, repeat
 from pathlib import Path
 from statistics import median
@@ -22,6 +20,7 @@ from dremnet.coordinator.record.ownership import has_private_files
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
+from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.files import replacing
 from dremnet.node.data.tables.columns import as_number, fold
@@ -126,10 +125,8 @@ def _spelt_out(term: str, whole_names: dict[str, str]) -> str:
 def write_table(fit: Fit) -> Fit:
     """Save the coefficients, errors and intervals with all their digits, in the run's folder."""
     try:
-        table = StringIO()
-        csv.writer(table, lineterminator="\n").writerows([Coefficient._fields, *fit.table])
         with replacing(fit.folder / FIT, private=has_private_files(fit.folder)) as file:
-            file.write(table.getvalue().encode(errors="replace"))
+            file.write(csv_text([Coefficient._fields, *fit.table]).encode(errors="replace"))
     except OSError as error:
         raise RunError(f"Cannot write {fit.folder / FIT}: {error.strerror}.") from error
     return fit

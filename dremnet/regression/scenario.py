@@ -74,7 +74,7 @@ def fit_scenario(
 def _rounds_to_settle(scenario: Scenario) -> int | None:
     """For a fixed graph. Estimates can agree before the information behind them has mixed."""
     topology, n = scenario.make_topology(), scenario.sensors
-    if topology.period != 1 or scenario.faults or scenario.estimator.message == "row":
+    if topology.period != 1 or scenario.all_faults or scenario.estimator.message == "row":
         return None
     longest_path = n // 2 if scenario.topology.kind == "ring" else n - 1
     if not scenario.estimator.settings.uses_weights:
