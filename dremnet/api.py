@@ -16,9 +16,8 @@ from dremnet.coordinator.scenario.overrides import plain
 from dremnet.diagnosis import Diagnosis, diagnose
 from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.platforms import require_unix
-from dremnet.regression.fitting import Fit, read_fit, write_table
+from dremnet.regression.fitting import Fit
 from dremnet.regression.frames import as_files
-from dremnet.regression.scenario import fit_scenario
 from dremnet.results import Run, load_run
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study, simulate_scenario
@@ -26,7 +25,7 @@ from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.exporting import export_run, require_exportable
 from dremnet.workflows.injecting import change_faults, faults_in_force
 from dremnet.workflows.replaying import Replay, replay_folder
-from dremnet.workflows.running import Launch, run_network
+from dremnet.workflows.running import Launch, fit_files, run_network
 from dremnet.workflows.variants import make_variants, unequal_tuning
 from dremnet.workflows.warnings import (
     WarningObserver,
@@ -331,6 +330,7 @@ def fit(
     *,
     out: str | Path | None = None,
     overwrite: bool = False,
+    ssh: str | None = None,
     **source: Any,
 ) -> Fit:
     """Fit a linear regression by least squares, with one sensor process for each file.
@@ -342,6 +342,7 @@ def fit(
         x: The regressors' columns.
         out: The folder for the record. By default it is a new one under runs/.
         overwrite: Replace results that the folder holds already.
+        ssh: The command that reaches a host, for files that are named as "HOST:PATH".
         **source: Keys of a scenario's [source] table, such as `intercept=False`,
             `errors="correlated"`, `per_site=["intercept"]` or `where={"parameter": "o3"}`.
 
@@ -354,8 +355,6 @@ def fit(
     folder = Path(out) if out else default_folder("fit")
     model = {"y": y, "regressors": [x] if isinstance(x, str) else x, **source}
     with as_files(files, model, folder, overwrite) as paths:
-        scenario = fit_scenario(paths, model, {}, warn)
-        summary = run_network(scenario, folder, WarningObserver(), Launch(overwrite, restarts=True))
-    result = write_table(read_fit(scenario, summary, folder))
+        result = fit_files(paths, model, {}, folder, WarningObserver(), Launch(overwrite, ssh=ssh))
     warn_of_fit(result)
     return result

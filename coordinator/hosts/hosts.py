@@ -12,8 +12,15 @@ from typing import Any, NamedTuple, TypeVar
 
 from dremnet.coordinator.hosts import bootstrap
 from dremnet.coordinator.hosts.connection import Connection
-from dremnet.coordinator.hosts.installing import Say, install_plugins, install_sensor
+from dremnet.coordinator.hosts.installing import (
+    Say,
+    install_libraries,
+    install_plugins,
+    install_sensor,
+    libraries_to_read,
+)
 from dremnet.coordinator.record.ownership import start_host_log
+from dremnet.coordinator.scenario.paths import split_host
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.platforms import ONE_BLAS_THREAD
 from dremnet.node.process.handover import Handover
@@ -52,6 +59,17 @@ class Hosts:
         if new := [name for name in dict.fromkeys(names) if name not in self.connections]:
             self.say(f"Connecting to {', '.join(new)}.")
             self.on_each(self._prepare, new)
+
+    def look(self, function: Callable[..., Any], file: str, *arguments: Any) -> Any:
+        """Call `function` with the path of a data file, on the machine that has it."""
+        name, path = split_host(file)
+        return self.look_at(name, function, path, *arguments)
+
+    def look_at(self, name: str, function: Callable[..., Any], path: str, *arguments: Any) -> Any:
+        if name:
+            self.connect([name])
+            install_libraries(self.connections[name], libraries_to_read(path), self.say)
+        return self._call(name, function, path, *arguments)
 
     def on_each(self, task: Callable[[str], Result], names: Iterable[str]) -> dict[str, Result]:
         """Works on all hosts at once. One error names every host that failed."""

@@ -36,6 +36,13 @@ def install_sensor(host: Connection, say: Say) -> None:
     install_libraries(host, _SENSOR_MODULES, say)
 
 
+def libraries_to_read(path: str) -> list[str]:
+    suffix = Path(path).suffix.lower()
+    if suffix.startswith(".xls") or suffix == ".ods":
+        return ["python_calamine"]
+    return ["pyarrow"] if suffix in (".parquet", ".pq") else ["charset_normalizer"]
+
+
 def install_libraries(host: Connection, modules: Iterable[str], say: Say) -> None:
     """The host's own will do. Otherwise it gets a copy of ours if that fits, or else uses pip."""
     for module in modules:

@@ -5,8 +5,8 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 
 import sys
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import closing, suppress
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from itertools import repeat
 from os.path import realpath
 from pathlib import Path
@@ -14,13 +14,13 @@ from pathlib import Path
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.fault_trial import try_faults
 from dremnet.coordinator.scenario.faults import PluginAttack
+from dremnet.coordinator.scenario.paths import split_host
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.channel.attacks import ATTACKS
 from dremnet.node.channel.channels import CHANNELS
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
-from dremnet.node.data.pipe import is_live
-from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.data.glance import require_rows
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
 from dremnet.node.process.handover import Handover, pack
@@ -29,8 +29,11 @@ from dremnet.topologies import TOPOLOGIES
 _LARGE_BYTES = 1 << 18
 
 
-def require_readable_data(scenario: Scenario) -> None:
-    """Find a missing file or column, or a faulty plug-in, before any sensor starts."""
+def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -> None:
+    """Find a missing file or column, or a faulty plug-in, before any sensor starts.
+
+    The files of the sensors that run `elsewhere` are not looked at.
+    """
     scenario.try_source()
     if isinstance(source := scenario.source, Files) and "repeat" not in source.accept:
         sites = Counter(
@@ -39,16 +42,10 @@ def require_readable_data(scenario: Scenario) -> None:
         if twice := [path for (path, _), count in sites.items() if count > 1]:
             raise InputError(f"{twice[0]} is named twice, so its rows would count double.")
     try_faults(scenario, scenario.faults)
-    for path in {_likeness(path): path for path in data_files(scenario)}.values():
-        if is_live(path):
-            continue  # a look would use up its first rows
-        with closing(RowReader(path, scenario.resolved["source"], glance=True)) as rows:
-            if not len(rows.take(1)):
-                raise InputError(
-                    f"{path}: {why}"
-                    if (why := rows.stage.unmatched())
-                    else f"{path} has no data rows."
-                )
+    files = scenario.resolved["source"].get("files", ()) if elsewhere else data_files(scenario)
+    here = [path for sensor, path in enumerate(files, 1) if sensor not in elsewhere]
+    for path in {_likeness(path): path for path in here}.values():
+        require_rows(path, scenario.resolved["source"])
 
 
 def _likeness(path: str) -> str | bytes:
@@ -73,6 +70,11 @@ def data_files(scenario: Scenario) -> list[str]:
         raise InputError(
             "This scenario's sensors each name their own data, which is not here. If you have "
             """it, list it: --set 'source.files=["a.csv", "b.csv"]'."""
+        )
+    if afar := next((path for path in scenario.source.files if split_host(path)[0]), None):
+        raise InputError(
+            f"{afar} is on another machine, and this needs every file here. If you have copies, "
+            """list them: --set 'source.files=["a.csv", "b.csv"]'."""
         )
     return scenario.source.files
 

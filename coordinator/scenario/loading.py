@@ -12,6 +12,7 @@ from dremnet.coordinator.scenario.data_defaults import data_defaults
 from dremnet.coordinator.scenario.doubts import scenario_warnings
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
+from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
@@ -115,13 +116,10 @@ def _data_files(table: dict[str, Any]) -> list[Any]:
 
 
 def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
-    def anchor(path: Any) -> Any:
-        return str(folder / path) if isinstance(path, str) else path
-
     files = _data_files(table)
-    files[:] = map(anchor, files)
-    if isinstance(topology := table.get("topology"), dict) and "file" in topology:
-        topology["file"] = anchor(topology["file"])
+    files[:] = [anchored(path, folder) if isinstance(path, str) else path for path in files]
+    if isinstance(topology := table.get("topology"), dict) and type(topology.get("file")) is str:
+        topology["file"] = str(folder / topology["file"])
     variants = table.get("variants")
     for changes in variants.values() if isinstance(variants, dict) else ():
         if isinstance(changes, dict):

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
 
+from dremnet.coordinator.scenario.paths import split_host
 from dremnet.coordinator.scenario.section import (
     MAX_DIMENSION,
     NonNegative,
@@ -265,7 +266,8 @@ class Files(SourceSection):
 
     @property
     def saved_files(self) -> list[str]:
-        return self.files if self.files and not any(map(is_live, self.files)) else []
+        files = self.files or []
+        return [] if any(is_live(path) or split_host(path)[0] for path in files) else files
 
     @property
     def sites(self) -> list[str]:

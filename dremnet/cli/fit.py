@@ -5,13 +5,10 @@ from typing import Any
 
 import click
 
-from dremnet.cli.options import folder_options, plugin_option, set_option
+from dremnet.cli.options import folder_options, plugin_option, set_option, ssh_option
 from dremnet.cli.table_options import as_typed, items, table_options
 from dremnet.coordinator.process.startup import start_fork_server
-from dremnet.node.common.errors import warn
 from dremnet.node.data.tables.dates import SECONDS_IN
-
-_SLOW_TO_AGREE = 2000  # rounds
 
 
 @click.command("fit")
@@ -54,6 +51,7 @@ _SLOW_TO_AGREE = 2000  # rounds
     help="What a date or time counts, from second to year. [default: day]",
 )
 @click.option("--time-origin", metavar="DATE", help="Where dates count from. [default: first day]")
+@ssh_option
 @set_option
 @plugin_option
 @folder_options
@@ -68,36 +66,29 @@ def fit(
     changes: dict[str, Any],
     out: Path | None,
     overwrite: bool,
+    ssh: str | None,
     **source: Any,
 ) -> None:
     """Fit one linear model to all FILEs, each read by a sensor process of its own.
 
     Columns are given by name, or by number from 1. The answer is that of least squares on all
-    rows together.
+    rows together. A FILE of the form HOST:PATH is read on that host, over SSH, and its rows stay
+    there.
     """
     source |= table | {"y": as_typed(y), "regressors": items(x), "by": by and as_typed(by)}
     source |= {"time": time and as_typed(time), "per_site": items(per_site)}
     with start_fork_server() as started:
         # These load while the sensors' program does, which saves a sixth of a usual fit's time.
         from dremnet.cli.outcome import show_fit, show_folder
-        from dremnet.cli.terminal import TerminalObserver, say
+        from dremnet.cli.terminal import TerminalObserver
         from dremnet.coordinator.record.folder import default_folder
-        from dremnet.regression.fitting import read_fit, write_table
-        from dremnet.regression.scenario import fit_scenario
-        from dremnet.workflows.running import Launch, run_network
+        from dremnet.workflows.running import Launch, fit_files
         from dremnet.workflows.warnings import warn_of_fit
 
-        scenario = fit_scenario(files, source, changes, warn)
-        if scenario.topology.kind == "ring" and (scenario.settle or 0) > _SLOW_TO_AGREE:
-            say(
-                f"A ring of {scenario.sensors} needs {scenario.settle:,} rounds to agree. "
-                "--set topology.kind=grid gives the same answer sooner."
-            )
-        folder = out or default_folder(scenario.name)
+        folder = out or default_folder("fit")
         with TerminalObserver() as observer:
-            launch = Launch(overwrite, restarts=True, fork_server=started)
-            summary = run_network(scenario, folder, observer, launch)
-    result = write_table(read_fit(scenario, summary, folder))
+            launch = Launch(overwrite, ssh=ssh, fork_server=started)
+            result = fit_files(files, source, changes, folder, observer, launch)
     show_fit(result)
     warn_of_fit(result)
     show_folder(folder)

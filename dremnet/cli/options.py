@@ -146,3 +146,10 @@ def from_environment(command: click.Command) -> click.Command:
             option.envvar = "DREMNET_" + option.opts[0].lstrip("-").replace("-", "_").upper()
     command.epilog = "Each --some-flag can also be set as DREMNET_SOME_FLAG."
     return command
+
+
+ssh_option = click.option(
+    "--ssh",
+    metavar="COMMAND",
+    help="The command that reaches a host, such as 'ssh -F lab.config'. [default: ssh]",
+)

@@ -12,6 +12,7 @@ from dremnet.cli.options import (
     from_environment,
     network_options,
     record_option,
+    ssh_option,
     takes_scenario,
 )
 from dremnet.cli.outcome import show_outcome
@@ -45,7 +46,7 @@ from dremnet.workflows.warnings import warn_before_run
     help="Run the sensors on these machines, over SSH. They share the sensors out in blocks, "
     "unless you write north=1-2,south=3-8.",
 )
-@click.option("--ssh", metavar="COMMAND", help="The command that reaches a host. [default: ssh]")
+@ssh_option
 @click.option(
     "--bind",
     metavar="HOST:PORT",

@@ -19,6 +19,7 @@ from dremnet.coordinator.record.folder import FIT
 from dremnet.coordinator.record.ownership import has_private_files
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.paths import split_host
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import RunError
@@ -167,7 +168,9 @@ def site_names(scenario: Scenario) -> list[str]:
     """The shortest that tell the sites apart: their groups, their files, or both."""
     source = cast(Files, scenario.source)
     names = [f"sensor {i}" for i in scenario.ids]
-    if paths := source.files:
+    if any(split_host(path)[0] for path in source.files or ()):
+        names = [path if split_host(path)[0] else Path(path).name for path in source.files or ()]
+    elif paths := source.files:
         shared = os.path.commonpath([Path(path).parent for path in paths])
         names = [os.path.relpath(path, shared) for path in paths]
     groups = [group or "(none)" for group in source.groups or ()]

@@ -1,9 +1,8 @@
 """The scenario of a fit: what the user asks for, and what a look at the files settles."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
-from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +11,16 @@ from pydantic import ValidationError
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
+from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.files import own_terms, require_rereadable
+from dremnet.node.data.glance import MOST_GROUPS, find_groups, find_origins
 from dremnet.node.data.pipe import is_live
-from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.summing import Summing
 
 _MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
-_MOST_GROUPS = 1000
-_ROWS_AT_ONCE = 1000
-_FAR_FROM_ZERO = 1e5  # times a regressor's spread in the first rows
-_EARLIEST = (date.min - date(1970, 1, 1)).days
+Look = Callable[[Callable[..., Any], str, Mapping[str, Any]], Any]  # calls it where the file is
 
 
 def fit_scenario(
@@ -32,13 +28,14 @@ def fit_scenario(
     source: Mapping[str, Any],
     changes: Mapping[str, Any],
     warn: Callable[[str], None] = lambda _: None,
+    look: Look = operator.call,
 ) -> Scenario:
     """A scenario on a ring, which ends as soon as every sensor can have the answer."""
     if not paths:
         raise InputError("There are no data files. If a pattern names them, it matches none.")
     table: dict[str, Any] = {
         "name": "fit",
-        "source": {"kind": "files", "files": [str(Path(p).absolute()) for p in paths], **source},
+        "source": {"kind": "files", "files": [anchored(p, Path.cwd()) for p in paths], **source},
         "topology": {"kind": "ring"},
         # Doing without a slow sensor would cost its rows, and a dead one is noticed at once.
         "network": {"lookahead": 16, "deadline": 120.0},
@@ -54,7 +51,7 @@ def fit_scenario(
         raise InputError(f"A fit has no use for the key {error.errors()[0]['loc'][0]!r}.") from None
     given = section.model_dump(exclude_none=True)
     table["source"] = section.model_dump(exclude_none=True, exclude_unset=True)
-    table["source"] |= _look_at_files(given)
+    table["source"] |= _look_at_files(given, look)
     scenario = load_scenario(table, {k: v for k, v in changes.items() if k not in early}, warn)
     is_timed = any("rounds" in fault.model_fields_set for fault in scenario.faults)
     batch = scenario.resolved["source"]["rows_per_round"]
@@ -85,57 +82,21 @@ def _rounds_to_settle(scenario: Scenario) -> int | None:
     return math.ceil(math.log(_MIXED) / math.log(shrinkage)) + 1 if shrinkage < 1 - 1e-9 else None
 
 
-def _look_at_files(source: Mapping[str, Any]) -> dict[str, Any]:
+def _look_at_files(source: Mapping[str, Any], look: Look) -> dict[str, Any]:
     """Who the sensors are, and origins near the data, which cost the fit no digits."""
     found: dict[str, Any] = {}
     if source.get("errors") == "robust" and (pipe := next(filter(is_live, source["files"]), None)):
         raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")
     if "by" in source and "groups" not in source:
-        found |= _split_by_group(source)
-    saved = [path for path in source["files"] if Path(path).is_file()]
-    for path in saved:
-        with closing(RowReader(path, {**source, "time_unit": "day"}, glance=True)) as reader:
-            rows, selection = reader.take(_ROWS_AT_ONCE), reader.selection
-        if not selection or not all(selection.kinds):
-            continue
-        if "time_origin" not in source and (days := selection.first_date) is not None:
-            origin = date(1970, 1, 1) + timedelta(max(math.floor(days), _EARLIEST))
-            found |= {
-                "time_origin": origin.isoformat(),
-                "time_unit": source.get("time_unit", "day"),
-            }
-            with closing(RowReader(path, {**source, **found}, glance=True)) as reader:
-                rows = reader.take(_ROWS_AT_ONCE)
-        return found | _centre(source, rows[~np.isnan(rows[:, 0]), : len(source["regressors"])])
-    return found
-
-
-def _centre(source: Mapping[str, Any], rows: np.ndarray) -> dict[str, list[float]]:
-    """For a regressor such as Unix time, whose spread is tiny beside its size."""
-    if not source["intercept"] or "centre" in source or not len(rows):
-        return {}
-    middle = np.sort(rows, axis=0)[len(rows) // 2]
-    is_far = np.abs(middle) / _FAR_FROM_ZERO > np.ptp(rows, axis=0)
-    is_far &= np.ptp(rows, axis=0) > 1e-14 * np.abs(middle)  # and is more than rounding
-    if "per_site" in source and not (own := own_terms(source))[0]:
-        is_far &= ~own[1:]  # one intercept cannot take up a change at each site
-    return {"centre": (middle * is_far).tolist()} if is_far.any() else {}
-
-
-def _split_by_group(source: Mapping[str, Any]) -> dict[str, list[str]]:
-    """`files` and `groups`, with an entry for each value of `by` in each file."""
-    require_rereadable(source["files"])
-    files, groups = list[str](), list[str]()
-    for path in source["files"]:
-        with closing(RowReader(path, source, glance=True)) as reader:
-            while len(reader.take(_ROWS_AT_ONCE)):
-                if len(groups) + len(reader.stage.groups) > _MOST_GROUPS:
-                    raise InputError(
-                        f"--by {source['by']} would make more than {_MOST_GROUPS:,} sensors. "
-                        "Choose the column that names the stations."
-                    )
-        if not reader.stage.groups:
-            raise InputError(f"{path} has no data rows. {reader.stage.unmatched()}".strip())
-        files += [path] * len(reader.stage.groups)
-        groups += reader.stage.groups
-    return {"files": files, "groups": groups}
+        found = {"files": [], "groups": []}
+        for path in source["files"]:
+            groups = look(find_groups, path, source)
+            found["files"] += [path] * len(groups)
+            found["groups"] += groups
+            if len(found["groups"]) > MOST_GROUPS:
+                raise InputError(
+                    f"--by {source['by']} would make more than {MOST_GROUPS:,} sensors. "
+                    "Choose the column that names the stations."
+                )
+    origins = (look(find_origins, path, source) for path in source["files"])
+    return found | next((each for each in origins if each is not None), {})

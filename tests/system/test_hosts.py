@@ -7,10 +7,13 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose
 
+import dremnet
+
 from support import records
 from support.processes import wait_until
 from support.scenarios import save, small
-from support.ssh_hosts import SshLan
+from support.sites import as_csv, make_rows, pooled
+from support.ssh_hosts import HOME, SshLan
 
 HOSTS = "alpha,beta,root@gamma"
 PLUGIN = """
@@ -65,6 +68,28 @@ def test_one_command_runs_a_plug_in_through_a_crash_and_the_next_copies_nothing(
         "host-alpha.log",
         "host-beta.log",
     ]
+
+
+def test_a_fit_reads_files_that_only_their_hosts_have(lan, shell):
+    tables = [make_rows(200, seed) for seed in range(4)]
+    odd = "logs/it's $(hostname) *.csv"
+    for host, rows in zip(("alpha", "beta", "gamma"), tables, strict=False):
+        (lan.home(host) / "logs").mkdir()
+        (lan.home(host) / odd).write_text(as_csv(rows))
+    (shell.folder / "alpha:here.csv").write_text(as_csv(tables[3]))
+    files = f"alpha:{odd}", f"root@beta:~/{odd}", f"gamma:{HOME}/{odd}", "alpha:here.csv"
+    model = "--y", "y", "--x", "a,b", "--errors", "classical"
+    refusal = lan.command("fit", files[0], "beta:missing.csv", *model).finish(2)
+    assert re.search("beta: .*missing.csv", refusal)
+    lan.command("fit", *files, *model).finish()
+    fit = dremnet.load_run(lan.folder).fit
+    assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
+    assert [site.name for site in fit.sites] == list(files)
+    written = "".join(path.read_text() for path in lan.folder.iterdir() if path.name[0] != ".")
+    assert not any(repr(value) in written for value in tables[0].ravel().tolist())
+    shell.run("report", lan.folder)
+    assert "is on another machine" in shell.run("replay", lan.folder, status=2)
+    assert_no_process_is_left(lan)
 
 
 def test_hosts_that_nothing_can_dial_or_that_cannot_dial_take_part(lan, shell):
