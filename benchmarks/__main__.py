@@ -17,6 +17,7 @@ _OF_THE_NETWORK = (
     "saving",
     "latency",
     "record",
+    "hosts",
 )
 PARTS = (
     *_OF_THE_NETWORK,

@@ -1,7 +1,6 @@
 """The few lines that end a run."""
 
 import math
-import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -116,11 +115,10 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
 def show_fit(fit: Fit) -> None:
     _show_coefficients(fit.table, fit.errors)
     table = new_table("site", "rows used", "rows skipped", "RMSE", "")
-    shared = os.path.commonpath([Path(site.file).parent for site in fit.sites])
-    for file, used, skipped, rmse, stands_out in fit.sites:
-        name = printable(os.path.relpath(file, shared))
-        remark, style = ("stands out", "yellow") if stands_out else ("", None)
-        table.add_row(name, str(used), str(skipped), _number(rmse, 6), remark, style=style)
+    for site in fit.sites:
+        remark, style = ("stands out", "yellow") if site.stands_out else ("", None)
+        counts = str(site.rows_used), str(site.rows_skipped)
+        table.add_row(printable(site.name), *counts, _number(site.rmse, 6), remark, style=style)
     totals = sum(site.rows_used for site in fit.sites), sum(s.rows_skipped for s in fit.sites)
     table.add_row("all", *map(str, totals), _number(fit.rmse, 6), style="bold")
     console.print(table)

@@ -35,7 +35,8 @@ coordinator.rounds
 coordinator.hosts
 coordinator.process
 frames deploy display.scene
-regression display.figures
+regression
+display.figures
 results
 simulator
 diagnosis

@@ -1,6 +1,5 @@
 """How well the last estimates explain users' own data."""
 
-import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from dremnet.display.figures.margins import Legend, add_legend
 from dremnet.display.figures.style import BLUE, CaptionedFigure
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.errors import InputError
+from dremnet.regression.fitting import site_names
 
 _MOST_NAMED = 30
 
@@ -37,7 +37,7 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     ids = run.scenario.ids
     if n <= _MOST_NAMED:
         axes.barh(ids, rmse, height=0.62, color=BLUE)
-        axes.set_yticks(ids, _site_names(paths, source.get("groups"), n))
+        axes.set_yticks(ids, [shorten(name, 48) for name in site_names(run.scenario)])
         axes.tick_params(left=False)
     else:
         axes.plot(rmse, ids, ".", color=BLUE, markersize=3)
@@ -55,16 +55,3 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     if np.isnan(rmse).any():
         caption += " A sensor with no rows, or whose estimate overflowed, is left blank."
     return CaptionedFigure("residuals", "Residuals", caption, figure)
-
-
-def _site_names(paths: list[str], groups: list[str] | None, sensors: int) -> list[str]:
-    """Each one's file, or its station, or both where neither tells them apart."""
-    names = [f"sensor {i + 1}" for i in range(sensors)]
-    if paths:
-        shared = os.path.commonpath([Path(path).parent for path in paths])
-        names = [os.path.relpath(path, shared) for path in paths]
-    if groups:
-        stations = [group or "(none)" for group in groups]
-        both = [f"{name}: {station}" for name, station in zip(names, stations, strict=True)]
-        names = stations if len(set(stations)) == sensors else both
-    return [shorten(name, 48) for name in names]
