@@ -40,3 +40,8 @@ def _cell(value: object) -> str:
     if value is None or value != value:
         return ""
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def with_metric_columns(columns: dict[str, Any], metrics: dict[str, Any]) -> dict[str, Any]:
+    """A plug-in's metric keeps its name, unless another column has it."""
+    return columns | {f"{k} (metric)" if k in columns else k: v for k, v in metrics.items()}

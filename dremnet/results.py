@@ -24,9 +24,10 @@ from dremnet.coordinator.record.estimates import (
     read_traffic,
 )
 from dremnet.coordinator.record.events import Event
+from dremnet.coordinator.record.metrics import mean_of_known, read_metrics
 from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.frames import data_frame, html_table
+from dremnet.frames import data_frame, html_table, with_metric_columns
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
 from dremnet.regression.fitting import Fit, read_fit
@@ -59,6 +60,8 @@ class Run:
         folder: Where the record is, if one was written.
         mse_by_sensor: Each sensor's MSE, as [round, sensor].
         trial_mse: Each trial's MSE in the last round.
+        metrics: By name, those of the `Algorithm`, as [round, sensor] and as a mean over trials.
+            They are NaN in round 0, and where a sensor was down or asleep.
 
     Example:
         run = dremnet.simulate("example1", trials=10)
@@ -78,6 +81,7 @@ class Run:
     folder: Path | None
     mse_by_sensor: Floats = field(repr=False, default_factory=_nothing)  # [round, sensor]
     trial_mse: Floats = field(repr=False, default_factory=_nothing)  # [trial], in the last round
+    metrics: dict[str, Floats] = field(repr=False, default_factory=dict)
     _traffic: Floats | None = field(repr=False, default=None)  # or else it is in the folder
     # [round, 2]: the seconds and the MSE of a comparison's variant, also in unrecorded rounds
     _timeline: Floats | None = field(repr=False, default=None)
@@ -159,13 +163,16 @@ class Run:
         """
         if not by_sensor:
             curves = {name: getattr(self, name) for name in (*CURVES, "cramer_rao")}
-            return data_frame({"round": self.rounds, **curves}, "round")
+            return data_frame(
+                with_metric_columns({"round": self.rounds, **curves}, self._metric_curves), "round"
+            )
         ids, names = self.scenario.ids, self.scenario.parameter_names
         index = {"round": self.rounds.repeat(len(ids)), "sensor": np.tile(ids, len(self.rounds))}
         values = {**index, "mse": self.mse_by_sensor.ravel()}
         for name, column in zip(names, self.estimates.reshape(-1, len(names)).T, strict=True):
             values[f"{name} (estimate)" if name in values else name] = column
-        return data_frame(values, list(index))
+        metrics = {name: each.ravel() for name, each in self.metrics.items()}
+        return data_frame(with_metric_columns(values, metrics), list(index))
 
     def plot(
         self,
@@ -178,6 +185,7 @@ class Run:
 
         Args:
             kind: What it is drawn against: rounds ("mse"), seconds ("time") or bytes ("cost").
+                The name of one of `metrics` draws that against rounds.
             ax: The axes to draw on. By default they are those of a new figure.
             db: Show it in decibels.
             label: The curve's name in the legend.
@@ -191,12 +199,20 @@ class Run:
         curves = {label or self.scenario.name: self._error_curves()}
         return plot(kind, Variants(curves, {}, db=db), ax)
 
+    @property
+    def _metric_curves(self) -> dict[str, Floats]:
+        """Each metric's mean over the sensors that the MSE covers, by round."""
+        sound = self.scenario.sound
+        return {name: mean_of_known(values[:, sound]) for name, values in self.metrics.items()}
+
     def _error_curves(self) -> "ErrorCurves":
         from dremnet.display.figures.drawn_run import ErrorCurves
+        from dremnet.display.figures.thinning import Curve
 
         curves = ErrorCurves(self.scenario, self.summary)
         columns = curves.error_columns({name: getattr(self, name) for name in CURVES})
         curves.set_errors(self.rounds, columns, self.summary.get("outages", []))
+        curves.metrics = {k: Curve(self.rounds, v) for k, v in self._metric_curves.items()}
         curves.traffic = self._traffic_by_round
         return curves
 
@@ -267,4 +283,5 @@ def load_run(folder: str | Path) -> Run:
         folder=folder,
         mse_by_sensor=by_sensor,
         trial_mse=trial_mse,
+        metrics=read_metrics(folder, rounds, scenario.sensors),
     )

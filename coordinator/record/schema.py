@@ -35,6 +35,7 @@ class Entry(TypedDict, total=False):
     given: Sequence[Sequence[Any]]  # each a sender, a receiver, and `Given.values`
     backlog: dict[str, int]
     feed_reset: Sequence[tuple[int, int | None]]
+    metrics: dict[str, list[float | None]]  # a plug-in's own, by sensor; a mean over all trials
     ledger: dict[str, Any]  # in the first line of a trimmed record: the account up to it
 
 

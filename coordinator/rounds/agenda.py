@@ -8,6 +8,7 @@ from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.planning.planner import Link, Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.grant import Grant
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
@@ -22,7 +23,7 @@ class Agenda:
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
         self._stop_rule = self._new_stop_rule()
         rule = self._scenario.round_step()
-        self.floats_per_round = rule.dimension + rule.may_be_silent  # in a report
+        self.report_layout = rule.report_layout
         self._backlog = None
         if self._scenario.source.is_data and rule.algorithm.settings.late_rows == "backlog":
             self._backlog = Backlog(self._scenario.sensors, self._ledger)
@@ -61,17 +62,17 @@ class Agenda:
         """Take in a grant whose members have all reported."""
         assert self._clock_origin is not None
         ledger, stop_rule = self._ledger, self._stop_rule
-        rounds, (estimates, spoke) = len(grant.plans), grant.estimates(self._recorder.estimates)
+        reported = grant.reported(self.report_layout, self._recorder.estimates)
         self._last_reports |= grant.reports
         ends = [report.data_ended for report in grant.reports.values()]
         data_ended = max(ends, default=0) if all(ends) else 0
         began, took = ledger.seconds, now - self._clock_origin - ledger.seconds
         for index, plan in enumerate(grant.plans):
             if ledger.round < stop_rule.last_round:
-                speaks = None if spoke is None else spoke[index]
-                entry = ledger.enter(plan, began + took * (index + 1) / rounds, speaks)
-                self._recorder.add(entry, estimates[index], ledger.notable)
-                stop_rule.observe(plan, estimates[index], data_ended)
+                estimates, speaks, metrics = reported[index]
+                entry = ledger.enter(plan, began + took * (index + 1) / len(reported), speaks)
+                self._recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
+                stop_rule.observe(plan, estimates, data_ended)
         for sensor in grant.plans[0].state_reset:
             grant.members[sensor].note_reset_recorded()
         # The summary tells of these too, but a service may never write one.

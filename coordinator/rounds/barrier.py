@@ -163,7 +163,7 @@ class Barrier(Timekeeper):
 
     def _open(self, plans: list[RoundPlan], now: float) -> None:
         self._serial += 1
-        floats = len(plans) * self._agenda.floats_per_round if self.started else 0
+        floats = len(plans) * self._agenda.report_layout.floats if self.started else 0
         members = dict(self._attendance.present)
         self._grant = grant = Grant(self._serial, plans, floats, members, now)
         slowness = grant.lateness()

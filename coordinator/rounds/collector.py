@@ -20,6 +20,7 @@ from dremnet.coordinator.membership.member import Member, Stage
 from dremnet.coordinator.membership.roster import CONNECTION_CLOSED
 from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
+from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
 from dremnet.coordinator.rounds.accounts import FELL_BEHIND, Account, DeadLinkFinder, Historian
@@ -61,7 +62,7 @@ class Collector(Timekeeper):
             self._network.away_timeout, self._period * _MOST_WAITING / scenario.sensors
         )
         rule = scenario.round_step()
-        self._floats = rule.dimension + rule.may_be_silent  # in a report
+        self._layout = rule.report_layout
         # Messages could give away rows that stay at their sites, and no replay could use them.
         self._keeps_messages = not scenario.source.is_data or bool(scenario.source.saved_files)
         numbers = rule.medium.numbers if self._keeps_messages else None
@@ -325,7 +326,9 @@ class Collector(Timekeeper):
                 return False  # a change of faults did not reach it in time
             estimates = decode_as(Report, done.report).estimates
             senders = {*done.missed, *(each.sender for each in done.used)}
-            if not (are_floats(estimates, self._floats) and senders <= self._accounts.keys()):
+            if not (
+                are_floats(estimates, self._layout.floats) and senders <= self._accounts.keys()
+            ):
                 raise MalformedError("not a round's report")
             account.last_round, account.estimate = k, estimates[: 8 * self._scenario.dimension]
             self._watch_links(sensor, done)
@@ -362,7 +365,7 @@ class Collector(Timekeeper):
             self._record_round(self._ledger.round + 1, now)
 
     def _record_round(self, k: int, now: float) -> None:
-        ledger, d = self._ledger, self._scenario.dimension
+        ledger = self._ledger
         up, reasons = self._take_round(k)
         reports = {sensor: decode_as(Report, done.report) for sensor, done in up.items()}
         plan = self._historian.round_as_done(k, up, reasons)
@@ -370,15 +373,14 @@ class Collector(Timekeeper):
             before = self.last_reports.get(sensor)
             plan.feed_reset[sensor] = before.rows_used + before.rows_waiting if before else None
             self._recorder.event("feed_reset", k, node=sensor)
-        reported = np.zeros((self._scenario.sensors, self._floats))
-        reported[:, :d] = self._recorder.estimates
+        reported = self._layout.unreported(self._recorder.estimates)
         for sensor, report in reports.items():
             reported[sensor - 1] = np.frombuffer(report.estimates, WIRE_FLOAT)
             ledger.counts["late"] += report.late
             ledger.counts["malformed"] += report.malformed
-        speaks = reported[:, d] != 0 if self._floats > d else None
+        estimates, speaks, metrics = self._layout.read(reported)
         entry = ledger.enter(plan, ledger.seconds + self._period, speaks)
-        self._recorder.add(entry, reported[:, :d], ledger.notable)
+        self._recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
         self.last_reports |= reports
         # The sensors keep their recent states only, so an older round cannot be the last.
         if up and self._latest - k < KEPT_STATES // 2:

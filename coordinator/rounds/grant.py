@@ -10,9 +10,10 @@ import numpy as np
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.arrays import Floats
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
 from dremnet.node.protocol.messages import Orders, Plan, Report, Status, Tick
+from dremnet.node.rounds.report_layout import ReportedRound, ReportLayout
 from dremnet.topologies import Graph
 
 
@@ -77,24 +78,15 @@ class Grant:
             tick = Tick(self.serial, first.round, after, durable_round, encode(orders))
             yield PendingTick(member, tick, unknown)
 
-    def estimates(self, before: Floats) -> tuple[Floats, Mask | None]:
-        """What was reported, as [round, sensor, d]. A sensor that is down keeps its estimate.
-
-        If sensors may be silent, it also gives who spoke, as [round, sensor].
-        """
-        rounds, d = len(self.plans), before.shape[1]
-        estimates, width = np.repeat(before[None], rounds, axis=0), self.floats // rounds
-        reported = np.frombuffer(
+    def reported(self, layout: ReportLayout, before: Floats) -> list[ReportedRound]:
+        """For each of its rounds. `before` are the estimates of the round before them."""
+        reported = np.repeat(layout.unreported(before)[None], len(self.plans), axis=0)
+        came = np.frombuffer(
             b"".join([report.estimates for report in self.reports.values()]), WIRE_FLOAT
         )
         rows = [sensor - 1 for sensor in self.reports]
-        reported = reported.reshape(-1, rounds, width).swapaxes(0, 1)
-        estimates[:, rows] = reported[..., :d]
-        if width == d:
-            return estimates, None
-        spoke = np.zeros(estimates.shape[:2], bool)
-        spoke[:, rows] = reported[..., d] != 0
-        return estimates, spoke
+        reported[:, rows] = came.reshape(-1, len(self.plans), layout.floats).swapaxes(0, 1)
+        return list(map(layout.read, reported))
 
     def answer_times(self) -> dict[int, float]:
         """The seconds from each sensor's tick to its report, less those that it spent on peers.

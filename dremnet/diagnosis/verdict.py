@@ -7,6 +7,7 @@ from dremnet.coordinator.scenario.drift import Walk
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, rough
 from dremnet.diagnosis.forecast import Forecast, last_event
 from dremnet.node.model.truth import Truth
+from dremnet.node.protocol.settings import time_step
 
 # Shares of the MSE that the initial estimates would have if they never moved
 _STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
@@ -86,7 +87,7 @@ def _size(scenario: Scenario) -> float:
 def _idle_error(scenario: Scenario, forecast: Forecast) -> float:
     initial, drift, k = float(forecast.mse[0]), scenario.drift, int(forecast.rounds[-1])
     if isinstance(drift, Walk):
-        return initial + drift.variance * scenario.dimension * k
+        return initial + drift.variance * scenario.dimension * time_step(k, scenario.exchanges)
     if drift:
         at = np.array([min(k, _MOST_IDLE_ROUNDS) if drift.kind == "linear" else k])
         truth = Truth(scenario.setup(_IDLE_TRIALS)).in_rounds(at)[0]

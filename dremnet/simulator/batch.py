@@ -19,7 +19,7 @@ from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.process.handover import Handover
 from dremnet.simulator.engine import Engine, Jitter
-from dremnet.simulator.totals import Entries, Sampler, Totals
+from dremnet.simulator.totals import Entries, MetricSums, Sampler, Totals
 
 _KEPT_BYTES = 30 << 20
 _BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are much shorter
@@ -83,6 +83,7 @@ def _run(
             Sampler(each, trials, steady),
             Ledger(each.sensors),
             Entries(),
+            MetricSums(engine.metric_names),
         )
         for first, each in zip(range(0, traffic.shape[1], len(trials)), scenarios, strict=True)
     ]
@@ -101,7 +102,10 @@ def _run(
         if not carry_on(k):
             stop_rule.last_round = k
         is_recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
-        for columns, sampler, ledger, entries in parts:
+        metrics = engine.metrics() if is_recorded and engine.metric_names else None
+        for columns, sampler, ledger, entries, metric_sums in parts:
+            if metrics is not None:
+                metric_sums.take(metrics[:, columns])
             if is_recorded or is_timed or k in steady or k in TELLING_ROUNDS:
                 sampler.add(k, engine.estimates[:, columns], traffic[:, columns], is_recorded)
             if batch.has_ledger:
@@ -116,7 +120,7 @@ def _run(
     down = plan.sensor_faults.down if plan.sensor_faults else np.zeros(planner.faults.shape, bool)
     results = [part.sampler.totals(part.ledger, down[:, part.columns]) for part in parts]
     for totals, part in zip(results, parts, strict=True):
-        totals.entries = part.entries
+        totals.entries, totals.metrics = part.entries, part.metrics
     for column, error in overflows.items():
         results[column // len(trials)].overflows[trials[column % len(trials)]] = error
     return results
@@ -129,6 +133,7 @@ class _Part(NamedTuple):
     sampler: Sampler
     ledger: Ledger
     entries: Entries
+    metrics: MetricSums
 
 
 def _messages_sent(plan: RoundPlan, speaks: Mask | None) -> Floats | int:

@@ -17,6 +17,7 @@ from dremnet.node.data.files import open_source, require_rereadable
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.model import Measurements, Setup
+from dremnet.node.model.truth import Truth
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.round_step import OnOverflow, RoundStep
 from dremnet.simulator.exchange import Network
@@ -27,6 +28,8 @@ Jitter = Callable[[Measurements], Measurements]
 
 
 class Engine:
+    _last: tuple[Step, Mask | None]  # the last round's step, and those that were away in it
+
     def __init__(
         self,
         scenario: Scenario,
@@ -54,6 +57,8 @@ class Engine:
         self._estimates: Floats | None = None
         self._network = Network(self._rule, scenario.sensors, self._streams.trials, longest_delay)
         self._spot_check = SpotCheck.if_needed(setup.settings)
+        self.metric_names = self._rule.report_layout.metrics
+        self._truth = Truth(Setup(setup.settings, scenario.ids, self._streams.trials))
         self.speaks: Mask | None = None  # [sensor, trial] in the last round, if any can be silent
 
     @property
@@ -62,6 +67,12 @@ class Engine:
         if self._estimates is None:
             self._estimates = self._rule.estimate(self._state, self._round)
         return self._estimates
+
+    def metrics(self) -> Floats:
+        """Of the last round, as [sensor, trial, metric]. A sensor that was away has NaN."""
+        step, away = self._last
+        metrics = self._rule.metrics(self._state, step, self._truth)
+        return metrics if away is None else np.where(away[..., None], np.nan, metrics)
 
     def step(self, plan: RoundPlan) -> None:
         rule, before, k, faults = self._rule, self._state, plan.round, plan.sensor_faults
@@ -80,7 +91,7 @@ class Engine:
         if self._spot_check:
             self._spot_check.compare(before, step, sent, inbox, state)
         self._state = state if (away := plan.away) is None else _where(away, before, state)
-        self._round, self._estimates = k, None
+        self._round, self._estimates, self._last = k, None, (step, away)
         self.speaks = None if sent.speaks is None else sent.speaks[..., 0]
 
     def _backlog(self, plan: RoundPlan) -> Floats | None:

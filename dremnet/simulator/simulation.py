@@ -19,6 +19,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import spread_files, table_csv
 from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import CURVES, Summary
@@ -197,6 +198,7 @@ class _Job:
             folder=self._recorder.folder if self._recorder else None,
             mse_by_sensor=by_sensor,
             trial_mse=by_trial[:, 0].copy(),
+            metrics=totals.metrics.means(),
             _traffic=traffic,
         )
         if self._recorder:
@@ -219,9 +221,13 @@ def _crash_events(ledger: Ledger) -> list[Event]:
 
 def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
     recorder.ledger = totals.ledger
-    by_round = dict(zip(run.rounds.tolist(), run.estimates, strict=True))
+    places = {k: place for place, k in enumerate(run.rounds.tolist())}
     for count, entry in enumerate(totals.entries):
-        recorder.add(entry, by_round.get(entry["round"]), notable=True)
+        if (place := places.get(entry["round"])) is None:
+            recorder.add(entry, None, notable=True)
+        else:
+            metrics = {name: values[place] for name, values in run.metrics.items()}
+            recorder.add(with_metrics(entry, metrics), run.estimates[place], notable=True)
         if count % max(_FLOATS_PER_WRITE // run.final.size, 1) == 0:
             recorder.flush()
     recorder.flush_last_round()

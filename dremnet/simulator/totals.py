@@ -41,6 +41,31 @@ class Entries:
 
 
 @dataclass
+class MetricSums:
+    """A plug-in's own metrics, over the trials in which they have a value."""
+
+    names: Sequence[str] = ()
+    # For each recorded round from 1, the sums and then their counts: [2, sensor, metric]
+    rounds: list[Floats] = field(default_factory=list)
+
+    def take(self, metrics: Floats) -> None:
+        """Of the next recorded round, [sensor, trial, metric]."""
+        self.rounds.append(np.stack([np.nansum(metrics, axis=1), np.sum(~np.isnan(metrics), 1)]))
+
+    def add(self, other: "MetricSums") -> None:
+        for ours, theirs in zip(self.rounds, other.rounds, strict=True):
+            ours += theirs
+
+    @np.errstate(invalid="ignore")
+    def means(self) -> dict[str, Floats]:
+        """Each as [round, sensor], with round 0."""
+        if not self.rounds:
+            return {}
+        sums, counts = np.stack([np.zeros_like(self.rounds[0]), *self.rounds], axis=1)
+        return dict(zip(self.names, np.moveaxis(sums / counts, -1, 0), strict=True))
+
+
+@dataclass
 class Totals:
     """Sums over trials, for each recorded round."""
 
@@ -58,6 +83,7 @@ class Totals:
     by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries
     entries: Entries = field(default_factory=Entries)
+    metrics: MetricSums = field(default_factory=MetricSums)
     overflows: dict[int, DivergenceError] = field(default_factory=dict)  # by trial
 
     @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
@@ -70,6 +96,7 @@ class Totals:
         self.errors += other.errors
         self.sensor_errors += other.sensor_errors
         self.traffic += other.traffic
+        self.metrics.add(other.metrics)
         self.sampled_errors += other.sampled_errors
         self.sampled_seconds += other.sampled_seconds
         self.remaining += other.remaining

@@ -22,10 +22,11 @@ from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_req
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.log_writer import FolderLock
+from dremnet.coordinator.record.metrics import mean_of_known
 from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
-from dremnet.frames import data_frame, html_table
+from dremnet.frames import data_frame, html_table, with_metric_columns
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, RunError
 from dremnet.node.common.files import replacing
@@ -80,14 +81,16 @@ class Comparison:
         Example:
             print(dremnet.compare("example1", ["drem", "nlms"], trials=5).to_pandas()["mse"])
         """
-        return data_frame(self._columns(*(self.table[0] if self.table else ["label"])), "label")
+        keys = [key for key in self.table[0] if key != "metrics"] if self.table else ["label"]
+        return data_frame(self._columns(*keys), "label")
 
     def plot(self, kind: str = "mse", ax: "Axes | None" = None, db: bool = False) -> "Axes":
         """Draw the variants side by side, and return the Matplotlib axes.
 
         Args:
             kind: The MSE against rounds ("mse"), seconds ("time") or bytes sent ("cost"); or the
-                table's errors against a varied number ("sweep"), or in order ("ranking").
+                table's errors against a varied number ("sweep"), or in order ("ranking"). The name
+                of a plug-in's metric draws that against rounds.
             ax: The axes to draw on. By default they are those of a new figure.
             db: Show the errors in decibels.
 
@@ -124,7 +127,14 @@ class Comparison:
         return found + [f"{label}: {reason}" for label, reason in self.failures.items()]
 
     def _columns(self, *keys: str) -> dict[str, list[Any]]:
-        return {key: [row.get(key) for row in self.table] for key in keys}
+        columns = {key: [row.get(key) for row in self.table] for key in keys}
+        return with_metric_columns(columns, metric_columns(self.table))
+
+
+def metric_columns(rows: Sequence[dict[str, Any]]) -> dict[str, list[float | None]]:
+    """Each metric of a plug-in in a comparison's table. It is None for a variant without it."""
+    each = [row.get("metrics", {}) for row in rows]
+    return {name: [own.get(name) for own in each] for metrics in each for name in metrics}
 
 
 def compare_variants(
@@ -239,10 +249,16 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
     if summary.get("diverged_trials"):  # the mean of the other trials would flatter the variant
         figures = dict.fromkeys(figures) | {"cramer_rao": bound}
     sent = float(run.messages_sent[-1])
+    judged = run.rounds > run.rounds[-1] - (steady["rounds"] if steady else 1)
+    metrics = {k: float(mean_of_known(v[judged])) for k, v in run._metric_curves.items()}
     return {
         "label": variant.label,
         "rounds": summary["rounds"],
         **{name: value if math.isfinite(value or 0) else None for name, value in figures.items()},
+        "metrics": {
+            name: None if math.isnan(value) or summary.get("diverged_trials") else value
+            for name, value in metrics.items()
+        },
         "floats_per_message": summary["floats_per_message"],
         "floats_sent": round(summary["floats_per_message"] * sent),
         "bytes_per_message": summary["bytes_per_message"],
@@ -337,10 +353,13 @@ def _writing(path: Path) -> Iterator[None]:
 
 def _write_curves(comparison: Comparison, folder: Path, private: bool) -> None:
     headings = ["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent", "bytes_sent"]
+    names = list(metric_columns(comparison.table))
+    headings = list(with_metric_columns(dict.fromkeys(headings), dict.fromkeys(names)))
     with _writing(folder / CURVES_FILE), replacing(folder / CURVES_FILE, private=private) as file:
-        file.write(csv_text([headings]).encode())
+        file.write(csv_text([headings]).encode(errors="replace"))
         for label, run in comparison.runs.items():
-            file.write(csv_text([label, *cells] for cells in _curves(run)).encode(errors="replace"))
+            rows = ([label, *cells] for cells in _curves(run, names))
+            file.write(csv_text(rows).encode(errors="replace"))
 
 
 def _write_index(
@@ -359,17 +378,20 @@ def _write_index(
         file.write(f"{text}\n".encode(errors="replace"))
 
 
-def _curves(run: Run) -> Iterator[list[Any]]:
+def _curves(run: Run, metrics: list[str]) -> Iterator[list[Any]]:
     columns = [getattr(run, name) for name in CURVES]
     with np.errstate(over="ignore"):
         columns += [run.cramer_rao, run.mse / run.cramer_rao]
     sizes = run.summary["floats_per_message"], run.summary["bytes_per_message"]
     rows = np.column_stack([*columns, run.messages_sent]).tolist()
-    for k, (*row, sent) in zip(run.rounds.tolist(), rows, strict=True):
+    curves, lacking = run._metric_curves, np.full(len(rows), np.nan)
+    own = [curves.get(name, lacking).tolist() for name in metrics]
+    for k, (*row, sent), *values in zip(run.rounds.tolist(), rows, *own, strict=True):
         yield [
             k,
             *("" if math.isnan(v) else v for v in row),
             *(round(sent * size) for size in sizes),
+            *("" if math.isnan(v) else v for v in values),
         ]
 
 

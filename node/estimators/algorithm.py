@@ -106,6 +106,20 @@ class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
         """
         raise NotImplementedError("an algorithm defines estimate(self, state)")
 
+    def metrics(self, state: State, step: Step, truth: Floats) -> dict[str, Floats]:
+        """Named numbers of a sensor after a round, each [..., 1], for `Run.metrics`.
+
+        Args:
+            state, step: What `update` returned, and the step that it was given.
+            truth: The sensor's true θ, [..., d]. It is NaN if the scenario has none.
+
+        Example:
+            class Measured(dremnet.Algorithm):
+                def metrics(self, state, step, truth):
+                    return {"first error": np.abs(state.theta - truth)[..., :1]}
+        """
+        return {}
+
     def diagnostics(self, state: State) -> Diagnostics:
         """Numbers that one sensor reports when the run is over, for `sites` in summary.json.
 

@@ -31,6 +31,7 @@ class Checked:
         self._contents = {name: content_of(value) for name, value in self._attributes.items()}
         self._first: dict[str, Fields] = {}  # a single sensor's first state and message
         self._calls = 0
+        self.metric_names: list[str] | None = None
         self.is_tried = self.may_be_silent = False
 
     def start(self, theta: Floats) -> Fields:
@@ -73,6 +74,24 @@ class Checked:
         self._require_no_state_on_self("estimate")
         return theta
 
+    def metrics(self, state: Fields, step: Step, truth: Floats) -> Floats:
+        """As [..., metric]. A value that is not finite counts as none, and is NaN."""
+        batch = step.sensor.shape[:-1]
+        given = self._algorithm.metrics(map_fields(_read_only, state), step, truth)
+        if not (isinstance(given, dict) and all(isinstance(name, str) for name in given)):
+            raise self._error("metrics must return a dictionary of arrays, with names as its keys.")
+        if self.metric_names is None:
+            self.metric_names = list(given)
+        if given.keys() != set(self.metric_names):
+            raise self._error("metrics must give the same names in every round. NaN is no value.")
+        self._require_no_state_on_self("metrics")
+        values = np.empty((*batch, len(given)))
+        for index, name in enumerate(self.metric_names):
+            metric = real(given[name], f"{self._name}.metrics gave '{name}' as")
+            self._require_shape(f"metrics gave '{name}'", metric, batch, (1,))
+            values[..., index] = metric[..., 0]
+        return np.where(np.isfinite(values), values, np.nan)
+
     def require_repeatable(self, first: Floats, others: list[Floats]) -> None:
         if not all(np.array_equal(first, other, equal_nan=True) for other in others):
             raise self._error(
@@ -80,12 +99,11 @@ class Checked:
                 "Draw them with step.uniform or step.normal."
             )
 
-    def require_alike(self, alone: Floats, in_batch: Floats) -> None:
-        size = np.abs(alone).max(initial=0)
+    def require_alike(self, alone: Floats, in_batch: Floats, methods: str) -> None:
+        size = np.fmax.reduce(np.abs(alone), initial=0)
         if not np.allclose(alone, in_batch, rtol=0, atol=1e-6 * size, equal_nan=True):
             raise self._error(
-                "update and send give a sensor one result alone, and another among others. "
-                f"{BATCH_RULE}"
+                f"{methods} a sensor one result alone, and another among others. {BATCH_RULE}"
             )
         self.is_tried = True
 

@@ -19,8 +19,10 @@ from dremnet.node.estimators.simple import EstimatorAlgorithm
 from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.trigger import Triggered
 from dremnet.node.model import Measurements, Model, count_rows
+from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.numbers import number_format
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.report_layout import ReportLayout
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3
@@ -44,15 +46,17 @@ class RoundStep:
         self.algorithm = algorithm = make_algorithm(settings)
         self._methods: Any = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
         self.dimension, self._on_overflow = settings.dimension, on_overflow or _give_up
-        self.may_be_silent = False
+        self.may_be_silent, metric_names = False, None
         with np.errstate(all="ignore"):
             self.layout = self._find_layout(settings)
             if isinstance(self._methods, Checked):
                 self._try_out(self._methods, settings)
                 self.may_be_silent = self._methods.may_be_silent
+                metric_names = self._methods.metric_names
         if trigger := getattr(algorithm.settings, "trigger", None):
             self._methods = Triggered(self._methods, trigger, self.dimension, self.layout.floats)
             self.may_be_silent = True
+        self.report_layout = ReportLayout(self.dimension, self.may_be_silent, metric_names or ())
         numbers = number_format(algorithm.settings.bits, self.layout.integers)
         # What was never sent has lost nothing by rounding.
         self.medium = Medium(settings, numbers, None if self.may_be_silent else algorithm.keep_own)
@@ -92,6 +96,13 @@ class RoundStep:
             raise ValueError(f"the estimate must have {self.dimension} floats for each sensor")
         return theta if theta is state[0] else self._finite(theta, k)
 
+    def metrics(self, state: Fields, step: Step, truth: Truth) -> Floats:
+        """A plug-in's own, after the round, as [..., metric]. Call it only if it has some."""
+        theta, batch = truth.at(np.array([step.time]))[0], step.sensor.shape[:-1]
+        theta = np.broadcast_to(theta if batch else theta[0, 0], (*batch, self.dimension))
+        with np.errstate(all="ignore"):
+            return self._methods.metrics(state, step, theta)
+
     def try_medium(self, settings: Settings, links: OutLinks) -> None:
         """A few rounds of made-up messages from all sensors, so that an attack's mistake shows."""
         block = self._made_up_block(settings, _TRIED_TRIALS, settings.sensors)
@@ -122,10 +133,12 @@ class RoundStep:
         alone = self._try_rounds(block, (0, -1), theta[0, -1])
         together, *again = (self._try_rounds(block, (slice(1),), theta) for _ in range(_REPEATS))
         checked.require_repeatable(together, again)
-        checked.require_alike(alone[-self.dimension :], together[0, -1, -self.dimension :])
+        d, one, count = self.dimension, together[0, -1], len(checked.metric_names or ())
+        checked.require_alike(alone[-d:], one[-d:], "update and send give")
+        checked.require_alike(alone[-d - count : -d], one[-d - count : -d], "metrics gives")
 
     def _try_rounds(self, block: Block, where: tuple[Any, ...], theta: Floats) -> Floats:
-        """All that it sends, and then its estimate, along the last axis."""
+        """All that it sends, then its metrics, and then its estimate, along the last axis."""
         methods, batch = self._methods, theta.shape[:-1]
         both = np.ones((2, *batch, 1), dtype=np.int64)
         links, state = InLinks(both, both / 2, both > 0, 0 * both), methods.start(theta)
@@ -137,7 +150,8 @@ class RoundStep:
             sent += [own, *speaks]
             inbox = Inbox(self.layout, [Arrivals(np.stack([own, own]), links, own)])
             state = methods.update(state, step, inbox)
-        return np.concatenate([*sent, methods.estimate(state)], axis=-1)
+        metrics = methods.metrics(state, step, step.normal("made up", self.dimension))
+        return np.concatenate([*sent, metrics, methods.estimate(state)], axis=-1)
 
     def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> Block:
         # As many sensors as a setting with an entry for each has entries

@@ -5,6 +5,7 @@ barrier and the clock differ only in when they call the two, and in what they wa
 """
 
 from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.estimators import Inbox, Step
 from dremnet.node.estimators.fields import Fields
+from dremnet.node.model import Setup
+from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.codec import pack_floats
 from dremnet.node.protocol.messages import Report
 from dremnet.node.protocol.settings import Settings
@@ -102,9 +105,9 @@ class Turns:
         estimate = pack_floats(rule.estimate(state, k))
         kept = outgoing.kept() if self._history.longest_delay else b""
         self._history.snapshots.append(Snapshot(k, state, estimate, place, kept, False, held))
-        if rule.may_be_silent:
-            return estimate + pack_floats(np.array([bool(outgoing.frame)]))
-        return estimate
+        layout = rule.report_layout
+        metrics = rule.metrics(state, step, self._truth) if step and layout.metrics else None
+        return layout.pack(estimate, bool(outgoing.frame), metrics)
 
     def report(
         self, grant: int, estimates: list[bytes], late: int, malformed: int, waited: float = 0.0
@@ -116,6 +119,10 @@ class Turns:
         place, mail = last.place, (late, malformed, int(1e6 * waited))
         rows = place.used, place.rows - place.used, intake.waiting(place), intake.bad_lines
         return Report(grant, intake.ended(last.round, place), *mail, *rows, b"".join(estimates))
+
+    @cached_property
+    def _truth(self) -> Truth:
+        return Truth(Setup(self._site.settings, self._streams.sensors, _FIRST_TRIAL))
 
     def _make_frames(self) -> Frames:
         site, rule = self._site, self._site.rule

@@ -1,5 +1,6 @@
 """A run's folder, read piece by piece and thinned to what its figures can show."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -16,10 +17,11 @@ from dremnet.coordinator.record.estimates import (
     read_sensor_mse,
     read_traffic,
 )
+from dremnet.coordinator.record.metrics import each_rounds_metrics, mean_of_known
 from dremnet.coordinator.record.schema import CURVES, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.figures.progress import Progress
-from dremnet.display.figures.thinning import Envelope
+from dremnet.display.figures.thinning import Curve, Envelope
 from dremnet.display.scene.graph import distances
 from dremnet.display.scene.labels import episodes_of, shaded_spans
 from dremnet.node.common.arrays import Floats, Ints
@@ -38,6 +40,7 @@ class ErrorCurves:
         self.scenario, self.summary = scenario, summary
         self.trials: int = summary.get("trials", 1)
         self.diverged = summary.get("diverged")  # the round
+        self.metrics: dict[str, Curve] = {}  # a plug-in's own, as means over sensors
 
     def set_errors(self, rounds: Ints, columns: Floats, outages: list[Outage]) -> None:
         """`columns` are from `error_columns`."""
@@ -101,6 +104,7 @@ class DrawnRun(ErrorCurves):
         self.estimates = lines.curve()  # [round, line, parameter]
         self.distances = far.curve()  # [round, row of the heat map]
         self.spread = spread.curve()
+        self._read_metrics()
         self.progress = Progress(folder, n, self.last)
         self.ledger = self.progress.ledger
         self.set_errors(*errors.curve(), self.ledger.outages)
@@ -111,6 +115,13 @@ class DrawnRun(ErrorCurves):
 
     def _by_map_row(self, by_sensor: Floats) -> Floats:
         return np.maximum.reduceat(by_sensor, self.map_rows, axis=1)
+
+    def _read_metrics(self) -> None:
+        envelopes, sound = defaultdict[str, Envelope](Envelope), self.scenario.sound
+        for k, metrics in each_rounds_metrics(self.folder):
+            for name, values in metrics.items() if k <= self.last else ():
+                envelopes[name].add(np.array([k]), mean_of_known(values[None, sound]))
+        self.metrics = {name: envelope.curve() for name, envelope in envelopes.items()}
 
     def _read_errors(self, errors: Envelope) -> None:
         reached = -1

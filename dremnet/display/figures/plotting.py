@@ -2,12 +2,13 @@
 
 import textwrap
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from dremnet.display.figures import errors, ranking, style
+from dremnet.display.figures import errors, metrics, ranking, style
 from dremnet.display.figures.margins import Drawing, add_legend, add_notes
 from dremnet.display.figures.round_axis import RoundAxis
 from dremnet.display.figures.style import COLOURS, COLUMN, WIDTH, CaptionedFigure
@@ -54,14 +55,16 @@ def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigur
 @np.errstate(all="ignore")
 def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
     """In the user's own style, of which nothing is changed."""
-    kinds = [each for each in _DRAW if variants.table or each not in _OF_TABLES]
+    own = {name: partial(metrics.draw_metric, name) for name in metrics.metric_names(variants)}
+    own.pop("mse", None)
+    kinds = [*(each for each in _DRAW if variants.table or each not in _OF_TABLES), *own]
     if not (isinstance(kind, str) and isinstance(axes, Axes | None)):
         raise InputError("plot takes the name of a kind, and as ax= one Matplotlib axes.")
     if kind not in kinds:
         raise InputError(f"There is no plot '{kind}' of this. {suggest(kind, kinds)}")
     if not variants.runs:
         raise InputError("Every variant diverged, so there is nothing to draw.")
-    if kind not in _OF_TABLES and ranking.measure_of(variants) != "mse":
+    if kind not in (*_OF_TABLES, *own) and ranking.measure_of(variants) != "mse":
         raise InputError(f"The plot '{kind}' shows the MSE, which needs the scenario's theta.")
     if axes is None:
         from matplotlib import pyplot  # only here, as it chooses a backend
@@ -70,7 +73,7 @@ def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
     earlier = axes.get_legend_handles_labels()[1]
     limits = axes.viewLim.frozen() if axes.lines else None
     variants = variants._replace(first_look=sum(line.get_gid() == _CURVE for line in axes.lines))
-    _, _, keys, notes = _DRAW[kind](axes, variants, round_axis(variants, None, thins=False))
+    _, _, keys, notes = (_DRAW | own)[kind](axes, variants, round_axis(variants, None, thins=False))
     for label, artist in keys.items():
         if label in variants.names:
             artist.set_gid(_CURVE)

@@ -10,13 +10,15 @@ import numpy as np
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.figures import errors
 from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.metrics import draw_metrics, metric_names
 from dremnet.display.figures.plotting import new_figure, round_axis
 from dremnet.display.figures.ranking import measure_of, sweep_lines, swept_key
 from dremnet.display.figures.style import CaptionedFigure, number
 from dremnet.display.figures.variants import Variants, label_variants
 from dremnet.display.report.page import Page, PageTable, ReportWriter
 from dremnet.display.scene.labels import count
-from dremnet.workflows.comparing import read_index
+from dremnet.frames import with_metric_columns
+from dremnet.workflows.comparing import metric_columns, read_index
 
 _COLUMNS = {
     "mse": "MSE",
@@ -70,6 +72,8 @@ def _figures(variants: Variants, logarithmic: bool | None) -> Iterator[Captioned
     draw = partial(new_figure, variants=variants, axis=axis)
     if swept_key(variants.table):
         yield draw("sweep")
+    if metric_names(variants):
+        yield draw_metrics(variants, axis)
     if measure_of(variants) != "mse":
         yield from (errors.draw_agreement(variants, axis), draw("ranking"))
         return
@@ -82,10 +86,10 @@ def _figures(variants: Variants, logarithmic: bool | None) -> Iterator[Captioned
 
 def _table(rows: list[dict[str, Any]], when: str) -> PageTable:
     keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
+    figures = {_COLUMNS[key]: [row.get(key) for row in rows] for key in keys}
+    figures = with_metric_columns(figures, metric_columns(rows))
     cells = [
-        [row["label"], *(number(row.get(key)) for key in keys), f"{row['floats_sent']:,}"]
-        for row in rows
+        [row["label"], *map(number, values), f"{row['floats_sent']:,}"]
+        for row, *values in zip(rows, *figures.values(), strict=True)
     ]
-    return PageTable(
-        when.capitalize(), ["variant", *map(_COLUMNS.__getitem__, keys), "floats sent"], cells
-    )
+    return PageTable(when.capitalize(), ["variant", *figures, "floats sent"], cells)

@@ -18,7 +18,16 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_ROWS = 200
 PAGE = "report.html"
 _FIGURES = (
-    *("estimates", "mse", "error-split", "agreement", "residuals", "sensors", "topology"),
+    *(
+        "estimates",
+        "mse",
+        "error-split",
+        "metrics",
+        "agreement",
+        "residuals",
+        "sensors",
+        "topology",
+    ),
     *("faults", "messages", "round-times", "ranking", "cost", "sweep", "time"),
 )
 

@@ -15,6 +15,7 @@ from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.metrics import draw_metrics
 from dremnet.display.figures.plotting import new_figure
 from dremnet.display.figures.residuals import draw_residuals
 from dremnet.display.figures.round_axis import RoundAxis
@@ -88,6 +89,8 @@ def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[C
         yield errors.draw_agreement(Variants({"the run": record}, {}), axis)
     if isinstance(scenario.source, Files) and (residuals := draw_residuals(record)):
         yield residuals
+    if record.metrics:
+        yield draw_metrics(Variants({"the run": record}, {}), axis)
     yield estimates.draw_sensor_map(record, axis)
     if scenario.has_topology:
         yield draw_topology(scenario)

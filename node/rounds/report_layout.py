@@ -1,0 +1,56 @@
+"""The floats that a sensor reports of one round."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.protocol.codec import pack_floats
+
+_NO_VALUE = np.finfo(float).max  # stands for a metric's NaN, as a report has finite floats only
+
+
+class ReportedRound(NamedTuple):
+    """Each array is [sensor, ...]."""
+
+    estimates: Floats
+    speaks: Mask | None  # if sensors may be silent
+    metrics: dict[str, Floats]
+
+
+class ReportLayout(NamedTuple):
+    """First the estimate, then whether the sensor spoke if it may be silent, then its metrics."""
+
+    dimension: int
+    may_be_silent: bool
+    metrics: Sequence[str]
+
+    @property
+    def floats(self) -> int:
+        return self.dimension + self.may_be_silent + len(self.metrics)
+
+    def pack(self, estimate: bytes, spoke: bool, metrics: Floats | None) -> bytes:
+        """A sensor that sleeps has no `metrics`."""
+        if self.may_be_silent:
+            estimate += pack_floats(np.array([spoke]))
+        if self.metrics:
+            known = np.full(len(self.metrics), np.nan) if metrics is None else metrics
+            estimate += pack_floats(np.nan_to_num(known, nan=_NO_VALUE))
+        return estimate
+
+    def unreported(self, before: Floats) -> Floats:
+        """[sensor, float] for sensors that are down, and so keep their estimates from `before`."""
+        reported = np.full((len(before), self.floats), _NO_VALUE)
+        reported[:, : self.dimension] = before
+        return reported
+
+    def read(self, reported: Floats) -> ReportedRound:
+        d = self.dimension
+        speaks = reported[:, d] == 1 if self.may_be_silent else None
+        columns = enumerate(self.metrics, d + self.may_be_silent)
+        metrics = {
+            name: np.where(reported[:, j] == _NO_VALUE, np.nan, reported[:, j])
+            for j, name in columns
+        }
+        return ReportedRound(reported[:, :d], speaks, metrics)
