@@ -25,7 +25,7 @@ from dremnet.coordinator.rounds.collector import Collector
 from dremnet.coordinator.rounds.injection import Injector
 from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
-from dremnet.coordinator.rounds.timekeeper import Timekeeper
+from dremnet.coordinator.rounds.timekeeper import Timekeeper, require_real_faults
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
@@ -60,6 +60,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             f"{scenario.sensors:,} sensors are more than the limit of {MAX_PROCESSES:,} real "
             "processes. `dremnet simulate` takes that many."
         )
+    require_real_faults(scenario)
     key = read_key(options.key, COORDINATOR) if options.key else None
     quorum = (not options.local and scenario.network.quorum) or scenario.sensors
     if key and len(key.sensors) < quorum:

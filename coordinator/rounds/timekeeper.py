@@ -18,10 +18,21 @@ from dremnet.coordinator.rounds.failure_detector import FailureDetector
 from dremnet.coordinator.rounds.reception import Reception, ServerContext, sensor_error
 from dremnet.coordinator.rounds.surveyor import Surveyor
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.faults import GivenMessages
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import MalformedError, decode_as
 from dremnet.node.protocol.messages import Message, Ready, Report, Share, Welcome
+
+
+def require_real_faults(scenario: Scenario) -> None:
+    """Refuse those that no process can act out."""
+    if any(isinstance(fault, GivenMessages) for fault in scenario.faults):
+        raise InputError(
+            "A fault of the kind 'given' holds messages that no sensor sends, so only "
+            "`dremnet simulate` takes it."
+        )
 
 
 class SensorNews(NamedTuple):

@@ -13,7 +13,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator
 
-from dremnet.coordinator.scenario.fault_effects import Draws, LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.fault_effects import Draws, Given, LinkFaults, SensorFaults
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     MAX_SECONDS,
@@ -361,6 +361,33 @@ class Partition(MessageFault, kind="partition"):
         if len(set(members)) < len(members):
             twice = next(sensor for sensor in members if members.count(sensor) > 1)
             raise ValueError(f"{where}.groups: sensor {twice} is listed twice.")
+
+
+class GivenMessages(MessageFault, kind="given"):
+    """A link delivers these messages, one a round, whatever else happens. Only exports need it.
+
+    They are what the neighbour of a sensor used in rounds that the sensor itself never reported.
+    """
+
+    link: Link
+    values: list[list[float]] | None = None  # each as in `Given`
+
+    def links_in(self, graph: Graph) -> Mask:
+        return graph.among(self.link)
+
+    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+        effects.given[links[:, 0]] = Given(
+            self.values[k - self.span.start] if self.values else None
+        )
+
+    @property
+    def what(self) -> str:
+        return "unreported messages, {} → {}".format(*self.link)
+
+    def check(self, where: str, sensors: int) -> None:
+        require_sensors(f"{where}.link", self.link, sensors)
+        if self.values is not None and len(self.values) != len(self.span):
+            raise ValueError(f"{where}.values: needs one message for each of its rounds.")
 
 
 class OfSensors(Fault):

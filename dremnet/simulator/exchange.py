@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.node.channel.medium import Forged, Held
 from dremnet.node.common.arrays import Floats, Ints, Mask, take_rows
+from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.inbox import Arrivals, Group, Inbox, InLinks
 from dremnet.node.rounds.round_step import RoundStep, Sent
 from dremnet.topologies import Graph
@@ -140,6 +141,8 @@ def _put_given(messages: Floats, is_silent: Mask | None, given: NDArray[np.objec
     """In place of what was sent. All three are [neighbour, receiver, trial, ...]."""
     for at in map(tuple, np.argwhere(given)):
         if values := given[at].values:
+            if len(values) != messages.shape[-1]:
+                raise InputError(f"A given message must have {messages.shape[-1]} numbers.")
             messages[at] = values
         if is_silent is not None and values is not None:
             is_silent[at] = not values

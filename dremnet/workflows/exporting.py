@@ -44,8 +44,35 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
 
 def export_run(folder: Path, scenario: Scenario, target: Path) -> int:
     """For a record that replays. Returns how many faults were not in the run's `scenario`."""
+    # A sensor that kept rounds by the clock while out of touch may not have followed the script.
+    for script in (scenario, _without_plans(scenario)):
+        found, last = _departures(folder, script, is_literal=script is not scenario)
+        changes = {"faults": [*script.resolved["faults"], *found], "rounds": last, "settle": None}
+        exported = load_scenario(scenario, changes | {"variants": None})
+        is_simulation = (files.read_summary(folder) or {}).get("trials")  # it is its own script
+        if is_simulation or not (problem := _difference(folder, scenario, exported)):
+            with wrap_errors(f"Writing {target}"), replacing(target) as file:
+                file.write(scenario_toml(exported).encode())
+            return len(found)
+    raise RunError(f"{_CANNOT} {problem}.")
+
+
+def _without_plans(scenario: Scenario) -> Scenario:
+    """With only the faults that sensors act out. The others keep their places, for the draws."""
+    tables = zip(scenario.faults, scenario.resolved["faults"], strict=True)
+    faults = [
+        each if fault.for_sensors(None) else each | {"withdrawn": True} for fault, each in tables
+    ]
+    return load_scenario(scenario, {"faults": faults})
+
+
+def _departures(
+    folder: Path, scenario: Scenario, is_literal: bool
+) -> tuple[list[dict[str, Any]], int]:
+    """The faults that the record has beyond the scenario's, and the record's last round."""
     script, last = FaultPlan([scenario]), 0
-    down, fresh, dead = (defaultdict[Any, list[int]](list) for _ in range(3))
+    down, fresh, dead, stale = (defaultdict[Any, list[int]](list) for _ in range(4))
+    given = defaultdict[Any, dict[int, Any]](dict)
     for last, entry in each_entry(folder):
         if "backlog" in entry:
             raise RunError(
@@ -56,18 +83,17 @@ def export_run(folder: Path, scenario: Scenario, target: Path) -> int:
             down[sensor].append(last)
         for sensor in set(entry.get("fresh", ())) - script.ids(last, "reset"):
             fresh[sensor].append(last)
-        for link in entry.get("broken", ()):
+        lost = [*entry.get("broken", ()), *entry.get("overdue", ())]
+        for link in entry.get("missed", ()) if is_literal else lost:
             dead[tuple(link)].append(last)
+        for link in entry.get("stale", ()) if is_literal else ():
+            stale[tuple(link)].append(last)
+        for *link, values in entry.get("given", ()):
+            given[tuple(link)][last] = values
     if not last:
         raise RunError(f"{_CANNOT} it has no round.")
-    found = sorted(_as_faults(down, fresh, dead, last), key=lambda fault: fault["rounds"])
-    changes = {"faults": [*scenario.resolved["faults"], *found], "rounds": last, "settle": None}
-    exported = load_scenario(scenario, changes | {"variants": None})
-    if not (files.read_summary(folder) or {}).get("trials"):  # a simulation is its own script
-        _require_alike(folder, scenario, exported)
-    with wrap_errors(f"Writing {target}"), replacing(target) as file:
-        file.write(scenario_toml(exported).encode())
-    return len(found)
+    found = [*_as_faults(down, fresh, dead, last), *_as_messages(stale, given)]
+    return sorted(found, key=lambda fault: fault["rounds"]), last
 
 
 def _as_faults(
@@ -87,6 +113,20 @@ def _as_faults(
         yield from (cut | {"rounds": span} for span in _spans(rounds))
 
 
+def _as_messages(
+    stale: dict[Any, list[int]], given: dict[Any, dict[int, Any]]
+) -> Iterator[dict[str, Any]]:
+    """From the rounds in which each link had a message of some age, or one that is on record."""
+    for (*link, age), rounds in stale.items():
+        delay = {"kind": "delay", "links": [link], "one_way": True, "by": age}
+        yield from (delay | {"rounds": span} for span in _spans(rounds))
+    for link, messages in given.items():
+        for first, last in _spans(list(messages)):
+            values = [messages[k] for k in range(first, last + 1)]
+            fault = {"kind": "given", "link": list(link), "rounds": [first, last]}
+            yield fault if None in values else fault | {"values": values}
+
+
 def _spans(rounds: list[int]) -> Iterator[list[int]]:
     """[first, last] of each unbroken stretch."""
     for _, stretch in groupby(enumerate(rounds), lambda pair: pair[1] - pair[0]):
@@ -94,12 +134,15 @@ def _spans(rounds: list[int]) -> Iterator[list[int]]:
         yield [first, rest[-1][1] if rest else first]
 
 
-def _require_alike(folder: Path, scenario: Scenario, exported: Scenario) -> None:
-    """Simulate the export beside the record."""
+def _difference(folder: Path, scenario: Scenario, exported: Scenario) -> str | None:
+    """Simulate the export beside the record, and say where the two part."""
     recorded, scripted, planner = Engine(scenario), Engine(exported), Planner(scenario)
     with wrap_errors("The export"), np.errstate(all="ignore"):
         for (k, entry), plan in zip(each_entry(folder), Planner(exported).scripted(), strict=False):
             recorded.step(plan_from_entry(planner, k, entry))
             scripted.step(plan)
             if not np.allclose(scripted.estimates, recorded.estimates, TOLERANCE, TOLERANCE):
-                raise RunError(f"{_CANNOT} no scripted fault gives what happened in round {k:,}.")
+                if "unplanned" in entry:
+                    return f"in round {k:,} a sensor ran out of plans, and repeated earlier ones"
+                return f"no scripted fault gives what happened in round {k:,}"
+    return None

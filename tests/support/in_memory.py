@@ -46,6 +46,36 @@ INJECTED = [
     {"kind": "latency", "seconds": 0.1},
     {"kind": "bandwidth", "bytes_per_second": 1000},
 ]
+SCRIPT = [
+    {"kind": "loss", "probability": 0.2},
+    {"kind": "delay", "by": 2, "probability": 0.4},
+    {"kind": "duplicate", "probability": 0.3},
+    {"kind": "slow", "node": 1, "seconds": 0.1, "rounds": [2, 6]},
+    {"kind": "crash", "node": 3, "rounds": [3, 4]},
+]
+BY_CHANCE = [
+    {"kind": "sleep", "probability": 0.2},
+    {"kind": "churn", "mtbf": 8, "mttr": 2, "nodes": [2]},
+    {"kind": "noise", "variance": 0.01},
+    {"kind": "equivocate", "nodes": [1], "offset": 0.5, "rounds": [2, 5]},
+    {"kind": "delay", "by": [0, 2]},
+    {"kind": "latency", "seconds": 0.1, "jitter": 0.1},
+]
+TRIGGER = {"kind": "nlms", "trigger": {"threshold": 0.6}}
+TURNING = [[[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]], [[0.5, 0, 0.5], [0, 1, 0], [0.5, 0, 0.5]]]
+HOSTILE_SETTINGS = {
+    "ring": {},
+    "switching": {
+        "topology": {"kind": "matrices", "matrices": TURNING},
+        "estimator": {"order": "atc"},
+    },
+    "lookahead": {"network": {"lookahead": 3}},
+    "scripted": {"faults": SCRIPT},
+    "scripted, lookahead": {"faults": SCRIPT, "network": {"lookahead": 2}},
+    "by chance": {"faults": BY_CHANCE, "network": {"cutoff": 0.18}},
+    "silence": {"faults": SCRIPT + BY_CHANCE, "estimator": TRIGGER, "network": {"lookahead": 2}},
+    "thinned, with memory": {"record_every": 3, "estimator": {"kind": "least-squares"}},
+}
 
 
 class Life:

@@ -16,39 +16,8 @@ from dremnet.coordinator.scenario.faults import FAULT_SECTIONS
 from dremnet.workflows.exporting import export_run
 from dremnet.workflows.replaying import replay_folder
 
-from support.in_memory import INJECTED, InjectedNetwork, Network
+from support.in_memory import HOSTILE_SETTINGS, INJECTED, InjectedNetwork, Network
 from support.scenarios import small
-
-SCRIPT = [
-    {"kind": "loss", "probability": 0.2},
-    {"kind": "delay", "by": 2, "probability": 0.4},
-    {"kind": "duplicate", "probability": 0.3},
-    {"kind": "slow", "node": 1, "seconds": 0.1, "rounds": [2, 6]},
-    {"kind": "crash", "node": 3, "rounds": [3, 4]},
-]
-BY_CHANCE = [
-    {"kind": "sleep", "probability": 0.2},
-    {"kind": "churn", "mtbf": 8, "mttr": 2, "nodes": [2]},
-    {"kind": "noise", "variance": 0.01},
-    {"kind": "equivocate", "nodes": [1], "offset": 0.5, "rounds": [2, 5]},
-    {"kind": "delay", "by": [0, 2]},
-    {"kind": "latency", "seconds": 0.1, "jitter": 0.1},
-]
-TRIGGER = {"kind": "nlms", "trigger": {"threshold": 0.6}}
-TURNING = [[[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]], [[0.5, 0, 0.5], [0, 1, 0], [0.5, 0, 0.5]]]
-SETTINGS = {
-    "ring": {},
-    "switching": {
-        "topology": {"kind": "matrices", "matrices": TURNING},
-        "estimator": {"order": "atc"},
-    },
-    "lookahead": {"network": {"lookahead": 3}},
-    "scripted": {"faults": SCRIPT},
-    "scripted, lookahead": {"faults": SCRIPT, "network": {"lookahead": 2}},
-    "by chance": {"faults": BY_CHANCE, "network": {"cutoff": 0.18}},
-    "silence": {"faults": SCRIPT + BY_CHANCE, "estimator": TRIGGER, "network": {"lookahead": 2}},
-    "thinned, with memory": {"record_every": 3, "estimator": {"kind": "least-squares"}},
-}
 
 
 class EventCounter(Observer):
@@ -64,11 +33,11 @@ ENOUGH = {"scripted": 350, "by chance": 120}  # where few messages are sent, lin
 
 @pytest.mark.parametrize(
     ("name", "schedules"),
-    [(name, ENOUGH.get(name, 100)) for name in SETTINGS]
-    + [pytest.param(name, 500, marks=pytest.mark.lengthy) for name in SETTINGS],
+    [(name, ENOUGH.get(name, 100)) for name in HOSTILE_SETTINGS]
+    + [pytest.param(name, 500, marks=pytest.mark.lengthy) for name in HOSTILE_SETTINGS],
 )
 def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name, schedules):
-    scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **SETTINGS[name]))
+    scenario = dremnet.load_scenario(small(sensors=3, rounds=7, **HOSTILE_SETTINGS[name]))
     events = EventCounter()
     for seed in range(schedules):
         with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
@@ -85,10 +54,10 @@ def test_no_schedule_deadlocks_or_mixes_rounds(tmp_path, name, schedules):
 
 
 @pytest.mark.parametrize("schedules", [30, pytest.param(300, marks=pytest.mark.lengthy)])
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", HOSTILE_SETTINGS)
 def test_a_fault_may_be_added_or_healed_at_any_moment(tmp_path, name, schedules):
     """Even when a sensor has just done the round that the fault then keeps it out of."""
-    scenario = dremnet.load_scenario(small(sensors=3, rounds=9, **SETTINGS[name]))
+    scenario = dremnet.load_scenario(small(sensors=3, rounds=9, **HOSTILE_SETTINGS[name]))
     events = EventCounter()
     for seed in range(schedules):
         with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
@@ -100,4 +69,4 @@ def test_a_fault_may_be_added_or_healed_at_any_moment(tmp_path, name, schedules)
 
 
 def test_the_schedules_inject_every_kind_of_fault():
-    assert {fault["kind"] for fault in INJECTED} == set(FAULT_SECTIONS)
+    assert {fault["kind"] for fault in INJECTED} == FAULT_SECTIONS.keys() - {"given"}
