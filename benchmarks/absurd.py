@@ -1,10 +1,9 @@
-"""How often the rule for absurd readings sets a real one aside, and what it catches.
+"""How often a feed's screen sets a real reading aside, and which bad ones it catches.
 
 `python -m benchmarks.absurd [FILE.csv ...]` also tries each numeric column of those files.
 """
 
 import csv
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,34 +18,45 @@ from dremnet.node.data.rows.selection import Block, Selection
 
 _ROWS = 1000  # of each feed: alarms come early, while the largest value is still small
 _ONE_BY_ONE = 30  # rows, so that there is no looking ahead
+_UCI_MARKER = -200
 _DRAWS: dict[str, Callable[[np.random.Generator], Floats]] = {
     "normal": lambda random: random.normal(size=_ROWS),
     "random walk": lambda random: random.normal(size=_ROWS).cumsum(),
     "rain": lambda random: random.gamma(0.5, size=_ROWS) * (random.random(_ROWS) < 0.05),
+    "lognormal, σ = 1": lambda random: random.lognormal(0, 1, _ROWS),
     "lognormal, σ = 2": lambda random: random.lognormal(0, 2, _ROWS),
     "Cauchy": lambda random: random.standard_cauchy(_ROWS),
 }
 
 
-def doubts(values: Floats, absurd: float) -> tuple[bool, bool]:
-    """Whether any of the values is doubted, and whether an absurd one after them is."""
+def set_aside(values: Floats) -> list[int]:
+    """How many of the values are, and then whether each of three bad ones is."""
     selection, screen = Selection(Request(["y"]), ["y"], 1), Screen()
     selection.kinds = ["number"]
-    for part in np.split(values[:, None], range(1, _ONE_BY_ONE + 1)):
-        screen.apply(Block(part, np.zeros(len(part), int), {}), selection)
-    false, screen.found = screen.found, []
-    screen.apply(Block(np.array([[absurd]]), np.zeros(1, int), {}), selection)
-    return bool(false), bool(screen.found)
+
+    def count(screen: Screen, parts: list[Floats]) -> int:
+        for part in parts:
+            screen.apply(Block(part[:, None], np.zeros(len(part), int), {}), selection)
+        return sum(each.cases for each in screen.found if each.kind != "level")
+
+    counts, size = (
+        [count(screen, np.split(values, range(1, _ONE_BY_ONE + 1)))],
+        np.abs(values).max(),
+    )
+    bad = -9999.0, 100 * size + 0.1, 1e6 * size + 0.1
+    return counts + [count(Screen(saved=screen.saved()), [np.array([each])]) for each in bad]
 
 
 def _feeds_in(path: Path) -> Iterator[Floats]:
-    """Each column, cut into feeds."""
+    """Each column without its missing values, cut into feeds."""
     with path.open(newline="") as file:
         delimiter = ";" if ";" in file.readline() else ","
         rows = list(csv.reader(file, delimiter=delimiter))
     for cells in zip(*rows, strict=True):
+        texts = (cell.replace(",", ".") for cell in cells)
         with suppress(ValueError):
-            column = np.array([c.replace(",", ".") for c in cells if c not in ("", "NA")], float)
+            column = np.array([text for text in texts if text not in ("", "NA")], float)
+            column = column[column != _UCI_MARKER]
             yield from column[: len(column) // _ROWS * _ROWS].reshape(-1, _ROWS)
 
 
@@ -59,14 +69,13 @@ def main(files: tuple[Path, ...], feeds: int) -> None:
     if files:
         sets["the files"] = [feed for path in files for feed in _feeds_in(path)]
     for name, each in sets.items():
-        found = Counter[str]()
-        for values in each:
-            size = np.abs(values).sum() / max(np.count_nonzero(values), 1) or 1
-            false, caught = doubts(values, 1e6 * size)
-            found.update(false=false, caught=caught)
+        counts = np.array(list(map(set_aside, each)))
+        _, marker, far, absurd = (counts > 0).mean(axis=0)
         click.echo(
-            f"{name}: of {len(each):,} feeds of {_ROWS:,} rows, {found['false']:,} have a false "
-            f"alarm. A reading of a million times the mean size is caught in {found['caught']:,}."
+            f"{name}: of {len(each):,} feeds of {_ROWS:,} rows, {np.count_nonzero(counts[:, 0]):,} "
+            f"have a false alarm, which costs {counts[:, 0].sum():,} rows in all. It catches -9999 "
+            f"in {marker:.0%}, 100 times the largest size in {far:.0%}, and a million times in "
+            f"{absurd:.0%}."
         )
 
 

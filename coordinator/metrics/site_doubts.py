@@ -1,4 +1,4 @@
-"""Words for what a site knows of lost or doubtful rows, of which it sends a kind and a count."""
+"""Words for the rows that a site has lost or set aside, of which it sends a kind and a count."""
 
 from collections.abc import Mapping
 
@@ -6,6 +6,7 @@ from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 
 _START_OVER = "Its own output says more, and `node --start-over` reads its logs again."
+_IF_SOUND = "Its own output says more, and names the flag that takes such rows in."
 _WORDING = {
     "log": (
         "found its log truncated, replaced or changed {times}, so rows may be missing or count "
@@ -20,7 +21,7 @@ _WORDING = {
         "has left out {rows} under a header that does not name the scenario's columns. "
         f"{_START_OVER}"
     ),
-    "columns": (
+    "columns": (  # Only the state of an earlier release has this kind.
         "has had other names for its chosen columns {times}, so its rows may mix "
         f"different quantities. {_START_OVER}"
     ),
@@ -34,8 +35,13 @@ _WORDING = {
         "folder, and use `node --start-over`."
     ),
     "absurd": (
-        "has set aside {rows} with an absurd reading. Its own output names the first few. If such "
-        "values are real, give their column a --range."
+        f"has set aside {{rows}} with a reading that is absurd or looks like a marker. {_IF_SOUND}"
+    ),
+    "totals": f"has set aside {{rows}} of totals. {_IF_SOUND}",
+    "quantity": f"has set aside {{rows}} of another quantity than its first rows. {_IF_SOUND}",
+    "renamed": (
+        "has set aside {rows} under a header that gives its chosen columns other names. "
+        f"{_IF_SOUND}"
     ),
     "level": (
         "has taken in readings that jumped by many orders of magnitude, as they stayed there. If "

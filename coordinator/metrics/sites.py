@@ -98,7 +98,7 @@ def final_reports(
         return Summary(sites=numbers)
     given = {s: read_results(each.diagnostics, scenario.dimension) for s, each in said}
     sites = account_for_sites(scenario, ledger, given, last_reports)
-    notes = {str(s): _notes(each) for s, each in said if each.doubts or each.columns}
+    notes = {str(s): _notes(each) for s, each in said if each.caveats or each.columns}
     for sensor, site in given.items():
         if site.holdings and (k := int(epochs_of(site.holdings)[sensor - 1])):
             notes.setdefault(str(sensor), _notes(farewells[sensor]))["started_over"] = k
@@ -108,16 +108,16 @@ def final_reports(
 
 
 def _notes(farewell: Farewell) -> SiteNotes:
-    doubts, cases = farewell.doubts[:_MOST_NOTES], Counter[str]()
-    for doubt in doubts:
-        cases[printable(doubt.kind)] += doubt.cases
+    caveats, cases = farewell.caveats[:_MOST_NOTES], Counter[str]()
+    for caveat in caveats:
+        cases[printable(caveat.kind)] += caveat.cases
     columns = [
         ColumnRead._make([*map(printable, each[:-1]), each.step])
         for each in farewell.columns[:_MOST_NOTES]
     ]
     texts = (
         printable(text) or _PRIVATE
-        for kind, _, text in doubts
+        for kind, _, text in caveats
         if kind != HARMLESS and (text or not has_wording(kind))
     )
     return SiteNotes(

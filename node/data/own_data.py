@@ -1,5 +1,6 @@
 """The door to this room for a sensor process, which loads none of it without `--data`."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from dremnet.node.data.feeds.device import Say
 from dremnet.node.data.feeds.feed import Feed, choose_feed
 from dremnet.node.data.feeds.queue import Past, RowQueue
 from dremnet.node.data.files import own_table
+from dremnet.node.data.rows.request import ACCEPTABLE
 from dremnet.node.data.site import DataSite, FeedSite, FileSite
 from dremnet.node.data.state.folder import StateFolder
 from dremnet.node.data.state.saved import CannotSaveError
@@ -66,9 +68,9 @@ class OwnData:
 
     def without_quotes(self, farewell: Farewell, is_last: bool) -> Farewell:
         """A warning may quote the data, so its text goes to the operator and not to the run."""
-        for doubt in farewell.doubts if is_last else ():
-            self._warn(f"{self._options.path}: {doubt.text}")
-        return farewell._replace(doubts=tuple(each._replace(text="") for each in farewell.doubts))
+        for caveat in farewell.caveats if is_last else ():
+            self._warn(f"{self._options.path}: {caveat.text}")
+        return farewell._replace(caveats=tuple(each._replace(text="") for each in farewell.caveats))
 
     def stop(self) -> None:
         if self._feed:
@@ -91,6 +93,11 @@ class OwnData:
         assert self._feed_options
         past = past._replace(former_runs=[*self._former_log, *past.former_runs])
         table = own_table(settings, self._sensor)
+        # A run of an earlier release accepts everything, so that its files replay. A feed is
+        # never replayed, so its new rows are screened, but for what its operator has added.
+        accepted, everything = Counter(table.get("accept", ())), Counter(ACCEPTABLE)
+        if accepted >= everything:
+            table = {**table, "accept": [*accepted - everything]}
         self._feed = Feed(self._feed_options, table, queue, past, self._warn)
         self._feed.start()
         return self._feed

@@ -66,8 +66,8 @@ class DataSite(LocalSite):
 
     def farewell(self, last_round: int, missed: Sequence[range], is_last: bool = True) -> Farewell:
         found = self.results(last_round, missed) if is_last else self._interim.after(last_round)
-        doubts, columns = self._notes()
-        return Farewell(found.as_tuples(), tuple(doubts), tuple(columns))
+        caveats, columns = self._notes()
+        return Farewell(found.as_tuples(), tuple(caveats), tuple(columns))
 
     def _notes(self) -> Notes:
         raise NotImplementedError

@@ -161,9 +161,6 @@ class Finish(NamedTuple):
     missed: tuple[Span, ...]  # rounds whose rows of this sensor are not in the answer
 
 
-Doubt = Caveat  # its former name
-
-
 class ColumnRead(NamedTuple):
     chosen: str  # as the scenario has it
     title: str  # as the site's header has it; empty without one
@@ -174,7 +171,7 @@ class ColumnRead(NamedTuple):
 
 class Farewell(NamedTuple):
     diagnostics: dict[str, tuple[float, ...]]  # see `estimators.results`
-    doubts: tuple[Caveat, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     columns: tuple[ColumnRead, ...] = ()
     log: tuple[FileRead, ...] = ()
 

@@ -40,9 +40,9 @@ class Reader:
         return self.queue.take(0, 1 << 30).tolist()
 
     @property
-    def doubts(self):
+    def caveats(self):
         counts = {}
-        for kind, cases, _ in self._feed.notes().doubts:
+        for kind, cases, _ in self._feed.notes()[0]:
             counts[kind] = counts.get(kind, 0) + cases
         return counts
 

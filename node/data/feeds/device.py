@@ -91,7 +91,7 @@ class Device:
         return b""
 
     def note_rows(self, count: int) -> None:
-        """So many came of the last piece."""
+        """The last piece has given `count` rows."""
 
 
 def has_bytes(descriptor: int, seconds: float | None) -> bool:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import msgpack
 
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.feeds.bad_lines import BadLineSpells, BadLineWarnings
+from dremnet.node.data.feeds.bookmark import Bookmark
+from dremnet.node.data.feeds.caveats import FeedCaveats
 from dremnet.node.data.feeds.device import (
     Device,
     Gap,
@@ -22,18 +24,18 @@ from dremnet.node.data.feeds.device import (
     StopGate,
     StoppedError,
 )
-from dremnet.node.data.feeds.doubts import FeedDoubts
-from dremnet.node.data.feeds.lines import LineReader, Unparsed
+from dremnet.node.data.feeds.lines import LineReader
 from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
 from dremnet.node.data.feeds.log_place import LogPlace
 from dremnet.node.data.feeds.logs import Log
 from dremnet.node.data.feeds.queue import Batch, Past, RowQueue
 from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
+from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Notes
 from dremnet.node.protocol.data_settings import DataOptions
-from dremnet.node.protocol.messages import Doubt, FileRead
+from dremnet.node.protocol.messages import FileRead
 from dremnet.node.protocol.settings import Plain
 
 _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
@@ -77,29 +79,6 @@ def choose_feed(given: DataOptions) -> FeedOptions | None:
     return FeedOptions(path, follow, baud, given.starts_over) if is_feed else None
 
 
-class Bookmark(NamedTuple):
-    parser_state: bytes = b""
-    place: bytes = b""  # a log's
-    unparsed: Unparsed = Unparsed()
-    events: tuple[Doubt, ...] = ()
-    of_rows: tuple[Doubt, ...] = ()
-    screen: bytes = b""
-    path: bytes = b""
-    has_started_over: bool = True  # Earlier releases did not say, so they may have had the flag.
-
-    @classmethod
-    def unpack(cls, packed: bytes) -> "Bookmark":
-        if not packed:
-            return cls()
-        saved = cls(*msgpack.unpackb(packed))  # older ones have fewer fields, and doubts as texts
-        events = (Doubt("log", 1, e) if isinstance(e, str) else Doubt(*e) for e in saved.events)
-        return saved._replace(
-            unparsed=Unparsed(*saved.unparsed),
-            events=tuple(events),
-            of_rows=tuple(Doubt(*each) for each in saved.of_rows),
-        )
-
-
 class Feed:
     def __init__(
         self, options: FeedOptions, source: Plain, queue: RowQueue, past: Past, warn: Say
@@ -107,12 +86,10 @@ class Feed:
         self._queue, self._warn, self._gate = queue, warn, StopGate()
         self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
         self._spells, self._starts_over = BadLineSpells(), options.starts_over
-        saved, self._path = (
-            Bookmark.unpack(queue.bookmark),
-            os.fsencode(Path(options.path).absolute()),
-        )
-        self._doubts = FeedDoubts(saved.events, saved.of_rows, warn)
-        self._screen = Screen(saved.screen, queue.keys)
+        self._path = os.fsencode(Path(options.path).absolute())
+        saved = self._unpack(queue.arrived, queue.bookmark)
+        self._caveats = FeedCaveats(saved.events, saved.of_rows, warn)
+        self._screen = Screen(Request.of(source).accept, saved.screen, queue.keys)
         self._lines = LineReader(source, saved.parser_state, saved.unparsed, self._screen)
         self._device = device = self._open(options)
         self.can_reread = device.can_reread
@@ -143,26 +120,28 @@ class Feed:
         """The run that a pipe or a port has served until now took so many of its `rows`."""
         with self._parsing:
             if not is_new:  # then it has those that the run in between lacked
-                self._doubts.forget("former-run")
+                self._caveats.forget("former-run")
             self._note_lost_with_run(rows)
             self._save(self._lines.nothing())
 
     def notes(self) -> Notes:
         with self._parsing:
-            doubts, columns = self._lines.parser.stage.notes()
-            return Notes(self._doubts.including(doubts), columns)
+            caveats, columns = self._lines.parser.notes()
+            return Notes(self._caveats.including(caveats), columns)
 
     def files_read(self) -> tuple[FileRead, ...]:
         """It is empty, unless these files have all the rows that this site has counted."""
         with self._parsing:
-            saved = Bookmark.unpack(self._queue.bookmark)
+            saved = self._unpack(*self.so_far)
         if not saved.place or any(each.kind == "place" for each in saved.events):
             return ()
-        return LogPlace.unpack(saved.place, 0, ()).files_read()
+        return LogPlace.unpack(saved.place).files_read()
+
+    def _unpack(self, rows: int, packed: bytes) -> Bookmark:
+        return Bookmark.unpack(packed, rows, os.fsdecode(self._path))
 
     def _look(self, new_rows: int = 0) -> None:
-        stage = self._lines.parser.stage
-        self._doubts.look(self._queue.arrived + new_rows, lambda: stage.notes().doubts)
+        self._caveats.look(self._queue.arrived + new_rows, lambda: self._lines.parser.notes()[0])
 
     def _open(self, options: FeedOptions) -> Device:
         path = options.path
@@ -172,20 +151,20 @@ class Feed:
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        log = Log(path, self._gate, self._doubts.note)
+        log = Log(path, self._gate, self._caveats.note)
         if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
             self._warn(f"{path} is not there. Waiting for it.")
         return log
 
     def _find_place(self, log: Log, saved: Bookmark, past: Past, path: str) -> None:
         if saved.place:
-            log.resume(saved.place, self._queue.arrived)
+            log.resume(saved.place)
             if not self._lines.parser.is_restored:  # as the sensor has other flags now
                 self._lines.learn_header(log.top())
         elif past.state_is_lost or self._queue.bookmark:
             for index, sample in enumerate(log.skip_to_end()):
                 self._lines.skim(sample, Gap.ANYWHERE if index else Gap.AT_LINE_START)
-            self._doubts.note(
+            self._caveats.note(
                 "place",
                 1,
                 f"This sensor has lost its place in {path}, which may lack older rows. "
@@ -200,19 +179,19 @@ class Feed:
 
     def _repeat(self, log: Log, rows: int, packed: bytes) -> bool:
         """Read again what a former run had, if that was of this log."""
-        former = Bookmark.unpack(packed)
+        former = self._unpack(rows, packed)
         is_same_path = former.path == self._path
-        if not former.place or (gone := log.repeat(former.place, rows, is_same_path)) is None:
+        if not former.place or (gone := log.repeat(former.place, is_same_path)) is None:
             return False
-        for doubt in former.events:  # it knew of files that it had not seen
-            if doubt.kind in ("log", "place") and not gone:
-                self._doubts.note("former-run", 0, "The former run had doubts about this log.")
+        for caveat in former.events:  # it knew of files that it had not seen
+            if caveat.kind in ("log", "place") and not gone:
+                self._caveats.note("former-run", 0, "The former run had warnings about this log.")
         self._note_lost_with_run(gone, former)
         return True
 
     def _note_former_pipe(self, past: Past) -> None:
         for rows, packed in past.former_runs:
-            former = Bookmark.unpack(packed)
+            former = self._unpack(rows, packed)
             if not former.place and former.path in (self._path, b""):
                 self._note_lost_with_run(rows, former)
                 return
@@ -221,7 +200,7 @@ class Feed:
         rows += sum(d.cases for d in (former.events if former else ()) if d.kind == "former-run")
         if rows:
             text = f"The former run took {rows:,} rows from this feed that cannot be read again."
-            self._doubts.note("former-run", rows, text)
+            self._caveats.note("former-run", rows, text)
 
     def _run(self) -> None:
         try:
@@ -258,28 +237,28 @@ class Feed:
             self._save(lines.take())
 
     def _save(self, parsed: Parsed) -> None:
-        lines, screen, doubts = self._lines, self._screen, self._doubts
-        found, screen.found = [*lines.parser.take_doubts(), *screen.found], []
+        lines, screen, caveats = self._lines, self._screen, self._caveats
+        found, screen.found = [*lines.parser.take_caveats(), *screen.found], []
         unexplained = len(parsed.bad) - sum(each.cases for each in found if each.kind == "header")
         if count := self._spells.count(max(unexplained, 0), len(parsed.rows)):
             found.append(
-                Doubt("bad-lines", count, "Bad lines are so many that rows may be missing.")
+                Caveat("bad-lines", count, "Bad lines are so many that rows may be missing.")
             )
-        for doubt in found:
-            doubts.note(*doubt)
-        if doubts.is_due(self._queue.arrived + len(parsed.rows)):
+        for caveat in found:
+            caveats.note(*caveat)
+        if caveats.is_due(self._queue.arrived + len(parsed.rows)):
             self._look(len(parsed.rows))
         self._device.note_rows(len(parsed.rows))
         bookmark = Bookmark(
             lines.parser.saved(),
             self._device.place(),
             lines.unparsed,
-            doubts.events,
-            doubts.of_rows,
+            caveats.events,
+            caveats.of_rows,
             screen.saved(),
             self._path,
             self._starts_over,
         )
         packed = msgpack.packb(bookmark, unicode_errors="replace")
-        self._queue.add(Batch(parsed.rows, len(parsed.bad), packed, screen.take_keys()))
+        self._queue.add(Batch(parsed.rows, len(parsed.bad), packed, screen.repeats.take_keys()))
         self._bad_lines.note(parsed)

@@ -22,7 +22,7 @@ class Unparsed(NamedTuple):
 
     text: bytes = b""
     after_return: bool = False  # a line feed that comes next belongs to the last line
-    lacks_start: bool = False  # or may
+    lacks_start: bool = False  # The text may be the rest of a line that began before it.
 
 
 class LineReader:
@@ -86,7 +86,7 @@ class LineReader:
         self._before_restart = self.unparsed.text.strip(b"\0") and self.unparsed.text
 
     def _resolve_first_line(self, line: bytes, lacks_start: bool) -> tuple[list[bytes], list[str]]:
-        """What to parse in place of a doubtful first line, and why anything is skipped."""
+        """What to parse in place of a first line that may be cut, and why anything is skipped."""
         if lacks_start:
             # A header or a JSON record shows whether it is whole. `5,2` may have been `1.5,2`.
             is_safe = line.lstrip().startswith(b"{") or not self._is_row(line)

@@ -43,26 +43,21 @@ class LogPlace:
         self.current, self.inode = Known(), 0
         self._others: dict[Mark, Known] = {}
         self._gone: list[Known] = []
-        self._rows_forgotten = 0  # of files that went before those
+        self.rows_forgotten = 0  # of files that went before those
         self._counts_up = False  # mostly log.2 is older than log.1, but not with every logger
 
     def pack(self) -> bytes:
         files = [self.current], [*self._others.values()], self._gone
-        state = {"files": files, "inode": self.inode, "forgotten": self._rows_forgotten}
+        state = {"files": files, "inode": self.inode, "forgotten": self.rows_forgotten}
         state["counts_up"] = self._counts_up
         return msgpack.packb(state, unicode_errors="surrogateescape")
 
     @classmethod
-    def unpack(cls, packed: bytes, rows: int, files: Sequence[Listed]) -> "LogPlace":
-        """An older state needs the count of `rows` so far, and the `files`."""
+    def unpack(cls, packed: bytes) -> "LogPlace":
         state, place = msgpack.unpackb(packed, unicode_errors="surrogateescape"), cls()
-        if isinstance(state, list):
-            mark, place.inode, _, _, finished = state
-            place._adopt(Mark(*mark), {Mark(*each) for each in finished}, rows, files)
-            return place
         (place.current,), others, place._gone = ([*map(_known, each)] for each in state["files"])
         place._others = {known.mark: known for known in others}
-        place.inode, place._rows_forgotten = state["inode"], state["forgotten"]
+        place.inode, place.rows_forgotten = state["inode"], state["forgotten"]
         place._counts_up = state["counts_up"]
         return place
 
@@ -88,30 +83,30 @@ class LogPlace:
 
     def forget(self, vanished: Sequence[Known]) -> None:
         gone = self._gone + [each for each in vanished if self._others.pop(each.mark, None)]
-        self._rows_forgotten += sum(each.rows for each in gone[:-_REMEMBERED_GONE])
+        self.rows_forgotten += sum(each.rows for each in gone[:-_REMEMBERED_GONE])
         self._gone = gone[-_REMEMBERED_GONE:]
 
     def from_the_start(self, files: Sequence[Listed]) -> tuple["LogPlace", int, int]:
         """The place before its first row; how many rows the `files` still hold, and do not."""
-        every, place = self._every, LogPlace()
+        every, place = self.every, LogPlace()
         place._others = {known.mark: known for known in every if known.is_unwanted}
         held = sum(known.rows for known in every if any(file.has(known.mark) for file in files))
-        return place, held, sum(known.rows for known in every) + self._rows_forgotten - held
+        return place, held, sum(known.rows for known in every) + self.rows_forgotten - held
 
     def rows_deleted(self, files: Sequence[Listed]) -> int:
         """How many of its rows were in files that are gone, and not merely edited."""
-        return self._rows_forgotten + sum(
+        return self.rows_forgotten + sum(
             known.rows
-            for known in self._every
+            for known in self.every
             if not any(file.has(known.mark) or known.resembles(file) for file in files)
         )
 
     def files_read(self) -> tuple[FileRead, ...]:
         """Enough to tell, without this place, whether a log still has all its rows."""
-        if self._rows_forgotten or len(self._every) > _MOST_FILES_TOLD:
+        if self.rows_forgotten or len(self.every) > _MOST_FILES_TOLD:
             return ()
         told = []
-        for known in self._every:
+        for known in self.every:
             if known.rows or known.is_unwanted:
                 start = known.start if known.start.offset else known.mark
                 head = min(start.offset, HEAD_BYTES), start.head & _SHORT_CHECKSUM
@@ -119,7 +114,7 @@ class LogPlace:
         return tuple(told) or (FileRead(0, 0, 0, is_unwanted=True),)  # None has had a row.
 
     @property
-    def _every(self) -> list[Known]:
+    def every(self) -> list[Known]:
         return [self.current, *self._others.values(), *self._gone]
 
     def has_read_one_like(self, file: Listed, fewest_rows: int) -> bool:
@@ -182,18 +177,6 @@ class LogPlace:
         for file in [f for f in fitting if f.content.whole not in self._others] or fitting:
             best = file if not best or file.has(best.content.whole) else best
         return best
-
-    def _adopt(self, mark: Mark, finished: set[Mark], rows: int, files: Sequence[Listed]) -> None:
-        """An older state knows only the last few files, and wants none before the current one."""
-        ends = [index + 1 for index, file in enumerate(files) if file.content.whole in finished]
-        fitting = [file for file in files[max(ends, default=0) :] if file.has(mark)]
-        same = [file for file in fitting if file.inode == self.inode and not ends]
-        own = next(iter(same or (fitting if ends else fitting[::-1])), None)
-        before = files.index(own) if own else max(ends, default=len(files) - 1)
-        self.pass_over(file for file in files[:before] if file.number != 0)
-        self.current = Known(mark, own.rows_before(mark.offset) if own else int(mark.offset > 0))
-        known = self.current.rows + sum(each.rows for each in self._others.values())
-        self._rows_forgotten = max(rows - known, 0)
 
 
 def unwanted_among(files: Sequence[Listed], had: Sequence[FileRead]) -> list[Listed] | None:

@@ -24,20 +24,20 @@ class Log(Device):
     can_reread = True
 
     def __init__(self, path: str, gate: StopGate, note: Callable[[str, int, str], None]) -> None:
-        """`note` takes a doubt's kind, count and text."""
+        """`note` takes a caveat's kind, count and text."""
         self._path, self._gate, self._note = path, gate, note
-        self._doubt = partial(note, "log", 1)
+        self._report_trouble = partial(note, "log", 1)
         self._folder, self._place = LogFolder(path), LogPlace()
         self._file: LogFile | None = None
-        self._chunk = b""  # the last
+        self._chunk = b""  # the last one that was read
         self._trouble: tuple[list[int], float] | None = None  # the files then, and since when
 
     def is_there(self) -> bool:
         return bool(self._folder.settled_files())
 
-    def resume(self, place: bytes, rows: int) -> None:
+    def resume(self, place: bytes) -> None:
         with self._folder.reading():
-            self._place = LogPlace.unpack(place, rows, files := self._folder.settled_files())
+            self._place, files = LogPlace.unpack(place), self._folder.settled_files()
             path = self._place.current.rows and self._folder.renamed(self._place.inode)
             if path and all(file.path != path for file in files):
                 self._file = LogFile(path)  # the first read shows whether it is the same
@@ -55,13 +55,13 @@ class Log(Device):
             unwanted = unwanted_among(self._folder.settled_files(), had) or []
             self._place.pass_over(unwanted, is_unwanted=True)
 
-    def repeat(self, place: bytes, rows: int, is_same_path: bool) -> int | None:
+    def repeat(self, place: bytes, is_same_path: bool) -> int | None:
         """Read again all up to a former `place`. Returns how many of its rows are gone, or None if
         it was a place in another log.
         """
         with self._folder.reading():
             files = self._folder.settled_files()
-            start, held, gone = LogPlace.unpack(place, rows, files).from_the_start(files)
+            start, held, gone = LogPlace.unpack(place).from_the_start(files)
         if not (held or is_same_path):
             return None
         self._place = start
@@ -209,14 +209,14 @@ class Log(Device):
         known = before._replace(mark=file.content.whole)
         piece = self._turn_to(file, known, survey._replace(vanished=[]))
         self._place.drop(before)
-        self._doubt(
+        self._report_trouble(
             f"{file.path.name} was changed before the place that had been read. So that no row "
             "counts twice, all that it holds now is skipped."
         )
         return piece
 
     def _give_up_place(self) -> Piece:
-        self._doubt(
+        self._report_trouble(
             f"{self._path} was truncated or replaced, and no copy is beside it. It is read from "
             "its start, so any rows in it that were read before count twice, and any that were "
             "removed unread are lost."
@@ -228,7 +228,7 @@ class Log(Device):
         self._place.pass_over([*damaged, *survey.changed])
         self._place.forget(survey.vanished)
         for file in dict.fromkeys([*damaged, *survey.changed]):
-            self._doubt(
+            self._report_trouble(
                 f"{file.path.name} cannot be opened or unpacked, so its rows are left out."
                 if file in damaged
                 else f"{file.path.name} has changed since it was read. It is not read again."

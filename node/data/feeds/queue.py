@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.data.rows.screen import recent
+from dremnet.node.data.rows.repeats import recent
 from dremnet.node.protocol.messages import FileRead
 
 _MOST_WAITING_FLOATS = 1 << 20  # past this the feed is not read, so its writer waits
@@ -21,7 +21,7 @@ class Batch(NamedTuple):
     rows: Floats  # as `rows.stage` gives them
     bad_lines: int
     bookmark: bytes  # all that a new process needs to go on after these rows
-    keys: bytes = b""  # by which `rows.screen` knows these rows if they come again
+    keys: bytes = b""  # by which `rows.repeats` knows these rows if they come again
 
 
 class Past(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.feeds.feed import Bookmark
+from dremnet.node.data.feeds.bookmark import Bookmark
 from dremnet.node.data.feeds.log_files import LogFolder
 from dremnet.node.data.feeds.log_place import LogPlace, unwanted_among
 from dremnet.node.protocol.messages import FileRead
@@ -16,12 +16,11 @@ def has_whole_log(path: str, had: Sequence[FileRead]) -> bool:
 
 def require_meant(path: str, bookmark: bytes, rows: int) -> None:
     """Refuse a `--start-over` that was left on from the last start, if it would cost rows."""
-    saved = Bookmark.unpack(bookmark)
+    saved = Bookmark.unpack(bookmark, rows, path)
     if not saved.has_started_over:
         return
     if saved.place:
-        files = LogFolder(path).settled_files()
-        rows = LogPlace.unpack(saved.place, rows, files).rows_deleted(files)
+        rows = LogPlace.unpack(saved.place).rows_deleted(LogFolder(path).settled_files())
     if rows:
         raise InputError(
             f"--start-over would lose {rows:,} rows that cannot be read again, and may have been "

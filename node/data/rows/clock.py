@@ -20,12 +20,17 @@ _COUNTER = re.compile(
 )
 
 
+def may_count(name: str) -> bool:
+    """Whether a column of this name may number the rows. A capital T is a temperature."""
+    return name[:1] != "T" and bool(_COUNTER.fullmatch(fold(name)))
+
+
 def find_clock(
     header: Sequence[str], sample: Sequence[Sequence[str]], dates: DateReader
 ) -> list[int]:
     """The index of the clock, or those of a date and a time of day. It is empty without a clock.
 
-    `sample` holds the first rows. A feed has none yet, so there the header alone decides.
+    `sample` holds the first rows. Without any, as at the top of a feed, the header alone decides.
     """
     columns = [list(filter(None, cells)) for cells in zip_longest(*sample)]
     kinds = [dates.kind(cells[len(cells) // 2]) if cells else None for cells in columns]
@@ -39,8 +44,7 @@ def find_clock(
         has_time_of_day = any(":" in cell for cell in columns[found[0]])
         return found[:1] if has_time_of_day else found
     filled = [[i for i in indices if i < len(columns) and columns[i]] for indices in named]
-    # A capital T is a temperature, which may rise as evenly as a clock.
-    counters = [i for i in filled[2] if header[i][:1] != "T" and _runs_evenly(columns[i])]
+    counters = [i for i in filled[2] if may_count(header[i]) and _runs_evenly(columns[i])]
     return [*filled[1], *filled[0], *counters][:1]
 
 

@@ -34,7 +34,7 @@ class Extremes:
     def markers(self) -> dict[float, int]:
         """The values that look like markers, with their counts."""
         values = sorted(self._counts)
-        if len(values) == 1 and _is_usual(values[0]):
+        if len(values) == 1 and is_usual_marker(values[0]):
             return dict(self._counts)
         peelings = product(range(_MOST_MARKERS + 1), repeat=2)
         for low, high in sorted(peelings, key=sum, reverse=True):
@@ -43,7 +43,7 @@ class Extremes:
             if rest and all(self._stands_apart(value, rest) for value in outer):
                 is_measured = len(rest) >= _FEWEST_LEVELS
                 repeated = [v for v in outer if self._counts[v] > 1 and (is_measured or v < -90)]
-                return {v: self._counts[v] for v in outer if v in repeated or _is_usual(v)}
+                return {v: self._counts[v] for v in outer if v in repeated or is_usual_marker(v)}
         return {}
 
     def beyond_gaps(self) -> tuple[list[float], str]:
@@ -70,13 +70,15 @@ class Extremes:
     def _stands_apart(self, value: float, rest: list[float]) -> bool:
         gap, spread = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]
         if len(rest) < 3:
-            return _is_usual(value) and gap > max(_FAR * spread, abs(value) / 2)
+            return is_usual_marker(value) and gap > max(_FAR * spread, abs(value) / 2)
         # A value that looks the part need only be well clear of its neighbours.
         near = rest[:3] if value < rest[0] else rest[-3:]
-        looks_the_part = _is_usual(value) or (value < 0 <= rest[0] and self._counts[value] > 1)
+        looks_the_part = is_usual_marker(value) or (
+            value < 0 <= rest[0] and self._counts[value] > 1
+        )
         is_clear = gap > spread or (gap > spread / 20 and gap > 5 * (near[-1] - near[0]))
         return gap > _FAR * spread or (looks_the_part and is_clear)
 
 
-def _is_usual(value: float) -> bool:
+def is_usual_marker(value: float) -> bool:
     return bool(_USUAL_MARKER.fullmatch(f"{value:.10g}"))

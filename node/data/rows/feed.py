@@ -10,16 +10,17 @@ import msgpack
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import printable
 from dremnet.node.data.rows.feed_format import LINES_AHEAD, FeedFormat
 from dremnet.node.data.rows.feed_table import BadLineError, Reading
+from dremnet.node.data.rows.repeats import key_of
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
-from dremnet.node.data.rows.stage import Stage
+from dremnet.node.data.rows.stage import Notes, Stage
 from dremnet.node.data.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
 from dremnet.node.data.tables.text import encoding_of
-from dremnet.node.protocol.messages import Doubt
 
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
@@ -47,6 +48,7 @@ class FeedParser:
         self._open_quote = ""  # the lines since a quote opened
         self._format = FeedFormat(self._request)
         self._latest: Selection | None = None
+        self._screened: Selection | None = None  # that of the last rows
         self.is_restored = False
         if saved:
             with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
@@ -64,7 +66,7 @@ class FeedParser:
             try:
                 readings = self._rows(text, texts[position + 1 : position + 1 + LINES_AHEAD])
                 for each, values, cells, late_reason in readings:
-                    rows.append((each, Row(self._line, values, cells)))
+                    rows.append((each, Row(self._line, values, cells, key_of(cells, each))))
                     bad += [printable(late_reason)] if late_reason else []
                 is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
             except BadLineError as error:
@@ -73,6 +75,9 @@ class FeedParser:
             rows += [(self._selection, None)] * is_lost
         for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
             if selection:
+                if screen and selection is not self._screened:
+                    screen.begin_table()
+                self._screened = selection
                 self._carry_lags_to(selection)
                 block = selection.block([row for _, row in run if row], follows=not is_lost)
                 block = self.stage.select(block, selection)
@@ -82,12 +87,17 @@ class FeedParser:
             self._carry_lags_to(self._selection)
         return Parsed(np.vstack(blocks), bad)
 
+    def notes(self) -> Notes:
+        """What the rows that were taken show. The screen has kept unlike quantities out of them."""
+        found, columns = self.stage.notes()
+        return Notes([each for each in found if each.kind != "mixed"], columns)
+
     def begin_file(self, is_at_top: bool = True) -> None:
         self._format.is_first_line = is_at_top
 
-    def take_doubts(self) -> list[Doubt]:
+    def take_caveats(self) -> list[Caveat]:
         """About headers, since the last call. Each adds its `cases` to its kind."""
-        found, self._format.doubts = self._format.doubts, []
+        found, self._format.caveats = self._format.caveats, []
         return found
 
     def saved(self) -> bytes:
@@ -110,8 +120,7 @@ class FeedParser:
             selection.evaluator.forget()
 
     def _restore(self, saved: bytes) -> None:
-        purpose, codec, to_skip, learnt, earlier, *more = msgpack.unpackb(saved)
-        line, steps, has_changed_step = more or (0, [], False)  # older states have none
+        purpose, codec, to_skip, learnt, earlier, line, steps, has_changed = msgpack.unpackb(saved)
         if purpose == self._purpose():
             self._codec, self._to_skip, self._line = codec[0], to_skip, line
             self._format.restore(learnt)
@@ -119,8 +128,8 @@ class FeedParser:
                 shape = selection.evaluator.earlier.shape
                 selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
                 selection.evaluator.steps = steps
-                selection.evaluator.has_changed_step = has_changed_step
-                self._latest = selection
+                selection.evaluator.has_changed_step = has_changed
+                self._latest = self._screened = selection
             self.is_restored = True
 
     def _purpose(self) -> str:

@@ -4,11 +4,13 @@ The top of each table is given to `find_start`, as a file's is. But a row cannot
 so that is done again with each line, until two rows have been read alike.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
+from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import printable
 from dremnet.node.data.rows.feed_table import (
     RECORDS,
@@ -31,7 +33,6 @@ from dremnet.node.data.tables.layout import find_layout
 from dremnet.node.data.tables.lines import PADDING, Line, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum
 from dremnet.node.data.tables.records import Record
-from dremnet.node.protocol.messages import Doubt
 
 LINES_AHEAD = 20  # that are worth a look at the top of a table
 _MOST_TITLES = 5  # further lines of words above the rows are bad lines
@@ -47,25 +48,26 @@ class FeedFormat:
         self._numbers = NumberReader(request.format)
         DateReader(request.format)  # A wrong option is refused now, and not line by line.
         self.table: FeedTable | None = None
-        self.doubts: list[Doubt] = []
+        self.caveats: list[Caveat] = []
         self.is_first_line = False  # the next one is a file's first
         self._top: list[Line] = []  # the table's lines so far, until it is settled
         self._unit_lines: list[str] = []  # below its header; they may be written again
         self._is_refused = False  # the last header lacks the columns
-        self._former_names: list[str] = []  # of the chosen columns in the table before
+        self._first_names: list[str] = []  # of the chosen columns, once a second table has begun
+        # The header and the first rows that have shown the clock which lags follow
+        self._clock: tuple[Sequence[str], Sequence[Sequence[str]]] = (), ()
         self._lacking = "no header has named the columns yet."
 
     def saved(self) -> list[Any]:
         shape = self.table.shape() if self.table else _NO_SHAPE
-        lines = self._top, self._unit_lines, self._former_names
+        lines = self._top, self._unit_lines, self._first_names, self._clock
         return [*shape, self._is_refused, self.is_first_line, *lines]
 
     def restore(self, saved: Sequence[Any]) -> None:
         shape, more = Shape(*saved[: len(_NO_SHAPE)]), saved[len(_NO_SHAPE) :]
-        self.table = FeedTable(self._request, shape) if shape.width else None
-        if more:  # older states have none
-            self._is_refused, self.is_first_line, top, self._unit_lines, self._former_names = more
-            self._top = [Line(*line) for line in top]
+        self._is_refused, self.is_first_line, top, self._unit_lines, *lasting = more
+        self._top, (self._first_names, self._clock) = [Line(*line) for line in top], lasting
+        self.table = self._new_table(shape) if shape.width else None
 
     def skip_preamble(self, texts: Sequence[str]) -> int:
         """How many of a feed's first lines stand above its rows, however like rows they look.
@@ -83,7 +85,7 @@ class FeedFormat:
             return 0
         with suppress(ColumnError):
             shape = Shape(start.delimiter, start.header, len(start.header) or layout.width)
-            self.table = FeedTable(self._request, shape._replace(comment=start.comment))
+            self.table = self._new_table(shape._replace(comment=start.comment), _cells(head, start))
             return head[start.rows_at].number
         return 0
 
@@ -94,7 +96,7 @@ class FeedFormat:
             return []
         table = self.table
         try:
-            return self._read(line, following)
+            return self._unless_renamed(self._read(line, following))
         except BadLineError:
             if table and (header := table.reordered_header(line.text)):
                 self._begin_table(table, line._replace(text=header), following)
@@ -125,11 +127,37 @@ class FeedFormat:
                 return self._begin_table(table, line, following)
             raise
 
+    def _unless_renamed(self, readings: list[Reading]) -> list[Reading]:
+        """Under other names the columns may hold other quantities, so the rows stay out."""
+        old, new = self._first_names, self.table.chosen_names if self.table else []
+        if not (readings and any(old) and new) or old == new or "mixed" in self._request.accept:
+            return readings
+        if list(map(quantity_name, old)) == list(map(quantity_name, new)):
+            return readings
+        self._count(
+            "renamed",
+            len(readings),
+            f"The chosen columns were {old}, and are now {new}, so these rows are set aside. If "
+            "the quantities and their units are the same, give --accept mixed.",
+        )
+        return [each._replace(values=[math.nan] * len(each.values)) for each in readings]
+
+    def _new_table(self, shape: Shape, sample: Sequence[Sequence[str]] = ()) -> FeedTable:
+        """Under the same header, lags keep their clock, though few rows may have come yet."""
+        header, known = self._clock
+        if known and [*header] == [*shape.header]:
+            return FeedTable(self._request, shape, known)
+        table = FeedTable(self._request, shape, sample)
+        if table.selection.time != table.selection.asked:
+            return FeedTable(self._request, shape) if sample else table  # The header may name one.
+        self._clock = (shape.header, sample) if sample else self._clock
+        return table
+
     def _begin_table(
         self, former: FeedTable, line: Line, following: Sequence[str]
     ) -> list[Reading]:
-        if former.rows:
-            self._former_names = former.chosen_names
+        if former.rows:  # Without names at first, later ones may be a device's messages.
+            self._first_names = self._first_names or former.chosen_names or [""]
         self.table, self._top, self._unit_lines, self._is_refused = None, [], [], True
         readings = self._read_top(line, following)
         if not self.table and (self._by_name or not is_remark(line.text)):
@@ -142,7 +170,11 @@ class FeedFormat:
         if len(top) > _MOST_KEPT:
             del top[1 if table and table.header else 0]
         if record := self._as_record(text):
-            readings = [self._read_row(text, Shape(RECORDS, list(record), len(record)))]
+            readings = [
+                self._read_row(
+                    text, Shape(RECORDS, list(record), len(record)), [[*record.values()]]
+                )
+            ]
         elif is_remark(text) or self._is_words(text):
             readings = self._read_words(text)
         else:
@@ -202,12 +234,15 @@ class FeedFormat:
             raise self._bad_line(text, f"the line is unlike the rows below it: {text[:60]!r}.")
         was_held = here == 1 and not start.rows_at and self._may_be_header(head[0].text)
         shape, had_row = self._shape(start, head), table and table.rows
-        readings = [self._read_row(each.text, shape) for each in head[here - was_held : here + 1]]
+        readings = [
+            self._read_row(each.text, shape, _cells(head, start))
+            for each in head[here - was_held : here + 1]
+        ]
         if had_row and (table is not self.table or start.rows_at == here):
             number = head[here].number
-            self._doubt("layout", 0, f"The row before line {number} is unlike it, and may be none.")
-        for doubt in start.doubts if not had_row else ():
-            self._doubt(*doubt)
+            self._count("layout", 0, f"The row before line {number} is unlike it, and may be none.")
+        for caveat in start.doubts if not had_row else ():
+            self._count(*caveat)
         return readings
 
     def _take_header(self, start: Start) -> bool:
@@ -215,7 +250,7 @@ class FeedFormat:
         if not start.header or is_broken_record(self._top[start.header_at].text):
             return False
         try:
-            self.table = FeedTable(self._request, self._shape(start, self._top))
+            self.table = self._new_table(self._shape(start, self._top))
         except ColumnError as error:
             if len(start.header) > 1:
                 self._lacking, self._is_refused = str(error), True
@@ -225,7 +260,7 @@ class FeedFormat:
         del self._top[: start.header_at]
         return len(self._top) == 1
 
-    def _read_row(self, text: str, shape: Shape) -> Reading:
+    def _read_row(self, text: str, shape: Shape, sample: Sequence[Sequence[str]]) -> Reading:
         """By the table so far if it has this shape. A new one is kept only if it can read it."""
         table = self.table
         if table and table.rows and shape.delimiter == table.delimiter:
@@ -237,15 +272,12 @@ class FeedFormat:
                 if table.header and shape.delimiter != RECORDS:  # so its first row was whole
                     raise
         try:
-            fresh = FeedTable(self._request, shape)
+            fresh = self._new_table(shape, sample)
         except ColumnError as error:
             self._lacking = str(error) if shape.header else self._lacking
             reason = f"the line is unlike the rows: {text[:60]!r}." if table else str(error)
             raise self._bad_line(text, reason) from None
         reading, self.table = fresh.read(text), fresh
-        old, new, self._former_names = self._former_names, fresh.chosen_names, []
-        if old and new and list(map(quantity_name, old)) != list(map(quantity_name, new)):
-            self._doubt("columns", 1, f"The chosen columns were {old}, and are now {new}.")
         return reading
 
     def _shape(self, start: Start, head: list[Line]) -> Shape:
@@ -273,7 +305,7 @@ class FeedFormat:
             return BadLineError(reason)
         if rows := self._rows_left_out(text):
             why = f"No rows are taken until a header names the columns: {self._lacking}"
-            self._doubt("header", rows, why)
+            self._count("header", rows, why)
         return BadLineError(f"{self._lacking} The line is {text[:40]!r}.")
 
     def _rows_left_out(self, text: str) -> int:
@@ -285,8 +317,8 @@ class FeedFormat:
         rows = list(takewhile(lambda cells: cells[1:] and is_datum(cells[0]), last))
         return 2 if len(rows) == 2 else int(len(rows) > 2)
 
-    def _doubt(self, kind: str, cases: int, text: str) -> None:
-        self.doubts.append(Doubt(kind, cases, printable(text)))
+    def _count(self, kind: str, cases: int, text: str) -> None:
+        self.caveats.append(Caveat(kind, cases, printable(text)))
 
     def _cells(self, text: str) -> list[str]:
         return split(text, self._given or sniff_delimiter(text, self._numbers.mark))
@@ -309,6 +341,11 @@ def _as_lines(texts: Sequence[str], first: int) -> list[Line]:
 def _has_loose_quote(text: str) -> bool:
     """It may end a quoted cell of several lines, and then says nothing of the table."""
     return text.count('"') % 2 == 1
+
+
+def _cells(head: list[Line], start: Start) -> list[list[str]]:
+    """Of the first rows."""
+    return [split(text, start.delimiter) for _, text in head[start.rows_at :][:LINES_AHEAD]]
 
 
 def _likeliest_width(widths: list[int]) -> int:

@@ -55,7 +55,10 @@ class Shape(NamedTuple):
 class FeedTable:
     """Raises ColumnError unless it has the columns."""
 
-    def __init__(self, request: Request, shape: Shape) -> None:
+    def __init__(
+        self, request: Request, shape: Shape, sample: Sequence[Sequence[str]] = ()
+    ) -> None:
+        """The `sample` holds the cells of its first rows, which may show a clock for lags."""
         self.delimiter, self.header, self.width = shape.delimiter, [*shape.header], shape.width
         self.rows, self._fewest_cells, self._units = (
             shape.rows,
@@ -63,7 +66,7 @@ class FeedTable:
             dict(shape.units),
         )
         self._chosen, self._by_name = request.chosen, bool(names_in(request.chosen))
-        self.selection = selection = Selection(request, shape.header, shape.width)
+        self.selection = selection = Selection(request, shape.header, shape.width, sample)
         selection.mark = shape.mark or selection.mark
         selection.kinds = list(shape.kinds) or selection.kinds
         self.comment = shape.comment
@@ -72,8 +75,8 @@ class FeedTable:
     @property
     def chosen_names(self) -> list[str]:
         """Of the columns that are read, if they have any."""
-        names = self.header or self.comment
-        return [names[index] for index in self.selection.indices if index < len(names)]
+        names, asked = self.header or self.comment, self.selection.indices[: self.selection.asked]
+        return [names[index] for index in asked if index < len(names)]
 
     def shape(self) -> Shape:
         shown = self.selection.mark, self.selection.kinds, list(self._units.items())

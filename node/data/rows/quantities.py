@@ -54,23 +54,30 @@ class Quantities:
                     for row in rows[: _TIMES_KEPT - len(seen.times)]:
                         seen.times.add(" ".join(str(column[row]) for column in times))
 
-    def mixed(self, selection: Selection) -> Iterator[Caveat]:
+    def mixed_column(self, selection: Selection) -> int | None:
         """Any two of three signs will do: the column's name, shared times, and y's variance."""
         for index, is_named in selection.watched.separators.items() if selection.watched else ():
-            labels = self._columns.get(column := selection.title(index), {})
+            labels = self._columns.get(selection.title(index), {})
             if not 1 < len(labels) <= _MOST_LABELS:
                 continue
             if is_named + _share_times(labels) + (_explained(labels) > _SEPARATES) >= 2:
-                first = shlex.quote(f"{column}={next(iter(labels))}")
-                yield Caveat(
-                    "mixed",
-                    round(sum(label.sums[0] for label in labels.values())),
-                    f"Column {column!r} ({list_some(list(map(str, labels)), ', ')}) seems to say "
-                    f"which quantity a row has. To fit one of them, give --where {first}"
-                    + f". If they are stations, give --by {shlex.quote(column)}" * (not is_named)
-                    + ". If they are all one quantity, give --accept mixed.",
-                )
-                return
+                return index
+        return None
+
+    def mixed(self, selection: Selection) -> Iterator[Caveat]:
+        if (index := self.mixed_column(selection)) is None or not selection.watched:
+            return
+        labels = self._columns[column := selection.title(index)]
+        first = shlex.quote(f"{column}={next(iter(labels))}")
+        stations = f". If they are stations, give --by {shlex.quote(column)}"
+        yield Caveat(
+            "mixed",
+            round(sum(label.sums[0] for label in labels.values())),
+            f"Column {column!r} ({list_some(list(map(str, labels)), ', ')}) seems to say "
+            f"which quantity a row has. To fit one of them, give --where {first}"
+            + stations * (not selection.watched.separators[index])
+            + ". If they are all one quantity, give --accept mixed.",
+        )
 
 
 def _share_times(labels: dict[str | None, _Label]) -> bool:

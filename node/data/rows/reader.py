@@ -2,13 +2,14 @@
 
 import shlex
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from tempfile import TemporaryFile
+from io import BytesIO
 from typing import Any
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import Caveat, InputError
+from dremnet.node.common.files import scratch_file
 from dremnet.node.data.rows.request import ACCEPTABLE, Request
 from dremnet.node.data.rows.selection import Block, Selection, names_in
 from dremnet.node.data.rows.stage import Notes, Stage
@@ -174,7 +175,7 @@ def _in_order(blocks: Iterable[Block], selection: Selection, time: int) -> Itera
     """Sort by time. The rows wait on disk, and only shuffled ones need memory, for their order."""
     width, count, last = len(selection.indices) + 1, 0, np.empty(0)
     rises = falls = False
-    with TemporaryFile() as spool:
+    with scratch_file() as spool:
         for block in blocks:
             is_timed = ~np.isnan(block.values[:, time])
             yield block.only(~is_timed)
@@ -191,7 +192,10 @@ def _in_order(blocks: Iterable[Block], selection: Selection, time: int) -> Itera
             return np.frombuffer(spool.read(8 * width * _ROWS_AT_ONCE)).reshape(-1, width)
 
         if rises and falls:
-            every = np.memmap(spool, float, "r", shape=(count, width))
+            if isinstance(spool, BytesIO):
+                every = np.frombuffer(spool.getvalue()).reshape(count, width)
+            else:
+                every = np.memmap(spool, float, "r", shape=(count, width))
             order = np.argsort(every[:, time], kind="stable")
             pieces = (np.array(every[order[start : start + _ROWS_AT_ONCE]]) for start in starts)
         elif falls:

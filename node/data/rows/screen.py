@@ -1,22 +1,34 @@
-"""Keeps repeated rows and absurd readings out of a feed, where a row that is taken stays in."""
+"""Sets a feed's suspect rows aside, where a file would be refused, and counts them.
 
-from collections import deque
-from hashlib import blake2b
+A feed cannot stop, and a row that it has taken stays in the answer. So each row is judged as it
+comes, by the rows before it. One that is set aside goes on as an incomplete row.
+"""
+
+import math
+import shlex
+from collections.abc import Collection, Iterator
+from dataclasses import astuple
 from typing import NamedTuple
 
 import msgpack
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.errors import Caveat
+from dremnet.node.data.rows.quantities import Quantities
+from dremnet.node.data.rows.readings import ABSURD, Readings
+from dremnet.node.data.rows.repeats import Repeats
 from dremnet.node.data.rows.selection import Block, Selection
-from dremnet.node.protocol.messages import Doubt
 
-RECENT_ROWS = 10_000
-KEY_BYTES = 8
-ABSURD = 1e4  # times the largest size that a column has had
-_ABSURD_AT_FIRST = 1e12  # while it has had few values, which may all be small by chance
-_ENOUGH_VALUES = 10
-LEVEL_ROWS = 10  # so many in succession are a change of level
+LEVEL_ROWS = 10  # So many far rows in succession are a change of level.
+_PREVIEW_ROWS = 200
+_FEWEST_SUMMED = 3
+_TOTAL_TOLERANCE = 2e-3  # A spreadsheet rounds its sums, and the rows above them too.
+_NOTHING_SAVED = msgpack.packb(([], [], [], {}, ()))
+_WHY = {
+    "marker": "looks like a marker of a missing value. If it is a reading, give --accept marker",
+    "absurd": "is absurd beside the rows so far. If it is a reading, give the column a --range",
+    "far": "is far beyond the rows so far. If it is a reading, give --accept outlier",
+}
 
 
 class Held(NamedTuple):
@@ -24,113 +36,165 @@ class Held(NamedTuple):
     values: list[float]
 
 
-def recent(keys: bytes) -> bytes:
-    return keys[-KEY_BYTES * RECENT_ROWS :]
-
-
 class Screen:
-    def __init__(self, saved: bytes = b"", keys: bytes = b"") -> None:
-        """`saved` and `keys` are what `saved()` and `take_keys()` gave before."""
-        sizes, counts, held = msgpack.unpackb(saved) if saved else ([], [], [])
-        self._sizes, self._counts = np.array(sizes, float), np.array(counts, int)
-        self._held = [Held(*each) for each in held]  # absurd, unless more like them follow
-        self._recent = deque(keys[at : at + KEY_BYTES] for at in range(0, len(keys), KEY_BYTES))
-        self._is_recent, self._new_keys = set(self._recent), b""
-        self.found: list[Doubt] = []  # each adds its `cases`, which may be negative, to its kind
+    def __init__(
+        self, accepted: Collection[str] = (), saved: bytes = b"", keys: bytes = b""
+    ) -> None:
+        """`saved` and `keys` are what `saved()` and `repeats.take_keys()` gave before."""
+        columns, held, sums, labels, clock = msgpack.unpackb(saved or _NOTHING_SAVED)
+        self._sums: list[list[float]] = sums
+        # By a column's title: its first label, and whether its labels name quantities
+        self._labels: dict[str, tuple[str, bool]] = labels
+        self._accepted, self._columns = accepted, [Readings(*each) for each in columns]
+        self._held = [
+            Held(*each) for each in held
+        ]  # These are suspect, unless the next clear them.
+        self._quantities, self.repeats = Quantities(), Repeats(keys, *clock)
+        self.found: list[Caveat] = []  # Each adds its `cases`, which may be negative, to its kind.
 
     def saved(self) -> bytes:
-        return msgpack.packb((self._sizes.tolist(), self._counts.tolist(), self._held))
+        columns = list(map(astuple, self._columns))
+        return msgpack.packb((columns, self._held, self._sums, self._labels, self.repeats.saved()))
 
-    def take_keys(self) -> bytes:
-        """Of the rows since the last call. They are too many to save them all each time."""
-        keys, self._new_keys = self._new_keys, b""
-        return keys
+    def begin_table(self) -> None:
+        """A row of totals may sum just the rows below this header."""
+        self._sums[1:] = [[0.0] * len(sums) for sums in self._sums[1:]]
 
     def apply(self, block: Block, selection: Selection) -> Block:
-        """Without repeats. An absurd row comes later: as an incomplete one, or with its like."""
-        if selection.time is not None:
-            block = block.only(self._are_new(block.values, selection.time))
-        if not len(values := block.values):
+        """The rows that are decided now. A suspect one waits for the next, which may clear it."""
+        if "repeat" not in self._accepted:
+            block, before = block.only(self.repeats.are_new(block, selection)), len(block.values)
+            if copies := before - len(block.values):
+                text = "A row repeats a recent one in its time and values. Such rows count once."
+                self.found.append(Caveat("repeat", copies, text))
+        if not len(block.values):
             return block
-        if len(self._sizes) != values.shape[1]:
-            self._sizes, self._counts = np.zeros(values.shape[1]), np.zeros(values.shape[1], int)
-            self._held = []
+        if "mixed" not in self._accepted:
+            self._keep_one_quantity(block, selection)
+        width = block.values.shape[1]
+        if len(self._columns) != width:
+            self._columns, self._held, self._sums = [Readings() for _ in range(width)], [], []
         # Dates have no size, and a range says better what is plausible.
-        is_judged = np.array([kind == "number" for kind in selection.kinds])
-        for place, low, high in selection.ranges:
-            is_judged[place] &= not np.isfinite(high - low)
-        sizes = np.where(is_judged & ~np.isnan(values), np.abs(values), 0)
-        self._look_ahead(sizes)
-        if not self._held and not self._are_absurd(sizes).any():
-            self._learn(sizes)
-            return block
-        rows: list[Held] = []
-        for line, row, size in zip(block.lines.tolist(), values.tolist(), sizes, strict=True):
-            rows += self._judge(Held(line, row), size, selection)
-        kept = np.array([row.values for row in rows]).reshape(-1, values.shape[1])
-        return Block(kept, np.array([row.line for row in rows], int), {}, block.follows)
+        ranged = {place for place, low, high in selection.ranges if math.isfinite(high - low)}
+        kinds = enumerate(selection.kinds[: selection.asked])
+        judged = [place for place, kind in kinds if kind == "number" and place not in ranged]
+        for place in judged:
+            if not (column := self._columns[place]).count:
+                first = block.values[:_PREVIEW_ROWS, place]
+                column.preview(first[~np.isnan(first)].tolist(), self._accepted)
+        rows = map(Held, block.lines.tolist(), block.values.tolist())
+        decided = [each for row in rows for each in self._judge(row, judged, selection)]
+        values = np.array([row.values for row in decided]).reshape(-1, width)
+        return Block(values, np.array([row.line for row in decided], int), {}, block.follows)
 
-    def _are_new(self, values: Floats, time: int) -> Mask:
-        is_new, keys = np.ones(len(values), bool), []
-        for index in np.flatnonzero(~np.isnan(values[:, time])):
-            key = blake2b(values[index].tobytes(), digest_size=KEY_BYTES).digest()
-            if key in self._is_recent:
-                is_new[index] = False
+    def _keep_one_quantity(self, block: Block, selection: Selection) -> None:
+        """Where a column says what each row measures, only the first quantity is taken."""
+        if not (selection.watched and selection.watched.separators):
+            return
+        self._quantities.add([block], selection)
+        mixed = self._quantities.mixed_column(selection)
+        for index, is_named in selection.watched.separators.items():
+            title, cells = selection.title(index), block.labels[index]
+            labels = [(cell or "").strip() for cell in cells]
+            if index in selection.where or not any(labels):
                 continue
-            keys.append(key)
-            self._recent.append(key)
-            self._is_recent.add(key)
-            if len(self._recent) > RECENT_ROWS:
-                self._is_recent.discard(self._recent.popleft())
-        self._new_keys += b"".join(keys)
-        if repeats := len(values) - int(is_new.sum()):
-            text = "A row repeats a recent one in its time and values. Such rows count once."
-            self.found.append(Doubt("repeat", repeats, text))
-        return is_new
+            first, is_mixed = self._labels.get(title) or (next(filter(None, labels)), is_named)
+            self._labels[title] = first, (is_mixed := is_mixed or index == mixed)
+            if is_mixed and any(is_other := [label not in ("", first) for label in labels]):
+                block.values[is_other] = np.nan
+                text = (
+                    f"Column {title!r} seems to say which quantity a row has, so only the rows "
+                    f"with {first!r} are taken. Choose one, as with --where "
+                    f"{shlex.quote(f'{title}={first}')}, or give --accept mixed."
+                )
+                self.found.append(Caveat("quantity", sum(is_other), text))
 
-    def _look_ahead(self, sizes: Floats) -> None:
-        """Rows that come together show what is usual, so that even the first can be judged."""
-        for place in np.flatnonzero(self._counts == 0):
-            column = np.sort(sizes[:_ENOUGH_VALUES, place])
-            if len(column) > 2 and (middle := column[len(column) // 2]):
-                self._sizes[place], self._counts[place] = middle, np.count_nonzero(column)
-
-    def _are_absurd(self, sizes: Floats) -> Mask:
-        is_known = self._counts >= _ENOUGH_VALUES
-        return sizes > np.where(
-            is_known, ABSURD * self._sizes, _ABSURD_AT_FIRST * np.maximum(self._sizes, 1)
-        )
-
-    def _learn(self, sizes: Floats) -> None:
-        self._sizes = np.maximum(self._sizes, sizes.max(axis=0))
-        self._counts = np.minimum(self._counts + np.count_nonzero(sizes, axis=0), _ENOUGH_VALUES)
-
-    def _judge(self, row: Held, size: Floats, selection: Selection) -> list[Held]:
+    def _judge(self, row: Held, judged: list[int], selection: Selection) -> Iterator[Held]:
         """The rows that are decided with this one."""
-        if not (is_absurd := self._are_absurd(size)).any():
-            if self._held and np.isnan(row.values).any():  # a gap says nothing of the level
-                return [row]
-            self._learn(size[None])
-            held, self._held = self._held, []
-            return [*map(_incomplete, held), row]
-        place = int(is_absurd.argmax())
+        if self._is_total(row, [place for place in judged if place != selection.time]):
+            text = f"Line {row.line} sums the rows above it, and is set aside. If it is a reading"
+            self.found.append(Caveat("totals", 1, f"{text}, give --accept total."))
+            yield _incomplete(row)
+        elif suspects := self._suspects(row, judged):
+            yield from self._hold(row, suspects, selection)
+        else:
+            self._learn(row, judged)
+            # A row with a gap says nothing of the level, so it decides no other.
+            if self._held and not any(map(math.isnan, row.values)):
+                held, self._held = self._held, []
+                for each in held:
+                    if self._suspects(each, judged):
+                        yield _incomplete(each)
+                    else:
+                        yield from self._let_in([each], judged)
+            yield row
+
+    def _suspects(self, row: Held, judged: list[int]) -> dict[int, str]:
+        columns, values = self._columns, row.values
+        found = {p: why for p in judged if (why := columns[p].suspicion(values[p], self._accepted))}
+        # Where several columns leap at once, something has happened that is worth measuring.
+        if set(found.values()) == {"far"}:
+            leaps = sum(columns[p].is_beyond_all(values[p]) or p in found for p in judged)
+            return found if leaps == 1 else {}
+        return found
+
+    def _hold(self, row: Held, suspects: dict[int, str], selection: Selection) -> Iterator[Held]:
+        place, why = min(suspects.items(), key=lambda each: [*_WHY].index(each[1]))
         where = f"Line {row.line} has {row.values[place]:.6g} for {selection.titles[place]!r}"
         self._held.append(row)
+        if len(self._held) >= LEVEL_ROWS and why != "marker" and self._is_level([*suspects]):
+            if why == "absurd":
+                text = f"As {LEVEL_ROWS} rows in succession are like it, they are taken in."
+                self.found.append(Caveat("level", 1, f"{where}. {text}"))
+            self.found.append(Caveat("absurd", 1, ""))
+            held, self._held = self._held, []
+            yield from self._let_in(held, [*suspects])
+            return
+        self.found.append(Caveat("absurd", 1, f"{where}, and is set aside. That {_WHY[why]}."))
         if len(self._held) >= LEVEL_ROWS:
-            levels = np.abs([each.values for each in self._held])[:, is_absurd]
-            # A device that is stuck repeats itself, and noise has no one order of magnitude.
-            low, middle, high = np.sort(levels, axis=0)[[0, LEVEL_ROWS // 2, -1]]
-            if (low < high).any() and (high <= ABSURD * middle).all():
-                held, self._held = self._held, []
-                self._sizes[is_absurd], self._counts[is_absurd] = high, _ENOUGH_VALUES
-                text = (
-                    f"{where}. As {LEVEL_ROWS} rows in succession are like it, they are taken in."
-                )
-                self.found += [Doubt("absurd", 1 - LEVEL_ROWS, ""), Doubt("level", 1, text)]
-                return held
-        text = f"{where}, which is absurd beside the rows so far. Such rows are set aside."
-        self.found.append(Doubt("absurd", 1, text))
-        return [_incomplete(self._held.pop(0))] if len(self._held) >= LEVEL_ROWS else []
+            yield _incomplete(self._held.pop(0))
+
+    def _is_level(self, places: list[int]) -> bool:
+        """A device that is stuck repeats itself, and noise has no one order of magnitude."""
+        levels = np.sort(np.abs([each.values for each in self._held])[:, places], axis=0)
+        low, middle, high = levels[[0, LEVEL_ROWS // 2, -1]]
+        has_marker = any(
+            self._columns[place].suspicion(each.values[place], self._accepted) == "marker"
+            for each in self._held
+            for place in places
+        )
+        return bool((low < high).any() and (high <= ABSURD * middle).all() and not has_marker)
+
+    def _let_in(self, rows: list[Held], places: list[int]) -> list[Held]:
+        """These were counted as set aside when they came."""
+        self.found.append(Caveat("absurd", -len(rows), ""))
+        for row in rows:
+            self._learn(row, places)
+        return rows
+
+    def _learn(self, row: Held, places: list[int]) -> None:
+        # There are two running sums: of all rows, and of those since the last header or total.
+        self._sums = self._sums or [[0.0] * (len(row.values) + 1) for _ in range(2)]
+        for sums in self._sums:
+            sums[-1] += 1
+        for place in places:
+            if not math.isnan(value := row.values[place]):
+                self._columns[place].learn(value)
+                for sums in self._sums:
+                    sums[place] += value
+
+    def _is_total(self, row: Held, places: list[int]) -> bool:
+        """Each column must hold its sum. That may be chance, unless one of them is large."""
+        tolerance = _TOTAL_TOLERANCE if len(places) > 1 else 1e-9
+        for sums in self._sums if "total" not in self._accepted else ():
+            if sums[-1] < _FEWEST_SUMMED or not all(
+                math.isclose(row.values[p], sums[p], rel_tol=tolerance) for p in places
+            ):
+                continue
+            if any(self._columns[p].is_beyond_all(row.values[p]) for p in places):
+                self.begin_table()
+                return True
+        return False
 
 
 def _incomplete(row: Held) -> Held:

@@ -19,7 +19,7 @@ from dremnet.node.common.files import make_folder
 from dremnet.node.data.counting.feed_intake import FeedSums
 from dremnet.node.data.counting.tally import Cell, Cells, Tally
 from dremnet.node.data.feeds.queue import Batch
-from dremnet.node.data.rows.screen import recent
+from dremnet.node.data.rows.repeats import recent
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.rounds.intake import Place

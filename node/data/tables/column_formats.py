@@ -78,6 +78,9 @@ def parquet_store(file: BufferedReader, name: str) -> ColumnStore:
         kind = column.type
         if types.is_timestamp(kind) or types.is_duration(kind):
             code = f"{'M' if types.is_timestamp(kind) else 'm'}8[{kind.unit}]"
+        elif types.is_date(kind):  # Python's own dates end with the year 9999.
+            days = as_array(column.view(f"int{kind.bit_width}").cast("float64", safe=False))
+            return (days / (86_400_000 if kind.bit_width == 64 else 1)).astype("M8[D]")
         elif types.is_floating(kind) or (types.is_integer(kind) and not column.null_count):
             code = f"{str(kind)[0] if types.is_integer(kind) else 'f'}{kind.bit_width // 8}"
         elif types.is_nested(kind):

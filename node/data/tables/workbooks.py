@@ -2,11 +2,11 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from io import BufferedReader, BytesIO
 from itertools import islice, pairwise
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
 from zipfile import BadZipFile, ZipFile
 from zlib import error as ZlibError
@@ -24,6 +24,7 @@ _MOST_EMPTY_CELLS = 2_000_000
 _FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # so many empty ones part a stray cell from the table
 _CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
 _DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
+_HUGE = re.compile(rb"v>-?(\d{9}|[\d.]+[eE]\+?\d)")
 _HEADER_ROWS = 100
 
 
@@ -44,7 +45,18 @@ def workbook_lines(
     def rows_of(title: str) -> tuple[list[list[Any]], list[str]]:
         """The sheet's cells, and the names of the strays that are left out."""
         trimmed = _without_strays(file, parts[title]) if title in parts else None
-        own = CalamineWorkbook.from_filelike(trimmed[0]) if trimmed else book
+        strays = trimmed[1] if trimmed else []
+        try:
+            return cells(
+                CalamineWorkbook.from_filelike(trimmed[0]) if trimmed else book, title
+            ), strays
+        except OverflowError:  # A cell that is formatted as a duration has more days than Python's.
+            if title not in parts:
+                raise
+            plain = _changed(trimmed[0] if trimmed else file, parts[title], _unformatted_if_huge)
+            return cells(CalamineWorkbook.from_filelike(plain), title), strays
+
+    def cells(own: CalamineWorkbook, title: str) -> list[list[Any]]:
         try:
             sheet = own.get_sheet_by_name(title, load_merged_cells=True)
         except MergedCellsNotSupported:  # as in an ods file
@@ -54,7 +66,7 @@ def workbook_lines(
         for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
             for row in rows[top + 1 : bottom + 1]:
                 row[left : left + 1] = rows[top][left : left + 1]
-        return rows, trimmed[1] if trimmed else []
+        return rows
 
     try:
         file.seek(0)
@@ -70,6 +82,7 @@ def workbook_lines(
         BadZipFile,
         ZlibError,
         KeyError,
+        OverflowError,
         ValueError,
         SyntaxError,
     ) as error:
@@ -157,12 +170,23 @@ def _without_strays(file: BufferedReader, part: str) -> tuple[BytesIO, list[str]
             strays.append((cell[1] + cell[2]).decode())
             return b""
 
-        copy, content = BytesIO(), _CELL.sub(keep, content)
-        with ZipFile(copy, "w") as trimmed:
-            for each in archive.namelist():
-                trimmed.writestr(each, content if each == part else archive.read(each))
-    copy.seek(0)
+    copy = _changed(file, part, keep)
     return (copy, strays) if strays else None
+
+
+def _changed(file: IO[bytes], part: str, change: Callable[[re.Match[bytes]], bytes]) -> BytesIO:
+    """A copy of an xlsx archive, in which each cell of one sheet has been through `change`."""
+    copy = BytesIO()
+    with ZipFile(file) as archive, ZipFile(copy, "w") as changed:
+        for each in archive.namelist():
+            content = archive.read(each)
+            changed.writestr(each, _CELL.sub(change, content) if each == part else content)
+    copy.seek(0)
+    return copy
+
+
+def _unformatted_if_huge(cell: re.Match[bytes]) -> bytes:
+    return re.sub(rb' s="\d+"', b"", cell[0], count=1) if _HUGE.search(cell[0]) else cell[0]
 
 
 def _column(letters: bytes) -> int:

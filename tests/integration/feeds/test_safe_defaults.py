@@ -3,13 +3,16 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 
 from dremnet.coordinator.record.folder import read_interim
 
-from support.feeds import rotate
+from support.feeds import append, rotate
 from support.processes import reserved_port, wait_until
+from support.scenarios import save
 from support.service import Service, stop
+from support.sites import as_csv, make_rows
 
 
 @pytest.fixture
@@ -99,3 +102,35 @@ def test_a_feed_does_not_start_without_a_state_folder_unless_it_is_told(service)
         service.await_exact()
         node.kill()
         service.log(100, [1])
+
+
+def test_a_service_that_names_no_batch_or_estimator_takes_a_whole_log_at_once(shell):
+    with reserved_port() as port:
+        service = Service(shell, port, sites=2)
+        table = service.table | {"period": 1.0}
+        del table["source"]["rows_per_round"], table["estimator"]
+        service.scenario = save(shell.folder, table)
+        service.log(500)
+        service.start()
+        assert service.await_exact().fit_round < 30
+
+
+def test_a_marker_repeated_lines_and_a_new_unit_leave_the_fit_exact(service):
+    rows, log = make_rows(200, 99), service.home(1) / "log.csv"
+    rows[120, 2] = -9999
+    times = np.datetime64("2024-03-01T00:00") + np.arange(200)
+    lines = [f"{t},{line}\n" for t, line in zip(times, as_csv(rows, "").split(), strict=True)]
+    log.write_text("date,a (C),b,y\n" + "".join(lines))
+    service.tables[1].append(np.delete(rows, 120, axis=0))
+    service.log(100, [2])
+    service.start()
+    service.await_exact()
+    service.nodes[1].kill()
+    append(log, "".join(lines[50:]).encode())
+    rotate(log)
+    log.write_text("date,a (F),b,y\n2024-04-01T00:00,68,1,2\n2024-04-01T00:01,70,0,3\n")
+    service.start_site(1)
+    counts = {"absurd": 1, "repeat": 150, "renamed": 2}
+    now = service.await_status(lambda now: now.sites[0]["doubts"] == counts)
+    assert "set aside 2 rows under a header" in " ".join(now.warnings)
+    service.await_exact()

@@ -155,7 +155,7 @@ def test_a_pattern_is_read_in_order_of_name_and_an_earlier_day_may_grow(tmp_path
     (tmp_path / "day-7.csv").write_bytes(lines([6]))
     reader.expect(range(7))
     reader.stop()
-    assert reader.doubts == {}
+    assert reader.caveats == {}
 
 
 def test_a_dated_name_may_be_older_than_those_before_it(log, reader):
@@ -179,7 +179,7 @@ def test_a_logger_may_count_upwards(log, reader):
         log.rename(f"{log}.{number + 1}")
     reader.start()
     reader.expect(range(5))
-    assert reader.doubts == {}
+    assert reader.caveats == {}
 
 
 @pytest.mark.parametrize("is_up", [False, True])
@@ -193,7 +193,7 @@ def test_a_file_that_is_edited_does_not_count_twice(log, reader, name, is_up):
     log.with_name("draft").replace(log.with_name(name))
     if not is_up:
         reader.start()
-    wait_until(lambda: reader.doubts == {"log": 1}, lambda: reader.warnings)
+    wait_until(lambda: reader.caveats == {"log": 1}, lambda: reader.warnings)
     append(log, lines([27], ""))
     reader.expect(range(28))
 
@@ -221,7 +221,7 @@ def test_a_damaged_archive_costs_only_its_own_rows_and_says_so(log, reader):
     os.truncate(f"{log}.1.xz", 30)
     reader.start()
     reader.expect(range(4))
-    assert reader.doubts == {"log": 1} and "cannot be opened or unpacked" in reader.warnings[0]
+    assert reader.caveats == {"log": 1} and "cannot be opened or unpacked" in reader.warnings[0]
 
 
 def test_a_new_run_reads_what_the_former_one_read_and_counts_what_is_gone(log, reader):
@@ -232,7 +232,7 @@ def test_a_new_run_reads_what_the_former_one_read_and_counts_what_is_gone(log, r
     again.start(former_runs=[(9, reader.queue.bookmark)])
     again.expect(range(4, 9))
     again.stop()
-    assert again.doubts == {"former-run": 4}
+    assert again.caveats == {"former-run": 4}
 
 
 def test_the_former_run_of_another_log_is_no_concern(log, reader, tmp_path):
@@ -243,7 +243,7 @@ def test_the_former_run_of_another_log_is_no_concern(log, reader, tmp_path):
     other.start(former_runs=[(4, reader.queue.bookmark)])
     other.expect([7])
     other.stop()
-    assert other.doubts == {}
+    assert other.caveats == {}
 
 
 def test_a_range_may_be_added_at_a_restart(log, reader):
@@ -263,12 +263,12 @@ def test_no_row_is_taken_under_a_header_that_is_not_recognised(log, reader, head
     rotate(log)
     log.write_bytes(lines([8, 9], header))
     reader.start()
-    wait_until(lambda: reader.doubts == {"header": 2}, lambda: (reader.rows, reader.warnings))
+    wait_until(lambda: reader.caveats == {"header": 2}, lambda: (reader.rows, reader.warnings))
     reader.stop()
     reader.start()
     append(log, lines([10], "") + lines([3]))
     reader.expect(range(4))
-    assert reader.doubts == {"header": 3}
+    assert reader.caveats == {"header": 3}
 
 
 def test_a_log_that_was_given_any_other_name_is_finished(log, reader):
@@ -294,15 +294,15 @@ def test_a_log_of_only_a_header_gets_rows_and_is_moved_away(log, reader, tmp_pat
     if not is_up:
         reader.start()
     reader.expect([0, 1] if is_up else [1])
-    assert reader.doubts == ({} if is_up else {"log": 1})
+    assert reader.caveats == ({} if is_up else {"log": 1})
 
 
-def test_an_edited_copy_that_is_read_beside_the_log_is_doubted(log, reader):
+def test_an_edited_copy_that_is_read_beside_the_log_has_a_caveat(log, reader):
     log.with_name("log.csv.old").write_bytes(lines(range(20)))
     log.write_bytes(lines([*range(10), *range(15, 21)]))
     reader.start(starts_over=True)
     wait_until(lambda: [20, 40] in reader.rows, lambda: reader.warnings)
-    assert reader.doubts == {"overlap": 1} and "log.csv begins or ends" in reader.warnings[0]
+    assert reader.caveats == {"overlap": 1} and "log.csv begins or ends" in reader.warnings[0]
 
 
 def test_rows_whose_header_is_gone_are_counted_as_left_out(log, reader):
@@ -310,14 +310,14 @@ def test_rows_whose_header_is_gone_are_counted_as_left_out(log, reader):
     log.write_bytes(lines([60]))
     reader.start(starts_over=True)
     reader.expect([60])
-    assert reader.doubts == {"header": 60}
+    assert reader.caveats == {"header": 60}
 
 
-def test_a_format_that_changes_is_doubted_and_a_stray_bad_line_is_not(log, reader):
+def test_a_format_that_changes_has_a_caveat_and_a_stray_bad_line_is_not(log, reader):
     log.write_bytes(lines(range(200)) + b"ERR\n" * 5 + lines([200], ""))
     reader.start()
     reader.expect(range(201))
-    assert reader.doubts == {}
+    assert reader.caveats == {}
     append(log, b"7,14,ok\n" * 400 + lines([201], ""))
     reader.expect(range(202))
-    assert reader.doubts["bad-lines"] in range(400, 406)
+    assert reader.caveats["bad-lines"] in range(400, 406)

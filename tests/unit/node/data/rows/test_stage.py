@@ -76,7 +76,7 @@ def test_a_file_and_a_feed_find_the_same_header_with_the_same_doubts(tmp_path, t
     rows = file.take(100)
     rows = rows[~np.isnan(rows[:, 0])].tolist()
     assert len(rows) > 1 and feed.parse(text.encode().splitlines()).rows.tolist() == rows
-    assert feed.take_doubts() == file.notes().doubts
+    assert feed.take_caveats() == file.notes().doubts
 
 
 def test_where_does_not_pass_over_a_second_header_of_a_file(tmp_path):

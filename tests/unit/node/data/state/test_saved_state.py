@@ -3,7 +3,7 @@
 import numpy as np
 
 from dremnet.node.data.feeds.queue import Batch, RowQueue
-from dremnet.node.data.rows.screen import RECENT_ROWS
+from dremnet.node.data.rows.repeats import RECENT_ROWS
 from dremnet.node.data.state.saved import (
     Owner,
     SavedState,

@@ -81,7 +81,7 @@ def test_lines_that_are_in_already_show_a_first_line_to_be_bad(first):
         ("x=1 y=2\ny=4 x=3", NAMED),
         ("12:00:01.5 -> x:1,y:2\n12:00:02.5 -> x:3,y:4", NAMED),
         ('{"a": {"x": 1}, "y": "2"}\n{"y": 4, "a": {"x": 3}}', {"regressors": ["a.x"], "y": "y"}),
-        ("a,b\n1,2\nb,a\n3,4", NUMBERED),
+        ("a,b\n1,2\nA,B\n3,4", NUMBERED),
         ("400,410\n1,2\n3,4", {"regressors": ["400"], "y": "410"}),
         ("t,1,2\n0,1,2\n0,3,4", {"regressors": ["1"], "y": "2"}),
         ("7,7\n1,2\n3,4", NUMBERED | {"skip": 1}),
@@ -185,24 +185,25 @@ def test_a_header_of_other_names_stops_the_rows_but_a_message_does_not():
 
 
 @pytest.mark.parametrize("mark", [b"", b"# "])
-def test_numbered_columns_that_change_their_names_are_doubted(mark):
+def test_numbered_columns_that_change_their_names_stay_out(mark):
     parser = FeedParser(NUMBERED)
     assert not parser.parse([mark + b"x,y", b"1,2", mark + b"x,y", b"3,4"]).bad
-    assert not parser.take_doubts()
-    parser.parse([mark + b"y,x", b"6,5"])
-    assert [doubt.kind for doubt in parser.take_doubts()] == ["columns"]
+    assert not parser.take_caveats()
+    assert np.isnan(parser.parse([mark + b"y,x", b"6,5"]).rows).all()
+    assert [doubt.kind for doubt in parser.take_caveats()] == ["renamed"]
 
 
 @pytest.mark.parametrize(
-    ("later", "kinds"), [("x_raw,y", ["columns"]), ("Y,X", []), ("x (SN 12345),y", [])]
+    ("later", "kinds"), [("x_raw,y", ["renamed"]), ("Y,X", []), ("x (SN 12345),y", [])]
 )
 @pytest.mark.parametrize("between", [[], [b"p,q"]])
-def test_a_name_that_comes_to_select_another_column_is_doubted(later, kinds, between):
+def test_a_name_that_comes_to_select_another_column_stays_out(later, kinds, between):
     parser = FeedParser(NAMED)
     for line in [b"x,y", b"1,2", b"1,2", *between, later.encode(), b"3,4"]:
         parser = FeedParser(NAMED, parser.saved())
         rows = parser.parse([line]).rows
-    assert (len(rows), [doubt.kind for doubt in parser.take_doubts()]) == (1, kinds)
+    assert [caveat.kind for caveat in parser.take_caveats()] == kinds
+    assert np.isnan(rows).all(axis=1).tolist() == [bool(kinds)]
 
 
 def test_where_does_not_pass_over_a_new_header():
@@ -218,7 +219,7 @@ def test_a_first_row_that_the_second_shows_to_be_none_is_doubted(content, source
     parser = FeedParser(source)
     for line in content.encode().splitlines():
         parser.parse([line])
-    assert [doubt.kind for doubt in parser.take_doubts()] == ["layout"]
+    assert [doubt.kind for doubt in parser.take_caveats()] == ["layout"]
 
 
 @pytest.mark.parametrize("form", ['{"t":1,"x":%s,"y":2}', "x: %s mm  y: 2"])
@@ -229,7 +230,7 @@ def test_a_broken_first_record_is_not_taken_for_a_header(form):
 def test_a_header_that_is_written_again_and_again_brings_no_doubt():
     parser = FeedParser(NAMED)
     rows, bad = parser.parse([*[b"x,y"] * 9, b"1,2"])
-    assert (rows.tolist(), bad, parser.take_doubts()) == ([[1, 2]], [], [])
+    assert (rows.tolist(), bad, parser.take_caveats()) == ([[1, 2]], [], [])
 
 
 @pytest.mark.parametrize("restarts", [False, True])

@@ -1,22 +1,22 @@
-"""What a feed's sensor knows of lost or doubtful rows. It lasts through restarts."""
+"""What a feed's sensor knows of rows that are lost or set aside. It lasts through restarts."""
 
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from dremnet.node.common.errors import Caveat
 from dremnet.node.data.feeds.device import Say
-from dremnet.node.protocol.messages import Doubt
 
 _MOST_TOLD = 5  # of each kind
 _FEWEST_ROWS = 30  # before them, any value may seem far from the others
-_LOOK_SECONDS = 1.0  # a look for doubts costs more than a read
+_LOOK_SECONDS = 1.0  # a look for caveats costs more than a read
 _REMEDY = " Once the data is corrected, --start-over reads it again."
 
 
-class FeedDoubts:
+class FeedCaveats:
     """`events` are counted as they happen. Those `of_rows` come from a look at all rows so far."""
 
-    def __init__(self, events: Sequence[Doubt], of_rows: Sequence[Doubt], warn: Say) -> None:
+    def __init__(self, events: Sequence[Caveat], of_rows: Sequence[Caveat], warn: Say) -> None:
         self.events, self.of_rows, self._warn = tuple(events), tuple(of_rows), warn
         self._before_restart, self._told = self.of_rows, Counter(d.kind for d in of_rows)
         self._said: dict[str, set[str]] = {}
@@ -28,23 +28,23 @@ class FeedDoubts:
         if text and text not in said and len(said) < _MOST_TOLD:
             said.add(text)
             self._warn(text)
-        own = [doubt for doubt in self.events if doubt.kind == kind]
-        if text and len(own) < _MOST_TOLD and all(doubt.text != text for doubt in own):
-            own.append(Doubt(kind, 0, text))
+        own = [caveat for caveat in self.events if caveat.kind == kind]
+        if text and len(own) < _MOST_TOLD and all(caveat.text != text for caveat in own):
+            own.append(Caveat(kind, 0, text))
         if own:
             own[0] = own[0]._replace(cases=own[0].cases + cases)
         is_taken_back = cases < 0 and own and own[0].cases <= 0
-        others = [doubt for doubt in self.events if doubt.kind != kind]
+        others = [caveat for caveat in self.events if caveat.kind != kind]
         self.events = tuple(others if is_taken_back else others + own)
 
     def forget(self, kind: str) -> None:
-        self.events = tuple(doubt for doubt in self.events if doubt.kind != kind)
+        self.events = tuple(caveat for caveat in self.events if caveat.kind != kind)
 
     def is_due(self, rows: int) -> bool:
         return rows > self._rows_seen and time.monotonic() >= self._next_look
 
-    def look(self, rows: int, find: Callable[[], Sequence[Doubt]]) -> None:
-        """Warn of each new doubt about the rows, but not again when only its count has grown."""
+    def look(self, rows: int, find: Callable[[], Sequence[Caveat]]) -> None:
+        """Warn of each new caveat about the rows, but not again when only its count has grown."""
         if rows < _FEWEST_ROWS:
             return
         self._next_look, self._rows_seen = time.monotonic() + _LOOK_SECONDS, rows
@@ -55,10 +55,10 @@ class FeedDoubts:
                 self._told[kind] += 1
                 self._warn(text + _REMEDY * (cases > 0))
 
-    def including(self, found: Sequence[Doubt]) -> list[Doubt]:
+    def including(self, found: Sequence[Caveat]) -> list[Caveat]:
         return [*self.events, *self._with_earlier(found)]
 
-    def _with_earlier(self, found: Sequence[Doubt]) -> tuple[Doubt, ...]:
-        """Doubts from before a restart stand, until new ones of their kind take their place."""
-        kinds = {doubt.kind for doubt in found}
-        return (*(doubt for doubt in self._before_restart if doubt.kind not in kinds), *found)
+    def _with_earlier(self, found: Sequence[Caveat]) -> tuple[Caveat, ...]:
+        """Caveats from before a restart stand, until new ones of their kind take their place."""
+        kinds = {caveat.kind for caveat in found}
+        return (*(caveat for caveat in self._before_restart if caveat.kind not in kinds), *found)

@@ -1,0 +1,74 @@
+"""All that a new process needs to go on with a feed, and the reading of earlier releases' forms."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgpack
+
+from dremnet.node.common.errors import Caveat
+from dremnet.node.data.feeds.lines import Unparsed
+from dremnet.node.data.feeds.log_files import Listed, LogFolder, Mark
+from dremnet.node.data.feeds.log_place import Known, LogPlace
+from dremnet.node.data.rows.feed_table import Shape
+
+
+class Bookmark(NamedTuple):
+    parser_state: bytes = b""
+    place: bytes = b""  # a log's
+    unparsed: Unparsed = Unparsed()
+    events: tuple[Caveat, ...] = ()
+    of_rows: tuple[Caveat, ...] = ()
+    screen: bytes = b""
+    path: bytes = b""
+    has_started_over: bool = False  # The process that wrote it had been given the flag.
+
+    @classmethod
+    def unpack(cls, packed: bytes, rows: int, path: str) -> "Bookmark":
+        """It stands after so many `rows` of the feed at `path`, which an older form needs."""
+        if not packed:
+            return cls()
+        saved = cls(*(fields := msgpack.unpackb(packed)))
+        if len(fields) < len(saved):
+            saved = _upgraded(saved, rows, path)
+        return saved._replace(
+            unparsed=Unparsed(*saved.unparsed),
+            events=tuple(Caveat(*each) for each in saved.events),
+            of_rows=tuple(Caveat(*each) for each in saved.of_rows),
+        )
+
+
+def _upgraded(old: Bookmark, rows: int, path: str) -> Bookmark:
+    """A bookmark of dd3f604 or d8a28d1 in today's form. Nothing else knows their forms."""
+    events = tuple(Caveat("log", 1, each) if isinstance(each, str) else each for each in old.events)
+    new = old._replace(events=events, has_started_over=True)  # They did not say, so it may be so.
+    if old.parser_state:
+        state = _padded(msgpack.unpackb(old.parser_state), [None] * 5 + [0, [], False])
+        state[3] = _padded(state[3], [*Shape("", (), 0), False, False, [], [], [], [[], []]])
+        new = new._replace(parser_state=msgpack.packb(state))
+    if old.screen:
+        sizes, counts, held = msgpack.unpackb(old.screen)
+        columns = [(-size, size, count) for size, count in zip(sizes, counts, strict=True)]
+        new = new._replace(screen=msgpack.packb((columns, held, [], {}, ())))
+    place = old.place and msgpack.unpackb(old.place, unicode_errors="surrogateescape")
+    if isinstance(place, list):
+        new = new._replace(place=_log_place(place, rows, LogFolder(path).settled_files()).pack())
+    return new
+
+
+def _padded(values: list[Any], defaults: list[Any]) -> list[Any]:
+    return values + defaults[len(values) :]
+
+
+def _log_place(old: list[Any], rows: int, files: Sequence[Listed]) -> LogPlace:
+    """dd3f604 knew only the last few files, and wanted none before the current one."""
+    place, mark, finished = LogPlace(), Mark(*old[0]), {Mark(*each) for each in old[4]}
+    place.inode = old[1]
+    ends = [index + 1 for index, file in enumerate(files) if file.content.whole in finished]
+    fitting = [file for file in files[max(ends, default=0) :] if file.has(mark)]
+    same = [file for file in fitting if file.inode == place.inode and not ends]
+    own = next(iter(same or (fitting if ends else fitting[::-1])), None)
+    before = files.index(own) if own else max(ends, default=len(files) - 1)
+    place.pass_over(file for file in files[:before] if file.number != 0)
+    place.current = Known(mark, own.rows_before(mark.offset) if own else int(mark.offset > 0))
+    place.rows_forgotten = max(rows - sum(known.rows for known in place.every), 0)
+    return place
