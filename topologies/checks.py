@@ -46,6 +46,14 @@ def closed_groups(members: Ints, senders: Ints, receivers: Ints) -> list[Ints]:
     return sorted(groups, key=lambda group: (-len(group), group[0]))
 
 
+def parts_of(members: Ints, senders: Ints, receivers: Ints) -> list[Ints]:
+    """The strongly connected groups of `members`, in the order of their first members."""
+    if strongly_connected(members, senders, receivers):
+        return [members] if len(members) else []
+    component = components(int(members.max()) + 1, senders, receivers)[members]
+    return [members[component == number] for number in dict.fromkeys(component.tolist())]
+
+
 def cut_off(members: Ints, senders: Ints, receivers: Ints) -> Ints:
     """The members outside the largest strongly connected component."""
     if strongly_connected(members, senders, receivers):

@@ -201,7 +201,7 @@ class Draws:
         flips = enter > 1 - leave  # a round that does not forget the past then turns it over
         bad, undecided = known ^ (flips & ((k - since) % 2 == 1)), since < k
         t, width = k, _LOOK_BACK
-        while count := np.count_nonzero(undecided):
+        while count := int(undecided.sum()):
             rounds, floor = np.arange(t, max(t - width, 0), -1), since[undecided]
             u = uniform(self._keys[undecided][:, None], 2 * rounds + 1)
             forgets = ((u < enter) == (u < 1 - leave)) & (rounds > floor[:, None])

@@ -1,6 +1,7 @@
 """`dremnet status`: how a run is doing now, and its present fit."""
 
 import json
+import shlex
 from pathlib import Path
 
 import click
@@ -8,6 +9,7 @@ import click
 from dremnet.cli.options import PATH, plugin_option
 from dremnet.cli.outcome import new_table, show_fit, show_table
 from dremnet.cli.terminal import say
+from dremnet.coordinator.record.folder import SCENARIO, newest_run
 from dremnet.node.common.errors import warn
 from dremnet.node.common.output import printable
 from dremnet.workflows.status import LIVE, Site, read_status
@@ -28,22 +30,32 @@ def status(folder: Path, as_json: bool) -> None:
         return
     stale = "" if now.status in (*LIVE, "completed") else " The figures are the last known."
     say(f"Round {now.round:,}: {now.status}.{stale}")
+    for failure in now.failures:
+        if failure["kind"] != "out of touch":  # that is among the warnings
+            say(f"Since round {failure['round']:,}: {failure['text']}.")
     if now.sites:
         table = new_table("sensor", "state", "rows", "waiting", "bad lines", "last row", "doubts")
         for site in now.sites:
-            table.add_row(*_cells(site))
+            table.add_row(*_cells(site, now.status == "split"))
         show_table(table)
     if now.fit:
         say(f"The fit in round {now.fit_round:,}:")
         show_fit(now.fit)
+    if now.status in ("silent", "interrupted") and now.sites and now.round:
+        run = newest_run(folder) or folder
+        command = shlex.join(["dremnet", "coordinator", str(run / SCENARIO), "--out", str(run)])
+        say("If its coordinator has stopped, this goes on, with any --bind and --key that it had:")
+        click.echo(f"  {printable(command)} --resume")
     warn(*now.warnings)
 
 
-def _cells(site: Site) -> list[str]:
-    state = "not yet joined" if not site["joined"] else "down"
+def _cells(site: Site, is_split: bool) -> list[str]:
+    state: str = site["contact"] if site["joined"] else "not yet joined"
     if site["up"]:
         state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"
-    state += ", excluded" * site["excluded"]
+    state += ", excluded" * site["excluded"] + f", part {site['part']}" * bool(
+        is_split and site["part"]
+    )
     last = "never" if site["feed"] else "-"
     if site["last_row_time"]:
         last = f"{site['seconds_since_row']:,.0f} s ago"

@@ -4,7 +4,7 @@ import json
 import math
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +21,11 @@ from dremnet.coordinator.scenario.faults import Latency
 from dremnet.node.common.errors import DremnetError, warn
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.regression.fitting import Fit, read_fit
+from dremnet.workflows.health import Failure, NetworkHealth, NetworkWatch
 
 _STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
-LIVE = ("starting", "running", "resting")
-HEALTHY = (*LIVE, "completed")
+LIVE = ("starting", "running", "split", "resting")
+HEALTHY = ("starting", "running", "resting", "completed")
 
 
 class Site(SiteStatus):
@@ -33,6 +34,7 @@ class Site(SiteStatus):
     joined: bool  # ever, which tells a site that is down from a spare id
     excluded: bool  # by source.exclude
     disagrees: bool
+    part: int | None  # its place in `Status.parts`, from 1
     doubts: dict[str, int]  # for each kind, how many rows it concerns
 
 
@@ -41,12 +43,14 @@ class Status:
     """How a run is doing now.
 
     Attributes:
-        status: starting, running, resting, completed, silent, interrupted or failed.
-        round: The latest that is done.
+        status: starting, running, split, resting, completed, silent, interrupted or failed.
+        round: The latest that is done. Under the clock it may be ahead of the record.
         sites: A dictionary of figures for each site.
         warnings: Whatever needs attention, or casts doubt on the fit.
         fit: The latest fit of a run on data, or None. Its `odd` has the sites that disagree.
         fit_round: The round that the fit is of.
+        parts: While rounds go on, the ids of each group of sensors that can all reach each other.
+        failures: The real failures of now, each with its `kind`, `text` and first `round`.
 
     Example:
         dremnet.simulate("example1", out="done")
@@ -59,12 +63,19 @@ class Status:
     warnings: list[str]
     fit: Fit | None = None
     fit_round: int = 0
+    parts: list[list[int]] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """What `dremnet status --json` prints. A number that is not known is None."""
         fit = self.fit and _fit_as_dict(self.fit) | {"round": self.fit_round}
         told = {"status": self.status, "round": self.round, "warnings": self.warnings}
-        return told | {"fit": fit, "sites": self.sites}
+        return told | {
+            "parts": self.parts,
+            "failures": self.failures,
+            "fit": fit,
+            "sites": self.sites,
+        }
 
 
 def status(folder: str | Path) -> Status:
@@ -106,8 +117,8 @@ class StatusReader:
         self._events_read = 0
         self._stragglers: dict[int, str] = {}
         self._joined: dict[int, float] = {}  # when, for the first time
-        self._losses: dict[int, Event] = {}
         self._is_resting = False
+        self._network = NetworkWatch()
         self._results = _Results({}, None, [], [])
 
     def read(self, scenario: Scenario) -> Status:
@@ -121,20 +132,30 @@ class StatusReader:
             state: str = summary["status"]
             now = written["time"] if written else now  # the clock stops with the run
         else:
-            last = max(last, written["round"]) if written else last
+            if written:
+                last = max(last, written["round"], *(site["round"] for site in written["sites"]))
             state = self._state(scenario, last, written, now)
+        network = NetworkHealth([], False, [])
+        if written and state == "running":
+            network = self._network.health(scenario, written["sites"], last + 1)
+            state = "split" if network.is_split else state
         is_final = summary and state == "completed"
         latest = (summary if is_final else files.read_interim(self._folder)) or {}
         if latest != self._results.summary:
             self._results = _read_results(scenario, latest, self._folder)
         sites = [self._site(site, scenario, now) for site in written["sites"]] if written else []
-        warnings = list(self._stragglers.values())
+        for number, part in enumerate(network.parts, 1):
+            for sensor in part:
+                sites[sensor - 1]["part"] = number
+        warnings = list(filter(None, [network.warning, _out_of_touch(network.failures)]))
+        warnings += self._stragglers.values()
         if summary and (diverged := summary.get("diverged")):
             warnings.append(divergence_text(diverged))
         if scenario.source.is_data and not is_final:
             warnings += filter(None, map(self._trouble, sites))
         warnings += self._results.warnings
-        return Status(state, last, sites, warnings, self._results.fit, latest.get("rounds", 0))
+        fit = self._results.fit, latest.get("rounds", 0)
+        return Status(state, last, sites, warnings, *fit, network.parts, network.failures)
 
     def _state(self, scenario: Scenario, last: int, written: SitesFile | None, now: float) -> str:
         """A killed coordinator leaves no summary, and only its silence tells."""
@@ -144,6 +165,8 @@ class StatusReader:
             return "resting"
         if last == 0:
             return "starting"
+        if written and scenario.is_clocked:  # the record may wait while the sensors go on
+            return "running" if any(site["up"] for site in written["sites"]) else "silent"
         grew = max((self._folder / n).stat().st_mtime for n in (files.ROUNDS, files.EVENTS))
         if written:  # the files' times may be by another clock than ours, as on NFS
             grew += written["time"] - (self._folder / files.SITES).stat().st_mtime
@@ -165,11 +188,12 @@ class StatusReader:
             "joined": site["up"] or sensor in self._joined,
             "excluded": sensor in scenario.excluded,
             "disagrees": sensor in self._results.odd_sites,
+            "part": None,
         }
 
     def _trouble(self, site: Site) -> str | None:
         sensor = site["node"]
-        if loss := self._losses.get(sensor):
+        if loss := self._network.losses.get(sensor):
             return (
                 f"Sensor {sensor} has been down since round {loss['round']:,} "
                 f"({loss['reason'].removesuffix('.')}). The fit lacks its rows since then."
@@ -182,9 +206,19 @@ class StatusReader:
     def _read_sites(self) -> SitesFile | None:
         """Simulations have no such file, and a power cut may leave it empty."""
         try:
-            return json.loads((self._folder / files.SITES).read_bytes())
+            written = json.loads((self._folder / files.SITES).read_bytes())
         except (FileNotFoundError, ValueError):
             return None
+        for site in written["sites"]:
+            if "contact" not in site:  # the file is of d8a28d1, or older
+                contact = "in touch" if site["up"] else "down"
+                site |= {
+                    "contact": contact,
+                    "round": written["round"],
+                    "estimate": [],
+                    "unheard": [],
+                }
+        return written
 
     def _catch_up(self) -> None:
         with open_log(path := self._folder / files.EVENTS) as log:
@@ -198,6 +232,7 @@ class StatusReader:
 
     def _apply(self, event: Event) -> None:
         kind = event["event"]
+        self._network.note(event)
         if kind == "straggler":
             self._stragglers[event["node"]] = describe(event) or ""
         elif kind in ("kept_pace", "lost"):
@@ -206,11 +241,18 @@ class StatusReader:
             self._stragglers.clear()
         elif kind in ("joined", "rejoined"):
             self._joined.setdefault(event["node"], event["time"])
-            self._losses.pop(event["node"], None)
-        if kind == "lost":
-            self._losses[event["node"]] = event
         if kind in ("resting", "listening", "joined", "rejoined"):
             self._is_resting = kind == "resting"
+
+
+def _out_of_touch(failures: list[Failure]) -> str | None:
+    for failure in failures:
+        if failure["kind"] == "out of touch":
+            return (
+                f"Since round {failure['round']:,}: {failure['text']}, and perhaps still at work. "
+                "The record waits for the missing rounds."
+            )
+    return None
 
 
 def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Results:

@@ -40,15 +40,21 @@ class _Sample(NamedTuple):
 
 
 class Curves:
-    def __init__(self, scenario: Scenario, first: int) -> None:
-        self._scenario, self._first = scenario, first
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._ahead: dict[int, _Sample] = {}  # from the latest news, while the record waits
         self._floats = scenario.sensors * scenario.dimension
         self._samples: dict[int, _Sample] = {}
         self._trials: Sequence[int] = range(1)
         self._bound: dict[str, Any] = {"rounds": [0], "values": [np.nan]}
 
     def update(
-        self, last: int, marks: Iterable[int], read: Callable[[int], Floats], simulated: Simulated
+        self,
+        first: int,
+        last: int,
+        marks: Iterable[int],
+        read: Callable[[int], Floats],
+        simulated: Simulated,
     ) -> None:
         """`marks` are rounds that must be among the samples, such as the ends of an outage.
 
@@ -56,12 +62,13 @@ class Curves:
         """
         if simulated.trials != self._trials:  # the summary comes last, and changes what they mean
             self._samples, self._trials = {}, simulated.trials
-        grid = self._grid(last, marks)
+        grid = self._grid(first, last, marks)
         if new := [k for k in grid if k not in self._samples]:
             truths = truth_of(self._scenario, np.array(new), simulated.trials)
             for k, truth in zip(new, truths, strict=True):
                 self._samples[k] = self._sample(k, read(k), truth, simulated)
         self._samples = {k: self._samples[k] for k in grid}
+        self._ahead = {k: sample for k, sample in self._ahead.items() if k > max(last, first)}
         reach = 1 << last.bit_length()
         if self._scenario.source.kind != "gaussian":
             reach = min(reach, _BOUND_FLOATS // self._floats)
@@ -69,10 +76,21 @@ class Curves:
             rounds = _after_each([0, *_jumps(self._scenario)], reach)
             self._bound = {"rounds": rounds, "values": cramer_rao(self._scenario, rounds)}
 
+    def add_news(self, k: int, estimates: Floats, simulated: Simulated) -> None:
+        """Carry the curves on to a round that is not yet on record."""
+        if len(self._ahead) > _POINTS[1]:
+            self._ahead = dict(list(self._ahead.items())[::2])
+        truth = truth_of(self._scenario, np.array([k]))[0]
+        self._ahead[k] = self._sample(k, estimates, truth, simulated)
+
+    @property
+    def rounds(self) -> list[int]:
+        return [*self._samples, *self._ahead]
+
     def describe(self, parameter: int) -> dict[str, Any]:
-        samples = self._samples.values()
+        samples = [*self._samples.values(), *self._ahead.values()]
         return {
-            "rounds": list(self._samples),
+            "rounds": self.rounds,
             "errors": np.transpose([sample.errors for sample in samples]),
             "bound": self._bound | {"label": bound_name(self._scenario)},
             "truth": np.array([sample.truth[parameter] for sample in samples]),
@@ -81,13 +99,15 @@ class Curves:
             "decades": _decades(np.array([sample.distances for sample in samples])),
         }
 
-    def _grid(self, last: int, marks: Iterable[int]) -> list[int]:
+    def _grid(self, first: int, last: int, marks: Iterable[int]) -> list[int]:
         """Even steps and, for a log axis, growing ones. Both stay put as the run goes on."""
-        every, first = self._scenario.record_every, self._first
+        every = self._scenario.record_every
         points = int(np.clip(_SAMPLED_FLOATS // self._floats, *_POINTS))
         stride = every << ((last - first) // every // points).bit_length()
         growing = every * 2 ** np.arange(0, (last // every).bit_length(), 32 / points)
-        wanted = [*range(first, last, stride), *growing.astype(int).tolist(), *marks]
+        # The first is rounded up to a recorded round, and the steps do not depend on it.
+        steps = range(first - first % stride, last, stride)
+        wanted = [first + -first % every, *steps, *growing.astype(int).tolist(), *marks]
         wanted += [k for jump in _jumps(self._scenario) for k in (jump - 1, jump + every - 1)]
         return sorted({k - k % every for k in wanted if first <= k < last} | {last})
 

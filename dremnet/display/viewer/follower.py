@@ -31,10 +31,10 @@ class Follower:
         self._shown: tuple[object, RunView, StatusReader] | None = None
         self._serial = 0  # tells the page that this is another run
 
-    def overview(self, parameter: int) -> Answer:
+    def overview(self, parameter: int, minutes: int = 0) -> Answer:
         def with_health(view: RunView, reader: StatusReader) -> Answer:
-            overview, now = view.overview(parameter), reader.read(view.scenario)
-            listed = _listed(view.folder)
+            now, listed = reader.read(view.scenario), _listed(view.folder)
+            overview = view.overview(parameter, minutes, now)
             faults = {"live": now.status in LIVE, "control": self.control, "faults": listed}
             return overview | faults | {"status": now.status, "health": now.to_dict()}
 

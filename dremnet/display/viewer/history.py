@@ -12,6 +12,7 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.logs import open_log
 from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario
+from dremnet.display.scene.absences import Absences
 from dremnet.display.scene.labels import episodes_of
 
 _MOST_NEWS = 200
@@ -32,6 +33,7 @@ class History:
         self._news: deque[News] = deque(maxlen=_MOST_NEWS)
         self.present: set[int] = set()
         self.lost: dict[int, int] = {}  # sensor id → the round in which it was lost, if still so
+        self.absences = Absences(sensors)
 
     @property
     def outages(self) -> list[Outage]:
@@ -70,6 +72,7 @@ class History:
 
     def _apply(self, event: Event) -> None:
         kind = event["event"]
+        self.absences.note(event)
         if kind in ("joined", "rejoined"):
             self.present.add(event["node"])
             self.lost.pop(event["node"], None)

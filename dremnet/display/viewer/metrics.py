@@ -20,6 +20,7 @@ _OF_SITES = {
     "bad_lines": "Lines of the site's feed that were skipped as unreadable.",
     "seconds_since_row": "Seconds since the site's last row, or since it joined if it has none.",
     "answer_seconds": "Seconds that the site took to answer in the latest round.",
+    "part": "The number of the part of the network that the sensor is in.",
     "straggler": "1 if the site holds up the rounds.",
     "disagrees": "1 if the site's rows disagree with those of the others.",
 }
@@ -46,6 +47,13 @@ class _Snapshot(Collector):
         sites, fit = health["sites"], health["fit"] or {}
         yield _gauge("round", "The latest round that is done.", [(health["round"],)])
         yield _gauge("warnings", "How many /healthz gives.", [(len(health["warnings"]),)])
+        meaning = "The groups of sensors that can all reach each other. A whole network has 1."
+        yield _gauge("parts", meaning, [(len(health["parts"]) or None,)])
+        meaning = "1 if the coordinator does not hear the sensor, which may still be at work."
+        unheard = [(s["node"], s["contact"] == "out of touch") for s in sites]
+        yield _gauge("site_out_of_touch", meaning, unheard, "node")
+        dead = [(sender, s["node"], 1) for s in sites for sender in s["unheard"]]
+        yield _gauge("link_dead", "1 for each link that is dead.", dead, "sender", "receiver")
         for key, meaning in _OF_SITES.items():
             yield _gauge(f"site_{key}", meaning, [(s["node"], s.get(key)) for s in sites], "node")
         silent = [(s["node"], s["feed"] == "silent") for s in sites if s["feed"]]

@@ -1,9 +1,10 @@
 """One run as the page sees it: an overview of all its rounds, and a frame for any one of them."""
 
 import json
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,10 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.data.tables import read_text
 from dremnet.node.protocol.settings import read_toml
+from dremnet.workflows.status import LIVE, Status
 
 _MOST_SPANS = 200
+_MOST_WINDOWS = 4
 _MOST_MARKED = 10  # spans whose ends the curves pass through exactly
 
 
@@ -53,16 +56,18 @@ class RunView:
         self._all_links = links_of_period(self._planner.topology)
         self._history = History(folder, self.scenario.sensors)
         self._first = files.first_kept_round(folder)
-        self._curves = Curves(self.scenario, self._first)
+        # The curves for each number of latest minutes that is on show, where 0 is the whole run
+        self._curves = lru_cache(_MOST_WINDOWS)(lambda _: Curves(self.scenario))
         self._trials = kept_trials({})
+        self._news: Status | None = None  # while the sensors are ahead of a record that waits
 
     def reread_faults(self) -> None:
         self.scenario = files.with_changed_faults(self.folder, self.scenario)
         self._planner.change_faults(self.scenario)
-        self._curves = Curves(self.scenario, self._first)
+        self._curves.cache_clear()
 
-    def overview(self, parameter: int) -> dict[str, Any]:
-        """Everything but the graph. The estimates are those of one parameter."""
+    def overview(self, parameter: int, minutes: int, now: Status) -> dict[str, Any]:
+        """Everything but the graph. The curves are of one parameter, and any latest `minutes`."""
         scenario, history, places = self.scenario, self._history, self._places
         parameter = min(parameter, scenario.dimension - 1)
         require_plain_file(self.folder / files.SUMMARY)
@@ -75,14 +80,25 @@ class RunView:
         ):
             last = log.last_whole_round(scenario.sensors)
             history.catch_up(last)
+            waits = now.status in LIVE and any(s["contact"] != "in touch" for s in now.sites)
+            self._news = now if scenario.is_clocked and waits and now.round > last else None
+            latest, curves = now.round if self._news else last, self._curves(minutes)
             # A site that is yet to come is no fault, and a spare id would tint the whole chart.
             outages = [each for each in history.outages if each["reason"] != NOT_YET_JOINED]
-            spans = shaded_spans(episodes_of(scenario, outages, last), last)
+            spans = shaded_spans(episodes_of(scenario, outages, latest), latest)
             spans = [(max(a, self._first + 1), b) for a, b in spans if b > self._first][
                 -_MOST_SPANS:
             ]
             marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
-            self._curves.update(last, marks, partial(self._counted, log, rounds), simulated)
+            seconds, start = partial(self._seconds, rounds, last), self._first
+            if minutes:
+                recorded = range(start, last + 1, scenario.record_every)
+                within = bisect_left(recorded, seconds(latest) - 60 * minutes, key=seconds)
+                start = recorded[max(within - 1, 0)]
+            curves.update(start, last, marks, partial(self._counted, log, rounds), simulated)
+            if self._news:
+                curves.add_news(latest, self._latest_counted(now), simulated)
+            times = np.array([seconds(k) for k in curves.rounds] if minutes else [0])
         return {
             "name": shorten(scenario.name, 120),
             "outline": outline(scenario, summary),
@@ -97,6 +113,11 @@ class RunView:
             "unsound": int((~scenario.sound).sum()) if scenario.theta else 0,
             "first": self._first,
             "last": last,
+            "latest": latest,
+            "minutes": minutes,
+            "seconds": times - times[-1],
+            "coordinated": bool(now.sites),
+            "away": [(each.first, each.last) for each in history.absences.found[-_MOST_SPANS:]],
             "total": scenario.rounds,
             "every": scenario.record_every,
             "map": {
@@ -108,18 +129,23 @@ class RunView:
                 "links": self._all_links,
             },
             "spans": spans,
-            "news": history.news(scenario, last),
-            "curves": self._curves.describe(parameter),
+            "news": history.news(scenario, latest),
+            "curves": curves.describe(parameter),
         }
 
     def frame(self, k: int) -> dict[str, Any]:
-        """The last recorded round up to k."""
+        """The last recorded round up to k; or beyond a record that waits, the latest news."""
         scenario, history = self.scenario, self._history
         with self._open(files.ESTIMATES) as log, self._open(files.ROUNDS) as rounds:
             last = log.last_whole_round(scenario.sensors)
-            k = last if k >= last else log.round_before(max(k, self._first) + 1)
-            estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
-            entry = _entry(rounds, k)
+            if news := (k > last and self._news):
+                k, entry = news.round, self._latest_entry(news)
+                estimates = np.array([site["estimate"] for site in news.sites])
+                counted = self._latest_counted(news)
+            else:
+                k = last if k >= last else log.round_before(max(k, self._first) + 1)
+                estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
+                entry = _entry(rounds, k)
         with self._simulated() as simulated:
             error = errors_in(scenario, k, counted, simulated)[0]
             truth = truth_of(scenario, np.array([k]))[0]  # several trials have their own distances
@@ -134,8 +160,17 @@ class RunView:
                 absent.add(outage["node"])
         false = {sensor for f in scenario.faults if k in f.span for sensor in f.wrong_sensors}
         links = links_of(plan_from_entry(self._planner, k, entry)) if k else None
+        unheard = [s["node"] for s in news.sites if s["contact"] == "out of touch"] if news else []
+        if links and news:
+            # Whether a message has reached a sensor that is out of touch is not yet known.
+            arrived, others = links.by_state["delivered"], links.by_state["down"]
+            is_known = ~np.isin(arrived[:, 1] + 1, unheard)
+            links.by_state["delivered"] = arrived[is_known]
+            links.by_state["down"] = np.vstack([others, arrived[~is_known]])
+            entry["sent"], entry["delivered"] = links.total, int(is_known.sum())
         return {
             "round": k,
+            "unheard": unheard,
             "error": error,
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
@@ -150,6 +185,25 @@ class RunView:
             "sent": entry.get("sent", 0),
             "delivered": entry.get("delivered", 0),
         }
+
+    def _latest_counted(self, news: Status) -> Floats:
+        """As `_counted`."""
+        is_counted = [[bool(self.scenario.theta) or s["contact"] != "down"] for s in news.sites]
+        return np.where(is_counted, [site["estimate"] for site in news.sites], np.nan)
+
+    def _latest_entry(self, news: Status) -> Entry:
+        """The round as the script has it, with the real failures that are known of."""
+        plan = self._planner.scripted_round(news.round)
+        missed = plan.graph.pairs(plan.link_faults.lost[:, 0]) if plan.link_faults else []
+        missed += [[sender, site["node"]] for site in news.sites for sender in site["unheard"]]
+        down = [site["node"] for site in news.sites if site["contact"] == "down"]
+        return Entry(down=[*plan.down, *down], missed=missed)
+
+    def _seconds(self, rounds: Log, last: int, k: int) -> float:
+        """From the start to the end of round k. The record leaves out waits for the coordinator."""
+        ahead = max(k - last, 0) * self.scenario.period
+        waits = (a.seconds for a in self._history.absences.found if a.last < a.first <= k)
+        return _entry(rounds, min(k, last)).get("seconds", 0.0) + ahead + sum(waits)
 
     def _measured_rates(self, k: int) -> dict[str, Any]:
         """Those of round k, as [sender, receiver, rate] with sensors counted from 0."""

@@ -30,7 +30,9 @@ _TYPES = {
     "js": "text/javascript",
     "svg": "image/svg+xml",
 }
-_DATA_ROUTE = re.compile(r"/(course|frame)/([0-9]{1,10})")
+_DATA_ROUTE = re.compile(
+    r"/(course|frame)/([0-9]{1,10})(?:/([0-9]{1,4}))?"
+)  # a course may name minutes
 _LENGTH_DIGITS = 5  # of a request's body
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -105,8 +107,10 @@ class _Handler(BaseHTTPRequestHandler):
         if path in ("/healthz", "/metrics"):
             self._send_health(path, follower.health())
         elif question := _DATA_ROUTE.fullmatch(path):
-            ask = follower.overview if question[1] == "course" else follower.frame
-            answer = ask(int(question[2]))
+            kind, number, minutes = question[1], int(question[2]), int(question[3] or 0)
+            answer = (
+                follower.overview(number, minutes) if kind == "course" else follower.frame(number)
+            )
             if refusal := self._refusal(answer):
                 self._send_json(HTTPStatus.FORBIDDEN, {"status": "locked", "notice": refusal})
             else:

@@ -1,6 +1,6 @@
-// Curves over rounds, with outages shaded and a cursor on the round that the graph shows.
+// Curves over rounds or time, with outages shaded and a cursor on the round that the graph shows.
 
-import { linearAxis, logAxis, roundAxis } from "./axes.js";
+import { linearAxis, logAxis } from "./axes.js";
 import { bandKey, byId, lineKey, showLegend, svg } from "./elements.js";
 
 const MARGIN = { left: 52, right: 26, top: 8, bottom: 34 };
@@ -9,16 +9,16 @@ const MARGIN = { left: 52, right: 26, top: 8, bottom: 34 };
  * A series is a line with `values`, or a band with `values` and `upper`. It has `rounds`, a CSS
  * `style` or a `colour`, and a `label` if it belongs in the legend.
  */
-export function drawChart(id, legend, series, { first, last, spans, cursor, logRounds, logValues, choose }) {
+export function drawChart(id, legend, series, { makeAxis, first, last, spans, away, cursor, logValues, choose }) {
   const chart = byId(id);
   const { width, height } = chart.getBoundingClientRect();
   const [left, right] = [MARGIN.left, width - MARGIN.right];
   const [top, bottom] = [MARGIN.top, height - MARGIN.bottom];
   if (right <= left || bottom <= top) return;
-  const across = roundAxis(first, last, logRounds, Math.max(2, (right - left) / 80));
+  const across = makeAxis(Math.max(2, (right - left) / 80));
   const shown = series.flatMap(({ values, upper, rounds }) =>
     (upper && logValues ? upper : [...values, ...(upper ?? [])]).filter(
-      (_, i) => rounds[i % rounds.length] <= last,
+      (_, i) => first <= rounds[i % rounds.length] && rounds[i % rounds.length] <= last,
     ),
   );
   const up = (logValues ? logAxis : linearAxis)(shown, Math.max(3, (bottom - top) / 26));
@@ -26,20 +26,21 @@ export function drawChart(id, legend, series, { first, last, spans, cursor, logR
   const y = (value) => (value === null ? NaN : bottom - up.share(value) * (bottom - top));
   const text = (atX, atY, anchor, label) => svg("text", { x: atX, y: atY, "text-anchor": anchor }, label);
   const plot = { x: left, y: top, width: right - left, height: bottom - top };
+  const [faulty, unwatched] = [spans, away].map((all) => all.filter(([, end]) => end >= first));
+  const shade = (style, from, to) => svg("rect", { ...plot, class: `band ${style}`, x: x(from), width: Math.max(1, x(to) - x(from)) });
 
   chart.replaceChildren(
     ...up.ticks.flatMap(([value, label]) => [
       svg("path", { class: "grid", d: `M${left} ${y(value)}H${right}` }),
       text(left - 7, y(value) + 4, "end", label),
     ]),
-    ...across.ticks.map(([k, label]) => text(x(k), bottom + 16, "middle", label)),
-    text((left + right) / 2, height - 3, "middle", "round"),
-    ...spans.map(([start, end]) =>
-      svg("rect", { ...plot, class: "band outage", x: x(start - 1), width: Math.max(1, x(end) - x(start - 1)) }),
-    ),
+    ...across.ticks.map(([share, label]) => text(left + share * plot.width, bottom + 16, "middle", label)),
+    text((left + right) / 2, height - 3, "middle", across.name),
     svg(
       "svg",
       { ...plot, viewBox: Object.values(plot).join(" ") },
+      ...faulty.map(([start, end]) => shade("outage", start - 1, end)),
+      ...unwatched.map(([start, end]) => shade("away", start - 1, Math.max(start, end))),
       ...series.map((one) =>
         svg("path", { ...look(one), d: one.upper ? band(one, x, y, bottom) : line(one, x, y) }),
       ),
@@ -51,7 +52,9 @@ export function drawChart(id, legend, series, { first, last, spans, cursor, logR
     if (event.buttons === 1) choose(Math.round(across.round(Math.min(Math.max(share, 0), 1))));
   };
   const keys = series.filter((one) => one.label).map((one) => [one.label, (one.upper ? bandKey : lineKey)(look(one))]);
-  showLegend(legend, spans.length ? [...keys, ["fault", bandKey({ class: "band outage" })]] : keys);
+  if (faulty.length) keys.push(["fault", bandKey({ class: "band outage" })]);
+  if (unwatched.length) keys.push(["coordinator away", bandKey({ class: "band away" })]);
+  showLegend(legend, keys);
 }
 
 function look({ upper, style = "", colour = "inherit" }) {
@@ -69,9 +72,14 @@ function line({ rounds, values }, x, y) {
   return steps.join("");
 }
 
+/** A band that is withheld in some rounds is drawn in pieces. */
 function band({ rounds, values, upper }, x, y, floor) {
-  const known = [...rounds.keys()].filter((i) => Number.isFinite(y(upper[i])));
+  const pieces = [[]];
+  for (const i of rounds.keys()) {
+    if (Number.isFinite(y(upper[i]))) pieces.at(-1).push(i);
+    else pieces.push([]);
+  }
   const corner = (i, value) => `${x(rounds[i])} ${Number.isFinite(y(value)) ? y(value) : floor}`;
-  const corners = [...known.map((i) => corner(i, upper[i])), ...known.reverse().map((i) => corner(i, values[i]))];
-  return corners.length ? `M${corners.join("L")}Z` : "";
+  const outline = (known) => [...known.map((i) => corner(i, upper[i])), ...known.reverse().map((i) => corner(i, values[i]))];
+  return pieces.map((known) => (known.length ? `M${outline(known).join("L")}Z` : "")).join("");
 }

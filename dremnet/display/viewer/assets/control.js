@@ -1,4 +1,4 @@
-// The faults in force and, under `view --control`, the means to add and heal them.
+// The real failures, the faults in force and, under `view --control`, the means to add and heal those.
 
 import { byId, html, set, svg, whole, write } from "./elements.js";
 
@@ -39,13 +39,18 @@ const toggle = (faults, add) => send(faults.length ? { heal: faults } : { add })
 
 export function showFaults(latest) {
   course = latest;
-  byId("faults-card").hidden = !(isOn() || (course?.live && course.faults.length));
+  byId("faults-card").hidden = !(isOn() || (course?.live && course.faults.length + course.failures.length));
   byId("controls").hidden = !isOn();
   byId("network").setAttribute("role", isOn() ? "group" : "img");
   byId("network").classList.toggle("controlled", isOn());
-  const state = JSON.stringify([isOn(), course?.faults]);
+  const state = JSON.stringify([isOn(), course?.faults, course?.failures]);
   if (!course || state === listed) return;
   listed = state;
+  byId("failures").replaceChildren(
+    ...course.failures.map(({ text, round }) =>
+      html("li", {}, html("span", {}, text), html("small", {}, `real, since round ${whole(round)}`)),
+    ),
+  );
   const hadFocus = byId("faults").contains(document.activeElement);
   byId("faults").replaceChildren(...course.faults.map(listItem));
   if (hadFocus) (byId("faults").querySelector("button") ?? byId("heal-all")).focus();

@@ -6,7 +6,9 @@ import { byId, lineKey, power, rounded, set, showLegend, svg, whole, write } fro
 // Viridis, from light for near to dark for far.
 const SCALE = [[253, 231, 37], [94, 201, 98], [33, 145, 140], [59, 82, 139], [90, 24, 112]];
 const FATES = { down: "", delivered: "message", delayed: "delayed", lost: "cut or lost" };
-const STATES = { up: "up", down: "down", absent: "not yet joined", false: "lies or misreads", asleep: "asleep" };
+const STATES = { up: "up", down: "down", unheard: "out of touch", absent: "not yet joined", false: "lies or misreads", asleep: "asleep" };
+const PART_COLOURS = ["#0072b2", "#cc79a7", "#009e73", "#e69f00", "#56b4e9", "#999933"];
+const MOST_SPOKES = 30;
 const LARGEST_RADIUS = 17;
 const LEAST_RADIUS_FOR_IDS = 7.5;
 
@@ -24,11 +26,14 @@ export function drawNetwork(course, frame) {
   const place = ([x, y]) => [width / 2 + (x - size[0] / 2) * unit, height / 2 - (y - size[1] / 2) * unit];
   const places = frame.places.map(place);
   const [x, y] = place([0, size[1]]);
+  const isLatest = frame.round >= course.latest;
 
   if (!picture.firstChild) picture.append(...Object.values(layers));
   layers.ground.replaceChildren(
     real ? svg("rect", { class: "area", x, y, width: size[0] * unit, height: size[1] * unit }) : "",
     svg("path", { class: "line idle", d: ever.map(([from, to]) => `M${places[from]}L${places[to]}`).join("") }),
+    ...(isLatest && course.status === "split" ? course.parts : []).map((part, i) => halo(part, i, places, radius)),
+    course.coordinated ? coordinator(course, frame, isLatest, places, radius, [width / 2, height / 2]) : "",
     ...frame.rates.map((link) => rateBar(link, places, radius)),
     ...targets.map((target) => triangle(...place(target))),
   );
@@ -48,6 +53,7 @@ export function drawNetwork(course, frame) {
   const keys = [
     ...["delivered", "lost", ...fates.filter((fate) => fate === "delayed")].map((fate) => [FATES[fate], lineKey({ class: `line ${fate}` })]),
     ["sensor down", svg("circle", { class: "key-down", cx: 9, cy: 6, r: 4.5, "stroke-width": 1.8 })],
+    frame.unheard.length > 0 && [STATES.unheard, svg("circle", { class: "key-unheard", cx: 9, cy: 6, r: 4.5 })],
     frame.absent.length > 0 && [STATES.absent, svg("circle", { class: "key-absent", cx: 9, cy: 6, r: 4.5 })],
     frame.false.length > 0 && [STATES.false, svg("circle", { class: "key-false", cx: 9, cy: 6, r: 4.5 })],
     ever.length > 0 && ["other rounds", lineKey({ class: "line idle" })],
@@ -59,6 +65,30 @@ export function drawNetwork(course, frame) {
 }
 
 const triangle = (x, y) => svg("path", { class: "target", d: `M${x} ${y - 6}l5.5 10h-11z` });
+
+/** A patch of one colour behind all sensors of a part. */
+function halo(part, index, places, radius) {
+  const d = part.map((id) => `M${places[id - 1]}h0`).join("");
+  return svg("path", { class: "part", d, stroke: PART_COLOURS[index % PART_COLOURS.length], "stroke-width": 2.6 * radius + 5 });
+}
+
+/** It stands in the middle if there is room, with a spoke to each sensor that it hears. */
+function coordinator(course, frame, isLatest, places, radius, [x, y]) {
+  const wasAway = course.away.some(([first, last]) => first <= frame.round && frame.round <= last);
+  const isAway = isLatest ? ["silent", "interrupted", "failed"].includes(course.status) : wasAway;
+  const hasRoom = !course.map.real && places.every(([a, b]) => Math.abs(a - x) > 60 + radius || Math.abs(b - y) > 16 + radius);
+  const at = hasRoom ? [x, y] : [56, 12];
+  const unheard = new Set([...frame.down, ...frame.absent, ...frame.unheard]);
+  const heard = isAway || !hasRoom || places.length > MOST_SPOKES ? [] : places.filter((_, i) => !unheard.has(i + 1));
+  const width = isAway ? 110 : 80;
+  return svg(
+    "g",
+    { id: "coordinator", class: isAway ? "is-away" : "" },
+    svg("path", { class: "line spoke", d: heard.map((place) => `M${at}L${place}`).join("") }),
+    svg("rect", { x: at[0] - width / 2, y: at[1] - 11, width, height: 22, rx: 6 }),
+    svg("text", { x: at[0], y: at[1] }, isAway ? "coordinator away" : "coordinator"),
+  );
+}
 
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
 
@@ -105,11 +135,11 @@ function drawSensors(course, frame, places, radius) {
     layers.sensors.replaceChildren(...places.map((_, i) => sensor(i + 1, radius, i < course.map.mobile)));
   }
   const [low, high] = course.curves.decades;
-  const [down, absent, untrue, asleep] = [frame.down, frame.absent, frame.false, frame.asleep].map((ids) => new Set(ids));
+  const states = ["down", "absent", "unheard", "asleep", "false"].map((state) => [state, new Set(frame[state])]);
   [...layers.sensors.children].forEach((element, i) => {
     const distance = frame.distances[i];
     const share = distance === null ? 1 : Math.min(1, Math.max(0, (Math.log10(distance) - low) / (high - low)));
-    const state = down.has(i + 1) ? "down" : absent.has(i + 1) ? "absent" : asleep.has(i + 1) ? "asleep" : untrue.has(i + 1) ? "false" : "up";
+    const state = states.find(([, ids]) => ids.has(i + 1))?.[0] ?? "up";
     set(element, {
       class: `sensor ${state}${share < 0.4 ? " pale" : ""}`,
       transform: `translate(${places[i]})`,
@@ -118,7 +148,7 @@ function drawSensors(course, frame, places, radius) {
     const more = course.parameters.length > frame.estimates[i].length ? ["…"] : [];
     element.firstChild.textContent = [
       `Sensor ${i + 1}${course.labels ? ` (${course.labels[i]})` : ""}: ${STATES[state]}`,
-      ...(distance === null && (down.has(i + 1) || absent.has(i + 1)) ? [] : [`${course.distance}: ${rounded(distance)}`]),
+      ...(distance === null && ["down", "absent"].includes(state) ? [] : [`${course.distance}: ${rounded(distance)}`]),
       ...frame.estimates[i].map((value, j) => `${course.parameters[j]} = ${rounded(value, 6)}`),
       ...more,
     ].join("\n");

@@ -1,5 +1,6 @@
 // Asks the server for the run's course and for one round of it, and keeps the page in step.
 
+import { roundAxis, timeAxis } from "./axes.js";
 import { drawChart } from "./chart.js";
 import { showFaults } from "./control.js";
 import { byId, html, rounded, whole, write } from "./elements.js";
@@ -32,7 +33,7 @@ async function ask(path) {
 }
 
 async function poll() {
-  const answer = await ask(`course/${Math.max(byId("parameter").selectedIndex, 0)}`);
+  const answer = await ask(`course/${Math.max(byId("parameter").selectedIndex, 0)}/${byId("minutes").value}`);
   const status = answer.diverged ? "diverged" : answer.status;
   const wasAway = byId("status").className === "disconnected";
   write("status", status);
@@ -41,6 +42,7 @@ async function poll() {
   byId("notice").hidden = !answer.notice;
   // This changes with the clock, which is no reason to draw the charts again.
   if (answer.status !== "disconnected") showSites(answer.health ?? { sites: [], warnings: [] }, answer.labels);
+  Object.assign(answer, { parts: answer.health?.parts, failures: answer.health?.failures });
   delete answer.health;
   if (answer.notice) {
     if (answer.status !== "disconnected") byId("figures").hidden = document.querySelector("main").hidden = true;
@@ -59,7 +61,7 @@ async function keepPolling() {
   try {
     if (!document.hidden || !course) await poll();
   } finally {
-    setTimeout(keepPolling, ["running", "starting"].includes(course?.status) ? LIVE_MS : IDLE_MS);
+    setTimeout(keepPolling, ["running", "split", "starting"].includes(course?.status) ? LIVE_MS : IDLE_MS);
   }
 }
 
@@ -70,7 +72,7 @@ async function showRound() {
   fetchingFrame = true;
   while (frameIsStale && course) {
     frameIsStale = false;
-    const answer = await ask(`frame/${Math.min(chosen ?? course.last, course.last)}`);
+    const answer = await ask(`frame/${chosen === null ? course.latest : Math.min(chosen, course.last)}`);
     fetchingFrame = frameIsStale;
     frame = course && answer.serial === course.serial ? answer : null;
     draw();
@@ -118,7 +120,7 @@ function draw() {
   byId("figures").hidden = document.querySelector("main").hidden = false;
   document.title = `${course.name} · dremnet`;
   for (const id of ["name", "outline", "folder"]) write(id, course[id]);
-  const missing = new Set([...frame.down, ...frame.absent]).size;
+  const missing = new Set([...frame.down, ...frame.absent, ...frame.unheard]).size;
   write("round", whole(frame.round));
   write("total", course.total ? ` of ${whole(course.total)}` : "");
   write("error-name", course.theta ? "MSE" : "spread");
@@ -129,15 +131,19 @@ function draw() {
   write("sensors", ` of ${whole(course.sensors)}`);
   write("delivered", whole(frame.delivered));
   write("sent", ` of ${whole(frame.sent)}`);
-  byId("up").classList.toggle("short", frame.down.length > 0);
+  byId("up").classList.toggle("short", frame.down.length + frame.unheard.length > 0);
   byId("latest").setAttribute("aria-pressed", chosen === null);
   // The last round need not be a multiple of the record's step.
   const end = Math.ceil(course.last / course.every) * course.every;
   Object.assign(byId("slider"), { min: course.first, max: end, step: course.every, value: chosen ?? end });
-  byId("logarithmic").disabled = course.first > 0;
+  byId("logarithmic").disabled = course.first > 0 || course.minutes > 0;
+  byId("minutes").hidden = !course.coordinated && !course.minutes;
 
-  const { first, last, spans } = course;
-  const view = { first, last, spans, cursor: frame.round, logRounds: byId("logarithmic").checked, choose };
+  const { latest: last, spans, away, minutes, seconds, curves: { rounds } } = course;
+  const first = minutes ? rounds[0] : course.first;
+  const makeAxis = (most) =>
+    minutes ? timeAxis(rounds, seconds, minutes, most) : roundAxis(first, last, byId("logarithmic").checked, most);
+  const view = { makeAxis, first, last, spans, away, cursor: frame.round, choose };
   drawChart("errors", "error-legend", errorSeries(course), { ...view, logValues: true });
   drawChart("estimates", "estimate-legend", estimateSeries(course), view);
   drawNetwork(course, frame);
@@ -147,7 +153,7 @@ byId("slider").oninput = ({ target }) => choose(target.valueAsNumber >= course.l
 byId("latest").onclick = () => choose(null);
 byId("play").onclick = () => (player ? pause() : play());
 byId("logarithmic").onchange = draw;
-byId("parameter").onchange = poll;
+byId("parameter").onchange = byId("minutes").onchange = poll;
 window.onhashchange = () => choose(roundInAddress());
 const sizes = new ResizeObserver(() => requestAnimationFrame(draw));
 for (const canvas of document.querySelectorAll(".canvas")) sizes.observe(canvas);

@@ -18,7 +18,7 @@ function duration(seconds) {
 const ago = (seconds) => (seconds === null ? "–" : seconds < 2 ? "just now" : `${duration(Math.round(seconds))} ago`);
 
 function trouble(site) {
-  if (!site.up) return site.joined ? "down" : "";
+  if (!site.up) return site.joined ? site.contact : "";
   if (site.straggler) return "straggler";
   if (site.bad_lines && !site.rows) return "only bad lines";
   if (site.disagrees) return "disagrees";
@@ -72,8 +72,11 @@ function showFit(fit) {
   byId("fit").replaceChildren(...lines.map(line));
 }
 
-export function showSites({ sites, warnings, fit }, labels) {
+export function showSites({ status, sites, warnings, fit }, labels) {
   showFit(fit);
+  // The first warning of a split network names its parts. It stands among the faults, as a new
+  // box would move the links from under the pointer that has just cut one.
+  write("parts", status === "split" ? warnings.shift() : "");
   // Text that is replaced cannot be selected, and is read out again.
   if (JSON.stringify(warnings) !== shown) {
     shown = JSON.stringify(warnings);

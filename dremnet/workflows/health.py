@@ -1,0 +1,129 @@
+"""The state of a live run's network: the parts that it has fallen into, and its real failures."""
+
+from collections.abc import Collection, Sequence
+from typing import Literal, NamedTuple, TypedDict
+
+import numpy as np
+
+from dremnet.coordinator.planning.fault_plan import FaultPlan
+from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Link
+from dremnet.coordinator.record.events import Event
+from dremnet.coordinator.record.schema import SiteStatus
+from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.faults import MessageFault
+from dremnet.node.common.output import list_some, name_sensors
+from dremnet.topologies import Graph, Topology
+from dremnet.topologies.checks import parts_of
+from dremnet.topologies.schedule import while_down
+
+# A schedule that never repeats is judged by this many rounds together, and a long one by more.
+_WINDOW, _LONGEST_PERIOD = 100, 2000
+
+
+class Failure(TypedDict):
+    """Something that is wrong now, and that no script or `dremnet fault` asked for."""
+
+    kind: Literal["down", "out of touch", "link"]
+    text: str
+    round: int  # in which it was noticed
+
+
+class NetworkHealth(NamedTuple):
+    parts: list[list[int]]
+    is_split: bool  # faults or failures have parted sensors that the topology connects
+    failures: list[Failure]
+
+    @property
+    def warning(self) -> str | None:
+        named = list_some([name_sensors(part) for part in self.parts], " | ")
+        return f"The network is in {len(self.parts)} parts: {named}." if self.is_split else None
+
+
+class NetworkWatch:
+    """It is given every event of a run, and then tells the health at any time."""
+
+    def __init__(self) -> None:
+        self.losses: dict[int, Event] = {}  # of the sensors that have not come back
+        self._link_lost_in: dict[tuple[int, ...], int] = {}
+        self._plan: tuple[Scenario, Topology, FaultPlan] | None = None
+        self._latest: tuple[object, list[list[int]], bool] | None = None
+
+    def note(self, event: Event) -> None:
+        if event["event"] == "lost":
+            self.losses[event["node"]] = event
+        elif event["event"] in ("joined", "rejoined"):
+            self.losses.pop(event["node"], None)
+        elif event["event"] == "link_lost":
+            self._link_lost_in[tuple(event["link"])] = event["round"]
+
+    def health(self, scenario: Scenario, sites: Sequence[SiteStatus], k: int) -> NetworkHealth:
+        """In round k, which is the one that the sensors are working on."""
+        if not self._plan or self._plan[0] is not scenario:
+            self._plan = scenario, scenario.make_topology(), FaultPlan([scenario])
+            self._latest = None
+        _, topology, faults = self._plan
+        down = {site["node"] for site in sites if site["contact"] == "down"} | faults.ids(k, "down")
+        dead = [(sender, site["node"]) for site in sites for sender in site["unheard"]]
+        dead = [link for link in dead if down.isdisjoint(link)]
+        cuts = [f for f in scenario.faults if isinstance(f, MessageFault) and k in f.span]
+        rounds = _rounds_to_judge(topology, k)
+        if not self._latest or self._latest[0] != (down, dead, cuts, rounds):
+            parts = _parts(while_down(topology, down), rounds, down, dead, cuts)
+            is_split = len(parts) > 1 and _is_split(parts, _parts(topology, rounds, (), [], []))
+            self._latest = (down, dead, cuts, rounds), parts, is_split
+        return NetworkHealth(*self._latest[1:], self._failures(sites, dead, k))
+
+    def _failures(self, sites: Sequence[SiteStatus], dead: list[Link], k: int) -> list[Failure]:
+        failures = []
+        if unheard := {s["node"]: s["round"] + 1 for s in sites if s["contact"] == "out of touch"}:
+            text = f"{name_sensors(unheard)} out of touch"
+            failures.append(Failure(kind="out of touch", text=text, round=min(unheard.values())))
+        if lost := {
+            sensor: event["round"]
+            for sensor, event in self.losses.items()
+            if event["reason"] not in (SCRIPTED_CRASH, SCRIPTED_PAUSE) and sensor not in unheard
+        }:
+            text = f"{name_sensors(lost)} down"
+            failures.append(Failure(kind="down", text=text, round=min(lost.values())))
+        if dead:
+            names = list_some([f"{sender} → {receiver}" for sender, receiver in dead], ", ")
+            first = min(self._link_lost_in.get(link, k) for link in dead)
+            text = f"link{'s' * (len(dead) > 1)} {names} dead"
+            failures.append(Failure(kind="link", text=text, round=first))
+        return failures
+
+
+def _rounds_to_judge(topology: Topology, k: int) -> range:
+    """A switching graph may be in pieces in every round, and yet connect everyone over time."""
+    if topology.period and topology.period <= _LONGEST_PERIOD:
+        return range(1, topology.period + 1)
+    first = max(k - k % _WINDOW - _WINDOW, 0) + 1
+    return range(first, first + _WINDOW)
+
+
+def _parts(
+    topology: Topology,
+    rounds: range,
+    down: Collection[int],
+    dead: list[Link],
+    cuts: list[MessageFault],
+) -> list[list[int]]:
+    """The ids of each group whose sensors can all reach each other."""
+    n = topology.sensors
+    is_up = ~np.isin(np.arange(n) + 1, list(down))
+
+    def working(graph: Graph) -> list[int]:
+        works = graph.is_link & is_up[graph.senders] & is_up[graph.receivers] & ~graph.among(dead)
+        for fault in cuts:
+            works &= ~fault.blocked_in(graph)
+        return (graph.senders * n + graph.receivers)[works].tolist()
+
+    links = np.fromiter({code for k in rounds for code in working(topology.graph(k))}, np.int64)
+    return [(part + 1).tolist() for part in parts_of(np.flatnonzero(is_up), *np.divmod(links, n))]
+
+
+def _is_split(parts: list[list[int]], scheduled: list[list[int]]) -> bool:
+    """Whether two of the parts lie within one part of the topology itself."""
+    home = {sensor: number for number, part in enumerate(scheduled) for sensor in part}
+    homes = [home[part[0]] for part in parts]
+    return len(set(homes)) < len(homes)
