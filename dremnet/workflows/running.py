@@ -1,7 +1,7 @@
 """Runs a scenario as real processes, on this machine or on hosts that it reaches over SSH."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from subprocess import Popen
 from tempfile import TemporaryDirectory
@@ -13,6 +13,8 @@ from dremnet.coordinator.process.launcher import OwnSensors
 from dremnet.coordinator.process.server import MAX_PROCESSES, ServerOptions, coordinate
 from dremnet.coordinator.process.startup import start_fork_server
 from dremnet.coordinator.record.events import Observer
+from dremnet.coordinator.record.folder import SUMMARY, is_run
+from dremnet.coordinator.record.ownership import RUN_FILES, is_ours
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import (
@@ -70,8 +72,18 @@ def fit_files(
                 f"A ring of {scenario.sensors} needs {scenario.settle:,} rounds to agree. "
                 "--set topology.kind=grid gives the same answer sooner."
             )
-        summary = _run(scenario, folder, observer, launch._replace(restarts=True), hosts)
-    return write_table(read_fit(scenario, summary, folder))
+        had_run = is_run(folder)
+        try:
+            summary = _run(scenario, folder, observer, launch._replace(restarts=True), hosts)
+            return write_table(read_fit(scenario, summary, folder))
+        except InputError:
+            # A refused fit leaves no record, so that the mended command finds its --out free.
+            if not had_run and (folder / SUMMARY).exists():
+                for path in [*filter(is_ours, (folder / name for name in RUN_FILES))]:
+                    path.unlink()
+                with suppress(OSError):
+                    folder.rmdir()
+            raise
 
 
 def _run(

@@ -46,14 +46,15 @@ class Extremes:
                 return {v: self._counts[v] for v in outer if v in repeated or is_usual_marker(v)}
         return {}
 
-    def beyond_gaps(self) -> tuple[list[float], str]:
-        """The values beyond a wide gap at either end, and LOW:HIGH to leave just those out."""
+    def beyond_gaps(self, most: int) -> tuple[list[float], str]:
+        """The values of at `most` rows beyond a wide gap, and LOW:HIGH to leave just those out."""
         far, limits = [], ["", ""]
         for end, sign in enumerate((-1, 1)):
             values = sorted(sign * value for value in self._counts)
-            for last in range(len(values) // 2, len(values) - 1):
-                spread = values[last] - values[len(values) // 4]
-                if values[last + 1] - values[last] > _FAR * spread > 0:
+            for last in range(max(len(values) - 1 - most, 1), len(values) - 1):
+                spread = values[last] - values[last // 4]
+                rows = sum(self._counts[sign * value] for value in values[last + 1 :])
+                if values[last + 1] - values[last] > _FAR * spread and rows <= most:
                     far += [sign * value for value in values[last + 1 :]]
                     # Other sites have their own extremes, so the limit leaves them room.
                     room = min((values[last + 1] - values[last]) / 2, 10 * spread)

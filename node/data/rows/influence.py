@@ -19,7 +19,7 @@ _FALSE_ALARMS = 1e-4  # for each site
 _LEVERAGE = 1e4  # one row tells this many times as much, in some direction, as all the others
 _SHIFT = 0.25  # of the noise: how far the fitted values must move, in RMS
 _WIDENING = 1.5  # or else how much larger the residuals must become
-_ABSURD = 8  # times the distance of the next row from the rest, at least
+_ABSURD = 6  # times the distance of the next row from the rest, at least
 _ROUNDING = 1e-9
 
 
@@ -160,14 +160,16 @@ class _Fit:
         """The rows beyond a wide gap in the distances from those that are in.
 
         A heavy tail has gaps too. But then the rows before the gap are far out themselves, so the
-        gap must be wider in proportion. If y is otherwise constant, it records rare events.
+        gap must be wider. So must it among few rows, which hide their tail. If y is otherwise
+        constant, it records rare events. The figures here come from seeded studies.
         """
         phi, errors, _ = self._whitened(rows)
         spread = np.square(phi).sum(axis=1) / max(phi.shape[1], 1)
         distances = np.sqrt(self._count * (spread + np.square(errors / self._residual)))
         order = np.argsort(-distances)
-        following = np.maximum(np.append(distances[order[1:]], 0), 2)
-        gaps = np.flatnonzero(distances[order] > following * np.maximum(_ABSURD, following))
+        following = np.maximum(np.append(distances[order[1:]], 0), 3)
+        least = _ABSURD * (1 + 100 / self._count) * np.minimum(np.square(following / 3), 10)
+        gaps = np.flatnonzero(distances[order] > least * following)
         return order[: gaps[-1] + 1].tolist() if len(gaps) and self._y_varies else []
 
     def _whitened(self, rows: Floats) -> tuple[Floats, Floats, Mask]:

@@ -104,7 +104,7 @@ class Inspection:
         """The flags that leave out the far values of each column, or else these rows' y."""
         flags = []
         for place, extremes in enumerate(self._extremes):
-            far, limits = extremes.beyond_gaps()
+            far, limits = extremes.beyond_gaps(len(rows))
             column = selection.columns[place]
             if len(far) > _MOST_VALUES_NAMED or (far and selection.kinds[place] != "number"):
                 flags.append(f"--range {shlex.quote(f'{column}={limits}')}")

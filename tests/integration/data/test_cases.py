@@ -1,8 +1,9 @@
-"""Ordinary files that mislead a plain fit: each is read rightly, or its trouble is named."""
+"""Ordinary files that mislead a plain fit: each is read rightly. `test_refusals` has the rest."""
 
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dremnet
@@ -42,72 +43,74 @@ def test_read_rightly_with_no_warning(fit, files, y, x, options, coefficients, r
 
 
 @pytest.mark.parametrize(
-    ("files", "y", "x", "options", "named", "remedy", "coefficients"),
+    ("name", "coefficients"),
     [
-        ("stray-cell.xlsx", "y", "x", {}, "Only the sheet", {"sheet": "1"}, [1, 2]),
-        (
-            *("marker-masked.csv", "pm25", "temperature", {}),
-            "7 rows .* line 54 .temperature 6.154, pm25 -997.*--range",
-            {"range": "pm25=0:"},
-            [20.128022, -0.204999],
-        ),
-        (
-            *("absurd-cell.csv", "strain", "load", {}),
-            r"line 42 \(load 1e\+200, strain 54.863\)",
-            {"range": {"load": (0, 100)}},
-            [1.018315, 1.998981],
-        ),
-        (
-            *("long.csv", "value", "time", {}),
-            r"'parameter' \(temperature, o3\).* --where",
-            {"where": {"parameter": "o3"}},
-            [43.905435, -1.766338],
-        ),
-        (
-            *("newest-first.csv", "y", LAGS, NO_INTERCEPT),
-            "goes back in 119 rows.* --time time",
-            {"time": "time"},
-            [0.804682, 0.500742],
-        ),
-        (
-            *("gaps.csv", "y", LAGS, NO_INTERCEPT),
-            "jumps ahead in 40 rows.* --time time",
-            {"time": "time"},
-            [0.800985, 0.500481],
-        ),
+        ("newest-first.csv", [0.804682, 0.500742]),
+        ("gaps.csv", [0.800985, 0.500481]),
+        ("newest-t.csv", pytest.approx([0.8, 0.5], abs=0.01)),
+        ("date-clock.csv", pytest.approx([0.8, 0.5], abs=0.01)),
     ],
 )
-def test_named_and_then_mended(fit, files, y, x, options, named, remedy, coefficients):
-    assert re.search(named, " ".join(fit(files, y, x, **options).caveats))
-    found = fit(files, y, x, **options, **remedy)
-    assert (found.coefficients, found.caveats) == (pytest.approx(coefficients, abs=1e-6), [])
+def test_lags_follow_the_clock_unless_they_are_to_count_rows(fit, name, coefficients):
+    found, frame = fit(name, "y", LAGS, **NO_INTERCEPT), pd.read_csv(CASES / name)
+    assert (found.coefficients.round(6).tolist(), found.caveats) == (coefficients, [])
+    assert np.nanstd(found.predict(frame) - frame.y) == pytest.approx(found.rmse, rel=0.05)
+    by_row = np.linalg.lstsq(frame[["y", "u"]][:-1], frame.y[1:])[0]
+    assert fit(name, "y", LAGS, time="row", **NO_INTERCEPT).coefficients == pytest.approx(by_row)
+
+
+def test_a_data_frame_keeps_its_clock(tmp_path):
+    frame = pd.read_csv(CASES / "gaps.csv", index_col="time", parse_dates=True)
+    found = dremnet.fit(frame, "y", LAGS, out=tmp_path, **NO_INTERCEPT)
+    assert found.coefficients == pytest.approx([0.800985, 0.500481], abs=1e-6)
+    assert found.units == ["A lag counts steps of 3600 seconds in 'time'."]
 
 
 @pytest.mark.parametrize(
-    ("files", "y", "x", "named"),
+    ("name", "y", "x", "options", "slope", "rows"),
     [
-        ("unit-north.csv unit-south.csv", "ozone", "Temperature", r"\(°C\)' in .*\(°F\)' in"),
-        ("order-north.csv order-south.csv", 3, [1], "'temperature' in .*'humidity' in"),
-        ("two-tables.json", "ozone", "temperature", "not 24 more rows"),
-        ("../tables/serial-in-name-a.csv ../tables/serial-in-name-b.csv", "Strain", "Load", "^$"),
+        ("twice.csv", "y", "x", {"time": "time"}, 2, 100),
+        ("twice.csv", "y", "x", {}, 2, 100),
+        ("firmware.csv", "y", "x", {"where": "firmware=1.1"}, 2, 60),
+        ("treatment.csv", "y", "x", {"where": "treatment=None"}, 2, 30),
+        ("trailing-word.txt", "tmax", "tmin", {}, 1.5, 24),
     ],
 )
-def test_named(fit, files, y, x, named):
-    assert re.search(named, " ".join(fit(files, y, x).caveats))
+def test_the_right_rows_count_once(fit, name, y, x, options, slope, rows):
+    found = fit(name, y, x, **options)
+    assert found.coefficients[1] == pytest.approx(slope, abs=0.01)
+    assert (found.sites[0].rows_used, found.caveats) == (rows, [])
+
+
+def test_columns_are_printed_by_their_own_names(fit):
+    names = fit("prefix.csv", "y", ["temp", "rh", "temp*rh"]).names
+    assert names == ["intercept", "temp_max", "rh_flag", "temp_max*rh_flag"]
+    both = "../tables/serial-in-name-a.csv ../tables/serial-in-name-b.csv"
+    serials = fit(both, "Strain", "Load", accept="repeat")
+    assert (serials.names, serials.caveats) == (["intercept", "Load"], [])
+
+
+def test_a_sheet_without_the_columns_is_only_named(fit):
+    found = fit("stray-cell.xlsx", "y", "x")
+    assert found.coefficients == pytest.approx([1, 2]) and "Only the sheet" in found.caveats[0]
 
 
 def test_correlated_noise(fit):
-    (caveat,) = fit("correlated.csv", "ozone", "temperature").caveats
-    assert re.search(r"factor of up to 4\.\d .* --errors correlated", caveat)
     for time in (None, "time"):
-        found = fit("correlated.csv", "ozone", "temperature", errors="correlated", time=time)
-        assert (found.standard_errors, found.caveats) == (pytest.approx([1.4, 0.117], rel=0.1), [])
+        found = fit("correlated.csv", "ozone", "temperature", time=time)
+        assert (found.errors, found.caveats) == ("correlated", [])
+        assert found.standard_errors == pytest.approx([1.4, 0.115], rel=0.1)
+    found = fit("correlated.csv", "ozone", "temperature", errors="classical")
+    assert (found.errors, found.standard_errors[1]) == ("classical", pytest.approx(0.026, abs=1e-3))
+    assert re.search(r"factor of up to 4\.\d .* Without --errors", found.caveats[0])
 
 
 def test_offsets_of_sites(fit):
     caveats = fit("offsets.csv", "reference", "raw", by="station").caveats
     assert re.search("raw from 0.5 to -1.11. --per-site intercept", " ".join(caveats))
-    found = fit("offsets.csv", "reference", "raw", by="station", per_site="intercept")
+    found = fit(
+        "offsets.csv", "reference", "raw", by="station", per_site="intercept", errors="classical"
+    )
     assert (found.names, found.caveats) == (["raw"], [])
     both = [*found.coefficients, *found.standard_errors]
     assert both == pytest.approx([0.499751, 0.034583], abs=1e-6)

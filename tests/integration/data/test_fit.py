@@ -24,7 +24,7 @@ from support.sites import as_csv, make_rows, pooled, write_sites
 @pytest.fixture
 def fit(tmp_path):
     def fit(tables, changes=None):
-        source = {"y": "y", "regressors": ["a", "b"]}
+        source = {"y": "y", "regressors": ["a", "b"], "errors": "classical"}
         scenario = fit_scenario(write_sites(tmp_path, tables), source, changes or {})
         return read_fit(
             scenario, run_network(scenario, tmp_path / "out", Observer(), Launch()), tmp_path
@@ -41,7 +41,9 @@ def test_sites_saved_in_different_ways_give_the_pooled_answer(tmp_path):
     paths[2].write_text(as_csv(tables[2][:, ::-1], "y,b,a\n") + "NA,1,2\n1,,2\n")
     paths[3].write_bytes(gzip.compress(as_csv(tables[3]).replace(",", "\t").encode()))
 
-    found = dremnet.fit(paths, "y", ["a", "b"], missing=-200, out=tmp_path / "out")
+    found = dremnet.fit(
+        paths, "y", ["a", "b"], missing=-200, errors="classical", out=tmp_path / "out"
+    )
 
     coefficients, errors = pooled(tables)
     assert (found.names, found.caveats) == (["intercept", "a", "b"], [])
@@ -116,7 +118,7 @@ def test_units_far_from_one_cost_no_digits(fit):
         (lambda a: 0 * a + 7, {}, "collinear: each of intercept, b is"),
         (lambda a: 0 * a, {}, "'b' is 0 in every complete row"),
         (lambda a: a * np.nan, {}, r"0 complete rows \(40 skipped\)"),
-        (lambda a: 3 * a, {"estimator.kind": "drem"}, "collinear at every site"),
+        (lambda a: 3 * a, {"estimator.kind": "drem"}, "collinear: each of a, b is"),
     ],
 )
 def test_hopeless_regressors_get_a_message_and_no_numbers(fit, second_column, changes, message):

@@ -1,7 +1,5 @@
 """Terms, lags, dates, groups and robust errors in a whole fit, against statsmodels."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,9 +59,7 @@ def test_a_model_with_everything_equals_that_of_statsmodels(tmp_path, errors, in
     assert fit.predict(frame) == pytest.approx(expected.predict(x), rel=1e-8, nan_ok=True)
     assert [site.file.rpartition("/")[2] for site in fit.sites] == [f"all.csv: {s}" for s in "abc"]
     assert fit.units[0].startswith("'time' is in days since 2031-05-01")
-    advice = [bool(re.search("all.csv: c .*--errors robust", caveat)) for caveat in fit.caveats]
-    assert advice == [True, False] * (errors == "classical")
-    assert all("are too small" in caveat for caveat in fit.caveats[1:])
+    assert ["are too small" in each for each in fit.caveats] == [True] * (errors == "classical")
     assert dremnet.load_run(fit.folder).fit.r_squared == fit.r_squared
     assert dremnet.replay(fit.folder).ok
 
@@ -97,19 +93,20 @@ def test_operators_say_how_their_own_files_are_read(shell):
     source = {"errors": "robust", "rows_per_round": 100}
     network = Deployment(shell, on_files(None, source, sensors=3, estimator={"kind": "pooled"}))
 
+    settled = "--accept", "marker"
     sensors = [
         network.sensor(1, "--data", "book.xlsx", "--sheet", "Run", "--by", "station=n"),
         network.sensor(2, "--data", "book.xlsx", "--sheet", "2", "--by", "station=s"),
-        network.sensor(3, "--data", "log.csv", "--skip", 2, "--missing", "y=99"),
+        network.sensor(3, "--data", "log.csv", "--skip", 2, "--missing", "y=99", *settled),
     ]
 
     assert "robust standard error" in network.coordinator.finish()
-    assert ["holds 99" in sensor.finish() for sensor in sensors] == [False, False, True]
+    assert not any("holds 99" in sensor.finish() for sensor in sensors)
     fit, rows = dremnet.load_run(network.folder).fit, np.vstack(tables)
     expected = sm.OLS(rows[:, 2], sm.add_constant(rows[:, :2])).fit(cov_type="HC1")
     assert fit.coefficients == pytest.approx(expected.params, rel=1e-9)
     assert fit.standard_errors == pytest.approx(expected.bse, rel=1e-9)
-    assert fit.caveats == ["sensor 3: Its own output has a warning about its data."]
+    assert fit.caveats == []
 
 
 def test_the_report_of_a_fit_has_each_sites_own_terms(tmp_path):

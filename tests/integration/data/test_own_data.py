@@ -22,7 +22,7 @@ def counting(folder, sensors, rows):
     """With a step of 1 and only an intercept, each estimate is the row just read: its number."""
     tables = [np.outer(np.arange(1, rows + 1), [0, 0, 1])] * sensors
     keys = {"estimator": PLAIN_LMS, "topology": {"kind": "isolated"}}
-    return on_files(write_sites(folder, tables), {"regressors": []}, **keys)
+    return on_files(write_sites(folder, tables), {"regressors": [], "accept": "repeat"}, **keys)
 
 
 def test_row_r_is_round_r_and_an_incomplete_row_is_a_round_without_data(tmp_path):

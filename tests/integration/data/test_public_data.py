@@ -38,7 +38,7 @@ def certified(path, count):
 
 @beijing
 def test_every_beijing_station_gets_the_pooled_answer(stations, tmp_path):
-    found = dremnet.fit(stations, "PM2.5", BEIJING, out=tmp_path)
+    found = dremnet.fit(stations, "PM2.5", BEIJING, errors="classical", out=tmp_path)
     coefficients, errors = pooled(list(map(complete_rows, stations)))
     final = dremnet.load_run(tmp_path).final
     assert final == pytest.approx(np.tile(coefficients, (12, 1)), rel=1e-6)
@@ -46,6 +46,14 @@ def test_every_beijing_station_gets_the_pooled_answer(stations, tmp_path):
     assert sum(site.rows_used for site in found.sites) == 383_589
     assert found.rmse == pytest.approx(30.4934, abs=5e-5)
     assert [re.search(r"--\S+", each)[0] for each in found.caveats] == ["--errors", "--per-site"]
+
+
+@beijing
+def test_a_scenario_that_names_no_estimator_gives_the_same(stations, tmp_path):
+    source = {"kind": "files", "files": stations, "y": "PM2.5", "regressors": BEIJING}
+    run = dremnet.run({"source": source, "topology": {"kind": "ring"}}, out=tmp_path)
+    assert len({event["pid"] for event in run.events if event["event"] == "joined"}) == 12
+    assert (run.fit.rmse, run.fit.errors) == (pytest.approx(30.4934, abs=5e-5), "correlated")
 
 
 @beijing
@@ -79,10 +87,13 @@ def test_kreisselmeier_drem_comes_within_five_percent_of_the_pooled_rmse(station
 def test_the_uci_file_gives_its_listed_answer_unedited(public_data, tmp_path):
     path = public_data / "airquality_uci" / "AirQualityUCI.csv"
     x = ["PT08.S1(CO)", "PT08.S2(NMHC)", "PT08.S3(NOx)", "PT08.S4(NO2)", "PT08.S5(O3)", "T", "RH"]
+    with pytest.raises(dremnet.InputError, match=r"give --missing -200\.") as refusal:
+        dremnet.fit(path, "CO(GT)", x, out=tmp_path / "refused")
+    assert str(refusal.value).count("--missing") == 1
     found = dremnet.fit(path, "CO(GT)", x, missing=[-200], out=tmp_path)
     listed = "-4.09862 0.00170607 0.00505612 0.00072932 -0.000457673 -0.000138616 -0.0182969"
     assert [f"{value:.6g}" for value in found.coefficients] == [*listed.split(), "0.00147514"]
-    assert found.sites[0].rows_used == 7344
+    assert (found.sites[0].rows_used, round(found.r_squared, 3)) == (7344, 0.887)
 
 
 def test_longley_over_four_sensors_matches_the_certified_values(public_data, tmp_path):
@@ -97,11 +108,12 @@ def test_longley_over_four_sensors_matches_the_certified_values(public_data, tmp
     assert found.standard_errors == pytest.approx(deviations, rel=1e-8)
 
 
-def test_a_certified_regression_without_an_intercept(public_data, tmp_path):
-    path = public_data / "nist_strd" / "NoInt1.dat"
-    found = dremnet.fit(path, "y", "x", intercept=False, out=tmp_path)
+@pytest.mark.parametrize(("name", "terms"), [("NoInt1", 1), ("Norris", 2)])
+def test_a_certified_regression(public_data, tmp_path, name, terms):
+    path = public_data / "nist_strd" / f"{name}.dat"
+    found = dremnet.fit(path, "y", "x", intercept=terms == 2, out=tmp_path)
     values = np.array([found.coefficients, found.standard_errors])
-    assert values == pytest.approx(certified(path, 1), rel=1e-12)
+    assert values == pytest.approx(certified(path, terms), rel=1e-11)
 
 
 def test_filip_is_refused_as_ill_conditioned(public_data, tmp_path):

@@ -45,7 +45,7 @@ def fitted(tmp_path):
         ("preamble-by-number.lvm", "--y 3 --x 2", STRAIN, 6, ""),
         ("wide-preamble.epw", "--y 6 --x 5", STRAIN, 6, ""),
         ("numeric-first-line.txt", "--y 4 --x 3 --skip 1", STRAIN, 6, ""),
-        ("serial-in-name-?.csv", "--y Strain --x Load", STRAIN, 12, ""),
+        ("serial-in-name-?.csv", "--y Strain --x Load --accept repeat", STRAIN, 12, ""),
         ("records.json", BY_NAME, STRAIN, 6, ""),
         ("records.jsonl", BY_NAME, STRAIN, 6, ""),
         ("labelled-values.txt", BY_NAME, STRAIN, 6, ""),
@@ -83,8 +83,9 @@ def test_data_samples_give_their_fit(fitted, pattern, flags, coefficients, rows,
 
 
 def test_a_marker_is_named_with_the_flag_that_gives_the_right_fit(fitted):
-    *_, output = fitted("sentinel-99.txt", BY_NAME)
-    flag = re.search(r"Column 'strain' holds 99 .* give (--missing \S+)\.", output)[1]
+    with pytest.raises(InputError) as refusal:
+        fitted("sentinel-99.txt", BY_NAME)
+    flag = re.search(r"Column 'strain' holds 99 .* give (--missing \S+)\.", str(refusal.value))[1]
     assert fitted("sentinel-99.txt", f"{BY_NAME} {flag} --overwrite")[0] == pytest.approx(STRAIN)
 
 

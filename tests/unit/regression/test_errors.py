@@ -85,7 +85,9 @@ def test_a_column_far_from_zero_is_centred_and_reported_as_it_is(tmp_path, error
 def test_a_site_that_cannot_tell_its_own_terms_apart_is_named(tmp_path):
     frames = sites()
     frames[2]["a"] = 3.0
-    fit = quick_fit(tmp_path, frames, "y", ["a", "b"], per_site=["intercept", "a"])
+    fit = quick_fit(
+        tmp_path, frames, "y", ["a", "b"], per_site=["intercept", "a"], errors="classical"
+    )
     expected = reference(frames, ["intercept", "a"], "classical")
     assert [*fit.coefficients, *fit.standard_errors] == pytest.approx(
         [expected.params.iloc[0], expected.bse.iloc[0]]
@@ -133,7 +135,7 @@ def test_students_t():
 def test_a_refusal_names_the_row_that_made_the_regressors_collinear(tmp_path):
     frames = sites()
     frames[0].loc[9, ["a", "b"]] = 1e30
-    with pytest.raises(dremnet.InputError, match=r"collinear.* row 10 \(a 1e\+30"):
+    with pytest.raises(dremnet.InputError, match=r"absurd.* row 10 \(a 1e\+30"):
         quick_fit(tmp_path, frames, "y", ["a", "b"])
 
 
@@ -155,11 +157,23 @@ def test_predictions_keep_the_fits_step_range_and_where(tmp_path):
     assert np.isnan(fit.predict({"t": [0, 3600], "b": [99, 1]})).all()
 
 
-@pytest.mark.parametrize(("factor", "is_said"), [(6, True), (1.01, False)])
-def test_sites_whose_lags_span_other_times_are_named(tmp_path, factor, is_said):
-    frames = [hourly(), hourly().assign(t=lambda frame: frame.t / factor)]
-    fit = quick_fit(tmp_path, frames, "y", ["lag(b,1)"], time="t")
-    assert any("steps of 600 in" in caveat for caveat in fit.caveats) == is_said
+def test_sites_whose_lags_span_other_times_are_refused(tmp_path):
+    def fit(factor, **options):
+        frames = [hourly(), hourly()[5:].assign(t=lambda frame: frame.t / factor)]
+        return quick_fit(tmp_path, frames, "y", ["lag(b,1)"], **options)
+
+    with pytest.raises(dremnet.InputError, match=r"steps of 600 in .* --accept mixed"):
+        fit(6)
+    assert fit(6, accept="mixed").coefficients == pytest.approx(fit(1.01).coefficients)
+
+
+def test_the_default_errors_are_the_larger_of_correlated_and_classical_ones(tmp_path):
+    frames = sites((256, 200, 70))
+    fit = quick_fit(tmp_path, frames, "y", ["a", "b"], per_site="intercept")
+    both = [reference(frames, ["intercept"], kind).bse for kind in ("classical", "correlated")]
+    assert [row.standard_error for row in fit.table] == pytest.approx(np.max(both, axis=0))
+    assert (fit.errors, fit.degrees_of_freedom) == ("correlated", 15)
+    assert quick_fit(tmp_path, sites([47]), "y", ["a"]).errors == "classical"
 
 
 def test_a_number_that_is_one_sites_index_and_anothers_name_is_refused(tmp_path):
