@@ -182,7 +182,7 @@ class ClockSession:
         if self._search:
             return
         self._rounds.note_disconnected()
-        self._search = search = Future()
+        self._search = search = Future[Greeting | None]()
 
         def find() -> None:
             try:

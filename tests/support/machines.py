@@ -97,6 +97,12 @@ class Lan:
         address = f"{ip}/64 nodad" if ":" in ip else f"{ip}/24"
         self.machines[number].do(f"ip address add {address} dev eth0")
 
+    def pull_apart(self, numbers):
+        """These machines get a switch of their own, with no link to that of the others."""
+        self._switch.do("ip link add name island up type bridge 2>/dev/null || true")
+        bridges = ("island" if i in numbers else "switch" for i in range(len(self.machines)))
+        self._switch.do("; ".join(f"ip link set port{i} master {b}" for i, b in enumerate(bridges)))
+
     def put_behind_nat(self, number):
         """The machine becomes a router, and a new one on a private network takes its number."""
         router = self.machines[number]

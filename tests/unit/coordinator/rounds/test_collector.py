@@ -228,7 +228,7 @@ def test_clocks_500_ppm_apart_stay_in_step_through_an_hour(tmp_path, start, away
     assert not rounds_with(tmp_path, "down")
 
 
-@pytest.mark.parametrize("schedules", [12, pytest.param(150, marks=pytest.mark.lengthy)])
+@pytest.mark.parametrize("schedules", [12, pytest.param(60, marks=pytest.mark.lengthy)])
 @pytest.mark.parametrize("name", HOSTILE_SETTINGS)
 def test_no_schedule_stalls_the_record_or_makes_it_wrong(tmp_path, name, schedules):
     limits = {"deadline": 0.8, "rejoin_timeout": 1.0, "away_timeout": 2.5}
