@@ -16,10 +16,10 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.requests import give_answer, give_receipt, take_requests
 from dremnet.coordinator.rounds.timekeeper import Timekeeper
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.doubts import settings_without_effect
 from dremnet.coordinator.scenario.fault_trial import try_faults
 from dremnet.coordinator.scenario.faults import AnyFault, PluginAttack
 from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
+from dremnet.coordinator.scenario.warnings import settings_without_effect
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import name_sensors
 

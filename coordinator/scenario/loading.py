@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from dremnet.coordinator.scenario.data_defaults import data_defaults
-from dremnet.coordinator.scenario.doubts import scenario_warnings
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
+from dremnet.coordinator.scenario.warnings import scenario_warnings
 from dremnet.node.common.arrays import ONLY_REAL
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import require_kind, wrap_errors

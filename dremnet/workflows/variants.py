@@ -8,9 +8,9 @@ from itertools import islice, permutations, product
 from typing import Any, NamedTuple
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.doubts import settings_without_effect
 from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.overrides import dotted, parse_value, plain, variant_label
+from dremnet.coordinator.scenario.warnings import settings_without_effect
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import find_kind, is_built_in

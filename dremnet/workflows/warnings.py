@@ -11,7 +11,7 @@ from dremnet.coordinator.metrics.summary import isolation_text
 from dremnet.coordinator.record.events import TROUBLE, Event, Observer, describe
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, ScenarioLike, load_scenario
-from dremnet.coordinator.scenario.doubts import settings_without_effect
+from dremnet.coordinator.scenario.warnings import settings_without_effect
 from dremnet.node.common.errors import warn
 from dremnet.regression.fit import OddSites
 from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run
