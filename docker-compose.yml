@@ -3,6 +3,7 @@
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
 #   docker compose exec coordinator dremnet fault runs loss probability=0.5
+#   docker compose start                                   resumes a run that was cut short
 #
 # If this folder holds another Compose file, name this one: docker compose -f THIS_FILE ...
 #
@@ -43,11 +44,13 @@ services:
     security_opt: ["no-new-privileges:true"]
     command: [coordinator, "${DREMNET_SCENARIO:-example1}", "--bind", "*"]
     environment:
+    - "DREMNET_COMPOSE=1"
     - "DREMNET_KEY=/keys/coordinator.key"
     - DREMNET_ROUNDS
     - DREMNET_SEED
     - DREMNET_SET
     - DREMNET_PERIOD
+    - DREMNET_SYNC
     - DREMNET_RECORD_EVERY
     - DREMNET_LOOKAHEAD
     - DREMNET_DEADLINE

@@ -200,8 +200,7 @@ class Attendance:
         if hopeless or self.waiting.has_expired("anyone", limit, now, lambda: "any sensor at all"):
             reasons = "; ".join(sorted(set(self.absent().values())))
             raise RunError(
-                f"Every sensor was lost by round {k} ({reasons}). The rounds before it are kept, "
-                "and `dremnet coordinator --resume` can continue them."
+                f"Every sensor was lost by round {k} ({reasons}). The rounds before it are kept."
             )
 
     def _missing(self, sensors: set[int]) -> set[int]:

@@ -7,6 +7,7 @@ import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
+from socket import gethostname
 
 from dremnet.coordinator.metrics.sites import final_reports
 from dremnet.coordinator.metrics.summary import summarise
@@ -175,7 +176,9 @@ class _Server:
     def _do_rounds(self, stop: threading.Event) -> None:
         timekeeper, recorder, ledger = self._timekeeper, self._recorder, self._recorder.ledger
         address = str(self._router.endpoint)
-        recorder.event("listening", ledger.round, address=address, pid=os.getpid())
+        recorder.event(
+            "listening", ledger.round, address=address, host=gethostname(), pid=os.getpid()
+        )
         if self._launcher:
             for sensor in range(1, recorder.scenario.sensors + 1):
                 self._launcher.start(sensor)
@@ -247,6 +250,15 @@ def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
     is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else had_limit
     is_changed = files.read_first_scenario(folder).excluded != scenario.excluded
     return None if is_extended or is_changed else summary
+
+
+def can_resume(folder: Path, scenario: Scenario) -> bool:
+    """Whether the folder holds rounds of this scenario's run, which is not complete."""
+    try:
+        require_same_run(folder, scenario)
+        return _size(folder / files.ROUNDS) > 0 and not completed_run(folder, scenario)
+    except (InputError, OSError):
+        return False
 
 
 def is_to_resume(folder: Path, scenario: Scenario) -> bool:

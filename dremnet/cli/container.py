@@ -7,9 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
+from socket import gethostname
 
 from dremnet.cli import main
-from dremnet.deploy.layout import IN_A_JOB, RUNS, writer_of
+from dremnet.deploy.layout import IN_A_JOB, IN_COMPOSE, RUNS, writer_of
+from dremnet.node.common.errors import InputError
 
 
 def rest_if_complete(arguments: list[str]) -> None:
@@ -28,6 +30,22 @@ def rest_if_complete(arguments: list[str]) -> None:
         sys.stdout.flush()
         while True:
             signal.pause()
+
+
+def own_unfinished_run(runs: Path) -> Path | None:
+    """The run that this container began before it was stopped, unless that run was completed.
+
+    A container keeps its host name until it is removed, and a run's first event has that name.
+    """
+    from dremnet.coordinator.record import folder as files  # too heavy for a sensor
+
+    for folder in [runs, *runs.glob("*")]:
+        with suppress(InputError, OSError, StopIteration):  # it is no run, or not ours to read
+            first, _ = next(files.read_objects(folder / files.EVENTS))
+            status = (files.read_summary(folder) or {}).get("status")
+            if first.get("host") == gethostname() and status != "completed":
+                return folder
+    return None
 
 
 def watch_for_stop() -> Callable[[], bool]:
@@ -52,6 +70,10 @@ if __name__ == "__main__":
         os.setgroups([])
         os.setgid(group)
         os.setuid(user)
+    if IN_COMPOSE in os.environ:
+        runs = Path(os.environ.get("DREMNET_OUT") or RUNS.name)
+        if run := own_unfinished_run(runs):
+            os.environ.update(DREMNET_OUT=str(run), DREMNET_RESUME="1", DREMNET_OVERWRITE="0")
     was_stopped = watch_for_stop()
     try:
         main()

@@ -1,6 +1,9 @@
 """`dremnet run` and `dremnet coordinator`: a run of real processes, with or without its sensors."""
 
 import math
+import os
+import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +22,11 @@ from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.metrics.accuracy import constant_theta
 from dremnet.coordinator.process.interrupts import InterruptedRunError
-from dremnet.coordinator.process.server import ServerOptions, completed_run, coordinate
+from dremnet.coordinator.process.server import ServerOptions, can_resume, completed_run, coordinate
 from dremnet.coordinator.record.folder import as_resumed, default_folder, with_changed_faults
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.errors import warn
+from dremnet.deploy.layout import IN_COMPOSE
+from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, warn
 from dremnet.node.transport.addresses import DEFAULT_PORT, parse_endpoint
 from dremnet.node.transport.keys import COORDINATOR, exposure
 from dremnet.workflows.running import Launch, run_network
@@ -138,9 +142,23 @@ def coordinator(
     try:
         with TerminalObserver(constant_theta(scenario), is_log=True) as observer:
             summary = coordinate(scenario, options, observer)
-    except InterruptedRunError as stop:
-        if not service:
-            raise
-        say(f"{stop} The sensors wait, and the same command goes on from there.")
-        return
+    except DremnetError as error:
+        if service and isinstance(error, InterruptedRunError):
+            say(f"{error} The sensors wait, and the same command goes on from there.")
+            return
+        would_recur = isinstance(error, DivergenceError) or (
+            resume and isinstance(error, InputError)
+        )
+        if not (service or would_recur) and can_resume(folder, scenario):
+            error.args = (f"{error} To resume the run: {_resume_command(folder)}",)
+        raise
     show_outcome(with_changed_faults(folder, scenario), summary, folder)
+
+
+def _resume_command(folder: Path) -> str:
+    """This very command, so that the address, the key and any plug-ins stay the same."""
+    if IN_COMPOSE in os.environ:
+        return "docker compose start"
+    words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]
+    has_folder = any(word.partition("=")[0] == "--out" for word in words)
+    return shlex.join(["dremnet", *words, *["--out", str(folder)] * (not has_folder), "--resume"])

@@ -2,7 +2,7 @@
 
 from dremnet.coordinator.rounds.links import link_test
 from dremnet.coordinator.scenario import Scenario
-from dremnet.deploy.layout import KEYS, PROJECT, RUNS
+from dremnet.deploy.layout import IN_COMPOSE, KEYS, PROJECT, RUNS
 from dremnet.deploy.members import PAGE_PORT, Deployment, Member
 from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
 from dremnet.topologies.bundled import bundled_scenarios
@@ -11,8 +11,8 @@ MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
 NEIGHBOUR_TABLE = 1024  # Linux's default gc_thresh3, for all containers of a machine together
 # These reach the coordinator from the shell that starts the containers.
 _PASSED_ON = (
-    "ROUNDS", "SEED", "SET", "PERIOD", "RECORD_EVERY", "LOOKAHEAD", "DEADLINE", "JOIN_TIMEOUT",
-    "LINK_TIMEOUT", "REJOIN_TIMEOUT", "ALLOW_FAULTS",
+    "ROUNDS", "SEED", "SET", "PERIOD", "SYNC", "RECORD_EVERY", "LOOKAHEAD", "DEADLINE",
+    "JOIN_TIMEOUT", "LINK_TIMEOUT", "REJOIN_TIMEOUT", "ALLOW_FAULTS",
 )  # fmt: skip
 _FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # not for a service, which each boot resumes
 # Docker's default log has no limit, and would in time fill the disk of an unattended machine.
@@ -21,6 +21,7 @@ _ONE_RUN = """\
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
 #   docker compose exec coordinator dremnet fault runs loss probability=0.5
+#   docker compose start                                   resumes a run that was cut short
 """
 _SERVICE = """\
 #   docker compose up --detach    it goes on after every failure and reboot; results go to runs/
@@ -132,7 +133,10 @@ def _coordinator(run: Deployment) -> Table:
         "volumes": [f"coordinator-key:{KEYS}:ro", f"./runs:{RUNS}"],
         "depends_on": [sensor.name for sensor in run.sensors],
     }
-    return coordinator_command(run) | _BECOMES_OWNER | place
+    command = coordinator_command(run)
+    if not run.service:
+        command["environment"].insert(0, f"{IN_COMPOSE}=1")
+    return command | _BECOMES_OWNER | place
 
 
 def _sensor(run: Deployment, sensor: Member) -> Table:

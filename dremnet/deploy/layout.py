@@ -13,6 +13,7 @@ DATA = PurePosixPath("/data")
 STATE = PurePosixPath("/state")
 PROJECT = PurePosixPath("/project")  # the folder of the Compose file
 IN_A_JOB = "DREMNET_JOB"  # a variable: status 0 would mean that the container's work is done
+IN_COMPOSE = "DREMNET_COMPOSE"  # a variable: the host name stands for this one container
 Owner = tuple[int, int]  # user and group
 
 

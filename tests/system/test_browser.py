@@ -88,6 +88,27 @@ def test_the_page_follows_a_live_run_as_a_sensor_is_killed_and_rejoins(page, she
     page.wait_for("#status", "interrupted")
 
 
+def test_the_page_follows_a_split_network_whose_record_waits(page, shell):
+    cluster = Cluster(shell, small(4, 10**6, period=0.1, network={"sync": "clock", "deadline": 2}))
+    cluster.start_coordinator()
+    for sensor in (1, 2, 3, 4):
+        cluster.start_node(sensor)
+    page.browser.get(View(shell, cluster.folder).url)
+    page.wait(lambda: page.round() and page.text("#coordinator") == "coordinator")
+    cluster.nodes[2].send(signal.SIGSTOP)
+    dremnet.fault(cluster.folder, "cut", links=[[3, 4]])
+    page.wait_for("#parts", "3 parts: sensors 1, 4 | sensor 2 | sensor 3")
+    page.wait(lambda: page.all(".sensor.unheard text") == ["2"] and len(page.all(".part")) == 3)
+    assert "sensor 2 out of touch" in page.text("#failures")
+    assert "cut" in page.text("#faults")
+    page.click("#minutes option[value='1']")
+    page.wait_for("#errors", "seconds before the latest round")
+    seen = page.round()
+    page.wait(lambda: page.round() > seen)
+    cluster.coordinator.send(signal.SIGINT)
+    page.wait_for("#coordinator", "coordinator away")
+
+
 def test_past_rounds_can_be_chosen_and_played(page, shell):
     run = dremnet.simulate(small(faults=FAULTS), out=shell.folder / "run")
     page.browser.get(f"{View(shell, run.folder).url}#round=14")

@@ -159,6 +159,21 @@ def test_a_paced_run_survives_kill_pause_disconnection_and_ctrl_c(clone):
     assert np.ptp(run.final, axis=0).max() < 0.05
 
 
+def test_a_coordinator_that_is_started_again_resumes_its_run(clone):
+    earlier = clone.runs()
+    up = clone.start("up", "--detach", ROUNDS=10**6, PERIOD=0.1, SYNC="clock")
+    folder = clone.wait_for_run(up, earlier)
+    records.wait_for_rounds(folder, 5)
+    for stop in ("stop", "kill"):
+        docker(stop, coordinator := clone.containers()["coordinator"]["Id"])
+        docker("start", coordinator)
+        records.wait_for_rounds(folder, 5)
+    clone.run("stop")
+    assert clone.runs() - earlier == {folder}
+    assert len(records.events(folder, "resumed")) == len(records.events(folder, "collected")) == 2
+    assert dremnet.replay(folder).problem is None
+
+
 @pytest.mark.lengthy
 def test_an_installed_package_runs_data_files_and_a_plug_in(clone, new_project, tmp_path):
     """The clone's image has left the layer of libraries in the engine's cache."""

@@ -22,6 +22,7 @@ from dremnet.coordinator.record.schema import CURVES, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.figures.progress import Progress
 from dremnet.display.figures.thinning import Curve, Envelope
+from dremnet.display.scene.absences import read_absences
 from dremnet.display.scene.graph import distances
 from dremnet.display.scene.labels import episodes_of, shaded_spans
 from dremnet.node.common.arrays import Floats, Ints
@@ -108,6 +109,7 @@ class DrawnRun(ErrorCurves):
         self.progress = Progress(folder, n, self.last)
         self.ledger = self.progress.ledger
         self.set_errors(*errors.curve(), self.ledger.outages)
+        self.absences = read_absences(folder, n)
 
     @cached_property
     def traffic(self) -> Floats:

@@ -7,7 +7,7 @@ from dremnet.display.figures.drawn_run import DrawnRun
 from dremnet.display.figures.margins import Legend, add_legend
 from dremnet.display.figures.progress import TIME_EDGES
 from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import AMBER, BLUE, GREEN, RED, RULE, CaptionedFigure
+from dremnet.display.figures.style import AMBER, BLUE, GREEN, INK, RED, RULE, CaptionedFigure
 from dremnet.display.scene.labels import Episode
 
 _MOST_ROWS = 16
@@ -18,12 +18,18 @@ _KINDS = {  # → its colour, and its row's name when there are too many for a r
     "chance": (RED, "other sensors down"),
     "link": (AMBER, "other links cut or dead"),
     "fault": (BLUE, "other faults"),
+    "coordinator": (INK, "coordinator away"),
 }
 
 
 def draw_faults(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     rows: dict[str, list[Episode]] = {}
-    for episode in record.episodes:
+    away = [
+        Episode("coordinator away", each.first, min(each.last, record.last), "coordinator")
+        for each in record.absences
+        if each.first <= record.last + 1
+    ]
+    for episode in [*away, *record.episodes]:
         has_room = episode.label in rows or len(rows) < _MOST_ROWS
         rows.setdefault(episode.label if has_room else _KINDS[episode.kind][1], []).append(episode)
     figure, (axes,) = style.new_figure(0.24 * len(rows))

@@ -61,6 +61,7 @@ def report_run(
         for o in record.ledger.outages
     ]
     page.add_table(PageTable("Outages", ["what", "first round", "last round", "reason"], outages))
+    page.add_table(_absences(record))
     text = scenario_toml(scenario)
     if len(text) > _MOST_SCENARIO_CHARACTERS:
         text = f"{text[:_MOST_SCENARIO_CHARACTERS]}\n… The rest is in scenario.toml."
@@ -95,7 +96,7 @@ def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[C
     if scenario.has_topology:
         yield draw_topology(scenario)
     axis = make_axis(bool(logarithmic))  # nothing converges in the figures that follow
-    if record.episodes:
+    if record.episodes or record.absences:
         yield operation.draw_faults(record, axis)
     if record.ledger.counts["sent"]:
         yield operation.draw_messages(record, axis)
@@ -135,6 +136,20 @@ def _add_fit(run: DrawnRun, page: Page) -> None:
     rows = [[row.label, *(number(value, 6) for value in row[2:])] for row in fit.table]
     headings = ["term", "coefficient", "standard error", "95% from", "to"]
     page.add_table(PageTable("The fit", headings, rows))
+
+
+def _absences(run: DrawnRun) -> PageTable:
+    rows = [
+        [
+            f"{first - 1:,}",
+            f"{seconds:,.1f}" if seconds else "unknown",
+            f"{first:,} to {last:,}" if first <= last else "none, as the sensors waited",
+            reason,
+        ]
+        for first, last, seconds, reason in run.absences
+    ]
+    headings = ["after round", "seconds", "rounds without it", "reason"]
+    return PageTable("When the coordinator was away", headings, rows)
 
 
 def _last_estimates(run: DrawnRun) -> PageTable:

@@ -1,7 +1,9 @@
 """When a run's coordinator was away, as its events tell."""
 
+from pathlib import Path
 from typing import NamedTuple
 
+from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Event
 
 
@@ -38,3 +40,10 @@ class Absences:
                 seconds = event["time"] - began["time"]
                 self.found.append(Absence(began["round"], k, seconds, "it heard no sensor"))
             self._unheard.pop(event["node"], None)
+
+
+def read_absences(folder: Path, sensors: int) -> list[Absence]:
+    absences, path = Absences(sensors), folder / files.EVENTS
+    for event, _ in files.read_objects(path) if path.exists() else ():
+        absences.note(event)
+    return absences.found
