@@ -43,7 +43,9 @@ bench: $(VENV)/.bench
 
 soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.soak --sync clock
 	$(BIN)/python -m benchmarks.soak_replay
+	$(BIN)/python -m benchmarks.soak_replay --sync clock
 
 # Pins the newest versions that go together. Run the tests before you commit the file.
 constraints:

@@ -28,6 +28,7 @@ network = {{ deadline = {_DEADLINE}, rejoin_timeout = 120 }}
 """
 _CHECKED_EVERY = 10  # faults; then all is healed, and the rounds must go on
 _QUIET_ROUNDS = 50
+_RESTART_ROUNDS = 400  # that sensors may do by the clock while their coordinator starts
 _REPORTED_EVERY = 100
 _FRAMING = 13  # bytes around a record of a state file
 _EXACT = 1e-9
@@ -79,10 +80,11 @@ class Site:
 
 
 class Soak:
-    def __init__(self, folder: Path, chance: random.Random, stack: ExitStack) -> None:
+    def __init__(self, folder: Path, chance: random.Random, sync: str, stack: ExitStack) -> None:
         self.run, self._chance, address = folder / "run", chance, free_address()
         (scenario := folder / "soak.toml").write_text(_SCENARIO)
-        where = "--bind", address, "--out", self.run
+        where = "--bind", address, "--out", self.run, "--sync", sync
+        self._rounds_to_end = _QUIET_ROUNDS + _RESTART_ROUNDS * (sync == "clock")
         self.coordinator = Command(folder / "coordinator.log", "coordinator", scenario, *where)
         stack.enter_context(closing(self.coordinator))
         self.sites = [Site(folder, sensor, address) for sensor in range(1, _SENSORS + 1)]
@@ -204,7 +206,7 @@ class Soak:
             self.await_rounds(_QUIET_ROUNDS)
             rounds = self._last_whole_round()
         self.coordinator.kill()
-        self.coordinator.heal("--resume", "--rounds", str(rounds + _QUIET_ROUNDS))
+        self.coordinator.heal("--resume", "--rounds", str(rounds + self._rounds_to_end))
         for command in self._commands:
             command.await_success()
         return dremnet.load_run(self.run)
@@ -247,14 +249,15 @@ _FAULTS = {
 @click.command()
 @click.option("--faults", default=1000, show_default=True)
 @click.option("--seed", default=0, show_default=True)
+@click.option("--sync", type=click.Choice(["barrier", "clock"]), default="barrier")
 @click.option("--out", type=Path, help="A new folder in which to keep the run and all logs.")
-def main(faults: int, seed: int, out: Path | None) -> None:
+def main(faults: int, seed: int, sync: str, out: Path | None) -> None:
     """Exits 1 if the run hangs, or a sensor ends away from NumPy's fit of all rows."""
     chance, done = random.Random(seed), Counter[str]()
     with ExitStack() as stack:
         folder = out or Path(stack.enter_context(TemporaryDirectory()), "soak")
         folder.mkdir()
-        soak = Soak(folder, chance, stack)
+        soak = Soak(folder, chance, sync, stack)
         soak.await_rounds(3)
         for number in range(1, faults + 1):
             soak.feed()

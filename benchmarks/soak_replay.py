@@ -64,11 +64,15 @@ def await_rounds(running: Running, more: int) -> None:
 @click.option("--faults", default=200, show_default=True, help="Kills and pauses.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--lookahead", default=1, show_default=True)
-def main(faults: int, seed: int, lookahead: int) -> None:
+@click.option("--sync", type=click.Choice(["barrier", "clock"]), default="barrier")
+def main(faults: int, seed: int, lookahead: int, sync: str) -> None:
     """Exits 1 if the run hangs, a sensor does not come back, or the replay differs."""
     chance, done = random.Random(seed), Counter[str]()
     flags = ["--bind", "127.0.0.1:0", "--deadline", _DEADLINE, "--lookahead", lookahead]
     pace = ["--set", 'faults=[{kind="slow", node=1, seconds=0.005}]']
+    if sync == "clock":  # with limits so short that many a paused sensor is given up
+        limits = ["--rejoin-timeout", "1", "--set", "network.away_timeout=1"]
+        pace = ["--sync", "clock", "--period", "0.02", *limits]
     with ExitStack() as stack:
         endless = ring(_SENSORS, 10**8, *flags, *pace)  # it will complain of being interrupted
         running = stack.enter_context(start("coordinator", *endless, stderr=subprocess.DEVNULL))

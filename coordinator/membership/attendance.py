@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, Unpack
 
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Planner
+from dremnet.coordinator.record.events import Details
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.output import name_sensors, reminder_pause
@@ -149,12 +150,10 @@ class Attendance:
         _, host, port = member.address
         self._recorder.event(event, k, node=member.sensor, pid=member.pid, host=host, port=port)
 
-    def announce_start(self) -> None:
+    def announce_start(self, **details: Unpack[Details]) -> None:
         if absent := self.absent():
-            reason = f"without {name_sensors(absent)}"
-            self._recorder.event("started", 0, absent=sorted(absent), reason=reason)
-        else:
-            self._recorder.event("started", 0)
+            details |= Details(absent=sorted(absent), reason=f"without {name_sensors(absent)}")
+        self._recorder.event("started", 0, **details)
 
     def note_loss(self, member: Member, k: int, reason: str) -> None:
         if self.present.get(member.sensor) is member or k == 0:

@@ -13,7 +13,7 @@ _WORDING = {
     "refused": "Refused a sensor: {reason}",
     "lost": "Round {round}: lost sensor {node}: {reason}.",
     "rejoined": "Round {round}: sensor {node} rejoined.",
-    "out_of_touch": "Round {round}: sensor {node} is out of touch: {reason}.",
+    "out_of_touch": "Round {round}: sensor {node} is out of touch: {reason}. The record waits.",
     "in_touch": "Round {round}: sensor {node} is in touch again.",
     "collected": "Collecting rounds {round} to {last_round}, which went on without a coordinator.",
     "period_too_short": "Round {round}: the period is too short: {reason}. {remedy}",
@@ -74,6 +74,8 @@ def describe(event: Event) -> str | None:
     """A sentence for each event that is news."""
     if "absent" in event:
         return f"The run starts {event['reason']}, which may join later."
+    if event["event"] == "started" and "seconds" in event:  # by the clock, no link is tried first
+        return f"All sensors have joined. Round 1 begins in {event['seconds']:g} s."
     if event["event"] == "joined" and event["round"]:
         return f"Round {event['round']}: sensor {event['node']} joined."
     wording = _WORDING.get(event["event"])

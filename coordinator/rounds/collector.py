@@ -18,8 +18,9 @@ import numpy as np
 from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
 from dremnet.coordinator.membership.member import Member, Stage
 from dremnet.coordinator.membership.roster import CONNECTION_CLOSED
-from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, RoundPlan
+from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, Link, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
+from dremnet.coordinator.record.events import Details
 from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
@@ -69,6 +70,7 @@ class Collector(Timekeeper):
         self._historian = Historian(self._planner, numbers, rule.layout.floats)
         self._timetable, self._pace = Timetable(scenario), PaceMonitor(recorder)
         self._links = DeadLinkFinder(max(2, math.ceil(self._network.deadline / self._period)))
+        self._worked: set[Link] = set()
         self._stop_rule = self._new_stop_rule()
         self._accounts = {
             sensor: Account(ledger.round, ledger.last_round_of(sensor), pack_floats(estimate))
@@ -78,7 +80,7 @@ class Collector(Timekeeper):
             self._accounts[sensor].contact, self._accounts[sensor].has_hung_up = "down", True
         self._latest = ledger.round  # the last round that any sensor has reported
         self._origin: float | None = None  # when round 1 began, unless the clock is stopped
-        self._is_guessed = True  # no sensor that had gone on by itself has told the time yet
+        self._is_guessed = True  # a sensor that has gone on by itself may know the time better
         self._now = self._look_at = 0.0
         self._pids: dict[int, int] = {}
 
@@ -191,7 +193,8 @@ class Collector(Timekeeper):
         if not (attendance.can_go_on(k, now) if self.started else attendance.has_quorum(now)):
             return
         if not self.started:
-            self._attendance.announce_start()
+            self._attendance.announce_start(seconds=_START_SECONDS)
+            self._is_guessed = False
             for sensor, account in self._accounts.items():
                 account.contact = "in touch" if sensor in ready else "down"
                 account.is_given_up, account.reasons[1] = sensor not in ready, NOT_YET_JOINED
@@ -342,6 +345,7 @@ class Collector(Timekeeper):
         for sender, *_ in done.used:
             if k > self._accounts[sender].settled + 1:
                 self._accounts[sender].heard_at = self._now
+            self._worked.add((sender, sensor))
             if self._links.note_used((sender, sensor)):
                 self._recorder.event("link_restored", k, link=[sender, sensor])
         for sender in done.missed:
@@ -349,7 +353,8 @@ class Collector(Timekeeper):
                 self._links.forget([sender])
             elif self._links.note_missed(link := (sender, sensor), k):
                 reason = f"nothing came through in time for {self._network.deadline:g} s"
-                self._recorder.event("link_lost", k, link=link, reason=reason, remedy=LINK_REMEDY)
+                advice = Details() if link in self._worked else Details(remedy=LINK_REMEDY)
+                self._recorder.event("link_lost", k, **Details(link=link, reason=reason) | advice)
 
     # Recording
 

@@ -127,11 +127,15 @@ class Sensor:
     def _find_coordinator(self, is_unwanted: threading.Event) -> Greeting | None:
         """While rounds by the clock go on without it."""
         backoff = Backoff(self._options.coordinator, math.inf, self._say, _STARTING_SECONDS)
+        self._say("Lost the coordinator. The rounds go on by the clock.")
         while not is_unwanted.is_set():
             try:
-                return self._greet(_CONNECT_SECONDS)
+                greeting = self._greet(_CONNECT_SECONDS)
             except UnreachableError as error:
                 backoff.wait(error, self._key)
+            else:
+                self._say("Found the coordinator again.")
+                return greeting
         return None
 
     def _greet(self, timeout: float) -> Greeting:

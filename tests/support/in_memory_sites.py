@@ -16,6 +16,7 @@ from support.in_memory import INJECTED, Injecting, Network
 from support.sites import drop_last_rounds
 
 LAST_TROUBLED_ROUND = 10
+_CHANGE_THE_FIT = ("misread", "lie", "equivocate", "dropout", "noise")
 
 
 class Sites(Network):
@@ -101,5 +102,5 @@ class Sites(Network):
 
 
 class InjectedSites(Injecting, Sites):
-    faults = tuple(each for each in INJECTED if each["kind"] not in ("misread", "lie", "noise"))
+    faults = tuple(each for each in INJECTED if each["kind"] not in _CHANGE_THE_FIT)
     MISHAPS = (*Sites.MISHAPS, *[Injecting.inject] * 6, Injecting.heal)

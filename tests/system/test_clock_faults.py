@@ -28,8 +28,8 @@ class ClockRun:
         self.table = small(rounds=rounds, period=PERIOD, network=network)
         self.coordinator = lan.start_coordinator(self.table)
         self.sensors = [lan.start_sensor(i, "--bind", f"0.0.0.0:{PORT}") for i in SENSORS]
-        # The clock is set a second before round 1.
-        self._origin = records.wait_for_event(self.folder, "started")["time"] + 1
+        started = records.wait_for_event(self.folder, "started")
+        self._origin = started["time"] + started["seconds"]
         records.wait_for_rounds(self.folder, 8)
 
     @property
@@ -85,6 +85,7 @@ def test_both_halves_go_on_for_15_s_and_give_the_matching_scripted_partition(lan
     lan.pull_apart([])
     missed = run.finish()
     assert contacts == ["in touch", "in touch", "out of touch", "out of touch"]
+    assert not records.events(run.folder, "collected")
     between = [(2, 3), (3, 2), (1, 4), (4, 1)]
     assert_lost_only(missed, between, [(first, last)])
     # The four links fail and return a round or two apart, so the edges are scripted one by one.
