@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dremnet.coordinator.metrics.site_doubts import doubt_caveats
+from dremnet.coordinator.metrics.site_caveats import site_caveats
 from dremnet.coordinator.metrics.sites import (
     epochs_of,
     mean_precision,
@@ -35,7 +35,7 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
         f"Sensor {sensor} was scripted to misread or lie, so this is not the fit of the data."
         for sensor in sorted(scenario.faulty_sensors)
     ]
-    caveats += doubt_caveats(scenario, summary)
+    caveats += site_caveats(scenario, summary)
     for sensor in sorted({*range(1, scenario.sensors + 1)} - scenario.excluded):
         caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
     if not scenario.estimator.settings.uses_weights:

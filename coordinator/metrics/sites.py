@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dremnet.coordinator.metrics.site_doubts import HARMLESS, has_wording
+from dremnet.coordinator.metrics.site_caveats import HARMLESS, has_wording
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Outage, SiteNotes, Summary
 from dremnet.coordinator.scenario import Scenario

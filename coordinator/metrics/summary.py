@@ -17,7 +17,7 @@ from dremnet.coordinator.metrics.accuracy import (
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.caveats import row_caveats
 from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
-from dremnet.coordinator.metrics.site_doubts import doubt_caveats
+from dremnet.coordinator.metrics.site_caveats import site_caveats
 from dremnet.coordinator.record.estimates import read_estimates
 from dremnet.coordinator.record.folder import FORMAT
 from dremnet.coordinator.record.ledger import Ledger
@@ -99,8 +99,8 @@ def summarise(
         summary["feed_resets"] = ledger.feed_resets
     if scenario.source.is_data and status == "completed":
         summary["caveats"] = row_caveats(scenario, summary)
-    elif doubts := doubt_caveats(scenario, summary):
-        summary["caveats"] = row_caveats(scenario, summary) if "sites" in summary else doubts
+    elif of_sites := site_caveats(scenario, summary):
+        summary["caveats"] = row_caveats(scenario, summary) if "sites" in summary else of_sites
     return summary
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.metrics.caveats import row_caveats
-from dremnet.coordinator.metrics.site_doubts import describe_doubts
+from dremnet.coordinator.metrics.site_caveats import describe_cases
 from dremnet.coordinator.metrics.sites import (
     best_informed,
     epochs_of,
@@ -111,7 +111,7 @@ class Surveyor:
         for name, notes in summary["site_notes"].items():
             known = earlier.get(name, {}).get("doubts", {})
             new = {kind: count for kind, count in notes["doubts"].items() if kind not in known}
-            for text in describe_doubts(name, new):
+            for text in describe_cases(name, new):
                 self._recorder.event("site_doubt", self._round, node=int(name), reason=text)
 
     def _settle(self, summary: Summary) -> Summary:

@@ -57,7 +57,9 @@ def require_fittable(scenario: Scenario) -> None:
             done += count
         for reader in readers.values():
             reader.require_sound()
-        require_alike({site: reader.notes().columns for site, reader in readers.items()}, source)
+        require_alike(
+            {site: reader.description().columns for site, reader in readers.items()}, source
+        )
     require_rows(used, None, scenario.dimension)
     require_distinct(sums, source)
     pooled = triangular_factor(np.vstack(list(sums.values())))

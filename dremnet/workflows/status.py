@@ -265,8 +265,8 @@ def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Result
             fit = read_fit(scenario, summary, folder)
     except DremnetError as error:
         notes = summary.get("site_notes", {})
-        doubts = [f"sensor {s}: {text}" for s in notes for text in notes[s]["caveats"]]
-        return _Results(summary, None, [f"There is no fit. {error}", *doubts, *caveats], [])
+        of_sites = [f"sensor {s}: {text}" for s in notes for text in notes[s]["caveats"]]
+        return _Results(summary, None, [f"There is no fit. {error}", *of_sites, *caveats], [])
     names = fit.odd.sites if fit.odd else []
     odd = [sensor for sensor, site in enumerate(fit.sites, 1) if site.file in names]
     dissent = [f"The rows of {name} disagree with those of the other sites." for name in names]

@@ -16,7 +16,7 @@ from dremnet.node.data.feeds.starting_over import has_whole_log, require_meant
 from dremnet.node.data.files import data_of
 from dremnet.node.data.pipe import STANDARD_INPUT
 from dremnet.node.data.rows.request import Request
-from dremnet.node.data.rows.stage import Notes
+from dremnet.node.data.rows.stage import Description
 from dremnet.node.data.state.folder import StateFolder
 from dremnet.node.data.state.saved import Owner, Saved, SavedState, field_names
 from dremnet.node.estimators.pooled import Pooled, State
@@ -66,10 +66,10 @@ class DataSite(LocalSite):
 
     def farewell(self, last_round: int, missed: Sequence[range], is_last: bool = True) -> Farewell:
         found = self.results(last_round, missed) if is_last else self._interim.after(last_round)
-        caveats, columns = self._notes()
+        caveats, columns = self._description()
         return Farewell(found.as_tuples(), tuple(caveats), tuple(columns))
 
-    def _notes(self) -> Notes:
+    def _description(self) -> Description:
         raise NotImplementedError
 
     def _create(self, folder: StateFolder) -> SavedState:
@@ -129,8 +129,8 @@ class FileSite(DataSite):
     def _open(self) -> FileIntake:
         return FileIntake(self._setup, self._path)
 
-    def _notes(self) -> Notes:
-        return self.intake.notes()
+    def _description(self) -> Description:
+        return self.intake.description()
 
     def _begin(self, welcome: Welcome) -> None:
         self._go_back(welcome, self._load(welcome).snapshots)
@@ -175,8 +175,8 @@ class FeedSite(DataSite):
     def _open(self) -> FeedIntake:
         return FeedIntake(self._setup, self._queue)
 
-    def _notes(self) -> Notes:
-        return self.feed.notes()
+    def _description(self) -> Description:
+        return self.feed.description()
 
     def _begin(self, welcome: Welcome) -> None:
         saved, log = self._load(welcome), tuple[FileRead, ...]()

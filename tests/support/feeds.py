@@ -42,7 +42,7 @@ class Reader:
     @property
     def caveats(self):
         counts = {}
-        for kind, cases, _ in self._feed.notes()[0]:
+        for kind, cases, _ in self._feed.description()[0]:
             counts[kind] = counts.get(kind, 0) + cases
         return counts
 

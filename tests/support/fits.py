@@ -33,7 +33,7 @@ def _fit(scenario, folder):
     theta, farewells = algorithm.estimate(state), {}
     for sensor, (intake, place) in intakes.items():
         results = intake.results(Snapshot(1, state, b"", place), theta, [], algorithm)
-        farewells[sensor] = Farewell(results.as_numbers(), *intake.notes())
+        farewells[sensor] = Farewell(results.as_numbers(), *intake.description())
     summary = final_reports(scenario, SimpleNamespace(state_lost={}), farewells, {})
     summary |= {"caveats": [], "estimates": {str(sensor): theta.tolist() for sensor in intakes}}
     return read_fit(scenario, summary, folder)

@@ -12,7 +12,7 @@ SAMPLES = STORED / "tables"  # made-up numbers, in the shapes of real files
 
 
 def reader_of(path, columns, **options):
-    """What would be refused at the file's end is left in its `notes()`."""
+    """What would be refused at the file's end is left in its `description()`."""
     reader = RowReader(str(path), {"regressors": columns[:-1], "y": columns[-1], **options})
     reader.require_sound = lambda: None
     return closing(reader)

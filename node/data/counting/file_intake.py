@@ -11,7 +11,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.data.counting.tally import Tally
 from dremnet.node.data.files import Files, data_of, reread
-from dremnet.node.data.rows.stage import Notes
+from dremnet.node.data.rows.stage import Description
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.least_squares import LeastSquares
@@ -95,9 +95,9 @@ class FileIntake(Intake):
             scores = triangular_factor(np.vstack([scores, phi * (y - phi @ own)[:, None]]))
         return found._replace(sums=found.sums._replace(score_factor=scores))
 
-    def notes(self) -> Notes:
+    def description(self) -> Description:
         (reader,) = cast(Files, self._inputs.source).readers
-        return reader.notes()
+        return reader.description()
 
     def _tally(self, k: int) -> Tally:
         """Of all rows up to round k."""

@@ -33,7 +33,7 @@ from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
-from dremnet.node.data.rows.stage import Notes
+from dremnet.node.data.rows.stage import Description
 from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.protocol.messages import FileRead
 from dremnet.node.protocol.settings import Plain
@@ -124,10 +124,10 @@ class Feed:
             self._note_lost_with_run(rows)
             self._save(self._lines.nothing())
 
-    def notes(self) -> Notes:
+    def description(self) -> Description:
         with self._parsing:
-            caveats, columns = self._lines.parser.notes()
-            return Notes(self._caveats.including(caveats), columns)
+            caveats, columns = self._lines.parser.description()
+            return Description(self._caveats.including(caveats), columns)
 
     def files_read(self) -> tuple[FileRead, ...]:
         """It is empty, unless these files have all the rows that this site has counted."""
@@ -141,7 +141,9 @@ class Feed:
         return Bookmark.unpack(packed, rows, os.fsdecode(self._path))
 
     def _look(self, new_rows: int = 0) -> None:
-        self._caveats.look(self._queue.arrived + new_rows, lambda: self._lines.parser.notes()[0])
+        self._caveats.look(
+            self._queue.arrived + new_rows, lambda: self._lines.parser.description()[0]
+        )
 
     def _open(self, options: FeedOptions) -> Device:
         path = options.path

@@ -18,7 +18,7 @@ from dremnet.node.data.rows.repeats import key_of
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
-from dremnet.node.data.rows.stage import Notes, Stage
+from dremnet.node.data.rows.stage import Description, Stage
 from dremnet.node.data.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
 from dremnet.node.data.tables.text import encoding_of
 
@@ -87,10 +87,10 @@ class FeedParser:
             self._carry_lags_to(self._selection)
         return Parsed(np.vstack(blocks), bad)
 
-    def notes(self) -> Notes:
+    def description(self) -> Description:
         """What the rows that were taken show. The screen has kept unlike quantities out of them."""
-        found, columns = self.stage.notes()
-        return Notes([each for each in found if each.kind != "mixed"], columns)
+        found, columns = self.stage.description()
+        return Description([each for each in found if each.kind != "mixed"], columns)
 
     def begin_file(self, is_at_top: bool = True) -> None:
         self._format.is_first_line = is_at_top

@@ -78,7 +78,7 @@ class FeedFormat:
         if self._by_name or self.table or len(head) < _FEWEST_TO_FIND or sep_line(head[0].text):
             return 0
         layout, start = find_layout(head, self._given, self._numbers), self._find_start(head)
-        if not layout or start.doubts or start.rows_at >= len(head) - 1:
+        if not layout or start.caveats or start.rows_at >= len(head) - 1:
             return 0
         # A single line that is unlike the rows is as likely to be a damaged one.
         if layout.rows_above(start.rows_at) or (not start.header and start.rows_at < 2):
@@ -241,7 +241,7 @@ class FeedFormat:
         if had_row and (table is not self.table or start.rows_at == here):
             number = head[here].number
             self._count("layout", 0, f"The row before line {number} is unlike it, and may be none.")
-        for caveat in start.doubts if not had_row else ():
+        for caveat in start.caveats if not had_row else ():
             self._count(*caveat)
         return readings
 

@@ -12,7 +12,7 @@ from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.files import scratch_file
 from dremnet.node.data.rows.request import ACCEPTABLE, Request
 from dremnet.node.data.rows.selection import Block, Selection, names_in
-from dremnet.node.data.rows.stage import Notes, Stage
+from dremnet.node.data.rows.stage import Description, Stage
 from dremnet.node.data.rows.text_table import TextTable
 from dremnet.node.data.rows.typed_table import TypedTable
 from dremnet.node.data.tables.dates import SECONDS_IN
@@ -54,14 +54,14 @@ class RowReader:
     def close(self) -> None:
         self._blocks.close()
 
-    def notes(self) -> Notes:
-        doubts, columns = self.stage.notes()
+    def description(self) -> Description:
+        caveats, columns = self.stage.description()
         own = [each for each in self._found if each.kind not in self._request.accept]
-        return Notes([*own, *doubts], columns)
+        return Description([*own, *caveats], columns)
 
     def require_sound(self) -> None:
         """Refuse the rows so far, in one message, if they would likely give a wrong fit."""
-        if texts := [each.text for each in self.notes().doubts if each.kind in ACCEPTABLE]:
+        if texts := [each.text for each in self.description().caveats if each.kind in ACCEPTABLE]:
             raise InputError(
                 f"{self._path}: {' '.join(texts)} In a scenario or in Python, each flag is a key "
                 "of the source."
@@ -80,7 +80,7 @@ class RowReader:
                 else TypedTable(content, request)
             )
             self.selection = selection = table.selection
-            self._found = [*content.origin.unread, *table.doubts]
+            self._found = [*content.origin.unread, *table.caveats]
             self.stage = stage = Stage(request, content.origin.unit)
             blocks: Iterable[Block] = (stage.select(block, selection) for block in table.blocks())
             if not self._glance and "repeat" not in request.accept:

@@ -22,8 +22,8 @@ _ROWS_TO_WATCH, _BLOCKS_TO_WATCH = 5000, 500
 _MOST_VALUES_NAMED = 10
 
 
-class Notes(NamedTuple):
-    doubts: list[Caveat]  # their texts do not name the file
+class Description(NamedTuple):
+    caveats: list[Caveat]  # their texts do not name the file
     columns: list[ColumnRead]
 
 
@@ -96,11 +96,11 @@ class Stage:
             self._watch()
         return rows
 
-    def notes(self) -> Notes:
+    def description(self) -> Description:
         """On the rows so far."""
         self._watch()
         if not (selection := self._selection):
-            return Notes([], [])
+            return Description([], [])
         found = [
             *self._inspection.suspicions(selection),
             *self._quantities.mixed(selection),
@@ -108,8 +108,8 @@ class Stage:
             *self._of_request(selection),
         ]
         accepted = {*self._request.accept, *["influence"] * ("outlier" in self._request.accept)}
-        doubts = [each for each in found if each.kind not in accepted]
-        return Notes(doubts, list(self._columns(selection)))
+        caveats = [each for each in found if each.kind not in accepted]
+        return Description(caveats, list(self._columns(selection)))
 
     def unmatched(self) -> str:
         """Why no row was kept, if `where` is the cause."""

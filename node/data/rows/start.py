@@ -33,7 +33,7 @@ class Start(NamedTuple):
     header: list[str]  # Empty if there is none.
     header_at: int  # Without a header, the first row.
     rows_at: int
-    doubts: Sequence[Caveat] = ()
+    caveats: Sequence[Caveat] = ()
     comment: Sequence[str] = ()  # the columns' names, if a comment gives them
 
 
@@ -101,13 +101,13 @@ def _best(named: list[Heading], chosen: Sequence[Column]) -> Heading:
 def _under(
     layout: Layout, header: Heading | None, chosen: Sequence[Column], by_name: bool
 ) -> Start:
-    rows_at, doubts = layout.rows_at, [*header.doubts] if header else []
+    rows_at, caveats = layout.rows_at, [*header.caveats] if header else []
     earlier = layout.rows_above(rows_at)
     if by_name and header:
         rows_at, earlier = next((index for index in earlier if index > header.at), rows_at), []
     top = header.at if header else rows_at
     if unread := earlier or _unread_rows(layout, top, rows_at):
-        doubts.append(_left_out(layout, unread, top, chosen))
+        caveats.append(_left_out(layout, unread, top, chosen))
     # If the first column is chosen, such a line is refused like any row with a word in it.
     first = header.names[:1] if header else []
     needs_first = 1 in map(as_number, chosen) or any(has_names([c], first) for c in chosen)
@@ -116,13 +116,13 @@ def _under(
             f"Line {layout.head[rows_at].number} begins with a word, where the rows begin with "
             "a number or a date, so it is not read as a row."
         )
-        doubts.append(Caveat("layout", 1, text))
+        caveats.append(Caveat("layout", 1, text))
         rows_at += 1
     names, header_at = (header.names, header.at) if header else ([], rows_at)
     comments = [h for h in headings(layout, rows_at) if is_remark(layout.head[h.at].text)]
     comments = [h for h in comments if header in (None, h) and not any(map(is_datum, h.names))]
     comment = max(comments, key=lambda heading: heading.at).names if comments else ()
-    return Start(layout.delimiter, names, header_at, rows_at, doubts, comment)
+    return Start(layout.delimiter, names, header_at, rows_at, caveats, comment)
 
 
 def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[int]:

@@ -37,7 +37,7 @@ class TextTable:
         markers = tuple(str(marker).rpartition("=")[2] for marker in table_format.missing)
         self._numbers = NumberReader(replace(table_format, missing=markers))
         head, start = self._find(chosen, table_format)
-        self._delimiter, self._header, self.doubts = start.delimiter, start.header, start.doubts
+        self._delimiter, self._header, self.caveats = start.delimiter, start.header, start.caveats
         self._header_line = head[start.header_at].number
         self._comment = start.comment
         self._first_line = head[min(start.rows_at, len(head) - 1)].number

@@ -12,7 +12,7 @@ from dremnet.node.data.tables.columns import ColumnError
 
 
 class TypedTable:
-    doubts = ()
+    caveats = ()
 
     def __init__(self, store: ColumnStore, request: Request) -> None:
         self._store, sample = store, store.first_rows(SAMPLE_ROWS)

@@ -33,7 +33,7 @@ class Heading(NamedTuple):
     at: int  # its index in the head
     names: list[str]  # one for each cell of a row, or more
     is_plain: bool  # It is no comment, and it is delimited as the rows are.
-    doubts: Sequence[Caveat] = ()
+    caveats: Sequence[Caveat] = ()
 
 
 def headings(layout: Layout, end: int) -> list[Heading]:
@@ -47,17 +47,17 @@ def _fitting(layout: Layout, index: int) -> Iterator[Heading]:
     filled = max(len(without_empty_tail(cells)) for cells in layout.group.values())
     own = [cells for _, cells in ways_to_split(text, delimiter)]
     short = without_empty_tail(own[0])
-    doubt = _row_names(layout, text, short) if len(short) + 1 == filled else None
-    if doubt is not None and len(own[0]) < layout.width:
-        yield Heading(index, ["", *own[0]], is_plain, doubt)
+    caveats = _row_names(layout, text, short) if len(short) + 1 == filled else None
+    if caveats is not None and len(own[0]) < layout.width:
+        yield Heading(index, ["", *own[0]], is_plain, caveats)
         return
     # A spreadsheet pads R's header, which then looks like one whose last column has no name.
-    doubt = [_PADDED] if doubt is not None and filled - 1 in layout.numeric else []
+    caveats = [_PADDED] if caveats is not None and filled - 1 in layout.numeric else []
     if len(own[0]) + 1 == layout.width > filled and _are_counted_in_quotes(layout):
-        doubt = [_EMPTY_END]
+        caveats = [_EMPTY_END]
     for names in own:
         if len(names) == filled or (len(names) > filled and delimiter != SPACES):
-            yield Heading(index, names, is_plain, doubt)
+            yield Heading(index, names, is_plain, caveats)
     # Blanks are blanks to whoever types a header, and a comment is written in any way.
     if len(own[0]) < filled and (delimiter == "\t" or not is_plain):
         others = [*ways_to_split(text, SPACES), *ways_to_split(text)]

@@ -1,4 +1,4 @@
-"""Files and feeds share one stage, so the same rows give the same numbers and the same doubts."""
+"""Files and feeds share one stage, so the same rows give the same numbers and the same caveats."""
 
 import itertools
 from datetime import timedelta
@@ -50,8 +50,8 @@ def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
     parsed = [feed.parse(lines[i : i + at_once]) for i in range(0, len(lines), at_once)]
     assert not any(each.bad for each in parsed)
     np.testing.assert_array_equal(file.take(10**6), np.vstack([each.rows for each in parsed]))
-    assert file.notes() == feed.stage.notes()
-    assert [doubt.kind for doubt in file.notes().doubts] == kinds
+    assert file.description() == feed.stage.description()
+    assert [caveat.kind for caveat in file.description().caveats] == kinds
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_a_file_and_a_feed_find_the_same_header_with_the_same_doubts(tmp_path, t
     rows = file.take(100)
     rows = rows[~np.isnan(rows[:, 0])].tolist()
     assert len(rows) > 1 and feed.parse(text.encode().splitlines()).rows.tolist() == rows
-    assert feed.take_caveats() == file.notes().doubts
+    assert feed.take_caveats() == file.description().caveats
 
 
 def test_where_does_not_pass_over_a_second_header_of_a_file(tmp_path):
@@ -109,7 +109,10 @@ def test_a_feed_says_if_its_first_interval_misled_its_lags(absent, kinds):
         wrong += sum(lag + y != -1 for lag, y, _ in parser.parse([line]).rows if not np.isnan(y))
         parser = FeedParser(TIMED, parser.saved())
     parser.parse([b"720,12,-12"])
-    assert ([doubt.kind for doubt in parser.stage.notes().doubts], wrong) == (kinds, len(kinds))
+    assert ([caveat.kind for caveat in parser.stage.description().caveats], wrong) == (
+        kinds,
+        len(kinds),
+    )
 
 
 def test_lags_by_the_clock_reach_across_a_repeated_header():
@@ -152,10 +155,10 @@ def test_lags_follow_the_clock_as_in_pandas(tmp_path, order):
     assert [row[:2] for row in rows] == expected.tolist()
 
 
-def doubts(path, columns, **options):
+def caveats(path, columns, **options):
     with reader_of(path, columns, **options) as reader:
         reader.take(10**6)
-        return " ".join(doubt.text for doubt in reader.notes().doubts)
+        return " ".join(caveat.text for caveat in reader.description().caveats)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +173,7 @@ def test_a_long_table_is_found_when_its_quantities_come_one_after_the_other(
         for i, c in enumerate("ab")
     ]
     pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
-    assert (f"--where {column}=a" in doubts(tmp_path / "a.csv", ["v"])) == is_named
+    assert (f"--where {column}=a" in caveats(tmp_path / "a.csv", ["v"])) == is_named
 
 
 def test_where_passes_over_cells_that_are_no_numbers_and_says_what_there_is(tmp_path):
@@ -180,7 +183,7 @@ def test_where_passes_over_cells_that_are_no_numbers_and_says_what_there_is(tmp_
     assert list(read_rows(path, ["v"], where=["k=o3", "k=no2", "year=2030"])) == [[3]]
     spelt = {"where": ["k=o3", "year=2030"], "accept": ["spelling"]}
     assert list(read_rows(path, ["v"], **spelt)) == [[1]]
-    assert "No row has k=O3. There are 'wind', 'o3', 'no2'." in doubts(path, ["v"], where=["k=O3"])
+    assert "No row has k=O3. There are 'wind', 'o3', 'no2'." in caveats(path, ["v"], where=["k=O3"])
 
 
 def test_a_label_above_further_rows_is_no_footer(tmp_path):
@@ -250,7 +253,7 @@ def test_a_workbook_has_typed_cells_and_a_far_one_is_left_out(tmp_path, stray):
     book.active[stray] = 7
     book.save(path)
     assert list(read_rows(path, ["t", "v"], decimal=",")) == [[-0.25, 1.234], [1.5, 2.5]]
-    assert doubts(path, ["t", "v"]) == f"Cells far from the table are not read: {stray}."
+    assert caveats(path, ["t", "v"]) == f"Cells far from the table are not read: {stray}."
 
 
 def test_a_feed_cannot_wait_to_see_whether_a_label_is_a_footer_and_says_so():
@@ -287,7 +290,7 @@ def test_lags_follow_a_clock_that_nobody_named(tmp_path, header, form, rows):
     )
     found = list(filter(None, read_rows(tmp_path / "a.csv", ["lag(y,1)", "y"])))
     assert found == [[k - 1, k] for k in sorted({*minutes} & {*minutes + 1})]
-    assert not doubts(tmp_path / "a.csv", ["lag(y,1)", "y"])
+    assert not caveats(tmp_path / "a.csv", ["lag(y,1)", "y"])
 
 
 @pytest.mark.parametrize("name", ["T", "t", "hour"])

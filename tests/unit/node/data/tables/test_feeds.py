@@ -190,7 +190,7 @@ def test_numbered_columns_that_change_their_names_stay_out(mark):
     assert not parser.parse([mark + b"x,y", b"1,2", mark + b"x,y", b"3,4"]).bad
     assert not parser.take_caveats()
     assert np.isnan(parser.parse([mark + b"y,x", b"6,5"]).rows).all()
-    assert [doubt.kind for doubt in parser.take_caveats()] == ["renamed"]
+    assert [caveat.kind for caveat in parser.take_caveats()] == ["renamed"]
 
 
 @pytest.mark.parametrize(
@@ -219,7 +219,7 @@ def test_a_first_row_that_the_second_shows_to_be_none_is_doubted(content, source
     parser = FeedParser(source)
     for line in content.encode().splitlines():
         parser.parse([line])
-    assert [doubt.kind for doubt in parser.take_caveats()] == ["layout"]
+    assert [caveat.kind for caveat in parser.take_caveats()] == ["layout"]
 
 
 @pytest.mark.parametrize("form", ['{"t":1,"x":%s,"y":2}', "x: %s mm  y: 2"])

@@ -41,7 +41,7 @@ def save(tmp_path):
 def caveats(path, columns, **options):
     with reader_of(path, columns, **options) as reader:
         reader.take(10**6)
-        return [doubt.text for doubt in reader.notes().doubts]
+        return [caveat.text for caveat in reader.description().caveats]
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def test_json_longer_than_a_block(save):
 
 def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "rig.xlsx"
-    book.active.append(["Notes"])
+    book.active.append(["Description"])
     sheet = book.create_sheet("Run 2")
     for row in [["Rig 7"], [], [None, "when", *NAMES], [None, None, "kN", "mm"]]:
         sheet.append(row)

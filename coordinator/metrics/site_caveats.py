@@ -55,7 +55,7 @@ def has_wording(kind: str) -> bool:
     return kind in _WORDING
 
 
-def describe_doubts(sensor: int | str, doubts: Mapping[str, int]) -> list[str]:
+def describe_cases(sensor: int | str, cases: Mapping[str, int]) -> list[str]:
     """Of the kinds that concern which rows are in the answer."""
     return [
         f"Sensor {sensor} "
@@ -64,15 +64,15 @@ def describe_doubts(sensor: int | str, doubts: Mapping[str, int]) -> list[str]:
             count=f"{count:,}",
             rows=f"{count:,} row{'s' * (count > 1)}" if count else "what may be some rows",
         )
-        for kind, count in doubts.items()
+        for kind, count in cases.items()
         if kind in _WORDING
     ]
 
 
-def doubt_caveats(scenario: Scenario, summary: Summary) -> list[str]:
+def site_caveats(scenario: Scenario, summary: Summary) -> list[str]:
     return [
         caveat
         for sensor, notes in summary.get("site_notes", {}).items()
         if int(sensor) not in scenario.excluded
-        for caveat in describe_doubts(sensor, notes.get("doubts", {}))
+        for caveat in describe_cases(sensor, notes.get("doubts", {}))
     ]
