@@ -50,6 +50,7 @@ class ServerOptions:
     resume: bool = False
     local: OwnSensors | None = None
     service: bool = False  # it resumes the folder's run if there is one, and waits without limit
+    awaits_lost: bool = False
     allow_faults: bool = False  # in a service; any other run takes them
     keep_days: float = math.inf
 
@@ -94,6 +95,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
             wildcard=bind.host if is_wildcard(bind.host) else "",
             processes=launcher,
             service=options.service,
+            awaits_lost=options.awaits_lost,
             surveys=scenario.source.is_data and bool(scenario.period or not local),
         )
         timekeeper = (Collector if scenario.is_clocked else Barrier)(recorder, context)

@@ -25,6 +25,7 @@ class ServerContext:
     wildcard: str = ""  # the bind address, if it listens on every interface
     processes: Processes | None = None
     service: bool = False  # no wait has a limit, and the end of a live feed is not the run's
+    awaits_lost: bool = False  # something starts a lost sensor again, and the rounds wait for it
     surveys: bool = False  # the sensors are asked for their results while the run goes on
 
 

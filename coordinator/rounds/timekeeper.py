@@ -55,7 +55,12 @@ class Timekeeper(ABC):
             self._scenario.sensors, context.send, self._greet, self._note_loss, self.note_refusal
         )
         self._attendance = Attendance(
-            recorder, self.roster, self._planner, context.processes, context.service
+            recorder,
+            self.roster,
+            self._planner,
+            context.processes,
+            context.service,
+            context.awaits_lost,
         )
         self._detector = FailureDetector(self.roster, self._scenario.network.deadline)
         self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record

@@ -88,6 +88,11 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> No
     is_flag=True,
     help="Run unattended: start or resume the run in --out, and wait for sensors without limit.",
 )
+@click.option(
+    "--await-lost",
+    is_flag=True,
+    help="Hold the rounds, for up to --join-timeout, until a lost sensor is back.",
+)
 @click.option("--allow-faults", is_flag=True, help="Let `dremnet fault` break a --service.")
 @click.option(
     "--keep-days",
@@ -107,6 +112,7 @@ def coordinator(
     overwrite: bool,
     resume: bool,
     service: bool,
+    await_lost: bool,
     allow_faults: bool,
     keep_days: float,
 ) -> None:
@@ -136,6 +142,7 @@ def coordinator(
         overwrite,
         resume,
         service=service,
+        awaits_lost=await_lost,
         allow_faults=allow_faults,
         keep_days=keep_days,
     )

@@ -64,6 +64,8 @@ def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -
     if service:
         stem = re.sub(r"[^\w.-]+", "-", scenario.name)[:60].strip("-.") or "run"
         arguments += ["--service", "--out", f"runs/{stem}-service"]
+    elif data:  # a sensor's replacement can take longer to start than the whole run does
+        arguments += ["--await-lost"]
     coordinator = Member(hub, arguments, {"DREMNET_KEY": f"{KEYS / hub}.key"}, runs)
 
     def sensor(number: int) -> Member:

@@ -59,6 +59,7 @@ def test_each_member_has_its_own_key_volume_and_data(service, kind):
     assert volume["hostPath"]["path"] == "/srv/$(b): #.csv"
     assert volume["persistentVolumeReclaimPolicy"] == "Retain"
     sensor = container(found[kind, "sensor-2"])
+    assert ("--await-lost" in container(found[kind, "coordinator"])["args"]) != service
     assert sensor["args"][-1] == "/data/$$(b)- #.csv"
     assert sensor["volumeMounts"][-1]["mountPath"] == "/data/$(b)- #.csv"
     assert [key for key in sensor if "Probe" in key] == ["readinessProbe"]
