@@ -15,7 +15,7 @@ from benchmarks.product import DREMNET, RING, ring
 
 _LMS = {"kind": "lms", "step": {"gain": 0.005, "power": 0}}
 _BY_CHANCE: dict[str, tuple[dict[str, Any], float]] = {  # each with its target
-    "a graph for each trial": ({"topology": {"kind": "random"}, "independent": ["topology"]}, 5),
+    "a graph for each trial": ({"topology": {"kind": "random"}}, 5),
     "churn": ({"faults": [{"kind": "churn", "mtbf": 100, "mttr": 10}]}, 2.5),
     "sleep": ({"faults": [{"kind": "sleep", "probability": 0.3}]}, 2.5),
 }

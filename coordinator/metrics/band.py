@@ -1,17 +1,20 @@
 """The spread of the MSE over trials: its quartiles, and its 95% band if that can be trusted."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 
 # Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
 _T_QUANTILE_SERIES = (1.959964, 2.372271, 2.822499, 2.555850, 1.589534, 1.0)
 _FEWEST_TO_JUDGE = 10
 _MEAN_OVER_MEDIAN = 6.0  # the square of a Gaussian has 2.2
+_DRAWS = {"topology": "random graphs", "motion": "motion", "initial": "initial estimates"}
 
 
 @np.errstate(all="ignore")
@@ -66,6 +69,16 @@ def quartiles(trial_mse: Floats) -> Floats:
 def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
     """For a comparison's row. No variant is the best for having left its worst trials out."""
     return row.get("diverged_trials", 0), np.inf if row[measure] is None else row[measure]
+
+
+def shared_text(scenario: Scenario) -> str | None:
+    """What to say of several trials that share something random."""
+    if not (shared := " and ".join(f"the {_DRAWS[draw]}" for draw in scenario.shared_draws)):
+        return None
+    return (
+        f"The trials share {shared}, so their figures hold for this one draw. Set "
+        f"independent = {json.dumps([*scenario.independent, *scenario.shared_draws])} to draw anew."
+    )
 
 
 def left_out_text(summary: Summary) -> str | None:

@@ -17,7 +17,7 @@ from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.model.truth import Truth
 
-# With these three limits, bands of churn and sleep hold in over 90% of studies: see test_band.py.
+# With these three limits, bands of churn and sleep hold in over 90% of studies: see test_spread.py.
 _LEAST_OUTAGES = 20  # of the kind that matters, in all trials together
 _NEGLIGIBLE = 0.5  # standard errors of the MSE
 _LEAST_SHARE = 0.2  # of the variance between trials

@@ -13,6 +13,7 @@ from rich.table import Table
 
 from dremnet.cli.terminal import console, say
 from dremnet.coordinator.metrics.accuracy import clusters
+from dremnet.coordinator.metrics.band import shared_text
 from dremnet.coordinator.metrics.bound import bound_name, no_bound_text
 from dremnet.coordinator.metrics.sites import read_sites
 from dremnet.coordinator.planning.stop_rule import disagreement
@@ -110,6 +111,8 @@ def _show_mse(scenario: Scenario, summary: Summary) -> None:
             f"{band}The median trial has {spread['median']:.3g}, and the middle half "
             f"{spread['lower']:.3g} to {spread['upper']:.3g}."
         )
+        if text := shared_text(scenario):
+            say(text)
 
 
 def show_fit(fit: Fit) -> None:
