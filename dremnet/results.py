@@ -148,7 +148,7 @@ class Run:
     @cached_property
     def fit(self) -> Fit:
         """The regression that a completed run of real processes on data files found."""
-        if not (self.folder and "sites" in self.summary and self.scenario.source.kind == "files"):
+        if not (self.folder and "sites" in self.summary and self.scenario.source.is_data):
             raise InputError("Only a completed run of real processes on data files has a fit.")
         return read_fit(self.scenario, self.summary, self.folder)
 

@@ -24,7 +24,7 @@ from dremnet.node.estimators.results import SiteResults
 from dremnet.node.protocol.codec import WIRE_FLOAT
 from dremnet.node.protocol.messages import Farewell, FileRead, Welcome
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.rounds.saved_state import Snapshot
+from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.site import LocalSite
 
 StartFeed = Callable[[Settings, RowQueue, Past], Feed]

@@ -22,7 +22,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.protocol.codec import WIRE_FLOAT
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.rounds.saved_state import Snapshot
+from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.site import LocalSite
 
 STANDARD_OUTPUT = "-"

@@ -11,10 +11,10 @@ from dremnet.node.model import Setup
 from dremnet.node.protocol.codec import WIRE_FLOAT, MalformedError, are_floats
 from dremnet.node.protocol.messages import Farewell, Welcome
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import Intake
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.node.rounds.saved_state import History, Snapshot
 
 
 class LocalSite:

@@ -20,10 +20,10 @@ from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.codec import pack_floats
 from dremnet.node.protocol.messages import Report
 from dremnet.node.protocol.settings import Settings
+from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.orders import Post, SensorPlan
 from dremnet.node.rounds.round_step import Sent
-from dremnet.node.rounds.saved_state import Snapshot
 from dremnet.node.rounds.site import LocalSite
 
 _ALONE = (0, 0)  # this sensor's place on a block's axes for sensors and trials

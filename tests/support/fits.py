@@ -8,8 +8,8 @@ import numpy as np
 from dremnet.coordinator.metrics.sites import final_reports
 from dremnet.node.data.counting.file_intake import FileIntake
 from dremnet.node.protocol.messages import Farewell
+from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.intake import Place
-from dremnet.node.rounds.saved_state import Snapshot
 from dremnet.regression.fitting import read_fit
 from dremnet.regression.frames import as_files
 from dremnet.regression.scenario import fit_scenario

@@ -17,7 +17,7 @@ class Service(Cluster):
 
     def __init__(self, shell, port, sites=3, source=None, **keys):
         self.table = on_files(
-            source={"rows_per_round": 100} | (source or {}),
+            source={"rows_per_round": 100, "errors": "classical"} | (source or {}),
             sensors=sites + 1,
             period=0.05,
             record_every=5,

@@ -14,8 +14,8 @@ from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Setup
 from dremnet.node.model.faults import misread
+from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.intake import Intake, Place
-from dremnet.node.rounds.saved_state import Snapshot
 
 
 class FeedSums(NamedTuple):

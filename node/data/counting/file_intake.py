@@ -19,9 +19,9 @@ from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Setup
+from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import Intake, Place
-from dremnet.node.rounds.saved_state import Snapshot
 
 
 class _Counts(NamedTuple):

@@ -90,6 +90,8 @@ class FeedParser:
     def description(self) -> Description:
         """What the rows that were taken show. The screen has kept unlike quantities out of them."""
         found, columns = self.stage.description()
+        for place, name in enumerate(self._format.names_taken[: len(columns)]):
+            columns[place] = columns[place]._replace(title=columns[place].title and name)
         return Description([each for each in found if each.kind != "mixed"], columns)
 
     def begin_file(self, is_at_top: bool = True) -> None:

@@ -58,6 +58,12 @@ class FeedFormat:
         self._clock: tuple[Sequence[str], Sequence[Sequence[str]]] = (), ()
         self._lacking = "no header has named the columns yet."
 
+    @property
+    def names_taken(self) -> list[str]:
+        """Of the chosen columns in the rows that are taken, if a later header may have others."""
+        is_fixed = any(self._first_names) and "mixed" not in self._request.accept
+        return self._first_names if is_fixed else []
+
     def saved(self) -> list[Any]:
         shape = self.table.shape() if self.table else _NO_SHAPE
         lines = self._top, self._unit_lines, self._first_names, self._clock
@@ -129,8 +135,8 @@ class FeedFormat:
 
     def _unless_renamed(self, readings: list[Reading]) -> list[Reading]:
         """Under other names the columns may hold other quantities, so the rows stay out."""
-        old, new = self._first_names, self.table.chosen_names if self.table else []
-        if not (readings and any(old) and new) or old == new or "mixed" in self._request.accept:
+        old, new = self.names_taken, self.table.chosen_names if self.table else []
+        if not (readings and old and new) or old == new:
             return readings
         if list(map(quantity_name, old)) == list(map(quantity_name, new)):
             return readings

@@ -22,8 +22,8 @@ from dremnet.node.data.feeds.queue import Batch
 from dremnet.node.data.rows.repeats import recent
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 from dremnet.node.estimators.fields import Fields
+from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.intake import Place
-from dremnet.node.rounds.saved_state import History, Snapshot
 
 _OWNER, _ROUNDS, _ROWS = "owner", "rounds", "rows"
 

@@ -144,13 +144,13 @@ def test_a_log_is_followed_through_rotations_a_truncation_and_restarts(shell):
         site.await_all(bad_lines=number + 1)
 
 
-def test_a_marker_and_a_replaced_log_are_still_doubted_after_a_restart(shell):
+def test_a_marker_and_a_replaced_log_are_still_told_of_after_a_restart(shell):
     site, log = LoneSite(shell, rounds=10**6), shell.folder / "site.log"
     log.write_bytes(HEADER + site.good(40) + b"1,-9999,2\n")
     sensor = site.start("--data", log, "--follow")
-    sensor.wait_for("Column 'b' holds -9999")
+    sensor.wait_for("has -9999 for 'b', and is set aside")
     log.write_bytes(site.good())
-    wait_until(lambda: [each["rows"] for each in records.sites(site.folder)] == [46], "46 rows")
+    wait_until(lambda: [each["rows"] for each in records.sites(site.folder)] == [45], "45 rows")
     sensor.kill()
     sensor = site.start("--data", log, "--follow")
     records.wait_for_event(site.folder, "rejoined")

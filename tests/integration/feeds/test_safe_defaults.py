@@ -122,6 +122,7 @@ def test_a_marker_repeated_lines_and_a_new_unit_leave_the_fit_exact(service):
     lines = [f"{t},{line}\n" for t, line in zip(times, as_csv(rows, "").split(), strict=True)]
     log.write_text("date,a (C),b,y\n" + "".join(lines))
     service.tables[1].append(np.delete(rows, 120, axis=0))
+    (service.home(2) / "log.csv").write_text("a (C),b,y\n")
     service.log(100, [2])
     service.start()
     service.await_exact()

@@ -223,7 +223,7 @@ def test_a_new_run_gets_back_what_the_logs_hold_and_says_what_they_do_not(servic
 def test_a_site_on_a_corrected_file_starts_over_and_later_forgets_that_it_did(shell):
     tables = [make_rows(30, site) for site in SITES]
     keys = {"sensors": 3, "period": 0.02, "rounds": 10**6, "estimator": {"kind": "pooled"}}
-    cluster = Cluster(shell, on_files(source={"rows_per_round": 50}, **keys))
+    cluster = Cluster(shell, on_files(source={"rows_per_round": 50, "errors": "classical"}, **keys))
     cluster.start_coordinator()
     for site, path in zip(SITES, paths := write_sites(shell.folder, tables), strict=True):
         cluster.start_node(site, "--data", path)

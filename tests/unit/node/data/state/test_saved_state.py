@@ -11,8 +11,8 @@ from dremnet.node.data.state.saved import (
     read_state,
 )
 from dremnet.node.estimators.pooled import Message
+from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.intake import Place
-from dremnet.node.rounds.saved_state import History, Snapshot
 
 
 def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
