@@ -48,6 +48,7 @@ class Study:
     overwrite: bool = False
     keep_going: bool = False  # leave out the trials that diverge, unless all do
     steady: int = 0  # also average the MSE over so many of the last rounds
+    times_rounds: bool = False  # keep the seconds and the MSE of unrecorded rounds too
 
 
 def simulate_scenario(
@@ -74,6 +75,7 @@ def simulate_together(
 ) -> list[Run | DivergenceError]:
     """The same for a group of `share_batches`, in which one may diverge and the others go on."""
     batch = Batch(require_trials(study.trials), study.keep_going, study.steady, True, any(folders))
+    batch = batch._replace(times_rounds=study.times_rounds)
     require_readable_data(scenarios[0])
     with ExitStack() as stack:
         stop = stop or stack.enter_context(stop_requests())
@@ -200,6 +202,7 @@ class _Job:
             trial_mse=by_trial[:, 0].copy(),
             metrics=totals.metrics.means(),
             _traffic=traffic,
+            _timeline=totals.timeline() if self._study.times_rounds else None,
         )
         if self._recorder:
             _record(self._recorder, run, totals)

@@ -101,6 +101,11 @@ class Totals:
         self.sampled_seconds += other.sampled_seconds
         self.remaining += other.remaining
 
+    def timeline(self) -> Floats:
+        """The mean seconds and the MSE of each sampled round, as [round, 2]."""
+        mse = mean_curves(self.sampled_errors.T, self.trials)["mse"]
+        return np.column_stack([self.sampled_seconds / self.trials, mse])
+
     def curves(self) -> dict[str, Floats]:
         return mean_curves(self.errors.T, self.trials)
 

@@ -148,7 +148,7 @@ def compare_variants(
     A trial or a variant that diverges is a result like any other, and the rest go on.
     """
     require_comparable(variants, study)
-    study = replace(study, keep_going=True)
+    study = replace(study, keep_going=True, times_rounds=True)
     comparison = Comparison(variants[0].scenario.name, study.trials, folder=folder)
     names = [_folder_name(number, each.label) for number, each in enumerate(variants, 1)]
     places = [folder and folder / name for name in names]
