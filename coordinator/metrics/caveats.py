@@ -121,7 +121,7 @@ class _Account:
 
     def _was_out_of_touch(self, reset: FeedReset) -> bool:
         """Whether it may have read on for a while after its last report."""
-        return any(
+        return self._scenario.is_clocked or any(
             (outage.get("node"), outage["last_round"] + 1) == (reset["node"], reset["round"])
             and outage["reason"].startswith("no answer")
             for outage in self._summary["outages"]
@@ -201,7 +201,7 @@ class _Account:
         messages = Counter[str]() if graph.pushed else summary["messages"]
         found = {
             "A sensor was down": away and not (conserves and all(map(self._is_made_up, away))),
-            "Messages were lost": is_link_faulty and messages["dropped"],
+            "Messages were lost": (is_link_faulty or scenario.is_clocked) and messages["dropped"],
             "Messages were late": messages["delayed"],
             "Messages were noisy": any(fault.kind == "noise" for fault in scenario.faults),
             "Messages were rounded": scenario.estimator.bits < 64,

@@ -107,11 +107,12 @@ def summarise(
 def isolation_text(scenario: Scenario, summary: Summary) -> str | None:
     """What to say of a run whose cutoff let no message through."""
     messages = summary["messages"]
-    if not (scenario.network.cutoff and messages["sent"]) or messages["delivered"]:
+    if not (scenario.cutoff and messages["sent"]) or messages["delivered"]:
         return None
+    limit = "network.cutoff" if scenario.network.cutoff else "the period"
     return (
         "No message arrived, so each sensor worked alone and waited for nobody. "
-        "Is network.cutoff shorter than a message takes?"
+        f"Is {limit} shorter than a message takes?"
     )
 
 

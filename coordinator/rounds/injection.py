@@ -14,7 +14,7 @@ from pydantic import Field, ValidationError
 
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.requests import give_answer, give_receipt, take_requests
-from dremnet.coordinator.rounds.timekeeper import Timekeeper
+from dremnet.coordinator.rounds.timekeeper import Timekeeper, require_real_faults
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.fault_trial import try_faults
 from dremnet.coordinator.scenario.faults import AnyFault, PluginAttack
@@ -138,6 +138,7 @@ class Injector:
         if request.add is not None:
             scenario, due = _with_fault(scenario, request.add, request.duration, k)
             self._require_plugin(scenario)
+            require_real_faults(scenario)
         changed = describe_faults(scenario.faults)
         added = changed[len(tables) :]
         if healed or added:

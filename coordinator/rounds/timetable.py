@@ -61,7 +61,7 @@ class Timetable:
         last = min(first + _CHUNK_ROUNDS - 1, self._last_round)
         self._planned_until = last
         # A sensor comes back from a fault in the round after it.
-        spans = (fault.span for fault in self._scenario.faults)
+        spans = (fault.span for fault in self._scenario.all_faults)
         if self._planner.is_usual(last) and not any(
             s.start <= last and first <= s.stop for s in spans
         ):

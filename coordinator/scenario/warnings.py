@@ -48,6 +48,7 @@ def settings_without_effect(scenario: Scenario) -> Iterator[str]:
     causes = {
         "settle": scenario.settle is not None and scenario.rounds and "`rounds` ends the run",
         "network.cutoff": scenario.network.cutoff
+        and not scenario.is_clocked
         and not kinds & {"latency", "bandwidth"}
         and "no fault of the kind latency or bandwidth makes a message take time",
         "network.lookahead": scenario.network.lookahead > 1

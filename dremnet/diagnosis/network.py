@@ -155,7 +155,7 @@ def _working(
             up[fault.node - 1] = False
         elif isinstance(fault, faults.MessageFault):
             usable &= ~fault.blocked_in(union)
-    if scenario and (cutoff := scenario.network.cutoff):
+    if scenario and (cutoff := scenario.cutoff):
         usable &= ~misses_cutoff(_least_seconds(union, active, scenario), cutoff)
     usable &= up[union.senders] & up[union.receivers]
     return np.flatnonzero(up), union.senders[usable], union.receivers[usable]

@@ -248,7 +248,7 @@ class Done(NamedTuple):
     was_planned: bool = False  # the round had a plan of its own
     was_asleep: bool = False
     was_fresh: bool = False
-    had_lost_state: bool = False  # it was fresh though no script asked for that
+    had_lost_state: bool = False  # it reads a live feed, and came back without its saved state
     pace: float = 0.0  # the seconds since its round before began, if it began this one late
     delay: float = 0.0  # the longest from the start of a round to a message that came meanwhile
 

@@ -34,10 +34,6 @@ class RunClock:
         self._delays: dict[int, float] = {}
         self._usual_delays: dict[int, float] = {}
 
-    @property
-    def is_set(self) -> bool:
-        return self._answered_at > -math.inf
-
     def read(self, now: float) -> float:
         return self._reading.seconds + (now - self._reading.local) * self._rate
 

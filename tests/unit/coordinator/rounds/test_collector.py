@@ -67,6 +67,14 @@ def test_where_no_message_is_late_the_estimates_are_the_scripts(tmp_path, start,
     assert not rounds_with(tmp_path, "overdue") + rounds_with(tmp_path, "unplanned")
 
 
+def test_measured_links_and_several_exchanges_are_planned_like_any_other(tmp_path, start):
+    (links := tmp_path / "links.csv").write_text("i,j,pdr\n1,2,0.5\n2,3,0.7\n3,4,0.9\n")
+    topology = {"kind": "edges", "file": str(links), "delivery": "pdr"}
+    start(scenario := clocked(topology=topology, exchanges=2)).run()
+    assert_allclose(records.estimates(tmp_path), simulated(scenario), rtol=1e-9, atol=1e-9)
+    assert rounds_with(tmp_path, "missed")
+
+
 def test_links_of_50_ms_fit_a_period_of_75_ms_and_give_the_barriers_estimates(tmp_path, start):
     scenario = clocked(sensors=8, period=0.075)
     start(scenario, latency=0.05, jitter=0.01).run()
