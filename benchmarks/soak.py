@@ -28,7 +28,8 @@ network = {{ deadline = {_DEADLINE}, rejoin_timeout = 120 }}
 """
 _CHECKED_EVERY = 10  # faults; then all is healed, and the rounds must go on
 _QUIET_ROUNDS = 50
-_RESTART_ROUNDS = 400  # that sensors may do by the clock while their coordinator starts
+_CLOCK_PERIOD = 0.1  # no round waits, so each must have room to force a state to the disk
+_RESTART_ROUNDS = 150  # that sensors may do by the clock while their coordinator starts
 _REPORTED_EVERY = 100
 _FRAMING = 13  # bytes around a record of a state file
 _EXACT = 1e-9
@@ -83,7 +84,8 @@ class Soak:
     def __init__(self, folder: Path, chance: random.Random, sync: str, stack: ExitStack) -> None:
         self.run, self._chance, address = folder / "run", chance, free_address()
         (scenario := folder / "soak.toml").write_text(_SCENARIO)
-        where = "--bind", address, "--out", self.run, "--sync", sync
+        where: tuple[object, ...] = "--bind", address, "--out", self.run, "--sync", sync
+        where += ("--period", _CLOCK_PERIOD) * (sync == "clock")
         self._rounds_to_end = _QUIET_ROUNDS + _RESTART_ROUNDS * (sync == "clock")
         self.coordinator = Command(folder / "coordinator.log", "coordinator", scenario, *where)
         stack.enter_context(closing(self.coordinator))

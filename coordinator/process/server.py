@@ -139,6 +139,7 @@ class _Server:
         self._router, self._recorder, self._keys = router, recorder, keys
         self._timekeeper, self._launcher, self._injector = timekeeper, launcher, injector
         self._monitor = SiteMonitor(recorder)
+        self._sensors_go_on = recorder.scenario.is_clocked and not launcher
 
     def run(self, stop: threading.Event, service: bool) -> Summary:
         recorder = self._recorder
@@ -161,8 +162,7 @@ class _Server:
         scenario, timekeeper = recorder.scenario, self._timekeeper
         farewells = {}
         # A service will be back, and so may a coordinator whose sensors go on by their own clocks.
-        sensors_go_on = scenario.is_clocked and status == "interrupted" and not self._launcher
-        if not ((service and failure) or sensors_go_on):
+        if not ((service and failure) or (self._sensors_go_on and status == "interrupted")):
             farewells = shut_down(self._router, timekeeper.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
@@ -215,6 +215,8 @@ class _Server:
             raise InterruptedRunError(
                 f"Interrupted after round {recorder.ledger.round}. "
                 f"The rounds so far are in {recorder.folder}."
+                + " The sensors go on by their own clocks."
+                * self._sensors_go_on
             )
         for reason in self._router.refusals():
             timekeeper.note_refusal(reason)

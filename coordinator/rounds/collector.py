@@ -387,8 +387,11 @@ class Collector(Timekeeper):
         entry = ledger.enter(plan, ledger.seconds + self._period, speaks)
         self._recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
         self.last_reports |= reports
-        # The sensors keep their recent states only, so an older round cannot be the last.
-        if up and self._latest - k < KEPT_STATES // 2:
+        # The sensors keep their recent states only, so an older round cannot be the last. Nor can
+        # one without a sensor that is only behind, or is back by now, as it may have more rows.
+        scripted = self._planner.faults.ids(k, "down")
+        is_whole = up and all(self._accounts[s].is_given_up for s in reasons.keys() - scripted)
+        if is_whole and self._latest - k < KEPT_STATES // 2:
             self._consider_ending(plan, reports, now)
         else:
             self._stop_rule.restart_settling(k + 1)

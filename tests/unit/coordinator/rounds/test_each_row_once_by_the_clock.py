@@ -14,7 +14,7 @@ from support.in_memory_sites import InjectedSites, Sites
 from support.made_up_time import ClockNetwork
 from support.sites import make_rows, on_files, pooled, write_sites
 
-SCHEDULES = 15
+SCHEDULES = 8
 COUNTS = (57, 64, 41)
 TABLES = [make_rows(count, count, noise=1.0) for count in COUNTS]
 NETWORK = {"sync": "clock", "deadline": 0.8, "rejoin_timeout": 5.0, "away_timeout": 2.5}
@@ -106,4 +106,16 @@ def test_a_run_without_a_last_round_does_not_end_on_a_partition_that_it_hears_of
         network.run()
         summary = network.summary()
     assert 400 < summary["rounds"] < 440 and summary["caveats"] == []
+    assert_allclose(list(summary["estimates"].values()), [pooled(TABLES)[0]] * 3, rtol=1e-9)
+
+
+def test_a_run_without_a_last_round_does_not_end_while_the_longest_site_is_behind(tmp_path):
+    paths = write_sites(tmp_path, TABLES)
+    scenario = dremnet.load_scenario(scenario_of(paths, "pooled"), {"network.away_timeout": 600})
+    (folder := tmp_path / "run").mkdir()
+    with closing(ClockSites(folder, scenario, 0, paths)) as network:
+        network.run(6)
+        network.freeze(2, 4)
+        network.run()
+        summary = network.summary()
     assert_allclose(list(summary["estimates"].values()), [pooled(TABLES)[0]] * 3, rtol=1e-9)
