@@ -15,11 +15,13 @@ from dremnet.coordinator.metrics.band import rank_key
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
+from dremnet.display.scene.labels import shorten
+from dremnet.frames import with_metric_columns
 from dremnet.node.common.errors import InputError, RunError, warn
 from dremnet.node.common.output import printable
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study
-from dremnet.workflows.comparing import Comparison, compare_variants
+from dremnet.workflows.comparing import Comparison, compare_variants, metric_columns
 from dremnet.workflows.variants import (
     NAMED,
     make_variants,
@@ -111,6 +113,8 @@ def show_comparison(comparison: Comparison) -> None:
         "bytes sent": [f"{row['bytes_sent']:,}" for row in rows],
         "seconds": [_number(row["seconds"], 4) for row in rows],
     } | _times_to_target(comparison)
+    own = {shorten(k): list(map(_number, v)) for k, v in metric_columns(rows).items()}
+    columns = with_metric_columns(columns, own)
     shown = {heading: cells for heading, cells in columns.items() if any(cells)}
     if rows:
         table = new_table("", *shown)
@@ -128,7 +132,7 @@ def show_comparison(comparison: Comparison) -> None:
         bound = f" The bound is the {' or the '.join(names)}." * ("× bound" in shown)
         say(f"MSE = V1 (network mean) + V2 (disagreement).{bound}")
     if "MSE" in shown and not all(run.scenario.sound.all() for run in comparison.runs.values()):
-        say("A sensor that ever misreads or lies is left out of every round's MSE.")
+        say("A sensor that ever misreads, lies or attacks is left out of every round's MSE.")
     if "worst RMSE" in shown:
         say("Worst RMSE is the largest error of a sensor's estimate in predicting all the data.")
     _show_settings(rows)
