@@ -23,6 +23,7 @@ from dremnet.diagnosis.excitation import check_excitation
 from dremnet.diagnosis.findings import LOOK_FURTHER, NOT_TRIED, Diagnosis, Finding
 from dremnet.diagnosis.forecast import Forecast, extend, last_event, simulate_briefly
 from dremnet.diagnosis.method import Method
+from dremnet.diagnosis.models import check_linearity, check_own_truths, check_tracking
 from dremnet.diagnosis.network import survey_network
 from dremnet.diagnosis.proposals import propose
 from dremnet.diagnosis.remedies import offer_remedies
@@ -83,7 +84,10 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
     diagnosis, method = Diagnosis(scenario.name), Method.of(scenario)
     enough = _QUICK_ROUNDS if budget is _QUICK else None
     with wrap_errors("The source"):
-        signals = survey_signals(scenario, method, budget.survey, enough, read_files)
+        is_linear = check_linearity(diagnosis, scenario, method)
+        signals = None
+        if is_linear:
+            signals = survey_signals(scenario, method, budget.survey, enough, read_files)
     rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
     with wrap_errors("The topology"):
         network = survey_network(scenario, rounds, budget.survey, enough)
@@ -96,8 +100,18 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
     check_delivery(diagnosis, scenario)
     check_absences(diagnosis, scenario)
     check_trimming(diagnosis, method, network, scenario.sound, signals and signals.full_rank)
-    pull = check_excitation(diagnosis, scenario, method, network, signals)
-    check_steps(diagnosis, scenario, method, pull)
+    if not is_linear:
+        return diagnosis
+    pull = None
+    if scenario.model.dynamics.kind == "linear" and signals and len(network.members):
+        check_tracking(diagnosis, scenario, method, network, signals)
+    elif scenario.has_theta_for_each:
+        check_excitation(diagnosis, scenario, method, network, signals)
+    else:
+        pull = check_excitation(diagnosis, scenario, method, network, signals)
+        check_steps(diagnosis, scenario, method, pull)
+    if scenario.has_theta_for_each:
+        check_own_truths(diagnosis)
     check_bias(diagnosis, scenario, method, signals)
     check_messages(diagnosis, scenario)
     if signals and len(network.members):
