@@ -169,14 +169,10 @@ def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:
         return {}
     target, cells = float(f"{2 * median_high(errors):.1g}"), []
     for run in comparison.runs.values():
-        reached = 1 + max(np.flatnonzero(~(run.mse <= target)), default=-1)
-        if reached == len(run.rounds):
-            cells.append("never")
-            continue
-        # A thinned record tells only between which two of its rounds that was.
-        is_exact = not reached or run.rounds[reached] == run.rounds[reached - 1] + 1
-        since = "" if is_exact else f"{run.seconds[reached - 1]:.4g} to "
-        cells.append(f"{since}{run.seconds[reached]:.4g}")
+        assert run._timeline is not None
+        seconds, mse = run._timeline.T
+        reached = 1 + max(np.flatnonzero(~(mse <= target)), default=-1)
+        cells.append("never" if reached == len(mse) else f"{seconds[reached]:.4g}")
     return {f"seconds to {target:g}": cells}
 
 

@@ -253,3 +253,17 @@ def test_neither_another_site_nor_a_page_without_control_changes_the_run(browser
     browser.get("about:blank")
     assert "CORS" in str(browser.get_log("browser"))
     assert records.events(demo, "fault_added") == []
+
+
+def test_the_page_shows_measured_delivery_rates(page, shell):
+    links = {"kind": "edges", "edges": [[1, 2], [2, 3], [3, 1]], "directed": True}
+    dremnet.simulate(small(3, topology=links | {"rates": [1, 0.5, 0.3]}), out=shell.folder / "out")
+    page.browser.get(View(shell, shell.folder / "out").url)
+    page.wait_for("#link-count", "measured to deliver 60.0%")
+    bars = page.all(
+        "#network .rate", "[element.textContent, parseFloat(element.style.strokeWidth)]"
+    )
+    widths = dict(bars)
+    assert widths["2 → 3 delivers 50.0%"] == pytest.approx(
+        widths["1 → 2 delivers 100.0%"] / 2, 0.01
+    )

@@ -35,7 +35,8 @@ def test_the_examples_of_a_page_work(page, shell):
         if language == "python":
             (modules if named else script).append(f"import {path.stem}" if named else body)
         elif language == "toml" and {"source", "topology"} <= tomllib.loads(body).keys():
-            scenarios.append(str(path))
+            # The Grenoble trace is public data, so test_measured_links.py has its scenario.
+            scenarios += [str(path)] * ("grenoble.k7.gz" not in body)
     fences = page.read_text(encoding="utf-8").count("```python")
     assert len(script + modules) == fences, "a Python block is not fenced as usual"
 

@@ -11,6 +11,8 @@ from dremnet.coordinator.planning.planner import Planner
 from dremnet.display.viewer.run_view import RunView
 from dremnet.workflows.weak_points import NetworkMap
 
+from support.manual import blocks
+from support.places import CHECKOUT
 from support.scenarios import small
 
 pytestmark = pytest.mark.filterwarnings("ignore::dremnet.DremnetWarning")
@@ -145,3 +147,15 @@ def test_the_grenoble_trace_over_time_is_as_pandas_reads_it(public_data):
         expected = known.fillna(rates.pdr.groupby(["dst", "src"]).first())
         found = scenario.measured_loss.channel.rates_in(scenario.make_topology().graph(1), k)
         assert found == pytest.approx(expected.to_numpy())
+
+
+@pytest.mark.lengthy
+def test_the_manuals_study_of_the_grenoble_trace(public_data, tmp_path):
+    """`pooled` is left out, as it takes ten times as long as the others together."""
+    (text,) = [body for _, body in blocks(CHECKOUT / "docs" / "studies.md") if ".k7.gz" in body]
+    (path := tmp_path / "grenoble.toml").write_text(text)
+    changes = {"topology.file": public_data / "k7_grenoble" / "grenoble.k7.gz"}
+    scenario = dremnet.load_scenario(path, changes | {"variants.Pooled": None})
+    rows = dremnet.compare(scenario, trials=20, steady=100).table
+    assert [row["ratio"] for row in rows] == pytest.approx([2.1, 49, 1.2, 1.26], rel=0.03)
+    assert [row["bytes_per_message"] for row in rows] == [32, 32, 112, 112]
