@@ -7,8 +7,8 @@ import numpy as np
 
 from dremnet.coordinator.scenario.faults import Fault, PluginAttack, PluginChannel
 from dremnet.coordinator.scenario.model import Scenario
+from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.channel.channels import Links, LinkSet
-from dremnet.node.channel.medium import OutLinks
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.rounds.round_step import RoundStep
 

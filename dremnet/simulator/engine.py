@@ -9,7 +9,7 @@ import numpy as np
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files
-from dremnet.node.channel.medium import OutLinks
+from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.data.counting.file_intake import read_backlog

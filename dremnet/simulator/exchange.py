@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dremnet.coordinator.planning.planner import RoundPlan
-from dremnet.node.channel.medium import Forged, Held
+from dremnet.node.channel.attacks import Forged
+from dremnet.node.channel.medium import Held
 from dremnet.node.common.arrays import Floats, Ints, Mask, take_rows
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.inbox import Arrivals, Group, Inbox, InLinks
@@ -95,7 +96,7 @@ class Network:
         """In place of the `messages` that came on `links`, from these places in the rings."""
         rounds, _, columns = then
         for place in np.unique(rounds).tolist():
-            if forged := self._forged[place]:
+            if (forged := self._forged[place]) and forged.links is not None:
                 rows = np.searchsorted(forged.links[:-1], links)
                 is_forged = (forged.links[rows] == links) & (rounds == place)
                 np.copyto(messages, forged.messages[rows, columns], where=is_forged[..., None])

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dremnet.node.channel.medium import OutLinks
+from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS, Inbox, Step

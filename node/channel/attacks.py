@@ -85,26 +85,80 @@ class Equivocate(Attack, kind="equivocate"):
         return message + self._offsets[receiver]
 
 
-class Forger(NamedTuple):
-    """One attack, ready to be called."""
+class OutLinks(NamedTuple):
+    """The two ends of each link on which something may be sent. Sensors count from 0 here."""
+
+    senders: Ints  # a single one stands for all links
+    receivers: Ints
+
+
+class Forged(NamedTuple):
+    """What attackers send."""
+
+    senders: Ints  # they count from 0
+    # If it depends on the receiver, each link as sender * sensors + receiver, in order
+    links: Ints | None
+    messages: Floats  # [sender or link, ..., float]
+
+
+class _Call(NamedTuple):
+    """One attack, on some of the rows of `Forged`."""
 
     forge: Callable[[Floats, Ints, Step], Floats]
-    senders: Ints  # they count from 0
-    tells_all_alike: bool
+    rows: Ints
+    receivers: Ints
 
 
 class Attackers:
     """A scenario's attacks. Those of one sensor act in turn, in the scenario's order."""
 
     def __init__(self, settings: Settings) -> None:
-        self._forgers = []
-        for fault in settings.faults.attacks:
-            attack = find_kind(ATTACKS, "attack", fault.kind)(settings, fault)
-            forge = attack.forge if is_built_in(type(attack)) else checked_forge(attack)
-            self._forgers.append(Forger(forge, np.array(fault.nodes) - 1, attack._tells_all_alike))
-        spans = [(fault.rounds.start, fault.rounds.stop) for fault in settings.faults.attacks]
-        self._starts, self._stops = np.reshape(spans, (-1, 2)).T
+        faults, self._sensors = settings.faults.attacks, settings.sensors
+        self._attacks = [find_kind(ATTACKS, "attack", each.kind)(settings, each) for each in faults]
+        self._forges = [
+            attack.forge if is_built_in(type(attack)) else checked_forge(attack)
+            for attack in self._attacks
+        ]
+        self._senders = [np.subtract(fault.nodes, 1) for fault in faults]
+        self._starts, self._stops = np.array([(f.rounds.start, f.rounds.stop) for f in faults]).T
+        self._may_be_late = settings.longest_delay > 0
+        # Most rounds have the attacks and the links of the one before, and so its calls too.
+        self._last: tuple[Any, Ints | None] = None, None
 
-    def in_round(self, k: int) -> list[Forger]:
-        acting = np.flatnonzero((self._starts <= k) & (k < self._stops))
-        return [self._forgers[index] for index in acting.tolist()]
+    def forge(self, message: Floats, step: Step, links: OutLinks) -> Forged | None:
+        """For one sensor's `message` [float], or for all sensors' [sensor, trial, float]."""
+        acting = ((self._starts <= step.round) & (step.round < self._stops)).nonzero()[0].tolist()
+        if not acting:
+            return None
+        alone = int(step.sensor[0]) - 1 if message.ndim == 1 else None
+        is_alike = all(self._attacks[index]._tells_all_alike for index in acting)
+        receivers = None if is_alike else links.receivers
+        if self._last[0] != (acting, alone) or self._last[1] is not receivers:
+            self._last = (acting, alone), receivers
+            self._arrange(acting, alone, None if is_alike else links, message.shape[1:-1])
+        if not self._calls:
+            return None
+        forged = message[self._rows] if alone is None else message[None][0 * self._rows]
+        for forge, rows, ids in self._calls:
+            forged[rows] = forge(forged[rows], ids, step._of_sensors(self._rows[rows]))
+        return Forged(self._rows, self._links, forged)
+
+    def _arrange(
+        self, acting: list[int], alone: int | None, links: OutLinks | None, trials: tuple[int, ...]
+    ) -> None:
+        """A row for each of the attackers' `links`, or for each attacker if they play no part."""
+        n, senders = self._sensors, np.unique(np.concatenate([self._senders[i] for i in acting]))
+        senders = senders if alone is None else senders[senders == alone]
+        self._links, receivers = None, 0 * senders - 1
+        if links:
+            if self._may_be_late:  # then it goes to whoever is an out-neighbour in a later round
+                links = OutLinks(np.repeat(senders, n), np.tile(np.arange(n), len(senders)))
+            chosen = np.isin(links.senders, senders) & (links.senders != links.receivers)
+            self._links = np.unique((links.senders * n + links.receivers)[chosen])
+            senders, receivers = np.divmod(self._links, n)
+        self._rows, self._calls = senders, list[_Call]()
+        for index in acting:
+            if len(rows := np.flatnonzero(np.isin(senders, self._senders[index]))):
+                ids = (receivers[rows] + 1).reshape(-1, *[1] * len(trials), 1)
+                ids = np.broadcast_to(ids, (len(rows), *trials, 1))
+                self._calls.append(_Call(self._forges[index], rows, ids))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.medium import Forged, Held, Medium
+from dremnet.node.channel.attacks import Forged
+from dremnet.node.channel.medium import Held, Medium
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.protocol.codec import WIRE_FLOAT, pack_floats
@@ -44,7 +45,7 @@ class Frames:
 
     def outgoing(self, transmitted: Floats, forged: Forged | None) -> Outgoing:
         frame = self._numbers.pack(transmitted)
-        if not forged:
+        if not forged or forged.links is None:
             return Outgoing(frame)
         receivers = (forged.links % self._sensors + 1).tolist()
         frames = map(self._numbers.pack, forged.messages)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.attacks import Attackers, Forger
+from dremnet.node.channel.attacks import Attackers, Forged, OutLinks
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.random_streams import normal, stream_keys
@@ -27,20 +27,6 @@ from dremnet.node.protocol.settings import Settings
 KeepOwn = Callable[[Floats, Floats, Floats], Floats]
 
 
-class OutLinks(NamedTuple):
-    """The two ends of each link on which something may be sent. Sensors count from 0 here."""
-
-    senders: Ints  # a single one stands for all links
-    receivers: Ints
-
-
-class Forged(NamedTuple):
-    """The messages of attackers who tell each receiver something else."""
-
-    links: Ints  # in order, each as sender * sensors + receiver, both counted from 0
-    messages: Floats  # [link, ..., float]
-
-
 class Held(NamedTuple):
     """The last message that came from each sender. Like an inbox, it is [sender, ..., width]."""
 
@@ -50,8 +36,7 @@ class Held(NamedTuple):
 
 class Medium:
     def __init__(self, settings: Settings, numbers: Doubles, keep_own: KeepOwn | None) -> None:
-        self.numbers, self._seed, self._sensors = numbers, settings.seed, settings.sensors
-        self._may_be_late = settings.longest_delay > 0
+        self.numbers, self._seed = numbers, settings.seed
         self._attackers = Attackers(settings) if settings.faults.attacks else None
         self._rounds = numbers.bits < FULL_BITS
         self._keep_own = keep_own if self._rounds else None
@@ -74,24 +59,17 @@ class Medium:
 
         The message is one sensor's [float], or all sensors' [sensor, trial, float].
         """
-        rounded = self.numbers.round(message)
-        if not (self._attackers and (attacks := self._attackers.in_round(step.round))):
+        numbers, rounded = self.numbers, self.numbers.round(message)
+        if not (forged := self._attackers and self._attackers.forge(message, step, links)):
             return rounded, None
-        senders = np.unique(np.concatenate([attack.senders for attack in attacks]))
-        if message.ndim == 1 and not len(senders := senders[senders + 1 == step.sensor]):
-            return rounded, None
-        if all(attack.tells_all_alike for attack in attacks):
-            false = self._forge(attacks, message, step, OutLinks(senders, 0 * senders - 1))
-            if message.ndim == 1:
-                return false[0], None
-            rounded = rounded.copy(order="K")
-            rounded[senders] = false
-            return rounded, None
-        codes = self._links_from(senders, links)
-        if not len(codes):
-            return rounded, None
-        chosen = OutLinks(*np.divmod(codes, self._sensors))
-        return rounded, Forged(codes, self._forge(attacks, message, step, chosen))
+        false = numbers.round(forged.messages.clip(-numbers.limits, numbers.limits))
+        if forged.links is not None:
+            return rounded, forged._replace(messages=false)
+        if message.ndim == 1:
+            return false[0], None
+        rounded = rounded.copy(order="K")
+        rounded[forged.senders] = false
+        return rounded, None
 
     def receive(
         self,
@@ -119,26 +97,6 @@ class Medium:
             kept = keep(own, self.numbers.round(own), links.weights) if keep else own
             messages = np.where(links.senders == ids, kept, messages)
         return Arrivals(messages, links, own), held
-
-    def _links_from(self, senders: Ints, links: OutLinks) -> Ints:
-        """Those on which these sensors' messages may be used, as in `Forged`."""
-        n = self._sensors
-        if self._may_be_late:  # then it goes to whoever is an out-neighbour in a later round
-            links = OutLinks(np.repeat(senders, n), np.tile(np.arange(n), len(senders)))
-        chosen = np.isin(links.senders, senders) & (links.senders != links.receivers)
-        return np.unique((links.senders * n + links.receivers)[chosen])
-
-    def _forge(self, attacks: list[Forger], message: Floats, step: Step, links: OutLinks) -> Floats:
-        """What is sent on each of `links`, as [link, ..., float]."""
-        is_alone = message.ndim == 1
-        forged = message[None][0 * links.senders] if is_alone else message[links.senders]
-        for attack in attacks:
-            if len(rows := np.flatnonzero((links.senders[:, None] == attack.senders).any(axis=1))):
-                theirs = step._of_sensors(links.senders[rows])
-                receivers = (links.receivers[rows] + 1).reshape(-1, *[1] * (forged.ndim - 1))
-                receivers = np.broadcast_to(receivers, (len(rows), *forged.shape[1:-1], 1))
-                forged[rows] = attack.forge(forged[rows], receivers, theirs)
-        return self.numbers.round(np.clip(forged, -self.numbers.limits, self.numbers.limits))
 
 
 def _fill_silence(

@@ -211,7 +211,8 @@ class Step:
     def _of_sensors(self, sensors: Ints) -> "Step":
         """With a first axis for these sensors, which count from 0 and may be repeated."""
         if not (alone := self._index[1:]):
-            return self._of_group((sensors,))
+            degrees = self._out_degree[sensors] if self._out_degree.ndim > 1 else self._out_degree
+            return Step(self._block, self.round, (sensors,), degrees, self._streams)
         where = np.full(len(sensors), alone[0]), alone[1]
         return Step(self._block, self.round, where, self._out_degree, self._streams)
 

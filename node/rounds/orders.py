@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.medium import OutLinks
+from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.estimators.inbox import InLinks
 from dremnet.node.protocol.codec import MalformedError, decode_as

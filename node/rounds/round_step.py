@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.medium import Forged, Medium, OutLinks
+from dremnet.node.channel.attacks import Forged, OutLinks
+from dremnet.node.channel.medium import Medium
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.plugins import is_built_in
