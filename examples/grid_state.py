@@ -74,7 +74,7 @@ def make_scenario(lines, loads):
     return {
         "name": "grid",
         "sensors": n,
-        "rounds": 1000,
+        "rounds": 2000,
         "theta": np.linalg.solve([H[0] for H in matrices[1:]], -loads[1:]),
         "source": {"kind": "matrix", "matrices": matrices, "noise_variance": NOISE},
         "topology": {"kind": "edges", "edges": [[i + 1, j + 1] for i, j, _ in lines]},

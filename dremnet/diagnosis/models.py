@@ -35,6 +35,11 @@ def check_linearity(diagnosis: Diagnosis, scenario: Scenario, method: Method) ->
 
 
 def check_own_truths(diagnosis: Diagnosis) -> None:
+    # Such a network is often split on purpose, into the clusters that share a truth.
+    diagnosis.findings = [
+        finding._replace(serious=False) if finding.topic == "connectivity" else finding
+        for finding in diagnosis.findings
+    ]
     diagnosis.note("step", "The theory is for one shared θ, so it gives no rate here.")
     diagnosis.warn(
         "bias",

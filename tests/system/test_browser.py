@@ -6,6 +6,7 @@ import subprocess
 from urllib.error import HTTPError
 from urllib.request import Request, urlopen
 
+import numpy as np
 import pytest
 
 import dremnet
@@ -267,3 +268,23 @@ def test_the_page_shows_measured_delivery_rates(page, shell):
     assert widths["2 → 3 delivers 50.0%"] == pytest.approx(
         widths["1 → 2 delivers 100.0%"] / 2, 0.01
     )
+
+
+def test_the_page_draws_a_moving_target_and_the_estimates_in_the_plane(page, shell):
+    run = dremnet.simulate("moving-target", out=shell.folder / "run")
+    page.browser.get(View(shell, run.folder).url)
+    page.wait(lambda: len(page.all("#plane .believed")) == 12)
+    place = "[element.cx.baseVal.value, element.cy.baseVal.value]"
+    offsets = np.subtract(
+        page.all("#plane .believed", place), page.all("#plane .true-place", place)
+    )
+    scales = offsets * [1, -1] / (run.final - run.truth[-1])[:, :2]
+    assert scales == pytest.approx(abs(scales[0, 0]), rel=0.01)
+
+
+def test_the_page_draws_each_clusters_truth_and_no_plane(page, shell):
+    run = dremnet.simulate(small(theta=[[1, 0], [1, 0], [2, 3], [2, 3]]), out=shell.folder / "run")
+    page.browser.get(View(shell, run.folder).url)
+    page.wait(lambda: len(page.all("#estimates .reference")) == 2)
+    assert page.all("#plane-card", "element.hidden") == [True]
+    assert float(page.text("#error")) == pytest.approx(run.mse[-1], rel=0.01)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import run_curves, truth_of
+from dremnet.coordinator.metrics.accuracy import run_curves, truth_lines, truth_of
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.record.estimates import parse_rows
@@ -89,11 +89,12 @@ class Curves:
 
     def describe(self, parameter: int) -> dict[str, Any]:
         samples = [*self._samples.values(), *self._ahead.values()]
+        truths = np.array([sample.truth for sample in samples])
         return {
             "rounds": self.rounds,
             "errors": np.transpose([sample.errors for sample in samples]),
             "bound": self._bound | {"label": bound_name(self._scenario)},
-            "truth": np.array([sample.truth[parameter] for sample in samples]),
+            "truths": truth_lines(self._scenario, truths)[..., parameter].T,
             "estimates": np.transpose([sample.estimates[:, parameter] for sample in samples]),
             "banded": self._scenario.sensors > MOST_LINES,
             "decades": _decades(np.array([sample.distances for sample in samples])),
@@ -134,7 +135,7 @@ def distances_in(k: int, estimates: Floats, truth: Floats, simulated: Simulated)
     if lines := simulated.sensor_mse.lines_of(k):
         return np.sqrt(parse_rows(lines, 1 + len(estimates))[0, 1:])
     far, counted = np.full(len(estimates), np.nan), _counted(estimates)
-    far[counted] = distances(estimates[counted], truth)
+    far[counted] = distances(estimates[counted], truth[counted] if truth.ndim == 2 else truth)
     return far
 
 

@@ -34,6 +34,7 @@ from dremnet.display.scene.labels import (
 )
 from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
 from dremnet.display.viewer.history import History
+from dremnet.display.viewer.plane import describe_plane
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -175,6 +176,7 @@ class RunView:
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
             "distances": far,
+            "plane": describe_plane(scenario, k, estimates, self._trials),
             "down": sorted(down - absent),
             "absent": sorted(absent),
             "asleep": entry.get("asleep", []),

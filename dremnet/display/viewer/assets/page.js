@@ -5,6 +5,7 @@ import { drawChart } from "./chart.js";
 import { showFaults } from "./control.js";
 import { byId, html, rounded, whole, write } from "./elements.js";
 import { drawNetwork } from "./network.js";
+import { drawPlane } from "./plane.js";
 import { errorSeries, estimateSeries } from "./series.js";
 import { showSites } from "./sites.js";
 
@@ -146,6 +147,7 @@ function draw() {
   const view = { makeAxis, first, last, spans, away, cursor: frame.round, choose };
   drawChart("errors", "error-legend", errorSeries(course), { ...view, logValues: true });
   drawChart("estimates", "estimate-legend", estimateSeries(course), view);
+  drawPlane(course, frame);
   drawNetwork(course, frame);
 }
 

@@ -27,7 +27,7 @@ export function errorSeries({ theta, curves: { rounds, errors, bound } }) {
   ].filter(Boolean);
 }
 
-export function estimateSeries({ theta, curves: { rounds, estimates, banded, truth } }) {
+export function estimateSeries({ theta, curves: { rounds, estimates, banded, truths } }) {
   const [least, lower, median, upper, greatest] = estimates;
   const series = banded
     ? [
@@ -37,5 +37,5 @@ export function estimateSeries({ theta, curves: { rounds, estimates, banded, tru
       ]
     : estimates.map((values, i) => ({ rounds, values, colour: COLOURS[i], label: `${i ? "" : "sensor "}${i + 1}` }));
   if (!theta) return series;
-  return [...series, { rounds, values: truth, style: "reference", label: "truth" }];
+  return [...series, ...truths.map((values, i) => ({ rounds, values, style: "reference", label: i ? "" : "truth" }))];
 }
