@@ -22,9 +22,16 @@ _SCENARIO = f"""
 sensors = {_SENSORS}
 period = 0.04
 estimator.kind = "pooled"
-source = {{ kind = "files", y = "y", regressors = ["a", "b"], time = "t", rows_per_round = 5 }}
 topology.kind = "ring"
 network = {{ deadline = {_DEADLINE}, rejoin_timeout = 120 }}
+
+[source]
+kind = "files"
+y = "y"
+regressors = ["a", "b"]
+time = "t"
+rows_per_round = 5
+errors = "classical"
 """
 _CHECKED_EVERY = 10  # faults; then all is healed, and the rounds must go on
 _QUIET_ROUNDS = 50

@@ -70,7 +70,7 @@ class Attendance:
         self._everyone = set(range(1, recorder.scenario.sensors + 1))
         # Sensors that are started here all come at once, and a quorum would make a race of it.
         self._quorum = (not processes and self._network.quorum) or len(self._everyone)
-        self._awaits_lost = awaits_lost or bool(processes and processes.restarts)
+        self.awaits_lost = awaits_lost or bool(processes and processes.restarts)
         self._join_limit = math.inf if service else self._network.join_timeout
         self._alone_limit = math.inf if service else self._network.rejoin_timeout
         self.waiting = Waiting(recorder.observer.notice)
@@ -161,7 +161,7 @@ class Attendance:
         if self.present.get(member.sensor) is member or k == 0:
             self.present.pop(member.sensor, None)
             self.reasons[member.sensor] = reason
-            if self._awaits_lost and member.sensor not in self._down:
+            if self.awaits_lost and member.sensor not in self._down:
                 self._expected.add(member.sensor)
             self._recorder.event("lost", k, node=member.sensor, reason=reason)
 

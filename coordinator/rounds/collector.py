@@ -267,7 +267,7 @@ class Collector(Timekeeper):
     def _give_up(self, sensor: int, reason: str) -> None:
         if self.started:
             account = self._accounts[sensor]
-            account.is_given_up = True
+            account.is_given_up, account.lost_at = True, self._now
             account.reasons.setdefault(account.settled + 1, reason)
             self._set_contact(sensor, "down", reason)
             self._links.forget([sensor])
@@ -390,13 +390,19 @@ class Collector(Timekeeper):
         # The sensors keep their recent states only, so an older round cannot be the last. Nor can
         # one without a sensor that is only behind, or is back by now, as it may have more rows.
         scripted = self._planner.faults.ids(k, "down")
-        is_whole = up and all(self._accounts[s].is_given_up for s in reasons.keys() - scripted)
+        is_whole = up and all(self._is_gone(s, now) for s in reasons.keys() - scripted)
         if is_whole and self._latest - k < KEPT_STATES // 2:
             self._consider_ending(plan, reports, now)
         else:
             self._stop_rule.restart_settling(k + 1)
         if self.is_over:
             self._pace.judge()
+
+    def _is_gone(self, sensor: int, now: float) -> bool:
+        """Whether the run may end without it. Something may be about to start it again."""
+        account = self._accounts[sensor]
+        awaited = self._attendance.awaits_lost * self._network.join_timeout
+        return account.is_given_up and now >= account.lost_at + awaited
 
     def _take_round(self, k: int) -> tuple[dict[int, Done], dict[int, str]]:
         """The entries of the sensors that took part in it, and why each of the others did not."""
