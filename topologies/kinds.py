@@ -14,7 +14,7 @@ from dremnet.topologies.weights import weigh, weigh_as_given
 _EARTH_RADIUS = 6371.0088  # km, the mean
 
 
-class Matrices(Topology, kind="matrices"):
+class MatricesTopology(Topology, kind="matrices"):
     def __init__(self, surroundings: Surroundings) -> None:
         super().__init__(surroundings)
         self.period = len(self.settings.matrices)
@@ -31,12 +31,12 @@ class Fixed(Topology):
         return np.arange(1, self.sensors + 1)
 
 
-class Isolated(Fixed, kind="isolated"):
+class IsolatedTopology(Fixed, kind="isolated"):
     def edges(self, k: int) -> ArrayLike:
         return []
 
 
-class Ring(Fixed, kind="ring"):
+class RingTopology(Fixed, kind="ring"):
     """Each sensor is linked to the next `reach` sensors."""
 
     def edges(self, k: int) -> ArrayLike:
@@ -46,27 +46,27 @@ class Ring(Fixed, kind="ring"):
         return np.column_stack([np.repeat(self.ids, reach), ahead.ravel()])
 
 
-class DirectedRing(Ring, kind="directed-ring"):
+class DirectedRingTopology(RingTopology, kind="directed-ring"):
     directed = True
 
 
-class Line(Fixed, kind="line"):
+class LineTopology(Fixed, kind="line"):
     def edges(self, k: int) -> ArrayLike:
         return np.column_stack([self.ids[:-1], self.ids[1:]])
 
 
-class Star(Fixed, kind="star"):
+class StarTopology(Fixed, kind="star"):
     def edges(self, k: int) -> ArrayLike:
         return np.column_stack([np.ones_like(self.ids), self.ids])
 
 
-class Complete(Fixed, kind="complete"):
+class CompleteTopology(Fixed, kind="complete"):
     def edges(self, k: int) -> ArrayLike:
         _require_room(self.sensors * (self.sensors - 1))
         return np.column_stack(np.triu_indices(self.sensors, 1)) + 1
 
 
-class Grid(Fixed, kind="grid"):
+class GridTopology(Fixed, kind="grid"):
     """Sensors fill the rows of a grid in order; the last row may be short."""
 
     def edges(self, k: int) -> ArrayLike:
@@ -76,7 +76,7 @@ class Grid(Fixed, kind="grid"):
         return np.column_stack([np.append(across, down), np.append(across + 1, down + columns)])
 
 
-class Edges(Fixed, kind="edges"):
+class EdgesTopology(Fixed, kind="edges"):
     def __init__(self, surroundings: Surroundings) -> None:
         super().__init__(surroundings)
         self.directed = self.settings.directed
@@ -91,7 +91,7 @@ class Edges(Fixed, kind="edges"):
         return weigh_as_given(self.sensors, self.edges(k), weights, directed=self.directed)
 
 
-class RingEdge(Topology, kind="ring-edge"):
+class RingEdgeTopology(Topology, kind="ring-edge"):
     """One edge of the ring in each round, in turn."""
 
     def __init__(self, surroundings: Surroundings) -> None:
@@ -119,7 +119,7 @@ class Drawn(Topology):
         raise NotImplementedError
 
 
-class Random(Drawn, kind="random"):
+class RandomTopology(Drawn, kind="random"):
     """Each pair is linked with the same probability, anew in each round."""
 
     def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
@@ -138,7 +138,7 @@ class Random(Drawn, kind="random"):
         return (ends * len(draws) + layer + 1).T
 
 
-class RandomDirected(Drawn, kind="random-directed"):
+class RandomDirectedTopology(Drawn, kind="random-directed"):
     """Each sensor sends to one other, along a random permutation that is new in each round."""
 
     directed = True
@@ -149,7 +149,7 @@ class RandomDirected(Drawn, kind="random-directed"):
         return np.column_stack([np.arange(len(receivers)), receivers]) + 1
 
 
-class Radius(Topology, kind="radius"):
+class RadiusTopology(Topology, kind="radius"):
     """Sensors within `radius` of each other are linked."""
 
     def __init__(self, surroundings: Surroundings) -> None:
@@ -171,7 +171,7 @@ class Radius(Topology, kind="radius"):
         return tree.query_pairs(radius, output_type="ndarray") + 1
 
 
-class Contacts(Topology, kind="contacts"):
+class ContactsTopology(Topology, kind="contacts"):
     """A recorded trace of (time, i, j), repeated from its start when it runs out.
 
     With `slot`, a round covers that much time. Without, each distinct time is a round.
@@ -195,7 +195,7 @@ def rounds_of(times: Floats, slot: float | None) -> Floats:
     if not slot:
         return np.unique(times, return_inverse=True)[1] + 1.0
     # The quotient is rounded first, as 0.3 / 0.1 is just under 3.
-    return np.floor(np.round((times - times.min()) / slot, 6)) + 1
+    return np.floor(np.round((times - times.min()) / slot, 6), dtype=np.float64) + 1
 
 
 def _on_unit_sphere(degrees: Floats) -> Floats:

@@ -1,16 +1,51 @@
-"""The loss on links with measured delivery rates. It is `loss` with a chance for each link."""
+"""Links with measured delivery rates: their lines of a file, and the loss that they stand for."""
 
+from collections import defaultdict
 from itertools import chain
+from statistics import fmean
+from typing import Any
 
 import numpy as np
 from pydantic import ConfigDict
 
 from dremnet.coordinator.scenario.faults import ChannelFault
 from dremnet.coordinator.scenario.topology import Edges
+from dremnet.coordinator.scenario.topology_lines import GraphTable
 from dremnet.node.channel.channels import Links, RandomLoss
 from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.errors import InputError
 from dremnet.topologies import Graph
 from dremnet.topologies.kinds import rounds_of
+
+
+def inline_rates(
+    topology: dict[str, Any], table: GraphTable, rates: list[float], times: list[float]
+) -> None:
+    """`edges`, the rates and the times have an entry for each line. Each link is left with one."""
+    for row, rate in enumerate(rates):
+        if not 0 <= rate <= 1:
+            raise table.error(row, f"the delivery rate {rate:g} is not a share from 0 to 1.")
+    pairs = {(i, j) for i, j in topology["edges"] if i != j}
+    # A file that has some link in both directions has measured each direction by itself.
+    both_ways = sum((j, i) in pairs for i, j in pairs)
+    if not topology.setdefault("directed", both_ways > 0) and 0 < both_ways < len(pairs):
+        raise InputError(f"{table.path} has links that go one way only. Set directed = true.")
+    rows_of = defaultdict[tuple[int, int], list[int]](list)
+    for row, (i, j) in enumerate(topology["edges"]):
+        if i != j:
+            rows_of[(i, j) if topology["directed"] or i < j else (j, i)].append(row)
+    topology["edges"] = list(map(list, rows_of))
+    for key, values in (("rates", rates), ("edge_weights", topology.get("edge_weights"))):
+        if values:
+            topology[key] = [fmean([values[row] for row in rows]) for rows in rows_of.values()]
+    if times:
+        topology["times"], topology["rates"] = [], []
+        for rows in rows_of.values():
+            at = defaultdict[float, list[float]](list)
+            for row in sorted(rows, key=times.__getitem__):
+                at[times[row]].append(rates[row])
+            topology["times"].append(list(at))
+            topology["rates"].append(list(map(fmean, at.values())))
 
 
 class MeasuredChannel(RandomLoss):
@@ -18,39 +53,34 @@ class MeasuredChannel(RandomLoss):
 
     def __init__(self, sensors: int, topology: Edges) -> None:
         super().__init__(sensors)
-        pairs, rates = np.array(topology.edges), topology.rates or []
-        each = [rate if isinstance(rate, list) else [rate] for rate in rates]
+        each = [rate if isinstance(rate, list) else [rate] for rate in topology.rates or ()]
         self._rates, counts = np.array(list(chain(*each))), list(map(len, each))
         times = np.array(list(chain(*topology.times))) if topology.times else 0 * self._rates
         rounds = rounds_of(times, topology.slot)
-        self._firsts, self._last = np.cumsum([0, *counts[:-1]]), rounds.max()
+        self._starts, self._last = np.cumsum([0, *counts]), rounds.max()
         # All measurements lie on one ascending scale, on which each link has a stretch.
-        self._scale = np.repeat(np.arange(len(pairs)), counts) * self._last + rounds
-        pairs = pairs if topology.directed else np.vstack([pairs, pairs[:, ::-1]])
-        self._number_of = {(i, j): n % len(each) for n, (i, j) in enumerate(pairs.tolist())}
+        self._scale = np.repeat(np.arange(len(each)), counts) * self._last + rounds
+        self._number_of = {(j, i): number for number, (i, j) in enumerate(topology.edges)}
+        self._number_of |= {(i, j): number for number, (i, j) in enumerate(topology.edges)}
 
     def probability(self, links: Links) -> Floats:
-        return 1 - self._at(links.round, links._once(self._numbers))[:, None]
+        return 1 - self._rates[self._latest(links.round, links._once(self._numbers)), None]
 
     def rates_in(self, graph: Graph, k: int) -> Floats:
         """For each of the graph's links, the share of messages that arrive in round k."""
-        return self._at(k, self._numbers(*(end[graph.is_link] + 1 for end in graph.ends)))
+        numbers = self._numbers(*(end[graph.is_link] + 1 for end in graph.ends))
+        return self._rates[self._latest(k, numbers)]
 
     def dead_in(self, graph: Graph, since: int) -> Mask:
         """The graph's slots that deliver nothing from that round on."""
         numbers = self._numbers(*(end[graph.is_link] + 1 for end in graph.ends))
-        delivering = np.append(0, np.cumsum(self._rates > 0))
-        stops = np.append(self._firsts[1:], len(self._rates))[numbers]
-        dead = np.zeros_like(graph.is_link)
-        dead[graph.is_link] = delivering[stops] == delivering[self._latest(since, numbers)]
+        sums, dead = np.append(0, np.cumsum(self._rates > 0)), np.zeros_like(graph.is_link)
+        dead[graph.is_link] = sums[self._starts[numbers + 1]] == sums[self._latest(since, numbers)]
         return dead
-
-    def _at(self, k: int, numbers: Ints) -> Floats:
-        return self._rates[self._latest(k, numbers)]
 
     def _latest(self, k: int, numbers: Ints) -> Ints:
         after = np.searchsorted(self._scale, numbers * self._last + min(k, self._last), "right")
-        return np.maximum(after - 1, self._firsts[numbers])
+        return np.maximum(after - 1, self._starts[numbers])
 
     def _numbers(self, senders: Ints, receivers: Ints) -> Ints:
         pairs = zip(senders.ravel().tolist(), receivers.ravel().tolist(), strict=True)

@@ -136,7 +136,7 @@ class Edges(Recorded):
         require_sensors("topology.edges", [end for edge in self.edges for end in edge], sensors)
         if self.weights == "file":
             self._check_weights()
-        if self.rates or self.times or self.slot or self.delivery or self.time:
+        if self.rates or self.times or self.delivery or self.time:
             self._check_rates()
 
     def _check_rates(self) -> None:

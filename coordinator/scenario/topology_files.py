@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from dremnet.coordinator.scenario.measured_links import inline_rates
 from dremnet.coordinator.scenario.topology_columns import ROLES, choose_columns, is_header
 from dremnet.coordinator.scenario.topology_graphs import read_graph
 from dremnet.coordinator.scenario.topology_labels import link_ends, number_sensors
 from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, split_table
-from dremnet.coordinator.scenario.topology_rates import inline_rates
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import TableFormat, read_text
 from dremnet.node.data.tables.dates import DateReader, possible_formats
@@ -84,7 +84,7 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
         topology["edges"] = _links(scenario, table, places)
         _inline_weights(topology, lambda: _numbers(table, places[2:]), str(path), warn)
         if "delivery" in taken:
-            times = _times(table, taken["time"], topology) if "time" in taken else None
+            times = _times(table, taken["time"], topology) if "time" in taken else []
             inline_rates(topology, table, _numbers(table, [taken["delivery"]]), times)
 
 

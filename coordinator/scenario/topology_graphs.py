@@ -12,13 +12,6 @@ from xml.etree import ElementTree
 from dremnet.coordinator.scenario.section import MAX_SENSORS
 from dremnet.node.common.errors import InputError
 
-_UNREAD_FORMATS = {
-    "GEXF": r"<gexf",
-    "Graphviz DOT": r"(?m)^\s*(strict\s+)?(di)?graph\b[^\n\[]*\s*\{",
-    "JSON": r'\A\s*(\[\s*)?\{\s*"(?!.*\}\s*\n\s*\w)',  # but not one line of it above a table
-    "UCINET DL": r"(?i)\A\s*dl\s+n\s*=",
-}
-
 
 def read_graph(path: Path, text: str) -> Any:
     """A networkx graph, or None if the text is in none of these formats."""
@@ -33,13 +26,11 @@ def read_graph(path: Path, text: str) -> Any:
             except (*faults, ArithmeticError, RuntimeError, networkx.NetworkXError) as error:
                 cause = str(error).rstrip(".")
                 raise InputError(f"{path} cannot be read as {name}: {cause}.") from error
-    for name, signature in _UNREAD_FORMATS.items():
-        if re.search(signature, text[:8192]):
-            raise InputError(
-                f"{path} is {name}, which is not read. Save it as GraphML or an edge list, "
-                "or give the networkx graph in Python."
-            )
     return None
+
+
+def _unread(networkx: Any, text: str) -> Any:
+    raise ValueError("save it as GraphML or an edge list, or give the networkx graph in Python")
 
 
 def _graphml(networkx: Any, text: str) -> Any:
@@ -51,8 +42,7 @@ def _graphml(networkx: Any, text: str) -> Any:
     default = "true" if graph.get("edgedefault") == "directed" else "false"
     links = graph.findall("{*}edge")
     two_way = [link for link in links if link.attrib.pop("directed", default) in ("false", "0")]
-    if links:
-        graph.set("edgedefault", "directed" if len(two_way) < len(links) else "undirected")
+    graph.set("edgedefault", "directed" if len(two_way) < len(links) else "undirected")
     for link in two_way if len(two_way) < len(links) else ():
         back = {"source": link.attrib["target"], "target": link.attrib["source"]}
         ElementTree.SubElement(graph, link.tag, back).extend(link)
@@ -71,30 +61,24 @@ def _gml(networkx: Any, text: str) -> Any:
 def _pajek(networkx: Any, text: str) -> Any:
     """networkx needs a line for each vertex, and reads one plain section of links at a time."""
     text = re.sub(r"(?m)^[ \t]*[%#].*", "", text)
-    parts = re.split(r"(?m)^[ \t]*\*(\w+)(.*)", text)[1:]
-    labels: dict[int, str | None] = {}
+    labels: dict[str, str | None] = {}
     graphs = []
-    for title, rest, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+    for title, rest, body in re.findall(r"(?m)^[ \t]*\*(\w+)(.*)((?:\n(?![ \t]*\*).*)*)", text):
         title, lines = title.lower(), [line for line in body.splitlines() if line.strip()]
         if title == "vertices" and not labels:
-            labels = dict.fromkeys(range(1, _checked_size(int(rest.split()[0])) + 1))
-            named = (words for words in map(shlex.split, lines) if len(words) > 1)
-            labels |= {int(words[0]): words[1] for words in named}
+            labels = {str(i + 1): None for i in range(_checked_size(int(rest.split()[0])))}
+            labels |= {words[0]: words[1] for words in map(shlex.split, lines) if words[1:]}
         elif title in ("edges", "arcs", "edgeslist", "arcslist", "matrix") and lines:
             if title.endswith("list"):
                 lines = [f"{i} {j}" for i, *others in map(str.split, lines) for j in others]
-            if title != "matrix" and min(len(line.split()) for line in lines) < 2:
-                raise ValueError("a link has only one end")
             vertices = [f"*vertices {len(labels)}", *(f"{i} {i}" for i in labels)]
-            graph = networkx.parse_pajek([*vertices, f"*{title.removesuffix('list')}", *lines])
-            if len(graph) > len(labels):
-                raise ValueError(f"a link names a vertex outside 1 to {len(labels)}")
-            graphs.append(networkx.relabel_nodes(graph, int))
+            graphs += [networkx.parse_pajek([*vertices, f"*{title.removesuffix('list')}", *lines])]
+            if len(graphs[-1]) > len(labels) or any(len(line.split()) < 2 for line in lines):
+                raise ValueError(f"a link has only one end, or one outside 1 to {len(labels)}")
     is_directed = any(graph.is_directed() for graph in graphs)
-    whole = networkx.MultiDiGraph() if is_directed else networkx.MultiGraph()
-    whole.add_nodes_from(labels)
-    for graph in graphs:
-        whole.add_edges_from((graph.to_directed() if is_directed else graph).edges(data=True))
+    kind = networkx.MultiDiGraph if is_directed else networkx.MultiGraph
+    whole = networkx.empty_graph(labels, kind)
+    whole.add_edges_from(link for graph in graphs for link in kind(graph).edges(data=True))
     return _with_labels(networkx, whole, labels)
 
 
@@ -131,4 +115,8 @@ _FORMATS: dict[str, tuple[str, Callable[[Any, str], Any]]] = {
     "Matrix Market": (r"(?i)\A\s*%+MatrixMarket", _matrix_market),
     "Pajek": (r"(?im)^\s*\*vertices\s", _pajek),
     "GML": (r"(?m)^\s*graph\s*\[\s*\w+\s", _gml),
+    "GEXF": (r"<gexf", _unread),
+    "Graphviz DOT": (r"(?m)^\s*(strict\s+)?(di)?graph\b[^\n\[]*\s*\{", _unread),
+    "JSON": (r'\A\s*(\[\s*)?\{\s*"(?!.*\}\s*\n\s*\w)', _unread),  # unless a table follows
+    "UCINET DL": (r"(?i)\A\s*dl\s+n\s*=", _unread),
 }

@@ -25,7 +25,7 @@ def check_starvation(diagnosis: Diagnosis, scenario: Scenario) -> None:
     held, harm = np.ones(n), np.zeros(n)
     for plan in islice(planner.scripted(), rounds):
         graph = plan.graph
-        held = np.bincount(graph.receivers, plan.weights()[:, 0] * held[graph.senders], n)
+        held[:] = np.bincount(graph.receivers, plan.weights()[:, 0] * held[graph.senders], n)
         # By the last round a sensor holds as much as `last * held` rows would give, and a new row
         # counts fully. The square of that row's part is set against the bound, 1 / (n * last).
         harm += n * last / (1 + last * held) ** 2 / rounds

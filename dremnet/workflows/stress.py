@@ -38,6 +38,7 @@ _LINK_BUDGET = 400
 _LINKS_TRIED, _CASES_TRIED = 6, 4
 _DOUBLE = 1.6, 2.5  # Another seed confirms that the error doubles if its factor is in this range.
 _CLEARLY = 0.95  # An added link must bring the worst MSE under this share of what it was.
+_TOPOLOGY_CHARACTERS = 50_000_000  # in all the scenarios that are held at once
 
 
 class Case(NamedTuple):
@@ -181,11 +182,15 @@ class _Bench:
         return _Bench(scenario, self._study, self._observer, f"{self._title}{title}: ")
 
     def errors(self, cases: Iterable[Iterable[Element]]) -> list[float]:
-        """A case that leaves no sensor is passed over."""
+        """The MSE of each case. One that leaves no sensor is passed over."""
         wanted = list(filter(self.leaves_a_sensor, map(_as_case, cases)))
         new = [case for case in dict.fromkeys(wanted) if case not in self.known]
         labelled = [(_label(case) or "the whole network", _faults(case)) for case in new]
-        self.known.update(zip(new, self.simulate(labelled), strict=True))
+        # Each case's scenario has its own copy of a recorded topology, so not all may fit at once.
+        at_once = 1 + _TOPOLOGY_CHARACTERS // len(repr(self.scenario.resolved["topology"]))
+        for first in range(0, len(new), at_once):
+            some = slice(first, first + at_once)
+            self.known.update(zip(new[some], self.simulate(labelled[some]), strict=True))
         return [self.known[case] for case in wanted]
 
     def leaves_a_sensor(self, case: Failures) -> bool:
@@ -225,7 +230,8 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
     def spend(cases: Iterable[Iterable[Element]], share: float) -> None:
         left = budget + 1 - len(bench.known)  # The whole network is known, but is no case.
         new = (case for case in map(_as_case, cases) if case not in bench.known)
-        bench.errors(islice(filter(bench.leaves_a_sensor, new), math.ceil(share * left)))
+        usable = filter(bench.leaves_a_sensor, new)
+        bench.errors(islice(usable, math.ceil(share * left)))
 
     spend(([element] for element in network.elements), 1 if size == 1 else 0.4 * (budget > 2))
     if size == 1:

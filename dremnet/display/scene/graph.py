@@ -97,12 +97,12 @@ def _springs(topology: Topology) -> Floats:
     return np.array([layout[i] for i in range(n)])
 
 
-class Links(NamedTuple):
+class DrawnLinks(NamedTuple):
     by_state: dict[str, Ints]  # each [link, 2]: sender and receiver, counting from 0
     total: int  # more than `by_state` holds if the graph is too dense to draw
 
 
-def links_of(plan: RoundPlan) -> Links:
+def links_of(plan: RoundPlan) -> DrawnLinks:
     """A dense graph gives a fair sample of its links, and of its faulty links besides."""
     graph = plan.graph
     states = np.zeros(len(graph.senders), dtype=np.int64)
@@ -117,7 +117,7 @@ def links_of(plan: RoundPlan) -> Links:
         if len(slots) > MOST_LINKS:
             slots = np.random.default_rng(0).choice(slots, MOST_LINKS, replace=False)
         by_state[state] = np.column_stack([graph.senders[slots], graph.receivers[slots]])
-    return Links(by_state, graph.link_count)
+    return DrawnLinks(by_state, graph.link_count)
 
 
 def links_over(topology: Topology, rounds: int) -> Ints:

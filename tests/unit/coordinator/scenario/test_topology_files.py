@@ -293,3 +293,9 @@ def test_latitudes_and_longitudes_give_kilometres(load, radius, count):
 def test_other_formats_are_named(load, content, name):
     with pytest.raises(dremnet.InputError, match=name):
         load("edges", content)
+
+
+def test_a_pajek_matrix_and_vertices_without_links(load):
+    topology = load("edges", "*Vertices 3\n*Matrix\n0 1 0\n0 0 1\n1 0 0\n").topology
+    assert (topology.edges, topology.directed) == (TRIANGLE, True)
+    assert load("edges", "*Vertices 3\n*Edges\n").sensors == 3
