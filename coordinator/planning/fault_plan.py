@@ -11,6 +11,7 @@ import numpy as np
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.fault_effects import Draws, LinkChains, LinkFaults, SensorFaults
 from dremnet.coordinator.scenario.faults import ChannelFault, Fault, MessageFault, OfSensors
+from dremnet.coordinator.scenario.model import locator
 from dremnet.node.channel.channels import Channel, Links, LinkSet
 from dremnet.node.common.random_streams import stream_keys
 from dremnet.node.protocol.faults import fault_stream
@@ -65,6 +66,7 @@ class FaultPlan:
         self._graph: Graph | None = None
         self._effects: dict[int, _Effect] = {}  # on that graph, for each of `_on_links`
         self._channels: dict[int, Channel] = {}
+        self._locate = locator(first, self._trials) if self._on_links else None
         self.longest_delay = max(scenario.longest_delay for scenario in scenarios)
         # Enough for a grant that is planned again, and for the rounds of late messages
         kept = first.network.lookahead * (self.shape[1] == 1) + self.longest_delay + 2
@@ -134,7 +136,8 @@ class FaultPlan:
             self._channels[number] = fault.make_channel(graph.sensors)
         channel, slots = self._channels[number], np.flatnonzero(chosen)
         ids = senders[slots, None] + 1, receivers[slots, None] + 1
-        links = LinkSet(*ids, trials[slots] if graph.layers > 1 else trials, self._seed, stream)
+        trials = trials[slots] if graph.layers > 1 else trials
+        links = LinkSet(*ids, trials, self._seed, stream, self._locate)
 
         def lose(k: int, effects: LinkFaults) -> None:
             if len(slots):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dremnet.coordinator.scenario.faults import Fault, PluginAttack, PluginChannel
-from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.model import Scenario, locator
 from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.channel.channels import Links, LinkSet
 from dremnet.node.common.plugins import wrap_errors
@@ -25,8 +25,9 @@ def try_faults(scenario: Scenario, faults: Sequence[Fault]) -> None:
         if isinstance(fault, PluginChannel):
             channel, slots = fault.make_channel(scenario.sensors), fault.links_in(graph)
             ids = graph.senders[slots, None] + 1, graph.receivers[slots, None] + 1
+            links = LinkSet(*ids, _TRIALS, scenario.seed, "trial", locator(scenario, _TRIALS))
             for k in fault.span[: _TRIED_ROUNDS * bool(slots.any())]:
-                channel.arrives(Links(k, LinkSet(*ids, _TRIALS, scenario.seed, "trial")))
+                channel.arrives(Links(k, links))
     if kinds := {fault.kind for fault in own if isinstance(fault, PluginAttack)}:
         settings = scenario.settings()
         attacks = [each for each in settings.faults.attacks if each.kind in kinds]

@@ -30,6 +30,7 @@ from dremnet.coordinator.scenario.source import (
     MotionSection,
 )
 from dremnet.coordinator.scenario.topology import AnyTopology, Edges, Radius
+from dremnet.node.channel.channels import Locate
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import find_kind, is_built_in, wrap_errors
@@ -400,25 +401,41 @@ class Scenario(Section):
         self, trial: int = 0, note_draw: Callable[[Draw], None] = lambda _: None
     ) -> Topology:
         """The network of one `trial`. It calls `note_draw` whenever it uses something random."""
-        settings, positions = from_table(TopologySettings, self.resolved["topology"]), None
-        if settings.positions is not None:
-            fixed = np.array(settings.positions)
-            positions = lambda _: fixed  # noqa: E731
-        elif self.motion:
-            drawn_for = self._drawn_for("motion", np.array([trial]))
-            motion = Motion(self.resolved["motion"], self.seed, self.ids, drawn_for)
+        settings, trials = (
+            from_table(TopologySettings, self.resolved["topology"]),
+            np.array([trial]),
+        )
+        positions = None
+        if locate := locator(self, trials):
 
             def positions(k: int) -> Floats:
-                note_draw("motion")
-                time = time_step(k, self.exchanges)
-                return motion.at(range(time, time + 1))[0]
+                if settings.positions is None:
+                    note_draw("motion")
+                return locate(k, self.ids, trials)
 
         def draw(k: int, count: int) -> Floats:
             note_draw("topology")
-            return topology_draws(self, np.array([trial]), k, count)[0]
+            return topology_draws(self, trials, k, count)[0]
 
         kind = find_kind(TOPOLOGIES, "topology", self.topology.kind)
         return kind(Surroundings(self.sensors, settings, draw, positions))
+
+
+def locator(scenario: Scenario, trials: Ints) -> Locate | None:
+    """Where sensors are in any of these ascending `trials`, if they have positions."""
+    if (positions := getattr(scenario.topology, "positions", None)) is not None:
+        fixed = np.array(positions)
+        return lambda _, ids, some: fixed[ids - 1 + 0 * some]
+    if not scenario.motion:
+        return None
+    drawn_for = scenario._drawn_for("motion", trials)
+    motion = Motion(scenario.resolved["motion"], scenario.seed, scenario.ids, drawn_for)
+
+    def locate(k: int, ids: Ints, some: Ints) -> Floats:
+        time = time_step(k, scenario.exchanges)
+        return motion.in_each_trial(range(time, time + 1))[0, ids - 1, trials.searchsorted(some)]
+
+    return locate
 
 
 def topology_draws(scenario: Scenario, trials: Ints, k: int, count: int) -> Floats:

@@ -99,7 +99,8 @@ def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis
     check_connectivity(diagnosis, network, rounds)
     check_delivery(diagnosis, scenario)
     check_absences(diagnosis, scenario)
-    check_trimming(diagnosis, method, network, scenario.sound, signals and signals.full_rank)
+    excited = signals.full_rank if signals and method.trim else None
+    check_trimming(diagnosis, method, network, scenario.sound, excited)
     if not is_linear:
         return diagnosis
     pull = None

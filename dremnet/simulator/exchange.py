@@ -39,6 +39,7 @@ class Network:
 
     def __init__(self, rule: RoundStep, sensors: int, trials: Ints, longest_delay: int) -> None:
         self._layout, self._medium, self._trials = rule.layout, rule.medium, trials
+        self._columns = np.arange(len(trials))
         # Recent rounds in a ring, for links with a scripted delay
         ring = (longest_delay + 1, sensors, len(trials))
         self._recent = np.zeros((*ring, rule.layout.floats)) if longest_delay else None
@@ -60,14 +61,19 @@ class Network:
             self._spoke[now], rows = sent.speaks, self._held.rows(graph)
         own, transmitted = graph.by_node(sent.message), graph.by_node(sent.transmitted)
         (groups, wirings), weights, parts = _groups(graph), plan.weights() if faults else None, []
+        looks_up = self._recent is not None or sent.speaks is not None or sent.forged
         for (nodes, where), (ids, slots, senders, links) in zip(groups, wirings, strict=True):
-            columns = where[1] if graph.layers > 1 else np.arange(len(self._trials))
+            columns = where[1] if graph.layers > 1 else self._columns
             if faults and weights is not None:
                 arrived = ~faults.lost[slots, :, None]
                 ages = faults.ages[slots, :, None] * arrived if faults.has("ages") else _ON_TIME
                 links = InLinks(links.senders, weights[slots, :, None], arrived, ages)
-            # Where in the rings each message is
-            then = (k - links.ages[..., 0]) % len(self._spoke), links.senders[..., 0] - 1, columns
+            if looks_up:  # where in the rings each message is
+                then = (
+                    (k - links.ages[..., 0]) % len(self._spoke),
+                    links.senders[..., 0] - 1,
+                    columns,
+                )
             if self._recent is not None and links.ages is not _ON_TIME:
                 messages = self._recent[then]
             else:

@@ -8,7 +8,7 @@ import numpy as np
 from dremnet.node.channel.checks import checked_forge
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.plugins import find_kind, is_built_in, register_kind
-from dremnet.node.common.random_streams import normal, stream_keys
+from dremnet.node.common.random_streams import branch, normal
 from dremnet.node.estimators import Step
 from dremnet.node.protocol.faults import Attacking
 from dremnet.node.protocol.settings import Settings
@@ -63,12 +63,12 @@ class Lie(Attack, kind="lie"):
     def __init__(self, scenario: Settings, fault: Attacking) -> None:
         super().__init__(scenario, fault)
         self._value, self._variance = map(self.options.get, ("value", "variance"))
-        self._seed, self._stream = scenario.seed, f"lie {fault.ordinal}"
+        self._stream = f"lie {fault.ordinal}"
 
     def forge(self, message: Floats, receiver: Ints, step: Step) -> Floats:
         if self._variance is None:
             return np.full_like(message, self._value)
-        keys = stream_keys(self._seed, self._stream, step._trial, step.sensor, step.round)
+        keys = branch(step._keys(self._stream), step.round)
         return message + self._variance**0.5 * normal(keys, np.arange(message.shape[-1]))
 
 

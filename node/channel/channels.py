@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import register_kind
 from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys, uniform
 
 CHANNELS: dict[str, type["Channel"]] = {}
+# From a round, sensors' ids and trials, which broadcast, to their positions as [..., axis]
+Locate = Callable[[int, Ints, Ints], Floats]
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class LinkSet:
     trials: Ints  # [trial], or [link, 1] where each trial has a graph of its own
     seed: int
     stream: str  # the name of the fault's draws
+    locate: Locate | None  # if the sensors have positions
     known: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -46,6 +50,8 @@ class Links:
     Attributes:
         round: The round's number, from 1.
         senders, receivers: The ids at the ends of each link, [link, 1].
+        distances: Between those ends in this round, [link, trial]. They need the scenario's
+            `motion`, or the topology's positions.
 
     Example:
         def is_upward(links: dremnet.Links):
@@ -57,6 +63,16 @@ class Links:
     def __init__(self, k: int, links: LinkSet) -> None:
         self.round, self._set = k, links
         self.senders, self.receivers = links.senders, links.receivers
+
+    @property
+    def distances(self) -> Floats:
+        if not (locate := self._set.locate):
+            raise InputError(
+                "links.distances needs to know where sensors are. Give the scenario a [motion] "
+                "table, or a topology with positions."
+            )
+        ends = (locate(self.round, ids, self._set.trials) for ids in (self.senders, self.receivers))
+        return np.linalg.norm(np.subtract(*ends), axis=-1)
 
     def uniform(self, purpose: str, symmetric: bool = False) -> Floats:
         """Seeded draws between 0 and 1 of this round, [link, trial].

@@ -91,7 +91,7 @@ class CheckedChannel(Channel):
     def _require_alike_alone(self, links: Links, together: Mask) -> None:
         """One trial must come out as it would in a real run, which has no other."""
         whole = links._set
-        names = whole.seed, whole.stream
+        names = whole.seed, whole.stream, whole.locate
         trial = whole.trials.flat[self._watch.calls % whole.trials.size]
         is_its = np.broadcast_to(whole.trials == trial, whole.shape)
         rows = is_its.any(axis=1)

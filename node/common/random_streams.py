@@ -26,7 +26,11 @@ _SINE = (
 
 def stream_keys(seed: int, purpose: str, *indices: ArrayLike) -> StreamKeys:
     """One key for each combination of `indices` (trial, sensor, ...), which broadcast."""
-    keys = _draw(np.array([seed], dtype=np.uint64), zlib.crc32(purpose.encode()))
+    return branch(_draw(np.array([seed], dtype=np.uint64), zlib.crc32(purpose.encode())), *indices)
+
+
+def branch(keys: StreamKeys, *indices: ArrayLike) -> StreamKeys:
+    """The keys that `stream_keys` gives with these further `indices`."""
     for index in indices:
         keys = _draw(keys, index)
     return keys

@@ -200,13 +200,11 @@ class Step:
         return np.zeros_like(values[self._index]) if self.exchange else values[self._index]
 
     def _draw(self, draw: Callable[[StreamKeys, Ints], Floats], purpose: str, width: int) -> Floats:
-        keys = self._streams.keys(purpose)[(*self._index[1:], ..., None)]
-        return draw(keys, self.round * _DRAWS_PER_ROUND + np.arange(width))
+        return draw(self._keys(purpose), self.round * _DRAWS_PER_ROUND + np.arange(width))
 
-    @property
-    def _trial(self) -> Ints:
-        """The trial's number, to broadcast against [..., 1]."""
-        return self._streams.trials[self._index[2:]][..., None]
+    def _keys(self, purpose: str) -> StreamKeys:
+        """Of this sensor's stream in this trial, [..., 1]."""
+        return self._streams.keys(purpose)[(*self._index[1:], ..., None)]
 
     def _of_sensors(self, sensors: Ints) -> "Step":
         """With a first axis for these sensors, which count from 0 and may be repeated."""

@@ -35,6 +35,7 @@ FAULTS = [
 LATE_AND_ROUNDED = {
     "faults": [*FAULTS, {"kind": "delay", "by": [0, 2]}],
     "topology": {"kind": "random", "probability": 0.6},
+    "exchanges": 3,
     "estimator": {"kind": "nlms", "bits": 16, "trigger": {"threshold": 0.05}},
 }
 
@@ -51,6 +52,19 @@ def test_a_run_equals_the_simulation_replays_and_opens_without_the_plug_ins(shel
     if not keys:
         assert "--plugin" in shell.run("replay", "out", status=2)
         shell.run("report", "out")
+
+
+def test_by_the_clock_and_with_exchanges_a_run_replays_and_is_exported(shell, plug_in):
+    plug_in(PLUGINS)
+    table = small(faults=FAULTS, topology={"kind": "complete"}, exchanges=2, period=0.1)
+    table["network"] = {"sync": "clock"}
+    shell.run("run", save(shell.folder, table), "--plugin", "mine.py", "--out", "out")
+    shell.run("replay", "out", "--plugin", "mine.py", "--export", "again.toml")
+    again = dremnet.simulate(shell.folder / "again.toml")
+    assert_allclose(again.estimates, records.estimates(shell.folder / "out"), rtol=0, atol=1e-9)
+    # A busy machine may lose further messages, but never delivers one that the script loses.
+    real = dremnet.load_run(shell.folder / "out").summary["messages"]["delivered"]
+    assert 0 < real <= dremnet.simulate(table).summary["messages"]["delivered"]
 
 
 def test_workers_get_the_plug_ins_of_every_variant(plug_in):

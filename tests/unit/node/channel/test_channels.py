@@ -95,6 +95,29 @@ def test_the_first_trial_is_the_same_among_others(keys):
     assert len(set(among.trial_mse)) == 5
 
 
+@pytest.mark.parametrize(
+    "where",
+    [
+        {"motion": {"kind": "walk", "mobile": 5, "area": 3.0}},
+        {"topology": {"positions": [[0, 0], [1, 0], [2, 0], [2, 1], [0, 1.2]]}},
+    ],
+)
+def test_a_channel_that_ends_at_a_distance_is_a_smaller_radius(where):
+    class Near(dremnet.Channel, kind="near"):
+        def arrives(self, links):
+            return links.distances < 1.5
+
+    def run(radius, faults):
+        topology = {"kind": "radius", "radius": radius} | where.get("topology", {})
+        table = small(5, estimator={"kind": "pooled"}, faults=faults) | where
+        return dremnet.simulate(table | {"topology": topology}, 4).estimates
+
+    assert run(2.5, [{"kind": "near"}]) == pytest.approx(run(1.5, []), abs=1e-9)
+    assert run(2.5, []) != pytest.approx(run(1.5, []), abs=1e-9)
+    with pytest.raises(dremnet.InputError, match="needs to know where sensors are"):
+        dremnet.simulate(small(faults=[{"kind": "near"}]))
+
+
 def counts_calls(self, links):
     self.calls = getattr(self, "calls", 0) + 1
     return links.senders > 0
