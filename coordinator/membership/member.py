@@ -13,7 +13,7 @@ nothing that was believed of the old one carries over.
 Three things are tracked beside the stage:
 
 - Silence. Each sweep of the failure detector that finds a probe unanswered counts as a missed
-  probe. A Ready, a Report or a Status that fits the grant sets the count back to 0.
+  probe. A Ready, a Report or a Position that fits the grant sets the count back to 0.
 - Addresses. A tick introduces the peers that the member does not know. It forgets a peer that has
   a new address, or whose link is to be dialled anew.
 - State. A member that lost the estimator's state is marked until a recorded round says so.
@@ -24,21 +24,21 @@ The roster, the attendance, the barrier and the failure detector decide when the
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from dremnet.node.protocol.messages import Address, Status
+from dremnet.node.protocol.messages import Address, Position
 
 ConnectionId = bytes  # names one connection
 
 
-class Stage(Enum):
+class MemberStage(Enum):
     JOINING = auto()
     READY = auto()
     GONE = auto()
 
 
 _NEXT_STAGES = {
-    Stage.JOINING: (Stage.READY, Stage.GONE),
-    Stage.READY: (Stage.GONE,),
-    Stage.GONE: (),
+    MemberStage.JOINING: (MemberStage.READY, MemberStage.GONE),
+    MemberStage.READY: (MemberStage.GONE,),
+    MemberStage.GONE: (),
 }
 
 
@@ -49,14 +49,14 @@ class Member:
     incarnation: int
     pid: int
     plugins: dict[str, str] = field(default_factory=dict)  # as in its Hello
-    stage: Stage = Stage.JOINING
+    stage: MemberStage = MemberStage.JOINING
     address: Address | None = None  # known once it is ready
     live: bool = False  # its rows cannot be read again
     state_reset: bool = False
     came_without_state: bool = False  # the reset is not merely one that was asked of it
     has_old_faults: bool = False  # they have changed since its Welcome, or its last tick
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
-    status: Status | None = None  # its answer since the last sweep
+    position: Position | None = None  # its answer since the last sweep
     busy: bool = False  # it had a tick since the last sweep
     missed_probes: int = 0
     _is_probed: bool = False
@@ -68,15 +68,15 @@ class Member:
     # The stage
 
     def become_ready(self, address: Address, state_reset: bool, live: bool) -> None:
-        self._move_to(Stage.READY)
+        self._move_to(MemberStage.READY)
         self.address, self.live = address, live
         self.state_reset = self.came_without_state = state_reset
         self._note_answer()
 
     def leave(self) -> None:
-        self._move_to(Stage.GONE)
+        self._move_to(MemberStage.GONE)
 
-    def _move_to(self, stage: Stage) -> None:
+    def _move_to(self, stage: MemberStage) -> None:
         assert stage in _NEXT_STAGES[self.stage], f"a member went from {self.stage} to {stage}"
         self.stage = stage
 
@@ -85,8 +85,8 @@ class Member:
     def note_probe(self) -> None:
         self._is_probed = True
 
-    def note_status(self, status: Status) -> None:
-        self.status = status
+    def note_position(self, position: Position) -> None:
+        self.position = position
         self._note_answer()
 
     def note_report(self) -> None:
@@ -95,7 +95,7 @@ class Member:
     def note_sweep(self, silence_counts: bool) -> None:
         if self._is_probed and silence_counts:
             self.missed_probes += 1
-        self.status, self.busy = None, False
+        self.position, self.busy = None, False
 
     def _note_answer(self) -> None:
         self._is_probed, self.missed_probes = False, 0

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
+from dremnet.coordinator.membership.member import ConnectionId, Member, MemberStage
 from dremnet.node.process.plugin_versions import differing, plugin_versions
 from dremnet.node.protocol.codec import FINGERPRINT
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,
     Hello,
     Message,
+    Position,
     Probe,
     Refusal,
     Rejoin,
-    Status,
     Welcome,
 )
 from dremnet.node.transport.sockets import ANYONE, NOBODY
@@ -51,7 +51,9 @@ class Roster:
         return member if member and key_owner in (ANYONE, member.sensor) else None
 
     def ready(self) -> dict[int, Member]:
-        return {s: member for s, member in self.members.items() if member.stage is Stage.READY}
+        return {
+            s: member for s, member in self.members.items() if member.stage is MemberStage.READY
+        }
 
     def greet(self, connection: ConnectionId, key_owner: int, hello: Hello) -> None:
         sensor, holder = hello.sensor, self.members.get(hello.sensor)
@@ -101,9 +103,9 @@ class Roster:
         member.note_probe()
         self.send(member, Probe(self._serial))
 
-    def answered(self, member: Member, status: Status) -> None:
+    def answered(self, member: Member, position: Position) -> None:
         claim = self.claims.get(member.sensor)
-        if claim and status.serial >= claim.serial:
+        if claim and position.serial >= claim.serial:
             del self.claims[member.sensor]
             self.refuse(
                 claim.connection,
@@ -116,7 +118,7 @@ class Roster:
             self.lose(member, CONNECTION_CLOSED)
 
     def lose(self, member: Member, reason: str) -> None:
-        if member.stage is Stage.GONE:
+        if member.stage is MemberStage.GONE:
             return
         member.leave()
         del self.members[member.sensor], self._by_connection[member.connection]

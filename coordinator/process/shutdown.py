@@ -24,7 +24,7 @@ def shut_down(
     on_data, is_complete = scenario.source.is_data, status == "completed"
     timeout = scenario.network.deadline if is_complete else _HURRIED_SECONDS
     told, counted = set(), ledger.outages if on_data and is_complete else []
-    # Also those taken for lost: one that is only paused finds this when it wakes.
+    # Sensors that were taken for lost are told too, as a paused one reads this when it wakes.
     for sensor, connection in roster.last_connections.items():
         outages = missed_outages(scenario, counted, sensor, ledger.round)
         missed = [Span(each["first_round"], each["last_round"]) for each in outages]
@@ -45,7 +45,7 @@ def shut_down(
                 gone = [s for s, m in awaited.items() if not router.send(m.connection, Probe(0))]
                 continue
             connection, key_owner, message = received
-            if isinstance(message, Hello):  # it woke or came just too late
+            if isinstance(message, Hello):  # the sensor woke up, or joined, just too late
                 own_last_round = ledger.last_round_of(message.sensor)
                 router.send(connection, Finish(status, ledger.round, own_last_round, ()))
             member = roster.member_at(connection, key_owner)

@@ -112,10 +112,10 @@ class Barrier(Timekeeper):
         grant = self._grant
         if isinstance(message, Report):
             self._take_report(member, message, now)
-        elif isinstance(message, messages.Status):
+        elif isinstance(message, messages.Position):
             self.roster.answered(member, message)
             if grant is None or grant.is_on_track(member, message):
-                member.note_status(message)
+                member.note_position(message)
         elif isinstance(message, messages.Heard):
             k = grant.rounds.stop if grant else self._ledger.round + 1
             self._links.revive(message.senders, member.sensor, k, now)

@@ -1,9 +1,9 @@
 """The coordinator's side of rounds by the clock. It has no sockets, and is told the time.
 
-1. Starting. Once a quorum has joined, each sensor is told the run's time and its `Timetable`. A
+1. Starting. Once a quorum has joined, each sensor is told the run's time and its schedule ahead. A
    coordinator that is started again takes the time from the first sensor that has gone on.
 2. Collecting. Sensors hand over their logs whenever they can. Each entry names the round and the
-   estimate that it went on from, so a log is taken only if it continues the sensor's `Account`.
+   estimate that it went on from, so a log is taken only if it continues the sensor's account.
 3. Recording. A round is recorded once every sensor has reported it or has been given up. So the
    record waits for a sensor that is out of touch, while the rounds do not.
 4. Giving up. A sensor that is given up is down on the record after its last report. Messages that
@@ -16,20 +16,19 @@ import math
 import numpy as np
 
 from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
-from dremnet.coordinator.membership.member import Member, Stage
+from dremnet.coordinator.membership.member import Member, MemberStage
 from dremnet.coordinator.membership.roster import CONNECTION_CLOSED
-from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, Link, RoundPlan
+from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
-from dremnet.coordinator.record.events import Details
-from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
-from dremnet.coordinator.rounds.accounts import FELL_BEHIND, Account, DeadLinkFinder, Historian
-from dremnet.coordinator.rounds.links import LINK_REMEDY
+from dremnet.coordinator.rounds.accounts import SensorAccount
+from dremnet.coordinator.rounds.historian import Historian
+from dremnet.coordinator.rounds.missed_links import LinkWatch
 from dremnet.coordinator.rounds.pace import PaceMonitor
 from dremnet.coordinator.rounds.reception import ServerContext
+from dremnet.coordinator.rounds.schedule_ahead import ScheduleAhead, own_faults
 from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper
-from dremnet.coordinator.rounds.timetable import Timetable, own_faults
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError
@@ -49,7 +48,7 @@ from dremnet.node.rounds.log import basis_of, faults_checksum
 _START_SECONDS = 1.0  # for sensors to connect to each other and to set their clocks
 _CHANGE_SECONDS = 0.3  # for a change of faults to reach them
 _LOOK_SECONDS = 0.05
-_MOST_WAITING = 2_000_000  # entries of all sensors that wait for one that is out of touch
+_WAITING_BYTES, _ENTRY_BYTES = 400e6, 200  # for all entries that wait, and for one of them
 _ROUNDS_AT_ONCE = 64  # are recorded in one go, so that a long backlog holds up no sensor
 
 
@@ -59,21 +58,14 @@ class Collector(Timekeeper):
         scenario, ledger = self._scenario, self._ledger
         self._period, self._network = scenario.period, scenario.network
         self._last_round = scenario.rounds or MAX_ROUNDS
-        self._away_limit = min(
-            self._network.away_timeout, self._period * _MOST_WAITING / scenario.sensors
-        )
-        rule = scenario.round_step()
-        self._layout = rule.report_layout
-        # Messages could give away rows that stay at their sites, and no replay could use them.
-        self._keeps_messages = not scenario.source.is_data or bool(scenario.source.saved_files)
-        numbers = rule.medium.numbers if self._keeps_messages else None
-        self._historian = Historian(self._planner, numbers, rule.layout.floats)
-        self._timetable, self._pace = Timetable(scenario), PaceMonitor(recorder)
-        self._links = DeadLinkFinder(max(2, math.ceil(self._network.deadline / self._period)))
-        self._worked: set[Link] = set()
+        self._report_floats = scenario.round_step().report_layout.floats
+        self._historian = Historian(recorder, self._planner, self.last_reports)
+        self._away_limit = min(self._network.away_timeout, self._period * self._rounds_that_fit())
+        self._schedule, self._pace = ScheduleAhead(scenario), PaceMonitor(recorder)
+        self._watch = LinkWatch(recorder)
         self._stop_rule = self._new_stop_rule()
         self._accounts = {
-            sensor: Account(ledger.round, ledger.last_round_of(sensor), pack_floats(estimate))
+            sensor: SensorAccount(ledger.round, ledger.last_round_of(sensor), pack_floats(estimate))
             for sensor, estimate in enumerate(recorder.estimates, 1)
         }
         for sensor in ledger.down:
@@ -97,10 +89,12 @@ class Collector(Timekeeper):
         return max(self.begun_round(now + _CHANGE_SECONDS) or 0, self._latest) + 1
 
     def change_faults(self, scenario: Scenario, now: float) -> None:
-        before, k = self._recorder.scenario, self.first_open_round(now)
+        k = self.first_open_round(now)
         away = (s for s, each in self._accounts.items() if each.contact == "out of touch")
         if self.started and (
-            unreachable := [s for s in away if own_faults(scenario, s) != own_faults(before, s)]
+            unreachable := [
+                s for s in away if own_faults(scenario, s) != self._schedule.own_faults(s)
+            ]
         ):
             raise InputError(
                 f"The change is refused: it must be told to {name_sensors(unreachable)}, "
@@ -108,10 +102,10 @@ class Collector(Timekeeper):
             )
         self._recorder.change_faults(scenario, k)
         self._planner.change_faults(scenario)
-        self._timetable.change_faults(scenario, k)
+        self._schedule.change_faults(scenario, k)
         self._stop_rule = self._new_stop_rule()
         if self._origin is not None:
-            self._timetable.extend(self.begun_round(now) or 0)
+            self._schedule.extend(self.begun_round(now) or 0)
             for member in self.roster.ready().values():
                 self._send_schedules(member, k)
 
@@ -122,7 +116,7 @@ class Collector(Timekeeper):
             )
             for sensor, each in self._accounts.items()
         }
-        for sender, receiver in sorted(self._links.dead):
+        for sender, receiver in sorted(self._watch.links.dead):
             news[receiver].unheard.append(sender)
         return news
 
@@ -146,6 +140,12 @@ class Collector(Timekeeper):
         if self._pids.get(sensor) == pid:
             self._give_up(sensor, cause)
         super().note_death(sensor, pid, cause)
+
+    def _rounds_that_fit(self) -> float:
+        """How many can wait in memory for a sensor that is out of touch."""
+        payload = self._scenario.round_step().payload_bytes * self._historian.keeps_messages
+        messages_bytes = payload * self._planner.topology.graph(1).link_count
+        return _WAITING_BYTES / (_ENTRY_BYTES * self._scenario.sensors + messages_bytes)
 
     # Joining and leaving
 
@@ -223,14 +223,14 @@ class Collector(Timekeeper):
         elif account.contact == "out of touch":
             self._recorder.event("in_touch", k, node=sensor)
         account.contact, account.is_given_up = "in touch", False
-        start = messages.Start(
+        start = messages.ClockStart(
             now - self._origin,
             first_round,
             self._last_round,
             self._scenario.cutoff or self._period,
-            self._timetable.usual_plans(sensor),
+            self._schedule.usual_plans(sensor),
             math.ceil(self._away_limit / self._period),
-            self._keeps_messages,
+            self._historian.keeps_messages,
         )
         self._send_schedules(member, k)
         self.roster.send(member, start)
@@ -270,7 +270,7 @@ class Collector(Timekeeper):
             account.is_given_up, account.lost_at = True, self._now
             account.reasons.setdefault(account.settled + 1, reason)
             self._set_contact(sensor, "down", reason)
-            self._links.forget([sensor])
+            self._watch.links.forget([sensor])
 
     def _set_contact(self, sensor: int, contact: Contact, reason: str) -> None:
         account = self._accounts[sensor]
@@ -281,28 +281,28 @@ class Collector(Timekeeper):
     # The schedule
 
     def _plan_ahead(self, now: float) -> None:
-        if chunk := self._timetable.extend(max(self.begun_round(now) or 0, self._latest + 1)):
+        if chunk := self._schedule.extend(max(self.begun_round(now) or 0, self._latest + 1)):
             for sensor, member in self.roster.ready().items():
                 plans = tuple(frames[sensor - 1] for frames in chunk[1])
                 self.roster.send(member, Schedule(chunk[0], plans))
 
     def _send_schedules(self, member: Member, k: int) -> None:
-        for schedule in self._timetable.schedules(member.sensor, k):
+        for schedule in self._schedule.schedules(member.sensor, k):
             self.roster.send(member, schedule)
 
     def _receivers_of(self, share: Share, sensors: tuple[int, ...]) -> list[Member]:
         members = filter(None, map(self.roster.members.get, sensors))
-        return [member for member in members if member.stage is Stage.READY]
+        return [member for member in members if member.stage is MemberStage.READY]
 
     # Collecting
 
     def _hear(self, member: Member, message: Message, now: float) -> None:
         self._now = now
-        if type(message) is messages.Status:
+        if type(message) is messages.Position:
             self.roster.answered(member, message)
-            member.note_status(message)
+            member.note_position(message)
             return
-        if type(message) is not messages.Log or self._origin is None or not member.address:
+        if type(message) is not messages.LogPart or self._origin is None or not member.address:
             raise MalformedError("not a message for the coordinator")
         member.note_report()
         receipt = messages.Receipt(
@@ -325,36 +325,24 @@ class Collector(Timekeeper):
         if done.basis != basis_of(account.last_round, account.estimate):
             return False
         if done.report:
-            if done.own_faults != faults_checksum(own_faults(self._recorder.scenario, sensor), k):
+            if done.own_faults != faults_checksum(self._schedule.own_faults(sensor), k):
                 return False  # a change of faults did not reach it in time
             estimates = decode_as(Report, done.report).estimates
             senders = {*done.missed, *(each.sender for each in done.used)}
             if not (
-                are_floats(estimates, self._layout.floats) and senders <= self._accounts.keys()
+                are_floats(estimates, self._report_floats) and senders <= self._accounts.keys()
             ):
                 raise MalformedError("not a round's report")
             account.last_round, account.estimate = k, estimates[: 8 * self._scenario.dimension]
-            self._watch_links(sensor, done)
+            for neighbour in (self._accounts[each.sender] for each in done.used):
+                if k > neighbour.settled + 1:
+                    neighbour.heard_at = self._now
+            down = [s for s in done.missed if self._accounts[s].contact == "down"]
+            self._watch.observe(sensor, done, down)
             self._pace.observe(sensor, done)
         account.add(k, frame)
         self._latest = max(self._latest, k)
         return True
-
-    def _watch_links(self, sensor: int, done: Done) -> None:
-        k = done.round
-        for sender, *_ in done.used:
-            if k > self._accounts[sender].settled + 1:
-                self._accounts[sender].heard_at = self._now
-            self._worked.add((sender, sensor))
-            if self._links.note_used((sender, sensor)):
-                self._recorder.event("link_restored", k, link=[sender, sensor])
-        for sender in done.missed:
-            if self._accounts[sender].contact == "down":
-                self._links.forget([sender])
-            elif self._links.note_missed(link := (sender, sensor), k):
-                reason = f"nothing came through in time for {self._network.deadline:g} s"
-                advice = Details() if link in self._worked else Details(remedy=LINK_REMEDY)
-                self._recorder.event("link_lost", k, **Details(link=link, reason=reason) | advice)
 
     # Recording
 
@@ -367,36 +355,9 @@ class Collector(Timekeeper):
         for _ in range(_ROUNDS_AT_ONCE):
             if not self._can_record():
                 return
-            self._record_round(self._ledger.round + 1, now)
-
-    def _record_round(self, k: int, now: float) -> None:
-        ledger = self._ledger
-        up, reasons = self._take_round(k)
-        reports = {sensor: decode_as(Report, done.report) for sensor, done in up.items()}
-        plan = self._historian.round_as_done(k, up, reasons)
-        for sensor in (s for s, done in up.items() if done.had_lost_state):
-            before = self.last_reports.get(sensor)
-            plan.feed_reset[sensor] = before.rows_used + before.rows_waiting if before else None
-            self._recorder.event("feed_reset", k, node=sensor)
-        reported = self._layout.unreported(self._recorder.estimates)
-        for sensor, report in reports.items():
-            reported[sensor - 1] = np.frombuffer(report.estimates, WIRE_FLOAT)
-            ledger.counts["late"] += report.late
-            ledger.counts["malformed"] += report.malformed
-        estimates, speaks, metrics = self._layout.read(reported)
-        entry = ledger.enter(plan, ledger.seconds + self._period, speaks)
-        self._recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
-        self.last_reports |= reports
-        # The sensors keep their recent states only, so an older round cannot be the last. Nor can
-        # one without a sensor that is only behind, or is back by now, as it may have more rows.
-        scripted = self._planner.faults.ids(k, "down")
-        is_whole = up and all(self._is_gone(s, now) for s in reasons.keys() - scripted)
-        if is_whole and self._latest - k < KEPT_STATES // 2:
-            self._consider_ending(plan, reports, now)
-        else:
-            self._stop_rule.restart_settling(k + 1)
-        if self.is_over:
-            self._pace.judge()
+            self._consider_ending(self._historian.record_round(self._accounts), now)
+            if self.is_over:
+                self._pace.judge()
 
     def _is_gone(self, sensor: int, now: float) -> bool:
         """Whether the run may end without it. Something may be about to start it again."""
@@ -404,32 +365,24 @@ class Collector(Timekeeper):
         awaited = self._attendance.awaits_lost * self._network.join_timeout
         return account.is_given_up and now >= account.lost_at + awaited
 
-    def _take_round(self, k: int) -> tuple[dict[int, Done], dict[int, str]]:
-        """The entries of the sensors that took part in it, and why each of the others did not."""
-        up, reasons = {}, {}
-        for sensor, account in self._accounts.items():
-            done, reason = account.take(k), account.reasons.pop(k, FELL_BEHIND)
-            if done and done.report:
-                up[sensor] = done
-            else:
-                reasons[sensor] = reason
-                if done:
-                    reasons[sensor] = self._planner.scripted_round(k).down.get(
-                        sensor, SCRIPTED_PAUSE
-                    )
-        return up, reasons
-
-    def _consider_ending(self, plan: RoundPlan, reports: dict[int, Report], now: float) -> None:
-        ends, members = [report.data_ended for report in reports.values()], self.roster.ready()
+    def _consider_ending(self, plan: RoundPlan, now: float) -> None:
+        k, down, members = plan.round, plan.down, self.roster.ready()
+        up = [sensor for sensor in self._accounts if sensor not in down]
+        # The sensors keep their recent states only, so an older round cannot be the last. Nor can
+        # one without a sensor that is only behind, or is back by now, as it may have more rows.
+        absent = down.keys() - self._planner.faults.ids(k, "down")
+        is_recent = self._latest - k < KEPT_STATES // 2
+        if not (up and is_recent and all(self._is_gone(sensor, now) for sensor in absent)):
+            self._stop_rule.restart_settling(k + 1)
+            return
+        ends = [self.last_reports[sensor].data_ended for sensor in up]
         self._stop_rule.observe(plan, self._recorder.estimates, max(ends) if all(ends) else 0)
-        # A feed that has ended can be started again, and an absent site can bring its rows.
-        may_get_more = plan.down or any(member.live for member in members.values())
-        if plan.round >= self._stop_rule.last_round and not (
-            self._context.service and may_get_more
-        ):
-            self._last_round = plan.round
+        # A service goes on, as a feed can be started again and an absent site can bring its rows.
+        goes_on = self._context.service and (down or any(m.live for m in members.values()))
+        if k >= self._stop_rule.last_round and not goes_on:
+            self._last_round = k
         elif self._context.surveys and not self.is_over:
-            self.surveyor.ask({s: members[s] for s in reports if s in members}, now, at_once=False)
+            self.surveyor.ask({s: members[s] for s in up if s in members}, now, at_once=False)
 
     def _new_stop_rule(self) -> StopRule:
         return StopRule(self._recorder.scenario, self._planner.topology.period, self._ledger.round)

@@ -6,7 +6,7 @@ says it sent, the link is dead. It counts its own questions and not seconds, and
 report arrives, so an overloaded machine slows the verdicts down along with everything else.
 """
 
-from dremnet.coordinator.membership.member import Stage
+from dremnet.coordinator.membership.member import MemberStage
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.planner import Link
 from dremnet.coordinator.rounds.grant import Grant
@@ -19,7 +19,8 @@ class FailureDetector:
         self._roster, self._deadline = roster, deadline
         self.next_sweep = 0.0
         self.progressed = False
-        self._stuck: dict[tuple[Link, int, int], int] = {}  # (link, grant, round) → sweeps
+        # For how many sweeps a receiver has waited, by the link, the grant and the round
+        self._stuck: dict[tuple[Link, int, int], int] = {}
 
     def stuck_links(self, sweeps: int) -> list[Link]:
         """The links that a receiver has been waiting on for at least this many sweeps."""
@@ -32,7 +33,7 @@ class FailureDetector:
         for member in list(self._roster.members.values()):
             challenged, idle = member.sensor in self._roster.claims, not member.busy
             # One that is not ready yet may be reading its way up to the present round.
-            overdue = member.stage is Stage.READY and not self.progressed
+            overdue = member.stage is MemberStage.READY and not self.progressed
             member.note_sweep(silence_counts=challenged or overdue)
             if member.missed_probes >= SWEEPS_PER_DEADLINE:
                 self._roster.lose(member, f"no answer for {self._deadline:g} s")
@@ -43,11 +44,13 @@ class FailureDetector:
     def _count_stuck(self, grant: Grant) -> dict[tuple[Link, int, int], int]:
         stuck = {}
         for receiver, member in grant.members.items():
-            status = member.status
-            if status is None or status.grant != grant.serial or receiver in grant.reports:
+            position = member.position
+            if position is None or position.grant != grant.serial or receiver in grant.reports:
                 continue
-            for sender in status.waiting_for:
-                if sender in grant.members and grant.has_sent(grant.members[sender], status.round):
-                    key = ((sender, receiver), grant.serial, status.round)
+            for sender in position.waiting_for:
+                if sender in grant.members and grant.has_sent(
+                    grant.members[sender], position.round
+                ):
+                    key = ((sender, receiver), grant.serial, position.round)
                     stuck[key] = self._stuck.get(key, 0) + (not self.progressed)
         return stuck

@@ -12,7 +12,7 @@ from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.arrays import Floats
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
-from dremnet.node.protocol.messages import Orders, Plan, Report, Status, Tick
+from dremnet.node.protocol.messages import Orders, Plan, Position, Report, Tick
 from dremnet.node.rounds.report_layout import ReportedRound, ReportLayout
 from dremnet.topologies import Graph
 
@@ -101,17 +101,17 @@ class Grant:
             took[sensor] -= max(0, min(report.waited / 1e6, others, took[sensor]))
         return took
 
-    def is_on_track(self, member: Member, status: Status) -> bool:
+    def is_on_track(self, member: Member, position: Position) -> bool:
         """False for a sensor that owes a report and is not working on it: a frame was lost."""
         sensor = member.sensor
         owes = self.members.get(sensor) is member and sensor not in self.reports
-        working = status.grant == self.serial and status.round in self.rounds
+        working = position.grant == self.serial and position.round in self.rounds
         return working or not owes or sensor in self.withheld
 
     def has_sent(self, member: Member, k: int) -> bool:
         """Whether the sensor is alive and says that its messages of round k are on their way."""
-        status = member.status
-        return status is not None and status.grant == self.serial and status.round >= k
+        position = member.position
+        return position is not None and position.grant == self.serial and position.round >= k
 
 
 class PlanParts(NamedTuple):

@@ -22,8 +22,8 @@ from dremnet.topologies.weights import weigh
 
 _TESTED_ROUNDS = 200
 _TESTED_LINKS = 10_000  # past this, further links are first dialled in their round
-_LONGEST_REDIAL = 8  # deadlines
-_LONGEST_HOLD_DOWN = 64  # deadlines
+_LONGEST_REDIAL = 8  # in deadlines, like the next
+_LONGEST_HOLD_DOWN = 64
 LINK_REMEDY = (
     "Open the receiver's port in its firewall, or give it --bind or --advertise. "
     "If nothing can dial it, as behind NAT, start it with --outbound-only."
@@ -54,7 +54,8 @@ class DeadLinks:
     def __init__(self, deadline: float) -> None:
         self._deadline = deadline
         self.links: dict[Link, _DeadLink] = {}
-        self._hold_down: dict[Link, tuple[int, float]] = {}  # deadlines, and when it ended
+        # For how many deadlines each link was last kept out of use, and when that ended
+        self._hold_down: dict[Link, tuple[int, float]] = {}
 
     def add(self, link: Link, now: float) -> None:
         # A link slower than the deadline would cost one every few rounds. So each time one fails

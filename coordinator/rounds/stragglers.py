@@ -6,12 +6,12 @@ from statistics import median_low
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.grant import Grant
 
-_NOTICEABLE = 0.05  # seconds of a round
+_NOTICEABLE = 0.05  # the seconds of a round below which no sensor counts as slow
 _TIMES_THE_MEDIAN = 3
-# It is named once it has held up this many grants, and cost so many seconds and such a share of
-# the time. One pause, or a hiccup now and then, is not worth an alarm.
+# A sensor is named once it has held up this many grants, and cost so many seconds and such a
+# share of the time. One pause, or a hiccup now and then, is not worth an alarm.
 _LEAST_GRANTS, _LEAST_SECONDS, _LEAST_SHARE = 3, 2.0, 0.25
-_CALM_ROUNDS, _CALM_SECONDS = 10, 5.0  # after both, it has caught up
+_CALM_ROUNDS, _CALM_SECONDS = 10, 5.0  # after both without delay, a sensor has caught up
 
 
 @dataclass

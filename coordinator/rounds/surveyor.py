@@ -27,7 +27,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import SiteNotes, Summary
 from dremnet.node.common.files import replacing
-from dremnet.node.protocol.messages import Farewell, FileRead, Interim, Report, Survey
+from dremnet.node.protocol.messages import Farewell, FileRead, Interim, InterimRequest, Report
 
 _PAUSE_SECONDS = 1.0
 _PAUSE_BY_WORK = 10  # so that a large model spends no more than a tenth of its time on this
@@ -47,7 +47,8 @@ class Surveyor:
         self._answers: dict[int, Farewell] = {}
         self._round, self._asked_at, self._due = 0, 0.0, 0.0
         self._estimates = recorder.estimates  # after that round; by the clock, more may follow
-        self._took = deque([0.0], maxlen=4)  # the least counts, as a stall is no work
+        # How long the last surveys took. The shortest counts, as the others may include a stall.
+        self._took = deque([0.0], maxlen=4)
         self._taken: deque[_Taken] = deque([_Taken(0, {})])
         earlier = files.read_interim(recorder.folder) or {}
         self._notes, self._logs = earlier.get("site_notes", {}), earlier.get("logs", {})
@@ -60,7 +61,7 @@ class Surveyor:
             self._awaited, self._answers, self._due = set(members), {}, now + _PAUSE_SECONDS
             self._estimates = self._recorder.estimates
             for member in members.values():
-                self._roster.send(member, Survey(self._round))
+                self._roster.send(member, InterimRequest(self._round))
 
     def take(self, sensor: int, interim: Interim, now: float) -> None:
         """A survey that a sensor never answers is dropped, and the next does without it."""

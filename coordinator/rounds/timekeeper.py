@@ -9,7 +9,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from dremnet.coordinator.membership.attendance import Attendance
-from dremnet.coordinator.membership.member import ConnectionId, Member, Stage
+from dremnet.coordinator.membership.member import ConnectionId, Member, MemberStage
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record.recorder import Recorder
@@ -106,7 +106,7 @@ class Timekeeper(ABC):
             self._relay(member, message)
         elif type(message) is messages.Interim:
             self.surveyor.take(member.sensor, message, now)
-        elif type(message) is Ready and member.stage is Stage.JOINING:
+        elif type(message) is Ready and member.stage is MemberStage.JOINING:
             self._take_ready(member, message, now)
         elif type(message) is messages.Leaving:
             if message.exit_status and self._context.processes:

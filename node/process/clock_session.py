@@ -23,13 +23,13 @@ from dremnet.node.protocol.messages import (
     Farewell,
     Finish,
     Interim,
+    InterimRequest,
     Keys,
     Message,
     Ready,
     Rejoin,
     Share,
     StartAnew,
-    Survey,
     Welcome,
 )
 from dremnet.node.protocol.settings import Settings
@@ -149,7 +149,7 @@ class ClockSession:
             self._lose_coordinator("it took this sensor for lost")
         elif type(message) is Share:
             self._rounds.put(message, now)
-        elif type(message) is Survey:
+        elif type(message) is InterimRequest:
             self.tell(Interim(message.round, self._process.interim(message.round)))
         elif type(message) is Keys:
             self._peers.admit(message.public_keys)

@@ -15,10 +15,10 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
+from dremnet.node.process.barrier_session import BarrierSession
 from dremnet.node.process.clock_session import ClockSession, Greeting, SensorProcess
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.plugin_versions import plugin_versions
-from dremnet.node.process.session import Session
 from dremnet.node.process.waiting import Backoff, WaitLimit
 from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
@@ -194,7 +194,9 @@ class Sensor:
                         process, site, welcome, uplink, peers, on_progress
                     ).serve()
                 else:
-                    finish = Session(site, welcome, uplink, peers, describe, on_progress).serve()
+                    finish = BarrierSession(
+                        site, welcome, uplink, peers, describe, on_progress
+                    ).serve()
                 site.history.rewind(finish.own_last_round, 0)
                 missed = [range(first, last + 1) for first, last in finish.missed]
                 farewell = self._farewell(site, finish.last_round, missed, is_last=True)

@@ -138,7 +138,7 @@ class Probe(NamedTuple):
     serial: int
 
 
-class Status(NamedTuple):
+class Position(NamedTuple):
     serial: int
     grant: int
     round: int  # it has sent its messages of this round
@@ -176,7 +176,7 @@ class Farewell(NamedTuple):
     log: tuple[FileRead, ...] = ()
 
 
-class Survey(NamedTuple):
+class InterimRequest(NamedTuple):
     """Asks what the sensor would say if the run ended after this round."""
 
     round: int
@@ -201,7 +201,7 @@ class Leaving(NamedTuple):
 # The messages below belong to rounds by the clock.
 
 
-class Start(NamedTuple):
+class ClockStart(NamedTuple):
     """The answer to `Ready`. A sensor whose rounds are going on keeps its place in them."""
 
     seconds: float  # the run's time, which is 0 when round 1 begins
@@ -253,7 +253,7 @@ class Done(NamedTuple):
     delay: float = 0.0  # the longest from the start of a round to a message that came meanwhile
 
 
-class Log(NamedTuple):
+class LogPart(NamedTuple):
     """The next entries of a sensor's log. With none, it only asks for the time."""
 
     asked_at: float  # by the sensor's own clock
@@ -261,7 +261,7 @@ class Log(NamedTuple):
 
 
 class Receipt(NamedTuple):
-    asked_at: float  # as in the `Log`
+    asked_at: float  # as in the `LogPart`
     seconds: float  # the run's time
     durable_round: int
 
@@ -271,8 +271,8 @@ class StartAnew(NamedTuple):
 
 
 MESSAGES = (
-    Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Status, Rejoin, Finish,
-    Farewell, Leaving, Orders, Heard, Relay, Survey, Interim, Keys, Start, Schedule, Done, Log,
-    Receipt, StartAnew,
+    Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Position, Rejoin, Finish,
+    Farewell, Leaving, Orders, Heard, Relay, InterimRequest, Interim, Keys, ClockStart,
+    Schedule, Done, LogPart, Receipt, StartAnew,
 )  # fmt: skip
 Message = tuple[Any, ...]

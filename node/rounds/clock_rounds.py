@@ -13,15 +13,15 @@ from typing import NamedTuple, Protocol
 from dremnet.node.protocol.codec import MalformedError, encode
 from dremnet.node.protocol.messages import (
     Address,
+    ClockStart,
     Done,
-    Log,
+    LogPart,
     Message,
+    Position,
     Probe,
     Receipt,
     Schedule,
     Share,
-    Start,
-    Status,
     Used,
     Welcome,
 )
@@ -69,7 +69,7 @@ class ClockRounds:
         self.clock, self.log = RunClock(welcome.period, patience), SensorLog()
         self._most_behind = math.ceil(patience / welcome.period)
         self._tag = zlib.crc32(welcome.run.encode()) >> 1 << _RUN_BITS | chance % (1 << 31)
-        self._start: Start | None = None
+        self._start: ClockStart | None = None
         self._is_connected = False
         self._plans: dict[int, bytes] = {}  # by round
         self._script = Schedule()
@@ -101,7 +101,7 @@ class ClockRounds:
         self._is_connected = False
 
     def hear(self, message: Message, now: float) -> None:
-        if type(message) is Start:
+        if type(message) is ClockStart:
             self._take_start(message, now)
         elif type(message) is Schedule:
             self._take_schedule(message)
@@ -111,7 +111,7 @@ class ClockRounds:
             if self.log.has_unsent:
                 self._hand_over(now)
         elif type(message) is Probe:
-            self._links.tell(Status(message.serial, self._tag, self.round, ()))
+            self._links.tell(Position(message.serial, self._tag, self.round, ()))
             self._hand_over(now)
         else:
             raise MalformedError("not a message for a sensor")
@@ -143,7 +143,7 @@ class ClockRounds:
         else:
             self._begin_round(self._start, now)
 
-    def _take_start(self, start: Start, now: float) -> None:
+    def _take_start(self, start: ClockStart, now: float) -> None:
         if not start.usual_plans:
             raise MalformedError("a start with no plan")
         if self._start is None:
@@ -168,7 +168,7 @@ class ClockRounds:
             self.addresses |= {each.sensor: each for each in moved}
             self._links.dial(moved, self._receivers & self.addresses.keys())
 
-    def _begin_round(self, start: Start, now: float) -> None:
+    def _begin_round(self, start: ClockStart, now: float) -> None:
         present = min(self.clock.present_round(now), start.last_round)
         if present - self.round > self._most_behind:
             self._skip_to(present)
@@ -210,7 +210,7 @@ class ClockRounds:
         self._mail = {each: shares for each, shares in self._mail.items() if each >= k}
         self.round = self._up_since = k
 
-    def _finish_round(self, open_round: _OpenRound, start: Start, now: float) -> None:
+    def _finish_round(self, open_round: _OpenRound, start: ClockStart, now: float) -> None:
         (plan, frames, _, done), site, k = open_round, self._site, self.round
         came, used = self._mail.get(k, {}), []
         for sender, age in zip(plan.senders, plan.links.ages[:, 0].tolist(), strict=True):
@@ -236,4 +236,4 @@ class ClockRounds:
 
     def _hand_over(self, now: float) -> None:
         if self._is_connected:
-            self._links.tell(Log(now, self.log.next_batch()))
+            self._links.tell(LogPart(now, self.log.next_batch()))

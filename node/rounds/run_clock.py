@@ -15,7 +15,7 @@ _WINDOW_ROUNDS = 16  # the earliest of so many messages shows a link's delay wit
 _TOLERATED = 0.1  # the share of a period by which neighbours may differ
 
 
-class _Reading(NamedTuple):
+class _TimeSample(NamedTuple):
     local: float  # the machine's monotonic time
     seconds: float  # the run's time then
     error: float  # the most by which that can be wrong
@@ -25,8 +25,8 @@ class RunClock:
     def __init__(self, period: float, patience: float) -> None:
         """It follows its neighbours once the coordinator has been silent for `patience` seconds."""
         self._period, self._patience = period, patience
-        self._reading = _Reading(0.0, 0.0, math.inf)
-        self._first: _Reading | None = None  # the reading from which the rate is measured
+        self._reading = _TimeSample(0.0, 0.0, math.inf)
+        self._first: _TimeSample | None = None  # the reading from which the rate is measured
         self._rate, self._rate_error = 1.0, _MOST_DRIFT
         self._answered_at = self._window_began = -math.inf
         # How long after the start of its round each sender's earliest message came: in this
@@ -51,7 +51,7 @@ class RunClock:
     def hear_coordinator(self, asked_at: float, seconds: float, now: float) -> None:
         """The coordinator's clock showed `seconds` at some moment between `asked_at` and now."""
         self._answered_at, old = now, self._reading
-        new = _Reading((asked_at + now) / 2, seconds, (now - asked_at) / 2)
+        new = _TimeSample((asked_at + now) / 2, seconds, (now - asked_at) / 2)
         old_error = old.error + _MOST_DRIFT * (new.local - old.local)
         if abs(self.read(new.local) - seconds) > new.error + old_error:
             self._first = None  # one of the two clocks has jumped
@@ -94,4 +94,4 @@ class RunClock:
 
     def _move(self, seconds: float) -> None:
         local, before, _ = self._reading
-        self._reading = _Reading(local, before + seconds, math.inf)
+        self._reading = _TimeSample(local, before + seconds, math.inf)

@@ -21,7 +21,7 @@ from dremnet.node.protocol.messages import (
     Welcome,
 )
 from dremnet.node.protocol.settings import Settings
-from dremnet.node.rounds.machine import Rounds
+from dremnet.node.rounds.barrier_rounds import BarrierRounds
 from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.sockets import ANYONE
 
@@ -106,7 +106,7 @@ class Life:
             self.site.rejoin(welcome, settings)
         else:
             self.site = self.network.open_site(self, welcome, settings)
-        self.rounds = Rounds(self.site, welcome, self)
+        self.rounds = BarrierRounds(self.site, welcome, self)
         self.welcomed, self.peers, self.port = True, {}, next(self.network.numbers)
         self.tell(Ready("", self.port, self.site.is_reset, self.site.intake.live))
 

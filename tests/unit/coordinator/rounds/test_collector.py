@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dremnet
-from dremnet.coordinator.rounds import timetable
+from dremnet.coordinator.rounds import schedule_ahead
 from dremnet.node.common.errors import RunError
 
 from support import records
@@ -164,7 +164,7 @@ def test_a_sensor_that_is_away_for_too_long_keeps_a_bounded_log_and_starts_anew(
 def test_a_sensor_whose_plans_run_out_repeats_the_usual_ones(
     tmp_path, start, monkeypatch, topology
 ):
-    monkeypatch.setattr(timetable, "_AHEAD_SECONDS", 3.0)
+    monkeypatch.setattr(schedule_ahead, "_AHEAD_SECONDS", 3.0)
     faults = [{"kind": "loss", "probability": 0.2}, {"kind": "noise", "variance": 0.01}]
     graphs = {"kind": topology} | ({"probability": 0.6} if topology == "random" else {})
     network = start(clocked(rounds=400, topology=graphs, faults=faults[: 1 + len(graphs) // 2]))

@@ -1,4 +1,4 @@
-"""Carries frames between a sensor's sockets and its round logic, for as long as it is a member."""
+"""Carries frames between a sensor's sockets and its round logic, under the barrier."""
 
 import math
 import time
@@ -13,27 +13,27 @@ from dremnet.node.protocol.messages import (
     Farewell,
     Finish,
     Interim,
+    InterimRequest,
     Keys,
     Rejoin,
     Share,
-    Survey,
     Tick,
     Welcome,
 )
-from dremnet.node.rounds.machine import Rounds
+from dremnet.node.rounds.barrier_rounds import BarrierRounds
 from dremnet.node.rounds.site import LocalSite
 from dremnet.node.transport.peers import Peers
 from dremnet.node.transport.reach import UnreachableError
 from dremnet.node.transport.uplink import Uplink
 
-_SILENT_DEADLINES = 3  # the coordinator probes several times in one
+_SILENT_DEADLINES = 3  # a living coordinator probes several times in each deadline
 _SHORTEST_SILENCE = 2.0
 _BRIEF_MS = 50
 _LAST_LOOK_MS = 200
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
-class Session:
+class BarrierSession:
     def __init__(
         self,
         site: LocalSite,
@@ -50,7 +50,7 @@ class Session:
         self._describe = describe
         self.tell, self.post = uplink.send, peers.post
         self._held_back: list[tuple[float, list[int], Share]] = []  # a heap, by when each is due
-        self._rounds = Rounds(site, welcome, self)
+        self._rounds = BarrierRounds(site, welcome, self)
         self._mailbox = self._rounds.mailbox
         self._timeout = max(_SILENT_DEADLINES * welcome.deadline, _SHORTEST_SILENCE)
         self._is_outbound_only = peers.endpoint is None
@@ -161,7 +161,7 @@ class Session:
             raise UnreachableError("it took this sensor for lost")
         if self._is_outbound_only and type(message) is Share:
             self._mailbox.put(message)
-        elif type(message) is Survey:
+        elif type(message) is InterimRequest:
             self.tell(Interim(message.round, self._describe(message.round)))
         elif type(message) is Keys:
             self._peers.admit(message.public_keys)

@@ -16,9 +16,9 @@ from dremnet.node.protocol.messages import (
     Address,
     Heard,
     Message,
+    Position,
     Probe,
     Share,
-    Status,
     Tick,
     Welcome,
 )
@@ -28,7 +28,7 @@ from dremnet.node.rounds.site import LocalSite
 from dremnet.node.rounds.turns import Turns
 
 
-class Links(Protocol):
+class BarrierLinks(Protocol):
     """A sensor's ways to the others."""
 
     def tell(self, message: Message) -> None:
@@ -46,12 +46,12 @@ class Links(Protocol):
         """Put whatever has come from peers into the mailbox, without waiting."""
 
 
-class Rounds:
+class BarrierRounds:
     """It serves one joining. Pass it what the coordinator says, fill its `mailbox` with what peers
     say, and call `finish_round` whenever it `can_finish`.
     """
 
-    def __init__(self, site: LocalSite, welcome: Welcome, links: Links) -> None:
+    def __init__(self, site: LocalSite, welcome: Welcome, links: BarrierLinks) -> None:
         self._site, self._turns, self._links = site, Turns(site), links
         settings, floats = site.settings, site.rule.layout.floats
         self._read_orders = orders_reader(site.sensor, settings.lookahead)
@@ -76,7 +76,7 @@ class Rounds:
         elif type(message) is Probe:
             mailbox = self.mailbox
             waiting_for = tuple(mailbox.waiting_for)
-            self._links.tell(Status(message.serial, mailbox.grant, mailbox.round, waiting_for))
+            self._links.tell(Position(message.serial, mailbox.grant, mailbox.round, waiting_for))
         else:
             raise MalformedError("not a message for a sensor")
 

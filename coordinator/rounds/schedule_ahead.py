@@ -7,6 +7,7 @@ touch for longer falls back on the usual ones, and its log says so.
 
 import math
 from collections.abc import Iterator
+from functools import cache, partial
 
 from dremnet.coordinator.planning.planner import Planner, RoundPlan
 from dremnet.coordinator.rounds.grant import split_plan
@@ -28,9 +29,10 @@ def own_faults(scenario: Scenario, sensor: int) -> tuple[Span, ...]:
     return tuple(Span(span.start, span.stop - 1) for span in spans)
 
 
-class Timetable:
+class ScheduleAhead:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._planner = scenario, Planner(scenario)
+        self.own_faults = cache(partial(own_faults, scenario))
         self._last_round = scenario.rounds or MAX_ROUNDS
         self._ahead = min(
             math.ceil(_AHEAD_SECONDS / scenario.period), _MOST_PLANS // scenario.sensors
@@ -47,6 +49,7 @@ class Timetable:
     def change_faults(self, scenario: Scenario, k: int) -> None:
         """The plans from round k on are made again."""
         self._scenario = scenario
+        self.own_faults = cache(partial(own_faults, scenario))
         self._planner.change_faults(scenario)
         self._chunks = [(first, plans[: k - first]) for first, plans in self._chunks if first < k]
         self._planned_until = min(self._planned_until, k - 1)
@@ -73,7 +76,7 @@ class Timetable:
     def schedules(self, sensor: int, k: int) -> Iterator[Schedule]:
         """All that a sensor must be told for the rounds from k on, whatever it knew before."""
         scenario = self._scenario
-        script = Schedule(k, (), (), settings_toml(scenario, sensor), own_faults(scenario, sensor))
+        script = Schedule(k, (), (), settings_toml(scenario, sensor), self.own_faults(sensor))
         plans: list[bytes] = []
         for first, chunk in self._chunks:
             for t, frames in enumerate(chunk, first):

@@ -1,0 +1,111 @@
+"""Makes the record's rounds out of what sensors by the clock say that they did."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, Link, Planner, RoundPlan
+from dremnet.coordinator.record.metrics import with_metrics
+from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.rounds.accounts import SensorAccount
+from dremnet.coordinator.rounds.missed_links import DeadLinkFinder
+from dremnet.coordinator.scenario.fault_effects import Given, LinkFaults, SensorFaults
+from dremnet.node.protocol.codec import WIRE_FLOAT, decode_as
+from dremnet.node.protocol.messages import Done, Report
+from dremnet.topologies import Graph
+
+_FELL_BEHIND = "it had fallen too far behind the clock"
+
+
+class Historian:
+    def __init__(
+        self, recorder: Recorder, planner: Planner, last_reports: dict[int, Report]
+    ) -> None:
+        self._recorder, self._planner, self._last_reports = recorder, planner, last_reports
+        self._rule, source = recorder.scenario.round_step(), recorder.scenario.source
+        # Messages could give away rows that stay at their sites, and no replay could use them.
+        self.keeps_messages = not source.is_data or bool(source.saved_files)
+        self._links = DeadLinkFinder(rounds=2)
+
+    def record_round(self, accounts: Mapping[int, SensorAccount]) -> RoundPlan:
+        """Take the next round out of the accounts. Returns the plan that was really followed."""
+        recorder, ledger, layout = self._recorder, self._recorder.ledger, self._rule.report_layout
+        script = self._planner.scripted_round(k := ledger.round + 1)
+        up, reasons = {}, {}
+        for sensor, account in accounts.items():
+            done, reason = account.take(k), account.reasons.pop(k, _FELL_BEHIND)
+            if done and done.report:
+                up[sensor] = done
+            else:
+                reasons[sensor] = script.down.get(sensor, SCRIPTED_PAUSE) if done else reason
+        plan, reported = self._as_done(script, up, reasons), layout.unreported(recorder.estimates)
+        for sensor, done in up.items():
+            if done.had_lost_state:
+                last = self._last_reports.get(sensor)
+                plan.feed_reset[sensor] = last.rows_used + last.rows_waiting if last else None
+                recorder.event("feed_reset", k, node=sensor)
+            self._last_reports[sensor] = report = decode_as(Report, done.report)
+            reported[sensor - 1] = np.frombuffer(report.estimates, WIRE_FLOAT)
+            ledger.counts["late"] += report.late
+            ledger.counts["malformed"] += report.malformed
+        estimates, speaks, metrics = layout.read(reported)
+        entry = ledger.enter(plan, ledger.seconds + recorder.scenario.period, speaks)
+        recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
+        return plan
+
+    def _as_done(
+        self, script: RoundPlan, up: Mapping[int, Done], reasons: Mapping[int, str]
+    ) -> RoundPlan:
+        """`up` has the entries of those that took part, and `reasons` tells of the others."""
+        planner, k, planned = self._planner, script.round, script.link_faults
+        sensors = SensorFaults(planner.faults.shape)
+        sensors.mark("down", reasons)
+        sensors.mark("asleep", [s for s, done in up.items() if done.was_asleep])
+        sensors.mark("reset", [s for s, done in up.items() if done.was_fresh])
+        # Replay takes the graph and the noise from the script, so it must know who did not.
+        is_usual = planner.is_usual(k) and not (planned and planned.has("noise"))
+        unplanned = [] if is_usual else [s for s, done in up.items() if not done.was_planned]
+        graph = planner.graph_with_usual(k, script.graph, unplanned)
+        ages = {(each.sender, s): each.age for s, done in up.items() for each in done.used}
+        links = self._link_faults(graph, ages)
+        for link, values in self._unreported(up):
+            links.given[graph.among(link)] = Given(values)
+        unexplained = links.lost[:, 0].copy()
+        if planned and graph is script.graph:
+            unexplained &= ~planned.lost[:, 0]
+            links.doubled = planned.doubled
+        if (away := sensors.away) is not None:
+            unexplained &= ~graph.touching(away)[:, 0]
+        overdue = self._find_overdue(k, graph.pairs(unexplained), ages, reasons)
+        dead = tuple(self._links.dead)
+        return RoundPlan(
+            k, graph, links, sensors, reasons, dead, overdue=overdue, unplanned=unplanned
+        )
+
+    def _link_faults(self, graph: Graph, ages: Mapping[Link, int]) -> LinkFaults:
+        """`ages` has every message that was used."""
+        links = self._planner.faults.clean(graph)
+        links.lost[:, 0] = graph.is_link & ~graph.among(list(ages))
+        for age in set(ages.values()) - {0}:
+            links.ages[graph.among([link for link, of in ages.items() if of == age])] = age
+        return links
+
+    def _find_overdue(
+        self, k: int, missed: list[list[int]], used: Collection[Link], down: Collection[int]
+    ) -> list[Link]:
+        """The links that lost a message and are not dead. Only dead ones count as outages."""
+        self._links.forget(down)
+        for link in used:
+            self._links.note_used(link)
+        for sender, receiver in missed:
+            self._links.note_missed((sender, receiver), k)
+        return [(j, i) for j, i in missed if (j, i) not in self._links.dead]
+
+    def _unreported(self, up: Mapping[int, Done]) -> Iterator[tuple[Link, list[float] | None]]:
+        """The messages that were used, though their senders' logs do not account for them."""
+        numbers, shape = self._rule.medium.numbers, (1, self._rule.layout.floats)
+        for receiver, done in up.items():
+            for sender, tag, _, values in done.used:
+                if sender not in up or up[sender].tag != tag:
+                    floats = numbers.unpack(values, shape)[0].tolist() if values else []
+                    yield (sender, receiver), floats if self.keeps_messages else None
