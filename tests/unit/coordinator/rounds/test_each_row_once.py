@@ -78,7 +78,9 @@ def test_least_squares_is_exact_unless_a_link_died_and_then_says_so(tmp_path, li
 
 def test_drem_counts_only_the_rows_of_rounds_that_a_sensor_took_part_in(tmp_path):
     paths = write_sites(tmp_path, TABLES)
-    scenario = dremnet.load_scenario(on_files(paths, rounds=30, period=1.0, estimator={}))
+    scenario = dremnet.load_scenario(
+        on_files(paths, rounds=30, period=1.0, estimator={"kind": "drem"})
+    )
     lacking = 0
     for seed in range(SCHEDULES // 2):
         (folder := tmp_path / str(seed) / "run").mkdir(parents=True)
