@@ -610,7 +610,7 @@ def _of_its_kind(table: Any) -> Any:
         if "options" in table:
             return PluginAttack if "nodes" in table else PluginChannel
         raise ValueError(
-            f"unknown kind '{kind}'. {suggest(kind, [*FAULT_SECTIONS, *CHANNELS, *ATTACKS])} "
+            f"unknown kind '{kind}'. {suggest(kind, {*FAULT_SECTIONS, *CHANNELS, *ATTACKS})} "
             "For a kind of your own, name its file with --plugin, or in Python import it."
         )
 

@@ -170,8 +170,8 @@ class Scenario(Section):
             self.source.check(self.sensors, theta)
         if self.drift:
             self.drift.check(self.source, self.sensors, self.dimension)
-        if isinstance(self.drift, Linear) and self.rounds:
-            self.drift.check_growth(time_step(self.rounds, self.exchanges))
+        if isinstance(self.drift, Linear) and self.time_steps:
+            self.drift.check_growth(self.time_steps)
         if self.exchanges > 1 and self.source.is_data:
             raise ValueError(
                 "exchanges: is for synthetic measurements, as rows of data are taken in every "
@@ -241,6 +241,11 @@ class Scenario(Section):
         if isinstance(self.source, Files):
             return self.source.names
         return [f"theta_{index + 1}" for index in range(self.dimension)]
+
+    @property
+    def time_steps(self) -> int | None:
+        """How many of its rounds measure, if their number is given."""
+        return self.rounds and time_step(self.rounds, self.exchanges)
 
     @property
     def ids(self) -> Ints:

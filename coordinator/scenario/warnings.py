@@ -109,7 +109,7 @@ def _shrinkage(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:
         return
     rounds = float(scenario.rounds)
     if estimator.forgetting < 1:
-        rounds = min(rounds, 2 / (1 - estimator.forgetting))
+        rounds = min(rounds, 2 * scenario.exchanges / (1 - estimator.forgetting))
     if estimator.message == "row":
         rounds /= scenario.dimension
     ridge = rounds * numbers.spacing**2 / 24
@@ -125,7 +125,7 @@ def _unstable_walk(scenario: Scenario) -> Iterator[str]:
     source, drift = scenario.source, scenario.drift
     if not (isinstance(source, Arx) and isinstance(drift, Walk) and scenario.theta):
         return
-    reach = 2 * np.sqrt(drift.variance * (scenario.rounds or 0))
+    reach = 2 * np.sqrt(drift.variance * (scenario.time_steps or 0))
     feedbacks = np.unique(np.atleast_2d(scenario.theta)[:, : source.lags], axis=0)
     moves = product(feedbacks, np.eye(source.lags), (-reach, reach))
     if not all(is_stable((feedback + step * axis).tolist()) for feedback, axis, step in moves):

@@ -159,7 +159,7 @@ def _check_local_pe(
         fixed = network.repeats and len(links) == 1
         _report(
             diagnosis,
-            rounds == (scenario.rounds or signals.ended * signals.rounds)
+            rounds == (scenario.time_steps or signals.ended * signals.rounds)
             or (fixed and signals.complete),
             f"Local PE fails at {named(stuck)}: no excitation comes from an in-neighbour, and "
             "this estimator passes nothing on.",
@@ -175,7 +175,7 @@ def _report(diagnosis: Diagnosis, certain: bool, message: str) -> None:
 
 
 def _span(scenario: Scenario, signals: Signals) -> str:
-    everything = signals.ended or signals.rounds == scenario.rounds
+    everything = signals.ended or signals.rounds == scenario.time_steps
     repeats = signals.complete and scenario.source.kind == "periodic"
     return "" if everything or repeats else f" in the first {signals.rounds:,} rounds"
 

@@ -95,7 +95,7 @@ def survey_signals(
     telling = 2 * d + 1 if isinstance(source, Gaussian | Arx | Fir | MatrixSource) else MAX_ROUNDS
     if isinstance(source, Periodic):
         telling = max(map(len, source.regressors)) + d
-    last = scenario.rounds or MAX_ROUNDS
+    last = scenario.time_steps or MAX_ROUNDS
     if enough and isinstance(source, Periodic):
         enough = max(enough, 2 * telling)
     wanted = min(last, affordable, max(enough, 10 * d) if enough else last)

@@ -91,12 +91,12 @@ class CheckedChannel(Channel):
     def _require_alike_alone(self, links: Links, together: Mask) -> None:
         """One trial must come out as it would in a real run, which has no other."""
         whole = links._set
-        names = whole.seed, whole.stream, whole.locate
         trial = whole.trials.flat[self._watch.calls % whole.trials.size]
         is_its = np.broadcast_to(whole.trials == trial, whole.shape)
         rows = is_its.any(axis=1)
-        ends = whole.senders[rows], whole.receivers[rows]
-        alone = self._ask(Links(links.round, LinkSet(*ends, np.array([trial]), *names)))
+        senders, receivers, trials = whole.senders[rows], whole.receivers[rows], np.array([trial])
+        part = LinkSet(senders, receivers, trials, whole.seed, whole.stream, whole.locate)
+        alone = self._ask(Links(links.round, part))
         if (alone.ravel() != together[is_its]).any():
             remedy = (
                 "Where trials have graphs of their own, it gets the links of all at once. So "

@@ -53,7 +53,7 @@ def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
     keys |= band | more | axis.dress(axes)
     caption = "The squared norm of the error, as the mean over all sensors"
     if not all(run.scenario.sound.all() for run in runs.values()):
-        caption += " that neither misread nor lie"
+        caption += " that do not misread, lie or attack"
     caption += f" and {first.trials:,} trials." if first.trials > 1 else "."
     if more:
         caption += (

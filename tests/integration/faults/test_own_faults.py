@@ -26,6 +26,32 @@ class Unseeded(dremnet.Attack, kind="unseeded"):
     def forge(self, message, receiver, step):
         return np.random.random(message.shape)
 """
+SPARSE = """
+from typing import NamedTuple
+import numpy as np
+import dremnet
+
+class Theta(NamedTuple):
+    theta: np.ndarray
+
+class Entry(NamedTuple):
+    index: np.ndarray
+    value: np.ndarray
+
+class Sparse(dremnet.Algorithm, kind="sparse"):
+    def start(self, theta):
+        return Theta(theta)
+
+    def send(self, state, step):
+        return state, Entry((step.round + step.sensor) % self.dimension, 1 + step.y**2 % 1)
+
+    def update(self, state, step, inbox):
+        index, value = inbox.messages
+        return Theta(state.theta + np.sum((index == np.arange(self.dimension)) * value, axis=0))
+
+    def estimate(self, state):
+        return state.theta
+"""
 FAULTS = [
     {"kind": "fading", "rounds": [5, 30]},
     {"kind": "two-faced", "nodes": [3], "rounds": [10, 25]},
@@ -65,6 +91,16 @@ def test_by_the_clock_and_with_exchanges_a_run_replays_and_is_exported(shell, pl
     # A busy machine may lose further messages, but never delivers one that the script loses.
     real = dremnet.load_run(shell.folder / "out").summary["messages"]["delivered"]
     assert 0 < real <= dremnet.simulate(table).summary["messages"]["delivered"]
+
+
+def test_an_index_arrives_whole_beside_rounded_floats(shell, plug_in):
+    plug_in(SPARSE)
+    table = small(dimension=20, rounds=30, estimator={"kind": "sparse", "bits": 8})
+    shell.run("run", save(shell.folder, table), "--plugin", "mine.py", "--out", "out")
+    run = dremnet.load_run(shell.folder / "out")
+    assert run.final.all()  # 8 bits have no 9, 11, 13, 15 or 17 to 19
+    assert_allclose(run.estimates, dremnet.simulate(table).estimates, rtol=0, atol=1e-12)
+    assert run.summary["bytes_per_message"] == 8 + 1
 
 
 def test_workers_get_the_plug_ins_of_every_variant(plug_in):

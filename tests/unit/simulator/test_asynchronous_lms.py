@@ -12,6 +12,8 @@ import pytest
 
 import dremnet
 
+from support.scenarios import small
+
 N, D, STEP = 5, 2, 0.008
 RING = [[i + 1, (i + 1) % N + 1] for i in range(N)]
 BOTH_WAYS = RING + [link[::-1] for link in RING]
@@ -61,3 +63,14 @@ def test_the_steady_error_is_that_of_zhao_and_sayed(symmetric):
     assert abs(10 * np.log10(closed_form(events, [0] * N) / due)) > 1
     without_loss = closed_form([(BOTH_WAYS, 0)], DROPOUT)
     assert symmetric or abs(10 * np.log10(without_loss / due)) > 1
+
+
+@pytest.mark.parametrize("span", [[1], [1, 20]])
+def test_the_bound_counts_the_measurements_that_a_dropout_leaves(span):
+    scenario = small(N, 40, estimator={"kind": "least-squares"}, topology={"kind": "complete"})
+    scenario["source"] = {"kind": "gaussian", "noise_variance": 0.5}
+    scenario["faults"] = [{"kind": "dropout", "probability": DROPOUT, "rounds": span}]
+    rows = 40 * N - [*span, 40][1] * sum(DROPOUT)
+    run = dremnet.simulate(scenario, 1000)
+    assert run.cramer_rao[-1] == pytest.approx(D * 0.5 / rows, rel=0.01)
+    assert run.mse[-1] == pytest.approx(run.cramer_rao[-1], rel=0.12)
