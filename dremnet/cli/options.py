@@ -1,12 +1,13 @@
 """Flags that several commands share."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
 import click
 
+from dremnet.cli.table_options import table_options
 from dremnet.node.common.errors import warn
 from dremnet.node.common.output import printable
 from dremnet.node.common.plugins import load_plugins
@@ -17,6 +18,7 @@ PATH = click.Path(path_type=Path)
 
 # Each of these flags is short for one `--set`.
 _KEY_OF_FLAG = {
+    "time": "source.time",
     "rounds": "rounds",
     "seed": "seed",
     "record_every": "record_every",
@@ -119,15 +121,22 @@ def takes_scenario(command: Command) -> Command:
     @click.argument("scenario")
     @click.option("--rounds", type=int, metavar="N", help="The number of rounds.")
     @click.option("--seed", type=int, metavar="S", help="The seed of all random numbers.")
+    @click.option("--time", hidden=True)
+    @partial(table_options, hidden=True)  # They are here so that a refusal's remedy can be pasted.
     @set_option
     @plugin_option
     @wraps(command)
-    def load_and_call(scenario: str, changes: dict[str, Any], **flags: Any) -> None:
+    def load_and_call(
+        scenario: str, changes: dict[str, Any], table: dict[str, Any], **flags: Any
+    ) -> None:
         from dremnet.coordinator.scenario import load_scenario
         from dremnet.workflows.warnings import load_to_run
 
         given = {key: flags.pop(flag, None) for flag, key in _KEY_OF_FLAG.items()}
         changes |= {key: value for key, value in given.items() if value is not None}
+        stated = load_scenario(scenario, changes).resolved["source"] if table else {}
+        for key, value in table.items():
+            changes[f"source.{key}"] = stated.get(key, []) + value if type(value) is list else value
         is_varied = "vary" in flags
         loaded = (
             load_scenario(scenario, changes, warn) if is_varied else load_to_run(scenario, changes)

@@ -40,7 +40,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def table_options(command: Callable[..., None]) -> Callable[..., None]:
+def table_options(command: Callable[..., None], hidden: bool = False) -> Callable[..., None]:
     """The command gets those that were given as `table`, by their keys in [source]."""
 
     @wraps(command)
@@ -55,7 +55,7 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
         )
 
     for key, settings in reversed(_OPTIONS.items()):
-        with_table = click.option(f"--{key.replace('_', '-')}", **settings)(with_table)
+        with_table = click.option(f"--{key.replace('_', '-')}", hidden=hidden, **settings)(with_table)
     return with_table
 
 

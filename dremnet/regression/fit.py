@@ -225,7 +225,7 @@ class Fit:
             selection = Selection(request, list(columns), len(columns), sample)
             selection.learn_mark((), assume_point=True)
             if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
-                kinds = {column.chosen: column.kind or None for column in self.columns}
+                kinds = {column.chosen: column.kind or None for column in self.columns if column != clock}
                 plain = "number" if self.source.get("files") else None
                 asked = selection.columns[: selection.asked]
                 selection.kinds[: len(asked)] = [kinds.get(column, plain) for column in asked]

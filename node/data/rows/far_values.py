@@ -66,7 +66,11 @@ class Extremes:
     def is_outlier(self, value: float) -> bool:
         """Whether this value occurs once, and is far from all others."""
         rest = sorted(self._counts.keys() - {value})
-        return self._counts[value] == 1 and len(rest) > 2 and self._stands_apart(value, rest)
+        if self._counts[value] != 1 or len(rest) < 3:
+            return False
+        # Among few values, one is often far from the others by chance.
+        least = _FAR * (1 + 60 / len(rest)) * (rest[-1] - rest[0])
+        return max(rest[0] - value, value - rest[-1]) > least
 
     def _stands_apart(self, value: float, rest: list[float]) -> bool:
         gap, spread = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]

@@ -60,7 +60,7 @@ def values_among(rows, frames):
 
 @pytest.mark.parametrize(
     "scenario",
-    [on_files(estimator={}), on_files(source={"rows_per_round": 1000})],
+    [on_files(estimator={"kind": "drem"}), on_files(source={"rows_per_round": 1000})],
     ids=["drem", "least squares as in fit"],
 )
 def test_no_row_and_no_file_name_reaches_the_coordinator_or_a_peer(shell, watched, scenario):
