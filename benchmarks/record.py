@@ -20,7 +20,7 @@ _DAY = 1440  # rounds, of a minute each
 _DAYS, _KEPT = 60, 10
 _SCENARIO = {
     "sensors": 6,
-    "source": {"kind": "files", "y": "y", "regressors": ["a", "b"]},
+    "source": {"kind": "files", "y": "y", "regressors": ["a", "b"], "rows_per_round": 1},
     "estimator": {"kind": "pooled"},
     "topology": {"kind": "ring", "among": "present"},
     "period": 60.0,

@@ -55,7 +55,9 @@ def table_options(command: Callable[..., None], hidden: bool = False) -> Callabl
         )
 
     for key, settings in reversed(_OPTIONS.items()):
-        with_table = click.option(f"--{key.replace('_', '-')}", hidden=hidden, **settings)(with_table)
+        with_table = click.option(f"--{key.replace('_', '-')}", hidden=hidden, **settings)(
+            with_table
+        )
     return with_table
 
 

@@ -6,7 +6,6 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import repeat
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,22 +24,20 @@ from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.standard_errors import t_quantile
 
 
-class _SiteFields(NamedTuple):
+@dataclass
+class Site:
+    """One site's part in a fit."""
+
     file: str  # or "sensor I", if only its operator knows the file; with `by`, "FILE: GROUP"
     rows_used: int
     rows_skipped: int
     rmse: float  # NaN if no row was used
     stands_out: bool
-
-
-class Site(_SiteFields):
-    """One site's part in a fit. It unpacks as its first five fields."""
-
     name: str = ""  # the shortest that tells it from the others: its group, its file, or both
     group: str | None = None  # its value in the column `by`
-    # For each term that is `per_site`, by name; NaN if the site's rows do not determine it
-    coefficients: Mapping[str, float] = MappingProxyType({})
-    standard_errors: Mapping[str, float] = MappingProxyType({})
+    # These hold each term that is `per_site`, by name, or NaN if the rows do not determine it.
+    coefficients: Mapping[str, float] = field(default_factory=dict)
+    standard_errors: Mapping[str, float] = field(default_factory=dict)
 
 
 class OddSites(NamedTuple):
@@ -225,7 +222,9 @@ class Fit:
             selection = Selection(request, list(columns), len(columns), sample)
             selection.learn_mark((), assume_point=True)
             if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
-                kinds = {column.chosen: column.kind or None for column in self.columns if column != clock}
+                kinds = {
+                    column.chosen: column.kind or None for column in self.columns if column != clock
+                }
                 plain = "number" if self.source.get("files") else None
                 asked = selection.columns[: selection.asked]
                 selection.kinds[: len(asked)] = [kinds.get(column, plain) for column in asked]

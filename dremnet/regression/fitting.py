@@ -188,7 +188,6 @@ def _sites(scenario: Scenario, source: Files, counts: list[Counts]) -> list[Site
         labels, groups, site_names(scenario), counts, rmse, strict=True
     ):
         stands_out = each.rows_used >= _ODD_SITE_ROWS and error > max(_ODD_SITE * typical, 1e-9)
-        site = Site(label, each.rows_used, each.rows_skipped, error, stands_out)
-        site.name, site.group = name, group
-        sites.append(site)
+        counted = each.rows_used, each.rows_skipped
+        sites.append(Site(label, *counted, error, stands_out, name, group))
     return sites

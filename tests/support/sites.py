@@ -48,6 +48,7 @@ def on_files(files=None, source=None, **keys):
     return {
         "estimator": {"kind": "least-squares"},
         "source": {"kind": "files", "y": "y", "regressors": ["a", "b"], "rows_per_round": 1}
+        | {"errors": "classical"}  # as `pooled` above gives them
         | listed
         | (source or {}),
         "topology": {"kind": "ring"},

@@ -4,6 +4,7 @@ import gzip
 import os
 import re
 import threading
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,7 @@ def test_sites_saved_in_different_ways_give_the_pooled_answer(tmp_path):
     coefficients, errors = pooled(tables)
     assert (found.names, found.caveats) == (["intercept", "a", "b"], [])
     assert found.standard_errors == pytest.approx(errors, rel=1e-10)
-    assert [site[1:3] for site in found.sites] == [(2500, 0), (40, 1), (1, 2), (1000, 0)]
+    assert [astuple(s)[1:3] for s in found.sites] == [(2500, 0), (40, 1), (1, 2), (1000, 0)]
     for site, rows in zip(found.sites, tables, strict=True):
         residuals = rows[:, 2] - coefficients[0] - rows[:, :2] @ coefficients[1:]
         assert site.rmse == pytest.approx(np.sqrt(np.mean(residuals**2)), rel=1e-8)

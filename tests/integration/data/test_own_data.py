@@ -3,6 +3,7 @@
 import os
 import subprocess
 import tracemalloc
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -133,7 +134,7 @@ def test_silent_pipes_hold_nobody_up_and_their_rows_count_when_they_come(shell):
 
     run = dremnet.load_run(network.folder)
     assert not records.events(network.folder, "lost")
-    assert [site[:3] for site in run.fit.sites] == [
+    assert [astuple(site)[:3] for site in run.fit.sites] == [
         ("sensor 1", 12, 0),
         ("sensor 2", 12, 1),
         ("sensor 3", 12, 0),

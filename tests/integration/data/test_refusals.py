@@ -15,6 +15,7 @@ import dremnet
 from dremnet.cli.fit import fit
 
 from support.places import STORED
+from support.scenarios import save
 from support.sites import make_rows, on_files, write_sites
 
 CASES = STORED / "cases"
@@ -129,3 +130,10 @@ def test_the_defaults_of_a_scenario_follow_its_changes(tmp_path):
     ]:
         changed = dremnet.load_scenario(loaded, changes)
         assert (changed.estimator.kind, changed.source.rows_per_round) == expected
+
+
+def test_a_remedy_can_be_pasted_after_a_scenario(shell):
+    scenario = save(shell.folder, on_files([str(CASES / "one-9999.csv")], {"regressors": ["x"]}))
+    (mend, _) = re.findall(FLAG, shell.run("simulate", scenario, status=2))
+    shell.run("simulate", scenario, *shlex.split(mend), "--out", "out")
+    assert dremnet.load_run(shell.folder / "out").final[0, 1] == pytest.approx(2, abs=0.01)

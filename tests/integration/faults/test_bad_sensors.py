@@ -76,6 +76,7 @@ def run_on_files(folder, estimator, gains=1, **keys):
         np.savetxt(file, rows, delimiter=",", header="u,v,y", comments="")
     source = {
         "kind": "files",
+        "errors": "classical",
         "files": files,
         "y": "y",
         "regressors": ["u", "v"],

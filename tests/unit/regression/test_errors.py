@@ -117,14 +117,9 @@ def test_too_few_stretches_give_no_errors(tmp_path):
     assert np.isnan(fit.intervals).all() and "four stretches" in fit.caveats[0]
 
 
-def test_a_site_still_unpacks_as_five_fields_and_pickles(tmp_path):
+def test_a_fit_pickles(tmp_path):
     fit = quick_fit(tmp_path, sites(), "y", ["a"], per_site="intercept")
-    site = pickle.loads(pickle.dumps(fit)).sites[1]
-    assert (len(site), site.name, site.coefficients) == (
-        5,
-        "frame-2.npy",
-        fit.sites[1].coefficients,
-    )
+    assert pickle.loads(pickle.dumps(fit)).sites == fit.sites
 
 
 def test_students_t():

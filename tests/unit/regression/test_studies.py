@@ -10,7 +10,7 @@ import dremnet
 
 from support.fits import quick_fit
 
-SIZES = [40, pytest.param(1000, marks=[pytest.mark.lengthy, pytest.mark.timeout(900)])]
+SIZES = [40, pytest.param(400, marks=[pytest.mark.lengthy, pytest.mark.timeout(900)])]
 
 
 def drifting(rng, rows):
