@@ -4,8 +4,8 @@ import numpy as np
 
 from dremnet.topologies.graph import Ints
 
-_FEW_LINKS = 50_000  # up to here, a plain search takes less time than loading SciPy
-_VERY_FEW_LINKS = 1000  # and up to here, less than calling it
+_FEW_LINKS = 50_000  # Up to this many, a plain search takes less time than loading SciPy.
+_VERY_FEW_LINKS = 1000  # Up to this many, it also takes less time than calling SciPy.
 
 
 def components(size: int, senders: Ints, receivers: Ints) -> Ints:

@@ -115,7 +115,7 @@ class Drawn(Topology):
         return replace(graph, layers=trials)
 
     def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
-        """Of the nodes of a graph with layers, counting from 1."""
+        """The linked pairs, as nodes of a graph with layers that are counted from 1."""
         raise NotImplementedError
 
 

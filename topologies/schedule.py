@@ -112,7 +112,7 @@ class Topology:
 
 
 def _pairs(edges: Any) -> Ints:
-    """From an array, or from whatever else a plug-in gives: a list, a set or a generator."""
+    """The pairs as an array, even if a plug-in gives a list, a set or a generator."""
     wrong = "edges(k) must give pairs of sensor ids, such as [(1, 2), (2, 3)]"
     if not isinstance(edges, Iterable):
         raise ValueError(wrong)

@@ -19,8 +19,8 @@ ROLES = {"edges": ("i", "j"), "radius": ("id", "x", "y"), "contacts": ("t", "i",
 _OPTIONAL = {"edges": ("weight",), "radius": ("z",), "contacts": ()}
 _END = "(node|sensor|id|vertex)"
 _HEADINGS = {
-    "i": f"i|u|from|source|sender|src|tx|(from|source){_END}+|{_END}[1a]",
-    "j": f"j|v|to|target|receiver|dst|dest|destination|rx|(to|target){_END}+|{_END}[2b]",
+    "i": f"i|u|(from|source|sender|src|tx){_END}*|{_END}[1a]",
+    "j": f"j|v|(to|target|receiver|dst|dest|destination|rx){_END}*|{_END}[2b]",
     "t": "t|ts|time|timestamp|datetime|date|seconds|round",
     "id": "id|name|label|(node|sensor|mote|station|site)(id|name)?",
     "x": "x|lon|lng|long|longitude",

@@ -15,7 +15,7 @@ from dremnet.node.data.tables.lines import is_remark
 from dremnet.node.data.tables.numbers import is_datum, is_number
 
 ROW_NUMBER = -1  # the place of "column 0", which numbers the rows
-_SAMPLE_LINES = 200
+_SAMPLE_LINES = 2000
 _UNITS = re.compile(r"-*|\(.*\)|\[.*\]|k?m|m?s|deg|dBm|%")
 _TOTAL = re.compile(r"(grand )?total:?|sum", re.IGNORECASE)
 _ATTRIBUTES = re.compile(r"\{(?:.*'weight': *(?:\w+\.\w+\()?([^,})]+))?.*\}\s*$")

@@ -219,7 +219,7 @@ class _Bench:
 
 
 def _remaining_mse(totals: Totals) -> float:
-    """Of the sensors that are up in the last round, which under churn differ by trial."""
+    """The MSE of the sensors that are up in the last round. Under churn they differ by trial."""
     error, count = totals.remaining.tolist()
     return error / count if count and math.isfinite(error) and not totals.overflows else math.inf
 
@@ -349,7 +349,7 @@ def _faults(case: Failures) -> list[dict[str, Any]]:
 
 
 def _plain(value: Any) -> Any:
-    """For JSON, which has no infinity."""
+    """The value as JSON can hold it, with None in place of infinity."""
     if hasattr(value, "_asdict"):
         return {key: _plain(item) for key, item in value._asdict().items()}
     if isinstance(value, list | tuple):

@@ -69,7 +69,7 @@ class NetworkMap:
                 yield [tuple(sorted((sensor, other))) for other in self._graph[sensor]]
 
     def absent_links(self, worst: Sequence[tuple[Failures, float]]) -> list[Element]:
-        """Those that could be added, with the ones first that shorten paths most in these cases."""
+        """The links that could be added, by how much they shorten paths in the `worst` cases."""
         n, period = self._scenario.sensors, self._topology.period
         is_pushed = self._topology.graph(1).pushed  # Matrices cannot say that of their weights.
         if not period or period * n * n > _MOST_WEIGHTS or (is_pushed and period > 1):

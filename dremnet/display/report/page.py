@@ -128,7 +128,7 @@ class ReportWriter:
             self.names.append(drawn.name)
 
     def add_numbers(self, name: str, rows: Iterable[Sequence[object]]) -> None:
-        """Those of a figure, as CSV."""
+        """Keep the numbers of a figure, to be written beside it as CSV."""
         self._files[f"figure-{name}.csv"] = csv_text(rows).encode(errors="replace")
 
     def write(self, folder: Path, page: Page) -> None:

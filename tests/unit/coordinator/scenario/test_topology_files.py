@@ -41,6 +41,7 @@ def load(tmp_path):
         "a b {}\nb c {'weight': 2}\nc a {}\n",
         "Links of 3 sensors in 2024\nleft right\n1 2\n2 3\n3 1\n",
         "Our lab,,\n,Source,Target\n0,1,2\n1,2,3\n2,3,1\n",
+        "dst_node,src_node\n2,1\n3,2\n1,3\n",
         "weight,to,from\n9,2,1\n9,3,2\n9,1,3\n",
         ",1,,2\n,2,,3\n,3,,1\n",
         "i,j\n1,2\n2,3\ni,j\n3,1\nTotal,3\n",
