@@ -193,9 +193,9 @@ class ContactsTopology(Topology, kind="contacts"):
 def rounds_of(times: Floats, slot: float | None) -> Floats:
     """The round of each time. The earliest is in round 1."""
     if not slot:
-        return np.unique(times, return_inverse=True)[1] + 1.0
+        return (np.unique(times, return_inverse=True)[1] + 1).astype(float)
     # The quotient is rounded first, as 0.3 / 0.1 is just under 3.
-    return np.floor(np.round((times - times.min()) / slot, 6), dtype=np.float64) + 1
+    return (np.floor(np.round((times - times.min()) / slot, 6)) + 1).astype(float)
 
 
 def _on_unit_sphere(degrees: Floats) -> Floats:
