@@ -19,7 +19,7 @@ _TINY = 1e-100  # the least variance, so that a θ that is known exactly has fin
 
 @dataclass(frozen=True)
 class KalmanSettings(EstimatorSettings):
-    prior_variance: float = 1e6  # of each entry of the initial estimate
+    prior_variance: float | None = None  # of each entry of the initial estimate
 
     @property
     def takes_push_weights(self) -> bool:
@@ -59,6 +59,9 @@ class Kalman(Algorithm[State, Belief], kind="kalman"):
         model, d = Model.of(scenario), self.dimension
         self._motion = model.dynamics.matrices(d) if model.dynamics.is_random else None
         self._weight = self.sensors / per_sensor(model.noise_variance)[..., None, None]
+        # By default the prior is so wide that it draws no estimate towards its start, in any units.
+        vague = max(1e3, 100 * np.abs(model.theta or 0).max()) ** 2
+        self._prior = self.settings.prior_variance or vague
         self._upper = np.triu_indices(d)
         self._square = np.zeros((d, d), dtype=np.int64)  # each entry's place in the triangle
         self._square[self._upper] = self._square.T[self._upper] = range(len(self._upper[0]))
@@ -76,8 +79,7 @@ class Kalman(Algorithm[State, Belief], kind="kalman"):
     def start(self, theta: Floats) -> State:
         i, j = self._upper
         matrix = np.zeros_like(theta, shape=(*theta.shape[:-1], len(i))) + (i == j)
-        prior = self.settings.prior_variance
-        return State(matrix / prior, theta / prior, np.zeros_like(theta[..., :1]))
+        return State(matrix / self._prior, theta / self._prior, np.zeros_like(theta[..., :1]))
 
     def send(self, state: State, step: Step) -> tuple[State, Belief]:
         # A sensor that was down has missed some time steps, in which θ moved on.
