@@ -11,7 +11,7 @@ from click.core import ParameterSource
 from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_folder, show_table
 from dremnet.cli.terminal import TerminalObserver, say
-from dremnet.coordinator.metrics.band import rank_key
+from dremnet.coordinator.metrics.band import rank_key, shared_text
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
@@ -127,6 +127,9 @@ def show_comparison(comparison: Comparison) -> None:
             f"Means of the last {rows[0]['steady']:,} rounds" if rows[0]["steady"] else f"At {when}"
         )
         say(f"{when}, over {comparison.trials:,} trial{'s' * (comparison.trials > 1)}.")
+        shared = {shared_text(run.scenario) for run in comparison.runs.values()}
+        for text in sorted(filter(None, shared)) if comparison.trials > 1 else ():
+            say(text)
     if "MSE" in shown:
         names = {bound_name(run.scenario): None for run in comparison.runs.values()}
         bound = f" The bound is the {' or the '.join(names)}." * ("× bound" in shown)
