@@ -10,7 +10,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 
 _KEPT = 40  # distinct values at each end of a column
-_MOST_MARKERS = 2  # at each end
+_MOST_MARKERS = 5  # at each end
 _FAR = 3  # times the range of the rest
 _FEWEST_LEVELS = 12  # A column with fewer values may hold doses such as 1, 10 and 100.
 _USUAL_MARKER = re.compile(r"-?(9{2,}(\.9+)?|9\.9+|[67]999|8888|3276[78]|65535|9\.9+e\+\d+)")
@@ -39,11 +39,14 @@ class Extremes:
         peelings = product(range(_MOST_MARKERS + 1), repeat=2)
         for low, high in sorted(peelings, key=sum, reverse=True):
             rest = values[low : max(len(values) - high, 0)]
-            outer = [value for value in values if value not in rest]
+            outer = [*values[:low], *values[low + len(rest) :]]
             if rest and all(self._stands_apart(value, rest) for value in outer):
                 is_measured = len(rest) >= _FEWEST_LEVELS
                 repeated = [v for v in outer if self._counts[v] > 1 and (is_measured or v < -90)]
-                return {v: self._counts[v] for v in outer if v in repeated or is_usual_marker(v)}
+                sure = [v for v in outer if v in repeated or is_usual_marker(v)]
+                # A logger's codes come in families, such as -999 and -997.
+                kin = [v for v in outer if any(abs(v - m) <= abs(m) / 50 for m in sure)]
+                return {value: self._counts[value] for value in kin}
         return {}
 
     def beyond_gaps(self, most: int) -> tuple[list[float], str]:
@@ -81,7 +84,8 @@ class Extremes:
         looks_the_part = is_usual_marker(value) or (
             value < 0 <= rest[0] and self._counts[value] > 1
         )
-        is_clear = gap > spread or (gap > spread / 20 and gap > 5 * (near[-1] - near[0]))
+        is_apart = self._counts[value] > 1 and gap > max(spread / 20, 5 * (near[-1] - near[0]))
+        is_clear = gap > spread or is_apart
         return gap > _FAR * spread or (looks_the_part and is_clear)
 
 

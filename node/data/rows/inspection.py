@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import Caveat
 from dremnet.node.data.rows.far_values import Extremes
 from dremnet.node.data.rows.influence import Influence, Suspect
@@ -14,6 +14,7 @@ from dremnet.node.data.rows.selection import Selection
 _MOST_ROWS_NAMED = 10
 _MOST_VALUES_NAMED = 3  # For more of them, a range is the shorter remedy.
 _FEWEST_SUMMED = 5  # Among fewer small numbers, one is often the sum of the others by chance.
+_MOST_TOTALS = 32
 
 
 class Inspection:
@@ -22,16 +23,15 @@ class Inspection:
     def __init__(self, intercept: bool, unit: str) -> None:
         self._influence, self._unit = Influence(intercept), unit
         self._extremes: list[Extremes] = []
-        self._ends: list[Suspect] = []  # the first and the last complete row
-        self._sums, self._count = np.zeros(1), 0
+        self._first: Suspect | None = None  # the first complete row
+        self._total: Suspect | None = None  # the first that holds the sums of the rows above it
+        self._sums, self._largest, self._count = np.zeros(1), np.zeros(1), 0
 
-    def add(self, values: Floats, lines: Ints, rows: Floats) -> None:
+    def add(self, values: Floats, lines: Ints, rows: Floats, is_number: Mask) -> None:
         """`values` are those of the chosen columns, and `rows` are the terms made from them."""
-        with np.errstate(all="ignore"):
-            self._sums = self._sums + np.nansum(values, axis=0)
+        self._sum_up(values, lines, is_number)
         if len(whole := np.flatnonzero(~np.isnan(values).any(axis=1))):
-            first, last = (Suspect(int(lines[i]), values[i].copy()) for i in whole[[0, -1]])
-            self._ends, self._count = [*(self._ends[:1] or [first]), last], self._count + len(whole)
+            self._first = self._first or Suspect(int(lines[whole[0]]), values[whole[0]].copy())
             self._extremes = self._extremes or [Extremes() for _ in values.T]
             for extremes, column in zip(self._extremes, values[whole].T, strict=True):
                 extremes.add(column)
@@ -40,7 +40,7 @@ class Inspection:
 
     def suspicions(self, selection: Selection) -> Iterator[Caveat]:
         """Each odd row is reported once, under the cause that has the plainest remedy."""
-        if not self._ends:
+        if not (first := self._first):
             return
         places = range(len(self._extremes))
         numeric = [place for place in places if selection.kinds[place] == "number"]
@@ -49,18 +49,22 @@ class Inspection:
         for place in numeric:
             for value, count in self._extremes[place].markers().items():
                 markers.setdefault(value, {})[place] = count
-        yield from (_marker(value, counts, selection) for value, counts in markers.items())
+        if markers:
+            yield _of_markers(markers, selection)
         explained = {row.line for row in decisive if markers.keys() & row.values.tolist()}
-        if total := self._total(numeric):
-            explained.add(total.line)
+        own = first.values[numeric]
+        is_first = _are_totals(own, self._sums[numeric] - own, self._count)
+        is_first &= any(self._extremes[p].is_outlier(first.values[p]) for p in numeric)
+        total = first if is_first else self._total
+        if total:
+            remedy = self._remedy([total], selection, [selection.y_place], _MOST_TOTALS)
             yield Caveat(
                 "total",
                 1,
-                f"One row holds the sums of the others: {self._named([total], selection)}. If it "
-                f"is a row of totals, give {_missing_y([total], selection)}. If it is a "
-                "measurement, give --accept total.",
+                f"A row holds the sums of other rows: {self._named([total], selection)}. To leave "
+                f"out such totals, give {remedy}. If it is a measurement, give --accept total.",
             )
-        first = self._ends[0]
+            return  # Whatever else is far out is likely a further total.
         is_title = any(map(Extremes.is_outlier, self._extremes, first.values))
         if is_title and not selection.header and not explained:
             explained.add(first.line)
@@ -75,7 +79,10 @@ class Inspection:
         if not (rows := [row for row in absurd or decisive if row.line not in explained]):
             return
         lead = "One row is" if len(rows) == 1 else f"{len(rows)} rows are"
-        named, remedy = self._named(rows, selection), self._remedy(rows, selection)
+        named, remedy = (
+            self._named(rows, selection),
+            self._remedy(rows, selection, places, len(rows)),
+        )
         if absurd:
             text = (
                 f"{lead} absurd beside the others, and would decide the fit: {named}. To leave "
@@ -88,23 +95,29 @@ class Inspection:
             )
         yield Caveat("outlier" if absurd else "influence", len(rows), text)
 
-    def _total(self, numeric: list[int]) -> Suspect | None:
-        """A row that holds, in each column of numbers, the sum of all other rows."""
-        if self._count <= _FEWEST_SUMMED or not numeric:
-            return None
-        # Sums are rounded, but a single column must match closely to rule out chance.
-        tolerance = 1e-3 if len(numeric) > 1 else 1e-6
-        for row in [*self._ends, *self._influence.held]:
-            own = row.values[numeric]
-            if (np.abs(self._sums[numeric] - 2 * own) < tolerance * np.abs(own)).all():
-                return row
-        return None
+    @np.errstate(all="ignore")
+    def _sum_up(self, values: Floats, lines: Ints, is_number: Mask) -> None:
+        """Look for a row of totals, which is also far larger than the rows that it sums."""
+        if not len(values):
+            return
+        known = np.nan_to_num(values)
+        above = self._sums + np.cumsum(known, axis=0) - known
+        sizes = np.vstack([self._largest + 0 * known[0], np.abs(known)])
+        largest = np.maximum.accumulate(sizes)
+        for row in np.flatnonzero((sizes[1:] > 2 * largest[:-1])[:, is_number].any(axis=1)):
+            own, sums = values[row, is_number], above[row, is_number]
+            if not self._total and _are_totals(own, sums, self._count + row):
+                self._total = Suspect(int(lines[row]), values[row].copy())
+        self._sums, self._largest = above[-1] + known[-1], largest[-1]
+        self._count += len(values)
 
-    def _remedy(self, rows: Sequence[Suspect], selection: Selection) -> str:
-        """The flags that leave out the far values of each column, or else these rows' y."""
+    def _remedy(
+        self, rows: Sequence[Suspect], selection: Selection, places: Sequence[int], most: int
+    ) -> str:
+        """The flags that leave out at `most` so many far cells of each column, or else these y."""
         flags = []
-        for place, extremes in enumerate(self._extremes):
-            far, limits = extremes.beyond_gaps(len(rows))
+        for place in places:
+            far, limits = self._extremes[place].beyond_gaps(most)
             column = selection.columns[place]
             if len(far) > _MOST_VALUES_NAMED or (far and selection.kinds[place] != "number"):
                 flags.append(f"--range {shlex.quote(f'{column}={limits}')}")
@@ -120,19 +133,30 @@ class Inspection:
         return "; ".join(named) + f"; and {len(rows) - len(named)} more" * (len(rows) > len(named))
 
 
-def _marker(value: float, counts: dict[int, int], selection: Selection) -> Caveat:
-    """`counts` say how often the value occurs, by the place of its column."""
-    columns, cells = [selection.columns[place] for place in counts], sum(counts.values())
-    titles = ", ".join(repr(selection.titles[place]) for place in counts)
-    # A value such as 99 may be real in another column, but -9999 is not.
-    is_general = abs(value) >= 9999 or len(columns) > 2
-    remedy = " ".join(_missing(column, value) for column in ([""] if is_general else columns))
+def _are_totals(own: Floats, sums: Floats, count: int) -> bool:
+    """Totals are rounded, but a single column must match closely to rule out chance."""
+    tolerance = 1e-3 if len(own) > 1 else 1e-6
+    is_match = np.abs(sums - own) < tolerance * np.abs(own)
+    return count >= _FEWEST_SUMMED and bool(len(own) and is_match.all())
+
+
+def _of_markers(markers: dict[float, dict[int, int]], selection: Selection) -> Caveat:
+    """`markers` say how often each value occurs, by the place of its column."""
+    found, flags, cells = [], [], 0
+    for value, counts in markers.items():
+        titles = ", ".join(repr(selection.titles[place]) for place in counts)
+        lead = f"Columns {titles} hold" if len(counts) > 1 else f"Column {titles} holds"
+        cells += (count := sum(counts.values()))
+        found.append(f"{lead} {value:.15g} in {count:,} cell{'s' * (count > 1)}.")
+        # A value such as 99 may be real in another column, but -9999 is not.
+        is_general = abs(value) >= 9999 or len(counts) > 2
+        columns = [""] if is_general else [selection.columns[place] for place in counts]
+        flags += [_missing(column, value) for column in columns]
     return Caveat(
         "marker",
         cells,
-        f"{'Columns' if len(columns) > 1 else 'Column'} {titles} hold{'s' * (len(columns) == 1)} "
-        f"{value:.15g} in {cells:,} cell{'s' * (cells > 1)}, far from the other values. If that "
-        f"marks a missing value, give {remedy}. If it is a measurement, give --accept marker.",
+        f"{' '.join(found)} That is far from the other values. If it marks a missing value, give "
+        f"{' '.join(flags)}. If it is a measurement, give --accept marker.",
     )
 
 

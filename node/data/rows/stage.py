@@ -130,6 +130,7 @@ class Stage:
             np.vstack([block.values[:, : selection.asked] for block in blocks]),
             np.concatenate([block.lines for block in blocks]),
             np.vstack(rows)[:, : len(self._request.chosen)],
+            np.array([kind == "number" for kind in selection.kinds[: selection.asked]]),
         )
 
     def _columns(self, selection: Selection) -> Iterator[ColumnRead]:

@@ -10,7 +10,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.plain_rows import PlainRows
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Row, Selection
-from dremnet.node.data.rows.start import Start, find_start, without_nist_prose
+from dremnet.node.data.rows.start import Start, find_start, has_names, without_nist_prose
 from dremnet.node.data.tables.cells import (
     SPACES,
     SUMMARY,
@@ -34,6 +34,7 @@ _MOST_FOOTER_LINES = 50
 class TextTable:
     def __init__(self, lines: Lines, request: Request) -> None:
         self._lines, chosen, table_format = lines, request.chosen, request.format
+        self._request = request
         markers = tuple(str(marker).rpartition("=")[2] for marker in table_format.missing)
         self._numbers = NumberReader(replace(table_format, missing=markers))
         head, start = self._find(chosen, table_format)
@@ -131,6 +132,7 @@ class TextTable:
             yield self._skipped(line)
         elif len(cells) < self._fewest_cells:
             self._refuse_other_delimiter(line)
+            self._refuse_narrower_header(line, stripped(cells))
             yield self._skipped(line)
         elif (label := self._footer_label(cells)) and label not in self._footer:
             self._footer[label] = line
@@ -239,6 +241,12 @@ class TextTable:
                 f"{self._header_line} by {self._delimiter!r}. Use one delimiter throughout, "
                 f"and check {option('delimiter')}.",
             )
+
+    def _refuse_narrower_header(self, line: Line, cells: list[str]) -> None:
+        """The rows below it would all be skipped as too short."""
+        if "unread" not in self._request.accept and has_names(self._request.chosen, cells):
+            advice = self._skip_advice(line, cells)
+            raise self._lines.error(line.number, f"the table loses a column here.{advice}")
 
     def _has_wanted_number(self, cells: list[str]) -> bool:
         return any(is_number(cells[i]) for i in self.selection.indices if i < len(cells))

@@ -44,8 +44,9 @@ def json_lines(texts: Iterator[str], name: str, key: str | None) -> Lines:
         raise InputError(f"{name}: the JSON is nested too deeply.") from None
     rows, unread = chain(inner or top, values), []
     if inner and (count := _rows_like(inner[0], top[0]) - len(inner)) > 0:
-        keys = [each for each, part in top[0].items() if _largest_table(part)]
-        choice = f"To fit one, give --sheet {shlex.quote(keys[0])}. " if len(keys) > 1 else ""
+        parts = top[0].items()
+        keys = [key for key, part in parts if _rows_like(inner[0], part) == len(inner)]
+        choice = f"To fit one, give --sheet {shlex.quote(keys[0])}. " if keys else ""
         text = (
             f"The JSON holds several tables of one shape, the largest with {len(inner):,} of their "
             f"{len(inner) + count:,} rows. To fit all, save each as a file. {choice}To fit the "
@@ -109,12 +110,17 @@ def _largest_table(value: Any) -> list[Any]:
 
 
 def _rows_like(row: Any, value: Any) -> int:
-    """How many rows of this shape a document holds, in all its tables."""
+    """How many rows with this shape, or with two of these names, a document holds in all."""
+    if not isinstance(value, dict | list):
+        return 0
     table = _largest_table(value)
-    inner = sum(_rows_like(row, item) for item in value.values()) if isinstance(value, dict) else 0
-    is_alike = table and type(table[0]) is type(row) and len(table[0]) == len(row)
-    is_alike = is_alike and (isinstance(row, list) or table[0].keys() == row.keys())
-    return max(inner, len(table) if is_alike else 0)
+    is_alike = bool(table) and type(table[0]) is type(row)
+    if is_alike and isinstance(row, dict):
+        is_alike = len(table[0].keys() & row.keys()) >= min(len(row), 2)
+    elif is_alike:
+        is_alike = len(table[0]) == len(row)
+    parts = value.values() if isinstance(value, dict) else () if is_alike else value
+    return max(sum(_rows_like(row, part) for part in parts), len(table) * is_alike)
 
 
 def are_labelled(lines: Lines, names: Sequence[str]) -> bool:

@@ -31,7 +31,7 @@ def product_with_a_marker():
         (None, "y", ["a*b"], {}, ["marker"]),
         (None, "y", ["a*b"], {"range": ["a=0:"]}, []),
         (None, "y", ["log(a)"], {"missing": ["c=1"]}, ["marker", "option", "undefined"]),
-        ("marker-masked.csv", "pm25", ["temperature"], {}, ["outlier"]),
+        ("marker-masked.csv", "pm25", ["temperature"], {}, ["marker"]),
         ("footer.csv", "ozone", ["temperature"], {}, []),
         ("long.csv", "value", ["time"], {}, ["mixed"]),
         ("long.csv", "value", ["time"], {"where": ["parameter=o3"]}, []),
