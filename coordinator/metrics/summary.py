@@ -28,7 +28,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 
 
-class Errors(NamedTuple):
+class SimulatedErrors(NamedTuple):
     """A simulation's, as its mean estimates do not tell them."""
 
     rounds: Ints
@@ -42,13 +42,13 @@ def summarise(
     status: Status,
     ledger: Ledger,
     estimates: Floats,
-    errors: Errors | None = None,
+    errors: SimulatedErrors | None = None,
     more: Summary | None = None,
     folder: Path | None = None,
 ) -> Summary:
     """Without `errors`, the record in `folder` tells when a run diverged."""
     more, last = more or Summary(), np.array([ledger.round])
-    known = errors or Errors(
+    known = errors or SimulatedErrors(
         last,
         run_curves(scenario, last, estimates[None]),
         errors_of_one_trial(scenario, last, estimates[None]).by_sensor[0],

@@ -9,7 +9,12 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.fault_effects import Draws, LinkChains, LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.fault_effects import (
+    FaultDraws,
+    LinkChains,
+    LinkFaults,
+    SensorFaults,
+)
 from dremnet.coordinator.scenario.faults import ChannelFault, Fault, MessageFault, OfSensors
 from dremnet.coordinator.scenario.model import locator
 from dremnet.node.channel.channels import Channel, Links, LinkSet
@@ -56,7 +61,12 @@ class FaultPlan:
         self._seed, self.shape = first.seed, (first.sensors, len(scenarios) * len(trials))
         self._on_links = list(self._scripted(MessageFault))
         self._on_sensors = [
-            (each, Draws(partial(stream_keys, self._seed, each.stream, trials, first.ids[:, None])))
+            (
+                each,
+                FaultDraws(
+                    partial(stream_keys, self._seed, each.stream, trials, first.ids[:, None])
+                ),
+            )
             for each in self._scripted(OfSensors)
         ]
         self._link_times = _Timetable([each.span for each in self._on_links])
@@ -68,7 +78,7 @@ class FaultPlan:
         self._channels: dict[int, Channel] = {}
         self._locate = locator(first, self._trials) if self._on_links else None
         self.longest_delay = max(scenario.longest_delay for scenario in scenarios)
-        # Enough for a grant that is planned again, and for the rounds of late messages
+        # The caches hold a grant that is planned again, and the rounds of late messages.
         kept = first.network.lookahead * (self.shape[1] == 1) + self.longest_delay + 2
         self.sensor_faults = lru_cache(kept)(self._sensor_faults)
         self._marked = lru_cache(kept)(self._mark_sensors)
@@ -130,7 +140,7 @@ class FaultPlan:
             indices = trials, receivers[:, None], senders[:, None]
             layers = graph.layer_of_slots[:, None] if graph.layers > 1 else np.arange(len(trials))
             keys = partial(stream_keys, self._seed, stream, *indices)
-            draws = Draws(keys, self._chains[number], (*indices[1:], layers))
+            draws = FaultDraws(keys, self._chains[number], (*indices[1:], layers))
             return lambda k, effects: fault.affect(k, chosen[:, None], draws, effects)
         if number not in self._channels:
             self._channels[number] = fault.make_channel(graph.sensors)

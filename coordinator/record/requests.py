@@ -20,7 +20,7 @@ from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing
 
 _REQUEST, _RECEIPT, _ANSWER = ".request-", ".receipt-", ".answer-"
-_PATIENCE = 10.0  # seconds without a sign of life; a coordinator writes sites.json in each one
+_PATIENCE = 10.0  # seconds without a sign of life; a coordinator writes sites.json every second
 _NOTICE_SECONDS = 3.0
 _LOOK_SECONDS = 0.02
 _MAX_BYTES = 1 << 20
@@ -82,7 +82,7 @@ def _wait(folder: Path, asked: Path, answer: Path, say: Callable[[str], None]) -
 
 
 def take_requests(folder: Path) -> Iterator[tuple[str, Any]]:
-    """Each with its id. One that is damaged is None, and one that was given up on is dropped."""
+    """Yield each request with its id. A damaged one is None, and an abandoned one is dropped."""
     for path in sorted(folder.glob(f"{_REQUEST}*")):
         try:
             status, request = path.lstat(), None

@@ -143,7 +143,7 @@ class LinkChains:
         return np.zeros(self._shape, np.int64)
 
 
-class Draws:
+class FaultDraws:
     """One fault's random streams, one for each link or sensor in each trial.
 
     Each has two draws in a round, which depend on nothing but the seed and the round. So any round

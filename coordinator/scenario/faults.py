@@ -13,7 +13,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator
 
-from dremnet.coordinator.scenario.fault_effects import Draws, Given, LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.fault_effects import FaultDraws, Given, LinkFaults, SensorFaults
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     MAX_SECONDS,
@@ -106,7 +106,7 @@ class MessageFault(Fault):
         """A mask of the graph's slots (links and self-loops) that it can affect."""
         raise NotImplementedError
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         """Add to `effects` what it does in round k to `links`, which is [slot, 1]."""
         effects.lost |= links
 
@@ -235,7 +235,7 @@ class Burst(LinkFault, kind="burst"):
     probability: Probability = 1.0
     good_probability: Probability = 0.0
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         bad = draws.markov_chain(k, self.span.start, self.enter, self.leave)
         chance = np.where(bad, self.probability, self.good_probability)
         effects.lost |= links & draws.chance(k, chance)
@@ -262,7 +262,7 @@ class Delay(LinkFault, kind="delay"):
     by: Annotated[int | list[int], either(_delay_type)] = 1
     probability: Probability = 1.0
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         ages: Any = self.by
         if isinstance(self.by, list):
             least, most = self.by
@@ -292,7 +292,7 @@ class Delay(LinkFault, kind="delay"):
 class Duplicate(LinkFault, kind="duplicate"):
     probability: Probability = 1.0
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         effects.doubled |= links & draws.chance(k, self.probability)
 
     @property
@@ -306,7 +306,7 @@ class Noise(LinkFault, kind="noise"):
     variance: NonNegative
     concerns_sensors = True
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         effects.noise += self.variance * links
 
     @property
@@ -318,7 +318,7 @@ class Latency(LinkFault, kind="latency"):
     seconds: Annotated[float, Field(ge=0, le=MAX_SECONDS)]
     jitter: Annotated[float, Field(ge=0, le=MAX_SECONDS)] = 0.0
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         spread = self.jitter and self.jitter * (2 * draws.uniform(k) - 1)
         effects.seconds += links * np.maximum(self.seconds + spread, 0)
 
@@ -330,7 +330,7 @@ class Latency(LinkFault, kind="latency"):
 class Bandwidth(LinkFault, kind="bandwidth"):
     bytes_per_second: Annotated[float, Field(ge=0.001)]
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         effects.seconds_per_byte += links / self.bytes_per_second
 
     @property
@@ -375,7 +375,7 @@ class GivenMessages(MessageFault, kind="given"):
     def links_in(self, graph: Graph) -> Mask:
         return graph.among(self.link)
 
-    def affect(self, k: int, links: Mask, draws: Draws, effects: LinkFaults) -> None:
+    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
         effects.given[links[:, 0]] = Given(
             self.values[k - self.span.start] if self.values else None
         )
@@ -393,7 +393,7 @@ class GivenMessages(MessageFault, kind="given"):
 class OfSensors(Fault):
     """It acts on sensors, through the plan of each round."""
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         """Add to `effects` what it does in round k."""
         raise NotImplementedError
 
@@ -421,7 +421,7 @@ class Churn(OfSomeSensors, kind="churn"):
     mtbf: Annotated[float, Field(ge=1)]
     mttr: Annotated[float, Field(ge=1)]
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         failed = draws.markov_chain(k, self.span.start, 1 / self.mtbf, 1 / self.mttr)
         effects.killed |= failed & self.among(len(failed))
 
@@ -434,7 +434,7 @@ class Sleep(OfSomeSensors, kind="sleep"):
     probability: Probability
     concerns_sensors = True  # a sleeping sensor skips its measurements
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         effects.asleep |= draws.chance(k, self.probability) & self.among(effects.shape[0])
 
     @property
@@ -481,14 +481,14 @@ class Pause(SensorFault, OfSensors, kind="pause"):
 
     verb = "paused"
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         effects.down[self.node - 1] = True
 
 
 class Crash(Pause, kind="crash"):
     verb = "down"
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         effects.killed[self.node - 1] = True
 
 
@@ -497,7 +497,7 @@ class Reset(SensorFault, OfSensors, kind="reset"):
 
     verb = "reset"
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         effects.reset[self.node - 1] = True
 
 
@@ -507,7 +507,7 @@ class Slow(SensorFault, OfSensors, kind="slow"):
     seconds: Seconds
     verb = "slow"
 
-    def affect(self, k: int, draws: Draws, effects: SensorFaults) -> None:
+    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         effects.late[self.node - 1] += self.seconds
 
 

@@ -12,7 +12,7 @@ from dremnet.cli.terminal import say
 from dremnet.coordinator.record.folder import SCENARIO, newest_run
 from dremnet.node.common.errors import warn
 from dremnet.node.common.output import printable
-from dremnet.workflows.status import LIVE, Site, read_status
+from dremnet.workflows.status import LIVE, SiteHealth, read_status
 
 
 @click.command("status")
@@ -49,7 +49,7 @@ def status(folder: Path, as_json: bool) -> None:
     warn(*now.warnings)
 
 
-def _cells(site: Site, is_split: bool) -> list[str]:
+def _cells(site: SiteHealth, is_split: bool) -> list[str]:
     state: str = site["contact"] if site["joined"] else "not yet joined"
     if site["up"]:
         state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"

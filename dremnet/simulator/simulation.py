@@ -13,7 +13,7 @@ import numpy as np
 
 from dremnet.coordinator.metrics.accuracy import kept_trials
 from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
-from dremnet.coordinator.metrics.summary import Errors, summarise
+from dremnet.coordinator.metrics.summary import SimulatedErrors, summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import spread_files, table_csv
@@ -188,7 +188,7 @@ class _Job:
         for edge in ("mse_low", "mse_high"):
             curves[edge] = np.where(is_withheld, np.nan, curves[edge])
         size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
-        errors = Errors(totals.rounds, curves, by_sensor[-1], size)
+        errors = SimulatedErrors(totals.rounds, curves, by_sensor[-1], size)
         summary = summarise(scenario, more["status"], totals.ledger, means[-1], errors, more)
         run = Run(
             scenario,

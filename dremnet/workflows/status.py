@@ -28,10 +28,10 @@ LIVE = ("starting", "running", "split", "resting")
 HEALTHY = ("starting", "running", "resting", "completed")
 
 
-class Site(SiteStatus):
-    seconds_since_row: float | None  # for a feed that has given none, since it joined
+class SiteHealth(SiteStatus):
+    seconds_since_row: float | None  # If its feed has given no row, they count from its joining.
     straggler: bool
-    joined: bool  # ever, which tells a site that is down from a spare id
+    joined: bool  # It has joined at some time, which tells a site that is down from a spare id.
     excluded: bool  # by source.exclude
     disagrees: bool
     part: int | None  # its place in `Status.parts`, from 1
@@ -59,7 +59,7 @@ class Status:
 
     status: str
     round: int
-    sites: list[Site]
+    sites: list[SiteHealth]
     warnings: list[str]
     fit: Fit | None = None
     fit_round: int = 0
@@ -110,13 +110,13 @@ class _Results(NamedTuple):
 
 
 class StatusReader:
-    """Each look reads only the events that are new, and solves only a fit that is."""
+    """Each look reads only the new events, and solves the fit only if it has changed."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._events_read = 0
         self._stragglers: dict[int, str] = {}
-        self._joined: dict[int, float] = {}  # when, for the first time
+        self._joined: dict[int, float] = {}  # the time at which each sensor first joined
         self._is_resting = False
         self._network = NetworkWatch()
         self._results = _Results({}, None, [], [])
@@ -176,7 +176,7 @@ class StatusReader:
         )
         return "silent" if now - grew > 2 * (scenario.network.deadline + pause) else "running"
 
-    def _site(self, site: SiteStatus, scenario: Scenario, now: float) -> Site:
+    def _site(self, site: SiteStatus, scenario: Scenario, now: float) -> SiteHealth:
         sensor = site["node"]
         last = site["last_row_time"] or (self._joined.get(sensor) if site["feed"] else None)
         notes = self._results.summary.get("site_notes", {}).get(str(sensor), {})
@@ -191,7 +191,7 @@ class StatusReader:
             "part": None,
         }
 
-    def _trouble(self, site: Site) -> str | None:
+    def _trouble(self, site: SiteHealth) -> str | None:
         sensor = site["node"]
         if loss := self._network.losses.get(sensor):
             return (
@@ -226,7 +226,7 @@ class StatusReader:
                 try:
                     self._apply(json.loads(line))
                 except ValueError:
-                    list(files.read_objects(path))  # it names the line
+                    list(files.read_objects(path))  # This raises an error that names the line.
                     raise
                 self._events_read += len(line)
 

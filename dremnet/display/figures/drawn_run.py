@@ -30,7 +30,7 @@ from dremnet.node.common.errors import InputError
 
 MOST_PARAMETERS = 12
 MOST_LINES = 40  # more sensors are drawn as their least, their quartiles and their greatest
-_MOST_ROWS = 400  # of the heat map; beyond, a row shows the worst of several sensors
+_MOST_ROWS = 400  # With more sensors, a row of the heat map shows the worst of several.
 _ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
 
 
@@ -51,7 +51,7 @@ class ErrorCurves:
         self.spans = shaded_spans(self.episodes, self.last)
 
     def error_columns(self, curves: Mapping[str, Floats]) -> Floats:
-        """Calls come in the order of the rounds."""
+        """The curves as columns to draw. Pass the stretches of rounds in their order."""
         mse, v1, v2 = curves["mse"], curves["v1"], curves["v2"]
         self.last_mse = float(mse[-1])
         v2 = np.where(v2 < _ROUNDING * mse, 0, v2)

@@ -13,7 +13,8 @@ from dremnet.display.scene.labels import Episode
 _MOST_ROWS = 16
 _BUCKETS = 300
 _PALE_BLUE = "#a9d3ee"
-_KINDS = {  # → its colour, and its row's name when there are too many for a row each
+# For each kind of episode: its colour, and the name of the row that it shares when rows run out
+_KINDS = {
     "sensor": (RED, "other sensors down"),
     "chance": (RED, "other sensors down"),
     "link": (AMBER, "other links cut or dead"),

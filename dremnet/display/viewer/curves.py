@@ -19,7 +19,7 @@ from dremnet.node.common.arrays import Floats, Ints, Mask
 MOST_LINES = 12  # more sensors than this are drawn as a band
 _QUANTILES = (0, 0.25, 0.5, 0.75, 1)
 _POINTS = (64, 512)
-_MOST_JUMPS = 10  # whose rounds the curves pass through exactly
+_MOST_JUMPS = 10  # The curves pass exactly through the rounds of this many jumps of θ.
 _SAMPLED_FLOATS = 400_000
 _BOUND_FLOATS = 8_000_000  # the bound takes in every measurement, so a huge run shows its start
 
@@ -101,12 +101,15 @@ class Curves:
         }
 
     def _grid(self, first: int, last: int, marks: Iterable[int]) -> list[int]:
-        """Even steps and, for a log axis, growing ones. Both stay put as the run goes on."""
+        """The rounds to sample: in even steps, and for a log axis also in growing ones.
+
+        They stay the same as the run goes on, so that earlier samples can be used again.
+        """
         every = self._scenario.record_every
         points = int(np.clip(_SAMPLED_FLOATS // self._floats, *_POINTS))
         stride = every << ((last - first) // every // points).bit_length()
         growing = every * 2 ** np.arange(0, (last // every).bit_length(), 32 / points)
-        # The first is rounded up to a recorded round, and the steps do not depend on it.
+        # The steps are multiples of the stride, so they stay put while a window of time slides.
         steps = range(first - first % stride, last, stride)
         wanted = [first + -first % every, *steps, *growing.astype(int).tolist(), *marks]
         wanted += [k for jump in _jumps(self._scenario) for k in (jump - 1, jump + every - 1)]
@@ -122,7 +125,7 @@ class Curves:
 
 
 def errors_in(scenario: Scenario, k: int, estimates: Floats, simulated: Simulated) -> list[float]:
-    """As in errors.csv. Without a truth, the sensors' spread alone."""
+    """Round k's line of errors.csv. Without a truth, it is the sensors' spread alone."""
     if lines := simulated.errors.lines_of(k):
         return parse_rows(lines, 1 + len(CURVES))[0, 1:].tolist()
     if not scenario.theta:

@@ -25,7 +25,7 @@ class News(NamedTuple):
     text: str
 
 
-class History:
+class RunHistory:
     def __init__(self, folder: Path, sensors: int) -> None:
         self._folder = folder
         self._events_read = self._rounds_read = 0
@@ -51,7 +51,7 @@ class History:
         return sorted([*scripted, *self._news], key=lambda news: news.round)[-_MOST_NEWS:]
 
     def catch_up(self, last: int) -> None:
-        """Rounds after `last` are left, as a resumed run may write them again."""
+        """Read what is new up to round `last`. A resumed run may write later rounds again."""
         with open_log(self._folder / files.EVENTS) as log:
             for line in log.lines_from(self._events_read):
                 self._apply(json.loads(line))

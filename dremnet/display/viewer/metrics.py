@@ -35,7 +35,7 @@ _OF_TERMS = {
 }
 
 
-class _Snapshot(Collector):
+class _Gauges(Collector):
     def __init__(self, health: dict[str, Any]) -> None:
         self._health = health
 
@@ -82,5 +82,5 @@ def _gauge(
 def metrics_text(health: dict[str, Any]) -> bytes:
     """`health` is from `Status.to_dict`."""
     registry = CollectorRegistry()
-    registry.register(_Snapshot(health))
+    registry.register(_Gauges(health))
     return generate_latest(registry)

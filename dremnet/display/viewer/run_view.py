@@ -33,7 +33,7 @@ from dremnet.display.scene.labels import (
     shorten,
 )
 from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
-from dremnet.display.viewer.history import History
+from dremnet.display.viewer.history import RunHistory
 from dremnet.display.viewer.plane import describe_plane
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
@@ -44,7 +44,7 @@ from dremnet.workflows.status import LIVE, Status
 
 _MOST_SPANS = 200
 _MOST_WINDOWS = 4
-_MOST_MARKED = 10  # spans whose ends the curves pass through exactly
+_MOST_MARKED = 10  # The curves pass exactly through the ends of this many of the latest spans.
 
 
 class RunView:
@@ -55,7 +55,7 @@ class RunView:
         self._planner = Planner(self.scenario)
         self._places = Places(self.scenario, self._planner.topology)
         self._all_links = links_of_period(self._planner.topology)
-        self._history = History(folder, self.scenario.sensors)
+        self._history = RunHistory(folder, self.scenario.sensors)
         self._first = files.first_kept_round(folder)
         # The curves for each number of latest minutes that is on show, where 0 is the whole run
         self._curves = lru_cache(_MOST_WINDOWS)(lambda _: Curves(self.scenario))
@@ -189,7 +189,7 @@ class RunView:
         }
 
     def _latest_counted(self, news: Status) -> Floats:
-        """As `_counted`."""
+        """The estimates in the latest news, with the same sensors left out as by `_counted`."""
         is_counted = [[bool(self.scenario.theta) or s["contact"] != "down"] for s in news.sites]
         return np.where(is_counted, [site["estimate"] for site in news.sites], np.nan)
 
@@ -202,7 +202,7 @@ class RunView:
         return Entry(down=[*plan.down, *down], missed=missed)
 
     def _seconds(self, rounds: Log, last: int, k: int) -> float:
-        """From the start to the end of round k. The record leaves out waits for the coordinator."""
+        """The time at the end of round k, with the waits for the coordinator added back."""
         ahead = max(k - last, 0) * self.scenario.period
         waits = (a.seconds for a in self._history.absences.found if a.last < a.first <= k)
         return _entry(rounds, min(k, last)).get("seconds", 0.0) + ahead + sum(waits)

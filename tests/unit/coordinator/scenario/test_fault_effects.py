@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dremnet.coordinator.scenario import fault_effects
-from dremnet.coordinator.scenario.fault_effects import Draws, LinkChains
+from dremnet.coordinator.scenario.fault_effects import FaultDraws, LinkChains
 from dremnet.node.common.random_streams import stream_keys, uniform
 
 KEYS, FIRST = stream_keys(3, "chains", np.arange(5), np.arange(40)[:, None]), 7
@@ -12,7 +12,7 @@ KEYS, FIRST = stream_keys(3, "chains", np.arange(5), np.arange(40)[:, None]), 7
 
 def states_of(chains, links, k, enter, leave):
     places = links[:, None], 0 * links[:, None], np.arange(5)
-    return Draws(lambda: KEYS[links], chains, places).markov_chain(k, FIRST, enter, leave)
+    return FaultDraws(lambda: KEYS[links], chains, places).markov_chain(k, FIRST, enter, leave)
 
 
 @pytest.mark.parametrize("remembers", [True, False])
