@@ -69,11 +69,11 @@ class Source:
             rounds: As for `regressors`.
 
         Example:
-            class Ranges(dremnet.Source, kind="ranges"):
+            class Saturating(dremnet.Source, kind="saturating"):
                 def observe(self, theta, rounds):
-                    places = np.broadcast_to(self.sensors[:, None, None], theta.shape)
-                    y = np.linalg.norm(theta - places, axis=-1, keepdims=True)
-                    return dremnet.Observation(places[..., None, :], y + self.noise(rounds, 1))
+                    H = self.normal("H", rounds, self.dimension)[..., None, :]
+                    y = np.sum(H * theta[..., None, :], axis=-1) + self.noise(rounds, 1)
+                    return dremnet.Observation(H, np.clip(y, -6, 6))
         """
         phi = real(self.regressors(rounds), "regressors(rounds) gave")
         given, d = phi.shape, self.dimension
@@ -97,6 +97,12 @@ class Source:
         Args:
             rounds: The rounds to draw it for.
             rows: How many rows a measurement has. Each has noise of its own.
+
+        Example:
+            class EachEntry(dremnet.Source, kind="each-entry"):
+                def observe(self, theta, rounds):
+                    H = np.eye(self.dimension)[None, None, None]
+                    return dremnet.Observation(H, theta + self.noise(rounds, self.dimension))
         """
         return self._draws.noise(rounds, rows)
 
