@@ -59,7 +59,7 @@ def _likeness(path: str) -> str | bytes:
 
 def is_measured(scenario: Scenario) -> bool:
     """Whether its results tell of a user's own measurements, and so are not for others to see."""
-    return isinstance(scenario.source, Files) or not scenario.theta
+    return scenario.source.is_data or not scenario.theta
 
 
 def data_files(scenario: Scenario) -> list[str]:

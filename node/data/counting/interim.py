@@ -25,7 +25,7 @@ class InterimResults:
             return SiteResults()
         try:
             found = self._results(k, ())
-        except np.linalg.LinAlgError:  # as the first few rows may cause
+        except np.linalg.LinAlgError:  # The first few rows may not determine the fit.
             return SiteResults()
         if not all(math.isfinite(x) for values in found.as_numbers().values() for x in values):
             return SiteResults()

@@ -20,7 +20,7 @@ from dremnet.node.protocol.data_settings import DataSettings
 STRETCHES = 16
 _MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model
 _MOST_FLOATS = 1 << 18
-_FEWEST_ROWS = 3  # in a score that is sent: that of one row would give the row away
+_FEWEST_ROWS = 3  # A score that is sent sums so many, as that of one row would give it away.
 _SINGULAR = 1e30  # stands for an infinite condition number, which no message can carry
 
 
@@ -95,7 +95,7 @@ class Tally(NamedTuple):
         return cls(np.zeros((dimension + 1, dimension + 1)), 0, Cells(0.0, {}))
 
     def add(self, measured: Measurements, first: int, times: Floats | None) -> "Tally":
-        """With more of one sensor's rows. Without `times`, their numbers from `first` count."""
+        """A tally with these rows too. Without `times`, a row's time is its number from `first`."""
         phi, y, present = (values[:, 0, 0] for values in measured)
         if not len(complete := np.flatnonzero(present)):
             return self
@@ -107,7 +107,7 @@ class Tally(NamedTuple):
         return Tally(self.older, self.used + len(complete), cells)
 
     def own_estimate(self, estimate: Floats, data: DataSettings) -> Floats:
-        """With this site's values for the terms that are `per_site`."""
+        """The `estimate`, with this site's values for the terms that are `per_site`."""
         if not data.own_terms:
             return estimate
         return site_fits.with_own_terms(self.factor(), np.array(data.own_terms), estimate)
@@ -150,7 +150,7 @@ class Tally(NamedTuple):
         return Scores(times[firsts], np.add.reduceat(rows, firsts), np.add.reduceat(scores, firsts))
 
     def _condition(self, factor: Floats) -> float:
-        """Of this site's own regressors, whatever their units."""
+        """The condition number of this site's own regressors, whatever their units."""
         regressors = factor[:, :-1]
         sizes = np.abs(regressors).max(axis=0)
         if self.used < len(sizes) or not sizes.all():

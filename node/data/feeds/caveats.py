@@ -22,7 +22,7 @@ class FeedCaveats:
         self._said: dict[str, set[str]] = {}
         self._next_look, self._rows_seen = 0.0, 0
 
-    def note(self, kind: str, cases: int, text: str) -> None:
+    def add(self, kind: str, cases: int, text: str) -> None:
         """Each kind keeps its count, and its first few texts."""
         said = self._said.setdefault(kind, set())
         if text and text not in said and len(said) < _MOST_TOLD:

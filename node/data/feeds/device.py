@@ -27,13 +27,13 @@ class Gap(Enum):
     """The next bytes do not continue those before."""
 
     AT_LINE_START = auto()
-    ANYWHERE = auto()  # so they may be the rest of a line
+    ANYWHERE = auto()  # The next bytes may be the rest of a line.
 
 
 class OtherFile(NamedTuple):
     """The next bytes are from another file: from its start, unless it was begun before."""
 
-    top: bytes = b""  # then its beginning, which may name the columns
+    top: bytes = b""  # If it was, this is its beginning, which may name the columns.
 
 
 Piece = bytes | Gap | OtherFile

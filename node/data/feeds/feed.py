@@ -113,13 +113,13 @@ class Feed:
 
     @property
     def so_far(self) -> tuple[int, bytes]:
-        """As one of `Past.former_runs`."""
+        """Its count of rows and its bookmark, which a later run gets in `Past.former_runs`."""
         return self._queue.arrived, self._queue.bookmark
 
     def note_other_run(self, rows: int, is_new: bool) -> None:
         """The run that a pipe or a port has served until now took so many of its `rows`."""
         with self._parsing:
-            if not is_new:  # then it has those that the run in between lacked
+            if not is_new:  # An earlier run is back, and it has the rows that were missed.
                 self._caveats.forget("former-run")
             self._note_lost_with_run(rows)
             self._save(self._lines.nothing())
@@ -153,7 +153,7 @@ class Feed:
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        log = Log(path, self._gate, self._caveats.note)
+        log = Log(path, self._gate, self._caveats.add)
         if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
             self._warn(f"{path} is not there. Waiting for it.")
         return log
@@ -161,12 +161,12 @@ class Feed:
     def _find_place(self, log: Log, saved: Bookmark, past: Past, path: str) -> None:
         if saved.place:
             log.resume(saved.place)
-            if not self._lines.parser.is_restored:  # as the sensor has other flags now
+            if not self._lines.parser.is_restored:  # The sensor has other flags now.
                 self._lines.learn_header(log.top())
         elif past.state_is_lost or self._queue.bookmark:
             for index, sample in enumerate(log.skip_to_end()):
                 self._lines.skim(sample, Gap.ANYWHERE if index else Gap.AT_LINE_START)
-            self._caveats.note(
+            self._caveats.add(
                 "place",
                 1,
                 f"This sensor has lost its place in {path}, which may lack older rows. "
@@ -185,9 +185,9 @@ class Feed:
         is_same_path = former.path == self._path
         if not former.place or (gone := log.repeat(former.place, is_same_path)) is None:
             return False
-        for caveat in former.events:  # it knew of files that it had not seen
+        for caveat in former.events:  # Its place may not tell of all that it had read.
             if caveat.kind in ("log", "place") and not gone:
-                self._caveats.note("former-run", 0, "The former run had warnings about this log.")
+                self._caveats.add("former-run", 0, "The former run had warnings about this log.")
         self._note_lost_with_run(gone, former)
         return True
 
@@ -202,7 +202,7 @@ class Feed:
         rows += sum(d.cases for d in (former.events if former else ()) if d.kind == "former-run")
         if rows:
             text = f"The former run took {rows:,} rows from this feed that cannot be read again."
-            self._caveats.note("former-run", rows, text)
+            self._caveats.add("former-run", rows, text)
 
     def _run(self) -> None:
         try:
@@ -235,7 +235,7 @@ class Feed:
         else:
             lines.add(piece)
             if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
-                self._save(lines.nothing())  # these bytes are nowhere else
+                self._save(lines.nothing())  # A kill during the parsing would lose them.
             self._save(lines.take())
 
     def _save(self, parsed: Parsed) -> None:
@@ -247,7 +247,7 @@ class Feed:
                 Caveat("bad-lines", count, "Bad lines are so many that rows may be missing.")
             )
         for caveat in found:
-            caveats.note(*caveat)
+            caveats.add(*caveat)
         if caveats.is_due(self._queue.arrived + len(parsed.rows)):
             self._look(len(parsed.rows))
         self._device.note_rows(len(parsed.rows))

@@ -62,7 +62,7 @@ class LineReader:
         return self.nothing()._replace(bad=bad)
 
     def learn_header(self, top: bytes) -> None:
-        """From the lines above the first row of a file that is read on further down."""
+        """Read the header at the `top` of a file whose rows are taken from further down."""
         lines, probe = _LINE_END.split(top)[:-1], FeedParser(self._source)
         rows = (index for index, line in enumerate(lines) if len(probe.parse([line]).rows))
         self.parser.begin_file()

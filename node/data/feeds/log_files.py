@@ -89,7 +89,7 @@ class LogFile:
         return start + max(before.rfind(b"\n"), before.rfind(b"\r")) + 1
 
     def sync(self) -> None:
-        """Or a power cut could leave a saved place beyond the end of the log."""
+        """Force the log to the disk, or a power cut could leave a saved place beyond its end."""
         with suppress(OSError):
             os.fsync(self._raw.fileno())
 
@@ -101,7 +101,7 @@ class LogFile:
 class Content(NamedTuple):
     whole: Mark  # at its end
     top: bytes
-    is_damaged: bool  # or closed to this user
+    is_damaged: bool  # It cannot be unpacked, or this user may not read it.
 
 
 class Listed(NamedTuple):
@@ -139,7 +139,8 @@ def is_pattern(path: str) -> bool:
 class LogFolder:
     def __init__(self, path: str) -> None:
         self._path, self.is_pattern = Path(path), is_pattern(path)
-        self._contents: dict[tuple[int, ...], Content] = {}  # or each look would unpack them all
+        # These are remembered, as each look would otherwise unpack every packed file.
+        self._contents: dict[tuple[int, ...], Content] = {}
         self._rotated = _rotated_names(self._path)
 
     def files(self) -> list[Listed]:
@@ -155,7 +156,7 @@ class LogFolder:
         return files
 
     def settled_files(self) -> list[Listed]:
-        """Those of the first look that no rotation breaks into."""
+        """As `files`, but it looks again if a rotation breaks into the look."""
         while True:
             with self.reading(), suppress(FileNotFoundError):
                 return self.files()

@@ -9,7 +9,7 @@ import msgpack
 from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, Mark
 from dremnet.node.protocol.messages import FileRead
 
-_REMEMBERED_GONE = 32  # files, in case they come back
+_REMEMBERED_GONE = 32  # So many deleted files are remembered, in case they come back.
 _MOST_FILES_TOLD = 2000
 _SHORT_CHECKSUM = 0xFFFF  # It goes to the coordinator, so it must be too short to give a row away.
 
@@ -18,7 +18,7 @@ class Known(NamedTuple):
     """A file that has been read, or passed over, up to `mark`."""
 
     mark: Mark = Mark()
-    rows: int = 0  # without any, its marks may fit every file that has the same header
+    rows: int = 0  # With no rows, its marks may fit every file that has the same header.
     start: Mark = Mark()  # after its first few rows
     name: str = ""  # if it has one that lasts
     is_unwanted: bool = False  # it was rotated away before the sensor's first start
@@ -43,7 +43,7 @@ class LogPlace:
         self.current, self.inode = Known(), 0
         self._others: dict[Mark, Known] = {}
         self._gone: list[Known] = []
-        self.rows_forgotten = 0  # of files that went before those
+        self.rows_forgotten = 0  # These were in deleted files that are no longer remembered.
         self._counts_up = False  # mostly log.2 is older than log.1, but not with every logger
 
     def pack(self) -> bytes:

@@ -13,7 +13,7 @@ from dremnet.node.protocol.messages import FileRead
 
 _SETTLING_SECONDS = 0.5  # a rotation that is under way looks like damage
 _LONGEST_PAUSE = 2.0
-_IDLE_SHARE = 0.02  # of the time, for looking at a folder in which nothing is new
+_IDLE_SHARE = 0.02  # Looking at a folder in which nothing is new takes this share of the time.
 _FIRST_ROWS = 3
 _LAST_BYTES = 256
 
@@ -23,14 +23,15 @@ class Log(Device):
 
     can_reread = True
 
-    def __init__(self, path: str, gate: StopGate, note: Callable[[str, int, str], None]) -> None:
-        """`note` takes a caveat's kind, count and text."""
-        self._path, self._gate, self._note = path, gate, note
-        self._report_trouble = partial(note, "log", 1)
+    def __init__(self, path: str, gate: StopGate, report: Callable[[str, int, str], None]) -> None:
+        """`report` takes a caveat's kind, count and text."""
+        self._path, self._gate, self._report = path, gate, report
+        self._report_trouble = partial(report, "log", 1)
         self._folder, self._place = LogFolder(path), LogPlace()
         self._file: LogFile | None = None
         self._chunk = b""  # the last one that was read
-        self._trouble: tuple[list[int], float] | None = None  # the files then, and since when
+        # While something looks wrong, this has the files' inodes and the time when that began.
+        self._trouble: tuple[list[int], float] | None = None
 
     def is_there(self) -> bool:
         return bool(self._folder.settled_files())
@@ -156,7 +157,9 @@ class Log(Device):
                 piece = self._turn_to(file, before, survey)
                 if repeats:
                     text = f"{file.path.name} begins or ends as a file before it does."
-                    self._note("overlap", 1, f"{text} Any rows of both count twice.")
+                    self._report(
+                        "overlap", 1, f"{text} Rows of both that have no time count twice."
+                    )
                 return piece
             if file.length > known.mark.offset:  # it has the header that has been read
                 self._open(file)
@@ -218,7 +221,7 @@ class Log(Device):
     def _give_up_place(self) -> Piece:
         self._report_trouble(
             f"{self._path} was truncated or replaced, and no copy is beside it. It is read from "
-            "its start, so any rows in it that were read before count twice, and any that were "
+            "its start, so rows in it that were read before may count twice, and any that were "
             "removed unread are lost."
         )
         self._place.turn_to(Known(), [self._place.current])

@@ -27,7 +27,7 @@ class Batch(NamedTuple):
 class Past(NamedTuple):
     """What a feed must know of earlier processes, unless it has a bookmark of this run."""
 
-    state_is_lost: bool = False  # one may have counted what a log holds
+    state_is_lost: bool = False  # An earlier process may have counted what a log holds.
     starts_over: bool = False
     former_runs: Sequence[tuple[int, bytes]] = ()  # each one's rows and bookmark, the latest first
     log: Sequence[FileRead] = ()  # If it starts over by itself, these are the files that it had.

@@ -80,16 +80,19 @@ def test_a_service_that_took_one_row_a_round_goes_on_with_all_its_rows(shell):
     for log in logs:
         with log.open("a") as file:
             file.write("2024-04-01 00:00:00,0.5,-1.0,2.4\n")
+    tables = [np.loadtxt(log, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for log in logs]
+    with logs[2].open("a") as file:  # Its new rows get today's screening.
+        file.write("2024-04-01 01:00:00,0.5,-1.0,-9999\n")
     flags = "--service", "--bind", "127.0.0.1:0", "--out", run, "--rounds", 100, "--period", 0.02
     coordinator = shell.start("coordinator", stored / "service.toml", *flags)
     address = records.wait_for_event(run, "listening", count=2)["address"]
     flags = "--coordinator", address, "--follow", "--state", stored / "state"
     sensors = [shell.start("node", "--id", s, "--data", logs[s - 1], *flags) for s in (1, 2, 3)]
     coordinator.finish()
-    assert not any("Warning" in sensor.finish() for sensor in sensors)
+    assert not any("Warning" in sensor.finish() for sensor in sensors[:2])
+    assert "-9999 for 'y', and is set aside" in sensors[2].finish()
     fit = dremnet.load_run(run).fit
     assert [site.rows_used for site in fit.sites] == [6, 5, 61]
-    tables = [np.loadtxt(log, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for log in logs]
     assert_allclose(fit.coefficients, pooled(tables)[0], rtol=1e-9)
 
 

@@ -9,6 +9,7 @@ import dremnet
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
+from dremnet.coordinator.rounds.timekeeper import SensorNews
 
 from support import records
 from support.sites import on_files
@@ -25,7 +26,8 @@ def look(tmp_path):
             report = SimpleNamespace(
                 rows_used=rows, rows_skipped=0, rows_waiting=0, bad_lines=0, data_ended=ended
             )
-            monitor.look(now, {1: report}, {}, {1: SimpleNamespace(live=True)} if up else {})
+            news = {1: SensorNews("up", 1, [0.0] * 3, [])}
+            monitor.look(now, {1: report}, news, {1: SimpleNamespace(live=True)} if up else {})
             return records.sites(tmp_path)[0]["feed"]
 
         def restart():
