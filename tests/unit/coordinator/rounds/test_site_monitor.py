@@ -26,7 +26,7 @@ def look(tmp_path):
             report = SimpleNamespace(
                 rows_used=rows, rows_skipped=0, rows_waiting=0, bad_lines=0, data_ended=ended
             )
-            news = {1: SensorNews("up", 1, [0.0] * 3, [])}
+            news = {1: SensorNews("in touch", 1, [0.0] * 3, [])}
             monitor.look(now, {1: report}, news, {1: SimpleNamespace(live=True)} if up else {})
             return records.sites(tmp_path)[0]["feed"]
 
