@@ -22,7 +22,6 @@ services:
       args:
         BASE_IMAGE: "${DREMNET_BASE_IMAGE:-python:3.11-slim}"
     entrypoint: [python3, "-P", "-m", dremnet.deploy.preparation, "4"]
-    environment: [DREMNET_SCENARIO]
     user: "0"
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
     restart: 'no'
@@ -46,6 +45,8 @@ services:
     environment:
     - "DREMNET_COMPOSE=1"
     - "DREMNET_KEY=/keys/coordinator.key"
+    - DREMNET_SCENARIO
+    - "DREMNET_CONTAINERS=4"
     - DREMNET_ROUNDS
     - DREMNET_SEED
     - DREMNET_SET
@@ -77,6 +78,8 @@ services:
     - "DREMNET_COORDINATOR=coordinator"
     - "DREMNET_KEY=/keys"
     - "DREMNET_STATE=/state"
+    - DREMNET_SCENARIO
+    - "DREMNET_CONTAINERS=4"
     - "DREMNET_WAIT=${DREMNET_WAIT:-140}"
     networks: [sensors]
     volumes: ["sensor-1-key:/keys:ro", "sensor-1-state:/state"]
@@ -94,6 +97,8 @@ services:
     - "DREMNET_COORDINATOR=coordinator"
     - "DREMNET_KEY=/keys"
     - "DREMNET_STATE=/state"
+    - DREMNET_SCENARIO
+    - "DREMNET_CONTAINERS=4"
     - "DREMNET_WAIT=${DREMNET_WAIT:-140}"
     networks: [sensors]
     volumes: ["sensor-2-key:/keys:ro", "sensor-2-state:/state"]
@@ -111,6 +116,8 @@ services:
     - "DREMNET_COORDINATOR=coordinator"
     - "DREMNET_KEY=/keys"
     - "DREMNET_STATE=/state"
+    - DREMNET_SCENARIO
+    - "DREMNET_CONTAINERS=4"
     - "DREMNET_WAIT=${DREMNET_WAIT:-140}"
     networks: [sensors]
     volumes: ["sensor-3-key:/keys:ro", "sensor-3-state:/state"]
@@ -128,6 +135,8 @@ services:
     - "DREMNET_COORDINATOR=coordinator"
     - "DREMNET_KEY=/keys"
     - "DREMNET_STATE=/state"
+    - DREMNET_SCENARIO
+    - "DREMNET_CONTAINERS=4"
     - "DREMNET_WAIT=${DREMNET_WAIT:-140}"
     networks: [sensors]
     volumes: ["sensor-4-key:/keys:ro", "sensor-4-state:/state"]

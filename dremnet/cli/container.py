@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
@@ -10,7 +11,7 @@ from pathlib import Path
 from socket import gethostname
 
 from dremnet.cli import main
-from dremnet.deploy.layout import IN_A_JOB, IN_COMPOSE, RUNS, writer_of
+from dremnet.deploy.layout import IN_A_JOB, IN_COMPOSE, RUNS, SENSOR_COUNT, writer_of
 from dremnet.node.common.errors import InputError
 
 
@@ -48,6 +49,20 @@ def own_unfinished_run(runs: Path) -> Path | None:
     return None
 
 
+def mismatch(name: str, containers: int) -> str | None:
+    """DREMNET_SCENARIO can name any bundled scenario, but the file has its number of sensors."""
+    from dremnet.topologies.bundled import bundled_scenarios
+
+    path = bundled_scenarios().get(name)
+    sensors = tomllib.loads(path.read_text("utf-8"))["sensors"] if path else containers
+    if sensors == containers:
+        return None
+    return (
+        f"{name} has {sensors} sensors, but this file has containers for {containers}. Use a file "
+        f"of its own: dremnet compose {name} > compose.yaml && docker compose -f compose.yaml up"
+    )
+
+
 def watch_for_stop() -> Callable[[], bool]:
     """Returns a test of whether SIGTERM has come, whichever handler took it."""
     signals, notes = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
@@ -74,6 +89,10 @@ if __name__ == "__main__":
         runs = Path(os.environ.get("DREMNET_OUT") or RUNS.name)
         if run := own_unfinished_run(runs):
             os.environ.update(DREMNET_OUT=str(run), DREMNET_RESUME="1", DREMNET_OVERWRITE="0")
+    # Every member looks for itself, as the sensors would otherwise wait for their coordinator.
+    name, count = os.getenv("DREMNET_SCENARIO"), os.getenv(SENSOR_COUNT)
+    if name and count and (refusal := mismatch(name, int(count))):
+        sys.exit(f"Error: {refusal}")
     was_stopped = watch_for_stop()
     try:
         main()

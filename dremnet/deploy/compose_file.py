@@ -2,7 +2,7 @@
 
 from dremnet.coordinator.rounds.links import link_test
 from dremnet.coordinator.scenario import Scenario
-from dremnet.deploy.layout import IN_COMPOSE, KEYS, PROJECT, RUNS
+from dremnet.deploy.layout import IN_COMPOSE, KEYS, PROJECT, RUNS, SENSOR_COUNT
 from dremnet.deploy.members import PAGE_PORT, Deployment, Member
 from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
 from dremnet.topologies.bundled import bundled_scenarios
@@ -75,7 +75,7 @@ def image_and_limits(run: Deployment) -> Table:
 
 def coordinator_command(run: Deployment) -> Table:
     passed_on = _PASSED_ON if run.service else _PASSED_ON + _FOLDER_VARIABLES
-    table = _command(run.coordinator, *(f"DREMNET_{name}" for name in passed_on))
+    table = _command(run, run.coordinator, *(f"DREMNET_{name}" for name in passed_on))
     if (name := run.image.scenario) in bundled_scenarios():  # the image has the others too
         table["command"][1] = f"${{DREMNET_SCENARIO:-{name}}}"
     return table
@@ -83,7 +83,7 @@ def coordinator_command(run: Deployment) -> Table:
 
 def sensor_command(run: Deployment, sensor: Member) -> Table:
     limit = "" if run.service else f"=${{DREMNET_WAIT:-{run.wait:g}}}"
-    return _command(sensor, f"DREMNET_WAIT{limit}")
+    return _command(run, sensor, f"DREMNET_WAIT{limit}")
 
 
 def mounts(member: Member) -> list[str | Table]:
@@ -102,8 +102,10 @@ def mounts(member: Member) -> list[str | Table]:
     return [volume, file]
 
 
-def _command(member: Member, *more_variables: str) -> Table:
+def _command(run: Deployment, member: Member, *more_variables: str) -> Table:
     variables = [f"{name}={value}" for name, value in member.variables.items()]
+    if run.image.scenario in bundled_scenarios():
+        variables += ["DREMNET_SCENARIO", f"{SENSOR_COUNT}={len(run.sensors)}"]
     return {
         "command": list(map(unexpanded, member.arguments)),
         "environment": [*variables, *more_variables],
@@ -116,7 +118,6 @@ def _setup(run: Deployment) -> Table:
     return {
         "build": {"context": unexpanded(run.image.context), "args": base},
         "entrypoint": ["python3", "-P", "-m", "dremnet.deploy.preparation", str(len(run.sensors))],
-        "environment": ["DREMNET_SCENARIO"] if run.image.scenario in bundled_scenarios() else [],
         "user": "0",
         "cap_add": ["CHOWN", "DAC_OVERRIDE", "FOWNER"],
         "restart": "no",

@@ -12,6 +12,7 @@ KEYS = PurePosixPath("/keys")
 DATA = PurePosixPath("/data")
 STATE = PurePosixPath("/state")
 PROJECT = PurePosixPath("/project")  # the folder of the Compose file
+SENSOR_COUNT = "DREMNET_CONTAINERS"  # a variable: how many sensors the Compose file has
 IN_A_JOB = "DREMNET_JOB"  # a variable: status 0 would mean that the container's work is done
 IN_COMPOSE = "DREMNET_COMPOSE"  # a variable: the host name stands for this one container
 Owner = tuple[int, int]  # user and group

@@ -36,18 +36,6 @@ def _hold_one_set(homes: list[Path]) -> bool:
     return tuple(key.public for key in sensors) == coordinator.sensors[: len(sensors)]
 
 
-def require_containers_for(name: str, containers: int) -> None:
-    """DREMNET_SCENARIO can name any bundled scenario, but the file has its number of sensors."""
-    from dremnet.coordinator.scenario import load_scenario  # slow, and needed only here
-
-    if (sensors := load_scenario(name).sensors) != containers:
-        raise InputError(
-            f"{name} has {sensors} sensors, but this Compose file has containers for {containers}. "
-            f"Use a file of its own: dremnet compose {name} > compose.yaml && "
-            "docker compose -f compose.yaml up"
-        )
-
-
 def _root_is_real() -> bool:
     inside, outside, *_ = Path("/proc/self/uid_map").read_text().split()
     return inside == outside
@@ -55,11 +43,6 @@ def _root_is_real() -> bool:
 
 if __name__ == "__main__":
     count = int(sys.argv[1])
-    try:
-        if scenario := os.environ.get("DREMNET_SCENARIO"):
-            require_containers_for(scenario, count)
-    except InputError as error:
-        sys.exit(f"Error: {error}")
     hand_over(Path(RUNS), Path(PROJECT), _root_is_real())
     fresh = provide_keys(Path(KEYS), count, writer_of(Path(RUNS)))
     print(f"{'Made' if fresh else 'Kept the'} keys, one for each container.")

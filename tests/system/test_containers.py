@@ -17,7 +17,7 @@ import dremnet
 
 from support import records
 from support.containers import Project, base_image, copy_checkout, docker, find_compose, output_of
-from support.processes import DREMNET, wait_until
+from support.processes import DREMNET, reserved_port, wait_until
 from support.scenarios import save
 
 pytestmark = [pytest.mark.xdist_group("containers"), pytest.mark.timeout(900)]
@@ -82,6 +82,24 @@ def test_the_playground_runs_in_the_same_containers(clone):
     clone.run("up", SCENARIO="playground", ROUNDS=5)
     (folder,) = set(clone.runs()) - set(earlier)
     assert dremnet.load_run(folder).scenario.name == "playground"
+
+
+@pytest.mark.lengthy
+def test_a_scenario_with_more_sensors_is_refused_with_a_remedy(clone):
+    earlier, up = clone.runs(), clone.start("up", SCENARIO="partition")
+    up.popen.wait(100)  # less than the sensors would wait for their coordinator
+    assert "dremnet compose partition > compose.yaml" in up.output
+    assert clone.runs() == earlier
+
+
+@pytest.mark.lengthy
+def test_the_page_prints_the_port_that_the_host_has(clone):
+    with reserved_port() as port:
+        pass
+    clone.run("--profile", "view", "up", "--detach", "view", VIEW_PORT=port)
+    view = clone.containers()["view"]["Id"]
+    wait_until(lambda: f"http://127.0.0.1:{port}/?token=" in docker("logs", view), "its address")
+    docker("rm", "--force", view)
 
 
 def assert_confined(containers):

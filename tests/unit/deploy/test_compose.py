@@ -9,13 +9,15 @@ import pytest
 import yaml
 
 import dremnet
+from dremnet.cli.container import mismatch
 from dremnet.deploy.compose_file import compose_file
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.layout import hand_over, writer_of
 from dremnet.deploy.members import describe
-from dremnet.deploy.preparation import provide_keys, require_containers_for
+from dremnet.deploy.preparation import provide_keys
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import read_key
+from dremnet.topologies.bundled import bundled_scenarios
 
 from support.places import CHECKOUT
 from support.scenarios import save, small
@@ -53,9 +55,9 @@ def test_a_user_s_text_stays_text(text):
 
 
 def test_a_scenario_with_other_sensors_is_refused_with_a_remedy_that_fits():
-    require_containers_for("playground", 4)
-    with pytest.raises(InputError, match=r"containers for 4.*dremnet compose partition > compose"):
-        require_containers_for("partition", 4)
+    assert "dremnet compose partition > compose.yaml" in mismatch("partition", 4)
+    for name in bundled_scenarios():
+        assert mismatch(name, dremnet.load_scenario(name).sensors) is None
 
 
 def test_in_a_stack_each_member_has_only_its_own_secret_and_data(shell, tmp_path):
