@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import sys
 import urllib.request
 from contextlib import closing
@@ -76,12 +77,41 @@ def test_the_example_ends_where_it_did_in_the_first_release(clone):
     assert records.summary(clone.first_run)["mse"] == pytest.approx(0.01839237223384736, rel=1e-9)
 
 
-@pytest.mark.lengthy
-def test_the_playground_runs_in_the_same_containers(clone):
+def test_the_playground_goes_on_without_its_coordinator_or_a_sensors_network(clone):
+    """The README's demonstration."""
     earlier = clone.runs()
-    clone.run("up", SCENARIO="playground", ROUNDS=5)
-    (folder,) = set(clone.runs()) - set(earlier)
-    assert dremnet.load_run(folder).scenario.name == "playground"
+    up = clone.start("up", "--detach", SCENARIO="playground", PERIOD=0.25)
+    folder = clone.wait_for_run(up, earlier)
+    records.wait_for_rounds(folder, 5)
+    ids = {name: each["Id"] for name, each in clone.containers().items()}
+
+    docker("stop", ids["coordinator"])
+    for sensor in SENSORS:
+        wait_until(lambda: "Waiting for the coord" in docker_logs(ids[sensor]), sensor)  # noqa: B023
+    docker("start", ids["coordinator"])
+    collected = records.wait_for_event(folder, "collected")
+    assert collected["last_round"] - collected["round"] >= 10
+    records.wait_for_event(folder, "in_touch", count=4)
+    records.wait_for_rounds(folder, 5)
+
+    docker("network", "disconnect", network := f"{clone.name}_sensors", ids["sensor-3"])
+    gone = records.wait_for_event(folder, "out_of_touch", node=3)["round"]
+    wait_until(lambda: records.sites(folder)[0]["round"] > gone + 30, "the rest to go on")
+    docker("network", "connect", network, ids["sensor-3"])
+    records.wait_for_event(folder, "link_restored", count=4)
+    wait_until(lambda: records.last_round(folder) > gone + 50, "the record to catch up")
+    clone.run("down")
+
+    entries = records.read_lines(folder / "rounds.jsonl")
+    assert sum("down" in entry for entry in entries) <= 0.03 * len(entries)
+    assert [2, 3] in entries[gone + 10]["missed"] and "broken" not in entries[-1]
+    assert dremnet.replay(folder).problem is None
+
+
+def docker_logs(container):
+    """Since its coordinator was lost."""
+    said = subprocess.run(["docker", "logs", container], capture_output=True, text=True)
+    return (said.stdout + said.stderr).partition("Lost the coordinator")[2]
 
 
 @pytest.mark.lengthy
