@@ -56,7 +56,7 @@ def decode(frame: bytes) -> Message:
             return _KINDS[tag](*counts, frame[header.size :])
         tag, *rest = unpackb(frame, use_list=False)
         if tag == _TAGS[Hello] and rest[:2] != [PROTOCOL_VERSION, FINGERPRINT]:
-            rest[1:] = [0] * len(Hello._fields[1:])  # another build's fields may be anything
+            rest[1:] = Hello(0, 0, 0, 0, 0)[1:]  # another build's fields may be anything
         return _READERS[tag](rest)
     except (ValueError, TypeError, LookupError, struct.error, UnpackException) as error:
         raise MalformedError("not a message") from error
