@@ -1,7 +1,12 @@
 """The one way from cells to measurements, for files and feeds alike.
 
-A reader (`text_table` or `typed_table` for a file, `feed` for live lines) ties the user's `request`
-to a header as a `selection`, and gives blocks of the chosen cells. The `stage` keeps the rows that
-are asked for, works out the `terms`, and watches for what casts doubt on them: `far_values`,
-`influence` and `times`. `reader` puts these together for a file.
+`reader` takes each block of a file's rows through these steps, in this order:
+
+1. `text_table` or `typed_table` reads the cells of the `selection`, which ties the user's `request`
+   to the file's header. A `feed` does the same for live lines.
+2. The `stage` keeps the rows that are asked for.
+3. The `reader` drops the copies of rows, and puts the rest in the order of their `clock`.
+4. The `stage` works out the `terms`, and shows the rows to `inspection` and `quantities`.
+
+What those two suspect at the end of the file is refused, unless the request accepts it.
 """

@@ -13,7 +13,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
 
 _HELD = 32
-_SAMPLE = 200  # rows of each batch, which show what is usual in it
+_SAMPLE = 200  # So many rows of each batch show what is usual in it.
 _USUAL = 10  # times the usual deviation from a column's median
 _FALSE_ALARMS = 1e-4  # for each site
 _LEVERAGE = 1e4  # one row tells this many times as much, in some direction, as all the others
@@ -32,7 +32,7 @@ class Influence:
     def __init__(self, intercept: bool) -> None:
         self._intercept, self._count = intercept, 0
         self.held: list[Suspect] = []  # the most unusual first
-        self._rows = self._rest = np.zeros((0, 0))  # theirs, and the factor of all others
+        self._rows = self._rest = np.zeros((0, 0))  # the held rows, and the factor of the rest
 
     def add(self, rows: Floats, lines: Ints, values: Floats) -> None:
         """`rows` are [*regressors, y], and complete."""
@@ -52,7 +52,7 @@ class Influence:
             distances = _distances(triangular_factor(np.vstack([self._rest, sample])), rows)
             order = _largest_first(distances)
             if len(rows) > 4 * _HELD and distances[order[_HELD]] > 1:
-                # So many cannot all be odd. The sample has missed a rare kind of row.
+                # So many rows cannot all be odd, so the sample has missed a rare kind of row.
                 factor = triangular_factor(np.vstack([self._rest, rows[order[_HELD:]]]))
                 order = _largest_first(_distances(factor, rows))
         held = order[:_HELD]
@@ -92,7 +92,7 @@ class Influence:
 
 def _usual(rows: Floats) -> Floats:
     deviations = np.abs(rows - np.sort(rows, axis=0)[len(rows) // 2])
-    # The median of those that are not 0, for the sake of a column that is mostly 0
+    # A column may be mostly 0, so its typical deviation is the median of those that are not.
     middle = len(rows) - 1 - np.count_nonzero(deviations, axis=0) // 2
     typical = np.take_along_axis(np.sort(deviations, axis=0), middle[None], axis=0)
     return rows[(deviations <= _USUAL * typical).all(axis=1)]
@@ -104,7 +104,7 @@ def _scale(factor: Floats) -> Floats:
 
 
 def _distances(factor: Floats, rows: Floats) -> Floats:
-    """Mahalanobis': each row's leverage, plus its share of the squared residuals."""
+    """Mahalanobis distances: each row's leverage, plus its share of the squared residuals."""
     scale = _scale(factor)
     ridge = triangular_factor(np.vstack([factor / scale, _ROUNDING * np.eye(len(scale))]))
     whitened = rows @ (np.linalg.inv(ridge) / scale[:, None])
@@ -119,7 +119,7 @@ def _largest_first(distances: Floats) -> Ints:
 
 
 class _Fit:
-    """Of the rows that are in. It works in whitened coordinates, and needs no full rank."""
+    """The fit of the rows that have been let in. It is whitened, and needs no full rank."""
 
     def __init__(self, factor: Floats, count: int) -> None:
         self._scale, self._count = _scale(factor), count
@@ -140,7 +140,7 @@ class _Fit:
         leverages = np.square(phi).sum(axis=1)
         is_near = np.square(errors / self._residual) <= limit * (1 + leverages)
         is_near &= leverages <= _LEVERAGE * max(limit, 1)
-        # A row in a new direction cannot be judged. With it in, those like it can.
+        # A row in a new direction cannot be judged, so one is let in to judge those like it by.
         is_near = is_near & ~is_new
         is_near[np.flatnonzero(is_new)[-1:]] = True
         return is_near

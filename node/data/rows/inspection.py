@@ -98,17 +98,16 @@ class Inspection:
     @np.errstate(all="ignore")
     def _sum_up(self, values: Floats, lines: Ints, is_number: Mask) -> None:
         """Look for a row of totals, which is also far larger than the rows that it sums."""
-        if not len(values):
-            return
-        known = np.nan_to_num(values)
-        above = self._sums + np.cumsum(known, axis=0) - known
-        sizes = np.vstack([self._largest + 0 * known[0], np.abs(known)])
-        largest = np.maximum.accumulate(sizes)
-        for row in np.flatnonzero((sizes[1:] > 2 * largest[:-1])[:, is_number].any(axis=1)):
-            own, sums = values[row, is_number], above[row, is_number]
-            if not self._total and _are_totals(own, sums, self._count + row):
-                self._total = Suspect(int(lines[row]), values[row].copy())
-        self._sums, self._largest = above[-1] + known[-1], largest[-1]
+        known = np.where(np.isnan(values), 0, values)
+        largest = np.maximum(self._largest, np.abs(known).max(axis=0, initial=0))
+        if not self._total and (largest > 2 * self._largest).any():
+            above = self._sums + np.cumsum(known, axis=0) - known
+            sizes = np.vstack([self._largest + 0 * largest, np.abs(known)])
+            stands_out = sizes[1:] > 2 * np.maximum.accumulate(sizes)[:-1]
+            for row in np.flatnonzero(stands_out[:, is_number].any(axis=1))[::-1]:
+                if _are_totals(values[row, is_number], above[row, is_number], self._count + row):
+                    self._total = Suspect(int(lines[row]), values[row].copy())
+        self._sums, self._largest = self._sums + known.sum(axis=0), largest
         self._count += len(values)
 
     def _remedy(

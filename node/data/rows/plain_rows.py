@@ -40,13 +40,13 @@ class PlainRows:
         if not lines or width < self._widths.start or _MAY_BE_NO_ROW.search(text):
             return None
         if selection.dates.has_format and None in selection.kinds:
-            return None  # 20240501 may be a date.
+            return None  # Until a column's kind is known, 20240501 may be a date.
         for pattern in self._gaps.values():
             text = pattern.sub("nan", text)
         if self._has_empty_cells:
             for before, after in ((gap, gap), (gap, gap), ("\n", gap), (gap, "\n")):
                 text = text.replace(before + after, f"{before}nan{after}")
-        # Swapped, only the file's own decimal mark makes a number.
+        # NumPy knows only the point. With the marks swapped, it reads just the file's own.
         other = "," if selection.mark == "," != gap else "\x01"
         swap = {} if selection.mark == "." else str.maketrans(f".{other}", f"{other}.")
         table = self._parse(text.translate(swap) if swap else text, width, swap)
@@ -83,7 +83,7 @@ class PlainRows:
         types |= dict.fromkeys(selection.labels, "O")
 
         def date_reader(place: int) -> Callable[[str], float]:
-            return lambda cell: selection.read_cell(place, cell.translate(swap))
+            return lambda cell: selection.read_cell(place, cell.translate(swap) if swap else cell)
 
         dates = [place for place, kind in enumerate(selection.kinds) if kind in ("date", "clock")]
         dates = [place for place in dates if selection.indices[place] not in selection.labels]

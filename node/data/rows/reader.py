@@ -38,6 +38,7 @@ class RowReader:
         self._blocks = self._read()
         self._waiting: Floats = np.empty((0, self._request.width))
         self._found: list[Caveat] = []
+        self._is_judged = glance
 
     def take(self, most: int) -> Floats:
         """The next rows, as `Stage.evaluate` gives them. There are fewer only at the end."""
@@ -47,8 +48,9 @@ class RowReader:
             count += len(block)
         rows = np.vstack(blocks) if len(blocks) > 1 else self._waiting
         self._waiting = rows[most:]
-        if len(rows) < most and not self._glance:
+        if len(rows) < most and not self._is_judged:
             self.require_sound()
+            self._is_judged = True
         return rows[:most]
 
     def close(self) -> None:
@@ -96,6 +98,7 @@ class RowReader:
         if not (watched := selection.watched) or not watched.times:
             yield from blocks
             return
+        is_certain = watched.times_tell_rows_apart
         seen: list[Ints] = []  # Each array is sorted, and over twice as long as the next.
         rows = repeats = longest_run = 0
         for block in blocks:
@@ -108,13 +111,14 @@ class RowReader:
                     keys = np.sort(np.append(seen.pop(), keys), kind="stable")
                 seen += [keys] if len(keys) else []
                 rows, repeats = rows + len(at), repeats + len(at) - len(firsts)
-                runs = np.diff([-1, *np.sort(firsts).tolist(), len(at)]) - 1
-                longest_run = max(longest_run, runs.max())
-                if watched.times_tell_rows_apart:
-                    block.values[np.delete(at, firsts)] = np.nan
+                if len(firsts) < len(at):
+                    runs = np.diff(np.sort(firsts), prepend=-1, append=len(at)) - 1
+                    longest_run = max(longest_run, runs.max())
+                    if is_certain:
+                        block.values[np.delete(at, firsts)] = np.nan
             yield block
         are_many = repeats >= max(_SHARE_OF_REPEATS * rows, _REPEATS_IN_A_RUN)
-        if (are_many or longest_run >= _REPEATS_IN_A_RUN) and not watched.times_tell_rows_apart:
+        if (are_many or longest_run >= _REPEATS_IN_A_RUN) and not is_certain:
             text = (
                 f"{repeats:,} rows are the same as earlier ones. If they are copies, give --time "
                 f"{shlex.quote(selection.title(watched.times[0]))}, and each counts once. If they "

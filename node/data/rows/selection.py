@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.data.rows.clock import find_clock
+from dremnet.node.data.rows.clock import find_clock, may_count
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.terms import Evaluator, Term, parse_term
 from dremnet.node.data.tables.columns import (
@@ -70,7 +70,7 @@ class Watched(NamedTuple):
 
     times: list[int]  # a date, a time of day, or both
     times_tell_rows_apart: bool  # so that a row which comes again is a copy
-    separators: dict[int, bool]  # may say what a row measures; True if its name says so
+    separators: dict[int, bool]  # those that may name quantities, with True if so titled
     first_datum: int | None  # the first that holds numbers or dates
 
 
@@ -114,7 +114,7 @@ class Selection:
         chosen, table_format, self.header = request.chosen, request.format, header
         terms = terms_under(header, chosen)
         self.columns = list(dict.fromkeys(column for term in terms for column in term.columns()))
-        self._columns_of_terms = len(self.columns)  # those of `time` and of ranges may follow
+        self._columns_of_terms = len(self.columns)  # Those of `time` and ranges may follow.
         # A number that was given as such is never taken for a name.
         numbers = {str(column): column for column in chosen if isinstance(column, int)}
         self.indices = [locate(numbers.get(c, c), header, width) for c in self.columns]
@@ -167,7 +167,8 @@ class Selection:
             tell_apart = has_dates and len(moments) == len(rows) > 2
         others = [i for i in range(len(cells)) if i not in (*self.indices, *times, self.by)]
         named = [i for i in others if _QUANTITY_NAME.fullmatch(fold(self.title(i)))]
-        words = [i for i in others if times and not is_datum(cells[i])]
+        is_timed = times and not may_count(self.title(times[0]))
+        words = [i for i in others if is_timed and not is_datum(cells[i])]
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
         separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}
         first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
@@ -259,7 +260,7 @@ class Selection:
         """
         is_wanted = all(self.has_value(index, cells[index]) for index in self.where)
         if not (is_wanted or self._is_other_header(cells)):
-            return [math.nan] * len(self.indices)  # what it holds is no concern of this fit
+            return [math.nan] * len(self.indices)  # What the row holds is no concern of this fit.
         if stored:
             return [self.read_stored(place, stored[i]) for place, i in enumerate(self.indices)]
         return [self.read_cell(place, cells[index]) for place, index in enumerate(self.indices)]
@@ -268,6 +269,8 @@ class Selection:
         reader, cell = self.readers[place], cell.strip()
         reader.mark = self.mark
         if self.kinds[place] == "number" and (value := reader.read_plain(cell)) is not None:
+            return value
+        if self.kinds[place] == "date" and (value := self.dates.read_plain(cell)) is not None:
             return value
         if reader.is_missing(cell):
             return math.nan
@@ -328,7 +331,7 @@ class Selection:
         return self.read_cell(place, "" if cell is None or str(cell) == "NaT" else str(cell))
 
     def _is_other_header(self, cells: Sequence[str]) -> bool:
-        """`where` must not pass over one, or the rows below would be read by the wrong columns."""
+        """`where` must not pass over a header, or the rows below would be read by wrong columns."""
         if any(map(is_datum, cells)):
             return False
         return count_named([self.title(index) for index in self.where], cells) > 0

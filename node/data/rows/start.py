@@ -16,12 +16,11 @@ from dremnet.node.data.tables.cells import (
 )
 from dremnet.node.data.tables.columns import Column, as_number, beginning_with, count_named, fold
 from dremnet.node.data.tables.header import Heading, headings, is_numbered_header, nearest_header
-from dremnet.node.data.tables.layout import Layout, find_layout
+from dremnet.node.data.tables.layout import MAX_PREAMBLE_ROWS, Layout, find_layout
 from dremnet.node.data.tables.lines import Line, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
 
 _MAX_UNIT_ROWS = 2
-_MAX_PREAMBLE_ROWS = 3  # More lines of one shape than this are a table of their own.
 _NIST_SIGNATURE = "NIST/ITL StRD"
 _NIST_HEADER = re.compile(r"Data:(\s+[A-Za-z]\w*)+\s*")
 
@@ -47,7 +46,7 @@ def without_nist_prose(head: list[Line]) -> list[Line]:
 def find_start(
     head: list[Line], chosen: Sequence[Column], given: str | None, numbers: NumberReader
 ) -> Start:
-    """If the columns are nowhere, it is the likeliest start: reading will say what is wrong."""
+    """If no header has the columns, this is the likeliest start, and reading then fails."""
     layout = find_layout(head, given, numbers)
     if layout is None:
         return _anywhere(head, chosen, given) or _without_numbers(head, given, numbers)
@@ -87,7 +86,7 @@ def _match(chosen: Sequence[Column], cells: list[str]) -> int:
 
 
 def _best(named: list[Heading], chosen: Sequence[Column]) -> Heading:
-    """A title above may mention every name too, and units below may spell a lone one, as `s`."""
+    """Choose among lines that all have the names, as a title or a line of units may too."""
     lone = len(set(names_in(chosen))) == 1
 
     def rank(heading: Heading) -> tuple[int, bool, int, int]:
@@ -147,7 +146,7 @@ def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Colu
             f"{count:,} lines from line {first} on look like rows, but are unlike the table below."
         )
     is_headed = any(has_names(chosen, layout.cells(index)) for index in range(min(unread[0], top)))
-    if count <= _MAX_PREAMBLE_ROWS and not is_headed:
+    if count <= MAX_PREAMBLE_ROWS and not is_headed:
         return Caveat("layout", count, f"{text} That is taken for a preamble, and is not read.")
     skip = f"--skip {layout.head[top].number - 1}" if unread[-1] < top else "--accept unread"
     remedy = f"To fit both parts, save each as a file. To fit only the table below, give {skip}."
@@ -155,7 +154,7 @@ def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Colu
 
 
 def _anywhere(head: list[Line], chosen: Sequence[Column], given: str | None) -> Start | None:
-    """A header that looks like a row, belongs to another table, or does not fit its rows."""
+    """Search every line for the names, for a header that the shape of the rows does not show."""
     starts = [
         _below_units(head, Start(delimiter, cells, index, index + 1))
         for index, (_, text) in enumerate(head)

@@ -17,7 +17,7 @@ from dremnet.node.data.tables.columns import ColumnError, as_number
 
 MAX_LAG = 1000
 _STEPS_TO_LEARN = 101
-_MAX_CHARS = 300  # which also bounds the depth of the recursion
+_MAX_CHARS = 300  # This limit on a term's text also bounds the depth of the recursion.
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)"
 _POWER = re.compile(rf"(.+)\^ *({_NUMBER})")
 _CALL = re.compile(r"(log|sqrt|lag|sin|cos|) *\((.+)\)", re.IGNORECASE)
@@ -117,9 +117,9 @@ class Evaluator:
         self._terms, self._time, self._is_strict = terms, time, is_strict
         self._place = {column: columns.index(column) for column in columns}
         self.earlier: Floats = np.full((max(t.reach() for t in terms), len(columns)), np.nan)
-        self.steps: list[float] = []  # the first few between rows, whose median a lag counts
-        self.has_changed_step = False  # since it gave its first lag
-        self.undefined = 0  # values such as log(0)
+        self.steps: list[float] = []  # the first few intervals, whose median is the step
+        self.has_changed_step = False  # It is True if the step has changed since the first lag.
+        self.undefined = 0  # how often a term had no value, as log(0) has none
         self._ticks: Floats | None = None
         self.repeats = 0  # rows that are not a step later than the row before
 

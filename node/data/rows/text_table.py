@@ -63,7 +63,7 @@ class TextTable:
         self.selection.learn_mark(self._written(), self._delimiter not in ";\t" or self._width == 1)
         self.selection.watch(sample)
         self._footer: dict[str, Line] = {}  # by label, the lines that no row has followed yet
-        self._row_labels: set[str] = set()  # those of lines that turned out to be rows
+        self._row_labels: set[str] = set()  # the labels of lines that turned out to be rows
         widths_allowed = range(self._fewest_cells, self._width + 1)
         self._plain = PlainRows(self.selection, self._delimiter, widths_allowed)
 
@@ -99,7 +99,7 @@ class TextTable:
         return (cells for cells in map(self._split, self._texts) if "".join(cells).strip())
 
     def _written(self) -> Iterator[list[str]]:
-        """The same without the cells that are stored as numbers, which show no decimal mark."""
+        """The leading rows without the cells stored as numbers, which show no decimal mark."""
         if stored := self._lines.stored[self._first_line - 1 :][: len(self._texts)]:
             return ([cell if isinstance(cell, str) else "" for cell in row] for row in stored)
         return self._sample()
@@ -188,9 +188,9 @@ class TextTable:
         return is_word and all(reader.is_missing(cell) for reader in readers)
 
     def _advice(self, line: Line, cells: list[str], index: int) -> str:
-        """For a word in a chosen column, which may be a header's, a date or a category."""
+        """The remedy for a word in a chosen column, which may be a name, a date or a category."""
         column = [row[index].strip() for row in self._sample() if index < len(row)]
-        if is_datum(cells[index]):  # which may as well be a number with a unit
+        if is_datum(cells[index]):  # It may as well be a number with a unit.
             among_numbers = any(map(is_number, column))
             return "" if among_numbers else f" If it is a date, give {option('date_format')}."
         if not any(map(is_datum, column)):

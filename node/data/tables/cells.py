@@ -11,7 +11,7 @@ from dremnet.node.data.tables.numbers import is_number
 from dremnet.node.data.tables.options import TableFormat, option
 
 SPACES = " "
-# The rarer a character is inside cells, the more its presence says.
+# The rarer a character is inside cells, the likelier it is to separate them, so it comes first.
 DELIMITERS = (";", "|", "\t", ",")
 _DELIMITER_NAMES = {
     "comma": ",",
@@ -59,12 +59,12 @@ def splitter(delimiter: str) -> Callable[[str], list[str]]:
     if delimiter == SPACES:
         return _split_at_spaces
     pending: list[str] = []
-    # One reader for all lines: making one costs more than parsing a line.
+    # One reader serves all lines, as making one costs more than parsing a line.
     reader = csv.reader(iter(pending.pop, None), delimiter=delimiter, skipinitialspace=True)
 
     def split_line(text: str) -> list[str]:
         if '"' in text:
-            if len(text) > csv.field_size_limit():  # `text.MAX_LINE_CHARS` is the limit
+            if len(text) > csv.field_size_limit():  # `text` has limited the line already.
                 csv.field_size_limit(len(text))
             pending.append(text)
             try:

@@ -35,7 +35,7 @@ _PLAIN_DATES = [
 ]
 _END_OF_DAY = re.compile(r"(?<=[T_ ])24(?=:00(?::00(?:[.,]0+)?)?(?![:.,\d]))")
 _ZONE = re.compile(r"(?<=[\dM]) (?![AP]M$)([A-Z]{2,5})$")
-# Names that mean one thing. CST, IST, BST, PST and others are each used in several places.
+# These zones' names are unique. CST, IST, BST, PST and others are each used in several places.
 _ZONE_HOURS = {
     name: hours
     for hours, names in {
@@ -51,10 +51,8 @@ _DOUBTFUL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})(?:,?[T ].*)?")
 
 class DateReader:
     def __init__(self, table_format: TableFormat) -> None:
-        self._format, self._unit = table_format.date_format, table_format.time_unit
-        self._format = self._format and re.sub(
-            " ?%Z$", "", self._format
-        )  # strptime knows few zones
+        given, self._unit = table_format.date_format, table_format.time_unit
+        self._format = given and re.sub(" ?%Z$", "", given)  # strptime knows too few zones.
         self.has_format = bool(self._format)
         # With year, day, month, a date that does not fit must not be read in the usual order.
         self._is_day_second = bool(re.search("%[Yy].*%d.*%m", self._format or ""))
@@ -68,6 +66,8 @@ class DateReader:
         if self._unit not in SECONDS_IN:
             raise InputError(f"{option('time_unit')} must be one of {', '.join(SECONDS_IN)}.")
         self._origin = _in_zone(origin)
+        self._origin_in_utc = self._origin.astimezone(UTC).replace(tzinfo=None)
+        self._markers = {str(each).rpartition("=")[2].casefold() for each in table_format.missing}
 
     def kind(self, cell: str) -> str | None:
         """Whether the cell is a "date", or a "clock" time without one."""
@@ -99,11 +99,21 @@ class DateReader:
             )
         raise CellError(f"which is not a date like those above. Check {option('date_format')}.")
 
+    def read_plain(self, cell: str) -> float | None:
+        """A short cut: the value if the cell is an ISO date and no marker, or else None."""
+        if self._format or cell[4:5] != "-" or cell[7:8] != "-" or cell.casefold() in self._markers:
+            return None
+        try:
+            moment = datetime.fromisoformat(cell)
+        except ValueError:
+            return None
+        origin = self._origin if moment.tzinfo else self._origin_in_utc
+        return (moment - origin).total_seconds() / SECONDS_IN[self._unit]
+
     def read_stored(self, column: np.ndarray) -> Floats:
         """NumPy's dates or durations."""
         if column.dtype.kind == "M":
-            origin = np.datetime64(self._origin.astimezone(UTC).replace(tzinfo=None), "us")
-            column = column.astype("M8[us]") - origin
+            column = column.astype("M8[us]") - np.datetime64(self._origin_in_utc, "us")
         return column / np.timedelta64(1, "s") / SECONDS_IN[self._unit]
 
     def meaning(self, kind: str | None) -> str:

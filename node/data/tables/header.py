@@ -1,4 +1,4 @@
-"""Which of the lines above a table's rows names its columns. Data and topology files share this."""
+"""Finds which of the lines above a table's rows names its columns."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -58,7 +58,7 @@ def _fitting(layout: Layout, index: int) -> Iterator[Heading]:
     for names in own:
         if len(names) == filled or (len(names) > filled and delimiter != SPACES):
             yield Heading(index, names, is_plain, caveats)
-    # Blanks are blanks to whoever types a header, and a comment is written in any way.
+    # A typed header may have spaces where the rows have tabs, and a comment any delimiter.
     if len(own[0]) < filled and (delimiter == "\t" or not is_plain):
         others = [*ways_to_split(text, SPACES), *ways_to_split(text)]
         yield from (Heading(index, names, False) for _, names in others if len(names) == filled)
@@ -111,13 +111,13 @@ def nearest_header(layout: Layout, fitting: Sequence[Heading], end: int) -> Head
         if not above or (found and sum(map(bool, above.names)) < sum(map(bool, found.names))):
             return found or _narrow_header(layout, index)
         if found and len(above.names) > len(found.names) and any(map(is_datum, above.names)):
-            break  # a line of a preamble
+            break  # This line belongs to a preamble.
         found = above
     return found
 
 
 def _narrow_header(layout: Layout, index: int) -> Heading | None:
-    """A header that is narrower than its rows gives away unquoted decimal commas."""
+    """A header that is narrower than its rows, as it is if they have unquoted decimal commas."""
     names = split(names_of(layout.head[index].text), layout.delimiter)
     has_points = any("." in cells[i] for cells in layout.group.values() for i in layout.numeric[1:])
     if layout.delimiter != "," or has_points or any(map(is_datum, names)):

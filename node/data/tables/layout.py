@@ -18,7 +18,7 @@ from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
 
 FAULT_WORD = re.compile(r"(?i)err(or)?|fail(ed)?|fault|ovf|overflow|timeout|[<>] ?-?[\d.,]+")
 _ENOUGH_ROWS = 100
-_MAX_PREAMBLE_ROWS = 3  # more lines like the rows, above a header, are a part of the table
+MAX_PREAMBLE_ROWS = 3  # If more lines above a header look like rows, they are no preamble.
 _Group = dict[int, list[str]]  # the cells of lines, by their index
 
 
@@ -43,11 +43,13 @@ class Layout:
 
     @cached_property
     def sure_row(self) -> int:
+        """The first line of the group that has no word where the others have numbers."""
         sound = (index for index, cells in self.group.items() if not self._words(cells))
         return next(sound, min(self.group))
 
     @cached_property
     def rows_at(self) -> int:
+        """Where the rows begin, which may be above the group."""
         top = self._top_of_rows(self.sure_row)
         while (earlier := self.rows_above(top)) and not self._is_preamble(earlier, top):
             # A data frame's header, `,0,1`, has the shape of a row, and nothing above it is one.
@@ -116,7 +118,7 @@ class Layout:
     def _is_preamble(self, earlier: list[int], top: int) -> bool:
         """Whether these lines, although like the rows, end above a header that is new."""
         labels = {self.cells(index)[0] for index in earlier if 0 not in self.numeric}
-        if len(earlier) > _MAX_PREAMBLE_ROWS and len(labels) < len(earlier):
+        if len(earlier) > MAX_PREAMBLE_ROWS and len(labels) < len(earlier):
             return False
         seen = {fold(cell) for index in range(earlier[-1]) for cell in self.cells(index)}
         between = (self.cells(index) for index in range(earlier[-1] + 1, top))
@@ -165,5 +167,5 @@ def is_header_like(cells: list[str], width: int) -> bool:
 
 
 def is_frame_header(cells: list[str]) -> bool:
-    """That of an unnamed data frame, saved with its index."""
+    """Whether this is `,0,1`, the header of an unnamed data frame that was saved with its index."""
     return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]

@@ -10,7 +10,7 @@ from dremnet.node.common.errors import Caveat, InputError
 
 PADDING = " \t\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
-# What a spreadsheet writes after # in a cell that has no value
+# A spreadsheet writes one of these after a # in a cell that has no value.
 SHEET_ERRORS = r"N/A|N/V|NV\b|GETTING_DATA|[A-ZÀ-Ý][A-ZÀ-Ý/0_]{1,14}[!?](?![^\s,;|\"])(?! \w{3})"
 _LOOKAHEAD_LINES = 1000
 _LOOKAHEAD_CHARS = 1 << 22
@@ -44,7 +44,7 @@ class Lines:
         self.origin, self.stored = origin, stored
         self._blocks = blocks
         self._waiting: list[str] = []
-        self.number = 0 if origin.headed else 1  # of the first that is waiting
+        self.number = 0 if origin.headed else 1  # that of the first line that is waiting
 
     @cached_property
     def head(self) -> list[Line]:

@@ -24,7 +24,7 @@ _MAX_VALUE_CHARS = 1 << 28
 
 
 def is_json(start: str) -> bool:
-    """A line of JSON may also be the title of a plain table."""
+    """Whether the text is JSON throughout, and not a plain table under one line of JSON."""
     start = _TOP.sub("", start, count=1)
     first, _, rest = start.partition("\n")
     rest = _TOP.sub("", rest, count=1)

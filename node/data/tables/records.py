@@ -8,7 +8,7 @@ Record = dict[str, str]
 
 _WORD = r"[^\W\d][\w./%°-]{0,60}+"
 _IN_BRACKETS = r"(?: ?[(\[][^()\[\]]{0,20}[)\]])?"
-# After a single space, only the last word is the name: the one before may be a unit.
+# After a single space, only the last word is the name, as the one before it may be a unit.
 _LABEL = re.compile(
     rf"(?:(?:^|(?<=[,;|\t>])|(?<=  )) ?({_WORD}(?: {_WORD}){{0,3}}{_IN_BRACKETS})"
     rf"|(?<= )({_WORD}{_IN_BRACKETS})) {{0,20}}[:=]"
