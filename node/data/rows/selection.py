@@ -167,7 +167,10 @@ class Selection:
             tell_apart = has_dates and len(moments) == len(rows) > 2
         others = [i for i in range(len(cells)) if i not in (*self.indices, *times, self.by)]
         named = [i for i in others if _QUANTITY_NAME.fullmatch(fold(self.title(i)))]
-        is_timed = times and not may_count(self.title(times[0]))
+        # Quantities share their times, but no two rows share a running number.
+        is_timed = any(
+            not (may_count(self.title(i)) and is_number("".join(cells[i : i + 1]))) for i in times
+        )
         words = [i for i in others if is_timed and not is_datum(cells[i])]
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
         separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}

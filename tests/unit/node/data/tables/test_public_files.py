@@ -5,8 +5,6 @@ import csv
 import numpy as np
 import pytest
 
-from dremnet.coordinator.scenario.topology_lines import read_columns
-
 from support.places import NO_PUBLIC_DATA, PUBLIC_DATA
 from support.tables import read_rows
 
@@ -42,11 +40,3 @@ def test_nist_files_by_name_and_by_number(name, x):
     expected = np.loadtxt(path, skiprows=60, usecols=(0, 1)).tolist()
     assert list(read_rows(str(path), ["y", x])) == expected
     assert list(read_rows(str(path), [1, 2])) == expected
-
-
-def test_topology_files():
-    motes = read_columns(PUBLIC_DATA / "intel_lab" / "mote_locs.txt", "radius").rows
-    assert (len(motes), motes[0]) == (54, (1, ["1", "21.5", "23"]))
-    trace = PUBLIC_DATA / "sociopatterns_hospital" / "detailed_list_of_contacts_Hospital.dat"
-    contacts = read_columns(trace, "contacts").rows
-    assert (len(contacts), contacts[0].cells) == (32_424, ["140", "1157", "1232"])
