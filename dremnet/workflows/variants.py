@@ -56,7 +56,9 @@ def make_variants(
     values = {key: _as_list(key, choices) for key, choices in (vary or {}).items()}
     _refuse_cancelling(values, estimators)
     named = (scenario.variants or {}) if named is None else named
-    names: Sequence[str] = estimators or ([""] if values or named else list(NAMED))
+    tracks = scenario.estimator.kind == "kalman" or scenario.model.dynamics.kind == "linear"
+    usual = [*NAMED, *["kalman"] * tracks]
+    names: Sequence[str] = estimators or ([""] if values or named else usual)
     if len(names) * len(named or [0]) * math.prod(map(len, values.values())) > MAX_VARIANTS:
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
     variants, warnings = list[Variant](), list[str]()

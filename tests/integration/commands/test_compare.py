@@ -33,7 +33,8 @@ def test_the_command_gives_a_table_a_csv_and_a_run_for_each_variant(shell):
         alone = dremnet.simulate(run.scenario, 5)
         own = [row for row in rows if row["label"] == label]
         for name in ("mse", "mse_low", "mse_high", "v1", "v2", "cramer_rao"):
-            assert [float(row[name]) for row in own] == getattr(alone, name).tolist()
+            written = [float(row[name] or "nan") for row in own]
+            np.testing.assert_array_equal(written, getattr(alone, name))
         assert float(own[-1]["ratio"]) == last["ratio"] == alone.mse[-1] / alone.cramer_rao[-1]
         per_round = 8 * (2 if label.startswith("drem") else 5)
         assert [int(row["floats_sent"]) for row in own] == [per_round * k for k in range(41)]

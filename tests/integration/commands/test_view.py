@@ -289,9 +289,9 @@ def test_a_plugin_runs_only_when_the_user_names_it(run, shell, monkeypatch):
     path = run.folder / "scenario.toml"
     path.write_text(path.read_text().replace('"ring"', '"mine"'))
     monkeypatch.chdir(shell.folder)
-    for command in (["view", "--bind", "127.0.0.1:0"], ["report"]):
-        with pytest.raises(dremnet.InputError, match="--plugin"):
-            cli.dremnet([*command, str(run.folder)], standalone_mode=False)
+    with pytest.raises(dremnet.InputError, match="--plugin"):
+        cli.dremnet(["view", "--bind", "127.0.0.1:0", str(run.folder)], standalone_mode=False)
+    assert "The network is not drawn" in dremnet.report(run.folder).read_text()
     assert not (shell.folder / "ran").exists()
     view = View(shell, run.folder, "--plugin", plugin)
     assert view.ask("/frame/1")["links"]["delivered"] == [[2, 0], [0, 2]]

@@ -56,6 +56,11 @@ def test_stress_measures_what_simulate_does(name):
     assert np.isfinite([case.mse for case in found.cases]).all()
 
 
+def test_compare_tries_kalman_on_a_moving_target_and_it_wins():
+    table = dremnet.compare(dremnet.load_scenario("moving-target", rounds=60), trials=3).table
+    assert min(table, key=lambda row: row["mse"])["label"] == "kalman"
+
+
 def test_compare_ranks_by_each_sensors_own_truth(shell):
     path = save(shell.folder, MODELS["own-truths"])
     said = " ".join(shell.run("simulate", path, "--out", "one").split())

@@ -38,7 +38,7 @@ def gains(scenario):
 @pytest.mark.parametrize("drift", [None, WALK, JUMPS], ids=["still", "walk", "jumps"])
 @pytest.mark.parametrize("source", SOURCES)
 def test_the_bound_is_the_covariance_of_a_central_kalman_filter(source, drift, faults):
-    table = small(rounds=700, drift=drift, faults=faults, motion={"mobile": 4})
+    table = small(rounds=700, drift=drift, faults=faults, motion={"mobile": 4}, independent=[])
     table["source"] = SOURCES[source] | {"noise_variance": VARIANCES}
     scenario = dremnet.load_scenario(table)
     expected = []
