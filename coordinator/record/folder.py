@@ -11,8 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.data_defaults import as_recorded, former_defaults
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.stored import as_recorded, former_file_defaults
 from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import plugins_optional
@@ -64,12 +63,12 @@ def read_first_scenario(folder: Path) -> Scenario:
     if not (folder / SCENARIO).is_file():
         raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.")
     stored = load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
-    return _with_recorded_radius(load_scenario(stored, former_defaults(stored.source)))
+    return _with_recorded_radius(load_scenario(stored, former_file_defaults(stored.source)))
 
 
 def as_resumed(folder: Path, scenario: Scenario) -> Scenario:
-    """A run that goes on keeps the defaults for files that it began with."""
-    if not (isinstance(scenario.source, Files) and (folder / SCENARIO).is_file()):
+    """A run that goes on keeps the defaults that it began with."""
+    if not (folder / SCENARIO).is_file():
         return scenario
     try:
         recorded = read_first_scenario(folder)

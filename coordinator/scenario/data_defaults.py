@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.source import Files
-from dremnet.node.data.rows.request import ACCEPTABLE, BY_ROW
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.pooled import most_sites
 from dremnet.node.estimators.summing import Summing
@@ -46,25 +44,3 @@ def _exact_kind(source: Files, estimator: EstimatorSection, sensors: int, is_noi
     cannot_pool = is_too_large or is_noisy or estimator.bits < FULL_BITS
     kinds = [*["pooled"] * (not cannot_pool), "least-squares", "drem"]
     return min(kinds, key=lambda k: len([*estimator.model_copy(update={"kind": k}).ignored()]))
-
-
-def former_defaults(source: object) -> dict[str, Any]:
-    """The changes that make a stored scenario read its files as its own release did."""
-    if not isinstance(source, Files) or "accept" in source.model_fields_set:
-        return {}
-    return {
-        "source.accept": list(ACCEPTABLE),
-        "source.errors": source.errors or "classical",
-        "source.time": source.time or BY_ROW,
-    }
-
-
-def as_recorded(scenario: Scenario, recorded: Scenario) -> dict[str, Any]:
-    """The changes that give a resumed run the `recorded` scenario's values where it names none."""
-    if not isinstance(recorded.source, Files):
-        return {}
-    keys = {"rows_per_round", "accept", "errors", "time"} - scenario.source.model_fields_set
-    changes = {f"source.{key}": getattr(recorded.source, key) for key in keys}
-    if "kind" not in scenario.estimator.model_fields_set:
-        changes["estimator.kind"] = recorded.estimator.kind
-    return {key: value for key, value in changes.items() if value is not None}

@@ -67,6 +67,7 @@ class EstimatorSection(Section):
     trim: Annotated[int, Field(ge=1)] = 1
     trigger: TriggerSection | None = None
     bits: Annotated[int, Field(ge=LEAST_BITS, le=FULL_BITS)] = FULL_BITS
+    integers_as_floats: bool | None = None
     options: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("kind")

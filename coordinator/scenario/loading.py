@@ -13,6 +13,7 @@ from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
+from dremnet.coordinator.scenario.stored import add_former_defaults
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
 from dremnet.coordinator.scenario.warnings import scenario_warnings
@@ -102,9 +103,7 @@ def _read(path: Path, max_bytes: int) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
     table.setdefault("name", path.stem)
     if path.name == "scenario.toml" and path.with_name("estimates.csv").exists():
-        # This is a run's folder. Up to d8a28d1, a run whose trials shared their draws left the
-        # key out, and later ones always have it.
-        table.setdefault("independent", [])
+        add_former_defaults(table)  # This is a run's folder.
     _anchor_paths(table, path.absolute().parent)
     return table
 

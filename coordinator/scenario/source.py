@@ -197,6 +197,7 @@ class Fir(Synthetic):
 
 
 class CustomSource(Synthetic):
+    shares_streams: bool | None = None  # Its draws under dremnet's own names are dremnet's draws.
     options: dict[str, Any] = Field(default_factory=dict)
 
 

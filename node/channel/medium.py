@@ -10,7 +10,7 @@ A sensor process passes the arrays of one sensor, and the simulator those of man
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.random_streams import normal, stream_keys
 from dremnet.node.estimators import Step
+from dremnet.node.estimators.fields import Layout
 from dremnet.node.estimators.inbox import Arrivals, InLinks
-from dremnet.node.protocol.numbers import FULL_BITS, Doubles
+from dremnet.node.estimators.settings import EstimatorSettings
+from dremnet.node.protocol.numbers import FULL_BITS, number_format
 from dremnet.node.protocol.settings import Settings
 
 # What a sensor takes for its own message, given that, its rounded form, and the inbox's weights
@@ -35,10 +37,21 @@ class Held(NamedTuple):
 
 
 class Medium:
-    def __init__(self, settings: Settings, numbers: Doubles, keep_own: KeepOwn | None) -> None:
-        self.numbers, self._seed = numbers, settings.seed
+    def __init__(
+        self,
+        settings: Settings,
+        estimator: EstimatorSettings,
+        layout: Layout[Any],
+        keep_own: KeepOwn | None,
+    ) -> None:
+        kinds = np.full(layout.floats, "f") if estimator.integers_as_floats else layout.number_kinds
+        # An index, a count or a flag that is changed a little is another one, so these get no
+        # noise. Integers are sent in full, while a flag is exact in any number of bits.
+        self._gets_noise = kinds == "f"
+        self.numbers = number_format(estimator.bits, np.isin(kinds, ["i", "u"]))
+        self._seed = settings.seed
         self._attackers = Attackers(settings) if settings.faults.attacks else None
-        self._rounds = numbers.bits < FULL_BITS
+        self._rounds = estimator.bits < FULL_BITS
         self._keep_own = keep_own if self._rounds else None
 
     def out_of_range(self, message: Floats, k: int) -> tuple[Mask, DivergenceError] | None:
@@ -89,7 +102,7 @@ class Medium:
         if noise is not None:
             keys = stream_keys(self._seed, "link noise", trials, ids, links.senders)
             draws = normal(keys, k * own.shape[-1] + np.arange(own.shape[-1]))
-            messages = messages + np.sqrt(noise) * links.arrived * draws
+            messages = messages + np.sqrt(noise) * links.arrived * (draws * self._gets_noise)
         if silence:
             messages, links, held = _fill_silence(k, messages, links, *silence, ids)
         if self._rounds or self._attackers:

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.arrays import Floats
 
 Fields = tuple[Any, ...]
 Named = TypeVar("Named", bound=Fields)
@@ -34,8 +34,8 @@ class Layout(Generic[Named]):
         ends = list(accumulate(map(math.prod, self.shapes), initial=0))
         self.floats = ends[-1]
         self._places = [slice(*place) for place in pairwise(ends)]
-        is_integer = [np.asarray(values).dtype.kind in "iu" for values in example]
-        self.integers: Mask = np.repeat(is_integer, np.diff(ends)).astype(bool)  # for each float
+        # For each float, NumPy's letter for the kind of number that it stands for.
+        self.number_kinds = np.repeat([np.asarray(v).dtype.kind for v in example], np.diff(ends))
         self._is_row = self.shapes == [(self.floats,)]
 
     def pack(self, fields: Named, batch: tuple[int, ...]) -> Floats:

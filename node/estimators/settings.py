@@ -56,6 +56,7 @@ class EstimatorSettings:
     """A subclass has a field, with its default, for each key of [estimator] that its kind reads."""
 
     bits: int = FULL_BITS
+    integers_as_floats: bool | None = None  # Then a message's integers are rounded, and get noise.
 
     @classmethod
     def read(cls, table: Plain) -> Self:

@@ -21,7 +21,6 @@ from dremnet.node.estimators.step import Block
 from dremnet.node.estimators.trigger import Triggered
 from dremnet.node.model import Measurements, Model, count_rows
 from dremnet.node.model.truth import Truth
-from dremnet.node.protocol.numbers import number_format
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.report_layout import ReportLayout
 
@@ -58,9 +57,9 @@ class RoundStep:
             self._methods = Triggered(self._methods, trigger, self.dimension, self.layout.floats)
             self.may_be_silent = True
         self.report_layout = ReportLayout(self.dimension, self.may_be_silent, metric_names or ())
-        numbers = number_format(algorithm.settings.bits, self.layout.integers)
         # What was never sent has lost nothing by rounding.
-        self.medium = Medium(settings, numbers, None if self.may_be_silent else algorithm.keep_own)
+        keep_own = None if self.may_be_silent else algorithm.keep_own
+        self.medium = Medium(settings, algorithm.settings, self.layout, keep_own)
 
     @property
     def payload_bytes(self) -> int:

@@ -9,6 +9,8 @@ import zmq
 from numpy.testing import assert_allclose
 
 import dremnet
+from dremnet.coordinator.record.folder import as_resumed
+from dremnet.coordinator.record.resume import require_same_run
 
 from support import records
 from support.places import STORED
@@ -70,6 +72,19 @@ def test_a_stored_run_on_files_keeps_the_estimator_that_was_the_default():
 def test_a_stored_study_repeats_with_the_graphs_that_its_trials_shared():
     stored = dremnet.load_run(D8A28D1 / "simulated")
     assert_allclose(dremnet.simulate(stored.scenario, 3).mse, stored.mse, rtol=1e-9)
+
+
+def test_a_stored_run_keeps_its_rounded_and_noisy_integers_and_its_shared_streams(plug_in):
+    folder, scenario = D8A28D1 / "integers", D8A28D1 / "integers.toml"
+    assert dremnet.load_run(folder).scenario.estimator.integers_as_floats  # without its plug-ins
+    plug_in((D8A28D1 / "tally.py").read_text())
+    assert dremnet.replay(folder).problem is None
+    stored = records.estimates(folder)
+    assert_allclose(dremnet.simulate(folder / "scenario.toml").estimates, stored, atol=1e-12)
+    assert not np.allclose(dremnet.simulate(scenario).estimates, stored)
+    resumed = as_resumed(folder, dremnet.load_scenario(scenario))
+    require_same_run(folder, resumed)
+    assert_allclose(dremnet.simulate(resumed).estimates, stored, atol=1e-12)
 
 
 @pytest.mark.parametrize("release", [DD3F604, D8A28D1])

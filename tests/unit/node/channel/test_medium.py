@@ -1,4 +1,4 @@
-"""Rounding, on the way from `send` to `update`."""
+"""Rounding and noise, on the way from `send` to `update`."""
 
 from typing import NamedTuple
 
@@ -32,6 +32,29 @@ def test_bits_round_the_floats_of_a_message_and_leave_its_integers(plug_in):
 
     run = dremnet.simulate(small(rounds=1, estimator={"kind": "tell", "bits": 8}), 2)
     assert run.final[1].tolist() == [8, 1_000_001]  # sensor 2 has them from sensor 1
+
+
+@pytest.mark.parametrize("kind", [int, np.uint8, bool])
+def test_link_noise_leaves_integers_and_flags(plug_in, kind):
+    class Tell(dremnet.Algorithm, kind="tell"):
+        def start(self, theta):
+            return Told(theta[..., :1], theta[..., 1:])
+
+        def send(self, state, step):
+            return state, Told(1.0 * step.sensor, step.sensor.astype(kind))
+
+        def update(self, state, step, inbox):
+            return Told(*(values[0] for values in inbox.messages))
+
+        def estimate(self, state):
+            return np.concatenate(state, axis=-1)
+
+    noise = [{"kind": "noise", "variance": 1.0}]
+    value, index = dremnet.simulate(
+        small(rounds=1, estimator={"kind": "tell"}, faults=noise)
+    ).final[1]
+    assert value != 1
+    assert index == 1
 
 
 @pytest.mark.parametrize("integers", [[False, True, False, True], [True] * 4])

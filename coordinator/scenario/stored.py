@@ -1,0 +1,50 @@
+"""What the scenario of a stored run meant in its own release, where a default has changed since."""
+
+from typing import Any
+
+from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Files
+from dremnet.node.common.plugins import is_built_in
+from dremnet.node.data.rows.request import ACCEPTABLE, BY_ROW
+from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.model import SOURCES
+
+
+def add_former_defaults(table: dict[str, Any]) -> None:
+    """For the unchecked `table` of a run's folder. Releases after d8a28d1 write `exchanges`."""
+    if "exchanges" in table:
+        return
+    table.setdefault("independent", [])
+    for section, kinds, key in (
+        ("estimator", ESTIMATORS, "integers_as_floats"),
+        ("source", SOURCES | SOURCE_SECTIONS, "shares_streams"),
+    ):
+        if isinstance(keys := table.get(section), dict):
+            kind = kinds.get(str(keys.get("kind")))
+            if not (kind and is_built_in(kind)):  # A stored run may lack its plug-in.
+                keys.setdefault(key, True)
+
+
+def former_file_defaults(source: object) -> dict[str, Any]:
+    """The changes that make a stored scenario read its files as its own release did."""
+    if not isinstance(source, Files) or "accept" in source.model_fields_set:
+        return {}
+    return {
+        "source.accept": list(ACCEPTABLE),
+        "source.errors": source.errors or "classical",
+        "source.time": source.time or BY_ROW,
+    }
+
+
+def as_recorded(scenario: Scenario, recorded: Scenario) -> dict[str, Any]:
+    """The changes that give a resumed run the `recorded` scenario's values where it names none."""
+    keys = {"estimator": {"integers_as_floats"}, "source": {"shares_streams"}}
+    if isinstance(recorded.source, Files):
+        keys["estimator"].add("kind")
+        keys["source"] = {"rows_per_round", "accept", "errors", "time"}
+    return {
+        f"{section}.{key}": value
+        for section, names in keys.items()
+        for key in names - getattr(scenario, section).model_fields_set
+        if (value := getattr(getattr(recorded, section), key, None)) is not None
+    }
