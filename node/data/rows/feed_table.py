@@ -104,7 +104,7 @@ class FeedTable:
         late_reason, self._units = "", units
         if self._label and not is_summary:  # so it was no footer, which a file shows
             late_reason, self._label = f"an earlier line was left out: {_labelled(self._label)}", ""
-        if not selection.watched:
+        if not (selection.watched or all(map(math.isnan, values))):  # Such a row shows nothing.
             selection.watch([cells[: self.width]])
         return Reading(selection, values, cells, late_reason)
 

@@ -16,6 +16,7 @@ RECENT_ROWS = 10_000
 KEY_BYTES = 8
 _TIME_BITS = 31
 _UNIX_TIME = re.compile(r"\d{9}")
+_SERIAL_DATE = re.compile(r"\d{5}([.,]\d+)?")  # as a spreadsheet counts days
 _PRECISE_DIGITS = 8  # No two measurements agree in so many by chance.
 
 
@@ -33,9 +34,9 @@ def key_of(cells: Sequence[str], selection: Selection) -> int:
     if not times or len(cells) <= max(times):
         return 0
     moment = " ".join(cells[index] for index in times)
-    if not (
-        _UNIX_TIME.match(first := cells[times[0]].strip()) or selection.dates.kind(first) == "date"
-    ):
+    first, title = cells[times[0]].strip(), selection.title(times[0])
+    is_serial_date = title.lower().startswith("dat") and _SERIAL_DATE.fullmatch(first)
+    if not (is_serial_date or _UNIX_TIME.match(first) or selection.dates.kind(first) == "date"):
         readings = (cells[i] for i in selection.indices if i not in times and i < len(cells))
         digits = sum(len(re.sub(r"\D", "", cell).strip("0")) for cell in readings)
         if digits < _PRECISE_DIGITS:

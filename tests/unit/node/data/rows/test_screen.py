@@ -201,3 +201,11 @@ def test_lags_follow_a_feeds_clock_with_no_flag(clock, at_once):
     lines.insert(28, header := f"{clock},a,b,y")
     pairs = np.column_stack([rows[:-1, 2], rows[1:, 2]])[is_logged[:-1] & is_logged[1:]]
     assert_array_equal(screened(lines, at_once, header, regressors=["lag(y,1)"])[0], pairs)
+
+
+@pytest.mark.parametrize(
+    ("top", "dates"), [([",-,-,-"], hours(30)), ([], 45_000 + np.arange(30) / 24)]
+)
+def test_repeats_are_known_below_a_line_of_units_and_by_a_spreadsheets_dates(top, dates):
+    lines = labelled(dates, rows := make_rows(30, 0).round(1))
+    assert_array_equal(screened([*top, *lines, *lines[5:]], 100, "date,a,b,y")[0], rows)
