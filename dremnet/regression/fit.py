@@ -16,9 +16,11 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.data.files import own_terms
 from dremnet.node.data.rows.request import Request
-from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Selection, terms_under
-from dremnet.node.data.tables.column_formats import as_texts
-from dremnet.node.data.tables.columns import Column, ColumnError, count_named
+from dremnet.node.data.rows.selection import terms_under
+from dremnet.node.data.rows.stage import Stage
+from dremnet.node.data.rows.typed_table import TypedTable
+from dremnet.node.data.tables.column_formats import array_store, as_texts
+from dremnet.node.data.tables.columns import Column, count_named
 from dremnet.node.data.tables.dates import SECONDS_IN
 from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.standard_errors import t_quantile
@@ -205,48 +207,27 @@ class Fit:
             return np.empty((count, 0)), np.array(
                 as_texts(np.asarray(rows[by])) if given else [None] * count
             )
-        columns, request = self._by_name(rows), Request.of(self.source)
-
-        def is_given(column: Column | None) -> bool:
-            return column is not None and count_named([column], list(columns)) > 0
-
-        by, time = (c if is_given(c) else None for c in (request.format.by, request.time))
-        where = [each for each in request.where if is_given(each[0])]
-        ranges = [each for each in request.ranges if is_given(each.column)]
-        arrays = list(columns.values())
-        try:
-            request = request._replace(chosen=chosen, format=replace(request.format, by=by))
-            clock = next((column for column in self.columns if column.kind == "steps"), None)
-            request = request._replace(time=time, where=where, ranges=ranges, counts_rows=not clock)
-            sample = list(zip(*(as_texts(array[:SAMPLE_ROWS]) for array in arrays), strict=True))
-            selection = Selection(request, list(columns), len(columns), sample)
-            selection.learn_mark((), assume_point=True)
-            if hasattr(rows, "keys") or np.asarray(rows).dtype.kind not in "biuf":
-                kinds = {
-                    column.chosen: column.kind or None for column in self.columns if column != clock
-                }
-                plain = "number" if self.source.get("files") else None
-                asked = selection.columns[: selection.asked]
-                selection.kinds[: len(asked)] = [kinds.get(column, plain) for column in asked]
-            else:
-                selection.kinds = ["number"] * len(selection.columns)
-            wanted = np.ones(len(arrays[0]), bool)
-            for i in selection.where:
-                wanted &= np.array([selection.has_value(i, c) for c in as_texts(arrays[i])], bool)
-            values = np.full((len(wanted), len(selection.indices)), np.nan)
-            for place, i in enumerate(selection.indices):
-                values[wanted, place] = selection.read_column(place, arrays[i][wanted])
-        except (ColumnError, BadCellError) as error:
-            raise InputError(f"predict: {error}") from None
-        selection.apply_ranges(values)
-        selection.join_clock(values)
+        columns = self._by_name(rows)
+        clock = next((column for column in self.columns if column.kind == "steps"), None)
+        request = _for_columns(Request.of(self.source), list(columns))
+        request = request._replace(chosen=chosen, counts_rows=not clock)
+        table, stage = TypedTable(array_store("predict", columns), request), Stage(request)
+        selection, count = table.selection, len(next(iter(columns.values())))
+        # A column is read as it was in the fit, but a plain array holds a date as its number.
+        is_plain = not hasattr(rows, "keys") and np.asarray(rows).dtype.kind in "biuf"
+        kinds = {each.chosen: each.kind or None for each in self.columns if each != clock}
+        unknown = "number" if self.source.get("files") else None
+        for place, column in enumerate(selection.columns[: selection.asked]):
+            selection.kinds[place] = "number" if is_plain else kinds.get(column, unknown)
+        values, wanted = np.full((count, len(selection.indices)), np.nan), np.zeros(count, bool)
+        for block in (stage.select(each, selection) for each in table.blocks()):
+            values[block.lines - 1], wanted[block.lines - 1] = block.values, True
         if step := max((column.step for column in self.columns), default=0):
             unit = SECONDS_IN[request.format.time_unit] if clock and clock.unit else 1
             selection.evaluator.fix_step(step / unit)
-        terms = np.full((len(values), len(chosen)), np.nan)
-        groups = np.array(
-            [None] * len(values) if selection.by is None else as_texts(arrays[selection.by]), object
-        )
+        terms, groups = np.full((count, len(chosen)), np.nan), np.full(count, None)
+        if selection.by is not None:
+            groups[:] = as_texts(list(columns.values())[selection.by])
         for group in set(groups):
             own = np.flatnonzero(np.equal(groups, group) & wanted)
             if selection.time is not None and len(selection.evaluator.earlier):
@@ -275,3 +256,19 @@ class Fit:
                 "are worked out. Or give the columns by name, in a dictionary or a data frame."
             )
         return dict(zip(needed, table.T, strict=True))
+
+
+def _for_columns(request: Request, names: list[str]) -> Request:
+    """The request without its options for columns that are not among these."""
+
+    def is_given(column: Column | None) -> bool:
+        return column is not None and count_named([column], names) > 0
+
+    return request._replace(
+        format=replace(
+            request.format, by=request.format.by if is_given(request.format.by) else None
+        ),
+        time=request.time if is_given(request.time) else None,
+        where=[each for each in request.where if is_given(each[0])],
+        ranges=[each for each in request.ranges if is_given(each.column)],
+    )

@@ -76,6 +76,12 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     if not solution.precision:
         found += caveats.of_excitation(scenario, present, estimates)
     found += solution.judge()
+    r_squared = _r_squared(said, solution.residual, source.intercept)
+    if r_squared < 0 and not solution.precision:
+        found.append(
+            f"The estimate of {scenario.estimator.kind} has not converged: it fits worse than a "
+            "constant. Without an [estimator] table, the scenario gives the exact fit."
+        )
     own, first = solution.own, next(iter(columns.values()), [])
     whole_names = _whole_names(columns)
     names = np.array([_spelt_out(name, whole_names) for name in source.names], object)
@@ -93,7 +99,7 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
         sites,
         found,
         folder,
-        _r_squared(said, solution.residual, source.intercept),
+        r_squared,
         units,
         scenario.resolved["source"],
         find_odd_sites(said, [site.file for site in sites], source.centre),

@@ -86,6 +86,7 @@ def make_variants(
         variants.append(Variant(label, loaded, series, varied, unchosen))
         for key in _lost_remedies(scenario, loaded, changes) if name else ():
             lacking.setdefault(key, {})[name] = None
+    variants = _with_equal_rounds(variants)
     warnings += [*_without_effect(variants), *_of_unlike_faults(variants, values)]
     for key, those in lacking.items():
         warnings.append(f"The scenario's estimator.{key} does not apply to {', '.join(those)}.")
@@ -110,6 +111,20 @@ def _in_turn(*layers: Mapping[str, Any]) -> dict[str, Any]:
 
 def _path(key: str) -> list[str]:
     return re.findall(r"[^.\[\]]+", key)
+
+
+def _with_equal_rounds(variants: list[Variant]) -> list[Variant]:
+    """Only some estimators take whole batches of a file's rows, so beside others they take one."""
+    sources = [each.scenario.source for each in variants]
+    open_ = [s for s in sources if s.is_data and "rows_per_round" not in s.model_fields_set]
+    if len({dict(source)["rows_per_round"] for source in open_}) < 2:
+        return variants
+    return [
+        each._replace(scenario=load_scenario(each.scenario, {"source.rows_per_round": 1}))
+        if any(each.scenario.source is source for source in open_)
+        else each
+        for each in variants
+    ]
 
 
 def _refuse_cancelling(values: Mapping[str, list[Any]], estimators: Sequence[str]) -> None:

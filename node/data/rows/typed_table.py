@@ -15,13 +15,13 @@ class TypedTable:
     caveats = ()
 
     def __init__(self, store: ColumnStore, request: Request) -> None:
-        self._store, sample = store, store.first_rows(SAMPLE_ROWS)
+        self._store, self.sample = store, store.first_rows(SAMPLE_ROWS)
         try:
-            self.selection = Selection(request, store.names, len(store.names), sample)
+            self.selection = Selection(request, store.names, len(store.names), self.sample)
         except ColumnError as error:
             raise InputError(f"{store.origin.name}: {error}") from None
         self.selection.learn_mark((), assume_point=True)
-        self.selection.watch(sample)
+        self.selection.watch(self.sample)
 
     def blocks(self) -> Iterator[Block]:
         selection, start = self.selection, 1

@@ -1,6 +1,6 @@
 """Formats that store named columns with their types: Parquet, and NumPy's arrays of records."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from io import BufferedReader
 from typing import Any, NamedTuple
@@ -36,6 +36,17 @@ def as_texts(column: np.ndarray) -> list[str]:
     if column.dtype.kind == "f":
         return [f"{cell}".removesuffix(".0") for cell in column]
     return ["" if cell is None else str(cell) for cell in column]
+
+
+def array_store(name: str, columns: Mapping[str, np.ndarray]) -> ColumnStore:
+    """For columns that are in memory. They all have one length."""
+    arrays = list(columns.values())
+
+    def batches(indices: Sequence[int], size: int) -> Batches:
+        for start in range(0, len(arrays[0]), size):
+            yield {index: arrays[index][start : start + size] for index in indices}
+
+    return ColumnStore(Origin(name, "row"), list(columns), batches)
 
 
 def numpy_store(file: BufferedReader, name: str) -> ColumnStore:

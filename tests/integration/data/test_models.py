@@ -34,7 +34,7 @@ def test_predict_takes_no_number_for_a_date_and_no_date_for_a_number(tmp_path):
         assert fit.predict({"day": [day], "u": [0]}) == pytest.approx([10])
     assert fit.predict(np.array([[4, 0]])) == pytest.approx([10])
     for row in ({"day": 1709596800, "u": 0}, {"day": 20240305, "u": "2024-03-05"}):
-        with pytest.raises(dremnet.InputError, match="predict: column"):
+        with pytest.raises(dremnet.InputError, match="predict, row 1: column"):
             fit.predict([row])
 
 

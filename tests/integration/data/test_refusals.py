@@ -16,7 +16,7 @@ from dremnet.cli.fit import fit
 
 from support.places import STORED
 from support.scenarios import save
-from support.sites import make_rows, on_files, write_sites
+from support.sites import make_rows, on_files, pooled, write_sites
 
 CASES = STORED / "cases"
 FLAG = r"--(?:missing|range|accept|where|sheet|skip|time) (?:'[^']*'|\S*[^\s.,])"
@@ -137,3 +137,17 @@ def test_a_remedy_can_be_pasted_after_a_scenario(shell):
     (mend, _) = re.findall(FLAG, shell.run("simulate", scenario, status=2))
     shell.run("simulate", scenario, *shlex.split(mend), "--out", "out")
     assert dremnet.load_run(shell.folder / "out").final[0, 1] == pytest.approx(2, abs=0.01)
+
+
+def test_compared_estimators_get_the_same_rows_in_a_round(tmp_path):
+    scenario = on_files(write_sites(tmp_path, [make_rows(90, 0)]), rounds=10)
+    del scenario["source"]["rows_per_round"]
+    runs = dremnet.compare(scenario, ["nlms", "pooled"], trials=1).runs
+    assert runs["pooled"].final[0] == pytest.approx(pooled([make_rows(90, 0)[:10]])[0])
+
+
+def test_an_estimator_that_has_not_converged_on_the_files_says_so(tmp_path):
+    slow = {"kind": "lms", "step": {"gain": 1e-6}}
+    scenario = on_files(write_sites(tmp_path, [make_rows(30, 0)]), estimator=slow)
+    with pytest.warns(dremnet.DremnetWarning, match="has not converged"):
+        dremnet.run(scenario, out=tmp_path / "out")
