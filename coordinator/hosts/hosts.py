@@ -24,7 +24,6 @@ from dremnet.coordinator.scenario.paths import split_host
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.platforms import ONE_BLAS_THREAD
 from dremnet.node.process.handover import Handover
-from dremnet.node.process.host import serve_on_host
 from dremnet.node.transport import trial
 from dremnet.node.transport.addresses import Endpoint, is_wildcard
 
@@ -119,6 +118,7 @@ class Hosts:
 
     def start_fork_servers(self, names: Iterable[str], plugins: Handover) -> dict[str, Connection]:
         """From now on these hosts take a launcher's requests, and no more calls."""
+        from dremnet.node.process.host import serve_on_host  # it loads on Unix alone
 
         def start(name: str) -> Connection:
             host = self.connections[name]
