@@ -167,9 +167,9 @@ class _Fit:
         spread = np.square(phi).sum(axis=1) / max(phi.shape[1], 1)
         distances = np.sqrt(self._count * (spread + np.square(errors / self._residual)))
         order = np.argsort(-distances)
-        following = np.maximum(np.append(distances[order[1:]], 0), 3)
+        following = np.maximum(distances[order[1:]], 3)
         least = _ABSURD * (1 + 100 / self._count) * np.minimum(np.square(following / 3), 10)
-        gaps = np.flatnonzero(distances[order] > least * following)
+        gaps = np.flatnonzero(distances[order[:-1]] > least * following)
         return order[: gaps[-1] + 1].tolist() if len(gaps) and self._y_varies else []
 
     def _whitened(self, rows: Floats) -> tuple[Floats, Floats, Mask]:

@@ -64,6 +64,12 @@ def test_the_levels_of_an_experiment_are_no_markers(read, levels):
     assert len(read(pd.DataFrame({"x": x, "y": x + clean().y}))) == 100
 
 
+def test_rain_whose_tail_is_longer_than_the_rows_that_are_held_is_not_refused(read):
+    rng = np.random.default_rng(0)
+    rain = (rng.lognormal(sigma=1.5, size=30_000) * (rng.random(30_000) < 0.04)).round(1)
+    assert len(read(clean(30_000).assign(y=rain))) == 30_000
+
+
 def test_small_whole_numbers_are_no_totals(read):
     for seed in range(50):
         cells = np.random.default_rng(seed).integers(-3, 4, (20, 2))
