@@ -12,7 +12,7 @@ from dremnet.cli.terminal import say
 from dremnet.coordinator.process.interrupts import stop_requests
 from dremnet.coordinator.record.folder import is_run
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.server import Access, PageServer
+from dremnet.display.viewer.server import PageAccess, PageServer
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, parse_endpoint
 
@@ -62,7 +62,7 @@ def view(
     if token is not None and (no_token or not token.strip()):
         raise click.UsageError("Give --token a text, or pass --no-token alone.")
     token = None if no_token else token or secrets.token_urlsafe(24)
-    follower, access = Follower(folder, control), Access(token, open_control, insecure)
+    follower, access = Follower(folder, control), PageAccess(token, open_control, insecure)
     with PageServer(follower, parse_endpoint(bind, "--bind", _PORT), access) as server:
         _require_folder(folder)
         if is_run(folder) and (first := follower.overview(0))["status"] == "unreadable":

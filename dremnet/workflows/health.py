@@ -1,6 +1,6 @@
 """The state of a live run's network: the parts that it has fallen into, and its real failures."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
@@ -33,10 +33,16 @@ class NetworkHealth(NamedTuple):
     is_split: bool  # faults or failures have parted sensors that the topology connects
     failures: list[Failure]
 
-    @property
-    def warning(self) -> str | None:
-        named = list_some([name_sensors(part) for part in self.parts], " | ")
-        return f"The network is in {len(self.parts)} parts: {named}." if self.is_split else None
+    def warnings(self) -> Iterator[str]:
+        if self.is_split:
+            named = list_some([name_sensors(part) for part in self.parts], " | ")
+            yield f"The network is in {len(self.parts)} parts: {named}."
+        for failure in self.failures:
+            if failure["kind"] == "out of touch":
+                yield (
+                    f"Since round {failure['round']:,}: {failure['text']}, and perhaps still at "
+                    "work. The record waits for the missing rounds."
+                )
 
 
 class NetworkWatch:
@@ -48,7 +54,7 @@ class NetworkWatch:
         self._plan: tuple[Scenario, Topology, FaultPlan] | None = None
         self._latest: tuple[object, list[list[int]], bool] | None = None
 
-    def note(self, event: Event) -> None:
+    def add(self, event: Event) -> None:
         if event["event"] == "lost":
             self.losses[event["node"]] = event
         elif event["event"] in ("joined", "rejoined"):

@@ -3,7 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -69,13 +69,8 @@ class Status:
     def to_dict(self) -> dict[str, Any]:
         """What `dremnet status --json` prints. A number that is not known is None."""
         fit = self.fit and _fit_as_dict(self.fit) | {"round": self.fit_round}
-        told = {"status": self.status, "round": self.round, "warnings": self.warnings}
-        return told | {
-            "parts": self.parts,
-            "failures": self.failures,
-            "fit": fit,
-            "sites": self.sites,
-        }
+        keys = "status", "round", "warnings", "parts", "failures"
+        return {key: getattr(self, key) for key in keys} | {"fit": fit, "sites": self.sites}
 
 
 def status(folder: str | Path) -> Status:
@@ -112,8 +107,8 @@ class _Results(NamedTuple):
 class StatusReader:
     """Each look reads only the new events, and solves the fit only if it has changed."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, on_event: Callable[[Event], None] = lambda _: None) -> None:
+        self._folder, self._on_event = folder, on_event
         self._events_read = 0
         self._stragglers: dict[int, str] = {}
         self._joined: dict[int, float] = {}  # the time at which each sensor first joined
@@ -147,8 +142,7 @@ class StatusReader:
         for number, part in enumerate(network.parts, 1):
             for sensor in part:
                 sites[sensor - 1]["part"] = number
-        warnings = list(filter(None, [network.warning, _out_of_touch(network.failures)]))
-        warnings += self._stragglers.values()
+        warnings = [*network.warnings(), *self._stragglers.values()]
         if summary and (diverged := summary.get("diverged")):
             warnings.append(divergence_text(diverged))
         if scenario.source.is_data and not is_final:
@@ -210,14 +204,9 @@ class StatusReader:
         except (FileNotFoundError, ValueError):
             return None
         for site in written["sites"]:
-            if "contact" not in site:  # the file is of d8a28d1, or older
-                contact = "in touch" if site["up"] else "down"
-                site |= {
-                    "contact": contact,
-                    "round": written["round"],
-                    "estimate": [],
-                    "unheard": [],
-                }
+            if "contact" not in site:  # An earlier release wrote the file.
+                site["contact"] = "in touch" if site["up"] else "down"
+                site |= {"round": written["round"], "estimate": [], "unheard": []}
         return written
 
     def _catch_up(self) -> None:
@@ -232,7 +221,8 @@ class StatusReader:
 
     def _apply(self, event: Event) -> None:
         kind = event["event"]
-        self._network.note(event)
+        self._on_event(event)
+        self._network.add(event)
         if kind == "straggler":
             self._stragglers[event["node"]] = describe(event) or ""
         elif kind in ("kept_pace", "lost"):
@@ -243,16 +233,6 @@ class StatusReader:
             self._joined.setdefault(event["node"], event["time"])
         if kind in ("resting", "listening", "joined", "rejoined"):
             self._is_resting = kind == "resting"
-
-
-def _out_of_touch(failures: list[Failure]) -> str | None:
-    for failure in failures:
-        if failure["kind"] == "out of touch":
-            return (
-                f"Since round {failure['round']:,}: {failure['text']}, and perhaps still at work. "
-                "The record waits for the missing rounds."
-            )
-    return None
 
 
 def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Results:

@@ -14,16 +14,11 @@ class Drawn(dict):
 
     def __init__(self, folder, db=False):
         report = report_comparison if (folder / "comparison.json").exists() else report_run
-        self.captions = {}
         with style.house_style():
-            self.html = report(folder, self, None, db).html().decode()
-
-    def add(self, figures, _page):
-        for drawn in figures:
-            self[drawn.name], self.captions[drawn.name] = drawn.figure, drawn.caption
-
-    def add_numbers(self, name, rows):
-        self.numbers = rows
+            page = report(folder, None, db)
+        self.html = page.html().decode()
+        self.captions = {drawn.name: drawn.caption for drawn in page.figures}
+        self.update({drawn.name: drawn.figure for drawn in page.figures})
 
     def lines(self, name, panel=0):
         return [line.get_ydata() for line in self[name].axes[panel].lines]

@@ -77,5 +77,5 @@ def test_a_coordinator_that_heard_nobody_was_away_and_one_that_missed_some_was_n
             ("in_touch", 1, 51),
         ],
     ]:
-        absences.note({"event": kind, "node": sensor, "round": k, "time": k / 2})
+        absences.add({"event": kind, "node": sensor, "round": k, "time": k / 2})
     assert absences.found == [Absence(21, 50, 14.5, "it heard no sensor")]

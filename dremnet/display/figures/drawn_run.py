@@ -37,6 +37,8 @@ _ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
 class ErrorCurves:
     """A run's errors by round. On a log axis 0 has no place, so it is NaN."""
 
+    traffic: Floats  # the messages sent and the seconds passed, as [round, 2]
+
     def __init__(self, scenario: Scenario, summary: Summary) -> None:
         self.scenario, self.summary = scenario, summary
         self.trials: int = summary.get("trials", 1)
@@ -62,11 +64,6 @@ class ErrorCurves:
     def cramer_rao(self) -> Floats:
         return cramer_rao(self.scenario, self.rounds)
 
-    @cached_property
-    def traffic(self) -> Floats:
-        """The messages sent and the seconds passed, as [round, 2]."""
-        raise NotImplementedError
-
 
 class DrawnRun(ErrorCurves):
     """All that is drawn of a folder."""
@@ -74,10 +71,8 @@ class DrawnRun(ErrorCurves):
     def __init__(self, folder: Path) -> None:
         super().__init__(files.read_scenario(folder), files.read_summary(folder) or {})
         self.folder, self.is_simulated = folder, "trials" in self.summary
-        self.caveats = [
-            *filter(None, [left_out_text(self.summary)]),
-            *self.summary.get("caveats", []),
-        ]
+        caveats = left_out_text(self.summary), *self.summary.get("caveats", [])
+        self.caveats = list(filter(None, caveats))
         n = self.scenario.sensors
         self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # the first sensor of each
 
@@ -89,7 +84,8 @@ class DrawnRun(ErrorCurves):
             lines.add(rounds, _lines(estimates))
             truth = truth_of(self.scenario, rounds, kept_trials(self.summary))
             self.last_truth = truth[-1]
-            truths.add(rounds, truth_lines(self.scenario, truth)[..., :MOST_PARAMETERS].copy())
+            shown = truth_lines(self.scenario, truth)[..., :MOST_PARAMETERS]
+            truths.add(rounds, shown.copy() if self.scenario.theta else shown[:, :0])
             if not has_sensor_mse:
                 far.add(rounds, self._by_map_row(distances(estimates, truth)))
             spread.add(rounds, _spread(estimates))
@@ -101,7 +97,7 @@ class DrawnRun(ErrorCurves):
             self._read_errors(errors)
         for rows in read_sensor_mse(folder, n) if has_sensor_mse else ():
             far.add(rows[:, 0].astype(np.int64), self._by_map_row(np.sqrt(rows[:, 1:])))
-        self.truths = truths.curve() if self.scenario.theta else None  # [round, line, parameter]
+        self.truths = truths.curve()  # [round, line, parameter], with no line without a truth
         self.estimates = lines.curve()  # [round, line, parameter]
         self.distances = far.curve()  # [round, row of the heat map]
         self.spread = spread.curve()
@@ -112,7 +108,7 @@ class DrawnRun(ErrorCurves):
         self.absences = read_absences(folder, n)
 
     @cached_property
-    def traffic(self) -> Floats:
+    def traffic(self) -> Floats:  # type: ignore[override]
         return read_traffic(self.folder, self.rounds, self.is_simulated)
 
     def _by_map_row(self, by_sensor: Floats) -> Floats:

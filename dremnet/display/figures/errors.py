@@ -8,10 +8,16 @@ from matplotlib.axes import Axes
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao, first_measurement
 from dremnet.display.figures import style
 from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
-from dremnet.display.figures.margins import Drawing, Legend, add_legend, add_notes, listed
+from dremnet.display.figures.margins import (
+    CaptionedFigure,
+    Drawing,
+    Legend,
+    finish,
+    listed,
+)
 from dremnet.display.figures.round_axis import RoundAxis, plot_curve
 from dremnet.display.figures.scales import ErrorScale, error_scale
-from dremnet.display.figures.style import COLOURS, CaptionedFigure, look_of, positive
+from dremnet.display.figures.style import COLOURS, positive
 from dremnet.display.figures.variants import Variants
 from dremnet.node.common.arrays import Floats
 
@@ -36,26 +42,23 @@ def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
     # Of a bound that is shared, the lowest is drawn, which no variant can beat.
     lowest = min(runs.values(), key=lambda run: first_measurement(run.scenario))
     keys: Legend = {}
-    more: Legend = {}
+    bounds: Legend = {}
     width = 1.2 if len(runs) <= 3 else 0.8
-    for index, (name, run) in enumerate(zip(variants.names, runs.values(), strict=True)):
-        look = look_of(index + variants.first_look, len(runs))
+    for name, run, look in variants.each():
         keys[name] = axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
         if np.isfinite(run.cramer_rao).any() and (run is lowest or not shared):
             reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
-            more.setdefault(
-                bound_name(run.scenario),
-                axis.line(axes, run.rounds, variants.shown(run.cramer_rao), **reference),
-            )
+            bound = axis.line(axes, run.rounds, variants.shown(run.cramer_rao), **reference)
+            bounds.setdefault(bound_name(run.scenario), bound)
     band, edges, cuts = _draw_bands(axes, variants, scale, axis)
     curves = [curve for run in runs.values() for curve in (run.mse, run.cramer_rao)]
     variants.set_scale(axes, "mean squared error", *curves, *edges, ceiling=scale.ceiling)
-    keys |= band | more | axis.dress(axes)
+    keys |= band | bounds | axis.dress(axes)
     caption = "The squared norm of the error, as the mean over all sensors"
     if not all(run.scenario.sound.all() for run in runs.values()):
         caption += " that do not misread, lie or attack"
     caption += f" and {first.trials:,} trials." if first.trials > 1 else "."
-    if more:
+    if bounds:
         caption += (
             " The bound is the least that an unbiased estimator with all their measurements "
             "could reach on average." + " A single trial can dip under it." * (first.trials == 1)
@@ -74,7 +77,7 @@ def _draw_bands(
         return {}, [], [f"Confidence bands are left out for more than {len(COLOURS)} curves."]
     keys: Legend = {}
     edges, halved, cut, tall = [], [], [], []
-    for index, (label, run) in enumerate(variants.runs.items()):
+    for label, (_, run, look) in zip(variants.runs, variants.each(), strict=True):
         if label not in banded or label in scale.runaways:
             continue
         starts = axis.starts(run.rounds)
@@ -90,14 +93,8 @@ def _draw_bands(
             cut.append(label)
         if (high >= scale.ceiling).any():
             tall.append(label)
-        band = axis.band(
-            axes,
-            run.rounds[starts],
-            variants.shown(low),
-            variants.shown(high),
-            look_of(index + variants.first_look)["color"],
-        )
-        keys.setdefault(_BAND, band)
+        below, above = variants.shown(low), variants.shown(high)
+        keys.setdefault(_BAND, axis.band(axes, run.rounds[starts], below, above, look["color"]))
         edges += [low, high]
     cuts = {
         "No band is drawn for an error that ran away": [r for r in banded if r in scale.runaways],
@@ -119,49 +116,41 @@ def _has_band(run: ErrorCurves) -> bool:
 
 def draw_error_split(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, panels = style.new_figure(2.3, 2, 2)
-    runs, scale = list(variants.runs.values()), error_scale(variants.runs, axis)
+    runs, scale = variants.runs.values(), error_scale(variants.runs, axis)
     parts = {
         "error of the network mean, V₁": [run.v1 for run in runs],
         "disagreement, V₂": [run.v2 for run in runs],
     }
     keys: Legend = {}
     for axes, (what, curves) in zip(panels, parts.items(), strict=True):
-        for index, (name, run) in enumerate(zip(variants.names, runs, strict=True)):
-            keys[name] = axis.line(
-                axes,
-                run.rounds,
-                variants.shown(curves[index]),
-                linewidth=0.8,
-                **look_of(index, len(runs)),
-            )
+        for (name, run, look), curve in zip(variants.each(), curves, strict=True):
+            keys[name] = axis.line(axes, run.rounds, variants.shown(curve), linewidth=0.8, **look)
         variants.set_scale(axes, what, *curves, ceiling=scale.ceiling)
         shading = axis.dress(axes)
-    add_notes(figure, variants.notes + scale.notes)
-    add_legend(figure, (keys if len(runs) > 1 or variants.failures else {}) | shading)
+    keys = (keys if len(runs) > 1 or variants.failures else {}) | shading
     caption = (
         "The two parts of the MSE. V₁ is the squared error of the sensors' mean estimate, and V₂ "
         "is their mean squared distance from it. A value of 0 is not drawn."
     )
-    return CaptionedFigure("error-split", "Mean error and disagreement", caption, figure)
+    notes = variants.notes + scale.notes
+    return finish(figure, "error-split", "Mean error and disagreement", caption, keys, notes)
 
 
 def draw_agreement(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, (axes,) = style.new_figure(2.4)
     runs = [run for run in variants.runs.values() if isinstance(run, DrawnRun)]
-    keys: Legend = {
-        name: axis.line(axes, *run.spread, **look_of(index, len(runs)))
-        for index, (name, run) in enumerate(zip(variants.names, runs, strict=True))
+    keys = {
+        name: axis.line(axes, *run.spread, **look)
+        for run, (name, _, look) in zip(runs, variants.each(), strict=True)
     }
     style.use_log_scale(axes, *(run.spread.values for run in runs))
     axes.set_ylabel("widest relative spread")
-    add_notes(figure, variants.notes)
-    shading = axis.dress(axes)
-    add_legend(figure, (keys if len(runs) > 1 or variants.failures else {}) | shading)
+    keys = (keys if len(runs) > 1 or variants.failures else {}) | axis.dress(axes)
     caption = (
         "The widest gap between two sensors in any parameter, relative to that parameter's size. "
         "Near 10⁻¹⁵ only rounding is left, and a gap of 0 is not drawn."
     )
-    return CaptionedFigure("agreement", "Agreement", caption, figure)
+    return finish(figure, "agreement", "Agreement", caption, keys, variants.notes)
 
 
 def draw_cost(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
@@ -200,14 +189,13 @@ def _draw_against(
     """The MSE against what each run has `spent`. Returns the keys, the notes, and those amounts."""
     keys: Legend = {}
     amounts, curves, idle = [], [], []
-    for index, (name, run) in enumerate(zip(variants.names, variants.runs.values(), strict=True)):
+    for name, run, look in variants.each():
         rounds, mse = axis.thin(run.rounds, run.mse)
         if not (amount := np.interp(rounds, run.rounds, spent(run)))[-1] > 0:
             idle.append(name)
             continue
         amounts.append(amount)
         curves.append(mse)
-        look = look_of(index + variants.first_look, len(variants.runs))
         keys[name] = plot_curve(axes, amount, variants.shown(mse), linewidth=0.9, **look)
     scale = error_scale(variants.runs, axis)
     variants.set_scale(axes, "mean squared error", np.zeros(0), *curves, ceiling=scale.ceiling)

@@ -9,9 +9,14 @@ from matplotlib.ticker import MaxNLocator
 
 from dremnet.display.figures import scales, style
 from dremnet.display.figures.drawn_run import MOST_LINES, MOST_PARAMETERS, DrawnRun
-from dremnet.display.figures.margins import Legend, add_legend, add_notes, listed
+from dremnet.display.figures.margins import (
+    CaptionedFigure,
+    Legend,
+    finish,
+    listed,
+)
 from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import BLUE, COLOURS, CaptionedFigure, number
+from dremnet.display.figures.style import BLUE, COLOURS, number
 from dremnet.display.figures.thinning import Curve
 from dremnet.display.figures.variants import divergence_note
 from dremnet.display.scene.graph import distance_label
@@ -21,7 +26,6 @@ _DOWN = "#d9dde3"
 
 
 def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    truths = record.truths
     labels = parameter_labels(record.scenario)[:MOST_PARAMETERS]
     columns = 1 if len(labels) in (1, 3) else 2
     height = 2.3 if len(labels) <= 2 else 1.45
@@ -31,20 +35,19 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
         curve = Curve(record.estimates.rounds, record.estimates.values[..., j])
         peak = number(np.nanmax(np.abs(curve.values)), 2)
-        truth = truths.values[..., j].ravel().tolist() if truths else []
+        truth = record.truths.values[..., j]
         if unit := scales.growth_unit(record, j, axis):
             scales.use_signed_log_scale(axes, curve.values, unit)
             grown.append(f"{label} reaches a size of {peak}")
-        elif scales.crop_early_spikes(axes, curve, truth, axis):
+        elif scales.crop_early_spikes(axes, curve, truth.ravel().tolist(), axis):
             low, high = number(curve.values.min()), number(curve.values.max())
             cropped.append(f"{label} spans {low} to {high}")
         keys = _draw_sensors(axes, axis, curve, record.scenario.sensors)
-        for line in truths.values[..., j].T if truths else ():
-            keys["truth"] = (
-                axis.line(axes, truths.rounds, line, **style.REFERENCE)
-                if truths and record.scenario.drift
-                else axes.axhline(line[0], **style.REFERENCE)
-            )
+        for line in truth.T:
+            if record.scenario.drift:
+                keys["truth"] = axis.line(axes, record.truths.rounds, line, **style.REFERENCE)
+            else:
+                keys["truth"] = axes.axhline(line[0], **style.REFERENCE)
         keys |= axis.dress(axes, labelled=j >= len(labels) - columns)
         if len(label) > 16:
             axes.set(title=label, ylabel="estimate")
@@ -52,8 +55,7 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
             axes.set_ylabel(label)
     figure.align_ylabels()
     notes = divergence_note(record) + listed("On a log scale to either side of 0", grown)
-    add_notes(figure, notes + listed("Early spikes run off the scale", cropped))
-    add_legend(figure, keys)
+    notes += listed("Early spikes run off the scale", cropped)
     caption = "Each sensor's estimate of each parameter"
     caption += f", as the mean of {record.trials:,} trials." if record.trials > 1 else "."
     if record.scenario.dimension > MOST_PARAMETERS:
@@ -62,7 +64,7 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         )
     if any(episode.kind in ("sensor", "chance") for episode in record.episodes):
         caption += " A sensor that is down keeps its last estimate."
-    return CaptionedFigure("estimates", "Estimates", caption, figure)
+    return finish(figure, "estimates", "Estimates", caption, keys, notes)
 
 
 def _draw_sensors(axes: Axes, axis: RoundAxis, curve: Curve, n: int) -> Legend:
@@ -126,8 +128,7 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     bar = figure.colorbar(mesh, pad=0.02, fraction=0.03, aspect=14, extend=arrows)
     bar.set_label(label.replace(" the ", "\nthe "))
     style.label_log_axis(bar.ax.yaxis)
-    add_notes(figure, divergence_note(record))
-    add_legend(figure, {"down": Patch(color=_DOWN)} if is_down.any() else {})
+    keys: Legend = {"down": Patch(color=_DOWN)} if is_down.any() else {}
     caption = f"Each sensor's {label}, round by round."
     if len(starts) < len(rounds):
         caption += " A column shows the worst of several rounds, and any outage in them."
@@ -135,4 +136,4 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         caption += " Values beyond a pointed end of the colour bar have that end's colour."
     if len(rows) < n:
         caption += f" A row shows the worst of {rows[1]} sensors."
-    return CaptionedFigure("sensors", "Sensor by sensor", caption, figure)
+    return finish(figure, "sensors", "Sensor by sensor", caption, keys, divergence_note(record))

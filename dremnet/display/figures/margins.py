@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,23 @@ class Drawing(NamedTuple):
     notes: list[str]
 
 
-def add_legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
+class CaptionedFigure(NamedTuple):
+    name: str  # of its files
+    title: str
+    caption: str
+    figure: Figure
+
+
+def finish(
+    figure: Figure, name: str, title: str, caption: str, keys: Legend, notes: Sequence[str] = ()
+) -> CaptionedFigure:
+    """Put the notes and the legend around its panels."""
+    _add_notes(figure, notes)
+    _add_legend(figure, keys)
+    return CaptionedFigure(name, title, caption, figure)
+
+
+def _add_legend(figure: Figure, keys: Legend) -> None:
     """Above the panels, where it covers no curve. A long one is set small."""
     if not keys:
         return
@@ -56,7 +72,7 @@ def _legend_rows(labels: list[str], size: float, width: float) -> int:
     return len(labels)
 
 
-def add_notes(figure: Figure, notes: Sequence[str]) -> None:
+def _add_notes(figure: Figure, notes: Sequence[str]) -> None:
     """What is cut off or left out. It is in the picture, as that is also used on its own."""
     if lines := textwrap.wrap(" ".join(notes), int(_NOTE_CHARACTERS * figure.get_figwidth())):
         figure.supxlabel("\n".join(lines), x=0.01, y=0.015, ha="left", fontsize=_SMALL)

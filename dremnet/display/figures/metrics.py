@@ -4,9 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dremnet.display.figures import style
-from dremnet.display.figures.margins import Drawing, Legend, add_legend, add_notes, listed
+from dremnet.display.figures.margins import (
+    CaptionedFigure,
+    Drawing,
+    Legend,
+    finish,
+    listed,
+)
 from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import CaptionedFigure
 from dremnet.display.figures.variants import Variants
 from dremnet.display.scene.labels import shorten
 
@@ -26,21 +31,20 @@ def draw_metrics(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
     figure, panels = style.new_figure(2.1, len(shown), min(len(shown), 2))
     for name, axes in zip(shown, panels, strict=False):
         keys |= draw_metric(name, axes, variants._replace(db=False), axis).keys
-    add_notes(figure, variants.notes + listed("Not drawn", names[_MOST_PANELS:]))
-    add_legend(figure, keys if len(variants.runs) > 1 else {})
-    return CaptionedFigure("metrics", "Metrics", _CAPTION, figure)
+    notes = variants.notes + listed("Not drawn", names[_MOST_PANELS:])
+    keys = keys if len(variants.runs) > 1 else {}
+    return finish(figure, "metrics", "Metrics", _CAPTION, keys, notes)
 
 
 def draw_metric(name: str, axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
     keys: Legend = {}
-    curves, lacking, runs = [], [], variants.runs
-    for index, (label, run) in enumerate(zip(variants.names, runs.values(), strict=True)):
+    curves, lacking = [], []
+    for label, run, look in variants.each():
         if name not in run.metrics:
             lacking.append(label)
             continue
         rounds, values = run.metrics[name]
         curves.append(style.drawable(values))
-        look = style.look_of(index + variants.first_look, len(runs))
         keys[label] = axis.line(axes, rounds, variants.shown(curves[-1]), linewidth=1.0, **look)
     known = (values := np.concatenate(curves))[np.isfinite(values)]
     if variants.db or (known.size and 0 < _WIDE_RANGE * known.min() < known.max()):

@@ -4,11 +4,11 @@ import numpy as np
 
 from dremnet.display.figures import style
 from dremnet.display.figures.drawn_run import DrawnRun
-from dremnet.display.figures.margins import Legend, add_legend
+from dremnet.display.figures.margins import CaptionedFigure, Legend, finish
 from dremnet.display.figures.progress import TIME_EDGES
 from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import AMBER, BLUE, GREEN, INK, RED, RULE, CaptionedFigure
-from dremnet.display.scene.labels import Episode
+from dremnet.display.figures.style import AMBER, BLUE, GREEN, INK, RED, RULE
+from dremnet.display.scene.labels import Episode, rough
 
 _MOST_ROWS = 16
 _BUCKETS = 300
@@ -72,11 +72,11 @@ def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
             keys[label] = axes.stairs(top, edges, baseline=floor, fill=True, color=colour)
             floor = top
     axes.set(ylabel="messages per round", ylim=(0, 1.08 * floor.max() or 1))
-    add_legend(figure, keys | axis.dress(axes, shaded=False))
+    axis.dress(axes, shaded=False)
     caption = "Messages between sensors" + (" in the first trial." if record.trials > 1 else ".")
     if np.diff(edges).max() > 1:
         caption += " Each step is the mean over the rounds that it spans."
-    return CaptionedFigure("messages", "Messages", caption, figure)
+    return finish(figure, "messages", "Messages", caption, keys)
 
 
 def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
@@ -96,14 +96,9 @@ def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         bars, _ = np.histogram(TIME_EDGES[1:], bins, weights=shares)
         spread.stairs(bars, bins, orientation="horizontal", fill=True, color=BLUE)
         caption += (
-            f" The median is {_milliseconds(median)}, and 99% take at most {_milliseconds(slow)}."
+            f" The median is {rough(median, 3)} ms, and 99% take at most {rough(slow, 3)} ms."
         )
     if progress.entries < record.last:
         caption += " Between two recorded rounds, only the mean is known."
     spread.set_xlabel("share of rounds (%)")
-    add_legend(figure, keys)
-    return CaptionedFigure("round-times", "Round times", caption, figure)
-
-
-def _milliseconds(time: float) -> str:
-    return f"{float(f'{time:.3g}'):,g} ms"
+    return finish(figure, "round-times", "Round times", caption, keys)

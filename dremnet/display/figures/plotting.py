@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
 from dremnet.display.figures import errors, metrics, ranking, style
-from dremnet.display.figures.margins import Drawing, add_legend, add_notes
+from dremnet.display.figures.margins import CaptionedFigure, Drawing, finish
 from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import COLOURS, COLUMN, WIDTH, CaptionedFigure
+from dremnet.display.figures.style import COLOURS, COLUMN, WIDTH
 from dremnet.display.figures.variants import Variants, short_labels
 from dremnet.node.common.errors import InputError, suggest
 
@@ -46,10 +46,7 @@ def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigur
         figure, (axes,) = style.new_figure(2.1, width=COLUMN)
     else:
         figure, (axes,) = style.new_figure(2.8, width=WIDTH)
-    title, caption, keys, notes = _DRAW[kind](axes, variants, axis)
-    add_notes(figure, notes)
-    add_legend(figure, keys)
-    return CaptionedFigure(kind, title, caption, figure)
+    return finish(figure, kind, *_DRAW[kind](axes, variants, axis))
 
 
 @np.errstate(all="ignore")

@@ -113,13 +113,11 @@ def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
     variants = variants._replace(db=variants.db and measure == "mse")
     keys: Legend = {}
     curves, has_bands = [], False
-    for index, (label, line) in enumerate(
-        zip(short_labels(lines).values(), lines.values(), strict=True)
-    ):
-        values, errors, low, high = line.T[:4]
+    for index, (label, short) in enumerate(short_labels(lines).items()):
+        values, errors, low, high = lines[label].T[:4]
         look = style.look_of(index + variants.first_look)
         look["markevery"] = 1
-        (keys[label],) = axes.plot(values, variants.shown(errors), **look)
+        (keys[short],) = axes.plot(values, variants.shown(errors), **look)
         low = np.maximum(low, errors / _BAND_REACH)
         curves += [errors, low, high]
         if (high > low).any():

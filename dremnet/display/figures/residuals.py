@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from dremnet.coordinator.metrics.accuracy import prediction_errors
+from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import style
 from dremnet.display.figures.drawn_run import DrawnRun
-from dremnet.display.figures.margins import Legend, add_legend
-from dremnet.display.figures.style import BLUE, CaptionedFigure
+from dremnet.display.figures.margins import CaptionedFigure, Legend, finish
+from dremnet.display.figures.style import BLUE
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.errors import InputError
 from dremnet.regression.fitting import site_names
@@ -19,9 +20,11 @@ _MOST_NAMED = 30
 
 
 def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
-    """None if neither the summary nor the data files can tell."""
-    source, n = run.scenario.resolved["source"], run.scenario.sensors
-    paths, rmse, rows = source.get("files", []), np.full(n, np.nan), np.zeros(n)
+    """None for a run without data files, or if neither they nor the summary can tell."""
+    if not isinstance(source := run.scenario.source, Files):
+        return None
+    n = run.scenario.sensors
+    paths, rmse, rows = source.files or [], np.full(n, np.nan), np.zeros(n)
     for sensor, facts in run.summary.get("sites", {}).items():
         if facts.get("rows_used", [0])[0]:
             rmse[int(sensor) - 1], rows[int(sensor) - 1] = facts["rmse"][0], facts["rows_used"][0]
@@ -32,7 +35,7 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     if np.isnan(rmse).all():
         return None
 
-    label = f"root mean squared residual of {shorten(str(source['y']))}"
+    label = f"root mean squared residual of {shorten(str(source.y))}"
     figure, (axes,) = style.new_figure(0.2 * n if n <= _MOST_NAMED else 2.6)
     ids = run.scenario.ids
     if n <= _MOST_NAMED:
@@ -49,9 +52,8 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
     if rows.any():
         pooled = np.sqrt(np.nansum(rows * rmse**2) / rows.sum())
         keys[f"all {rows.sum():,.0f} rows: {pooled:.4g}"] = axes.axvline(pooled, **style.REFERENCE)
-    add_legend(figure, keys)
     whose = "its own rows" if rows.any() else "the rows of all the data files"
     caption = f"The residual of each sensor's last estimate on {whose}."
     if np.isnan(rmse).any():
         caption += " A sensor with no rows, or whose estimate overflowed, is left blank."
-    return CaptionedFigure("residuals", "Residuals", caption, figure)
+    return finish(figure, "residuals", "Residuals", caption, keys)

@@ -44,13 +44,8 @@ class RoundAxis:
             axes.xaxis.set_major_locator(FixedLocator([0, *(powers or [self.last])]))
             axes.xaxis.set_minor_locator(NullLocator())
         else:
-            axes.xaxis.set_major_locator(
-                MaxNLocator(
-                    7 if axes.bbox.width > 4 * axes.figure.dpi else 5,
-                    steps=[1, 2, 5, 10],
-                    integer=True,
-                )
-            )
+            ticks = 7 if axes.bbox.width > 4 * axes.figure.dpi else 5
+            axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
         is_long = self.last >= 5000  # then 20k, as 20,000 would touch its neighbours
         axes.xaxis.set_major_formatter(EngFormatter(sep="") if is_long else "{x:,.0f}")
         axes.set_xlim(0, self.last)
@@ -75,11 +70,8 @@ class RoundAxis:
     def thin(self, rounds: Ints, values: Floats) -> Curve:
         """Each bucket keeps its least and its greatest value, so no spike is lost."""
         curve = Curve(rounds, _within_reach(values))
-        return (
-            extremes(curve, self.starts(rounds))
-            if self._thins and len(rounds) > 2 * _BUCKETS
-            else curve
-        )
+        is_dense = self._thins and len(rounds) > 2 * _BUCKETS
+        return extremes(curve, self.starts(rounds)) if is_dense else curve
 
     def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> Artist:
         rounds, values = self.thin(rounds, values)

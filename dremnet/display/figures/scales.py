@@ -62,7 +62,7 @@ def growth_unit(record: DrawnRun, parameter: int, axis: RoundAxis) -> float | No
     """A parameter's usual size, if its estimates outgrow that by far."""
     rounds, values = record.estimates
     sizes = np.abs(values[..., parameter]).max(axis=1)
-    if record.truths:
+    if record.scenario.theta:
         unit, factor = max(np.abs(record.truths.values).max(), sizes[0]), RUNAWAY
     else:  # the first estimates are a poor guide
         unit, factor = 0, RUNAWAY**2

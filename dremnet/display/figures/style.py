@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -65,13 +65,6 @@ _WHOLE, _LEAN = "DejaVu Sans", "DejaVu Sans Lean"
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "PingFang SC", "Arial Unicode MS", "Droid Sans Fallback")
 _USUAL = "".join(map(chr, range(32, 127))) + "é×θ−–…←→↔⁻⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉"
 _NAMES = {1: _LEAN, 2: "Regular", 6: "DejaVuSansLean"}  # family, style and PostScript name
-
-
-class CaptionedFigure(NamedTuple):
-    name: str  # of its files
-    title: str
-    caption: str
-    figure: Figure
 
 
 @contextmanager

@@ -8,15 +8,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.figures import style
-from dremnet.display.figures.margins import Legend, add_legend
-from dremnet.display.figures.style import AMBER, BLUE, GREY, INK, RULE, CaptionedFigure
+from dremnet.display.figures.margins import CaptionedFigure, Legend, finish
+from dremnet.display.figures.style import AMBER, BLUE, GREY, INK, RULE
 from dremnet.display.scene.graph import Places, links_of, links_of_period
 from dremnet.display.scene.labels import count
 from dremnet.node.common.arrays import Floats, Ints
@@ -56,19 +56,18 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
     for axes, (title, k, pairs) in zip(grid, panels, strict=True):
         keys = _draw_graph(axes, places, k, pairs, radius, side * 72)
         axes.set_title(title, loc="center")
-    add_legend(figure, keys)
-    caption = "Who sends to whom, before any fault. " + (
-        "The graph is new in each round."
-        if period is None
-        else "The graph never changes."
-        if period == 1
-        else f"The graphs repeat every {period:,} rounds."
-    )
+    caption = "Who sends to whom, before any fault. "
+    if period is None:
+        caption += "The graph is new in each round."
+    elif period == 1:
+        caption += "The graph never changes."
+    else:
+        caption += f"The graphs repeat every {period:,} rounds."
     if phases < (period or np.inf):
         caption += f" These are the first {phases} rounds."
-    if scenario.resolved["topology"].get("among") == "present":
+    if topology.settings.among == "present":
         caption += " While a sensor is down, the graph is laid over the others, which is not shown."
-    return CaptionedFigure("topology", "Topology", caption, figure)
+    return finish(figure, "topology", "Topology", caption, keys)
 
 
 def _draw_graph(
@@ -79,25 +78,14 @@ def _draw_graph(
     point = places.unit / (side - 2 * margin)  # in the scenario's own length
     spots = places.low + places.unit * places.at(k)
     _draw_arrows(axes, spots[links], radius, point, len(links) / len(spots))
-    dots: dict[str, Any] = {
-        "s": (2 * radius) ** 2,
-        "linewidths": radius / 10,
-        "edgecolors": "white",
-        "zorder": 3,
-    }
-    axes.scatter(*spots[places.mobile :].T, color=BLUE, **dots)
-    axes.scatter(*spots[: places.mobile].T, color=AMBER, **dots)
+    fills = [AMBER] * places.mobile + [BLUE] * (len(spots) - places.mobile)
+    _draw_sensors(axes, spots, radius, to_rgba_array(fills), "white", radius / 10)
     keys: Legend = {}
     if places.mobile:
         keys = {"fixed sensor": Patch(color=BLUE), "mobile sensor": Patch(color=AMBER)}
     if len(places.targets):
         x, y = (places.low + places.unit * places.targets).T
         keys["target"] = axes.scatter(x, y, marker="^", s=16, color=INK, linewidths=0, zorder=4)
-    if radius >= _LEAST_RADIUS_FOR_IDS:
-        for sensor, (x, y) in enumerate(spots, 1):
-            size = radius * (0.8 if sensor > 99 else 1.05)
-            colour = INK if sensor <= places.mobile else "white"
-            axes.text(x, y, str(sensor), color=colour, size=size, ha="center", va="center_baseline")
     low, high = places.low, places.low + places.unit * places.size
     xlim, ylim = np.column_stack([low - margin * point, high + margin * point])
     axes.set(xlim=xlim, ylim=ylim, aspect="equal")
@@ -106,9 +94,26 @@ def _draw_graph(
         axes.set(xlabel="x", ylabel="y")
         axes.label_outer()
     else:
-        axes.set(xticks=[], yticks=[], facecolor=_GROUND)
-        axes.spines[:].set_visible(False)
+        _hide_axes(axes)
     return keys
+
+
+def _draw_sensors(
+    axes: Axes, spots: Floats, radius: float, fills: Floats, edge: str, edge_width: float
+) -> None:
+    """Each is a dot, with its id if that has room. `fills` are [sensor, RGBA]."""
+    x, y = spots.T
+    axes.scatter(x, y, (2 * radius) ** 2, fills, edgecolors=edge, linewidths=edge_width, zorder=3)
+    if radius >= _LEAST_RADIUS_FOR_IDS:
+        for sensor, ((x, y), (_, green, *_)) in enumerate(zip(spots, fills, strict=True), 1):
+            size = radius * (0.8 if sensor > 99 else 1.05)
+            colour = INK if green > 0.6 else "white"  # Green decides how light a colour looks.
+            axes.text(x, y, str(sensor), color=colour, size=size, ha="center", va="center_baseline")
+
+
+def _hide_axes(axes: Axes) -> None:
+    axes.set(xticks=[], yticks=[], facecolor=_GROUND)
+    axes.spines[:].set_visible(False)
 
 
 def _draw_arrows(axes: Axes, ends: Floats, radius: float, point: float, degree: float) -> None:
@@ -141,33 +146,16 @@ def draw_harm(
     colours = ScalarMappable(
         LogNorm(1, most, clip=True), colormaps["viridis_r"].with_extremes(bad=RULE)
     )
-    spots, radius = (
-        places.at(1),
-        float(np.clip(0.22 * places.spacing * 2.6 * 72, 1.5, _LARGEST_RADIUS)),
-    )
+    spots = places.at(1)
+    radius = float(np.clip(0.22 * places.spacing * 2.6 * 72, 1.5, _LARGEST_RADIUS))
     fills, strokes = np.split(colours.to_rgba(np.minimum(harms, most)), [len(sensors)])
     shares = np.nan_to_num(np.log(np.clip(harms[len(sensors) :], 1, most)) / np.log(most))
     ends = spots[np.array(list(links), dtype=int).reshape(-1, 2) - 1]
     widths = (0.12 + 0.3 * shares) * radius
     axes.add_collection(LineCollection(list(ends), colors=strokes, linewidths=widths))
-    axes.scatter(
-        spots[:, 0],
-        spots[:, 1],
-        s=(2 * radius) ** 2,
-        c=fills,
-        edgecolors=INK,
-        linewidths=0.4,
-        zorder=3,
-    )
-    for sensor, ((x, y), fill) in enumerate(zip(spots, fills, strict=True), 1):
-        if radius >= _LEAST_RADIUS_FOR_IDS:
-            colour = INK if fill[1] > 0.6 else "white"
-            axes.text(
-                x, y, str(sensor), color=colour, size=radius, ha="center", va="center_baseline"
-            )
+    _draw_sensors(axes, spots, radius, fills, INK, 0.4)
     axes.set(xlim=(-0.1, places.size[0] + 0.1), ylim=(-0.1, places.size[1] + 0.1), aspect="equal")
-    axes.set(xticks=[], yticks=[], facecolor=_GROUND)
-    axes.spines[:].set_visible(False)
+    _hide_axes(axes)
     bar = figure.colorbar(colours, ax=axes, pad=0.03, fraction=0.05, aspect=16, label=what)
     style.label_log_axis(bar.ax.yaxis)
     return figure

@@ -42,6 +42,11 @@ class Variants(NamedTuple):
         else:
             style.use_log_scale(axes, *curves, along=along, ceiling=ceiling)
 
+    def each(self) -> Iterator[tuple[str, ErrorCurves, dict[str, Any]]]:
+        """Each run, with its name in a legend and the look of its curve."""
+        for index, (name, run) in enumerate(zip(self.names, self.runs.values(), strict=True)):
+            yield name, run, style.look_of(index + self.first_look, len(self.runs))
+
     @property
     def when(self) -> str:
         """Which rounds the table is of."""

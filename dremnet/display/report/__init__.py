@@ -5,7 +5,6 @@ from pathlib import Path
 
 from dremnet.coordinator.record.folder import ESTIMATES, newest_run
 from dremnet.display.figures.style import house_style
-from dremnet.display.report.page import ReportWriter
 from dremnet.display.report.single import report_run
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -15,7 +14,7 @@ def write_report(folder: Path, out: Path, logarithmic: bool | None, db: bool) ->
     """Returns the names of the figures."""
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Name the folder of a run or a comparison.")
-    report, writer = report_run, ReportWriter()
+    report = report_run
     if not (folder / ESTIMATES).exists():
         from dremnet.display.report.comparison import report_comparison  # loads the simulator
         from dremnet.workflows.comparing import INDEX
@@ -26,6 +25,6 @@ def write_report(folder: Path, out: Path, logarithmic: bool | None, db: bool) ->
             remedy = f"dremnet report {shlex.quote(str(newest))}"
             raise InputError(f"{folder} is a folder of runs. For its newest: {remedy}")
     with house_style(), wrap_errors(f"Drawing {folder}"):
-        page = report(folder, writer, logarithmic, db)
-    writer.write(out, page)
-    return writer.names
+        page = report(folder, logarithmic, db)
+        page.write(out)
+    return [drawn.name for drawn in page.figures]

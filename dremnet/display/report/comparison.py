@@ -10,12 +10,13 @@ import numpy as np
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.figures import errors
 from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.margins import CaptionedFigure
 from dremnet.display.figures.metrics import draw_metrics, metric_names
 from dremnet.display.figures.plotting import new_figure, round_axis
 from dremnet.display.figures.ranking import measure_of, sweep_lines, swept_key
-from dremnet.display.figures.style import CaptionedFigure, number
+from dremnet.display.figures.style import number
 from dremnet.display.figures.variants import Variants, label_variants
-from dremnet.display.report.page import Page, PageTable, ReportWriter
+from dremnet.display.report.page import Page, PageTable
 from dremnet.display.scene.labels import count
 from dremnet.frames import with_metric_columns
 from dremnet.workflows.comparing import metric_columns, read_index
@@ -32,15 +33,13 @@ _COLUMNS = {
 }
 
 
-def report_comparison(
-    folder: Path, writer: ReportWriter, logarithmic: bool | None, db: bool = False
-) -> Page:
+def report_comparison(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     comparison, folders = read_index(folder)
     runs = {label: DrawnRun(path) for label, path in folders.items()}
-    writer.is_measured = any(is_measured(run.scenario) for run in runs.values())
+    measured = any(is_measured(run.scenario) for run in runs.values())
     how_many = count(len(runs) + len(comparison.failures), "variant")
     outline = f"{how_many} on the same noise · {count(comparison.trials, 'trial')} each"
-    page = Page(comparison.name, outline, {})
+    page = Page(comparison.name, outline, {}, measured)
     for label, failure in comparison.failures.items():
         page.add_alarm(f"{label}: {failure}")
     for label, run in runs.items():
@@ -55,7 +54,8 @@ def report_comparison(
         return page
     variants = label_variants(runs, comparison.failures, comparison.table, db)
     page.add_table(_table(comparison.table, variants.when))
-    writer.add(_figures(variants, logarithmic), page)
+    for figure in _figures(variants, logarithmic):
+        page.add_figure(figure)
     if key := swept_key(comparison.table):
         rows = [
             [label, *("" if np.isnan(value) else value for value in point), round(diverged)]
@@ -63,7 +63,7 @@ def report_comparison(
             for *point, diverged in line.tolist()
         ]
         columns = ["label", key, measure_of(variants), "mse_low", "mse_high", "diverged_trials"]
-        writer.add_numbers("sweep", [columns, *rows])
+        page.add_numbers("sweep", [columns, *rows])
     return page
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from dremnet.coordinator.record.ownership import is_ours, keep_private, prepare_folder
+from dremnet.display.figures.margins import CaptionedFigure
 from dremnet.display.figures.rendering import Rendered, render_all
-from dremnet.display.figures.style import WIDTH, CaptionedFigure
+from dremnet.display.figures.style import WIDTH
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
@@ -18,17 +19,8 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_ROWS = 200
 PAGE = "report.html"
 _FIGURES = (
-    *(
-        "estimates",
-        "mse",
-        "error-split",
-        "metrics",
-        "agreement",
-        "residuals",
-        "sensors",
-        "topology",
-    ),
-    *("faults", "messages", "round-times", "ranking", "cost", "sweep", "time"),
+    *("estimates", "mse", "error-split", "metrics", "agreement", "residuals", "sensors"),
+    *("topology", "faults", "messages", "round-times", "ranking", "cost", "sweep", "time"),
 )
 
 
@@ -41,7 +33,12 @@ class PageTable(NamedTuple):
 class Page:
     """A tree of elements, so whatever is given as text can only come out as text."""
 
-    def __init__(self, title: str, outline: str, figures: dict[str, str]) -> None:
+    def __init__(
+        self, title: str, outline: str, headline: dict[str, str], is_measured: bool = False
+    ) -> None:
+        self.figures: dict[CaptionedFigure, Element] = {}  # each with its image in the page
+        self._is_measured = is_measured
+        self._files: dict[str, bytes] = {}
         self._warnings: set[str] = set()
         self._root = Element("html", lang="en")
         head = _add(self._root, "head")
@@ -56,7 +53,7 @@ class Page:
         _add(header, "h1", title)
         _add(header, "p", outline)
         tiles = _add(header, "dl")
-        for name, value in figures.items():
+        for name, value in headline.items():
             tile = _add(tiles, "div")
             _add(tile, "dt", name)
             _add(tile, "dd", value)
@@ -71,11 +68,17 @@ class Page:
         """A warning that the results cannot be used."""
         SubElement(self._body, "aside", role="alert").text = text
 
-    def add_figure(self, title: str, caption: str, png: bytes, stem: str, is_narrow: bool) -> None:
-        section = self._section(title)
-        source = f"data:image/png;base64,{b64encode(png).decode()}"
-        SubElement(section, "img", {"class": "column"} if is_narrow else {}, src=source, alt=title)
-        _add(_add(section, "p", f"{caption} "), "code", f"{stem}.pdf")
+    def add_figure(self, drawn: CaptionedFigure) -> None:
+        """It is rendered when the page is written, together with the others."""
+        assert drawn.name in _FIGURES
+        section = self._section(drawn.title)
+        style = {"class": "column"} if drawn.figure.get_figwidth() < WIDTH else {}
+        self.figures[drawn] = SubElement(section, "img", style, src="", alt=drawn.title)
+        _add(_add(section, "p", f"{drawn.caption} "), "code", f"figure-{drawn.name}.pdf")
+
+    def add_numbers(self, name: str, rows: Iterable[Sequence[object]]) -> None:
+        """Keep the numbers of a figure, to be written beside it as CSV."""
+        self._files[f"figure-{name}.csv"] = csv_text(rows).encode(errors="replace")
 
     def add_table(self, table: PageTable) -> None:
         if not table.rows:
@@ -98,44 +101,16 @@ class Page:
         text = tostring(self._root, encoding="unicode", method="html")
         return f"<!doctype html>\n{text}\n".encode(errors="replace")
 
-    def _section(self, title: str) -> Element:
-        section = _add(self._body, "section")
-        _add(section, "h2", title)
-        return section
-
-
-def _add(parent: Element, tag: str, text: str | None = None) -> Element:
-    child = SubElement(parent, tag)
-    child.text = text
-    return child
-
-
-class ReportWriter:
-    def __init__(self) -> None:
-        self.names: list[str] = []
-        self.is_measured = False
-        self._files: dict[str, bytes] = {}
-
-    def add(self, figures: Iterable[CaptionedFigure], page: Page) -> None:
-        figures = list(figures)
-        for drawn, rendered in zip(figures, render_all([f.figure for f in figures]), strict=True):
-            assert drawn.name in _FIGURES
-            stem = f"figure-{drawn.name}"
-            self._files |= {f"{stem}.png": rendered.png, f"{stem}.pdf": rendered.pdf}
-            page.add_figure(
-                drawn.title, drawn.caption, rendered.png, stem, drawn.figure.get_figwidth() < WIDTH
-            )
-            self.names.append(drawn.name)
-
-    def add_numbers(self, name: str, rows: Iterable[Sequence[object]]) -> None:
-        """Keep the numbers of a figure, to be written beside it as CSV."""
-        self._files[f"figure-{name}.csv"] = csv_text(rows).encode(errors="replace")
-
-    def write(self, folder: Path, page: Page) -> None:
+    def write(self, folder: Path) -> None:
         """An earlier report's other figures go, as they may be of another run."""
-        contents = self._files | {PAGE: page.html()}
+        contents = dict(self._files)
+        rendered = render_all([drawn.figure for drawn in self.figures])
+        for (drawn, image), (png, pdf) in zip(self.figures.items(), rendered, strict=True):
+            contents |= {f"figure-{drawn.name}.png": png, f"figure-{drawn.name}.pdf": pdf}
+            image.set("src", f"data:image/png;base64,{b64encode(png).decode()}")
+        contents[PAGE] = self.html()
         prepare_folder(folder, True, contents)
-        private = self.is_measured and keep_private(folder)
+        private = self._is_measured and keep_private(folder)
         others = [f"figure-{name}.{end}" for name in _FIGURES for end in (*Rendered._fields, "csv")]
         outdated = [name for name in others if name not in contents and is_ours(folder / name)]
         try:
@@ -149,3 +124,14 @@ class ReportWriter:
                 f"Cannot write the report in {folder}: {error.strerror}. "
                 "Choose another folder with --out."
             ) from error
+
+    def _section(self, title: str) -> Element:
+        section = _add(self._body, "section")
+        _add(section, "h2", title)
+        return section
+
+
+def _add(parent: Element, tag: str, text: str | None = None) -> Element:
+    child = SubElement(parent, tag)
+    child.text = text
+    return child

@@ -15,14 +15,15 @@ from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.margins import CaptionedFigure
 from dremnet.display.figures.metrics import draw_metrics
 from dremnet.display.figures.plotting import new_figure
 from dremnet.display.figures.residuals import draw_residuals
 from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import CaptionedFigure, number
+from dremnet.display.figures.style import number
 from dremnet.display.figures.topology import draw_topology
 from dremnet.display.figures.variants import Variants
-from dremnet.display.report.page import Page, PageTable, ReportWriter
+from dremnet.display.report.page import Page, PageTable
 from dremnet.display.scene.labels import name_outage, outline, parameter_labels
 from dremnet.node.common.errors import DremnetError
 from dremnet.regression.fitting import read_fit
@@ -35,13 +36,10 @@ _ENDINGS = {
 }
 
 
-def report_run(
-    folder: Path, writer: ReportWriter, logarithmic: bool | None, db: bool = False
-) -> Page:
+def report_run(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     record = DrawnRun(folder)
     scenario, summary = record.scenario, record.summary
-    writer.is_measured = is_measured(scenario)
-    page = Page(scenario.name, outline(scenario, summary), _headline(record))
+    page = Page(scenario.name, outline(scenario, summary), _headline(record), is_measured(scenario))
     if record.diverged:
         page.add_alarm(divergence_text(record.diverged))
     elif text := no_band_text(summary):
@@ -55,7 +53,8 @@ def report_run(
         page.add_warning(absent)
     _add_fit(record, page)
     page.add_table(_last_estimates(record))
-    writer.add(_figures(record, logarithmic, db), page)
+    for figure in _figures(record, logarithmic, db):
+        page.add_figure(figure)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
         for o in record.ledger.outages
@@ -88,7 +87,7 @@ def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[C
             yield new_figure("time", alone, axis)
     else:
         yield errors.draw_agreement(Variants({"the run": record}, {}), axis)
-    if isinstance(scenario.source, Files) and (residuals := draw_residuals(record)):
+    if residuals := draw_residuals(record):
         yield residuals
     if record.metrics:
         yield draw_metrics(Variants({"the run": record}, {}), axis)
@@ -124,7 +123,8 @@ def _headline(run: DrawnRun) -> dict[str, str]:
 
 
 def _add_fit(run: DrawnRun, page: Page) -> None:
-    if not (run.summary.get("sites") and run.scenario.resolved["source"].get("files")):
+    source = run.scenario.source
+    if not (run.summary.get("sites") and isinstance(source, Files) and source.files):
         return
     try:
         fit = read_fit(run.scenario, run.summary, run.folder)

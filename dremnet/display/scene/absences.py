@@ -24,7 +24,7 @@ class Absences:
         self._sensors = sensors
         self._unheard: dict[int, Event] = {}  # the sensors that are out of touch, or down
 
-    def note(self, event: Event) -> None:
+    def add(self, event: Event) -> None:
         kind, k = event["event"], event["round"]
         if kind == "resumed":
             self.found.append(Absence(k + 1, k, event.get("seconds", 0.0), "it was not running"))
@@ -45,5 +45,5 @@ class Absences:
 def read_absences(folder: Path, sensors: int) -> list[Absence]:
     absences, path = Absences(sensors), folder / files.EVENTS
     for event, _ in files.read_objects(path) if path.exists() else ():
-        absences.note(event)
+        absences.add(event)
     return absences.found

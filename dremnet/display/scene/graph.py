@@ -9,6 +9,7 @@ import numpy as np
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.source import FieldSource
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.topologies import Topology
 
@@ -32,14 +33,13 @@ class Places:
         self.are_real = topology.positions is not None
         self._first = topology.positions(1)[:, :2] if topology.positions else _lay_out(topology)
         self.low, high = self._first.min(axis=0), self._first.max(axis=0)
-        targets = np.reshape(scenario.resolved["source"].get("targets", []), (-1, 2))
-        self.mobile = 0
+        targets, self.mobile = np.zeros((0, 2)), 0
         if scenario.motion and topology.settings.positions is None:
+            if isinstance(scenario.source, FieldSource):
+                targets = np.array(scenario.source.targets)
             corners = np.vstack([[0, 0], [scenario.motion.area] * 2, targets])
             self.low, high = corners.min(axis=0), corners.max(axis=0)
             self.mobile = scenario.motion.mobile
-        else:
-            targets = targets[:0]
         self.unit = float((high - self.low).max()) or 1.0  # in the scenario's own length
         self.size = (high - self.low) / self.unit
         self.targets = (targets - self.low) / self.unit

@@ -23,6 +23,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
+def rough(value: float, digits: int = 2) -> str:
+    """Such as "1,300", where the format `g` gives "1.3e+03"."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
 def parameter_labels(scenario: Scenario, longest: int = 40) -> list[str]:
     if isinstance(scenario.source, Files):
         return [shorten(name, longest) for name in scenario.parameter_names]

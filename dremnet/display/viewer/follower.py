@@ -18,7 +18,7 @@ from dremnet.display.viewer.run_view import RunView
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.workflows.injecting import change_faults, faults_in_force
-from dremnet.workflows.status import LIVE, Status, StatusReader
+from dremnet.workflows.status import Status
 
 Answer = dict[str, Any]
 
@@ -28,17 +28,15 @@ class Follower:
         """With `control`, the page may change the run's faults."""
         self.control, self._faults_read = control, 0
         self._folder, self._lock = folder, threading.Lock()
-        self._shown: tuple[object, RunView, StatusReader] | None = None
+        self._shown: tuple[object, RunView] | None = None
         self._serial = 0  # tells the page that this is another run
 
     def overview(self, parameter: int, minutes: int = 0) -> Answer:
-        def with_health(view: RunView, reader: StatusReader) -> Answer:
-            now, listed = reader.read(view.scenario), _listed(view.folder)
-            overview = view.overview(parameter, minutes, now)
-            faults = {"live": now.status in LIVE, "control": self.control, "faults": listed}
-            return overview | faults | {"status": now.status, "health": now.to_dict()}
+        def with_faults(view: RunView) -> Answer:
+            overview = view.overview(parameter, minutes)
+            return overview | {"control": self.control, "faults": _listed(view.folder)}
 
-        return self._answer(with_health)
+        return self._answer(with_faults)
 
     def health(self) -> Answer:
         """As from `Status.to_dict`, with a `notice` if there is no run to tell of."""
@@ -48,7 +46,7 @@ class Follower:
         return Status(answer["status"], 0, [], []).to_dict() | answer
 
     def frame(self, k: int) -> Answer:
-        return self._answer(lambda view, _: view.frame(k))
+        return self._answer(lambda view: view.frame(k))
 
     def change_faults(self, asked: Any) -> Answer:
         """`asked` is a `Request`, with the `serial` of the run that the page shows."""
@@ -63,20 +61,20 @@ class Follower:
         except (DremnetError, ValidationError) as error:
             return {"refusal": str(error)}
 
-    def _answer(self, question: Callable[[RunView, StatusReader], Answer]) -> Answer:
+    def _answer(self, question: Callable[[RunView], Answer]) -> Answer:
         """Each answer says whether it may tell of `measured` data, as even an error can."""
         with self._lock, np.errstate(all="ignore"):
             try:
                 with wrap_errors(f"Reading the run in {self._folder}"):
-                    if views := self._open():
-                        measured = is_measured(views[0].scenario)
-                        return question(*views) | {"serial": self._serial, "measured": measured}
+                    if view := self._open():
+                        measured = is_measured(view.scenario)
+                        return question(view) | {"serial": self._serial, "measured": measured}
             except DremnetError as error:
                 return {"notice": str(error), "status": "unreadable", "measured": True}
         notice = f"Waiting for a run to start in {self._folder}."
         return {"notice": notice, "status": "waiting", "measured": False}
 
-    def _open(self) -> tuple[RunView, StatusReader] | None:
+    def _open(self) -> RunView | None:
         if (folder := newest_run(self._folder)) is None:
             return None
         require_plain_file(folder / files.ROUNDS)
@@ -88,13 +86,13 @@ class Follower:
             files.first_kept_round(folder),  # trimming replaces the logs
         )
         if not self._shown or self._shown[0] != identity:
-            self._shown = identity, RunView(folder), StatusReader(folder)
+            self._shown = identity, RunView(folder)
             self._serial += 1
         require_plain_file(faults := folder / files.FAULTS)
         if faults.exists() and (written := faults.stat().st_mtime_ns) != self._faults_read:
             self._faults_read = written
             self._shown[1].reread_faults()
-        return self._shown[1:]
+        return self._shown[1]
 
 
 def _listed(folder: Path) -> list[dict[str, Any]]:

@@ -28,7 +28,7 @@ class News(NamedTuple):
 class RunHistory:
     def __init__(self, folder: Path, sensors: int) -> None:
         self._folder = folder
-        self._events_read = self._rounds_read = 0
+        self._rounds_read = 0
         self._ledger, self._in_outage = Ledger(sensors), False
         self._news: deque[News] = deque(maxlen=_MOST_NEWS)
         self.present: set[int] = set()
@@ -51,11 +51,7 @@ class RunHistory:
         return sorted([*scripted, *self._news], key=lambda news: news.round)[-_MOST_NEWS:]
 
     def catch_up(self, last: int) -> None:
-        """Read what is new up to round `last`. A resumed run may write later rounds again."""
-        with open_log(self._folder / files.EVENTS) as log:
-            for line in log.lines_from(self._events_read):
-                self._apply(json.loads(line))
-                self._events_read += len(line)
+        """Read the new rounds up to round `last`. A resumed run may write later rounds again."""
         stop = time.monotonic() + _LOOK_SECONDS
         with open_log(self._folder / files.ROUNDS) as log:
             for line in log.lines_from(self._rounds_read):
@@ -70,9 +66,9 @@ class RunHistory:
                 if time.monotonic() > stop:
                     return
 
-    def _apply(self, event: Event) -> None:
+    def add(self, event: Event) -> None:
         kind = event["event"]
-        self.absences.note(event)
+        self.absences.add(event)
         if kind in ("joined", "rejoined"):
             self.present.add(event["node"])
             self.lost.pop(event["node"], None)

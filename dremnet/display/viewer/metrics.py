@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -81,6 +81,4 @@ def _gauge(
 
 def metrics_text(health: dict[str, Any]) -> bytes:
     """`health` is from `Status.to_dict`."""
-    registry = CollectorRegistry()
-    registry.register(_Gauges(health))
-    return generate_latest(registry)
+    return generate_latest(_Gauges(health))

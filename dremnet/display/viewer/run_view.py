@@ -18,19 +18,14 @@ from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
+from dremnet.coordinator.scenario.topology import Recorded
+from dremnet.display.scene import labels
 from dremnet.display.scene.graph import (
     MOST_LINKS,
     Places,
     distance_label,
     links_of,
     links_of_period,
-)
-from dremnet.display.scene.labels import (
-    episodes_of,
-    outline,
-    parameter_labels,
-    shaded_spans,
-    shorten,
 )
 from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
 from dremnet.display.viewer.history import RunHistory
@@ -40,7 +35,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.data.tables import read_text
 from dremnet.node.protocol.settings import read_toml
-from dremnet.workflows.status import LIVE, Status
+from dremnet.workflows.status import LIVE, Status, StatusReader
 
 _MOST_SPANS = 200
 _MOST_WINDOWS = 4
@@ -56,6 +51,7 @@ class RunView:
         self._places = Places(self.scenario, self._planner.topology)
         self._all_links = links_of_period(self._planner.topology)
         self._history = RunHistory(folder, self.scenario.sensors)
+        self._status = StatusReader(folder, self._history.add)
         self._first = files.first_kept_round(folder)
         # The curves for each number of latest minutes that is on show, where 0 is the whole run
         self._curves = lru_cache(_MOST_WINDOWS)(lambda _: Curves(self.scenario))
@@ -67,11 +63,11 @@ class RunView:
         self._planner.change_faults(self.scenario)
         self._curves.cache_clear()
 
-    def overview(self, parameter: int, minutes: int, now: Status) -> dict[str, Any]:
+    def overview(self, parameter: int, minutes: int) -> dict[str, Any]:
         """Everything but the graph. The curves are of one parameter, and any latest `minutes`."""
         scenario, history, places = self.scenario, self._history, self._places
-        parameter = min(parameter, scenario.dimension - 1)
-        require_plain_file(self.folder / files.SUMMARY)
+        parameter, topology = min(parameter, scenario.dimension - 1), scenario.topology
+        now = self._status.read(scenario)
         summary = files.read_summary(self.folder) or {}
         self._trials = kept_trials(summary)
         with (
@@ -86,9 +82,9 @@ class RunView:
             latest, curves = now.round if self._news else last, self._curves(minutes)
             # A site that is yet to come is no fault, and a spare id would tint the whole chart.
             outages = [each for each in history.outages if each["reason"] != NOT_YET_JOINED]
-            spans = shaded_spans(episodes_of(scenario, outages, latest), latest)
-            spans = [(max(a, self._first + 1), b) for a, b in spans if b > self._first][
-                -_MOST_SPANS:
+            spans = labels.shaded_spans(labels.episodes_of(scenario, outages, latest), latest)
+            spans = [
+                (max(a, self._first + 1), b) for a, b in spans[-_MOST_SPANS:] if b > self._first
             ]
             marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
             seconds, start = partial(self._seconds, rounds, last), self._first
@@ -101,12 +97,15 @@ class RunView:
                 curves.add_news(latest, self._latest_counted(now), simulated)
             times = np.array([seconds(k) for k in curves.rounds] if minutes else [0])
         return {
-            "name": shorten(scenario.name, 120),
-            "outline": outline(scenario, summary),
-            "folder": shorten(self.folder.absolute().name, 80),
+            "status": now.status,
+            "live": now.status in LIVE,
+            "health": now.to_dict(),
+            "name": labels.shorten(scenario.name, 120),
+            "outline": labels.outline(scenario, summary),
+            "folder": labels.shorten(self.folder.absolute().name, 80),
             "sensors": scenario.sensors,
-            "labels": scenario.resolved["topology"].get("labels"),
-            "parameters": parameter_labels(scenario),
+            "labels": topology.labels if isinstance(topology, Recorded) else None,
+            "parameters": labels.parameter_labels(scenario),
             "parameter": parameter,
             "theta": scenario.theta,
             "distance": distance_label(scenario, len(self._trials), self.folder),

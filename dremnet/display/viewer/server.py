@@ -24,15 +24,9 @@ from dremnet.node.transport.addresses import (
 )
 from dremnet.workflows.status import HEALTHY
 
-_TYPES = {
-    "html": "text/html",
-    "css": "text/css",
-    "js": "text/javascript",
-    "svg": "image/svg+xml",
-}
-_DATA_ROUTE = re.compile(
-    r"/(course|frame)/([0-9]{1,10})(?:/([0-9]{1,4}))?"
-)  # a course may name minutes
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+# The first number is a course's parameter or a frame's round. A course may also name minutes.
+_DATA_ROUTE = re.compile(r"/(course|frame)/([0-9]{1,10})(?:/([0-9]{1,4}))?")
 _LENGTH_DIGITS = 5  # of a request's body
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -46,10 +40,10 @@ _PRIVATE_NAME = re.compile(r"[\w-]+|.+\.(localhost|local|internal|svc|home\.arpa
 _NEEDS_TOKEN = "Open the address that `dremnet view` printed, with its token."
 
 
-class Access(NamedTuple):
+class PageAccess(NamedTuple):
     """Who may see the page. A synthetic run that cannot be broken is open to all."""
 
-    token: str | None = None  # without one, every run is
+    token: str | None = None  # Without one, every run is open to all.
     open_control: bool = False  # breaking a synthetic run takes no token either
     insecure: bool = False  # it may listen beyond loopback
 
@@ -60,7 +54,7 @@ class PageServer(socketserver.ThreadingTCPServer):
     request_queue_size = 64
     timeout = 0.1
 
-    def __init__(self, follower: Follower, bind: Endpoint, access: Access) -> None:
+    def __init__(self, follower: Follower, bind: Endpoint, access: PageAccess) -> None:
         address = resolve_flag(bind, "--bind")
         if not (is_loopback(address.host) or access.insecure):
             raise InputError(
@@ -184,8 +178,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _send_health(self, path: str, health: Answer) -> None:
         """Anyone may know whether the run is sound."""
-        refusal, _ = self._refusal(health), health.pop("measured")
-        health = {"status": health["status"]} if refusal else health
+        health = {"status": health["status"]} if self._refusal(health) else health
+        health.pop("measured", None)
         if path == "/metrics":
             self._send(HTTPStatus.OK, CONTENT_TYPE, metrics_text(health))
         elif health["status"] in HEALTHY:

@@ -13,7 +13,7 @@ import dremnet
 from dremnet import cli
 from dremnet.coordinator.record.logs import Log
 from dremnet.display.viewer.follower import Follower
-from dremnet.display.viewer.server import Access, PageServer
+from dremnet.display.viewer.server import PageAccess, PageServer
 from dremnet.node.transport.addresses import Endpoint
 
 from support.pictures import FAULTS, View, cut_short
@@ -272,12 +272,12 @@ def test_control_takes_the_token(shell, run, flags, status):
 
 def test_a_port_in_use_is_refused_with_a_remedy(view, tmp_path):
     with pytest.raises(dremnet.InputError, match="Choose another --bind"):
-        PageServer(Follower(tmp_path), Endpoint("127.0.0.1", view.port), Access())
+        PageServer(Follower(tmp_path), Endpoint("127.0.0.1", view.port), PageAccess())
 
 
 def test_listening_beyond_loopback_needs_insecure(tmp_path):
     with pytest.raises(dremnet.InputError, match="--insecure"):
-        PageServer(Follower(tmp_path), Endpoint("0.0.0.0", 0), Access())
+        PageServer(Follower(tmp_path), Endpoint("0.0.0.0", 0), PageAccess())
 
 
 def test_a_plugin_runs_only_when_the_user_names_it(run, shell, monkeypatch):

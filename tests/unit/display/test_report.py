@@ -19,7 +19,7 @@ from dremnet.display.figures.rendering import png_of, settle
 from dremnet.display.figures.residuals import draw_residuals
 from dremnet.display.figures.round_axis import RoundAxis
 from dremnet.display.figures.topology import draw_topology
-from dremnet.display.report.page import Page, ReportWriter
+from dremnet.display.report.page import Page
 
 from support.figures import Drawn, assert_legible, labels
 from support.pictures import FAULTS, MARKUP, cut_short, simulate_markup
@@ -95,9 +95,8 @@ def test_moving_sensors_are_drawn_where_they_are():
     scenario = dremnet.load_scenario("example3")
     with style.house_style():
         figure = draw_topology(scenario).figure
-    *_, fixed, mobile, _targets = figure.axes[1].collections
-    drawn = np.vstack([mobile.get_offsets(), fixed.get_offsets()])
-    np.testing.assert_allclose(drawn, scenario.make_topology().positions(2))
+    *_, sensors, _targets = figure.axes[1].collections
+    np.testing.assert_allclose(sensors.get_offsets(), scenario.make_topology().positions(2))
     assert_legible(figure)
 
 
@@ -182,10 +181,10 @@ def test_a_comparison_in_which_every_variant_diverged_says_so(tmp_path):
 def test_a_new_report_removes_the_last_ones_figures_and_nothing_else(tmp_path):
     for name in ("figure-faults.png", "figure-faults.pdf", "figure-mine.png"):
         (tmp_path / name).touch()
-    ReportWriter().write(tmp_path, Page("", "", {}))
+    Page("", "", {}).write(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["figure-mine.png", "report.html"]
     with pytest.raises(dremnet.InputError, match="--out"):
-        ReportWriter().write(tmp_path / "report.html", Page("", "", {}))
+        Page("", "", {}).write(tmp_path / "report.html")
 
 
 @pytest.mark.parametrize(
