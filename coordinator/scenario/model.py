@@ -438,7 +438,7 @@ def locator(scenario: Scenario, trials: Ints) -> Locate | None:
 
     def locate(k: int, ids: Ints, some: Ints) -> Floats:
         time = time_step(k, scenario.exchanges)
-        return motion.in_each_trial(range(time, time + 1))[0, ids - 1, trials.searchsorted(some)]
+        return motion.at(range(time, time + 1))[0, ids - 1, trials.searchsorted(some)]
 
     return locate
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.node.channel.attacks import Forged
-from dremnet.node.channel.medium import Held
+from dremnet.node.channel.medium import LastHeard
 from dremnet.node.common.arrays import Floats, Ints, Mask, take_rows
 from dremnet.node.common.errors import InputError
 from dremnet.node.estimators.inbox import Arrivals, Group, Inbox, InLinks
@@ -115,7 +115,7 @@ class _HeldMessages:
         self._sensors = sensors
         # The links in the order of receiver * sensors + sender, and the row that each one has
         self._links, self._rows = np.zeros((2, 0), np.int64)
-        self._held = Held(np.zeros((0, trials, floats)), np.zeros((0, trials, 1), np.int64))
+        self._held = LastHeard(np.zeros((0, trials, floats)), np.zeros((0, trials, 1), np.int64))
 
     def rows(self, graph: Graph) -> Ints:
         """Where each slot's message is held."""
@@ -129,14 +129,14 @@ class _HeldMessages:
             self._rows = np.insert(self._rows, places, known + np.arange(len(new)))
             if len(self._links) > len(self._held.rounds):  # so that growing is rare, it doubles
                 more = (0, len(self._links)), (0, 0), (0, 0)
-                self._held = Held._make(np.pad(values, more) for values in self._held)
+                self._held = LastHeard._make(np.pad(values, more) for values in self._held)
             places = np.searchsorted(self._links, links)
         return self._rows[places]
 
-    def take(self, at: tuple[Ints, Ints]) -> Held:
-        return Held(self._held.messages[at], self._held.rounds[at])
+    def take(self, at: tuple[Ints, Ints]) -> LastHeard:
+        return LastHeard(self._held.messages[at], self._held.rounds[at])
 
-    def put(self, at: tuple[Ints, Ints], held: Held) -> None:
+    def put(self, at: tuple[Ints, Ints], held: LastHeard) -> None:
         self._held.messages[at], self._held.rounds[at] = held
 
     def forget(self, receivers: Mask) -> None:

@@ -33,7 +33,7 @@ class Attack:
                 return message + np.where(receiver % 2, 5.0, -5.0)
     """
 
-    # If it does, it forges once for all receivers, whose id it is given as 0.
+    # An attack that tells all receivers the same forges once, and is given 0 as the receiver's id.
     _tells_all_alike: ClassVar[bool] = False
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -55,7 +55,7 @@ class Attack:
         raise NotImplementedError("an attack defines forge(self, message, receiver, step)")
 
 
-class Lie(Attack, kind="lie"):
+class LieAttack(Attack, kind="lie"):
     """It sends one value in place of each number, or adds normal noise to it."""
 
     _tells_all_alike = True
@@ -72,7 +72,7 @@ class Lie(Attack, kind="lie"):
         return message + self._variance**0.5 * normal(keys, np.arange(message.shape[-1]))
 
 
-class Equivocate(Attack, kind="equivocate"):
+class EquivocationAttack(Attack, kind="equivocate"):
     """It pulls some receivers up and all others down, which can keep a network from agreeing."""
 
     def __init__(self, scenario: Settings, fault: Attacking) -> None:
@@ -126,7 +126,7 @@ class Attackers:
         self._last: tuple[Any, Ints | None] = None, None
 
     def forge(self, message: Floats, step: Step, links: OutLinks) -> Forged | None:
-        """For one sensor's `message` [float], or for all sensors' [sensor, trial, float]."""
+        """The `message` is one sensor's [float], or all sensors' [sensor, trial, float]."""
         acting = ((self._starts <= step.round) & (step.round < self._stops)).nonzero()[0].tolist()
         if not acting:
             return None
@@ -146,7 +146,7 @@ class Attackers:
     def _arrange(
         self, acting: list[int], alone: int | None, links: OutLinks | None, trials: tuple[int, ...]
     ) -> None:
-        """A row for each of the attackers' `links`, or for each attacker if they play no part."""
+        """Give each of the attackers' `links` a row, or each attacker if `links` is None."""
         n, senders = self._sensors, np.unique(np.concatenate([self._senders[i] for i in acting]))
         senders = senders if alone is None else senders[senders == alone]
         self._links, receivers = None, 0 * senders - 1

@@ -145,7 +145,7 @@ class RandomLoss(Channel):
         self._probability, self._symmetric = probability, symmetric
 
     def probability(self, links: Links) -> float | Floats:
-        """Of a loss in this round: one for all links, or [link, 1]."""
+        """The chance of a loss in this round: one for all links, or [link, 1]."""
         return self._probability
 
     def arrives(self, links: Links) -> Mask:

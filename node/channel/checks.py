@@ -14,9 +14,10 @@ from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators import Step
-from dremnet.node.estimators.checks import BATCH_RULE, content_of
+from dremnet.node.estimators.checks import BATCH_RULE, content_of, is_cached
 
-_FIRST_CALLS = 32  # are all looked into, and then one in every so many
+# The first calls are all checked closely, and after them one in every `_SPACING`.
+_FIRST_CALLS = 32
 _SPACING = 64
 
 
@@ -29,11 +30,8 @@ class _Watch:
         self._contents = self._on_self()
 
     def call(self, *arguments: Any) -> Any:
-        try:
+        with wrap_errors(self._name):
             return np.asarray(self._method(*arguments))
-        except Exception:
-            with wrap_errors(self._name):
-                raise
 
     def is_due(self) -> bool:
         """Counts a call, and says whether to look into it."""
@@ -58,9 +56,8 @@ class _Watch:
         return InputError(f"{self._name} {text}")
 
     def _on_self(self) -> dict[str, Any]:
-        """A cached property is no state."""
-        kind, held = type(self._plugin), vars(self._plugin).items()
-        return {k: content_of(v) for k, v in held if not hasattr(getattr(kind, k, 0), "func")}
+        held = vars(self._plugin).items()
+        return {name: content_of(v) for name, v in held if not is_cached(self._plugin, name)}
 
 
 class CheckedChannel(Channel):

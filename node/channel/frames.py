@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.channel.attacks import Forged
-from dremnet.node.channel.medium import Held, Medium
+from dremnet.node.channel.medium import LastHeard, Medium
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.protocol.codec import WIRE_FLOAT, pack_floats
@@ -30,7 +30,7 @@ class Outgoing(NamedTuple):
             yield receivers, self.frame
 
     def kept(self) -> bytes:
-        """For a later round, where links have a delay. Then there is a frame for every sensor."""
+        """What is kept for links with a delay. A forger then has a frame for every sensor."""
         return b"".join(self.forged.values()) if self.forged else self.frame
 
 
@@ -68,7 +68,7 @@ class Frames:
         noise: Floats | None,
         held: HeldFrames,
     ) -> tuple[Arrivals, HeldFrames]:
-        """From a frame for each of the links' senders. It also gives what the sensor then holds."""
+        """Read a frame from each of the links' senders, and give what the sensor then holds."""
         whole = [frame or self.zeros for frame in frames] if self._may_be_silent else frames
         shape = len(frames), self._floats
         came = Arrivals(self._numbers.unpack(b"".join(whole), shape), links, own)
@@ -77,7 +77,9 @@ class Frames:
         senders = links.senders[:, 0].tolist()
         by_sender, nothing = {each[0]: each for each in held}, (0, 0, bytes(8 * self._floats))
         _, rounds, values = zip(*(by_sender.get(j, nothing) for j in senders), strict=True)
-        before = Held(np.ndarray(shape, WIRE_FLOAT, b"".join(values)), np.array(rounds)[:, None])
+        before = LastHeard(
+            np.ndarray(shape, WIRE_FLOAT, b"".join(values)), np.array(rounds)[:, None]
+        )
         silence = np.array([[not frame] for frame in frames]), before
         arrivals, now = self._medium.receive(k, came, self._ids, _FIRST_TRIAL, noise, silence)
         assert now

@@ -19,7 +19,7 @@ from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.random_streams import normal, stream_keys
 from dremnet.node.estimators import Step
-from dremnet.node.estimators.fields import Layout
+from dremnet.node.estimators.fields import FieldLayout
 from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.estimators.settings import EstimatorSettings
 from dremnet.node.protocol.numbers import FULL_BITS, number_format
@@ -29,7 +29,7 @@ from dremnet.node.protocol.settings import Settings
 KeepOwn = Callable[[Floats, Floats, Floats], Floats]
 
 
-class Held(NamedTuple):
+class LastHeard(NamedTuple):
     """The last message that came from each sender. Like an inbox, it is [sender, ..., width]."""
 
     messages: Floats
@@ -41,7 +41,7 @@ class Medium:
         self,
         settings: Settings,
         estimator: EstimatorSettings,
-        layout: Layout[Any],
+        layout: FieldLayout[Any],
         keep_own: KeepOwn | None,
     ) -> None:
         kinds = np.full(layout.floats, "f") if estimator.integers_as_floats else layout.number_kinds
@@ -91,8 +91,8 @@ class Medium:
         ids: Ints,
         trials: Ints,
         noise: Floats | None = None,
-        silence: tuple[Mask, Held] | None = None,
-    ) -> tuple[Arrivals, Held | None]:
+        silence: tuple[Mask, LastHeard] | None = None,
+    ) -> tuple[Arrivals, LastHeard | None]:
         """What sensors `ids` in `trials` make of what came, and what they hold from now on.
 
         `noise` is the variance for each sender. `silence` marks those that sent nothing, and has
@@ -113,8 +113,8 @@ class Medium:
 
 
 def _fill_silence(
-    k: int, messages: Floats, links: InLinks, is_silent: Mask, held: Held, ids: Ints
-) -> tuple[Floats, InLinks, Held]:
+    k: int, messages: Floats, links: InLinks, is_silent: Mask, held: LastHeard, ids: Ints
+) -> tuple[Floats, InLinks, LastHeard]:
     """A link that is lost carries no silence either, so it stays lost."""
     heard = links.arrived & ~is_silent
     messages = np.where(heard, messages, held.messages)
@@ -123,4 +123,4 @@ def _fill_silence(
     unused = links.weights * (links.arrived & ~arrived)
     weights = links.weights - unused + (links.senders == ids) * sum(unused)
     filled = InLinks(links.senders, weights, arrived, (k - rounds) * arrived)
-    return messages * arrived, filled, Held(messages, rounds)
+    return messages * arrived, filled, LastHeard(messages, rounds)

@@ -33,6 +33,11 @@ def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
     return len(shape) == len(full) and all(n in (1, m) for n, m in zip(shape, full, strict=True))
 
 
+def with_outputs(phi: Floats, y: Floats) -> Floats:
+    """The rows [φ' y], for regressors [..., d] that broadcast against the outputs [...]."""
+    return np.concatenate([np.broadcast_to(phi, (*y.shape, phi.shape[-1])), y[..., None]], axis=-1)
+
+
 def triangular_factor(rows: Floats) -> Floats:
     """R with R'R = rows'rows, found without squaring the condition number."""
     return cast(Floats, np.linalg.qr(rows, mode="r"))

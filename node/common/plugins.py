@@ -62,7 +62,7 @@ def refuse_inside_plugin() -> None:
 
 
 def _import(path: Path) -> None:
-    """As a script would be: it may import its neighbours, and be part of a package."""
+    """Load the file as a script, which may import its neighbours and be part of a package."""
     root = import_root(path)
     if str(root) not in sys.path:
         sys.path.append(str(root))  # last, so that a neighbour hides no library
@@ -84,7 +84,7 @@ def _import(path: Path) -> None:
 
 
 def register_kind(registry: dict[str, Any], what: str, kind: str | None, cls: type) -> None:
-    """For a class statement with `kind=`. A user's kind may be defined again, as in a notebook."""
+    """Register a class that names its `kind`. A user's may be defined again, as in a notebook."""
     if kind in registry and is_built_in(registry[kind]):
         raise ValueError(f"the {what} kind '{kind}' is built in. Choose another name.")
     if kind:
@@ -126,20 +126,26 @@ def refuse_overrides(kind: type, methods: Iterable[str], remedy: str) -> None:
         raise InputError(f"{kind.__name__} defines {found[0]}, which dremnet never calls. {remedy}")
 
 
-@contextmanager
-def wrap_errors(what: str, but: type[Exception] = DremnetError) -> Iterator[None]:
-    """Turn a failure in code that may be a user's, or in settings from afar, into a message."""
-    try:
-        yield
-    except (DremnetError, MemoryError, but):
-        raise
-    except Exception as error:
-        known = missing_library(error) or _system_error(error)
-        raise known or InputError(f"{what} failed: {_explain(error)}") from error
+class wrap_errors:
+    """Turns a failure in code that may be a user's, or in settings from afar, into a message.
+
+    It is entered in every round, and a class takes a third of the time of a generator.
+    """
+
+    def __init__(self, what: str, but: type[Exception] = DremnetError) -> None:
+        self._what, self._passed = what, (DremnetError, MemoryError, but)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, Exception) and not isinstance(error, self._passed):
+            known = missing_library(error) or _system_error(error)
+            raise known or InputError(f"{self._what} failed: {_explain(error)}") from error
 
 
 def _system_error(error: Exception) -> DremnetError | None:
-    """None for a user's mistake, such as a plug-in that opens a file that is not there."""
+    """Returns None for a user's mistake, such as a plug-in that opens a file that is not there."""
     if not (isinstance(error, OSError) or type(error).__module__ == "zmq.error"):
         return None
     remedy = _REMEDIES.get(getattr(error, "errno", 0), "")

@@ -19,7 +19,7 @@ from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.stage import Description
 from dremnet.node.data.state.folder import StateFolder
 from dremnet.node.data.state.saved import Owner, Saved, SavedState, field_names
-from dremnet.node.estimators.pooled import Pooled, State
+from dremnet.node.estimators.pooled import Pooled, PooledState
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.protocol.codec import WIRE_FLOAT
 from dremnet.node.protocol.messages import Farewell, FileRead, Welcome
@@ -101,7 +101,9 @@ class DataSite(LocalSite):
         algorithm, snapshots = self.rule.algorithm, self.history.snapshots
         if isinstance(algorithm, Pooled):
             nearest = _nearest(known, welcome.last_round) or snapshots[-1]
-            state = algorithm.withdraw(cast(State, nearest.state), self.sensor, welcome.next_round)
+            state = algorithm.withdraw(
+                cast(PooledState, nearest.state), self.sensor, welcome.next_round
+            )
             snapshots[-1] = snapshots[-1]._replace(state=state, is_reset=False)
         elif welcome.last_round:
             raise InputError(
@@ -203,7 +205,7 @@ class FeedSite(DataSite):
         self.feed.note_other_run(taken, is_new=not saved.snapshots)
 
     def _past(self, welcome: Welcome, starts_over: bool) -> Past:
-        algorithm, state = self.rule.algorithm, cast(State, self.history.snapshots[-1].state)
+        algorithm, state = self.rule.algorithm, cast(PooledState, self.history.snapshots[-1].state)
         # A process that was killed as it started over has left an epoch, and no bookmark.
         if starts_over or (isinstance(algorithm, Pooled) and algorithm.epoch(state)):
             return Past(starts_over=True)

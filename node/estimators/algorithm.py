@@ -3,11 +3,11 @@
 from typing import Any, ClassVar, Generic, TypeVar
 
 from dremnet.node.common.arrays import Floats, Mask
-from dremnet.node.common.plugins import is_built_in
+from dremnet.node.common.plugins import register_kind
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.hooks import InnerHooks
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.results import Diagnostics as Diagnostics
+from dremnet.node.estimators.results import Diagnostics
 from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
@@ -24,10 +24,7 @@ class EstimatorKind:
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
-        if kind in ESTIMATORS and is_built_in(ESTIMATORS[kind]):
-            raise ValueError(f"the estimator kind '{kind}' is built in. Choose another name.")
-        if kind:
-            ESTIMATORS[kind] = cls
+        register_kind(ESTIMATORS, "estimator", kind, cls)
 
 
 class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):

@@ -19,7 +19,7 @@ BATCH_RULE = (
     "The simulator adds leading axes for sensors and trials, so work along the last axis, "
     "as in np.sum(x, axis=-1, keepdims=True)."
 )
-_ALWAYS_INSPECTED = 64  # calls; after these, what `self` holds is looked into ever more rarely
+_ALWAYS_INSPECTED = 64  # After this many calls, what `self` holds is inspected ever more rarely.
 
 
 class Checked:
@@ -75,7 +75,7 @@ class Checked:
         return theta
 
     def metrics(self, state: Fields, step: Step, truth: Floats) -> Floats:
-        """As [..., metric]. A value that is not finite counts as none, and is NaN."""
+        """Returns [..., metric]. A value that is not finite counts as none, and is NaN."""
         batch = step.sensor.shape[:-1]
         given = self._algorithm.metrics(map_fields(_read_only, state), step, truth)
         if not (isinstance(given, dict) and all(isinstance(name, str) for name in given)):
@@ -146,10 +146,8 @@ class Checked:
         self._calls = calls = self._calls + 1
         inspected = calls <= _ALWAYS_INSPECTED or not calls & (calls - 1)
         for name, value in vars(self._algorithm).items():
-            if name not in self._attributes and hasattr(
-                getattr(type(self._algorithm), name, 0), "func"
-            ):
-                continue  # a cached property
+            if name not in self._attributes and is_cached(self._algorithm, name):
+                continue
             rebound = self._attributes.get(name, self) is not value
             if rebound or (inspected and content_of(value) != self._contents[name]):
                 raise self._error(
@@ -162,7 +160,7 @@ class Checked:
 
 
 def _read_only(values: Any) -> Any:
-    """A state that was changed in place could not be gone back to."""
+    """A round that is done again needs the earlier state, so it must not change in place."""
     view = np.asarray(values).view()
     view.flags.writeable = False
     return view
@@ -170,6 +168,11 @@ def _read_only(values: Any) -> Any:
 
 def _show(shape: tuple[int, ...]) -> str:
     return f"[{', '.join(['...', *map(str, shape)])}]"
+
+
+def is_cached(plugin: object, name: str) -> bool:
+    """Whether the attribute belongs to a cached property, which is no state."""
+    return hasattr(getattr(type(plugin), name, None), "func")
 
 
 def content_of(value: Any, depth: int = 4) -> Any:

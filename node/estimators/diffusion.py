@@ -87,7 +87,7 @@ def trimmed_mean(inbox: Inbox[Any], trim: int) -> Floats:
 
 
 def median(inbox: Inbox[Any]) -> Floats:
-    """Of one's own value and those that arrived. Weights play no part."""
+    """The median of one's own value and those that arrived. Weights play no part."""
     (received,), count = inbox.messages, inbox.arrived.sum(axis=0, keepdims=True)
     values = np.sort(np.where(inbox.arrived, received, np.inf), axis=0)
     lower, upper = (np.take_along_axis(values, at, 0)[0] for at in ((count - 1) // 2, count // 2))

@@ -3,20 +3,11 @@
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask
-from dremnet.node.common.linear_algebra import Triangle as Triangle
 from dremnet.node.common.linear_algebra import solve_triangular
 from dremnet.node.estimators.results import Precision
-from dremnet.node.model import Measurements
 
-RANK_TOLERANCE = 1e-11  # below this share of its column, a pivot is rounding error
-_NEGLIGIBLE = 1e-14  # and so is any entry below this share
-
-
-def rows_by_round(rounds: range, measured: Measurements) -> Floats:
-    """The rows [φ' y] of each round: [round, sensor, trial, row, d + 1]."""
-    phi = np.broadcast_to(measured.phi, (*measured.y.shape, measured.phi.shape[-1]))
-    rows = np.concatenate([phi, measured.y[..., None]], axis=-1)
-    return np.moveaxis(rows.reshape(len(rounds), -1, *rows.shape[1:]), 1, -2)
+RANK_TOLERANCE = 1e-11  # Below this share of its column, a pivot is rounding error.
+_NEGLIGIBLE = 1e-14  # Below this share, so is any other entry.
 
 
 def solve_nearest(factor: Floats, start: Floats) -> Floats:

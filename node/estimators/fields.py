@@ -11,7 +11,6 @@ from dremnet.node.common.arrays import Floats
 
 Fields = tuple[Any, ...]
 Named = TypeVar("Named", bound=Fields)
-_FEW = 32  # up to here, Python sums sooner than NumPy starts
 
 
 def map_fields(function: Callable[..., Any], first: Named, *others: Named) -> Named:
@@ -19,12 +18,10 @@ def map_fields(function: Callable[..., Any], first: Named, *others: Named) -> Na
 
 
 def all_finite(values: Floats) -> bool:
-    if values.size <= _FEW and math.isfinite(sum(values.ravel().tolist())):
-        return True
-    return bool(np.isfinite(values).all())
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)  # `all` is slower to start
 
 
-class Layout(Generic[Named]):
+class FieldLayout(Generic[Named]):
     """Where each field lies in one row of floats. Leading axes are a batch, and stay."""
 
     def __init__(self, example: Named) -> None:

@@ -6,14 +6,14 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, take_rows
-from dremnet.node.estimators.fields import Fields, Layout, Named, map_fields
+from dremnet.node.estimators.fields import FieldLayout, Fields, Named, map_fields
 from dremnet.node.estimators.step import Step
 
 _LEAST_OWN_WEIGHT = 1e-3
 
 
 class InLinks(NamedTuple):
-    """Each broadcasts against [sender, ..., 1]."""
+    """The links into a sensor. Each field broadcasts against [sender, ..., 1]."""
 
     senders: Ints
     weights: Floats
@@ -57,7 +57,7 @@ class Inbox(Generic[Named]):
 
     def __init__(
         self,
-        layout: Layout[Named],
+        layout: FieldLayout[Named],
         parts: Sequence[Arrivals],
         groups: Sequence[Group] = (),
         batch: tuple[int, ...] = (),
@@ -114,7 +114,7 @@ class Inbox(Generic[Named]):
         return self._parts[0]
 
     def _apply(self, update: Callable[..., Fields], state: Fields, step: Step) -> Fields:
-        """`update` for each group, so that a user's code may read any part of the inbox."""
+        """Call `update` for each group, so that a user's code may read any part of the inbox."""
         if not self._groups:
             return update(state, step, self)
         parts = []
@@ -125,7 +125,7 @@ class Inbox(Generic[Named]):
         return map_fields(self._join, *parts)
 
     def _of_one(self, sensor: int, trial: int) -> "Inbox[Named]":
-        """As that sensor's own process would have it. Both count from 0."""
+        """The inbox as that sensor's own process would have it. Both indices count from 0."""
         is_by_trial = self._nodes > self._batch[0]
         node, column = (sensor * self._batch[1] + trial, 0) if is_by_trial else (sensor, trial)
         for group, part in zip(self._groups, self._parts, strict=True):
@@ -158,7 +158,7 @@ class Inbox(Generic[Named]):
 
 
 def _filled(part: Arrivals, values: Any) -> Any:
-    """With all the leading axes of the messages."""
+    """The values, broadcast to the leading axes of the messages."""
     shape = (*part.messages.shape[:-1], 1)
     return values if values.shape == shape else np.broadcast_to(values, shape)
 

@@ -1,12 +1,14 @@
 """The information-weighted consensus filter of Kamal, Farrell and Roy-Chowdhury."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_last, dot, per_sensor
 from dremnet.node.estimators.algorithm import Algorithm
+from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.settings import EstimatorSettings
 from dremnet.node.estimators.step import Step
@@ -38,13 +40,13 @@ class Belief(NamedTuple):
     vector: Floats  # P⁻¹ times the mean
 
 
-class State(NamedTuple):
+class KalmanState(NamedTuple):
     matrix: Floats
     vector: Floats
     time: Floats  # the time step that the belief is about, or 0 before the first
 
 
-class Kalman(Algorithm[State, Belief], kind="kalman"):
+class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
     """Each sensor predicts, adds n times its measurement's information, and averages the result.
 
     The average over all n sensors is the central filter's belief. Since the prior is averaged too,
@@ -76,12 +78,12 @@ class Kalman(Algorithm[State, Belief], kind="kalman"):
             dot(weighted[..., i, :], columns[..., j, :]), dot(weighted, y[..., None, :])
         )
 
-    def start(self, theta: Floats) -> State:
+    def start(self, theta: Floats) -> KalmanState:
         i, j = self._upper
         matrix = np.zeros_like(theta, shape=(*theta.shape[:-1], len(i))) + (i == j)
-        return State(matrix / self._prior, theta / self._prior, np.zeros_like(theta[..., :1]))
+        return KalmanState(matrix / self._prior, theta / self._prior, np.zeros_like(theta[..., :1]))
 
-    def send(self, state: State, step: Step) -> tuple[State, Belief]:
+    def send(self, state: KalmanState, step: Step) -> tuple[KalmanState, Belief]:
         # A sensor that was down has missed some time steps, in which θ moved on.
         missed = np.where(state.time > 0, step.time - state.time, step.measures)
         belief = self._predict(Belief(state.matrix, state.vector), missed)
@@ -89,15 +91,15 @@ class Kalman(Algorithm[State, Belief], kind="kalman"):
             belief = Belief(*map(np.add, belief, step.inputs))
         return state, belief
 
-    def update(self, state: State, step: Step, inbox: Inbox[Belief]) -> State:
+    def update(self, state: KalmanState, step: Step, inbox: Inbox[Belief]) -> KalmanState:
         if not (self._has_late_messages and self._motion):
             belief = inbox.mean()
         else:
             both = inbox.reduce(lambda some: self._mean_of_late(some, step))
             belief = Belief(both[..., : -self.dimension], both[..., -self.dimension :])
-        return State(*belief, np.full_like(state.time, step.time))
+        return KalmanState(*belief, np.full_like(state.time, step.time))
 
-    def estimate(self, state: State) -> Floats:
+    def estimate(self, state: KalmanState) -> Floats:
         return batch_first(self._moments(Belief(state.matrix, state.vector))[0], 1)
 
     def _mean_of_late(self, inbox: Inbox[Belief], step: Step) -> Floats:
@@ -119,18 +121,12 @@ class Kalman(Algorithm[State, Belief], kind="kalman"):
             covariance = np.where(moves, _sandwich(transition, covariance) + noise, covariance)
             if not (due := due // 2).any():
                 break
-            transition, noise = (
-                _product(transition, transition),
-                _sandwich(transition, noise) + noise,
-            )
+            noise = _sandwich(transition, noise) + noise
+            transition = _product(transition, transition)
         matrix = _inverse(covariance)
         vector = _product(matrix, mean[:, None])[:, 0]
         new = Belief(batch_first(matrix[self._upper], 1), batch_first(vector, 1))
-        return (
-            new
-            if steps.all()
-            else Belief(*(np.where(steps, *each) for each in zip(new, belief, strict=True)))
-        )
+        return new if steps.all() else map_fields(partial(np.where, steps), new, belief)
 
     def _moments(self, belief: Belief) -> tuple[Floats, Floats]:
         """The mean as [d, ...], and the covariance as [d, d, ...]."""
@@ -154,7 +150,7 @@ def _sandwich(outer: Floats, inner: Floats) -> Floats:
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of a positive definite matrix, by Gauss-Jordan elimination, which keeps it symmetric."""
+    """Invert a positive definite matrix by Gauss-Jordan elimination, which keeps it symmetric."""
     swept, diagonal = np.array(matrix, order="C"), range(len(matrix))
     least = _LEAST_PIVOT * np.abs(matrix[diagonal, diagonal]) + _TINY
     for j in diagonal:

@@ -6,25 +6,24 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.common.linear_algebra import Triangle
 from dremnet.node.common.random_streams import stream_keys, uniform
 from dremnet.node.estimators import factors
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.results import Audit, RowShares, SiteResults
-from dremnet.node.estimators.row_weights import Huber, OwnFit, known_scales, scaled
-from dremnet.node.estimators.settings import EstimatorSettings, LateRows, Order, Weighting
+from dremnet.node.estimators.row_weights import Huber, OwnFit
+from dremnet.node.estimators.settings import LateRows, Order
 from dremnet.node.estimators.step import Block, Step
-from dremnet.node.estimators.summing import Summing
+from dremnet.node.estimators.summing import Summing, SummingSettings
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 
 
 @dataclass(frozen=True)
-class LeastSquaresSettings(EstimatorSettings):
+class LeastSquaresSettings(SummingSettings):
     order: Order = "atc"
-    forgetting: float = 1.0
     message: Literal["full", "row"] = "full"
-    weighting: Weighting = "equal"
     huber: float | None = None
 
     def __post_init__(self) -> None:
@@ -38,26 +37,21 @@ class LeastSquaresSettings(EstimatorSettings):
     def late_rows(self) -> LateRows:
         return "backlog"
 
-    def advice(self, key: str) -> str | None:
-        if key in ("step", "mu"):
-            return "It has no step size. To follow a θ that drifts, set estimator.forgetting."
-        return None
 
-
-class State(NamedTuple):
+class FactorState(NamedTuple):
     anchor: Floats  # the estimate, in directions that the factor does not reach
     factor: Floats  # [R z], as its upper triangle
 
 
-class Message(NamedTuple):
+class FactorMessage(NamedTuple):
     factor: Floats  # all of it, or one row
 
 
-class Inputs(NamedTuple):
+class NewRows(NamedTuple):
     rows: Floats  # [φ' y], or the triangular factor of several
 
 
-class LeastSquares(Summing[State, Message], kind="least-squares"):
+class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
     """Add [φ' y] to the local information, and average the information with the neighbours'.
 
     The information is a triangular factor [R z], and the estimate solves Rθ = z. It converges if
@@ -72,9 +66,9 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self._triangle = factors.Triangle(self.dimension, self.dimension + 1)
+        self._triangle = Triangle(self.dimension, self.dimension + 1)
         self._forgets = self.settings.forgetting < 1
-        self._scales, self._huber = known_scales(scenario), None
+        self._huber = None
         if threshold := self.settings.huber:
             forgetting = self.settings.forgetting ** (1 / scenario.rows_per_round)
             self._huber = Huber(threshold, self.dimension, forgetting)
@@ -90,32 +84,32 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
 
     def prepare(
         self, memory: OwnFit | None, rounds: range, measured: Measurements
-    ) -> tuple[OwnFit | None, Inputs]:
+    ) -> tuple[OwnFit | None, NewRows]:
         if self._huber and memory:
             memory, measured = self._huber.weigh(memory, measured)
-        if self._scales is not None:
-            measured = scaled(measured, self._scales)
-        rows = factors.rows_by_round(rounds, measured)
+        rows = self.weighted_rows(rounds, measured)
         rows = rows if rows.shape[-2] == 1 else triangular_factor(rows)
-        return memory, Inputs(rows)
+        return memory, NewRows(rows)
 
-    def start(self, theta: Floats) -> State:
-        return State(theta, np.zeros((*theta.shape[:-1], self._triangle.size)))
+    def start(self, theta: Floats) -> FactorState:
+        return FactorState(theta, np.zeros((*theta.shape[:-1], self._triangle.size)))
 
-    def send(self, state: State, step: Step) -> tuple[State, Message]:
+    def send(self, state: FactorState, step: Step) -> tuple[FactorState, FactorMessage]:
         factor = self._adapt(state.factor, step) if self.settings.order == "atc" else state.factor
         if not (self._sends_row or self._entries_are_changed):
-            return state, Message(factor)
+            return state, FactorMessage(factor)
         matrix = factors.echelon(self._triangle.unpack(factor))
         if not self._sends_row:
-            return state, Message(self._triangle.pack(matrix))
+            return state, FactorMessage(self._triangle.pack(matrix))
         # The row is drawn, as rows taken in turn can lock onto a periodic graph.
         drawn = int(self.dimension * uniform(self._row_keys, step.round)[0])
         is_sent = np.arange(self.dimension)[:, None] == drawn
         kept = self._triangle.pack(np.where(is_sent, 0, matrix))
-        return State(state.anchor, kept), Message(np.sum(matrix, axis=-2, where=is_sent))
+        return FactorState(state.anchor, kept), FactorMessage(
+            np.sum(matrix, axis=-2, where=is_sent)
+        )
 
-    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+    def update(self, state: FactorState, step: Step, inbox: Inbox[FactorMessage]) -> FactorState:
         if self._sends_row:
             factor = inbox.reduce(self._combine_rows, state.factor)
         else:
@@ -124,9 +118,9 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
             factor = self._adapt(factor, step)
         # With forgetting, a direction that fades away keeps its last estimate.
         anchor = self._solve(factor, state.anchor) if self._forgets else state.anchor
-        return State(anchor, factor)
+        return FactorState(anchor, factor)
 
-    def estimate(self, state: State) -> Floats:
+    def estimate(self, state: FactorState) -> Floats:
         if self._forgets:
             return state.anchor
         return self._solve(state.factor, state.anchor)
@@ -140,14 +134,14 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
         They are the prepared rows, so Huber's weights are in it.
         """
         start = block.rounds.start
-        rows = cast(Inputs, block.inputs).rows[max(rounds.start - start, 0) : rounds.stop - start]
+        rows = cast(NewRows, block.inputs).rows[max(rounds.start - start, 0) : rounds.stop - start]
         rows = rows[:, 0, 0]
         if not len(rows := rows[rows.any(axis=(1, 2))]):  # a round without data forgets nothing
             return backlog
         kept = self.settings.forgetting ** (np.arange(len(rows), -1, -1) / 2)
         return triangular_factor(np.vstack([kept[0] * backlog, *(kept[1:, None, None] * rows)]))
 
-    def results(self, state: State, own_rows: Floats | None) -> SiteResults:
+    def results(self, state: FactorState, own_rows: Floats | None) -> SiteResults:
         factor = self._triangle.unpack(state.factor)[:, :-1]
         precision = factors.precision(factor)
         if self._huber:  # with weights that depend on the residuals, (R'R)⁻¹ is no covariance
@@ -188,11 +182,11 @@ class LeastSquares(Summing[State, Message], kind="least-squares"):
         # R'R ← λR'R + φφ', by QR of √λ [R z] stacked on [φ' y]
         return self._triangle.add_rows(factor, rows)
 
-    def _combine(self, inbox: Inbox[Message]) -> Floats:
+    def _combine(self, inbox: Inbox[FactorMessage]) -> Floats:
         # R'R ← Σ_j a_ij R_j'R_j, by QR of the stacked √a_ij [R_j z_j]
         return self._triangle.merge(inbox.messages.factor, np.sqrt(inbox.weights))
 
-    def _combine_rows(self, inbox: Inbox[Message], factor: Floats) -> Floats:
+    def _combine_rows(self, inbox: Inbox[FactorMessage], factor: Floats) -> Floats:
         # R'R ← R'R - r_i r_i' + Σ_j a_ij r_j r_j', of which `send` has done the subtraction
         rows = np.moveaxis(np.sqrt(inbox.weights) * inbox.messages.factor, 0, -2)
         return self._triangle.add_rows(factor, rows)

@@ -18,13 +18,13 @@ class LmsSettings(DiffusionSettings):
 
 
 class Lms(Diffusion, kind="lms"):
-    """It can undo the bias from regressor noise of known variance σ², the `compensation`."""
+    """LMS. With `compensation` = σ² it undoes the bias from regressor noise of that variance."""
 
     settings: LmsSettings
     settings_type = LmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
-        gradient = _sum_of_rows(np.multiply(*_rows_and_errors(theta, step)))
+        gradient = _gradient(theta, step)
         if variance := self.settings.compensation:
             gradient += variance * step.present.sum(axis=-1, keepdims=True) * theta
         # θ ← θ + α Σ (φe + σ²θ), summed over the rows
@@ -38,21 +38,28 @@ class NormalisedLmsSettings(DiffusionSettings):
 
 
 class NormalisedLms(Diffusion, kind="nlms"):
-    """No regressor can make its step unstable."""
+    """Normalised LMS, whose step no regressor can make unstable."""
 
     settings_type = NormalisedLmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
-        rows, errors = _rows_and_errors(theta, step)
+        rows = step.H
         power = _sum_of_rows(np.sum(rows * rows, axis=-1, keepdims=True))
         # θ ← θ + α Σφe / (1 + Σφ'φ)
-        return theta + _sum_of_rows(step.alpha[..., None] * rows * errors) / (1 + power)
+        moves = step.alpha[..., None] * rows * _errors(theta[..., None, :], rows, step.y[..., None])
+        return theta + _sum_of_rows(moves) / (1 + power)
 
 
-def _rows_and_errors(theta: Floats, step: Step) -> tuple[Floats, Floats]:
-    """H, and y - Hθ as [..., row, 1]."""
-    rows = step.H
-    return rows, step.y[..., None] - np.add.reduce(rows * theta[..., None, :], -1, keepdims=True)
+def _gradient(theta: Floats, step: Step) -> Floats:
+    """Σ φe over the rows. A scalar measurement is quicker without the axis for them."""
+    if step._block.rows_per_round == 1:
+        phi = step.phi
+        return phi * _errors(theta, phi, step.y)
+    return np.sum(step.H * _errors(theta[..., None, :], step.H, step.y[..., None]), axis=-2)
+
+
+def _errors(theta: Floats, phi: Floats, y: Floats) -> Floats:
+    return y - np.add.reduce(phi * theta, -1, keepdims=True)
 
 
 def _sum_of_rows(values: Floats) -> Floats:

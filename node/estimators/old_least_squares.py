@@ -10,7 +10,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.linear_algebra import Triangle
 from dremnet.node.estimators import factors
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.least_squares import LeastSquares, Message, State
+from dremnet.node.estimators.least_squares import FactorMessage, FactorState, LeastSquares
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
 
@@ -22,7 +22,7 @@ class OldLeastSquares(LeastSquares):
         super().__init__(scenario)
         self._triangle = _LapackTriangle(self.dimension, self.dimension + 1)
 
-    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+    def update(self, state: FactorState, step: Step, inbox: Inbox[FactorMessage]) -> FactorState:
         new = super().update(state, step, inbox)
         if step.round > self.options[OLD_RULE_UNTIL]:
             return new

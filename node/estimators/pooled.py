@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.common.linear_algebra import Triangle
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Holdings, SiteResults
-from dremnet.node.estimators.row_weights import known_scales, scaled
-from dremnet.node.estimators.settings import EstimatorSettings, LateRows, Weighting
+from dremnet.node.estimators.settings import LateRows
 from dremnet.node.estimators.step import Step
-from dremnet.node.estimators.summing import Summing
+from dremnet.node.estimators.summing import Summing, SummingSettings
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
@@ -38,10 +38,7 @@ _MOST_SITES = 1000  # each sensor's work grows with their number
 
 
 @dataclass(frozen=True)
-class PooledSettings(EstimatorSettings):
-    forgetting: float = 1.0
-    weighting: Weighting = "equal"
-
+class PooledSettings(SummingSettings):
     def __post_init__(self) -> None:
         if self.bits < FULL_BITS:
             raise ValueError(
@@ -70,23 +67,18 @@ class PooledSettings(EstimatorSettings):
                 "least-squares takes more."
             )
 
-    def advice(self, key: str) -> str | None:
-        if key in ("step", "mu"):
-            return "It has no step size. To follow a θ that drifts, set estimator.forgetting."
-        return None
 
-
-class State(NamedTuple):
+class PooledState(NamedTuple):
     initial: Floats  # the estimate, in directions that no row has reached
     summaries: Floats  # [..., site, summary]
     inheritance: Floats  # this site's last summary of an earlier series
 
 
-class Message(NamedTuple):
+class Summaries(NamedTuple):
     summaries: Floats
 
 
-class Own(NamedTuple):
+class OwnSummary(NamedTuple):
     """The rows that this site has taken in its present series."""
 
     summary: Floats
@@ -106,7 +98,7 @@ class _Header(NamedTuple):
 
 
 def _header(summaries: Floats) -> _Header:
-    """Views, through which the summaries can be changed."""
+    """The fields are views, through which the summaries can be changed."""
     return _Header(summaries[..., 0], summaries[..., 1], summaries[..., 2], summaries[..., 3])
 
 
@@ -118,14 +110,13 @@ def most_sites(dimension: int) -> int:
     return min(_MOST_FLOATS // summary_size(dimension), _MOST_SITES)
 
 
-class Pooled(Summing[State, Message], kind="pooled"):
+class Pooled(Summing[PooledState, Summaries], kind="pooled"):
     settings: PooledSettings
     settings_type = PooledSettings
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self._triangle = factors.Triangle(self.dimension + 1, self.dimension + 1)
-        self._scales = known_scales(scenario)
+        self._triangle = Triangle(self.dimension + 1, self.dimension + 1)
         self._estimates_noise = self.settings.weighting == "estimated"
         self._lies = bool(scenario.faults.attacks)
         data = scenario.data
@@ -133,14 +124,14 @@ class Pooled(Summing[State, Message], kind="pooled"):
         self._has_epochs = data is not None  # only a site on data can start over
         self._own = np.array(data.own_terms) if data and data.own_terms else None
 
-    def first_memory(self) -> Own:
-        return Own(np.zeros(summary_size(self.dimension)), np.ones(1))
+    def first_memory(self) -> OwnSummary:
+        return OwnSummary(np.zeros(summary_size(self.dimension)), np.ones(1))
 
-    def prepare(self, memory: Own, rounds: range, measured: Measurements) -> tuple[Own, Own]:
-        if self._scales is not None:
-            measured = scaled(measured, self._scales)
-        rows = factors.rows_by_round(rounds, measured)
-        counts = measured.present.reshape(len(rounds), -1, *measured.present.shape[1:]).sum(axis=1)
+    def prepare(
+        self, memory: OwnSummary, rounds: range, measured: Measurements
+    ) -> tuple[OwnSummary, OwnSummary]:
+        rows = self.weighted_rows(rounds, measured)
+        counts = measured.by_round(len(rounds)).present.sum(axis=-1)
         summaries = np.empty((*rows.shape[:3], memory.summary.shape[-1]))
         fadings = np.empty((*rows.shape[:3], 1))
         before, fading = memory
@@ -157,13 +148,13 @@ class Pooled(Summing[State, Message], kind="pooled"):
             header.series[header.series == 0] = k
             header.version[:] += 1
             before, fadings[k - rounds.start] = summary, fading
-        return Own(before.copy(), fading), Own(summaries, fadings)
+        return OwnSummary(before.copy(), fading), OwnSummary(summaries, fadings)
 
-    def start(self, theta: Floats) -> State:
+    def start(self, theta: Floats) -> PooledState:
         nothing = np.zeros((*theta.shape[:-1], self.sensors, summary_size(self.dimension)))
-        return State(theta, nothing, nothing[..., 0, :])
+        return PooledState(theta, nothing, nothing[..., 0, :])
 
-    def send(self, state: State, step: Step) -> tuple[State, Message]:
+    def send(self, state: PooledState, step: Step) -> tuple[PooledState, Summaries]:
         own, fading = step.inputs
         if (inherited := _header(state.inheritance).rows).any():
             own, earlier = own.copy(), state.inheritance
@@ -181,9 +172,9 @@ class Pooled(Summing[State, Message], kind="pooled"):
             # A lie changes single entries, also of sites whose processes know nothing of it.
             sent, by_site = summaries.copy(), self._triangle.unpack(summaries[..., _FACTOR])
             sent[..., _FACTOR] = self._triangle.pack(factors.echelon(by_site))
-        return state._replace(summaries=summaries), Message(sent)
+        return state._replace(summaries=summaries), Summaries(sent)
 
-    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+    def update(self, state: PooledState, step: Step, inbox: Inbox[Summaries]) -> PooledState:
         newest, is_own = inbox.reduce(_newest), self._is_own(step)
         heard, own = (np.sum(each, axis=-2, where=is_own) for each in (newest, state.summaries))
         is_inheritance = (_header(heard).series < _header(own).series)[..., None]
@@ -192,19 +183,19 @@ class Pooled(Summing[State, Message], kind="pooled"):
             # It has forgotten its epoch, and has nothing to inherit: it reads a file.
             anew = _withdrawal(_header(heard).epoch + 1, own.shape)
             inheritance = np.where(later[..., None] & ~is_inheritance, anew, inheritance)
-        return State(state.initial, np.where(is_own, state.summaries, newest), inheritance)
+        return PooledState(state.initial, np.where(is_own, state.summaries, newest), inheritance)
 
-    def withdraw(self, state: State, sensor: int, k: int) -> State:
+    def withdraw(self, state: PooledState, sensor: int, k: int) -> PooledState:
         """The state of one sensor that starts over in round k. It keeps the others' rows."""
         summaries, epoch = state.summaries.copy(), np.array(max(k, self.epoch(state) + 1))
         summaries[sensor - 1] = nothing = _withdrawal(epoch, state.inheritance.shape)
-        return State(state.initial, summaries, nothing)
+        return PooledState(state.initial, summaries, nothing)
 
-    def epoch(self, state: State) -> int:
+    def epoch(self, state: PooledState) -> int:
         """The round in which this one sensor last started over, or 0."""
         return int(_header(state.inheritance).epoch)
 
-    def estimate(self, state: State) -> Floats:
+    def estimate(self, state: PooledState) -> Floats:
         state = self._without_excluded(state)
         by_site, own = self._weighted(state), self._own
         if own is None:
@@ -218,7 +209,7 @@ class Pooled(Summing[State, Message], kind="pooled"):
         rows = _header(state.summaries).rows[..., None]
         return np.where(own, (rows * each).sum(axis=-2) / np.maximum(rows.sum(axis=-2), 1), theta)
 
-    def results(self, state: State, own_rows: Floats | None) -> SiteResults:
+    def results(self, state: PooledState, own_rows: Floats | None) -> SiteResults:
         epochs, state = _header(state.summaries).epoch, self._without_excluded(state)
         by_site, theta = self._triangle.unpack(state.summaries[:, _FACTOR]), self.estimate(state)
         if self._own is not None:
@@ -240,8 +231,8 @@ class Pooled(Summing[State, Message], kind="pooled"):
             dissent=dissent or None,
         )
 
-    def _without_excluded(self, state: State) -> State:
-        """Their summaries still go round, so that they can be let in again."""
+    def _without_excluded(self, state: PooledState) -> PooledState:
+        """The summaries of excluded sites still go round, so that they can be let in again."""
         if self._is_wanted.all():
             return state
         return state._replace(summaries=np.where(self._is_wanted[:, None], state.summaries, 0))
@@ -256,7 +247,7 @@ class Pooled(Summing[State, Message], kind="pooled"):
             grown = factors.echelon(grown)
         return self._triangle.pack(grown)
 
-    def _weighted(self, state: State) -> Floats:
+    def _weighted(self, state: PooledState) -> Floats:
         by_site = self._triangle.unpack(state.summaries[..., _FACTOR])
         if self._estimates_noise:
             return site_fits.weigh_by_noise(by_site, _header(state.summaries).rows)
@@ -270,7 +261,7 @@ def _withdrawal(epoch: Floats, shape: tuple[int, ...]) -> Floats:
     return summary
 
 
-def _newest(inbox: Inbox[Message]) -> Floats:
+def _newest(inbox: Inbox[Summaries]) -> Floats:
     """For each site, the summary that outranks all others. An absent message outranks none."""
     best, *others = summaries = inbox.messages.summaries
     has_epochs = _header(summaries).version.max() > _EPOCHS

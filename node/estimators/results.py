@@ -28,7 +28,7 @@ class Counts(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Of the site's own rows."""
+    """How well the site's own rows cover the directions of θ."""
 
     own_condition: float
     y_parts: Floats | None = None  # the length of y along the first regressor, and across it
@@ -86,7 +86,7 @@ class Audit(NamedTuple):
 
 
 class RowShares(NamedTuple):
-    """For an `Audit` where rows of the factor travel one at a time."""
+    """What an `Audit` is worked out from, where rows of the factor travel one at a time."""
 
     share_factor: Floats
     share_gradient: Floats

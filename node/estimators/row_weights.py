@@ -1,28 +1,15 @@
-"""Weights for a sensor's own measurements. A row of weight w is multiplied by √w."""
+"""Huber's weights for a sensor's own measurements. A row of weight w is multiplied by √w."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, per_sensor, triangular_factor
+from dremnet.node.common.arrays import Floats, triangular_factor, with_outputs
 from dremnet.node.estimators.factors import echelon
-from dremnet.node.model import Measurements, Model
-from dremnet.node.protocol.settings import Settings
+from dremnet.node.model import Measurements
 
-_REMEMBERED = 63  # residuals, of which the scale is the median
+_REMEMBERED = 63  # The scale is the median of this many residuals.
 _NORMAL_MEDIAN = 0.6745  # of |e| / σ
-
-
-def known_scales(scenario: Settings) -> Floats | None:
-    """1/σ as [sensor, 1], or None unless rows are weighted by the known noise variance."""
-    if scenario.estimator.table["weighting"] != "known":
-        return None
-    return 1 / np.sqrt(per_sensor(Model.of(scenario).noise_variance))
-
-
-def scaled(measured: Measurements, scales: Floats) -> Measurements:
-    """`scales` broadcasts against [round, sensor, trial]."""
-    return measured._replace(phi=measured.phi * scales[..., None], y=measured.y * scales)
 
 
 class OwnFit(NamedTuple):
@@ -39,7 +26,7 @@ class Huber:
     """
 
     def __init__(self, threshold: float, dimension: int, forgetting: float) -> None:
-        """`forgetting` is for each row."""
+        """`forgetting` is the factor that applies with each row."""
         self._threshold, self._dimension, self._kept = threshold, dimension, forgetting**0.5
 
     def first_memory(self) -> OwnFit:
@@ -47,7 +34,7 @@ class Huber:
 
     def weigh(self, fit: OwnFit, measured: Measurements) -> tuple[OwnFit, Measurements]:
         (phi, y, present), d = measured, self._dimension
-        rows = np.concatenate([np.broadcast_to(phi, (*y.shape, d)), y[..., None]], axis=-1)
+        rows = with_outputs(phi, y)
         factor = np.broadcast_to(fit.own_factor, (*y.shape[1:], d, d + 1))
         recent = np.broadcast_to(fit.residuals, (*y.shape[1:], _REMEMBERED))
         scales = np.ones_like(y)
@@ -64,10 +51,10 @@ class Huber:
                 stacked[..., -1, :] *= scales[t, ..., None]
                 grown[is_far] = echelon(triangular_factor(stacked[is_far]))
             factor = grown[..., :-1, :]
-        return OwnFit(factor, recent), scaled(measured, scales)
+        return OwnFit(factor, recent), measured.scaled(scales)
 
 
 def _median(recent: Floats) -> Floats:
-    """Of those that are not 0; the lower of two."""
+    """The median of those that are not 0. Of two in the middle, it takes the lower."""
     count = np.count_nonzero(recent, axis=-1, keepdims=True)
     return np.take_along_axis(np.sort(recent), _REMEMBERED - 1 - count // 2, axis=-1)

@@ -11,7 +11,8 @@ from dremnet.node.protocol.settings import Plain
 
 Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combine
 Weighting = Literal["equal", "known", "estimated"]
-# They are "summed" into what the sensor sends anyway, or it takes them in as `Step.backlog`.
+# The rows that a sensor missed may be "summed" into what the sensor sends anyway, or it takes
+# them in as `Step.backlog`.
 LateRows = Literal["left out", "summed", "backlog"]
 
 
@@ -37,18 +38,12 @@ class StepSize(NamedTuple):
         """Shaped to broadcast against [round, sensor, trial]."""
         return self.at(rounds).reshape(len(rounds), -1, 1)
 
-    def as_table(self) -> dict[str, float | list[float]]:
-        return {key: value for key, value in self._asdict().items() if value != np.inf}
-
 
 class Trigger(NamedTuple):
     """A sensor speaks when its message has moved by more than threshold / k^power."""
 
     threshold: float
     power: float = 0.0
-
-    def as_table(self) -> dict[str, float]:
-        return self._asdict()
 
 
 @dataclass(frozen=True)
@@ -69,10 +64,12 @@ class EstimatorSettings:
         return cls(**values)
 
     def as_table(self) -> dict[str, Any]:
-        return {
-            key: value.as_table() if isinstance(value, StepSize | Trigger) else value
-            for key, value in vars(self).items()
-        }
+        """The way back from `read`. A step size without a `max` leaves that key out."""
+        table = dict(vars(self))
+        for key in ("step", "trigger"):
+            if value := table.get(key):
+                table[key] = {k: v for k, v in value._asdict().items() if v != np.inf}
+        return table
 
     def require_room(self, sensors: int, dimension: int) -> None:
         """Raise ValueError if the network is too large for this kind."""
@@ -107,5 +104,5 @@ class PluginSettings(EstimatorSettings):
     step: StepSize = field(default_factory=StepSize)
     options: dict[str, Any] = field(default_factory=dict)
 
-    def advice(self, key: str) -> str:
+    def advice(self, key: str) -> str | None:
         return f"A plug-in gets its own settings from estimator.options, such as options.{key}."

@@ -1,6 +1,6 @@
 """`Estimator`, the short way to write a diffusion estimator, and the `Algorithm` that runs one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from dremnet.node.common.plugins import refuse_overrides
 from dremnet.node.estimators.algorithm import EstimatorKind
 from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.settings import StepSize
+from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
 
@@ -19,13 +19,9 @@ _NEVER_CALLED = ("start", "estimate", "prepare", "advance", "send", "update", "f
 
 
 @dataclass(frozen=True)
-class SimpleSettings(DiffusionSettings):
-    step: StepSize = field(default_factory=StepSize)
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def advice(self, key: str) -> str:
-        own = f"A plug-in gets its own settings from estimator.options, such as options.{key}."
-        return super().advice(key) or own
+class SimpleSettings(DiffusionSettings, PluginSettings):
+    def advice(self, key: str) -> str | None:
+        return EstimatorSettings.advice(self, key) or super().advice(key)
 
 
 class Estimator(EstimatorKind):
@@ -91,24 +87,20 @@ class EstimatorAlgorithm(Diffusion):
         self.estimator = kind(dict(scenario.estimator.table), self.dimension)
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
-        regressors, y, present = step.H, step.y, step.present
+        rows, y, present = step.H, step.y, step.present
         for j in range(y.shape[-1]):
-            adapted = self.estimator.adapt(
-                theta, regressors[..., j, :], y[..., j, None], step.alpha
-            )
+            adapted = self.estimator.adapt(theta, rows[..., j, :], y[..., j, None], step.alpha)
             theta = np.where(present[..., j, None], self._checked("adapt", adapted, theta), theta)
         return theta
 
     def merge(self, inbox: Inbox[Any]) -> Floats:
-        return (
-            inbox.reduce(self._combine) if self.settings.combine == "mean" else super().merge(inbox)
-        )
+        is_mean = self.settings.combine == "mean"
+        return inbox.reduce(self._combine) if is_mean else super().merge(inbox)
 
     def _combine(self, inbox: Inbox[Any]) -> Floats:
         (messages,) = inbox.messages
-        return self._checked(
-            "combine", self.estimator.combine(inbox.weights, messages), messages[0]
-        )
+        combined = self.estimator.combine(inbox.weights, messages)
+        return self._checked("combine", combined, messages[0])
 
     def _checked(self, method: str, given: Floats, like: Floats) -> Floats:
         name = f"{type(self.estimator).__name__}.{method}"

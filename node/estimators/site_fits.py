@@ -19,8 +19,8 @@ _STANDS_APART = 10  # times the statistic of the site that disagrees most among 
 _ROUNDING = 1e-9
 
 
-class Noise(NamedTuple):
-    """Of each site, about its own fit."""
+class SiteNoise(NamedTuple):
+    """The residuals that each site has about its own fit."""
 
     squares: Floats
     freedom: Floats  # rows beyond the rank
@@ -57,14 +57,14 @@ def with_own_terms(by_site: Floats, own: Mask, theta: Floats) -> Floats:
     return each
 
 
-def noise_of(by_site: Floats, rows: Floats) -> Noise:
+def noise_of(by_site: Floats, rows: Floats) -> SiteNoise:
     pivots = np.diagonal(by_site, axis1=-2, axis2=-1)
     ranks = np.count_nonzero(pivots[..., :-1], axis=-1)
-    return Noise(np.square(pivots[..., -1]), np.maximum(rows - ranks, 0), ranks)
+    return SiteNoise(np.square(pivots[..., -1]), np.maximum(rows - ranks, 0), ranks)
 
 
 def weigh_by_noise(by_site: Floats, rows: Floats) -> Floats:
-    """Each site over its own residual deviation. One that shows none gets the largest."""
+    """Divide each site by its residual deviation. One that shows none gets the largest."""
     squares, freedom, _ = noise_of(by_site, rows)
     variances = np.where(freedom >= _LEAST_FREEDOM, squares / np.maximum(freedom, 1), 0)
     variances = np.where(variances > 0, variances, variances.max(axis=-1, keepdims=True))
@@ -96,7 +96,7 @@ def odd_sites(by_site: Floats, rows: Floats) -> Dissent | None:
     return Dissent(np.flatnonzero((rows > 0) & ~rest).astype(float) + 1, coefficients, errors)
 
 
-def _disagreements(by_site: Floats, noise: Noise, among: Mask) -> tuple[Floats, Mask] | None:
+def _disagreements(by_site: Floats, noise: SiteNoise, among: Mask) -> tuple[Floats, Mask] | None:
     """Chow's F of each site against the others `among`, and whether chance cannot explain it."""
     by_site = by_site * among[:, None, None]
     squares, freedom, ranks = (each * among for each in noise)

@@ -203,11 +203,11 @@ class Step:
         return draw(self._keys(purpose), self.round * _DRAWS_PER_ROUND + np.arange(width))
 
     def _keys(self, purpose: str) -> StreamKeys:
-        """Of this sensor's stream in this trial, [..., 1]."""
+        """The keys of this sensor's stream in this trial, [..., 1]."""
         return self._streams.keys(purpose)[(*self._index[1:], ..., None)]
 
     def _of_sensors(self, sensors: Ints) -> "Step":
-        """With a first axis for these sensors, which count from 0 and may be repeated."""
+        """This step with a first axis for these sensors, which count from 0 and may be repeated."""
         if not (alone := self._index[1:]):
             degrees = self._out_degree[sensors] if self._out_degree.ndim > 1 else self._out_degree
             return Step(self._block, self.round, (sensors,), degrees, self._streams)

@@ -1,16 +1,46 @@
 """The base of the estimators that sum up their rows, and so can give the exact fit of data."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from dremnet.node.common.arrays import Floats
+import numpy as np
+
+from dremnet.node.common.arrays import Floats, per_sensor, with_outputs
 from dremnet.node.estimators.algorithm import Algorithm, Message, State
 from dremnet.node.estimators.results import SiteResults
+from dremnet.node.estimators.settings import EstimatorSettings, Weighting
+from dremnet.node.model import Measurements, Model
+from dremnet.node.protocol.settings import Settings
 
 MAX_ROWS_PER_ROUND = 10_000
 
 
+@dataclass(frozen=True)
+class SummingSettings(EstimatorSettings):
+    forgetting: float = 1.0
+    weighting: Weighting = "equal"
+
+    def advice(self, key: str) -> str | None:
+        if key in ("step", "mu"):
+            return "It has no step size. To follow a θ that drifts, set estimator.forgetting."
+        return None
+
+
 class Summing(Algorithm[State, Message]):
     """Its `prepare` takes up to `MAX_ROWS_PER_ROUND` rows for a round."""
+
+    settings: SummingSettings
+
+    def __init__(self, scenario: Settings) -> None:
+        super().__init__(scenario)
+        self._variance = per_sensor(Model.of(scenario).noise_variance)
+
+    def weighted_rows(self, rounds: range, measured: Measurements) -> Floats:
+        """The rows [φ' y] of each round, as [round, sensor, trial, row, d + 1]."""
+        if self.settings.weighting == "known":
+            measured = measured.scaled(1 / np.sqrt(self._variance))
+        rows = with_outputs(measured.phi, measured.y)
+        return np.moveaxis(rows.reshape(len(rounds), -1, *rows.shape[1:]), 1, -2)
 
     def results(self, state: State, own_rows: Floats | None) -> SiteResults:
         """How well its sums determine θ. `own_rows` is the factor of the site's data, if any."""

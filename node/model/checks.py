@@ -25,7 +25,7 @@ USE_SEEDED_DRAWS = "Draw with self.normal(purpose, rounds, width) or self.unifor
 
 
 def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
-    """Both are for the first trial: of all sensors, and of the last one in a process of its own."""
+    """Both setups have the first trial: one of all sensors, and one of the last sensor alone."""
     settings = whole.settings
     kind = SOURCES.get(settings.source["kind"])
     if kind is None or is_built_in(kind) or kind.live or make_source(whole).live:

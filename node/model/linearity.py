@@ -21,15 +21,13 @@ def without_misreadings(setup: Setup) -> Setup:
 
 @np.errstate(all="ignore")
 def is_linear(setup: Setup) -> bool:
-    """Judged by the first rounds, with the scenario's θ and noise, and again with others."""
+    """It is judged by the first rounds, with the scenario's θ and noise, and again with others."""
     setup, model = without_misreadings(setup), setup.model
     if not has_own_observe(SOURCES[setup.settings.source["kind"]]):
         return True
-    louder = {"noise_variance": (4 * np.array(model.noise_variance)).tolist()}
-    theta, source = (
-        (1.5 * np.array(model.theta) + 0.37).tolist(),
-        {**setup.settings.source, **louder},
-    )
+    theta = (1.5 * np.array(model.theta) + 0.37).tolist()
+    louder = (4 * np.array(model.noise_variance)).tolist()
+    source = {**setup.settings.source, "noise_variance": louder}
     moved = replace(setup, settings=replace(setup.settings, theta=theta, source=source))
     rounds = range(min(_TRIED_ROUNDS, setup.settings.rounds or _TRIED_ROUNDS) + 1)
     instrument = make_source(setup)
@@ -39,7 +37,7 @@ def is_linear(setup: Setup) -> bool:
 
 
 def is_linear_in(instrument: Instrument, rounds: range, measured: Measurements) -> Mask:
-    """For each row that it has `measured` in these `rounds`."""
+    """Whether y = Hθ + w holds, for each row that it has `measured` in these `rounds`."""
     if not has_own_observe(type(instrument.source)):
         return np.ones(len(measured.y), dtype=bool)
     regressors, y, present = measured.by_round(len(rounds))

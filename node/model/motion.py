@@ -11,7 +11,6 @@ from dremnet.node.protocol.typed import from_table
 
 _SEGMENT = 64  # rounds of a walk between two remembered places
 _AXES = np.arange(2)
-_FIRST_TRIAL = np.zeros(1, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,7 @@ class Motion:
     the walls. Each of `trials` has positions of its own.
     """
 
-    def __init__(
-        self, settings: Plain, seed: int, sensors: Ints, trials: Ints = _FIRST_TRIAL
-    ) -> None:
+    def __init__(self, settings: Plain, seed: int, sensors: Ints, trials: Ints) -> None:
         keys = from_table(_MotionKeys, dict(settings))
         self._walks, self._area, self._stride = keys.kind == "walk", keys.area, keys.stride
         self._moves = (sensors <= keys.mobile)[:, None, None]
@@ -42,10 +39,6 @@ class Motion:
         self._last_segment: tuple[int, Floats] | None = None
 
     def at(self, rounds: range) -> Floats:
-        """Positions in the first of the trials, shaped [round, sensor, 2]."""
-        return self.in_each_trial(rounds)[:, :, 0]
-
-    def in_each_trial(self, rounds: range) -> Floats:
         """Positions, shaped [round, sensor, trial, 2]."""
         if self._walks:
             unfolded = np.stack([self._segment(k // _SEGMENT)[k % _SEGMENT] for k in rounds])

@@ -49,8 +49,12 @@ class Measurements(NamedTuple):
     present: Mask  # [row, sensor, trial or 1]; phi and y are 0 where a row is not present
 
     def by_round(self, rounds: int) -> Rows:
-        """The same, given how many `rounds` they are."""
+        """The same rows, grouped into this many `rounds`."""
         return Rows(*(_by_round(values, rounds) for values in self))
+
+    def scaled(self, scales: Floats) -> "Measurements":
+        """Each row times its scale. `scales` broadcasts against [row, sensor, trial]."""
+        return self._replace(phi=self.phi * scales[..., None], y=self.y * scales)
 
     def only(self, kept: Mask) -> "Measurements":
         """Without the rows that are not `kept`, which broadcasts against `present`."""

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from dremnet.node.common.arrays import Floats, dot, fits, real
-from dremnet.node.common.plugins import is_built_in, refuse_overrides
+from dremnet.node.common.plugins import refuse_overrides, register_kind
 from dremnet.node.common.random_streams import normal, uniform
 from dremnet.node.model.draws import Draws
 from dremnet.node.model.model import Setup
@@ -33,10 +33,9 @@ class Source:
     live = False  # it reads a real device, so it can be neither read ahead nor read again
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
-        if kind == "files" or (kind in SOURCES and is_built_in(SOURCES[kind])):
-            raise ValueError(f"the source kind '{kind}' is built in. Choose another name.")
-        if kind:
-            SOURCES[kind] = cls
+        if kind == "files":
+            raise ValueError("the source kind 'files' is built in. Choose another name.")
+        register_kind(SOURCES, "source", kind, cls)
 
     def __init__(self, setup: Setup) -> None:
         if type(self).observe is Source.observe:

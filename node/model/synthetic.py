@@ -56,7 +56,7 @@ class FixedMatrix(_BuiltIn, kind="matrix"):
         return Observation(self._draws.blurred(self._matrices, rounds), y, self._present)
 
 
-class Periodic(_BuiltIn, kind="periodic"):
+class PeriodicRegressors(_BuiltIn, kind="periodic"):
     """Each sensor cycles through its own list of regressors."""
 
     def __init__(self, setup: Setup) -> None:
@@ -70,7 +70,7 @@ class Periodic(_BuiltIn, kind="periodic"):
         return self._table[self._offsets + np.array(rounds)[:, None] % self._lengths]
 
 
-class Gaussian(_BuiltIn, kind="gaussian"):
+class GaussianRegressors(_BuiltIn, kind="gaussian"):
     """Independent normal regressors whose covariance is `scale`² times `covariance`."""
 
     def __init__(self, setup: Setup) -> None:
@@ -85,7 +85,7 @@ class Gaussian(_BuiltIn, kind="gaussian"):
         return white if self._roots is None else dot(self._roots, white[..., None, :])
 
 
-class Field(_BuiltIn, kind="field"):
+class FieldRegressors(_BuiltIn, kind="field"):
     """Sensors that feel each target less the farther away it is (the paper's third example)."""
 
     def __init__(self, setup: Setup) -> None:
@@ -97,13 +97,13 @@ class Field(_BuiltIn, kind="field"):
         self._targets = np.array(self._keys.targets)
 
     def regressors(self, rounds: range) -> Floats:
-        offsets = self._motion.in_each_trial(rounds)[..., None, :] - self._targets
+        offsets = self._motion.at(rounds)[..., None, :] - self._targets
         distances = np.maximum(np.sqrt(dot(offsets, offsets)), self._keys.nearest)
         # φ_j = β / distance_j^exponent
         return self._keys.beta / distances**self._keys.exponent
 
 
-class Fir(_BuiltIn, kind="fir"):
+class FirRegressors(_BuiltIn, kind="fir"):
     """A tapped delay line, φ(k) = [u(k), u(k-1), ...], on an AR(1) input of variance 1.
 
     The input begins d - 1 rounds before round 0, so the line is full and stationary from the start.
@@ -131,7 +131,7 @@ class Fir(_BuiltIn, kind="fir"):
         return np.moveaxis(phi, 1, -1)
 
 
-class Arx(_BuiltIn, kind="arx"):
+class ArxRegressors(_BuiltIn, kind="arx"):
     """A system with feedback: φ(k) = [y(k-1), ..., y(k-lags), u(k), u(k-1), ...], u white."""
 
     def __init__(self, setup: Setup) -> None:

@@ -11,7 +11,7 @@ from dremnet.node.model.model import Setup
 from dremnet.node.protocol.settings import time_step
 
 _SEGMENT = 64  # rounds of a path that are drawn together
-_KEPT_EVERY = 16  # segments
+_KEPT_EVERY = 16  # A linear path remembers where it is after every so many segments.
 _SPANS = 2 ** np.arange(1, 31)  # in segments; the longest outlasts any run
 _NEGLIGIBLE = 1e-13  # of a variance, once the earlier components are accounted for
 
@@ -27,14 +27,13 @@ class Truth:
         self._start = self._by_sensor(setup.model.theta or [np.nan])
         self._path: _Walk | _LinearPath | None = None
         if self._dynamics.is_random:
-            self._path = (_Walk if self._dynamics.kind == "walk" else _LinearPath)(
-                setup, self._start
-            )
+            kind = _Walk if self._dynamics.kind == "walk" else _LinearPath
+            self._path = kind(setup, self._start)
         self._index, self._segment = -1, np.zeros(0)
         self._exchanges = setup.settings.exchanges
 
     def in_rounds(self, rounds: Ints) -> Floats:
-        """The same as `at`, which goes by time steps."""
+        """θ in these rounds, where `at` takes time steps."""
         return self.at(time_step(rounds, self._exchanges))
 
     def at(self, rounds: range | Ints) -> Floats:

@@ -1,10 +1,10 @@
 """Turns a table of the scenario into the typed value that a sensor reads it from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import is_dataclass
-from functools import cache
+from functools import cache, partial
 from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
 
 Typed = TypeVar("Typed")
 
@@ -15,24 +15,20 @@ def from_table(cls: type[Typed], table: dict[str, Any]) -> Typed:
     The coordinator has checked the values. Keys that `cls` has no field for are left out, and a
     class whose table has another shape than its fields defines `read(table)`.
     """
-    types = _field_types(cls)  # type: ignore[arg-type]  # a class is hashable
-    return cls(**{key: _typed(types[key], table[key]) for key in types.keys() & table.keys()})
-
-
-def _typed(annotation: Any, value: Any) -> Any:
-    origin, inner = get_origin(annotation), get_args(annotation)
-    if value is None or is_dataclass(value):
-        return value
-    if origin is UnionType:
-        return _typed(inner[0], value)
-    if origin is Sequence and is_dataclass(inner[0]):
-        return tuple(_typed(inner[0], each) for each in value)
-    if isinstance(annotation, type) and is_dataclass(annotation):
-        read = getattr(annotation, "read", None)
-        return read(value) if read else from_table(annotation, value)
-    return value
+    readers = _field_readers(cls)  # type: ignore[arg-type]  # a class is hashable
+    values = {key: table[key] for key in readers.keys() & table.keys()}
+    for key, value in values.items():
+        if (read := readers[key]) and value is not None and not is_dataclass(value):
+            values[key] = read(value)
+    return cls(**values)
 
 
 @cache
-def _field_types(cls: type) -> dict[str, Any]:
-    return get_type_hints(cls)
+def _field_readers(cls: type) -> dict[str, Callable[[Any], Any] | None]:
+    """For each field that holds a dataclass, what makes that of a table."""
+    readers: dict[str, Callable[[Any], Any] | None] = {}
+    for key, hint in get_type_hints(cls).items():
+        kind = get_args(hint)[0] if isinstance(hint, UnionType) else hint
+        is_nested = isinstance(kind, type) and is_dataclass(kind)
+        readers[key] = getattr(kind, "read", partial(from_table, kind)) if is_nested else None
+    return readers

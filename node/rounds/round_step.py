@@ -14,7 +14,7 @@ from dremnet.node.common.random_streams import Streams, normal, stream_keys
 from dremnet.node.estimators import Inbox, Step, make_algorithm
 from dremnet.node.estimators.checks import Checked
 from dremnet.node.estimators.diffusion import Estimate
-from dremnet.node.estimators.fields import Fields, Layout, all_finite, map_fields
+from dremnet.node.estimators.fields import FieldLayout, Fields, all_finite, map_fields
 from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm
 from dremnet.node.estimators.step import Block
@@ -119,12 +119,12 @@ class RoundStep:
         self._on_overflow(overflowed, error)
         return np.where(overflowed, 0, values)
 
-    def _find_layout(self, settings: Settings) -> Layout[Any]:
+    def _find_layout(self, settings: Settings) -> FieldLayout[Any]:
         """A message shows its fields only when it is made, so one is made from made-up data."""
         if isinstance(self.algorithm, EstimatorAlgorithm):
-            return Layout(Estimate(np.zeros(self.dimension)))
+            return FieldLayout(Estimate(np.zeros(self.dimension)))
         step = _made_up_step(self._made_up_block(settings, 1), 1, (0, 0))
-        return Layout(self._methods.send(self.start(np.zeros(self.dimension)), step)[1])
+        return FieldLayout(self._methods.send(self.start(np.zeros(self.dimension)), step)[1])
 
     def _try_out(self, checked: Checked, settings: Settings) -> None:
         """A few rounds alone and in a batch, so that a mistake shows before any real round."""
@@ -160,12 +160,8 @@ class RoundStep:
         values += [model.noise_variance, model.regressor_noise_variance]
         sensors = max(len(value) if isinstance(value, list) else sensors for value in values)
         ids = np.arange(1, sensors + 1)
-        shape = (
-            len(_TRIED_ROUNDS) * count_rows(settings, ids),
-            sensors,
-            trials,
-            self.dimension + 1,
-        )
+        count = len(_TRIED_ROUNDS) * count_rows(settings, ids)
+        shape = count, sensors, trials, self.dimension + 1
         rows = normal(stream_keys(0, "made up"), np.arange(np.prod(shape))).reshape(shape)
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))
         algorithm = self.algorithm

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dremnet.node.common.arrays import Floats, Mask, triangular_factor
+from dremnet.node.common.arrays import Floats, Mask, triangular_factor, with_outputs
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
 from dremnet.node.estimators.factors import echelon
 from dremnet.node.estimators.row_weights import Huber, OwnFit
@@ -52,7 +52,7 @@ class MixingSettings(EstimatorSettings):
 
 
 class LastRows(NamedTuple):
-    """Each as [d, sensor, trial, width], oldest first."""
+    """The rows in the window, each as [d, sensor, trial, width], oldest first."""
 
     phi: Floats
     y: Floats
@@ -99,7 +99,7 @@ def _at_most_square(rows: Rows) -> Rows:
     """More than d rows become the d rows of their triangular factor, which say as much about θ."""
     if rows.y.shape[-1] <= (d := rows.H.shape[-1]):
         return rows
-    both = np.concatenate([np.broadcast_to(rows.H, (*rows.y.shape, d)), rows.y[..., None]], axis=-1)
+    both = with_outputs(rows.H, rows.y)
     present_first = np.argsort(~rows.present, axis=-1, kind="stable")[..., :d, None]
     count = rows.present.sum(axis=-1, keepdims=True)
     factor = echelon(triangular_factor(both)[..., :d, :])
@@ -107,7 +107,7 @@ def _at_most_square(rows: Rows) -> Rows:
     return Rows(both[..., :-1], both[..., -1], np.arange(d) < count)
 
 
-class Sums(NamedTuple):
+class GramSums(NamedTuple):
     omega: Floats  # Σ φφ'
     outputs: Floats  # Σ φy
     added: Floats  # how many measurements
@@ -119,10 +119,10 @@ class Kreisselmeier:
     def __init__(self, dimension: int, forgetting: float) -> None:
         self._dimension, self._forgetting = dimension, forgetting
 
-    def first_memory(self) -> Sums:
-        return Sums(np.zeros(()), np.zeros(()), np.zeros(()))
+    def first_memory(self) -> GramSums:
+        return GramSums(np.zeros(()), np.zeros(()), np.zeros(()))
 
-    def mix(self, sums: Sums, rows: Rows) -> tuple[Sums, Mixed]:
+    def mix(self, sums: GramSums, rows: Rows) -> tuple[GramSums, Mixed]:
         (omega, outputs, count), added = sums, rows.present.sum(axis=-1)
         each = [(rows.H[..., j, :], rows.y[..., j, None]) for j in range(rows.y.shape[-1])]
         omegas = reduce(np.add, (phi[..., :, None] * phi[..., None, :] for phi, _ in each))
@@ -137,11 +137,11 @@ class Kreisselmeier:
         counts = count + np.cumsum(added, axis=0)
         # Rounding piles up in the sums, and must not pass for excitation.
         mixed = solve(omegas, all_outputs, ROUNDING * (self._dimension + counts), is_gram=True)
-        return Sums(omega.copy("K"), outputs.copy("K"), counts[-1]), mixed
+        return GramSums(omega.copy("K"), outputs.copy("K"), counts[-1]), mixed
 
 
 class RobustSums(NamedTuple):
-    """`Sums`, and then Huber's `OwnFit`."""
+    """The fields of `GramSums`, and then those of Huber's `OwnFit`."""
 
     omega: Floats
     outputs: Floats
@@ -151,7 +151,7 @@ class RobustSums(NamedTuple):
 
 
 class RobustKreisselmeier:
-    """The same, of measurements with Huber's weights."""
+    """Kreisselmeier's extension of measurements that have Huber's weights."""
 
     def __init__(self, dimension: int, forgetting: float, threshold: float) -> None:
         self._plain = Kreisselmeier(dimension, forgetting)
@@ -163,7 +163,7 @@ class RobustKreisselmeier:
     def mix(self, last: RobustSums, rows: Rows) -> tuple[RobustSums, Mixed]:
         fit, measured = self._huber.weigh(OwnFit(last.own_factor, last.residuals), rows.in_turn())
         weighted = measured.by_round(len(rows.y))
-        sums, mixed = self._plain.mix(Sums(last.omega, last.outputs, last.added), weighted)
+        sums, mixed = self._plain.mix(GramSums(last.omega, last.outputs, last.added), weighted)
         return RobustSums(*sums, *fit), mixed
 
 

@@ -19,25 +19,25 @@ _LOG_ZERO = -1e300  # log |δ| for δ = 0, as messages must be finite
 _SHORT_LOG_ZERO = -(2.0**15)  # the same in a message of fewer bits
 
 
-class State(NamedTuple):
+class LocalPeState(NamedTuple):
     theta: Floats
     rest: Floats  # rounds left before the next update
 
 
-class Message(NamedTuple):
+class MixedMessage(NamedTuple):
     """(δ, ȳ) in a form that cannot overflow."""
 
     target: Floats  # ȳ/δ
     log_size: Floats  # log |δ|
 
 
-class Inputs(NamedTuple):
+class MixedInputs(NamedTuple):
     target: Floats
     log_size: Floats
     mu: Floats
 
 
-class LocalPe(Algorithm[State, Message], kind="local-pe"):
+class LocalPe(Algorithm[LocalPeState, MixedMessage], kind="local-pe"):
     """θ ← θ + α Σ δ_j (ȳ_j - δ_j θ) / (μ + Σ δ_j²) over the neighbourhood, once in d rounds.
 
     Estimates are never shared, so a sensor converges only if it or an in-neighbour is excited.
@@ -54,23 +54,25 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
     def first_memory(self) -> Any:
         return self._extension.first_memory()
 
-    def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Inputs]:
+    def prepare(
+        self, memory: Any, rounds: range, measured: Measurements
+    ) -> tuple[Any, MixedInputs]:
         rows = measured.by_round(len(rounds))
         memory, mixed = self._extension.mix(memory, rows)
         log_size = np.where(
             rows.present.any(axis=-1), np.maximum(mixed.log_size, _LOG_ZERO), _LOG_ZERO
         )
         mu = per_sensor(self.settings.mu)[None, ..., None]
-        return memory, Inputs(mixed.solution, log_size[..., None], mu)
+        return memory, MixedInputs(mixed.solution, log_size[..., None], mu)
 
-    def start(self, theta: Floats) -> State:
-        return State(theta, rest=np.zeros_like(theta[..., :1]))
+    def start(self, theta: Floats) -> LocalPeState:
+        return LocalPeState(theta, rest=np.zeros_like(theta[..., :1]))
 
-    def send(self, state: State, step: Step) -> tuple[State, Message]:
+    def send(self, state: LocalPeState, step: Step) -> tuple[LocalPeState, MixedMessage]:
         target, log_size, _ = step.inputs
-        return state, Message(target, np.maximum(log_size, self._no_size))
+        return state, MixedMessage(target, np.maximum(log_size, self._no_size))
 
-    def update(self, state: State, step: Step, inbox: Inbox[Message]) -> State:
+    def update(self, state: LocalPeState, step: Step, inbox: Inbox[MixedMessage]) -> LocalPeState:
         if not step.measures:
             return state  # it passes nothing on, so further exchanges bring nothing new
         (theta, rest), merged = state, inbox.reduce(partial(_merge, no_size=self._no_size))
@@ -79,13 +81,13 @@ class LocalPe(Algorithm[State, Message], kind="local-pe"):
         adapted = theta + step.alpha * excitation(log_size, step.inputs.mu) * (target - theta)
         due = (rest == 0) & (log_size > _LOG_ZERO)
         rest = np.where(due, self.dimension - 1, np.maximum(rest - 1, 0))
-        return State(np.where(due, adapted, theta), rest)
+        return LocalPeState(np.where(due, adapted, theta), rest)
 
-    def estimate(self, state: State) -> Floats:
+    def estimate(self, state: LocalPeState) -> Floats:
         return state.theta
 
 
-def _merge(inbox: Inbox[Message], no_size: float) -> Floats:
+def _merge(inbox: Inbox[MixedMessage], no_size: float) -> Floats:
     """The mean of ȳ_j/δ_j with weights δ_j², and then log √(Σ δ_j²)."""
     targets, log_sizes = inbox.messages
     log_sizes = np.where((inbox.weights > 0) & (log_sizes > no_size), log_sizes, _LOG_ZERO)

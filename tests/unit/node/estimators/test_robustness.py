@@ -8,9 +8,10 @@ import pytest
 
 import dremnet
 from dremnet.coordinator.planning.planner import Planner
+from dremnet.node.common.linear_algebra import Triangle
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.diffusion import median, trimmed_mean
-from dremnet.node.estimators.fields import Layout
+from dremnet.node.estimators.fields import FieldLayout
 from dremnet.node.estimators.inbox import Arrivals, Inbox, InLinks
 from dremnet.node.model import make_source
 from dremnet.simulator.engine import Engine
@@ -46,7 +47,7 @@ def inbox_of(own, others, absent=0):
     values = np.array([own, *others, *[0] * absent], dtype=float)[:, None]
     arrived = (np.arange(len(values)) <= len(others))[:, None]
     links = InLinks(np.arange(len(values))[:, None], arrived / arrived.sum(), arrived, 0 * arrived)
-    return Inbox(Layout(Values(np.zeros(1))), [Arrivals(values, links, values[0])])
+    return Inbox(FieldLayout(Values(np.zeros(1))), [Arrivals(values, links, values[0])])
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,7 @@ def test_push_weights_conserve_the_information_under_loss_and_delay(message):
     engine = Engine(scenario)
     for plan in Planner(scenario).plan(range(1, 41), np.ones(4, dtype=int), {}, ()):
         engine.step(plan)
-    held = np.concatenate(factors.Triangle(3, 4).unpack(engine._state.factor[:, 0]))
+    held = np.concatenate(Triangle(3, 4).unpack(engine._state.factor[:, 0]))
     rows = np.concatenate(rows_of(scenario))
     assert (held.T @ held)[:3] == pytest.approx((rows.T @ rows)[:3], rel=1e-11)
 

@@ -10,13 +10,13 @@ from dremnet.node.data.state.saved import (
     field_names,
     read_state,
 )
-from dremnet.node.estimators.pooled import Message
+from dremnet.node.estimators.pooled import Summaries
 from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.intake import Place
 
 
 def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
-    state, path, count = Message(np.zeros(1)), tmp_path / "state", 2 * RECENT_ROWS
+    state, path, count = Summaries(np.zeros(1)), tmp_path / "state", 2 * RECENT_ROWS
     history = History([Snapshot(0, state, b"", Place(rows=count))], 0)
     saved = SavedState(path, Owner("0", 1, True, field_names(state)), history, None)
     keys = np.arange(count)
