@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from io import BufferedReader, BytesIO
 from itertools import islice, pairwise
@@ -25,6 +26,8 @@ _FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # so many empty ones part a stray cell fr
 _CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
 _DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
 _HUGE = re.compile(rb"v>-?(\d{9}|[\d.]+[eE]\+?\d)")
+_FAR_BELOW_ZERO = re.compile(rb"v>-(\d{9}|[\d.]+[eE]\+?\d)")
+_DAMAGE = (OSError, BadZipFile, ZlibError, KeyError, OverflowError, ValueError, SyntaxError)
 _HEADER_ROWS = 100
 
 
@@ -44,17 +47,18 @@ def workbook_lines(
 
     def rows_of(title: str) -> tuple[list[list[Any]], list[str]]:
         """The sheet's cells, and the names of the strays that are left out."""
-        trimmed = _without_strays(file, parts[title]) if title in parts else None
-        strays = trimmed[1] if trimmed else []
-        try:
-            return cells(
-                CalamineWorkbook.from_filelike(trimmed[0]) if trimmed else book, title
-            ), strays
-        except OverflowError:  # A cell that is formatted as a duration has more days than Python's.
-            if title not in parts:
-                raise
-            plain = _changed(trimmed[0] if trimmed else file, parts[title], _unformatted_if_huge)
-            return cells(CalamineWorkbook.from_filelike(plain), title), strays
+        if title not in parts:
+            return cells(book, title), []
+        own, strays = _without_strays(file, parts[title]) or (file, [])
+        # As a date or a duration, a huge number overflows, and a negative one makes calamine panic.
+        with ZipFile(own) as archive:
+            would_panic = _FAR_BELOW_ZERO.search(archive.read(parts[title]))
+        own.seek(0)
+        with suppress(OverflowError):
+            if not would_panic:
+                return cells(CalamineWorkbook.from_filelike(own) if strays else book, title), strays
+        plain = _changed(own, parts[title], _unformatted_if_huge)
+        return cells(CalamineWorkbook.from_filelike(plain), title), strays
 
     def cells(own: CalamineWorkbook, title: str) -> list[list[Any]]:
         try:
@@ -76,16 +80,11 @@ def workbook_lines(
         filled = ((title, *sheet) for title in titles if (sheet := rows_of(title))[0])
         title, rows, strays = next(filled, ("", [], []))
         others = {other: _has_rows(cells, names) for other, cells, _ in filled}
-    except (
-        CalamineError,
-        OSError,
-        BadZipFile,
-        ZlibError,
-        KeyError,
-        OverflowError,
-        ValueError,
-        SyntaxError,
-    ) as error:
+    except BaseException as error:
+        # A panic of the library has a class that cannot be imported, and that is no Exception.
+        is_panic = type(error).__name__ == "PanicException"
+        if not (is_panic or isinstance(error, (CalamineError, *_DAMAGE))):
+            raise
         raise InputError(
             f"{name}: this is a zip archive, or a workbook (xlsx, xls, ods) that cannot be read "
             f"({error}). Unpack it, or save it as text (CSV)."

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pyarrow import parquet
 
+from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.reader import RowReader
 
 ROWS = np.column_stack([np.arange(20.0) % 7, np.arange(20.0) % 5])
@@ -28,8 +29,8 @@ def test_in_parquet(tmp_path, kind, day, far):
 
 
 @pytest.mark.parametrize("shown_as", ["yyyy-mm-dd", "[h]:mm:ss"])
-@pytest.mark.parametrize("far", [1_700_000_000, 1e20])
-def test_in_a_workbook(tmp_path, shown_as, far):
+@pytest.mark.parametrize("far", [1_700_000_000, 1e20, -1e12, -1e300])
+def test_in_a_workbook(tmp_path, capfd, shown_as, far):
     sheet = (book := openpyxl.Workbook()).active
     sheet.append(["until", "x", "y"])
     for line, row in enumerate(ROWS.tolist(), 2):
@@ -37,3 +38,6 @@ def test_in_a_workbook(tmp_path, shown_as, far):
         sheet.cell(line, 1).number_format = shown_as
     book.save(path := tmp_path / "a.xlsx")
     assert_array_equal(read(path), ROWS)
+    with pytest.raises(InputError, match=r"row 9\b.*until"):
+        read(path, "until")
+    assert not capfd.readouterr().err
