@@ -1,6 +1,7 @@
 """The lines of a live feed as rows. A bad line is skipped with its reason, and never raises."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import groupby
@@ -25,6 +26,7 @@ from dremnet.node.data.tables.text import encoding_of
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
 _LINES_AT_TOP = 1000
+_PLAIN_LINE = re.compile(rb"[\t -~]*")
 
 
 class Parsed(NamedTuple):
@@ -143,6 +145,8 @@ class FeedParser:
     def _decode(self, line: bytes) -> list[str]:
         if len(line) > MAX_LINE_BYTES:
             return ["?" * (MAX_LINE_BYTES + 1)]
+        if self._codec == "utf_8" and not self._options.encoding and _PLAIN_LINE.fullmatch(line):
+            return [line.decode()]
         # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
         if not self._selection and b"\0" in line.strip(b"\0") and not _is_wide(self._codec):
             found = encoding_of(line.ljust(math.ceil(len(line) / 4) * 4, b"\0"), None)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from bisect import insort
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -27,21 +26,16 @@ class Readings:
     first: list[float] = field(default_factory=list)  # ascending; their median is the centre
     distances: list[float] = field(default_factory=list)  # the largest from the centre, ascending
 
-    def learn(self, value: float) -> None:
-        self.low, self.high = min(self.low, value), max(self.high, value)
-        self.count += value != 0
-        if len(self.first) < _ENOUGH:
-            insort(self.first, value)
-            for each in self.first if len(self.first) == _ENOUGH else ():
-                self._learn_distance(each)
-        else:
-            self._learn_distance(value)
-
-    def _learn_distance(self, value: float) -> None:
-        distance, kept = abs(value - self.first[_ENOUGH // 2]), self.distances
-        if distance > (kept[0] if len(kept) == _TAIL else 0) and distance not in kept:
-            insort(kept, distance)
-            del kept[:-_TAIL]
+    def learn(self, values: Sequence[float]) -> None:
+        self.low, self.high = min([self.low, *values]), max([self.high, *values])
+        self.count += len(values) - values.count(0)
+        if lacking := _ENOUGH - len(self.first):
+            self.first = sorted([*self.first, *values[:lacking]])
+            values = [*self.first, *values[lacking:]]
+        if len(self.first) == _ENOUGH:
+            centre = self.first[_ENOUGH // 2]
+            distances = {abs(value - centre) for value in values}.union(self.distances) - {0}
+            self.distances = sorted(distances)[-_TAIL:]
 
     def preview(self, values: Sequence[float], accepted: Collection[str]) -> None:
         """Learn from a feed's first values, which came together, so that the first is judged too.
@@ -54,7 +48,7 @@ class Readings:
             for place, value in enumerate(sorted(plain, key=lambda each: abs(each - middle))):
                 if 2 * place > len(plain) and self.suspicion(value, accepted):
                     return
-                self.learn(value)
+                self.learn([value])
                 self.count = max(self.count, _ENOUGH * (middle != 0))
 
     def suspicion(self, value: float, accepted: Collection[str]) -> str:

@@ -1,6 +1,7 @@
 """Knows a feed's recent rows again, so that one which is sent twice counts once."""
 
 import re
+import zlib
 from collections import deque
 from collections.abc import Sequence
 from functools import lru_cache
@@ -15,7 +16,7 @@ from dremnet.node.data.rows.selection import Block, Selection
 RECENT_ROWS = 10_000
 KEY_BYTES = 8
 _TIME_BITS = 31
-_UNIX_TIME = re.compile(r"\d{9}")
+_PLAIN_MOMENT = re.compile(r"\d{9}|\d{4}-\d\d-\d\d")  # Unix time, or a date
 _SERIAL_DATE = re.compile(r"\d{5}([.,]\d+)?")  # as a spreadsheet counts days
 _PRECISE_DIGITS = 8  # No two measurements agree in so many by chance.
 
@@ -33,10 +34,12 @@ def key_of(cells: Sequence[str], selection: Selection) -> int:
     times = (selection.watched and selection.watched.times) or _counter(tuple(selection.header))
     if not times or len(cells) <= max(times):
         return 0
-    moment = " ".join(cells[index] for index in times)
-    first, title = cells[times[0]].strip(), selection.title(times[0])
-    is_serial_date = title.lower().startswith("dat") and _SERIAL_DATE.fullmatch(first)
-    if not (is_serial_date or _UNIX_TIME.match(first) or selection.dates.kind(first) == "date"):
+    moment, first = " ".join([cells[index] for index in times]), cells[times[0]].strip()
+    if not (
+        _PLAIN_MOMENT.match(first)
+        or selection.dates.kind(first) == "date"
+        or (_SERIAL_DATE.fullmatch(first) and selection.title(times[0]).lower().startswith("dat"))
+    ):
         readings = (cells[i] for i in selection.indices if i not in times and i < len(cells))
         digits = sum(len(re.sub(r"\D", "", cell).strip("0")) for cell in readings)
         if digits < _PRECISE_DIGITS:
@@ -50,7 +53,7 @@ def _counter(header: tuple[str, ...]) -> list[int]:
 
 
 def _hash(text: str) -> int:
-    return int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=4).digest()) >> 1
+    return zlib.crc32(text.encode(errors="replace")) >> 1
 
 
 class Repeats:

@@ -8,6 +8,8 @@ import math
 import shlex
 from collections.abc import Collection, Iterator
 from dataclasses import astuple
+from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import msgpack
@@ -46,9 +48,7 @@ class Screen:
         # By a column's title: its first label, and whether its labels name quantities
         self._labels: dict[str, tuple[str, bool]] = labels
         self._accepted, self._columns = accepted, [Readings(*each) for each in columns]
-        self._held = [
-            Held(*each) for each in held
-        ]  # These are suspect, unless the next clear them.
+        self._held = [Held(*each) for each in held]  # They are suspect until a row clears them.
         self._quantities, self.repeats = Quantities(), Repeats(keys, *clock)
         self.found: list[Caveat] = []  # Each adds its `cases`, which may be negative, to its kind.
 
@@ -82,8 +82,13 @@ class Screen:
             if not (column := self._columns[place]).count:
                 first = block.values[:_PREVIEW_ROWS, place]
                 column.preview(first[~np.isnan(first)].tolist(), self._accepted)
+        decided: list[Held] = []
         rows = map(Held, block.lines.tolist(), block.values.tolist())
-        decided = [each for row in rows for each in self._judge(row, judged, selection)]
+        for are_usual, run in groupby(rows, partial(self._is_usual, judged)):
+            if are_usual:
+                decided += self._learn(list(run), judged)
+            else:
+                decided += (each for row in run for each in self._judge(row, judged, selection))
         values = np.array([row.values for row in decided]).reshape(-1, width)
         return Block(values, np.array([row.line for row in decided], int), {}, block.follows)
 
@@ -109,6 +114,13 @@ class Screen:
                 )
                 self.found.append(Caveat("quantity", sum(is_other), text))
 
+    def _is_usual(self, judged: list[int], row: Held) -> bool:
+        """Most rows lie among those before them, so they can be taken together, unjudged."""
+        for place in judged:
+            if not self._columns[place].low <= row.values[place] <= self._columns[place].high:
+                return False
+        return not self._held
+
     def _judge(self, row: Held, judged: list[int], selection: Selection) -> Iterator[Held]:
         """The rows that are decided with this one."""
         if self._is_total(row, [place for place in judged if place != selection.time]):
@@ -118,7 +130,7 @@ class Screen:
         elif suspects := self._suspects(row, judged):
             yield from self._hold(row, suspects, selection)
         else:
-            self._learn(row, judged)
+            self._learn([row], judged)
             # A row with a gap says nothing of the level, so it decides no other.
             if self._held and not any(map(math.isnan, row.values)):
                 held, self._held = self._held, []
@@ -168,20 +180,19 @@ class Screen:
     def _let_in(self, rows: list[Held], places: list[int]) -> list[Held]:
         """These were counted as set aside when they came."""
         self.found.append(Caveat("absurd", -len(rows), ""))
-        for row in rows:
-            self._learn(row, places)
-        return rows
+        return self._learn(rows, places)
 
-    def _learn(self, row: Held, places: list[int]) -> None:
+    def _learn(self, rows: list[Held], places: list[int]) -> list[Held]:
         # There are two running sums: of all rows, and of those since the last header or total.
-        self._sums = self._sums or [[0.0] * (len(row.values) + 1) for _ in range(2)]
+        self._sums = self._sums or [[0.0] * (len(self._columns) + 1) for _ in range(2)]
         for sums in self._sums:
-            sums[-1] += 1
+            sums[-1] += len(rows)
         for place in places:
-            if not math.isnan(value := row.values[place]):
-                self._columns[place].learn(value)
-                for sums in self._sums:
-                    sums[place] += value
+            values = [value for row in rows if not math.isnan(value := row.values[place])]
+            self._columns[place].learn(values)
+            for sums in self._sums:
+                sums[place] += sum(values)
+        return rows
 
     def _is_total(self, row: Held, places: list[int]) -> bool:
         """Each column must hold its sum. That may be chance, unless one of them is large."""

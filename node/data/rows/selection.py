@@ -202,9 +202,9 @@ class Selection:
     def footer_label(self, cells: Sequence[str]) -> str | None:
         """Statistics below a table have a label where the rows have their first number or date."""
         index = self.watched.first_datum if self.watched else None
-        if index is None or not any(map(is_datum, cells[index + 1 :])):
+        if index is None or index >= len(cells) or not _LABEL.fullmatch(cells[index]):
             return None
-        is_word = _LABEL.fullmatch(cells[index]) and not FAULT_WORD.fullmatch(cells[index])
+        is_word = any(map(is_datum, cells[index + 1 :])) and not FAULT_WORD.fullmatch(cells[index])
         reader = (
             self.readers[self.indices.index(index)] if index in self.indices else self.label_reader
         )
@@ -261,7 +261,9 @@ class Selection:
 
         `stored` are the same cells with their types, if the format has those.
         """
-        is_wanted = all(self.has_value(index, cells[index]) for index in self.where)
+        is_wanted = not self.where or all(
+            self.has_value(index, cells[index]) for index in self.where
+        )
         if not (is_wanted or self._is_other_header(cells)):
             return [math.nan] * len(self.indices)  # What the row holds is no concern of this fit.
         if stored:

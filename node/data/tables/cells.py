@@ -27,6 +27,7 @@ SUMMARY_WORDS = r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg)"
 SUMMARY = re.compile(rf'[\s,;|"]*{SUMMARY_WORDS}:?"? *(?:[,;|\t]|(?<= )[-+\d])', re.IGNORECASE)
 _SEP_LINE = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
 _HEADER_PREFIX = re.compile(r"\A *(?:#+ *|%+ +|Data:(?= ))")
+_AROUND_CELLS = PADDING + "\n"
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 
@@ -77,11 +78,12 @@ def splitter(delimiter: str) -> Callable[[str], list[str]]:
 
 
 def split(text: str, delimiter: str) -> list[str]:
-    return stripped(splitter(delimiter)(text))
+    is_plain = delimiter != SPACES and '"' not in text
+    return stripped(text.split(delimiter) if is_plain else splitter(delimiter)(text))
 
 
 def stripped(cells: list[str]) -> list[str]:
-    return [cell.strip(PADDING + "\n") for cell in cells]
+    return [cell.strip(_AROUND_CELLS) for cell in cells]
 
 
 def without_empty_tail(cells: list[str]) -> list[str]:
