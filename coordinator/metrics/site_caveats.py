@@ -9,8 +9,8 @@ _START_OVER = "Its own output says more, and `node --start-over` reads its logs 
 _IF_SOUND = "Its own output says more, and names the flag that takes such rows in."
 _WORDING = {
     "log": (
-        "found its log truncated, replaced or changed {times}, so rows may be missing or count "
-        f"twice. {_START_OVER}"
+        "found its log truncated, replaced or changed {times}, so rows may be missing. "
+        f"{_START_OVER}"
     ),
     "place": (
         "lost its place in its log with its saved state, and skipped to the end, so rows may be "
@@ -30,9 +30,8 @@ _WORDING = {
         f"{_START_OVER}"
     ),
     "overlap": (
-        "has read a log file that begins or ends as an earlier one does, such as an edited copy, "
-        "so rows may count twice. Its own output names the file. Move the copy out of the log's "
-        "folder, and use `node --start-over`."
+        "has skipped rows of a log file that begins or ends as an earlier one does, such as an "
+        "edited copy. Its own output names the file and the remedy."
     ),
     "absurd": (
         f"has set aside {{rows}} with a reading that is absurd or looks like a marker. {_IF_SOUND}"

@@ -89,9 +89,10 @@ class Feed:
         self._path = os.fsencode(Path(options.path).absolute())
         saved = self._unpack(queue.arrived, queue.bookmark)
         self._caveats = FeedCaveats(saved.events, saved.of_rows, warn)
-        self._screen = Screen(Request.of(source).accept, saved.screen, queue.keys)
+        accepted = Request.of(source).accept
+        self._screen = Screen(accepted, saved.screen, queue.keys)
         self._lines = LineReader(source, saved.parser_state, saved.unparsed, self._screen)
-        self._device = device = self._open(options)
+        self._device = device = self._open(options, takes_copies="repeat" in accepted)
         self.can_reread = device.can_reread
         if isinstance(device, Log):
             self._find_place(device, saved, past, options.path)
@@ -145,7 +146,7 @@ class Feed:
             self._queue.arrived + new_rows, lambda: self._lines.parser.description()[0]
         )
 
-    def _open(self, options: FeedOptions) -> Device:
+    def _open(self, options: FeedOptions, takes_copies: bool) -> Device:
         path = options.path
         if options.is_serial():
             from dremnet.node.data.feeds.ports import SerialPort
@@ -153,7 +154,7 @@ class Feed:
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        log = Log(path, self._gate, self._caveats.add)
+        log = Log(path, self._gate, self._caveats.add, takes_copies)
         if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
             self._warn(f"{path} is not there. Waiting for it.")
         return log

@@ -25,6 +25,7 @@ from dremnet.node.data.tables.stream import CHUNK_BYTES
 HEAD_BYTES = 4096
 _END_BYTES = 1024
 PACKINGS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".xz": lzma.open, ".bz2": bz2.open}
+_INSIGNIFICANT = bytes(byte for byte in range(256) if byte not in b"123456789")
 _PACKED = "|".join(map(re.escape, PACKINGS))
 
 
@@ -73,9 +74,13 @@ class LogFile:
     def has(self, mark: Mark) -> bool:
         return self.mark(mark.offset) == mark
 
-    def holds(self, text: bytes) -> bool:
-        starts = range(0, self.length(), CHUNK_BYTES)
-        return any(text in self.read(start, CHUNK_BYTES + len(text)) for start in starts)
+    def find_digits(self, digits: bytes) -> int | None:
+        """Where the next digit stands after the last place that has these `significant_digits`."""
+        pattern = re.compile(b"(?s).*" + re.sub(b"[1-9]", rb"\g<0>[^1-9]*+", digits))
+        for start in reversed(range(0, self.length(), CHUNK_BYTES)) if digits else ():
+            if found := pattern.match(self.read(start, 2 * CHUNK_BYTES)):
+                return start + found.end()
+        return None
 
     def lines_before(self, offset: int) -> int:
         chunks = (
@@ -130,6 +135,11 @@ class Listed(NamedTuple):
             return 0
         with closing(LogFile(self.path)) as file:
             return max(file.lines_before(offset) - 1, 0)
+
+
+def significant_digits(text: bytes) -> bytes:
+    """What stays of rows that are saved again with other line ends, delimiters or quotes."""
+    return text.translate(None, _INSIGNIFICANT)
 
 
 def is_pattern(path: str) -> bool:

@@ -11,6 +11,7 @@ from dremnet.node.protocol.messages import FileRead
 
 _REMEMBERED_GONE = 32  # So many deleted files are remembered, in case they come back.
 _MOST_FILES_TOLD = 2000
+_DIGITS_KEPT = 48
 _SHORT_CHECKSUM = 0xFFFF  # It goes to the coordinator, so it must be too short to give a row away.
 
 
@@ -44,12 +45,14 @@ class LogPlace:
         self._others: dict[Mark, Known] = {}
         self._gone: list[Known] = []
         self.rows_forgotten = 0  # These were in deleted files that are no longer remembered.
+        # The `significant_digits` with which the current file's rows begin and end, so far
+        self.first_digits = self.last_digits = b""
         self._counts_up = False  # mostly log.2 is older than log.1, but not with every logger
 
     def pack(self) -> bytes:
         files = [self.current], [*self._others.values()], self._gone
         state = {"files": files, "inode": self.inode, "forgotten": self.rows_forgotten}
-        state["counts_up"] = self._counts_up
+        state |= {"counts_up": self._counts_up, "digits": (self.first_digits, self.last_digits)}
         return msgpack.packb(state, unicode_errors="surrogateescape")
 
     @classmethod
@@ -59,6 +62,7 @@ class LogPlace:
         place._others = {known.mark: known for known in others}
         place.inode, place.rows_forgotten = state["inode"], state["forgotten"]
         place._counts_up = state["counts_up"]
+        place.first_digits, place.last_digits = state.get("digits", (b"", b""))
         return place
 
     def pass_over(self, files: Iterable[Listed], is_unwanted: bool = False) -> None:
@@ -74,8 +78,12 @@ class LogPlace:
         if (left := self.current).rows or (left.mark.offset and left.mark not in self._others):
             self._others[left.mark] = left
         self._others.pop(known.mark, None)
-        self.current = known
+        self.current, self.first_digits, self.last_digits = known, b"", b""
         self.forget(vanished)
+
+    def note_digits(self, digits: bytes) -> None:
+        self.first_digits = (self.first_digits + digits)[:_DIGITS_KEPT]
+        self.last_digits = (self.last_digits + digits)[-_DIGITS_KEPT:]
 
     def drop(self, known: Known) -> None:
         """Its rows live on in another entry."""

@@ -6,16 +6,22 @@ from contextlib import closing, suppress
 from functools import partial
 
 from dremnet.node.data.feeds.device import POLL_SECONDS, Device, OtherFile, Piece, StopGate
-from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, LogFile, LogFolder
+from dremnet.node.data.feeds.log_files import (
+    HEAD_BYTES,
+    Listed,
+    LogFile,
+    LogFolder,
+    significant_digits,
+)
 from dremnet.node.data.feeds.log_place import Known, LogPlace, Survey, unwanted_among
 from dremnet.node.data.tables.stream import CHUNK_BYTES
 from dremnet.node.protocol.messages import FileRead
 
 _SETTLING_SECONDS = 0.5  # a rotation that is under way looks like damage
+_STALLED_SECONDS = 5.0  # A copy that has not grown for so long is taken to be complete.
 _LONGEST_PAUSE = 2.0
 _IDLE_SHARE = 0.02  # Looking at a folder in which nothing is new takes this share of the time.
 _FIRST_ROWS = 3
-_LAST_BYTES = 256
 
 
 class Log(Device):
@@ -23,15 +29,17 @@ class Log(Device):
 
     can_reread = True
 
-    def __init__(self, path: str, gate: StopGate, report: Callable[[str, int, str], None]) -> None:
+    def __init__(
+        self, path: str, gate: StopGate, report: Callable[[str, int, str], None], takes_copies: bool
+    ) -> None:
         """`report` takes a caveat's kind, count and text."""
-        self._path, self._gate, self._report = path, gate, report
+        self._path, self._gate, self._report, self._takes_copies = path, gate, report, takes_copies
         self._report_trouble = partial(report, "log", 1)
         self._folder, self._place = LogFolder(path), LogPlace()
         self._file: LogFile | None = None
         self._chunk = b""  # the last one that was read
-        # While something looks wrong, this has the files' inodes and the time when that began.
-        self._trouble: tuple[list[int], float] | None = None
+        # While something looks wrong, this has what was seen and the time when that began.
+        self._trouble: tuple[object, float] | None = None
 
     def is_there(self) -> bool:
         return bool(self._folder.settled_files())
@@ -96,9 +104,13 @@ class Log(Device):
 
     def note_rows(self, count: int) -> None:
         known = self._place.current
+        chunk, self._chunk = self._chunk, b""
+        lines = chunk.splitlines(keepends=True)
+        if known.rows or count:  # The digits of a header would fit every file.
+            rows = chunk if known.rows else b"".join(lines[-count:])
+            self._place.note_digits(significant_digits(rows))
         if count and self._file and known.rows < _FIRST_ROWS:
             # The rows may be the chunk's last lines, and only a mark after them tells files apart.
-            lines = self._chunk.splitlines(keepends=True)
             later = min(max(known.rows + count - _FIRST_ROWS, 0), len(lines))
             offset = known.mark.offset - sum(map(len, lines[len(lines) - later :]))
             known = known._replace(start=self._file.mark(offset))
@@ -148,19 +160,15 @@ class Log(Device):
         if (known.rows or is_unlisted) and (chunk := self._read()):
             return chunk
         if remedy := self._find_trouble(files, survey):
-            return remedy() if self._has_settled(files) else None
+            return remedy() if self._has_settled(files, survey) else None
         self._trouble = None
         for file, before in survey.unread:
             is_begun = known.mark.offset or (self._file and self._file.inode == file.inode)
             if known.rows or before.rows or not (is_begun and file.has(known.mark)):
-                repeats = not before.rows and place.has_read_one_like(file, _FIRST_ROWS)
-                piece = self._turn_to(file, before, survey)
-                if repeats:
-                    text = f"{file.path.name} begins or ends as a file before it does."
-                    self._report(
-                        "overlap", 1, f"{text} Rows of both that have no time count twice."
-                    )
-                return piece
+                is_like = not before.rows and place.has_read_one_like(file, _FIRST_ROWS)
+                if is_like and not self._takes_copies:
+                    return self._skip_copy(file, survey)
+                return self._turn_to(file, before, survey)
             if file.length > known.mark.offset:  # it has the header that has been read
                 self._open(file)
                 return self._read()
@@ -170,7 +178,7 @@ class Log(Device):
         if self._place.current.rows and not survey.own and files:
             if alike := self._changed_current(survey):
                 return lambda: self._skip_changed(alike, survey)
-            if not self._file:
+            if not self._file and survey.unread:  # An empty log may yet be filled with a copy.
                 return self._give_up_place
         elif self._may_have_been_moved(files):
             return self._give_up_place
@@ -186,10 +194,7 @@ class Log(Device):
         return is_begun and is_alone and files[0].inode != self._place.inode
 
     def _changed_current(self, survey: Survey) -> Listed | None:
-        known, last = self._place.current, b""
-        if self._file:  # it is still open, though another may have taken its name
-            size = min(_LAST_BYTES, known.mark.offset // 2)
-            last = self._file.read(known.mark.offset - size, size)
+        place, known = self._place, self._place.current
         for listed, before in survey.unread[::-1]:
             if before.rows or listed.content.is_damaged:
                 continue
@@ -197,32 +202,64 @@ class Log(Device):
                 # An older state has no mark after the first rows.
                 is_long = not known.start.offset and known.mark.offset >= HEAD_BYTES
                 has_head = is_long and file.mark(HEAD_BYTES).head == known.mark.head
-                if known.resembles(listed) or has_head or (last and file.holds(last)):
+                ends = () if self._takes_copies else (place.first_digits, place.last_digits)
+                if known.resembles(listed) or has_head or any(map(file.find_digits, ends)):
                     return listed
         return None
 
-    def _has_settled(self, files: list[Listed]) -> bool:
-        inodes, now = [file.inode for file in files], time.monotonic()
-        if not self._trouble or self._trouble[0] != inodes:
-            self._trouble = inodes, now
-        return now >= self._trouble[1] + _SETTLING_SECONDS
+    def _after_last_row(self, listed: Listed) -> int | None:
+        """Where that file goes on after the last rows that were read, if it has them."""
+        with closing(LogFile(listed.path)) as file:
+            return file.find_digits(self._place.last_digits)
+
+    def _has_settled(self, files: list[Listed], survey: Survey) -> bool:
+        seen, seconds, now = [file.inode for file in files], _SETTLING_SECONDS, time.monotonic()
+        copy = None if survey.own else self._changed_current(survey)
+        if (
+            copy
+            and copy.length < self._place.current.mark.offset
+            and not self._after_last_row(copy)
+        ):
+            seen, seconds = [*seen, copy.length], _STALLED_SECONDS  # It may still be on its way.
+        if not self._trouble or self._trouble[0] != seen:
+            self._trouble = seen, now
+        return now >= self._trouble[1] + seconds
 
     def _skip_changed(self, file: Listed, survey: Survey) -> Piece:
         before = self._place.current
-        known = before._replace(mark=file.content.whole)
-        piece = self._turn_to(file, known, survey._replace(vanished=[]))
+        piece, skipped = self._skip_into(file, before, survey._replace(vanished=[]))
         self._place.drop(before)
         self._report_trouble(
-            f"{file.path.name} was changed before the place that had been read. So that no row "
-            "counts twice, all that it holds now is skipped."
+            f"{file.path.name} was changed before the place that had been read. {skipped} "
+            "--start-over reads it again."
         )
         return piece
 
+    def _skip_copy(self, file: Listed, survey: Survey) -> Piece:
+        piece, skipped = self._skip_into(file, Known(rows=1), survey)
+        text = (
+            f"{file.path.name} begins or ends as a file before it does. {skipped} Move a copy out "
+            "of the folder, or else give --accept repeat; and then --start-over."
+        )
+        self._report("overlap", 1, text)
+        return piece
+
+    def _skip_into(self, listed: Listed, known: Known, survey: Survey) -> tuple[Piece, str]:
+        """Turn to a file that has rows which were read before, and say what is skipped."""
+        place, offset = self._place, self._after_last_row(listed)
+        digits = place.first_digits, place.last_digits
+        with closing(LogFile(listed.path)) as file:
+            piece = self._turn_to(
+                listed, known._replace(mark=file.mark(offset or listed.length)), survey
+            )
+            place.first_digits, place.last_digits = digits if offset else (digits[0], b"")
+        skipped = "up to the last row that was read" if offset else "now"
+        return piece, f"So that no row counts twice, all that it holds {skipped} is skipped."
+
     def _give_up_place(self) -> Piece:
         self._report_trouble(
-            f"{self._path} was truncated or replaced, and no copy is beside it. It is read from "
-            "its start, so rows in it that were read before may count twice, and any that were "
-            "removed unread are lost."
+            f"{self._path} was truncated or replaced by other rows, and no copy is beside it. It "
+            "is read from its start, and any rows that were removed unread are lost."
         )
         self._place.turn_to(Known(), [self._place.current])
         return OtherFile()

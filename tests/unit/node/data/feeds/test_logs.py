@@ -4,6 +4,7 @@ import lzma
 import os
 import random
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -297,12 +298,57 @@ def test_a_log_of_only_a_header_gets_rows_and_is_moved_away(log, reader, tmp_pat
     assert reader.caveats == ({} if is_up else {"log": 1})
 
 
-def test_an_edited_copy_that_is_read_beside_the_log_has_a_caveat(log, reader):
-    log.with_name("log.csv.old").write_bytes(lines(range(20)))
-    log.write_bytes(lines([*range(10), *range(15, 21)]))
+def test_an_edited_copy_that_is_read_beside_the_log_counts_once(log, reader):
+    log.with_name("log.csv.old").write_bytes(lines(range(40)))
+    log.write_bytes(lines([*range(10), *range(15, 42)]))
     reader.start(starts_over=True)
-    wait_until(lambda: [20, 40] in reader.rows, lambda: reader.warnings)
+    reader.expect(range(42))
     assert reader.caveats == {"overlap": 1} and "log.csv begins or ends" in reader.warnings[0]
+
+
+def test_files_that_begin_alike_by_chance_may_be_accepted(log):
+    log.with_name("log.csv.1").write_bytes(lines([0, 0, 0, 1]))
+    log.write_bytes(lines([0, 0, 0, 2]))
+    reader = Reader(log, follow=True, accept=["repeat"])
+    reader.start(starts_over=True)
+    reader.expect([0, 0, 0, 1, 0, 0, 0, 2])
+    reader.stop()
+
+
+SAVED_AGAIN = {
+    "line ends": lambda text: text.replace(b"\n", b"\r\n"),
+    "byte-order mark": lambda text: b"\xef\xbb\xbf" + text,
+    "delimiter and zeros": lambda text: text.replace(b",", b".0;").replace(b"a.0", b"a"),
+    "without its first rows": lambda text: b"a,y" + text[text.index(b"\n30,") :],
+}
+
+
+@pytest.mark.parametrize("is_up", [False, True])
+@pytest.mark.parametrize("change", SAVED_AGAIN)
+def test_a_log_that_is_saved_again_goes_on_after_its_last_row(log, reader, change, is_up):
+    log.write_bytes(lines(range(60)))
+    reader.start()
+    reader.expect(range(60))
+    if not is_up:
+        reader.stop()
+    log.with_name("draft").write_bytes(SAVED_AGAIN[change](lines(range(70))))
+    log.with_name("draft").replace(log)
+    if not is_up:
+        reader.start()
+    reader.expect(range(70))
+    assert reader.caveats == {"log": 1}
+
+
+@pytest.mark.parametrize("at_first", [0, 200])
+def test_a_log_that_is_slowly_overwritten_by_its_copy_counts_once(log, reader, at_first):
+    log.write_bytes(lines(range(100)))
+    reader.start()
+    reader.expect(range(100))
+    log.write_bytes((copy := lines(range(110)))[:at_first])
+    time.sleep(1)  # The copy stalls for longer than a rotation may take.
+    append(log, copy[at_first:])
+    reader.expect(range(110))
+    assert reader.caveats == {}
 
 
 def test_rows_whose_header_is_gone_are_counted_as_left_out(log, reader):
