@@ -15,6 +15,7 @@ from typing import NamedTuple
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.metrics.caveats import row_caveats
+from dremnet.coordinator.metrics.columns import alike_columns
 from dremnet.coordinator.metrics.site_caveats import describe_cases
 from dremnet.coordinator.metrics.sites import (
     best_informed,
@@ -26,8 +27,16 @@ from dremnet.coordinator.metrics.sites import (
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import SiteNotes, Summary
+from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
-from dremnet.node.protocol.messages import Farewell, FileRead, Interim, InterimRequest, Report
+from dremnet.node.protocol.messages import (
+    Farewell,
+    FileRead,
+    Interim,
+    InterimRequest,
+    Report,
+    Verdict,
+)
 
 _PAUSE_SECONDS = 1.0
 _PAUSE_BY_WORK = 10  # so that a large model spends no more than a tenth of its time on this
@@ -53,10 +62,15 @@ class Surveyor:
         earlier = files.read_interim(recorder.folder) or {}
         self._notes, self._logs = earlier.get("site_notes", {}), earlier.get("logs", {})
         self._epochs = dict.fromkeys(recorder.scenario.ids.tolist(), recorder.ledger.round)
+        self._with_rows: set[int] = set()
+        self.are_sites_unlike = bool(earlier) and self._are_unlike(earlier)
 
     def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
         """Call it when a round of these members has just been recorded."""
-        if now >= self._due or at_once:
+        # A site's first rows may be unlike the others', and the sensors must hear of that at once.
+        with_rows = {sensor for sensor, report in self._reports.items() if report.rows_used}
+        if now >= self._due or at_once or not with_rows <= self._with_rows:
+            self._with_rows = with_rows
             self._round, self._asked_at = self._recorder.ledger.round, now
             self._awaited, self._answers, self._due = set(members), {}, now + _PAUSE_SECONDS
             self._estimates = self._recorder.estimates
@@ -70,11 +84,15 @@ class Surveyor:
         self._awaited.remove(sensor)
         self._answers[sensor] = interim.farewell
         if not self._awaited:
-            began = time.process_time()
+            began, summary = time.process_time(), self._summary()
+            if self._are_unlike(summary) != self.are_sites_unlike:
+                self.are_sites_unlike = not self.are_sites_unlike
+                for member in list(self._roster.members.values()):
+                    self._roster.send(member, Verdict(self.are_sites_unlike))
             # It is no part of the record, so a run need not end for it.
             path, private = self._recorder.folder / files.INTERIM, self._recorder.has_private_files
             with suppress(OSError), replacing(path, private=private) as file:
-                file.write(json.dumps(self._summary()).encode())
+                file.write(json.dumps(summary).encode())
             self._took.append(now - self._asked_at + time.process_time() - began)
             self._due = max(self._due, now + min(_PAUSE_BY_WORK * min(self._took), _LONGEST_PAUSE))
 
@@ -85,6 +103,12 @@ class Surveyor:
     def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
         """What a site has said of its rows stands for as long as they are in the answer."""
         return {sensor: said for sensor, said in self._notes.items() if int(sensor) not in present}
+
+    def _are_unlike(self, summary: Summary) -> bool:
+        with suppress(InputError):
+            alike_columns(self._recorder.scenario, summary)
+            return False
+        return True
 
     def _summary(self) -> Summary:
         scenario, ledger = self._recorder.scenario, self._recorder.ledger

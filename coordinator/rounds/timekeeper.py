@@ -152,7 +152,8 @@ class Timekeeper(ABC):
         """Those of the sensors that can still use a relayed message."""
 
     def _greet(self, sensor: int) -> Welcome:
-        return self._welcome(sensor)._replace(log=self.surveyor.log_of(sensor))
+        log, are_unlike = self.surveyor.log_of(sensor), self.surveyor.are_sites_unlike
+        return self._welcome(sensor)._replace(log=log, are_sites_unlike=are_unlike)
 
     @abstractmethod
     def _welcome(self, sensor: int) -> Welcome: ...

@@ -14,6 +14,7 @@ import numpy as np
 
 from dremnet.coordinator.metrics import sites as reports
 from dremnet.coordinator.metrics.caveats import row_caveats
+from dremnet.coordinator.metrics.columns import Columns, alike_columns
 from dremnet.coordinator.metrics.sites import Sites
 from dremnet.coordinator.record.folder import FIT
 from dremnet.coordinator.record.ownership import has_private_files
@@ -53,12 +54,7 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     if len(counts) < scenario.sensors or not present:
         raise RunError(f"A sensor was lost, so the fit lacks rows. The record is in {folder}.")
     sites = _sites(scenario, source, list(counts.values()))
-    columns = {
-        sites[sensor - 1].file: reports.read_columns(summary, sensor)
-        for sensor in present
-        if counts[sensor].rows_used
-    }
-    refusals.require_alike(columns, source)
+    columns = alike_columns(scenario, summary)
     rows = sum(site.rows_used for site in sites)
     refusals.require_rows(rows, sum(site.rows_skipped for site in sites), scenario.dimension)
     found = [
@@ -109,7 +105,7 @@ def read_fit(scenario: Scenario, summary: Summary, folder: Path) -> Fit:
     )
 
 
-def _whole_names(columns: refusals.Columns) -> dict[str, str]:
+def _whole_names(columns: Columns) -> dict[str, str]:
     """For each column that was chosen by the beginning of its name, the name at every site."""
     titles: dict[str, set[str]] = {}
     for chosen, title, *_ in chain[ColumnRead](*columns.values()):

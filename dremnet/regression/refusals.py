@@ -5,24 +5,19 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
+from dremnet.coordinator.metrics.columns import require_alike
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.output import list_some
 from dremnet.node.data.files import own_table
 from dremnet.node.data.rows.reader import RowReader
-from dremnet.node.data.rows.terms import is_same_step
-from dremnet.node.data.tables.columns import quantity_name
 from dremnet.node.estimators import ESTIMATORS, factors
 from dremnet.node.estimators.results import Precision
 from dremnet.node.estimators.summing import Summing
-from dremnet.node.protocol.messages import ColumnRead
 
 MAX_CONDITION = 1e8  # Beyond this, rounding reaches the sixth digit.
 _ROWS_AT_ONCE = 5000
-_ONE_QUANTITY = "If they are one quantity, give --accept mixed."
-Columns = Mapping[str, list[ColumnRead]]  # by site
 
 
 def require_fittable(scenario: Scenario) -> None:
@@ -70,45 +65,6 @@ def require_rows(used: int, skipped: int | None, dimension: int) -> None:
     if used < dimension:
         rows = f"{used} complete rows" + f" ({skipped} skipped)" * bool(skipped)
         raise InputError(f"{rows} cannot determine {dimension} coefficients.")
-
-
-def require_alike(columns: Columns, source: Files) -> None:
-    """Each chosen column must hold the same quantity at every site, and a lag the same step."""
-    kinds: dict[str, dict[str, str]] = {}
-    titles: dict[str, dict[str, str]] = {}
-    steps: dict[str, dict[float, str]] = {}
-    for site, own in columns.items():
-        for chosen, title, kind, unit, step in own:
-            if step:  # A clock of plain numbers can be compared only with its namesakes.
-                steps.setdefault(unit or chosen, {}).setdefault(step, f"{step:.6g} in {site}")
-            if kind in ("", "steps"):
-                continue
-            alike = "time" if kind in ("clock", "duration") else kind
-            kinds.setdefault(chosen, {}).setdefault(alike, f"{unit or 'plain numbers'} in {site}")
-            if title and not title.isdecimal():
-                name = quantity_name(title)
-                titles.setdefault(chosen, {}).setdefault(name, f"{title!r} in {site}")
-    for chosen, found in kinds.items():
-        if len(found) > 1:
-            raise InputError(
-                f"{chosen!r} holds {', but '.join(found.values())}. "
-                "Write that column alike at every site."
-            )
-    if "mixed" in source.accept:
-        return
-    for chosen, found in titles.items():
-        if len(found) > 1:
-            raise InputError(
-                f"{chosen!r} selects columns of different names: "
-                f"{list_some([*found.values()], ', ')}. Choose the columns by their whole names, "
-                f"and bring them to one unit. {_ONE_QUANTITY}"
-            )
-    for spans in steps.values():
-        if not is_same_step(min(spans), max(spans)):
-            raise InputError(
-                f"A lag counts steps of {spans[min(spans)]}, but of {spans[max(spans)]}, and both "
-                f"would get one coefficient. Bring the rows to one interval. {_ONE_QUANTITY}"
-            )
 
 
 def require_distinct(sums: Mapping[str, Floats], source: Files) -> None:

@@ -18,6 +18,7 @@ from dremnet.node.protocol.messages import (
     Rejoin,
     Share,
     Tick,
+    Verdict,
     Welcome,
 )
 from dremnet.node.rounds.barrier_rounds import BarrierRounds
@@ -47,7 +48,7 @@ class BarrierSession:
         report, and with True after each tick, which settles the rounds before it.
         """
         self._uplink, self._peers, self._on_progress = uplink, peers, on_progress
-        self._describe = describe
+        self._site, self._describe = site, describe
         self.tell, self.post = uplink.send, peers.post
         self._held_back: list[tuple[float, list[int], Share]] = []  # a heap, by when each is due
         self._rounds = BarrierRounds(site, welcome, self)
@@ -163,6 +164,8 @@ class BarrierSession:
             self._mailbox.put(message)
         elif type(message) is InterimRequest:
             self.tell(Interim(message.round, self._describe(message.round)))
+        elif type(message) is Verdict:
+            self._site.are_sites_unlike = message.are_sites_unlike
         elif type(message) is Keys:
             self._peers.admit(message.public_keys)
         else:

@@ -30,6 +30,7 @@ from dremnet.node.protocol.messages import (
     Rejoin,
     Share,
     StartAnew,
+    Verdict,
     Welcome,
 )
 from dremnet.node.protocol.settings import Settings
@@ -151,6 +152,8 @@ class ClockSession:
             self._rounds.put(message, now)
         elif type(message) is InterimRequest:
             self.tell(Interim(message.round, self._process.interim(message.round)))
+        elif type(message) is Verdict:
+            self._site.are_sites_unlike = message.are_sites_unlike
         elif type(message) is Keys:
             self._peers.admit(message.public_keys)
         else:

@@ -29,6 +29,10 @@ STANDARD_OUTPUT = "-"
 _BEGINNING = b'{"round": '
 _POLL_SECONDS = 0.05
 _CONFIRMATION_SECONDS = 0.25
+_WITHHELD = (
+    "The estimate is withheld, as the sites' columns hold unlike quantities. "
+    "`dremnet status` on the coordinator's machine names them, and the remedy."
+)
 
 
 class _Result(NamedTuple):
@@ -50,6 +54,8 @@ class EstimateFile:
         self._path = None if target == STANDARD_OUTPUT else _writable(target)
         self._warn, self._has_failed = warn, False
         self._lock, self._closing = threading.Lock(), threading.Event()
+        self._site: LocalSite | None = None
+        self._is_withheld = False
         self._names: list[str] = []
         self._snapshots: Sequence[Snapshot] = ()
         self._cancellable_seconds = 0.0
@@ -63,7 +69,7 @@ class EstimateFile:
     def begin(self, site: LocalSite, deadline: float) -> Callable[[bool], None]:
         """At each joining. Returns what to call after each report, and with True after a tick."""
         self._names, self._snapshots = parameter_names(site.settings), site.history.snapshots
-        self._cancellable_seconds = 2 * deadline
+        self._site, self._cancellable_seconds = site, 2 * deadline
         self._note(self._snapshots, True)
         return partial(self._note, self._snapshots)
 
@@ -113,6 +119,11 @@ class EstimateFile:
                 ):
                     self._release()
                 due, self._due = self._due or unwritten, []
+                if self._site and self._site.are_sites_unlike != self._is_withheld:
+                    self._is_withheld = not self._is_withheld
+                    due = due or [*filter(None, [self._last])]
+                    if self._is_withheld:
+                        self._warn(_WITHHELD)
             if not self._path:
                 sys.stdout.write("".join(self._line(result) for result in due if result.round))
             elif due:
@@ -132,6 +143,7 @@ class EstimateFile:
 
     def _line(self, result: _Result) -> str:
         values = np.frombuffer(result.estimate, WIRE_FLOAT).tolist()
+        values = [math.nan] * len(values) if self._is_withheld else values
         content = {
             "round": result.round,
             "time": round(result.time, 3),

@@ -49,6 +49,7 @@ class Welcome(NamedTuple):
     service: bool  # the coordinator will be back whenever it goes
     period: float = 0.0  # of rounds by the clock; it is 0 under the barrier
     log: tuple[FileRead, ...] = ()  # as this sensor last told of it
+    are_sites_unlike: bool = False  # as in `Verdict`
 
 
 class Ready(NamedTuple):
@@ -187,6 +188,12 @@ class Interim(NamedTuple):
     farewell: Farewell
 
 
+class Verdict(NamedTuple):
+    """It has changed since the `Welcome` whether the sites' rows may be pooled."""
+
+    are_sites_unlike: bool
+
+
 class Keys(NamedTuple):
     """The list of keys has changed since the `Welcome`."""
 
@@ -272,7 +279,7 @@ class StartAnew(NamedTuple):
 
 MESSAGES = (
     Hello, Refusal, Welcome, Ready, Plan, Tick, Share, Report, Probe, Position, Rejoin, Finish,
-    Farewell, Leaving, Orders, Heard, Relay, InterimRequest, Interim, Keys, ClockStart,
-    Schedule, Done, LogPart, Receipt, StartAnew,
+    Farewell, Leaving, Orders, Heard, Relay, InterimRequest, Interim, Verdict, Keys,
+    ClockStart, Schedule, Done, LogPart, Receipt, StartAnew,
 )  # fmt: skip
 Message = tuple[Any, ...]

@@ -20,6 +20,8 @@ from dremnet.node.rounds.round_step import RoundStep
 class LocalSite:
     """That of a synthetic source, which saves nothing. `node.data.site` has those of data."""
 
+    are_sites_unlike = False  # The coordinator has found that their rows must not be pooled.
+
     def __init__(self, sensor: int, welcome: Welcome, settings: Settings) -> None:
         self.sensor, self.settings, self.run = sensor, settings, welcome.run
         self._fingerprint = settings.fingerprint()  # before a plug-in can change its options
@@ -89,6 +91,7 @@ class LocalSite:
 
     def _go_back(self, welcome: Welcome, known: list[Snapshot]) -> None:
         """To the last round that the coordinator has on record for this sensor."""
+        self.are_sites_unlike = welcome.are_sites_unlike
         last, estimate = welcome.last_round, welcome.estimate
         if not are_floats(estimate, self.settings.dimension):
             raise MalformedError("not an estimate")

@@ -10,6 +10,7 @@ from dremnet.coordinator.record.folder import read_interim
 
 from support.feeds import append, rotate
 from support.processes import reserved_port, wait_until
+from support.records import read_lines
 from support.scenarios import save
 from support.service import Service, stop
 from support.sites import as_csv, make_rows
@@ -135,3 +136,30 @@ def test_a_marker_repeated_lines_and_a_new_unit_leave_the_fit_exact(service):
     now = service.await_status(lambda now: now.sites[0]["doubts"] == counts)
     assert "set aside 2 rows under a header" in " ".join(now.warnings)
     service.await_exact()
+
+
+def test_sites_with_unlike_units_show_no_estimate_until_that_is_mended(service):
+    shown = service.home(1) / "estimate.json"
+
+    def await_estimate(is_withheld):
+        def look():
+            return [None in each["estimate"] for each in read_lines(shown)] == [is_withheld]
+
+        wait_until(look, lambda: read_lines(shown))
+
+    for sensor, unit in ((1, "C"), (2, "F")):
+        (service.home(sensor) / "log.csv").write_text(f"a ({unit}),b,y\n")
+    service.log(100)
+    service.start_coordinator("--service", "--set", "network.quorum=1")
+    service.start_site(2)
+    service.start_site(1, "--estimate-file", shown).wait_for("The estimate is withheld")
+    await_estimate(is_withheld=True)
+    stop(service.nodes[2])  # Its rows stay in the answer.
+    wait_until(lambda: "absent" in read_interim(service.folder)["sites"]["2"], "a survey")
+    assert "different names" in str(service.await_status(lambda now: not now.fit).warnings)
+    log = service.home(2) / "log.csv"
+    log.write_text(log.read_text().replace("(F)", "(C)"))
+    service.start_site(2, "--start-over")
+    exact = service.await_exact().fit.coefficients
+    await_estimate(is_withheld=False)
+    wait_until(lambda: np.allclose(read_lines(shown)[0]["estimate"], exact), "the exact fit")

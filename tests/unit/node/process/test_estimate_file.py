@@ -16,8 +16,9 @@ def snapshot(k, value):
 
 def test_the_file_follows_a_round_that_is_cancelled_and_done_again(tmp_path):
     path, snapshots = tmp_path / "estimate.json", [snapshot(1, 1.0)]
-    settings = SimpleNamespace(source={"kind": "gaussian"}, dimension=1)
+    settings = SimpleNamespace(data=None, dimension=1)
     site = SimpleNamespace(settings=settings, history=SimpleNamespace(snapshots=snapshots))
+    site.are_sites_unlike = False
     shown = EstimateFile(str(path), print)
     note = shown.begin(site, deadline=60)
 
