@@ -1,5 +1,8 @@
 """Questions about the connectivity of graphs. Sensors count from 0 here."""
 
+from bisect import bisect_left
+from functools import partial
+
 import numpy as np
 
 from dremnet.topologies.graph import Ints
@@ -88,13 +91,9 @@ def smallest_window(members: Ints, links: list[Ints]) -> int:
             while first + enough <= len(links) and not connected(first, first + enough):
                 too_short, enough = enough, enough + 2 * (enough - too_short)
             enough = min(enough, len(links) - first + 1)
-            while enough - too_short > 1:
-                middle = (too_short + enough) // 2
-                if connected(first, first + middle):
-                    enough = middle
-                else:
-                    too_short = middle
-            h, first = enough, first + 1
+            stops = range(first + too_short + 1, first + enough)
+            h = too_short + 1 + bisect_left(stops, True, key=partial(connected, first))
+            first += 1
     return h
 
 

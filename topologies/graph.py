@@ -31,11 +31,18 @@ class Graph:
     layers: int = 1
 
     @classmethod
+    def from_slots(
+        cls, size: int, senders: Ints, receivers: Ints, weights: Floats, **more: Any
+    ) -> "Graph":
+        """The slots may come in any order. `more` has the other fields."""
+        order = np.argsort(receivers * size + senders, kind="stable")
+        return cls(size, senders[order], receivers[order], weights[order], **more)
+
+    @classmethod
     def from_links(cls, senders: Ints, receivers: Ints, weights: Floats, own: Floats) -> "Graph":
         everyone = np.arange(len(own))
         senders, receivers = np.append(senders, everyone), np.append(receivers, everyone)
-        order = np.argsort(receivers * len(own) + senders, kind="stable")
-        return cls(len(own), senders[order], receivers[order], np.append(weights, own)[order])
+        return cls.from_slots(len(own), senders, receivers, np.append(weights, own))
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike) -> "Graph":
@@ -52,9 +59,8 @@ class Graph:
         senders = np.concatenate([graph.senders for graph in graphs]) * layers + layer
         receivers = np.concatenate([graph.receivers for graph in graphs]) * layers + layer
         weights = np.concatenate([graph.weights for graph in graphs])
-        order = np.argsort(receivers, kind="stable")
-        slots = senders[order], receivers[order], weights[order]
-        return cls(first.size * layers, *slots, first.pushed, layers)
+        size = first.size * layers
+        return cls.from_slots(size, senders, receivers, weights, pushed=first.pushed, layers=layers)
 
     def layer(self, index: int) -> tuple["Graph", Ints]:
         """One layer as a graph of its own, and its slots in this one."""
@@ -69,8 +75,7 @@ class Graph:
             np.append(getattr(self, name)[ours], getattr(other, name)[theirs])
             for name in ("senders", "receivers", "weights")
         )
-        order = np.argsort(receivers, kind="stable")
-        mixed = Graph(self.size, senders[order], receivers[order], weights[order])
+        mixed = Graph.from_slots(self.size, senders, receivers, weights)
         # Each sender counts its receivers by the graph that it follows itself.
         vars(mixed)["out_degrees"] = np.where(chosen, other.out_degrees, self.out_degrees)
         return mixed
@@ -101,7 +106,7 @@ class Graph:
 
     @cached_property
     def out_degrees(self) -> Ints:
-        """As scheduled: a sender cannot know which of its messages will be lost."""
+        """These are as scheduled, since a sender cannot know which of its messages will be lost."""
         return np.bincount(self.senders, minlength=self.size) - 1
 
     @cached_property

@@ -70,7 +70,7 @@ class Topology:
     """
 
     directed = False
-    period: int | None = None  # the graphs repeat after this many rounds, if they ever do
+    period: int | None = None
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind in TOPOLOGIES and TOPOLOGIES[kind].__module__ == "dremnet.topologies.kinds":
@@ -147,14 +147,7 @@ class _AmongPresent(Topology):
         senders = np.append(self._up[graph.senders], self._down)
         receivers = np.append(self._up[graph.receivers], self._down)
         weights = np.append(graph.weights, np.ones(len(self._down)))
-        order = np.argsort(receivers, kind="stable")
-        return replace(
-            graph,
-            size=self.sensors,
-            senders=senders[order],
-            receivers=receivers[order],
-            weights=weights[order],
-        )
+        return Graph.from_slots(self.sensors, senders, receivers, weights, pushed=graph.pushed)
 
 
 _among_present = lru_cache(maxsize=64)(_AmongPresent)

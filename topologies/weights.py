@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dremnet.topologies.checks import components
 from dremnet.topologies.graph import SUM_TOLERANCE, Floats, Graph, Ints
 
 _SINKHORN_STEPS = 10_000
@@ -60,8 +61,6 @@ def _balance(size: int, senders: Ints, receivers: Ints, in_degree: Ints) -> Floa
     """Doubly stochastic weights for a digraph. They exist if every link lies on a cycle."""
     if np.array_equal(in_degree, np.bincount(senders, minlength=size)):
         return np.full(len(senders), 1 / (1 + in_degree.max()))
-    from dremnet.topologies.checks import components  # SciPy is slow to load, and seldom needed
-
     component = components(size, senders, receivers)
     on_cycles = np.array_equal(component[senders], component[receivers])
     # Sinkhorn and Knopp: scale rows and columns in turn. The first step gives uniform weights.

@@ -67,7 +67,7 @@ def quartiles(trial_mse: Floats) -> Floats:
 
 
 def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
-    """For a comparison's row. No variant is the best for having left its worst trials out."""
+    """Ranks a comparison's row. No variant is the best for having left its worst trials out."""
     return row.get("diverged_trials", 0), np.inf if row[measure] is None else row[measure]
 
 

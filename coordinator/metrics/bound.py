@@ -14,7 +14,7 @@ from dremnet.node.estimators.drem.mixing import ROUNDING
 from dremnet.node.model.model import Dynamics
 from dremnet.node.protocol.settings import time_step
 
-_MOST_FILTER_STEPS = 100_000  # some two seconds
+_MOST_FILTER_STEPS = 100_000  # These take about two seconds.
 _SETTLED = 1e-12
 _VAGUE_PRIORS = np.array([1e8, 1e9])  # times the variance that one round's measurements leave
 _FORGOTTEN = 1e-4  # once the errors from the two priors are this close, neither matters
@@ -79,10 +79,8 @@ def _by_time_step(scenario: Scenario, rounds: Ints, first: int | None) -> Floats
 
 def _tracking_mse(information: Information, dynamics: Dynamics, first: int, rounds: Ints) -> Floats:
     """Riccati's recursion. It starts from two vague priors, which stand for no knowledge of θ."""
-    (transition, noise), identity = (
-        dynamics.matrices(information.dimension),
-        np.eye(information.dimension),
-    )
+    transition, noise = dynamics.matrices(information.dimension)
+    identity = np.eye(information.dimension)
     sizes = np.diagonal(next(information.each_round()))
     variances = 1 / np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1))
 
@@ -154,7 +152,7 @@ def _walk_mse_closed_form(gained: Floats, variance: float, counts: Ints) -> Floa
 
 
 def _trace_of_inverse(information: Floats, rounds: Ints) -> Floats:
-    """NaN if singular. The rank tolerance grows with `rounds`, as rounding errors do."""
+    """It is NaN for a singular matrix. The tolerance grows with `rounds`, as rounding errors do."""
     information = np.nan_to_num(information, nan=0, posinf=0, neginf=0)
     scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     scale = np.where(scale > 0, scale, 1)

@@ -29,7 +29,7 @@ _POOLED = 'estimator.kind = "pooled" counts each row once, whatever the network 
 
 
 def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
-    """For a run on data."""
+    """The caveats of a run on data."""
     account = _Account(scenario, summary)
     caveats = [
         f"Sensor {sensor} was scripted to misread or lie, so this is not the fit of the data."

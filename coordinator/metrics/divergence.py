@@ -27,7 +27,7 @@ def divergence_text(k: int) -> str:
 
 
 def overflow_round(reason: str) -> int | None:
-    """A sensor's failure reaches the coordinator as text."""
+    """The round is read from the `reason`, as a sensor's failure reaches us as text."""
     found = re.search(r"overflowed in round (\d+)", reason)
     return int(found[1]) if found else None
 
@@ -85,7 +85,7 @@ def _limit(
 
 
 def _plausible_size(scenario: Scenario, source: Synthetic, last_round: int) -> float:
-    """That of θ, or the error that the noise of a single measurement would make."""
+    """The size of θ, or the error that the noise of a single measurement would make."""
     truth = truth_of(scenario, np.unique(np.linspace(0, last_round, 16).astype(int)))
     power = np.square(make_source(scenario.setup()).measure(_TRIED_ROUNDS).phi).mean()
     noise = np.sqrt(np.max(source.noise_variance) / power) if power else 0

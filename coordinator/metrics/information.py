@@ -45,7 +45,7 @@ class Information:
         raise NotImplementedError
 
     def sums(self, first: int, rounds: Ints) -> Iterator[tuple[Floats, Ints]]:
-        """From round `first` up to each of `rounds`, some at a time. Calls come in order."""
+        """The sums from round `first` up to each of `rounds`, in parts. Calls come in order."""
         raise NotImplementedError
 
 
@@ -103,15 +103,14 @@ def information_of(scenario: Scenario) -> Information | None:
         phis = [np.stack(cycles, axis=1) for cycles in by_length.values()]
         return _Cycles([phi.swapaxes(1, 2) @ phi for phi in phis])
     if isinstance(source, MatrixSource):
-        rows = np.vstack(
-            [np.sqrt(precision[i]) * np.array(h) for i, h in enumerate(source.matrices)]
-        )
+        scales = np.sqrt(precision)
+        rows = np.vstack([scales[i] * np.array(h) for i, h in enumerate(source.matrices)])
         return _Cycles([(rows.T @ rows)[None]])
     return _Measured(scenario, whole)  # whose source leaves out the dropouts itself
 
 
 class _Cycles(Information):
-    """Whole cycles and the start of one more, so a late round costs no more than an early one."""
+    """It sums whole cycles and the start of one more, so a late round costs no more time."""
 
     def __init__(self, cycles: list[Floats]) -> None:
         super().__init__(cycles[0].shape[-1])
@@ -164,9 +163,7 @@ class _Measured(Information):
             measured = self._source.measure(self._rounds)
             # A source may leave its linear range late, as one that saturates does.
             stays_linear = is_linear_in(self._source, self._rounds, measured)
-            phi = (
-                measured.phi * self._scale * np.where(stays_linear, 1, np.nan)[:, None, None, None]
-            )
+            phi = np.where(stays_linear[:, None, None, None], measured.phi * self._scale, np.nan)
             rows = phi.reshape(self._step, -1, self.dimension)
             self._block = rows.swapaxes(1, 2) @ rows / phi.shape[2]
         return self._block[k - self._rounds.start :]

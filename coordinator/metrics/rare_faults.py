@@ -40,21 +40,20 @@ class OutageErrors(NamedTuple):
 
 @np.errstate(all="ignore")
 def outage_errors(scenario: Scenario, rounds: Ints, mse: Floats) -> OutageErrors:
-    """In each of `rounds`, which begin with 0, given the MSE in each."""
+    """What outages add in each of `rounds`, which begin with 0, given the MSE in each."""
     total, counted = np.zeros((3, len(rounds))), scenario.sound.sum()
     for fault in scenario.faults:
         if isinstance(fault, Churn | Sleep):
             share = (fault.among(scenario.sensors)[:, 0] & scenario.sound).sum() / counted
-            mean, square, down = _of_one_sensor(
-                fault, rounds, mse, _squared_drift(scenario, rounds)
-            )
+            moved = _squared_drift(scenario, rounds)
+            mean, square, down = _of_one_sensor(fault, rounds, mse, moved)
             total += share * np.array([mean, square / counted, down])
     return OutageErrors(*total)
 
 
 @np.errstate(all="ignore")
 def trials_for_band(added: OutageErrors, variance: Floats, trials: int) -> Floats:
-    """How many it takes, or 0 where these are enough. `variance` is that of the trials' MSEs."""
+    """How many a band takes, or 0 if these will do. `variance` is that of the trials' MSEs."""
     # The added mean rests on the measured MSE, so the more are down, the more of its noise it has.
     negligible = (_NEGLIGIBLE + 2 * added.down) * np.sqrt(variance / trials)
     matters = added.explain(variance) & (added.mean > negligible)

@@ -47,7 +47,7 @@ _WORDING = {
         f"they are wrong, give their column a --range. {_START_OVER}"
     ),
 }
-HARMLESS = "repeat"  # such rows count once, as they should
+HARMLESS = "repeat"  # Such rows count once, as they should.
 
 
 def has_wording(kind: str) -> bool:
@@ -55,7 +55,7 @@ def has_wording(kind: str) -> bool:
 
 
 def describe_cases(sensor: int | str, cases: Mapping[str, int]) -> list[str]:
-    """Of the kinds that concern which rows are in the answer."""
+    """A sentence for each kind of case that concerns which rows are in the answer."""
     return [
         f"Sensor {sensor} "
         + _WORDING[kind].format(

@@ -27,7 +27,7 @@ from dremnet.node.estimators.results import (
 from dremnet.node.protocol.messages import ColumnRead, Farewell, Report
 
 Sites = dict[int, SiteResults]  # by sensor
-_MOST_NOTES = 200
+_MOST_FROM_A_SITE = 200  # of its caveats, and of its columns
 _PRIVATE = "Its own output has a warning about its data."
 
 
@@ -108,12 +108,12 @@ def final_reports(
 
 
 def _notes(farewell: Farewell) -> SiteNotes:
-    caveats, cases = farewell.caveats[:_MOST_NOTES], Counter[str]()
+    caveats, cases = farewell.caveats[:_MOST_FROM_A_SITE], Counter[str]()
     for caveat in caveats:
         cases[printable(caveat.kind)] += caveat.cases
     columns = [
         ColumnRead._make([*map(printable, each[:-1]), each.step])
-        for each in farewell.columns[:_MOST_NOTES]
+        for each in farewell.columns[:_MOST_FROM_A_SITE]
     ]
     texts = (
         printable(text) or _PRIVATE
@@ -166,9 +166,8 @@ def _share_stretches(sites: dict[int, Scores]) -> dict[int, Scores]:
         times = times[np.unique(stretches, return_index=True)[1]]
     joined = {}
     for sensor, (own, *sums) in sites.items():
-        starts, firsts = np.unique(
-            times[np.searchsorted(times, own, "right") - 1], return_index=True
-        )
+        common = times[np.searchsorted(times, own, "right") - 1]
+        starts, firsts = np.unique(common, return_index=True)
         joined[sensor] = Scores(starts, *(np.add.reduceat(each, firsts) for each in sums))
     return joined
 
@@ -219,7 +218,7 @@ def _even_out_factors(sites: Sites) -> Sites | None:
 
 
 def mean_precision(sites: Sites) -> Precision | None:
-    """That of all rows, where each sensor holds the mean of the n sites' information."""
+    """The precision of all rows, where each sensor holds the mean of the n sites' information."""
     said = [site.precision for site in sites.values() if not (site.counts and site.counts.absent)]
     known = [each for each in said if each and each.unit_errors is not None]
     if not known or len(known) < len(said):

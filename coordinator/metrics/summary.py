@@ -29,7 +29,7 @@ from dremnet.node.common.plugins import wrap_errors
 
 
 class SimulatedErrors(NamedTuple):
-    """A simulation's, as its mean estimates do not tell them."""
+    """The errors of a simulation, which its mean estimates do not tell."""
 
     rounds: Ints
     curves: dict[str, Floats]
@@ -62,10 +62,8 @@ def summarise(
 
     curves, (floats, payload) = known.curves, _message_size(scenario)
     diverged, bound = overflow_round(more.get("reason", "")), np.full(1, np.nan)
-    with (
-        suppress(InputError),
-        wrap_errors("The source"),
-    ):  # a run stands even if it cannot be judged
+    # A run stands even if it cannot be judged.
+    with suppress(InputError), wrap_errors("The source"):
         bound = cramer_rao(scenario, last)
         diverged = diverged or diverged_in(
             scenario, ledger.round, float(known.sizes[-1]), estimates, history
@@ -117,7 +115,7 @@ def isolation_text(scenario: Scenario, summary: Summary) -> str | None:
 
 
 def _message_size(scenario: Scenario) -> tuple[int, int]:
-    """In floats, and in bytes of payload."""
+    """The size of a message in floats, and in bytes of payload."""
     try:
         step = scenario.round_step()
     except InputError:  # a faulty plug-in is why the run failed, and that is on record

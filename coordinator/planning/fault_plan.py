@@ -44,7 +44,7 @@ class _Timetable:
         self._acting: list[int] = []
 
     def acting(self, k: int) -> list[int]:
-        """Their places among the spans, in order."""
+        """The places among the spans of those that act in round k, in order."""
         if not self._from <= k < self._until:
             place = bisect(self._edges, k)
             self._from, self._until = self._edges[place - 1 : place + 1]
@@ -60,17 +60,13 @@ class FaultPlan:
         first, self._scenarios, self._trials = scenarios[0], scenarios, np.array(trials)
         self._seed, self.shape = first.seed, (first.sensors, len(scenarios) * len(trials))
         self._on_links = list(self._scripted(MessageFault))
-        self._on_sensors = [
-            (
-                each,
-                FaultDraws(
-                    partial(stream_keys, self._seed, each.stream, trials, first.ids[:, None])
-                ),
-            )
-            for each in self._scripted(OfSensors)
+        self._on_sensors = list(self._scripted(OfSensors))
+        self._sensor_draws = [
+            FaultDraws(partial(stream_keys, self._seed, each.stream, trials, first.ids[:, None]))
+            for each in self._on_sensors
         ]
         self._link_times = _Timetable([each.span for each in self._on_links])
-        self._sensor_times = _Timetable([each.span for each, _ in self._on_sensors])
+        self._sensor_times = _Timetable([each.span for each in self._on_sensors])
         self._chains = [LinkChains(first.sensors, len(trials)) for _ in self._on_links]
         self._kinds = {fault.kind for scenario in scenarios for fault in scenario.faults}
         self._graph: Graph | None = None
@@ -103,7 +99,7 @@ class FaultPlan:
         return LinkFaults((len(graph.senders), self.shape[1] // graph.layers))
 
     def link_faults(self, k: int, graph: Graph) -> LinkFaults | None:
-        """None in a round without a link fault."""
+        """What happens to the messages of round k, or None if no link fault acts in it."""
         if graph is not self._graph:
             self._graph, self._effects = graph, {}
         effects = None
@@ -116,7 +112,7 @@ class FaultPlan:
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
         """None in a round in which no sensor has a fault, or comes back from one."""
-        before, effects = self._marked(k - 1), self._marked(k)  # a chain is quickest in order
+        before, effects = self._marked(k - 1), self._marked(k)  # Chains are quickest in order.
         if before and before.has("killed"):
             effects = effects or SensorFaults(self.shape)
             effects.reset |= before.killed & ~effects.killed
@@ -127,9 +123,9 @@ class FaultPlan:
     def _mark_sensors(self, k: int) -> SensorFaults | None:
         effects = None
         for number in self._sensor_times.acting(k):
-            (fault, _, _, columns), draws = self._on_sensors[number]
+            fault, _, _, columns = self._on_sensors[number]
             effects = effects or SensorFaults(self.shape)
-            fault.affect(k, draws, self._part(effects, columns))
+            fault.affect(k, self._sensor_draws[number], self._part(effects, columns))
         return effects
 
     def _effect(self, number: int, graph: Graph) -> _Effect:

@@ -24,7 +24,8 @@ from dremnet.topologies.schedule import while_down
 
 Link = tuple[int, int]  # sender id, receiver id
 SCRIPTED_CRASH, SCRIPTED_PAUSE = "scripted crash", "scripted pause"
-_LONGEST_CYCLE, _CYCLE_WITHOUT_PERIOD = 4096, 256  # rounds, of the usual plans
+# A sensor by the clock that has run out of plans repeats a cycle of at most so many rounds.
+_LONGEST_CYCLE, _CYCLE_WITHOUT_PERIOD = 4096, 256
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,12 @@ class RoundPlan:
 
     @property
     def is_plain(self) -> bool:
-        """It goes just as the topology says."""
+        """Whether the round goes just as the topology says."""
         return not (self.link_faults or self.sensor_faults or self.backlog)
 
     @property
     def down(self) -> dict[int, str]:
-        """The reason for each id, in the first trial."""
+        """Why each sensor that is down in the first trial is so, by its id."""
         if not (faults := self.sensor_faults):
             return {}
         killed = faults.ids("killed")
@@ -78,9 +79,8 @@ class RoundPlan:
             return self
         column = slice(None), slice(index, index + 1)
         graph, slots = graph.layer(index) if graph.layers > 1 else (graph, column)
-        return RoundPlan(
-            self.round, graph, links and links.part(slots), sensors and sensors.part(column)
-        )
+        links, sensors = links and links.part(slots), sensors and sensors.part(column)
+        return RoundPlan(self.round, graph, links, sensors)
 
     def weights(self) -> Floats:
         """Shaped [slot, trial]. A lost message's weight is its receiver's, or pushing sender's."""
@@ -99,7 +99,7 @@ class RoundPlan:
         return weights
 
     def seconds(self, speaks: Mask | None = None) -> Floats | float:
-        """Until the slowest message is in, by trial. Only those that `speaks` marks send any."""
+        """The time until each trial's slowest message is in. Only those in `speaks` send any."""
         graph, links, sensors = self.graph, self.link_faults, self.sensor_faults
         late = sensors.late * ~sensors.down if sensors and sensors.has("late") else None
         if not (links and links.has("seconds")):
@@ -114,7 +114,7 @@ class RoundPlan:
 
 
 def misses_cutoff(seconds: Floats, cutoff: float) -> Mask:
-    """With room for rounding, or 0.1 + 0.05 seconds would miss a cutoff of 0.15."""
+    """It leaves room for rounding, or 0.1 + 0.05 seconds would miss a cutoff of 0.15."""
     return seconds > cutoff * (1 + 1e-12)
 
 

@@ -28,7 +28,7 @@ def _one_or_each(one: Any) -> Any:
     return either(lambda value: list[one] if isinstance(value, list) else one)
 
 
-class Step(Section):
+class StepSection(Section):
     """α(k) = gain / (k + offset)^power, at most `max`."""
 
     gain: Annotated[float | list[float], _one_or_each(Positive)] = 1.8
@@ -56,7 +56,7 @@ class EstimatorSection(Section):
     extension: Literal["window", "kreisselmeier"] = "window"
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     mu: OneOrEach | None = None
-    step: Step | None = None
+    step: StepSection | None = None
     initial: Annotated[list[float] | list[list[float]] | str, either(_initial_type)] | None = None
     compensation: NonNegative = 0.0
     prior_variance: Positive | None = None

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.random_streams import StreamKeys, chance, uniform
 
-_LOOK_BACK = 16  # rounds examined at first to find a Markov chain's state
-_MOST_DRAWS = 1 << 18  # at once, as it looks further back
-_MOST_REMEMBERED = 1 << 24  # chains
+# To find a Markov chain's state, so many rounds are examined at first, and then ever more.
+_LOOK_BACK = 16
+_MOST_DRAWS_AT_ONCE = 1 << 18
+_MOST_REMEMBERED_CHAINS = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -44,73 +45,41 @@ class _Effects:
         part._whole = self, index
         return part
 
-    def _zeros(self, name: str, kind: type) -> Any:
-        if self._whole:
-            return getattr(self._whole[0], name)[self._whole[1]]
-        return np.zeros(self.shape, kind)
+
+def _zeros(kind: type) -> Any:
+    """Declares an array of `_Effects`, with entries of this kind."""
+
+    def make(effects: _Effects) -> Any:
+        if not effects._whole:
+            return np.zeros(effects.shape, kind)
+        whole, index = effects._whole
+        return getattr(whole, str(array.attrname))[index]
+
+    array = cached_property(make)
+    return array
 
 
 class LinkFaults(_Effects):
     """What happens to each message of a round, shaped [slot of the graph, trial]."""
 
-    @cached_property
-    def lost(self) -> Mask:
-        return self._zeros("lost", bool)
-
-    @cached_property
-    def ages(self) -> Ints:
-        """How many rounds late it is."""
-        return self._zeros("ages", np.int64)
-
-    @cached_property
-    def doubled(self) -> Mask:
-        return self._zeros("doubled", bool)
-
-    @cached_property
-    def noise(self) -> Floats:
-        """The variance that is added to each of its numbers."""
-        return self._zeros("noise", float)
-
-    @cached_property
-    def seconds(self) -> Floats:
-        """How long it takes."""
-        return self._zeros("seconds", float)
-
-    @cached_property
-    def seconds_per_byte(self) -> Floats:
-        return self._zeros("seconds_per_byte", float)
-
-    @cached_property
-    def given(self) -> NDArray[np.object_]:
-        """A `Given` where the message arrives whatever else happens, and elsewhere 0."""
-        return self._zeros("given", object)
+    lost: Mask = _zeros(bool)
+    ages: Ints = _zeros(np.int64)  # how many rounds late it is
+    doubled: Mask = _zeros(bool)
+    noise: Floats = _zeros(float)  # the variance that is added to each of its numbers
+    seconds: Floats = _zeros(float)  # how long it takes
+    seconds_per_byte: Floats = _zeros(float)
+    # This has a `Given` where the message arrives whatever else happens, and elsewhere 0.
+    given: NDArray[np.object_] = _zeros(object)
 
 
 class SensorFaults(_Effects):
     """What happens to each sensor in a round, shaped [sensor, trial]."""
 
-    @cached_property
-    def down(self) -> Mask:
-        return self._zeros("down", bool)
-
-    @cached_property
-    def killed(self) -> Mask:
-        """It is down, and will come back with its estimate and no other memory."""
-        return self._zeros("killed", bool)
-
-    @cached_property
-    def asleep(self) -> Mask:
-        return self._zeros("asleep", bool)
-
-    @cached_property
-    def reset(self) -> Mask:
-        """It begins the round with its estimate and no other memory."""
-        return self._zeros("reset", bool)
-
-    @cached_property
-    def late(self) -> Floats:
-        """By how many seconds it starts the round late."""
-        return self._zeros("late", float)
+    down: Mask = _zeros(bool)
+    killed: Mask = _zeros(bool)  # It is down, and will come back with its estimate and no more.
+    asleep: Mask = _zeros(bool)
+    reset: Mask = _zeros(bool)  # It begins the round with its estimate and no other memory.
+    late: Floats = _zeros(float)  # by how many seconds it starts the round late
 
     @property
     def away(self) -> Mask | None:
@@ -119,7 +88,7 @@ class SensorFaults(_Effects):
         return either if away and (either := away[0] | away[-1]).any() else None
 
     def ids(self, name: str) -> list[int]:
-        """Of those that are so in the first trial."""
+        """The ids of those that the array `name` marks in the first trial."""
         return (np.flatnonzero(getattr(self, name)[:, 0]) + 1).tolist() if self.has(name) else []
 
     def mark(self, name: str, ids: Collection[int]) -> None:
@@ -135,7 +104,7 @@ class LinkChains:
 
     def __init__(self, sensors: int, trials: int) -> None:
         self._shape = sensors, sensors, trials
-        self.fit_in_memory = sensors * sensors * trials <= _MOST_REMEMBERED
+        self.fit_in_memory = sensors * sensors * trials <= _MOST_REMEMBERED_CHAINS
 
     @cached_property
     def latest(self) -> Ints:
@@ -206,10 +175,9 @@ class FaultDraws:
             u = uniform(self._keys[undecided][:, None], 2 * rounds + 1)
             forgets = ((u < enter) == (u < 1 - leave)) & (rounds > floor[:, None])
             latest, is_found = forgets.argmax(axis=1), forgets.any(axis=1)
-            state = (u[np.arange(count), latest] < enter) ^ (
-                flips & ((k - rounds[latest]) % 2 == 1)
-            )
+            is_flipped = flips & ((k - rounds[latest]) % 2 == 1)
+            state = (u[np.arange(count), latest] < enter) ^ is_flipped
             bad[undecided] = np.where(is_found, state, bad[undecided])
-            t, width = t - width, max(min(2 * width, _MOST_DRAWS // count), _LOOK_BACK)
+            t, width = t - width, max(min(2 * width, _MOST_DRAWS_AT_ONCE // count), _LOOK_BACK)
             undecided[undecided] = ~is_found & (floor < t)
         return bad

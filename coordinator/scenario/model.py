@@ -162,9 +162,8 @@ class Scenario(Section):
             )
 
     def _check_model(self) -> None:
-        thetas = self.theta and each_theta(
-            "theta", self.theta, self.sensors, len(self._first_theta)
-        )
+        length = len(self._first_theta)
+        thetas = self.theta and each_theta("theta", self.theta, self.sensors, length)
         # Only a system with feedback cares for more than the length of θ.
         for theta in (thetas or [None])[: None if self.source.kind == "arx" else 1]:
             self.source.check(self.sensors, theta)
@@ -295,7 +294,7 @@ class Scenario(Section):
             return "topology" in self.independent and issubclass(kind, Drawn)
         used: set[Draw] = set()
         with wrap_errors("The topology"):
-            topology = self.make_topology(note_draw=used.add)
+            topology = self.make_topology(on_draw=used.add)
             if not 0 < (period := topology.period or 0) <= _MOST_TRIED_ROUNDS:
                 used.update(("topology", "motion"))
             else:
@@ -324,7 +323,7 @@ class Scenario(Section):
         return self.initial_estimates_of(range(1))[:, 0]
 
     def initial_estimates_of(self, trials: Sequence[int]) -> Floats:
-        """The same for each of `trials`, shaped [sensor, trial, d]."""
+        """The estimates before round 1 of each of `trials`, shaped [sensor, trial, d]."""
         initial = self.resolved["estimator"]["initial"]
         if initial == "random":
             keys = stream_keys(self.seed, "initial", self.ids[:, None, None])
@@ -342,7 +341,7 @@ class Scenario(Section):
         return from_table(Settings, self.settings_table(sensor))
 
     def settings_table(self, sensor: int | None = None) -> dict[str, Any]:
-        """The same as plain data, as it travels to a sensor."""
+        """The `settings` as plain data, in which form they travel to a sensor."""
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
         source = {"kind": self.source.kind} if self.source.is_data else dict(whole["source"])
@@ -350,12 +349,10 @@ class Scenario(Section):
             if "options" in table:  # a plug-in that changes them must not change the scenario
                 table["options"] = deepcopy(table["options"])
         estimator["step"] = step = dict(estimator["step"])
-        per_sensor = [*((step, key) for key in step), (estimator, "mu"), (source, "noise_variance")]
-        per_sensor += [(source, "regressor_noise_variance")]
-        if self.source.kind == "periodic":
-            per_sensor += [(source, "regressors")]
+        per_sensor = [*((step, key) for key in step), (estimator, "mu")]
+        for key in ("noise_variance", "regressor_noise_variance", "regressors", "matrices"):
+            per_sensor += [(source, key)]
         if isinstance(self.source, MatrixSource):
-            per_sensor += [(source, "matrices")]
             source["most_rows"] = max(map(len, self.source.matrices))
         if isinstance(self.source, Gaussian) and self.source.has_covariance_for_each:
             per_sensor += [(source, "covariance")]
@@ -403,23 +400,20 @@ class Scenario(Section):
             require_repeatable(self.setup(), last)
 
     def make_topology(
-        self, trial: int = 0, note_draw: Callable[[Draw], None] = lambda _: None
+        self, trial: int = 0, on_draw: Callable[[Draw], None] = lambda _: None
     ) -> Topology:
-        """The network of one `trial`. It calls `note_draw` whenever it uses something random."""
-        settings, trials = (
-            from_table(TopologySettings, self.resolved["topology"]),
-            np.array([trial]),
-        )
-        positions = None
+        """The network of one `trial`. It calls `on_draw` whenever it uses something random."""
+        settings = from_table(TopologySettings, self.resolved["topology"])
+        trials, positions = np.array([trial]), None
         if locate := locator(self, trials):
 
             def positions(k: int) -> Floats:
                 if settings.positions is None:
-                    note_draw("motion")
+                    on_draw("motion")
                 return locate(k, self.ids, trials)
 
         def draw(k: int, count: int) -> Floats:
-            note_draw("topology")
+            on_draw("topology")
             return topology_draws(self, trials, k, count)[0]
 
         kind = find_kind(TOPOLOGIES, "topology", self.topology.kind)
