@@ -61,7 +61,9 @@ def read_scenario(folder: Path) -> Scenario:
 @plugins_optional()
 def read_first_scenario(folder: Path) -> Scenario:
     if not (folder / SCENARIO).is_file():
-        raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.")
+        inner = min(folder.glob(f"*/{SCENARIO}"), default=None)
+        hint = f" Name one of the runs in it, such as {inner.parent}." if inner else ""
+        raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.{hint}")
     stored = load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
     return _with_recorded_radius(load_scenario(stored, former_file_defaults(stored.source)))
 

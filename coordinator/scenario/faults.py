@@ -427,7 +427,7 @@ class Churn(OfSomeSensors, kind="churn"):
 
     @property
     def what(self) -> str:
-        return f"churn, {self.mtbf:g} up and {self.mttr:g} down"
+        return f"churn, {self.mtbf:g} rounds up and {self.mttr:g} down"
 
 
 class Sleep(OfSomeSensors, kind="sleep"):

@@ -12,6 +12,7 @@ from dremnet.coordinator.scenario.data_defaults import data_defaults
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
+from dremnet.coordinator.scenario.section import entries
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
 from dremnet.coordinator.scenario.stored import add_former_defaults
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
@@ -158,10 +159,12 @@ def _describe(error: Any) -> str:
         text = "is missing."
     elif error["type"] in ("too_short", "too_long"):
         bound = "least {min_length}" if error["type"] == "too_short" else "most {max_length}"
-        text = f"has {len(found)} entries, but must have at {bound.format(**error['ctx'])}."
+        text = f"has {entries(found)}, but must have at {bound.format(**error['ctx'])}."
     else:
-        is_table = error["type"] == "model_type"
-        rule = "must be a table of keys, as in { key = value }" if is_table else error["msg"]
+        rule = {
+            "model_type": "must be a table of keys, as in { key = value }",
+            "list_type": "must be a list in square brackets",
+        }.get(error["type"], error["msg"])
         shown = repr(found) if len(repr(found)) < 60 else f"{repr(found)[:50]}..."
         text = (
             f"{rule.replace('Input should', 'must').replace('a valid ', 'of type ')}, not {shown}."

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dremnet.coordinator.scenario.section import entries
 from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import MAX_KEY_PARTS, read_toml
 
@@ -76,7 +77,7 @@ def _index(place: Any, part: str, key: str) -> Any:
         raise InputError(f"Cannot set {key}: what comes before '{part}' is a value, not a table.")
     if not (part.isdecimal() and int(part) < len(place)):
         raise InputError(
-            f"Cannot set {key}: that list has {len(place)} entries, numbered from 0, "
+            f"Cannot set {key}: that list has {entries(place)}, numbered from 0, "
             f"and '{part}' is not one of them."
         )
     return int(part)

@@ -1,6 +1,6 @@
 """What all tables of a scenario share: strict types, limits, and help with a misspelt key."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
@@ -32,7 +32,10 @@ class Section(BaseModel):
     def _reject_unknown_keys(cls, table: Any) -> Any:
         for key in table if isinstance(table, dict) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+                hint = suggest(str(key), cls.model_fields.keys() - {"withdrawn"})
+                if "options" in cls.model_fields and hint.startswith("Choose"):
+                    hint += f" A plug-in's own keys go in options, as in options = {{ {key} = 1 }}."
+                raise ValueError(f"unknown key '{key}'. {hint}")
         return table
 
 
@@ -94,8 +97,12 @@ def require_length(where: str, values: Any, length: int, unit: str) -> None:
     """A list must have one entry for each `unit`. Anything else stands for all of them."""
     if isinstance(values, list) and len(values) != length:
         raise ValueError(
-            f"{where}: has {len(values)} entries, but needs {length}, one for each {unit}."
+            f"{where}: has {entries(values)}, but needs {length}, one for each {unit}."
         )
+
+
+def entries(values: Sized) -> str:
+    return "1 entry" if len(values) == 1 else f"{len(values)} entries"
 
 
 def require_sensors(where: str, ids: list[Any], sensors: int) -> None:

@@ -17,6 +17,7 @@ from dremnet.coordinator.scenario.section import (
     require_length,
     require_sensors,
 )
+from dremnet.node.common.output import list_some, printable
 from dremnet.node.common.plugins import require_kind
 from dremnet.topologies import TOPOLOGIES
 from dremnet.topologies.graph import SUM_TOLERANCE
@@ -86,7 +87,15 @@ class Recorded(Weighed):
         raise NotImplementedError
 
     def what_was_read(self, sensors: int) -> str | None:
-        return self.origin and f"Read {sensors:,} sensors and {self.content}, from {self.origin}."
+        if not self.origin:
+            return None
+        read = f"Read {sensors:,} sensors and {self.content}, from {self.origin}."
+        ids = [(label, str(i)) for i, label in enumerate(self.labels or (), 1)]
+        if all(label == i for label, i in ids):
+            return read
+        # Every table and figure names the sensors by id.
+        names = list_some([f"{i} is {printable(label, 40)}" for label, i in ids], ", ")
+        return f"{read} Sensor {names}."
 
     def check(self, sensors: int) -> None:
         if self.among == "present":

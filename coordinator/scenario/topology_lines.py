@@ -56,7 +56,9 @@ class GraphTable:
             column = names.index(fold(column)) + 1
         if type(column) is not int or not 0 <= column <= len(self.columns):
             remedy = f"Give topology.{key} a heading, or a number from 1 to {len(self.columns)}."
-            raise self.refusal(f"there is not just one column {column!r}", remedy)
+            many = isinstance(column, str) and fold(column) in names
+            cause = f"there is {'more than one' if many else 'no'} column {column!r}"
+            raise self.refusal(cause, remedy)
         return column - 1
 
     def error(self, row: int, cause: str) -> InputError:

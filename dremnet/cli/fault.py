@@ -17,6 +17,7 @@ from dremnet.workflows.injecting import change_faults, faults_in_force, when
 _KINDS = "\n".join(
     f"{kind:10} {', '.join(key for key in model.model_fields if key not in Fault.model_fields)}"
     for kind, model in sorted(FAULT_SECTIONS.items())
+    if kind != "given"  # Only `replay --export` writes it.
 )
 
 
@@ -28,9 +29,11 @@ _KINDS = "\n".join(
     "duration",
     type=click.IntRange(1, MAX_ROUNDS),
     metavar="ROUNDS",
-    help="It lasts so long. [default: until it is healed]",
+    help="End the fault after this many rounds. [default: until it is healed]",
 )
-@click.option("--heal", is_flag=True, help="End the faults whose numbers follow, or else all.")
+@click.option(
+    "--heal", is_flag=True, help="End the faults with these numbers, or all if none is given."
+)
 def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool) -> None:
     """Add a fault to the live run in DIR, heal one, or list those in force.
 
@@ -40,8 +43,9 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
         dremnet fault demo
         dremnet fault demo --heal 2
 
-    The kinds and keys are those of a scenario's [[faults]]. They include each Channel and Attack
-    of the plug-ins that the run was started with. If DIR is a folder of runs, its newest is meant.
+    KIND and its keys are the same as in a scenario's [[faults]], which docs/faults.md explains.
+    KIND may also be a Channel or an Attack from a plug-in that the run was started with. If DIR
+    holds several runs, the newest one is used.
     """
     folder = newest_run(folder) or folder
     if duration and (heal or not words):

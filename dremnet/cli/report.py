@@ -15,14 +15,15 @@ from dremnet.node.common.output import printable
 @click.option(
     "--log-rounds/--linear-rounds",
     default=None,
-    help="The scale of the rounds. [default: log for a long run with no outage]",
+    help="Draw the rounds on a logarithmic or a linear axis. [default: logarithmic for a long run "
+    "without outages]",
 )
 @click.option("--db", is_flag=True, help="Show squared errors in decibels.")
 @plugin_option
 def report(folder: Path, out: Path | None, log_rounds: bool | None, db: bool) -> None:
     """Draw the run, simulation, fit or comparison in DIR.
 
-    Writes each figure as PNG and PDF, and a report.html that holds them all and needs no other
+    Each figure is written as PNG and PDF. The page report.html holds them all, and needs no other
     file. A run that is still going is drawn as far as it has come.
     """
     with loading_modules():  # matplotlib is slow to load, and --help can do without it

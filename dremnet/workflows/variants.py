@@ -88,6 +88,7 @@ def make_variants(
             lacking.setdefault(key, {})[name] = None
     variants = _with_equal_rounds(variants)
     warnings += [*_without_effect(variants), *_of_unlike_faults(variants, values)]
+    warnings += _of_unlike_measurements(variants)
     for key, those in lacking.items():
         warnings.append(f"The scenario's estimator.{key} does not apply to {', '.join(those)}.")
     for warning in dict.fromkeys(warnings):
@@ -192,8 +193,8 @@ def unequal_tuning(variants: Sequence[Variant]) -> list[str]:
         if len(by_value) > 1 and any(key in variant.unchosen for variant, _ in users):
             each = "; ".join(f"{value} for {', '.join(who)}" for value, who in by_value.items())
             found.append(
-                f"estimator.{key} differs by default, and not by your choice: {each}. "
-                f"--set estimator.{key}=... gives all the same."
+                f"estimator.{key} differs by default: it is {each}. "
+                f"To give all the same one, add --set estimator.{key}=VALUE."
             )
     return found
 
@@ -228,6 +229,18 @@ def _of_unlike_faults(variants: Sequence[Variant], keys: Iterable[str]) -> Itera
             kinds = dict.fromkeys(each.scenario.faults[int(found[1])].kind for each in variants)
             if len(kinds) > 1:
                 yield f"{key} varies a {' in one variant, and a '.join(kinds)} in another."
+
+
+def _of_unlike_measurements(variants: Sequence[Variant]) -> Iterator[str]:
+    """More exchanges in the same rounds leave fewer measurements, and so seem to do harm."""
+    scenarios = [each.scenario for each in variants]
+    counts = {each.time_steps or 0 for each in scenarios}
+    if len({each.exchanges for each in scenarios}) > 1 and len(counts) > 1:
+        yield (
+            f"The variants take from {min(counts):,} to {max(counts):,} measurements, as each "
+            "exchange uses up a round. To give all the same measurements, write [variants] that "
+            f"each set exchanges = L and rounds = {max(counts)} × L."
+        )
 
 
 def _checked(named: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Mapping[str, Any]]]:

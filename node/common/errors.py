@@ -80,5 +80,6 @@ def warn(*texts: str | None) -> None:
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence with the choice nearest to a misspelt word, or else with every choice."""
     known = sorted(choices)
-    near = get_close_matches(word.lower(), known, n=1)
-    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
+    if near := get_close_matches(word.lower(), known, n=1):
+        return f"Did you mean '{near[0]}'?"
+    return f"Choose from: {', '.join(known)}." if known else "No plug-in has added one."

@@ -185,3 +185,13 @@ def test_remedies_pass_to_each_estimator_that_has_them_and_the_others_are_named(
     estimated = small(rounds=2, estimator={"kind": "pooled", "weighting": "estimated"})
     with pytest.warns(UserWarning, match="weighting does not apply to least-squares"):
         assert len(dremnet.compare(estimated, ["pooled", "least-squares"], trials=1).runs) == 2
+
+
+def test_exchanges_that_cost_measurements_bring_a_warning_whose_remedy_ends_it():
+    scenario, warnings = dremnet.load_scenario(small(rounds=60)), []
+    make_variants(scenario, vary={"exchanges": [1, 5]}, warn=warnings.append)
+    (warning,) = warnings
+    assert "from 12 to 60 measurements" in warning
+    assert "rounds = 60 × L" in warning
+    named = {f"L = {each}": {"exchanges": each, "rounds": 60 * each} for each in (1, 5)}
+    make_variants(scenario, named=named, warn=pytest.fail)

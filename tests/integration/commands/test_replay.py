@@ -100,6 +100,11 @@ def test_a_simulation_of_many_trials_replays(tmp_path):
     assert dremnet.replay(tmp_path).rounds == 600
 
 
+def test_a_comparison_is_refused_with_the_name_of_a_run_in_it(shell):
+    dremnet.compare("example1", ["lms"], trials=1, out=shell.folder / "both")
+    assert "such as both/1-lms." in " ".join(shell.run("replay", "both", status=2).split())
+
+
 def test_a_folder_without_a_run_is_bad_input(shell):
     assert "is not a run's folder" in shell.run("replay", ".", status=2)
 

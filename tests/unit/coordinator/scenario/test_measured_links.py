@@ -70,7 +70,7 @@ def test_each_round_has_the_latest_rate_and_the_first_until_then(load):
         (RING + "3,1,NaN\n", {}, "line 8: 'NaN' is not a number"),
         (RING + "3,1,\n", {}, "line 8: column 'pdr' is empty"),
         (RING, {"directed": False}, "go one way only"),
-        (RING, {"delivery": "prr"}, "not just one column 'prr'"),
+        (RING, {"delivery": "prr"}, "no column 'prr'"),
         (RING, {"delivery": "src"}, "no other use"),
         (RING, {"delivery": 0}, "no other use"),
         (RING, {"slot": 5}, "`slot` needs `time`"),

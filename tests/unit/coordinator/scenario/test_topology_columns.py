@@ -118,7 +118,7 @@ def test_plain_files_of_random_graphs_are_read_without_a_false_alarm(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "cause"),
     [
-        (["From Bus", "Too"], "not just one column 'Too'"),
+        (["From Bus", "Too"], "no column 'Too'"),
         ([2, 9], "a number from 1 to 5"),
         ([2], r"'i j \[weight\]'"),
         ([2, "From Bus"], r"'i j \[weight\]'"),
@@ -180,3 +180,18 @@ def test_a_stored_run_keeps_the_links_that_rounding_gave_it(tmp_path):
     assert not re.search("tolerance", (folder / "scenario.toml").read_text())
     assert dremnet.replay(folder).ok
     assert dremnet.load_run(folder).scenario.make_topology().graph(1).link_count == 6
+
+
+@pytest.mark.parametrize(
+    ("text", "end"),
+    [
+        ("hill,port\nport,mill\n", "links.csv. Sensor 1 is hill, 2 is port, 3 is mill."),
+        ("0,1\n1,2\n", "links.csv. Sensor 1 is 0, 2 is 1, 3 is 2."),
+        ("1,2\n2,3\n", "links.csv."),
+    ],
+)
+def test_the_ids_are_told_where_they_differ_from_the_files_names(tmp_path, text, end):
+    (tmp_path / "links.csv").write_text(f"src,dst\n{text}")
+    topology = {"kind": "edges", "file": tmp_path / "links.csv"}
+    scenario = dremnet.load_scenario(small(sensors=3, topology=topology))
+    assert scenario.topology.what_was_read(3).endswith(end)

@@ -211,7 +211,7 @@ def test_the_bound_ends_where_a_source_stops_being_linear():
     ("keys", "message"),
     [
         ({"theta": OWN[:3]}, "theta: has 3 entries, but needs 4, one for each sensor"),
-        ({"theta": [*OWN[:3], [1.0]]}, r"theta\[3\]: has 1 entries"),
+        ({"theta": [*OWN[:3], [1.0]]}, r"theta\[3\]: has 1 entry"),
         ({"source": MATRIX | {"matrices": MATRICES[:2]}}, "source.matrices: has 2"),
         ({"source": MATRIX | {"matrices": [[[1, 2, 3]]] * 4}}, r"source.matrices\[0\]\[0\]"),
         ({"drift": LINEAR | {"transition": [[1, 0]]}}, "drift.transition: has 1"),
