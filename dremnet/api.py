@@ -9,7 +9,6 @@ from pydantic import ValidationError
 from dremnet.coordinator import scenario as scenarios
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder, read_scenario
-from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.rounds.injection import Fault, Request
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.coordinator.scenario.overrides import plain
@@ -19,7 +18,6 @@ from dremnet.node.common.platforms import require_unix
 from dremnet.regression.fitting import Fit
 from dremnet.regression.frames import as_files
 from dremnet.results import Run, load_run
-from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study, simulate_scenario
 from dremnet.workflows.comparing import Comparison, compare_variants
 from dremnet.workflows.exporting import export_run, require_exportable
@@ -117,9 +115,8 @@ def simulate(
         print(study.mse[-1], study.cramer_rao[-1])
     """
     loaded, folder = load_to_run(scenario), Path(out) if out else None
-    with worker_pool(jobs, scheduler, trials) as workers:
-        study = Study(trials, workers, overwrite, keep_going)
-        result = simulate_scenario(loaded, study, Observer(), folder)
+    study = Study(trials, jobs, scheduler, overwrite, keep_going)
+    result = simulate_scenario(loaded, study, Observer(), folder)
     warn_of_outcome(loaded, result.summary, folder)
     return result
 
@@ -171,9 +168,8 @@ def compare(
     names = estimators.split(",") if isinstance(estimators, str) else list(estimators)
     made = make_variants(load_scenario(scenario), names, vary, warn=warn, named=variants)
     warn(*unequal_tuning(made))
-    with worker_pool(jobs, scheduler, trials * len(made)) as workers:
-        study = Study(trials, workers, overwrite, steady=steady or 0)
-        result = compare_variants(made, study, Observer(), Path(out) if out else None)
+    study = Study(trials, jobs, scheduler, overwrite, steady=steady or 0)
+    result = compare_variants(made, study, Observer(), Path(out) if out else None)
     warn(*result.warnings())
     return result
 
@@ -204,20 +200,11 @@ def stress(
         worst = dremnet.stress(dremnet.load_scenario("example1", rounds=50), trials=5).cases[0]
         print(worst.faults, worst.mse)
     """
-    from dremnet.display.report.stress import (  # networkx and matplotlib are slow
-        FILES,
-        write_stress,
-    )
-    from dremnet.workflows.stress import stress_test
+    from dremnet.display.report.stress import run_stress  # networkx and matplotlib are slow
 
-    loaded = load_to_run(scenario)
-    if out:
-        prepare_folder(Path(out), overwrite, FILES)
-    with worker_pool(jobs, scheduler) as workers:
-        result = stress_test(loaded, failures, budget, Study(trials, workers), Observer())
-    if out:
-        write_stress(result, Path(out))
-    return result
+    study = Study(trials, jobs, scheduler, overwrite)
+    loaded, folder = load_to_run(scenario), Path(out) if out else None
+    return run_stress(loaded, failures, budget, study, Observer(), folder)
 
 
 def report(

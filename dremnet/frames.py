@@ -1,5 +1,6 @@
-"""Results as tables: in a notebook, and for pandas."""
+"""Results as tables for a notebook and for pandas, and as JSON."""
 
+import math
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -45,3 +46,16 @@ def _cell(value: object) -> str:
 def with_metric_columns(columns: dict[str, Any], metrics: dict[str, Any]) -> dict[str, Any]:
     """A plug-in's metric keeps its name, unless another column has it."""
     return columns | {f"{k} (metric)" if k in columns else k: v for k, v in metrics.items()}
+
+
+def json_safe(value: Any) -> Any:
+    """The value with named tuples as dictionaries, and None for each number that is not finite."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: json_safe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(json_safe, value))
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,6 +1,6 @@
 """A run or a simulation as NumPy arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,10 +38,6 @@ if TYPE_CHECKING:
     from dremnet.display.figures.drawn_run import ErrorCurves
 
 
-def _nothing() -> Floats:
-    return np.zeros(0)
-
-
 @dataclass(frozen=True, eq=False)
 class Run:
     """The result of a run or a simulation, as NumPy arrays.
@@ -68,23 +64,23 @@ class Run:
         print(run.final, run.mse[-1])
     """
 
-    scenario: Scenario = field(repr=False)
-    summary: Summary = field(repr=False)  # empty while the run goes on
-    rounds: Ints = field(repr=False)
-    estimates: Floats = field(repr=False)  # [round, sensor, d]; the mean over trials
-    mse: Floats = field(repr=False)  # NaN without a truth
-    mse_low: Floats = field(repr=False)  # a 95% confidence band; the MSE itself for one trial
-    mse_high: Floats = field(repr=False)
-    v1: Floats = field(repr=False)  # squared error of the network mean
-    v2: Floats = field(repr=False)  # disagreement; v1 + v2 = mse
-    events: list[Event] = field(repr=False)
+    scenario: Scenario
+    summary: Summary
+    rounds: Ints
+    estimates: Floats
+    mse: Floats
+    mse_low: Floats  # With one trial, both edges of the band are the MSE itself.
+    mse_high: Floats
+    v1: Floats
+    v2: Floats
+    events: list[Event]
     folder: Path | None
-    mse_by_sensor: Floats = field(repr=False, default_factory=_nothing)  # [round, sensor]
-    trial_mse: Floats = field(repr=False, default_factory=_nothing)  # [trial], in the last round
-    metrics: dict[str, Floats] = field(repr=False, default_factory=dict)
-    _traffic: Floats | None = field(repr=False, default=None)  # or else it is in the folder
+    mse_by_sensor: Floats
+    trial_mse: Floats
+    metrics: dict[str, Floats]
+    _traffic: Floats | None = None  # If it is None, it is read from the folder.
     # [round, 2]: the seconds and the MSE of a comparison's variant, also in unrecorded rounds
-    _timeline: Floats | None = field(repr=False, default=None)
+    _timeline: Floats | None = None
 
     @property
     def final(self) -> Floats:
@@ -123,10 +119,9 @@ class Run:
 
     @cached_property
     def _traffic_by_round(self) -> Floats:
-        if self._traffic is not None or not self.folder:
-            return (
-                np.full((len(self.rounds), 2), np.nan) if self._traffic is None else self._traffic
-            )
+        if self._traffic is not None:
+            return self._traffic
+        assert self.folder
         return read_traffic(self.folder, self.rounds, is_simulated="trials" in self.summary)
 
     @cached_property
@@ -163,9 +158,8 @@ class Run:
         """
         if not by_sensor:
             curves = {name: getattr(self, name) for name in (*CURVES, "cramer_rao")}
-            return data_frame(
-                with_metric_columns({"round": self.rounds, **curves}, self._metric_curves), "round"
-            )
+            curves = with_metric_columns(curves | {"round": self.rounds}, self._metric_curves)
+            return data_frame(curves, "round")
         ids, names = self.scenario.ids, self.scenario.parameter_names
         index = {"round": self.rounds.repeat(len(ids)), "sensor": np.tile(ids, len(self.rounds))}
         values = {**index, "mse": self.mse_by_sensor.ravel()}
@@ -217,23 +211,23 @@ class Run:
         return curves
 
     def _repr_html_(self) -> str:
-        scenario, notes = self.scenario, []
+        scenario, remarks = self.scenario, []
         columns: dict[str, Any] = {"sensor": scenario.ids}
         for name, column in zip(scenario.parameter_names, self.final.T, strict=True):
             columns[f"{name} (estimate)" if name in ("sensor", "error") else name] = column
         if self.diverged:
-            notes.append(divergence_text(self.diverged))
+            remarks.append(divergence_text(self.diverged))
         if scenario.theta:
             columns["error"] = np.sqrt(self.mse_by_sensor[-1])
-            notes.append(f"MSE {self.mse[-1]:.3g}.")
+            remarks.append(f"MSE {self.mse[-1]:.3g}.")
             if len(self.trial_mse) > 1 and not no_band_text(self.summary):
                 low, high, trials = self.mse_low[-1], self.mse_high[-1], len(self.trial_mse)
-                notes[-1] += f" 95% band {low:.3g} to {high:.3g}, from {trials:,} trials."
+                remarks[-1] += f" 95% band {low:.3g} to {high:.3g}, from {trials:,} trials."
             if bound := self.summary.get("cramer_rao"):
-                notes[-1] += f" {bound_name(scenario)} {bound:.3g}."
-        notes += filter(None, [left_out_text(self.summary), no_band_text(self.summary)])
+                remarks[-1] += f" {bound_name(scenario)} {bound:.3g}."
+        remarks += filter(None, [left_out_text(self.summary), no_band_text(self.summary)])
         title = f"{scenario.name}: {self._ending()}, {self.rounds[-1]:,} rounds"
-        return html_table(title, columns, [*notes, *self.summary.get("caveats", ())])
+        return html_table(title, columns, [*remarks, *self.summary.get("caveats", ())])
 
     def _ending(self) -> str:
         return f"diverged in round {self.diverged}" if self.diverged else self.status

@@ -93,25 +93,6 @@ def run_curves(scenario: Scenario, rounds: Ints, estimates: Floats) -> dict[str,
     return mean_curves(error_sums(errors_of_one_trial(scenario, rounds, estimates)).T, trials=1)
 
 
-def error_curves(estimates: Floats, theta: list[float] | None) -> dict[str, Floats]:
-    """The same for a θ that stands still, over all sensors."""
-    truth, sound = (
-        np.reshape(theta or np.nan, (1, -1, 1, 1)),
-        np.ones(estimates.shape[1], dtype=bool),
-    )
-    errors = squared_errors(estimates.swapaxes(1, 2)[..., None], truth, sound)
-    return mean_curves(error_sums(errors).T, trials=1)
-
-
-def constant_theta(scenario: Scenario) -> list[float] | None:
-    """θ, if `error_curves` gives this scenario's errors."""
-    return (
-        None
-        if scenario.drift or scenario.faulty_sensors or scenario.has_theta_for_each
-        else scenario.theta
-    )
-
-
 @np.errstate(all="ignore")
 def error_sums(errors: SquaredErrors) -> Floats:
     """V1, V2 and the square of the MSE, summed over trials, as [round, 3]."""

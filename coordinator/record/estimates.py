@@ -107,17 +107,6 @@ def table_csv(first: str, numbers: Ints, columns: dict[str, Floats]) -> str:
     return csv_text([[first, *columns]]) + "\n".join([*lines, ""])
 
 
-def spread_files(
-    rounds: Ints, mse_by_sensor: Floats, trials: Ints, trial_mse: Floats
-) -> dict[str, str]:
-    """The text of each file, by its name."""
-    sensors = {f"sensor_{i}": column for i, column in enumerate(mse_by_sensor.T, 1)}
-    return {
-        files.SENSOR_MSE: table_csv("round", rounds, sensors),
-        files.TRIAL_MSE: table_csv("trial", trials, {"mse": trial_mse}),
-    }
-
-
 def read_sensor_mse(folder: Path, sensors: int) -> Iterator[Floats]:
     """Some rows at a time. The columns are the round and each sensor."""
     return read_table(folder / files.SENSOR_MSE, 1 + sensors)

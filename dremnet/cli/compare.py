@@ -8,18 +8,23 @@ import click
 import numpy as np
 from click.core import ParameterSource
 
-from dremnet.cli.options import folder_options, record_option, takes_scenario, trial_options
+from dremnet.cli.options import (
+    count_option,
+    folder_options,
+    record_option,
+    takes_scenario,
+    trial_options,
+)
 from dremnet.cli.outcome import new_table, show_folder, show_table
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.metrics.band import rank_key, shared_text
 from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.scene.labels import shorten
+from dremnet.display.scene.labels import count, shorten
 from dremnet.frames import with_metric_columns
 from dremnet.node.common.errors import InputError, RunError, warn
 from dremnet.node.common.output import printable
-from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study
 from dremnet.workflows.comparing import Comparison, compare_variants, metric_columns
 from dremnet.workflows.variants import (
@@ -46,12 +51,7 @@ from dremnet.workflows.variants import (
     metavar="KEY=V1,V2",
     help="Try these values of a scenario key, such as topology.radius=1,3,10. Repeatable.",
 )
-@click.option(
-    "--steady",
-    type=click.IntRange(min=1),
-    metavar="N",
-    help="Judge by the mean MSE of the last N rounds.",
-)
+@count_option("--steady", help="Judge by the mean MSE of the last N rounds.")
 @trial_options(default=20)
 @folder_options
 @record_option
@@ -60,11 +60,8 @@ def compare(
     estimators: tuple[str, ...],
     vary: tuple[str, ...],
     steady: int | None,
-    trials: int,
-    jobs: int,
-    scheduler: str | None,
     out: Path | None,
-    overwrite: bool,
+    **how: Any,
 ) -> None:
     """Simulate estimators or settings of SCENARIO side by side, on the same noise.
 
@@ -83,15 +80,11 @@ def compare(
     if context.get_parameter_source("trials") is ParameterSource.DEFAULT and all(
         each.scenario.source.is_data and not each.scenario.all_faults for each in variants
     ):
-        trials = 1  # nothing is random, so more would only repeat it
+        how["trials"] = 1  # Nothing is random, so more would only repeat it.
     folder = out or default_folder(f"{scenario.name}-compare")
     warn(*unequal_tuning(variants))
-    with (
-        worker_pool(jobs, scheduler, trials * len(variants)) as workers,
-        TerminalObserver() as observer,
-    ):
-        study = Study(trials, workers, overwrite, steady=steady or 0)
-        comparison = compare_variants(variants, study, observer, folder)
+    with TerminalObserver() as observer:
+        comparison = compare_variants(variants, Study(steady=steady or 0, **how), observer, folder)
     show_comparison(comparison)
     if not comparison.runs:
         raise RunError("Every variant diverged.")
@@ -123,10 +116,9 @@ def show_comparison(comparison: Comparison) -> None:
         show_table(table)
         rounds = {row["rounds"] for row in rows}
         when = f"round {rounds.pop():,}" if len(rounds) == 1 else "the last round"
-        when = (
-            f"Means of the last {rows[0]['steady']:,} rounds" if rows[0]["steady"] else f"At {when}"
-        )
-        say(f"{when}, over {comparison.trials:,} trial{'s' * (comparison.trials > 1)}.")
+        steady = rows[0]["steady"]
+        when = f"Means of the last {steady:,} rounds" if steady else f"At {when}"
+        say(f"{when}, over {count(comparison.trials, 'trial')}.")
         shared = {shared_text(run.scenario) for run in comparison.runs.values()}
         for text in sorted(filter(None, shared)) if comparison.trials > 1 else ():
             say(text)

@@ -15,6 +15,7 @@ from dremnet.node.common.plugins import load_plugins
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 PATH = click.Path(path_type=Path)
+count_option = partial(click.option, type=click.IntRange(min=1), metavar="N", show_default=True)
 
 # Each of these flags is short for one `--set`.
 _KEY_OF_FLAG = {
@@ -97,22 +98,15 @@ network_options = together(
     _seconds("--link-timeout", "Wait this long for their links to connect. [default: 30]"),
     _seconds("--rejoin-timeout", "Wait this long after losing every sensor. [default: 20]"),
 )
+worker_options = together(
+    count_option("--jobs", default=1, show_default=False, help="Use N cores."),
+    click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster."),
+)
 
 
 def trial_options(default: int) -> Decorator:
-    positive = click.IntRange(min=1)
-    return together(
-        click.option(
-            "--trials",
-            type=positive,
-            default=default,
-            show_default=True,
-            metavar="M",
-            help="Independent trials.",
-        ),
-        click.option("--jobs", type=positive, default=1, metavar="N", help="Use N cores."),
-        click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster."),
-    )
+    trials = count_option("--trials", default=default, metavar="M", help="Independent trials.")
+    return together(trials, worker_options)
 
 
 def takes_scenario(command: Command) -> Command:
@@ -137,10 +131,8 @@ def takes_scenario(command: Command) -> Command:
         stated = load_scenario(scenario, changes).resolved["source"] if table else {}
         for key, value in table.items():
             changes[f"source.{key}"] = stated.get(key, []) + value if type(value) is list else value
-        is_varied = "vary" in flags
-        loaded = (
-            load_scenario(scenario, changes, warn) if is_varied else load_to_run(scenario, changes)
-        )
+        load = partial(load_scenario, warn=warn) if "vary" in flags else load_to_run
+        loaded = load(scenario, changes)
         if (read := loaded.topology.what_was_read(loaded.sensors)) and not flags.get("as_json"):
             click.echo(printable(read))
         command(scenario=loaded, **flags)

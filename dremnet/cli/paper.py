@@ -2,21 +2,19 @@
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 import click
 
 from dremnet.cli.compare import show_comparison
-from dremnet.cli.options import folder_options
+from dremnet.cli.options import count_option, folder_options, worker_options
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.node.common.errors import InputError, suggest
-from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study
 from dremnet.workflows.comparing import INDEX, compare_variants
 from dremnet.workflows.paper import FIGURES
-
-_POSITIVE = click.IntRange(min=1)
 
 
 @click.command(
@@ -24,21 +22,12 @@ _POSITIVE = click.IntRange(min=1)
     epilog="\b\n" + "\n".join(f"{name:13} {figure.shows}" for name, figure in FIGURES.items()),
 )
 @click.argument("figures", nargs=-1)
-@click.option(
-    "--trials", type=_POSITIVE, metavar="M", help="[default: 1,000 for example 1, and else 20]"
-)
-@click.option("--rounds", type=_POSITIVE, metavar="N", help="Replace each figure's own number.")
-@click.option("--jobs", type=_POSITIVE, default=1, metavar="N", help="Use N cores.")
-@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
+@count_option("--trials", metavar="M", help="[default: 1,000 for example 1, and else 20]")
+@count_option("--rounds", help="Replace each figure's own number.")
+@worker_options
 @folder_options
 def paper(
-    figures: tuple[str, ...],
-    trials: int | None,
-    rounds: int | None,
-    jobs: int,
-    scheduler: str | None,
-    out: Path | None,
-    overwrite: bool,
+    figures: tuple[str, ...], trials: int | None, rounds: int | None, out: Path | None, **how: Any
 ) -> None:
     """Regenerate the data of the paper's result figures, or only of those named.
 
@@ -48,17 +37,14 @@ def paper(
         raise InputError(f"There is no figure '{unknown}'. {suggest(unknown, FIGURES)}")
     names = list(dict.fromkeys(figures or FIGURES))
     folder = out or default_folder("paper")
-    prepare_folder(folder, overwrite, tuple(f"{name}/{INDEX}" for name in names))
-    with worker_pool(jobs, scheduler) as workers:
-        for name in names:
-            figure = FIGURES[name]
-            say(f"{name}: {figure.shows}", "bold")
-            variants, count = figure.variants(rounds), trials or figure.trials
-            with TerminalObserver() as observer:
-                made = compare_variants(
-                    variants, Study(count, workers, overwrite), observer, folder / name
-                )
-            show_comparison(made)
-            say()
+    prepare_folder(folder, how["overwrite"], tuple(f"{name}/{INDEX}" for name in names))
+    for name in names:
+        figure = FIGURES[name]
+        say(f"{name}: {figure.shows}", "bold")
+        study = Study(trials or figure.trials, **how)
+        with TerminalObserver() as observer:
+            made = compare_variants(figure.variants(rounds), study, observer, folder / name)
+        show_comparison(made)
+        say()
     example = shlex.quote(str(folder / names[-1]))
     say(f"Results are in {folder}. For figures, such as the last: dremnet report {example}")

@@ -20,7 +20,6 @@ from dremnet.cli.options import (
 )
 from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver, say
-from dremnet.coordinator.metrics.accuracy import constant_theta
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.process.server import ServerOptions, can_resume, completed_run, coordinate
 from dremnet.coordinator.record.folder import as_resumed, default_folder, with_changed_faults
@@ -56,7 +55,7 @@ from dremnet.workflows.warnings import warn_before_run
     metavar="HOST:PORT",
     help="Where the coordinator listens for the hosts. [default: a free port on every interface]",
 )
-def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> None:
+def run(scenario: Scenario, out: Path | None, **how: Any) -> None:
     """Run SCENARIO with one OS process for each sensor, on this machine or on --hosts.
 
     SCENARIO is a TOML file, or a name from `dremnet scenarios`. A run on several hosts or on
@@ -64,8 +63,8 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> No
     """
     warn_before_run(scenario)
     folder = out or default_folder(scenario.name)
-    with TerminalObserver(constant_theta(scenario), is_log=True) as observer:
-        summary = run_network(scenario, folder, observer, Launch(overwrite, **how))
+    with TerminalObserver(scenario) as observer:
+        summary = run_network(scenario, folder, observer, Launch(**how))
     show_outcome(with_changed_faults(folder, scenario), summary, folder)
 
 
@@ -90,6 +89,7 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> No
 )
 @click.option(
     "--await-lost",
+    "awaits_lost",
     is_flag=True,
     help="Hold the rounds, for up to --join-timeout, until a lost sensor is back.",
 )
@@ -103,51 +103,28 @@ def run(scenario: Scenario, out: Path | None, overwrite: bool, **how: Any) -> No
 )
 @record_option
 @network_options
-def coordinator(
-    scenario: Scenario,
-    bind: str,
-    key: Path | None,
-    insecure: bool,
-    out: Path | None,
-    overwrite: bool,
-    resume: bool,
-    service: bool,
-    await_lost: bool,
-    allow_faults: bool,
-    keep_days: float,
-) -> None:
+def coordinator(scenario: Scenario, bind: str, out: Path | None, **how: Any) -> None:
     """Coordinate SCENARIO for sensors that are started with `dremnet node`, in any order."""
-    if not keep_days > 0:
+    folder = out or default_folder(scenario.name)
+    options = ServerOptions(folder, parse_endpoint(bind, "--bind", DEFAULT_PORT), **how)
+    resume, service = options.resume, options.service
+    if not options.keep_days > 0:
         raise click.UsageError("--keep-days needs a number above 0, such as 30 or 0.5.")
-    if resume and (overwrite or not out):
+    if resume and (options.overwrite or not out):
         raise click.UsageError("--resume needs --out, the run's folder, and no --overwrite.")
-    if service and (overwrite or not out):
+    if service and (options.overwrite or not out):
         raise click.UsageError(
             "--service needs --out, the folder that every boot goes on in, and no --overwrite."
         )
-    folder = out or default_folder(scenario.name)
     scenario = as_resumed(folder, scenario) if resume or service else scenario
-    endpoint = parse_endpoint(bind, "--bind", DEFAULT_PORT)
-    warn(exposure(key, COORDINATOR) if key else None)
+    warn(exposure(options.key, COORDINATOR) if options.key else None)
     if service and (summary := completed_run(folder, scenario)):
         say(f"The run in {folder} is complete. Another --out begins a new one.")
         show_outcome(with_changed_faults(folder, scenario), summary, folder)
         return
     warn_before_run(scenario, read_files=False)  # a coordinator never sees a measurement
-    options = ServerOptions(
-        folder,
-        endpoint,
-        key,
-        insecure,
-        overwrite,
-        resume,
-        service=service,
-        awaits_lost=await_lost,
-        allow_faults=allow_faults,
-        keep_days=keep_days,
-    )
     try:
-        with TerminalObserver(constant_theta(scenario), is_log=True) as observer:
+        with TerminalObserver(scenario) as observer:
             summary = coordinate(scenario, options, observer)
     except DremnetError as error:
         if service and isinstance(error, InterruptedRunError):

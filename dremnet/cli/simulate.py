@@ -19,7 +19,6 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder, read_scenario
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.errors import RunError
-from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study, simulate_scenario
 from dremnet.workflows.exporting import export_run, require_exportable
 from dremnet.workflows.replaying import TOLERANCE, replay_folder
@@ -31,21 +30,11 @@ from dremnet.workflows.replaying import TOLERANCE, replay_folder
 @click.option("--keep-going", is_flag=True, help="Count and leave out the trials that overflow.")
 @folder_options
 @record_option
-def simulate(
-    scenario: Scenario,
-    trials: int,
-    jobs: int,
-    scheduler: str | None,
-    keep_going: bool,
-    out: Path | None,
-    overwrite: bool,
-) -> None:
+def simulate(scenario: Scenario, out: Path | None, **how: Any) -> None:
     """Run Monte Carlo trials of SCENARIO without sockets. The first trial equals `dremnet run`."""
     folder = out or default_folder(scenario.name)
-    with worker_pool(jobs, scheduler, trials) as workers, TerminalObserver() as observer:
-        run = simulate_scenario(
-            scenario, Study(trials, workers, overwrite, keep_going), observer, folder
-        )
+    with TerminalObserver() as observer:
+        run = simulate_scenario(scenario, Study(**how), observer, folder)
     show_outcome(scenario, run.summary, folder)
 
 

@@ -53,9 +53,8 @@ def _cells(site: SiteHealth, is_split: bool) -> list[str]:
     state: str = site["contact"] if site["joined"] else "not yet joined"
     if site["up"]:
         state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"
-    state += ", excluded" * site["excluded"] + f", part {site['part']}" * bool(
-        is_split and site["part"]
-    )
+    state += ", excluded" * site["excluded"]
+    state += f", part {site['part']}" * bool(is_split and site["part"])
     last = "never" if site["feed"] else "-"
     if site["last_row_time"]:
         last = f"{site['seconds_since_row']:,.0f} s ago"

@@ -2,39 +2,29 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import click
 
-from dremnet.cli.options import folder_options, takes_scenario, trial_options
+from dremnet.cli.options import count_option, folder_options, takes_scenario, trial_options
 from dremnet.cli.outcome import new_table, show_table
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder
-from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.report.stress import FILES, write_stress
-from dremnet.simulator.cluster import worker_pool
+from dremnet.display.report.stress import FILES, run_stress
 from dremnet.simulator.simulation import Study
-from dremnet.workflows.stress import BUDGET, Stress, stress_test
+from dremnet.workflows.stress import BUDGET, Stress
 
 _SHOWN = 12
 
 
 @click.command("stress")
 @takes_scenario
-@click.option(
-    "--failures",
-    type=click.IntRange(min=1),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="How many sensors and links fail together.",
-)
-@click.option(
+@count_option("--failures", default=1, help="How many sensors and links fail together.")
+@count_option(
     "--budget",
-    type=click.IntRange(min=1),
     default=BUDGET,
-    show_default=True,
     metavar="CASES",
     help="With more cases than this, search among them.",
 )
@@ -42,15 +32,7 @@ _SHOWN = 12
 @click.option("--json", "as_json", is_flag=True, help="Print the result for a program.")
 @folder_options
 def stress(
-    scenario: Scenario,
-    failures: int,
-    budget: int,
-    trials: int,
-    jobs: int,
-    scheduler: str | None,
-    as_json: bool,
-    out: Path | None,
-    overwrite: bool,
+    scenario: Scenario, failures: int, budget: int, as_json: bool, out: Path | None, **how: Any
 ) -> None:
     """Take out each sensor and link of SCENARIO in turn, and rank the cases by their MSE.
 
@@ -58,11 +40,9 @@ def stress(
     the worst case. It draws the network by harm, and writes the worst case as a scenario.
     """
     folder = out or default_folder(f"{scenario.name}-stress")
-    prepare_folder(folder, overwrite, FILES)
-    with worker_pool(jobs, scheduler) as workers, TerminalObserver() as observer:
+    with TerminalObserver() as observer:
         watcher = Observer() if as_json else observer
-        result = stress_test(scenario, failures, budget, Study(trials, workers), watcher)
-    write_stress(result, folder)
+        result = run_stress(scenario, failures, budget, Study(**how), watcher, folder)
     if as_json:
         click.echo(json.dumps(result.as_dict(), indent=2))
     else:

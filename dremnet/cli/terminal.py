@@ -4,11 +4,13 @@ import sys
 import time
 from typing import Self
 
+import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from dremnet.coordinator.metrics.accuracy import error_curves
+from dremnet.coordinator.metrics.accuracy import run_curves
 from dremnet.coordinator.record.events import TROUBLE, Event, Observer, describe
+from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import log_line, printable
 
@@ -33,9 +35,9 @@ def say(text: str = "", style: str | None = None) -> None:
 
 
 class TerminalObserver(Observer):
-    def __init__(self, theta: list[float] | None = None, is_log: bool = False) -> None:
-        """The lines of a run in real time are a log, and so have times."""
-        self._theta, self._is_log = theta, is_log
+    def __init__(self, live: Scenario | None = None) -> None:
+        """`live` is the scenario of a run in real time, whose lines are a log and so have times."""
+        self._live = live
         self._bar = Progress(
             BarColumn(),
             TextColumn("{task.description}", markup=False),
@@ -70,8 +72,8 @@ class TerminalObserver(Observer):
             return
         self._shown_at, self._shown = now, done
         text = f"round {done:,}" + (f" of {total:,}" if total else "")
-        if self._theta and estimates is not None:
-            text += f", MSE {error_curves(estimates[None], self._theta)['mse'][0]:.3g}"
+        if (live := self._live) and estimates is not None and _has_one_fixed_theta(live):
+            text += f", MSE {run_curves(live, np.array([done]), estimates[None])['mse'][0]:.3g}"
         if console.is_terminal:
             self._bar.update(
                 self._task, completed=done, total=total, description=text, refresh=True
@@ -80,4 +82,10 @@ class TerminalObserver(Observer):
             self._say(text)
 
     def _say(self, text: str, style: str | None = None) -> None:
-        say(log_line(text, sys.stdout) if self._is_log else text, style)
+        say(log_line(text, sys.stdout) if self._live else text, style)
+
+
+def _has_one_fixed_theta(scenario: Scenario) -> bool:
+    """Whether all sensors are sound, and share a θ that is known and stands still."""
+    is_special = scenario.drift or scenario.faulty_sensors or scenario.has_theta_for_each
+    return bool(scenario.theta) and not is_special

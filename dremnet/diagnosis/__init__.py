@@ -136,21 +136,15 @@ def _forecast(
     # The pooled fit of some rows is no truth for the rest.
     lacks_rows = signals.from_files and not signals.ended and signals.rounds != scenario.rounds
     most = _QUICK_TRIALS if budget is _QUICK else _MOST_TRIALS
-    extent = affordable(
-        scenario,
-        signals.rounds if lacks_rows else last,
-        budget.simulation,
-        most,
-        1 if budget is _QUICK else 2,
-    )
+    wanted, stretch = signals.rounds if lacks_rows else last, 1 if budget is _QUICK else 2
+    extent = affordable(scenario, wanted, budget.simulation, most, stretch)
     if extent.rounds < min(last, 2):
         diagnosis.warn("rate", "The scenario is too large for a brief simulation.", LOOK_FURTHER)
         return None
     forecast = simulate_briefly(scenario, extent, last)
     if not signals.from_files and last_event(scenario, last) <= extent.rounds / 8:
-        forecast = extend(
-            forecast, diagnosis.decay_exponent, is_stuck=pull == 0 and signals.complete
-        )
+        is_stuck = pull == 0 and signals.complete
+        forecast = extend(forecast, diagnosis.decay_exponent, is_stuck)
     diagnosis.rounds_examined["simulation"], diagnosis.trials = extent.rounds, extent.trials
     diagnosis.extrapolated = bool(forecast.rounds[-1] > extent.rounds)
     diagnosis.rounds, diagnosis.predicted = forecast.rounds, forecast.mse

@@ -19,7 +19,7 @@ def check_bias(
     if faulty := sorted(scenario.faulty_sensors):
         who = f"Wrong numbers come from {name_sensors(faulty)}"
         if method.trim >= len(faulty):
-            diagnosis.note("bias", f"{who}, which trim = {method.trim} covers.")
+            diagnosis.confirm("bias", f"{who}, which trim = {method.trim} covers.")
         else:
             diagnosis.warn("bias", f"{who}, and can pull the others' estimates away.")
     if isinstance(source, Synthetic):
@@ -53,7 +53,7 @@ def _check_regressor_noise(
     variance, undone = float(np.mean(source.regressor_noise_variance)), method.compensation
     if np.isclose(variance, undone, rtol=1e-3, atol=0):
         if variance:
-            diagnosis.note("bias", "The compensation undoes the bias from regressor noise.")
+            diagnosis.confirm("bias", "The compensation undoes the bias from regressor noise.")
     elif method.is_known:
         cause = "Noise in the regressors" if variance > undone else "Too much compensation"
         limit = _describe_limit(scenario, signals, variance - undone)
@@ -74,7 +74,9 @@ def _check_feedback(diagnosis: Diagnosis, method: Method) -> None:
     elif (method.forgetting or 1) < 1:
         diagnosis.warn("bias", "With feedback, forgetting leaves a bias of the order of 1 - λ.")
     else:
-        diagnosis.note("bias", "The regressors hold past outputs, which this estimator tolerates.")
+        diagnosis.confirm(
+            "bias", "The regressors hold past outputs, which this estimator tolerates."
+        )
 
 
 def _describe_limit(scenario: Scenario, signals: Signals | None, variance: float) -> str:

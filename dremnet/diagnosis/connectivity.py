@@ -6,24 +6,24 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import MessageFault, OfSomeSensors
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.method import Method
-from dremnet.diagnosis.network import Network
+from dremnet.diagnosis.network import NetworkSurvey
 from dremnet.node.common.arrays import Mask
 from dremnet.node.common.output import list_some
 from dremnet.topologies.checks import smallest_window, strongly_connected
 
 
 def check_weights(
-    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network
+    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: NetworkSurvey
 ) -> None:
     diagnosis.doubly_stochastic = network.unbalanced is None
     diagnosis.least_weight = network.least_weight
     least = f"The least weight is {network.least_weight:.3g}."
     if not method.settings.uses_weights:
-        diagnosis.note("weights", "Each row counts once, so the weights play no part.")
+        diagnosis.confirm("weights", "Each row counts once, so the weights play no part.")
         return
     if network.pushed:
         message = "Each sender's weights sum to 1, and it keeps what does not arrive."
-        diagnosis.note("weights", f"{message} {least}")
+        diagnosis.confirm("weights", f"{message} {least}")
         return
     if network.unbalanced:
         k, sensor, total = network.unbalanced
@@ -34,7 +34,7 @@ def check_weights(
             f"does not apply. {least}",
         )
     else:
-        diagnosis.note("weights", f"The weights are doubly stochastic. {least}")
+        diagnosis.confirm("weights", f"The weights are doubly stochastic. {least}")
     if network.least_weight == 0:
         diagnosis.warn(
             "weights",
@@ -66,7 +66,7 @@ def check_delivery(diagnosis: Diagnosis, scenario: Scenario) -> None:
         graph = scenario.make_topology().graph(1)
         rates = measured.channel.rates_in(graph, measured.halfway)
         heard = np.bincount(graph.receivers[graph.is_link], rates, graph.size)
-        diagnosis.note(
+        diagnosis.confirm(
             "connectivity",
             f"Halfway through the run, the measured links deliver {rates.mean():.1%} of their "
             f"messages, and {np.count_nonzero(rates == 0):,} of {len(rates):,} deliver none. "
@@ -74,14 +74,14 @@ def check_delivery(diagnosis: Diagnosis, scenario: Scenario) -> None:
         )
 
 
-def measure_window(diagnosis: Diagnosis, network: Network) -> None:
+def measure_window(diagnosis: Diagnosis, network: NetworkSurvey) -> None:
     links = network.links
     if network.whole and strongly_connected(network.members, *np.concatenate(links, axis=1)):
         h = smallest_window(network.members, links * 2 if network.repeats else links)
         diagnosis.h = max([h, *(len(outage.rounds) + 1 for outage in network.breaks)])
 
 
-def check_connectivity(diagnosis: Diagnosis, network: Network, rounds: int | None) -> None:
+def check_connectivity(diagnosis: Diagnosis, network: NetworkSurvey, rounds: int | None) -> None:
     """A split network is a warning here. It is an error if a part cannot learn on its own."""
     examined = diagnosis.rounds_examined["network"] = len(network.links)
     if not len(network.members):
@@ -96,7 +96,7 @@ def check_connectivity(diagnosis: Diagnosis, network: Network, rounds: int | Non
             message += f": any h = {diagnosis.h:,} rounds running link every sensor to every other"
         if not (network.repeats or examined == rounds):
             message += f", to judge by the first {examined:,} rounds"
-        diagnosis.note("connectivity", f"{message}.")
+        diagnosis.confirm("connectivity", f"{message}.")
     else:
         _report_split(diagnosis, network)
     if len(network.dead):
@@ -116,7 +116,7 @@ def check_connectivity(diagnosis: Diagnosis, network: Network, rounds: int | Non
         )
 
 
-def _report_split(diagnosis: Diagnosis, network: Network) -> None:
+def _report_split(diagnosis: Diagnosis, network: NetworkSurvey) -> None:
     diagnosis.cut_off = (network.cut_off + 1).tolist()
     rest = np.setdiff1d(network.members, network.cut_off)
     split = f"cut off {named(network.cut_off)}: no path leads both to and from {named(rest)}."
@@ -130,7 +130,7 @@ def _report_split(diagnosis: Diagnosis, network: Network) -> None:
 
 
 def check_trimming(
-    diagnosis: Diagnosis, method: Method, network: Network, honest: Mask, excited: Mask | None
+    diagnosis: Diagnosis, method: Method, network: NetworkSurvey, honest: Mask, excited: Mask | None
 ) -> None:
     """Only a sensor that hears more than 2·trim neighbours in a round is sure to use any.
 
@@ -158,7 +158,7 @@ def check_trimming(
             )
 
 
-def _taught(network: Network, honest: Mask, knows: Mask, trim: int) -> Mask:
+def _taught(network: NetworkSurvey, honest: Mask, knows: Mask, trim: int) -> Mask:
     """The honest sensors that come to know θ, from those that know it at first."""
     while True:
         before = knows

@@ -5,7 +5,7 @@ import numpy as np
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, named
 from dremnet.diagnosis.method import Method
-from dremnet.diagnosis.network import Network
+from dremnet.diagnosis.network import NetworkSurvey
 from dremnet.diagnosis.signals import Signals, rank, undetermined
 from dremnet.node.common.arrays import Floats, Ints, Mask, per_sensor
 from dremnet.node.common.output import list_some
@@ -18,7 +18,7 @@ def check_excitation(
     diagnosis: Diagnosis,
     scenario: Scenario,
     method: Method,
-    network: Network,
+    network: NetworkSurvey,
     signals: Signals | None,
 ) -> float | None:
     """Return the share of the error that a step of 1 corrects in a round, where it is least."""
@@ -57,7 +57,7 @@ def check_excitation(
 
 
 def _check_rank(
-    diagnosis: Diagnosis, scenario: Scenario, network: Network, signals: Signals
+    diagnosis: Diagnosis, scenario: Scenario, network: NetworkSurvey, signals: Signals
 ) -> None:
     alone, d = signals.full_rank, scenario.dimension
     diagnosis.excited_alone = (np.flatnonzero(alone) + 1).tolist()
@@ -66,7 +66,7 @@ def _check_rank(
         _report(diagnosis, signals.complete, _describe_short_rank(scenario, signals, pooled))
         return
     message = f"The regressors together have full rank {d}{_span(scenario, signals)}."
-    diagnosis.note("excitation", f"{message} {_who(alone)}")
+    diagnosis.confirm("excitation", f"{message} {_who(alone)}")
     stuck = [
         group
         for group in network.groups
@@ -87,7 +87,11 @@ def _describe_short_rank(scenario: Scenario, signals: Signals, pooled: Floats) -
 
 
 def _report_no_delta(
-    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network, signals: Signals
+    diagnosis: Diagnosis,
+    scenario: Scenario,
+    method: Method,
+    network: NetworkSurvey,
+    signals: Signals,
 ) -> None:
     d, pooled = scenario.dimension, signals.pooled(network.members)
     diagnosis.cooperative_pe = False if signals.complete else None
@@ -106,7 +110,11 @@ def _report_no_delta(
 
 
 def _report_cooperative_pe(
-    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network, signals: Signals
+    diagnosis: Diagnosis,
+    scenario: Scenario,
+    method: Method,
+    network: NetworkSurvey,
+    signals: Signals,
 ) -> None:
     # log Σ_i δ_i(k)², from the first round in which the extension has filled
     total = np.logaddexp.reduce(2 * signals.log_delta[:, network.members], axis=1)
@@ -119,7 +127,7 @@ def _report_cooperative_pe(
     diagnosis.omega = float(np.exp(log_omega))
     diagnosis.log10_omega = float(log_omega / np.log(10))
     omega = f"{diagnosis.omega:.3g}" if abs(log_omega) < 700 else f"10^{diagnosis.log10_omega:.0f}"
-    diagnosis.note(
+    diagnosis.confirm(
         "excitation",
         f"Cooperative PE holds with T = {length:,} and ω = {omega}{_span(scenario, signals)}. "
         + _who(signals.excited),
@@ -143,7 +151,7 @@ def least_window_sum(logs: Floats, length: int) -> float:
 
 
 def _check_local_pe(
-    diagnosis: Diagnosis, scenario: Scenario, network: Network, signals: Signals
+    diagnosis: Diagnosis, scenario: Scenario, network: NetworkSurvey, signals: Signals
 ) -> Floats:
     """Return log √(Σ δ_j²) over each in-neighbourhood, in the rounds in which a sensor updates."""
     links = network.links

@@ -1,12 +1,13 @@
 """What a diagnosis says."""
 
-import math
 import shlex
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from dremnet.display.scene.labels import rough
+from dremnet.frames import json_safe
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.output import name_sensors
 
@@ -125,7 +126,7 @@ class Diagnosis:
         """Nothing was found that keeps the estimator from converging."""
         return all(finding.severity != "error" for finding in self.findings)
 
-    def note(self, topic: str, message: str) -> None:
+    def confirm(self, topic: str, message: str) -> None:
         """Add a `message` that all is well with `topic`."""
         self.findings.append(Finding(topic, "ok", message, None, False))
 
@@ -162,12 +163,7 @@ class Diagnosis:
             print(dremnet.check(dremnet.load_scenario("example1", rounds=50)).as_dict()["findings"])
         """
         figures = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _ARRAYS}
-        for name, value in figures.items():
-            if isinstance(value, float) and not math.isfinite(value):
-                figures[name] = None
-        for name in ("findings", "remedies"):
-            figures[name] = [each._asdict() for each in getattr(self, name)]
-        return {"format": FORMAT, "ok": self.ok} | figures
+        return {"format": FORMAT, "ok": self.ok} | json_safe(figures)
 
     def __repr__(self) -> str:
         lines = [f"{f.severity}: {f.topic}: {f}" for f in self.findings]
@@ -176,11 +172,6 @@ class Diagnosis:
 
 def in_order(findings: list[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda finding: _TOPICS.index(finding.topic))
-
-
-def rough(value: float, digits: int = 2) -> str:
-    """Such as "1,300", where the format `g` gives "1.3e+03"."""
-    return f"{float(f'{value:.{digits}g}'):,g}"
 
 
 def named(sensors: Ints) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import Diagnosis
 from dremnet.diagnosis.method import Method
-from dremnet.diagnosis.network import Network
+from dremnet.diagnosis.network import NetworkSurvey
 from dremnet.diagnosis.signals import Signals, rank
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.model import SOURCES
@@ -40,7 +40,7 @@ def check_own_truths(diagnosis: Diagnosis) -> None:
         finding._replace(serious=False) if finding.topic == "connectivity" else finding
         for finding in diagnosis.findings
     ]
-    diagnosis.note("step", "The theory is for one shared θ, so it gives no rate here.")
+    diagnosis.confirm("step", "The theory is for one shared θ, so it gives no rate here.")
     diagnosis.warn(
         "bias",
         "Each sensor has a θ of its own, and neighbours with another θ pull its estimate away. "
@@ -49,20 +49,24 @@ def check_own_truths(diagnosis: Diagnosis) -> None:
 
 
 def check_tracking(
-    diagnosis: Diagnosis, scenario: Scenario, method: Method, network: Network, signals: Signals
+    diagnosis: Diagnosis,
+    scenario: Scenario,
+    method: Method,
+    network: NetworkSurvey,
+    signals: Signals,
 ) -> None:
     """With θ ← Fθ + v, what counts is not the rank of H, but what H shows of θ over time."""
     transition, d = scenario.model.dynamics.matrices(scenario.dimension)[0], scenario.dimension
     diagnosis.rounds_examined["regressors"] = signals.rounds
     observed = _observability(signals.pooled(network.members), transition)
     if (found := int(rank(observed))) == d:
-        diagnosis.note("excitation", "All sensors together can observe θ, given its dynamics.")
+        diagnosis.confirm("excitation", "All sensors together can observe θ, given its dynamics.")
     else:
         unseen = np.linalg.svd(observed[:d, :d])[2][found:]
         dies_away = np.abs(np.linalg.eigvals(unseen @ transition @ unseen.T)).max() < _STABLE
         message = f"All sensors together observe only {found} of the {d} directions of θ."
         if dies_away:
-            diagnosis.note("excitation", f"{message} The others die away by themselves.")
+            diagnosis.confirm("excitation", f"{message} The others die away by themselves.")
         else:
             report = diagnosis.fail if signals.complete else diagnosis.warn
             report("excitation", f"{message} No estimator can follow the others.")
@@ -73,7 +77,9 @@ def check_tracking(
             "lags behind. There is no theory for its rate.",
         )
     else:
-        diagnosis.note("step", "There is no theory for the rate here, so the simulation decides.")
+        diagnosis.confirm(
+            "step", "There is no theory for the rate here, so the simulation decides."
+        )
 
 
 def _observability(factor: Floats, transition: Floats) -> Floats:

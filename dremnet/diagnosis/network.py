@@ -31,7 +31,7 @@ class Break:
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class NetworkSurvey:
     """Sensors count from 0. Those that are down for good are no members, and have no links."""
 
     size: int
@@ -58,7 +58,7 @@ class Network:
 
 def survey_network(
     scenario: Scenario, rounds: int | None, budget: float, enough: int | None
-) -> Network:
+) -> NetworkSurvey:
     """With `enough`, an aperiodic topology is examined for that many rounds at most."""
     planner, n = Planner(scenario), scenario.sensors
     topology, plans = planner.topology, planner.scripted()
@@ -97,7 +97,7 @@ def survey_network(
     members, senders, receivers = _working(laid(dead), lasting, scenario)
     outside = cut_off(members, senders, receivers)
     whole = not len(outside)
-    return Network(
+    return NetworkSurvey(
         size=n,
         members=members,
         links=links,

@@ -82,11 +82,8 @@ def _other_estimators(scenario: Scenario, method: Method, last_round: int) -> li
         return [{"estimator.bits": 64}] * (method.settings.bits < 64)
     if scenario.drift:
         return [_LEAST_SQUARES | change for change in _forgettings(last_round)[:3]]
-    return [
-        _LEAST_SQUARES | {"estimator.forgetting": 1}
-        if method.forgetting not in (None, 1)
-        else _LEAST_SQUARES
-    ]
+    forgets = method.forgetting not in (None, 1)
+    return [_LEAST_SQUARES | {"estimator.forgetting": 1} if forgets else _LEAST_SQUARES]
 
 
 def _against_bias(

@@ -53,9 +53,8 @@ def offer_remedies(
             first = given.setdefault(str(remedy), finding)
             if first is not finding:
                 return finding._replace(remedy=f"The remedy under '{first.topic}' is the best.")
-            lead = "The sound sensors are better off alone. " * (
-                ALONE.items() <= remedy.changes.items()
-            )
+            is_alone = ALONE.items() <= remedy.changes.items()
+            lead = "The sound sensors are better off alone. " * is_alone
             return finding._replace(remedy=f"{lead}{remedy}")
         if any(finding.topic in (remedy.topic, "rate") for remedy, _ in tried):
             return finding._replace(remedy="No change that was tried for this did clearly better.")
@@ -64,9 +63,8 @@ def offer_remedies(
     diagnosis.findings = [advise(finding) for finding in in_order(diagnosis.findings)]
     for remedy in reversed(diagnosis.remedies):
         if list(remedy.changes) == ["estimator.step"]:
-            diagnosis.suggested_step = {"offset": 0.0, "power": 1.0} | remedy.changes[
-                "estimator.step"
-            ]
+            step = remedy.changes["estimator.step"]
+            diagnosis.suggested_step = {"offset": 0.0, "power": 1.0} | step
             diagnosis.suggested_mse = remedy.mse if remedy.round == baseline.last_round else None
 
 

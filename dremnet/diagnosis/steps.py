@@ -4,6 +4,7 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Walk
+from dremnet.coordinator.scenario.source import Synthetic
 from dremnet.diagnosis.findings import Diagnosis
 from dremnet.diagnosis.method import Method
 
@@ -13,9 +14,11 @@ def check_steps(
 ) -> None:
     """`pull` is the share of the error that a step of 1 corrects in a round, if that is known."""
     if not method.is_known:
-        diagnosis.note("step", "The theory does not cover a plug-in, so the simulation decides.")
+        diagnosis.confirm("step", "The theory does not cover a plug-in, so the simulation decides.")
         return
-    noisy = bool(np.any(scenario.resolved["source"].get("noise_variance", 1)))
+    noisy = not isinstance(scenario.source, Synthetic) or bool(
+        np.any(scenario.source.noise_variance)
+    )
     forgetting, faults = method.forgetting or 1, list[str]()
     exponent: float | None = 1.0
     summary = "This estimator has no step size."
@@ -41,7 +44,7 @@ def check_steps(
         is_finite = bool(method.step and np.min(method.step.power) > 1)
         diagnosis.warn("step", " ".join(faults), serious=is_finite)
     else:
-        diagnosis.note("step", summary)
+        diagnosis.confirm("step", summary)
 
 
 def _examine_step(

@@ -4,8 +4,9 @@ import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.drift import Walk
-from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis, rough
+from dremnet.diagnosis.findings import LOOK_FURTHER, Diagnosis
 from dremnet.diagnosis.forecast import Forecast, last_event
+from dremnet.display.scene.labels import rough
 from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.settings import time_step
 
@@ -72,7 +73,7 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
     elif diagnosis.heavy_tails and not is_negligible:
         diagnosis.warn("rate", f"The error has heavy tails. {account}")
     else:
-        diagnosis.note("rate", account)
+        diagnosis.confirm("rate", account)
 
 
 def has_converged(scenario: Scenario, forecast: Forecast) -> bool:

@@ -12,14 +12,13 @@ import numpy as np
 from dremnet.coordinator.metrics.rare_faults import TELLING_ROUNDS
 from dremnet.coordinator.planning.planner import Planner, RoundPlan
 from dremnet.coordinator.planning.stop_rule import StopRule
-from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import DivergenceError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.process.handover import Handover
 from dremnet.simulator.engine import Engine, Jitter
-from dremnet.simulator.totals import Entries, MetricSums, Sampler, Totals
+from dremnet.simulator.totals import Sampler, Totals
 
 _KEPT_BYTES = 30 << 20
 _BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are much shorter
@@ -27,42 +26,26 @@ _BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are 
 
 class Batch(NamedTuple):
     trials: Sequence[int]
-    keep_going: bool = False  # past an overflow, which is noted
+    keep_going: bool = False  # A trial that overflows is listed, and the others go on.
     steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
-    has_ledger: bool = False  # of its first trial
-    has_entries: bool = False
+    has_ledger: bool = False  # The account of its first trial is kept.
+    has_entries: bool = False  # So are that trial's lines of rounds.jsonl.
     times_rounds: bool = False  # If time passes, the MSE is sampled in unrecorded rounds too.
 
 
+@wrap_errors("The estimator or its source")
+@np.errstate(all="ignore")
 def run_batch(
     scenarios: Sequence[Scenario],
     batch: Batch,
     carry_on: Callable[[int], bool] = lambda _: True,
     jitter: Jitter | None = None,
 ) -> list[Totals]:
-    """For each scenario. `carry_on` hears of each round done, and may end the batch early."""
+    """Each scenario's totals. `carry_on` hears of each round done, and may end the batch early."""
     # Once glibc has freed a block this large, it keeps smaller ones, and stops handing each
     # round's arrays back to the system only to fault them in again.
     np.empty(_KEPT_BYTES, dtype=np.uint8)
-    with wrap_errors("The estimator or its source"), np.errstate(all="ignore"):
-        np.setbufsize(_BUFFER_FLOATS)  # until the errstate ends
-        return _run(scenarios, batch, carry_on, jitter)
-
-
-def run_batch_elsewhere(
-    tables: list[dict[str, Any]], plugins: Handover, batch: Batch
-) -> list[Totals]:
-    """The same in a worker process, which knows nothing of the scenarios yet."""
-    plugins.load()
-    return run_batch(list(map(load_scenario, tables)), batch)
-
-
-def _run(
-    scenarios: Sequence[Scenario],
-    batch: Batch,
-    carry_on: Callable[[int], bool],
-    jitter: Jitter | None,
-) -> list[Totals]:
+    np.setbufsize(_BUFFER_FLOATS)  # It holds until the errstate ends.
     (scenario, *others), trials = scenarios, batch.trials
     overflows: dict[int, DivergenceError] = {}  # by place on the trial axis
 
@@ -77,18 +60,12 @@ def _run(
     traffic = np.zeros((2, len(scenarios) * len(trials)))
     takes_time = scenario.period or any(map(planner.faults.has, ("latency", "bandwidth", "slow")))
     is_timed = batch.times_rounds and takes_time
-    parts = [
-        _Part(
-            slice(first, first + len(trials)),
-            Sampler(each, trials, steady),
-            Ledger(each.sensors),
-            Entries(),
-            MetricSums(engine.metric_names),
-        )
-        for first, each in zip(range(0, traffic.shape[1], len(trials)), scenarios, strict=True)
+    parts = [  # Each scenario has its columns on the trial axis.
+        (slice(place * len(trials), (place + 1) * len(trials)), Sampler(each, trials, steady))
+        for place, each in enumerate(scenarios)
     ]
-    for part in parts:
-        part.sampler.add(0, engine.estimates[:, part.columns], traffic[:, part.columns])
+    for columns, sampler in parts:
+        sampler.add(0, engine.estimates[:, columns], traffic[:, columns])
     for plan in planner.scripted():
         engine.step(plan)
         k, speaks = plan.round, engine.speaks
@@ -103,41 +80,37 @@ def _run(
             stop_rule.last_round = k
         is_recorded = k % scenario.record_every == 0 or k == stop_rule.last_round
         metrics = engine.metrics() if is_recorded and engine.metric_names else None
-        for columns, sampler, ledger, entries, metric_sums in parts:
+        for columns, sampler in parts:
             if metrics is not None:
-                metric_sums.take(metrics[:, columns])
+                sampler.add_metrics(metrics[:, columns])
             if is_recorded or is_timed or k in steady or k in TELLING_ROUNDS:
                 sampler.add(k, engine.estimates[:, columns], traffic[:, columns], is_recorded)
             if batch.has_ledger:
-                first = columns.start
+                first, ledger = columns.start, sampler.ledger
                 spoke = None if speaks is None else speaks[:, first]
                 own = plan.of_trial(first) if traffic.shape[1] > 1 else plan
                 entry = ledger.enter(own, float(traffic[1, first]), spoke, batch.has_entries)
                 if batch.has_entries and (is_recorded or ledger.notable):
-                    entries.append(entry)
+                    sampler.entries.append(entry)
         if k == stop_rule.last_round:
             break
     down = plan.sensor_faults.down if plan.sensor_faults else np.zeros(planner.faults.shape, bool)
-    results = [part.sampler.totals(part.ledger, down[:, part.columns]) for part in parts]
-    for totals, part in zip(results, parts, strict=True):
-        totals.entries, totals.metrics = part.entries, part.metrics
+    results = [sampler.totals(down[:, columns], engine.metric_names) for columns, sampler in parts]
     for column, error in overflows.items():
         results[column // len(trials)].overflows[trials[column % len(trials)]] = error
     return results
 
 
-class _Part(NamedTuple):
-    """One scenario's, of a batch."""
-
-    columns: slice  # on the trial axis
-    sampler: Sampler
-    ledger: Ledger
-    entries: Entries
-    metrics: MetricSums
+def run_batch_elsewhere(
+    tables: list[dict[str, Any]], plugins: Handover, batch: Batch
+) -> list[Totals]:
+    """The same in a worker process, which knows nothing of the scenarios yet."""
+    plugins.load()
+    return run_batch(list(map(load_scenario, tables)), batch)
 
 
 def _messages_sent(plan: RoundPlan, speaks: Mask | None) -> Floats | int:
-    """In each trial."""
+    """How many messages each trial sends in this round."""
     graph, away = plan.graph, plan.away
     if away is None and speaks is None and graph.layers == 1:
         return graph.link_count

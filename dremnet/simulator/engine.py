@@ -11,10 +11,11 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files
 from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
+from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.data.counting.file_intake import read_backlog
 from dremnet.node.data.files import open_source, require_rereadable
-from dremnet.node.estimators import Step
+from dremnet.node.estimators import ESTIMATORS, Step
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.model import Measurements, Setup
 from dremnet.node.model.truth import Truth
@@ -23,7 +24,7 @@ from dremnet.node.rounds.round_step import OnOverflow, RoundStep
 from dremnet.simulator.exchange import Network
 from dremnet.simulator.spot_check import SpotCheck
 
-_SIZE = 1e-14  # enough to change every last bit downstream
+_JITTER = 1e-14  # This relative change is enough to alter every last bit downstream.
 Jitter = Callable[[Measurements], Measurements]
 
 
@@ -56,7 +57,8 @@ class Engine:
         self._state, self._round = self._rule.start(initial), 0
         self._estimates: Floats | None = None
         self._network = Network(self._rule, scenario.sensors, self._streams.trials, longest_delay)
-        self._spot_check = SpotCheck.if_needed(setup.settings)
+        is_ours = is_built_in(ESTIMATORS[scenario.estimator.kind])
+        self._spot_check = None if is_ours else SpotCheck(setup.settings)
         self.metric_names = self._rule.report_layout.metrics
         self._truth = Truth(Setup(setup.settings, scenario.ids, self._streams.trials))
         self.speaks: Mask | None = None  # [sensor, trial] in the last round, if any can be silent
@@ -101,9 +103,8 @@ class Engine:
         rows = np.zeros((*self._batch, width, width))
         for sensor, first in plan.backlog.items():
             alone = Setup(self._setup.settings, sensors=np.array([sensor]), trials=np.array([0]))
-            rows[sensor - 1] = read_backlog(
-                alone, self._paths[sensor - 1], range(first, plan.round)
-            )
+            missed = range(first, plan.round)
+            rows[sensor - 1] = read_backlog(alone, self._paths[sensor - 1], missed)
         return rows
 
 
@@ -122,7 +123,7 @@ def make_jitter(seed: int) -> Jitter:
 
     def jitter(measured: Measurements) -> Measurements:
         """A row is scaled as a whole, so rows that are parallel stay so to working precision."""
-        scale = 1 + _SIZE * random.standard_normal((*measured.y.shape[:2], 1))
+        scale = 1 + _JITTER * random.standard_normal((*measured.y.shape[:2], 1))
         return measured._replace(phi=measured.phi * scale[..., None], y=measured.y * scale)
 
     return jitter

@@ -11,6 +11,7 @@ from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.dependencies import hand_over
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.coordinator.scenario.topology import Weighed
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.simulator.batch import Batch, run_batch, run_batch_elsewhere
 from dremnet.simulator.engine import Jitter
@@ -71,16 +72,14 @@ def monte_carlo(
     results = _elsewhere(scenarios, batches, workers, stop) if workers else map(here, batches)
     try:
         for parts in results:
-            for total, part in (
-                zip(totals, parts, strict=True) if totals and not stop.is_set() else ()
-            ):
-                total.add(part)
+            if totals and not stop.is_set():
+                for total, part in zip(totals, parts, strict=True):
+                    total.add(part)
             totals = totals or parts
             if stop.is_set():
                 break
-            observer.progress(
-                totals[0].trials * totals[0].ledger.round // trials, scenarios[0].rounds
-            )
+            done = totals[0].trials * totals[0].ledger.round // trials
+            observer.progress(done, scenarios[0].rounds)
     except WorkersLostError as error:
         if not stop.is_set():
             raise (UnfinishedError(str(error), totals) if totals else error) from None
@@ -105,12 +104,11 @@ def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]
         if not group:
             groups.append(group)
         group.append(place)
-        has_own_graphs = scenario.graphs_differ_by_trial or scenario.resolved["topology"].get(
-            "among"
-        )
+        is_relaid = isinstance(scenario.topology, Weighed) and scenario.topology.among
         room = _batch_capacity(scenario) // math.ceil(trials / _count_batches(scenario, trials))
         kept = (scenario.rounds or MAX_ROUNDS) // scenario.record_every * scenario.sensors
         room = min(room, _MOST_AT_ONCE, _SHARED_RECORD_FLOATS // (1 + kept * scenario.dimension))
+        has_own_graphs = scenario.graphs_differ_by_trial or is_relaid
         if has_own_graphs or scenario.rounds is None or len(group) >= room:
             del unfilled[key]
     return groups
@@ -134,9 +132,8 @@ def _batches(scenario: Scenario, study: Batch) -> Iterator[Batch]:
     trials = len(study.trials)
     count = _count_batches(scenario, trials)
     for index in range(count):
-        batch = study._replace(
-            trials=study.trials[trials * index // count : trials * (index + 1) // count]
-        )
+        first, stop = trials * index // count, trials * (index + 1) // count
+        batch = study._replace(trials=study.trials[first:stop])
         yield batch._replace(has_ledger=False, has_entries=False) if index else batch
 
 

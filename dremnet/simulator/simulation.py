@@ -7,7 +7,6 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, 
 from dremnet.coordinator.metrics.summary import SimulatedErrors, summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.estimates import spread_files, table_csv
+from dremnet.coordinator.record.estimates import table_csv
 from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.metrics import with_metrics
@@ -30,13 +29,13 @@ from dremnet.node.rounds.round_step import divergence
 from dremnet.regression.refusals import require_fittable
 from dremnet.results import Run
 from dremnet.simulator.batch import Batch
+from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo, require_trials
 from dremnet.simulator.spread import describe_spread
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers
 
 _FLOATS_PER_WRITE = 10_000
-Failure = TypeVar("Failure", bound=DremnetError)
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,8 @@ class Study:
     """How scenarios are to be simulated."""
 
     trials: int
-    workers: Workers | None = None
+    jobs: int = 1
+    scheduler: str | None = None
     overwrite: bool = False
     keep_going: bool = False  # leave out the trials that diverge, unless all do
     steady: int = 0  # also average the MSE over so many of the last rounds
@@ -60,7 +60,8 @@ def simulate_scenario(
 ) -> Run:
     """Return a completed simulation. Any other ending is recorded, then raised."""
     require_fittable(scenario)
-    (outcome,) = simulate_together([scenario], study, observer, [folder], stop)
+    with worker_pool(study.jobs, study.scheduler, study.trials) as workers:
+        (outcome,) = simulate_together([scenario], study, workers, observer, [folder], stop)
     if isinstance(outcome, DivergenceError):
         raise outcome
     return outcome
@@ -69,6 +70,7 @@ def simulate_scenario(
 def simulate_together(
     scenarios: Sequence[Scenario],
     study: Study,
+    workers: Workers | None,
     observer: Observer,
     folders: Sequence[Path | None],
     stop: threading.Event | None = None,
@@ -80,7 +82,7 @@ def simulate_together(
     with ExitStack() as stack:
         stop = stop or stack.enter_context(stop_requests())
         jobs = [_Job(*each, study, stack) for each in zip(scenarios, folders, strict=True)]
-        simulate = partial(_totals, workers=study.workers, observer=observer, stop=stop)
+        simulate = partial(_totals, workers=workers, observer=observer, stop=stop)
         outcomes: list[Run | DivergenceError] = []
         try:
             began, (totals, ending) = time.perf_counter(), simulate(scenarios, batch)
@@ -88,17 +90,13 @@ def simulate_together(
                 diverged = _diverged_trials(job.scenario, total) if study.keep_going else []
                 if len(diverged) == total.trials:
                     every = f" All {total.trials:,} trials diverged." * (total.trials > 1)
-                    outcomes.append(job.fail(DivergenceError(f"{_first_overflow(total)}{every}")))
+                    outcomes.append(overflow := DivergenceError(f"{_first_overflow(total)}{every}"))
+                    job.fail(overflow)
                     continue
                 if diverged:  # the sums have them in every round, so the others are done again
                     kept = np.setdiff1d(range(total.trials), diverged).tolist()
                     (total,), ending = simulate([job.scenario], batch._replace(trials=kept))
-                more = (
-                    ending | Summary(diverged_trials=[t + 1 for t in diverged])
-                    if diverged
-                    else ending
-                )
-                outcomes.append(job.finish(total, more, time.perf_counter() - began))
+                outcomes.append(job.finish(total, ending, diverged, time.perf_counter() - began))
         except DremnetError as error:
             for job in jobs[len(outcomes) :]:
                 job.fail(error)
@@ -120,7 +118,7 @@ def _totals(
     observer: Observer,
     stop: threading.Event,
 ) -> tuple[list[Totals], Summary]:
-    """With the status, and its reason."""
+    """Each scenario's totals, and the part of a summary that says how the simulation ended."""
     try:
         totals = monte_carlo(scenarios, batch, workers, observer, stop)
     except UnfinishedError as error:
@@ -169,19 +167,20 @@ class _Job:
             recorder = Recorder(folder, scenario, Observer(), durable=False)
             self._recorder = stack.enter_context(closing(recorder))
 
-    def fail(self, error: Failure) -> Failure:
+    def fail(self, error: DremnetError) -> None:
         if self._recorder:
             nothing = Ledger(self.scenario.sensors), self.scenario.initial_estimates()
             more = Summary(trials=self._study.trials, reason=str(error))
             self._recorder.finish(summarise(self.scenario, "failed", *nothing, more=more))
-        return error
 
-    def finish(self, totals: Totals, more: Summary, took: float) -> Run:
+    def finish(self, totals: Totals, ending: Summary, diverged: list[int], took: float) -> Run:
         scenario, curves, by_trial = self.scenario, totals.curves(), np.concatenate(totals.by_trial)
         means, by_sensor, traffic = totals.estimates, totals.sensor_errors, totals.traffic
         for sums in (means, by_sensor, traffic):
             sums /= totals.trials
-        more = more | Summary(trials=totals.trials, rounds_per_second=totals.ledger.round / took)
+        more = ending | Summary(trials=totals.trials, rounds_per_second=totals.ledger.round / took)
+        if diverged:
+            more["diverged_trials"] = [trial + 1 for trial in diverged]
         steady = self._study.steady if more["status"] == "completed" else 0
         spread, is_withheld = describe_spread(scenario, totals, steady)
         more |= spread
@@ -200,7 +199,7 @@ class _Job:
             folder=self._recorder.folder if self._recorder else None,
             mse_by_sensor=by_sensor,
             trial_mse=by_trial[:, 0].copy(),
-            metrics=totals.metrics.means(),
+            metrics=totals.mean_metrics(),
             _traffic=traffic,
             _timeline=totals.timeline() if self._study.times_rounds else None,
         )
@@ -213,10 +212,8 @@ class _Job:
 def _crash_events(ledger: Ledger) -> list[Event]:
     events = []
     for outage in ledger.outages:
-        node, back = outage["node"], outage["last_round"] + 1
-        events.append(
-            Event(event="lost", round=outage["first_round"], node=node, reason=outage["reason"])
-        )
+        node, first, back = outage["node"], outage["first_round"], outage["last_round"] + 1
+        events.append(Event(event="lost", round=first, node=node, reason=outage["reason"]))
         if back <= ledger.round:
             events.append(Event(event="rejoined", round=back, node=node))
     return sorted(events, key=lambda event: event["round"])
@@ -245,8 +242,7 @@ def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
         curves = {name: getattr(run, name) for name in CURVES}
         recorder.write(files.ERRORS, table_csv("round", run.rounds, curves))
         if totals.trials > 1:
+            sensors = {f"sensor_{i}": column for i, column in enumerate(run.mse_by_sensor.T, 1)}
+            recorder.write(files.SENSOR_MSE, table_csv("round", run.rounds, sensors))
             numbers = np.array(kept_trials(run.summary)) + 1
-            for name, text in spread_files(
-                run.rounds, run.mse_by_sensor, numbers, run.trial_mse
-            ).items():
-                recorder.write(name, text)
+            recorder.write(files.TRIAL_MSE, table_csv("trial", numbers, {"mse": run.trial_mse}))

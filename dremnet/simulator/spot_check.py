@@ -13,7 +13,6 @@ import numpy as np
 
 from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError
-from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS, Inbox, Step
 from dremnet.node.estimators.checks import BATCH_RULE, content_of
 from dremnet.node.estimators.fields import Fields, map_fields
@@ -33,11 +32,6 @@ class SpotCheck:
         self._rule = RoundStep(settings)
         self._memory = self._memory_on_self()
         self._turns, self._differences = count(), 0
-
-    @classmethod
-    def if_needed(cls, settings: Settings) -> "SpotCheck | None":
-        is_ours = is_built_in(ESTIMATORS[settings.estimator.kind])
-        return None if is_ours else cls(settings)
 
     def compare(
         self, before: Fields, step: Step, sent: Sent, inbox: Inbox[Any], after: Fields

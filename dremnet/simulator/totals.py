@@ -41,31 +41,6 @@ class Entries:
 
 
 @dataclass
-class MetricSums:
-    """A plug-in's own metrics, over the trials in which they have a value."""
-
-    names: Sequence[str] = ()
-    # For each recorded round from 1, the sums and then their counts: [2, sensor, metric]
-    rounds: list[Floats] = field(default_factory=list)
-
-    def take(self, metrics: Floats) -> None:
-        """Of the next recorded round, [sensor, trial, metric]."""
-        self.rounds.append(np.stack([np.nansum(metrics, axis=1), np.sum(~np.isnan(metrics), 1)]))
-
-    def add(self, other: "MetricSums") -> None:
-        for ours, theirs in zip(self.rounds, other.rounds, strict=True):
-            ours += theirs
-
-    @np.errstate(invalid="ignore")
-    def means(self) -> dict[str, Floats]:
-        """Each as [round, sensor], with round 0."""
-        if not self.rounds:
-            return {}
-        sums, counts = np.stack([np.zeros_like(self.rounds[0]), *self.rounds], axis=1)
-        return dict(zip(self.names, np.moveaxis(sums / counts, -1, 0), strict=True))
-
-
-@dataclass
 class Totals:
     """Sums over trials, for each recorded round."""
 
@@ -82,8 +57,9 @@ class Totals:
     # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
     by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries
-    entries: Entries = field(default_factory=Entries)
-    metrics: MetricSums = field(default_factory=MetricSums)
+    entries: Entries
+    # By name, [2, round, sensor]: the sums of a plug-in's metric, and how many trials have a value
+    metrics: dict[str, Floats]
     overflows: dict[int, DivergenceError] = field(default_factory=dict)  # by trial
 
     @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
@@ -96,7 +72,8 @@ class Totals:
         self.errors += other.errors
         self.sensor_errors += other.sensor_errors
         self.traffic += other.traffic
-        self.metrics.add(other.metrics)
+        for name, sums in other.metrics.items():
+            self.metrics[name] += sums
         self.sampled_errors += other.sampled_errors
         self.sampled_seconds += other.sampled_seconds
         self.remaining += other.remaining
@@ -109,13 +86,18 @@ class Totals:
     def curves(self) -> dict[str, Floats]:
         return mean_curves(self.errors.T, self.trials)
 
+    @np.errstate(invalid="ignore")
+    def mean_metrics(self) -> dict[str, Floats]:
+        return {name: sums / counts for name, (sums, counts) in self.metrics.items()}
+
 
 class Sampler:
-    """Takes the estimates of some of one batch's rounds, and reduces many rounds at once."""
+    """Takes some of one scenario's rounds in a batch, and reduces many rounds at once."""
 
     def __init__(self, scenario: Scenario, trials: Sequence[int], steady: range) -> None:
-        setup = scenario.setup(trials)
-        self._truth, self._sound = Truth(setup), scenario.sound
+        self.ledger, self.entries = Ledger(scenario.sensors), Entries()
+        self._truth, self._sound = Truth(scenario.setup(trials)), scenario.sound
+        self._metrics: list[Floats] = []  # for each recorded round from 1, [2, sensor, metric]
         shape = scenario.dimension, scenario.sensors, len(trials)
         length = np.clip(_BUFFER_FLOATS // np.prod(shape), 1, _BUFFER_ROUNDS)
         self._buffer, self._traffic = np.empty((length, *shape)), np.empty((length, 2, len(trials)))
@@ -131,8 +113,12 @@ class Sampler:
         self._traffic[len(self._waiting)] = traffic
         self._waiting.append((k, is_recorded))
 
+    def add_metrics(self, metrics: Floats) -> None:
+        """`metrics` are those of the next recorded round, as [sensor, trial, metric]."""
+        self._metrics.append(np.stack([np.nansum(metrics, axis=1), np.sum(~np.isnan(metrics), 1)]))
+
     @np.errstate(all="ignore")
-    def totals(self, ledger: Ledger, down: Mask) -> Totals:
+    def totals(self, down: Mask, metric_names: Sequence[str]) -> Totals:
         """`down` is [sensor, trial], in the last round."""
         last, estimates = self._waiting[-1][0], self._buffer[len(self._waiting) - 1]
         errors = estimates - self._truth.in_rounds(np.array([last]))[0].transpose(2, 0, 1)
@@ -140,7 +126,11 @@ class Sampler:
         remaining = np.array([np.square(errors[:, counted]).sum(), counted.sum()])
         self._reduce()
         sums: list[Any] = [np.concatenate(parts) for parts in zip(*self._reduced, strict=True)]
-        sums += [remaining, [self._by_trial], ledger]
+        metrics = {}
+        if self._metrics:
+            by_round = np.stack([np.zeros_like(self._metrics[0]), *self._metrics], axis=1)
+            metrics = dict(zip(metric_names, np.moveaxis(by_round, -1, 0), strict=True))
+        sums += [remaining, [self._by_trial], self.ledger, self.entries, metrics]
         return Totals(len(self._by_trial), *sums)
 
     @np.errstate(all="ignore")

@@ -26,14 +26,16 @@ from dremnet.coordinator.record.metrics import mean_of_known
 from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
-from dremnet.frames import data_frame, html_table, with_metric_columns
+from dremnet.frames import data_frame, html_table, json_safe, with_metric_columns
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, RunError
 from dremnet.node.common.files import replacing
 from dremnet.node.data.files import require_rereadable
 from dremnet.results import Run, load_run
+from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.monte_carlo import require_record_room, require_trials, share_batches
 from dremnet.simulator.simulation import Study, simulate_together
+from dremnet.simulator.workers import Workers
 from dremnet.workflows.variants import Variant, settings_used
 
 if TYPE_CHECKING:
@@ -117,13 +119,16 @@ class Comparison:
         """
         found = []
         for row in self.table:
-            if run := self.runs.get(row["label"]):
-                texts = _overflow_text(row, self.trials), isolation_text(run.scenario, run.summary)
-                found += [f"{row['label']}: {text}" for text in texts if text]
-            if row.get("diverged"):
-                found.append(f"{row['label']}: {divergence_text(row['diverged'])}")
-            elif text := no_band_text(row):
-                found.append(f"{row['label']}: {text}")
+            run, texts = self.runs.get(row["label"]), list[str | None]()
+            if run and (count := row.get("diverged_trials")):
+                texts.append(
+                    f"{count:,} of {self.trials:,} trials overflowed. Its curves are those of the "
+                    "other trials."
+                )
+            texts.append(isolation_text(run.scenario, run.summary) if run else None)
+            diverged = row.get("diverged")
+            texts.append(divergence_text(diverged) if diverged else no_band_text(row))
+            found += [f"{row['label']}: {text}" for text in texts if text]
         return found + [f"{label}: {reason}" for label, reason in self.failures.items()]
 
     def _columns(self, *keys: str) -> dict[str, list[Any]]:
@@ -138,10 +143,7 @@ def metric_columns(rows: Sequence[dict[str, Any]]) -> dict[str, list[float | Non
 
 
 def compare_variants(
-    variants: Sequence[Variant],
-    study: Study,
-    observer: Observer,
-    folder: Path | None = None,
+    variants: Sequence[Variant], study: Study, observer: Observer, folder: Path | None
 ) -> Comparison:
     """Noise and faults depend on the seed and the trial alone, so all variants meet the same.
 
@@ -155,11 +157,12 @@ def compare_variants(
 
     def simulate(group: list[int], watcher: Observer, stop: threading.Event) -> list[Any]:
         scenarios, folders = [variants[i].scenario for i in group], [places[i] for i in group]
-        return simulate_together(scenarios, study, watcher, folders, stop)
+        return simulate_together(scenarios, study, workers, watcher, folders, stop)
 
     with (
+        worker_pool(study.jobs, study.scheduler, study.trials * len(variants)) as workers,
         _recording(comparison, variants, names, study.overwrite) if folder else nullcontext(),
-        closing(in_groups(variants, study, observer, simulate)) as outcomes,
+        closing(in_groups(variants, study.trials, workers, observer, simulate)) as outcomes,
     ):
         try:
             for variant, outcome in zip(variants, outcomes, strict=True):
@@ -246,19 +249,15 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         bound = float(cramer_rao(run.scenario, rounds.astype(np.int64)).mean())
     figures |= {"cramer_rao": bound, "ratio": figures["mse"] / bound}
     figures["worst_rmse"] = float(prediction_errors(run.scenario, run.final).max())
-    if summary.get("diverged_trials"):  # the mean of the other trials would flatter the variant
-        figures = dict.fromkeys(figures) | {"cramer_rao": bound}
     sent = float(run.messages_sent[-1])
     judged = run.rounds > run.rounds[-1] - (steady["rounds"] if steady else 1)
-    metrics = {k: float(mean_of_known(v[judged])) for k, v in run._metric_curves.items()}
+    metrics: dict[str, Any] = {k: mean_of_known(v[judged]) for k, v in run._metric_curves.items()}
+    if summary.get("diverged_trials"):  # The mean of the other trials would flatter the variant.
+        figures, metrics = dict.fromkeys(figures) | {"cramer_rao": bound}, dict.fromkeys(metrics)
     return {
         "label": variant.label,
         "rounds": summary["rounds"],
-        **{name: value if math.isfinite(value or 0) else None for name, value in figures.items()},
-        "metrics": {
-            name: None if math.isnan(value) or summary.get("diverged_trials") else value
-            for name, value in metrics.items()
-        },
+        **json_safe(figures | {"metrics": metrics}),
         "floats_per_message": summary["floats_per_message"],
         "floats_sent": round(summary["floats_per_message"] * sent),
         "bytes_per_message": summary["bytes_per_message"],
@@ -273,12 +272,6 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         "values": dict(variant.values),
         "settings": settings_used(variant.scenario),
     }
-
-
-def _overflow_text(row: dict[str, Any], trials: int) -> str | None:
-    if not (count := row.get("diverged_trials")):
-        return None
-    return f"{count:,} of {trials:,} trials overflowed. Its curves are those of the other trials."
 
 
 def _folder_name(number: int, label: str) -> str:
@@ -387,22 +380,19 @@ def _curves(run: Run, metrics: list[str]) -> Iterator[list[Any]]:
     curves, lacking = run._metric_curves, np.full(len(rows), np.nan)
     own = [curves.get(name, lacking).tolist() for name in metrics]
     for k, (*row, sent), *values in zip(run.rounds.tolist(), rows, *own, strict=True):
-        yield [
-            k,
-            *("" if math.isnan(v) else v for v in row),
-            *(round(sent * size) for size in sizes),
-            *("" if math.isnan(v) else v for v in values),
-        ]
+        cells = k, *row, *(round(sent * size) for size in sizes), *values
+        yield ["" if math.isnan(cell) else cell for cell in cells]
 
 
 def in_groups(
     variants: Sequence[Variant],
-    study: Study,
+    trials: int,
+    workers: Workers | None,
     observer: Observer,
     work: Callable[[list[int], Observer, threading.Event], list[Outcome]],
 ) -> Generator[Outcome, None, None]:
     """Each variant's outcome in order, from `work` on the places of those that share batches."""
-    groups = share_batches([variant.scenario for variant in variants], study.trials)
+    groups = share_batches([variant.scenario for variant in variants], trials)
     done: dict[int, Outcome] = {}
 
     def attempt(group: list[int], watcher: Observer) -> list[Outcome]:
@@ -411,9 +401,9 @@ def in_groups(
         return work(group, watcher, stop)
 
     # Few trials make a single batch, so it takes several groups at once to occupy the workers.
-    at_once = min(study.workers.size, _MOST_AT_ONCE) if study.workers else 1
+    at_once = min(workers.size, _MOST_AT_ONCE) if workers else 1
     with stop_requests() as stop, ThreadPoolExecutor(at_once) as threads:
-        futures = [threads.submit(attempt, group, Observer()) for group in groups if study.workers]
+        futures = [threads.submit(attempt, group, Observer()) for group in groups if workers]
         try:
             given = begun = 0
             for number, group in enumerate(groups):

@@ -27,6 +27,10 @@ class Figure(NamedTuple):
         return make_variants(scenario, self.estimators, self.vary)
 
 
+def _example_2(how: str, scenario: str) -> Figure:
+    return Figure(f"Example 2 {how}", scenario, 20, _WORKING_STEP, _TABLE_1)
+
+
 FIGURES = {
     "fig1": Figure(
         "Example 1 without communication",
@@ -36,23 +40,11 @@ FIGURES = {
         ("drem",),
     ),
     "fig3": Figure("Example 1 on the switching graph", "example1", 1000, _PLOTTED_STEP, ("drem",)),
-    "fig4": Figure("Example 2 on the ring, as printed", "example2", 20, _WORKING_STEP, _TABLE_1),
-    "fig4-excited": Figure(
-        "Example 2 on the ring, with excitation", "example2-excited", 20, _WORKING_STEP, _TABLE_1
-    ),
-    "fig5": Figure(
-        "Example 2 with one edge a round, as printed",
-        "example2-one-edge",
-        20,
-        _WORKING_STEP,
-        _TABLE_1,
-    ),
-    "fig5-excited": Figure(
-        "Example 2 with one edge a round, with excitation",
-        "example2-excited-one-edge",
-        20,
-        _WORKING_STEP,
-        _TABLE_1,
+    "fig4": _example_2("on the ring, as printed", "example2"),
+    "fig4-excited": _example_2("on the ring, with excitation", "example2-excited"),
+    "fig5": _example_2("with one edge a round, as printed", "example2-one-edge"),
+    "fig5-excited": _example_2(
+        "with one edge a round, with excitation", "example2-excited-one-edge"
     ),
     "fig7": Figure(
         "Example 3 with three radii",

@@ -1,9 +1,8 @@
 """How a run is doing now: for `dremnet status`, the page, /healthz, /metrics and Python."""
 
 import json
-import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from dremnet.coordinator.record.logs import open_log, require_plain_file
 from dremnet.coordinator.record.schema import SitesFile, SiteStatus, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import Latency
+from dremnet.frames import json_safe
 from dremnet.node.common.errors import DremnetError, warn
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.regression.fitting import Fit, read_fit
@@ -68,7 +68,7 @@ class Status:
 
     def to_dict(self) -> dict[str, Any]:
         """What `dremnet status --json` prints. A number that is not known is None."""
-        fit = self.fit and _fit_as_dict(self.fit) | {"round": self.fit_round}
+        fit = self.fit and json_safe(_fit_as_dict(self.fit)) | {"round": self.fit_round}
         keys = "status", "round", "warnings", "parts", "failures"
         return {key: getattr(self, key) for key in keys} | {"fit": fit, "sites": self.sites}
 
@@ -256,21 +256,15 @@ def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Result
 def _fit_as_dict(fit: Fit) -> dict[str, Any]:
     odd = fit.odd and {
         "sites": fit.odd.sites,
-        "coefficients": _known(fit.odd.coefficients),
-        "standard_errors": _known(fit.odd.standard_errors),
+        "coefficients": list(fit.odd.coefficients),
+        "standard_errors": list(fit.odd.standard_errors),
     }
     return {
         "names": fit.names,
-        "coefficients": _known(fit.coefficients),
-        "standard_errors": _known(fit.standard_errors),
+        "coefficients": list(fit.coefficients),
+        "standard_errors": list(fit.standard_errors),
         "rows": sum(site.rows_used for site in fit.sites),
-        "rmse": _known([fit.rmse])[0],
-        "table": [
-            dict(zip(row._fields, [*row[:2], *_known(row[2:])], strict=True)) for row in fit.table
-        ],
+        "rmse": fit.rmse,
+        "table": fit.table,
         "odd": odd,
     }
-
-
-def _known(values: Iterable[float]) -> list[float | None]:
-    return [float(value) if math.isfinite(value) else None for value in values]

@@ -7,8 +7,7 @@ tuple of the elements that fail together.
 import math
 import threading
 from collections.abc import Iterable, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, islice, takewhile
 from typing import Any, NamedTuple
 
@@ -18,12 +17,13 @@ from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.diagnosis import serious_findings
-from dremnet.frames import html_table
+from dremnet.frames import html_table, json_safe
 from dremnet.node.common.errors import InputError, warn
 from dremnet.simulator.batch import Batch
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.simulation import Study
 from dremnet.simulator.totals import Totals
+from dremnet.simulator.workers import Workers
 from dremnet.workflows.comparing import in_groups, require_comparable
 from dremnet.workflows.variants import Variant
 from dremnet.workflows.weak_points import Element, Failures, NetworkMap
@@ -96,25 +96,26 @@ class Stress:
 
     def as_dict(self) -> dict[str, Any]:
         """What `dremnet stress --json` prints. A number that overflowed is None."""
-        figures = {key: _plain(value) for key, value in vars(self).items() if key != "scenario"}
-        return {
-            "format": 1,
-            "name": self.scenario.name,
-            "exhaustive": len(self.cases) == self.possible,
-        } | figures
+        figures = {key: value for key, value in vars(self).items() if key != "scenario"}
+        is_whole = len(self.cases) == self.possible
+        return json_safe(
+            {"format": 1, "name": self.scenario.name, "exhaustive": is_whole} | figures
+        )
 
     def _repr_html_(self) -> str:
-        columns = {
-            key: [getattr(case, key) for case in self.cases]
-            for key in ("label", "mse", "harm", "cause")
-        }
-        return html_table(
-            f"{self.scenario.name}: MSE {self.mse:.3g} when whole", columns, self.notes
-        )
+        keys = "label", "mse", "harm", "cause"
+        columns = {key: [getattr(case, key) for case in self.cases] for key in keys}
+        title = f"{self.scenario.name}: MSE {self.mse:.3g} when whole"
+        return html_table(title, columns, self.notes)
 
 
 def stress_test(
-    scenario: Scenario, failures: int, budget: int, study: Study, observer: Observer
+    scenario: Scenario,
+    failures: int,
+    budget: int,
+    study: Study,
+    workers: Workers | None,
+    observer: Observer,
 ) -> Stress:
     if not (scenario.theta and scenario.rounds):
         raise InputError("stress ranks by the MSE, which needs the scenario's theta and rounds.")
@@ -126,7 +127,8 @@ def stress_test(
             f"failures must be 1 to {len(elements) - 1}, as the network has {n} sensors and "
             f"{len(elements) - n} links; and the budget at least 1."
         )
-    bench = _Bench(scenario, study, observer)
+    thinned = load_scenario(scenario, {"record_every": min(scenario.rounds, 100_000)})
+    bench = _Bench(thinned, study.trials, workers, observer)
     (whole,) = bench.errors([()])
     if not 0 < whole < math.inf:  # It is infinite too if no sensor is up at the end.
         raise InputError(
@@ -165,21 +167,20 @@ def with_faults(scenario: Scenario, faults: Sequence[dict[str, Any]]) -> Scenari
     )
 
 
+@dataclass
 class _Bench:
     """Simulates the cases of one scenario, each once."""
 
-    def __init__(
-        self, scenario: Scenario, study: Study, observer: Observer, title: str = ""
-    ) -> None:
-        self.scenario = load_scenario(
-            scenario, {"record_every": min(scenario.rounds or 1, 100_000)}
-        )
-        self._study, self._observer, self._title = study, observer, title
-        self.known: dict[Failures, float] = {}
+    scenario: Scenario
+    trials: int
+    workers: Workers | None
+    observer: Observer
+    title: str = ""
+    known: dict[Failures, float] = field(default_factory=dict)
 
     def changed(self, title: str, changes: dict[str, Any]) -> "_Bench":
         scenario = load_scenario(self.scenario, changes)
-        return _Bench(scenario, self._study, self._observer, f"{self._title}{title}: ")
+        return replace(self, scenario=scenario, title=f"{self.title}{title}: ", known={})
 
     def errors(self, cases: Iterable[Iterable[Element]]) -> list[float]:
         """The MSE of each case. One that leaves no sensor is passed over."""
@@ -202,20 +203,19 @@ class _Bench:
     def simulate(self, labelled: list[tuple[str, list[dict[str, Any]]]]) -> list[float]:
         """The MSE of the sensors that remain, under each list of further faults."""
         variants = [
-            Variant(self._title + label, with_faults(self.scenario, faults))
+            Variant(self.title + label, with_faults(self.scenario, faults))
             for label, faults in labelled
         ]
-        batch = Batch(range(self._study.trials), keep_going=True)
+        batch = Batch(range(self.trials), keep_going=True)
 
         def work(group: list[int], watcher: Observer, stop: threading.Event) -> list[float]:
             scenarios = [variants[i].scenario for i in group]
-            totals = monte_carlo(scenarios, batch, self._study.workers, watcher, stop)
+            totals = monte_carlo(scenarios, batch, self.workers, watcher, stop)
             if stop.is_set():
                 raise InterruptedRunError("Interrupted.")
             return list(map(_remaining_mse, totals))
 
-        with closing(in_groups(variants, self._study, self._observer, work)) as outcomes:
-            return list(outcomes)
+        return list(in_groups(variants, self.trials, self.workers, self.observer, work))
 
 
 def _remaining_mse(totals: Totals) -> float:
@@ -300,11 +300,8 @@ def _best_link(
         return None
     tried, checked = ranked, ranked
     if len(links) * len(ranked) > _LINK_BUDGET:
-        links, tried, checked = (
-            links[:_LINKS_TRIED],
-            ranked[:_CASES_TRIED],
-            ranked[: 2 * _CASES_TRIED],
-        )
+        links = links[:_LINKS_TRIED]
+        tried, checked = ranked[:_CASES_TRIED], ranked[: 2 * _CASES_TRIED]
 
     def with_link(each: _Bench, link: Element) -> _Bench:
         return each.changed(f"a new {_label((link,))}", network.with_link(link))
@@ -346,12 +343,3 @@ def _faults(case: Failures) -> list[dict[str, Any]]:
         {"kind": "crash", "node": e[0]} if len(e) == 1 else {"kind": "cut", "links": [list(e)]}
         for e in case
     ]
-
-
-def _plain(value: Any) -> Any:
-    """The value as JSON can hold it, with None in place of infinity."""
-    if hasattr(value, "_asdict"):
-        return {key: _plain(item) for key, item in value._asdict().items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,7 +6,7 @@ import sys
 import traceback
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ContextDecorator, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -126,7 +126,7 @@ def refuse_overrides(kind: type, methods: Iterable[str], remedy: str) -> None:
         raise InputError(f"{kind.__name__} defines {found[0]}, which dremnet never calls. {remedy}")
 
 
-class wrap_errors:
+class wrap_errors(ContextDecorator):
     """Turns a failure in code that may be a user's, or in settings from afar, into a message.
 
     It is entered in every round, and a class takes a third of the time of a generator.

@@ -5,18 +5,39 @@ from pathlib import Path
 
 import numpy as np
 
-from dremnet.coordinator.scenario import scenario_toml
+from dremnet.coordinator.record.events import Observer
+from dremnet.coordinator.record.ownership import prepare_folder
+from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.display.figures.rendering import render_all
 from dremnet.display.figures.style import house_style
 from dremnet.display.figures.topology import draw_harm
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.workflows.stress import Stress, with_faults
+from dremnet.simulator.cluster import worker_pool
+from dremnet.simulator.simulation import Study
+from dremnet.workflows.stress import Stress, stress_test, with_faults
 
 FILES = ("stress.json", "worst.toml", "figure-harm.png", "figure-harm.pdf")
 
 
-def write_stress(result: Stress, folder: Path) -> None:
+def run_stress(
+    scenario: Scenario,
+    failures: int,
+    budget: int,
+    study: Study,
+    observer: Observer,
+    folder: Path | None,
+) -> Stress:
+    if folder:
+        prepare_folder(folder, study.overwrite, FILES)
+    with worker_pool(study.jobs, study.scheduler) as workers:
+        result = stress_test(scenario, failures, budget, study, workers, observer)
+    if folder:
+        _write(result, folder)
+    return result
+
+
+def _write(result: Stress, folder: Path) -> None:
     """Each sensor and link is drawn by the worst case that it is in."""
     sensors, links = np.full(result.scenario.sensors, np.nan), dict[tuple[int, int], float]()
     for case in reversed(result.cases):

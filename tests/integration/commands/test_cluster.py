@@ -9,7 +9,6 @@ from numpy.testing import assert_array_equal
 
 import dremnet
 from dremnet.coordinator.record.events import Observer
-from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.simulation import Study, simulate_scenario
 
 from support import records
@@ -43,8 +42,8 @@ class Cluster:
         """A simulation without end, with `mishap` called whenever a batch is done."""
         observer = Observer()
         observer.progress = lambda *_: mishap()
-        with worker_pool(scheduler=self.address) as workers:
-            simulate_scenario(dremnet.load_scenario(LOSSY), Study(10**8, workers), observer, out)
+        study = Study(10**8, scheduler=self.address)
+        simulate_scenario(dremnet.load_scenario(LOSSY), study, observer, out)
 
 
 def require_finished_trials_kept(folder):

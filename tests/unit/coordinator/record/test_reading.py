@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
-from dremnet.coordinator.metrics.accuracy import error_curves
+from dremnet.coordinator.metrics.accuracy import run_curves
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import DamagedRecordError, read_estimates
@@ -59,11 +59,14 @@ def test_a_damaged_line_is_named_after_the_rounds_before_it(run, row):
 
 def test_the_error_curves_are_the_mean_squared_error_and_its_parts():
     estimates, theta = np.random.default_rng(0).normal(size=(5, 4, 2)), [1.0, -2.0]
-    curves = error_curves(estimates, theta)
+    scenario = dremnet.load_scenario(small(sensors=4), theta=theta)
+    curves = run_curves(scenario, np.arange(5), estimates)
     assert_allclose(curves["mse"], np.square(estimates - theta).sum(axis=2).mean(axis=1))
     assert_allclose(curves["v2"], estimates.var(axis=1).sum(axis=1))
     assert_array_equal([curves["mse_low"], curves["mse_high"]], [curves["mse"]] * 2)
-    assert np.isnan(list(error_curves(estimates, None).values())).all()
+    data = {"kind": "files", "y": "y", "regressors": ["x"]}
+    unknown = dremnet.load_scenario(scenario, theta=None, source=data)
+    assert np.isnan(list(run_curves(unknown, np.arange(5), estimates).values())).all()
 
 
 def test_the_bound_for_periodic_regressors_is_that_of_all_their_rows():
