@@ -72,7 +72,7 @@ def main(faults: int, seed: int, lookahead: int, sync: str) -> None:
     pace = ["--set", 'faults=[{kind="slow", node=1, seconds=0.005}]']
     if sync == "clock":  # with limits so short that many a paused sensor is given up
         limits = ["--rejoin-timeout", "1", "--set", "network.away_timeout=1"]
-        pace = ["--sync", "clock", "--period", "0.02", *limits]
+        pace = ["--sync", "clock", "--period", "0.1", *limits]
     with ExitStack() as stack:
         endless = ring(_SENSORS, 10**8, *flags, *pace)  # it will complain of being interrupted
         running = stack.enter_context(start("coordinator", *endless, stderr=subprocess.DEVNULL))
@@ -89,7 +89,7 @@ def main(faults: int, seed: int, lookahead: int, sync: str) -> None:
                 await_rounds(running, 1)
         while sensors.hurt:
             sensors.heal_one()
-        await_rounds(running, 1000)
+        await_rounds(running, 1000 if sync == "barrier" else 150)
         running.process.terminate()
         running.process.wait()
         run, replay = dremnet.load_run(running.folder), dremnet.replay(running.folder)

@@ -102,7 +102,8 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
                     return verdict(
                         f"Round {k}, sensor {i + 1} is the first to differ: theta_{j + 1} is "
                         f"recorded as {float(estimates[i, j])!r}, but comes out as "
-                        f"{float(expected[i, j])!r}.{_suspects(scenario)}"
+                        f"{float(expected[i, j])!r}."
+                        f"{_unknown_messages(folder, k) or _suspects(scenario)}"
                     )
                 if gaps.max() > MOST_ROUNDING:
                     return verdict(
@@ -163,6 +164,18 @@ def _role(scenario: Scenario, k: int) -> str:
             if not np.array_equal(rows, again, equal_nan=True):
                 return "source"
     return "estimator"
+
+
+def _unknown_messages(folder: Path, k: int) -> str:
+    """By the clock, a site whose rows stayed with it may have died with rounds unreported."""
+    for t, entry in each_entry(folder):
+        for sender, _, values in entry.get("given", ()) if t <= k else ():
+            if values is None:
+                return (
+                    f" The likely cause is that sensor {sender} never reported round {t:,}, and "
+                    "the record has no message of a site that keeps its rows."
+                )
+    return ""
 
 
 def _suspects(scenario: Scenario) -> str:

@@ -126,6 +126,17 @@ def test_a_sensor_that_dies_with_rounds_unreported_leaves_the_others_exact(tmp_p
     assert_exact(tmp_path, 160)
 
 
+def test_replay_says_why_it_cannot_do_without_unreported_messages(tmp_path, start):
+    """The messages of sites that keep their rows are left out, as they are here by force."""
+    network = start(clocked({"away_timeout": 3.0}))
+    network.collector._historian.keeps_messages = False
+    network.cut.add((2, 0))
+    network.run(1)
+    network.kill(2, silently=True)
+    network.run()
+    assert "sensor 2 never reported round" in dremnet.replay(tmp_path).problem
+
+
 def test_a_closed_connection_with_no_word_to_anyone_is_told_from_silence(start):
     network = start(clocked())
     network.kill(1)
