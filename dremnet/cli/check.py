@@ -18,12 +18,16 @@ _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
 
 @click.command("check")
 @takes_scenario
-@click.option("--json", "as_json", is_flag=True, help="Print the diagnosis for a program.")
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 @click.option("--thorough", is_flag=True, help="Examine 20 times as much of a long scenario.")
 def check(scenario: Scenario, as_json: bool, thorough: bool) -> None:
-    """Test SCENARIO against the paper's conditions, simulate it briefly, and try remedies.
+    """Tell whether the sensors of SCENARIO will find θ, and how fast.
 
-    The exit status is 1 if the estimator does not converge, and 0 if there are only warnings.
+    The command tests the weights, the graphs, the regressors and the step size, and then simulates
+    the scenario with its faults. For each problem it tries remedies, and prints the --set flags of
+    those that help.
+
+    The exit status is 1 if it finds an error, and 0 if it finds only warnings or nothing.
     """
     diagnosis = diagnose(scenario, thorough)
     if as_json:

@@ -42,8 +42,8 @@ from dremnet.workflows.variants import (
     "--estimators",
     multiple=True,
     metavar="A,B",
-    help=f"Some of {', '.join(NAMED)}, pooled, or your own kinds. "
-    "[default: those before pooled, if nothing else varies]",
+    help=f"Compare these estimators. The usual ones are {', '.join(NAMED)}. You can also name "
+    "pooled, kalman or a plug-in's kind.",
 )
 @click.option(
     "--vary",
@@ -51,7 +51,10 @@ from dremnet.workflows.variants import (
     metavar="KEY=V1,V2",
     help="Try these values of a scenario key, such as topology.radius=1,3,10. Repeatable.",
 )
-@count_option("--steady", help="Judge by the mean MSE of the last N rounds.")
+@count_option(
+    "--steady",
+    help="Rank by the mean squared error over the last N rounds, and not only the last one.",
+)
 @trial_options(default=20)
 @folder_options
 @record_option
@@ -65,9 +68,16 @@ def compare(
 ) -> None:
     """Simulate estimators or settings of SCENARIO side by side, on the same noise.
 
-    The scenario's [variants] run with each estimator and each value that the flags name. A built-in
-    estimator of another family than the scenario's runs with its own default step size and μ.
-    What --set says holds for them all, unless a variant or --vary changes it.
+    \b
+        dremnet compare example1 --estimators drem,least-squares
+        dremnet compare loss --vary faults.0.probability=0,0.3,0.6 --steady 100
+
+    Each of the scenario's [variants] runs with each of --estimators and each value of --vary. If
+    there are none of these, the usual estimators are compared.
+
+    An estimator that is unlike the scenario's own gets its default step size, and the output lists
+    the settings that each one used. --set applies to all of them, unless a variant or --vary sets
+    the same key.
     """
     names = [name.strip() for listed in estimators for name in listed.split(",")]
     values = dict(map(parse_variation, vary))

@@ -63,7 +63,8 @@ plugin_option = click.option(
     metavar="FILE",
     expose_value=False,
     callback=_load_plugins,
-    help="Load your own estimators, sources or topologies from a Python file. Repeatable.",
+    help="Load your own estimators, sources, topologies, channels or attacks from a Python file. "
+    "Repeatable.",
 )
 set_option = click.option(
     "--set",
@@ -100,12 +101,19 @@ network_options = together(
 )
 worker_options = together(
     count_option("--jobs", default=1, show_default=False, help="Use N cores."),
-    click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster."),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Run the trials on the Dask cluster at this address."
+    ),
 )
 
 
 def trial_options(default: int) -> Decorator:
-    trials = count_option("--trials", default=default, metavar="M", help="Independent trials.")
+    trials = count_option(
+        "--trials",
+        default=default,
+        metavar="M",
+        help="Repeat the run M times, each with new random numbers.",
+    )
     return together(trials, worker_options)
 
 

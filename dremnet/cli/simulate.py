@@ -27,11 +27,23 @@ from dremnet.workflows.replaying import TOLERANCE, replay_folder
 @click.command("simulate")
 @takes_scenario
 @trial_options(default=1)
-@click.option("--keep-going", is_flag=True, help="Count and leave out the trials that overflow.")
+@click.option(
+    "--keep-going",
+    is_flag=True,
+    help="Leave out and count the trials whose numbers overflow, and do not stop.",
+)
 @folder_options
 @record_option
 def simulate(scenario: Scenario, out: Path | None, **how: Any) -> None:
-    """Run Monte Carlo trials of SCENARIO without sockets. The first trial equals `dremnet run`."""
+    """Simulate SCENARIO in one process, once or many times.
+
+    \b
+        dremnet simulate example1 --trials 100
+
+    SCENARIO is a TOML file, or a name that `dremnet scenarios` lists. Each trial has its own noise,
+    and the first gives the same estimates as `dremnet run`. With several trials, the mean squared
+    error (MSE) comes with a 95% confidence band.
+    """
     folder = out or default_folder(scenario.name)
     with TerminalObserver() as observer:
         run = simulate_scenario(scenario, Study(**how), observer, folder)
@@ -44,16 +56,19 @@ def simulate(scenario: Scenario, out: Path | None, **how: Any) -> None:
     "--export",
     type=PATH,
     metavar="FILE",
-    help="Write a scenario that scripts all that really happened.",
+    help="Write a scenario that repeats this run, with its real failures as scripted faults.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the file that --export names.")
 @set_option
 @plugin_option
 def replay(folder: Path, export: Path | None, overwrite: bool, changes: dict[str, Any]) -> None:
-    """Recompute the run in DIR from its record of who used which message, and verify it.
+    """Compute the run in DIR again, and verify its recorded estimates.
 
-    Exits 1, naming the first round and sensor that differ, if any does. If the run's data files
-    have moved, say where they are with --set source.files=[...].
+    The run's record says which messages arrived, so its faults are repeated too. If an estimate
+    differs, the command names the first such round and sensor, and exits with status 1.
+
+    Pass the same --plugin files that the run had. If its data files have moved, say where they are
+    with --set 'source.files=[...]'.
     """
     scenario = load_scenario(read_scenario(folder), changes)
     if export:

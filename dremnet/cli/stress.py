@@ -26,18 +26,20 @@ _SHOWN = 12
     "--budget",
     default=BUDGET,
     metavar="CASES",
-    help="With more cases than this, search among them.",
+    help="Try at most this many cases. If there are more, search for the worst.",
 )
 @trial_options(default=20)
-@click.option("--json", "as_json", is_flag=True, help="Print the result for a program.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @folder_options
 def stress(
     scenario: Scenario, failures: int, budget: int, as_json: bool, out: Path | None, **how: Any
 ) -> None:
-    """Take out each sensor and link of SCENARIO in turn, and rank the cases by their MSE.
+    """Find the sensors and links of SCENARIO whose failure would hurt most.
 
-    It also finds the loss rate at which the error doubles, and the added link that most improves
-    the worst case. It draws the network by harm, and writes the worst case as a scenario.
+    Each is taken out in turn, and the cases are ranked by the mean squared error of the sensors
+    that remain. The command also finds the loss rate at which the error doubles, and the new link
+    that would most improve the worst case. It draws the network, coloured by the harm of each
+    failure, and writes the worst case as a scenario.
     """
     folder = out or default_folder(f"{scenario.name}-stress")
     with TerminalObserver() as observer:

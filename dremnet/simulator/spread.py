@@ -28,7 +28,9 @@ def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Su
         summary["heavy_tails"], summary["trials_for_band"] = _judge(last, added, 1)
     if steady:
         summary["steady"] = _describe_steady(steady, v1, v2, added)
-    needed = trials_for_band(added, np.maximum(mean_square - mse**2, 0), totals.trials)
+    # Heavy tails inflate the variance, as `_judge` explains.
+    variance = np.maximum(mean_square - mse**2, 0) * (not has_heavy_tails(last))
+    needed = trials_for_band(added, variance, totals.trials)
     is_too_rare = needed[np.searchsorted(rounds, totals.rounds)] > 0
     return summary, is_too_rare | summary.get("heavy_tails", False)
 
@@ -36,11 +38,14 @@ def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Su
 def _judge(trial_mse: Floats, added: OutageErrors, rounds: int) -> tuple[bool, int]:
     """Of MSEs over the last `rounds`: whether their tails are heavy, and the trials that they lack.
 
-    Tails that outages explain are known, so enough trials give a band that holds.
+    Tails that outages explain are known, so enough trials give a band that holds. Until then they
+    do not count as noise, or the one trial that met an outage would make outages seem negligible.
     """
     added, variance = OutageErrors(*(each[-rounds:].mean() for each in added)), trial_mse.var()
-    needed = math.ceil(_MARGIN * trials_for_band(added, variance, len(trial_mse)) / 10) * 10
-    return has_heavy_tails(trial_mse) and not added.explain(variance), needed
+    is_heavy = has_heavy_tails(trial_mse)
+    is_explained = is_heavy and bool(added.explain(variance))
+    needed = trials_for_band(added, variance * (not is_explained), len(trial_mse))
+    return is_heavy and not is_explained, math.ceil(_MARGIN * needed / 10) * 10
 
 
 def _describe_steady(rounds: int, v1: Floats, v2: Floats, added: OutageErrors) -> Steady:

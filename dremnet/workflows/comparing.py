@@ -225,7 +225,8 @@ def require_comparable(variants: Sequence[Variant], study: Study) -> None:
             )
         if not 0 <= study.steady <= (scenario.rounds or 0):
             raise InputError(
-                f"steady must be 1 to {scenario.rounds:,} rounds, not {study.steady:,}."
+                f"steady must be 1 to {scenario.rounds:,} rounds, not {study.steady:,}. It counts "
+                "the last rounds of the run, over which the MSE is averaged."
             )
 
 

@@ -122,10 +122,12 @@ def stress_test(
     require_comparable([Variant("", scenario)], study)
     network = NetworkMap(scenario)
     n, elements = scenario.sensors, network.elements
-    if not 1 <= failures < len(elements) or budget < 1:
+    if budget < 1:
+        raise InputError("budget must be at least 1 case.")
+    if not 1 <= failures < len(elements):
         raise InputError(
             f"failures must be 1 to {len(elements) - 1}, as the network has {n} sensors and "
-            f"{len(elements) - n} links; and the budget at least 1."
+            f"{len(elements) - n} links."
         )
     thinned = load_scenario(scenario, {"record_every": min(scenario.rounds, 100_000)})
     bench = _Bench(thinned, study.trials, workers, observer)
@@ -296,7 +298,13 @@ def _best_link(
 ) -> AddedLink | None:
     links = network.absent_links([(case, bench.known[case]) for case in ranked[:_CASES_TRIED]])
     if not links:
-        notes.append("No link is tried, as the graphs do not repeat, are too large, or lack none.")
+        is_complete = len(network.elements) == math.comb(bench.scenario.sensors + 1, 2)
+        notes.append(
+            "No link can be added, as every pair of sensors has one."
+            if is_complete
+            else "No added link is tried. That needs graphs that repeat, are not too large, and "
+            "have a rule for a new link's weight."
+        )
         return None
     tried, checked = ranked, ranked
     if len(links) * len(ranked) > _LINK_BUDGET:

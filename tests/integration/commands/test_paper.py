@@ -161,4 +161,4 @@ def test_one_command_gives_the_data_of_every_figure(shell):
         assert list(made[name].runs) == ["drem", "lms", "nlms", "matveev", "local-pe"]
     assert [run.scenario.topology.radius for run in made["fig7"].runs.values()] == [1, 3, 10]
     assert "--overwrite" in shell.run(*command, status=2)
-    assert "Did you mean" in shell.run("paper", "fig2", status=2)
+    assert "Choose from: fig1, fig3" in shell.run("paper", "fig2", status=2)

@@ -132,3 +132,9 @@ def test_the_command_writes_a_worst_case_a_doubling_rate_and_a_link_that_hold(sh
     assert lossy.mse[-1] / whole.mse[-1] == pytest.approx(2, rel=0.4)
     assert 7 in found["added_link"]["link"]  # the far end, which a single cut would strand
     assert (shell.folder / "weak" / "figure-harm.png").exists()
+
+
+def test_stress_says_when_no_link_is_left_to_add():
+    complete = dremnet.load_scenario("loss", {"topology.kind": "complete"}, rounds=5)
+    notes = dremnet.stress(complete, trials=2).notes
+    assert "No link can be added, as every pair of sensors has one." in notes

@@ -45,6 +45,18 @@ def test_rare_churn_has_no_band_until_it_has_the_trials_that_are_advised():
     assert not comparison.warnings()
 
 
+@pytest.mark.parametrize("seed", [0, 26])
+def test_one_trial_that_meets_a_rare_outage_does_not_bring_the_band_back(seed):
+    """3,000 trials give an MSE of 0.0039. That trial triples it, and its band can miss."""
+    table = RARE_CHURN | {"sensors": 8, "rounds": 300, "theta": [1, 2], "seed": seed}
+    table |= {"estimator": {"kind": "lms"}, "topology": {"kind": "random"}}
+    row, comparison = steady_row(table, 20, faults=[{"kind": "churn", "mtbf": 1000, "mttr": 100}])
+    assert row["mse"] > 0.012
+    assert row["mse_low"] is None
+    assert row["trials_for_band"] > 500
+    assert np.isnan(comparison.runs["lms"].mse_low[-1])
+
+
 def test_the_advice_does_not_depend_on_how_thin_the_record_is():
     whole, thin = (
         dremnet.simulate(RARE_CHURN | {"record_every": every}, 100).summary["trials_for_band"]
