@@ -250,7 +250,7 @@ def load_run(folder: str | Path) -> Run:
         print(dremnet.load_run("saved").final)
     """
     folder = Path(folder)
-    scenario, summary = files.read_scenario(folder), files.read_summary(folder)
+    scenario, summary = files.read_scenario(folder), files.read_summary(folder) or {}
     chunks = list(read_estimates(folder, scenario))
     if not chunks:
         raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
@@ -261,15 +261,15 @@ def load_run(folder: str | Path) -> Run:
     else:
         curves = run_curves(scenario, rounds, estimates)
     events = [event for event, _ in files.read_objects(folder / files.EVENTS)]
-    if (trials := (summary or {}).get("trials", 1)) > 1:
+    if len(trials := kept_trials(summary)) > 1:
         by_sensor = read_column_block(folder / files.SENSOR_MSE, len(rounds), scenario.sensors)
-        trial_mse = read_column_block(folder / files.TRIAL_MSE, trials, 1)[:, 0]
+        trial_mse = read_column_block(folder / files.TRIAL_MSE, len(trials), 1)[:, 0]
     else:
-        by_sensor = errors_of_one_trial(scenario, rounds, estimates).by_sensor
+        by_sensor = errors_of_one_trial(scenario, rounds, estimates, trials[0]).by_sensor
         trial_mse = curves["mse"][-1:]
     return Run(
         scenario,
-        summary or {},
+        summary,
         rounds,
         estimates,
         **curves,

@@ -1,6 +1,6 @@
 """One round's weighted digraph, stored in space linear in its links."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,13 @@ class Graph:
         weights = np.concatenate([graph.weights for graph in graphs])
         size = first.size * layers
         return cls.from_slots(size, senders, receivers, weights, pushed=first.pushed, layers=layers)
+
+    @classmethod
+    def union(cls, size: int, graphs: Iterable["Graph"]) -> "Graph":
+        """Each link that any of these has, with the weight 1. They must have no layers."""
+        codes = np.sort(np.concatenate([each.receivers * size + each.senders for each in graphs]))
+        receivers, senders = np.divmod(codes[np.diff(codes, prepend=-1) > 0], size)
+        return cls(size, senders, receivers, np.ones(len(senders)))
 
     def layer(self, index: int) -> tuple["Graph", Ints]:
         """One layer as a graph of its own, and its slots in this one."""

@@ -82,9 +82,11 @@ def squared_errors(estimates: Floats, truth: Floats, sound: Mask) -> SquaredErro
     return SquaredErrors(v1, np.where(np.isnan(v1), np.nan, v2), by_sensor)
 
 
-def errors_of_one_trial(scenario: Scenario, rounds: Ints, estimates: Floats) -> SquaredErrors:
+def errors_of_one_trial(
+    scenario: Scenario, rounds: Ints, estimates: Floats, trial: int = 0
+) -> SquaredErrors:
     """For `estimates` [round, sensor, d]. NaN without a truth."""
-    truth = truth_of(scenario, rounds).reshape(len(rounds), -1, scenario.dimension)
+    truth = truth_of(scenario, rounds, [trial]).reshape(len(rounds), -1, scenario.dimension)
     return squared_errors(estimates.mT[..., None], truth.mT[..., None], scenario.sound)
 
 

@@ -42,7 +42,8 @@ _SHARED_MODULES = {
     "sample": "examples",
     "scenarios": "examples",
 }
-_LONG_LIVED = {"run", "coordinator", "node", "view"}  # their output is not their result
+# These go on even if nobody reads their output.
+_LONG_LIVED = {"run", "coordinator", "node", "view"}
 _LOGGED = {"coordinator", "node"}  # nobody watches them, so their warnings need times too
 _UNIX_ONLY = {"run", "fit", "coordinator", "node"}
 
@@ -110,7 +111,7 @@ def main() -> None:
     os.environ.update(ONE_BLAS_THREAD | os.environ)
     encoding = None
     if sys.platform == "win32":
-        encoding = "utf-8"  # or redirected output gets a code page that has no Greek
+        encoding = "utf-8"  # Otherwise redirected output gets a code page that has no Greek.
     elif _LONG_LIVED.intersection(sys.argv[1:2]):
         protect_output()  # a Windows console takes Unicode only through Python's own streams
     for stream in filter(None, (sys.stdout, sys.stderr)):

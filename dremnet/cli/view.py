@@ -17,7 +17,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.transport.addresses import Endpoint, is_wildcard, parse_endpoint
 
 _PORT = 8000
-_GRACE_SECONDS = 3  # for the folder of a run that was started in the same breath
+_GRACE_SECONDS = 3  # A run that was started just now gets this long to make its folder.
 
 
 @click.command("view")
@@ -41,7 +41,7 @@ _GRACE_SECONDS = 3  # for the folder of a run that was started in the same breat
 )
 @click.option("--no-token", is_flag=True, help="Let in whoever can reach the page.")
 @click.option("--open-control", is_flag=True, help="Ask no token for --control of a synthetic run.")
-@click.option("--published-port", type=int, hidden=True)  # by which a container's host reaches it
+@click.option("--published-port", type=int, hidden=True)  # A container's host dials this port.
 @plugin_option
 def view(
     folder: Path,

@@ -41,16 +41,16 @@ __all__ = ["Diagnosis", "Finding", "diagnose", "serious_findings"]
 class Budget(NamedTuple):
     """In estimated microseconds."""
 
-    survey: float  # each of the two
+    survey: float  # for each of the two surveys
     simulation: float
-    remedies: float  # all together
+    remedies: float  # for all remedies together
 
 
 _QUICK, _USUAL = Budget(1e5, 5e4, 0), Budget(4e5, 1.5e6, 1.7e6)
 _THOROUGH = Budget(4e7, 3e7, 3.6e7)
 _QUICK_ROUNDS, _QUICK_TRIALS = 300, 16
 _MOST_TRIALS = 256
-_SHORT_RUN = 50  # rounds; that so few get nowhere is no cause for alarm before a run
+_SHORT_RUN = 50  # A run of fewer rounds than this gets no warning for an error that barely falls.
 _SETTLING = 200  # rounds after the data, where a run would go on until the sensors agree
 
 
@@ -81,7 +81,7 @@ def serious_findings(scenario: Scenario, read_files: bool = True) -> list[Findin
 
 @np.errstate(all="ignore")
 def _diagnose(scenario: Scenario, budget: Budget, read_files: bool) -> Diagnosis:
-    diagnosis, method = Diagnosis(scenario.name), Method.of(scenario)
+    diagnosis, method = Diagnosis(scenario.name), Method(scenario)
     enough = _QUICK_ROUNDS if budget is _QUICK else None
     with wrap_errors("The source"):
         is_linear = check_linearity(diagnosis, scenario, method)

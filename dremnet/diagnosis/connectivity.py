@@ -110,10 +110,7 @@ def check_connectivity(diagnosis: Diagnosis, network: NetworkSurvey, rounds: int
             f"{named(gap.cut_off)} from the rest in rounds {gap.rounds[0]}-{gap.rounds[-1]}"
             for gap in network.breaks
         ]
-        diagnosis.warn(
-            "connectivity",
-            f"Faults cut off {list_some(spells, '; ')}.",
-        )
+        diagnosis.warn("connectivity", f"Faults cut off {list_some(spells, '; ')}.")
 
 
 def _report_split(diagnosis: Diagnosis, network: NetworkSurvey) -> None:

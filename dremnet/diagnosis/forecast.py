@@ -17,9 +17,9 @@ from dremnet.simulator.simulation import Study, simulate_scenario
 
 _SAMPLES = 200
 _LEAST_TO_EXTEND = 40  # rounds
-_SETTLED = 0.1  # of the initial MSE; a flat curve above it may only be slow to fall
+_SETTLED = 0.1  # A flat curve above this share of the initial MSE may only be slow to fall.
 _FLAT, _STEEP = 1.15, 10  # ratios of an earlier level to a later one
-_UNSURE = 2  # times the MSE, for the top of its band
+_UNSURE = 2  # The MSE is unsure if the top of its band is this many times as large.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Forecast:
     mse: Floats
     high: float  # the top of the 95% band, where the simulation ended
     diverged: int | None = None  # the round in which the estimates ran away
-    median: float | None = None  # of the trials, if a few of them make up the MSE
+    median: float | None = None  # the median trial's MSE, if a few trials make up the mean
 
     @property
     def is_whole(self) -> bool:
@@ -53,7 +53,7 @@ class Forecast:
         if k < _LEAST_TO_EXTEND:
             return False
         end = self.level(k, since=0.75 * k)
-        if self.level(k / 2, since=k / 4) < _FLAT * end:  # an error that falls as 1/k has 2.3
+        if self.level(k / 2, since=k / 4) < _FLAT * end:  # For an error of 1/k, the ratio is 2.3.
             return True
         before = self.level(0.75 * k, since=0.6 * k)
         return before < _FLAT * end and self.level(0.4 * k, since=0.3 * k) > _STEEP * before

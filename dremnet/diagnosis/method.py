@@ -1,7 +1,5 @@
 """What theory knows of a scenario's estimator, asked of the algorithm and its settings."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dremnet.coordinator.scenario import Scenario
@@ -11,30 +9,21 @@ from dremnet.node.estimators.diffusion import DiffusionSettings
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.local_pe import LocalPe
 from dremnet.node.estimators.lms import LmsSettings
-from dremnet.node.estimators.settings import EstimatorSettings, StepSize
+from dremnet.node.estimators.settings import StepSize
 
 
-@dataclass(frozen=True)
 class Method:
     """A plug-in may read its settings in any way, so theory claims nothing about it."""
 
-    settings: EstimatorSettings
-    is_known: bool
-    mixing: MixingSettings | None  # if it extends and mixes, as DREM does
-    relays: bool  # what a sensor hears, it passes on
-    floats: int  # in a message
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Method":
-        rule, settings = scenario.round_step(), scenario.estimator.settings
-        is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
-        return cls(
-            settings,
-            is_known,
-            mixing=settings if is_known and isinstance(settings, MixingSettings) else None,
-            relays=not (is_known and isinstance(rule.algorithm, LocalPe)),
-            floats=rule.layout.floats,
-        )
+    def __init__(self, scenario: Scenario) -> None:
+        rule = scenario.round_step()
+        self.settings = settings = scenario.estimator.settings
+        self.is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
+        # These are its settings if it extends and mixes, as DREM does.
+        self.mixing = settings if self.is_known and isinstance(settings, MixingSettings) else None
+        # It relays if a sensor passes on what it hears.
+        self.relays = not (self.is_known and isinstance(rule.algorithm, LocalPe))
+        self.message_floats = rule.layout.floats
 
     @property
     def predicts(self) -> bool:

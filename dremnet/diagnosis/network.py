@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -51,7 +50,7 @@ class NetworkSurvey:
     def whole(self) -> bool:
         return not len(self.cut_off)
 
-    @cached_property
+    @property
     def dead(self) -> Ints:
         return np.setdiff1d(np.arange(self.size), self.members)
 
@@ -85,14 +84,14 @@ def survey_network(
             plan = RoundPlan(k, graph)
         links.append(_arriving(plan, alive))
         spent += _PER_ROUND + passes * (_PER_FAULT + _PER_SLOT * len(graph.senders))
-    union = _union(graphs)
+    union = Graph.union(n, graphs)
 
     def laid(down: Collection[int]) -> Graph:
         """The union, if the graphs are laid anew over the sensors that are up."""
         rest = while_down(topology, down)
         if rest is topology:
             return union
-        return _union([rest.graph(k) for k in range(1, min(len(graphs), _RELAID_ROUNDS) + 1)])
+        return Graph.union(n, map(rest.graph, range(1, min(len(graphs), _RELAID_ROUNDS) + 1)))
 
     members, senders, receivers = _working(laid(dead), lasting, scenario)
     outside = cut_off(members, senders, receivers)
@@ -111,15 +110,6 @@ def survey_network(
         pushed=graphs[0].pushed,
         unbalanced=_first_unbalanced(graphs),
     )
-
-
-def _union(graphs: list[Graph]) -> Graph:
-    if len(graphs) == 1:
-        return graphs[0]
-    n = graphs[0].size
-    codes = np.sort(np.concatenate([graph.receivers * n + graph.senders for graph in graphs]))
-    receivers, senders = np.divmod(codes[np.diff(codes, prepend=-1) > 0], n)
-    return Graph(n, senders, receivers, np.ones(len(senders)))
 
 
 def _first_unbalanced(graphs: list[Graph]) -> tuple[int, int, float] | None:

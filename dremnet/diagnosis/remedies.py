@@ -12,10 +12,10 @@ from dremnet.diagnosis.proposals import ALONE
 from dremnet.diagnosis.work import affordable
 from dremnet.node.common.errors import InputError
 
-_BETTER = 0.5  # of the MSE without the change
-_WORTH_A_WARNING = 1 / 3  # the same, where nothing else is wrong
+_BETTER = 0.5  # A remedy must bring the MSE under this share of what it was.
+_WORTH_A_WARNING = 1 / 3  # It must reach this share if nothing else is wrong.
 _COMBINING = {"estimator.combine", "estimator.trim"}
-_COOPERATING = 0.8  # of the MSE without links
+_COOPERATING = 0.8  # A rule for combining must reach this share of the MSE without links.
 _LEAST_ROUNDS, _MOST_TRIALS = 20, 48
 _UNPROMPTED = {
     "step": "Another step size or forgetting factor does better.",
@@ -123,7 +123,7 @@ def _variants(
             try:
                 variant = load_scenario(scenario, changes)
             except InputError:
-                continue  # it does not go with the rest, like a reach for a star
+                continue  # The scenario does not take this change, as a star takes no reach.
             if variant.resolved not in seen:
                 seen.append(variant.resolved)
                 yield topic, changes, variant

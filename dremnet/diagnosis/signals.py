@@ -17,7 +17,7 @@ from dremnet.node.protocol.settings import Settings
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.inputs import block_rounds
 
-_PER_FILE = 2000  # microseconds to open one
+_PER_FILE = 2000  # It takes this many microseconds to open a data file.
 _RANK_TOLERANCE = 1e-11
 
 

@@ -34,7 +34,7 @@ def check_steps(
     diagnosis.decay_exponent = exponent
     if scenario.drift:
         tracks = keeps_moving and method.forgetting != 1
-        if method.predicts:  # it takes a θ that jumps for one that stands still
+        if method.predicts:  # A Kalman filter takes a θ that jumps for one that stands still.
             tracks = scenario.model.dynamics.is_random
         # Only what tracks a walk has a level to settle at.
         diagnosis.decay_exponent = 0.0 if tracks and isinstance(scenario.drift, Walk) else None

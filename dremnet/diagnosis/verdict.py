@@ -12,10 +12,10 @@ from dremnet.node.protocol.settings import time_step
 
 # Shares of the MSE that the initial estimates would have if they never moved
 _STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
-_NEGLIGIBLE = 1e-16  # of |θ|²
+_NEGLIGIBLE = 1e-16  # An MSE under this share of |θ|² is rounding.
 _IDLE_TRIALS, _MOST_IDLE_ROUNDS = range(16), 10_000
-_FALLING = 1.25  # times, from the third quarter of the rounds to the fourth
-_REGROWN = 4  # times the least level
+_FALLING = 1.25  # An error still falls if the last quarter of the rounds lowers it by this factor.
+_REGROWN = 4  # An error has grown again if it ends at this many times its least level.
 
 
 def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_truth: bool) -> None:

@@ -10,7 +10,7 @@ from dremnet.coordinator.scenario.source import Files, Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.topologies.kinds import Drawn
 
-_LEAST_ERRORS = 16  # squared errors, of all parameters and trials, that make a usable mean
+_LEAST_ERRORS = 16  # A usable mean takes this many squared errors, over parameters and trials.
 
 
 class Extent(NamedTuple):
@@ -41,17 +41,19 @@ def affordable(
 
 def _costs(scenario: Scenario) -> tuple[float, float, float]:
     """Of starting, of a round, and of each trial in a round."""
-    method, topology = Method.of(scenario), scenario.make_topology()
+    method, topology = Method(scenario), scenario.make_topology()
     n, d, slots = scenario.sensors, scenario.dimension, len(topology.graph(1).senders)
     start = 10_000 + 20 * slots
     per_round = 160 + 130 * len(scenario.all_faults) + 50 * bool(method.trim)
     per_round += 0 if topology.period else 300 + 3 * slots
     per_regressor = 0.02 if isinstance(scenario.source, Periodic) else 1 if scenario.motion else 0.2
     per_sensor = 0.2 + d * per_regressor + bool(method.mixing) * d * d / 30
-    per_slot = method.floats / (15 if method.trim else 100) + len(scenario.all_faults) / 20
-    if not method.step:  # it triangulates what it hears
+    per_slot = method.message_floats / (15 if method.trim else 100) + len(scenario.all_faults) / 20
+    if not method.step:  # Least squares factorises what it hears in each round.
         per_round += 250
-        per_slot += 0.5 + method.floats * (d / 200 if method.settings.uses_weights else 0.01)
+        per_slot += 0.5 + method.message_floats * (
+            d / 200 if method.settings.uses_weights else 0.01
+        )
         per_sensor += d * d / 15
     if isinstance(source := scenario.source, Files):
         start += 2000 * n

@@ -21,7 +21,7 @@ from dremnet.node.model import Measurements, Setup
 from dremnet.node.model.truth import Truth
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.round_step import OnOverflow, RoundStep
-from dremnet.simulator.exchange import Network
+from dremnet.simulator.exchange import Exchange
 from dremnet.simulator.spot_check import SpotCheck
 
 _JITTER = 1e-14  # This relative change is enough to alter every last bit downstream.
@@ -56,7 +56,7 @@ class Engine:
             initial = batch_first(batch_last(initial, 1).copy(), 1)
         self._state, self._round = self._rule.start(initial), 0
         self._estimates: Floats | None = None
-        self._network = Network(self._rule, scenario.sensors, self._streams.trials, longest_delay)
+        self._exchange = Exchange(self._rule, scenario.sensors, self._streams.trials, longest_delay)
         is_ours = is_built_in(ESTIMATORS[scenario.estimator.kind])
         self._spot_check = None if is_ours else SpotCheck(setup.settings)
         self.metric_names = self._rule.report_layout.metrics
@@ -84,11 +84,11 @@ class Engine:
             block = block.repeated(k, self._copies)
         if faults and faults.has("reset") and faults.reset.any():
             before = _where(faults.reset, rule.reset(before, k - 1), before)
-            self._network.forget(faults.reset)
+            self._exchange.forget(faults.reset)
         out_degree = plan.graph.out_degrees.reshape(self._batch[0], -1, 1)
         step = Step(block, k, (), out_degree, self._streams, self._backlog(plan))
         sent = rule.send(before, step, OutLinks(*plan.graph.ends), self._batch)
-        inbox = self._network.exchange(plan, sent)
+        inbox = self._exchange.carry(plan, sent)
         state = rule.update(sent.state, step, inbox)
         if self._spot_check:
             self._spot_check.compare(before, step, sent, inbox, state)

@@ -34,7 +34,7 @@ class _Wiring(NamedTuple):
 _GROUPS: WeakKeyDictionary[Graph, tuple[list[Group], list[_Wiring]]] = WeakKeyDictionary()
 
 
-class Network:
+class Exchange:
     """Carries each round's messages as its plan says, and remembers what later rounds may need."""
 
     def __init__(self, rule: RoundStep, sensors: int, trials: Ints, longest_delay: int) -> None:
@@ -51,7 +51,7 @@ class Network:
         """These lose the messages that they hold. It is [sensor, trial]."""
         self._held.forget(receivers)
 
-    def exchange(self, plan: RoundPlan, sent: Sent) -> Inbox[Any]:
+    def carry(self, plan: RoundPlan, sent: Sent) -> Inbox[Any]:
         k, graph, faults = plan.round, plan.graph, plan.link_faults
         now = k % len(self._forged)
         self._forged[now] = sent.forged
@@ -68,12 +68,9 @@ class Network:
                 arrived = ~faults.lost[slots, :, None]
                 ages = faults.ages[slots, :, None] * arrived if faults.has("ages") else _ON_TIME
                 links = InLinks(links.senders, weights[slots, :, None], arrived, ages)
-            if looks_up:  # where in the rings each message is
-                then = (
-                    (k - links.ages[..., 0]) % len(self._spoke),
-                    links.senders[..., 0] - 1,
-                    columns,
-                )
+            if looks_up:  # `then` says where in the rings each message is.
+                sent_in = (k - links.ages[..., 0]) % len(self._spoke)
+                then = sent_in, links.senders[..., 0] - 1, columns
             if self._recent is not None and links.ages is not _ON_TIME:
                 messages = self._recent[then]
             else:
@@ -127,7 +124,8 @@ class _HeldMessages:
             places = np.searchsorted(self._links, new := np.unique(links[is_new]))
             self._links = np.insert(self._links, places, new)
             self._rows = np.insert(self._rows, places, known + np.arange(len(new)))
-            if len(self._links) > len(self._held.rounds):  # so that growing is rare, it doubles
+            # It doubles, so that it seldom has to grow.
+            if len(self._links) > len(self._held.rounds):
                 more = (0, len(self._links)), (0, 0), (0, 0)
                 self._held = LastHeard._make(np.pad(values, more) for values in self._held)
             places = np.searchsorted(self._links, links)

@@ -21,10 +21,10 @@ from dremnet.simulator.workers import Workers, WorkersLostError
 MAX_RECORDED_FLOATS = 250_000_000
 MAX_TRIALS = 100_000_000
 _SHARED_RECORD_FLOATS = 1 << 24
-_MOST_AT_ONCE = 48  # scenarios; each has files open
+_MOST_AT_ONCE = 48  # No more scenarios share a batch, as each has files open.
 _BATCH_FLOATS = 1 << 19
 _BATCH_TRIALS = 500
-_WORTH_HALVING = 1 << 14  # floats; below this, half a batch takes nearly as long as the whole
+_WORTH_HALVING = 1 << 14  # With fewer floats, half a batch takes nearly as long as the whole.
 _LOOK_SECONDS = 0.1
 
 

@@ -19,11 +19,11 @@ from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.round_step import RoundStep, Sent
 
-_FIRST_ROUNDS = 32  # are all checked, and then one in every so many
+_FIRST_ROUNDS = 32  # These rounds are all checked, and after them one in every _SPACING.
 _SPACING = 64
 _TOLERANCE = 1e-4  # of an array's size
 _NO_LINKS = OutLinks(*np.zeros((2, 0), np.int64))
-_ALLOWED = 2  # differences, as rounding may tip a threshold now and then
+_ALLOWED = 2  # So many differences pass, as rounding may tip a threshold now and then.
 
 
 class SpotCheck:

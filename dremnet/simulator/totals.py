@@ -52,8 +52,9 @@ class Totals:
     traffic: Floats  # [round, 2]: the messages sent so far, and the seconds that have passed
     sampled_rounds: Ints  # the recorded rounds, and those that were only looked at
     sampled_errors: Floats  # as `errors`, for each of these
-    sampled_seconds: Floats  # that have passed by each of these
-    remaining: Floats  # of the sound sensors that are up at the end: squared error, and number
+    sampled_seconds: Floats  # the seconds that have passed by each of these
+    # the squared error and the number of the sound sensors that are up at the end
+    remaining: Floats
     # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
     by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries

@@ -25,7 +25,7 @@ class Failure(TypedDict):
 
     kind: Literal["down", "out of touch", "link"]
     text: str
-    round: int  # in which it was noticed
+    round: int  # the round in which it was noticed
 
 
 class NetworkHealth(NamedTuple):
@@ -49,7 +49,7 @@ class NetworkWatch:
     """It is given every event of a run, and then tells the health at any time."""
 
     def __init__(self) -> None:
-        self.losses: dict[int, Event] = {}  # of the sensors that have not come back
+        self.losses: dict[int, Event] = {}  # by sensor, the loss of each that has not come back
         self._link_lost_in: dict[tuple[int, ...], int] = {}
         self._plan: tuple[Scenario, Topology, FaultPlan] | None = None
         self._latest: tuple[object, list[list[int]], bool] | None = None
@@ -115,17 +115,13 @@ def _parts(
     cuts: list[MessageFault],
 ) -> list[list[int]]:
     """The ids of each group whose sensors can all reach each other."""
-    n = topology.sensors
-    is_up = ~np.isin(np.arange(n) + 1, list(down))
-
-    def working(graph: Graph) -> list[int]:
-        works = graph.is_link & is_up[graph.senders] & is_up[graph.receivers] & ~graph.among(dead)
-        for fault in cuts:
-            works &= ~fault.blocked_in(graph)
-        return (graph.senders * n + graph.receivers)[works].tolist()
-
-    links = np.fromiter({code for k in rounds for code in working(topology.graph(k))}, np.int64)
-    return [(part + 1).tolist() for part in parts_of(np.flatnonzero(is_up), *np.divmod(links, n))]
+    graph = Graph.union(topology.sensors, map(topology.graph, rounds))
+    is_up = ~np.isin(np.arange(graph.size) + 1, list(down))
+    works = graph.is_link & is_up[graph.senders] & is_up[graph.receivers] & ~graph.among(dead)
+    for fault in cuts:
+        works &= ~fault.blocked_in(graph)
+    parts = parts_of(np.flatnonzero(is_up), graph.senders[works], graph.receivers[works])
+    return [(part + 1).tolist() for part in parts]
 
 
 def _is_split(parts: list[list[int]], scheduled: list[list[int]]) -> bool:

@@ -38,7 +38,7 @@ class NetworkMap:
         self._graph.add_edges_from(pairs)
         links = sorted(tuple(sorted(link)) for link in self._graph.edges)
         self.elements: list[Element] = [*((sensor,) for sensor in self._graph), *links]
-        method = Method.of(scenario)
+        method = Method(scenario)
         signals = survey_signals(scenario, method, _SURVEY_MICROSECONDS, _SURVEYED_ROUNDS, True)
         self._excited: list[int] = []
         self._seeing: list[list[int]] = []  # for each parameter, the sensors that measure it

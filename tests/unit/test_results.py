@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
+from dremnet.display.viewer.follower import Follower
 from dremnet.node.common.errors import DivergenceError
 from dremnet.regression.fit import Site
 
@@ -166,3 +167,17 @@ def test_without_pandas_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(dremnet.InputError, match="pip install pandas"):
         dremnet.simulate(small()).to_pandas()
+
+
+def test_the_only_trial_that_did_not_diverge_is_read_back_against_its_own_truth(tmp_path):
+    reckless = {"kind": "lms", "step": {"gain": 1e200, "power": 0}}
+    table = small(1, 3, seed=8, estimator=reckless, topology={"kind": "isolated"})
+    table["drift"] = {"kind": "walk", "variance": 1.0}
+    table["faults"] = [{"kind": "dropout", "probability": 0.7}]
+    with pytest.warns(dremnet.DremnetWarning):
+        run = dremnet.simulate(table, 3, out=tmp_path, keep_going=True)
+    assert run.summary["diverged_trials"] == [1, 2]
+    assert_allclose(dremnet.load_run(tmp_path).mse_by_sensor[:, 0], run.mse)
+    follower = Follower(tmp_path)
+    follower.overview(0)
+    assert_allclose(follower.frame(3)["distances"] ** 2, run.mse[-1])

@@ -42,7 +42,7 @@ class ErrorCurves:
     def __init__(self, scenario: Scenario, summary: Summary) -> None:
         self.scenario, self.summary = scenario, summary
         self.trials: int = summary.get("trials", 1)
-        self.diverged = summary.get("diverged")  # the round
+        self.diverged = summary.get("diverged")  # the round in which it diverged, if it did
         self.metrics: dict[str, Curve] = {}  # a plug-in's own, as means over sensors
 
     def set_errors(self, rounds: Ints, columns: Floats, outages: list[Outage]) -> None:
@@ -74,7 +74,7 @@ class DrawnRun(ErrorCurves):
         caveats = left_out_text(self.summary), *self.summary.get("caveats", [])
         self.caveats = list(filter(None, caveats))
         n = self.scenario.sensors
-        self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # the first sensor of each
+        self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # each row's first sensor
 
         lines, truths, far, spread, errors = (Envelope() for _ in range(5))
         has_sensor_mse = (folder / files.SENSOR_MSE).exists()

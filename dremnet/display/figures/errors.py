@@ -24,7 +24,7 @@ from dremnet.node.common.arrays import Floats
 _BAND = "95% confidence band"
 _BAND_REACH = 10  # a lower edge this far under its curve is as good as 0
 _WIDE_RANGE = 10
-_RARE = 0.02  # of the page's width
+_RARE = 0.02  # A band that is near 0 over more than this share of the page loses its lower half.
 
 
 def _have_one_bound(one: ErrorCurves, other: ErrorCurves) -> bool:

@@ -15,8 +15,8 @@ Legend = dict[str, Artist]  # label → what it stands for
 
 _SIZE, _SMALL = 8.5, 7.0  # of text, in points
 _MOST_LEGEND_SHARE = 0.2  # of the figure's height
-_TALLEST = 9.0  # inches: a page
-_NOTE_CHARACTERS = 17  # in an inch
+_TALLEST = 9.0  # No figure is taller than a page, in inches.
+_NOTE_CHARACTERS = 17  # So many characters of a note fit in an inch.
 _MOST_LISTED = 6
 
 
@@ -30,7 +30,7 @@ class Drawing(NamedTuple):
 
 
 class CaptionedFigure(NamedTuple):
-    name: str  # of its files
+    name: str  # It names the figure's files.
     title: str
     caption: str
     figure: Figure

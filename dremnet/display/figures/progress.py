@@ -21,7 +21,7 @@ class Progress:
     def __init__(self, folder: Path, sensors: int, last: int) -> None:
         self.ledger = Ledger(sensors)
         self.entries = 0
-        self.time_counts = np.zeros(len(TIME_EDGES) - 1)  # of entries, between TIME_EDGES
+        self.time_counts = np.zeros(len(TIME_EDGES) - 1)  # a histogram of round times
         totals, times = Envelope(), Envelope()
         batch: Floats = np.zeros((1, 2 + len(COUNTS)))
         totals.add(np.array([0]), batch[:, 2:])
@@ -62,5 +62,5 @@ def _parse(lines: list[bytes], path: Path) -> list[Any]:
         return json.loads(b"[%b]" % b",".join(lines))
     except ValueError:
         for _ in files.read_objects(path):
-            pass  # it names the line
+            pass  # This raises an error that names the line.
         raise

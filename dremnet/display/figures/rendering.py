@@ -12,7 +12,7 @@ from io import BytesIO
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
-import matplotlib.backends.backend_pdf  # noqa: F401  # once, and not in each process
+import matplotlib.backends.backend_pdf  # noqa: F401  # The children inherit it.
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -105,14 +105,14 @@ def settle(figure: Figure) -> None:
     Measuring text is what takes the time, so it is measured once.
     """
     axes = [axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)]
-    for axis in axes:  # or a panel of another size would get other labels than those measured
+    for axis in axes:  # Otherwise a resized panel would get other labels than those measured.
         axis.set_major_locator(FixedLocator(list(axis.get_majorticklocs())))
     top = min(
         (key.get_window_extent().y0 / figure.bbox.height for key in figure.legends), default=1
     )
     aspects = [panel.get_aspect() for panel in figure.axes]
     for panel in figure.axes:
-        panel.set_aspect("auto")  # or the room beside a square panel would count as its margin
+        panel.set_aspect("auto")  # Otherwise the room beside a square panel would count as margin.
         panel.apply_aspect()
     former = [axis.axes.bbox.frozen() for axis in axes]
     TightLayoutEngine(pad=_PAD, h_pad=2 * _PAD, w_pad=2 * _PAD, rect=(0, 0, 1, top)).execute(figure)
@@ -132,7 +132,7 @@ def _pin_labels(axis: Axis, former: Bbox) -> None:
     elif x < former.x0:
         axis.set_label_coords((x - former.x0) / box.width, 0.5)
     else:
-        return  # a colour bar's, which moves as it is drawn
+        return  # This is a colour bar's label, which moves as it is drawn.
     if not axis.offsetText.get_text():  # then nothing else is placed by the ticks' labels
         for tick in axis.majorTicks:
             tick.label1.set_in_layout(False)

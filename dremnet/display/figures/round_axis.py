@@ -34,7 +34,7 @@ class RoundAxis:
         if logarithmic is None:
             logarithmic = last >= _LEAST_ROUNDS_FOR_LOG * every and not spans
         self._logarithmic, self._thins = logarithmic, thins
-        self.early = last / 10  # the rounds before it are the start
+        self.early = last / 10  # The rounds before this one count as the run's start.
 
     def dress(self, axes: Axes, *, labelled: bool = True, shaded: bool = True) -> Legend:
         """Return the legend's key for the shading, if there is any."""
@@ -46,7 +46,7 @@ class RoundAxis:
         else:
             ticks = 7 if axes.bbox.width > 4 * axes.figure.dpi else 5
             axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
-        is_long = self.last >= 5000  # then 20k, as 20,000 would touch its neighbours
+        is_long = self.last >= 5000  # Labels then read 20k, as 20,000 would touch its neighbours.
         axes.xaxis.set_major_formatter(EngFormatter(sep="") if is_long else "{x:,.0f}")
         axes.set_xlim(0, self.last)
         if labelled:

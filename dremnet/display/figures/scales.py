@@ -15,13 +15,13 @@ from dremnet.display.figures.style import number
 from dremnet.display.figures.thinning import Curve
 from dremnet.node.common.arrays import Floats
 
-RUNAWAY = 1000.0  # times the usual size
-_HEADROOM = 30.0  # over the usual errors, for a curve to be seen leaving
+RUNAWAY = 1000.0  # An error has run away if it is this many times the usual size.
+_HEADROOM = 30.0  # The scale reaches this factor above the usual errors, to show a curve leaving.
 
 
 class ErrorScale(NamedTuple):
     ceiling: float
-    runaways: set[str]  # runs that have no say in it
+    runaways: set[str]  # These runs play no part in setting the scale.
     notes: list[str]
 
 

@@ -38,7 +38,7 @@ _MARKER_SPACING = 0.16  # of the panel's diagonal
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS = {
     "text.parse_math": False,  # a name may hold dollar signs
-    "text.hinting": "no_hinting",  # it is slow, and for coarser pictures than these
+    "text.hinting": "no_hinting",  # Hinting is slow, and helps only coarser pictures.
     "font.size": 8.5,
     "axes.titlesize": 9,
     "axes.titley": 1.0,  # spares matplotlib the search for a place

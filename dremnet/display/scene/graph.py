@@ -15,7 +15,7 @@ from dremnet.topologies import Topology
 
 _MOST_ON_A_CIRCLE = 60
 _SPRING_SENSORS = range(13, 401)  # fewer read best on a circle, and more take too long
-_SPRING_ROUNDS = 20  # of a schedule that never repeats
+_SPRING_ROUNDS = 20  # A schedule that never repeats is laid out by so many of its rounds.
 _SHAPELESS = (
     *("ring", "directed-ring", "ring-edge", "line"),
     *("complete", "isolated", "random", "random-directed"),

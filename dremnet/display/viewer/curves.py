@@ -60,7 +60,7 @@ class Curves:
 
         `read` gives a round's estimates, with NaN for a sensor that is to be left out.
         """
-        if simulated.trials != self._trials:  # the summary comes last, and changes what they mean
+        if simulated.trials != self._trials:  # A late summary changes what the samples mean.
             self._samples, self._trials = {}, simulated.trials
         grid = self._grid(first, last, marks)
         if new := [k for k in grid if k not in self._samples]:

@@ -148,7 +148,8 @@ class RunView:
                 entry = _entry(rounds, k)
         with self._simulated() as simulated:
             error = errors_in(scenario, k, counted, simulated)[0]
-            truth = truth_of(scenario, np.array([k]))[0]  # several trials have their own distances
+            # One trial's truth is enough, as the distances of several trials are read from a file.
+            truth = truth_of(scenario, np.array([k]), self._trials[:1])[0]
             far = distances_in(k, counted, truth, simulated)
         down = set(entry.get("down", ()))
         if k == last:

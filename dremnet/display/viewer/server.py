@@ -49,7 +49,7 @@ class PageAccess(NamedTuple):
 
 
 class PageServer(socketserver.ThreadingTCPServer):
-    allow_reuse_address = sys.platform != "win32"  # there, it would share a port that is in use
+    allow_reuse_address = sys.platform != "win32"  # Windows would share a port that is in use.
     daemon_threads = True
     request_queue_size = 64
     timeout = 0.1

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.display.scene.absences import Absence, Absences
 from dremnet.workflows.health import NetworkWatch
 
 from support.scenarios import small
@@ -64,18 +63,3 @@ def test_the_parts_are_the_strong_components_of_what_works(seed):
 )
 def test_only_what_parts_the_topology_is_a_split(keys, state, is_split):
     assert health(small(6, 1000, **keys), **state).is_split == is_split
-
-
-def test_a_coordinator_that_heard_nobody_was_away_and_one_that_missed_some_was_not():
-    absences = Absences(2)
-    for kind, sensor, k in [
-        *[("out_of_touch", 1, 5), ("in_touch", 1, 9)],
-        *[
-            ("out_of_touch", 1, 20),
-            ("out_of_touch", 2, 21),
-            ("in_touch", 2, 50),
-            ("in_touch", 1, 51),
-        ],
-    ]:
-        absences.add({"event": kind, "node": sensor, "round": k, "time": k / 2})
-    assert absences.found == [Absence(21, 50, 14.5, "it heard no sensor")]

@@ -1,0 +1,18 @@
+"""When a run's coordinator counts as away."""
+
+from dremnet.display.scene.absences import Absence, Absences
+
+
+def test_a_coordinator_that_heard_nobody_was_away_and_one_that_missed_some_was_not():
+    absences = Absences(2)
+    for kind, sensor, k in [
+        *[("out_of_touch", 1, 5), ("in_touch", 1, 9)],
+        *[
+            ("out_of_touch", 1, 20),
+            ("out_of_touch", 2, 21),
+            ("in_touch", 2, 50),
+            ("in_touch", 1, 51),
+        ],
+    ]:
+        absences.add({"event": kind, "node": sensor, "round": k, "time": k / 2})
+    assert absences.found == [Absence(21, 50, 14.5, "it heard no sensor")]
