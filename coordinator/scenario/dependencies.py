@@ -5,7 +5,7 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 
 import sys
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import repeat
 from os.path import realpath
@@ -13,7 +13,6 @@ from pathlib import Path
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.fault_trial import try_faults
-from dremnet.coordinator.scenario.faults import PluginAttack
 from dremnet.coordinator.scenario.paths import split_host
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.channel.attacks import ATTACKS
@@ -27,6 +26,13 @@ from dremnet.node.process.handover import Handover, pack
 from dremnet.topologies import TOPOLOGIES
 
 _LARGE_BYTES = 1 << 18
+_REGISTRIES: dict[str, Mapping[str, type]] = {
+    "estimator": ESTIMATORS,
+    "source": SOURCES,
+    "topology": TOPOLOGIES,
+    "attack": ATTACKS,
+    "channel": CHANNELS,
+}
 
 
 def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -> None:
@@ -80,7 +86,7 @@ def data_files(scenario: Scenario) -> list[str]:
 
 
 def hand_over(scenario: Scenario, with_topology: bool = False, *others: Scenario) -> Handover:
-    """For the processes that this one starts: a class goes by its file, or else as a copy.
+    """The plug-ins for the processes that this one starts. Each goes by its file, or as a copy.
 
     Workers of a simulation plan its rounds too, so they need it `with_topology`.
     """
@@ -93,7 +99,7 @@ def hand_over(scenario: Scenario, with_topology: bool = False, *others: Scenario
 
 
 def plugin_files(scenario: Scenario, with_topology: bool = False) -> list[str]:
-    """For containers, which take files only."""
+    """The plug-ins' files for containers, which cannot take a copy of a class."""
     files = []
     for _, cls in _used(scenario, with_topology):
         if not (file := _file_of(cls)):
@@ -106,34 +112,26 @@ def plugin_files(scenario: Scenario, with_topology: bool = False) -> list[str]:
 
 
 def plugin_names(scenario: Scenario) -> dict[str, str]:
-    """By role, such as "the plug-in source 'tapped'"."""
-    registries: dict[str, Mapping[str, type]] = {
-        "source": SOURCES,
-        "estimator": ESTIMATORS,
-        "topology": TOPOLOGIES,
-    }
-    kinds = {role: getattr(scenario, role).kind for role in registries}
-    if attacks := [fault.kind for fault in scenario.faults if isinstance(fault, PluginAttack)]:
-        registries["attack"], kinds["attack"] = ATTACKS, attacks[0]
-    return {
-        role: f"the plug-in {role} '{kind}'"
-        for role, kind in kinds.items()
-        if kind in registries[role] and not is_built_in(registries[role][kind])
-    }
+    """A name for the first plug-in in each role, such as "the plug-in source 'tapped'"."""
+    names: dict[str, str] = {}
+    for role, kind, _ in _plugins(scenario, ("source", "estimator", "topology", "attack")):
+        names.setdefault(role, f"the plug-in {role} '{kind}'")
+    return names
 
 
 def _used(scenario: Scenario, with_topology: bool) -> list[tuple[str, type]]:
     refuse_inside_plugin()
-    estimator, source = scenario.estimator.kind, scenario.source.kind
-    used: list[tuple[str, type | None]] = [
-        (estimator, ESTIMATORS.get(estimator)),
-        (source, SOURCES.get(source)),
-    ]
-    used += [(fault.kind, ATTACKS.get(fault.kind)) for fault in scenario.faults]
-    if with_topology:
-        used += [(fault.kind, CHANNELS.get(fault.kind)) for fault in scenario.faults]
-        used.append((scenario.topology.kind, TOPOLOGIES[scenario.topology.kind]))
-    return [(kind, cls) for kind, cls in used if cls and not is_built_in(cls)]
+    roles = ["estimator", "source", "attack", *["channel", "topology"] * with_topology]
+    return [(kind, cls) for _, kind, cls in _plugins(scenario, roles)]
+
+
+def _plugins(scenario: Scenario, roles: Iterable[str]) -> Iterator[tuple[str, str, type]]:
+    """The role, kind and class of each loaded plug-in that the scenario uses in these `roles`."""
+    for role in roles:
+        tables = scenario.faults if role in ("attack", "channel") else [getattr(scenario, role)]
+        for table in tables:
+            if (cls := _REGISTRIES[role].get(table.kind)) and not is_built_in(cls):
+                yield role, table.kind, cls
 
 
 def _can_be_added(attack: type) -> bool:
@@ -143,6 +141,6 @@ def _can_be_added(attack: type) -> bool:
 
 
 def _file_of(cls: type) -> str | None:
-    """None for the running script too, as loading it would run it again."""
+    """The running script counts as no file, as loading it would run it again."""
     path = getattr(sys.modules.get(cls.__module__), "__file__", None)
     return str(Path(path).resolve()) if path and cls.__module__ != "__main__" else None

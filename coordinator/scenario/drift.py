@@ -14,7 +14,6 @@ from dremnet.coordinator.scenario.section import (
     Vector,
     by_kind,
     is_nested,
-    no_other_kind,
     require_length,
     require_matrix,
 )
@@ -94,4 +93,4 @@ def each_theta(where: str, value: list[Any], sensors: int, dimension: int) -> li
 
 
 _DRIFTS: dict[str, type[Section]] = {"walk": Walk, "jumps": Jumps, "linear": Linear}
-AnyDrift = Annotated[SerializeAsAny[Drift], by_kind(_DRIFTS, no_other_kind(_DRIFTS))]
+AnyDrift = Annotated[SerializeAsAny[Drift], by_kind(_DRIFTS)]

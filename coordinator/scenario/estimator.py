@@ -13,6 +13,8 @@ from dremnet.coordinator.scenario.section import (
     Section,
     Vector,
     either,
+    is_nested,
+    one_or_each,
     require_length,
 )
 from dremnet.node.common.plugins import is_built_in, require_kind
@@ -24,17 +26,13 @@ from dremnet.node.estimators.simple import SimpleSettings
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
 
 
-def _one_or_each(one: Any) -> Any:
-    return either(lambda value: list[one] if isinstance(value, list) else one)
-
-
 class StepSection(Section):
     """α(k) = gain / (k + offset)^power, at most `max`."""
 
-    gain: Annotated[float | list[float], _one_or_each(Positive)] = 1.8
-    offset: Annotated[float | list[float], _one_or_each(Annotated[float, Field(gt=-1)])] = 0.0
+    gain: Annotated[float | list[float], one_or_each(Positive)] = 1.8
+    offset: Annotated[float | list[float], one_or_each(Annotated[float, Field(gt=-1)])] = 0.0
     power: OneOrEach = 1.0
-    max: Annotated[float | list[float], _one_or_each(Positive)] | None = None
+    max: Annotated[float | list[float], one_or_each(Positive)] | None = None
 
 
 class TriggerSection(Section):
@@ -45,7 +43,7 @@ class TriggerSection(Section):
 def _initial_type(value: Any) -> Any:
     if isinstance(value, str):
         return Literal["random"]
-    return list[Vector] if isinstance(value, list) and value and type(value[0]) is list else Vector
+    return list[Vector] if is_nested(value) else Vector
 
 
 class EstimatorSection(Section):
@@ -108,7 +106,7 @@ class EstimatorSection(Section):
         for key, value in self.step or ():
             require_length(f"estimator.step.{key}", value, sensors, "sensor")
         rows: Any = [self.initial]
-        if isinstance(self.initial, list) and isinstance(self.initial[0], list):
+        if is_nested(self.initial):
             require_length("estimator.initial", self.initial, sensors, "sensor")
             rows = self.initial
         for row in rows:

@@ -26,6 +26,7 @@ from dremnet.coordinator.scenario.section import (
     SensorId,
     either,
     of_kind,
+    one_or_each,
     require_length,
     require_sensors,
 )
@@ -41,17 +42,14 @@ from dremnet.topologies import Graph
 MAX_DELAY = 1000
 FAULT_SECTIONS: dict[str, type[Section]] = {}
 SensorIds = Annotated[list[SensorId], Field(min_length=1)]
-Probabilities = Annotated[
-    float | list[float],
-    either(lambda value: list[Probability] if isinstance(value, list) else Probability),
-]
+Probabilities = Annotated[float | list[float], one_or_each(Probability)]
 
 
 class Fault(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
-    withdrawn: bool | None = None  # a live run healed it before its first round was on record
-    concerns_sensors: ClassVar[bool] = False  # sensors need it in their settings
+    withdrawn: bool | None = None  # A live run healed it before its first round was on record.
+    concerns_sensors: ClassVar[bool] = False  # Sensors need it in their settings.
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
@@ -126,7 +124,7 @@ class LinkFault(MessageFault):
 
     @property
     def directed_links(self) -> list[list[int]]:
-        """Those of `links`, and then their reverses unless it is `one_way`."""
+        """The pairs of `links`, and then their reverses unless it is `one_way`."""
         links = self.links or []
         return links + [link[::-1] for link in links] * (not self.one_way)
 
@@ -183,9 +181,8 @@ class Loss(ChannelFault, kind="loss"):
         if not isinstance(self.probability, list):
             return RandomLoss(sensors, self.probability, bool(self.symmetric))
         pairs = np.array(self.directed_links)
-        return LossByLink(
-            sensors, pairs, np.resize(self.probability, len(pairs)), bool(self.symmetric)
-        )
+        probabilities = np.resize(self.probability, len(pairs))
+        return LossByLink(sensors, pairs, probabilities, bool(self.symmetric))
 
     @property
     def what(self) -> str:
@@ -250,9 +247,8 @@ class Burst(LinkFault, kind="burst"):
 
 def _delay_type(value: Any) -> Any:
     if isinstance(value, list):
-        return Annotated[
-            list[Annotated[int, Field(ge=0, le=MAX_DELAY)]], Field(min_length=2, max_length=2)
-        ]
+        each = Annotated[int, Field(ge=0, le=MAX_DELAY)]
+        return Annotated[list[each], Field(min_length=2, max_length=2)]
     return Annotated[int, Field(ge=1, le=MAX_DELAY)]
 
 
@@ -300,7 +296,7 @@ class Duplicate(LinkFault, kind="duplicate"):
         return _how_often(self.probability, "duplicate")
 
 
-class Noise(LinkFault, kind="noise"):
+class LinkNoise(LinkFault, kind="noise"):
     """Each receiver gets each number with normal noise of its own."""
 
     variance: NonNegative
@@ -376,9 +372,8 @@ class GivenMessages(MessageFault, kind="given"):
         return graph.among(self.link)
 
     def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        effects.given[links[:, 0]] = Given(
-            self.values[k - self.span.start] if self.values else None
-        )
+        values = self.values[k - self.span.start] if self.values else None
+        effects.given[links[:, 0]] = Given(values)
 
     @property
     def what(self) -> str:
@@ -398,14 +393,8 @@ class OfSensors(Fault):
         raise NotImplementedError
 
 
-class OfSomeSensors(OfSensors):
+class ListsSensors(Fault):
     nodes: SensorIds | None = None  # absent for all
-
-    def among(self, sensors: int) -> Mask:
-        """Those that it can touch, as [sensor, 1]."""
-        chosen = np.full((sensors, 1), not self.nodes)
-        chosen[[sensor - 1 for sensor in self.nodes or ()]] = True
-        return chosen
 
     @property
     def label(self) -> str:
@@ -413,6 +402,14 @@ class OfSomeSensors(OfSensors):
 
     def check(self, where: str, sensors: int) -> None:
         require_sensors(f"{where}.nodes", self.nodes or [], sensors)
+
+
+class OfSomeSensors(ListsSensors, OfSensors):
+    def among(self, sensors: int) -> Mask:
+        """The sensors that it can touch, as [sensor, 1]."""
+        chosen = np.full((sensors, 1), not self.nodes)
+        chosen[[sensor - 1 for sensor in self.nodes or ()]] = True
+        return chosen
 
 
 class Churn(OfSomeSensors, kind="churn"):
@@ -442,23 +439,19 @@ class Sleep(OfSomeSensors, kind="sleep"):
         return _how_often(self.probability, "sleep")
 
 
-class Dropout(Fault, kind="dropout"):
+class Dropout(ListsSensors, kind="dropout"):
     """A sensor has no measurement by chance, but still sends and combines."""
 
     probability: Probabilities  # a list has one for each of `nodes`
-    nodes: SensorIds | None = None  # absent for all
     concerns_sensors = True
 
     @property
     def what(self) -> str:
         return _how_often(self.probability, "dropout")
 
-    @property
-    def label(self) -> str:
-        return f"{self.what}, {name_sensors(set(self.nodes))}" if self.nodes else self.what
-
     def check(self, where: str, sensors: int) -> None:
-        require_sensors(f"{where}.nodes", nodes := self.nodes or [], sensors)
+        super().check(where, sensors)
+        nodes = self.nodes or []
         require_length(f"{where}.probability", self.probability, len(nodes) or sensors, "sensor")
         if len(set(nodes)) < len(nodes):
             raise ValueError(f"{where}.nodes: a sensor is listed twice.")
@@ -553,7 +546,7 @@ class Lie(Falsehood, kind="lie"):
             raise ValueError(f"{where}: a lie needs either a 'value' or a 'variance'.")
 
 
-class AttackFault(Fault):
+class AttackFault(ListsSensors):
     """An `Attack` of its kind forges what these sensors send."""
 
     nodes: SensorIds
@@ -562,19 +555,12 @@ class AttackFault(Fault):
     def wrong_sensors(self) -> Sequence[int]:
         return self.nodes
 
-    @property
-    def label(self) -> str:
-        return f"{self.what}, {name_sensors(set(self.nodes))}"
-
     def attack_options(self) -> dict[str, Any]:
         return self.model_dump(exclude=set(AttackFault.model_fields), exclude_none=True)
 
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
         table = {"kind": self.kind, "nodes": self.nodes, "options": self.attack_options()}
         return table if sensor in (None, *self.nodes) else None
-
-    def check(self, where: str, sensors: int) -> None:
-        require_sensors(f"{where}.nodes", self.nodes, sensors)
 
 
 class Equivocation(AttackFault, kind="equivocate"):

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.faults import AnyFault, Dropout, Fault, Noise
+from dremnet.coordinator.scenario.faults import AnyFault, Dropout, Fault, LinkNoise
 from dremnet.coordinator.scenario.measured_links import MeasuredChannel, MeasuredLoss
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
@@ -121,7 +121,7 @@ class Scenario(Section):
                     f"faults[{index}]: dropout is for synthetic measurements. Of data, each row is "
                     "accounted for, so leave its cells empty, or use the kind sleep."
                 )
-            if isinstance(fault, Noise) and self.estimator.kind == "pooled":
+            if isinstance(fault, LinkNoise) and self.estimator.kind == "pooled":
                 raise ValueError(
                     f"faults[{index}]: pooled sends counts that must arrive exactly, so it does "
                     "not go with noise on links. least-squares does."

@@ -39,6 +39,9 @@ class Section(BaseModel):
         return table
 
 
+OfPlugin = Callable[[str], type[Section]]  # gives the model of a plug-in's kind, or raises
+
+
 def either(choose: Callable[[Any], Any]) -> BeforeValidator:
     """Check a value against the one type of a union that it looks like, for a single message."""
     return BeforeValidator(
@@ -46,12 +49,12 @@ def either(choose: Callable[[Any], Any]) -> BeforeValidator:
     )
 
 
-OneOrEach = Annotated[
-    float | list[float],
-    either(lambda value: list[NonNegative] if isinstance(value, list) else NonNegative),
-]
+def one_or_each(one: Any) -> BeforeValidator:
+    """Check one number, or a list of them, against the type `one`."""
+    return either(lambda value: list[one] if isinstance(value, list) else one)
 
 
+OneOrEach = Annotated[float | list[float], one_or_each(NonNegative)]
 Theta = Annotated[
     list[Any],  # one vector for all sensors, or one for each
     either(lambda value: list[Vector] if is_nested(value) else Vector),
@@ -67,30 +70,23 @@ def require_matrix(where: str, rows: list[list[float]], dimension: int) -> None:
         require_length(f"{where}[{i}]", row, dimension, "entry of theta")
 
 
-def by_kind(models: Mapping[str, type[Section]], other: Callable[[str], type[Section]]) -> Any:
+def by_kind(models: Mapping[str, type[Section]], of_plugin: OfPlugin | None = None) -> Any:
     """The validator that calls `of_kind`."""
-    return BeforeValidator(lambda table: of_kind(table, models, other))
+    return BeforeValidator(lambda table: of_kind(table, models, of_plugin))
 
 
-def of_kind(
-    table: Any, models: Mapping[str, type[Section]], other: Callable[[str], type[Section]]
-) -> Section:
-    """Check a table against the model of its `kind`. `other` may raise for an unknown one."""
+def of_kind(table: Any, models: Mapping[str, type[Section]], of_plugin: OfPlugin | None) -> Section:
+    """Check a table against the model of its `kind`."""
     if not isinstance(table, dict):
         raise ValueError('must be a table, such as { kind = "..." }')
     kind = table.get("kind")
     if not isinstance(kind, str):
         raise ValueError(f"needs a 'kind'. Choose from: {', '.join(sorted(models))}.")
-    return (models.get(kind) or other(kind)).model_validate(table)
-
-
-def no_other_kind(models: Mapping[str, type[Section]]) -> Callable[[str], type[Section]]:
-    """For `by_kind`, where plug-ins cannot add one."""
-
-    def refuse(kind: str) -> type[Section]:
+    if kind in models:
+        return models[kind].model_validate(table)
+    if not of_plugin:
         raise ValueError(f"unknown kind '{kind}'. {suggest(kind, models)}")
-
-    return refuse
+    return of_plugin(kind).model_validate(table)
 
 
 def require_length(where: str, values: Any, length: int, unit: str) -> None:

@@ -19,7 +19,6 @@ from dremnet.coordinator.scenario.section import (
     Vector,
     by_kind,
     either,
-    no_other_kind,
     require_length,
     require_matrix,
 )
@@ -48,29 +47,29 @@ class MotionSection(Section):
     stride: Positive = 1.0
 
 
-class Noise(Section):
+class NoiseSection(Section):
     """`source.noise`: the shape of the measurement noise."""
 
     kind: str
 
 
-class StudentT(Noise):
+class StudentT(NoiseSection):
     dof: Annotated[float, Field(gt=2)] = 3.0  # with fewer degrees of freedom it has no variance
 
 
-class Outliers(Noise):
+class Outliers(NoiseSection):
     probability: Probability = 0.05
     scale: Annotated[float, Field(ge=1)] = 30.0
 
 
 _NOISES: dict[str, type[Section]] = {
-    "gaussian": Noise,
-    "laplace": Noise,
-    "uniform": Noise,
+    "gaussian": NoiseSection,
+    "laplace": NoiseSection,
+    "uniform": NoiseSection,
     "student-t": StudentT,
     "outliers": Outliers,
 }
-AnyNoise = Annotated[SerializeAsAny[Noise], by_kind(_NOISES, no_other_kind(_NOISES))]
+AnyNoise = Annotated[SerializeAsAny[NoiseSection], by_kind(_NOISES)]
 
 
 class SourceSection(Section):

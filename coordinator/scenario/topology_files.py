@@ -94,9 +94,8 @@ def _inline_graph(scenario: dict[str, Any], graph: Any, where: str, warn: Warn) 
         raise InputError(f"{where} has no nodes.")
     ids = number_sensors(scenario, map(str, graph.nodes), where)
     default = graph.graph.get("edge_default", {}).get("weight", 1)
-    links = [
-        (i, j, d.get("weight", d.get("Weight", default))) for i, j, d in graph.edges(data=True)
-    ]
+    edges = graph.edges(data=True)
+    links = [(i, j, data.get("weight", data.get("Weight", default))) for i, j, data in edges]
     if topology.setdefault("directed", graph.is_directed()) and not graph.is_directed():
         links += [(j, i, weight) for i, j, weight in links]
     topology["edges"] = [[ids[str(i)], ids[str(j)]] for i, j, _ in links]
@@ -174,7 +173,7 @@ def _times(table: GraphTable, place: int, topology: dict[str, Any]) -> list[floa
 
 
 def _dates(table: GraphTable, cells: tuple[str, ...]) -> list[float]:
-    """A date such as 01/05/2024 is read if the whole column leaves no doubt of the intervals."""
+    """A date such as 01/05/2024 is read if the whole column allows just one set of intervals."""
     readings, cell = {}, cells[0]
     for date_format in possible_formats(cell) or [""]:
         dates, seconds = DateReader(TableFormat(time_unit="second", date_format=date_format)), {}

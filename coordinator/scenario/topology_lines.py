@@ -37,7 +37,7 @@ class GraphTable:
         return list(zip(*padded, strict=True))
 
     def cells(self, place: int) -> tuple[str, ...]:
-        """Those of a column that has no gap."""
+        """The cells of a column, which must have no gap."""
         if place == ROW_NUMBER:
             return tuple(str(row + 1) for row in range(len(self.rows)))
         if "" in (column := self.columns[place]):
@@ -50,7 +50,7 @@ class GraphTable:
         return heading if heading and self.header.count(heading) == 1 else place + 1
 
     def place(self, key: str, column: str | int) -> int:
-        """Of a column that the scenario's `key` gives by name, or by number from 1."""
+        """The place of a column that the scenario's `key` gives by name, or by number from 1."""
         names = list(map(fold, self.header))
         if isinstance(column, str) and names.count(fold(column)) == 1:
             column = names.index(fold(column)) + 1
@@ -149,8 +149,7 @@ def _first_row(rows: dict[int, list[str]], width: int) -> int | None:
         has_data = len(cells) == width and any(is_datum(cells[place]) for place in places)
         has_known_name = any(uses[cell] > 1 and any(map(str.isalpha, cell)) for cell in cells)
         is_all_data = all(map(is_datum, cells))
-        if has_data or (
-            len(cells) > 1 and (is_all_data or (has_known_name and len(cells) <= width))
-        ):
+        may_be_row = is_all_data or (has_known_name and len(cells) <= width)
+        if has_data or (len(cells) > 1 and may_be_row):
             return number
     return None

@@ -131,7 +131,7 @@ class StatusReader:
                 last = max(last, written["round"], *(site["round"] for site in written["sites"]))
             state = self._state(scenario, last, written, now)
         network = NetworkHealth([], False, [])
-        if written and state == "running":
+        if written and state == "running" and scenario.has_topology:
             network = self._network.health(scenario, written["sites"], last + 1)
             state = "split" if network.is_split else state
         is_final = summary and state == "completed"

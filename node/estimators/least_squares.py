@@ -13,7 +13,7 @@ from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.results import Audit, RowShares, SiteResults
 from dremnet.node.estimators.row_weights import Huber, OwnFit
 from dremnet.node.estimators.settings import LateRows, Order
-from dremnet.node.estimators.step import Block, Step
+from dremnet.node.estimators.step import RoundBlock, Step
 from dremnet.node.estimators.summing import Summing, SummingSettings
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.numbers import FULL_BITS
@@ -128,7 +128,7 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
     def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
         return keep_remainder(message, rounded, weights)
 
-    def grow_backlog(self, backlog: Floats, block: Block, rounds: range) -> Floats:
+    def grow_backlog(self, backlog: Floats, block: RoundBlock, rounds: range) -> Floats:
         """The triangular factor `backlog`, with one sensor's rows of those `rounds` in `block`.
 
         They are the prepared rows, so Huber's weights are in it.

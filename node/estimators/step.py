@@ -17,7 +17,7 @@ from dremnet.node.protocol.settings import time_step
 _DRAWS_PER_ROUND = 1 << 32
 
 
-class Block:
+class RoundBlock:
     """Some rounds' measurements and prepared inputs, each as [round, sensor, trial, ...].
 
     With several `exchanges` it has only the rounds that measure, and counts them as time steps.
@@ -59,7 +59,7 @@ class Block:
     def sensor(self) -> Ints:
         return self._fill(self._sensors[None, :, None, None])
 
-    def repeated(self, k: int, copies: int) -> "Block":
+    def repeated(self, k: int, copies: int) -> "RoundBlock":
         """Round k alone, with all its trials so many times over."""
         time = time_step(k, self.exchanges)
         place, rounds = time - self.rounds.start, range(time, time + 1)
@@ -75,7 +75,7 @@ class Block:
         y = np.tile(y[place * rows : (place + 1) * rows], copies)
         measured = Measurements(repeat(phi, rows), y, repeat(present, rows))
         inputs = self.inputs and type(self.inputs)(*map(repeat, self.inputs))
-        return Block(rounds, self._sensors, measured, inputs, self._settings, self.exchanges)
+        return RoundBlock(rounds, self._sensors, measured, inputs, self._settings, self.exchanges)
 
     def _fill(self, values: Any) -> Any:
         return np.broadcast_to(values, (len(self.rounds), *self.batch, *values.shape[3:]))
@@ -107,7 +107,7 @@ class Step:
 
     def __init__(
         self,
-        block: Block,
+        block: RoundBlock,
         k: int,
         where: tuple[Any, ...],
         out_degree: Ints,

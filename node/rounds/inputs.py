@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from dremnet.node.estimators import make_algorithm
-from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.model import Measurements, Setup, make_source
 from dremnet.node.model.faults import without_skipped
 from dremnet.node.protocol.settings import time_step
@@ -52,7 +52,7 @@ class Inputs:
         self,
         setup: Setup,
         open_source: Callable[[Setup], Measuring] = make_source,
-        watch: Callable[[Block], None] | None = None,
+        watch: Callable[[RoundBlock], None] | None = None,
         alter: Callable[[Measurements], Measurements] | None = None,
     ) -> None:
         """`watch` sees each block as it is made, and `alter` may change what is measured."""
@@ -61,11 +61,11 @@ class Inputs:
         self._needed_from = self._next_round = 0
         self.reopen()
 
-    def block(self, k: int) -> Block:
+    def block(self, k: int) -> RoundBlock:
         """The block that holds round k."""
         return self._block_at(time_step(k, self._exchanges))
 
-    def _block_at(self, k: int) -> Block:
+    def _block_at(self, k: int) -> RoundBlock:
         """Sources and blocks know only the rounds that measure, so here k is a time step."""
         if k >= self._next_round:
             if self.source.live:
@@ -92,7 +92,7 @@ class Inputs:
         self.algorithm = make_algorithm(self._setup.settings)
         self._memory = self.algorithm.first_memory()
         self._block_rounds = 1 if self.source.live else block_rounds(self._setup)
-        self.blocks: deque[Block] = deque()
+        self.blocks: deque[RoundBlock] = deque()
         self._next_round = self.source.first_round
 
     def _extend(self) -> None:
@@ -112,7 +112,7 @@ class Inputs:
         if self._alter:
             measured = self._alter(measured)
         self._memory, inputs = algorithm.prepare(self._memory, rounds, measured)
-        block = Block(
+        block = RoundBlock(
             rounds, self._setup.sensors, measured, inputs, algorithm.settings, self._exchanges
         )
         if self._watch:

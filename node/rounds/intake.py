@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.inputs import Inputs
 
@@ -38,7 +38,7 @@ class Intake:
             self._inputs.block(next_round)
         return Place()
 
-    def take(self, k: int, place: Place) -> tuple[Block, Place]:
+    def take(self, k: int, place: Place) -> tuple[RoundBlock, Place]:
         """The block that holds round k, and the place after that round."""
         return self._inputs.block(k), place
 

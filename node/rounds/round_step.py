@@ -17,7 +17,7 @@ from dremnet.node.estimators.diffusion import Estimate
 from dremnet.node.estimators.fields import FieldLayout, Fields, all_finite, map_fields
 from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm
-from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.estimators.trigger import Triggered
 from dremnet.node.model import Measurements, Model, count_rows
 from dremnet.node.model.truth import Truth
@@ -137,7 +137,7 @@ class RoundStep:
         checked.require_alike(alone[-d:], one[-d:], "update and send give")
         checked.require_alike(alone[-d - count : -d], one[-d - count : -d], "metrics gives")
 
-    def _try_rounds(self, block: Block, where: tuple[Any, ...], theta: Floats) -> Floats:
+    def _try_rounds(self, block: RoundBlock, where: tuple[Any, ...], theta: Floats) -> Floats:
         """All that it sends, then its metrics, and then its estimate, along the last axis."""
         methods, batch = self._methods, theta.shape[:-1]
         both = np.ones((2, *batch, 1), dtype=np.int64)
@@ -153,7 +153,7 @@ class RoundStep:
         metrics = methods.metrics(state, step, step.normal("made up", self.dimension))
         return np.concatenate([*sent, metrics, methods.estimate(state)], axis=-1)
 
-    def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> Block:
+    def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> RoundBlock:
         # As many sensors as a setting with an entry for each has entries
         values = [settings.estimator.table["mu"], *settings.estimator.table["step"].values()]
         model = Model.of(settings)
@@ -166,10 +166,12 @@ class RoundStep:
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))
         algorithm = self.algorithm
         _, inputs = algorithm.prepare(algorithm.first_memory(), _TRIED_ROUNDS, measured)
-        return Block(_TRIED_ROUNDS, ids, measured, inputs, algorithm.settings, settings.exchanges)
+        return RoundBlock(
+            _TRIED_ROUNDS, ids, measured, inputs, algorithm.settings, settings.exchanges
+        )
 
 
-def _made_up_step(block: Block, k: int, where: tuple[Any, ...]) -> Step:
+def _made_up_step(block: RoundBlock, k: int, where: tuple[Any, ...]) -> Step:
     sensors, trials = map(np.arange, block.batch)
     return Step(block, k, where, np.ones(1, dtype=np.int64), Streams(0, sensors + 1, trials))
 

@@ -18,6 +18,7 @@ from dremnet.coordinator.record.estimates import parse_round
 from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
 from dremnet.coordinator.record.schema import Entry
+from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.topology import Recorded
 from dremnet.display.scene import labels
 from dremnet.display.scene.graph import (
@@ -32,7 +33,7 @@ from dremnet.display.viewer.history import RunHistory
 from dremnet.display.viewer.plane import describe_plane
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.plugins import wrap_errors
+from dremnet.node.common.plugins import plugins_optional, wrap_errors
 from dremnet.node.data.tables import read_text
 from dremnet.node.protocol.settings import read_toml
 from dremnet.workflows.status import LIVE, Status, StatusReader
@@ -47,7 +48,7 @@ class RunView:
         _require_self_contained(folder / files.SCENARIO)
         require_plain_file(folder / files.FAULTS)
         self.folder, self.scenario = folder, files.read_scenario(folder)
-        self._planner = Planner(self.scenario)
+        self._planner = Planner(_drawable(self.scenario))
         self._places = Places(self.scenario, self._planner.topology)
         self._all_links = links_of_period(self._planner.topology)
         self._history = RunHistory(folder, self.scenario.sensors)
@@ -182,7 +183,7 @@ class RunView:
             "asleep": entry.get("asleep", []),
             "false": sorted(false),
             "links": links.by_state if links else {},
-            "link_count": links.total if links else 0,
+            "link_count": (links.total if links else 0) if scenario.has_topology else None,
             **self._measured_rates(k),
             "sent": entry.get("sent", 0),
             "delivered": entry.get("delivered", 0),
@@ -242,6 +243,13 @@ class RunView:
             return estimates
         is_down = np.isin(self.scenario.ids, _entry(rounds, k).get("down", ()))
         return np.where(is_down[:, None], np.nan, estimates)
+
+
+@plugins_optional()
+def _drawable(scenario: Scenario) -> Scenario:
+    """Without its topology's plug-in, a run is shown with its sensors and no links."""
+    unlinked = {} if scenario.has_topology else {"topology": {"kind": "isolated"}}
+    return load_scenario(scenario, unlinked)
 
 
 def _entry(rounds: Log, k: int) -> Entry:

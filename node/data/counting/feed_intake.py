@@ -10,7 +10,7 @@ from dremnet.node.data.files import as_measurements, data_of, times_of
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.results import Counts, SiteResults
-from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Setup
 from dremnet.node.model.faults import misread
@@ -41,7 +41,7 @@ class FeedIntake(Intake):
         self._ended, nothing = 0, Tally.empty(self._settings.dimension)
         return Place(sums=FeedSums(nothing, self._algorithm.first_memory()))
 
-    def take(self, k: int, place: Place) -> tuple[Block, Place]:
+    def take(self, k: int, place: Place) -> tuple[RoundBlock, Place]:
         settings, algorithm, rounds = self._settings, self._algorithm, range(k, k + 1)
         batch, (tally, memory) = settings.rows_per_round, place.sums
         rows = self._queue.take(place.rows, batch)
@@ -49,7 +49,7 @@ class FeedIntake(Intake):
         memory, inputs = algorithm.prepare(memory, rounds, measured)
         tally = tally.add(measured, place.rows, times_of(rows, settings))
         self._ended = 0 if len(rows) else self._ended
-        block = Block(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
+        block = RoundBlock(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
         return block, Place(place.rows + len(rows), tally.used, sums=FeedSums(tally, memory))
 
     def release(self, k: int, place: Place) -> None:

@@ -16,7 +16,7 @@ from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.least_squares import LeastSquares
 from dremnet.node.estimators.results import Counts, SiteResults
-from dremnet.node.estimators.step import Block
+from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Setup
 from dremnet.node.rounds.history import Snapshot
@@ -34,7 +34,7 @@ class _Counts(NamedTuple):
 class FileIntake(Intake):
     def __init__(self, setup: Setup, path: str) -> None:
         self._setup, self._settings, self._path = setup, setup.settings, path
-        self._counts: dict[Block, _Counts] = {}
+        self._counts: dict[RoundBlock, _Counts] = {}
         # A backlog may begin with these rounds. Each is kept up as the file is read, since a
         # sensor that read it again in the middle of a round would be taken for lost.
         self._firsts = (
@@ -55,7 +55,7 @@ class FileIntake(Intake):
         super().resume(last_round, next_round, rounds)
         return place
 
-    def take(self, k: int, place: Place) -> tuple[Block, Place]:
+    def take(self, k: int, place: Place) -> tuple[RoundBlock, Place]:
         block = self._inputs.block(k)
         return block, self._counts[block].places[k - block.rounds.start]
 
@@ -113,7 +113,7 @@ class FileIntake(Intake):
         nothing = Tally.empty(self._settings.dimension)
         return _Counts([Place()], nothing, dict.fromkeys(self._firsts, nothing.factor()))
 
-    def _count(self, block: Block) -> None:
+    def _count(self, block: RoundBlock) -> None:
         """Each block comes here as it is read."""
         if block.rounds.start == 1:
             self._next = self._nothing_yet()
@@ -148,5 +148,5 @@ def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
     return backlog
 
 
-def _grown(backlog: Floats, inputs: Inputs, block: Block, rounds: range) -> Floats:
+def _grown(backlog: Floats, inputs: Inputs, block: RoundBlock, rounds: range) -> Floats:
     return cast(LeastSquares, inputs.algorithm).grow_backlog(backlog, block, rounds)

@@ -15,6 +15,7 @@ from dremnet.coordinator.record.logs import Log
 from dremnet.display.viewer.follower import Follower
 from dremnet.display.viewer.server import PageAccess, PageServer
 from dremnet.node.transport.addresses import Endpoint
+from dremnet.topologies import TOPOLOGIES
 
 from support.pictures import FAULTS, View, cut_short
 from support.processes import Shell
@@ -73,6 +74,22 @@ def test_on_data_a_sensor_that_is_down_is_left_out_of_the_agreement(tmp_path, se
     assert frame["error"] == curves["errors"][0, -1] == pytest.approx(spread)
     assert np.isnan(frame["distances"][0]) and frame["distances"][1:].max() <= spread
     assert np.nanmin(curves["estimates"][:, -1]) == up[:, 1].min()
+
+
+def test_a_run_is_shown_without_its_topologys_plug_in(plug_in, tmp_path):
+    class Chain(dremnet.Topology, kind="chain"):
+        def edges(self, k):
+            return [(1, 2), (2, 3)]
+
+    faults = [{"kind": "loss", "probability": 0.5}, {"kind": "crash", "node": 2, "rounds": [2, 3]}]
+    run = dremnet.simulate(small(3, topology={"kind": "chain"}, faults=faults), out=tmp_path)
+    assert Follower(tmp_path).frame(3)["link_count"] == 4
+    del TOPOLOGIES["chain"]
+    follower = Follower(tmp_path)
+    frame = follower.frame(3)
+    assert (frame["link_count"], frame["down"]) == (None, [2])
+    assert np.array_equal(frame["estimates"], run.estimates[3])
+    assert "chain topology" in follower.overview(0, 0)["outline"]
 
 
 def test_links_point_from_sender_to_receiver(tmp_path):

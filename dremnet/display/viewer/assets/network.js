@@ -43,9 +43,10 @@ export function drawNetwork(course, frame) {
   drawSensors(course, frame, places, radius);
   addTargets(layers.targets, [...layers.sensors.children], [...ever, ...Object.values(frame.links).flat()], places, radius);
 
-  const links = `${whole(frame.link_count)} link${frame.link_count === 1 ? "" : "s"}`;
+  const links = `${whole(frame.link_count ?? 0)} link${frame.link_count === 1 ? "" : "s"}`;
   const measured = frame.rates.length ? `, measured to deliver ${percent(frame.mean_rate)}` : "";
-  write("link-count", `${drawn < frame.link_count ? `${whole(drawn)} of ` : ""}${links} in round ${whole(frame.round)}${measured}`);
+  const counted = `${drawn < frame.link_count ? `${whole(drawn)} of ` : ""}${links} in round ${whole(frame.round)}${measured}`;
+  write("link-count", frame.link_count === null ? "The links are not drawn, as the topology's plug-in is not loaded. Name it with --plugin." : counted);
   write("distance", course.distance);
   write("nearest", power(course.curves.decades[0]));
   write("farthest", power(course.curves.decades[1]));
