@@ -28,12 +28,16 @@ def misread(
     y = np.array(measured.y, dtype=float)
     times = (first_row + np.arange(len(y))) // (rows_per_round or settings.rows_per_round)
     rounds = measuring_round(times, settings.exchanges)
-    for fault in faults:
-        acts = (fault.rounds.start <= rounds) & (rounds < fault.rounds.stop)
-        wrong = acts[:, None, None] & measured.present
+    y, present = np.broadcast_arrays(y, measured.present)
+    y = y.copy()
+    # Each fault touches only its own rows, as a scenario may have one for every round.
+    spans = np.searchsorted(rounds, [(f.rounds.start, f.rounds.stop) for f in faults])
+    for index in np.flatnonzero(spans[:, 0] < spans[:, 1]):
+        fault, rows = faults[index], slice(*spans[index])
+        wrong = present[rows]
         if sensors is not None:
             wrong = wrong & (sensors == fault.node)[:, None]
-        y = np.where(wrong, fault.gain * y + fault.offset, y)
+        y[rows] = np.where(wrong, fault.gain * y[rows] + fault.offset, y[rows])
     return measured._replace(y=y)
 
 
