@@ -32,7 +32,7 @@ def misread(
     y = y.copy()
     # Each fault touches only its own rows, as a scenario may have one for every round.
     spans = np.searchsorted(rounds, [(f.rounds.start, f.rounds.stop) for f in faults])
-    for index in np.flatnonzero(spans[:, 0] < spans[:, 1]):
+    for index in np.flatnonzero(spans[:, 0] < spans[:, 1]).tolist():
         fault, rows = faults[index], slice(*spans[index])
         wrong = present[rows]
         if sensors is not None:
