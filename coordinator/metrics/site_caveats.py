@@ -6,7 +6,7 @@ from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 
 _START_OVER = "Its own output says more, and `node --start-over` reads its logs again."
-_IF_SOUND = "Its own output says more, and names the flag that takes such rows in."
+_IF_SOUND = "The sensor's own output names their lines, and the flag that settles them."
 _WORDING = {
     "log": (
         "found its log truncated, replaced or changed {times}, so rows may be missing. "

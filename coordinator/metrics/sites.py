@@ -15,6 +15,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
 from dremnet.node.data.counting.tally import STRETCHES
+from dremnet.node.data.rows.request import BY_ROW
 from dremnet.node.estimators.results import (
     Audit,
     Counts,
@@ -150,8 +151,28 @@ def account_for_sites(
     if not best and getattr(scenario.topology, "weights", None) == "push":
         # Restate what the sites say as if each held 1/n, as it does with other weights.
         sites = _even_out_rows(sites) or _even_out_factors(sites) or sites
-    scores = _share_stretches({s: site.scores for s, site in sites.items() if site.scores})
+    scores = {s: site.scores for s, site in sites.items() if site.scores}
+    has_named_clock = getattr(scenario.source, "time", None) not in (None, BY_ROW)
+    scores = _share_stretches(scores) if has_named_clock else _by_clock_or_rows(scores)
     return {s: site._replace(shares=None, scores=scores.get(s)) for s, site in sites.items()}
+
+
+def _by_clock_or_rows(sites: dict[int, Scores]) -> dict[int, Scores]:
+    """Stretches follow the clocks that the sites have found, unless that serves a site badly.
+
+    One without a clock gives its times as shares of its rows, so all others must too. One that
+    measured only briefly would lie in so few stretches that its noise would hardly show.
+    """
+    by_clock = _share_stretches(sites)
+    timed = [s for s, (own, _, _) in sites.items() if not 0 < own.min() <= own.max() < 1]
+    if all(s in timed and len(by_clock[s].stretch_times) >= STRETCHES / 4 for s in sites):
+        return by_clock
+    by_rows = dict(sites)
+    for sensor in timed:
+        rows = sites[sensor].stretch_rows
+        shares = (STRETCHES * (np.cumsum(rows) - rows / 2) // rows.sum() + 0.5) / STRETCHES
+        by_rows[sensor] = sites[sensor]._replace(stretch_times=shares)
+    return _share_stretches(by_rows)
 
 
 def _share_stretches(sites: dict[int, Scores]) -> dict[int, Scores]:

@@ -32,7 +32,8 @@ def scenarios(name: str | None) -> None:
 def sample(folder: Path) -> None:
     """Write four small synthetic data files into DIR, to try `dremnet fit` on.
 
-    They are generated, not measured, and the same every time. DIR is `sample` by default.
+    The files look like those of four air-quality stations. Their numbers are made up, and are the
+    same every time. DIR is `sample` by default.
     """
     # Loaded here, as `dremnet scenarios` needs neither rich nor NumPy.
     from dremnet.cli.terminal import say

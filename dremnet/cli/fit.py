@@ -19,38 +19,43 @@ from dremnet.node.data.tables.dates import SECONDS_IN
     required=True,
     multiple=True,
     metavar="COL,COL",
-    help="The regressors: columns, or terms such as x^2, a*b, log(x), sqrt(x), lag(y,1), "
+    help="The columns to predict it from, or terms such as x^2, a*b, log(x), sqrt(x), lag(y,1), "
     "sin(hour,24) and cos(hour,24). Put a name that holds a comma in double quotes.",
 )
 @click.option("--intercept/--no-intercept", default=True, help="Fit a constant too. [default: yes]")
-@click.option("--by", metavar="COL", help="Make a sensor for each value of this column.")
+@click.option("--by", metavar="COL", help="Treat each value of this column as a site.")
 @click.option(
     "--errors",
     type=click.Choice(["classical", "robust", "correlated"]),
-    help="Robust standard errors (HC1) allow for unequal noise. Correlated ones also allow for "
-    "noise that is alike at nearby times, at all sites. [default: the larger of correlated and "
-    "classical, or classical with under 48 rows]",
+    help="The kind of standard errors. Classical ones assume independent noise of one size. "
+    "Robust ones (HC1) allow for unequal sizes. Correlated ones also allow for noise that is alike "
+    "at nearby times. [default: the larger of correlated and classical; classical under 48 rows]",
 )
 @click.option(
     "--per-site",
     multiple=True,
     metavar="TERM,TERM",
-    help="Terms with a coefficient of their own at each site, such as intercept.",
+    help="Give these terms a coefficient for each site, as in --per-site intercept.",
 )
 @click.option(
     "--time",
     metavar="COL",
-    help="The column that orders the rows: dates, or numbers. With `row`, lags count rows. "
-    "[default: lags follow the file's clock]",
+    help="The column that says when each row was measured. Lags and standard errors follow it. "
+    "With --time row, they follow the order of the rows. [default: detected]",
 )
 @table_options
 @click.option(
     "--time-unit",
     type=click.Choice(list(SECONDS_IN)),
     metavar="UNIT",
-    help="What a date or time counts, from second to year. [default: day]",
+    help="The unit of a regressor that holds dates or times: second, minute, hour, day, week or "
+    "year. [default: day]",
 )
-@click.option("--time-origin", metavar="DATE", help="Where dates count from. [default: first day]")
+@click.option(
+    "--time-origin",
+    metavar="DATE",
+    help="The date that counts as 0 in such a regressor. [default: the day of the first row]",
+)
 @ssh_option
 @set_option
 @plugin_option
@@ -69,11 +74,15 @@ def fit(
     ssh: str | None,
     **source: Any,
 ) -> None:
-    """Fit one linear model to all FILEs, each read by a sensor process of its own.
+    """Fit one linear model to the rows of all FILEs, by least squares.
 
-    Columns are given by name, or by number from 1. The answer is that of least squares on all
-    rows together. A FILE of the form HOST:PATH is read on that host, over SSH, and its rows stay
-    there.
+    Each FILE is a site, and is read by a sensor process of its own. A FILE of the form HOST:PATH
+    is read on that host, over SSH. Give a column by its name, by the beginning of its name, or by
+    its number from 1. For example:
+
+    \b
+      dremnet sample sites
+      dremnet fit sites/*.csv --y ozone --x temperature,wind
     """
     source |= table | {"y": as_typed(y), "regressors": items(x), "by": by and as_typed(by)}
     source |= {"time": time and as_typed(time), "per_site": items(per_site)}

@@ -32,35 +32,55 @@ from dremnet.node.transport.sockets import require_protection
     metavar="I",
     help="This sensor's id in the scenario.",
 )
-@click.option("--coordinator", required=True, metavar="HOST:PORT", help="Where it listens.")
-@click.option("--key", type=PATH, metavar="FILE", help="sensor-I.key, from `dremnet keys`.")
-@click.option("--insecure", is_flag=True, help="Use no keys, even with --data or beyond loopback.")
+@click.option(
+    "--coordinator", required=True, metavar="HOST:PORT", help="The coordinator's address."
+)
+@click.option(
+    "--key", type=PATH, metavar="FILE", help="This sensor's key file, from `dremnet keys`."
+)
+@click.option(
+    "--insecure",
+    is_flag=True,
+    help="Run without keys, so that anyone who can reach the ports may read and send messages.",
+)
 @click.option(
     "--bind",
     metavar="HOST[:PORT]",
-    help="Where to listen for peers. [default: facing the coordinator, on a free port]",
+    help="Where to listen for other sensors. [default: a free port, on the address that reaches "
+    "the coordinator]",
 )
-@click.option("--advertise", metavar="HOST[:PORT]", help="What peers should dial, behind NAT.")
+@click.option(
+    "--advertise",
+    metavar="HOST[:PORT]",
+    help="The address at which other sensors reach this one, if it is behind NAT.",
+)
 @click.option(
     "--outbound-only",
     is_flag=True,
-    help="Nothing can dial this machine, so the coordinator forwards its peers' messages.",
+    help="Accept no connections. The coordinator then forwards the other sensors' messages.",
 )
 @click.option(
-    "--data", metavar="FILE", help="Its data: a file, a pipe, a serial port, or - for stdin."
+    "--data",
+    metavar="FILE",
+    help="Where its rows come from: a file, a named pipe, a serial port, or - for standard input.",
 )
 @click.option(
     "--follow",
     is_flag=True,
-    help="Read a log or a pattern of files as it grows, or a named pipe's next writer.",
+    help="Keep reading --data as it grows. It may then be a pattern in quotes, such as "
+    "'day-*.csv'. On a named pipe, wait for the next writer.",
 )
 @click.option(
     "--baud",
     type=click.IntRange(1, 100_000_000),
     metavar="N",
-    help="The serial port's speed. [default: as it is set]",
+    help="The serial port's speed. [default: unchanged]",
 )
-@click.option("--by", metavar="COL=VALUE", help="Read only the rows with this value.")
+@click.option(
+    "--by",
+    metavar="COL=VALUE",
+    help="In a file of several sites, read only the rows with this value.",
+)
 @table_options
 @click.option(
     "--state",
@@ -68,16 +88,17 @@ from dremnet.node.transport.sockets import require_protection
     metavar="DIR",
     help="Where a sensor with --data saves its state. [default: ~/.local/state/dremnet]",
 )
-@click.option("--no-state", is_flag=True, help="Save none, though a restart may then lose rows.")
+@click.option("--no-state", is_flag=True, help="Save no state. A restart may then lose rows.")
 @click.option(
     "--start-over",
     is_flag=True,
-    help="Withdraw all this site's rows, and read its data again, rotated logs included.",
+    help="Take this site's rows out of the fit, and read its data again from the start, with any "
+    "rotated logs. Give it for one start only.",
 )
 @click.option(
     "--estimate-file",
     metavar="FILE",
-    help="Keep its current estimate there, as JSON. With -, print a line for each round.",
+    help="Keep the current estimate in this file, as JSON. With -, print it after each round.",
 )
 @plugin_option
 @click.option(
@@ -105,7 +126,14 @@ def node(
     estimate_file: str | None,
     wait: float | None,
 ) -> None:
-    """Run one sensor. It gets its settings from the coordinator, and may be started first."""
+    """Run one sensor of a network that `dremnet coordinator` leads.
+
+    The sensor gets the scenario from the coordinator. Either of them may be started first. If
+    the scenario is on measured data, name this site's rows with --data. For example:
+
+    \b
+      dremnet node --id 1 --coordinator 127.0.0.1:5555 --data log.csv --follow
+    """
 
     def say(text: str) -> None:
         stream = sys.stderr if estimate_file == STANDARD_OUTPUT else sys.stdout

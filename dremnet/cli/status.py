@@ -17,12 +17,13 @@ from dremnet.workflows.status import LIVE, SiteHealth, read_status
 
 @click.command("status")
 @click.argument("folder", type=PATH, metavar="DIR")
-@click.option("--json", "as_json", is_flag=True, help="Print what /healthz answers.")
+@click.option("--json", "as_json", is_flag=True, help="Print the same as JSON, for programs.")
 @plugin_option
 def status(folder: Path, as_json: bool) -> None:
     """Show how the run in DIR is doing: its sites, its present fit and its warnings.
 
-    It only reads the folder, so the run goes on undisturbed.
+    DIR is the folder that the run's --out names. This command only reads it, so the run goes on
+    undisturbed. The exit status is 0 whenever the folder can be read.
     """
     now = read_status(folder)
     if as_json:

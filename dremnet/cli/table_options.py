@@ -13,12 +13,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "missing": {
         "multiple": True,
         "metavar": "[COL=]VALUE",
-        "help": "A value that means 'missing', in all columns or in one. Repeatable.",
+        "help": "A value that marks a missing reading, such as -9999 or ERR, in all columns or in "
+        "one. Its rows are skipped. Repeatable.",
     },
     "range": {
         "multiple": True,
         "metavar": "COL=LOW:HIGH",
-        "help": "A value outside counts as missing. Either end may be left out. Repeatable.",
+        "help": "Skip the rows in which this column is outside these limits. Either limit may be "
+        "left out. Repeatable.",
     },
     "where": {
         "multiple": True,
@@ -28,15 +30,21 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "accept": {
         "multiple": True,
         "metavar": "KIND",
-        "help": "Fit the rows as they are, in spite of the kind of refusal that names this flag, "
-        "such as marker or outlier. Repeatable.",
+        "help": "Use rows that look suspect, because you know that they are sound. The refusal "
+        "names the KIND, such as marker or outlier. Repeatable.",
     },
-    "skip": {"type": click.IntRange(0), "metavar": "N", "help": "Pass over the first N lines."},
+    "skip": {"type": click.IntRange(0), "metavar": "N", "help": "Ignore the first N lines."},
     "sheet": {"metavar": "NAME", "help": "The sheet of a workbook, or the key of a table in JSON."},
     "delimiter": {"metavar": "CHAR", "help": "What separates cells. [default: detected]"},
-    "decimal": {"metavar": "CHAR", "help": "The decimal mark, . or , [default: detected]"},
-    "encoding": {"metavar": "NAME", "help": "Such as cp1251. [default: detected]"},
-    "date_format": {"metavar": "FORMAT", "help": "Such as %d.%m.%Y, for dates that need it."},
+    "decimal": {"metavar": "CHAR", "help": "The decimal mark: '.' or ','. [default: detected]"},
+    "encoding": {
+        "metavar": "NAME",
+        "help": "The text encoding, such as cp1251. [default: detected]",
+    },
+    "date_format": {
+        "metavar": "FORMAT",
+        "help": "How dates are written, such as %d.%m.%Y. Dates with the year first need none.",
+    },
 }
 
 

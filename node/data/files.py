@@ -92,7 +92,7 @@ class Files:
         if rounds.stop - 1 == self.setup.settings.rounds:  # The run ends before its files may.
             for reader in self.readers:
                 reader.require_sound()
-        self.times = times_of(tables[0], self.setup.settings)
+        self.times = self.readers[0].times
         self.ended = max(self._ends) if all(self._ends) else 0
         measured = as_measurements(tables, len(rounds) * batch, self.setup.settings)
         return misread(measured, self.setup.settings, rounds.start * batch, self.sensors)
@@ -118,4 +118,5 @@ def reread(
                 wanted, read = rows[max(first - read, 0) :], read + len(rows)
                 measured = as_measurements([wanted], len(wanted), settings)
                 start = read - len(wanted)
-                yield misread(measured, settings, batch + start), start, times_of(wanted, settings)
+                times = None if reader.times is None else reader.times[len(rows) - len(wanted) :]
+                yield misread(measured, settings, batch + start), start, times

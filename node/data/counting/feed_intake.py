@@ -7,6 +7,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.data.counting.tally import Tally
 from dremnet.node.data.feeds.queue import RowQueue
 from dremnet.node.data.files import as_measurements, data_of, times_of
+from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.results import Counts, SiteResults
@@ -73,4 +74,7 @@ class FeedIntake(Intake):
         counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
         tally: Tally = place.sums.tally
         found = results_of(algorithm, last.state, tally.factor())
-        return tally.describe(found, counts, estimate, data_of(self._settings))
+        data = data_of(self._settings)
+        return tally.describe(
+            found, counts, estimate, data, Request.of(data.table).time is not None
+        )

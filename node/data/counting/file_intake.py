@@ -85,7 +85,8 @@ class FileIntake(Intake):
         counts = Counts(counted.used, place.rows - place.used)
         counts = counts._replace(rows_missing=everything.used - counted.used)
         found = results_of(algorithm, last.state, everything.factor())
-        found = counted.describe(found, counts, estimate, data)
+        is_timed = cast(Files, self._inputs.source).times is not None
+        found = counted.describe(found, counts, estimate, data, is_timed)
         if not found.sums or data.errors != "robust":
             return found
         # The residual of each single row needs a second reading.

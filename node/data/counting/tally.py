@@ -11,7 +11,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
-from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators import site_fits
 from dremnet.node.estimators.results import Counts, Scores, SiteResults, Spread, Sums
 from dremnet.node.model import Measurements
@@ -113,9 +112,14 @@ class Tally(NamedTuple):
         return site_fits.with_own_terms(self.factor(), np.array(data.own_terms), estimate)
 
     def describe(
-        self, found: SiteResults, counts: Counts, estimate: Floats, data: DataSettings
+        self,
+        found: SiteResults,
+        counts: Counts,
+        estimate: Floats,
+        data: DataSettings,
+        is_timed: bool,
     ) -> SiteResults:
-        """What the estimator has `found`, with what the rows show."""
+        """What the estimator has `found`, with what the rows show. They came with times or not."""
         factor, weights = self.factor(), np.append(-self.own_estimate(estimate, data), 1)
         rmse = math.hypot(*factor @ weights) / math.sqrt(max(self.used, 1))
         along, *across = factor[:, -1].tolist()
@@ -127,9 +131,7 @@ class Tally(NamedTuple):
             return found
         rows = counts.rows_used + counts.rows_skipped + (counts.rows_missing or 0)
         sums = Sums(factor[:-1, :-1], factor[:, -1])
-        return found._replace(
-            sums=sums, scores=self._scores(weights, Request.of(data.table).time is not None, rows)
-        )
+        return found._replace(sums=sums, scores=self._scores(weights, is_timed, rows))
 
     def _scores(self, weights: Floats, is_timed: bool, rows_read: int) -> Scores | None:
         starts = sorted(self.cells.by_start)

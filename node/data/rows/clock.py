@@ -1,14 +1,16 @@
 """Finds the columns that say when each row was measured."""
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import zip_longest
 
 import numpy as np
 
+from dremnet.node.common.arrays import Floats
 from dremnet.node.data.tables.columns import fold
 from dremnet.node.data.tables.dates import DateReader
-from dremnet.node.data.tables.numbers import is_number
+from dremnet.node.data.tables.numbers import CellError, is_number
 
 _UNIT = r"(?:[ _-]?(?:time|stamp|utc|local|[mun]?s|secs?|seconds|min|h))*(?: ?[(\[].*)?"
 _DATE = re.compile(rf"_?(?:date|datum){_UNIT}")
@@ -18,6 +20,10 @@ _COUNTER = re.compile(
     r"(?:t|ts|k|n|no|index|sample|step|tick|count|elapsed|millis|ms|sec|second|minute|hour|day"
     rf"|week|month|year)s?{_UNIT}"
 )
+
+_UNIX = re.compile(r"[0-9]{10,19}(?:\.[0-9]*)?")
+_EARLIEST_UNIX_TIME = 1e9  # in 2001. A smaller number more likely counts from the logger's start.
+_FEWEST_MOMENTS = 8  # in the first rows. A coarser clock may leave too few stretches of time.
 
 
 def may_count(name: str) -> bool:
@@ -46,6 +52,45 @@ def find_clock(
     filled = [[i for i in indices if i < len(columns) and columns[i]] for indices in named]
     counters = [i for i in filled[2] if may_count(header[i]) and _runs_evenly(columns[i])]
     return [*filled[1], *filled[0], *counters][:1]
+
+
+def read_moments(columns: Sequence[Sequence[str | None]], dates: DateReader) -> Floats:
+    """The seconds since 1970 that the cells of a clock show, with NaN where they show none."""
+    first, *times_of_day = ([(cell or "").strip() for cell in cells] for cells in columns)
+    values = np.array([dates.read_plain(cell) or _read(cell, "date", dates) for cell in first])
+    if np.isnan(values).all():
+        return unix_seconds(
+            np.array([cell if _UNIX.fullmatch(cell) else 0 for cell in first], float)
+        )
+    for cells in times_of_day:
+        values += [_read(cell, "clock", dates) for cell in cells]
+    return dates.since_1970(values)
+
+
+def unix_seconds(numbers: Floats) -> Floats:
+    """Unix time may also count thousandths of a second, or thousandths of those."""
+    numbers = np.where(numbers >= _EARLIEST_UNIX_TIME, numbers, np.nan)
+    return np.asarray(numbers / 1000.0 ** np.floor((np.log10(numbers) - 9) / 3))
+
+
+def first_moment(
+    clock: Sequence[int], sample: Sequence[Sequence[str]], dates: DateReader
+) -> float | None:
+    """That of the first row, if the clock can tell which rows of other sites are from that time."""
+    if not (rows := [row for row in sample if clock and len(row) > max(clock)]):
+        return None
+    moments = read_moments([[row[index] for row in rows] for index in clock], dates)
+    known = moments[~np.isnan(moments)].tolist()
+    return known[0] if len(set(known)) >= _FEWEST_MOMENTS else None
+
+
+def _read(cell: str, kind: str, dates: DateReader) -> float:
+    try:
+        return (
+            math.nan if _UNIX.fullmatch(cell) and not dates.has_format else dates.read(cell, kind)
+        )
+    except CellError:
+        return math.nan
 
 
 def _runs_evenly(cells: Sequence[str]) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.files import scratch_file
+from dremnet.node.data.rows.clock import read_moments, unix_seconds
 from dremnet.node.data.rows.request import ACCEPTABLE, Request
 from dremnet.node.data.rows.selection import Block, Selection, names_in
 from dremnet.node.data.rows.stage import Description, Stage
@@ -22,6 +23,9 @@ from dremnet.node.data.tables.lines import Lines
 _ROWS_AT_ONCE = 4096
 _REPEATS_IN_A_RUN, _SHARE_OF_REPEATS = 8, 0.3  # Chance gives neither so long a run, nor so many.
 _LEAST_WRAP = 2 * 3600  # The end of summer time sets a clock back by fewer seconds than this.
+_WITHOUT_FLAGS = (
+    "(In Python, a flag is a keyword of the same name. In a scenario, it is a key of [source].)"
+)
 
 
 class RowReader:
@@ -36,7 +40,9 @@ class RowReader:
         self.stage = Stage(self._request)
         self.selection: Selection | None = None
         self._blocks = self._read()
-        self._waiting: Floats = np.empty((0, self._request.width))
+        self.times: Floats | None = None  # of the rows last taken, if they have a clock
+        self._waiting: Floats = np.empty((0, self._request.width + 1))  # each ends in its time
+        self._latest: float | None = None  # the moment of the last row, if its clock was found
         self._found: list[Caveat] = []
         self._is_judged = glance
 
@@ -51,7 +57,9 @@ class RowReader:
         if len(rows) < most and not self._is_judged:
             self.require_sound()
             self._is_judged = True
-        return rows[:most]
+        is_timed = self._request.time is not None or self._latest is not None
+        self.times = rows[:most, -1] if is_timed else None
+        return rows[:most, :-1]
 
     def close(self) -> None:
         self._blocks.close()
@@ -64,10 +72,7 @@ class RowReader:
     def require_sound(self) -> None:
         """Refuse the rows so far, in one message, if they would likely give a wrong fit."""
         if texts := [each.text for each in self.description().caveats if each.kind in ACCEPTABLE]:
-            raise InputError(
-                f"{self._path}: {' '.join(texts)} In a scenario or in Python, each flag is a key "
-                "of the source."
-            )
+            raise InputError(f"{self._path}: {' '.join(texts)} {_WITHOUT_FLAGS}")
 
     def _read(self) -> Generator[Floats, None, None]:
         request, path = self._request, self._path
@@ -84,6 +89,10 @@ class RowReader:
             self.selection = selection = table.selection
             self._found = [*content.origin.unread, *table.caveats]
             self.stage = stage = Stage(request, content.origin.unit)
+            if not self._glance and (watched := selection.watched):
+                self._latest = watched.first_moment
+                if self._latest is not None and selection.time is None:
+                    selection.labels = list(dict.fromkeys([*selection.labels, *watched.times]))
             blocks: Iterable[Block] = (stage.select(block, selection) for block in table.blocks())
             if not self._glance and "repeat" not in request.accept:
                 blocks = self._once(blocks, selection)
@@ -91,7 +100,29 @@ class RowReader:
                 blocks = self._past_midnight(blocks, selection)
             if not self._glance and selection.time is not None:
                 blocks = _in_order(blocks, selection, selection.time)
-            yield from (stage.evaluate(block, selection) for block in blocks)
+            for block in blocks:
+                rows = stage.evaluate(block, selection)
+                times = rows[:, -1] if self._latest is None else self._moments(block, selection)
+                yield np.column_stack([rows, times])
+
+    def _moments(self, block: Block, selection: Selection) -> Floats:
+        """When each row was measured, so that standard errors can match the rows of all sites.
+
+        A clock that the user has not named loses no row. One without a time takes that before it.
+        """
+        assert selection.watched and self._latest is not None
+        if selection.time is None:
+            found = read_moments(
+                [block.labels[i] for i in selection.watched.times], selection.dates
+            )
+        else:
+            is_date = selection.kinds[selection.time] == "date"
+            as_seconds = selection.dates.since_1970 if is_date else unix_seconds
+            found = as_seconds(block.values[:, selection.time])
+        moments = np.append(self._latest, found)
+        moments = moments[np.maximum.accumulate(np.isfinite(moments) * np.arange(len(moments)))]
+        self._latest = moments[-1]
+        return np.asarray(moments[1:])
 
     def _once(self, blocks: Iterable[Block], selection: Selection) -> Iterator[Block]:
         """Skip the copies of a row, if its time shows that they are not further measurements."""

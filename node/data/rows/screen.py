@@ -27,7 +27,10 @@ _FEWEST_SUMMED = 3
 _TOTAL_TOLERANCE = 2e-3  # A spreadsheet rounds its sums, and the rows above them too.
 _NOTHING_SAVED = msgpack.packb(([], [], [], {}, ()))
 _WHY = {
-    "marker": "looks like a marker of a missing value. If it is a reading, give --accept marker",
+    "marker": (
+        "looks like a marker of a missing value. If it is one, give --missing {:.15g}. If it is a "
+        "reading, give --accept marker"
+    ),
     "absurd": "is absurd beside the rows so far. If it is a reading, give the column a --range",
     "far": "is far beyond the rows so far. If it is a reading, give --accept outlier",
 }
@@ -162,7 +165,8 @@ class Screen:
             held, self._held = self._held, []
             yield from self._let_in(held, [*suspects])
             return
-        self.found.append(Caveat("absurd", 1, f"{where}, and is set aside. That {_WHY[why]}."))
+        cause = _WHY[why].format(row.values[place])
+        self.found.append(Caveat("absurd", 1, f"{where}, and is set aside. That {cause}."))
         if len(self._held) >= LEVEL_ROWS:
             yield _incomplete(self._held.pop(0))
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.data.rows.clock import find_clock, may_count
+from dremnet.node.data.rows.clock import find_clock, first_moment, may_count
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.terms import Evaluator, Term, parse_term
 from dremnet.node.data.tables.columns import (
@@ -72,6 +72,7 @@ class Watched(NamedTuple):
     times_tell_rows_apart: bool  # so that a row which comes again is a copy
     separators: dict[int, bool]  # those that may name quantities, with True if so titled
     first_datum: int | None  # the first that holds numbers or dates
+    first_moment: float | None  # if `times` show moments, and the request names no clock
 
 
 class BadCellError(Exception):
@@ -175,7 +176,9 @@ class Selection:
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
         separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}
         first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
-        self.watched = Watched(times, tell_apart, separators, first_datum)
+        is_free = self._request.time is None and not self._request.counts_rows
+        moment = first_moment(times, sample, self.dates) if is_free else None
+        self.watched = Watched(times, tell_apart, separators, first_datum, moment)
         if separators:
             self.labels = list(dict.fromkeys([*self.labels, *times, *separators]))
 

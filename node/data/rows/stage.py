@@ -1,6 +1,5 @@
 """From a reader's blocks to rows of numbers, with what the user should know about them."""
 
-import shlex
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -179,10 +178,12 @@ def _of_lags(selection: Selection) -> Iterator[Caveat]:
         yield Caveat(
             "clock",
             count,
-            f"The time in {shlex.quote(selection.titles[selection.time])} is not a step later than "
-            f"before in {count:,} row{'s' * (count > 1)}, which leaves no row for a lag to take. "
-            "If the rows are evenly spaced with the oldest first, give --time row. Otherwise name "
-            "the column of the stations with --by, or one quantity with --where.",
+            f"In column {selection.titles[selection.time]!r}, {count:,} "
+            f"{'rows have' if count > 1 else 'row has'} the same time as another row, or nearly "
+            "so. A lag cannot tell which of them came first. If the file holds several stations, "
+            "name their column with --by. If it holds several quantities, choose one with --where. "
+            "If the rows are evenly spaced with the oldest first, and the clock was set back, as "
+            "at the end of summer time, give --time row.",
         )
 
 

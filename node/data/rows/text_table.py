@@ -1,6 +1,7 @@
 """The rows below the header: which are read, which are skipped and which are refused."""
 
 import math
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -29,6 +30,11 @@ from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
 from dremnet.node.data.tables.options import TableFormat, option
 
 _MOST_FOOTER_LINES = 50
+
+
+def _missing_flag(marker: str) -> str:
+    """As it can be pasted. The flag takes a list, in which double quotes keep a comma."""
+    return "--missing " + shlex.quote(f'"{marker}"' if "," in marker else marker)
 
 
 class TextTable:
@@ -198,7 +204,8 @@ class TextTable:
                 f" The column holds text. If that is a date, give {option('date_format')}; "
                 "if it names stations, --by makes a sensor of each."
             )
-        marker = f" If it marks a missing value, name it with {option('missing')}."
+        flag = _missing_flag(cells[index][:60])
+        marker = f" If it marks a missing value, give {flag} (source.missing in a scenario)."
         return self._skip_advice(line, cells) or marker
 
     def _skip_advice(self, line: Line, cells: list[str]) -> str:

@@ -116,6 +116,10 @@ class DateReader:
             column = column.astype("M8[us]") - np.datetime64(self._origin_in_utc, "us")
         return column / np.timedelta64(1, "s") / SECONDS_IN[self._unit]
 
+    def since_1970(self, values: Floats) -> Floats:
+        """The seconds of dates that were read. They do not depend on the unit or the origin."""
+        return np.round(values * SECONDS_IN[self._unit] + self._origin.timestamp(), 3)
+
     def meaning(self, kind: str | None) -> str:
         """What the numbers of such a column count; empty if they are plain."""
         if kind in (None, "number", "duration"):

@@ -85,7 +85,7 @@ def test_a_sensor_opens_only_the_file_that_its_operator_names(shell, watched):
     sensor.finish()
     for process, expected in ((without, []), (sensor, [own])):
         opened = noted(shell, process, "opened")
-        assert [path for path in opened if "site" in Path(path).name] == expected
+        assert [path for path in opened if Path(path).match("site*.csv")] == expected
 
 
 def test_an_error_that_quotes_the_data_stays_with_the_sensor(shell, watched):

@@ -151,3 +151,11 @@ def test_an_estimator_that_has_not_converged_on_the_files_says_so(tmp_path):
     scenario = on_files(write_sites(tmp_path, [make_rows(30, 0)]), estimator=slow)
     with pytest.warns(dremnet.DremnetWarning, match="has not converged"):
         dremnet.run(scenario, out=tmp_path / "out")
+
+
+@pytest.mark.parametrize("word", ["ERR", "<0.1", "--x", "low, off"])
+def test_the_remedy_for_a_word_among_numbers_can_be_pasted(fitted, word):
+    rows = pd.DataFrame({"x": range(9), "y": [1, 3, 5, 7, word, 11, 13, 15, 17]})
+    rows.to_csv("word.csv", index=False)
+    (mend,) = remedies(fitted, "word.csv --y y --x x")
+    assert fitted(f"word.csv --y y --x x {mend}") == pytest.approx([1, 2])

@@ -177,3 +177,74 @@ def test_a_number_that_is_one_sites_index_and_anothers_name_is_refused(tmp_path)
     assert fit.predict({"b": [0]}, site="1") == [fit.sites[0].coefficients["intercept"]]
     with pytest.raises(dremnet.InputError, match="Give `site`"):
         fit.predict({"b": [0]}, site=1)
+
+
+def sites_in_one_weather():
+    """Their rows are 16 seconds apart from a round Unix time, so that stretches are whole cells."""
+    rng, unix = np.random.default_rng(1), 13 * 2**27 + 16 * np.arange(1024)
+    weather, noise = np.cumsum(rng.normal(size=(2, len(unix))), axis=1)
+    frames = []
+    for site in range(4):
+        a, own = weather + rng.normal(size=len(unix)), rng.normal(size=len(unix))
+        frames.append(pd.DataFrame({"time": pd.to_datetime(unix, unit="s"), "a": a, "site": site}))
+        frames[-1] = frames[-1].assign(y=2 * a + noise + own, stretch=np.arange(len(unix)) // 64)
+    return frames
+
+
+CLOCKS = {
+    "dates": lambda time: {"time": time},
+    "zone": lambda time: {"time": time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")},
+    "two columns": lambda time: {"date": time.dt.date, "time": time.dt.time},
+    "seconds": lambda time: {"timestamp": time.astype("M8[s]").astype(int)},
+    "milliseconds": lambda time: {"timestamp": time.astype("M8[ms]").astype(int)},
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize("layout", ["newest first", "shuffled", "stacked"])
+def test_stretches_follow_a_clock_that_is_not_named(tmp_path, clock, layout):
+    frames = sites_in_one_weather()
+    tables = {
+        "newest first": [frames[0], frames[1][::-1], frames[2], frames[3][::-1]],
+        "shuffled": [frame.sample(frac=1, random_state=i) for i, frame in enumerate(frames)],
+        "stacked": [pd.concat(frames, ignore_index=True)],
+    }[layout]
+    paths = [tmp_path / f"site-{i}.csv" for i in range(len(tables))]
+    for path, table, kind in zip(paths, tables, [clock, "dates", clock, clock], strict=False):
+        table[["a", "y"]].assign(**CLOCKS[kind](table.time)).to_csv(path, index=False)
+    fit = quick_fit(tmp_path / "run", paths, "y", ["a"], errors="correlated")
+    assert_equal(fit, reference(frames, [], "correlated", ["a"]))
+
+
+def test_the_clock_of_stacked_frames_and_of_lags_makes_the_stretches_too(tmp_path):
+    frames = sites_in_one_weather()
+    fit = quick_fit(tmp_path, pd.concat(frames), "y", ["a"], errors="correlated")
+    assert_equal(fit, reference(frames, [], "correlated", ["a"]))
+
+    late = [frames[0], frames[1][512:]]
+    found, named = (
+        quick_fit(tmp_path, late, "y", ["lag(a,1)"], **time) for time in ({}, {"time": "time"})
+    )
+    assert found.standard_errors == pytest.approx(named.standard_errors, rel=0.05)
+
+
+def test_beside_a_site_without_a_clock_stretches_are_shares_of_the_rows(tmp_path):
+    frames = sites_in_one_weather()
+    tables = [frames[0].drop(columns="time"), *frames[1:]]
+    fit = quick_fit(tmp_path, tables, "y", ["a"], errors="correlated")
+    assert_equal(fit, reference(frames, [], "correlated", ["a"]))
+
+
+def test_a_clock_that_is_not_named_costs_no_row(tmp_path):
+    frame = sites_in_one_weather()[0].astype({"time": str})
+    frame.loc[[0, 300, 700], "time"] = ["", "clock lost", "2025-13-45 00:00:00"]
+    frame.to_csv(tmp_path / "site.csv", index=False)
+    fit = quick_fit(tmp_path / "run", [tmp_path / "site.csv"], "y", ["a"], errors="correlated")
+    assert_equal(fit, reference([frame], [], "correlated", ["a"]))
+
+
+def test_a_site_that_measured_briefly_has_rows_in_every_stretch(tmp_path):
+    long, brief, *_ = sites_in_one_weather()
+    frames = [long, brief[:64].assign(stretch=np.arange(64) // 4)]
+    fit = quick_fit(tmp_path, frames, "y", ["a"], errors="correlated")
+    assert_equal(fit, reference(frames, [], "correlated", ["a"]))

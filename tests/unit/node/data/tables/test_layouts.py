@@ -120,7 +120,7 @@ def test_a_lag_over_dates_that_do_not_rise_brings_a_caveat(save):
         "id,t,y\n" + "".join(f"{id},2024-03-0{day},{day}\n" for day in "123" for id in "ab")
     )
     (caveat,) = caveats(path, ["t", "lag(y,1)", "y"])
-    assert caveat.startswith("The time in t is not a step later than before in 3 rows")
+    assert caveat.startswith("In column 't', 3 rows have the same time as another row")
     assert caveats(path, ["t", "lag(y,1)", "y"], by="id", group="a") == []
     assert caveats(path, ["t", "y"]) == []
 
