@@ -341,7 +341,7 @@ class Scenario(Section):
         return from_table(Settings, self.settings_table(sensor))
 
     def settings_table(self, sensor: int | None = None) -> dict[str, Any]:
-        """The `settings` as plain data, in which form they travel to a sensor."""
+        """The `settings` of that `sensor` as plain data, which is how they travel to it."""
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
         source = {"kind": self.source.kind} if self.source.is_data else dict(whole["source"])

@@ -97,7 +97,9 @@ def _draw_bands(
         keys.setdefault(_BAND, axis.band(axes, run.rounds[starts], below, above, look["color"]))
         edges += [low, high]
     cuts = {
-        "No band is drawn for an error that ran away": [r for r in banded if r in scale.runaways],
+        "No band is drawn for an error that ran away": [
+            label for label in scale.runaways if variants.runs[label].trials > 1
+        ],
         "Only the upper half of a band is drawn if its lower edge is often near 0": halved,
         "A band is cut off where it falls under a tenth of its curve": cut,
         "No band is drawn where a few trials make up so much of the error that none would hold": [

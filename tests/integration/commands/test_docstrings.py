@@ -24,7 +24,7 @@ INNER = {
     "Diagnosis": "confirm warn fail overrule conclude",
     "Inbox": "reduce",
     "Scenario": "initial_estimates initial_estimates_of settings setup round_step make_topology "
-    "try_source",
+    "settings_table try_source",
     "Topology": "graph",
 }
 NAMES = {name: getattr(dremnet, name) for name in dremnet.__all__}

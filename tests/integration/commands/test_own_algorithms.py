@@ -256,13 +256,12 @@ def test_a_sweep_that_is_not_what_it_seems_is_named(shell, flags, said):
     assert " ".join(output.split()).count(said) == 1
 
 
-def test_a_thinned_record_gives_the_seconds_to_a_level_as_a_range(shell):
+def test_a_thinned_record_gives_the_same_seconds_to_a_level(shell):
     def cells(*flags):
         output = shell.run("compare", "radio", "--trials", 4, *flags, "--out", "o", "--overwrite")
         return next(line for line in output.splitlines() if line.startswith("NLMS")).split()
 
-    exact, (low, to, high) = cells()[-1], cells("--record-every", 10)[-3:]
-    assert to == "to" and float(low) < float(exact) <= float(high)
+    assert float(cells("--record-every", 10)[-1]) == float(cells()[-1])
 
 
 def varied_scenario(seed):

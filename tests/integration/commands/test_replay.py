@@ -118,4 +118,5 @@ def test_a_run_on_files_whose_names_are_not_utf_8_replays(shell, tmp_path):
     recorded = dremnet.load_run(tmp_path / "run").scenario.source.files
     assert recorded == [str(tmp_path / name) for name in names]
     shell.run("report", "run")
-    assert "pass --keys" in shell.run("run", "run/scenario.toml")
+    shell.run("run", "run/scenario.toml", "--out", "again")
+    assert dremnet.load_run(tmp_path / "again").scenario.source.files == recorded
