@@ -245,6 +245,6 @@ def test_a_clock_that_is_not_named_costs_no_row(tmp_path):
 
 def test_a_site_that_measured_briefly_has_rows_in_every_stretch(tmp_path):
     long, brief, *_ = sites_in_one_weather()
-    frames = [long, brief[:64].assign(stretch=np.arange(64) // 4)]
+    frames = [long, brief[:48].assign(stretch=np.arange(48) // 3)]  # A sensor sends sums of three.
     fit = quick_fit(tmp_path, frames, "y", ["a"], errors="correlated")
     assert_equal(fit, reference(frames, [], "correlated", ["a"]))
