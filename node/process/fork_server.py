@@ -16,6 +16,7 @@ import sys
 import threading
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -90,6 +91,9 @@ class ForkServer:
                 os.waitpid(pid, 0)
                 self.log(self._sensors.pop(pid), "Killed, as a fault of the run.")
             return
+        if request["data"]:  # Each sensor would otherwise load this for itself.
+            import_module("dremnet.node.data.own_data")
+            gc.freeze()
         try:
             pid = os.fork()
         except OSError as error:
