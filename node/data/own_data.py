@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.feeds.device import Say
-from dremnet.node.data.feeds.feed import Feed, choose_feed
+from dremnet.node.data.feeds.feed import Feed, is_feed
 from dremnet.node.data.feeds.queue import Past, RowQueue
 from dremnet.node.data.files import own_table
 from dremnet.node.data.rows.request import ACCEPTABLE
@@ -23,14 +23,14 @@ class OwnData:
 
     def __init__(self, sensor: int, options: DataOptions, say: Say, warn: Say) -> None:
         self._sensor, self._options, self._say, self._warn = sensor, options, say, warn
-        self._feed_options = choose_feed(options)
+        self._is_feed = is_feed(options)
         self._starts_over = options.starts_over
         self._folder = None
         try:
             self._folder = StateFolder(options.state, warn) if options.saves_state else None
         except CannotSaveError:
             # A saved file can be read again, so its sensor needs no state to count each row once.
-            if self._feed_options or options.state:
+            if self._is_feed or options.state:
                 raise
         self.site: DataSite | None = None
         self._feed: Feed | None = None
@@ -56,11 +56,15 @@ class OwnData:
             raise InputError("The coordinator now runs another scenario. Start this sensor again.")
         if self.site:
             self.site.close()
-        joining, state = (self._sensor, welcome, settings), (self._folder, self._starts_over)
-        if self._feed_options:
-            self.site = FeedSite(*joining, self._start_feed, *state, self._options.path)
-        else:
-            self.site = FileSite(*joining, self._options.path, *state)
+        joining = (
+            self._sensor,
+            welcome,
+            settings,
+            self._options.path,
+            self._folder,
+            self._starts_over,
+        )
+        self.site = FeedSite(self._start_feed, *joining) if self._is_feed else FileSite(*joining)
         if self._starts_over:
             self._say("It has withdrawn its rows, and reads its data again.")
             self._starts_over = False
@@ -90,7 +94,6 @@ class OwnData:
         return replace(settings, data=replace(data, table=table))
 
     def _start_feed(self, settings: Settings, queue: RowQueue, past: Past) -> Feed:
-        assert self._feed_options
         past = past._replace(former_runs=[*self._former_log, *past.former_runs])
         table = own_table(settings, self._sensor)
         # A run of an earlier release accepts everything, so that its files replay. A feed is
@@ -98,6 +101,6 @@ class OwnData:
         accepted, everything = Counter(table.get("accept", ())), Counter(ACCEPTABLE)
         if accepted >= everything:
             table = {**table, "accept": [*accepted - everything]}
-        self._feed = Feed(self._feed_options, table, queue, past, self._warn)
+        self._feed = Feed(self._options, table, queue, past, self._warn)
         self._feed.start()
         return self._feed

@@ -10,9 +10,10 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.data.counting.feed_intake import FeedIntake
 from dremnet.node.data.counting.file_intake import FileIntake
 from dremnet.node.data.counting.interim import InterimResults
+from dremnet.node.data.feeds.bookmark import require_meant
 from dremnet.node.data.feeds.feed import Feed
+from dremnet.node.data.feeds.log_place import has_whole_log
 from dremnet.node.data.feeds.queue import Past, RowQueue
-from dremnet.node.data.feeds.starting_over import has_whole_log, require_meant
 from dremnet.node.data.files import data_of
 from dremnet.node.data.pipe import STANDARD_INPUT
 from dremnet.node.data.rows.request import Request
@@ -38,11 +39,12 @@ class DataSite(LocalSite):
         sensor: int,
         welcome: Welcome,
         settings: Settings,
-        folder: StateFolder | None,
-        starts_over: bool,
+        path: str,
+        folder: StateFolder | None = None,
+        starts_over: bool = False,
     ) -> None:
         """One that `starts_over` withdraws its rows, and reads its data again."""
-        self._folder, self._starts_over = folder, starts_over
+        self._path, self._folder, self._starts_over = path, folder, starts_over
         self._saved: SavedState | None = None
         super().__init__(sensor, welcome, settings)
 
@@ -73,7 +75,7 @@ class DataSite(LocalSite):
         raise NotImplementedError
 
     def _create(self, folder: StateFolder) -> SavedState:
-        raise NotImplementedError
+        return SavedState(folder.path(self._owner), self._owner, self.history, None)
 
     @property
     def _owner(self) -> Owner:
@@ -116,18 +118,6 @@ class DataSite(LocalSite):
 class FileSite(DataSite):
     intake: FileIntake
 
-    def __init__(
-        self,
-        sensor: int,
-        welcome: Welcome,
-        settings: Settings,
-        path: str,
-        folder: StateFolder | None = None,
-        starts_over: bool = False,
-    ) -> None:
-        self._path = path
-        super().__init__(sensor, welcome, settings, folder, starts_over)
-
     def _open(self) -> FileIntake:
         return FileIntake(self._setup, self._path)
 
@@ -136,9 +126,6 @@ class FileSite(DataSite):
 
     def _begin(self, welcome: Welcome) -> None:
         self._go_back(welcome, self._load(welcome).snapshots)
-
-    def _create(self, folder: StateFolder) -> SavedState:
-        return SavedState(folder.path(self._owner), self._owner, self.history, None)
 
     def _to_keep(self, known: list[Snapshot], fresh: Snapshot) -> list[Snapshot]:
         kept = super()._to_keep([] if self._starts_over else known, fresh)
@@ -168,8 +155,8 @@ class FeedSite(DataSite):
     ) -> None:
         """`start_feed` sets about filling the queue that it is given, from `path`."""
         self._queue = RowQueue(Request.of(data_of(settings).table).width)
-        self._path, self._start_feed = path, start_feed
-        super().__init__(sensor, welcome, settings, folder, starts_over)
+        self._start_feed = start_feed
+        super().__init__(sensor, welcome, settings, path, folder, starts_over)
 
     def farewell(self, last_round: int, missed: Sequence[range], is_last: bool = True) -> Farewell:
         return super().farewell(last_round, missed, is_last)._replace(log=self.feed.files_read())

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from dremnet.node.data.feeds.feed import Feed, FeedOptions
+from dremnet.node.data.feeds.feed import Feed
 from dremnet.node.data.feeds.queue import Past, RowQueue
+from dremnet.node.protocol.data_settings import DataOptions
 
 from support.processes import reserved_port, wait_until
 
@@ -23,7 +24,7 @@ class Reader:
     """Its queue outlives each feed, as a sensor's saved state does."""
 
     def __init__(self, path, follow=False, baud=None, **source):
-        self._options = FeedOptions(str(path), follow, baud)
+        self._options = DataOptions(str(path), follow, baud)
         self._source = {"regressors": ["a"], "y": "y"} | source
         self.queue, self.warnings, self._feed = RowQueue(2), [], None
 

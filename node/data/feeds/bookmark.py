@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from dremnet.node.common.errors import Caveat
+from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.feeds.lines import Unparsed
 from dremnet.node.data.feeds.log_files import Listed, LogFolder, Mark
 from dremnet.node.data.feeds.log_place import Known, LogPlace
@@ -34,6 +34,21 @@ class Bookmark(NamedTuple):
             unparsed=Unparsed(*saved.unparsed),
             events=tuple(Caveat(*each) for each in saved.events),
             of_rows=tuple(Caveat(*each) for each in saved.of_rows),
+        )
+
+
+def require_meant(path: str, bookmark: bytes, rows: int) -> None:
+    """Refuse a `--start-over` that was left on from the last start, if it would cost rows."""
+    saved = Bookmark.unpack(bookmark, rows, path)
+    if not saved.has_started_over:
+        return
+    if saved.place:
+        rows = LogPlace.unpack(saved.place).rows_deleted(LogFolder(path).settled_files())
+    if rows:
+        raise InputError(
+            f"--start-over would lose {rows:,} rows that cannot be read again, and may have been "
+            "left on from the last start. Start the sensor without it. If those rows are meant to "
+            "go, stop it after that, and start it with the flag once more."
         )
 
 

@@ -6,7 +6,6 @@ Each read is saved before the next: its whole lines as rows, and the rest in the
 import os
 import threading
 from pathlib import Path
-from typing import NamedTuple
 
 import msgpack
 
@@ -25,7 +24,7 @@ from dremnet.node.data.feeds.device import (
     StoppedError,
 )
 from dremnet.node.data.feeds.lines import LineReader
-from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
+from dremnet.node.data.feeds.log_files import PACKINGS, LogFolder, is_pattern
 from dremnet.node.data.feeds.log_place import LogPlace
 from dremnet.node.data.feeds.logs import Log
 from dremnet.node.data.feeds.queue import Batch, Past, RowQueue
@@ -42,29 +41,22 @@ _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
 _SLOW_TO_PARSE = 1024  # bytes
 
 
-class FeedOptions(NamedTuple):
-    path: str
-    follow: bool = False
-    baud: int | None = None
-    starts_over: bool = False  # The operator has said so at this start.
-
-    def is_serial(self) -> bool:
-        if self.baud or not Path(self.path).is_char_device():
-            return bool(self.baud)
-        if self.path in _OWN_STREAMS or self.path.startswith(_OWN_STREAMS[2:]):
-            return False
-        try:
-            descriptor = os.open(self.path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
-        except OSError:
-            return True  # opening it as a port says what is wrong
-        try:
-            return os.isatty(descriptor)
-        finally:
-            os.close(descriptor)
+def _is_terminal(path: str) -> bool:
+    """Whether it is a serial port, although no speed was given."""
+    if not Path(path).is_char_device() or path in _OWN_STREAMS or path.startswith(_OWN_STREAMS[2:]):
+        return False
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
+    except OSError:
+        return True  # Opening it as a port will say what is wrong.
+    try:
+        return os.isatty(descriptor)
+    finally:
+        os.close(descriptor)
 
 
-def choose_feed(given: DataOptions) -> FeedOptions | None:
-    """None for a saved file. A log or a port may be yet to appear."""
+def is_feed(given: DataOptions) -> bool:
+    """It is False for a saved file. A log or a port may be yet to appear."""
     path, follow, baud = given.path, given.follow, given.baud
     is_there = path == STANDARD_INPUT or Path(path).exists()
     if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
@@ -75,13 +67,12 @@ def choose_feed(given: DataOptions) -> FeedOptions | None:
     if not (is_there or follow or baud):
         hint = " A pattern of files needs --follow." * is_pattern(path)
         raise InputError(f"--data {path}: no such file.{hint}")
-    is_feed = follow or baud or is_live(path)
-    return FeedOptions(path, follow, baud, given.starts_over) if is_feed else None
+    return bool(follow or baud or is_live(path))
 
 
 class Feed:
     def __init__(
-        self, options: FeedOptions, source: Plain, queue: RowQueue, past: Past, warn: Say
+        self, options: DataOptions, source: Plain, queue: RowQueue, past: Past, warn: Say
     ) -> None:
         self._queue, self._warn, self._gate = queue, warn, StopGate()
         self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
@@ -146,18 +137,17 @@ class Feed:
             self._queue.arrived + new_rows, lambda: self._lines.parser.description()[0]
         )
 
-    def _open(self, options: FeedOptions, takes_copies: bool) -> Device:
+    def _open(self, options: DataOptions, takes_copies: bool) -> Device:
         path = options.path
-        if options.is_serial():
+        if options.baud or _is_terminal(path):
             from dremnet.node.data.feeds.ports import SerialPort
 
             return SerialPort(path, options.baud, self._gate, self._warn)
         if is_live(path):
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        log = Log(path, self._gate, self._caveats.add, takes_copies)
-        if not (Path(path).exists() or (is_pattern(path) and log.is_there())):
+        if not (Path(path).exists() or (is_pattern(path) and LogFolder(path).settled_files())):
             self._warn(f"{path} is not there. Waiting for it.")
-        return log
+        return Log(path, self._gate, self._caveats.add, takes_copies)
 
     def _find_place(self, log: Log, saved: Bookmark, past: Past, path: str) -> None:
         if saved.place:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, Mark
+from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, LogFolder, Mark
 from dremnet.node.protocol.messages import FileRead
 
 _REMEMBERED_GONE = 32  # So many deleted files are remembered, in case they come back.
@@ -185,6 +185,11 @@ class LogPlace:
         for file in [f for f in fitting if f.content.whole not in self._others] or fitting:
             best = file if not best or file.has(best.content.whole) else best
         return best
+
+
+def has_whole_log(path: str, had: Sequence[FileRead]) -> bool:
+    """Whether the log at `path` still holds all that the site `had` read of it."""
+    return bool(had) and unwanted_among(LogFolder(path).settled_files(), had) is not None
 
 
 def unwanted_among(files: Sequence[Listed], had: Sequence[FileRead]) -> list[Listed] | None:

@@ -41,9 +41,6 @@ class Log(Device):
         # While something looks wrong, this has what was seen and the time when that began.
         self._trouble: tuple[object, float] | None = None
 
-    def is_there(self) -> bool:
-        return bool(self._folder.settled_files())
-
     def resume(self, place: bytes) -> None:
         with self._folder.reading():
             self._place, files = LogPlace.unpack(place), self._folder.settled_files()
@@ -60,9 +57,8 @@ class Log(Device):
 
     def begin_again(self, had: Sequence[FileRead]) -> None:
         """Read all that is there, but for the files that the site `had` left out from the start."""
-        with self._folder.reading():
-            unwanted = unwanted_among(self._folder.settled_files(), had) or []
-            self._place.pass_over(unwanted, is_unwanted=True)
+        unwanted = unwanted_among(self._folder.settled_files(), had) or []
+        self._place.pass_over(unwanted, is_unwanted=True)
 
     def repeat(self, place: bytes, is_same_path: bool) -> int | None:
         """Read again all up to a former `place`. Returns how many of its rows are gone, or None if
@@ -120,10 +116,8 @@ class Log(Device):
         try:
             while True:
                 piece, began = None, time.monotonic()
-                with (
-                    self._folder.reading(),
-                    suppress(FileNotFoundError),
-                ):  # in the middle of a rotation
+                # A file may be missing in the middle of a rotation.
+                with self._folder.reading(), suppress(FileNotFoundError):
                     piece = (self._place.current.rows and self._read()) or self._look()
                 if piece is None:
                     pause = (time.monotonic() - began) / _IDLE_SHARE
