@@ -1,6 +1,6 @@
 """Array types. Axes always come in the order round, sensor, trial, component."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,9 +33,14 @@ def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
     return len(shape) == len(full) and all(n in (1, m) for n, m in zip(shape, full, strict=True))
 
 
+def broadcast(values: Any, shape: tuple[int, ...]) -> Any:
+    """NumPy's `broadcast_to` takes microseconds, even for an array that has the shape already."""
+    return values if values.shape == shape else np.broadcast_to(values, shape)
+
+
 def with_outputs(phi: Floats, y: Floats) -> Floats:
     """The rows [φ' y], for regressors [..., d] that broadcast against the outputs [...]."""
-    return np.concatenate([np.broadcast_to(phi, (*y.shape, phi.shape[-1])), y[..., None]], axis=-1)
+    return np.concatenate([broadcast(phi, (*y.shape, phi.shape[-1])), y[..., None]], axis=-1)
 
 
 def triangular_factor(rows: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask, take_rows
+from dremnet.node.common.arrays import Floats, Ints, Mask, broadcast, take_rows
 from dremnet.node.estimators.fields import FieldLayout, Fields, Named, map_fields
 from dremnet.node.estimators.step import Step
 
@@ -159,8 +159,7 @@ class Inbox(Generic[Named]):
 
 def _filled(part: Arrivals, values: Any) -> Any:
     """The values, broadcast to the leading axes of the messages."""
-    shape = (*part.messages.shape[:-1], 1)
-    return values if values.shape == shape else np.broadcast_to(values, shape)
+    return broadcast(values, (*part.messages.shape[:-1], 1))
 
 
 def keep_remainder(message: Floats, rounded: Floats, weights: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_last
+from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_last, broadcast
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.random_streams import StreamKeys, Streams, normal, uniform
 from dremnet.node.estimators.fields import Fields
@@ -78,7 +78,10 @@ class RoundBlock:
         return RoundBlock(rounds, self._sensors, measured, inputs, self._settings, self.exchanges)
 
     def _fill(self, values: Any) -> Any:
-        return np.broadcast_to(values, (len(self.rounds), *self.batch, *values.shape[3:]))
+        """A view with all the axes, which is read-only, as a round may be done again."""
+        view = broadcast(values.view(), (len(self.rounds), *self.batch, *values.shape[3:]))
+        view.flags.writeable = False
+        return view
 
 
 class Step:

@@ -20,7 +20,7 @@ class Draws:
 
     def __init__(self, setup: Setup) -> None:
         self._streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
-        self._model, self._dimension = setup.model, setup.settings.dimension
+        self._model = setup.model
 
     def noise(self, rounds: range, rows: int) -> Floats:
         """w, as [..., row]."""

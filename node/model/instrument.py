@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dremnet.node.common.arrays import fits, real
+from dremnet.node.common.arrays import broadcast, fits, real
 from dremnet.node.model.faults import misread, without_skipped
 from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements, Observation, Rows
@@ -56,7 +56,7 @@ def _with_all_axes(observed: Observation, batch: tuple[int, int, int], dimension
                 f"[round, sensor, trial, row{', d' * (name == 'H')}] is {batch + last}."
             )
     return Rows(
-        np.broadcast_to(regressors, (*batch[:2], *regressors.shape[2:])),
-        np.broadcast_to(y, (*batch, rows)),
-        np.broadcast_to(present, (*batch[:2], present.shape[2], rows)),
+        broadcast(regressors, (*batch[:2], *regressors.shape[2:])),
+        broadcast(y, (*batch, rows)),
+        broadcast(present, (*batch[:2], present.shape[2], rows)),
     )
