@@ -56,15 +56,11 @@ class OwnData:
             raise InputError("The coordinator now runs another scenario. Start this sensor again.")
         if self.site:
             self.site.close()
-        joining = (
-            self._sensor,
-            welcome,
-            settings,
-            self._options.path,
-            self._folder,
-            self._starts_over,
-        )
-        self.site = FeedSite(self._start_feed, *joining) if self._is_feed else FileSite(*joining)
+        joining, state = (self._sensor, welcome, settings), (self._folder, self._starts_over)
+        if self._is_feed:
+            self.site = FeedSite(*joining, self._start_feed, *state, self._options.path)
+        else:
+            self.site = FileSite(*joining, self._options.path, *state)
         if self._starts_over:
             self._say("It has withdrawn its rows, and reads its data again.")
             self._starts_over = False
