@@ -24,7 +24,7 @@ _KEPT_BYTES = 30 << 20
 _BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are much shorter
 
 
-class Batch(NamedTuple):
+class TrialBatch(NamedTuple):
     trials: Sequence[int]
     keep_going: bool = False  # A trial that overflows is listed, and the others go on.
     steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
@@ -37,7 +37,7 @@ class Batch(NamedTuple):
 @np.errstate(all="ignore")
 def run_batch(
     scenarios: Sequence[Scenario],
-    batch: Batch,
+    batch: TrialBatch,
     carry_on: Callable[[int], bool] = lambda _: True,
     jitter: Jitter | None = None,
 ) -> list[Totals]:
@@ -102,7 +102,7 @@ def run_batch(
 
 
 def run_batch_elsewhere(
-    tables: list[dict[str, Any]], plugins: Handover, batch: Batch
+    tables: list[dict[str, Any]], plugins: Handover, batch: TrialBatch
 ) -> list[Totals]:
     """The same in a worker process, which knows nothing of the scenarios yet."""
     plugins.load()

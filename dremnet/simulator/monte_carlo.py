@@ -13,7 +13,7 @@ from dremnet.coordinator.scenario.dependencies import hand_over
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.topology import Weighed
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.simulator.batch import Batch, run_batch, run_batch_elsewhere
+from dremnet.simulator.batch import TrialBatch, run_batch, run_batch_elsewhere
 from dremnet.simulator.engine import Jitter
 from dremnet.simulator.totals import Totals
 from dremnet.simulator.workers import Workers, WorkersLostError
@@ -38,7 +38,7 @@ class UnfinishedError(RunError):
 
 def monte_carlo(
     scenarios: Sequence[Scenario],
-    study: Batch,
+    study: TrialBatch,
     workers: Workers | None = None,
     observer: Observer | None = None,
     stop: threading.Event | None = None,
@@ -55,7 +55,7 @@ def monte_carlo(
     batches, trials = _batches(scenarios[0], study), len(study.trials)
     totals: list[Totals] = []
 
-    def here(batch: Batch) -> list[Totals]:
+    def here(batch: TrialBatch) -> list[Totals]:
         before, rounds = totals[0].trials if totals else 0, scenarios[0].rounds
 
         def carry_on(k: int) -> bool:
@@ -115,7 +115,10 @@ def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]
 
 
 def _elsewhere(
-    scenarios: Sequence[Scenario], batches: Iterator[Batch], workers: Workers, stop: threading.Event
+    scenarios: Sequence[Scenario],
+    batches: Iterator[TrialBatch],
+    workers: Workers,
+    stop: threading.Event,
 ) -> Iterator[list[Totals]]:
     tables = [scenario.resolved for scenario in scenarios]
     call = run_batch_elsewhere, tables, hand_over(scenarios[0], True, *scenarios[1:])
@@ -128,7 +131,7 @@ def _elsewhere(
             yield parts
 
 
-def _batches(scenario: Scenario, study: Batch) -> Iterator[Batch]:
+def _batches(scenario: Scenario, study: TrialBatch) -> Iterator[TrialBatch]:
     trials = len(study.trials)
     count = _count_batches(scenario, trials)
     for index in range(count):

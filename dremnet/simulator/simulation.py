@@ -28,7 +28,7 @@ from dremnet.node.common.errors import DivergenceError, DremnetError, RunError
 from dremnet.node.rounds.round_step import divergence
 from dremnet.regression.refusals import require_fittable
 from dremnet.results import Run
-from dremnet.simulator.batch import Batch
+from dremnet.simulator.batch import TrialBatch
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.monte_carlo import UnfinishedError, monte_carlo, require_trials
 from dremnet.simulator.spread import describe_spread
@@ -76,7 +76,9 @@ def simulate_together(
     stop: threading.Event | None = None,
 ) -> list[Run | DivergenceError]:
     """The same for a group of `share_batches`, in which one may diverge and the others go on."""
-    batch = Batch(require_trials(study.trials), study.keep_going, study.steady, True, any(folders))
+    batch = TrialBatch(
+        require_trials(study.trials), study.keep_going, study.steady, True, any(folders)
+    )
     batch = batch._replace(times_rounds=study.times_rounds)
     require_readable_data(scenarios[0])
     with ExitStack() as stack:
@@ -113,7 +115,7 @@ def simulate_together(
 
 def _totals(
     scenarios: Sequence[Scenario],
-    batch: Batch,
+    batch: TrialBatch,
     workers: Workers | None,
     observer: Observer,
     stop: threading.Event,

@@ -23,7 +23,7 @@ from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
 from dremnet.node.model import make_source
 from dremnet.node.model.checks import measure_rows
-from dremnet.simulator.batch import Batch
+from dremnet.simulator.batch import TrialBatch
 from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
 
@@ -212,7 +212,7 @@ def _recompute(
     if len(trials) > 1 or trials[0]:
         *_, (last, _) = files.read_objects(folder / files.ROUNDS)
         done = load_scenario(scenario, {"rounds": last["round"]})
-        (totals,) = monte_carlo([done], Batch(trials), jitter=jitter)
+        (totals,) = monte_carlo([done], TrialBatch(trials), jitter=jitter)
         yield from zip(totals.rounds.tolist(), totals.estimates / len(trials), strict=True)
         return
     yield 0, scenario.initial_estimates()

@@ -19,7 +19,7 @@ from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.diagnosis import serious_findings
 from dremnet.frames import html_table, json_safe
 from dremnet.node.common.errors import InputError, warn
-from dremnet.simulator.batch import Batch
+from dremnet.simulator.batch import TrialBatch
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.simulation import Study
 from dremnet.simulator.totals import Totals
@@ -208,7 +208,7 @@ class _Bench:
             Variant(self.title + label, with_faults(self.scenario, faults))
             for label, faults in labelled
         ]
-        batch = Batch(range(self.trials), keep_going=True)
+        batch = TrialBatch(range(self.trials), keep_going=True)
 
         def work(group: list[int], watcher: Observer, stop: threading.Event) -> list[float]:
             scenarios = [variants[i].scenario for i in group]

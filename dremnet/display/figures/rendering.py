@@ -2,10 +2,8 @@
 
 import multiprocessing
 import os
-import struct
 import sys
 import threading
-import zlib
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from io import BytesIO
@@ -13,17 +11,13 @@ from multiprocessing.connection import Connection
 from typing import NamedTuple
 
 import matplotlib.backends.backend_pdf  # noqa: F401  # The children inherit it.
-import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.ticker import FixedLocator
 from matplotlib.transforms import Bbox
 
 _MOST_PROCESSES = 4
-_RGBA = 6  # PNG's number for it
-_METRES_PER_INCH = 0.0254
 _PAD = 0.55  # around the panels, in font sizes; twice that between them
 
 
@@ -78,25 +72,10 @@ def _render(figure: Figure) -> Rendered:
 
 
 def png_of(figure: Figure) -> bytes:
-    """Pillow, which matplotlib uses, tries each of PNG's filters on each row. For flat colours
-    that takes six times as long as using none, and makes the file only a tenth smaller.
-    """
-    assert isinstance(figure.canvas, FigureCanvasAgg)
-    figure.canvas.draw()  # type: ignore[no-untyped-call]
-    pixels = np.asarray(figure.canvas.buffer_rgba())  # type: ignore[no-untyped-call]
-    height, width, _ = pixels.shape
-    rows = np.pad(pixels.reshape(height, -1), [(0, 0), (1, 0)])  # a leading 0 means no filter
-    per_metre = round(figure.dpi / _METRES_PER_INCH)
-    chunks = {
-        b"IHDR": struct.pack(">IIBBBBB", width, height, 8, _RGBA, 0, 0, 0),
-        b"pHYs": struct.pack(">IIB", per_metre, per_metre, 1),
-        b"IDAT": zlib.compress(rows.data, level=3),
-        b"IEND": b"",
-    }
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
-        for kind, body in chunks.items()
-    )
+    """It has no chunk of text, by which `is_ours` tells it from a picture that a user saved."""
+    png = BytesIO()
+    figure.savefig(png, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return png.getvalue()
 
 
 def settle(figure: Figure) -> None:

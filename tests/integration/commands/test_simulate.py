@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
-from dremnet.simulator.batch import Batch, run_batch
+from dremnet.simulator.batch import TrialBatch, run_batch
 
 from support import records
 from support.processes import is_alive, wait_until
@@ -20,7 +20,7 @@ LOSSY = small(rounds=20, faults=[{"kind": "loss", "probability": 0.3}])
 
 def test_trials_together_give_the_statistics_of_trials_one_by_one():
     scenario = dremnet.load_scenario(LOSSY)
-    singly = np.array([run_batch([scenario], Batch([t]))[0].estimates for t in range(12)])
+    singly = np.array([run_batch([scenario], TrialBatch([t]))[0].estimates for t in range(12)])
     errors = ((singly - scenario.theta) ** 2).sum(axis=3).mean(axis=2)
     together = dremnet.simulate(scenario, 12)
     assert len(set(errors[:, -1])) == 12

@@ -13,6 +13,7 @@ from PIL import Image
 
 import dremnet
 from dremnet.cli.report import report as command
+from dremnet.coordinator.record.ownership import is_ours
 from dremnet.display.figures import rendering, style
 from dremnet.display.figures.drawn_run import DrawnRun
 from dremnet.display.figures.rendering import png_of, settle
@@ -209,12 +210,15 @@ def test_the_labels_of_many_rounds_stay_apart_in_a_narrow_panel(last, logarithmi
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
-def test_a_png_is_the_picture_that_matplotlib_would_save(caplog):
+def test_a_png_is_the_picture_that_matplotlib_would_save_but_is_known_as_ours(caplog, tmp_path):
     with style.house_style():
         figure, (axes,) = style.new_figure(1)
         axes.set_xlabel("θ₁ and Жук")  # of the lean font, and beyond it
         ours, theirs = png_of(figure), BytesIO()
         figure.savefig(theirs, format="png")
+    for content in (ours, theirs.getvalue()):
+        (tmp_path / "figure-mse.png").write_bytes(content)
+        assert is_ours(tmp_path / "figure-mse.png") == (content is ours)
     ours, theirs = Image.open(BytesIO(ours)), Image.open(theirs)
     assert (ours.size, ours.info["dpi"]) == (theirs.size, theirs.info["dpi"])
     assert ours.tobytes() == theirs.tobytes()
