@@ -14,27 +14,12 @@ from numpy.testing import assert_allclose
 
 import dremnet
 
-from support.manual import blocks
+from support.manual import blocks, is_same_line
 from support.places import CHECKOUT
 from support.processes import Shell
 
 pytestmark = [pytest.mark.xdist_group("tutorial"), pytest.mark.timeout(400), pytest.mark.lengthy]
 PAGE = CHECKOUT / "docs" / "tutorial.md"
-
-
-def is_same_word(quoted, printed):
-    """The last of a dozen digits may differ between processors."""
-    try:
-        return float(printed) == pytest.approx(float(quoted), rel=1e-9, abs=0)
-    except ValueError:
-        return quoted == printed
-
-
-def is_same_line(quoted, printed):
-    quoted, printed = quoted.split(), printed.split()
-    if quoted[-1] == "...":
-        quoted, printed = quoted[:-1], printed[: len(quoted) - 1]
-    return len(quoted) == len(printed) and all(map(is_same_word, quoted, printed))
 
 
 @pytest.fixture(scope="module")
