@@ -52,7 +52,7 @@ def dot(left: Floats, right: Floats) -> Floats:
     """Inner products over the last axis, rounded alike whatever the shape of the batch."""
     total = left[..., 0] * right[..., 0]
     for component in range(1, left.shape[-1]):
-        total = total + left[..., component] * right[..., component]
+        total += left[..., component] * right[..., component]
     return total
 
 

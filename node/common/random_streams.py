@@ -16,7 +16,7 @@ from dremnet.node.common.arrays import Floats, Ints, Mask
 StreamKeys = NDArray[np.uint64]
 _SPARE_BITS = 12  # a float has 52 of the 64
 _BITS_OF_ONE = 0x3FF << 52
-_CHUNK = 1 << 15  # draws that stay in the processor's cache from one operation to the next
+_CHUNK = 1 << 14  # draws that stay in the processor's cache from one operation to the next
 # sin(2πx) / x in powers of x², highest first: Chebyshev's economisation for |x| ≤ 1/4
 _SINE = (
     -0.6909330342703184, 3.8169967608105932, -15.094471554054136, 42.05868830240238,
@@ -114,9 +114,9 @@ def _polar(keys: StreamKeys, positions: ArrayLike) -> tuple[Floats, Floats]:
 def _draw(keys: StreamKeys, positions: ArrayLike) -> StreamKeys:
     steps = np.atleast_1d(positions).astype(np.uint64) + 1
     bits: Any = keys + steps * 0x9E3779B97F4A7C15
-    bits ^= bits >> 30
+    bits ^= (shifted := bits >> 30)
     bits *= 0xBF58476D1CE4E5B9
-    bits ^= bits >> 27
+    bits ^= np.right_shift(bits, 27, out=shifted)
     bits *= 0x94D049BB133111EB
-    bits ^= bits >> 31
+    bits ^= np.right_shift(bits, 31, out=shifted)
     return bits

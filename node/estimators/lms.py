@@ -28,7 +28,8 @@ class Lms(Diffusion, kind="lms"):
         if variance := self.settings.compensation:
             gradient += variance * step.present.sum(axis=-1, keepdims=True) * theta
         # θ ← θ + α Σ (φe + σ²θ), summed over the rows
-        return theta + step.alpha * gradient
+        gradient *= step.alpha
+        return theta + gradient
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,9 @@ class GaussianRegressors(_BuiltIn, kind="gaussian"):
             self._roots = np.array([square_root(matrix) for matrix in matrices])[:, None]
 
     def regressors(self, rounds: range) -> Floats:
-        white = self._keys.scale * self.normal("regressors", rounds, self.dimension)
+        white = self.normal("regressors", rounds, self.dimension)
+        if self._keys.scale != 1:
+            white *= self._keys.scale
         return white if self._roots is None else dot(self._roots, white[..., None, :])
 
 
