@@ -29,12 +29,12 @@ class Inspection:
 
     def add(self, values: Floats, lines: Ints, rows: Floats, is_number: Mask) -> None:
         """`values` are those of the chosen columns, and `rows` are the terms made from them."""
-        self._sum_up(values, lines, is_number)
-        if len(whole := np.flatnonzero(~np.isnan(values).any(axis=1))):
+        self._sum_up(by_column := np.asfortranarray(values), lines, is_number)
+        if len(whole := np.flatnonzero(~np.isnan(by_column).any(axis=1))):
             self._first = self._first or Suspect(int(lines[whole[0]]), values[whole[0]].copy())
             self._extremes = self._extremes or [Extremes() for _ in values.T]
-            for extremes, column in zip(self._extremes, values[whole].T, strict=True):
-                extremes.add(column)
+            for extremes, column in zip(self._extremes, by_column.T, strict=True):
+                extremes.add(column[whole])
         if len(complete := np.flatnonzero(~np.isnan(rows[:, -1]))):
             self._influence.add(rows.take(complete, 0), lines[complete], values.take(complete, 0))
 

@@ -39,6 +39,7 @@ class Stage:
         self._unwatched: list[tuple[Block, Floats]] = []
         self._selected: list[Block] = []  # in the order of the table
         self._rows_kept = self._rows_unwatched = 0
+        self._suspicions: list[Caveat] | None = None  # They are kept until more rows are watched.
 
     def select(self, block: Block, selection: Selection) -> Block:
         """The rows that are asked for, where a value out of its range is missing.
@@ -100,8 +101,10 @@ class Stage:
         self._watch()
         if not (selection := self._selection):
             return Description([], [])
+        if self._suspicions is None:
+            self._suspicions = list(self._inspection.suspicions(selection))
         found = [
-            *self._inspection.suspicions(selection),
+            *self._suspicions,
             *self._quantities.mixed(selection),
             *_of_lags(selection),
             *self._of_request(selection),
@@ -124,7 +127,7 @@ class Stage:
         if not selection or not self._unwatched:
             return
         blocks, rows = zip(*self._unwatched, strict=True)
-        self._unwatched, self._rows_unwatched = [], 0
+        self._unwatched, self._rows_unwatched, self._suspicions = [], 0, None
         self._inspection.add(
             np.vstack([block.values[:, : selection.asked] for block in blocks]),
             np.concatenate([block.lines for block in blocks]),
