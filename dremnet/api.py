@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from dremnet.coordinator import scenario as scenarios
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder, read_scenario
-from dremnet.coordinator.rounds.injection import Fault, Request
+from dremnet.coordinator.rounds.injection import Fault, FaultRequest
 from dremnet.coordinator.scenario import Scenario, ScenarioLike
 from dremnet.coordinator.scenario.overrides import plain
 from dremnet.diagnosis import Diagnosis, diagnose
@@ -280,9 +280,9 @@ def faults(folder: str | Path) -> list[Fault]:
     return faults_in_force(Path(folder))
 
 
-def _request(**keys: Any) -> Request:
+def _request(**keys: Any) -> FaultRequest:
     try:
-        return Request(**plain(keys))
+        return FaultRequest(**plain(keys))
     except ValidationError as error:
         raise InputError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}.") from None
 

@@ -64,7 +64,7 @@ def describe_faults(faults: Sequence[AnyFault], k: int | None = None) -> list[Fa
     ]
 
 
-class Request(Section):
+class FaultRequest(Section):
     add: dict[str, Any] | None = None
     duration: Round | None = None  # of what is added
     heal: list[Annotated[int, Field(ge=0)]] = Field(default_factory=list)  # by number
@@ -118,7 +118,7 @@ class Injector:
         if not self._is_allowed:
             raise InputError(_NOT_ALLOWED)
         try:
-            request = Request.model_validate(asked)
+            request = FaultRequest.model_validate(asked)
         except ValidationError:
             raise InputError("The coordinator cannot read that request.") from None
         recorder, k = self._recorder, self._timekeeper.first_open_round(now)

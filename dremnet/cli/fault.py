@@ -7,7 +7,7 @@ import click
 from dremnet.cli.options import PATH
 from dremnet.cli.terminal import say
 from dremnet.coordinator.record.folder import newest_run
-from dremnet.coordinator.rounds.injection import Request
+from dremnet.coordinator.rounds.injection import FaultRequest
 from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, Fault
 from dremnet.coordinator.scenario.overrides import parse_value
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
@@ -55,10 +55,10 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
             raise InputError(
                 f"--heal takes the numbers that `dremnet fault DIR` lists, not '{wrong}'."
             )
-        request = Request(heal=list(map(int, words)), heal_all=not words)
+        request = FaultRequest(heal=list(map(int, words)), heal_all=not words)
     elif words:
         kind, *keys = words
-        request = Request(add=dict(map(_assignment, keys)) | {"kind": kind}, duration=duration)
+        request = FaultRequest(add=dict(map(_assignment, keys)) | {"kind": kind}, duration=duration)
     else:
         listed = [f"{each.number}. {each.text}, {when(each)}" for each in faults_in_force(folder)]
         for line in listed or ["No fault is in force."]:

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.requests import ask
-from dremnet.coordinator.rounds.injection import Fault, Request, describe_faults
+from dremnet.coordinator.rounds.injection import Fault, FaultRequest, describe_faults
 from dremnet.coordinator.scenario.faults import AnyFault
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
@@ -42,7 +42,7 @@ def when(fault: Fault) -> str:
 
 
 def change_faults(
-    folder: Path, request: Request, say: Callable[[str], None] = lambda _: None
+    folder: Path, request: FaultRequest, say: Callable[[str], None] = lambda _: None
 ) -> Change:
     """Returns once the change holds."""
     give_up = time.monotonic() + _START_SECONDS

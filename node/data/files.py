@@ -20,7 +20,7 @@ _ROWS_AT_ONCE = 4096
 
 
 def require_rereadable(paths: Sequence[str]) -> None:
-    """For whatever reads all sensors' data in one process, and perhaps more than once."""
+    """Refuse live streams, for a caller that reads all sensors' data, perhaps several times."""
     if pipe := next(filter(is_live, paths), None):
         raise InputError(
             f"{pipe} is a live stream, which only a sensor process can read, and only once. "
@@ -65,7 +65,7 @@ def times_of(rows: Floats, settings: Settings) -> Floats | None:
     return rows[:, -1] if has_times else None
 
 
-class Files:
+class FileSource:
     """Each round takes the next `rows_per_round` rows of a sensor's table."""
 
     first_round = 1
@@ -98,9 +98,9 @@ class Files:
         return misread(measured, self.setup.settings, rounds.start * batch, self.sensors)
 
 
-def open_source(setup: Setup, paths: Sequence[str]) -> Files | Instrument:
+def open_source(setup: Setup, paths: Sequence[str]) -> FileSource | Instrument:
     """The files at `paths`, or the scenario's synthetic source if there are none."""
-    return Files(setup, paths) if paths else make_source(setup)
+    return FileSource(setup, paths) if paths else make_source(setup)
 
 
 def reread(

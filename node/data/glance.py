@@ -62,7 +62,7 @@ def find_origins(path: str, source: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def _centre(source: Mapping[str, Any], rows: np.ndarray) -> dict[str, list[float]]:
-    """For a regressor such as Unix time, whose spread is tiny beside its size."""
+    """Centre each regressor whose spread is tiny beside its size, as that of Unix time is."""
     if not source["intercept"] or "centre" in source or not len(rows):
         return {}
     middle = np.sort(rows, axis=0)[len(rows) // 2]

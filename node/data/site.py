@@ -43,7 +43,7 @@ class DataSite(LocalSite):
         folder: StateFolder | None = None,
         starts_over: bool = False,
     ) -> None:
-        """One that `starts_over` withdraws its rows, and reads its data again."""
+        """A site that `starts_over` withdraws its rows, and reads its data again."""
         self._path, self._folder, self._starts_over = path, folder, starts_over
         self._saved: SavedState | None = None
         super().__init__(sensor, welcome, settings)
@@ -185,7 +185,7 @@ class FeedSite(DataSite):
         self.feed = self._start_feed(self.settings, self._queue, past._replace(log=log))
 
     def _change_run(self, welcome: Welcome) -> None:
-        """It may be an earlier run that is back, whose state must not be written over."""
+        """The other run may be an earlier one that is back, so its state is loaded first."""
         taken, saved = self.history.snapshots[-1].place.rows, self._load(welcome)
         with self._queue.switched(taken, saved.batches):
             self._go_back(welcome, saved.snapshots)

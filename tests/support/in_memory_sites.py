@@ -8,7 +8,7 @@ from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.reception import ServerContext
-from dremnet.node.data.feeds.queue import Batch
+from dremnet.node.data.feeds.queue import RowBatch
 from dremnet.node.data.site import FeedSite, FileSite
 from dremnet.node.data.state.folder import StateFolder
 
@@ -53,7 +53,7 @@ class Sites(Network):
         rows, self.unfed[life.sensor - 1] = np.split(
             self.unfed[life.sensor - 1], [self.random.randint(1, 4)]
         )
-        life.queue.add(Batch(rows, 0, b"somewhere"))
+        life.queue.add(RowBatch(rows, 0, b"somewhere"))
 
     def lose_power(self):
         """The coordinator comes back without its last few rounds."""

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.folder import newest_run
 from dremnet.coordinator.record.logs import require_plain_file
-from dremnet.coordinator.rounds.injection import Request
+from dremnet.coordinator.rounds.injection import FaultRequest
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.viewer.run_view import RunView
 from dremnet.node.common.errors import DremnetError, InputError
@@ -49,14 +49,14 @@ class Follower:
         return self._answer(lambda view: view.frame(k))
 
     def change_faults(self, asked: Any) -> Answer:
-        """`asked` is a `Request`, with the `serial` of the run that the page shows."""
+        """`asked` is a `FaultRequest`, with the `serial` of the run that the page shows."""
         with self._lock:
             shown, serial = self._shown, self._serial
         try:
             if not (shown and isinstance(asked, dict) and asked.pop("serial", None) == serial):
                 raise InputError("The page shows another run than the newest. Try again.")
             folder = shown[1].folder
-            change = change_faults(folder, Request.model_validate(asked))
+            change = change_faults(folder, FaultRequest.model_validate(asked))
             return {"done": " ".join([str(change), *change.warnings]), "faults": _listed(folder)}
         except (DremnetError, ValidationError) as error:
             return {"refusal": str(error)}

@@ -10,7 +10,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.data.counting.tally import Tally
-from dremnet.node.data.files import Files, data_of, reread
+from dremnet.node.data.files import FileSource, data_of, reread
 from dremnet.node.data.rows.stage import Description
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import map_fields
@@ -41,7 +41,7 @@ class FileIntake(Intake):
             {1} if make_algorithm(setup.settings).settings.late_rows == "backlog" else set()
         )
         self._next = self._nothing_yet()
-        super().__init__(Inputs(setup, partial(Files, paths=[path]), self._count))
+        super().__init__(Inputs(setup, partial(FileSource, paths=[path]), self._count))
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
         inputs, place = self._inputs, Place()
@@ -85,7 +85,7 @@ class FileIntake(Intake):
         counts = Counts(counted.used, place.rows - place.used)
         counts = counts._replace(rows_missing=everything.used - counted.used)
         found = results_of(algorithm, last.state, everything.factor())
-        is_timed = cast(Files, self._inputs.source).times is not None
+        is_timed = cast(FileSource, self._inputs.source).times is not None
         found = counted.describe(found, counts, estimate, data, is_timed)
         if not found.sums or data.errors != "robust":
             return found
@@ -97,11 +97,11 @@ class FileIntake(Intake):
         return found._replace(sums=found.sums._replace(score_factor=scores))
 
     def description(self) -> Description:
-        (reader,) = cast(Files, self._inputs.source).readers
+        (reader,) = cast(FileSource, self._inputs.source).readers
         return reader.description()
 
     def _tally(self, k: int) -> Tally:
-        """Of all rows up to round k."""
+        """The tally of all rows up to round k."""
         if not k:
             return Tally.empty(self._settings.dimension)
         block = self._inputs.block(k)
@@ -115,7 +115,7 @@ class FileIntake(Intake):
         return _Counts([Place()], nothing, dict.fromkeys(self._firsts, nothing.factor()))
 
     def _count(self, block: RoundBlock) -> None:
-        """Each block comes here as it is read."""
+        """Add a block's rows to the counts. Each block comes here once, as it is read."""
         if block.rounds.start == 1:
             self._next = self._nothing_yet()
         (*_, place), tally, backlogs, _ = self._next
@@ -125,7 +125,7 @@ class FileIntake(Intake):
             by_round, lambda sum_, rows: zlib.crc32(rows.data, sum_), initial=place.checksum
         )
         used = place.used + np.cumsum(present.reshape(len(rounds), -1).sum(axis=1))
-        source, batch = cast(Files, self._inputs.source), self._settings.rows_per_round
+        source, batch = cast(FileSource, self._inputs.source), self._settings.rows_per_round
         rows = np.minimum(np.array(rounds) * batch, source.rows_read)
         places = list(map(Place, rows.tolist(), used.tolist(), [*checksums][1:]))
         self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
@@ -140,7 +140,7 @@ class FileIntake(Intake):
 
 def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
     """The algorithm's summary of these earlier rounds, by reading the file from its start."""
-    inputs, k = Inputs(setup, partial(Files, paths=[path])), rounds.start
+    inputs, k = Inputs(setup, partial(FileSource, paths=[path])), rounds.start
     backlog = Tally.empty(setup.settings.dimension).factor()
     while k < rounds.stop:
         inputs.release(k)

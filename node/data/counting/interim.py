@@ -20,7 +20,7 @@ class InterimResults:
         self._told, self._rows_told = SiteResults(), 0
 
     def after(self, k: int) -> SiteResults:
-        """They are empty if there are none to be had now."""
+        """The results after round k. They are empty if there are none to be had now."""
         if self._would_reread:
             return SiteResults()
         try:

@@ -14,7 +14,7 @@ from dremnet.node.data.rows.feed_table import Shape
 
 class Bookmark(NamedTuple):
     parser_state: bytes = b""
-    place: bytes = b""  # a log's
+    place: bytes = b""  # a packed `LogPlace`, if the feed is a log
     unparsed: Unparsed = Unparsed()
     events: tuple[Caveat, ...] = ()
     of_rows: tuple[Caveat, ...] = ()
@@ -24,7 +24,7 @@ class Bookmark(NamedTuple):
 
     @classmethod
     def unpack(cls, packed: bytes, rows: int, path: str) -> "Bookmark":
-        """It stands after so many `rows` of the feed at `path`, which an older form needs."""
+        """An older form lacks the feed's `path` and its count of `rows`, so they are given."""
         if not packed:
             return cls()
         saved = cls(*(fields := msgpack.unpackb(packed)))
@@ -55,7 +55,8 @@ def require_meant(path: str, bookmark: bytes, rows: int) -> None:
 def _upgraded(old: Bookmark, rows: int, path: str) -> Bookmark:
     """A bookmark of dd3f604 or d8a28d1 in today's form. Nothing else knows their forms."""
     events = tuple(Caveat("log", 1, each) if isinstance(each, str) else each for each in old.events)
-    new = old._replace(events=events, has_started_over=True)  # They did not say, so it may be so.
+    # They did not record whether --start-over was given, so it may have been.
+    new = old._replace(events=events, has_started_over=True)
     if old.parser_state:
         state = _padded(msgpack.unpackb(old.parser_state), [None] * 5 + [0, [], False])
         state[3] = _padded(state[3], [*Shape("", (), 0), False, False, [], [], [], [[], []]])

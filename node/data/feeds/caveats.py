@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from dremnet.node.common.errors import Caveat
 from dremnet.node.data.feeds.device import Say
 
-_MOST_TOLD = 5  # of each kind
-_FEWEST_ROWS = 30  # before them, any value may seem far from the others
-_LOOK_SECONDS = 1.0  # a look for caveats costs more than a read
+_MOST_TOLD = 5  # So many texts of each kind are printed and kept.
+_FEWEST_ROWS = 30  # Among fewer rows, any value may seem far from the others.
+_LOOK_SECONDS = 1.0  # Looking for caveats costs more than a read, so it is done seldom.
 _REMEDY = " Once the data is corrected, --start-over reads it again."
 
 
@@ -23,7 +23,7 @@ class FeedCaveats:
         self._next_look, self._rows_seen = 0.0, 0
 
     def add(self, kind: str, cases: int, text: str) -> None:
-        """Each kind keeps its count, and its first few texts."""
+        """Add `cases` to the count of this kind, and keep its first few texts."""
         said = self._said.setdefault(kind, set())
         if text and text not in said and len(said) < _MOST_TOLD:
             said.add(text)

@@ -95,13 +95,13 @@ class Device:
 
 
 def has_bytes(descriptor: int, seconds: float | None) -> bool:
-    """Wait until a read would not."""
+    """Wait for at most `seconds` until there is something to read, and say whether there is."""
     return bool(select.select([descriptor], [], [], seconds)[0])
 
 
 class Pipe(Device):
     def __init__(self, path: str, follows: bool, gate: StopGate) -> None:
-        """One that it `follows` does not end with its writer, but waits for the next."""
+        """A pipe that it `follows` does not end with its writer, but waits for the next one."""
         self._path, self._follows, self._gate = path, follows, gate
 
     def pieces(self) -> Iterator[bytes | Gap]:

@@ -26,8 +26,8 @@ from dremnet.node.data.feeds.device import (
 from dremnet.node.data.feeds.lines import LineReader
 from dremnet.node.data.feeds.log_files import PACKINGS, LogFolder, is_pattern
 from dremnet.node.data.feeds.log_place import LogPlace
-from dremnet.node.data.feeds.logs import Log
-from dremnet.node.data.feeds.queue import Batch, Past, RowQueue
+from dremnet.node.data.feeds.logs import FollowedLog
+from dremnet.node.data.feeds.queue import Past, RowBatch, RowQueue
 from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
 from dremnet.node.data.rows.request import Request
@@ -85,7 +85,7 @@ class Feed:
         self._lines = LineReader(source, saved.parser_state, saved.unparsed, self._screen)
         self._device = device = self._open(options, takes_copies="repeat" in accepted)
         self.can_reread = device.can_reread
-        if isinstance(device, Log):
+        if isinstance(device, FollowedLog):
             self._find_place(device, saved, past, options.path)
         elif not queue.bookmark:
             self._note_former_pipe(past)
@@ -109,7 +109,7 @@ class Feed:
         return self._queue.arrived, self._queue.bookmark
 
     def note_other_run(self, rows: int, is_new: bool) -> None:
-        """The run that a pipe or a port has served until now took so many of its `rows`."""
+        """Note that a pipe or a port now serves another run, and that the last one took `rows`."""
         with self._parsing:
             if not is_new:  # An earlier run is back, and it has the rows that were missed.
                 self._caveats.forget("former-run")
@@ -122,7 +122,7 @@ class Feed:
             return Description(self._caveats.including(caveats), columns)
 
     def files_read(self) -> tuple[FileRead, ...]:
-        """It is empty, unless these files have all the rows that this site has counted."""
+        """The log's files, if they hold all the rows that this site has counted; or else none."""
         with self._parsing:
             saved = self._unpack(*self.so_far)
         if not saved.place or any(each.kind == "place" for each in saved.events):
@@ -147,9 +147,9 @@ class Feed:
             return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
         if not (Path(path).exists() or (is_pattern(path) and LogFolder(path).settled_files())):
             self._warn(f"{path} is not there. Waiting for it.")
-        return Log(path, self._gate, self._caveats.add, takes_copies)
+        return FollowedLog(path, self._gate, self._caveats.add, takes_copies)
 
-    def _find_place(self, log: Log, saved: Bookmark, past: Past, path: str) -> None:
+    def _find_place(self, log: FollowedLog, saved: Bookmark, past: Past, path: str) -> None:
         if saved.place:
             log.resume(saved.place)
             if not self._lines.parser.is_restored:  # The sensor has other flags now.
@@ -170,13 +170,13 @@ class Feed:
         elif not any(self._repeat(log, *run) for run in past.former_runs):
             log.begin()
 
-    def _repeat(self, log: Log, rows: int, packed: bytes) -> bool:
+    def _repeat(self, log: FollowedLog, rows: int, packed: bytes) -> bool:
         """Read again what a former run had, if that was of this log."""
         former = self._unpack(rows, packed)
         is_same_path = former.path == self._path
         if not former.place or (gone := log.repeat(former.place, is_same_path)) is None:
             return False
-        for caveat in former.events:  # Its place may not tell of all that it had read.
+        for caveat in former.events:  # After these, its place may not cover all that it had read.
             if caveat.kind in ("log", "place") and not gone:
                 self._caveats.add("former-run", 0, "The former run had warnings about this log.")
         self._note_lost_with_run(gone, former)
@@ -253,5 +253,5 @@ class Feed:
             self._starts_over,
         )
         packed = msgpack.packb(bookmark, unicode_errors="replace")
-        self._queue.add(Batch(parsed.rows, len(parsed.bad), packed, screen.repeats.take_keys()))
+        self._queue.add(RowBatch(parsed.rows, len(parsed.bad), packed, screen.repeats.take_keys()))
         self._bad_lines.note(parsed)

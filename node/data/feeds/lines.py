@@ -11,8 +11,8 @@ from dremnet.node.data.rows.feed_table import LARGEST, TOO_LARGE
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.protocol.settings import Plain
 
-_LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 has zero bytes between the two
-_HOLE = bytes(8)  # a writer that goes on at its old place after a truncation leaves zeros
+_LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 puts zero bytes between \r and \n.
+_HOLE = bytes(8)  # A writer that goes on at its old place after a truncation leaves zeros.
 _NO_END = "the line was cut off before its end."
 _NO_START = "the line may have been joined midway."
 
@@ -21,7 +21,7 @@ class Unparsed(NamedTuple):
     """What has been read, but is not yet rows."""
 
     text: bytes = b""
-    after_return: bool = False  # a line feed that comes next belongs to the last line
+    after_return: bool = False  # If a line feed comes next, it belongs to the last line.
     lacks_start: bool = False  # The text may be the rest of a line that began before it.
 
 
@@ -29,7 +29,7 @@ class LineReader:
     def __init__(
         self, source: Plain, parser_state: bytes, unparsed: Unparsed, screen: Screen | None = None
     ) -> None:
-        self.screen = screen
+        self._screen = screen
         self._source, self.parser = source, FeedParser(source, parser_state)
         self.unparsed = unparsed
         self._before_restart = b""  # the half line with which `unparsed` begins
@@ -41,7 +41,7 @@ class LineReader:
             chunk = chunk.lstrip(b"\0")
         self.unparsed = Unparsed(text + chunk, False, lacks_start)
 
-    def take(self) -> Parsed:
+    def take(self, is_screened: bool = True) -> Parsed:
         """The rows of all whole lines."""
         text, after_return, lacks_start = self.unparsed
         *lines, rest = (line[: MAX_LINE_BYTES + 1] for line in _LINE_END.split(text))
@@ -51,7 +51,7 @@ class LineReader:
         if lines and (lacks_start or self._before_restart):
             lines[:1], bad = self._resolve_first_line(lines[0], lacks_start)
             self._before_restart = b""
-        rows, others = self.parser.parse(lines, self.screen)
+        rows, others = self.parser.parse(lines, self._screen if is_screened else None)
         # A row is saved before it is used, so a term that overflows would end every restart too.
         is_huge = (np.abs(rows) > LARGEST).any(axis=1)
         return Parsed(rows[~is_huge], bad + others + [TOO_LARGE] * int(is_huge.sum()))
@@ -72,11 +72,9 @@ class LineReader:
 
     def skim(self, sample: bytes, gap: Gap) -> None:
         """Learn the format from rows that are not taken."""
-        screen, self.screen = self.screen, None
         self.interrupt(gap)
         self.add(sample)
-        self.take()
-        self.screen = screen
+        self.take(is_screened=False)
 
     def nothing(self) -> Parsed:
         return self.parser.parse([])

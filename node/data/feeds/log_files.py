@@ -44,7 +44,7 @@ class LogFile:
         self._raw = FileIO(path)
         self._content: IO[bytes] = self._raw
         self.inode, self.is_damaged = os.fstat(self._raw.fileno()).st_ino, False
-        if unpack := PACKINGS.get(path.suffix):  # a packed file can only go back by starting again
+        if unpack := PACKINGS.get(path.suffix):  # A packed file cannot seek, so it is copied.
             with ExitStack() as stack:
                 stack.enter_context(self._raw)
                 unpacked = stack.enter_context(scratch_file())
@@ -52,7 +52,7 @@ class LogFile:
                     with unpack(self._raw) as packed:
                         shutil.copyfileobj(packed, unpacked)
                 except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                    if getattr(error, "errno", None):  # the disk's fault, and not the file's
+                    if getattr(error, "errno", None):  # The disk has failed, and the file is sound.
                         raise
                     self.is_damaged = True
                     unpacked.close()
@@ -113,8 +113,8 @@ class Listed(NamedTuple):
     """A file as it was at one look at the folder."""
 
     path: Path
-    name: str  # one that lasts, such as a dated one; or empty
-    number: int | None  # one that changes at each rotation; 0 for the log itself
+    name: str  # It is empty unless the name outlasts rotations, as a dated one does.
+    number: int | None  # Each rotation changes it. The log itself has 0.
     inode: int
     content: Content
 
@@ -130,7 +130,7 @@ class Listed(NamedTuple):
             return file.has(mark)
 
     def rows_before(self, offset: int) -> int:
-        """About how many, for a file that was not read here."""
+        """Estimate the rows of a file that this sensor has not read, by counting its lines."""
         if self.content.is_damaged:
             return 0
         with closing(LogFile(self.path)) as file:
@@ -180,7 +180,7 @@ class LogFolder:
             raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
 
     def renamed(self, inode: int) -> Path | None:
-        """The log under a name that no rotation is known to give."""
+        """Find the log by its inode, under a name that no rotation is known to give."""
         with suppress(FileNotFoundError, PermissionError):
             alike = (p for p in self._path.parent.iterdir() if p.name.startswith(self._path.stem))
             return next((p for p in alike if p.is_file() and p.stat().st_ino == inode), None)
@@ -226,12 +226,12 @@ class LogFolder:
         )
 
     def _top(self) -> Path:
-        """Names are taken from here, so that they outlast a move of the folder."""
+        """The folder to which names are relative, so that they stay the same if it is moved."""
         return next(each for each in self._path.parents if not is_pattern(str(each)))
 
 
 def _order(name: str) -> list[tuple[str, int]]:
-    """day-9 comes before day-10."""
+    """A key for sorting names, by which day-9 comes before day-10."""
     return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d{0,99})", name)]
 
 

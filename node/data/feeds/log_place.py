@@ -25,7 +25,7 @@ class Known(NamedTuple):
     is_unwanted: bool = False  # it was rotated away before the sensor's first start
 
     def resembles(self, file: Listed) -> bool:
-        """Whether that may be this file, after a change."""
+        """Whether `file` may be this one after an edit, as it begins or ends alike."""
         end = file.content.whole.end
         return bool(self.rows) and (
             end == self.mark.end or (self.start.offset > 0 and file.has(self.start))
@@ -47,7 +47,7 @@ class LogPlace:
         self.rows_forgotten = 0  # These were in deleted files that are no longer remembered.
         # The `significant_digits` with which the current file's rows begin and end, so far
         self.first_digits = self.last_digits = b""
-        self._counts_up = False  # mostly log.2 is older than log.1, but not with every logger
+        self._counts_up = False  # With some loggers, log.2 is newer than log.1.
 
     def pack(self) -> bytes:
         files = [self.current], [*self._others.values()], self._gone
@@ -66,7 +66,7 @@ class LogPlace:
         return place
 
     def pass_over(self, files: Iterable[Listed], is_unwanted: bool = False) -> None:
-        """What they hold now is never read."""
+        """Note these files as finished, so that what they hold now is never read."""
         for file in files:
             rows = 0 if is_unwanted else file.rows_before(file.length)
             self._others[file.content.whole] = Known(
@@ -86,7 +86,7 @@ class LogPlace:
         self.last_digits = (self.last_digits + digits)[-_DIGITS_KEPT:]
 
     def drop(self, known: Known) -> None:
-        """Its rows live on in another entry."""
+        """Forget an entry whose rows are now counted in another."""
         self._others.pop(known.mark, None)
 
     def forget(self, vanished: Sequence[Known]) -> None:
@@ -95,7 +95,7 @@ class LogPlace:
         self._gone = gone[-_REMEMBERED_GONE:]
 
     def from_the_start(self, files: Sequence[Listed]) -> tuple["LogPlace", int, int]:
-        """The place before its first row; how many rows the `files` still hold, and do not."""
+        """The place before the first row, and the counts of rows that `files` hold and lack."""
         every, place = self.every, LogPlace()
         place._others = {known.mark: known for known in every if known.is_unwanted}
         held = sum(known.rows for known in every if any(file.has(known.mark) for file in files))
@@ -177,7 +177,7 @@ class LogPlace:
         return known is not None
 
     def _find_current(self, files: Sequence[Listed]) -> Listed | None:
-        """Of copies it takes the longest, as one may be half made, or the log not yet truncated."""
+        """Among copies the longest is taken, as a shorter one may be only half made."""
         fitting = [file for file in files if self.current.rows and file.has(self.current.mark)]
         if renamed := [file for file in fitting if file.inode == self.inode and file.number != 0]:
             return renamed[0]

@@ -17,15 +17,15 @@ from dremnet.node.data.feeds.log_place import Known, LogPlace, Survey, unwanted_
 from dremnet.node.data.tables.stream import CHUNK_BYTES
 from dremnet.node.protocol.messages import FileRead
 
-_SETTLING_SECONDS = 0.5  # a rotation that is under way looks like damage
+_SETTLING_SECONDS = 0.5  # Trouble must last so long, as a rotation under way looks like it.
 _STALLED_SECONDS = 5.0  # A copy that has not grown for so long is taken to be complete.
 _LONGEST_PAUSE = 2.0
 _IDLE_SHARE = 0.02  # Looking at a folder in which nothing is new takes this share of the time.
 _FIRST_ROWS = 3
 
 
-class Log(Device):
-    """Before it is read, it is told where to begin; or else it reads all that it finds."""
+class FollowedLog(Device):
+    """It reads every file that it finds, unless it is first told where to begin."""
 
     can_reread = True
 
@@ -46,10 +46,10 @@ class Log(Device):
             self._place, files = LogPlace.unpack(place), self._folder.settled_files()
             path = self._place.current.rows and self._folder.renamed(self._place.inode)
             if path and all(file.path != path for file in files):
-                self._file = LogFile(path)  # the first read shows whether it is the same
+                self._file = LogFile(path)  # The first read shows whether it is the same.
 
     def begin(self) -> None:
-        """What was rotated away before the first start is not wanted."""
+        """Pass over the files that were rotated away before the sensor's first start."""
         if not self._folder.is_pattern:
             self._place.pass_over(
                 (f for f in self._folder.settled_files() if f.number != 0), is_unwanted=True

@@ -12,10 +12,10 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.data.rows.repeats import recent
 from dremnet.node.protocol.messages import FileRead
 
-_MOST_WAITING_FLOATS = 1 << 20  # past this the feed is not read, so its writer waits
+_MOST_WAITING_FLOATS = 1 << 20  # Beyond this the feed is not read, so its writer waits.
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     """What one read of a feed gave. It is saved as a whole before the next read."""
 
     rows: Floats  # as `rows.stage` gives them
@@ -42,7 +42,7 @@ class RowQueue:
         self._batches: deque[tuple[int, Floats]] = deque()  # each with its first row's number
         self._taken = self.arrived = self.bad_lines = 0
         self.bookmark = self.keys = b""
-        self.save: Callable[[int, Batch], None] | None = None
+        self.save: Callable[[int, RowBatch], None] | None = None
         self.closed = False
         self._failure: Exception | None = None
 
@@ -55,15 +55,15 @@ class RowQueue:
         self._failure = failure
         self.closed = True
 
-    def add(self, batch: Batch) -> None:
-        """No round sees a row before it is saved."""
+    def add(self, batch: RowBatch) -> None:
+        """The batch is saved first, so that no round sees a row that a crash would lose."""
         with self._changed:
             total = batch._replace(bad_lines=self.bad_lines + batch.bad_lines)
             if self.save:
                 self.save(self.arrived, total)
             self.restore(self.arrived, total)
 
-    def restore(self, first: int, batch: Batch) -> None:
+    def restore(self, first: int, batch: RowBatch) -> None:
         """Add a batch as it was saved, where `bad_lines` is the count so far."""
         if len(batch.rows):
             self._batches.append((first, batch.rows))
@@ -72,20 +72,20 @@ class RowQueue:
         self.keys = recent(self.keys + batch.keys)
 
     @contextmanager
-    def held(self, first: int) -> Iterator[tuple[int, Batch]]:
-        """All that it holds from this row on, as one batch. Nothing is added meanwhile."""
+    def held(self, first: int) -> Iterator[tuple[int, RowBatch]]:
+        """Give all rows from number `first` on as one batch, and add none during the block."""
         with self._changed:
             rows = self._rows(first, self.arrived)
-            yield first, Batch(rows, self.bad_lines, self.bookmark, self.keys)
+            yield first, RowBatch(rows, self.bad_lines, self.bookmark, self.keys)
 
     @contextmanager
-    def switched(self, taken: int, saved: Sequence[tuple[int, Batch]]) -> Iterator[None]:
+    def switched(self, taken: int, saved: Sequence[tuple[int, RowBatch]]) -> Iterator[None]:
         """Serve another run: with the rows `saved` for it, or else those not yet `taken`.
 
         The feed itself goes on where it is. Nothing is added until the block is left.
         """
         with self._changed:
-            bookmark, left = self.bookmark, Batch(self._rows(taken, self.arrived), 0, b"")
+            bookmark, left = self.bookmark, RowBatch(self._rows(taken, self.arrived), 0, b"")
             self._batches.clear()
             for first, batch in saved or [(0, left)]:
                 self.restore(first, batch._replace(keys=b""))

@@ -57,7 +57,7 @@ class FeedParser:
                 self._restore(saved)
 
     def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
-        """Whole lines, with or without their ends."""
+        """Turn whole lines, with or without their ends, into rows and reasons for skipping."""
         blocks, bad = [np.empty((0, self._request.width))], []
         texts = [text for line in lines for text in self._decode(line)]
         rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
@@ -100,7 +100,7 @@ class FeedParser:
         self._format.is_first_line = is_at_top
 
     def take_caveats(self) -> list[Caveat]:
-        """About headers, since the last call. Each adds its `cases` to its kind."""
+        """The caveats about headers since the last call. Each adds its `cases` to its kind."""
         found, self._format.caveats = self._format.caveats, []
         return found
 
@@ -137,7 +137,7 @@ class FeedParser:
             self.is_restored = True
 
     def _purpose(self) -> str:
-        """What a saved state is good for. Options that are not used must leave it as it was."""
+        """The options that a saved state depends on. Unset ones are left out, as in old states."""
         request = self._request
         further = filter(None, [request.time, request.where, request.ranges])
         return repr((request.chosen, request.format, request.group, *further))

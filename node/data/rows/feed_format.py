@@ -34,10 +34,10 @@ from dremnet.node.data.tables.lines import PADDING, Line, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum
 from dremnet.node.data.tables.records import Record
 
-LINES_AHEAD = 20  # that are worth a look at the top of a table
+LINES_AHEAD = 20  # So many further lines are looked at to find the top of a table.
 _MOST_TITLES = 5  # further lines of words above the rows are bad lines
 _MOST_KEPT = 12  # lines of a table's top
-_FEWEST_TO_FIND = 5  # lines, to tell a preamble from rows
+_FEWEST_TO_FIND = 5  # It takes so many lines to tell a preamble from rows.
 _NO_SHAPE = Shape("", (), 0)
 
 
@@ -60,7 +60,7 @@ class FeedFormat:
 
     @property
     def names_taken(self) -> list[str]:
-        """Of the chosen columns in the rows that are taken, if a later header may have others."""
+        """The names that the chosen columns had at first, if later headers must keep them."""
         is_fixed = any(self._first_names) and "mixed" not in self._request.accept
         return self._first_names if is_fixed else []
 
@@ -197,7 +197,7 @@ class FeedFormat:
         return readings
 
     def _as_record(self, text: str) -> Record | None:
-        """Unless it is a comment, or a row that merely has a note such as `gain: 3`."""
+        """The line as a record, unless it is a comment or a row with a note such as `gain: 3`."""
         if is_remark(text) or not (self._by_name or text.lstrip()[:1] == "{"):
             return None
         record, table = as_record(text, {}), self.table
@@ -206,7 +206,7 @@ class FeedFormat:
         return record
 
     def _read_words(self, text: str) -> list[Reading]:
-        """A header, or else a title, units, a device's message or a row of missing numbers."""
+        """Read a line without numbers: a header, a title, units, a message or a row of gaps."""
         table, is_comment = self.table, is_remark(text)
         if table and table.header and self._top[1:] and text == self._top[0].text:
             del self._top[-1]  # a logger that restarts may write its header again and again
@@ -229,7 +229,7 @@ class FeedFormat:
         return []
 
     def _read_numbers(self, head: list[Line]) -> list[Reading]:
-        """The last line of the top. The `head` goes on with any lines that are in already."""
+        """Read the last line of the top. The `head` also has any lines that follow it already."""
         table, start, here = self.table, self._find_start(head), len(self._top) - 1
         text = head[here].text
         if start.header_at == here and self._take_header(start):
@@ -252,7 +252,7 @@ class FeedFormat:
         return readings
 
     def _take_header(self, start: Start) -> bool:
-        """True if that is the last line of the top."""
+        """Begin a table under this header. Returns True if it is the latest line."""
         if not start.header or is_broken_record(self._top[start.header_at].text):
             return False
         try:
@@ -267,7 +267,7 @@ class FeedFormat:
         return len(self._top) == 1
 
     def _read_row(self, text: str, shape: Shape, sample: Sequence[Sequence[str]]) -> Reading:
-        """By the table so far if it has this shape. A new one is kept only if it can read it."""
+        """Read by the present table if it has this shape, or else by a new one, if that works."""
         table = self.table
         if table and table.rows and shape.delimiter == table.delimiter:
             is_same = ([*shape.header], shape.width) == (table.header, table.width)
@@ -315,7 +315,7 @@ class FeedFormat:
         return BadLineError(f"{self._lacking} The line is {text[:40]!r}.")
 
     def _rows_left_out(self, text: str) -> int:
-        """How many this line shows to be lost for want of a header."""
+        """How many rows this line shows to be lost for want of a header."""
         if self._is_refused:
             return int(sum(map(is_datum, self._cells(text))) > 1)
         # One alone may be the end of a line that was joined midway. A preamble's begin with words.
@@ -345,17 +345,17 @@ def _as_lines(texts: Sequence[str], first: int) -> list[Line]:
 
 
 def _has_loose_quote(text: str) -> bool:
-    """It may end a quoted cell of several lines, and then says nothing of the table."""
+    """Such a line may end a quoted cell of several lines, so it says nothing of the table."""
     return text.count('"') % 2 == 1
 
 
 def _cells(head: list[Line], start: Start) -> list[list[str]]:
-    """Of the first rows."""
+    """The cells of the table's first rows."""
     return [split(text, start.delimiter) for _, text in head[start.rows_at :][:LINES_AHEAD]]
 
 
 def _likeliest_width(widths: list[int]) -> int:
-    """The commonest. Among equals, a line may have been cut short, or be two that have merged."""
+    """The commonest width. In a tie, the widest wins, unless it may be of two merged lines."""
 
     def rank(width: int) -> tuple[int, bool, int]:
         is_merged = any(width in (2 * each - 1, 2 * each) for each in widths if each > 1)

@@ -20,7 +20,7 @@ from dremnet.node.data.tables.numbers import is_datum
 from dremnet.node.data.tables.records import Record, json_record, labelled_record
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values
-SETTLED = 2  # rows, as the first may be the end of a line that was joined midway
+SETTLED = 2  # So many rows settle a table, as the first may be the end of a cut line.
 LARGEST = 1e150  # its square is still a float
 TOO_LARGE = f"a number is beyond {LARGEST:g}, which is too large to compute with."
 TROUBLE = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-\x9f\ufffd]", re.I)
@@ -74,7 +74,7 @@ class FeedTable:
 
     @property
     def chosen_names(self) -> list[str]:
-        """Of the columns that are read, if they have any."""
+        """The names of the columns that are read, if they have any."""
         names, asked = self.header or self.comment, self.selection.indices[: self.selection.asked]
         return [names[index] for index in asked if index < len(names)]
 
@@ -84,7 +84,7 @@ class FeedTable:
         return Shape(*layout, self.rows, *shown, self.comment)
 
     def read(self, text: str) -> Reading:
-        """Raises BadLineError, and has then learnt nothing."""
+        """Read a line as a row. A bad one raises BadLineError, and leaves the table as it was."""
         selection, units, is_summary = self.selection, dict(self._units), SUMMARY.match(text)
         cells, missing = self._cells(text, units), [math.nan] * len(selection.indices)
         label = None if self.delimiter == RECORDS or is_summary else selection.footer_label(cells)
@@ -109,7 +109,7 @@ class FeedTable:
         return Reading(selection, values, cells, late_reason)
 
     def ends_at(self, text: str, given: str | None, is_first_line: bool) -> bool:
-        """`given` is the user's delimiter. The first line of a log is more likely a header."""
+        """Whether the line is a new header. `given` is the delimiter that the user has named."""
         if is_remark(text):
             # At the top of a log, a header may well be written in another way than the last.
             is_commented, known = bool(self.comment) or is_first_line, self.header or self.comment
@@ -212,7 +212,7 @@ def as_record(text: str, units: dict[str, str]) -> Record | None:
 
 
 def is_broken_record(text: str) -> bool:
-    """Its labels may well spell the wanted names, but it is no header."""
+    """Whether the line is a damaged record, whose labels must not be taken for a header."""
     return text.lstrip()[:1] == "{" or len(_LABELLED_NUMBER.findall(_IN_BRACKETS.sub("", text))) > 1
 
 

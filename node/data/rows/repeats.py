@@ -71,12 +71,12 @@ class Repeats:
         return self._moment, self._is_coarse, self._is_resent
 
     def take_keys(self) -> bytes:
-        """Those of the rows since the last call. They are too many to save them all each time."""
+        """The keys of the rows since the last call. All keys are too many to save each time."""
         keys, self._new_keys = self._new_keys, []
         return b"".join(keys)
 
     def are_new(self, block: Block, selection: Selection) -> Mask:
-        """A time that the user has named makes a copy of a row with the same chosen values."""
+        """Under a named time, rows are compared by their chosen values, and otherwise as lines."""
         if selection.time is not None and selection.time < selection.asked:
             is_new = np.isnan(block.values[:, selection.time])
             for index in np.flatnonzero(~is_new):
@@ -96,7 +96,7 @@ class Repeats:
         return not self._is_resent
 
     def _remember(self, key: bytes) -> bool:
-        """False if it is known already."""
+        """Note a key, and return whether it is new."""
         if key in self._is_recent:
             return False
         self._new_keys.append(key)

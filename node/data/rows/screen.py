@@ -10,7 +10,6 @@ from collections.abc import Collection, Iterator
 from dataclasses import astuple
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple
 
 import msgpack
 import numpy as np
@@ -19,7 +18,7 @@ from dremnet.node.common.errors import Caveat
 from dremnet.node.data.rows.quantities import Quantities
 from dremnet.node.data.rows.readings import ABSURD, Readings
 from dremnet.node.data.rows.repeats import Repeats
-from dremnet.node.data.rows.selection import Block, Selection
+from dremnet.node.data.rows.selection import Block, Row, Selection
 
 LEVEL_ROWS = 10  # So many far rows in succession are a change of level.
 _PREVIEW_ROWS = 200
@@ -36,11 +35,6 @@ _WHY = {
 }
 
 
-class Held(NamedTuple):
-    line: int
-    values: list[float]
-
-
 class Screen:
     def __init__(
         self, accepted: Collection[str] = (), saved: bytes = b"", keys: bytes = b""
@@ -51,7 +45,7 @@ class Screen:
         # By a column's title: its first label, and whether its labels name quantities
         self._labels: dict[str, tuple[str, bool]] = labels
         self._accepted, self._columns = accepted, [Readings(*each) for each in columns]
-        self._held = [Held(*each) for each in held]  # They are suspect until a row clears them.
+        self._held = [Row(*each) for each in held]  # They are suspect until a row clears them.
         self._quantities, self.repeats = Quantities(), Repeats(keys, *clock)
         self.found: list[Caveat] = []  # Each adds its `cases`, which may be negative, to its kind.
 
@@ -85,8 +79,8 @@ class Screen:
             if not (column := self._columns[place]).count:
                 first = block.values[:_PREVIEW_ROWS, place]
                 column.preview(first[~np.isnan(first)].tolist(), self._accepted)
-        decided: list[Held] = []
-        rows = map(Held, block.lines.tolist(), block.values.tolist())
+        decided: list[Row] = []
+        rows = map(Row, block.lines.tolist(), block.values.tolist())
         for are_usual, run in groupby(rows, partial(self._is_usual, judged)):
             if are_usual:
                 decided += self._learn(list(run), judged)
@@ -117,14 +111,14 @@ class Screen:
                 )
                 self.found.append(Caveat("quantity", sum(is_other), text))
 
-    def _is_usual(self, judged: list[int], row: Held) -> bool:
+    def _is_usual(self, judged: list[int], row: Row) -> bool:
         """Most rows lie among those before them, so they can be taken together, unjudged."""
         for place in judged:
             if not self._columns[place].low <= row.values[place] <= self._columns[place].high:
                 return False
         return not self._held
 
-    def _judge(self, row: Held, judged: list[int], selection: Selection) -> Iterator[Held]:
+    def _judge(self, row: Row, judged: list[int], selection: Selection) -> Iterator[Row]:
         """The rows that are decided with this one."""
         if self._is_total(row, [place for place in judged if place != selection.time]):
             text = f"Line {row.line} sums the rows above it, and is set aside. If it is a reading"
@@ -144,7 +138,7 @@ class Screen:
                         yield from self._let_in([each], judged)
             yield row
 
-    def _suspects(self, row: Held, judged: list[int]) -> dict[int, str]:
+    def _suspects(self, row: Row, judged: list[int]) -> dict[int, str]:
         columns, values = self._columns, row.values
         found = {p: why for p in judged if (why := columns[p].suspicion(values[p], self._accepted))}
         # Where several columns leap at once, something has happened that is worth measuring.
@@ -153,7 +147,7 @@ class Screen:
             return found if leaps == 1 else {}
         return found
 
-    def _hold(self, row: Held, suspects: dict[int, str], selection: Selection) -> Iterator[Held]:
+    def _hold(self, row: Row, suspects: dict[int, str], selection: Selection) -> Iterator[Row]:
         place, why = min(suspects.items(), key=lambda each: [*_WHY].index(each[1]))
         where = f"Line {row.line} has {row.values[place]:.6g} for {selection.titles[place]!r}"
         self._held.append(row)
@@ -171,7 +165,7 @@ class Screen:
             yield _incomplete(self._held.pop(0))
 
     def _is_level(self, places: list[int]) -> bool:
-        """A device that is stuck repeats itself, and noise has no one order of magnitude."""
+        """Whether the held rows are a new level, and neither a stuck device nor wild noise."""
         levels = np.sort(np.abs([each.values for each in self._held])[:, places], axis=0)
         low, middle, high = levels[[0, LEVEL_ROWS // 2, -1]]
         has_marker = any(
@@ -181,12 +175,12 @@ class Screen:
         )
         return bool((low < high).any() and (high <= ABSURD * middle).all() and not has_marker)
 
-    def _let_in(self, rows: list[Held], places: list[int]) -> list[Held]:
-        """These were counted as set aside when they came."""
+    def _let_in(self, rows: list[Row], places: list[int]) -> list[Row]:
+        """Take in suspect rows after all, and take back their count as set aside."""
         self.found.append(Caveat("absurd", -len(rows), ""))
         return self._learn(rows, places)
 
-    def _learn(self, rows: list[Held], places: list[int]) -> list[Held]:
+    def _learn(self, rows: list[Row], places: list[int]) -> list[Row]:
         # There are two running sums: of all rows, and of those since the last header or total.
         self._sums = self._sums or [[0.0] * (len(self._columns) + 1) for _ in range(2)]
         for sums in self._sums:
@@ -198,8 +192,8 @@ class Screen:
                 sums[place] += sum(values)
         return rows
 
-    def _is_total(self, row: Held, places: list[int]) -> bool:
-        """Each column must hold its sum. That may be chance, unless one of them is large."""
+    def _is_total(self, row: Row, places: list[int]) -> bool:
+        """Whether each column holds its sum, and one of those is too large for chance."""
         tolerance = _TOTAL_TOLERANCE if len(places) > 1 else 1e-9
         for sums in self._sums if "total" not in self._accepted else ():
             if sums[-1] < _FEWEST_SUMMED or not all(
@@ -212,5 +206,5 @@ class Screen:
         return False
 
 
-def _incomplete(row: Held) -> Held:
-    return Held(row.line, [np.nan] * len(row.values))
+def _incomplete(row: Row) -> Row:
+    return Row(row.line, [np.nan] * len(row.values))

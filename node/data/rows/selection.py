@@ -243,7 +243,7 @@ class Selection:
         return Block(values, lines, labels, follows, keys)
 
     def learn_mark(self, rows: Iterable[Sequence[str]], assume_point: bool) -> None:
-        """From the first chosen cell that shows the decimal mark, or from unanimous others."""
+        """Take the decimal mark from a chosen cell, or else from the others if they all agree."""
         for reader in self.readers:
             reader.assume_point = assume_point
         if self.mark is None:
@@ -324,7 +324,7 @@ class Selection:
         return values
 
     def read_stored(self, place: int, cell: object) -> float:
-        """A single cell of any type."""
+        """The value of a single cell of any type."""
         kind, reader = self.kinds[place], self.readers[place]
         if isinstance(cell, timedelta) and kind in (None, "clock", "duration"):
             return float(self.read_column(place, np.array([cell], "m8[us]"))[0])
@@ -350,7 +350,7 @@ class Selection:
         self.kinds[place] = kind
 
     def _place_of(self, column: Column, width: int) -> int:
-        """Among `columns`, to which it is added if no term has it."""
+        """The column's place among `columns`, to which it is added if no term has it."""
         if (index := locate(column, self.header, width)) not in self.indices:
             self.columns.append(str(column))
             self.indices.append(index)

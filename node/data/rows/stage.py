@@ -97,7 +97,7 @@ class Stage:
         return rows
 
     def description(self) -> Description:
-        """On the rows so far."""
+        """The caveats about the rows so far, and how each column was read."""
         self._watch()
         if not (selection := self._selection):
             return Description([], [])

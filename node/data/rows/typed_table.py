@@ -7,7 +7,7 @@ import numpy as np
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Selection
-from dremnet.node.data.tables.column_formats import ColumnStore, as_texts
+from dremnet.node.data.tables.column_formats import BATCH_ROWS, ColumnStore, as_texts
 from dremnet.node.data.tables.columns import ColumnError
 
 
@@ -26,7 +26,8 @@ class TypedTable:
     def blocks(self) -> Iterator[Block]:
         selection, start = self.selection, 1
         times = selection.watched.times if selection.watched else []
-        for columns in self._store.batches(sorted({*selection.indices, *selection.labels, *times})):
+        needed = sorted({*selection.indices, *selection.labels, *times})
+        for columns in self._store.batches(needed, BATCH_ROWS):
             count = len(columns[selection.indices[0]])
             labels = {index: as_texts(columns[index]) for index in selection.labels}
             lines, wanted = np.arange(start, start + count), np.ones(count, bool)

@@ -27,12 +27,12 @@ class DamagedError(Exception):
     """The file is not as it was written. The text says how."""
 
 
-class Content(NamedTuple):
+class JournalContent(NamedTuple):
     records: list[bytes]
     is_torn: bool  # a last record was broken off, so nothing can have relied on it
 
 
-def read_journal(path: Path) -> Content:
+def read_journal(path: Path) -> JournalContent:
     data = path.read_bytes()
     if len(data) < _HEADER.size or not data.startswith(_SIGNATURE):
         raise DamagedError("it does not begin as a state file does")
@@ -53,10 +53,10 @@ def read_journal(path: Path) -> Content:
             # Every record ends in a byte that is not 0, so one that reaches it was not broken off.
             if written >= end > start or written > end or not records:
                 raise DamagedError(f"a checksum fails at byte {at:,}")
-            return Content(records, is_torn=True)
+            return JournalContent(records, is_torn=True)
         records.append(data[start : end - 1])
         at = end
-    return Content(records, is_torn=False)
+    return JournalContent(records, is_torn=False)
 
 
 class Journal:
@@ -75,11 +75,11 @@ class Journal:
 
     @property
     def is_crowded(self) -> bool:
-        """Time to make it anew, while there is still room if that fails."""
+        """Whether to make the file anew now, while there is still room if that fails."""
         return self._end > self._size * 3 // 4
 
     def append(self, record: bytes) -> bool:
-        """False if there is no room for it."""
+        """Add a record, or return False if there is no room for it."""
         framed = _framed(record)
         if self._end + len(framed) > self._size:
             return False

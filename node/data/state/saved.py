@@ -18,7 +18,7 @@ from dremnet.node.common.errors import RunError
 from dremnet.node.common.files import make_folder
 from dremnet.node.data.counting.feed_intake import FeedSums
 from dremnet.node.data.counting.tally import Cell, Cells, Tally
-from dremnet.node.data.feeds.queue import Batch
+from dremnet.node.data.feeds.queue import RowBatch
 from dremnet.node.data.rows.repeats import recent
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 from dremnet.node.estimators.fields import Fields
@@ -38,7 +38,7 @@ class Owner(NamedTuple):
 class Saved(NamedTuple):
     owner: Owner
     snapshots: list[Snapshot]
-    batches: list[tuple[int, Batch]]  # each with its first row's number
+    batches: list[tuple[int, RowBatch]]  # each with its first row's number
 
 
 class CannotSaveError(RunError):
@@ -57,7 +57,7 @@ def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
         for kind, *content in others if saved.owner.fields == field_names(state) else ():
             if kind == _ROWS:
                 first, rows, *rest = content
-                saved.batches.append((first, Batch(_array(rows), *rest)))
+                saved.batches.append((first, RowBatch(_array(rows), *rest)))
             else:
                 after, packed = content
                 while saved.snapshots and saved.snapshots[-1].round > after:
@@ -88,7 +88,7 @@ class _RowsRecord(NamedTuple):
     packed: bytes
 
     @classmethod
-    def of(cls, first: int, batch: Batch) -> "_RowsRecord":
+    def of(cls, first: int, batch: RowBatch) -> "_RowsRecord":
         packed = packb((_ROWS, first, *batch), default=_plain)
         return cls(first + len(batch.rows), batch.keys, packed)
 
@@ -97,7 +97,7 @@ class SavedState:
     """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
 
     def __init__(
-        self, path: Path, owner: Owner, history: History, rows: tuple[int, Batch] | None
+        self, path: Path, owner: Owner, history: History, rows: tuple[int, RowBatch] | None
     ) -> None:
         self.path, self._owner, self._lock = path, owner, threading.Lock()
         self._snapshots = history.snapshots.copy()  # the feed's thread may rewrite the file
@@ -114,7 +114,7 @@ class SavedState:
             self._snapshots = snapshots.copy() if self._owner.is_live else snapshots
             self._append(_rounds_record(snapshots[-count - 1], new))
 
-    def add_rows(self, first: int, batch: Batch) -> None:
+    def add_rows(self, first: int, batch: RowBatch) -> None:
         with self._lock:
             self._batches.append(_RowsRecord.of(first, batch))
             self._append(self._batches[-1].packed)
@@ -135,7 +135,7 @@ class SavedState:
         while len(batches) > 1 and batches[0].end <= self._snapshots[0].place.rows:
             keys.append(batches.popleft().keys)
         self._older_keys = recent(b"".join(keys))
-        older = _RowsRecord.of(0, Batch(np.zeros(0), 0, b"", self._older_keys))
+        older = _RowsRecord.of(0, RowBatch(np.zeros(0), 0, b"", self._older_keys))
         kept = [older, *batches] if self._older_keys else batches
         rounds = _rounds_record(None, self._snapshots)
         records = [packb((_OWNER, *self._owner)), *(each.packed for each in kept), rounds]

@@ -12,20 +12,17 @@ from dremnet.node.data.tables.lines import Origin
 from dremnet.node.data.tables.text import not_text
 
 PARQUET, NUMPY = b"PAR1\x15", b"\x93NUMPY"
-_ROWS_AT_ONCE = 2000
+BATCH_ROWS = 2000
 Batches = Iterator[dict[int, np.ndarray]]
 
 
 class ColumnStore(NamedTuple):
     origin: Origin
     names: list[str]
-    read: Callable[[Sequence[int], int], Batches]  # takes the columns' indices, and a batch's size
-
-    def batches(self, indices: Sequence[int]) -> Batches:
-        return self.read(indices, _ROWS_AT_ONCE)
+    batches: Callable[[Sequence[int], int], Batches]  # of these columns, with so many rows each
 
     def first_rows(self, count: int) -> list[Sequence[str]]:
-        columns = next(self.read(range(len(self.names)), count), {})
+        columns = next(self.batches(range(len(self.names)), count), {})
         return list(zip(*map(as_texts, columns.values()), strict=True))
 
 
@@ -39,7 +36,7 @@ def as_texts(column: np.ndarray) -> list[str]:
 
 
 def array_store(name: str, columns: Mapping[str, np.ndarray]) -> ColumnStore:
-    """For columns that are in memory. They all have one length."""
+    """A store of columns that are in memory, and that all have one length."""
     arrays = list(columns.values())
 
     def batches(indices: Sequence[int], size: int) -> Batches:

@@ -9,7 +9,7 @@ from pathlib import Path
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import column_formats, record_formats
 from dremnet.node.data.tables.cells import as_lines
-from dremnet.node.data.tables.column_formats import ColumnStore, as_texts
+from dremnet.node.data.tables.column_formats import BATCH_ROWS, ColumnStore, as_texts
 from dremnet.node.data.tables.lines import Lines, Origin
 from dremnet.node.data.tables.options import TableFormat, option
 from dremnet.node.data.tables.stream import reading, unpacked
@@ -25,14 +25,13 @@ _MARKUP = {
 
 @contextmanager
 def open_lines(name: str, table_format: TableFormat, names: Sequence[str]) -> Iterator[Lines]:
-    """Whatever the format, for a table of labels."""
+    """Open a table of any format as lines of text, for a reader that wants labels."""
     with open_table(name, table_format, names) as table:
         if isinstance(table, Lines):
             yield table
             return
-        batches = (
-            map(as_texts, batch.values()) for batch in table.batches(range(len(table.names)))
-        )
+        stored = table.batches(range(len(table.names)), BATCH_ROWS)
+        batches = (map(as_texts, batch.values()) for batch in stored)
         rows = (list(row) for columns in batches for row in zip(*columns, strict=True))
         yield Lines(as_lines(chain([table.names], rows)), Origin(name, "row", True, headed=True))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dremnet.node.data.feeds.queue import Batch, RowQueue
+from dremnet.node.data.feeds.queue import RowBatch, RowQueue
 from dremnet.node.data.rows.repeats import RECENT_ROWS
 from dremnet.node.data.state.saved import (
     Owner,
@@ -21,7 +21,7 @@ def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
     saved = SavedState(path, Owner("0", 1, True, field_names(state)), history, None)
     keys = np.arange(count)
     for first in range(0, count, 500):
-        saved.add_rows(first, Batch(np.ones((500, 9)), 0, b"here", keys[first:][:500].tobytes()))
+        saved.add_rows(first, RowBatch(np.ones((500, 9)), 0, b"here", keys[first:][:500].tobytes()))
     saved.close()
     queue = RowQueue(9)
     for first, batch in read_state(path, state, None).batches:
