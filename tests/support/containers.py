@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -94,6 +95,15 @@ class Project:
         process = self.start(*arguments, **variables)
         process.popen.wait(_BUILD_SECONDS)
         return process.finish()
+
+    def type_in(self, commands, **variables):
+        """Commands of the manual, which are for `docker compose` in a clone called dremnet."""
+        script = commands.replace("docker compose", shlex.join(self._compose))
+        script = script.replace("dremnet_sensors", f"{self.name}_sensors")
+        given = {f"DREMNET_{name}": str(value) for name, value in variables.items()}
+        process = self._shell.spawn("sh", "-ec", script, env=self._variables | given)
+        process.popen.wait(_BUILD_SECONDS)
+        process.finish()
 
     def containers(self):
         """What `docker inspect` says, by service."""

@@ -18,6 +18,8 @@ import dremnet
 
 from support import records
 from support.containers import Project, base_image, copy_checkout, docker, find_compose, output_of
+from support.manual import blocks
+from support.places import CHECKOUT
 from support.processes import DREMNET, reserved_port, wait_until
 from support.scenarios import save
 
@@ -78,7 +80,6 @@ def test_the_example_ends_where_it_did_in_the_first_release(clone):
 
 
 def test_the_playground_goes_on_without_its_coordinator_or_a_sensors_network(clone):
-    """The README's demonstration."""
     earlier = clone.runs()
     up = clone.start("up", "--detach", SCENARIO="playground", PERIOD=0.25)
     folder = clone.wait_for_run(up, earlier)
@@ -105,6 +106,33 @@ def test_the_playground_goes_on_without_its_coordinator_or_a_sensors_network(clo
     entries = records.read_lines(folder / "rounds.jsonl")
     assert sum("down" in entry for entry in entries) <= 0.03 * len(entries)
     assert [2, 3] in entries[gone + 10]["missed"] and "broken" not in entries[-1]
+    assert dremnet.replay(folder).problem is None
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_demonstration_works_as_the_page_has_it(clone, page):
+    up, stop, disconnect, down = (body for _, body in blocks(CHECKOUT / page) if "docker " in body)
+    earlier = clone.runs()
+    clone.type_in(up, VIEW_PORT=0)
+    (folder,) = wait_until(lambda: clone.runs() - earlier, "the run's folder")
+    records.wait_for_rounds(folder, 5)
+    wait_until_page_shows(clone.containers()["view"], down=[])
+
+    clone.type_in(stop)
+    collected = records.wait_for_event(folder, "collected")
+    assert collected["last_round"] - collected["round"] >= 100
+    records.wait_for_event(folder, "in_touch", count=4)
+
+    clone.type_in(disconnect)
+    gone = records.wait_for_event(folder, "out_of_touch", node=3)["round"]
+    wait_until(lambda: records.last_round(folder) > gone + 250, "the record to catch up")
+    clone.type_in(down)
+
+    assert clone.containers() == {}
+    entries = records.read_lines(folder / "rounds.jsonl")
+    assert sum("down" in entry for entry in entries) <= 0.03 * len(entries)
+    assert [2, 3] in entries[gone + 100]["missed"]
     assert dremnet.replay(folder).problem is None
 
 
