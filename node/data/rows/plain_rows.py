@@ -55,7 +55,7 @@ class PlainRows:
         labels = {index: table[str(index)].tolist() for index in selection.labels}
         if swap:
             labels = {i: [cell.translate(swap) for cell in cells] for i, cells in labels.items()}
-        values = np.empty((len(table), len(selection.indices)))
+        values = np.empty((len(table), len(selection.indices)), order="F")  # It is used by column.
         for place, index in enumerate(selection.indices):
             if index not in labels:
                 values[:, place] = table[str(index)]

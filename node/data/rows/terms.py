@@ -143,7 +143,7 @@ class Evaluator:
             self._count_steps(values[:, self._time]) if reach and self._time is not None else None
         )
         with np.errstate(all="ignore"):
-            rows = np.column_stack([self._value(term, values) for term in self._terms])
+            rows = np.array([self._value(term, values) for term in self._terms]).T
         if self._time is not None:
             rows = np.column_stack([rows, values[:, self._time]])
         if self._ticks is not None:  # Later lags need one row for each of the latest times.
