@@ -20,6 +20,7 @@ from support.scenarios import small
 # Add a line for each new version. Never edit that of a version which has been released.
 FRAMES_OF_VERSION = {
     3: "ba8c4b202ff5",
+    4: "aa7a98f7491e",
 }
 EXAMPLES = {int: 300, float: 0.5, str: "θ", bytes: b"\x01\x02", bool: True}
 
