@@ -201,8 +201,8 @@ class Scenario(Section):
         """Refuse what is right only if everyone knows, within a round, what happened in it."""
         if self.period < _SHORTEST_CLOCK_PERIOD:
             raise ValueError(
-                f"period: rounds by the clock need one of at least {_SHORTEST_CLOCK_PERIOD:g} "
-                "seconds, such as period = 0.1 or --period 0.1."
+                "period: rounds by the clock need a length. Give --period 0.1, or period = 0.1 in "
+                f"the scenario, for ten rounds a second. The least is {_SHORTEST_CLOCK_PERIOD:g}."
             )
         if (self.network.cutoff or 0) > self.period:
             raise ValueError(

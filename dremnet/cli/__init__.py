@@ -17,9 +17,9 @@ from dremnet.node.common.platforms import ONE_BLAS_THREAD, missing_library, requ
 
 # A module is loaded only when its command runs, which keeps `dremnet node` light and help quick.
 COMMANDS = {
-    "run": "Run a scenario here, with one OS process per sensor.",
+    "run": "Run a scenario with a real process for each sensor.",
     "simulate": "Run many trials of a scenario in one process.",
-    "check": "Will a scenario converge, and how fast?",
+    "check": "Tell whether a scenario will converge, and how fast.",
     "compare": "Simulate estimators or settings side by side, on the same noise.",
     "stress": "Find the failures that hurt a network most.",
     "fit": "Fit a linear model, with one sensor per data file.",
@@ -30,10 +30,10 @@ COMMANDS = {
     "fault": "Add, list or heal the faults of a live run.",
     "replay": "Recompute a recorded run, faults included, and verify it.",
     "scenarios": "List the bundled scenarios, or print one to edit.",
-    "paper": "Regenerate the data of the paper's figures.",
-    "compose": "Print a file for Compose, Swarm or Kubernetes: a container per sensor.",
-    "coordinator": "Run the coordinator alone, for sensors started elsewhere.",
-    "node": "Run one sensor.",
+    "paper": "Recompute the figures of Yan and Ishii's paper on DREM.",
+    "compose": "Print a file that runs a scenario in containers.",
+    "coordinator": "Run only the coordinator, for sensors that you start.",
+    "node": "Run one sensor, which joins a coordinator.",
     "keys": "Make the keys for a network that spans machines.",
 }
 _SHARED_MODULES = {
@@ -86,7 +86,11 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="dremnet", message="dremnet %(version)s")
 def dremnet() -> None:
-    """A real distributed sensor network for parameter estimation."""
+    """Run a network of sensors that estimate the same unknown coefficients together.
+
+    A scenario describes the sensors, their links and their method. It is a TOML file, or one of
+    the names that `dremnet scenarios` lists. `dremnet COMMAND --help` explains a command.
+    """
     click.get_current_context().with_resource(_printed_warnings())
 
 

@@ -14,7 +14,12 @@ from dremnet.topologies.bundled import bundled_scenarios, headline
 def scenarios(name: str | None) -> None:
     """List the bundled scenarios, or print the one called NAME.
 
-    To start your own: dremnet scenarios example1 > mine.toml
+    A scenario describes the sensors, their links and their method. To write your own, save one
+    and edit it. docs/scenarios.md explains the keys.
+
+    \b
+        dremnet scenarios example1 > mine.toml
+        dremnet run mine.toml
     """
     bundled = bundled_scenarios()
     if name is None:

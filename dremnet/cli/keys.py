@@ -27,9 +27,9 @@ _COUNT = click.IntRange(1, 100_000)
     default="keys",
     show_default=True,
     metavar="DIR",
-    help="Where they go. To change a set, the folder with its coordinator.key.",
+    help="The folder to write the keys to, or the one whose keys are to be changed.",
 )
-@click.option("--add", type=_COUNT, metavar="N", help="Make keys for N further ids.")
+@click.option("--add", type=_COUNT, metavar="N", help="Make keys for N more sensors.")
 @click.option(
     "--revoke", type=_COUNT, multiple=True, metavar="ID", help="Shut this sensor out. Repeatable."
 )
@@ -45,7 +45,10 @@ def keys(
 ) -> None:
     """Make one key file for the coordinator and one for each sensor, readable by you alone.
 
-    --add, --revoke and --replace change a set. The other sensors keep their keys.
+    Keys encrypt a network's traffic and keep strangers out. You need them when you start sensors
+    on other machines by hand. Copy each file to its own machine, and pass it there with --key.
+
+    --add, --revoke and --replace change keys that you made before. The other sensors keep theirs.
     """
     if not (add or revoke or replace):
         coordinator, first, *others = write_keys(out, sensors)

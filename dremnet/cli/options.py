@@ -88,16 +88,23 @@ network_options = together(
     click.option(
         "--sync",
         type=click.Choice(["barrier", "clock"]),
-        help="Wait for every sensor in each round, or keep --period by each one's own clock, "
-        "whatever fails. [default: barrier]",
+        help="With barrier, each round waits for every sensor. With clock, each sensor starts a "
+        "round every --period, and goes on through any failure. [default: barrier]",
     ),
     click.option(
-        "--lookahead", type=int, metavar="W", help="Grant W rounds at once, for speed. [default: 1]"
+        "--lookahead",
+        type=int,
+        metavar="W",
+        help="Let the sensors do W rounds between two reports to the coordinator, which is "
+        "faster. [default: 1]",
     ),
-    _seconds("--deadline", "Do without a sensor or link that is silent this long. [default: 4]"),
+    _seconds("--deadline", "Go on without a sensor or link that is silent this long. [default: 4]"),
     _seconds("--join-timeout", "Wait this long for all sensors to join. [default: 120]"),
-    _seconds("--link-timeout", "Wait this long for their links to connect. [default: 30]"),
-    _seconds("--rejoin-timeout", "Wait this long after losing every sensor. [default: 20]"),
+    _seconds("--link-timeout", "Wait this long for the sensors' links to connect. [default: 30]"),
+    _seconds(
+        "--rejoin-timeout",
+        "If all sensors are lost, wait this long for one to return. [default: 20]",
+    ),
 )
 worker_options = together(
     count_option("--jobs", default=1, show_default=False, help="Use N cores."),

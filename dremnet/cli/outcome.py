@@ -183,29 +183,34 @@ def _outage(outage: Outage) -> str:
     return f"{what} in rounds {outage['first_round']}-{outage['last_round']}"
 
 
-def _estimates_table(scenario: Scenario, summary: Summary, estimates: Floats) -> Table:
-    def cells(values: Any) -> list[str]:
-        return [f"{value:.6g}" for value in values[:_MOST_PARAMETERS]] + more
+def parameter_headings(scenario: Scenario) -> list[str]:
+    names = scenario.parameter_names
+    return names[:_MOST_PARAMETERS] + ["…"] * (len(names) > _MOST_PARAMETERS)
 
-    more = ["…"] * (scenario.dimension > _MOST_PARAMETERS)
-    names = scenario.parameter_names[:_MOST_PARAMETERS] + more
-    table = new_table("sensor", *names, *["error"] * bool(scenario.theta))
+
+def estimate_cells(values: Any) -> list[str]:
+    shown = ["overflow" if value is None else f"{value:.6g}" for value in values[:_MOST_PARAMETERS]]
+    return shown + ["…"] * (len(values) > _MOST_PARAMETERS)
+
+
+def _estimates_table(scenario: Scenario, summary: Summary, estimates: Floats) -> Table:
+    table = new_table("sensor", *parameter_headings(scenario), *["error"] * bool(scenario.theta))
     n, half = len(estimates), _MOST_ROWS // 2
     for index in range(n) if n <= _MOST_ROWS else [*range(half - 1), None, *range(n - half, n)]:
         if index is None:
             table.add_row("…")
             continue
-        row = cells(estimates[index])
+        row = estimate_cells(estimates[index])
         if scenario.theta:
             error = summary["errors"][str(index + 1)]
             row.append("overflow" if error is None else f"{error:.3g}")
         table.add_row(str(index + 1), *row)
     if scenario.has_theta_for_each:
         for ids in (groups := clusters(scenario))[:half]:
-            truth = cells(summary["theta"][ids[0] - 1])
+            truth = estimate_cells(summary["theta"][ids[0] - 1])
             table.add_row(f"truth of {name_sensors(ids)}", *truth, style="bold")
         if len(groups) > half:
             table.add_row("…")
     elif scenario.theta:
-        table.add_row("truth", *cells(summary["theta"]), style="bold")
+        table.add_row("truth", *estimate_cells(summary["theta"]), style="bold")
     return table

@@ -56,10 +56,16 @@ from dremnet.workflows.warnings import warn_before_run
     help="Where the coordinator listens for the hosts. [default: a free port on every interface]",
 )
 def run(scenario: Scenario, out: Path | None, **how: Any) -> None:
-    """Run SCENARIO with one OS process for each sensor, on this machine or on --hosts.
+    """Run SCENARIO with a process for each sensor, on this machine or on --hosts.
 
-    SCENARIO is a TOML file, or a name from `dremnet scenarios`. A run on several hosts or on
-    measured data makes keys for itself, which encrypt its traffic and shut out everyone else.
+    \b
+        dremnet run example1
+        dremnet run example1 --hosts north,south
+        dremnet run playground --rounds 600 --out demo
+
+    SCENARIO is a TOML file, or a name from `dremnet scenarios`. The command prints each sensor's
+    last estimate, and records the run in a folder. A run on several hosts or on measured data
+    makes keys for itself, which encrypt its traffic and shut out everyone else.
     """
     warn_before_run(scenario)
     folder = out or default_folder(scenario.name)
@@ -76,9 +82,11 @@ def run(scenario: Scenario, out: Path | None, **how: Any) -> None:
     default=f"127.0.0.1:{DEFAULT_PORT}",
     show_default=True,
     metavar="HOST:PORT",
-    help="Where to listen. For other machines, 0.0.0.0 or [::], with --key.",
+    help="Where to listen. To let other machines in, use 0.0.0.0:5555 and give --key.",
 )
-@click.option("--key", type=PATH, metavar="FILE", help="coordinator.key, from `dremnet keys`.")
+@click.option(
+    "--key", type=PATH, metavar="FILE", help="The file coordinator.key, from `dremnet keys`."
+)
 @click.option("--insecure", is_flag=True, help="Use no keys, and admit whoever reaches the port.")
 @folder_options
 @click.option("--resume", is_flag=True, help="Continue the run in --out from its last round.")
@@ -91,9 +99,11 @@ def run(scenario: Scenario, out: Path | None, **how: Any) -> None:
     "--await-lost",
     "awaits_lost",
     is_flag=True,
-    help="Hold the rounds, for up to --join-timeout, until a lost sensor is back.",
+    help="When a sensor is lost, wait up to --join-timeout for it before the next round.",
 )
-@click.option("--allow-faults", is_flag=True, help="Let `dremnet fault` break a --service.")
+@click.option(
+    "--allow-faults", is_flag=True, help="Let `dremnet fault` add faults even with --service."
+)
 @click.option(
     "--keep-days",
     type=float,
@@ -104,7 +114,15 @@ def run(scenario: Scenario, out: Path | None, **how: Any) -> None:
 @record_option
 @network_options
 def coordinator(scenario: Scenario, bind: str, out: Path | None, **how: Any) -> None:
-    """Coordinate SCENARIO for sensors that are started with `dremnet node`, in any order."""
+    """Run only the coordinator of SCENARIO, for sensors that you start with `dremnet node`.
+
+    \b
+        dremnet keys --sensors 4
+        dremnet coordinator example1 --bind 0.0.0.0:5555 --key keys/coordinator.key
+
+    The coordinator tells the sensors who sends to whom in each round, and records their
+    estimates. You can start it before or after them. docs/deployment.md has a whole example.
+    """
     folder = out or default_folder(scenario.name)
     options = ServerOptions(folder, parse_endpoint(bind, "--bind", DEFAULT_PORT), **how)
     resume, service = options.resume, options.service

@@ -5,14 +5,16 @@ import shlex
 from pathlib import Path
 
 import click
+from rich.table import Table
 
 from dremnet.cli.options import PATH, plugin_option
-from dremnet.cli.outcome import new_table, show_fit, show_table
+from dremnet.cli.outcome import estimate_cells, new_table, parameter_headings, show_fit, show_table
 from dremnet.cli.terminal import say
-from dremnet.coordinator.record.folder import SCENARIO, newest_run
+from dremnet.coordinator.record.folder import SCENARIO, newest_run, read_scenario
+from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import warn
 from dremnet.node.common.output import printable
-from dremnet.workflows.status import LIVE, SiteHealth, read_status
+from dremnet.workflows.status import LIVE, SiteHealth, Status, read_status
 
 
 @click.command("status")
@@ -20,12 +22,14 @@ from dremnet.workflows.status import LIVE, SiteHealth, read_status
 @click.option("--json", "as_json", is_flag=True, help="Print the same as JSON, for programs.")
 @plugin_option
 def status(folder: Path, as_json: bool) -> None:
-    """Show how the run in DIR is doing: its sites, its present fit and its warnings.
+    """Show how the run in DIR is doing: its sensors, their estimates and any warnings.
+
+    For a run on measured data, it shows each site's rows and the present fit.
 
     DIR is the folder that the run's --out names. This command only reads it, so the run goes on
     undisturbed. The exit status is 0 whenever the folder can be read.
     """
-    now = read_status(folder)
+    now, run = read_status(folder), newest_run(folder) or folder
     if as_json:
         click.echo(json.dumps(now.to_dict()))
         return
@@ -35,30 +39,48 @@ def status(folder: Path, as_json: bool) -> None:
         if failure["kind"] != "out of touch":  # that is among the warnings
             say(f"Since round {failure['round']:,}: {failure['text']}.")
     if now.sites:
-        table = new_table("sensor", "state", "rows", "waiting", "bad lines", "last row", "doubts")
-        for site in now.sites:
-            table.add_row(*_cells(site, now.status == "split"))
-        show_table(table)
+        scenario = read_scenario(run)
+        show_table(_rows_table(now) if scenario.source.is_data else _estimates_table(now, scenario))
     if now.fit:
         say(f"The fit in round {now.fit_round:,}:")
         show_fit(now.fit)
     if now.status in ("silent", "interrupted") and now.sites and now.round:
-        run = newest_run(folder) or folder
         command = shlex.join(["dremnet", "coordinator", str(run / SCENARIO), "--out", str(run)])
-        say("If its coordinator has stopped, this goes on, with any --bind and --key that it had:")
+        say(
+            "If the coordinator has stopped, you can resume the run. In Compose, start its "
+            "container again. Otherwise type this, with any --bind and --key that it had:"
+        )
         click.echo(f"  {printable(command)} --resume")
     warn(*now.warnings)
 
 
-def _cells(site: SiteHealth, is_split: bool) -> list[str]:
+def _estimates_table(now: Status, scenario: Scenario) -> Table:
+    table = new_table("sensor", "state", "round", *parameter_headings(scenario))
+    for site in now.sites:
+        latest = f"{site['round']:,}", *estimate_cells(site["estimate"])
+        table.add_row(str(site["node"]), _state(site, now), *latest)
+    return table
+
+
+def _rows_table(now: Status) -> Table:
+    table = new_table("sensor", "state", "rows", "waiting", "bad lines", "last row", "doubts")
+    for site in now.sites:
+        table.add_row(str(site["node"]), _state(site, now), *_row_cells(site))
+    return table
+
+
+def _state(site: SiteHealth, now: Status) -> str:
     state: str = site["contact"] if site["joined"] else "not yet joined"
     if site["up"]:
         state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"
     state += ", excluded" * site["excluded"]
-    state += f", part {site['part']}" * bool(is_split and site["part"])
+    return state + f", part {site['part']}" * bool(now.status == "split" and site["part"])
+
+
+def _row_cells(site: SiteHealth) -> list[str]:
     last = "never" if site["feed"] else "-"
     if site["last_row_time"]:
         last = f"{site['seconds_since_row']:,.0f} s ago"
     counts = (f"{count:,}" for count in (site["rows"], site["rows_waiting"], site["bad_lines"]))
     doubts = [f"{kind} {rows:,}" if rows else kind for kind, rows in site["doubts"].items()]
-    return [str(site["node"]), state, *counts, last, printable(", ".join(doubts) or "-")]
+    return [*counts, last, printable(", ".join(doubts) or "-")]

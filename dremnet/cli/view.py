@@ -29,7 +29,11 @@ _GRACE_SECONDS = 3  # A run that was started just now gets this long to make its
     metavar="HOST:PORT",
     help="Where to listen. Port 0 takes any free port.",
 )
-@click.option("--insecure", is_flag=True, help="Listen beyond loopback. The page is not encrypted.")
+@click.option(
+    "--insecure",
+    is_flag=True,
+    help="Allow a --bind that other machines can reach. The page is not encrypted.",
+)
 @click.option(
     "--control", is_flag=True, help="Let the page cut links, crash sensors and heal them."
 )
@@ -37,10 +41,16 @@ _GRACE_SECONDS = 3  # A run that was started just now gets this long to make its
     "--token",
     envvar="DREMNET_TOKEN",
     metavar="TEXT",
-    help="What opens a run on measured data, and --control. [default: DREMNET_TOKEN, or a new one]",
+    help="Use this token. [default: DREMNET_TOKEN, or else a new one]",
 )
-@click.option("--no-token", is_flag=True, help="Let in whoever can reach the page.")
-@click.option("--open-control", is_flag=True, help="Ask no token for --control of a synthetic run.")
+@click.option(
+    "--no-token", is_flag=True, help="Ask for no token, and let in whoever reaches the page."
+)
+@click.option(
+    "--open-control",
+    is_flag=True,
+    help="Ask for no token with --control, unless the run is on measured data.",
+)
 @click.option("--published-port", type=int, hidden=True)  # A container's host dials this port.
 @plugin_option
 def view(
@@ -55,9 +65,16 @@ def view(
 ) -> None:
     """Serve a page that shows the run in DIR, live or finished, until Ctrl-C.
 
-    If DIR is a folder of runs, such as runs/, the page follows the newest, and waits if there is
-    none yet. Without --control it only reads. /healthz and /metrics are for monitoring.
-    Programs send the token as ?token=TEXT, or as `Authorization: Bearer TEXT`.
+    \b
+        dremnet run playground --out demo &
+        dremnet view demo --control
+
+    Open the address that it prints. If DIR is a folder of runs, such as runs/, the page follows
+    the newest, and waits if there is none yet. Without --control, it cannot change the run.
+
+    The address ends in a token, which is a password. The page asks for it with --control, and for
+    a run on measured data. Programs can read /healthz and /metrics, and send the token as
+    ?token=TEXT or as `Authorization: Bearer TEXT`.
     """
     if token is not None and (no_token or not token.strip()):
         raise click.UsageError("Give --token a text, or pass --no-token alone.")

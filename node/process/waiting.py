@@ -84,7 +84,7 @@ class Backoff:
         is_news = str(error) != self._reason or now > self._said_at + pause
         if is_news and now >= self._began + self._quiet_seconds:
             self._reason, self._said_at = str(error), now
-            until = f"{left:.0f} s left" if left < math.inf else "There is no limit"
+            until = f"{left:.0f} s left" if left < math.inf else "It will keep trying"
             self._say(f"Waiting for the coordinator at {where}: {error}. {until}.")
         time.sleep(min(self._pause, left))
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)

@@ -1,6 +1,7 @@
 """One command starts sensors on machines that have nothing but sshd and Python."""
 
 import re
+import signal
 from contextlib import closing
 
 import psutil
@@ -68,6 +69,22 @@ def test_one_command_runs_a_plug_in_through_a_crash_and_the_next_copies_nothing(
         "host-alpha.log",
         "host-beta.log",
     ]
+
+
+@pytest.mark.lengthy
+def test_a_plug_in_runs_by_the_clock_through_a_live_fault_and_replays(lan, shell):
+    (shell.folder / "damped.py").write_text(PLUGIN)
+    (shell.folder / "neighbour.py").write_text("GAIN = 0.1\n")
+    flags = "--plugin", "damped.py", "--set", "estimator.kind=damped", "--period", 0.2
+    run = lan.command("run", "playground", *flags, "--hosts", "alpha,beta")
+    records.wait_for_rounds(lan.folder, 2)
+    shell.run("fault", lan.folder, "partition", "groups=[[3,4]]", "--for", 5)
+    records.wait_for_rounds(lan.folder, 10)
+    run.send(signal.SIGINT)
+    run.finish(1)
+    assert records.summary(lan.folder)["messages"]["dropped"] >= 4 * 5
+    assert "Verified" in shell.run("replay", lan.folder, "--plugin", "damped.py")
+    assert_no_process_is_left(lan)
 
 
 def test_a_fit_reads_files_that_only_their_hosts_have(lan, shell):

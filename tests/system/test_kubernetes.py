@@ -138,7 +138,7 @@ def test_a_service_s_sensors_outlast_their_coordinator(cluster, images, write, t
         cluster.sh(f"{kubectl} scale statefulset/coordinator --replicas=0")
         cluster.sh(f"{kubectl} wait --for=delete pod/coordinator-0 --timeout=60s")
         for sensor in sensors:
-            wait_until(lambda s=sensor: "There is no limit" in docker("logs", s), kubelet.logs)
+            wait_until(lambda s=sensor: "It will keep trying" in docker("logs", s), kubelet.logs)
         cluster.sh(f"{kubectl} wait --for=condition=Ready pod --all --timeout=10s")
         cluster.sh(f"{kubectl} scale statefulset/coordinator --replicas=1")
         records.wait_for_event(folder, "resumed")

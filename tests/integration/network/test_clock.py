@@ -80,7 +80,7 @@ def test_a_period_that_no_machine_keeps_is_said_to_be_too_short(shell):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"period": 0}, "period: rounds by the clock need one"),
+        ({"period": 0}, "period: rounds by the clock need a length"),
         ({"network.cutoff": 0.3}, "cannot be more than 0.2 seconds"),
         (
             {"topology.weights": "push", "estimator.kind": "least-squares"},

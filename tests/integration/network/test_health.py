@@ -1,6 +1,7 @@
 """What a live run shows of a network in parts, and of a coordinator that was away."""
 
 import json
+import re
 import shlex
 import signal
 
@@ -54,6 +55,16 @@ def test_the_parts_are_named_until_they_meet_again(shell, sync, contact):
 
     cluster.nodes[2].send(signal.SIGCONT)
     await_status(folder, lambda now: now.status == "running" and not now.failures)
+
+
+@pytest.mark.parametrize("sync", ["barrier", "clock"])
+def test_the_status_of_a_synthetic_run_has_estimates_in_place_of_rows(shell, sync):
+    flags = "--rounds", 10, "--period", 0.1, "--sync", sync
+    shell.run("run", "example1", *flags, "--out", "run")
+    said = " ".join(shell.run("status", "run").split())
+    for sensor, estimate in enumerate(dremnet.load_run(shell.folder / "run").final, 1):
+        assert re.search(rf" {sensor} [a-z]+ 10 {estimate[0]:.6g} {estimate[1]:.6g}", said), said
+    assert "bad lines" not in said
 
 
 @pytest.mark.parametrize("sync", ["barrier", "clock"])

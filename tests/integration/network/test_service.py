@@ -43,7 +43,7 @@ def test_the_same_command_starts_resumes_and_knows_a_finished_run(shell, port):
     first = cluster.start_node(1)
     coordinator.wait_for("Waiting for sensor 2 to join (no limit).")
     assert "The sensors wait" in stop(coordinator)
-    first.wait_for("There is no limit.")
+    first.wait_for("It will keep trying.")
 
     coordinator, second = cluster.start_coordinator("--service"), cluster.start_node(2)
     records.wait_for_rounds(cluster.folder, 5)
@@ -91,7 +91,7 @@ def test_it_outlasts_its_feeds_and_its_sensors_and_they_come_back_one_by_one(she
     assert "Gave up on the coordinator" in start_feed(2, "--wait", 0.1).finish(1)
     tables.pop()
     early = start_feed(1)
-    early.wait_for("There is no limit.")
+    early.wait_for("It will keep trying.")
     cluster.start_coordinator("--service", *NO_TIME)
     assert_all_rows_count(2, sensors=1)
     assert records.events(cluster.folder, "lost", node=2)[-1]["reason"] == "it did not come back"
