@@ -56,7 +56,7 @@ class Attack:
 
 
 class LieAttack(Attack, kind="lie"):
-    """It sends one value in place of each number, or adds normal noise to it."""
+    """Sends one value in place of each number of the message, or adds normal noise to each."""
 
     _tells_all_alike = True
 
@@ -73,7 +73,7 @@ class LieAttack(Attack, kind="lie"):
 
 
 class EquivocationAttack(Attack, kind="equivocate"):
-    """It pulls some receivers up and all others down, which can keep a network from agreeing."""
+    """Pulls some receivers up and all others down, which can keep a network from agreeing."""
 
     def __init__(self, scenario: Settings, fault: Attacking) -> None:
         super().__init__(scenario, fault)
@@ -96,7 +96,7 @@ class Forged(NamedTuple):
     """What attackers send."""
 
     senders: Ints  # they count from 0
-    # If it depends on the receiver, each link as sender * sensors + receiver, in order
+    # Each link as sender * sensors + receiver, sorted, or None if all receivers get the same
     links: Ints | None
     messages: Floats  # [sender or link, ..., float]
 
@@ -122,11 +122,12 @@ class Attackers:
         self._senders = [np.subtract(fault.nodes, 1) for fault in faults]
         self._starts, self._stops = np.array([(f.rounds.start, f.rounds.stop) for f in faults]).T
         self._may_be_late = settings.longest_delay > 0
-        # Most rounds have the attacks and the links of the one before, and so its calls too.
+        # Most rounds have the same attacks and links as the one before, so `_calls` is reused.
         self._last: tuple[Any, Ints | None] = None, None
 
     def forge(self, message: Floats, step: Step, links: OutLinks) -> Forged | None:
-        """The `message` is one sensor's [float], or all sensors' [sensor, trial, float]."""
+        """Forge this round's `message`, which is one sensor's [float], or all sensors' [sensor,
+        trial, float]. Returns None if none of those sensors attacks."""
         acting = ((self._starts <= step.round) & (step.round < self._stops)).nonzero()[0].tolist()
         if not acting:
             return None
@@ -151,7 +152,7 @@ class Attackers:
         senders = senders if alone is None else senders[senders == alone]
         self._links, receivers = None, 0 * senders - 1
         if links:
-            if self._may_be_late:  # then it goes to whoever is an out-neighbour in a later round
+            if self._may_be_late:  # a late message may go over any link of a later graph
                 links = OutLinks(np.repeat(senders, n), np.tile(np.arange(n), len(senders)))
             chosen = np.isin(links.senders, senders) & (links.senders != links.receivers)
             self._links = np.unique((links.senders * n + links.receivers)[chosen])

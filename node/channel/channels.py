@@ -100,7 +100,7 @@ class Links:
         return normal(self._set.keys(f" normal {purpose}", symmetric), self.round)
 
     def _once(self, work: Callable[[Ints, Ints], Any]) -> Any:
-        """What `work` makes of the senders and receivers, kept for as long as the graph is."""
+        """Return `work(senders, receivers)`, which is computed once for each graph."""
         if work not in (known := self._set.known):
             known[work] = work(self.senders, self.receivers)
         return known[work]
@@ -155,7 +155,7 @@ class RandomLoss(Channel):
 
 
 class LossByLink(RandomLoss):
-    """`pairs` are [sender id, receiver id]. They include every link that it is asked about."""
+    """Loss with its own chance for each link. `pairs` lists every link as [sender, receiver]."""
 
     def __init__(self, sensors: int, pairs: Ints, probabilities: Floats, symmetric: bool) -> None:
         super().__init__(sensors, symmetric=symmetric)

@@ -1,6 +1,6 @@
 """Holds a user's `Channel` and `Attack` to the rules, with the same words wherever they run.
 
-Breaking one would otherwise give one result in the simulator and another on real processes. Each
+Breaking a rule would otherwise give one result in the simulator and another on real processes. Each
 answer's type and shape are checked. Some answers are also worked out again, and for a part alone.
 """
 
@@ -34,7 +34,7 @@ class _Watch:
             return np.asarray(self._method(*arguments))
 
     def is_due(self) -> bool:
-        """Counts a call, and says whether to look into it."""
+        """Count a call, and return whether this one is to be checked closely."""
         self.calls += 1
         return self.calls <= _FIRST_CALLS or not self.calls % _SPACING
 
@@ -86,7 +86,7 @@ class CheckedChannel(Channel):
         return arrives
 
     def _require_alike_alone(self, links: Links, together: Mask) -> None:
-        """One trial must come out as it would in a real run, which has no other."""
+        """Check that a trial comes out the same alone, as in a real run, as it did among others."""
         whole = links._set
         trial = whole.trials.flat[self._watch.calls % whole.trials.size]
         is_its = np.broadcast_to(whole.trials == trial, whole.shape)

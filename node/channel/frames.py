@@ -23,14 +23,14 @@ class Outgoing(NamedTuple):
     forged: dict[int, bytes] | None = None  # by receiver, if each is told something else
 
     def to(self, receivers: list[int]) -> Iterator[tuple[list[int], bytes]]:
-        """Each frame for these receivers, with those that get it."""
+        """Yield each frame that goes to these receivers, with the list of those that get it."""
         if self.forged:
             yield from (([receiver], self.forged[receiver]) for receiver in receivers)
         else:
             yield receivers, self.frame
 
     def kept(self) -> bytes:
-        """What is kept for links with a delay. A forger then has a frame for every sensor."""
+        """The bytes to keep for delayed links: the frame, or a forger's frames for all others."""
         return b"".join(self.forged.values()) if self.forged else self.frame
 
 
@@ -52,7 +52,7 @@ class Frames:
         return Outgoing(frame, dict(zip(receivers, frames, strict=True)))
 
     def restored(self, kept: bytes) -> Outgoing:
-        """The way back from `Outgoing.kept`."""
+        """Rebuild an `Outgoing` from the bytes that its `kept` returned."""
         if len(kept) <= (size := len(self.zeros)):
             return Outgoing(kept)
         others = (j for j in range(1, self._sensors + 1) if j != self._sensor)
@@ -68,7 +68,7 @@ class Frames:
         noise: Floats | None,
         held: HeldFrames,
     ) -> tuple[Arrivals, HeldFrames]:
-        """Read a frame from each of the links' senders, and give what the sensor then holds."""
+        """Turn a frame from each sender into arrivals, and return them with the new `held`."""
         whole = [frame or self.zeros for frame in frames] if self._may_be_silent else frames
         shape = len(frames), self._floats
         came = Arrivals(self._numbers.unpack(b"".join(whole), shape), links, own)

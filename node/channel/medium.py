@@ -25,7 +25,7 @@ from dremnet.node.estimators.settings import EstimatorSettings
 from dremnet.node.protocol.numbers import FULL_BITS, number_format
 from dremnet.node.protocol.settings import Settings
 
-# What a sensor takes for its own message, given that, its rounded form, and the inbox's weights
+# From a sensor's message, its rounded form and the inbox's weights, to the copy in its own inbox
 KeepOwn = Callable[[Floats, Floats, Floats], Floats]
 
 
@@ -55,7 +55,7 @@ class Medium:
         self._keep_own = keep_own if self._rounds else None
 
     def out_of_range(self, message: Floats, k: int) -> tuple[Mask, DivergenceError] | None:
-        """The numbers that are too large for the scenario's bits, if there are any."""
+        """Return a mask of the numbers too large for the scenario's bits and an error, or None."""
         numbers = self.numbers
         if not (self._rounds and (beyond := abs(numbers.round(message)) > numbers.limits).any()):
             return None
@@ -93,7 +93,7 @@ class Medium:
         noise: Floats | None = None,
         silence: tuple[Mask, LastHeard] | None = None,
     ) -> tuple[Arrivals, LastHeard | None]:
-        """What sensors `ids` in `trials` make of what came, and what they hold from now on.
+        """Return the arrivals as sensors `ids` in `trials` see them, and what each last heard.
 
         `noise` is the variance for each sender. `silence` marks those that sent nothing, and has
         what the receivers held before.
@@ -115,7 +115,7 @@ class Medium:
 def _fill_silence(
     k: int, messages: Floats, links: InLinks, is_silent: Mask, held: LastHeard, ids: Ints
 ) -> tuple[Floats, InLinks, LastHeard]:
-    """A link that is lost carries no silence either, so it stays lost."""
+    """Put each silent sender's last message in place of its silence. A lost link stays lost."""
     heard = links.arrived & ~is_silent
     messages = np.where(heard, messages, held.messages)
     rounds = np.where(heard, k - links.ages, held.rounds)

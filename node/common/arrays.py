@@ -22,19 +22,19 @@ def per_sensor(value: float | list[float]) -> Floats:
 
 
 def real(values: ArrayLike, who_gave: str) -> Floats:
-    """A user's numbers as floats. NumPy would drop their imaginary parts."""
+    """Convert a user's numbers to floats. Complex ones are refused, as NumPy would cut them."""
     if np.iscomplexobj(values):
         raise InputError(f"{who_gave} complex numbers. {ONLY_REAL}")
     return np.asarray(values, dtype=float)
 
 
 def fits(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
-    """Whether it has every axis, each at its `full` length or at length 1."""
+    """Whether `shape` has every axis of `full`, each at that length or at length 1."""
     return len(shape) == len(full) and all(n in (1, m) for n, m in zip(shape, full, strict=True))
 
 
 def broadcast(values: Any, shape: tuple[int, ...]) -> Any:
-    """NumPy's `broadcast_to` takes microseconds, even for an array that has the shape already."""
+    """Broadcast `values` to `shape`, and skip NumPy's slow call if they have that shape already."""
     return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
@@ -66,7 +66,7 @@ def batch_last(values: Floats, axes: int) -> Floats:
 
 
 def batch_first(values: Floats, axes: int) -> Floats:
-    """The way back from `batch_last`."""
+    """Undo `batch_last`: return a view with the first `axes` axes at the end."""
     return values.transpose(*range(axes, values.ndim), *range(axes))
 
 

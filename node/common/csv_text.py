@@ -9,7 +9,7 @@ _FORMULA = re.compile(r"\s*(?![-+][\d.]+\Z)[-+=@]")  # A signed number is no for
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
-    """A cell that would be taken for a formula gets the apostrophe that marks text."""
+    """Return the rows as CSV, with an apostrophe before each text that looks like a formula."""
     text = StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
     return text.getvalue()

@@ -18,13 +18,14 @@ _TRIES = 40
 
 @contextmanager
 def replacing(path: Path, *, private: bool = False, durable: bool = False) -> Iterator[BinaryIO]:
-    """Write a draft, which takes the place of `path` if the block ends well, and else goes.
+    """Open a draft that replaces `path` when the block ends, or is deleted if the block fails.
 
     Only its owner can read a `private` file. A `durable` one outlasts a power cut from the end of
-    the block on. A path has one draft, so crashes leave no pile of them, and one writer at a time.
+    the block on. The draft's name is fixed, so that crashes leave no pile of drafts. A path must
+    therefore have only one writer at a time.
     """
     draft = path.with_name(f".{path.name}.part")
-    draft.unlink(missing_ok=True)  # one that was left may be a link, or open to others
+    draft.unlink(missing_ok=True)  # a draft left behind may be a link, or readable by others
     flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY
     try:
         with os.fdopen(os.open(draft, flags, 0o600 if private else 0o666), "wb") as file:
@@ -42,7 +43,7 @@ def replacing(path: Path, *, private: bool = False, durable: bool = False) -> It
 
 
 def _replace(draft: Path, path: Path) -> None:
-    """Windows refuses while another process, such as `dremnet view`, is reading the file."""
+    """Rename the draft to `path`. Windows refuses while the file is being read, so try again."""
     for _ in range(_TRIES if sys.platform == "win32" else 0):
         with suppress(PermissionError):
             draft.replace(path)
@@ -52,7 +53,7 @@ def _replace(draft: Path, path: Path) -> None:
 
 
 def scratch_file() -> IO[bytes]:
-    """A file with no name. It is kept in memory where nothing can be written, as in a container."""
+    """Open a temporary file, or a buffer in memory if no folder can be written to."""
     try:
         return tempfile.TemporaryFile()
     except OSError:

@@ -54,7 +54,7 @@ class Triangle:
         """The factor of Σ_j s_j² R_j'R_j, for j along the first axis and scales [j, ..., 1]."""
         (height, width), others, batch = self._shape, len(packed) - 1, packed.shape[1:-1]
         if self._is_large(batch):
-            # With the first rows of all on top, then the second, column j ends after j + 1 layers.
+            # The factors' rows are interleaved, so column j is 0 below the first j + 1 layers.
             layers, source = np.empty((height, others, width, *batch)), batch_last(packed, 1)
             for j, place in enumerate(self._places):
                 layer = layers[j, :, j:].swapaxes(0, 1)
@@ -67,9 +67,9 @@ class Triangle:
         return self._factor_of(stacked.reshape(*batch, -1, width))
 
     def solve_quickly(self, packed: Floats, least_pivot: float) -> Floats | None:
-        """x with Rx = z, for [R z].
+        """Solve Rx = z for a large batch of packed factors [R z].
 
-        None if LAPACK would be as quick, or a pivot is under that share of the largest entry.
+        Returns None if the batch is small, or a pivot is under `least_pivot` of the largest entry.
         """
         if not self._is_large(packed.shape[:-1]):
             return None
@@ -88,9 +88,10 @@ class Triangle:
         return _is_large(batch, self._shape[1])
 
     def _absorb(self, factor: Floats, below: Floats, counts: list[int]) -> Floats:
-        """Column j of `below` [row, column, ...] is 0 after its first counts[j] rows.
+        """Return `factor` with the rows `below` [row, column, ...] folded in.
 
-        Raises FloatingPointError for squares out of range, with which LAPACK copes.
+        Column j of `below` is 0 after its first counts[j] rows. If squares are out of range, this
+        raises FloatingPointError, and the caller falls back on LAPACK.
         """
         grown = np.empty(factor.shape)
         with np.errstate(all="ignore"):
@@ -172,8 +173,8 @@ def _solve_by_cholesky(matrix: Floats, outputs: Floats) -> Solved:
 def _reflect(top: Floats, below: Floats, out: Floats, is_last: bool = False) -> bool:
     """Householder's step: fold the first column of `below` [row, column, ...] into `top`.
 
-    The new top goes `out`, and the other columns of `below` change in place. Returns False if
-    squares have underflowed.
+    The new top is written to `out`, and the other columns of `below` change in place. Returns False
+    if squares have underflowed.
     """
     pivot, column = top[0], below[:, 0]
     np.multiply(pivot, top, out=out)
@@ -210,7 +211,7 @@ def _substitute(pivots: Floats, rows: list[Floats], z: Floats | list[Floats]) ->
 
 
 def _product(factors: Floats) -> tuple[Floats, Floats]:
-    """Over the first axis, as a sign and the logarithm of a size."""
+    """The product over the first axis, as its sign and the logarithm of its size."""
     try:
         with np.errstate(over="raise", under="raise"):
             product = factors.prod(axis=0)
@@ -220,7 +221,7 @@ def _product(factors: Floats) -> tuple[Floats, Floats]:
 
 
 def _sum_of_products(left: Floats, right: Floats) -> Floats:
-    """Over the first axis."""
+    """The sum of `left * right` over the first axis."""
     return left[0] * right[0] if len(left) == 1 else np.einsum("r...,r...->...", left, right)
 
 

@@ -29,7 +29,7 @@ def printable(text: str, longest: int = 2000) -> str:
 
 
 def log_line(text: str, stream: TextIO) -> str:
-    """With the time in front, unless a terminal shows it now or systemd's journal notes it."""
+    """Put the time before `text`, unless `stream` is a terminal or systemd's journal."""
     with suppress(OSError):  # a stream in memory has no descriptor
         file = os.fstat(stream.fileno())
         if not stream.isatty() and os.getenv("JOURNAL_STREAM") != f"{file.st_dev}:{file.st_ino}":
@@ -38,14 +38,14 @@ def log_line(text: str, stream: TextIO) -> str:
 
 
 def reminder_pause(waited: float, limit: float) -> float:
-    """Seconds to the next "still waiting" line. With no `limit` they grow, to spare the log."""
+    """Seconds until the next "still waiting" line. With no `limit`, pauses grow to spare logs."""
     if limit != math.inf:
         return _MIN_REMINDER_PAUSE
     return min(max(waited, _MIN_REMINDER_PAUSE), _MAX_REMINDER_PAUSE)
 
 
 def protect_output() -> None:
-    """For a process that takes part in a run. Call it before any file is opened."""
+    """Make stdout and stderr drop lines rather than block or fail. Call before opening files."""
     errors = _QueuedWriter(2, lambda _: None)
 
     def tell(cause: str) -> None:
@@ -56,11 +56,11 @@ def protect_output() -> None:
         stream = io.TextIOWrapper(outlet, encoding, errors="replace", line_buffering=True)
         setattr(sys, name, stream)
         atexit.register(outlet.drain)
-        atexit.register(stream.flush)  # these run in reverse
+        atexit.register(stream.flush)  # atexit runs in reverse, so the flush comes first
 
 
 class _QueuedWriter(io.RawIOBase):
-    """A thread does the writing. The caller waits for it, as long as the reader keeps up."""
+    """A stream that a thread writes out, so that a stalled reader cannot hold up the caller."""
 
     def __init__(self, descriptor: int, on_first_loss: Callable[[str], None]) -> None:
         self._descriptor, self._on_first_loss = descriptor, on_first_loss
@@ -70,7 +70,7 @@ class _QueuedWriter(io.RawIOBase):
         self._size = 0
         try:
             os.fstat(descriptor)
-        except OSError:  # closed; the next file to be opened would get its number, and our text
+        except OSError:  # it is closed, and the next file opened would get its number and our text
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
             os.set_inheritable(descriptor, True)
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
@@ -105,7 +105,7 @@ class _QueuedWriter(io.RawIOBase):
         return len(text)
 
     def drain(self) -> None:
-        """Wait for what is left, for as long as the reader takes any of it."""
+        """Wait until the queue is written, or until the reader stops taking text from it."""
         with self._changed:
             while self._queue and self._changed.wait(_EXIT_TIMEOUT):
                 pass
@@ -140,7 +140,7 @@ class _QueuedWriter(io.RawIOBase):
 
 
 def name_sensors(ids: Iterable[int]) -> str:
-    """Such as "sensor 2", or "sensors 1-5, 9"."""
+    """Name the sensors for a message, as in "sensor 2" or "sensors 1-5, 9"."""
     runs: list[list[int]] = []
     for sensor in sorted(ids):
         if runs and runs[-1][-1] == sensor - 1:

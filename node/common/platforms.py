@@ -11,8 +11,8 @@ ONE_BLAS_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 SPARE_FILES = 256
-_FILES_PER_PEER = 4  # a sensor's socket to it, and a connection each way
-# Their names for pip, where those are not what Python imports.
+_FILES_PER_PEER = 4  # a sensor's socket to the peer, and a connection each way
+# The names by which pip knows libraries, where Python imports them by another name.
 PACKAGES = {
     "charset_normalizer": "charset-normalizer",
     "fontTools": "fonttools",
@@ -26,7 +26,7 @@ PACKAGES = {
 
 
 def require_unix(what: str) -> None:
-    """Sensors and their coordinator rely on Unix for signals, locks and forks."""
+    """Refuse to do `what` on Windows, as a run relies on Unix for signals, locks and forks."""
     if not hasattr(os, "fork"):
         raise RunError(
             f"{what} needs Linux or macOS. On Windows, use it inside WSL, or run the network in "
@@ -53,7 +53,7 @@ def missing_library(error: BaseException) -> InputError | None:
 
 
 def allow_open_files(sensors: int) -> int | None:
-    """Raise this process's limit to suit a network. Returns the hard limit, if there is one."""
+    """Raise the limit on open files to suit a network, and return the hard limit, if any."""
     try:
         import resource
     except ImportError:  # Windows has no such limit

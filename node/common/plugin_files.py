@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def import_root(path: Path) -> Path:
-    """The folder from which a plug-in imports its neighbours, or the package that it is part of."""
+    """The folder to import a plug-in from: its own, or the one that holds its outermost package."""
     packages = list(takewhile(lambda folder: (folder / "__init__.py").is_file(), path.parents))
     return (packages[-1] if packages else path).parent
 

@@ -18,7 +18,7 @@ from dremnet.node.common.plugin_files import import_root
 Kind = TypeVar("Kind")
 _loading: list[Path] = []
 _reading_a_record = ContextVar("reading_a_record", default=False)
-# These are the machine's fault, whoever's code meets them.
+# These errors are the machine's fault, even when a plug-in's code meets them.
 _REMEDIES = {
     errno.EMFILE: "Raise the limit with `ulimit -n`, or with LimitNOFILE in a systemd unit.",
     errno.ENFILE: "The whole machine has too many open.",
@@ -53,7 +53,7 @@ def load_plugins(paths: Iterable[str | Path]) -> None:
 
 
 def refuse_inside_plugin() -> None:
-    """A file that starts sensors as it loads would do so again in each of them, without end."""
+    """Refuse a run while a plug-in loads, as each sensor would load it and start another run."""
     if _loading:
         raise InputError(
             f"{_loading[-1].name} starts a run as it loads, and every sensor loads it. "
@@ -108,7 +108,7 @@ def require_kind(registry: dict[str, Kind], what: str, kind: str) -> None:
 
 @contextmanager
 def plugins_optional() -> Iterator[None]:
-    """A stored run loads without its plug-ins. Whatever needs one then says that it is missing."""
+    """Let a stored run load without its plug-ins. Whatever needs one later says it is missing."""
     token = _reading_a_record.set(True)
     try:
         yield
@@ -121,15 +121,15 @@ def is_built_in(kind: type) -> bool:
 
 
 def refuse_overrides(kind: type, methods: Iterable[str], remedy: str) -> None:
-    """A class that defines one of these `methods` counts on its being called, and it is not."""
+    """Refuse a class that defines one of these `methods`, which dremnet would never call."""
     if found := [name for name in methods if callable(getattr(kind, name, None))]:
         raise InputError(f"{kind.__name__} defines {found[0]}, which dremnet never calls. {remedy}")
 
 
 class wrap_errors(ContextDecorator):
-    """Turns a failure in code that may be a user's, or in settings from afar, into a message.
+    """Turns a failure in code that may be a user's, or in received settings, into a message.
 
-    It is entered in every round, and a class takes a third of the time of a generator.
+    It is a class because it is entered in every round, and a generator takes three times as long.
     """
 
     def __init__(self, what: str, but: type[Exception] = DremnetError) -> None:
@@ -145,7 +145,7 @@ class wrap_errors(ContextDecorator):
 
 
 def _system_error(error: Exception) -> DremnetError | None:
-    """Returns None for a user's mistake, such as a plug-in that opens a file that is not there."""
+    """Explain an error of the operating system. Returns None for others, or a plug-in's mistake."""
     if not (isinstance(error, OSError) or type(error).__module__ == "zmq.error"):
         return None
     remedy = _REMEDIES.get(getattr(error, "errno", 0), "")
@@ -165,7 +165,7 @@ def _explain(error: BaseException) -> str:
 
 
 def _users_line(error: BaseException) -> str:
-    """The deepest line that is neither ours nor a library's."""
+    """Name the traceback's deepest line that is neither dremnet's nor a library's, if any."""
     places = [
         f" ({frame.f_code.co_filename}, line {line})"
         for frame, line in traceback.walk_tb(error.__traceback__)

@@ -52,7 +52,7 @@ class Streams:
 
 
 def trial_keys(shared: StreamKeys, trials: Ints) -> StreamKeys:
-    """Keys of their own for `trials`, which broadcast. Trial 0 keeps the shared ones."""
+    """Derive a key for each of `trials`, which broadcast. Trial 0 keeps the `shared` keys."""
     return np.where(trials > 0, shared ^ stream_keys(0, "trial", trials), shared)
 
 
@@ -67,7 +67,7 @@ def uniform(keys: StreamKeys, positions: ArrayLike) -> Floats:
 
 
 def chance(keys: StreamKeys, rounds: ArrayLike, probability: float | Floats) -> Mask:
-    """True with this probability. A fault's stream has two draws a round, and this is the first."""
+    """Draw True with this probability, from the first of a fault's two draws in each round."""
     return uniform(keys, 2 * np.asarray(rounds)) < probability
 
 
@@ -80,7 +80,7 @@ def normal(keys: StreamKeys, positions: ArrayLike) -> Floats:
 
 
 def many_normal(keys: StreamKeys, positions: Ints) -> Floats:
-    """Those of `normal` to within 5e-15, as [*positions, *keys], in under half the time.
+    """The draws of `normal` to within 5e-15, as [*positions, *keys], in under half the time.
 
     A record is replayed with `normal`, so that old ones come out the same in every bit.
     """

@@ -1,6 +1,6 @@
 """Holds a user's `Algorithm` to the rules, with the same words wherever it runs.
 
-Breaking one would otherwise give one result in the simulator and another on real processes.
+Breaking a rule would otherwise give one result in the simulator and another on real processes.
 """
 
 from collections import deque
@@ -75,7 +75,7 @@ class Checked:
         return theta
 
     def metrics(self, state: Fields, step: Step, truth: Floats) -> Floats:
-        """Returns [..., metric]. A value that is not finite counts as none, and is NaN."""
+        """Call the algorithm's `metrics`, and return [..., metric], with NaN where not finite."""
         batch = step.sensor.shape[:-1]
         given = self._algorithm.metrics(map_fields(_read_only, state), step, truth)
         if not (isinstance(given, dict) and all(isinstance(name, str) for name in given)):
@@ -160,7 +160,7 @@ class Checked:
 
 
 def _read_only(values: Any) -> Any:
-    """A round that is done again needs the earlier state, so it must not change in place."""
+    """Return a read-only view, as a round that is done again needs the earlier state unchanged."""
     view = np.asarray(values).view()
     view.flags.writeable = False
     return view

@@ -42,7 +42,7 @@ class Diffusion(Algorithm[Estimate, Estimate]):
         raise NotImplementedError
 
     def merge(self, inbox: Inbox[Any]) -> Floats:
-        """The neighbourhood's estimates as one."""
+        """Combine the neighbourhood's estimates into one, by the rule of `estimator.combine`."""
         if self.settings.combine == "trimmed":
             return inbox.reduce(partial(trimmed_mean, trim=self.settings.trim))
         # θ̄_i = Σ_j a_ij θ_j

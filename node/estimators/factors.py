@@ -7,7 +7,7 @@ from dremnet.node.common.linear_algebra import solve_triangular
 from dremnet.node.estimators.results import Precision
 
 RANK_TOLERANCE = 1e-11  # Below this share of its column, a pivot is rounding error.
-_NEGLIGIBLE = 1e-14  # Below this share, so is any other entry.
+_NEGLIGIBLE = 1e-14  # Below this share of its column, any other entry is too.
 
 
 def solve_nearest(factor: Floats, start: Floats) -> Floats:
@@ -48,7 +48,7 @@ def echelon(factor: Floats) -> Floats:
 
 
 def _orthogonalise(rest: Floats) -> Floats:
-    """Modified Gram-Schmidt, in place, which passes over a column that adds nothing."""
+    """Factor `rest` by modified Gram-Schmidt, which overwrites it and skips dependent columns."""
     factor = np.zeros_like(rest)
     for j in range(rest.shape[-2]):
         column = rest[..., j : j + 1]

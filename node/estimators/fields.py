@@ -18,14 +18,14 @@ def map_fields(function: Callable[..., Any], first: Named, *others: Named) -> Na
 
 
 def all_finite(values: Floats) -> bool:
-    return bool(np.count_nonzero(np.isfinite(values)) == values.size)  # `all` is slower to start
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)  # quicker than `all` if small
 
 
 class FieldLayout(Generic[Named]):
     """Where each field lies in one row of floats. Leading axes are a batch, and stay."""
 
     def __init__(self, example: Named) -> None:
-        """`example` is that of a single sensor."""
+        """Take the shapes from `example`, which holds the fields of a single sensor."""
         self.kind = type(example)
         self.shapes = [np.shape(values) for values in example]
         ends = list(accumulate(map(math.prod, self.shapes), initial=0))

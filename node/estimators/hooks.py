@@ -7,7 +7,7 @@ from dremnet.node.model import Measurements
 
 
 class InnerHooks:
-    """The manual does not offer these to plug-ins. As they stand here, they do nothing."""
+    """Optional methods that the manual does not offer to plug-ins. The defaults do nothing."""
 
     def first_memory(self) -> Any:
         """What `prepare` remembers before any measurement: a named tuple of arrays, or None."""
@@ -22,7 +22,7 @@ class InnerHooks:
         return memory, None
 
     def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
-        """What a sensor takes for its own `message`, when the others got it `rounded`.
+        """The copy of its `message` that a sensor puts in its own inbox, if others get `rounded`.
 
         `weights` are those of its inbox.
         """

@@ -158,10 +158,13 @@ class Inbox(Generic[Named]):
 
 
 def _filled(part: Arrivals, values: Any) -> Any:
-    """The values, broadcast to the leading axes of the messages."""
+    """Broadcast `values` to the leading axes of the messages in `part`."""
     return broadcast(values, (*part.messages.shape[:-1], 1))
 
 
 def keep_remainder(message: Floats, rounded: Floats, weights: Floats) -> Floats:
-    """An own message whose weighted mean keeps what rounding took off, and so the network's sum."""
+    """Return the copy of its message that a sensor averages when the others get `rounded`.
+
+    The rounding error is divided by the weight, so that averaging keeps the network's sum.
+    """
     return rounded + (message - rounded) / np.maximum(weights, _LEAST_OWN_WEIGHT)

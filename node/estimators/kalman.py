@@ -109,7 +109,7 @@ class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
         return np.add.reduce(inbox.weights * np.concatenate(beliefs, axis=-1))
 
     def _predict(self, belief: Belief, steps: Floats | Ints) -> Belief:
-        """The belief about θ so many time `steps` later, which are [..., 1]."""
+        """Predict the belief about θ a number of time `steps` ahead, given as [..., 1]."""
         if self._motion is None or not steps.any():
             return belief
         (mean, covariance), due = self._moments(belief), steps[..., 0].astype(np.int64)

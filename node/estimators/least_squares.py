@@ -129,9 +129,9 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
         return keep_remainder(message, rounded, weights)
 
     def grow_backlog(self, backlog: Floats, block: RoundBlock, rounds: range) -> Floats:
-        """The triangular factor `backlog`, with one sensor's rows of those `rounds` in `block`.
+        """Add one sensor's rows of these `rounds` in `block` to the triangular factor `backlog`.
 
-        They are the prepared rows, so Huber's weights are in it.
+        The rows are those that `prepare` gave, so they already carry Huber's weights.
         """
         start = block.rounds.start
         rows = cast(NewRows, block.inputs).rows[max(rounds.start - start, 0) : rounds.stop - start]
@@ -158,7 +158,7 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
         found = found._replace(audit=Audit(correction, float(leverages.sum()) / self.sensors))
         if not self._sends_row:
             return found
-        # With push weights its share differs by row, and only the coordinator can tell how.
+        # With push weights a sensor's share differs by row, which only the coordinator can tell.
         packed = factor[np.triu_indices(self.dimension)]
         return found._replace(shares=RowShares(packed, residuals @ own_rows[:, :-1], leverages))
 
@@ -173,7 +173,7 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
         if not step.measures:
             return factor
         rows = step.inputs.rows
-        if step.backlog is not None:  # its weights are those of the round before
+        if step.backlog is not None:  # the backlog is weighted as of the round before
             factor = self._triangle.add_rows(factor, step.backlog)
         if self._forgets:
             # A round without data forgets nothing, or a long silence would erase everything.

@@ -1,7 +1,7 @@
-"""Least squares as records without `corrected_from` have it. Only replay asks for it.
+"""The earlier rule of least squares, which replays records that have no `corrected_from`.
 
-Short of full rank it moved the estimate as little as possible in scaled columns, which can be far
-in the user's own. The scales depend on the very factor that LAPACK gives, so that is kept too.
+Short of full rank, it moves the estimate as little as possible in scaled columns, which can be far
+in the user's units. The scales depend on the exact factor, so LAPACK always computes it here.
 """
 
 import numpy as np

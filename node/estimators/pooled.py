@@ -32,7 +32,7 @@ from dremnet.node.protocol.settings import Settings
 # A summary is one row of floats, all 0 for a site that has not been heard of. It begins with the
 # fields of `_Header`, and ends with [R z] over [0 residual], as its upper triangle.
 _FACTOR = slice(4, None)
-_EPOCHS = 2.0**52  # a version beyond this is an epoch, which saves each message a float
+_EPOCHS = 2.0**52  # a version above this encodes an epoch, so messages need no field for it
 _MOST_FLOATS = 1 << 17  # in a message, which is then 1 MB
 _MOST_SITES = 1000  # each sensor's work grows with their number
 
@@ -82,7 +82,7 @@ class OwnSummary(NamedTuple):
     """The rows that this site has taken in its present series."""
 
     summary: Floats
-    fading: Floats  # what forgetting has left of a factor from before them
+    fading: Floats  # the weight that forgetting has left to a factor from before this series
 
 
 class _Header(NamedTuple):
@@ -98,7 +98,7 @@ class _Header(NamedTuple):
 
 
 def _header(summaries: Floats) -> _Header:
-    """The fields are views, through which the summaries can be changed."""
+    """The header fields of `summaries`, as views through which they can be changed."""
     return _Header(summaries[..., 0], summaries[..., 1], summaries[..., 2], summaries[..., 3])
 
 
@@ -169,7 +169,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
         summaries = np.where(self._is_own(step), own[..., None, :], state.summaries)
         sent = summaries
         if self._lies:
-            # A lie changes single entries, also of sites whose processes know nothing of it.
+            # A lie changes single entries, so every sensor sends its factors in one unique form.
             sent, by_site = summaries.copy(), self._triangle.unpack(summaries[..., _FACTOR])
             sent[..., _FACTOR] = self._triangle.pack(factors.echelon(by_site))
         return state._replace(summaries=summaries), Summaries(sent)
@@ -180,7 +180,8 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
         is_inheritance = (_header(heard).series < _header(own).series)[..., None]
         inheritance = np.where(is_inheritance, heard, state.inheritance)
         if self._has_epochs and (later := _header(heard).epoch > _header(own).epoch).any():
-            # It has forgotten its epoch, and has nothing to inherit: it reads a file.
+            # The others know a later epoch than this site does. A site that reads a file has
+            # nothing to inherit, so it begins the next epoch.
             anew = _withdrawal(_header(heard).epoch + 1, own.shape)
             inheritance = np.where(later[..., None] & ~is_inheritance, anew, inheritance)
         return PooledState(state.initial, np.where(is_own, state.summaries, newest), inheritance)
@@ -219,7 +220,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
         weighted, header = self._weighted(state), _header(state.summaries)
         pooled = site_fits.pool(weighted)
         if self._estimates_noise and pooled[-1, -1]:
-            # Weights have no scale. With this one, standard errors follow from the plain residuals.
+            # The weights' common scale is free. This one lets plain residuals give standard errors.
             pooled *= np.hypot.reduce(residuals) / pooled[-1, -1]
         are_comparable = self.settings.forgetting == 1 and self._own is None
         dissent = are_comparable and site_fits.odd_sites(factors.echelon(weighted), header.rows)
@@ -232,7 +233,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
         )
 
     def _without_excluded(self, state: PooledState) -> PooledState:
-        """The summaries of excluded sites still go round, so that they can be let in again."""
+        """Zero the summaries of excluded sites. They are still passed on, so a site can return."""
         if self._is_wanted.all():
             return state
         return state._replace(summaries=np.where(self._is_wanted[:, None], state.summaries, 0))
@@ -243,7 +244,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
     def _stack(self, factor: Floats, rows: Floats) -> Floats:
         stacked = np.concatenate([self._triangle.unpack(factor), rows], axis=-2)
         grown = triangular_factor(stacked)
-        if self._estimates_noise:  # then it matters which of the equal factors it is
+        if self._estimates_noise:  # the noise is read from the factor, which must be unique
             grown = factors.echelon(grown)
         return self._triangle.pack(grown)
 
@@ -255,7 +256,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
 
 
 def _withdrawal(epoch: Floats, shape: tuple[int, ...]) -> Floats:
-    """A summary of no rows, from which a site's own take their epoch."""
+    """An empty summary of this `epoch`, which the site's later summaries inherit."""
     summary = np.zeros(shape)
     _header(summary).version[...] = _EPOCHS + epoch
     return summary
@@ -268,7 +269,7 @@ def _newest(inbox: Inbox[Summaries]) -> Floats:
     for other in others:
         new, old = _header(other), _header(best)
         wins = _outranks(new, old)
-        if has_epochs:  # then versions do not count, and within a series the rows only grow
+        if has_epochs:  # versions then encode epochs, so the number of rows tells which is newer
             is_tied = (new.series == old.series) & (new.inherited == old.inherited)
             wins = np.where(is_tied & (new.epoch > 0), new.rows > old.rows, wins)
             wins = np.where(new.epoch == old.epoch, wins, new.epoch > old.epoch)

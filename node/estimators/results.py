@@ -17,12 +17,12 @@ Diagnostics = dict[str, list[float]]
 class Counts(NamedTuple):
     rows_used: int  # in the answer
     rows_skipped: int
-    rows_taken: int | None = None  # by the sensor. More than are used, if some have not gone round
+    rows_taken: int | None = None  # more than are used, if some have not reached the others
     rows_missing: int | None = None  # of a file, as the sensor was down
     rows_waiting: int | None = None  # on a feed
     bad_lines: int | None = None
     absent: bool | None = None  # the sensor was gone at the end, so its last report stands in
-    data_ended: bool | None = None  # before it went
+    data_ended: bool | None = None  # its data ended before the sensor left
     state_lost: int | None = None  # the round in which it came back without its state
     rmse: float | None = None
 
@@ -79,7 +79,7 @@ class Dissent(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """If each row counts exactly once, all sites' corrections add up to 0, and leverages to d."""
+    """A check that each row counts once: the sites' corrections then sum to 0, leverages to d."""
 
     correction: Floats
     leverage: float
@@ -123,7 +123,7 @@ _MATRICES = ("regressor_factor", "score_factor", "stretch_scores")
 
 
 def read_results(numbers: Mapping[str, Sequence[float]], dimension: int) -> SiteResults:
-    """Keys that make up no whole part are a plug-in's."""
+    """Undo `SiteResults.as_numbers`. Keys that make up no whole part are taken for a plug-in's."""
     rest, parts = dict(numbers), {}
     for name in SiteResults._fields[:-1]:
         kind = get_args(SiteResults.__annotations__[name])[0]

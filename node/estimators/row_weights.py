@@ -14,7 +14,7 @@ _NORMAL_MEDIAN = 0.6745  # of |e| / σ
 
 class OwnFit(NamedTuple):
     own_factor: Floats  # [R z] of the sensor's weighted rows so far
-    residuals: Floats  # the sizes of the latest, and 0 for each that is yet to come
+    residuals: Floats  # the sizes of the latest residuals, padded with 0 at the start
 
 
 class Huber:
@@ -41,7 +41,7 @@ class Huber:
         for t in np.flatnonzero(present.any(axis=(1, 2))):
             kept = np.where(present[t], self._kept, 1)[..., None, None]
             stacked = np.concatenate([kept * factor, rows[t, ..., None, :]], axis=-2)
-            # QR leaves that residual in the corner, and 0 for a row in a new direction.
+            # QR leaves the scaled residual in the corner, or 0 for a row in a new direction.
             grown = echelon(triangular_factor(stacked))
             residual = grown[..., -1, -1:]
             recent = np.where(residual > 0, np.append(recent[..., 1:], residual, axis=-1), recent)
@@ -55,6 +55,6 @@ class Huber:
 
 
 def _median(recent: Floats) -> Floats:
-    """The median of those that are not 0. Of two in the middle, it takes the lower."""
+    """The median of the residuals that are not 0. Of two in the middle, it takes the lower."""
     count = np.count_nonzero(recent, axis=-1, keepdims=True)
     return np.take_along_axis(np.sort(recent), _REMEMBERED - 1 - count // 2, axis=-1)

@@ -11,8 +11,8 @@ from dremnet.node.protocol.settings import Plain
 
 Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combine
 Weighting = Literal["equal", "known", "estimated"]
-# The rows that a sensor missed may be "summed" into what the sensor sends anyway, or it takes
-# them in as `Step.backlog`.
+# Rows of the rounds that a sensor missed are left out, or "summed" into what it sends anyway, or
+# given to its estimator as `Step.backlog`.
 LateRows = Literal["left out", "summed", "backlog"]
 
 
@@ -25,17 +25,17 @@ class StepSize(NamedTuple):
     max: float | list[float] = np.inf
 
     def at(self, rounds: range) -> Floats:
-        """Shaped [round], or [round, sensor] if the sensors have steps of their own."""
+        """α in these rounds, as [round], or [round, sensor] if sensors have steps of their own."""
         # Measurement 0 only fills the window; its α is never used.
         k = np.maximum(np.arange(rounds.start, rounds.stop, dtype=float), 1)
         if not any(isinstance(value, list) for value in self):
             return np.minimum(self.gain / (k + self.offset) ** self.power, self.max)
-        # One sensor at a time, as NumPy rounds a power by how it is given.
+        # NumPy rounds powers differently for array exponents, so each sensor is computed alone.
         each = zip(*(values.tolist() for values in np.broadcast_arrays(*self)), strict=True)
         return np.column_stack([StepSize(*values).at(rounds) for values in each])
 
     def by_sensor(self, rounds: range) -> Floats:
-        """Shaped to broadcast against [round, sensor, trial]."""
+        """α in these rounds, shaped to broadcast against [round, sensor, trial]."""
         return self.at(rounds).reshape(len(rounds), -1, 1)
 
 
@@ -51,11 +51,12 @@ class EstimatorSettings:
     """A subclass has a field, with its default, for each key of [estimator] that its kind reads."""
 
     bits: int = FULL_BITS
-    integers_as_floats: bool | None = None  # Then a message's integers are rounded, and get noise.
+    # If true, integers are rounded and get noise as floats do.
+    integers_as_floats: bool | None = None
 
     @classmethod
     def read(cls, table: Plain) -> Self:
-        """Raises ValueError for values that do not go together."""
+        """Build the settings from their table. Raises ValueError for values that conflict."""
         values = {each.name: table[each.name] for each in fields(cls) if each.name in table}
         if "step" in values:
             values["step"] = StepSize(**values["step"])
@@ -64,7 +65,7 @@ class EstimatorSettings:
         return cls(**values)
 
     def as_table(self) -> dict[str, Any]:
-        """The way back from `read`. A step size without a `max` leaves that key out."""
+        """Return the table that `read` takes. A step size without a `max` leaves that key out."""
         table = dict(vars(self))
         for key in ("step", "trigger"):
             if value := table.get(key):
@@ -76,7 +77,7 @@ class EstimatorSettings:
 
     @property
     def uses_weights(self) -> bool:
-        """Whether it averages by the links' weights, and does not pass each row on whole."""
+        """Whether the estimator averages by the links' weights, rather than passing rows on."""
         return True
 
     @property
@@ -86,7 +87,7 @@ class EstimatorSettings:
 
     @property
     def takes_push_weights(self) -> bool:
-        """Whether it can do with weights that sum to 1 by sender, and not by receiver."""
+        """Whether the estimator works with weights that sum to 1 by sender, not by receiver."""
         return True
 
     def uses(self, key: str) -> bool:

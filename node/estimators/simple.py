@@ -14,7 +14,7 @@ from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Step
 from dremnet.node.protocol.settings import Settings
 
-# An `Estimator` that defines one of these expects it to be called, so it must not run without.
+# These methods are never called, so an `Estimator` that defines one is refused.
 _NEVER_CALLED = ("start", "estimate", "prepare", "advance", "send", "update", "facts")
 
 

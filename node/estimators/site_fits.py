@@ -33,13 +33,13 @@ def pool(by_site: Floats) -> Floats:
 
 
 def classical_errors(precision: Precision, residual: float, rows: float) -> Floats:
-    """`residual` is the root of the sum of the squared residuals."""
+    """The standard errors of least squares. `residual` is the norm of all the residuals."""
     assert precision.unit_errors is not None
     return precision.unit_errors * (abs(residual) / math.sqrt(rows - len(precision.unit_errors)))
 
 
 def own_terms_first(by_site: Floats, own: Mask) -> Floats:
-    """The factors with those columns in front. The rows below theirs are then free of them."""
+    """Factor each site anew with the `own` columns first, so that its lower rows lack them."""
     order = [*np.flatnonzero(own), *np.flatnonzero(~own), len(own)]
     return factors.echelon(triangular_factor(by_site[..., order]))
 
@@ -64,7 +64,7 @@ def noise_of(by_site: Floats, rows: Floats) -> SiteNoise:
 
 
 def weigh_by_noise(by_site: Floats, rows: Floats) -> Floats:
-    """Divide each site by its residual deviation. One that shows none gets the largest."""
+    """Divide each site's factor by its residual deviation, or by the largest if it shows none."""
     squares, freedom, _ = noise_of(by_site, rows)
     variances = np.where(freedom >= _LEAST_FREEDOM, squares / np.maximum(freedom, 1), 0)
     variances = np.where(variances > 0, variances, variances.max(axis=-1, keepdims=True))
@@ -106,12 +106,13 @@ def _disagreements(by_site: Floats, noise: SiteNoise, among: Mask) -> tuple[Floa
         return None
     whitened = np.linalg.solve(r.T, (by_site[:, :-1, :-1] / scale).mT).mT
     residuals = by_site[:, :-1, -1] - whitened @ factor[:-1, -1]
-    # A fit of its own takes e'(I - H)⁻¹e off the squares, where H = WW' is the site's leverage.
+    # Fitting a site apart lowers the squares by e'(I - H)⁻¹e, where H = WW' is its leverage.
     u, sigma, _ = np.linalg.svd(whitened)
     shared = 1 - sigma**2 > _ROUNDING  # the directions that others see too
     along = np.square(residuals[:, None] @ u)[:, 0] / np.where(shared, 1 - sigma**2, np.inf)
     tested = np.maximum(ranks - (~shared).sum(axis=-1), 1)
-    # Against the larger of its own noise and everyone's, so that a noisy site is not an odd one
+    # A site's variance is at least the pooled one, and its own if larger, so that a site is not
+    # called odd just for being noisy.
     least = max(squares.sum(), (_ROUNDING * np.linalg.norm(factor[:, -1])) ** 2, 1e-300)
     variances = np.maximum(squares / np.maximum(freedom, 1), least / freedom.sum())
     chi_squares, rarity = along.sum(axis=-1) / variances, math.log(among.sum() / _FALSE_ALARMS)

@@ -60,7 +60,7 @@ class RoundBlock:
         return self._fill(self._sensors[None, :, None, None])
 
     def repeated(self, k: int, copies: int) -> "RoundBlock":
-        """Round k alone, with all its trials so many times over."""
+        """A block of round k alone, with its trials repeated `copies` times."""
         time = time_step(k, self.exchanges)
         place, rounds = time - self.rounds.start, range(time, time + 1)
 
@@ -78,7 +78,7 @@ class RoundBlock:
         return RoundBlock(rounds, self._sensors, measured, inputs, self._settings, self.exchanges)
 
     def _fill(self, values: Any) -> Any:
-        """A view with all the axes, which is read-only, as a round may be done again."""
+        """Broadcast `values` to all the axes, as a read-only view, as a round may be done again."""
         view = broadcast(values.view(), (len(self.rounds), *self.batch, *values.shape[3:]))
         view.flags.writeable = False
         return view
@@ -199,7 +199,7 @@ class Step:
         return self._draw(normal, f"step normal {purpose}", width)
 
     def _measured(self, values: Any) -> Any:
-        """A round that only exchanges has no measurement."""
+        """This step's part of `values`, or zeros in a round that only exchanges messages."""
         return np.zeros_like(values[self._index]) if self.exchange else values[self._index]
 
     def _draw(self, draw: Callable[[StreamKeys, Ints], Floats], purpose: str, width: int) -> Floats:
@@ -218,7 +218,7 @@ class Step:
         return Step(self._block, self.round, where, self._out_degree, self._streams)
 
     def _of_place(self, at: tuple[Any, ...]) -> "Step":
-        """One place in the leading axes of what `_of_sensors` gave, with a first axis for it."""
+        """The step at index `at` of a step from `_of_sensors`, with a first axis of length 1."""
         sensors, *trial = self._index[1:]
         where = sensors[at[0], None], *(trial or at[1:])
         return Step(self._block, self.round, where, self.out_degree[at], self._streams)

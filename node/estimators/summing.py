@@ -27,7 +27,7 @@ class SummingSettings(EstimatorSettings):
 
 
 class Summing(Algorithm[State, Message]):
-    """Its `prepare` takes up to `MAX_ROWS_PER_ROUND` rows for a round."""
+    """An estimator that sums up its rows, of which a round may have `MAX_ROWS_PER_ROUND`."""
 
     settings: SummingSettings
 

@@ -17,7 +17,7 @@ _OWN_FIELDS = ("last_sent", "has_spoken")
 
 
 class Triggered:
-    """Calls an algorithm's methods. Its state is the algorithm's, and what the sensor last sent."""
+    """Wraps an algorithm so that a sensor speaks only when its message has moved far enough."""
 
     def __init__(
         self, inner: Algorithm[Any, Any] | Checked, trigger: Trigger, dimension: int, floats: int

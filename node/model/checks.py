@@ -25,7 +25,10 @@ USE_SEEDED_DRAWS = "Draw with self.normal(purpose, rounds, width) or self.unifor
 
 
 def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
-    """Both setups have the first trial: one of all sensors, and one of the last sensor alone."""
+    """Refuse a plug-in source whose measurements depend on how they are asked for.
+
+    Both setups are of the first trial: `whole` of all sensors, and `last_sensor` of the last alone.
+    """
     settings = whole.settings
     kind = SOURCES.get(settings.source["kind"])
     if kind is None or is_built_in(kind) or kind.live or make_source(whole).live:
@@ -72,7 +75,7 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
                 "source.regressor_noise_variance: dremnet adds nothing to what `observe` returns. "
                 "Remove this key, and add the noise to H yourself, with self.normal."
             )
-    # With a number of trials that no other axis has, a misplaced axis cannot pass for theirs.
+    # The number of trials differs from n and d, so that a misplaced axis shows in the shape.
     trials = np.arange(min({2, 3, 4} - {n, d}))
     together = measure_rows(make_source(replace(whole, trials=trials)), [few])
     for trial in (0, trials[-1]):
@@ -93,7 +96,7 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
 
 @np.errstate(all="ignore")
 def measure_rows(source: Instrument, blocks: Iterable[range]) -> Floats:
-    """Consecutive blocks of rounds, as [round, sensor, trial, d + 2].
+    """Measure consecutive blocks of rounds, and return [round, sensor, trial, d + 2].
 
     The last axis is a weighted sum of a round's [H, y, present], so that it has the same length
     however many absent rows a source adds to fill its arrays.

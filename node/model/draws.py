@@ -16,14 +16,14 @@ _DRAWS_PER_ROW = 1 << 44
 
 
 class Draws:
-    """Each method gives [round, sensor, trial, ...], and always the same for a round."""
+    """A source's draws. Each method gives [round, sensor, trial, ...], the same on every call."""
 
     def __init__(self, setup: Setup) -> None:
         self._streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
         self._model = setup.model
 
     def noise(self, rounds: range, rows: int) -> Floats:
-        """w, as [..., row]."""
+        """The measurement noise w, as [..., row]."""
         shape = self._model.noise
         unit = normal if shape.kind == "gaussian" else partial(_unit_noise, shape)
         deviation = np.sqrt(per_sensor(self._model.noise_variance))[..., None]
@@ -41,7 +41,7 @@ class Draws:
     def draw(
         self, unit: Distribution, purpose: str, rounds: range, width: int, rows: int = 1
     ) -> Floats:
-        """Shaped [..., rows * width]."""
+        """Draw from `unit` on the stream of this `purpose`, as [..., rows * width]."""
         keys, trials = self._streams.keys(purpose), self._streams.trials
         starts = np.array(rounds, int)[:, None, None] * width
         components = np.add.outer(np.arange(rows) * _DRAWS_PER_ROW, np.arange(width)).ravel()
@@ -50,7 +50,7 @@ class Draws:
             return unit(keys[..., None], starts[..., None] + components)
         positions = starts + components[:, None, None, None]
         draws = many_normal(keys, positions[..., 0, 0]) if unit is normal else unit(keys, positions)
-        if unit is normal and trials[0] == 0:  # the real run's trial keeps every bit
+        if unit is normal and trials[0] == 0:  # trial 0 must match a real run in every bit
             draws[..., :1] = normal(keys[:, :1], positions)
         return batch_first(draws, 1)
 
@@ -69,6 +69,6 @@ def _unit_noise(shape: NoiseShape, keys: StreamKeys, positions: Ints) -> Floats:
         return radius * np.cos(2 * np.pi * uniform(keys, 2 * positions + 1))
     draws = normal(keys, positions)
     if kind == "outliers":
-        # Another stream picks them, so all other draws are those of the run without outliers.
+        # Another stream picks the outliers, so the other draws equal those of a run without any.
         draws = np.where(uniform(~keys, positions) < shape.probability, shape.scale * draws, draws)
     return draws

@@ -16,7 +16,7 @@ class Instrument:
     """Takes the measurements of a synthetic scenario."""
 
     first_round = 0  # measurement 0 only fills DREM's window
-    ended = 0  # unlike a file, it never does
+    ended = 0  # unlike a file, a synthetic source never ends
 
     def __init__(self, source: Source, setup: Setup) -> None:
         self.source, self.setup, self.truth = source, setup, Truth(setup)
@@ -37,7 +37,7 @@ class Instrument:
 
 
 def _with_all_axes(observed: Observation, batch: tuple[int, int, int], dimension: int) -> Rows:
-    """The shapes are checked, since with an axis left out the next would be taken for it."""
+    """Broadcast an observation to all its axes, and refuse shapes that have left an axis out."""
     if not isinstance(observed, Observation):
         raise TypeError(f"{_GAVE} a {type(observed).__name__}, not a dremnet.Observation.")
     regressors, y = real(observed.H, f"{_GAVE} H as"), real(observed.y, f"{_GAVE} y as")

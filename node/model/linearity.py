@@ -21,7 +21,7 @@ def without_misreadings(setup: Setup) -> Setup:
 
 @np.errstate(all="ignore")
 def is_linear(setup: Setup) -> bool:
-    """It is judged by the first rounds, with the scenario's θ and noise, and again with others."""
+    """Whether y = Hθ + w holds in the first rounds, and H stays the same if θ and noise change."""
     setup, model = without_misreadings(setup), setup.model
     if not has_own_observe(SOURCES[setup.settings.source["kind"]]):
         return True

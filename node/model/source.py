@@ -11,7 +11,7 @@ from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Observation
 
 SOURCES: dict[str, type["Source"]] = {}
-# dremnet draws under these names itself, so a source that picks one gets another stream.
+# dremnet draws under these names, so a source that picks one is given a different stream.
 _OWN_PURPOSES = re.compile(r"(regressor_)?noise|drift|motion|(fault|lie|step|uniform|source's) .*")
 
 
@@ -30,7 +30,7 @@ class Source:
                 return np.stack([np.cos(angle), np.sin(angle)], axis=-1)
     """
 
-    live = False  # it reads a real device, so it can be neither read ahead nor read again
+    live = False  # True if it reads a real device, which cannot be read ahead or read again
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind == "files":

@@ -18,7 +18,7 @@ from dremnet.node.protocol.typed import from_table
 
 @dataclass(frozen=True)
 class SourceKeys:
-    """The keys of the built-in kinds. Each kind is sent its own, with their defaults filled in."""
+    """The keys of all built-in sources. A source is sent its own keys, with defaults filled in."""
 
     regressors: list[Matrix] | None = None
     matrices: list[Matrix] | None = None

@@ -33,11 +33,11 @@ class Truth:
         self._exchanges = setup.settings.exchanges
 
     def in_rounds(self, rounds: Ints) -> Floats:
-        """θ in these rounds, where `at` takes time steps."""
+        """θ in these rounds. With several exchanges they differ from the time steps of `at`."""
         return self.at(time_step(rounds, self._exchanges))
 
     def at(self, rounds: range | Ints) -> Floats:
-        """Shaped [round, sensor, trial, d]. An axis of length 1 stands for "the same for all"."""
+        """θ in these time steps, as [round, sensor, trial, d], with length 1 where all agree."""
         if self._path:
             return np.stack([self._on(self._path, k) for k in rounds])
         if self._dynamics.kind == "still":
@@ -57,7 +57,7 @@ class Truth:
 
 @lru_cache(maxsize=8)
 def _kept_states(*path: bytes) -> dict[int, Floats]:
-    """Where some segments of a path begin, so that the page need not retrace it for each frame."""
+    """A shared cache of a path's states by segment, so that a viewer need not retrace it."""
     return {}
 
 
@@ -77,7 +77,7 @@ class _LinearPath:
         self._kept[0], self._next = start, (0, start)
 
     def segment(self, index: int) -> Floats:
-        """Shaped [round of the segment, sensor, trial, d]."""
+        """θ in the rounds of this segment, as [round, sensor, trial, d]."""
         known = min(index // _KEPT_EVERY, len(self._kept) - 1) * _KEPT_EVERY
         known, start = self._next if known <= self._next[0] <= index else (known, self._kept[known])
         path = np.empty((_SEGMENT + 1, len(start), *self._keys.shape))
@@ -107,7 +107,7 @@ class _Walk:
         self._start, self._deviation = start, np.sqrt(setup.model.dynamics.variance)
 
     def segment(self, index: int) -> Floats:
-        """Shaped [round of the segment, sensor, trial, d]."""
+        """θ in the rounds of this segment, as [round, sensor, trial, d]."""
         keys, within = stream_keys(*self._streams), np.arange(_SEGMENT)[:, None, None]
         steps = normal(keys, index * _SEGMENT + within)
         free = np.cumsum(steps, axis=0)
@@ -116,7 +116,10 @@ class _Walk:
         return self._start + self._deviation * walk[:, None]
 
     def _start_of(self, segment: int) -> Floats:
-        """A tent of random height over each span that holds the segment, on a random slope."""
+        """The unit walk at the start of `segment`, by Lévy's construction.
+
+        It is a random slope, plus a tent of random height over each span that holds the segment.
+        """
         spans = _SPANS[:, None, None]
         keys = stream_keys(*self._streams, spans)
         tents = np.where(

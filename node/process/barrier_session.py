@@ -92,7 +92,8 @@ class BarrierSession:
                 self._mailbox.malformed += 1
 
     def _run_rounds(self) -> Finish:
-        """Wait on the one socket that is due, which costs far less than polling all three."""
+        """Do rounds by waiting on only the socket that is due, which is cheaper than
+        polling all."""
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self._peers, self._uplink
         look_at = 0.0
         while True:
@@ -126,7 +127,7 @@ class BarrierSession:
                     return finish
 
     def _post_when_due(self) -> Finish | None:
-        """Meanwhile the coordinator's probes get their answers."""
+        """Post each held-back message at its time, and answer the coordinator in the meantime."""
         while self._held_back:
             wait = self._held_back[0][0] - time.monotonic()
             if wait <= 0:
@@ -135,7 +136,7 @@ class BarrierSession:
                 if finish := self._receive_from_coordinator():
                     return finish
             elif self._uplink.monitor.poll(0):
-                self._held_back.clear()  # and `_poll_all_sockets` will find the connection closed
+                self._held_back.clear()  # `_poll_all_sockets` will find the connection closed
         return None
 
     def _poll_all_sockets(self) -> Finish | None:

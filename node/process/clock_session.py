@@ -1,7 +1,7 @@
 """Carries frames between a sensor's sockets and its rounds by the clock.
 
-Nothing here may wait for the coordinator. When that is lost, a thread looks for it while the
-rounds go on.
+Nothing here may wait for the coordinator. When the connection to it is lost, a thread looks for it
+while the rounds go on.
 """
 
 import math
@@ -42,7 +42,7 @@ from dremnet.node.transport.reach import Route, UnreachableError
 from dremnet.node.transport.uplink import Uplink
 
 _SHORTEST_SILENCE = 1.0
-_LONGEST_POLL = 0.1  # between looks at the coordinator's silence, and at the search for it
+_LONGEST_POLL = 0.1  # seconds between checks on a silent or lost coordinator
 _MOST_AT_ONCE = 1000  # frames, so that a flood of them holds up no round
 
 
@@ -57,9 +57,9 @@ class Greeting(NamedTuple):
 class SensorProcess(NamedTuple):
     """What the session needs from the process that it runs in."""
 
-    # It keeps trying until the event is set, and is called in another thread.
+    # Another thread calls this, which keeps trying until it succeeds or the event is set.
     find_coordinator: Callable[[threading.Event], Greeting | None]
-    # It gives the sockets toward peers, and their address. They stay if the route is the same.
+    # This returns the sockets toward peers and their address, reused if the route is the same.
     listen: Callable[[Route, Welcome], tuple[Peers, Endpoint]]
     interim: Callable[[int], Farewell]  # the site's results after a round
     patience: float  # the seconds to wait for the coordinator once there is nothing else to do
@@ -212,7 +212,7 @@ class ClockSession:
 
 
 def _terms(welcome: Welcome) -> tuple[object, ...]:
-    """What a coordinator that is started again must have kept, for the rounds to go on."""
+    """The terms that a restarted coordinator must have kept if the rounds are to go on."""
     settings = Settings.from_toml(welcome.settings)
     return welcome.run, welcome.period, settings.fingerprint(), repr(settings.data)
 

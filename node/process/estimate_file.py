@@ -48,7 +48,7 @@ def parameter_names(settings: Settings) -> list[str]:
 
 
 class EstimateFile:
-    """A thread does the writing, so that a slow disk or reader holds up no round."""
+    """Publishes the estimate from a thread, so that a slow disk or reader holds up no round."""
 
     def __init__(self, target: str, warn: Callable[[str], None]) -> None:
         self._path = None if target == STANDARD_OUTPUT else _writable(target)
@@ -61,13 +61,16 @@ class EstimateFile:
         self._cancellable_seconds = 0.0
         self._due: list[_Result] = []
         self._unconfirmed: list[_Result] = []  # reported, and not yet due
-        self._last: _Result | None = None  # that became due
+        self._last: _Result | None = None  # the last result that became due
         self._confirmed: _Result | None = None  # the last that is known to be on record
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
         self._writer.start()
 
     def begin(self, site: LocalSite, deadline: float) -> Callable[[bool], None]:
-        """At each joining. Returns what to call after each report, and with True after a tick."""
+        """Start to follow `site`, which has just joined.
+
+        Returns a function to call with False after each report, and with True after each tick.
+        """
         self._names, self._snapshots = parameter_names(site.settings), site.history.snapshots
         self._site, self._cancellable_seconds = site, 2 * deadline
         self._note(self._snapshots, True)
@@ -91,7 +94,7 @@ class EstimateFile:
                 self._release()
 
     def close(self) -> None:
-        """A round that may yet be cancelled is taken back."""
+        """Stop writing, after taking back any round that was shown but may yet be cancelled."""
         with self._lock:
             last, confirmed = self._last, self._confirmed
             if last and confirmed and last.round > confirmed.round:
@@ -164,7 +167,7 @@ def _writable(target: str) -> Path:
             raise InputError(
                 f"--estimate-file would replace {target}, which holds no estimate. Name another."
             )
-    path = path.resolve()  # a link stays one
+    path = path.resolve()  # so that a symbolic link is followed and not replaced
     trial = path.with_name(f".{path.name}.part")
     try:
         trial.touch()

@@ -49,7 +49,7 @@ class ForkServer:
         os.set_blocking(wake, False)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
-        gc.freeze()  # or each sensor's collector would touch, and so copy, every shared page
+        gc.freeze()  # keeps the sensors' collectors from touching, and so copying, shared pages
         unread = b""
         sources = [_REQUESTS, exits]
         try:
@@ -75,11 +75,11 @@ class ForkServer:
                 os.waitpid(pid, 0)
 
     def goes_on_alone(self) -> bool:
-        """Whether the sensors stay, although the input has ended."""
+        """Whether the sensors should keep running although the input has ended."""
         return False
 
     def log(self, sensor: int, text: str) -> None:
-        """On the launcher's own machine, the coordinator says all that matters."""
+        """Log a sensor's news. Only a remote host does, as here the coordinator reports it."""
 
     def _handle(self, request: dict[str, Any]) -> None:
         if "handover" in request:
@@ -91,7 +91,7 @@ class ForkServer:
                 os.waitpid(pid, 0)
                 self.log(self._sensors.pop(pid), "Killed, as a fault of the run.")
             return
-        if request["data"]:  # Each sensor would otherwise load this for itself.
+        if request["data"]:  # Load the table code once here, and not in each sensor.
             import_module("dremnet.node.data.own_data")
             gc.freeze()
         try:

@@ -31,7 +31,7 @@ class _LoadedFiles:
 
     @contextmanager
     def watching(self, simulation: str) -> Iterator[None]:
-        """Note the files that the block loads. An edit does not stop a simulation that is on."""
+        """Note the files that the block loads, and refuse a new simulation if one has changed."""
         with self._lock:
             if simulation not in self._checked:
                 self._require_unchanged()
@@ -64,18 +64,18 @@ _LOADED = _LoadedFiles()
 
 
 class Handover(NamedTuple):
-    """It is plain data, so it can travel as JSON."""
+    """The plug-in files and pickled classes to load, as plain data that can travel as JSON."""
 
     files: Sequence[str] = ()
     pickled: str = ""  # the classes that have no file to load, as those of a notebook
     search_path: Sequence[str] = ()  # for the modules that they use
     origin: str = ""
-    stamp: str = ""  # another for each simulation
+    stamp: str = ""  # differs for each simulation
 
     def load(self) -> None:
         """Make the kinds known in this process."""
         if self.origin == _this_process():
-            return  # a worker that is a thread; copies would replace the user's own methods
+            return  # the worker is a thread here, and copies would replace the user's own methods
         if self.files or self.pickled:
             with _LOADED.watching(self.stamp):
                 self._load()
@@ -90,7 +90,7 @@ class Handover(NamedTuple):
 
 
 def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
-    """`classes`, each with its kind, are copied with whatever they use, as it is now."""
+    """Make a handover. `classes`, each with its kind, are pickled with whatever they use."""
     stamp = os.urandom(8).hex()
     if not classes:
         return Handover(files, stamp=stamp)
@@ -109,7 +109,7 @@ def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
 
 
 def _register(kind: str, cls: Any) -> None:
-    """A copy is made without the `kind=` of its class statement."""
+    """Register an unpickled class, which was made without the `kind=` of its class statement."""
     super(cls, cls).__init_subclass__(kind=kind)
 
 

@@ -10,7 +10,7 @@ from dremnet.node.process.fork_server import ForkServer
 
 
 class HostServer(ForkServer):
-    shortcuts = False  # their names stand for this machine's ports alone
+    shortcuts = False  # a shortcut can reach only processes on the same machine
     pause = 1.0
 
     def __init__(self, outlasts_ssh: bool) -> None:
@@ -19,9 +19,9 @@ class HostServer(ForkServer):
         self._coordinator: tuple[str, int] | None = None
 
     def goes_on_alone(self) -> bool:
-        """The input ends alike when the launcher dies and when only the SSH connection breaks.
+        """Whether the input ended because SSH broke, and not because the launcher died.
 
-        The coordinator's port tells them apart: it refuses a connection only if the run is gone.
+        The coordinator's port tells the two apart: it refuses a connection only if the run is gone.
         """
         if not (self._outlasts_ssh and self._sensors and self._coordinator):
             return False

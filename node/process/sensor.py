@@ -56,7 +56,7 @@ class SensorOptions:
     advertise: Endpoint | None = None
     outbound_only: bool = False  # nothing can dial it, so the coordinator forwards its messages
     data: DataOptions | None = None
-    state: Path | None = None  # a folder in which one without data notes that it is in a service
+    state: Path | None = None  # where a sensor without data notes that it is in a service
     estimate_file: str | None = None  # a path, or - for standard output
     plugins: tuple[str, ...] = ()
     wait: float | None = None  # by default, as long as suits the run
@@ -125,7 +125,7 @@ class Sensor:
                 self._backoff.wait(error, self._key)
 
     def _find_coordinator(self, is_unwanted: threading.Event) -> Greeting | None:
-        """While rounds by the clock go on without it."""
+        """Try to greet the lost coordinator until `is_unwanted` is set, while the rounds go on."""
         backoff = Backoff(self._options.coordinator, math.inf, self._say, _STARTING_SECONDS)
         self._say("Lost the coordinator. The rounds go on by the clock.")
         while not is_unwanted.is_set():
@@ -150,7 +150,8 @@ class Sensor:
         return Greeting(route, uplink, answer)
 
     def _choose_key(self, route: Route) -> None:
-        """Without a key of its own, a sensor beside its coordinator takes that of its user."""
+        """Use the user's loopback key if none was given, and keep data from an
+        unkeyed coordinator."""
         options = self._options
         if options.key:
             return
@@ -222,7 +223,7 @@ class Sensor:
     def _listen_on(
         self, uplink: Uplink, settings: Settings, route: Route, welcome: Welcome
     ) -> tuple[Peers, Endpoint]:
-        """After a new greeting, the links to peers stay as they are unless an address is new."""
+        """Return the peers' sockets and their address, which are new only if the route changed."""
         if not (self._peers and route == self._route):
             return self._listen(route, uplink, welcome, settings)
         self._peers.admit(welcome.public_keys)
@@ -257,7 +258,8 @@ class Sensor:
         return choose_advertised(route, peers.endpoint, self._options.advertise)
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
-        """Keep what has been learnt, unless this is another scenario."""
+        """Return the site for this run, which keeps what it has learnt if the scenario is
+        the same."""
         if self._data:
             return self._data.join(welcome, settings)
         if settings.data:

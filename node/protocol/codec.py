@@ -96,7 +96,7 @@ def _record_reader(kind: type[Any]) -> Reader:
         if [*map(type, fields)] != types or min(compress(fields, is_count), default=0) < 0:
             raise MalformedError(f"not the fields of a {kind.__name__}")
         for index in readers:
-            if fields[index] or index in records:  # any other value is sound if it is empty
+            if fields[index] or index in records:  # an empty value needs no further check
                 fields[index] = readers[index](fields[index])
         return tuple.__new__(kind, fields)
 
@@ -146,7 +146,7 @@ def _layout(hint: Any) -> str:
     return f"{hint.__name__}({', '.join(inner)})"
 
 
-# It tells apart two builds that share a version and not their frames, as on a developer's branch.
+# This checksum tells apart builds of one version whose frames differ, as on a developer's branch.
 FINGERPRINT = zlib.crc32(" ".join([*map(_layout, MESSAGES), *Settings.__annotations__]).encode())
 _KINDS: tuple[type[Message], ...] = MESSAGES
 _TAGS: dict[type, int] = {kind: tag for tag, kind in enumerate(MESSAGES)}

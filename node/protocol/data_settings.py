@@ -17,8 +17,8 @@ class DataSettings:
     errors: str | None = None  # the kind of standard errors that is asked for
     is_centred: bool = False
     rows_per_round: int = 1
-    # These sites are left out of the answer. They may change within a run, so no fingerprint
-    # of the settings shows them.
+    # These sites are left out of the answer. The list may change within a run, so it is kept out of
+    # `repr`, and thereby out of the settings' fingerprint.
     exclude: Sequence[int] = field(default=(), repr=False)
 
     @property
@@ -37,4 +37,4 @@ class DataOptions:
     starts_over: bool = False  # the sensor withdraws its rows, and reads its data again
     table: dict[str, Any] = field(default_factory=dict)  # keys of [source], for this data alone
     saves_state: bool = False
-    state: Path | None = None  # the folder for that, if not the user's
+    state: Path | None = None  # the folder for that state, if not the user's usual one

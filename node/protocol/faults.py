@@ -57,7 +57,7 @@ class OwnFaults:
 
     @classmethod
     def read(cls, tables: Sequence[Mapping[str, Any]]) -> Self:
-        """From what each fault's `for_sensors` gave."""
+        """Build the faults from the tables that each fault's `for_sensors` returned."""
         attacks, misreadings, seen = [], [], Counter[tuple[Any, ...]]()
         skips: dict[str, list[Skipping]] = {"sleep": [], "dropout": []}
         for table in tables:
@@ -68,7 +68,7 @@ class OwnFaults:
                 )
             elif kind in skips:
                 if kind == "dropout" and rounds and rounds.start == 1:
-                    rounds = range(rounds.stop)  # it takes measurement 0 too
+                    rounds = range(rounds.stop)  # a dropout from round 1 covers measurement 0 too
                 stream = fault_stream(table["index"])
                 nodes, probability = table.get("nodes"), table["probability"]
                 skips[kind].append(Skipping(rounds, nodes, probability, stream))
@@ -81,5 +81,5 @@ class OwnFaults:
 
 
 def fault_stream(index: int) -> str:
-    """A fault's draws are named by its place in its scenario, so variants meet the same ones."""
+    """Name a fault's draws by its place in the scenario, so that variants get the same draws."""
     return f"fault {index}"

@@ -32,7 +32,7 @@ class FileRead(NamedTuple):
 
     length: int  # of what has been read
     head_bytes: int
-    checksum: int  # 16 bits, of so many bytes at its beginning
+    checksum: int  # 16 bits, of the first `head_bytes` bytes
     is_unwanted: bool  # It was rotated away before the site's first start, so it was left out.
 
 
@@ -48,7 +48,7 @@ class Welcome(NamedTuple):
     wildcard: str  # the coordinator's bind address, if it listens on every interface
     service: bool  # the coordinator will be back whenever it goes
     period: float = 0.0  # of rounds by the clock; it is 0 under the barrier
-    log: tuple[FileRead, ...] = ()  # as this sensor last told of it
+    log: tuple[FileRead, ...] = ()  # the files that this sensor last said it had read
     are_sites_unlike: bool = False  # as in `Verdict`
 
 
@@ -72,8 +72,8 @@ class Plan(NamedTuple):
     senders: tuple[int, ...]  # in order, itself included
     weights: tuple[float, ...]  # 0 for a message that will not come
     ages: tuple[int, ...]  # how many rounds old each sender's message is
-    receivers: tuple[int, ...]  # twice for a duplicate
-    out_ages: tuple[int, ...]  # and the message for each receiver
+    receivers: tuple[int, ...]  # a receiver is listed twice if its message is duplicated
+    out_ages: tuple[int, ...]  # how many rounds old the message for each receiver is
     out_degree: int  # as scheduled
     asleep: bool = False
     noise: tuple[float, ...] = ()  # if any, the variance that is added to each sender's message
@@ -97,9 +97,9 @@ class Tick(NamedTuple):
 
     grant: int
     first_round: int
-    after_round: int  # this sensor's last on record. It may have done later, cancelled ones
-    durable_round: int  # on disk: only a power cut can undo the rounds up to this one
-    orders: bytes  # still packed, as a sensor has mostly read the same before
+    after_round: int  # this sensor's last round on record; any later ones were cancelled
+    durable_round: int  # the last round on disk, which only a power cut can undo
+    orders: bytes  # left packed, as a sensor has usually decoded the same orders before
 
 
 class Share(NamedTuple):
@@ -123,16 +123,16 @@ class Report(NamedTuple):
     data_ended: int  # the first round without data, or 0
     late: int  # these two count frames since the previous report
     malformed: int
-    waited: int  # microseconds, for peers; or a slow sensor's neighbours would seem slow too
+    waited: int  # microseconds spent waiting for peers, which do not count as its own slowness
     rows_used: int  # these four count a site's rows and lines from its start
     rows_skipped: int
     rows_waiting: int
     bad_lines: int
-    estimates: bytes  # for each round d floats, and 1 or 0 for whether it spoke, if it may not
+    estimates: bytes  # for each round, the floats that `ReportLayout` describes
 
 
 class Heard(NamedTuple):
-    senders: tuple[int, ...]  # of those to watch
+    senders: tuple[int, ...]  # those of `Orders.watch` from which a message has come
 
 
 class Probe(NamedTuple):
@@ -167,7 +167,7 @@ class ColumnRead(NamedTuple):
     title: str  # as the site's header has it; empty without one
     kind: str  # "number", "date", "clock" or "duration"; empty if it has shown no value
     unit: str  # what its numbers count, unless they are plain
-    step: float = 0.0  # that a lag of 1 spans, if this is the clock that lags follow
+    step: float = 0.0  # what a lag of 1 spans, if this column is the clock that lags follow
 
 
 class Farewell(NamedTuple):
@@ -189,7 +189,7 @@ class Interim(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """It has changed since the `Welcome` whether the sites' rows may be pooled."""
+    """Whether the sites' rows are too unlike to pool. It is sent whenever that changes."""
 
     are_sites_unlike: bool
 
@@ -226,9 +226,9 @@ class Schedule(NamedTuple):
     first_round: int = 0
     plans: tuple[bytes, ...] = ()
     dial: tuple[Address, ...] = ()
-    # As in `Welcome`. If they are given, all earlier plans from `first_round` on are withdrawn.
+    # These are as in `Welcome`. If given, they withdraw all earlier plans from `first_round` on.
     settings: str = ""
-    own_faults: tuple[Span, ...] = ()  # with `settings`: when each that the sensor acts out is on
+    own_faults: tuple[Span, ...] = ()  # sent with `settings`: the rounds of each own fault
 
 
 class Used(NamedTuple):
@@ -251,13 +251,13 @@ class Done(NamedTuple):
     report: bytes = b""  # a packed `Report`, or nothing if the script kept the sensor down
     used: tuple[Used, ...] = ()
     missed: tuple[int, ...] = ()  # the senders for whom it waited in vain
-    own_faults: int = 0  # a checksum of those that it acted out
+    own_faults: int = 0  # a checksum of the faults that it acted out
     was_planned: bool = False  # the round had a plan of its own
     was_asleep: bool = False
     was_fresh: bool = False
     had_lost_state: bool = False  # it reads a live feed, and came back without its saved state
-    pace: float = 0.0  # the seconds since its round before began, if it began this one late
-    delay: float = 0.0  # the longest from the start of a round to a message that came meanwhile
+    pace: float = 0.0  # seconds since the previous round began, if this one began late
+    delay: float = 0.0  # the longest that a message came after the start of its round, in seconds
 
 
 class LogPart(NamedTuple):

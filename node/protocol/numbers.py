@@ -20,18 +20,18 @@ class Doubles:
         return self.largest
 
     def round(self, values: Floats) -> Floats:
-        """The nearest numbers that can be sent. Those beyond `largest` stay beyond it."""
+        """Round to the nearest numbers that can be sent. Those beyond `largest` stay beyond it."""
         return values
 
     def size(self, count: int) -> int:
-        """The bytes of a message."""
+        """How many bytes a message of `count` numbers takes."""
         return -(-count * self.bits // 8)
 
     def pack(self, rounded: Floats) -> bytes:
         return pack_floats(rounded)
 
     def unpack(self, messages: bytes, shape: tuple[int, int]) -> Floats:
-        """Some messages end to end, as [message, number]. Bytes of 0 are numbers of 0."""
+        """Decode messages that lie end to end, as [message, number]. Zero bytes give zeros."""
         return np.ndarray(shape, WIRE_FLOAT, messages)
 
     def is_message(self, message: bytes, count: int) -> bool:
@@ -47,7 +47,7 @@ class ShortFloats(Doubles):
         most = 2 ** (exponent_bits - 1) - 1
         self._least_exponent = 1 - most
         self.largest = (2 - 2.0**-self._fraction_bits) * 2.0**most
-        self.smallest = 2.0**self._least_exponent  # that still has all its digits
+        self.smallest = 2.0**self._least_exponent  # the least that has all its digits
         self.spacing = 2.0**-self._fraction_bits  # between 1 and the next number
         self._places = np.arange(bits)
 
@@ -85,7 +85,7 @@ class ShortFloats(Doubles):
 
 
 class WithIntegers(Doubles):
-    """Short floats, beside integers that go in full, as an index that is rounded is another."""
+    """Short floats mixed with integers that are sent in full, as a rounded index is wrong."""
 
     def __init__(self, bits: int, integers: Mask) -> None:
         self._short, self._integers = ShortFloats(bits), integers
@@ -120,7 +120,7 @@ class WithIntegers(Doubles):
 
 
 def number_format(bits: int, integers: Mask | None = None) -> Doubles:
-    """`integers` marks the numbers of a message that are not to be rounded."""
+    """The format for numbers of so many `bits`. Those that `integers` marks are not rounded."""
     if bits == FULL_BITS:
         return Doubles()
     if integers is not None and integers.any():

@@ -18,9 +18,9 @@ from dremnet.node.protocol.typed import from_table
 Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
 Rounds = TypeVar("Rounds", int, Ints)
 PAIRS = "$pairs"  # TOML's keys are text, so a table with other keys is written as its pairs
-BYTES = "$bytes"  # TOML is UTF-8, so a file name that is not is written as in a URL
+BYTES = "$bytes"  # TOML is UTF-8, so a file name that is not UTF-8 is percent-encoded
 MAX_KEY_PARTS = 32  # tomllib's time and memory grow with the square of their number
-# Each form also ends with the text, so that one which is left open is not scanned twice.
+# Each pattern also matches at the end of the text, so an unclosed string is not scanned twice.
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]+|\\.?|")*?(?:"{3,5}|\Z)|"(?:[^"\\\n]+|\\.)*"?'
     r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*",
@@ -44,7 +44,7 @@ class EstimatorChoice:
 
 @dataclass(frozen=True)
 class Settings:
-    """A value with one entry for each sensor holds only the entries of those that are served."""
+    """A scenario as sensors see it. Lists by sensor hold entries only for those served."""
 
     seed: int
     sensors: int  # in the whole network
@@ -53,7 +53,7 @@ class Settings:
     source: Plain
     longest_delay: int
     data: DataSettings | None = None  # if the measurements are users' own
-    theta: list[float] | list[list[float]] | None = None  # the latter for every sensor
+    theta: list[float] | list[list[float]] | None = None  # a matrix has a row for every sensor
     motion: Plain | None = None
     rounds: int | None = None
     exchanges: int = 1  # rounds in each time step
@@ -71,13 +71,13 @@ class Settings:
         return self.data.rows_per_round if self.data else 1
 
     def fingerprint(self) -> str:
-        """Equal throughout a run. It is text, since NaN would not equal itself."""
+        """The settings that stay fixed in a run, as text, since NaN would not equal itself."""
         without_faults = replace(self, faults=OwnFaults(), longest_delay=0)
         return repr(replace(without_faults, rounds=None, lookahead=1, independent=()))
 
 
 def time_step(k: Rounds, exchanges: int) -> Rounds:
-    """Of round k. The truth, the sources and the step size go by time steps. 0 stays 0."""
+    """The time step of round k, by which the truth, sources and step size go. 0 stays 0."""
     return -(-k // exchanges)
 
 
@@ -87,7 +87,7 @@ def measuring_round(time: Ints, exchanges: int) -> Ints:
 
 
 def read_toml(text: str) -> dict[str, Any]:
-    """Raises ValueError, or RecursionError for brackets that are nested without end."""
+    """Parse TOML. Raises ValueError, or RecursionError for brackets nested too deeply."""
     if _LONG_KEY.search(_STRING_OR_COMMENT.sub("x", text)):
         raise ValueError(f"a key has more than {MAX_KEY_PARTS} dotted parts")
     table = tomllib.loads(text)

@@ -25,7 +25,7 @@ def from_table(cls: type[Typed], table: dict[str, Any]) -> Typed:
 
 @cache
 def _field_readers(cls: type) -> dict[str, Callable[[Any], Any] | None]:
-    """For each field that holds a dataclass, what makes that of a table."""
+    """For each field, the function that builds its dataclass from a table, or else None."""
     readers: dict[str, Callable[[Any], Any] | None] = {}
     for key, hint in get_type_hints(cls).items():
         kind = get_args(hint)[0] if isinstance(hint, UnionType) else hint

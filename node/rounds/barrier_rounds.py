@@ -35,21 +35,20 @@ class BarrierLinks(Protocol):
         """Send to the coordinator."""
 
     def dial(self, addresses: Iterable[Address]) -> None:
-        """A tick begins, and these peers are at these addresses."""
+        """Begin a tick, and note that these peers are at these addresses."""
 
     def post(self, receivers: list[int], share: Share) -> None: ...
 
     def post_later(self, seconds: float, receivers: list[int], share: Share) -> None:
-        """Hold it back for so long, unless another tick begins first."""
+        """Send `share` after so many `seconds`, unless another tick begins first."""
 
     def collect(self) -> None:
         """Put whatever has come from peers into the mailbox, without waiting."""
 
 
 class BarrierRounds:
-    """It serves one joining. Pass it what the coordinator says, fill its `mailbox` with what peers
-    say, and call `finish_round` whenever it `can_finish`.
-    """
+    """A sensor's rounds from one joining to the next. Pass it what the coordinator says, fill its
+    `mailbox` with what peers say, and call `finish_round` whenever it `can_finish`."""
 
     def __init__(self, site: LocalSite, welcome: Welcome, links: BarrierLinks) -> None:
         self._site, self._turns, self._links = site, Turns(site), links

@@ -45,10 +45,10 @@ class ClockLinks(Protocol):
         """Send to the coordinator, if it can be reached."""
 
     def dial(self, addresses: list[Address], receivers: set[int]) -> None:
-        """These peers have new addresses. Connect to the `receivers` before they are needed."""
+        """Note the peers' new `addresses`, and connect to `receivers` before they are needed."""
 
     def post(self, seconds: float, receivers: list[int], share: Share) -> None:
-        """Send it after so many seconds."""
+        """Send `share` to the `receivers` after so many `seconds`."""
 
 
 class _OpenRound(NamedTuple):
@@ -59,7 +59,7 @@ class _OpenRound(NamedTuple):
 
 
 class ClockRounds:
-    """Pass it what the coordinator and the peers say, and call `wake` at `next_wake`."""
+    """A sensor's rounds. Pass it what the others say, and call `wake` at `next_wake`."""
 
     def __init__(self, site: LocalSite, welcome: Welcome, links: ClockLinks, chance: int) -> None:
         """`chance` is a random number, which tells this start from the sensor's other ones."""
@@ -131,7 +131,7 @@ class ClockRounds:
             present = self.clock.present_round(now)
             if max(self.round, present - self._most_behind) <= k <= present + _EARLY_ROUNDS:
                 self._mail.setdefault(k, {})[sender] = share
-            elif k < self.round and sender not in self._mail.get(k, ()):  # or it is a duplicate
+            elif k < self.round and sender not in self._mail.get(k, ()):  # a duplicate is not late
                 self._late += 1
 
     def wake(self, now: float) -> None:
@@ -148,7 +148,7 @@ class ClockRounds:
             raise MalformedError("a start with no plan")
         if self._start is None:
             self.round = self._up_since = start.first_round
-            # The first round trip puts this right, as it is late by the time that it took to come.
+            # This reading is late by its time in transit, which the first round trip corrects.
             self.clock.hear_coordinator(now, start.seconds, now)
         self._start, self._is_connected = start, True
         plans = map(self._read_plan, set(start.usual_plans))
@@ -204,7 +204,8 @@ class ClockRounds:
         self._is_fresh = self._lost_state = False
 
     def _skip_to(self, k: int) -> None:
-        """A sensor that is a little behind catches up, but this one was down until round k."""
+        """Skip to round k, as if the sensor had been down, when it is too far behind to
+        catch up."""
         for skipped in [each for each in self._plans if each < k]:
             self._is_fresh |= self._read_plan(self._plans.pop(skipped)).is_fresh
         self._mail = {each: shares for each, shares in self._mail.items() if each >= k}
@@ -229,7 +230,8 @@ class ClockRounds:
         self._end_round(done._replace(report=encode(report)), now)
 
     def _end_round(self, done: Done, now: float) -> None:
-        self._mail.pop(done.round - 1, None)  # this round's stay, to tell duplicates from late ones
+        # This round's messages are kept one round longer, to tell duplicates from late messages.
+        self._mail.pop(done.round - 1, None)
         self.round += 1
         self.log.add(done)
         self._hand_over(now)

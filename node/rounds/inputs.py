@@ -12,7 +12,7 @@ from dremnet.node.protocol.settings import time_step
 
 _BLOCK_ROUNDS = 256
 _BLOCK_FLOATS = 1 << 16
-_TRIALS_BLOCK_FLOATS = 1 << 19  # more, as a single round of many trials would fill the other
+_TRIALS_BLOCK_FLOATS = 1 << 19  # larger, as one round of many trials would fill `_BLOCK_FLOATS`
 
 
 class Measuring(Protocol):
@@ -23,7 +23,7 @@ class Measuring(Protocol):
 
     @property
     def live(self) -> bool:
-        """Measurements come when they come, so they can be neither read ahead nor read again."""
+        """Whether measurements come in real time, and so cannot be read ahead or read again."""
 
     @property
     def ended(self) -> int:
@@ -66,7 +66,7 @@ class Inputs:
         return self._block_at(time_step(k, self._exchanges))
 
     def _block_at(self, k: int) -> RoundBlock:
-        """Sources and blocks know only the rounds that measure, so here k is a time step."""
+        """The block that holds time step k. Sources and blocks count time steps, not rounds."""
         if k >= self._next_round:
             if self.source.live:
                 self._next_round = k
@@ -83,7 +83,7 @@ class Inputs:
         return self._block_at(k)
 
     def release(self, before: int) -> None:
-        """Rounds before this one are unlikely to be asked for again."""
+        """Allow the blocks of rounds earlier than `before` to be dropped."""
         self._needed_from = time_step(before, self._exchanges)
 
     def reopen(self) -> None:
@@ -104,7 +104,8 @@ class Inputs:
             stop = max(first + 1, min(stop, time_step(self.last_round, self._exchanges) + 1))
         rounds = range(first, stop)
         measured = self.source.measure(rounds)
-        # One that passes every row on takes in those that it slept through, as after a crash.
+        # Only an estimator that averages loses the rows that it slept through. One that passes
+        # every row on takes them in later, as after a crash.
         if algorithm.settings.uses_weights:
             measured = without_skipped(
                 measured, self._setup, rounds, self._setup.settings.faults.sleep

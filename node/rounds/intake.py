@@ -1,4 +1,4 @@
-"""How one sensor takes in its measurements. The round logic knows them through this alone."""
+"""How one sensor takes in its measurements. The round logic has no other way to them."""
 
 from typing import Any, NamedTuple
 
@@ -14,13 +14,13 @@ class Place(NamedTuple):
     rows: int = 0  # taken so far, complete or not
     used: int = 0  # the complete ones
     checksum: int = 0  # of rows that can be read again
-    sums: Any = None  # what the intake has made of rows that cannot
+    sums: Any = None  # the intake's sums of rows that cannot be read again
 
 
 class Intake:
-    """For a synthetic source, where the round alone says all. `node.data` has two subclasses."""
+    """The intake of a synthetic source, which needs only the round. `node.data` has two others."""
 
-    live = False  # measurements come when they come, so they wait for a sensor that sleeps
+    live = False  # True if measurements come in real time, and so queue up while a sensor sleeps
     bad_lines = 0
 
     def __init__(self, inputs: Inputs) -> None:
@@ -43,7 +43,7 @@ class Intake:
         return self._inputs.block(k), place
 
     def release(self, k: int, place: Place) -> None:
-        """Rounds up to k are unlikely to be asked for again, and rows before `place` never."""
+        """Allow the inputs of rounds up to k, and the rows before `place`, to be dropped."""
         self._inputs.release(k + 1)
 
     def backlog(self, first: int, k: int) -> Floats:

@@ -13,12 +13,12 @@ _SPARE_ROUNDS = 64  # a coordinator that loses power may come back without its l
 
 
 def basis_of(k: int, estimate: bytes) -> int:
-    """What links each entry of a log to the round before it."""
+    """A checksum of round k and its estimate, which links the next log entry to that round."""
     return zlib.crc32(estimate, k % (1 << 32))
 
 
 def faults_checksum(own_faults: Sequence[Span], k: int) -> int:
-    """Tells which of the faults that a sensor acts out are on in round k."""
+    """A checksum of which of the faults that a sensor acts out are on in round k."""
     in_force = [place for place, (first, last) in enumerate(own_faults) if first <= k <= last]
     return zlib.crc32(repr(in_force).encode())
 
@@ -36,7 +36,7 @@ class SensorLog:
         return bool(self._unsent)
 
     def begin_connection(self, most_rounds: int) -> None:
-        """What went over an earlier connection may not have arrived, so all is sent again."""
+        """Queue all entries to be sent again, as those of an earlier connection may be lost."""
         self._unsent.extendleft(reversed(self._sent))
         self._sent.clear()
         self._most_rounds, self.has_overflowed = most_rounds + _SPARE_ROUNDS, False
@@ -57,7 +57,7 @@ class SensorLog:
         return tuple(batch)
 
     def release(self, durable_round: int) -> None:
-        """The rounds up to this one are on the coordinator's disk."""
+        """Drop the entries that are on the coordinator's disk, except for a few spare rounds."""
         for entries in (self._sent, self._unsent):
             while entries and entries[0][0] <= durable_round - _SPARE_ROUNDS:
                 self._bytes -= len(entries.popleft()[1])

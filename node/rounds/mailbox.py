@@ -5,7 +5,7 @@ from dremnet.node.protocol.numbers import Doubles
 
 
 class Mailbox:
-    """Of early messages it keeps each sender's newest grant and no other, so memory is bounded.
+    """Keeps early messages only of each sender's newest grant, so that memory is bounded.
 
     A sender can be ahead of this sensor: it got its tick first. If it is a whole grant ahead, the
     grant that this sensor is working on has been cancelled, and nothing more of it is needed.
@@ -33,7 +33,7 @@ class Mailbox:
         self.waited = 0.0  # seconds of this grant, as whoever fills the mailbox counts them
 
     def expect(self, senders: frozenset[int], inbox: dict[int, bytes]) -> None:
-        """Fill in these senders' messages of the present round, as they come."""
+        """Wait for these `senders` in the present round, and put their messages into `inbox`."""
         self.inbox, self.waiting_for = inbox, set(senders)
         for sender in senders.intersection(self._early):
             grant, rounds = self._early[sender]
@@ -52,7 +52,7 @@ class Mailbox:
         if k == self.round and grant == self.grant and sender in self.waiting_for:
             self.inbox[sender] = values
             self.waiting_for.remove(sender)
-        elif share != self._latest.get(sender):  # or else it is a duplicate
+        elif share != self._latest.get(sender):  # a duplicate is ignored
             self._hold(share)
         self._latest[sender] = share
 

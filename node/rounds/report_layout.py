@@ -12,7 +12,7 @@ _NO_VALUE = np.finfo(float).max  # stands for a metric's NaN, as a report has fi
 
 
 class ReportedRound(NamedTuple):
-    """Each array is [sensor, ...]."""
+    """What the sensors reported of one round. Each array is [sensor, ...]."""
 
     estimates: Floats
     speaks: Mask | None  # if sensors may be silent
@@ -31,7 +31,7 @@ class ReportLayout(NamedTuple):
         return self.dimension + self.may_be_silent + len(self.metrics)
 
     def pack(self, estimate: bytes, spoke: bool, metrics: Floats | None) -> bytes:
-        """A sensor that sleeps has no `metrics`."""
+        """Return one round's part of a report. `metrics` is None for a sensor that sleeps."""
         if self.may_be_silent:
             estimate += pack_floats(np.array([spoke]))
         if self.metrics:
@@ -40,7 +40,8 @@ class ReportLayout(NamedTuple):
         return estimate
 
     def unreported(self, before: Floats) -> Floats:
-        """[sensor, float] for sensors that are down, and so keep their estimates from `before`."""
+        """The floats [sensor, float] of sensors that are down, which keep the
+        estimates `before`."""
         reported = np.full((len(before), self.floats), _NO_VALUE)
         reported[:, : self.dimension] = before
         return reported

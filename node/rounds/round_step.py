@@ -26,7 +26,7 @@ from dremnet.node.rounds.report_layout import ReportLayout
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3
-_REPEATS = 6  # as an unseeded coin may well fall the same way twice
+_REPEATS = 6  # several, as an unseeded random draw may come out the same way twice
 OnOverflow = Callable[[Mask, DivergenceError], None]
 
 
@@ -57,13 +57,13 @@ class RoundStep:
             self._methods = Triggered(self._methods, trigger, self.dimension, self.layout.floats)
             self.may_be_silent = True
         self.report_layout = ReportLayout(self.dimension, self.may_be_silent, metric_names or ())
-        # What was never sent has lost nothing by rounding.
+        # A sensor that may be silent keeps no rounding error, as its message may never be sent.
         keep_own = None if self.may_be_silent else algorithm.keep_own
         self.medium = Medium(settings, algorithm.settings, self.layout, keep_own)
 
     @property
     def payload_bytes(self) -> int:
-        """Of each message."""
+        """The size of the numbers in one message, in bytes."""
         return self.medium.numbers.size(self.layout.floats)
 
     def start(self, theta: Floats) -> Fields:
@@ -97,14 +97,14 @@ class RoundStep:
         return theta if theta is state[0] else self._finite(theta, k)
 
     def metrics(self, state: Fields, step: Step, truth: Truth) -> Floats:
-        """A plug-in's own, after the round, as [..., metric]. Call it only if it has some."""
+        """A plug-in's metrics after the round, as [..., metric]. Call it only if there are any."""
         theta, batch = truth.at(np.array([step.time]))[0], step.sensor.shape[:-1]
         theta = np.broadcast_to(theta if batch else theta[0, 0], (*batch, self.dimension))
         with np.errstate(all="ignore"):
             return self._methods.metrics(state, step, theta)
 
     def try_medium(self, settings: Settings, links: OutLinks) -> None:
-        """A few rounds of made-up messages from all sensors, so that an attack's mistake shows."""
+        """Transmit made-up messages from all sensors, so that an attack's mistake shows early."""
         block = self._made_up_block(settings, _TRIED_TRIALS, settings.sensors)
         for k in _TRIED_ROUNDS:
             step = _made_up_step(block, k, ())
@@ -120,14 +120,14 @@ class RoundStep:
         return np.where(overflowed, 0, values)
 
     def _find_layout(self, settings: Settings) -> FieldLayout[Any]:
-        """A message shows its fields only when it is made, so one is made from made-up data."""
+        """Find the layout of a message by having the algorithm send one for made-up data."""
         if isinstance(self.algorithm, EstimatorAlgorithm):
             return FieldLayout(Estimate(np.zeros(self.dimension)))
         step = _made_up_step(self._made_up_block(settings, 1), 1, (0, 0))
         return FieldLayout(self._methods.send(self.start(np.zeros(self.dimension)), step)[1])
 
     def _try_out(self, checked: Checked, settings: Settings) -> None:
-        """A few rounds alone and in a batch, so that a mistake shows before any real round."""
+        """Run a few rounds alone and in a batch, so that a mistake shows before any real round."""
         block = self._made_up_block(settings, _TRIED_TRIALS)
         theta = block.measured.phi[0, :1]
         alone = self._try_rounds(block, (0, -1), theta[0, -1])
@@ -138,7 +138,7 @@ class RoundStep:
         checked.require_alike(alone[-d - count : -d], one[-d - count : -d], "metrics gives")
 
     def _try_rounds(self, block: RoundBlock, where: tuple[Any, ...], theta: Floats) -> Floats:
-        """All that it sends, then its metrics, and then its estimate, along the last axis."""
+        """Run the trial rounds, and return the messages, metrics and estimate along one axis."""
         methods, batch = self._methods, theta.shape[:-1]
         both = np.ones((2, *batch, 1), dtype=np.int64)
         links, state = InLinks(both, both / 2, both > 0, 0 * both), methods.start(theta)
@@ -154,7 +154,7 @@ class RoundStep:
         return np.concatenate([*sent, metrics, methods.estimate(state)], axis=-1)
 
     def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> RoundBlock:
-        # As many sensors as a setting with an entry for each has entries
+        # If a setting has an entry for each sensor, the block needs that many sensors.
         values = [settings.estimator.table["mu"], *settings.estimator.table["step"].values()]
         model = Model.of(settings)
         values += [model.noise_variance, model.regressor_noise_variance]

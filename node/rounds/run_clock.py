@@ -23,7 +23,7 @@ class _TimeSample(NamedTuple):
 
 class RunClock:
     def __init__(self, period: float, patience: float) -> None:
-        """It follows its neighbours once the coordinator has been silent for `patience` seconds."""
+        """The clock follows neighbours once the coordinator is silent for `patience` seconds."""
         self._period, self._patience = period, patience
         self._reading = _TimeSample(0.0, 0.0, math.inf)
         self._first: _TimeSample | None = None  # the reading from which the rate is measured
@@ -45,7 +45,7 @@ class RunClock:
         return self._reading.local + ((k - 1) * self._period - self._reading.seconds) / self._rate
 
     def begin_connection(self) -> None:
-        """The coordinator may be another process now, whose clock was set a little differently."""
+        """Distrust earlier readings, as a restarted coordinator's clock may differ a little."""
         self._first, self._reading = None, self._reading._replace(error=math.inf)
 
     def hear_coordinator(self, asked_at: float, seconds: float, now: float) -> None:
@@ -66,7 +66,7 @@ class RunClock:
                 self._rate, self._rate_error = (seconds - first.seconds) / span, error
 
     def hear_neighbour(self, sender: int, k: int, now: float) -> None:
-        """Its message of round k has just come."""
+        """Note that the `sender`'s message of round k came just now, and adjust the clock by it."""
         delay, is_alone = now - self.start_of(k), now - self._answered_at > self._patience
         if is_alone and delay < -self._period / 2:
             # No message comes before it is sent, so this clock is far behind the sender's.
@@ -82,7 +82,7 @@ class RunClock:
         self._delays, self._window_began = {}, now
 
     def _follow_neighbours(self, window: float) -> None:
-        """Move toward those whose messages come sooner or later than they used to.
+        """Move the clock toward neighbours whose messages come sooner or later than they used to.
 
         A link may also have become slower. So the clock moves no faster than clocks drift.
         """

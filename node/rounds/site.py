@@ -18,9 +18,9 @@ from dremnet.node.rounds.round_step import RoundStep
 
 
 class LocalSite:
-    """That of a synthetic source, which saves nothing. `node.data.site` has those of data."""
+    """A site with a synthetic source, which saves nothing. `node.data.site` has the others."""
 
-    are_sites_unlike = False  # The coordinator has found that their rows must not be pooled.
+    are_sites_unlike = False  # True once the coordinator finds that rows must not be pooled
 
     def __init__(self, sensor: int, welcome: Welcome, settings: Settings) -> None:
         self.sensor, self.settings, self.run = sensor, settings, welcome.run
@@ -31,14 +31,14 @@ class LocalSite:
 
     @property
     def is_reset(self) -> bool:
-        """Whether it knows nothing but its recorded estimate."""
+        """Whether the sensor knows nothing but its recorded estimate."""
         return self.history.snapshots[-1].is_reset
 
     def is_for(self, welcome: Welcome) -> bool:
         return Settings.from_toml(welcome.settings).fingerprint() == self._fingerprint
 
     def rejoin(self, welcome: Welcome, settings: Settings) -> None:
-        """For a coordinator with the same scenario, though perhaps with another run of it."""
+        """Join a coordinator that has the same scenario, though perhaps another run of it."""
         self._take_settings(settings)
         if welcome.run == self.run:
             self._go_back(welcome, list(self.history.snapshots))
@@ -47,17 +47,18 @@ class LocalSite:
             self._change_run(welcome)
 
     def change_faults(self, told: Settings, next_round: int) -> None:
-        """Those that the coordinator has `told` of differ from the former ones in no past round."""
+        """Take on the faults in `told`, which must agree with the old ones in all past rounds."""
         self.history.longest_delay = told.longest_delay
         changed = replace(self.settings, faults=told.faults, longest_delay=told.longest_delay)
         if self._take_settings(changed):
             self.intake.resume(self.history.snapshots[-1].round, next_round, changed.rounds)
 
     def save_rounds(self, count: int) -> None:
-        """The history's last `count` snapshots are about to be reported."""
+        """Save the history's last `count` snapshots before they are reported, if this
+        site saves."""
 
     def results(self, last_round: int, missed: Sequence[range]) -> SiteResults:
-        """`missed` are the rounds whose rows are not in the answer."""
+        """The results after `last_round`. The rows of `missed` rounds are not in the answer."""
         last = self.history.find(last_round)
         return results_of(self.rule.algorithm, last.state) if last else SiteResults()
 
@@ -79,7 +80,7 @@ class LocalSite:
         self._begin(welcome)
 
     def _take_settings(self, settings: Settings) -> bool:
-        """True if the source is opened anew, as faults change what it measures."""
+        """Take on new settings. Returns True if changed faults made it open the source anew."""
         before, self.settings = self.settings, settings
         if replace(before, rounds=settings.rounds) != settings:
             self.rule = RoundStep(settings)
@@ -90,7 +91,7 @@ class LocalSite:
         return True
 
     def _go_back(self, welcome: Welcome, known: list[Snapshot]) -> None:
-        """To the last round that the coordinator has on record for this sensor."""
+        """Go back to the last round that the coordinator has on record for this sensor."""
         self.are_sites_unlike = welcome.are_sites_unlike
         last, estimate = welcome.last_round, welcome.estimate
         if not are_floats(estimate, self.settings.dimension):
@@ -101,7 +102,8 @@ class LocalSite:
         self.history = History(self._to_keep(known, fresh), self.settings.longest_delay)
 
     def _to_keep(self, known: list[Snapshot], fresh: Snapshot) -> list[Snapshot]:
-        """The `known` snapshots up to the one on record, or else the `fresh` one made of that."""
+        """The `known` snapshots up to the round on record if they agree with it, or
+        else `fresh`."""
         kept = [each for each in known if each.round <= fresh.round]
         if kept and (kept[-1].round, kept[-1].estimate) == (fresh.round, fresh.estimate):
             return kept

@@ -81,7 +81,7 @@ class Turns:
         return inbox
 
     def frames_to_post(self, plan: SensorPlan) -> Iterator[tuple[Post, bytes]]:
-        """A silent sensor posts empty frames at once, so that its neighbours need not wait."""
+        """Yield each post with its frame. A silent sensor's go at once, so that no one waits."""
         k, outgoing = self._half_done.round, self._half_done.outgoing
         for age, seconds, receivers in plan.posts:
             due = outgoing
@@ -112,7 +112,8 @@ class Turns:
     def report(
         self, grant: int, estimates: list[bytes], late: int, malformed: int, waited: float = 0.0
     ) -> Report:
-        """The rounds are saved first, so that whatever is on record can be gone back to."""
+        """Save the rounds and build their report. Saving first lets any recorded round
+        be restored."""
         intake, last = self._site.intake, self._history.snapshots[-1]
         if estimates:
             self._site.save_rounds(len(estimates))

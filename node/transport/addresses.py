@@ -30,7 +30,7 @@ class Endpoint(NamedTuple):
 
 
 def parse_endpoint(text: str, flag: str, default_port: int) -> Endpoint:
-    """HOST, HOST:PORT or [IPV6]:PORT. The host * is every address of this machine."""
+    """Parse HOST, HOST:PORT or [IPV6]:PORT. The host * is every address of this machine."""
     host, port = text.strip().removeprefix("tcp://"), str(default_port)
     if host.startswith("[") and "]" in host:
         host, _, rest = host[1:].partition("]")

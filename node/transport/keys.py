@@ -18,7 +18,7 @@ from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.files import replacing
 
 COORDINATOR = 0  # its member number; sensors have their ids
-_FORMAT = 2  # of a file that lists a revoked key; any other is as in format 1
+_FORMAT = 2  # only a file that lists a revoked key needs it; others are written as format 1
 _MAX_BYTES = 1 << 24
 
 
@@ -51,7 +51,7 @@ def write_keys(folder: Path, sensors: int) -> list[Path]:
 def change_keys(
     folder: Path, add: int, revoke: Collection[int], replace: Collection[int]
 ) -> list[Path]:
-    """Change the list in the coordinator's file, and return the new files. No other changes."""
+    """Add, revoke or replace sensors' keys in the coordinator's list, and return the new files."""
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. --out names the one with coordinator.key.")
     path, key = key_path(folder, COORDINATOR), read_key(folder, COORDINATOR)
@@ -95,7 +95,7 @@ def _write_new(folder: Path, keys: list[Key]) -> list[Path]:
                 written.append(path)
                 file.write(_key_text(key))
     except OSError as error:
-        for path in written:  # half a set is of no use, and would stand in the way of the next
+        for path in written:  # half a set is of no use, and would block the next attempt
             path.unlink()
         cause = "it is a file" if folder.is_file() else error.strerror
         raise InputError(
@@ -105,7 +105,7 @@ def _write_new(folder: Path, keys: list[Key]) -> list[Path]:
 
 
 def _write_over(path: Path, key: Key) -> None:
-    """It keeps its owner, or a change by root would lock the service's user out."""
+    """Replace a key file but keep its owner, so that root cannot lock a service's user out."""
     path = path.resolve()
     with replacing(path, private=True, durable=True) as file:
         file.write(_key_text(key).encode())

@@ -21,7 +21,7 @@ def _folder() -> Path:
 
 
 def find_loopback_key() -> Key | None:
-    """None if no coordinator of this user has made one."""
+    """This user's loopback key, or None if no coordinator has made one."""
     if not _is_own(folder := _folder()) or not key_path(folder, COORDINATOR).exists():
         return None
     return read_key(folder, COORDINATOR)
@@ -49,7 +49,7 @@ def make_loopback_key() -> Key:
 
 
 def keep_loopback_key() -> None:
-    """The system removes old files from /tmp, but a sensor that restarts needs the key again."""
+    """Touch the key file so that it is not cleaned out of /tmp, as restarted sensors need it."""
     with suppress(OSError):
         os.utime(key_path(_folder(), COORDINATOR))
 

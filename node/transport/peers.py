@@ -56,7 +56,7 @@ class Peers:
             self._shared_key = key.public
         # Only a key for each member tells who sent a frame.
         self._authenticator = authenticator if key and not key.is_shared else None
-        # Room for a grant's messages, each perhaps twice; and all that a dead peer can tie up.
+        # The queue holds a grant's messages twice over, and bounds what a dead peer can tie up.
         self._queue = 2 * settings.lookahead + _SPARE_QUEUE
         self._addresses: dict[int, Endpoint] = {}
         self._links: dict[int, Socket] = {}  # oldest first
@@ -90,7 +90,8 @@ class Peers:
                 self._links.pop(sensor).close()
 
     def connect(self, receivers: Iterable[int]) -> None:
-        """Before the first message for them, which could not wait for the handshake."""
+        """Connect to `receivers` ahead of time, as their first message cannot wait for
+        a handshake."""
         for receiver in islice(set(receivers) - self._links.keys() - self._relayed, _IDLE_LINKS):
             with suppress(MalformedError):  # its key has been revoked
                 self._connect(receiver)
@@ -145,7 +146,7 @@ class Peers:
 
 
 def _redial_briskly(link: Socket, period: float) -> None:
-    """By the clock, a path that is back must be used within a few rounds.
+    """Make `link` reconnect within a few periods once its path is back, as the clock needs.
 
     TCP tries a dead path ever more rarely. So a connection that stalls is dropped, and new ones are
     tried at a steady pace. A path whose round trip takes over two periods is of no use anyway.

@@ -70,7 +70,7 @@ def _knock(coordinator: Endpoint, timeout: float) -> Route:
 
 
 def implied_bind(bind: Endpoint | None, advertise: Endpoint | None) -> Endpoint | None:
-    """Unless --bind says otherwise, a sensor listens wherever what it advertises may lead."""
+    """Where to listen: at --bind if given, or else wherever the advertised address may lead."""
     if advertise is None:
         return bind
     host = resolve_flag(advertise, "--advertise").host

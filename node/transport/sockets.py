@@ -18,7 +18,7 @@ Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
 
 ANYONE = 0  # the owner of every frame in a network with no key for each member
-NOBODY = -1  # of those whose key has been revoked since they connected
+NOBODY = -1  # the owner of frames whose key has been revoked since it connected
 LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
 _MAX_SOCKETS = 1 << 14
 _BACKLOG = 4096
@@ -51,7 +51,7 @@ def free_when_vanished(socket: Socket, deadline: float) -> None:
     pause = min(max(math.ceil(deadline), _SHORTEST_KEEPALIVE), _LONGEST_KEEPALIVE)
     socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, _KEEPALIVES
     socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = pause
-    socket.tcp_maxrt = 1000 * pause * (1 + _KEEPALIVES)  # the same for data that is on its way
+    socket.tcp_maxrt = 1000 * pause * (1 + _KEEPALIVES)  # the same limit for unacknowledged data
 
 
 def require_protection(endpoint: Endpoint, key: Key | None, insecure: bool) -> None:
@@ -87,7 +87,7 @@ def listen(socket: Socket, endpoint: Endpoint, key: Key | None, shortcut: bool =
 
 
 def _bind(socket: Socket, url: str) -> None:
-    """ZeroMQ frees a port in the background, and a sensor that rejoins needs its own again."""
+    """Bind, and retry briefly if the port is in use, as ZeroMQ frees ports in the background."""
     give_up = time.monotonic() + _RELEASE_SECONDS
     while True:
         try:
@@ -110,7 +110,7 @@ def dial(
 
 
 def next_event(monitor: Socket) -> tuple[int, int]:
-    """Its kind and value. pyzmq has a parser for this, but importing it loads the slow asyncio."""
+    """Read a monitor event's kind and value. pyzmq's parser would load the slow asyncio."""
     return struct.unpack("=hi", monitor.recv_multipart()[0])
 
 
@@ -131,7 +131,7 @@ class Authenticator:
         self._ids = {key.public.decode(): ANYONE}
 
     def owner(self, frame: zmq.Frame) -> int:
-        """The sensor whose key sent a frame, by the present list: connections outlast a change."""
+        """The sensor whose key sent `frame`, or NOBODY if that key is no longer on the list."""
         return self._ids.get(str(frame.get("User-Id")), NOBODY)
 
     def _serve(self, requests: Socket) -> None:

@@ -13,7 +13,7 @@ _SECONDS = 2.5  # long enough for TCP to try a second time
 
 
 class Listener(NamedTuple):
-    coordinator: str  # the address at which this host reaches it
+    coordinator: str  # the address at which this host reaches the coordinator
     host: str  # as a sensor here would give it: empty for "the coordinator's machine"
     port: int
     descriptor: int

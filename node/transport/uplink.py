@@ -91,12 +91,12 @@ class Uplink:
             self.send(message)
 
     def take_over(self, other: "Uplink") -> None:
-        """Go on over the other's connection, so that whoever holds this one need not know."""
+        """Switch to the `other` uplink's connection, so that users of this object need not know."""
         self.close()
         self.socket, self.monitor = other.socket, other.monitor
 
     def close(self) -> None:
-        with suppress(zmq.ContextTerminated):  # the process is ending, and waits for just this
+        with suppress(zmq.ContextTerminated):  # the process is ending, and waits for these sockets
             self.socket.disable_monitor()
         self.monitor.close()
         self.socket.close()

@@ -77,7 +77,10 @@ class Window:
         return LastRows(phi, y), mixed
 
     def _slide(self, past: Floats, rows: Floats, present: Mask) -> tuple[Floats, Floats]:
-        """The new past, and the last d present rows up to each: [row, sensor, trial, d, width]."""
+        """Return the last d rows, and the window that ends at each of `rows`.
+
+        Only present rows count. The windows are [row, sensor, trial, d, width].
+        """
         d = self._dimension
         if present.all():
             history = np.empty_like(rows, shape=(d + len(rows), *rows.shape[1:]))
@@ -114,7 +117,7 @@ class GramSums(NamedTuple):
 
 
 class Kreisselmeier:
-    """Every measurement so far, with forgetting: excitation need not come in d rounds running."""
+    """The sums of all measurements, with forgetting, so exciting rows need not be consecutive."""
 
     def __init__(self, dimension: int, forgetting: float) -> None:
         self._dimension, self._forgetting = dimension, forgetting

@@ -74,7 +74,7 @@ class LocalPe(Algorithm[LocalPeState, MixedMessage], kind="local-pe"):
 
     def update(self, state: LocalPeState, step: Step, inbox: Inbox[MixedMessage]) -> LocalPeState:
         if not step.measures:
-            return state  # it passes nothing on, so further exchanges bring nothing new
+            return state  # messages are not passed on, so further exchanges bring nothing new
         (theta, rest), merged = state, inbox.reduce(partial(_merge, no_size=self._no_size))
         target, log_size = merged[..., :-1], merged[..., -1:]
         # θ ← θ + α Σδ_j²/(μ + Σδ_j²) · (Σ δ_j ȳ_j / Σδ_j² - θ)

@@ -45,7 +45,7 @@ def solve(
 
 
 def _solve_with_care(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
-    # How a product is rounded depends on the layout.
+    # NumPy rounds a product differently by its layout in memory, so the layout is fixed.
     matrix, outputs = np.ascontiguousarray(matrix), np.ascontiguousarray(outputs)
     scaled, rows, columns = _equilibrate(matrix)
     sign, log_size = np.linalg.slogdet(scaled)
