@@ -28,12 +28,12 @@ _UNUSED_SECONDS = 90 * 86_400  # a copy that no run has used for so long is dele
 
 
 def platform() -> str:
-    """Compiled libraries fit only a Python with the same one."""
+    """The tag of this Python. A compiled library loads only in a Python with the same tag."""
     return str(sysconfig.get_config_var("SOABI"))
 
 
 def prepare(environment: dict[str, str]) -> list[str]:
-    """Returns the two ends of the SSH connection, as far as the host knows them."""
+    """Tidy the cache, and return the addresses of the SSH connection's two ends, if known."""
     os.environ.update(environment)
     _CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
     for folder in _CACHE.glob("copy-*"):
@@ -60,7 +60,7 @@ def store(name: str, archive: str) -> None:
 
 
 def has_library(package: str, least: str) -> bool:
-    """From an earlier run, or else among the host's own."""
+    """Whether version `least` or later is here, as an earlier run's copy or the host's own."""
     use(f"{package}-{platform()}")
     try:
         return _release(metadata.version(package)) >= _release(least)
@@ -69,7 +69,7 @@ def has_library(package: str, least: str) -> bool:
 
 
 def keep_if_it_loads(name: str, module: str) -> bool:
-    """A copied library may need a part of the system that this host lacks."""
+    """Whether a copied library loads on this system. If it does not, the copy is deleted."""
     trial = [sys.executable, "-c", f"import {module}"]
     if _run(trial, _folder(name)).returncode:
         shutil.rmtree(_folder(name))
@@ -77,7 +77,7 @@ def keep_if_it_loads(name: str, module: str) -> bool:
 
 
 def install(name: str, requirement: str, pip: str | None) -> None:
-    """With a copy of pip, as many systems leave it out of their Python."""
+    """Install a library into the cache. `pip` is a copy's folder, as many systems lack pip."""
     with tempfile.TemporaryDirectory(dir=_CACHE) as scratch:
         flags = "--quiet", "--no-input", "--only-binary", ":all:", "--target", f"{scratch}/new"
         done = _run([sys.executable, "-m", "pip", "install", *flags, requirement], pip)
@@ -93,7 +93,7 @@ def _folder(name: str) -> Path:
 
 
 def _keep(new: Path, name: str) -> None:
-    """Hosts that share a home folder may all be making the same copy. The first one's stays."""
+    """Move a copy into place, unless a host that shares this home folder got there first."""
     try:
         new.rename(_folder(name))
     except OSError:

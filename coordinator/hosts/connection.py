@@ -18,7 +18,7 @@ from dremnet.node.common.output import printable
 
 _NO_PYTHON = 97
 _PYTHONS = "python3 python python3.15 python3.14 python3.13 python3.12 python3.11"
-# The host's login shell reads this, so it holds no text of the user's. All that follows as JSON.
+# The host's login shell reads this, so the user's text is kept out of it and sent later as JSON.
 _COMMAND = (
     f"sh -c 'for p in {_PYTHONS}; do "
     '$p -c "import sys; sys.exit(sys.version_info < (3, 11))" 2>/dev/null && '

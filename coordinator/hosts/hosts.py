@@ -49,12 +49,12 @@ class Hosts:
         self.outlast_ssh = False  # whether sensors go on when their host's connection breaks
         self.connections: dict[str, Connection] = {}
         self._tunnels: list[Connection] = []
-        self._ends: dict[str, list[str]] = {}  # of each SSH connection, as its host sees them
+        self._ends: dict[str, list[str]] = {}  # the addresses of each SSH connection's two ends
         # At a terminal the client may ask a question, so the hosts take turns to log in.
         self._turn = threading.Lock() if sys.stdin and sys.stdin.isatty() else nullcontext()
 
     def connect(self, names: Iterable[str]) -> None:
-        """Afterwards each of these hosts can run sensors."""
+        """Log in to each new host, and install there what its sensors need."""
         if new := [name for name in dict.fromkeys(names) if name not in self.connections]:
             self.say(f"Connecting to {', '.join(new)}.")
             self.on_each(self._prepare, new)
@@ -71,7 +71,7 @@ class Hosts:
         return self._call(name, function, path, *arguments)
 
     def on_each(self, task: Callable[[str], Result], names: Iterable[str]) -> dict[str, Result]:
-        """Works on all hosts at once. One error names every host that failed."""
+        """Run `task` for all the hosts at once. One error names every host that failed."""
         results, errors = {}, []
         threads = ThreadPoolExecutor(64)
         try:
@@ -93,7 +93,7 @@ class Hosts:
         return Endpoint("::" if uses_ipv6 else "0.0.0.0", 0)
 
     def find_access(self, names: Iterable[str], coordinator: Endpoint) -> dict[str, Access]:
-        """A host that some other host cannot dial gets its messages through the coordinator."""
+        """How each host's sensors connect. Those that cannot be dialled get relayed messages."""
         names = sorted({*names})
         found = self.on_each(lambda name: self._listen(name, coordinator), names)
         direct = {name: trial.Listener(*each) for name, each in found.items() if each}
@@ -117,8 +117,8 @@ class Hosts:
         return access
 
     def start_fork_servers(self, names: Iterable[str], plugins: Handover) -> dict[str, Connection]:
-        """From now on these hosts take a launcher's requests, and no more calls."""
-        from dremnet.node.process.host import serve_on_host  # it loads on Unix alone
+        """Turn each host into a fork server, which takes a launcher's requests and no calls."""
+        from dremnet.node.process.host import serve_on_host  # this module needs Unix
 
         def start(name: str) -> Connection:
             host = self.connections[name]
@@ -150,7 +150,10 @@ class Hosts:
         return self.connections[name].call(function, *arguments) if name else function(*arguments)
 
     def _listen(self, name: str, coordinator: Endpoint) -> Any:
-        """The likeliest address of this machine is the one from which it logged in to the host."""
+        """Have a host find an address at which it can dial the coordinator, and open a trial port.
+
+        The likeliest address is the one from which this machine logged in to the host.
+        """
         candidates = [coordinator.host]
         if is_wildcard(coordinator.host):
             candidates = [_LOOPBACK]
@@ -169,7 +172,7 @@ class Hosts:
         return {other for other, answered in zip(direct, answers, strict=True) if answered}
 
     def _tunnel(self, name: str, coordinator: Endpoint) -> Endpoint:
-        """For a host that cannot dial the coordinator, as when that is a laptop behind NAT."""
+        """Open an SSH tunnel for a host that cannot dial the coordinator, and return its entry."""
         self.say(f"{name} cannot dial this machine, so its messages travel over SSH.")
         entrance = Endpoint(_LOOPBACK, self._call(name, trial.free_port))
         target = (

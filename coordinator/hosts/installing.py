@@ -31,7 +31,7 @@ _packing = threading.Lock()  # so that hosts that need the same library wait for
 
 
 def install_sensor(host: Connection, say: Say) -> None:
-    """Afterwards the host can call dremnet's functions."""
+    """Give the host dremnet and its libraries, so that it can call dremnet's functions."""
     _copy(host, "dremnet", _own_files(), say)
     install_libraries(host, _SENSOR_MODULES, say)
 
@@ -44,7 +44,7 @@ def libraries_to_read(path: str) -> list[str]:
 
 
 def install_libraries(host: Connection, modules: Iterable[str], say: Say) -> None:
-    """The host's own will do. Otherwise it gets a copy of ours if that fits, or else uses pip."""
+    """Give the host each library that it lacks: a copy of ours if that fits, or else by pip."""
     for module in modules:
         package = PACKAGES.get(module, module)
         least = _least_version(package)
@@ -72,7 +72,7 @@ def install_libraries(host: Connection, modules: Iterable[str], say: Say) -> Non
 
 
 def install_plugins(host: Connection, plugins: Handover, say: Say) -> Handover:
-    """The same plug-ins, by the paths of their copies on the host."""
+    """Copy the plug-ins to the host, and return a handover with the paths of the copies."""
     paths = []
     for path in map(Path, plugins.files):
         files = source_files(path)
@@ -89,7 +89,7 @@ def install_plugins(host: Connection, plugins: Handover, say: Say) -> Handover:
 
 
 def _copy(host: Connection, what: str, files: Files, say: Say, importable: bool = True) -> str:
-    """Returns the copy's folder on the host."""
+    """Copy `files` to the host unless it has them already, and return their folder there."""
     digest = hashlib.sha256()
     for inner, path in sorted(files.items()):
         digest.update(inner.encode() + hashlib.sha256(path.read_bytes()).digest())
@@ -115,7 +115,7 @@ def _library_archive(package: str) -> str:
 
 
 def _own_files() -> Files:
-    """In a clone the inner packages lie beside the outer one, so each is found for itself."""
+    """All of dremnet's source. Each package is looked up, as in a clone they lie side by side."""
     files: dict[str, Path] = {}
     for part in _PARTS:
         root = Path(import_module(part).__path__[0])
@@ -127,7 +127,7 @@ def _own_files() -> Files:
 
 
 def _installed_files(package: str) -> Files:
-    """Empty if this machine lacks the package, or has no list of its files."""
+    """A package's files, or none if this machine lacks the package or the list of its files."""
     with suppress(metadata.PackageNotFoundError):
         return {
             str(file): path

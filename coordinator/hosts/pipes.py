@@ -11,18 +11,18 @@ from typing import Any
 class LineProcess:
     def __init__(self, process: subprocess.Popen[bytes]) -> None:
         self.process = process
-        self.lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()  # ends with an empty one
+        self.lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()  # an empty line marks the end
         self.reader = threading.Thread(target=self._read, daemon=True)
         self.reader.start()
 
     def send(self, request: Any) -> None:
         assert self.process.stdin
-        with suppress(BrokenPipeError):  # the end of its output reports that
+        with suppress(BrokenPipeError):  # the reader will report that the process has ended
             self.process.stdin.write(json.dumps(request).encode() + b"\n")
             self.process.stdin.flush()
 
     def hang_up(self, seconds: float) -> None:
-        """End its input, and give it this long to exit."""
+        """Close the process's input, and give it `seconds` to exit."""
         assert self.process.stdin
         with suppress(BrokenPipeError):
             self.process.stdin.close()
@@ -33,6 +33,6 @@ class LineProcess:
         assert self.process.stdout
         with self.process.stdout as output:
             for line in output:
-                if line.endswith(b"\n"):  # a connection may break in the middle of one
+                if line.endswith(b"\n"):  # a connection may break in the middle of a line
                     self.lines.put(line)
         self.lines.put(b"")

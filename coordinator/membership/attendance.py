@@ -27,7 +27,7 @@ class Waiting:
         self._began = self._said_at = 0.0
 
     def has_expired(self, purpose: str, limit: float, now: float, text: Callable[[], str]) -> bool:
-        """Go on waiting for `purpose`, or start to. `text` says what is missing, if it is known."""
+        """Whether the wait for `purpose` is over its limit. `text` names what is missing."""
         if purpose != self._purpose:
             self._purpose, self._said = purpose, ""
             self._began = self._said_at = now
@@ -49,7 +49,7 @@ class Processes(Protocol):
     """The sensors' processes, when they are the coordinator's to start and kill."""
 
     running: set[int]
-    restarts: bool  # any that dies
+    restarts: bool  # whether a sensor that dies is started again
 
     def start(self, sensor: int) -> None: ...
     def kill(self, sensor: int) -> None: ...
@@ -78,7 +78,7 @@ class Attendance:
         self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
         self._resuming = recorder.ledger.round > 0
         self._expected = self._everyone - self.reasons.keys() if self._resuming else set()
-        # What the script does to sensors, as it was last acted on
+        # The round and fault plan last applied, and the sensors that they had down or killed.
         self._applied: tuple[int, FaultPlan] | None = None
         self._down, self._killed = (
             planner.faults.ids(recorder.ledger.round, name) for name in ("down", "killed")
@@ -169,7 +169,8 @@ class Attendance:
         ids, processes = self._planner.faults.ids, self._processes
         down, killed = ids(k, "down"), ids(k, "killed")
         going, back = (down - self._down) | (killed - self._killed), self._killed - killed
-        overdue = self._to_reset & self._recorder.ledger.down.keys()  # it was really away then
+        # they were down when it was due
+        overdue = self._to_reset & self._recorder.ledger.down.keys()
         self._down, self._killed, self._to_reset = down, killed, ids(k, "reset") | back | overdue
         self._expected -= down
         for sensor in sorted(going):

@@ -53,8 +53,8 @@ class Member:
     address: Address | None = None  # known once it is ready
     live: bool = False  # its rows cannot be read again
     state_reset: bool = False
-    came_without_state: bool = False  # the reset is not merely one that was asked of it
-    has_old_faults: bool = False  # they have changed since its Welcome, or its last tick
+    came_without_state: bool = False  # it really lost its state, and was not just told to reset
+    has_old_faults: bool = False  # the faults have changed since its Welcome or its last tick
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
     position: Position | None = None  # its answer since the last sweep
     busy: bool = False  # it had a tick since the last sweep
@@ -112,7 +112,7 @@ class Member:
     # State
 
     def note_changed_faults(self) -> None:
-        """A reset that the former faults asked for is dropped. The new ones may ask again."""
+        """Drop any reset that the former faults asked for. The new faults may ask for it again."""
         self.has_old_faults, self.state_reset = True, self.came_without_state
 
     def require_reset(self) -> None:

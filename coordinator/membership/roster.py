@@ -127,7 +127,7 @@ class Roster:
             self._admit(claim.connection, claim.hello)
 
     def expel(self, sensor: int) -> None:
-        """Its key is no longer on the list, which it learns when it tries to join again."""
+        """Drop a sensor whose key was revoked. It learns why when it tries to join again."""
         self.claims.pop(sensor, None)
         self.last_connections.pop(sensor, None)
         if member := self.members.get(sensor):

@@ -58,7 +58,7 @@ def clusters(scenario: Scenario) -> list[list[int]]:
 
 
 def truth_lines(scenario: Scenario, truth: Floats) -> Floats:
-    """What to draw of what `truth_of` gave, as [round, line, d]: a line for each first cluster."""
+    """The truths to draw, as [round, line, d]: one line for each of the first few clusters."""
     if not scenario.has_theta_for_each:
         return truth[:, None]
     return truth[:, [ids[0] - 1 for ids in clusters(scenario)[:_MOST_TRUTH_LINES]]]
@@ -66,7 +66,7 @@ def truth_lines(scenario: Scenario, truth: Floats) -> Floats:
 
 @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
 def squared_errors(estimates: Floats, truth: Floats, sound: Mask) -> SquaredErrors:
-    """For `estimates` [round, d, sensor, trial], against which `truth` broadcasts.
+    """V1, V2 and each sensor's squared error, for `estimates` [round, d, sensor, trial].
 
     V1 and V2 cover the `sound` sensors: those that neither misread nor lie. If each sensor has a
     truth of its own, they are the mean and the spread of the sensors' errors.
@@ -85,7 +85,7 @@ def squared_errors(estimates: Floats, truth: Floats, sound: Mask) -> SquaredErro
 def errors_of_one_trial(
     scenario: Scenario, rounds: Ints, estimates: Floats, trial: int = 0
 ) -> SquaredErrors:
-    """For `estimates` [round, sensor, d]. NaN without a truth."""
+    """The squared errors of `estimates` [round, sensor, d]. They are NaN without a truth."""
     truth = truth_of(scenario, rounds, [trial]).reshape(len(rounds), -1, scenario.dimension)
     return squared_errors(estimates.mT[..., None], truth.mT[..., None], scenario.sound)
 

@@ -19,7 +19,7 @@ _DRAWS = {"topology": "random graphs", "motion": "motion", "initial": "initial e
 
 @np.errstate(all="ignore")
 def band(mean: Floats, mean_square: Floats, trials: int) -> tuple[Floats, Floats]:
-    """With Student's relative margin u, the band is from mean / (1 + u) to mean (1 + u + u²).
+    """The 95% band: from mean / (1 + u) to mean (1 + u + u²), for Student's relative margin u.
 
     Trials that miss the rare large errors have both a low mean and a low spread. The term u² is
     about what a gamma distribution's skew calls for, and the factor 1 + 5 / trials makes up for
@@ -35,7 +35,7 @@ def band(mean: Floats, mean_square: Floats, trials: int) -> tuple[Floats, Floats
 
 @np.errstate(all="ignore")
 def has_heavy_tails(trial_mse: Floats) -> bool:
-    """Whether so few trials make up the mean that others might multiply it, whatever the band."""
+    """Whether a few trials dominate the mean, so that further trials might multiply it."""
     if len(trial_mse) < _FEWEST_TO_JUDGE:
         return False
     mean, root = trial_mse.mean(), np.sqrt(len(trial_mse))
@@ -67,7 +67,7 @@ def quartiles(trial_mse: Floats) -> Floats:
 
 
 def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
-    """Ranks a comparison's row. No variant is the best for having left its worst trials out."""
+    """The sort key of a comparison's row. A variant with more diverged trials ranks lower."""
     return row.get("diverged_trials", 0), np.inf if row[measure] is None else row[measure]
 
 

@@ -34,7 +34,7 @@ def no_bound_text(scenario: Scenario) -> str | None:
 
 
 def first_measurement(scenario: Scenario) -> int:
-    """Only the estimators that mix take measurement 0, with which they fill their window."""
+    """The estimator's first measurement: 0 if it mixes and so must fill a window, or else 1."""
     return 0 if isinstance(scenario.estimator.settings, MixingSettings) else 1
 
 
@@ -51,7 +51,7 @@ def cramer_rao(scenario: Scenario, rounds: Ints, first: int | None = None) -> Fl
 
 
 def _by_time_step(scenario: Scenario, rounds: Ints, first: int | None) -> Floats:
-    """From here on, rounds are those that measure, and are counted as time steps."""
+    """The bound in each of `rounds`. From here on, a round means a time step that measures."""
     bound = np.full(len(rounds), np.nan)
     if (information := information_of(scenario)) is None:
         return bound
@@ -78,7 +78,7 @@ def _by_time_step(scenario: Scenario, rounds: Ints, first: int | None) -> Floats
 
 
 def _tracking_mse(information: Information, dynamics: Dynamics, first: int, rounds: Ints) -> Floats:
-    """Riccati's recursion. It starts from two vague priors, which stand for no knowledge of θ."""
+    """The Kalman filter's MSE for linear dynamics. Two vague priors stand for no knowledge of θ."""
     transition, noise = dynamics.matrices(information.dimension)
     identity = np.eye(information.dimension)
     sizes = np.diagonal(next(information.each_round()))
@@ -99,7 +99,7 @@ def _tracking_mse(information: Information, dynamics: Dynamics, first: int, roun
 
 
 def _walk_mse(information: Information, variance: float, first: int, rounds: Ints) -> Floats:
-    """The filter starts with no knowledge of θ."""
+    """The Kalman filter's MSE for a random walk, if it starts with no knowledge of θ."""
     if information.period == 1:
         return _walk_mse_closed_form(next(information.each_round()), variance, rounds + 1 - first)
     identity = np.eye(information.dimension)
@@ -142,7 +142,7 @@ def _filter(
 
 
 def _walk_mse_closed_form(gained: Floats, variance: float, counts: Ints) -> Floats:
-    """After `counts` rounds with the same information, Riccati's recursion has a closed form."""
+    """The Kalman filter's MSE after `counts` rounds that each bring the information `gained`."""
     if np.isnan(_trace_of_inverse(gained[None], np.zeros(1, dtype=np.int64))[0]):
         return np.zeros(0)
     values = np.linalg.eigvalsh(gained)
@@ -152,7 +152,7 @@ def _walk_mse_closed_form(gained: Floats, variance: float, counts: Ints) -> Floa
 
 
 def _trace_of_inverse(information: Floats, rounds: Ints) -> Floats:
-    """It is NaN for a singular matrix. The tolerance grows with `rounds`, as rounding errors do."""
+    """The trace of each inverse, or NaN if singular. The tolerance for that grows with `rounds`."""
     information = np.nan_to_num(information, nan=0, posinf=0, neginf=0)
     scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     scale = np.where(scale > 0, scale, 1)

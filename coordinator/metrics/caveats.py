@@ -67,7 +67,7 @@ class _Account:
                     + (f"after its first {taken:,} complete ones" if taken else "since then")
                     + " are not in this answer."
                 )
-        # A feed's rows wait for their sensor, and a file may have ended before.
+        # No row is missed if it comes from a feed, which waits, or if the file had ended already.
         if outages and site.rows_waiting is None and site.rows_missing != 0:
             batch = self._scenario.settings().rows_per_round
             end = site.rows_used + site.rows_skipped + (site.rows_missing or 0)
@@ -83,7 +83,7 @@ class _Account:
             )
 
     def lost(self, sensor: int) -> Iterator[str]:
-        """Rows that went with the sensor's state."""
+        """Caveats about the rows that were lost together with the sensor's state."""
         resets = [each for each in self._summary.get("feed_resets", []) if each["node"] == sensor]
         epoch = max((epochs_of(each)[sensor - 1] for each in self._held.values()), default=0)
         if not (resets := [each for each in resets if each["round"] > epoch]):
@@ -120,7 +120,7 @@ class _Account:
             )
 
     def _was_out_of_touch(self, reset: FeedReset) -> bool:
-        """Whether it may have read on for a while after its last report."""
+        """Whether the sensor may have gone on reading rows after its last report."""
         return self._scenario.is_clocked or any(
             (outage.get("node"), outage["last_round"] + 1) == (reset["node"], reset["round"])
             and outage["reason"].startswith("no answer")
@@ -136,10 +136,10 @@ class _Account:
             )
 
     def not_spread(self) -> Iterator[str]:
-        """Summaries that have not reached every sensor."""
+        """Caveats about the sites whose latest summary has not reached every sensor."""
         for sensor in sorted(self._sites.keys() - self._scenario.excluded) if self._held else ():
             epochs = {s: epochs_of(each)[sensor - 1] for s, each in self._held.items()}
-            # The site itself may be down, and so may all that have heard of it.
+            # Only the site's notes may tell that it started over, if all who knew of it are down.
             said = self._summary.get("site_notes", {}).get(str(sensor), {}).get("started_over", 0)
             if stale := [s for s, epoch in epochs.items() if epoch < max(said, *epochs.values())]:
                 yield f"Rows that sensor {sensor} withdrew still count at {name_sensors(stale)}."
@@ -155,7 +155,7 @@ class _Account:
                 )
 
     def uneven(self, explained: bool) -> Iterator[str]:
-        """Rows that count for more than others. Least squares can measure that."""
+        """Caveats about rows that weigh more than others. Least squares can tell by how much."""
         audits = [site.audit for site in self._sites.values() if site.audit]
         if len(audits) < len(self._sites) or not (precision := mean_precision(self._sites)):
             yield from (
@@ -190,7 +190,7 @@ class _Account:
         topology, outages = scenario.make_topology(), summary["outages"]
         graph, is_link_faulty = topology.graph(1), any("link" in outage for outage in outages)
         is_link_faulty |= any(isinstance(f, LinkFault | Partition) for f in scenario.all_faults)
-        # Then no information goes missing while a sensor is away, and its own rows come later.
+        # If this holds, a sensor's absence loses no information, and its own rows come later.
         conserves = (
             scenario.estimator.settings.late_rows == "backlog"
             and scenario.estimator.forgetting == 1

@@ -17,7 +17,7 @@ Columns = Mapping[str, list[ColumnRead]]  # by site
 
 
 def alike_columns(scenario: Scenario, summary: Summary) -> Columns:
-    """Those of each site that has rows in the answer, even if it is down. They must be alike."""
+    """The columns of each site that has rows in the answer. Raises an error if they differ."""
     source = scenario.source
     assert isinstance(source, Files)
     labels = source.sites or [f"sensor {i}" for i in scenario.ids]
@@ -37,7 +37,7 @@ def require_alike(columns: Columns, source: Files) -> None:
     steps: dict[str, dict[float, str]] = {}
     for site, own in columns.items():
         for chosen, title, kind, unit, step in own:
-            if step:  # A clock of plain numbers can be compared only with its namesakes.
+            if step:  # A clock without a unit is compared only with clocks of the same name.
                 steps.setdefault(unit or chosen, {}).setdefault(step, f"{step:.6g} in {site}")
             if kind in ("", "steps"):
                 continue

@@ -27,7 +27,7 @@ def divergence_text(k: int) -> str:
 
 
 def overflow_round(reason: str) -> int | None:
-    """The round is read from the `reason`, as a sensor's failure reaches us as text."""
+    """The round that an overflow's `reason` names, as a sensor's failure arrives only as text."""
     found = re.search(r"overflowed in round (\d+)", reason)
     return int(found[1]) if found else None
 
@@ -45,7 +45,7 @@ def sizes(scenario: Scenario, rounds: Ints, estimates: Floats) -> Floats:
 def diverged_in(
     scenario: Scenario, last_round: int, size: float, final: Floats, history: History
 ) -> int | None:
-    """The first recorded round from which the size stays beyond all reason, if it ends there."""
+    """The round from which the size stayed implausibly large, or None if the run ended sound."""
     size = math.inf if math.isnan(size) else size
     start = float(sizes(scenario, np.zeros(1, dtype=int), scenario.initial_estimates()[None])[0])
     if not last_round or size <= _FAR * start:
@@ -66,9 +66,9 @@ def _limit(
     scenario: Scenario, last_round: int, start: float, size: float, final: Floats, history: History
 ) -> float:
     source = scenario.source
-    if not scenario.estimator.settings.uses("step"):  # then its errors are the data's
+    if not scenario.estimator.settings.uses("step"):  # without a step size, only the data can err
         return _ABSURD * max(start, 1)
-    if not scenario.faulty_sensors:  # which could pull sound estimators anywhere
+    if not scenario.faulty_sensors:  # a faulty sensor could pull the others anywhere
         if isinstance(source, Synthetic):
             return _FAR * max(start, _plausible_size(scenario, source, last_round))
         if source.saved_files:

@@ -34,7 +34,7 @@ _GAUSSIAN = ("gaussian", "outliers")
 
 
 class Information:
-    period = 0  # the information of a round repeats after so many; 0 if it does not
+    period = 0  # the rounds after which the information repeats; 0 if it does not
     reach = MAX_ROUNDS  # the last round for which it is known
 
     def __init__(self, dimension: int) -> None:
@@ -50,7 +50,7 @@ class Information:
 
 
 def why_no_information(scenario: Scenario) -> str | None:
-    """Why that sum is not the information, or None if it is.
+    """Why Σ φφ'/R is not Fisher's information in this scenario, or None if it is.
 
     Outliers count as ordinary draws. They only add noise, so the bound without them still holds.
     """
@@ -106,11 +106,11 @@ def information_of(scenario: Scenario) -> Information | None:
         scales = np.sqrt(precision)
         rows = np.vstack([scales[i] * np.array(h) for i, h in enumerate(source.matrices)])
         return _Cycles([(rows.T @ rows)[None]])
-    return _Measured(scenario, whole)  # whose source leaves out the dropouts itself
+    return _Measured(scenario, whole)  # its measurements already reflect the dropouts
 
 
 class _Cycles(Information):
-    """It sums whole cycles and the start of one more, so a late round costs no more time."""
+    """Information that repeats. Whole cycles are summed at once, so late rounds cost no more."""
 
     def __init__(self, cycles: list[Floats]) -> None:
         super().__init__(cycles[0].shape[-1])
@@ -129,7 +129,7 @@ class _Cycles(Information):
 
 
 class _Measured(Information):
-    """The source is measured again, as far as that takes only seconds."""
+    """Information found by measuring the source again, for as many rounds as seconds allow."""
 
     def __init__(self, scenario: Scenario, precision: Floats) -> None:
         super().__init__(scenario.dimension)

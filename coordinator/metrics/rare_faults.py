@@ -34,7 +34,7 @@ class OutageErrors(NamedTuple):
     down: Floats  # the share of the sensors that are out, on average
 
     def explain(self, variance: Floats) -> Mask:
-        """Whether they can account for this variance of the trials' MSEs."""
+        """Whether outages can account for a fair share of this variance of the trials' MSEs."""
         return self.variance > _LEAST_SHARE * variance
 
 
@@ -53,8 +53,8 @@ def outage_errors(scenario: Scenario, rounds: Ints, mse: Floats) -> OutageErrors
 
 @np.errstate(all="ignore")
 def trials_for_band(added: OutageErrors, variance: Floats, trials: int) -> Floats:
-    """How many a band takes, or 0 if these will do. `variance` is that of the trials' MSEs."""
-    # The added mean rests on the measured MSE, so the more are down, the more of its noise it has.
+    """How many trials a band needs, or 0 if `trials` will do. `variance` is that of their MSEs."""
+    # The added mean is worked out from the measured MSE, so it is noisier when more are down.
     negligible = (_NEGLIGIBLE + 2 * added.down) * np.sqrt(variance / trials)
     matters = added.explain(variance) & (added.mean > negligible)
     # For an event of probability p and any size, the variance over the squared mean is 1 / p.
@@ -65,7 +65,7 @@ def trials_for_band(added: OutageErrors, variance: Floats, trials: int) -> Float
 def _of_one_sensor(
     fault: Churn | Sleep, rounds: Ints, mse: Floats, moved: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean and mean square of what an outage adds to its error, and the chance of one."""
+    """The mean and mean square of what outages add to a sensor's error, and the chance of one."""
     if isinstance(fault, Churn):
         enter, stay = 1 / fault.mtbf, 1 - 1 / fault.mttr
     else:
@@ -80,7 +80,7 @@ def _of_one_sensor(
     lasting = stay**gaps
     chance = is_up * enter * (1 - lasting) / (1 - stay)
     kept = np.exp(np.interp(began, rounds, np.log(mse))) - np.interp(began, rounds, moved)
-    # The same summed over all outages so far: the probability, and the error's two moments.
+    # Sum over all outages so far: their probability, and the first two moments of the error.
     fresh, sums = chance * np.array([np.ones_like(kept), kept, kept**2]), np.zeros((3, len(rounds)))
     for index, survives in enumerate(lasting):
         sums[:, index + 1] = survives * sums[:, index] + fresh[:, index]
@@ -89,7 +89,7 @@ def _of_one_sensor(
 
 
 def _squared_drift(scenario: Scenario, rounds: Ints) -> Floats:
-    """How far θ has moved from its start. For a walk, differences give that between two rounds."""
+    """θ's squared distance from its start. For a walk, a difference gives that between rounds."""
     setup = scenario.setup(range(_DRIFT_TRIALS))
     truth = Truth(setup).in_rounds(rounds)
     return np.zeros(len(rounds)) + np.square(truth - truth[0]).sum(axis=-1).mean(axis=(1, 2))

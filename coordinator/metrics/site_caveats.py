@@ -47,7 +47,7 @@ _WORDING = {
         f"they are wrong, give their column a --range. {_START_OVER}"
     ),
 }
-HARMLESS = "repeat"  # Such rows count once, as they should.
+HARMLESS = "repeat"  # This kind needs no caveat, as repeated rows are counted only once.
 
 
 def has_wording(kind: str) -> bool:

@@ -72,7 +72,7 @@ def missed_outages(
 
 
 def best_informed(sites: Sites) -> int | None:
-    """The sensor that holds the most rows that still count, where each says which it holds."""
+    """Of the sensors that report what they hold, the one with the most rows that still count."""
     held = {
         sensor: (epochs_of(site.holdings).sum(), site.holdings.rows_held.sum())
         for sensor, site in sites.items()
@@ -140,7 +140,7 @@ def account_for_sites(
         lost = ledger.state_lost.get(str(sensor)) or None
         counts = counts._replace(rows_taken=counts.rows_used, state_lost=lost)
         if best and (held := given[best].holdings):
-            # The answer is that sensor's, so what it holds is what counts.
+            # The answer is the best informed sensor's estimate, so count the rows that it holds.
             rows, residual = int(held.rows_held[sensor - 1]), held.residuals_held[sensor - 1]
             counts = counts._replace(rows_used=rows)
             if scenario.estimator.forgetting == 1:
@@ -200,7 +200,11 @@ def _absent(report: Report | None, ledger: Ledger, sensor: int) -> Counts:
 
 
 def _even_out_rows(sites: Sites) -> Sites | None:
-    """Rows that travel one at a time meet different losses, so each has a share of its own."""
+    """Restate precisions and audits as if each site held 1/n of the information, or return None.
+
+    This is for rows that travel one at a time. They meet different losses, so each has its own
+    share.
+    """
     if len(said := [site.shares for site in sites.values() if site.shares]) < len(sites):
         return None
     packed, gradients, leverages = map(np.array, zip(*said, strict=True))
@@ -222,7 +226,7 @@ def _even_out_rows(sites: Sites) -> Sites | None:
 
 
 def _even_out_factors(sites: Sites) -> Sites | None:
-    """Their information adds up to the whole, so each one's share shows in its standard errors."""
+    """Restate the sites as if each held 1/n. A site's true share shows in its standard errors."""
     said = [site.precision and site.precision.unit_errors for site in sites.values()]
     if any(each is None for each in said):
         return None

@@ -29,7 +29,7 @@ from dremnet.node.common.plugins import wrap_errors
 
 
 class SimulatedErrors(NamedTuple):
-    """The errors of a simulation, which its mean estimates do not tell."""
+    """A simulation's errors over all trials, which cannot be worked out from its mean estimates."""
 
     rounds: Ints
     curves: dict[str, Floats]
@@ -46,7 +46,7 @@ def summarise(
     more: Summary | None = None,
     folder: Path | None = None,
 ) -> Summary:
-    """Without `errors`, the record in `folder` tells when a run diverged."""
+    """A run's summary. Without a simulation's `errors`, divergence is dated from `folder`."""
     more, last = more or Summary(), np.array([ledger.round])
     known = errors or SimulatedErrors(
         last,
@@ -62,7 +62,7 @@ def summarise(
 
     curves, (floats, payload) = known.curves, _message_size(scenario)
     diverged, bound = overflow_round(more.get("reason", "")), np.full(1, np.nan)
-    # A run stands even if it cannot be judged.
+    # The summary is still written if the bound or the test for divergence fails.
     with suppress(InputError), wrap_errors("The source"):
         bound = cramer_rao(scenario, last)
         diverged = diverged or diverged_in(
@@ -118,7 +118,7 @@ def _message_size(scenario: Scenario) -> tuple[int, int]:
     """The size of a message in floats, and in bytes of payload."""
     try:
         step = scenario.round_step()
-    except InputError:  # a faulty plug-in is why the run failed, and that is on record
+    except InputError:  # the run failed on a faulty plug-in, which is already on record
         return 0, 0
     return step.layout.floats, step.payload_bytes
 

@@ -44,7 +44,7 @@ class RoundPlan:
     feed_reset: dict[int, int | None] = field(default_factory=dict)
     # By the clock: links that really lost this round's message, though they are not dead
     overdue: Collection[Link] = ()
-    unplanned: Collection[int] = ()  # and sensors that fell back on their usual plans
+    unplanned: Collection[int] = ()  # By the clock: sensors that fell back on their usual plans
 
     @property
     def is_plain(self) -> bool:
@@ -64,7 +64,7 @@ class RoundPlan:
 
     @property
     def state_reset(self) -> list[int]:
-        """Those that start the first trial's round with an estimate and no other memory."""
+        """The sensors that begin the first trial's round with no memory but their estimate."""
         return self.sensor_faults.ids("reset") if self.sensor_faults else []
 
     @property
@@ -83,7 +83,7 @@ class RoundPlan:
         return RoundPlan(self.round, graph, links, sensors)
 
     def weights(self) -> Floats:
-        """Shaped [slot, trial]. A lost message's weight is its receiver's, or pushing sender's."""
+        """The weights [slot, trial]. A lost message's goes to its receiver, or sender if pushed."""
         graph = self.graph
         scheduled = graph.weights[:, None]
         if not (self.link_faults and self.link_faults.has("lost")):
@@ -114,7 +114,7 @@ class RoundPlan:
 
 
 def misses_cutoff(seconds: Floats, cutoff: float) -> Mask:
-    """It leaves room for rounding, or 0.1 + 0.05 seconds would miss a cutoff of 0.15."""
+    """Which messages are too late. It allows for rounding, so 0.1 + 0.05 s is within 0.15 s."""
     return seconds > cutoff * (1 + 1e-12)
 
 
@@ -122,7 +122,7 @@ class Planner:
     def __init__(
         self, scenario: Scenario, trials: Sequence[int] = range(1), others: Sequence[Scenario] = ()
     ) -> None:
-        """`others` are planned beside it, as further trials. They differ in their faults alone."""
+        """The `others`, which differ only in their faults, are planned as further trials."""
         self._scenario, self._trials = scenario, np.array(trials)
         self._draws_used: set[str] = set()
         self.topology = scenario.make_topology(trials[0], self._draws_used.add)
@@ -141,7 +141,7 @@ class Planner:
         state_reset: Collection[int],
         broken: Collection[Link] = (),
     ) -> Iterator[RoundPlan]:
-        """Rounds with the same members. `up_since` is when each began its unbroken presence."""
+        """Plan rounds with the same members. `up_since` is the round since which each is up."""
         for k in rounds:
             scripted, sensors = self.faults.sensor_faults(k), None
             if scripted or down or state_reset:
@@ -180,7 +180,7 @@ class Planner:
         return k <= self.cycle or self.cycle == self.topology.period
 
     def graph_with_usual(self, k: int, graph: Graph, unplanned: Collection[int]) -> Graph:
-        """Round k's `graph`, but in which the `unplanned` sensors hear as the cycle has it."""
+        """Round k's `graph`, in which the `unplanned` sensors get their links from the cycle."""
         if not unplanned or self.is_usual(k):
             return graph
         usual = self.topology.graph((k - 1) % self.cycle + 1)
@@ -249,7 +249,7 @@ class Planner:
     def _cannot_come_late(self, k: int, graph: Graph, ages: Ints, up_since: Ints) -> Mask:
         if graph.pushed:
             return ages > 0  # its sender has kept the weight by then
-        # It exists only if its sender was awake when it was due, and has been up since.
+        # A late message exists only if its sender was awake when it was due, and is up since then.
         missing = k - ages < graph.by_node(up_since)[graph.senders]
         for age in np.unique(ages).tolist() if self.faults.has("sleep") else ():
             if (then := self.faults.sensor_faults(k - age)) and then.has("asleep"):

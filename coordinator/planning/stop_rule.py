@@ -27,7 +27,7 @@ class StopRule:
         self.is_open_ended = scenario.rounds is None
         self._settle = scenario.settle
         self._patience = max(_LEAST_PATIENCE, 4 * scenario.sensors, 2 * (topology_period or 0))
-        # Estimates can agree before every summary has come, so these get time to go all round.
+        # Estimates can agree before every summary has arrived, so allow summaries time to spread.
         way_round = min(scenario.sensors * (topology_period or self._patience), self._patience)
         self._least_agreed = 0 if scenario.estimator.settings.uses_weights else way_round
         self._churns = [fault.span for fault in scenario.faults if isinstance(fault, Churn)]

@@ -22,7 +22,7 @@ class InterruptedRunError(RunError):
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
     requested = threading.Event()
-    # Only the main thread may handle signals; in another, they are its business.
+    # Only the main thread may set signal handlers, so in any other thread none is set.
     ours = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if ours else ()
     before = [signal.signal(number, lambda *_: requested.set()) for number in numbers]

@@ -25,7 +25,7 @@ from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 
-_SENSOR_TIMEOUT = 600.0  # their coordinator cannot go away without them; it can only be paused
+_SENSOR_TIMEOUT = 600.0  # long, as their coordinator may pause but never ends before them
 _EXIT_SECONDS = 30.0
 _MOST_RESTARTS = 10
 
@@ -34,7 +34,7 @@ _MOST_RESTARTS = 10
 class OwnSensors:
     """The sensors that `dremnet run` starts, and what it hands to them."""
 
-    fork_server: subprocess.Popen[bytes] | None  # if any run on this machine
+    fork_server: subprocess.Popen[bytes] | None  # None if no sensor runs on this machine
     data: Sequence[str] = ()  # each sensor's file, by its path on that sensor's machine
     plugins: Handover = Handover()  # noqa: RUF009 - immutable
     restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
@@ -78,7 +78,7 @@ class Launcher:
             self._servers[host].send({"kill": sensor})
 
     def deaths(self) -> Iterator[tuple[int, int, str]]:
-        """The sensor, process id and cause of each new death. An error of a sensor is raised."""
+        """The sensor, process id and cause of each new death. A sensor's own error is raised."""
         self._feeds.forward_eof()
         for host, report in self._reports():
             if report is None:
@@ -94,7 +94,7 @@ class Launcher:
                 self._restart(sensor, cause)
 
     def close(self) -> None:
-        """Returns when no sensor is left, on any machine that can be reached."""
+        """End all the sensors, and return when none is left on any machine that can be reached."""
         for server in self._servers.values():
             server.send({"end": True})
         for server in self._servers.values():
@@ -116,7 +116,7 @@ class Launcher:
                     yield host, report
 
     def _lose(self, host: str) -> None:
-        """A lost host is a failure like any other, unless the result needs each sensor's rows."""
+        """Go on without a host's connection, or fail if the result needs every sensor's rows."""
         if not host:
             raise RunError("The process that starts the sensors ended, and they with it.")
         assert self._own.hosts
@@ -170,7 +170,7 @@ class LocalFeeds:
         return self._folder.name if self._folder and path in self._live else None
 
     def forward_eof(self) -> None:
-        """A sensor that opens a pipe after its writer has gone would wait for another for ever."""
+        """Signal the end of each pipe whose writer has gone, or a new sensor would hang."""
         for descriptor, path in self._held.items():
             poller = select.poll()
             poller.register(descriptor, select.POLLHUP)

@@ -24,7 +24,7 @@ _MORE_NOW = int(zmq.SNDMORE | zmq.NOBLOCK)
 _NOW = int(zmq.NOBLOCK)
 _GOODBYE_MS = 500
 _SPARE_QUEUE = 1000
-# A sensor's first look at the port breaks off the handshake too, but with no error of this kind.
+# Only these errors are refusals. A sensor that tests the port also breaks off a handshake.
 _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "a client's key is from another set of keys.",
     zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "only one end of a connection uses keys.",
@@ -80,7 +80,7 @@ class Router:
         return connection, owner, decode(frame.bytes)
 
     def refusals(self) -> Iterator[str]:
-        """Why clients were turned away before they could say a word."""
+        """The reasons why clients were turned away during the handshake, before any message."""
         while not self._strangers.empty():
             yield f"a key from {self._strangers.get()} is not on the list."
         while self._handshakes.poll(0):

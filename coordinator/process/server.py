@@ -51,12 +51,12 @@ class ServerOptions:
     local: OwnSensors | None = None
     service: bool = False  # it resumes the folder's run if there is one, and waits without limit
     awaits_lost: bool = False
-    allow_faults: bool = False  # in a service; any other run takes them
+    allow_faults: bool = False  # whether a service takes live faults; other runs always do
     keep_days: float = math.inf
 
 
 def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -> Summary:
-    """Return the summary of a completed run. Any other ending is recorded, then raised."""
+    """Do a run, and return its summary. If it does not complete, record why and raise that."""
     if scenario.sensors > MAX_PROCESSES:
         raise InputError(
             f"{scenario.sensors:,} sensors are more than the limit of {MAX_PROCESSES:,} real "
@@ -266,7 +266,7 @@ def can_resume(folder: Path, scenario: Scenario) -> bool:
 
 
 def is_to_resume(folder: Path, scenario: Scenario) -> bool:
-    """False if a new run may take the folder, as it holds no round and never could have.
+    """Whether a service must resume the folder's run, instead of starting a new one there.
 
     A run that was stopped before round 1 is resumed too, if its scenario is the same: its sensors
     may have saved rows under its id.

@@ -18,7 +18,8 @@ def _batch_scheduling() -> Iterator[None]:
     with ExitStack() as stack:
         if sys.platform == "linux":
             with suppress(OSError):
-                if os.sched_getscheduler(0) == os.SCHED_OTHER:  # or else the user has chosen
+                # any other policy is the user's choice
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:
                     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                     stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
         yield
@@ -26,7 +27,7 @@ def _batch_scheduling() -> Iterator[None]:
 
 @contextmanager
 def start_fork_server() -> Iterator[subprocess.Popen[bytes]]:
-    """It takes a while to load, so it is started before whatever else a run must prepare."""
+    """Start the fork server. It is slow to load, so call this before preparing the run."""
     search_path = filter(None, sys.path)
     with (
         _batch_scheduling(),

@@ -15,7 +15,7 @@ from dremnet.coordinator.record.ledger import Ledger
 from dremnet.node.common.files import replacing
 
 CHECKPOINTS = (".checkpoint", ".checkpoint-before")
-SPACING = 1 << 18  # bytes of rounds.jsonl between two, which is some 3,000 rounds
+SPACING = 1 << 18  # bytes of rounds.jsonl between checkpoints, which is some 3,000 rounds
 _FORMAT = 1
 _MARK_BYTES = 1 << 10
 
@@ -26,9 +26,9 @@ class Checkpoint(NamedTuple):
 
 
 def write_checkpoint(folder: Path, ledger: str, offset: int) -> None:
-    """`ledger` is from `Ledger.to_json`. The file is a line of checksums, and then that."""
+    """Write a line of checksums, followed by `ledger`, which is the text of `Ledger.to_json`."""
     newest, before = (folder / name for name in CHECKPOINTS)
-    with suppress(OSError):  # a run can do without
+    with suppress(OSError):  # a run can do without checkpoints
         content = ledger.encode()
         head = json.dumps(_head(folder, content, offset)).encode()
         with suppress(FileNotFoundError):
@@ -38,7 +38,7 @@ def write_checkpoint(folder: Path, ledger: str, offset: int) -> None:
 
 
 def read_checkpoint(folder: Path, name: str, before: int) -> Checkpoint | None:
-    """None unless it is whole, fits the log, and is of a round before this one."""
+    """The checkpoint `name`, if it is whole, fits the log, and is of a round before `before`."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         line, content = (folder / name).read_bytes().split(b"\n")
         head = json.loads(line)

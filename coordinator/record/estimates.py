@@ -50,7 +50,7 @@ def read_estimates(folder: Path, scenario: Scenario) -> Iterator[Chunk]:
 
 
 def parse_round(lines: list[bytes], scenario: Scenario) -> Floats | None:
-    """The estimates [sensor, d] in one round's lines, or None if they are not all of one."""
+    """The estimates [sensor, d] in `lines`, or None if they are not exactly one whole round."""
     table = parse_rows(lines, 2 + scenario.dimension)
     is_whole = len(table) == scenario.sensors and _in_order(table, len(table), -1).all()
     return table[:, 2:] if is_whole else None
@@ -70,7 +70,7 @@ def read_table(path: Path, columns: int) -> Iterator[Floats]:
 
 
 def parse_rows(lines: list[bytes], columns: int) -> Floats:
-    """A row for each line, none of them blank. It is NaN where the line is not so many numbers."""
+    """A row for each of `lines`, none of which is blank. A damaged line gives a row of NaN."""
     with suppress(ValueError):
         if lines:
             table = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
@@ -108,12 +108,12 @@ def table_csv(first: str, numbers: Ints, columns: dict[str, Floats]) -> str:
 
 
 def read_sensor_mse(folder: Path, sensors: int) -> Iterator[Floats]:
-    """Some rows at a time. The columns are the round and each sensor."""
+    """The sensors' MSEs, some rows at a time. The columns are the round and each sensor."""
     return read_table(folder / files.SENSOR_MSE, 1 + sensors)
 
 
 def read_column_block(path: Path, rows: int, columns: int) -> Floats:
-    """All but the first column. NaN if the folder is from before there was such a file."""
+    """A table without its first column. It is all NaN for an older folder that lacks the file."""
     if not path.exists():
         return np.full((rows, columns), np.nan)
     table = np.concatenate([np.empty((0, 1 + columns)), *read_table(path, 1 + columns)])
@@ -135,6 +135,6 @@ def read_traffic(folder: Path, rounds: Ints, is_simulated: bool) -> Floats:
     traffic, places = np.zeros((len(rounds), 2)), {k: i for i, k in enumerate(rounds.tolist())}
     for entry, _ in files.read_objects(folder / files.ROUNDS):
         if (place := places.get(entry["round"])) is not None:
-            # A simulation without that file has the time that it took to compute.
+            # A simulation's entries hold computing time, which is not the network's time.
             traffic[place] = entry.get("sent", 0), np.nan if is_simulated else entry["seconds"]
     return traffic

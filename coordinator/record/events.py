@@ -45,7 +45,7 @@ TROUBLE = {"lost", "link_lost", "refused", "straggler", "feed_silent", "site_dou
 
 
 class Details(TypedDict, total=False):
-    """docs/results.md says which event has which."""
+    """The optional keys of an event. docs/results.md says which event has which."""
 
     address: str
     node: int

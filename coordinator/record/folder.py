@@ -37,7 +37,7 @@ REMEDY = (
     "Restore the run's folder from a backup, or move it away to begin a new run, which reads the "
     "rows that the sites still hold."
 )
-_RESOLVED_SCENARIO_BYTES = 1 << 30  # it holds the content of a topology file
+_RESOLVED_SCENARIO_BYTES = 1 << 30  # a stored scenario includes its topology file's content
 BLOCK_BYTES = 1 << 20
 _TAIL_BYTES = 1 << 16
 
@@ -54,7 +54,7 @@ def default_folder(name: str, parent: Path = Path("runs")) -> Path:
 
 
 def read_scenario(folder: Path) -> Scenario:
-    """With the faults that were added and healed during the run."""
+    """The run's scenario, with the faults that were added and healed during the run."""
     return with_changed_faults(folder, read_first_scenario(folder))
 
 
@@ -69,18 +69,18 @@ def read_first_scenario(folder: Path) -> Scenario:
 
 
 def as_resumed(folder: Path, scenario: Scenario) -> Scenario:
-    """A run that goes on keeps the defaults that it began with."""
+    """`scenario` with the defaults that the folder's run began with, which a resumed run keeps."""
     if not (folder / SCENARIO).is_file():
         return scenario
     try:
         recorded = read_first_scenario(folder)
         return load_scenario(scenario, as_recorded(scenario, recorded))
-    except InputError:  # The check that it is the same run says best what is wrong.
+    except InputError:  # The later check that this is the same run gives a clearer error.
         return scenario
 
 
 def _with_recorded_radius(scenario: Scenario) -> Scenario:
-    """A folder that names no tolerance was run with none, which may have left links out."""
+    """Give an older run's radius the tolerance 0 that it had, if that changes its links."""
     if (
         not isinstance(scenario.topology, Radius)
         or "tolerance" in scenario.topology.model_fields_set
@@ -113,7 +113,7 @@ def read_changed_faults(folder: Path) -> ChangedFaults | None:
 
 
 def read_summary(folder: Path) -> Summary | None:
-    """None while the run goes on, and after its coordinator was killed."""
+    """The run's summary, or None while the run goes on and after its coordinator was killed."""
     path = folder / SUMMARY
     try:
         summary = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -151,7 +151,7 @@ def read_objects(path: Path) -> Iterator[tuple[Any, int]]:
 
 
 def first_kept_round(folder: Path) -> int:
-    """0, unless older rounds have left the record."""
+    """The round at which the record begins, which is 0 unless older rounds were trimmed away."""
     with suppress(OSError, ValueError, LookupError, TypeError), (folder / ROUNDS).open("rb") as log:
         if "ledger" in (entry := json.loads(log.readline())):
             return int(entry["round"])

@@ -45,7 +45,7 @@ class Ledger:
         return self.down[sensor]["first_round"] - 1 if sensor in self.down else self.round
 
     def up_since(self, state_reset: Collection[int]) -> Ints:
-        """When each sensor's unbroken presence began, if it is up in the next round."""
+        """The first round of each sensor's unbroken presence, if it is up in the next round."""
         if not (self.down or state_reset):
             return self._up_since
         since = self._up_since.copy()
@@ -55,7 +55,7 @@ class Ledger:
     def enter(
         self, plan: RoundPlan, seconds: float, speaks: Mask | None = None, in_full: bool = True
     ) -> Entry:
-        """Account for the next round of one trial, in which only those that `speaks` marks sent.
+        """Account for one trial's next round, and return its entry. `speaks` marks those that sent.
 
         Unless `in_full`, the entry is not for the record, and names no link.
         """
@@ -86,7 +86,7 @@ class Ledger:
         return {"sent": sent, "delivered": delivered, "dropped": sent - delivered} | self.counts
 
     def to_json(self) -> str:
-        """All that the ledger holds. An attribute that is not plain JSON needs a line here."""
+        """The whole ledger as JSON. An attribute that is not plain JSON must be converted here."""
         places = {id(outage): place for place, outage in enumerate(self.outages)}
         special = {
             "down": [(sensor, places[id(outage)]) for sensor, outage in self.down.items()],
@@ -156,7 +156,7 @@ class Ledger:
 
     def _apply(self, entry: Entry) -> None:
         k = entry["round"]
-        self.round = k - 1  # which a thinned record may have left out
+        self.round = k - 1  # a thinned record may have left that round out
         self._up_since = self.up_since(entry.get("fresh", ()))
         self.round, self.seconds = k, entry["seconds"]
         for sensor, rows in entry.get("feed_reset", ()):
@@ -202,7 +202,7 @@ class Ledger:
 
 
 def implied_entry(before: Entry) -> Entry:
-    """A round that has no line, after the line `before`. Its outages continue."""
+    """The entry of a round that was left out after the entry `before`, whose outages continue."""
     down, broken = before.get("down"), before.get("broken")
     return (Entry(down=down) if down else Entry()) | (
         Entry(broken=broken, missed=broken) if broken else Entry()
@@ -210,7 +210,7 @@ def implied_entry(before: Entry) -> Entry:
 
 
 def lines_to_restore(block: bytes) -> Iterator[bytes]:
-    """Of some lines of rounds.jsonl, those that leave a ledger just as all of them would."""
+    """The lines of a block of rounds.jsonl that suffice to bring a ledger to the block's end."""
     if not _has_state_key(block):
         yield block[: block.index(b"\n")]  # it ends the outages that were going on
         if start := block.rfind(b"\n", 0, -1) + 1:
@@ -226,7 +226,7 @@ def lines_to_restore(block: bytes) -> Iterator[bytes]:
 
 
 def _has_state_key(text: bytes) -> bool:
-    return b"[" in text and any(key in text for key in _STATE_KEYS)  # one byte is found sooner
+    return b"[" in text and any(key in text for key in _STATE_KEYS)  # "[" is a quick first test
 
 
 def _link_departures(graph: Graph, links: LinkFaults, away: Mask | None) -> dict[str, Any]:
