@@ -76,7 +76,7 @@ class Graph:
         return Graph(self.sensors, senders, receivers, self.weights[slots], self.pushed), slots
 
     def with_receivers_of(self, other: "Graph", chosen: NDArray[np.bool_]) -> "Graph":
-        """The graph in which the `chosen` sensors do as in the `other`, and the rest as in this."""
+        """This graph, but with the `chosen` sensors' incoming links taken from the `other`."""
         ours, theirs = ~chosen[self.receivers], chosen[other.receivers]
         senders, receivers, weights = (
             np.append(getattr(self, name)[ours], getattr(other, name)[theirs])
@@ -88,7 +88,9 @@ class Graph:
         return mixed
 
     def by_node(self, values: NDArray[Any]) -> NDArray[Any]:
-        """An array [sensor, trial, ...] as [node, trial, ...], where layers leave one trial."""
+        """An array [sensor, trial, ...] as [node, trial, ...]. With layers, each node has
+        1 trial.
+        """
         return values if self.layers == 1 else values.reshape(self.size, 1, *values.shape[2:])
 
     @property
@@ -113,7 +115,7 @@ class Graph:
 
     @cached_property
     def out_degrees(self) -> Ints:
-        """These are as scheduled, since a sender cannot know which of its messages will be lost."""
+        """How many links each node sends on, as scheduled: it cannot know which will be lost."""
         return np.bincount(self.senders, minlength=self.size) - 1
 
     @cached_property

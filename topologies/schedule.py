@@ -42,7 +42,7 @@ class TopologySettings:
 
 @dataclass(frozen=True)
 class Surroundings:
-    """What a topology may depend on. It is the same in every trial."""
+    """What a topology may depend on in one trial."""
 
     sensors: int
     settings: TopologySettings

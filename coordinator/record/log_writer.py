@@ -15,12 +15,12 @@ RESERVE = ".reserve"
 
 
 class LogWriter:
-    """Its methods raise OSError."""
+    """Appends to a run's logs, and syncs them in the background. Its methods raise OSError."""
 
     def __init__(
         self, folder: Path, sizes: dict[str, int], durable: bool, private: bool = False
     ) -> None:
-        """Cut each log to its size. Logs that are not `durable` reach the disk when they do."""
+        """Open each log, cut back to its size. Only `durable` logs are forced to the disk."""
         self.sizes, self._durable = dict(sizes), durable
         self._synced: dict[str, int] = {}
         self._followers: deque[Callable[[], None]] = deque()
@@ -121,7 +121,7 @@ class FolderLock:
 
     def close(self) -> None:
         try:
-            self._path.unlink(missing_ok=True)  # while it is locked, so it is nobody else's
+            self._path.unlink(missing_ok=True)  # removed while locked, so it is still ours
         except PermissionError:  # Windows removes no open file
             os.close(self._descriptor)
             self._path.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ _HEADER = -1
 
 
 class Log:
-    """Lines in the order of their rounds. One that has no end yet does not count."""
+    """A log whose lines are in the order of their rounds. An unfinished line is ignored."""
 
     def __init__(self, file: BinaryIO, name: str) -> None:
         self._file, self._name = file, name
@@ -47,7 +47,7 @@ class Log:
         return int(self._round_at(offset - 1)) if offset else _HEADER
 
     def last_whole_round(self, lines: int) -> int:
-        """In a log that has so many lines for each round."""
+        """The last round that has all its `lines` in the log, or 0."""
         k = self.round_before()
         return max(k if len(self.lines_of(k, lines)) == lines else self.round_before(k), 0)
 
@@ -72,7 +72,7 @@ class Log:
 
 
 def require_plain_file(path: Path) -> None:
-    """A link could lead out of the run, and a pipe would block its reader."""
+    """Refuse a link, which could lead out of the run, and a pipe, which would block a reader."""
     if path.is_symlink() or (path.exists() and not path.is_file()):
         raise InputError(f"{path} is a link or not a plain file. Put the file itself in its place.")
 

@@ -16,7 +16,7 @@ _KEY = b'"metrics"'
 
 
 def with_metrics(entry: Entry, metrics: Mapping[str, Floats]) -> Entry:
-    """Each metric is [sensor]. JSON has no NaN, so a sensor without a value has null."""
+    """The entry with these metrics [sensor]. JSON has no NaN, so a missing value is null."""
     plain = {
         name: [value if math.isfinite(value) else None for value in values.tolist()]
         for name, values in metrics.items()
@@ -25,7 +25,7 @@ def with_metrics(entry: Entry, metrics: Mapping[str, Floats]) -> Entry:
 
 
 def each_rounds_metrics(folder: Path) -> Iterator[tuple[int, dict[str, Floats]]]:
-    """Only the lines that have any are parsed, so a run without metrics costs next to nothing."""
+    """Each round that has metrics, with their values. Other lines are not even parsed."""
     for block in files.blocks(folder / files.ROUNDS):
         for line in files.split(block) if _KEY in block else ():
             with suppress(ValueError, LookupError):  # `replay` names a damaged line
@@ -34,7 +34,7 @@ def each_rounds_metrics(folder: Path) -> Iterator[tuple[int, dict[str, Floats]]]
 
 
 def read_metrics(folder: Path, rounds: Ints, sensors: int) -> dict[str, Floats]:
-    """Each as [round, sensor], for these of the record's `rounds`."""
+    """Each metric as [round, sensor] for the given `rounds`, with NaN where it has no value."""
     found: dict[str, Floats] = {}
     places = {k: place for place, k in enumerate(rounds.tolist())}
     for k, metrics in each_rounds_metrics(folder):
@@ -47,5 +47,5 @@ def read_metrics(folder: Path, rounds: Ints, sensors: int) -> dict[str, Floats]:
 
 @np.errstate(invalid="ignore")
 def mean_of_known(values: Floats, axis: int = -1) -> Floats:
-    """NaN stands for no value. Unlike NumPy's, it does not warn if there is none at all."""
+    """The mean of the values that are not NaN. Unlike `np.nanmean`, it never warns."""
     return np.nansum(values, axis) / np.sum(~np.isnan(values), axis)

@@ -41,17 +41,17 @@ _BEGINNINGS = _RUN | {
     "stress.json": _JSON,
     "host.log": rb"# The log of the sensors on ",
     "report.html": "<!doctype html>.* · dremnet report</title>".encode(),
-    # Matplotlib's own writer puts a chunk of text where ours has the resolution.
+    # This matches our PNGs alone: Matplotlib's writer puts text where ours has the resolution.
     "figure.png": rb"\x89PNG.{8}IHDR.{21}pHYs.{17}IDAT",
 }
-# These look like any file of their format, so the file that is written with each vouches for it.
+# These files have no telltale beginning, so each is ours if the file written with it is.
 _WRITTEN_WITH = {files.SCENARIO: files.ESTIMATES, "worst.toml": "stress.json"}
 HOST_LOGS = "host-*.log"
 RUN_FILES = (files.SCENARIO, *_RUN)
 
 
 def is_ours(path: Path) -> bool:
-    """Whether dremnet wrote this file. One that is empty, as after a power cut, is no loss."""
+    """Whether dremnet wrote this file. An empty one counts, as a power cut may leave that."""
     if not path.is_file() or path.is_symlink():
         return False
     name = path.name
@@ -94,7 +94,7 @@ def prepare_folder(
 
 
 def start_host_log(folder: Path, host: str) -> IO[bytes]:
-    """A new file in a run's folder, where the logs of an earlier run have been removed."""
+    """Create a host's log in a run's folder. An earlier run's logs must have been removed."""
     path = folder / HOST_LOGS.replace("*", quote(host, safe="@"))
     mode = 0o600 if has_private_files(folder) else 0o666
     try:

@@ -65,7 +65,7 @@ class Recorder:
             self.ledger, self.estimates, sizes = self._last_round(resume)
             self.durable_round = self.ledger.round
             self._first_round = self.ledger.round + 1
-            # The same through every resume, and another for each new run.
+            # The id stays the same through every resume, and each new run gets a new one.
             self.run_id = (resume and recorded_run_id(folder)) or secrets.token_hex(RUN_ID_BYTES)
             try:
                 self._remove_outdated(resume)
@@ -89,7 +89,7 @@ class Recorder:
         self.observer.event(event)
 
     def add(self, entry: Entry, estimates: Floats | None, notable: bool) -> None:
-        """`estimates` may be None in a round that thinning leaves out."""
+        """Queue a round for `flush`. `estimates` may be None if thinning leaves the round out."""
         if estimates is not None:
             self.estimates = estimates
         recorded = estimates is not None and entry["round"] % self.scenario.record_every == 0
@@ -122,7 +122,9 @@ class Recorder:
             self._logs.after_sync(partial(checkpoint.write_checkpoint, self.folder, ledger, offset))
 
     def flush_last_round(self) -> None:
-        """The last round is recorded whatever the thinning."""
+        """Write all that is pending and the last round, whatever the thinning, and sync
+        the logs.
+        """
         self.flush()
         if self.durable_round < self.ledger.round:
             entry = json.dumps(self._latest) + "\n" if self._latest else ""
@@ -132,7 +134,7 @@ class Recorder:
         self._append({}, sync=True)  # or the summary could be ahead of the logs
 
     def trim(self) -> None:
-        """Do one short step of that, if any is due."""
+        """Do one short step of removing old rounds from the record, if any are due to go."""
         if next(self._trimming, True) and self.ledger.seconds >= self._trim_due:
             self._trimming = self._trim_in_steps()
 
@@ -172,7 +174,7 @@ class Recorder:
             self.observer.notice(f"Cannot remove old rounds from {folder} for now: {cause}")
 
     def _swap_logs(self) -> None:
-        self._logs.close()  # it may yet write a checkpoint, which must be of the old log
+        self._logs.close()  # first, so that a pending checkpoint is of the old log
         try:
             for name in checkpoint.CHECKPOINTS:
                 (self.folder / name).unlink(missing_ok=True)
@@ -239,11 +241,11 @@ class Recorder:
 
 
 class RecordingError(RunError):
-    """The disk took no more."""
+    """The run's folder could not be written, as when the disk is full."""
 
 
 def summary_json(summary: Summary) -> str:
-    """One key a line, and one sensor or outage a line."""
+    """The summary as JSON, with a line for each key and for each sensor or outage."""
 
     def block(value: Any) -> str:
         if isinstance(value, dict) and value:

@@ -27,7 +27,7 @@ _MAX_BYTES = 1 << 20
 
 
 def ask(folder: Path, request: dict[str, Any], say: Callable[[str], None]) -> Any:
-    """The coordinator's answer. `say` is told if that is long in coming."""
+    """Send a request and return the coordinator's answer. `say` is told of a long wait."""
     name = secrets.token_hex(8)
     asked, receipt, answer = (folder / f"{kind}{name}" for kind in (_REQUEST, _RECEIPT, _ANSWER))
     if ending := _ending(folder):
@@ -90,7 +90,7 @@ def take_requests(folder: Path) -> Iterator[tuple[str, Any]]:
                 with suppress(ValueError, RecursionError):
                     request = json.loads(path.read_bytes())
             path.unlink()
-            now = folder.stat().st_mtime  # by the clock of the files, which on NFS is not ours
+            now = folder.stat().st_mtime  # the file server's clock, which may differ from ours
         except OSError:
             continue
         if now - status.st_mtime < 6 * _PATIENCE:
@@ -111,7 +111,7 @@ def _leave(path: Path, answer: Any) -> None:
 
 
 def _ending(folder: Path) -> str:
-    """A sentence if the run is over."""
+    """A sentence that says that the run is over, or "" while it is not."""
     summary = files.read_summary(folder)
     return f"The run in {folder} is over ({summary['status']})." if summary else ""
 

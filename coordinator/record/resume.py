@@ -51,7 +51,7 @@ def require_same_run(folder: Path, scenario: Scenario) -> None:
 
 
 def find_last_round(folder: Path, scenario: Scenario) -> LastRound:
-    """What follows the last round that both logs hold in full is a torn write."""
+    """The last round that both logs hold in full. Whatever follows it is a torn write."""
     try:
         accounted, _ = _last_entry(folder, math.inf)
         k, estimates, estimates_size = _last_estimates(folder, scenario, accounted)
@@ -70,7 +70,7 @@ def find_last_round(folder: Path, scenario: Scenario) -> LastRound:
 
 
 def recorded_run_id(folder: Path) -> str | None:
-    """A run whose first event gives no id is known by that event, which has a time and a pid."""
+    """The id in the run's first event, or else a hash of that event. None if there is none."""
     for first, _ in files.read_objects(folder / files.EVENTS):
         text = json.dumps(first).encode()
         return first.get("run") or hashlib.sha256(text).hexdigest()[: 2 * RUN_ID_BYTES]

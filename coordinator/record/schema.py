@@ -40,7 +40,7 @@ class Entry(TypedDict, total=False):
 
 
 class Outage(TypedDict, total=False):
-    """It has either `node` or `link`."""
+    """An outage of a sensor or of a link, so it has either `node` or `link`."""
 
     node: int
     link: list[int]
@@ -48,7 +48,7 @@ class Outage(TypedDict, total=False):
     first_round: int
     last_round: int
     rows_recovered: bool  # the sensor took in the rows of these rounds later
-    unreported_until: int  # it went on up to this round, but that never reached the record
+    unreported_until: int  # the last round that the sensor did but never reported
 
 
 class FeedReset(TypedDict):
@@ -56,7 +56,7 @@ class FeedReset(TypedDict):
 
     node: int
     round: int
-    rows: int | None  # that it had read, if that is known
+    rows: int | None  # how many it had read before, if that is known
 
 
 class Quartiles(TypedDict):
@@ -72,7 +72,7 @@ class SiteNotes(TypedDict, total=False):
     units: list[str]  # what each column of dates or times counts
     doubts: dict[str, int]  # for each kind, how many rows it concerns
     columns: list[dict[str, Any]]  # the fields of each `ColumnRead`
-    started_over: int  # the last round in which it did
+    started_over: int  # the last round in which the sensor started over
 
 
 class Steady(TypedDict):
@@ -102,7 +102,7 @@ class Summary(TypedDict, total=False):
     mse_high: float | None
     mse_quartiles: Quartiles
     heavy_tails: bool
-    trials_for_band: int  # how many it takes if rare outages leave these too few, or else 0
+    trials_for_band: int  # the trials that a band needs, if rare outages call for more; else 0
     v1: float | None
     v2: float | None
     cramer_rao: float | None

@@ -36,7 +36,7 @@ def oldest_seconds(folder: Path) -> float:
 
 
 def write_drafts(folder: Path, scenario: Scenario, seconds: float) -> Generator[None, None, bool]:
-    """Drafts that begin with the last recorded round up to `seconds`, if there is such a round.
+    """Write drafts of the logs from the last recorded round up to `seconds`. False if none is.
 
     When it returns they are complete, and must be put in place before the logs grow again.
     """
@@ -71,14 +71,14 @@ def _copy(path: Path, start: int, draft: BinaryIO) -> Iterator[int]:
     for block in files.blocks(path, start):
         draft.write(block)
         draft.flush()
-        sync(draft.fileno())  # or the last step would wait for all of it
+        sync(draft.fileno())  # or the last step would have to sync the whole draft
         yield len(block)
 
 
 def _new_first_entry(
     path: Path, scenario: Scenario, seconds: float
 ) -> Generator[None, None, tuple[Entry | None, int]]:
-    """With the account of all rounds up to it, and the offset of its line's end."""
+    """The trimmed log's first entry, with the ledger up to it, and the offset of its end."""
     first, end = None, 0
     for count, (entry, offset) in enumerate(files.read_objects(path), 1):
         if entry["seconds"] > seconds:

@@ -28,7 +28,7 @@ class SensorAccount:
         self.settled = k
 
     def take(self, k: int) -> Done | None:
-        """Its entry for the round that is being recorded, if it has one."""
+        """Remove and return the sensor's entry for round k, or None if it has none."""
         self.settled = max(self.settled, k)
         if self._waiting and self._waiting[0][0] == k:
             return decode_as(Done, self._waiting.popleft()[1])

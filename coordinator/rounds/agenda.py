@@ -75,7 +75,7 @@ class Agenda:
                 stop_rule.observe(plan, estimates, data_ended)
         for sensor in grant.plans[0].state_reset:
             grant.members[sensor].note_reset_recorded()
-        # The summary tells of these too, but a service may never write one.
+        # The summary lists feed resets too, but a service may never write a summary.
         for sensor in grant.plans[0].feed_reset:
             self._recorder.event("feed_reset", grant.rounds.start, node=sensor)
         if self._backlog:
@@ -94,7 +94,7 @@ class Agenda:
             self.is_resting, self._clock_origin = False, None
 
     def _may_get_more(self, grant: Grant) -> bool:
-        """A feed that has ended can be started again, and an absent site can bring its rows."""
+        """Whether rows may yet come, from a feed that is started again or from an absent site."""
         if not self._stop_rule.is_open_ended or self._ledger.round >= MAX_ROUNDS:
             return False
         return bool(self._ledger.down) or any(member.live for member in grant.members.values())
@@ -128,7 +128,9 @@ class Backlog:
         self._needs_restart = False  # state was lost, and not everyone has started anew since
 
     def plan(self, present: Mapping[int, Member], scripted: Collection[int]) -> dict[int, int]:
-        """For the next round: the first round of each backlog. It may reset members."""
+        """For each sensor with a backlog in the next round, its first round. It may reset
+        members.
+        """
         if not (
             self._needs_restart or self._ledger.down or any(m.state_reset for m in present.values())
         ):

@@ -56,7 +56,7 @@ class Barrier(Timekeeper):
         return self._ledger.round + 1
 
     def change_faults(self, scenario: Scenario, now: float) -> None:
-        """They apply from the first round that is not on record, which is planned again."""
+        """Apply new faults from the first round that is not on record, and plan it again."""
         self._recorder.change_faults(scenario, self._ledger.round + 1)
         self._planner.change_faults(scenario)
         self._agenda.note_changed_faults()

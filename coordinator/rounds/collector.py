@@ -49,7 +49,7 @@ _START_SECONDS = 1.0  # for sensors to connect to each other and to set their cl
 _CHANGE_SECONDS = 0.3  # for a change of faults to reach them
 _LOOK_SECONDS = 0.05
 _WAITING_BYTES, _ENTRY_BYTES = 400e6, 200  # for all entries that wait, and for one of them
-_ROUNDS_AT_ONCE = 64  # are recorded in one go, so that a long backlog holds up no sensor
+_ROUNDS_AT_ONCE = 64  # the most recorded in one go, so that a backlog holds up no sensor
 
 
 class Collector(Timekeeper):
@@ -142,7 +142,7 @@ class Collector(Timekeeper):
         super().note_death(sensor, pid, cause)
 
     def _rounds_that_fit(self) -> float:
-        """How many can wait in memory for a sensor that is out of touch."""
+        """How many rounds can wait in memory for a sensor that is out of touch."""
         payload = self._scenario.round_step().payload_bytes * self._historian.keeps_messages
         messages_bytes = payload * self._planner.topology.graph(1).link_count
         return _WAITING_BYTES / (_ENTRY_BYTES * self._scenario.sensors + messages_bytes)
@@ -176,7 +176,7 @@ class Collector(Timekeeper):
             self._admit(member, 0 if ready.seconds else first, now)
 
     def _take_time(self, member: Member, seconds: float, now: float) -> None:
-        """A sensor that has gone on by itself knows the run's time better than the record does."""
+        """Set the run's clock by a sensor that has gone on, as it knows better than the record."""
         was_stopped, self._is_guessed, self.started = self._origin is None, False, True
         self._origin = min(now - seconds, math.inf if self._origin is None else self._origin)
         k = self._ledger.round + 1
@@ -187,7 +187,7 @@ class Collector(Timekeeper):
             self._start(others, last + 1, now)
 
     def _start_if_ready(self, now: float) -> None:
-        """While the clock is stopped, nobody is known to be doing rounds."""
+        """Start the stopped clock, if enough sensors are ready to do rounds."""
         ready = self.roster.ready()
         k, attendance = self._latest + 1, self._attendance
         if not (attendance.can_go_on(k, now) if self.started else attendance.has_quorum(now)):
@@ -209,7 +209,7 @@ class Collector(Timekeeper):
             self._admit(member, first_round, now)
 
     def _admit(self, member: Member, first_round: int, now: float) -> None:
-        """A `first_round` of 0 is for a sensor that has gone on by itself."""
+        """Give a member the time and its schedule. `first_round` is 0 if it is already running."""
         assert self._origin is not None
         sensor, account = member.sensor, self._accounts[member.sensor]
         if first_round:
@@ -246,7 +246,11 @@ class Collector(Timekeeper):
             self._set_contact(member.sensor, "out of touch", reason)
 
     def _look_at_absent(self, now: float) -> None:
-        """Silence may be a link's fault. A closed connection and no word to anyone is a death."""
+        """Give up on the sensors that have been away too long, and stop the clock if all are.
+
+        Silence alone may be a link's fault, so it gets the longer limit. A sensor whose connection
+        has closed, and from which no neighbour hears, is taken for dead sooner.
+        """
         assert self._origin is not None
         network, past_end = self._network, now - self._origin - self._last_round * self._period
         awaited = {s: each for s, each in self._accounts.items() if not each.is_given_up}
@@ -318,10 +322,10 @@ class Collector(Timekeeper):
         self._record(now)
 
     def _take_entry(self, sensor: int, frame: bytes) -> bool:
-        """False if no record could explain it."""
+        """Add a log entry to the sensor's account. False if it does not fit the record."""
         done, account = decode_as(Done, frame), self._accounts[sensor]
         if not account.settled < (k := done.round) <= self._last_round:
-            return True  # it is sent again after each new connection
+            return True  # a repeat, as entries are resent on a new connection
         if done.basis != basis_of(account.last_round, account.estimate):
             return False
         if done.report:
@@ -360,7 +364,7 @@ class Collector(Timekeeper):
                 self._pace.judge()
 
     def _is_gone(self, sensor: int, now: float) -> bool:
-        """Whether the run may end without it. Something may be about to start it again."""
+        """Whether the run may end without this sensor, which may be about to be restarted."""
         account = self._accounts[sensor]
         awaited = self._attendance.awaits_lost * self._network.join_timeout
         return account.is_given_up and now >= account.lost_at + awaited
@@ -368,8 +372,8 @@ class Collector(Timekeeper):
     def _consider_ending(self, plan: RoundPlan, now: float) -> None:
         k, down, members = plan.round, plan.down, self.roster.ready()
         up = [sensor for sensor in self._accounts if sensor not in down]
-        # The sensors keep their recent states only, so an older round cannot be the last. Nor can
-        # one without a sensor that is only behind, or is back by now, as it may have more rows.
+        # The sensors keep only their recent states, so an older round cannot be the last. Nor can a
+        # round that lacks a sensor which is merely behind or is back, as it may have more rows.
         absent = down.keys() - self._planner.faults.ids(k, "down")
         is_recent = self._latest - k < KEPT_STATES // 2
         if not (up and is_recent and all(self._is_gone(sensor, now) for sensor in absent)):

@@ -19,7 +19,7 @@ class FailureDetector:
         self._roster, self._deadline = roster, deadline
         self.next_sweep = 0.0
         self.progressed = False
-        # For how many sweeps a receiver has waited, by the link, the grant and the round
+        # For how many sweeps each receiver has waited, keyed by the link, the grant and the round.
         self._stuck: dict[tuple[Link, int, int], int] = {}
 
     def stuck_links(self, sweeps: int) -> list[Link]:
@@ -32,7 +32,7 @@ class FailureDetector:
         self._stuck = self._count_stuck(grant) if grant and is_overdue else {}
         for member in list(self._roster.members.values()):
             challenged, idle = member.sensor in self._roster.claims, not member.busy
-            # One that is not ready yet may be reading its way up to the present round.
+            # A member that is not ready may be reading its way up to the present round.
             overdue = member.stage is MemberStage.READY and not self.progressed
             member.note_sweep(silence_counts=challenged or overdue)
             if member.missed_probes >= SWEEPS_PER_DEADLINE:

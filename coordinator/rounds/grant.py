@@ -25,7 +25,7 @@ class PendingTick(NamedTuple):
 
 @dataclass
 class Grant:
-    """It is recorded once all its members have reported, or else not at all."""
+    """Rounds that are handed out together, and recorded only once all members have reported."""
 
     serial: int
     plans: list[RoundPlan]
@@ -79,7 +79,7 @@ class Grant:
             yield PendingTick(member, tick, unknown)
 
     def reported(self, layout: ReportLayout, before: Floats) -> list[ReportedRound]:
-        """For each of its rounds. `before` are the estimates of the round before them."""
+        """What the sensors reported for each round. Absent ones keep their estimates `before`."""
         reported = np.repeat(layout.unreported(before)[None], len(self.plans), axis=0)
         came = np.frombuffer(
             b"".join([report.estimates for report in self.reports.values()]), WIRE_FLOAT

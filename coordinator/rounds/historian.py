@@ -23,7 +23,7 @@ class Historian:
     ) -> None:
         self._recorder, self._planner, self._last_reports = recorder, planner, last_reports
         self._rule, source = recorder.scenario.round_step(), recorder.scenario.source
-        # Messages could give away rows that stay at their sites, and no replay could use them.
+        # Messages are not kept if rows stay at their sites: they could give the rows away.
         self.keeps_messages = not source.is_data or bool(source.saved_files)
         self._links = DeadLinkFinder(rounds=2)
 
@@ -56,13 +56,13 @@ class Historian:
     def _as_done(
         self, script: RoundPlan, up: Mapping[int, Done], reasons: Mapping[int, str]
     ) -> RoundPlan:
-        """`up` has the entries of those that took part, and `reasons` tells of the others."""
+        """The plan really followed. `up` has the sensors' entries, and `reasons` the absences."""
         planner, k, planned = self._planner, script.round, script.link_faults
         sensors = SensorFaults(planner.faults.shape)
         sensors.mark("down", reasons)
         sensors.mark("asleep", [s for s, done in up.items() if done.was_asleep])
         sensors.mark("reset", [s for s, done in up.items() if done.was_fresh])
-        # Replay takes the graph and the noise from the script, so it must know who did not.
+        # Replay takes the graph and noise from the script, so note who did not follow the script.
         is_usual = planner.is_usual(k) and not (planned and planned.has("noise"))
         unplanned = [] if is_usual else [s for s, done in up.items() if not done.was_planned]
         graph = planner.graph_with_usual(k, script.graph, unplanned)
@@ -83,7 +83,7 @@ class Historian:
         )
 
     def _link_faults(self, graph: Graph, ages: Mapping[Link, int]) -> LinkFaults:
-        """`ages` has every message that was used."""
+        """Mark each message as lost or late, given the `ages` of all those that were used."""
         links = self._planner.faults.clean(graph)
         links.lost[:, 0] = graph.is_link & ~graph.among(list(ages))
         for age in set(ages.values()) - {0}:

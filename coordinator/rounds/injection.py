@@ -50,7 +50,7 @@ class Fault:
 
 
 def describe_faults(faults: Sequence[AnyFault], k: int | None = None) -> list[Fault]:
-    """All, or those in force in round k."""
+    """All the faults, or only those in force in round k if that is given."""
     return [
         Fault(
             number,
@@ -73,7 +73,7 @@ class FaultRequest(Section):
 
 class _Answer(NamedTuple):
     name: str
-    round: int  # it is due once this has begun
+    round: int  # the answer is due once this round has begun
     content: dict[str, Any]
 
 
@@ -93,13 +93,13 @@ class Injector:
             self._waiting.remove(answer)
 
     def close(self) -> None:
-        """The run has ended, perhaps with the very round that an answer waited for."""
+        """When the run has ended, give the answers that waited for a round that is on record."""
         for answer in self._waiting:
             if self._recorder.ledger.round >= answer.round:
                 give_answer(self._recorder.folder, answer.name, answer.content)
 
     def _take_requests(self, now: float) -> None:
-        """However many are queued, half of the time is left for rounds and for signs of life."""
+        """Carry out queued requests, then pause as long, so that rounds get half of the time."""
         folder, began = self._recorder.folder, time.monotonic()
         for name, request in take_requests(folder):
             try:
@@ -114,7 +114,7 @@ class Injector:
         self._pause_until = 2 * time.monotonic() - began
 
     def _carry_out(self, asked: Any, now: float) -> tuple[int, dict[str, Any]]:
-        """Returns the round that the answer waits for, and the numbers of what has changed."""
+        """Make the change. Return the round that the answer waits for, and the answer."""
         if not self._is_allowed:
             raise InputError(_NOT_ALLOWED)
         try:
@@ -155,7 +155,7 @@ class Injector:
         return due, {"healed": healed, "added": [f.number for f in added], "warnings": warnings}
 
     def _require_plugin(self, scenario: Scenario) -> None:
-        """The last fault is new. If it is a plug-in's, it must work, and be where it is needed."""
+        """Refuse the newest fault if its plug-in fails, or is missing at a sensor that needs it."""
         fault, members = scenario.faults[-1], self._timekeeper.roster.members
         try:
             try_faults(scenario, [fault])

@@ -22,7 +22,7 @@ from dremnet.topologies.weights import weigh
 
 _TESTED_ROUNDS = 200
 _TESTED_LINKS = 10_000  # past this, further links are first dialled in their round
-_LONGEST_REDIAL = 8  # in deadlines, like the next
+_LONGEST_REDIAL = 8  # in deadlines, as is the hold-down below
 _LONGEST_HOLD_DOWN = 64
 LINK_REMEDY = (
     "Open the receiver's port in its firewall, or give it --bind or --advertise. "
@@ -54,12 +54,12 @@ class DeadLinks:
     def __init__(self, deadline: float) -> None:
         self._deadline = deadline
         self.links: dict[Link, _DeadLink] = {}
-        # For how many deadlines each link was last kept out of use, and when that ended
+        # For each link: for how many deadlines it was last kept out of use, and when that ended.
         self._hold_down: dict[Link, tuple[int, float]] = {}
 
     def add(self, link: Link, now: float) -> None:
-        # A link slower than the deadline would cost one every few rounds. So each time one fails
-        # again soon after its return, it stays out twice as long.
+        # A link slower than the deadline would cost a deadline every few rounds. So each time a
+        # link fails again soon after its return, it stays out twice as long.
         hold_down, ended = self._hold_down.get(link, (0, -float("inf")))
         relapsed = now - ended < 4 * self._deadline
         hold_down = min(max(2 * hold_down, 2), _LONGEST_HOLD_DOWN) if relapsed else 0
@@ -79,7 +79,7 @@ class DeadLinks:
         return True
 
     def due_for_redial(self, now: float) -> list[Link]:
-        """TCP retries ever more rarely, so a new connection finds a mended path sooner."""
+        """The links to dial anew. TCP retries ever more rarely, so a new connection is quicker."""
         due = [link for link, dead in self.links.items() if now >= dead.redial_at]
         for dead in (self.links[link] for link in due):
             dead.redial_wait = min(2 * dead.redial_wait, _LONGEST_REDIAL * self._deadline)
@@ -108,7 +108,7 @@ class LinkMonitor:
         return RoundPlan(0, weigh(graph.size, graph.pairs(usable), directed=True, rule="uniform"))
 
     def test_is_given_up(self, now: float) -> bool:
-        """A service then starts without the links that are missing. Any other run fails."""
+        """Whether a service should start without the stuck links. Any other run fails instead."""
         limit, waiting = self._network.link_timeout, self._attendance.waiting
         here = self._attendance.present.keys()  # a quorum may remain when one of a link's ends goes
         stuck = [link for link in self._detector.stuck_links(1) if here >= set(link)]
@@ -121,7 +121,7 @@ class LinkMonitor:
         return True
 
     def out_of_use(self, now: float) -> tuple[Link, ...]:
-        """For the next grant, in which some of them are dialled anew."""
+        """The dead links, for the next grant. Those that are due are marked to be dialled anew."""
         for sender, receiver in self._dead.due_for_redial(now):
             if member := self._attendance.present.get(sender):
                 member.forget_peer(receiver)

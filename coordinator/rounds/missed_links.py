@@ -20,7 +20,7 @@ class DeadLinkFinder:
         self.dead: set[Link] = set()
 
     def note_missed(self, link: Link, k: int) -> bool:
-        """True if that shows the link to be dead."""
+        """Note that the link's message of round k was missed. True if it is newly found dead."""
         is_news = (
             k - self._missed_since.setdefault(link, k) >= self._rounds and link not in self.dead
         )
@@ -29,13 +29,15 @@ class DeadLinkFinder:
         return is_news
 
     def note_used(self, link: Link) -> bool:
-        """True if the link had been dead."""
+        """Note that a message came through the link. True if the link had been dead."""
         was_dead = self._missed_since.pop(link, None) is not None and link in self.dead
         self.dead.discard(link)
         return was_dead
 
     def forget(self, sensors: Collection[int]) -> None:
-        """These are down, which says nothing about their links."""
+        """Forget what the links of these sensors have missed, as the sensors themselves
+        are down.
+        """
         missing = self._missed_since if sensors else ()
         for link in [link for link in missing if set(link).intersection(sensors)]:
             self.note_used(link)
@@ -50,7 +52,7 @@ class LinkWatch:
         self._worked: set[Link] = set()
 
     def observe(self, sensor: int, done: Done, down: Collection[int]) -> None:
-        """`down` are those of its missed senders that are known to be down."""
+        """Take in a sensor's round. `down` lists the missed senders that are known to be down."""
         for link in ((each.sender, sensor) for each in done.used):
             self._worked.add(link)
             if self.links.note_used(link):

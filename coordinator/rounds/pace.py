@@ -27,7 +27,7 @@ class PaceMonitor:
             self.judge()
 
     def judge(self) -> None:
-        """Give a verdict on the rounds since the last one."""
+        """Judge the rounds since the last verdict, and advise a longer period if one is needed."""
         rounds = {s: each for s, each in self._rounds.items() if len(each) >= _LEAST_ROUNDS / 2}
         period, cutoff = self._scenario.period, self._scenario.cutoff or 0.0
         self._rounds.clear()

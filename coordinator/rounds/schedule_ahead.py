@@ -18,8 +18,8 @@ from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.protocol.messages import Schedule, Span
 
 _AHEAD_SECONDS = 600.0
-_MOST_PLANS = 500_000  # that the coordinator holds for all sensors together
-_CHUNK_ROUNDS = 32  # are planned at once, so that planning holds up nothing else
+_MOST_PLANS = 500_000  # the most that the coordinator holds for all sensors together
+_CHUNK_ROUNDS = 32  # the most planned at once, so that planning holds up nothing else
 _MOST_AT_ONCE = 1024  # plans in one message
 
 

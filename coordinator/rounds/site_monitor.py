@@ -65,7 +65,7 @@ class SiteMonitor:
             site["round"], site["estimate"] = latest.round, latest.estimate
             sites.append(site)
         content = SitesFile(time=time.time(), round=self._recorder.ledger.round, sites=sites)
-        # It is no part of the record, so a run need not end for it.
+        # sites.json is no part of the record, so a failure to write it does not end the run.
         path, private = self._recorder.folder / files.SITES, self._recorder.has_private_files
         with suppress(OSError), replacing(path, private=private) as file:
             file.write(json.dumps(content).encode())
@@ -117,7 +117,9 @@ class SiteMonitor:
             self._recorder.event("feed_ended" if ended else "feed_resumed", k, node=sensor)
 
     def _read_earlier(self) -> dict[int, SiteStatus]:
-        """After a resume, a site that is away keeps its figures."""
+        """The sites of the last sites.json, so that one that is away at a resume keeps
+        its figures.
+        """
         with suppress(OSError, ValueError, LookupError, TypeError):
             content = json.loads((self._recorder.folder / files.SITES).read_bytes())
             if self._recorder.ledger.round:

@@ -66,7 +66,9 @@ class Surveyor:
         self.are_sites_unlike = bool(earlier) and self._are_unlike(earlier)
 
     def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
-        """Call it when a round of these members has just been recorded."""
+        """Ask the members for their results, if a survey is due. Call it after recording
+        a round.
+        """
         # A site's first rows may be unlike the others', and the sensors must hear of that at once.
         with_rows = {sensor for sensor, report in self._reports.items() if report.rows_used}
         if now >= self._due or at_once or not with_rows <= self._with_rows:
@@ -78,7 +80,7 @@ class Surveyor:
                 self._roster.send(member, InterimRequest(self._round))
 
     def take(self, sensor: int, interim: Interim, now: float) -> None:
-        """A survey that a sensor never answers is dropped, and the next does without it."""
+        """Take a sensor's answer, and write interim.json once all those asked have answered."""
         if interim.round != self._round or sensor not in self._awaited:
             return
         self._awaited.remove(sensor)
@@ -89,7 +91,7 @@ class Surveyor:
                 self.are_sites_unlike = not self.are_sites_unlike
                 for member in list(self._roster.members.values()):
                     self._roster.send(member, Verdict(self.are_sites_unlike))
-            # It is no part of the record, so a run need not end for it.
+            # interim.json is no part of the record, so a failure to write it does not end the run.
             path, private = self._recorder.folder / files.INTERIM, self._recorder.has_private_files
             with suppress(OSError), replacing(path, private=private) as file:
                 file.write(json.dumps(summary).encode())
@@ -101,7 +103,9 @@ class Surveyor:
         return tuple(map(FileRead._make, self._logs.get(str(sensor), ())))
 
     def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
-        """What a site has said of its rows stands for as long as they are in the answer."""
+        """The last notes of the sites not `present`, which hold while their rows are in
+        the answer.
+        """
         return {sensor: said for sensor, said in self._notes.items() if int(sensor) not in present}
 
     def _are_unlike(self, summary: Summary) -> bool:
@@ -128,7 +132,7 @@ class Surveyor:
         return summary
 
     def _tell_news(self, summary: Summary, earlier: Mapping[str, SiteNotes]) -> None:
-        """A service may never write its summary, so these are events too."""
+        """Record restarts and new doubts as events, since a service may never write its summary."""
         for sensor, site in read_sites(summary).items():
             if site.holdings and (k := epochs_of(site.holdings)[sensor - 1]) > self._epochs[sensor]:
                 self._epochs[sensor] = k
@@ -140,7 +144,7 @@ class Surveyor:
                 self._recorder.event("site_doubt", self._round, node=int(name), reason=text)
 
     def _settle(self, summary: Summary) -> Summary:
-        """Let rows that are only on their way pass, and return what caveats are to be made of.
+        """A copy of the summary to make caveats from, in which rows on their way count as arrived.
 
         While rows flow, some always wait their turn or have yet to go round. They are missing only
         if they have had as many rounds as the longest path could take.

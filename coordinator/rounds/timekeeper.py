@@ -27,7 +27,7 @@ from dremnet.node.protocol.messages import Message, Ready, Report, Share, Welcom
 
 
 def require_real_faults(scenario: Scenario) -> None:
-    """Refuse those that no process can act out."""
+    """Refuse the faults that no real process can act out."""
     if any(isinstance(fault, GivenMessages) for fault in scenario.faults):
         raise InputError(
             "A fault of the kind 'given' holds messages that no sensor sends, so only "
@@ -42,7 +42,7 @@ class SensorNews(NamedTuple):
     round: int  # the last that it has reported, and its estimate after that
     estimate: list[float]
     unheard: list[int]  # the senders whose links to it are dead
-    answer_seconds: float | None = None  # that it took over the last grant of the barrier
+    answer_seconds: float | None = None  # the time that it took over the barrier's last grant
 
 
 class Timekeeper(ABC):
@@ -73,15 +73,15 @@ class Timekeeper(ABC):
 
     @abstractmethod
     def begun_round(self, now: float) -> int | None:
-        """The last that sensors have begun or been told to, or None while rounds wait for them."""
+        """The last round that sensors have begun or been given, or None while rounds are halted."""
 
     @abstractmethod
     def first_open_round(self, now: float) -> int:
-        """The first that a change of faults can still reach."""
+        """The first round that a change of faults can still reach."""
 
     @abstractmethod
     def change_faults(self, scenario: Scenario, now: float) -> None:
-        """They apply from the first open round."""
+        """Apply this scenario's faults from the first open round on."""
 
     @abstractmethod
     def news(self) -> dict[int, SensorNews]: ...
@@ -96,7 +96,7 @@ class Timekeeper(ABC):
     def receive(
         self, connection: ConnectionId, key_owner: int, message: Message, now: float
     ) -> None:
-        """Raises MalformedError for a message that makes no sense."""
+        """Act on a sensor's message. Raises MalformedError for one that makes no sense."""
         member = self.roster.member_at(connection, key_owner)
         if type(message) is messages.Hello:
             self.roster.greet(connection, key_owner, message)

@@ -10,8 +10,8 @@ from dremnet.node.estimators.pooled import most_sites
 from dremnet.node.estimators.summing import Summing
 from dremnet.node.protocol.numbers import FULL_BITS
 
-_ROWS_PER_ROUND = 5000  # Fewer rounds are quicker,
-_FLOATS_PER_ROUND = 200_000  # but a sensor holds the rows of many rounds at once.
+_ROWS_PER_ROUND = 5000  # Large batches need fewer rounds, which is quicker.
+_FLOATS_PER_ROUND = 200_000  # This limits the memory, as a sensor holds many rounds at once.
 
 
 def data_defaults(table: Mapping[str, Any]) -> dict[str, Any]:

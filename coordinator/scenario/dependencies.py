@@ -55,7 +55,7 @@ def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -
 
 
 def _likeness(path: str) -> str | bytes:
-    """Of large files that begin with the same line, a look at one will do. It takes 40 ms."""
+    """A key that large files with the same first line share, so that only one is inspected."""
     with suppress(OSError, ValueError):
         if Path(path).is_file() and Path(path).stat().st_size > _LARGE_BYTES:
             with Path(path).open("rb") as file:
@@ -135,12 +135,12 @@ def _plugins(scenario: Scenario, roles: Iterable[str]) -> Iterator[tuple[str, st
 
 
 def _can_be_added(attack: type) -> bool:
-    """One that the scenario does not use must not fail the run by being hard to hand over."""
+    """Whether an attack that the scenario does not use is a plug-in with a file to hand over."""
     file = _file_of(attack)
     return not is_built_in(attack) and bool(file and Path(file).is_file())
 
 
 def _file_of(cls: type) -> str | None:
-    """The running script counts as no file, as loading it would run it again."""
+    """The file that defines a class. The running script gives None, as loading would rerun it."""
     path = getattr(sys.modules.get(cls.__module__), "__file__", None)
     return str(Path(path).resolve()) if path and cls.__module__ != "__main__" else None

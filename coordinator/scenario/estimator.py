@@ -76,7 +76,7 @@ class EstimatorSection(Section):
 
     @property
     def settings(self) -> EstimatorSettings:
-        """Those that the chosen kind reads, with its own defaults."""
+        """The settings that the chosen kind reads, with that kind's defaults."""
         # A stored run may lack its plug-in. Only an `Estimator` can have had a trigger.
         stand_in = SimpleSettings if self.trigger else PluginSettings
         settings_type = ESTIMATORS[self.kind].settings_type if self.kind in ESTIMATORS else stand_in
@@ -121,7 +121,7 @@ class EstimatorSection(Section):
             )
 
     def check_noise(self, variance: float | list[float] | None) -> None:
-        """`variance` is that of the source, if it has one."""
+        """Refuse settings that need a known noise variance, if the source's is None or 0."""
         if self.kind == "kalman" and not (variance and np.all(variance)):
             raise ValueError(
                 "estimator.kind: kalman divides by source.noise_variance, so that must be known, "

@@ -40,7 +40,7 @@ class _Effects:
         return self._whole[0].has(name) if self._whole else name in vars(self)
 
     def part(self, index: Any) -> Self:
-        """What `index` picks of each array. Marks in a slice of trials reach the whole."""
+        """What `index` picks of each array. For a slice, marks in the part change the whole too."""
         part = type(self)(self.shape)
         part._whole = self, index
         return part
@@ -83,7 +83,7 @@ class SensorFaults(_Effects):
 
     @property
     def away(self) -> Mask | None:
-        """Those that take no part in the round, or None if there are none."""
+        """The sensors that are down or asleep, or None if there are none."""
         away = [getattr(self, name) for name in ("down", "asleep") if self.has(name)]
         return either if away and (either := away[0] | away[-1]).any() else None
 
@@ -125,7 +125,7 @@ class FaultDraws:
         chains: LinkChains | None = None,
         places: tuple[Ints, ...] = (),
     ) -> None:
-        """`places` index the streams in `chains`."""
+        """`places` says where the links of these streams lie in `chains`."""
         self._make_keys, self._places = make_keys, places
         self._chains = chains if chains and chains.fit_in_memory else None
         self._known: tuple[int, Mask] | None = None  # the chain's latest round and state
@@ -167,7 +167,7 @@ class FaultDraws:
 
     def _look_back(self, k: int, since: Ints, known: Mask, enter: float, leave: float) -> Mask:
         """The states in round k, given each stream's `known` state in its round `since`."""
-        flips = enter > 1 - leave  # a round that does not forget the past then turns it over
+        flips = enter > 1 - leave  # then a round that does not forget the state inverts it
         bad, undecided = known ^ (flips & ((k - since) % 2 == 1)), since < k
         t, width = k, _LOOK_BACK
         while count := int(undecided.sum()):

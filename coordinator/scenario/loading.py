@@ -40,7 +40,10 @@ def load_scenario(
     warn: Warn = lambda _: None,
     max_bytes: int = MAX_SCENARIO_BYTES,
 ) -> Scenario:
-    """`changes` maps dotted keys to values. Paths in it are relative to the working directory."""
+    """Read and check a scenario.
+
+    `changes` maps dotted keys to values. Paths in it are relative to the working directory.
+    """
     if isinstance(scenario, Scenario) and not changes:
         require_kind(ESTIMATORS, "estimator", scenario.estimator.kind)
         require_kind(SOURCES | SOURCE_SECTIONS, "source", scenario.source.kind)
@@ -127,7 +130,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
 
 
 def _drop_keys_of_other_kinds(table: dict[str, Any]) -> list[tuple[str, str]]:
-    """Changing a `kind` alone is enough: the keys of the former kind do not stand in the way."""
+    """Remove and return the keys that only other kinds have, so a `kind` can be changed alone."""
     dropped = []
     for section, models in (
         ("source", dict.fromkeys(SOURCES, CustomSource) | SOURCE_SECTIONS),

@@ -21,7 +21,7 @@ from dremnet.topologies.kinds import rounds_of
 def inline_rates(
     topology: dict[str, Any], table: GraphTable, rates: list[float], times: list[float]
 ) -> None:
-    """`edges`, the rates and the times have an entry for each line. Each link is left with one."""
+    """Merge a file's lines, each with its edge, rate and time, into one entry for each link."""
     for row, rate in enumerate(rates):
         if not 0 <= rate <= 1:
             raise table.error(row, f"the delivery rate {rate:g} is not a share from 0 to 1.")
@@ -49,7 +49,7 @@ def inline_rates(
 
 
 class MeasuredChannel(RandomLoss):
-    """A link has its latest rate, and its first one until that was measured."""
+    """Loses messages by each link's latest measured rate, or by its first before any is due."""
 
     def __init__(self, sensors: int, topology: Edges) -> None:
         super().__init__(sensors)
@@ -58,7 +58,7 @@ class MeasuredChannel(RandomLoss):
         times = np.array(list(chain(*topology.times))) if topology.times else 0 * self._rates
         rounds = rounds_of(times, topology.slot)
         self._starts, self._last = np.cumsum([0, *counts]), rounds.max()
-        # All measurements lie on one ascending scale, on which each link has a stretch.
+        # Each link gets its own stretch of one ascending scale, so one search serves all links.
         self._scale = np.repeat(np.arange(len(each)), counts) * self._last + rounds
         self._number_of = {(j, i): number for number, (i, j) in enumerate(topology.edges)}
         self._number_of |= {(i, j): number for number, (i, j) in enumerate(topology.edges)}
@@ -88,7 +88,7 @@ class MeasuredChannel(RandomLoss):
 
 
 class MeasuredLoss(ChannelFault):
-    """It follows from the [topology] table, so it is not among the scenario's own faults."""
+    """The loss that the [topology] table's rates imply. It is not among the scenario's faults."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
     kind: str = "measured loss"

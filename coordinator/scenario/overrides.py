@@ -47,7 +47,7 @@ def assign(table: dict[str, Any], key: str, value: Any) -> None:
 
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested tables as one change for each value in them."""
+    """Nested tables flattened into one dotted key for each value."""
     changes: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and all(isinstance(name, str) for name in value):
@@ -84,7 +84,7 @@ def _index(place: Any, part: str, key: str) -> Any:
 
 
 def variant_label(name: str, values: Mapping[str, Any]) -> str:
-    """Such as "lms, estimator.step.gain=0.1"."""
+    """A variant's name followed by its changes, such as "lms, estimator.step.gain=0.1"."""
     shown = (
         v if isinstance(v, str) else json.dumps(v, ensure_ascii=False, default=str)
         for v in values.values()

@@ -196,7 +196,8 @@ class Fir(Synthetic):
 
 
 class CustomSource(Synthetic):
-    shares_streams: bool | None = None  # Its draws under dremnet's own names are dremnet's draws.
+    # True in old runs, where a plug-in drew from dremnet's own streams.
+    shares_streams: bool | None = None
     options: dict[str, Any] = Field(default_factory=dict)
 
 

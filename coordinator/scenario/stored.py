@@ -11,7 +11,7 @@ from dremnet.node.model import SOURCES
 
 
 def add_former_defaults(table: dict[str, Any]) -> None:
-    """For the unchecked `table` of a run's folder. Releases after d8a28d1 write `exchanges`."""
+    """Add the former defaults to a stored `table` of d8a28d1 or before, which lacks `exchanges`."""
     if "exchanges" in table:
         return
     table.setdefault("independent", [])

@@ -117,7 +117,7 @@ class Edges(Recorded):
     weights: Literal[WeightRule, "file"] = "metropolis"  # type: ignore[assignment]
     edge_weights: list[float] | None = None
     delivery: str | int | None = None  # the file's column from which `rates` are read
-    time: str | int | None = None  # and the one for `times`
+    time: str | int | None = None  # the file's column from which `times` are read
     slot: Positive | None = None
     # For each link the share of messages that arrive, or the share at each of its `times`.
     rates: Annotated[list[float] | list[list[float]] | None, either(_rate_type)] = None

@@ -74,7 +74,7 @@ def _named(header: Sequence[str], role: str) -> list[int]:
 
 
 def _plain_columns(table: GraphTable, kind: str, filled: list[int]) -> int:
-    """How many columns count, if they are just the kind's, and perhaps words after numbers."""
+    """How many columns to read, if the file has just the kind's and perhaps labels; or else 0."""
     columns, count = [table.columns[place] for place in filled], len(ROLES[kind])
     if _OPTIONAL[kind] and not table.header and any(map(_is_numeric, columns[count : count + 1])):
         count += 1
@@ -87,8 +87,8 @@ def _plain_columns(table: GraphTable, kind: str, filled: list[int]) -> int:
     labels = set().union(*ends) - {""}
     if any(map(is_number, labels)) and None in map(whole_number, labels):
         return 0  # Sensors have names or whole numbers, so one of these columns is something else.
-    # The two ends of links have sensors in common. If these columns have none, and the other
-    # pair has, the file may be 'number i j' or 'i j t'. Times that ascend speak for that too.
+    # The two ends of links have sensors in common. If the usual columns have none and another pair
+    # has, the file may be 'number i j' or 'i j t'. An ascending last column suggests that too.
     is_apart = set(ends[0]).isdisjoint(ends[-1])
     if kind == "edges" and count == 3 and len(set(columns[0])) == len(table.rows):
         return 0 if is_apart and _shared(*columns[1:]) else count
@@ -100,7 +100,7 @@ def _plain_columns(table: GraphTable, kind: str, filled: list[int]) -> int:
 def _suggestion(
     table: GraphTable, kind: str, filled: list[int], named: list[list[int]]
 ) -> list[int]:
-    """The user confirms it, so this may guess."""
+    """The likeliest columns, for a refusal to suggest. It may guess, as the user must confirm."""
     columns = table.columns
     if kind == "radius":
         numeric = [at for at in filled if _is_numeric(columns[at])]
@@ -114,7 +114,7 @@ def _suggestion(
 
 
 def _refuse_other_shapes(table: GraphTable, kind: str, filled: list[int]) -> None:
-    """No choice of columns would read these rightly."""
+    """Refuse a table that no choice of columns would read rightly, such as a matrix."""
     if len(filled) < len(ROLES[kind]) - (kind == "radius"):
         raise table.refusal("it has too few columns", f"Write lines '{' '.join(ROLES[kind])}'.")
     if kind == "edges" and _is_matrix(table):
@@ -126,7 +126,9 @@ def _refuse_other_shapes(table: GraphTable, kind: str, filled: list[int]) -> Non
 
 
 def _is_matrix(table: GraphTable) -> bool:
-    """Square, and with the same names above and beside, no diagonal, or no entry of 2 or more."""
+    """Whether the table looks like an adjacency matrix: square, and with the same names above and
+    beside it, a zero diagonal, or no entry of 2 or more.
+    """
     rows = list(table.rows.values())
     if len(rows) < 3 or len(table.columns) - len(rows) not in (0, 1):
         return False

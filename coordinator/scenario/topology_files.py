@@ -105,7 +105,7 @@ def _inline_graph(scenario: dict[str, Any], graph: Any, where: str, warn: Warn) 
 def _inline_weights(
     topology: dict[str, Any], read: Callable[[], list[float]], where: str, warn: Warn
 ) -> None:
-    """Weights that cannot be read are an error only if the scenario asks for them."""
+    """Store the links' weights. Unreadable ones are an error only if the scenario uses them."""
     is_asked_for = topology.get("weights") == "file"
     try:
         weights = read()
@@ -156,7 +156,7 @@ def _links(scenario: dict[str, Any], table: GraphTable, places: list[int]) -> li
 
 
 def _times(table: GraphTable, place: int, topology: dict[str, Any]) -> list[float]:
-    """Numbers, or else dates and times as in a data file, in seconds."""
+    """A column of times: its numbers, or its dates and times as seconds."""
     if DateReader(TableFormat()).kind(table.cells(place)[0]):
         return _dates(table, table.cells(place))
     times, slot = _numbers(table, [place]), topology.get("slot")
@@ -173,7 +173,9 @@ def _times(table: GraphTable, place: int, topology: dict[str, Any]) -> list[floa
 
 
 def _dates(table: GraphTable, cells: tuple[str, ...]) -> list[float]:
-    """A date such as 01/05/2024 is read if the whole column allows just one set of intervals."""
+    """Dates as seconds. An ambiguous one, such as 01/05/2024, is read only if every format that
+    fits the whole column gives the same intervals.
+    """
     readings, cell = {}, cells[0]
     for date_format in possible_formats(cell) or [""]:
         dates, seconds = DateReader(TableFormat(time_unit="second", date_format=date_format)), {}

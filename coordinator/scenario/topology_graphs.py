@@ -34,7 +34,7 @@ def _unread(networkx: Any, text: str) -> Any:
 
 
 def _graphml(networkx: Any, text: str) -> Any:
-    """networkx reads one flat graph whose links are all one-way, or all two-way."""
+    """Read GraphML. networkx needs one flat graph with links all one-way or all two-way."""
     root = ElementTree.fromstring(text)
     graph, *others = root.findall(".//{*}graph")
     if others:
@@ -50,7 +50,7 @@ def _graphml(networkx: Any, text: str) -> Any:
 
 
 def _gml(networkx: Any, text: str) -> Any:
-    """networkx takes repeated links only from a file that declares them."""
+    """Read GML as a multigraph, since networkx refuses repeated links otherwise."""
     text = re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", text, count=1)
     graph = networkx.parse_gml(text, label=None)
     for *_, link in graph.edges(data=True):
@@ -59,7 +59,7 @@ def _gml(networkx: Any, text: str) -> Any:
 
 
 def _pajek(networkx: Any, text: str) -> Any:
-    """networkx needs a line for each vertex, and reads one plain section of links at a time."""
+    """Read Pajek a section of links at a time, each with all vertices, as networkx needs."""
     text = re.sub(r"(?m)^[ \t]*[%#].*", "", text)
     labels: dict[str, str | None] = {}
     graphs = []
@@ -105,7 +105,7 @@ def _checked_size(nodes: int) -> int:
 
 
 def _with_labels(networkx: Any, graph: Any, labels: dict[Any, Any]) -> Any:
-    """Labels name the sensors only if each node has its own."""
+    """The graph with its nodes renamed to their labels, if each has a distinct one."""
     distinct = {str(label) for label in labels.values() if label is not None}
     return networkx.relabel_nodes(graph, labels) if len(distinct) == len(graph) else graph
 

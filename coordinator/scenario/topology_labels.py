@@ -13,7 +13,7 @@ _MISSING_LABELS = {"NA", "N/A", "NaN", "nan", "NULL", "null", "None", "#N/A", "-
 
 
 def link_ends(table: GraphTable, links: list[tuple[str, str]]) -> list[str]:
-    """The labels at the ends of links. A slip must not become one more sensor."""
+    """The labels at the ends of links. A likely slip is refused, lest it become a sensor."""
     uses = Counter(label for link in links for label in link)
     names = [label for label in uses if whole_number(label) is None]
     spelling: dict[str, str] = {}
@@ -59,6 +59,6 @@ def number_sensors(scenario: dict[str, Any], labels: Iterable[str], where: str) 
 
 
 def whole_number(label: str) -> int | None:
-    """Also as a spreadsheet may write it: 1157.0 and 1,157 are the id 1157."""
+    """The whole number in a label, or None. A spreadsheet's 1157.0 and 1,157 are both 1157."""
     found = re.fullmatch(r"([1-9]\d{0,2}(?:[,.'\s]\d{3})+)|(-?\d{1,99})(?:[.,]0*)?", label)
     return int(re.sub(r"[^-\d]", "", found[1] or found[2])) if found else None

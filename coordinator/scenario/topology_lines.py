@@ -73,7 +73,7 @@ class GraphTable:
 def split_table(
     path: Path, lines: dict[int, str], names_columns: Callable[[list[str]], bool]
 ) -> GraphTable:
-    """`names_columns` tells whether a line's cells are the headings that are looked for."""
+    """Split lines into a table. `names_columns` says whether some cells are the headings."""
     texts = {number: _tidy(text) for number, text in lines.items()}
     plain = {number: text for number, text in texts.items() if not is_remark(text)}
     delimiter = _delimiter([text for text in plain.values() if text.strip()][-_SAMPLE_LINES:])
@@ -118,7 +118,7 @@ def split_table(
 
 
 def _tidy(text: str) -> str:
-    """Comments start with #, a date and its time are one cell, and {'weight': 2} is a number."""
+    """A line with its comment marked by #, a date joined to its time, and {'weight': 2} as 2."""
     if text.lstrip().startswith(("%", "#", '{"')):  # K7 traces begin with a line of JSON
         return re.sub(r"^\s*[%{]+|^\s+", "#", text)
     text = _GAP_BEFORE_CLOCK.sub("T", text.partition(" # ")[0])
@@ -126,7 +126,7 @@ def _tidy(text: str) -> str:
 
 
 def _delimiter(texts: list[str]) -> str:
-    """The one that most lines have, unless it only stands inside cells that spaces divide."""
+    """The delimiter that most lines have, or spaces if it occurs only inside their cells."""
     found = next((d for d in DELIMITERS if 2 * sum(d in t for t in texts) > len(texts)), SPACES)
     spaced = [split(text, SPACES) for text in texts[len(texts) // 10 :]]
     if len(set(map(len, spaced))) != 1 or len(spaced[0]) < 2:

@@ -35,7 +35,7 @@ def scenario_warnings(scenario: Scenario) -> Iterator[str]:
 
 
 def settings_without_effect(scenario: Scenario) -> Iterator[str]:
-    """A sentence for each, beyond the keys that the estimator ignores."""
+    """A sentence for each setting that does nothing, apart from ignored estimator keys."""
     last, kinds = scenario.rounds or MAX_ROUNDS, {fault.kind for fault in scenario.faults}
     topology, step = scenario.make_topology(), scenario.estimator.step
     # The whole list is the default, which asks for nothing in particular.
@@ -84,7 +84,7 @@ def settings_without_effect(scenario: Scenario) -> Iterator[str]:
 
 
 def _underflow(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:
-    """A sensor cannot tell: a tiny number may just be news that has come a long way."""
+    """Warn if messages will be too small for the short floats. A sensor cannot tell that itself."""
     source = scenario.source
     size = np.abs(scenario.theta or 0).max()
     if scenario.estimator.kind == "least-squares":  # it sends rows [φ' y], and not θ
@@ -103,7 +103,10 @@ def _underflow(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:
 
 
 def _shrinkage(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:
-    """The squares of rounding errors add up in R'R as a ridge does. The factor 24 is measured."""
+    """Warn if rounding shrinks least squares, as its squared errors add up in R'R like a ridge.
+
+    The factor 24 is measured.
+    """
     estimator = scenario.estimator
     if estimator.kind != "least-squares" or scenario.rounds is None:
         return

@@ -28,7 +28,7 @@ def scenario_toml(scenario: Scenario) -> str:
 
 
 def faults_toml(scenario: Scenario) -> str:
-    """Empty options are kept, as they mark a plug-in's fault for a reader that lacks its class."""
+    """The [[faults]] tables. Empty options are kept, as they mark a fault as a plug-in's."""
     return "\n".join(
         f"[[faults]]\n{_lines(fault)}" + "options = {}\n" * (fault.get("options") == {})
         for fault in scenario.resolved["faults"]
