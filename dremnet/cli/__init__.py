@@ -50,7 +50,7 @@ _UNIX_ONLY = {"run", "fit", "coordinator", "node"}
 
 @contextmanager
 def loading_modules() -> Iterator[None]:
-    """Loading makes no garbage, so the collector need not search what it makes, now or later."""
+    """Keep the garbage collector off what imports make, as none of that becomes garbage."""
     gc.disable()
     try:
         yield
@@ -96,7 +96,7 @@ def dremnet() -> None:
 
 @contextmanager
 def _printed_warnings() -> Iterator[None]:
-    """A command prints a warning only by this way, so that its function gives the same one."""
+    """Print each `DremnetWarning`, so that a command warns just as its function does."""
     show_other = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:

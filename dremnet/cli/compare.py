@@ -145,7 +145,7 @@ def show_comparison(comparison: Comparison) -> None:
 
 
 def _show_settings(rows: list[dict[str, Any]]) -> None:
-    """The step, and every other setting in which the variants differ."""
+    """Print each variant's step, and every other setting in which the variants differ."""
     keys = dict.fromkeys(key for row in rows for key in row["settings"])
     shown = [key for key in keys if key == "step" or _differs(key, [r["settings"] for r in rows])]
     users: dict[str, dict[str, None]] = {}
@@ -168,7 +168,7 @@ def _ranks(rows: list[dict[str, Any]]) -> list[str]:
 
 
 def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:
-    """When each MSE is for good under a level that half of the variants reach."""
+    """A column of the seconds after which each MSE stays under a level that half of them reach."""
     errors = [row["mse"] for row in comparison.table if row["mse"]]
     if not (errors and any(row["seconds"] for row in comparison.table)):
         return {}

@@ -68,7 +68,7 @@ def compose(
             f"{scenario.sensors:,} sensors are more than the {MOST_CONTAINERS:,} that one Docker "
             "network takes. Use --swarm, --kubernetes, `dremnet run` or `dremnet simulate`."
         )
-    # A link is left for the machine that has the file to follow.
+    # Symbolic links are not resolved here, but on the machine that has the file.
     data = [str(Path(path).absolute()) for path in data_files(scenario)]
     elsewhere = [path for path in dict.fromkeys(data) if kubernetes and not Path(path).exists()]
     if elsewhere:
@@ -79,7 +79,7 @@ def compose(
         if path not in elsewhere:
             _check_access(Path(path), kubernetes)
     _warn_of_neighbour_table(scenario)
-    # A node keeps an image by its tag, so there the tag must change with the content.
+    # A Kubernetes node caches images by tag, so there the tag must change with the content.
     image = prepare_image(scenario, in_place=not kubernetes)
     write = manifests if kubernetes else stack_file if swarm else compose_file
     run = describe(scenario, image, data, service)._replace(namespace=namespace)

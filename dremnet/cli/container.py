@@ -50,7 +50,7 @@ def own_unfinished_run(runs: Path) -> Path | None:
 
 
 def mismatch(name: str, containers: int) -> str | None:
-    """DREMNET_SCENARIO can name any bundled scenario, but the file has its number of sensors."""
+    """A refusal if the bundled scenario `name` does not have one sensor for each container."""
     from dremnet.topologies.bundled import bundled_scenarios
 
     path = bundled_scenarios().get(name)
@@ -89,7 +89,7 @@ if __name__ == "__main__":
         runs = Path(os.environ.get("DREMNET_OUT") or RUNS.name)
         if run := own_unfinished_run(runs):
             os.environ.update(DREMNET_OUT=str(run), DREMNET_RESUME="1", DREMNET_OVERWRITE="0")
-    # Every member looks for itself, as the sensors would otherwise wait for their coordinator.
+    # Every container checks this, or the sensors would wait for a coordinator that has failed.
     name, count = os.getenv("DREMNET_SCENARIO"), os.getenv(SENSOR_COUNT)
     if name and count and (refusal := mismatch(name, int(count))):
         sys.exit(f"Error: {refusal}")

@@ -208,6 +208,6 @@ def _on_stop(handler: Callable[..., None] | signal.Handlers) -> None:
 
 
 def _interrupt_once(*_: object) -> None:
-    """Leaving takes a moment, which a second signal must not break into."""
+    """Raise KeyboardInterrupt, and ignore further signals so that leaving is not cut short."""
     _on_stop(signal.SIG_IGN)
     raise KeyboardInterrupt

@@ -131,7 +131,8 @@ def takes_scenario(command: Command) -> Command:
     @click.option("--rounds", type=int, metavar="N", help="The number of rounds.")
     @click.option("--seed", type=int, metavar="S", help="The seed of all random numbers.")
     @click.option("--time", hidden=True)
-    @partial(table_options, hidden=True)  # They are here so that a refusal's remedy can be pasted.
+    # These are accepted so that a refusal's remedy can be pasted.
+    @partial(table_options, hidden=True)
     @set_option
     @plugin_option
     @wraps(command)

@@ -83,7 +83,7 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
 
 
 def _show_agreement(summary: Summary, estimates: Floats) -> None:
-    """A sensor that is down, such as a spare id, holds an old estimate or none."""
+    """Say how closely the sensors agree. Those that are down hold stale estimates, if any."""
     down = [
         each.get("node") for each in summary["outages"] if each["last_round"] >= summary["rounds"]
     ]
@@ -153,7 +153,7 @@ def _show_coefficients(rows: Sequence[Coefficient], kind: str = "classical") -> 
 
 
 def _rounded(value: float, error: float) -> str:
-    """To the place of its standard error's third digit."""
+    """`value` as text, rounded to the place of its standard error's third digit."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return _number(value, _MOST_DIGITS)
     place = math.floor(math.log10(error)) - 2

@@ -158,7 +158,7 @@ def coordinator(scenario: Scenario, bind: str, out: Path | None, **how: Any) -> 
 
 
 def _resume_command(folder: Path) -> str:
-    """This very command, so that the address, the key and any plug-ins stay the same."""
+    """The present command with --resume, so that its address, key and plug-ins stay the same."""
     if IN_COMPOSE in os.environ:
         return "docker compose start"
     words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]

@@ -49,7 +49,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def table_options(command: Callable[..., None], hidden: bool = False) -> Callable[..., None]:
-    """The command gets those that were given as `table`, by their keys in [source]."""
+    """Add the flags for reading files. The command gets them as `table`, by their [source] keys."""
 
     @wraps(command)
     def with_table(**flags: Any) -> None:
@@ -70,7 +70,7 @@ def table_options(command: Callable[..., None], hidden: bool = False) -> Callabl
 
 
 def items(lists: tuple[str, ...]) -> list[str]:
-    """What commas separate, unless they stand in double quotes or in a term's brackets."""
+    """Split flags at commas, except those in double quotes or in a term's brackets."""
     found: list[str] = []
     for row in csv.reader(as_typed("\n".join(lists)).splitlines(), skipinitialspace=True):
         while row:
@@ -82,14 +82,14 @@ def items(lists: tuple[str, ...]) -> list[str]:
 
 
 def as_typed(text: str) -> str:
-    """In an ASCII locale, other letters arrive as escaped bytes."""
+    """An argument as it was typed. In an ASCII locale, other letters arrive as escaped bytes."""
     return text.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _checked(
     missing: tuple[str, ...], ranges: tuple[str, ...], where: tuple[str, ...]
 ) -> dict[str, list[str]]:
-    # These are loaded here, as a sensor without data shares the flags.
+    # These are imported late, as a sensor without data has the same flags but must not load them.
     from dremnet.node.data.rows.request import parse_range, parse_where
     from dremnet.node.data.tables.numbers import is_number
 

@@ -83,7 +83,7 @@ def _project() -> bytes:
 
 def _is_parquet(path: str) -> bool:
     if not Path(path).is_file():
-        # It is on another machine, or a pipe, whose first row a look would use up.
+        # The file is on another machine, or is a pipe from which a look would take rows.
         return path.endswith(".parquet")
     with Path(path).open("rb") as file:
         return file.read(5) == b"PAR1\x15"
@@ -96,7 +96,7 @@ def _extra(name: str) -> bytes:
 
 
 def _loaded_from(root: Path) -> list[Path]:
-    """The neighbours that a plug-in has imported."""
+    """The files under a plug-in's `root` folder that have been imported."""
     found = []
     for name, module in list(sys.modules.items()):
         top = name.partition(".")[0]

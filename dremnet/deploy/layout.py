@@ -12,14 +12,14 @@ KEYS = PurePosixPath("/keys")
 DATA = PurePosixPath("/data")
 STATE = PurePosixPath("/state")
 PROJECT = PurePosixPath("/project")  # the folder of the Compose file
-SENSOR_COUNT = "DREMNET_CONTAINERS"  # a variable: how many sensors the Compose file has
-IN_A_JOB = "DREMNET_JOB"  # a variable: status 0 would mean that the container's work is done
-IN_COMPOSE = "DREMNET_COMPOSE"  # a variable: the host name stands for this one container
+SENSOR_COUNT = "DREMNET_CONTAINERS"  # this variable says how many sensors the Compose file has
+IN_A_JOB = "DREMNET_JOB"  # this variable is set in a Job, where status 0 means "done"
+IN_COMPOSE = "DREMNET_COMPOSE"  # this variable is set where the host name is one container's
 Owner = tuple[int, int]  # user and group
 
 
 def hand_over(runs: Path, project: Path, root_is_real: bool) -> None:
-    """Under a rootless engine, root is not real: it stands for the host's user."""
+    """Give the folder of runs to the host's user. Under a rootless engine, root is that user."""
     with suppress(PermissionError):  # some shared folders only pretend to have owners
         if runs.stat().st_uid == 0 and not any(runs.iterdir()):  # the engine has just made it
             os.chown(runs, project.stat().st_uid, project.stat().st_gid)

@@ -37,5 +37,5 @@ def to_yaml(*documents: Table) -> str:
 
 
 def unexpanded(text: str) -> str:
-    """Compose expands variables anywhere, and Kubernetes in arguments. Both read $$ as $."""
+    """Escape $ as $$, since Compose expands variables anywhere, and Kubernetes in arguments."""
     return text.replace("$", "$$")

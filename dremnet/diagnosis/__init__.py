@@ -39,7 +39,7 @@ __all__ = ["Diagnosis", "Finding", "diagnose", "serious_findings"]
 
 
 class Budget(NamedTuple):
-    """In estimated microseconds."""
+    """The work that each part of a diagnosis may do, in estimated microseconds."""
 
     survey: float  # for each of the two surveys
     simulation: float
@@ -133,7 +133,7 @@ def _forecast(
 ) -> Forecast | None:
     settling = _SETTLING if scenario.settle is None else scenario.settle
     last = scenario.rounds or signals.rounds + settling
-    # The pooled fit of some rows is no truth for the rest.
+    # If rows were left unread, the fit of those that were read is no truth for later rounds.
     lacks_rows = signals.from_files and not signals.ended and signals.rounds != scenario.rounds
     most = _QUICK_TRIALS if budget is _QUICK else _MOST_TRIALS
     wanted, stretch = signals.rounds if lacks_rows else last, 1 if budget is _QUICK else 2

@@ -31,7 +31,7 @@ def check_bias(
 
 
 def check_messages(diagnosis: Diagnosis, scenario: Scenario) -> None:
-    """What keeps a message from being its sender's estimate. No rate of theory holds then."""
+    """Note link noise and triggers, under which theory gives no rate for the error."""
     if any(fault.kind == "noise" for fault in scenario.faults):
         diagnosis.decay_exponent = None
         diagnosis.warn(

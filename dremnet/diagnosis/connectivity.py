@@ -61,7 +61,7 @@ def check_absences(diagnosis: Diagnosis, scenario: Scenario) -> None:
 
 
 def check_delivery(diagnosis: Diagnosis, scenario: Scenario) -> None:
-    """The other checks and the forecast meet the measured loss as they do any other fault."""
+    """Report what the measured links deliver. Other checks treat that loss as any other fault."""
     if measured := scenario.measured_loss:
         graph = scenario.make_topology().graph(1)
         rates = measured.channel.rates_in(graph, measured.halfway)
@@ -82,7 +82,7 @@ def measure_window(diagnosis: Diagnosis, network: NetworkSurvey) -> None:
 
 
 def check_connectivity(diagnosis: Diagnosis, network: NetworkSurvey, rounds: int | None) -> None:
-    """A split network is a warning here. It is an error if a part cannot learn on its own."""
+    """Report on connectivity. A split only warns: `check_excitation` says if a part is stuck."""
     examined = diagnosis.rounds_examined["network"] = len(network.links)
     if not len(network.members):
         diagnosis.fail("connectivity", "Every sensor crashes for good.")
@@ -129,9 +129,10 @@ def _report_split(diagnosis: Diagnosis, network: NetworkSurvey) -> None:
 def check_trimming(
     diagnosis: Diagnosis, method: Method, network: NetworkSurvey, honest: Mask, excited: Mask | None
 ) -> None:
-    """Only a sensor that hears more than 2·trim neighbours in a round is sure to use any.
+    """Warn of sensors that may trim away all that they hear.
 
-    It is sure to learn θ from them only if more than `trim` of them are honest and know it.
+    A sensor is sure to use a neighbour only if it hears more than 2·trim in a round, and to learn θ
+    only if more than `trim` of them are honest and know it.
     """
     if not method.trim:
         return

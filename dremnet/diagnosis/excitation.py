@@ -21,7 +21,9 @@ def check_excitation(
     network: NetworkSurvey,
     signals: Signals | None,
 ) -> float | None:
-    """Return the share of the error that a step of 1 corrects in a round, where it is least."""
+    """Check excitation. Return the least share of the error that a step of 1 corrects in
+    a round.
+    """
     if signals is None:
         diagnosis.warn(
             "excitation",
@@ -141,7 +143,10 @@ def _report_cooperative_pe(
 
 
 def least_window_sum(logs: Floats, length: int) -> float:
-    """In logarithms. A window is the tail of one block of `length` and the head of the next."""
+    """The log of the least sum of `length` successive terms, given the terms' logarithms.
+
+    Each window is summed as the tail of one block of `length` and the head of the next.
+    """
     blocks = np.append(logs, np.full(length - len(logs) % length, -np.inf)).reshape(-1, length)
     tails = np.logaddexp.accumulate(blocks[:, ::-1], axis=1)[:, ::-1].ravel()
     heads = np.logaddexp.accumulate(blocks, axis=1)

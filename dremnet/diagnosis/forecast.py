@@ -79,7 +79,7 @@ def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> For
 
 
 def extend(forecast: Forecast, exponent: float | None, is_stuck: bool = False) -> Forecast:
-    """Go on as k^-exponent, as theory says, but only if the simulation already does.
+    """Extend the curve as k^-exponent, as theory says, if the simulation already falls so.
 
     `is_stuck` says that some sensors cannot adapt, so their error will stay.
     """

@@ -13,7 +13,7 @@ from dremnet.node.estimators.settings import StepSize
 
 
 class Method:
-    """A plug-in may read its settings in any way, so theory claims nothing about it."""
+    """An estimator's traits. Nothing is claimed of a plug-in, which may use settings in any way."""
 
     def __init__(self, scenario: Scenario) -> None:
         rule = scenario.round_step()
@@ -27,7 +27,7 @@ class Method:
 
     @property
     def predicts(self) -> bool:
-        """Whether it knows how θ moves."""
+        """Whether the estimator has a model of how θ moves, as a Kalman filter does."""
         return self.is_known and self.settings.uses("prior_variance")
 
     @property
@@ -41,7 +41,7 @@ class Method:
 
     @property
     def step_has_units(self) -> bool:
-        """α is stable only below 1/φ'φ, and not below 1."""
+        """Whether α must stay below about 1/φ'φ to be stable, instead of below 1."""
         return isinstance(self.settings, LmsSettings) or not self.is_known
 
     @property

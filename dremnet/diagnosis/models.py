@@ -15,7 +15,7 @@ _STABLE = 1 - 1e-6  # the largest size of an eigenvalue whose mode dies away
 
 
 def check_linearity(diagnosis: Diagnosis, scenario: Scenario, method: Method) -> bool:
-    """Whether the source measures y = Hθ + w. Nothing more can be said of one that does not."""
+    """Whether the source measures y = Hθ + w. If not, warn that no theory applies."""
     kind = SOURCES.get(scenario.source.kind)
     if kind is None or kind.live or is_linear(scenario.setup()):
         return True
@@ -55,7 +55,7 @@ def check_tracking(
     network: NetworkSurvey,
     signals: Signals,
 ) -> None:
-    """With θ ← Fθ + v, what counts is not the rank of H, but what H shows of θ over time."""
+    """Check that θ ← Fθ + v is observable, which takes the place of the rank of H."""
     transition, d = scenario.model.dynamics.matrices(scenario.dimension)[0], scenario.dimension
     diagnosis.rounds_examined["regressors"] = signals.rounds
     observed = _observability(signals.pooled(network.members), transition)

@@ -24,7 +24,7 @@ def propose(
     pull: float | None,
     last_round: int,
 ) -> dict[str, list[Changes]]:
-    """`pull` is the share of the error that a step of 1 corrects in a round, if that is known."""
+    """Changes to try, by topic. `pull` is the share of the error that a step of 1 corrects."""
     troubled = {finding.topic for finding in diagnosis.findings if finding.severity != "ok"}
     proposals: dict[str, list[Changes]] = {
         "bias": _against_bias(scenario, method, signals, last_round),
@@ -119,12 +119,12 @@ def _against_noise(scenario: Scenario, method: Method) -> list[Changes]:
 
 
 def _guess_pull(signals: Signals) -> float:
-    """That of a plain gradient step."""
+    """The share of the error that a plain gradient step of 1 corrects in a round."""
     return signals.least_power() or 1.0
 
 
 def _largest_step(signals: Signals) -> float:
-    """Of a plain gradient step that is to stay stable."""
+    """The largest plain gradient step that is safely stable."""
     return 0.5 / (signals.most_power or 1.0)
 
 

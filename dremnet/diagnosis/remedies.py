@@ -71,14 +71,15 @@ def offer_remedies(
 def _try(
     scenario: Scenario, baseline: Forecast, proposals: dict[str, list[Changes]], budget: float
 ) -> Iterator[tuple[Remedy, bool]]:
-    """The topics take turns, until the budget is spent."""
+    """Simulate the proposals, topics in turn. Yield each with whether it did clearly better."""
     last, variants = baseline.last_round, list(_variants(scenario, proposals))
     to_finish = 2 * budget
     topics, served = len({topic for topic, _, _ in variants}), set[str]()
     for index, (topic, changes, variant) in enumerate(variants):
         left = len(variants) - index
         extent = affordable(variant, last, budget / left, _MOST_TRIALS)
-        # Early rounds favour large steps, so where few fit, theory's first choice gets many.
+        # Early rounds favour large steps. So if the budget is short, a topic's first choice gets
+        # most of it, and runs for longer.
         if extent.rounds < last and not scenario.drift:
             if topic in served:
                 continue
@@ -88,7 +89,7 @@ def _try(
             continue
         budget -= extent.cost
         outcome = simulate_briefly(variant, extent, last)
-        # One that was cut short must already beat what the scenario reaches in the end.
+        # A simulation that was cut short must already beat the scenario's final MSE.
         is_better = outcome.final < _BETTER * baseline.final and outcome.high < baseline.final
         # To beat a run that diverges is not enough.
         is_better &= not outcome.diverged and not outcome.final > outcome.mse[0] > 0
@@ -109,7 +110,7 @@ def _try(
 
 
 def _can_tell_early(scenario: Scenario, baseline: Forecast, rounds: int) -> bool:
-    """The scenario's own end is known, or plainly bad, and nothing new is to come."""
+    """Whether so few `rounds` can judge a remedy: the end to beat is known, and no event is due."""
     is_known = baseline.is_whole or baseline.final > baseline.mse[0] / 2
     return is_known and rounds >= max(_LEAST_ROUNDS, 2 * last_event(scenario, baseline.last_round))
 

@@ -80,7 +80,7 @@ def undetermined(factor: Floats) -> Mask:
 def survey_signals(
     scenario: Scenario, method: Method, budget: float, enough: int | None, read_files: bool
 ) -> Signals | None:
-    """None if the measurements cannot be looked at without using them up, or not in time."""
+    """Examine the measurements, or return None if they are live, elsewhere, or take too long."""
     source, n, d = scenario.source, scenario.sensors, scenario.dimension
     paths, batch = source.saved_files, scenario.settings().rows_per_round
     if not (paths and read_files) if source.is_data else SOURCES[source.kind].live:

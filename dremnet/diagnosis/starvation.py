@@ -17,7 +17,7 @@ _MOST_ROUNDS, _MOST_SLOTS = 2000, 2_000_000  # in all the rounds that are examin
 
 
 def check_starvation(diagnosis: Diagnosis, scenario: Scenario) -> None:
-    """Rows from files come to an end, after which the size of a sensor's share plays no part."""
+    """Warn of starving sensors. Rows from files end, so there a small share does no harm."""
     if scenario.source.is_data or not scenario.rounds:
         return
     planner, n, last = Planner(scenario), scenario.sensors, scenario.rounds

@@ -12,7 +12,7 @@ from dremnet.diagnosis.method import Method
 def check_steps(
     diagnosis: Diagnosis, scenario: Scenario, method: Method, pull: float | None
 ) -> None:
-    """`pull` is the share of the error that a step of 1 corrects in a round, if that is known."""
+    """Check the step size. `pull` is the share of the error that a step of 1 corrects."""
     if not method.is_known:
         diagnosis.confirm("step", "The theory does not cover a plug-in, so the simulation decides.")
         return
@@ -36,7 +36,7 @@ def check_steps(
         tracks = keeps_moving and method.forgetting != 1
         if method.predicts:  # A Kalman filter takes a θ that jumps for one that stands still.
             tracks = scenario.model.dynamics.is_random
-        # Only what tracks a walk has a level to settle at.
+        # Only an estimator that tracks a random walk has an error that settles at a level.
         diagnosis.decay_exponent = 0.0 if tracks and isinstance(scenario.drift, Walk) else None
         if not tracks:
             faults.append("θ drifts, but the estimator gives new measurements ever less weight.")

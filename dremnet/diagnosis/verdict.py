@@ -19,7 +19,7 @@ _REGROWN = 4  # An error has grown again if it ends at this many times its least
 
 
 def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_truth: bool) -> None:
-    """Without `has_truth`, θ is the pooled fit of the data files."""
+    """Add the verdict on the rate. Without `has_truth`, θ is the pooled fit of the data files."""
     diagnosis.heavy_tails = forecast.median is not None
     prediction = None if diagnosis.heavy_tails else forecast.final
     if forecast.diverged:
@@ -77,7 +77,7 @@ def judge(diagnosis: Diagnosis, scenario: Scenario, forecast: Forecast, has_trut
 
 
 def has_converged(scenario: Scenario, forecast: Forecast) -> bool:
-    """Little but rounding is left."""
+    """Whether the final MSE is no more than rounding."""
     return forecast.final <= _NEGLIGIBLE * _size(scenario)
 
 

@@ -22,7 +22,7 @@ class Extent(NamedTuple):
 def affordable(
     scenario: Scenario, rounds: int, budget: float, most: int, stretch: float = 1
 ) -> Extent:
-    """All the rounds if they fit with enough trials, and then as many as fit, up to `most`.
+    """What fits the budget: all the rounds if it can, and then up to `most` trials.
 
     To reach the last round, it may spend `stretch` times the budget.
     """
@@ -34,13 +34,13 @@ def affordable(
     trials = max(least, min(most, int((left / rounds - per_round) / per_trial)))
     fitting = int(left / (per_round + trials * per_trial))
     if rounds > stretch * max(fitting, 1):
-        # A round number, such as 2,000, as the user is told of it
+        # The user is told this number, so it is rounded down to one digit, such as 2,000.
         rounds = fitting - fitting % 10 ** (len(str(fitting)) - 1)
     return Extent(rounds, trials, start + rounds * (per_round + trials * per_trial))
 
 
 def _costs(scenario: Scenario) -> tuple[float, float, float]:
-    """Of starting, of a round, and of each trial in a round."""
+    """The microseconds that it takes to start, to do a round, and to add a trial to a round."""
     method, topology = Method(scenario), scenario.make_topology()
     n, d, slots = scenario.sensors, scenario.dimension, len(topology.graph(1).senders)
     start = 10_000 + 20 * slots

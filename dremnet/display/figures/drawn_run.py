@@ -46,7 +46,7 @@ class ErrorCurves:
         self.metrics: dict[str, Curve] = {}  # a plug-in's own, as means over sensors
 
     def set_errors(self, rounds: Ints, columns: Floats, outages: list[Outage]) -> None:
-        """`columns` are from `error_columns`."""
+        """Set the curves from `columns`, as `error_columns` gives them, and the faults to shade."""
         self.rounds, self.last = rounds, int(rounds[-1])
         self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = columns.T
         self.episodes = episodes_of(self.scenario, outages, self.last)

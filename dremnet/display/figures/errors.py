@@ -28,7 +28,7 @@ _RARE = 0.02  # A band that is near 0 over more than this share of the page lose
 
 
 def _have_one_bound(one: ErrorCurves, other: ErrorCurves) -> bool:
-    """Bounds that differ only by DREM's measurement 0 count as one."""
+    """Whether two runs have the same bound, apart from DREM's use of measurement 0."""
     first = first_measurement(other.scenario)
     alike = first == first_measurement(one.scenario)
     bound = one.cramer_rao if alike else cramer_rao(one.scenario, one.rounds, first)
@@ -71,7 +71,7 @@ def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
 def _draw_bands(
     axes: Axes, variants: Variants, scale: ErrorScale, axis: RoundAxis
 ) -> tuple[Legend, list[Floats], list[str]]:
-    """Return their key, their edges, and sentences on what is left out of them."""
+    """Draw the confidence bands. Return their key, their edges, and notes on what is left out."""
     banded = {label: run for label, run in variants.runs.items() if _has_band(run)}
     if banded and len(variants.runs) > len(COLOURS):
         return {}, [], [f"Confidence bands are left out for more than {len(COLOURS)} curves."]

@@ -46,7 +46,7 @@ def finish(
 
 
 def _add_legend(figure: Figure, keys: Legend) -> None:
-    """Above the panels, where it covers no curve. A long one is set small."""
+    """Put the legend above the panels, where it covers no curve. A long one is set small."""
     if not keys:
         return
     # A leading underscore would hide a label.
@@ -63,7 +63,7 @@ def _add_legend(figure: Figure, keys: Legend) -> None:
 
 
 def _legend_rows(labels: list[str], size: float, width: float) -> int:
-    """The fewest that fit the page's width."""
+    """The fewest rows in which the legend fits the page's width."""
     widths = np.array([(4.5 + 0.6 * len(label)) * size / 72 for label in labels])
     for rows in range(1, len(labels)):
         columns = np.array_split(widths, math.ceil(len(labels) / rows))
@@ -73,7 +73,7 @@ def _legend_rows(labels: list[str], size: float, width: float) -> int:
 
 
 def _add_notes(figure: Figure, notes: Sequence[str]) -> None:
-    """What is cut off or left out. It is in the picture, as that is also used on its own."""
+    """Write the notes into the figure itself, since it is also used without its report."""
     if lines := textwrap.wrap(" ".join(notes), int(_NOTE_CHARACTERS * figure.get_figwidth())):
         figure.supxlabel("\n".join(lines), x=0.01, y=0.015, ha="left", fontsize=_SMALL)
         figure.set_figheight(figure.get_figheight() + 0.08 + 0.12 * len(lines))

@@ -25,7 +25,7 @@ def metric_names(variants: Variants) -> list[str]:
 
 
 def draw_metrics(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
-    """A panel for each. They are not in decibels, as they need not be squared errors."""
+    """Draw a panel for each metric, never in decibels, as they need not be squared errors."""
     names, keys = metric_names(variants), Legend()
     shown = names[:_MOST_PANELS]
     figure, panels = style.new_figure(2.1, len(shown), min(len(shown), 2))

@@ -35,7 +35,7 @@ def round_axis(variants: Variants, logarithmic: bool | None, thins: bool = True)
 
 
 def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigure:
-    """It is a journal's column wide, if its legend has room there."""
+    """Draw a figure of one panel. It is a journal's column wide if its legend fits in that."""
     labels = variants.names
     if kind == "sweep":
         lines = ranking.sweep_lines(variants, ranking.swept_key(variants.table) or "")
@@ -51,7 +51,7 @@ def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigur
 
 @np.errstate(all="ignore")
 def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
-    """In the user's own style, of which nothing is changed."""
+    """Draw a plot on `axes`, or on new ones, in the user's own Matplotlib style."""
     own = {name: partial(metrics.draw_metric, name) for name in metrics.metric_names(variants)}
     own.pop("mse", None)
     kinds = [*(each for each in _DRAW if variants.table or each not in _OF_TABLES), *own]

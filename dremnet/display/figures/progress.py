@@ -57,7 +57,7 @@ class Progress:
 
 
 def _parse(lines: list[bytes], path: Path) -> list[Any]:
-    """As one list, which is several times quicker than line by line."""
+    """Parse the lines as one JSON list, which is several times quicker than line by line."""
     try:
         return json.loads(b"[%b]" % b",".join(lines))
     except ValueError:

@@ -27,7 +27,7 @@ class Rendered(NamedTuple):
 
 
 def render_all(figures: Sequence[Figure]) -> list[Rendered]:
-    """What a child process does not deliver is rendered here, so its errors are raised here."""
+    """Render figures in parallel. Any that a child fails on is redone here, to raise its error."""
     step = min(_processes(), len(figures))
     done: dict[int, Rendered] = {}
     with ExitStack() as stack:
@@ -72,7 +72,7 @@ def _render(figure: Figure) -> Rendered:
 
 
 def png_of(figure: Figure) -> bytes:
-    """It has no chunk of text, by which `is_ours` tells it from a picture that a user saved."""
+    """The figure as PNG without a text chunk, so that `is_ours` can tell it from a user's own."""
     png = BytesIO()
     figure.savefig(png, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return png.getvalue()

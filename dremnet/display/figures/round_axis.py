@@ -28,7 +28,7 @@ class RoundAxis:
         logarithmic: bool | None,
         thins: bool = True,
     ) -> None:
-        """Left to itself, it is logarithmic for a long run with no fault to shade."""
+        """If `logarithmic` is None, the axis is so for a long run with no fault to shade."""
         self.last, self._spans = max(last, 1), spans
         self._first = min(every, self.last)
         if logarithmic is None:
@@ -37,7 +37,7 @@ class RoundAxis:
         self.early = last / 10  # The rounds before this one count as the run's start.
 
     def dress(self, axes: Axes, *, labelled: bool = True, shaded: bool = True) -> Legend:
-        """Return the legend's key for the shading, if there is any."""
+        """Set up the axis and shade the faults. Return the legend's key for any shading."""
         if self._logarithmic:
             axes.set_xscale("symlog", linthresh=self._first, linscale=_LINEAR_PART)
             powers = [10**p for p in range(10) if self._first <= 10**p <= self.last]
@@ -89,12 +89,12 @@ class RoundAxis:
 
 
 def plot_curve(axes: Axes, x: Floats | Ints, y: Floats, **style: Any) -> Artist:
-    """Matplotlib fails to space markers along a curve that has no point on a log axis."""
+    """Plot a curve, without markers if no point can be shown, as Matplotlib fails on those."""
     if not (np.isfinite(x) & np.isfinite(y) & (y != 0)).any():
         style["markevery"] = slice(0)
     return axes.plot(x, y, **style)[0]
 
 
 def _within_reach(values: Floats) -> Floats:
-    """What has all but overflowed is drawn far beyond any scale, so that it is seen to leave."""
+    """Clip huge values to just beyond any scale, so that their curve is seen to leave it."""
     return np.clip(values, -(LARGEST**1.2), LARGEST**1.2)

@@ -26,7 +26,7 @@ class ErrorScale(NamedTuple):
 
 
 def error_scale(runs: Mapping[str, ErrorCurves], axis: RoundAxis) -> ErrorScale:
-    """It holds where the errors start and where they stay. Runaways count if all are such."""
+    """A scale that holds the errors' start and usual level. Runaways count only if all run away."""
     start = _greatest([run.mse[0] for run in runs.values()])
     levels = {label: _level(run, axis) for label, run in runs.items()}
     limit = RUNAWAY * max(start, min(levels.values()))
@@ -72,7 +72,7 @@ def growth_unit(record: DrawnRun, parameter: int, axis: RoundAxis) -> float | No
 
 
 def use_signed_log_scale(axes: Axes, values: Floats, unit: float) -> None:
-    """On a linear scale, all but the last rounds of an exponential growth look flat."""
+    """Use a log scale on both sides of 0, as a linear one flattens most of an exponential."""
     first = int(np.ceil(np.log10(unit)))
     top = max(_greatest(np.abs(style.drawable(values)).ravel()), 10.0 ** (first + 1))
     decades = np.log10(top) - first
@@ -88,7 +88,7 @@ def use_signed_log_scale(axes: Axes, values: Floats, unit: float) -> None:
 
 
 def crop_early_spikes(axes: Axes, curve: Curve, truth: list[float], axis: RoundAxis) -> bool:
-    """If they would take most of the axis. The start, the truth and all later rounds stay."""
+    """Crop early spikes that would take most of the axis, and return whether any were cropped."""
     rounds, values = curve
     shown = np.concatenate([values[0], values[rounds >= axis.early].ravel(), truth])
     low, high = shown.min(), shown.max()

@@ -31,7 +31,7 @@ WIDTH = 7.0  # inches: both columns of a paper
 COLUMN = 3.5
 LARGEST = 1e100  # matplotlib's own arithmetic overflows well before a float does
 
-# Their numbers have no factor in common with that of the colours, so that no two curves are alike.
+# The counts of dashes and markers share no factor with that of the colours, so curves differ.
 _DASHES = ("-", (0, (3, 1)), (0, (1, 1)), (0, (4, 1, 1, 1)), (0, (6, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>pX"
 _MARKER_SPACING = 0.16  # of the panel's diagonal
@@ -69,7 +69,7 @@ _NAMES = {1: _LEAN, 2: "Regular", 6: "DejaVuSansLean"}  # family, style and Post
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """Figures are made and saved inside it. The user's own matplotlibrc has no say."""
+    """The style in which to make and save figures. It overrides the user's own matplotlibrc."""
     styles: list[Any] = ["default", _SETTINGS | {"font.family": font_families()}]
     with matplotlib.style.context(styles), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -79,7 +79,7 @@ def house_style() -> Iterator[None]:
 def new_figure(
     height: float, panels: int = 1, columns: int = 1, width: float = WIDTH, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """`height` is that of one row of panels, in inches."""
+    """A figure and its panels. `height` is that of one row of panels, in inches."""
     rows = math.ceil(panels / columns)
     figure = Figure(figsize=(width, 0.6 + height * rows))
     FigureCanvasAgg(figure)  # so that the layout and the PNG share their measurements of text
@@ -104,17 +104,17 @@ def look_of(index: int, curves: int = 2) -> dict[str, Any]:
 
 
 def drawable(values: Floats) -> Floats:
-    """A gap where a run has all but overflowed."""
+    """The values with NaN, which leaves a gap, where they have all but overflowed."""
     return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
 def positive(values: Floats) -> Floats:
-    """A gap where a log axis has no place."""
+    """The values with NaN, which leaves a gap, where a log axis cannot show them."""
     return np.where(values > 0, drawable(values), np.nan)
 
 
 def use_log_scale(axes: Axes, *curves: Floats, along: str = "y", ceiling: float = math.inf) -> None:
-    """Just wide enough for what the curves have under the ceiling."""
+    """Use a log scale just wide enough for the curves' values under the `ceiling`."""
     limits = log_limits(*(curve[curve < ceiling] for curve in curves))
     axes.set(**{f"{along}lim": limits})
     if along == "y":
@@ -138,7 +138,7 @@ def log_limits(*curves: Floats) -> tuple[float, float]:
 
 
 def label_log_axis(axis: Axis) -> None:
-    """matplotlib's own labels are mathtext, which is switched off."""
+    """Label a log axis in plain text. Matplotlib's own labels need mathtext, which is off."""
     decades = np.ptp(np.log10(axis.get_view_interval()))
     axis.set_minor_locator(NullLocator())
     if decades > 2.2:
@@ -154,7 +154,7 @@ def power(exponent: int) -> str:
 
 
 def font_families() -> list[str]:
-    """Each character is taken from the first of them that has it."""
+    """The fonts to use. Each character is taken from the first of them that has it."""
     with suppress(OSError):  # with no temporary folder, the same figures take longer
         _install_lean_font()
     installed = {font.name for font in fontManager.ttflist}

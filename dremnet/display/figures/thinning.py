@@ -48,7 +48,7 @@ class Envelope:
 
 
 def _stretch_starts(rounds: Ints) -> Ints:
-    """Widths are powers of two, so the stretches of a longer curve join these and split none."""
+    """Where stretches begin. Widths are powers of two, so later stretches join these whole."""
     wanted = np.minimum(rounds / _STRETCHES_PER_OCTAVE, rounds[-1] / _LEAST_STRETCHES)
     widths = 2 ** np.log2(np.maximum(wanted, 1)).astype(np.int64)
     _, starts = np.unique(rounds - rounds % widths, return_index=True)

@@ -73,7 +73,7 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
 def _draw_graph(
     axes: Axes, places: Places, k: int, links: Ints, radius: float, side: float
 ) -> Legend:
-    """`radius` and `side` are those of a sensor and of the panel, in points."""
+    """Draw round k's graph. `radius` is a sensor's and `side` the panel's, in points."""
     margin = radius + 7
     point = places.unit / (side - 2 * margin)  # in the scenario's own length
     spots = places.low + places.unit * places.at(k)
@@ -101,7 +101,7 @@ def _draw_graph(
 def _draw_sensors(
     axes: Axes, spots: Floats, radius: float, fills: Floats, edge: str, edge_width: float
 ) -> None:
-    """Each is a dot, with its id if that has room. `fills` are [sensor, RGBA]."""
+    """Draw each sensor as a dot, with its id if that has room. `fills` are [sensor, RGBA]."""
     x, y = spots.T
     axes.scatter(x, y, (2 * radius) ** 2, fills, edgecolors=edge, linewidths=edge_width, zorder=3)
     if radius >= _LEAST_RADIUS_FOR_IDS:

@@ -60,7 +60,7 @@ class Variants(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        """For every figure, since a figure is also used without its report."""
+        """Notes on failed and diverged runs, for every figure, as each is also used on its own."""
         failed = [f"{label} ({why})" for label, why in self.failures.items()]
         diverged = [
             f"{label} in round {run.diverged:,}" for label, run in self.runs.items() if run.diverged
@@ -99,7 +99,7 @@ def label_variants(
 
 
 def short_labels(labels: Iterable[str]) -> dict[str, str]:
-    """`estimator.mu=1` becomes `mu=1`, unless the key's end alone would be ambiguous.
+    """A short form of each label: `estimator.mu=1` becomes `mu=1`, if that is unambiguous.
 
     Of a value that is a table or a list, only what differs among the labels is shown.
     """
@@ -164,6 +164,6 @@ def _leaves(value: Any, path: tuple[str | int, ...] = ()) -> dict[tuple[str | in
 
 
 def _cause(failure: str) -> str:
-    """Its first sentence, as a clause. The remedy that follows is in the report's page."""
+    """A failure's first sentence, as a clause. The remedy that follows is in the report's page."""
     sentence = shorten(failure.split(". ")[0].removesuffix("."), 120)
     return sentence[:1].lower() + sentence[1:]

@@ -11,7 +11,7 @@ from dremnet.node.common.plugins import wrap_errors
 
 
 def write_report(folder: Path, out: Path, logarithmic: bool | None, db: bool) -> list[str]:
-    """Returns the names of the figures."""
+    """Write the report of a run or a comparison, and return the names of its figures."""
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Name the folder of a run or a comparison.")
     report = report_run
