@@ -92,8 +92,7 @@ class BarrierSession:
                 self._mailbox.malformed += 1
 
     def _run_rounds(self) -> Finish:
-        """Do rounds by waiting on only the socket that is due, which is cheaper than
-        polling all."""
+        """Do rounds, waiting on just the socket that is due, as polling all costs more."""
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self._peers, self._uplink
         look_at = 0.0
         while True:

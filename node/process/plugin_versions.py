@@ -36,7 +36,7 @@ def differing(ours: Mapping[str, str], theirs: Mapping[str, str]) -> list[str]:
 
 @cache  # a class stays as it was loaded, whatever becomes of its file
 def _digest(cls: type) -> str:
-    """Hash the files of `cls` without their names or line endings. Empty if it has no module."""
+    """Hash the code of `cls` without file names or line ends. Empty for a script's class."""
     path = getattr(sys.modules.get(cls.__module__), "__file__", None)
     if cls.__module__ == "__main__" or not (path and Path(path).is_file()):
         return ""

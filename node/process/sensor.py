@@ -150,8 +150,7 @@ class Sensor:
         return Greeting(route, uplink, answer)
 
     def _choose_key(self, route: Route) -> None:
-        """Use the user's loopback key if none was given, and keep data from an
-        unkeyed coordinator."""
+        """Take the user's loopback key if none was given, and refuse unsafe use of data."""
         options = self._options
         if options.key:
             return
@@ -258,8 +257,7 @@ class Sensor:
         return choose_advertised(route, peers.endpoint, self._options.advertise)
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
-        """Return the site for this run, which keeps what it has learnt if the scenario is
-        the same."""
+        """Return the site for this run, which is kept as long as the scenario is the same."""
         if self._data:
             return self._data.join(welcome, settings)
         if settings.data:

@@ -40,8 +40,7 @@ class ReportLayout(NamedTuple):
         return estimate
 
     def unreported(self, before: Floats) -> Floats:
-        """The floats [sensor, float] of sensors that are down, which keep the
-        estimates `before`."""
+        """The report [sensor, float] of sensors that are down, with the estimates `before`."""
         reported = np.full((len(before), self.floats), _NO_VALUE)
         reported[:, : self.dimension] = before
         return reported

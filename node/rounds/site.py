@@ -54,8 +54,7 @@ class LocalSite:
             self.intake.resume(self.history.snapshots[-1].round, next_round, changed.rounds)
 
     def save_rounds(self, count: int) -> None:
-        """Save the history's last `count` snapshots before they are reported, if this
-        site saves."""
+        """Save the last `count` snapshots before they are reported. Only sites on data do."""
 
     def results(self, last_round: int, missed: Sequence[range]) -> SiteResults:
         """The results after `last_round`. The rows of `missed` rounds are not in the answer."""
@@ -102,8 +101,7 @@ class LocalSite:
         self.history = History(self._to_keep(known, fresh), self.settings.longest_delay)
 
     def _to_keep(self, known: list[Snapshot], fresh: Snapshot) -> list[Snapshot]:
-        """The `known` snapshots up to the round on record if they agree with it, or
-        else `fresh`."""
+        """The `known` snapshots up to the recorded round if they match it, or else `fresh`."""
         kept = [each for each in known if each.round <= fresh.round]
         if kept and (kept[-1].round, kept[-1].estimate) == (fresh.round, fresh.estimate):
             return kept

@@ -112,8 +112,7 @@ class Turns:
     def report(
         self, grant: int, estimates: list[bytes], late: int, malformed: int, waited: float = 0.0
     ) -> Report:
-        """Save the rounds and build their report. Saving first lets any recorded round
-        be restored."""
+        """Build the report, after saving its rounds so that any on record can be restored."""
         intake, last = self._site.intake, self._history.snapshots[-1]
         if estimates:
             self._site.save_rounds(len(estimates))

@@ -90,8 +90,7 @@ class Peers:
                 self._links.pop(sensor).close()
 
     def connect(self, receivers: Iterable[int]) -> None:
-        """Connect to `receivers` ahead of time, as their first message cannot wait for
-        a handshake."""
+        """Connect to `receivers` early, as a first message cannot wait for the handshake."""
         for receiver in islice(set(receivers) - self._links.keys() - self._relayed, _IDLE_LINKS):
             with suppress(MalformedError):  # its key has been revoked
                 self._connect(receiver)
