@@ -12,7 +12,7 @@ _MOST_ROWS = 60
 
 
 def html_table(title: str, columns: Columns, notes: Sequence[str] = ()) -> str:
-    """A long table shows its first rows. All text is escaped."""
+    """A table as HTML, with all text escaped. A long one shows only its first rows."""
     rows = list(zip(*columns.values(), strict=True))
     if len(rows) > _MOST_ROWS:
         notes = [f"These are the first {_MOST_ROWS} of {len(rows):,} rows.", *notes]
@@ -44,7 +44,7 @@ def _cell(value: object) -> str:
 
 
 def with_metric_columns(columns: dict[str, Any], metrics: dict[str, Any]) -> dict[str, Any]:
-    """A plug-in's metric keeps its name, unless another column has it."""
+    """The `columns` and the `metrics`. A metric whose name is taken gets " (metric)" added."""
     return columns | {f"{k} (metric)" if k in columns else k: v for k, v in metrics.items()}
 
 

@@ -28,8 +28,8 @@ class TrialBatch(NamedTuple):
     trials: Sequence[int]
     keep_going: bool = False  # A trial that overflows is listed, and the others go on.
     steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
-    has_ledger: bool = False  # The account of its first trial is kept.
-    has_entries: bool = False  # So are that trial's lines of rounds.jsonl.
+    has_ledger: bool = False  # An account is kept of the first trial.
+    has_entries: bool = False  # The first trial's lines of rounds.jsonl are kept.
     times_rounds: bool = False  # If time passes, the MSE is sampled in unrecorded rounds too.
 
 
@@ -104,7 +104,7 @@ def run_batch(
 def run_batch_elsewhere(
     tables: list[dict[str, Any]], plugins: Handover, batch: TrialBatch
 ) -> list[Totals]:
-    """The same in a worker process, which knows nothing of the scenarios yet."""
+    """`run_batch` for a worker process, which must first load the plug-ins and the scenarios."""
     plugins.load()
     return run_batch(list(map(load_scenario, tables)), batch)
 

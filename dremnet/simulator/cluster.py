@@ -27,7 +27,7 @@ _LOOK_SECONDS = 1
 def worker_pool(
     jobs: int = 1, scheduler: str | None = None, tasks: int = sys.maxsize
 ) -> Iterator[Workers | None]:
-    """None stands for this process alone. No more are started than there are cores, or `tasks`."""
+    """The workers, or None to work in this process. Local ones are limited by cores and `tasks`."""
     if jobs < 1:
         raise InputError(f"jobs must be at least 1, not {jobs}.")
     if scheduler and jobs > 1:
@@ -86,7 +86,7 @@ class _Cluster:
             return _Task(self, self._client.submit(self._guarded, pickle.dumps(call), pure=False))
 
     def watch(self) -> None:
-        """Dask itself would wait for ever for a worker."""
+        """Raise an error if the cluster has long had no worker, as Dask would wait for ever."""
         if time.monotonic() > self._looked + _LOOK_SECONDS:
             self._count_threads()
 
@@ -137,7 +137,7 @@ class _Task:
 
 
 def _guarded() -> Callable[[bytes], bytes | str]:
-    """A local function travels with its code, so it runs where dremnet is missing too."""
+    """The function for workers. Being local, it travels with its code and needs no dremnet."""
     version = metadata.version("dremnet")
 
     def guarded(call: bytes) -> bytes | str:
@@ -156,7 +156,7 @@ def _guarded() -> Callable[[bytes], bytes | str]:
 
 @contextmanager
 def _without_dask_logs() -> Iterator[None]:
-    """They are tracebacks of the faults that are put into words here."""
+    """Silence Dask's logs, which are tracebacks of the faults that this module explains."""
     loggers = map(logging.getLogger, ("distributed", "distributed.client"))
     levels = {logger: logger.level for logger in loggers}
     for logger in levels:

@@ -39,8 +39,9 @@ class Engine:
         jitter: Jitter | None = None,
         on_overflow: OnOverflow | None = None,
     ) -> None:
-        """`others` differ in the faults of their plans alone. They share the measurements, and
-        follow the scenario's `trials` on the trial axis, as in a `Planner`.
+        """The `others` differ only in the faults that plans carry, and share the measurements.
+
+        They follow the scenario's `trials` on the trial axis, as in a `Planner`.
         """
         self._setup = setup = scenario.setup(trials)
         self._paths = data_files(scenario)
@@ -65,13 +66,13 @@ class Engine:
 
     @property
     def estimates(self) -> Floats:
-        """Shaped [sensor, trial, d]. They are worked out only when they are asked for."""
+        """The estimates as [sensor, trial, d], worked out only when they are asked for."""
         if self._estimates is None:
             self._estimates = self._rule.estimate(self._state, self._round)
         return self._estimates
 
     def metrics(self) -> Floats:
-        """Of the last round, as [sensor, trial, metric]. A sensor that was away has NaN."""
+        """The last round's metrics as [sensor, trial, metric]. A sensor that was away has NaN."""
         step, away = self._last
         metrics = self._rule.metrics(self._state, step, self._truth)
         return metrics if away is None else np.where(away[..., None], np.nan, metrics)

@@ -48,7 +48,7 @@ class Exchange:
         self._held = _HeldMessages(sensors, len(trials), rule.layout.floats)
 
     def forget(self, receivers: Mask) -> None:
-        """These lose the messages that they hold. It is [sensor, trial]."""
+        """Drop the messages held by the `receivers`, which is a mask [sensor, trial]."""
         self._held.forget(receivers)
 
     def carry(self, plan: RoundPlan, sent: Sent) -> Inbox[Any]:
@@ -96,7 +96,7 @@ class Exchange:
         return Inbox(self._layout, parts, groups, sent.message.shape[:2])
 
     def _put_forged(self, messages: Floats, then: tuple[Ints, Ints, Ints], links: Ints) -> None:
-        """In place of the `messages` that came on `links`, from these places in the rings."""
+        """Overwrite the `messages` that were forged. `then` is where each lies in the rings."""
         rounds, _, columns = then
         for place in np.unique(rounds).tolist():
             if (forged := self._forged[place]) and forged.links is not None:
@@ -124,7 +124,7 @@ class _HeldMessages:
             places = np.searchsorted(self._links, new := np.unique(links[is_new]))
             self._links = np.insert(self._links, places, new)
             self._rows = np.insert(self._rows, places, known + np.arange(len(new)))
-            # It doubles, so that it seldom has to grow.
+            # The store at least doubles, so that it seldom has to grow.
             if len(self._links) > len(self._held.rounds):
                 more = (0, len(self._links)), (0, 0), (0, 0)
                 self._held = LastHeard._make(np.pad(values, more) for values in self._held)
@@ -143,7 +143,7 @@ class _HeldMessages:
 
 
 def _put_given(messages: Floats, is_silent: Mask | None, given: NDArray[np.object_]) -> None:
-    """In place of what was sent. All three are [neighbour, receiver, trial, ...]."""
+    """Overwrite messages with the `given` ones. All three are [neighbour, receiver, trial, ...]."""
     for at in map(tuple, np.argwhere(given)):
         if values := given[at].values:
             if len(values) != messages.shape[-1]:
@@ -154,7 +154,7 @@ def _put_given(messages: Floats, is_silent: Mask | None, given: NDArray[np.objec
 
 
 def _groups(graph: Graph) -> tuple[list[Group], list[_Wiring]]:
-    """Kept for as long as the graph is, so a periodic schedule is worked out once."""
+    """A graph's receivers by in-degree, with their links. It is cached while the graph lives."""
     if graph not in _GROUPS:
         (groups, wirings), ids = _GROUPS.setdefault(graph, ([], [])), graph.ends[0] + 1
         for nodes, slots in graph.by_in_degree:

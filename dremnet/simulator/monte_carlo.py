@@ -94,7 +94,7 @@ def require_trials(trials: int) -> range:
 
 
 def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]:
-    """The places of those that can be simulated together, as their plans alone differ."""
+    """Group the scenarios that can share batches, as only their plans differ. Returns indices."""
     groups: list[list[int]] = []
     unfilled: dict[str, list[int]] = {}
     for place, scenario in enumerate(scenarios):
@@ -141,7 +141,7 @@ def _batches(scenario: Scenario, study: TrialBatch) -> Iterator[TrialBatch]:
 
 
 def _count_batches(scenario: Scenario, trials: int) -> int:
-    """They are of equal size, and even in number, so that two workers end together."""
+    """How many batches to make. For much work it is even, so that two workers end together."""
     count = math.ceil(trials / _batch_capacity(scenario))
     rule, floats = scenario.round_step(), _floats_per_trial(scenario)
     if rule.algorithm.first_memory() is None and rule.layout.floats <= scenario.dimension:

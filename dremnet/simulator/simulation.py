@@ -75,7 +75,7 @@ def simulate_together(
     folders: Sequence[Path | None],
     stop: threading.Event | None = None,
 ) -> list[Run | DivergenceError]:
-    """The same for a group of `share_batches`, in which one may diverge and the others go on."""
+    """Simulate one group of `share_batches`. If a scenario diverges, the others go on."""
     batch = TrialBatch(
         require_trials(study.trials), study.keep_going, study.steady, True, any(folders)
     )
@@ -95,7 +95,7 @@ def simulate_together(
                     outcomes.append(overflow := DivergenceError(f"{_first_overflow(total)}{every}"))
                     job.fail(overflow)
                     continue
-                if diverged:  # the sums have them in every round, so the others are done again
+                if diverged:  # they spoil the sums, so the other trials are run again
                     kept = np.setdiff1d(range(total.trials), diverged).tolist()
                     (total,), ending = simulate([job.scenario], batch._replace(trials=kept))
                 outcomes.append(job.finish(total, ending, diverged, time.perf_counter() - began))
@@ -134,7 +134,7 @@ def _totals(
 
 @np.errstate(all="ignore")
 def _diverged_trials(scenario: Scenario, totals: Totals) -> list[int]:
-    """Those that overflowed; and if there are any, also those that were on their way to it."""
+    """The trials that overflowed and, if there are any, those that were on their way to it."""
     sizes, last = np.sqrt(np.concatenate(totals.by_trial)[:, 0]), totals.rounds[-1:]
     diverged = set(totals.overflows)
     if scenario.theta:

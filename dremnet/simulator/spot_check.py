@@ -36,7 +36,9 @@ class SpotCheck:
     def compare(
         self, before: Fields, step: Step, sent: Sent, inbox: Inbox[Any], after: Fields
     ) -> None:
-        """The arguments are the whole batch's. Raises InputError once a difference is sure."""
+        """Redo the batch's round for one sensor alone. Raises InputError after repeated
+        differences.
+        """
         if step.round > _FIRST_ROUNDS and step.round % _SPACING:
             return
         sensors, trials = step.sensor.shape[:2]
@@ -75,7 +77,7 @@ class SpotCheck:
             ) from error
 
     def _memory_on_self(self) -> Any:
-        """An `Algorithm` may keep none, but an `Estimator` is not held to that."""
+        """A snapshot of the plug-in's attributes, to tell whether it keeps a memory on `self`."""
         algorithm = self._rule.algorithm
         return content_of(vars(getattr(algorithm, "estimator", algorithm)))
 

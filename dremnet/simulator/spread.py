@@ -16,7 +16,10 @@ _MARGIN = 1.3  # on the trials that are advised, as the next study estimates the
 
 @np.errstate(all="ignore")
 def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Summary, Mask]:
-    """Also the recorded rounds whose band is not to be trusted. `steady` counts last rounds."""
+    """The summary's keys on the trials' spread, and a mask of the recorded rounds with no band.
+
+    `steady` is how many of the last rounds are also averaged, or 0.
+    """
     last, v1, v2 = np.concatenate(totals.by_trial).T
     *parts, mean_square = totals.sampled_errors.T / totals.trials
     rounds, mse, summary = totals.sampled_rounds, np.sum(parts, axis=0), Summary()
@@ -36,7 +39,7 @@ def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Su
 
 
 def _judge(trial_mse: Floats, added: OutageErrors, rounds: int) -> tuple[bool, int]:
-    """Of MSEs over the last `rounds`: whether their tails are heavy, and the trials that they lack.
+    """Whether trials' MSEs over the last `rounds` are heavy-tailed, and the trials a band needs.
 
     Tails that outages explain are known, so enough trials give a band that holds. Until then they
     do not count as noise, or the one trial that met an outage would make outages seem negligible.
@@ -49,7 +52,7 @@ def _judge(trial_mse: Floats, added: OutageErrors, rounds: int) -> tuple[bool, i
 
 
 def _describe_steady(rounds: int, v1: Floats, v2: Floats, added: OutageErrors) -> Steady:
-    """From each trial's means over the last rounds.
+    """The steady figures, from each trial's mean V1 and V2 over the last `rounds`.
 
     Rounds are correlated and trials are not, so the band comes from the spread of those means.
     """

@@ -65,7 +65,7 @@ class Totals:
 
     @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
     def add(self, other: "Totals") -> None:
-        """`other` holds the trials that come next."""
+        """Add the sums of `other`, which holds the trials that come next."""
         self.trials += other.trials
         self.by_trial += other.by_trial
         self.overflows |= other.overflows
@@ -107,7 +107,7 @@ class Sampler:
         self._steady, self._by_trial = steady, np.zeros((len(trials), 3))
 
     def add(self, k: int, estimates: Floats, traffic: Floats, is_recorded: bool = True) -> None:
-        """`estimates` are [sensor, trial, d], and `traffic` is [2, trial]."""
+        """Sample round k. `estimates` are [sensor, trial, d], and `traffic` is [2, trial]."""
         if len(self._waiting) == len(self._buffer):
             self._reduce()
         self._buffer[len(self._waiting)] = estimates.transpose(2, 0, 1)
@@ -120,7 +120,7 @@ class Sampler:
 
     @np.errstate(all="ignore")
     def totals(self, down: Mask, metric_names: Sequence[str]) -> Totals:
-        """`down` is [sensor, trial], in the last round."""
+        """The batch's totals. `down` marks who is down in the last round, as [sensor, trial]."""
         last, estimates = self._waiting[-1][0], self._buffer[len(self._waiting) - 1]
         errors = estimates - self._truth.in_rounds(np.array([last]))[0].transpose(2, 0, 1)
         counted = ~down & self._sound[:, None]

@@ -86,7 +86,7 @@ def local_workers(jobs: int) -> Iterator[Workers]:
 
 
 def _context() -> Any:
-    """A fork starts at once, but is safe only without threads."""
+    """How to start workers: by forking, which is quick, if this process has no other thread."""
     with suppress(OSError):
         if len(list(Path("/proc/self/task").iterdir())) == 1:
             return multiprocessing.get_context("fork")
@@ -98,12 +98,12 @@ def _context() -> Any:
 
 def _end(process: Any) -> None:
     if process.is_alive():
-        os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))  # Windows has only that
+        os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))  # Windows has no SIGKILL
     process.join()
 
 
 def _serve(pipe: Connection, parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
+    """A worker's loop. It leaves Ctrl-C to the parent, and does not outlive it."""
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -145,7 +145,7 @@ def metric_columns(rows: Sequence[dict[str, Any]]) -> dict[str, list[float | Non
 def compare_variants(
     variants: Sequence[Variant], study: Study, observer: Observer, folder: Path | None
 ) -> Comparison:
-    """Noise and faults depend on the seed and the trial alone, so all variants meet the same.
+    """Simulate all the variants, on the same noise, and write their `folder` if one is given.
 
     A trial or a variant that diverges is a result like any other, and the rest go on.
     """
@@ -239,7 +239,7 @@ def _add(comparison: Comparison, variant: Variant, outcome: Run | DivergenceErro
 
 
 def _row(variant: Variant, run: Run) -> dict[str, Any]:
-    """Its figures in the last round, or their means over the steady rounds."""
+    """A variant's row of the table: its last round's figures, or means over the steady rounds."""
     summary, bound = run.summary, run.summary["cramer_rao"] or math.nan
     figures: dict[str, Any] = {name: float(getattr(run, name)[-1]) for name in CURVES}
     figures["mse_median"] = run.mse_median
@@ -280,7 +280,7 @@ def _folder_name(number: int, label: str) -> str:
 
 
 def _remove_former_runs(folder: Path, inputs: list[str]) -> None:
-    """Only the files that a comparison wrote, so whatever else is kept there stays."""
+    """Remove the files of an earlier comparison's runs, and leave whatever else is kept there."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         former = json.loads((folder / INDEX).read_bytes())["folders"]
         for run in (folder / name for name in former if _RUN_FOLDER.fullmatch(name)):
@@ -392,7 +392,7 @@ def in_groups(
     observer: Observer,
     work: Callable[[list[int], Observer, threading.Event], list[Outcome]],
 ) -> Generator[Outcome, None, None]:
-    """Each variant's outcome in order, from `work` on the places of those that share batches."""
+    """Call `work` on each group of variants that share batches, and yield outcomes in order."""
     groups = share_batches([variant.scenario for variant in variants], trials)
     done: dict[int, Outcome] = {}
 

@@ -43,7 +43,7 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
 
 
 def export_run(folder: Path, scenario: Scenario, target: Path) -> int:
-    """For a record that replays. Returns how many faults were not in the run's `scenario`."""
+    """Write a scenario that repeats a verified run, and return how many faults it had to add."""
     # A sensor that kept rounds by the clock while out of touch may not have followed the script.
     for script in (scenario, _without_plans(scenario)):
         found, last = _departures(folder, script, is_literal=script is not scenario)
@@ -58,7 +58,10 @@ def export_run(folder: Path, scenario: Scenario, target: Path) -> int:
 
 
 def _without_plans(scenario: Scenario) -> Scenario:
-    """With only the faults that sensors act out. The others keep their places, for the draws."""
+    """The scenario with only the faults that sensors act out themselves.
+
+    The others are withdrawn and not removed, so that each fault keeps its random stream.
+    """
     tables = zip(scenario.faults, scenario.resolved["faults"], strict=True)
     faults = [
         each if fault.for_sensors(None) else each | {"withdrawn": True} for fault, each in tables
@@ -99,7 +102,7 @@ def _departures(
 def _as_faults(
     down: dict[int, list[int]], fresh: dict[int, list[int]], dead: dict[Any, list[int]], end: int
 ) -> Iterator[dict[str, Any]]:
-    """From the rounds in which each sensor was down or began afresh, and each link was dead."""
+    """Faults for the rounds in which each sensor was down or reset, and each link was dead."""
     for sensor, rounds in down.items():
         for first, last in _spans(rounds):
             if lost_its_state := last + 1 in fresh[sensor]:
@@ -116,7 +119,7 @@ def _as_faults(
 def _as_messages(
     stale: dict[Any, list[int]], given: dict[Any, dict[int, Any]]
 ) -> Iterator[dict[str, Any]]:
-    """From the rounds in which each link had a message of some age, or one that is on record."""
+    """Faults for the rounds in which each link had a late message, or one that is on record."""
     for (*link, age), rounds in stale.items():
         delay = {"kind": "delay", "links": [link], "one_way": True, "by": age}
         yield from (delay | {"rounds": span} for span in _spans(rounds))

@@ -44,7 +44,7 @@ def when(fault: Fault) -> str:
 def change_faults(
     folder: Path, request: FaultRequest, say: Callable[[str], None] = lambda _: None
 ) -> Change:
-    """Returns once the change holds."""
+    """Ask a live run to change its faults, and return the change once it holds."""
     give_up = time.monotonic() + _START_SECONDS
     while not (folder / files.SCENARIO).exists() and time.monotonic() < give_up:
         time.sleep(0.05)
@@ -58,7 +58,7 @@ def change_faults(
 
 
 def faults_in_force(folder: Path) -> list[Fault]:
-    """In the run's next round, or in its last if it has ended."""
+    """The faults in force in the run's next round, or in its last if it has ended."""
     _require_run(folder)
     every = _read_faults(folder)
     if summary := files.read_summary(folder):
@@ -67,7 +67,7 @@ def faults_in_force(folder: Path) -> list[Fault]:
     rounds = [changed.round if changed else 1]
     readers: list[Callable[[], bytes]] = [
         lambda: next(files.backwards(folder / files.ROUNDS))[0],
-        (folder / files.SITES).read_bytes,  # the later of the two in a thinned record
+        (folder / files.SITES).read_bytes,  # it is ahead of a thinned record
     ]
     for read in readers:
         with suppress(OSError, InputError, ValueError, LookupError, StopIteration):
@@ -83,7 +83,7 @@ def _require_run(folder: Path) -> None:
 
 
 def _read_faults(folder: Path) -> list[AnyFault]:
-    """The rest is left unread, so that a run of plug-ins can be broken without their files."""
+    """Read a run's faults alone, so that the plug-ins of its other parts need not be loaded."""
     changed = files.read_changed_faults(folder)
     text = (folder / files.SCENARIO).read_text(encoding="utf-8-sig", errors="replace")
     with wrap_errors(f"Reading {folder}"):

@@ -69,9 +69,9 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
             f"{folder} cannot be replayed: --keep-days has removed its rounds before {first:,}."
         )
     summary = files.read_summary(folder) or {}
-    scenario = _as_computed(folder, load_scenario(scenario))  # which names a missing plug-in
+    scenario = _as_computed(folder, load_scenario(scenario))  # loading names a missing plug-in
     recompute = partial(_recompute, folder, scenario, kept_trials(summary))
-    # All but the first do no work until a round differs.
+    # These are generators, so all but the first do no work until a round differs.
     recomputed, repeated = recompute(), recompute()
     twins = [recompute(make_jitter(seed)) for seed in range(_TWINS)]
     verified, largest, sensitive, estimates = -1, 0.0, 0, None
@@ -167,7 +167,7 @@ def _role(scenario: Scenario, k: int) -> str:
 
 
 def _unknown_messages(folder: Path, k: int) -> str:
-    """By the clock, a site whose rows stayed with it may have died with rounds unreported."""
+    """A sentence that blames a message which the record lacks by round k, or else ""."""
     for t, entry in each_entry(folder):
         for sender, _, values in entry.get("given", ()) if t <= k else ():
             if values is None:
@@ -179,7 +179,7 @@ def _unknown_messages(folder: Path, k: int) -> str:
 
 
 def _suspects(scenario: Scenario) -> str:
-    """A draw that is seldom made may repeat itself by chance."""
+    """A sentence that blames any plug-ins. They may pass for repeatable if they seldom draw."""
     if not (plugins := plugin_names(scenario)):
         return ""
     return (
@@ -223,7 +223,7 @@ def _recompute(
 
 
 def each_entry(folder: Path) -> Iterator[tuple[int, Entry]]:
-    """Of every round. A thinned record leaves out those in which nothing changed."""
+    """Each round with its entry, including the uneventful rounds that a thinned record omits."""
     k, before = 0, Entry()
     for entry, _ in files.read_objects(folder / files.ROUNDS):
         yield from ((t, implied_entry(before)) for t in range(k + 1, entry["round"]))

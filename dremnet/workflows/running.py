@@ -104,7 +104,7 @@ def _run(
             bind = parse_endpoint(launch.bind, "--bind", 0) if launch.bind else hosts.default_bind
         if not keys and (places or is_measured(scenario)):  # others can reach its sockets
             keys = Path(stack.enter_context(TemporaryDirectory(prefix="dremnet-keys-")))
-            write_keys(keys, min(scenario.sensors, MAX_PROCESSES))  # more are refused
+            write_keys(keys, min(scenario.sensors, MAX_PROCESSES))  # `coordinate` refuses more
         if keys and not keys.is_dir():
             raise InputError(f"{keys} is not a folder of keys. Make one with `dremnet keys`.")
         plugins, afar = hand_over(scenario), hosts if places else None

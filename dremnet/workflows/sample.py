@@ -22,7 +22,7 @@ _SITES = {
 
 
 def write_sample(folder: Path) -> list[Path]:
-    """The same files every time. Other content under their names is never replaced."""
+    """Write the sample's files, the same every time. Other content is never replaced."""
     contents = {folder / f"{site}.csv": _site_table(site).encode() for site in _SITES}
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the sample.")

@@ -105,7 +105,7 @@ class _Results(NamedTuple):
 
 
 class StatusReader:
-    """Each look reads only the new events, and solves the fit only if it has changed."""
+    """Follows a run's folder. Each look reads only new events, and refits only after a change."""
 
     def __init__(self, folder: Path, on_event: Callable[[Event], None] = lambda _: None) -> None:
         self._folder, self._on_event = folder, on_event
@@ -152,7 +152,7 @@ class StatusReader:
         return Status(state, last, sites, warnings, *fit, network.parts, network.failures)
 
     def _state(self, scenario: Scenario, last: int, written: SitesFile | None, now: float) -> str:
-        """A killed coordinator leaves no summary, and only its silence tells."""
+        """The status of a run without a summary. A killed coordinator shows only by its silence."""
         if written and now - written["time"] > _STALE_SECONDS:
             return "silent"
         if written and self._is_resting:
@@ -198,7 +198,9 @@ class StatusReader:
         return None
 
     def _read_sites(self) -> SitesFile | None:
-        """Simulations have no such file, and a power cut may leave it empty."""
+        """The content of sites.json, or None for a simulation or a file that a power cut
+        emptied.
+        """
         try:
             written = json.loads((self._folder / files.SITES).read_bytes())
         except (FileNotFoundError, ValueError):

@@ -32,8 +32,8 @@ BUDGET = 1000  # cases
 # A cause is sought for this many of the worst cases, if they raise the MSE by this factor.
 _EXPLAINED, _NOTABLE = 12, 1.2
 _LOSS_RATES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.0)
-# If that takes no more simulations than this, each absent link is tried on each case. Otherwise
-# the most promising links are tried on the worst cases.
+# Each absent link is tried on each case if that takes at most this many simulations. Otherwise the
+# most promising links are tried on the worst cases.
 _LINK_BUDGET = 400
 _LINKS_TRIED, _CASES_TRIED = 6, 4
 _DOUBLE = 1.6, 2.5  # Another seed confirms that the error doubles if its factor is in this range.
@@ -55,7 +55,7 @@ class Doubling(NamedTuple):
 
 
 class AddedLink(NamedTuple):
-    """The worst case's MSE without and with it, and the same for another seed."""
+    """A new link, with the worst case's MSE before and after adding it, for two seeds."""
 
     link: tuple[int, ...]
     before: float
@@ -227,7 +227,7 @@ def _remaining_mse(totals: Totals) -> float:
 
 
 def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
-    """The worst case need not hold the worst single failure, so there are several ways to it."""
+    """Search for the worst case of `size` failures, which need not hold the worst single one."""
 
     def spend(cases: Iterable[Iterable[Element]], share: float) -> None:
         left = budget + 1 - len(bench.known)  # The whole network is known, but is no case.

@@ -103,7 +103,7 @@ def make_variants(
 
 
 def _in_turn(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Changes are made in order, so a key that is set again must move behind those between."""
+    """Merge layers of changes. They apply in order, so a key that is set again moves to the end."""
     changes: dict[str, Any] = {}
     for layer in layers:
         changes = {key: value for key, value in changes.items() if key not in layer} | dict(layer)
@@ -115,7 +115,7 @@ def _path(key: str) -> list[str]:
 
 
 def _with_equal_rounds(variants: list[Variant]) -> list[Variant]:
-    """Only some estimators take whole batches of a file's rows, so beside others they take one."""
+    """Give each variant one row a round, if their estimators' default batches of rows differ."""
     sources = [each.scenario.source for each in variants]
     open_ = [s for s in sources if s.is_data and "rows_per_round" not in s.model_fields_set]
     if len({dict(source)["rows_per_round"] for source in open_}) < 2:
@@ -129,7 +129,7 @@ def _with_equal_rounds(variants: list[Variant]) -> list[Variant]:
 
 
 def _refuse_cancelling(values: Mapping[str, list[Any]], estimators: Sequence[str]) -> None:
-    """A label would name two values of a setting, of which only one can hold."""
+    """Refuse to vary a setting in two ways at once, as a label would name two values of it."""
     for outer, inner in permutations(values, 2):
         whole, part = _path(outer), _path(inner)
         is_within = part[: len(whole)] == whole
@@ -155,7 +155,7 @@ def _refuse_overridden(
     estimators: Sequence[str],
     named: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """Variants must not be the same run under two labels because all that differs is overridden."""
+    """Refuse two variants that are the same run because their only difference is overridden."""
     own = [_path(key) for changes in named.values() for key in dotted(changes)]
     chosen = [["estimator", key] for name in estimators for key in NAMED.get(name, ["kind"])]
     later = [*product(map(_path, keys), own + chosen), *product(own, chosen)]
@@ -200,7 +200,7 @@ def unequal_tuning(variants: Sequence[Variant]) -> list[str]:
 
 
 def show_setting(value: Any) -> str:
-    """A step as its formula, such as "1.8/k"."""
+    """A setting as text. A step size is shown as its formula, such as "1.8/k"."""
     if isinstance(value, dict) and "gain" in value:
         gain, offset, power = (show_setting(value[key]) for key in ("gain", "offset", "power"))
         k = "k" if offset == "0" else f"(k + {offset})"
@@ -223,7 +223,7 @@ def _without_effect(variants: Sequence[Variant]) -> list[str]:
 
 
 def _of_unlike_faults(variants: Sequence[Variant], keys: Iterable[str]) -> Iterator[str]:
-    """A fault is named by its place, where a variant's own list may have another kind."""
+    """Warn if a varied fault, which is named by its place, is of different kinds in variants."""
     for key in keys:
         if found := re.match(r"faults[.\[](\d+)]?\.(?!kind)", key):
             kinds = dict.fromkeys(each.scenario.faults[int(found[1])].kind for each in variants)
@@ -232,7 +232,7 @@ def _of_unlike_faults(variants: Sequence[Variant], keys: Iterable[str]) -> Itera
 
 
 def _of_unlike_measurements(variants: Sequence[Variant]) -> Iterator[str]:
-    """More exchanges in the same rounds leave fewer measurements, and so seem to do harm."""
+    """Warn if more exchanges leave a variant fewer measurements, and so seem to do harm."""
     scenarios = [each.scenario for each in variants]
     counts = {each.time_steps or 0 for each in scenarios}
     if len({each.exchanges for each in scenarios}) > 1 and len(counts) > 1:
@@ -277,7 +277,10 @@ def parse_variation(text: str) -> tuple[str, list[Any]]:
 
 
 def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict[str, Any]:
-    """A step size or μ that suits one estimator can ruin another, so strangers get defaults."""
+    """The changes that switch to the estimator `name`.
+
+    A step size or μ that suits one estimator can ruin another, so an unrelated one gets defaults.
+    """
     find_kind(dict.fromkeys([*NAMED, *ESTIMATORS]), "estimator", name)
     wanted, own = NAMED.get(name, {"kind": name}), scenario.estimator
     stranger = EstimatorSection(kind=wanted["kind"], extension=wanted.get("extension", "window"))
@@ -318,7 +321,7 @@ def _lost_remedies(scenario: Scenario, variant: Scenario, changes: Mapping[str, 
 
 
 def _family(estimator: EstimatorSection) -> str:
-    """Estimators that mix share their tuning if they have the same extension."""
+    """A name shared by estimators that can share their tuning: the extension, or else the kind."""
     mixes = is_built_in(ESTIMATORS[estimator.kind]) and estimator.settings.uses("extension")
     return estimator.extension if mixes else estimator.kind
 

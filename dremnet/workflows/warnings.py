@@ -18,7 +18,7 @@ from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run
 
 
 def load_to_run(scenario: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Scenario:
-    """Load a scenario that is to run as it is, so that no variant can need an idle setting."""
+    """Load a scenario, and warn of its idle settings unless it has variants that may use them."""
     loaded = load_scenario(scenario, changes, warn)
     if not loaded.variants:
         warn(*settings_without_effect(loaded))

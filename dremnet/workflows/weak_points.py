@@ -71,7 +71,7 @@ class NetworkMap:
     def absent_links(self, worst: Sequence[tuple[Failures, float]]) -> list[Element]:
         """The links that could be added, by how much they shorten paths in the `worst` cases."""
         n, period = self._scenario.sensors, self._topology.period
-        is_pushed = self._topology.graph(1).pushed  # Matrices cannot say that of their weights.
+        is_pushed = self._topology.graph(1).pushed  # Matrices cannot hold push weights.
         if not period or period * n * n > _MOST_WEIGHTS or (is_pushed and period > 1):
             return []
         if self._scenario.measured_loss and self._topology.settings.weights == "file":
@@ -89,7 +89,7 @@ class NetworkMap:
         return sorted(absent, key=lambda pair: -gains[pair[0] - 1, pair[1] - 1])
 
     def with_link(self, link: Element) -> dict[str, Any]:
-        """The change to the scenario that adds it, in both directions and in every round."""
+        """The change to the scenario that adds a `link`, in both directions and in every round."""
         topology, rule = self._topology, self._topology.settings.weights
         if isinstance(edges := self._scenario.topology, Edges) and edges.rates:
             return _with_measured_link(edges, link)
@@ -111,7 +111,7 @@ class NetworkMap:
 
 
 def _with_measured_link(topology: Edges, link: Element) -> dict[str, Any]:
-    """The new link delivers as much as the others do on average. It may replace a dead one."""
+    """The change that adds a link with the mean delivery rate. It replaces a dead one, if any."""
     is_timed, both = bool(topology.times), [list(link), list(link[::-1])]
     kept = [number for number, edge in enumerate(topology.edges) if edge not in both]
     count = 1 + topology.directed

@@ -31,7 +31,7 @@ class PageTable(NamedTuple):
 
 
 class Page:
-    """A tree of elements, so whatever is given as text can only come out as text."""
+    """A page as a tree of elements, so whatever is given as text can only come out as text."""
 
     def __init__(
         self, title: str, outline: str, headline: dict[str, str], is_measured: bool = False
@@ -59,7 +59,7 @@ class Page:
             _add(tile, "dd", value)
 
     def add_warning(self, text: str) -> None:
-        """Once, however many sources it has."""
+        """Add a warning, unless the page has the same one already."""
         if text not in self._warnings:
             self._warnings.add(text)
             _add(self._body, "aside", text)
@@ -69,7 +69,7 @@ class Page:
         SubElement(self._body, "aside", role="alert").text = text
 
     def add_figure(self, drawn: CaptionedFigure) -> None:
-        """It is rendered when the page is written, together with the others."""
+        """Add a figure. It is rendered with the others when the page is written."""
         assert drawn.name in _FIGURES
         section = self._section(drawn.title)
         style = {"class": "column"} if drawn.figure.get_figwidth() < WIDTH else {}
@@ -102,7 +102,7 @@ class Page:
         return f"<!doctype html>\n{text}\n".encode(errors="replace")
 
     def write(self, folder: Path) -> None:
-        """An earlier report's other figures go, as they may be of another run."""
+        """Write the page and its figures, and remove an earlier report's, as those may be stale."""
         contents = dict(self._files)
         rendered = render_all([drawn.figure for drawn in self.figures])
         for (drawn, image), (png, pdf) in zip(self.figures.items(), rendered, strict=True):

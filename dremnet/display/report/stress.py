@@ -38,7 +38,7 @@ def run_stress(
 
 
 def _write(result: Stress, folder: Path) -> None:
-    """Each sensor and link is drawn by the worst case that it is in."""
+    """Write the folder. In the figure, each sensor and link has the harm of its worst case."""
     sensors, links = np.full(result.scenario.sensors, np.nan), dict[tuple[int, int], float]()
     for case in reversed(result.cases):
         for fault in case.faults:

@@ -8,7 +8,7 @@ from dremnet.coordinator.record.events import Event
 
 
 class Absence(NamedTuple):
-    """The sensors did rounds `first` to `last` without it. Under the barrier those are none."""
+    """A spell without a coordinator. Sensors did rounds `first` to `last`, if any, meanwhile."""
 
     first: int
     last: int
@@ -17,7 +17,7 @@ class Absence(NamedTuple):
 
 
 class Absences:
-    """It is given the events in order."""
+    """Finds the coordinator's absences in a run's events, which `add` must get in order."""
 
     def __init__(self, sensors: int) -> None:
         self.found: list[Absence] = []

@@ -26,7 +26,7 @@ _MOST_PHASES = 2000
 
 
 class Places:
-    """Coordinates fill the unit square along their longer side, with y upwards."""
+    """Where sensors are drawn. Coordinates run from 0 to 1 on the longer side, with y upwards."""
 
     def __init__(self, scenario: Scenario, topology: Topology) -> None:
         self._positions = topology.positions
@@ -46,7 +46,7 @@ class Places:
         self.spacing = self._typical_spacing(scenario.sensors)
 
     def at(self, k: int) -> Floats:
-        """Shaped [sensor, 2]."""
+        """The sensors' coordinates in round k, as [sensor, 2]."""
         points = self._positions(k) if self._positions and self.mobile else self._first
         return (points - self.low) / self.unit
 
@@ -72,19 +72,19 @@ def _lay_out(topology: Topology) -> Floats:
 
 
 def _circle(n: int) -> Floats:
-    """Clockwise, with the first two sensors side by side at the top."""
+    """n points on a circle, clockwise, with the first two side by side at the top."""
     angles = 2 * np.pi * (np.arange(n) - 0.5) / n
     return np.column_stack([np.sin(angles), np.cos(angles)])
 
 
 def _spiral(n: int) -> Floats:
-    """Outwards in even steps, so that a ring's neighbours stay side by side."""
+    """n points on a spiral, in even steps, so that a ring's neighbours stay side by side."""
     angles = np.sqrt(8 * (np.arange(n) + 1))
     return angles[:, None] * np.column_stack([np.sin(angles), np.cos(angles)])
 
 
 def _springs(topology: Topology) -> Floats:
-    """Sensors that are ever linked lie close together."""
+    """A spring layout, in which sensors that are ever linked lie close together."""
     import networkx  # slow to load, and needed only here
 
     n = topology.sensors
@@ -103,7 +103,7 @@ class DrawnLinks(NamedTuple):
 
 
 def links_of(plan: RoundPlan) -> DrawnLinks:
-    """A dense graph gives a fair sample of its links, and of its faulty links besides."""
+    """A round's links by state. Of a state that has too many to draw, a random sample is kept."""
     graph = plan.graph
     states = np.zeros(len(graph.senders), dtype=np.int64)
     if plan.link_faults:
@@ -138,7 +138,7 @@ def links_of_period(topology: Topology) -> Ints:
 
 @np.errstate(all="ignore")
 def distances(estimates: Floats, truth: Floats) -> Floats:
-    """From [..., sensor, d] and the truth [..., d] to [..., sensor]: the norm of the error.
+    """Each sensor's distance from the truth, for `estimates` [..., sensor, d].
 
     Where the truth is NaN it is the widest gap to the network mean, relative to that parameter.
     """

@@ -24,7 +24,7 @@ def count(number: int, noun: str) -> str:
 
 
 def rough(value: float, digits: int = 2) -> str:
-    """Such as "1,300", where the format `g` gives "1.3e+03"."""
+    """A number rounded to `digits`, such as "1,300" where the format `g` gives "1.3e+03"."""
     return f"{float(f'{value:.{digits}g}'):,g}"
 
 
@@ -35,7 +35,7 @@ def parameter_labels(scenario: Scenario, longest: int = 40) -> list[str]:
 
 
 def outline(scenario: Scenario, summary: Mapping[str, Any]) -> str:
-    """Such as "6 sensors · 2 parameters · drem estimator · ring topology"."""
+    """A run in one line, such as "6 sensors · 2 parameters · drem estimator · ring topology"."""
     parts = [
         count(scenario.sensors, "sensor"),
         count(scenario.dimension, "parameter"),
@@ -53,7 +53,7 @@ class Episode(NamedTuple):
     label: str
     first: int
     last: int
-    kind: str  # of an outage "sensor", "link", or "chance" under churn; of the script, "fault"
+    kind: str  # an outage's "sensor", "link" or "chance" (churn); or a scripted "fault"
 
 
 def episodes_of(scenario: Scenario, outages: list[Outage], last: int) -> list[Episode]:

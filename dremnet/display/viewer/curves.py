@@ -25,7 +25,7 @@ _BOUND_FLOATS = 8_000_000  # the bound takes in every measurement, so a huge run
 
 
 class Simulated(NamedTuple):
-    """What only a simulation has. A file that is not there reads as empty."""
+    """The logs and trials that only a simulation has. A missing file reads as empty."""
 
     errors: Log
     sensor_mse: Log
@@ -56,7 +56,7 @@ class Curves:
         read: Callable[[int], Floats],
         simulated: Simulated,
     ) -> None:
-        """`marks` are rounds that must be among the samples, such as the ends of an outage.
+        """Sample the rounds from `first` to `last`, including the `marks`, such as outages' ends.
 
         `read` gives a round's estimates, with NaN for a sensor that is to be left out.
         """

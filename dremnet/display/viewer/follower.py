@@ -39,7 +39,7 @@ class Follower:
         return self._answer(with_faults)
 
     def health(self) -> Answer:
-        """As from `Status.to_dict`, with a `notice` if there is no run to tell of."""
+        """The run's `Status.to_dict`, with a `notice` if there is no run to tell of."""
         answer = self.overview(0)
         if "health" in answer:
             return answer["health"] | {"measured": answer["measured"]}
@@ -49,7 +49,7 @@ class Follower:
         return self._answer(lambda view: view.frame(k))
 
     def change_faults(self, asked: Any) -> Answer:
-        """`asked` is a `FaultRequest`, with the `serial` of the run that the page shows."""
+        """Pass a `FaultRequest` on to the run, if its `serial` is that of the run on show."""
         with self._lock:
             shown, serial = self._shown, self._serial
         try:
@@ -62,7 +62,9 @@ class Follower:
             return {"refusal": str(error)}
 
     def _answer(self, question: Callable[[RunView], Answer]) -> Answer:
-        """Each answer says whether it may tell of `measured` data, as even an error can."""
+        """Ask the shown run a `question`. Answers and errors say if they may hold
+        `measured` data.
+        """
         with self._lock, np.errstate(all="ignore"):
             try:
                 with wrap_errors(f"Reading the run in {self._folder}"):

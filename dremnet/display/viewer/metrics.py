@@ -71,7 +71,7 @@ class _Gauges(Collector):
 def _gauge(
     name: str, meaning: str, samples: Iterable[tuple[Any, ...]], *labels: str
 ) -> GaugeMetricFamily:
-    """Each sample is its labels and then its value. One that is not known is left out."""
+    """A gauge. Each sample is its labels and then its value, and is left out if that is unknown."""
     family = GaugeMetricFamily(f"dremnet_{name}", meaning, labels=labels)
     for *keys, value in samples:
         if isinstance(value, int | float):
@@ -80,5 +80,5 @@ def _gauge(
 
 
 def metrics_text(health: dict[str, Any]) -> bytes:
-    """`health` is from `Status.to_dict`."""
+    """The body of /metrics, for a `health` from `Status.to_dict`."""
     return generate_latest(_Gauges(health))

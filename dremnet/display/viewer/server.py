@@ -80,7 +80,7 @@ class PageServer(socketserver.ThreadingTCPServer):
         self.endpoint = address._replace(port=self.server_address[1])
 
     def answers_to(self, host_header: str) -> bool:
-        """Another site can point a name of its own at this machine, so other names are refused."""
+        """Whether a Host header is safe to serve. Another site could point its own name at us."""
         try:
             host = parse_endpoint(host_header, "Host", 80).host.lower()
         except InputError:
@@ -133,7 +133,7 @@ class _Handler(BaseHTTPRequestHandler):
         self._send_json(status, answer)
 
     def _has_token(self) -> bool:
-        """As a query, or in the header that programs use for it."""
+        """Whether the request has the token, in its query or in its Authorization header."""
         scheme, _, bearer = self.headers.get("Authorization", "").partition(" ")
         given = parse_qs(self.path.partition("?")[2]).get("token", [])
         given += [bearer.strip()] * (scheme.lower() == "bearer")
@@ -143,7 +143,7 @@ class _Handler(BaseHTTPRequestHandler):
         )
 
     def _refusal(self, answer: Answer) -> str | None:
-        """Why this answer may not be given. It says itself if it tells of measured data."""
+        """Why this request may not have the `answer`, or None if it may."""
         access = self.server.access
         if self._has_token():
             return None
@@ -155,7 +155,7 @@ class _Handler(BaseHTTPRequestHandler):
         return None
 
     def _refusal_to_change(self) -> str | None:
-        """Without the token, only this page may change the run.
+        """Why this request may not change the run. Without the token, only our own page may.
 
         A browser names the site that a request comes from. It also lets no other site send JSON
         without asking first, and that question gets no answer here.
@@ -174,10 +174,10 @@ class _Handler(BaseHTTPRequestHandler):
         return None if self.headers.get_content_type() == "application/json" else "Send JSON."
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The page asks several times a second, which would flood the terminal."""
+        """Log nothing, as the page asks several times a second and would flood the terminal."""
 
     def _send_health(self, path: str, health: Answer) -> None:
-        """Anyone may know whether the run is sound."""
+        """Answer /healthz or /metrics. A request that would be refused learns the status alone."""
         health = {"status": health["status"]} if self._refusal(health) else health
         health.pop("measured", None)
         if path == "/metrics":
