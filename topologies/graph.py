@@ -88,9 +88,7 @@ class Graph:
         return mixed
 
     def by_node(self, values: NDArray[Any]) -> NDArray[Any]:
-        """An array [sensor, trial, ...] as [node, trial, ...]. With layers, each node has
-        1 trial.
-        """
+        """An array [sensor, trial, ...] as [node, trial, ...]. With layers, a node has 1 trial."""
         return values if self.layers == 1 else values.reshape(self.size, 1, *values.shape[2:])
 
     @property

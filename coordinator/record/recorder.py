@@ -122,9 +122,7 @@ class Recorder:
             self._logs.after_sync(partial(checkpoint.write_checkpoint, self.folder, ledger, offset))
 
     def flush_last_round(self) -> None:
-        """Write all that is pending and the last round, whatever the thinning, and sync
-        the logs.
-        """
+        """Write all that is pending and the last round, however thin the record, and sync."""
         self.flush()
         if self.durable_round < self.ledger.round:
             entry = json.dumps(self._latest) + "\n" if self._latest else ""

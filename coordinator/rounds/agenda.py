@@ -128,9 +128,7 @@ class Backlog:
         self._needs_restart = False  # state was lost, and not everyone has started anew since
 
     def plan(self, present: Mapping[int, Member], scripted: Collection[int]) -> dict[int, int]:
-        """For each sensor with a backlog in the next round, its first round. It may reset
-        members.
-        """
+        """The first round of each sensor's backlog in the next round. It may reset members."""
         if not (
             self._needs_restart or self._ledger.down or any(m.state_reset for m in present.values())
         ):

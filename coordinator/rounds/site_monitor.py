@@ -117,9 +117,7 @@ class SiteMonitor:
             self._recorder.event("feed_ended" if ended else "feed_resumed", k, node=sensor)
 
     def _read_earlier(self) -> dict[int, SiteStatus]:
-        """The sites of the last sites.json, so that one that is away at a resume keeps
-        its figures.
-        """
+        """The sites of the last sites.json, so that absent ones keep their figures on resume."""
         with suppress(OSError, ValueError, LookupError, TypeError):
             content = json.loads((self._recorder.folder / files.SITES).read_bytes())
             if self._recorder.ledger.round:

@@ -66,9 +66,7 @@ class Surveyor:
         self.are_sites_unlike = bool(earlier) and self._are_unlike(earlier)
 
     def ask(self, members: Mapping[int, Member], now: float, at_once: bool) -> None:
-        """Ask the members for their results, if a survey is due. Call it after recording
-        a round.
-        """
+        """Ask the members for their results if a survey is due. Call it after each round."""
         # A site's first rows may be unlike the others', and the sensors must hear of that at once.
         with_rows = {sensor for sensor, report in self._reports.items() if report.rows_used}
         if now >= self._due or at_once or not with_rows <= self._with_rows:
@@ -103,9 +101,7 @@ class Surveyor:
         return tuple(map(FileRead._make, self._logs.get(str(sensor), ())))
 
     def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
-        """The last notes of the sites not `present`, which hold while their rows are in
-        the answer.
-        """
+        """The last notes of the absent sites, which hold while their rows are in the answer."""
         return {sensor: said for sensor, said in self._notes.items() if int(sensor) not in present}
 
     def _are_unlike(self, summary: Summary) -> bool:

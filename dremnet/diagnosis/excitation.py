@@ -21,9 +21,7 @@ def check_excitation(
     network: NetworkSurvey,
     signals: Signals | None,
 ) -> float | None:
-    """Check excitation. Return the least share of the error that a step of 1 corrects in
-    a round.
-    """
+    """Check excitation. Return the least share of the error that a step of 1 corrects."""
     if signals is None:
         diagnosis.warn(
             "excitation",

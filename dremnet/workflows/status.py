@@ -198,9 +198,7 @@ class StatusReader:
         return None
 
     def _read_sites(self) -> SitesFile | None:
-        """The content of sites.json, or None for a simulation or a file that a power cut
-        emptied.
-        """
+        """The content of sites.json, or None for a simulation or after a power cut."""
         try:
             written = json.loads((self._folder / files.SITES).read_bytes())
         except (FileNotFoundError, ValueError):

@@ -62,9 +62,7 @@ class Follower:
             return {"refusal": str(error)}
 
     def _answer(self, question: Callable[[RunView], Answer]) -> Answer:
-        """Ask the shown run a `question`. Answers and errors say if they may hold
-        `measured` data.
-        """
+        """Ask the shown run a `question`. The answer says if it may hold `measured` data."""
         with self._lock, np.errstate(all="ignore"):
             try:
                 with wrap_errors(f"Reading the run in {self._folder}"):
