@@ -16,13 +16,13 @@ class DeadLinkFinder:
     def __init__(self, rounds: int) -> None:
         """A link is dead when nothing has come through for so many rounds."""
         self._rounds = rounds
-        self._missed_since: dict[Link, int] = {}
+        self.missed_since: dict[Link, int] = {}
         self.dead: set[Link] = set()
 
     def note_missed(self, link: Link, k: int) -> bool:
         """Note that the link's message of round k was missed. True if it is newly found dead."""
         is_news = (
-            k - self._missed_since.setdefault(link, k) >= self._rounds and link not in self.dead
+            k - self.missed_since.setdefault(link, k) >= self._rounds and link not in self.dead
         )
         if is_news:
             self.dead.add(link)
@@ -30,7 +30,7 @@ class DeadLinkFinder:
 
     def note_used(self, link: Link) -> bool:
         """Note that a message came through the link. True if the link had been dead."""
-        was_dead = self._missed_since.pop(link, None) is not None and link in self.dead
+        was_dead = self.missed_since.pop(link, None) is not None and link in self.dead
         self.dead.discard(link)
         return was_dead
 
@@ -38,7 +38,7 @@ class DeadLinkFinder:
         """Forget what the links of these sensors have missed, as the sensors themselves
         are down.
         """
-        missing = self._missed_since if sensors else ()
+        missing = self.missed_since if sensors else ()
         for link in [link for link in missing if set(link).intersection(sensors)]:
             self.note_used(link)
 
@@ -64,4 +64,4 @@ class LinkWatch:
                 details = Details(link=link, reason=reason)
                 if link not in self._worked:
                     details["remedy"] = LINK_REMEDY
-                self._recorder.event("link_lost", done.round, **details)
+                self._recorder.event("link_lost", self.links.missed_since[link], **details)

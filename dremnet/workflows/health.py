@@ -25,7 +25,7 @@ class Failure(TypedDict):
 
     kind: Literal["down", "out of touch", "link"]
     text: str
-    round: int  # the round in which it was noticed
+    round: int  # the first round that it is known to have affected
 
 
 class NetworkHealth(NamedTuple):

@@ -128,6 +128,7 @@ def test_one_direction_that_drops_holds_up_nobody(lan):
     lan.machines[2].drop(f"ip saddr {lan.ip(1)} tcp dport {PORT}")
     first, last = run.present, run.let_pass(30)
     lan.machines[2].drop()
-    assert_lost_only(run.finish(), [(1, 2)], [(first, last)])
-    assert records.events(run.folder, "link_lost", link=[1, 2])
+    assert_lost_only(missed := run.finish(), [(1, 2)], [(first, last)])
+    (lost,) = records.events(run.folder, "link_lost", link=[1, 2])
+    assert lost["round"] in missed[1, 2] and lost["round"] - 1 not in missed[1, 2]
     assert records.events(run.folder, "link_restored", link=[1, 2])

@@ -142,11 +142,11 @@ class RunView:
             if news := (k > last and self._news):
                 k, entry = news.round, self._latest_entry(news)
                 estimates = np.array([site["estimate"] for site in news.sites])
-                counted = self._latest_counted(news)
+                counted, totals = self._latest_counted(news), _entry(rounds, last)
             else:
                 k = last if k >= last else log.round_before(max(k, self._first) + 1)
                 estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
-                entry = _entry(rounds, k)
+                entry = totals = _entry(rounds, k)
         with self._simulated() as simulated:
             error = errors_in(scenario, k, counted, simulated)[0]
             # One trial's truth is enough, as the distances of several trials are read from a file.
@@ -169,7 +169,6 @@ class RunView:
             is_known = ~np.isin(arrived[:, 1] + 1, unheard)
             links.by_state["delivered"] = arrived[is_known]
             links.by_state["down"] = np.vstack([others, arrived[~is_known]])
-            entry["sent"], entry["delivered"] = links.total, int(is_known.sum())
         return {
             "round": k,
             "unheard": unheard,
@@ -185,8 +184,8 @@ class RunView:
             "links": links.by_state if links else {},
             "link_count": (links.total if links else 0) if scenario.has_topology else None,
             **self._measured_rates(k),
-            "sent": entry.get("sent", 0),
-            "delivered": entry.get("delivered", 0),
+            "sent": totals.get("sent", 0),
+            "delivered": totals.get("delivered", 0),
         }
 
     def _latest_counted(self, news: Status) -> Floats:

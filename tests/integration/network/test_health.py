@@ -52,6 +52,8 @@ def test_the_parts_are_named_until_they_meet_again(shell, sync, contact):
     assert f"dremnet_parts {len(parts)}.0" in metrics
     assert f'dremnet_site_out_of_touch{{node="2"}} {sync == "clock":.1f}' in metrics
     await_status(folder, lambda later: later.round > now.round + 5)  # even if the record waits
+    totals = [entry["sent"] for entry in records.read_lines(folder / "rounds.jsonl")]
+    assert view.ask("/frame/999999999")["sent"] >= totals[-1] > totals[0]
 
     cluster.nodes[2].send(signal.SIGCONT)
     await_status(folder, lambda now: now.status == "running" and not now.failures)
