@@ -15,14 +15,14 @@ from dremnet.coordinator.scenario.fault_effects import (
     LinkFaults,
     SensorFaults,
 )
-from dremnet.coordinator.scenario.faults import ChannelFault, Fault, MessageFault, OfSensors
+from dremnet.coordinator.scenario.faults import ChannelFault, FaultSection, MessageFault, OfSensors
 from dremnet.coordinator.scenario.model import locator
 from dremnet.node.channel.channels import Channel, Links, LinkSet
 from dremnet.node.common.random_streams import stream_keys
 from dremnet.node.protocol.faults import fault_stream
 from dremnet.topologies import Graph
 
-Kind = TypeVar("Kind", bound=Fault)
+Kind = TypeVar("Kind", bound=FaultSection)
 Effects = TypeVar("Effects", LinkFaults, SensorFaults)
 _Effect = Callable[[int, LinkFaults], None]  # marks what one fault does in a round
 

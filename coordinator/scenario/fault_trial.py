@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dremnet.coordinator.scenario.faults import Fault, PluginAttack, PluginChannel
+from dremnet.coordinator.scenario.faults import FaultSection, PluginAttack, PluginChannel
 from dremnet.coordinator.scenario.model import Scenario, locator
 from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.channel.channels import Links, LinkSet
@@ -16,7 +16,7 @@ _TRIED_ROUNDS = 4
 _TRIALS = np.arange(3)
 
 
-def try_faults(scenario: Scenario, faults: Sequence[Fault]) -> None:
+def try_faults(scenario: Scenario, faults: Sequence[FaultSection]) -> None:
     """Raise InputError if a plug-in of these of its `faults` is missing, or breaks a rule."""
     if not (own := [each for each in faults if isinstance(each, PluginChannel | PluginAttack)]):
         return

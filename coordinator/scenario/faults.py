@@ -45,7 +45,7 @@ SensorIds = Annotated[list[SensorId], Field(min_length=1)]
 Probabilities = Annotated[float | list[float], one_or_each(Probability)]
 
 
-class Fault(Section):
+class FaultSection(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
     withdrawn: bool | None = None  # A live run healed it before its first round was on record.
@@ -97,7 +97,7 @@ class Fault(Section):
         """Raise ValueError if the fault does not fit the rest of the scenario."""
 
 
-class MessageFault(Fault):
+class MessageFault(FaultSection):
     """It acts on the messages of some links."""
 
     def links_in(self, graph: Graph) -> Mask:
@@ -385,7 +385,7 @@ class GivenMessages(MessageFault, kind="given"):
             raise ValueError(f"{where}.values: needs one message for each of its rounds.")
 
 
-class OfSensors(Fault):
+class OfSensors(FaultSection):
     """It acts on sensors, through the plan of each round."""
 
     def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
@@ -393,7 +393,7 @@ class OfSensors(Fault):
         raise NotImplementedError
 
 
-class ListsSensors(Fault):
+class ListsSensors(FaultSection):
     nodes: SensorIds | None = None  # absent for all
 
     @property
@@ -457,7 +457,7 @@ class Dropout(ListsSensors, kind="dropout"):
             raise ValueError(f"{where}.nodes: a sensor is listed twice.")
 
 
-class SensorFault(Fault):
+class SensorFault(FaultSection):
     node: SensorId
     verb: ClassVar[str]
 
@@ -601,7 +601,7 @@ def _of_its_kind(table: Any) -> Any:
         )
 
     fault = of_kind(table, FAULT_SECTIONS, of_plugin)
-    assert isinstance(fault, Fault)
+    assert isinstance(fault, FaultSection)
     own = [kinds[fault.kind] for kinds in (CHANNELS, ATTACKS) if fault.kind in kinds]
     if sum(not is_built_in(each) for each in own) + (fault.kind in FAULT_SECTIONS) > 1:
         raise ValueError(
@@ -611,4 +611,4 @@ def _of_its_kind(table: Any) -> Any:
     return fault
 
 
-AnyFault = Annotated[SerializeAsAny[Fault], BeforeValidator(_of_its_kind)]
+AnyFault = Annotated[SerializeAsAny[FaultSection], BeforeValidator(_of_its_kind)]

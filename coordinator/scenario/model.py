@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
-from dremnet.coordinator.scenario.faults import AnyFault, Dropout, Fault, LinkNoise
+from dremnet.coordinator.scenario.faults import AnyFault, Dropout, FaultSection, LinkNoise
 from dremnet.coordinator.scenario.measured_links import MeasuredChannel, MeasuredLoss
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
@@ -260,7 +260,7 @@ class Scenario(Section):
         return MeasuredLoss(channel=channel, halfway=(self.rounds or MAX_ROUNDS) // 2 + 1)
 
     @property
-    def all_faults(self) -> list[Fault]:
+    def all_faults(self) -> list[FaultSection]:
         """The scenario's own, and the loss on measured links."""
         return [*self.faults, *filter(None, [self.measured_loss])]
 

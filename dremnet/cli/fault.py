@@ -8,14 +8,15 @@ from dremnet.cli.options import PATH
 from dremnet.cli.terminal import say
 from dremnet.coordinator.record.folder import newest_run
 from dremnet.coordinator.rounds.injection import FaultRequest
-from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, Fault
+from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, FaultSection
 from dremnet.coordinator.scenario.overrides import parse_value
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError, warn
 from dremnet.workflows.injecting import change_faults, faults_in_force, when
 
+_SHARED_KEYS = FaultSection.model_fields
 _KINDS = "\n".join(
-    f"{kind:10} {', '.join(key for key in model.model_fields if key not in Fault.model_fields)}"
+    f"{kind:10} {', '.join(key for key in model.model_fields if key not in _SHARED_KEYS)}"
     for kind, model in sorted(FAULT_SECTIONS.items())
     if kind != "given"  # Only `replay --export` writes it.
 )

@@ -3,7 +3,7 @@
 from dremnet.coordinator.rounds.links import link_test
 from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.layout import IN_COMPOSE, KEYS, PROJECT, RUNS, SENSOR_COUNT
-from dremnet.deploy.members import PAGE_PORT, Deployment, Member
+from dremnet.deploy.members import PAGE_PORT, Container, Deployment
 from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
 from dremnet.topologies.bundled import bundled_scenarios
 
@@ -81,12 +81,12 @@ def coordinator_command(run: Deployment) -> Table:
     return table
 
 
-def sensor_command(run: Deployment, sensor: Member) -> Table:
+def sensor_command(run: Deployment, sensor: Container) -> Table:
     limit = "" if run.service else f"=${{DREMNET_WAIT:-{run.wait:g}}}"
     return _command(run, sensor, f"DREMNET_WAIT{limit}")
 
 
-def mounts(member: Member) -> list[str | Table]:
+def mounts(member: Container) -> list[str | Table]:
     volume = f"{member.volume.source}:{member.volume.target}"
     if not member.data:
         return [volume]
@@ -102,7 +102,7 @@ def mounts(member: Member) -> list[str | Table]:
     return [volume, file]
 
 
-def _command(run: Deployment, member: Member, *more_variables: str) -> Table:
+def _command(run: Deployment, member: Container, *more_variables: str) -> Table:
     variables = [f"{name}={value}" for name, value in member.variables.items()]
     if run.image.scenario in bundled_scenarios():
         variables += ["DREMNET_SCENARIO", f"{SENSOR_COUNT}={len(run.sensors)}"]
@@ -140,12 +140,12 @@ def _coordinator(run: Deployment) -> Table:
     return command | _BECOMES_OWNER | place
 
 
-def _sensor(run: Deployment, sensor: Member) -> Table:
+def _sensor(run: Deployment, sensor: Container) -> Table:
     place = {"networks": ["sensors"], "volumes": [f"{sensor.name}-key:{KEYS}:ro", *mounts(sensor)]}
     return sensor_command(run, sensor) | place | _AFTER_SETUP
 
 
-def _view(view: Member) -> Table:
+def _view(view: Container) -> Table:
     port = f"${{DREMNET_VIEW_PORT:-{PAGE_PORT}}}"
     listening = ["--bind", f"*:{PAGE_PORT}", "--insecure", "--published-port", port]
     page = {

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dremnet.deploy.layout import IMAGE_USER, IN_A_JOB, KEYS
-from dremnet.deploy.members import PAGE_PORT, Deployment, Member, Mount
+from dremnet.deploy.members import PAGE_PORT, Container, Deployment, Mount
 from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.output import printable
@@ -112,7 +112,7 @@ def _coordinator(run: Deployment) -> Iterator[Table]:
     yield _workload(run, member, pod, retries=0)  # a second would find no sensor waiting
 
 
-def _sensor(run: Deployment, sensor: Member) -> Iterator[Table]:
+def _sensor(run: Deployment, sensor: Container) -> Iterator[Table]:
     wait = "inf" if run.service else f"{_SECONDS_TO_PULL + run.wait:g}"
     more = {"DREMNET_BIND": f"*:{_PEER_PORT}", "DREMNET_WAIT": wait}
     pod = _pod(run, sensor, more, _PEER_PORT)
@@ -132,7 +132,7 @@ def _view(run: Deployment) -> Table:
     return _object("apps/v1", "Deployment", run.view.name, spec)
 
 
-def _workload(run: Deployment, member: Member, pod: Table, retries: int) -> Table:
+def _workload(run: Deployment, member: Container, pod: Table, retries: int) -> Table:
     if run.service:
         spec = {
             "serviceName": member.name,
@@ -151,7 +151,7 @@ def _workload(run: Deployment, member: Member, pod: Table, retries: int) -> Tabl
     return _object("batch/v1", "Job", member.name, job | {"template": pod})
 
 
-def _pod(run: Deployment, member: Member, more: dict[str, str], port: int | None) -> Table:
+def _pod(run: Deployment, member: Container, more: dict[str, str], port: int | None) -> Table:
     """A member that listens on a `port` takes part in the run, and so has a key."""
     container: Table = {
         "name": "dremnet",
@@ -184,7 +184,7 @@ def _pod(run: Deployment, member: Member, more: dict[str, str], port: int | None
     return {"metadata": {"labels": labels}, "spec": spec}
 
 
-def _data_volume(run: Deployment, sensor: Member, file: Mount, pod: Table) -> Iterator[Table]:
+def _data_volume(run: Deployment, sensor: Container, file: Mount, pod: Table) -> Iterator[Table]:
     """A restricted pod may not name a path on its machine, but it may claim a volume that does.
 
     A `local` volume would have to be the file's whole folder, with other sensors' data in it.
@@ -226,11 +226,11 @@ def _object(version: str, kind: str, name: str, spec: Table) -> Table:
     return {"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec}
 
 
-def _labels(member: Member) -> dict[str, str]:
+def _labels(member: Container) -> dict[str, str]:
     return {"app.kubernetes.io/name": "dremnet", "app.kubernetes.io/component": member.name}
 
 
-def _place(run: Deployment, sensor: Member) -> str:
+def _place(run: Deployment, sensor: Container) -> str:
     """The label of the node that has a sensor's data."""
     return f"{_short_name(run)}.dremnet/{sensor.name}"
 

@@ -20,7 +20,7 @@ class Mount(NamedTuple):
     target: PurePosixPath
 
 
-class Member(NamedTuple):
+class Container(NamedTuple):
     name: str  # of its container, its host and its key
     arguments: list[str]  # of `dremnet`
     variables: dict[str, str]
@@ -36,13 +36,13 @@ class Deployment(NamedTuple):
     scenario: Scenario
     image: Image
     service: bool
-    coordinator: Member
-    sensors: list[Member]
-    view: Member  # it has no key, and each system says where it listens
+    coordinator: Container
+    sensors: list[Container]
+    view: Container  # it has no key, and each system says where it listens
     namespace: str | None = None  # in Kubernetes, if the user has chosen one
 
     @property
-    def members(self) -> list[Member]:
+    def members(self) -> list[Container]:
         return [self.coordinator, *self.sensors]
 
     @property
@@ -66,12 +66,12 @@ def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -
         arguments += ["--service", "--out", f"runs/{stem}-service"]
     elif data:  # a sensor's replacement can take longer to start than the whole run does
         arguments += ["--await-lost"]
-    coordinator = Member(hub, arguments, {"DREMNET_KEY": f"{KEYS / hub}.key"}, runs)
+    coordinator = Container(hub, arguments, {"DREMNET_KEY": f"{KEYS / hub}.key"}, runs)
 
-    def sensor(number: int) -> Member:
+    def sensor(number: int) -> Container:
         name, file = _name_of(number), _data_mount(data[number - 1]) if data else None
         own_data = ["--data", str(file.target)] if file else []
-        return Member(
+        return Container(
             name,
             ["node", "--id", str(number), *own_data, *plugins],
             {"DREMNET_COORDINATOR": hub, "DREMNET_KEY": str(KEYS), "DREMNET_STATE": str(STATE)},
@@ -80,7 +80,7 @@ def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -
         )
 
     sensors = [sensor(number) for number in range(1, scenario.sensors + 1)]
-    view = Member("view", ["view", "runs", "--control", "--open-control", *plugins], {}, runs)
+    view = Container("view", ["view", "runs", "--control", "--open-control", *plugins], {}, runs)
     return Deployment(scenario, image, service, coordinator, sensors, view)
 
 

@@ -12,7 +12,7 @@ from dremnet.deploy.compose_file import (
     sensor_command,
 )
 from dremnet.deploy.layout import IMAGE_USER
-from dremnet.deploy.members import Deployment, Member
+from dremnet.deploy.members import Container, Deployment
 from dremnet.deploy.yaml_text import Table, to_yaml
 from dremnet.node.common.output import printable
 
@@ -75,7 +75,9 @@ def _steps(run: Deployment) -> str:
 """
 
 
-def _service(run: Deployment, member: Member, command: Table, restarts: Mapping[str, Any]) -> Table:
+def _service(
+    run: Deployment, member: Container, command: Table, restarts: Mapping[str, Any]
+) -> Table:
     key = {"source": member.name, "target": str(member.key), "uid": str(IMAGE_USER), "mode": 0o400}
     deploy = {"endpoint_mode": "dnsrr", "restart_policy": _ALWAYS if run.service else restarts}
     place = {"secrets": [key], "volumes": mounts(member), "deploy": deploy}

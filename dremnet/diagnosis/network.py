@@ -121,7 +121,7 @@ def _first_unbalanced(graphs: list[Graph]) -> tuple[int, int, float] | None:
     return None
 
 
-def _lasts(fault: faults.Fault, last: int) -> bool:
+def _lasts(fault: faults.FaultSection, last: int) -> bool:
     """It has no end, or it holds through the second half of the run."""
     span = fault.span
     return last in span and (len(fault.rounds) == 1 or span.start <= last // 2 + 1)
@@ -136,7 +136,7 @@ def _arriving(plan: RoundPlan, alive: Mask) -> Ints:
 
 
 def _working(
-    union: Graph, active: list[faults.Fault], scenario: Scenario | None = None
+    union: Graph, active: list[faults.FaultSection], scenario: Scenario | None = None
 ) -> tuple[Ints, Ints, Ints]:
     """The sensors that are up, and the senders and receivers of the links that no fault blocks."""
     up, usable = np.ones(union.size, dtype=bool), union.is_link.copy()
@@ -151,7 +151,7 @@ def _working(
     return np.flatnonzero(up), union.senders[usable], union.receivers[usable]
 
 
-def _least_seconds(union: Graph, active: list[faults.Fault], scenario: Scenario) -> Floats:
+def _least_seconds(union: Graph, active: list[faults.FaultSection], scenario: Scenario) -> Floats:
     """That a message takes on each link."""
     seconds = np.zeros(len(union.senders))
     for fault in active:
