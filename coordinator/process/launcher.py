@@ -121,12 +121,12 @@ class Launcher:
             raise RunError("The process that starts the sensors ended, and they with it.")
         assert self._own.hosts
         its = {sensor for sensor, place in self._own.places.items() if place == host}
-        if self.restarts:
+        goes_on = self._own.hosts.outlast_ssh
+        if self.restarts and not goes_on:
             raise RunError(f"The SSH connection to {host} broke, so its rows cannot be counted.")
         self._cut_off.add(host)
-        goes_on = self._own.hosts.outlast_ssh
         self.running -= set() if goes_on else its
-        fate = "go on, but cannot be killed or started again" if goes_on else "have ended"
+        fate = "go on, but cannot be started again" if goes_on else "have ended"
         warn(f"The SSH connection to {host} broke. Its processes ({name_sensors(its)}) {fate}.")
 
     def _restart(self, sensor: int, cause: str) -> None:

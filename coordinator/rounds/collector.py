@@ -48,7 +48,8 @@ from dremnet.node.rounds.log import basis_of, faults_checksum
 _START_SECONDS = 1.0  # for sensors to connect to each other and to set their clocks
 _CHANGE_SECONDS = 0.3  # for a change of faults to reach them
 _LOOK_SECONDS = 0.05
-_WAITING_BYTES, _ENTRY_BYTES = 400e6, 200  # for all entries that wait, and for one of them
+_WAITING_BYTES = 400e6  # for all entries that wait
+_ENTRY_BYTES, _LINK_BYTES = 200, 16  # besides the floats of its report, and of each used message
 _ROUNDS_AT_ONCE = 64  # the most recorded in one go, so that a backlog holds up no sensor
 
 
@@ -144,8 +145,9 @@ class Collector(Timekeeper):
     def _rounds_that_fit(self) -> float:
         """How many rounds can wait in memory for a sensor that is out of touch."""
         payload = self._scenario.round_step().payload_bytes * self._historian.keeps_messages
-        messages_bytes = payload * self._planner.topology.graph(1).link_count
-        return _WAITING_BYTES / (_ENTRY_BYTES * self._scenario.sensors + messages_bytes)
+        messages_bytes = (_LINK_BYTES + payload) * self._planner.topology.graph(1).link_count
+        entries_bytes = (_ENTRY_BYTES + 8 * self._report_floats) * self._scenario.sensors
+        return _WAITING_BYTES / (entries_bytes + messages_bytes)
 
     # Joining and leaving
 
@@ -199,6 +201,8 @@ class Collector(Timekeeper):
                 account.contact = "in touch" if sensor in ready else "down"
                 account.is_given_up, account.reasons[1] = sensor not in ready, NOT_YET_JOINED
         self.started, self._origin = True, now + _START_SECONDS - self._latest * self._period
+        # If all sensors were lost, the clock has gone back to rounds whose plans were thrown away.
+        self._schedule.change_faults(self._recorder.scenario, k)
         self._start(list(ready.values()), k, now)
 
     def _start(self, members: list[Member], first_round: int, now: float) -> None:

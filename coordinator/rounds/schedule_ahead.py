@@ -20,6 +20,8 @@ from dremnet.node.protocol.messages import Schedule, Span
 _AHEAD_SECONDS = 600.0
 _MOST_PLANS = 500_000  # the most that the coordinator holds for all sensors together
 _CHUNK_ROUNDS = 32  # the most planned at once, so that planning holds up nothing else
+# At a very short period, up to so many rounds are planned at once, to stay so far ahead.
+_LONGEST_CHUNK, _LEAD_SECONDS = 128, 0.5
 _MOST_AT_ONCE = 1024  # plans in one message
 
 
@@ -56,12 +58,13 @@ class ScheduleAhead:
 
     def extend(self, present: int) -> tuple[int, list[list[bytes]]] | None:
         """Plan a few more rounds, if any are due. Returns them if they differ from the usual."""
-        if self._chunks and self._chunks[0][0] + len(self._chunks[0][1]) <= present:
+        while self._chunks and self._chunks[0][0] + len(self._chunks[0][1]) <= present:
             del self._chunks[0]
         first = max(self._planned_until + 1, present)
         if first > min(present + self._ahead, self._last_round):
             return None
-        last = min(first + _CHUNK_ROUNDS - 1, self._last_round)
+        lacking = present + math.ceil(_LEAD_SECONDS / self._scenario.period) - first
+        last = min(first + min(max(lacking, _CHUNK_ROUNDS), _LONGEST_CHUNK) - 1, self._last_round)
         self._planned_until = last
         # A sensor comes back from a fault in the round after it.
         spans = (fault.span for fault in self._scenario.all_faults)

@@ -186,7 +186,7 @@ class ClockRounds:
         frames = self._turns.begin(k, plan, self._is_fresh)
         for (age, seconds, receivers), values in self._turns.frames_to_post(plan):
             if k - age >= self._up_since:  # as in the simulator, an outage ends a delayed message
-                known = [receiver for receiver in receivers if receiver in self.addresses]
+                known = [receiver for receiver in receivers if self._can_reach(receiver)]
                 self._links.post(
                     seconds, known, Share(self._tag + age, k, self._site.sensor, values)
                 )
@@ -202,6 +202,11 @@ class ClockRounds:
         ends_at = max(began_at + start.cutoff, now + _GRACE * start.cutoff)
         self._open, self._began_at = _OpenRound(plan, frames, ends_at, done), now
         self._is_fresh = self._lost_state = False
+
+    def _can_reach(self, receiver: int) -> bool:
+        """One with the port 0 is reached through the coordinator, whose queue has no limit."""
+        address = self.addresses.get(receiver)
+        return bool(address and (address.port or self._is_connected))
 
     def _skip_to(self, k: int) -> None:
         """Skip to round k, as if the sensor had been down, when it is too far behind to

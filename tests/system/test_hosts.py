@@ -142,6 +142,22 @@ def test_by_the_clock_sensors_outlast_their_ssh_connection_but_not_their_run(lan
     assert_no_process_is_left(lan)
 
 
+def test_a_fit_by_the_clock_counts_the_rows_of_a_host_whose_ssh_connection_broke(lan, shell):
+    tables = [make_rows(40, seed) for seed in range(2)]
+    for host, rows in zip(("alpha", "beta"), tables, strict=True):
+        (lan.home(host) / "air.csv").write_text(as_csv(rows))
+    flags = ["--y", "y", "--x", "a,b", "--errors", "classical"]
+    for change in ("network.sync=clock", "period=0.2", "source.rows_per_round=2"):
+        flags += ["--set", change]
+    launcher = lan.command("fit", "alpha:air.csv", "beta:air.csv", *flags)
+    records.wait_for_rounds(lan.folder, 2)
+    (client,) = (p for p in psutil.Process(launcher.pid).children() if "beta" in p.cmdline())
+    client.kill()
+    assert "The SSH connection to beta broke" in launcher.finish()
+    assert_allclose(dremnet.load_run(lan.folder).fit.coefficients, pooled(tables)[0], rtol=1e-9)
+    assert_no_process_is_left(lan)
+
+
 def test_each_host_that_is_of_no_use_is_named_before_the_run(lan, shell):
     lan.machines[1].do(f"mount --bind /dev/null {shell.folder}/ssh/bin/python3")
     output = lan.command("run", "example1", "--hosts", "alpha,hub").finish(2)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dremnet
-from dremnet.coordinator.rounds import schedule_ahead
+from dremnet.coordinator.rounds import collector, schedule_ahead
 from dremnet.node.common.errors import RunError
 
 from support import records
@@ -191,6 +191,47 @@ def test_a_sensor_whose_plans_run_out_repeats_the_usual_ones(
     assert dremnet.replay(tmp_path).problem is None
     with pytest.raises(RunError, match="ran out of plans"):
         dremnet.replay(tmp_path, export=tmp_path / "again.toml")
+
+
+def test_the_script_holds_after_all_sensors_were_lost_and_the_clock_stood_still(tmp_path, start):
+    script = [{"kind": "cut", "links": [[1, 2]]}]
+    network = start(clocked({"rejoin_timeout": 10.0}, faults=script))
+    for sensor in (1, 2, 3, 4):
+        network.kill(sensor)
+    network.run(15)
+    for sensor in (1, 2, 3, 4):
+        network.start(sensor)
+    network.run()
+    assert rounds_with(tmp_path, "missed") == list(range(1, 121))
+    assert_exact(tmp_path, 120)
+
+
+def test_the_script_keeps_ahead_of_a_period_of_a_millisecond(tmp_path, start):
+    script = [{"kind": "cut", "links": [[1, 2]], "rounds": [1901, 2000]}]
+    start(clocked(sensors=2, period=0.001, rounds=2000, faults=script), latency=0, jitter=0).run()
+    assert rounds_with(tmp_path, "missed") == list(range(1901, 2001))
+
+
+def test_the_rounds_that_wait_for_a_sensor_fit_the_stated_memory(start, monkeypatch):
+    monkeypatch.setattr(collector, "_WAITING_BYTES", 6e5)
+    network = start(clocked({"deadline": 0.2}, sensors=16, topology={"kind": "complete"}))
+    network.cut.add((2, 0))
+    accounts, most = network.collector._accounts, 0
+    while not accounts[2].is_given_up:
+        most = sum(len(frame) for each in accounts.values() for _, frame in each._waiting)
+        network.run(PERIOD)
+    assert 3e5 < most < 6e5
+
+
+def test_nothing_is_queued_for_a_coordinator_that_cannot_pass_it_on(start):
+    """Sensor 2 is outbound-only here, so messages for it would wait on the dead connection."""
+    life, posted = start(clocked()).lives[1], []
+    life.rounds.addresses[2] = life.rounds.addresses[2]._replace(port=0)
+    life.post = lambda seconds, receivers, share: posted.append(sorted(receivers))
+    life.network.run(0.5)
+    life.network.kill_coordinator()
+    life.network.run(3)
+    assert (posted[0], posted[-1]) == ([2, 4], [4])
 
 
 def test_live_faults_act_as_if_they_had_been_scripted(tmp_path, start):
