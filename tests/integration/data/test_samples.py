@@ -3,6 +3,7 @@
 import csv
 import re
 import tomllib
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from click.testing import CliRunner
 
 from dremnet.cli.fit import fit
 from dremnet.cli.simulate import simulate
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.errors import DremnetWarning, InputError
 
 from support.scenarios import save, small
 from support.tables import SAMPLES
@@ -21,9 +22,10 @@ BY_NAME = "--y strain --x load"
 
 def run(module, *arguments):
     """A command's output, on one line. It runs in this process, which saves loading it anew."""
-    result = CliRunner().invoke(module, list(map(str, arguments)), catch_exceptions=False)
+    with warnings.catch_warnings(record=True, action="always", category=DremnetWarning) as warned:
+        result = CliRunner().invoke(module, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
-    return " ".join(result.output.split())
+    return " ".join([*result.output.split(), *(f"Warning: {each.message}" for each in warned)])
 
 
 @pytest.fixture

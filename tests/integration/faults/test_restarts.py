@@ -298,7 +298,7 @@ def test_a_full_disk_is_reported_and_loses_nothing_that_was_saved(operate, tmp_p
 def test_fit_starts_a_killed_sensor_again(shell, kind):
     tables = [make_rows(600, seed, (seed, 2, -0.5), noise=1) for seed in range(3)]
     slowly = ["--set", "period=0.05", "--set", "source.rows_per_round=10"]
-    columns = ["--y", "y", "--x", "a,b", "--set", f"estimator.kind={kind}"]
+    columns = ["--y", "y", "--x", "a,b", "--errors", "classical", "--set", f"estimator.kind={kind}"]
     fitting = shell.start(
         "fit", *write_sites(shell.folder, tables), *columns, *slowly, "--out", "out"
     )
@@ -318,7 +318,8 @@ def test_fit_starts_a_killed_sensor_on_a_pipe_again(shell, rows_before):
     os.mkfifo(pipe := shell.folder / "pipe")
     slowly = ["--set", "period=0.03", "--set", "source.rows_per_round=4"]
     files = [pipe, *write_sites(shell.folder, tables[1:])]
-    fitting = shell.start("fit", *files, "--y", "y", "--x", "a,b", *slowly, "--out", out)
+    model = "--y", "y", "--x", "a,b", "--errors", "classical"
+    fitting = shell.start("fit", *files, *model, *slowly, "--out", out)
     with pipe.open("wb", buffering=0) as writer:
         writer.write(as_csv(tables[0][:rows_before]).encode())
         if rows_before == 200:
