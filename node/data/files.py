@@ -47,7 +47,7 @@ def own_terms(source: Mapping[str, Any]) -> Mask:
 
 
 def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) -> Measurements:
-    """`count` measurements for each sensor, from at most as many rows."""
+    """Make `count` measurements for each sensor from its rows, with absent ones as padding."""
     block = np.zeros((count, len(tables), 1, settings.dimension + 1))
     present = np.zeros((count, len(tables), 1), dtype=bool)
     first_column = int(data_of(settings).intercept)
@@ -106,7 +106,7 @@ def open_source(setup: Setup, paths: Sequence[str]) -> FileSource | Instrument:
 def reread(
     setup: Setup, path: str, spans: Sequence[range]
 ) -> Iterator[tuple[Measurements, int, Floats | None]]:
-    """One table's measurements in these spans of rounds, which ascend.
+    """Read one table again, and yield its measurements in these ascending spans of rounds.
 
     Each piece comes with the number of its first row, and with its times.
     """

@@ -31,7 +31,7 @@ def require_rows(path: str, source: Mapping[str, Any]) -> None:
 
 
 def find_groups(path: str, source: Mapping[str, Any]) -> list[str]:
-    """The values of the column `by`. It stops early if they are too many."""
+    """The values of the column `by`. Reading stops early if there are too many."""
     require_rereadable([path])
     with closing(RowReader(path, source, glance=True)) as reader:
         while len(reader.take(_ROWS_AT_ONCE)) and len(reader.stage.groups) <= MOST_GROUPS:
@@ -42,9 +42,9 @@ def find_groups(path: str, source: Mapping[str, Any]) -> list[str]:
 
 
 def find_origins(path: str, source: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Keys of [source] for origins near the data, which cost a fit no digits.
+    """Choose origins near the data, so that the fit loses no digits, as keys of [source].
 
-    None if this file does not tell, as when it is a live stream.
+    Returns None if this file cannot tell, as when it is a live stream.
     """
     if not Path(path).is_file():
         return None
@@ -67,7 +67,7 @@ def _centre(source: Mapping[str, Any], rows: np.ndarray) -> dict[str, list[float
         return {}
     middle = np.sort(rows, axis=0)[len(rows) // 2]
     is_far = np.abs(middle) / _FAR_FROM_ZERO > np.ptp(rows, axis=0)
-    is_far &= np.ptp(rows, axis=0) > 1e-14 * np.abs(middle)  # and is more than rounding
+    is_far &= np.ptp(rows, axis=0) > 1e-14 * np.abs(middle)  # the spread must exceed rounding
     if "per_site" in source and not (own := own_terms(source))[0]:
-        is_far &= ~own[1:]  # one intercept cannot take up a change at each site
+        is_far &= ~own[1:]  # a shared intercept cannot absorb a shift that differs by site
     return {"centre": (middle * is_far).tolist()} if is_far.any() else {}

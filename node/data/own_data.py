@@ -1,4 +1,4 @@
-"""The door to this room for a sensor process, which loads none of it without `--data`."""
+"""How a sensor process uses its own data. Without `--data`, it loads none of this package."""
 
 from collections import Counter
 from dataclasses import replace
@@ -41,7 +41,7 @@ class OwnData:
         return self._folder.folder if self._folder else None
 
     def join(self, welcome: Welcome, told: Settings) -> DataSite:
-        """Keep what has been learnt, unless this is another scenario."""
+        """Return the site for this run, which is kept as long as the scenario is the same."""
         site, feed, settings = self.site, self._feed, self._with_own_options(told)
         if site and feed and site.run != welcome.run:
             self._warn("The coordinator now has another run.")
@@ -67,7 +67,7 @@ class OwnData:
         return self.site
 
     def without_quotes(self, farewell: Farewell, is_last: bool) -> Farewell:
-        """A warning may quote the data, so its text goes to the operator and not to the run."""
+        """Strip the caveats of their texts, which may quote data, and show those locally."""
         for caveat in farewell.caveats if is_last else ():
             self._warn(f"{self._options.path}: {caveat.text}")
         return farewell._replace(caveats=tuple(each._replace(text="") for each in farewell.caveats))
@@ -77,7 +77,7 @@ class OwnData:
             self._feed.stop()
 
     def _with_own_options(self, settings: Settings) -> Settings:
-        """The operator knows best how this site's file is written."""
+        """Apply the operator's own keys over the scenario's [source] table."""
         if not (data := settings.data):
             raise InputError("--data is not used: this scenario's source is not 'files'.")
         own = self._options.table
@@ -92,8 +92,8 @@ class OwnData:
     def _start_feed(self, settings: Settings, queue: RowQueue, past: Past) -> Feed:
         past = past._replace(former_runs=[*self._former_log, *past.former_runs])
         table = own_table(settings, self._sensor)
-        # A run of an earlier release accepts everything, so that its files replay. A feed is
-        # never replayed, so its new rows are screened, but for what its operator has added.
+        # A run of an earlier release accepts everything, so that its files replay. A feed is never
+        # replayed, so it accepts only what its operator has named in addition.
         accepted, everything = Counter(table.get("accept", ())), Counter(ACCEPTABLE)
         if accepted >= everything:
             table = {**table, "accept": [*accepted - everything]}

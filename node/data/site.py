@@ -185,7 +185,7 @@ class FeedSite(DataSite):
         self.feed = self._start_feed(self.settings, self._queue, past._replace(log=log))
 
     def _change_run(self, welcome: Welcome) -> None:
-        """The other run may be an earlier one that is back, so its state is loaded first."""
+        """Switch to another run, and load its state first, as it may be an earlier one."""
         taken, saved = self.history.snapshots[-1].place.rows, self._load(welcome)
         with self._queue.switched(taken, saved.batches):
             self._go_back(welcome, saved.snapshots)

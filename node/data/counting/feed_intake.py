@@ -20,10 +20,10 @@ from dremnet.node.rounds.intake import Intake, Place
 
 
 class FeedSums(NamedTuple):
-    """A feed cannot be read again, so what was made of its rows is kept with each `Place`."""
+    """The sums of a feed's rows, kept with each `Place`, as the rows cannot be read again."""
 
     tally: Tally
-    memory: Fields | None  # the algorithm's
+    memory: Fields | None  # what the algorithm's `prepare` remembers
 
 
 class FeedIntake(Intake):
@@ -58,7 +58,7 @@ class FeedIntake(Intake):
 
     def ended(self, k: int, place: Place) -> int:
         if not self._ended and self._queue.closed and not self.waiting(place):
-            self._queue.take(place.rows, 0)  # a feed that failed has not ended
+            self._queue.take(place.rows, 0)  # raises the feed's failure, if it had one
             self._ended = k + 1
         return self._ended
 
@@ -68,7 +68,7 @@ class FeedIntake(Intake):
     def results(
         self, last: Snapshot, estimate: Floats, _: Sequence[range], algorithm: Algorithm[Any, Any]
     ) -> SiteResults:
-        """A feed's rows wait for their sensor, so it misses none."""
+        """What the sensor reports at `last`. A feed's rows wait, so none is ever missed."""
         place = last.place
         counts = Counts(place.used, place.rows - place.used)
         counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)

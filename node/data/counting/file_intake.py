@@ -27,7 +27,7 @@ from dremnet.node.rounds.intake import Intake, Place
 class _Counts(NamedTuple):
     places: list[Place]  # after each round of a block
     tally: Tally  # of the rows before the block
-    backlogs: dict[int, Floats]  # likewise, by the round that each begins with
+    backlogs: dict[int, Floats]  # the factors of those rows, by each backlog's first round
     times: Floats | None = None  # of the block's rows
 
 
@@ -35,8 +35,8 @@ class FileIntake(Intake):
     def __init__(self, setup: Setup, path: str) -> None:
         self._setup, self._settings, self._path = setup, setup.settings, path
         self._counts: dict[RoundBlock, _Counts] = {}
-        # A backlog may begin with these rounds. Each is kept up as the file is read, since a
-        # sensor that read it again in the middle of a round would be taken for lost.
+        # A backlog may begin with these rounds. Each backlog is updated as the file is read, since
+        # a sensor that read it again in the middle of a round would be taken for lost.
         self._firsts = (
             {1} if make_algorithm(setup.settings).settings.late_rows == "backlog" else set()
         )

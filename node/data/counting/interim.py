@@ -32,7 +32,7 @@ class InterimResults:
         return self._without_single_rows(found)
 
     def _without_single_rows(self, found: SiteResults) -> SiteResults:
-        """Sums of very few rows give them away, and so do two sums that differ by very few."""
+        """Withhold sums of very few rows, or of very few new ones, which would reveal them."""
         counts, few = found.counts, self._dimension
         if not counts or not 0 < counts.rows_used - self._rows_told <= few:
             self._told, self._rows_told = found, counts.rows_used if counts else 0
@@ -40,6 +40,6 @@ class InterimResults:
         if counts.rows_used <= few:
             counts = counts._replace(rmse=None)
             return SiteResults(counts, precision=found.precision, holdings=found.holdings)
-        if self._needs_sums:  # the fit itself is made of them
+        if self._needs_sums:  # the fit cannot be made without the sums
             return found
         return found._replace(spread=None, sums=self._told.sums, scores=self._told.scores)

@@ -1,8 +1,8 @@
 """Running sums of one site's rows, which give the residuals and scores of any estimate.
 
-It keeps the sums of each *cell* of time. All cells have the same width, a
-power of two, which doubles when there are too many. So the memory is fixed, and sites that cover
-the same time have the same cells.
+A tally keeps the sums of each *cell* of time. All cells have the same width, a power of two, which
+doubles when there are too many. So the memory is fixed, and sites that cover the same time have the
+same cells.
 """
 
 import math
@@ -19,7 +19,7 @@ from dremnet.node.protocol.data_settings import DataSettings
 STRETCHES = 16
 _MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model
 _MOST_FLOATS = 1 << 18
-_FEWEST_ROWS = 3  # A score that is sent sums so many, as that of one row would give it away.
+_FEWEST_ROWS = 3  # Each score that is sent sums this many rows, so as to give none away.
 _SINGULAR = 1e30  # stands for an infinite condition number, which no message can carry
 
 
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
         starts = np.floor(times / width) * width
         every = _distinct(np.append(np.floor(np.array([*self.by_start]) / width) * width, starts))
         if len(every) > most:
-            # Nothing narrower than the largest gap that must be closed can do.
+            # The new width is at least that of the largest gap that must be closed.
             gap = np.sort(np.diff(every))[-most]
             width = max(width, math.ldexp(1, math.frexp(gap)[1] - 1))
             while np.count_nonzero(np.diff(np.floor(every / width))) >= most:
@@ -56,13 +56,16 @@ class Cells(NamedTuple):
 
 
 def _distinct(values: Floats) -> Floats:
-    """`np.unique` would load `numpy.ma`, in every sensor."""
+    """The sorted distinct values. `np.unique` would load `numpy.ma` in every sensor."""
     ordered = np.sort(values)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def _cells_of(starts: Floats, counts: Floats, rows: Floats) -> dict[float, Cell]:
-    """Cells of like size are padded with zeros, so that one call factorises them all."""
+    """Group `rows` into cells by their `starts`, and factorise each cell.
+
+    Cells of like size are padded with zeros, so that one call factorises them all.
+    """
     size, cells = rows.shape[1], {}
     if len(rows) >= size and starts.min() == starts.max():
         return {float(starts[0]): Cell(round(counts.sum()), triangular_factor(rows))}
@@ -85,7 +88,7 @@ class Tally(NamedTuple):
     cells: Cells
 
     def factor(self) -> Floats:
-        """Triangular, with R'R = Σ [φ; y][φ; y]'."""
+        """The triangular factor R of all rows, with R'R = Σ [φ; y][φ; y]'."""
         cells = (cell.factor for _, cell in sorted(self.cells.by_start.items()))
         return triangular_factor(np.vstack([self.older, *cells]))
 
@@ -119,7 +122,7 @@ class Tally(NamedTuple):
         data: DataSettings,
         is_timed: bool,
     ) -> SiteResults:
-        """What the estimator has `found`, with what the rows show. They came with times or not."""
+        """Add what the rows show to the results that the estimator has `found`."""
         factor, weights = self.factor(), np.append(-self.own_estimate(estimate, data), 1)
         rmse = math.hypot(*factor @ weights) / math.sqrt(max(self.used, 1))
         along, *across = factor[:, -1].tolist()
@@ -141,7 +144,7 @@ class Tally(NamedTuple):
         factors = np.array([self.cells.by_start[start].factor for start in starts])
         scores = ((factors @ weights)[:, None] @ factors[..., :-1])[:, 0]
         times = np.array(starts) + (self.cells.width - (not is_timed)) / 2
-        if not is_timed:  # times are joined by the coordinator, which knows those of all sites
+        if not is_timed:  # the coordinator groups real times, as it knows those of all sites
             times = (np.minimum(STRETCHES * times // rows_read, STRETCHES - 1) + 0.5) / STRETCHES
         firsts, before = [0], np.cumsum(rows) - rows
         for index in np.flatnonzero(np.diff(times)) + 1:

@@ -13,14 +13,14 @@ _RECENT_LINES, _MOST_RECENT_BAD = 100, 10
 
 
 class BadLineSpells:
-    """A stray bad line costs nothing that matters, but a changed format costs many rows."""
+    """Tells a spell of bad lines, as after a change of format, from a harmless stray one."""
 
     def __init__(self) -> None:
         self._recent = 0.0  # a moving count of the bad ones among the recent lines
-        self._uncounted = 0.0  # likewise, of those that no spell has counted
+        self._uncounted = 0.0  # the same, for bad lines that no spell has counted
 
     def count(self, bad: int, good: int) -> int:
-        """How many bad lines these add to a spell. Lines that come together are taken as mixed."""
+        """Return how many bad lines this read adds to a spell, as if they were evenly spread."""
         if not (lines := bad + good):
             return 0
         kept = (1 - 1 / _RECENT_LINES) ** lines

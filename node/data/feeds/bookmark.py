@@ -20,11 +20,11 @@ class Bookmark(NamedTuple):
     of_rows: tuple[Caveat, ...] = ()
     screen: bytes = b""
     path: bytes = b""
-    has_started_over: bool = False  # The process that wrote it had been given the flag.
+    has_started_over: bool = False  # whether the process that wrote it had --start-over
 
     @classmethod
     def unpack(cls, packed: bytes, rows: int, path: str) -> "Bookmark":
-        """An older form lacks the feed's `path` and its count of `rows`, so they are given."""
+        """Read a saved bookmark. `rows` and `path` fill in what older forms lack."""
         if not packed:
             return cls()
         saved = cls(*(fields := msgpack.unpackb(packed)))
@@ -53,9 +53,9 @@ def require_meant(path: str, bookmark: bytes, rows: int) -> None:
 
 
 def _upgraded(old: Bookmark, rows: int, path: str) -> Bookmark:
-    """A bookmark of dd3f604 or d8a28d1 in today's form. Nothing else knows their forms."""
+    """Convert a bookmark of release dd3f604 or d8a28d1 to the present form."""
     events = tuple(Caveat("log", 1, each) if isinstance(each, str) else each for each in old.events)
-    # They did not record whether --start-over was given, so it may have been.
+    # Those releases did not record --start-over, so it is assumed to have been given.
     new = old._replace(events=events, has_started_over=True)
     if old.parser_state:
         state = _padded(msgpack.unpackb(old.parser_state), [None] * 5 + [0, [], False])
@@ -76,7 +76,7 @@ def _padded(values: list[Any], defaults: list[Any]) -> list[Any]:
 
 
 def _log_place(old: list[Any], rows: int, files: Sequence[Listed]) -> LogPlace:
-    """dd3f604 knew only the last few files, and wanted none before the current one."""
+    """Convert a place of release dd3f604, which knew only the last few files of a log."""
     place, mark, finished = LogPlace(), Mark(*old[0]), {Mark(*each) for each in old[4]}
     place.inode = old[1]
     ends = [index + 1 for index, file in enumerate(files) if file.content.whole in finished]

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from dremnet.node.common.errors import Caveat
 from dremnet.node.data.feeds.device import Say
 
-_MOST_TOLD = 5  # So many texts of each kind are printed and kept.
+_MOST_TOLD = 5  # This many texts of each kind are printed and kept.
 _FEWEST_ROWS = 30  # Among fewer rows, any value may seem far from the others.
 _LOOK_SECONDS = 1.0  # Looking for caveats costs more than a read, so it is done seldom.
 _REMEDY = " Once the data is corrected, --start-over reads it again."
 
 
 class FeedCaveats:
-    """`events` are counted as they happen. Those `of_rows` come from a look at all rows so far."""
+    """A feed's caveats: `events` as they happen, and `of_rows` from a look at all rows so far."""
 
     def __init__(self, events: Sequence[Caveat], of_rows: Sequence[Caveat], warn: Say) -> None:
         self.events, self.of_rows, self._warn = tuple(events), tuple(of_rows), warn
@@ -59,6 +59,6 @@ class FeedCaveats:
         return [*self.events, *self._with_earlier(found)]
 
     def _with_earlier(self, found: Sequence[Caveat]) -> tuple[Caveat, ...]:
-        """Caveats from before a restart stand, until new ones of their kind take their place."""
+        """Add to `found` the caveats from before a restart whose kind it does not have."""
         kinds = {caveat.kind for caveat in found}
         return (*(caveat for caveat in self._before_restart if caveat.kind not in kinds), *found)

@@ -31,9 +31,9 @@ class Gap(Enum):
 
 
 class OtherFile(NamedTuple):
-    """The next bytes are from another file: from its start, unless it was begun before."""
+    """The next bytes are from another file, from its start unless it was partly read before."""
 
-    top: bytes = b""  # If it was, this is its beginning, which may name the columns.
+    top: bytes = b""  # the beginning of a partly read file, which may name the columns
 
 
 Piece = bytes | Gap | OtherFile
@@ -70,7 +70,7 @@ class StopGate:
             has_bytes(descriptor, None)
 
     def leave(self) -> None:
-        """The feed's thread has finished."""
+        """Note that the feed's thread has finished, so that `close` need not wait."""
         self._busy.release()
 
     def close(self) -> None:
@@ -83,15 +83,15 @@ class Device:
     can_reread = False
 
     def pieces(self) -> Iterator[Piece]:
-        """Each read as it comes, until the feed ends."""
+        """Yield each read as it comes, until the feed ends."""
         raise NotImplementedError
 
     def place(self) -> bytes:
-        """Where the last piece ended, if there is a way back to it."""
+        """Where the last piece ended, or empty bytes if the device cannot go back there."""
         return b""
 
     def note_rows(self, count: int) -> None:
-        """The last piece has given `count` rows."""
+        """Note that the last piece gave `count` rows."""
 
 
 def has_bytes(descriptor: int, seconds: float | None) -> bool:
@@ -101,7 +101,7 @@ def has_bytes(descriptor: int, seconds: float | None) -> bool:
 
 class Pipe(Device):
     def __init__(self, path: str, follows: bool, gate: StopGate) -> None:
-        """A pipe that it `follows` does not end with its writer, but waits for the next one."""
+        """If `follows` is set, the pipe waits for another writer when one leaves."""
         self._path, self._follows, self._gate = path, follows, gate
 
     def pieces(self) -> Iterator[bytes | Gap]:
@@ -111,10 +111,10 @@ class Pipe(Device):
                 descriptor = os.dup(0) if self._path == STANDARD_INPUT else os.open(name, 0)
         except OSError as error:
             raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
-        # It stays open between writers, or one that came at that moment would lose its rows.
+        # The pipe stays open between writers, or one that came just then would lose its rows.
         with reading(name), BufferedReader(_GatedFile(descriptor, self._gate)) as file:
             while True:
-                if file.peek():  # A terminal would wait for a second end of input.
+                if file.peek():  # Without this check, a terminal would need two ends of input.
                     yield from iter(partial(unpacked(file).read1, CHUNK_BYTES), b"")
                 yield Gap.AT_LINE_START
                 if not self._follows:

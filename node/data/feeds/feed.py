@@ -56,7 +56,7 @@ def _is_terminal(path: str) -> bool:
 
 
 def is_feed(given: DataOptions) -> bool:
-    """It is False for a saved file. A log or a port may be yet to appear."""
+    """Whether the data is a live feed, not a saved file. A log or a port need not exist yet."""
     path, follow, baud = given.path, given.follow, given.baud
     is_there = path == STANDARD_INPUT or Path(path).exists()
     if baud and is_there and (path == STANDARD_INPUT or not Path(path).is_char_device()):
@@ -89,7 +89,7 @@ class Feed:
             self._find_place(device, saved, past, options.path)
         elif not queue.bookmark:
             self._note_former_pipe(past)
-        # Even without rows: a bookmark tells the next process that no state was lost.
+        # A bookmark is saved even without rows, to tell the next process that no state was lost.
         self._save(self._lines.take())
         if not self.can_reread:
             self._lines.note_restart()
@@ -105,7 +105,7 @@ class Feed:
 
     @property
     def so_far(self) -> tuple[int, bytes]:
-        """Its count of rows and its bookmark, which a later run gets in `Past.former_runs`."""
+        """The count of rows and the bookmark, which a later run gets in `Past.former_runs`."""
         return self._queue.arrived, self._queue.bookmark
 
     def note_other_run(self, rows: int, is_new: bool) -> None:
@@ -122,7 +122,7 @@ class Feed:
             return Description(self._caveats.including(caveats), columns)
 
     def files_read(self) -> tuple[FileRead, ...]:
-        """The log's files, if they hold all the rows that this site has counted; or else none."""
+        """The log's files that were read, or none if they may lack rows that were counted."""
         with self._parsing:
             saved = self._unpack(*self.so_far)
         if not saved.place or any(each.kind == "place" for each in saved.events):
@@ -171,12 +171,12 @@ class Feed:
             log.begin()
 
     def _repeat(self, log: FollowedLog, rows: int, packed: bytes) -> bool:
-        """Read again what a former run had, if that was of this log."""
+        """Prepare to reread what a former run took. Returns False if that was another log."""
         former = self._unpack(rows, packed)
         is_same_path = former.path == self._path
         if not former.place or (gone := log.repeat(former.place, is_same_path)) is None:
             return False
-        for caveat in former.events:  # After these, its place may not cover all that it had read.
+        for caveat in former.events:  # After trouble, the place may not cover all that was read.
             if caveat.kind in ("log", "place") and not gone:
                 self._caveats.add("former-run", 0, "The former run had warnings about this log.")
         self._note_lost_with_run(gone, former)
@@ -226,7 +226,7 @@ class Feed:
         else:
             lines.add(piece)
             if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
-                self._save(lines.nothing())  # A kill during the parsing would lose them.
+                self._save(lines.nothing())  # Or a kill while parsing would lose the bytes.
             self._save(lines.take())
 
     def _save(self, parsed: Parsed) -> None:

@@ -32,7 +32,7 @@ class LineReader:
         self._screen = screen
         self._source, self.parser = source, FeedParser(source, parser_state)
         self.unparsed = unparsed
-        self._before_restart = b""  # the half line with which `unparsed` begins
+        self._before_restart = b""  # the half line that was left over from before a restart
 
     def add(self, chunk: bytes) -> None:
         text, after_return, lacks_start = self.unparsed
@@ -42,7 +42,7 @@ class LineReader:
         self.unparsed = Unparsed(text + chunk, False, lacks_start)
 
     def take(self, is_screened: bool = True) -> Parsed:
-        """The rows of all whole lines."""
+        """Parse and use up all the whole lines that have come."""
         text, after_return, lacks_start = self.unparsed
         *lines, rest = (line[: MAX_LINE_BYTES + 1] for line in _LINE_END.split(text))
         after_return = text.endswith(b"\r") if text else after_return
@@ -80,7 +80,7 @@ class LineReader:
         return self.parser.parse([])
 
     def note_restart(self) -> None:
-        """After a restart a pipe may go on with its half-read line, or have a new writer."""
+        """Remember the half-read line, which a restarted pipe may or may not go on with."""
         self._before_restart = self.unparsed.text.strip(b"\0") and self.unparsed.text
 
     def _resolve_first_line(self, line: bytes, lacks_start: bool) -> tuple[list[bytes], list[str]]:

@@ -75,7 +75,7 @@ class LogFile:
         return self.mark(mark.offset) == mark
 
     def find_digits(self, digits: bytes) -> int | None:
-        """Where the next digit stands after the last place that has these `significant_digits`."""
+        """The offset of the next significant digit after the last match of `digits`, if any."""
         pattern = re.compile(b"(?s).*" + re.sub(b"[1-9]", rb"\g<0>[^1-9]*+", digits))
         for start in reversed(range(0, self.length(), CHUNK_BYTES)) if digits else ():
             if found := pattern.match(self.read(start, 2 * CHUNK_BYTES)):
@@ -138,7 +138,7 @@ class Listed(NamedTuple):
 
 
 def significant_digits(text: bytes) -> bytes:
-    """What stays of rows that are saved again with other line ends, delimiters or quotes."""
+    """Keep only the digits 1 to 9, which survive a change of line ends, delimiters or quotes."""
     return text.translate(None, _INSIGNIFICANT)
 
 
@@ -149,12 +149,12 @@ def is_pattern(path: str) -> bool:
 class LogFolder:
     def __init__(self, path: str) -> None:
         self._path, self.is_pattern = Path(path), is_pattern(path)
-        # These are remembered, as each look would otherwise unpack every packed file.
+        # Contents are cached, as each look would otherwise unpack every packed file.
         self._contents: dict[tuple[int, ...], Content] = {}
         self._rotated = _rotated_names(self._path)
 
     def files(self) -> list[Listed]:
-        """From the oldest name to the newest. Raises FileNotFoundError during a rotation."""
+        """List the files, oldest name first. Raises FileNotFoundError during a rotation."""
         names, used = self._names(), dict[tuple[int, ...], Content]()
         files = [
             Listed(path, name, number, inode, self._content(path, used, path == names[-1][0]))
@@ -166,7 +166,7 @@ class LogFolder:
         return files
 
     def settled_files(self) -> list[Listed]:
-        """As `files`, but it looks again if a rotation breaks into the look."""
+        """List the files as `files` does, and try again if a rotation interrupts."""
         while True:
             with self.reading(), suppress(FileNotFoundError):
                 return self.files()
@@ -236,9 +236,10 @@ def _order(name: str) -> list[tuple[str, int]]:
 
 
 def _rotated_names(log: Path) -> re.Pattern[str]:
-    """For log.csv: log.csv.1, log.csv-20240131, log.1.csv and log-2024-01-31.csv, packed or not.
+    """A pattern for the names that rotation gives to `log`, packed or not.
 
-    Not log2.csv or log-2.csv, which may well be another sensor's.
+    For log.csv it matches log.csv.1, log.csv-20240131, log.1.csv and log-2024-01-31.csv, but not
+    log2.csv or log-2.csv, which may well be another sensor's.
     """
     name, stem, suffix = map(re.escape, (log.name, log.stem, log.suffix))
     date, number = r"[-._]\d{4}-?\d\d[-\d_T:.]*", r"\.(\d{1,4})"

@@ -1,4 +1,4 @@
-"""How far each of a log's files has been read, and which of those in its folder is which."""
+"""How far each of a log's files has been read, and how they are recognised in the folder."""
 
 import zlib
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,7 @@ import msgpack
 from dremnet.node.data.feeds.log_files import HEAD_BYTES, Listed, LogFolder, Mark
 from dremnet.node.protocol.messages import FileRead
 
-_REMEMBERED_GONE = 32  # So many deleted files are remembered, in case they come back.
+_REMEMBERED_GONE = 32  # This many deleted files are remembered, in case they come back.
 _MOST_FILES_TOLD = 2000
 _DIGITS_KEPT = 48
 _SHORT_CHECKSUM = 0xFFFF  # It goes to the coordinator, so it must be too short to give a row away.
@@ -21,7 +21,7 @@ class Known(NamedTuple):
     mark: Mark = Mark()
     rows: int = 0  # With no rows, its marks may fit every file that has the same header.
     start: Mark = Mark()  # after its first few rows
-    name: str = ""  # if it has one that lasts
+    name: str = ""  # empty unless the name outlasts rotations
     is_unwanted: bool = False  # it was rotated away before the sensor's first start
 
     def resembles(self, file: Listed) -> bool:
@@ -44,7 +44,7 @@ class LogPlace:
         self.current, self.inode = Known(), 0
         self._others: dict[Mark, Known] = {}
         self._gone: list[Known] = []
-        self.rows_forgotten = 0  # These were in deleted files that are no longer remembered.
+        self.rows_forgotten = 0  # the rows of deleted files that are no longer remembered
         # The `significant_digits` with which the current file's rows begin and end, so far
         self.first_digits = self.last_digits = b""
         self._counts_up = False  # With some loggers, log.2 is newer than log.1.
@@ -95,14 +95,14 @@ class LogPlace:
         self._gone = gone[-_REMEMBERED_GONE:]
 
     def from_the_start(self, files: Sequence[Listed]) -> tuple["LogPlace", int, int]:
-        """The place before the first row, and the counts of rows that `files` hold and lack."""
+        """A place before the first row, and how many rows read so far `files` hold and lack."""
         every, place = self.every, LogPlace()
         place._others = {known.mark: known for known in every if known.is_unwanted}
         held = sum(known.rows for known in every if any(file.has(known.mark) for file in files))
         return place, held, sum(known.rows for known in every) + self.rows_forgotten - held
 
     def rows_deleted(self, files: Sequence[Listed]) -> int:
-        """How many of its rows were in files that are gone, and not merely edited."""
+        """How many of the rows read were in files that are gone, and not merely edited."""
         return self.rows_forgotten + sum(
             known.rows
             for known in self.every
@@ -110,7 +110,7 @@ class LogPlace:
         )
 
     def files_read(self) -> tuple[FileRead, ...]:
-        """Enough to tell, without this place, whether a log still has all its rows."""
+        """Describe the files read, so that a sensor that loses its state can check its log."""
         if self.rows_forgotten or len(self.every) > _MOST_FILES_TOLD:
             return ()
         told = []
@@ -119,7 +119,7 @@ class LogPlace:
                 start = known.start if known.start.offset else known.mark
                 head = min(start.offset, HEAD_BYTES), start.head & _SHORT_CHECKSUM
                 told.append(FileRead(known.mark.offset, *head, known.is_unwanted))
-        return tuple(told) or (FileRead(0, 0, 0, is_unwanted=True),)  # None has had a row.
+        return tuple(told) or (FileRead(0, 0, 0, is_unwanted=True),)  # No file has had a row.
 
     @property
     def every(self) -> list[Known]:
@@ -177,7 +177,7 @@ class LogPlace:
         return known is not None
 
     def _find_current(self, files: Sequence[Listed]) -> Listed | None:
-        """Among copies the longest is taken, as a shorter one may be only half made."""
+        """Find the file being read. Of copies it takes the longest, as others may be partial."""
         fitting = [file for file in files if self.current.rows and file.has(self.current.mark)]
         if renamed := [file for file in fitting if file.inode == self.inode and file.number != 0]:
             return renamed[0]
@@ -193,7 +193,7 @@ def has_whole_log(path: str, had: Sequence[FileRead]) -> bool:
 
 
 def unwanted_among(files: Sequence[Listed], had: Sequence[FileRead]) -> list[Listed] | None:
-    """The files that a site `had` left out. It is None if one that it had read is not there."""
+    """The files that the site `had` left out, or None if one that it had read is gone."""
     rest, unwanted = sorted(files, key=lambda file: file.length), []
     for each in sorted(had, key=lambda each: (each.is_unwanted, -each.length)):
         alike = (

@@ -17,7 +17,7 @@ from dremnet.node.data.feeds.log_place import Known, LogPlace, Survey, unwanted_
 from dremnet.node.data.tables.stream import CHUNK_BYTES
 from dremnet.node.protocol.messages import FileRead
 
-_SETTLING_SECONDS = 0.5  # Trouble must last so long, as a rotation under way looks like it.
+_SETTLING_SECONDS = 0.5  # Trouble must last this long, as a rotation under way looks like it.
 _STALLED_SECONDS = 5.0  # A copy that has not grown for so long is taken to be complete.
 _LONGEST_PAUSE = 2.0
 _IDLE_SHARE = 0.02  # Looking at a folder in which nothing is new takes this share of the time.
@@ -25,7 +25,7 @@ _FIRST_ROWS = 3
 
 
 class FollowedLog(Device):
-    """It reads every file that it finds, unless it is first told where to begin."""
+    """A log as a device. It reads every file that it finds, unless told where to begin."""
 
     can_reread = True
 
@@ -61,8 +61,9 @@ class FollowedLog(Device):
         self._place.pass_over(unwanted, is_unwanted=True)
 
     def repeat(self, place: bytes, is_same_path: bool) -> int | None:
-        """Read again all up to a former `place`. Returns how many of its rows are gone, or None if
-        it was a place in another log.
+        """Prepare to read again all that was read up to a former `place`.
+
+        Returns how many of those rows are gone, or None if the place was in another log.
         """
         with self._folder.reading():
             files = self._folder.settled_files()
@@ -73,7 +74,7 @@ class FollowedLog(Device):
         return gone
 
     def skip_to_end(self) -> list[bytes]:
-        """Returns the log's beginning and, if it is long, its end, to learn the format from."""
+        """Skip all that the log holds, and return samples of it to learn the format from."""
         with self._folder.reading():
             self._place.pass_over(files := self._folder.settled_files())
             if not files or not (files[-1].number == 0 or self._folder.is_pattern):
@@ -133,7 +134,7 @@ class FollowedLog(Device):
         known = self._place.current
         chunk = file.read(known.mark.offset, CHUNK_BYTES)
         mark = file.mark(known.mark.offset + len(chunk))
-        if not file.has(known.mark):  # this comes last, so that a truncation cannot slip in between
+        if not file.has(known.mark):  # checked after the read, to catch a truncation during it
             self._close()
             return None
         if chunk:
@@ -182,7 +183,7 @@ class FollowedLog(Device):
         return None
 
     def _may_have_been_moved(self, files: list[Listed]) -> bool:
-        """A log that held only its header looks just like the next, so here the inode must do."""
+        """Whether a log without rows was replaced, which only its inode can show."""
         known, is_alone = self._place.current, [file.number for file in files] == [0]
         is_begun = known.mark.offset > 0 and not (known.rows or self._file)
         return is_begun and is_alone and files[0].inode != self._place.inode
@@ -202,7 +203,7 @@ class FollowedLog(Device):
         return None
 
     def _after_last_row(self, listed: Listed) -> int | None:
-        """Where that file goes on after the last rows that were read, if it has them."""
+        """The offset in `listed` just after the last rows that were read, if it has them."""
         with closing(LogFile(listed.path)) as file:
             return file.find_digits(self._place.last_digits)
 
@@ -214,7 +215,7 @@ class FollowedLog(Device):
             and copy.length < self._place.current.mark.offset
             and not self._after_last_row(copy)
         ):
-            seen, seconds = [*seen, copy.length], _STALLED_SECONDS  # It may still be on its way.
+            seen, seconds = [*seen, copy.length], _STALLED_SECONDS  # It may still be growing.
         if not self._trouble or self._trouble[0] != seen:
             self._trouble = seen, now
         return now >= self._trouble[1] + seconds

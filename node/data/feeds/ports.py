@@ -23,7 +23,7 @@ _FAILURES = (OSError, termios.error)
 
 
 class SerialPort(Device):
-    """Read raw, with 8 data bits, no parity and 1 stop bit. It never ends."""
+    """A port that is read raw, with 8 data bits, no parity and 1 stop bit. It never ends."""
 
     def __init__(self, path: str, baud: int | None, gate: StopGate, warn: Say) -> None:
         """Without `baud`, the port keeps the speed that it has."""
@@ -44,7 +44,7 @@ class SerialPort(Device):
             try:
                 while True:
                     self._gate.await_bytes(port.fileno())
-                    # One call, as pyserial's own read drops what it has when the port goes.
+                    # pyserial's own read would drop what it has if the port went away.
                     if not (chunk := os.read(port.fileno(), CHUNK_BYTES)):
                         break
                     yield chunk
@@ -83,7 +83,7 @@ def _present_baud(path: str) -> int:
     try:
         code = termios.tcgetattr(descriptor)[5]
         if sys.platform != "linux":
-            return int(code) or _USUAL_BAUD  # there the code is the speed
+            return int(code) or _USUAL_BAUD  # outside Linux, the code is the speed
         if code == serialposix.BOTHER:  # a speed that has no code, such as 14400
             settings = array("i", [0] * 64)
             fcntl.ioctl(descriptor, serialposix.TCGETS2, settings)

@@ -51,12 +51,12 @@ class RowQueue:
             self._changed.wait_for(self._has_room)
 
     def close(self, failure: Exception | None = None) -> None:
-        """No more rows will come. A `failure` is raised in the thread that takes them."""
+        """Note that no more rows will come. A `failure` is raised by the next `take`."""
         self._failure = failure
         self.closed = True
 
     def add(self, batch: RowBatch) -> None:
-        """The batch is saved first, so that no round sees a row that a crash would lose."""
+        """Save a batch and then queue it, so that no round sees a row that a crash would lose."""
         with self._changed:
             total = batch._replace(bad_lines=self.bad_lines + batch.bad_lines)
             if self.save:

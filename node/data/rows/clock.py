@@ -23,7 +23,7 @@ _COUNTER = re.compile(
 
 _UNIX = re.compile(r"[0-9]{10,19}(?:\.[0-9]*)?")
 _EARLIEST_UNIX_TIME = 1e9  # in 2001. A smaller number more likely counts from the logger's start.
-_FEWEST_MOMENTS = 8  # in the first rows. A coarser clock may leave too few stretches of time.
+_FEWEST_MOMENTS = 8  # The first rows must show this many, or the clock is too coarse to use.
 
 
 def may_count(name: str) -> bool:
@@ -68,7 +68,7 @@ def read_moments(columns: Sequence[Sequence[str | None]], dates: DateReader) -> 
 
 
 def unix_seconds(numbers: Floats) -> Floats:
-    """Unix time may also count thousandths of a second, or thousandths of those."""
+    """Convert Unix times in seconds or a finer unit to seconds. Small numbers give NaN."""
     numbers = np.where(numbers >= _EARLIEST_UNIX_TIME, numbers, np.nan)
     return np.asarray(numbers / 1000.0 ** np.floor((np.log10(numbers) - 9) / 3))
 
@@ -76,7 +76,7 @@ def unix_seconds(numbers: Floats) -> Floats:
 def first_moment(
     clock: Sequence[int], sample: Sequence[Sequence[str]], dates: DateReader
 ) -> float | None:
-    """That of the first row, if the clock can tell which rows of other sites are from that time."""
+    """The first row's time in seconds, or None unless the clock can match rows across sites."""
     if not (rows := [row for row in sample if clock and len(row) > max(clock)]):
         return None
     moments = read_moments([[row[index] for row in rows] for index in clock], dates)

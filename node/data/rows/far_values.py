@@ -50,7 +50,7 @@ class Extremes:
         return {}
 
     def beyond_gaps(self, most: int) -> tuple[list[float], str]:
-        """The values of at `most` rows beyond a wide gap, and LOW:HIGH to leave just those out."""
+        """Find the values of at `most` rows beyond a wide gap, and a LOW:HIGH without them."""
         far, limits = [], ["", ""]
         for end, sign in enumerate((-1, 1)):
             values = sorted(sign * value for value in self._counts)
@@ -79,7 +79,7 @@ class Extremes:
         gap, spread = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]
         if len(rest) < 3:
             return is_usual_marker(value) and gap > max(_FAR * spread, abs(value) / 2)
-        # A value that looks the part need only be well clear of its neighbours.
+        # A value that looks like a marker need only be well clear of its neighbours.
         near = rest[:3] if value < rest[0] else rest[-3:]
         looks_the_part = is_usual_marker(value) or (
             value < 0 <= rest[0] and self._counts[value] > 1

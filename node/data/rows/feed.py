@@ -39,7 +39,7 @@ def _is_wide(codec: str) -> bool:
 
 
 class FeedParser:
-    """`source` is the scenario's [source] table, and `saved` what `saved()` gave before."""
+    """Parses a feed's lines by the scenario's [source], going on from a `saved` state if given."""
 
     def __init__(self, source: Mapping[str, Any], saved: bytes | None = None) -> None:
         self._request = Request.of(source)
@@ -50,10 +50,10 @@ class FeedParser:
         self._open_quote = ""  # the lines since a quote opened
         self._format = FeedFormat(self._request)
         self._latest: Selection | None = None
-        self._screened: Selection | None = None  # that of the last rows
+        self._screened: Selection | None = None  # the selection of the last rows
         self.is_restored = False
         if saved:
-            with suppress(ValueError, TypeError):  # What is of no use is learnt anew.
+            with suppress(ValueError, TypeError):  # A state that cannot be used is learnt anew.
                 self._restore(saved)
 
     def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
@@ -90,7 +90,7 @@ class FeedParser:
         return Parsed(np.vstack(blocks), bad)
 
     def description(self) -> Description:
-        """What the rows that were taken show. The screen has kept unlike quantities out of them."""
+        """Describe the rows taken. The screen has already kept unlike quantities out."""
         found, columns = self.stage.description()
         for place, name in enumerate(self._format.names_taken[: len(columns)]):
             columns[place] = columns[place]._replace(title=columns[place].title and name)
@@ -117,7 +117,7 @@ class FeedParser:
         return self._format.table.selection if self._format.table else None
 
     def _carry_lags_to(self, selection: Selection) -> None:
-        """Lags that follow a clock go on under a new header."""
+        """Hand the earlier rows to a new `selection`, so that lags by a clock continue."""
         before, self._latest = self._latest, selection
         if before and before is not selection and before.columns == selection.columns:
             selection.evaluator = before.evaluator
@@ -153,7 +153,7 @@ class FeedParser:
             order = "_be" if line[:1] in b"\xfe\0" else "_le"  # as a byte-order mark shows it
             self._codec = found + order * (found in ("utf_16", "utf_32"))
         if _is_wide(codec := self._codec) and (self._selection or b"\0" in line):
-            # Lines were cut at a byte, which is within a character here.
+            # Lines were split at single bytes, which may have cut a wide character.
             line, size = line.strip(b"\0\r\n"), 4 if "32" in codec else 2
             length = math.ceil(len(line) / size) * size
             line = line.ljust(length, b"\0") if codec[-2] == "l" else line.rjust(length, b"\0")

@@ -34,10 +34,10 @@ from dremnet.node.data.tables.lines import PADDING, Line, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum
 from dremnet.node.data.tables.records import Record
 
-LINES_AHEAD = 20  # So many further lines are looked at to find the top of a table.
+LINES_AHEAD = 20  # This many further lines are looked at to find the top of a table.
 _MOST_TITLES = 5  # further lines of words above the rows are bad lines
 _MOST_KEPT = 12  # lines of a table's top
-_FEWEST_TO_FIND = 5  # It takes so many lines to tell a preamble from rows.
+_FEWEST_TO_FIND = 5  # It takes this many lines to tell a preamble from rows.
 _NO_SHAPE = Shape("", (), 0)
 
 
@@ -49,7 +49,7 @@ class FeedFormat:
         DateReader(request.format)  # A wrong option is refused now, and not line by line.
         self.table: FeedTable | None = None
         self.caveats: list[Caveat] = []
-        self.is_first_line = False  # the next one is a file's first
+        self.is_first_line = False  # whether the next line is a file's first
         self._top: list[Line] = []  # the table's lines so far, until it is settled
         self._unit_lines: list[str] = []  # below its header; they may be written again
         self._is_refused = False  # the last header lacks the columns
@@ -96,7 +96,7 @@ class FeedFormat:
         return 0
 
     def read(self, line: Line, following: Sequence[str]) -> list[Reading]:
-        """The line's row, if it is one. `following` are lines that happen to be in already."""
+        """Return the rows that `line` yields. `following` are later lines that have come."""
         if declared := sep_line(line.text):
             self._given = self._given or declared
             return []
@@ -134,7 +134,7 @@ class FeedFormat:
             raise
 
     def _unless_renamed(self, readings: list[Reading]) -> list[Reading]:
-        """Under other names the columns may hold other quantities, so the rows stay out."""
+        """Blank out the rows if the columns were renamed, as they may be other quantities."""
         old, new = self.names_taken, self.table.chosen_names if self.table else []
         if not (readings and old and new) or old == new:
             return readings
@@ -149,20 +149,21 @@ class FeedFormat:
         return [each._replace(values=[math.nan] * len(each.values)) for each in readings]
 
     def _new_table(self, shape: Shape, sample: Sequence[Sequence[str]] = ()) -> FeedTable:
-        """Under the same header, lags keep their clock, though few rows may have come yet."""
+        """Begin a table. Under an unchanged header, lags keep the clock that was found."""
         header, known = self._clock
         if known and [*header] == [*shape.header]:
             return FeedTable(self._request, shape, known)
         table = FeedTable(self._request, shape, sample)
         if table.selection.time != table.selection.asked:
-            return FeedTable(self._request, shape) if sample else table  # The header may name one.
+            # The header may name a clock.
+            return FeedTable(self._request, shape) if sample else table
         self._clock = (shape.header, sample) if sample else self._clock
         return table
 
     def _begin_table(
         self, former: FeedTable, line: Line, following: Sequence[str]
     ) -> list[Reading]:
-        if former.rows:  # Without names at first, later ones may be a device's messages.
+        if former.rows:  # If the first table had no names, later ones may be a device's messages.
             self._first_names = self._first_names or former.chosen_names or [""]
         self.table, self._top, self._unit_lines, self._is_refused = None, [], [], True
         readings = self._read_top(line, following)
@@ -275,7 +276,8 @@ class FeedFormat:
                 if is_same or shape.delimiter == RECORDS:
                     return table.read(text)
             except BadLineError:
-                if table.header and shape.delimiter != RECORDS:  # so its first row was whole
+                # The header shows that the first row was whole.
+                if table.header and shape.delimiter != RECORDS:
                     raise
         try:
             fresh = self._new_table(shape, sample)
@@ -318,7 +320,8 @@ class FeedFormat:
         """How many rows this line shows to be lost for want of a header."""
         if self._is_refused:
             return int(sum(map(is_datum, self._cells(text))) > 1)
-        # One alone may be the end of a line that was joined midway. A preamble's begin with words.
+        # A single row may be the end of a line that was joined midway, so it takes two. A
+        # preamble's lines begin with words, and do not count.
         last = [self._cells(each.text) for each in reversed(self._top[-3:])]
         rows = list(takewhile(lambda cells: cells[1:] and is_datum(cells[0]), last))
         return 2 if len(rows) == 2 else int(len(rows) > 2)
@@ -345,7 +348,7 @@ def _as_lines(texts: Sequence[str], first: int) -> list[Line]:
 
 
 def _has_loose_quote(text: str) -> bool:
-    """Such a line may end a quoted cell of several lines, so it says nothing of the table."""
+    """Whether a quote is unpaired, as at the end of a quoted cell of several lines."""
     return text.count('"') % 2 == 1
 
 

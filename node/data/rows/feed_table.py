@@ -20,7 +20,7 @@ from dremnet.node.data.tables.numbers import is_datum
 from dremnet.node.data.tables.records import Record, json_record, labelled_record
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values
-SETTLED = 2  # So many rows settle a table, as the first may be the end of a cut line.
+SETTLED = 2  # This many rows settle a table, as the first may be the end of a cut line.
 LARGEST = 1e150  # its square is still a float
 TOO_LARGE = f"a number is beyond {LARGEST:g}, which is too large to compute with."
 TROUBLE = re.compile(r"err|fail|fault|ovf|overflow|timeout|[\0-\x08\x0e-\x1f\x7f-\x9f\ufffd]", re.I)
@@ -53,7 +53,7 @@ class Shape(NamedTuple):
 
 
 class FeedTable:
-    """Raises ColumnError unless it has the columns."""
+    """One table of a feed. Making one raises ColumnError if it lacks the chosen columns."""
 
     def __init__(
         self, request: Request, shape: Shape, sample: Sequence[Sequence[str]] = ()
@@ -102,7 +102,7 @@ class FeedTable:
             self._fewest_cells = 0 if is_summary else max([self._fewest_cells, *data])
             self.rows += 1
         late_reason, self._units = "", units
-        if self._label and not is_summary:  # so it was no footer, which a file shows
+        if self._label and not is_summary:  # a row follows, so the labelled line was no footer
             late_reason, self._label = f"an earlier line was left out: {_labelled(self._label)}", ""
         if not (selection.watched or all(map(math.isnan, values))):  # Such a row shows nothing.
             selection.watch([cells[: self.width]])
@@ -217,7 +217,7 @@ def is_broken_record(text: str) -> bool:
 
 
 def _is_damaged_copy(names: list[str], old: list[str]) -> bool:
-    """The header may be cut, or stand after the rest of a line that was cut."""
+    """Whether `names` are the `old` header with its start cut off, or after a cut line."""
     new, last = "\n".join(names), "\n".join(old)
     has_further_columns = new.endswith("\n" + last) and not last.startswith(names[0])
     return bool(old) and (new.endswith(last) or last.endswith(new)) and not has_further_columns

@@ -13,7 +13,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
 
 _HELD = 32
-_SAMPLE = 200  # So many rows of each batch show what is usual in it.
+_SAMPLE = 200  # This many rows of each batch show what is usual in it.
 _USUAL = 10  # times the usual deviation from a column's median
 _FALSE_ALARMS = 1e-4  # for each site
 _LEVERAGE = 1e4  # one row tells this many times as much, in some direction, as all the others
@@ -35,7 +35,7 @@ class Influence:
         self._rows = self._rest = np.zeros((0, 0))  # the held rows, and the factor of the rest
 
     def add(self, rows: Floats, lines: Ints, values: Floats) -> None:
-        """`rows` are [*regressors, y], and complete."""
+        """Take in complete `rows` [*regressors, y], and hold the most unusual ones apart."""
         first, before = int(self._intercept), len(self.held)
         if not self._count:
             # A column far from 0 would lose its digits to the intercept.
@@ -112,7 +112,7 @@ def _distances(factor: Floats, rows: Floats) -> Floats:
 
 
 def _largest_first(distances: Floats) -> Ints:
-    """Only those that may be held, and the next, are put in order."""
+    """Order the rows by falling distance. Only the first `_HELD` and the next are sorted."""
     order = np.argpartition(-distances, min(_HELD, len(distances) - 1))
     order[:_HELD] = sorted(order[:_HELD], key=lambda row: (-distances[row], row))
     return order
@@ -140,7 +140,7 @@ class _Fit:
         leverages = np.square(phi).sum(axis=1)
         is_near = np.square(errors / self._residual) <= limit * (1 + leverages)
         is_near &= leverages <= _LEVERAGE * max(limit, 1)
-        # A row in a new direction cannot be judged, so one is let in to judge those like it by.
+        # A row in a new direction cannot be judged, so one is let in as a basis for the others.
         is_near = is_near & ~is_new
         is_near[np.flatnonzero(is_new)[-1:]] = True
         return is_near
@@ -157,11 +157,11 @@ class _Fit:
         return bool(shift > _SHIFT or abs(joined[-1, -1]) > _WIDENING)
 
     def absurd(self, rows: Floats) -> list[int]:
-        """The rows beyond a wide gap in the distances from those that are in.
+        """The indices of the `rows` that lie beyond a wide gap in their distances from the fit.
 
-        A heavy tail has gaps too. But then the rows before the gap are far out themselves, so the
-        gap must be wider. So must it among few rows, which hide their tail. If y is otherwise
-        constant, it records rare events. The figures here come from seeded studies.
+        A heavy tail has gaps too, so the gap must be wider if the rows before it are far out, or if
+        few rows may hide a tail. No row is absurd if y is otherwise constant, as y then records
+        rare events. The figures here come from seeded studies.
         """
         phi, errors, _ = self._whitened(rows)
         spread = np.square(phi).sum(axis=1) / max(phi.shape[1], 1)

@@ -18,7 +18,7 @@ _MOST_TOTALS = 32
 
 
 class Inspection:
-    """Its memory does not grow with the rows. `unit` is what a message calls a row's place."""
+    """Inspects rows in constant memory. `unit` is what a message calls a row's place."""
 
     def __init__(self, intercept: bool, unit: str) -> None:
         self._influence, self._unit = Influence(intercept), unit
@@ -28,7 +28,7 @@ class Inspection:
         self._sums, self._largest, self._count = np.zeros(1), np.zeros(1), 0
 
     def add(self, values: Floats, lines: Ints, rows: Floats, is_number: Mask) -> None:
-        """`values` are those of the chosen columns, and `rows` are the terms made from them."""
+        """Take in the chosen columns' `values`, and the `rows` of terms made from them."""
         self._sum_up(by_column := np.asfortranarray(values), lines, is_number)
         if len(whole := np.flatnonzero(~np.isnan(by_column).any(axis=1))):
             self._first = self._first or Suspect(int(lines[whole[0]]), values[whole[0]].copy())
@@ -39,7 +39,7 @@ class Inspection:
             self._influence.add(rows.take(complete, 0), lines[complete], values.take(complete, 0))
 
     def suspicions(self, selection: Selection) -> Iterator[Caveat]:
-        """Each odd row is reported once, under the cause that has the plainest remedy."""
+        """Yield a caveat for odd rows, each under the one cause with the plainest remedy."""
         if not (first := self._first):
             return
         places = range(len(self._extremes))
@@ -113,7 +113,7 @@ class Inspection:
     def _remedy(
         self, rows: Sequence[Suspect], selection: Selection, places: Sequence[int], most: int
     ) -> str:
-        """The flags that leave out at `most` so many far cells of each column, or else these y."""
+        """Flags that leave out far cells, up to `most` in a column, or else these rows by y."""
         flags = []
         for place in places:
             far, limits = self._extremes[place].beyond_gaps(most)
@@ -133,14 +133,14 @@ class Inspection:
 
 
 def _are_totals(own: Floats, sums: Floats, count: int) -> bool:
-    """Totals are rounded, but a single column must match closely to rule out chance."""
+    """Whether `own` holds the `sums` of `count` rows. A single column must match closely."""
     tolerance = 1e-3 if len(own) > 1 else 1e-6
     is_match = np.abs(sums - own) < tolerance * np.abs(own)
     return count >= _FEWEST_SUMMED and bool(len(own) and is_match.all())
 
 
 def _of_markers(markers: dict[float, dict[int, int]], selection: Selection) -> Caveat:
-    """`markers` say how often each value occurs, by the place of its column."""
+    """The caveat about `markers`, which count each value by the place of its column."""
     found, flags, cells = [], [], 0
     for value, counts in markers.items():
         titles = ", ".join(repr(selection.titles[place]) for place in counts)

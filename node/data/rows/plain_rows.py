@@ -31,7 +31,10 @@ class PlainRows:
             self._gaps[cell] = re.compile(f"{word}(?<!{inside}{word})(?!{inside})")
 
     def read(self, lines: list[str], width: int, number: int) -> Block | None:
-        """None if any line needs a closer look. The first has `width` cells, and this `number`."""
+        """Parse `lines`, or return None if any needs a closer look.
+
+        The first line has `width` cells, and `number` is its line number.
+        """
         selection, gap = self._selection, self._delimiter
         numbers = np.arange(number, number + len(lines))
         if "" in lines:
@@ -75,7 +78,7 @@ class PlainRows:
         return Block(values, numbers, labels, keys=keys)
 
     def _parse(self, text: str, width: int, swap: dict[int, int]) -> np.ndarray | None:
-        """Every cell has a field, so that a row of another width is an error."""
+        """Parse with a field for every cell, so that a row of another width gives None."""
         selection = self._selection
         beyond = range(self._widths.stop - 1, width)
         types = dict.fromkeys(range(width), "U1") | dict.fromkeys(beyond, "U4")

@@ -55,7 +55,7 @@ class Quantities:
                         seen.times.add(" ".join(str(column[row]) for column in times))
 
     def mixed_column(self, selection: Selection) -> int | None:
-        """Any two of three signs will do: the column's name, shared times, and y's variance."""
+        """Find a column that names quantities by two of: its name, shared times, y's variance."""
         for index, is_named in selection.watched.separators.items() if selection.watched else ():
             labels = self._columns.get(selection.title(index), {})
             if not 1 < len(labels) <= _MOST_LABELS:

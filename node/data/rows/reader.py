@@ -21,7 +21,7 @@ from dremnet.node.data.tables.formats import open_table
 from dremnet.node.data.tables.lines import Lines
 
 _ROWS_AT_ONCE = 4096
-_REPEATS_IN_A_RUN, _SHARE_OF_REPEATS = 8, 0.3  # Chance gives neither so long a run, nor so many.
+_REPEATS_IN_A_RUN, _SHARE_OF_REPEATS = 8, 0.3  # Chance gives no run so long and no share so large.
 _LEAST_WRAP = 2 * 3600  # The end of summer time sets a clock back by fewer seconds than this.
 _WITHOUT_FLAGS = (
     "(In Python, a flag is a keyword of the same name. In a scenario, it is a key of [source].)"
@@ -70,13 +70,13 @@ class RowReader:
         return Description([*own, *caveats], columns)
 
     def require_sound(self) -> None:
-        """Refuse the rows so far, in one message, if they would likely give a wrong fit."""
+        """Raise InputError if the rows so far would likely give a wrong fit."""
         if texts := [each.text for each in self.description().caveats if each.kind in ACCEPTABLE]:
             raise InputError(f"{self._path}: {' '.join(texts)} {_WITHOUT_FLAGS}")
 
     def _read(self) -> Generator[Floats, None, None]:
         request, path = self._request, self._path
-        # Once glibc has freed this much, it keeps the pages of smaller arrays, which saves time.
+        # After freeing an array this large, glibc keeps smaller arrays' pages, which is quicker.
         np.empty(1 << 21, np.uint8)
         if not all(str(column).strip() for column in request.chosen):
             raise InputError(f"{path}: name each column to read, or give its number.")
@@ -108,7 +108,7 @@ class RowReader:
     def _moments(self, block: Block, selection: Selection) -> Floats:
         """When each row was measured, so that standard errors can match the rows of all sites.
 
-        A clock that the user has not named loses no row. One without a time takes that before it.
+        A row without a time gets that of the row before, so an unnamed clock never costs a row.
         """
         assert selection.watched and self._latest is not None
         if selection.time is None:
@@ -158,7 +158,7 @@ class RowReader:
             self._found.append(Caveat("repeat", repeats, text))
 
     def _past_midnight(self, blocks: Iterable[Block], selection: Selection) -> Iterator[Block]:
-        """A clock that shows only the time of day runs on into the next day."""
+        """Let a clock that shows only the time of day run on into the next day."""
         unit = SECONDS_IN[self._request.format.time_unit]
         days: dict[int, _Days] = {}
         for block in blocks:

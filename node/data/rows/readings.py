@@ -52,7 +52,7 @@ class Readings:
                 self.count = max(self.count, _ENOUGH * (middle != 0))
 
     def suspicion(self, value: float, accepted: Collection[str]) -> str:
-        """Why a value is suspect: it is a "marker", "absurd" or merely "far". Or else nothing."""
+        """Return "marker", "absurd" or "far" for a suspect value, or else an empty string."""
         if self.low <= value <= self.high or math.isnan(value):
             return ""
         nearest = self.high if value > 0 else -self.low
@@ -69,7 +69,7 @@ class Readings:
         return abs(value) > 2 * max(self.high, -self.low)
 
     def _is_far(self, value: float) -> bool:
-        """The heavier the tails so far, the further a new extreme may lie beyond the last."""
+        """Whether `value` is too far out. The heavier the tails so far, the more is allowed."""
         if len(self.distances) < _TAIL:
             return False
         least, *others = map(math.log, self.distances)

@@ -1,4 +1,4 @@
-"""Knows a feed's recent rows again, so that one which is sent twice counts once."""
+"""Recognises a feed's recent rows, so that one which is sent twice counts once."""
 
 import re
 import zlib
@@ -18,7 +18,7 @@ KEY_BYTES = 8
 _TIME_BITS = 31
 _PLAIN_MOMENT = re.compile(r"\d{9}|\d{4}-\d\d-\d\d")  # Unix time, or a date
 _SERIAL_DATE = re.compile(r"\d{5}([.,]\d+)?")  # as a spreadsheet counts days
-_PRECISE_DIGITS = 8  # No two measurements agree in so many by chance.
+_PRECISE_DIGITS = 8  # No two measurements agree in this many digits by chance.
 
 
 def recent(keys: bytes) -> bytes:
@@ -71,12 +71,12 @@ class Repeats:
         return self._moment, self._is_coarse, self._is_resent
 
     def take_keys(self) -> bytes:
-        """The keys of the rows since the last call. All keys are too many to save each time."""
+        """Hand over the keys that are new since the last call, so that only those are saved."""
         keys, self._new_keys = self._new_keys, []
         return b"".join(keys)
 
     def are_new(self, block: Block, selection: Selection) -> Mask:
-        """Under a named time, rows are compared by their chosen values, and otherwise as lines."""
+        """Mark the rows that are no copies, by chosen values if a time is named, else by line."""
         if selection.time is not None and selection.time < selection.asked:
             is_new = np.isnan(block.values[:, selection.time])
             for index in np.flatnonzero(~is_new):

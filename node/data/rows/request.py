@@ -55,7 +55,7 @@ class Request(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Of the rows that are made: [*regressors, y], and then the time if there is one."""
+        """The length of a finished row: [*regressors, y], and then the time if there is one."""
         return len(self.chosen) + (self.time is not None)
 
 

@@ -20,7 +20,7 @@ from dremnet.node.data.rows.readings import ABSURD, Readings
 from dremnet.node.data.rows.repeats import Repeats
 from dremnet.node.data.rows.selection import Block, Row, Selection
 
-LEVEL_ROWS = 10  # So many far rows in succession are a change of level.
+LEVEL_ROWS = 10  # This many far rows in succession are a change of level.
 _PREVIEW_ROWS = 200
 _FEWEST_SUMMED = 3
 _TOTAL_TOLERANCE = 2e-3  # A spreadsheet rounds its sums, and the rows above them too.
@@ -54,11 +54,11 @@ class Screen:
         return msgpack.packb((columns, self._held, self._sums, self._labels, self.repeats.saved()))
 
     def begin_table(self) -> None:
-        """A row of totals may sum just the rows below this header."""
+        """Reset the table's own sums, as a row of totals may sum only the rows below here."""
         self._sums[1:] = [[0.0] * len(sums) for sums in self._sums[1:]]
 
     def apply(self, block: Block, selection: Selection) -> Block:
-        """The rows that are decided now. A suspect one waits for the next, which may clear it."""
+        """Return the rows decided so far. A suspect one waits, as the next may clear it."""
         if "repeat" not in self._accepted:
             block, before = block.only(self.repeats.are_new(block, selection)), len(block.values)
             if copies := before - len(block.values):
@@ -112,14 +112,14 @@ class Screen:
                 self.found.append(Caveat("quantity", sum(is_other), text))
 
     def _is_usual(self, judged: list[int], row: Row) -> bool:
-        """Most rows lie among those before them, so they can be taken together, unjudged."""
+        """Whether a row lies within the range so far while none is held, as most rows do."""
         for place in judged:
             if not self._columns[place].low <= row.values[place] <= self._columns[place].high:
                 return False
         return not self._held
 
     def _judge(self, row: Row, judged: list[int], selection: Selection) -> Iterator[Row]:
-        """The rows that are decided with this one."""
+        """Judge one row, and yield the rows that this decides, which may include held ones."""
         if self._is_total(row, [place for place in judged if place != selection.time]):
             text = f"Line {row.line} sums the rows above it, and is set aside. If it is a reading"
             self.found.append(Caveat("totals", 1, f"{text}, give --accept total."))

@@ -52,7 +52,7 @@ class Block(NamedTuple):
     values: Floats  # [row, place in `Selection.columns`], with NaN for what is missing
     lines: Ints
     labels: Mapping[int, Sequence[str | None]]  # by index; None for a damaged row
-    follows: bool = True  # whether its first row is the one after the last row before
+    follows: bool = True  # whether its first row directly follows the previous block's last
     keys: Ints | None = None  # a hash of each whole row, by which copies are known
 
     @property
@@ -70,7 +70,7 @@ class Watched(NamedTuple):
 
     times: list[int]  # a date, a time of day, or both
     times_tell_rows_apart: bool  # so that a row which comes again is a copy
-    separators: dict[int, bool]  # those that may name quantities, with True if so titled
+    separators: dict[int, bool]  # columns that may name quantities; True if the title says so
     first_datum: int | None  # the first that holds numbers or dates
     first_moment: float | None  # if `times` show moments, and the request names no clock
 
@@ -81,7 +81,7 @@ class BadCellError(Exception):
     def __init__(self, message: str, index: int, is_text: bool) -> None:
         super().__init__(message)
         self.index = index
-        self.is_text = is_text  # as against a number or a date in the wrong form
+        self.is_text = is_text  # and not a number or a date in the wrong form
 
 
 def terms_under(header: Sequence[str], chosen: Sequence[Column]) -> list[Term]:
@@ -99,10 +99,10 @@ def names_in(chosen: Sequence[Column], header: Sequence[str] = ()) -> list[str]:
 
 
 class Selection:
-    """Raises ColumnError unless the header has every column that is needed.
+    """The chosen columns under one header. Making one raises ColumnError if any is missing.
 
-    The `columns` are read as numbers, and the `labels` as text. The `sample` holds the cells of
-    the first rows, which show the clock that lags follow if the request names none.
+    The `columns` are read as numbers, and the `labels` as text. The `sample` holds the cells of the
+    first rows, which show the clock that lags follow if the request names none.
     """
 
     def __init__(
@@ -192,7 +192,7 @@ class Selection:
         return [*named, *self.watched.times * is_clock]
 
     def join_clock(self, values: Floats) -> None:
-        """Make one time of a date and a time of day that stand in two columns."""
+        """Join a date and a time of day from two columns into one time, in place."""
         if len(self.indices) == self.asked + 2:
             is_time_of_day = self.kinds[-1] in ("clock", "duration")
             values[:, -2] = values[:, -1] + (values[:, -2] if is_time_of_day else 0)
@@ -203,7 +203,7 @@ class Selection:
             values += [as_cell(float(value)) for value in values if _DECIMAL.fullmatch(value)]
 
     def footer_label(self, cells: Sequence[str]) -> str | None:
-        """Statistics below a table have a label where the rows have their first number or date."""
+        """The label of a line of statistics, which stands where rows have their first datum."""
         index = self.watched.first_datum if self.watched else None
         if index is None or index >= len(cells) or not _LABEL.fullmatch(cells[index]):
             return None
@@ -224,13 +224,13 @@ class Selection:
         return bool(_DECIMAL.fullmatch(cell)) and Decimal(cell) in numbers
 
     def apply_ranges(self, values: Floats) -> None:
-        """A value outside its range becomes missing."""
+        """Make each value that is outside its range missing, in place."""
         for place, low, high in self.ranges:
             column = values[:, place]
             column[(column < low) | (column > high)] = np.nan
 
     def is_ruled_out(self, values: Floats) -> Mask:
-        """For each row: a range on a column that no term has keeps only the rows inside it."""
+        """Mark the rows that lack a value in range in a ranged column that no term uses."""
         places = [place for place, _, _ in self.ranges if place >= self._columns_of_terms]
         return np.asarray(np.isnan(values[:, places]).any(axis=1))
 
@@ -304,7 +304,7 @@ class Selection:
         return value
 
     def read_column(self, place: int, column: np.ndarray) -> Floats:
-        """Cells that are stored with their type, as in a data frame. Text is read as in a file."""
+        """Read a column of typed cells, as in a data frame. Text is read as in a file."""
         code, reader = column.dtype.kind, self.readers[place]
         kind = {"M": "date", "m": "duration"}.get(code, "number")
         known = self.kinds[place] or (None if self.dates.has_format else kind)
@@ -339,7 +339,7 @@ class Selection:
         return self.read_cell(place, "" if cell is None or str(cell) == "NaT" else str(cell))
 
     def _is_other_header(self, cells: Sequence[str]) -> bool:
-        """`where` must not pass over a header, or the rows below would be read by wrong columns."""
+        """Whether the cells are another header, which `where` must not pass over silently."""
         if any(map(is_datum, cells)):
             return False
         return count_named([self.title(index) for index in self.where], cells) > 0

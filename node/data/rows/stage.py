@@ -27,7 +27,7 @@ class Description(NamedTuple):
 
 
 class Stage:
-    """`select` and then `evaluate` each block. Memory does not grow with the rows."""
+    """Makes rows of blocks, by `select` and then `evaluate`, in constant memory."""
 
     def __init__(self, request: Request, unit: str = "line") -> None:
         """`unit` is what a message calls a row's place."""
@@ -76,7 +76,7 @@ class Stage:
         return block
 
     def evaluate(self, block: Block, selection: Selection) -> Floats:
-        """Rows of `Request.width`. An incomplete one is NaN throughout."""
+        """Work out the terms, as rows of `Request.width`. An incomplete row is all NaN."""
         if not block.follows:
             selection.evaluator.forget()
         if selection.time is None:
@@ -148,7 +148,7 @@ class Stage:
                 yield ColumnRead(*named, "steps", "seconds", seconds)
 
     def _of_request(self, selection: Selection) -> Iterator[Caveat]:
-        """Options that have no effect, or perhaps not the one that was meant."""
+        """Warn of options that have no effect, or perhaps not the one that was meant."""
         texts, group = list(filter(None, [self.unmatched()])), self._request.group
         if set(selection.kinds) == {"number"}:
             texts += [

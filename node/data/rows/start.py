@@ -37,7 +37,7 @@ class Start(NamedTuple):
 
 
 def without_nist_prose(head: list[Line]) -> list[Line]:
-    """NIST's certified values look like rows, so its files are known by their first line."""
+    """Drop the prose above a NIST reference file's data, as its certified values look like rows."""
     is_nist = head and head[0].text.startswith(_NIST_SIGNATURE)
     starts = (i for i, (_, text) in enumerate(head) if is_nist and _NIST_HEADER.fullmatch(text))
     return head[next(starts, 0) :]
@@ -46,7 +46,7 @@ def without_nist_prose(head: list[Line]) -> list[Line]:
 def find_start(
     head: list[Line], chosen: Sequence[Column], given: str | None, numbers: NumberReader
 ) -> Start:
-    """If no header has the columns, this is the likeliest start, and reading then fails."""
+    """Find the header and first row. If no header has the columns, return the likeliest start."""
     layout = find_layout(head, given, numbers)
     if layout is None:
         return _anywhere(head, chosen, given) or _without_numbers(head, given, numbers)
@@ -107,7 +107,7 @@ def _under(
     top = header.at if header else rows_at
     if unread := earlier or _unread_rows(layout, top, rows_at):
         caveats.append(_left_out(layout, unread, top, chosen))
-    # If the first column is chosen, such a line is refused like any row with a word in it.
+    # A row that begins with a word is passed over, unless the first column is chosen.
     first = header.names[:1] if header else []
     needs_first = 1 in map(as_number, chosen) or any(has_names([c], first) for c in chosen)
     while rows_at < layout.sure_row and layout.is_labelled(rows_at) and not needs_first:
@@ -125,7 +125,7 @@ def _under(
 
 
 def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[int]:
-    """Rows of another width, as before a logger gained a channel, or rows of words such as OFF."""
+    """Find rows above the table that are unlike it: of another width, or of words like OFF."""
     above = {i: layout.cells(i) for i in range(rows_at) if not is_remark(layout.head[i].text)}
     alike = defaultdict(list)
     for index, cells in above.items():
@@ -138,7 +138,7 @@ def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[int]:
 
 
 def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Column]) -> Caveat:
-    """A few such lines are a preamble, unless a header with the chosen names stands above them."""
+    """The caveat about `unread` rows. A few count as a preamble, unless under the chosen names."""
     first, count = layout.head[unread[0]].number, len(unread)
     text = f"Line {first} looks like a row, but is no part of the table below it."
     if count > 1:

@@ -50,7 +50,7 @@ class Term(NamedTuple):
 
 
 def parse_term(text: str, is_column: Callable[[str], bool]) -> Term:
-    """A column that has the name of a term, or of a part of one, wins over it."""
+    """Parse a term. Text that is a column's name is read as that column, and not as a term."""
     text = text.strip()
     if is_column(text) or len(text) > _MAX_CHARS:
         return Term("column", column=text)
@@ -100,7 +100,7 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
 
 
 def is_same_step(one: float, other: float) -> bool:
-    """Clocks jitter, and months differ in length."""
+    """Whether two steps are about equal, allowing for jitter and for months' lengths."""
     return max(one, other) < 1.25 * min(one, other)
 
 
@@ -132,12 +132,12 @@ class Evaluator:
         self.steps = [step] * _STEPS_TO_LEARN
 
     def forget(self) -> None:
-        """The next row does not follow the last one. A clock shows that by itself."""
+        """Forget the earlier rows at a break. Lags by a clock see the break themselves."""
         if self._time is None:
             self.earlier = np.full_like(self.earlier, np.nan)
 
     def evaluate(self, block: Floats) -> Floats:
-        """An incomplete row is NaN throughout."""
+        """Work out the terms for each row of `block`. An incomplete row is all NaN."""
         values, reach = np.vstack([self.earlier, block]), len(self.earlier)
         self._ticks = (
             self._count_steps(values[:, self._time]) if reach and self._time is not None else None

@@ -33,7 +33,7 @@ _MOST_FOOTER_LINES = 50
 
 
 def _missing_flag(marker: str) -> str:
-    """As it can be pasted. The flag takes a list, in which double quotes keep a comma."""
+    """The --missing flag for `marker`, quoted for the shell and for the flag's list syntax."""
     return "--missing " + shlex.quote(f'"{marker}"' if "," in marker else marker)
 
 
@@ -123,7 +123,7 @@ class TextTable:
         return head, find_start(head, chosen, delimiter, self._numbers)
 
     def _read(self, line: Line) -> Iterator[Row | None]:
-        """The line's row, if it is one; or None if the rows around it do not follow each other."""
+        """Yield the rows that this line settles, and None where the sequence of rows breaks."""
         cells = self._split(line.text)
         if is_remark(line.text):
             self._refuse_other_header(line)
@@ -250,7 +250,7 @@ class TextTable:
             )
 
     def _refuse_narrower_header(self, line: Line, cells: list[str]) -> None:
-        """The rows below it would all be skipped as too short."""
+        """Refuse a header with fewer columns, whose rows would all be skipped as too short."""
         if "unread" not in self._request.accept and has_names(self._request.chosen, cells):
             advice = self._skip_advice(line, cells)
             raise self._lines.error(line.number, f"the table loses a column here.{advice}")
@@ -259,7 +259,7 @@ class TextTable:
         return any(is_number(cells[i]) for i in self.selection.indices if i < len(cells))
 
     def _count_needed_cells(self) -> int:
-        """A row may leave out trailing notes. If it lacks a number, cells may have shifted."""
+        """The fewest cells that a row may have. It may lack trailing notes, but no number."""
         sample = list(islice(self._sample(), 20))
         if self._delimiter != SPACES:
             fullest = stripped(max(sample, key=len, default=[])[: self._width])

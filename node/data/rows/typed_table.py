@@ -48,7 +48,7 @@ class TypedTable:
         except BadCellError as error:
             if len(column) == 1:
                 raise InputError(f"{self._store.origin.name}, row {lines[0]}: {error}") from None
-        # Only a second look, cell by cell, tells the row.
+        # Reading the cells one by one finds the row at fault.
         return np.concatenate(
             [self._read(place, column[[i]], lines[[i]]) for i in range(len(column))]
         )

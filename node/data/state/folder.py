@@ -24,10 +24,10 @@ _FORMER_RUNS = 8
 
 
 class StateFolder:
-    """It has a file for each run and sensor. Nothing here deletes one."""
+    """The folder with a state file for each run and sensor. Nothing here deletes one."""
 
     def __init__(self, folder: Path | None, warn: Callable[[str], None]) -> None:
-        """Without a `folder`, it is the user's. Raises CannotSaveError unless it can be written."""
+        """Use `folder`, or else the user's own. Raises CannotSaveError if it is not writable."""
         home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
         self.folder, self._warn = folder or Path(home, "dremnet"), warn
         try:
@@ -45,7 +45,7 @@ class StateFolder:
         last_round: int,
         starts_over: bool = False,
     ) -> Saved | None:
-        """`last_round` is the last that the coordinator has on record for this sensor."""
+        """Load the state if it is usable. `last_round` is this sensor's last on record."""
         path = self.path(owner)
         try:
             saved = read_state(path, state, memory)

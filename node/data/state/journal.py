@@ -60,10 +60,10 @@ def read_journal(path: Path) -> JournalContent:
 
 
 class Journal:
-    """Its methods raise OSError, and then leave the file as it was."""
+    """A journal open for writing. A method that raises OSError leaves the records as they were."""
 
     def __init__(self, path: Path, records: Sequence[bytes], expected: int, durable: bool) -> None:
-        """`expected` is how many bytes of records will be needed at a time."""
+        """Make the file anew with `records`, and with room for a few times `expected` bytes."""
         self._durable = durable
         content = b"".join(map(_framed, records))
         self._size = max(_SMALLEST, 1 << (3 * max(expected, len(content))).bit_length())

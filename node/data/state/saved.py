@@ -49,7 +49,7 @@ class CannotSaveError(RunError):
 
 
 def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
-    """`state` and `memory` are examples of the algorithm's. Raises DamagedError."""
+    """Read a state file into the types of `state` and `memory`. Raises DamagedError."""
     records = read_journal(path).records
     try:
         (_, *owner), *others = map(unpackb, records)
@@ -154,7 +154,7 @@ class SavedState:
 
 
 def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:
-    """Of a feed's cells, only those are written that differ from the snapshot before."""
+    """Pack `snapshots` as a record, with only the cells that changed since the one before."""
     packed, known = [], _cells(before)
     for snapshot in snapshots:
         *counts, sums = snapshot.place

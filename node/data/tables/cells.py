@@ -65,7 +65,7 @@ def splitter(delimiter: str) -> Callable[[str], list[str]]:
 
     def split_line(text: str) -> list[str]:
         if '"' in text:
-            if len(text) > csv.field_size_limit():  # `text` has limited the line already.
+            if len(text) > csv.field_size_limit():  # The module `text` limits a line's length.
                 csv.field_size_limit(len(text))
             pending.append(text)
             try:
@@ -99,7 +99,7 @@ def delimiters_in(text: str) -> list[str]:
 
 
 def as_lines(rows: Iterable[list[str]]) -> Iterator[list[str]]:
-    """Blocks of lines with commas, for the cells of a format that is not delimited text."""
+    """Turn rows of cells from another format into blocks of comma-separated lines."""
     quoted = ([" ".join(cell.splitlines()).replace('"', '""') for cell in row] for row in rows)
     lines = ('"' + '","'.join(row) + '"' for row in quoted)
     while block := list(islice(lines, 1000)):

@@ -27,7 +27,7 @@ class ColumnStore(NamedTuple):
 
 
 def as_texts(column: np.ndarray) -> list[str]:
-    """The cells as `where` and `by` match them. A whole number has no point, even as a float."""
+    """The cells as text, for `where` and `by`. A whole number has no point, even as a float."""
     if column.dtype.kind == "M":
         return list(np.datetime_as_string(column, "auto"))
     if column.dtype.kind == "f":
@@ -81,7 +81,7 @@ def parquet_store(file: BufferedReader, name: str) -> ColumnStore:
             raise InputError(f"{name}: the Parquet file cannot be read ({error}).") from None
 
     def as_array(column: Any) -> np.ndarray:
-        """The buffers are read directly, as `to_numpy` loads pandas and `to_pylist` is slow."""
+        """Convert a column through its buffers: `to_numpy` loads pandas, `to_pylist` is slow."""
         column = column.dictionary_decode() if types.is_dictionary(column.type) else column
         kind = column.type
         if types.is_timestamp(kind) or types.is_duration(kind):

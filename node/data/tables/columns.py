@@ -26,7 +26,7 @@ def fold(name: str) -> str:
 
 
 def quantity_name(title: str) -> str:
-    """The same for columns of one quantity, whose names may differ in a serial number."""
+    """A column's title without any serial number, so that one quantity has one name."""
     return re.sub(r"[\s_,()\[\]]", "", _SERIAL.sub("", fold(title)))
 
 
@@ -41,7 +41,10 @@ def count_named(columns: Sequence[Column], cells: Sequence[str]) -> int:
 
 
 def beginning_with(column: str, header: Sequence[str]) -> list[int]:
-    """`Load` stands for `Load, kN` or `Loading`, but not `T` for `Time`, nor `PM1` for `PM10`."""
+    """The indices of the names in `header` that `column` abbreviates.
+
+    `Load` stands for `Load, kN` or `Loading`, but not `T` for `Time`, nor `PM1` for `PM10`.
+    """
     start = fold(column)
     if not start or as_number(column) is not None:
         return []

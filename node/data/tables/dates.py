@@ -70,7 +70,7 @@ class DateReader:
         self._markers = {str(each).rpartition("=")[2].casefold() for each in table_format.missing}
 
     def kind(self, cell: str) -> str | None:
-        """Whether the cell is a "date", or a "clock" time without one."""
+        """Return "date", "clock" for a time without a date, or None for anything else."""
         # strptime takes 1013 for 1:01:03, so digits must fill the format to be more than a number.
         moment = self._formatted(cell)
         if moment and (not is_number(cell) or len(f"{moment:{self._format}}") == len(cell)):
@@ -111,13 +111,13 @@ class DateReader:
         return (moment - origin).total_seconds() / SECONDS_IN[self._unit]
 
     def read_stored(self, column: np.ndarray) -> Floats:
-        """NumPy's dates or durations."""
+        """Convert NumPy's dates or durations to numbers in the table's unit."""
         if column.dtype.kind == "M":
             column = column.astype("M8[us]") - np.datetime64(self._origin_in_utc, "us")
         return column / np.timedelta64(1, "s") / SECONDS_IN[self._unit]
 
     def since_1970(self, values: Floats) -> Floats:
-        """The seconds of dates that were read. They do not depend on the unit or the origin."""
+        """Convert dates that were read to seconds since 1970, whatever the unit and origin."""
         return np.round(values * SECONDS_IN[self._unit] + self._origin.timestamp(), 3)
 
     def meaning(self, kind: str | None) -> str:
@@ -146,7 +146,7 @@ class DateReader:
 
 
 def possible_formats(cell: str) -> list[str]:
-    """Day first and month first, for a date that does not show which it has."""
+    """The formats with the day and with the month first, for a date that may have either."""
     if not (doubtful := _DOUBTFUL_DATE.fullmatch(cell)):
         return []
     gap, year = doubtful[1], "%Y" if len(doubtful[2]) == 4 else "%y"
@@ -176,7 +176,7 @@ def _plain_date(cell: str) -> datetime | None:
 
 
 def _respelt(cell: str, read: Callable[[str], datetime | None]) -> datetime | None:
-    """A date with the name of a zone, or at 24:00, which Python reads in neither form."""
+    """Read a date that has a zone's name or the time 24:00, neither of which Python reads."""
     if (zone := _ZONE.search(cell)) and zone[1] in _ZONE_HOURS:
         moment, offset = read(cell[: zone.start()]), timedelta(hours=_ZONE_HOURS[zone[1]])
         return moment and moment.replace(tzinfo=moment.tzinfo or timezone(offset))

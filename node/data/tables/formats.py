@@ -40,7 +40,7 @@ def open_lines(name: str, table_format: TableFormat, names: Sequence[str]) -> It
 def open_table(
     name: str, table_format: TableFormat, names: Sequence[str]
 ) -> Iterator[Lines | ColumnStore]:
-    """`names` are the columns that are wanted by name."""
+    """Open a table of any format. `names` are the columns that are wanted by name."""
     skip = table_format.skip or 0
     with reading(name), Path(name).open("rb") as file:
         first = file.peek(8)
@@ -81,7 +81,7 @@ def _text_lines(texts: Iterator[str], name: str, skip: int, key: str | None) -> 
 
 
 def _first_text(texts: Iterator[str], skip: int) -> str:
-    """Skipped lines are emptied: they have no say in the format, and the rest keep their place."""
+    """The start of the text, with the skipped lines emptied so that the rest keep their numbers."""
     emptied = 0
     for text in texts:
         *above, rest = text.split("\n", min(skip - emptied, len(text)))

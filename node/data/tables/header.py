@@ -70,7 +70,7 @@ def _are_counted_in_quotes(layout: Layout) -> bool:
 
 
 def _row_names(layout: Layout, text: str, names: list[str]) -> list[Caveat] | None:
-    """R gives its row names no header cell. This is None unless the rows begin with such."""
+    """Return None unless the rows begin with R's unheaded row names, and else any caveats."""
     rows = list(layout.group.values())
     labels = [cells[0] for cells in rows]
     if len(set(labels)) < len(labels) or not all(names) or any(map(is_datum, names)):

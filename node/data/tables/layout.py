@@ -1,7 +1,7 @@
 """Finding the table among titles and preambles, by the shape of its rows alone.
 
 The rows are the largest group of lines that are alike. From one of them the search goes up, through
-damaged rows, to the first line that is none. No column is chosen yet, so choosing by number finds
+damaged rows, to the first line that is no row. No column is chosen yet, so choosing by number finds
 the same table as choosing by name.
 """
 
@@ -103,7 +103,8 @@ class Layout:
         return top + is_frame_header(self.cells(top))
 
     def _is_row(self, cells: list[str]) -> bool:
-        """A damaged row counts as one, so that it is refused and not taken for a title."""
+        """Whether the cells are a row. A damaged one counts, so that it is not taken for
+        a title."""
         measured, words = self._in_numeric(cells), self._words(cells)
         data = sum(map(is_datum, measured))
         if not words:
@@ -129,7 +130,7 @@ class Layout:
 
 
 def find_layout(head: Sequence[Line], given: str | None, numbers: NumberReader) -> Layout | None:
-    """None if no line holds a number or a date. `given` is the delimiter, if that is known."""
+    """Find the rows' shape, or None if no line has a datum. `given` is a known delimiter."""
     groups: dict[tuple[int, str, int], _Group] = defaultdict(dict)
     scores: dict[tuple[int, str, int], float] = defaultdict(float)
     words_at, delimiter = -1, SPACES

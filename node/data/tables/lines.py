@@ -44,7 +44,7 @@ class Lines:
         self.origin, self.stored = origin, stored
         self._blocks = blocks
         self._waiting: list[str] = []
-        self.number = 0 if origin.headed else 1  # that of the first line that is waiting
+        self.number = 0 if origin.headed else 1  # the number of the first line that is waiting
 
     @cached_property
     def head(self) -> list[Line]:

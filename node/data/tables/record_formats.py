@@ -33,7 +33,7 @@ def is_json(start: str) -> bool:
 
 
 def json_lines(texts: Iterator[str], name: str, key: str | None) -> Lines:
-    """`key` chooses one part of a document that holds several tables."""
+    """Turn JSON into lines. `key` chooses one part of a document that holds several tables."""
     values = _json_values(texts, name)
     top = list(islice(values, 2))
     if len(top) == 1 and isinstance(top[0], dict) and key in top[0]:
@@ -61,7 +61,7 @@ def json_lines(texts: Iterator[str], name: str, key: str | None) -> Lines:
 
 
 def _json_values(texts: Iterator[str], name: str) -> Iterator[Any]:
-    """The items of the outer array, or else the values one after the other, in flat memory."""
+    """Yield the items of the outer array, or else the top-level values, without reading all."""
     text, line, decoder = next(texts), 1, json.JSONDecoder()
     at, in_array = 0, False
     while True:

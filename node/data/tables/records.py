@@ -37,7 +37,7 @@ def as_cell(value: Any) -> str:
 
 
 def json_record(text: str) -> Record | None:
-    """None unless the line is one JSON object. The comma of an enclosing array may follow."""
+    """The line as a record, or None unless it is one JSON object, perhaps with a comma after."""
     try:
         value = json.loads(text.strip().removesuffix(","))
         return flatten(value) if isinstance(value, dict) else None
@@ -46,7 +46,7 @@ def json_record(text: str) -> Record | None:
 
 
 def labelled_record(text: str, units: dict[str, str]) -> Record | None:
-    """None unless the line has labels, each once.
+    """Read a line of `name: value` pairs, or return None unless it has each label once.
 
     A value loses its unit if that is the one in `units`, where the first of each name is noted.
     """

@@ -14,7 +14,7 @@ from dremnet.node.data.tables.options import option
 from dremnet.node.data.tables.stream import CHUNK_BYTES, read_bytes
 
 MAX_LINE_CHARS = 1 << 20
-_MOST_SEARCHED = 1000  # chunks, for one that is more than ASCII and so shows the encoding
+_MOST_SEARCHED = 1000  # chunks searched for one that is not ASCII, and so shows the encoding
 _WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")]
 # Among more code pages, the few letters of a header are often misread: °C becomes Chinese.
 _WESTERN = ["cp1252", "latin_1"]
@@ -23,7 +23,7 @@ _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
 
 
 def encoding_of(sample: bytes, code_page: str | None) -> str:
-    """A form of Unicode, or else the user's `code_page`, or else that of Western Windows."""
+    """Detect a form of Unicode, or else fall back on `code_page` or on Western Windows."""
     try:
         b"1".decode("ascii" if code_page is None else code_page, "replace")
     except (LookupError, ValueError):
@@ -53,7 +53,7 @@ def decode(content: Any, name: str, code_page: str | None) -> Iterator[str]:
         if len(_CONTROL_CHARACTER.findall(piece)) > len(piece) / 50 or set(piece) == {"\0"}:
             raise not_text(name, "binary data")
         while piece:
-            yield piece.replace("\ufeff", "")  # Joined files have such marks in the middle too.
+            yield piece.replace("\ufeff", "")  # Joined files have byte-order marks midway too.
             piece = text.read(CHUNK_BYTES)
 
 

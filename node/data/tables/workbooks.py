@@ -22,7 +22,7 @@ from dremnet.node.data.tables.options import option
 from dremnet.node.data.tables.records import as_cell
 
 _MOST_EMPTY_CELLS = 2_000_000
-_FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # so many empty ones part a stray cell from the table
+_FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # this many empty ones part a stray cell from the table
 _CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
 _DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
 _HUGE = re.compile(rb"v>-?(\d{9}|[\d.]+[eE]\+?\d)")
@@ -34,7 +34,7 @@ _HEADER_ROWS = 100
 def workbook_lines(
     file: BufferedReader, name: str, wanted: str | None, names: Sequence[str]
 ) -> Lines:
-    """Rows and columns keep the numbers that they have in the sheet.
+    """Read one sheet as lines, whose rows and columns keep their numbers in the sheet.
 
     `names` are the columns that are wanted by name, which show whether other sheets matter.
     """
