@@ -44,7 +44,7 @@ class _Timetable:
         self._acting: list[int] = []
 
     def acting(self, k: int) -> list[int]:
-        """The places among the spans of those that act in round k, in order."""
+        """The indices of the spans that contain round k, in order."""
         if not self._from <= k < self._until:
             place = bisect(self._edges, k)
             self._from, self._until = self._edges[place - 1 : place + 1]
@@ -53,7 +53,7 @@ class _Timetable:
 
 
 class FaultPlan:
-    """The trial axis of its arrays has all `trials` of the first scenario, then of the next."""
+    """The faults of some scenarios. The trial axis has all `trials` of each scenario in turn."""
 
     def __init__(self, scenarios: Sequence[Scenario], trials: Sequence[int] = range(1)) -> None:
         """The scenarios differ in their faults alone."""
@@ -111,8 +111,8 @@ class FaultPlan:
         return effects
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
-        """None in a round in which no sensor has a fault, or comes back from one."""
-        before, effects = self._marked(k - 1), self._marked(k)  # Chains are quickest in order.
+        """The sensors' faults in round k, or None if no sensor has one or is back from one."""
+        before, effects = self._marked(k - 1), self._marked(k)  # Chains run fastest forwards.
         if before and before.has("killed"):
             effects = effects or SensorFaults(self.shape)
             effects.reset |= before.killed & ~effects.killed
@@ -162,5 +162,5 @@ class FaultPlan:
                 if isinstance(fault, kind):
                     yield _Scripted(fault, fault.span, fault_stream(index), columns)
             if isinstance(measured := scenario.measured_loss, kind):
-                # Its stream has a name, so a fault that is added changes none of its draws.
+                # This stream is named, not numbered, so adding a fault changes none of its draws.
                 yield _Scripted(measured, measured.span, "delivery", columns)

@@ -17,7 +17,7 @@ _TRIALS = np.arange(3)
 
 
 def try_faults(scenario: Scenario, faults: Sequence[FaultSection]) -> None:
-    """Raise InputError if a plug-in of these of its `faults` is missing, or breaks a rule."""
+    """Raise InputError if the plug-in of one of these `faults` is missing, or breaks a rule."""
     if not (own := [each for each in faults if isinstance(each, PluginChannel | PluginAttack)]):
         return
     graph = scenario.make_topology().graph(1)

@@ -76,7 +76,7 @@ class FaultSection(Section):
 
     @property
     def what(self) -> str:
-        """The label, without whom it acts on."""
+        """The label, without the sensors or links that the fault acts on."""
         return self.kind
 
     @property
@@ -86,7 +86,7 @@ class FaultSection(Section):
 
     @property
     def wrong_sensors(self) -> Sequence[int]:
-        """The ids of those that it has work with wrong numbers. The MSE leaves them out."""
+        """The ids of the sensors that this fault gives wrong numbers. The MSE leaves them out."""
         return ()
 
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
@@ -98,7 +98,7 @@ class FaultSection(Section):
 
 
 class MessageFault(FaultSection):
-    """It acts on the messages of some links."""
+    """A fault that acts on the messages of some links."""
 
     def links_in(self, graph: Graph) -> Mask:
         """A mask of the graph's slots (links and self-loops) that it can affect."""
@@ -386,7 +386,7 @@ class GivenMessages(MessageFault, kind="given"):
 
 
 class OfSensors(FaultSection):
-    """It acts on sensors, through the plan of each round."""
+    """A fault that acts on sensors, through the plan of each round."""
 
     def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
         """Add to `effects` what it does in round k."""
@@ -564,7 +564,7 @@ class AttackFault(ListsSensors):
 
 
 class Equivocation(AttackFault, kind="equivocate"):
-    """They add `offset` to each number for the receivers in `up`, and subtract it for others."""
+    """The attackers add `offset` to each number for the receivers in `up`, else subtract it."""
 
     offset: Positive
     up: list[SensorId] | None = None  # absent for the odd ids

@@ -164,7 +164,7 @@ class Scenario(Section):
     def _check_model(self) -> None:
         length = len(self._first_theta)
         thetas = self.theta and each_theta("theta", self.theta, self.sensors, length)
-        # Only a system with feedback cares for more than the length of θ.
+        # Only an ARX source checks the values of θ. For the others, one vector's length will do.
         for theta in (thetas or [None])[: None if self.source.kind == "arx" else 1]:
             self.source.check(self.sensors, theta)
         if self.drift:
@@ -198,7 +198,7 @@ class Scenario(Section):
         return Model.of(self.settings())
 
     def _check_clock(self) -> None:
-        """Refuse what is right only if everyone knows, within a round, what happened in it."""
+        """Refuse a bad period or cutoff, and settings that need all sensors to agree on a round."""
         if self.period < _SHORTEST_CLOCK_PERIOD:
             raise ValueError(
                 "period: rounds by the clock need a length. Give --period 0.1, or period = 0.1 in "
@@ -333,7 +333,7 @@ class Scenario(Section):
         return np.repeat(each[:, None], len(trials), axis=1)
 
     def _drawn_for(self, what: str, trials: Ints) -> Ints:
-        """The trials whose draws these use: their own, or else the first one's."""
+        """The trials whose draws of `what` these use: their own if independent, or else trial 0."""
         return trials * (what in self.independent)
 
     def settings(self, sensor: int | None = None) -> Settings:

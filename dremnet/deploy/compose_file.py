@@ -61,14 +61,14 @@ def compose_file(run: Deployment) -> str:
 
 
 def neighbour_entries(scenario: Scenario) -> int:
-    """Each two containers that talk hold an entry for one another."""
+    """How many neighbour-table entries the run needs: two for each pair of containers that talk."""
     graph = link_test(scenario.make_topology(), scenario.rounds).graph
     pairs = {frozenset(link) for link in graph.pairs(graph.is_link)}
     return 2 * (len(pairs) + scenario.sensors)
 
 
 def image_and_limits(run: Deployment) -> Table:
-    """This and the next three also serve a Swarm stack, which has the same format."""
+    """The keys that all containers share. This and the next three functions serve Swarm too."""
     common = {"image": f"${{DREMNET_IMAGE:-{run.image.tag}}}", "cap_drop": ["ALL"]}
     return common | (BOUNDED_LOG if run.service else {})
 
@@ -90,8 +90,8 @@ def mounts(member: Container) -> list[str | Table]:
     volume = f"{member.volume.source}:{member.volume.target}"
     if not member.data:
         return [volume]
-    # The short form trips over a colon in the name, and Compose 2 and later turn the long form
-    # into the short one unless it has an option, even that which is the default.
+    # The short form breaks on a colon in the name. Compose 2 and later turn the long form into the
+    # short one unless it has an option, so it is given one, with its default value.
     file = {
         "type": "bind",
         "source": unexpanded(member.data.source),
@@ -128,7 +128,7 @@ def _setup(run: Deployment) -> Table:
 
 
 def _coordinator(run: Deployment) -> Table:
-    """It depends on the sensors so that it is stopped first, and ends the run in order."""
+    """The coordinator. It depends on the sensors, so it is stopped first and can end the run."""
     place = {
         "networks": ["sensors"],
         "volumes": [f"coordinator-key:{KEYS}:ro", f"./runs:{RUNS}"],

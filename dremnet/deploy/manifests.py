@@ -31,7 +31,7 @@ _POD_SECURITY = {
     "runAsNonRoot": True,
     "runAsUser": IMAGE_USER,
     "runAsGroup": IMAGE_USER,
-    "fsGroup": IMAGE_USER,  # which gives it its key and its volume
+    "fsGroup": IMAGE_USER,  # so that the pod can read its key and write its volume
     "fsGroupChangePolicy": "OnRootMismatch",
     "seccompProfile": {"type": "RuntimeDefault"},
 }
@@ -109,7 +109,7 @@ def _coordinator(run: Deployment) -> Iterator[Table]:
     ports = [{"name": "zeromq", "port": DEFAULT_PORT}]
     yield _object("v1", "Service", member.name, {"selector": _labels(member), "ports": ports})
     yield _claim(member.volume.source, "10Gi")
-    yield _workload(run, member, pod, retries=0)  # a second would find no sensor waiting
+    yield _workload(run, member, pod, retries=0)  # a retry would find no sensor waiting
 
 
 def _sensor(run: Deployment, sensor: Container) -> Iterator[Table]:
@@ -123,7 +123,7 @@ def _sensor(run: Deployment, sensor: Container) -> Iterator[Table]:
 
 
 def _view(run: Deployment) -> Table:
-    """It outlasts a Job, so the results can be fetched. Only port-forward reaches its loopback."""
+    """The viewer, reached only by port-forward. It outlasts a Job, so results can be fetched."""
     spec = {
         "strategy": {"type": "Recreate"},
         "selector": {"matchLabels": _labels(run.view)},
@@ -152,7 +152,7 @@ def _workload(run: Deployment, member: Container, pod: Table, retries: int) -> T
 
 
 def _pod(run: Deployment, member: Container, more: dict[str, str], port: int | None) -> Table:
-    """A member that listens on a `port` takes part in the run, and so has a key."""
+    """A member's pod. One that listens on a `port` takes part in the run, and so gets a key."""
     container: Table = {
         "name": "dremnet",
         "image": run.image.tag,
@@ -185,7 +185,7 @@ def _pod(run: Deployment, member: Container, more: dict[str, str], port: int | N
 
 
 def _data_volume(run: Deployment, sensor: Container, file: Mount, pod: Table) -> Iterator[Table]:
-    """A restricted pod may not name a path on its machine, but it may claim a volume that does.
+    """Mount a sensor's data file through a claim, as a restricted pod may not name a host path.
 
     A `local` volume would have to be the file's whole folder, with other sensors' data in it.
     """
@@ -204,7 +204,7 @@ def _data_volume(run: Deployment, sensor: Container, file: Mount, pod: Table) ->
     }
     yield _object("v1", "PersistentVolume", volume, unshared | spec)
     own_claim = _claim(name, "1Mi", volumeName=volume, **unshared)
-    # In another namespace kubectl now refuses it, where it would wait for the volume for ever.
+    # With a fixed namespace, kubectl refuses the claim in another, where it would wait for ever.
     own_claim["metadata"]["namespace"] = _namespace(run)
     yield own_claim
     claim = {"persistentVolumeClaim": {"claimName": name, "readOnly": True}}

@@ -52,12 +52,12 @@ class Deployment(NamedTuple):
 
     @property
     def wait(self) -> float:
-        """The sensors' limit. Containers start slowly, and the coordinator may be the last."""
+        """How long sensors wait for the coordinator, which may be the last container to start."""
         return USUAL_WAIT + _SECONDS_PER_START * len(self.sensors)
 
 
 def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -> Deployment:
-    """`data` has each sensor's file, or nothing."""
+    """The containers of a scenario's run. `data` has each sensor's file, or is empty."""
     plugins = [word for plugin in image.plugins for word in ("--plugin", plugin)]
     hub, runs = _name_of(COORDINATOR), Mount("runs", RUNS)
     arguments = ["coordinator", image.scenario, "--bind", "*", *plugins]
@@ -89,5 +89,5 @@ def _name_of(member: int) -> str:
 
 
 def _data_mount(path: str) -> Mount:
-    """The file keeps its name, by which messages call it."""
+    """Where a data file is mounted. It keeps its name, since messages refer to it by that."""
     return Mount(path, DATA / Path(path).name.replace(":", "-"))

@@ -51,7 +51,7 @@ def stack_file(run: Deployment) -> str:
 
 
 def overlay_subnet(sensors: int) -> IPv4Network | None:
-    """None if Docker's own choice will do, which never collides with another stack's."""
+    """A subnet large enough for the stack, or None if Docker's default, which is safer, will do."""
     needed = _ADDRESSES_PER_MEMBER * (sensors + 1) + _RESERVED
     if needed <= _DEFAULT_OVERLAY:
         return None

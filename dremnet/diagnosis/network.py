@@ -31,7 +31,7 @@ class Break:
 
 @dataclass(frozen=True, eq=False)
 class NetworkSurvey:
-    """Sensors count from 0. Those that are down for good are no members, and have no links."""
+    """The links of the rounds examined. Sensors count from 0; those down for good are left out."""
 
     size: int
     members: Ints
@@ -58,7 +58,7 @@ class NetworkSurvey:
 def survey_network(
     scenario: Scenario, rounds: int | None, budget: float, enough: int | None
 ) -> NetworkSurvey:
-    """With `enough`, an aperiodic topology is examined for that many rounds at most."""
+    """Examine the rounds within the `budget`, and at most `enough` of an aperiodic topology."""
     planner, n = Planner(scenario), scenario.sensors
     topology, plans = planner.topology, planner.scripted()
     last, period = rounds or MAX_ROUNDS, topology.period
@@ -122,7 +122,7 @@ def _first_unbalanced(graphs: list[Graph]) -> tuple[int, int, float] | None:
 
 
 def _lasts(fault: faults.FaultSection, last: int) -> bool:
-    """It has no end, or it holds through the second half of the run."""
+    """Whether a fault has no end, or holds through the second half of the run."""
     span = fault.span
     return last in span and (len(fault.rounds) == 1 or span.start <= last // 2 + 1)
 
@@ -152,7 +152,7 @@ def _working(
 
 
 def _least_seconds(union: Graph, active: list[faults.FaultSection], scenario: Scenario) -> Floats:
-    """That a message takes on each link."""
+    """The least time that a message takes on each link, under the `active` faults."""
     seconds = np.zeros(len(union.senders))
     for fault in active:
         if isinstance(fault, faults.Latency):
@@ -170,7 +170,7 @@ def _breaks(
     last: int,
     budget: float,
 ) -> list[Break]:
-    """The same faults act between one edge of a fault's span and the next."""
+    """The spells in which faults cut members off. Each stretch of equal faults is tested once."""
     spans = [fault.span for fault in scenario.all_faults]
     edges = sorted({min(edge, last + 1) for span in spans for edge in (span.start, span.stop)})
     cost = _PER_PHASE + len(spans) * (_PER_FAULT + _PER_SLOT * len(laid(()).senders))

@@ -61,13 +61,17 @@ def of_correlation(
 
 
 def of_offsets(design: Design, apart: Design, terms: Ints, names: list[str]) -> list[str]:
-    """Hausman's test of the common `terms`, where `apart` has an intercept for each site."""
+    """Warn if the sites' offsets move a common coefficient, by Hausman's test of the `terms`.
+
+    `apart` is the `design` with an intercept for each site.
+    """
     if not len(terms):
         return []
     here, there = design.places[0, terms], apart.places[0, terms]
     pooled, within = design.coefficients()[here], apart.coefficients()[there]
     errors = apart.classical(apart.residual).values[there]
-    # Without offsets, the difference has less spread than `errors`. With few rows they are unsure.
+    # Without offsets, the two fits differ by less than `errors` would suggest. The factor from
+    # Student's t allows for errors that are estimated from few rows.
     critical_value = (
         NormalDist().inv_cdf(1 - _SIGNIFICANCE / len(terms))
         * t_quantile(apart.rows - apart.width)
@@ -96,7 +100,7 @@ def of_disagreement(estimates: Floats) -> list[str]:
 
 
 def of_excitation(scenario: Scenario, sites: Sites, estimates: Floats) -> list[str]:
-    """Estimators other than least squares share no information, so each site is judged alone."""
+    """Caveats for an estimator that shares no information, so each site is judged alone."""
     kind = scenario.estimator.kind
     collinear = all(
         site.spread and site.spread.own_condition > MAX_CONDITION for site in sites.values()

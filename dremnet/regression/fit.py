@@ -35,7 +35,7 @@ class Site:
     rows_skipped: int
     rmse: float  # NaN if no row was used
     stands_out: bool
-    name: str = ""  # the shortest that tells it from the others: its group, its file, or both
+    name: str = ""  # the shortest distinct name: its group, its file, or both
     group: str | None = None  # its value in the column `by`
     # These hold each term that is `per_site`, by name, or NaN if the rows do not determine it.
     coefficients: Mapping[str, float] = field(default_factory=dict)

@@ -38,7 +38,7 @@ _ODD_SITE_ROWS = 30  # fewer make an RMSE too noisy to judge
 
 
 def fit_of_run(scenario: Scenario, summary: Summary, folder: Path) -> Fit | None:
-    """None for a synthetic or simulated run, and for one that has lost all its sensors."""
+    """The run's fit, or None if it is synthetic or simulated, or lost sensors that it needs."""
     with suppress(RunError):
         if "sites" in summary and scenario.source.is_data:
             return read_fit(scenario, summary, folder)
@@ -138,7 +138,7 @@ def write_table(fit: Fit) -> Fit:
 def find_odd_sites(
     said: Sites, names: Sequence[str], centre: Sequence[float] | None = None
 ) -> OddSites | None:
-    """`names` are those of all sites, in order of id."""
+    """The sites that `pooled` finds to disagree, if any. `names` lists all sites by id."""
     if not (best := reports.best_informed(said)) or not (dissent := said[best].dissent):
         return None
     values, errors = dissent.coefficients_without.copy(), dissent.errors_without.copy()
@@ -148,7 +148,7 @@ def find_odd_sites(
 
 
 def _r_squared(said: Sites, residual: float, intercept: bool) -> float:
-    """NaN unless every site has said how its y spreads, for just the rows that are in the fit."""
+    """R², or NaN unless every site has reported y's spread for just the rows in the fit."""
     parts, rows = [], []
     for counts, spread, *_ in said.values():
         if counts and counts.rows_used:
@@ -167,7 +167,7 @@ def _r_squared(said: Sites, residual: float, intercept: bool) -> float:
 
 
 def site_names(scenario: Scenario) -> list[str]:
-    """The shortest that tell the sites apart: their groups, their files, or both."""
+    """The shortest names that tell the sites apart: their groups, their files, or both."""
     source = cast(Files, scenario.source)
     names = [f"sensor {i}" for i in scenario.ids]
     if any(split_host(path)[0] for path in source.files or ()):

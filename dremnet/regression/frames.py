@@ -29,7 +29,7 @@ Columns = dict[str, np.ndarray]
 def as_files(
     tables: Any, model: Mapping[str, Any], folder: Path, overwrite: bool
 ) -> Iterator[list[Path]]:
-    """`tables` is a path or a data frame, or several. Frames are saved in the run's `folder`.
+    """Yield a path for each of the `tables`. Data frames are first saved in the run's `folder`.
 
     Only the columns that the `model` uses are saved, and they go again if no run comes of them.
     """
@@ -61,7 +61,7 @@ def as_files(
 
 
 def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
-    """If the model names a column by its number, the unused ones leave their places empty."""
+    """The columns that the model uses. If it gives one by number, the others stay as blanks."""
     source = Files.model_validate(plain({"kind": "files", **model}))
     request = Request.of(source.model_dump(exclude_none=True))
 

@@ -68,7 +68,7 @@ def require_rows(used: int, skipped: int | None, dimension: int) -> None:
 
 
 def require_distinct(sums: Mapping[str, Floats], source: Files) -> None:
-    """Equal factors of the rows show a file that is given twice, in whatever form."""
+    """Refuse two sites with equal factors, which means the same rows in whatever form."""
     first: dict[bytes, str] = {}
     for site, factor in sums.items() if "repeat" not in source.accept else ():
         # Rows without any noise, or with no regressor but the intercept, may well be alike.

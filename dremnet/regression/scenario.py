@@ -47,7 +47,7 @@ def fit_scenario(
     try:
         section = Files.model_validate(table.get("source"))
     except ValidationError as error:
-        load_scenario(table)  # which says best what is wrong, unless it passes over the key
+        load_scenario(table)  # its error is clearer, unless it ignores the key
         raise InputError(f"A fit has no use for the key {error.errors()[0]['loc'][0]!r}.") from None
     given = section.model_dump(exclude_none=True)
     table["source"] = section.model_dump(exclude_none=True, exclude_unset=True)
@@ -69,7 +69,10 @@ def fit_scenario(
 
 
 def _rounds_to_settle(scenario: Scenario) -> int | None:
-    """For a fixed graph. Estimates can agree before the information behind them has mixed."""
+    """The rounds that a fixed graph needs to mix all information, or None if that is unknown.
+
+    Watching the estimates would not do, as they can agree before the information has mixed.
+    """
     topology, n = scenario.make_topology(), scenario.sensors
     if topology.period != 1 or scenario.all_faults or scenario.estimator.message == "row":
         return None
@@ -83,7 +86,7 @@ def _rounds_to_settle(scenario: Scenario) -> int | None:
 
 
 def _look_at_files(source: Mapping[str, Any], look: Look) -> dict[str, Any]:
-    """Who the sensors are, and origins near the data, which cost the fit no digits."""
+    """The [source] keys that the files settle: the groups, and origins that spare the digits."""
     found: dict[str, Any] = {}
     if source.get("errors") == "robust" and (pipe := next(filter(is_live, source["files"]), None)):
         raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")

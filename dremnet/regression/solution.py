@@ -34,7 +34,7 @@ class Solution:
         self._centre = np.array(source.centre) if source.centre else None
         self._rows = sum(site.rows_used for site in sites)
         self._measured = [i for i, site in enumerate(sites) if site.rows_used]
-        # The sums of the sites that gave them for just the rows that are in the answer
+        # The sums of each site that has them for exactly its rows in the answer.
         self._sums = {
             i: site.sums
             for i, site in enumerate(said.values())
@@ -91,7 +91,7 @@ class Solution:
         return bool(is_pooled) or np.allclose(np.array(said), np.array(said[:1]), _SAME_ERRORS, 0)
 
     def _take_classical(self, precision: Precision, design: Design | None) -> None:
-        """The estimator's own precision also knows of weights, and of sites that are gone."""
+        """Take classical errors from the estimator's precision, which covers absent sites too."""
         self.errors[:] = site_fits.classical_errors(precision, self.residual, self._rows)
         self.freedom = self._rows - len(self.own)
         if self._centre is not None:
@@ -125,13 +125,14 @@ class Solution:
         """Allow for correlated noise, and look for offsets of the sites."""
         names, found = self._source.names, list[str]()
         if any(sums.y_factor is None for sums in self._sums.values()):
-            return []  # The first release did not store it.
+            return []  # The first release did not store y's factor.
         if design.residual <= 1e-12 * np.hypot.reduce(self._by_site[..., -1].ravel()):
             return []  # The fit is exact, so the residuals are only rounding.
         correlated, classical = self._correlated(design), design.classical(design.residual)
         if correlated and not self._source.errors and design.rows >= _ROWS_FOR_CORRELATION:
-            # So few stretches can make an error too small by chance, so none may shrink. As a
-            # ratio, the correction also serves where some sites have not sent their sums.
+            # With so few stretches an error can come out too small by chance, so none may shrink.
+            # The correction is a ratio, so it also serves where some sites have not sent their
+            # sums.
             self.errors *= self._by_term(
                 design, np.maximum(correlated.values / classical.values, 1)
             )
@@ -155,7 +156,7 @@ class Solution:
         return found
 
     def _require_common_terms(self, design: Design, first: int) -> None:
-        """What is left of them when the sites' own terms have explained all that they can."""
+        """Refuse common terms that are collinear once the sites' own terms are taken out."""
         scaled = factors.scale_columns(design.r)[0][first:, first:]
         _, sigma, vt = np.linalg.svd(scaled)
         names = np.array(self._scenario.parameter_names)[~self.own][np.abs(vt[-1]) > 1e-4]

@@ -47,7 +47,7 @@ class Design:
             factor[np.ix_(places[own][kept], columns)] = top[:p][kept]
         self.r, self._z = factor[:-1, : self.width], factor[:-1, -1]
         self.residual, self.rows = abs(float(factor[-1, -1])), rows
-        # From the coefficients of the centred terms to those of the user's
+        # This maps the coefficients of the centred terms to those of the user's terms.
         self.uncentre = np.eye(self.width + 1)
         if centre is not None:
             self.uncentre[self.places[:, :1], self.places[:, 1:]] = -centre
@@ -58,7 +58,9 @@ class Design:
         return self.uncentre @ (np.linalg.solve(r, self._z) / scale)
 
     def classical(self, residual: float) -> Errors:
-        """S = σR. `residual` is the root of the sum of the squared residuals."""
+        """Classical errors, where S = σR. `residual` is the root of the summed squared
+        residuals.
+        """
         freedom = self.rows - self.width
         return Errors(self._sandwich(None) * (residual / math.sqrt(freedom)), freedom)
 
@@ -85,7 +87,7 @@ class Design:
         return Errors(self._sandwich(scores[:, :-1]) * math.sqrt(correction), count - 1)
 
     def _sandwich(self, scores: Floats | None) -> Floats:
-        """Without `scores`, S = R. Nothing is squared, so columns of any size keep their digits."""
+        """The sandwich for S = `scores`, or else R. Nothing is squared, so no digits are lost."""
         r, scale = factors.scale_columns(self.r)
         whitened = (
             np.eye(self.width) if scores is None else np.linalg.solve(r.T, (scores / scale).T)

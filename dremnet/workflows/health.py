@@ -46,7 +46,7 @@ class NetworkHealth(NamedTuple):
 
 
 class NetworkWatch:
-    """It is given every event of a run, and then tells the health at any time."""
+    """Follows a run's events through `add`, and can then tell the network's health at any time."""
 
     def __init__(self) -> None:
         self.losses: dict[int, Event] = {}  # by sensor, the loss of each that has not come back
@@ -63,7 +63,7 @@ class NetworkWatch:
             self._link_lost_in[tuple(event["link"])] = event["round"]
 
     def health(self, scenario: Scenario, sites: Sequence[SiteStatus], k: int) -> NetworkHealth:
-        """In round k, which is the one that the sensors are working on."""
+        """The network's health in round k, which is the one that the sensors are working on."""
         if not self._plan or self._plan[0] is not scenario:
             self._plan = scenario, scenario.make_topology(), FaultPlan([scenario])
             self._latest = None
@@ -100,7 +100,7 @@ class NetworkWatch:
 
 
 def _rounds_to_judge(topology: Topology, k: int) -> range:
-    """A switching graph may be in pieces in every round, and yet connect everyone over time."""
+    """The rounds whose graphs are judged together, as each alone may be in pieces."""
     if topology.period and topology.period <= _LONGEST_PERIOD:
         return range(1, topology.period + 1)
     first = max(k - k % _WINDOW - _WINDOW, 0) + 1

@@ -54,7 +54,7 @@ class RunView:
         self._history = RunHistory(folder, self.scenario.sensors)
         self._status = StatusReader(folder, self._history.add)
         self._first = files.first_kept_round(folder)
-        # The curves for each number of latest minutes that is on show, where 0 is the whole run
+        # One set of curves for each window of latest minutes, where 0 stands for the whole run.
         self._curves = lru_cache(_MOST_WINDOWS)(lambda _: Curves(self.scenario))
         self._trials = kept_trials({})
         self._news: Status | None = None  # while the sensors are ahead of a record that waits
@@ -65,7 +65,7 @@ class RunView:
         self._curves.cache_clear()
 
     def overview(self, parameter: int, minutes: int) -> dict[str, Any]:
-        """Everything but the graph. The curves are of one parameter, and any latest `minutes`."""
+        """Everything but the graph. The curves are of one parameter, over `minutes` unless 0."""
         scenario, history, places = self.scenario, self._history, self._places
         parameter, topology = min(parameter, scenario.dimension - 1), scenario.topology
         now = self._status.read(scenario)
@@ -135,7 +135,7 @@ class RunView:
         }
 
     def frame(self, k: int) -> dict[str, Any]:
-        """The last recorded round up to k; or beyond a record that waits, the latest news."""
+        """The last recorded round up to k, or the latest news if k is past a record that waits."""
         scenario, history = self.scenario, self._history
         with self._open(files.ESTIMATES) as log, self._open(files.ROUNDS) as rounds:
             last = log.last_whole_round(scenario.sensors)
@@ -208,7 +208,7 @@ class RunView:
         return _entry(rounds, min(k, last)).get("seconds", 0.0) + ahead + sum(waits)
 
     def _measured_rates(self, k: int) -> dict[str, Any]:
-        """Those of round k, as [sender, receiver, rate] with sensors counted from 0."""
+        """The measured delivery rates of round k, as [sender, receiver, rate], counting from 0."""
         if not (measured := self.scenario.measured_loss):
             return {"rates": []}
         graph = self._planner.topology.graph(1)
@@ -236,7 +236,7 @@ class RunView:
         return estimates
 
     def _counted(self, log: Log, rounds: Log, k: int) -> Floats:
-        """Without a truth, sensors are judged by each other, and one that is down is left out."""
+        """Round k's estimates. Without a truth, those of sensors that are down become NaN."""
         estimates = self._estimates(log, k)
         if self.scenario.theta:
             return estimates
@@ -256,7 +256,7 @@ def _entry(rounds: Log, k: int) -> Entry:
 
 
 def _require_self_contained(path: Path) -> None:
-    """A run writes its topology file's content into its scenario, and never the file's name."""
+    """Refuse a scenario that names a topology file, as a run always stores the file's content."""
     require_plain_file(path)
     with wrap_errors(f"Reading {path}"):
         topology = read_toml(read_text(path, path.stat().st_size + 1)).get("topology", {})
