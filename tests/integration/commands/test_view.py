@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet import cli
 from dremnet.coordinator.record.logs import Log
 from dremnet.display.viewer.follower import Follower
 from dremnet.display.viewer.server import PageAccess, PageServer
@@ -306,8 +305,8 @@ def test_a_plugin_runs_only_when_the_user_names_it(run, shell, monkeypatch):
     path = run.folder / "scenario.toml"
     path.write_text(path.read_text().replace('"ring"', '"mine"'))
     monkeypatch.chdir(shell.folder)
-    with pytest.raises(dremnet.InputError, match="--plugin"):
-        cli.dremnet(["view", "--bind", "127.0.0.1:0", str(run.folder)], standalone_mode=False)
+    without = View(shell, run.folder)
+    assert without.ask("/frame/1")["links"]["delivered"] == []
     assert "The network is not drawn" in dremnet.report(run.folder).read_text()
     assert not (shell.folder / "ran").exists()
     view = View(shell, run.folder, "--plugin", plugin)

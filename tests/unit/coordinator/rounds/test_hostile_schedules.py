@@ -28,7 +28,8 @@ class EventCounter(Observer):
         self.seen[event["event"]] += 1
 
 
-ENOUGH = {"scripted": 350, "by chance": 120}  # where few messages are sent, links seldom die
+# Where few messages are sent, links seldom die, so it takes more schedules to see them do so.
+ENOUGH = {"scripted": 350, "by chance": 120, "silence": 250}
 
 
 @pytest.mark.parametrize(
