@@ -58,9 +58,7 @@ class Design:
         return self.uncentre @ (np.linalg.solve(r, self._z) / scale)
 
     def classical(self, residual: float) -> Errors:
-        """Classical errors, where S = σR. `residual` is the root of the summed squared
-        residuals.
-        """
+        """Classical errors: S = σR. `residual` is the root of the summed squared residuals."""
         freedom = self.rows - self.width
         return Errors(self._sandwich(None) * (residual / math.sqrt(freedom)), freedom)
 
