@@ -35,9 +35,7 @@ class DeadLinkFinder:
         return was_dead
 
     def forget(self, sensors: Collection[int]) -> None:
-        """Forget what the links of these sensors have missed, as the sensors themselves
-        are down.
-        """
+        """Forget what these sensors' links have missed, as the sensors themselves are down."""
         missing = self.missed_since if sensors else ()
         for link in [link for link in missing if set(link).intersection(sensors)]:
             self.note_used(link)
