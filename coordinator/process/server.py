@@ -162,7 +162,8 @@ class _Server:
         scenario, timekeeper = recorder.scenario, self._timekeeper
         farewells = {}
         # A service will be back, and so may a coordinator whose sensors go on by their own clocks.
-        if not ((service and failure) or (self._sensors_go_on and status == "interrupted")):
+        is_away = self._sensors_go_on and status == "interrupted"
+        if not ((service and failure) or is_away):
             farewells = shut_down(self._router, timekeeper.roster, scenario, ledger, status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
@@ -170,7 +171,7 @@ class _Server:
         if earlier := timekeeper.surveyor.notes_of_absent(farewells):
             more["site_notes"] = earlier | more.get("site_notes", {})
         summary = summarise(scenario, status, ledger, estimates, more=more, folder=recorder.folder)
-        recorder.finish(summary)
+        recorder.finish(summary, sensors_go_on=is_away and timekeeper.started)
         if failure:
             raise failure
         return summary
@@ -212,11 +213,12 @@ class _Server:
     def _poll(self, stop: threading.Event) -> None:
         timekeeper, recorder = self._timekeeper, self._recorder
         if stop.is_set():
+            k, kept = recorder.ledger.round, f"The rounds so far are in {recorder.folder}."
             raise InterruptedRunError(
-                f"Interrupted after round {recorder.ledger.round}. "
-                f"The rounds so far are in {recorder.folder}."
-                + " The sensors go on by their own clocks."
-                * self._sensors_go_on
+                f"The coordinator was stopped after round {k}. {kept} "
+                "The sensors go on by their own clocks."
+                if self._sensors_go_on and timekeeper.started
+                else f"Interrupted after round {k}. {kept}"
             )
         for reason in self._router.refusals():
             timekeeper.note_refusal(reason)

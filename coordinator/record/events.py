@@ -60,6 +60,7 @@ class Details(TypedDict, total=False):
     seconds: float
     absent: Sequence[int]
     status: Status
+    sensors_go_on: bool
 
 
 class Event(Details, total=False):
@@ -78,6 +79,8 @@ def describe(event: Event) -> str | None:
         return f"All sensors have joined. Round 1 begins in {event['seconds']:g} s."
     if event["event"] == "joined" and event["round"]:
         return f"Round {event['round']}: sensor {event['node']} joined."
+    if event.get("sensors_go_on"):
+        return f"Round {event['round']}: the coordinator was stopped. The sensors go on."
     wording = _WORDING.get(event["event"])
     if event["event"] == "link_lost" and "remedy" in event:
         wording = f"{wording} If it never worked: {{remedy}}"

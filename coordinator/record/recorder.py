@@ -136,11 +136,14 @@ class Recorder:
         if next(self._trimming, True) and self.ledger.seconds >= self._trim_due:
             self._trimming = self._trim_in_steps()
 
-    def finish(self, summary: Summary) -> None:
+    def finish(self, summary: Summary, sensors_go_on: bool = False) -> None:
         self._lock.free_room()
         self.write(files.SUMMARY, summary_json(summary))
         with suppress(RunError):
-            self.event("finished", summary["rounds"], status=summary["status"])
+            details = Details(status=summary["status"])
+            if sensors_go_on:
+                details["sensors_go_on"] = True
+            self.event("finished", summary["rounds"], **details)
 
     def write(self, name: str, text: str) -> None:
         """Put a whole file in place at once, so that no reader sees half of it."""

@@ -72,6 +72,8 @@ class Collector(Timekeeper):
         for sensor in ledger.down:
             self._accounts[sensor].contact, self._accounts[sensor].has_hung_up = "down", True
         self._latest = ledger.round  # the last round that any sensor has reported
+        self._admitted_in = 0  # the round in which a sensor was last admitted
+        self._usual_lag = self._backlog_until = 0  # of the record, in rounds
         self._origin: float | None = None  # when round 1 began, unless the clock is stopped
         self._is_guessed = True  # a sensor that has gone on by itself may know the time better
         self._now = self._look_at = 0.0
@@ -221,7 +223,7 @@ class Collector(Timekeeper):
             if account.contact != "in touch" and first_round > account.settled + 1:
                 self._give_up(sensor, "it was started again")
             account.settled = first_round - 1
-        k = first_round or max(self.begun_round(now) or 0, 1)
+        self._admitted_in = k = first_round or max(self.begun_round(now) or 0, 1)
         if account.contact == "down" or (first_round and account.contact == "out of touch"):
             self._attendance.announce("rejoined" if account.last_round else "joined", k, member)
         elif account.contact == "out of touch":
@@ -373,14 +375,26 @@ class Collector(Timekeeper):
         awaited = self._attendance.awaits_lost * self._network.join_timeout
         return account.is_given_up and now >= account.lost_at + awaited
 
+    def _is_outdated(self, plan: RoundPlan) -> bool:
+        """Whether this round came on record too late for the run to end on it.
+
+        The sensors keep only their recent states. And a round that lost messages, and came in a
+        backlog, may belong to a partition that has healed since. A steady lag is no backlog.
+        """
+        present, slack = max(self._latest, self._admitted_in), KEPT_STATES // 2
+        if (lag := present - plan.round) >= self._usual_lag + slack:
+            self._usual_lag, self._backlog_until = lag, present
+        self._usual_lag = min(self._usual_lag, lag)
+        if plan.round < self._backlog_until and (plan.overdue or plan.broken):
+            return True
+        return lag >= slack + self._network.deadline / self._period
+
     def _consider_ending(self, plan: RoundPlan, now: float) -> None:
         k, down, members = plan.round, plan.down, self.roster.ready()
         up = [sensor for sensor in self._accounts if sensor not in down]
-        # The sensors keep only their recent states, so an older round cannot be the last. Nor can a
-        # round that lacks a sensor which is merely behind or is back, as it may have more rows.
+        # A sensor that is merely behind, or is back, may have more rows, so the run waits for it.
         absent = down.keys() - self._planner.faults.ids(k, "down")
-        is_recent = self._latest - k < KEPT_STATES // 2
-        if not (up and is_recent and all(self._is_gone(sensor, now) for sensor in absent)):
+        if self._is_outdated(plan) or not (up and all(self._is_gone(s, now) for s in absent)):
             self._stop_rule.restart_settling(k + 1)
             return
         ends = [self.last_reports[sensor].data_ended for sensor in up]

@@ -62,8 +62,8 @@ class Historian:
         sensors.mark("down", reasons)
         sensors.mark("asleep", [s for s, done in up.items() if done.was_asleep])
         sensors.mark("reset", [s for s, done in up.items() if done.was_fresh])
-        # Replay takes the graph and noise from the script, so note who did not follow the script.
-        is_usual = planner.is_usual(k) and not (planned and planned.has("noise"))
+        # Note who did not follow the script. Replay needs that for the graph and the noise.
+        is_usual = planner.is_usual(k) and not (planned or script.sensor_faults)
         unplanned = [] if is_usual else [s for s, done in up.items() if not done.was_planned]
         graph = planner.graph_with_usual(k, script.graph, unplanned)
         ages = {(each.sender, s): each.age for s, done in up.items() for each in done.used}

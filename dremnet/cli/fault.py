@@ -12,7 +12,7 @@ from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, FaultSection
 from dremnet.coordinator.scenario.overrides import parse_value
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError, warn
-from dremnet.workflows.injecting import change_faults, faults_in_force, when
+from dremnet.workflows.injecting import change_faults, faults_in_force, wait_for_run, when
 
 _SHARED_KEYS = FaultSection.model_fields
 _KINDS = "\n".join(
@@ -61,6 +61,7 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
         kind, *keys = words
         request = FaultRequest(add=dict(map(_assignment, keys)) | {"kind": kind}, duration=duration)
     else:
+        wait_for_run(folder)
         listed = [f"{each.number}. {each.text}, {when(each)}" for each in faults_in_force(folder)]
         for line in listed or ["No fault is in force."]:
             say(line)

@@ -145,14 +145,20 @@ def coordinator(scenario: Scenario, bind: str, out: Path | None, **how: Any) -> 
         with TerminalObserver(scenario) as observer:
             summary = coordinate(scenario, options, observer)
     except DremnetError as error:
-        if service and isinstance(error, InterruptedRunError):
-            say(f"{error} The sensors wait, and the same command goes on from there.")
+        was_stopped = isinstance(error, InterruptedRunError)
+        if service and was_stopped:
+            then = "The" if scenario.is_clocked else "The sensors wait, and the"
+            say(f"{error} {then} same command goes on from there.")
             return
         would_recur = isinstance(error, DivergenceError) or (
             resume and isinstance(error, InputError)
         )
         if not (service or would_recur) and can_resume(folder, scenario):
             error.args = (f"{error} To resume the run: {_resume_command(folder)}",)
+        if was_stopped and scenario.is_clocked:
+            # Nothing has failed, but the exit status still says that the run is not complete.
+            say(str(error))
+            sys.exit(1)
         raise
     show_outcome(with_changed_faults(folder, scenario), summary, folder)
 

@@ -17,7 +17,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.protocol.settings import read_toml
 
-_START_SECONDS = 5  # for a run that was started just now to make its folder
+_START_SECONDS = 10
 
 
 class Change(NamedTuple):
@@ -45,10 +45,7 @@ def change_faults(
     folder: Path, request: FaultRequest, say: Callable[[str], None] = lambda _: None
 ) -> Change:
     """Ask a live run to change its faults, and return the change once it holds."""
-    give_up = time.monotonic() + _START_SECONDS
-    while not (folder / files.SCENARIO).exists() and time.monotonic() < give_up:
-        time.sleep(0.05)
-    _require_run(folder)
+    wait_for_run(folder)
     answer = ask(folder, request.model_dump(), say)
     if "refusal" in answer:
         raise InputError(answer["refusal"])
@@ -73,6 +70,14 @@ def faults_in_force(folder: Path) -> list[Fault]:
         with suppress(OSError, InputError, ValueError, LookupError, StopIteration):
             rounds.append(json.loads(read())["round"] + 1)
     return describe_faults(every, max(rounds))
+
+
+def wait_for_run(folder: Path) -> None:
+    """Give a run that was started just now the time to make its folder."""
+    give_up = time.monotonic() + _START_SECONDS
+    while not (folder / files.SCENARIO).exists() and time.monotonic() < give_up:
+        time.sleep(0.05)
+    _require_run(folder)
 
 
 def _require_run(folder: Path) -> None:

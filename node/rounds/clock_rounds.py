@@ -31,7 +31,8 @@ from dremnet.node.rounds.run_clock import RunClock
 from dremnet.node.rounds.site import LocalSite
 from dremnet.node.rounds.turns import Turns
 
-# The run may end, or be surveyed, this many rounds before a sensor's present one.
+# The run may end, or be surveyed, this many rounds before a sensor's present one. While the record
+# lags, a sensor keeps the states of up to two deadlines more, for the way there and the way back.
 KEPT_STATES = 64
 _EARLY_ROUNDS = 8  # messages from further ahead are dropped, which bounds the memory for them
 _GRACE = 0.25  # a round that begins late still waits for this share of the cutoff
@@ -80,7 +81,7 @@ class ClockRounds:
         self.round = self._up_since = 0  # the round that is open, or else the next
         self._lost_state = self._is_fresh = site.is_reset and welcome.last_round > 0
         self._began_at = self._delay = 0.0
-        self._late = self.malformed = 0
+        self._late = self.malformed = self._durable_round = 0
 
     @property
     def has_started(self) -> bool:
@@ -107,6 +108,7 @@ class ClockRounds:
             self._take_schedule(message)
         elif type(message) is Receipt:
             self.clock.hear_coordinator(message.asked_at, message.seconds, now)
+            self._durable_round = message.durable_round
             self.log.release(message.durable_round)
             if self.log.has_unsent:
                 self._hand_over(now)
@@ -230,7 +232,8 @@ class ClockRounds:
         report = self._turns.report(self._tag, [estimate], self._late, self.malformed)
         done = done._replace(used=tuple(used), missed=missed, delay=self._delay)
         self._open, self._delay, self._late, self.malformed = None, 0.0, 0, 0
-        site.history.rewind(k, k - KEPT_STATES)
+        unrecorded = min(k - self._durable_round, KEPT_STATES + 2 * self._most_behind)
+        site.history.rewind(k, k - max(unrecorded, KEPT_STATES))
         site.intake.release(k - KEPT_STATES, site.history.snapshots[0].place)
         self._end_round(done._replace(report=encode(report)), now)
 

@@ -133,6 +133,7 @@ class ClockNetwork:
         self.latency, self.jitter, self.rates, self.work = latency, jitter, dict(rates), work
         self.numbers, self.now, self._queue = count(1), 0.0, []
         self.cut, self.connections, self.collector = set(), {}, None
+        self.distances = {}  # by sensor: the further seconds to the coordinator, and as many back
         self.start_coordinator(resume=False)
         self.lives = {sensor: ClockLife(self, sensor) for sensor in scenario.ids.tolist()}
         self._wake()
@@ -165,7 +166,8 @@ class ClockNetwork:
         connection.is_stuck |= way in self.cut
         if connection.is_stuck or connection.is_closed:
             return
-        connection.due[way] = due = max(connection.due.get(way, 0), self.now + self.delay()) + 1e-9
+        seconds = self.delay() + self.distances.get(connection.life.sensor, 0)
+        connection.due[way] = due = max(connection.due.get(way, 0), self.now + seconds) + 1e-9
         message, life = decode(encode(message)), connection.life
         if way[0]:
             self.later(due - self.now, lambda: self._receive(connection, message))

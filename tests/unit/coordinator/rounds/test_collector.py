@@ -193,6 +193,27 @@ def test_a_sensor_whose_plans_run_out_repeats_the_usual_ones(
         dremnet.replay(tmp_path, export=tmp_path / "again.toml")
 
 
+def test_the_record_names_a_sensor_that_had_no_plan_for_its_crash(tmp_path, start, monkeypatch):
+    monkeypatch.setattr(schedule_ahead, "_AHEAD_SECONDS", 3.0)
+    network = start(
+        clocked(rounds=160, faults=[{"kind": "crash", "node": 3, "rounds": [120, 130]}])
+    )
+    network.cut.add((0, 3))
+    network.run(12)
+    network.cut.clear()
+    network.run()
+    unplanned = {e["round"]: e["unplanned"] for e in entries(tmp_path) if "unplanned" in e}
+    assert unplanned == {k: [3] for k in range(120, 132)}  # it would have come back in round 131
+    assert_exact(tmp_path, 160)
+
+
+def test_the_states_that_a_sensor_keeps_for_an_absent_coordinator_are_bounded(start):
+    network = start(clocked(sensors=2, rounds=400))
+    network.kill_coordinator()
+    network.run(25)
+    assert len(network.lives[1].site.history.snapshots) == 128 + 2 * 10 + 1  # two deadlines more
+
+
 def test_the_script_holds_after_all_sensors_were_lost_and_the_clock_stood_still(tmp_path, start):
     script = [{"kind": "cut", "links": [[1, 2]]}]
     network = start(clocked({"rejoin_timeout": 10.0}, faults=script))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import dremnet
 from dremnet.node.common import files
 from dremnet.node.data.state import journal
+from dremnet.node.rounds import log
 
 from support.in_memory_sites import InjectedSites, Sites
 from support.made_up_time import ClockNetwork
@@ -119,3 +120,68 @@ def test_a_run_without_a_last_round_does_not_end_while_the_longest_site_is_behin
         network.run()
         summary = network.summary()
     assert_allclose(list(summary["estimates"].values()), [pooled(TABLES)[0]] * 3, rtol=1e-9)
+
+
+def hurried_sites(tmp_path):
+    """A network with a period of 5 ms, whose run has no last round."""
+    paths = write_sites(tmp_path, TABLES)
+    changes = {"period": 0.005, "network.deadline": 1.5}
+    scenario = dremnet.load_scenario(scenario_of(paths, "pooled"), changes)
+    (folder := tmp_path / "run").mkdir()
+    network = ClockSites(folder, scenario, 0, paths)
+    network.jitter = 0.001
+    return closing(network)
+
+
+def assert_ends_with_all_results(network, seconds):
+    network.run(seconds)
+    assert network.collector.is_over
+    # The sensors go on until they hear of the end.
+    ended, network.collector = network.collector, None
+    network.run(max(network.distances.values(), default=0.01))
+    network.collector = ended
+    summary = network.summary()
+    assert [site["rows_held"] for site in summary["sites"].values()] == [list(COUNTS)] * 3
+    assert_allclose(list(summary["estimates"].values()), [pooled(TABLES)[0]] * 3, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "distances", [{3: 0.2}, {3: 0.45}, {1: 0.45, 2: 0.45, 3: 0.45}], ids=["one", "far", "all"]
+)
+def test_the_distance_to_the_coordinator_keeps_no_run_from_ending_whole(tmp_path, distances):
+    with hurried_sites(tmp_path) as network:
+        network.distances = distances
+        assert_ends_with_all_results(network, 4)
+
+
+def test_a_run_ends_though_a_far_site_also_has_a_dead_link(tmp_path):
+    with hurried_sites(tmp_path) as network:
+        network.distances, network.cut = {3: 0.2}, {(3, 1)}
+        network.run(5)
+        assert network.collector.is_over
+
+
+def test_a_coordinator_that_is_back_ends_on_a_round_that_sensors_still_have(tmp_path, monkeypatch):
+    monkeypatch.setattr(log, "_BATCH_BYTES", 1000)  # so the logs come in part by part
+    paths = write_sites(tmp_path, TABLES)
+    scenario = dremnet.load_scenario(scenario_of(paths, "pooled"), {"network.away_timeout": 600})
+    (folder := tmp_path / "run").mkdir()
+    with closing(ClockSites(folder, scenario, 0, paths)) as network:
+        network.run(2)
+        network.kill_coordinator()
+        network.run(50)
+        network.start_coordinator()
+        network.latency, network.jitter = 0.02, 0
+        for life in network.lives.values():  # all at once, so that no log is far ahead
+            life.connect()
+        assert_ends_with_all_results(network, 20)
+
+
+def test_a_partition_that_is_shorter_than_the_deadline_does_not_end_the_run_late(tmp_path):
+    """The sensors still have the states of its rounds, in which they came no closer."""
+    with hurried_sites(tmp_path) as network:
+        network.run(1.05)
+        network.part([3])
+        network.run(1.2)
+        network.cut.clear()
+        assert_ends_with_all_results(network, 4)
