@@ -53,7 +53,8 @@ class Sites(Network):
         rows, self.unfed[life.sensor - 1] = np.split(
             self.unfed[life.sensor - 1], [self.random.randint(1, 4)]
         )
-        life.queue.add(RowBatch(rows, 0, b"somewhere"))
+        moments = rows[:, 3] if rows.shape[1] > 3 else None  # They may follow a, b and y.
+        life.queue.add(RowBatch(rows[:, :3], 0, b"somewhere", moments=moments))
 
     def lose_power(self):
         """The coordinator comes back without its last few rounds."""

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.data.counting.tally import Tally
+from dremnet.node.data.counting.tally import NO_CELLS, STRETCHES, Cells, Tally
 from dremnet.node.data.feeds.queue import RowQueue
 from dremnet.node.data.files import as_measurements, data_of, times_of
+from dremnet.node.data.rows.clock import fill_moments
 from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import Fields
@@ -24,6 +25,8 @@ class FeedSums(NamedTuple):
 
     tally: Tally
     memory: Fields | None  # what the algorithm's `prepare` remembers
+    # The same rows by a clock that was found. Whether it is fit for use shows only later.
+    by_clock: Cells = NO_CELLS
 
 
 class FeedIntake(Intake):
@@ -32,6 +35,7 @@ class FeedIntake(Intake):
     def __init__(self, setup: Setup, queue: RowQueue) -> None:
         self._setup, self._settings, self._queue = setup, setup.settings, queue
         self._algorithm = make_algorithm(setup.settings)
+        self._request = Request.of(data_of(setup.settings).table)
         self._ended = 0
 
     @property
@@ -44,14 +48,19 @@ class FeedIntake(Intake):
 
     def take(self, k: int, place: Place) -> tuple[RoundBlock, Place]:
         settings, algorithm, rounds = self._settings, self._algorithm, range(k, k + 1)
-        batch, (tally, memory) = settings.rows_per_round, place.sums
+        batch, (tally, memory, by_clock) = settings.rows_per_round, place.sums
         rows = self._queue.take(place.rows, batch)
         measured = misread(as_measurements([rows], batch, settings), settings, k * batch)
         memory, inputs = algorithm.prepare(memory, rounds, measured)
         tally = tally.add(measured, place.rows, times_of(rows, settings))
+        if self._request.finds_clock:
+            latest = max(by_clock.by_start, default=0.0)
+            moments = fill_moments(latest, self._queue.moments(place.rows, len(rows)))
+            by_clock = tally._replace(cells=by_clock).add(measured, place.rows, moments).cells
         self._ended = 0 if len(rows) else self._ended
         block = RoundBlock(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
-        return block, Place(place.rows + len(rows), tally.used, sums=FeedSums(tally, memory))
+        sums = FeedSums(tally, memory, by_clock)
+        return block, Place(place.rows + len(rows), tally.used, sums=sums)
 
     def release(self, k: int, place: Place) -> None:
         self._queue.forget(place.rows)
@@ -74,7 +83,13 @@ class FeedIntake(Intake):
         counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
         tally: Tally = place.sums.tally
         found = results_of(algorithm, last.state, tally.factor())
-        data = data_of(self._settings)
-        return tally.describe(
-            found, counts, estimate, data, Request.of(data.table).time is not None
-        )
+        is_timed = self._request.time is not None
+        if _can_cut(place.sums.by_clock, tally.used):
+            tally, is_timed = tally._replace(cells=place.sums.by_clock), True
+        return tally.describe(found, counts, estimate, data_of(self._settings), is_timed)
+
+
+def _can_cut(by_clock: Cells, used: int) -> bool:
+    """Whether a clock has all rows, and lumps none by being coarse or standing still."""
+    rows = [cell.rows for cell in by_clock.by_start.values()]
+    return bool(rows) and sum(rows) == used and max(rows) <= 2 * used / STRETCHES

@@ -55,6 +55,9 @@ class Cells(NamedTuple):
         return Cells(width, kept | _cells_of(starts, counts, rows))
 
 
+NO_CELLS = Cells(0.0, {})
+
+
 def _distinct(values: Floats) -> Floats:
     """The sorted distinct values. `np.unique` would load `numpy.ma` in every sensor."""
     ordered = np.sort(values)
@@ -94,7 +97,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, dimension: int) -> Self:
-        return cls(np.zeros((dimension + 1, dimension + 1)), 0, Cells(0.0, {}))
+        return cls(np.zeros((dimension + 1, dimension + 1)), 0, NO_CELLS)
 
     def add(self, measured: Measurements, first: int, times: Floats | None) -> "Tally":
         """A tally with these rows too. Without `times`, a row's time is its number from `first`."""

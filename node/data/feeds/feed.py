@@ -253,5 +253,6 @@ class Feed:
             self._starts_over,
         )
         packed = msgpack.packb(bookmark, unicode_errors="replace")
-        self._queue.add(RowBatch(parsed.rows, len(parsed.bad), packed, screen.repeats.take_keys()))
+        keys = screen.repeats.take_keys()
+        self._queue.add(RowBatch(parsed.rows, len(parsed.bad), packed, keys, parsed.moments))
         self._bad_lines.note(parsed)

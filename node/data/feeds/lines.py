@@ -51,10 +51,11 @@ class LineReader:
         if lines and (lacks_start or self._before_restart):
             lines[:1], bad = self._resolve_first_line(lines[0], lacks_start)
             self._before_restart = b""
-        rows, others = self.parser.parse(lines, self._screen if is_screened else None)
+        rows, others, moments = self.parser.parse(lines, self._screen if is_screened else None)
         # A row is saved before it is used, so a term that overflows would end every restart too.
         is_huge = (np.abs(rows) > LARGEST).any(axis=1)
-        return Parsed(rows[~is_huge], bad + others + [TOO_LARGE] * int(is_huge.sum()))
+        bad += others + [TOO_LARGE] * int(is_huge.sum())
+        return Parsed(rows[~is_huge], bad, moments[~is_huge])
 
     def interrupt(self, gap: Gap) -> Parsed:
         bad = [_NO_END] if self.unparsed.text.strip(b"\0\x1a \t") else []

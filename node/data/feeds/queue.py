@@ -22,6 +22,7 @@ class RowBatch(NamedTuple):
     bad_lines: int
     bookmark: bytes  # all that a new process needs to go on after these rows
     keys: bytes = b""  # by which `rows.repeats` knows these rows if they come again
+    moments: Floats | None = None  # as `rows.feed` gives them; older saved states have none
 
 
 class Past(NamedTuple):
@@ -39,7 +40,8 @@ class RowQueue:
     def __init__(self, width: int) -> None:
         self._width = width
         self._changed = threading.Condition()
-        self._batches: deque[tuple[int, Floats]] = deque()  # each with its first row's number
+        # Each batch comes with its first row's number, and each of its rows ends in its moment.
+        self._batches: deque[tuple[int, Floats]] = deque()
         self._taken = self.arrived = self.bad_lines = 0
         self.bookmark = self.keys = b""
         self.save: Callable[[int, RowBatch], None] | None = None
@@ -66,7 +68,8 @@ class RowQueue:
     def restore(self, first: int, batch: RowBatch) -> None:
         """Add a batch as it was saved, where `bad_lines` is the count so far."""
         if len(batch.rows):
-            self._batches.append((first, batch.rows))
+            moments = np.full(len(batch.rows), np.nan) if batch.moments is None else batch.moments
+            self._batches.append((first, np.column_stack([batch.rows, moments])))
         self.arrived = first + len(batch.rows)
         self.bad_lines, self.bookmark = batch.bad_lines, batch.bookmark
         self.keys = recent(self.keys + batch.keys)
@@ -75,8 +78,8 @@ class RowQueue:
     def held(self, first: int) -> Iterator[tuple[int, RowBatch]]:
         """Give all rows from number `first` on as one batch, and add none during the block."""
         with self._changed:
-            rows = self._rows(first, self.arrived)
-            yield first, RowBatch(rows, self.bad_lines, self.bookmark, self.keys)
+            rows, moments = self._rows(first, self.arrived)
+            yield first, RowBatch(rows, self.bad_lines, self.bookmark, self.keys, moments)
 
     @contextmanager
     def switched(self, taken: int, saved: Sequence[tuple[int, RowBatch]]) -> Iterator[None]:
@@ -85,7 +88,8 @@ class RowQueue:
         The feed itself goes on where it is. Nothing is added until the block is left.
         """
         with self._changed:
-            bookmark, left = self.bookmark, RowBatch(self._rows(taken, self.arrived), 0, b"")
+            rows, moments = self._rows(taken, self.arrived)
+            bookmark, left = self.bookmark, RowBatch(rows, 0, b"", moments=moments)
             self._batches.clear()
             for first, batch in saved or [(0, left)]:
                 self.restore(first, batch._replace(keys=b""))
@@ -96,24 +100,31 @@ class RowQueue:
         with self._changed:
             if self._failure:
                 raise self._failure
-            rows = self._rows(first, first + most)
+            rows, _ = self._rows(first, first + most)
             self._taken = first + len(rows)
             self._changed.notify()
         return rows
+
+    def moments(self, first: int, count: int) -> Floats:
+        """When these rows were measured, with NaN where that is not known."""
+        with self._changed:
+            return self._rows(first, first + count)[1]
 
     def forget(self, before: int) -> None:
         with self._changed:
             while self._batches and self._batches[0][0] + len(self._batches[0][1]) <= before:
                 self._batches.popleft()
 
-    def _rows(self, first: int, stop: int) -> Floats:
-        parts = [np.zeros((0, self._width))]
+    def _rows(self, first: int, stop: int) -> tuple[Floats, Floats]:
+        """These rows, and their moments."""
+        parts = [np.zeros((0, self._width + 1))]
         for start, rows in self._batches:
             if start >= stop:
                 break
             if start + len(rows) > first:
                 parts.append(rows[max(first - start, 0) : stop - start])
-        return np.concatenate(parts)
+        joined = np.concatenate(parts)
+        return joined[:, :-1], joined[:, -1]
 
     def _has_room(self) -> bool:
         return (self.arrived - self._taken) * self._width < _MOST_WAITING_FLOATS

@@ -67,6 +67,12 @@ def read_moments(columns: Sequence[Sequence[str | None]], dates: DateReader) -> 
     return dates.since_1970(values)
 
 
+def fill_moments(latest: float, found: Floats) -> Floats:
+    """Give each row without a moment that of the row before. The `latest` precedes them all."""
+    moments = np.append(latest, found)
+    return moments[np.maximum.accumulate(np.isfinite(moments) * np.arange(len(moments)))][1:]
+
+
 def unix_seconds(numbers: Floats) -> Floats:
     """Convert Unix times in seconds or a finer unit to seconds. Small numbers give NaN."""
     numbers = np.where(numbers >= _EARLIEST_UNIX_TIME, numbers, np.nan)

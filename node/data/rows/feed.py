@@ -13,6 +13,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import printable
+from dremnet.node.data.rows.clock import read_moments
 from dremnet.node.data.rows.feed_format import LINES_AHEAD, FeedFormat
 from dremnet.node.data.rows.feed_table import BadLineError, Reading
 from dremnet.node.data.rows.repeats import key_of
@@ -32,6 +33,7 @@ _PLAIN_LINE = re.compile(rb"[\t -~]*")
 class Parsed(NamedTuple):
     rows: Floats  # as `Stage.evaluate` gives them
     bad: list[str]  # why each bad line was skipped
+    moments: Floats  # when each row was measured, by a clock that was found, or else NaN
 
 
 def _is_wide(codec: str) -> bool:
@@ -59,6 +61,7 @@ class FeedParser:
     def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
         """Turn whole lines, with or without their ends, into rows and reasons for skipping."""
         blocks, bad = [np.empty((0, self._request.width))], []
+        moments: list[float] = []
         texts = [text for line in lines for text in self._decode(line)]
         rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
         if not self._line:
@@ -81,13 +84,15 @@ class FeedParser:
                     screen.begin_table()
                 self._screened = selection
                 self._carry_lags_to(selection)
-                block = selection.block([row for _, row in run if row], follows=not is_lost)
-                block = self.stage.select(block, selection)
+                read = [row for _, row in run if row]
+                block = self.stage.select(selection.block(read, follows=not is_lost), selection)
                 block = screen.apply(block, selection) if screen else block
                 blocks.append(self.stage.evaluate(block, selection))
+                by_line = self._moments_by_line(read, selection)
+                moments += (by_line.get(line, math.nan) for line in block.lines.tolist())
         if self._selection:
             self._carry_lags_to(self._selection)
-        return Parsed(np.vstack(blocks), bad)
+        return Parsed(np.vstack(blocks), bad, np.array(moments))
 
     def description(self) -> Description:
         """Describe the rows taken. The screen has already kept unlike quantities out."""
@@ -115,6 +120,15 @@ class FeedParser:
     @property
     def _selection(self) -> Selection | None:
         return self._format.table.selection if self._format.table else None
+
+    def _moments_by_line(self, rows: list[Row], selection: Selection) -> dict[int, float]:
+        """When the rows were measured, so that standard errors can match those of all sites."""
+        if not (self._request.finds_clock and selection.watched and selection.watched.times):
+            return {}
+        clock = selection.watched.times
+        rows = [row for row in rows if len(row.cells) > max(clock)]
+        found = read_moments([[row.cells[i] for row in rows] for i in clock], selection.dates)
+        return dict(zip([row.line for row in rows], found.tolist(), strict=True))
 
     def _carry_lags_to(self, selection: Selection) -> None:
         """Hand the earlier rows to a new `selection`, so that lags by a clock continue."""

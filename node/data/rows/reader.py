@@ -10,7 +10,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.files import scratch_file
-from dremnet.node.data.rows.clock import read_moments, unix_seconds
+from dremnet.node.data.rows.clock import fill_moments, read_moments, unix_seconds
 from dremnet.node.data.rows.request import ACCEPTABLE, Request
 from dremnet.node.data.rows.selection import Block, Selection, names_in
 from dremnet.node.data.rows.stage import Description, Stage
@@ -119,10 +119,9 @@ class RowReader:
             is_date = selection.kinds[selection.time] == "date"
             as_seconds = selection.dates.since_1970 if is_date else unix_seconds
             found = as_seconds(block.values[:, selection.time])
-        moments = np.append(self._latest, found)
-        moments = moments[np.maximum.accumulate(np.isfinite(moments) * np.arange(len(moments)))]
-        self._latest = moments[-1]
-        return np.asarray(moments[1:])
+        moments = fill_moments(self._latest, found)
+        self._latest = moments[-1] if len(moments) else self._latest
+        return moments
 
     def _once(self, blocks: Iterable[Block], selection: Selection) -> Iterator[Block]:
         """Skip the copies of a row, if its time shows that they are not further measurements."""

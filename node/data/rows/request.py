@@ -54,6 +54,11 @@ class Request(NamedTuple):
         )
 
     @property
+    def finds_clock(self) -> bool:
+        """Whether the table's own clock is looked for, as none is named and none is ruled out."""
+        return self.time is None and not self.counts_rows
+
+    @property
     def width(self) -> int:
         """The length of a finished row: [*regressors, y], and then the time if there is one."""
         return len(self.chosen) + (self.time is not None)

@@ -125,7 +125,7 @@ class Selection:
         self.trends = {self.columns.index(column) for term in terms for column in term.trends()}
         self.asked = len(self.columns)  # The columns of a clock that was found follow these.
         self.dates, self._request = DateReader(table_format), request
-        if self.time is None and not request.counts_rows and any(map(Term.reach, terms)):
+        if request.finds_clock and any(map(Term.reach, terms)):
             clock = find_clock(header, sample, self.dates)
             self.columns += map(self.title, clock)
             self.indices += clock
@@ -176,8 +176,7 @@ class Selection:
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
         separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}
         first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
-        is_free = self._request.time is None and not self._request.counts_rows
-        moment = first_moment(times, sample, self.dates) if is_free else None
+        moment = first_moment(times, sample, self.dates) if self._request.finds_clock else None
         self.watched = Watched(times, tell_apart, separators, first_datum, moment)
         if separators:
             self.labels = list(dict.fromkeys([*self.labels, *times, *separators]))

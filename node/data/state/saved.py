@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import starmap, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from msgpack import packb, unpackb
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.files import make_folder
 from dremnet.node.data.counting.feed_intake import FeedSums
-from dremnet.node.data.counting.tally import Cell, Cells, Tally
+from dremnet.node.data.counting.tally import NO_CELLS, Cell, Cells, Tally
 from dremnet.node.data.feeds.queue import RowBatch
 from dremnet.node.data.rows.repeats import recent
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
@@ -57,7 +58,10 @@ def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
         for kind, *content in others if saved.owner.fields == field_names(state) else ():
             if kind == _ROWS:
                 first, rows, *rest = content
-                saved.batches.append((first, RowBatch(_array(rows), *rest)))
+                batch = RowBatch(
+                    _array(rows), *rest[:3], *(each and _array(each) for each in rest[3:])
+                )
+                saved.batches.append((first, batch))
             else:
                 after, packed = content
                 while saved.snapshots and saved.snapshots[-1].round > after:
@@ -159,17 +163,35 @@ def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> by
     for snapshot in snapshots:
         *counts, sums = snapshot.place
         place: tuple[Any, ...] = (*counts, None, None, None)
-        if cells := _cells(snapshot):
-            same = known.by_start if known and known.width == cells.width else {}
-            new = [(at, *cell) for at, cell in cells.by_start.items() if same.get(at) is not cell]
-            place = (*counts, sums.tally.older, sums.memory, (cells.width, bool(same), new))
+        if sums:
+            place = (
+                *counts,
+                sums.tally.older,
+                sums.memory,
+                *map(_changes, known, _cells(snapshot)),
+            )
         packed.append(tuple(snapshot._replace(place=place)))  # type: ignore[arg-type]
-        known = cells
+        known = _cells(snapshot)
     return packb((_ROUNDS, before.round if before else 0, packed), default=_plain)
 
 
-def _cells(snapshot: Snapshot | None) -> Cells | None:
-    return snapshot.place.sums.tally.cells if snapshot and snapshot.place.sums else None
+def _cells(snapshot: Snapshot | None) -> tuple[Cells, Cells]:
+    """The cells of a feed's tally, and those by its clock."""
+    sums = snapshot and snapshot.place.sums
+    return (sums.tally.cells, sums.by_clock) if sums else (NO_CELLS, NO_CELLS)
+
+
+def _changes(known: Cells, cells: Cells) -> tuple[float, bool, list[Any]]:
+    same = known.by_start if known.width == cells.width else {}
+    new = [(at, *cell) for at, cell in cells.by_start.items() if same.get(at) is not cell]
+    return cells.width, bool(same), new
+
+
+def _changed(known: Cells, changes: Sequence[Any] | None) -> Cells:
+    """Apply what `_changes` gave. Older files have none."""
+    width, are_changes, new = changes or (0.0, False, ())
+    changed = {start: Cell(count, _array(sums)) for start, count, sums in new}
+    return Cells(width, (known.by_start if are_changes else {}) | changed)
 
 
 def _plain(values: np.ndarray) -> tuple[str, tuple[int, ...], bytes]:
@@ -187,13 +209,9 @@ def _snapshot(
     k, fields, estimate, (rows, used, checksum, factor, remembered, *more), *rest = plain
     place = Place(rows, used, checksum)
     if factor:
-        width, are_changes, new = (more and more[0]) or (0.0, False, ())  # older files have none
-        known = _cells(before[0]) if are_changes and before else None
-        changed = {start: Cell(count, _array(sums)) for start, count, sums in new}
-        tally = Tally(
-            _array(factor), used, Cells(width, (known.by_start if known else {}) | changed)
+        cells, by_clock = starmap(
+            _changed, zip_longest(_cells(before[0] if before else None), more)
         )
-        place = place._replace(
-            sums=FeedSums(tally, memory and type(memory)(*map(_array, remembered)))
-        )
+        memory = memory and type(memory)(*map(_array, remembered))
+        place = place._replace(sums=FeedSums(Tally(_array(factor), used, cells), memory, by_clock))
     return Snapshot(k, type(state)(*map(_array, fields)), estimate, place, *rest)

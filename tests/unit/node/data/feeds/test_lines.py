@@ -89,11 +89,11 @@ def test_an_hour_of_bad_lines_makes_a_warning_a_minute():
     said, now = [], 0
     complaints = BadLineWarnings(said.append, lambda: now)
     for now in range(3600):  # noqa: B007 - the clock
-        complaints.note(Parsed(np.ones((1, 2)), ["noise"] * 10))
+        complaints.note(Parsed(np.ones((1, 2)), ["noise"] * 10, np.zeros(1)))
     complaints.finish()
     assert len(said) == 5 + 59 + 1
     assert "36,000 bad lines" in said[-1]
-    complaints.note(Parsed(np.ones((0, 2)), ["noise"] * 20))
+    complaints.note(Parsed(np.ones((0, 2)), ["noise"] * 20, np.zeros(0)))
     assert "nothing but bad lines" in said[-1]
 
 

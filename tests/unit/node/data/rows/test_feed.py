@@ -62,7 +62,7 @@ def test_a_bad_line_costs_only_itself(form, damage):
 
 @pytest.mark.parametrize("first", [b"5,6", b"1,2,34,5,6"])
 def test_lines_that_are_in_already_show_a_first_line_to_be_bad(first):
-    rows, bad = FeedParser(NUMBERED).parse([first, b"1,2,3", b"4,5,6"])
+    rows, bad, _ = FeedParser(NUMBERED).parse([first, b"1,2,3", b"4,5,6"])
     assert (rows.tolist(), len(bad)) == ([[1, 2], [4, 5]], 1)
 
 
@@ -229,7 +229,7 @@ def test_a_broken_first_record_is_not_taken_for_a_header(form):
 
 def test_a_header_that_is_written_again_and_again_brings_no_doubt():
     parser = FeedParser(NAMED)
-    rows, bad = parser.parse([*[b"x,y"] * 9, b"1,2"])
+    rows, bad, _ = parser.parse([*[b"x,y"] * 9, b"1,2"])
     assert (rows.tolist(), bad, parser.take_caveats()) == ([[1, 2]], [], [])
 
 

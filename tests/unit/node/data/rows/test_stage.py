@@ -257,7 +257,7 @@ def test_a_workbook_has_typed_cells_and_a_far_one_is_left_out(tmp_path, stray):
 
 
 def test_a_feed_cannot_wait_to_see_whether_a_label_is_a_footer_and_says_so():
-    rows, bad = FeedParser({"regressors": [], "y": "v"}).parse(b"id,v 1,1 QC,2 3,3".split())
+    rows, bad, _ = FeedParser({"regressors": [], "y": "v"}).parse(b"id,v 1,1 QC,2 3,3".split())
     assert np.isnan(rows[:, 0]).tolist() == [False, True, False]
     assert ["label 'QC'" in reason for reason in bad] == [True]
 
@@ -267,7 +267,7 @@ def test_a_feed_cannot_wait_to_see_whether_a_label_is_a_footer_and_says_so():
 )
 def test_a_log_has_its_preamble_found_as_a_file_does(name, columns):
     feed = FeedParser({"regressors": columns[:1], "y": columns[1]})
-    rows, bad = feed.parse((SAMPLES / name).read_bytes().splitlines())
+    rows, bad, _ = feed.parse((SAMPLES / name).read_bytes().splitlines())
     assert (rows.tolist(), bad) == (list(read_rows(SAMPLES / name, columns)), [])
 
 
