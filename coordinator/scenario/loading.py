@@ -14,7 +14,7 @@ from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.section import entries
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
-from dremnet.coordinator.scenario.stored import add_former_defaults
+from dremnet.coordinator.scenario.stored import add_former_defaults, is_of_a_run
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
 from dremnet.coordinator.scenario.warnings import scenario_warnings
@@ -106,8 +106,8 @@ def _read(path: Path, max_bytes: int) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from error
     table.setdefault("name", path.stem)
-    if path.name == "scenario.toml" and path.with_name("estimates.csv").exists():
-        add_former_defaults(table)  # This is a run's folder.
+    if is_of_a_run(path):
+        add_former_defaults(table)
     _anchor_paths(table, path.absolute().parent)
     return table
 

@@ -1,5 +1,7 @@
 """What the scenario of a stored run meant in its own release, where a default has changed since."""
 
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from dremnet.coordinator.scenario.model import Scenario
@@ -8,6 +10,13 @@ from dremnet.node.common.plugins import is_built_in
 from dremnet.node.data.rows.request import ACCEPTABLE, BY_ROW
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
+
+
+def is_of_a_run(path: Path) -> bool:
+    """Whether this scenario lies in a run's folder, and not just beside a user's estimates.csv."""
+    with suppress(OSError), path.with_name("estimates.csv").open("rb") as estimates:
+        return path.name == "scenario.toml" and estimates.read(18) == b"round,node,theta_1"
+    return False
 
 
 def add_former_defaults(table: dict[str, Any]) -> None:

@@ -110,7 +110,9 @@ class FollowedLog(Device):
             # The rows may be the chunk's last lines, and only a mark after them tells files apart.
             later = min(max(known.rows + count - _FIRST_ROWS, 0), len(lines))
             offset = known.mark.offset - sum(map(len, lines[len(lines) - later :]))
-            known = known._replace(start=self._file.mark(offset))
+            start = self._file.mark(offset)
+            if self._file.has(known.mark):  # The file may have been replaced since it was read.
+                known = known._replace(start=start)
         self._place.current = known._replace(rows=known.rows + count)
 
     def pieces(self) -> Iterator[Piece]:

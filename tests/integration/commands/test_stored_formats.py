@@ -120,3 +120,9 @@ def test_a_run_of_a_later_format_asks_for_an_upgrade(tmp_path):
     (folder / "summary.json").write_text(json.dumps(records.summary(folder) | {"format": 2}))
     with pytest.raises(dremnet.InputError, match="written by a newer dremnet"):
         dremnet.load_run(folder)
+
+
+def test_a_scenario_beside_a_users_own_estimates_has_the_present_defaults(tmp_path):
+    shutil.copy(D8A28D1 / "faulty.toml", tmp_path / "scenario.toml")
+    (tmp_path / "estimates.csv").write_text("site,slope\n")
+    assert "topology" in dremnet.load_scenario(tmp_path / "scenario.toml").independent

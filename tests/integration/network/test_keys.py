@@ -162,7 +162,7 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
     listed = read_key(tmp_path, COORDINATOR).sensors
     stranger = read_key(write_keys(tmp_path / "foreign", 3)[3], 3)
     told = (
-        SimpleNamespace(public_keys=listed, deadline=4),
+        SimpleNamespace(public_keys=listed, deadline=4, period=0.0),
         SimpleNamespace(sensors=3, lookahead=1),
         Route(Endpoint("127.0.0.1", 0), "127.0.0.1", keyed=True),
         None,
@@ -242,9 +242,8 @@ def test_a_change_of_keys_that_makes_no_sense_changes_nothing(shell, flags, mess
 @pytest.mark.parametrize("command", ["fit", "run"])
 def test_a_run_on_data_shuts_out_all_others_and_leaves_no_key(shell, tmp_path, command):
     (scratch := tmp_path / "scratch").mkdir()
-    rows = "x,y\n" + "".join(f"{x},{2 * x + x % 3}\n" for x in range(9))
-    for name in ("a.csv", "b.csv"):
-        (tmp_path / name).write_text(rows)
+    for name, xs in ("a.csv", range(9)), ("b.csv", range(9, 18)):
+        (tmp_path / name).write_text("x,y\n" + "".join(f"{x},{2 * x + x % 3}\n" for x in xs))
     scenario = save(tmp_path, on_files(["a.csv", "b.csv"], {"regressors": ["x"]}, rounds=8))
     what = ["a.csv", "b.csv", "--y", "y", "--x", "x"] if command == "fit" else [scenario]
     flags = ["--out", "run", "--set", "period=0.5"]

@@ -87,14 +87,14 @@ def test_estimates_go_only_along_scheduled_edges_and_never_through_the_coordinat
     table = small(rounds=12, dimension=3, topology={"kind": "matrices", "matrices": SWITCHING})
     table["estimator"]["initial"] = "random"
     cluster, inboxes = Cluster(shell, table), {}
-    coordinator = cluster.start_coordinator()
+    coordinator = cluster.start_coordinator("--insecure")  # so that the wire can be read
     with ExitStack() as stack:
         cluster.port, control = stack.enter_context(wiretap(cluster.port))
         for sensor in (1, 2, 3, 4):
             port = stack.enter_context(reserved_port())
             tapped, inboxes[sensor] = stack.enter_context(wiretap(port))
             where = ["--bind", f"127.0.0.1:{port}", "--advertise", f"127.0.0.1:{tapped}"]
-            cluster.start_node(sensor, *where)
+            cluster.start_node(sensor, *where, "--insecure")
         coordinator.finish()
     estimates = records.estimates(cluster.folder)
 
