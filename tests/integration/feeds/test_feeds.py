@@ -155,7 +155,7 @@ def test_a_marker_and_a_replaced_log_are_still_told_of_after_a_restart(shell):
     sensor = site.start("--data", log, "--follow")
     records.wait_for_event(site.folder, "rejoined")
     site.network.coordinator.send(signal.SIGINT)
-    assert "-9999" in sensor.finish() and "count twice" in sensor.output
+    assert "-9999" in sensor.finish() and "truncated or replaced" in sensor.output
 
 
 def test_a_named_pipe_falls_silent_between_its_writers_and_does_not_end(shell):

@@ -246,7 +246,7 @@ def test_a_run_on_data_shuts_out_all_others_and_leaves_no_key(shell, tmp_path, c
         (tmp_path / name).write_text("x,y\n" + "".join(f"{x},{2 * x + x % 3}\n" for x in xs))
     scenario = save(tmp_path, on_files(["a.csv", "b.csv"], {"regressors": ["x"]}, rounds=8))
     what = ["a.csv", "b.csv", "--y", "y", "--x", "x"] if command == "fit" else [scenario]
-    flags = ["--out", "run", "--set", "period=0.5"]
+    flags = ["--out", "run", "--set", "period=0.8", "--set", "source.rows_per_round=1"]
     fit = shell.start(command, *what, *flags, env=os.environ | {"TMPDIR": str(scratch)})
     address = records.wait_for_event(tmp_path / "run", "listening")["address"]
     assert [mode(folder) for folder in scratch.iterdir()] == [0o700]
