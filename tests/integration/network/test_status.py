@@ -12,7 +12,7 @@ import dremnet
 from support import records
 from support.feeds import append
 from support.pictures import View
-from support.processes import reserved_port
+from support.processes import reserved_port, wait_until
 from support.service import Service, stop
 from support.sites import pooled
 
@@ -35,10 +35,10 @@ def test_every_way_to_ask_gives_the_present_fit_and_what_is_wrong(shell, port):
     service.await_status(lambda now: "There is no fit. 0 complete rows" in str(now.warnings))
     service.log(40, [1, 2, 3])
     assert service.await_exact().warnings == ["sensor 4 has no complete row."]
-    measured = gauges(view)  # the documented alert is on this gauge
-    assert (
-        len(measured["site_seconds_since_row"]) == 4 and measured["site_seconds_since_row"][3] > 0
-    )
+    # The documented alert is on this gauge. The sites' file is written once a second.
+    wait_until(lambda: len(gauges(view)["site_seconds_since_row"]) == 4, "the gauge of each site")
+    measured = gauges(view)
+    assert measured["site_seconds_since_row"][3] > 0
 
     sound = pooled([rows for parts in service.tables.values() for rows in parts])
     service.log(40, [4], theta=(1, 5, -0.5))
