@@ -75,9 +75,10 @@ async def _run_apart(
             if delays_peers:
                 own, advertised = await _behind_proxy(stack)
                 commands[-1] += ["--bind", own, "--advertise", advertised]
+        # A real link takes no turn on the processor, so the proxies here must not wait for one.
         processes = [
             await asyncio.create_subprocess_exec(
-                *DREMNET, *map(str, words), stdout=DEVNULL, stderr=DEVNULL
+                "nice", *DREMNET, *map(str, words), stdout=DEVNULL, stderr=DEVNULL
             )
             for words in commands
         ]

@@ -81,6 +81,7 @@ class ClockRounds:
         self.round = self._up_since = 0  # the round that is open, or else the next
         self._lost_state = self._is_fresh = site.is_reset and welcome.last_round > 0
         self._began_at = self._delay = 0.0
+        self._log_is_due_at = math.inf
         self._late = self.malformed = self._durable_round = 0
 
     @property
@@ -93,6 +94,10 @@ class ClockRounds:
 
     @property
     def next_wake(self) -> float:
+        return min(self._round_is_due_at, self._log_is_due_at)
+
+    @property
+    def _round_is_due_at(self) -> float:
         if self._open:
             is_complete = self._open.plan.awaited <= self._mail.get(self.round, {}).keys()
             return -math.inf if is_complete else self._open.ends_at
@@ -110,7 +115,7 @@ class ClockRounds:
             self.clock.hear_coordinator(message.asked_at, message.seconds, now)
             self._durable_round = message.durable_round
             self.log.release(message.durable_round)
-            if self.log.has_unsent:
+            if self.log.has_unsent and self._log_is_due_at == math.inf:
                 self._hand_over(now)
         elif type(message) is Probe:
             self._links.tell(Position(message.serial, self._tag, self.round, ()))
@@ -138,7 +143,9 @@ class ClockRounds:
 
     def wake(self, now: float) -> None:
         """Do at most half a round, so that the caller can fetch messages in between."""
-        if self._start is None or now < self.next_wake:
+        if now >= self._log_is_due_at:
+            self._hand_over(now)
+        if self._start is None or now < self._round_is_due_at:
             return
         if self._open:
             self._finish_round(self._open, self._start, now)
@@ -242,8 +249,14 @@ class ClockRounds:
         self._mail.pop(done.round - 1, None)
         self.round += 1
         self.log.add(done)
-        self._hand_over(now)
+        if self.is_over or now < self.clock.start_of(self.round):
+            self._hand_over(now)
+        else:
+            # The next round's messages go first. If the log held them up on a busy machine, that
+            # round would wait until its cutoff too, and so would all that follow.
+            self._log_is_due_at = min(self._log_is_due_at, now + self._period / 2)
 
     def _hand_over(self, now: float) -> None:
+        self._log_is_due_at = math.inf
         if self._is_connected:
             self._links.tell(LogPart(now, self.log.next_batch()))

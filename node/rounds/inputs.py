@@ -54,8 +54,13 @@ class Inputs:
         open_source: Callable[[Setup], Measuring] = make_source,
         watch: Callable[[RoundBlock], None] | None = None,
         alter: Callable[[Measurements], Measurements] | None = None,
+        stagger: float = 0.0,
     ) -> None:
-        """`watch` sees each block as it is made, and `alter` may change what is measured."""
+        """`watch` sees each block as it is made, and `alter` may change what is measured.
+
+        The first block is shorter than the others by the share `stagger`.
+        """
+        self._stagger = stagger
         self._setup, self._open, self._watch, self._alter = setup, open_source, watch, alter
         self.last_round, self._exchanges = setup.settings.rounds, setup.settings.exchanges
         self._needed_from = self._next_round = 0
@@ -100,6 +105,8 @@ class Inputs:
             self.blocks.popleft()
         first, algorithm = self._next_round, self.algorithm
         stop = first + self._block_rounds
+        if first == self.source.first_round:
+            stop -= int(self._stagger * self._block_rounds)
         if self.last_round:
             stop = max(first + 1, min(stop, time_step(self.last_round, self._exchanges) + 1))
         rounds = range(first, stop)

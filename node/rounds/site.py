@@ -26,6 +26,9 @@ class LocalSite:
         self.sensor, self.settings, self.run = sensor, settings, welcome.run
         self._fingerprint = settings.fingerprint()  # before a plug-in can change its options
         self.rule = RoundStep(settings)
+        # By the clock, sensors that share a machine would miss a round if all of them prepared
+        # their next block in it. Under the barrier, that is the quickest way.
+        self._stagger = (sensor - 1) / settings.sensors if welcome.period else 0.0
         self.intake = self._open()
         self._begin(welcome)
 
@@ -70,7 +73,7 @@ class LocalSite:
         return Setup(self.settings, sensors=np.array([self.sensor]), trials=np.array([0]))
 
     def _open(self) -> Intake:
-        return Intake(Inputs(self._setup))
+        return Intake(Inputs(self._setup, stagger=self._stagger))
 
     def _begin(self, welcome: Welcome) -> None:
         self._go_back(welcome, [])
