@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+import socket
 from collections.abc import Iterator, Sequence
 from contextlib import AsyncExitStack, suppress
 from itertools import takewhile
@@ -13,7 +14,6 @@ from tempfile import TemporaryDirectory
 import dremnet
 from benchmarks.measuring import Figure, ratio
 from benchmarks.product import DREMNET, RING, ring
-from benchmarks.soak_parts import free_address
 
 _SENSORS, _ROUNDS, _SECONDS = 4, 100, 0.05
 _CLOCK_SENSORS, _CLOCK_ROUNDS, _PERIOD = 30, 400, 0.075
@@ -87,7 +87,11 @@ async def _run_apart(
 
 async def _behind_proxy(stack: AsyncExitStack) -> tuple[str, str]:
     """An address to listen on, and that of a proxy which delays all that goes to it or from it."""
-    target = free_address()
+    # The port is held, or one of the many connections could take it before its process listens.
+    holder = stack.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    target = f"127.0.0.1:{holder.getsockname()[1]}"
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, asyncio.CancelledError):
