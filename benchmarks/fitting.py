@@ -46,7 +46,10 @@ def figures(repeats: int) -> Iterator[Figure]:
         header, rows = files[0].read_text().split("\n", 1)
         with (folder / "long.csv").open("w") as file:
             file.writelines([header, "\n", *[rows] * 10])
-        short, long = (_fit(folder, [path]).megabytes for path in (files[0], folder / "long.csv"))
+        short, long = (
+            _fit(folder, [path], "--accept", "repeat").megabytes
+            for path in (files[0], folder / "long.csv")
+        )
         yield ratio(
             "fit's largest process: ten times the rows / once", long, short, "MB", at_most=1.1
         )
@@ -61,9 +64,9 @@ def _made_up(folder: Path, site: int) -> Path:
     return path
 
 
-def _fit(folder: Path, files: list[Path]) -> Cost:
+def _fit(folder: Path, files: list[Path], *more: str) -> Cost:
     flags = "--y", _Y, "--x", _X, "--out", folder / "out", "--overwrite"
-    return cost(*DREMNET, "fit", *files, *flags)
+    return cost(*DREMNET, "fit", *files, *flags, *more)
 
 
 def _intercept(output: str) -> float:
