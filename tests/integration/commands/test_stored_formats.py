@@ -21,6 +21,7 @@ FORMAT_1, DD3F604, D8A28D1 = STORED / "format-1", STORED / "dd3f604", STORED / "
 RUNS = [f"format-1/{name}" for name in ("run", "comparison/1-drem", "comparison/2-least-squares")]
 RUNS += [f"dd3f604/{n}" for n in ("run", "simulated", "comparison/1-drem", "comparison/2-pooled")]
 RUNS += [f"d8a28d1/{n}" for n in ("run", "simulated", "comparison/1-drem", "comparison/2-lms")]
+RUNS += ["7fc2dc1/tracked"]
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -61,6 +62,24 @@ def test_a_stored_fit_keeps_the_classical_errors_that_it_ran_with():
     tables = [np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for path in paths]
     assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)
     assert dremnet.replay(D8A28D1 / "fit").problem is None
+
+
+def test_a_stored_fit_keeps_the_correlated_errors_that_it_printed():
+    folder = STORED / "7fc2dc1"
+    fit = dremnet.load_run(folder / "fit").fit
+    paths = [folder / f"site{s}.csv" for s in (1, 2)]
+    tables = [np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for path in paths]
+    assert_allclose(fit.coefficients, pooled(tables)[0], rtol=1e-9)
+    printed = np.loadtxt(folder / "fit" / "fit.csv", delimiter=",", skiprows=1, usecols=3)
+    assert_allclose(fit.standard_errors, printed, rtol=1e-9)
+    assert dremnet.replay(folder / "fit").problem is None
+
+
+def test_a_stored_run_by_the_clock_replays_with_the_sensor_that_was_killed():
+    folder = STORED / "7fc2dc1" / "clocked"
+    assert_allclose(dremnet.load_run(folder).estimates, records.estimates(folder), rtol=0)
+    replayed = dremnet.replay(folder)
+    assert (replayed.problem, replayed.rounds) == (None, 25)
 
 
 def test_a_stored_run_on_files_keeps_the_estimator_that_was_the_default():

@@ -1,6 +1,7 @@
 """A state file of each format still carries its run on."""
 
 import gzip
+import json
 import shutil
 import sys
 
@@ -13,6 +14,7 @@ import dremnet
 from support import records
 from support.feeds import rotate
 from support.places import STORED
+from support.processes import wait_until
 from support.scenarios import save
 from support.sites import as_csv, make_rows, pooled
 
@@ -94,6 +96,29 @@ def test_a_service_that_took_one_row_a_round_goes_on_with_all_its_rows(shell):
     fit = dremnet.load_run(run).fit
     assert [site.rows_used for site in fit.sites] == [6, 5, 61]
     assert_allclose(fit.coefficients, pooled(tables)[0], rtol=1e-9)
+
+
+def test_a_service_by_the_clock_goes_on_with_all_its_rows(shell):
+    stored = unpacked("7fc2dc1/service", shell)
+    logs, run = [stored / f"site{s}/log.csv" for s in (1, 2)], stored / "run"
+    for log in logs:
+        with log.open("a") as file:
+            file.write("2024-04-01 00:00:00,0.5,-1.0,2.4\n")
+    tables = [np.loadtxt(log, delimiter=",", skiprows=1, usecols=(1, 2, 3)) for log in logs]
+    flags = "--service", "--bind", "127.0.0.1:0", "--out", run, "--period", 0.05
+    shell.start("coordinator", stored / "service.toml", *flags)
+    address = records.wait_for_event(run, "listening", count=2)["address"]
+    flags = "--coordinator", address, "--follow", "--state", stored / "state"
+    for s in (1, 2):
+        shell.start("node", "--id", s, "--data", logs[s - 1], *flags)
+
+    def fit_of_all_rows():
+        fit = json.loads(shell.run("status", run, "--json"))["fit"]
+        return fit and fit["rows"] >= 100 and fit
+
+    fit = wait_until(fit_of_all_rows, "the fit of all rows")
+    assert fit["rows"] == sum(map(len, tables)) == 100
+    assert_allclose(fit["coefficients"], pooled(tables)[0], rtol=1e-9)
 
 
 def test_a_sensor_forces_its_new_state_folders_into_their_parents(shell, tmp_path):
