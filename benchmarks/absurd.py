@@ -12,9 +12,9 @@ import click
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Block, Selection
+from dremnet.node.protocol.data_settings import Request
 
 _ROWS = 1000  # of each feed: alarms come early, while the largest value is still small
 _ONE_BY_ONE = 30  # rows, so that there is no looking ahead

@@ -15,7 +15,6 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import printable
 from dremnet.node.data.counting.tally import STRETCHES
-from dremnet.node.data.rows.request import BY_ROW
 from dremnet.node.estimators.results import (
     Audit,
     Counts,
@@ -25,6 +24,7 @@ from dremnet.node.estimators.results import (
     SiteResults,
     read_results,
 )
+from dremnet.node.protocol.data_settings import BY_ROW
 from dremnet.node.protocol.messages import ColumnRead, Farewell, Report
 
 Sites = dict[int, SiteResults]  # by sensor

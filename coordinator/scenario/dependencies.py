@@ -51,7 +51,7 @@ def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -
     files = scenario.resolved["source"].get("files", ()) if elsewhere else data_files(scenario)
     here = [path for sensor, path in enumerate(files, 1) if sensor not in elsewhere]
     for path in {_likeness(path): path for path in here}.values():
-        require_rows(path, scenario.resolved["source"])
+        require_rows(path, scenario.source.data_settings())
 
 
 def _likeness(path: str) -> str | bytes:

@@ -24,13 +24,12 @@ from dremnet.coordinator.scenario.section import (
 )
 from dremnet.node.common.errors import suggest
 from dremnet.node.common.plugins import require_kind
-from dremnet.node.data.files import own_terms
 from dremnet.node.data.pipe import is_live
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.terms import split_outside_brackets
 from dremnet.node.data.tables.columns import fold
 from dremnet.node.estimators.summing import MAX_ROWS_PER_ROUND
 from dremnet.node.model import SOURCES
+from dremnet.node.protocol.data_settings import Request
 
 _ROUNDING = 1e-9
 _DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
@@ -88,7 +87,7 @@ class SourceSection(Section):
         return []
 
     def data_settings(self) -> dict[str, Any] | None:
-        """A sensor's `DataSettings`, as plain data."""
+        """A sensor's `Request`, as plain data."""
         return None
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
@@ -278,17 +277,19 @@ class Files(SourceSection):
         pairs = zip(self.files, self.groups, strict=True)
         return [f"{file}: {group or '(none)'}" for file, group in pairs]
 
+    @property
+    def own_terms(self) -> list[bool]:
+        """For each parameter, whether it has a value of its own at each site."""
+        own = {fold(str(term)) for term in self.per_site or ()}
+        return [fold(str(term)) in own for term in ["intercept"] * self.intercept + self.regressors]
+
+    @property
+    def request(self) -> Request:
+        return Request.read(self.data_settings())
+
     def data_settings(self) -> dict[str, Any]:
-        table = self.model_dump(exclude_none=True, exclude={"files", "exclude"})
-        asked = self.model_dump(exclude_none=True, include={"errors", "exclude"})
-        return asked | {
-            "table": table,
-            "names": self.names,
-            "own_terms": own_terms(table).tolist() if self.per_site else [],
-            "intercept": self.intercept,
-            "is_centred": self.centre is not None,
-            "rows_per_round": self.rows_per_round,
-        }
+        table = self.model_dump(exclude_none=True, exclude={"files"})
+        return table | {"names": self.names, "own_terms": self.own_terms if self.per_site else []}
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         require_length("source.files", self.files, sensors, "sensor")
@@ -318,7 +319,7 @@ class Files(SourceSection):
                 raise ValueError(f"source.per_site: '{term}' is not a term of the model. {hint}")
         if self.centre and not self.intercept:
             raise ValueError("source.centre: needs an intercept, which takes up the change.")
-        Request.of(dict(self))
+        Request.read(self.data_settings())
         columns = [str(column).strip() for column in (self.y, *self.regressors)]
         if repeated := next((name for name in columns if columns.count(name) > 1), None):
             raise ValueError(f"source: the column '{repeated}' is named twice.")

@@ -7,9 +7,9 @@ from typing import Any
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Files
 from dremnet.node.common.plugins import is_built_in
-from dremnet.node.data.rows.request import ACCEPTABLE, BY_ROW
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
+from dremnet.node.protocol.data_settings import ACCEPTABLE, BY_ROW
 
 
 def is_of_a_run(path: Path) -> bool:

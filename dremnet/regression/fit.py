@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.scenario.source import Files
 from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
-from dremnet.node.data.files import own_terms
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import terms_under
 from dremnet.node.data.rows.stage import Stage
 from dremnet.node.data.rows.typed_table import TypedTable
 from dremnet.node.data.tables.column_formats import array_store, as_texts
 from dremnet.node.data.tables.columns import Column, count_named
 from dremnet.node.data.tables.dates import SECONDS_IN
+from dremnet.node.protocol.data_settings import Request
 from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.standard_errors import t_quantile
 
@@ -150,7 +150,7 @@ class Fit:
             terms = np.column_stack([np.ones(len(terms)), terms])
         if "per_site" not in self.source:
             return terms @ self.coefficients
-        own, predicted = own_terms(self.source), np.empty(len(terms))
+        own, predicted = np.array(Files(**self.source).own_terms), np.empty(len(terms))
         for group in set(groups):
             mine = np.equal(groups, group)
             values = list(self._site(group if site is None else site).coefficients.values())
@@ -209,8 +209,8 @@ class Fit:
             )
         columns = self._by_name(rows)
         clock = next((column for column in self.columns if column.kind == "steps"), None)
-        request = _for_columns(Request.of(self.source), list(columns))
-        request = request._replace(chosen=chosen, counts_rows=not clock)
+        request = _for_columns(Request.read(self.source), list(columns))
+        request = replace(request, chosen=chosen, counts_rows=not clock)
         table, stage = TypedTable(array_store("predict", columns), request), Stage(request)
         selection, count = table.selection, len(next(iter(columns.values())))
         # A column is read as it was in the fit, but a plain array holds a date as its number.
@@ -264,7 +264,8 @@ def _for_columns(request: Request, names: list[str]) -> Request:
     def is_given(column: Column | None) -> bool:
         return column is not None and count_named([column], names) > 0
 
-    return request._replace(
+    return replace(
+        request,
         format=replace(
             request.format, by=request.format.by if is_given(request.format.by) else None
         ),

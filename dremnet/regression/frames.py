@@ -15,7 +15,6 @@ from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, Selection
 from dremnet.node.data.tables.column_formats import as_texts
 from dremnet.node.data.tables.columns import ColumnError
@@ -62,8 +61,7 @@ def as_files(
 
 def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
     """The columns that the model uses. If it gives one by number, the others stay as blanks."""
-    source = Files.model_validate(plain({"kind": "files", **model}))
-    request = Request.of(source.model_dump(exclude_none=True))
+    request = Files.model_validate(plain({"kind": "files", **model})).request
 
     def chosen(header: list[str]) -> list[str]:
         texts = (as_texts(columns[name][:SAMPLE_ROWS]) for name in header)

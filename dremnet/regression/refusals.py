@@ -10,7 +10,6 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.files import own_table
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators import ESTIMATORS, factors
 from dremnet.node.estimators.results import Precision
@@ -27,10 +26,10 @@ def require_fittable(scenario: Scenario) -> None:
         return
     is_summed = issubclass(ESTIMATORS[scenario.estimator.kind], Summing)
     kept = scenario.estimator.forgetting if is_summed else 1.0  # of a row's weight, in each round
-    settings, batch, width = scenario.settings(), source.rows_per_round, scenario.dimension + 1
+    request, batch, width = source.request, source.rows_per_round, scenario.dimension + 1
     with ExitStack() as stack:
         readers = {
-            site: stack.enter_context(closing(RowReader(path, own_table(settings, sensor))))
+            site: stack.enter_context(closing(RowReader(path, request.of_sensor(sensor))))
             for sensor, (site, path) in enumerate(
                 zip(source.sites, source.saved_files, strict=True), 1
             )

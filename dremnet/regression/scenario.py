@@ -14,13 +14,13 @@ from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.glance import MOST_GROUPS, find_groups, find_origins
+from dremnet.node.data.glance import MOST_GROUPS, Origins, find_groups, find_origins
 from dremnet.node.data.pipe import is_live
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.summing import Summing
 
 _MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
-Look = Callable[[Callable[..., Any], str, Mapping[str, Any]], Any]  # calls it where the file is
+Look = Callable[..., Any]  # It calls a function with a path and more, on the machine of that file.
 
 
 def fit_scenario(
@@ -49,12 +49,11 @@ def fit_scenario(
     except ValidationError as error:
         load_scenario(table)  # its error is clearer, unless it ignores the key
         raise InputError(f"A fit has no use for the key {error.errors()[0]['loc'][0]!r}.") from None
-    given = section.model_dump(exclude_none=True)
     table["source"] = section.model_dump(exclude_none=True, exclude_unset=True)
-    table["source"] |= _look_at_files(given, look)
+    table["source"] |= _look_at_files(section, look)
     scenario = load_scenario(table, {k: v for k, v in changes.items() if k not in early}, warn)
     is_timed = any("rounds" in fault.model_fields_set for fault in scenario.faults)
-    batch = scenario.resolved["source"]["rows_per_round"]
+    batch = scenario.settings().rows_per_round
     if batch > section.rows_per_round and (scenario.rounds or scenario.period or is_timed):
         warn(
             f"A round of this fit has {batch:,} rows, and `rounds`, "
@@ -85,21 +84,25 @@ def _rounds_to_settle(scenario: Scenario) -> int | None:
     return math.ceil(math.log(_MIXED) / math.log(shrinkage)) + 1 if shrinkage < 1 - 1e-9 else None
 
 
-def _look_at_files(source: Mapping[str, Any], look: Look) -> dict[str, Any]:
+def _look_at_files(source: Files, look: Look) -> dict[str, Any]:
     """The [source] keys that the files settle: the groups, and origins that spare the digits."""
-    found: dict[str, Any] = {}
-    if source.get("errors") == "robust" and (pipe := next(filter(is_live, source["files"]), None)):
+    paths, table = source.files or [], source.data_settings()
+    if source.errors == "robust" and (pipe := next(filter(is_live, paths), None)):
         raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")
-    if "by" in source and "groups" not in source:
+    found: dict[str, Any] = {}
+    if source.by is not None and source.groups is None:
         found = {"files": [], "groups": []}
-        for path in source["files"]:
-            groups = look(find_groups, path, source)
+        for path in paths:
+            groups = look(find_groups, path, table)
             found["files"] += [path] * len(groups)
             found["groups"] += groups
             if len(found["groups"]) > MOST_GROUPS:
                 raise InputError(
-                    f"--by {source['by']} would make more than {MOST_GROUPS:,} sensors. "
+                    f"--by {source.by} would make more than {MOST_GROUPS:,} sensors. "
                     "Choose the column that names the stations."
                 )
-    origins = (look(find_origins, path, source) for path in source["files"])
-    return found | next((each for each in origins if each is not None), {})
+    answers = (look(find_origins, path, table, source.time_origin is not None) for path in paths)
+    time_origin, centre = next(filter(None, answers), Origins(None, None))
+    if time_origin:
+        found |= {"time_origin": time_origin, "time_unit": source.request.format.time_unit}
+    return found | {"centre": centre} if centre else found

@@ -10,7 +10,6 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.files import own_terms
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.results import Precision
 from dremnet.regression import caveats, refusals
@@ -30,7 +29,7 @@ class Solution:
         self.kind, best = source.errors or "classical", reports.best_informed(said)
         self.precision = said[best].precision if best else reports.mean_precision(said)
         self.residual = reports.total_residual(site.counts for site in said.values() if site.counts)
-        self.own: Mask = own_terms(dict(source)) if source.per_site else np.zeros(len(theta), bool)
+        self.own: Mask = np.array(source.own_terms)
         self._centre = np.array(source.centre) if source.centre else None
         self._rows = sum(site.rows_used for site in sites)
         self._measured = [i for i, site in enumerate(sites) if site.rows_used]

@@ -133,7 +133,7 @@ def _prepare_hosts(
 ) -> None:
     def require_its_rows(host: str) -> None:
         for path in {path for sensor, path in enumerate(paths, 1) if places.get(sensor) == host}:
-            hosts.look_at(host, require_rows, path, scenario.resolved["source"])
+            hosts.look_at(host, require_rows, path, scenario.source.data_settings())
 
     hosts.connect(places.values())
     hosts.on_each(require_its_rows, set(places.values()))

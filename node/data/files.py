@@ -1,19 +1,17 @@
 """Measurements from users' own tables, with a saved file for each sensor."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats, Mask
+from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
-from dremnet.node.data.tables.columns import fold
 from dremnet.node.model import Instrument, Measurements, Setup, make_source
 from dremnet.node.model.faults import misread
-from dremnet.node.protocol.data_settings import DataSettings
+from dremnet.node.protocol.data_settings import Request
 from dremnet.node.protocol.settings import Settings
 
 _ROWS_AT_ONCE = 4096
@@ -28,22 +26,9 @@ def require_rereadable(paths: Sequence[str]) -> None:
         )
 
 
-def data_of(settings: Settings) -> DataSettings:
+def data_of(settings: Settings) -> Request:
     assert settings.data
     return settings.data
-
-
-def own_table(settings: Settings, sensor: int) -> dict[str, Any]:
-    """The [source] table, with this sensor's `group` where a file holds the rows of several."""
-    table = data_of(settings).table
-    return {**table, "group": groups[sensor - 1]} if (groups := table.get("groups")) else table
-
-
-def own_terms(source: Mapping[str, Any]) -> Mask:
-    """Which entries of θ have a value of their own at each site."""
-    own = {fold(str(term)) for term in source["per_site"]}
-    terms = ["intercept"] * source["intercept"] + source["regressors"]
-    return np.array([fold(str(term)) in own for term in terms])
 
 
 def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) -> Measurements:
@@ -75,7 +60,7 @@ class FileSource:
     def __init__(self, setup: Setup, paths: Sequence[str]) -> None:
         self.setup, self.sensors = setup, setup.sensors
         self.readers = [
-            RowReader(path, own_table(setup.settings, sensor))
+            RowReader(path, data_of(setup.settings).of_sensor(sensor))
             for path, sensor in zip(paths, setup.sensors.tolist(), strict=True)
         ]
         self.rows_read = 0  # of all tables, complete or not
@@ -111,7 +96,7 @@ def reread(
     Each piece comes with the number of its first row, and with its times.
     """
     settings, read, batch = setup.settings, 0, setup.settings.rows_per_round
-    with closing(RowReader(path, own_table(settings, int(setup.sensors[0])))) as reader:
+    with closing(RowReader(path, data_of(settings).of_sensor(int(setup.sensors[0])))) as reader:
         for span in spans:
             first, stop = (span.start - 1) * batch, (span.stop - 1) * batch
             while read < stop and len(rows := reader.take(min(_ROWS_AT_ONCE, stop - read))):

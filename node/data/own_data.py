@@ -8,12 +8,11 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.data.feeds.device import Say
 from dremnet.node.data.feeds.feed import Feed, is_feed
 from dremnet.node.data.feeds.queue import Past, RowQueue
-from dremnet.node.data.files import own_table
-from dremnet.node.data.rows.request import ACCEPTABLE
+from dremnet.node.data.files import data_of
 from dremnet.node.data.site import DataSite, FeedSite, FileSite
 from dremnet.node.data.state.folder import StateFolder
 from dremnet.node.data.state.saved import CannotSaveError
-from dremnet.node.protocol.data_settings import DataOptions
+from dremnet.node.protocol.data_settings import ACCEPTABLE, DataOptions
 from dremnet.node.protocol.messages import Farewell, Welcome
 from dremnet.node.protocol.settings import Settings
 
@@ -80,23 +79,16 @@ class OwnData:
         """Apply the operator's own keys over the scenario's [source] table."""
         if not (data := settings.data):
             raise InputError("--data is not used: this scenario's source is not 'files'.")
-        own = self._options.table
-        table = {**data.table, **own}
-        for key in own.keys() & data.table.keys():
-            if isinstance(own[key], list):  # such as markers, which add to the scenario's
-                table[key] = [*data.table[key], *own[key]]
-        if "group" in own:
-            table.pop("groups", None)
-        return replace(settings, data=replace(data, table=table))
+        return replace(settings, data=data.with_options(self._options.table))
 
     def _start_feed(self, settings: Settings, queue: RowQueue, past: Past) -> Feed:
         past = past._replace(former_runs=[*self._former_log, *past.former_runs])
-        table = own_table(settings, self._sensor)
+        request = data_of(settings).of_sensor(self._sensor)
         # A run of an earlier release accepts everything, so that its files replay. A feed is never
         # replayed, so it accepts only what its operator has named in addition.
-        accepted, everything = Counter(table.get("accept", ())), Counter(ACCEPTABLE)
+        accepted, everything = Counter(request.accept), Counter(ACCEPTABLE)
         if accepted >= everything:
-            table = {**table, "accept": [*accepted - everything]}
-        self._feed = Feed(self._options, table, queue, past, self._warn)
+            request = replace(request, accept=[*accepted - everything])
+        self._feed = Feed(self._options, request, queue, past, self._warn)
         self._feed.start()
         return self._feed

@@ -16,7 +16,6 @@ from dremnet.node.data.feeds.log_place import has_whole_log
 from dremnet.node.data.feeds.queue import Past, RowQueue
 from dremnet.node.data.files import data_of
 from dremnet.node.data.pipe import STANDARD_INPUT
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.stage import Description
 from dremnet.node.data.state.folder import StateFolder
 from dremnet.node.data.state.saved import Owner, Saved, SavedState, field_names
@@ -154,7 +153,7 @@ class FeedSite(DataSite):
         path: str = STANDARD_INPUT,
     ) -> None:
         """`start_feed` sets about filling the queue that it is given, from `path`."""
-        self._queue = RowQueue(Request.of(data_of(settings).table).width)
+        self._queue = RowQueue(data_of(settings).width)
         self._start_feed = start_feed
         super().__init__(sensor, welcome, settings, path, folder, starts_over)
 

@@ -13,7 +13,7 @@ import pytest
 
 from dremnet.node.data.feeds.feed import Feed
 from dremnet.node.data.feeds.queue import Past, RowQueue
-from dremnet.node.protocol.data_settings import DataOptions
+from dremnet.node.protocol.data_settings import DataOptions, Request
 
 from support.processes import reserved_port, wait_until
 
@@ -25,12 +25,12 @@ class Reader:
 
     def __init__(self, path, follow=False, baud=None, **source):
         self._options = DataOptions(str(path), follow, baud)
-        self._source = {"regressors": ["a"], "y": "y"} | source
+        self._request = Request.read({"regressors": ["a"], "y": "y"} | source)
         self.queue, self.warnings, self._feed = RowQueue(2), [], None
 
     def start(self, **past):
         warn = self.warnings.append
-        self._feed = Feed(self._options, self._source, self.queue, Past(**past), warn)
+        self._feed = Feed(self._options, self._request, self.queue, Past(**past), warn)
         self._feed.start()
 
     def stop(self):

@@ -5,6 +5,7 @@ from contextlib import closing
 import numpy as np
 
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.protocol.data_settings import Request
 
 from support.places import STORED
 
@@ -13,7 +14,9 @@ SAMPLES = STORED / "tables"  # made-up numbers, in the shapes of real files
 
 def reader_of(path, columns, **options):
     """What would be refused at the file's end is left in its `description()`."""
-    reader = RowReader(str(path), {"regressors": columns[:-1], "y": columns[-1], **options})
+    reader = RowReader(
+        str(path), Request.read({"regressors": columns[:-1], "y": columns[-1], **options})
+    )
     reader.require_sound = lambda: None
     return closing(reader)
 

@@ -8,7 +8,6 @@ from dremnet.node.data.counting.tally import NO_CELLS, STRETCHES, Cells, Tally
 from dremnet.node.data.feeds.queue import RowQueue
 from dremnet.node.data.files import as_measurements, data_of, times_of
 from dremnet.node.data.rows.clock import fill_moments
-from dremnet.node.data.rows.request import Request
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.results import Counts, SiteResults
@@ -35,7 +34,7 @@ class FeedIntake(Intake):
     def __init__(self, setup: Setup, queue: RowQueue) -> None:
         self._setup, self._settings, self._queue = setup, setup.settings, queue
         self._algorithm = make_algorithm(setup.settings)
-        self._request = Request.of(data_of(setup.settings).table)
+        self._request = data_of(setup.settings)
         self._ended = 0
 
     @property

@@ -15,7 +15,7 @@ class InterimResults:
         self, results: Callable[[int, Sequence[range]], SiteResults], settings: Settings, live: bool
     ) -> None:
         self._results, self._dimension, data = results, settings.dimension, data_of(settings)
-        self._needs_sums = data.needs_sums or data.is_centred
+        self._needs_sums = data.needs_sums or bool(data.centre)
         self._would_reread = data.errors == "robust" and not live
         self._told, self._rows_told = SiteResults(), 0
 

@@ -14,7 +14,7 @@ from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.estimators import site_fits
 from dremnet.node.estimators.results import Counts, Scores, SiteResults, Spread, Sums
 from dremnet.node.model import Measurements
-from dremnet.node.protocol.data_settings import DataSettings
+from dremnet.node.protocol.data_settings import Request
 
 STRETCHES = 16
 _MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model
@@ -111,7 +111,7 @@ class Tally(NamedTuple):
         cells = self.cells.add(when, rows[complete], most, float(least_width))
         return Tally(self.older, self.used + len(complete), cells)
 
-    def own_estimate(self, estimate: Floats, data: DataSettings) -> Floats:
+    def own_estimate(self, estimate: Floats, data: Request) -> Floats:
         """The `estimate`, with this site's values for the terms that are `per_site`."""
         if not data.own_terms:
             return estimate
@@ -122,7 +122,7 @@ class Tally(NamedTuple):
         found: SiteResults,
         counts: Counts,
         estimate: Floats,
-        data: DataSettings,
+        data: Request,
         is_timed: bool,
     ) -> SiteResults:
         """Add what the rows show to the results that the estimator has `found`."""

@@ -30,12 +30,10 @@ from dremnet.node.data.feeds.logs import FollowedLog
 from dremnet.node.data.feeds.queue import Past, RowBatch, RowQueue
 from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Description
-from dremnet.node.protocol.data_settings import DataOptions
+from dremnet.node.protocol.data_settings import DataOptions, Request
 from dremnet.node.protocol.messages import FileRead
-from dremnet.node.protocol.settings import Plain
 
 _OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
 _SLOW_TO_PARSE = 1024  # bytes
@@ -72,7 +70,7 @@ def is_feed(given: DataOptions) -> bool:
 
 class Feed:
     def __init__(
-        self, options: DataOptions, source: Plain, queue: RowQueue, past: Past, warn: Say
+        self, options: DataOptions, request: Request, queue: RowQueue, past: Past, warn: Say
     ) -> None:
         self._queue, self._warn, self._gate = queue, warn, StopGate()
         self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
@@ -80,9 +78,9 @@ class Feed:
         self._path = os.fsencode(Path(options.path).absolute())
         saved = self._unpack(queue.arrived, queue.bookmark)
         self._caveats = FeedCaveats(saved.events, saved.of_rows, warn)
-        accepted = Request.of(source).accept
+        accepted = request.accept
         self._screen = Screen(accepted, saved.screen, queue.keys)
-        self._lines = LineReader(source, saved.parser_state, saved.unparsed, self._screen)
+        self._lines = LineReader(request, saved.parser_state, saved.unparsed, self._screen)
         self._device = device = self._open(options, takes_copies="repeat" in accepted)
         self.can_reread = device.can_reread
         if isinstance(device, FollowedLog):

@@ -9,7 +9,7 @@ from dremnet.node.data.feeds.device import Gap
 from dremnet.node.data.rows.feed import MAX_LINE_BYTES, FeedParser, Parsed
 from dremnet.node.data.rows.feed_table import LARGEST, TOO_LARGE
 from dremnet.node.data.rows.screen import Screen
-from dremnet.node.protocol.settings import Plain
+from dremnet.node.protocol.data_settings import Request
 
 _LINE_END = re.compile(rb"\r(?:\0{0,3}\n)?|\n")  # UTF-16 puts zero bytes between \r and \n.
 _HOLE = bytes(8)  # A writer that goes on at its old place after a truncation leaves zeros.
@@ -27,10 +27,14 @@ class Unparsed(NamedTuple):
 
 class LineReader:
     def __init__(
-        self, source: Plain, parser_state: bytes, unparsed: Unparsed, screen: Screen | None = None
+        self,
+        request: Request,
+        parser_state: bytes,
+        unparsed: Unparsed,
+        screen: Screen | None = None,
     ) -> None:
         self._screen = screen
-        self._source, self.parser = source, FeedParser(source, parser_state)
+        self._request, self.parser = request, FeedParser(request, parser_state)
         self.unparsed = unparsed
         self._before_restart = b""  # the half line that was left over from before a restart
 
@@ -64,7 +68,7 @@ class LineReader:
 
     def learn_header(self, top: bytes) -> None:
         """Read the header at the `top` of a file whose rows are taken from further down."""
-        lines, probe = _LINE_END.split(top)[:-1], FeedParser(self._source)
+        lines, probe = _LINE_END.split(top)[:-1], FeedParser(self._request)
         rows = (index for index, line in enumerate(lines) if len(probe.parse([line]).rows))
         self.parser.begin_file()
         if lines:
@@ -102,4 +106,4 @@ class LineReader:
         return bool(line.strip()) and not self._try(line).bad
 
     def _try(self, line: bytes) -> Parsed:
-        return FeedParser(self._source, self.parser.saved()).parse([line])
+        return FeedParser(self._request, self.parser.saved()).parse([line])

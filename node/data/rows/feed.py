@@ -2,10 +2,9 @@
 
 import math
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgpack
 import numpy as np
@@ -17,12 +16,12 @@ from dremnet.node.data.rows.clock import read_moments
 from dremnet.node.data.rows.feed_format import LINES_AHEAD, FeedFormat
 from dremnet.node.data.rows.feed_table import BadLineError, Reading
 from dremnet.node.data.rows.repeats import key_of
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
 from dremnet.node.data.rows.stage import Description, Stage
 from dremnet.node.data.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
 from dremnet.node.data.tables.text import encoding_of
+from dremnet.node.protocol.data_settings import Request
 
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
@@ -43,8 +42,8 @@ def _is_wide(codec: str) -> bool:
 class FeedParser:
     """Parses a feed's lines by the scenario's [source], going on from a `saved` state if given."""
 
-    def __init__(self, source: Mapping[str, Any], saved: bytes | None = None) -> None:
-        self._request = Request.of(source)
+    def __init__(self, request: Request, saved: bytes | None = None) -> None:
+        self._request = request
         self._options, self.stage = self._request.format, Stage(self._request)
         self._line = 0  # counted from the start of the feed
         self._codec = encoding_of(b"", self._options.encoding)

@@ -23,7 +23,6 @@ from dremnet.node.data.rows.feed_table import (
     as_record,
     is_broken_record,
 )
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import names_in
 from dremnet.node.data.rows.start import Start, find_start, has_names
 from dremnet.node.data.tables.cells import named_delimiter, sep_line, sniff_delimiter, split
@@ -33,6 +32,7 @@ from dremnet.node.data.tables.layout import find_layout
 from dremnet.node.data.tables.lines import PADDING, Line, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum
 from dremnet.node.data.tables.records import Record
+from dremnet.node.protocol.data_settings import Request
 
 LINES_AHEAD = 20  # This many further lines are looked at to find the top of a table.
 _MOST_TITLES = 5  # further lines of words above the rows are bad lines

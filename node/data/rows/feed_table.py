@@ -9,7 +9,6 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import BadCellError, Selection, names_in
 from dremnet.node.data.rows.start import has_names
 from dremnet.node.data.tables.cells import SPACES, SUMMARY, split, ways_to_split
@@ -18,6 +17,7 @@ from dremnet.node.data.tables.header import commented_header
 from dremnet.node.data.tables.lines import is_remark
 from dremnet.node.data.tables.numbers import is_datum
 from dremnet.node.data.tables.records import Record, json_record, labelled_record
+from dremnet.node.protocol.data_settings import Request
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values
 SETTLED = 2  # This many rows settle a table, as the first may be the end of a cut line.

@@ -1,9 +1,8 @@
 """A saved table as rows of numbers, or the refusal to fit it."""
 
 import shlex
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator
 from io import BytesIO
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.files import scratch_file
 from dremnet.node.data.rows.clock import fill_moments, read_moments, unix_seconds
-from dremnet.node.data.rows.request import ACCEPTABLE, Request
 from dremnet.node.data.rows.selection import Block, Selection, names_in
 from dremnet.node.data.rows.stage import Description, Stage
 from dremnet.node.data.rows.text_table import TextTable
@@ -19,6 +17,7 @@ from dremnet.node.data.rows.typed_table import TypedTable
 from dremnet.node.data.tables.dates import SECONDS_IN
 from dremnet.node.data.tables.formats import open_table
 from dremnet.node.data.tables.lines import Lines
+from dremnet.node.protocol.data_settings import ACCEPTABLE, Request
 
 _ROWS_AT_ONCE = 4096
 _REPEATS_IN_A_RUN, _SHARE_OF_REPEATS = 8, 0.3  # Chance gives no run so long and no share so large.
@@ -31,12 +30,12 @@ _WITHOUT_FLAGS = (
 class RowReader:
     """Reads a table once, from its start. The first `take` opens it.
 
-    `source` is the scenario's [source] table. A `glance` at the first rows leaves them in the
-    file's order, and refuses only what cannot be read.
+    A `glance` at the first rows leaves them in the file's order, and refuses only what cannot be
+    read.
     """
 
-    def __init__(self, path: str, source: Mapping[str, Any], glance: bool = False) -> None:
-        self._path, self._request, self._glance = path, Request.of(source), glance
+    def __init__(self, path: str, request: Request, glance: bool = False) -> None:
+        self._path, self._request, self._glance = path, request, glance
         self.stage = Stage(self._request)
         self.selection: Selection | None = None
         self._blocks = self._read()

@@ -14,7 +14,6 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.data.rows.clock import find_clock, first_moment, may_count
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.terms import Evaluator, Term, parse_term
 from dremnet.node.data.tables.columns import (
     Column,
@@ -28,6 +27,7 @@ from dremnet.node.data.tables.dates import DateReader
 from dremnet.node.data.tables.layout import FAULT_WORD
 from dremnet.node.data.tables.numbers import CellError, NumberReader, is_datum, is_number
 from dremnet.node.data.tables.records import as_cell
+from dremnet.node.protocol.data_settings import Request
 
 _QUANTITY_NAME = re.compile(
     r"_?(parameter|param|field|variable|pollutant|measurement|quantity|metric|species|analyte"

@@ -10,10 +10,9 @@ from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import list_some
 from dremnet.node.data.rows.inspection import Inspection
 from dremnet.node.data.rows.quantities import Quantities
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import Block, Selection
 from dremnet.node.data.tables.dates import SECONDS_IN
-from dremnet.node.data.tables.options import TableFormat, option
+from dremnet.node.protocol.data_settings import Request, TableFormat, option
 from dremnet.node.protocol.messages import ColumnRead
 
 # Blocks are gathered up to these limits before they are inspected, as that is quicker.

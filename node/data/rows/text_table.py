@@ -9,7 +9,6 @@ from itertools import groupby, islice
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.plain_rows import PlainRows
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Row, Selection
 from dremnet.node.data.rows.start import Start, find_start, has_names, without_nist_prose
 from dremnet.node.data.tables.cells import (
@@ -27,7 +26,7 @@ from dremnet.node.data.tables.header import commented_header
 from dremnet.node.data.tables.layout import is_header_like
 from dremnet.node.data.tables.lines import Line, Lines, is_remark
 from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
-from dremnet.node.data.tables.options import TableFormat, option
+from dremnet.node.protocol.data_settings import Request, TableFormat, option
 
 _MOST_FOOTER_LINES = 50
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.rows.request import Request
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Selection
 from dremnet.node.data.tables.column_formats import BATCH_ROWS, ColumnStore, as_texts
 from dremnet.node.data.tables.columns import ColumnError
+from dremnet.node.protocol.data_settings import Request
 
 
 class TypedTable:

@@ -4,7 +4,7 @@ A text file becomes lines (`formats`), among which the rows (`layout`) and their
 are found. Workbooks and the formats that store columns keep the types of their cells.
 """
 
-from dremnet.node.data.tables.options import TableFormat
 from dremnet.node.data.tables.text import read_text
+from dremnet.node.protocol.data_settings import TableFormat
 
 __all__ = ["TableFormat", "read_text"]

@@ -8,7 +8,7 @@ from itertools import islice
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables.lines import PADDING, Line
 from dremnet.node.data.tables.numbers import is_number
-from dremnet.node.data.tables.options import TableFormat, option
+from dremnet.node.protocol.data_settings import TableFormat, option
 
 SPACES = " "
 # The rarer a character is inside cells, the likelier it is to separate them, so it comes first.

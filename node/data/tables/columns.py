@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from dremnet.node.common.errors import suggest
-from dremnet.node.data.tables.options import option
+from dremnet.node.protocol.data_settings import option
 
 Column = str | int
 

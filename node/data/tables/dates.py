@@ -10,7 +10,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables.numbers import CellError, is_number
-from dremnet.node.data.tables.options import TableFormat, option
+from dremnet.node.protocol.data_settings import TableFormat, option
 
 SECONDS_IN = {
     "second": 1,

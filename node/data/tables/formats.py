@@ -11,9 +11,9 @@ from dremnet.node.data.tables import column_formats, record_formats
 from dremnet.node.data.tables.cells import as_lines
 from dremnet.node.data.tables.column_formats import BATCH_ROWS, ColumnStore, as_texts
 from dremnet.node.data.tables.lines import Lines, Origin
-from dremnet.node.data.tables.options import TableFormat, option
 from dremnet.node.data.tables.stream import reading, unpacked
 from dremnet.node.data.tables.text import decode, not_text, split_lines
+from dremnet.node.protocol.data_settings import TableFormat, option
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKUP = {

@@ -6,7 +6,7 @@ from math import isfinite
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables.lines import PADDING, SHEET_ERRORS
-from dremnet.node.data.tables.options import TableFormat, option
+from dremnet.node.protocol.data_settings import TableFormat, option
 
 _MISSING_WORDS = frozenset(
     {"", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n"}

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables.options import option
 from dremnet.node.data.tables.stream import CHUNK_BYTES, read_bytes
+from dremnet.node.protocol.data_settings import option
 
 MAX_LINE_CHARS = 1 << 20
 _MOST_SEARCHED = 1000  # chunks searched for one that is not ASCII, and so shows the encoding

@@ -18,8 +18,8 @@ from dremnet.node.data.tables.cells import as_lines
 from dremnet.node.data.tables.columns import beginning_with
 from dremnet.node.data.tables.lines import Lines, Origin
 from dremnet.node.data.tables.numbers import is_datum
-from dremnet.node.data.tables.options import option
 from dremnet.node.data.tables.records import as_cell
+from dremnet.node.protocol.data_settings import option
 
 _MOST_EMPTY_CELLS = 2_000_000
 _FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # this many empty ones part a stray cell from the table

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.protocol.data_settings import Request
 
 from support.feeds import Reader, lines, rotate
 from support.sites import as_csv, make_rows
@@ -21,7 +22,7 @@ def no_temporary_folder(tmp_path, monkeypatch):
 def test_rows_are_put_in_order_of_time(tmp_path, order):
     rows = np.column_stack([make_rows(50, 0), np.arange(50)])
     (path := tmp_path / "a.csv").write_text(as_csv(rows[list(order)], "a,b,y,t\n"))
-    reader = RowReader(str(path), {"regressors": ["a", "b"], "y": "y", "time": "t"})
+    reader = RowReader(str(path), Request.read({"regressors": ["a", "b"], "y": "y", "time": "t"}))
     assert_array_equal(reader.take(100), rows)
 
 

@@ -10,6 +10,7 @@ from dremnet.node.data.feeds.bad_lines import BadLineSpells, BadLineWarnings
 from dremnet.node.data.feeds.device import Gap
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
 from dremnet.node.data.rows.feed import Parsed
+from dremnet.node.protocol.data_settings import Request
 
 from support.feeds import Reader, lines
 from support.processes import wait_until
@@ -27,7 +28,7 @@ def read(reader, *chunks):
 
 
 def warmed_up():
-    reader = LineReader(SOURCE, b"", Unparsed())
+    reader = LineReader(Request.read(SOURCE), b"", Unparsed())
     read(reader, lines([1, 2]))
     return reader
 
@@ -36,7 +37,7 @@ def warmed_up():
 def test_rows_do_not_depend_on_where_reads_are_cut(end):
     content = end.join(["junk", "junk", "a,y", "1.5,2", "3,4.25", "5,6"]).encode()
     for cut in range(len(content)):
-        reader = LineReader(SOURCE | {"skip": 2}, b"", Unparsed())
+        reader = LineReader(Request.read(SOURCE | {"skip": 2}), b"", Unparsed())
         assert read(reader, content[:cut], content[cut:]) == ([[1.5, 2], [3, 4.25]], 0)
         assert len(reader.interrupt(Gap.AT_LINE_START).bad) == 1
 
@@ -59,7 +60,7 @@ def test_an_endless_line_takes_bounded_memory():
     ],
 )
 def test_half_a_line_from_before_a_restart(half, after_restart, rows, bad):
-    reader = LineReader(SOURCE, warmed_up().parser.saved(), Unparsed(half))
+    reader = LineReader(Request.read(SOURCE), warmed_up().parser.saved(), Unparsed(half))
     reader.note_restart()
     assert read(reader, after_restart) == (rows, bad)
 
@@ -102,7 +103,10 @@ def test_a_number_that_would_overflow_the_fit_is_a_bad_line():
 
 
 def test_a_writer_may_change_between_csv_and_json():
-    reader, rows = LineReader(SOURCE, b"", Unparsed()), [[k, k + 0.5] for k in range(40)]
+    reader, rows = (
+        LineReader(Request.read(SOURCE), b"", Unparsed()),
+        [[k, k + 0.5] for k in range(40)],
+    )
     read(reader, b"a,y\n" + "".join(f"{a},{y}\n" for a, y in rows).encode())
     mixed = b'{"y": 2, "a": 1}\n{"status": "ok"}\n3,4\n'
     assert read(reader, mixed) == ([[1, 2], [3, 4]], 1)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.feed import FeedParser
+from dremnet.node.protocol.data_settings import Request
 
 NAMED = {"regressors": ["x"], "y": "y"}
 NUMBERED = {"regressors": [1], "y": 2}
@@ -16,13 +17,13 @@ NUMBERED = {"regressors": [1], "y": 2}
 
 def feed(content, source=NAMED, restarts=False):
     """Line by line, as rows (None if incomplete) and reasons."""
-    parser, rows, bad = FeedParser(source), [], []
+    parser, rows, bad = FeedParser(Request.read(source)), [], []
     for line in (content.encode() if isinstance(content, str) else content).split(b"\n"):
         parsed = parser.parse([line])
         rows += [None if np.isnan(row).any() else row.tolist() for row in parsed.rows]
         bad += parsed.bad
         if restarts:
-            parser = FeedParser(source, parser.saved())
+            parser = FeedParser(Request.read(source), parser.saved())
     return rows, bad
 
 
@@ -62,7 +63,7 @@ def test_a_bad_line_costs_only_itself(form, damage):
 
 @pytest.mark.parametrize("first", [b"5,6", b"1,2,34,5,6"])
 def test_lines_that_are_in_already_show_a_first_line_to_be_bad(first):
-    rows, bad, _ = FeedParser(NUMBERED).parse([first, b"1,2,3", b"4,5,6"])
+    rows, bad, _ = FeedParser(Request.read(NUMBERED)).parse([first, b"1,2,3", b"4,5,6"])
     assert (rows.tolist(), len(bad)) == ([[1, 2], [4, 5]], 1)
 
 
@@ -144,15 +145,15 @@ def test_a_lag_outlives_a_restart_but_not_a_bad_line_or_a_new_header(restarts):
 
 
 def test_what_was_saved_for_other_columns_or_is_damaged_is_not_used():
-    parser = FeedParser(NAMED)
+    parser = FeedParser(Request.read(NAMED))
     parser.parse([b"x,y"])
     for source, saved in ((NAMED | {"y": "z"}, parser.saved()), (NAMED, parser.saved()[:-3])):
-        assert len(FeedParser(source, saved).parse([b"1,2"]).bad) == 1
+        assert len(FeedParser(Request.read(source), saved).parse([b"1,2"]).bad) == 1
 
 
 def test_a_wrong_option_is_refused_at_once():
     with pytest.raises(InputError, match="--delimiter"):
-        FeedParser(NAMED | {"delimiter": "nonsense"})
+        FeedParser(Request.read(NAMED | {"delimiter": "nonsense"}))
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -161,9 +162,9 @@ def test_a_wrong_option_is_refused_at_once():
     source=st.sampled_from([NAMED, NUMBERED, {"regressors": ["1"], "y": "2"}]),
 )
 def test_no_content_raises(lines, source):
-    parser = FeedParser(source)
+    parser = FeedParser(Request.read(source))
     assert parser.parse(lines).rows.shape[1] == 2
-    assert FeedParser(source, parser.saved()).saved() == parser.saved()
+    assert FeedParser(Request.read(source), parser.saved()).saved() == parser.saved()
 
 
 @pytest.mark.parametrize("source", [NAMED, NUMBERED, {"regressors": ["1"], "y": "2"}])
@@ -171,10 +172,10 @@ def test_no_order_of_the_usual_lines_raises_or_hangs(source):
     usual = 'x,y y,x #x,y 1,2 3,4,5 1;2,5 m,s t,1,2 ,0,1 "a b",1 {"x":1,"y":2} NA,NA ERR 5 2.y,x'
     draw = random.Random(0)
     for _ in range(300):
-        lines, parser = draw.choices(usual.encode().split(), k=12), FeedParser(source)
+        lines, parser = draw.choices(usual.encode().split(), k=12), FeedParser(Request.read(source))
         for part in (lines[:6], *([line] for line in lines[6:])):
             assert parser.parse(part).rows.shape[1] == 2
-            parser = FeedParser(source, parser.saved())
+            parser = FeedParser(Request.read(source), parser.saved())
             assert parser.is_restored
 
 
@@ -186,7 +187,7 @@ def test_a_header_of_other_names_stops_the_rows_but_a_message_does_not():
 
 @pytest.mark.parametrize("mark", [b"", b"# "])
 def test_numbered_columns_that_change_their_names_stay_out(mark):
-    parser = FeedParser(NUMBERED)
+    parser = FeedParser(Request.read(NUMBERED))
     assert not parser.parse([mark + b"x,y", b"1,2", mark + b"x,y", b"3,4"]).bad
     assert not parser.take_caveats()
     assert np.isnan(parser.parse([mark + b"y,x", b"6,5"]).rows).all()
@@ -198,9 +199,9 @@ def test_numbered_columns_that_change_their_names_stay_out(mark):
 )
 @pytest.mark.parametrize("between", [[], [b"p,q"]])
 def test_a_name_that_comes_to_select_another_column_stays_out(later, kinds, between):
-    parser = FeedParser(NAMED)
+    parser = FeedParser(Request.read(NAMED))
     for line in [b"x,y", b"1,2", b"1,2", *between, later.encode(), b"3,4"]:
-        parser = FeedParser(NAMED, parser.saved())
+        parser = FeedParser(Request.read(NAMED), parser.saved())
         rows = parser.parse([line]).rows
     assert [caveat.kind for caveat in parser.take_caveats()] == kinds
     assert np.isnan(rows).all(axis=1).tolist() == [bool(kinds)]
@@ -216,7 +217,7 @@ def test_where_does_not_pass_over_a_new_header():
     [("t,x,y\nGain,2,2\n0,1,2", NAMED), ("time,1,2\n0.5,7,8", {"regressors": [2], "y": 3})],
 )
 def test_a_first_row_that_the_second_shows_to_be_none_is_doubted(content, source):
-    parser = FeedParser(source)
+    parser = FeedParser(Request.read(source))
     for line in content.encode().splitlines():
         parser.parse([line])
     assert [caveat.kind for caveat in parser.take_caveats()] == ["layout"]
@@ -228,7 +229,7 @@ def test_a_broken_first_record_is_not_taken_for_a_header(form):
 
 
 def test_a_header_that_is_written_again_and_again_brings_no_doubt():
-    parser = FeedParser(NAMED)
+    parser = FeedParser(Request.read(NAMED))
     rows, bad, _ = parser.parse([*[b"x,y"] * 9, b"1,2"])
     assert (rows.tolist(), bad, parser.take_caveats()) == ([[1, 2]], [], [])
 

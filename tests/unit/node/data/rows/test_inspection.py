@@ -9,6 +9,7 @@ import pytest
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.protocol.data_settings import Request
 
 
 def clean(rows=100):
@@ -22,7 +23,9 @@ def read(tmp_path):
     def read(table, **options):
         text = table if isinstance(table, str) else table.to_csv(index=False)
         (path := tmp_path / "a.csv").write_text(text)
-        rows = RowReader(str(path), {"y": "y", "regressors": ["x"], **options}).take(10**6)
+        rows = RowReader(str(path), Request.read({"y": "y", "regressors": ["x"], **options})).take(
+            10**6
+        )
         return rows[~np.isnan(rows[:, 0])].tolist()
 
     return read

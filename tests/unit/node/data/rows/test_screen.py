@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from dremnet.node.data.rows.feed import FeedParser
 from dremnet.node.data.rows.repeats import RECENT_ROWS, recent
 from dremnet.node.data.rows.screen import Screen
+from dremnet.node.protocol.data_settings import Request
 
 from support.sites import as_csv, make_rows
 
@@ -17,10 +18,10 @@ def screened(rows, at_once, header="a,b,y", **source):
     """The complete rows, and the count of each kind of caveat. It restarts after each piece."""
     source = {"regressors": ["a", "b"], "y": "y"} | source
     lines = rows if isinstance(rows, list) else as_csv(rows, header="").splitlines()
-    parser, saved, keys, kept, counts = FeedParser(source), b"", b"", [], Counter()
+    parser, saved, keys, kept, counts = FeedParser(Request.read(source)), b"", b"", [], Counter()
     parser.parse([header.encode()])
     for first in range(0, len(lines), at_once):
-        parser = FeedParser(source, parser.saved())
+        parser = FeedParser(Request.read(source), parser.saved())
         screen = Screen(source.get("accept", ()), saved, keys)
         parsed = parser.parse([line.encode() for line in lines[first : first + at_once]], screen)
         kept.append(parsed.rows[:, : len(source["regressors"]) + 1])

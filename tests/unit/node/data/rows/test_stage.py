@@ -10,6 +10,7 @@ import pytest
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.feed import FeedParser
+from dremnet.node.protocol.data_settings import Request
 
 from support.places import STORED
 from support.tables import SAMPLES, read_rows, reader_of
@@ -46,7 +47,7 @@ def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
     text = (STORED / "cases" / name).read_text() if name else product_with_a_marker()
     (path := tmp_path / "rows.csv").write_text(text)
     source, lines = {"y": y, "regressors": x, **options}, text.encode().splitlines()
-    file, feed = reader_of(path, [*x, y], **options).thing, FeedParser(source)
+    file, feed = reader_of(path, [*x, y], **options).thing, FeedParser(Request.read(source))
     parsed = [feed.parse(lines[i : i + at_once]) for i in range(0, len(lines), at_once)]
     assert not any(each.bad for each in parsed)
     np.testing.assert_array_equal(file.take(10**6), np.vstack([each.rows for each in parsed]))
@@ -72,7 +73,7 @@ def test_a_file_and_a_feed_agree(tmp_path, name, y, x, options, kinds, at_once):
 def test_a_file_and_a_feed_find_the_same_header_with_the_same_doubts(tmp_path, text):
     (path := tmp_path / "rows.csv").write_text(text)
     source = {"y": "strain", "regressors": ["load"]}
-    file, feed = reader_of(path, ["load", "strain"]).thing, FeedParser(source)
+    file, feed = reader_of(path, ["load", "strain"]).thing, FeedParser(Request.read(source))
     rows = file.take(100)
     rows = rows[~np.isnan(rows[:, 0])].tolist()
     assert len(rows) > 1 and feed.parse(text.encode().splitlines()).rows.tolist() == rows
@@ -104,10 +105,10 @@ TIMED = {"y": "y", "regressors": ["lag(b,1)"], "time": "t"}
 
 @pytest.mark.parametrize(("absent", "kinds"), [(1, ["step"]), (5, [])])
 def test_a_feed_says_if_its_first_interval_misled_its_lags(absent, kinds):
-    parser, wrong = FeedParser(TIMED), 0
+    parser, wrong = FeedParser(Request.read(TIMED)), 0
     for line in timed_lines(k for k in range(12) if k != absent):
         wrong += sum(lag + y != -1 for lag, y, _ in parser.parse([line]).rows if not np.isnan(y))
-        parser = FeedParser(TIMED, parser.saved())
+        parser = FeedParser(Request.read(TIMED), parser.saved())
     parser.parse([b"720,12,-12"])
     assert ([caveat.kind for caveat in parser.stage.description().caveats], wrong) == (
         kinds,
@@ -116,10 +117,10 @@ def test_a_feed_says_if_its_first_interval_misled_its_lags(absent, kinds):
 
 
 def test_lags_by_the_clock_reach_across_a_repeated_header():
-    parser, lags = FeedParser(TIMED), []
+    parser, lags = FeedParser(Request.read(TIMED)), []
     for line in timed_lines(range(4)) + timed_lines(range(4, 8)):
         lags += parser.parse([line]).rows[:, 0].tolist()
-        parser = FeedParser(TIMED, parser.saved())
+        parser = FeedParser(Request.read(TIMED), parser.saved())
     assert lags[1:] == list(range(7))
 
 
@@ -257,7 +258,9 @@ def test_a_workbook_has_typed_cells_and_a_far_one_is_left_out(tmp_path, stray):
 
 
 def test_a_feed_cannot_wait_to_see_whether_a_label_is_a_footer_and_says_so():
-    rows, bad, _ = FeedParser({"regressors": [], "y": "v"}).parse(b"id,v 1,1 QC,2 3,3".split())
+    rows, bad, _ = FeedParser(Request.read({"regressors": [], "y": "v"})).parse(
+        b"id,v 1,1 QC,2 3,3".split()
+    )
     assert np.isnan(rows[:, 0]).tolist() == [False, True, False]
     assert ["label 'QC'" in reason for reason in bad] == [True]
 
@@ -266,7 +269,7 @@ def test_a_feed_cannot_wait_to_see_whether_a_label_is_a_footer_and_says_so():
     ("name", "columns"), [("preamble-by-number.lvm", [2, 3]), ("wide-preamble.epw", [5, 6])]
 )
 def test_a_log_has_its_preamble_found_as_a_file_does(name, columns):
-    feed = FeedParser({"regressors": columns[:1], "y": columns[1]})
+    feed = FeedParser(Request.read({"regressors": columns[:1], "y": columns[1]}))
     rows, bad, _ = feed.parse((SAMPLES / name).read_bytes().splitlines())
     assert (rows.tolist(), bad) == (list(read_rows(SAMPLES / name, columns)), [])
 

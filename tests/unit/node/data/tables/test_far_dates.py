@@ -9,12 +9,13 @@ from pyarrow import parquet
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.protocol.data_settings import Request
 
 ROWS = np.column_stack([np.arange(20.0) % 7, np.arange(20.0) % 5])
 
 
 def read(path, regressor="x"):
-    return RowReader(str(path), {"regressors": [regressor], "y": "y"}).take(100)
+    return RowReader(str(path), Request.read({"regressors": [regressor], "y": "y"})).take(100)
 
 
 @pytest.mark.parametrize("far", [3_000_000, -800_000])

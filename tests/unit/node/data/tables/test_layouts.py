@@ -226,7 +226,8 @@ def test_parquet(tmp_path):
 def test_text_loads_no_library_of_another_format():
     script = (
         "import sys; from dremnet.node.data.rows.reader import RowReader\n"
-        "assert len(RowReader(sys.argv[1], {'regressors': [], 'y': 'load'}).take(9)) == 6\n"
+        "from dremnet.node.protocol.data_settings import Request\n"
+        "assert len(RowReader(sys.argv[1], Request(['load'])).take(9)) == 6\n"
         "assert not {'pyarrow', 'python_calamine', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, SAMPLES / "records.json"], check=True)
