@@ -10,17 +10,19 @@ from dremnet.cli.options import network_options, record_option, takes_scenario
 from dremnet.coordinator.process.server import MAX_PROCESSES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
-from dremnet.deploy.compose_file import (
+from dremnet.deploy.docker_files import (
     MOST_CONTAINERS,
     NEIGHBOUR_TABLE,
     compose_file,
     neighbour_entries,
+    stack_file,
 )
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.manifests import manifests
-from dremnet.deploy.members import describe
-from dremnet.deploy.stack_file import stack_file
+from dremnet.deploy.members import Deployment
 from dremnet.node.common.errors import InputError, warn
+
+_NAMESPACE = re.compile(r"[a-z0-9]([a-z0-9-]{,61}[a-z0-9])?")
 
 
 @click.command("compose")
@@ -54,9 +56,7 @@ def compose(
     """
     if swarm and kubernetes:
         raise click.UsageError("Choose one of --swarm and --kubernetes.")
-    if namespace and not (
-        kubernetes and re.fullmatch(r"[a-z0-9]([a-z0-9-]{,61}[a-z0-9])?", namespace)
-    ):
+    if namespace and not (kubernetes and _NAMESPACE.fullmatch(namespace)):
         raise click.UsageError("--namespace needs --kubernetes, and a name such as lab-2.")
     if scenario.sensors > MAX_PROCESSES and kubernetes:
         raise InputError(
@@ -80,10 +80,10 @@ def compose(
             _check_access(Path(path), kubernetes)
     _warn_of_neighbour_table(scenario)
     # A Kubernetes node caches images by tag, so there the tag must change with the content.
-    image = prepare_image(scenario, in_place=not kubernetes)
-    write = manifests if kubernetes else stack_file if swarm else compose_file
-    run = describe(scenario, image, data, service)._replace(namespace=namespace)
-    click.echo(write(run).encode(), nl=False)
+    run = Deployment(scenario, prepare_image(scenario, in_place=not kubernetes), data, service)
+    write = stack_file if swarm else compose_file
+    text = manifests(run, namespace) if kubernetes else write(run)
+    click.echo(text.encode(), nl=False)
 
 
 def _check_access(path: Path, kubernetes: bool) -> None:

@@ -2,25 +2,23 @@
 
 import hashlib
 import os
-import sys
 from contextlib import suppress
 from importlib import import_module, metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-import tomli_w
-
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
 from dremnet.coordinator.scenario.dependencies import data_files, plugin_files
 from dremnet.deploy.layout import SOURCE
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugin_files import import_root, source_files
 from dremnet.topologies.bundled import bundled_scenarios
 
 _INNER_PACKAGES = ("coordinator", "node", "topologies")  # beside dremnet/ in a checkout
 _DOCKERFILE = Path(__file__).parent / "assets" / "Dockerfile"  # a copy of the checkout's
 _LIBRARIES = Path("dremnet/deploy/assets/requirements.txt")
-_RECIPE = ("Dockerfile", "pyproject.toml")
+_IN_A_CHECKOUT = ("Dockerfile", "pyproject.toml", "dremnet/deploy")
 Files = dict[Path, bytes]
 
 
@@ -33,11 +31,9 @@ class Image(NamedTuple):
 
 def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
     """Write a build context to the user's cache, unless a checkout will do `in_place`."""
-    is_bundled = (
-        scenario.name in (bundled := bundled_scenarios())
-        and load_scenario(bundled[scenario.name]).resolved == scenario.resolved
-    )
-    if in_place and is_bundled and _is_checkout(Path()):
+    bundled = bundled_scenarios().get(scenario.name)
+    is_bundled = bundled and load_scenario(bundled).resolved == scenario.resolved
+    if in_place and is_bundled and all(Path(name).exists() for name in _IN_A_CHECKOUT):
         return Image("dremnet:local", ".", scenario.name, [])
     files, name, plugins = _package(), scenario.name, []
     if not is_bundled:
@@ -46,24 +42,22 @@ def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
     if any(map(_is_parquet, data_files(scenario))):
         files[_LIBRARIES] += _extra("parquet")
     for number, plugin in enumerate(map(Path, plugin_files(scenario, with_topology=True)), 1):
-        root = next(folder for folder in plugin.parents if not (folder / "__init__.py").exists())
         home = Path(f"plugin-{number}")
-        files |= {home / p.relative_to(root): p.read_bytes() for p in {plugin, *_loaded_from(root)}}
-        plugins.append(str(SOURCE / (home / plugin.relative_to(root)).as_posix()))
+        files |= {home / inner: path.read_bytes() for inner, path in source_files(plugin).items()}
+        plugins.append(str(SOURCE / (home / plugin.relative_to(import_root(plugin))).as_posix()))
     # Named after its content, an image is never stale, and never built twice.
     digest = hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:12]
-    context = _cache() / f"image-{digest}"
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute()
+    context = cache / "dremnet" / f"image-{digest}"
     _write_once(context, files)
     return Image(f"dremnet:{digest}", str(context), name, plugins)
 
 
-def _is_checkout(folder: Path) -> bool:
-    return all((folder / name).exists() for name in (*_RECIPE, "dremnet/deploy"))
-
-
 def _package() -> Files:
     """The installed package, laid out as a checkout is, so that one Dockerfile serves both."""
-    files = {Path("Dockerfile"): _DOCKERFILE.read_bytes(), Path("pyproject.toml"): _project()}
+    # The Dockerfile reads only this much of pyproject.toml.
+    project = f'[project]\nname = "dremnet"\nversion = "{metadata.version("dremnet")}"\n'
+    files = {Path("Dockerfile"): _DOCKERFILE.read_bytes(), Path("pyproject.toml"): project.encode()}
     for package in ("dremnet", *_INNER_PACKAGES):
         module = import_module(package if package == "dremnet" else f"dremnet.{package}")
         home = Path(module.__path__[0])
@@ -73,12 +67,6 @@ def _package() -> Files:
             if is_ours and path.is_file() and path.suffix not in (".pyc", ".key"):
                 files[package / inner] = path.read_bytes()
     return files
-
-
-def _project() -> bytes:
-    """As much of pyproject.toml as the Dockerfile reads."""
-    project = {"name": "dremnet", "version": metadata.version("dremnet")}
-    return tomli_w.dumps({"project": project}).encode()
 
 
 def _is_parquet(path: str) -> bool:
@@ -93,23 +81,6 @@ def _extra(name: str) -> bytes:
     """The libraries of one of the package's extras, a line each."""
     lines = (line.partition(";") for line in metadata.requires("dremnet") or ())
     return "".join(f"{library}\n" for library, _, when in lines if f'"{name}"' in when).encode()
-
-
-def _loaded_from(root: Path) -> list[Path]:
-    """The files under a plug-in's `root` folder that have been imported."""
-    found = []
-    for name, module in list(sys.modules.items()):
-        top = name.partition(".")[0]
-        file = getattr(module, "__dict__", {}).get("__file__")
-        if top != "dremnet" and isinstance(file, str) and file.endswith(".py"):
-            path = Path(file).resolve()
-            if path == root / f"{top}.py" or path.is_relative_to(root / top):
-                found.append(path)
-    return found
-
-
-def _cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "dremnet"
 
 
 def _write_once(context: Path, files: Files) -> None:

@@ -45,14 +45,15 @@ _USES_RUNS = {"dremnet/volume": "runs"}
 _TOGETHER = {"labelSelector": {"matchLabels": _USES_RUNS}, "topologyKey": "kubernetes.io/hostname"}
 
 
-def manifests(run: Deployment) -> str:
+def manifests(run: Deployment, namespace: str | None = None) -> str:
+    namespace = namespace or f"dremnet-{_short_name(run)}"
     objects = [*_coordinator(run), _view(run)]
-    objects += [each for sensor in run.sensors for each in _sensor(run, sensor)]
-    return _steps(run) + to_yaml(*objects)
+    objects += [each for sensor in run.sensors for each in _sensor(run, sensor, namespace)]
+    return _steps(run, namespace) + to_yaml(*objects)
 
 
-def _steps(run: Deployment) -> str:
-    space, tag = _namespace(run), run.image.tag
+def _steps(run: Deployment, space: str) -> str:
+    tag = run.image.tag
     kubectl, kind = f"kubectl -n {space}", "statefulset" if run.service else "job"
     places = "".join(
         f"#   kubectl label node NODE {_place(run, sensor)}=yes"
@@ -112,13 +113,16 @@ def _coordinator(run: Deployment) -> Iterator[Table]:
     yield _workload(run, member, pod, retries=0)  # a retry would find no sensor waiting
 
 
-def _sensor(run: Deployment, sensor: Container) -> Iterator[Table]:
+def _sensor(run: Deployment, sensor: Container, namespace: str) -> Iterator[Table]:
     wait = "inf" if run.service else f"{_SECONDS_TO_PULL + run.wait:g}"
     more = {"DREMNET_BIND": f"*:{_PEER_PORT}", "DREMNET_WAIT": wait}
     pod = _pod(run, sensor, more, _PEER_PORT)
     yield _claim(sensor.volume.source, "1Gi")
     if sensor.data:
-        yield from _data_volume(run, sensor, sensor.data, pod["spec"])
+        yield from _data_volume(sensor.name, sensor.data.source, namespace, _place(run, sensor))
+        name = f"{sensor.name}-data"
+        claim = {"persistentVolumeClaim": {"claimName": name, "readOnly": True}}
+        _mount(pod["spec"], Mount(name, sensor.data.target), claim, readOnly=True)
     yield _workload(run, sensor, pod, _SENSOR_RESTARTS)
 
 
@@ -184,31 +188,28 @@ def _pod(run: Deployment, member: Container, more: dict[str, str], port: int | N
     return {"metadata": {"labels": labels}, "spec": spec}
 
 
-def _data_volume(run: Deployment, sensor: Container, file: Mount, pod: Table) -> Iterator[Table]:
-    """Mount a sensor's data file through a claim, as a restricted pod may not name a host path.
+def _data_volume(sensor: str, path: str, namespace: str, place: str) -> Iterator[Table]:
+    """A sensor's data file as a volume and a claim, as a restricted pod may not name a host path.
 
     A `local` volume would have to be the file's whole folder, with other sensors' data in it.
     """
-    name, place = f"{sensor.name}-data", _place(run, sensor)
     # A volume belongs to the whole cluster, and its path cannot be changed.
-    digest = hashlib.sha256(file.source.encode(errors="replace")).hexdigest()[:8]
-    volume = f"{_namespace(run)}-{sensor.name}-{digest}"
+    digest = hashlib.sha256(path.encode(errors="replace")).hexdigest()[:8]
+    volume = f"{namespace}-{sensor}-{digest}"
     unshared = {"storageClassName": "dremnet-data"}  # so that no other claim takes it
     is_labelled = {"matchExpressions": [{"key": place, "operator": "Exists"}]}
     spec = {
         "accessModes": ["ReadWriteOnce"],
         "capacity": {"storage": "1Mi"},  # required, and not enforced
         "persistentVolumeReclaimPolicy": "Retain",
-        "hostPath": {"path": file.source, "type": "File"},
+        "hostPath": {"path": path, "type": "File"},
         "nodeAffinity": {"required": {"nodeSelectorTerms": [is_labelled]}},
     }
     yield _object("v1", "PersistentVolume", volume, unshared | spec)
-    own_claim = _claim(name, "1Mi", volumeName=volume, **unshared)
+    own_claim = _claim(f"{sensor}-data", "1Mi", volumeName=volume, **unshared)
     # With a fixed namespace, kubectl refuses the claim in another, where it would wait for ever.
-    own_claim["metadata"]["namespace"] = _namespace(run)
+    own_claim["metadata"]["namespace"] = namespace
     yield own_claim
-    claim = {"persistentVolumeClaim": {"claimName": name, "readOnly": True}}
-    _mount(pod, Mount(name, file.target), claim, readOnly=True)
 
 
 def _mount(pod: Table, mount: Mount, source: Table, **how: bool) -> None:
@@ -233,10 +234,6 @@ def _labels(member: Container) -> dict[str, str]:
 def _place(run: Deployment, sensor: Container) -> str:
     """The label of the node that has a sensor's data."""
     return f"{_short_name(run)}.dremnet/{sensor.name}"
-
-
-def _namespace(run: Deployment) -> str:
-    return run.namespace or f"dremnet-{_short_name(run)}"
 
 
 def _short_name(run: Deployment) -> str:

@@ -13,6 +13,7 @@ from dremnet.node.transport.keys import COORDINATOR, key_path
 
 PAGE_PORT = 8000
 _SECONDS_PER_START = 5
+_WRITTEN_BY = "Written by `dremnet compose`."
 
 
 class Mount(NamedTuple):
@@ -27,67 +28,41 @@ class Container(NamedTuple):
     volume: Mount  # what it writes, which outlasts it
     data: Mount | None = None
 
-    @property
-    def key(self) -> PurePosixPath:
-        return KEYS / f"{self.name}.key"
+
+class Deployment:
+    def __init__(self, scenario: Scenario, image: Image, data: list[str], service: bool) -> None:
+        """The containers of a scenario's run. `data` has each sensor's file, or is empty."""
+        self.scenario, self.image, self.service = scenario, image, service
+        name = printable(scenario.name)
+        self.title = f"{name}: a coordinator and one container per sensor. {_WRITTEN_BY}"
+        # Sensors wait this long for the coordinator, which may be the last container to start.
+        self.wait = USUAL_WAIT + _SECONDS_PER_START * scenario.sensors
+        plugins = [word for plugin in image.plugins for word in ("--plugin", plugin)]
+        hub, runs = _name_of(COORDINATOR), Mount("runs", RUNS)
+        arguments = ["coordinator", image.scenario, "--bind", "*", *plugins]
+        if service:
+            stem = re.sub(r"[^\w.-]+", "-", scenario.name)[:60].strip("-.") or "run"
+            arguments += ["--service", "--out", f"runs/{stem}-service"]
+        elif data:  # a sensor's replacement can take longer to start than the whole run does
+            arguments += ["--await-lost"]
+        self.coordinator = Container(hub, arguments, {"DREMNET_KEY": f"{KEYS / hub}.key"}, runs)
+        files = data or [""] * scenario.sensors
+        self.sensors = [_sensor(number, path, plugins) for number, path in enumerate(files, 1)]
+        self.members = [self.coordinator, *self.sensors]
+        # The viewer has no key, and each system says where it listens.
+        arguments = ["view", "runs", "--control", "--open-control", *plugins]
+        self.view = Container("view", arguments, {}, runs)
 
 
-class Deployment(NamedTuple):
-    scenario: Scenario
-    image: Image
-    service: bool
-    coordinator: Container
-    sensors: list[Container]
-    view: Container  # it has no key, and each system says where it listens
-    namespace: str | None = None  # in Kubernetes, if the user has chosen one
-
-    @property
-    def members(self) -> list[Container]:
-        return [self.coordinator, *self.sensors]
-
-    @property
-    def title(self) -> str:
-        name = printable(self.scenario.name)
-        return f"{name}: a coordinator and one container per sensor. Written by `dremnet compose`."
-
-    @property
-    def wait(self) -> float:
-        """How long sensors wait for the coordinator, which may be the last container to start."""
-        return USUAL_WAIT + _SECONDS_PER_START * len(self.sensors)
-
-
-def describe(scenario: Scenario, image: Image, data: list[str], service: bool) -> Deployment:
-    """The containers of a scenario's run. `data` has each sensor's file, or is empty."""
-    plugins = [word for plugin in image.plugins for word in ("--plugin", plugin)]
-    hub, runs = _name_of(COORDINATOR), Mount("runs", RUNS)
-    arguments = ["coordinator", image.scenario, "--bind", "*", *plugins]
-    if service:
-        stem = re.sub(r"[^\w.-]+", "-", scenario.name)[:60].strip("-.") or "run"
-        arguments += ["--service", "--out", f"runs/{stem}-service"]
-    elif data:  # a sensor's replacement can take longer to start than the whole run does
-        arguments += ["--await-lost"]
-    coordinator = Container(hub, arguments, {"DREMNET_KEY": f"{KEYS / hub}.key"}, runs)
-
-    def sensor(number: int) -> Container:
-        name, file = _name_of(number), _data_mount(data[number - 1]) if data else None
-        own_data = ["--data", str(file.target)] if file else []
-        return Container(
-            name,
-            ["node", "--id", str(number), *own_data, *plugins],
-            {"DREMNET_COORDINATOR": hub, "DREMNET_KEY": str(KEYS), "DREMNET_STATE": str(STATE)},
-            Mount(f"{name}-state", STATE),
-            file,
-        )
-
-    sensors = [sensor(number) for number in range(1, scenario.sensors + 1)]
-    view = Container("view", ["view", "runs", "--control", "--open-control", *plugins], {}, runs)
-    return Deployment(scenario, image, service, coordinator, sensors, view)
+def _sensor(number: int, path: str, plugins: list[str]) -> Container:
+    name, arguments, data = _name_of(number), ["node", "--id", str(number)], None
+    if path:  # The file keeps its name, since messages refer to it by that.
+        data = Mount(path, DATA / Path(path).name.replace(":", "-"))
+        arguments += ["--data", str(data.target)]
+    hub = _name_of(COORDINATOR)
+    variables = {"DREMNET_COORDINATOR": hub, "DREMNET_KEY": str(KEYS), "DREMNET_STATE": str(STATE)}
+    return Container(name, arguments + plugins, variables, Mount(f"{name}-state", STATE), data)
 
 
 def _name_of(member: int) -> str:
     return key_path(Path(), member).stem
-
-
-def _data_mount(path: str) -> Mount:
-    """Where a data file is mounted. It keeps its name, since messages refer to it by that."""
-    return Mount(path, DATA / Path(path).name.replace(":", "-"))

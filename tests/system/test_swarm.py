@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import dremnet
+from dremnet.deploy.docker_files import stack_file
 from dremnet.deploy.image import Image
-from dremnet.deploy.members import describe
-from dremnet.deploy.stack_file import stack_file
+from dremnet.deploy.members import Deployment
 
 from support import records
 from support.containers import base_image, copy_checkout, docker, require_engine
@@ -63,9 +63,9 @@ def test_a_run_on_two_nodes_survives_the_death_of_one_node_s_sensors(
 ):
     manager, worker = swarm
     shell.run("keys", "--sensors", 4)
-    monkeypatch.setattr("dremnet.deploy.stack_file._DEFAULT_OVERLAY", 0)  # for a sized subnet
+    monkeypatch.setattr("dremnet.deploy.docker_files._DEFAULT_OVERLAY", 0)  # for a sized subnet
     built = Image(image, ".", "example1", [])
-    stack = stack_file(describe(dremnet.load_scenario("example1"), built, [], service=False))
+    stack = stack_file(Deployment(dremnet.load_scenario("example1"), built, [], service=False))
     (shell.folder / "stack.yaml").write_text(stack)
     given = {"IMAGE": image, "OUT": "runs/swarm", "ROUNDS": "1000000", "PERIOD": "0.02"}
     manager.docker(

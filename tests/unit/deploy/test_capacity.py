@@ -6,8 +6,7 @@ import pytest
 import yaml
 
 import dremnet
-from dremnet.deploy.compose_file import neighbour_entries
-from dremnet.deploy.stack_file import overlay_subnet
+from dremnet.deploy.docker_files import neighbour_entries, overlay_subnet
 
 from support.scenarios import save, small
 

@@ -10,10 +10,10 @@ import yaml
 
 import dremnet
 from dremnet.cli.container import mismatch
-from dremnet.deploy.compose_file import compose_file
+from dremnet.deploy.docker_files import compose_file
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.layout import hand_over, writer_of
-from dremnet.deploy.members import describe
+from dremnet.deploy.members import Deployment
 from dremnet.deploy.preparation import provide_keys
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import read_key
@@ -48,7 +48,7 @@ def test_a_cache_that_cannot_be_written_is_named_with_the_remedy(tmp_path):
 @pytest.mark.parametrize("text", ['a: "b" #c\\', "${HOME} $x", "two\nlines\u2028\x7f\x85", "é😀"])
 def test_a_user_s_text_stays_text(text):
     scenario = dremnet.load_scenario(small(sensors=1, name=text))
-    run = describe(scenario, prepare_image(scenario), [f"/{text}"], service=False)
+    run = Deployment(scenario, prepare_image(scenario), [f"/{text}"], service=False)
     services = yaml.safe_load(compose_file(run))["services"]
     assert list(services) == ["setup", "coordinator", "sensor-1", "view"]
     assert services["sensor-1"]["volumes"][-1]["source"] == f"/{text}".replace("$", "$$")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import dremnet
 from dremnet.deploy.image import Image
 from dremnet.deploy.manifests import manifests
-from dremnet.deploy.members import describe
+from dremnet.deploy.members import Deployment
 from dremnet.deploy.yaml_text import to_yaml
 
 from support.places import CHECKOUT
@@ -30,7 +30,7 @@ def objects(text):
 
 def written(service=False, data=(), **keys):
     scenario = dremnet.load_scenario(small(sensors=2, **keys))
-    return objects(manifests(describe(scenario, Image("t", ".", "s", []), list(data), service)))
+    return objects(manifests(Deployment(scenario, Image("t", ".", "s", []), list(data), service)))
 
 
 def container(workload):

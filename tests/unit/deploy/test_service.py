@@ -8,10 +8,9 @@ import yaml
 
 import dremnet
 from dremnet.cli.container import rest_if_complete
-from dremnet.deploy.compose_file import compose_file
+from dremnet.deploy.docker_files import compose_file, stack_file
 from dremnet.deploy.image import Image
-from dremnet.deploy.members import describe
-from dremnet.deploy.stack_file import stack_file
+from dremnet.deploy.members import Deployment
 
 from support.scenarios import small
 
@@ -20,7 +19,7 @@ both_forms = pytest.mark.parametrize("write", [compose_file, stack_file])
 
 def written(write, service, name="plant"):
     scenario = dremnet.load_scenario(small(sensors=2, name=name))
-    return yaml.safe_load(write(describe(scenario, Image("tag", ".", "plant", []), [], service)))
+    return yaml.safe_load(write(Deployment(scenario, Image("tag", ".", "plant", []), [], service)))
 
 
 @both_forms

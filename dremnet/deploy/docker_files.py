@@ -1,10 +1,17 @@
-"""The file for `docker compose up`. It suits Compose 1.29 and all later versions."""
+"""The files for `docker compose up` and for `docker stack deploy`, which have one format.
+
+The first suits Compose 1.29 and all later versions. The second has the keys as Swarm secrets.
+"""
+
+import shlex
+from ipaddress import IPv4Network
 
 from dremnet.coordinator.rounds.links import link_test
 from dremnet.coordinator.scenario import Scenario
-from dremnet.deploy.layout import IN_COMPOSE, KEYS, PROJECT, RUNS, SENSOR_COUNT
+from dremnet.deploy.layout import IMAGE_USER, IN_COMPOSE, KEYS, PROJECT, RUNS, SENSOR_COUNT
 from dremnet.deploy.members import PAGE_PORT, Container, Deployment
 from dremnet.deploy.yaml_text import Table, to_yaml, unexpanded
+from dremnet.node.common.output import printable
 from dremnet.topologies.bundled import bundled_scenarios
 
 MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
@@ -16,7 +23,7 @@ _PASSED_ON = (
 )  # fmt: skip
 _FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # not for a service, which each boot resumes
 # Docker's default log has no limit, and would in time fill the disk of an unattended machine.
-BOUNDED_LOG = {"logging": {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}}
+_LOG_LIMIT = {"logging": {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}}
 _ONE_RUN = """\
 #   docker compose up                                      results go to runs/
 #   DREMNET_PERIOD=0.1 docker compose --profile view up    paced, and live at http://127.0.0.1:8000
@@ -37,10 +44,19 @@ _EXPLANATION = """\
 """
 _AFTER_SETUP = {"depends_on": {"setup": {"condition": "service_completed_successfully"}}}
 _BECOMES_OWNER = {"user": "0", "cap_add": ["SETUID", "SETGID"]}
+_DEFAULT_OVERLAY = 256
+_FIRST_ADDRESS = "10.192.0.0"  # far from Docker's own overlays, which count up from 10.0.0.0
+_RESERVED = 3  # the network's own address, its gateway and its broadcast
+# One for the container, one for its successor in a restart, and one for the node that it is on.
+_ADDRESSES_PER_MEMBER = 3
+_NEVER = {"condition": "none"}
+_A_FEW_TIMES = {"condition": "on-failure", "delay": "1s", "max_attempts": 5}
+# Not on-failure: a shutdown ends the containers with status 0, and they would stay down.
+_ALWAYS = {"condition": "any", "delay": "5s"}
 
 
 def compose_file(run: Deployment) -> str:
-    common = image_and_limits(run) | {
+    common = _image_and_limits(run) | {
         "pull_policy": "never",
         "read_only": True,
         "security_opt": ["no-new-privileges:true"],
@@ -60,6 +76,62 @@ def compose_file(run: Deployment) -> str:
     return f"# {run.title}\n#\n{steps}{_EXPLANATION}{to_yaml(file)}"
 
 
+def stack_file(run: Deployment) -> str:
+    services = {"coordinator": _in_swarm(run, run.coordinator, _coordinator_command(run), _NEVER)}
+    services["coordinator"]["deploy"]["placement"] = {"constraints": ["node.role == manager"]}
+    for sensor in run.sensors:
+        services[sensor.name] = _in_swarm(run, sensor, _sensor_command(run, sensor), _A_FEW_TIMES)
+    network: Table = {"driver": "overlay"}
+    if subnet := overlay_subnet(len(run.sensors)):
+        network["ipam"] = {"config": [{"subnet": str(subnet)}]}
+    # Swarm cannot change a secret, so each set of keys has names of its own.
+    secrets = {
+        name: {"name": f"dremnet-{name}-${{DREMNET_KEY_SET:-0}}", "file": f"./keys/{name}.key"}
+        for name in services
+    }
+    file = {
+        "version": "3.8",
+        "services": services,
+        "networks": {"default": network},
+        "volumes": {member.volume.source: {} for member in run.members},
+        "secrets": secrets,
+    }
+    return _swarm_steps(run) + to_yaml(file)
+
+
+def overlay_subnet(sensors: int) -> IPv4Network | None:
+    """A subnet large enough for the stack, or None if Docker's default, which is safer, will do."""
+    needed = _ADDRESSES_PER_MEMBER * (sensors + 1) + _RESERVED
+    if needed <= _DEFAULT_OVERLAY:
+        return None
+    return IPv4Network((_FIRST_ADDRESS, 32 - (needed - 1).bit_length()))
+
+
+def _swarm_steps(run: Deployment) -> str:
+    return f"""\
+# {run.title}
+#
+#   dremnet keys --sensors {len(run.sensors)}
+#   export DREMNET_KEY_SET=$(cksum < keys/coordinator.key | cut -d' ' -f1)
+#   export DREMNET_IMAGE=REGISTRY/{run.image.tag}
+#   docker build --tag $DREMNET_IMAGE {printable(shlex.quote(run.image.context))}
+#   docker push $DREMNET_IMAGE
+#   docker stack deploy --compose-file THIS_FILE dremnet
+#
+# After a change of keys, export DREMNET_KEY_SET again and deploy again.
+# Swarm reads no .env file, so export any other DREMNET_ variable too.
+
+"""
+
+
+def _in_swarm(run: Deployment, member: Container, command: Table, restarts: Table) -> Table:
+    target = f"{KEYS / member.name}.key"
+    key = {"source": member.name, "target": target, "uid": str(IMAGE_USER), "mode": 0o400}
+    deploy = {"endpoint_mode": "dnsrr", "restart_policy": _ALWAYS if run.service else restarts}
+    place = {"secrets": [key], "volumes": _mounts(member), "deploy": deploy}
+    return _image_and_limits(run) | command | place
+
+
 def neighbour_entries(scenario: Scenario) -> int:
     """How many neighbour-table entries the run needs: two for each pair of containers that talk."""
     graph = link_test(scenario.make_topology(), scenario.rounds).graph
@@ -67,13 +139,13 @@ def neighbour_entries(scenario: Scenario) -> int:
     return 2 * (len(pairs) + scenario.sensors)
 
 
-def image_and_limits(run: Deployment) -> Table:
-    """The keys that all containers share. This and the next three functions serve Swarm too."""
+def _image_and_limits(run: Deployment) -> Table:
+    """The keys that all containers share."""
     common = {"image": f"${{DREMNET_IMAGE:-{run.image.tag}}}", "cap_drop": ["ALL"]}
-    return common | (BOUNDED_LOG if run.service else {})
+    return common | (_LOG_LIMIT if run.service else {})
 
 
-def coordinator_command(run: Deployment) -> Table:
+def _coordinator_command(run: Deployment) -> Table:
     passed_on = _PASSED_ON if run.service else _PASSED_ON + _FOLDER_VARIABLES
     table = _command(run, run.coordinator, *(f"DREMNET_{name}" for name in passed_on))
     if (name := run.image.scenario) in bundled_scenarios():  # the image has the others too
@@ -81,12 +153,12 @@ def coordinator_command(run: Deployment) -> Table:
     return table
 
 
-def sensor_command(run: Deployment, sensor: Container) -> Table:
+def _sensor_command(run: Deployment, sensor: Container) -> Table:
     limit = "" if run.service else f"=${{DREMNET_WAIT:-{run.wait:g}}}"
     return _command(run, sensor, f"DREMNET_WAIT{limit}")
 
 
-def mounts(member: Container) -> list[str | Table]:
+def _mounts(member: Container) -> list[str | Table]:
     volume = f"{member.volume.source}:{member.volume.target}"
     if not member.data:
         return [volume]
@@ -134,15 +206,15 @@ def _coordinator(run: Deployment) -> Table:
         "volumes": [f"coordinator-key:{KEYS}:ro", f"./runs:{RUNS}"],
         "depends_on": [sensor.name for sensor in run.sensors],
     }
-    command = coordinator_command(run)
+    command = _coordinator_command(run)
     if not run.service:
         command["environment"].insert(0, f"{IN_COMPOSE}=1")
     return command | _BECOMES_OWNER | place
 
 
 def _sensor(run: Deployment, sensor: Container) -> Table:
-    place = {"networks": ["sensors"], "volumes": [f"{sensor.name}-key:{KEYS}:ro", *mounts(sensor)]}
-    return sensor_command(run, sensor) | place | _AFTER_SETUP
+    place = {"networks": ["sensors"], "volumes": [f"{sensor.name}-key:{KEYS}:ro", *_mounts(sensor)]}
+    return _sensor_command(run, sensor) | place | _AFTER_SETUP
 
 
 def _view(view: Container) -> Table:
