@@ -13,7 +13,7 @@ from dremnet.coordinator.scenario.topology_labels import whole_number
 from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables.columns import fold
-from dremnet.node.data.tables.numbers import is_datum, is_number
+from dremnet.node.data.tables.values import is_datum, is_number
 
 ROLES = {"edges": ("i", "j"), "radius": ("id", "x", "y"), "contacts": ("t", "i", "j")}
 _OPTIONAL = {"edges": ("weight",), "radius": ("z",), "contacts": ()}

@@ -16,10 +16,15 @@ from dremnet.coordinator.scenario.topology_labels import link_ends, number_senso
 from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, split_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import TableFormat, read_text
-from dremnet.node.data.tables.dates import DateReader, possible_formats
 from dremnet.node.data.tables.formats import open_lines
 from dremnet.node.data.tables.lines import Lines, Origin
-from dremnet.node.data.tables.numbers import CellError, NumberReader, is_number
+from dremnet.node.data.tables.values import (
+    CellError,
+    DateReader,
+    NumberReader,
+    is_number,
+    possible_formats,
+)
 
 MAX_FILE_BYTES = 1 << 26
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet")

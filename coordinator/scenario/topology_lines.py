@@ -9,10 +9,9 @@ from itertools import product
 from pathlib import Path
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables.cells import DELIMITERS, SPACES, split, without_empty_tail
 from dremnet.node.data.tables.columns import fold
-from dremnet.node.data.tables.lines import is_remark
-from dremnet.node.data.tables.numbers import is_datum, is_number
+from dremnet.node.data.tables.lines import DELIMITERS, SPACES, is_remark, split, without_empty_tail
+from dremnet.node.data.tables.values import is_datum, is_number
 
 ROW_NUMBER = -1  # the place of "column 0", which numbers the rows
 _SAMPLE_LINES = 2000

@@ -8,7 +8,7 @@ import click
 from dremnet.cli.options import folder_options, plugin_option, set_option, ssh_option
 from dremnet.cli.table_options import as_typed, items, table_options
 from dremnet.coordinator.process.startup import start_fork_server
-from dremnet.node.data.tables.dates import SECONDS_IN
+from dremnet.node.data.tables.values import SECONDS_IN
 
 
 @click.command("fit")

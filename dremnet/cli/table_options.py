@@ -90,7 +90,7 @@ def _checked(
     missing: tuple[str, ...], ranges: tuple[str, ...], where: tuple[str, ...]
 ) -> dict[str, list[str]]:
     # These are imported late, as a sensor without data has the same flags but must not load them.
-    from dremnet.node.data.tables.numbers import is_number
+    from dremnet.node.data.tables.values import is_number
     from dremnet.node.protocol.data_settings import parse_range, parse_where
 
     for flag in missing:

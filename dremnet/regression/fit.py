@@ -15,12 +15,12 @@ from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some
-from dremnet.node.data.rows.selection import terms_under
 from dremnet.node.data.rows.stage import Stage
-from dremnet.node.data.rows.typed_table import TypedTable
-from dremnet.node.data.tables.column_formats import array_store, as_texts
+from dremnet.node.data.rows.table import TypedTable
+from dremnet.node.data.rows.terms import terms_under
 from dremnet.node.data.tables.columns import Column, count_named
-from dremnet.node.data.tables.dates import SECONDS_IN
+from dremnet.node.data.tables.formats import array_store, as_texts
+from dremnet.node.data.tables.values import SECONDS_IN
 from dremnet.node.protocol.data_settings import Request
 from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression.standard_errors import t_quantile

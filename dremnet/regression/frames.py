@@ -16,8 +16,8 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, Selection
-from dremnet.node.data.tables.column_formats import as_texts
 from dremnet.node.data.tables.columns import ColumnError
+from dremnet.node.data.tables.formats import as_texts
 from dremnet.node.data.tables.records import as_cell
 
 _LONGEST_TEXT = 200  # every cell of a column takes the room of its longest

@@ -9,8 +9,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.data.tables.columns import fold
-from dremnet.node.data.tables.dates import DateReader
-from dremnet.node.data.tables.numbers import CellError, is_number
+from dremnet.node.data.tables.values import CellError, DateReader, is_number
 
 _UNIT = r"(?:[ _-]?(?:time|stamp|utc|local|[mun]?s|secs?|seconds|min|h))*(?: ?[(\[].*)?"
 _DATE = re.compile(rf"_?(?:date|datum){_UNIT}")

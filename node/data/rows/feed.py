@@ -19,8 +19,9 @@ from dremnet.node.data.rows.repeats import key_of
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
 from dremnet.node.data.rows.stage import Description, Stage
-from dremnet.node.data.tables.lines import OPEN_QUOTE, PADDING, Line, is_remark
+from dremnet.node.data.tables.lines import OPEN_QUOTE, Line, is_remark
 from dremnet.node.data.tables.text import encoding_of
+from dremnet.node.data.tables.values import PADDING
 from dremnet.node.protocol.data_settings import Request
 
 MAX_LINE_BYTES = 1 << 16

@@ -23,15 +23,19 @@ from dremnet.node.data.rows.feed_table import (
     as_record,
     is_broken_record,
 )
-from dremnet.node.data.rows.selection import names_in
-from dremnet.node.data.rows.start import Start, find_start, has_names
-from dremnet.node.data.tables.cells import named_delimiter, sep_line, sniff_delimiter, split
+from dremnet.node.data.rows.header import Start, find_layout, find_start, has_names
+from dremnet.node.data.rows.terms import names_in
 from dremnet.node.data.tables.columns import ColumnError, as_number, count_named, quantity_name
-from dremnet.node.data.tables.dates import DateReader
-from dremnet.node.data.tables.layout import find_layout
-from dremnet.node.data.tables.lines import PADDING, Line, is_remark
-from dremnet.node.data.tables.numbers import NumberReader, is_datum
+from dremnet.node.data.tables.lines import (
+    Line,
+    is_remark,
+    named_delimiter,
+    sep_line,
+    sniff_delimiter,
+    split,
+)
 from dremnet.node.data.tables.records import Record
+from dremnet.node.data.tables.values import PADDING, DateReader, NumberReader, is_datum
 from dremnet.node.protocol.data_settings import Request
 
 LINES_AHEAD = 20  # This many further lines are looked at to find the top of a table.

@@ -9,14 +9,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dremnet.node.data.rows.selection import BadCellError, Selection, names_in
-from dremnet.node.data.rows.start import has_names
-from dremnet.node.data.tables.cells import SPACES, SUMMARY, split, ways_to_split
+from dremnet.node.data.rows.header import commented_header, has_names
+from dremnet.node.data.rows.selection import BadCellError, Selection
+from dremnet.node.data.rows.terms import names_in
 from dremnet.node.data.tables.columns import count_named, fold
-from dremnet.node.data.tables.header import commented_header
-from dremnet.node.data.tables.lines import is_remark
-from dremnet.node.data.tables.numbers import is_datum
+from dremnet.node.data.tables.lines import SPACES, SUMMARY, is_remark, split, ways_to_split
 from dremnet.node.data.tables.records import Record, json_record, labelled_record
+from dremnet.node.data.tables.values import is_datum
 from dremnet.node.protocol.data_settings import Request
 
 RECORDS = "records"  # in place of a delimiter, for lines that name their own values

@@ -1,20 +1,33 @@
 """Looks through a site's rows for what is no measurement: markers, totals and absurd cells."""
 
+import math
+import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, product
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import Caveat
-from dremnet.node.data.rows.far_values import Extremes
+from dremnet.node.common.output import list_some
 from dremnet.node.data.rows.influence import Influence, Suspect
-from dremnet.node.data.rows.selection import Selection
+from dremnet.node.data.rows.selection import Block, Selection
 
 _MOST_ROWS_NAMED = 10
 _MOST_VALUES_NAMED = 3  # For more of them, a range is the shorter remedy.
 _FEWEST_SUMMED = 5  # Among fewer small numbers, one is often the sum of the others by chance.
 _MOST_TOTALS = 32
+_KEPT = 40  # distinct values at each end of a column
+_MOST_MARKERS = 5  # at each end
+_FAR = 3  # times the range of the rest
+_FEWEST_LEVELS = 12  # A column with fewer values may hold doses such as 1, 10 and 100.
+_USUAL_MARKER = re.compile(r"-?(9{2,}(\.9+)?|9\.9+|[67]999|8888|3276[78]|65535|9\.9+e\+\d+)")
+_MOST_LABELS = 50
+_TIMES_KEPT = 200  # The first times of each label show whether two labels share their times.
+_SEPARATES = 0.5  # the share of y's variance that the labels must explain
 
 
 class Inspection:
@@ -167,3 +180,157 @@ def _missing(column: str, value: float) -> str:
 def _missing_y(rows: Sequence[Suspect], selection: Selection) -> str:
     y = selection.y_place
     return " ".join(dict.fromkeys(_missing(selection.columns[y], row.values[y]) for row in rows))
+
+
+class Extremes:
+    """The few largest and smallest values of a column, with their counts, in constant memory."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[float] = Counter()
+
+    def add(self, column: Floats) -> None:
+        if len(kept := sorted(self._counts)) == 2 * _KEPT:
+            column = column[(column <= kept[_KEPT - 1]) | (column >= kept[_KEPT])]
+        values, counts = np.unique(column, return_counts=True)
+        ends = np.r_[:_KEPT, -_KEPT:0] if len(values) > _KEPT else np.arange(len(values))
+        self._counts.update(dict(zip(values[ends].tolist(), counts[ends].tolist(), strict=True)))
+        for value in sorted(self._counts)[_KEPT:-_KEPT]:
+            del self._counts[value]
+
+    def markers(self) -> dict[float, int]:
+        """The values that look like markers, with their counts."""
+        values = sorted(self._counts)
+        if len(values) == 1 and is_usual_marker(values[0]):
+            return dict(self._counts)
+        peelings = product(range(_MOST_MARKERS + 1), repeat=2)
+        for low, high in sorted(peelings, key=sum, reverse=True):
+            rest = values[low : max(len(values) - high, 0)]
+            outer = [*values[:low], *values[low + len(rest) :]]
+            if rest and all(self._stands_apart(value, rest) for value in outer):
+                is_measured = len(rest) >= _FEWEST_LEVELS
+                repeated = [v for v in outer if self._counts[v] > 1 and (is_measured or v < -90)]
+                sure = [v for v in outer if v in repeated or is_usual_marker(v)]
+                # A logger's codes come in families, such as -999 and -997.
+                kin = [v for v in outer if any(abs(v - m) <= abs(m) / 50 for m in sure)]
+                return {value: self._counts[value] for value in kin}
+        return {}
+
+    def beyond_gaps(self, most: int) -> tuple[list[float], str]:
+        """Find the values of at `most` rows beyond a wide gap, and a LOW:HIGH without them."""
+        far, limits = [], ["", ""]
+        for end, sign in enumerate((-1, 1)):
+            values = sorted(sign * value for value in self._counts)
+            for last in range(max(len(values) - 1 - most, 1), len(values) - 1):
+                spread = values[last] - values[last // 4]
+                rows = sum(self._counts[sign * value] for value in values[last + 1 :])
+                if values[last + 1] - values[last] > _FAR * spread and rows <= most:
+                    far += [sign * value for value in values[last + 1 :]]
+                    # Other sites have their own extremes, so the limit leaves them room.
+                    room = min((values[last + 1] - values[last]) / 2, 10 * spread)
+                    limit = round(values[last] + room, -math.floor(math.log10(room)))
+                    limits[end] = f"{sign * limit:.15g}"
+                    break
+        return far, ":".join(limits)
+
+    def is_outlier(self, value: float) -> bool:
+        """Whether this value occurs once, and is far from all others."""
+        rest = sorted(self._counts.keys() - {value})
+        if self._counts[value] != 1 or len(rest) < 3:
+            return False
+        # Among few values, one is often far from the others by chance.
+        least = _FAR * (1 + 60 / len(rest)) * (rest[-1] - rest[0])
+        return max(rest[0] - value, value - rest[-1]) > least
+
+    def _stands_apart(self, value: float, rest: list[float]) -> bool:
+        gap, spread = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]
+        if len(rest) < 3:
+            return is_usual_marker(value) and gap > max(_FAR * spread, abs(value) / 2)
+        # A value that looks like a marker need only be well clear of its neighbours.
+        near = rest[:3] if value < rest[0] else rest[-3:]
+        looks_the_part = is_usual_marker(value) or (
+            value < 0 <= rest[0] and self._counts[value] > 1
+        )
+        is_apart = self._counts[value] > 1 and gap > max(spread / 20, 5 * (near[-1] - near[0]))
+        is_clear = gap > spread or is_apart
+        return gap > _FAR * spread or (looks_the_part and is_clear)
+
+
+def is_usual_marker(value: float) -> bool:
+    return bool(_USUAL_MARKER.fullmatch(f"{value:.10g}"))
+
+
+@dataclass
+class _Label:
+    """The rows that have one value in a column."""
+
+    times: set[str] = field(default_factory=set)
+    sums: Floats = field(default_factory=lambda: np.zeros(3))  # of 1, y and y²
+
+
+class Quantities:
+    """Watches the columns of words that may say what each row measures."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, dict[str | None, _Label]] = {}  # by the column's title
+
+    def add(self, blocks: Sequence[Block], selection: Selection) -> None:
+        if not (watched := selection.watched):
+            return
+
+        def cells(index: int) -> list[str | None]:
+            return [cell for block in blocks for cell in block.labels[index]]
+
+        y = np.concatenate([block.values[:, selection.y_place] for block in blocks])
+        times = list(map(cells, watched.times))
+        for index in watched.separators:
+            known, labels = self._columns.setdefault(selection.title(index), {}), cells(index)
+            if len(known) > _MOST_LABELS:
+                continue
+            codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+            coded = np.where(np.isnan(y), -1, np.fromiter(map(codes.__getitem__, labels), int))
+            for label, code in list(codes.items())[: _MOST_LABELS + 1]:
+                if len(rows := np.flatnonzero(coded == code)):
+                    seen = known.setdefault(label and label.strip(), _Label())
+                    with np.errstate(all="ignore"):
+                        seen.sums += (y[rows] ** [[0], [1], [2]]).sum(axis=1)
+                    for row in rows[: _TIMES_KEPT - len(seen.times)]:
+                        seen.times.add(" ".join(str(column[row]) for column in times))
+
+    def mixed_column(self, selection: Selection) -> int | None:
+        """Find a column that names quantities by two of: its name, shared times, y's variance."""
+        for index, is_named in selection.watched.separators.items() if selection.watched else ():
+            labels = self._columns.get(selection.title(index), {})
+            if not 1 < len(labels) <= _MOST_LABELS:
+                continue
+            if is_named + _share_times(labels) + (_explained(labels) > _SEPARATES) >= 2:
+                return index
+        return None
+
+    def mixed(self, selection: Selection) -> Iterator[Caveat]:
+        if (index := self.mixed_column(selection)) is None or not selection.watched:
+            return
+        labels = self._columns[column := selection.title(index)]
+        first = shlex.quote(f"{column}={next(iter(labels))}")
+        stations = f". If they are stations, give --by {shlex.quote(column)}"
+        yield Caveat(
+            "mixed",
+            round(sum(label.sums[0] for label in labels.values())),
+            f"Column {column!r} ({list_some(list(map(str, labels)), ', ')}) seems to say "
+            f"which quantity a row has. To fit one of them, give --where {first}"
+            + stations * (not selection.watched.separators[index])
+            + ". If they are all one quantity, give --accept mixed.",
+        )
+
+
+def _share_times(labels: dict[str | None, _Label]) -> bool:
+    pairs = combinations((label.times for label in labels.values()), 2)
+    return any(2 * len(a & b) > max(min(len(a), len(b)), 2) for a, b in pairs)
+
+
+def _explained(labels: dict[str | None, _Label]) -> float:
+    """The share of y's variance that lies between the labels, less what chance would explain."""
+    counts, sums, squares = np.array([label.sums for label in labels.values()]).T
+    with np.errstate(all="ignore"):
+        common = sums.sum() ** 2 / counts.sum()
+        share = ((sums**2 / counts).sum() - common) / (squares.sum() - common)
+    return float(share - 3 * len(counts) / counts.sum())

@@ -10,13 +10,13 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.files import scratch_file
 from dremnet.node.data.rows.clock import fill_moments, read_moments, unix_seconds
-from dremnet.node.data.rows.selection import Block, Selection, names_in
+from dremnet.node.data.rows.selection import Block, Selection
 from dremnet.node.data.rows.stage import Description, Stage
-from dremnet.node.data.rows.text_table import TextTable
-from dremnet.node.data.rows.typed_table import TypedTable
-from dremnet.node.data.tables.dates import SECONDS_IN
+from dremnet.node.data.rows.table import TextTable, TypedTable
+from dremnet.node.data.rows.terms import names_in
 from dremnet.node.data.tables.formats import open_table
 from dremnet.node.data.tables.lines import Lines
+from dremnet.node.data.tables.values import SECONDS_IN
 from dremnet.node.protocol.data_settings import ACCEPTABLE, Request
 
 _ROWS_AT_ONCE = 4096

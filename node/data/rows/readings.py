@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from dremnet.node.data.rows.far_values import is_usual_marker
+from dremnet.node.data.rows.inspection import is_usual_marker
 
 ABSURD = 1e4  # times the largest size that a column has had
 _ABSURD_AT_FIRST = 1e12  # while it has had few values, which may all be small by chance

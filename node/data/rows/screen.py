@@ -15,7 +15,7 @@ import msgpack
 import numpy as np
 
 from dremnet.node.common.errors import Caveat
-from dremnet.node.data.rows.quantities import Quantities
+from dremnet.node.data.rows.inspection import Quantities
 from dremnet.node.data.rows.readings import ABSURD, Readings
 from dremnet.node.data.rows.repeats import Repeats
 from dremnet.node.data.rows.selection import Block, Row, Selection

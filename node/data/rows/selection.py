@@ -14,19 +14,17 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.data.rows.clock import find_clock, first_moment, may_count
-from dremnet.node.data.rows.terms import Evaluator, Term, parse_term
+from dremnet.node.data.rows.header import FAULT_WORD
+from dremnet.node.data.rows.terms import Evaluator, Term, terms_under
 from dremnet.node.data.tables.columns import (
     Column,
     ColumnError,
-    as_number,
     count_named,
     fold,
     locate,
 )
-from dremnet.node.data.tables.dates import DateReader
-from dremnet.node.data.tables.layout import FAULT_WORD
-from dremnet.node.data.tables.numbers import CellError, NumberReader, is_datum, is_number
 from dremnet.node.data.tables.records import as_cell
+from dremnet.node.data.tables.values import CellError, DateReader, NumberReader, is_datum, is_number
 from dremnet.node.protocol.data_settings import Request
 
 _QUANTITY_NAME = re.compile(
@@ -82,20 +80,6 @@ class BadCellError(Exception):
         super().__init__(message)
         self.index = index
         self.is_text = is_text  # and not a number or a date in the wrong form
-
-
-def terms_under(header: Sequence[str], chosen: Sequence[Column]) -> list[Term]:
-    names = set(map(fold, header))
-    return [parse_term(str(column), lambda text: fold(text) in names) for column in chosen]
-
-
-def names_in(chosen: Sequence[Column], header: Sequence[str] = ()) -> list[str]:
-    """The columns that the terms need by name."""
-    try:
-        columns = [column for term in terms_under(header, chosen) for column in term.columns()]
-    except ColumnError:
-        columns = list(map(str, chosen))
-    return [column for column in columns if as_number(column) is None]
 
 
 class Selection:

@@ -8,10 +8,9 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import list_some
-from dremnet.node.data.rows.inspection import Inspection
-from dremnet.node.data.rows.quantities import Quantities
+from dremnet.node.data.rows.inspection import Inspection, Quantities
 from dremnet.node.data.rows.selection import Block, Selection
-from dremnet.node.data.tables.dates import SECONDS_IN
+from dremnet.node.data.tables.values import SECONDS_IN
 from dremnet.node.protocol.data_settings import Request, TableFormat, option
 from dremnet.node.protocol.messages import ColumnRead
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
-from dremnet.node.data.tables.columns import ColumnError, as_number
+from dremnet.node.data.tables.columns import Column, ColumnError, as_number, fold
 
 MAX_LAG = 1000
 _STEPS_TO_LEARN = 101
@@ -47,6 +47,20 @@ class Term(NamedTuple):
         """How many rows it looks back."""
         below = max((operand.reach() for operand in self.operands), default=0)
         return below + (int(self.number) if self.operation == "lag" else 0)
+
+
+def terms_under(header: Sequence[str], chosen: Sequence[Column]) -> list[Term]:
+    names = set(map(fold, header))
+    return [parse_term(str(column), lambda text: fold(text) in names) for column in chosen]
+
+
+def names_in(chosen: Sequence[Column], header: Sequence[str] = ()) -> list[str]:
+    """The columns that the terms need by name."""
+    try:
+        columns = [column for term in terms_under(header, chosen) for column in term.columns()]
+    except ColumnError:
+        columns = list(map(str, chosen))
+    return [column for column in columns if as_number(column) is None]
 
 
 def parse_term(text: str, is_column: Callable[[str], bool]) -> Term:

@@ -14,11 +14,10 @@ from zlib import error as ZlibError
 
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.output import list_some
-from dremnet.node.data.tables.cells import as_lines
 from dremnet.node.data.tables.columns import beginning_with
-from dremnet.node.data.tables.lines import Lines, Origin
-from dremnet.node.data.tables.numbers import is_datum
+from dremnet.node.data.tables.lines import Lines, Origin, as_lines
 from dremnet.node.data.tables.records import as_cell
+from dremnet.node.data.tables.values import is_datum
 from dremnet.node.protocol.data_settings import option
 
 _MOST_EMPTY_CELLS = 2_000_000

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.rows.plain_rows import PlainRows
+from dremnet.node.data.rows.table import PlainRows
 
 from support.tables import SAMPLES, read_rows, reader_of
 

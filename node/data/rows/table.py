@@ -1,34 +1,47 @@
 """The rows below the header: which are read, which are skipped and which are refused."""
 
 import math
+import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby, islice
 
+import numpy as np
+
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.rows.plain_rows import PlainRows
+from dremnet.node.data.rows.header import (
+    Start,
+    commented_header,
+    find_start,
+    has_names,
+    is_header_like,
+    without_nist_prose,
+)
 from dremnet.node.data.rows.selection import SAMPLE_ROWS, BadCellError, Block, Row, Selection
-from dremnet.node.data.rows.start import Start, find_start, has_names, without_nist_prose
-from dremnet.node.data.tables.cells import (
+from dremnet.node.data.tables.columns import Column, ColumnError, fold
+from dremnet.node.data.tables.formats import BATCH_ROWS, ColumnStore, as_texts
+from dremnet.node.data.tables.lines import (
     SPACES,
     SUMMARY,
+    SUMMARY_WORDS,
+    Line,
+    Lines,
     declared_delimiter,
+    is_remark,
     sniff_delimiter,
     split,
     splitter,
     stripped,
     without_empty_tail,
 )
-from dremnet.node.data.tables.columns import Column, ColumnError, fold
-from dremnet.node.data.tables.header import commented_header
-from dremnet.node.data.tables.layout import is_header_like
-from dremnet.node.data.tables.lines import Line, Lines, is_remark
-from dremnet.node.data.tables.numbers import NumberReader, is_datum, is_number
+from dremnet.node.data.tables.values import NumberReader, is_datum, is_number
 from dremnet.node.protocol.data_settings import Request, TableFormat, option
 
 _MOST_FOOTER_LINES = 50
+_MAY_BE_NO_ROW = re.compile(rf'\n[ \t,;|"]*+(?![-\d])(?:[#`\n]|{SUMMARY_WORDS})', re.IGNORECASE)
+_MAX_SPELLINGS = 8
 
 
 def _missing_flag(marker: str) -> str:
@@ -271,3 +284,143 @@ class TextTable:
                 "Quote the names that hold spaces, or choose columns by number.",
             )
         return self._width
+
+
+class PlainRows:
+    def __init__(self, selection: Selection, delimiter: str, widths: range) -> None:
+        """A row may have any of `widths` cells, and further empty ones."""
+        self._selection, self._delimiter, self._widths = selection, delimiter, widths
+        self._gaps: dict[str, re.Pattern[str]] = {}
+        self._has_empty_cells = False
+        self.learn_gap("NA")
+
+    def learn_gap(self, cell: str) -> None:
+        """Note another way in which this file spells a missing value."""
+        if not cell.strip():
+            self._has_empty_cells = self._delimiter != SPACES
+            cell = cell or '""'
+        if cell not in self._gaps and len(self._gaps) < _MAX_SPELLINGS:
+            # The pattern starts with the word, and not the delimiter, which is far quicker to find.
+            word, inside = re.escape(cell), f"[^{re.escape(self._delimiter)}\n]"
+            self._gaps[cell] = re.compile(f"{word}(?<!{inside}{word})(?!{inside})")
+
+    def read(self, lines: list[str], width: int, number: int) -> Block | None:
+        """Parse `lines`, or return None if any needs a closer look.
+
+        The first line has `width` cells, and `number` is its line number.
+        """
+        selection, gap = self._selection, self._delimiter
+        numbers = np.arange(number, number + len(lines))
+        if "" in lines:
+            numbers, lines = numbers[list(map(bool, lines))], list(filter(None, lines))
+        text = "\n".join(["", *lines, ""])
+        if not lines or width < self._widths.start or _MAY_BE_NO_ROW.search(text):
+            return None
+        if selection.dates.has_format and None in selection.kinds:
+            return None  # Until a column's kind is known, 20240501 may be a date.
+        for pattern in self._gaps.values():
+            text = pattern.sub("nan", text)
+        if self._has_empty_cells:
+            for before, after in ((gap, gap), (gap, gap), ("\n", gap), (gap, "\n")):
+                text = text.replace(before + after, f"{before}nan{after}")
+        # NumPy knows only the point. With the marks swapped, it reads just the file's own.
+        other = "," if selection.mark == "," != gap else "\x01"
+        swap = {} if selection.mark == "." else str.maketrans(f".{other}", f"{other}.")
+        table = self._parse(text.translate(swap) if swap else text, width, swap)
+        if table is None or len(table) != len(lines):
+            return None
+        labels = {index: table[str(index)].tolist() for index in selection.labels}
+        if swap:
+            labels = {i: [cell.translate(swap) for cell in cells] for i, cells in labels.items()}
+        values = np.empty((len(table), len(selection.indices)), order="F")  # It is used by column.
+        for place, index in enumerate(selection.indices):
+            if index not in labels:
+                values[:, place] = table[str(index)]
+                continue
+            try:
+                values[:, place] = [selection.read_cell(place, cell) for cell in labels[index]]
+            except BadCellError:
+                return None
+        for place, (column, reader) in enumerate(zip(values.T, selection.readers, strict=True)):
+            if reader.missing_values and selection.kinds[place] in (None, "number"):
+                column[np.isin(column, list(reader.missing_values))] = np.nan
+            if selection.kinds[place] is None and np.isfinite(column).any():
+                selection.kinds[place] = "number"
+        values[np.isinf(values)] = np.nan
+        has_clock = selection.watched and selection.watched.times
+        keys = np.fromiter(map(hash, lines), int, len(lines)) if has_clock else None
+        return Block(values, numbers, labels, keys=keys)
+
+    def _parse(self, text: str, width: int, swap: dict[int, int]) -> np.ndarray | None:
+        """Parse with a field for every cell, so that a row of another width gives None."""
+        selection = self._selection
+        beyond = range(self._widths.stop - 1, width)
+        types = dict.fromkeys(range(width), "U1") | dict.fromkeys(beyond, "U4")
+        types |= dict.fromkeys(selection.indices, "f8")
+        types |= dict.fromkeys(selection.labels, "O")
+
+        def date_reader(place: int) -> Callable[[str], float]:
+            return lambda cell: selection.read_cell(place, cell.translate(swap) if swap else cell)
+
+        dates = [place for place, kind in enumerate(selection.kinds) if kind in ("date", "clock")]
+        dates = [place for place in dates if selection.indices[place] not in selection.labels]
+        try:
+            table = np.loadtxt(
+                text.split("\n"),
+                dtype=[(str(index), kind) for index, kind in types.items()],
+                delimiter=None if self._delimiter == SPACES else self._delimiter,
+                converters={selection.indices[p]: date_reader(p) for p in dates},
+                comments=None,
+                quotechar='"',
+                ndmin=1,
+            )
+        except (ValueError, TypeError):
+            return None
+        return (
+            table
+            if all(np.isin(table[str(index)], ["", "nan"]).all() for index in beyond)
+            else None
+        )
+
+
+class TypedTable:
+    caveats = ()
+
+    def __init__(self, store: ColumnStore, request: Request) -> None:
+        self._store, self.sample = store, store.first_rows(SAMPLE_ROWS)
+        try:
+            self.selection = Selection(request, store.names, len(store.names), self.sample)
+        except ColumnError as error:
+            raise InputError(f"{store.origin.name}: {error}") from None
+        self.selection.learn_mark((), assume_point=True)
+        self.selection.watch(self.sample)
+
+    def blocks(self) -> Iterator[Block]:
+        selection, start = self.selection, 1
+        times = selection.watched.times if selection.watched else []
+        needed = sorted({*selection.indices, *selection.labels, *times})
+        for columns in self._store.batches(needed, BATCH_ROWS):
+            count = len(columns[selection.indices[0]])
+            labels = {index: as_texts(columns[index]) for index in selection.labels}
+            lines, wanted = np.arange(start, start + count), np.ones(count, bool)
+            for index in selection.where:
+                fits = {cell: selection.has_value(index, cell) for cell in set(labels[index])}
+                wanted &= np.fromiter(map(fits.__getitem__, labels[index]), bool)
+            values = np.full((count, len(selection.indices)), np.nan)
+            for place, index in enumerate(selection.indices):
+                values[wanted, place] = self._read(place, columns[index][wanted], lines[wanted])
+            start += count
+            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+            keys = np.fromiter(map(hash, map(repr, rows)), int, count) if times else None
+            yield Block(values, lines, labels, keys=keys)
+
+    def _read(self, place: int, column: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        try:
+            return self.selection.read_column(place, column)
+        except BadCellError as error:
+            if len(column) == 1:
+                raise InputError(f"{self._store.origin.name}, row {lines[0]}: {error}") from None
+        # Reading the cells one by one finds the row at fault.
+        return np.concatenate(
+            [self._read(place, column[[i]], lines[[i]]) for i in range(len(column))]
+        )
