@@ -39,7 +39,7 @@ def truth_of(scenario: Scenario, rounds: Ints, trials: Sequence[int] = range(1))
     It is [round, d], or [round, sensor, d] if each sensor has a θ of its own.
     """
     total = np.zeros((len(rounds), 1, scenario.dimension))
-    trials = trials if scenario.model.dynamics.is_random else range(1)
+    trials = trials if scenario.dynamics.is_random else range(1)
     for first in range(0, len(trials), _TRIALS_AT_ONCE):
         some = scenario.setup(trials[first : first + _TRIALS_AT_ONCE])
         total = total + Truth(some).in_rounds(rounds).sum(axis=2)
@@ -50,7 +50,7 @@ def clusters(scenario: Scenario) -> list[list[int]]:
     """The ids of the sensors that share a truth throughout, for each different truth."""
     if not scenario.has_theta_for_each:
         return [scenario.ids.tolist()]
-    truths = truth_of(scenario, np.array([0, *scenario.model.dynamics.rounds]))
+    truths = truth_of(scenario, np.array([0, *scenario.dynamics.rounds]))
     found: dict[bytes, list[int]] = {}
     for sensor, truth in enumerate(truths.swapaxes(0, 1), 1):
         found.setdefault(truth.tobytes(), []).append(sensor)

@@ -11,7 +11,7 @@ from dremnet.coordinator.scenario.source import Outliers, Synthetic
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.mixing import ROUNDING
-from dremnet.node.model.model import Dynamics
+from dremnet.node.protocol.model_settings import Dynamics
 from dremnet.node.protocol.settings import time_step
 
 _MOST_FILTER_STEPS = 100_000  # These take about two seconds.
@@ -21,7 +21,7 @@ _FORGOTTEN = 1e-4  # once the errors from the two priors are this close, neither
 
 
 def bound_name(scenario: Scenario) -> str:
-    name = "Kalman bound" if scenario.model.dynamics.is_random else "Cramér-Rao bound"
+    name = "Kalman bound" if scenario.dynamics.is_random else "Cramér-Rao bound"
     source = scenario.source
     has_outliers = isinstance(source, Synthetic) and isinstance(source.noise, Outliers)
     return name + " without outliers" * has_outliers
@@ -56,7 +56,7 @@ def _by_time_step(scenario: Scenario, rounds: Ints, first: int | None) -> Floats
     if (information := information_of(scenario)) is None:
         return bound
     first = first_measurement(scenario) if first is None else first
-    dynamics = scenario.model.dynamics
+    dynamics = scenario.dynamics
     places = np.flatnonzero((first <= rounds) & (rounds <= information.reach))
     if not len(known := rounds[places]):
         return bound

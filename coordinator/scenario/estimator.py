@@ -21,8 +21,8 @@ from dremnet.node.common.plugins import is_built_in, require_kind
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.drem.estimator import DremSettings
 from dremnet.node.estimators.least_squares import LeastSquaresSettings
-from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings, Weighting
 from dremnet.node.estimators.simple import SimpleSettings
+from dremnet.node.protocol.estimator_settings import EstimatorSettings, PluginSettings, Weighting
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
 
 

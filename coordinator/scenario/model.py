@@ -37,9 +37,10 @@ from dremnet.node.common.plugins import find_kind, is_built_in, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.summing import Summing
-from dremnet.node.model import Model, Setup
+from dremnet.node.model import Setup
 from dremnet.node.model.checks import require_repeatable
 from dremnet.node.model.motion import Motion
+from dremnet.node.protocol.model_settings import Dynamics, MotionSettings
 from dremnet.node.protocol.settings import Settings, time_step
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.round_step import RoundStep
@@ -193,9 +194,21 @@ class Scenario(Section):
         return self.topology.kind in TOPOLOGIES
 
     @cached_property
-    def model(self) -> Model:
-        """The truth and the noise, as the estimators and the metrics read them."""
-        return Model.of(self.settings())
+    def dynamics(self) -> Dynamics:
+        """How θ moves, as the estimators and the metrics read it."""
+        return from_table(Dynamics, self._drift_table())
+
+    @property
+    def model(self) -> Self:
+        """The former way to `dynamics`."""
+        return self
+
+    def _drift_table(self) -> dict[str, Any]:
+        table = self.drift.model_dump() if self.drift else {}
+        if isinstance(self.drift, Jumps):
+            # θ jumps in the first time step that begins in the given round, or after it.
+            table["rounds"] = [time_step(k - 1, self.exchanges) + 1 for k in self.drift.rounds]
+        return table
 
     def _check_clock(self) -> None:
         """Refuse a bad period or cutoff, and settings that need all sensors to agree on a round."""
@@ -373,7 +386,7 @@ class Scenario(Section):
             "lookahead": self.network.lookahead,
             "longest_delay": self.longest_delay,
             "faults": faults,
-            "drift": whole.get("drift"),
+            "drift": self._drift_table(),
             "independent": whole["independent"],
         }
 
@@ -428,7 +441,8 @@ def locator(scenario: Scenario, trials: Ints) -> Locate | None:
     if not scenario.motion:
         return None
     drawn_for = scenario._drawn_for("motion", trials)
-    motion = Motion(scenario.resolved["motion"], scenario.seed, scenario.ids, drawn_for)
+    settings = MotionSettings(**dict(scenario.motion))
+    motion = Motion(settings, scenario.seed, scenario.ids, drawn_for)
 
     def locate(k: int, ids: Ints, some: Ints) -> Floats:
         time = time_step(k, scenario.exchanges)

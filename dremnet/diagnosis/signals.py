@@ -12,9 +12,7 @@ from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
 from dremnet.node.data.files import open_source
 from dremnet.node.estimators.drem.extensions import make_extension
-from dremnet.node.model import SOURCES, Setup
-from dremnet.node.protocol.settings import Settings
-from dremnet.node.protocol.typed import from_table
+from dremnet.node.model import SOURCES
 from dremnet.node.rounds.inputs import block_rounds
 
 _PER_FILE = 2000  # It takes this many microseconds to open a data file.
@@ -102,9 +100,7 @@ def survey_signals(
     if wanted * batch < min(last, d):
         return None
 
-    settings = scenario.settings_table()
-    settings["source"]["regressor_noise_variance"] = 0.0
-    setup = Setup(from_table(Settings, settings), scenario.ids, np.arange(1))
+    setup = scenario.setup().with_source(regressor_noise_variance=0.0)
     measuring = open_source(setup, paths)
     extension = make_extension(method.mixing, d) if method.mixing else None
     memory: Any = extension.first_memory() if extension else None

@@ -56,7 +56,7 @@ def make_variants(
     values = {key: _as_list(key, choices) for key, choices in (vary or {}).items()}
     _refuse_cancelling(values, estimators)
     named = (scenario.variants or {}) if named is None else named
-    tracks = scenario.estimator.kind == "kalman" or scenario.model.dynamics.kind == "linear"
+    tracks = scenario.estimator.kind == "kalman" or scenario.dynamics.kind == "linear"
     usual = [*NAMED, *["kalman"] * tracks]
     names: Sequence[str] = estimators or ([""] if values or named else usual)
     if len(names) * len(named or [0]) * math.prod(map(len, values.values())) > MAX_VARIANTS:

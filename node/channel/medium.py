@@ -21,7 +21,7 @@ from dremnet.node.common.random_streams import normal, stream_keys
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import FieldLayout
 from dremnet.node.estimators.inbox import Arrivals, InLinks
-from dremnet.node.estimators.settings import EstimatorSettings
+from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.numbers import FULL_BITS, number_format
 from dremnet.node.protocol.settings import Settings
 

@@ -8,8 +8,12 @@ from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.hooks import InnerHooks
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Diagnostics
-from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.estimator_settings import (
+    SETTINGS_TYPES,
+    EstimatorSettings,
+    PluginSettings,
+)
 from dremnet.node.protocol.settings import Settings
 
 State = TypeVar("State", bound=Fields)
@@ -25,6 +29,8 @@ class EstimatorKind:
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
         register_kind(ESTIMATORS, "estimator", kind, cls)
+        if kind:
+            SETTINGS_TYPES[kind] = cls.settings_type
 
 
 class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
@@ -61,7 +67,7 @@ class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
     """
 
     def __init__(self, scenario: Settings) -> None:
-        self.settings = self.settings_type.read(scenario.estimator.table)
+        self.settings = scenario.estimator.settings
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
         self.options: dict[str, Any] = scenario.estimator.options
 

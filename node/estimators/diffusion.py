@@ -9,8 +9,8 @@ import numpy as np
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
-from dremnet.node.estimators.settings import EstimatorSettings, Order, Trigger
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.estimator_settings import EstimatorSettings, Order, Trigger
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_la
 from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.settings import EstimatorSettings
 from dremnet.node.estimators.step import Step
-from dremnet.node.model import Measurements, Model
+from dremnet.node.model import Measurements
+from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.settings import Settings, time_step
 
 _LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding error
@@ -58,11 +58,11 @@ class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        model, d = Model.of(scenario), self.dimension
-        self._motion = model.dynamics.matrices(d) if model.dynamics.is_random else None
-        self._weight = self.sensors / per_sensor(model.noise_variance)[..., None, None]
+        drift, d = scenario.drift, self.dimension
+        self._motion = drift.matrices(d) if drift.is_random else None
+        self._weight = self.sensors / per_sensor(scenario.source.noise_variance)[..., None, None]
         # By default the prior is so wide that it draws no estimate towards its start, in any units.
-        vague = max(1e3, 100 * np.abs(model.theta or 0).max()) ** 2
+        vague = max(1e3, 100 * np.abs(scenario.theta or 0).max()) ** 2
         self._prior = self.settings.prior_variance or vague
         self._upper = np.triu_indices(d)
         self._square = np.zeros((d, d), dtype=np.int64)  # each entry's place in the triangle

@@ -12,10 +12,10 @@ from dremnet.node.estimators import factors
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.results import Audit, RowShares, SiteResults
 from dremnet.node.estimators.row_weights import Huber, OwnFit
-from dremnet.node.estimators.settings import LateRows, Order
 from dremnet.node.estimators.step import RoundBlock, Step
 from dremnet.node.estimators.summing import Summing, SummingSettings
 from dremnet.node.model import Measurements
+from dremnet.node.protocol.estimator_settings import LateRows, Order
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
-from dremnet.node.estimators.settings import Order, StepSize
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.estimator_settings import Order, StepSize
 
 
 @dataclass(frozen=True)

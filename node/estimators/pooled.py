@@ -22,10 +22,10 @@ from dremnet.node.common.linear_algebra import Triangle
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Holdings, SiteResults
-from dremnet.node.estimators.settings import LateRows
 from dremnet.node.estimators.step import Step
 from dremnet.node.estimators.summing import Summing, SummingSettings
 from dremnet.node.model import Measurements
+from dremnet.node.protocol.estimator_settings import LateRows
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 

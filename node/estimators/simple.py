@@ -10,8 +10,12 @@ from dremnet.node.common.plugins import refuse_overrides
 from dremnet.node.estimators.algorithm import EstimatorKind
 from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.settings import EstimatorSettings, PluginSettings
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.estimator_settings import (
+    EstimatorChoice,
+    EstimatorSettings,
+    PluginSettings,
+)
 from dremnet.node.protocol.settings import Settings
 
 # These methods are never called, so an `Estimator` that defines one is refused.
@@ -44,8 +48,8 @@ class Estimator(EstimatorKind):
 
     settings_type = SimpleSettings
 
-    def __init__(self, settings: dict[str, Any], dimension: int) -> None:
-        self.options: dict[str, Any] = settings["options"]
+    def __init__(self, settings: EstimatorChoice, dimension: int) -> None:
+        self.options: dict[str, Any] = settings.options
         self.dimension = dimension
 
     def adapt(self, theta: Floats, phi: Floats, y: Floats, alpha: Floats) -> Floats:
@@ -84,7 +88,7 @@ class EstimatorAlgorithm(Diffusion):
     def __init__(self, scenario: Settings, kind: type[Estimator]) -> None:
         super().__init__(scenario)
         refuse_overrides(kind, _NEVER_CALLED, "Rename it, or write a dremnet.Algorithm.")
-        self.estimator = kind(dict(scenario.estimator.table), self.dimension)
+        self.estimator = kind(scenario.estimator, self.dimension)
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
         rows, y, present = step.H, step.y, step.present

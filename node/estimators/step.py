@@ -10,8 +10,8 @@ from dremnet.node.common.arrays import Floats, Ints, Mask, batch_first, batch_la
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.random_streams import StreamKeys, Streams, normal, uniform
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.estimators.settings import EstimatorSettings, StepSize
 from dremnet.node.model.observation import Measurements, Rows
+from dremnet.node.protocol.estimator_settings import EstimatorSettings, StepSize
 from dremnet.node.protocol.settings import time_step
 
 _DRAWS_PER_ROUND = 1 << 32

@@ -8,8 +8,8 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, per_sensor, with_outputs
 from dremnet.node.estimators.algorithm import Algorithm, Message, State
 from dremnet.node.estimators.results import SiteResults
-from dremnet.node.estimators.settings import EstimatorSettings, Weighting
-from dremnet.node.model import Measurements, Model
+from dremnet.node.model import Measurements
+from dremnet.node.protocol.estimator_settings import EstimatorSettings, Weighting
 from dremnet.node.protocol.settings import Settings
 
 MAX_ROWS_PER_ROUND = 10_000
@@ -33,7 +33,7 @@ class Summing(Algorithm[State, Message]):
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
-        self._variance = per_sensor(Model.of(scenario).noise_variance)
+        self._variance = per_sensor(scenario.source.noise_variance)
 
     def weighted_rows(self, rounds: range, measured: Measurements) -> Floats:
         """The rows [φ' y] of each round, as [round, sensor, trial, row, d + 1]."""

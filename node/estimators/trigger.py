@@ -10,8 +10,8 @@ from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.checks import Checked
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.inbox import Inbox
-from dremnet.node.estimators.settings import Trigger
 from dremnet.node.estimators.step import Step
+from dremnet.node.protocol.estimator_settings import Trigger
 
 _OWN_FIELDS = ("last_sent", "has_spoken")
 

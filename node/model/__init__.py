@@ -6,7 +6,7 @@ from dremnet.node.common.arrays import Ints
 from dremnet.node.common.plugins import find_kind
 from dremnet.node.model import synthetic as synthetic
 from dremnet.node.model.instrument import Instrument
-from dremnet.node.model.model import Model, Setup
+from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements, Observation
 from dremnet.node.model.source import SOURCES, Source, has_own_observe
 from dremnet.node.protocol.settings import Settings
@@ -15,7 +15,6 @@ __all__ = [
     "SOURCES",
     "Instrument",
     "Measurements",
-    "Model",
     "Observation",
     "Setup",
     "Source",
@@ -26,13 +25,13 @@ __all__ = [
 
 def make_source(setup: Setup) -> Instrument:
     """The scenario's synthetic source, ready to measure. Users' own rows come from `node.data`."""
-    kind = find_kind(SOURCES, "source", setup.settings.source["kind"])
+    kind = find_kind(SOURCES, "source", setup.settings.source.kind)
     return Instrument(kind(setup), setup)
 
 
 def count_rows(settings: Settings, sensors: Ints) -> int:
     """How many rows a synthetic measurement has. A live source is not asked, and counts as 1."""
-    kind = SOURCES.get(settings.source["kind"])
+    kind = SOURCES.get(settings.source.kind)
     if kind and has_own_observe(kind) and not kind.live:
         return len(make_source(Setup(settings, sensors, np.arange(1))).measure(range(1)).y)
-    return settings.source.get("most_rows", 1)
+    return settings.source.most_rows

@@ -30,7 +30,7 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
     Both setups are of the first trial: `whole` of all sensors, and `last_sensor` of the last alone.
     """
     settings = whole.settings
-    kind = SOURCES.get(settings.source["kind"])
+    kind = SOURCES.get(settings.source.kind)
     if kind is None or is_built_in(kind) or kind.live or make_source(whole).live:
         return
     n, d, first = len(whole.sensors), settings.dimension, Instrument.first_round
@@ -39,7 +39,7 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
     expected = measure_rows(make_source(whole), [rounds])
     if (unfit := np.argwhere(~np.isfinite(expected))).size and has_own_observe(kind):
         raise InputError(
-            f"The source '{settings.source['kind']}' gives an H or y that is not finite, in round "
+            f"The source '{settings.source.kind}' gives an H or y that is not finite, in round "
             f"{first + unfit[0, 0]}. Mark a row that was not measured with `present`."
         )
 
@@ -48,7 +48,7 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
         same = np.isclose(rows, alike, rtol=0, atol=_TOLERANCE * size, equal_nan=True)
         if not same.all():
             k = first + np.argwhere(~same)[0, 0]
-            raise InputError(f"The source '{settings.source['kind']}' {problem.format(k=k)}")
+            raise InputError(f"The source '{settings.source.kind}' {problem.format(k=k)}")
 
     require(
         expected,
@@ -67,9 +67,9 @@ def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
         "That holds before round 1 too.",
     )
     few = rounds[:_FEW_ROUNDS]
-    if np.any(whole.model.regressor_noise_variance):
-        sharp = replace(settings, source={**settings.source, "regressor_noise_variance": 0.0})
-        unblurred = measure_rows(make_source(replace(whole, settings=sharp)), [rounds])
+    if np.any(settings.source.regressor_noise_variance):
+        sharp = whole.with_source(regressor_noise_variance=0.0)
+        unblurred = measure_rows(make_source(sharp), [rounds])
         if np.array_equal(unblurred, expected):
             raise InputError(
                 "source.regressor_noise_variance: dremnet adds nothing to what `observe` returns. "

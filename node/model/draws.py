@@ -7,7 +7,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, batch_first, per_sensor
 from dremnet.node.common.random_streams import StreamKeys, Streams, many_normal, normal, uniform
-from dremnet.node.model.model import NoiseShape, Setup
+from dremnet.node.model.model import Setup
+from dremnet.node.protocol.model_settings import NoiseShape
 
 Distribution = Callable[[StreamKeys, Ints], Floats]
 # Each row has a stretch of the stream to itself, so that a sensor's noise does not depend on how
@@ -20,18 +21,18 @@ class Draws:
 
     def __init__(self, setup: Setup) -> None:
         self._streams = Streams(setup.settings.seed, setup.sensors, setup.trials)
-        self._model = setup.model
+        self._source = setup.settings.source
 
     def noise(self, rounds: range, rows: int) -> Floats:
         """The measurement noise w, as [..., row]."""
-        shape = self._model.noise
+        shape = self._source.noise
         unit = normal if shape.kind == "gaussian" else partial(_unit_noise, shape)
-        deviation = np.sqrt(per_sensor(self._model.noise_variance))[..., None]
+        deviation = np.sqrt(per_sensor(self._source.noise_variance))[..., None]
         return deviation * self.draw(unit, "noise", rounds, 1, rows)
 
     def blurred(self, regressors: Floats, rounds: range) -> Floats:
         """The `regressors` [..., row, d] as the sensors know them: with their noise, if any."""
-        if not np.any(variance := self._model.regressor_noise_variance):
+        if not np.any(variance := self._source.regressor_noise_variance):
             return regressors
         rows, d = regressors.shape[-2:]
         white = self.draw(normal, "regressor_noise", rounds, d, rows)

@@ -22,13 +22,12 @@ def without_misreadings(setup: Setup) -> Setup:
 @np.errstate(all="ignore")
 def is_linear(setup: Setup) -> bool:
     """Whether y = Hθ + w holds in the first rounds, and H stays the same if θ and noise change."""
-    setup, model = without_misreadings(setup), setup.model
-    if not has_own_observe(SOURCES[setup.settings.source["kind"]]):
+    setup, source = without_misreadings(setup), setup.settings.source
+    if not has_own_observe(SOURCES[source.kind]):
         return True
-    theta = (1.5 * np.array(model.theta) + 0.37).tolist()
-    louder = (4 * np.array(model.noise_variance)).tolist()
-    source = {**setup.settings.source, "noise_variance": louder}
-    moved = replace(setup, settings=replace(setup.settings, theta=theta, source=source))
+    theta = (1.5 * np.array(setup.settings.theta) + 0.37).tolist()
+    moved = replace(setup, settings=replace(setup.settings, theta=theta))
+    moved = moved.with_source(noise_variance=(4 * np.array(source.noise_variance)).tolist())
     rounds = range(min(_TRIED_ROUNDS, setup.settings.rounds or _TRIED_ROUNDS) + 1)
     instrument = make_source(setup)
     measured, other = instrument.measure(rounds), make_source(moved).measure(rounds)

@@ -1,24 +1,13 @@
 """Where sensors are in each round. A source and a radius graph can both follow it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
-from dremnet.node.protocol.settings import Plain
-from dremnet.node.protocol.typed import from_table
+from dremnet.node.protocol.model_settings import MotionSettings
 
 _SEGMENT = 64  # rounds of a walk between two remembered places
 _AXES = np.arange(2)
-
-
-@dataclass(frozen=True)
-class _MotionKeys:
-    kind: str
-    area: float
-    stride: float
-    mobile: int
 
 
 class Motion:
@@ -28,8 +17,7 @@ class Motion:
     the walls. Each of `trials` has positions of its own.
     """
 
-    def __init__(self, settings: Plain, seed: int, sensors: Ints, trials: Ints) -> None:
-        keys = from_table(_MotionKeys, dict(settings))
+    def __init__(self, keys: MotionSettings, seed: int, sensors: Ints, trials: Ints) -> None:
         self._walks, self._area, self._stride = keys.kind == "walk", keys.area, keys.stride
         self._moves = (sensors <= keys.mobile)[:, None, None]
         shared = stream_keys(seed, "motion", sensors[:, None, None], _AXES)

@@ -43,9 +43,9 @@ class Source:
         self.setup = setup
         self.sensors = setup.sensors
         self.dimension: int = setup.settings.dimension
-        self.options: dict[str, Any] = setup.settings.source.get("options", {})
+        self.options: dict[str, Any] = setup.settings.source.options
         self._draws = Draws(setup)
-        self._shares_streams = setup.settings.source.get("shares_streams", False)
+        self._given = setup.settings.source
 
     def regressors(self, rounds: range) -> Floats:
         """φ for each round and each of `self.sensors`: [round, sensor, d], or with a trial axis.
@@ -122,7 +122,7 @@ class Source:
                     earlier = [range(rounds.start - j, rounds.stop - j) for j in lags]
                     return np.concatenate([self.normal("u", r, 1) for r in earlier], axis=-1)
         """
-        is_taken = not self._shares_streams and _OWN_PURPOSES.fullmatch(purpose)
+        is_taken = not self._given.shares_streams and _OWN_PURPOSES.fullmatch(purpose)
         return self._draws.draw(normal, "source's " * bool(is_taken) + purpose, rounds, width)
 
     def uniform(self, purpose: str, rounds: range, width: int) -> Floats:

@@ -23,8 +23,8 @@ class Truth:
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._dynamics, self._sensors = setup.model.dynamics, setup.sensors
-        self._start = self._by_sensor(setup.model.theta or [np.nan])
+        self._dynamics, self._sensors = setup.settings.drift, setup.sensors
+        self._start = self._by_sensor(setup.settings.theta or [np.nan])
         self._path: _Walk | _LinearPath | None = None
         if self._dynamics.is_random:
             kind = _Walk if self._dynamics.kind == "walk" else _LinearPath
@@ -66,7 +66,7 @@ class _LinearPath:
 
     def __init__(self, setup: Setup, start: Floats) -> None:
         d = setup.settings.dimension
-        transition, covariance = setup.model.dynamics.matrices(d)
+        transition, covariance = setup.settings.drift.matrices(d)
         self._keys = stream_keys(setup.settings.seed, "drift", setup.trials[:, None], np.arange(d))
         self._root, self._powers = square_root(covariance), {1: transition}
         while (n := max(self._powers)) < _SEGMENT:
@@ -104,7 +104,7 @@ class _Walk:
     def __init__(self, setup: Setup, start: Floats) -> None:
         components = np.arange(setup.settings.dimension)
         self._streams = setup.settings.seed, "drift", setup.trials[:, None], components
-        self._start, self._deviation = start, np.sqrt(setup.model.dynamics.variance)
+        self._start, self._deviation = start, np.sqrt(setup.settings.drift.variance)
 
     def segment(self, index: int) -> Floats:
         """θ in the rounds of this segment, as [round, sensor, trial, d]."""

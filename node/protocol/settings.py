@@ -12,7 +12,9 @@ from urllib.parse import unquote
 
 from dremnet.node.common.arrays import Ints
 from dremnet.node.protocol.data_settings import DataSettings
+from dremnet.node.protocol.estimator_settings import EstimatorChoice
 from dremnet.node.protocol.faults import OwnFaults
+from dremnet.node.protocol.model_settings import Dynamics, MotionSettings, SourceSettings
 from dremnet.node.protocol.typed import from_table
 
 Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
@@ -30,19 +32,6 @@ _LONG_KEY = re.compile(r"\.[ \t]*[\w-]+[ \t]*" * MAX_KEY_PARTS)
 
 
 @dataclass(frozen=True)
-class EstimatorChoice:
-    """Which estimator runs. Each kind reads `table` once, into a typed value of its own."""
-
-    kind: str
-    options: dict[str, Any]
-    table: Plain
-
-    @classmethod
-    def read(cls, table: Plain) -> Self:
-        return cls(table["kind"], table["options"], table)
-
-
-@dataclass(frozen=True)
 class Settings:
     """A scenario as sensors see it. Lists by sensor hold entries only for those served."""
 
@@ -50,15 +39,15 @@ class Settings:
     sensors: int  # in the whole network
     dimension: int
     estimator: EstimatorChoice
-    source: Plain
+    source: SourceSettings
     longest_delay: int
     data: DataSettings | None = None  # if the measurements are users' own
     theta: list[float] | list[list[float]] | None = None  # a matrix has a row for every sensor
-    motion: Plain | None = None
+    motion: MotionSettings | None = None
     rounds: int | None = None
     exchanges: int = 1  # rounds in each time step
     lookahead: int = 1
-    drift: Plain | None = None
+    drift: Dynamics = field(default_factory=Dynamics)
     independent: Sequence[str] = ()  # what is drawn anew in each trial
     faults: OwnFaults = field(default_factory=OwnFaults)
 

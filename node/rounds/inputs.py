@@ -34,7 +34,7 @@ class Measuring(Protocol):
 
 def block_rounds(setup: Setup) -> int:
     """How many rounds to work on at once."""
-    d, rows = setup.settings.dimension, setup.settings.source.get("most_rows", 1)
+    d, rows = setup.settings.dimension, setup.settings.source.most_rows
     floats_per_round = len(setup.sensors) * len(setup.trials) * d * d * rows
     most = _BLOCK_ROUNDS // setup.settings.rows_per_round
     room = _TRIALS_BLOCK_FLOATS if len(setup.trials) > 1 else _BLOCK_FLOATS

@@ -19,7 +19,7 @@ from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.estimators.simple import EstimatorAlgorithm
 from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.estimators.trigger import Triggered
-from dremnet.node.model import Measurements, Model, count_rows
+from dremnet.node.model import Measurements, count_rows
 from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.report_layout import ReportLayout
@@ -155,9 +155,9 @@ class RoundStep:
 
     def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> RoundBlock:
         # If a setting has an entry for each sensor, the block needs that many sensors.
-        values = [settings.estimator.table["mu"], *settings.estimator.table["step"].values()]
-        model = Model.of(settings)
-        values += [model.noise_variance, model.regressor_noise_variance]
+        own, source = self.algorithm.settings, settings.source
+        values = [getattr(own, "mu", None), *getattr(own, "step", ())]
+        values += [source.noise_variance, source.regressor_noise_variance]
         sensors = max(len(value) if isinstance(value, list) else sensors for value in values)
         ids = np.arange(1, sensors + 1)
         count = len(_TRIED_ROUNDS) * count_rows(settings, ids)

@@ -19,7 +19,7 @@ def position_entries(scenario: Scenario) -> list[int] | None:
     A position drives no other entry, as a velocity does. So both (x, y, vx, vy) and
     (x, vx, y, vy) are drawn as x and y.
     """
-    transition = scenario.model.dynamics.transition
+    transition = scenario.dynamics.transition
     if not transition or scenario.dimension < 2 or scenario.has_theta_for_each:
         return None
     drives_others = (transition - np.diag(np.diagonal(transition))).any(axis=0)

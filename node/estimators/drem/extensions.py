@@ -11,8 +11,8 @@ from dremnet.node.common.arrays import Floats, Mask, triangular_factor, with_out
 from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
 from dremnet.node.estimators.factors import echelon
 from dremnet.node.estimators.row_weights import Huber, OwnFit
-from dremnet.node.estimators.settings import EstimatorSettings, LateRows, StepSize
 from dremnet.node.model.observation import Rows
+from dremnet.node.protocol.estimator_settings import EstimatorSettings, LateRows, StepSize
 from dremnet.node.protocol.settings import Plain
 
 # det Ω has the regressors' units to the power 2d, so no positive μ suits all data.
