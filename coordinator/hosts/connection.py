@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from dremnet.coordinator.hosts import bootstrap
 from dremnet.coordinator.hosts.pipes import LineProcess
-from dremnet.node.common.errors import InputError, RunError
+from dremnet.node.common.errors import InputError, error_for_status
 from dremnet.node.common.output import printable
 
 _NO_PYTHON = 97
@@ -56,8 +56,7 @@ class Connection(LineProcess):
         self.send([module + function.__qualname__, arguments])
         answer = json.loads(self._next_line(_ANSWER_SECONDS))
         if "error" in answer:
-            kind = InputError if answer["status"] == InputError.exit_status else RunError
-            raise kind(f"{self.host}: {printable(answer['error'])}")
+            raise error_for_status(answer["status"], f"{self.host}: {printable(answer['error'])}")
         return answer["result"]
 
     def log_to(self, file: IO[bytes]) -> None:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol, Unpack
 
 from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.membership.roster import Roster
+from dremnet.coordinator.membership.roster import Roster, Send
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Planner
 from dremnet.coordinator.record.events import Details
@@ -55,24 +56,33 @@ class Processes(Protocol):
     def kill(self, sensor: int) -> None: ...
 
 
+@dataclass(frozen=True)
+class ServerContext:
+    """What the round logic needs from the process that it runs in."""
+
+    send: Send
+    first_grant: int  # far from any other coordinator's, so that their frames cannot be mistaken
+    public_keys: tuple[bytes, ...] = ()
+    wildcard: str = ""  # the bind address, if it listens on every interface
+    processes: Processes | None = None
+    service: bool = False  # no wait has a limit, and the end of a live feed is not the run's
+    awaits_lost: bool = False  # something starts a lost sensor again, and the rounds wait for it
+    surveys: bool = False  # the sensors are asked for their results while the run goes on
+
+
 class Attendance:
     def __init__(
-        self,
-        recorder: Recorder,
-        roster: Roster,
-        planner: Planner,
-        processes: Processes | None,
-        service: bool,
-        awaits_lost: bool,
+        self, recorder: Recorder, roster: Roster, planner: Planner, context: ServerContext
     ) -> None:
         self._recorder, self._roster, self._planner = recorder, roster, planner
-        self._processes, self._network = processes, recorder.scenario.network
+        self._processes = processes = context.processes
+        self._network = recorder.scenario.network
         self._everyone = set(range(1, recorder.scenario.sensors + 1))
         # Sensors that are started here all come at once, and a quorum would make a race of it.
         self._quorum = (not processes and self._network.quorum) or len(self._everyone)
-        self.awaits_lost = awaits_lost or bool(processes and processes.restarts)
-        self._join_limit = math.inf if service else self._network.join_timeout
-        self._alone_limit = math.inf if service else self._network.rejoin_timeout
+        self.awaits_lost = context.awaits_lost or bool(processes and processes.restarts)
+        self._join_limit = math.inf if context.service else self._network.join_timeout
+        self._alone_limit = math.inf if context.service else self._network.rejoin_timeout
         self.waiting = Waiting(recorder.observer.notice)
         self.present: dict[int, Member] = {}
         self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
@@ -120,7 +130,7 @@ class Attendance:
             return False
         self.waiting.end()
         for sensor in self._to_reset.intersection(ready):
-            ready[sensor].require_reset()  # even if its process was not ours to kill
+            ready[sensor].state_reset = True  # even if its process was not ours to kill
         if attending != self.present:
             for sensor, member in attending.items():
                 if self.present.get(sensor) is not member:
@@ -169,7 +179,7 @@ class Attendance:
         ids, processes = self._planner.faults.ids, self._processes
         down, killed = ids(k, "down"), ids(k, "killed")
         going, back = (down - self._down) | (killed - self._killed), self._killed - killed
-        # they were down when it was due
+        # A sensor that was down when its reset was due is reset when it is back.
         overdue = self._to_reset & self._recorder.ledger.down.keys()
         self._down, self._killed, self._to_reset = down, killed, ids(k, "reset") | back | overdue
         self._expected -= down

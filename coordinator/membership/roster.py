@@ -1,9 +1,16 @@
-"""Who is a member: admits sensors, tells a replacement from a duplicate, and lets members go."""
+"""Who is a member: admits sensors, tells a replacement from a duplicate, and lets members go.
+
+It is also the failure detector. Several times in each deadline, a sweep asks idle and stalled
+sensors where they are. One that does not answer for a whole deadline is lost. It counts its own
+questions and not seconds, and only while no report arrives, so an overloaded machine slows the
+verdicts down along with everything else.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dremnet.coordinator.membership.member import ConnectionId, Member, MemberStage
+from dremnet.coordinator.membership.member import ConnectionId, Member
+from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.process.plugin_versions import differing, plugin_versions
 from dremnet.node.protocol.codec import FINGERPRINT
 from dremnet.node.protocol.messages import (
@@ -20,6 +27,8 @@ from dremnet.node.transport.sockets import ANYONE, NOBODY
 
 Send = Callable[[ConnectionId, Message], bool]  # False if the connection is gone
 CONNECTION_CLOSED = "its connection closed"
+SWEEPS_PER_DEADLINE = 4
+_MOST_REFUSALS = 1000
 
 
 class _Claim(NamedTuple):
@@ -31,83 +40,72 @@ class _Claim(NamedTuple):
 class Roster:
     def __init__(
         self,
-        sensors: int,
+        recorder: Recorder,
         send: Send,
         welcome: Callable[[int], Welcome],
         on_loss: Callable[[Member, str], None],
-        on_refusal: Callable[[str], None],
     ) -> None:
-        self._sensors, self._send, self._welcome = sensors, send, welcome
-        self._on_loss, self._on_refusal = on_loss, on_refusal
+        self._recorder, self._send, self._welcome, self._on_loss = recorder, send, welcome, on_loss
+        self._sensors = recorder.scenario.sensors
+        self._deadline = recorder.scenario.network.deadline
         self.members: dict[int, Member] = {}
-        self.claims: dict[int, _Claim] = {}  # newcomers whose id a member still holds
+        self._claims: dict[int, _Claim] = {}  # newcomers whose id a member still holds
         self.last_connections: dict[int, ConnectionId] = {}
         self._by_connection: dict[ConnectionId, Member] = {}
         self._serial = 0
         self._plugins = plugin_versions()
+        self._refusals: set[str] = set()
+        self.next_sweep = 0.0
+        self.progressed = False  # a sensor has joined or reported since the last sweep
 
     def member_at(self, connection: ConnectionId, key_owner: int) -> Member | None:
         member = self._by_connection.get(connection)
         return member if member and key_owner in (ANYONE, member.sensor) else None
 
     def ready(self) -> dict[int, Member]:
-        return {
-            s: member for s, member in self.members.items() if member.stage is MemberStage.READY
-        }
+        return {sensor: member for sensor, member in self.members.items() if member.address}
 
     def greet(self, connection: ConnectionId, key_owner: int, hello: Hello) -> None:
         sensor, holder = hello.sensor, self.members.get(hello.sensor)
-        if hello.version != PROTOCOL_VERSION:
-            self.refuse(
-                connection,
-                f"a sensor speaks protocol version {hello.version}, and the coordinator version "
-                f"{PROTOCOL_VERSION}. Install the same dremnet on both.",
-            )
-        elif hello.fingerprint != FINGERPRINT:
-            self.refuse(
-                connection,
-                "a sensor is of another build of dremnet, whose messages differ though both say "
-                f"protocol version {PROTOCOL_VERSION}. Install the same dremnet on both.",
-            )
-        elif not 1 <= sensor <= self._sensors:
-            self.refuse(connection, f"there is no sensor {sensor}; ids are 1 to {self._sensors}.")
-        elif key_owner == NOBODY:
-            self.refuse(connection, "this key has been revoked.")
-        elif key_owner not in (ANYONE, sensor):
-            self.refuse(
-                connection,
-                f"the key of sensor {key_owner} cannot join as sensor {sensor}. "
-                f"Use sensor-{sensor}.key.",
-            )
-        elif names := differing(self._plugins, hello.plugins):
-            self.refuse(
-                connection,
-                f"sensor {sensor} has other code than the coordinator for the plug-in "
-                f"{' and '.join(names)}. Give both the same file, with the same files that it "
-                "imports, and start again whichever has loaded an old one.",
-            )
+        if objection := self._objection(key_owner, hello):
+            self._refuse(connection, objection)
         elif connection in self._by_connection:
             return
         elif holder is None or holder.incarnation == hello.incarnation:
-            self.claims.pop(sensor, None)
+            self._claims.pop(sensor, None)
             if holder:
                 self.lose(holder, "it lost its connection, and made a new one")
             self._admit(connection, hello)
         else:
             # The holder may be dead without anyone knowing yet. If it answers, it stays.
-            self.claims[sensor] = _Claim(connection, hello, self._serial + 1)
-            self.probe(holder)
+            self._claims[sensor] = _Claim(connection, hello, self._serial + 1)
+            self._probe(holder)
 
-    def probe(self, member: Member) -> None:
-        self._serial += 1
-        member.note_probe()
-        self.send(member, Probe(self._serial))
+    def sweep(self, now: float) -> None:
+        """Lose the members that have been silent for a deadline, and probe those in doubt."""
+        self.next_sweep = now + self._deadline / SWEEPS_PER_DEADLINE
+        for member in list(self.members.values()):
+            is_challenged, is_idle = member.sensor in self._claims, not member.busy
+            # A member that is not ready may be reading its way up to the present round.
+            is_overdue = member.address and not self.progressed
+            if member.is_probed and (is_challenged or is_overdue):
+                member.missed_probes += 1
+            member.position, member.busy = None, False
+            if member.missed_probes >= SWEEPS_PER_DEADLINE:
+                self.lose(member, f"no answer for {self._deadline:g} s")
+            elif is_challenged or is_idle:
+                self._probe(member)
+        self.progressed = False
 
-    def answered(self, member: Member, position: Position) -> None:
-        claim = self.claims.get(member.sensor)
+    def take_position(self, member: Member, position: Position, is_on_track: bool) -> None:
+        """Take in the answer to a probe. Any answer shows that the member is alive."""
+        if is_on_track:
+            member.position = position
+            member.note_answer()
+        claim = self._claims.get(member.sensor)
         if claim and position.serial >= claim.serial:
-            del self.claims[member.sensor]
-            self.refuse(
+            del self._claims[member.sensor]
+            self._refuse(
                 claim.connection,
                 f"duplicate id: sensor {member.sensor} has joined already, and is alive "
                 f"(process {member.pid}). Give each sensor its own --id.",
@@ -118,25 +116,65 @@ class Roster:
             self.lose(member, CONNECTION_CLOSED)
 
     def lose(self, member: Member, reason: str) -> None:
-        if member.stage is MemberStage.GONE:
+        if self.members.get(member.sensor) is not member:
             return
-        member.leave()
         del self.members[member.sensor], self._by_connection[member.connection]
         self._on_loss(member, reason)
-        if claim := self.claims.pop(member.sensor, None):
+        if claim := self._claims.pop(member.sensor, None):
             self._admit(claim.connection, claim.hello)
 
     def expel(self, sensor: int) -> None:
         """Drop a sensor whose key was revoked. It learns why when it tries to join again."""
-        self.claims.pop(sensor, None)
+        self._claims.pop(sensor, None)
         self.last_connections.pop(sensor, None)
         if member := self.members.get(sensor):
             self._send(member.connection, Rejoin())
             self.lose(member, "its key was revoked")
 
-    def refuse(self, connection: ConnectionId, reason: str) -> None:
+    def note_refusal(self, reason: str) -> None:
+        """Each reason is logged once, so that a stranger cannot fill the disk."""
+        if reason not in self._refusals and len(self._refusals) < _MOST_REFUSALS:
+            self._refusals.add(reason)
+            self._recorder.event("refused", self._recorder.ledger.round, reason=reason)
+
+    def _objection(self, key_owner: int, hello: Hello) -> str | None:
+        """Why this sensor cannot join, if it cannot."""
+        sensor = hello.sensor
+        if hello.version != PROTOCOL_VERSION:
+            return (
+                f"a sensor speaks protocol version {hello.version}, and the coordinator version "
+                f"{PROTOCOL_VERSION}. Install the same dremnet on both."
+            )
+        if hello.fingerprint != FINGERPRINT:
+            return (
+                "a sensor is of another build of dremnet, whose messages differ though both say "
+                f"protocol version {PROTOCOL_VERSION}. Install the same dremnet on both."
+            )
+        if not 1 <= sensor <= self._sensors:
+            return f"there is no sensor {sensor}; ids are 1 to {self._sensors}."
+        if key_owner == NOBODY:
+            return "this key has been revoked."
+        if key_owner not in (ANYONE, sensor):
+            return (
+                f"the key of sensor {key_owner} cannot join as sensor {sensor}. "
+                f"Use sensor-{sensor}.key."
+            )
+        if names := differing(self._plugins, hello.plugins):
+            return (
+                f"sensor {sensor} has other code than the coordinator for the plug-in "
+                f"{' and '.join(names)}. Give both the same file, with the same files that it "
+                "imports, and start again whichever has loaded an old one."
+            )
+        return None
+
+    def _refuse(self, connection: ConnectionId, reason: str) -> None:
         self._send(connection, Refusal(reason))
-        self._on_refusal(reason)
+        self.note_refusal(reason)
+
+    def _probe(self, member: Member) -> None:
+        self._serial += 1
+        member.is_probed = True
+        self.send(member, Probe(self._serial))
 
     def _admit(self, connection: ConnectionId, hello: Hello) -> None:
         if self._send(connection, self._welcome(hello.sensor)):

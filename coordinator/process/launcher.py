@@ -17,8 +17,7 @@ from typing import Any
 from dremnet.coordinator.hosts.connection import Connection
 from dremnet.coordinator.hosts.hosts import HERE, Access, Hosts
 from dremnet.coordinator.hosts.pipes import LineProcess
-from dremnet.coordinator.rounds.reception import sensor_error
-from dremnet.node.common.errors import RunError, warn
+from dremnet.node.common.errors import RunError, error_for_status, warn
 from dremnet.node.common.output import name_sensors
 from dremnet.node.data.pipe import is_live
 from dremnet.node.process.handover import Handover
@@ -86,7 +85,8 @@ class Launcher:
                 continue
             sensor, code = report["sensor"], report["code"]
             if "error" in report:
-                raise sensor_error(sensor, f"{host and f'{host}: '}{report['error']}", code)
+                where = f"{host}: " if host else ""
+                raise error_for_status(code, f"Sensor {sensor}: {where}{report['error']}")
             self.running.discard(sensor)
             cause = f"exited with status {code}" if code >= 0 else f"was killed by signal {-code}"
             yield sensor, report["pid"], f"its process {cause}"

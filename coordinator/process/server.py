@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from socket import gethostname
 
+from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.metrics.sites import final_reports
 from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
@@ -24,7 +25,6 @@ from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.collector import Collector
 from dremnet.coordinator.rounds.injection import Injector
-from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
 from dremnet.coordinator.rounds.timekeeper import Timekeeper, require_real_faults
 from dremnet.coordinator.scenario import Scenario
@@ -221,7 +221,7 @@ class _Server:
                 else f"Interrupted after round {k}. {kept}"
             )
         for reason in self._router.refusals():
-            timekeeper.note_refusal(reason)
+            timekeeper.roster.note_refusal(reason)
         for sensor, pid, cause in self._launcher.deaths() if self._launcher else ():
             if not (timekeeper.started or (self._launcher and self._launcher.restarts)):
                 raise RunError(f"Sensor {sensor} was lost before round 1: {cause}.")

@@ -5,28 +5,31 @@ messages count in each round, keeps the rounds in step, and records the estimate
 
 1. Joining. A sensor says Hello, gets a Welcome with its settings, and answers Ready with its
    address. The `Roster` holds the members. Once a quorum is there, round 0 tests the links.
-2. Granting. `Attendance` settles who takes part, and the `Agenda` plans the next round, or up to
+2. Granting. `Attendance` settles who takes part, and the `Planner` plans the next round, or up to
    `lookahead` of them, faults included. That is a `Grant`. Each member gets a Tick, which names
    exactly the messages to send and to wait for.
 3. Recording. When every member has sent its Report, the rounds are recorded, and the next grant
    is opened.
-4. Failing. A sensor never gives up on a peer. The `FailureDetector` probes the sensors, and finds
-   a silent sensor or a dead link. The grant is then dropped, and the same rounds are granted again
-   without what has failed. Sensors keep the state to go back to, and every message carries its
-   grant's number, so nothing of a dropped grant can count.
+4. Failing. A sensor never gives up on a peer. The `Roster` probes the sensors and finds a silent
+   one, and the `LinkMonitor` finds a dead link in their answers. The grant is then dropped, and the
+   same rounds are granted again without what has failed. Sensors keep the state to go back to, and
+   every message carries its grant's number, so nothing of a dropped grant can count.
 
 So every recorded round went exactly as planned, and the plans alone replay a run with real faults.
 """
 
+from dataclasses import replace
+
+from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.membership.member import ConnectionId, Member
 from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.rounds.agenda import Agenda
-from dremnet.coordinator.rounds.grant import Grant, PendingTick
+from dremnet.coordinator.rounds.backlog import Backlog
+from dremnet.coordinator.rounds.grant import Grant
 from dremnet.coordinator.rounds.links import LinkMonitor
-from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.coordinator.rounds.stragglers import Stragglers
-from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper
+from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper, data_ended, rows_read
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import MalformedError, are_floats
@@ -36,19 +39,27 @@ from dremnet.node.protocol.messages import Message, Ready, Report, Share, Welcom
 class Barrier(Timekeeper):
     def __init__(self, recorder: Recorder, context: ServerContext) -> None:
         super().__init__(recorder, context)
-        self._agenda = Agenda(recorder, self._planner, self.last_reports, context.service)
-        self._links = LinkMonitor(recorder, self._attendance, self._detector, context.service)
+        rule = self._scenario.round_step()
+        self._report_layout = rule.report_layout
+        self._backlog = None
+        if self._scenario.source.is_data and rule.algorithm.settings.late_rows == "backlog":
+            self._backlog = Backlog(self._scenario.sensors, self._ledger)
+        self._links = LinkMonitor(recorder, self._attendance, context.service)
         self._stragglers = Stragglers(recorder)
         self._grant: Grant | None = None
         self._recorded: Grant | None = None
         self._serial = context.first_grant
+        self._due = 0.0  # when the next round may start
+        self._origin: float | None = None  # when the record's seconds were 0, leaving out rests
+        self._is_resting = False  # a service has nothing to do until a sensor joins
+        self._has_newcomer = False  # a sensor has joined since the latest grant was planned
 
     @property
     def is_over(self) -> bool:
-        return self._ledger.round >= self._agenda.last_round
+        return self._ledger.round >= self._stop_rule.last_round
 
     def begun_round(self, now: float) -> int | None:
-        if not self.started or self._agenda.is_resting:
+        if not self.started or self._is_resting:
             return None
         return self._grant.rounds[-1] if self._grant else self._ledger.round
 
@@ -57,11 +68,10 @@ class Barrier(Timekeeper):
 
     def change_faults(self, scenario: Scenario, now: float) -> None:
         """Apply new faults from the first round that is not on record, and plan it again."""
-        self._recorder.change_faults(scenario, self._ledger.round + 1)
-        self._planner.change_faults(scenario)
-        self._agenda.note_changed_faults()
+        self._apply_faults(scenario, self._ledger.round + 1)
         for member in self.roster.members.values():
-            member.note_changed_faults()
+            # Drop any reset that the former faults asked for. The new faults may ask for it again.
+            member.has_old_faults, member.state_reset = True, member.came_without_state
         if self.started:
             self._grant = None
             self._advance(now)
@@ -80,23 +90,24 @@ class Barrier(Timekeeper):
         }
 
     def next_wake(self, now: float) -> float:
-        times = [self._detector.next_sweep]
+        times = [self.roster.next_sweep]
         if self._grant:
-            times += [when for when, _ in self._grant.withheld.values()]
-        elif self._agenda.due > now:
-            times.append(self._agenda.due)
+            times += self._grant.withheld.values()
+        elif self._due > now:
+            times.append(self._due)
         return min(times)
 
     def wake(self, now: float) -> None:
-        if now >= self._detector.next_sweep:
-            self._detector.sweep(now, self._grant)
+        if now >= self.roster.next_sweep:
+            self._links.count_stuck(self._grant, now, self.roster.progressed)
+            self.roster.sweep(now)
             if self.started and self._grant and self._links.drop_dead(now):
                 self._grant = None
         if grant := self._grant:
-            for sensor, (when, pending) in list(grant.withheld.items()):
+            for sensor, when in list(grant.withheld.items()):
                 if now >= when:
                     del grant.withheld[sensor]
-                    self._send_tick(pending)
+                    self._send_tick(grant, grant.members[sensor])
             if not self.started and self._grant and self._links.test_is_given_up(now):
                 self._commit(grant, now)
         self._advance(now)
@@ -113,12 +124,12 @@ class Barrier(Timekeeper):
         if isinstance(message, Report):
             self._take_report(member, message, now)
         elif isinstance(message, messages.Position):
-            self.roster.answered(member, message)
-            if grant is None or grant.is_on_track(member, message):
-                member.note_position(message)
+            is_on_track = grant is None or grant.is_on_track(member, message)
+            self.roster.take_position(member, message, is_on_track)
         elif isinstance(message, messages.Heard):
             k = grant.rounds.stop if grant else self._ledger.round + 1
-            self._links.revive(message.senders, member.sensor, k, now)
+            for sender in message.senders:
+                self._links.revive((sender, member.sensor), k, now)
         else:
             raise MalformedError("not a message for the coordinator")
 
@@ -131,63 +142,87 @@ class Barrier(Timekeeper):
             raise MalformedError("a message for a sensor that takes no part")
         return [grant.members[sensor] for sensor in sensors]
 
+    # Joining and leaving
+
     def _welcome(self, sensor: int) -> Welcome:
-        return self._reception.welcome(sensor, self._serial, self._agenda.last_round)
+        return super()._welcome(sensor)._replace(grant=self._serial)
 
     def _take_ready(self, member: Member, ready: Ready, now: float) -> None:
-        self._reception.take_ready(member, ready)
+        super()._take_ready(member, ready, now)
         for peer in self.roster.members.values():
-            peer.forget_peer(member.sensor)
-        self._agenda.note_newcomer()
+            peer.knows.discard(member.sensor)
+        self._has_newcomer = True
+        if self._is_resting:
+            self._is_resting, self._origin = False, None
         if not self.started:
-            self._detector.progressed = True
-            self._attendance.announce("joined", 0, member)
+            self.roster.progressed = True
 
     def _note_loss(self, member: Member, reason: str) -> None:
         if self._grant and self._grant.members.get(member.sensor) is member:
             self._grant = None
         self._attendance.note_loss(member, self._ledger.round + self.started, reason)
 
+    # Granting
+
     def _advance(self, now: float) -> None:
         """Open the next grant, if its time has come and its members are here."""
-        agenda, attendance = self._agenda, self._attendance
-        while self._grant is None and not (self.is_over or agenda.is_resting):
+        while self._grant is None and not (self.is_over or self._is_resting):
             if not self.started:
-                if not attendance.has_quorum(now):
+                if not self._attendance.has_quorum(now):
                     return
                 self._open([self._links.test_round(self._planner.topology)], now)
-            elif now >= agenda.due and attendance.settle(self._ledger.round + 1, now):
-                self._open(agenda.plan(attendance, self._links.out_of_use(now), now), now)
+            elif now >= self._due and self._attendance.settle(self._ledger.round + 1, now):
+                self._open(self._plan(now), now)
             else:
                 return
 
+    def _plan(self, now: float) -> list[RoundPlan]:
+        """The rounds of the next grant. It ends early where a scripted crash begins or ends."""
+        if self._origin is None:
+            self._origin, self._due = now - self._ledger.seconds, now
+        first, self._has_newcomer = self._ledger.round + 1, False
+        reach = 1 if self._scenario.period else self._scenario.network.lookahead
+        last = min(first + reach - 1, self._stop_rule.last_round)
+        faults, present = self._planner.faults, self._attendance.present
+        rounds = range(first, faults.same_members_until(first, last) + 1)
+        backlog = {}
+        if self._backlog:
+            # As in the simulator, a sensor whose outage was scripted gets no backlog.
+            scripted = faults.ids(first, "reset") | faults.ids(first - 1, "down")
+            backlog = self._backlog.plan(present, scripted)
+        state_reset = [sensor for sensor, member in present.items() if member.state_reset]
+        up_since, absent = self._ledger.up_since(state_reset), self._attendance.absent()
+        broken = self._links.out_of_use(now)
+        plans = list(self._planner.plan(rounds, up_since, absent, state_reset, broken))
+        if backlog or state_reset:
+            feeds = (s for s in state_reset if present[s].live and present[s].came_without_state)
+            feed_reset = {sensor: rows_read(self.last_reports.get(sensor)) for sensor in feeds}
+            plans[0] = replace(plans[0], backlog=backlog, feed_reset=feed_reset)
+        return plans
+
     def _open(self, plans: list[RoundPlan], now: float) -> None:
         self._serial += 1
-        floats = len(plans) * self._agenda.report_layout.floats if self.started else 0
-        members = dict(self._attendance.present)
-        self._grant = grant = Grant(self._serial, plans, floats, members, now)
-        slowness = grant.lateness()
-        for pending in grant.ticks(self._recorder, self._reception.settings_of):
-            if (sensor := pending.member.sensor) in slowness:
-                grant.withheld[sensor] = (now + slowness[sensor], pending)
-            else:
-                self._send_tick(pending)
+        self._grant = grant = Grant(self._serial, plans, dict(self._attendance.present), now)
+        for member in grant.members.values():
+            if member.sensor not in grant.withheld:
+                self._send_tick(grant, member)
         if not grant.members:
             self._commit(grant, now)
 
-    def _send_tick(self, pending: PendingTick) -> None:
-        member, tick, introduced = pending
-        member.note_tick(introduced)
-        self.roster.send(member, tick)
+    def _send_tick(self, grant: Grant, member: Member) -> None:
+        self.roster.send(member, grant.issue_tick(member, self._recorder))
+
+    # Recording
 
     def _take_report(self, member: Member, report: Report, now: float) -> None:
         grant = self._grant
         if grant and report.grant == grant.serial and grant.members.get(member.sensor) is member:
-            if member.sensor in grant.reports or not are_floats(report.estimates, grant.floats):
+            floats = len(grant.plans) * self._report_layout.floats if self.started else 0
+            if member.sensor in grant.reports or not are_floats(report.estimates, floats):
                 raise MalformedError("not this grant's estimates")
             grant.reports[member.sensor], grant.reported_at[member.sensor] = report, now
-            member.note_report()
-            self._detector.progressed = True
+            member.note_answer()
+            self.roster.progressed = True
         if report.late or report.malformed:
             self._ledger.counts["late"] += report.late
             self._ledger.counts["malformed"] += report.malformed
@@ -198,10 +233,42 @@ class Barrier(Timekeeper):
         self._grant = None
         if self.started:
             self._recorded = grant
-            self._agenda.record(grant, now)
+            self._record(grant, now)
             self._stragglers.observe(grant, now)
             if self._context.surveys and not self.is_over:
-                self.surveyor.ask(grant.members, now, at_once=self._agenda.is_resting)
+                self.surveyor.ask(grant.members, now, at_once=self._is_resting)
         else:
             self.started = True
             self._attendance.announce_start()
+
+    def _record(self, grant: Grant, now: float) -> None:
+        assert self._origin is not None
+        ledger, stop_rule, first = self._ledger, self._stop_rule, grant.plans[0]
+        reported = grant.reported(self._report_layout, self._recorder.estimates)
+        self.last_reports |= grant.reports
+        ended = data_ended(grant.reports.values())
+        began, took = ledger.seconds, now - self._origin - ledger.seconds
+        for index, plan in enumerate(grant.plans):
+            if ledger.round < stop_rule.last_round:
+                estimates, speaks, metrics = reported[index]
+                entry = ledger.enter(plan, began + took * (index + 1) / len(reported), speaks)
+                self._recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
+                stop_rule.observe(plan, estimates, ended)
+        for member in (grant.members[sensor] for sensor in first.state_reset):
+            member.state_reset = member.came_without_state = False
+        # The summary lists feed resets too, but a service may never write a summary.
+        for sensor in first.feed_reset:
+            self._recorder.event("feed_reset", first.round, node=sensor)
+        if self._backlog:
+            self._backlog.note_recorded(first)
+        # After a stall the pace resumes; it does not rush to catch up.
+        self._due = max(self._due + self._scenario.period, now)
+        if self.is_over and self._may_get_more(grant.members.values()):
+            self._rest()
+
+    def _rest(self) -> None:
+        self._stop_rule = self._new_stop_rule()
+        if not self._has_newcomer:
+            self._is_resting = True
+            self._recorder.flush_last_round()
+            self._recorder.event("resting", self._ledger.round)

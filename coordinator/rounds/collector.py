@@ -15,20 +15,17 @@ import math
 
 import numpy as np
 
-from dremnet.coordinator.membership.attendance import NOT_YET_JOINED
-from dremnet.coordinator.membership.member import Member, MemberStage
+from dremnet.coordinator.membership.attendance import NOT_YET_JOINED, ServerContext
+from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import CONNECTION_CLOSED
 from dremnet.coordinator.planning.planner import RoundPlan
-from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
-from dremnet.coordinator.rounds.accounts import SensorAccount
-from dremnet.coordinator.rounds.historian import Historian
+from dremnet.coordinator.rounds.historian import Historian, SensorAccount
 from dremnet.coordinator.rounds.missed_links import LinkWatch
 from dremnet.coordinator.rounds.pace import PaceMonitor
-from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.coordinator.rounds.schedule_ahead import ScheduleAhead, own_faults
-from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper
+from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper, data_ended
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError
@@ -64,7 +61,6 @@ class Collector(Timekeeper):
         self._away_limit = min(self._network.away_timeout, self._period * self._rounds_that_fit())
         self._schedule, self._pace = ScheduleAhead(scenario), PaceMonitor(recorder)
         self._watch = LinkWatch(recorder)
-        self._stop_rule = self._new_stop_rule()
         self._accounts = {
             sensor: SensorAccount(ledger.round, ledger.last_round_of(sensor), pack_floats(estimate))
             for sensor, estimate in enumerate(recorder.estimates, 1)
@@ -94,19 +90,14 @@ class Collector(Timekeeper):
     def change_faults(self, scenario: Scenario, now: float) -> None:
         k = self.first_open_round(now)
         away = (s for s, each in self._accounts.items() if each.contact == "out of touch")
-        if self.started and (
-            unreachable := [
-                s for s in away if own_faults(scenario, s) != self._schedule.own_faults(s)
-            ]
-        ):
+        unreachable = [s for s in away if own_faults(scenario, s) != self._schedule.own_faults(s)]
+        if self.started and unreachable:
             raise InputError(
                 f"The change is refused: it must be told to {name_sensors(unreachable)}, "
                 "which the coordinator cannot reach now."
             )
-        self._recorder.change_faults(scenario, k)
-        self._planner.change_faults(scenario)
+        self._apply_faults(scenario, k)
         self._schedule.change_faults(scenario, k)
-        self._stop_rule = self._new_stop_rule()
         if self._origin is not None:
             self._schedule.extend(self.begun_round(now) or 0)
             for member in self.roster.ready().values():
@@ -124,12 +115,12 @@ class Collector(Timekeeper):
         return news
 
     def next_wake(self, now: float) -> float:
-        return now if self._can_record() else min(self._detector.next_sweep, self._look_at)
+        return now if self._can_record() else min(self.roster.next_sweep, self._look_at)
 
     def wake(self, now: float) -> None:
         self._now = now
-        if now >= self._detector.next_sweep:
-            self._detector.sweep(now, None)
+        if now >= self.roster.next_sweep:
+            self.roster.sweep(now)
         if now >= self._look_at:
             self._look_at = now + _LOOK_SECONDS
             if self._origin is None:
@@ -159,18 +150,15 @@ class Collector(Timekeeper):
         super()._expel(sensor)
 
     def _welcome(self, sensor: int) -> Welcome:
-        account, k = self._accounts[sensor], self.first_open_round(self._now)
-        return self._reception.welcome(sensor, 0, min(k, self._last_round))._replace(
-            last_round=account.last_round, estimate=account.estimate, period=self._period
-        )
+        account = self._accounts[sensor]
+        welcome = super()._welcome(sensor)._replace(period=self._period)
+        return welcome._replace(last_round=account.last_round, estimate=account.estimate)
 
     def _take_ready(self, member: Member, ready: Ready, now: float) -> None:
-        self._reception.take_ready(member, ready)
+        super()._take_ready(member, ready, now)
         self._now, self._pids[member.sensor] = now, member.pid
         if ready.seconds and self._is_guessed:
             self._take_time(member, ready.seconds, now)
-        if not (self.started or ready.seconds):
-            self._attendance.announce("joined", 0, member)
         if self._origin is not None:
             assert member.address
             for peer in self.roster.ready().values():
@@ -302,19 +290,18 @@ class Collector(Timekeeper):
 
     def _receivers_of(self, share: Share, sensors: tuple[int, ...]) -> list[Member]:
         members = filter(None, map(self.roster.members.get, sensors))
-        return [member for member in members if member.stage is MemberStage.READY]
+        return [member for member in members if member.address]
 
     # Collecting
 
     def _hear(self, member: Member, message: Message, now: float) -> None:
         self._now = now
         if type(message) is messages.Position:
-            self.roster.answered(member, message)
-            member.note_position(message)
+            self.roster.take_position(member, message, is_on_track=True)
             return
         if type(message) is not messages.LogPart or self._origin is None or not member.address:
             raise MalformedError("not a message for the coordinator")
-        member.note_report()
+        member.note_answer()
         receipt = messages.Receipt(
             message.asked_at, now - self._origin, self._recorder.durable_round
         )
@@ -397,14 +384,9 @@ class Collector(Timekeeper):
         if self._is_outdated(plan) or not (up and all(self._is_gone(s, now) for s in absent)):
             self._stop_rule.restart_settling(k + 1)
             return
-        ends = [self.last_reports[sensor].data_ended for sensor in up]
-        self._stop_rule.observe(plan, self._recorder.estimates, max(ends) if all(ends) else 0)
-        # A service goes on, as a feed can be started again and an absent site can bring its rows.
-        goes_on = self._context.service and (down or any(m.live for m in members.values()))
-        if k >= self._stop_rule.last_round and not goes_on:
+        ended = data_ended(self.last_reports[sensor] for sensor in up)
+        self._stop_rule.observe(plan, self._recorder.estimates, ended)
+        if k >= self._stop_rule.last_round and not self._may_get_more(members.values()):
             self._last_round = k
         elif self._context.surveys and not self.is_over:
             self.surveyor.ask({s: members[s] for s in up if s in members}, now, at_once=False)
-
-    def _new_stop_rule(self) -> StopRule:
-        return StopRule(self._recorder.scenario, self._planner.topology.period, self._ledger.round)

@@ -1,15 +1,15 @@
 """A grant: the rounds that the sensors are working on, split into a tick for each sensor."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.planning.planner import RoundPlan
+from dremnet.coordinator.planning.planner import Link, RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.scenario.writing import settings_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.protocol.codec import WIRE_FLOAT, encode
 from dremnet.node.protocol.messages import Orders, Plan, Position, Report, Tick
@@ -17,28 +17,29 @@ from dremnet.node.rounds.report_layout import ReportedRound, ReportLayout
 from dremnet.topologies import Graph
 
 
-class PendingTick(NamedTuple):
-    member: Member
-    tick: Tick
-    introduced: frozenset[int]  # the peers whose address the tick gives
-
-
-@dataclass
 class Grant:
     """Rounds that are handed out together, and recorded only once all members have reported."""
 
-    serial: int
-    plans: list[RoundPlan]
-    floats: int  # in each report
-    members: dict[int, Member]
-    opened_at: float
-    reports: dict[int, Report] = field(default_factory=dict)
-    reported_at: dict[int, float] = field(default_factory=dict)
-    withheld: dict[int, tuple[float, PendingTick]] = field(default_factory=dict)  # delayed ticks
-
-    @property
-    def rounds(self) -> range:
-        return range(self.plans[0].round, self.plans[-1].round + 1)
+    def __init__(
+        self, serial: int, plans: list[RoundPlan], members: dict[int, Member], now: float
+    ) -> None:
+        self.serial, self.plans, self.members, self.opened_at = serial, plans, members, now
+        self.rounds = range(plans[0].round, plans[-1].round + 1)
+        self.reports: dict[int, Report] = {}
+        self.reported_at: dict[int, float] = {}
+        self.withheld: dict[int, float] = {}  # until when a slow sensor's tick is held back
+        if late := [f.late[:, 0] for p in plans if (f := p.sensor_faults) and f.has("late")]:
+            seconds = dict(enumerate(np.sum(late, axis=0).tolist(), 1))
+            self.withheld = {sensor: now + seconds[sensor] for sensor in members if seconds[sensor]}
+        by_round = [split_plan(plan) for plan in plans]
+        self._frames = list(zip(*(parts.frames for parts in by_round), strict=True))
+        self._receivers = by_round[0].receivers
+        for parts in by_round[1:]:
+            if parts is not by_round[0]:
+                self._receivers = [*map(frozenset.union, self._receivers, parts.receivers)]
+        self._watched: dict[int, tuple[int, ...]] = {}  # the senders of each sensor's dead links
+        for sender, receiver in plans[0].broken:
+            self._watched[receiver] = (*self._watched.get(receiver, ()), sender)
 
     @property
     def link_seconds(self) -> float:
@@ -48,35 +49,20 @@ class Grant:
         )
         return sum(float((links.seconds * ~links.lost).max()) for links in timed)
 
-    def lateness(self) -> dict[int, float]:
-        """The extra seconds that slow sensors take over its rounds."""
-        late = [f.late[:, 0] for p in self.plans if (f := p.sensor_faults) and f.has("late")]
-        total = np.sum(late, axis=0).tolist() if late else []
-        return {sensor: seconds for sensor, seconds in enumerate(total, 1) if seconds}
-
-    def ticks(self, recorder: Recorder, settings_of: Callable[[int], str]) -> Iterator[PendingTick]:
-        first, durable_round = self.plans[0], recorder.durable_round
-        by_round = [split_plan(plan) for plan in self.plans]
-        frames = list(zip(*(parts.frames for parts in by_round), strict=True))
-        receivers = by_round[0].receivers
-        for parts in by_round[1:]:
-            if parts is not by_round[0]:
-                receivers = [*map(frozenset.union, receivers, parts.receivers)]
-        watched: dict[int, tuple[int, ...]] = {}
-        for sender, receiver in first.broken:
-            watched[receiver] = (*watched.get(receiver, ()), sender)
-        for sensor, member in self.members.items():
-            dial: Any = ()
-            if unknown := receivers[sensor - 1] - member.knows:
-                dial = [self.members[receiver].address for receiver in unknown]
-            watch, backlog_from = watched.get(sensor, ()), first.backlog.get(sensor, 0)
-            settings = settings_of(sensor) if member.has_old_faults else ""
-            orders = Orders(
-                frames[sensor - 1], dial, watch, member.state_reset, backlog_from, settings
-            )
-            after = recorder.ledger.last_round_of(sensor)
-            tick = Tick(self.serial, first.round, after, durable_round, encode(orders))
-            yield PendingTick(member, tick, unknown)
+    def issue_tick(self, member: Member, recorder: Recorder) -> Tick:
+        """The member's tick, to be sent now. It introduces the peers that it does not know."""
+        sensor, first = member.sensor, self.plans[0]
+        dial: Any = ()
+        if unknown := self._receivers[sensor - 1] - member.knows:
+            dial = [self.members[receiver].address for receiver in unknown]
+            member.knows |= unknown
+        watch, backlog_from = self._watched.get(sensor, ()), first.backlog.get(sensor, 0)
+        settings = settings_toml(recorder.scenario, sensor) if member.has_old_faults else ""
+        member.busy, member.has_old_faults = True, False
+        plans = self._frames[sensor - 1]
+        orders = Orders(plans, dial, watch, member.state_reset, backlog_from, settings)
+        after = recorder.ledger.last_round_of(sensor)
+        return Tick(self.serial, first.round, after, recorder.durable_round, encode(orders))
 
     def reported(self, layout: ReportLayout, before: Floats) -> list[ReportedRound]:
         """What the sensors reported for each round. Absent ones keep their estimates `before`."""
@@ -108,10 +94,18 @@ class Grant:
         working = position.grant == self.serial and position.round in self.rounds
         return working or not owes or sensor in self.withheld
 
-    def has_sent(self, member: Member, k: int) -> bool:
-        """Whether the sensor is alive and says that its messages of round k are on their way."""
-        position = member.position
-        return position is not None and position.grant == self.serial and position.round >= k
+    def waits(self) -> Iterator[tuple[Link, int]]:
+        """Each link and round whose receiver waits for a message that its sender says it sent."""
+        positions = {
+            sensor: member.position
+            for sensor, member in self.members.items()
+            if member.position and member.position.grant == self.serial
+        }
+        for receiver in positions.keys() - self.reports.keys():
+            _, _, k, waiting_for = positions[receiver]
+            for sender in waiting_for:
+                if sender in positions and positions[sender].round >= k:
+                    yield (sender, receiver), k
 
 
 class PlanParts(NamedTuple):

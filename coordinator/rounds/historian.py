@@ -1,20 +1,50 @@
 """Makes the record's rounds out of what sensors by the clock say that they did."""
 
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, Link, Planner, RoundPlan
 from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.rounds.accounts import SensorAccount
+from dremnet.coordinator.record.schema import Contact
 from dremnet.coordinator.rounds.missed_links import DeadLinkFinder
+from dremnet.coordinator.rounds.timekeeper import rows_read
 from dremnet.coordinator.scenario.fault_effects import Given, LinkFaults, SensorFaults
 from dremnet.node.protocol.codec import WIRE_FLOAT, decode_as
 from dremnet.node.protocol.messages import Done, Report
 from dremnet.topologies import Graph
 
 _FELL_BEHIND = "it had fallen too far behind the clock"
+
+
+@dataclass
+class SensorAccount:
+    """One sensor's rounds, from the record's last one to the last that the sensor has reported."""
+
+    settled: int  # up to this round it is known whether the sensor took part
+    last_round: int  # the last that it took part in, and its estimate after that
+    estimate: bytes
+    contact: Contact = "out of touch"
+    is_given_up: bool = False  # the record no longer waits for it
+    lost_at: float = 0.0  # when it was last in touch
+    has_hung_up: bool = False  # its connection closed, as when its process ends
+    heard_at: float = 0.0  # when a neighbour last told of a message in a round after `settled`
+    reasons: dict[int, str] = field(default_factory=dict)  # why it was down, by the first round
+    _waiting: deque[tuple[int, bytes]] = field(default_factory=deque)  # packed, to save memory
+
+    def add(self, k: int, frame: bytes) -> None:
+        self._waiting.append((k, frame))
+        self.settled = k
+
+    def take(self, k: int) -> Done | None:
+        """Remove and return the sensor's entry for round k, or None if it has none."""
+        self.settled = max(self.settled, k)
+        if self._waiting and self._waiting[0][0] == k:
+            return decode_as(Done, self._waiting.popleft()[1])
+        return None
 
 
 class Historian:
@@ -41,8 +71,7 @@ class Historian:
         plan, reported = self._as_done(script, up, reasons), layout.unreported(recorder.estimates)
         for sensor, done in up.items():
             if done.had_lost_state:
-                last = self._last_reports.get(sensor)
-                plan.feed_reset[sensor] = last.rows_used + last.rows_waiting if last else None
+                plan.feed_reset[sensor] = rows_read(self._last_reports.get(sensor))
                 recorder.event("feed_reset", k, node=sensor)
             self._last_reports[sensor] = report = decode_as(Report, done.report)
             reported[sensor - 1] = np.frombuffer(report.estimates, WIRE_FLOAT)

@@ -5,25 +5,28 @@ are no sockets here, so the tests do the same in memory, with a clock of their o
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from itertools import zip_longest
 from typing import NamedTuple
 
-from dremnet.coordinator.membership.attendance import Attendance
-from dremnet.coordinator.membership.member import ConnectionId, Member, MemberStage
+from dremnet.coordinator.membership.attendance import Attendance, ServerContext
+from dremnet.coordinator.membership.member import ConnectionId, Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.planning.planner import Planner
+from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
-from dremnet.coordinator.rounds.failure_detector import FailureDetector
-from dremnet.coordinator.rounds.reception import Reception, ServerContext, sensor_error
 from dremnet.coordinator.rounds.surveyor import Surveyor
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import GivenMessages
-from dremnet.node.common.errors import InputError
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.coordinator.scenario.writing import settings_toml
+from dremnet.node.common.errors import InputError, error_for_status
 from dremnet.node.common.output import printable
 from dremnet.node.protocol import messages
-from dremnet.node.protocol.codec import MalformedError, decode_as
+from dremnet.node.protocol.codec import MalformedError, decode_as, pack_floats
 from dremnet.node.protocol.messages import Message, Ready, Report, Share, Welcome
+from dremnet.node.transport.addresses import is_ip
 
 
 def require_real_faults(scenario: Scenario) -> None:
@@ -33,6 +36,17 @@ def require_real_faults(scenario: Scenario) -> None:
             "A fault of the kind 'given' holds messages that no sensor sends, so only "
             "`dremnet simulate` takes it."
         )
+
+
+def data_ended(reports: Iterable[Report]) -> int:
+    """The first round in which none of these sensors had data, or 0 if any may have more."""
+    ends = [report.data_ended for report in reports]
+    return max(ends, default=0) if all(ends) else 0
+
+
+def rows_read(report: Report | None) -> int | None:
+    """How many rows of its live feed a sensor had read by its last report, if that is known."""
+    return report.rows_used + report.rows_waiting if report else None
 
 
 class SensorNews(NamedTuple):
@@ -49,20 +63,10 @@ class Timekeeper(ABC):
     def __init__(self, recorder: Recorder, context: ServerContext) -> None:
         self._recorder, self._context = recorder, context
         self._scenario, self._ledger = recorder.scenario, recorder.ledger
-        self._planner, self._reception = Planner(self._scenario), Reception(recorder, context)
-        self.note_refusal = self._reception.note_refusal
-        self.roster = Roster(
-            self._scenario.sensors, context.send, self._greet, self._note_loss, self.note_refusal
-        )
-        self._attendance = Attendance(
-            recorder,
-            self.roster,
-            self._planner,
-            context.processes,
-            context.service,
-            context.awaits_lost,
-        )
-        self._detector = FailureDetector(self.roster, self._scenario.network.deadline)
+        self._planner, self._public_keys = Planner(self._scenario), context.public_keys
+        self._stop_rule = self._new_stop_rule()
+        self.roster = Roster(recorder, context.send, self._welcome, self._note_loss)
+        self._attendance = Attendance(recorder, self.roster, self._planner, context)
         self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record
         self.surveyor = Surveyor(recorder, self.roster, self.last_reports)
         self.started = self._ledger.round > 0
@@ -106,11 +110,12 @@ class Timekeeper(ABC):
             self._relay(member, message)
         elif type(message) is messages.Interim:
             self.surveyor.take(member.sensor, message, now)
-        elif type(message) is Ready and member.stage is MemberStage.JOINING:
+        elif type(message) is Ready and not member.address:
             self._take_ready(member, message, now)
         elif type(message) is messages.Leaving:
             if message.exit_status and self._context.processes:
-                raise sensor_error(member.sensor, printable(message.reason), message.exit_status)
+                text = f"Sensor {member.sensor}: {printable(message.reason)}"
+                raise error_for_status(message.exit_status, text)
             self.note_death(member.sensor, member.pid, printable(message.reason))
         else:
             self._hear(member, message, now)
@@ -121,7 +126,7 @@ class Timekeeper(ABC):
             self.roster.lose(member, cause)
 
     def change_keys(self, public_keys: tuple[bytes, ...]) -> None:
-        before, self._reception.public_keys = self._reception.public_keys, public_keys
+        before, self._public_keys = self._public_keys, public_keys
         for sensor, (old, new) in enumerate(zip_longest(before, public_keys), 1):
             if old and old != new:
                 self._recorder.event("key_revoked", self._ledger.round, node=sensor)
@@ -140,7 +145,7 @@ class Timekeeper(ABC):
         if share.sender != sender.sensor:
             raise MalformedError("a member spoke as another")
         receivers = self._receivers_of(share, relay.receivers)
-        if not all(member.is_outbound_only for member in receivers):
+        if not all(member.address and not member.address.port for member in receivers):
             raise MalformedError("only messages to an outbound-only sensor are forwarded")
         for member in receivers:
             self.roster.send(member, share)
@@ -151,15 +156,52 @@ class Timekeeper(ABC):
     def _receivers_of(self, share: Share, sensors: tuple[int, ...]) -> list[Member]:
         """Those of the sensors that can still use a relayed message."""
 
-    def _greet(self, sensor: int) -> Welcome:
-        log, are_unlike = self.surveyor.log_of(sensor), self.surveyor.are_sites_unlike
-        return self._welcome(sensor)._replace(log=log, are_sites_unlike=are_unlike)
+    def _welcome(self, sensor: int) -> Welcome:
+        """The sensor's settings, and its place by the record."""
+        return Welcome(
+            settings=settings_toml(self._recorder.scenario, sensor),
+            run=self._recorder.run_id,
+            grant=0,
+            next_round=self._ledger.round if self.is_over else self._ledger.round + 1,
+            last_round=self._ledger.last_round_of(sensor),
+            estimate=pack_floats(self._recorder.estimates[sensor - 1]),
+            deadline=self._scenario.network.deadline,
+            public_keys=self._public_keys,
+            wildcard=self._context.wildcard,
+            service=self._context.service,
+            log=self.surveyor.log_of(sensor),
+            are_sites_unlike=self.surveyor.are_sites_unlike,
+        )
 
-    @abstractmethod
-    def _welcome(self, sensor: int) -> Welcome: ...
+    def _take_ready(self, member: Member, ready: Ready, now: float) -> None:
+        if ready.port >= 1 << 16 or (ready.host and not (ready.port and is_ip(ready.host))):
+            raise MalformedError("not an address")
+        member.address = messages.Address(member.sensor, ready.host, ready.port)
+        lost_state = ready.state_reset and self._ledger.last_round_of(member.sensor) > 0
+        member.state_reset = member.came_without_state = lost_state
+        member.live = ready.live
+        member.note_answer()
+        if ready.live and not self._scenario.period:
+            self._recorder.observer.notice(
+                f"Sensor {member.sensor} reads a live stream, but rounds do not wait for rows. "
+                "Pace them with --period SECONDS."
+            )
+        if not (self.started or ready.seconds):
+            self._attendance.announce("joined", 0, member)
 
-    @abstractmethod
-    def _take_ready(self, member: Member, ready: Ready, now: float) -> None: ...
+    def _apply_faults(self, scenario: Scenario, first_round: int) -> None:
+        self._recorder.change_faults(scenario, first_round)
+        self._planner.change_faults(scenario)
+        self._stop_rule = self._new_stop_rule()
+
+    def _may_get_more(self, members: Iterable[Member]) -> bool:
+        """Whether a service goes on, as a feed can be started again, and an absent site return."""
+        if not self._context.service or self._scenario.rounds or self._ledger.round >= MAX_ROUNDS:
+            return False
+        return bool(self._ledger.down) or any(member.live for member in members)
+
+    def _new_stop_rule(self) -> StopRule:
+        return StopRule(self._recorder.scenario, self._planner.topology.period, self._ledger.round)
 
     @abstractmethod
     def _hear(self, member: Member, message: Message, now: float) -> None:

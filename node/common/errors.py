@@ -68,6 +68,11 @@ class DremnetWarning(UserWarning):
     """
 
 
+def error_for_status(exit_status: int, text: str) -> DremnetError:
+    """The error of another process, of the kind that its exit status tells."""
+    return InputError(text) if exit_status == InputError.exit_status else RunError(text)
+
+
 def warn(*texts: str | None) -> None:
     """Give each text that is not empty as a `DremnetWarning`, at the line that called dremnet."""
     frame, level = sys._getframe(), 1

@@ -9,9 +9,9 @@ import random
 from collections import deque
 from itertools import count
 
+from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.injection import Injector
-from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.node.protocol.codec import FINGERPRINT, decode, encode
 from dremnet.node.protocol.messages import (
     PROTOCOL_VERSION,

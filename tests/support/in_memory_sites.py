@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.metrics.sites import account_for_sites, missed_outages
 from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.barrier import Barrier
-from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.node.data.feeds.queue import RowBatch
 from dremnet.node.data.site import FeedSite, FileSite
 from dremnet.node.data.state.folder import StateFolder

@@ -10,11 +10,11 @@ import random
 from heapq import heappop, heappush
 from itertools import count
 
+from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.collector import Collector
 from dremnet.coordinator.rounds.injection import Injector
-from dremnet.coordinator.rounds.reception import ServerContext
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import FINGERPRINT, decode, encode
 from dremnet.node.protocol.settings import Settings
