@@ -15,7 +15,6 @@ FORMAT = 1
 LOOK_FURTHER = "`dremnet check --thorough` looks further."
 NOT_TRIED = "No remedy was tried."
 _ARRAYS = ("rounds", "predicted")
-_TOPICS = ("weights", "connectivity", "excitation", "step", "bias", "noise", "rate")
 Changes = dict[str, Any]  # by dotted key, as for `load_scenario`
 
 
@@ -42,6 +41,19 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.message} {self.remedy}" if self.remedy else self.message
+
+
+# A check speaks of one topic, so it leaves that for `Examination.add` to fill in.
+def ok(message: str) -> Finding:
+    return Finding("", "ok", message, None, False)
+
+
+def warning(message: str, remedy: str | None = None, serious: bool = False) -> Finding:
+    return Finding("", "warning", message, remedy, serious)
+
+
+def error(message: str) -> Finding:
+    return Finding("", "error", message, None, True)
 
 
 class Remedy(NamedTuple):
@@ -126,36 +138,6 @@ class Diagnosis:
         """Nothing was found that keeps the estimator from converging."""
         return all(finding.severity != "error" for finding in self.findings)
 
-    def confirm(self, topic: str, message: str) -> None:
-        """Add a `message` that all is well with `topic`."""
-        self.findings.append(Finding(topic, "ok", message, None, False))
-
-    def warn(
-        self, topic: str, message: str, remedy: str | None = None, serious: bool = False
-    ) -> None:
-        """Add a `message` of warning on `topic`, with its `remedy` and whether it is `serious`."""
-        self.findings.append(Finding(topic, "warning", message, remedy, serious))
-
-    def fail(self, topic: str, message: str, remedy: str | None = None) -> None:
-        """Add a `message` that `topic` keeps the estimator from converging, with its `remedy`."""
-        self.findings.append(Finding(topic, "error", message, remedy, True))
-
-    def overrule(self, topic: str, reason: str) -> None:
-        """Turn theory's errors on `topic` into warnings, for a `reason` that simulation gave."""
-        self.findings = [
-            f._replace(severity="warning", message=f"{f.message} {reason}")
-            if (f.topic, f.severity) == (topic, "error")
-            else f
-            for f in self.findings
-        ]
-
-    def conclude(self, no_remedy: str) -> None:
-        """Put the findings in order, and say `no_remedy` in place of each one that is missing."""
-        self.findings = [
-            f if f.remedy or f.severity == "ok" else f._replace(remedy=no_remedy)
-            for f in in_order(self.findings)
-        ]
-
     def as_dict(self) -> dict[str, Any]:
         """What `dremnet check --json` prints.
 
@@ -168,10 +150,6 @@ class Diagnosis:
     def __repr__(self) -> str:
         lines = [f"{f.severity}: {f.topic}: {f}" for f in self.findings]
         return "\n".join([f"Diagnosis of {self.name!r}", *lines])
-
-
-def in_order(findings: list[Finding]) -> list[Finding]:
-    return sorted(findings, key=lambda finding: _TOPICS.index(finding.topic))
 
 
 def named(sensors: Ints) -> str:

@@ -1,7 +1,5 @@
 """What theory knows of a scenario's estimator, asked of the algorithm and its settings."""
 
-import numpy as np
-
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS
@@ -18,49 +16,23 @@ class Method:
     def __init__(self, scenario: Scenario) -> None:
         rule = scenario.round_step()
         self.settings = settings = scenario.estimator.settings
-        self.is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
-        # These are its settings if it extends and mixes, as DREM does.
-        self.mixing = settings if self.is_known and isinstance(settings, MixingSettings) else None
-        # It relays if a sensor passes on what it hears.
-        self.relays = not (self.is_known and isinstance(rule.algorithm, LocalPe))
+        self.is_known = is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
         self.message_floats = rule.layout.floats
-
-    @property
-    def predicts(self) -> bool:
-        """Whether the estimator has a model of how θ moves, as a Kalman filter does."""
-        return self.is_known and self.settings.uses("prior_variance")
-
-    @property
-    def step(self) -> StepSize | None:
-        return getattr(self.settings, "step", None)
-
-    @property
-    def first_step(self) -> float:
-        """The largest α of any sensor in any round, or 0 without a step."""
-        return float(np.max(self.step.at(range(1, 2)))) if self.step else 0.0
-
-    @property
-    def step_has_units(self) -> bool:
-        """Whether α must stay below about 1/φ'φ to be stable, instead of below 1."""
-        return isinstance(self.settings, LmsSettings) or not self.is_known
-
-    @property
-    def has_window(self) -> bool:
-        return self.mixing is not None and self.mixing.extension == "window"
-
-    @property
-    def forgetting(self) -> float | None:
-        """λ, if it keeps sums of measurements. With λ = 1 these average the noise away."""
-        keeps_sums = self.is_known and self.settings.uses("forgetting")
-        return vars(self.settings)["forgetting"] if keeps_sums else None
-
-    @property
-    def compensation(self) -> float:
-        return self.settings.compensation if isinstance(self.settings, LmsSettings) else 0.0
-
-    @property
-    def trim(self) -> int:
-        """How many received values it sets aside on each side of its own."""
-        settings = self.settings
-        merges = self.is_known and isinstance(settings, DiffusionSettings)
-        return vars(settings)["trim"] if merges and settings.uses("trim") else 0
+        # These are its settings if it extends and mixes, as DREM does.
+        self.mixing = settings if is_known and isinstance(settings, MixingSettings) else None
+        self.has_window = self.mixing is not None and self.mixing.extension == "window"
+        # It relays if a sensor passes on what it hears.
+        self.relays = not (is_known and isinstance(rule.algorithm, LocalPe))
+        # It predicts if it has a model of how θ moves, as a Kalman filter does.
+        self.predicts = is_known and settings.uses("prior_variance")
+        self.step: StepSize | None = getattr(settings, "step", None)
+        # A step with units must stay below about 1/φ'φ to be stable, instead of below 1.
+        self.step_has_units = isinstance(settings, LmsSettings) or not is_known
+        self.compensation = settings.compensation if isinstance(settings, LmsSettings) else 0.0
+        # This is λ, if it keeps sums of measurements. With λ = 1 these average the noise away.
+        keeps_sums = is_known and settings.uses("forgetting")
+        self.forgetting: float | None = vars(settings)["forgetting"] if keeps_sums else None
+        # It sets aside so many received values on each side of its own.
+        self.trim = 0
+        if is_known and isinstance(settings, DiffusionSettings) and settings.uses("trim"):
+            self.trim = settings.trim

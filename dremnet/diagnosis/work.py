@@ -13,6 +13,17 @@ from dremnet.topologies.kinds import Drawn
 _LEAST_ERRORS = 16  # A usable mean takes this many squared errors, over parameters and trials.
 
 
+class Budget(NamedTuple):
+    """The work that each part of a diagnosis may do, in estimated microseconds."""
+
+    survey: float  # for each of the two surveys
+    simulation: float
+    remedies: float  # for all remedies together
+    enough: int | None = None  # A brief look ends after so many rounds, if they do not repeat.
+    trials: int = 256  # at most
+    stretch: float = 2  # as for `affordable`
+
+
 class Extent(NamedTuple):
     rounds: int
     trials: int

@@ -21,7 +21,6 @@ from support.scenarios import small
 
 # The manual does not offer these: dremnet's own parts call them. They need no example.
 INNER = {
-    "Diagnosis": "confirm warn fail overrule conclude",
     "Inbox": "reduce",
     "Scenario": "initial_estimates initial_estimates_of settings setup round_step make_topology "
     "settings_table try_source",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.diagnosis import _MOST_TRIALS
+from dremnet.diagnosis import _USUAL
 from dremnet.node.common.errors import DivergenceError
 
 from support.advice import advised_changes
@@ -31,7 +31,7 @@ def final_mse(table, changes=None, trials=100):
     """With another seed. Where that would make another network, with trials beyond `check`'s."""
     other, seen = {"seed": table["seed"] + 10**6}, 0
     if has_network_of_its_seed(table):
-        other, seen = {}, _MOST_TRIALS
+        other, seen = {}, _USUAL.trials
     scenario = dremnet.load_scenario(table, other | (changes or {}), record_every=table["rounds"])
     try:
         with np.errstate(over="ignore"):
