@@ -68,8 +68,8 @@ class Collector(Timekeeper):
         for sensor in ledger.down:
             self._accounts[sensor].contact, self._accounts[sensor].has_hung_up = "down", True
         self._latest = ledger.round  # the last round that any sensor has reported
-        self._admitted_in = 0  # the round in which a sensor was last admitted
-        self._usual_lag = self._backlog_until = 0  # of the record, in rounds
+        self._lag = 0  # the rounds by which the record is behind the clock
+        self._backlog_until = 0  # the round that had begun when the record went on after a stall
         self._origin: float | None = None  # when round 1 began, unless the clock is stopped
         self._is_guessed = True  # a sensor that has gone on by itself may know the time better
         self._now = self._look_at = 0.0
@@ -211,7 +211,7 @@ class Collector(Timekeeper):
             if account.contact != "in touch" and first_round > account.settled + 1:
                 self._give_up(sensor, "it was started again")
             account.settled = first_round - 1
-        self._admitted_in = k = first_round or max(self.begun_round(now) or 0, 1)
+        k = first_round or max(self.begun_round(now) or 0, 1)
         if account.contact == "down" or (first_round and account.contact == "out of touch"):
             self._attendance.announce("rejoined" if account.last_round else "joined", k, member)
         elif account.contact == "out of touch":
@@ -302,9 +302,8 @@ class Collector(Timekeeper):
         if type(message) is not messages.LogPart or self._origin is None or not member.address:
             raise MalformedError("not a message for the coordinator")
         member.note_answer()
-        receipt = messages.Receipt(
-            message.asked_at, now - self._origin, self._recorder.durable_round
-        )
+        seconds, durable_round = now - self._origin, self._recorder.durable_round
+        receipt = messages.Receipt(message.asked_at, seconds, durable_round, self._last_round)
         self.roster.send(member, receipt)
         for frame in message.rounds:
             if not self._take_entry(member.sensor, frame):
@@ -362,31 +361,27 @@ class Collector(Timekeeper):
         awaited = self._attendance.awaits_lost * self._network.join_timeout
         return account.is_given_up and now >= account.lost_at + awaited
 
-    def _is_outdated(self, plan: RoundPlan) -> bool:
-        """Whether this round came on record too late for the run to end on it.
-
-        The sensors keep only their recent states. And a round that lost messages, and came in a
-        backlog, may belong to a partition that has healed since. A steady lag is no backlog.
-        """
-        present, slack = max(self._latest, self._admitted_in), KEPT_STATES // 2
-        if (lag := present - plan.round) >= self._usual_lag + slack:
-            self._usual_lag, self._backlog_until = lag, present
-        self._usual_lag = min(self._usual_lag, lag)
-        if plan.round < self._backlog_until and (plan.overdue or plan.broken):
-            return True
-        return lag >= slack + self._network.deadline / self._period
-
     def _consider_ending(self, plan: RoundPlan, now: float) -> None:
         k, down, members = plan.round, plan.down, self.roster.ready()
+        present = max(self._latest, self.begun_round(now) or 0)
+        lag, slack = present - k, KEPT_STATES // 2
+        if lag >= self._lag + slack:  # a steady lag is no backlog, nor is one that creeps up
+            self._backlog_until = present
+        self._lag = lag
+        # The sensors keep only their recent states, so they cannot speak of a round long past.
+        is_forgotten = lag >= slack + self._network.deadline / self._period
+        # A backlog is soon caught up, and its lost messages may be those of a healed partition.
+        is_outdated = k < self._backlog_until and (is_forgotten or plan.overdue or plan.broken)
         up = [sensor for sensor in self._accounts if sensor not in down]
         # A sensor that is merely behind, or is back, may have more rows, so the run waits for it.
         absent = down.keys() - self._planner.faults.ids(k, "down")
-        if self._is_outdated(plan) or not (up and all(self._is_gone(s, now) for s in absent)):
+        if is_outdated or not (up and all(self._is_gone(s, now) for s in absent)):
             self._stop_rule.restart_settling(k + 1)
             return
         ended = data_ended(self.last_reports[sensor] for sensor in up)
         self._stop_rule.observe(plan, self._recorder.estimates, ended)
         if k >= self._stop_rule.last_round and not self._may_get_more(members.values()):
-            self._last_round = k
-        elif self._context.surveys and not self.is_over:
+            # If they cannot go back to round k, they stop at a round that they hear of in time.
+            self._last_round = min(self._last_round, present + lag if is_forgotten else k)
+        elif self._context.surveys and not (self.is_over or is_forgotten):
             self.surveyor.ask({s: members[s] for s in up if s in members}, now, at_once=False)

@@ -52,7 +52,7 @@ class _Taken(NamedTuple):
 class Surveyor:
     def __init__(self, recorder: Recorder, roster: Roster, reports: Mapping[int, Report]) -> None:
         self._recorder, self._roster, self._reports = recorder, roster, reports
-        self._awaited: set[int] = set()
+        self._awaited: dict[int, Member] = {}
         self._answers: dict[int, Farewell] = {}
         self._round, self._asked_at, self._due = 0, 0.0, 0.0
         self._estimates = recorder.estimates  # after that round; by the clock, more may follow
@@ -69,10 +69,13 @@ class Surveyor:
         """Ask the members for their results if a survey is due. Call it after each round."""
         # A site's first rows may be unlike the others', and the sensors must hear of that at once.
         with_rows = {sensor for sensor, report in self._reports.items() if report.rows_used}
-        if now >= self._due or at_once or not with_rows <= self._with_rows:
+        # A new survey would void the answers that are on their way, which may take seconds.
+        are_coming = self._awaited and self._awaited.items() <= members.items()
+        due = self._asked_at + _LONGEST_PAUSE if are_coming else self._due
+        if now >= due or at_once or not with_rows <= self._with_rows:
             self._with_rows = with_rows
             self._round, self._asked_at = self._recorder.ledger.round, now
-            self._awaited, self._answers, self._due = set(members), {}, now + _PAUSE_SECONDS
+            self._awaited, self._answers, self._due = dict(members), {}, now + _PAUSE_SECONDS
             self._estimates = self._recorder.estimates
             for member in members.values():
                 self._roster.send(member, InterimRequest(self._round))
@@ -81,7 +84,7 @@ class Surveyor:
         """Take a sensor's answer, and write interim.json once all those asked have answered."""
         if interim.round != self._round or sensor not in self._awaited:
             return
-        self._awaited.remove(sensor)
+        del self._awaited[sensor]
         self._answers[sensor] = interim.farewell
         if not self._awaited:
             began, summary = time.process_time(), self._summary()

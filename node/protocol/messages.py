@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import Caveat
 
-PROTOCOL_VERSION = 4
+PROTOCOL_VERSION = 5
 GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coordinator
 
 
@@ -271,6 +271,7 @@ class Receipt(NamedTuple):
     asked_at: float  # as in the `LogPart`
     seconds: float  # the run's time
     durable_round: int
+    last_round: int  # as in `ClockStart`, unless the run has since been given an earlier end
 
 
 class StartAnew(NamedTuple):

@@ -111,7 +111,8 @@ class ClockRounds:
             self._take_start(message, now)
         elif type(message) is Schedule:
             self._take_schedule(message)
-        elif type(message) is Receipt:
+        elif type(message) is Receipt and self._start:
+            self._start = self._start._replace(last_round=message.last_round)
             self.clock.hear_coordinator(message.asked_at, message.seconds, now)
             self._durable_round = message.durable_round
             self.log.release(message.durable_round)

@@ -92,6 +92,9 @@ class ClockLife:
         elif isinstance(message, messages.Rejoin | messages.StartAnew):
             self.rounds = self.rounds if isinstance(message, messages.Rejoin) else None
             self.connect()
+        elif isinstance(message, messages.InterimRequest):
+            farewell = self.site.farewell(message.round, (), False)
+            self.tell(messages.Interim(message.round, farewell))
         else:
             self.rounds.hear(message, self.time)
 
@@ -127,6 +130,8 @@ class ClockLife:
 
 
 class ClockNetwork:
+    surveys = False
+
     def __init__(self, folder, scenario, seed=0, latency=0.001, jitter=0.001, rates=(), work=1e-6):
         """`work` is how long a sensor takes over each half of a round."""
         self.folder, self.scenario, self.random = folder, scenario, random.Random(seed)
@@ -200,7 +205,8 @@ class ClockNetwork:
                 self.folder, self.scenario, Observer(), resume=resume, durable=False
             )
             self.recorder.event("listening", 0, address="memory")
-            self.collector = Collector(self.recorder, ServerContext(self._send, first_grant=0))
+            context = ServerContext(self._send, first_grant=0, surveys=self.surveys)
+            self.collector = Collector(self.recorder, context)
 
     def kill_coordinator(self, lost_rounds=0):
         if self.collector:

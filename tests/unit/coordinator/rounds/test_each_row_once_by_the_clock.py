@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dremnet
+from dremnet.coordinator.record.folder import read_interim
 from dremnet.node.common import files
 from dremnet.node.data.state import journal
 from dremnet.node.rounds import log
@@ -152,6 +153,43 @@ def test_the_distance_to_the_coordinator_keeps_no_run_from_ending_whole(tmp_path
     with hurried_sites(tmp_path) as network:
         network.distances = distances
         assert_ends_with_all_results(network, 4)
+
+
+@pytest.mark.parametrize(
+    ("far", "most"), [([3], 1.2), ([1, 2, 3], 1.2), ([3], 100)], ids=["one", "all", "ever further"]
+)
+def test_a_run_ends_whole_though_sites_lag_by_more_than_their_past_states(tmp_path, far, most):
+    """Their lines fill up so gradually that they never fall silent, and so stay connected."""
+    paths = write_sites(tmp_path, TABLES)
+    changes = {"period": 0.005, "network.deadline": 0.3, "settle": 700}
+    scenario = dremnet.load_scenario(scenario_of(paths, "pooled"), changes)
+    (folder := tmp_path / "run").mkdir()
+    with closing(ClockSites(folder, scenario, 0, paths)) as network:
+
+        def recede():
+            seconds = min(max(network.now - 1, 0) / 3, most)
+            network.distances = dict.fromkeys(far, seconds)
+            network.later(0.01, recede)
+
+        network.jitter = 0.001
+        recede()
+        assert_ends_with_all_results(network, 20)
+        assert not network.recorder.ledger.outages
+
+
+def test_the_present_fit_is_kept_though_a_site_takes_over_a_second_to_answer(tmp_path, monkeypatch):
+    monkeypatch.setattr(ClockSites, "surveys", True)
+    paths = write_sites(tmp_path, TABLES)
+    scenario = dremnet.load_scenario(
+        scenario_of(paths, "pooled", rounds=400), {"network.deadline": 4}
+    )
+    (folder := tmp_path / "run").mkdir()
+    with closing(ClockSites(folder, scenario, 0, paths)) as network:
+        network.distances = {3: 0.7}
+        network.run(40)
+    interim = read_interim(folder)
+    assert interim and interim["rounds"] > 100
+    assert [site["rows_held"] for site in interim["sites"].values()] == [list(COUNTS)] * 3
 
 
 def test_a_run_ends_though_a_far_site_also_has_a_dead_link(tmp_path):

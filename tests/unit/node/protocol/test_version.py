@@ -21,6 +21,7 @@ from support.scenarios import small
 FRAMES_OF_VERSION = {
     3: "ba8c4b202ff5",
     4: "aa7a98f7491e",
+    5: "d9e3ad66255d",
 }
 EXAMPLES = {int: 300, float: 0.5, str: "θ", bytes: b"\x01\x02", bool: True}
 
