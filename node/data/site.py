@@ -12,7 +12,7 @@ from dremnet.node.data.counting.file_intake import FileIntake
 from dremnet.node.data.counting.interim import InterimResults
 from dremnet.node.data.feeds.bookmark import require_meant
 from dremnet.node.data.feeds.feed import Feed
-from dremnet.node.data.feeds.log_place import has_whole_log
+from dremnet.node.data.feeds.logs import has_whole_log
 from dremnet.node.data.feeds.queue import Past, RowQueue
 from dremnet.node.data.files import data_of
 from dremnet.node.data.pipe import STANDARD_INPUT
@@ -200,10 +200,7 @@ class FeedSite(DataSite):
         return Past(former_runs=self._folder.former_runs(self._owner))
 
     def _create(self, folder: StateFolder) -> SavedState:
-        with self._queue.held(self.history.snapshots[0].place.rows) as rows:
-            saved = SavedState(folder.path(self._owner), self._owner, self.history, rows)
-            self._queue.save = saved.add_rows
-        return saved
+        return SavedState(folder.path(self._owner), self._owner, self.history, self._queue)
 
     def _to_keep(self, known: list[Snapshot], fresh: Snapshot) -> list[Snapshot]:
         if self._starts_over:

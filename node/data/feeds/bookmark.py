@@ -7,8 +7,8 @@ import msgpack
 
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.feeds.lines import Unparsed
-from dremnet.node.data.feeds.log_files import Listed, LogFolder, Mark
-from dremnet.node.data.feeds.log_place import Known, LogPlace
+from dremnet.node.data.feeds.log_files import LogFolder, Mark
+from dremnet.node.data.feeds.logs import Known, LogPlace
 from dremnet.node.data.rows.feed_table import Shape
 
 
@@ -16,8 +16,8 @@ class Bookmark(NamedTuple):
     parser_state: bytes = b""
     place: bytes = b""  # a packed `LogPlace`, if the feed is a log
     unparsed: Unparsed = Unparsed()
-    events: tuple[Caveat, ...] = ()
-    of_rows: tuple[Caveat, ...] = ()
+    events: Sequence[Caveat] = ()
+    of_rows: Sequence[Caveat] = ()
     screen: bytes = b""
     path: bytes = b""
     has_started_over: bool = False  # whether the process that wrote it had --start-over
@@ -32,8 +32,8 @@ class Bookmark(NamedTuple):
             saved = _upgraded(saved, rows, path)
         return saved._replace(
             unparsed=Unparsed(*saved.unparsed),
-            events=tuple(Caveat(*each) for each in saved.events),
-            of_rows=tuple(Caveat(*each) for each in saved.of_rows),
+            events=[Caveat(*each) for each in saved.events],
+            of_rows=[Caveat(*each) for each in saved.of_rows],
         )
 
 
@@ -43,7 +43,7 @@ def require_meant(path: str, bookmark: bytes, rows: int) -> None:
     if not saved.has_started_over:
         return
     if saved.place:
-        rows = LogPlace.unpack(saved.place).rows_deleted(LogFolder(path).settled_files())
+        rows = LogPlace.unpack(saved.place).rows_lacking(LogFolder(path).files(), allows_edits=True)
     if rows:
         raise InputError(
             f"--start-over would lose {rows:,} rows that cannot be read again, and may have been "
@@ -67,7 +67,7 @@ def _upgraded(old: Bookmark, rows: int, path: str) -> Bookmark:
         new = new._replace(screen=msgpack.packb((columns, held, [], {}, ())))
     place = old.place and msgpack.unpackb(old.place, unicode_errors="surrogateescape")
     if isinstance(place, list):
-        new = new._replace(place=_log_place(place, rows, LogFolder(path).settled_files()).pack())
+        new = new._replace(place=_log_place(place, rows, path).pack())
     return new
 
 
@@ -75,11 +75,11 @@ def _padded(values: list[Any], defaults: list[Any]) -> list[Any]:
     return values + defaults[len(values) :]
 
 
-def _log_place(old: list[Any], rows: int, files: Sequence[Listed]) -> LogPlace:
+def _log_place(old: list[Any], rows: int, path: str) -> LogPlace:
     """Convert a place of release dd3f604, which knew only the last few files of a log."""
-    place, mark, finished = LogPlace(), Mark(*old[0]), {Mark(*each) for each in old[4]}
-    place.inode = old[1]
-    ends = [index + 1 for index, file in enumerate(files) if file.content.whole in finished]
+    place, files = LogPlace(inode=old[1]), LogFolder(path).files()
+    mark, finished = Mark(*old[0]), {Mark(*each) for each in old[4]}
+    ends = [index + 1 for index, file in enumerate(files) if file.whole in finished]
     fitting = [file for file in files[max(ends, default=0) :] if file.has(mark)]
     same = [file for file in fitting if file.inode == place.inode and not ends]
     own = next(iter(same or (fitting if ends else fitting[::-1])), None)

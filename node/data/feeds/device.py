@@ -1,6 +1,6 @@
-"""The interface of a live byte source, and its simplest kind: standard input or a named pipe.
+"""What all sources of live bytes share, and the simplest: standard input or a named pipe.
 
-A device yields bytes as they arrive, and a `Gap` wherever they do not continue those before.
+A source yields bytes as they arrive, and a `Break` wherever they do not continue those before.
 """
 
 import os
@@ -9,12 +9,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from enum import Enum, auto
 from functools import partial
 from io import BufferedReader, FileIO
 from typing import Any, NamedTuple
 
-from dremnet.node.common.errors import InputError
 from dremnet.node.data.pipe import STANDARD_INPUT
 from dremnet.node.data.tables.stream import CHUNK_BYTES, reading, unpacked
 
@@ -23,20 +21,11 @@ POLL_SECONDS = 0.05
 _LONGEST_SAVE = 5.0
 
 
-class Gap(Enum):
+class Break(NamedTuple):
     """The next bytes do not continue those before."""
 
-    AT_LINE_START = auto()
-    ANYWHERE = auto()  # The next bytes may be the rest of a line.
-
-
-class OtherFile(NamedTuple):
-    """The next bytes are from another file, from its start unless it was partly read before."""
-
-    top: bytes = b""  # the beginning of a partly read file, which may name the columns
-
-
-Piece = bytes | Gap | OtherFile
+    lacks_start: bool = False  # They may be the rest of a line.
+    sample: bytes | None = None  # If they are from another file, this has lines from before them.
 
 
 class StoppedError(Exception):
@@ -79,47 +68,25 @@ class StopGate:
             self._busy.release()
 
 
-class Device:
-    can_reread = False
-
-    def pieces(self) -> Iterator[Piece]:
-        """Yield each read as it comes, until the feed ends."""
-        raise NotImplementedError
-
-    def place(self) -> bytes:
-        """Where the last piece ended, or empty bytes if the device cannot go back there."""
-        return b""
-
-    def note_rows(self, count: int) -> None:
-        """Note that the last piece gave `count` rows."""
-
-
 def has_bytes(descriptor: int, seconds: float | None) -> bool:
     """Wait for at most `seconds` until there is something to read, and say whether there is."""
     return bool(select.select([descriptor], [], [], seconds)[0])
 
 
-class Pipe(Device):
-    def __init__(self, path: str, follows: bool, gate: StopGate) -> None:
-        """If `follows` is set, the pipe waits for another writer when one leaves."""
-        self._path, self._follows, self._gate = path, follows, gate
-
-    def pieces(self) -> Iterator[bytes | Gap]:
-        name = "standard input" if self._path == STANDARD_INPUT else self._path
-        try:
-            with self._gate.waiting():  # a named pipe opens when it has a writer
-                descriptor = os.dup(0) if self._path == STANDARD_INPUT else os.open(name, 0)
-        except OSError as error:
-            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
+def read_pipe(path: str, follows: bool, gate: StopGate) -> Iterator[bytes | Break]:
+    """If `follows` is set, the pipe waits for another writer when one leaves."""
+    with reading("standard input" if path == STANDARD_INPUT else path):
+        with gate.waiting():  # a named pipe opens when it has a writer
+            descriptor = os.dup(0) if path == STANDARD_INPUT else os.open(path, os.O_RDONLY)
         # The pipe stays open between writers, or one that came just then would lose its rows.
-        with reading(name), BufferedReader(_GatedFile(descriptor, self._gate)) as file:
+        with BufferedReader(_GatedFile(descriptor, gate)) as file:
             while True:
                 if file.peek():  # Without this check, a terminal would need two ends of input.
                     yield from iter(partial(unpacked(file).read1, CHUNK_BYTES), b"")
-                yield Gap.AT_LINE_START
-                if not self._follows:
+                yield Break()
+                if not follows:
                     return
-                self._gate.sleep()
+                gate.sleep()
 
 
 class _GatedFile(FileIO):

@@ -5,28 +5,18 @@ Each read is saved before the next: its whole lines as rows, and the rest in the
 
 import os
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgpack
 
 from dremnet.node.common.errors import Caveat, InputError
-from dremnet.node.data.feeds.bad_lines import BadLineSpells, BadLineWarnings
 from dremnet.node.data.feeds.bookmark import Bookmark
-from dremnet.node.data.feeds.caveats import FeedCaveats
-from dremnet.node.data.feeds.device import (
-    Device,
-    Gap,
-    OtherFile,
-    Piece,
-    Pipe,
-    Say,
-    StopGate,
-    StoppedError,
-)
+from dremnet.node.data.feeds.caveats import BadLineSpells, BadLineWarnings, FeedCaveats
+from dremnet.node.data.feeds.device import Break, Say, StopGate, StoppedError, read_pipe
 from dremnet.node.data.feeds.lines import LineReader
-from dremnet.node.data.feeds.log_files import PACKINGS, LogFolder, is_pattern
-from dremnet.node.data.feeds.log_place import LogPlace
-from dremnet.node.data.feeds.logs import FollowedLog
+from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
+from dremnet.node.data.feeds.logs import FollowedLog, LogPlace
 from dremnet.node.data.feeds.queue import Past, RowBatch, RowQueue
 from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import Parsed
@@ -72,24 +62,34 @@ class Feed:
     def __init__(
         self, options: DataOptions, request: Request, queue: RowQueue, past: Past, warn: Say
     ) -> None:
-        self._queue, self._warn, self._gate = queue, warn, StopGate()
-        self._bad_lines, self._parsing = BadLineWarnings(warn), threading.RLock()
-        self._spells, self._starts_over = BadLineSpells(), options.starts_over
-        self._path = os.fsencode(Path(options.path).absolute())
-        saved = self._unpack(queue.arrived, queue.bookmark)
+        self._options, self._queue, self._gate = options, queue, StopGate()
+        self._bad_lines, self._spells = BadLineWarnings(warn), BadLineSpells()
+        self._parsing, path = threading.RLock(), options.path
+        self._path = os.fsencode(Path(path).absolute())
+        self._saved = saved = Bookmark.unpack(queue.bookmark, queue.arrived, path)
         self._caveats = FeedCaveats(saved.events, saved.of_rows, warn)
-        accepted = request.accept
-        self._screen = Screen(accepted, saved.screen, queue.keys)
+        self._screen = Screen(request.accept, saved.screen, queue.keys)
         self._lines = LineReader(request, saved.parser_state, saved.unparsed, self._screen)
-        self._device = device = self._open(options, takes_copies="repeat" in accepted)
-        self.can_reread = device.can_reread
-        if isinstance(device, FollowedLog):
-            self._find_place(device, saved, past, options.path)
-        elif not queue.bookmark:
+        self._log: FollowedLog | None = None
+        if options.baud or _is_terminal(path):
+            from dremnet.node.data.feeds.ports import SerialPort
+
+            self._pieces = SerialPort(path, options.baud, self._gate, warn).pieces()
+        elif is_live(path):
+            self._pieces = read_pipe(path, options.follow and Path(path).is_fifo(), self._gate)
+        else:
+            log = FollowedLog(path, self._gate, self._caveats.add, "repeat" in request.accept)
+            if not (Path(path).exists() or (is_pattern(path) and log.folder.files())):
+                warn(f"{path} is not there. Waiting for it.")
+            with log.folder.reading():
+                self._find_place(log, past)
+            self._log, self._pieces = log, log.pieces()
+        self.can_reread = self._log is not None
+        if not (self._log or queue.bookmark):
             self._note_former_pipe(past)
         # A bookmark is saved even without rows, to tell the next process that no state was lost.
         self._save(self._lines.take())
-        if not self.can_reread:
+        if not self._log:
             self._lines.note_restart()
 
     def start(self) -> None:
@@ -110,59 +110,37 @@ class Feed:
         """Note that a pipe or a port now serves another run, and that the last one took `rows`."""
         with self._parsing:
             if not is_new:  # An earlier run is back, and it has the rows that were missed.
-                self._caveats.forget("former-run")
+                self._caveats.replace("former-run", [])
             self._note_lost_with_run(rows)
             self._save(self._lines.nothing())
 
     def description(self) -> Description:
         with self._parsing:
-            caveats, columns = self._lines.parser.description()
-            return Description(self._caveats.including(caveats), columns)
+            found, columns = self._lines.parser.description()
+            return Description([*self._caveats.events, *self._caveats.with_earlier(found)], columns)
 
     def files_read(self) -> tuple[FileRead, ...]:
         """The log's files that were read, or none if they may lack rows that were counted."""
-        with self._parsing:
-            saved = self._unpack(*self.so_far)
+        saved = self._saved
         if not saved.place or any(each.kind == "place" for each in saved.events):
             return ()
         return LogPlace.unpack(saved.place).files_read()
 
-    def _unpack(self, rows: int, packed: bytes) -> Bookmark:
-        return Bookmark.unpack(packed, rows, os.fsdecode(self._path))
-
-    def _look(self, new_rows: int = 0) -> None:
-        self._caveats.look(
-            self._queue.arrived + new_rows, lambda: self._lines.parser.description()[0]
-        )
-
-    def _open(self, options: DataOptions, takes_copies: bool) -> Device:
-        path = options.path
-        if options.baud or _is_terminal(path):
-            from dremnet.node.data.feeds.ports import SerialPort
-
-            return SerialPort(path, options.baud, self._gate, self._warn)
-        if is_live(path):
-            return Pipe(path, options.follow and Path(path).is_fifo(), self._gate)
-        if not (Path(path).exists() or (is_pattern(path) and LogFolder(path).settled_files())):
-            self._warn(f"{path} is not there. Waiting for it.")
-        return FollowedLog(path, self._gate, self._caveats.add, takes_copies)
-
-    def _find_place(self, log: FollowedLog, saved: Bookmark, past: Past, path: str) -> None:
-        if saved.place:
-            log.resume(saved.place)
+    def _find_place(self, log: FollowedLog, past: Past) -> None:
+        if self._saved.place:
+            log.resume(LogPlace.unpack(self._saved.place))
             if not self._lines.parser.is_restored:  # The sensor has other flags now.
-                self._lines.learn_header(log.top())
+                self._lines.begin_file(log.sample())
         elif past.state_is_lost or self._queue.bookmark:
-            for index, sample in enumerate(log.skip_to_end()):
-                self._lines.skim(sample, Gap.ANYWHERE if index else Gap.AT_LINE_START)
-            self._caveats.add(
-                "place",
-                1,
-                f"This sensor has lost its place in {path}, which may lack older rows. "
-                "So that no row counts twice, it goes "
-                "on from the log's present end. Rows that were written while it was down, or that "
-                "waited their turn when it stopped, are skipped. --start-over reads it all again.",
+            log.skip_to_end()
+            self._lines.interrupt(Break(sample=log.sample()))
+            text = (
+                f"This sensor has lost its place in {self._options.path}, which may lack older "
+                "rows. So that no row counts twice, it goes on from the log's present end. Rows "
+                "that were written while it was down, or that waited their turn when it stopped, "
+                "are skipped. --start-over reads it all again."
             )
+            self._caveats.add("place", 1, text)
         elif past.starts_over:
             log.begin_again(past.log)
         elif not any(self._repeat(log, *run) for run in past.former_runs):
@@ -170,38 +148,39 @@ class Feed:
 
     def _repeat(self, log: FollowedLog, rows: int, packed: bytes) -> bool:
         """Prepare to reread what a former run took. Returns False if that was another log."""
-        former = self._unpack(rows, packed)
-        is_same_path = former.path == self._path
-        if not former.place or (gone := log.repeat(former.place, is_same_path)) is None:
+        former = Bookmark.unpack(packed, rows, self._options.path)
+        if not former.place:
             return False
-        for caveat in former.events:  # After trouble, the place may not cover all that was read.
-            if caveat.kind in ("log", "place") and not gone:
-                self._caveats.add("former-run", 0, "The former run had warnings about this log.")
-        self._note_lost_with_run(gone, former)
+        if (gone := log.repeat(LogPlace.unpack(former.place), former.path == self._path)) is None:
+            return False
+        # After trouble, the place may not cover all that was read.
+        if not gone and any(each.kind in ("log", "place") for each in former.events):
+            self._caveats.add("former-run", 0, "The former run had warnings about this log.")
+        self._note_lost_with_run(gone, former.events)
         return True
 
     def _note_former_pipe(self, past: Past) -> None:
         for rows, packed in past.former_runs:
-            former = self._unpack(rows, packed)
+            former = Bookmark.unpack(packed, rows, self._options.path)
             if not former.place and former.path in (self._path, b""):
-                self._note_lost_with_run(rows, former)
+                self._note_lost_with_run(rows, former.events)
                 return
 
-    def _note_lost_with_run(self, rows: int, former: Bookmark | None = None) -> None:
-        rows += sum(d.cases for d in (former.events if former else ()) if d.kind == "former-run")
+    def _note_lost_with_run(self, rows: int, its_events: Sequence[Caveat] = ()) -> None:
+        rows += sum(each.cases for each in its_events if each.kind == "former-run")
         if rows:
             text = f"The former run took {rows:,} rows from this feed that cannot be read again."
             self._caveats.add("former-run", rows, text)
 
     def _run(self) -> None:
         try:
-            for piece in self._device.pieces():
+            for piece in self._pieces:
                 with self._parsing:
                     self._take(piece)
                 with self._gate.waiting():
                     self._queue.await_room()
             with self._parsing:
-                self._look()
+                self._look(self._queue.arrived, is_last=True)
             self._bad_lines.finish()
             self._queue.close()
         except StoppedError:
@@ -211,46 +190,46 @@ class Feed:
         finally:
             self._gate.leave()
 
-    def _take(self, piece: Piece) -> None:
+    def _take(self, piece: bytes | Break) -> None:
         lines = self._lines
-        if isinstance(piece, OtherFile):
-            parsed = lines.interrupt(Gap.AT_LINE_START)
-            lines.learn_header(piece.top)
-            self._save(parsed)
-        elif isinstance(piece, Gap):
+        if isinstance(piece, Break):
             before, parsed = lines.unparsed, lines.interrupt(piece)
-            if lines.unparsed != before:
+            if self._log or lines.unparsed != before:
                 self._save(parsed)
-        else:
-            lines.add(piece)
-            if len(piece) > _SLOW_TO_PARSE and not self.can_reread:
-                self._save(lines.nothing())  # Or a kill while parsing would lose the bytes.
-            self._save(lines.take())
+            return
+        lines.add(piece)
+        if len(piece) > _SLOW_TO_PARSE and not self._log:
+            self._save(lines.nothing())  # Or a kill while parsing would lose the bytes.
+        parsed = lines.take()
+        if self._log:
+            self._log.note_rows(piece, len(parsed.rows))
+        self._save(parsed)
+
+    def _look(self, rows: int, is_last: bool = False) -> None:
+        self._caveats.look(rows, lambda: self._lines.parser.description().caveats, is_last)
 
     def _save(self, parsed: Parsed) -> None:
         lines, screen, caveats = self._lines, self._screen, self._caveats
         found, screen.found = [*lines.parser.take_caveats(), *screen.found], []
         unexplained = len(parsed.bad) - sum(each.cases for each in found if each.kind == "header")
         if count := self._spells.count(max(unexplained, 0), len(parsed.rows)):
-            found.append(
-                Caveat("bad-lines", count, "Bad lines are so many that rows may be missing.")
-            )
+            text = "Bad lines are so many that rows may be missing."
+            found.append(Caveat("bad-lines", count, text))
         for caveat in found:
             caveats.add(*caveat)
-        if caveats.is_due(self._queue.arrived + len(parsed.rows)):
-            self._look(len(parsed.rows))
-        self._device.note_rows(len(parsed.rows))
+        self._look(self._queue.arrived + len(parsed.rows))
         bookmark = Bookmark(
             lines.parser.saved(),
-            self._device.place(),
+            self._log.place.pack() if self._log else b"",
             lines.unparsed,
             caveats.events,
             caveats.of_rows,
             screen.saved(),
             self._path,
-            self._starts_over,
+            self._options.starts_over,
         )
         packed = msgpack.packb(bookmark, unicode_errors="replace")
         keys = screen.repeats.take_keys()
         self._queue.add(RowBatch(parsed.rows, len(parsed.bad), packed, keys, parsed.moments))
+        self._saved = bookmark
         self._bad_lines.note(parsed)

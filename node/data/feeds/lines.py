@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.data.feeds.device import Gap
+from dremnet.node.data.feeds.device import Break
 from dremnet.node.data.rows.feed import MAX_LINE_BYTES, FeedParser, Parsed
 from dremnet.node.data.rows.feed_table import LARGEST, TOO_LARGE
 from dremnet.node.data.rows.screen import Screen
@@ -45,7 +45,7 @@ class LineReader:
             chunk = chunk.lstrip(b"\0")
         self.unparsed = Unparsed(text + chunk, False, lacks_start)
 
-    def take(self, is_screened: bool = True) -> Parsed:
+    def take(self) -> Parsed:
         """Parse and use up all the whole lines that have come."""
         text, after_return, lacks_start = self.unparsed
         *lines, rest = (line[: MAX_LINE_BYTES + 1] for line in _LINE_END.split(text))
@@ -55,31 +55,21 @@ class LineReader:
         if lines and (lacks_start or self._before_restart):
             lines[:1], bad = self._resolve_first_line(lines[0], lacks_start)
             self._before_restart = b""
-        rows, others, moments = self.parser.parse(lines, self._screen if is_screened else None)
+        rows, others, moments = self.parser.parse(lines, self._screen)
         # A row is saved before it is used, so a term that overflows would end every restart too.
         is_huge = (np.abs(rows) > LARGEST).any(axis=1)
         bad += others + [TOO_LARGE] * int(is_huge.sum())
         return Parsed(rows[~is_huge], bad, moments[~is_huge])
 
-    def interrupt(self, gap: Gap) -> Parsed:
+    def interrupt(self, gap: Break) -> Parsed:
         bad = [_NO_END] if self.unparsed.text.strip(b"\0\x1a \t") else []
-        self.unparsed, self._before_restart = Unparsed(lacks_start=gap is Gap.ANYWHERE), b""
+        self.unparsed, self._before_restart = Unparsed(lacks_start=gap.lacks_start), b""
+        if gap.sample is not None:
+            self.begin_file(gap.sample)
         return self.nothing()._replace(bad=bad)
 
-    def learn_header(self, top: bytes) -> None:
-        """Read the header at the `top` of a file whose rows are taken from further down."""
-        lines, probe = _LINE_END.split(top)[:-1], FeedParser(self._request)
-        rows = (index for index, line in enumerate(lines) if len(probe.parse([line]).rows))
-        self.parser.begin_file()
-        if lines:
-            self.parser.parse(lines[: next(rows, len(lines))])
-            self.parser.begin_file(is_at_top=False)
-
-    def skim(self, sample: bytes, gap: Gap) -> None:
-        """Learn the format from rows that are not taken."""
-        self.interrupt(gap)
-        self.add(sample)
-        self.take(is_screened=False)
+    def begin_file(self, sample: bytes) -> None:
+        self.parser.begin_file(_LINE_END.split(sample)[:-1])
 
     def nothing(self) -> Parsed:
         return self.parser.parse([])

@@ -13,7 +13,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -41,31 +41,27 @@ class LogFile:
     """An open file, which stays the same one whatever becomes of its name."""
 
     def __init__(self, path: Path) -> None:
-        self._raw = FileIO(path)
-        self._content: IO[bytes] = self._raw
-        self.inode, self.is_damaged = os.fstat(self._raw.fileno()).st_ino, False
+        self._file: IO[bytes] = FileIO(path)
+        self.inode, self.is_damaged = os.fstat(self._file.fileno()).st_ino, False
         if unpack := PACKINGS.get(path.suffix):  # A packed file cannot seek, so it is copied.
-            with ExitStack() as stack:
-                stack.enter_context(self._raw)
-                unpacked = stack.enter_context(scratch_file())
-                try:
-                    with unpack(self._raw) as packed:
-                        shutil.copyfileobj(packed, unpacked)
-                except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                    if getattr(error, "errno", None):  # The disk has failed, and the file is sound.
-                        raise
-                    self.is_damaged = True
-                    unpacked.close()
-                else:
-                    self._content = unpacked
-                stack.pop_all()
+            spare = scratch_file()
+            try:
+                with unpack(self._file) as packed:
+                    shutil.copyfileobj(packed, spare)
+                self._file, spare = spare, self._file
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                if getattr(error, "errno", None):  # The disk has failed, and the file is sound.
+                    raise
+                self.is_damaged = True
+            finally:
+                spare.close()
 
     def length(self) -> int:
-        return self._content.seek(0, os.SEEK_END)
+        return self._file.seek(0, os.SEEK_END)
 
     def read(self, offset: int, size: int) -> bytes:
-        self._content.seek(offset)
-        return self._content.read(size)
+        self._file.seek(offset)
+        return self._file.read(size)
 
     def mark(self, offset: int) -> Mark:
         head, start = self.read(0, min(offset, HEAD_BYTES)), max(offset - _END_BYTES, 0)
@@ -74,39 +70,25 @@ class LogFile:
     def has(self, mark: Mark) -> bool:
         return self.mark(mark.offset) == mark
 
-    def find_digits(self, digits: bytes) -> int | None:
-        """The offset of the next significant digit after the last match of `digits`, if any."""
-        pattern = re.compile(b"(?s).*" + re.sub(b"[1-9]", rb"\g<0>[^1-9]*+", digits))
-        for start in reversed(range(0, self.length(), CHUNK_BYTES)) if digits else ():
-            if found := pattern.match(self.read(start, 2 * CHUNK_BYTES)):
-                return start + found.end()
-        return None
-
-    def lines_before(self, offset: int) -> int:
-        chunks = (
-            self.read(at, min(CHUNK_BYTES, offset - at)) for at in range(0, offset, CHUNK_BYTES)
-        )
-        return sum(chunk.count(b"\n") or chunk.count(b"\r") for chunk in chunks)
-
     def line_start(self, offset: int) -> int:
         start = max(offset - CHUNK_BYTES, 0)
         before = self.read(start, offset - start)
         return start + max(before.rfind(b"\n"), before.rfind(b"\r")) + 1
 
+    def sample(self, end: int) -> bytes:
+        """The first and the last lines before `end`, which show the format at that place."""
+        head = self.read(0, self.line_start(min(end, CHUNK_BYTES)))
+        start = self.line_start(max(end - CHUNK_BYTES, len(head)))
+        return head + self.read(start, end - start)
+
     def sync(self) -> None:
         """Force the log to the disk, or a power cut could leave a saved place beyond its end."""
-        with suppress(OSError):
-            os.fsync(self._raw.fileno())
+        if isinstance(self._file, FileIO):
+            with suppress(OSError):
+                os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        self._content.close()
-        self._raw.close()
-
-
-class Content(NamedTuple):
-    whole: Mark  # at its end
-    top: bytes
-    is_damaged: bool  # It cannot be unpacked, or this user may not read it.
+        self._file.close()
 
 
 class Listed(NamedTuple):
@@ -116,25 +98,36 @@ class Listed(NamedTuple):
     name: str  # It is empty unless the name outlasts rotations, as a dated one does.
     number: int | None  # Each rotation changes it. The log itself has 0.
     inode: int
-    content: Content
+    whole: Mark  # at its end
+    top: bytes
+    is_damaged: bool  # It cannot be unpacked, or this user may not read it.
 
     @property
     def length(self) -> int:
-        return self.content.whole.offset
+        return self.whole.offset
 
     def has(self, mark: Mark) -> bool:
-        whole, top, _ = self.content
-        if mark.offset >= whole.offset or zlib.crc32(top[: mark.offset]) != mark.head:
-            return mark == whole
+        if mark.offset >= self.length or zlib.crc32(self.top[: mark.offset]) != mark.head:
+            return mark == self.whole
         with closing(LogFile(self.path)) as file:
             return file.has(mark)
 
-    def rows_before(self, offset: int) -> int:
+    def find_digits(self, digits: bytes) -> int | None:
+        """The offset of the next significant digit after the last match of `digits`, if any."""
+        pattern = re.compile(b"(?s).*" + re.sub(b"[1-9]", rb"\g<0>[^1-9]*+", digits))
+        with closing(LogFile(self.path)) as file:
+            for start in reversed(range(0, self.length, CHUNK_BYTES)) if digits else ():
+                if found := pattern.match(file.read(start, 2 * CHUNK_BYTES)):
+                    return start + found.end()
+        return None
+
+    def rows_before(self, end: int) -> int:
         """Estimate the rows of a file that this sensor has not read, by counting its lines."""
-        if self.content.is_damaged:
+        if self.is_damaged:
             return 0
         with closing(LogFile(self.path)) as file:
-            return max(file.lines_before(offset) - 1, 0)
+            chunks = (file.read(at, CHUNK_BYTES)[: end - at] for at in range(0, end, CHUNK_BYTES))
+            return max(sum(chunk.count(b"\n") or chunk.count(b"\r") for chunk in chunks) - 1, 0)
 
 
 def significant_digits(text: bytes) -> bytes:
@@ -146,30 +139,33 @@ def is_pattern(path: str) -> bool:
     return any(sign in path for sign in "*?[") and not Path(path).exists()
 
 
+_Content = tuple[Mark, bytes, bool]  # the last fields of `Listed`
+
+
 class LogFolder:
     def __init__(self, path: str) -> None:
         self._path, self.is_pattern = Path(path), is_pattern(path)
         # Contents are cached, as each look would otherwise unpack every packed file.
-        self._contents: dict[tuple[int, ...], Content] = {}
+        self._contents: dict[tuple[int, int, int, int], _Content] = {}
         self._rotated = _rotated_names(self._path)
+        # Names are relative to this folder, so that they stay the same if it is moved.
+        self._top = next(each for each in self._path.parents if not is_pattern(str(each)))
 
     def files(self) -> list[Listed]:
-        """List the files, oldest name first. Raises FileNotFoundError during a rotation."""
-        names, used = self._names(), dict[tuple[int, ...], Content]()
-        files = [
-            Listed(path, name, number, inode, self._content(path, used, path == names[-1][0]))
-            for path, name, number, inode in names
-        ]
-        self._contents = used
-        if self._names() != names:
-            raise FileNotFoundError
-        return files
-
-    def settled_files(self) -> list[Listed]:
-        """List the files as `files` does, and try again if a rotation interrupts."""
+        """List the files, oldest name first, and try again if a rotation interrupts."""
         while True:
             with self.reading(), suppress(FileNotFoundError):
-                return self.files()
+                names, files, contents = self._names(), [], {}
+                for path, name, number, inode in names:
+                    status, is_last = path.stat(), path == names[-1][0]
+                    key = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+                    may_grow = is_last and path.suffix not in PACKINGS
+                    known = None if may_grow else self._contents.get(key)
+                    contents[key] = known or _content(path, is_last)
+                    files.append(Listed(path, name, number, inode, *contents[key]))
+                self._contents = contents
+                if self._names() == names:
+                    return files
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -185,21 +181,6 @@ class LogFolder:
             alike = (p for p in self._path.parent.iterdir() if p.name.startswith(self._path.stem))
             return next((p for p in alike if p.is_file() and p.stat().st_ino == inode), None)
         return None
-
-    def _content(self, path: Path, used: dict[tuple[int, ...], Content], is_last: bool) -> Content:
-        status, is_packed = path.stat(), path.suffix in PACKINGS
-        key = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        content = self._contents.get(key) if is_packed or not is_last else None
-        if not (content or is_last or os.access(path, os.R_OK)):
-            content = Content(Mark(status.st_size), b"", is_damaged=True)
-        if not content:
-            with closing(LogFile(path)) as file:
-                whole = file.mark(file.length())
-                content = Content(
-                    whole, file.read(0, min(HEAD_BYTES, whole.offset)), file.is_damaged
-                )
-        used[key] = content
-        return content
 
     def _names(self) -> list[tuple[Path, str, int | None, int]]:
         found: dict[Path, int | None] = {}
@@ -219,15 +200,19 @@ class LogFolder:
             plain = path.with_suffix("") if path.suffix in PACKINGS else path
             is_half_packed = plain != path and plain in found
             if not is_half_packed and path.is_file():
-                name = os.path.relpath(plain, self._top()) if number is None else ""
+                name = os.path.relpath(plain, self._top) if number is None else ""
                 names.append((path, name, number, path.stat().st_ino))
         return sorted(
             names, key=lambda each: (each[2] is not None, -(each[2] or 0), _order(each[1]))
         )
 
-    def _top(self) -> Path:
-        """The folder to which names are relative, so that they stay the same if it is moved."""
-        return next(each for each in self._path.parents if not is_pattern(str(each)))
+
+def _content(path: Path, must_be_read: bool) -> _Content:
+    if not (must_be_read or os.access(path, os.R_OK)):
+        return Mark(path.stat().st_size), b"", True
+    with closing(LogFile(path)) as file:
+        whole = file.mark(file.length())
+        return whole, file.read(0, min(HEAD_BYTES, whole.offset)), file.is_damaged
 
 
 def _order(name: str) -> list[tuple[str, int]]:

@@ -6,61 +6,56 @@ import sys
 import termios
 from array import array
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import serial
 from serial import serialposix
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.feeds.device import Device, Gap, Say, StopGate, has_bytes
+from dremnet.node.data.feeds.device import Break, Say, StopGate, has_bytes
 from dremnet.node.data.tables.stream import CHUNK_BYTES
 
 _RETRY_SECONDS = 0.2
 _QUIET_SECONDS = 0.1  # a device that is silent for so long is between two lines
 _USUAL_BAUD = 9600
 _OUTPUT_SPEED = 10  # its place in Linux's `termios2`, read as ints
-_FAILURES = (OSError, termios.error)
+_FAILURES = (OSError, termios.error, ValueError)
 
 
-class SerialPort(Device):
+class SerialPort:
     """A port that is read raw, with 8 data bits, no parity and 1 stop bit. It never ends."""
 
     def __init__(self, path: str, baud: int | None, gate: StopGate, warn: Say) -> None:
         """Without `baud`, the port keeps the speed that it has."""
         self._path, self._baud, self._gate, self._warn = path, baud, gate, warn
         self._port: serial.Serial | None = None
-        self._gap = Gap.ANYWHERE
+        self._is_talking = True  # whether the device was sending when the port was opened
         try:
-            self._open()
-        except (*_FAILURES, ValueError) as error:
+            self._port = self._open()
+        except _FAILURES as error:
             if Path(path).exists():
                 raise InputError(f"Cannot open the serial port {path}: {error}") from None
             warn(f"The serial port {path} is not there. Waiting for it.")
 
-    def pieces(self) -> Iterator[bytes | Gap]:
+    def pieces(self) -> Iterator[bytes | Break]:
+        port = self._port or self._reopen()
         while True:
-            port = self._port or self._reopen()
-            yield self._gap
-            try:
-                while True:
-                    self._gate.await_bytes(port.fileno())
-                    # pyserial's own read would drop what it has if the port went away.
-                    if not (chunk := os.read(port.fileno(), CHUNK_BYTES)):
-                        break
+            yield Break(lacks_start=self._is_talking)
+            with port, suppress(OSError):
+                self._gate.await_bytes(port.fileno())
+                # pyserial's own read would drop what it has if the port went away.
+                while chunk := os.read(port.fileno(), CHUNK_BYTES):
                     yield chunk
-            except OSError:
-                pass
-            finally:
-                self._port = None
-                port.close()
+                    self._gate.await_bytes(port.fileno())
             self._warn(f"The serial port {self._path} has gone. Waiting for it to come back.")
-            yield Gap.ANYWHERE
+            yield Break(lacks_start=True)
+            port = self._reopen()
 
     def _open(self) -> serial.Serial:
         self._baud = self._baud or _present_baud(self._path)
-        self._port = port = serial.Serial(self._path, self._baud, exclusive=True)
-        is_talking = has_bytes(port.fileno(), _QUIET_SECONDS + 20 / self._baud)
-        self._gap = Gap.ANYWHERE if is_talking else Gap.AT_LINE_START
+        port = serial.Serial(self._path, self._baud, exclusive=True)
+        self._is_talking = has_bytes(port.fileno(), _QUIET_SECONDS + 20 / self._baud)
         return port
 
     def _reopen(self) -> serial.Serial:
@@ -69,7 +64,7 @@ class SerialPort(Device):
             self._gate.sleep(_RETRY_SECONDS)
             try:
                 port = self._open()
-            except (*_FAILURES, ValueError) as error:
+            except _FAILURES as error:
                 if Path(self._path).exists() and str(error) != said:
                     said = str(error)
                     self._warn(f"Cannot open the serial port {self._path} yet: {error}")

@@ -12,7 +12,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.data.rows.repeats import recent
 from dremnet.node.protocol.messages import FileRead
 
-_MOST_WAITING_FLOATS = 1 << 20  # Beyond this the feed is not read, so its writer waits.
+_MOST_WAITING = 1 << 20  # Beyond this many floats the feed is not read, so its writer waits.
 
 
 class RowBatch(NamedTuple):
@@ -39,7 +39,7 @@ class RowQueue:
 
     def __init__(self, width: int) -> None:
         self._width = width
-        self._changed = threading.Condition()
+        self.lock = threading.Condition()  # The state file is written under it too.
         # Each batch comes with its first row's number, and each of its rows ends in its moment.
         self._batches: deque[tuple[int, Floats]] = deque()
         self._taken = self.arrived = self.bad_lines = 0
@@ -49,8 +49,8 @@ class RowQueue:
         self._failure: Exception | None = None
 
     def await_room(self) -> None:
-        with self._changed:
-            self._changed.wait_for(self._has_room)
+        with self.lock:
+            self.lock.wait_for(lambda: (self.arrived - self._taken) * self._width < _MOST_WAITING)
 
     def close(self, failure: Exception | None = None) -> None:
         """Note that no more rows will come. A `failure` is raised by the next `take`."""
@@ -58,12 +58,16 @@ class RowQueue:
         self.closed = True
 
     def add(self, batch: RowBatch) -> None:
-        """Save a batch and then queue it, so that no round sees a row that a crash would lose."""
-        with self._changed:
-            total = batch._replace(bad_lines=self.bad_lines + batch.bad_lines)
-            if self.save:
-                self.save(self.arrived, total)
-            self.restore(self.arrived, total)
+        """Queue a batch and save it. No round sees a row that a crash would lose."""
+        with self.lock:
+            first, total = self.arrived, batch._replace(bad_lines=self.bad_lines + batch.bad_lines)
+            self.restore(first, total)
+            try:
+                if self.save:
+                    self.save(first, total)
+            except Exception as error:
+                self.close(error)
+                raise
 
     def restore(self, first: int, batch: RowBatch) -> None:
         """Add a batch as it was saved, where `bad_lines` is the count so far."""
@@ -74,12 +78,10 @@ class RowQueue:
         self.bad_lines, self.bookmark = batch.bad_lines, batch.bookmark
         self.keys = recent(self.keys + batch.keys)
 
-    @contextmanager
-    def held(self, first: int) -> Iterator[tuple[int, RowBatch]]:
-        """Give all rows from number `first` on as one batch, and add none during the block."""
-        with self._changed:
-            rows, moments = self._rows(first, self.arrived)
-            yield first, RowBatch(rows, self.bad_lines, self.bookmark, self.keys, moments)
+    def since(self, first: int) -> RowBatch:
+        """All rows from number `first` on, as one batch that restores the queue."""
+        rows, moments = self._rows(first, self.arrived)
+        return RowBatch(rows, self.bad_lines, self.bookmark, self.keys, moments)
 
     @contextmanager
     def switched(self, taken: int, saved: Sequence[tuple[int, RowBatch]]) -> Iterator[None]:
@@ -87,31 +89,30 @@ class RowQueue:
 
         The feed itself goes on where it is. Nothing is added until the block is left.
         """
-        with self._changed:
-            rows, moments = self._rows(taken, self.arrived)
-            bookmark, left = self.bookmark, RowBatch(rows, 0, b"", moments=moments)
+        with self.lock:
+            left = self.since(taken)._replace(bad_lines=0)
             self._batches.clear()
             for first, batch in saved or [(0, left)]:
                 self.restore(first, batch._replace(keys=b""))
-            self.bookmark, self.save, self._taken = bookmark, None, 0
+            self.bookmark, self.save, self._taken = left.bookmark, None, 0
             yield
 
     def take(self, first: int, most: int) -> Floats:
-        with self._changed:
+        with self.lock:
             if self._failure:
                 raise self._failure
             rows, _ = self._rows(first, first + most)
             self._taken = first + len(rows)
-            self._changed.notify()
+            self.lock.notify()
         return rows
 
     def moments(self, first: int, count: int) -> Floats:
         """When these rows were measured, with NaN where that is not known."""
-        with self._changed:
+        with self.lock:
             return self._rows(first, first + count)[1]
 
     def forget(self, before: int) -> None:
-        with self._changed:
+        with self.lock:
             while self._batches and self._batches[0][0] + len(self._batches[0][1]) <= before:
                 self._batches.popleft()
 
@@ -125,6 +126,3 @@ class RowQueue:
                 parts.append(rows[max(first - start, 0) : stop - start])
         joined = np.concatenate(parts)
         return joined[:, :-1], joined[:, -1]
-
-    def _has_room(self) -> bool:
-        return (self.arrived - self._taken) * self._width < _MOST_WAITING_FLOATS

@@ -60,24 +60,9 @@ class FeedParser:
 
     def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
         """Turn whole lines, with or without their ends, into rows and reasons for skipping."""
-        blocks, bad = [np.empty((0, self._request.width))], []
+        blocks = [np.empty((0, self._request.width))]
         moments: list[float] = []
-        texts = [text for line in lines for text in self._decode(line)]
-        rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
-        if not self._line:
-            self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
-        for position, text in enumerate(texts):
-            self._line += 1
-            try:
-                readings = self._rows(text, texts[position + 1 : position + 1 + LINES_AHEAD])
-                for each, values, cells, late_reason in readings:
-                    rows.append((each, Row(self._line, values, cells, key_of(cells, each))))
-                    bad += [printable(late_reason)] if late_reason else []
-                is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
-            except BadLineError as error:
-                bad.append(printable(str(error), _LONGEST_REASON))
-                is_lost = True
-            rows += [(self._selection, None)] * is_lost
+        rows, bad = self._read(lines)
         for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
             if selection:
                 if screen and selection is not self._screened:
@@ -101,8 +86,11 @@ class FeedParser:
             columns[place] = columns[place]._replace(title=columns[place].title and name)
         return Description([each for each in found if each.kind != "mixed"], columns)
 
-    def begin_file(self, is_at_top: bool = True) -> None:
-        self._format.is_first_line = is_at_top
+    def begin_file(self, sample: list[bytes]) -> None:
+        """Go on in another file. The `sample` has lines of it that are read only for the format."""
+        self._format.is_first_line, earlier = True, self.take_caveats()
+        self._read(sample)
+        self._format.caveats = earlier + [each for each in self.take_caveats() if not each.cases]
 
     def take_caveats(self) -> list[Caveat]:
         """The caveats about headers since the last call. Each adds its `cases` to its kind."""
@@ -120,6 +108,28 @@ class FeedParser:
     @property
     def _selection(self) -> Selection | None:
         return self._format.table.selection if self._format.table else None
+
+    def _read(
+        self, lines: list[bytes]
+    ) -> tuple[list[tuple[Selection | None, Row | None]], list[str]]:
+        bad = []
+        texts = [text for line in lines for text in self._decode(line)]
+        rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
+        if not self._line:
+            self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
+        for position, text in enumerate(texts):
+            self._line += 1
+            try:
+                readings = self._rows(text, texts[position + 1 : position + 1 + LINES_AHEAD])
+                for each, values, cells, late_reason in readings:
+                    rows.append((each, Row(self._line, values, cells, key_of(cells, each))))
+                    bad += [printable(late_reason)] if late_reason else []
+                is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
+            except BadLineError as error:
+                bad.append(printable(str(error), _LONGEST_REASON))
+                is_lost = True
+            rows += [(self._selection, None)] * is_lost
+        return rows, bad
 
     def _moments_by_line(self, rows: list[Row], selection: Selection) -> dict[int, float]:
         """When the rows were measured, so that standard errors can match those of all sites."""

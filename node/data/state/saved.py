@@ -4,10 +4,8 @@ Each record is a msgpack array that begins with its kind: the owner, snapshots, 
 """
 
 import errno
-import threading
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import starmap, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,8 +17,7 @@ from dremnet.node.common.errors import RunError
 from dremnet.node.common.files import make_folder
 from dremnet.node.data.counting.feed_intake import FeedSums
 from dremnet.node.data.counting.tally import NO_CELLS, Cell, Cells, Tally
-from dremnet.node.data.feeds.queue import RowBatch
-from dremnet.node.data.rows.repeats import recent
+from dremnet.node.data.feeds.queue import RowBatch, RowQueue
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.rounds.history import History, Snapshot
@@ -57,11 +54,7 @@ def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
         saved = Saved(Owner(*owner), [], [])
         for kind, *content in others if saved.owner.fields == field_names(state) else ():
             if kind == _ROWS:
-                first, rows, *rest = content
-                batch = RowBatch(
-                    _array(rows), *rest[:3], *(each and _array(each) for each in rest[3:])
-                )
-                saved.batches.append((first, batch))
+                saved.batches.append(_batch(*content))
             else:
                 after, packed = content
                 while saved.snapshots and saved.snapshots[-1].round > after:
@@ -81,47 +74,27 @@ def read_bookmark(path: Path) -> tuple[int, bytes]:
     """A feed's count of rows and its last bookmark, whatever the algorithm. Raises DamagedError."""
     for kind, *content in map(unpackb, read_journal(path).records[::-1]):
         if kind == _ROWS:
-            first, rows, _, bookmark, *_ = content
-            return first + len(_array(rows)), bookmark
+            first, batch = _batch(*content)
+            return first + len(batch.rows), batch.bookmark
     return 0, b""
-
-
-class _RowsRecord(NamedTuple):
-    end: int  # the number of the row after them
-    keys: bytes
-    packed: bytes
-
-    @classmethod
-    def of(cls, first: int, batch: RowBatch) -> "_RowsRecord":
-        packed = packb((_ROWS, first, *batch), default=_plain)
-        return cls(first + len(batch.rows), batch.keys, packed)
 
 
 class SavedState:
     """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
 
-    def __init__(
-        self, path: Path, owner: Owner, history: History, rows: tuple[int, RowBatch] | None
-    ) -> None:
-        self.path, self._owner, self._lock = path, owner, threading.Lock()
-        self._snapshots = history.snapshots.copy()  # the feed's thread may rewrite the file
-        self._history = history
-        self._batches = deque([_RowsRecord.of(*rows)] if rows else [])
-        self._older_keys = b""  # of the batches that are no longer kept
-        self._journal = self._rewritten()
+    def __init__(self, path: Path, owner: Owner, history: History, queue: RowQueue | None) -> None:
+        self.path, self._owner, self._history, self._queue = path, owner, history, queue
+        self._lock = queue.lock if queue else nullcontext()  # The feed's thread writes too.
+        with self._lock:
+            self._journal = self._rewritten()
+            if queue:
+                queue.save = lambda first, batch: self._append(_rows_record(first, batch))
 
     def add_rounds(self, count: int) -> None:
         """Save the history's last `count` snapshots, in place of any after the one before them."""
-        snapshots = self._history.snapshots
-        new = [snapshots[index] for index in range(-count, 0)]
+        before, *new = (self._history.snapshots[index] for index in range(-count - 1, 0))
         with self._lock:
-            self._snapshots = snapshots.copy() if self._owner.is_live else snapshots
-            self._append(_rounds_record(snapshots[-count - 1], new))
-
-    def add_rows(self, first: int, batch: RowBatch) -> None:
-        with self._lock:
-            self._batches.append(_RowsRecord.of(first, batch))
-            self._append(self._batches[-1].packed)
+            self._append(_rounds_record(before, new))
 
     def close(self) -> None:
         with self._lock:
@@ -135,15 +108,13 @@ class SavedState:
             former.close()
 
     def _rewritten(self) -> Journal:
-        batches, keys = self._batches, [self._older_keys]
-        while len(batches) > 1 and batches[0].end <= self._snapshots[0].place.rows:
-            keys.append(batches.popleft().keys)
-        self._older_keys = recent(b"".join(keys))
-        older = _RowsRecord.of(0, RowBatch(np.zeros(0), 0, b"", self._older_keys))
-        kept = [older, *batches] if self._older_keys else batches
-        rounds = _rounds_record(None, self._snapshots)
-        records = [packb((_OWNER, *self._owner)), *(each.packed for each in kept), rounds]
-        expected = len(rounds) // len(self._snapshots) * self._history.depth
+        snapshots = self._history.snapshots.copy()  # The rounds may go on in another thread.
+        records = [packb((_OWNER, *self._owner))]
+        if self._queue:
+            first = snapshots[0].place.rows
+            records.append(_rows_record(first, self._queue.since(first)))
+        records.append(_rounds_record(None, snapshots))
+        expected = len(records[-1]) // len(snapshots) * self._history.depth
         with self._saving():
             make_folder(self.path.parent, 0o700)
             return Journal(self.path, records, expected, durable=self._owner.is_live)
@@ -155,6 +126,15 @@ class SavedState:
         except OSError as error:
             remedy = "What was saved before is kept. Mend that, and start the sensor again."
             raise CannotSaveError(self.path.parent, error, remedy) from error
+
+
+def _rows_record(first: int, batch: RowBatch) -> bytes:
+    return packb((_ROWS, first, *batch), default=_plain)
+
+
+def _batch(first: int, rows: Any, *rest: Any) -> tuple[int, RowBatch]:
+    """Read a record of rows. Those of older releases end before the keys or the moments."""
+    return first, RowBatch(_array(rows), *rest[:3], *(each and _array(each) for each in rest[3:]))
 
 
 def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:

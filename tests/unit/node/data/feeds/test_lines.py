@@ -6,8 +6,8 @@ import os
 import numpy as np
 import pytest
 
-from dremnet.node.data.feeds.bad_lines import BadLineSpells, BadLineWarnings
-from dremnet.node.data.feeds.device import Gap
+from dremnet.node.data.feeds.caveats import BadLineSpells, BadLineWarnings
+from dremnet.node.data.feeds.device import Break
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
 from dremnet.node.data.rows.feed import Parsed
 from dremnet.node.protocol.data_settings import Request
@@ -39,7 +39,7 @@ def test_rows_do_not_depend_on_where_reads_are_cut(end):
     for cut in range(len(content)):
         reader = LineReader(Request.read(SOURCE | {"skip": 2}), b"", Unparsed())
         assert read(reader, content[:cut], content[cut:]) == ([[1.5, 2], [3, 4.25]], 0)
-        assert len(reader.interrupt(Gap.AT_LINE_START).bad) == 1
+        assert len(reader.interrupt(Break()).bad) == 1
 
 
 def test_an_endless_line_takes_bounded_memory():
@@ -67,9 +67,9 @@ def test_half_a_line_from_before_a_restart(half, after_restart, rows, bad):
 
 def test_a_line_that_may_lack_its_start_is_no_row_but_may_be_a_header():
     reader = warmed_up()
-    reader.interrupt(Gap.ANYWHERE)
+    reader.interrupt(Break(lacks_start=True))
     assert read(reader, b"5,", b"2\n3,4\n") == ([[3, 4]], 1)
-    reader.interrupt(Gap.ANYWHERE)
+    reader.interrupt(Break(lacks_start=True))
     assert read(reader, b"y,a\n4,3\n") == ([[3, 4]], 0)
 
 

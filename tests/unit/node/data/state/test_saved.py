@@ -17,11 +17,12 @@ from dremnet.node.rounds.intake import Place
 
 def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
     state, path, count = Summaries(np.zeros(1)), tmp_path / "state", 2 * RECENT_ROWS
-    history = History([Snapshot(0, state, b"", Place(rows=count))], 0)
-    saved = SavedState(path, Owner("0", 1, True, field_names(state)), history, None)
+    history, queue = History([Snapshot(0, state, b"", Place())], 0), RowQueue(9)
+    saved = SavedState(path, Owner("0", 1, True, field_names(state)), history, queue)
     keys = np.arange(count)
     for first in range(0, count, 500):
-        saved.add_rows(first, RowBatch(np.ones((500, 9)), 0, b"here", keys[first:][:500].tobytes()))
+        queue.add(RowBatch(np.ones((500, 9)), 0, b"here", keys[first:][:500].tobytes()))
+        history.snapshots[0] = Snapshot(0, state, b"", Place(rows=queue.arrived))
     saved.close()
     queue = RowQueue(9)
     for first, batch in read_state(path, state, None).batches:
