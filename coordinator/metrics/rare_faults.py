@@ -44,7 +44,7 @@ def outage_errors(scenario: Scenario, rounds: Ints, mse: Floats) -> OutageErrors
     total, counted = np.zeros((3, len(rounds))), scenario.sound.sum()
     for fault in scenario.faults:
         if isinstance(fault, Churn | Sleep):
-            share = (fault.among(scenario.sensors)[:, 0] & scenario.sound).sum() / counted
+            share = np.isin(scenario.ids[scenario.sound], fault.nodes or scenario.ids).mean()
             moved = _squared_drift(scenario, rounds)
             mean, square, down = _of_one_sensor(fault, rounds, mse, moved)
             total += share * np.array([mean, square / counted, down])

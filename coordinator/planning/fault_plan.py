@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -13,18 +13,18 @@ from dremnet.coordinator.scenario.fault_effects import (
     FaultDraws,
     LinkChains,
     LinkFaults,
+    LinkTargets,
     SensorFaults,
+    Targets,
 )
-from dremnet.coordinator.scenario.faults import ChannelFault, FaultSection, MessageFault, OfSensors
+from dremnet.coordinator.scenario.faults import FaultSection, MessageFault, OfSensors, PluginChannel
 from dremnet.coordinator.scenario.model import locator
-from dremnet.node.channel.channels import Channel, Links, LinkSet
+from dremnet.node.channel.channels import Channel, LinkSet
 from dremnet.node.common.random_streams import stream_keys
 from dremnet.node.protocol.faults import fault_stream
 from dremnet.topologies import Graph
 
 Kind = TypeVar("Kind", bound=FaultSection)
-Effects = TypeVar("Effects", LinkFaults, SensorFaults)
-_Effect = Callable[[int, LinkFaults], None]  # marks what one fault does in a round
 
 
 class _Scripted(NamedTuple, Generic[Kind]):
@@ -61,16 +61,13 @@ class FaultPlan:
         self._seed, self.shape = first.seed, (first.sensors, len(scenarios) * len(trials))
         self._on_links = list(self._scripted(MessageFault))
         self._on_sensors = list(self._scripted(OfSensors))
-        self._sensor_draws = [
-            FaultDraws(partial(stream_keys, self._seed, each.stream, trials, first.ids[:, None]))
-            for each in self._on_sensors
-        ]
+        self._sensor_targets = list(map(self._targets_among_sensors, self._on_sensors))
         self._link_times = _Timetable([each.span for each in self._on_links])
         self._sensor_times = _Timetable([each.span for each in self._on_sensors])
         self._chains = [LinkChains(first.sensors, len(trials)) for _ in self._on_links]
         self._kinds = {fault.kind for scenario in scenarios for fault in scenario.faults}
         self._graph: Graph | None = None
-        self._effects: dict[int, _Effect] = {}  # on that graph, for each of `_on_links`
+        self._link_targets: dict[int, LinkTargets] = {}  # on that graph, for each of `_on_links`
         self._channels: dict[int, Channel] = {}
         self._locate = locator(first, self._trials) if self._on_links else None
         self.longest_delay = max(scenario.longest_delay for scenario in scenarios)
@@ -101,13 +98,13 @@ class FaultPlan:
     def link_faults(self, k: int, graph: Graph) -> LinkFaults | None:
         """What happens to the messages of round k, or None if no link fault acts in it."""
         if graph is not self._graph:
-            self._graph, self._effects = graph, {}
+            self._graph, self._link_targets = graph, {}
         effects = None
         for number in self._link_times.acting(k):
             effects = effects or self.clean(graph)
-            if number not in self._effects:
-                self._effects[number] = self._effect(number, graph)
-            self._effects[number](k, self._part(effects, self._on_links[number].columns))
+            if number not in self._link_targets:
+                self._link_targets[number] = self._targets_in(graph, number)
+            self._on_links[number].fault.affect(k, self._link_targets[number], effects)
         return effects
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
@@ -123,36 +120,30 @@ class FaultPlan:
     def _mark_sensors(self, k: int) -> SensorFaults | None:
         effects = None
         for number in self._sensor_times.acting(k):
-            fault, _, _, columns = self._on_sensors[number]
             effects = effects or SensorFaults(self.shape)
-            fault.affect(k, self._sensor_draws[number], self._part(effects, columns))
+            self._on_sensors[number].fault.affect(k, self._sensor_targets[number], effects)
         return effects
 
-    def _effect(self, number: int, graph: Graph) -> _Effect:
-        fault, _, stream, _ = self._on_links[number]
-        (senders, receivers), chosen = graph.ends, fault.links_in(graph)
-        trials = self._trials[graph.layer_of_slots, None] if graph.layers > 1 else self._trials
-        if not isinstance(fault, ChannelFault):
-            indices = trials, receivers[:, None], senders[:, None]
-            layers = graph.layer_of_slots[:, None] if graph.layers > 1 else np.arange(len(trials))
-            keys = partial(stream_keys, self._seed, stream, *indices)
-            draws = FaultDraws(keys, self._chains[number], (*indices[1:], layers))
-            return lambda k, effects: fault.affect(k, chosen[:, None], draws, effects)
-        if number not in self._channels:
+    def _targets_among_sensors(self, scripted: _Scripted[OfSensors]) -> Targets:
+        nodes = scripted.fault.named_sensors
+        ids = np.array(nodes) if nodes else self._scenarios[0].ids
+        keys = partial(stream_keys, self._seed, scripted.stream, self._trials, ids[:, None])
+        return Targets((ids - 1 if nodes else slice(None), scripted.columns), FaultDraws(keys))
+
+    def _targets_in(self, graph: Graph, number: int) -> LinkTargets:
+        fault, _, stream, columns = self._on_links[number]
+        if isinstance(fault, PluginChannel) and number not in self._channels:
             self._channels[number] = fault.make_channel(graph.sensors)
-        channel, slots = self._channels[number], np.flatnonzero(chosen)
-        ids = senders[slots, None] + 1, receivers[slots, None] + 1
-        trials = trials[slots] if graph.layers > 1 else trials
-        links = LinkSet(*ids, trials, self._seed, stream, self._locate)
-
-        def lose(k: int, effects: LinkFaults) -> None:
-            if len(slots):
-                effects.lost[slots] |= ~channel.arrives(Links(k, links))
-
-        return lose
-
-    def _part(self, effects: Effects, columns: slice) -> Effects:
-        return effects.part((slice(None), columns)) if len(self._scenarios) > 1 else effects
+        slots = np.flatnonzero(fault.links_in(graph))
+        senders, receivers = (end[slots, None] for end in graph.ends)
+        places = np.arange(len(self._trials))  # of the links' trials among `_trials`
+        if graph.layers > 1:
+            places = graph.layer_of_slots[slots, None]
+        trials = self._trials[places]
+        links = LinkSet(senders + 1, receivers + 1, trials, self._seed, stream, self._locate)
+        keys = partial(stream_keys, self._seed, stream, trials, receivers, senders)
+        draws = FaultDraws(keys, self._chains[number], (receivers, senders, places))
+        return LinkTargets((slots, columns), draws, links, self._channels.get(number))
 
     def _scripted(self, kind: type[Kind]) -> Iterator[_Scripted[Kind]]:
         width = len(self._trials)

@@ -77,10 +77,11 @@ class RoundPlan:
         graph, links, sensors = self.graph, self.link_faults, self.sensor_faults
         if graph.layers == 1 and not (links or sensors):
             return self
-        column = slice(None), slice(index, index + 1)
-        graph, slots = graph.layer(index) if graph.layers > 1 else (graph, column)
-        links, sensors = links and links.part(slots), sensors and sensors.part(column)
-        return RoundPlan(self.round, graph, links, sensors)
+        sensors = sensors and sensors.part(slice(None), index)
+        if graph.layers == 1:
+            return RoundPlan(self.round, graph, links and links.part(slice(None), index), sensors)
+        graph, slots = graph.layer(index)
+        return RoundPlan(self.round, graph, links and links.part(slots, 0), sensors)
 
     def weights(self) -> Floats:
         """The weights [slot, trial]. A lost message's goes to its receiver, or sender if pushed."""

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dremnet.node.channel.channels import Channel, LinkSet
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.random_streams import StreamKeys, chance, uniform
 
@@ -33,30 +34,22 @@ class _Effects:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
-        self._whole: tuple[_Effects, Any] | None = None
 
     def has(self, name: str) -> bool:
         """False if no fault can have marked this array."""
-        return self._whole[0].has(name) if self._whole else name in vars(self)
+        return name in vars(self)
 
-    def part(self, index: Any) -> Self:
-        """What `index` picks of each array. For a slice, marks in the part change the whole too."""
-        part = type(self)(self.shape)
-        part._whole = self, index
+    def part(self, rows: Ints | slice, trial: int) -> Self:
+        """These `rows` of each array, for one place on the trial axis."""
+        part = type(self)((self.shape[0] if isinstance(rows, slice) else len(rows), 1))
+        for name in vars(self).keys() - {"shape"}:
+            setattr(part, name, getattr(self, name)[rows, trial : trial + 1])
         return part
 
 
 def _zeros(kind: type) -> Any:
     """Declares an array of `_Effects`, with entries of this kind."""
-
-    def make(effects: _Effects) -> Any:
-        if not effects._whole:
-            return np.zeros(effects.shape, kind)
-        whole, index = effects._whole
-        return getattr(whole, str(array.attrname))[index]
-
-    array = cached_property(make)
-    return array
+    return cached_property(lambda effects: np.zeros(effects.shape, kind))
 
 
 class LinkFaults(_Effects):
@@ -181,3 +174,20 @@ class FaultDraws:
             t, width = t - width, max(min(2 * width, _MOST_DRAWS_AT_ONCE // count), _LOOK_BACK)
             undecided[undecided] = ~is_found & (floor < t)
         return bad
+
+
+@dataclass
+class Targets:
+    """The sensors or links that one fault acts on."""
+
+    at: tuple[Ints | slice, slice]  # where they lie in each array of the effects
+    draws: FaultDraws
+
+
+@dataclass
+class LinkTargets(Targets):
+    """Those of one graph's links that a fault acts on. Each graph has targets of its own."""
+
+    links: LinkSet
+    channel: Channel | None  # if the fault is a plug-in's
+    by_link: NDArray[Any] | None = None  # The fault keeps here what it has looked up for each.

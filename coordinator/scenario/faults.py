@@ -1,8 +1,8 @@
 """The kinds of [[faults]]. Each is one class, with its keys and its effect.
 
 A new kind subclasses `LinkFault` or `OfSensors`, names its `kind` and gives `affect`. That serves
-real processes, the simulator, the record and the report alike. A kind that loses messages by a
-`Channel`, or forges them by an `Attack`, has only its keys here.
+real processes, the simulator, the record and the report alike. A kind that a sensor acts out
+itself, such as an `Attack`, has only its keys here.
 """
 
 from collections import Counter
@@ -13,10 +13,17 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator
 
-from dremnet.coordinator.scenario.fault_effects import FaultDraws, Given, LinkFaults, SensorFaults
+from dremnet.coordinator.scenario.fault_effects import (
+    Given,
+    LinkFaults,
+    LinkTargets,
+    SensorFaults,
+    Targets,
+)
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     MAX_SECONDS,
+    MAX_SENSORS,
     Link,
     NonNegative,
     Positive,
@@ -31,12 +38,13 @@ from dremnet.coordinator.scenario.section import (
     require_sensors,
 )
 from dremnet.node.channel.attacks import ATTACKS
-from dremnet.node.channel.channels import CHANNELS, Channel, LossByLink, RandomLoss
+from dremnet.node.channel.channels import CHANNELS, Channel, Links, LinkSet
 from dremnet.node.channel.checks import CheckedChannel
-from dremnet.node.common.arrays import Mask
+from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import suggest
 from dremnet.node.common.output import name_sensors
 from dremnet.node.common.plugins import find_kind, is_built_in, wrap_errors
+from dremnet.node.common.random_streams import chance
 from dremnet.topologies import Graph
 
 MAX_DELAY = 1000
@@ -49,7 +57,9 @@ class FaultSection(Section):
     kind: str
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
     withdrawn: bool | None = None  # A live run healed it before its first round was on record.
-    concerns_sensors: ClassVar[bool] = False  # Sensors need it in their settings.
+    concerns_sensors: ClassVar[bool] = False  # All sensors need it in their settings.
+    falsifies: ClassVar[bool] = False  # Its sensors work on with wrong numbers, and act that out.
+    words: ClassVar[str] = "{kind}"  # for `what`, which fills in the fault's keys
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
@@ -77,7 +87,7 @@ class FaultSection(Section):
     @property
     def what(self) -> str:
         """The label, without the sensors or links that the fault acts on."""
-        return self.kind
+        return self.words.format_map(vars(self))
 
     @property
     def longest_delay(self) -> int:
@@ -85,13 +95,19 @@ class FaultSection(Section):
         return 0
 
     @property
+    def named_sensors(self) -> Sequence[int]:
+        """The ids of the sensors that it is limited to, if any."""
+        return ()
+
+    @property
     def wrong_sensors(self) -> Sequence[int]:
         """The ids of the sensors that this fault gives wrong numbers. The MSE leaves them out."""
-        return ()
+        return self.named_sensors if self.falsifies else ()
 
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
         """What `OwnFaults` reads, if this `sensor` has a part in it. None stands for any sensor."""
-        return self.model_dump(exclude_none=True) if self.concerns_sensors else None
+        is_wrong = self.wrong_sensors and sensor in (None, *self.wrong_sensors)
+        return self.model_dump(exclude_none=True) if self.concerns_sensors or is_wrong else None
 
     def check(self, where: str, sensors: int) -> None:
         """Raise ValueError if the fault does not fit the rest of the scenario."""
@@ -104,9 +120,9 @@ class MessageFault(FaultSection):
         """A mask of the graph's slots (links and self-loops) that it can affect."""
         raise NotImplementedError
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        """Add to `effects` what it does in round k to `links`, which is [slot, 1]."""
-        effects.lost |= links
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        """Add to `effects` what it does in round k."""
+        effects.lost[targets.at] = True
 
     def blocked_in(self, graph: Graph) -> Mask:
         """The slots on which no message at all gets through."""
@@ -166,23 +182,24 @@ class Cut(LinkFault, kind="cut"):
         return self.one_way
 
 
-class ChannelFault(LinkFault):
-    """A `Channel` decides which of its links' messages arrive."""
-
-    def make_channel(self, sensors: int) -> Channel:
-        raise NotImplementedError
-
-
-class Loss(ChannelFault, kind="loss"):
+class Loss(LinkFault, kind="loss"):
     probability: Probabilities  # a list has one for each of `links`
     symmetric: bool | None = None  # both directions of a link have one draw
 
-    def make_channel(self, sensors: int) -> Channel:
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        if targets.by_link is None:
+            targets.by_link = self._probabilities(targets.links)
+        keys = targets.links.keys("", bool(self.symmetric))
+        effects.lost[targets.at] |= chance(keys, k, targets.by_link)
+
+    def _probabilities(self, links: LinkSet) -> Floats:
+        """The probability for each of these `links`, as [link, 1], or one for all."""
         if not isinstance(self.probability, list):
-            return RandomLoss(sensors, self.probability, bool(self.symmetric))
-        pairs = np.array(self.directed_links)
-        probabilities = np.resize(self.probability, len(pairs))
-        return LossByLink(sensors, pairs, probabilities, bool(self.symmetric))
+            return np.array(self.probability)
+        codes = np.array(self.directed_links) @ [MAX_SENSORS, 1]
+        order = np.argsort(codes)
+        places = np.searchsorted(codes[order], links.senders * MAX_SENSORS + links.receivers)
+        return np.resize(self.probability, len(codes))[order[places]]
 
     @property
     def what(self) -> str:
@@ -211,13 +228,17 @@ class Loss(ChannelFault, kind="loss"):
             raise ValueError(f"{where}.links: {list(link)} is given two probabilities.{hint}")
 
 
-class PluginChannel(ChannelFault):
+class PluginChannel(LinkFault):
     options: dict[str, Any] = Field(default_factory=dict)
 
     def make_channel(self, sensors: int) -> Channel:
         kind = find_kind(CHANNELS, "channel", self.kind)
         with wrap_errors(kind.__name__):
             return CheckedChannel(kind(sensors, deepcopy(self.options)))
+
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        if targets.channel and len(targets.links.senders):
+            effects.lost[targets.at] |= ~targets.channel.arrives(Links(k, targets.links))
 
     @property
     def unbalances(self) -> bool:
@@ -232,10 +253,10 @@ class Burst(LinkFault, kind="burst"):
     probability: Probability = 1.0
     good_probability: Probability = 0.0
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        bad = draws.markov_chain(k, self.span.start, self.enter, self.leave)
-        chance = np.where(bad, self.probability, self.good_probability)
-        effects.lost |= links & draws.chance(k, chance)
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        bad = targets.draws.markov_chain(k, self.span.start, self.enter, self.leave)
+        probability = np.where(bad, self.probability, self.good_probability)
+        effects.lost[targets.at] |= targets.draws.chance(k, probability)
 
     def blocked_in(self, graph: Graph) -> Mask:
         return self.links_in(graph) & (self.probability == self.good_probability == 1)
@@ -258,13 +279,13 @@ class Delay(LinkFault, kind="delay"):
     by: Annotated[int | list[int], either(_delay_type)] = 1
     probability: Probability = 1.0
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
         ages: Any = self.by
         if isinstance(self.by, list):
             least, most = self.by
-            ages = least + ((most - least + 1) * draws.uniform(k)).astype(np.int64)
-        late = links & draws.chance(k, self.probability)
-        np.maximum(effects.ages, ages * late, out=effects.ages)
+            ages = least + ((most - least + 1) * targets.draws.uniform(k)).astype(np.int64)
+        ages = ages * targets.draws.chance(k, self.probability)
+        effects.ages[targets.at] = np.maximum(effects.ages[targets.at], ages)
 
     @property
     def longest_delay(self) -> int:
@@ -288,8 +309,8 @@ class Delay(LinkFault, kind="delay"):
 class Duplicate(LinkFault, kind="duplicate"):
     probability: Probability = 1.0
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        effects.doubled |= links & draws.chance(k, self.probability)
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        effects.doubled[targets.at] |= targets.draws.chance(k, self.probability)
 
     @property
     def what(self) -> str:
@@ -300,23 +321,20 @@ class LinkNoise(LinkFault, kind="noise"):
     """Each receiver gets each number with normal noise of its own."""
 
     variance: NonNegative
+    words = "link noise of variance {variance:g}"
     concerns_sensors = True
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        effects.noise += self.variance * links
-
-    @property
-    def what(self) -> str:
-        return f"link noise of variance {self.variance:g}"
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        effects.noise[targets.at] += self.variance
 
 
 class Latency(LinkFault, kind="latency"):
     seconds: Annotated[float, Field(ge=0, le=MAX_SECONDS)]
     jitter: Annotated[float, Field(ge=0, le=MAX_SECONDS)] = 0.0
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        spread = self.jitter and self.jitter * (2 * draws.uniform(k) - 1)
-        effects.seconds += links * np.maximum(self.seconds + spread, 0)
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        spread = self.jitter and self.jitter * (2 * targets.draws.uniform(k) - 1)
+        effects.seconds[targets.at] += np.maximum(self.seconds + spread, 0)
 
     @property
     def what(self) -> str:
@@ -325,13 +343,10 @@ class Latency(LinkFault, kind="latency"):
 
 class Bandwidth(LinkFault, kind="bandwidth"):
     bytes_per_second: Annotated[float, Field(ge=0.001)]
+    words = "{bytes_per_second:,.12g} bytes a second"
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
-        effects.seconds_per_byte += links / self.bytes_per_second
-
-    @property
-    def what(self) -> str:
-        return f"{self.bytes_per_second:,.12g} bytes a second"
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        effects.seconds_per_byte[targets.at] += 1 / self.bytes_per_second
 
 
 class Partition(MessageFault, kind="partition"):
@@ -367,17 +382,14 @@ class GivenMessages(MessageFault, kind="given"):
 
     link: Link
     values: list[list[float]] | None = None  # each as in `Given`
+    words = "unreported messages, {link[0]} → {link[1]}"
 
     def links_in(self, graph: Graph) -> Mask:
         return graph.among(self.link)
 
-    def affect(self, k: int, links: Mask, draws: FaultDraws, effects: LinkFaults) -> None:
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
         values = self.values[k - self.span.start] if self.values else None
-        effects.given[links[:, 0]] = Given(values)
-
-    @property
-    def what(self) -> str:
-        return "unreported messages, {} → {}".format(*self.link)
+        effects.given[targets.at] = Given(values)
 
     def check(self, where: str, sensors: int) -> None:
         require_sensors(f"{where}.link", self.link, sensors)
@@ -388,13 +400,17 @@ class GivenMessages(MessageFault, kind="given"):
 class OfSensors(FaultSection):
     """A fault that acts on sensors, through the plan of each round."""
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
         """Add to `effects` what it does in round k."""
         raise NotImplementedError
 
 
 class ListsSensors(FaultSection):
     nodes: SensorIds | None = None  # absent for all
+
+    @property
+    def named_sensors(self) -> Sequence[int]:
+        return self.nodes or ()
 
     @property
     def label(self) -> str:
@@ -405,11 +421,7 @@ class ListsSensors(FaultSection):
 
 
 class OfSomeSensors(ListsSensors, OfSensors):
-    def among(self, sensors: int) -> Mask:
-        """The sensors that it can touch, as [sensor, 1]."""
-        chosen = np.full((sensors, 1), not self.nodes)
-        chosen[[sensor - 1 for sensor in self.nodes or ()]] = True
-        return chosen
+    """A fault that takes some sensors away by chance."""
 
 
 class Churn(OfSomeSensors, kind="churn"):
@@ -417,22 +429,19 @@ class Churn(OfSomeSensors, kind="churn"):
 
     mtbf: Annotated[float, Field(ge=1)]
     mttr: Annotated[float, Field(ge=1)]
+    words = "churn, {mtbf:g} rounds up and {mttr:g} down"
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
-        failed = draws.markov_chain(k, self.span.start, 1 / self.mtbf, 1 / self.mttr)
-        effects.killed |= failed & self.among(len(failed))
-
-    @property
-    def what(self) -> str:
-        return f"churn, {self.mtbf:g} rounds up and {self.mttr:g} down"
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
+        failed = targets.draws.markov_chain(k, self.span.start, 1 / self.mtbf, 1 / self.mttr)
+        effects.killed[targets.at] |= failed
 
 
 class Sleep(OfSomeSensors, kind="sleep"):
     probability: Probability
     concerns_sensors = True  # a sleeping sensor skips its measurements
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
-        effects.asleep |= draws.chance(k, self.probability) & self.among(effects.shape[0])
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
+        effects.asleep[targets.at] |= targets.draws.chance(k, self.probability)
 
     @property
     def what(self) -> str:
@@ -459,11 +468,10 @@ class Dropout(ListsSensors, kind="dropout"):
 
 class SensorFault(FaultSection):
     node: SensorId
-    verb: ClassVar[str]
 
     @property
-    def label(self) -> str:
-        return f"sensor {self.node} {self.verb}"
+    def named_sensors(self) -> Sequence[int]:
+        return [self.node]
 
     def check(self, where: str, sensors: int) -> None:
         require_sensors(f"{where}.node", [self.node], sensors)
@@ -472,55 +480,45 @@ class SensorFault(FaultSection):
 class Pause(SensorFault, OfSensors, kind="pause"):
     """The sensor is down, and comes back with its whole state."""
 
-    verb = "paused"
+    words = "sensor {node} paused"
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
-        effects.down[self.node - 1] = True
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
+        effects.down[targets.at] = True
 
 
 class Crash(Pause, kind="crash"):
-    verb = "down"
+    words = "sensor {node} down"
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
-        effects.killed[self.node - 1] = True
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
+        effects.killed[targets.at] = True
 
 
 class Reset(SensorFault, OfSensors, kind="reset"):
     """A crash from which the sensor is back before the round begins."""
 
-    verb = "reset"
+    words = "sensor {node} reset"
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
-        effects.reset[self.node - 1] = True
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
+        effects.reset[targets.at] = True
 
 
 class Slow(SensorFault, OfSensors, kind="slow"):
     """The sensor starts each round late. No estimate changes."""
 
     seconds: Seconds
-    verb = "slow"
+    words = "sensor {node} slow"
 
-    def affect(self, k: int, draws: FaultDraws, effects: SensorFaults) -> None:
-        effects.late[self.node - 1] += self.seconds
-
-
-class Falsehood(SensorFault):
-    """A sensor goes on working, but with wrong numbers. Its own process acts the fault out."""
-
-    @property
-    def wrong_sensors(self) -> Sequence[int]:
-        return [self.node]
-
-    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
-        return self.model_dump(exclude_none=True) if sensor in (None, self.node) else None
+    def affect(self, k: int, targets: Targets, effects: SensorFaults) -> None:
+        effects.late[targets.at] += self.seconds
 
 
-class Misread(Falsehood, kind="misread"):
+class Misread(SensorFault, kind="misread"):
     """The sensor measures gain * y + offset."""
 
     gain: float = 1.0
     offset: float = 0.0
-    verb = "misreads"
+    words = "sensor {node} misreads"
+    falsifies = True
 
     def check(self, where: str, sensors: int) -> None:
         super().check(where, sensors)
@@ -528,17 +526,13 @@ class Misread(Falsehood, kind="misread"):
             raise ValueError(f"{where}: a misread needs a 'gain' other than 1, or an 'offset'.")
 
 
-class Lie(Falsehood, kind="lie"):
+class Lie(SensorFault, kind="lie"):
     """The sensor sends `value` in place of each number, or adds noise of `variance` to it."""
 
     value: float | None = None
     variance: Positive | None = None
-    verb = "lies"
-
-    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
-        options = self.model_dump(include={"value", "variance"}, exclude_none=True)
-        table = {"kind": self.kind, "nodes": [self.node], "options": options}
-        return table if sensor in (None, self.node) else None
+    words = "sensor {node} lies"
+    falsifies = True
 
     def check(self, where: str, sensors: int) -> None:
         super().check(where, sensors)
@@ -550,17 +544,7 @@ class AttackFault(ListsSensors):
     """An `Attack` of its kind forges what these sensors send."""
 
     nodes: SensorIds
-
-    @property
-    def wrong_sensors(self) -> Sequence[int]:
-        return self.nodes
-
-    def attack_options(self) -> dict[str, Any]:
-        return self.model_dump(exclude=set(AttackFault.model_fields), exclude_none=True)
-
-    def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
-        table = {"kind": self.kind, "nodes": self.nodes, "options": self.attack_options()}
-        return table if sensor in (None, *self.nodes) else None
+    falsifies = True
 
 
 class Equivocation(AttackFault, kind="equivocate"):
@@ -568,10 +552,7 @@ class Equivocation(AttackFault, kind="equivocate"):
 
     offset: Positive
     up: list[SensorId] | None = None  # absent for the odd ids
-
-    @property
-    def what(self) -> str:
-        return f"equivocation by ±{self.offset:g}"
+    words = "equivocation by ±{offset:g}"
 
     def check(self, where: str, sensors: int) -> None:
         super().check(where, sensors)
@@ -580,9 +561,6 @@ class Equivocation(AttackFault, kind="equivocate"):
 
 class PluginAttack(AttackFault):
     options: dict[str, Any] = Field(default_factory=dict)
-
-    def attack_options(self) -> dict[str, Any]:
-        return deepcopy(self.options)
 
 
 def _of_its_kind(table: Any) -> Any:

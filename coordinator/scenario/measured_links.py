@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict
 
-from dremnet.coordinator.scenario.faults import ChannelFault
+from dremnet.coordinator.scenario.fault_effects import LinkFaults, LinkTargets
+from dremnet.coordinator.scenario.faults import LinkFault
 from dremnet.coordinator.scenario.topology import Edges
 from dremnet.coordinator.scenario.topology_lines import GraphTable
-from dremnet.node.channel.channels import Links, RandomLoss
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
 from dremnet.topologies import Graph
@@ -48,11 +48,10 @@ def inline_rates(
             topology["rates"].append(list(map(fmean, at.values())))
 
 
-class MeasuredChannel(RandomLoss):
-    """Loses messages by each link's latest measured rate, or by its first before any is due."""
+class MeasuredChannel:
+    """Each link delivers at its latest measured rate, or at its first before any is due."""
 
-    def __init__(self, sensors: int, topology: Edges) -> None:
-        super().__init__(sensors)
+    def __init__(self, topology: Edges) -> None:
         each = [rate if isinstance(rate, list) else [rate] for rate in topology.rates or ()]
         self._rates, counts = np.array(list(chain(*each))), list(map(len, each))
         times = np.array(list(chain(*topology.times))) if topology.times else 0 * self._rates
@@ -63,17 +62,17 @@ class MeasuredChannel(RandomLoss):
         self._number_of = {(j, i): number for number, (i, j) in enumerate(topology.edges)}
         self._number_of |= {(i, j): number for number, (i, j) in enumerate(topology.edges)}
 
-    def probability(self, links: Links) -> Floats:
-        return 1 - self._rates[self._latest(links.round, links._once(self._numbers)), None]
+    def rates(self, k: int, numbers: Ints) -> Floats:
+        """For the links with these `numbers`, the share of messages that arrive in round k."""
+        return self._rates[self._latest(k, numbers)]
 
     def rates_in(self, graph: Graph, k: int) -> Floats:
-        """For each of the graph's links, the share of messages that arrive in round k."""
-        numbers = self._numbers(*(end[graph.is_link] + 1 for end in graph.ends))
-        return self._rates[self._latest(k, numbers)]
+        """The same for each of the graph's links."""
+        return self.rates(k, self.numbers(*(end[graph.is_link] + 1 for end in graph.ends)))
 
     def dead_in(self, graph: Graph, since: int) -> Mask:
         """The graph's slots that deliver nothing from that round on."""
-        numbers = self._numbers(*(end[graph.is_link] + 1 for end in graph.ends))
+        numbers = self.numbers(*(end[graph.is_link] + 1 for end in graph.ends))
         sums, dead = np.append(0, np.cumsum(self._rates > 0)), np.zeros_like(graph.is_link)
         dead[graph.is_link] = sums[self._starts[numbers + 1]] == sums[self._latest(since, numbers)]
         return dead
@@ -82,12 +81,12 @@ class MeasuredChannel(RandomLoss):
         after = np.searchsorted(self._scale, numbers * self._last + min(k, self._last), "right")
         return np.maximum(after - 1, self._starts[numbers])
 
-    def _numbers(self, senders: Ints, receivers: Ints) -> Ints:
+    def numbers(self, senders: Ints, receivers: Ints) -> Ints:
         pairs = zip(senders.ravel().tolist(), receivers.ravel().tolist(), strict=True)
         return np.array([self._number_of[pair] for pair in pairs], dtype=np.int64)
 
 
-class MeasuredLoss(ChannelFault):
+class MeasuredLoss(LinkFault):
     """The loss that the [topology] table's rates imply. It is not among the scenario's faults."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
@@ -95,8 +94,11 @@ class MeasuredLoss(ChannelFault):
     channel: MeasuredChannel
     halfway: int  # A link that delivers nothing from this round on counts as cut.
 
-    def make_channel(self, sensors: int) -> MeasuredChannel:
-        return self.channel
+    def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
+        if targets.by_link is None:
+            targets.by_link = self.channel.numbers(targets.links.senders, targets.links.receivers)
+        rates = self.channel.rates(k, targets.by_link)
+        effects.lost[targets.at] |= targets.draws.chance(k, 1 - rates[:, None])
 
     def blocked_in(self, graph: Graph) -> Mask:
         return self.channel.dead_in(graph, self.halfway)

@@ -269,7 +269,7 @@ class Scenario(Section):
         """The loss that the topology's delivery rates stand for."""
         if not (isinstance(self.topology, Edges) and self.topology.rates):
             return None
-        channel = MeasuredChannel(self.sensors, self.topology)
+        channel = MeasuredChannel(self.topology)
         return MeasuredLoss(channel=channel, halfway=(self.rounds or MAX_ROUNDS) // 2 + 1)
 
     @property

@@ -73,9 +73,10 @@ class OwnFaults:
                 nodes, probability = table.get("nodes"), table["probability"]
                 skips[kind].append(Skipping(rounds, nodes, probability, stream))
             elif kind != "noise":
-                nodes = table["nodes"]
+                nodes = table.get("nodes") or [table["node"]]
+                options = table.get("options", table)  # Those of a built-in attack are its keys.
                 seen[kind, *nodes] += 1
-                attacks.append(Attacking(rounds, nodes, kind, table["options"], seen[kind, *nodes]))
+                attacks.append(Attacking(rounds, nodes, kind, options, seen[kind, *nodes]))
         has_link_noise = any(each["kind"] == "noise" for each in tables)
         return cls(attacks, misreadings, skips["sleep"], skips["dropout"], has_link_noise)
 
