@@ -24,7 +24,7 @@ from dremnet.workflows.exporting import export_run, require_exportable
 from dremnet.workflows.injecting import change_faults, faults_in_force
 from dremnet.workflows.replaying import Replay, replay_folder
 from dremnet.workflows.running import Launch, fit_files, run_network
-from dremnet.workflows.variants import make_variants, unequal_tuning
+from dremnet.workflows.variants import make_variants
 from dremnet.workflows.warnings import (
     WarningObserver,
     load_to_run,
@@ -167,7 +167,6 @@ def compare(
     """
     names = estimators.split(",") if isinstance(estimators, str) else list(estimators)
     made = make_variants(load_scenario(scenario), names, vary, warn=warn, named=variants)
-    warn(*unequal_tuning(made))
     study = Study(trials, jobs, scheduler, overwrite, steady=steady or 0)
     result = compare_variants(made, study, Observer(), Path(out) if out else None)
     warn(*result.warnings())

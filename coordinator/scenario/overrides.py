@@ -23,10 +23,10 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
-def parse_assignment(text: str) -> tuple[str, Any]:
+def parse_assignment(text: str, example: str = "--set estimator.step.gain=2.2") -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not (equals and key.strip()):
-        raise InputError(f"'{text}' is not KEY=VALUE. For example: --set estimator.step.gain=2.2")
+        raise InputError(f"'{text}' is not KEY=VALUE. For example: {example}")
     return key.strip(), parse_value(value)
 
 

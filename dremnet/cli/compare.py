@@ -27,13 +27,7 @@ from dremnet.node.common.errors import InputError, RunError, warn
 from dremnet.node.common.output import printable
 from dremnet.simulator.simulation import Study
 from dremnet.workflows.comparing import Comparison, compare_variants, metric_columns
-from dremnet.workflows.variants import (
-    NAMED,
-    make_variants,
-    parse_variation,
-    show_setting,
-    unequal_tuning,
-)
+from dremnet.workflows.variants import NAMED, make_variants, parse_variation, show_setting
 
 
 @click.command("compare")
@@ -92,7 +86,6 @@ def compare(
     ):
         how["trials"] = 1  # Nothing is random, so more would only repeat it.
     folder = out or default_folder(f"{scenario.name}-compare")
-    warn(*unequal_tuning(variants))
     with TerminalObserver() as observer:
         comparison = compare_variants(variants, Study(steady=steady or 0, **how), observer, folder)
     show_comparison(comparison)

@@ -9,7 +9,7 @@ from dremnet.cli.terminal import say
 from dremnet.coordinator.record.folder import newest_run
 from dremnet.coordinator.rounds.injection import FaultRequest
 from dremnet.coordinator.scenario.faults import FAULT_SECTIONS, FaultSection
-from dremnet.coordinator.scenario.overrides import parse_value
+from dremnet.coordinator.scenario.overrides import parse_assignment
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError, warn
 from dremnet.workflows.injecting import change_faults, faults_in_force, wait_for_run, when
@@ -58,8 +58,8 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
             )
         request = FaultRequest(heal=list(map(int, words)), heal_all=not words)
     elif words:
-        kind, *keys = words
-        request = FaultRequest(add=dict(map(_assignment, keys)) | {"kind": kind}, duration=duration)
+        keys = dict(parse_assignment(word, example="probability=0.3") for word in words[1:])
+        request = FaultRequest(add=keys | {"kind": words[0]}, duration=duration)
     else:
         wait_for_run(folder)
         listed = [f"{each.number}. {each.text}, {when(each)}" for each in faults_in_force(folder)]
@@ -69,10 +69,3 @@ def fault(folder: Path, words: tuple[str, ...], duration: int | None, heal: bool
     change = change_faults(folder, request, say)
     say(str(change))
     warn(*change.warnings)
-
-
-def _assignment(word: str) -> tuple[str, object]:
-    key, equals, value = word.partition("=")
-    if not equals:
-        raise InputError(f"'{word}' is not KEY=VALUE, as in probability=0.3.")
-    return key.strip(), parse_value(value)

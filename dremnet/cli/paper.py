@@ -1,8 +1,8 @@
-"""`dremnet paper`: regenerate the data of the paper's figures."""
+"""`dremnet paper`: each result figure of the paper, as a comparison that is simulated again."""
 
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -11,10 +11,55 @@ from dremnet.cli.options import count_option, folder_options, worker_options
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.record.ownership import prepare_folder
+from dremnet.coordinator.scenario import load_scenario
 from dremnet.node.common.errors import InputError
 from dremnet.simulator.simulation import Study
+from dremnet.topologies.bundled import bundled_scenarios
 from dremnet.workflows.comparing import INDEX, compare_variants
-from dremnet.workflows.paper import FIGURES
+from dremnet.workflows.variants import make_variants
+
+_TABLE_1 = ("drem", "lms", "nlms", "matveev", "local-pe")
+_PLOTTED_STEP = {"rounds": 49, "estimator.step.gain": 2.2}
+# The paper gives no step size for example 2. `check` suggests nearly this for example2-excited.
+_WORKING_STEP = {"record_every": 30, "estimator.step": {"gain": 460.0, "offset": 460.0}}
+
+
+class Figure(NamedTuple):
+    shows: str
+    scenario: str
+    trials: int
+    changes: dict[str, Any]
+    estimators: tuple[str, ...] = ()
+    vary: dict[str, list[Any]] | None = None
+
+
+def _example_2(how: str, scenario: str) -> Figure:
+    return Figure(f"Example 2 {how}", scenario, 20, _WORKING_STEP, _TABLE_1)
+
+
+FIGURES = {
+    "fig1": Figure(
+        "Example 1 without communication",
+        "example1",
+        1000,
+        _PLOTTED_STEP | {"topology.kind": "isolated"},
+        ("drem",),
+    ),
+    "fig3": Figure("Example 1 on the switching graph", "example1", 1000, _PLOTTED_STEP, ("drem",)),
+    "fig4": _example_2("on the ring, as printed", "example2"),
+    "fig4-excited": _example_2("on the ring, with excitation", "example2-excited"),
+    "fig5": _example_2("with one edge a round, as printed", "example2-one-edge"),
+    "fig5-excited": _example_2(
+        "with one edge a round, with excitation", "example2-excited-one-edge"
+    ),
+    "fig7": Figure(
+        "Example 3 with three radii",
+        "example3",
+        20,
+        {"record_every": 5},
+        vary={"topology.radius": [1, 3, 10]},
+    ),
+}
 
 
 @click.command(
@@ -46,9 +91,12 @@ def paper(
     for name in names:
         figure = FIGURES[name]
         say(f"{name}: {figure.shows}", "bold")
+        changes = figure.changes | {"rounds": rounds} if rounds else figure.changes
+        scenario = load_scenario(bundled_scenarios()[figure.scenario], changes)
+        variants = make_variants(scenario, figure.estimators, figure.vary)
         study = Study(trials or figure.trials, **how)
         with TerminalObserver() as observer:
-            made = compare_variants(figure.variants(rounds), study, observer, folder / name)
+            made = compare_variants(variants, study, observer, folder / name)
         show_comparison(made)
         say()
     example = shlex.quote(str(folder / names[-1]))

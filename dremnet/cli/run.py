@@ -150,10 +150,8 @@ def coordinator(scenario: Scenario, bind: str, out: Path | None, **how: Any) -> 
             then = "The" if scenario.is_clocked else "The sensors wait, and the"
             say(f"{error} {then} same command goes on from there.")
             return
-        would_recur = isinstance(error, DivergenceError) or (
-            resume and isinstance(error, InputError)
-        )
-        if not (service or would_recur) and can_resume(folder, scenario):
+        would_recur = (DivergenceError, InputError) if resume else DivergenceError
+        if not (service or isinstance(error, would_recur)) and can_resume(folder, scenario):
             error.args = (f"{error} To resume the run: {_resume_command(folder)}",)
         if was_stopped and scenario.is_clocked:
             # Nothing has failed, but the exit status still says that the run is not complete.
@@ -168,5 +166,6 @@ def _resume_command(folder: Path) -> str:
     if IN_COMPOSE in os.environ:
         return "docker compose start"
     words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]
-    has_folder = any(word.partition("=")[0] == "--out" for word in words)
-    return shlex.join(["dremnet", *words, *["--out", str(folder)] * (not has_folder), "--resume"])
+    if not any(word.partition("=")[0] == "--out" for word in words):
+        words += ["--out", str(folder)]
+    return shlex.join(["dremnet", *words, "--resume"])

@@ -4,7 +4,7 @@ import json
 import math
 import re
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -152,16 +152,16 @@ def compare_variants(
     require_comparable(variants, study)
     study = replace(study, keep_going=True, times_rounds=True)
     comparison = Comparison(variants[0].scenario.name, study.trials, folder=folder)
-    names = [_folder_name(number, each.label) for number, each in enumerate(variants, 1)]
-    places = [folder and folder / name for name in names]
+    places = _run_folders(folder, variants) if folder else {}
 
-    def simulate(group: list[int], watcher: Observer, stop: threading.Event) -> list[Any]:
-        scenarios, folders = [variants[i].scenario for i in group], [places[i] for i in group]
+    def simulate(group: list[Variant], watcher: Observer, stop: threading.Event) -> list[Any]:
+        scenarios = [each.scenario for each in group]
+        folders = [places.get(each.label) for each in group]
         return simulate_together(scenarios, study, workers, watcher, folders, stop)
 
     with (
         worker_pool(study.jobs, study.scheduler, study.trials * len(variants)) as workers,
-        _recording(comparison, variants, names, study.overwrite) if folder else nullcontext(),
+        _recording(folder, comparison, variants, study.overwrite) if folder else nullcontext(),
         closing(in_groups(variants, study.trials, workers, observer, simulate)) as outcomes,
     ):
         try:
@@ -275,8 +275,13 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
     }
 
 
-def _folder_name(number: int, label: str) -> str:
-    return f"{number}-" + re.sub(r"[^\w.]+", "-", label, flags=re.ASCII)[:60].strip("-.")
+def _run_folders(folder: Path, variants: Sequence[Variant]) -> dict[str, Path]:
+    """Each variant's folder, by its label."""
+    places = {}
+    for number, variant in enumerate(variants, 1):
+        name = re.sub(r"[^\w.]+", "-", variant.label, flags=re.ASCII)[:60].strip("-.")
+        places[variant.label] = folder / f"{number}-{name}"
+    return places
 
 
 def _remove_former_runs(folder: Path, inputs: list[str]) -> None:
@@ -293,45 +298,46 @@ def _remove_former_runs(folder: Path, inputs: list[str]) -> None:
 
 @contextmanager
 def _recording(
-    comparison: Comparison, variants: Sequence[Variant], names: list[str], overwrite: bool
+    folder: Path, comparison: Comparison, variants: Sequence[Variant], overwrite: bool
 ) -> Iterator[None]:
     """Prepares the folder, and writes its index however the block ends, even on a full disk."""
-    folder = comparison.folder
-    assert folder
     inputs = [path for each in variants for path in data_files(each.scenario)]
     prepare_folder(folder, overwrite, (INDEX, CURVES_FILE), inputs)
     if files.is_run(folder):
         raise InputError(f"{folder} holds a single run. Choose another --out.")
     private = any(is_measured(each.scenario) for each in variants) and keep_private(folder)
-    status, failure = "failed", None
+    places, status = _run_folders(folder, variants), "failed"
+
+    def write(name: str, texts: Iterable[str]) -> None:
+        with _writing(folder / name), replacing(folder / name, private=private) as file:
+            file.writelines(text.encode(errors="replace") for text in texts)
+
     with closing(FolderLock(folder)) as lock:
         _remove_former_runs(folder, inputs)
         with _writing(folder):
             (folder / CURVES_FILE).unlink(missing_ok=True)
-            lock.keep_room(sum(_INDEX_BYTES + 4 * len(each.label) for each in variants))
+            lock.keep_room(sum(_INDEX_BYTES + 4 * len(label) for label in places))
         try:
             yield
-            _write_curves(comparison, folder, private)
+            write(CURVES_FILE, _curves_csv(comparison))
             status = "completed"
         except InterruptedRunError:
             status = "interrupted"
             raise
         except DremnetError as error:
-            failure = error
             # Variants that share batches are handed over together, so more may be on the disk.
-            for variant, name in zip(variants, names, strict=True):
-                is_done = (files.read_summary(folder / name) or {}).get("status") == "completed"
+            for variant, place in zip(variants, places.values(), strict=True):
+                is_done = (files.read_summary(place) or {}).get("status") == "completed"
                 if is_done and variant.label not in comparison.runs:
-                    _add(comparison, variant, load_run(folder / name))
+                    _add(comparison, variant, load_run(place))
+            done = f"{len(comparison.runs)} of {len(variants)} variants that were finished"
+            raise type(error)(f"{error} {folder / INDEX} has the {done}.") from None
         finally:
             lock.free_room()
-            _write_index(comparison, folder, status, names, private)
+            write(INDEX, [_index_json(comparison, status, places), "\n"])
             if status != "completed":
                 with suppress(RunError):  # The runs' own folders have the same numbers.
-                    _write_curves(comparison, folder, private)
-    if failure:
-        done = f"{len(comparison.runs)} of {len(variants)} variants"
-        raise type(failure)(f"{failure} {folder / INDEX} has the {done} that were finished.")
+                    write(CURVES_FILE, _curves_csv(comparison))
 
 
 @contextmanager
@@ -345,44 +351,34 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _write_curves(comparison: Comparison, folder: Path, private: bool) -> None:
+def _index_json(comparison: Comparison, status: str, places: dict[str, Path]) -> str:
+    index = {
+        "format": FORMAT,
+        "name": comparison.name,
+        "status": status,
+        "trials": comparison.trials,
+        "runs": [row | {"folder": places[row["label"]].name} for row in comparison.table],
+        "failures": comparison.failures,
+        # These include the folders of variants that diverged or were interrupted.
+        "folders": [place.name for place in places.values() if place.exists()],
+    }
+    return json.dumps(index, indent=2, ensure_ascii=False, default=str)
+
+
+def _curves_csv(comparison: Comparison) -> Iterator[str]:
     headings = ["label", "round", *CURVES, "cramer_rao", "ratio", "floats_sent", "bytes_sent"]
-    names = list(metric_columns(comparison.table))
-    headings = list(with_metric_columns(dict.fromkeys(headings), dict.fromkeys(names)))
-    with _writing(folder / CURVES_FILE), replacing(folder / CURVES_FILE, private=private) as file:
-        file.write(csv_text([headings]).encode(errors="replace"))
-        for label, run in comparison.runs.items():
-            rows = ([label, *cells] for cells in _curves(run, names))
-            file.write(csv_text(rows).encode(errors="replace"))
-
-
-def _write_index(
-    comparison: Comparison, folder: Path, status: str, names: list[str], private: bool
-) -> None:
-    rows = [
-        row | {"folder": run.folder and run.folder.name}
-        for row, run in zip(comparison.table, comparison.runs.values(), strict=True)
-    ]
-    index = {"format": FORMAT, "name": comparison.name, "status": status}
-    index |= {"trials": comparison.trials, "runs": rows, "failures": comparison.failures}
-    # These include the folders of variants that diverged or were interrupted.
-    index["folders"] = [name for name in names if (folder / name).exists()]
-    text = json.dumps(index, indent=2, ensure_ascii=False, default=str)
-    with _writing(folder / INDEX), replacing(folder / INDEX, private=private) as file:
-        file.write(f"{text}\n".encode(errors="replace"))
-
-
-def _curves(run: Run, metrics: list[str]) -> Iterator[list[Any]]:
-    columns = [getattr(run, name) for name in CURVES]
-    with np.errstate(over="ignore"):
-        columns += [run.cramer_rao, run.mse / run.cramer_rao]
-    sizes = run.summary["floats_per_message"], run.summary["bytes_per_message"]
-    rows = np.column_stack([*columns, run.messages_sent]).tolist()
-    curves, lacking = run._metric_curves, np.full(len(rows), np.nan)
-    own = [curves.get(name, lacking).tolist() for name in metrics]
-    for k, (*row, sent), *values in zip(run.rounds.tolist(), rows, *own, strict=True):
-        cells = k, *row, *(round(sent * size) for size in sizes), *values
-        yield ["" if math.isnan(cell) else cell for cell in cells]
+    metrics = metric_columns(comparison.table)
+    yield csv_text([list(with_metric_columns(dict.fromkeys(headings), metrics))])
+    for label, run in comparison.runs.items():
+        with np.errstate(over="ignore"):
+            ratio = run.mse / run.cramer_rao
+        columns = [run.rounds, *(getattr(run, name) for name in CURVES), run.cramer_rao, ratio]
+        for size in (run.summary["floats_per_message"], run.summary["bytes_per_message"]):
+            columns.append(np.rint(run.messages_sent * size).astype(np.int64))
+        own, lacking = run._metric_curves, np.full(len(run.rounds), np.nan)
+        columns += [own.get(name, lacking) for name in metrics]
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        yield csv_text([label, *("" if math.isnan(cell) else cell for cell in row)] for row in rows)
 
 
 def in_groups(
@@ -390,31 +386,31 @@ def in_groups(
     trials: int,
     workers: Workers | None,
     observer: Observer,
-    work: Callable[[list[int], Observer, threading.Event], list[Outcome]],
+    work: Callable[[list[Variant], Observer, threading.Event], list[Outcome]],
 ) -> Generator[Outcome, None, None]:
     """Call `work` on each group of variants that share batches, and yield outcomes in order."""
     groups = share_batches([variant.scenario for variant in variants], trials)
-    done: dict[int, Outcome] = {}
+    waiting: dict[int, Outcome] = {}
 
     def attempt(group: list[int], watcher: Observer) -> list[Outcome]:
         if stop.is_set():
             raise InterruptedRunError("Interrupted.")
-        return work(group, watcher, stop)
+        return work([variants[place] for place in group], watcher, stop)
 
     # Few trials make a single batch, so it takes several groups at once to occupy the workers.
     at_once = min(workers.size, _MOST_AT_ONCE) if workers else 1
     with stop_requests() as stop, ThreadPoolExecutor(at_once) as threads:
         futures = [threads.submit(attempt, group, Observer()) for group in groups if workers]
         try:
-            given = begun = 0
+            given = 0
             for number, group in enumerate(groups):
-                more, begun = len(group) - 1, begun + len(group)
-                what = variants[group[0]].label + f" and {more} more" * bool(more)
-                observer.notice(f"Simulating {what} ({begun} of {len(variants)}).")
+                more = f" and {len(group) - 1} more" if group[1:] else ""
+                begun = f"{given + len(waiting) + len(group)} of {len(variants)}"
+                observer.notice(f"Simulating {variants[group[0]].label}{more} ({begun}).")
                 outcomes = futures[number].result() if futures else attempt(group, observer)
-                done |= dict(zip(group, outcomes, strict=True))
-                while given in done:
-                    yield done.pop(given)
+                waiting.update(zip(group, outcomes, strict=True))
+                while given in waiting:
+                    yield waiting.pop(given)
                     given += 1
         finally:
             stop.set()

@@ -49,12 +49,6 @@ class Launch(NamedTuple):
     fork_server: Popen[bytes] | None = None  # one that is loading already
 
 
-def run_network(scenario: Scenario, folder: Path, observer: Observer, launch: Launch) -> Summary:
-    """Return the summary of a completed run."""
-    with closing(Hosts(launch.ssh, observer.notice)) as hosts:
-        return _run(scenario, folder, observer, launch, hosts)
-
-
 def fit_files(
     files: Sequence[str | Path],
     source: Mapping[str, Any],
@@ -74,23 +68,25 @@ def fit_files(
             )
         had_run = is_run(folder)
         try:
-            summary = _run(scenario, folder, observer, launch._replace(restarts=True), hosts)
+            summary = run_network(scenario, folder, observer, launch._replace(restarts=True), hosts)
             return write_table(read_fit(scenario, summary, folder))
         except InputError:
             # A refused fit leaves no record, so that the mended command finds its --out free.
             if not had_run and (folder / SUMMARY).exists():
-                for path in [*filter(is_ours, (folder / name for name in RUN_FILES))]:
+                for path in [folder / name for name in RUN_FILES if is_ours(folder / name)]:
                     path.unlink()
                 with suppress(OSError):
                     folder.rmdir()
             raise
 
 
-def _run(
-    scenario: Scenario, folder: Path, observer: Observer, launch: Launch, hosts: Hosts
+def run_network(
+    scenario: Scenario, folder: Path, observer: Observer, launch: Launch, hosts: Hosts | None = None
 ) -> Summary:
+    """Return the summary of a completed run. `hosts` has the connections that are open already."""
     places, paths = _find_places(scenario, launch)
     with ExitStack() as stack:
+        hosts = hosts or stack.enter_context(closing(Hosts(launch.ssh, observer.notice)))
         fork_server = None
         if len(places) < scenario.sensors:
             fork_server = launch.fork_server or stack.enter_context(start_fork_server())

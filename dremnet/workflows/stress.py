@@ -210,8 +210,8 @@ class _Bench:
         ]
         batch = TrialBatch(range(self.trials), keep_going=True)
 
-        def work(group: list[int], watcher: Observer, stop: threading.Event) -> list[float]:
-            scenarios = [variants[i].scenario for i in group]
+        def work(group: list[Variant], watcher: Observer, stop: threading.Event) -> list[float]:
+            scenarios = [each.scenario for each in group]
             totals = monte_carlo(scenarios, batch, self.workers, watcher, stop)
             if stop.is_set():
                 raise InterruptedRunError("Interrupted.")

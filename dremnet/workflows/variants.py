@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from itertools import islice, permutations, product
 from typing import Any, NamedTuple
 
@@ -19,7 +18,8 @@ from dremnet.node.estimators import ESTIMATORS
 MAX_VARIANTS = 1000
 _CONSTANT_STEP = {"gain": 1.0, "power": 0.0}
 # These are chosen for the scenario's links and faults, so they carry over to each estimator.
-_FOR_ALL = ("bits", "combine", "trim", "huber", "weighting", "trigger")
+_REMEDIES = ("combine", "huber", "weighting", "trigger")
+_FOR_ALL = ("bits", "trim", *_REMEDIES)
 _TUNING = ("step", "order", "mu")
 NAMED: dict[str, dict[str, Any]] = {
     "drem": {"kind": "drem", "extension": "window"},
@@ -37,7 +37,6 @@ class Variant(NamedTuple):
     scenario: Scenario
     series: str = ""  # the label without the varied `values`
     values: Mapping[str, Any] = {}
-    unchosen: Collection[str] = ()  # the keys of its tuning that are its estimator's defaults
 
 
 def make_variants(
@@ -61,12 +60,15 @@ def make_variants(
     names: Sequence[str] = estimators or ([""] if values or named else usual)
     if len(names) * len(named or [0]) * math.prod(map(len, values.values())) > MAX_VARIANTS:
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
-    variants, warnings = list[Variant](), list[str]()
+    variants: dict[str, Variant] = {}
+    warnings: list[str] = []
     lacking: dict[str, dict[str, None]] = {}  # by key, the estimators that cannot take it over
     for (title, own), name, *chosen in product(_checked(named), names, *values.values()):
         varied = dict(zip(values, chosen, strict=True))
         series = ", ".join(filter(None, [title, name]))
         label, of_variant = variant_label(series, varied), list[str]()
+        if label in variants:
+            raise InputError(f"'{label}' is listed twice.")
         # A table is set before the keys in it, so that both apply.
         nested = dict(sorted(varied.items(), key=lambda change: len(_path(change[0]))))
         switch = _switch_to(name, scenario, shared or {}) if name else {}
@@ -78,28 +80,22 @@ def make_variants(
                 raise InputError(f"With {label}: {error}") from error
             warnings.append(f"{label} is left out. {error}")
             continue
+        variants[label] = Variant(label, loaded, series, varied)
         # A variant of another kind need not undo the base's tuning.
         base = [f"estimator.{key}" for key in _TUNING if "estimator.kind" in dotted(own)]
-        unused = tuple(f"{key} is ignored" for key in base if key not in changes)
-        warnings += [text for text in of_variant if not text.startswith(unused)]
-        unchosen = [key for key in _TUNING if getattr(loaded.estimator, key) is None]
-        variants.append(Variant(label, loaded, series, varied, unchosen))
-        for key in _lost_remedies(scenario, loaded, changes) if name else ():
-            lacking.setdefault(key, {})[name] = None
-    variants = _with_equal_rounds(variants)
-    warnings += [*_without_effect(variants), *_of_unlike_faults(variants, values)]
-    warnings += _of_unlike_measurements(variants)
-    for key, those in lacking.items():
-        warnings.append(f"The scenario's estimator.{key} does not apply to {', '.join(those)}.")
-    for warning in dict.fromkeys(warnings):
-        # Where the rule is varied, the scenario's trim is there for one of the variants.
-        if not ("estimator.combine" in values and warning.startswith("estimator.trim")):
-            warn(warning)
-    label, count = Counter(variant.label for variant in variants).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"'{label}' is listed twice.")
-    _refuse_overridden(variants, values, estimators, named)
-    return variants
+        excused = [f"{key} is ignored" for key in base if key not in changes]
+        if "estimator.combine" in values:  # The scenario's trim is there for one of the rules.
+            excused.append("estimator.trim")
+        warnings += [text for text in of_variant if not text.startswith(tuple(excused))]
+        for key in _REMEDIES if name else ():
+            is_wanted = scenario.estimator.settings.uses(key) and f"estimator.{key}" not in changes
+            if is_wanted and getattr(scenario.estimator, key) != getattr(loaded.estimator, key):
+                lacking.setdefault(key, {})[name] = None
+    made = _with_equal_rounds(list(variants.values()))
+    _refuse_overridden(made, values, estimators, named)
+    for warning in dict.fromkeys([*warnings, *_of_all(made, values, lacking)]):
+        warn(warning)
+    return made
 
 
 def _in_turn(*layers: Mapping[str, Any]) -> dict[str, Any]:
@@ -137,7 +133,8 @@ def _refuse_cancelling(values: Mapping[str, list[Any]], estimators: Sequence[str
             raise InputError(
                 f"{inner} is varied, and so is {outer}, which sets it too. Leave it out of one."
             )
-    if estimators and (key := next((k for k in ("estimator", "estimator.kind") if k in values), 0)):
+    key = "estimator" if "estimator" in values else "estimator.kind"
+    if estimators and key in values:
         raise InputError(f"{key} is varied, which undoes the choice of estimators. Give only one.")
 
 
@@ -180,25 +177,6 @@ def settings_used(scenario: Scenario) -> dict[str, Any]:
     return {"kind": kind} | {key: value for key, value in table.items() if value not in (None, {})}
 
 
-def unequal_tuning(variants: Sequence[Variant]) -> list[str]:
-    """A sentence for each key of the tuning that differs because a default filled it in."""
-    found = []
-    for key in _TUNING:
-        users = [
-            (each, used[key]) for each in variants if key in (used := settings_used(each.scenario))
-        ]
-        by_value: dict[str, dict[str, None]] = {}
-        for variant, value in users:
-            by_value.setdefault(show_setting(value), {})[variant.series or variant.label] = None
-        if len(by_value) > 1 and any(key in variant.unchosen for variant, _ in users):
-            each = "; ".join(f"{value} for {', '.join(who)}" for value, who in by_value.items())
-            found.append(
-                f"estimator.{key} differs by default: it is {each}. "
-                f"To give all the same one, add --set estimator.{key}=VALUE."
-            )
-    return found
-
-
 def show_setting(value: Any) -> str:
     """A setting as text. A step size is shown as its formula, such as "1.8/k"."""
     if isinstance(value, dict) and "gain" in value:
@@ -213,27 +191,24 @@ def show_setting(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _without_effect(variants: Sequence[Variant]) -> list[str]:
-    """A warning for each setting that does nothing in any variant."""
-    by_key = [
-        {text.split()[0].rstrip(","): text for text in settings_without_effect(each.scenario)}
-        for each in variants
+def _of_all(
+    variants: Sequence[Variant], keys: Iterable[str], lacking: Mapping[str, Iterable[str]]
+) -> Iterator[str]:
+    """The warnings that come from setting the variants side by side."""
+    scenarios = [each.scenario for each in variants]
+    idle = [
+        {text.split()[0].rstrip(","): text for text in settings_without_effect(each)}
+        for each in scenarios
     ]
-    return [text for key, text in by_key[0].items() if all(key in each for each in by_key)]
-
-
-def _of_unlike_faults(variants: Sequence[Variant], keys: Iterable[str]) -> Iterator[str]:
-    """Warn if a varied fault, which is named by its place, is of different kinds in variants."""
+    # A setting is without effect only if it does nothing in any variant.
+    yield from (text for key, text in idle[0].items() if all(key in each for each in idle))
     for key in keys:
+        # A varied fault is named by its place, at which the variants may have different kinds.
         if found := re.match(r"faults[.\[](\d+)]?\.(?!kind)", key):
-            kinds = dict.fromkeys(each.scenario.faults[int(found[1])].kind for each in variants)
+            kinds = dict.fromkeys(each.faults[int(found[1])].kind for each in scenarios)
             if len(kinds) > 1:
                 yield f"{key} varies a {' in one variant, and a '.join(kinds)} in another."
-
-
-def _of_unlike_measurements(variants: Sequence[Variant]) -> Iterator[str]:
-    """Warn if more exchanges leave a variant fewer measurements, and so seem to do harm."""
-    scenarios = [each.scenario for each in variants]
+    # More exchanges can leave a variant fewer measurements, and so seem to do harm.
     counts = {each.time_steps or 0 for each in scenarios}
     if len({each.exchanges for each in scenarios}) > 1 and len(counts) > 1:
         yield (
@@ -241,6 +216,28 @@ def _of_unlike_measurements(variants: Sequence[Variant]) -> Iterator[str]:
             "exchange uses up a round. To give all the same measurements, write [variants] that "
             f"each set exchanges = L and rounds = {max(counts)} × L."
         )
+    for key, names in lacking.items():
+        yield f"The scenario's estimator.{key} does not apply to {', '.join(names)}."
+    yield from _unequal_tuning(variants)
+
+
+def _unequal_tuning(variants: Sequence[Variant]) -> Iterator[str]:
+    """A sentence for each key of the tuning that differs because a default filled it in."""
+    settings = [settings_used(each.scenario) for each in variants]
+    for key in _TUNING:
+        users: dict[str, dict[str, None]] = {}  # by value
+        has_default = False
+        for variant, used in zip(variants, settings, strict=True):
+            if key in used:
+                value = show_setting(used[key])
+                users.setdefault(value, {})[variant.series or variant.label] = None
+                has_default |= getattr(variant.scenario.estimator, key) is None
+        if len(users) > 1 and has_default:
+            each = "; ".join(f"{value} for {', '.join(who)}" for value, who in users.items())
+            yield (
+                f"estimator.{key} differs by default: it is {each}. "
+                f"To give all the same one, add --set estimator.{key}=VALUE."
+            )
 
 
 def _checked(named: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Mapping[str, Any]]]:
@@ -296,28 +293,14 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
     }
     if not (related or is_built_in(ESTIMATORS[stranger.kind])):
         # A plug-in has no defaults of its own, so it runs as the scenario's estimator does.
-        used = settings_used(scenario)
-        table |= {
-            key: used[key]
-            for key in ("step", "order")
-            if key in used and stranger.settings.uses(key)
-        }
+        for key, value in settings_used(scenario).items():
+            if key in ("step", "order") and stranger.settings.uses(key):
+                table[key] = value
     if wanted["kind"] != "pooled" and table.get("weighting") == "estimated":
         del table["weighting"]
     defining = {f"estimator.{key}": value for key, value in wanted.items()}
     kept = {key: value for key, value in shared.items() if key not in defining}
     return {"estimator": table} | kept | defining
-
-
-def _lost_remedies(scenario: Scenario, variant: Scenario, changes: Mapping[str, Any]) -> list[str]:
-    """The keys that protect the scenario from bad sensors, but that this estimator lacks."""
-    return [
-        key
-        for key in ("combine", "huber", "weighting", "trigger")
-        if f"estimator.{key}" not in changes
-        and scenario.estimator.settings.uses(key)
-        and getattr(scenario.estimator, key) != getattr(variant.estimator, key)
-    ]
 
 
 def _family(estimator: EstimatorSection) -> str:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import dremnet
+from dremnet.cli.paper import FIGURES
 from dremnet.node.model import make_source
-from dremnet.workflows.paper import FIGURES
 
 from support.scenarios import small
 

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 import dremnet
-from dremnet.workflows.paper import FIGURES
+from dremnet.cli.paper import FIGURES
 
 from support.places import CHECKOUT
 from support.scenarios import small
