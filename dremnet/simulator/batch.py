@@ -28,9 +28,9 @@ class TrialBatch(NamedTuple):
     trials: Sequence[int]
     keep_going: bool = False  # A trial that overflows is listed, and the others go on.
     steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
+    times_rounds: bool = False  # If time passes, the MSE is sampled in unrecorded rounds too.
     has_ledger: bool = False  # An account is kept of the first trial.
     has_entries: bool = False  # The first trial's lines of rounds.jsonl are kept.
-    times_rounds: bool = False  # If time passes, the MSE is sampled in unrecorded rounds too.
 
 
 @wrap_errors("The estimator or its source")
@@ -60,12 +60,12 @@ def run_batch(
     traffic = np.zeros((2, len(scenarios) * len(trials)))
     takes_time = scenario.period or any(map(planner.faults.has, ("latency", "bandwidth", "slow")))
     is_timed = batch.times_rounds and takes_time
-    parts = [  # Each scenario has its columns on the trial axis.
-        (slice(place * len(trials), (place + 1) * len(trials)), Sampler(each, trials, steady))
-        for place, each in enumerate(scenarios)
-    ]
-    for columns, sampler in parts:
+    parts = []  # Each scenario has its sampler, and its columns on the trial axis.
+    for place, each in enumerate(scenarios):
+        columns = slice(place * len(trials), (place + 1) * len(trials))
+        sampler = Sampler(each, trials, steady, engine.metric_names)
         sampler.add(0, engine.estimates[:, columns], traffic[:, columns])
+        parts.append((columns, sampler))
     for plan in planner.scripted():
         engine.step(plan)
         k, speaks = plan.round, engine.speaks
@@ -95,7 +95,7 @@ def run_batch(
         if k == stop_rule.last_round:
             break
     down = plan.sensor_faults.down if plan.sensor_faults else np.zeros(planner.faults.shape, bool)
-    results = [sampler.totals(down[:, columns], engine.metric_names) for columns, sampler in parts]
+    results = [sampler.totals(down[:, columns]) for columns, sampler in parts]
     for column, error in overflows.items():
         results[column // len(trials)].overflows[trials[column % len(trials)]] = error
     return results

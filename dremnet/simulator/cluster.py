@@ -12,11 +12,12 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
 from importlib import metadata
 from typing import Any
 
 from dremnet.node.common.errors import InputError, RunError
-from dremnet.simulator.workers import Workers, WorkersLostError, local_workers, unwrap
+from dremnet.simulator.workers import Pending, Workers, WorkersLostError, local_workers, unwrap
 
 _PATIENCE_SECONDS = 10  # for the scheduler to answer, and for a worker to join
 _TRANSFER_SECONDS = 120
@@ -70,10 +71,8 @@ class _Cluster:
                 time.sleep(0.1)
             versions = self._client.get_versions()
             ours = ".".join(map(str, sys.version_info[:2]))
-            for name, found in {
-                self._address: versions["scheduler"],
-                **versions["workers"],
-            }.items():
+            members = {self._address: versions["scheduler"], **versions["workers"]}
+            for name, found in members.items():
                 if not (theirs := found["packages"]["python"]).startswith(f"{ours}."):
                     raise RunError(f"Dask at {name} runs on Python {theirs}, but {ours} is needed.")
             for name, outcome in self._client.run(self._guarded, pickle.dumps((int,))).items():
@@ -81,14 +80,25 @@ class _Cluster:
                     raise RunError(f"The Dask worker at {name} {outcome}")
         return threads
 
-    def submit(self, *call: Any) -> "_Task":
+    def submit(self, *call: Any) -> Pending:
         with self.explaining():
-            return _Task(self, self._client.submit(self._guarded, pickle.dumps(call), pure=False))
+            future = self._client.submit(self._guarded, pickle.dumps(call), pure=False)
+        return partial(self._outcome, future)
 
-    def watch(self) -> None:
-        """Raise an error if the cluster has long had no worker, as Dask would wait for ever."""
-        if time.monotonic() > self._looked + _LOOK_SECONDS:
-            self._count_threads()
+    def _outcome(self, future: Any, timeout: float) -> Any:
+        with self.explaining():
+            try:
+                future.exception(timeout)  # waits for the work, but not for its transfer
+                outcome = future.result(_TRANSFER_SECONDS)
+            except TimeoutError:
+                outcome = None
+                if time.monotonic() > self._looked + _LOOK_SECONDS:
+                    self._count_threads()
+        if outcome is None:
+            raise TimeoutError
+        if isinstance(outcome, str):
+            raise WorkersLostError(f"A Dask worker that joined later {outcome}")
+        return unwrap(outcome)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -108,6 +118,7 @@ class _Cluster:
             raise WorkersLostError(f"Lost the Dask scheduler at {self._address}.") from error
 
     def _count_threads(self) -> int:
+        """Raises an error if the cluster has long had no worker, as Dask would wait for ever."""
         threads: int = sum(self._client.nthreads(callback_timeout=_PATIENCE_SECONDS).values())
         self._looked = time.monotonic()
         if threads:
@@ -115,25 +126,6 @@ class _Cluster:
         elif self._looked > self._had_workers + _PATIENCE_SECONDS:
             raise WorkersLostError(f"The Dask scheduler at {self._address} has no workers.")
         return threads
-
-
-class _Task:
-    def __init__(self, cluster: _Cluster, future: Any) -> None:
-        self._cluster, self._future = cluster, future
-
-    def result(self, timeout: float) -> Any:
-        with self._cluster.explaining():
-            try:
-                self._future.exception(timeout)  # waits for the work, but not for its transfer
-                outcome = self._future.result(_TRANSFER_SECONDS)
-            except TimeoutError:
-                outcome = None
-                self._cluster.watch()
-        if outcome is None:
-            raise TimeoutError
-        if isinstance(outcome, str):
-            raise WorkersLostError(f"A Dask worker that joined later {outcome}")
-        return unwrap(outcome)
 
 
 def _guarded() -> Callable[[bytes], bytes | str]:

@@ -125,7 +125,7 @@ def _elsewhere(
     futures = deque(workers.submit(*call, batch) for batch in islice(batches, 2 * workers.size))
     while futures and not stop.is_set():
         with suppress(TimeoutError):
-            parts = futures[0].result(_LOOK_SECONDS)
+            parts = futures[0](_LOOK_SECONDS)
             futures.popleft()
             futures.extend(workers.submit(*call, batch) for batch in islice(batches, 1))
             yield parts

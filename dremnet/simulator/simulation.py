@@ -5,12 +5,11 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import kept_trials
+from dremnet.coordinator.metrics.accuracy import kept_trials, mean_curves
 from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
 from dremnet.coordinator.metrics.summary import SimulatedErrors, summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
@@ -76,32 +75,42 @@ def simulate_together(
     stop: threading.Event | None = None,
 ) -> list[Run | DivergenceError]:
     """Simulate one group of `share_batches`. If a scenario diverges, the others go on."""
+    trials = require_trials(study.trials)
     batch = TrialBatch(
-        require_trials(study.trials), study.keep_going, study.steady, True, any(folders)
+        trials, study.keep_going, study.steady, study.times_rounds, True, any(folders)
     )
-    batch = batch._replace(times_rounds=study.times_rounds)
     require_readable_data(scenarios[0])
+    outcomes: list[Run | DivergenceError] = []
     with ExitStack() as stack:
         stop = stop or stack.enter_context(stop_requests())
-        jobs = [_Job(*each, study, stack) for each in zip(scenarios, folders, strict=True)]
-        simulate = partial(_totals, workers=workers, observer=observer, stop=stop)
-        outcomes: list[Run | DivergenceError] = []
+        recorders = [
+            folder and stack.enter_context(closing(_open_recorder(folder, scenario, study)))
+            for scenario, folder in zip(scenarios, folders, strict=True)
+        ]
         try:
-            began, (totals, ending) = time.perf_counter(), simulate(scenarios, batch)
-            for job, total in zip(jobs, totals, strict=True):
-                diverged = _diverged_trials(job.scenario, total) if study.keep_going else []
-                if len(diverged) == total.trials:
-                    every = f" All {total.trials:,} trials diverged." * (total.trials > 1)
-                    outcomes.append(overflow := DivergenceError(f"{_first_overflow(total)}{every}"))
-                    job.fail(overflow)
+            began = time.perf_counter()
+            every_total, ending = _totals(scenarios, batch, workers, observer, stop)
+            for scenario, recorder, totals in zip(scenarios, recorders, every_total, strict=True):
+                diverged = _diverged_trials(scenario, totals) if study.keep_going else []
+                if len(diverged) == totals.trials:
+                    outcomes.append(overflow := _all_diverged(totals))
+                    _record_failure(recorder, study, overflow)
                     continue
                 if diverged:  # they spoil the sums, so the other trials are run again
-                    kept = np.setdiff1d(range(total.trials), diverged).tolist()
-                    (total,), ending = simulate([job.scenario], batch._replace(trials=kept))
-                outcomes.append(job.finish(total, ending, diverged, time.perf_counter() - began))
+                    kept = np.setdiff1d(range(totals.trials), diverged).tolist()
+                    again = batch._replace(trials=kept)
+                    (totals,), ending = _totals([scenario], again, workers, observer, stop)
+                speed = totals.ledger.round / (time.perf_counter() - began)
+                more = ending | Summary(trials=totals.trials, rounds_per_second=speed)
+                if diverged:
+                    more["diverged_trials"] = [trial + 1 for trial in diverged]
+                run = _make_run(scenario, study, totals, more, recorder and recorder.folder)
+                if recorder:
+                    _record(recorder, run, totals)
+                outcomes.append(run)
         except DremnetError as error:
-            for job in jobs[len(outcomes) :]:
-                job.fail(error)
+            for recorder in recorders[len(outcomes) :]:
+                _record_failure(recorder, study, error)
             raise
     for run in outcomes:
         if isinstance(run, Run) and run.status != "completed":
@@ -149,66 +158,43 @@ def _diverged_trials(scenario: Scenario, totals: Totals) -> list[int]:
     return sorted(diverged)
 
 
-def _first_overflow(totals: Totals) -> DivergenceError:
-    beyond = totals.rounds[~np.isfinite(totals.errors[:, 0])].tolist()
-    errors = list(totals.overflows.values()) or [
-        divergence(beyond[0] if beyond else totals.rounds[-1])
-    ]
-    return min(errors, key=lambda error: overflow_round(str(error)) or 0)
+def _all_diverged(totals: Totals) -> DivergenceError:
+    """The error of the trial that overflowed first, for a study in which all did."""
+    beyond = totals.rounds[~np.isfinite(totals.errors[totals.is_recorded, 0])].tolist()
+    errors = list(totals.overflows.values()) or [divergence(min([*beyond, totals.rounds[-1]]))]
+    first = min(errors, key=lambda error: overflow_round(str(error)) or 0)
+    every = f" All {totals.trials:,} trials diverged." if totals.trials > 1 else ""
+    return DivergenceError(f"{first}{every}")
 
 
-class _Job:
-    """One scenario's result, and its folder if one is wanted."""
-
-    def __init__(
-        self, scenario: Scenario, folder: Path | None, study: Study, stack: ExitStack
-    ) -> None:
-        self.scenario, self._study, self._recorder = scenario, study, None
-        if folder:
-            prepare_folder(folder, study.overwrite, inputs=data_files(scenario))
-            recorder = Recorder(folder, scenario, Observer(), durable=False)
-            self._recorder = stack.enter_context(closing(recorder))
-
-    def fail(self, error: DremnetError) -> None:
-        if self._recorder:
-            nothing = Ledger(self.scenario.sensors), self.scenario.initial_estimates()
-            more = Summary(trials=self._study.trials, reason=str(error))
-            self._recorder.finish(summarise(self.scenario, "failed", *nothing, more=more))
-
-    def finish(self, totals: Totals, ending: Summary, diverged: list[int], took: float) -> Run:
-        scenario, curves, by_trial = self.scenario, totals.curves(), np.concatenate(totals.by_trial)
-        means, by_sensor, traffic = totals.estimates, totals.sensor_errors, totals.traffic
-        for sums in (means, by_sensor, traffic):
-            sums /= totals.trials
-        more = ending | Summary(trials=totals.trials, rounds_per_second=totals.ledger.round / took)
-        if diverged:
-            more["diverged_trials"] = [trial + 1 for trial in diverged]
-        steady = self._study.steady if more["status"] == "completed" else 0
-        spread, is_withheld = describe_spread(scenario, totals, steady)
-        more |= spread
-        for edge in ("mse_low", "mse_high"):
-            curves[edge] = np.where(is_withheld, np.nan, curves[edge])
-        size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, totals.rounds, means)
-        errors = SimulatedErrors(totals.rounds, curves, by_sensor[-1], size)
-        summary = summarise(scenario, more["status"], totals.ledger, means[-1], errors, more)
-        run = Run(
-            scenario,
-            summary,
-            totals.rounds,
-            means,
-            **curves,
-            events=_crash_events(totals.ledger),
-            folder=self._recorder.folder if self._recorder else None,
-            mse_by_sensor=by_sensor,
-            trial_mse=by_trial[:, 0].copy(),
-            metrics=totals.mean_metrics(),
-            _traffic=traffic,
-            _timeline=totals.timeline() if self._study.times_rounds else None,
-        )
-        if self._recorder:
-            _record(self._recorder, run, totals)
-            self._recorder.finish(summary)
-        return run
+def _make_run(
+    scenario: Scenario, study: Study, totals: Totals, more: Summary, folder: Path | None
+) -> Run:
+    """Turn the `totals` into means, in place, and summarise them together with `more`."""
+    rounds, means, by_sensor = totals.rounds, totals.estimates, totals.sensor_errors
+    means /= totals.trials
+    by_sensor /= totals.trials
+    curves = mean_curves(totals.errors[totals.is_recorded].T, totals.trials)
+    steady = study.steady if more["status"] == "completed" else 0
+    spread, is_withheld = describe_spread(scenario, totals, steady)
+    for edge in ("mse_low", "mse_high"):
+        curves[edge] = np.where(is_withheld, np.nan, curves[edge])
+    size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, rounds, means)
+    errors = SimulatedErrors(rounds, curves, by_sensor[-1], size)
+    return Run(
+        scenario,
+        summarise(scenario, more["status"], totals.ledger, means[-1], errors, more | spread),
+        rounds,
+        means,
+        **curves,
+        events=_crash_events(totals.ledger),
+        folder=folder,
+        mse_by_sensor=by_sensor,
+        trial_mse=np.concatenate(totals.by_trial)[:, 0].copy(),
+        metrics=totals.mean_metrics(),
+        _traffic=totals.traffic[totals.is_recorded] / totals.trials,
+        _timeline=totals.timeline() if study.times_rounds else None,
+    )
 
 
 def _crash_events(ledger: Ledger) -> list[Event]:
@@ -219,6 +205,18 @@ def _crash_events(ledger: Ledger) -> list[Event]:
         if back <= ledger.round:
             events.append(Event(event="rejoined", round=back, node=node))
     return sorted(events, key=lambda event: event["round"])
+
+
+def _open_recorder(folder: Path, scenario: Scenario, study: Study) -> Recorder:
+    prepare_folder(folder, study.overwrite, inputs=data_files(scenario))
+    return Recorder(folder, scenario, Observer(), durable=False)
+
+
+def _record_failure(recorder: Recorder | None, study: Study, error: DremnetError) -> None:
+    if recorder:
+        nothing = Ledger(recorder.scenario.sensors), recorder.scenario.initial_estimates()
+        more = Summary(trials=study.trials, reason=str(error))
+        recorder.finish(summarise(recorder.scenario, "failed", *nothing, more=more))
 
 
 def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
@@ -248,3 +246,4 @@ def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
             recorder.write(files.SENSOR_MSE, table_csv("round", run.rounds, sensors))
             numbers = np.array(kept_trials(run.summary)) + 1
             recorder.write(files.TRIAL_MSE, table_csv("trial", numbers, {"mse": run.trial_mse}))
+    recorder.finish(run.summary)

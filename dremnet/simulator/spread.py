@@ -21,7 +21,7 @@ def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Su
     `steady` is how many of the last rounds are also averaged, or 0.
     """
     last, v1, v2 = np.concatenate(totals.by_trial).T
-    *parts, mean_square = totals.sampled_errors.T / totals.trials
+    *parts, mean_square = totals.errors.T / totals.trials
     rounds, mse, summary = totals.sampled_rounds, np.sum(parts, axis=0), Summary()
     added = OutageErrors(*np.zeros((3, len(rounds))))
     if totals.trials > 1 and np.isfinite(last).all():
@@ -34,7 +34,7 @@ def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Su
     # Heavy tails inflate the variance, as `_judge` explains.
     variance = np.maximum(mean_square - mse**2, 0) * (not has_heavy_tails(last))
     needed = trials_for_band(added, variance, totals.trials)
-    is_too_rare = needed[np.searchsorted(rounds, totals.rounds)] > 0
+    is_too_rare = needed[totals.is_recorded] > 0
     return summary, is_too_rare | summary.get("heavy_tails", False)
 
 

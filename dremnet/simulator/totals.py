@@ -42,68 +42,70 @@ class Entries:
 
 @dataclass
 class Totals:
-    """Sums over trials, for each recorded round."""
+    """Sums over trials. Errors and traffic are also sampled in some unrecorded rounds."""
 
     trials: int
-    rounds: Ints
-    estimates: Floats  # [round, sensor, d]
-    errors: Floats  # [round, 3]: see `error_sums`
-    sensor_errors: Floats  # [round, sensor], squared
-    traffic: Floats  # [round, 2]: the messages sent so far, and the seconds that have passed
-    sampled_rounds: Ints  # the recorded rounds, and those that were only looked at
-    sampled_errors: Floats  # as `errors`, for each of these
-    sampled_seconds: Floats  # the seconds that have passed by each of these
+    sampled_rounds: Ints
+    is_recorded: Mask  # for each sampled round
+    errors: Floats  # [sampled round, 3]: see `error_sums`
+    traffic: Floats  # [sampled round, 2]: the messages sent so far, and the seconds that passed
+    estimates: Floats  # [recorded round, sensor, d]
+    sensor_errors: Floats  # [recorded round, sensor], squared
+    # [recorded round, 2, sensor, metric]: the sums of a plug-in's metrics, and their counts
+    metrics: Floats
+    metric_names: Sequence[str]
     # the squared error and the number of the sound sensors that are up at the end
     remaining: Floats
     # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
     by_trial: list[Floats]
     ledger: Ledger  # of the first trial, like the entries
     entries: Entries
-    # By name, [2, round, sensor]: the sums of a plug-in's metric, and how many trials have a value
-    metrics: dict[str, Floats]
     overflows: dict[int, DivergenceError] = field(default_factory=dict)  # by trial
+
+    @property
+    def rounds(self) -> Ints:
+        """The recorded rounds."""
+        return self.sampled_rounds[self.is_recorded]
 
     @np.errstate(all="ignore")  # the errors of a diverging estimator overflow before it does
     def add(self, other: "Totals") -> None:
         """Add the sums of `other`, which holds the trials that come next."""
         self.trials += other.trials
+        self.errors += other.errors
+        self.traffic += other.traffic
+        self.estimates += other.estimates
+        self.sensor_errors += other.sensor_errors
+        self.metrics += other.metrics
+        self.remaining += other.remaining
         self.by_trial += other.by_trial
         self.overflows |= other.overflows
-        self.estimates += other.estimates
-        self.errors += other.errors
-        self.sensor_errors += other.sensor_errors
-        self.traffic += other.traffic
-        for name, sums in other.metrics.items():
-            self.metrics[name] += sums
-        self.sampled_errors += other.sampled_errors
-        self.sampled_seconds += other.sampled_seconds
-        self.remaining += other.remaining
 
     def timeline(self) -> Floats:
         """The mean seconds and the MSE of each sampled round, as [round, 2]."""
-        mse = mean_curves(self.sampled_errors.T, self.trials)["mse"]
-        return np.column_stack([self.sampled_seconds / self.trials, mse])
-
-    def curves(self) -> dict[str, Floats]:
-        return mean_curves(self.errors.T, self.trials)
+        mse = mean_curves(self.errors.T, self.trials)["mse"]
+        return np.column_stack([self.traffic[:, 1] / self.trials, mse])
 
     @np.errstate(invalid="ignore")
     def mean_metrics(self) -> dict[str, Floats]:
-        return {name: sums / counts for name, (sums, counts) in self.metrics.items()}
+        means = self.metrics[:, 0] / self.metrics[:, 1]
+        return {name: means[..., index] for index, name in enumerate(self.metric_names)}
 
 
 class Sampler:
     """Takes some of one scenario's rounds in a batch, and reduces many rounds at once."""
 
-    def __init__(self, scenario: Scenario, trials: Sequence[int], steady: range) -> None:
+    def __init__(
+        self, scenario: Scenario, trials: Sequence[int], steady: range, metric_names: Sequence[str]
+    ) -> None:
         self.ledger, self.entries = Ledger(scenario.sensors), Entries()
         self._truth, self._sound = Truth(scenario.setup(trials)), scenario.sound
-        self._metrics: list[Floats] = []  # for each recorded round from 1, [2, sensor, metric]
+        self._metric_names = metric_names
+        self._metrics = [np.zeros((2, scenario.sensors, len(metric_names)))]  # round 0 has none
         shape = scenario.dimension, scenario.sensors, len(trials)
         length = np.clip(_BUFFER_FLOATS // np.prod(shape), 1, _BUFFER_ROUNDS)
         self._buffer, self._traffic = np.empty((length, *shape)), np.empty((length, 2, len(trials)))
         self._waiting: list[tuple[int, bool]] = []
-        self._reduced: list[tuple[Ints | Floats, ...]] = []
+        self._reduced: list[tuple[Any, ...]] = []  # each has the first six arrays of `Totals`
         self._steady, self._by_trial = steady, np.zeros((len(trials), 3))
 
     def add(self, k: int, estimates: Floats, traffic: Floats, is_recorded: bool = True) -> None:
@@ -118,8 +120,7 @@ class Sampler:
         """`metrics` are those of the next recorded round, as [sensor, trial, metric]."""
         self._metrics.append(np.stack([np.nansum(metrics, axis=1), np.sum(~np.isnan(metrics), 1)]))
 
-    @np.errstate(all="ignore")
-    def totals(self, down: Mask, metric_names: Sequence[str]) -> Totals:
+    def totals(self, down: Mask) -> Totals:
         """The batch's totals. `down` marks who is down in the last round, as [sensor, trial]."""
         last, estimates = self._waiting[-1][0], self._buffer[len(self._waiting) - 1]
         errors = estimates - self._truth.in_rounds(np.array([last]))[0].transpose(2, 0, 1)
@@ -127,25 +128,17 @@ class Sampler:
         remaining = np.array([np.square(errors[:, counted]).sum(), counted.sum()])
         self._reduce()
         sums: list[Any] = [np.concatenate(parts) for parts in zip(*self._reduced, strict=True)]
-        metrics = {}
-        if self._metrics:
-            by_round = np.stack([np.zeros_like(self._metrics[0]), *self._metrics], axis=1)
-            metrics = dict(zip(metric_names, np.moveaxis(by_round, -1, 0), strict=True))
-        sums += [remaining, [self._by_trial], self.ledger, self.entries, metrics]
+        sums += [np.stack(self._metrics), self._metric_names, remaining, [self._by_trial]]
+        sums += [self.ledger, self.entries]
         return Totals(len(self._by_trial), *sums)
 
-    @np.errstate(all="ignore")
     def _reduce(self) -> None:
-        rounds, kept = map(np.array, zip(*self._waiting, strict=True))
-        held, traffic = self._buffer[: len(rounds)], self._traffic[: len(rounds)]
-        errors = squared_errors(
-            held, self._truth.in_rounds(rounds).transpose(0, 3, 1, 2), self._sound
-        )
-        sums = held.sum(axis=-1).swapaxes(1, 2), error_sums(errors), errors.by_sensor
-        estimates, curves, by_sensor = (values[kept] for values in sums)
-        traffic = traffic.sum(axis=2)
-        recorded = rounds[kept], estimates, curves, by_sensor, traffic[kept]
-        self._reduced.append((*recorded, rounds, sums[1], traffic[:, 1]))
+        rounds, is_recorded = map(np.array, zip(*self._waiting, strict=True))
+        held, traffic = self._buffer[: len(rounds)], self._traffic[: len(rounds)].sum(axis=2)
+        truth = self._truth.in_rounds(rounds).transpose(0, 3, 1, 2)
+        errors = squared_errors(held, truth, self._sound)
+        recorded = held.sum(axis=-1).swapaxes(1, 2)[is_recorded], errors.by_sensor[is_recorded]
+        self._reduced.append((rounds, is_recorded, error_sums(errors), traffic, *recorded))
         self._by_trial[:, 0], self._waiting = errors.v1[-1] + errors.v2[-1], []
         if self._steady and (is_steady := rounds >= self._steady.start).any():
             parts = np.stack([errors.v1[is_steady], errors.v2[is_steady]], axis=-1)

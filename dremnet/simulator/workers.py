@@ -16,14 +16,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import RunError
 
-
-class Pending(Protocol):
-    def result(self, timeout: float) -> Any:
-        """Raises TimeoutError while the call is going on."""
+# Waits so many seconds for a call's outcome. It raises TimeoutError if the call is still going on.
+Pending = Callable[[float], Any]
 
 
 class Workers(NamedTuple):
@@ -82,7 +80,7 @@ def local_workers(jobs: int) -> Iterator[Workers]:
                 cause = f"Cannot start {jobs} worker processes: {error.strerror}."
                 raise RunError(f"{cause} Lower --jobs, or raise the limits of `ulimit`.") from error
             stack.callback(_end, process)
-        yield Workers(lambda *call: threads.submit(run, *call), jobs)
+        yield Workers(lambda *call: threads.submit(run, *call).result, jobs)
 
 
 def _context() -> Any:

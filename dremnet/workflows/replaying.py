@@ -21,8 +21,6 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
-from dremnet.node.model import make_source
-from dremnet.node.model.checks import measure_rows
 from dremnet.simulator.batch import TrialBatch
 from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
@@ -94,9 +92,8 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
                     again = _go_to(k, repeated)
                     if again is None or not np.array_equal(expected, again, equal_nan=True):
                         return verdict(_unrepeatable(scenario, k))
-                    allowed += (
-                        _MARGIN * _rounding(k, expected, twins) / sizes if may_be_rounding else 0
-                    )
+                    if may_be_rounding:
+                        allowed += _MARGIN * _rounding(k, expected, twins) / sizes
                 if (wrong := np.argwhere(~(gaps <= allowed))).size:
                     i, j = wrong[0]
                     return verdict(
@@ -140,30 +137,12 @@ def _rounding(k: int, expected: Floats, twins: list[_Rounds]) -> Floats:
 
 
 def _unrepeatable(scenario: Scenario, k: int) -> str:
-    plugins = plugin_names(scenario)
-    if len(plugins) > 1:  # the source and the topology can be asked twice on their own
-        plugins = {role: name for role, name in plugins.items() if role == _role(scenario, k)}
+    plugins = " or ".join(plugin_names(scenario).values())
     return (
         f"The run cannot be verified: computed twice, round {k} comes out in two ways. "
-        f"The cause is that {' or '.join(plugins.values()) or 'something'} draws unseeded "
-        f"random numbers, or reads something that changes. {_SEEDED_DRAWS}"
+        f"The cause is that {plugins or 'something'} draws unseeded random numbers, or reads "
+        f"something that changes. {_SEEDED_DRAWS}"
     )
-
-
-def _role(scenario: Scenario, k: int) -> str:
-    """Which part does not repeat itself by round k."""
-    topologies = scenario.make_topology(), scenario.make_topology()
-    for t in range(1, k + 1):
-        one, other = (topology.graph(t) for topology in topologies)
-        if one.pairs(one.is_link) != other.pairs(other.is_link):
-            return "topology"
-    if not scenario.source.is_data:
-        sources = make_source(scenario.setup()), make_source(scenario.setup())
-        for t in range(sources[0].first_round, k + 1):
-            rows, again = (measure_rows(source, [range(t, t + 1)]) for source in sources)
-            if not np.array_equal(rows, again, equal_nan=True):
-                return "source"
-    return "estimator"
 
 
 def _unknown_messages(folder: Path, k: int) -> str:

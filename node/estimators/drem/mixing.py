@@ -5,6 +5,7 @@ singular window dwarfs μ. So Φ is scaled by powers of two, a matrix that is si
 precision gets δ = 0 exactly, and δ is carried as a sign and a logarithm.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def _solve_with_care(matrix: Floats, outputs: Floats, tolerance: float | Floats)
     inverse = np.zeros_like(scaled)
     inverse[sign != 0] = np.linalg.inv(scaled[sign != 0])
     # No entry of the scaled matrix exceeds 1, so the size of its inverse is its condition.
-    regular = (sign != 0) & (np.abs(inverse).sum(axis=-1).max(axis=-1) * tolerance < 1)
+    regular = (sign != 0) & (_largest(np.abs(inverse).sum(axis=-1), -1) * tolerance < 1)
     inverse = np.where(regular[..., None, None], inverse, 0)
     solution = _apply(np.ldexp(inverse, -rows[..., None, :] - columns[..., None]), outputs)
     log_size = log_size + np.log(2) * (rows + columns).sum(axis=-1)
@@ -101,7 +102,12 @@ def _apply(matrices: Floats, vectors: Floats) -> Floats:
 
 def _equilibrate(matrix: Floats) -> tuple[Floats, np.ndarray, np.ndarray]:
     """B and exponents such that matrix = diag(2^rows) B diag(2^columns), with no rounding."""
-    columns = np.frexp(np.abs(matrix).max(axis=-2))[1]
+    columns = np.frexp(_largest(np.abs(matrix), -2))[1]
     scaled = np.ldexp(matrix, -columns[..., None, :])
-    rows = np.frexp(np.abs(scaled).max(axis=-1))[1]
+    rows = np.frexp(_largest(np.abs(scaled), -1))[1]
     return np.ldexp(scaled, -rows[..., None]), rows, columns
+
+
+def _largest(values: Floats, axis: int) -> Floats:
+    """`values.max(axis)`, which NumPy itself finds six times more slowly along a short axis."""
+    return reduce(np.maximum, np.moveaxis(values, axis, 0))
