@@ -4,7 +4,7 @@ Receivers with equally many neighbours form a group, whose inboxes are one dense
 follows the links. Where each trial has a graph of its own, a group has nodes of many trials.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -20,18 +20,7 @@ from dremnet.node.rounds.round_step import RoundStep, Sent
 from dremnet.topologies import Graph
 
 _ARRIVED, _ON_TIME = np.ones(1, dtype=bool), np.zeros(1, dtype=np.int64)
-
-
-class _Wiring(NamedTuple):
-    """The links into one group."""
-
-    ids: Ints  # of the receivers, [receiver, 1, 1]
-    slots: Ints  # [neighbour, receiver], like the senders
-    senders: Ints
-    links: InLinks  # in a round without faults
-
-
-_GROUPS: WeakKeyDictionary[Graph, tuple[list[Group], list[_Wiring]]] = WeakKeyDictionary()
+_GROUPS: WeakKeyDictionary[Graph, list[Group]] = WeakKeyDictionary()
 
 
 class Exchange:
@@ -60,9 +49,9 @@ class Exchange:
         if sent.speaks is not None:
             self._spoke[now], rows = sent.speaks, self._held.rows(graph)
         own, transmitted = graph.by_node(sent.message), graph.by_node(sent.transmitted)
-        (groups, wirings), weights, parts = _groups(graph), plan.weights() if faults else None, []
+        groups, weights, parts = _groups(graph), plan.weights() if faults else None, []
         looks_up = self._recent is not None or sent.speaks is not None or sent.forged
-        for (nodes, where), (ids, slots, senders, links) in zip(groups, wirings, strict=True):
+        for nodes, where, ids, slots, senders, links in groups:
             columns = where[1] if graph.layers > 1 else self._columns
             if faults and weights is not None:
                 arrived = ~faults.lost[slots, :, None]
@@ -153,14 +142,15 @@ def _put_given(messages: Floats, is_silent: Mask | None, given: NDArray[np.objec
             is_silent[at] = not values
 
 
-def _groups(graph: Graph) -> tuple[list[Group], list[_Wiring]]:
+def _groups(graph: Graph) -> list[Group]:
     """A graph's receivers by in-degree, with their links. It is cached while the graph lives."""
     if graph not in _GROUPS:
-        (groups, wirings), ids = _GROUPS.setdefault(graph, ([], [])), graph.ends[0] + 1
+        groups, ids = [], graph.ends[0] + 1
         for nodes, slots in graph.by_in_degree:
             sensors, layers = np.divmod(nodes[:, None], graph.layers)
-            groups.append(Group(nodes, (sensors, layers) if graph.layers > 1 else (nodes,)))
+            where = (sensors, layers) if graph.layers > 1 else (nodes,)
             by_slot = ids[slots][..., None, None], graph.weights[slots][..., None, None]
-            links = InLinks(*by_slot, _ARRIVED, _ON_TIME)
-            wirings.append(_Wiring(sensors[..., None] + 1, slots, graph.senders[slots], links))
+            links, senders = InLinks(*by_slot, _ARRIVED, _ON_TIME), graph.senders[slots]
+            groups.append(Group(nodes, where, sensors[..., None] + 1, slots, senders, links))
+        _GROUPS[graph] = groups
     return _GROUPS[graph]

@@ -84,7 +84,7 @@ def simulate_together(
     with ExitStack() as stack:
         stop = stop or stack.enter_context(stop_requests())
         recorders = [
-            folder and stack.enter_context(closing(_open_recorder(folder, scenario, study)))
+            stack.enter_context(_open_recorder(folder, scenario, study)) if folder else None
             for scenario, folder in zip(scenarios, folders, strict=True)
         ]
         try:
@@ -104,10 +104,7 @@ def simulate_together(
                 more = ending | Summary(trials=totals.trials, rounds_per_second=speed)
                 if diverged:
                     more["diverged_trials"] = [trial + 1 for trial in diverged]
-                run = _make_run(scenario, study, totals, more, recorder and recorder.folder)
-                if recorder:
-                    _record(recorder, run, totals)
-                outcomes.append(run)
+                outcomes.append(_finish(scenario, study, totals, more, recorder))
         except DremnetError as error:
             for recorder in recorders[len(outcomes) :]:
                 _record_failure(recorder, study, error)
@@ -167,10 +164,10 @@ def _all_diverged(totals: Totals) -> DivergenceError:
     return DivergenceError(f"{first}{every}")
 
 
-def _make_run(
-    scenario: Scenario, study: Study, totals: Totals, more: Summary, folder: Path | None
+def _finish(
+    scenario: Scenario, study: Study, totals: Totals, more: Summary, recorder: Recorder | None
 ) -> Run:
-    """Turn the `totals` into means, in place, and summarise them together with `more`."""
+    """Turn the `totals` into means, in place, summarise them with `more`, and record them."""
     rounds, means, by_sensor = totals.rounds, totals.estimates, totals.sensor_errors
     means /= totals.trials
     by_sensor /= totals.trials
@@ -181,20 +178,23 @@ def _make_run(
         curves[edge] = np.where(is_withheld, np.nan, curves[edge])
     size = np.sqrt(curves["mse"]) if scenario.theta else sizes(scenario, rounds, means)
     errors = SimulatedErrors(rounds, curves, by_sensor[-1], size)
-    return Run(
+    run = Run(
         scenario,
         summarise(scenario, more["status"], totals.ledger, means[-1], errors, more | spread),
         rounds,
         means,
         **curves,
         events=_crash_events(totals.ledger),
-        folder=folder,
+        folder=recorder.folder if recorder else None,
         mse_by_sensor=by_sensor,
         trial_mse=np.concatenate(totals.by_trial)[:, 0].copy(),
         metrics=totals.mean_metrics(),
         _traffic=totals.traffic[totals.is_recorded] / totals.trials,
         _timeline=totals.timeline() if study.times_rounds else None,
     )
+    if recorder:
+        _record(recorder, run, totals)
+    return run
 
 
 def _crash_events(ledger: Ledger) -> list[Event]:
@@ -207,9 +207,9 @@ def _crash_events(ledger: Ledger) -> list[Event]:
     return sorted(events, key=lambda event: event["round"])
 
 
-def _open_recorder(folder: Path, scenario: Scenario, study: Study) -> Recorder:
+def _open_recorder(folder: Path, scenario: Scenario, study: Study) -> closing[Recorder]:
     prepare_folder(folder, study.overwrite, inputs=data_files(scenario))
-    return Recorder(folder, scenario, Observer(), durable=False)
+    return closing(Recorder(folder, scenario, Observer(), durable=False))
 
 
 def _record_failure(recorder: Recorder | None, study: Study, error: DremnetError) -> None:

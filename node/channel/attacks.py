@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.checks import checked_forge
+from dremnet.node.channel.checks import CheckedAttack
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.plugins import find_kind, is_built_in, register_kind
 from dremnet.node.common.random_streams import branch, normal
@@ -116,7 +116,7 @@ class Attackers:
         faults, self._sensors = settings.faults.attacks, settings.sensors
         self._attacks = [find_kind(ATTACKS, "attack", each.kind)(settings, each) for each in faults]
         self._forges = [
-            attack.forge if is_built_in(type(attack)) else checked_forge(attack)
+            attack.forge if is_built_in(type(attack)) else CheckedAttack(attack).forge
             for attack in self._attacks
         ]
         self._senders = [np.subtract(fault.nodes, 1) for fault in faults]
@@ -139,9 +139,11 @@ class Attackers:
             self._arrange(acting, alone, None if is_alike else links, message.shape[1:-1])
         if not self._calls:
             return None
-        forged = message[self._rows] if alone is None else message[None][0 * self._rows]
+        # A sensor process has the place (0, 0) on the axes [sensor, trial].
+        places, trial = (self._rows, ()) if alone is None else (0 * self._rows, (0,))
+        forged = np.atleast_2d(message)[places]
         for forge, rows, ids in self._calls:
-            forged[rows] = forge(forged[rows], ids, step._of_sensors(self._rows[rows]))
+            forged[rows] = forge(forged[rows], ids, step._at((places[rows], *trial)))
         return Forged(self._rows, self._links, forged)
 
     def _arrange(

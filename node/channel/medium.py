@@ -21,7 +21,6 @@ from dremnet.node.common.random_streams import normal, stream_keys
 from dremnet.node.estimators import Step
 from dremnet.node.estimators.fields import FieldLayout
 from dremnet.node.estimators.inbox import Arrivals, InLinks
-from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.numbers import FULL_BITS, number_format
 from dremnet.node.protocol.settings import Settings
 
@@ -38,12 +37,9 @@ class LastHeard(NamedTuple):
 
 class Medium:
     def __init__(
-        self,
-        settings: Settings,
-        estimator: EstimatorSettings,
-        layout: FieldLayout[Any],
-        keep_own: KeepOwn | None,
+        self, settings: Settings, layout: FieldLayout[Any], keep_own: KeepOwn | None
     ) -> None:
+        estimator = settings.estimator.settings
         kinds = np.full(layout.floats, "f") if estimator.integers_as_floats else layout.number_kinds
         # An index, a count or a flag that is changed a little is another one, so these get no
         # noise. Integers are sent in full, while a flag is exact in any number of bits.

@@ -1,38 +1,62 @@
-"""Holds a user's `Algorithm` to the rules, with the same words wherever it runs.
+"""Holds a user's `Algorithm` to the rules: in made-up rounds before a run, and in each call."""
 
-Breaking a rule would otherwise give one result in the simulator and another on real processes.
-"""
-
-from collections import deque
 from typing import Any
 
 import numpy as np
 
 from dremnet.node.common.arrays import ONLY_REAL, Floats, real
-from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugin_checks import BATCH_RULE, Watch
 from dremnet.node.estimators.algorithm import Algorithm
-from dremnet.node.estimators.fields import Fields, map_fields
-from dremnet.node.estimators.inbox import Inbox
+from dremnet.node.estimators.fields import FieldLayout, Fields, map_fields
+from dremnet.node.estimators.inbox import Arrivals, Inbox, InLinks
 from dremnet.node.estimators.step import Step
 
-BATCH_RULE = (
-    "The simulator adds leading axes for sensors and trials, so work along the last axis, "
-    "as in np.sum(x, axis=-1, keepdims=True)."
-)
 _ALWAYS_INSPECTED = 64  # After this many calls, what `self` holds is inspected ever more rarely.
+_REPEATS = 5  # several, as an unseeded random draw may come out the same way twice
 
 
 class Checked:
     """Calls an algorithm's methods, and checks what they give and what they leave behind."""
 
     def __init__(self, algorithm: Algorithm[Any, Any]) -> None:
-        self._algorithm, self._name = algorithm, type(algorithm).__name__
-        self._attributes = dict(vars(algorithm))
-        self._contents = {name: content_of(value) for name, value in self._attributes.items()}
+        self._algorithm = algorithm
+        self._watch = Watch(algorithm, "sensors, so make it a field of the state")
+        self._name, self._error = self._watch.name, self._watch.error
         self._first: dict[str, Fields] = {}  # a single sensor's first state and message
         self._calls = 0
         self.metric_names: list[str] | None = None
-        self.is_tried = self.may_be_silent = False
+        self._is_tried = self.may_be_silent = False
+
+    def try_out(self, layout: FieldLayout[Any], steps: list[Step]) -> None:
+        """Run these made-up steps alone and in a batch, so that a mistake shows before a run."""
+        alone = self._rehearse(layout, [step._at((0, -1)) for step in steps])
+        batch = [step._at((slice(1),)) for step in steps]
+        together = self._rehearse(layout, batch)
+        for _ in range(_REPEATS):
+            for method, again in self._rehearse(layout, batch).items():
+                self._watch.require_repeatable(method, together[method], again)
+        for method, (one, *_) in alone.items():  # What is sent shows in the estimate.
+            among_others = together[method][0][0, -1]
+            size = np.fmax.reduce(np.abs(one), initial=0)
+            if not np.allclose(one, among_others, rtol=0, atol=1e-6 * size, equal_nan=True):
+                raise self._watch.mixing_error(method, "a sensor")
+        self._is_tried = True
+
+    def _rehearse(self, layout: FieldLayout[Any], steps: list[Step]) -> dict[str, list[Floats]]:
+        """What comes of the steps if each sensor hears itself, by the methods that it tests."""
+        theta = steps[0].normal("made up", self._algorithm.dimension)
+        state = self.start(theta)
+        both = np.ones((2, *theta.shape[:-1], 1), dtype=np.int64)
+        links = InLinks(both, both / 2, both > 0, 0 * both)
+        sent = []
+        for step in steps:
+            state, message, *speaks = self.send(state, step)
+            own = layout.pack(message, theta.shape[:-1])
+            sent += [own, *speaks]
+            inbox = Inbox(layout, [Arrivals(np.stack([own, own]), links, own)])
+            state = self.update(state, step, inbox)
+        metrics = self.metrics(state, steps[-1], truth=-theta)
+        return {"update or send": [self.estimate(state), *sent], "metrics": [metrics]}
 
     def start(self, theta: Floats) -> Fields:
         state = self._algorithm.start(_read_only(theta))
@@ -50,7 +74,7 @@ class Checked:
         message = self._fields("send", "message", given[1], batch)
         if len(given) == 2:
             return state, message
-        if self.is_tried and not self.may_be_silent:
+        if self._is_tried and not self.may_be_silent:
             raise self._error("send gave `speaks`, which it must then do from the first round on.")
         self.may_be_silent, speaks = True, np.asarray(given[2])
         if speaks.dtype != bool:
@@ -92,21 +116,6 @@ class Checked:
             values[..., index] = metric[..., 0]
         return np.where(np.isfinite(values), values, np.nan)
 
-    def require_repeatable(self, first: Floats, others: list[Floats]) -> None:
-        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
-            raise self._error(
-                "it draws unseeded random numbers, as the same rounds came out in two ways. "
-                "Draw them with step.uniform or step.normal."
-            )
-
-    def require_alike(self, alone: Floats, in_batch: Floats, methods: str) -> None:
-        size = np.fmax.reduce(np.abs(alone), initial=0)
-        if not np.allclose(alone, in_batch, rtol=0, atol=1e-6 * size, equal_nan=True):
-            raise self._error(
-                f"{methods} a sensor one result alone, and another among others. {BATCH_RULE}"
-            )
-        self.is_tried = True
-
     def _fields(self, method: str, role: str, given: Any, batch: tuple[int, ...]) -> Fields:
         self._require_no_state_on_self(method)
         if not getattr(given, "_fields", None):
@@ -144,19 +153,8 @@ class Checked:
 
     def _require_no_state_on_self(self, method: str) -> None:
         self._calls = calls = self._calls + 1
-        inspected = calls <= _ALWAYS_INSPECTED or not calls & (calls - 1)
-        for name, value in vars(self._algorithm).items():
-            if name not in self._attributes and is_cached(self._algorithm, name):
-                continue
-            rebound = self._attributes.get(name, self) is not value
-            if rebound or (inspected and content_of(value) != self._contents[name]):
-                raise self._error(
-                    f"{method} keeps state in self.{name}. A round may be done again after a "
-                    "fault, and one object serves many sensors, so make it a field of the state."
-                )
-
-    def _error(self, text: str) -> InputError:
-        return InputError(f"{self._name}.{text}")
+        is_power_of_two = not calls & (calls - 1)
+        self._watch.require_no_state(method, calls <= _ALWAYS_INSPECTED or is_power_of_two)
 
 
 def _read_only(values: Any) -> Any:
@@ -168,21 +166,3 @@ def _read_only(values: Any) -> Any:
 
 def _show(shape: tuple[int, ...]) -> str:
     return f"[{', '.join(['...', *map(str, shape)])}]"
-
-
-def is_cached(plugin: object, name: str) -> bool:
-    """Whether the attribute belongs to a cached property, which is no state."""
-    return hasattr(getattr(type(plugin), name, None), "func")
-
-
-def content_of(value: Any, depth: int = 4) -> Any:
-    """Something to compare, which changes if the value is changed in place."""
-    if isinstance(value, np.ndarray):
-        return hash(value.tobytes())
-    if isinstance(value, np.random.Generator):
-        return repr(value.bit_generator.state)
-    if depth and isinstance(value, dict):
-        return [(key, content_of(item, depth - 1)) for key, item in value.items()]
-    if depth and isinstance(value, list | tuple | set | deque):
-        return [content_of(item, depth - 1) for item in value]
-    return repr(value) if isinstance(value, int | float | str) else id(value)

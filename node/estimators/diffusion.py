@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Mask, dot
 from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.step import Step
@@ -35,7 +35,18 @@ class Estimate(NamedTuple):
     theta: Floats
 
 
-class Diffusion(Algorithm[Estimate, Estimate]):
+class TriggeredState(NamedTuple):
+    """The state of a sensor that speaks only when its message has moved far enough."""
+
+    theta: Floats
+    last_sent: Floats
+    has_spoken: Mask
+
+
+State = Estimate | TriggeredState
+
+
+class Diffusion(Algorithm[State, Estimate]):
     settings: DiffusionSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
@@ -48,20 +59,31 @@ class Diffusion(Algorithm[Estimate, Estimate]):
         # θ̄_i = Σ_j a_ij θ_j
         return inbox.reduce(median) if self.settings.combine == "median" else inbox.mean()[0]
 
-    def start(self, theta: Floats) -> Estimate:
-        return Estimate(theta)
+    def start(self, theta: Floats) -> State:
+        if not self.settings.trigger:
+            return Estimate(theta)
+        return TriggeredState(theta, np.zeros(theta.shape), np.zeros((*theta.shape[:-1], 1), bool))
 
-    def send(self, state: Estimate, step: Step) -> tuple[Estimate, Estimate]:
-        if self.settings.order == "atc" and step.measures:
-            return state, Estimate(self.adapt(state.theta, step))
-        return state, state
+    def send(self, state: State, step: Step) -> tuple[Any, ...]:
+        adapts = self.settings.order == "atc" and step.measures
+        message = self.adapt(state.theta, step) if adapts else state.theta
+        if not (trigger := self.settings.trigger):
+            return state, Estimate(message)
+        assert isinstance(state, TriggeredState)
+        moved = message - state.last_sent
+        # ‖m(k) - m(last sent)‖ > threshold / k^power
+        is_far = np.sqrt(dot(moved, moved)) > trigger.threshold * step.round**-trigger.power
+        speaks = is_far[..., None] | ~state.has_spoken
+        last_sent = np.where(speaks, message, state.last_sent)
+        state = TriggeredState(state.theta, last_sent, state.has_spoken | speaks)
+        return state, Estimate(message), speaks
 
-    def update(self, state: Estimate, step: Step, inbox: Inbox[Estimate]) -> Estimate:
+    def update(self, state: State, step: Step, inbox: Inbox[Estimate]) -> State:
         theta = self.merge(inbox)
         adapts = self.settings.order == "cta" and step.measures
-        return Estimate(self.adapt(theta, step) if adapts else theta)
+        return state._replace(theta=self.adapt(theta, step) if adapts else theta)
 
-    def estimate(self, state: Estimate) -> Floats:
+    def estimate(self, state: State) -> Floats:
         return state.theta
 
     def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:

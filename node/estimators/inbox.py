@@ -34,6 +34,10 @@ class Group(NamedTuple):
 
     nodes: Ints
     where: tuple[Ints, ...]  # picks them from the axes [sensor, trial]
+    ids: Ints  # [receiver, 1, 1]
+    slots: Ints  # of their links in the graph, [neighbour, receiver]
+    senders: Ints  # the nodes at the other ends, likewise
+    links: InLinks  # in a round without faults
 
 
 class Inbox(Generic[Named]):
@@ -121,7 +125,7 @@ class Inbox(Generic[Named]):
         for group, inbox, fields in self._split(state):
             for values in fields:
                 values.flags.writeable = False  # as they are in a sensor process
-            parts.append(update(type(state)(*fields), step._of_group(group.where), inbox))
+            parts.append(update(type(state)(*fields), step._at(group.where), inbox))
         return map_fields(self._join, *parts)
 
     def _of_one(self, sensor: int, trial: int) -> "Inbox[Named]":

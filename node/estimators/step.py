@@ -162,7 +162,7 @@ class Step:
 
     @property
     def out_degree(self) -> Ints:
-        return np.broadcast_to(self._out_degree, self.sensor.shape)
+        return np.broadcast_to(self._out_degree, (*self._block.batch, 1))[self._where]
 
     @property
     def inputs(self) -> Any:
@@ -207,23 +207,12 @@ class Step:
 
     def _keys(self, purpose: str) -> StreamKeys:
         """The keys of this sensor's stream in this trial, [..., 1]."""
-        return self._streams.keys(purpose)[(*self._index[1:], ..., None)]
+        return self._streams.keys(purpose)[(*self._where, ..., None)]
 
-    def _of_sensors(self, sensors: Ints) -> "Step":
-        """This step with a first axis for these sensors, which count from 0 and may be repeated."""
-        if not (alone := self._index[1:]):
-            degrees = self._out_degree[sensors] if self._out_degree.ndim > 1 else self._out_degree
-            return Step(self._block, self.round, (sensors,), degrees, self._streams)
-        where = np.full(len(sensors), alone[0]), alone[1]
+    @property
+    def _where(self) -> tuple[Any, ...]:
+        return self._index[1:]
+
+    def _at(self, where: tuple[Any, ...]) -> "Step":
+        """This round for what `where` picks from the axes [sensor, trial], without a backlog."""
         return Step(self._block, self.round, where, self._out_degree, self._streams)
-
-    def _of_place(self, at: tuple[Any, ...]) -> "Step":
-        """The step at index `at` of a step from `_of_sensors`, with a first axis of length 1."""
-        sensors, *trial = self._index[1:]
-        where = sensors[at[0], None], *(trial or at[1:])
-        return Step(self._block, self.round, where, self.out_degree[at], self._streams)
-
-    def _of_group(self, group: tuple[Any, ...]) -> "Step":
-        """The part for some of a batch, which `group` picks from the axes [sensor, trial]."""
-        backlog = None if self.backlog is None else self.backlog[group]
-        return Step(self._block, self.round, group, self.out_degree[group], self._streams, backlog)

@@ -13,12 +13,9 @@ from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import Streams, normal, stream_keys
 from dremnet.node.estimators import Inbox, Step, make_algorithm
 from dremnet.node.estimators.checks import Checked
-from dremnet.node.estimators.diffusion import Estimate
+from dremnet.node.estimators.diffusion import Diffusion, Estimate
 from dremnet.node.estimators.fields import FieldLayout, Fields, all_finite, map_fields
-from dremnet.node.estimators.inbox import Arrivals, InLinks
-from dremnet.node.estimators.simple import EstimatorAlgorithm
 from dremnet.node.estimators.step import RoundBlock
-from dremnet.node.estimators.trigger import Triggered
 from dremnet.node.model import Measurements, count_rows
 from dremnet.node.model.truth import Truth
 from dremnet.node.protocol.settings import Settings
@@ -26,7 +23,6 @@ from dremnet.node.rounds.report_layout import ReportLayout
 
 _TRIED_ROUNDS = range(1, 4)
 _TRIED_TRIALS = 3
-_REPEATS = 6  # several, as an unseeded random draw may come out the same way twice
 OnOverflow = Callable[[Mask, DivergenceError], None]
 
 
@@ -46,20 +42,18 @@ class RoundStep:
         self.algorithm = algorithm = make_algorithm(settings)
         self._methods: Any = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
         self.dimension, self._on_overflow = settings.dimension, on_overflow or _give_up
-        self.may_be_silent, metric_names = False, None
+        self.may_be_silent = bool(getattr(algorithm.settings, "trigger", None))
+        metric_names = None
         with np.errstate(all="ignore"):
             self.layout = self._find_layout(settings)
             if isinstance(self._methods, Checked):
-                self._try_out(self._methods, settings)
+                self._methods.try_out(self.layout, self._made_up_steps(settings))
                 self.may_be_silent = self._methods.may_be_silent
                 metric_names = self._methods.metric_names
-        if trigger := getattr(algorithm.settings, "trigger", None):
-            self._methods = Triggered(self._methods, trigger, self.dimension, self.layout.floats)
-            self.may_be_silent = True
         self.report_layout = ReportLayout(self.dimension, self.may_be_silent, metric_names or ())
         # A sensor that may be silent keeps no rounding error, as its message may never be sent.
         keep_own = None if self.may_be_silent else algorithm.keep_own
-        self.medium = Medium(settings, algorithm.settings, self.layout, keep_own)
+        self.medium = Medium(settings, self.layout, keep_own)
 
     @property
     def payload_bytes(self) -> int:
@@ -105,9 +99,7 @@ class RoundStep:
 
     def try_medium(self, settings: Settings, links: OutLinks) -> None:
         """Transmit made-up messages from all sensors, so that an attack's mistake shows early."""
-        block = self._made_up_block(settings, _TRIED_TRIALS, settings.sensors)
-        for k in _TRIED_ROUNDS:
-            step = _made_up_step(block, k, ())
+        for step in self._made_up_steps(settings, settings.sensors):
             self.medium.transmit(step.normal("made up", self.layout.floats), step, links)
 
     def _finite(self, values: Floats, k: int) -> Floats:
@@ -121,39 +113,13 @@ class RoundStep:
 
     def _find_layout(self, settings: Settings) -> FieldLayout[Any]:
         """Find the layout of a message by having the algorithm send one for made-up data."""
-        if isinstance(self.algorithm, EstimatorAlgorithm):
+        if isinstance(self.algorithm, Diffusion):
             return FieldLayout(Estimate(np.zeros(self.dimension)))
-        step = _made_up_step(self._made_up_block(settings, 1), 1, (0, 0))
+        step = self._made_up_steps(settings)[0]._at((0, 0))
         return FieldLayout(self._methods.send(self.start(np.zeros(self.dimension)), step)[1])
 
-    def _try_out(self, checked: Checked, settings: Settings) -> None:
-        """Run a few rounds alone and in a batch, so that a mistake shows before any real round."""
-        block = self._made_up_block(settings, _TRIED_TRIALS)
-        theta = block.measured.phi[0, :1]
-        alone = self._try_rounds(block, (0, -1), theta[0, -1])
-        together, *again = (self._try_rounds(block, (slice(1),), theta) for _ in range(_REPEATS))
-        checked.require_repeatable(together, again)
-        d, one, count = self.dimension, together[0, -1], len(checked.metric_names or ())
-        checked.require_alike(alone[-d:], one[-d:], "update and send give")
-        checked.require_alike(alone[-d - count : -d], one[-d - count : -d], "metrics gives")
-
-    def _try_rounds(self, block: RoundBlock, where: tuple[Any, ...], theta: Floats) -> Floats:
-        """Run the trial rounds, and return the messages, metrics and estimate along one axis."""
-        methods, batch = self._methods, theta.shape[:-1]
-        both = np.ones((2, *batch, 1), dtype=np.int64)
-        links, state = InLinks(both, both / 2, both > 0, 0 * both), methods.start(theta)
-        sent = []
-        for k in _TRIED_ROUNDS:
-            step = _made_up_step(block, k, where)
-            state, message, *speaks = methods.send(state, step)
-            own = self.layout.pack(message, batch)
-            sent += [own, *speaks]
-            inbox = Inbox(self.layout, [Arrivals(np.stack([own, own]), links, own)])
-            state = methods.update(state, step, inbox)
-        metrics = methods.metrics(state, step, step.normal("made up", self.dimension))
-        return np.concatenate([*sent, metrics, methods.estimate(state)], axis=-1)
-
-    def _made_up_block(self, settings: Settings, trials: int, sensors: int = 1) -> RoundBlock:
+    def _made_up_steps(self, settings: Settings, sensors: int = 1) -> list[Step]:
+        """The first rounds of a few trials, with random measurements."""
         # If a setting has an entry for each sensor, the block needs that many sensors.
         own, source = self.algorithm.settings, settings.source
         values = [getattr(own, "mu", None), *getattr(own, "step", ())]
@@ -161,19 +127,16 @@ class RoundStep:
         sensors = max(len(value) if isinstance(value, list) else sensors for value in values)
         ids = np.arange(1, sensors + 1)
         count = len(_TRIED_ROUNDS) * count_rows(settings, ids)
-        shape = count, sensors, trials, self.dimension + 1
+        shape = count, sensors, _TRIED_TRIALS, self.dimension + 1
         rows = normal(stream_keys(0, "made up"), np.arange(np.prod(shape))).reshape(shape)
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))
         algorithm = self.algorithm
         _, inputs = algorithm.prepare(algorithm.first_memory(), _TRIED_ROUNDS, measured)
-        return RoundBlock(
+        block = RoundBlock(
             _TRIED_ROUNDS, ids, measured, inputs, algorithm.settings, settings.exchanges
         )
-
-
-def _made_up_step(block: RoundBlock, k: int, where: tuple[Any, ...]) -> Step:
-    sensors, trials = map(np.arange, block.batch)
-    return Step(block, k, where, np.ones(1, dtype=np.int64), Streams(0, sensors + 1, trials))
+        streams = Streams(0, ids, np.arange(_TRIED_TRIALS))
+        return [Step(block, k, (), np.ones(1, dtype=np.int64), streams) for k in _TRIED_ROUNDS]
 
 
 def _give_up(_: Mask, error: DivergenceError) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -116,16 +116,36 @@ class GramSums(NamedTuple):
     added: Floats  # how many measurements
 
 
+class RobustSums(NamedTuple):
+    """The fields of `GramSums`, and then those of Huber's `OwnFit`."""
+
+    omega: Floats
+    outputs: Floats
+    added: Floats
+    own_factor: Floats
+    residuals: Floats
+
+
 class Kreisselmeier:
     """The sums of all measurements, with forgetting, so exciting rows need not be consecutive."""
 
-    def __init__(self, dimension: int, forgetting: float) -> None:
+    def __init__(self, dimension: int, forgetting: float, huber: float | None) -> None:
         self._dimension, self._forgetting = dimension, forgetting
+        self._huber = Huber(huber, dimension, forgetting) if huber else None
 
-    def first_memory(self) -> GramSums:
-        return GramSums(np.zeros(()), np.zeros(()), np.zeros(()))
+    def first_memory(self) -> GramSums | RobustSums:
+        sums = GramSums(np.zeros(()), np.zeros(()), np.zeros(()))
+        return RobustSums(*sums, *self._huber.first_memory()) if self._huber else sums
 
-    def mix(self, sums: GramSums, rows: Rows) -> tuple[GramSums, Mixed]:
+    def mix(self, last: Any, rows: Rows) -> tuple[GramSums | RobustSums, Mixed]:
+        if not self._huber:
+            return self._add(last, rows)
+        fit, measured = self._huber.weigh(OwnFit(last.own_factor, last.residuals), rows.in_turn())
+        weighted = measured.by_round(len(rows.y))
+        sums, mixed = self._add(GramSums(last.omega, last.outputs, last.added), weighted)
+        return RobustSums(*sums, *fit), mixed
+
+    def _add(self, sums: GramSums, rows: Rows) -> tuple[GramSums, Mixed]:
         (omega, outputs, count), added = sums, rows.present.sum(axis=-1)
         each = [(rows.H[..., j, :], rows.y[..., j, None]) for j in range(rows.y.shape[-1])]
         omegas = reduce(np.add, (phi[..., :, None] * phi[..., None, :] for phi, _ in each))
@@ -143,38 +163,7 @@ class Kreisselmeier:
         return GramSums(omega.copy("K"), outputs.copy("K"), counts[-1]), mixed
 
 
-class RobustSums(NamedTuple):
-    """The fields of `GramSums`, and then those of Huber's `OwnFit`."""
-
-    omega: Floats
-    outputs: Floats
-    added: Floats
-    own_factor: Floats
-    residuals: Floats
-
-
-class RobustKreisselmeier:
-    """Kreisselmeier's extension of measurements that have Huber's weights."""
-
-    def __init__(self, dimension: int, forgetting: float, threshold: float) -> None:
-        self._plain = Kreisselmeier(dimension, forgetting)
-        self._huber = Huber(threshold, dimension, forgetting)
-
-    def first_memory(self) -> RobustSums:
-        return RobustSums(*self._plain.first_memory(), *self._huber.first_memory())
-
-    def mix(self, last: RobustSums, rows: Rows) -> tuple[RobustSums, Mixed]:
-        fit, measured = self._huber.weigh(OwnFit(last.own_factor, last.residuals), rows.in_turn())
-        weighted = measured.by_round(len(rows.y))
-        sums, mixed = self._plain.mix(GramSums(last.omega, last.outputs, last.added), weighted)
-        return RobustSums(*sums, *fit), mixed
-
-
-def make_extension(
-    settings: MixingSettings, dimension: int
-) -> Window | Kreisselmeier | RobustKreisselmeier:
+def make_extension(settings: MixingSettings, dimension: int) -> Window | Kreisselmeier:
     if settings.extension == "window":
         return Window(dimension)
-    if settings.huber:
-        return RobustKreisselmeier(dimension, settings.forgetting, settings.huber)
-    return Kreisselmeier(dimension, settings.forgetting)
+    return Kreisselmeier(dimension, settings.forgetting, settings.huber)

@@ -1,0 +1,80 @@
+"""The rules that all plug-ins of a round share, with the same words wherever they run.
+
+A plug-in keeps no state on `self`, draws only seeded numbers, and does not mix the sensors or
+trials of a batch. Otherwise the simulator and real processes would give different results.
+"""
+
+from collections import deque
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dremnet.node.common.errors import InputError
+
+BATCH_RULE = (
+    "The simulator adds leading axes for sensors and trials, so work along the last axis, "
+    "as in np.sum(x, axis=-1, keepdims=True)."
+)
+_FIRST_TURNS = 32
+_SPACING = 64
+
+
+def is_checked_closely(turn: int) -> bool:
+    """Whether to work out this round or call again. The first ones all are, and then a few."""
+    return turn <= _FIRST_TURNS or not turn % _SPACING
+
+
+class Watch:
+    """Watches one plug-in, and refuses it by the name of the method that has broken a rule."""
+
+    def __init__(self, plugin: object, state_remedy: str = "", draws: str = "step") -> None:
+        """`draws` is the argument from which the plug-in can take seeded numbers."""
+        self.name, self._plugin = type(plugin).__name__, plugin
+        self._state_remedy, self._draws = state_remedy, draws
+        self._attributes = dict(vars(plugin))
+        self._contents = {name: _content_of(value) for name, value in vars(plugin).items()}
+
+    def error(self, text: str) -> InputError:
+        return InputError(f"{self.name}.{text}")
+
+    def changed_attribute(self, in_place_too: bool = True) -> str | None:
+        """An attribute that holds something else than at first. A cached property is no state."""
+        for name, value in vars(self._plugin).items():
+            may_differ = in_place_too or self._attributes.get(name, self) is not value
+            if not may_differ or hasattr(getattr(type(self._plugin), name, None), "func"):
+                continue
+            if _content_of(value) != self._contents.get(name):
+                return name
+        return None
+
+    def require_no_state(self, method: str, in_place_too: bool = True) -> None:
+        if name := self.changed_attribute(in_place_too):
+            raise self.error(
+                f"{method} keeps state in self.{name}. A round may be done again after a fault, "
+                f"and one object serves many {self._state_remedy}."
+            )
+
+    def require_repeatable(self, method: str, first: list[Any], again: list[Any]) -> None:
+        if not all(map(partial(np.array_equal, equal_nan=True), first, again)):
+            raise self.error(
+                f"{method} draws unseeded random numbers, as the same round came out in two ways. "
+                f"Draw them with {self._draws}.uniform or {self._draws}.normal."
+            )
+
+    def mixing_error(self, method: str, whom: str, remedy: str = BATCH_RULE) -> InputError:
+        text = f"{method} gives {whom} one result alone, and another among others. {remedy}"
+        return self.error(text)
+
+
+def _content_of(value: Any, depth: int = 4) -> Any:
+    """Something to compare, which changes if the value is changed in place."""
+    if isinstance(value, np.ndarray):
+        return hash(value.tobytes())
+    if isinstance(value, np.random.Generator):
+        return repr(value.bit_generator.state)
+    if depth and isinstance(value, dict):
+        return [(key, _content_of(item, depth - 1)) for key, item in value.items()]
+    if depth and isinstance(value, list | tuple | set | deque):
+        return [_content_of(item, depth - 1) for item in value]
+    return repr(value) if isinstance(value, int | float | str) else id(value)
