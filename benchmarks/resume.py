@@ -10,9 +10,9 @@ from pathlib import Path
 import dremnet
 from benchmarks.measuring import Figure, medians, ratio
 from dremnet.coordinator.metrics.summary import summarise
-from dremnet.coordinator.record.checkpoint import CHECKPOINTS
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.record.resume import CHECKPOINTS
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 

@@ -16,13 +16,8 @@ from dremnet.coordinator.metrics.accuracy import (
 from dremnet.coordinator.metrics.band import left_out_text, no_band_text, quartiles
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
+from dremnet.coordinator.record import estimates as tables
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.estimates import (
-    read_column_block,
-    read_errors,
-    read_estimates,
-    read_traffic,
-)
 from dremnet.coordinator.record.events import Event
 from dremnet.coordinator.record.metrics import mean_of_known, read_metrics
 from dremnet.coordinator.record.schema import CURVES, Summary
@@ -122,7 +117,7 @@ class Run:
         if self._traffic is not None:
             return self._traffic
         assert self.folder
-        return read_traffic(self.folder, self.rounds, is_simulated="trials" in self.summary)
+        return tables.read_traffic(self.folder, self.rounds, is_simulated="trials" in self.summary)
 
     @cached_property
     def truth(self) -> Floats:
@@ -200,14 +195,13 @@ class Run:
         return {name: mean_of_known(values[:, sound]) for name, values in self.metrics.items()}
 
     def _error_curves(self) -> "ErrorCurves":
-        from dremnet.display.figures.drawn_run import ErrorCurves
-        from dremnet.display.figures.thinning import Curve
+        from dremnet.display.figures.drawn_run import Curve, ErrorCurves, drawn_errors
 
-        curves = ErrorCurves(self.scenario, self.summary)
-        columns = curves.error_columns({name: getattr(self, name) for name in CURVES})
-        curves.set_errors(self.rounds, columns, self.summary.get("outages", []))
+        errors = drawn_errors(np.column_stack([getattr(self, name) for name in CURVES]))
+        outages = self.summary.get("outages", [])
+        curves = ErrorCurves(self.scenario, self.summary, Curve(self.rounds, errors), outages)
         curves.metrics = {k: Curve(self.rounds, v) for k, v in self._metric_curves.items()}
-        curves.traffic = self._traffic_by_round
+        curves.last_mse, curves.traffic = self.mse[-1], self._traffic_by_round
         return curves
 
     def _repr_html_(self) -> str:
@@ -251,22 +245,21 @@ def load_run(folder: str | Path) -> Run:
     """
     folder = Path(folder)
     scenario, summary = files.read_scenario(folder), files.read_summary(folder) or {}
-    chunks = list(read_estimates(folder, scenario))
+    chunks = list(tables.read_estimates(folder, scenario))
     if not chunks:
         raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
     rounds, estimates = map(np.concatenate, zip(*chunks, strict=True))
-    if (folder / files.ERRORS).exists():
-        table = np.concatenate([np.empty((0, 1 + len(CURVES))), *read_errors(folder)])
-        curves = dict(zip(CURVES, table[: len(rounds), 1:].T, strict=True))
-    else:
-        curves = run_curves(scenario, rounds, estimates)
+    curves = tables.read_curves(folder, rounds) or run_curves(scenario, rounds, estimates)
     events = [event for event, _ in files.read_objects(folder / files.EVENTS)]
-    if len(trials := kept_trials(summary)) > 1:
-        by_sensor = read_column_block(folder / files.SENSOR_MSE, len(rounds), scenario.sensors)
-        trial_mse = read_column_block(folder / files.TRIAL_MSE, len(trials), 1)[:, 0]
-    else:
+    if len(trials := kept_trials(summary)) == 1:
         by_sensor = errors_of_one_trial(scenario, rounds, estimates, trials[0]).by_sensor
         trial_mse = curves["mse"][-1:]
+    else:  # An older folder lacks these two tables.
+        by_sensor, trial_mse = np.full(estimates.shape[:2], np.nan), np.full(len(trials), np.nan)
+        if (folder / files.SENSOR_MSE).exists():
+            by_sensor = tables.read_rows(folder / files.SENSOR_MSE, rounds, scenario.sensors)
+        if (folder / files.TRIAL_MSE).exists():
+            trial_mse = tables.read_trial_mse(folder, len(trials))
     return Run(
         scenario,
         summary,

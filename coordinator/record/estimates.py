@@ -56,19 +56,6 @@ def parse_round(lines: list[bytes], scenario: Scenario) -> Floats | None:
     return table[:, 2:] if is_whole else None
 
 
-def read_errors(folder: Path) -> Iterator[Floats]:
-    """A simulation's errors.csv, some rows at a time. Its columns are the round and CURVES."""
-    return read_table(folder / files.ERRORS, 1 + len(CURVES))
-
-
-def read_table(path: Path, columns: int) -> Iterator[Floats]:
-    for numbers, rows in _read_rows(path, columns):
-        if (faults := numbers[np.isnan(rows[:, 0])]).size:
-            raise InputError(f"{path}, line {faults[0]}: the line is damaged.")
-        if len(rows):
-            yield rows
-
-
 def parse_rows(lines: list[bytes], columns: int) -> Floats:
     """A row for each of `lines`, none of which is blank. A damaged line gives a row of NaN."""
     with suppress(ValueError):
@@ -107,31 +94,41 @@ def table_csv(first: str, numbers: Ints, columns: dict[str, Floats]) -> str:
     return csv_text([[first, *columns]]) + "\n".join([*lines, ""])
 
 
-def read_sensor_mse(folder: Path, sensors: int) -> Iterator[Floats]:
-    """The sensors' MSEs, some rows at a time. The columns are the round and each sensor."""
-    return read_table(folder / files.SENSOR_MSE, 1 + sensors)
+def read_rows(path: Path, rounds: Ints, columns: int) -> Floats:
+    """The rows of these `rounds` in one of a simulation's tables, without the first column."""
+    with files.open_log(path) as log:
+        start, stop = log.offset_of(rounds[0]), log.offset_of(rounds[-1] + 1)
+    wanted, parts = {b"%d" % k for k in rounds.tolist()}, [np.empty((0, 1 + columns))]
+    for block in blocks(path, start, stop):
+        lines = [line for line in split(block) if line[: line.find(b",")] in wanted]
+        parts.append(parse_rows(lines, 1 + columns))
+    table = np.concatenate(parts)
+    if not np.array_equal(table[:, 0], rounds):
+        lacking = min(set(rounds.tolist()).difference(table[:, 0]), default=rounds[-1])
+        raise InputError(f"{path} is damaged, or ends before round {lacking:,}.")
+    return table[:, 1:]
 
 
-def read_column_block(path: Path, rows: int, columns: int) -> Floats:
-    """A table without its first column. It is all NaN for an older folder that lacks the file."""
-    if not path.exists():
-        return np.full((rows, columns), np.nan)
-    table = np.concatenate([np.empty((0, 1 + columns)), *read_table(path, 1 + columns)])
-    if len(table) < rows:
-        raise InputError(f"{path} has {len(table):,} rows, where {rows:,} are due.")
-    return table[:rows, 1:]
+def read_curves(folder: Path, rounds: Ints) -> dict[str, Floats] | None:
+    """Each of CURVES as a simulation stored it. Those of a real run follow from its estimates."""
+    if not (path := folder / files.ERRORS).exists():
+        return None
+    return dict(zip(CURVES, read_rows(path, rounds, len(CURVES)).T, strict=True))
+
+
+def read_trial_mse(folder: Path, trials: int) -> Floats:
+    """Each trial's last MSE, by its place in the file, as older releases numbered them anew."""
+    path = folder / files.TRIAL_MSE
+    table = np.concatenate([np.empty((0, 2)), *(rows for _, rows in _read_rows(path, 2))])
+    if len(table) < trials or np.isnan(table[:, 0]).any():
+        raise InputError(f"{path} is damaged: it needs a row for each of {trials:,} trials.")
+    return table[:trials, 1]
 
 
 def read_traffic(folder: Path, rounds: Ints, is_simulated: bool) -> Floats:
     """By the end of each of `rounds`, the messages sent and the seconds passed: [round, 2]."""
     if (folder / files.TRAFFIC).exists():
-        parts = (
-            rows[np.isin(rows[:, 0], rounds)] for rows in read_table(folder / files.TRAFFIC, 3)
-        )
-        table = np.concatenate([np.empty((0, 3)), *parts])
-        if len(table) != len(rounds):
-            raise InputError(f"{folder / files.TRAFFIC} lacks some of the run's rounds.")
-        return table[:, 1:]
+        return read_rows(folder / files.TRAFFIC, rounds, 2)
     traffic, places = np.zeros((len(rounds), 2)), {k: i for i, k in enumerate(rounds.tolist())}
     for entry, _ in files.read_objects(folder / files.ROUNDS):
         if (place := places.get(entry["round"])) is not None:

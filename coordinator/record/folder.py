@@ -1,15 +1,18 @@
 """The files of a run's folder, and how to read them while they grow or after a crash."""
 
 import json
+import math
 import re
 import time
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import chain
+from io import BytesIO
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from dremnet.coordinator.record.schema import Summary
+from dremnet.coordinator.record.schema import Entry, Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.stored import as_recorded, former_file_defaults
 from dremnet.coordinator.scenario.topology import Radius
@@ -40,6 +43,8 @@ REMEDY = (
 _RESOLVED_SCENARIO_BYTES = 1 << 30  # a stored scenario includes its topology file's content
 BLOCK_BYTES = 1 << 20
 _TAIL_BYTES = 1 << 16
+_ROUND = re.compile(rb'(?:\{"round": ?)?(\d+)')
+_HEADER = -1
 
 
 def default_folder(name: str, parent: Path = Path("runs")) -> Path:
@@ -137,17 +142,24 @@ def read_interim(folder: Path) -> Summary | None:
     return None
 
 
-def read_objects(path: Path) -> Iterator[tuple[Any, int]]:
-    """Each Event of events.jsonl or Entry of rounds.jsonl, and the offset of its end."""
-    end = 0
-    for number, line in enumerate(chain.from_iterable(map(split, blocks(path))), 1):
+def read_objects(path: Path, start: int = 0) -> Iterator[tuple[Any, int]]:
+    """Each Event of events.jsonl or Entry of rounds.jsonl from an offset, and that of its end."""
+    end = start
+    for line in chain.from_iterable(map(split, blocks(path, start))):
         try:
             found = json.loads(line)
             int(found["round"])
         except (ValueError, LookupError, TypeError) as error:
+            number = 1 + sum(block.count(b"\n") for block in blocks(path, 0, end))
             raise InputError(f"{path}, line {number}: the line is damaged. {REMEDY}") from error
         end += len(line) + 1
         yield found, end
+
+
+def read_entry(folder: Path, k: int) -> Entry:
+    """Round k's line of rounds.jsonl. It is empty if the round has none."""
+    with open_log(folder / ROUNDS) as log:
+        return json.loads(next(iter(log.lines_of(k)), b"{}"))
 
 
 def first_kept_round(folder: Path) -> int:
@@ -191,6 +203,65 @@ def backwards(path: Path) -> Iterator[tuple[bytes, int]]:
             text = text[:end]
 
 
+class Log:
+    """Finds a round in a growing log by bisection, so that the log's length hardly matters.
+
+    The lines are in the order of their rounds. An unfinished line is ignored.
+    """
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self._file, self._name = file, name
+        self._offsets = range(file.seek(0, 2) + 1)
+
+    def offset_of(self, k: float) -> int:
+        """Where the first line of round k, or of a later one, begins."""
+        self._seek_line(bisect_left(self._offsets, k, key=self._round_at))
+        return self._file.tell()
+
+    def lines_of(self, k: float, most: int = 1) -> list[bytes]:
+        self._file.seek(self.offset_of(k))
+        lines = islice(filter(bytes.strip, self._file), most)
+        return [line for line in lines if line.endswith(b"\n") and self._round_of(line) == k]
+
+    def round_before(self, k: float = math.inf) -> int:
+        """The last round before k that has a line, or -1."""
+        offset = bisect_left(self._offsets, k, key=self._round_at)
+        return int(self._round_at(offset - 1)) if offset else _HEADER
+
+    def last_whole_round(self, lines: int) -> int:
+        """The last round that has all its `lines` in the log, or 0."""
+        k = self.round_before()
+        return max(k if len(self.lines_of(k, lines)) == lines else self.round_before(k), 0)
+
+    def _seek_line(self, offset: int) -> None:
+        """Go to the first line that starts at or after the offset."""
+        self._file.seek(max(offset - 1, 0))
+        if offset:
+            self._file.readline()
+
+    def _round_at(self, offset: int) -> float:
+        self._seek_line(offset)
+        start, line = self._file.tell(), self._file.readline()
+        while line.isspace():  # An editor may have left blank lines.
+            start, line = self._file.tell(), self._file.readline()
+        # What was added since the log was opened is left for next time.
+        if start + len(line) not in self._offsets or not line.endswith(b"\n"):
+            return math.inf
+        return self._round_of(line) if start or _ROUND.match(line) else _HEADER
+
+    def _round_of(self, line: bytes) -> int:
+        if found := _ROUND.match(line):
+            return int(found[1])
+        raise InputError(f"{self._name} is damaged: a line does not start with its round. {REMEDY}")
+
+
+@contextmanager
+def open_log(path: Path) -> Iterator[Log]:
+    """A log that does not exist yet is an empty one."""
+    with _reading(path) if path.exists() else BytesIO() as file:
+        yield Log(file, str(path))
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[BinaryIO]:
     try:
@@ -198,6 +269,15 @@ def _reading(path: Path) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def require_plain_files(folder: Path, names: Iterable[str]) -> None:
+    """Refuse a link, which could lead out of the run, and a pipe, which would block a reader."""
+    for path in (folder / name for name in names):
+        if path.is_symlink() or (path.exists() and not path.is_file()):
+            raise InputError(
+                f"{path} is a link or not a plain file. Put the file itself in its place."
+            )
 
 
 def is_run(folder: Path) -> bool:

@@ -8,7 +8,7 @@ has a *backlog* if it took in the rows of rounds that it had missed.
 """
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from copy import deepcopy
 from typing import Any, Self, cast
 
@@ -80,6 +80,15 @@ class Ledger:
             self._load(deepcopy(entry["ledger"]))
         else:
             self._apply(entry)
+
+    def restore_block(self, block: bytes) -> None:
+        """Account for whole lines of rounds.jsonl. Only those that leave a trace are parsed."""
+        last = block.rfind(b"\n", 0, -1) + 1
+        if self.down or self._broken or _has_state_key(block):
+            for line in split(block[:last]):
+                if self.down or self._broken or _has_state_key(line):
+                    self.restore(json.loads(line))
+        self.restore(json.loads(block[last:]))
 
     def messages(self) -> dict[str, int]:
         sent, delivered = self.counts["sent"], self.counts["delivered"]
@@ -207,22 +216,6 @@ def implied_entry(before: Entry) -> Entry:
     return (Entry(down=down) if down else Entry()) | (
         Entry(broken=broken, missed=broken) if broken else Entry()
     )
-
-
-def lines_to_restore(block: bytes) -> Iterator[bytes]:
-    """The lines of a block of rounds.jsonl that suffice to bring a ledger to the block's end."""
-    if not _has_state_key(block):
-        yield block[: block.index(b"\n")]  # it ends the outages that were going on
-        if start := block.rfind(b"\n", 0, -1) + 1:
-            yield block[start:]
-        return
-    lines, followed = split(block), True
-    for line in lines[:-1]:
-        lasting = _has_state_key(line)
-        if lasting or followed:
-            yield line
-        followed = lasting
-    yield lines[-1]
 
 
 def _has_state_key(text: bytes) -> bool:

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,25 +25,18 @@ def with_metrics(entry: Entry, metrics: Mapping[str, Floats]) -> Entry:
     return entry | Entry(metrics=plain) if plain else entry
 
 
-def each_rounds_metrics(folder: Path) -> Iterator[tuple[int, dict[str, Floats]]]:
-    """Each round that has metrics, with their values. Other lines are not even parsed."""
-    for block in files.blocks(folder / files.ROUNDS):
-        for line in files.split(block) if _KEY in block else ():
-            with suppress(ValueError, LookupError):  # `replay` names a damaged line
-                entry = json.loads(line)
-                yield entry["round"], {k: np.array(v, float) for k, v in entry["metrics"].items()}
-
-
 def read_metrics(folder: Path, rounds: Ints, sensors: int) -> dict[str, Floats]:
     """Each metric as [round, sensor] for the given `rounds`, with NaN where it has no value."""
-    found: dict[str, Floats] = {}
+    found = defaultdict[str, Floats](lambda: np.full((len(rounds), sensors), np.nan))
     places = {k: place for place, k in enumerate(rounds.tolist())}
-    for k, metrics in each_rounds_metrics(folder):
-        for name, values in metrics.items() if k in places else ():
-            if name not in found:
-                found[name] = np.full((len(rounds), sensors), np.nan)
-            found[name][places[k]] = values
-    return found
+    for block in files.blocks(folder / files.ROUNDS):
+        for line in files.split(block) if _KEY in block else ():  # Most runs need no parsing.
+            with suppress(ValueError, LookupError):  # `replay` names a damaged line
+                entry = json.loads(line)
+                place = places[entry["round"]]
+                for name, values in entry["metrics"].items():
+                    found[name][place] = np.array(values, float)
+    return dict(found)
 
 
 @np.errstate(invalid="ignore")

@@ -10,19 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack, cast
 
-from dremnet.coordinator.record import checkpoint, trimming
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record import resume as resuming
+from dremnet.coordinator.record import trimming
 from dremnet.coordinator.record.events import Details, Event, Observer
-from dremnet.coordinator.record.folder import LOGS
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.log_writer import FolderLock, LogWriter
 from dremnet.coordinator.record.ownership import HOST_LOGS, RUN_FILES, is_ours, keep_private
-from dremnet.coordinator.record.resume import (
-    RUN_ID_BYTES,
-    LastRound,
-    find_last_round,
-    recorded_run_id,
-)
 from dremnet.coordinator.record.schema import Entry, Summary
 from dremnet.coordinator.scenario import Scenario, scenario_toml
 from dremnet.coordinator.scenario.dependencies import is_measured
@@ -56,7 +50,7 @@ class Recorder:
         self._pending: list[tuple[Entry, Floats | None]] = []
         self._latest: Entry | None = None  # an entry that thinning has left out
         self._had_event = False
-        self._checkpoint_due = checkpoint.SPACING if durable else math.inf
+        self._checkpoint_due = resuming.CHECKPOINT_SPACING if durable else math.inf
         self._keep_seconds, self._trim_due = keep_seconds, keep_seconds * trimming.SLACK
         self._trimming: Iterator[None] = iter(())
         self.has_private_files = is_measured(scenario) and keep_private(folder)
@@ -66,7 +60,8 @@ class Recorder:
             self.durable_round = self.ledger.round
             self._first_round = self.ledger.round + 1
             # The id stays the same through every resume, and each new run gets a new one.
-            self.run_id = (resume and recorded_run_id(folder)) or secrets.token_hex(RUN_ID_BYTES)
+            former_id = resume and resuming.recorded_run_id(folder)
+            self.run_id = former_id or secrets.token_hex(resuming.RUN_ID_BYTES)
             try:
                 self._remove_outdated(resume)
                 self._logs = LogWriter(folder, sizes, durable, self.has_private_files)
@@ -118,8 +113,8 @@ class Recorder:
             self.durable_round = recorded[-1][0]
         if (offset := self._logs.sizes[files.ROUNDS]) >= self._checkpoint_due:
             ledger = self.ledger.to_json()
-            self._checkpoint_due = offset + max(checkpoint.SPACING, len(ledger))
-            self._logs.after_sync(partial(checkpoint.write_checkpoint, self.folder, ledger, offset))
+            self._checkpoint_due = offset + max(resuming.CHECKPOINT_SPACING, len(ledger))
+            self._logs.after_sync(partial(resuming.write_checkpoint, self.folder, ledger, offset))
 
     def flush_last_round(self) -> None:
         """Write all that is pending and the last round, however thin the record, and sync."""
@@ -165,7 +160,7 @@ class Recorder:
         folder, keep, now = self.folder, self._keep_seconds, self.ledger.seconds
         self._trim_due = now + keep * (trimming.SLACK - 1)
         try:
-            if (due := trimming.oldest_seconds(folder) + keep * trimming.SLACK) > now:
+            if (due := trimming.oldest_entry(folder)["seconds"] + keep * trimming.SLACK) > now:
                 self._trim_due = due
             elif (yield from trimming.write_drafts(folder, self.scenario, now - keep)):
                 self._swap_logs()
@@ -177,23 +172,23 @@ class Recorder:
     def _swap_logs(self) -> None:
         self._logs.close()  # first, so that a pending checkpoint is of the old log
         try:
-            for name in checkpoint.CHECKPOINTS:
+            for name in resuming.CHECKPOINTS:
                 (self.folder / name).unlink(missing_ok=True)
-            for path in (self.folder / name for name in LOGS):
+            for path in (self.folder / name for name in files.LOGS):
                 trimming.draft_of(path).replace(path)
                 sync_folder(self.folder)
-            sizes = {name: (self.folder / name).stat().st_size for name in LOGS}
+            sizes = {name: (self.folder / name).stat().st_size for name in files.LOGS}
             self._logs = LogWriter(self.folder, sizes, self._durable, self.has_private_files)
         except OSError as error:
             raise self._cannot_write(error) from error
-        self._checkpoint_due = checkpoint.SPACING
+        self._checkpoint_due = resuming.CHECKPOINT_SPACING
 
-    def _last_round(self, resume: bool) -> LastRound:
+    def _last_round(self, resume: bool) -> resuming.LastRound:
         scenario = self.scenario
         if not resume:
-            sizes = dict.fromkeys(LOGS, 0)
-            return LastRound(Ledger(scenario.sensors), scenario.initial_estimates(), sizes)
-        last = find_last_round(self.folder, scenario)
+            sizes = dict.fromkeys(files.LOGS, 0)
+            return resuming.LastRound(Ledger(scenario.sensors), scenario.initial_estimates(), sizes)
+        last = resuming.find_last_round(self.folder, scenario)
         if last.ledger.round > (scenario.rounds or math.inf):
             raise InputError(f"{self.folder} has {last.ledger.round} rounds already.")
         return last
@@ -208,8 +203,8 @@ class Recorder:
             log.unlink()
         for name in (files.SUMMARY, files.FIT) if resume else RUN_FILES:
             (self.folder / name).unlink(missing_ok=True)
-        for name in checkpoint.CHECKPOINTS:
-            if not checkpoint.read_checkpoint(self.folder, name, before=self.ledger.round):
+        for name in resuming.CHECKPOINTS:
+            if not resuming.read_checkpoint(self.folder, name, before=self.ledger.round):
                 (self.folder / name).unlink(missing_ok=True)
 
     def _lay_out(self, resume: bool) -> None:

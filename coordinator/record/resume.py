@@ -1,23 +1,39 @@
-"""Finds the last whole round in a run's folder, reading the logs from their end."""
+"""Finds the last whole round in a run's folder, reading the logs from their end.
+
+A *checkpoint* is the ledger as it stood at a place in rounds.jsonl, so that a resume need not read
+all of that. It is only a shortcut, and is used only if it is whole and fits the log. The one before
+it is kept too, for when it is damaged or the log has lost its last rounds.
+"""
 
 import hashlib
 import json
 import math
+import zlib
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.checkpoint import CHECKPOINTS, read_checkpoint
 from dremnet.coordinator.record.estimates import parse_round, parse_rows, read_estimates
 from dremnet.coordinator.record.folder import backwards, blocks
-from dremnet.coordinator.record.ledger import Ledger, lines_to_restore
+from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.files import replacing
 
+CHECKPOINTS = (".checkpoint", ".checkpoint-before")
+CHECKPOINT_SPACING = 1 << 18  # in bytes of rounds.jsonl, which is some 3,000 rounds
+_CHECKPOINT_FORMAT = 1
+_MARK_BYTES = 1 << 10
 RUN_ID_BYTES = 8
 _MAY_CHANGE = ("name", "rounds", "period", "settle", "network", "variants", "independent")
+
+
+class Checkpoint(NamedTuple):
+    ledger: Ledger
+    offset: int  # where the entries of later rounds begin
 
 
 class LastRound(NamedTuple):
@@ -58,7 +74,10 @@ def find_last_round(folder: Path, scenario: Scenario) -> LastRound:
         entered, rounds_size = _last_entry(folder, k)
         if entered != k:
             raise ValueError(f"{files.ROUNDS} lacks round {k}")
-        ledger = _rebuild_ledger(folder, scenario, k, rounds_size)
+        usable = filter(None, (read_checkpoint(folder, name, k) for name in CHECKPOINTS))
+        ledger, offset = next(usable, (Ledger(scenario.sensors), 0))
+        for block in blocks(folder / files.ROUNDS, offset, rounds_size):
+            ledger.restore_block(block)
     except (ValueError, LookupError, TypeError) as error:
         # Only a reading from the start can tell the number of a damaged line.
         for _ in chain(files.read_objects(folder / files.ROUNDS), read_estimates(folder, scenario)):
@@ -100,10 +119,32 @@ def _last_estimates(folder: Path, scenario: Scenario, latest: int) -> tuple[int,
     raise ValueError(f"{files.ESTIMATES} has no whole round")
 
 
-def _rebuild_ledger(folder: Path, scenario: Scenario, k: int, size: int) -> Ledger:
-    usable = filter(None, (read_checkpoint(folder, name, k) for name in CHECKPOINTS))
-    ledger, offset = next(usable, (Ledger(scenario.sensors), 0))
-    for block in blocks(folder / files.ROUNDS, offset, size):
-        for line in lines_to_restore(block):
-            ledger.restore(json.loads(line))
-    return ledger
+def write_checkpoint(folder: Path, ledger: str, offset: int) -> None:
+    """Write a line of checksums, followed by `ledger`, which is the text of `Ledger.to_json`."""
+    newest, before = (folder / name for name in CHECKPOINTS)
+    with suppress(OSError):  # a run can do without checkpoints
+        content = ledger.encode()
+        head = json.dumps(_head(folder, content, offset)).encode()
+        with suppress(FileNotFoundError):
+            newest.replace(before)
+        with replacing(newest, durable=True) as file:
+            file.write(head + b"\n" + content)
+
+
+def read_checkpoint(folder: Path, name: str, before: int) -> Checkpoint | None:
+    """The checkpoint `name`, if it is whole, fits the log, and is of a round before `before`."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        line, content = (folder / name).read_bytes().split(b"\n")
+        head = json.loads(line)
+        if head == _head(folder, content, head["offset"]):
+            ledger = Ledger.from_json(content)
+            return Checkpoint(ledger, head["offset"]) if ledger.round < before else None
+    return None
+
+
+def _head(folder: Path, content: bytes, offset: int) -> dict[str, int]:
+    with (folder / files.ROUNDS).open("rb") as log:
+        start = log.seek(max(offset - _MARK_BYTES, 0))
+        mark = log.read(offset - start)  # it holds times, so no other run has the same
+    sums = {"log": zlib.crc32(mark), "ledger": zlib.crc32(content)}
+    return {"format": _CHECKPOINT_FORMAT, "offset": offset, **sums}

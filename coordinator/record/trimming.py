@@ -5,17 +5,18 @@ The work is cut into short steps, between which the rounds go on and the logs gr
 """
 
 import json
-from collections.abc import Generator, Iterator
-from contextlib import suppress
+from bisect import bisect_right
+from collections.abc import Generator
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.ledger import Ledger, lines_to_restore
-from dremnet.coordinator.record.logs import open_log
+from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.files import sync
+from dremnet.node.common.plugins import wrap_errors
 
 SLACK = 1.25  # a record grows to this many times what is kept, so that it is seldom copied
 
@@ -30,9 +31,10 @@ def remove_drafts(folder: Path) -> None:
             draft_of(folder / name).unlink()
 
 
-def oldest_seconds(folder: Path) -> float:
-    """The run's clock in the first line that is left."""
-    return next((entry["seconds"] for entry, _ in files.read_objects(folder / files.ROUNDS)), 0.0)
+def oldest_entry(folder: Path) -> Entry:
+    """The first line of rounds.jsonl that is left."""
+    entries = (entry for entry, _ in files.read_objects(folder / files.ROUNDS))
+    return next(entries, Entry(round=0, seconds=0.0))
 
 
 def write_drafts(folder: Path, scenario: Scenario, seconds: float) -> Generator[None, None, bool]:
@@ -40,59 +42,57 @@ def write_drafts(folder: Path, scenario: Scenario, seconds: float) -> Generator[
 
     When it returns they are complete, and must be put in place before the logs grow again.
     """
-    first, end = yield from _new_first_entry(folder / files.ROUNDS, scenario, seconds)
+    with wrap_errors(f"Reading {folder / files.ROUNDS}"):
+        first, end = yield from _new_first_entry(folder, scenario, seconds)
     if not first:
         return False
-    with open_log(folder / files.ESTIMATES) as log:
-        header, start = next(log.lines_from(0)), log.offset_of(first["round"])
+    k = first["round"]
+    with files.open_log(path := folder / files.ESTIMATES) as log:
+        header, start = next(files.blocks(path, 0, log.offset_of(0))), log.offset_of(k)
     heads = {
         files.ROUNDS: (json.dumps(first).encode() + b"\n", end),
         files.ESTIMATES: (header, start),
-        files.EVENTS: _lasting_events(folder / files.EVENTS, first["round"]),
+        files.EVENTS: _lasting_events(folder / files.EVENTS, k),
     }
-    copied = {}
-    for name, (head, start) in heads.items():
-        draft_of(folder / name).touch((folder / name).stat().st_mode)
-        with draft_of(folder / name).open("wb") as draft:
+    with ExitStack() as stack:
+        copies = []
+        for name, (head, start) in heads.items():
+            draft_of(folder / name).touch((folder / name).stat().st_mode)
+            source = stack.enter_context((folder / name).open("rb"))
+            draft = stack.enter_context(draft_of(folder / name).open("wb"))
+            source.seek(start)
             draft.write(head)
-            copied[name] = start
-            for size in _copy(folder / name, start, draft):
-                copied[name] += size
-                yield
-    for name, start in copied.items():
-        with draft_of(folder / name).open("ab") as draft:
-            sum(_copy(folder / name, start, draft))
-            draft.flush()
-            sync(draft.fileno())
+            copies.append((source, draft))
+        # The last step is one in which the ends of all logs are reached.
+        while max(_copy_block(*each) for each in copies) == files.BLOCK_BYTES:
+            yield
     return True
 
 
-def _copy(path: Path, start: int, draft: BinaryIO) -> Iterator[int]:
-    for block in files.blocks(path, start):
-        draft.write(block)
-        draft.flush()
-        sync(draft.fileno())  # or the last step would have to sync the whole draft
-        yield len(block)
+def _copy_block(source: BinaryIO, draft: BinaryIO) -> int:
+    size = draft.write(source.read(files.BLOCK_BYTES))
+    draft.flush()
+    sync(draft.fileno())  # or the last step would have to sync the whole draft
+    return size
 
 
 def _new_first_entry(
-    path: Path, scenario: Scenario, seconds: float
+    folder: Path, scenario: Scenario, seconds: float
 ) -> Generator[None, None, tuple[Entry | None, int]]:
     """The trimmed log's first entry, with the ledger up to it, and the offset of its end."""
-    first, end = None, 0
-    for count, (entry, offset) in enumerate(files.read_objects(path), 1):
-        if entry["seconds"] > seconds:
-            break
-        if entry["round"] % scenario.record_every == 0 and count > 1:
-            first, end = entry, offset
-        if count % 2000 == 0:
-            yield
+    every, oldest = scenario.record_every, oldest_entry(folder)["round"]
+    with files.open_log(folder / files.ROUNDS) as log:
+        recorded = range(oldest - oldest % every + every, log.round_before() + 1, every)
+        due = bisect_right(recorded, seconds, key=lambda k: files.read_entry(folder, k)["seconds"])
+        if not due:
+            return None, 0
+        k = recorded[due - 1]
+        end = log.offset_of(k + 1)
     ledger = Ledger(scenario.sensors)
-    for block in files.blocks(path, 0, end):
-        for line in lines_to_restore(block):
-            ledger.restore(json.loads(line))
+    for block in files.blocks(folder / files.ROUNDS, 0, end):
+        ledger.restore_block(block)
         yield
-    return first and first | {"ledger": json.loads(ledger.to_json())}, end
+    return files.read_entry(folder, k) | {"ledger": json.loads(ledger.to_json())}, end
 
 
 def _lasting_events(path: Path, k: int) -> tuple[bytes, int]:

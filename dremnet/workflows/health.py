@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Link
-from dremnet.coordinator.record.events import Event
+from dremnet.coordinator.record.history import History
 from dremnet.coordinator.record.schema import SiteStatus
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import MessageFault
@@ -46,28 +46,16 @@ class NetworkHealth(NamedTuple):
 
 
 class NetworkWatch:
-    """Follows a run's events through `add`, and can then tell the network's health at any time."""
+    """Tells the network's health at any time, and keeps its parts while nothing changes."""
 
-    def __init__(self) -> None:
-        self.losses: dict[int, Event] = {}  # by sensor, the loss of each that has not come back
-        self._link_lost_in: dict[tuple[int, ...], int] = {}
-        self._plan: tuple[Scenario, Topology, FaultPlan] | None = None
+    def __init__(self, scenario: Scenario, history: History) -> None:
+        self._scenario, self._history = scenario, history
+        self._topology, self._faults = scenario.make_topology(), FaultPlan([scenario])
         self._latest: tuple[object, list[list[int]], bool] | None = None
 
-    def add(self, event: Event) -> None:
-        if event["event"] == "lost":
-            self.losses[event["node"]] = event
-        elif event["event"] in ("joined", "rejoined"):
-            self.losses.pop(event["node"], None)
-        elif event["event"] == "link_lost":
-            self._link_lost_in[tuple(event["link"])] = event["round"]
-
-    def health(self, scenario: Scenario, sites: Sequence[SiteStatus], k: int) -> NetworkHealth:
+    def health(self, sites: Sequence[SiteStatus], k: int) -> NetworkHealth:
         """The network's health in round k, which is the one that the sensors are working on."""
-        if not self._plan or self._plan[0] is not scenario:
-            self._plan = scenario, scenario.make_topology(), FaultPlan([scenario])
-            self._latest = None
-        _, topology, faults = self._plan
+        scenario, topology, faults = self._scenario, self._topology, self._faults
         down = {site["node"] for site in sites if site["contact"] == "down"} | faults.ids(k, "down")
         dead = [(sender, site["node"]) for site in sites for sender in site["unheard"]]
         dead = [link for link in dead if down.isdisjoint(link)]
@@ -86,14 +74,14 @@ class NetworkWatch:
             failures.append(Failure(kind="out of touch", text=text, round=min(unheard.values())))
         if lost := {
             sensor: event["round"]
-            for sensor, event in self.losses.items()
+            for sensor, event in self._history.losses.items()
             if event["reason"] not in (SCRIPTED_CRASH, SCRIPTED_PAUSE) and sensor not in unheard
         }:
             text = f"{name_sensors(lost)} down"
             failures.append(Failure(kind="down", text=text, round=min(lost.values())))
         if dead:
             names = list_some([f"{sender} → {receiver}" for sender, receiver in dead], ", ")
-            first = min(self._link_lost_in.get(link, k) for link in dead)
+            first = min(self._history.link_lost_in.get(link, k) for link in dead)
             text = f"link{'s' * (len(dead) > 1)} {names} dead"
             failures.append(Failure(kind="link", text=text, round=first))
         return failures

@@ -2,8 +2,8 @@
 
 import json
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +12,7 @@ import numpy as np
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.metrics.sites import read_sites
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.events import Event, describe
-from dremnet.coordinator.record.logs import open_log, require_plain_file
+from dremnet.coordinator.record.history import History
 from dremnet.coordinator.record.schema import SitesFile, SiteStatus, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import Latency
@@ -24,6 +23,7 @@ from dremnet.regression.fitting import Fit, read_fit
 from dremnet.workflows.health import Failure, NetworkHealth, NetworkWatch
 
 _STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
+_FILES = (files.SUMMARY, files.SITES, files.INTERIM, files.EVENTS, files.ESTIMATES)
 LIVE = ("starting", "running", "split", "resting")
 HEALTHY = ("starting", "running", "resting", "completed")
 
@@ -92,7 +92,8 @@ def status(folder: str | Path) -> Status:
 def read_status(folder: Path) -> Status:
     run = files.newest_run(folder) or folder
     with wrap_errors(f"Reading the run in {run}"):
-        return StatusReader(run).read(files.read_scenario(run))
+        scenario = files.read_scenario(run)
+        return StatusReader(History(run, scenario.sensors), scenario).read()
 
 
 class _Results(NamedTuple):
@@ -107,21 +108,20 @@ class _Results(NamedTuple):
 class StatusReader:
     """Follows a run's folder. Each look reads only new events, and refits only after a change."""
 
-    def __init__(self, folder: Path, on_event: Callable[[Event], None] = lambda _: None) -> None:
-        self._folder, self._on_event = folder, on_event
-        self._events_read = 0
-        self._stragglers: dict[int, str] = {}
-        self._joined: dict[int, float] = {}  # the time at which each sensor first joined
-        self._is_resting = False
-        self._network = NetworkWatch()
+    def __init__(self, history: History, scenario: Scenario) -> None:
+        self._history, self._folder, self._scenario = history, history.folder, scenario
         self._results = _Results({}, None, [], [])
 
-    def read(self, scenario: Scenario) -> Status:
-        for name in (files.SUMMARY, files.SITES, files.INTERIM):
-            require_plain_file(self._folder / name)
-        self._catch_up()
+    @cached_property
+    def _network(self) -> NetworkWatch:
+        return NetworkWatch(self._scenario, self._history)
+
+    def read(self) -> Status:
+        scenario, history = self._scenario, self._history
+        files.require_plain_files(self._folder, _FILES)
+        history.catch_up()
         summary, written, now = files.read_summary(self._folder), self._read_sites(), time.time()
-        with open_log(self._folder / files.ESTIMATES) as log:
+        with files.open_log(self._folder / files.ESTIMATES) as log:
             last = log.last_whole_round(scenario.sensors)
         if summary:
             state: str = summary["status"]
@@ -129,20 +129,20 @@ class StatusReader:
         else:
             if written:
                 last = max(last, written["round"], *(site["round"] for site in written["sites"]))
-            state = self._state(scenario, last, written, now)
+            state = self._state(last, written, now)
         network = NetworkHealth([], False, [])
         if written and state == "running" and scenario.has_topology:
-            network = self._network.health(scenario, written["sites"], last + 1)
+            network = self._network.health(written["sites"], last + 1)
             state = "split" if network.is_split else state
         is_final = summary and state == "completed"
         latest = (summary if is_final else files.read_interim(self._folder)) or {}
         if latest != self._results.summary:
             self._results = _read_results(scenario, latest, self._folder)
-        sites = [self._site(site, scenario, now) for site in written["sites"]] if written else []
+        sites = [self._site(site, now) for site in written["sites"]] if written else []
         for number, part in enumerate(network.parts, 1):
             for sensor in part:
                 sites[sensor - 1]["part"] = number
-        warnings = [*network.warnings(), *self._stragglers.values()]
+        warnings = [*network.warnings(), *history.stragglers.values()]
         if summary and (diverged := summary.get("diverged")):
             warnings.append(divergence_text(diverged))
         if scenario.source.is_data and not is_final:
@@ -151,11 +151,12 @@ class StatusReader:
         fit = self._results.fit, latest.get("rounds", 0)
         return Status(state, last, sites, warnings, *fit, network.parts, network.failures)
 
-    def _state(self, scenario: Scenario, last: int, written: SitesFile | None, now: float) -> str:
+    def _state(self, last: int, written: SitesFile | None, now: float) -> str:
         """The status of a run without a summary. A killed coordinator shows only by its silence."""
+        scenario = self._scenario
         if written and now - written["time"] > _STALE_SECONDS:
             return "silent"
-        if written and self._is_resting:
+        if written and self._history.is_resting:
             return "resting"
         if last == 0:
             return "starting"
@@ -170,24 +171,24 @@ class StatusReader:
         )
         return "silent" if now - grew > 2 * (scenario.network.deadline + pause) else "running"
 
-    def _site(self, site: SiteStatus, scenario: Scenario, now: float) -> SiteHealth:
-        sensor = site["node"]
-        last = site["last_row_time"] or (self._joined.get(sensor) if site["feed"] else None)
+    def _site(self, site: SiteStatus, now: float) -> SiteHealth:
+        sensor, joined = site["node"], self._history.joined
+        last = site["last_row_time"] or (joined.get(sensor) if site["feed"] else None)
         notes = self._results.summary.get("site_notes", {}).get(str(sensor), {})
         return {
             "doubts": notes.get("doubts", {}),
             **site,
             "seconds_since_row": None if last is None else round(max(now - last, 0), 3),
-            "straggler": sensor in self._stragglers,
-            "joined": site["up"] or sensor in self._joined,
-            "excluded": sensor in scenario.excluded,
+            "straggler": sensor in self._history.stragglers,
+            "joined": site["up"] or sensor in joined,
+            "excluded": sensor in self._scenario.excluded,
             "disagrees": sensor in self._results.odd_sites,
             "part": None,
         }
 
     def _trouble(self, site: SiteHealth) -> str | None:
         sensor = site["node"]
-        if loss := self._network.losses.get(sensor):
+        if loss := self._history.losses.get(sensor):
             return (
                 f"Sensor {sensor} has been down since round {loss['round']:,} "
                 f"({loss['reason'].removesuffix('.')}). The fit lacks its rows since then."
@@ -208,31 +209,6 @@ class StatusReader:
                 site["contact"] = "in touch" if site["up"] else "down"
                 site |= {"round": written["round"], "estimate": [], "unheard": []}
         return written
-
-    def _catch_up(self) -> None:
-        with open_log(path := self._folder / files.EVENTS) as log:
-            for line in log.lines_from(self._events_read):
-                try:
-                    self._apply(json.loads(line))
-                except ValueError:
-                    list(files.read_objects(path))  # This raises an error that names the line.
-                    raise
-                self._events_read += len(line)
-
-    def _apply(self, event: Event) -> None:
-        kind = event["event"]
-        self._on_event(event)
-        self._network.add(event)
-        if kind == "straggler":
-            self._stragglers[event["node"]] = describe(event) or ""
-        elif kind in ("kept_pace", "lost"):
-            self._stragglers.pop(event["node"], None)
-        elif kind == "listening":
-            self._stragglers.clear()
-        elif kind in ("joined", "rejoined"):
-            self._joined.setdefault(event["node"], event["time"])
-        if kind in ("resting", "listening", "joined", "rejoined"):
-            self._is_resting = kind == "resting"
 
 
 def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Results:

@@ -38,9 +38,6 @@ def assert_legible(figure):
     """Panels with their labels, the legend and the notes are inside the figure and clear."""
     with style.house_style():
         settle(figure)
-        for axes in figure.axes:
-            for label in (*axes.get_xticklabels(), *axes.get_yticklabels()):
-                label.set_in_layout(True)  # or its box would not count
         boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends, *figure.texts)]
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))

@@ -1,147 +1,213 @@
 """A run's folder, read piece by piece and thinned to what its figures can show."""
 
+import json
 from collections import defaultdict
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import kept_trials, run_curves, truth_lines, truth_of
+from dremnet.coordinator.metrics.accuracy import kept_trials, truth_lines, truth_of
 from dremnet.coordinator.metrics.band import left_out_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.estimates import (
-    read_errors,
-    read_estimates,
-    read_sensor_mse,
-    read_traffic,
-)
-from dremnet.coordinator.record.metrics import each_rounds_metrics, mean_of_known
-from dremnet.coordinator.record.schema import CURVES, Outage, Summary
+from dremnet.coordinator.record.estimates import read_estimates, read_traffic
+from dremnet.coordinator.record.history import History
+from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.metrics import mean_of_known
+from dremnet.coordinator.record.schema import Entry, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.figures.progress import Progress
-from dremnet.display.figures.thinning import Curve, Envelope
-from dremnet.display.scene.absences import read_absences
-from dremnet.display.scene.graph import distances
+from dremnet.display.scene.graph import QUANTILES, measure
 from dremnet.display.scene.labels import episodes_of, shaded_spans
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import InputError
+from dremnet.node.common.plugins import wrap_errors
 
 MOST_PARAMETERS = 12
 MOST_LINES = 40  # more sensors are drawn as their least, their quartiles and their greatest
-_MOST_ROWS = 400  # With more sensors, a row of the heat map shows the worst of several.
+TIME_EDGES = np.geomspace(1e-4, 1e8, 24_001)  # in milliseconds, about 0.1% apart
+_MOST_MAP_ROWS = 400  # With more sensors, a row of the heat map shows the worst of several.
 _ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
+_COUNTS = ("sent", "delivered", "delayed", "duplicates", "silent")
+_MOST_ROWS = 8192
+# Stretches are narrower than a point on the page, whether the rounds get a linear or a log scale.
+_LEAST_STRETCHES = 1024
+_STRETCHES_PER_OCTAVE = 64
+
+
+class Curve(NamedTuple):
+    rounds: Ints
+    values: Floats  # [round, ...]
+
+
+def extremes(curve: Curve, starts: Ints) -> Curve:
+    """Each stretch's least and greatest value, at its ends and in the order of its trend."""
+    rounds, values = curve
+    ends = np.append(starts[1:], len(rounds)) - 1
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    falls = values[starts] > values[ends]
+    pairs = np.stack([np.where(falls, high, low), np.where(falls, low, high)], axis=1)
+    wanted = np.column_stack([starts < ends, np.full(len(starts), True)])
+    return Curve(rounds[np.column_stack([starts, ends])[wanted]], pairs[wanted])
+
+
+class Envelope:
+    """Takes a curve of any length piece by piece, in bounded memory and with every spike kept.
+
+    A short curve stays whole, as do the first and the last row.
+    """
+
+    def __init__(self) -> None:
+        self._pieces: list[Curve] = []
+        self._rows = 0
+
+    def add(self, rounds: Ints, values: Floats) -> None:
+        self._pieces.append(Curve(rounds, values))
+        self._rows += len(rounds)
+        if self._rows > _MOST_ROWS:
+            whole = self.curve()
+            self._pieces = [extremes(whole, _stretch_starts(whole.rounds))]
+            self._rows = len(self._pieces[0].rounds)
+
+    def curve(self) -> Curve:
+        return Curve(*map(np.concatenate, zip(*self._pieces, strict=True)))
+
+
+def _stretch_starts(rounds: Ints) -> Ints:
+    """Where stretches begin. Widths are powers of two, so later stretches join these whole."""
+    wanted = np.minimum(rounds / _STRETCHES_PER_OCTAVE, rounds[-1] / _LEAST_STRETCHES)
+    widths = 2 ** np.log2(np.maximum(wanted, 1)).astype(np.int64)
+    _, starts = np.unique(rounds - rounds % widths, return_index=True)
+    return np.union1d(starts, [1, len(rounds) - 1])
 
 
 class ErrorCurves:
-    """A run's errors by round. On a log axis 0 has no place, so it is NaN."""
+    """A run's errors by round, as the figures of several runs need them."""
 
+    last_mse: float  # Unlike the end of `mse`, it may be 0.
     traffic: Floats  # the messages sent and the seconds passed, as [round, 2]
+    metrics: dict[str, Curve]  # a plug-in's own, as means over sensors
 
-    def __init__(self, scenario: Scenario, summary: Summary) -> None:
+    def __init__(
+        self, scenario: Scenario, summary: Summary, errors: Curve, outages: list[Outage]
+    ) -> None:
+        """`errors` are as `drawn_errors` gives them, or without a truth the sensors' spread."""
         self.scenario, self.summary = scenario, summary
         self.trials: int = summary.get("trials", 1)
         self.diverged = summary.get("diverged")  # the round in which it diverged, if it did
-        self.metrics: dict[str, Curve] = {}  # a plug-in's own, as means over sensors
-
-    def set_errors(self, rounds: Ints, columns: Floats, outages: list[Outage]) -> None:
-        """Set the curves from `columns`, as `error_columns` gives them, and the faults to shade."""
-        self.rounds, self.last = rounds, int(rounds[-1])
-        self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = columns.T
-        self.episodes = episodes_of(self.scenario, outages, self.last)
+        self.rounds, self.last = errors.rounds, int(errors.rounds[-1])
+        if scenario.theta:
+            self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = errors.values.T
+        else:
+            self.spread = errors.values[:, 0]
+        self.episodes = episodes_of(scenario, outages, self.last)
         self.spans = shaded_spans(self.episodes, self.last)
-
-    def error_columns(self, curves: Mapping[str, Floats]) -> Floats:
-        """The curves as columns to draw. Pass the stretches of rounds in their order."""
-        mse, v1, v2 = curves["mse"], curves["v1"], curves["v2"]
-        self.last_mse = float(mse[-1])
-        v2 = np.where(v2 < _ROUNDING * mse, 0, v2)
-        columns = _nonzero(mse), curves["mse_low"], curves["mse_high"], _nonzero(v1), _nonzero(v2)
-        return np.column_stack(columns)
 
     @cached_property
     def cramer_rao(self) -> Floats:
         return cramer_rao(self.scenario, self.rounds)
 
 
+def drawn_errors(errors: Floats) -> Floats:
+    """CURVES as [round, curve], with NaN for 0, which has no place on a log axis."""
+    mse, low, high, v1, v2 = errors.T
+    v2 = np.where(v2 < _ROUNDING * mse, 0, v2)
+    return np.column_stack([_nonzero(mse), low, high, _nonzero(v1), _nonzero(v2)])
+
+
 class DrawnRun(ErrorCurves):
     """All that is drawn of a folder."""
 
     def __init__(self, folder: Path) -> None:
-        super().__init__(files.read_scenario(folder), files.read_summary(folder) or {})
-        self.folder, self.is_simulated = folder, "trials" in self.summary
-        caveats = left_out_text(self.summary), *self.summary.get("caveats", [])
-        self.caveats = list(filter(None, caveats))
-        n = self.scenario.sensors
-        self.map_rows = np.arange(0, n, -(-n // _MOST_ROWS))  # each row's first sensor
-
-        lines, truths, far, spread, errors = (Envelope() for _ in range(5))
-        has_sensor_mse = (folder / files.SENSOR_MSE).exists()
-        has_errors, self.last = (folder / files.ERRORS).exists(), -1
-        for rounds, estimates in read_estimates(folder, self.scenario):
-            self.last, self.final = int(rounds[-1]), estimates[-1]
+        scenario, summary = files.read_scenario(folder), files.read_summary(folder) or {}
+        self.folder, self.is_simulated = folder, "trials" in summary
+        self.caveats = list(filter(None, [left_out_text(summary), *summary.get("caveats", [])]))
+        n, last = scenario.sensors, None
+        self.map_rows = np.arange(0, n, -(-n // _MOST_MAP_ROWS))  # each row's first sensor
+        lines, truths, distances, errors = (Envelope() for _ in range(4))
+        for rounds, estimates in read_estimates(folder, scenario):
+            truth = truth_of(scenario, rounds, kept_trials(summary))
+            curves, far = measure(folder, scenario, rounds, estimates, truth)
+            shown = truth_lines(scenario, truth)[..., :MOST_PARAMETERS]
             lines.add(rounds, _lines(estimates))
-            truth = truth_of(self.scenario, rounds, kept_trials(self.summary))
-            self.last_truth = truth[-1]
-            shown = truth_lines(self.scenario, truth)[..., :MOST_PARAMETERS]
-            truths.add(rounds, shown.copy() if self.scenario.theta else shown[:, :0])
-            if not has_sensor_mse:
-                far.add(rounds, self._by_map_row(distances(estimates, truth)))
-            spread.add(rounds, _spread(estimates))
-            if not has_errors:
-                errors.add(rounds, self.error_columns(run_curves(self.scenario, rounds, estimates)))
-        if self.last < 0:
+            truths.add(rounds, shown.copy() if scenario.theta else shown[:, :0])
+            distances.add(rounds, np.maximum.reduceat(far, self.map_rows, axis=1))
+            errors.add(rounds, drawn_errors(curves) if scenario.theta else _nonzero(curves))
+            last, self.last_mse = int(rounds[-1]), float(curves[-1, 0])
+            self.final, self.last_truth = estimates[-1], truth[-1]
+        if last is None:
             raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
-        if has_errors:
-            self._read_errors(errors)
-        for rows in read_sensor_mse(folder, n) if has_sensor_mse else ():
-            far.add(rows[:, 0].astype(np.int64), self._by_map_row(np.sqrt(rows[:, 1:])))
-        self.truths = truths.curve()  # [round, line, parameter], with no line without a truth
         self.estimates = lines.curve()  # [round, line, parameter]
-        self.distances = far.curve()  # [round, row of the heat map]
-        self.spread = spread.curve()
-        self._read_metrics()
-        self.progress = Progress(folder, n, self.last)
-        self.ledger = self.progress.ledger
-        self.set_errors(*errors.curve(), self.ledger.outages)
-        self.absences = read_absences(folder, n)
+        self.truths = truths.curve()  # the same, with no line without a truth
+        self.distances = distances.curve()  # [round, row of the heat map]
+        with wrap_errors(f"Reading {folder / files.ROUNDS}"):
+            self.progress = Progress(folder / files.ROUNDS, scenario, last)
+        self.ledger, self.metrics = self.progress.ledger, self.progress.metrics
+        super().__init__(scenario, summary, errors.curve(), self.ledger.outages)
+        history = History(folder, n)
+        history.catch_up()
+        self.absences = history.absences
 
     @cached_property
     def traffic(self) -> Floats:  # type: ignore[override]
         return read_traffic(self.folder, self.rounds, self.is_simulated)
 
-    def _by_map_row(self, by_sensor: Floats) -> Floats:
-        return np.maximum.reduceat(by_sensor, self.map_rows, axis=1)
 
-    def _read_metrics(self) -> None:
-        envelopes, sound = defaultdict[str, Envelope](Envelope), self.scenario.sound
-        for k, metrics in each_rounds_metrics(self.folder):
-            for name, values in metrics.items() if k <= self.last else ():
-                envelopes[name].add(np.array([k]), mean_of_known(values[None, sound]))
-        self.metrics = {name: envelope.curve() for name, envelope in envelopes.items()}
+class Progress:
+    """What rounds.jsonl tells: outages, message counts, the clock and a plug-in's metrics."""
 
-    def _read_errors(self, errors: Envelope) -> None:
-        reached = -1
-        for rows in read_errors(self.folder):
-            if len(rows := rows[rows[:, 0] <= self.last]):
-                curves = dict(zip(CURVES, rows.T[1:], strict=True))
-                errors.add(rows[:, 0].astype(np.int64), self.error_columns(curves))
-                reached = rows[-1, 0]
-        if reached < self.last:
-            raise InputError(f"{self.folder / files.ERRORS} ends before round {self.last:,}.")
+    def __init__(self, path: Path, scenario: Scenario, last: int) -> None:
+        """Read up to round `last`, as the run may have gone on since its estimates were read."""
+        self.ledger, self.entries = Ledger(scenario.sensors), 0
+        self.time_counts = np.zeros(len(TIME_EDGES) - 1)  # a histogram of round times
+        totals, times, metrics = Envelope(), Envelope(), defaultdict[str, Envelope](Envelope)
+        batch, sound = np.zeros((1, 2 + len(_COUNTS))), scenario.sound
+        totals.add(np.array([0]), batch[:, 2:])
+        times.add(np.zeros(0, dtype=np.int64), np.zeros(0))
+        for block in files.blocks(path):
+            lines = files.split(block)
+            entries = [entry for entry in _parse(lines, path) if entry["round"] <= last]
+            if not entries:
+                break
+            self.ledger.restore_block(b"\n".join([*lines[: len(entries)], b""]))
+            self.entries += len(entries)
+            columns = [[e.get(key, 0) for e in entries] for key in ("round", "seconds", *_COUNTS)]
+            batch = np.vstack([batch[-1], np.array(columns, dtype=float).T])
+            rounds = batch[1:, 0].astype(np.int64)
+            taken = 1000 * np.diff(batch[:, 1]) / np.diff(batch[:, 0])
+            totals.add(rounds, batch[1:, 2:])
+            times.add(rounds, np.where(taken > 0, taken, np.nan))
+            self.time_counts += np.histogram(taken, TIME_EDGES)[0]
+            for entry in (entry for entry in entries if "metrics" in entry):
+                for name, values in entry["metrics"].items():
+                    mean = mean_of_known(np.array([values], float)[:, sound])
+                    metrics[name].add(np.array([entry["round"]]), mean)
+        self.rounds, counts = totals.curve()
+        self.counts = dict(zip(_COUNTS, counts.T, strict=True))  # each a running total
+        self.times = times.curve()  # of one round, in milliseconds
+        self.metrics = {name: envelope.curve() for name, envelope in metrics.items()}
+
+    def time_quantile(self, share: float) -> float:
+        below = np.cumsum(self.time_counts)
+        return TIME_EDGES[1 + np.searchsorted(below, share * below[-1])]
+
+
+def _parse(lines: list[bytes], path: Path) -> list[Entry]:
+    """Parse the lines as one JSON list, which is several times quicker than line by line."""
+    try:
+        return json.loads(b"[%b]" % b",".join(lines))
+    except ValueError:
+        for _ in files.read_objects(path):
+            pass  # This raises an error that names the line.
+        raise
 
 
 def _lines(estimates: Floats) -> Floats:
     shown = estimates[..., :MOST_PARAMETERS]
     if shown.shape[1] <= MOST_LINES:
         return shown.copy()  # a view would keep the other parameters in memory
-    return np.quantile(shown, [0, 0.25, 0.5, 0.75, 1], axis=1).swapaxes(0, 1)
-
-
-def _spread(estimates: Floats) -> Floats:
-    size = np.abs(estimates).max(axis=1)
-    return _nonzero((np.ptp(estimates, axis=1) / np.where(size > 0, size, 1)).max(axis=1))
+    return np.quantile(shown, QUANTILES, axis=1).swapaxes(0, 1)
 
 
 def _nonzero(values: Floats) -> Floats:

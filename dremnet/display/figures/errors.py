@@ -1,30 +1,61 @@
-"""The network's error against rounds, seconds or bytes, for one run or several side by side."""
+"""The network's errors and metrics against rounds, seconds or bytes, for one run or several."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao, first_measurement
-from dremnet.display.figures import style
-from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
-from dremnet.display.figures.margins import (
-    CaptionedFigure,
-    Drawing,
-    Legend,
-    finish,
-    listed,
-)
-from dremnet.display.figures.round_axis import RoundAxis, plot_curve
-from dremnet.display.figures.scales import ErrorScale, error_scale
-from dremnet.display.figures.style import COLOURS, positive
+from dremnet.display.figures import scales, style
+from dremnet.display.figures.drawn_run import ErrorCurves
+from dremnet.display.figures.scales import BAND_REACH
+from dremnet.display.figures.style import COLOURS, CaptionedFigure, Drawing, finish, listed, once
 from dremnet.display.figures.variants import Variants
+from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats
 
-_BAND = "95% confidence band"
-_BAND_REACH = 10  # a lower edge this far under its curve is as good as 0
-_WIDE_RANGE = 10
 _RARE = 0.02  # A band that is near 0 over more than this share of the page loses its lower half.
+_WIDE_TIMES, _WIDE_METRIC = 10, 100  # Values that span more than this factor get a log axis.
+_MOST_METRICS = 12
+_OF_METRICS = "The estimator's own metrics, as means over the trials and the sensors of the MSE."
+
+
+def draw_mse(axes: Axes, variants: Variants) -> Drawing:
+    runs, axis = list(variants.runs.values()), variants.axis
+    width, trials = 1.2 if len(runs) <= 3 else 0.8, runs[0].trials
+    for _, run, look in variants.each():
+        axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
+    edges, cuts = _draw_bands(axes, variants)
+    has_bound = _draw_bounds(axes, variants)
+    curves = [curve for run in runs for curve in (run.mse, run.cramer_rao)]
+    variants.set_scale(axes, "mean squared error", *curves, *edges, ceiling=variants.scale.ceiling)
+    axis.dress(axes)
+    caption = "The squared norm of the error, as the mean over all sensors"
+    if not all(run.scenario.sound.all() for run in runs):
+        caption += " that do not misread, lie or attack"
+    caption += f" and {trials:,} trials." if trials > 1 else "."
+    if has_bound:
+        caption += (
+            " The bound is the least that an unbiased estimator with all their measurements "
+            "could reach on average." + " A single trial can dip under it." * (trials == 1)
+        )
+    notes = variants.notes + variants.scale.notes
+    return Drawing("Mean squared error", " ".join([caption, *cuts]), notes)
+
+
+def _draw_bounds(axes: Axes, variants: Variants) -> bool:
+    """Draw each run's bound, and return whether there is any."""
+    runs = list(variants.runs.values())
+    bounds = [(run, {"color": look["color"]}) for _, run, look in variants.each()]
+    if all(_have_one_bound(run, runs[0]) for run in runs):
+        # Of a bound that is shared, the lowest is drawn, which no variant can beat.
+        bounds = [(min(runs, key=lambda run: first_measurement(run.scenario)), {})]
+    bounds = [(run, colour) for run, colour in bounds if np.isfinite(run.cramer_rao).any()]
+    for run, colour in bounds:
+        look = style.REFERENCE | colour | {"label": once(axes, bound_name(run.scenario))}
+        variants.axis.line(axes, run.rounds, variants.shown(run.cramer_rao), **look)
+    return bool(bounds)
 
 
 def _have_one_bound(one: ErrorCurves, other: ErrorCurves) -> bool:
@@ -35,66 +66,31 @@ def _have_one_bound(one: ErrorCurves, other: ErrorCurves) -> bool:
     return np.array_equal(bound, other.cramer_rao, equal_nan=True)
 
 
-def draw_mse(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
-    runs, scale = variants.runs, error_scale(variants.runs, axis)
-    first = next(iter(runs.values()))
-    shared = all(_have_one_bound(run, first) for run in runs.values())
-    # Of a bound that is shared, the lowest is drawn, which no variant can beat.
-    lowest = min(runs.values(), key=lambda run: first_measurement(run.scenario))
-    keys: Legend = {}
-    bounds: Legend = {}
-    width = 1.2 if len(runs) <= 3 else 0.8
-    for name, run, look in variants.each():
-        keys[name] = axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
-        if np.isfinite(run.cramer_rao).any() and (run is lowest or not shared):
-            reference = style.REFERENCE | ({} if shared else {"color": look["color"]})
-            bound = axis.line(axes, run.rounds, variants.shown(run.cramer_rao), **reference)
-            bounds.setdefault(bound_name(run.scenario), bound)
-    band, edges, cuts = _draw_bands(axes, variants, scale, axis)
-    curves = [curve for run in runs.values() for curve in (run.mse, run.cramer_rao)]
-    variants.set_scale(axes, "mean squared error", *curves, *edges, ceiling=scale.ceiling)
-    keys |= band | bounds | axis.dress(axes)
-    caption = "The squared norm of the error, as the mean over all sensors"
-    if not all(run.scenario.sound.all() for run in runs.values()):
-        caption += " that do not misread, lie or attack"
-    caption += f" and {first.trials:,} trials." if first.trials > 1 else "."
-    if bounds:
-        caption += (
-            " The bound is the least that an unbiased estimator with all their measurements "
-            "could reach on average." + " A single trial can dip under it." * (first.trials == 1)
-        )
-    return Drawing(
-        "Mean squared error", " ".join([caption, *cuts]), keys, variants.notes + scale.notes
-    )
-
-
-def _draw_bands(
-    axes: Axes, variants: Variants, scale: ErrorScale, axis: RoundAxis
-) -> tuple[Legend, list[Floats], list[str]]:
-    """Draw the confidence bands. Return their key, their edges, and notes on what is left out."""
-    banded = {label: run for label, run in variants.runs.items() if _has_band(run)}
-    if banded and len(variants.runs) > len(COLOURS):
-        return {}, [], [f"Confidence bands are left out for more than {len(COLOURS)} curves."]
-    keys: Legend = {}
+def _draw_bands(axes: Axes, variants: Variants) -> tuple[list[Floats], list[str]]:
+    """Draw the confidence bands. Return their edges, and notes on what is left out."""
+    if len(variants.runs) > len(COLOURS) and any(map(_has_band, variants.runs.values())):
+        return [], [f"Confidence bands are left out for more than {len(COLOURS)} curves."]
+    axis, scale = variants.axis, variants.scale
     edges, halved, cut, tall = [], [], [], []
     for label, (_, run, look) in zip(variants.runs, variants.each(), strict=True):
-        if label not in banded or label in scale.runaways:
+        if label in scale.runaways or not _has_band(run):
             continue
         starts = axis.starts(run.rounds)
         mse, low = np.fmin.reduceat(run.mse, starts), np.fmin.reduceat(run.mse_low, starts)
         high = np.fmax.reduceat(run.mse_high, starts)
         # On a log scale, an edge that keeps falling to 0 would draw stripes down the page.
-        share = np.mean(low < mse / _BAND_REACH)
+        share = np.mean(low < mse / BAND_REACH)
         if share > _RARE:
             low = mse
             halved.append(label)
         elif share:
-            low = np.maximum(low, mse / _BAND_REACH)
+            low = np.maximum(low, mse / BAND_REACH)
             cut.append(label)
         if (high >= scale.ceiling).any():
             tall.append(label)
         below, above = variants.shown(low), variants.shown(high)
-        keys.setdefault(_BAND, axis.band(axes, run.rounds[starts], below, above, look["color"]))
+        key = once(axes, "95% confidence band")
+        axis.band(axes, run.rounds[starts], below, above, color=look["color"], alpha=0.2, label=key)
         edges += [low, high]
     cuts = {
         "No band is drawn for an error that ran away": [
@@ -109,96 +105,116 @@ def _draw_bands(
         ],
         "A band runs off the top of the scale": tall,
     }
-    return keys, edges, [f"{what}: {'; '.join(who)}." for what, who in cuts.items() if who]
+    return edges, [f"{what}: {'; '.join(who)}." for what, who in cuts.items() if who]
 
 
 def _has_band(run: ErrorCurves) -> bool:
     return run.trials > 1 and bool((run.mse_high > run.mse_low).any())
 
 
-def draw_error_split(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
+def draw_error_split(variants: Variants) -> CaptionedFigure:
     figure, panels = style.new_figure(2.3, 2, 2)
-    runs, scale = variants.runs.values(), error_scale(variants.runs, axis)
     parts = {
-        "error of the network mean, V₁": [run.v1 for run in runs],
-        "disagreement, V₂": [run.v2 for run in runs],
+        "error of the network mean, V₁": [run.v1 for run in variants.runs.values()],
+        "disagreement, V₂": [run.v2 for run in variants.runs.values()],
     }
-    keys: Legend = {}
     for axes, (what, curves) in zip(panels, parts.items(), strict=True):
-        for (name, run, look), curve in zip(variants.each(), curves, strict=True):
-            keys[name] = axis.line(axes, run.rounds, variants.shown(curve), linewidth=0.8, **look)
-        variants.set_scale(axes, what, *curves, ceiling=scale.ceiling)
-        shading = axis.dress(axes)
-    keys = (keys if len(runs) > 1 or variants.failures else {}) | shading
+        for (_, run, look), curve in zip(variants.each(names_one=False), curves, strict=True):
+            variants.axis.line(axes, run.rounds, variants.shown(curve), linewidth=0.8, **look)
+        variants.set_scale(axes, what, *curves, ceiling=variants.scale.ceiling)
+        variants.axis.dress(axes)
     caption = (
         "The two parts of the MSE. V₁ is the squared error of the sensors' mean estimate, and V₂ "
         "is their mean squared distance from it. A value of 0 is not drawn."
     )
-    notes = variants.notes + scale.notes
-    return finish(figure, "error-split", "Mean error and disagreement", caption, keys, notes)
+    notes = variants.notes + variants.scale.notes
+    return finish(figure, "error-split", "Mean error and disagreement", caption, notes)
 
 
-def draw_agreement(variants: Variants, axis: RoundAxis) -> CaptionedFigure:
+def draw_agreement(variants: Variants) -> CaptionedFigure:
     figure, (axes,) = style.new_figure(2.4)
-    runs = [run for run in variants.runs.values() if isinstance(run, DrawnRun)]
-    keys = {
-        name: axis.line(axes, *run.spread, **look)
-        for run, (name, _, look) in zip(runs, variants.each(), strict=True)
-    }
-    style.use_log_scale(axes, *(run.spread.values for run in runs))
+    for _, run, look in variants.each(names_one=False):
+        variants.axis.line(axes, run.rounds, run.spread, **look)
+    scales.use_log_scale(axes, *(run.spread for run in variants.runs.values()))
     axes.set_ylabel("widest relative spread")
-    keys = (keys if len(runs) > 1 or variants.failures else {}) | axis.dress(axes)
+    variants.axis.dress(axes)
     caption = (
         "The widest gap between two sensors in any parameter, relative to that parameter's size. "
         "Near 10⁻¹⁵ only rounding is left, and a gap of 0 is not drawn."
     )
-    return finish(figure, "agreement", "Agreement", caption, keys, variants.notes)
+    return finish(figure, "agreement", "Agreement", caption, variants.notes)
 
 
-def draw_cost(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
+def draw_cost(axes: Axes, variants: Variants) -> Drawing:
     def cost(run: ErrorCurves) -> Floats:
         size = run.summary.get("bytes_per_message", 8 * run.summary.get("floats_per_message", 0))
-        return positive(run.traffic[:, 0] * size)
+        return scales.positive(run.traffic[:, 0] * size)
 
-    keys, notes, costs = _draw_against(axes, variants, axis, cost, "nothing was sent")
-    style.use_log_scale(axes, np.zeros(0), *costs, along="x")
+    costs, notes = _draw_against(axes, variants, cost, "nothing was sent")
+    scales.use_log_scale(axes, np.zeros(0), *costs, along="x")
     axes.set_xlabel("bytes of payload sent by all sensors")
     caption = "What each variant's accuracy costs in traffic, as a mean over the trials."
-    return Drawing("Error against traffic", caption, keys, notes)
+    return Drawing("Error against traffic", caption, notes)
 
 
-def draw_time(axes: Axes, variants: Variants, axis: RoundAxis) -> Drawing:
-    keys, notes, times = _draw_against(
-        axes, variants, axis, lambda run: run.traffic[:, 1], "no time passes"
-    )
+def draw_time(axes: Axes, variants: Variants) -> Drawing:
+    times, notes = _draw_against(axes, variants, lambda run: run.traffic[:, 1], "no time passes")
     ends = [seconds[-1] for seconds in times] or [1.0]
-    if max(ends) > _WIDE_RANGE * min(ends):
-        style.use_log_scale(axes, *times, along="x")
+    if max(ends) > _WIDE_TIMES * min(ends):
+        scales.use_log_scale(axes, *times, along="x")
     else:
         axes.set_xlim(0, max(ends))
     axes.set_xlabel("seconds")
     caption = "Which gets there first, when each round lasts until its slowest message is in."
-    return Drawing("Error against time", caption, keys, notes)
+    return Drawing("Error against time", caption, notes)
 
 
 def _draw_against(
-    axes: Axes,
-    variants: Variants,
-    axis: RoundAxis,
-    spent: Callable[[ErrorCurves], Floats],
-    lack: str,
-) -> tuple[Legend, list[str], list[Floats]]:
-    """The MSE against what each run has `spent`. Returns the keys, the notes, and those amounts."""
-    keys: Legend = {}
-    amounts, curves, idle = [], [], []
+    axes: Axes, variants: Variants, spent: Callable[[ErrorCurves], Floats], lack: str
+) -> tuple[list[Floats], list[str]]:
+    """Draw the MSE against what each run has `spent`. Return those amounts, and the notes."""
+    amounts, curves, idle, scale = [], [], [], variants.scale
     for name, run, look in variants.each():
-        rounds, mse = axis.thin(run.rounds, run.mse)
+        rounds, mse = variants.axis.thin(run.rounds, run.mse)
         if not (amount := np.interp(rounds, run.rounds, spent(run)))[-1] > 0:
             idle.append(name)
             continue
         amounts.append(amount)
         curves.append(mse)
-        keys[name] = plot_curve(axes, amount, variants.shown(mse), linewidth=0.9, **look)
-    scale = error_scale(variants.runs, axis)
+        scales.plot_curve(axes, amount, variants.shown(mse), linewidth=0.9, **look)
     variants.set_scale(axes, "mean squared error", np.zeros(0), *curves, ceiling=scale.ceiling)
-    return keys, variants.notes + listed(f"Not drawn, as {lack}", idle) + scale.notes, amounts
+    return amounts, variants.notes + listed(f"Not drawn, as {lack}", idle) + scale.notes
+
+
+def metric_names(variants: Variants) -> list[str]:
+    return list(dict.fromkeys(name for run in variants.runs.values() for name in run.metrics))
+
+
+def draw_metrics(variants: Variants) -> CaptionedFigure:
+    """Draw a panel for each metric, never in decibels, as they need not be squared errors."""
+    names = metric_names(variants)
+    shown = names[:_MOST_METRICS]
+    figure, panels = style.new_figure(2.1, len(shown), min(len(shown), 2))
+    for name, axes in zip(shown, panels, strict=True):
+        draw_metric(name, axes, replace(variants, db=False), names_one=False)
+    notes = variants.notes + listed("Not drawn", names[_MOST_METRICS:])
+    return finish(figure, "metrics", "Metrics", _OF_METRICS, notes)
+
+
+def draw_metric(name: str, axes: Axes, variants: Variants, names_one: bool = True) -> Drawing:
+    curves, lacking = [], []
+    for label, run, look in variants.each(names_one):
+        if name not in run.metrics:
+            lacking.append(label)
+            continue
+        rounds, values = run.metrics[name]
+        curves.append(scales.drawable(values))
+        variants.axis.line(axes, rounds, variants.shown(curves[-1]), linewidth=1.0, **look)
+    known = (values := np.concatenate(curves))[np.isfinite(values)]
+    if variants.db or (known.size and 0 < _WIDE_METRIC * known.min() < known.max()):
+        variants.set_scale(axes, shorten(name), *curves)
+    else:
+        axes.set_ylabel(shorten(name))
+    axes.yaxis.label.set_parse_math(False)  # a name may hold dollar signs
+    variants.axis.dress(axes)
+    return Drawing(name, _OF_METRICS, variants.notes + listed("Without this metric", lacking))

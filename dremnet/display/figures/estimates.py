@@ -1,27 +1,28 @@
-"""Each sensor's estimates, and how far each sensor is from where it should be."""
+"""The figures that show each sensor: its estimates, its distance, and its residual on data."""
+
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from dremnet.coordinator.metrics.accuracy import prediction_errors
+from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import scales, style
 from dremnet.display.figures.drawn_run import MOST_LINES, MOST_PARAMETERS, DrawnRun
-from dremnet.display.figures.margins import (
-    CaptionedFigure,
-    Legend,
-    finish,
-    listed,
-)
-from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import BLUE, COLOURS, number
-from dremnet.display.figures.thinning import Curve
-from dremnet.display.figures.variants import divergence_note
+from dremnet.display.figures.scales import HEADROOM, LARGEST, RUNAWAY, RoundAxis
+from dremnet.display.figures.style import BLUE, COLOURS, CaptionedFigure, finish, listed, number
+from dremnet.display.figures.variants import Variants, divergence_note
 from dremnet.display.scene.graph import distance_label
-from dremnet.display.scene.labels import parameter_labels
+from dremnet.display.scene.labels import parameter_labels, shorten
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.common.errors import InputError
+from dremnet.regression.fitting import site_names
 
+_MOST_NAMED = 30
 _DOWN = "#d9dde3"
 
 
@@ -30,25 +31,25 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     columns = 1 if len(labels) in (1, 3) else 2
     height = 2.3 if len(labels) <= 2 else 1.45
     figure, panels = style.new_figure(height, len(labels), columns)
-    keys: Legend = {}
-    cropped, grown = [], []
+    rounds, cropped, grown = record.estimates.rounds, [], []
+    is_late = rounds >= record.last / 10  # The earlier rounds count as the run's start.
     for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
-        curve = Curve(record.estimates.rounds, record.estimates.values[..., j])
-        peak = number(np.nanmax(np.abs(curve.values)), 2)
-        truth = record.truths.values[..., j]
-        if unit := scales.growth_unit(record, j, axis):
-            scales.use_signed_log_scale(axes, curve.values, unit)
-            grown.append(f"{label} reaches a size of {peak}")
-        elif scales.crop_early_spikes(axes, curve, truth.ravel().tolist(), axis):
-            low, high = number(curve.values.min()), number(curve.values.max())
-            cropped.append(f"{label} spans {low} to {high}")
-        keys = _draw_sensors(axes, axis, curve, record.scenario.sensors)
+        values, truth = record.estimates.values[..., j], record.truths.values[..., j]
+        usual = np.concatenate([values[0], values[is_late].ravel(), truth.ravel()])
+        if unit := _outgrown_size(record, np.abs(values).max(axis=1), is_late):
+            scales.use_signed_log_scale(axes, values, unit)
+            grown.append(f"{label} reaches a size of {number(np.nanmax(np.abs(values)), 2)}")
+        elif 0 < 2 * np.ptp(usual) < np.ptp(values):  # Early spikes would take most of the axis.
+            margin = 0.2 * np.ptp(usual)
+            axes.set_ylim(usual.min() - margin, usual.max() + margin)
+            cropped.append(f"{label} spans {number(values.min())} to {number(values.max())}")
+        _draw_sensors(axes, axis, rounds, values, record.scenario.sensors)
         for line in truth.T:
             if record.scenario.drift:
-                keys["truth"] = axis.line(axes, record.truths.rounds, line, **style.REFERENCE)
+                axis.line(axes, record.truths.rounds, line, label="truth", **style.REFERENCE)
             else:
-                keys["truth"] = axes.axhline(line[0], **style.REFERENCE)
-        keys |= axis.dress(axes, labelled=j >= len(labels) - columns)
+                axes.axhline(line[0], label="truth", **style.REFERENCE)
+        axis.dress(axes, labelled=j >= len(labels) - columns)
         if len(label) > 16:
             axes.set(title=label, ylabel="estimate")
         else:
@@ -64,32 +65,39 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         )
     if any(episode.kind in ("sensor", "chance") for episode in record.episodes):
         caption += " A sensor that is down keeps its last estimate."
-    return finish(figure, "estimates", "Estimates", caption, keys, notes)
+    return finish(figure, "estimates", "Estimates", caption, notes)
 
 
-def _draw_sensors(axes: Axes, axis: RoundAxis, curve: Curve, n: int) -> Legend:
-    rounds, values = curve
+def _outgrown_size(record: DrawnRun, sizes: Floats, is_late: Mask) -> float | None:
+    """A parameter's usual size, if the `sizes` of its estimates outgrow that by far."""
+    if record.scenario.theta:
+        unit, factor = max(np.abs(record.truths.values).max(), sizes[0]), RUNAWAY
+    else:  # the first estimates are a poor guide
+        unit, factor = 0, RUNAWAY**2
+    unit = unit or next(iter(sizes[sizes > 0]), 1)
+    limit = (HEADROOM if record.diverged else factor) * unit
+    return None if (sizes[is_late] <= limit).all() else unit
+
+
+def _draw_sensors(axes: Axes, axis: RoundAxis, rounds: Ints, values: Floats, n: int) -> None:
     if n <= len(COLOURS):
-        return {
-            f"sensor {i + 1}" if n <= 4 or i == 0 else str(i + 1): axis.line(
-                axes, rounds, values[:, i], color=COLOURS[i], linewidth=1
-            )
-            for i in range(n)
-        }
-    if n <= MOST_LINES:
-        look = {"color": BLUE, "linewidth": 0.6, "alpha": 0.55}
-        lines = [axis.line(axes, rounds, sensor, **look) for sensor in values.T]
-        return {f"each of {n} sensors": lines[0]}
-    least, lower, median, upper, greatest = values.T
-    return {
-        f"all {n:,} sensors": axis.band(axes, rounds, least, greatest, BLUE, 0.18),
-        "middle half": axis.band(axes, rounds, lower, upper, BLUE, 0.4),
-        "median": axis.line(axes, rounds, median, color=BLUE),
-    }
+        for i, sensor in enumerate(values.T):
+            label = f"sensor {i + 1}" if n <= 4 or i == 0 else str(i + 1)
+            axis.line(axes, rounds, sensor, color=COLOURS[i], linewidth=1, label=label)
+    elif n <= MOST_LINES:
+        label = f"each of {n} sensors"
+        for sensor in values.T:
+            axis.line(axes, rounds, sensor, color=BLUE, linewidth=0.6, alpha=0.55, label=label)
+    else:
+        least, lower, median, upper, greatest = values.T
+        axis.band(axes, rounds, least, greatest, color=BLUE, alpha=0.18, label=f"all {n:,} sensors")
+        axis.band(axes, rounds, lower, upper, color=BLUE, alpha=0.4, label="middle half")
+        axis.line(axes, rounds, median, color=BLUE, label="median")
 
 
-def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    n, rows = record.scenario.sensors, record.map_rows
+def draw_sensor_map(record: DrawnRun, alone: Variants) -> CaptionedFigure:
+    """`alone` has this run and no other."""
+    n, rows, axis = record.scenario.sensors, record.map_rows, alone.axis
     rounds, far = record.distances
     starts = axis.starts(rounds, 500)
     far = np.maximum.reduceat(far, starts).T
@@ -100,13 +108,11 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
             first, last = np.searchsorted(ends, [outage["first_round"], outage["last_round"]])
             is_down[np.searchsorted(rows, outage["node"]) - 1, first : last + 1] = True
     # Neither one sensor's chance crossing of the truth nor a spike should set the scale for all.
-    ceiling = style.LARGEST
-    if record.scenario.theta:
-        ceiling = np.sqrt(n * scales.error_scale({"": record}, axis).ceiling)
+    ceiling = np.sqrt(n * alone.scale.ceiling) if record.scenario.theta else LARGEST
     worst = far.max(axis=0)
-    low, high = style.log_limits(*(c[c < ceiling] for c in (np.median(far, axis=0), worst)))
+    low, high = scales.log_limits(*(c[c < ceiling] for c in (np.median(far, axis=0), worst)))
     is_under, is_over = bool((far < low).any()), not (far <= high).all()
-    if is_over and ceiling < style.LARGEST:
+    if is_over and ceiling < LARGEST:
         high = max(high, ceiling)  # so that what lies beyond has a colour of its own
 
     figure, (axes,) = style.new_figure(min(2.6, 0.9 + 0.12 * n))
@@ -127,8 +133,9 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     arrows = (("neither", "max"), ("min", "both"))[is_under][is_over]
     bar = figure.colorbar(mesh, pad=0.02, fraction=0.03, aspect=14, extend=arrows)
     bar.set_label(label.replace(" the ", "\nthe "))
-    style.label_log_axis(bar.ax.yaxis)
-    keys: Legend = {"down": Patch(color=_DOWN)} if is_down.any() else {}
+    scales.label_log_axis(bar.ax.yaxis)
+    if is_down.any():
+        axes.fill([], [], color=_DOWN, label="down")
     caption = f"Each sensor's {label}, round by round."
     if len(starts) < len(rounds):
         caption += " A column shows the worst of several rounds, and any outage in them."
@@ -136,4 +143,43 @@ def draw_sensor_map(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         caption += " Values beyond a pointed end of the colour bar have that end's colour."
     if len(rows) < n:
         caption += f" A row shows the worst of {rows[1]} sensors."
-    return finish(figure, "sensors", "Sensor by sensor", caption, keys, divergence_note(record))
+    return finish(figure, "sensors", "Sensor by sensor", caption, divergence_note(record))
+
+
+def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
+    """None for a run without data files, or if neither they nor the summary can tell."""
+    if not isinstance(source := run.scenario.source, Files):
+        return None
+    n = run.scenario.sensors
+    paths, rmse, rows = source.files or [], np.full(n, np.nan), np.zeros(n)
+    for sensor, facts in run.summary.get("sites", {}).items():
+        if facts.get("rows_used", [0])[0]:
+            rmse[int(sensor) - 1], rows[int(sensor) - 1] = facts["rmse"][0], facts["rows_used"][0]
+    if not rows.any() and all(Path(path).is_file() for path in paths):
+        with suppress(InputError):  # the files have changed since
+            rmse = prediction_errors(run.scenario, run.final)
+    rmse = scales.drawable(rmse)
+    if np.isnan(rmse).all():
+        return None
+
+    label = f"root mean squared residual of {shorten(str(source.y))}"
+    figure, (axes,) = style.new_figure(0.2 * n if n <= _MOST_NAMED else 2.6)
+    ids = run.scenario.ids
+    if n <= _MOST_NAMED:
+        axes.barh(ids, rmse, height=0.62, color=BLUE)
+        axes.set_yticks(ids, [shorten(name, 48) for name in site_names(run.scenario)])
+        axes.tick_params(left=False)
+    else:
+        axes.plot(rmse, ids, ".", color=BLUE, markersize=3)
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_ylabel("sensor")
+    axes.set(xlabel=label, xlim=(0, 1.06 * np.nanmax(rmse) or 1), ylim=(n + 0.6, 0.4))
+    axes.grid(False, axis="y")
+    if rows.any():
+        pooled = np.sqrt(np.nansum(rows * rmse**2) / rows.sum())
+        axes.axvline(pooled, label=f"all {rows.sum():,.0f} rows: {pooled:.4g}", **style.REFERENCE)
+    whose = "its own rows" if rows.any() else "the rows of all the data files"
+    caption = f"The residual of each sensor's last estimate on {whose}."
+    if np.isnan(rmse).any():
+        caption += " A sensor with no rows, or whose estimate overflowed, is left blank."
+    return finish(figure, "residuals", "Residuals", caption)

@@ -3,11 +3,9 @@
 import numpy as np
 
 from dremnet.display.figures import style
-from dremnet.display.figures.drawn_run import DrawnRun
-from dremnet.display.figures.margins import CaptionedFigure, Legend, finish
-from dremnet.display.figures.progress import TIME_EDGES
-from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import AMBER, BLUE, GREEN, INK, RED, RULE
+from dremnet.display.figures.drawn_run import TIME_EDGES, DrawnRun
+from dremnet.display.figures.scales import RoundAxis, use_log_scale
+from dremnet.display.figures.style import AMBER, BLUE, GREEN, INK, RED, RULE, CaptionedFigure
 from dremnet.display.scene.labels import Episode, rough
 
 _MOST_ROWS = 16
@@ -64,19 +62,18 @@ def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         "saved by silence": (rates["silent"], RULE),
     }
     figure, (axes,) = style.new_figure(1.7)
-    keys: Legend = {}
     floor = np.zeros(len(edges) - 1)
     for label, (rate, colour) in layers.items():
-        if rate.any() or not keys:
+        if rate.any() or label == "delivered":
             top = floor + rate
-            keys[label] = axes.stairs(top, edges, baseline=floor, fill=True, color=colour)
+            axes.stairs(top, edges, baseline=floor, fill=True, color=colour, label=label)
             floor = top
     axes.set(ylabel="messages per round", ylim=(0, 1.08 * floor.max() or 1))
     axis.dress(axes, shaded=False)
     caption = "Messages between sensors" + (" in the first trial." if record.trials > 1 else ".")
     if np.diff(edges).max() > 1:
         caption += " Each step is the mean over the rounds that it spans."
-    return finish(figure, "messages", "Messages", caption, keys)
+    return style.finish(figure, "messages", "Messages", caption)
 
 
 def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
@@ -84,13 +81,12 @@ def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     rounds, times = progress.times
     figure, (course, spread) = style.new_figure(1.9, 2, 2, sharey=True, width_ratios=[3, 1])
     axis.line(course, rounds, times, color=BLUE, linewidth=0.7)
-    style.use_log_scale(course, times)
+    use_log_scale(course, times)
     course.set_ylabel("time per round (ms)")
-    keys = axis.dress(course)
     caption = "The coordinator's time from the end of one round to the end of the next."
     if progress.time_counts.any():
         median, slow = map(progress.time_quantile, (0.5, 0.99))
-        keys = {"median": course.axhline(median, **style.REFERENCE)} | keys
+        course.axhline(median, label="median", **style.REFERENCE)
         bins = np.geomspace(*course.get_ylim(), 50)
         shares = 100 * progress.time_counts / progress.time_counts.sum()
         bars, _ = np.histogram(TIME_EDGES[1:], bins, weights=shares)
@@ -100,5 +96,6 @@ def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         )
     if progress.entries < record.last:
         caption += " Between two recorded rounds, only the mean is known."
+    axis.dress(course)
     spread.set_xlabel("share of rounds (%)")
-    return finish(figure, "round-times", "Round times", caption, keys)
+    return style.finish(figure, "round-times", "Round times", caption)

@@ -2,20 +2,19 @@
 
 import textwrap
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from dremnet.display.figures import errors, metrics, ranking, style
-from dremnet.display.figures.margins import CaptionedFigure, Drawing, finish
-from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import COLOURS, COLUMN, WIDTH
-from dremnet.display.figures.variants import Variants, short_labels
+from dremnet.display.figures import errors, ranking, style
+from dremnet.display.figures.style import COLOURS, COLUMN, WIDTH, CaptionedFigure, Drawing, finish
+from dremnet.display.figures.variants import CURVE, Variants, short_labels
 from dremnet.node.common.errors import InputError, suggest
 
-_DRAW: dict[str, Callable[[Axes, Variants, RoundAxis], Drawing]] = {
+_DRAW: dict[str, Callable[[Axes, Variants], Drawing]] = {
     "mse": errors.draw_mse,
     "cost": errors.draw_cost,
     "time": errors.draw_time,
@@ -23,18 +22,10 @@ _DRAW: dict[str, Callable[[Axes, Variants, RoundAxis], Drawing]] = {
     "sweep": ranking.draw_sweep,
 }
 _OF_TABLES = ("ranking", "sweep")
-_CURVE = "dremnet-curve"  # marks a line, so that the next on the same axes gets another look
 _LONGEST_IN_A_COLUMN = 44  # characters of a label
 
 
-def round_axis(variants: Variants, logarithmic: bool | None, thins: bool = True) -> RoundAxis:
-    first, *others = runs = list(variants.runs.values())
-    spans = first.spans if all(other.spans == first.spans for other in others) else []
-    last = max(run.last for run in runs)
-    return RoundAxis(last, first.scenario.record_every, spans, logarithmic, thins)
-
-
-def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigure:
+def new_figure(kind: str, variants: Variants) -> CaptionedFigure:
     """Draw a figure of one panel. It is a journal's column wide if its legend fits in that."""
     labels = variants.names
     if kind == "sweep":
@@ -46,13 +37,13 @@ def new_figure(kind: str, variants: Variants, axis: RoundAxis) -> CaptionedFigur
         figure, (axes,) = style.new_figure(2.1, width=COLUMN)
     else:
         figure, (axes,) = style.new_figure(2.8, width=WIDTH)
-    return finish(figure, kind, *_DRAW[kind](axes, variants, axis))
+    return finish(figure, kind, *_DRAW[kind](axes, variants))
 
 
 @np.errstate(all="ignore")
 def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
     """Draw a plot on `axes`, or on new ones, in the user's own Matplotlib style."""
-    own = {name: partial(metrics.draw_metric, name) for name in metrics.metric_names(variants)}
+    own = {name: partial(errors.draw_metric, name) for name in errors.metric_names(variants)}
     own.pop("mse", None)
     kinds = [*(each for each in _DRAW if variants.table or each not in _OF_TABLES), *own]
     if not (isinstance(kind, str) and isinstance(axes, Axes | None)):
@@ -67,22 +58,15 @@ def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
         from matplotlib import pyplot  # only here, as it chooses a backend
 
         _, axes = pyplot.subplots(layout="constrained")
-    earlier = axes.get_legend_handles_labels()[1]
     limits = axes.viewLim.frozen() if axes.lines else None
-    variants = variants._replace(first_look=sum(line.get_gid() == _CURVE for line in axes.lines))
-    _, _, keys, notes = (_DRAW | own)[kind](axes, variants, round_axis(variants, None, thins=False))
-    for label, artist in keys.items():
-        if label in variants.names:
-            artist.set_gid(_CURVE)
-        if label in variants.names or label not in earlier:
-            artist.set_label(f" {label}" if label.startswith("_") else label)
+    earlier = sum(line.get_gid() == CURVE for line in axes.lines)
+    notes = (_DRAW | own)[kind](axes, replace(variants, thins=False, first_look=earlier)).notes
     if limits and kind != "ranking":  # what was there stays in view
         both = Bbox.union([limits, axes.viewLim])
         axes.set(xlim=both.intervalx, ylim=both.intervaly)
-    texts = [
-        *(axes.legend(fontsize="small").get_texts() if keys else ()),
-        *axes.get_yticklabels()[: len(variants.table) * (kind == "ranking")],
-    ]
+    texts = axes.get_yticklabels() if kind == "ranking" else []
+    if axes.get_legend_handles_labels()[1]:
+        texts += axes.legend(fontsize="small").get_texts()
     if notes:
         lines = textwrap.fill(" ".join(notes), 70)
         texts.append(axes.text(0.01, 0.01, lines, transform=axes.transAxes, fontsize="x-small"))

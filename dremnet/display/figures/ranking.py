@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -14,28 +15,25 @@ from dremnet.coordinator.metrics.bound import bound_name
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.overrides import variant_label
 from dremnet.display.figures import style
-from dremnet.display.figures.margins import Drawing, Legend
-from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.scales import RUNAWAY
-from dremnet.display.figures.style import INK, number
+from dremnet.display.figures.scales import BAND_REACH, RUNAWAY, use_log_scale
+from dremnet.display.figures.style import INK, Drawing, number
 from dremnet.display.figures.variants import Variants, short_labels
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.errors import InputError
 
 _MEASURES = {"mse": "mean squared error", "worst_rmse": "the worst sensor's RMSE on all rows"}
-_BAND_REACH = 10  # how far from its value a band may widen the scale
 
 
-def draw_ranking(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
+def draw_ranking(axes: Axes, variants: Variants) -> Drawing:
     table, key = variants.table, measure_of(variants)
-    variants = variants._replace(db=variants.db and key == "mse")
+    variants = replace(variants, db=variants.db and key == "mse")
     values, low, high, bound = (
         np.array([row.get(name) for row in table], dtype=float)
         for name in (key, "mse_low", "mse_high", "cramer_rao")
     )
     counted = _counted(variants, values, key)
-    reach = np.clip([low, high], values / _BAND_REACH, values * _BAND_REACH)
+    reach = np.clip([low, high], values / BAND_REACH, values * BAND_REACH)
     what = f"{_MEASURES[key]} {variants.when}"
     variants.set_scale(axes, what, values[counted], reach[:, counted], bound, along="x")
     left, right = axes.get_xlim()
@@ -56,11 +54,10 @@ def draw_ranking(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
         axes.plot(value, place, "o", color=colour, markersize=5)
     for place, failure in enumerate(variants.failures.values(), len(table)):
         _write_in_row(axes, place, shorten(failure, 70), "right")
-    keys: Legend = {}
     if np.isfinite(bound).any():
-        marks = axes.plot(bound[order], range(len(table)), "|", color=INK, markersize=9)
         bounds = dict.fromkeys(bound_name(run.scenario) for run in variants.runs.values())
-        keys[" or ".join(bounds)] = marks[0]
+        label = style.once(axes, " or ".join(bounds))
+        axes.plot(bound[order], range(len(table)), "|", color=INK, markersize=9, label=label)
     names = [*(variants.names[index] for index in order), *variants.failures]
     axes.set_yticks(range(len(names)), [shorten(name, 60) for name in names])
     axes.tick_params(left=False)
@@ -72,7 +69,7 @@ def draw_ranking(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
         caption += " An arrowhead marks a band that goes on beyond the scale."
     if variants.left_out:
         caption += " Those with more trials that diverged come later."
-    return Drawing("Ranking", caption, keys, variants.left_out)
+    return Drawing("Ranking", caption, variants.left_out)
 
 
 def measure_of(variants: Variants) -> str:
@@ -106,19 +103,17 @@ def sweep_lines(variants: Variants, key: str) -> dict[str, Floats]:
     }
 
 
-def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
+def draw_sweep(axes: Axes, variants: Variants) -> Drawing:
     if not (key := swept_key(variants.table)):
         raise InputError("A sweep needs a varied key whose values are numbers, and there is none.")
     measure, lines = measure_of(variants), sweep_lines(variants, key)
-    variants = variants._replace(db=variants.db and measure == "mse")
-    keys: Legend = {}
+    variants = replace(variants, db=variants.db and measure == "mse")
     curves, has_bands = [], False
     for index, (label, short) in enumerate(short_labels(lines).items()):
         values, errors, low, high = lines[label].T[:4]
-        look = style.look_of(index + variants.first_look)
-        look["markevery"] = 1
-        (keys[short],) = axes.plot(values, variants.shown(errors), **look)
-        low = np.maximum(low, errors / _BAND_REACH)
+        look: dict[str, Any] = variants.look(index, short) | {"markevery": 1}
+        axes.plot(values, variants.shown(errors), **look)
+        low = np.maximum(low, errors / BAND_REACH)
         curves += [errors, low, high]
         if (high > low).any():
             below, above, has_bands = variants.shown(low), variants.shown(high), True
@@ -126,7 +121,7 @@ def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
     variants.set_scale(axes, _MEASURES[measure], *curves)
     values = np.unique(np.concatenate([line[:, 0] for line in lines.values()]))
     if _is_geometric(values):
-        style.use_log_scale(axes, values, along="x")
+        use_log_scale(axes, values, along="x")
     elif not (values % 1).any():
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set_xlabel(
@@ -134,7 +129,7 @@ def draw_sweep(axes: Axes, variants: Variants, _: RoundAxis) -> Drawing:
     )
     caption = f"The {_MEASURES[measure].removeprefix('the ')} {variants.when}."
     caption += " Shading is a 95% confidence band." * has_bands
-    return Drawing("Sweep", caption, {} if list(lines) == [""] else keys, variants.notes)
+    return Drawing("Sweep", caption, variants.notes)
 
 
 def _is_geometric(values: Floats) -> bool:

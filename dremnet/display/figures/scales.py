@@ -1,99 +1,168 @@
-"""What a figure's scale covers, so that no runaway and no spike flattens all the rest."""
+"""The figures' axes: that of the rounds, with its shaded faults, and logarithmic ones."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, NullLocator
+from matplotlib.axis import Axis
+from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FixedLocator, LogLocator, MaxNLocator, NullLocator
 
-from dremnet.display.figures import style
-from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
-from dremnet.display.figures.margins import listed
-from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import number
-from dremnet.display.figures.thinning import Curve
-from dremnet.node.common.arrays import Floats
+from dremnet.display.figures.drawn_run import Curve, extremes
+from dremnet.display.figures.style import RED, once, power
+from dremnet.node.common.arrays import Floats, Ints
 
+LARGEST = 1e100  # matplotlib's own arithmetic overflows well before a float does
 RUNAWAY = 1000.0  # An error has run away if it is this many times the usual size.
-_HEADROOM = 30.0  # The scale reaches this factor above the usual errors, to show a curve leaving.
+HEADROOM = 30.0  # A scale reaches this factor above the usual errors, to show a curve leaving.
+BAND_REACH = 10  # A band's lower edge this far under its curve is as good as 0.
+_BUCKETS = 900
+_LEAST_ROUNDS_FOR_LOG = 1000
+_LINEAR_PART = 0.3  # in decades: the room between round 0 and the first recorded round
 
 
-class ErrorScale(NamedTuple):
-    ceiling: float
-    runaways: set[str]  # These runs play no part in setting the scale.
-    notes: list[str]
+class RoundAxis:
+    """The axis of rounds. It thins curves to what the page can show."""
+
+    def __init__(
+        self,
+        last: int,
+        every: int,
+        spans: Sequence[tuple[int, int]],
+        logarithmic: bool | None,
+        thins: bool = True,
+    ) -> None:
+        """If `logarithmic` is None, the axis is so for a long run with no fault to shade."""
+        self.last, self._spans = max(last, 1), spans
+        self._first = min(every, self.last)
+        if logarithmic is None:
+            logarithmic = last >= _LEAST_ROUNDS_FOR_LOG * every and not spans
+        self._logarithmic, self._thins = logarithmic, thins
+
+    def dress(self, axes: Axes, *, labelled: bool = True, shaded: bool = True) -> None:
+        """Set up the axis and shade the faults."""
+        if self._logarithmic:
+            axes.set_xscale("symlog", linthresh=self._first, linscale=_LINEAR_PART)
+            powers = [10**p for p in range(10) if self._first <= 10**p <= self.last]
+            axes.xaxis.set_major_locator(FixedLocator([0, *(powers or [self.last])]))
+            axes.xaxis.set_minor_locator(NullLocator())
+        else:
+            ticks = 7 if axes.bbox.width > 4 * axes.figure.dpi else 5
+            axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=True))
+        is_long = self.last >= 5000  # Labels then read 20k, as 20,000 would touch its neighbours.
+        axes.xaxis.set_major_formatter(EngFormatter(sep="") if is_long else "{x:,.0f}")
+        axes.set_xlim(0, self.last)
+        if labelled:
+            axes.set_xlabel("round")
+        if shaded and self._spans:
+            boxes = [[(a - 1, 0), (a - 1, 1), (b, 1), (b, 0)] for a, b in self._spans]
+            # The edge keeps an outage of one round in a hundred thousand visible.
+            shade = PolyCollection(boxes, color=RED, alpha=0.11, linewidth=0.5, zorder=0)
+            shade.set(transform=axes.get_xaxis_transform(), label=once(axes, "fault"))
+            axes.add_collection(shade, autolim=False)
+
+    def starts(self, rounds: Ints, buckets: int = _BUCKETS) -> Ints:
+        """Indices that cut the rounds into buckets about equally wide on the page."""
+        if len(rounds) <= buckets:
+            return np.arange(len(rounds))
+        space = np.geomspace if self._logarithmic else np.linspace
+        return np.unique([0, *np.searchsorted(rounds, space(rounds[1], rounds[-1], buckets))])
+
+    def thin(self, rounds: Ints, values: Floats) -> Curve:
+        """Each bucket keeps its least and its greatest value, so no spike is lost."""
+        curve = Curve(rounds, _within_reach(values))
+        is_dense = self._thins and len(rounds) > 2 * _BUCKETS
+        return extremes(curve, self.starts(rounds)) if is_dense else curve
+
+    def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> Line2D:
+        rounds, values = self.thin(rounds, values)
+        if len(rounds) == 1:
+            style |= {"marker": "o", "markersize": 3}
+        return plot_curve(axes, rounds, values, **style)
+
+    def band(self, axes: Axes, rounds: Ints, low: Floats, high: Floats, **style: Any) -> None:
+        starts = self.starts(rounds)
+        low = np.fmin.reduceat(_within_reach(low), starts)
+        high = np.fmax.reduceat(_within_reach(high), starts)
+        axes.fill_between(rounds[starts], low, high, linewidth=0, **style)
 
 
-def error_scale(runs: Mapping[str, ErrorCurves], axis: RoundAxis) -> ErrorScale:
-    """A scale that holds the errors' start and usual level. Runaways count only if all run away."""
-    start = _greatest([run.mse[0] for run in runs.values()])
-    levels = {label: _level(run, axis) for label, run in runs.items()}
-    limit = RUNAWAY * max(start, min(levels.values()))
-    runaways = {label for label, run in runs.items() if run.diverged or levels[label] > limit}
-    usual = {label: run for label, run in runs.items() if label not in runaways}
-    peaks = {label: _greatest(run.mse) for label, run in runs.items()}
-    ceiling = style.LARGEST
-    if usual and (top := max(start, *(levels[label] for label in usual))):
-        floor = style.log_limits(*(run.mse for run in usual.values()))[0]
-        reach = top * max(RUNAWAY, top / floor)  # a higher spike would take most of the axis
-        kept = [top, *(peaks[label] for label in usual if peaks[label] <= reach)]
-        ceiling = min(ceiling, _HEADROOM * max(kept))
-    beyond = [
-        f"{label} {'overflows' if np.isinf(peak) else f'reaches {number(peak, 2)}'}"
-        for label, peak in peaks.items()
-        if peak >= ceiling
-    ]
-    return ErrorScale(ceiling, runaways, listed("Off the scale", beyond))
+def plot_curve(axes: Axes, x: Floats | Ints, y: Floats, **style: Any) -> Line2D:
+    """Plot a curve, without markers if no point can be shown, as Matplotlib fails on those."""
+    if not (np.isfinite(x) & np.isfinite(y) & (y != 0)).any():
+        style["markevery"] = slice(0)
+    return axes.plot(x, y, **style)[0]
 
 
-def _level(run: ErrorCurves, axis: RoundAxis) -> float:
-    """Where the MSE ends, or where it is for half of the page if that is higher."""
-    if not np.isfinite(run.last_mse):
-        return np.inf
-    return max(run.last_mse, float(np.median(np.nan_to_num(run.mse[axis.starts(run.rounds)]))))
+def _within_reach(values: Floats) -> Floats:
+    """Clip huge values to just beyond any scale, so that their curve is seen to leave it."""
+    return np.clip(values, -(LARGEST**1.2), LARGEST**1.2)
 
 
-def _greatest(values: Floats | Sequence[float]) -> float:
-    return float(np.fmax.reduce(values, initial=0))
+def drawable(values: Floats) -> Floats:
+    """The values with NaN, which leaves a gap, where they have all but overflowed."""
+    return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
-def growth_unit(record: DrawnRun, parameter: int, axis: RoundAxis) -> float | None:
-    """A parameter's usual size, if its estimates outgrow that by far."""
-    rounds, values = record.estimates
-    sizes = np.abs(values[..., parameter]).max(axis=1)
-    if record.scenario.theta:
-        unit, factor = max(np.abs(record.truths.values).max(), sizes[0]), RUNAWAY
-    else:  # the first estimates are a poor guide
-        unit, factor = 0, RUNAWAY**2
-    unit = unit or next(iter(sizes[sizes > 0]), 1)
-    late = sizes[rounds >= axis.early]
-    return None if (late <= (_HEADROOM if record.diverged else factor) * unit).all() else unit
+def positive(values: Floats) -> Floats:
+    """The values with NaN, which leaves a gap, where a log axis cannot show them."""
+    return np.where(values > 0, drawable(values), np.nan)
+
+
+def use_log_scale(axes: Axes, *curves: Floats, along: str = "y", ceiling: float = math.inf) -> None:
+    """Use a log scale just wide enough for the curves' values under the `ceiling`."""
+    limits = log_limits(*(curve[curve < ceiling] for curve in curves))
+    axes.set(**{f"{along}lim": limits})
+    if along == "y":
+        axes.set_yscale("log")
+    else:  # a curve must not seem to have held its first value from the start
+        axes.set_xscale("log", nonpositive="mask")
+    axis = axes.yaxis if along == "y" else axes.xaxis
+    label_log_axis(axis)
+    if all(np.isnan(positive(curve)).all() for curve in curves):
+        axis.set_major_locator(NullLocator())
+        axes.text(0.5, 0.5, "zero throughout", ha="center", transform=axes.transAxes)
+
+
+def log_limits(*curves: Floats) -> tuple[float, float]:
+    powers = np.log10(positive(np.concatenate([np.ravel(curve) for curve in curves])))
+    if np.isnan(powers).all():
+        return 0.1, 1.0
+    low, high = np.nanmin(powers), np.nanmax(powers)
+    margin = 0.04 * (high - low) + 0.02
+    return 10.0 ** (low - margin), 10.0 ** (high + margin)
+
+
+def label_log_axis(axis: Axis) -> None:
+    """Label a log axis in plain text. Matplotlib's own labels need mathtext, which is off."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    axis.set_minor_locator(NullLocator())
+    if decades > 2.2:
+        axis.set_major_locator(LogLocator(numticks=8))
+        axis.set_major_formatter(lambda value, _: power(round(math.log10(value))))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(5))
+        axis.set_major_formatter("{x:g}")
 
 
 def use_signed_log_scale(axes: Axes, values: Floats, unit: float) -> None:
     """Use a log scale on both sides of 0, as a linear one flattens most of an exponential."""
     first = int(np.ceil(np.log10(unit)))
-    top = max(_greatest(np.abs(style.drawable(values)).ravel()), 10.0 ** (first + 1))
+    top = max(greatest(np.abs(drawable(values)).ravel()), 10.0 ** (first + 1))
     decades = np.log10(top) - first
     axes.set_yscale("symlog", linthresh=10.0**first, linscale=max(0.5, decades / 10))
     axes.set_ylim(-top, top)
     step = int(np.ceil(decades / 3))
     ticks = {0.0: "0"}
-    for power in range(first + (step > 1) * step, int(np.log10(top)) + 1, step):
-        ticks |= {10.0**power: style.power(power), -(10.0**power): f"−{style.power(power)}"}
+    for exponent in range(first + (step > 1) * step, int(np.log10(top)) + 1, step):
+        ticks |= {10.0**exponent: power(exponent), -(10.0**exponent): f"−{power(exponent)}"}
     axes.yaxis.set_major_locator(FixedLocator(list(ticks)))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(lambda value, _: ticks.get(value, ""))
 
 
-def crop_early_spikes(axes: Axes, curve: Curve, truth: list[float], axis: RoundAxis) -> bool:
-    """Crop early spikes that would take most of the axis, and return whether any were cropped."""
-    rounds, values = curve
-    shown = np.concatenate([values[0], values[rounds >= axis.early].ravel(), truth])
-    low, high = shown.min(), shown.max()
-    if not 0 < 2 * (high - low) < np.ptp(values):
-        return False
-    margin = 0.2 * (high - low)
-    axes.set_ylim(low - margin, high + margin)
-    return True
+def greatest(values: Floats | Sequence[float]) -> float:
+    return float(np.fmax.reduce(values, initial=0))

@@ -1,26 +1,24 @@
-"""The look that all figures share: colours, dashes, fonts and scales."""
+"""The look that all figures share: colours, dashes and fonts, the legend and the notes."""
 
 import math
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
 from fontTools import subset  # type: ignore[import-untyped]
 from matplotlib import get_data_path
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-
-from dremnet.node.common.arrays import Floats
 
 # Okabe and Ito's colours, which suit colour-blind readers, with a wine red for their pale yellow.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#882255", "#777777")
@@ -29,7 +27,6 @@ INK, GREY, RULE = "#1b2430", "#7d8896", "#e3e7ed"
 REFERENCE: dict[str, Any] = {"color": INK, "linewidth": 0.9, "linestyle": (0, (5, 3)), "zorder": 4}
 WIDTH = 7.0  # inches: both columns of a paper
 COLUMN = 3.5
-LARGEST = 1e100  # matplotlib's own arithmetic overflows well before a float does
 
 # The counts of dashes and markers share no factor with that of the colours, so curves differ.
 _DASHES = ("-", (0, (3, 1)), (0, (1, 1)), (0, (4, 1, 1, 1)), (0, (6, 1, 1, 1, 1, 1)))
@@ -65,6 +62,26 @@ _WHOLE, _LEAN = "DejaVu Sans", "DejaVu Sans Lean"
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "PingFang SC", "Arial Unicode MS", "Droid Sans Fallback")
 _USUAL = "".join(map(chr, range(32, 127))) + "é×θ−–…←→↔⁻⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉"
 _NAMES = {1: _LEAN, 2: "Regular", 6: "DejaVuSansLean"}  # family, style and PostScript name
+_SIZE, _SMALL = 8.5, 7.0  # of text, in points
+_MOST_LEGEND_SHARE = 0.2  # of the figure's height
+_TALLEST = 9.0  # No figure is taller than a page, in inches.
+_NOTE_CHARACTERS = 17  # So many characters of a note fit in an inch.
+_MOST_LISTED = 6
+
+
+class Drawing(NamedTuple):
+    """What goes with the curves that were drawn on some axes."""
+
+    title: str
+    caption: str
+    notes: list[str]
+
+
+class CaptionedFigure(NamedTuple):
+    name: str  # It names the figure's files.
+    title: str
+    caption: str
+    figure: Figure
 
 
 @contextmanager
@@ -89,6 +106,63 @@ def new_figure(
     return figure, grid[:panels]
 
 
+def finish(
+    figure: Figure, name: str, title: str, caption: str, notes: Sequence[str] = ()
+) -> CaptionedFigure:
+    """Put the notes under a figure's panels, and a legend of all that has a label above them."""
+    # The notes are in the figure itself, since it is also used without its report.
+    if lines := textwrap.wrap(" ".join(notes), int(_NOTE_CHARACTERS * figure.get_figwidth())):
+        figure.supxlabel("\n".join(lines), x=0.01, y=0.015, ha="left", fontsize=_SMALL)
+        figure.set_figheight(figure.get_figheight() + 0.08 + 0.12 * len(lines))
+    _add_legend(figure)
+    return CaptionedFigure(name, title, caption, figure)
+
+
+def _add_legend(figure: Figure) -> None:
+    """Put the legend where it covers no curve. A long one is set small."""
+    keys: dict[str, Artist] = {}
+    for axes in figure.axes:
+        keys |= {label: key for key, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if not keys:
+        return
+    labels, width = list(keys), figure.get_figwidth()
+    size = _SIZE if _legend_rows(labels, _SIZE, width) <= 2 else _SMALL
+    rows = _legend_rows(labels, size, width)
+    row = 1.5 * size / 72
+    share = _MOST_LEGEND_SHARE * WIDTH / width
+    roomy = min((rows + 1) * row / share, _TALLEST)
+    figure.set_figheight(max(figure.get_figheight() + row * (rows - 1), roomy))
+    columns = math.ceil(len(labels) / rows)
+    figure.legend(list(keys.values()), labels, loc="upper center", ncols=columns, fontsize=size)
+
+
+def _legend_rows(labels: list[str], size: float, width: float) -> int:
+    """The fewest rows in which the legend fits the page's width."""
+    widths = np.array([(4.5 + 0.6 * len(label)) * size / 72 for label in labels])
+    for rows in range(1, len(labels)):
+        columns = np.array_split(widths, math.ceil(len(labels) / rows))
+        if sum(column.max() for column in columns) <= width:
+            return rows
+    return len(labels)
+
+
+def once(axes: Axes, label: str) -> str | None:
+    """A label for the legend, unless something on these axes has it already."""
+    return None if label in axes.get_legend_handles_labels()[1] else label
+
+
+def visible(label: str) -> str:
+    """A user's name as a label. Matplotlib would hide one that begins with an underscore."""
+    return f" {label}" if label.startswith("_") else label
+
+
+def listed(heading: str, items: Sequence[str]) -> list[str]:
+    """A note, or none if there are no items."""
+    if len(items) > _MOST_LISTED:
+        items = [*items[: _MOST_LISTED - 1], f"and {len(items) - _MOST_LISTED + 1} more"]
+    return [f"{heading}: {'; '.join(items)}."] if items else []
+
+
 def look_of(index: int, curves: int = 2) -> dict[str, Any]:
     """Several `curves` differ by colour, dashes and marker, so grey print tells them apart."""
     look = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
@@ -101,56 +175,6 @@ def look_of(index: int, curves: int = 2) -> dict[str, Any]:
         "markerfacecolor": "white" if index % 2 else look["color"],
         "markeredgewidth": 0.8,
     }
-
-
-def drawable(values: Floats) -> Floats:
-    """The values with NaN, which leaves a gap, where they have all but overflowed."""
-    return np.where(np.abs(values) < LARGEST, values, np.nan)
-
-
-def positive(values: Floats) -> Floats:
-    """The values with NaN, which leaves a gap, where a log axis cannot show them."""
-    return np.where(values > 0, drawable(values), np.nan)
-
-
-def use_log_scale(axes: Axes, *curves: Floats, along: str = "y", ceiling: float = math.inf) -> None:
-    """Use a log scale just wide enough for the curves' values under the `ceiling`."""
-    limits = log_limits(*(curve[curve < ceiling] for curve in curves))
-    axes.set(**{f"{along}lim": limits})
-    if along == "y":
-        axes.set_yscale("log")
-    else:  # a curve must not seem to have held its first value from the start
-        axes.set_xscale("log", nonpositive="mask")
-    axis = axes.yaxis if along == "y" else axes.xaxis
-    label_log_axis(axis)
-    if all(np.isnan(positive(curve)).all() for curve in curves):
-        axis.set_major_locator(NullLocator())
-        axes.text(0.5, 0.5, "zero throughout", ha="center", transform=axes.transAxes)
-
-
-def log_limits(*curves: Floats) -> tuple[float, float]:
-    powers = np.log10(positive(np.concatenate([np.ravel(curve) for curve in curves])))
-    if np.isnan(powers).all():
-        return 0.1, 1.0
-    low, high = np.nanmin(powers), np.nanmax(powers)
-    margin = 0.04 * (high - low) + 0.02
-    return 10.0 ** (low - margin), 10.0 ** (high + margin)
-
-
-def label_log_axis(axis: Axis) -> None:
-    """Label a log axis in plain text. Matplotlib's own labels need mathtext, which is off."""
-    decades = np.ptp(np.log10(axis.get_view_interval()))
-    axis.set_minor_locator(NullLocator())
-    if decades > 2.2:
-        axis.set_major_locator(LogLocator(numticks=8))
-        axis.set_major_formatter(lambda value, _: power(round(math.log10(value))))
-    else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades > 0.8 else MaxNLocator(5))
-        axis.set_major_formatter("{x:g}")
-
-
-def power(exponent: int) -> str:
-    return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
 
 
 def font_families() -> list[str]:
@@ -186,3 +210,7 @@ def _install_lean_font() -> TemporaryDirectory[str]:
 
 def number(value: float | None, digits: int = 3) -> str:
     return "–" if value is None or value != value else f"{value:.{digits}g}".replace("-", "−")
+
+
+def power(exponent: int) -> str:
+    return f"10{str(exponent).translate(_SUPERSCRIPTS)}"

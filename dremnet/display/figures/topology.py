@@ -10,13 +10,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.figures import style
-from dremnet.display.figures.margins import CaptionedFigure, Legend, finish
-from dremnet.display.figures.style import AMBER, BLUE, GREY, INK, RULE
+from dremnet.display.figures import scales, style
+from dremnet.display.figures.style import AMBER, BLUE, GREY, INK, RULE, CaptionedFigure, finish
 from dremnet.display.scene.graph import Places, links_of, links_of_period
 from dremnet.display.scene.labels import count
 from dremnet.node.common.arrays import Floats, Ints
@@ -52,9 +50,8 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
     figure, grid = style.new_figure(side + 0.25, len(panels), columns)
     figure.set_figheight(figure.get_figheight() - 0.45 * (not places.are_real))
     radius = float(np.clip(0.22 * places.spacing * side * 72, 1.1, _LARGEST_RADIUS))
-    keys: Legend = {}
     for axes, (title, k, pairs) in zip(grid, panels, strict=True):
-        keys = _draw_graph(axes, places, k, pairs, radius, side * 72)
+        _draw_graph(axes, places, k, pairs, radius, side * 72)
         axes.set_title(title, loc="center")
     caption = "Who sends to whom, before any fault. "
     if period is None:
@@ -67,12 +64,12 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
         caption += f" These are the first {phases} rounds."
     if topology.settings.among == "present":
         caption += " While a sensor is down, the graph is laid over the others, which is not shown."
-    return finish(figure, "topology", "Topology", caption, keys)
+    return finish(figure, "topology", "Topology", caption)
 
 
 def _draw_graph(
     axes: Axes, places: Places, k: int, links: Ints, radius: float, side: float
-) -> Legend:
+) -> None:
     """Draw round k's graph. `radius` is a sensor's and `side` the panel's, in points."""
     margin = radius + 7
     point = places.unit / (side - 2 * margin)  # in the scenario's own length
@@ -80,12 +77,12 @@ def _draw_graph(
     _draw_arrows(axes, spots[links], radius, point, len(links) / len(spots))
     fills = [AMBER] * places.mobile + [BLUE] * (len(spots) - places.mobile)
     _draw_sensors(axes, spots, radius, to_rgba_array(fills), "white", radius / 10)
-    keys: Legend = {}
     if places.mobile:
-        keys = {"fixed sensor": Patch(color=BLUE), "mobile sensor": Patch(color=AMBER)}
+        axes.fill([], [], color=BLUE, label="fixed sensor")
+        axes.fill([], [], color=AMBER, label="mobile sensor")
     if len(places.targets):
         x, y = (places.low + places.unit * places.targets).T
-        keys["target"] = axes.scatter(x, y, marker="^", s=16, color=INK, linewidths=0, zorder=4)
+        axes.scatter(x, y, marker="^", s=16, color=INK, linewidths=0, zorder=4, label="target")
     low, high = places.low, places.low + places.unit * places.size
     xlim, ylim = np.column_stack([low - margin * point, high + margin * point])
     axes.set(xlim=xlim, ylim=ylim, aspect="equal")
@@ -95,7 +92,6 @@ def _draw_graph(
         axes.label_outer()
     else:
         _hide_axes(axes)
-    return keys
 
 
 def _draw_sensors(
@@ -142,7 +138,7 @@ def draw_harm(
     places = Places(scenario, scenario.make_topology())
     figure, (axes,) = style.new_figure(2.3, width=style.COLUMN)
     harms = np.array([*sensors, *links.values()])
-    most = max(2.0, min(harms[np.isfinite(harms)].max(initial=1), style.LARGEST))
+    most = max(2.0, min(harms[np.isfinite(harms)].max(initial=1), scales.LARGEST))
     colours = ScalarMappable(
         LogNorm(1, most, clip=True), colormaps["viridis_r"].with_extremes(bad=RULE)
     )
@@ -157,5 +153,5 @@ def draw_harm(
     axes.set(xlim=(-0.1, places.size[0] + 0.1), ylim=(-0.1, places.size[1] + 0.1), aspect="equal")
     _hide_axes(axes)
     bar = figure.colorbar(colours, ax=axes, pad=0.03, fraction=0.05, aspect=16, label=what)
-    style.label_log_axis(bar.ax.yaxis)
+    scales.label_log_axis(bar.ax.yaxis)
     return figure

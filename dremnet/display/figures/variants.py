@@ -1,31 +1,81 @@
-"""The runs that share a figure, under labels short enough for its legend."""
+"""The runs that share a figure: their axes, their scale, their looks and their short labels."""
 
 import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from dremnet.display.figures import style
+from dremnet.display.figures import scales, style
 from dremnet.display.figures.drawn_run import ErrorCurves
-from dremnet.display.figures.margins import listed
+from dremnet.display.figures.scales import HEADROOM, RUNAWAY, RoundAxis, greatest
+from dremnet.display.figures.style import listed, number
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats
 
+CURVE = "dremnet-curve"  # marks a line, so that the next on the same axes gets another look
 _KEY = re.compile(r"(?:^|(?<=, ))[\w.]+(?==)")
 _LONGEST_LABEL, _LONGEST_VALUE = 90, 45
 
 
-class Variants(NamedTuple):
+class ErrorScale(NamedTuple):
+    ceiling: float
+    runaways: set[str]  # These runs play no part in setting the scale.
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Variants:
     runs: Mapping[str, ErrorCurves]  # by label
     failures: Mapping[str, str]  # label → why it has no run
     table: Sequence[Mapping[str, Any]] = ()  # a comparison's row for each run
     db: bool = False
+    log_rounds: bool | None = None  # None leaves it to the `RoundAxis`
+    thins: bool = True  # On a user's own axes, a curve keeps all its points.
     first_look: int = 0  # how many curves the axes hold already
+
+    @cached_property
+    def axis(self) -> RoundAxis:
+        first, *others = runs = list(self.runs.values())
+        spans = first.spans if all(other.spans == first.spans for other in others) else []
+        last = max(run.last for run in runs)
+        return RoundAxis(last, first.scenario.record_every, spans, self.log_rounds, self.thins)
+
+    @cached_property
+    def scale(self) -> ErrorScale:
+        """One that holds the errors' start and usual level. Runaways count only if all run away."""
+        runs = self.runs
+        start = greatest([run.mse[0] for run in runs.values()])
+        levels = {label: self._level(run) for label, run in runs.items()}
+        limit = RUNAWAY * max(start, min(levels.values()))
+        runaways = {label for label, run in runs.items() if run.diverged or levels[label] > limit}
+        usual = {label: run for label, run in runs.items() if label not in runaways}
+        peaks = {label: greatest(run.mse) for label, run in runs.items()}
+        ceiling = scales.LARGEST
+        if usual and (top := max(start, *(levels[label] for label in usual))):
+            floor = scales.log_limits(*(run.mse for run in usual.values()))[0]
+            reach = top * max(RUNAWAY, top / floor)  # a higher spike would take most of the axis
+            kept = [top, *(peaks[label] for label in usual if peaks[label] <= reach)]
+            ceiling = min(ceiling, HEADROOM * max(kept))
+        beyond = [
+            f"{label} {'overflows' if np.isinf(peak) else f'reaches {number(peak, 2)}'}"
+            for label, peak in peaks.items()
+            if peak >= ceiling
+        ]
+        return ErrorScale(ceiling, runaways, listed("Off the scale", beyond))
+
+    def _level(self, run: ErrorCurves) -> float:
+        """Where the MSE ends, or where it is for half of the page if that is higher."""
+        if not np.isfinite(run.last_mse):
+            return np.inf
+        on_the_page = np.nan_to_num(run.mse[self.axis.starts(run.rounds)])
+        return max(run.last_mse, float(np.median(on_the_page)))
 
     def shown(self, errors: Floats) -> Floats:
         """Squared errors as they are drawn."""
@@ -37,15 +87,21 @@ class Variants(NamedTuple):
         """An axis for these squared errors: logarithmic, or in dB."""
         axes.set(**{f"{along}label": what + " (dB)" * self.db})
         if self.db:
-            limits = style.log_limits(*(curve[curve < ceiling] for curve in curves))
+            limits = scales.log_limits(*(curve[curve < ceiling] for curve in curves))
             axes.set(**{f"{along}lim": 10 * np.log10(limits)})
         else:
-            style.use_log_scale(axes, *curves, along=along, ceiling=ceiling)
+            scales.use_log_scale(axes, *curves, along=along, ceiling=ceiling)
 
-    def each(self) -> Iterator[tuple[str, ErrorCurves, dict[str, Any]]]:
-        """Each run, with its name in a legend and the look of its curve."""
+    def look(self, index: int, label: str | None, curves: int = 2) -> dict[str, Any]:
+        """Matplotlib's keywords for one of several `curves`."""
+        names = {"label": label and style.visible(label), "gid": CURVE}
+        return style.look_of(index + self.first_look, curves) | names
+
+    def each(self, names_one: bool = True) -> Iterator[tuple[str, ErrorCurves, dict[str, Any]]]:
+        """Each run, with its name and its look. A lone one is in the legend only if `names_one`."""
+        is_named = names_one or len(self.runs) + len(self.failures) > 1
         for index, (name, run) in enumerate(zip(self.names, self.runs.values(), strict=True)):
-            yield name, run, style.look_of(index + self.first_look, len(self.runs))
+            yield name, run, self.look(index, name if is_named else None, len(self.runs))
 
     @property
     def when(self) -> str:
@@ -88,6 +144,7 @@ def label_variants(
     failures: Mapping[str, str],
     table: Sequence[Mapping[str, Any]],
     db: bool,
+    log_rounds: bool | None = None,
 ) -> Variants:
     short = short_labels([*runs, *failures])
     return Variants(
@@ -95,6 +152,7 @@ def label_variants(
         {short[label]: _cause(failure) for label, failure in failures.items()},
         table,
         db,
+        log_rounds,
     )
 
 

@@ -1,7 +1,6 @@
 """What the report of a comparison holds."""
 
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,11 @@ import numpy as np
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.figures import errors
 from dremnet.display.figures.drawn_run import DrawnRun
-from dremnet.display.figures.margins import CaptionedFigure
-from dremnet.display.figures.metrics import draw_metrics, metric_names
-from dremnet.display.figures.plotting import new_figure, round_axis
+from dremnet.display.figures.plotting import new_figure
 from dremnet.display.figures.ranking import measure_of, sweep_lines, swept_key
-from dremnet.display.figures.style import number
+from dremnet.display.figures.style import CaptionedFigure, number
 from dremnet.display.figures.variants import Variants, label_variants
-from dremnet.display.report.page import Page, PageTable
+from dremnet.display.report.page import Page
 from dremnet.display.scene.labels import count
 from dremnet.frames import with_metric_columns
 from dremnet.workflows.comparing import metric_columns, read_index
@@ -52,9 +49,9 @@ def report_comparison(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     if not runs:
         page.add_warning("No variant ran to its end, so there is nothing to draw.")
         return page
-    variants = label_variants(runs, comparison.failures, comparison.table, db)
-    page.add_table(_table(comparison.table, variants.when))
-    for figure in _figures(variants, logarithmic):
+    variants = label_variants(runs, comparison.failures, comparison.table, db, logarithmic)
+    _add_table(comparison.table, variants.when, page)
+    for figure in _figures(variants):
         page.add_figure(figure)
     if key := swept_key(comparison.table):
         rows = [
@@ -67,24 +64,23 @@ def report_comparison(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     return page
 
 
-def _figures(variants: Variants, logarithmic: bool | None) -> Iterator[CaptionedFigure]:
-    axis = round_axis(variants, logarithmic)
-    draw = partial(new_figure, variants=variants, axis=axis)
+def _figures(variants: Variants) -> Iterator[CaptionedFigure]:
     if swept_key(variants.table):
-        yield draw("sweep")
-    if metric_names(variants):
-        yield draw_metrics(variants, axis)
+        yield new_figure("sweep", variants)
+    if errors.metric_names(variants):
+        yield errors.draw_metrics(variants)
     if measure_of(variants) != "mse":
-        yield from (errors.draw_agreement(variants, axis), draw("ranking"))
+        yield from (errors.draw_agreement(variants), new_figure("ranking", variants))
         return
-    yield from (draw("mse"), draw("ranking"), errors.draw_error_split(variants, axis))
+    yield from (new_figure("mse", variants), new_figure("ranking", variants))
+    yield errors.draw_error_split(variants)
     if any(row["floats_sent"] for row in variants.table):
-        yield draw("cost")
+        yield new_figure("cost", variants)
     if any(row.get("seconds") for row in variants.table):
-        yield draw("time")
+        yield new_figure("time", variants)
 
 
-def _table(rows: list[dict[str, Any]], when: str) -> PageTable:
+def _add_table(rows: list[dict[str, Any]], when: str, page: Page) -> None:
     keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
     figures = {_COLUMNS[key]: [row.get(key) for row in rows] for key in keys}
     figures = with_metric_columns(figures, metric_columns(rows))
@@ -92,4 +88,4 @@ def _table(rows: list[dict[str, Any]], when: str) -> PageTable:
         [row["label"], *map(number, values), f"{row['floats_sent']:,}"]
         for row, *values in zip(rows, *figures.values(), strict=True)
     ]
-    return PageTable(when.capitalize(), ["variant", *figures, "floats sent"], cells)
+    page.add_table(when.capitalize(), ["variant", *figures, "floats sent"], cells)

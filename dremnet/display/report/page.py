@@ -4,13 +4,11 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from dremnet.coordinator.record.ownership import is_ours, keep_private, prepare_folder
-from dremnet.display.figures.margins import CaptionedFigure
 from dremnet.display.figures.rendering import Rendered, render_all
-from dremnet.display.figures.style import WIDTH
+from dremnet.display.figures.style import WIDTH, CaptionedFigure
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
@@ -22,12 +20,6 @@ _FIGURES = (
     *("estimates", "mse", "error-split", "metrics", "agreement", "residuals", "sensors"),
     *("topology", "faults", "messages", "round-times", "ranking", "cost", "sweep", "time"),
 )
-
-
-class PageTable(NamedTuple):
-    title: str
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
 
 
 class Page:
@@ -80,17 +72,17 @@ class Page:
         """Keep the numbers of a figure, to be written beside it as CSV."""
         self._files[f"figure-{name}.csv"] = csv_text(rows).encode(errors="replace")
 
-    def add_table(self, table: PageTable) -> None:
-        if not table.rows:
+    def add_table(self, title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        if not rows:
             return
-        section = self._section(table.title)
+        section = self._section(title)
         grid = _add(_add(section, "div"), "table")
-        for tag, cells in [("th", table.headings), *(("td", r) for r in table.rows[:_MOST_ROWS])]:
+        for tag, cells in [("th", headings), *(("td", r) for r in rows[:_MOST_ROWS])]:
             row = _add(grid, "tr")
             for cell in cells:
                 _add(row, tag, cell)
-        if len(table.rows) > _MOST_ROWS:
-            _add(section, "p", f"These are the first {_MOST_ROWS} of {len(table.rows):,}.")
+        if len(rows) > _MOST_ROWS:
+            _add(section, "p", f"These are the first {_MOST_ROWS} of {len(rows):,}.")
 
     def add_listing(self, title: str, text: str) -> None:
         details = _add(_add(self._body, "section"), "details")

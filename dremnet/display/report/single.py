@@ -1,7 +1,6 @@
 """What the report of one run or simulation holds."""
 
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,15 +14,12 @@ from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
-from dremnet.display.figures.margins import CaptionedFigure
-from dremnet.display.figures.metrics import draw_metrics
 from dremnet.display.figures.plotting import new_figure
-from dremnet.display.figures.residuals import draw_residuals
-from dremnet.display.figures.round_axis import RoundAxis
-from dremnet.display.figures.style import number
+from dremnet.display.figures.scales import RoundAxis
+from dremnet.display.figures.style import CaptionedFigure, number
 from dremnet.display.figures.topology import draw_topology
 from dremnet.display.figures.variants import Variants
-from dremnet.display.report.page import Page, PageTable
+from dremnet.display.report.page import Page
 from dremnet.display.scene.labels import name_outage, outline, parameter_labels
 from dremnet.node.common.errors import DremnetError
 from dremnet.regression.fitting import read_fit
@@ -52,15 +48,15 @@ def report_run(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     if absent := _absent_text(scenario):
         page.add_warning(absent)
     _add_fit(record, page)
-    page.add_table(_last_estimates(record))
+    _add_last_estimates(record, page)
     for figure in _figures(record, logarithmic, db):
         page.add_figure(figure)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
         for o in record.ledger.outages
     ]
-    page.add_table(PageTable("Outages", ["what", "first round", "last round", "reason"], outages))
-    page.add_table(_absences(record))
+    page.add_table("Outages", ["what", "first round", "last round", "reason"], outages)
+    _add_absences(record, page)
     text = scenario_toml(scenario)
     if len(text) > _MOST_SCENARIO_CHARACTERS:
         text = f"{text[:_MOST_SCENARIO_CHARACTERS]}\n… The rest is in scenario.toml."
@@ -77,24 +73,23 @@ def _absent_text(scenario: Scenario) -> str:
 
 def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[CaptionedFigure]:
     scenario = record.scenario
-    make_axis = partial(RoundAxis, record.last, scenario.record_every, record.spans)
-    axis = make_axis(logarithmic)
-    yield estimates.draw_estimates(record, axis)
+    alone = Variants({"MSE": record}, {}, db=db, log_rounds=logarithmic)
+    yield estimates.draw_estimates(record, alone.axis)
     if scenario.theta:
-        alone = Variants({"MSE": record}, {}, db=db)
-        yield from (new_figure("mse", alone, axis), errors.draw_error_split(alone, axis))
+        yield from (new_figure("mse", alone), errors.draw_error_split(alone))
         if any(fault.kind in ("latency", "bandwidth") for fault in scenario.faults):
-            yield new_figure("time", alone, axis)
+            yield new_figure("time", alone)
     else:
-        yield errors.draw_agreement(Variants({"the run": record}, {}), axis)
-    if residuals := draw_residuals(record):
+        yield errors.draw_agreement(alone)
+    if residuals := estimates.draw_residuals(record):
         yield residuals
     if record.metrics:
-        yield draw_metrics(Variants({"the run": record}, {}), axis)
-    yield estimates.draw_sensor_map(record, axis)
+        yield errors.draw_metrics(alone)
+    yield estimates.draw_sensor_map(record, alone)
     if scenario.has_topology:
         yield draw_topology(scenario)
-    axis = make_axis(bool(logarithmic))  # nothing converges in the figures that follow
+    # Nothing converges in the figures that follow, so their rounds are linear by default.
+    axis = RoundAxis(record.last, scenario.record_every, record.spans, bool(logarithmic))
     if record.episodes or record.absences:
         yield operation.draw_faults(record, axis)
     if record.ledger.counts["sent"]:
@@ -135,10 +130,10 @@ def _add_fit(run: DrawnRun, page: Page) -> None:
         page.add_warning(caveat)
     rows = [[row.label, *(number(value, 6) for value in row[2:])] for row in fit.table]
     headings = ["term", "coefficient", "standard error", "95% from", "to"]
-    page.add_table(PageTable("The fit", headings, rows))
+    page.add_table("The fit", headings, rows)
 
 
-def _absences(run: DrawnRun) -> PageTable:
+def _add_absences(run: DrawnRun, page: Page) -> None:
     rows = [
         [
             f"{first - 1:,}",
@@ -149,10 +144,10 @@ def _absences(run: DrawnRun) -> PageTable:
         for first, last, seconds, reason in run.absences
     ]
     headings = ["after round", "seconds", "rounds without it", "reason"]
-    return PageTable("When the coordinator was away", headings, rows)
+    page.add_table("When the coordinator was away", headings, rows)
 
 
-def _last_estimates(run: DrawnRun) -> PageTable:
+def _add_last_estimates(run: DrawnRun, page: Page) -> None:
     final, scenario = run.final, run.scenario
     columns = {"network mean": final.mean(0), "least": final.min(0), "greatest": final.max(0)}
     if scenario.has_theta_for_each:
@@ -164,4 +159,4 @@ def _last_estimates(run: DrawnRun) -> PageTable:
         [name, *(number(column[j], 6) for column in columns.values())]
         for j, name in enumerate(names)
     ]
-    return PageTable("Last estimates", ["parameter", *columns], rows)
+    page.add_table("Last estimates", ["parameter", *columns], rows)

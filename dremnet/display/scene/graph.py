@@ -6,8 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dremnet.coordinator.metrics.accuracy import run_curves
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record.estimates import read_curves, read_rows
+from dremnet.coordinator.record.metrics import mean_of_known
+from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import FieldSource
 from dremnet.node.common.arrays import Floats, Ints
@@ -22,6 +26,7 @@ _SHAPELESS = (
 )
 LINK_STATES = ("delivered", "delayed", "lost", "down")  # "down" if either end is, or sleeps
 MOST_LINKS = 4000
+QUANTILES = (0, 0.25, 0.5, 0.75, 1)  # They stand for sensors that are too many to draw.
 _MOST_PHASES = 2000
 
 
@@ -137,17 +142,27 @@ def links_of_period(topology: Topology) -> Ints:
 
 
 @np.errstate(all="ignore")
-def distances(estimates: Floats, truth: Floats) -> Floats:
-    """Each sensor's distance from the truth, for `estimates` [..., sensor, d].
+def measure(
+    folder: Path, scenario: Scenario, rounds: Ints, estimates: Floats, truth: Floats
+) -> tuple[Floats, Floats]:
+    """The network's errors [round, curve], and each sensor's distance [round, sensor].
 
-    Where the truth is NaN it is the widest gap to the network mean, relative to that parameter.
+    With a truth, the errors are CURVES. Without one, the only curve is the widest spread among the
+    sensors, and a sensor's distance is its widest gap to the network mean. Both are then relative
+    to the parameter's size, and leave out the sensors whose `estimates` are NaN.
     """
-    if not np.isnan(truth).all():
-        each = truth if truth.ndim == estimates.ndim else truth[..., None, :]
-        return np.hypot.reduce(np.abs(estimates - each), axis=-1)
-    size = np.abs(estimates).max(axis=-2, keepdims=True)
-    gaps = np.abs(estimates - estimates.mean(axis=-2, keepdims=True))
-    return (gaps / np.where(size > 0, size, 1)).max(axis=-1)
+    if not scenario.theta:
+        low, high = np.fmin.reduce(estimates, axis=1), np.fmax.reduce(estimates, axis=1)
+        size = np.maximum(np.abs(low), np.abs(high))
+        size[size == 0] = 1
+        gaps = np.abs(estimates - mean_of_known(estimates, axis=1)[:, None]) / size[:, None]
+        return ((high - low) / size).max(axis=1, keepdims=True), gaps.max(axis=2)
+    curves = read_curves(folder, rounds) or run_curves(scenario, rounds, estimates)
+    errors = np.column_stack([curves[name] for name in CURVES])
+    if (path := folder / files.SENSOR_MSE).exists():
+        return errors, np.sqrt(read_rows(path, rounds, scenario.sensors))
+    gaps = np.abs(estimates - truth.reshape(len(rounds), -1, scenario.dimension))
+    return errors, np.hypot.reduce(gaps, axis=2)
 
 
 def distance_label(scenario: Scenario, trials: int, folder: Path) -> str:

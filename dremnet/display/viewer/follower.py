@@ -10,8 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.folder import newest_run
-from dremnet.coordinator.record.logs import require_plain_file
+from dremnet.coordinator.record.ownership import RUN_FILES
 from dremnet.coordinator.rounds.injection import FaultRequest
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.viewer.run_view import RunView
@@ -75,9 +74,9 @@ class Follower:
         return {"notice": notice, "status": "waiting", "measured": False}
 
     def _open(self) -> RunView | None:
-        if (folder := newest_run(self._folder)) is None:
+        if (folder := files.newest_run(self._folder)) is None:
             return None
-        require_plain_file(folder / files.ROUNDS)
+        files.require_plain_files(folder, RUN_FILES)
         # Overwriting and resuming both write the scenario anew. A simulation's errors come last.
         scenario = (folder / files.SCENARIO).lstat()
         identity = (
@@ -88,7 +87,7 @@ class Follower:
         if not self._shown or self._shown[0] != identity:
             self._shown = identity, RunView(folder)
             self._serial += 1
-        require_plain_file(faults := folder / files.FAULTS)
+        faults = folder / files.FAULTS
         if faults.exists() and (written := faults.stat().st_mtime_ns) != self._faults_read:
             self._faults_read = written
             self._shown[1].reread_faults()

@@ -1,9 +1,7 @@
 """One run as the page sees it: an overview of all its rounds, and a frame for any one of them."""
 
-import json
+import time
 from bisect import bisect_left
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,21 +13,13 @@ from dremnet.coordinator.metrics.accuracy import kept_trials, truth_of
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import parse_round
-from dremnet.coordinator.record.ledger import plan_from_entry
-from dremnet.coordinator.record.logs import Log, open_log, require_plain_file
+from dremnet.coordinator.record.history import MOST_NEWS, History, News
+from dremnet.coordinator.record.ledger import Ledger, plan_from_entry
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.topology import Recorded
-from dremnet.display.scene import labels
-from dremnet.display.scene.graph import (
-    MOST_LINKS,
-    Places,
-    distance_label,
-    links_of,
-    links_of_period,
-)
-from dremnet.display.viewer.curves import Curves, Simulated, distances_in, errors_in
-from dremnet.display.viewer.history import RunHistory
+from dremnet.display.scene import graph, labels
+from dremnet.display.viewer.curves import Curves
 from dremnet.display.viewer.plane import describe_plane
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
@@ -40,63 +30,61 @@ from dremnet.workflows.status import LIVE, Status, StatusReader
 
 _MOST_SPANS = 200
 _MOST_WINDOWS = 4
+_LOOK_SECONDS = 0.25  # a long record is taken in over several looks
 _MOST_MARKED = 10  # The curves pass exactly through the ends of this many of the latest spans.
 
 
 class RunView:
     def __init__(self, folder: Path) -> None:
         _require_self_contained(folder / files.SCENARIO)
-        require_plain_file(folder / files.FAULTS)
         self.folder, self.scenario = folder, files.read_scenario(folder)
         self._planner = Planner(_drawable(self.scenario))
-        self._places = Places(self.scenario, self._planner.topology)
-        self._all_links = links_of_period(self._planner.topology)
-        self._history = RunHistory(folder, self.scenario.sensors)
-        self._status = StatusReader(folder, self._history.add)
+        self._places = graph.Places(self.scenario, self._planner.topology)
+        self._all_links = graph.links_of_period(self._planner.topology)
+        self._history = History(folder, self.scenario.sensors)
+        self._status = StatusReader(self._history, self.scenario)
+        self._ledger, self._bytes_read = Ledger(self.scenario.sensors), 0
         self._first = files.first_kept_round(folder)
-        # One set of curves for each window of latest minutes, where 0 stands for the whole run.
-        self._curves = lru_cache(_MOST_WINDOWS)(lambda _: Curves(self.scenario))
         self._trials = kept_trials({})
+        # One set of curves for each window of latest minutes, where 0 stands for the whole run.
+        self._curves = lru_cache(_MOST_WINDOWS)(
+            lambda _: Curves(folder, self.scenario, self._trials)
+        )
         self._news: Status | None = None  # while the sensors are ahead of a record that waits
 
     def reread_faults(self) -> None:
         self.scenario = files.with_changed_faults(self.folder, self.scenario)
         self._planner.change_faults(self.scenario)
+        self._status = StatusReader(self._history, self.scenario)
         self._curves.cache_clear()
 
     def overview(self, parameter: int, minutes: int) -> dict[str, Any]:
         """Everything but the graph. The curves are of one parameter, over `minutes` unless 0."""
         scenario, history, places = self.scenario, self._history, self._places
         parameter, topology = min(parameter, scenario.dimension - 1), scenario.topology
-        now = self._status.read(scenario)
-        summary = files.read_summary(self.folder) or {}
-        self._trials = kept_trials(summary)
-        with (
-            self._simulated() as simulated,
-            self._open(files.ESTIMATES) as log,
-            self._open(files.ROUNDS) as rounds,
-        ):
-            last = log.last_whole_round(scenario.sensors)
-            history.catch_up(last)
-            waits = now.status in LIVE and any(s["contact"] != "in touch" for s in now.sites)
-            self._news = now if scenario.is_clocked and waits and now.round > last else None
-            latest, curves = now.round if self._news else last, self._curves(minutes)
-            # A site that is yet to come is no fault, and a spare id would tint the whole chart.
-            outages = [each for each in history.outages if each["reason"] != NOT_YET_JOINED]
-            spans = labels.shaded_spans(labels.episodes_of(scenario, outages, latest), latest)
-            spans = [
-                (max(a, self._first + 1), b) for a, b in spans[-_MOST_SPANS:] if b > self._first
-            ]
-            marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
-            seconds, start = partial(self._seconds, rounds, last), self._first
-            if minutes:
-                recorded = range(start, last + 1, scenario.record_every)
-                within = bisect_left(recorded, seconds(latest) - 60 * minutes, key=seconds)
-                start = recorded[max(within - 1, 0)]
-            curves.update(start, last, marks, partial(self._counted, log, rounds), simulated)
-            if self._news:
-                curves.add_news(latest, self._latest_counted(now), simulated)
-            times = np.array([seconds(k) for k in curves.rounds] if minutes else [0])
+        now, summary = self._status.read(), files.read_summary(self.folder) or {}
+        if kept_trials(summary) != self._trials:  # A late summary changes what the samples mean.
+            self._trials = kept_trials(summary)
+            self._curves.cache_clear()
+        last = self._last_round()
+        self._read_outages(last)
+        waits = now.status in LIVE and any(s["contact"] != "in touch" for s in now.sites)
+        self._news = now if scenario.is_clocked and waits and now.round > last else None
+        latest, curves = now.round if self._news else last, self._curves(minutes)
+        # A site that is yet to come is no fault, and a spare id would tint the whole chart.
+        outages = [each for each in self._ledger.outages if each["reason"] != NOT_YET_JOINED]
+        spans = labels.shaded_spans(labels.episodes_of(scenario, outages, latest), latest)
+        spans = [(max(a, self._first + 1), b) for a, b in spans[-_MOST_SPANS:] if b > self._first]
+        marks = [k for a, b in spans[-_MOST_MARKED:] for k in (a - 1, a, b, b + 1)]
+        seconds, start = partial(self._seconds, last), self._first
+        if minutes:
+            recorded = range(start, last + 1, scenario.record_every)
+            within = bisect_left(recorded, seconds(latest) - 60 * minutes, key=seconds)
+            start = recorded[max(within - 1, 0)]
+        curves.update(start, last, marks, lambda k: self._counted(k, self._estimates(k)))
+        if self._news:
+            curves.add_news(latest, self._counted(latest, self._estimates(latest)))
+        times = np.array([seconds(k) for k in curves.rounds] if minutes else [0])
         return {
             "status": now.status,
             "live": now.status in LIVE,
@@ -109,7 +97,7 @@ class RunView:
             "parameters": labels.parameter_labels(scenario),
             "parameter": parameter,
             "theta": scenario.theta,
-            "distance": distance_label(scenario, len(self._trials), self.folder),
+            "distance": graph.distance_label(scenario, len(self._trials), self.folder),
             "diverged": summary.get("diverged"),
             "unsound": int((~scenario.sound).sum()) if scenario.theta else 0,
             "first": self._first,
@@ -118,7 +106,7 @@ class RunView:
             "minutes": minutes,
             "seconds": times - times[-1],
             "coordinated": bool(now.sites),
-            "away": [(each.first, each.last) for each in history.absences.found[-_MOST_SPANS:]],
+            "away": [(each.first, each.last) for each in history.absences[-_MOST_SPANS:]],
             "total": scenario.rounds,
             "every": scenario.record_every,
             "map": {
@@ -130,38 +118,38 @@ class RunView:
                 "links": self._all_links,
             },
             "spans": spans,
-            "news": history.news(scenario, latest),
+            "news": self._news_items(latest),
             "curves": curves.describe(parameter),
         }
 
     def frame(self, k: int) -> dict[str, Any]:
         """The last recorded round up to k, or the latest news if k is past a record that waits."""
-        scenario, history = self.scenario, self._history
-        with self._open(files.ESTIMATES) as log, self._open(files.ROUNDS) as rounds:
-            last = log.last_whole_round(scenario.sensors)
-            if news := (k > last and self._news):
-                k, entry = news.round, self._latest_entry(news)
-                estimates = np.array([site["estimate"] for site in news.sites])
-                counted, totals = self._latest_counted(news), _entry(rounds, last)
-            else:
-                k = last if k >= last else log.round_before(max(k, self._first) + 1)
-                estimates, counted = self._estimates(log, k), self._counted(log, rounds, k)
-                entry = totals = _entry(rounds, k)
-        with self._simulated() as simulated:
-            error = errors_in(scenario, k, counted, simulated)[0]
-            # One trial's truth is enough, as the distances of several trials are read from a file.
-            truth = truth_of(scenario, np.array([k]), self._trials[:1])[0]
-            far = distances_in(k, counted, truth, simulated)
+        scenario, history, last = self.scenario, self._history, self._last_round()
+        if self._news and self._news.round <= last:  # The record has caught up since.
+            self._news = None
+        if news := (k > last and self._news):
+            k = news.round
+        elif k >= last:
+            k = last
+        else:
+            with files.open_log(self.folder / files.ESTIMATES) as log:
+                k = log.round_before(max(k, self._first) + 1)
+        entry, estimates, rounds = self._entry(k), self._estimates(k), np.array([k])
+        totals = files.read_entry(self.folder, last) if news else entry
+        # One trial's truth is enough, as the distances of several trials are read from a file.
+        truth, counted = truth_of(scenario, rounds, self._trials[:1]), self._counted(k, estimates)
+        errors, distances = graph.measure(self.folder, scenario, rounds, counted[None], truth)
         down = set(entry.get("down", ()))
         if k == last:
             # The news of a loss comes before the round that shows it, and that may never come.
-            down |= {sensor for sensor, when in history.lost.items() if when > k}
-        absent = set(range(1, scenario.sensors + 1)) - history.present if last == 0 else set()
-        for outage in history.outages:
+            down |= {sensor for sensor, loss in history.losses.items() if loss["round"] > k}
+        present = history.joined.keys() - history.losses.keys()
+        absent = set(scenario.ids.tolist()) - present if last == 0 else set()
+        for outage in self._ledger.outages:
             if outage["reason"] == NOT_YET_JOINED and k <= outage["last_round"]:
                 absent.add(outage["node"])
         false = {sensor for f in scenario.faults if k in f.span for sensor in f.wrong_sensors}
-        links = links_of(plan_from_entry(self._planner, k, entry)) if k else None
+        links = graph.links_of(plan_from_entry(self._planner, k, entry)) if k else None
         unheard = [s["node"] for s in news.sites if s["contact"] == "out of touch"] if news else []
         if links and news:
             # Whether a message has reached a sensor that is out of touch is not yet known.
@@ -172,10 +160,10 @@ class RunView:
         return {
             "round": k,
             "unheard": unheard,
-            "error": error,
+            "error": errors[0, 0],
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
-            "distances": far,
+            "distances": distances[0],
             "plane": describe_plane(scenario, k, estimates, self._trials),
             "down": sorted(down - absent),
             "absent": sorted(absent),
@@ -188,60 +176,74 @@ class RunView:
             "delivered": totals.get("delivered", 0),
         }
 
-    def _latest_counted(self, news: Status) -> Floats:
-        """The estimates in the latest news, with the same sensors left out as by `_counted`."""
-        is_counted = [[bool(self.scenario.theta) or s["contact"] != "down"] for s in news.sites]
-        return np.where(is_counted, [site["estimate"] for site in news.sites], np.nan)
+    def _last_round(self) -> int:
+        with files.open_log(self.folder / files.ESTIMATES) as log:
+            return log.last_whole_round(self.scenario.sensors)
 
-    def _latest_entry(self, news: Status) -> Entry:
-        """The round as the script has it, with the real failures that are known of."""
-        plan = self._planner.scripted_round(news.round)
+    def _read_outages(self, last: int) -> None:
+        """Read the new rounds up to round `last`. A resumed run may write later rounds again."""
+        give_up = time.monotonic() + _LOOK_SECONDS
+        with files.open_log(path := self.folder / files.ROUNDS) as log:
+            end = log.offset_of(last + 1)
+        while self._bytes_read < end and time.monotonic() < give_up:
+            block = next(files.blocks(path, self._bytes_read, end))
+            self._ledger.restore_block(block)
+            self._bytes_read += len(block)
+
+    def _news_items(self, last: int) -> list[News]:
+        """The latest events, and the faults, scripted or added by hand."""
+        items = []
+        for label, first, end, _ in labels.episodes_of(self.scenario, [], last):
+            items.append(News(first, "fault", f"Round {first}: a fault begins ({label})."))
+            if (after := end + 1) <= last:
+                items.append(News(after, "healed", f"Round {after}: a fault is over ({label})."))
+        return sorted([*items, *self._history.news], key=lambda item: item.round)[-MOST_NEWS:]
+
+    def _entry(self, k: int) -> Entry:
+        """Round k's entry. That of the news is the script's, with the real failures now known."""
+        if not (self._news and k == self._news.round):
+            return files.read_entry(self.folder, k)
+        plan, sites = self._planner.scripted_round(k), self._news.sites
         missed = plan.graph.pairs(plan.link_faults.lost[:, 0]) if plan.link_faults else []
-        missed += [[sender, site["node"]] for site in news.sites for sender in site["unheard"]]
-        down = [site["node"] for site in news.sites if site["contact"] == "down"]
+        missed += [[sender, site["node"]] for site in sites for sender in site["unheard"]]
+        down = [site["node"] for site in sites if site["contact"] == "down"]
         return Entry(down=[*plan.down, *down], missed=missed)
 
-    def _seconds(self, rounds: Log, last: int, k: int) -> float:
+    def _estimates(self, k: int) -> Floats:
+        scenario = self.scenario
+        if self._news and k == self._news.round:
+            return np.array([site["estimate"] for site in self._news.sites])
+        with files.open_log(path := self.folder / files.ESTIMATES) as log:
+            lines = log.lines_of(k, scenario.sensors)
+        if k == 0 and len(lines) < scenario.sensors:
+            return scenario.initial_estimates()
+        if (estimates := parse_round(lines, scenario)) is None:
+            raise InputError(f"{path} is damaged in round {k}. {files.REMEDY}")
+        return estimates
+
+    def _counted(self, k: int, estimates: Floats) -> Floats:
+        """Round k's `estimates`. Without a truth, those of sensors that are down become NaN."""
+        if self.scenario.theta:
+            return estimates
+        is_down = np.isin(self.scenario.ids, self._entry(k).get("down", ()))
+        return np.where(is_down[:, None], np.nan, estimates)
+
+    def _seconds(self, last: int, k: int) -> float:
         """The time at the end of round k, with the waits for the coordinator added back."""
+        recorded = files.read_entry(self.folder, min(k, last)).get("seconds", 0.0)
         ahead = max(k - last, 0) * self.scenario.period
-        waits = (a.seconds for a in self._history.absences.found if a.last < a.first <= k)
-        return _entry(rounds, min(k, last)).get("seconds", 0.0) + ahead + sum(waits)
+        waits = (a.seconds for a in self._history.absences if a.last < a.first <= k)
+        return recorded + ahead + sum(waits)
 
     def _measured_rates(self, k: int) -> dict[str, Any]:
         """The measured delivery rates of round k, as [sender, receiver, rate], counting from 0."""
         if not (measured := self.scenario.measured_loss):
             return {"rates": []}
-        graph = self._planner.topology.graph(1)
-        rates = measured.channel.rates_in(graph, k)
-        links = np.column_stack([*(end[graph.is_link] for end in graph.ends), rates.round(3)])
-        return {"rates": links[:: 1 + len(links) // MOST_LINKS], "mean_rate": float(rates.mean())}
-
-    def _open(self, name: str) -> AbstractContextManager[Log]:
-        return open_log(self.folder / name)
-
-    @contextmanager
-    def _simulated(self) -> Iterator[Simulated]:
-        with self._open(files.ERRORS) as errors, self._open(files.SENSOR_MSE) as sensor_mse:
-            yield Simulated(errors, sensor_mse, self._trials)
-
-    def _estimates(self, log: Log, k: int) -> Floats:
-        scenario = self.scenario
-        lines = log.lines_of(k, scenario.sensors)
-        if k == 0 and len(lines) < scenario.sensors:
-            return scenario.initial_estimates()
-        if (estimates := parse_round(lines, scenario)) is None:
-            raise InputError(
-                f"{self.folder / files.ESTIMATES} is damaged in round {k}. {files.REMEDY}"
-            )
-        return estimates
-
-    def _counted(self, log: Log, rounds: Log, k: int) -> Floats:
-        """Round k's estimates. Without a truth, those of sensors that are down become NaN."""
-        estimates = self._estimates(log, k)
-        if self.scenario.theta:
-            return estimates
-        is_down = np.isin(self.scenario.ids, _entry(rounds, k).get("down", ()))
-        return np.where(is_down[:, None], np.nan, estimates)
+        first = self._planner.topology.graph(1)
+        rates = measured.channel.rates_in(first, k)
+        links = np.column_stack([*(end[first.is_link] for end in first.ends), rates.round(3)])
+        step = 1 + len(links) // graph.MOST_LINKS
+        return {"rates": links[::step], "mean_rate": float(rates.mean())}
 
 
 @plugins_optional()
@@ -251,13 +253,8 @@ def _drawable(scenario: Scenario) -> Scenario:
     return load_scenario(scenario, unlinked)
 
 
-def _entry(rounds: Log, k: int) -> Entry:
-    return json.loads(next(iter(rounds.lines_of(k)), b"{}"))
-
-
 def _require_self_contained(path: Path) -> None:
     """Refuse a scenario that names a topology file, as a run always stores the file's content."""
-    require_plain_file(path)
     with wrap_errors(f"Reading {path}"):
         topology = read_toml(read_text(path, path.stat().st_size + 1)).get("topology", {})
     if "file" in topology:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.logs import Log
+from dremnet.coordinator.record.folder import Log
 from dremnet.display.viewer.follower import Follower
 from dremnet.display.viewer.server import PageAccess, PageServer
 from dremnet.node.transport.addresses import Endpoint

@@ -16,9 +16,9 @@ from dremnet.cli.report import report as command
 from dremnet.coordinator.record.ownership import is_ours
 from dremnet.display.figures import rendering, style
 from dremnet.display.figures.drawn_run import DrawnRun
+from dremnet.display.figures.estimates import draw_residuals
 from dremnet.display.figures.rendering import png_of, settle
-from dremnet.display.figures.residuals import draw_residuals
-from dremnet.display.figures.round_axis import RoundAxis
+from dremnet.display.figures.scales import RoundAxis
 from dremnet.display.figures.topology import draw_topology
 from dremnet.display.report.page import Page
 

@@ -1,10 +1,13 @@
 """The parts of a network, against networkx, and what counts as a split."""
 
+from pathlib import Path
+
 import networkx
 import numpy as np
 import pytest
 
 import dremnet
+from dremnet.coordinator.record.history import History
 from dremnet.workflows.health import NetworkWatch
 
 from support.scenarios import small
@@ -22,7 +25,7 @@ def health(table, down=(), dead=(), unheard=(), k=500):
         }
         for sensor in scenario.ids.tolist()
     ]
-    return NetworkWatch().health(scenario, sites, k)
+    return NetworkWatch(scenario, History(Path(), scenario.sensors)).health(sites, k)
 
 
 @pytest.mark.parametrize("seed", range(20))

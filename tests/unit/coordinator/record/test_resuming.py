@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
 import dremnet
-from dremnet.coordinator.record import checkpoint, log_writer, resume
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record import log_writer, resume
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder, RecordingError
 from dremnet.node.common.errors import InputError
@@ -27,7 +27,7 @@ SPACING = 4000
 @pytest.fixture(autouse=True)
 def small_steps(monkeypatch):
     """So that a short record has many blocks and checkpoints."""
-    monkeypatch.setattr(checkpoint, "SPACING", SPACING)
+    monkeypatch.setattr(resume, "CHECKPOINT_SPACING", SPACING)
     monkeypatch.setattr(files, "BLOCK_BYTES", 700)
     monkeypatch.setattr(files, "_TAIL_BYTES", 50)
 
@@ -66,7 +66,7 @@ def lost(folder):
 
 
 def lose_estimates(folder):
-    k = checkpoint.read_checkpoint(folder, ".checkpoint", ROUNDS + 1).ledger.round
+    k = resume.read_checkpoint(folder, ".checkpoint", ROUNDS + 1).ledger.round
     path = folder / "estimates.csv"
     rows = path.read_text().splitlines(keepends=True)
     path.write_text("".join(rows[:1] + [row for row in rows[1:] if int(row.split(",")[0]) < k]))
@@ -122,7 +122,7 @@ def test_the_checkpoints_of_another_run_are_not_used(tmp_path):
     other.mkdir()
     write_run(other, scenario, ROUNDS // 2, seed=1)
     held = write_run(tmp_path, scenario)
-    for name in checkpoint.CHECKPOINTS:
+    for name in resume.CHECKPOINTS:
         shutil.copy(other / name, tmp_path)
     assert account(resume.find_last_round(tmp_path, scenario).ledger) == held[ROUNDS]
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 
 import dremnet
 from dremnet.coordinator.planning.planner import Planner
-from dremnet.coordinator.record import checkpoint, resume, trimming
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.record import resume, trimming
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.recorder import Recorder
@@ -24,7 +24,7 @@ from support.scenarios import small
 
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
-    monkeypatch.setattr(checkpoint, "SPACING", 2000)
+    monkeypatch.setattr(resume, "CHECKPOINT_SPACING", 2000)
     monkeypatch.setattr(files, "BLOCK_BYTES", 1500)
 
 
