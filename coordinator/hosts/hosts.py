@@ -118,7 +118,7 @@ class Hosts:
 
     def start_fork_servers(self, names: Iterable[str], plugins: Handover) -> dict[str, Connection]:
         """Turn each host into a fork server, which takes a launcher's requests and no calls."""
-        from dremnet.node.process.host import serve_on_host  # this module needs Unix
+        from dremnet.node.process.fork_server import serve_on_host  # this module needs Unix
 
         def start(name: str) -> Connection:
             host = self.connections[name]

@@ -12,6 +12,7 @@ import os
 import resource  # noqa: F401
 import select
 import signal
+import socket
 import sys
 import threading
 from contextlib import suppress
@@ -21,7 +22,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dremnet.node.common.errors import DremnetError, RunError
-from dremnet.node.common.output import protect_output
+from dremnet.node.common.output import log_line, printable, protect_output
 from dremnet.node.process.handover import Handover
 from dremnet.node.process.sensor import Sensor, SensorOptions
 from dremnet.node.protocol.data_settings import DataOptions
@@ -30,13 +31,14 @@ from dremnet.node.transport.keys import Key
 
 _REQUESTS = 0
 _LONGEST_TEXT = 1000  # characters
+_HOST_PAUSE = 1.0  # the longest time between two reports of a host, which may be empty
 
 
 class ForkServer:
-    shortcuts = HAS_SHORTCUTS
-    pause: float | None = None  # the longest time between two reports, which may be empty
-
-    def __init__(self) -> None:
+    def __init__(self, is_on_host: bool = False, outlasts_ssh: bool = False) -> None:
+        """A host is a machine that `dremnet run --hosts` reaches over SSH."""
+        self._is_on_host, self._outlasts_ssh = is_on_host, outlasts_ssh
+        self._coordinator: tuple[str, int] | None = None
         # What a plug-in prints must not be taken for a report.
         self._reports = os.dup(1)
         os.dup2(2, 1)
@@ -51,10 +53,10 @@ class ForkServer:
         signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
         gc.freeze()  # keeps the sensors' collectors from touching, and so copying, shared pages
         unread = b""
-        sources = [_REQUESTS, exits]
+        sources, pause = [_REQUESTS, exits], _HOST_PAUSE if self._is_on_host else None
         try:
-            while _REQUESTS in sources or self.goes_on_alone():
-                ready, _, _ = select.select(sources, [], [], self.pause)
+            while _REQUESTS in sources or self._goes_on_alone():
+                ready, _, _ = select.select(sources, [], [], pause)
                 if not ready:
                     self._report()  # writing is what shows that a connection is dead
                 if exits in ready:
@@ -74,12 +76,23 @@ class ForkServer:
             for pid in self._sensors:
                 os.waitpid(pid, 0)
 
-    def goes_on_alone(self) -> bool:
-        """Whether the sensors should keep running although the input has ended."""
-        return False
+    def _goes_on_alone(self) -> bool:
+        """Whether the input ended because SSH broke, and not because the launcher died.
 
-    def log(self, sensor: int, text: str) -> None:
-        """Log a sensor's news. Only a remote host does, as here the coordinator reports it."""
+        The coordinator's port tells the two apart: it refuses a connection only if the run is gone.
+        """
+        if not (self._outlasts_ssh and self._sensors and self._coordinator):
+            return False
+        try:
+            socket.create_connection(self._coordinator, _HOST_PAUSE).close()
+        except OSError as error:
+            return not isinstance(error, ConnectionRefusedError)
+        return True
+
+    def _log(self, sensor: int, text: str) -> None:
+        """Log a sensor's news. Only a host does, as elsewhere the coordinator reports it."""
+        if self._is_on_host:
+            sys.stderr.write(log_line(f"Sensor {sensor}: {printable(text)}\n", sys.stderr))
 
     def _handle(self, request: dict[str, Any]) -> None:
         if "handover" in request:
@@ -89,8 +102,9 @@ class ForkServer:
             for pid in [pid for pid, sensor in self._sensors.items() if sensor == request["kill"]]:
                 os.kill(pid, signal.SIGKILL)
                 os.waitpid(pid, 0)
-                self.log(self._sensors.pop(pid), "Killed, as a fault of the run.")
+                self._log(self._sensors.pop(pid), "Killed, as a fault of the run.")
             return
+        self._coordinator = tuple(request["coordinator"])
         if request["data"]:  # Load the table code once here, and not in each sensor.
             import_module("dremnet.node.data.own_data")
             gc.freeze()
@@ -128,11 +142,10 @@ class ForkServer:
                 data=DataOptions(path, saves_state=bool(state), state=state) if path else None,
                 wait=request["wait"],
                 shares_errors=True,
-                shortcuts=self.shortcuts,
+                shortcuts=HAS_SHORTCUTS and not self._is_on_host,  # they stay on one machine
             )
-            Sensor(
-                options, partial(self.log, options.sensor), partial(self._warn, options.sensor)
-            ).run()
+            say, warn = partial(self._log, options.sensor), partial(self._warn, options.sensor)
+            Sensor(options, say, warn).run()
             code = 0
         except DremnetError as error:
             self._fail(request, error)
@@ -153,7 +166,7 @@ class ForkServer:
         self._report_text("warning", text, sensor=sensor)
 
     def _report_text(self, kind: str, text: str, **report: int) -> None:
-        self.log(report["sensor"], f"{kind.capitalize()}: {text}")
+        self._log(report["sensor"], f"{kind.capitalize()}: {text}")
         # All sensors share the pipe, so a line must fit in one atomic write: 512 bytes on macOS.
         text = text[:_LONGEST_TEXT]
         while len(_line(report | {kind: text})) > select.PIPE_BUF:
@@ -163,6 +176,13 @@ class ForkServer:
     def _report(self, **report: Any) -> None:
         with suppress(BrokenPipeError):
             os.write(self._reports, _line(report))
+
+
+def serve_on_host(outlasts_ssh: bool) -> NoReturn:
+    """Answer the call that started it, and from then on take the launcher's requests."""
+    print('{"result": null}', flush=True)
+    ForkServer(is_on_host=True, outlasts_ssh=outlasts_ssh).serve()
+    os._exit(0)
 
 
 def _key(request: dict[str, Any]) -> Key | None:

@@ -4,10 +4,12 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -15,10 +17,9 @@ from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
 from dremnet.node.common.plugins import load_plugins, wrap_errors
-from dremnet.node.process.barrier_session import BarrierSession
-from dremnet.node.process.clock_session import ClockSession, Greeting, SensorProcess
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.plugin_versions import plugin_versions
+from dremnet.node.process.session import BarrierSession, ClockSession
 from dremnet.node.process.waiting import Backoff, WaitLimit
 from dremnet.node.protocol.data_settings import DataOptions
 from dremnet.node.protocol.messages import Farewell, Finish, Leaving, Ready, Welcome
@@ -36,7 +37,7 @@ from dremnet.node.transport.reach import (
     find_route,
 )
 from dremnet.node.transport.sockets import Authenticator, new_context, require_protection
-from dremnet.node.transport.uplink import Uplink
+from dremnet.node.transport.uplink import RunEnded, Uplink
 
 _CONNECT_SECONDS = 5.0
 _GREETING_SECONDS = 30.0
@@ -64,6 +65,14 @@ class SensorOptions:
     shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
 
 
+class _Greeting(NamedTuple):
+    """A new connection to the coordinator, and the answer to the sensor's greeting."""
+
+    route: Route
+    uplink: Uplink
+    welcome: Welcome
+
+
 class Sensor:
     def __init__(self, options: SensorOptions, say: Say, warn: Say) -> None:
         self._options, self._say, self._warn = options, say, warn
@@ -86,7 +95,6 @@ class Sensor:
         self._authenticator = Authenticator(self._context) if self._key else None
         self._site: LocalSite | None = None
         self._peers: Peers | None = None
-        self._route: Route | None = None  # to the coordinator, when the peers' sockets were made
         self._backoff: Backoff | None = None
 
     @property
@@ -97,11 +105,12 @@ class Sensor:
         """Take part until the run ends. KeyboardInterrupt makes it leave politely."""
         try:
             with np.errstate(all="ignore"):  # overflow is found in the results, and reported once
-                finish = self._keep_joining()
+                self._keep_joining()
+        except RunEnded as ended:
             self._wait_limit.note_service(False)
             if self._estimate_file:
-                self._estimate_file.finish(finish.own_last_round)
-            return finish._replace(status=printable(finish.status, 20))
+                self._estimate_file.finish(ended.finish.own_last_round)
+            return ended.finish._replace(status=printable(ended.finish.status, 20))
         finally:
             if self._data:
                 self._data.stop()
@@ -111,43 +120,29 @@ class Sensor:
                 self._peers.close()
             self._context.term()
 
-    def _keep_joining(self) -> Finish:
+    def _keep_joining(self) -> NoReturn:
         where = self._options.coordinator
         while True:
             try:
                 greeting = self._greet(min(_GREETING_SECONDS, self._wait_limit.seconds))
                 with closing(greeting.uplink):
-                    return self._take_part(*greeting)
+                    self._take_part(*greeting)
             except UnreachableError as error:
                 silence = 0 if self._site else _STARTING_SECONDS
                 limit = self._wait_limit.seconds
                 self._backoff = self._backoff or Backoff(where, limit, self._say, silence)
                 self._backoff.wait(error, self._key)
 
-    def _find_coordinator(self, is_unwanted: threading.Event) -> Greeting | None:
-        """Try to greet the lost coordinator until `is_unwanted` is set, while the rounds go on."""
-        backoff = Backoff(self._options.coordinator, math.inf, self._say, _STARTING_SECONDS)
-        self._say("Lost the coordinator. The rounds go on by the clock.")
-        while not is_unwanted.is_set():
-            try:
-                greeting = self._greet(_CONNECT_SECONDS)
-            except UnreachableError as error:
-                backoff.wait(error, self._key)
-            else:
-                self._say("Found the coordinator again.")
-                return greeting
-        return None
-
-    def _greet(self, timeout: float) -> Greeting:
+    def _greet(self, timeout: float) -> _Greeting:
         options = self._options
         route = find_route(options.coordinator, min(_CONNECT_SECONDS, timeout))
         route = route._replace(shortcuts=options.shortcuts)
         self._choose_key(route)
         with ExitStack() as stack:
             uplink = stack.enter_context(closing(Uplink(self._context, route, self._key)))
-            answer = uplink.greet(options.sensor, self._incarnation, self._plugins, timeout)
+            welcome = uplink.greet(options.sensor, self._incarnation, self._plugins, timeout)
             stack.pop_all()
-        return Greeting(route, uplink, answer)
+        return _Greeting(route, uplink, welcome)
 
     def _choose_key(self, route: Route) -> None:
         """Take the user's loopback key if none was given, and refuse unsafe use of data."""
@@ -164,42 +159,28 @@ class Sensor:
                 "--insecure, or pass --insecure here too if it may hear of this sensor's data."
             )
 
-    def _take_part(self, route: Route, uplink: Uplink, welcome: Welcome | Finish) -> Finish:
-        options = self._options
-        if isinstance(welcome, Finish):
-            return welcome
-        self._backoff = None
+    def _take_part(self, route: Route, uplink: Uplink, welcome: Welcome) -> None:
+        """Do rounds until the run ends, and tell the coordinator how it ended for this sensor."""
+        options, self._backoff = self._options, None
         self._wait_limit.note_service(welcome.service)
         try:
             with wrap_errors("Reading the coordinator's settings"):
                 settings = Settings.from_toml(welcome.settings)
-            peers, address = self._listen(route, uplink, welcome, settings)
+            peers = self._listen(route, uplink, welcome, settings)
+            address = choose_advertised(route, peers.endpoint, options.advertise)
             with wrap_errors("The estimator or its source", but=UnreachableError):
                 self._site = site = self._join(welcome, settings)
                 uplink.send(Ready(*address, site.is_reset, site.intake.live))
                 where = address if address.host else peers.endpoint
                 way = f"at {where}" if where else "through the coordinator"
                 self._say(f"Joined {options.coordinator}; peers reach this sensor {way}.")
-                on_progress = (
-                    self._estimate_file.begin(site, welcome.deadline)
-                    if self._estimate_file
-                    else None
-                )
-                describe = partial(self._farewell, site, missed=(), is_last=False)
-                if welcome.period:
-                    listen = partial(self._listen_on, uplink, settings)
-                    patience = self._wait_limit.seconds
-                    process = SensorProcess(self._find_coordinator, listen, describe, patience)
-                    finish = ClockSession(
-                        process, site, welcome, uplink, peers, on_progress
-                    ).serve()
-                else:
-                    finish = BarrierSession(
-                        site, welcome, uplink, peers, describe, on_progress
-                    ).serve()
-                site.history.rewind(finish.own_last_round, 0)
-                missed = [range(first, last + 1) for first, last in finish.missed]
-                farewell = self._farewell(site, finish.last_round, missed, is_last=True)
+                try:
+                    self._do_rounds(site, peers, _Greeting(route, uplink, welcome))
+                except RunEnded as ended:
+                    site.history.rewind(ended.finish.own_last_round, 0)
+                    missed = [range(first, last + 1) for first, last in ended.finish.missed]
+                    uplink.say_last(self._farewell(site, ended.finish.last_round, missed, True))
+                    raise
         except KeyboardInterrupt:
             uplink.say_last(Leaving("stopped by its operator", 0))
             raise
@@ -208,8 +189,55 @@ class Sensor:
             reason = "it cannot go on; its own output says why" if private else str(error)
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
-        uplink.say_last(farewell)
-        return finish
+
+    def _do_rounds(self, site: LocalSite, peers: Peers, greeting: _Greeting) -> NoReturn:
+        route, uplink, welcome = greeting
+        describe = partial(self._farewell, site, missed=(), is_last=False)
+        shown = self._estimate_file
+        on_progress = shown.begin(site, welcome.deadline) if shown else lambda _: None
+        if not welcome.period:
+            BarrierSession(site, welcome, uplink, peers, describe, on_progress).serve()
+        session = ClockSession(site, welcome, uplink, peers, describe, on_progress)
+        while True:
+            session.serve()
+            found = self._find_coordinator(session)
+            uplink.take_over(found.uplink)
+            if _terms(found.welcome) != _terms(welcome):
+                raise UnreachableError("it has other settings now")
+            if found.route == route:
+                peers.admit(found.welcome.public_keys)
+            else:
+                route = found.route
+                peers = self._listen(route, uplink, found.welcome, site.settings)
+            address = choose_advertised(route, peers.endpoint, self._options.advertise)
+            session.rejoin(found.welcome, peers, address)
+
+    def _find_coordinator(self, session: ClockSession) -> _Greeting:
+        """Greet the lost coordinator from another thread, while the session's rounds go on."""
+        search, is_unwanted = Future[_Greeting](), threading.Event()
+        backoff = Backoff(self._options.coordinator, math.inf, self._say, _STARTING_SECONDS)
+
+        def keep_greeting() -> None:
+            try:
+                while not (search.done() or is_unwanted.is_set()):
+                    try:
+                        search.set_result(self._greet(_CONNECT_SECONDS))
+                    except UnreachableError as error:
+                        backoff.wait(error, self._key)
+            except BaseException as error:  # the main thread raises it
+                search.set_exception(error)
+
+        self._say("Lost the coordinator. The rounds go on by the clock.")
+        threading.Thread(target=keep_greeting, daemon=True).start()
+        try:
+            session.serve_alone(search.done, self._wait_limit.seconds)
+        except BaseException:
+            is_unwanted.set()
+            search.add_done_callback(_hang_up)
+            raise
+        greeting = search.result()
+        self._say("Found the coordinator again.")
+        return greeting
 
     def _farewell(
         self, site: LocalSite, k: int, missed: Sequence[range], is_last: bool
@@ -219,18 +247,7 @@ class Sensor:
             return self._data.without_quotes(farewell, is_last)
         return farewell
 
-    def _listen_on(
-        self, uplink: Uplink, settings: Settings, route: Route, welcome: Welcome
-    ) -> tuple[Peers, Endpoint]:
-        """Return the peers' sockets and their address, which are new only if the route changed."""
-        if not (self._peers and route == self._route):
-            return self._listen(route, uplink, welcome, settings)
-        self._peers.admit(welcome.public_keys)
-        return self._peers, self._address(route, self._peers)
-
-    def _listen(
-        self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings
-    ) -> tuple[Peers, Endpoint]:
+    def _listen(self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings) -> Peers:
         options, bind = self._options, None
         allow_open_files(settings.sensors)
         if not options.outbound_only:
@@ -248,13 +265,7 @@ class Sensor:
             uplink.send,
             self._authenticator,
         )
-        self._route = route
-        return self._peers, self._address(route, self._peers)
-
-    def _address(self, route: Route, peers: Peers) -> Endpoint:
-        if not peers.endpoint:
-            return Endpoint("", 0)
-        return choose_advertised(route, peers.endpoint, self._options.advertise)
+        return self._peers
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
         """Return the site for this run, which is kept as long as the scenario is the same."""
@@ -266,3 +277,14 @@ class Sensor:
             return LocalSite(self._options.sensor, welcome, settings)
         self._site.rejoin(welcome, settings)
         return self._site
+
+
+def _terms(welcome: Welcome) -> tuple[object, ...]:
+    """The terms that a restarted coordinator must have kept if the rounds are to go on."""
+    settings = Settings.from_toml(welcome.settings)
+    return welcome.run, welcome.period, settings.fingerprint(), repr(settings.data)
+
+
+def _hang_up(search: Future[_Greeting]) -> None:
+    if not search.exception():
+        search.result().uplink.close()

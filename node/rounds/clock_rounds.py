@@ -48,7 +48,7 @@ class ClockLinks(Protocol):
     def dial(self, addresses: list[Address], receivers: set[int]) -> None:
         """Note the peers' new `addresses`, and connect to `receivers` before they are needed."""
 
-    def post(self, seconds: float, receivers: list[int], share: Share) -> None:
+    def post_later(self, seconds: float, receivers: list[int], share: Share) -> None:
         """Send `share` to the `receivers` after so many `seconds`."""
 
 
@@ -197,9 +197,8 @@ class ClockRounds:
         for (age, seconds, receivers), values in self._turns.frames_to_post(plan):
             if k - age >= self._up_since:  # as in the simulator, an outage ends a delayed message
                 known = [receiver for receiver in receivers if self._can_reach(receiver)]
-                self._links.post(
-                    seconds, known, Share(self._tag + age, k, self._site.sensor, values)
-                )
+                share = Share(self._tag + age, k, self._site.sensor, values)
+                self._links.post_later(seconds, known, share)
         began_at = self.clock.start_of(k)
         done = done._replace(
             own_faults=faults_checksum(self._script.own_faults, k),

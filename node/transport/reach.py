@@ -92,8 +92,10 @@ def choose_bind(route: Route, bind: Endpoint | None, wildcard: str) -> Endpoint:
     return Endpoint(wildcard if wildcard and is_loopback(route.local_ip) else route.local_ip, 0)
 
 
-def choose_advertised(route: Route, bound: Endpoint, advertise: Endpoint | None) -> Endpoint:
+def choose_advertised(route: Route, bound: Endpoint | None, advertise: Endpoint | None) -> Endpoint:
     """What peers should dial. An empty host stands for the coordinator's machine."""
+    if not bound:
+        return Endpoint("", 0)
     beside_coordinator = is_loopback(route.local_ip)
     if advertise:
         flag, host = "--advertise", resolve_flag(advertise, "--advertise").host

@@ -109,6 +109,13 @@ def dial(
     socket.connect(quickest_url(endpoint) if shortcut else endpoint.url)
 
 
+def readable(sockets: list[Socket], seconds: float) -> list[Socket]:
+    """Wait up to `seconds` until any of the sockets has a frame, and return those that have."""
+    polled = [(socket, zmq.POLLIN) for socket in sockets]
+    ready = dict(zmq.zmq_poll(polled, math.ceil(1000 * max(seconds, 0))))
+    return [socket for socket in sockets if socket in ready]
+
+
 def next_event(monitor: Socket) -> tuple[int, int]:
     """Read a monitor event's kind and value. pyzmq's parser would load the slow asyncio."""
     return struct.unpack("=hi", monitor.recv_multipart()[0])

@@ -19,7 +19,7 @@ from dremnet.node.protocol.messages import (
 )
 from dremnet.node.transport.keys import Key
 from dremnet.node.transport.reach import Route, UnreachableError
-from dremnet.node.transport.sockets import Context, dial, new_socket, next_event
+from dremnet.node.transport.sockets import Context, dial, new_socket, next_event, readable
 
 _DISCONNECT_EVENTS = (
     zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -39,6 +39,13 @@ class HungUpError(UnreachableError):
     """The coordinator closed the connection without a word, as it does to a stranger's key."""
 
 
+class RunEnded(BaseException):
+    """The coordinator has said that the run is over. Like SystemExit, it is no error."""
+
+    def __init__(self, finish: Finish) -> None:
+        self.finish = finish
+
+
 class Uplink:
     def __init__(self, context: Context, route: Route, key: Key | None) -> None:
         if route.keyed and not key:
@@ -56,13 +63,10 @@ class Uplink:
 
     def greet(
         self, sensor: int, incarnation: int, plugins: dict[str, str], patience: float
-    ) -> Welcome | Finish:
+    ) -> Welcome:
         self.send(Hello(PROTOCOL_VERSION, FINGERPRINT, sensor, incarnation, os.getpid(), plugins))
-        poller = zmq.Poller()
-        poller.register(self.socket, zmq.POLLIN)
-        poller.register(self.monitor, zmq.POLLIN)
         give_up = time.monotonic() + patience
-        while ready := dict(poller.poll(max(0, int(1000 * (give_up - time.monotonic()))))):
+        while ready := readable([self.socket, self.monitor], give_up - time.monotonic()):
             if self.socket not in ready:
                 event, _ = next_event(self.monitor)
                 if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
@@ -71,12 +75,18 @@ class Uplink:
                     )
                 raise HungUpError("it closed the connection")
             with suppress(MalformedError):
-                answer = decode(self.socket.recv())
+                answer = self.receive()
                 if isinstance(answer, Refusal):
                     raise InputError(f"Refused: {printable(answer.reason)}")
-                if isinstance(answer, Welcome | Finish):
+                if isinstance(answer, Welcome):
                     return answer
         raise UnreachableError("it took the connection but did not answer")
+
+    def receive(self, flags: int = 0) -> Message:
+        message = decode(self.socket.recv(flags))
+        if type(message) is Finish:
+            raise RunEnded(message)
+        return message
 
     def send(self, message: Message) -> None:
         try:  # noqa: SIM105 - a hot path

@@ -119,9 +119,9 @@ class ClockLife:
         self.network.carry(self.connection, (self.sensor, 0), message)
 
     def dial(self, addresses, receivers):
-        pass  # `post` reads the addresses from the round logic
+        pass  # `post_later` reads the addresses from the round logic
 
-    def post(self, seconds, receivers, share):
+    def post_later(self, seconds, receivers, share):
         network = self.network
         for receiver in receivers:
             life, port = network.lives.get(receiver), self.rounds.addresses[receiver].port

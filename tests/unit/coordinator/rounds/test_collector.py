@@ -248,7 +248,7 @@ def test_nothing_is_queued_for_a_coordinator_that_cannot_pass_it_on(start):
     """Sensor 2 is outbound-only here, so messages for it would wait on the dead connection."""
     life, posted = start(clocked()).lives[1], []
     life.rounds.addresses[2] = life.rounds.addresses[2]._replace(port=0)
-    life.post = lambda seconds, receivers, share: posted.append(sorted(receivers))
+    life.post_later = lambda seconds, receivers, share: posted.append(sorted(receivers))
     life.network.run(0.5)
     life.network.kill_coordinator()
     life.network.run(3)
