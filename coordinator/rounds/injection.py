@@ -16,10 +16,10 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.requests import give_answer, give_receipt, take_requests
 from dremnet.coordinator.rounds.timekeeper import Timekeeper, require_real_faults
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.fault_trial import try_faults
+from dremnet.coordinator.scenario.dependencies import try_faults
 from dremnet.coordinator.scenario.faults import AnyFault, PluginAttack
 from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
-from dremnet.coordinator.scenario.warnings import settings_without_effect
+from dremnet.coordinator.scenario.warnings import why_without_effect
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import name_sensors
 
@@ -122,11 +122,8 @@ class Injector:
         except ValidationError:
             raise InputError("The coordinator cannot read that request.") from None
         recorder, k = self._recorder, self._timekeeper.first_open_round(now)
-        tables, in_force = (
-            list(recorder.scenario.resolved["faults"]),
-            describe_faults(recorder.scenario.faults, k),
-        )
-        numbers = [fault.number for fault in in_force]
+        tables = list(recorder.scenario.resolved["faults"])
+        numbers = [fault.number for fault in describe_faults(recorder.scenario.faults, k)]
         healed = numbers if request.heal_all else list(dict.fromkeys(request.heal))
         for number in healed:
             if number not in numbers:
@@ -145,13 +142,11 @@ class Injector:
             self._timekeeper.change_faults(scenario, now)
         for fault in (changed[number - 1] for number in healed):
             recorder.event("fault_healed", k, number=fault.number, reason=fault.text)
+        warnings = []
         for fault in added:
             recorder.event("fault_added", fault.first_round, number=fault.number, reason=fault.text)
-        warnings = [
-            f"It has no effect:{text.rpartition(':')[2]}"
-            for text in (settings_without_effect(scenario) if added else ())
-            if text.startswith(f"faults[{len(tables)}]")
-        ]
+            if why := why_without_effect(scenario.faults[-1], scenario, scenario.make_topology()):
+                warnings.append(f"It has no effect: {why}.")
         return due, {"healed": healed, "added": [f.number for f in added], "warnings": warnings}
 
     def _require_plugin(self, scenario: Scenario) -> None:

@@ -5,27 +5,33 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 
 import sys
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import repeat
 from os.path import realpath
 from pathlib import Path
 
-from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.fault_trial import try_faults
+import numpy as np
+
+from dremnet.coordinator.scenario.faults import FaultSection, PluginAttack, PluginChannel
+from dremnet.coordinator.scenario.model import Scenario, locator
 from dremnet.coordinator.scenario.paths import split_host
 from dremnet.coordinator.scenario.source import Files
-from dremnet.node.channel.attacks import ATTACKS
-from dremnet.node.channel.channels import CHANNELS
+from dremnet.node.channel.attacks import ATTACKS, OutLinks
+from dremnet.node.channel.channels import CHANNELS, Links, LinkSet
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin
+from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin, wrap_errors
 from dremnet.node.data.glance import require_rows
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
 from dremnet.node.process.handover import Handover, pack
+from dremnet.node.rounds.round_step import RoundStep
 from dremnet.topologies import TOPOLOGIES
 
 _LARGE_BYTES = 1 << 18
+_TRIED_ROUNDS = 4
+_TRIALS = np.arange(3)
 _REGISTRIES: dict[str, Mapping[str, type]] = {
     "estimator": ESTIMATORS,
     "source": SOURCES,
@@ -52,6 +58,27 @@ def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -
     here = [path for sensor, path in enumerate(files, 1) if sensor not in elsewhere]
     for path in {_likeness(path): path for path in here}.values():
         require_rows(path, scenario.source.data_settings())
+
+
+def try_faults(scenario: Scenario, faults: Sequence[FaultSection]) -> None:
+    """Raise InputError if the plug-in of one of these `faults` is missing, or breaks a rule."""
+    if not (own := [each for each in faults if isinstance(each, PluginChannel | PluginAttack)]):
+        return
+    graph = scenario.make_topology().graph(1)
+    for fault in own:
+        if isinstance(fault, PluginChannel):
+            channel, slots = fault.make_channel(scenario.sensors), fault.links_in(graph)
+            ids = graph.senders[slots, None] + 1, graph.receivers[slots, None] + 1
+            links = LinkSet(*ids, _TRIALS, scenario.seed, "trial", locator(scenario, _TRIALS))
+            for k in fault.span[: _TRIED_ROUNDS * bool(slots.any())]:
+                channel.arrives(Links(k, links))
+    if kinds := {fault.kind for fault in own if isinstance(fault, PluginAttack)}:
+        settings = scenario.settings()
+        attacks = [each for each in settings.faults.attacks if each.kind in kinds]
+        always = [replace(each, rounds=range(1, _TRIED_ROUNDS + 1)) for each in attacks]
+        settings = replace(settings, faults=replace(settings.faults, attacks=always))
+        with wrap_errors("The attack"), np.errstate(all="ignore"):
+            RoundStep(settings).try_medium(settings, OutLinks(*graph.ends))
 
 
 def _likeness(path: str) -> str | bytes:

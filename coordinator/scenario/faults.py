@@ -420,11 +420,7 @@ class ListsSensors(FaultSection):
         require_sensors(f"{where}.nodes", self.nodes or [], sensors)
 
 
-class OfSomeSensors(ListsSensors, OfSensors):
-    """A fault that takes some sensors away by chance."""
-
-
-class Churn(OfSomeSensors, kind="churn"):
+class Churn(ListsSensors, OfSensors, kind="churn"):
     """Sensors crash and return by chance, after so many rounds on average."""
 
     mtbf: Annotated[float, Field(ge=1)]
@@ -436,7 +432,7 @@ class Churn(OfSomeSensors, kind="churn"):
         effects.killed[targets.at] |= failed
 
 
-class Sleep(OfSomeSensors, kind="sleep"):
+class Sleep(ListsSensors, OfSensors, kind="sleep"):
     probability: Probability
     concerns_sensors = True  # a sleeping sensor skips its measurements
 

@@ -198,11 +198,6 @@ class Scenario(Section):
         """How θ moves, as the estimators and the metrics read it."""
         return from_table(Dynamics, self._drift_table())
 
-    @property
-    def model(self) -> Self:
-        """The former way to `dynamics`."""
-        return self
-
     def _drift_table(self) -> dict[str, Any]:
         table = self.drift.model_dump() if self.drift else {}
         if isinstance(self.drift, Jumps):

@@ -6,12 +6,15 @@ from itertools import product
 import numpy as np
 
 from dremnet.coordinator.scenario.drift import Jumps, Walk
-from dremnet.coordinator.scenario.faults import MessageFault, Partition
+from dremnet.coordinator.scenario.faults import FaultSection, MessageFault, Partition
 from dremnet.coordinator.scenario.model import DRAWS, Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Arx, Gaussian, Periodic, is_stable
+from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.protocol.numbers import ShortFloats, number_format
+from dremnet.topologies import Topology
+from dremnet.topologies.kinds import Drawn
 
 _NOTABLE_SHRINKAGE = 1e-3
 _LEAST_HUBER = 0.5
@@ -36,51 +39,55 @@ def scenario_warnings(scenario: Scenario) -> Iterator[str]:
 
 def settings_without_effect(scenario: Scenario) -> Iterator[str]:
     """A sentence for each setting that does nothing, apart from ignored estimator keys."""
-    last, kinds = scenario.rounds or MAX_ROUNDS, {fault.kind for fault in scenario.faults}
-    topology, step = scenario.make_topology(), scenario.estimator.step
+    topology = scenario.make_topology()
+    for key, cause in _idle_keys(scenario, topology):
+        yield f"{key} has no effect: {cause}."
+    for index, fault in enumerate(scenario.faults):
+        if why := why_without_effect(fault, scenario, topology):
+            yield f"faults[{index}], {fault.label}, has no effect: {why}."
+
+
+def _idle_keys(scenario: Scenario, topology: Topology) -> Iterator[tuple[str, str]]:
+    """Each key that does nothing, with the cause."""
+    network, step, last = scenario.network, scenario.estimator.step, scenario.rounds or MAX_ROUNDS
+    if scenario.settle is not None and scenario.rounds:
+        yield "settle", "`rounds` ends the run"
+    takes_time = any(fault.kind in ("latency", "bandwidth") for fault in scenario.faults)
+    if network.cutoff and not (scenario.is_clocked or takes_time):
+        cause = "no fault of the kind latency or bandwidth makes a message take time"
+        yield "network.cutoff", cause
+    if network.lookahead > 1 and scenario.period:
+        yield "network.lookahead", "with a period, rounds are granted one at a time"
+    # A plug-in may use positions and random numbers in any way.
+    is_ours = is_built_in(type(topology)) and scenario.source.kind in SOURCE_SECTIONS
+    follows_motion = isinstance(scenario.topology, Radius) and not scenario.topology.positions
+    if scenario.motion and is_ours and not (follows_motion or scenario.source.kind == "field"):
+        yield "motion", "nothing depends on positions"
     # The whole list is the default, which asks for nothing in particular.
     anew = [] if set(scenario.independent) == set(DRAWS) else scenario.independent
-    follows_motion = "motion" in anew and scenario.graphs_differ_by_trial
-    uses_motion = scenario.source.kind == "field" or (
-        scenario.topology.kind == "radius" and topology.settings.positions is None
-    )
-    ours = is_built_in(type(topology)) and scenario.source.kind in SOURCE_SECTIONS
-    causes = {
-        "settle": scenario.settle is not None and scenario.rounds and "`rounds` ends the run",
-        "network.cutoff": scenario.network.cutoff
-        and not scenario.is_clocked
-        and not kinds & {"latency", "bandwidth"}
-        and "no fault of the kind latency or bandwidth makes a message take time",
-        "network.lookahead": scenario.network.lookahead > 1
-        and scenario.period
-        and "with a period, rounds are granted one at a time",
-        "motion": scenario.motion and ours and not uses_motion and "nothing depends on positions",
-        "'topology' in independent": "topology" in anew
-        and (follows_motion or not scenario.graphs_differ_by_trial)
-        and ours
-        and f"a {scenario.topology.kind} topology draws nothing",
-        "'motion' in independent": "motion" in anew and not scenario.motion and "there is none",
-        "'initial' in independent": "initial" in anew
-        and scenario.estimator.initial != "random"
-        and 'estimator.initial is not "random"',
-        "estimator.step.offset": step
-        and np.any(step.offset)
-        and not np.any(step.power)
-        and "its power is 0",
-        "The last of drift.rounds": isinstance(scenario.drift, Jumps)
-        and scenario.drift.rounds[-1] > last
-        and f"the run ends with round {last:,}",
-    }
-    for index, fault in enumerate(scenario.faults):
-        if fault.span.start > last:
-            causes[f"faults[{index}], {fault.label},"] = f"the run ends with round {last:,}"
-        elif isinstance(fault, Partition) and set(map(len, fault.groups)) <= {0, scenario.sensors}:
-            causes[f"faults[{index}], {fault.label},"] = "all sensors are in one group"
-        elif isinstance(fault, MessageFault) and 0 < (topology.period or 0) <= _MOST_PHASES:
-            graphs = map(topology.graph, range(1, (topology.period or 0) + 1))
-            if not topology.settings.among and not any(fault.links_in(g).any() for g in graphs):
-                causes[f"faults[{index}], {fault.label},"] = "the topology has no such link"
-    yield from (f"{key} has no effect: {cause}." for key, cause in causes.items() if cause)
+    if "topology" in anew and is_ours and not isinstance(topology, Drawn):
+        yield "'topology' in independent", f"a {scenario.topology.kind} topology draws nothing"
+    if "motion" in anew and not scenario.motion:
+        yield "'motion' in independent", "there is none"
+    if "initial" in anew and scenario.estimator.initial != "random":
+        yield "'initial' in independent", 'estimator.initial is not "random"'
+    if step and np.any(step.offset) and not np.any(step.power):
+        yield "estimator.step.offset", "its power is 0"
+    if isinstance(scenario.drift, Jumps) and scenario.drift.rounds[-1] > last:
+        yield "The last of drift.rounds", f"the run ends with round {last:,}"
+
+
+def why_without_effect(fault: FaultSection, scenario: Scenario, topology: Topology) -> str | None:
+    """Why one of the scenario's faults does nothing, if that is so."""
+    if fault.span.start > (last := scenario.rounds or MAX_ROUNDS):
+        return f"the run ends with round {last:,}"
+    if isinstance(fault, Partition) and set(map(len, fault.groups)) <= {0, scenario.sensors}:
+        return "all sensors are in one group"
+    if isinstance(fault, MessageFault) and 0 < (period := topology.period or 0) <= _MOST_PHASES:
+        graphs = map(topology.graph, range(1, period + 1))
+        if not topology.settings.among and not any(fault.links_in(g).any() for g in graphs):
+            return "the topology has no such link"
+    return None
 
 
 def _underflow(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:

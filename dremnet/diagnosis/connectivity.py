@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.faults import MessageFault, OfSomeSensors
+from dremnet.coordinator.scenario.faults import Churn, MessageFault, Sleep
 from dremnet.diagnosis.examination import Examination
 from dremnet.diagnosis.findings import LOOK_FURTHER, Finding, error, named, ok, warning
 from dremnet.node.common.output import list_some
@@ -146,7 +146,7 @@ def _check_faults(exam: Examination) -> Iterator[Finding]:
             f"messages, and {np.count_nonzero(rates == 0):,} of {len(rates):,} deliver none. "
             f"Sensor {heard.argmin() + 1} hears least: {heard.min():.2g} messages a round."
         )
-    if random := [fault.label for fault in scenario.faults if isinstance(fault, OfSomeSensors)]:
+    if random := [fault.label for fault in scenario.faults if isinstance(fault, Churn | Sleep)]:
         yield warning(
             f"Sensors are away by chance ({'; '.join(random)}), so no window of rounds is sure to "
             "be connected, and the paper's proof does not cover it. One that is away keeps its "

@@ -34,7 +34,7 @@ class Examination:
         rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
         with wrap_errors("The topology"):
             self.signals, self.network = signals, NetworkSurvey(scenario, rounds, budget)
-        moves = scenario.model.dynamics.kind == "linear"
+        moves = scenario.dynamics.kind == "linear"
         self.is_tracking = bool(moves and signals and len(self.network.members))
 
     def add(self, topic: str, *findings: Finding) -> None:

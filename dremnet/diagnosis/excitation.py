@@ -46,7 +46,7 @@ def check_excitation(exam: Examination) -> Iterator[Finding]:
 def _check_observability(exam: Examination, signals: Signals) -> Finding:
     """Check that θ ← Fθ + v is observable, by the rank of [H; HF; HF²; ...] and not that of H."""
     d = exam.scenario.dimension
-    transition = exam.scenario.model.dynamics.matrices(d)[0]
+    transition = exam.scenario.dynamics.matrices(d)[0]
     rows = [signals.pooled(exam.network.members)[:, :-1]]
     for _ in range(d - 1):
         rows.append(rows[-1] @ transition / (np.abs(transition).max() or 1))

@@ -7,7 +7,7 @@ from dremnet.node.estimators.diffusion import DiffusionSettings
 from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.local_pe import LocalPe
 from dremnet.node.estimators.lms import LmsSettings
-from dremnet.node.estimators.settings import StepSize
+from dremnet.node.protocol.estimator_settings import StepSize
 
 
 class Method:

@@ -13,7 +13,7 @@ from dremnet.coordinator.scenario.source import Arx, Synthetic
 from dremnet.diagnosis.examination import Examination
 from dremnet.diagnosis.findings import Finding, ok, warning
 from dremnet.node.common.output import name_sensors
-from dremnet.node.estimators.settings import StepSize
+from dremnet.node.protocol.estimator_settings import StepSize
 
 _MOST_SHOWN = 6
 
@@ -55,7 +55,7 @@ def _check_rate(exam: Examination) -> Finding:
     if scenario.drift:
         tracks = keeps_moving and method.forgetting != 1
         if method.predicts:  # A Kalman filter takes a θ that jumps for one that stands still.
-            tracks = scenario.model.dynamics.is_random
+            tracks = scenario.dynamics.is_random
         # Only an estimator that tracks a random walk has an error that settles at a level.
         diagnosis.decay_exponent = 0.0 if tracks and isinstance(scenario.drift, Walk) else None
         if not tracks:
