@@ -19,7 +19,7 @@ from dremnet.node.data.feeds.log_files import PACKINGS, is_pattern
 from dremnet.node.data.feeds.logs import FollowedLog, LogPlace
 from dremnet.node.data.feeds.queue import Past, RowBatch, RowQueue
 from dremnet.node.data.pipe import STANDARD_INPUT, is_live
-from dremnet.node.data.rows.feed import Parsed
+from dremnet.node.data.rows.feed import FeedParser, Parsed
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Description
 from dremnet.node.protocol.data_settings import DataOptions, Request
@@ -69,7 +69,8 @@ class Feed:
         self._saved = saved = Bookmark.unpack(queue.bookmark, queue.arrived, path)
         self._caveats = FeedCaveats(saved.events, saved.of_rows, warn)
         self._screen = Screen(request.accept, saved.screen, queue.keys)
-        self._lines = LineReader(request, saved.parser_state, saved.unparsed, self._screen)
+        self._parser = FeedParser(request, saved.parser_state, self._screen)
+        self._lines = LineReader(self._parser, saved.unparsed)
         self._log: FollowedLog | None = None
         if options.baud or _is_terminal(path):
             from dremnet.node.data.feeds.ports import SerialPort
@@ -112,11 +113,11 @@ class Feed:
             if not is_new:  # An earlier run is back, and it has the rows that were missed.
                 self._caveats.replace("former-run", [])
             self._note_lost_with_run(rows)
-            self._save(self._lines.nothing())
+            self._save(self._parser.parse([]))
 
     def description(self) -> Description:
         with self._parsing:
-            found, columns = self._lines.parser.description()
+            found, columns = self._parser.description()
             return Description([*self._caveats.events, *self._caveats.with_earlier(found)], columns)
 
     def files_read(self) -> tuple[FileRead, ...]:
@@ -129,7 +130,7 @@ class Feed:
     def _find_place(self, log: FollowedLog, past: Past) -> None:
         if self._saved.place:
             log.resume(LogPlace.unpack(self._saved.place))
-            if not self._lines.parser.is_restored:  # The sensor has other flags now.
+            if not self._parser.is_restored:  # The sensor has other flags now.
                 self._lines.begin_file(log.sample())
         elif past.state_is_lost or self._queue.bookmark:
             log.skip_to_end()
@@ -180,7 +181,7 @@ class Feed:
                 with self._gate.waiting():
                     self._queue.await_room()
             with self._parsing:
-                self._look(self._queue.arrived, is_last=True)
+                self._save(self._parser.parse([], is_last=True), is_last=True)
             self._bad_lines.finish()
             self._queue.close()
         except StoppedError:
@@ -199,29 +200,27 @@ class Feed:
             return
         lines.add(piece)
         if len(piece) > _SLOW_TO_PARSE and not self._log:
-            self._save(lines.nothing())  # Or a kill while parsing would lose the bytes.
+            self._save(self._parser.parse([]))  # Or a kill while parsing would lose the bytes.
         parsed = lines.take()
         if self._log:
             self._log.note_rows(piece, len(parsed.rows))
         self._save(parsed)
 
-    def _look(self, rows: int, is_last: bool = False) -> None:
-        self._caveats.look(rows, lambda: self._lines.parser.description().caveats, is_last)
-
-    def _save(self, parsed: Parsed) -> None:
-        lines, screen, caveats = self._lines, self._screen, self._caveats
-        found, screen.found = [*lines.parser.take_caveats(), *screen.found], []
+    def _save(self, parsed: Parsed, is_last: bool = False) -> None:
+        screen, caveats = self._screen, self._caveats
+        found, screen.found = [*self._parser.take_caveats(), *screen.found], []
         unexplained = len(parsed.bad) - sum(each.cases for each in found if each.kind == "header")
         if count := self._spells.count(max(unexplained, 0), len(parsed.rows)):
             text = "Bad lines are so many that rows may be missing."
             found.append(Caveat("bad-lines", count, text))
         for caveat in found:
             caveats.add(*caveat)
-        self._look(self._queue.arrived + len(parsed.rows))
+        rows = self._queue.arrived + len(parsed.rows)
+        caveats.look(rows, lambda: self._parser.description().caveats, is_last)
         bookmark = Bookmark(
-            lines.parser.saved(),
+            self._parser.saved(),
             self._log.place.pack() if self._log else b"",
-            lines.unparsed,
+            self._lines.unparsed,
             caveats.events,
             caveats.of_rows,
             screen.saved(),

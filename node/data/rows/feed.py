@@ -2,9 +2,9 @@
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
@@ -14,8 +14,7 @@ from dremnet.node.common.errors import Caveat
 from dremnet.node.common.output import printable
 from dremnet.node.data.rows.clock import read_moments
 from dremnet.node.data.rows.feed_format import LINES_AHEAD, FeedFormat
-from dremnet.node.data.rows.feed_table import BadLineError, Reading
-from dremnet.node.data.rows.repeats import key_of
+from dremnet.node.data.rows.feed_table import LARGEST, TOO_LARGE, BadLineError
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
 from dremnet.node.data.rows.stage import Description, Stage
@@ -27,6 +26,7 @@ from dremnet.node.protocol.data_settings import Request
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
 _LINES_AT_TOP = 1000
+_ROWS_FOR_STEP = 4  # Their intervals show the step of lags, even if one of them is a gap.
 _PLAIN_LINE = re.compile(rb"[\t -~]*")
 
 
@@ -36,48 +36,55 @@ class Parsed(NamedTuple):
     moments: Floats  # when each row was measured, by a clock that was found, or else NaN
 
 
-def _is_wide(codec: str) -> bool:
-    return codec.startswith("utf") and codec.endswith(("le", "be"))
-
-
 class FeedParser:
     """Parses a feed's lines by the scenario's [source], going on from a `saved` state if given."""
 
-    def __init__(self, request: Request, saved: bytes | None = None) -> None:
-        self._request = request
-        self._options, self.stage = self._request.format, Stage(self._request)
+    def __init__(self, request: Request, saved: bytes = b"", screen: Screen | None = None) -> None:
+        self._request, self._screen, self.stage = request, screen, Stage(request)
         self._line = 0  # counted from the start of the feed
-        self._codec = encoding_of(b"", self._options.encoding)
-        self._to_skip = self._options.skip or 0
+        self._codec = encoding_of(b"", request.format.encoding)
+        self._to_skip = request.format.skip or 0
         self._open_quote = ""  # the lines since a quote opened
-        self._format = FeedFormat(self._request)
-        self._latest: Selection | None = None
-        self._screened: Selection | None = None  # the selection of the last rows
+        self._format = FeedFormat(request)
+        self._selection: Selection | None = None  # of the latest table that had the columns
+        self._waiting: list[Row] = []  # rows of that table which have yet to pass the stage
+        self._finished: list[Floats] = []  # blocks of rows, each of which ends in its moment
         self.is_restored = False
-        if saved:
-            with suppress(ValueError, TypeError):  # A state that cannot be used is learnt anew.
-                self._restore(saved)
+        with suppress(ValueError, TypeError):  # A state that cannot be used is learnt anew.
+            self._restore(*msgpack.unpackb(saved))
 
-    def parse(self, lines: list[bytes], screen: Screen | None = None) -> Parsed:
+    def parse(self, lines: list[bytes], is_last: bool = False) -> Parsed:
         """Turn whole lines, with or without their ends, into rows and reasons for skipping."""
-        blocks = [np.empty((0, self._request.width))]
-        moments: list[float] = []
-        rows, bad = self._read(lines)
-        for (selection, is_lost), run in groupby(rows, lambda pair: (pair[0], pair[1] is None)):
-            if selection:
-                if screen and selection is not self._screened:
-                    screen.begin_table()
-                self._screened = selection
-                self._carry_lags_to(selection)
-                read = [row for _, row in run if row]
-                block = self.stage.select(selection.block(read, follows=not is_lost), selection)
-                block = screen.apply(block, selection) if screen else block
-                blocks.append(self.stage.evaluate(block, selection))
-                by_line = self._moments_by_line(read, selection)
-                moments += (by_line.get(line, math.nan) for line in block.lines.tolist())
-        if self._selection:
-            self._carry_lags_to(self._selection)
-        return Parsed(np.vstack(blocks), bad, np.array(moments))
+        bad = []
+        for rows, reason in self._read(lines):
+            selection = self._follow_table()
+            self._waiting += rows or ()
+            if reason:
+                bad.append(printable(reason, _LONGEST_REASON))
+            if rows is None and selection and selection.time is None:
+                self._finish_rows()
+                selection.evaluator.forget()  # No lag reaches across a lost row.
+        if is_last or not self._awaits_step():
+            self._finish_rows()
+        finished = np.vstack([np.empty((0, self._request.width + 1)), *self._finished])
+        self._finished = []
+        # A row is saved before it is used, so a term that overflows would end every restart too.
+        is_huge = (np.abs(finished[:, :-1]) > LARGEST).any(axis=1)
+        finished = finished[~is_huge]
+        return Parsed(finished[:, :-1], bad + [TOO_LARGE] * int(is_huge.sum()), finished[:, -1])
+
+    def try_line(self, line: bytes) -> tuple[bool, bool]:
+        """Whether the line would be a row, and whether it would be bad. Nothing is changed."""
+        outcomes = list(FeedParser(self._request, self.saved())._read([line]))
+        return any(rows for rows, _ in outcomes), any(reason for _, reason in outcomes)
+
+    def begin_file(self, sample: list[bytes]) -> None:
+        """Go on in another file. The `sample` has lines of it that are read only for the format."""
+        self._finish_rows()
+        self._format.is_first_line, earlier = True, self.take_caveats()
+        for _ in self._read(sample):
+            self._follow_table()
+        self._format.caveats = earlier + [each for each in self.take_caveats() if not each.cases]
 
     def description(self) -> Description:
         """Describe the rows taken. The screen has already kept unlike quantities out."""
@@ -86,12 +93,6 @@ class FeedParser:
             columns[place] = columns[place]._replace(title=columns[place].title and name)
         return Description([each for each in found if each.kind != "mixed"], columns)
 
-    def begin_file(self, sample: list[bytes]) -> None:
-        """Go on in another file. The `sample` has lines of it that are read only for the format."""
-        self._format.is_first_line, earlier = True, self.take_caveats()
-        self._read(sample)
-        self._format.caveats = earlier + [each for each in self.take_caveats() if not each.cases]
-
     def take_caveats(self) -> list[Caveat]:
         """The caveats about headers since the last call. Each adds its `cases` to its kind."""
         found, self._format.caveats = self._format.caveats, []
@@ -99,66 +100,27 @@ class FeedParser:
 
     def saved(self) -> bytes:
         """All that is needed to go on in the middle of this feed."""
-        lags = self._selection.evaluator if self._selection else None
-        earlier = lags.earlier.astype("<f8").tobytes() if lags else b""
-        state = [self._purpose(), [self._codec], self._to_skip, self._format.saved(), earlier]
-        state += [self._line, lags.steps if lags else [], lags and lags.has_changed_step]
+        state = [self._purpose(), [self._codec], self._to_skip, self._format.saved()]
+        if self._format.table:
+            lags = self._format.table.selection.evaluator
+            earlier = lags.earlier.astype("<f8").tobytes()
+            state += [earlier, self._line, lags.steps, lags.has_changed_step, *self._waiting]
+        else:
+            state += [b"", self._line, [], None]
         return msgpack.packb(state, unicode_errors="replace")
 
-    @property
-    def _selection(self) -> Selection | None:
-        return self._format.table.selection if self._format.table else None
-
-    def _read(
-        self, lines: list[bytes]
-    ) -> tuple[list[tuple[Selection | None, Row | None]], list[str]]:
-        bad = []
-        texts = [text for line in lines for text in self._decode(line)]
-        rows: list[tuple[Selection | None, Row | None]] = []  # None where a row is lost
-        if not self._line:
-            self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
-        for position, text in enumerate(texts):
-            self._line += 1
-            try:
-                readings = self._rows(text, texts[position + 1 : position + 1 + LINES_AHEAD])
-                for each, values, cells, late_reason in readings:
-                    rows.append((each, Row(self._line, values, cells, key_of(cells, each))))
-                    bad += [printable(late_reason)] if late_reason else []
-                is_lost = bool(text.strip(PADDING)) and not text.strip(PADDING + ",;|")
-            except BadLineError as error:
-                bad.append(printable(str(error), _LONGEST_REASON))
-                is_lost = True
-            rows += [(self._selection, None)] * is_lost
-        return rows, bad
-
-    def _moments_by_line(self, rows: list[Row], selection: Selection) -> dict[int, float]:
-        """When the rows were measured, so that standard errors can match those of all sites."""
-        if not (self._request.finds_clock and selection.watched and selection.watched.times):
-            return {}
-        clock = selection.watched.times
-        rows = [row for row in rows if len(row.cells) > max(clock)]
-        found = read_moments([[row.cells[i] for row in rows] for i in clock], selection.dates)
-        return dict(zip([row.line for row in rows], found.tolist(), strict=True))
-
-    def _carry_lags_to(self, selection: Selection) -> None:
-        """Hand the earlier rows to a new `selection`, so that lags by a clock continue."""
-        before, self._latest = self._latest, selection
-        if before and before is not selection and before.columns == selection.columns:
-            selection.evaluator = before.evaluator
-            selection.evaluator.forget()
-
-    def _restore(self, saved: bytes) -> None:
-        purpose, codec, to_skip, learnt, earlier, line, steps, has_changed = msgpack.unpackb(saved)
-        if purpose == self._purpose():
-            self._codec, self._to_skip, self._line = codec[0], to_skip, line
-            self._format.restore(learnt)
-            if selection := self._selection:
-                shape = selection.evaluator.earlier.shape
-                selection.evaluator.earlier = np.frombuffer(earlier, "<f8").reshape(shape)
-                selection.evaluator.steps = steps
-                selection.evaluator.has_changed_step = has_changed
-                self._latest = self._screened = selection
-            self.is_restored = True
+    def _restore(self, purpose: str, *state: Any) -> None:
+        if purpose != self._purpose():
+            return
+        (self._codec, *_), self._to_skip, learnt, earlier, self._line, *of_lags = state
+        self._format.restore(learnt)
+        if self._format.table:
+            self._selection = self._format.table.selection
+            lags = self._selection.evaluator
+            lags.earlier = np.frombuffer(earlier, "<f8").reshape(lags.earlier.shape)
+            lags.steps, lags.has_changed_step, *waiting = of_lags
+            self._waiting = [Row(*row) for row in waiting]
+        self.is_restored = True
 
     def _purpose(self) -> str:
         """The options that a saved state depends on. Unset ones are left out, as in old states."""
@@ -166,34 +128,83 @@ class FeedParser:
         further = filter(None, [request.time, request.where, request.ranges])
         return repr((request.chosen, request.format, request.group, *further))
 
+    def _follow_table(self) -> Selection | None:
+        """Change over to the format's present table, and return the latest that had the columns."""
+        before, table = self._selection, self._format.table
+        if not table or table.selection is not before:
+            self._finish_rows()
+        if table and table.selection is not before:
+            self._selection = table.selection
+            if self._screen:
+                self._screen.begin_table()
+            if before and before.columns == table.selection.columns:
+                table.selection.evaluator = before.evaluator  # Lags by a clock continue.
+                before.evaluator.forget()
+        return self._selection
+
+    def _awaits_step(self) -> bool:
+        """Whether lags follow a clock, and too few rows have come to show its step."""
+        if not (selection := self._selection) or selection.time is None:
+            return False
+        lags, times = selection.evaluator, [row.values[selection.time] for row in self._waiting]
+        are_few = np.isfinite(times).sum() < _ROWS_FOR_STEP and len(times) < LINES_AHEAD
+        return bool(len(lags.earlier) and not lags.steps and are_few)
+
+    def _finish_rows(self) -> None:
+        """Take the waiting rows through the stage and the screen."""
+        rows, selection, self._waiting = self._waiting, self._selection, []
+        if not (rows and selection):
+            return
+        block = self.stage.select(selection.block(rows), selection)
+        block = self._screen.apply(block, selection) if self._screen else block
+        by_line = _moments_by_line(rows, selection) if self._request.finds_clock else {}
+        moments = [by_line.get(line, math.nan) for line in block.lines.tolist()]
+        self._finished.append(np.column_stack([self.stage.evaluate(block, selection), moments]))
+
+    def _read(self, lines: list[bytes]) -> Iterator[tuple[list[Row] | None, str]]:
+        """For each line, yield its rows or None if one is lost, and any reason for a bad line."""
+        texts = [text for line in lines for text in self._decode(line)]
+        if texts and not self._line:
+            self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
+        for after, text in enumerate(texts, 1):
+            self._line += 1
+            try:
+                rows = self._rows(text, texts[after : after + LINES_AHEAD])
+            except BadLineError as error:
+                yield None, str(error)
+            else:
+                late = self._format.table.late_reasons if self._format.table else []
+                yield rows, late.pop() if late else ""
+
     def _decode(self, line: bytes) -> list[str]:
         if len(line) > MAX_LINE_BYTES:
             return ["?" * (MAX_LINE_BYTES + 1)]
-        if self._codec == "utf_8" and not self._options.encoding and _PLAIN_LINE.fullmatch(line):
+        named = self._request.format.encoding
+        if self._codec == "utf_8" and not named and _PLAIN_LINE.fullmatch(line):
             return [line.decode()]
         # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
-        if not self._selection and b"\0" in line.strip(b"\0") and not _is_wide(self._codec):
+        if not self._format.table and b"\0" in line.strip(b"\0") and not _is_wide(self._codec):
             found = encoding_of(line.ljust(math.ceil(len(line) / 4) * 4, b"\0"), None)
             order = "_be" if line[:1] in b"\xfe\0" else "_le"  # as a byte-order mark shows it
             self._codec = found + order * (found in ("utf_16", "utf_32"))
-        if _is_wide(codec := self._codec) and (self._selection or b"\0" in line):
+        if _is_wide(codec := self._codec) and (self._format.table or b"\0" in line):
             # Lines were split at single bytes, which may have cut a wide character.
             line, size = line.strip(b"\0\r\n"), 4 if "32" in codec else 2
             length = math.ceil(len(line) / size) * size
             line = line.ljust(length, b"\0") if codec[-2] == "l" else line.rjust(length, b"\0")
         else:
-            self._codec = codec = encoding_of(line.replace(b"\0", b""), self._options.encoding)
+            self._codec = codec = encoding_of(line.replace(b"\0", b""), named)
         text = line.decode(codec, "replace")
         return text.replace("\ufeff", "").strip("\r\n").replace("\r", "\n").split("\n")
 
-    def _rows(self, text: str, following: list[str]) -> list[Reading]:
+    def _rows(self, text: str, following: list[str]) -> list[Row] | None:
         if self._to_skip:
             self._to_skip -= 1
             return []
         if len(text) > MAX_LINE_BYTES:
             raise BadLineError(f"the line is longer than {MAX_LINE_BYTES:,} bytes.")
-        if not text.strip(PADDING + ",;|"):
-            return []
+        if not text.strip(PADDING + ",;|"):  # Empty cells are a lost row, but a blank line is not.
+            return None if text.strip(PADDING) else []
         opened, self._open_quote = self._open_quote, ""
         try:
             if OPEN_QUOTE.search(text) and text.count('"') % 2 and not is_remark(text):
@@ -208,3 +219,16 @@ class FeedParser:
                 with suppress(BadLineError):
                     return self._format.read(Line(self._line, joined), [])
             raise
+
+
+def _is_wide(codec: str) -> bool:
+    return codec.startswith("utf") and codec.endswith(("le", "be"))
+
+
+def _moments_by_line(rows: list[Row], selection: Selection) -> dict[int, float]:
+    """When the rows were measured, so that standard errors can match those of all sites."""
+    if not (clock := selection.watched and selection.watched.times):
+        return {}
+    rows = [row for row in rows if len(row.cells) > max(clock)]
+    found = read_moments([[row.cells[i] for row in rows] for i in clock], selection.dates)
+    return dict(zip([row.line for row in rows], found.tolist(), strict=True))

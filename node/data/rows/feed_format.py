@@ -18,12 +18,12 @@ from dremnet.node.data.rows.feed_table import (
     TROUBLE,
     BadLineError,
     FeedTable,
-    Reading,
     Shape,
     as_record,
     is_broken_record,
 )
 from dremnet.node.data.rows.header import Start, find_layout, find_start, has_names
+from dremnet.node.data.rows.selection import Row
 from dremnet.node.data.rows.terms import names_in
 from dremnet.node.data.tables.columns import ColumnError, as_number, count_named, quantity_name
 from dremnet.node.data.tables.lines import (
@@ -99,7 +99,7 @@ class FeedFormat:
             return head[start.rows_at].number
         return 0
 
-    def read(self, line: Line, following: Sequence[str]) -> list[Reading]:
+    def read(self, line: Line, following: Sequence[str]) -> list[Row]:
         """Return the rows that `line` yields. `following` are later lines that have come."""
         if declared := sep_line(line.text):
             self._given = self._given or declared
@@ -112,7 +112,7 @@ class FeedFormat:
                 self._begin_table(table, line._replace(text=header), following)
             raise
 
-    def _read(self, line: Line, following: Sequence[str]) -> list[Reading]:
+    def _read(self, line: Line, following: Sequence[str]) -> list[Row]:
         table, text = self.table, line.text
         is_first_line, self.is_first_line = self.is_first_line, False
         if not table or (self._top and not (table.rows or is_first_line)):
@@ -129,7 +129,7 @@ class FeedFormat:
         if self._top:
             return self._read_top(line, following)
         try:
-            return [table.read(text)]
+            return [table.read(line)]
         except BadLineError:
             if is_units:
                 return []
@@ -137,20 +137,20 @@ class FeedFormat:
                 return self._begin_table(table, line, following)
             raise
 
-    def _unless_renamed(self, readings: list[Reading]) -> list[Reading]:
+    def _unless_renamed(self, rows: list[Row]) -> list[Row]:
         """Blank out the rows if the columns were renamed, as they may be other quantities."""
         old, new = self.names_taken, self.table.chosen_names if self.table else []
-        if not (readings and old and new) or old == new:
-            return readings
+        if not (rows and old and new) or old == new:
+            return rows
         if list(map(quantity_name, old)) == list(map(quantity_name, new)):
-            return readings
+            return rows
         self._count(
             "renamed",
-            len(readings),
+            len(rows),
             f"The chosen columns were {old}, and are now {new}, so these rows are set aside. If "
             "the quantities and their units are the same, give --accept mixed.",
         )
-        return [each._replace(values=[math.nan] * len(each.values)) for each in readings]
+        return [each._replace(values=[math.nan] * len(each.values)) for each in rows]
 
     def _new_table(self, shape: Shape, sample: Sequence[Sequence[str]] = ()) -> FeedTable:
         """Begin a table. Under an unchanged header, lags keep the clock that was found."""
@@ -164,34 +164,29 @@ class FeedFormat:
         self._clock = (shape.header, sample) if sample else self._clock
         return table
 
-    def _begin_table(
-        self, former: FeedTable, line: Line, following: Sequence[str]
-    ) -> list[Reading]:
+    def _begin_table(self, former: FeedTable, line: Line, following: Sequence[str]) -> list[Row]:
         if former.rows:  # If the first table had no names, later ones may be a device's messages.
             self._first_names = self._first_names or former.chosen_names or [""]
         self.table, self._top, self._unit_lines, self._is_refused = None, [], [], True
-        readings = self._read_top(line, following)
+        rows = self._read_top(line, following)
         if not self.table and (self._by_name or not is_remark(line.text)):
             raise self._bad_line(line.text, "the line is a header without the columns.")
-        return readings
+        return rows
 
-    def _read_top(self, line: Line, following: Sequence[str]) -> list[Reading]:
+    def _read_top(self, line: Line, following: Sequence[str]) -> list[Row]:
         table, text, top = self.table, line.text, self._top
         top.append(line)
         if len(top) > _MOST_KEPT:
             del top[1 if table and table.header else 0]
         if record := self._as_record(text):
-            readings = [
-                self._read_row(
-                    text, Shape(RECORDS, list(record), len(record)), [[*record.values()]]
-                )
-            ]
+            shape = Shape(RECORDS, list(record), len(record))
+            rows = [self._read_row(line, shape, [[*record.values()]])]
         elif is_remark(text) or self._is_words(text):
-            readings = self._read_words(text)
+            rows = self._read_words(line)
         else:
             ahead = takewhile(lambda text: not self._is_words(text), following)
             try:
-                readings = self._read_numbers([*top, *_as_lines(list(ahead), line.number + 1)])
+                rows = self._read_numbers([*top, *_as_lines(list(ahead), line.number + 1)])
             except BadLineError:
                 if _has_loose_quote(text):
                     del top[-1:]
@@ -199,7 +194,7 @@ class FeedFormat:
         if self.table and self.table.rows >= SETTLED:
             below_header = (text for _, text in self._top[1:] if self.table.header)
             self._unit_lines, self._top = list(filter(self._is_words, below_header)), []
-        return readings
+        return rows
 
     def _as_record(self, text: str) -> Record | None:
         """The line as a record, unless it is a comment or a row with a note such as `gain: 3`."""
@@ -210,15 +205,15 @@ class FeedFormat:
             return record if not table.rows and has_names(self._request.chosen, [*record]) else None
         return record
 
-    def _read_words(self, text: str) -> list[Reading]:
+    def _read_words(self, line: Line) -> list[Row]:
         """Read a line without numbers: a header, a title, units, a message or a row of gaps."""
-        table, is_comment = self.table, is_remark(text)
+        table, text, is_comment = self.table, line.text, is_remark(line.text)
         if table and table.header and self._top[1:] and text == self._top[0].text:
             del self._top[-1]  # a logger that restarts may write its header again and again
             return []
         if table and not is_comment:
             try:
-                return [table.read(text)]
+                return [table.read(line)]
             except BadLineError:
                 if table.rows:
                     raise
@@ -233,7 +228,7 @@ class FeedFormat:
             raise self._bad_line(text, f"the line is no row: {text[:60]!r}.")
         return []
 
-    def _read_numbers(self, head: list[Line]) -> list[Reading]:
+    def _read_numbers(self, head: list[Line]) -> list[Row]:
         """Read the last line of the top. The `head` also has any lines that follow it already."""
         table, start, here = self.table, self._find_start(head), len(self._top) - 1
         text = head[here].text
@@ -245,16 +240,14 @@ class FeedFormat:
             raise self._bad_line(text, f"the line is unlike the rows below it: {text[:60]!r}.")
         was_held = here == 1 and not start.rows_at and self._may_be_header(head[0].text)
         shape, had_row = self._shape(start, head), table and table.rows
-        readings = [
-            self._read_row(each.text, shape, _cells(head, start))
-            for each in head[here - was_held : here + 1]
-        ]
+        sample = _cells(head, start)
+        rows = [self._read_row(line, shape, sample) for line in head[here - was_held : here + 1]]
         if had_row and (table is not self.table or start.rows_at == here):
             number = head[here].number
             self._count("layout", 0, f"The row before line {number} is unlike it, and may be none.")
         for caveat in start.caveats if not had_row else ():
             self._count(*caveat)
-        return readings
+        return rows
 
     def _take_header(self, start: Start) -> bool:
         """Begin a table under this header. Returns True if it is the latest line."""
@@ -271,14 +264,14 @@ class FeedFormat:
         del self._top[: start.header_at]
         return len(self._top) == 1
 
-    def _read_row(self, text: str, shape: Shape, sample: Sequence[Sequence[str]]) -> Reading:
+    def _read_row(self, line: Line, shape: Shape, sample: Sequence[Sequence[str]]) -> Row:
         """Read by the present table if it has this shape, or else by a new one, if that works."""
-        table = self.table
+        table, text = self.table, line.text
         if table and table.rows and shape.delimiter == table.delimiter:
             is_same = ([*shape.header], shape.width) == (table.header, table.width)
             try:
                 if is_same or shape.delimiter == RECORDS:
-                    return table.read(text)
+                    return table.read(line)
             except BadLineError:
                 # The header shows that the first row was whole.
                 if table.header and shape.delimiter != RECORDS:
@@ -289,8 +282,8 @@ class FeedFormat:
             self._lacking = str(error) if shape.header else self._lacking
             reason = f"the line is unlike the rows: {text[:60]!r}." if table else str(error)
             raise self._bad_line(text, reason) from None
-        reading, self.table = fresh.read(text), fresh
-        return reading
+        row, self.table = fresh.read(line), fresh
+        return row
 
     def _shape(self, start: Start, head: list[Line]) -> Shape:
         widths = [len(split(text, start.delimiter)) for _, text in head[start.rows_at :]]

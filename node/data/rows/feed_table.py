@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dremnet.node.data.rows.header import commented_header, has_names
-from dremnet.node.data.rows.selection import BadCellError, Selection
+from dremnet.node.data.rows.repeats import key_of
+from dremnet.node.data.rows.selection import BadCellError, Row, Selection
 from dremnet.node.data.rows.terms import names_in
 from dremnet.node.data.tables.columns import count_named, fold
-from dremnet.node.data.tables.lines import SPACES, SUMMARY, is_remark, split, ways_to_split
+from dremnet.node.data.tables.lines import SPACES, SUMMARY, Line, is_remark, split, ways_to_split
 from dremnet.node.data.tables.records import Record, json_record, labelled_record
 from dremnet.node.data.tables.values import is_datum
 from dremnet.node.protocol.data_settings import Request
@@ -28,13 +29,6 @@ _LABELLED_NUMBER, _IN_BRACKETS = re.compile(r"[:=]\W*\d"), re.compile(r"\([^)]*\
 
 class BadLineError(Exception):
     """Why a line is skipped."""
-
-
-class Reading(NamedTuple):
-    selection: Selection
-    values: list[float]
-    cells: Sequence[str]
-    late_reason: str = ""  # why an earlier line was bad, as this one shows
 
 
 class Shape(NamedTuple):
@@ -59,17 +53,14 @@ class FeedTable:
     ) -> None:
         """The `sample` holds the cells of its first rows, which may show a clock for lags."""
         self.delimiter, self.header, self.width = shape.delimiter, [*shape.header], shape.width
-        self.rows, self._fewest_cells, self._units = (
-            shape.rows,
-            shape.fewest_cells,
-            dict(shape.units),
-        )
+        self.rows, self._fewest_cells = shape.rows, shape.fewest_cells
+        self._units, self.comment = dict(shape.units), shape.comment
         self._chosen, self._by_name = request.chosen, bool(names_in(request.chosen))
         self.selection = selection = Selection(request, shape.header, shape.width, sample)
         selection.mark = shape.mark or selection.mark
         selection.kinds = list(shape.kinds) or selection.kinds
-        self.comment = shape.comment
         self._label = ""  # of the last line, if that may be a footer's
+        self.late_reasons: list[str] = []  # why earlier lines were bad, as later ones have shown
 
     @property
     def chosen_names(self) -> list[str]:
@@ -82,16 +73,16 @@ class FeedTable:
         layout = self.delimiter, self.header, self.width, self._fewest_cells
         return Shape(*layout, self.rows, *shown, self.comment)
 
-    def read(self, text: str) -> Reading:
+    def read(self, line: Line) -> Row:
         """Read a line as a row. A bad one raises BadLineError, and leaves the table as it was."""
-        selection, units, is_summary = self.selection, dict(self._units), SUMMARY.match(text)
-        cells, missing = self._cells(text, units), [math.nan] * len(selection.indices)
+        selection, units, is_summary = self.selection, dict(self._units), SUMMARY.match(line.text)
+        cells, missing = self._cells(line.text, units), [math.nan] * len(selection.indices)
         label = None if self.delimiter == RECORDS or is_summary else selection.footer_label(cells)
         if label and label not in (cells[index] for index in selection.indices):
             if label == self._label:  # a footer has each label once
                 raise BadLineError(f"the line is left out: {_labelled(label)}")
             self._label = label
-            return Reading(selection, missing, ())
+            return Row(line.number, missing)
         values = self._values(cells)
         if is_summary and self.rows and self._fewest_cells:
             values = missing
@@ -100,12 +91,13 @@ class FeedTable:
             data = [index + 1 for index, cell in enumerate(cells[: self.width]) if is_datum(cell)]
             self._fewest_cells = 0 if is_summary else max([self._fewest_cells, *data])
             self.rows += 1
-        late_reason, self._units = "", units
+        self._units = units
         if self._label and not is_summary:  # a row follows, so the labelled line was no footer
-            late_reason, self._label = f"an earlier line was left out: {_labelled(self._label)}", ""
+            self.late_reasons.append(f"an earlier line was left out: {_labelled(self._label)}")
+            self._label = ""
         if not (selection.watched or all(map(math.isnan, values))):  # Such a row shows nothing.
             selection.watch([cells[: self.width]])
-        return Reading(selection, values, cells, late_reason)
+        return Row(line.number, values, cells, key_of(cells, selection))
 
     def ends_at(self, text: str, given: str | None, is_first_line: bool) -> bool:
         """Whether the line is a new header. `given` is the delimiter that the user has named."""
@@ -127,11 +119,13 @@ class FeedTable:
         if not self._by_name:
             fits = any(self._is_alike(*way) and len(way[1]) == self.width for way in ways)
             return fits and not TROUBLE.search(text)
-        return any(
-            has_names(self._chosen, cells)
-            or self._is_other_header(text, delimiter, cells, is_first_line)
-            for delimiter, cells in ways
-        )
+        for delimiter, cells in ways:
+            # Words may be a header although the wanted names are not among them.
+            is_alike = self._is_alike(delimiter, cells) and (is_first_line or delimiter != SPACES)
+            is_other = len(cells) > 1 and (is_alike or count_named(cells, self.header) > 0)
+            if is_other and (is_first_line or not TROUBLE.search(text)):
+                return True
+        return any(has_names(self._chosen, cells) for _, cells in ways)
 
     def reordered_header(self, text: str) -> str | None:
         """The end of a bad line, if that is the header in another order.
@@ -185,25 +179,9 @@ class FeedTable:
         return cells
 
     def _is_alike(self, delimiter: str, cells: list[str]) -> bool:
-        names, fits = (
-            list(filter(None, cells)),
-            self.selection.needed_cells <= len(cells) <= self.width,
-        )
+        names = list(filter(None, cells))
+        fits = self.selection.needed_cells <= len(cells) <= self.width
         return fits and delimiter == self.delimiter and len(set(names)) == len(names)
-
-    def _is_other_header(
-        self, text: str, delimiter: str, cells: list[str], is_first_line: bool
-    ) -> bool:
-        """Whether these words are a header although the wanted names are not among them."""
-        is_alike, shares_a_name = (
-            self._is_alike(delimiter, cells),
-            count_named(cells, self.header) > 0,
-        )
-        if len(cells) < 2:
-            return False
-        if is_first_line:
-            return is_alike or shares_a_name
-        return (shares_a_name or (is_alike and delimiter != SPACES)) and not TROUBLE.search(text)
 
 
 def as_record(text: str, units: dict[str, str]) -> Record | None:

@@ -9,7 +9,7 @@ import pytest
 from dremnet.node.data.feeds.caveats import BadLineSpells, BadLineWarnings
 from dremnet.node.data.feeds.device import Break
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
-from dremnet.node.data.rows.feed import Parsed
+from dremnet.node.data.rows.feed import FeedParser, Parsed
 from dremnet.node.protocol.data_settings import Request
 
 from support.feeds import Reader, lines
@@ -28,7 +28,7 @@ def read(reader, *chunks):
 
 
 def warmed_up():
-    reader = LineReader(Request.read(SOURCE), b"", Unparsed())
+    reader = LineReader(FeedParser(Request.read(SOURCE)), Unparsed())
     read(reader, lines([1, 2]))
     return reader
 
@@ -37,7 +37,7 @@ def warmed_up():
 def test_rows_do_not_depend_on_where_reads_are_cut(end):
     content = end.join(["junk", "junk", "a,y", "1.5,2", "3,4.25", "5,6"]).encode()
     for cut in range(len(content)):
-        reader = LineReader(Request.read(SOURCE | {"skip": 2}), b"", Unparsed())
+        reader = LineReader(FeedParser(Request.read(SOURCE | {"skip": 2})), Unparsed())
         assert read(reader, content[:cut], content[cut:]) == ([[1.5, 2], [3, 4.25]], 0)
         assert len(reader.interrupt(Break()).bad) == 1
 
@@ -60,7 +60,9 @@ def test_an_endless_line_takes_bounded_memory():
     ],
 )
 def test_half_a_line_from_before_a_restart(half, after_restart, rows, bad):
-    reader = LineReader(Request.read(SOURCE), warmed_up().parser.saved(), Unparsed(half))
+    reader = LineReader(
+        FeedParser(Request.read(SOURCE), warmed_up().parser.saved()), Unparsed(half)
+    )
     reader.note_restart()
     assert read(reader, after_restart) == (rows, bad)
 
@@ -104,7 +106,7 @@ def test_a_number_that_would_overflow_the_fit_is_a_bad_line():
 
 def test_a_writer_may_change_between_csv_and_json():
     reader, rows = (
-        LineReader(Request.read(SOURCE), b"", Unparsed()),
+        LineReader(FeedParser(Request.read(SOURCE)), Unparsed()),
         [[k, k + 0.5] for k in range(40)],
     )
     read(reader, b"a,y\n" + "".join(f"{a},{y}\n" for a, y in rows).encode())

@@ -367,3 +367,16 @@ def test_a_format_that_changes_has_a_caveat_and_a_stray_bad_line_is_not(log, rea
     append(log, b"7,14,ok\n" * 400 + lines([201], ""))
     reader.expect(range(202))
     assert reader.caveats["bad-lines"] in range(400, 406)
+
+
+def test_a_restart_with_other_flags_keeps_to_the_latest_header(log, reader):
+    log.write_bytes(lines(range(3)) + b"y,a\n6,3\n")
+    reader.start()
+    reader.expect(range(4))
+    reader.stop()
+    append(log, b"8,4\n")
+    ranged = Reader(log, follow=True, range=["a=0:50"])
+    ranged.queue = reader.queue
+    ranged.start()
+    ranged.expect(range(5))
+    ranged.stop()

@@ -21,9 +21,9 @@ def screened(rows, at_once, header="a,b,y", **source):
     parser, saved, keys, kept, counts = FeedParser(Request.read(source)), b"", b"", [], Counter()
     parser.parse([header.encode()])
     for first in range(0, len(lines), at_once):
-        parser = FeedParser(Request.read(source), parser.saved())
         screen = Screen(source.get("accept", ()), saved, keys)
-        parsed = parser.parse([line.encode() for line in lines[first : first + at_once]], screen)
+        parser = FeedParser(Request.read(source), parser.saved(), screen)
+        parsed = parser.parse([line.encode() for line in lines[first : first + at_once]])
         kept.append(parsed.rows[:, : len(source["regressors"]) + 1])
         saved, keys = screen.saved(), recent(keys + screen.repeats.take_keys())
         for kind, cases, _ in [*screen.found, *parser.take_caveats()]:
@@ -108,6 +108,17 @@ def test_a_reading_that_only_looks_like_a_marker_gets_in_with_the_next():
     kept, counts = screened(rows, 1)
     assert_array_equal(kept, rows)
     assert not counts
+
+
+@pytest.mark.parametrize("at_once", [1, 100])
+def test_minus_one_is_a_marker_only_far_below_the_readings(at_once):
+    rows = make_rows(60, 0) + np.array([15, 0, 0])
+    rows[:, 1] = np.repeat([1, 0, -1], 20)
+    rows[[30, 31, 50], 0] = -1
+    kept, counts = screened(rows, at_once)
+    assert_array_equal(kept, np.delete(rows, [30, 31, 50], axis=0))
+    assert counts == {"absurd": 3}
+    assert_array_equal(screened(rows, at_once, accept=["marker"])[0], rows)
 
 
 def test_a_leap_of_a_regressor_and_of_y_is_a_measurement():

@@ -103,17 +103,23 @@ def timed_lines(minutes):
 TIMED = {"y": "y", "regressors": ["lag(b,1)"], "time": "t"}
 
 
-@pytest.mark.parametrize(("absent", "kinds"), [(1, ["step"]), (5, [])])
-def test_a_feed_says_if_its_first_interval_misled_its_lags(absent, kinds):
+@pytest.mark.parametrize(("absent", "kinds"), [([1], []), ([5], []), ([2], []), ([1, 3], ["step"])])
+def test_a_feed_says_if_its_first_intervals_misled_its_lags(absent, kinds):
     parser, wrong = FeedParser(Request.read(TIMED)), 0
-    for line in timed_lines(k for k in range(12) if k != absent):
+    for line in timed_lines(k for k in range(12) if k not in absent):
         wrong += sum(lag + y != -1 for lag, y, _ in parser.parse([line]).rows if not np.isnan(y))
         parser = FeedParser(Request.read(TIMED), parser.saved())
     parser.parse([b"720,12,-12"])
-    assert ([caveat.kind for caveat in parser.stage.description().caveats], wrong) == (
-        kinds,
-        len(kinds),
-    )
+    assert [caveat.kind for caveat in parser.stage.description().caveats] == kinds
+    assert bool(wrong) == bool(kinds)
+
+
+@pytest.mark.parametrize("second", [[], [b"60,ERR,-1"]])
+def test_a_gap_after_a_feeds_first_row_gives_the_lags_of_a_file(second):
+    parser, lines = FeedParser(Request.read(TIMED)), timed_lines([0, 2, 3])
+    rows = [parser.parse([line]).rows for line in [*lines[:2], *second, *lines[2:]]]
+    rows.append(parser.parse([], is_last=True).rows)
+    np.testing.assert_array_equal(np.vstack(rows)[:, 0], [np.nan, np.nan, 2])
 
 
 def test_lags_by_the_clock_reach_across_a_repeated_header():
