@@ -1,13 +1,16 @@
-"""What the scenario of a stored run meant in its own release, where a default has changed since."""
+"""What the scenario of a stored run meant in its own release, where a default or a rule differs."""
 
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Files
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS
+from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
 from dremnet.node.model import SOURCES
 from dremnet.node.protocol.data_settings import ACCEPTABLE, BY_ROW
 
@@ -57,3 +60,13 @@ def as_recorded(scenario: Scenario, recorded: Scenario) -> dict[str, Any]:
         for key in names - getattr(scenario, section).model_fields_set
         if (value := getattr(getattr(recorded, section), key, None)) is not None
     }
+
+
+def as_computed(scenario: Scenario, events: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """The changes that give least squares its old rule before the record's `corrected_from`."""
+    until = 0
+    for event in events if scenario.estimator.kind == "least-squares" else ():
+        until = event.get("corrected_from", MAX_ROUNDS + 1) - 1
+        if "corrected_from" in event:
+            break
+    return {f"estimator.options.{OLD_RULE_UNTIL}": until} if until else {}

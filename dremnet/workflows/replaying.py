@@ -16,11 +16,10 @@ from dremnet.coordinator.record.ledger import implied_entry, plan_from_entry
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.dependencies import plugin_names
-from dremnet.coordinator.scenario.section import MAX_ROUNDS
+from dremnet.coordinator.scenario.stored import as_computed
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
-from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
 from dremnet.simulator.batch import TrialBatch
 from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
@@ -67,7 +66,8 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
             f"{folder} cannot be replayed: --keep-days has removed its rounds before {first:,}."
         )
     summary = files.read_summary(folder) or {}
-    scenario = _as_computed(folder, load_scenario(scenario))  # loading names a missing plug-in
+    events = (event for event, _ in files.read_objects(folder / files.EVENTS))
+    scenario = load_scenario(scenario, as_computed(scenario, events))  # It names a missing plug-in.
     recompute = partial(_recompute, folder, scenario, kept_trials(summary))
     # These are generators, so all but the first do no work until a round differs.
     recomputed, repeated = recompute(), recompute()
@@ -165,18 +165,6 @@ def _suspects(scenario: Scenario) -> str:
         f" The likely cause is that {' or '.join(plugins.values())} has been changed, or draws "
         f"unseeded random numbers. {_SEEDED_DRAWS}"
     )
-
-
-def _as_computed(folder: Path, scenario: Scenario) -> Scenario:
-    """The scenario, with the old rule of least squares for rounds before `corrected_from`."""
-    until = 0
-    for event, _ in files.read_objects(folder / files.EVENTS):
-        until = event.get("corrected_from", MAX_ROUNDS + 1) - 1
-        if "corrected_from" in event:
-            break
-    if not until or scenario.estimator.kind != "least-squares":
-        return scenario
-    return load_scenario(scenario, {f"estimator.options.{OLD_RULE_UNTIL}": until})
 
 
 def _recorded(folder: Path, scenario: Scenario) -> _Rounds:

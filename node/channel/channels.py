@@ -99,12 +99,6 @@ class Links:
         """
         return normal(self._set.keys(f" normal {purpose}", symmetric), self.round)
 
-    def _once(self, work: Callable[[Ints, Ints], Any]) -> Any:
-        """Return `work(senders, receivers)`, which is computed once for each graph."""
-        if work not in (known := self._set.known):
-            known[work] = work(self.senders, self.receivers)
-        return known[work]
-
 
 class Channel:
     """A fault that decides which messages arrive. A subclass names its `kind` and gives `arrives`.
@@ -135,36 +129,3 @@ class Channel:
             links: Those of the round on which the fault acts.
         """
         raise NotImplementedError("a channel defines arrives(self, links)")
-
-
-class RandomLoss(Channel):
-    """Each message is lost by chance. A subclass may give each link and round its own chance."""
-
-    def __init__(self, sensors: int, probability: float = 0.0, symmetric: bool = False) -> None:
-        super().__init__(sensors)
-        self._probability, self._symmetric = probability, symmetric
-
-    def probability(self, links: Links) -> float | Floats:
-        """The chance of a loss in this round: one for all links, or [link, 1]."""
-        return self._probability
-
-    def arrives(self, links: Links) -> Mask:
-        # A built-in fault's own stream has two draws a round, and its chance takes the first.
-        draws = uniform(links._set.keys("", self._symmetric), 2 * links.round)
-        return draws >= self.probability(links)
-
-
-class LossByLink(RandomLoss):
-    """Loss with its own chance for each link. `pairs` lists every link as [sender, receiver]."""
-
-    def __init__(self, sensors: int, pairs: Ints, probabilities: Floats, symmetric: bool) -> None:
-        super().__init__(sensors, symmetric=symmetric)
-        order = np.argsort(codes := pairs @ [sensors + 1, 1])
-        self._codes, self._probabilities = codes[order], probabilities[order]
-
-    def probability(self, links: Links) -> Floats:
-        return links._once(self._look_up)
-
-    def _look_up(self, senders: Ints, receivers: Ints) -> Floats:
-        codes = senders * (self.sensors + 1) + receivers
-        return self._probabilities[np.searchsorted(self._codes, codes)]
