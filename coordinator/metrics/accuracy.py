@@ -8,11 +8,10 @@ import numpy as np
 from dremnet.coordinator.metrics.band import band
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.node.common.arrays import Floats, Ints, Mask, triangular_factor
-from dremnet.node.data.files import open_source
+from dremnet.node.common.arrays import Floats, Ints, Mask
+from dremnet.node.data.files import FileSource
+from dremnet.node.estimators.site_fits import pool
 from dremnet.node.model.truth import Truth
-from dremnet.node.rounds.inputs import block_rounds
 
 _TRIALS_AT_ONCE = 256
 _MOST_TRUTH_LINES = 12
@@ -115,14 +114,7 @@ def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
     """The RMSE of each of `estimates` [sensor, d] on all sensors' rows. NaN without data files."""
     if not (paths := scenario.source.saved_files):
         return np.full(len(estimates), np.nan)
-    setup, width = scenario.setup(), scenario.dimension + 1
-    tables, step = open_source(setup, paths), block_rounds(setup)
-    factor, count, first = np.zeros((0, width)), 0, 1
-    stop = (scenario.rounds or MAX_ROUNDS) + 1
-    while first < stop and not tables.ended:
-        phi, y, present = tables.measure(range(first, min(first + step, stop)))
-        rows = np.concatenate([phi, y[..., None]], axis=-1).reshape(-1, width)
-        factor = triangular_factor(np.vstack([factor, rows]))
-        count, first = count + int(present.sum()), first + step
+    by_site, rows = FileSource(scenario.setup(), paths).sum_up()
+    factor = pool(by_site)
     residuals = estimates @ factor[:, :-1].T - factor[:, -1]
-    return np.hypot.reduce(residuals, axis=1) / np.sqrt(count or np.nan)
+    return np.hypot.reduce(residuals, axis=1) / np.sqrt(rows or np.nan)

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dremnet.coordinator.metrics.site_caveats import site_caveats
+from dremnet.coordinator.metrics.site_notes import site_caveats
 from dremnet.coordinator.metrics.sites import (
-    epochs_of,
-    mean_precision,
     missed_outages,
+    precision_of,
     read_sites,
     total_residual,
+    total_rows,
 )
 from dremnet.coordinator.record.schema import FeedReset, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import LinkFault, Partition
 from dremnet.node.common.output import list_some, name_sensors
-from dremnet.node.estimators.results import Counts
+from dremnet.node.estimators.results import NO_COUNTS, Counts
 from dremnet.node.estimators.site_fits import classical_errors
 from dremnet.topologies import Topology
 from dremnet.topologies.graph import SUM_TOLERANCE
@@ -52,7 +52,7 @@ class _Account:
         self._held = {s: site.holdings for s, site in self._sites.items() if site.holdings}
 
     def _counts(self, sensor: int) -> Counts:
-        return (sensor in self._sites and self._sites[sensor].counts) or Counts(0, 0)
+        return self._sites[sensor].counts if sensor in self._sites else NO_COUNTS
 
     def missed(self, sensor: int) -> Iterator[str]:
         """Rows that the sensor never took, as it was down."""
@@ -85,7 +85,7 @@ class _Account:
     def lost(self, sensor: int) -> Iterator[str]:
         """Caveats about the rows that were lost together with the sensor's state."""
         resets = [each for each in self._summary.get("feed_resets", []) if each["node"] == sensor]
-        epoch = max((epochs_of(each)[sensor - 1] for each in self._held.values()), default=0)
+        epoch = max((each.epochs[sensor - 1] for each in self._held.values()), default=0)
         if not (resets := [each for each in resets if each["round"] > epoch]):
             yield from self._lost_from_file(sensor)
             return
@@ -138,7 +138,7 @@ class _Account:
     def not_spread(self) -> Iterator[str]:
         """Caveats about the sites whose latest summary has not reached every sensor."""
         for sensor in sorted(self._sites.keys() - self._scenario.excluded) if self._held else ():
-            epochs = {s: epochs_of(each)[sensor - 1] for s, each in self._held.items()}
+            epochs = {s: each.epochs[sensor - 1] for s, each in self._held.items()}
             # Only the site's notes may tell that it started over, if all who knew of it are down.
             said = self._summary.get("site_notes", {}).get(str(sensor), {}).get("started_over", 0)
             if stale := [s for s, epoch in epochs.items() if epoch < max(said, *epochs.values())]:
@@ -157,15 +157,15 @@ class _Account:
     def uneven(self, explained: bool) -> Iterator[str]:
         """Caveats about rows that weigh more than others. Least squares can tell by how much."""
         audits = [site.audit for site in self._sites.values() if site.audit]
-        if len(audits) < len(self._sites) or not (precision := mean_precision(self._sites)):
+        if len(audits) < len(self._sites) or not (precision := precision_of(self._sites)):
             yield from (
                 f"{cause}, so some rows weigh more than others in this answer."
                 for cause in self._causes()
             )
             return
-        d, counts = self._scenario.dimension, list(map(self._counts, self._sites))
-        rows = max(sum(site.rows_used for site in counts), d + 1)
-        errors = classical_errors(precision, total_residual(counts), rows)
+        d = self._scenario.dimension
+        rows = max(total_rows(self._sites), d + 1)
+        errors = classical_errors(precision, total_residual(self._sites), rows)
         largest = np.abs(list(self._summary["estimates"].values())).max()
         worst = max(site.precision.condition for site in self._sites.values() if site.precision)
         rounding = _ROUNDING * largest * worst

@@ -1,35 +1,28 @@
-"""What is known of each site when a run on data ends: `sites` and `site_notes` in summary.json."""
+"""What is known of each site when a run on data ends, which is `sites` in summary.json."""
 
-import ast
 import math
-import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
-from dremnet.coordinator.metrics.site_caveats import HARMLESS, has_wording
+from dremnet.coordinator.metrics.site_notes import Columns, notes_of, read_columns, require_alike
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.schema import Outage, SiteNotes, Summary
+from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.node.common.arrays import Floats
-from dremnet.node.common.output import printable
+from dremnet.coordinator.scenario.source import Files
 from dremnet.node.data.counting.tally import STRETCHES
 from dremnet.node.estimators.results import (
     Audit,
     Counts,
-    Holdings,
     Precision,
     Scores,
     SiteResults,
     read_results,
 )
-from dremnet.node.protocol.data_settings import BY_ROW
-from dremnet.node.protocol.messages import ColumnRead, Farewell, Report
+from dremnet.node.protocol.messages import Farewell, Report
 
 Sites = dict[int, SiteResults]  # by sensor
-_MOST_FROM_A_SITE = 200  # of its caveats, and of its columns
-_PRIVATE = "Its own output has a warning about its data."
 
 
 def read_sites(summary: Summary) -> Sites:
@@ -37,24 +30,17 @@ def read_sites(summary: Summary) -> Sites:
     return {int(sensor): read_results(site, d) for sensor, site in summary.get("sites", {}).items()}
 
 
-def read_columns(summary: Summary, sensor: int) -> list[ColumnRead]:
-    notes = summary.get("site_notes", {}).get(str(sensor), {})
-    if "columns" in notes:
-        return [ColumnRead(**column) for column in notes["columns"]]
-    # An older summary has only sentences, and only on dates and times.
-    found = (re.fullmatch(r"(.*) is in (.*)\.", unit) for unit in notes.get("units", ()))
-    return [
-        ColumnRead(ast.literal_eval(name), "", "clock" if unit.endswith("00:00") else "date", unit)
-        for name, unit in (match.groups() for match in found if match)
-    ]
-
-
-def unit_sentences(columns: list[ColumnRead]) -> list[str]:
-    units = [f"{c.chosen!r} is in {c.unit}." for c in columns if c.unit and c.kind != "steps"]
-    for chosen, _, kind, unit, step in columns:
-        span = f"{step:.6g} {unit if kind == 'steps' else ''}".strip()
-        units += [f"A lag counts steps of {span} in {chosen!r}."] * bool(step)
-    return units
+def alike_columns(scenario: Scenario, summary: Summary) -> Columns:
+    """The columns of each site that has rows in the answer. Raises an error if they differ."""
+    source = cast(Files, scenario.source)
+    labels = source.labels(scenario.sensors)
+    columns = {
+        labels[sensor - 1]: own
+        for sensor, site in read_sites(summary).items()
+        if site.counts.rows_used and (own := read_columns(summary, sensor))
+    }
+    require_alike(columns, source)
+    return columns
 
 
 def missed_outages(
@@ -74,16 +60,11 @@ def missed_outages(
 def best_informed(sites: Sites) -> int | None:
     """Of the sensors that report what they hold, the one with the most rows that still count."""
     held = {
-        sensor: (epochs_of(site.holdings).sum(), site.holdings.rows_held.sum())
+        sensor: (site.holdings.epochs.sum(), site.holdings.rows_held.sum())
         for sensor, site in sites.items()
         if site.holdings
     }
     return max(held, key=held.__getitem__, default=None)
-
-
-def epochs_of(held: Holdings) -> Floats:
-    """For each site, the last round in which the holder knows it to have started over, or 0."""
-    return 0 * held.rows_held if held.epochs_held is None else held.epochs_held
 
 
 def final_reports(
@@ -99,33 +80,12 @@ def final_reports(
         return Summary(sites=numbers)
     given = {s: read_results(each.diagnostics, scenario.dimension) for s, each in said}
     sites = account_for_sites(scenario, ledger, given, last_reports)
-    notes = {str(s): _notes(each) for s, each in said if each.caveats or each.columns}
+    notes = {str(s): notes_of(each) for s, each in said if each.caveats or each.columns}
     for sensor, site in given.items():
-        if site.holdings and (k := int(epochs_of(site.holdings)[sensor - 1])):
-            notes.setdefault(str(sensor), _notes(farewells[sensor]))["started_over"] = k
+        if site.holdings and (k := int(site.holdings.epochs[sensor - 1])):
+            notes.setdefault(str(sensor), notes_of(farewells[sensor]))["started_over"] = k
     return Summary(
         sites={str(sensor): site.as_numbers() for sensor, site in sites.items()}, site_notes=notes
-    )
-
-
-def _notes(farewell: Farewell) -> SiteNotes:
-    caveats, cases = farewell.caveats[:_MOST_FROM_A_SITE], Counter[str]()
-    for caveat in caveats:
-        cases[printable(caveat.kind)] += caveat.cases
-    columns = [
-        ColumnRead._make([*map(printable, each[:-1]), each.step])
-        for each in farewell.columns[:_MOST_FROM_A_SITE]
-    ]
-    texts = (
-        printable(text) or _PRIVATE
-        for kind, _, text in caveats
-        if kind != HARMLESS and (text or not has_wording(kind))
-    )
-    return SiteNotes(
-        caveats=list(dict.fromkeys(texts)),
-        units=unit_sentences(columns),
-        doubts=dict(cases),
-        columns=[column._asdict() for column in columns],
     )
 
 
@@ -136,7 +96,7 @@ def account_for_sites(
     sites, best = Sites(), best_informed(given)
     for sensor in range(1, scenario.sensors + 1):
         site = given.get(sensor, SiteResults())
-        counts = site.counts or _absent(last_reports.get(sensor), ledger, sensor)
+        counts = _absent(last_reports, ledger, sensor) if site.counts.absent else site.counts
         lost = ledger.state_lost.get(str(sensor)) or None
         counts = counts._replace(rows_taken=counts.rows_used, state_lost=lost)
         if best and (held := given[best].holdings):
@@ -152,7 +112,7 @@ def account_for_sites(
         # Restate what the sites say as if each held 1/n, as it does with other weights.
         sites = _even_out_rows(sites) or _even_out_factors(sites) or sites
     scores = {s: site.scores for s, site in sites.items() if site.scores}
-    has_named_clock = getattr(scenario.source, "time", None) not in (None, BY_ROW)
+    has_named_clock = cast(Files, scenario.source).request.time is not None
     scores = _share_stretches(scores) if has_named_clock else _by_clock_or_rows(scores)
     return {s: site._replace(shares=None, scores=scores.get(s)) for s, site in sites.items()}
 
@@ -193,7 +153,8 @@ def _share_stretches(sites: dict[int, Scores]) -> dict[int, Scores]:
     return joined
 
 
-def _absent(report: Report | None, ledger: Ledger, sensor: int) -> Counts:
+def _absent(last_reports: Mapping[int, Report], ledger: Ledger, sensor: int) -> Counts:
+    report = last_reports.get(sensor)
     has_ended = bool(report and 0 < report.data_ended <= ledger.last_round_of(sensor) + 1)
     used, skipped = (report.rows_used, report.rows_skipped) if report else (0, 0)
     return Counts(used, skipped, absent=True, data_ended=has_ended)
@@ -242,19 +203,26 @@ def _even_out_factors(sites: Sites) -> Sites | None:
     return evened
 
 
-def mean_precision(sites: Sites) -> Precision | None:
-    """The precision of all rows, where each sensor holds the mean of the n sites' information."""
-    said = [site.precision for site in sites.values() if not (site.counts and site.counts.absent)]
+def precision_of(sites: Sites) -> Precision | None:
+    """The precision of all rows, if the estimator can tell it."""
+    if best := best_informed(sites):
+        return sites[best].precision
+    said = [site.precision for site in sites.values() if not site.counts.absent]
     known = [each for each in said if each and each.unit_errors is not None]
     if not known or len(known) < len(said):
         return None
+    # Each sensor holds the mean of the n sites' information.
     errors = np.array([each.unit_errors for each in known]).mean(axis=0) / math.sqrt(len(sites))
     return min(known, key=lambda each: each.condition)._replace(unit_errors=errors)
 
 
-def total_residual(counts: Iterable[Counts]) -> float:
+def total_rows(sites: Sites) -> int:
+    return sum(site.counts.rows_used for site in sites.values())
+
+
+def total_residual(sites: Sites) -> float:
     """The root of the sum of the squared residuals. NaN if a site has not said its own."""
-    used = [each for each in counts if each.rows_used]
+    used = [site.counts for site in sites.values() if site.counts.rows_used]
     return math.hypot(
         *(math.sqrt(c.rows_used) * (math.nan if c.rmse is None else c.rmse) for c in used)
     )

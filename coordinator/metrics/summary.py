@@ -17,7 +17,7 @@ from dremnet.coordinator.metrics.accuracy import (
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.caveats import row_caveats
 from dremnet.coordinator.metrics.divergence import diverged_in, overflow_round, sizes
-from dremnet.coordinator.metrics.site_caveats import site_caveats
+from dremnet.coordinator.metrics.site_notes import site_caveats
 from dremnet.coordinator.record.estimates import read_estimates
 from dremnet.coordinator.record.folder import FORMAT
 from dremnet.coordinator.record.ledger import Ledger

@@ -15,11 +15,10 @@ from typing import NamedTuple
 from dremnet.coordinator.membership.member import Member
 from dremnet.coordinator.membership.roster import Roster
 from dremnet.coordinator.metrics.caveats import row_caveats
-from dremnet.coordinator.metrics.columns import alike_columns
-from dremnet.coordinator.metrics.site_caveats import describe_cases
+from dremnet.coordinator.metrics.site_notes import describe_cases
 from dremnet.coordinator.metrics.sites import (
+    alike_columns,
     best_informed,
-    epochs_of,
     final_reports,
     missed_outages,
     read_sites,
@@ -133,7 +132,7 @@ class Surveyor:
     def _tell_news(self, summary: Summary, earlier: Mapping[str, SiteNotes]) -> None:
         """Record restarts and new doubts as events, since a service may never write its summary."""
         for sensor, site in read_sites(summary).items():
-            if site.holdings and (k := epochs_of(site.holdings)[sensor - 1]) > self._epochs[sensor]:
+            if site.holdings and (k := site.holdings.epochs[sensor - 1]) > self._epochs[sensor]:
                 self._epochs[sensor] = k
                 self._recorder.event("started_over", self._round, node=sensor)
         for name, notes in summary["site_notes"].items():

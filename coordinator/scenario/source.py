@@ -269,11 +269,10 @@ class Files(SourceSection):
         files = self.files or []
         return [] if any(is_live(path) or split_host(path)[0] for path in files) else files
 
-    @property
-    def sites(self) -> list[str]:
-        """Each sensor's file, with its group if it has one. It is empty if no files are named."""
+    def labels(self, sensors: int) -> list[str]:
+        """What messages call each site: its file and any group, or its sensor if none is named."""
         if not (self.files and self.groups):
-            return self.files or []
+            return self.files or [f"sensor {i}" for i in range(1, sensors + 1)]
         pairs = zip(self.files, self.groups, strict=True)
         return [f"{file}: {group or '(none)'}" for file, group in pairs]
 

@@ -1,22 +1,23 @@
 """What makes the sites' rows unfit to be pooled. Each site's reader refuses what is its own."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from dremnet.coordinator.metrics.columns import require_alike
+from dremnet.coordinator.metrics.site_notes import require_alike
+from dremnet.coordinator.metrics.sites import total_rows
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Files
-from dremnet.node.common.arrays import Floats, triangular_factor
+from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.rows.reader import RowReader
-from dremnet.node.estimators import ESTIMATORS, factors
+from dremnet.node.data.files import FileSource
+from dremnet.node.estimators import ESTIMATORS, factors, site_fits
 from dremnet.node.estimators.results import Precision
 from dremnet.node.estimators.summing import Summing
-
-MAX_CONDITION = 1e8  # Beyond this, rounding reaches the sixth digit.
-_ROWS_AT_ONCE = 5000
+from dremnet.node.model.linearity import without_misreadings
+from dremnet.regression.standard_errors import MAX_CONDITION, Design
 
 
 def require_fittable(scenario: Scenario) -> None:
@@ -24,43 +25,37 @@ def require_fittable(scenario: Scenario) -> None:
     source = scenario.source
     if not isinstance(source, Files) or not source.saved_files:
         return
+    kept = [sensor not in scenario.excluded for sensor in scenario.ids]
+    labels = list(compress(source.labels(scenario.sensors), kept))
+    setup = without_misreadings(replace(scenario.setup(), sensors=scenario.ids[kept]))
+    files = FileSource(setup, list(compress(source.saved_files, kept)))
     is_summed = issubclass(ESTIMATORS[scenario.estimator.kind], Summing)
-    kept = scenario.estimator.forgetting if is_summed else 1.0  # of a row's weight, in each round
-    request, batch, width = source.request, source.rows_per_round, scenario.dimension + 1
-    with ExitStack() as stack:
-        readers = {
-            site: stack.enter_context(closing(RowReader(path, request.of_sensor(sensor))))
-            for sensor, (site, path) in enumerate(
-                zip(source.sites, source.saved_files, strict=True), 1
+    by_site, rows = files.sum_up(scenario.estimator.forgetting if is_summed else 1.0)
+    columns = (reader.description().columns for reader in files.readers)
+    require_alike(dict(zip(labels, columns, strict=True)), source)
+    require_rows(rows, scenario.dimension)
+    require_distinct(dict(zip(labels, by_site, strict=True)), source)
+    require_well_conditioned(factors.precision(site_fits.pool(by_site)[:-1, :-1]), source.names)
+
+
+def require_solvable(design: Design, precision: Precision, source: Files) -> None:
+    """Refuse what the sums of a run's sites show to be wrong."""
+    labels = source.labels(len(design.said))
+    require_distinct({labels[s - 1]: sums.factor for s, sums in design.sums.items()}, source)
+    if not (design.own.any() and design.rows):
+        require_well_conditioned(precision, source.names)
+    elif design.rows == total_rows(design.said) and (common := int((~design.own).sum())):
+        # The last columns hold the common terms, from which the sites' own are taken out.
+        _, sigma, vt = np.linalg.svd(design.r[-common:, -common:])
+        if sigma[-1] * MAX_CONDITION < 1:
+            names = np.array(source.names)[~design.own][np.abs(vt[-1]) > 1e-4]
+            raise InputError(
+                f"The regressors are collinear: within each site, {', '.join(names)} "
+                "cannot be told from the other terms. Leave one out, or drop --per-site."
             )
-            if sensor not in scenario.excluded
-        }
-        sums = {site: np.zeros((width, width)) for site in readers}
-        done, used, step = 0, 0, batch * max(_ROWS_AT_ONCE // batch, 1)
-        while count := min(step, (scenario.rounds or done + step) * batch - done):
-            tables = {site: reader.take(count) for site, reader in readers.items()}
-            if not (longest := max(map(len, tables.values()))):
-                break
-            rounds = np.arange(longest) // batch
-            weights = kept ** ((rounds[-1] - rounds[:, None]) / 2)
-            for site, rows in tables.items():
-                rows = np.column_stack([np.ones((len(rows), int(source.intercept))), rows])
-                rows = (rows[:, :width] * weights[: len(rows)])[~np.isnan(rows).any(axis=1)]
-                older = sums[site] * kept ** ((rounds[-1] + 1) / 2)
-                sums[site], used = triangular_factor(np.vstack([older, rows])), used + len(rows)
-            done += count
-        for reader in readers.values():
-            reader.require_sound()
-        require_alike(
-            {site: reader.description().columns for site, reader in readers.items()}, source
-        )
-    require_rows(used, None, scenario.dimension)
-    require_distinct(sums, source)
-    pooled = triangular_factor(np.vstack(list(sums.values())))
-    require_well_conditioned(factors.precision(pooled[:-1, :-1]), source.names)
 
 
-def require_rows(used: int, skipped: int | None, dimension: int) -> None:
+def require_rows(used: int, dimension: int, skipped: int = 0) -> None:
     if used < dimension:
         rows = f"{used} complete rows" + f" ({skipped} skipped)" * bool(skipped)
         raise InputError(f"{rows} cannot determine {dimension} coefficients.")

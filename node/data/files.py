@@ -1,20 +1,21 @@
 """Measurements from users' own tables, with a saved file for each sensor."""
 
+import math
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 
 import numpy as np
 
-from dremnet.node.common.arrays import Floats
+from dremnet.node.common.arrays import Floats, Ints, triangular_factor, with_outputs
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
+from dremnet.node.estimators.fields import map_fields
 from dremnet.node.model import Instrument, Measurements, Setup, make_source
 from dremnet.node.model.faults import misread
 from dremnet.node.protocol.data_settings import Request
 from dremnet.node.protocol.settings import Settings
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 2048
 
 
 def require_rereadable(paths: Sequence[str]) -> None:
@@ -44,12 +45,6 @@ def as_measurements(tables: Sequence[Floats], count: int, settings: Settings) ->
     return Measurements(block[..., :-1], block[..., -1], present)
 
 
-def times_of(rows: Floats, settings: Settings) -> Floats | None:
-    """The column after y, which rows have if they follow a clock."""
-    has_times = rows.shape[1] > settings.dimension + 1 - data_of(settings).intercept
-    return rows[:, -1] if has_times else None
-
-
 class FileSource:
     """Each round takes the next `rows_per_round` rows of a sensor's table."""
 
@@ -63,45 +58,51 @@ class FileSource:
             RowReader(path, data_of(setup.settings).of_sensor(sensor))
             for path, sensor in zip(paths, setup.sensors.tolist(), strict=True)
         ]
-        self.rows_read = 0  # of all tables, complete or not
-        self.times: Floats | None = None  # of the first table's latest rows
-        self._ends = [0] * len(paths)
+        self.rows_read = 0  # of the longest table, complete or not
+
+    @property
+    def times(self) -> Floats | None:
+        """When the latest rows of the first table were measured, if it has a clock."""
+        return self.readers[0].times
 
     def measure(self, rounds: range) -> Measurements:
-        batch = self.setup.settings.rows_per_round
+        settings, batch = self.setup.settings, self.setup.settings.rows_per_round
         tables = [reader.take(len(rounds) * batch) for reader in self.readers]
-        for sensor, rows in enumerate(tables):
-            self.rows_read += len(rows)
-            if not self._ends[sensor] and len(rows) < len(rounds) * batch:
-                self._ends[sensor] = rounds.start - (-len(rows) // batch)
-        if rounds.stop - 1 == self.setup.settings.rounds:  # The run ends before its files may.
+        self.rows_read += max(map(len, tables))
+        if self.rows_read < rounds[-1] * batch:
+            self.ended = math.ceil(self.rows_read / batch) + 1
+        if rounds[-1] == settings.rounds:  # The run ends before its files may.
             for reader in self.readers:
                 reader.require_sound()
-        self.times = self.readers[0].times
-        self.ended = max(self._ends) if all(self._ends) else 0
-        measured = as_measurements(tables, len(rounds) * batch, self.setup.settings)
-        return misread(measured, self.setup.settings, rounds.start * batch, self.sensors)
+        measured = as_measurements(tables, len(rounds) * batch, settings)
+        return misread(measured, settings, rounds.start * batch, self.sensors)
+
+    def read_through(self, last_round: float) -> Iterator[tuple[Ints, Measurements]]:
+        """Yield the measurements up to that round in pieces, with the number of each row from 0."""
+        batch, done = self.setup.settings.rows_per_round, 0
+        while done < last_round and not self.ended:
+            count = int(min(math.ceil(_ROWS_AT_ONCE / batch), last_round - done))
+            measured = self.measure(range(done + 1, done + count + 1))
+            if len(numbers := np.arange(done * batch, self.rows_read)):
+                yield numbers, map_fields(lambda values: values[: len(numbers)], measured)
+            done += count
+        for reader in self.readers:
+            reader.close()
+
+    def sum_up(self, forgetting: float = 1.0) -> tuple[Floats, int]:
+        """The triangular factor of each table's rows [φ' y] in the run, and the count of them."""
+        settings, count = self.setup.settings, 0
+        by_site = np.zeros((len(self.readers), settings.dimension + 1, settings.dimension + 1))
+        for numbers, (phi, y, present) in self.read_through(settings.rounds or math.inf):
+            rounds = numbers // settings.rows_per_round
+            weights = forgetting ** ((rounds[-1] - rounds[:, None]) / 2)
+            rows = with_outputs(phi, y)[:, :, 0].swapaxes(0, 1) * weights
+            older = by_site * weights[0] * math.sqrt(forgetting)
+            by_site = triangular_factor(np.concatenate([older, rows], axis=1))
+            count += int(present.sum())
+        return by_site, count
 
 
 def open_source(setup: Setup, paths: Sequence[str]) -> FileSource | Instrument:
     """The files at `paths`, or the scenario's synthetic source if there are none."""
     return FileSource(setup, paths) if paths else make_source(setup)
-
-
-def reread(
-    setup: Setup, path: str, spans: Sequence[range]
-) -> Iterator[tuple[Measurements, int, Floats | None]]:
-    """Read one table again, and yield its measurements in these ascending spans of rounds.
-
-    Each piece comes with the number of its first row, and with its times.
-    """
-    settings, read, batch = setup.settings, 0, setup.settings.rows_per_round
-    with closing(RowReader(path, data_of(settings).of_sensor(int(setup.sensors[0])))) as reader:
-        for span in spans:
-            first, stop = (span.start - 1) * batch, (span.stop - 1) * batch
-            while read < stop and len(rows := reader.take(min(_ROWS_AT_ONCE, stop - read))):
-                wanted, read = rows[max(first - read, 0) :], read + len(rows)
-                measured = as_measurements([wanted], len(wanted), settings)
-                start = read - len(wanted)
-                times = None if reader.times is None else reader.times[len(rows) - len(wanted) :]
-                yield misread(measured, settings, batch + start), start, times

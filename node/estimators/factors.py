@@ -65,7 +65,7 @@ def has_full_rank(scaled: Floats) -> Mask:
 
 def scale_columns(r: Floats) -> tuple[Floats, Floats]:
     """Divide each column by a power of two near its size, so that units do not decide the rank."""
-    scale = np.ldexp(1.0, np.frexp(np.abs(r).max(axis=-2))[1])
+    scale = np.ldexp(1.0, np.frexp(np.abs(r).max(axis=-2, initial=0))[1])
     return r / scale[..., None, :], scale
 
 

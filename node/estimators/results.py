@@ -27,6 +27,9 @@ class Counts(NamedTuple):
     rmse: float | None = None
 
 
+NO_COUNTS = Counts(0, 0, absent=True)  # of a site that has said nothing of any rows
+
+
 class Spread(NamedTuple):
     """How well the site's own rows cover the directions of θ."""
 
@@ -71,6 +74,10 @@ class Holdings(NamedTuple):
     residuals_held: Floats
     epochs_held: Floats | None = None  # the round in which each last started over, if any has
 
+    @property
+    def epochs(self) -> Floats:
+        return 0 * self.rows_held if self.epochs_held is None else self.epochs_held
+
 
 class Dissent(NamedTuple):
     odd_sites: Floats  # the ids of those that disagree with the rest
@@ -96,7 +103,7 @@ class RowShares(NamedTuple):
 class SiteResults(NamedTuple):
     """The first four parts come from the site's data, and the others from its estimator."""
 
-    counts: Counts | None = None
+    counts: Counts = NO_COUNTS
     spread: Spread | None = None
     sums: Sums | None = None
     scores: Scores | None = None
@@ -108,7 +115,8 @@ class SiteResults(NamedTuple):
     custom: Mapping[str, Sequence[float]] = {}  # from plug-ins
 
     def as_numbers(self) -> Diagnostics:
-        named = [item for part in self[:-1] if part for item in part._asdict().items()]
+        parts = [part for part in self[:-1] if part and part is not NO_COUNTS]
+        named = [item for part in parts for item in part._asdict().items()]
         return {
             key: np.ravel(value).astype(float).tolist()
             for key, value in [*named, *self.custom.items()]
@@ -125,8 +133,8 @@ _MATRICES = ("regressor_factor", "score_factor", "stretch_scores")
 def read_results(numbers: Mapping[str, Sequence[float]], dimension: int) -> SiteResults:
     """Undo `SiteResults.as_numbers`. Keys that make up no whole part are taken for a plug-in's."""
     rest, parts = dict(numbers), {}
-    for name in SiteResults._fields[:-1]:
-        kind = get_args(SiteResults.__annotations__[name])[0]
+    for name, hint in list(SiteResults.__annotations__.items())[:-1]:
+        kind = next(iter(get_args(hint)), hint)
         given = [key for key in kind._fields if key in rest]
         try:
             parts[name] = kind(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from dremnet.node.common.arrays import Floats
 from dremnet.node.data.counting.tally import NO_CELLS, STRETCHES, Cells, Tally
 from dremnet.node.data.feeds.queue import RowQueue
-from dremnet.node.data.files import as_measurements, data_of, times_of
+from dremnet.node.data.files import as_measurements, data_of
 from dremnet.node.data.rows.clock import fill_moments
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import Fields
@@ -51,7 +51,8 @@ class FeedIntake(Intake):
         rows = self._queue.take(place.rows, batch)
         measured = misread(as_measurements([rows], batch, settings), settings, k * batch)
         memory, inputs = algorithm.prepare(memory, rounds, measured)
-        tally = tally.add(measured, place.rows, times_of(rows, settings))
+        times = None if self._request.time is None else rows[:, -1]
+        tally = tally.add(measured, place.rows, times)
         if self._request.finds_clock:
             latest = max(by_clock.by_start, default=0.0)
             moments = fill_moments(latest, self._queue.moments(place.rows, len(rows)))

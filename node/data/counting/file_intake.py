@@ -1,7 +1,7 @@
 """A sensor's own data file, which it can always read again."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple, cast
@@ -10,7 +10,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.data.counting.tally import Tally
-from dremnet.node.data.files import FileSource, data_of, reread
+from dremnet.node.data.files import FileSource, data_of
 from dremnet.node.data.rows.stage import Description
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import map_fields
@@ -18,7 +18,7 @@ from dremnet.node.estimators.least_squares import LeastSquares
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.estimators.summing import results_of
-from dremnet.node.model import Setup
+from dremnet.node.model import Measurements, Setup
 from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import Intake, Place
@@ -60,11 +60,11 @@ class FileIntake(Intake):
         return block, self._counts[block].places[k - block.rounds.start]
 
     def backlog(self, first: int, k: int) -> Floats:
-        if first < k:
-            block = self._inputs.block(k - 1)
-            if (before := self._counts[block].backlogs.get(first)) is not None:
-                return _grown(before, self._inputs, block, range(first, k))
-        return read_backlog(self._setup, self._path, range(first, k))
+        if first not in self._firsts:
+            self._firsts.add(first)
+            self._inputs.reopen()
+        block = self._inputs.block(k)
+        return self._grown(self._counts[block].backlogs[first], block, range(first, k))
 
     def results(
         self,
@@ -76,29 +76,40 @@ class FileIntake(Intake):
         """What the sensor reports if the run ends with `last`, without the `missed` rounds."""
         k, place, data, d = last.round, last.place, data_of(self._settings), len(estimate)
         everything = counted = self._tally(k)
-        edges = [1, *(edge for span in missed for edge in (span.start, span.stop)), k + 1]
-        spans = list(map(range, edges[::2], edges[1::2]))
         if missed:
             counted = Tally.empty(d)
-            for piece in reread(self._setup, self._path, spans):
+            for piece in self._read_again(k, missed):
                 counted = counted.add(*piece)
-        counts = Counts(counted.used, place.rows - place.used)
-        counts = counts._replace(rows_missing=everything.used - counted.used)
+        missing = everything.used - counted.used
+        counts = Counts(counted.used, place.rows - place.used, rows_missing=missing)
         found = results_of(algorithm, last.state, everything.factor())
-        is_timed = cast(FileSource, self._inputs.source).times is not None
-        found = counted.describe(found, counts, estimate, data, is_timed)
+        found = counted.describe(found, counts, estimate, data, self._file.times is not None)
         if not found.sums or data.errors != "robust":
             return found
         # The residual of each single row needs a second reading.
         scores, own = np.zeros((d, d)), counted.own_estimate(estimate, data)
-        for measured, _, _ in reread(self._setup, self._path, spans):
+        for measured, _, _ in self._read_again(k, missed):
             phi, y = measured.phi[:, 0, 0], measured.y[:, 0, 0]
             scores = triangular_factor(np.vstack([scores, phi * (y - phi @ own)[:, None]]))
         return found._replace(sums=found.sums._replace(score_factor=scores))
 
     def description(self) -> Description:
-        (reader,) = cast(FileSource, self._inputs.source).readers
-        return reader.description()
+        return self._file.readers[0].description()
+
+    @property
+    def _file(self) -> FileSource:
+        return cast(FileSource, self._inputs.source)
+
+    def _read_again(
+        self, k: int, missed: Sequence[range]
+    ) -> Iterator[tuple[Measurements, int, Floats | None]]:
+        """Yield what `Tally.add` takes for the rounds up to k, without the `missed` ones."""
+        file = FileSource(self._setup, [self._path])
+        edges = [edge for span in missed for edge in (span.start, span.stop)]
+        for numbers, measured in file.read_through(k):
+            rounds = numbers // self._settings.rows_per_round + 1
+            is_counted = np.searchsorted(edges, rounds, side="right") % 2 == 0
+            yield measured.only(is_counted[:, None, None]), int(numbers[0]), file.times
 
     def _tally(self, k: int) -> Tally:
         """The tally of all rows up to round k."""
@@ -125,29 +136,24 @@ class FileIntake(Intake):
             by_round, lambda sum_, rows: zlib.crc32(rows.data, sum_), initial=place.checksum
         )
         used = place.used + np.cumsum(present.reshape(len(rounds), -1).sum(axis=1))
-        source, batch = cast(FileSource, self._inputs.source), self._settings.rows_per_round
+        source, batch = self._file, self._settings.rows_per_round
         rows = np.minimum(np.array(rounds) * batch, source.rows_read)
         places = list(map(Place, rows.tolist(), used.tolist(), [*checksums][1:]))
         self._counts = {kept: self._counts[kept] for kept in self._inputs.blocks}
         self._counts[block] = _Counts(places, tally, backlogs, source.times)
         grown = {
-            first: _grown(factor, self._inputs, block, range(first, rounds.stop))
+            first: self._grown(factor, block, range(first, rounds.stop))
             for first, factor in backlogs.items()
         }
         tally = tally.add(block.measured, (rounds.start - 1) * batch, source.times)
         self._next = _Counts(places, tally, grown)
 
+    def _grown(self, backlog: Floats, block: RoundBlock, rounds: range) -> Floats:
+        return cast(LeastSquares, self._inputs.algorithm).grow_backlog(backlog, block, rounds)
+
 
 def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
     """The algorithm's summary of these earlier rounds, by reading the file from its start."""
-    inputs, k = Inputs(setup, partial(FileSource, paths=[path])), rounds.start
-    backlog = Tally.empty(setup.settings.dimension).factor()
-    while k < rounds.stop:
-        inputs.release(k)
-        block = inputs.block(k)
-        backlog, k = _grown(backlog, inputs, block, rounds), block.rounds.stop
-    return backlog
-
-
-def _grown(backlog: Floats, inputs: Inputs, block: RoundBlock, rounds: range) -> Floats:
-    return cast(LeastSquares, inputs.algorithm).grow_backlog(backlog, block, rounds)
+    intake = FileIntake(setup, path)
+    intake.release(rounds.stop - 1, Place())
+    return intake.backlog(rounds.start, rounds.stop)

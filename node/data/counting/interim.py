@@ -34,8 +34,8 @@ class InterimResults:
     def _without_single_rows(self, found: SiteResults) -> SiteResults:
         """Withhold sums of very few rows, or of very few new ones, which would reveal them."""
         counts, few = found.counts, self._dimension
-        if not counts or not 0 < counts.rows_used - self._rows_told <= few:
-            self._told, self._rows_told = found, counts.rows_used if counts else 0
+        if not 0 < counts.rows_used - self._rows_told <= few:
+            self._told, self._rows_told = found, counts.rows_used
             return found
         if counts.rows_used <= few:
             counts = counts._replace(rmse=None)
