@@ -16,7 +16,8 @@ FOLDERS = ("node", "topologies", "coordinator", "dremnet")
 # A part may import those in the rows above its own, and no others.
 LAYERS = """
 node.common topologies
-node.protocol node.data.pipe node.data.tables
+node.protocol
+node.data.pipe node.data.tables
 node.data.rows
 node.model node.transport
 node.estimators
