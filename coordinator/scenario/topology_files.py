@@ -16,7 +16,7 @@ from dremnet.coordinator.scenario.topology_labels import link_ends, number_senso
 from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, split_table
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import TableFormat, read_text
-from dremnet.node.data.tables.formats import open_lines
+from dremnet.node.data.tables.formats import read_lines
 from dremnet.node.data.tables.lines import Lines, Origin
 from dremnet.node.data.tables.values import (
     CellError,
@@ -62,10 +62,9 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
     for key in ("labels", "edge_weights", "rates", "times", placed):
         topology.pop(key, None)  # It came from the file that this one replaces.
     if path.suffix.lower() in _NOT_TEXT:
-        with open_lines(str(path), TableFormat(), ()) as sheet:
-            lines = dict(sheet.rest())
+        lines = read_lines(str(path))
     elif (graph := read_graph(path, text := read_text(path, MAX_FILE_BYTES))) is None:
-        lines = dict(Lines(iter([text.split("\n")]), Origin(str(path))).rest())
+        lines = dict(Lines(iter(text.split("\n")), Origin(str(path))).rest())
     elif kind != "edges" or given or measured:
         raise InputError(f"{path} holds a graph, so it needs kind = 'edges', and no columns.")
     else:

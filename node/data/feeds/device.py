@@ -14,7 +14,7 @@ from io import BufferedReader, FileIO
 from typing import Any, NamedTuple
 
 from dremnet.node.data.pipe import STANDARD_INPUT
-from dremnet.node.data.tables.stream import CHUNK_BYTES, reading, unpacked
+from dremnet.node.data.tables.text import CHUNK_BYTES, reading, unpacked
 
 Say = Callable[[str], None]
 POLL_SECONDS = 0.05

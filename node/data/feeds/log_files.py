@@ -20,7 +20,7 @@ from typing import IO, Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import scratch_file
-from dremnet.node.data.tables.stream import CHUNK_BYTES
+from dremnet.node.data.tables.text import CHUNK_BYTES
 
 HEAD_BYTES = 4096
 _END_BYTES = 1024

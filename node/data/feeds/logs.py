@@ -22,7 +22,7 @@ from dremnet.node.data.feeds.log_files import (
     Mark,
     significant_digits,
 )
-from dremnet.node.data.tables.stream import CHUNK_BYTES
+from dremnet.node.data.tables.text import CHUNK_BYTES
 from dremnet.node.protocol.messages import FileRead
 
 _SETTLING_SECONDS = 0.5  # Trouble must last this long, as a rotation under way looks like it.

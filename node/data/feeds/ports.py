@@ -14,7 +14,7 @@ from serial import serialposix
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.feeds.device import Break, Say, StopGate, has_bytes
-from dremnet.node.data.tables.stream import CHUNK_BYTES
+from dremnet.node.data.tables.text import CHUNK_BYTES
 
 _RETRY_SECONDS = 0.2
 _QUIET_SECONDS = 0.1  # a device that is silent for so long is between two lines

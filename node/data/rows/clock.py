@@ -56,7 +56,8 @@ def find_clock(
 def read_moments(columns: Sequence[Sequence[str | None]], dates: DateReader) -> Floats:
     """The seconds since 1970 that the cells of a clock show, with NaN where they show none."""
     first, *times_of_day = ([(cell or "").strip() for cell in cells] for cells in columns)
-    values = np.array([dates.read_plain(cell) or _read(cell, "date", dates) for cell in first])
+    if (values := dates.read_plain(first)) is None:
+        values = np.array([_read(cell, "date", dates) for cell in first])
     if np.isnan(values).all():
         return unix_seconds(
             np.array([cell if _UNIX.fullmatch(cell) else 0 for cell in first], float)

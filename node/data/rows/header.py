@@ -13,20 +13,24 @@ from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
-from dremnet.node.common.errors import Caveat
+from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.rows.terms import names_in
 from dremnet.node.data.tables.columns import Column, as_number, beginning_with, count_named, fold
 from dremnet.node.data.tables.lines import (
     SPACES,
     Line,
+    Lines,
     is_remark,
+    named_delimiter,
     names_of,
+    sep_line,
     sniff_delimiter,
     split,
     ways_to_split,
     without_empty_tail,
 )
 from dremnet.node.data.tables.values import NumberReader, is_datum, is_number
+from dremnet.node.protocol.data_settings import Request
 
 FAULT_WORD = re.compile(r"(?i)err(or)?|fail(ed)?|fault|ovf|overflow|timeout|[<>] ?-?[\d.,]+")
 _ENOUGH_ROWS = 100
@@ -327,11 +331,24 @@ class Start(NamedTuple):
     comment: Sequence[str] = ()  # the columns' names, if a comment gives them
 
 
-def without_nist_prose(head: list[Line]) -> list[Line]:
-    """Drop the prose above a NIST reference file's data, as its certified values look like rows."""
-    is_nist = head and head[0].text.startswith(_NIST_SIGNATURE)
-    starts = (i for i, (_, text) in enumerate(head) if is_nist and _NIST_HEADER.fullmatch(text))
-    return head[next(starts, 0) :]
+def find_top(lines: Lines, request: Request, numbers: NumberReader) -> tuple[list[Line], Start]:
+    """Find where a saved table starts, and return the lines to which its positions refer."""
+    origin, head, delimiter = lines.origin, lines.head, request.format.delimiter
+    if head and head[0].text.startswith(_NIST_SIGNATURE):
+        # The certified values in a NIST reference file's prose look like rows.
+        starts = (index for index, (_, text) in enumerate(head) if _NIST_HEADER.fullmatch(text))
+        head = head[next(starts, 0) :]
+    delimiter = "," if origin.converted else named_delimiter(delimiter)
+    if head and not origin.converted and (declared := sep_line(head[0].text)):
+        head, delimiter = head[1:], delimiter or declared
+    if not any(text.strip(',;|" \t') for _, text in head):
+        after = f" after line {request.format.skip}" if request.format.skip else ""
+        raise InputError(f"{origin.name}: the file is empty{after}.")
+    if origin.headed:
+        return head, Start(",", split(head[0].text, ","), 0, 1)
+    if all(is_remark(text) for _, text in head):
+        raise InputError(f"{origin.name}: the file has only comments.")
+    return head, find_start(head, request.chosen, delimiter, numbers)
 
 
 def find_start(

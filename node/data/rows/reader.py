@@ -86,7 +86,7 @@ class RowReader:
                 else TypedTable(content, request)
             )
             self.selection = selection = table.selection
-            self._found = [*content.origin.unread, *table.caveats]
+            self._found = [*table.caveats]
             self.stage = stage = Stage(request, content.origin.unit)
             if not self._glance and (watched := selection.watched):
                 self._latest = watched.first_moment

@@ -261,15 +261,13 @@ class Selection:
         reader.mark = self.mark
         if self.kinds[place] == "number" and (value := reader.read_plain(cell)) is not None:
             return value
-        if self.kinds[place] == "date" and (value := self.dates.read_plain(cell)) is not None:
-            return value
         if reader.is_missing(cell):
             return math.nan
         kind = self.kinds[place] or self.dates.kind(cell) or "number"
         try:
             if kind == "number":
                 value, self.mark = reader.read(cell), reader.mark
-            elif is_number(cell) and reader.marks_missing(cell):
+            elif reader.marks_missing(cell):
                 value = None
             else:
                 value = self.dates.read(cell, kind)
@@ -286,6 +284,15 @@ class Selection:
         self._settle(place, kind, value)
         return value
 
+    def read_cells(self, place: int, cells: Sequence[str]) -> Floats:
+        """Read a column of text."""
+        cells, markers = list(map(str.strip, cells)), self.readers[place].missing_words
+        if self.kinds[place] == "date" and markers.isdisjoint(map(str.casefold, cells)):
+            values = self.dates.read_plain(cells)
+            if values is not None:
+                return values
+        return np.array([self.read_cell(place, cell) for cell in cells])
+
     def read_column(self, place: int, column: np.ndarray) -> Floats:
         """Read a column of typed cells, as in a data frame. Text is read as in a file."""
         code, reader = column.dtype.kind, self.readers[place]
@@ -294,16 +301,16 @@ class Selection:
         if code in "mM" and (known in (None, kind) or (known, kind) == ("clock", "duration")):
             values = self.dates.read_stored(column)
         elif code in "biuf" and known == "number":
-            # A 32-bit 99.9 is not the 64-bit one, so markers are compared in the column's type.
-            with np.errstate(over="ignore"):
-                markers = np.array([*reader.missing_values], column.dtype if code == "f" else float)
-            values = np.where(
-                np.isin(column, markers) | np.isinf(column), np.nan, column.astype(float)
-            )
+            values = column.astype(float)
+            values[np.isinf(values)] = np.nan
+            for marker in reader.missing_values:
+                # A 32-bit 99.9 is not the 64-bit one, so NumPy compares in the column's own type.
+                with np.errstate(over="ignore"):
+                    values[column == marker] = np.nan
         else:
             return np.array([self.read_stored(place, cell) for cell in column], float)
-        if len(present := values[~np.isnan(values)]):
-            self._settle(place, self.kinds[place] or kind, float(present[0]))
+        if not self.kinds[place] and len(present := values[~np.isnan(values)]):
+            self._settle(place, kind, float(present[0]))
         return values
 
     def read_stored(self, place: int, cell: object) -> float:

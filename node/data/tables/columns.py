@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from difflib import get_close_matches
 
-from dremnet.node.common.errors import suggest
 from dremnet.node.protocol.data_settings import option
 
 Column = str | int
@@ -90,10 +90,8 @@ def _unknown_name(column: str, header: Sequence[str], width: int) -> str:
     more = ", …" if len(names) > _MAX_NAMES_LISTED else ""
     message = f"there is no column {column!r}. The columns are {listed}{more}."
     spelling = {name.lower(): name for name in names}
-    hint = suggest(column, spelling)
-    for lowered, name in spelling.items():
-        if hint == f"Did you mean '{lowered}'?":
-            message += f" Did you mean {name!r}?"
+    if near := get_close_matches(column.lower(), spelling, n=1):
+        message += f" Did you mean {spelling[near[0]]!r}?"
     if re.search(r"[+*^/]|\w\(", column):
         message += " Terms are x^2, a*b, log(x), sqrt(x), lag(x,1), sin(x,24) and cos(x,24)."
     if not column.isascii() and not "".join(names).isascii():

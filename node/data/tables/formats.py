@@ -1,4 +1,7 @@
-"""Formats that store named columns with their types: Parquet, and NumPy's arrays of records."""
+"""Tells a file's format from its content, and opens it as lines or as columns.
+
+Parquet and NumPy's arrays of records store named columns with their types. All else becomes lines.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,16 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables.lines import Lines, Origin, as_lines
+from dremnet.node.data.tables.lines import Lines, Origin, as_line
 from dremnet.node.data.tables.records import are_labelled, is_json, json_lines, labelled_lines
-from dremnet.node.data.tables.stream import reading, unpacked
-from dremnet.node.data.tables.text import decode, not_text, split_lines
+from dremnet.node.data.tables.text import decode, not_text, reading, split_lines, unpacked
 from dremnet.node.protocol.data_settings import TableFormat, option
 
-PARQUET, NUMPY = b"PAR1\x15", b"\x93NUMPY"
+_PARQUET, _NUMPY = b"PAR1\x15", b"\x93NUMPY"
 BATCH_ROWS = 2000
 Batches = Iterator[dict[int, np.ndarray]]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PLAIN_ROWS = re.compile(r"\n[-+ \d.]+[,;\t ][-+\d.,;\t ]+\n[-+ \d]")
 _MARKUP = {
     "an HTML page": r"<!doctype html|<html",
     "an XML document": r"<\?xml",
@@ -33,15 +36,15 @@ class ColumnStore(NamedTuple):
     names: list[str]
     batches: Callable[[Sequence[int], int], Batches]  # of these columns, with so many rows each
 
-    def first_rows(self, count: int) -> list[Sequence[str]]:
-        columns = next(self.batches(range(len(self.names)), count), {})
-        return list(zip(*map(as_texts, columns.values()), strict=True))
+    def text_rows(self, at_once: int) -> Iterator[Sequence[str]]:
+        for columns in self.batches(range(len(self.names)), at_once):
+            yield from zip(*map(as_texts, columns.values()), strict=True)
 
 
 def as_texts(column: np.ndarray) -> list[str]:
     """The cells as text, for `where` and `by`. A whole number has no point, even as a float."""
     if column.dtype.kind == "M":
-        return list(np.datetime_as_string(column, "auto"))
+        return list(np.datetime_as_string(column, "auto").tolist())
     if column.dtype.kind == "f":
         return [f"{cell}".removesuffix(".0") for cell in column]
     return ["" if cell is None else str(cell) for cell in column]
@@ -58,7 +61,63 @@ def array_store(name: str, columns: Mapping[str, np.ndarray]) -> ColumnStore:
     return ColumnStore(Origin(name, "row"), list(columns), batches)
 
 
-def numpy_store(file: BufferedReader, name: str) -> ColumnStore:
+@contextmanager
+def open_table(
+    name: str, table_format: TableFormat, names: Sequence[str]
+) -> Iterator[Lines | ColumnStore]:
+    """Open a table of any format. `names` are the columns that are wanted by name."""
+    with reading(name), Path(name).open("rb") as file:
+        first = file.peek(8)
+        if first.startswith((_PARQUET, _NUMPY)) and table_format.skip:
+            raise InputError(f"{name}: this format has no lines for {option('skip')}.")
+        if first.startswith(_PARQUET):
+            yield _parquet_store(file, name)
+        elif first.startswith(_NUMPY):
+            yield _numpy_store(file, name)
+        elif first.startswith(_WORKBOOKS):
+            from dremnet.node.data.tables.workbooks import workbook_lines
+
+            yield workbook_lines(file, name, table_format, names)
+        else:
+            yield _text_lines(file, name, table_format, names)
+
+
+def read_lines(name: str) -> dict[int, str]:
+    """The numbered lines of a small table of any format, for a reader that wants labels."""
+    with open_table(name, TableFormat(), ()) as table:
+        if isinstance(table, Lines):
+            return dict(table.rest())
+        return dict(enumerate(map(as_line, chain([table.names], table.text_rows(BATCH_ROWS)))))
+
+
+def _text_lines(
+    file: BufferedReader, name: str, table_format: TableFormat, names: Sequence[str]
+) -> Lines:
+    texts, skip = decode(unpacked(file), name, table_format.encoding), table_format.skip or 0
+    start = _first_text(texts, skip)
+    texts = chain([start], texts)
+    if is_json(start):
+        return json_lines(texts, name, table_format.sheet)
+    for kind, signature in _MARKUP.items():
+        # Some loggers write such a header above plain rows.
+        if re.match(signature, start.lstrip(), re.IGNORECASE) and not _PLAIN_ROWS.search(start):
+            raise not_text(name, kind, instead_of="a table")
+    lines = Lines(chain.from_iterable(split_lines(texts, name)), Origin(name), skip)
+    return labelled_lines(lines) if names and are_labelled(lines, names) else lines
+
+
+def _first_text(texts: Iterator[str], skip: int) -> str:
+    """The start of the text, with the skipped lines emptied so that the rest keep their numbers."""
+    emptied = 0
+    for text in texts:
+        *above, rest = text.split("\n", min(skip - emptied, len(text)))
+        emptied += len(above)
+        if emptied == skip:
+            return "\n" * skip + rest + (next(texts, "") if skip else "")
+    return ""
+
+
+def _numpy_store(file: BufferedReader, name: str) -> ColumnStore:
     try:
         records = np.load(name, mmap_mode="r", allow_pickle=False)
     except (ValueError, OSError, EOFError):
@@ -76,7 +135,7 @@ def numpy_store(file: BufferedReader, name: str) -> ColumnStore:
     return ColumnStore(Origin(name, "row"), names, batches)
 
 
-def parquet_store(file: BufferedReader, name: str) -> ColumnStore:
+def _parquet_store(file: BufferedReader, name: str) -> ColumnStore:
     try:
         import pyarrow
         from pyarrow import parquet, types
@@ -124,69 +183,3 @@ def parquet_store(file: BufferedReader, name: str) -> ColumnStore:
         table = parquet.ParquetFile(file, pre_buffer=False)
         names = table.schema_arrow.names
     return ColumnStore(Origin(name, "row"), names, batches)
-
-
-@contextmanager
-def open_lines(name: str, table_format: TableFormat, names: Sequence[str]) -> Iterator[Lines]:
-    """Open a table of any format as lines of text, for a reader that wants labels."""
-    with open_table(name, table_format, names) as table:
-        if isinstance(table, Lines):
-            yield table
-            return
-        stored = table.batches(range(len(table.names)), BATCH_ROWS)
-        batches = (map(as_texts, batch.values()) for batch in stored)
-        rows = (list(row) for columns in batches for row in zip(*columns, strict=True))
-        yield Lines(as_lines(chain([table.names], rows)), Origin(name, "row", True, headed=True))
-
-
-@contextmanager
-def open_table(
-    name: str, table_format: TableFormat, names: Sequence[str]
-) -> Iterator[Lines | ColumnStore]:
-    """Open a table of any format. `names` are the columns that are wanted by name."""
-    skip = table_format.skip or 0
-    with reading(name), Path(name).open("rb") as file:
-        first = file.peek(8)
-        if first.startswith((PARQUET, NUMPY)):
-            if skip:
-                raise InputError(f"{name}: this format has no lines for {option('skip')}.")
-            is_parquet = first.startswith(PARQUET)
-            yield (parquet_store if is_parquet else numpy_store)(file, name)
-            return
-        if first.startswith(_WORKBOOKS):
-            from dremnet.node.data.tables.workbooks import workbook_lines
-
-            lines = workbook_lines(file, name, table_format.sheet, names)
-            lines.go_to(skip + 1)
-        else:
-            texts = decode(unpacked(file), name, table_format.encoding)
-            lines = _text_lines(texts, name, skip, table_format.sheet)
-        if names and not lines.origin.converted and are_labelled(lines, names):
-            lines = labelled_lines(lines)
-        yield lines
-
-
-def _text_lines(texts: Iterator[str], name: str, skip: int, key: str | None) -> Lines:
-    start = _first_text(texts, skip)
-    texts = chain([start], texts)
-    if is_json(start):
-        return json_lines(texts, name, key)
-    for kind, signature in _MARKUP.items():
-        # Some loggers write such a header above plain rows.
-        rows = re.search(r"\n[-+ \d.]+[,;\t ][-+\d.,;\t ]+\n[-+ \d]", start)
-        if re.match(signature, start.lstrip(), re.IGNORECASE) and not rows:
-            raise not_text(name, kind, instead_of="a table")
-    lines = Lines(split_lines(texts, name), Origin(name))
-    lines.go_to(skip + 1)
-    return lines
-
-
-def _first_text(texts: Iterator[str], skip: int) -> str:
-    """The start of the text, with the skipped lines emptied so that the rest keep their numbers."""
-    emptied = 0
-    for text in texts:
-        *above, rest = text.split("\n", min(skip - emptied, len(text)))
-        emptied += len(above)
-        if emptied == skip:
-            return "\n" * skip + rest + (next(texts, "") if skip else "")
-    return ""

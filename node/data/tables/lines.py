@@ -2,19 +2,20 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.tables.values import PADDING, SHEET_ERRORS, is_number
-from dremnet.node.protocol.data_settings import TableFormat, option
+from dremnet.node.protocol.data_settings import option
 
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
 _LOOKAHEAD_LINES = 1000
 _LOOKAHEAD_CHARS = 1 << 22
-_BLOCK_CHARS = 1 << 17
+# The first piece is small, as it is mostly read line by line, and a glance needs no more.
+_FIRST_PIECE_CHARS, _PIECE_CHARS = 1 << 13, 1 << 17
 _MAX_LINES_IN_CELL = 100
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?P<ends_cell> *(?:[,;\t|]|\Z))?')
 _COMMENT = re.compile(rf"\s*(#(?!{SHEET_ERRORS}|#{{3,}}[,;\t|])|```)")
@@ -56,101 +57,85 @@ class Origin(NamedTuple):
     unread: Sequence[Caveat] = ()  # about the parts of the file that are left out
 
 
+class Piece(NamedTuple):
+    """Successive lines. Those of one quoted cell are joined, and empty ones keep their numbers."""
+
+    number: int  # of the first
+    texts: list[str]
+
+    def lines(self) -> Iterator[Line]:
+        """The lines that are not empty."""
+        numbered = enumerate(self.texts, self.number)
+        return (Line(number, text) for number, text in numbered if text.strip(PADDING))
+
+
 class Lines:
+    """A table's lines, which can be read once. The `head` shows the first that are not empty."""
+
     def __init__(
-        self, blocks: Iterator[list[str]], origin: Origin, stored: Sequence[Sequence[object]] = ()
+        self,
+        texts: Iterator[str],
+        origin: Origin,
+        skip: int = 0,
+        stored: Sequence[Sequence[object]] = (),
     ) -> None:
         """`stored` has the cells of each line with their types, where the format knows those."""
         self.origin, self.stored = origin, stored
-        self._blocks = blocks
-        self._waiting: list[str] = []
-        self.number = 0 if origin.headed else 1  # the number of the first line that is waiting
-
-    @cached_property
-    def head(self) -> list[Line]:
-        """The leading lines that are not empty. Looking at them does not use them up."""
-        head, size = [], 0
-        for line in self._joined():
-            size += len(line.text) + 10
-            if line.text.strip(PADDING):
-                head.append(line)
-            if len(head) == _LOOKAHEAD_LINES or size > _LOOKAHEAD_CHARS:
+        self.head: list[Line] = []
+        pieces = self._in_pieces(islice(texts, skip, None), 0 if origin.headed else skip + 1)
+        seen, size = [], 0
+        for piece in pieces:
+            seen.append(piece)
+            self.head += islice(piece.lines(), _LOOKAHEAD_LINES - len(self.head))
+            size += sum(map(len, piece.texts)) + 10 * len(piece.texts)
+            if len(self.head) == _LOOKAHEAD_LINES or size > _LOOKAHEAD_CHARS:
                 break
-        return head
+        self._pieces = chain(seen, pieces)
 
-    def go_to(self, number: int) -> None:
-        while self.number < number and self.block():
-            self.drop(min(number - self.number, len(self._waiting)))
-
-    def block(self) -> list[str]:
-        """The next lines as they stand, to be used up by `drop` or `take`. Empty at the end."""
-        if not self._waiting:
-            self._read_more()
-        longest = max(map(len, self._waiting[:10]), default=0)
-        return self._waiting[: 1 + _BLOCK_CHARS // (longest + 1)]
-
-    def drop(self, count: int) -> None:
-        self._waiting, self.number = self._waiting[count:], self.number + count
-
-    def take(self) -> list[Line]:
-        """The block's lines that are not empty, with those of one quoted cell joined."""
-        taken, end = [], self.number + len(self.block())
-        for line in self._joined():
-            taken.append(line)
-            if (after := line.number + line.text.count("\n") + 1) >= end:
-                self.drop(after - self.number)
-                break
-        return [line for line in taken if line.text.strip(PADDING)]
+    def pieces(self, first: int) -> Iterator[Piece]:
+        """All lines from the one with the number `first` on."""
+        for number, texts in self._pieces:
+            above = max(first - number, 0)
+            if above < len(texts):
+                yield Piece(number + above, texts[above:])
 
     def rest(self) -> Iterator[Line]:
-        while self.block():
-            yield from self.take()
+        return chain.from_iterable(map(Piece.lines, self._pieces))
 
     def error(self, number: int, cause: str) -> InputError:
         where = f", {self.origin.unit} {number}" if number else ""
         return InputError(f"{self.origin.name}{where}: {cause}")
 
-    def _read_more(self) -> bool:
-        more = next(filter(None, self._blocks), [])
-        self._waiting += more
-        return bool(more)
+    def _in_pieces(self, lines: Iterator[str], number: int) -> Iterator[Piece]:
+        size = _FIRST_PIECE_CHARS
+        while texts := list(islice(lines, 10)):  # These few show how long the lines are.
+            texts += islice(lines, size // (max(map(len, texts)) + 10))
+            quotes = set(map(str.count, texts, repeat('"'))) if '"' in "".join(texts) else ()
+            if any(count % 2 for count in quotes):
+                unjoined, texts = iter(texts), []
+                for text in unjoined:
+                    whole = self._until_closed(number + len(texts), text, chain(unjoined, lines))
+                    texts += [whole, *[""] * whole.count("\n")]
+            yield Piece(number, texts)
+            number, size = number + len(texts), min(4 * size, _PIECE_CHARS)
 
-    def _raw(self) -> Iterator[Line]:
-        index = 0
-        while index < len(self._waiting) or self._read_more():
-            yield Line(self.number + index, self._waiting[index])
-            index += 1
-
-    def _joined(self) -> Iterator[Line]:
-        lines = self._raw()
-        for line in lines:
-            is_open = line.text.count('"') % 2 and not is_remark(line.text)
-            yield self._until_closed(line, lines) if is_open else line
-
-    def _until_closed(self, line: Line, lines: Iterator[Line]) -> Line:
-        following, (number, text) = islice(lines, _MAX_LINES_IN_CELL), line
-        while OPEN_QUOTE.search(text):
+    def _until_closed(self, number: int, text: str, lines: Iterator[str]) -> str:
+        """The line, and those of the following `lines` into which a quoted cell of it runs."""
+        following = islice(lines, _MAX_LINES_IN_CELL)
+        while text.count('"') % 2 and OPEN_QUOTE.search(text) and not is_remark(text):
             closing = None
-            for _, more in following:
+            for more in following:
                 text += "\n" + more
                 if closing := _CLOSING_QUOTE.match(more):
                     break
             if not closing or closing["ends_cell"] is None:
                 raise self.error(number, "a quote opens here and is never closed.")
-            if text.count('"') % 2 == 0:
-                break
-        return Line(number, text)
+        return text
 
 
 def is_remark(text: str) -> bool:
     """A comment, a code fence or a ruled line; not a row that starts with a spreadsheet error."""
     return not text[:1].isalnum() and bool(_COMMENT.match(text) or _RULE.fullmatch(text))
-
-
-def declared_delimiter(head: list[Line], options: TableFormat) -> tuple[str | None, list[Line]]:
-    """The delimiter from the option or from Excel's `sep=` line, and the lines below that."""
-    declared = sep_line(head[0].text) if head else None
-    return named_delimiter(options.delimiter) or declared, head[bool(declared) :]
 
 
 def sep_line(text: str) -> str | None:
@@ -170,35 +155,24 @@ def named_delimiter(given: str | None) -> str | None:
     return given
 
 
-def splitter(delimiter: str) -> Callable[[str], list[str]]:
-    """A fast function from a line to its cells, which may still be padded."""
-    if delimiter == SPACES:
-        return _split_at_spaces
-    pending: list[str] = []
-    # One reader serves all lines, as making one costs more than parsing a line.
-    reader = csv.reader(iter(pending.pop, None), delimiter=delimiter, skipinitialspace=True)
-
-    def split_line(text: str) -> list[str]:
-        if '"' in text:
-            if len(text) > csv.field_size_limit():  # The module `text` limits a line's length.
-                csv.field_size_limit(len(text))
-            pending.append(text)
-            try:
-                return next(reader)
-            except (IndexError, csv.Error):  # Unbalanced quotes are ordinary characters.
-                pass
-        return text.split(delimiter)
-
-    return split_line
-
-
 def split(text: str, delimiter: str) -> list[str]:
-    is_plain = delimiter != SPACES and '"' not in text
-    return stripped(text.split(delimiter) if is_plain else splitter(delimiter)(text))
+    """The cells of a line, without their quotes and padding."""
+    return [cell.strip(_AROUND_CELLS) for cell in _padded_cells(text, delimiter)]
 
 
-def stripped(cells: list[str]) -> list[str]:
-    return [cell.strip(_AROUND_CELLS) for cell in cells]
+def _padded_cells(text: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        if '"' not in text and text.isascii():
+            return text.split()
+        return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(text)]
+    if '"' in text:
+        if len(text) > csv.field_size_limit():  # The module `text` limits a line's length.
+            csv.field_size_limit(len(text))
+        # The reader asks for a further line if a quote is left open. It is then an ordinary sign.
+        with suppress(IndexError, csv.Error):
+            lines = iter([text].pop, None)
+            return next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    return text.split(delimiter)
 
 
 def without_empty_tail(cells: list[str]) -> list[str]:
@@ -213,12 +187,10 @@ def delimiters_in(text: str) -> list[str]:
     return [delimiter for delimiter in DELIMITERS if delimiter in unquoted]
 
 
-def as_lines(rows: Iterable[list[str]]) -> Iterator[list[str]]:
-    """Turn rows of cells from another format into blocks of comma-separated lines."""
-    quoted = ([" ".join(cell.splitlines()).replace('"', '""') for cell in row] for row in rows)
-    lines = ('"' + '","'.join(row) + '"' for row in quoted)
-    while block := list(islice(lines, 1000)):
-        yield block
+def as_line(cells: Sequence[str]) -> str:
+    """Turn a row of cells from another format into a line with commas."""
+    quoted = [" ".join(cell.splitlines()).replace('"', '""') for cell in cells]
+    return '"' + '","'.join(quoted) + '"'
 
 
 def names_of(header: str) -> str:
@@ -263,9 +235,3 @@ def sniff_delimiter(text: str, mark: str | None = None) -> str:
             return delimiter
     # Words between commas are common, so only a majority of numbers speaks for spaces.
     return best if numeric_share.get(best, 0) > 0.5 or best != SPACES else present[0]
-
-
-def _split_at_spaces(text: str) -> list[str]:
-    if '"' not in text and text.isascii():
-        return text.split()
-    return [bare or quoted.replace('""', '"') for quoted, bare in _SPACED_CELL.findall(text)]

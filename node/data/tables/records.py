@@ -10,7 +10,7 @@ from typing import Any
 
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.tables.columns import count_named
-from dremnet.node.data.tables.lines import Lines, Origin, as_lines, is_remark, ways_to_split
+from dremnet.node.data.tables.lines import Lines, Origin, as_line, is_remark, ways_to_split
 
 Record = dict[str, str]
 
@@ -25,7 +25,7 @@ _WITH_UNIT = re.compile(
     r"([-+−]?[\d.,]{1,40}+(?:[eE][-+]?\d+)?+) ?((?:[^\W\d_]|[%‰°*/]){1,12}+[23]?)(?: [^:=]*)?"
 )
 # A stored 1.234 is written 1.2340, so that no decimal comma elsewhere can make it 1234.
-LIKE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
+_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _MAX_UNITS = 200
 _MAX_DEPTH = 20
 _REMARK = r"(?:#|//).*\n|```\w*"
@@ -47,7 +47,8 @@ def flatten(value: Any, prefix: str = "") -> Record:
 
 def as_cell(value: Any) -> str:
     if isinstance(value, float):
-        return re.sub(LIKE_THOUSANDS, r"\g<0>0", repr(value))
+        text = repr(value)
+        return text + "0" if _LIKE_THOUSANDS.fullmatch(text) else text
     return "" if value is None else str(int(value) if isinstance(value, bool) else value)
 
 
@@ -112,9 +113,9 @@ def json_lines(texts: Iterator[str], name: str, key: str | None) -> Lines:
         unread = [Caveat("unread", count, text)]
     if isinstance((inner or top or [{}])[0], list):
         cells = (list(map(as_cell, row if isinstance(row, list) else [row])) for row in rows)
-        return Lines(as_lines(cells), Origin(name, "record", converted=True, unread=unread))
+        return Lines(map(as_line, cells), Origin(name, "record", converted=True, unread=unread))
     origin = Origin(name, "record", converted=True, headed=True, unread=unread)
-    return Lines(as_lines(_under_one_header(map(flatten, rows))), origin)
+    return Lines(_under_one_header(map(flatten, rows)), origin)
 
 
 def _json_values(texts: Iterator[str], name: str) -> Iterator[Any]:
@@ -213,14 +214,14 @@ def labelled_lines(lines: Lines) -> Lines:
                 yield record or {}
 
     origin = Origin(lines.origin.name, "record", converted=True, headed=True)
-    return Lines(as_lines(_under_one_header(records())), origin)
+    return Lines(_under_one_header(records()), origin)
 
 
-def _under_one_header(records: Iterator[Record]) -> Iterator[list[str]]:
+def _under_one_header(records: Iterator[Record]) -> Iterator[str]:
     top = list(islice(records, _RECORDS_THAT_NAME))
     uses = Counter(name for record in top for name in record)
     # A banner's labels must not shift the numbers of the columns.
     names = sorted(uses, key=lambda name: uses[name] == 1)
-    yield names
+    yield as_line(names)
     for record in chain(top, records):
-        yield [record.get(name) or "NA" for name in names]
+        yield as_line([record.get(name) or "NA" for name in names])

@@ -1,18 +1,20 @@
-"""From bytes to text and lines, whatever the encoding and the line ends."""
+"""From a file's bytes to its text, whatever the compression, the encoding and the line ends."""
 
 import codecs
 import re
+import zlib
 from collections.abc import Iterator
-from contextlib import suppress
-from io import BytesIO, TextIOWrapper
+from contextlib import contextmanager, suppress
+from gzip import BadGzipFile, GzipFile
+from io import BufferedIOBase, BufferedReader, BytesIO, TextIOWrapper
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables.stream import CHUNK_BYTES, read_bytes
 from dremnet.node.protocol.data_settings import option
 
+CHUNK_BYTES = 1 << 16
 MAX_LINE_CHARS = 1 << 20
 _MOST_SEARCHED = 1000  # chunks searched for one that is not ASCII, and so shows the encoding
 _WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")]
@@ -20,6 +22,27 @@ _WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be
 _WESTERN = ["cp1252", "latin_1"]
 # Loggers leave NUL, Ctrl-Z and colour codes in their text, so those prove nothing.
 _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
+
+
+def unpacked(file: "BufferedReader[Any]") -> BufferedIOBase:
+    return GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+
+
+@contextmanager
+def reading(name: str | Path) -> Iterator[None]:
+    """Turn whatever goes wrong while a file is read into a message that names it."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{name}: no such file.") from None
+    except IsADirectoryError:
+        raise InputError(f"{name}: this is a directory, not a file.") from None
+    except EOFError:
+        raise InputError(f"{name}: the gzip data is truncated. Copy the file again.") from None
+    except (BadGzipFile, zlib.error) as error:
+        raise InputError(f"{name}: the gzip data is damaged ({error}).") from None
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror or error}.") from None
 
 
 def encoding_of(sample: bytes, code_page: str | None) -> str:
@@ -59,7 +82,11 @@ def decode(content: Any, name: str, code_page: str | None) -> Iterator[str]:
 
 def read_text(path: str | Path, max_bytes: int) -> str:
     """The whole of a small text file, with line feeds for line ends."""
-    text = "".join(decode(BytesIO(read_bytes(path, max_bytes)), str(path), None))
+    with reading(path), Path(path).open("rb") as file:
+        content = unpacked(file).read(max_bytes + 1)
+    if len(content) > max_bytes:
+        raise InputError(f"{path}: the file is too large (over {max_bytes:,} bytes).")
+    text = "".join(decode(BytesIO(content), str(path), None))
     if "\0" in text:
         raise not_text(str(path), "binary data")
     return text

@@ -1,7 +1,7 @@
 """What a cell holds: a number, a date, a time, a missing value or text."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone
 from functools import lru_cache
@@ -70,6 +70,7 @@ _ZONE_HOURS = {
     }.items()
     for name in names.split()
 }  # fmt: skip
+_NOT_ISO = re.compile(r"\n(?!....-..-)")
 _DOUBTFUL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})(?:,?[T ].*)?")
 
 
@@ -87,7 +88,7 @@ class NumberReader:
         self.mark = _DECIMAL_MARKS[decimal] if decimal else None
         self.assume_point = False
         markers = [_plain(str(marker)) for marker in table_format.missing]
-        self._missing_words = _MISSING_WORDS | {marker.casefold() for marker in markers}
+        self.missing_words = _MISSING_WORDS | {marker.casefold() for marker in markers}
         self.missing_values = {
             values.get(self.mark or ".", next(iter(values.values())))
             for marker in markers
@@ -97,10 +98,12 @@ class NumberReader:
     def is_missing(self, cell: str) -> bool:
         text = _plain(cell)
         is_error = text[:1] == "#" and _SHEET_ERROR.fullmatch(text)
-        return text.casefold() in self._missing_words or bool(is_error)
+        return text.casefold() in self.missing_words or bool(is_error)
 
     def marks_missing(self, number: str) -> bool:
-        return bool(self.missing_values) and self.missing_values >= {*_readings(number).values()}
+        """Whether the cell is a number, and a marker whichever decimal mark it has."""
+        readings = _readings(number) if self.missing_values else {}
+        return bool(readings) and self.missing_values.issuperset(readings.values())
 
     def is_text(self, cell: str) -> bool:
         return not self.is_missing(cell) and not is_number(cell)
@@ -195,9 +198,8 @@ class DateReader:
             )
         if self._unit not in SECONDS_IN:
             raise InputError(f"{option('time_unit')} must be one of {', '.join(SECONDS_IN)}.")
-        self._origin = _in_zone(origin)
+        self._origin = origin if origin.tzinfo else origin.replace(tzinfo=UTC)
         self._origin_in_utc = self._origin.astimezone(UTC).replace(tzinfo=None)
-        self._markers = {str(each).rpartition("=")[2].casefold() for each in table_format.missing}
 
     def kind(self, cell: str) -> str | None:
         """Return "date", "clock" for a time without a date, or None for anything else."""
@@ -213,7 +215,8 @@ class DateReader:
         if kind != "date":
             return self._seconds_of_day(cell) / SECONDS_IN[self._unit]
         if moment := self._formatted(cell) or (not self._is_day_second and _plain_date(cell)):
-            return (_in_zone(moment) - self._origin).total_seconds() / SECONDS_IN[self._unit]
+            origin = self._origin if moment.tzinfo else self._origin_in_utc
+            return (moment - origin).total_seconds() / SECONDS_IN[self._unit]
         if (zone := _ZONE.search(cell)) and zone[1] not in _ZONE_HOURS:
             raise CellError(
                 f"whose zone {zone[1]} is ambiguous or unknown. Write an offset such as +08:00 in "
@@ -229,16 +232,17 @@ class DateReader:
             )
         raise CellError(f"which is not a date like those above. Check {option('date_format')}.")
 
-    def read_plain(self, cell: str) -> float | None:
-        """A short cut: the value if the cell is an ISO date and no marker, or else None."""
-        if self._format or cell[4:5] != "-" or cell[7:8] != "-" or cell.casefold() in self._markers:
+    def read_plain(self, cells: Sequence[str]) -> Floats | None:
+        """A short cut: the values if all cells are ISO dates, with zones or without, else None."""
+        if self._format or _NOT_ISO.search("\n".join(["", *cells])):
             return None
         try:
-            moment = datetime.fromisoformat(cell)
-        except ValueError:
+            moments = list(map(datetime.fromisoformat, cells))
+            origin = self._origin if moments and moments[0].tzinfo else self._origin_in_utc
+            seconds = [(moment - origin).total_seconds() for moment in moments]
+        except (ValueError, TypeError):
             return None
-        origin = self._origin if moment.tzinfo else self._origin_in_utc
-        return (moment - origin).total_seconds() / SECONDS_IN[self._unit]
+        return np.array(seconds) / SECONDS_IN[self._unit]
 
     def read_stored(self, column: np.ndarray) -> Floats:
         """Convert NumPy's dates or durations to numbers in the table's unit."""
@@ -252,8 +256,10 @@ class DateReader:
 
     def meaning(self, kind: str | None) -> str:
         """What the numbers of such a column count; empty if they are plain."""
-        if kind in (None, "number", "duration"):
-            return f"{self._unit}s" * (kind == "duration")
+        if kind in (None, "number"):
+            return ""
+        if kind == "duration":
+            return f"{self._unit}s"
         if kind == "clock":
             return f"{self._unit}s since 00:00"
         return f"{self._unit}s since {self._origin_text} (times without a zone count as UTC)"
@@ -313,7 +319,3 @@ def _respelt(cell: str, read: Callable[[str], datetime | None]) -> datetime | No
     if (midnight := _END_OF_DAY.sub("00", cell, count=1)) != cell and (moment := read(midnight)):
         return moment + timedelta(days=1) if moment.date() < date.max else None
     return None
-
-
-def _in_zone(moment: datetime) -> datetime:
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

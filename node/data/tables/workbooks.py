@@ -1,13 +1,14 @@
 """One sheet of a workbook. Its text shows where the table is, and its cells keep their types."""
 
+import posixpath
 import re
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 from io import BufferedReader, BytesIO
 from itertools import islice, pairwise
-from typing import IO, Any
+from typing import Any
 from xml.etree import ElementTree
 from zipfile import BadZipFile, ZipFile
 from zlib import error as ZlibError
@@ -15,10 +16,10 @@ from zlib import error as ZlibError
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.output import list_some
 from dremnet.node.data.tables.columns import beginning_with
-from dremnet.node.data.tables.lines import Lines, Origin, as_lines
+from dremnet.node.data.tables.lines import Lines, Origin, as_line
 from dremnet.node.data.tables.records import as_cell
 from dremnet.node.data.tables.values import is_datum
-from dremnet.node.protocol.data_settings import option
+from dremnet.node.protocol.data_settings import TableFormat, option
 
 _MOST_EMPTY_CELLS = 2_000_000
 _FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # this many empty ones part a stray cell from the table
@@ -31,7 +32,7 @@ _HEADER_ROWS = 100
 
 
 def workbook_lines(
-    file: BufferedReader, name: str, wanted: str | None, names: Sequence[str]
+    file: BufferedReader, name: str, table_format: TableFormat, names: Sequence[str]
 ) -> Lines:
     """Read one sheet as lines, whose rows and columns keep their numbers in the sheet.
 
@@ -48,16 +49,17 @@ def workbook_lines(
         """The sheet's cells, and the names of the strays that are left out."""
         if title not in parts:
             return cells(book, title), []
-        own, strays = _without_strays(file, parts[title]) or (file, [])
+        with ZipFile(file) as archive:
+            content, strays = _without_strays(archive.read(parts[title]))
+
+        def changed(content: bytes) -> CalamineWorkbook:
+            return CalamineWorkbook.from_filelike(_with_part(file, parts[title], content))
+
         # As a date or a duration, a huge number overflows, and a negative one makes calamine panic.
-        with ZipFile(own) as archive:
-            would_panic = _FAR_BELOW_ZERO.search(archive.read(parts[title]))
-        own.seek(0)
-        with suppress(OverflowError):
-            if not would_panic:
-                return cells(CalamineWorkbook.from_filelike(own) if strays else book, title), strays
-        plain = _changed(own, parts[title], _unformatted_if_huge)
-        return cells(CalamineWorkbook.from_filelike(plain), title), strays
+        if not _FAR_BELOW_ZERO.search(content):
+            with suppress(OverflowError):
+                return cells(changed(content) if strays else book, title), strays
+        return cells(changed(_CELL.sub(_unformatted_if_huge, content)), title), strays
 
     def cells(own: CalamineWorkbook, title: str) -> list[list[Any]]:
         try:
@@ -75,6 +77,7 @@ def workbook_lines(
         file.seek(0)
         book, parts = CalamineWorkbook.from_filelike(file), _sheet_parts(file)
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        wanted = table_format.sheet
         titles = shown if wanted is None else [_sheet(book.sheet_names, wanted, name)]
         filled = ((title, *sheet) for title in titles if (sheet := rows_of(title))[0])
         title, rows, strays = next(filled, ("", [], []))
@@ -100,8 +103,9 @@ def workbook_lines(
     if strays:
         text = f"Cells far from the table are not read: {list_some(strays, ', ')}."
         unread.append(Caveat("layout", 0, text))
+    lines = (as_line([_as_text(value) for value in row]) for row in rows)
     origin = Origin(name, "row", converted=True, unread=unread)
-    return Lines(as_lines([_as_text(value) for value in row] for row in rows), origin, rows)
+    return Lines(lines, origin, table_format.skip or 0, rows)
 
 
 def _has_rows(rows: list[list[Any]], names: Sequence[str]) -> bool:
@@ -133,52 +137,45 @@ def _sheet_parts(file: BufferedReader) -> dict[str, str]:
             links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     except (BadZipFile, KeyError):
         return {}
-    targets = {link.get("Id"): link.attrib["Target"] for link in links}
+    # A target is either a path from the archive's root, or one from the folder xl.
+    paths = {link.get("Id"): posixpath.join("/xl", link.attrib["Target"])[1:] for link in links}
     return {
-        sheet.attrib["name"]: targets[link][1:]
-        if targets[link][0] == "/"
-        else f"xl/{targets[link]}"
+        sheet.attrib["name"]: paths[link]
         for sheet in book.iterfind(".//{*}sheet")
         for key, link in sheet.items()
         if key.endswith("}id")
     }
 
 
-def _without_strays(file: BufferedReader, part: str) -> tuple[BytesIO, list[str]] | None:
-    """A copy without the cells far from all others, and their names, if the sheet is that sparse.
+def _without_strays(sheet: bytes) -> tuple[bytes, list[str]]:
+    """A sparse sheet's XML without the cells that are far from all others, and their names.
 
     The library makes room for every empty cell up to the last, which may take gigabytes.
     """
-    with ZipFile(file) as archive:
-        with archive.open(part) as start:
-            corner = _DIMENSION.search(start.read(4096))
-        most = max(_MOST_EMPTY_CELLS, archive.getinfo(part).file_size)
-        if corner and _column(corner[1]) * int(corner[2]) <= most:
-            return None
-        content, strays = archive.read(part), []
-        places = [(_column(column), int(row)) for column, row in _CELL.findall(content)]
-        columns, rows = ({place[axis] for place in places} for axis in (0, 1))
-        if not places or max(columns) * max(rows) <= most:
-            return None
-        right, bottom = _last_near(columns, _FAR_COLUMNS), _last_near(rows, _FAR_ROWS)
+    corner, most = _DIMENSION.search(sheet[:4096]), max(_MOST_EMPTY_CELLS, len(sheet))
+    if corner and _column(corner[1]) * int(corner[2]) <= most:
+        return sheet, []
+    places, strays = _CELL.findall(sheet), []
+    columns, rows = {_column(letters) for letters, _ in places}, {int(row) for _, row in places}
+    if not places or max(columns) * max(rows) <= most:
+        return sheet, []
+    right, bottom = _last_near(columns, _FAR_COLUMNS), _last_near(rows, _FAR_ROWS)
 
-        def keep(cell: re.Match[bytes]) -> bytes:
-            if _column(cell[1]) <= right and int(cell[2]) <= bottom:
-                return cell[0]
-            strays.append((cell[1] + cell[2]).decode())
-            return b""
+    def keep(cell: re.Match[bytes]) -> bytes:
+        if _column(cell[1]) <= right and int(cell[2]) <= bottom:
+            return cell[0]
+        strays.append((cell[1] + cell[2]).decode())
+        return b""
 
-    copy = _changed(file, part, keep)
-    return (copy, strays) if strays else None
+    return _CELL.sub(keep, sheet), strays
 
 
-def _changed(file: IO[bytes], part: str, change: Callable[[re.Match[bytes]], bytes]) -> BytesIO:
-    """A copy of an xlsx archive, in which each cell of one sheet has been through `change`."""
+def _with_part(file: BufferedReader, part: str, content: bytes) -> BytesIO:
+    """A copy of an xlsx archive, in which one part has another content."""
     copy = BytesIO()
     with ZipFile(file) as archive, ZipFile(copy, "w") as changed:
         for each in archive.namelist():
-            content = archive.read(each)
-            changed.writestr(each, _CELL.sub(change, content) if each == part else content)
+            changed.writestr(each, content if each == part else archive.read(each))
     copy.seek(0)
     return copy
 

@@ -321,3 +321,17 @@ def test_the_fast_parser_agrees_with_the_careful_one(save, rows, delimiter):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(PlainRows, "read", lambda *_: None)
         assert outcome() == fast
+
+
+@pytest.mark.parametrize("label", ["", "NA", "-", '"a,NA,b"'])
+def test_a_label_may_be_spelt_as_the_missing_values_of_its_file(save, label):
+    gaps = f"1,,{label}\n1,-,{label}\n"
+    path = save("x,y,k\n" + gaps + f"1,2,{label}\n3,4,other\n" * 20_000)
+    rows = list(read_rows(path, ["x", "y"], where=["k=" + label.strip('"')]))
+    assert rows == [None, None, *[[1, 2]] * 20_000]
+
+
+def test_the_lines_of_a_quoted_cell_are_no_rows_wherever_a_piece_ends(save):
+    for above in [*range(500, 560), 10_920]:
+        path = save("x,y,note\n" + "1,2,a\n" * above + '1,2,"b\n9,9,c\n9,9,d"\n1,2,a\n')
+        assert list(read_rows(path, ["x", "y"])) == [[1, 2]] * (above + 2)
