@@ -52,16 +52,9 @@ class BarrierRounds:
 
     def __init__(self, site: LocalSite, welcome: Welcome, links: BarrierLinks) -> None:
         self._site, self._turns, self._links = site, Turns(site), links
-        settings, floats = site.settings, site.rule.layout.floats
-        self._read_orders = orders_reader(site.sensor, settings.lookahead)
-        self.mailbox = Mailbox(
-            floats,
-            settings.sensors,
-            settings.lookahead,
-            welcome.grant,
-            site.rule.medium.numbers,
-            site.rule.may_be_silent,
-        )
+        sensors, lookahead = site.settings.sensors, site.settings.lookahead
+        self._read_orders = orders_reader(site.sensor, lookahead)
+        self.mailbox = Mailbox(self._turns.is_message, sensors, lookahead, welcome.grant)
         self.to_do: deque[SensorPlan] = deque()
         self._estimates: list[bytes] = []
 
@@ -83,7 +76,7 @@ class BarrierRounds:
         """Update the state. Then start the tick's next round, or report if there is none."""
         mailbox, plan = self.mailbox, self.to_do.popleft()
         if mailbox.round:
-            self._estimates.append(self._turns.finish(plan, mailbox.inbox.values()))
+            self._estimates.append(self._turns.finish(plan, mailbox.inbox))
         mailbox.round += 1
         if self.to_do:
             self._start_round()
@@ -107,7 +100,7 @@ class BarrierRounds:
         self._links.dial(orders.dial)
         history.rewind(after_round, durable_round)
         if orders.settings:
-            self._turns.change_faults(orders.settings, first_round or 1)
+            self._site.change_faults(orders.settings, first_round or 1)
         intake, backlog = self._site.intake, None
         intake.release(durable_round, history.snapshots[0].place)
         if orders.backlog_from:
@@ -118,9 +111,11 @@ class BarrierRounds:
 
     def _start_round(self, is_fresh: bool = False, backlog: Floats | None = None) -> None:
         plan, mailbox, k = self.to_do[0], self.mailbox, self.mailbox.round
-        # Round 0 only tries the links, with empty frames.
-        mailbox.expect(plan.awaited, self._turns.begin(k, plan, is_fresh, backlog) if k else {})
-        posts = self._turns.frames_to_post(plan) if k else ((post, b"") for post in plan.posts)
+        mailbox.expect(plan.awaited)
+        if k:
+            posts = self._turns.begin(k, plan, is_fresh, backlog)
+        else:  # Round 0 only tries the links, with empty frames.
+            posts = [(post, b"") for post in plan.posts]
         for (_, seconds, receivers), values in posts:
             share = Share(mailbox.grant, k, self._site.sensor, values)
             if seconds:

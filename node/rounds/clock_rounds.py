@@ -54,7 +54,6 @@ class ClockLinks(Protocol):
 
 class _OpenRound(NamedTuple):
     plan: SensorPlan
-    frames: dict[int, bytes]  # by sender
     ends_at: float
     done: Done  # as far as it was known when the round began
 
@@ -127,10 +126,9 @@ class ClockRounds:
     def put(self, share: Share, now: float) -> None:
         """Take in a peer's message."""
         tag, k, sender, values = share
-        rule, sensors = self._site.rule, self._site.settings.sensors
-        floats = 0 if rule.may_be_silent and not values else rule.layout.floats
-        is_ours = tag >> _RUN_BITS == self._tag >> _RUN_BITS and 0 < sender <= sensors
-        if not (is_ours and rule.medium.numbers.is_message(values, floats)):
+        is_ours = tag >> _RUN_BITS == self._tag >> _RUN_BITS
+        is_known = 0 < sender <= self._site.settings.sensors
+        if not (is_ours and is_known and self._turns.is_message(values)):
             self.malformed += 1
             return
         if self._start and k <= self._start.last_round:
@@ -169,7 +167,7 @@ class ClockRounds:
 
     def _take_schedule(self, schedule: Schedule) -> None:
         if schedule.settings:
-            self._turns.change_faults(schedule.settings, self.round)
+            self._site.change_faults(schedule.settings, self.round)
             self._plans = {k: plan for k, plan in self._plans.items() if k < schedule.first_round}
             self._script = schedule
         ahead = enumerate(schedule.plans, schedule.first_round)
@@ -193,8 +191,7 @@ class ClockRounds:
             return
         if self._is_fresh:
             self._up_since = k
-        frames = self._turns.begin(k, plan, self._is_fresh)
-        for (age, seconds, receivers), values in self._turns.frames_to_post(plan):
+        for (age, seconds, receivers), values in self._turns.begin(k, plan, self._is_fresh):
             if k - age >= self._up_since:  # as in the simulator, an outage ends a delayed message
                 known = [receiver for receiver in receivers if self._can_reach(receiver)]
                 share = Share(self._tag + age, k, self._site.sensor, values)
@@ -209,7 +206,7 @@ class ClockRounds:
             pace=now - self._began_at if self._began_at and now > began_at + self._period else 0.0,
         )
         ends_at = max(began_at + start.cutoff, now + _GRACE * start.cutoff)
-        self._open, self._began_at = _OpenRound(plan, frames, ends_at, done), now
+        self._open, self._began_at = _OpenRound(plan, ends_at, done), now
         self._is_fresh = self._lost_state = False
 
     def _can_reach(self, receiver: int) -> bool:
@@ -218,16 +215,15 @@ class ClockRounds:
         return bool(address and (address.port or self._is_connected))
 
     def _skip_to(self, k: int) -> None:
-        """Skip to round k, as if the sensor had been down, when it is too far behind to
-        catch up."""
+        """Skip to round k as if the sensor had been down, as it is too far behind to catch up."""
         for skipped in [each for each in self._plans if each < k]:
             self._is_fresh |= self._read_plan(self._plans.pop(skipped)).is_fresh
         self._mail = {each: shares for each, shares in self._mail.items() if each >= k}
         self.round = self._up_since = k
 
     def _finish_round(self, open_round: _OpenRound, start: ClockStart, now: float) -> None:
-        (plan, frames, _, done), site, k = open_round, self._site, self.round
-        came, used = self._mail.get(k, {}), []
+        (plan, _, done), site, k = open_round, self._site, self.round
+        came, frames, used = self._mail.get(k, {}), {}, []
         for sender, age in zip(plan.senders, plan.links.ages[:, 0].tolist(), strict=True):
             if sender in plan.awaited and (share := came.get(sender)):
                 frames[sender] = share.values
@@ -235,7 +231,7 @@ class ClockRounds:
                 used.append(Used(sender, max(share.grant - age, 0), age, kept))
         if missed := tuple(plan.awaited - came.keys()):
             plan = plan.without(site.sensor, missed)
-        estimate = self._turns.finish(plan, frames.values())
+        estimate = self._turns.finish(plan, frames)
         report = self._turns.report(self._tag, [estimate], self._late, self.malformed)
         done = done._replace(used=tuple(used), missed=missed, delay=self._delay)
         self._open, self._delay, self._late, self.malformed = None, 0.0, 0, 0

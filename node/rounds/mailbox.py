@@ -1,7 +1,8 @@
 """Holds peers' messages until their round, and keeps every other frame out of it."""
 
+from collections.abc import Callable
+
 from dremnet.node.protocol.messages import GRANT_HORIZON, Share
-from dremnet.node.protocol.numbers import Doubles
 
 
 class Mailbox:
@@ -12,17 +13,9 @@ class Mailbox:
     """
 
     def __init__(
-        self,
-        floats_per_message: int,
-        sensors: int,
-        lookahead: int,
-        grant: int,
-        numbers: Doubles,
-        allows_silence: bool = False,
+        self, is_message: Callable[[bytes], bool], sensors: int, lookahead: int, grant: int
     ) -> None:
-        self._is_message = numbers.is_message
-        self._allows_silence = allows_silence
-        self._width, self._sensors, self._capacity = floats_per_message, sensors, lookahead
+        self._is_message, self._sensors, self._capacity = is_message, sensors, lookahead
         self._early: dict[int, tuple[int, dict[int, bytes]]] = {}
         self._latest: dict[int, Share] = {}  # by sender
         self.heard: set[int] = set()  # senders of messages that nobody was waiting for
@@ -32,21 +25,21 @@ class Mailbox:
         self.late = self.malformed = 0
         self.waited = 0.0  # seconds of this grant, as whoever fills the mailbox counts them
 
-    def expect(self, senders: frozenset[int], inbox: dict[int, bytes]) -> None:
+    def expect(self, senders: frozenset[int]) -> None:
         """Wait for these `senders` in the present round, and put their messages into `inbox`."""
-        self.inbox, self.waiting_for = inbox, set(senders)
+        self.inbox, self.waiting_for = {}, set(senders)
         for sender in senders.intersection(self._early):
             grant, rounds = self._early[sender]
             if grant == self.grant and self.round in rounds:
-                inbox[sender] = rounds.pop(self.round)
+                self.inbox[sender] = rounds.pop(self.round)
                 self.waiting_for.remove(sender)
             if grant < self.grant or not rounds:
                 del self._early[sender]
 
     def put(self, share: Share) -> None:
         grant, k, sender, values = share
-        width = k and (0 if self._allows_silence and not values else self._width)
-        if not (0 < sender <= self._sensors and self._is_message(values, width)):
+        is_fit = self._is_message(values) if k else not values  # round 0 only tries the links
+        if not (is_fit and 0 < sender <= self._sensors):
             self.malformed += 1
             return
         if k == self.round and grant == self.grant and sender in self.waiting_for:

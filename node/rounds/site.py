@@ -49,8 +49,9 @@ class LocalSite:
             self.run = welcome.run
             self._change_run(welcome)
 
-    def change_faults(self, told: Settings, next_round: int) -> None:
-        """Take on the faults in `told`, which must agree with the old ones in all past rounds."""
+    def change_faults(self, settings: str, next_round: int) -> None:
+        """Take on the faults in `settings`, which must agree with the old ones in past rounds."""
+        told = Settings.from_toml(settings)
         self.history.longest_delay = told.longest_delay
         changed = replace(self.settings, faults=told.faults, longest_delay=told.longest_delay)
         if self._take_settings(changed):

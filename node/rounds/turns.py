@@ -4,110 +4,88 @@
 barrier and the clock differ only in when they call the two, and in what they wait for in between.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from dremnet.node.channel.frames import Frames, HeldFrames, Outgoing
+from dremnet.node.channel.medium import LastHeard
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.estimators import Inbox, Step
-from dremnet.node.estimators.fields import Fields
+from dremnet.node.estimators.inbox import Arrivals
 from dremnet.node.model import Setup
 from dremnet.node.model.truth import Truth
-from dremnet.node.protocol.codec import pack_floats
+from dremnet.node.protocol.codec import WIRE_FLOAT, pack_floats
 from dremnet.node.protocol.messages import Report
-from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.history import Snapshot
-from dremnet.node.rounds.intake import Place
 from dremnet.node.rounds.orders import Post, SensorPlan
-from dremnet.node.rounds.round_step import Sent
 from dremnet.node.rounds.site import LocalSite
 
 _ALONE = (0, 0)  # this sensor's place on a block's axes for sensors and trials
 _FIRST_TRIAL = np.array([0])
-
-
-class _HalfDone(NamedTuple):
-    """A round whose message has been made."""
-
-    round: int
-    state: Fields
-    place: Place
-    held: HeldFrames
-    step: Step | None = None  # None if the sensor sleeps
-    sent: Sent | None = None
-    outgoing: Outgoing = Outgoing()
+# What a sensor sends in a round: one frame for all, which is empty if it is silent, or else a
+# forger's frame for each receiver.
+Outgoing = bytes | dict[int, bytes]
 
 
 class Turns:
-    _half_done: _HalfDone
-
     def __init__(self, site: LocalSite) -> None:
-        self._site, self._history = site, site.history
-        self._streams = Streams(site.settings.seed, np.array([site.sensor]), _FIRST_TRIAL)
-        self._frames = self._make_frames()
+        self._site, self._history, self._ids = site, site.history, np.array([site.sensor])
+        self._streams = Streams(site.settings.seed, self._ids, _FIRST_TRIAL)
+        self._numbers, self._floats = site.rule.medium.numbers, site.rule.layout.floats
+        self._zeros = bytes(site.rule.payload_bytes)  # stands for a message that does not come
 
-    def change_faults(self, settings: str, next_round: int) -> None:
-        self._site.change_faults(Settings.from_toml(settings), next_round)
-        self._frames = self._make_frames()
+    def is_message(self, frame: bytes) -> bool:
+        """Whether a peer's frame holds this algorithm's numbers, or a silence that it allows."""
+        if not frame:
+            return self._site.rule.may_be_silent
+        return self._numbers.is_message(frame, self._floats)
 
     def begin(
         self, k: int, plan: SensorPlan, is_fresh: bool, backlog: Floats | None = None
-    ) -> dict[int, bytes]:
+    ) -> list[tuple[Post, bytes]]:
         """Go on from the last snapshot, or from its estimate alone if the sensor `is_fresh`.
 
-        Returns a frame for each sender: its own, and zeros in the places of the others'.
+        Returns each post with its frame. A silent sensor's go at once, so that no one waits.
         """
         site, last = self._site, self._history.snapshots[-1]
-        state, place, held = last.state, last.place, last.held
+        self._round, self._state, self._place, self._held = k, last.state, last.place, last.held
         if is_fresh:
-            state, held = site.rule.reset(state, last.round), ()
+            self._state, self._held = site.rule.reset(last.state, last.round), ()
         if not (plan.asleep and site.intake.live):  # a feed's rows wait for a sleeper
-            block, place = site.intake.take(k, place)
-        inbox = dict.fromkeys(plan.senders, self._frames.zeros)
-        if plan.asleep:
-            self._half_done = _HalfDone(k, state, place, held)
-            return inbox
-        step = Step(block, k, _ALONE, plan.out_degree, self._streams, backlog)
-        sent = site.rule.send(state, step, plan.out_links)
-        outgoing = self._frames.outgoing(sent.transmitted, sent.forged)
-        inbox[site.sensor] = outgoing.frame
-        if sent.speaks is not None and not sent.speaks[0]:
-            outgoing = Outgoing()
-        self._half_done = _HalfDone(k, sent.state, place, held, step, sent, outgoing)
-        return inbox
+            block, self._place = site.intake.take(k, last.place)
+        self._step: Step | None = None
+        self._outgoing: Outgoing = b""
+        if not plan.asleep:
+            self._step = Step(block, k, _ALONE, plan.out_degree, self._streams, backlog)
+            self._outgoing = self._compose(self._step, plan)
+        posts = []
+        for post in plan.posts:
+            due = self._sent_in(k - post.age) if post.age else self._outgoing
+            if not self._outgoing:
+                post = post._replace(seconds=0.0)
+            if isinstance(due, bytes):
+                posts.append((post, due))
+            elif due:
+                posts += [(post._replace(receivers=[j]), due[j]) for j in post.receivers]
+        return posts
 
-    def frames_to_post(self, plan: SensorPlan) -> Iterator[tuple[Post, bytes]]:
-        """Yield each post with its frame. A silent sensor's go at once, so that no one waits."""
-        k, outgoing = self._half_done.round, self._half_done.outgoing
-        for age, seconds, receivers in plan.posts:
-            due = outgoing
-            if age:
-                then = self._history.find(k - age)
-                if not (then and (then.sent or self._site.rule.may_be_silent)):
-                    continue
-                due = self._frames.restored(then.sent)
-            for some, values in due.to(receivers):
-                yield Post(age, seconds if outgoing.frame else 0.0, some), values
-
-    def finish(self, plan: SensorPlan, frames: Collection[bytes]) -> bytes:
-        """Add the round's snapshot to the history. Returns the round's part of a report."""
-        k, state, place, held, step, sent, outgoing = self._half_done
-        rule = self._site.rule
-        if step and sent:
-            arrivals, held = self._frames.receive(
-                k, sent.message, frames, plan.links, plan.noise, held
-            )
-            state = rule.update(state, step, Inbox(rule.layout, [arrivals]))
+    def finish(self, plan: SensorPlan, came: dict[int, bytes]) -> bytes:
+        """Update with the frames that `came`, by sender. Returns the round's part of a report."""
+        rule, k, state, step = self._site.rule, self._round, self._state, self._step
+        if step:
+            came[self._site.sensor] = self._own_frame
+            state = rule.update(state, step, Inbox(rule.layout, [self._arrivals(plan, came)]))
         estimate = pack_floats(rule.estimate(state, k))
-        kept = outgoing.kept() if self._history.longest_delay else b""
-        self._history.snapshots.append(Snapshot(k, state, estimate, place, kept, False, held))
+        kept = self._outgoing if self._history.longest_delay else b""
+        if isinstance(kept, dict):
+            kept = b"".join(kept.values())
+        snapshot = Snapshot(k, state, estimate, self._place, kept, False, self._held)
+        self._history.snapshots.append(snapshot)
         layout = rule.report_layout
         metrics = rule.metrics(state, step, self._truth) if step and layout.metrics else None
-        return layout.pack(estimate, bool(outgoing.frame), metrics)
+        return layout.pack(estimate, bool(self._outgoing), metrics)
 
     def report(
         self, grant: int, estimates: list[bytes], late: int, malformed: int, waited: float = 0.0
@@ -122,9 +100,49 @@ class Turns:
 
     @cached_property
     def _truth(self) -> Truth:
-        return Truth(Setup(self._site.settings, self._streams.sensors, _FIRST_TRIAL))
+        return Truth(Setup(self._site.settings, self._ids, _FIRST_TRIAL))
 
-    def _make_frames(self) -> Frames:
-        site, rule = self._site, self._site.rule
-        sensors = site.settings.sensors
-        return Frames(rule.medium, site.sensor, sensors, rule.layout.floats, rule.may_be_silent)
+    def _compose(self, step: Step, plan: SensorPlan) -> Outgoing:
+        site, pack = self._site, self._numbers.pack
+        sent = site.rule.send(self._state, step, plan.out_links)
+        self._state, self._message, transmitted, forged, speaks = sent
+        self._own_frame = pack(transmitted)
+        if speaks is not None and not speaks[0]:
+            return b""
+        if not forged or forged.links is None:
+            return self._own_frame
+        receivers = (forged.links % site.settings.sensors + 1).tolist()
+        return dict(zip(receivers, map(pack, forged.messages), strict=True)) or self._own_frame
+
+    def _sent_in(self, k: int) -> Outgoing | None:
+        """What went out in an earlier round, for a link with a delay. None if nothing did."""
+        site, then, size = self._site, self._history.find(k), len(self._zeros)
+        if not (then and (then.sent or site.rule.may_be_silent)):
+            return None
+        if len(then.sent) <= size:
+            return then.sent
+        others = (j for j in range(1, site.settings.sensors + 1) if j != site.sensor)
+        return {j: then.sent[at * size : (at + 1) * size] for at, j in enumerate(others)}
+
+    def _arrivals(self, plan: SensorPlan, came: Mapping[int, bytes]) -> Arrivals:
+        """The messages as the channel delivers them. It also notes what is held of each sender."""
+        rule, senders = self._site.rule, plan.senders
+        shape, silence = (len(senders), self._floats), None
+        frames = b"".join([came.get(j) or self._zeros for j in senders])
+        arrivals = Arrivals(self._numbers.unpack(frames, shape), plan.links, self._message)
+        if rule.may_be_silent:
+            held, nothing = {each[0]: each for each in self._held}, (0, 0, bytes(8 * self._floats))
+            _, rounds, values = zip(*(held.get(j, nothing) for j in senders), strict=True)
+            messages = np.ndarray(shape, WIRE_FLOAT, b"".join(values))
+            is_silent = np.array([[came.get(j) == b""] for j in senders])
+            silence = is_silent, LastHeard(messages, np.array(rounds)[:, None])
+        arrivals, heard = rule.medium.receive(
+            self._round, arrivals, self._ids, _FIRST_TRIAL, plan.noise, silence
+        )
+        if heard:
+            for j, message, (k,) in zip(
+                senders, heard.messages, heard.rounds.tolist(), strict=True
+            ):
+                held[j] = j, k, pack_floats(message)
+            self._held = list(held.values())
+        return arrivals

@@ -107,7 +107,7 @@ def test_a_frame_that_asks_for_too_much_is_refused(frame):
 
 def test_a_flood_from_one_sender_does_not_grow_the_mailbox():
     mailbox, values = (
-        Mailbox(1, sensors=2, lookahead=3, grant=5, numbers=Doubles()),
+        Mailbox(lambda frame: Doubles().is_message(frame, 1), sensors=2, lookahead=3, grant=5),
         struct.pack("<d", 1.5),
     )
     for k in range(1, 1001):
@@ -115,7 +115,7 @@ def test_a_flood_from_one_sender_does_not_grow_the_mailbox():
     kept = []
     for k in range(1, 1001):
         mailbox.round = k
-        mailbox.expect(frozenset({2}), {})
+        mailbox.expect(frozenset({2}))
         if not mailbox.waiting_for:
             kept.append(k)
     assert (kept, mailbox.malformed) == ([1, 2, 3], 997)
