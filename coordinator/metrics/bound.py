@@ -9,7 +9,6 @@ from dremnet.coordinator.metrics.information import Information, information_of,
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Outliers, Synthetic
 from dremnet.node.common.arrays import Floats, Ints
-from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.drem.mixing import ROUNDING
 from dremnet.node.protocol.model_settings import Dynamics
 from dremnet.node.protocol.settings import time_step
@@ -35,7 +34,7 @@ def no_bound_text(scenario: Scenario) -> str | None:
 
 def first_measurement(scenario: Scenario) -> int:
     """The estimator's first measurement: 0 if it mixes and so must fill a window, or else 1."""
-    return 0 if isinstance(scenario.estimator.settings, MixingSettings) else 1
+    return 0 if scenario.estimator.settings.mixes else 1
 
 
 @np.errstate(all="ignore")

@@ -66,7 +66,7 @@ def _limit(
     scenario: Scenario, last_round: int, start: float, size: float, final: Floats, history: History
 ) -> float:
     source = scenario.source
-    if not scenario.estimator.settings.uses("step"):  # without a step size, only the data can err
+    if not scenario.estimator.uses("step"):  # without a step size, only the data can err
         return _ABSURD * max(start, 1)
     if not scenario.faulty_sensors:  # a faulty sensor could pull the others anywhere
         if isinstance(source, Synthetic):

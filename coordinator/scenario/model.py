@@ -107,7 +107,6 @@ class Scenario(Section):
         self._check_model()
         self.estimator.check(self.sensors, self.dimension)
         kind = ESTIMATORS.get(self.estimator.kind, object)
-        self.estimator.settings.require_room(self.sensors, self.dimension)
         self.topology.check(self.sensors)
         if self.is_clocked:
             self._check_clock()

@@ -26,7 +26,7 @@ def scenario_warnings(scenario: Scenario) -> Iterator[str]:
     yield from estimator.ignored()
     if getattr(scenario.topology, "weights", None) == "push" and scenario.longest_delay:
         yield "With push weights a late message counts as lost, as its sender keeps the weight."
-    if estimator.huber and estimator.huber < _LEAST_HUBER and estimator.settings.uses("huber"):
+    if estimator.huber and estimator.huber < _LEAST_HUBER and estimator.uses("huber"):
         yield (
             f"estimator.huber is in standard deviations, so {estimator.huber:g} takes most rows "
             "for outliers. The usual value is 1.345."

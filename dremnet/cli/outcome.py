@@ -21,7 +21,6 @@ from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.output import list_some, name_sensors, printable
-from dremnet.node.estimators.simple import SimpleSettings
 from dremnet.regression.fit import Coefficient, OddSites
 from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run, write_table
 from dremnet.workflows.warnings import warn_of_outcome
@@ -59,8 +58,8 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     if trials > 1:
         rms = ", and each error is their RMS" * bool(scenario.theta)
         say(f"These are the means of {trials:,} trials{rms}.")
-    if isinstance(settings := scenario.estimator.settings, SimpleSettings):
-        say(f"{printable(scenario.estimator.kind)} {_ORDERS[settings.order]}")
+    if scenario.estimator.is_own_estimator:
+        say(f"{printable(scenario.estimator.kind)} {_ORDERS[scenario.estimator.settings.order]}")
     if summary["mse"] is not None:
         _show_mse(scenario, summary)
     elif "diverged" not in summary:

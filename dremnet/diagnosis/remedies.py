@@ -148,7 +148,7 @@ def _against_bias(exam: Examination, signals: Signals) -> Iterator[Changes]:
     if trim := len(exam.scenario.faulty_sensors):
         trimmed: Changes = {"estimator.combine": "trimmed", "estimator.trim": trim}
         sturdy = {"estimator.kind": "drem"} | _KREISSELMEIER | _FULL_STEP | trimmed
-        if method.settings.uses("combine"):
+        if exam.scenario.estimator.uses("combine"):
             yield trimmed
         yield from (sturdy, sturdy | {"topology.reach": trim + 1})
     if isinstance(source, Synthetic):
@@ -189,11 +189,11 @@ def _other_steps(
 
 
 def _against_noise(exam: Examination) -> Iterator[Changes]:
-    source, settings = exam.scenario.source, exam.method.settings
+    source, estimator = exam.scenario.source, exam.scenario.estimator
     if isinstance(source, Synthetic) and exam.method.is_known:
-        if settings.uses("weighting") and np.ptp(source.noise_variance):
+        if estimator.uses("weighting") and np.ptp(source.noise_variance):
             yield {"estimator.weighting": "known"}
-        if settings.uses("huber") and source.noise:
+        if estimator.uses("huber") and source.noise:
             yield {"estimator.huber": 1.345}
 
 

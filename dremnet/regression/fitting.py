@@ -30,7 +30,6 @@ from dremnet.node.common.output import list_some
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.data.tables.columns import as_number, fold
 from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.drem.extensions import MixingSettings
 from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.protocol.messages import ColumnRead
 from dremnet.regression import refusals
@@ -130,7 +129,7 @@ def _of_convergence(
     scenario: Scenario, present: list[SiteResults], estimates: Floats, r_squared: float
 ) -> Iterator[str]:
     """Caveats for an estimator that shares no information, so each site is judged alone."""
-    kind, mixes = scenario.estimator.kind, isinstance(scenario.estimator.settings, MixingSettings)
+    kind, mixes = scenario.estimator.kind, scenario.estimator.settings.mixes
     collinear = all(site.spread and site.spread.own_condition > MAX_CONDITION for site in present)
     if collinear and mixes and is_built_in(ESTIMATORS[kind]):
         raise InputError(

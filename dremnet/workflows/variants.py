@@ -88,7 +88,7 @@ def make_variants(
             excused.append("estimator.trim")
         warnings += [text for text in of_variant if not text.startswith(tuple(excused))]
         for key in _REMEDIES if name else ():
-            is_wanted = scenario.estimator.settings.uses(key) and f"estimator.{key}" not in changes
+            is_wanted = scenario.estimator.uses(key) and f"estimator.{key}" not in changes
             if is_wanted and getattr(scenario.estimator, key) != getattr(loaded.estimator, key):
                 lacking.setdefault(key, {})[name] = None
     made = _with_equal_rounds(list(variants.values()))
@@ -169,12 +169,11 @@ def _refuse_overridden(
 
 def settings_used(scenario: Scenario) -> dict[str, Any]:
     """The estimator's kind, and each setting that it reads."""
-    settings, kind = scenario.estimator.settings, scenario.estimator.kind
-    table = {key: value for key, value in settings.as_table().items() if settings.uses(key)}
+    table, kind = scenario.estimator.used(), scenario.estimator.kind
     if not is_built_in(ESTIMATORS[kind]):  # A plug-in is given every key, but uses few.
         given = scenario.estimator.model_dump(exclude_defaults=True)
         table = {key: value for key, value in table.items() if key in ("step", "order", *given)}
-    return {"kind": kind} | {key: value for key, value in table.items() if value not in (None, {})}
+    return {"kind": kind} | {key: value for key, value in table.items() if value != {}}
 
 
 def show_setting(value: Any) -> str:
@@ -288,13 +287,13 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
         key: value
         for key, value in own.model_dump(exclude_none=True).items()
         if key == "initial"
-        or (related and stranger.settings.uses(key))
-        or (key in for_all and stranger.settings.uses("combine" if key == "trim" else key))
+        or (related and stranger.uses(key))
+        or (key in for_all and stranger.uses("combine" if key == "trim" else key))
     }
     if not (related or is_built_in(ESTIMATORS[stranger.kind])):
         # A plug-in has no defaults of its own, so it runs as the scenario's estimator does.
         for key, value in settings_used(scenario).items():
-            if key in ("step", "order") and stranger.settings.uses(key):
+            if key in ("step", "order") and stranger.uses(key):
                 table[key] = value
     if wanted["kind"] != "pooled" and table.get("weighting") == "estimated":
         del table["weighting"]
@@ -305,7 +304,7 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
 
 def _family(estimator: EstimatorSection) -> str:
     """A name shared by estimators that can share their tuning: the extension, or else the kind."""
-    mixes = is_built_in(ESTIMATORS[estimator.kind]) and estimator.settings.uses("extension")
+    mixes = estimator.uses("extension")
     return estimator.extension if mixes else estimator.kind
 
 

@@ -39,7 +39,7 @@ class Medium:
     def __init__(
         self, settings: Settings, layout: FieldLayout[Any], keep_own: KeepOwn | None
     ) -> None:
-        estimator = settings.estimator.settings
+        estimator = settings.estimator
         kinds = np.full(layout.floats, "f") if estimator.integers_as_floats else layout.number_kinds
         # An index, a count or a flag that is changed a little is another one, so these get no
         # noise. Integers are sent in full, while a flag is exact in any number of bits.

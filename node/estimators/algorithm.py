@@ -1,6 +1,6 @@
 """The shape of every estimator, written once for a sensor process, the simulator and replay."""
 
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.plugins import register_kind
@@ -9,11 +9,6 @@ from dremnet.node.estimators.hooks import InnerHooks
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Diagnostics
 from dremnet.node.estimators.step import Step
-from dremnet.node.protocol.estimator_settings import (
-    SETTINGS_TYPES,
-    EstimatorSettings,
-    PluginSettings,
-)
 from dremnet.node.protocol.settings import Settings
 
 State = TypeVar("State", bound=Fields)
@@ -24,13 +19,9 @@ ESTIMATORS: dict[str, type["EstimatorKind"]] = {}
 class EstimatorKind:
     """What a scenario can name as `estimator.kind`. A subclass registers by naming its own."""
 
-    settings_type: ClassVar[type[EstimatorSettings]] = PluginSettings
-
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
         register_kind(ESTIMATORS, "estimator", kind, cls)
-        if kind:
-            SETTINGS_TYPES[kind] = cls.settings_type
 
 
 class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
@@ -67,7 +58,7 @@ class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
     """
 
     def __init__(self, scenario: Settings) -> None:
-        self.settings = scenario.estimator.settings
+        self.settings = scenario.estimator
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
         self.options: dict[str, Any] = scenario.estimator.options
 

@@ -1,8 +1,7 @@
 """Estimators that send their estimate, and the rules by which they combine what they hear."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,25 +9,6 @@ from dremnet.node.common.arrays import Floats, Mask, dot
 from dremnet.node.estimators.algorithm import Algorithm
 from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.step import Step
-from dremnet.node.protocol.estimator_settings import EstimatorSettings, Order, Trigger
-
-
-@dataclass(frozen=True)
-class DiffusionSettings(EstimatorSettings):
-    order: Order = "cta"
-    combine: Literal["mean", "trimmed", "median"] = "mean"
-    trim: int = 1
-    trigger: Trigger | None = None
-
-    @property
-    def takes_push_weights(self) -> bool:
-        return False
-
-    def uses(self, key: str) -> bool:
-        return super().uses(key) and (key != "trim" or self.combine == "trimmed")
-
-    def advice(self, key: str) -> str | None:
-        return "It needs estimator.combine=trimmed." if key == "trim" else super().advice(key)
 
 
 class Estimate(NamedTuple):
@@ -47,8 +27,6 @@ State = Estimate | TriggeredState
 
 
 class Diffusion(Algorithm[State, Estimate]):
-    settings: DiffusionSettings
-
     def adapt(self, theta: Floats, step: Step) -> Floats:
         raise NotImplementedError
 

@@ -1,6 +1,5 @@
 """The information-weighted consensus filter of Kamal, Farrell and Roy-Chowdhury."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -12,25 +11,10 @@ from dremnet.node.estimators.fields import map_fields
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
 from dremnet.node.model import Measurements
-from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.settings import Settings, time_step
 
 _LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding error
 _TINY = 1e-100  # the least variance, so that a θ that is known exactly has finite information
-
-
-@dataclass(frozen=True)
-class KalmanSettings(EstimatorSettings):
-    prior_variance: float | None = None  # of each entry of the initial estimate
-
-    @property
-    def takes_push_weights(self) -> bool:
-        return False
-
-    def advice(self, key: str) -> str | None:
-        if key in ("step", "mu", "forgetting"):
-            return "Its gain follows from the scenario's drift and source.noise_variance."
-        return None
 
 
 class Belief(NamedTuple):
@@ -52,9 +36,6 @@ class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
     The average over all n sensors is the central filter's belief. Since the prior is averaged too,
     a sensor that cannot observe θ alone is given its neighbours' knowledge, and stays stable.
     """
-
-    settings: KalmanSettings
-    settings_type = KalmanSettings
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)

@@ -1,7 +1,6 @@
 """Distributed least squares in square-root form, after Xie, Zhang and Guo."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,29 +12,10 @@ from dremnet.node.estimators.inbox import Inbox, keep_remainder
 from dremnet.node.estimators.results import Audit, RowShares, SiteResults
 from dremnet.node.estimators.row_weights import Huber, OwnFit
 from dremnet.node.estimators.step import RoundBlock, Step
-from dremnet.node.estimators.summing import Summing, SummingSettings
+from dremnet.node.estimators.summing import Summing
 from dremnet.node.model import Measurements
-from dremnet.node.protocol.estimator_settings import LateRows, Order
 from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
-
-
-@dataclass(frozen=True)
-class LeastSquaresSettings(SummingSettings):
-    order: Order = "atc"
-    message: Literal["full", "row"] = "full"
-    huber: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.weighting == "estimated":
-            raise ValueError(
-                "estimator.weighting: least-squares mixes the sites' rows before their noise is "
-                "known. For 'estimated', set estimator.kind=pooled."
-            )
-
-    @property
-    def late_rows(self) -> LateRows:
-        return "backlog"
 
 
 class FactorState(NamedTuple):
@@ -60,9 +40,6 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
     With `message = "row"`, all sensors average just one row in each round. Each row of a factor
     is itself a measurement of θ, so the estimate stays unbiased and no information is lost.
     """
-
-    settings: LeastSquaresSettings
-    settings_type = LeastSquaresSettings
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)

@@ -1,27 +1,14 @@
 """Diffusion LMS, plain and normalised: two of the paper's baselines."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
-from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
+from dremnet.node.estimators.diffusion import Diffusion
 from dremnet.node.estimators.step import Step
-from dremnet.node.protocol.estimator_settings import Order, StepSize
-
-
-@dataclass(frozen=True)
-class LmsSettings(DiffusionSettings):
-    order: Order = "atc"
-    step: StepSize = StepSize(gain=0.05, power=0.0)
-    compensation: float = 0.0
 
 
 class Lms(Diffusion, kind="lms"):
     """LMS. With `compensation` = σ² it undoes the bias from regressor noise of that variance."""
-
-    settings: LmsSettings
-    settings_type = LmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
         gradient = _gradient(theta, step)
@@ -32,16 +19,8 @@ class Lms(Diffusion, kind="lms"):
         return theta + gradient
 
 
-@dataclass(frozen=True)
-class NormalisedLmsSettings(DiffusionSettings):
-    order: Order = "atc"
-    step: StepSize = StepSize(gain=0.5, power=0.0)
-
-
 class NormalisedLms(Diffusion, kind="nlms"):
     """Normalised LMS, whose step no regressor can make unstable."""
-
-    settings_type = NormalisedLmsSettings
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
         rows = step.H

@@ -12,7 +12,6 @@ A site that starts over begins a new *epoch*. Its summaries then outrank all tho
 epochs, whatever their rows, so withdrawn rows cannot come back with a sensor that was away.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +22,8 @@ from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Holdings, SiteResults
 from dremnet.node.estimators.step import Step
-from dremnet.node.estimators.summing import Summing, SummingSettings
+from dremnet.node.estimators.summing import Summing
 from dremnet.node.model import Measurements
-from dremnet.node.protocol.estimator_settings import LateRows
-from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 
 # A summary is one row of floats, all 0 for a site that has not been heard of. It begins with the
@@ -35,37 +32,6 @@ _FACTOR = slice(4, None)
 _EPOCHS = 2.0**52  # a version above this encodes an epoch, so messages need no field for it
 _MOST_FLOATS = 1 << 17  # in a message, which is then 1 MB
 _MOST_SITES = 1000  # each sensor's work grows with their number
-
-
-@dataclass(frozen=True)
-class PooledSettings(SummingSettings):
-    def __post_init__(self) -> None:
-        if self.bits < FULL_BITS:
-            raise ValueError(
-                "estimator.bits: pooled sends counts that must arrive exactly, so it needs 64. "
-                "least-squares takes fewer."
-            )
-        if self.weighting == "estimated" and self.forgetting < 1:
-            raise ValueError(
-                "estimator.weighting: 'estimated' needs all of a site's residuals, so it does not "
-                "go with estimator.forgetting."
-            )
-
-    @property
-    def uses_weights(self) -> bool:
-        return False
-
-    @property
-    def late_rows(self) -> LateRows:
-        return "summed"
-
-    def require_room(self, sensors: int, dimension: int) -> None:
-        if sensors > most_sites(dimension):
-            raise ValueError(
-                f"estimator.kind: pooled sends a summary of every site in each message, so with "
-                f"{dimension} parameters it takes at most {most_sites(dimension):,} sensors. "
-                "least-squares takes more."
-            )
 
 
 class PooledState(NamedTuple):
@@ -111,9 +77,6 @@ def most_sites(dimension: int) -> int:
 
 
 class Pooled(Summing[PooledState, Summaries], kind="pooled"):
-    settings: PooledSettings
-    settings_type = PooledSettings
-
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
         self._triangle = Triangle(self.dimension + 1, self.dimension + 1)

@@ -1,6 +1,5 @@
 """`Estimator`, the short way to write a diffusion estimator, and the `Algorithm` that runs one."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,24 +7,14 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, real
 from dremnet.node.common.plugins import refuse_overrides
 from dremnet.node.estimators.algorithm import EstimatorKind
-from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
+from dremnet.node.estimators.diffusion import Diffusion
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
-from dremnet.node.protocol.estimator_settings import (
-    EstimatorChoice,
-    EstimatorSettings,
-    PluginSettings,
-)
+from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.settings import Settings
 
 # These methods are never called, so an `Estimator` that defines one is refused.
 _NEVER_CALLED = ("start", "estimate", "prepare", "advance", "send", "update", "facts")
-
-
-@dataclass(frozen=True)
-class SimpleSettings(DiffusionSettings, PluginSettings):
-    def advice(self, key: str) -> str | None:
-        return EstimatorSettings.advice(self, key) or super().advice(key)
 
 
 class Estimator(EstimatorKind):
@@ -46,9 +35,7 @@ class Estimator(EstimatorKind):
                 return theta + alpha * phi * np.sign(error)
     """
 
-    settings_type = SimpleSettings
-
-    def __init__(self, settings: EstimatorChoice, dimension: int) -> None:
+    def __init__(self, settings: EstimatorSettings, dimension: int) -> None:
         self.options: dict[str, Any] = settings.options
         self.dimension = dimension
 
@@ -83,8 +70,6 @@ class Estimator(EstimatorKind):
 
 
 class EstimatorAlgorithm(Diffusion):
-    settings_type = SimpleSettings
-
     def __init__(self, scenario: Settings, kind: type[Estimator]) -> None:
         super().__init__(scenario)
         refuse_overrides(kind, _NEVER_CALLED, "Rename it, or write a dremnet.Algorithm.")

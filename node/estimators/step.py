@@ -11,7 +11,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.random_streams import StreamKeys, Streams, normal, uniform
 from dremnet.node.estimators.fields import Fields
 from dremnet.node.model.observation import Measurements, Rows
-from dremnet.node.protocol.estimator_settings import EstimatorSettings, StepSize
+from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.settings import time_step
 
 _DRAWS_PER_ROUND = 1 << 32
@@ -52,8 +52,7 @@ class RoundBlock:
 
     @cached_property
     def alpha(self) -> Floats:
-        step = getattr(self._settings, "step", StepSize())
-        return self._fill(step.by_sensor(self.rounds)[..., None])
+        return self._fill(self._settings.step.by_sensor(self.rounds)[..., None])
 
     @cached_property
     def sensor(self) -> Ints:

@@ -1,6 +1,5 @@
 """The base of the estimators that sum up their rows, and so can give the exact fit of data."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,13 @@ from dremnet.node.common.arrays import Floats, per_sensor, with_outputs
 from dremnet.node.estimators.algorithm import Algorithm, Message, State
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.model import Measurements
-from dremnet.node.protocol.estimator_settings import EstimatorSettings, Weighting
 from dremnet.node.protocol.settings import Settings
 
 MAX_ROWS_PER_ROUND = 10_000
 
 
-@dataclass(frozen=True)
-class SummingSettings(EstimatorSettings):
-    forgetting: float = 1.0
-    weighting: Weighting = "equal"
-
-    def advice(self, key: str) -> str | None:
-        if key in ("step", "mu"):
-            return "It has no step size. To follow a θ that drifts, set estimator.forgetting."
-        return None
-
-
 class Summing(Algorithm[State, Message]):
     """An estimator that sums up its rows, of which a round may have `MAX_ROWS_PER_ROUND`."""
-
-    settings: SummingSettings
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)

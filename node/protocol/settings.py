@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 from dremnet.node.common.arrays import Ints
 from dremnet.node.protocol.data_settings import DataSettings
-from dremnet.node.protocol.estimator_settings import EstimatorChoice
+from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.protocol.model_settings import Dynamics, MotionSettings, SourceSettings
 from dremnet.node.protocol.typed import from_table
@@ -38,7 +38,7 @@ class Settings:
     seed: int
     sensors: int  # in the whole network
     dimension: int
-    estimator: EstimatorChoice
+    estimator: EstimatorSettings
     source: SourceSettings
     longest_delay: int
     data: DataSettings | None = None  # if the measurements are users' own

@@ -42,7 +42,7 @@ class RoundStep:
         self.algorithm = algorithm = make_algorithm(settings)
         self._methods: Any = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
         self.dimension, self._on_overflow = settings.dimension, on_overflow or _give_up
-        self.may_be_silent = bool(getattr(algorithm.settings, "trigger", None))
+        self.may_be_silent = settings.estimator.trigger is not None
         metric_names = None
         with np.errstate(all="ignore"):
             self.layout = self._find_layout(settings)
@@ -121,9 +121,13 @@ class RoundStep:
     def _made_up_steps(self, settings: Settings, sensors: int = 1) -> list[Step]:
         """The first rounds of a few trials, with random measurements."""
         # If a setting has an entry for each sensor, the block needs that many sensors.
-        own, source = self.algorithm.settings, settings.source
-        values = [getattr(own, "mu", None), *getattr(own, "step", ())]
-        values += [source.noise_variance, source.regressor_noise_variance]
+        estimator, source = settings.estimator, settings.source
+        values = (
+            estimator.mu,
+            *estimator.step,
+            source.noise_variance,
+            source.regressor_noise_variance,
+        )
         sensors = max(len(value) if isinstance(value, list) else sensors for value in values)
         ids = np.arange(1, sensors + 1)
         count = len(_TRIED_ROUNDS) * count_rows(settings, ids)
@@ -132,9 +136,7 @@ class RoundStep:
         measured = Measurements(rows[..., :-1], rows[..., -1], np.ones((*shape[:2], 1), bool))
         algorithm = self.algorithm
         _, inputs = algorithm.prepare(algorithm.first_memory(), _TRIED_ROUNDS, measured)
-        block = RoundBlock(
-            _TRIED_ROUNDS, ids, measured, inputs, algorithm.settings, settings.exchanges
-        )
+        block = RoundBlock(_TRIED_ROUNDS, ids, measured, inputs, estimator, settings.exchanges)
         streams = Streams(0, ids, np.arange(_TRIED_TRIALS))
         return [Step(block, k, (), np.ones(1, dtype=np.int64), streams) for k in _TRIED_ROUNDS]
 

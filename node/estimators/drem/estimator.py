@@ -1,20 +1,14 @@
 """The paper's estimator: Algorithm 1 (combine, then adapt) and Algorithm 2 (adapt first)."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dremnet.node.common.arrays import Floats, per_sensor
-from dremnet.node.estimators.diffusion import Diffusion, DiffusionSettings
-from dremnet.node.estimators.drem.extensions import MixingSettings, make_extension
+from dremnet.node.estimators.diffusion import Diffusion
+from dremnet.node.estimators.drem.extensions import make_extension
 from dremnet.node.estimators.drem.mixing import excitation
 from dremnet.node.estimators.step import Step
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
-
-
-@dataclass(frozen=True)
-class DremSettings(MixingSettings, DiffusionSettings):
-    pass
 
 
 class Pull(NamedTuple):
@@ -28,9 +22,6 @@ class Drem(Diffusion, kind="drem"):
     Converges in mean square if the weights are doubly stochastic, the graphs are jointly strongly
     connected, some sensor has δ ≠ 0 every so often, Σα = ∞ and Σα² < ∞.
     """
-
-    settings: DremSettings
-    settings_type = DremSettings
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)

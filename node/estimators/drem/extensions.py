@@ -1,8 +1,7 @@
-"""DREM's extension step and its settings: from a stream of measurements to a d × d system."""
+"""DREM's extension step: from a stream of measurements to a d × d system."""
 
-from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,43 +11,7 @@ from dremnet.node.estimators.drem.mixing import ROUNDING, Mixed, solve
 from dremnet.node.estimators.factors import echelon
 from dremnet.node.estimators.row_weights import Huber, OwnFit
 from dremnet.node.model.observation import Rows
-from dremnet.node.protocol.estimator_settings import EstimatorSettings, LateRows, StepSize
-from dremnet.node.protocol.settings import Plain
-
-# det Ω has the regressors' units to the power 2d, so no positive μ suits all data.
-_KREISSELMEIER_DEFAULTS = {"mu": 0.0, "step": {"gain": 20.0, "max": 1.0}}
-
-
-@dataclass(frozen=True)
-class MixingSettings(EstimatorSettings):
-    extension: Literal["window", "kreisselmeier"] = "window"
-    forgetting: float = 1.0
-    mu: float | list[float] = 1.0
-    step: StepSize = StepSize()
-    huber: float | None = None
-
-    @classmethod
-    def read(cls, table: Plain) -> Self:
-        if table.get("extension") == "kreisselmeier":
-            return super().read({**_KREISSELMEIER_DEFAULTS, **table})
-        if not np.all(table.get("mu", cls.mu)):
-            raise ValueError("estimator.mu: must be greater than 0 with the window extension.")
-        return super().read(table)
-
-    def uses(self, key: str) -> bool:
-        needs_memory = key in ("forgetting", "huber")
-        return super().uses(key) and not (needs_memory and self.extension == "window")
-
-    def advice(self, key: str) -> str | None:
-        if key == "forgetting":
-            return "The window holds d rounds. To forget, set estimator.extension=kreisselmeier."
-        if key == "huber":
-            return "A window fits its rows exactly. Set estimator.extension=kreisselmeier."
-        return super().advice(key)
-
-    @property
-    def late_rows(self) -> LateRows:
-        return "left out" if self.extension == "window" else "summed"
+from dremnet.node.protocol.estimator_settings import EstimatorSettings
 
 
 class LastRows(NamedTuple):
@@ -163,7 +126,7 @@ class Kreisselmeier:
         return GramSums(omega.copy("K"), outputs.copy("K"), counts[-1]), mixed
 
 
-def make_extension(settings: MixingSettings, dimension: int) -> Window | Kreisselmeier:
+def make_extension(settings: EstimatorSettings, dimension: int) -> Window | Kreisselmeier:
     if settings.extension == "window":
         return Window(dimension)
     return Kreisselmeier(dimension, settings.forgetting, settings.huber)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, per_sensor
 from dremnet.node.estimators.algorithm import Algorithm
-from dremnet.node.estimators.drem.extensions import MixingSettings, make_extension
+from dremnet.node.estimators.drem.extensions import make_extension
 from dremnet.node.estimators.drem.mixing import excitation
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
@@ -42,9 +42,6 @@ class LocalPe(Algorithm[LocalPeState, MixedMessage], kind="local-pe"):
 
     Estimates are never shared, so a sensor converges only if it or an in-neighbour is excited.
     """
-
-    settings: MixingSettings
-    settings_type = MixingSettings
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
