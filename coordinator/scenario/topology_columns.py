@@ -9,8 +9,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from dremnet.coordinator.scenario.topology_labels import whole_number
-from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable
+from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, whole_number
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables.columns import fold
 from dremnet.node.data.tables.values import is_datum, is_number

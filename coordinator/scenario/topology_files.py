@@ -4,31 +4,31 @@ The content takes the place of the file's name, so a run's scenario.toml stands 
 """
 
 import math
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from dremnet.coordinator.scenario.measured_links import inline_rates
 from dremnet.coordinator.scenario.topology_columns import ROLES, choose_columns, is_header
 from dremnet.coordinator.scenario.topology_graphs import read_graph
-from dremnet.coordinator.scenario.topology_labels import link_ends, number_sensors
-from dremnet.coordinator.scenario.topology_lines import ROW_NUMBER, GraphTable, split_table
+from dremnet.coordinator.scenario.topology_lines import (
+    ROW_NUMBER,
+    GraphTable,
+    split_table,
+    whole_number,
+)
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.tables import TableFormat, read_text
+from dremnet.node.data.tables.columns import fold
 from dremnet.node.data.tables.formats import read_lines
 from dremnet.node.data.tables.lines import Lines, Origin
-from dremnet.node.data.tables.values import (
-    CellError,
-    DateReader,
-    NumberReader,
-    is_number,
-    possible_formats,
-)
+from dremnet.node.data.tables.values import DateReader
 
 MAX_FILE_BYTES = 1 << 26
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
 _KEYS_FOR_READING = ("topology.columns", "topology.delivery", "topology.time")
+_MISSING_LABELS = {"NA", "N/A", "NaN", "nan", "NULL", "null", "None", "#N/A", "-", "?"}
 Warn = Callable[[str], None]
 
 
@@ -58,9 +58,11 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
     if not isinstance(given, list):
         raise InputError('topology.columns: must be a list, such as ["from", "to"] or [2, 3].')
     measured = {key: topology[key] for key in ("delivery", "time") if key in topology}
-    placed = "geographic" if "positions" in topology else ""
-    for key in ("labels", "edge_weights", "rates", "times", placed):
-        topology.pop(key, None)  # It came from the file that this one replaces.
+    # These keys came from the file that this one replaces.
+    for key in ("labels", "edge_weights", "rates", "times"):
+        topology.pop(key, None)
+    if "positions" in topology:
+        topology.pop("geographic", None)
     if path.suffix.lower() in _NOT_TEXT:
         lines = read_lines(str(path))
     elif (graph := read_graph(path, text := read_text(path, MAX_FILE_BYTES))) is None:
@@ -86,17 +88,17 @@ def _inline_file(scenario: dict[str, Any], path: Path, warn: Warn) -> None:
         topology["contacts"] = [[t, *link] for t, link in zip(times, links, strict=True)]
     else:
         topology["edges"] = _links(scenario, table, places)
-        _inline_weights(topology, lambda: _numbers(table, places[2:]), str(path), warn)
+        _inline_weights(topology, lambda: table.numbers(places[2:]), str(path), warn)
         if "delivery" in taken:
             times = _times(table, taken["time"], topology) if "time" in taken else []
-            inline_rates(topology, table, _numbers(table, [taken["delivery"]]), times)
+            inline_rates(topology, table, table.numbers([taken["delivery"]]), times)
 
 
 def _inline_graph(scenario: dict[str, Any], graph: Any, where: str, warn: Warn) -> None:
     topology = scenario["topology"]
     if not len(graph):
         raise InputError(f"{where} has no nodes.")
-    ids = number_sensors(scenario, map(str, graph.nodes), where)
+    ids = _number_sensors(scenario, map(str, graph.nodes), where)
     default = graph.graph.get("edge_default", {}).get("weight", 1)
     edges = graph.edges(data=True)
     links = [(i, j, data.get("weight", data.get("Weight", default))) for i, j, data in edges]
@@ -139,7 +141,7 @@ def _inline_positions(scenario: dict[str, Any], table: GraphTable, places: list[
     if {"lo", "la"} <= set(degrees) and topology.setdefault("geographic", True):
         axes = [degrees["lo"], degrees["la"]]  # the longitude and the latitude, in either order
     labels = table.cells(id_place)
-    ids, coordinates = number_sensors(scenario, labels, str(table.path)), _numbers(table, axes)
+    ids, coordinates = _number_sensors(scenario, labels, str(table.path)), table.numbers(axes)
     positions: dict[int, list[float]] = {}
     for row, label in enumerate(labels):
         if ids[label] in positions:
@@ -155,15 +157,61 @@ def _links(scenario: dict[str, Any], table: GraphTable, places: list[int]) -> li
     if is_bare and links[0] == tuple(map(str, sizes)):
         remedy = "Put # before it. If it is a link, add under [topology]:\n    columns = [1, 2]"
         raise table.refusal("its first line may be the numbers of sensors and links", remedy)
-    ids = number_sensors(scenario, link_ends(table, links), str(table.path))
+    ids = _number_sensors(scenario, _link_ends(table, links), str(table.path))
     return [[ids[i], ids[j]] for i, j in links]
+
+
+def _link_ends(table: GraphTable, links: list[tuple[str, str]]) -> list[str]:
+    """The labels at the ends of links. A likely slip is refused, lest it become a sensor."""
+    uses = Counter(label for link in links for label in link)
+    names = [label for label in uses if whole_number(label) is None]
+    spelling: dict[str, str] = {}
+    for name in names:
+        if name in _MISSING_LABELS:
+            cause = "marks a missing value, not a sensor"
+        elif uses[name] == 1 and 2 * len(names) < len(uses):
+            cause = "occurs once, among numbered sensors. Number it, or put # before the line"
+        elif (other := spelling.setdefault(fold(name).rstrip(".,;"), name)) != name:
+            cause = f"may or may not be '{other}'. Spell them alike, or clearly apart"
+        else:
+            continue
+        row = next(row for row, link in enumerate(links) if name in link)
+        raise table.error(row, f"'{name}' {cause}.")
+    if odd := set(table.counts) - {len(uses), len(links)}:
+        raise table.refusal(
+            f"the number {min(odd)} stands above {len(links)} links between {len(uses)} sensors",
+            "Keep only the lines that are links. `sensors` sets the number of sensors.",
+        )
+    return list(uses)
+
+
+def _number_sensors(scenario: dict[str, Any], labels: Iterable[str], where: str) -> dict[str, int]:
+    """Sensor ids for a file's labels: the labels themselves if they are ids, else in order."""
+    distinct = dict.fromkeys(labels)
+    values: dict[str, Any] = {label: whole_number(label) for label in distinct}
+    if None in values.values():
+        # Names keep the order in which the file first gives them.
+        values = {label: position for position, label in enumerate(distinct)}
+    ranks = {value: rank for rank, value in enumerate(sorted(set(values.values())), 1)}
+    sensors = scenario.setdefault("sensors", len(ranks))
+    if type(sensors) is int and all(1 <= value <= sensors for value in ranks):
+        return values
+    if type(sensors) is int and sensors != len(ranks):
+        raise InputError(
+            f"{where} names {len(ranks)} sensors, but the scenario has {sensors}. "
+            f"Set sensors = {len(ranks)}, or leave that key out."
+        )
+    ids = {label: ranks[value] for label, value in values.items()}
+    by_id = {sensor: label for label, sensor in ids.items()}
+    scenario["topology"]["labels"] = [by_id[sensor] for sensor in sorted(by_id)]
+    return ids
 
 
 def _times(table: GraphTable, place: int, topology: dict[str, Any]) -> list[float]:
     """A column of times: its numbers, or its dates and times as seconds."""
     if DateReader(TableFormat()).kind(table.cells(place)[0]):
-        return _dates(table, table.cells(place))
-    times, slot = _numbers(table, [place]), topology.get("slot")
+        return table.dates(table.cells(place))
+    times, slot = table.numbers([place]), topology.get("slot")
     first, last = min(times), max(times)
     # Spreadsheets number the days of this century from 36,526, and the time of day is a fraction.
     are_days = 36_526 <= first < last < 60_000 and any(round(t, 4) != t for t in times)
@@ -174,41 +222,3 @@ def _times(table: GraphTable, place: int, topology: dict[str, Any]) -> list[floa
             "the column as dates, such as 2024-05-01 12:00:00.",
         )
     return times
-
-
-def _dates(table: GraphTable, cells: tuple[str, ...]) -> list[float]:
-    """Dates as seconds. An ambiguous one, such as 01/05/2024, is read only if every format that
-    fits the whole column gives the same intervals.
-    """
-    readings, cell = {}, cells[0]
-    for date_format in possible_formats(cell) or [""]:
-        dates, seconds = DateReader(TableFormat(time_unit="second", date_format=date_format)), {}
-        with suppress(CellError):
-            for cell in dict.fromkeys(cells):
-                seconds[cell] = dates.read(cell, dates.kind(cells[0]) or "date")
-            readings[tuple(t - seconds[cells[0]] for t in seconds.values())] = seconds
-    if len(readings) != 1:
-        cause = f"'{cell}' is not a number, or a time that can be read for certain"
-        raise table.error(cells.index(cell), f"{cause}. Write all as in 2024-05-01 12:00:00.")
-    (seconds,) = readings.values()
-    return [seconds[cell] for cell in cells]
-
-
-def _numbers(table: GraphTable, places: list[int]) -> list[float]:
-    """The values of one column after another, all read with the same decimal mark."""
-    cells = [cell for place in places for cell in table.cells(place)]
-    reader, values = NumberReader(TableFormat()), dict.fromkeys(cells, 0.0)
-    reader.mark = next(filter(None, map(reader.mark_shown, values)), None)
-    # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs, and write 999 bare.
-    has_bare = any(cell.isdecimal() and int(cell) > 1 for cell in values)
-    reader.assume_point = table.delimiter != ";" and not (table.delimiter == "\t" and has_bare)
-    for cell in values:
-        with suppress(CellError):
-            if (value := reader.read_plain(cell) or reader.read(cell)) is not None:
-                values[cell] = value
-                continue
-        cause = "is not a number"
-        if is_number(cell):
-            cause = "has a mark that may be for decimals or thousands. Write 1234, or 1.2340"
-        raise table.error(cells.index(cell) % len(table.rows), f"'{cell}' {cause}.")
-    return [values[cell] for cell in cells]

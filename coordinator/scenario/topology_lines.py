@@ -1,17 +1,26 @@
-"""Splits a text file of links, positions or contacts into its header and its rows."""
+"""Splits a text file of links, positions or contacts into a table, and reads its cells."""
 
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from pathlib import Path
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.data.tables import TableFormat
 from dremnet.node.data.tables.columns import fold
 from dremnet.node.data.tables.lines import DELIMITERS, SPACES, is_remark, split, without_empty_tail
-from dremnet.node.data.tables.values import is_datum, is_number
+from dremnet.node.data.tables.values import (
+    CellError,
+    DateReader,
+    NumberReader,
+    is_datum,
+    is_number,
+    possible_formats,
+)
 
 ROW_NUMBER = -1  # the place of "column 0", which numbers the rows
 _SAMPLE_LINES = 2000
@@ -59,6 +68,45 @@ class GraphTable:
             cause = f"there is {'more than one' if many else 'no'} column {column!r}"
             raise self.refusal(cause, remedy)
         return column - 1
+
+    def numbers(self, places: list[int]) -> list[float]:
+        """The values of one column after another, all read with the same decimal mark."""
+        cells = [cell for place in places for cell in self.cells(place)]
+        reader, values = NumberReader(TableFormat()), dict.fromkeys(cells, 0.0)
+        reader.mark = next(filter(None, map(reader.mark_shown, values)), None)
+        # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs, and write 999 bare.
+        has_bare = any(cell.isdecimal() and int(cell) > 1 for cell in values)
+        reader.assume_point = self.delimiter != ";" and not (self.delimiter == "\t" and has_bare)
+        for cell in values:
+            with suppress(CellError):
+                if (value := reader.read_plain(cell) or reader.read(cell)) is not None:
+                    values[cell] = value
+                    continue
+            cause = "is not a number"
+            if is_number(cell):
+                cause = "has a mark that may be for decimals or thousands. Write 1234, or 1.2340"
+            raise self.error(cells.index(cell) % len(self.rows), f"'{cell}' {cause}.")
+        return [values[cell] for cell in cells]
+
+    def dates(self, cells: tuple[str, ...]) -> list[float]:
+        """Dates as seconds. An ambiguous one, such as 01/05/2024, is read only if every format that
+        fits the whole column gives the same intervals.
+        """
+        readings, cell = {}, cells[0]
+        for date_format in possible_formats(cell) or [""]:
+            dates, seconds = (
+                DateReader(TableFormat(time_unit="second", date_format=date_format)),
+                {},
+            )
+            with suppress(CellError):
+                for cell in dict.fromkeys(cells):
+                    seconds[cell] = dates.read(cell, dates.kind(cells[0]) or "date")
+                readings[tuple(t - seconds[cells[0]] for t in seconds.values())] = seconds
+        if len(readings) != 1:
+            cause = f"'{cell}' is not a number, or a time that can be read for certain"
+            raise self.error(cells.index(cell), f"{cause}. Write all as in 2024-05-01 12:00:00.")
+        (seconds,) = readings.values()
+        return [seconds[cell] for cell in cells]
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {list(self.rows)[row]}: {cause}")
@@ -152,3 +200,9 @@ def _first_row(rows: dict[int, list[str]], width: int) -> int | None:
         if has_data or (len(cells) > 1 and may_be_row):
             return number
     return None
+
+
+def whole_number(label: str) -> int | None:
+    """The whole number in a label, or None. A spreadsheet's 1157.0 and 1,157 are both 1157."""
+    found = re.fullmatch(r"([1-9]\d{0,2}(?:[,.'\s]\d{3})+)|(-?\d{1,99})(?:[.,]0*)?", label)
+    return int(re.sub(r"[^-\d]", "", found[1] or found[2])) if found else None
