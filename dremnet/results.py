@@ -19,11 +19,10 @@ from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.record import estimates as tables
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Event
-from dremnet.coordinator.record.metrics import mean_of_known, read_metrics
 from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.frames import data_frame, html_table, with_metric_columns
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, mean_of_known
 from dremnet.node.common.errors import InputError
 from dremnet.regression.fitting import Fit, read_fit
 
@@ -270,5 +269,5 @@ def load_run(folder: str | Path) -> Run:
         folder=folder,
         mse_by_sensor=by_sensor,
         trial_mse=trial_mse,
-        metrics=read_metrics(folder, rounds, scenario.sensors),
+        metrics=tables.read_metrics(folder, rounds, scenario.sensors),
     )

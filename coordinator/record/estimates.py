@@ -1,5 +1,7 @@
-"""A run's CSV files: the estimates, and a simulation's errors by round, sensor and trial."""
+"""A run's numbers by round: the estimates, the errors, the traffic and a plug-in's metrics."""
 
+import json
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -98,7 +100,8 @@ def read_rows(path: Path, rounds: Ints, columns: int) -> Floats:
     """The rows of these `rounds` in one of a simulation's tables, without the first column."""
     with files.open_log(path) as log:
         start, stop = log.offset_of(rounds[0]), log.offset_of(rounds[-1] + 1)
-    wanted, parts = {b"%d" % k for k in rounds.tolist()}, [np.empty((0, 1 + columns))]
+    wanted = {b"%d" % k for k in rounds.tolist()}
+    parts = [np.empty((0, 1 + columns))]
     for block in blocks(path, start, stop):
         lines = [line for line in split(block) if line[: line.find(b",")] in wanted]
         parts.append(parse_rows(lines, 1 + columns))
@@ -135,3 +138,17 @@ def read_traffic(folder: Path, rounds: Ints, is_simulated: bool) -> Floats:
             # A simulation's entries hold computing time, which is not the network's time.
             traffic[place] = entry.get("sent", 0), np.nan if is_simulated else entry["seconds"]
     return traffic
+
+
+def read_metrics(folder: Path, rounds: Ints, sensors: int) -> dict[str, Floats]:
+    """Each metric as [round, sensor] for the given `rounds`, with NaN where it has no value."""
+    found = defaultdict[str, Floats](lambda: np.full((len(rounds), sensors), np.nan))
+    places = {k: place for place, k in enumerate(rounds.tolist())}
+    for block in blocks(folder / files.ROUNDS):
+        for line in split(block) if b'"metrics"' in block else ():  # Most runs need no parsing.
+            with suppress(ValueError, LookupError):  # `replay` names a damaged line
+                entry = json.loads(line)
+                place = places[entry["round"]]
+                for name, values in entry["metrics"].items():
+                    found[name][place] = np.array(values, float)
+    return dict(found)

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from io import BytesIO
 from itertools import chain, islice
 from pathlib import Path
+from stat import S_ISREG
 from typing import Any, BinaryIO, NamedTuple
 
 from dremnet.coordinator.record.schema import Entry, Summary
@@ -274,10 +275,10 @@ def _reading(path: Path) -> Iterator[BinaryIO]:
 def require_plain_files(folder: Path, names: Iterable[str]) -> None:
     """Refuse a link, which could lead out of the run, and a pipe, which would block a reader."""
     for path in (folder / name for name in names):
-        if path.is_symlink() or (path.exists() and not path.is_file()):
-            raise InputError(
-                f"{path} is a link or not a plain file. Put the file itself in its place."
-            )
+        with suppress(FileNotFoundError):
+            if not S_ISREG(path.lstat().st_mode):
+                remedy = "Put the file itself in its place."
+                raise InputError(f"{path} is a link or not a plain file. {remedy}")
 
 
 def is_run(folder: Path) -> bool:

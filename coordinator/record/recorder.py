@@ -4,7 +4,7 @@ import json
 import math
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,8 @@ from dremnet.coordinator.scenario.writing import faults_toml
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing, sync_folder
+
+Metrics = Mapping[str, Floats]  # a plug-in's own, by name and sensor
 
 
 class Recorder:
@@ -83,8 +85,16 @@ class Recorder:
         self._had_event = True
         self.observer.event(event)
 
-    def add(self, entry: Entry, estimates: Floats | None, notable: bool) -> None:
+    def add(
+        self, entry: Entry, estimates: Floats | None, notable: bool, metrics: Metrics | None = None
+    ) -> None:
         """Queue a round for `flush`. `estimates` may be None if thinning leaves the round out."""
+        if metrics:  # JSON has no NaN, so a missing value is null.
+            plain = {
+                name: [value if math.isfinite(value) else None for value in values.tolist()]
+                for name, values in metrics.items()
+            }
+            entry = entry | Entry(metrics=plain)
         if estimates is not None:
             self.estimates = estimates
         recorded = estimates is not None and entry["round"] % self.scenario.record_every == 0

@@ -23,7 +23,6 @@ from dataclasses import replace
 from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.membership.member import ConnectionId, Member
 from dremnet.coordinator.planning.planner import RoundPlan
-from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.backlog import Backlog
 from dremnet.coordinator.rounds.grant import Grant
@@ -252,7 +251,7 @@ class Barrier(Timekeeper):
             if ledger.round < stop_rule.last_round:
                 estimates, speaks, metrics = reported[index]
                 entry = ledger.enter(plan, began + took * (index + 1) / len(reported), speaks)
-                self._recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
+                self._recorder.add(entry, estimates, ledger.notable, metrics)
                 stop_rule.observe(plan, estimates, ended)
         for member in (grant.members[sensor] for sensor in first.state_reset):
             member.state_reset = member.came_without_state = False

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, Link, Planner, RoundPlan
-from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
 from dremnet.coordinator.rounds.missed_links import DeadLinkFinder
@@ -79,7 +78,7 @@ class Historian:
             ledger.counts["malformed"] += report.malformed
         estimates, speaks, metrics = layout.read(reported)
         entry = ledger.enter(plan, ledger.seconds + recorder.scenario.period, speaks)
-        recorder.add(with_metrics(entry, metrics), estimates, ledger.notable)
+        recorder.add(entry, estimates, ledger.notable, metrics)
         return plan
 
     def _as_done(

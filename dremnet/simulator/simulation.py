@@ -17,7 +17,6 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import table_csv
 from dremnet.coordinator.record.events import Details, Event, Observer
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.metrics import with_metrics
 from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import CURVES, Summary
@@ -227,7 +226,7 @@ def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
             recorder.add(entry, None, notable=True)
         else:
             metrics = {name: values[place] for name, values in run.metrics.items()}
-            recorder.add(with_metrics(entry, metrics), run.estimates[place], notable=True)
+            recorder.add(entry, run.estimates[place], notable=True, metrics=metrics)
         if count % max(_FLOATS_PER_WRITE // run.final.size, 1) == 0:
             recorder.flush()
     recorder.flush_last_round()

@@ -22,11 +22,11 @@ from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_req
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.log_writer import FolderLock
-from dremnet.coordinator.record.metrics import mean_of_known
 from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
 from dremnet.frames import data_frame, html_table, json_safe, with_metric_columns
+from dremnet.node.common.arrays import mean_of_known
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, RunError
 from dremnet.node.common.files import replacing

@@ -1,4 +1,4 @@
-"""Array types. Axes always come in the order round, sensor, trial, component."""
+"""Array types and functions. Axes always come in the order round, sensor, trial, component."""
 
 from typing import Any, cast
 
@@ -76,3 +76,9 @@ def take_rows(values: Floats, rows: Ints) -> Floats:
         return values.take(rows, axis=0)
     axes = values.ndim - 2
     return batch_first(batch_last(values, axes).take(rows, axis=axes), axes)
+
+
+@np.errstate(invalid="ignore")
+def mean_of_known(values: Floats, axis: int = -1) -> Floats:
+    """The mean of the values that are not NaN. Unlike `np.nanmean`, it never warns."""
+    return np.nansum(values, axis) / np.sum(~np.isnan(values), axis)

@@ -5,8 +5,7 @@ from itertools import combinations
 
 from dremnet.display.figures import style
 from dremnet.display.figures.rendering import settle
-from dremnet.display.report.comparison import report_comparison
-from dremnet.display.report.single import report_run
+from dremnet.display.report.contents import report_comparison, report_run
 
 
 class Drawn(dict):

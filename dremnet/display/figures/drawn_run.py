@@ -15,12 +15,11 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import read_estimates, read_traffic
 from dremnet.coordinator.record.history import History
 from dremnet.coordinator.record.ledger import Ledger
-from dremnet.coordinator.record.metrics import mean_of_known
 from dremnet.coordinator.record.schema import Entry, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.display.scene.graph import QUANTILES, measure
 from dremnet.display.scene.labels import episodes_of, shaded_spans
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, mean_of_known
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 

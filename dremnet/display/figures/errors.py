@@ -16,14 +16,15 @@ from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats
 
 _RARE = 0.02  # A band that is near 0 over more than this share of the page loses its lower half.
-_WIDE_TIMES, _WIDE_METRIC = 10, 100  # Values that span more than this factor get a log axis.
+_WIDE_TIMES = 10  # Runs whose durations differ by more than this factor get a log axis.
+_WIDE_METRIC = 100  # So does a metric whose values span more than this one.
 _MOST_METRICS = 12
 _OF_METRICS = "The estimator's own metrics, as means over the trials and the sensors of the MSE."
 
 
 def draw_mse(axes: Axes, variants: Variants) -> Drawing:
     runs, axis = list(variants.runs.values()), variants.axis
-    width, trials = 1.2 if len(runs) <= 3 else 0.8, runs[0].trials
+    width = 1.2 if len(runs) <= 3 else 0.8
     for _, run, look in variants.each():
         axis.line(axes, run.rounds, variants.shown(run.mse), linewidth=width, **look)
     edges, cuts = _draw_bands(axes, variants)
@@ -34,6 +35,7 @@ def draw_mse(axes: Axes, variants: Variants) -> Drawing:
     caption = "The squared norm of the error, as the mean over all sensors"
     if not all(run.scenario.sound.all() for run in runs):
         caption += " that do not misread, lie or attack"
+    trials = runs[0].trials
     caption += f" and {trials:,} trials." if trials > 1 else "."
     if has_bound:
         caption += (

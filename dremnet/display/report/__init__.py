@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dremnet.coordinator.record.folder import ESTIMATES, newest_run
 from dremnet.display.figures.style import house_style
-from dremnet.display.report.single import report_run
+from dremnet.display.report.contents import report_comparison, report_run
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import wrap_errors
 
@@ -16,8 +16,7 @@ def write_report(folder: Path, out: Path, logarithmic: bool | None, db: bool) ->
         raise InputError(f"There is no folder {folder}. Name the folder of a run or a comparison.")
     report = report_run
     if not (folder / ESTIMATES).exists():
-        from dremnet.display.report.comparison import report_comparison  # loads the simulator
-        from dremnet.workflows.comparing import INDEX
+        from dremnet.workflows.comparing import INDEX  # loads the simulator
 
         if (folder / INDEX).exists():
             report = report_comparison

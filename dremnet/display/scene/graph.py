@@ -10,11 +10,10 @@ from dremnet.coordinator.metrics.accuracy import run_curves
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import read_curves, read_rows
-from dremnet.coordinator.record.metrics import mean_of_known
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import FieldSource
-from dremnet.node.common.arrays import Floats, Ints
+from dremnet.node.common.arrays import Floats, Ints, mean_of_known
 from dremnet.topologies import Topology
 
 _MOST_ON_A_CIRCLE = 60

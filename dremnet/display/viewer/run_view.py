@@ -20,7 +20,6 @@ from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.topology import Recorded
 from dremnet.display.scene import graph, labels
 from dremnet.display.viewer.curves import Curves
-from dremnet.display.viewer.plane import describe_plane
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import plugins_optional, wrap_errors
@@ -30,6 +29,8 @@ from dremnet.workflows.status import LIVE, Status, StatusReader
 
 _MOST_SPANS = 200
 _MOST_WINDOWS = 4
+_TRAIL_STEPS = 100
+_MOST_IN_THE_PLANE = 500
 _LOOK_SECONDS = 0.25  # a long record is taken in over several looks
 _MOST_MARKED = 10  # The curves pass exactly through the ends of this many of the latest spans.
 
@@ -164,7 +165,7 @@ class RunView:
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
             "distances": distances[0],
-            "plane": describe_plane(scenario, k, estimates, self._trials),
+            "plane": self._plane(k, estimates),
             "down": sorted(down - absent),
             "absent": sorted(absent),
             "asleep": entry.get("asleep", []),
@@ -234,6 +235,25 @@ class RunView:
         ahead = max(k - last, 0) * self.scenario.period
         waits = (a.seconds for a in self._history.absences if a.last < a.first <= k)
         return recorded + ahead + sum(waits)
+
+    def _plane(self, k: int, estimates: Floats) -> dict[str, Any] | None:
+        """If the sensors follow one moving target, its path up to round k and their estimates.
+
+        Its position is the two entries of θ that drive no other entry, as a velocity does. So both
+        (x, y, vx, vy) and (x, vx, y, vy) are drawn as x and y.
+        """
+        scenario = self.scenario
+        transition = scenario.dynamics.transition
+        if not transition or scenario.dimension < 2 or scenario.has_theta_for_each:
+            return None
+        drives_others = (transition - np.diag(np.diagonal(transition))).any(axis=0)
+        entries = sorted(np.argsort(drives_others, kind="stable")[:2].tolist())
+        rounds = np.arange(k, -1, -scenario.exchanges)[:_TRAIL_STEPS][::-1]
+        return {
+            "entries": entries,
+            "path": truth_of(scenario, rounds, self._trials)[:, entries],
+            "estimates": estimates[:_MOST_IN_THE_PLANE, entries],
+        }
 
     def _measured_rates(self, k: int) -> dict[str, Any]:
         """The measured delivery rates of round k, as [sender, receiver, rate], counting from 0."""

@@ -8,7 +8,7 @@ import pytest
 
 import dremnet
 from dremnet.coordinator.record.history import History
-from dremnet.workflows.health import NetworkWatch
+from dremnet.workflows.status import NetworkWatch
 
 from support.scenarios import small
 

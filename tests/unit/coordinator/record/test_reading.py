@@ -94,3 +94,19 @@ def test_a_record_is_written_and_read_without_the_modules_of_unix(tmp_path):
         "assert dremnet.replay('run').ok and dremnet.load_run('run').status == 'completed'\n"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("row", [b"", b"5,1,2\n", b"5,x,1,1,1,1\n"])
+def test_errors_that_lack_a_round_are_refused_and_not_shifted(run, row):
+    path = run.folder / "errors.csv"
+    rows = path.read_bytes().splitlines(keepends=True)
+    rows[6] = row
+    path.write_bytes(b"".join(rows))
+    with pytest.raises(dremnet.InputError, match=r"errors\.csv is damaged.* round 5"):
+        dremnet.load_run(run.folder)
+
+
+def test_errors_that_an_editor_saved_read_the_same(run):
+    path = run.folder / "errors.csv"
+    path.write_bytes(b"\xef\xbb\xbf" + path.read_bytes().replace(b"\n", b"\r\n\r\n"))
+    assert_array_equal(dremnet.load_run(run.folder).mse, run.mse)

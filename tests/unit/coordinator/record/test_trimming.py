@@ -126,3 +126,17 @@ def test_a_trim_that_fails_or_is_cut_off_loses_nothing(tmp_path, monkeypatch):
         assert account(recorder.ledger) == held[200] and np.all(recorder.estimates == 200 / 7)
         assert not list(tmp_path.glob("*.trimmed"))
     assert json.loads((tmp_path / "rounds.jsonl").read_text().splitlines()[0])["round"] == 100
+
+
+def test_a_damaged_record_is_left_whole_and_the_run_goes_on(tmp_path):
+    observer, said = Observer(), []
+    observer.notice = said.append
+    with closing(Recorder(tmp_path, scenario_of(), observer, keep_seconds=100)) as recorder:
+        record(recorder, 200)
+        path = tmp_path / "rounds.jsonl"
+        damaged = path.read_bytes().replace(b'{"round": 100, "', b'{"round": 100, ?')
+        path.write_bytes(damaged)
+        for _ in range(50):
+            recorder.trim()
+    assert len(said) == 1 and "rounds.jsonl" in said[0]
+    assert path.read_bytes() == damaged

@@ -1,7 +1,8 @@
-"""What the report of one run or simulation holds."""
+"""What the report of a run, a simulation or a comparison holds."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
 from dremnet.display.figures.plotting import new_figure
+from dremnet.display.figures.ranking import measure_of, sweep_lines, swept_key
 from dremnet.display.figures.scales import RoundAxis
 from dremnet.display.figures.style import CaptionedFigure, number
 from dremnet.display.figures.topology import draw_topology
-from dremnet.display.figures.variants import Variants
+from dremnet.display.figures.variants import Variants, label_variants
 from dremnet.display.report.page import Page
-from dremnet.display.scene.labels import name_outage, outline, parameter_labels
+from dremnet.display.scene.labels import count, name_outage, outline, parameter_labels
+from dremnet.frames import with_metric_columns
 from dremnet.node.common.errors import DremnetError
 from dremnet.regression.fitting import read_fit
 
@@ -29,6 +32,16 @@ _ENDINGS = {
     "unfinished": "The run is still going, or its coordinator was killed.",
     "interrupted": "The run was interrupted.",
     "failed": "The run failed.",
+}
+_COLUMNS = {
+    "mse": "MSE",
+    "mse_low": "95% from",
+    "mse_high": "to",
+    "v1": "V₁",
+    "v2": "V₂",
+    "ratio": "× bound",
+    "worst_rmse": "worst RMSE",
+    "seconds": "seconds",
 }
 
 
@@ -49,7 +62,7 @@ def report_run(folder: Path, logarithmic: bool | None, db: bool) -> Page:
         page.add_warning(absent)
     _add_fit(record, page)
     _add_last_estimates(record, page)
-    for figure in _figures(record, logarithmic, db):
+    for figure in _figures_of_run(record, logarithmic, db):
         page.add_figure(figure)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
@@ -71,7 +84,9 @@ def _absent_text(scenario: Scenario) -> str:
     return " ".join(text for text in texts if isinstance(text, str))
 
 
-def _figures(record: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[CaptionedFigure]:
+def _figures_of_run(
+    record: DrawnRun, logarithmic: bool | None, db: bool
+) -> Iterator[CaptionedFigure]:
     scenario = record.scenario
     alone = Variants({"MSE": record}, {}, db=db, log_rounds=logarithmic)
     yield estimates.draw_estimates(record, alone.axis)
@@ -160,3 +175,67 @@ def _add_last_estimates(run: DrawnRun, page: Page) -> None:
         for j, name in enumerate(names)
     ]
     page.add_table("Last estimates", ["parameter", *columns], rows)
+
+
+def report_comparison(folder: Path, logarithmic: bool | None, db: bool) -> Page:
+    from dremnet.workflows.comparing import metric_columns, read_index  # loads the simulator
+
+    comparison, folders = read_index(folder)
+    runs = {label: DrawnRun(path) for label, path in folders.items()}
+    measured = any(is_measured(run.scenario) for run in runs.values())
+    how_many = count(len(runs) + len(comparison.failures), "variant")
+    outline = f"{how_many} on the same noise · {count(comparison.trials, 'trial')} each"
+    page = Page(comparison.name, outline, {}, measured)
+    for label, failure in comparison.failures.items():
+        page.add_alarm(f"{label}: {failure}")
+    for label, run in runs.items():
+        if run.diverged:
+            page.add_alarm(f"{label}: The run diverged in round {run.diverged:,}.")
+    for label, run in runs.items():
+        for caveat in run.caveats:
+            is_shared = all(caveat in other.caveats for other in runs.values())
+            page.add_warning(caveat if is_shared else f"{label}: {caveat}")
+    if not runs:
+        page.add_warning("No variant ran to its end, so there is nothing to draw.")
+        return page
+    variants = label_variants(runs, comparison.failures, comparison.table, db, logarithmic)
+    _add_variants(variants, metric_columns(comparison.table), page)
+    for figure in _figures_of_variants(variants):
+        page.add_figure(figure)
+    if key := swept_key(comparison.table):
+        rows = [
+            [label, *("" if np.isnan(value) else value for value in point), round(diverged)]
+            for label, line in sweep_lines(variants, key).items()
+            for *point, diverged in line.tolist()
+        ]
+        columns = ["label", key, measure_of(variants), "mse_low", "mse_high", "diverged_trials"]
+        page.add_numbers("sweep", [columns, *rows])
+    return page
+
+
+def _figures_of_variants(variants: Variants) -> Iterator[CaptionedFigure]:
+    if swept_key(variants.table):
+        yield new_figure("sweep", variants)
+    if errors.metric_names(variants):
+        yield errors.draw_metrics(variants)
+    if measure_of(variants) != "mse":
+        yield from (errors.draw_agreement(variants), new_figure("ranking", variants))
+        return
+    yield from (new_figure("mse", variants), new_figure("ranking", variants))
+    yield errors.draw_error_split(variants)
+    if any(row["floats_sent"] for row in variants.table):
+        yield new_figure("cost", variants)
+    if any(row.get("seconds") for row in variants.table):
+        yield new_figure("time", variants)
+
+
+def _add_variants(variants: Variants, metrics: dict[str, Any], page: Page) -> None:
+    rows = variants.table
+    keys = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
+    figures = {_COLUMNS[key]: [row.get(key) for row in rows] for key in keys}
+    figures = with_metric_columns(figures, metrics)
+    cells = [
+        [row["label"], *map(number, values), f"{row['floats_sent']:,}"]
+        for row, *values in zip(rows, *figures.values(), strict=True)
+    ]
+    page.add_table(variants.when.capitalize(), ["variant", *figures, "floats sent"], cells)
