@@ -10,12 +10,11 @@ from pathlib import Path
 from socket import gethostname
 
 from dremnet.coordinator.membership.attendance import ServerContext
-from dremnet.coordinator.metrics.sites import final_reports
+from dremnet.coordinator.metrics.sites import final_reports, missed_outages
 from dremnet.coordinator.metrics.summary import summarise
 from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_requests
 from dremnet.coordinator.process.launcher import Launcher, OwnSensors
 from dremnet.coordinator.process.router import Router
-from dremnet.coordinator.process.shutdown import shut_down
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.ownership import prepare_folder
@@ -31,6 +30,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
 from dremnet.node.protocol.codec import MalformedError
+from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint, is_wildcard, resolve_flag
 from dremnet.node.transport.keys import COORDINATOR, KeyWatch, read_key
 from dremnet.node.transport.loopback import keep_loopback_key, make_loopback_key
@@ -38,6 +38,9 @@ from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
 _POLL_SECONDS = 0.05  # between looks at signals, deaths and limits
+_HURRIED_SECONDS = 0.5  # for the sensors to answer the end of a run that is not complete
+_REREADING_SECONDS = 120.0  # a sensor may read its file again for its residuals
+_LOOK_MS = 200
 
 
 @dataclass(frozen=True)
@@ -164,7 +167,7 @@ class _Server:
         # A service will be back, and so may a coordinator whose sensors go on by their own clocks.
         is_away = self._sensors_go_on and status == "interrupted"
         if not ((service and failure) or is_away):
-            farewells = shut_down(self._router, timekeeper.roster, scenario, ledger, status)
+            farewells = self._shut_down(status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
             more |= final_reports(scenario, ledger, farewells, timekeeper.last_reports)
@@ -189,8 +192,7 @@ class _Server:
         wake_at = now = time.monotonic()
         while not timekeeper.is_over:
             if now >= poll_at:
-                poll_at = wake_at = now
-                poll_at += _POLL_SECONDS
+                wake_at, poll_at = now, now + _POLL_SECONDS
                 self._poll(stop)
             if now >= wake_at:
                 timekeeper.wake(now)
@@ -245,6 +247,46 @@ class _Server:
             now, timekeeper.last_reports, timekeeper.news(), timekeeper.roster.ready()
         )
 
+    def _shut_down(self, status: Status) -> dict[int, Farewell]:
+        """Tell the sensors that the run has ended. Returns their farewells if it is complete."""
+        router, roster, ledger = self._router, self._timekeeper.roster, self._recorder.ledger
+        scenario, is_complete = self._recorder.scenario, status == "completed"
+        timeout, counted = scenario.network.deadline if is_complete else _HURRIED_SECONDS, []
+        if scenario.source.is_data and is_complete:
+            timeout, counted = max(timeout, _REREADING_SECONDS), ledger.outages
+        awaited = roster.ready()
+        # Sensors that were taken for lost are told too, as a paused one reads this when it wakes.
+        for sensor, connection in roster.last_connections.items():
+            outages = missed_outages(scenario, counted, sensor, ledger.round)
+            missed = tuple(Span(each["first_round"], each["last_round"]) for each in outages)
+            finish = Finish(status, ledger.round, ledger.last_round_of(sensor), missed)
+            if not router.send(connection, finish):
+                awaited.pop(sensor, None)
+        farewells: dict[int, Farewell] = {}
+        gone: list[int] = []
+        give_up = time.monotonic() + timeout
+        while awaited and time.monotonic() < give_up:
+            try:
+                received = router.receive(_LOOK_MS)
+            except MalformedError:
+                continue
+            if not received:
+                # What a closed connection had sent has been read by now.
+                awaited = {s: member for s, member in awaited.items() if s not in gone}
+                gone = [s for s, m in awaited.items() if not router.send(m.connection, Probe(0))]
+                continue
+            connection, key_owner, message = received
+            member = roster.member_at(connection, key_owner)
+            if isinstance(message, Hello):  # the sensor woke up, or joined, just too late
+                own_last_round = ledger.last_round_of(message.sensor)
+                router.send(connection, Finish(status, ledger.round, own_last_round, ()))
+            elif isinstance(message, Farewell | Leaving) and member and member.sensor in awaited:
+                del awaited[member.sensor]
+                give_up = time.monotonic() + timeout
+                if isinstance(message, Farewell) and message.diagnostics and is_complete:
+                    farewells[member.sensor] = message
+        return farewells
+
 
 def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
     """The summary of the folder's run, if a service would find nothing left to do in it."""
@@ -252,10 +294,9 @@ def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
     if not summary or summary["status"] != "completed":
         return None
     require_same_run(folder, scenario)
-    had_limit = files.read_first_scenario(folder).rounds is not None
-    is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else had_limit
-    is_changed = files.read_first_scenario(folder).excluded != scenario.excluded
-    return None if is_extended or is_changed else summary
+    first = files.read_first_scenario(folder)
+    is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else bool(first.rounds)
+    return None if is_extended or first.excluded != scenario.excluded else summary
 
 
 def can_resume(folder: Path, scenario: Scenario) -> bool:

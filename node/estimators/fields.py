@@ -11,6 +11,7 @@ from dremnet.node.common.arrays import Floats
 
 Fields = tuple[Any, ...]
 Named = TypeVar("Named", bound=Fields)
+_FEW = 32
 
 
 def map_fields(function: Callable[..., Any], first: Named, *others: Named) -> Named:
@@ -18,7 +19,10 @@ def map_fields(function: Callable[..., Any], first: Named, *others: Named) -> Na
 
 
 def all_finite(values: Floats) -> bool:
-    return bool(np.count_nonzero(np.isfinite(values)) == values.size)  # quicker than `all` if small
+    # A sensor's few numbers are checked in every round, and NumPy takes longer just to begin.
+    if values.size <= _FEW and math.isfinite(sum(values.ravel().tolist())):
+        return True
+    return bool(np.count_nonzero(np.isfinite(values)) == values.size)  # quicker than `all`
 
 
 class FieldLayout(Generic[Named]):

@@ -21,7 +21,6 @@ import numpy as np
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.protocol.codec import WIRE_FLOAT
-from dremnet.node.protocol.settings import Settings
 from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.site import LocalSite
 
@@ -41,23 +40,16 @@ class _Result(NamedTuple):
     time: float
 
 
-def parameter_names(settings: Settings) -> list[str]:
-    if settings.data:
-        return list(settings.data.names)
-    return [f"theta_{index + 1}" for index in range(settings.dimension)]
-
-
 class EstimateFile:
     """Publishes the estimate from a thread, so that a slow disk or reader holds up no round."""
 
     def __init__(self, target: str, warn: Callable[[str], None]) -> None:
         self._path = None if target == STANDARD_OUTPUT else _writable(target)
-        self._warn, self._has_failed = warn, False
+        self._warn = warn
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._site: LocalSite | None = None
         self._is_withheld = False
         self._names: list[str] = []
-        self._snapshots: Sequence[Snapshot] = ()
         self._cancellable_seconds = 0.0
         self._due: list[_Result] = []
         self._unconfirmed: list[_Result] = []  # reported, and not yet due
@@ -71,13 +63,16 @@ class EstimateFile:
 
         Returns a function to call with False after each report, and with True after each tick.
         """
-        self._names, self._snapshots = parameter_names(site.settings), site.history.snapshots
+        data, snapshots = site.settings.data, site.history.snapshots
+        numbered = [f"theta_{index + 1}" for index in range(site.settings.dimension)]
+        self._names = list(data.names) if data else numbered
         self._site, self._cancellable_seconds = site, 2 * deadline
-        self._note(self._snapshots, True)
-        return partial(self._note, self._snapshots)
+        self._note(snapshots, True)
+        return partial(self._note, snapshots)
 
     def finish(self, last_round: int) -> None:
-        if recorded := [each for each in self._snapshots if each.round <= last_round]:
+        snapshots = self._site.history.snapshots if self._site else ()
+        if recorded := [each for each in snapshots if each.round <= last_round]:
             self._note(recorded, True)
 
     def _note(self, snapshots: Sequence[Snapshot], is_confirmed: bool) -> None:
@@ -97,10 +92,9 @@ class EstimateFile:
         """Stop writing, after taking back any round that was shown but may yet be cancelled."""
         with self._lock:
             last, confirmed = self._last, self._confirmed
-            if last and confirmed and last.round > confirmed.round:
-                self._due += (
-                    [confirmed] if time.time() - last.time < self._cancellable_seconds else []
-                )
+            is_recent = last and time.time() - last.time < self._cancellable_seconds
+            if last and confirmed and last.round > confirmed.round and is_recent:
+                self._due.append(confirmed)
             self._unconfirmed = []
         self._closing.set()
         self._writer.join()
@@ -116,10 +110,8 @@ class EstimateFile:
         while not is_last:
             is_last = self._closing.wait(_POLL_SECONDS)
             with self._lock:
-                if (
-                    self._unconfirmed
-                    and abs(time.time() - self._unconfirmed[0].time) > _CONFIRMATION_SECONDS
-                ):
+                waiting = self._unconfirmed
+                if waiting and abs(time.time() - waiting[0].time) > _CONFIRMATION_SECONDS:
                     self._release()
                 due, self._due = self._due or unwritten, []
                 if self._site and self._site.are_sites_unlike != self._is_withheld:
@@ -127,22 +119,17 @@ class EstimateFile:
                     due = due or [*filter(None, [self._last])]
                     if self._is_withheld:
                         self._warn(_WITHHELD)
-            if not self._path:
+            if not (path := self._path):
                 sys.stdout.write("".join(self._line(result) for result in due if result.round))
             elif due:
-                unwritten = [] if self._replace(self._path, due[-1]) else due[-1:]
-
-    def _replace(self, path: Path, result: _Result) -> bool:
-        try:
-            with replacing(path, durable=True) as file:
-                file.write(self._line(result).encode())
-        except OSError as error:
-            if not self._has_failed:
-                self._warn(f"Cannot write {path}: {error.strerror}. It is tried again.")
-            self._has_failed = True
-        else:
-            self._has_failed = False
-        return not self._has_failed
+                try:
+                    with replacing(path, durable=True) as file:
+                        file.write(self._line(due[-1]).encode())
+                    unwritten = []
+                except OSError as error:
+                    if not unwritten:
+                        self._warn(f"Cannot write {path}: {error.strerror}. It is tried again.")
+                    unwritten = due[-1:]
 
     def _line(self, result: _Result) -> str:
         values = np.frombuffer(result.estimate, WIRE_FLOAT).tolist()

@@ -13,54 +13,42 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 
 _INTERPRETER = os.urandom(8).hex()
+# What keeps a long-lived worker from running a user's code after its file has been edited:
+_LOADED: dict[str, bytes | None] = {}  # the content of each file that it has loaded, by its path
+_CHECKED: set[str] = set()  # the stamps of the simulations for which none had changed
+_LOADING = threading.Lock()
 
 
-class _LoadedFiles:
-    """Keeps a long-lived worker from running a user's code after its file has been edited."""
-
-    def __init__(self) -> None:
-        self._loaded: dict[str, bytes | None] = {}  # each file's content, by its path
-        self._checked: set[str] = set()
-        self._lock = threading.Lock()
-
-    @contextmanager
-    def watching(self, simulation: str) -> Iterator[None]:
-        """Note the files that the block loads, and refuse a new simulation if one has changed."""
-        with self._lock:
-            if simulation not in self._checked:
-                self._require_unchanged()
-                self._checked.add(simulation)
-            before = set(sys.modules)
-            try:
-                yield
-            finally:
-                for name in set(sys.modules) - before:
-                    path = getattr(sys.modules[name], "__file__", None)
-                    if path and not path.startswith((sys.prefix, sys.base_prefix)):
-                        self._loaded[path] = _content(path)
-
-    def _require_unchanged(self) -> None:
-        for path, content in self._loaded.items():
-            if _content(path) != content:
-                raise InputError(
-                    f"{path} has changed since a worker loaded it, and the worker would run the "
-                    "old code. Restart the Dask workers."
-                )
+@contextmanager
+def _watching_files(stamp: str) -> Iterator[None]:
+    """Note the files that the block loads, and refuse a new simulation if one has changed."""
+    for path, content in _LOADED.items() if stamp not in _CHECKED else ():
+        if _content(path) != content:
+            raise InputError(
+                f"{path} has changed since a worker loaded it, and the worker would run the "
+                "old code. Restart the Dask workers."
+            )
+    _CHECKED.add(stamp)
+    before = set(sys.modules)
+    try:
+        yield
+    finally:
+        for name in set(sys.modules) - before:
+            file = getattr(sys.modules[name], "__file__", None)
+            if file and not file.startswith((sys.prefix, sys.base_prefix)):
+                _LOADED[file] = _content(file)
 
 
 def _content(path: str) -> bytes | None:
     with suppress(OSError):
         return Path(path).read_bytes()
     return None
-
-
-_LOADED = _LoadedFiles()
 
 
 class Handover(NamedTuple):
@@ -76,17 +64,15 @@ class Handover(NamedTuple):
         """Make the kinds known in this process."""
         if self.origin == _this_process():
             return  # the worker is a thread here, and copies would replace the user's own methods
-        if self.files or self.pickled:
-            with _LOADED.watching(self.stamp):
-                self._load()
-
-    def _load(self) -> None:
-        sys.path.extend(folder for folder in self.search_path if folder not in sys.path)
-        load_plugins(self.files)
-        if self.pickled:
+        if not (self.files or self.pickled):
+            return
+        with _LOADING, _watching_files(self.stamp):
+            sys.path.extend(folder for folder in self.search_path if folder not in sys.path)
+            load_plugins(self.files)
             with wrap_errors("Loading a class from the notebook or script"):
-                for kind, cls in pickle.loads(b64decode(self.pickled)):
-                    _register(kind, cls)
+                for kind, cls in pickle.loads(b64decode(self.pickled)) if self.pickled else ():
+                    # An unpickled class was made without the `kind=` of its class statement.
+                    super(cls, cls).__init_subclass__(kind=kind)
 
 
 def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
@@ -106,11 +92,6 @@ def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
         ) from error
     search_path = [str(Path(folder).absolute()) for folder in sys.path]
     return Handover(files, b64encode(pickled).decode(), search_path, _this_process(), stamp)
-
-
-def _register(kind: str, cls: Any) -> None:
-    """Register an unpickled class, which was made without the `kind=` of its class statement."""
-    super(cls, cls).__init_subclass__(kind=kind)
 
 
 def _this_process() -> str:

@@ -10,7 +10,6 @@ import struct
 import zlib
 from collections.abc import Callable
 from functools import partial
-from itertools import compress
 from math import isfinite
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
@@ -32,10 +31,7 @@ from dremnet.node.protocol.settings import Settings
 WIRE_FLOAT = np.dtype("<f8")
 Expected = TypeVar("Expected", bound=Message)
 Reader = Callable[[Any], Any]  # returns a value if it has the right type, and raises if not
-_RANGES: dict[type, Callable[[Any], object]] = {
-    int: partial(operator.le, 0),
-    float: isfinite,
-}
+_RANGES: dict[type, Callable[[Any], object]] = {int: partial(operator.le, 0), float: isfinite}
 
 
 class MalformedError(ValueError):
@@ -57,7 +53,7 @@ def decode(frame: bytes) -> Message:
         tag, *rest = unpackb(frame, use_list=False)
         if tag == _TAGS[Hello] and rest[:2] != [PROTOCOL_VERSION, FINGERPRINT]:
             rest[1:] = Hello(0, 0, 0, 0, 0)[1:]  # another build's fields may be anything
-        return _READERS[tag](rest)
+        return _READERS[tag](tuple(rest))
     except (ValueError, TypeError, LookupError, struct.error, UnpackException) as error:
         raise MalformedError("not a message") from error
 
@@ -84,57 +80,38 @@ def are_floats(values: bytes, count: int) -> bool:
     return True
 
 
-def _record_reader(kind: type[Any]) -> Reader:
-    """Builds a `kind` from a list of its fields, once they are checked against its annotations."""
-    hints = list(get_type_hints(kind).values())
-    types = list(map(_outer_type, hints))
-    is_count = [hint is int for hint in hints]
-    readers = {i: _reader(h) for i, h in enumerate(hints) if h not in (int, str, bytes, bool)}
-    records = {i for i, hint in enumerate(hints) if hasattr(hint, "_fields")}
-
-    def read(fields: list[Any]) -> Any:
-        if [*map(type, fields)] != types or min(compress(fields, is_count), default=0) < 0:
-            raise MalformedError(f"not the fields of a {kind.__name__}")
-        for index in readers:
-            if fields[index] or index in records:  # an empty value needs no further check
-                fields[index] = readers[index](fields[index])
-        return tuple.__new__(kind, fields)
-
-    return read
-
-
-def _outer_type(hint: Any) -> type:
-    outer = get_origin(hint) or hint
-    return tuple if issubclass(outer, tuple) else outer
-
-
 def _reader(hint: Any) -> Reader:
-    if get_origin(hint) is tuple and get_args(hint)[0] in (int, float, bytes):
-        return partial(_read_plain, get_args(hint)[0])
-    if get_origin(hint) is tuple:
-        read_item = _reader(get_args(hint)[0])
-        return lambda items: tuple(map(read_item, _require(tuple, items)))
+    """Make the function that checks what msgpack has unpacked against an annotation."""
+    if hasattr(hint, "_fields"):
+        return partial(_read_record, hint, [*map(_reader, get_type_hints(hint).values())])
     if get_origin(hint) is dict:
         key, value = map(_reader, get_args(hint))
         return lambda table: {key(k): value(v) for k, v in _require(dict, table).items()}
-    if issubclass(hint, tuple):
-        read_record = _record_reader(hint)
-        return lambda fields: read_record([*_require(tuple, fields)])
-    return lambda value: _read_plain(hint, (value,))[0]
+    if get_origin(hint) is not tuple:
+        return partial(_require, hint)
+    if (kind := get_args(hint)[0]) in _RANGES:
+        return partial(_read_numbers, kind)
+    read_item = _reader(kind)
+    return lambda items: tuple(map(read_item, _require(tuple, items)))
+
+
+def _read_record(kind: Any, readers: list[Reader], fields: Any) -> Any:
+    if len(_require(tuple, fields)) != len(readers):
+        raise MalformedError(f"not the fields of a {kind.__name__}")
+    return kind._make(map(operator.call, readers, fields))
+
+
+def _read_numbers(kind: type, values: Any) -> Any:
+    """A plan has numbers for each neighbour, so they are checked without a call for each."""
+    if {*map(type, _require(tuple, values))} - {kind} or not all(map(_RANGES[kind], values)):
+        raise MalformedError(f"not a list of {kind.__name__}")
+    return values
 
 
 def _require(kind: type, value: Any) -> Any:
-    if type(value) is not kind:
+    if type(value) is not kind or (kind in _RANGES and not _RANGES[kind](value)):
         raise MalformedError(f"not a {kind.__name__}")
     return value
-
-
-def _read_plain(kind: type, values: Any) -> Any:
-    if type(values) is not tuple or {*map(type, values)} - {kind}:
-        raise MalformedError(f"not a {kind.__name__}")
-    if kind in _RANGES and not all(map(_RANGES[kind], values)):
-        raise MalformedError(f"a {kind.__name__} out of range")
-    return values
 
 
 def _layout(hint: Any) -> str:
@@ -153,5 +130,5 @@ _TAGS: dict[type, int] = {kind: tag for tag, kind in enumerate(MESSAGES)}
 _HEADERS = {
     _TAGS[kind]: struct.Struct(f"<B{len(kind._fields) - 1}Q") for kind in (Tick, Share, Report)
 }
-_READERS = {tag: _record_reader(kind) for kind, tag in _TAGS.items() if tag not in _HEADERS}
+_READERS = {tag: _reader(kind) for kind, tag in _TAGS.items() if tag not in _HEADERS}
 _pack = Packer().pack  # making a packer costs more than using it
