@@ -11,9 +11,10 @@ from dremnet.coordinator.scenario.section import (
     OneOrEach,
     Positive,
     Section,
-    Vector,
+    Theta,
     either,
     is_nested,
+    is_text,
     one_or_each,
     require_length,
 )
@@ -91,12 +92,6 @@ class TriggerSection(Section):
     power: NonNegative = 0.0
 
 
-def _initial_type(value: Any) -> Any:
-    if isinstance(value, str):
-        return Literal["random"]
-    return list[Vector] if is_nested(value) else Vector
-
-
 class EstimatorSection(Section):
     """The keys of every kind, with their ranges. Those left at None have the kind's default."""
 
@@ -106,7 +101,7 @@ class EstimatorSection(Section):
     forgetting: Annotated[float, Field(gt=0, le=1)] = 1.0
     mu: OneOrEach | None = None
     step: StepSection | None = None
-    initial: Annotated[list[float] | list[list[float]] | str, either(_initial_type)] | None = None
+    initial: Annotated[list[Any] | str, either(is_text, Literal["random"], Theta)] | None = None
     compensation: NonNegative = 0.0
     prior_variance: Positive | None = None
     message: Literal["full", "row"] = "full"

@@ -32,6 +32,7 @@ from dremnet.coordinator.scenario.section import (
     Section,
     SensorId,
     either,
+    is_list,
     of_kind,
     one_or_each,
     require_length,
@@ -266,17 +267,16 @@ class Burst(LinkFault, kind="burst"):
         return self.probability + self.good_probability > 0
 
 
-def _delay_type(value: Any) -> Any:
-    if isinstance(value, list):
-        each = Annotated[int, Field(ge=0, le=MAX_DELAY)]
-        return Annotated[list[each], Field(min_length=2, max_length=2)]
-    return Annotated[int, Field(ge=1, le=MAX_DELAY)]
+_Lateness = Annotated[int, Field(ge=1, le=MAX_DELAY)]
+_LatenessRange = Annotated[
+    list[Annotated[int, Field(ge=0, le=MAX_DELAY)]], Field(min_length=2, max_length=2)
+]
 
 
 class Delay(LinkFault, kind="delay"):
     """`by` is a number of rounds, or [least, most] for a uniform draw for each link and round."""
 
-    by: Annotated[int | list[int], either(_delay_type)] = 1
+    by: Annotated[int | list[int], either(is_list, _LatenessRange, _Lateness)] = 1
     probability: Probability = 1.0
 
     def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:

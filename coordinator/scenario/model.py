@@ -44,7 +44,7 @@ from dremnet.node.protocol.model_settings import Dynamics, MotionSettings
 from dremnet.node.protocol.settings import Settings, time_step
 from dremnet.node.protocol.typed import from_table
 from dremnet.node.rounds.round_step import RoundStep
-from dremnet.topologies import TOPOLOGIES, Surroundings, Topology, TopologySettings
+from dremnet.topologies import TOPOLOGIES, Surroundings, Topology
 from dremnet.topologies.kinds import Drawn
 
 MAX_LOOKAHEAD = 1000
@@ -112,7 +112,7 @@ class Scenario(Section):
             self._check_clock()
         if (self.network.quorum or 0) > self.sensors:
             raise ValueError(f"network.quorum: there are only {self.sensors} sensors.")
-        self.estimator.check_weights(getattr(self.topology, "weights", None))
+        self.estimator.check_weights(self.topology.settings.weights)
         self.estimator.check_noise(getattr(self.source, "noise_variance", None))
         for index, fault in enumerate(self.faults):
             fault.check(f"faults[{index}]", self.sensors)
@@ -216,13 +216,13 @@ class Scenario(Section):
                 "network.cutoff: a round by the clock ends with its period, so the cutoff cannot "
                 f"be more than {self.period:g} seconds."
             )
-        if getattr(self.topology, "weights", None) == "push":
+        if self.topology.settings.weights == "push":
             raise ValueError(
                 "topology.weights: with 'push' a sender keeps the weight of a message that is "
                 "lost, but by the clock it cannot know of the loss. Choose other weights, or "
                 'network.sync = "barrier".'
             )
-        if getattr(self.topology, "among", None) == "present":
+        if self.topology.settings.among == "present":
             raise ValueError(
                 "topology.among: with 'present' all sensors must agree on who is down, but by the "
                 'clock they cannot. Leave it out, or choose network.sync = "barrier".'
@@ -331,7 +331,7 @@ class Scenario(Section):
 
     def initial_estimates_of(self, trials: Sequence[int]) -> Floats:
         """The estimates before round 1 of each of `trials`, shaped [sensor, trial, d]."""
-        initial = self.resolved["estimator"]["initial"]
+        initial = self.estimator.initial or 0.0
         if initial == "random":
             keys = stream_keys(self.seed, "initial", self.ids[:, None, None])
             keys = trial_keys(keys, self._drawn_for("initial", np.array(trials)[:, None]))
@@ -393,7 +393,7 @@ class Scenario(Section):
         with wrap_errors("The estimator or its source"):
             settings = self.settings(1)  # without attacks, whose plug-ins a report does not need
             step = RoundStep(replace(settings, faults=replace(settings.faults, attacks=())))
-        if step.may_be_silent and getattr(self.topology, "weights", None) == "push":
+        if step.may_be_silent and self.topology.settings.weights == "push":
             raise InputError(
                 "topology.weights: with 'push' each message hands its weight over once, so a "
                 "silent sensor's last one cannot be used again. Choose other weights."
@@ -410,8 +410,7 @@ class Scenario(Section):
         self, trial: int = 0, on_draw: Callable[[Draw], None] = lambda _: None
     ) -> Topology:
         """The network of one `trial`. It calls `on_draw` whenever it uses something random."""
-        settings = from_table(TopologySettings, self.resolved["topology"])
-        trials, positions = np.array([trial]), None
+        settings, trials, positions = self.topology.settings, np.array([trial]), None
         if locate := locator(self, trials):
 
             def positions(k: int) -> Floats:
@@ -429,7 +428,7 @@ class Scenario(Section):
 
 def locator(scenario: Scenario, trials: Ints) -> Locate | None:
     """Where sensors are in any of these ascending `trials`, if they have positions."""
-    if (positions := getattr(scenario.topology, "positions", None)) is not None:
+    if (positions := scenario.topology.settings.positions) is not None:
         fixed = np.array(positions)
         return lambda _, ids, some: fixed[ids - 1 + 0 * some]
     if not scenario.motion:

@@ -1,6 +1,7 @@
 """What all tables of a scenario share: strict types, limits, and help with a misspelt key."""
 
 from collections.abc import Callable, Mapping, Sized
+from functools import cache
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, model_validator
@@ -42,27 +43,35 @@ class Section(BaseModel):
 OfPlugin = Callable[[str], type[Section]]  # gives the model of a plug-in's kind, or raises
 
 
-def either(choose: Callable[[Any], Any]) -> BeforeValidator:
+def either(test: Callable[[Any], bool], if_so: Any, if_not: Any) -> BeforeValidator:
     """Check a value against the one type of a union that it looks like, for a single message."""
-    return BeforeValidator(
-        lambda value: TypeAdapter(choose(value), config=_STRICT).validate_python(value)
-    )
+
+    @cache
+    def adapter(is_so: bool) -> TypeAdapter[Any]:
+        return TypeAdapter(if_so if is_so else if_not, config=_STRICT)
+
+    return BeforeValidator(lambda value: adapter(test(value)).validate_python(value))
 
 
-def one_or_each(one: Any) -> BeforeValidator:
-    """Check one number, or a list of them, against the type `one`."""
-    return either(lambda value: list[one] if isinstance(value, list) else one)
+def is_list(value: Any) -> bool:
+    return isinstance(value, list)
 
 
-OneOrEach = Annotated[float | list[float], one_or_each(NonNegative)]
-Theta = Annotated[
-    list[Any],  # one vector for all sensors, or one for each
-    either(lambda value: list[Vector] if is_nested(value) else Vector),
-]
+def is_text(value: Any) -> bool:
+    return isinstance(value, str)
 
 
 def is_nested(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], list)
+
+
+def one_or_each(one: Any) -> BeforeValidator:
+    """Check one number, or a list of them, against the type `one`."""
+    return either(is_list, list[one], one)
+
+
+OneOrEach = Annotated[float | list[float], one_or_each(NonNegative)]
+Theta = Annotated[list[Any], either(is_nested, list[Vector], Vector)]  # for each sensor, or for all
 
 
 def require_matrix(where: str, rows: list[list[float]], dimension: int) -> None:

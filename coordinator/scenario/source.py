@@ -1,6 +1,5 @@
 """The [source] and [motion] tables."""
 
-from contextlib import suppress
 from datetime import date
 from pathlib import PurePath
 from typing import Annotated, Any, Literal
@@ -19,6 +18,8 @@ from dremnet.coordinator.scenario.section import (
     Vector,
     by_kind,
     either,
+    is_nested,
+    is_text,
     require_length,
     require_matrix,
 )
@@ -33,10 +34,9 @@ from dremnet.node.protocol.data_settings import Request
 
 _ROUNDING = 1e-9
 _DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
+Matrix = list[Vector]
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
-Column = Annotated[
-    str | int, either(lambda value: str if isinstance(value, str) else Annotated[int, Field(ge=1)])
-]
+Column = Annotated[str | int, either(is_text, str, Annotated[int, Field(ge=1)])]
 
 
 class MotionSection(Section):
@@ -128,20 +128,17 @@ class MatrixSource(Synthetic):
             require_matrix(f"source.matrices[{i}]", matrix, len(theta))
 
 
-def _one_matrix_or_each(value: Any) -> Any:
-    with suppress(LookupError, TypeError):
-        if isinstance(value[0][0], list):
-            return list[list[Vector]]
-    return list[Vector]
+def _are_matrices(value: Any) -> bool:
+    return is_nested(value) and is_nested(value[0])
 
 
 class Gaussian(Synthetic):
     scale: Positive = 1.0
-    covariance: Annotated[list[Any], either(_one_matrix_or_each)] | None = None
+    covariance: Annotated[list[Any], either(_are_matrices, list[Matrix], Matrix)] | None = None
 
     @property
     def has_covariance_for_each(self) -> bool:
-        return _one_matrix_or_each(self.covariance) != list[Vector]
+        return _are_matrices(self.covariance)
 
     def _check_shape(self, sensors: int, theta: list[float]) -> None:
         if self.covariance is None:
@@ -205,7 +202,7 @@ class Files(SourceSection):
     y: Column
     regressors: Annotated[list[Column], Field(max_length=MAX_DIMENSION - 1)]
     intercept: bool = True
-    missing: list[Annotated[str | float, either(lambda v: str if type(v) is str else float)]] = []
+    missing: list[Annotated[str | float, either(is_text, str, float)]] = []
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None

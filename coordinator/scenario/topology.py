@@ -1,6 +1,8 @@
 """The [topology] table."""
 
 import math
+from copy import deepcopy
+from functools import cached_property
 from statistics import fmean
 from typing import Annotated, Any, Literal
 
@@ -19,7 +21,8 @@ from dremnet.coordinator.scenario.section import (
 )
 from dremnet.node.common.output import list_some, printable
 from dremnet.node.common.plugins import require_kind
-from dremnet.topologies import TOPOLOGIES
+from dremnet.node.protocol.typed import from_table
+from dremnet.topologies import TOPOLOGIES, TopologySettings
 from dremnet.topologies.graph import SUM_TOLERANCE
 
 WeightRule = Literal["metropolis", "uniform", "push"]
@@ -27,6 +30,13 @@ WeightRule = Literal["metropolis", "uniform", "push"]
 
 class TopologySection(Section):
     kind: str
+
+    @cached_property
+    def settings(self) -> TopologySettings:
+        """The keys of all kinds, as a `Topology` reads them."""
+        given = {key: value for key, value in self if value is not None}
+        # A plug-in that changes its options must not change the scenario.
+        return from_table(TopologySettings, given | {"options": deepcopy(given.get("options", {}))})
 
     def check(self, sensors: int) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""
@@ -106,9 +116,11 @@ class Recorded(Weighed):
         require_length("topology.labels", self.labels, sensors, "sensor")
 
 
-def _rate_type(value: Any) -> Any:
-    is_nested = isinstance(value, list) and any(isinstance(rate, list) for rate in value)
-    return list[list[Probability]] if is_nested else list[Probability]
+def _has_lists(value: Any) -> bool:
+    return isinstance(value, list) and any(isinstance(rate, list) for rate in value)
+
+
+_Rates = Annotated[list[Any], either(_has_lists, list[list[Probability]], list[Probability])]
 
 
 class Edges(Recorded):
@@ -120,7 +132,7 @@ class Edges(Recorded):
     time: str | int | None = None  # the file's column from which `times` are read
     slot: Positive | None = None
     # For each link the share of messages that arrive, or the share at each of its `times`.
-    rates: Annotated[list[float] | list[list[float]] | None, either(_rate_type)] = None
+    rates: _Rates | None = None
     times: list[Annotated[list[float], Field(min_length=1)]] | None = None
 
     @property

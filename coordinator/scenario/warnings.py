@@ -24,7 +24,7 @@ _MOST_PHASES = 200
 def scenario_warnings(scenario: Scenario) -> Iterator[str]:
     estimator = scenario.estimator
     yield from estimator.ignored()
-    if getattr(scenario.topology, "weights", None) == "push" and scenario.longest_delay:
+    if scenario.topology.settings.weights == "push" and scenario.longest_delay:
         yield "With push weights a late message counts as lost, as its sender keeps the weight."
     if estimator.huber and estimator.huber < _LEAST_HUBER and estimator.uses("huber"):
         yield (
