@@ -13,7 +13,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
@@ -71,8 +71,7 @@ class Handover(NamedTuple):
             load_plugins(self.files)
             with wrap_errors("Loading a class from the notebook or script"):
                 for kind, cls in pickle.loads(b64decode(self.pickled)) if self.pickled else ():
-                    # An unpickled class was made without the `kind=` of its class statement.
-                    super(cls, cls).__init_subclass__(kind=kind)
+                    _register(kind, cls)
 
 
 def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
@@ -92,6 +91,11 @@ def pack(files: Sequence[str], classes: Sequence[tuple[str, type]]) -> Handover:
         ) from error
     search_path = [str(Path(folder).absolute()) for folder in sys.path]
     return Handover(files, b64encode(pickled).decode(), search_path, _this_process(), stamp)
+
+
+def _register(kind: str, cls: Any) -> None:
+    """Register an unpickled class, which was made without the `kind=` of its class statement."""
+    super(cls, cls).__init_subclass__(kind=kind)
 
 
 def _this_process() -> str:
