@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -203,6 +204,9 @@ def _first_row(rows: dict[int, list[str]], width: int) -> int | None:
 
 
 def whole_number(label: str) -> int | None:
-    """The whole number in a label, or None. A spreadsheet's 1157.0 and 1,157 are both 1157."""
+    """The whole number in a label, or None. 1157.0, 1,157 and 1.157E+03 are all 1157."""
+    if re.fullmatch(r"-?\d(\.\d+)?[eE]\+\d\d", label):
+        number = Fraction(label)
+        return number.numerator if number.denominator == 1 else None
     found = re.fullmatch(r"([1-9]\d{0,2}(?:[,.'\s]\d{3})+)|(-?\d{1,99})(?:[.,]0*)?", label)
     return int(re.sub(r"[^-\d]", "", found[1] or found[2])) if found else None

@@ -55,6 +55,8 @@ def load(tmp_path):
         'i,j,note\n1,2,"buried,\n4,5 deep"\n2,3,\n3,1,\n',
         "a, b, 1\nb, c, 1\nc, a, 1\n",
         "1, 2\n2, 3\n3, 1\n",
+        "i,j\n1E+00,2\n2E+00,3\n3,1E+00\n",
+        "1.00e+00 2.00e+00\n2.00e+00 3.00e+00\n3.00e+00 1.00e+00\n",
         "# Directed graph\n# FromNodeId\tToNodeId\n1\t2\n2\t3\n3\t1\n",
         "% sym unweighted\n1 2\n2 3\n3 1\n",
     ],
