@@ -13,7 +13,7 @@ from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import Streams
-from dremnet.node.data.counting.file_intake import read_backlog
+from dremnet.node.data.counting.intakes import read_backlog
 from dremnet.node.data.files import open_source, require_rereadable
 from dremnet.node.estimators import ESTIMATORS, Step
 from dremnet.node.estimators.fields import Fields, map_fields

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from dremnet.coordinator.metrics.sites import final_reports
-from dremnet.node.data.counting.file_intake import FileIntake
+from dremnet.node.data.counting.intakes import FileIntake
+from dremnet.node.protocol.codec import pack_floats
 from dremnet.node.protocol.messages import Farewell
 from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.intake import Place
@@ -32,7 +33,7 @@ def _fit(scenario, folder):
     state = algorithm.start(np.zeros(scenario.dimension))._replace(summaries=np.array(summaries))
     theta, farewells = algorithm.estimate(state), {}
     for sensor, (intake, place) in intakes.items():
-        results = intake.results(Snapshot(1, state, b"", place), theta, [], algorithm)
+        results = intake.results(Snapshot(1, state, pack_floats(theta), place), [], algorithm)
         farewells[sensor] = Farewell(results.as_numbers(), *intake.description())
     summary = final_reports(scenario, SimpleNamespace(state_lost={}), farewells, {})
     summary |= {"caveats": [], "estimates": {str(sensor): theta.tolist() for sensor in intakes}}

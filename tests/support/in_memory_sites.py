@@ -9,8 +9,8 @@ from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.node.data.feeds.queue import RowBatch
-from dremnet.node.data.site import FeedSite, FileSite
-from dremnet.node.data.state.folder import StateFolder
+from dremnet.node.data.own_data import FeedSite, FileSite, OwnData
+from dremnet.node.protocol.data_settings import DataOptions
 
 from support.in_memory import INJECTED, Injecting, Network
 from support.sites import drop_last_rounds
@@ -30,13 +30,14 @@ class Sites(Network):
         super().__init__(recorder, seed, mishaps=2 + seed % 6)
 
     def open_site(self, life, welcome, settings):
-        def start_feed(settings, queue, past):
-            life.queue = queue
+        class FedByHand(FeedSite):
+            def _start_feed(self, past):
+                life.queue = self._queue
 
-        state = StateFolder(self.folder / "state", self.warnings.append)
-        if self.paths:
-            return FileSite(life.sensor, welcome, settings, self.paths[life.sensor - 1], state)
-        return FeedSite(life.sensor, welcome, settings, start_feed, state)
+        path = self.paths[life.sensor - 1] if self.paths else "-"
+        options = DataOptions(str(path), saves_state=True, state=self.folder / "state")
+        data = OwnData(life.sensor, options, print, self.warnings.append)
+        return (FileSite if self.paths else FedByHand)(data, welcome, settings)
 
     def possible_steps(self):
         if self.recorder.ledger.round > LAST_TROUBLED_ROUND:

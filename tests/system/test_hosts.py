@@ -98,6 +98,8 @@ def test_a_fit_reads_files_that_only_their_hosts_have(lan, shell):
     model = "--y", "y", "--x", "a,b", "--errors", "classical"
     refusal = lan.command("fit", files[0], "beta:missing.csv", *model).finish(2)
     assert re.search("beta: .*missing.csv", refusal)
+    assert "hold the same rows" in lan.command("fit", files[0], "alpha:~/" + odd, *model).finish(2)
+    assert not lan.folder.exists()  # The host's log has gone with the rest of the record.
     lan.command("fit", *files, *model).finish()
     fit = dremnet.load_run(lan.folder).fit
     assert_allclose([fit.coefficients, fit.standard_errors], pooled(tables), rtol=1e-9)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
 from dremnet.node.estimators import site_fits
+from dremnet.node.estimators.fields import Fields
 from dremnet.node.estimators.results import Counts, Scores, SiteResults, Spread, Sums
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.data_settings import Request
@@ -164,3 +165,12 @@ class Tally(NamedTuple):
         if self.used < len(sizes) or not sizes.all():
             return _SINGULAR
         return min(float(np.linalg.cond(regressors / sizes)), _SINGULAR)
+
+
+class FeedSums(NamedTuple):
+    """The sums of a feed's rows, kept with each `Place`, as the rows cannot be read again."""
+
+    tally: Tally
+    memory: Fields | None  # what the algorithm's `prepare` remembers
+    # The same rows by a clock that was found. Whether it is fit for use shows only later.
+    by_clock: Cells = NO_CELLS

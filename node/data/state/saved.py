@@ -15,8 +15,7 @@ from msgpack import packb, unpackb
 
 from dremnet.node.common.errors import RunError
 from dremnet.node.common.files import make_folder
-from dremnet.node.data.counting.feed_intake import FeedSums
-from dremnet.node.data.counting.tally import NO_CELLS, Cell, Cells, Tally
+from dremnet.node.data.counting.tally import NO_CELLS, Cell, Cells, FeedSums, Tally
 from dremnet.node.data.feeds.queue import RowBatch, RowQueue
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 from dremnet.node.estimators.fields import Fields

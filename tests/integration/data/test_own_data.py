@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.node.data.counting.file_intake import FileIntake
+from dremnet.node.data.counting.intakes import FileIntake
 from dremnet.node.rounds.intake import Place
 
 from support import records

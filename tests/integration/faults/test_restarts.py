@@ -135,6 +135,18 @@ def test_a_coordinator_that_loses_its_last_rounds_costs_the_sensors_no_more(oper
     assert not any("fresh" in entry for entry in records.read_lines(sites.folder / "rounds.jsonl"))
 
 
+def test_a_feed_with_flags_of_its_own_outlasts_its_coordinator(operate):
+    sites = operate("pooled", live=True)
+    sites.start_sensors("--missing", "ERR")
+    sites.start_coordinator(*PACED, "--rounds", 10_000)
+    sites.feed(slice(None))
+    records.wait_for_rounds(sites.folder, 5)
+    sites.coordinator.kill()
+    sites.start_coordinator("--resume")
+    sites.end_feeds()
+    sites.assert_exact()
+
+
 def test_live_rows_outlast_the_death_of_everything_even_those_that_wait(operate):
     sites = operate("pooled", live=True)
     sites.start_sensors()

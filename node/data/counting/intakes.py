@@ -1,4 +1,8 @@
-"""A sensor's own data file, which it can always read again."""
+"""Takes a site's rows into the rounds, and gives the site's results from the tally of them.
+
+A file can be read ahead and read again, so its rows are counted for many rounds at once. A feed's
+rows can be neither, so the place after each round carries the sums of them all.
+"""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -9,8 +13,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, triangular_factor
-from dremnet.node.data.counting.tally import Tally
-from dremnet.node.data.files import FileSource, data_of
+from dremnet.node.data.counting.tally import STRETCHES, Cells, FeedSums, Tally
+from dremnet.node.data.feeds.queue import RowQueue
+from dremnet.node.data.files import FileSource, as_measurements, data_of
+from dremnet.node.data.rows.clock import fill_moments
 from dremnet.node.data.rows.stage import Description
 from dremnet.node.estimators import Algorithm, make_algorithm
 from dremnet.node.estimators.fields import map_fields
@@ -19,6 +25,8 @@ from dremnet.node.estimators.results import Counts, SiteResults
 from dremnet.node.estimators.step import RoundBlock
 from dremnet.node.estimators.summing import results_of
 from dremnet.node.model import Measurements, Setup
+from dremnet.node.model.faults import misread
+from dremnet.node.protocol.codec import WIRE_FLOAT
 from dremnet.node.rounds.history import Snapshot
 from dremnet.node.rounds.inputs import Inputs
 from dremnet.node.rounds.intake import Intake, Place
@@ -33,15 +41,12 @@ class _Counts(NamedTuple):
 
 class FileIntake(Intake):
     def __init__(self, setup: Setup, path: str) -> None:
+        super().__init__(Inputs(setup, partial(FileSource, paths=[path]), self._count))
         self._setup, self._settings, self._path = setup, setup.settings, path
         self._counts: dict[RoundBlock, _Counts] = {}
         # A backlog may begin with these rounds. Each backlog is updated as the file is read, since
         # a sensor that read it again in the middle of a round would be taken for lost.
-        self._firsts = (
-            {1} if make_algorithm(setup.settings).settings.late_rows == "backlog" else set()
-        )
-        self._next = self._nothing_yet()
-        super().__init__(Inputs(setup, partial(FileSource, paths=[path]), self._count))
+        self._firsts = {1} if isinstance(self._inputs.algorithm, LeastSquares) else set()
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
         inputs, place = self._inputs, Place()
@@ -67,14 +72,11 @@ class FileIntake(Intake):
         return self._grown(self._counts[block].backlogs[first], block, range(first, k))
 
     def results(
-        self,
-        last: Snapshot,
-        estimate: Floats,
-        missed: Sequence[range],
-        algorithm: Algorithm[Any, Any],
+        self, last: Snapshot, missed: Sequence[range], algorithm: Algorithm[Any, Any]
     ) -> SiteResults:
         """What the sensor reports if the run ends with `last`, without the `missed` rounds."""
-        k, place, data, d = last.round, last.place, data_of(self._settings), len(estimate)
+        k, place, data = last.round, last.place, data_of(self._settings)
+        estimate, d = np.frombuffer(last.estimate, WIRE_FLOAT), self._settings.dimension
         everything = counted = self._tally(k)
         if missed:
             counted = Tally.empty(d)
@@ -121,14 +123,11 @@ class FileIntake(Intake):
         measured = map_fields(lambda values: values[:rows], block.measured)
         return counts.tally.add(measured, (block.rounds.start - 1) * batch, counts.times)
 
-    def _nothing_yet(self) -> _Counts:
-        nothing = Tally.empty(self._settings.dimension)
-        return _Counts([Place()], nothing, dict.fromkeys(self._firsts, nothing.factor()))
-
     def _count(self, block: RoundBlock) -> None:
         """Add a block's rows to the counts. Each block comes here once, as it is read."""
         if block.rounds.start == 1:
-            self._next = self._nothing_yet()
+            nothing = Tally.empty(self._settings.dimension)
+            self._next = _Counts([Place()], nothing, dict.fromkeys(self._firsts, nothing.factor()))
         (*_, place), tally, backlogs, _ = self._next
         (phi, y, present), rounds = block.measured, block.rounds
         by_round = np.concatenate([phi, y[..., None]], axis=-1).reshape(len(rounds), -1)
@@ -157,3 +156,70 @@ def read_backlog(setup: Setup, path: str, rounds: range) -> Floats:
     intake = FileIntake(setup, path)
     intake.release(rounds.stop - 1, Place())
     return intake.backlog(rounds.start, rounds.stop)
+
+
+class FeedIntake(Intake):
+    live = True
+
+    def __init__(self, setup: Setup, queue: RowQueue) -> None:
+        self._setup, self._settings, self._queue = setup, setup.settings, queue
+        self._algorithm = make_algorithm(setup.settings)
+        self._request = data_of(setup.settings)
+        self._ended = 0
+
+    @property
+    def bad_lines(self) -> int:  # type: ignore[override]
+        return self._queue.bad_lines
+
+    def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
+        self._ended, nothing = 0, Tally.empty(self._settings.dimension)
+        return Place(sums=FeedSums(nothing, self._algorithm.first_memory()))
+
+    def take(self, k: int, place: Place) -> tuple[RoundBlock, Place]:
+        settings, algorithm, rounds = self._settings, self._algorithm, range(k, k + 1)
+        batch, (tally, memory, by_clock) = settings.rows_per_round, place.sums
+        rows = self._queue.take(place.rows, batch)
+        measured = misread(as_measurements([rows], batch, settings), settings, k * batch)
+        memory, inputs = algorithm.prepare(memory, rounds, measured)
+        times = None if self._request.time is None else rows[:, -1]
+        tally = tally.add(measured, place.rows, times)
+        if self._request.finds_clock:
+            latest = max(by_clock.by_start, default=0.0)
+            moments = fill_moments(latest, self._queue.moments(place.rows, len(rows)))
+            by_clock = tally._replace(cells=by_clock).add(measured, place.rows, moments).cells
+        self._ended = 0 if len(rows) else self._ended
+        block = RoundBlock(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
+        sums = FeedSums(tally, memory, by_clock)
+        return block, Place(place.rows + len(rows), tally.used, sums=sums)
+
+    def release(self, k: int, place: Place) -> None:
+        self._queue.forget(place.rows)
+
+    def ended(self, k: int, place: Place) -> int:
+        if not self._ended and self._queue.closed and not self.waiting(place):
+            self._queue.take(place.rows, 0)  # raises the feed's failure, if it had one
+            self._ended = k + 1
+        return self._ended
+
+    def waiting(self, place: Place) -> int:
+        return self._queue.arrived - place.rows
+
+    def results(
+        self, last: Snapshot, _: Sequence[range], algorithm: Algorithm[Any, Any]
+    ) -> SiteResults:
+        """What the sensor reports at `last`. A feed's rows wait, so none is ever missed."""
+        place, estimate = last.place, np.frombuffer(last.estimate, WIRE_FLOAT)
+        counts = Counts(place.used, place.rows - place.used)
+        counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
+        tally: Tally = place.sums.tally
+        found = results_of(algorithm, last.state, tally.factor())
+        is_timed = self._request.time is not None
+        if _can_cut(place.sums.by_clock, tally.used):
+            tally, is_timed = tally._replace(cells=place.sums.by_clock), True
+        return tally.describe(found, counts, estimate, self._request, is_timed)
+
+
+def _can_cut(by_clock: Cells, used: int) -> bool:
+    """Whether a clock has all rows, and lumps none by being coarse or standing still."""
+    rows = [cell.rows for cell in by_clock.by_start.values()]
+    return bool(rows) and sum(rows) == used and max(rows) <= 2 * used / STRETCHES
