@@ -91,15 +91,12 @@ class ErrorCurves:
     def __init__(
         self, scenario: Scenario, summary: Summary, errors: Curve, outages: list[Outage]
     ) -> None:
-        """`errors` are as `drawn_errors` gives them, or without a truth the sensors' spread."""
+        """`errors` are as `drawn_errors` gives them."""
         self.scenario, self.summary = scenario, summary
         self.trials: int = summary.get("trials", 1)
         self.diverged = summary.get("diverged")  # the round in which it diverged, if it did
         self.rounds, self.last = errors.rounds, int(errors.rounds[-1])
-        if scenario.theta:
-            self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = errors.values.T
-        else:
-            self.spread = errors.values[:, 0]
+        self.mse, self.mse_low, self.mse_high, self.v1, self.v2 = errors.values.T
         self.episodes = episodes_of(scenario, outages, self.last)
         self.spans = shaded_spans(self.episodes, self.last)
 
@@ -124,15 +121,16 @@ class DrawnRun(ErrorCurves):
         self.caveats = list(filter(None, [left_out_text(summary), *summary.get("caveats", [])]))
         n, last = scenario.sensors, None
         self.map_rows = np.arange(0, n, -(-n // _MOST_MAP_ROWS))  # each row's first sensor
-        lines, truths, distances, errors = (Envelope() for _ in range(4))
+        lines, truths, distances, spreads, errors = (Envelope() for _ in range(5))
         for rounds, estimates in read_estimates(folder, scenario):
             truth = truth_of(scenario, rounds, kept_trials(summary))
-            curves, far = measure(folder, scenario, rounds, estimates, truth)
+            curves, spread, far = measure(folder, scenario, rounds, estimates, truth)
             shown = truth_lines(scenario, truth)[..., :MOST_PARAMETERS]
             lines.add(rounds, _lines(estimates))
             truths.add(rounds, shown.copy() if scenario.theta else shown[:, :0])
             distances.add(rounds, np.maximum.reduceat(far, self.map_rows, axis=1))
-            errors.add(rounds, drawn_errors(curves) if scenario.theta else _nonzero(curves))
+            spreads.add(rounds, _nonzero(spread))
+            errors.add(rounds, drawn_errors(curves))
             last, self.last_mse = int(rounds[-1]), float(curves[-1, 0])
             self.final, self.last_truth = estimates[-1], truth[-1]
         if last is None:
@@ -140,6 +138,7 @@ class DrawnRun(ErrorCurves):
         self.estimates = lines.curve()  # [round, line, parameter]
         self.truths = truths.curve()  # the same, with no line without a truth
         self.distances = distances.curve()  # [round, row of the heat map]
+        self.spread = spreads.curve()
         with wrap_errors(f"Reading {folder / files.ROUNDS}"):
             self.progress = Progress(folder / files.ROUNDS, scenario, last)
         self.ledger, self.metrics = self.progress.ledger, self.progress.metrics

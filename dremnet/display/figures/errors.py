@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from dremnet.coordinator.metrics.bound import bound_name, cramer_rao, first_measurement
 from dremnet.display.figures import scales, style
-from dremnet.display.figures.drawn_run import ErrorCurves
+from dremnet.display.figures.drawn_run import DrawnRun, ErrorCurves
 from dremnet.display.figures.scales import BAND_REACH
 from dremnet.display.figures.style import COLOURS, CaptionedFigure, Drawing, finish, listed, once
 from dremnet.display.figures.variants import Variants
@@ -135,9 +135,10 @@ def draw_error_split(variants: Variants) -> CaptionedFigure:
 
 def draw_agreement(variants: Variants) -> CaptionedFigure:
     figure, (axes,) = style.new_figure(2.4)
-    for _, run, look in variants.each(names_one=False):
-        variants.axis.line(axes, run.rounds, run.spread, **look)
-    scales.use_log_scale(axes, *(run.spread for run in variants.runs.values()))
+    spreads = [run.spread for run in variants.runs.values() if isinstance(run, DrawnRun)]
+    for spread, (_, _, look) in zip(spreads, variants.each(names_one=False), strict=True):
+        variants.axis.line(axes, *spread, **look)
+    scales.use_log_scale(axes, *(spread.values for spread in spreads))
     axes.set_ylabel("widest relative spread")
     variants.axis.dress(axes)
     caption = (

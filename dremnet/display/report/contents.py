@@ -89,17 +89,18 @@ def _figures_of_run(
 ) -> Iterator[CaptionedFigure]:
     scenario = record.scenario
     alone = Variants({"MSE": record}, {}, db=db, log_rounds=logarithmic)
+    the_run = Variants({"the run": record}, {}, log_rounds=logarithmic)
     yield estimates.draw_estimates(record, alone.axis)
     if scenario.theta:
         yield from (new_figure("mse", alone), errors.draw_error_split(alone))
         if any(fault.kind in ("latency", "bandwidth") for fault in scenario.faults):
             yield new_figure("time", alone)
     else:
-        yield errors.draw_agreement(alone)
+        yield errors.draw_agreement(the_run)
     if residuals := estimates.draw_residuals(record):
         yield residuals
     if record.metrics:
-        yield errors.draw_metrics(alone)
+        yield errors.draw_metrics(the_run)
     yield estimates.draw_sensor_map(record, alone)
     if scenario.has_topology:
         yield draw_topology(scenario)

@@ -140,28 +140,33 @@ def links_of_period(topology: Topology) -> Ints:
     return np.zeros((0, 2), dtype=np.int64)
 
 
+class Measures(NamedTuple):
+    """How far sensors are from where they should be, in some rounds."""
+
+    curves: Floats  # [round, curve] for CURVES, which are NaN without a truth
+    spread: Floats  # the widest gap between two sensors, relative to that parameter's size
+    distances: Floats  # [round, sensor]: from the truth, or else the relative gap to the mean
+
+
 @np.errstate(all="ignore")
 def measure(
     folder: Path, scenario: Scenario, rounds: Ints, estimates: Floats, truth: Floats
-) -> tuple[Floats, Floats]:
-    """The network's errors [round, curve], and each sensor's distance [round, sensor].
-
-    With a truth, the errors are CURVES. Without one, the only curve is the widest spread among the
-    sensors, and a sensor's distance is its widest gap to the network mean. Both are then relative
-    to the parameter's size, and leave out the sensors whose `estimates` are NaN.
-    """
-    if not scenario.theta:
-        low, high = np.fmin.reduce(estimates, axis=1), np.fmax.reduce(estimates, axis=1)
-        size = np.maximum(np.abs(low), np.abs(high))
-        size[size == 0] = 1
-        gaps = np.abs(estimates - mean_of_known(estimates, axis=1)[:, None]) / size[:, None]
-        return ((high - low) / size).max(axis=1, keepdims=True), gaps.max(axis=2)
-    curves = read_curves(folder, rounds) or run_curves(scenario, rounds, estimates)
-    errors = np.column_stack([curves[name] for name in CURVES])
+) -> Measures:
+    """Measure the `estimates` [round, sensor, d]. Gaps leave out the sensors that are NaN."""
+    by_name = read_curves(folder, rounds) or run_curves(scenario, rounds, estimates)
+    curves = np.column_stack([by_name[name] for name in CURVES])
+    low, high = np.fmin.reduce(estimates, axis=1), np.fmax.reduce(estimates, axis=1)
+    size = np.maximum(np.abs(low), np.abs(high))
+    size[size == 0] = 1
     if (path := folder / files.SENSOR_MSE).exists():
-        return errors, np.sqrt(read_rows(path, rounds, scenario.sensors))
-    gaps = np.abs(estimates - truth.reshape(len(rounds), -1, scenario.dimension))
-    return errors, np.hypot.reduce(gaps, axis=2)
+        distances = np.sqrt(read_rows(path, rounds, scenario.sensors))
+    elif scenario.theta:
+        gaps = np.abs(estimates - truth.reshape(len(rounds), -1, scenario.dimension))
+        distances = np.hypot.reduce(gaps, axis=2)
+    else:
+        gaps = np.abs(estimates - mean_of_known(estimates, axis=1)[:, None])
+        distances = (gaps / size[:, None]).max(axis=2)
+    return Measures(curves, ((high - low) / size).max(axis=1), distances)
 
 
 def distance_label(scenario: Scenario, trials: int, folder: Path) -> str:

@@ -97,7 +97,8 @@ class Curves:
 
     def _sample(self, rounds: Ints, estimates: Floats) -> dict[int, _Sample]:
         truth = truth_of(self._scenario, rounds, self._trials)
-        errors, distances = measure(self._folder, self._scenario, rounds, estimates, truth)
+        curves, spread, distances = measure(self._folder, self._scenario, rounds, estimates, truth)
+        errors = curves if self._scenario.theta else spread[:, None]
         samples = {}
         for i, k in enumerate(rounds.tolist()):
             counted = ~np.isnan(estimates[i]).all(axis=1)

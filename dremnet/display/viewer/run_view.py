@@ -139,7 +139,7 @@ class RunView:
         totals = files.read_entry(self.folder, last) if news else entry
         # One trial's truth is enough, as the distances of several trials are read from a file.
         truth, counted = truth_of(scenario, rounds, self._trials[:1]), self._counted(k, estimates)
-        errors, distances = graph.measure(self.folder, scenario, rounds, counted[None], truth)
+        measures = graph.measure(self.folder, scenario, rounds, counted[None], truth)
         down = set(entry.get("down", ()))
         if k == last:
             # The news of a loss comes before the round that shows it, and that may never come.
@@ -161,10 +161,10 @@ class RunView:
         return {
             "round": k,
             "unheard": unheard,
-            "error": errors[0, 0],
+            "error": measures.curves[0, 0] if scenario.theta else measures.spread[0],
             "places": self._places.at(k).round(4),
             "estimates": estimates[:, :4],
-            "distances": distances[0],
+            "distances": measures.distances[0],
             "plane": self._plane(k, estimates),
             "down": sorted(down - absent),
             "absent": sorted(absent),

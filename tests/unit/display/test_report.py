@@ -25,6 +25,7 @@ from dremnet.display.report.page import Page
 from support.figures import Drawn, assert_legible, labels
 from support.pictures import FAULTS, MARKUP, cut_short, simulate_markup
 from support.scenarios import small
+from support.sites import make_rows, on_files, write_sites
 
 pytestmark = pytest.mark.xdist_group("report")
 
@@ -170,6 +171,15 @@ def test_a_comparison_has_a_curve_for_each_variant_and_ranks_them(tmp_path):
     for line, row in zip(drawn["cost"].axes[0].lines, comparison.table, strict=True):
         assert line.get_xydata()[-1].tolist() == [row["bytes_sent"], row["mse"]]
     assert_legible(drawn["ranking"])
+
+
+@pytest.mark.parametrize(("first", "name"), [("synthetic", "mse"), ("measured", "agreement")])
+def test_variants_with_and_without_a_truth_share_a_figure(tmp_path, first, name):
+    source = on_files(write_sites(tmp_path, [make_rows(20, seed) for seed in range(2)]))["source"]
+    changes = {"synthetic": {}, "measured": {"theta": None, "source": source}}
+    variants = {first: changes[first]} | changes
+    dremnet.compare(small(2, 10), variants=variants, trials=1, out=tmp_path / "out")
+    assert Drawn(tmp_path / "out").legend(name)[:2] == list(variants)
 
 
 def test_a_comparison_in_which_every_variant_diverged_says_so(tmp_path):

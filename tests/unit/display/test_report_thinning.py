@@ -45,7 +45,7 @@ def test_one_rounds_spike_outage_and_stall_show_in_a_long_record(tmp_path):
     (tmp_path / "rounds.jsonl").write_text("".join(f"{json.dumps(e)}\n" for e in entries))
 
     record, drawn = DrawnRun(tmp_path), Drawn(tmp_path)
-    held = record.estimates, record.distances, record, record.progress.times
+    held = record.estimates, record.distances, record.spread, record.progress.times
     assert max(len(curve.rounds) for curve in held) <= 8192
     assert drawn.lines("estimates")[1].max() == pytest.approx(estimates.max())
     assert drawn.lines("mse")[0].max() == pytest.approx((5.01**2 + 3 * 0.01**2) / 2)
