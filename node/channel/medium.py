@@ -49,6 +49,7 @@ class Medium:
         self._attackers = Attackers(settings) if settings.faults.attacks else None
         self._rounds = estimator.bits < FULL_BITS
         self._keep_own = keep_own if self._rounds else None
+        self.is_faithful = not (self._rounds or self._attackers)  # nothing is rounded or forged
 
     def out_of_range(self, message: Floats, k: int) -> tuple[Mask, DivergenceError] | None:
         """Return a mask of the numbers too large for the scenario's bits and an error, or None."""
@@ -101,7 +102,7 @@ class Medium:
             messages = messages + np.sqrt(noise) * links.arrived * (draws * self._gets_noise)
         if silence:
             messages, links, held = _fill_silence(k, messages, links, *silence, ids)
-        if self._rounds or self._attackers:
+        if not self.is_faithful:
             keep = self._keep_own
             kept = keep(own, self.numbers.round(own), links.weights) if keep else own
             messages = np.where(links.senders == ids, kept, messages)

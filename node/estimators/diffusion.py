@@ -59,7 +59,8 @@ class Diffusion(Algorithm[State, Estimate]):
     def update(self, state: State, step: Step, inbox: Inbox[Estimate]) -> State:
         theta = self.merge(inbox)
         adapts = self.settings.order == "cta" and step.measures
-        return state._replace(theta=self.adapt(theta, step) if adapts else theta)
+        theta = self.adapt(theta, step) if adapts else theta
+        return state._replace(theta=theta) if self.settings.trigger else Estimate(theta)
 
     def estimate(self, state: State) -> Floats:
         return state.theta

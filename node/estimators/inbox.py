@@ -76,6 +76,9 @@ class Inbox(Generic[Named]):
             def disagreement(inbox: dremnet.Inbox):
                 return inbox.own.theta - inbox.mean().theta
         """
+        if not self._groups:  # one sensor, which has nothing to join
+            messages, links, _ = self._parts[0]
+            return self._layout.unpack(np.add.reduce(links.weights * messages))
         sums = [np.add.reduce(links.weights * messages) for messages, links, _ in self._parts]
         return self._layout.unpack(self._join(*sums))
 

@@ -89,8 +89,8 @@ def _reader(hint: Any) -> Reader:
         return lambda table: {key(k): value(v) for k, v in _require(dict, table).items()}
     if get_origin(hint) is not tuple:
         return partial(_require, hint)
-    if (kind := get_args(hint)[0]) in _RANGES:
-        return partial(_read_numbers, kind)
+    if (kind := get_args(hint)[0]) in (int, float, bytes):
+        return partial(_read_plain, kind)
     read_item = _reader(kind)
     return lambda items: tuple(map(read_item, _require(tuple, items)))
 
@@ -101,9 +101,10 @@ def _read_record(kind: Any, readers: list[Reader], fields: Any) -> Any:
     return kind._make(map(operator.call, readers, fields))
 
 
-def _read_numbers(kind: type, values: Any) -> Any:
-    """A plan has numbers for each neighbour, so they are checked without a call for each."""
-    if {*map(type, _require(tuple, values))} - {kind} or not all(map(_RANGES[kind], values)):
+def _read_plain(kind: type, values: Any) -> Any:
+    """Plans and orders have long lists of these, so they are checked without a call for each."""
+    is_mixed = {*map(type, _require(tuple, values))} - {kind}
+    if is_mixed or (kind in _RANGES and not all(map(_RANGES[kind], values))):
         raise MalformedError(f"not a list of {kind.__name__}")
     return values
 

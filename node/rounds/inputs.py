@@ -68,24 +68,21 @@ class Inputs:
 
     def block(self, k: int) -> RoundBlock:
         """The block that holds round k."""
-        return self._block_at(time_step(k, self._exchanges))
-
-    def _block_at(self, k: int) -> RoundBlock:
-        """The block that holds time step k. Sources and blocks count time steps, not rounds."""
-        if k >= self._next_round:
+        time = time_step(k, self._exchanges)  # sources and blocks count time steps, not rounds
+        if time >= self._next_round:
             if self.source.live:
-                self._next_round = k
-            while k >= self._next_round:
+                self._next_round = time
+            while time >= self._next_round:
                 self._extend()
         for block in reversed(self.blocks):
-            if k in block.rounds:
+            if time in block.rounds:
                 return block
         if self.source.live:
             self.blocks.clear()
-            self._next_round = k
+            self._next_round = time
         else:
             self.reopen()
-        return self._block_at(k)
+        return self.block(k)
 
     def release(self, before: int) -> None:
         """Allow the blocks of rounds earlier than `before` to be dropped."""

@@ -130,6 +130,8 @@ class Turns:
         shape, silence = (len(senders), self._floats), None
         frames = b"".join([came.get(j) or self._zeros for j in senders])
         arrivals = Arrivals(self._numbers.unpack(frames, shape), plan.links, self._message)
+        if rule.medium.is_faithful and plan.noise is None and not rule.may_be_silent:
+            return arrivals
         if rule.may_be_silent:
             held, nothing = {each[0]: each for each in self._held}, (0, 0, bytes(8 * self._floats))
             _, rounds, values = zip(*(held.get(j, nothing) for j in senders), strict=True)
