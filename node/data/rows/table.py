@@ -35,6 +35,7 @@ from dremnet.node.protocol.data_settings import Request, option
 _MOST_FOOTER_LINES = 50
 _MAY_BE_NO_ROW = re.compile(rf'\n[ \t,;|"]*+(?![-\d])(?:[#`\n]|{SUMMARY_WORDS})', re.IGNORECASE)
 _MAX_SPELLINGS = 8
+_MOST_NUMBERS_KEPT = 6000
 
 
 class TextTable:
@@ -263,6 +264,13 @@ class TextTable:
         return ""
 
 
+class _KnownNumbers(dict[str, float]):
+    """Most instruments repeat a few values, and to look one up is quicker than to parse it."""
+
+    def __missing__(self, cell: str) -> float:
+        return self.setdefault(cell, float(cell))
+
+
 class PlainRows:
     """The usual case, read by NumPy's C parser: a piece in which every line is an ordinary row."""
 
@@ -271,6 +279,7 @@ class PlainRows:
         # For each spelling of a missing value: the patterns that find it, and what NumPy is shown
         self._gaps: dict[str, dict[str, str]] = {}
         self.learn_gap("NA")
+        self._known = _KnownNumbers()
 
     def learn_gap(self, cell: str) -> None:
         """Note how this file spells a missing value, if that holds for all chosen columns."""
@@ -322,10 +331,14 @@ class PlainRows:
         beyond = range(self._width, width)
         types = dict.fromkeys(range(width), "U1") | dict.fromkeys(beyond, "U4")
         types |= dict.fromkeys(self._selection.indices, "f8") | dict.fromkeys(as_text, "O")
+        # Python's float would accept 1_0, where NumPy's parser does not.
+        are_few = len(self._known) < _MOST_NUMBERS_KEPT and "_" not in text
+        looked_up = [index for index, kind in types.items() if kind == "f8" and are_few]
         table = np.loadtxt(
             rewritten,
             dtype=[(str(index), kind) for index, kind in types.items()],
             delimiter=None if self._delimiter == SPACES else self._delimiter,
+            converters=dict.fromkeys(looked_up, self._known.__getitem__),
             comments=None,
             quotechar='"',
             ndmin=1,
