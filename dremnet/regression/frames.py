@@ -66,9 +66,14 @@ def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
     def chosen(header: list[str]) -> list[str]:
         texts = (as_texts(columns[name][:SAMPLE_ROWS]) for name in header)
         selection = Selection(request, header, len(header), sample := [*zip(*texts, strict=True)])
-        indices = [*selection.indices, *selection.labels]
+        indices = [*selection.indices, *sorted(selection.labels)]
         selection.watch(sample)
-        return [header[index] for index in (*indices, *selection.telling(sample))]
+        # These columns show whether quantities are mixed, and when the rows were measured.
+        indices += [index for index, is_named in selection.separators.items() if is_named]
+        times = [[row[index] for index in selection.clock] for row in sample]
+        if sorted(times) in (times, times[::-1]):
+            indices += selection.clock
+        return [header[index] for index in indices]
 
     used = chosen(list(columns))
     kept = {name: cells for name, cells in columns.items() if name in used}

@@ -156,7 +156,8 @@ class FeedParser:
         if not (rows and selection):
             return
         block = self.stage.select(selection.block(rows), selection)
-        block = self._screen.apply(block, selection) if self._screen else block
+        if self._screen:
+            block = self._screen.apply(block, selection, self.stage.quantities.column(selection))
         by_line = _moments_by_line(rows, selection) if self._request.finds_clock else {}
         moments = [by_line.get(line, math.nan) for line in block.lines.tolist()]
         self._finished.append(np.column_stack([self.stage.evaluate(block, selection), moments]))
@@ -227,7 +228,7 @@ def _is_wide(codec: str) -> bool:
 
 def _moments_by_line(rows: list[Row], selection: Selection) -> dict[int, float]:
     """When the rows were measured, so that standard errors can match those of all sites."""
-    if not (clock := selection.watched and selection.watched.times):
+    if not (clock := selection.clock):
         return {}
     rows = [row for row in rows if len(row.cells) > max(clock)]
     found = read_moments([[row.cells[i] for row in rows] for i in clock], selection.dates)

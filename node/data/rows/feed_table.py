@@ -95,7 +95,7 @@ class FeedTable:
         if self._label and not is_summary:  # a row follows, so the labelled line was no footer
             self.late_reasons.append(f"an earlier line was left out: {_labelled(self._label)}")
             self._label = ""
-        if not (selection.watched or all(map(math.isnan, values))):  # Such a row shows nothing.
+        if not (selection.is_watching or all(map(math.isnan, values))):  # Such a row shows nothing.
             selection.watch([cells[: self.width]])
         return Row(line.number, values, cells, key_of(cells, selection))
 

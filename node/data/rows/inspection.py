@@ -273,19 +273,13 @@ class Quantities:
     def __init__(self) -> None:
         self._columns: dict[str, dict[str | None, _Label]] = {}  # by the column's title
 
-    def add(self, blocks: Sequence[Block], selection: Selection) -> None:
-        if not (watched := selection.watched):
-            return
-
-        def cells(index: int) -> list[str | None]:
-            return [cell for block in blocks for cell in block.labels[index]]
-
-        y = np.concatenate([block.values[:, selection.y_place] for block in blocks])
-        times = list(map(cells, watched.times))
-        for index in watched.separators:
-            known, labels = self._columns.setdefault(selection.title(index), {}), cells(index)
+    def add(self, block: Block, selection: Selection) -> None:
+        y = block.values[:, selection.y_place]
+        for index in selection.separators:
+            known = self._columns.setdefault(selection.title(index), {})
             if len(known) > _MOST_LABELS:
                 continue
+            labels = block.labels[index]
             codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
             coded = np.where(np.isnan(y), -1, np.fromiter(map(codes.__getitem__, labels), int))
             for label, code in list(codes.items())[: _MOST_LABELS + 1]:
@@ -294,11 +288,11 @@ class Quantities:
                     with np.errstate(all="ignore"):
                         seen.sums += (y[rows] ** [[0], [1], [2]]).sum(axis=1)
                     for row in rows[: _TIMES_KEPT - len(seen.times)]:
-                        seen.times.add(" ".join(str(column[row]) for column in times))
+                        seen.times.add(" ".join(str(block.labels[i][row]) for i in selection.clock))
 
-    def mixed_column(self, selection: Selection) -> int | None:
+    def column(self, selection: Selection) -> int | None:
         """Find a column that names quantities by two of: its name, shared times, y's variance."""
-        for index, is_named in selection.watched.separators.items() if selection.watched else ():
+        for index, is_named in selection.separators.items():
             labels = self._columns.get(selection.title(index), {})
             if not 1 < len(labels) <= _MOST_LABELS:
                 continue
@@ -306,19 +300,20 @@ class Quantities:
                 return index
         return None
 
-    def mixed(self, selection: Selection) -> Iterator[Caveat]:
-        if (index := self.mixed_column(selection)) is None or not selection.watched:
+    def suspicions(self, selection: Selection) -> Iterator[Caveat]:
+        if (index := self.column(selection)) is None:
             return
-        labels = self._columns[column := selection.title(index)]
-        first = shlex.quote(f"{column}={next(iter(labels))}")
-        stations = f". If they are stations, give --by {shlex.quote(column)}"
+        title = selection.title(index)
+        labels = self._columns[title]
+        remedy = "give --where " + shlex.quote(f"{title}={next(iter(labels))}")
+        if not selection.separators[index]:
+            remedy += f". If they are stations, give --by {shlex.quote(title)}"
         yield Caveat(
             "mixed",
             round(sum(label.sums[0] for label in labels.values())),
-            f"Column {column!r} ({list_some(list(map(str, labels)), ', ')}) seems to say "
-            f"which quantity a row has. To fit one of them, give --where {first}"
-            + stations * (not selection.watched.separators[index])
-            + ". If they are all one quantity, give --accept mixed.",
+            f"Column {title!r} ({list_some(list(map(str, labels)), ', ')}) seems to say which "
+            f"quantity a row has. To fit one of them, {remedy}. If they are all one quantity, "
+            "give --accept mixed.",
         )
 
 

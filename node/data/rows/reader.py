@@ -9,7 +9,7 @@ import numpy as np
 from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.common.files import scratch_file
-from dremnet.node.data.rows.clock import fill_moments, read_moments, unix_seconds
+from dremnet.node.data.rows.clock import fill_moments, first_moment, read_moments, unix_seconds
 from dremnet.node.data.rows.selection import Block, Selection
 from dremnet.node.data.rows.stage import Description, Stage
 from dremnet.node.data.rows.table import TextTable, TypedTable
@@ -80,25 +80,25 @@ class RowReader:
         if not all(str(column).strip() for column in request.chosen):
             raise InputError(f"{path}: name each column to read, or give its number.")
         with open_table(path, request.format, names_in(request.chosen)) as content:
-            table = (
-                TextTable(content, request)
-                if isinstance(content, Lines)
-                else TypedTable(content, request)
-            )
+            if isinstance(content, Lines):
+                table: TextTable | TypedTable = TextTable(content, request)
+            else:
+                table = TypedTable(content, request)
             self.selection = selection = table.selection
             self._found = [*table.caveats]
             self.stage = stage = Stage(request, content.origin.unit)
-            if not self._glance and (watched := selection.watched):
-                self._latest = watched.first_moment
-                if self._latest is not None and selection.time is None:
-                    selection.labels = list(dict.fromkeys([*selection.labels, *watched.times]))
             blocks: Iterable[Block] = (stage.select(block, selection) for block in table.blocks())
-            if not self._glance and "repeat" not in request.accept:
-                blocks = self._once(blocks, selection)
-            if not self._glance and "clock" not in request.accept:
-                blocks = self._past_midnight(blocks, selection)
-            if not self._glance and selection.time is not None:
-                blocks = _in_order(blocks, selection, selection.time)
+            if not self._glance:
+                if request.finds_clock:
+                    self._latest = first_moment(selection.clock, table.sample, selection.dates)
+                if self._latest is not None and selection.time is None:
+                    selection.labels.update(selection.clock)
+                if selection.clock and "repeat" not in request.accept:
+                    blocks = self._once(blocks, selection)
+                if "clock" not in request.accept:
+                    blocks = self._past_midnight(blocks, selection)
+                if selection.time is not None:
+                    blocks = _in_order(blocks, selection, selection.time)
             for block in blocks:
                 rows = stage.evaluate(block, selection)
                 times = rows[:, -1] if self._latest is None else self._moments(block, selection)
@@ -109,29 +109,25 @@ class RowReader:
 
         A row without a time gets that of the row before, so an unnamed clock never costs a row.
         """
-        assert selection.watched and self._latest is not None
+        assert self._latest is not None
         if selection.time is None:
-            found = read_moments(
-                [block.labels[i] for i in selection.watched.times], selection.dates
-            )
+            found = read_moments([block.labels[i] for i in selection.clock], selection.dates)
+        elif selection.kinds[selection.time] == "date":
+            found = selection.dates.since_1970(block.values[:, selection.time])
         else:
-            is_date = selection.kinds[selection.time] == "date"
-            as_seconds = selection.dates.since_1970 if is_date else unix_seconds
-            found = as_seconds(block.values[:, selection.time])
+            found = unix_seconds(block.values[:, selection.time])
         moments = fill_moments(self._latest, found)
         self._latest = moments[-1] if len(moments) else self._latest
         return moments
 
     def _once(self, blocks: Iterable[Block], selection: Selection) -> Iterator[Block]:
         """Skip the copies of a row, if its time shows that they are not further measurements."""
-        if not (watched := selection.watched) or not watched.times:
-            yield from blocks
-            return
-        is_certain = watched.times_tell_rows_apart
+        is_certain = selection.clock_tells_rows_apart
         seen: list[Ints] = []  # Each array is sorted, and over twice as long as the next.
         rows = repeats = longest_run = 0
         for block in blocks:
-            if block.keys is not None and len(at := np.flatnonzero(block.is_complete)):
+            at = np.flatnonzero(~np.isnan(block.values).any(axis=1))  # the complete rows
+            if block.keys is not None and len(at):
                 keys, firsts = np.unique(block.keys[at], return_index=True)
                 for old in seen:
                     is_new = old.take(np.searchsorted(old, keys), mode="clip") != keys
@@ -148,10 +144,11 @@ class RowReader:
             yield block
         are_many = repeats >= max(_SHARE_OF_REPEATS * rows, _REPEATS_IN_A_RUN)
         if (are_many or longest_run >= _REPEATS_IN_A_RUN) and not is_certain:
+            title = shlex.quote(selection.title(selection.clock[0]))
             text = (
                 f"{repeats:,} rows are the same as earlier ones. If they are copies, give --time "
-                f"{shlex.quote(selection.title(watched.times[0]))}, and each counts once. If they "
-                "are further measurements, give --accept repeat."
+                f"{title}, and each counts once. If they are further measurements, give --accept "
+                "repeat."
             )
             self._found.append(Caveat("repeat", repeats, text))
 
@@ -214,7 +211,8 @@ def _in_order(blocks: Iterable[Block], selection: Selection, time: int) -> Itera
             yield block.only(~is_timed)
             rows = np.column_stack([block.values, block.lines])[is_timed]
             times = np.append(last, rows[:, time])
-            rises, falls = rises or any(np.diff(times) > 0), falls or any(np.diff(times) < 0)
+            rises |= bool((np.diff(times) > 0).any())
+            falls |= bool((np.diff(times) < 0).any())
             count, last = count + len(rows), times[-1:]
             spool.write(rows.tobytes())
         spool.flush()

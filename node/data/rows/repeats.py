@@ -31,7 +31,7 @@ def key_of(cells: Sequence[str], selection: Selection) -> int:
     It is 0 if an equal line might be a new measurement. That is so without a clock, and with one
     that starts again each day or at each boot, unless the readings are too precise to agree.
     """
-    times = (selection.watched and selection.watched.times) or _counter(tuple(selection.header))
+    times = selection.clock or _counter(tuple(selection.header))
     if not times or len(cells) <= max(times):
         return 0
     moment, first = " ".join([cells[index] for index in times]), cells[times[0]].strip()

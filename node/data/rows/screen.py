@@ -16,7 +16,7 @@ import msgpack
 import numpy as np
 
 from dremnet.node.common.errors import Caveat
-from dremnet.node.data.rows.inspection import Quantities, is_usual_marker
+from dremnet.node.data.rows.inspection import is_usual_marker
 from dremnet.node.data.rows.repeats import Repeats
 from dremnet.node.data.rows.selection import Block, Row, Selection
 
@@ -124,7 +124,7 @@ class Screen:
         self._labels: dict[str, tuple[str, bool]] = labels
         self._accepted, self._columns = accepted, [Readings(*each) for each in columns]
         self._held = [Row(*each) for each in held]  # They are suspect until a row clears them.
-        self._quantities, self.repeats = Quantities(), Repeats(keys, *clock)
+        self.repeats = Repeats(keys, *clock)
         self.found: list[Caveat] = []  # Each adds its `cases`, which may be negative, to its kind.
 
     def saved(self) -> bytes:
@@ -135,8 +135,11 @@ class Screen:
         """Reset the table's own sums, as a row of totals may sum only the rows below here."""
         self._sums[1:] = [[0.0] * len(sums) for sums in self._sums[1:]]
 
-    def apply(self, block: Block, selection: Selection) -> Block:
-        """Return the rows decided so far. A suspect one waits, as the next may clear it."""
+    def apply(self, block: Block, selection: Selection, mixed: int | None = None) -> Block:
+        """Return the rows decided so far. A suspect one waits, as the next may clear it.
+
+        `mixed` is the index of a column whose labels have been found to name quantities.
+        """
         if "repeat" not in self._accepted:
             block, before = block.only(self.repeats.are_new(block, selection)), len(block.values)
             if copies := before - len(block.values):
@@ -145,7 +148,7 @@ class Screen:
         if not len(block.values):
             return block
         if "mixed" not in self._accepted:
-            self._keep_one_quantity(block, selection)
+            self._keep_one_quantity(block, selection, mixed)
         width = block.values.shape[1]
         if len(self._columns) != width:
             self._columns, self._held, self._sums = [Readings() for _ in range(width)], [], []
@@ -165,15 +168,11 @@ class Screen:
             else:
                 decided += (each for row in run for each in self._judge(row, judged, selection))
         values = np.array([row.values for row in decided]).reshape(-1, width)
-        return Block(values, np.array([row.line for row in decided], int), {}, block.follows)
+        return Block(values, np.array([row.line for row in decided], int), {})
 
-    def _keep_one_quantity(self, block: Block, selection: Selection) -> None:
+    def _keep_one_quantity(self, block: Block, selection: Selection, mixed: int | None) -> None:
         """Where a column says what each row measures, only the first quantity is taken."""
-        if not (selection.watched and selection.watched.separators):
-            return
-        self._quantities.add([block], selection)
-        mixed = self._quantities.mixed_column(selection)
-        for index, is_named in selection.watched.separators.items():
+        for index, is_named in selection.separators.items():
             title, cells = selection.title(index), block.labels[index]
             labels = [(cell or "").strip() for cell in cells]
             if index in selection.where or not any(labels):

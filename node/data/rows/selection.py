@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.data.rows.clock import find_clock, first_moment, may_count
+from dremnet.node.data.rows.clock import find_clock, may_count
 from dremnet.node.data.rows.header import FAULT_WORD
 from dremnet.node.data.rows.terms import Evaluator, Term, terms_under
 from dremnet.node.data.tables.columns import (
@@ -50,27 +50,12 @@ class Block(NamedTuple):
     values: Floats  # [row, place in `Selection.columns`], with NaN for what is missing
     lines: Ints
     labels: Mapping[int, Sequence[str | None]]  # by index; None for a damaged row
-    follows: bool = True  # whether its first row directly follows the previous block's last
     keys: Ints | None = None  # a hash of each whole row, by which copies are known
-
-    @property
-    def is_complete(self) -> Mask:
-        return np.asarray(~np.isnan(self.values).any(axis=1))
 
     def only(self, kept: Mask) -> "Block":
         labels = {index: list(compress(cells, kept)) for index, cells in self.labels.items()}
         keys = None if self.keys is None else self.keys[kept]
-        return Block(self.values[kept], self.lines[kept], labels, self.follows, keys)
-
-
-class Watched(NamedTuple):
-    """Columns that were not asked for, by index."""
-
-    times: list[int]  # a date, a time of day, or both
-    times_tell_rows_apart: bool  # so that a row which comes again is a copy
-    separators: dict[int, bool]  # columns that may name quantities; True if the title says so
-    first_datum: int | None  # the first that holds numbers or dates
-    first_moment: float | None  # if `times` show moments, and the request names no clock
+        return Block(self.values[kept], self.lines[kept], labels, keys)
 
 
 class BadCellError(Exception):
@@ -106,7 +91,8 @@ class Selection:
         self.y_place = self.columns.index(next(terms[-1].columns()))
         self.time = None if request.time is None else self._place_of(request.time, width)
         self.ranges = [(self._place_of(name, width), a, b) for name, a, b in request.ranges]
-        self.trends = {self.columns.index(column) for term in terms for column in term.trends()}
+        # The size of these columns matters, and not only their phase in a cycle.
+        self.trends = {self.columns.index(c) for t in terms for c in t.columns(in_cycles=False)}
         self.asked = len(self.columns)  # The columns of a clock that was found follow these.
         self.dates, self._request = DateReader(table_format), request
         if request.finds_clock and any(map(Term.reach, terms)):
@@ -118,9 +104,8 @@ class Selection:
         self.where: dict[int, list[str]] = {}
         for column, value in request.where:
             self.where.setdefault(locate(column, header, width), []).append(value)
-        self.labels = [*self.where, *([] if self.by is None else [self.by])]
+        self.labels = {*self.where} if self.by is None else {*self.where, self.by}
         self.needed_cells = max([*self.indices, *self.labels]) + 1
-        self.watched: Watched | None = None
         self.evaluator = Evaluator(terms, self.columns, self.time, "clock" not in request.accept)
         self.mark = NumberReader(table_format).mark
         # "number", "date", "clock" or "duration": a column's first value settles it.
@@ -128,13 +113,19 @@ class Selection:
         self.first_date: float | None = None
         self.titles = list(map(self.title, self.indices))
         self.unmatched_markers: list[str] = []
-        markers = [self._scope(marker, header, width) for marker in table_format.missing]
+        markers = [self._scope(marker, width) for marker in table_format.missing]
         *self.readers, self.label_reader = (
             NumberReader(
                 replace(table_format, missing=tuple(m for i, m in markers if i in (None, index)))
             )
             for index in (*self.indices, self.by)
         )
+        # `watch` finds these among all columns, and gives them by index.
+        self.is_watching = False
+        self.clock: list[int] = []  # a date, a time of day, or both
+        self.clock_tells_rows_apart = False  # so that a row which comes again is a copy
+        self.separators: dict[int, bool] = {}  # that may name quantities; True if titled so
+        self._first_datum: int | None = None  # the first column that holds numbers or dates
 
     def title(self, index: int) -> str:
         return (self.header[index] if index < len(self.header) else "") or str(index + 1)
@@ -142,43 +133,26 @@ class Selection:
     def watch(self, sample: Sequence[Sequence[str]]) -> None:
         """Choose, by the cells of the first rows, further columns that may show trouble."""
         cells = max(sample[:20], key=lambda row: sum(map(is_datum, row)), default=[])
+        self.is_watching = True
+        self._first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
         if self.time is not None and self.time < self.asked:
-            times, tell_apart = [self.indices[self.time]], True
-        else:
-            times = find_clock(self.header, sample, self.dates) if sample else []
-            rows = {tuple(row) for row in sample if len(row) > max(times, default=0)}
-            has_dates = any(self.dates.kind(cells[i]) == "date" for i in times if i < len(cells))
-            moments = {tuple(row[i] for i in times) for row in rows}
-            tell_apart = has_dates and len(moments) == len(rows) > 2
-        others = [i for i in range(len(cells)) if i not in (*self.indices, *times, self.by)]
+            self.clock, self.clock_tells_rows_apart = [self.indices[self.time]], True
+        elif sample:
+            self.clock = clock = find_clock(self.header, sample, self.dates)
+            rows = {tuple(row) for row in sample if len(row) > max(clock, default=0)}
+            has_dates = any(self.dates.kind(cells[i]) == "date" for i in clock if i < len(cells))
+            moments = {tuple(row[i] for i in clock) for row in rows}
+            self.clock_tells_rows_apart = has_dates and len(moments) == len(rows) > 2
+        others = [i for i in range(len(cells)) if i not in (*self.indices, *self.clock, self.by)]
         named = [i for i in others if _QUANTITY_NAME.fullmatch(fold(self.title(i)))]
         # Quantities share their times, but no two rows share a running number.
-        is_timed = any(
-            not (may_count(self.title(i)) and is_number("".join(cells[i : i + 1]))) for i in times
-        )
+        numbers = [i for i, cell in enumerate(cells) if is_number(cell)]
+        is_timed = not all(i in numbers and may_count(self.title(i)) for i in self.clock)
         words = [i for i in others if is_timed and not is_datum(cells[i])]
         words = [i for i in words if not self.label_reader.is_missing(cells[i])]
-        separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}
-        first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
-        moment = first_moment(times, sample, self.dates) if self._request.finds_clock else None
-        self.watched = Watched(times, tell_apart, separators, first_datum, moment)
-        if separators:
-            self.labels = list(dict.fromkeys([*self.labels, *times, *separators]))
-
-    def telling(self, sample: Sequence[Sequence[str]]) -> list[int]:
-        """The watched columns that name a quantity, or that hold the rows' times in their order."""
-        if not self.watched:
-            return []
-        times = [[row[i] for i in self.watched.times] for row in sample]
-        is_clock = sorted(times) in (times, times[::-1])
-        named = [index for index, is_named in self.watched.separators.items() if is_named]
-        return [*named, *self.watched.times * is_clock]
-
-    def join_clock(self, values: Floats) -> None:
-        """Join a date and a time of day from two columns into one time, in place."""
-        if len(self.indices) == self.asked + 2:
-            is_time_of_day = self.kinds[-1] in ("clock", "duration")
-            values[:, -2] = values[:, -1] + (values[:, -2] if is_time_of_day else 0)
+        self.separators = {i: i in named for i in [*named, *words][:_MOST_WATCHED]}
+        if self.separators:
+            self.labels |= {*self.clock, *self.separators}
 
     def match_stored_numbers(self) -> None:
         """Let `where` find the numbers of JSON or of a workbook, as they are written in cells."""
@@ -187,13 +161,11 @@ class Selection:
 
     def footer_label(self, cells: Sequence[str]) -> str | None:
         """The label of a line of statistics, which stands where rows have their first datum."""
-        index = self.watched.first_datum if self.watched else None
+        index = self._first_datum
         if index is None or index >= len(cells) or not _LABEL.fullmatch(cells[index]):
             return None
         is_word = any(map(is_datum, cells[index + 1 :])) and not FAULT_WORD.fullmatch(cells[index])
-        reader = (
-            self.readers[self.indices.index(index)] if index in self.indices else self.label_reader
-        )
+        reader = dict(zip(self.indices, self.readers, strict=True)).get(index, self.label_reader)
         return cells[index] if is_word and not reader.is_missing(cells[index]) else None
 
     def has_value(self, index: int, cell: str) -> bool:
@@ -206,24 +178,18 @@ class Selection:
         numbers = map(Decimal, filter(_DECIMAL.fullmatch, values))
         return bool(_DECIMAL.fullmatch(cell)) and Decimal(cell) in numbers
 
-    def apply_ranges(self, values: Floats) -> None:
-        """Make each value that is outside its range missing, in place."""
-        for place, low, high in self.ranges:
-            column = values[:, place]
-            column[(column < low) | (column > high)] = np.nan
-
     def is_ruled_out(self, values: Floats) -> Mask:
         """Mark the rows that lack a value in range in a ranged column that no term uses."""
         places = [place for place, _, _ in self.ranges if place >= self._columns_of_terms]
         return np.asarray(np.isnan(values[:, places]).any(axis=1))
 
-    def block(self, rows: Sequence[Row], follows: bool = True) -> Block:
+    def block(self, rows: Sequence[Row]) -> Block:
         values = np.array([row.values for row in rows]).reshape(-1, len(self.indices))
         labels = {
             i: [row.cells[i] if i < len(row.cells) else None for row in rows] for i in self.labels
         }
         lines, keys = np.array([(row.line, row.key) for row in rows], int).reshape(-1, 2).T
-        return Block(values, lines, labels, follows, keys)
+        return Block(values, lines, labels, keys)
 
     def learn_mark(self, rows: Iterable[Sequence[str]], assume_point: bool) -> None:
         """Take the decimal mark from a chosen cell, or else from the others if they all agree."""
@@ -247,9 +213,7 @@ class Selection:
 
         `stored` are the same cells with their types, if the format has those.
         """
-        is_wanted = not self.where or all(
-            self.has_value(index, cells[index]) for index in self.where
-        )
+        is_wanted = not self.where or all(self.has_value(i, cells[i]) for i in self.where)
         if not (is_wanted or self._is_other_header(cells)):
             return [math.nan] * len(self.indices)  # What the row holds is no concern of this fit.
         if stored:
@@ -346,14 +310,12 @@ class Selection:
             self.indices.append(index)
         return self.indices.index(index)
 
-    def _scope(
-        self, marker: str | float, header: Sequence[str], width: int
-    ) -> tuple[int | None, str | float]:
+    def _scope(self, marker: str | float, width: int) -> tuple[int | None, str | float]:
         """The index of the column that a marker is for, or None for all, and its value."""
         column, _, value = str(marker).rpartition("=")
         if column.strip("= ") and value:
             try:
-                return locate(column, header, width), value
+                return locate(column, self.header, width), value
             except ColumnError:
                 self.unmatched_markers.append(str(marker))
         return None, marker

@@ -1,6 +1,6 @@
 """From a reader's blocks to rows of numbers, with what the user should know about them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +33,8 @@ class Stage:
         self.groups: dict[str, None] = {}  # the values of `by` so far, in their order
         self._passed_over: dict[str, None] = {}  # some values that `where` did not ask for
         self._selection: Selection | None = None
-        self._inspection, self._quantities = Inspection(request.intercept, unit), Quantities()
+        self.quantities, self._inspection = Quantities(), Inspection(request.intercept, unit)
         self._unwatched: list[tuple[Block, Floats]] = []
-        self._selected: list[Block] = []  # in the order of the table
         self._rows_kept = self._rows_unwatched = 0
         self._suspicions: list[Caveat] | None = None  # They are kept until more rows are watched.
 
@@ -48,43 +47,36 @@ class Stage:
             self._watch()
             self._selection = selection
         for index in selection.where:
-            cells = [cell for cell in dict.fromkeys(block.labels[index]) if cell is not None]
+            cells = _distinct(block.labels[index])
             wanted = [cell for cell in cells if selection.has_value(index, cell)]
             if not self._rows_kept and not wanted and len(self._passed_over) < _MOST_VALUES_NAMED:
                 self._passed_over |= dict.fromkeys(cells[:_MOST_VALUES_NAMED])
             block = _with_labels(block, index, wanted)
         if selection.by is not None:
-            cells = [cell for cell in dict.fromkeys(block.labels[selection.by]) if cell is not None]
-            is_missing, own = selection.label_reader.is_missing, self._request.group
-            groups = {cell: "" if is_missing(cell) else cell.strip() for cell in cells}
-            self.groups |= dict.fromkeys(
-                groups.values() if own is None else {own} & {*groups.values()}
-            )
-            block = _with_labels(
-                block, selection.by, [c for c in cells if own in (None, groups[c])]
-            )
-        selection.apply_ranges(block.values)
-        selection.join_clock(block.values)
-        self._rows_kept += len(block.values)
-        if selection.watched and selection.watched.separators:
-            self._selected.append(block)
-            # `evaluate` gets a file's timed rows only once they have all been read.
-            if selection.time is not None and len(block.values) > 1:
-                self._watch()
+            cells, reader = _distinct(block.labels[selection.by]), selection.label_reader
+            groups = {cell: "" if reader.is_missing(cell) else cell.strip() for cell in cells}
+            wanted = [cell for cell in cells if self._request.group in (None, groups[cell])]
+            self.groups |= dict.fromkeys(groups[cell] for cell in wanted)
+            block = _with_labels(block, selection.by, wanted)
+        values = block.values
+        for place, low, high in selection.ranges:
+            values[(values[:, place] < low) | (values[:, place] > high), place] = np.nan
+        if values.shape[1] == selection.asked + 2:  # The clock has a date, and a time of day.
+            is_time_of_day = selection.kinds[-1] in ("clock", "duration")
+            values[:, -2] = values[:, -1] + (values[:, -2] if is_time_of_day else 0)
+        self._rows_kept += len(values)
+        self.quantities.add(block, selection)
         return block
 
     def evaluate(self, block: Block, selection: Selection) -> Floats:
         """Work out the terms, as rows of `Request.width`. An incomplete row is all NaN."""
-        if not block.follows:
-            selection.evaluator.forget()
         if selection.time is None:
             rows = selection.evaluator.evaluate(block.values)
         else:
             rows = np.full((len(block.values), self._request.width), np.nan)
             is_timed = ~np.isnan(block.values[:, selection.time])
-            rows[is_timed] = selection.evaluator.evaluate(block.values[is_timed])[
-                :, : rows.shape[1]
-            ]
+            timed = selection.evaluator.evaluate(block.values[is_timed])
+            rows[is_timed] = timed[:, : self._request.width]
         if selection.ranges:
             rows[selection.is_ruled_out(block.values)] = np.nan
         rows[:, : len(self._request.centre)] -= self._request.centre
@@ -103,11 +95,13 @@ class Stage:
             self._suspicions = list(self._inspection.suspicions(selection))
         found = [
             *self._suspicions,
-            *self._quantities.mixed(selection),
+            *self.quantities.suspicions(selection),
             *_of_lags(selection),
             *self._of_request(selection),
         ]
-        accepted = {*self._request.accept, *["influence"] * ("outlier" in self._request.accept)}
+        accepted = set(self._request.accept)
+        if "outlier" in accepted:
+            accepted.add("influence")  # It is the milder case of the same.
         caveats = [each for each in found if each.kind not in accepted]
         return Description(caveats, list(self._columns(selection)))
 
@@ -119,10 +113,7 @@ class Stage:
         return f"No row has {asked}. There are {list_some([*map(repr, self._passed_over)], ', ')}."
 
     def _watch(self) -> None:
-        if (selection := self._selection) and self._selected:
-            self._quantities.add(self._selected, selection)
-            self._selected = []
-        if not selection or not self._unwatched:
+        if not (selection := self._selection) or not self._unwatched:
             return
         blocks, rows = zip(*self._unwatched, strict=True)
         self._unwatched, self._rows_unwatched, self._suspicions = [], 0, None
@@ -186,6 +177,10 @@ def _of_lags(selection: Selection) -> Iterator[Caveat]:
             "If the rows are evenly spaced with the oldest first, and the clock was set back, as "
             "at the end of summer time, give --time row.",
         )
+
+
+def _distinct(labels: Sequence[str | None]) -> list[str]:
+    return [label for label in dict.fromkeys(labels) if label is not None]
 
 
 def _with_labels(block: Block, index: int, wanted: list[str]) -> Block:

@@ -55,9 +55,9 @@ class TextTable:
 
         widths = Counter(() if self._header else map(len, self._leading_rows()))
         self._width = len(self._header) or max(widths, key=widths.__getitem__, default=0)
-        sample = [cells[: self._width] for cells in islice(self._leading_rows(), SAMPLE_ROWS)]
+        self.sample = [row[: self._width] for row in islice(self._leading_rows(), SAMPLE_ROWS)]
         try:
-            self.selection = selection = Selection(request, self._header, self._width, sample)
+            self.selection = selection = Selection(request, self._header, self._width, self.sample)
         except ColumnError as error:
             causes = [str(error), *(each.text for each in origin.unread)]
             raise lines.error(self._header_line, " ".join(causes)) from None
@@ -68,8 +68,8 @@ class TextTable:
             selection.mark = selection.mark_shown(self._written()) or selection.mark
         # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs.
         selection.learn_mark(self._written(), self._delimiter not in ";\t" or self._width == 1)
-        selection.watch(sample)
-        self._fewest_cells = self._count_needed_cells(sample[:20])
+        selection.watch(self.sample)
+        self._fewest_cells = self._count_needed_cells()
         self._plain = PlainRows(selection, self._delimiter, self._width)
 
         # Concatenated files repeat their titles, header and units.
@@ -90,7 +90,10 @@ class TextTable:
                 continue
             rows = (row for line in piece.lines() for row in self._read(line))
             for is_seam, run in groupby(rows, lambda row: row is None):
-                yield self.selection.block(list(filter(None, run)), follows=not is_seam)
+                if is_seam:  # The rows above have been worked out, and no lag reaches them.
+                    self.selection.evaluator.forget()
+                else:
+                    yield self.selection.block(list(filter(None, run)))
         yield self.selection.block(self._skip_footer())
 
     def _split(self, text: str) -> list[str]:
@@ -106,17 +109,17 @@ class TextTable:
             return ([cell if isinstance(cell, str) else "" for cell in row] for row in stored)
         return self._leading_rows()
 
-    def _count_needed_cells(self, sample: list[list[str]]) -> int:
+    def _count_needed_cells(self) -> int:
         """The fewest cells that a row may have. It may lack trailing notes, but no number."""
         if self._delimiter != SPACES:
-            fullest = max(sample, key=len, default=[])
+            fullest = max(self.sample[:20], key=len, default=[])
             data = [index for index, cell in enumerate(fullest) if is_datum(cell)]
             return max(max(data, default=0) + 1, self.selection.needed_cells)
-        if sample and all(len(cells) < self._width for cells in self._leading_rows()):
+        if self.sample and all(len(cells) < self._width for cells in self._leading_rows()):
             raise self._lines.error(
                 self._header_line,
-                f"the header has {self._width} words, but the rows have {len(sample[0])} cells. "
-                "Quote the names that hold spaces, or choose columns by number.",
+                f"the header has {self._width} words, but the rows have {len(self.sample[0])} "
+                "cells. Quote the names that hold spaces, or choose columns by number.",
             )
         return self._width
 
@@ -311,9 +314,8 @@ class PlainRows:
                 values[:, place] = read(place, columns[index])
         except (ValueError, TypeError, IndexError, BadCellError):
             return None
-        has_clock = selection.watched and selection.watched.times
-        keys = np.fromiter(map(hash, lines), int, len(lines)) if has_clock else None
-        return Block(values, numbers, {i: columns[i] for i in selection.labels}, keys=keys)
+        keys = np.fromiter(map(hash, lines), int, len(lines)) if selection.clock else None
+        return Block(values, numbers, {i: columns[i] for i in selection.labels}, keys)
 
     def _parse(self, lines: list[str], width: int, as_text: set[int]) -> dict[int, Any]:
         """The columns by their index: a list of cells for those `as_text`, or else an array."""
@@ -364,18 +366,17 @@ class TypedTable:
     caveats = ()
 
     def __init__(self, store: ColumnStore, request: Request) -> None:
-        self._store, sample = store, list(islice(store.text_rows(SAMPLE_ROWS), SAMPLE_ROWS))
+        self._store, self.sample = store, list(islice(store.text_rows(SAMPLE_ROWS), SAMPLE_ROWS))
         try:
-            self.selection = Selection(request, store.names, len(store.names), sample)
+            self.selection = Selection(request, store.names, len(store.names), self.sample)
         except ColumnError as error:
             raise InputError(f"{store.origin.name}: {error}") from None
         self.selection.learn_mark((), assume_point=True)
-        self.selection.watch(sample)
+        self.selection.watch(self.sample)
 
     def blocks(self) -> Iterator[Block]:
         selection, start = self.selection, 1
-        times = selection.watched.times if selection.watched else []
-        needed = sorted({*selection.indices, *selection.labels, *times})
+        needed = sorted({*selection.indices, *selection.labels, *selection.clock})
         for columns in self._store.batches(needed, BATCH_ROWS):
             count = len(columns[selection.indices[0]])
             labels = {index: as_texts(columns[index]) for index in selection.labels}
@@ -387,7 +388,7 @@ class TypedTable:
             for place, index in enumerate(selection.indices):
                 values[wanted, place] = self._read(place, columns[index][wanted], lines[wanted])
             start += count
-            yield Block(values, lines, labels, keys=_keys(columns.values()) if times else None)
+            yield Block(values, lines, labels, _keys(columns.values()) if selection.clock else None)
 
     def _read(self, place: int, column: np.ndarray, lines: Ints) -> Floats:
         try:

@@ -30,18 +30,12 @@ class Term(NamedTuple):
     number: float = 0.0  # the power, lag or period
     column: str = ""
 
-    def columns(self) -> Iterator[str]:
+    def columns(self, in_cycles: bool = True) -> Iterator[str]:
         if self.operation == "column":
             yield self.column
-        for operand in self.operands:
-            yield from operand.columns()
-
-    def trends(self) -> Iterator[str]:
-        """The columns whose size matters, and not only their phase in a cycle."""
-        if self.operation == "column":
-            yield self.column
-        for operand in self.operands if self.operation not in ("sin", "cos") else ():
-            yield from operand.trends()
+        if in_cycles or self.operation not in ("sin", "cos"):
+            for operand in self.operands:
+                yield from operand.columns(in_cycles)
 
     def reach(self) -> int:
         """How many rows it looks back."""
@@ -134,7 +128,7 @@ class Evaluator:
         self.steps: list[float] = []  # the first few intervals, whose median is the step
         self.has_changed_step = False  # It is True if the step has changed since the first lag.
         self.undefined = 0  # how often a term had no value, as log(0) has none
-        self._ticks: Floats | None = None
+        self._ticks: Floats | None = None  # each row's time in steps, if lags follow a clock
         self.repeats = 0  # rows that are not a step later than the row before
 
     @property
@@ -153,9 +147,8 @@ class Evaluator:
     def evaluate(self, block: Floats) -> Floats:
         """Work out the terms for each row of `block`. An incomplete row is all NaN."""
         values, reach = np.vstack([self.earlier, block]), len(self.earlier)
-        self._ticks = (
-            self._count_steps(values[:, self._time]) if reach and self._time is not None else None
-        )
+        if reach and self._time is not None:
+            self._ticks = self._count_steps(values[:, self._time])
         with np.errstate(all="ignore"):
             rows = np.array([self._value(term, values) for term in self._terms]).T
         if self._time is not None:
