@@ -105,7 +105,8 @@ def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]
             groups.append(group)
         group.append(place)
         is_relaid = isinstance(scenario.topology, Weighed) and scenario.topology.among
-        room = _batch_capacity(scenario) // math.ceil(trials / _count_batches(scenario, trials))
+        count, capacity = _divide(scenario, trials)
+        room = capacity // math.ceil(trials / count)
         kept = (scenario.rounds or MAX_ROUNDS) // scenario.record_every * scenario.sensors
         room = min(room, _MOST_AT_ONCE, _SHARED_RECORD_FLOATS // (1 + kept * scenario.dimension))
         has_own_graphs = scenario.graphs_differ_by_trial or is_relaid
@@ -133,34 +134,28 @@ def _elsewhere(
 
 def _batches(scenario: Scenario, study: TrialBatch) -> Iterator[TrialBatch]:
     trials = len(study.trials)
-    count = _count_batches(scenario, trials)
+    count, _ = _divide(scenario, trials)
     for index in range(count):
         first, stop = trials * index // count, trials * (index + 1) // count
         batch = study._replace(trials=study.trials[first:stop])
         yield batch._replace(has_ledger=False, has_entries=False) if index else batch
 
 
-def _count_batches(scenario: Scenario, trials: int) -> int:
-    """How many batches to make. For much work it is even, so that two workers end together."""
-    count = math.ceil(trials / _batch_capacity(scenario))
-    rule, floats = scenario.round_step(), _floats_per_trial(scenario)
-    if rule.algorithm.first_memory() is None and rule.layout.floats <= scenario.dimension:
-        floats = scenario.sensors * scenario.dimension // 2  # a gradient step, with no matrices
-    if trials * floats >= _WORTH_HALVING:
-        return min(count + count % 2, trials)
-    return count
-
-
-def _batch_capacity(scenario: Scenario) -> int:
-    return max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // _floats_per_trial(scenario)))
-
-
-def _floats_per_trial(scenario: Scenario) -> int:
-    topology, rule, n = scenario.make_topology(), scenario.round_step(), scenario.sensors
+def _divide(scenario: Scenario, trials: int) -> tuple[int, int]:
+    """How many batches to make, and how many trials one could hold."""
+    topology, rule = scenario.make_topology(), scenario.round_step()
+    n, d = scenario.sensors, scenario.dimension
     messages = len(topology.graph(1).senders) + n * scenario.longest_delay
     if rule.may_be_silent and topology.period != 1:
         messages += n * n  # any sensor may come to hold a message of any other
-    return messages * rule.layout.floats + n * scenario.dimension**2
+    floats = messages * rule.layout.floats + n * d * d  # of one trial
+    capacity = max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // floats))
+    count = math.ceil(trials / capacity)
+    if rule.algorithm.first_memory() is None and rule.layout.floats <= d:
+        floats = n * d // 2  # a gradient step, with no matrices
+    if trials * floats >= _WORTH_HALVING:  # The count is made even, so two workers end together.
+        count = min(count + count % 2, trials)
+    return count, capacity
 
 
 def require_record_room(scenario: Scenario) -> None:

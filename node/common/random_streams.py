@@ -16,7 +16,7 @@ from dremnet.node.common.arrays import Floats, Ints, Mask
 StreamKeys = NDArray[np.uint64]
 _SPARE_BITS = 12  # a float has 52 of the 64
 _BITS_OF_ONE = 0x3FF << 52
-_CHUNK = 1 << 14  # draws that stay in the processor's cache from one operation to the next
+_CHUNK = 1 << 15  # draws that stay in the processor's cache from one operation to the next
 # sin(2πx) / x in powers of x², highest first: Chebyshev's economisation for |x| ≤ 1/4
 _SINE = (
     -0.6909330342703184, 3.8169967608105932, -15.094471554054136, 42.05868830240238,

@@ -105,8 +105,6 @@ class Step:
             return step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
     """
 
-    __slots__ = ("_block", "_index", "_out_degree", "_streams", "backlog", "exchange", "round")
-
     def __init__(
         self,
         block: RoundBlock,
@@ -117,23 +115,13 @@ class Step:
         backlog: Floats | None = None,
     ) -> None:
         """`where` picks from the block's axes [sensor, trial]."""
-        self.round, self._block, self._out_degree = k, block, out_degree
-        self._streams = streams
+        self._block, self._where = block, where
+        self._out_degree, self._streams = out_degree, streams
+        self.round, self.exchanges = k, block.exchanges
         before, self.exchange = divmod(k - 1, block.exchanges)
-        self._index: tuple[Any, ...] = (before + 1 - block.rounds.start, *where)
+        self.time, self.measures = before + 1, not self.exchange
+        self._index: tuple[Any, ...] = (self.time - block.rounds.start, *where)
         self.backlog = backlog  # rows [..., row, d + 1] of earlier rounds that are yet to count
-
-    @property
-    def exchanges(self) -> int:
-        return self._block.exchanges
-
-    @property
-    def time(self) -> int:
-        return time_step(self.round, self._block.exchanges)
-
-    @property
-    def measures(self) -> bool:
-        return not self.exchange
 
     @property
     def H(self) -> Floats:
@@ -207,10 +195,6 @@ class Step:
     def _keys(self, purpose: str) -> StreamKeys:
         """The keys of this sensor's stream in this trial, [..., 1]."""
         return self._streams.keys(purpose)[(*self._where, ..., None)]
-
-    @property
-    def _where(self) -> tuple[Any, ...]:
-        return self._index[1:]
 
     def _at(self, where: tuple[Any, ...]) -> "Step":
         """This round for what `where` picks from the axes [sensor, trial], without a backlog."""

@@ -6,8 +6,8 @@ from dremnet.node.common.arrays import Ints
 from dremnet.node.common.plugins import find_kind
 from dremnet.node.model import synthetic as synthetic
 from dremnet.node.model.instrument import Instrument
-from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements, Observation
+from dremnet.node.model.setup import Setup
 from dremnet.node.model.source import SOURCES, Source, has_own_observe
 from dremnet.node.protocol.settings import Settings
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, batch_first, per_sensor
 from dremnet.node.common.random_streams import StreamKeys, Streams, many_normal, normal, uniform
-from dremnet.node.model.model import Setup
+from dremnet.node.model.setup import Setup
 from dremnet.node.protocol.model_settings import NoiseShape
 
 Distribution = Callable[[StreamKeys, Ints], Floats]

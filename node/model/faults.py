@@ -6,8 +6,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import Ints
 from dremnet.node.common.random_streams import Streams, chance
-from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements
+from dremnet.node.model.setup import Setup
 from dremnet.node.protocol.faults import Skipping
 from dremnet.node.protocol.settings import Settings, measuring_round
 

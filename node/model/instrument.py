@@ -4,8 +4,8 @@ import numpy as np
 
 from dremnet.node.common.arrays import broadcast, fits, real
 from dremnet.node.model.faults import misread, without_skipped
-from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Measurements, Observation, Rows
+from dremnet.node.model.setup import Setup
 from dremnet.node.model.source import Source, has_own_observe
 from dremnet.node.model.truth import Truth
 

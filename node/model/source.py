@@ -7,8 +7,8 @@ from dremnet.node.common.arrays import Floats, dot, fits, real
 from dremnet.node.common.plugins import refuse_overrides, register_kind
 from dremnet.node.common.random_streams import normal, uniform
 from dremnet.node.model.draws import Draws
-from dremnet.node.model.model import Setup
 from dremnet.node.model.observation import Observation
+from dremnet.node.model.setup import Setup
 
 SOURCES: dict[str, type["Source"]] = {}
 # dremnet draws under these names, so a source that picks one is given a different stream.

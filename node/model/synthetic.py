@@ -6,9 +6,9 @@ from collections import deque
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, dot
-from dremnet.node.model.model import Setup
 from dremnet.node.model.motion import Motion
 from dremnet.node.model.observation import Observation
+from dremnet.node.model.setup import Setup
 from dremnet.node.model.source import Source
 from dremnet.node.model.truth import square_root
 

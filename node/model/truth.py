@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dremnet.node.common.arrays import Floats, Ints, dot
 from dremnet.node.common.random_streams import normal, stream_keys
-from dremnet.node.model.model import Setup
+from dremnet.node.model.setup import Setup
 from dremnet.node.protocol.settings import time_step
 
 _SEGMENT = 64  # rounds of a path that are drawn together
