@@ -4,13 +4,11 @@ Dask shuts down a worker that cannot unpickle a task. So calls and outcomes trav
 only a worker with the right dremnet opens, and the scheduler needs no dremnet at all.
 """
 
-import logging
 import os
 import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from importlib import metadata
@@ -102,6 +100,8 @@ class _Cluster:
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
+        from concurrent.futures import CancelledError
+
         from distributed import KilledWorker
 
         try:
@@ -149,6 +149,8 @@ def _guarded() -> Callable[[bytes], bytes | str]:
 @contextmanager
 def _without_dask_logs() -> Iterator[None]:
     """Silence Dask's logs, which are tracebacks of the faults that this module explains."""
+    import logging  # slow to load
+
     loggers = map(logging.getLogger, ("distributed", "distributed.client"))
     levels = {logger: logger.level for logger in loggers}
     for logger in levels:

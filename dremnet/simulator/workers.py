@@ -4,21 +4,21 @@ Each process has a pipe of its own, so it can be killed at any moment. The worke
 pool share a queue, which one that dies in mid-message leaves blocked.
 """
 
-import multiprocessing
 import os
 import pickle
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dremnet.node.common.errors import RunError
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
 
 # Waits so many seconds for a call's outcome. It raises TimeoutError if the call is still going on.
 Pending = Callable[[float], Any]
@@ -51,6 +51,8 @@ def unwrap(outcome: bytes) -> Any:
 
 @contextmanager
 def local_workers(jobs: int) -> Iterator[Workers]:
+    from concurrent.futures import ThreadPoolExecutor  # slow to load, like multiprocessing
+
     idle: SimpleQueue[Connection] = SimpleQueue()
 
     def run(*call: Any) -> Any:
@@ -85,6 +87,8 @@ def local_workers(jobs: int) -> Iterator[Workers]:
 
 def _context() -> Any:
     """How to start workers: by forking, which is quick, if this process has no other thread."""
+    import multiprocessing
+
     with suppress(OSError):
         if len(list(Path("/proc/self/task").iterdir())) == 1:
             return multiprocessing.get_context("fork")
@@ -100,7 +104,7 @@ def _end(process: Any) -> None:
     process.join()
 
 
-def _serve(pipe: Connection, parent: int) -> None:
+def _serve(pipe: "Connection", parent: int) -> None:
     """A worker's loop. It leaves Ctrl-C to the parent, and does not outlive it."""
 
     def watch() -> None:
