@@ -15,8 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from dremnet.coordinator.record.schema import Entry, Summary
 from dremnet.coordinator.scenario import Scenario, load_scenario
-from dremnet.coordinator.scenario.stored import as_recorded, former_file_defaults
-from dremnet.coordinator.scenario.topology import Radius
+from dremnet.coordinator.scenario.stored import as_recorded, former_file_defaults, former_radius
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import plugins_optional
 from dremnet.node.protocol.settings import read_toml
@@ -71,7 +70,7 @@ def read_first_scenario(folder: Path) -> Scenario:
         hint = f" Name one of the runs in it, such as {inner.parent}." if inner else ""
         raise InputError(f"{folder} is not a run's folder: it has no {SCENARIO}.{hint}")
     stored = load_scenario(folder / SCENARIO, max_bytes=_RESOLVED_SCENARIO_BYTES)
-    return _with_recorded_radius(load_scenario(stored, former_file_defaults(stored.source)))
+    return load_scenario(stored, former_file_defaults(stored.source) | former_radius(stored))
 
 
 def as_resumed(folder: Path, scenario: Scenario) -> Scenario:
@@ -83,18 +82,6 @@ def as_resumed(folder: Path, scenario: Scenario) -> Scenario:
         return load_scenario(scenario, as_recorded(scenario, recorded))
     except InputError:  # The later check that this is the same run gives a clearer error.
         return scenario
-
-
-def _with_recorded_radius(scenario: Scenario) -> Scenario:
-    """Give an older run's radius the tolerance 0 that it had, if that changes its links."""
-    if (
-        not isinstance(scenario.topology, Radius)
-        or "tolerance" in scenario.topology.model_fields_set
-    ):
-        return scenario
-    recorded = load_scenario(scenario, {"topology.tolerance": 0})
-    links = {each.make_topology().graph(1).link_count for each in (scenario, recorded)}
-    return recorded if len(links) > 1 else scenario
 
 
 @plugins_optional()

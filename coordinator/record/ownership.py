@@ -16,6 +16,7 @@ from typing import IO
 from urllib.parse import quote
 
 from dremnet.coordinator.record import folder as files
+from dremnet.coordinator.scenario.stored import ESTIMATES_HEAD
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import make_folder
 
@@ -23,7 +24,7 @@ _HEAD_BYTES = 1 << 12
 _JSON = rb'\{\s*"format": \d+,\s*"name": '
 _RUN = {
     files.ROUNDS: rb'\{"round": \d+, "',
-    files.ESTIMATES: rb"round,node,theta_1\b",
+    files.ESTIMATES: ESTIMATES_HEAD + rb"\b",
     files.EVENTS: rb'\{"event": "\w+", "round": ',
     files.FAULTS: rb"round = \d+\n\n",
     files.SUMMARY: _JSON,

@@ -2,23 +2,27 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dremnet.coordinator.scenario.model import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Files
+from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.old_least_squares import OLD_RULE_UNTIL
 from dremnet.node.model import SOURCES
 from dremnet.node.protocol.data_settings import ACCEPTABLE, BY_ROW
 
+ESTIMATES_HEAD = b"round,node,theta_1"  # how a run's estimates.csv begins, in every release
+
 
 def is_of_a_run(path: Path) -> bool:
     """Whether this scenario lies in a run's folder, and not just beside a user's estimates.csv."""
     with suppress(OSError), path.with_name("estimates.csv").open("rb") as estimates:
-        return path.name == "scenario.toml" and estimates.read(18) == b"round,node,theta_1"
+        return path.name == "scenario.toml" and estimates.read(100).startswith(ESTIMATES_HEAD)
     return False
 
 
@@ -46,6 +50,16 @@ def former_file_defaults(source: object) -> dict[str, Any]:
         "source.errors": source.errors or "classical",
         "source.time": source.time or BY_ROW,
     }
+
+
+def former_radius(stored: Scenario) -> dict[str, Any]:
+    """The change that gives an older radius its tolerance of 0, if its links depend on that."""
+    if not isinstance(stored.topology, Radius) or "tolerance" in stored.topology.model_fields_set:
+        return {}
+    tolerant, strict = stored.make_topology(), stored.make_topology()
+    strict.settings = replace(strict.settings, tolerance=0)
+    is_alike = tolerant.graph(1).link_count == strict.graph(1).link_count
+    return {} if is_alike else {"topology.tolerance": 0}
 
 
 def as_recorded(scenario: Scenario, recorded: Scenario) -> dict[str, Any]:
