@@ -134,16 +134,19 @@ class FaultPlan:
         fault, _, stream, columns = self._on_links[number]
         if isinstance(fault, PluginChannel) and number not in self._channels:
             self._channels[number] = fault.make_channel(graph.sensors)
-        slots = np.flatnonzero(fault.links_in(graph))
-        senders, receivers = (end[slots, None] for end in graph.ends)
-        places = np.arange(len(self._trials))  # of the links' trials among `_trials`
-        if graph.layers > 1:
+        (slots,) = fault.links_in(graph).nonzero()
+        senders, receivers = graph.ends[0][slots][:, None], graph.ends[1][slots][:, None]
+        trials, places = self._trials, np.arange(len(self._trials))
+        if graph.layers > 1:  # Each link is then of one trial.
             places = graph.layer_of_slots[slots, None]
-        trials = self._trials[places]
-        links = LinkSet(senders + 1, receivers + 1, trials, self._seed, stream, self._locate)
+            trials = trials[places]
         keys = partial(stream_keys, self._seed, stream, trials, receivers, senders)
-        draws = FaultDraws(keys, self._chains[number], (receivers, senders, places))
-        return LinkTargets((slots, columns), draws, links, self._channels.get(number))
+        return LinkTargets(
+            (slots, columns),
+            FaultDraws(keys, self._chains[number], (receivers, senders, places)),
+            lambda: LinkSet(senders + 1, receivers + 1, trials, self._seed, stream, self._locate),
+            self._channels.get(number),
+        )
 
     def _scripted(self, kind: type[Kind]) -> Iterator[_Scripted[Kind]]:
         width = len(self._trials)

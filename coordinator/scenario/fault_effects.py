@@ -188,6 +188,11 @@ class Targets:
 class LinkTargets(Targets):
     """Those of one graph's links that a fault acts on. Each graph has targets of its own."""
 
-    links: LinkSet
+    make_links: Callable[[], LinkSet]
     channel: Channel | None  # if the fault is a plug-in's
     by_link: NDArray[Any] | None = None  # The fault keeps here what it has looked up for each.
+
+    @cached_property
+    def links(self) -> LinkSet:
+        """Few faults need these, and a random topology has new ones in every round."""
+        return self.make_links()
