@@ -18,10 +18,16 @@ from dremnet.node.data.feeds.bookmark import require_meant
 from dremnet.node.data.feeds.device import Say
 from dremnet.node.data.feeds.feed import Feed, is_feed
 from dremnet.node.data.feeds.logs import has_whole_log
-from dremnet.node.data.feeds.queue import Past, RowQueue
+from dremnet.node.data.feeds.queue import Past, RowBatch, RowQueue
 from dremnet.node.data.files import data_of
-from dremnet.node.data.state.folder import StateFolder
-from dremnet.node.data.state.saved import CannotSaveError, Owner, Saved, SavedState, field_names
+from dremnet.node.data.state.saved import (
+    CannotSaveError,
+    Owner,
+    Saved,
+    SavedState,
+    StateFolder,
+    field_names,
+)
 from dremnet.node.estimators.pooled import Pooled, PooledState
 from dremnet.node.estimators.results import SiteResults
 from dremnet.node.protocol.data_settings import ACCEPTABLE, DataOptions
@@ -45,7 +51,7 @@ class OwnData:
             if self._is_feed or options.state:
                 raise
         self.starts_over = options.starts_over  # The first site withdraws its rows.
-        self.former_log: list[tuple[int, bytes]] = []  # what another run has taken of this log
+        self.former_log: list[RowBatch] = []  # what another run has taken of this log
         self.site: DataSite | None = None
         self._fingerprint = ""  # of the site's scenario, without the operator's own options
 
@@ -233,16 +239,15 @@ class FeedSite(DataSite):
     def _begin(self, welcome: Welcome) -> None:
         saved, log = self._load(welcome), tuple[FileRead, ...]()
         if self._starts_over and saved.batches:
-            first, last = saved.batches[-1]
-            require_meant(self._path, last.bookmark, first + len(last.rows))
+            require_meant(self._path, saved.batches[-1])
         elif not (self._starts_over or saved.batches) and welcome.last_round:
             # The state is lost. A log that still has all the rows gives them back exactly.
             is_pooled = isinstance(self.rule.algorithm, Pooled)
             if is_pooled and has_whole_log(self._path, welcome.log):
                 self._starts_over, log = True, welcome.log
         starts_over = self._starts_over
-        for first, batch in () if starts_over else saved.batches:
-            self._queue.restore(first, batch)
+        for batch in () if starts_over else saved.batches:
+            self._queue.restore(batch)
         self._go_back(welcome, saved.snapshots)
         past = Past() if self._queue.bookmark else self._past(welcome, starts_over)
         self._start_feed(past._replace(log=log))

@@ -9,6 +9,7 @@ from dremnet.node.common.errors import Caveat, InputError
 from dremnet.node.data.feeds.lines import Unparsed
 from dremnet.node.data.feeds.log_files import LogFolder, Mark
 from dremnet.node.data.feeds.logs import Known, LogPlace
+from dremnet.node.data.feeds.queue import RowBatch
 from dremnet.node.data.rows.feed_table import Shape
 
 
@@ -23,13 +24,13 @@ class Bookmark(NamedTuple):
     has_started_over: bool = False  # whether the process that wrote it had --start-over
 
     @classmethod
-    def unpack(cls, packed: bytes, rows: int, path: str) -> "Bookmark":
-        """Read a saved bookmark. `rows` and `path` fill in what older forms lack."""
-        if not packed:
+    def of(cls, last: RowBatch, path: str) -> "Bookmark":
+        """The bookmark after the `last` batch. An older form is completed from the log's `path`."""
+        if not last.bookmark:
             return cls()
-        saved = cls(*(fields := msgpack.unpackb(packed)))
+        saved = cls(*(fields := msgpack.unpackb(last.bookmark)))
         if len(fields) < len(saved):
-            saved = _upgraded(saved, rows, path)
+            saved = _upgraded(saved, last.end, path)
         return saved._replace(
             unparsed=Unparsed(*saved.unparsed),
             events=[Caveat(*each) for each in saved.events],
@@ -37,9 +38,9 @@ class Bookmark(NamedTuple):
         )
 
 
-def require_meant(path: str, bookmark: bytes, rows: int) -> None:
+def require_meant(path: str, last: RowBatch) -> None:
     """Refuse a `--start-over` that was left on from the last start, if it would cost rows."""
-    saved = Bookmark.unpack(bookmark, rows, path)
+    saved, rows = Bookmark.of(last, path), last.end
     if not saved.has_started_over:
         return
     if saved.place:

@@ -66,7 +66,7 @@ class Feed:
         self._bad_lines, self._spells = BadLineWarnings(warn), BadLineSpells()
         self._parsing, path = threading.RLock(), options.path
         self._path = os.fsencode(Path(path).absolute())
-        self._saved = saved = Bookmark.unpack(queue.bookmark, queue.arrived, path)
+        self._saved = saved = Bookmark.of(self.so_far, path)
         self._caveats = FeedCaveats(saved.events, saved.of_rows, warn)
         self._screen = Screen(request.accept, saved.screen, queue.keys)
         self._parser = FeedParser(request, saved.parser_state, self._screen)
@@ -80,14 +80,14 @@ class Feed:
             self._pieces = read_pipe(path, options.follow and Path(path).is_fifo(), self._gate)
         else:
             log = FollowedLog(path, self._gate, self._caveats.add, "repeat" in request.accept)
+            self._log, self._pieces = log, log.pieces()
             if not (Path(path).exists() or (is_pattern(path) and log.folder.files())):
                 warn(f"{path} is not there. Waiting for it.")
             with log.folder.reading():
                 self._find_place(log, past)
-            self._log, self._pieces = log, log.pieces()
         self.can_reread = self._log is not None
         if not (self._log or queue.bookmark):
-            self._note_former_pipe(past)
+            self._take_over(past.former_runs)
         # A bookmark is saved even without rows, to tell the next process that no state was lost.
         self._save(self._lines.take())
         if not self._log:
@@ -103,9 +103,9 @@ class Feed:
             self._bad_lines.finish()
 
     @property
-    def so_far(self) -> tuple[int, bytes]:
+    def so_far(self) -> RowBatch:
         """The count of rows and the bookmark, which a later run gets in `Past.former_runs`."""
-        return self._queue.arrived, self._queue.bookmark
+        return self._queue.since(self._queue.arrived)
 
     def note_other_run(self, rows: int, is_new: bool) -> None:
         """Note that a pipe or a port now serves another run, and that the last one took `rows`."""
@@ -144,31 +144,29 @@ class Feed:
             self._caveats.add("place", 1, text)
         elif past.starts_over:
             log.begin_again(past.log)
-        elif not any(self._repeat(log, *run) for run in past.former_runs):
+        elif not self._take_over(past.former_runs):
             log.begin()
 
-    def _repeat(self, log: FollowedLog, rows: int, packed: bytes) -> bool:
-        """Prepare to reread what a former run took. Returns False if that was another log."""
-        former = Bookmark.unpack(packed, rows, self._options.path)
-        if not former.place:
-            return False
-        if (gone := log.repeat(LogPlace.unpack(former.place), former.path == self._path)) is None:
-            return False
-        # After trouble, the place may not cover all that was read.
-        if not gone and any(each.kind in ("log", "place") for each in former.events):
-            self._caveats.add("former-run", 0, "The former run had warnings about this log.")
-        self._note_lost_with_run(gone, former.events)
-        return True
+    def _take_over(self, former_runs: Sequence[RowBatch]) -> bool:
+        """Find the latest run on this same feed, to read its rows again or else to count them."""
+        for last in former_runs:
+            former = Bookmark.of(last, self._options.path)
+            if self._log and former.place:
+                gone = self._log.repeat(LogPlace.unpack(former.place), former.path == self._path)
+            else:
+                is_same = not (self._log or former.place) and former.path in (self._path, b"")
+                gone = last.end if is_same else None
+            if gone is None:
+                continue
+            # After trouble, the place may not cover all that was read.
+            if not gone and any(each.kind in ("log", "place") for each in former.events):
+                self._caveats.add("former-run", 0, "The former run had warnings about this log.")
+            gone += sum(each.cases for each in former.events if each.kind == "former-run")
+            self._note_lost_with_run(gone)
+            return True
+        return False
 
-    def _note_former_pipe(self, past: Past) -> None:
-        for rows, packed in past.former_runs:
-            former = Bookmark.unpack(packed, rows, self._options.path)
-            if not former.place and former.path in (self._path, b""):
-                self._note_lost_with_run(rows, former.events)
-                return
-
-    def _note_lost_with_run(self, rows: int, its_events: Sequence[Caveat] = ()) -> None:
-        rows += sum(each.cases for each in its_events if each.kind == "former-run")
+    def _note_lost_with_run(self, rows: int) -> None:
         if rows:
             text = f"The former run took {rows:,} rows from this feed that cannot be read again."
             self._caveats.add("former-run", rows, text)

@@ -23,6 +23,11 @@ class RowBatch(NamedTuple):
     bookmark: bytes  # all that a new process needs to go on after these rows
     keys: bytes = b""  # by which `rows.repeats` knows these rows if they come again
     moments: Floats | None = None  # as `rows.feed` gives them; older saved states have none
+    first: int = 0  # the number of its first row
+
+    @property
+    def end(self) -> int:
+        return self.first + len(self.rows)
 
 
 class Past(NamedTuple):
@@ -30,7 +35,7 @@ class Past(NamedTuple):
 
     state_is_lost: bool = False  # An earlier process may have counted what a log holds.
     starts_over: bool = False
-    former_runs: Sequence[tuple[int, bytes]] = ()  # each one's rows and bookmark, the latest first
+    former_runs: Sequence[RowBatch] = ()  # the last batch of each, the latest first
     log: Sequence[FileRead] = ()  # If it starts over by itself, these are the files that it had.
 
 
@@ -44,7 +49,7 @@ class RowQueue:
         self._batches: deque[tuple[int, Floats]] = deque()
         self._taken = self.arrived = self.bad_lines = 0
         self.bookmark = self.keys = b""
-        self.save: Callable[[int, RowBatch], None] | None = None
+        self.save: Callable[[RowBatch], None] | None = None
         self.closed = False
         self._failure: Exception | None = None
 
@@ -60,40 +65,39 @@ class RowQueue:
     def add(self, batch: RowBatch) -> None:
         """Queue a batch and save it. No round sees a row that a crash would lose."""
         with self.lock:
-            first, total = self.arrived, batch._replace(bad_lines=self.bad_lines + batch.bad_lines)
-            self.restore(first, total)
+            total = batch._replace(first=self.arrived, bad_lines=self.bad_lines + batch.bad_lines)
+            self.restore(total)
             try:
                 if self.save:
-                    self.save(first, total)
+                    self.save(total)
             except Exception as error:
                 self.close(error)
                 raise
 
-    def restore(self, first: int, batch: RowBatch) -> None:
+    def restore(self, batch: RowBatch) -> None:
         """Add a batch as it was saved, where `bad_lines` is the count so far."""
         if len(batch.rows):
             moments = np.full(len(batch.rows), np.nan) if batch.moments is None else batch.moments
-            self._batches.append((first, np.column_stack([batch.rows, moments])))
-        self.arrived = first + len(batch.rows)
-        self.bad_lines, self.bookmark = batch.bad_lines, batch.bookmark
+            self._batches.append((batch.first, np.column_stack([batch.rows, moments])))
+        self.arrived, self.bad_lines, self.bookmark = batch.end, batch.bad_lines, batch.bookmark
         self.keys = recent(self.keys + batch.keys)
 
     def since(self, first: int) -> RowBatch:
         """All rows from number `first` on, as one batch that restores the queue."""
         rows, moments = self._rows(first, self.arrived)
-        return RowBatch(rows, self.bad_lines, self.bookmark, self.keys, moments)
+        return RowBatch(rows, self.bad_lines, self.bookmark, self.keys, moments, first)
 
     @contextmanager
-    def switched(self, taken: int, saved: Sequence[tuple[int, RowBatch]]) -> Iterator[None]:
+    def switched(self, taken: int, saved: Sequence[RowBatch]) -> Iterator[None]:
         """Serve another run: with the rows `saved` for it, or else those not yet `taken`.
 
         The feed itself goes on where it is. Nothing is added until the block is left.
         """
         with self.lock:
-            left = self.since(taken)._replace(bad_lines=0)
+            left = self.since(taken)._replace(first=0, bad_lines=0)
             self._batches.clear()
-            for first, batch in saved or [(0, left)]:
-                self.restore(first, batch._replace(keys=b""))
+            for batch in saved or [left]:
+                self.restore(batch._replace(keys=b""))
             self.bookmark, self.save, self._taken = left.bookmark, None, 0
             yield
 

@@ -4,25 +4,29 @@ Each record is a msgpack array that begins with its kind: the owner, snapshots, 
 """
 
 import errno
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from itertools import starmap, zip_longest
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, NamedTuple
 
 import numpy as np
 from msgpack import packb, unpackb
 
-from dremnet.node.common.errors import RunError
+from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import make_folder
 from dremnet.node.data.counting.tally import NO_CELLS, Cell, Cells, FeedSums, Tally
 from dremnet.node.data.feeds.queue import RowBatch, RowQueue
 from dremnet.node.data.state.journal import DamagedError, Journal, read_journal
 from dremnet.node.estimators.fields import Fields
+from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.rounds.history import History, Snapshot
 from dremnet.node.rounds.intake import Place
 
 _OWNER, _ROUNDS, _ROWS = "owner", "rounds", "rows"
+_FORMER_RUNS = 8
 
 
 class Owner(NamedTuple):
@@ -35,7 +39,7 @@ class Owner(NamedTuple):
 class Saved(NamedTuple):
     owner: Owner
     snapshots: list[Snapshot]
-    batches: list[tuple[int, RowBatch]]  # each with its first row's number
+    batches: list[RowBatch]
 
 
 class CannotSaveError(RunError):
@@ -45,16 +49,88 @@ class CannotSaveError(RunError):
         super().__init__(f"Cannot save this sensor's state in {folder}: {cause}. {remedy}")
 
 
-def read_state(path: Path, state: Fields, memory: Fields | None) -> Saved:
-    """Read a state file into the types of `state` and `memory`. Raises DamagedError."""
+class StateFolder:
+    """The folder with a state file for each run and sensor. Nothing here deletes one."""
+
+    def __init__(self, folder: Path | None, warn: Callable[[str], None]) -> None:
+        """Use `folder`, or else the user's own. Raises CannotSaveError if it is not writable."""
+        home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+        self.folder, self._warn = folder or Path(home, "dremnet"), warn
+        try:
+            make_folder(self.folder, 0o700)
+            TemporaryFile(dir=self.folder).close()
+        except OSError as error:
+            remedy = "Name another folder with --state DIR, or do without with --no-state."
+            raise CannotSaveError(self.folder, error, remedy) from error
+
+    def load(
+        self,
+        owner: Owner,
+        state: Fields,
+        memory: Fields | None,
+        last_round: int,
+        starts_over: bool = False,
+    ) -> Saved | None:
+        """Load the state if it is usable. `last_round` is this sensor's last on record."""
+        path = self.path(owner)
+        try:
+            saved = read_state(path, state, memory)
+        except FileNotFoundError:
+            if last_round:
+                self._warn(f"{self.folder} has no state of this run, so the sensor begins anew.")
+            return None
+        except DamagedError as error:
+            self._set_aside(path, f"is damaged: {error}")
+            return None
+        except OSError as error:
+            raise InputError(f"Cannot read the state in {path}: {error.strerror}.") from error
+        if (saved.owner.run, saved.owner.sensor) != (owner.run, owner.sensor):
+            self._set_aside(path, "is that of another run or sensor")
+        elif saved.owner.is_live != owner.is_live and not starts_over:
+            was = "a live feed" if saved.owner.is_live else "a file"
+            raise InputError(
+                f"In this run the sensor has read {was}, as {path} shows. Give it the same --data "
+                "and --follow as before, or remove that file to begin anew."
+            )
+        elif saved.owner.fields != owner.fields:
+            self._set_aside(path, "has other fields than the algorithm has now")
+        elif owner.is_live and not any(each.round >= last_round for each in saved.snapshots):
+            self._set_aside(path, f"is an old copy: it ends before round {last_round:,}")
+        else:
+            return saved
+        return None
+
+    def former_runs(self, owner: Owner) -> list[RowBatch]:
+        """The last batch of this sensor's feed in each other run, latest first."""
+        found = []
+        paths = set(self.folder.glob(f"run-*-sensor-{owner.sensor}.state")) - {self.path(owner)}
+        for path in sorted(paths, key=lambda each: -each.stat().st_mtime)[:_FORMER_RUNS]:
+            with suppress(OSError, DamagedError, InputError):
+                found += read_state(path, None, None).batches[-1:]
+        return [batch for batch in found if batch.bookmark]
+
+    def path(self, owner: Owner) -> Path:
+        if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
+            raise MalformedError("not the id of a run")
+        return self.folder / f"run-{owner.run}-sensor-{owner.sensor}.state"
+
+    def _set_aside(self, path: Path, fault: str) -> None:
+        aside = path.with_suffix(".unused")
+        with suppress(OSError):
+            path = path.replace(aside)
+        self._warn(f"The saved state {fault}. It is kept as {path}, and the sensor begins anew.")
+
+
+def read_state(path: Path, state: Fields | None, memory: Fields | None) -> Saved:
+    """Read a state file, with its snapshots if `state` has their type. Raises DamagedError."""
     records = read_journal(path).records
     try:
         (_, *owner), *others = map(unpackb, records)
         saved = Saved(Owner(*owner), [], [])
-        for kind, *content in others if saved.owner.fields == field_names(state) else ():
+        for kind, *content in others:
             if kind == _ROWS:
                 saved.batches.append(_batch(*content))
-            else:
+            elif state is not None and saved.owner.fields == field_names(state):
                 after, packed = content
                 while saved.snapshots and saved.snapshots[-1].round > after:
                     saved.snapshots.pop()
@@ -69,15 +145,6 @@ def field_names(state: Fields) -> list[str]:
     return [f"{name}{list(np.shape(values))}" for name, values in state._asdict().items()]  # type: ignore[attr-defined]
 
 
-def read_bookmark(path: Path) -> tuple[int, bytes]:
-    """A feed's count of rows and its last bookmark, whatever the algorithm. Raises DamagedError."""
-    for kind, *content in map(unpackb, read_journal(path).records[::-1]):
-        if kind == _ROWS:
-            first, batch = _batch(*content)
-            return first + len(batch.rows), batch.bookmark
-    return 0, b""
-
-
 class SavedState:
     """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
 
@@ -87,7 +154,7 @@ class SavedState:
         with self._lock:
             self._journal = self._rewritten()
             if queue:
-                queue.save = lambda first, batch: self._append(_rows_record(first, batch))
+                queue.save = lambda batch: self._append(_rows_record(batch))
 
     def add_rounds(self, count: int) -> None:
         """Save the history's last `count` snapshots, in place of any after the one before them."""
@@ -110,8 +177,7 @@ class SavedState:
         snapshots = self._history.snapshots.copy()  # The rounds may go on in another thread.
         records = [packb((_OWNER, *self._owner))]
         if self._queue:
-            first = snapshots[0].place.rows
-            records.append(_rows_record(first, self._queue.since(first)))
+            records.append(_rows_record(self._queue.since(snapshots[0].place.rows)))
         records.append(_rounds_record(None, snapshots))
         expected = len(records[-1]) // len(snapshots) * self._history.depth
         with self._saving():
@@ -127,13 +193,16 @@ class SavedState:
             raise CannotSaveError(self.path.parent, error, remedy) from error
 
 
-def _rows_record(first: int, batch: RowBatch) -> bytes:
-    return packb((_ROWS, first, *batch), default=_plain)
+def _rows_record(batch: RowBatch) -> bytes:
+    *content, first = batch
+    return packb((_ROWS, first, *content), default=_plain)
 
 
-def _batch(first: int, rows: Any, *rest: Any) -> tuple[int, RowBatch]:
+def _batch(
+    first: int, rows: Any, bad_lines: int, bookmark: bytes, keys: bytes = b"", moments: Any = None
+) -> RowBatch:
     """Read a record of rows. Those of older releases end before the keys or the moments."""
-    return first, RowBatch(_array(rows), *rest[:3], *(each and _array(each) for each in rest[3:]))
+    return RowBatch(_array(rows), bad_lines, bookmark, keys, moments and _array(moments), first)
 
 
 def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> bytes:
@@ -143,12 +212,8 @@ def _rounds_record(before: Snapshot | None, snapshots: Iterable[Snapshot]) -> by
         *counts, sums = snapshot.place
         place: tuple[Any, ...] = (*counts, None, None, None)
         if sums:
-            place = (
-                *counts,
-                sums.tally.older,
-                sums.memory,
-                *map(_changes, known, _cells(snapshot)),
-            )
+            changes = map(_changes, known, _cells(snapshot))
+            place = (*counts, sums.tally.older, sums.memory, *changes)
         packed.append(tuple(snapshot._replace(place=place)))  # type: ignore[arg-type]
         known = _cells(snapshot)
     return packb((_ROUNDS, before.round if before else 0, packed), default=_plain)
@@ -188,9 +253,7 @@ def _snapshot(
     k, fields, estimate, (rows, used, checksum, factor, remembered, *more), *rest = plain
     place = Place(rows, used, checksum)
     if factor:
-        cells, by_clock = starmap(
-            _changed, zip_longest(_cells(before[0] if before else None), more)
-        )
+        cells, by_clock = map(_changed, _cells(before[0] if before else None), [*more, None, None])
         memory = memory and type(memory)(*map(_array, remembered))
         place = place._replace(sums=FeedSums(Tally(_array(factor), used, cells), memory, by_clock))
     return Snapshot(k, type(state)(*map(_array, fields)), estimate, place, *rest)

@@ -230,7 +230,7 @@ def test_a_new_run_reads_what_the_former_one_read_and_counts_what_is_gone(log, r
     read_and_rotate(log, reader, range(4), range(4, 6), range(6, 9))
     log.with_name("log.csv.2").unlink()
     again = Reader(log, follow=True)
-    again.start(former_runs=[(9, reader.queue.bookmark)])
+    again.start(former_runs=[reader.queue.since(9)])
     again.expect(range(4, 9))
     again.stop()
     assert again.caveats == {"former-run": 4}
@@ -241,7 +241,7 @@ def test_the_former_run_of_another_log_is_no_concern(log, reader, tmp_path):
     (tmp_path / "other.csv").write_bytes(lines([7]))
     (tmp_path / "other.csv.1").write_bytes(lines([6]))
     other = Reader(tmp_path / "other.csv", follow=True)
-    other.start(former_runs=[(4, reader.queue.bookmark)])
+    other.start(former_runs=[reader.queue.since(4)])
     other.expect([7])
     other.stop()
     assert other.caveats == {}

@@ -25,8 +25,8 @@ def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
         history.snapshots[0] = Snapshot(0, state, b"", Place(rows=queue.arrived))
     saved.close()
     queue = RowQueue(9)
-    for first, batch in read_state(path, state, None).batches:
-        queue.restore(first, batch)
+    for batch in read_state(path, state, None).batches:
+        queue.restore(batch)
     assert len(queue.take(0, count)) < RECENT_ROWS
     assert (queue.arrived, queue.bookmark) == (count, b"here")
     assert queue.keys == keys[-RECENT_ROWS:].tobytes()
