@@ -74,9 +74,13 @@ def simulate_together(
     stop: threading.Event | None = None,
 ) -> list[Run | DivergenceError]:
     """Simulate one group of `share_batches`. If a scenario diverges, the others go on."""
-    trials = require_trials(study.trials)
     batch = TrialBatch(
-        trials, study.keep_going, study.steady, study.times_rounds, True, any(folders)
+        require_trials(study.trials),
+        study.keep_going,
+        study.steady,
+        study.times_rounds,
+        has_ledger=True,
+        has_entries=any(folders),
     )
     require_readable_data(scenarios[0])
     outcomes: list[Run | DivergenceError] = []

@@ -122,12 +122,8 @@ class RoundStep:
         """The first rounds of a few trials, with random measurements."""
         # If a setting has an entry for each sensor, the block needs that many sensors.
         estimator, source = settings.estimator, settings.source
-        values = (
-            estimator.mu,
-            *estimator.step,
-            source.noise_variance,
-            source.regressor_noise_variance,
-        )
+        values = [estimator.mu, *estimator.step]
+        values += [source.noise_variance, source.regressor_noise_variance]
         sensors = max(len(value) if isinstance(value, list) else sensors for value in values)
         ids = np.arange(1, sensors + 1)
         count = len(_TRIED_ROUNDS) * count_rows(settings, ids)
