@@ -15,7 +15,7 @@ from dremnet.coordinator.scenario.overrides import plain
 from dremnet.diagnosis import Diagnosis, diagnose
 from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.platforms import require_unix
-from dremnet.regression.fitting import Fit
+from dremnet.regression.fitting import Fit, fit_of_run
 from dremnet.regression.frames import as_files
 from dremnet.results import Run, load_run
 from dremnet.simulator.simulation import Study, simulate_scenario
@@ -85,7 +85,7 @@ def run(
     launch = Launch(overwrite, Path(keys) if keys else None, hosts, ssh, bind)
     run_network(loaded, folder, WarningObserver(), launch)
     result = load_run(folder)
-    warn_of_outcome(result.scenario, result.summary, folder)
+    warn_of_outcome(loaded, result.summary, fit_of_run(result.scenario, result.summary, folder))
     return result
 
 
@@ -117,7 +117,7 @@ def simulate(
     loaded, folder = load_to_run(scenario), Path(out) if out else None
     study = Study(trials, jobs, scheduler, overwrite, keep_going)
     result = simulate_scenario(loaded, study, Observer(), folder)
-    warn_of_outcome(loaded, result.summary, folder)
+    warn_of_outcome(loaded, result.summary)
     return result
 
 

@@ -7,11 +7,10 @@ It also says how it read its columns, so that unlike quantities are not pooled.
 import ast
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from dremnet.coordinator.record.schema import SiteNotes, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.output import list_some, printable
 from dremnet.node.data.rows.terms import is_same_step
@@ -131,7 +130,7 @@ def unit_sentences(columns: list[ColumnRead]) -> list[str]:
     return units
 
 
-def require_alike(columns: Columns, source: Files) -> None:
+def require_alike(columns: Columns, accept: Collection[str]) -> None:
     """Each chosen column must hold the same quantity at every site, and a lag the same step."""
     kinds: dict[str, dict[str, str]] = {}
     titles: dict[str, dict[str, str]] = {}
@@ -153,7 +152,7 @@ def require_alike(columns: Columns, source: Files) -> None:
                 f"{chosen!r} holds {', but '.join(found.values())}. "
                 "Write that column alike at every site."
             )
-    if "mixed" in source.accept:
+    if "mixed" in accept:
         return
     for chosen, found in titles.items():
         if len(found) > 1:

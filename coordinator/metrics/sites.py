@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import cast
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from dremnet.coordinator.metrics.site_notes import Columns, notes_of, read_colum
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Outage, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.data.counting.tally import STRETCHES
 from dremnet.node.estimators.results import (
     Audit,
@@ -32,14 +30,13 @@ def read_sites(summary: Summary) -> Sites:
 
 def alike_columns(scenario: Scenario, summary: Summary) -> Columns:
     """The columns of each site that has rows in the answer. Raises an error if they differ."""
-    source = cast(Files, scenario.source)
-    labels = source.labels(scenario.sensors)
+    labels = scenario.source.labels(scenario.sensors)
     columns = {
         labels[sensor - 1]: own
         for sensor, site in read_sites(summary).items()
         if site.counts.rows_used and (own := read_columns(summary, sensor))
     }
-    require_alike(columns, source)
+    require_alike(columns, scenario.source.request.accept)
     return columns
 
 
@@ -112,7 +109,7 @@ def account_for_sites(
         # Restate what the sites say as if each held 1/n, as it does with other weights.
         sites = _even_out_rows(sites) or _even_out_factors(sites) or sites
     scores = {s: site.scores for s, site in sites.items() if site.scores}
-    has_named_clock = cast(Files, scenario.source).request.time is not None
+    has_named_clock = scenario.source.request.time is not None
     scores = _share_stretches(scores) if has_named_clock else _by_clock_or_rows(scores)
     return {s: site._replace(shares=None, scores=scores.get(s)) for s, site in sites.items()}
 

@@ -54,7 +54,7 @@ def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -
         if twice := [path for (path, _), count in sites.items() if count > 1]:
             raise InputError(f"{twice[0]} is named twice, so its rows would count double.")
     try_faults(scenario, scenario.faults)
-    files = scenario.resolved["source"].get("files", ()) if elsewhere else data_files(scenario)
+    files = data_files(scenario, anywhere=bool(elsewhere))
     here = [path for sensor, path in enumerate(files, 1) if sensor not in elsewhere]
     for path in {_likeness(path): path for path in here}.values():
         require_rows(path, scenario.source.data_settings())
@@ -95,8 +95,8 @@ def is_measured(scenario: Scenario) -> bool:
     return scenario.source.is_data or not scenario.theta
 
 
-def data_files(scenario: Scenario) -> list[str]:
-    """The sensors' files, for a command that needs them all on this machine."""
+def data_files(scenario: Scenario, anywhere: bool = False) -> list[str]:
+    """The sensors' files, which must all be on this machine unless they may be `anywhere`."""
     if not isinstance(scenario.source, Files):
         return []
     if not scenario.source.files:
@@ -104,7 +104,8 @@ def data_files(scenario: Scenario) -> list[str]:
             "This scenario's sensors each name their own data, which is not here. If you have "
             """it, list it: --set 'source.files=["a.csv", "b.csv"]'."""
         )
-    if afar := next((path for path in scenario.source.files if split_host(path)[0]), None):
+    afar = next((path for path in scenario.source.files if split_host(path)[0]), None)
+    if afar and not anywhere:
         raise InputError(
             f"{afar} is on another machine, and this needs every file here. If you have copies, "
             """list them: --set 'source.files=["a.csv", "b.csv"]'."""

@@ -2,7 +2,7 @@
 
 from datetime import date
 from pathlib import PurePath
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
@@ -72,22 +72,27 @@ AnyNoise = Annotated[SerializeAsAny[NoiseSection], by_kind(_NOISES)]
 
 
 class SourceSection(Section):
-    """The rest of the coordinator knows users' data only by the properties here."""
+    """The rest of the coordinator knows users' data only by what is here."""
 
     kind: str
-
-    @property
-    def is_data(self) -> bool:
-        """Whether the measurements are users' own, so that their rows are counted."""
-        return False
+    is_data: ClassVar[bool] = False  # The measurements are users' own, so their rows are counted.
 
     @property
     def saved_files(self) -> list[str]:
         """Each sensor's file, if all are here and can be read again; or else none."""
         return []
 
+    def labels(self, sensors: int) -> list[str]:
+        """What messages call each site."""
+        return [f"sensor {i}" for i in range(1, sensors + 1)]
+
+    @property
+    def request(self) -> Request:
+        """What is asked of the rows. Only a source that `is_data` has this."""
+        return Request.read(self.data_settings() or {})
+
     def data_settings(self) -> dict[str, Any] | None:
-        """A sensor's `Request`, as plain data."""
+        """The `request` as plain data, which is how it travels."""
         return None
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
@@ -198,6 +203,7 @@ class CustomSource(Synthetic):
 
 
 class Files(SourceSection):
+    is_data: ClassVar[bool] = True
     files: list[str] | None = None  # absent when each sensor names its own
     y: Column
     regressors: Annotated[list[Column], Field(max_length=MAX_DIMENSION - 1)]
@@ -258,18 +264,13 @@ class Files(SourceSection):
         return ["intercept", *columns] if self.intercept else columns
 
     @property
-    def is_data(self) -> bool:
-        return True
-
-    @property
     def saved_files(self) -> list[str]:
         files = self.files or []
         return [] if any(is_live(path) or split_host(path)[0] for path in files) else files
 
     def labels(self, sensors: int) -> list[str]:
-        """What messages call each site: its file and any group, or its sensor if none is named."""
         if not (self.files and self.groups):
-            return self.files or [f"sensor {i}" for i in range(1, sensors + 1)]
+            return self.files or super().labels(sensors)
         pairs = zip(self.files, self.groups, strict=True)
         return [f"{file}: {group or '(none)'}" for file, group in pairs]
 
@@ -278,10 +279,6 @@ class Files(SourceSection):
         """For each parameter, whether it has a value of its own at each site."""
         own = {fold(str(term)) for term in self.per_site or ()}
         return [fold(str(term)) in own for term in ["intercept"] * self.intercept + self.regressors]
-
-    @property
-    def request(self) -> Request:
-        return Request.read(self.data_settings())
 
     def data_settings(self) -> dict[str, Any]:
         table = self.model_dump(exclude_none=True, exclude={"files"})

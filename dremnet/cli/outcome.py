@@ -75,9 +75,9 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
     if fit:
         show_fit(write_table(fit))
-    elif odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
+    elif odd := find_odd_sites(read_sites(summary), scenario.source.labels(scenario.sensors)):
         _show_without(odd, scenario.parameter_names)
-    warn_of_outcome(scenario, summary, folder)
+    warn_of_outcome(scenario, summary, fit)
     show_folder(folder)
 
 

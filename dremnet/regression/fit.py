@@ -116,9 +116,8 @@ class Fit:
     @property
     def intervals(self) -> Floats:
         """The 95% confidence intervals, as [term, 2]."""
-        return self.coefficients[:, None] + self._half_width * np.outer(
-            self.standard_errors, [-1, 1]
-        )
+        margins = self._half_width * np.outer(self.standard_errors, [-1, 1])
+        return self.coefficients[:, None] + margins
 
     @property
     def table(self) -> list[Coefficient]:
@@ -145,23 +144,21 @@ class Fit:
             site: After a fit with `per_site`, whose rows they are: a `name` or an index in
                 `sites`. It is not needed if the rows have the column `by`.
         """
-        terms, groups = self._terms(rows)
-        if self.source["intercept"]:
+        source = Files.model_validate(self.source)
+        terms, groups = self._terms(rows, source)
+        if source.intercept:
             terms = np.column_stack([np.ones(len(terms)), terms])
-        if "per_site" not in self.source:
-            return terms @ self.coefficients
-        own, predicted = np.array(Files(**self.source).own_terms), np.empty(len(terms))
-        for group in set(groups):
-            mine = np.equal(groups, group)
-            values = list(self._site(group if site is None else site).coefficients.values())
-            predicted[mine] = (
-                terms[mine][:, own] @ values + terms[mine][:, ~own] @ self.coefficients
-            )
+        own = np.array(source.own_terms)
+        predicted = terms[:, ~own] @ self.coefficients
+        for group in set(groups) if own.any() else ():
+            at, values = groups == group, self._site(group if site is None else site).coefficients
+            predicted[at] += terms[at][:, own] @ list(values.values())
         return predicted
 
     def to_pandas(self) -> Any:
         """The coefficients and their standard errors, by term."""
-        return data_frame(self._columns(), "term")
+        numbers = {"coefficient": self.coefficients, "standard_error": self.standard_errors}
+        return data_frame({"term": self.names, **numbers}, "term")
 
     def _repr_html_(self) -> str:
         rows = sum(site.rows_used for site in self.sites)
@@ -173,10 +170,6 @@ class Fit:
         if not any(columns["site"]):
             del columns["site"]
         return html_table(title, columns, [quality, *self.units, *odd, *self.caveats])
-
-    def _columns(self) -> dict[str, Any]:
-        errors = self.standard_errors
-        return {"term": self.names, "coefficient": self.coefficients, "standard_error": errors}
 
     @property
     def _half_width(self) -> float:
@@ -196,27 +189,24 @@ class Fit:
             )
         return found[0]
 
-    def _terms(self, rows: Any) -> tuple[Floats, np.ndarray]:
+    def _terms(self, rows: Any, source: Files) -> tuple[Floats, np.ndarray]:
         """The regressors of each row, and its value in the column `by`, or None."""
-        if not (chosen := list(map(str, self.source["regressors"]))):
-            count = len(
-                np.atleast_1d(rows[next(iter(rows.keys()))]) if hasattr(rows, "keys") else rows
-            )
-            by = self.source.get("by")
-            given = hasattr(rows, "keys") and by in rows.keys()  # noqa: SIM118
-            return np.empty((count, 0)), np.array(
-                as_texts(np.asarray(rows[by])) if given else [None] * count
-            )
-        columns = self._by_name(rows)
+        columns, chosen = _by_name(rows, source.regressors), list(map(str, source.regressors))
+        count = max(map(len, columns.values()), default=0)
+        terms, groups = np.full((count, len(chosen)), np.nan), np.full(count, None)
+        if not chosen:
+            if (by := str(source.by)) in columns:
+                groups[:] = as_texts(columns[by])
+            return terms, groups
         clock = next((column for column in self.columns if column.kind == "steps"), None)
-        request = _for_columns(Request.read(self.source), list(columns))
+        request = _for_columns(source.request, list(columns))
         request = replace(request, chosen=chosen, counts_rows=not clock)
         table, stage = TypedTable(array_store("predict", columns), request), Stage(request)
-        selection, count = table.selection, len(next(iter(columns.values())))
+        selection = table.selection
         # A column is read as it was in the fit, but a plain array holds a date as its number.
         is_plain = not hasattr(rows, "keys") and np.asarray(rows).dtype.kind in "biuf"
         kinds = {each.chosen: each.kind or None for each in self.columns if each != clock}
-        unknown = "number" if self.source.get("files") else None
+        unknown = "number" if source.files else None
         for place, column in enumerate(selection.columns[: selection.asked]):
             selection.kinds[place] = "number" if is_plain else kinds.get(column, unknown)
         values, wanted = np.full((count, len(selection.indices)), np.nan), np.zeros(count, bool)
@@ -225,7 +215,6 @@ class Fit:
         if step := max((column.step for column in self.columns), default=0):
             unit = SECONDS_IN[request.format.time_unit] if clock and clock.unit else 1
             selection.evaluator.fix_step(step / unit)
-        terms, groups = np.full((count, len(chosen)), np.nan), np.full(count, None)
         if selection.by is not None:
             groups[:] = as_texts(list(columns.values())[selection.by])
         for group in set(groups):
@@ -236,26 +225,28 @@ class Fit:
         terms[selection.is_ruled_out(values)] = np.nan
         return terms, groups
 
-    def _by_name(self, rows: Any) -> dict[str, np.ndarray]:
-        if isinstance(rows, Sequence) and rows and all(isinstance(r, Mapping) for r in rows):
-            names = dict.fromkeys(name for row in rows for name in row)
-            rows = {name: [row.get(name) for row in rows] for name in names}
-        if hasattr(rows, "keys"):
-            columns = {str(name): np.atleast_1d(rows[name]) for name in rows.keys()}  # noqa: SIM118
-            if len({column.shape for column in columns.values()}) > 1:
-                raise InputError("predict: the columns differ in length.")
-            return columns
-        terms = terms_under((), self.source["regressors"])
-        needed = list(dict.fromkeys(column for term in terms for column in term.columns()))
-        table = np.atleast_1d(rows)
-        if table.ndim == 1:
-            table = table[:, None] if len(needed) == 1 else table[None]
-        if table.shape[1:] != (len(needed),):
-            raise InputError(
-                f"predict: each row needs the values of {', '.join(needed)}, from which any terms "
-                "are worked out. Or give the columns by name, in a dictionary or a data frame."
-            )
-        return dict(zip(needed, table.T, strict=True))
+
+def _by_name(rows: Any, regressors: Sequence[Column]) -> dict[str, np.ndarray]:
+    if isinstance(rows, Sequence) and rows and all(isinstance(r, Mapping) for r in rows):
+        names = dict.fromkeys(name for row in rows for name in row)
+        rows = {name: [row.get(name) for row in rows] for name in names}
+    if hasattr(rows, "keys"):
+        columns = {str(name): np.atleast_1d(rows[name]) for name in rows.keys()}  # noqa: SIM118
+        if len({column.shape for column in columns.values()}) > 1:
+            raise InputError("predict: the columns differ in length.")
+        return columns
+    if not (terms := terms_under((), regressors)):
+        return {"": np.zeros(len(rows))}  # Only the number of rows matters.
+    needed = list(dict.fromkeys(column for term in terms for column in term.columns()))
+    table = np.atleast_1d(rows)
+    if table.ndim == 1:
+        table = table[:, None] if len(needed) == 1 else table[None]
+    if table.shape[1:] != (len(needed),):
+        raise InputError(
+            f"predict: each row needs the values of {', '.join(needed)}, from which any terms "
+            "are worked out. Or give the columns by name, in a dictionary or a data frame."
+        )
+    return dict(zip(needed, table.T, strict=True))
 
 
 def _for_columns(request: Request, names: list[str]) -> Request:
@@ -264,11 +255,10 @@ def _for_columns(request: Request, names: list[str]) -> Request:
     def is_given(column: Column | None) -> bool:
         return column is not None and count_named([column], names) > 0
 
+    by = request.format.by
     return replace(
         request,
-        format=replace(
-            request.format, by=request.format.by if is_given(request.format.by) else None
-        ),
+        format=replace(request.format, by=by if is_given(by) else None),
         time=request.time if is_given(request.time) else None,
         where=[each for each in request.where if is_given(each[0])],
         ranges=[each for each in request.ranges if is_given(each.column)],

@@ -32,7 +32,7 @@ def require_fittable(scenario: Scenario) -> None:
     is_summed = issubclass(ESTIMATORS[scenario.estimator.kind], Summing)
     by_site, rows = files.sum_up(scenario.estimator.forgetting if is_summed else 1.0)
     columns = (reader.description().columns for reader in files.readers)
-    require_alike(dict(zip(labels, columns, strict=True)), source)
+    require_alike(dict(zip(labels, columns, strict=True)), source.accept)
     require_rows(rows, scenario.dimension)
     require_distinct(dict(zip(labels, by_site, strict=True)), source)
     require_well_conditioned(factors.precision(site_fits.pool(by_site)[:-1, :-1]), source.names)

@@ -114,7 +114,7 @@ def run_network(
 
 def _find_places(scenario: Scenario, launch: Launch) -> tuple[dict[int, str], list[str]]:
     """The hosts of the sensors that have one, and the path of each sensor's file on its machine."""
-    files = [*map(split_host, scenario.resolved["source"].get("files") or data_files(scenario))]
+    files = [*map(split_host, data_files(scenario, anywhere=True))]
     places = {sensor: host for sensor, (host, _) in enumerate(files, 1) if host}
     if launch.hosts is not None:
         if places:

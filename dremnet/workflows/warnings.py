@@ -1,7 +1,6 @@
 """The warnings before, during and after a run, which a command and its function both give."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from dremnet.coordinator.metrics.band import left_out_text, no_band_text
@@ -14,7 +13,7 @@ from dremnet.coordinator.scenario import Scenario, ScenarioLike, load_scenario
 from dremnet.coordinator.scenario.warnings import settings_without_effect
 from dremnet.node.common.errors import warn
 from dremnet.regression.fit import OddSites
-from dremnet.regression.fitting import Fit, find_odd_sites, fit_of_run
+from dremnet.regression.fitting import Fit, find_odd_sites
 
 
 def load_to_run(scenario: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -40,16 +39,16 @@ class WarningObserver(Observer):
             warn(describe(event))
 
 
-def warn_of_outcome(scenario: Scenario, summary: Summary, folder: Path | None) -> None:
+def warn_of_outcome(scenario: Scenario, summary: Summary, fit: Fit | None = None) -> None:
     warn(left_out_text(summary), isolation_text(scenario, summary))
     if diverged := summary.get("diverged"):
         warn(f"{divergence_text(diverged)} `dremnet check` looks for a remedy.")
     else:
         warn(no_band_text(summary))
-    if fit := fit_of_run(scenario, summary, folder or Path()):
+    if fit:
         warn_of_fit(fit)
         return
-    if odd := find_odd_sites(read_sites(summary), [f"sensor {i}" for i in scenario.ids]):
+    if odd := find_odd_sites(read_sites(summary), scenario.source.labels(scenario.sensors)):
         warn(_dissent(odd))
     warn(*summary.get("caveats", ()))
 

@@ -131,9 +131,6 @@ class DataOptions:
     state: Path | None = None  # the folder for that state, if not the user's usual one
 
 
-DataSettings = Request  # as `Settings` names it
-
-
 def option(name: str) -> str:
     """Both spellings of an option, for a message."""
     return f"--{name.replace('_', '-')} (source.{name} in a scenario)"

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 from urllib.parse import unquote
 
 from dremnet.node.common.arrays import Ints
-from dremnet.node.protocol.data_settings import DataSettings
+from dremnet.node.protocol.data_settings import Request
 from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.protocol.model_settings import Dynamics, MotionSettings, SourceSettings
@@ -41,7 +41,7 @@ class Settings:
     estimator: EstimatorSettings
     source: SourceSettings
     longest_delay: int
-    data: DataSettings | None = None  # if the measurements are users' own
+    data: Request | None = None  # if the measurements are users' own
     theta: list[float] | list[list[float]] | None = None  # a matrix has a row for every sensor
     motion: MotionSettings | None = None
     rounds: int | None = None

@@ -18,7 +18,7 @@ from dremnet.node.rounds.round_step import RoundStep
 
 
 class LocalSite:
-    """A site with a synthetic source, which saves nothing. `node.data.site` has the others."""
+    """A site with a synthetic source, which saves nothing. `node.data` has the others."""
 
     are_sites_unlike = False  # True once the coordinator finds that rows must not be pooled
 
