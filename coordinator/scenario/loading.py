@@ -21,7 +21,7 @@ from dremnet.coordinator.scenario.warnings import scenario_warnings
 from dremnet.node.common.arrays import ONLY_REAL
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import require_kind, wrap_errors
-from dremnet.node.data.tables import read_text
+from dremnet.node.data.tables.text import read_text
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
 from dremnet.node.protocol.settings import read_toml

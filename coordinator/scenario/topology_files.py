@@ -19,11 +19,12 @@ from dremnet.coordinator.scenario.topology_lines import (
     whole_number,
 )
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables import TableFormat, read_text
 from dremnet.node.data.tables.columns import fold
 from dremnet.node.data.tables.formats import read_lines
 from dremnet.node.data.tables.lines import Lines, Origin
+from dremnet.node.data.tables.text import read_text
 from dremnet.node.data.tables.values import DateReader
+from dremnet.node.protocol.data_settings import TableFormat
 
 MAX_FILE_BYTES = 1 << 26
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet")

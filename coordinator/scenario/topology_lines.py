@@ -11,7 +11,6 @@ from itertools import product
 from pathlib import Path
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables import TableFormat
 from dremnet.node.data.tables.columns import fold
 from dremnet.node.data.tables.lines import DELIMITERS, SPACES, is_remark, split, without_empty_tail
 from dremnet.node.data.tables.values import (
@@ -22,6 +21,7 @@ from dremnet.node.data.tables.values import (
     is_number,
     possible_formats,
 )
+from dremnet.node.protocol.data_settings import TableFormat
 
 ROW_NUMBER = -1  # the place of "column 0", which numbers the rows
 _SAMPLE_LINES = 2000

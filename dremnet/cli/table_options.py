@@ -3,11 +3,13 @@
 import csv
 from collections.abc import Callable
 from functools import wraps
+from itertools import accumulate
 from typing import Any
 
 import click
 
 from dremnet.node.common.errors import InputError
+from dremnet.node.protocol.data_settings import parse_range, parse_where
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "missing": {
@@ -54,18 +56,18 @@ def table_options(command: Callable[..., None], hidden: bool = False) -> Callabl
     @wraps(command)
     def with_table(**flags: Any) -> None:
         table = {key: flags.pop(key) for key in _OPTIONS}
-        if table["missing"] or table["range"] or table["where"]:
-            table |= _checked(table["missing"], table["range"], table["where"])
-        table["accept"] = items(table["accept"])
-        command(
-            table={key: value for key, value in table.items() if value not in (None, (), [])},
-            **flags,
-        )
+        for marker in table["missing"]:
+            _require_unambiguous(marker)
+        table["missing"], table["accept"] = items(table["missing"]), items(table["accept"])
+        # These are parsed now, so that a mistake is told before anything starts.
+        table["range"] = [text for text in map(as_typed, table["range"]) if parse_range(text)]
+        table["where"] = [text for text in map(as_typed, table["where"]) if parse_where(text)]
+        given = {key: value for key, value in table.items() if value not in (None, [])}
+        command(table=given, **flags)
 
     for key, settings in reversed(_OPTIONS.items()):
-        with_table = click.option(f"--{key.replace('_', '-')}", hidden=hidden, **settings)(
-            with_table
-        )
+        add_flag = click.option(f"--{key.replace('_', '-')}", hidden=hidden, **settings)
+        with_table = add_flag(with_table)
     return with_table
 
 
@@ -74,10 +76,11 @@ def items(lists: tuple[str, ...]) -> list[str]:
     found: list[str] = []
     for row in csv.reader(as_typed("\n".join(lists)).splitlines(), skipinitialspace=True):
         while row:
-            depths = (",".join(row[:end]) for end in range(1, len(row) + 1))
-            closed = (text.count("(") <= text.count(")") for text in depths)
-            end = next((end for end, is_closed in enumerate(closed, 1) if is_closed), 1)
-            found, row = [*found, ",".join(row[:end]).strip()], row[end:]
+            # An item ends where its brackets are closed. If they never are, it is one cell.
+            depths = accumulate(cell.count("(") - cell.count(")") for cell in row)
+            end = next((end for end, depth in enumerate(depths, 1) if depth <= 0), 1)
+            found.append(",".join(row[:end]).strip())
+            del row[:end]
     return list(filter(None, found))
 
 
@@ -86,22 +89,13 @@ def as_typed(text: str) -> str:
     return text.encode(errors="surrogateescape").decode(errors="replace")
 
 
-def _checked(
-    missing: tuple[str, ...], ranges: tuple[str, ...], where: tuple[str, ...]
-) -> dict[str, list[str]]:
-    # These are imported late, as a sensor without data has the same flags but must not load them.
+def _require_unambiguous(marker: str) -> None:
+    # This is imported late, as a sensor without data has the same flags but must not load it.
     from dremnet.node.data.tables.values import is_number
-    from dremnet.node.protocol.data_settings import parse_range, parse_where
 
-    for flag in missing:
-        value = flag.rpartition("=")[2]
-        if "," in value and is_number(value):
-            raise InputError(
-                f"--missing {flag} may be one marker or two. Write one with a decimal point, "
-                "or give --missing once for each."
-            )
-    return {
-        "missing": items(missing),
-        "range": [text for text in map(as_typed, ranges) if parse_range(text)],
-        "where": [text for text in map(as_typed, where) if parse_where(text)],
-    }
+    value = marker.rpartition("=")[2]
+    if "," in value and is_number(value):
+        raise InputError(
+            f"--missing {marker} may be one marker or two. Write one with a decimal point, "
+            "or give --missing once for each."
+        )

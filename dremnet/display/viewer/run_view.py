@@ -23,7 +23,7 @@ from dremnet.display.viewer.curves import Curves
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import plugins_optional, wrap_errors
-from dremnet.node.data.tables import read_text
+from dremnet.node.data.tables.text import read_text
 from dremnet.node.protocol.settings import read_toml
 from dremnet.workflows.status import LIVE, Status, StatusReader
 

@@ -1,12 +1,13 @@
 """The one way from cells to measurements, for files and feeds alike.
 
-`reader` takes each block of a file's rows through these steps, in this order:
+`reader` takes a file through these steps, in this order:
 
-1. `text_table` or `typed_table` reads the cells of the `selection`, which ties the user's `request`
-to the file's header. A `feed` does the same for live lines. 2. The `stage` keeps the rows that are
-asked for. 3. The `reader` drops the copies of rows, and puts the rest in the order of their
-`clock`. 4. The `stage` works out the `terms`, and shows the rows to `inspection` and `quantities`.
+1. `header` finds the rows, and the names above them.
+2. `selection` ties the user's request to those names, and finds the `clock`.
+3. `table` reads the selected cells as blocks of numbers. A `feed` does so for live lines.
+4. `stage` keeps the rows that are asked for.
+5. `reader` drops the copies of rows, and puts the rest in order of time.
+6. `stage` works out the `terms`, and shows the rows to `inspection`.
 
-Whatever `inspection` and `quantities` suspect at the end of the file is refused, unless the request
-accepts it.
+Whatever `inspection` suspects at the end of the file is refused, unless the request accepts it.
 """

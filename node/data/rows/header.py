@@ -8,8 +8,6 @@ the same table as choosing by name. The header is then one of the lines above th
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -29,12 +27,11 @@ from dremnet.node.data.tables.lines import (
     ways_to_split,
     without_empty_tail,
 )
-from dremnet.node.data.tables.values import NumberReader, is_datum, is_number
+from dremnet.node.data.tables.values import FAULT_WORD, NumberReader, is_datum, is_number
 from dremnet.node.protocol.data_settings import Request
 
-FAULT_WORD = re.compile(r"(?i)err(or)?|fail(ed)?|fault|ovf|overflow|timeout|[<>] ?-?[\d.,]+")
 _ENOUGH_ROWS = 100
-MAX_PREAMBLE_ROWS = 3  # If more lines above a header look like rows, they are no preamble.
+_MAX_PREAMBLE_ROWS = 3  # If more lines above a header look like rows, they are no preamble.
 _Group = dict[int, list[str]]  # the cells of lines, by their index
 _SHIFTED = (
     "If the first column holds R's row names, each name stands one column too far left: put a name "
@@ -50,41 +47,43 @@ _NIST_SIGNATURE = "NIST/ITL StRD"
 _NIST_HEADER = re.compile(r"Data:(\s+[A-Za-z]\w*)+\s*")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The shape of a table's rows. Positions are indices into `head`."""
+class Start(NamedTuple):
+    """The top of a table. Positions are indices into the head."""
 
-    head: Sequence[Line]
-    numbers: NumberReader
     delimiter: str
-    group: _Group
+    header: list[str]  # Empty if there is none.
+    header_at: int  # Without a header, the first row.
+    rows_at: int
+    caveats: Sequence[Caveat] = ()
+    comment: Sequence[str] = ()  # the columns' names, if a comment gives them
 
-    @cached_property
-    def width(self) -> int:
-        return len(next(iter(self.group.values())))
 
-    @cached_property
-    def numeric(self) -> list[int]:
-        """The columns that hold numbers or dates."""
-        columns = enumerate(zip(*self.group.values(), strict=True))
-        return [index for index, cells in columns if self._are_data(cells)]
+class Heading(NamedTuple):
+    at: int  # its index in the head
+    names: list[str]  # one for each cell of a row, or more
+    is_plain: bool  # It is no comment, and it is delimited as the rows are.
+    caveats: Sequence[Caveat] = ()
 
-    @cached_property
-    def sure_row(self) -> int:
-        """The first line of the group that has no word where the others have numbers."""
-        sound = (index for index, cells in self.group.items() if not self._words(cells))
-        return next(sound, min(self.group))
 
-    @cached_property
-    def rows_at(self) -> int:
-        """Where the rows begin, which may be above the group."""
+class Layout:
+    """The shape of a table's rows, as a `group` of them shows it. Positions index the `head`."""
+
+    def __init__(
+        self, head: Sequence[Line], numbers: NumberReader, delimiter: str, group: _Group
+    ) -> None:
+        self.head, self._numbers, self.delimiter, self.group = head, numbers, delimiter, group
+        columns = list(zip(*group.values(), strict=True))
+        self.width = len(columns)
+        self.numeric = [index for index, cells in enumerate(columns) if self._are_data(cells)]
+        # The search starts from a line that has no word where the others have numbers or dates.
+        self.sure_row = next((i for i in group if not self._words(group[i])), min(group))
         top = self._top_of_rows(self.sure_row)
         while (earlier := self.rows_above(top)) and not self._is_preamble(earlier, top):
             # A data frame's header, `,0,1`, has the shape of a row, and nothing above it is one.
             if (higher := self._top_of_rows(earlier[-1])) >= top:
                 break
             top = higher
-        return top
+        self.rows_at = top  # where the rows begin, which may be above the group
 
     def cells(self, index: int) -> list[str]:
         return split(self.head[index].text, self.delimiter)
@@ -103,7 +102,7 @@ class Layout:
         return 2 * data >= len(cells) or data >= max(sum(map(self._is_word, cells)), 1)
 
     def _is_word(self, cell: str) -> bool:
-        return not is_datum(cell) and not self.numbers.is_missing(cell)
+        return not is_datum(cell) and not self._numbers.is_missing(cell)
 
     def _in_numeric(self, cells: list[str]) -> list[str]:
         return [cells[index] for index in self.numeric if index < len(cells)]
@@ -119,20 +118,18 @@ class Layout:
 
     def _top_of_rows(self, top: int) -> int:
         for index in reversed(range(top)):
-            cells = self.cells(index)
-            if is_remark(self.head[index].text) or not any(cells):
+            text, cells = self.head[index].text, self.cells(index)
+            if is_remark(text) or not any(cells):
                 continue
-            text = self.head[index].text
             otherwise = split(text, sniff_delimiter(text))
             is_delimited_otherwise = len(otherwise) == self.width and all(map(is_number, otherwise))
             if not self._is_row(cells) and not is_delimited_otherwise:
                 break
             top = index
-        return top + is_frame_header(self.cells(top))
+        return top + _is_frame_header(self.cells(top))
 
     def _is_row(self, cells: list[str]) -> bool:
-        """Whether the cells are a row. A damaged one counts, so that it is not taken for
-        a title."""
+        """Whether the cells are a row. A damaged one counts, lest it be taken for a title."""
         measured, words = self._in_numeric(cells), self._words(cells)
         data = sum(map(is_datum, measured))
         if not words:
@@ -147,21 +144,73 @@ class Layout:
     def _is_preamble(self, earlier: list[int], top: int) -> bool:
         """Whether these lines, although like the rows, end above a header that is new."""
         labels = {self.cells(index)[0] for index in earlier if 0 not in self.numeric}
-        if len(earlier) > MAX_PREAMBLE_ROWS and len(labels) < len(earlier):
+        if len(earlier) > _MAX_PREAMBLE_ROWS and len(labels) < len(earlier):
             return False
         seen = {fold(cell) for index in range(earlier[-1]) for cell in self.cells(index)}
         between = (self.cells(index) for index in range(earlier[-1] + 1, top))
-        return is_frame_header(self.cells(top - 1)) or any(
+        return _is_frame_header(self.cells(top - 1)) or any(
             is_header_like(cells, self.width) and not seen.issuperset(map(fold, self._words(cells)))
             for cells in between
         )
+
+
+def find_top(lines: Lines, request: Request, numbers: NumberReader) -> tuple[list[Line], Start]:
+    """Find where a saved table starts, and return the lines to which its positions refer."""
+    origin, head, delimiter = lines.origin, lines.head, request.format.delimiter
+    if head and head[0].text.startswith(_NIST_SIGNATURE):
+        # The certified values in a NIST reference file's prose look like rows.
+        starts = (index for index, (_, text) in enumerate(head) if _NIST_HEADER.fullmatch(text))
+        head = head[next(starts, 0) :]
+    delimiter = "," if origin.converted else named_delimiter(delimiter)
+    if head and not origin.converted and (declared := sep_line(head[0].text)):
+        head, delimiter = head[1:], delimiter or declared
+    if not any(text.strip(',;|" \t') for _, text in head):
+        after = f" after line {request.format.skip}" if request.format.skip else ""
+        raise InputError(f"{origin.name}: the file is empty{after}.")
+    if origin.headed:
+        return head, Start(",", split(head[0].text, ","), 0, 1)
+    if all(is_remark(text) for _, text in head):
+        raise InputError(f"{origin.name}: the file has only comments.")
+    return head, find_start(head, request.chosen, delimiter, numbers)
+
+
+def find_start(
+    head: list[Line], chosen: Sequence[Column], given: str | None, numbers: NumberReader
+) -> Start:
+    """Find the header and first row. If no header has the columns, return the likeliest start."""
+    layout = find_layout(head, given, numbers)
+    if layout is None:
+        return _anywhere(head, chosen, given) or _without_numbers(head, given, numbers)
+    fitting = _headings(layout, layout.rows_at)
+    named = [heading for heading in fitting if has_names(chosen, heading.names)]
+    if named:
+        return _under(layout, _best(named, chosen), chosen, by_name=True)
+    if names_in(chosen) and (start := _anywhere(head, chosen, given)):
+        return start
+    top, header = layout.rows_at, _nearest_header(layout, fitting)
+    if top == len(head):  # a data frame's header, with no row below it
+        return _under(layout, header, chosen, by_name=False)
+    cells = layout.cells(top)
+    # Digits are names if they can be nothing else, as in `400,410`, or follow a label.
+    beyond = any((as_number(column) or 0) > len(cells) for column in chosen)
+    all_named = (beyond or layout.is_labelled(top)) and count_named(chosen, cells) == len(chosen)
+    if (all_named and beyond) or (not header and (all_named or _is_numbered_header(layout, top))):
+        return Start(layout.delimiter, cells, top, top + 1)
+    if names := names_in(chosen):
+        choices = [*filter(None, [header]), *fitting]
+        header = max(choices, key=lambda h: count_named(names, h.names), default=None)
+    return _under(layout, header, chosen, by_name=False)
+
+
+def has_names(chosen: Sequence[Column], cells: list[str]) -> bool:
+    return _match(chosen, cells) > 0
 
 
 def find_layout(head: Sequence[Line], given: str | None, numbers: NumberReader) -> Layout | None:
     """Find the rows' shape, or None if no line has a datum. `given` is a known delimiter."""
     groups: dict[tuple[int, str, int], _Group] = defaultdict(dict)
     scores: dict[tuple[int, str, int], float] = defaultdict(float)
-    words_at, delimiter = -1, SPACES
+    words_at = -1  # the latest line of words, which parts one group from the next
     for index, (_, text) in enumerate(head):
         if is_remark(text):
             continue
@@ -195,19 +244,12 @@ def is_header_like(cells: list[str], width: int) -> bool:
     )
 
 
-def is_frame_header(cells: list[str]) -> bool:
+def _is_frame_header(cells: list[str]) -> bool:
     """Whether this is `,0,1`, the header of an unnamed data frame that was saved with its index."""
     return len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
-class Heading(NamedTuple):
-    at: int  # its index in the head
-    names: list[str]  # one for each cell of a row, or more
-    is_plain: bool  # It is no comment, and it is delimited as the rows are.
-    caveats: Sequence[Caveat] = ()
-
-
-def headings(layout: Layout, end: int) -> list[Heading]:
+def _headings(layout: Layout, end: int) -> list[Heading]:
     """The lines before `end` that can be split to fit the rows, from the top."""
     return [heading for index in range(end) for heading in _fitting(layout, index)]
 
@@ -260,7 +302,7 @@ def _row_names(layout: Layout, text: str, names: list[str]) -> list[Caveat] | No
     return [] if is_sure else [_ROW_NAMES]
 
 
-def is_numbered_header(layout: Layout, index: int) -> bool:
+def _is_numbered_header(layout: Layout, index: int) -> bool:
     """Whether this is a header such as `time,1,2`, which looks like a row."""
     numerals = list(filter(is_datum, layout.cells(index)))
     return (
@@ -271,11 +313,11 @@ def is_numbered_header(layout: Layout, index: int) -> bool:
     )
 
 
-def nearest_header(layout: Layout, fitting: Sequence[Heading], end: int) -> Heading | None:
+def _nearest_header(layout: Layout, fitting: Sequence[Heading]) -> Heading | None:
     """The first of the header lines that stand right above the rows: those below are units."""
     by_index = {heading.at: heading for heading in reversed(fitting) if heading.is_plain}
     found = None
-    for index in reversed(range(end)):
+    for index in reversed(range(layout.rows_at)):
         if is_remark(layout.head[index].text) or not any(layout.cells(index)):
             continue
         above = by_index.get(index)
@@ -294,93 +336,6 @@ def _narrow_header(layout: Layout, index: int) -> Heading | None:
     if layout.delimiter != "," or has_points or any(map(is_datum, names)):
         return None
     return Heading(index, names, True) if 1 < len(names) < layout.width <= 2 * len(names) else None
-
-
-def commented_header(
-    text: str, header: Sequence[str], delimiter: str, is_commented: bool
-) -> list[str] | None:
-    """The names in a comment among the rows, if it is a new header and not prose.
-
-    `is_commented` says whether the table's own `header` stood in a comment.
-    """
-    old = sorted(map(fold, header))
-    ways = ways_to_split(text, delimiter) + (ways_to_split(text) if is_commented else [])
-    for between, cells in ways:
-        names = sorted(map(fold, cells))
-        are_names = all(re.search(r"[^\W\d]", name) for name in names) and len(set(names)) > 1
-        if not (old and are_names) or any(map(is_datum, cells)):
-            continue
-        # Any few words have spaces between them, so there the names must be mostly the old ones.
-        shared = len(set(names) & set(old))
-        is_alike = 2 * shared > len(names) or (
-            between != SPACES and (shared or len(names) == len(old))
-        )
-        if names == old or (is_commented and is_alike):
-            return cells
-    return None
-
-
-class Start(NamedTuple):
-    """The top of a table. Positions are indices into the head."""
-
-    delimiter: str
-    header: list[str]  # Empty if there is none.
-    header_at: int  # Without a header, the first row.
-    rows_at: int
-    caveats: Sequence[Caveat] = ()
-    comment: Sequence[str] = ()  # the columns' names, if a comment gives them
-
-
-def find_top(lines: Lines, request: Request, numbers: NumberReader) -> tuple[list[Line], Start]:
-    """Find where a saved table starts, and return the lines to which its positions refer."""
-    origin, head, delimiter = lines.origin, lines.head, request.format.delimiter
-    if head and head[0].text.startswith(_NIST_SIGNATURE):
-        # The certified values in a NIST reference file's prose look like rows.
-        starts = (index for index, (_, text) in enumerate(head) if _NIST_HEADER.fullmatch(text))
-        head = head[next(starts, 0) :]
-    delimiter = "," if origin.converted else named_delimiter(delimiter)
-    if head and not origin.converted and (declared := sep_line(head[0].text)):
-        head, delimiter = head[1:], delimiter or declared
-    if not any(text.strip(',;|" \t') for _, text in head):
-        after = f" after line {request.format.skip}" if request.format.skip else ""
-        raise InputError(f"{origin.name}: the file is empty{after}.")
-    if origin.headed:
-        return head, Start(",", split(head[0].text, ","), 0, 1)
-    if all(is_remark(text) for _, text in head):
-        raise InputError(f"{origin.name}: the file has only comments.")
-    return head, find_start(head, request.chosen, delimiter, numbers)
-
-
-def find_start(
-    head: list[Line], chosen: Sequence[Column], given: str | None, numbers: NumberReader
-) -> Start:
-    """Find the header and first row. If no header has the columns, return the likeliest start."""
-    layout = find_layout(head, given, numbers)
-    if layout is None:
-        return _anywhere(head, chosen, given) or _without_numbers(head, given, numbers)
-    fitting = headings(layout, layout.rows_at)
-    named = [heading for heading in fitting if has_names(chosen, heading.names)]
-    if named:
-        return _under(layout, _best(named, chosen), chosen, by_name=True)
-    if names_in(chosen) and (start := _anywhere(head, chosen, given)):
-        return start
-    if layout.rows_at == len(head):  # a data frame's header, with no row below it
-        return _under(layout, nearest_header(layout, fitting, len(head)), chosen, by_name=False)
-    top, cells = layout.rows_at, layout.cells(layout.rows_at)
-    header = nearest_header(layout, fitting, top)
-    # Digits are names if they can be nothing else, as in `400,410`, or follow a label.
-    beyond = any((as_number(column) or 0) > len(cells) for column in chosen)
-    all_named = (beyond or layout.is_labelled(top)) and count_named(chosen, cells) == len(chosen)
-    if (all_named and beyond) or (not header and (all_named or is_numbered_header(layout, top))):
-        return Start(layout.delimiter, cells, top, top + 1)
-    if names := names_in(chosen):
-        choices = [*filter(None, [header]), *fitting]
-        header = max(choices, key=lambda h: count_named(names, h.names), default=None)
-    return _under(layout, header, chosen, by_name=False)
-
-
-def has_names(chosen: Sequence[Column], cells: list[str]) -> bool:
-    return _match(chosen, cells) > 0
 
 
 def _match(chosen: Sequence[Column], cells: list[str]) -> int:
@@ -426,7 +381,7 @@ def _under(
         caveats.append(Caveat("layout", 1, text))
         rows_at += 1
     names, header_at = (header.names, header.at) if header else ([], rows_at)
-    comments = [h for h in headings(layout, rows_at) if is_remark(layout.head[h.at].text)]
+    comments = [h for h in _headings(layout, rows_at) if is_remark(layout.head[h.at].text)]
     comments = [h for h in comments if header in (None, h) and not any(map(is_datum, h.names))]
     comment = max(comments, key=lambda heading: heading.at).names if comments else ()
     return Start(layout.delimiter, names, header_at, rows_at, caveats, comment)
@@ -454,7 +409,7 @@ def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Colu
             f"{count:,} lines from line {first} on look like rows, but are unlike the table below."
         )
     is_headed = any(has_names(chosen, layout.cells(index)) for index in range(min(unread[0], top)))
-    if count <= MAX_PREAMBLE_ROWS and not is_headed:
+    if count <= _MAX_PREAMBLE_ROWS and not is_headed:
         return Caveat("layout", count, f"{text} That is taken for a preamble, and is not read.")
     skip = f"--skip {layout.head[top].number - 1}" if unread[-1] < top else "--accept unread"
     remedy = f"To fit both parts, save each as a file. To fit only the table below, give {skip}."
@@ -494,3 +449,27 @@ def _without_numbers(head: list[Line], given: str | None, numbers: NumberReader)
     cells = split(head[index].text, delimiter)
     is_header = any(map(numbers.is_text, cells))
     return Start(delimiter, cells if is_header else [], index, index + is_header)
+
+
+def commented_header(
+    text: str, header: Sequence[str], delimiter: str, is_commented: bool
+) -> list[str] | None:
+    """The names in a comment among the rows, if it is a new header and not prose.
+
+    `is_commented` says whether the table's own `header` stood in a comment.
+    """
+    old = sorted(map(fold, header))
+    ways = ways_to_split(text, delimiter) + (ways_to_split(text) if is_commented else [])
+    for between, cells in ways:
+        names = sorted(map(fold, cells))
+        are_names = all(re.search(r"[^\W\d]", name) for name in names) and len(set(names)) > 1
+        if not (old and are_names) or any(map(is_datum, cells)):
+            continue
+        # Any few words have spaces between them, so there the names must be mostly the old ones.
+        shared = len(set(names) & set(old))
+        is_alike = 2 * shared > len(names) or (
+            between != SPACES and (shared or len(names) == len(old))
+        )
+        if names == old or (is_commented and is_alike):
+            return cells
+    return None

@@ -31,12 +31,12 @@ class Suspect(NamedTuple):
 class Influence:
     def __init__(self, intercept: bool) -> None:
         self._intercept, self._count = intercept, 0
-        self.held: list[Suspect] = []  # the most unusual first
+        self._held: list[Suspect] = []  # the most unusual first
         self._rows = self._rest = np.zeros((0, 0))  # the held rows, and the factor of the rest
 
     def add(self, rows: Floats, lines: Ints, values: Floats) -> None:
         """Take in complete `rows` [*regressors, y], and hold the most unusual ones apart."""
-        first, before = int(self._intercept), len(self.held)
+        first, before = int(self._intercept), len(self._held)
         if not self._count:
             # A column far from 0 would lose its digits to the intercept.
             self._origin = first * np.sort(rows[:_SAMPLE], axis=0)[min(len(rows), _SAMPLE) // 2]
@@ -56,8 +56,8 @@ class Influence:
                 factor = triangular_factor(np.vstack([self._rest, rows[order[_HELD:]]]))
                 order = _largest_first(_distances(factor, rows))
         held = order[:_HELD]
-        self.held = [
-            self.held[i]
+        self._held = [
+            self._held[i]
             if i < before
             else Suspect(int(lines[i - before]), values[i - before].copy())
             for i in held
@@ -66,27 +66,23 @@ class Influence:
         rows[held] = 0
         self._rest = triangular_factor(stacked)
 
+    @np.errstate(all="ignore")
     def decisive(self) -> tuple[list[Suspect], list[Suspect]]:
         """The rows that the others cannot explain, if the fit changes greatly without them.
 
         The second list holds those of them that are absurd, and no mere tail of the distribution.
         """
-        with np.errstate(all="ignore"):
-            out = np.arange(min(len(self.held), self._count // 4))
-            factor = (
-                triangular_factor(np.vstack([self._rest, self._rows[len(out) :]]))
-                if len(out)
-                else self._rest
-            )
-            while len(out) and np.isfinite(factor).all():
-                fit = _Fit(factor, self._count - len(out))
-                if not (is_explained := fit.explains(self._rows[out], self._count)).any():
-                    if not fit.is_upset_by(self._rows[out]):
-                        break
-                    absurd = [i for i in fit.absurd(self._rows) if i in out]
-                    return [self.held[i] for i in out], [self.held[i] for i in absurd]
-                factor = triangular_factor(np.vstack([factor, self._rows[out[is_explained]]]))
-                out = out[~is_explained]
+        out = np.arange(min(len(self._held), self._count // 4))
+        factor = triangular_factor(np.vstack([self._rest, self._rows[len(out) :]]))
+        while len(out) and np.isfinite(factor).all():
+            fit = _Fit(factor, self._count - len(out))
+            if not (is_explained := fit.explains(self._rows[out], self._count)).any():
+                if not fit.is_upset_by(self._rows[out]):
+                    break
+                absurd = [i for i in fit.absurd(self._rows) if i in out]
+                return [self._held[i] for i in out], [self._held[i] for i in absurd]
+            factor = triangular_factor(np.vstack([factor, self._rows[out[is_explained]]]))
+            out = out[~is_explained]
         return [], []
 
 

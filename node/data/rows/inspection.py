@@ -1,4 +1,8 @@
-"""Looks through a site's rows for what is no measurement: markers, totals and absurd cells."""
+"""Looks through a site's rows for what is no measurement of the one quantity that is fitted.
+
+`Extremes` finds markers in a column however many rows have them, `Influence` finds the few rows
+that decide the fit, and `Quantities` finds a long table.
+"""
 
 import math
 import re
@@ -42,7 +46,8 @@ class Inspection:
 
     def add(self, values: Floats, lines: Ints, rows: Floats, is_number: Mask) -> None:
         """Take in the chosen columns' `values`, and the `rows` of terms made from them."""
-        self._sum_up(by_column := np.asfortranarray(values), lines, is_number)
+        by_column = np.asfortranarray(values)
+        self._sum_up(by_column, lines, is_number)
         if len(whole := np.flatnonzero(~np.isnan(by_column).any(axis=1))):
             self._first = self._first or Suspect(int(lines[whole[0]]), values[whole[0]].copy())
             self._extremes = self._extremes or [Extremes() for _ in values.T]
@@ -92,10 +97,8 @@ class Inspection:
         if not (rows := [row for row in absurd or decisive if row.line not in explained]):
             return
         lead = "One row is" if len(rows) == 1 else f"{len(rows)} rows are"
-        named, remedy = (
-            self._named(rows, selection),
-            self._remedy(rows, selection, places, len(rows)),
-        )
+        named = self._named(rows, selection)
+        remedy = self._remedy(rows, selection, places, len(rows))
         if absurd:
             text = (
                 f"{lead} absurd beside the others, and would decide the fit: {named}. To leave "
@@ -135,14 +138,18 @@ class Inspection:
                 flags.append(f"--range {shlex.quote(f'{column}={limits}')}")
             else:
                 flags += [_missing(column, value) for value in far]
-        return " ".join(flags) or _missing_y(rows, selection)
+        y = selection.y_place
+        flags = flags or [_missing(selection.columns[y], row.values[y]) for row in rows]
+        return " ".join(dict.fromkeys(flags))
 
     def _named(self, rows: Sequence[Suspect], selection: Selection) -> str:
         named = [
             f"{self._unit} {line} ({', '.join(map('{} {:.10g}'.format, selection.titles, values))})"
             for line, values in sorted(rows[:_MOST_ROWS_NAMED], key=lambda row: row.line)
         ]
-        return "; ".join(named) + f"; and {len(rows) - len(named)} more" * (len(rows) > len(named))
+        if len(rows) > len(named):
+            named.append(f"and {len(rows) - len(named)} more")
+        return "; ".join(named)
 
 
 def _are_totals(own: Floats, sums: Floats, count: int) -> bool:
@@ -158,7 +165,8 @@ def _of_markers(markers: dict[float, dict[int, int]], selection: Selection) -> C
     for value, counts in markers.items():
         titles = ", ".join(repr(selection.titles[place]) for place in counts)
         lead = f"Columns {titles} hold" if len(counts) > 1 else f"Column {titles} holds"
-        cells += (count := sum(counts.values()))
+        count = sum(counts.values())
+        cells += count
         found.append(f"{lead} {value:.15g} in {count:,} cell{'s' * (count > 1)}.")
         # A value such as 99 may be real in another column, but -9999 is not.
         is_general = abs(value) >= 9999 or len(counts) > 2
@@ -175,11 +183,6 @@ def _of_markers(markers: dict[float, dict[int, int]], selection: Selection) -> C
 def _missing(column: str, value: float) -> str:
     number = repr(float(value)).removesuffix(".0")
     return f"--missing {shlex.quote(f'{column}={number}' if column else number)}"
-
-
-def _missing_y(rows: Sequence[Suspect], selection: Selection) -> str:
-    y = selection.y_place
-    return " ".join(dict.fromkeys(_missing(selection.columns[y], row.values[y]) for row in rows))
 
 
 class Extremes:
@@ -202,6 +205,7 @@ class Extremes:
         values = sorted(self._counts)
         if len(values) == 1 and is_usual_marker(values[0]):
             return dict(self._counts)
+        # As many values are peeled off the two ends as all stand apart from the rest.
         peelings = product(range(_MOST_MARKERS + 1), repeat=2)
         for low, high in sorted(peelings, key=sum, reverse=True):
             rest = values[low : max(len(values) - high, 0)]
@@ -247,10 +251,9 @@ class Extremes:
             return is_usual_marker(value) and gap > max(_FAR * spread, abs(value) / 2)
         # A value that looks like a marker need only be well clear of its neighbours.
         near = rest[:3] if value < rest[0] else rest[-3:]
-        looks_the_part = is_usual_marker(value) or (
-            value < 0 <= rest[0] and self._counts[value] > 1
-        )
-        is_apart = self._counts[value] > 1 and gap > max(spread / 20, 5 * (near[-1] - near[0]))
+        is_repeated = self._counts[value] > 1
+        looks_the_part = is_usual_marker(value) or (is_repeated and value < 0 <= rest[0])
+        is_apart = is_repeated and gap > max(spread / 20, 5 * (near[-1] - near[0]))
         is_clear = gap > spread or is_apart
         return gap > _FAR * spread or (looks_the_part and is_clear)
 

@@ -14,17 +14,17 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.data.rows.clock import find_clock, may_count
-from dremnet.node.data.rows.header import FAULT_WORD
 from dremnet.node.data.rows.terms import Evaluator, Term, terms_under
-from dremnet.node.data.tables.columns import (
-    Column,
-    ColumnError,
-    count_named,
-    fold,
-    locate,
-)
+from dremnet.node.data.tables.columns import Column, ColumnError, count_named, fold, locate
 from dremnet.node.data.tables.records import as_cell
-from dremnet.node.data.tables.values import CellError, DateReader, NumberReader, is_datum, is_number
+from dremnet.node.data.tables.values import (
+    FAULT_WORD,
+    CellError,
+    DateReader,
+    NumberReader,
+    is_datum,
+    is_number,
+)
 from dremnet.node.protocol.data_settings import Request
 
 _QUANTITY_NAME = re.compile(
@@ -53,6 +53,8 @@ class Block(NamedTuple):
     keys: Ints | None = None  # a hash of each whole row, by which copies are known
 
     def only(self, kept: Mask) -> "Block":
+        if kept.all():
+            return self
         labels = {index: list(compress(cells, kept)) for index, cells in self.labels.items()}
         keys = None if self.keys is None else self.keys[kept]
         return Block(self.values[kept], self.lines[kept], labels, keys)
@@ -70,8 +72,9 @@ class BadCellError(Exception):
 class Selection:
     """The chosen columns under one header. Making one raises ColumnError if any is missing.
 
-    The `columns` are read as numbers, and the `labels` as text. The `sample` holds the cells of the
-    first rows, which show the clock that lags follow if the request names none.
+    The `columns` are read as numbers, and the `labels` as text. An *index* counts the cells of a
+    line, and a *place* counts the `columns`. The `sample` holds the cells of the first rows, which
+    show the clock that lags follow if the request names none.
     """
 
     def __init__(
@@ -107,19 +110,19 @@ class Selection:
         self.labels = {*self.where} if self.by is None else {*self.where, self.by}
         self.needed_cells = max([*self.indices, *self.labels]) + 1
         self.evaluator = Evaluator(terms, self.columns, self.time, "clock" not in request.accept)
-        self.mark = NumberReader(table_format).mark
         # "number", "date", "clock" or "duration": a column's first value settles it.
         self.kinds: list[str | None] = [None] * len(self.indices)
         self.first_date: float | None = None
         self.titles = list(map(self.title, self.indices))
         self.unmatched_markers: list[str] = []
         markers = [self._scope(marker, width) for marker in table_format.missing]
-        *self.readers, self.label_reader = (
-            NumberReader(
-                replace(table_format, missing=tuple(m for i, m in markers if i in (None, index)))
-            )
-            for index in (*self.indices, self.by)
-        )
+
+        def reader_for(index: int | None) -> NumberReader:
+            own = tuple(value for scope, value in markers if scope in (None, index))
+            return NumberReader(replace(table_format, missing=own))
+
+        self.readers, self.label_reader = list(map(reader_for, self.indices)), reader_for(self.by)
+        self.mark = self.label_reader.mark
         # `watch` finds these among all columns, and gives them by index.
         self.is_watching = False
         self.clock: list[int] = []  # a date, a time of day, or both
@@ -236,13 +239,11 @@ class Selection:
             else:
                 value = self.dates.read(cell, kind)
         except CellError as error:
-            remedy = " Lags follow this column. To let them count rows, give --time row."
-            raise BadCellError(
-                f"column {self.titles[place]!r} holds {cell[:60]!r}, {error}"
-                + remedy * (place >= self.asked),
-                self.indices[place],
-                is_text=not is_number(cell) and not self.dates.kind(cell),
-            ) from None
+            message = f"column {self.titles[place]!r} holds {cell[:60]!r}, {error}"
+            if place >= self.asked:
+                message += " Lags follow this column. To let them count rows, give --time row."
+            is_text = not is_number(cell) and not self.dates.kind(cell)
+            raise BadCellError(message, self.indices[place], is_text) from None
         if value is None:
             return math.nan
         self._settle(place, kind, value)

@@ -79,7 +79,8 @@ class Stage:
             rows[is_timed] = timed[:, : self._request.width]
         if selection.ranges:
             rows[selection.is_ruled_out(block.values)] = np.nan
-        rows[:, : len(self._request.centre)] -= self._request.centre
+        if centre := self._request.centre:
+            rows[:, : len(centre)] -= centre
         self._unwatched.append((block, rows))
         self._rows_unwatched += len(rows)
         if self._rows_unwatched >= _ROWS_TO_WATCH or len(self._unwatched) >= _BLOCKS_TO_WATCH:

@@ -35,6 +35,7 @@ from dremnet.node.protocol.data_settings import Request, option
 _MOST_FOOTER_LINES = 50
 _MAY_BE_NO_ROW = re.compile(rf'\n[ \t,;|"]*+(?![-\d])(?:[#`\n]|{SUMMARY_WORDS})', re.IGNORECASE)
 _MAX_SPELLINGS = 8
+_GAP = "nAn"  # NumPy reads this as NaN, and it is unlike any word that a file holds.
 _MOST_NUMBERS_KEPT = 6000
 
 
@@ -294,10 +295,10 @@ class PlainRows:
         word, gap = re.escape(cell), re.escape(self._delimiter)
         if cell:
             # The pattern starts with the word, and not the delimiter, which is far quicker to find.
-            self._gaps[cell] = {rf'{word}(?<![^\s"{gap}]{word})(?![^\s"{gap}])': "nan"}
+            self._gaps[cell] = {rf'{word}(?<![^\s"{gap}]{word})(?![^\s"{gap}])': _GAP}
         elif self._delimiter != SPACES:
             blank = rf' *(?:"")?(?=[\n{gap}])'
-            self._gaps[cell] = {gap + blank: f"{self._delimiter}nan", rf"\n{blank}": "\nnan"}
+            self._gaps[cell] = {gap + blank: self._delimiter + _GAP, rf"\n{blank}": "\n" + _GAP}
 
     def read(self, lines: list[str], numbers: Ints, width: int) -> Block | None:
         """Parse lines that each have `width` cells, or return None if any needs a closer look."""
@@ -346,7 +347,7 @@ class PlainRows:
             ndmin=1,
         )
         columns: dict[int, Any] = {index: table[str(index)] for index in types}
-        is_wider = not all(np.isin(columns[index], ["", "nan"]).all() for index in beyond)
+        is_wider = not all(np.isin(columns[index], ["", "nan", _GAP]).all() for index in beyond)
         if is_wider or not len(table) == len(rewritten) == len(lines):
             raise ValueError("A row has too many cells, or several lines.")
         for index in as_text:  # Text must be as it was written, so the changes above are undone.
@@ -354,7 +355,7 @@ class PlainRows:
             if swap:
                 cells = "\n".join(cells).translate(swap).split("\n")
             columns[index] = [
-                split(line, self._delimiter)[index] if "nan" in cell else cell
+                split(line, self._delimiter)[index] if _GAP in cell else cell
                 for line, cell in zip(lines, cells, strict=True)
             ]
         return columns

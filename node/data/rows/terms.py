@@ -146,11 +146,10 @@ class Evaluator:
 
     def evaluate(self, block: Floats) -> Floats:
         """Work out the terms for each row of `block`. An incomplete row is all NaN."""
-        values, reach = np.vstack([self.earlier, block]), len(self.earlier)
+        values, reach = np.concatenate([self.earlier, block]), len(self.earlier)
         if reach and self._time is not None:
             self._ticks = self._count_steps(values[:, self._time])
-        with np.errstate(all="ignore"):
-            rows = np.array([self._value(term, values) for term in self._terms]).T
+        rows = np.array([self._value(term, values) for term in self._terms]).T
         if self._time is not None:
             rows = np.column_stack([rows, values[:, self._time]])
         if self._ticks is not None:  # Later lags need one row for each of the latest times.
@@ -185,7 +184,8 @@ class Evaluator:
             return np.where(self._ticks[found] == wanted, operands[0][found], np.nan)
         if term.operation == "lag":
             return _lagged(operands[0], int(term.number), np.cumsum(np.isnan(values).any(axis=1)))
-        result = _OPERATIONS[term.operation](operands, term.number)
+        with np.errstate(all="ignore"):
+            result = _OPERATIONS[term.operation](operands, term.number)
         present, finite = ~np.isnan(operands).any(axis=0), np.isfinite(result)
         self.undefined += int((present & ~finite)[len(self.earlier) :].sum())
         return np.where(present & finite, result, np.nan)

@@ -16,6 +16,7 @@ from dremnet.node.protocol.data_settings import TableFormat, option
 PADDING = " \t\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"
 # A spreadsheet writes one of these after a # in a cell that has no value.
 SHEET_ERRORS = r"N/A|N/V|NV\b|GETTING_DATA|[A-ZÀ-Ý][A-ZÀ-Ý/0_]{1,14}[!?](?![^\s,;|\"])(?! \w{3})"
+FAULT_WORD = re.compile(r"(?i)err(or)?|fail(ed)?|fault|ovf|overflow|timeout|[<>] ?-?[\d.,]+")
 _MISSING_WORDS = frozenset(
     {"", "-", "--", "---", ".", "?", "na", "n/a", "n.a.", "<na>", "null", "none", "\\n"}
     | {sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity", "∞")}
@@ -252,7 +253,7 @@ class DateReader:
 
     def since_1970(self, values: Floats) -> Floats:
         """Convert dates that were read to seconds since 1970, whatever the unit and origin."""
-        return np.round(values * SECONDS_IN[self._unit] + self._origin.timestamp(), 3)
+        return (values * SECONDS_IN[self._unit] + self._origin.timestamp()).round(3)
 
     def meaning(self, kind: str | None) -> str:
         """What the numbers of such a column count; empty if they are plain."""

@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.tables import read_text
+from dremnet.node.data.tables.text import read_text
 
 from support.tables import read_rows
 
