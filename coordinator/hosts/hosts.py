@@ -1,5 +1,6 @@
 """The hosts of one run: logs in to each, makes it ready, and works out who can dial whom."""
 
+import os
 import shlex
 import socket
 import sys
@@ -101,7 +102,7 @@ class Hosts:
             reached = self.on_each(lambda name: self._dial(name, direct), names)
         finally:
             for name, listener in direct.items():
-                self._call(name, trial.stop_listening, listener.descriptor)
+                self._call(name, os.close, listener.descriptor)
         access = {}
         for name in names:
             if name not in direct:

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Unpack
 
-from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.membership.roster import Roster, Send
+from dremnet.coordinator.membership.roster import Member, Roster, Send
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Planner
 from dremnet.coordinator.record.events import Details

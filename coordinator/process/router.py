@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import zmq
 
-from dremnet.coordinator.membership.member import ConnectionId
+from dremnet.coordinator.membership.roster import ConnectionId
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.protocol.codec import MalformedError, decode, encode
 from dremnet.node.protocol.messages import Message

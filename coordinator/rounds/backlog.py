@@ -8,7 +8,7 @@ anew together, each with all its rows so far.
 
 from collections.abc import Collection, Mapping
 
-from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.membership.roster import Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.ledger import Ledger
 

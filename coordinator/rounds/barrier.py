@@ -21,7 +21,7 @@ So every recorded round went exactly as planned, and the plans alone replay a ru
 from dataclasses import replace
 
 from dremnet.coordinator.membership.attendance import ServerContext
-from dremnet.coordinator.membership.member import ConnectionId, Member
+from dremnet.coordinator.membership.roster import ConnectionId, Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.backlog import Backlog

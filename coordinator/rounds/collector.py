@@ -16,8 +16,7 @@ import math
 import numpy as np
 
 from dremnet.coordinator.membership.attendance import NOT_YET_JOINED, ServerContext
-from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.membership.roster import CONNECTION_CLOSED
+from dremnet.coordinator.membership.roster import CONNECTION_CLOSED, Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.membership.roster import Member
 from dremnet.coordinator.planning.planner import Link, RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.scenario.writing import settings_toml

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dremnet.coordinator.membership.member import Member
+from dremnet.coordinator.membership.roster import Member
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import FeedState, SitesFile, SiteStatus

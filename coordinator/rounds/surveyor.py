@@ -12,8 +12,7 @@ from contextlib import suppress
 from copy import deepcopy
 from typing import NamedTuple
 
-from dremnet.coordinator.membership.member import Member
-from dremnet.coordinator.membership.roster import Roster
+from dremnet.coordinator.membership.roster import Member, Roster
 from dremnet.coordinator.metrics.caveats import row_caveats
 from dremnet.coordinator.metrics.site_notes import describe_cases
 from dremnet.coordinator.metrics.sites import (

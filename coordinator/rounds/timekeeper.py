@@ -10,8 +10,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from dremnet.coordinator.membership.attendance import Attendance, ServerContext
-from dremnet.coordinator.membership.member import ConnectionId, Member
-from dremnet.coordinator.membership.roster import Roster
+from dremnet.coordinator.membership.roster import ConnectionId, Member, Roster
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.recorder import Recorder

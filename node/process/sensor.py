@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -65,14 +65,6 @@ class SensorOptions:
     shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
 
 
-class _Greeting(NamedTuple):
-    """A new connection to the coordinator, and the answer to the sensor's greeting."""
-
-    route: Route
-    uplink: Uplink
-    welcome: Welcome
-
-
 class Sensor:
     def __init__(self, options: SensorOptions, say: Say, warn: Say) -> None:
         self._options, self._say, self._warn = options, say, warn
@@ -124,25 +116,25 @@ class Sensor:
         where = self._options.coordinator
         while True:
             try:
-                greeting = self._greet(min(_GREETING_SECONDS, self._wait_limit.seconds))
-                with closing(greeting.uplink):
-                    self._take_part(*greeting)
+                timeout = min(_GREETING_SECONDS, self._wait_limit.seconds)
+                with closing(self._greet(timeout)) as uplink:
+                    self._take_part(uplink)
             except UnreachableError as error:
                 silence = 0 if self._site else _STARTING_SECONDS
                 limit = self._wait_limit.seconds
                 self._backoff = self._backoff or Backoff(where, limit, self._say, silence)
                 self._backoff.wait(error, self._key)
 
-    def _greet(self, timeout: float) -> _Greeting:
+    def _greet(self, timeout: float) -> Uplink:
         options = self._options
         route = find_route(options.coordinator, min(_CONNECT_SECONDS, timeout))
         route = route._replace(shortcuts=options.shortcuts)
         self._choose_key(route)
         with ExitStack() as stack:
             uplink = stack.enter_context(closing(Uplink(self._context, route, self._key)))
-            welcome = uplink.greet(options.sensor, self._incarnation, self._plugins, timeout)
+            uplink.greet(options.sensor, self._incarnation, self._plugins, timeout)
             stack.pop_all()
-        return _Greeting(route, uplink, welcome)
+        return uplink
 
     def _choose_key(self, route: Route) -> None:
         """Take the user's loopback key if none was given, and refuse unsafe use of data."""
@@ -159,15 +151,15 @@ class Sensor:
                 "--insecure, or pass --insecure here too if it may hear of this sensor's data."
             )
 
-    def _take_part(self, route: Route, uplink: Uplink, welcome: Welcome) -> None:
+    def _take_part(self, uplink: Uplink) -> None:
         """Do rounds until the run ends, and tell the coordinator how it ended for this sensor."""
-        options, self._backoff = self._options, None
+        options, welcome, self._backoff = self._options, uplink.welcome, None
         self._wait_limit.note_service(welcome.service)
         try:
             with wrap_errors("Reading the coordinator's settings"):
                 settings = Settings.from_toml(welcome.settings)
-            peers = self._listen(route, uplink, welcome, settings)
-            address = choose_advertised(route, peers.endpoint, options.advertise)
+            peers = self._listen(uplink, settings)
+            address = choose_advertised(uplink.route, peers.endpoint, options.advertise)
             with wrap_errors("The estimator or its source", but=UnreachableError):
                 self._site = site = self._join(welcome, settings)
                 uplink.send(Ready(*address, site.is_reset, site.intake.live))
@@ -175,7 +167,7 @@ class Sensor:
                 way = f"at {where}" if where else "through the coordinator"
                 self._say(f"Joined {options.coordinator}; peers reach this sensor {way}.")
                 try:
-                    self._do_rounds(site, peers, _Greeting(route, uplink, welcome))
+                    self._do_rounds(site, uplink, peers)
                 except RunEnded as ended:
                     site.history.rewind(ended.finish.own_last_round, 0)
                     missed = [range(first, last + 1) for first, last in ended.finish.missed]
@@ -190,31 +182,29 @@ class Sensor:
             uplink.say_last(Leaving(reason, error.exit_status))
             raise
 
-    def _do_rounds(self, site: LocalSite, peers: Peers, greeting: _Greeting) -> NoReturn:
-        route, uplink, welcome = greeting
+    def _do_rounds(self, site: LocalSite, uplink: Uplink, peers: Peers) -> NoReturn:
         describe = partial(self._farewell, site, missed=(), is_last=False)
-        shown = self._estimate_file
+        shown, welcome = self._estimate_file, uplink.welcome
         on_progress = shown.begin(site, welcome.deadline) if shown else lambda _: None
         if not welcome.period:
-            BarrierSession(site, welcome, uplink, peers, describe, on_progress).serve()
-        session = ClockSession(site, welcome, uplink, peers, describe, on_progress)
+            BarrierSession(site, uplink, peers, describe, on_progress).serve()
+        session = ClockSession(site, uplink, peers, describe, on_progress)
         while True:
             session.serve()
-            found = self._find_coordinator(session)
-            uplink.take_over(found.uplink)
-            if _terms(found.welcome) != _terms(welcome):
+            former_route = uplink.route
+            uplink.take_over(self._find_coordinator(session))
+            if _terms(uplink.welcome) != _terms(welcome):
                 raise UnreachableError("it has other settings now")
-            if found.route == route:
-                peers.admit(found.welcome.public_keys)
+            if uplink.route == former_route:
+                peers.admit(uplink.welcome.public_keys)
             else:
-                route = found.route
-                peers = self._listen(route, uplink, found.welcome, site.settings)
-            address = choose_advertised(route, peers.endpoint, self._options.advertise)
-            session.rejoin(found.welcome, peers, address)
+                peers = self._listen(uplink, site.settings)
+            address = choose_advertised(uplink.route, peers.endpoint, self._options.advertise)
+            session.rejoin(peers, address)
 
-    def _find_coordinator(self, session: ClockSession) -> _Greeting:
+    def _find_coordinator(self, session: ClockSession) -> Uplink:
         """Greet the lost coordinator from another thread, while the session's rounds go on."""
-        search, is_unwanted = Future[_Greeting](), threading.Event()
+        search, is_unwanted = Future[Uplink](), threading.Event()
         backoff = Backoff(self._options.coordinator, math.inf, self._say, _STARTING_SECONDS)
 
         def keep_greeting() -> None:
@@ -235,9 +225,9 @@ class Sensor:
             is_unwanted.set()
             search.add_done_callback(_hang_up)
             raise
-        greeting = search.result()
+        uplink = search.result()
         self._say("Found the coordinator again.")
-        return greeting
+        return uplink
 
     def _farewell(
         self, site: LocalSite, k: int, missed: Sequence[range], is_last: bool
@@ -247,24 +237,15 @@ class Sensor:
             return self._data.without_quotes(farewell, is_last)
         return farewell
 
-    def _listen(self, route: Route, uplink: Uplink, welcome: Welcome, settings: Settings) -> Peers:
-        options, bind = self._options, None
+    def _listen(self, uplink: Uplink, settings: Settings) -> Peers:
+        options, route, welcome, bind = self._options, uplink.route, uplink.welcome, None
         allow_open_files(settings.sensors)
         if not options.outbound_only:
             bind = choose_bind(route, options.bind, welcome.wildcard)
             require_protection(bind, self._key if options.key else None, options.insecure)
         if self._peers:
             self._peers.close()
-        self._peers = Peers(
-            self._context,
-            bind,
-            self._key,
-            welcome,
-            settings,
-            route,
-            uplink.send,
-            self._authenticator,
-        )
+        self._peers = Peers(self._context, bind, self._key, settings, uplink, self._authenticator)
         return self._peers
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
@@ -285,6 +266,6 @@ def _terms(welcome: Welcome) -> tuple[object, ...]:
     return welcome.run, welcome.period, settings.fingerprint(), repr(settings.data)
 
 
-def _hang_up(search: Future[_Greeting]) -> None:
+def _hang_up(search: Future[Uplink]) -> None:
     if not search.exception():
-        search.result().uplink.close()
+        search.result().close()

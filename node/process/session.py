@@ -17,7 +17,7 @@ import zmq
 from dremnet.node.common.errors import RunError
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import MalformedError
-from dremnet.node.protocol.messages import Address, Farewell, Message, Share, Tick, Welcome
+from dremnet.node.protocol.messages import Address, Farewell, Message, Share, Tick
 from dremnet.node.rounds.barrier_rounds import BarrierRounds
 from dremnet.node.rounds.clock_rounds import ClockRounds
 from dremnet.node.rounds.site import LocalSite
@@ -41,7 +41,6 @@ class Session:
     """What the two ways of keeping time share."""
 
     site: LocalSite
-    welcome: Welcome
     uplink: Uplink
     peers: Peers
     describe: Callable[[int], Farewell]  # gives the site's results after a round
@@ -71,7 +70,7 @@ class BarrierSession(Session):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.post = self.peers.post
-        self._rounds = BarrierRounds(self.site, self.welcome, self)
+        self._rounds = BarrierRounds(self.site, self.uplink.welcome, self)
         self._mailbox, self._waiting_since = self._rounds.mailbox, 0.0
         self.uplink.socket.rcvtimeo = self.peers.inbox.rcvtimeo = _BRIEF_MS
 
@@ -140,7 +139,7 @@ class BarrierSession(Session):
 
     def _poll_all_sockets(self) -> None:
         uplink = self.uplink
-        timeout = max(_SILENT_DEADLINES * self.welcome.deadline, _SHORTEST_SILENCE)
+        timeout = max(_SILENT_DEADLINES * uplink.welcome.deadline, _SHORTEST_SILENCE)
         ready = readable([uplink.socket, uplink.monitor, self.peers.inbox], timeout)
         if ready == [self.peers.inbox]:
             self._mailbox.put(self.peers.receive())
@@ -170,7 +169,7 @@ class ClockSession(Session):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._rounds = ClockRounds(self.site, self.welcome, self, secrets.randbits(32))
+        self._rounds = ClockRounds(self.site, self.uplink.welcome, self, secrets.randbits(32))
         self._heard_at = time.monotonic()
         self._loss = ""  # why the coordinator is lost, while it is
 
@@ -195,11 +194,11 @@ class ClockSession(Session):
                 )
             self._step()
 
-    def rejoin(self, welcome: Welcome, peers: Peers, address: Endpoint) -> None:
+    def rejoin(self, peers: Peers, address: Endpoint) -> None:
         """Tell the coordinator that has been found again where this sensor is, and the time."""
         if peers is not self.peers:
             peers.start_tick(self._rounds.addresses.values())
-        self.welcome, self.peers = welcome, peers
+        self.peers = peers
         self._loss, self._heard_at = "", time.monotonic()
         seconds = self._rounds.clock.read(self._heard_at)
         self.tell(messages.Ready(*address, False, self.site.intake.live, seconds))
@@ -236,7 +235,7 @@ class ClockSession(Session):
                 message = uplink.receive(_NOBLOCK)
                 if not self._loss:  # a lost connection is read only for the end of the run
                     self._hear(message)
-        timeout = max(self.welcome.deadline, _SHORTEST_SILENCE_BY_THE_CLOCK)
+        timeout = max(uplink.welcome.deadline, _SHORTEST_SILENCE_BY_THE_CLOCK)
         if uplink.monitor in ready:
             self._loss = self._loss or "the connection closed"
         elif time.monotonic() - self._heard_at > timeout:

@@ -72,9 +72,11 @@ class RoundStep:
         packed = self._finite(self.layout.pack(message, batch), step.round)
         if self.may_be_silent and not speaks:
             speaks = [np.ones((*batch, 1), bool)]
-        if problem := self.medium.out_of_range(packed, step.round):
-            packed = self._without(packed, *problem)
-        transmitted, forged = self.medium.transmit(packed, step, links)
+        transmitted, forged = packed, None
+        if not self.medium.is_faithful:
+            if problem := self.medium.out_of_range(packed, step.round):
+                packed = self._without(packed, *problem)
+            transmitted, forged = self.medium.transmit(packed, step, links)
         return Sent(state, packed, transmitted, forged, speaks[0] if speaks else None)
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:

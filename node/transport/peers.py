@@ -5,18 +5,17 @@ goes through the coordinator.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import islice
 
 import zmq
 
 from dremnet.node.protocol.codec import MalformedError, decode_as, encode
-from dremnet.node.protocol.messages import Address, Relay, Share, Welcome
+from dremnet.node.protocol.messages import Address, Relay, Share
 from dremnet.node.protocol.settings import Settings
 from dremnet.node.transport.addresses import Endpoint, is_ip
 from dremnet.node.transport.keys import Key
-from dremnet.node.transport.reach import Route
 from dremnet.node.transport.sockets import (
     Authenticator,
     Context,
@@ -26,6 +25,7 @@ from dremnet.node.transport.sockets import (
     listen,
     new_socket,
 )
+from dremnet.node.transport.uplink import Uplink
 
 _IDLE_LINKS = 128  # connections kept open beyond those in use
 _SPARE_QUEUE = 64
@@ -40,16 +40,15 @@ class Peers:
         context: Context,
         bind: Endpoint | None,
         key: Key | None,
-        welcome: Welcome,
         settings: Settings,
-        route: Route,
-        relay: Callable[[Relay], None],
+        uplink: Uplink,
         authenticator: Authenticator | None = None,
     ) -> None:
         """With a `key`, it needs the context's `authenticator`."""
+        route, welcome = uplink.route, uplink.welcome
         self._context, self._key, self._shortcuts = context, key, route.shortcuts
         self._home = route.coordinator.host  # where this sensor reaches the coordinator's machine
-        self._relay, self._deadline, self._period = relay, welcome.deadline, welcome.period
+        self._relay, self._deadline, self._period = uplink.send, welcome.deadline, welcome.period
         self._sensors, self._shared_key = settings.sensors, b""
         if authenticator and key and key.is_shared:
             authenticator.allow_shared(key)

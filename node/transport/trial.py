@@ -1,6 +1,5 @@
 """Before a run on several hosts, each tries which addresses of the others it can dial."""
 
-import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -30,10 +29,6 @@ def start_listening(candidates: list[str], port: int) -> Listener | None:
             server = socket.create_server((host, 0), family=family, dualstack_ipv6=both)
             return Listener(route.coordinator.host, host, server.getsockname()[1], server.detach())
     return None
-
-
-def stop_listening(descriptor: int) -> None:
-    os.close(descriptor)
 
 
 def can_dial(addresses: list[tuple[str, int]]) -> list[bool]:

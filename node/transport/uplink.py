@@ -47,6 +47,8 @@ class RunEnded(BaseException):
 
 
 class Uplink:
+    welcome: Welcome  # the answer to `greet`
+
     def __init__(self, context: Context, route: Route, key: Key | None) -> None:
         if route.keyed and not key:
             raise InputError(NEEDS_A_KEY)
@@ -55,17 +57,15 @@ class Uplink:
                 "The coordinator runs without keys, so it cannot prove who it is. "
                 "Start it with --key, or start this sensor without."
             )
-        self.socket = new_socket(context, zmq.DEALER)
+        self.route, self.socket = route, new_socket(context, zmq.DEALER)
         self.socket.reconnect_ivl = _RECONNECT_MS
         self.socket.sndhwm = 0  # no limit: it holds one grant's relayed messages at most
         self.monitor = self.socket.get_monitor_socket(_DISCONNECT_EVENTS)
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
-    def greet(
-        self, sensor: int, incarnation: int, plugins: dict[str, str], patience: float
-    ) -> Welcome:
+    def greet(self, sensor: int, incarnation: int, plugins: dict[str, str], seconds: float) -> None:
         self.send(Hello(PROTOCOL_VERSION, FINGERPRINT, sensor, incarnation, os.getpid(), plugins))
-        give_up = time.monotonic() + patience
+        give_up = time.monotonic() + seconds
         while ready := readable([self.socket, self.monitor], give_up - time.monotonic()):
             if self.socket not in ready:
                 event, _ = next_event(self.monitor)
@@ -79,7 +79,8 @@ class Uplink:
                 if isinstance(answer, Refusal):
                     raise InputError(f"Refused: {printable(answer.reason)}")
                 if isinstance(answer, Welcome):
-                    return answer
+                    self.welcome = answer
+                    return
         raise UnreachableError("it took the connection but did not answer")
 
     def receive(self, flags: int = 0) -> Message:
@@ -104,6 +105,7 @@ class Uplink:
         """Switch to the `other` uplink's connection, so that users of this object need not know."""
         self.close()
         self.socket, self.monitor = other.socket, other.monitor
+        self.route, self.welcome = other.route, other.welcome
 
     def close(self) -> None:
         with suppress(zmq.ContextTerminated):  # the process is ending, and waits for these sockets

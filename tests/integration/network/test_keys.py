@@ -161,12 +161,12 @@ def test_a_sensor_hears_only_listed_peers_and_each_only_as_itself(tmp_path):
     write_keys(tmp_path, 3)
     listed = read_key(tmp_path, COORDINATOR).sensors
     stranger = read_key(write_keys(tmp_path / "foreign", 3)[3], 3)
-    told = (
-        SimpleNamespace(public_keys=listed, deadline=4, period=0.0),
-        SimpleNamespace(sensors=3, lookahead=1),
-        Route(Endpoint("127.0.0.1", 0), "127.0.0.1", keyed=True),
-        None,
+    uplink = SimpleNamespace(
+        welcome=SimpleNamespace(public_keys=listed, deadline=4, period=0.0),
+        route=Route(Endpoint("127.0.0.1", 0), "127.0.0.1", keyed=True),
+        send=None,
     )
+    told = SimpleNamespace(sensors=3, lookahead=1), uplink
     context, refused = new_context(), queue.SimpleQueue()
     with ExitStack() as stack:
         stack.callback(context.term)

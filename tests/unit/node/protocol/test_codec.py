@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from dremnet.node.protocol.codec import FINGERPRINT, MalformedError, decode, encode
 from dremnet.node.protocol.messages import MESSAGES, PROTOCOL_VERSION, Hello, Report, Share, Tick
 from dremnet.node.protocol.numbers import Doubles
-from dremnet.node.rounds.mailbox import Mailbox
+from dremnet.node.rounds.barrier_rounds import Mailbox
 
 SCALARS = {
     int: st.integers(0, (1 << 63) - 1),
