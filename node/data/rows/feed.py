@@ -49,6 +49,9 @@ class FeedParser:
         self._selection: Selection | None = None  # of the latest table that had the columns
         self._waiting: list[Row] = []  # rows of that table which have yet to pass the stage
         self._finished: list[Floats] = []  # blocks of rows, each of which ends in its moment
+        # A saved state depends on these options. Unset ones are left out, as in old states.
+        further = filter(None, [request.time, request.where, request.ranges])
+        self._purpose = repr((request.chosen, request.format, request.group, *further))
         self.is_restored = False
         with suppress(ValueError, TypeError):  # A state that cannot be used is learnt anew.
             self._restore(*msgpack.unpackb(saved))
@@ -100,7 +103,7 @@ class FeedParser:
 
     def saved(self) -> bytes:
         """All that is needed to go on in the middle of this feed."""
-        state = [self._purpose(), [self._codec], self._to_skip, self._format.saved()]
+        state = [self._purpose, [self._codec], self._to_skip, self._format.saved()]
         if self._format.table:
             lags = self._format.table.selection.evaluator
             earlier = lags.earlier.astype("<f8").tobytes()
@@ -110,7 +113,7 @@ class FeedParser:
         return msgpack.packb(state, unicode_errors="replace")
 
     def _restore(self, purpose: str, *state: Any) -> None:
-        if purpose != self._purpose():
+        if purpose != self._purpose:
             return
         (self._codec, *_), self._to_skip, learnt, earlier, self._line, *of_lags = state
         self._format.restore(learnt)
@@ -121,12 +124,6 @@ class FeedParser:
             lags.steps, lags.has_changed_step, *waiting = of_lags
             self._waiting = [Row(*row) for row in waiting]
         self.is_restored = True
-
-    def _purpose(self) -> str:
-        """The options that a saved state depends on. Unset ones are left out, as in old states."""
-        request = self._request
-        further = filter(None, [request.time, request.where, request.ranges])
-        return repr((request.chosen, request.format, request.group, *further))
 
     def _follow_table(self) -> Selection | None:
         """Change over to the format's present table, and return the latest that had the columns."""
@@ -144,11 +141,12 @@ class FeedParser:
 
     def _awaits_step(self) -> bool:
         """Whether lags follow a clock, and too few rows have come to show its step."""
-        if not (selection := self._selection) or selection.time is None:
+        selection = self._selection
+        if not selection or selection.time is None or selection.evaluator.steps:
             return False
-        lags, times = selection.evaluator, [row.values[selection.time] for row in self._waiting]
-        are_few = np.isfinite(times).sum() < _ROWS_FOR_STEP and len(times) < LINES_AHEAD
-        return bool(len(lags.earlier) and not lags.steps and are_few)
+        timed = sum(not math.isnan(row.values[selection.time]) for row in self._waiting)
+        has_lags = len(selection.evaluator.earlier) > 0
+        return has_lags and timed < _ROWS_FOR_STEP and len(self._waiting) < LINES_AHEAD
 
     def _finish_rows(self) -> None:
         """Take the waiting rows through the stage and the screen."""
