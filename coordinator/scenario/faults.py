@@ -188,15 +188,16 @@ class Loss(LinkFault, kind="loss"):
     symmetric: bool | None = None  # both directions of a link have one draw
 
     def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
-        if targets.by_link is None:
+        if isinstance(self.probability, list) and targets.by_link is None:
             targets.by_link = self._probabilities(targets.links)
-        keys = targets.links.keys("", bool(self.symmetric))
-        effects.lost[targets.at] |= chance(keys, k, targets.by_link)
+        probability: Any = self.probability if targets.by_link is None else targets.by_link
+        if self.symmetric:
+            effects.lost[targets.at] |= chance(targets.links.keys("", True), k, probability)
+        else:
+            effects.lost[targets.at] |= targets.draws.chance(k, probability)
 
     def _probabilities(self, links: LinkSet) -> Floats:
-        """The probability for each of these `links`, as [link, 1], or one for all."""
-        if not isinstance(self.probability, list):
-            return np.array(self.probability)
+        """The listed probability for each of these `links`, as [link, 1]."""
         codes = np.array(self.directed_links) @ [MAX_SENSORS, 1]
         order = np.argsort(codes)
         places = np.searchsorted(codes[order], links.senders * MAX_SENSORS + links.receivers)
