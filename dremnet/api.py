@@ -199,11 +199,11 @@ def stress(
         worst = dremnet.stress(dremnet.load_scenario("example1", rounds=50), trials=5).cases[0]
         print(worst.faults, worst.mse)
     """
-    from dremnet.display.report.stress import run_stress  # networkx and matplotlib are slow
+    from dremnet.workflows.stress import stress_test  # networkx and matplotlib are slow
 
     study = Study(trials, jobs, scheduler, overwrite)
     loaded, folder = load_to_run(scenario), Path(out) if out else None
-    return run_stress(loaded, failures, budget, study, Observer(), folder)
+    return stress_test(loaded, failures, budget, study, Observer(), folder)
 
 
 def report(

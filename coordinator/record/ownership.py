@@ -94,6 +94,16 @@ def prepare_folder(
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
 
 
+def remove_run(folder: Path, inputs: Collection[str] = ()) -> None:
+    """Remove what dremnet wrote of a run, but no `inputs`, and the folder too if that is all."""
+    written = [*(folder / name for name in RUN_FILES), *folder.glob(HOST_LOGS)]
+    for path in list(filter(is_ours, written)):  # Some are known only by another that is there.
+        if not any(map(path.samefile, inputs)):
+            path.unlink()
+    with suppress(OSError):
+        folder.rmdir()
+
+
 def start_host_log(folder: Path, host: str) -> IO[bytes]:
     """Create a host's log in a run's folder. An earlier run's logs must have been removed."""
     path = folder / HOST_LOGS.replace("*", quote(host, safe="@"))

@@ -95,12 +95,21 @@ def compare(
 
 
 def show_comparison(comparison: Comparison) -> None:
-    rows = comparison.table
+    if comparison.table:
+        _show_figures(comparison)
+        _show_settings(comparison.table)
+    warn(*comparison.warnings())
+
+
+def _show_figures(comparison: Comparison) -> None:
+    """Print the columns that hold anything, and say what they mean."""
+    rows, trials, steady = comparison.table, comparison.trials, comparison.table[0]["steady"]
+    ranks = [rank_key(row) for row in rows] if steady else []
     columns = {
-        "rank": _ranks(rows) if rows and rows[0]["steady"] else [],
+        "rank": [str(1 + sum(other < own for other in ranks)) for own in ranks],
         "MSE": [_number(row["mse"]) for row in rows],
-        "95% band": [_band(row, comparison.trials) for row in rows],
-        "median": [_number(row["mse_median"]) * (comparison.trials > 1) for row in rows],
+        "95% band": [_band(row, trials) for row in rows],
+        "median": [_number(row["mse_median"]) for row in rows] if trials > 1 else [],
         "V1": [_number(row["v1"]) for row in rows],
         "V2": [_number(row["v2"]) for row in rows],
         "× bound": [_number(row["ratio"]) for row in rows],
@@ -112,29 +121,26 @@ def show_comparison(comparison: Comparison) -> None:
     own = {shorten(k): list(map(_number, v)) for k, v in metric_columns(rows).items()}
     columns = with_metric_columns(columns, own)
     shown = {heading: cells for heading, cells in columns.items() if any(cells)}
-    if rows:
-        table = new_table("", *shown)
-        for row, *cells in zip(rows, *shown.values(), strict=True):
-            table.add_row(printable(row["label"]) + " (diverged)" * bool(row["diverged"]), *cells)
-        show_table(table)
-        rounds = {row["rounds"] for row in rows}
-        when = f"round {rounds.pop():,}" if len(rounds) == 1 else "the last round"
-        steady = rows[0]["steady"]
-        when = f"Means of the last {steady:,} rounds" if steady else f"At {when}"
-        say(f"{when}, over {count(comparison.trials, 'trial')}.")
-        shared = {shared_text(run.scenario) for run in comparison.runs.values()}
-        for text in sorted(filter(None, shared)) if comparison.trials > 1 else ():
+    table = new_table("", *shown)
+    for row, *cells in zip(rows, *shown.values(), strict=True):
+        table.add_row(printable(row["label"]) + (" (diverged)" if row["diverged"] else ""), *cells)
+    show_table(table)
+    rounds = {row["rounds"] for row in rows}
+    when = f"round {rounds.pop():,}" if len(rounds) == 1 else "the last round"
+    when = f"Means of the last {steady:,} rounds" if steady else f"At {when}"
+    say(f"{when}, over {count(trials, 'trial')}.")
+    scenarios = [run.scenario for run in comparison.runs.values()]
+    if trials > 1:
+        for text in sorted(filter(None, set(map(shared_text, scenarios)))):
             say(text)
     if "MSE" in shown:
-        names = {bound_name(run.scenario): None for run in comparison.runs.values()}
-        bound = f" The bound is the {' or the '.join(names)}." * ("× bound" in shown)
+        names = " or the ".join(dict.fromkeys(map(bound_name, scenarios)))
+        bound = f" The bound is the {names}." if "× bound" in shown else ""
         say(f"MSE = V1 (network mean) + V2 (disagreement).{bound}")
-    if "MSE" in shown and not all(run.scenario.sound.all() for run in comparison.runs.values()):
-        say("A sensor that ever misreads, lies or attacks is left out of every round's MSE.")
+        if not all(each.sound.all() for each in scenarios):
+            say("A sensor that ever misreads, lies or attacks is left out of every round's MSE.")
     if "worst RMSE" in shown:
         say("Worst RMSE is the largest error of a sensor's estimate in predicting all the data.")
-    _show_settings(rows)
-    warn(*comparison.warnings())
 
 
 def _show_settings(rows: list[dict[str, Any]]) -> None:
@@ -154,10 +160,6 @@ def _differs(key: str, settings: list[dict[str, Any]]) -> bool:
     values = {repr(used[key]) for used in settings if key in used}
     is_optional = key in ("trigger", "huber", "options")
     return len(values) > 1 or (is_optional and not all(key in used for used in settings))
-
-
-def _ranks(rows: list[dict[str, Any]]) -> list[str]:
-    return [str(1 + sum(rank_key(other) < rank_key(row) for other in rows)) for row in rows]
 
 
 def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:

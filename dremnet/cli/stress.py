@@ -12,9 +12,8 @@ from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import default_folder
 from dremnet.coordinator.scenario import Scenario
-from dremnet.display.report.stress import FILES, run_stress
 from dremnet.simulator.simulation import Study
-from dremnet.workflows.stress import BUDGET, Stress
+from dremnet.workflows.stress import BUDGET, FILES, Stress, stress_test
 
 _SHOWN = 12
 
@@ -44,7 +43,7 @@ def stress(
     folder = out or default_folder(f"{scenario.name}-stress")
     with TerminalObserver() as observer:
         watcher = Observer() if as_json else observer
-        result = run_stress(scenario, failures, budget, Study(**how), watcher, folder)
+        result = stress_test(scenario, failures, budget, Study(**how), watcher, folder)
     if as_json:
         click.echo(json.dumps(result.as_dict(), indent=2))
     else:

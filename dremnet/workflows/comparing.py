@@ -22,7 +22,7 @@ from dremnet.coordinator.process.interrupts import InterruptedRunError, stop_req
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.log_writer import FolderLock
-from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
+from dremnet.coordinator.record.ownership import keep_private, prepare_folder, remove_run
 from dremnet.coordinator.record.schema import CURVES
 from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
 from dremnet.frames import data_frame, html_table, json_safe, with_metric_columns
@@ -284,18 +284,6 @@ def _run_folders(folder: Path, variants: Sequence[Variant]) -> dict[str, Path]:
     return places
 
 
-def _remove_former_runs(folder: Path, inputs: list[str]) -> None:
-    """Remove the files of an earlier comparison's runs, and leave whatever else is kept there."""
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        former = json.loads((folder / INDEX).read_bytes())["folders"]
-        for run in (folder / name for name in former if _RUN_FOLDER.fullmatch(name)):
-            for path in [run / name for name in RUN_FILES if is_ours(run / name)]:
-                if not any(map(path.samefile, inputs)):
-                    path.unlink()
-            with suppress(OSError):
-                run.rmdir()
-
-
 @contextmanager
 def _recording(
     folder: Path, comparison: Comparison, variants: Sequence[Variant], overwrite: bool
@@ -313,7 +301,11 @@ def _recording(
             file.writelines(text.encode(errors="replace") for text in texts)
 
     with closing(FolderLock(folder)) as lock:
-        _remove_former_runs(folder, inputs)
+        # An earlier comparison's runs go, if it has an index that can be read.
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            for name in json.loads((folder / INDEX).read_bytes())["folders"]:
+                if _RUN_FOLDER.fullmatch(name):
+                    remove_run(folder / name, inputs)
         with _writing(folder):
             (folder / CURVES_FILE).unlink(missing_ok=True)
             lock.keep_room(sum(_INDEX_BYTES + 4 * len(label) for label in places))

@@ -1,7 +1,7 @@
 """Runs a scenario as real processes, on this machine or on hosts that it reaches over SSH."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 from subprocess import Popen
 from tempfile import TemporaryDirectory
@@ -14,7 +14,7 @@ from dremnet.coordinator.process.server import MAX_PROCESSES, ServerOptions, coo
 from dremnet.coordinator.process.startup import start_fork_server
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.folder import SUMMARY, is_run
-from dremnet.coordinator.record.ownership import HOST_LOGS, RUN_FILES, is_ours
+from dremnet.coordinator.record.ownership import remove_run
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import (
@@ -73,11 +73,7 @@ def fit_files(
         except InputError:
             # A refused fit leaves no record, so that the mended command finds its --out free.
             if not had_run and (folder / SUMMARY).exists():
-                written = [*(folder / name for name in RUN_FILES), *folder.glob(HOST_LOGS)]
-                for path in list(filter(is_ours, written)):
-                    path.unlink()
-                with suppress(OSError):
-                    folder.rmdir()
+                remove_run(folder)
             raise
 
 

@@ -4,22 +4,31 @@ An *element* is a sensor, as (id,), or a link in both directions, as (id, id). A
 tuple of the elements that fail together.
 """
 
+import json
 import math
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations, islice, takewhile
+from itertools import combinations, islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dremnet.coordinator.process.interrupts import InterruptedRunError
 from dremnet.coordinator.record.events import Observer
-from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.record.ownership import prepare_folder
+from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
 from dremnet.diagnosis import serious_findings
+from dremnet.display.figures.rendering import render_all
+from dremnet.display.figures.style import house_style
+from dremnet.display.figures.topology import draw_harm
 from dremnet.frames import html_table, json_safe
 from dremnet.node.common.errors import InputError, warn
+from dremnet.node.common.files import replacing
+from dremnet.node.common.plugins import wrap_errors
 from dremnet.simulator.batch import TrialBatch
+from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.monte_carlo import monte_carlo
 from dremnet.simulator.simulation import Study
 from dremnet.simulator.totals import Totals
@@ -29,6 +38,7 @@ from dremnet.workflows.variants import Variant
 from dremnet.workflows.weak_points import Element, Failures, NetworkMap
 
 BUDGET = 1000  # cases
+FILES = ("stress.json", "worst.toml", "figure-harm.png", "figure-harm.pdf")
 # A cause is sought for this many of the worst cases, if they raise the MSE by this factor.
 _EXPLAINED, _NOTABLE = 12, 1.2
 _LOSS_RATES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.0)
@@ -114,8 +124,8 @@ def stress_test(
     failures: int,
     budget: int,
     study: Study,
-    workers: Workers | None,
     observer: Observer,
+    folder: Path | None,
 ) -> Stress:
     if not (scenario.theta and scenario.rounds):
         raise InputError("stress ranks by the MSE, which needs the scenario's theta and rounds.")
@@ -129,40 +139,66 @@ def stress_test(
             f"failures must be 1 to {len(elements) - 1}, as the network has {n} sensors and "
             f"{len(elements) - n} links."
         )
-    thinned = load_scenario(scenario, {"record_every": min(scenario.rounds, 100_000)})
-    bench = _Bench(thinned, study.trials, workers, observer)
-    (whole,) = bench.errors([()])
-    if not 0 < whole < math.inf:  # It is infinite too if no sensor is up at the end.
-        raise InputError(
-            f"The MSE is {whole:g} with nothing taken out, so no failure can be set against it."
-        )
     possible = math.comb(len(elements), failures)
     if failures >= n:  # some sensor must remain
         possible -= math.comb(len(elements) - n, failures - n)
-    if possible <= budget:
-        bench.errors(combinations(elements, failures))
-    else:
-        _search(bench, network, failures, budget)
-    ranked, notes = bench.ranked(failures), list[str]()
-    cases = [
-        Case(_label(case), _faults(case), mse := bench.known[case], mse / whole, None)
-        for case in ranked
-    ]
-    usual = {finding.topic for finding in serious_findings(scenario)}
-    for place, case in enumerate(takewhile(lambda c: c.harm > _NOTABLE, cases[:_EXPLAINED])):
-        cases[place] = case._replace(cause=_cause(with_faults(scenario, case.faults), usual))
-    other = bench.changed("another seed", {"seed": scenario.seed ^ 1})
-    doubling = _doubling(bench, other, whole, notes)
-    link = _best_link(bench, other, network, ranked, notes)
+    if folder:
+        prepare_folder(folder, study.overwrite, FILES)
+    thinned = load_scenario(scenario, {"record_every": min(scenario.rounds, 100_000)})
+    with worker_pool(study.jobs, study.scheduler) as workers:
+        bench = _Bench(thinned, study.trials, workers, observer)
+        (whole,) = bench.errors([()])
+        if not 0 < whole < math.inf:  # It is infinite too if no sensor is up at the end.
+            raise InputError(
+                f"The MSE is {whole:g} with nothing taken out, so no failure can be set against it."
+            )
+        if possible <= budget:
+            bench.errors(combinations(elements, failures))
+        else:
+            _search(bench, network, failures, budget)
+        ranked, notes = bench.ranked(failures), list[str]()
+        other = bench.changed("another seed", {"seed": scenario.seed ^ 1})
+        doubling = _doubling(bench, other, whole, notes)
+        link = _best_link(bench, other, network, ranked, notes)
+    cases, usual = [], {finding.topic for finding in serious_findings(scenario)}
+    for place, case in enumerate(ranked):
+        mse, cause = bench.known[case], None
+        if place < _EXPLAINED and mse / whole > _NOTABLE:
+            cause = _cause(_with_faults(scenario, _faults(case)), usual)
+        cases.append(Case(_label(case), _faults(case), mse, mse / whole, cause))
     if len(cases) < possible:
         warn(
             f"A search tried {len(cases):,} of the {possible:,} cases, so there may be a worse "
             "one. --budget allows more."
         )
-    return Stress(scenario, study.trials, failures, whole, cases, possible, doubling, link, notes)
+    result = Stress(scenario, study.trials, failures, whole, cases, possible, doubling, link, notes)
+    if folder:
+        _write(result, folder)
+    return result
 
 
-def with_faults(scenario: Scenario, faults: Sequence[dict[str, Any]]) -> Scenario:
+def _write(result: Stress, folder: Path) -> None:
+    """Write the folder. In the figure, each sensor and link has the harm of its worst case."""
+    sensors, links = np.full(result.scenario.sensors, np.nan), dict[tuple[int, int], float]()
+    for case in reversed(result.cases):
+        for fault in case.faults:
+            if "node" in fault:
+                sensors[fault["node"] - 1] = case.harm
+            else:
+                links[tuple(fault["links"][0])] = case.harm
+    what = "factor on the MSE if it fails"
+    if result.failures > 1:
+        what += f",\nwith the worst {result.failures - 1} more"
+    with house_style():
+        (figure,) = render_all([draw_harm(result.scenario, sensors, links, what)])
+    worst = scenario_toml(_with_faults(result.scenario, result.cases[0].faults))
+    contents = json.dumps(result.as_dict(), indent=2).encode(), worst.encode(), *figure
+    for name, content in zip(FILES, contents, strict=True):
+        with wrap_errors(f"Writing in {folder}"), replacing(folder / name) as file:
+            file.write(content)
+
+
+def _with_faults(scenario: Scenario, faults: Sequence[dict[str, Any]]) -> Scenario:
     # They come last, so the scenario's own keep their random streams.
     return load_scenario(
         scenario, {"faults": [*scenario.resolved["faults"], *faults], "variants": None}
@@ -205,7 +241,7 @@ class _Bench:
     def simulate(self, labelled: list[tuple[str, list[dict[str, Any]]]]) -> list[float]:
         """The MSE of the sensors that remain, under each list of further faults."""
         variants = [
-            Variant(self.title + label, with_faults(self.scenario, faults))
+            Variant(self.title + label, _with_faults(self.scenario, faults))
             for label, faults in labelled
         ]
         batch = TrialBatch(range(self.trials), keep_going=True)
@@ -235,9 +271,10 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
         usable = filter(bench.leaves_a_sensor, new)
         bench.errors(islice(usable, math.ceil(share * left)))
 
-    spend(([element] for element in network.elements), 1 if size == 1 else 0.4 * (budget > 2))
     if size == 1:
+        spend(combinations(network.elements, 1), 1)
         return
+    spend(combinations(network.elements, 1), 0.4 if budget > 2 else 0)
     order = [case[0] for case in bench.ranked(1)]
     order += [element for element in network.elements if (element,) not in bench.known]
 
@@ -253,8 +290,9 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
     )
     spend(heads, 0.5)
     # Then exchange one element of the worst cases for another, as long as that finds new ones.
-    while len(bench.known) <= budget and (tried := len(bench.known)):
-        worst = bench.ranked(size)[:3]
+    tried = 0
+    while tried < len(bench.known) <= budget:
+        tried, worst = len(bench.known), bench.ranked(size)[:3]
         swaps = (
             (*rest, e)
             for e in order
@@ -263,8 +301,6 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
             for rest in combinations(case, size - 1)
         )
         spend(swaps, 0.5)
-        if len(bench.known) == tried:
-            break
 
 
 def _doubling(bench: _Bench, other: _Bench, whole: float, notes: list[str]) -> Doubling | None:
@@ -331,7 +367,7 @@ def _best_link(
 
 
 def _cause(scenario: Scenario, usual: set[str]) -> str | None:
-    found = {f.topic: f for f in serious_findings(scenario) if f.topic not in usual}
+    found = {finding.topic for finding in serious_findings(scenario)} - usual
     causes = {"connectivity": "the graph falls apart", "excitation": "the excitation is gone"}
     if "connectivity" in found:
         causes["excitation"] = "a part has no excitation"

@@ -98,10 +98,8 @@ class NetworkMap:
             pairs = [*graphs[0].pairs(graphs[0].is_link), link, link[::-1]]
             table = {"edges": pairs, "directed": topology.directed, "weights": rule}
             return {"topology": {"kind": "edges", **table}}
-        matrices, (i, j) = (
-            np.zeros((len(graphs), topology.sensors, topology.sensors)),
-            np.subtract(link, 1),
-        )
+        matrices = np.zeros((len(graphs), topology.sensors, topology.sensors))
+        i, j = np.subtract(link, 1)
         for matrix, graph in zip(matrices, graphs, strict=True):
             matrix[graph.receivers, graph.senders] = graph.weights
             # Each end gives up some of its own weight, so all sums stay as they are.
