@@ -5,12 +5,11 @@ import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 
 from dremnet.coordinator.membership.roster import Member
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.record.schema import FeedState, SitesFile, SiteStatus
+from dremnet.coordinator.record.schema import SitesFile, SiteStatus
 from dremnet.coordinator.rounds.timekeeper import SensorNews
 from dremnet.node.common.files import replacing
 from dremnet.node.protocol.messages import Report
@@ -22,23 +21,18 @@ _FIRST_GAP_SECONDS = 10.0  # assumed until a feed has shown its pace
 _GAP_MEMORY = 0.9
 
 
-@dataclass
-class _Flow:
-    """A site's rows over time."""
-
-    quiet_since: float
-    rows: int | None = None
-    last_row_time: float | None = None
-    usual_gap: float | None = None  # a decaying maximum of the seconds between rows
-    state: FeedState | None = None
-
-
 class SiteMonitor:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, self._scenario = recorder, recorder.scenario
-        self._flows: dict[int, _Flow] = {}
+        self._sites = {sensor: _blank_status(sensor) for sensor in self._scenario.ids.tolist()}
+        self._quiet_since: dict[int, float] = {}  # for each site that has reported
+        self._usual_gaps: dict[int, float] = {}  # a decaying maximum of the seconds between rows
         self._next_look = 0.0
-        self._earlier = self._read_earlier()
+        # After a resume, the sites that are absent keep the figures of the last sites.json.
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            earlier = json.loads((recorder.folder / files.SITES).read_bytes())
+            for site in earlier["sites"] if recorder.ledger.round else ():
+                self._sites[site["node"]].update(site)
 
     def is_due(self, now: float) -> bool:
         return now >= self._next_look
@@ -51,78 +45,62 @@ class SiteMonitor:
         members: Mapping[int, Member],
     ) -> None:
         self._next_look = now + _LOOK_SECONDS
-        sites = []
-        for sensor in range(1, self._scenario.sensors + 1):
-            site = self._earlier.get(sensor) or _blank_status(sensor)
+        for sensor, site in self._sites.items():
             if report := reports.get(sensor):
-                flow = self._update_flow(site, report, members.get(sensor), now)
-                site["rows"], site["rows_skipped"] = report.rows_used, report.rows_skipped
-                site["rows_waiting"], site["bad_lines"] = report.rows_waiting, report.bad_lines
-                site["last_row_time"], site["feed"] = flow.last_row_time, flow.state
+                self._note_rows(site, report, members.get(sensor), now)
             latest = news[sensor]
             site["up"], site["answer_seconds"] = sensor in members, latest.answer_seconds
             site["contact"], site["unheard"] = latest.contact, latest.unheard
             site["round"], site["estimate"] = latest.round, latest.estimate
-            sites.append(site)
+        sites = list(self._sites.values())
         content = SitesFile(time=time.time(), round=self._recorder.ledger.round, sites=sites)
         # sites.json is no part of the record, so a failure to write it does not end the run.
         path, private = self._recorder.folder / files.SITES, self._recorder.has_private_files
         with suppress(OSError), replacing(path, private=private) as file:
             file.write(json.dumps(content).encode())
 
-    def _update_flow(
+    def _note_rows(
         self, site: SiteStatus, report: Report, member: Member | None, now: float
-    ) -> _Flow:
-        sensor = site["node"]
-        rows = report.rows_used + report.rows_skipped + report.rows_waiting
-        if sensor not in self._flows:
-            known = site["rows"] + site["rows_skipped"] + site["rows_waiting"]
-            self._flows[sensor] = flow = _Flow(now, known, site["last_row_time"])
-            if site["feed"] == "silent":  # before the coordinator was restarted
-                flow.state = "silent"
-                flow.quiet_since -= max(time.time() - (flow.last_row_time or math.inf), 0)
-        flow = self._flows[sensor]
-        has_news, quiet = rows != flow.rows and rows > 0, now - flow.quiet_since
-        if has_news:
-            if flow.last_row_time and flow.state:
-                flow.usual_gap = max(quiet, _GAP_MEMORY * (flow.usual_gap or 0))
-            flow.quiet_since, flow.last_row_time = now, round(time.time(), 3)
-        flow.rows = rows
-        if member and member.live:
-            self._update_feed_state(sensor, flow, bool(report.data_ended), has_news, quiet)
-        if not member or flow.state == "ended":
-            flow.quiet_since = now  # being down or ended does not count as silence
-        return flow
-
-    def _update_feed_state(
-        self, sensor: int, flow: _Flow, ended: bool, has_news: bool, quiet: float
     ) -> None:
-        before, k, scenario = flow.state or "flowing", self._recorder.ledger.round, self._scenario
-        gap = max(flow.usual_gap or _FIRST_GAP_SECONDS, scenario.period)
-        limit = max(_SILENT_GAPS * gap, _SILENT_DEADLINES * scenario.network.deadline)
-        if ended:
-            flow.state = "ended"
-        elif has_news:
-            flow.state = "flowing"
-        elif before == "ended":  # it was started again, and has yet to give a row
-            flow.state = "flowing"
-            return
-        else:
-            flow.state = "silent" if quiet > limit and before == "flowing" else before
-        if flow.state == before:
-            return
-        if flow.state == "silent":
-            self._recorder.event("feed_silent", k, node=sensor, seconds=round(quiet))
-        else:
-            self._recorder.event("feed_ended" if ended else "feed_resumed", k, node=sensor)
+        sensor = site["node"]
+        if sensor not in self._quiet_since:
+            self._quiet_since[sensor] = now
+            if site["feed"] == "silent":  # Its silence began before the coordinator was restarted.
+                last = site["last_row_time"] or math.inf
+                self._quiet_since[sensor] -= max(time.time() - last, 0)
+            else:
+                site["feed"] = None
+        rows = report.rows_used + report.rows_skipped + report.rows_waiting
+        has_news = rows not in (0, site["rows"] + site["rows_skipped"] + site["rows_waiting"])
+        site["rows"], site["rows_skipped"] = report.rows_used, report.rows_skipped
+        site["rows_waiting"], site["bad_lines"] = report.rows_waiting, report.bad_lines
+        quiet = now - self._quiet_since[sensor]
+        if has_news:
+            if site["last_row_time"] and site["feed"]:
+                self._usual_gaps[sensor] = max(quiet, _GAP_MEMORY * self._usual_gaps.get(sensor, 0))
+            site["last_row_time"] = round(time.time(), 3)
+        if member and member.live:
+            self._note_feed(site, bool(report.data_ended), has_news, quiet)
+        # Being down or ended does not count as silence.
+        if has_news or not member or site["feed"] == "ended":
+            self._quiet_since[sensor] = now
 
-    def _read_earlier(self) -> dict[int, SiteStatus]:
-        """The sites of the last sites.json, so that absent ones keep their figures on resume."""
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            content = json.loads((self._recorder.folder / files.SITES).read_bytes())
-            if self._recorder.ledger.round:
-                return {site["node"]: _blank_status(0) | site for site in content["sites"]}
-        return {}
+    def _note_feed(self, site: SiteStatus, ended: bool, has_news: bool, quiet: float) -> None:
+        sensor, before, k = site["node"], site["feed"], self._recorder.ledger.round
+        gap = max(self._usual_gaps.get(sensor) or _FIRST_GAP_SECONDS, self._scenario.period)
+        limit = max(_SILENT_GAPS * gap, _SILENT_DEADLINES * self._scenario.network.deadline)
+        if ended:
+            site["feed"] = "ended"
+            if before != "ended":
+                self._recorder.event("feed_ended", k, node=sensor)
+        elif has_news or before == "ended":  # One that was started again need not have rows yet.
+            site["feed"] = "flowing"
+            if has_news and before in ("silent", "ended"):
+                self._recorder.event("feed_resumed", k, node=sensor)
+        elif before != "silent":
+            site["feed"] = "silent" if quiet > limit else "flowing"
+            if quiet > limit:
+                self._recorder.event("feed_silent", k, node=sensor, seconds=round(quiet))
 
 
 def _blank_status(sensor: int) -> SiteStatus:
