@@ -39,7 +39,7 @@ class Barrier(Timekeeper):
     def __init__(self, recorder: Recorder, context: ServerContext) -> None:
         super().__init__(recorder, context)
         rule = self._scenario.round_step()
-        self._report_layout = rule.report_layout
+        self._layout = rule.report_layout
         self._backlog = None
         if self._scenario.source.is_data and rule.algorithm.settings.late_rows == "backlog":
             self._backlog = Backlog(self._scenario.sensors, self._ledger)
@@ -216,7 +216,7 @@ class Barrier(Timekeeper):
     def _take_report(self, member: Member, report: Report, now: float) -> None:
         grant = self._grant
         if grant and report.grant == grant.serial and grant.members.get(member.sensor) is member:
-            floats = len(grant.plans) * self._report_layout.floats if self.started else 0
+            floats = len(grant.plans) * self._layout.floats if self.started else 0
             if member.sensor in grant.reports or not are_floats(report.estimates, floats):
                 raise MalformedError("not this grant's estimates")
             grant.reports[member.sensor], grant.reported_at[member.sensor] = report, now
@@ -243,7 +243,7 @@ class Barrier(Timekeeper):
     def _record(self, grant: Grant, now: float) -> None:
         assert self._origin is not None
         ledger, stop_rule, first = self._ledger, self._stop_rule, grant.plans[0]
-        reported = grant.reported(self._report_layout, self._recorder.estimates)
+        reported = self._layout.read(grant.reports, len(grant.plans), self._recorder.estimates)
         self.last_reports |= grant.reports
         ended = data_ended(grant.reports.values())
         began, took = ledger.seconds, now - self._origin - ledger.seconds

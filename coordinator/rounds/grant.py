@@ -10,10 +10,8 @@ from dremnet.coordinator.membership.roster import Member
 from dremnet.coordinator.planning.planner import Link, RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.scenario.writing import settings_toml
-from dremnet.node.common.arrays import Floats
-from dremnet.node.protocol.codec import WIRE_FLOAT, encode
+from dremnet.node.protocol.codec import encode
 from dremnet.node.protocol.messages import Orders, Plan, Position, Report, Tick
-from dremnet.node.rounds.report_layout import ReportedRound, ReportLayout
 from dremnet.topologies import Graph
 
 
@@ -63,16 +61,6 @@ class Grant:
         orders = Orders(plans, dial, watch, member.state_reset, backlog_from, settings)
         after = recorder.ledger.last_round_of(sensor)
         return Tick(self.serial, first.round, after, recorder.durable_round, encode(orders))
-
-    def reported(self, layout: ReportLayout, before: Floats) -> list[ReportedRound]:
-        """What the sensors reported for each round. Absent ones keep their estimates `before`."""
-        reported = np.repeat(layout.unreported(before)[None], len(self.plans), axis=0)
-        came = np.frombuffer(
-            b"".join([report.estimates for report in self.reports.values()]), WIRE_FLOAT
-        )
-        rows = [sensor - 1 for sensor in self.reports]
-        reported[:, rows] = came.reshape(-1, len(self.plans), layout.floats).swapaxes(0, 1)
-        return list(map(layout.read, reported))
 
     def answer_times(self) -> dict[int, float]:
         """The seconds from each sensor's tick to its report, less those that it spent on peers.

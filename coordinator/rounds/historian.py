@@ -4,15 +4,13 @@ from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from dremnet.coordinator.planning.planner import SCRIPTED_PAUSE, Link, Planner, RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import Contact
 from dremnet.coordinator.rounds.missed_links import DeadLinkFinder
 from dremnet.coordinator.rounds.timekeeper import rows_read
 from dremnet.coordinator.scenario.fault_effects import Given, LinkFaults, SensorFaults
-from dremnet.node.protocol.codec import WIRE_FLOAT, decode_as
+from dremnet.node.protocol.codec import decode_as
 from dremnet.node.protocol.messages import Done, Report
 from dremnet.topologies import Graph
 
@@ -67,16 +65,15 @@ class Historian:
                 up[sensor] = done
             else:
                 reasons[sensor] = script.down.get(sensor, SCRIPTED_PAUSE) if done else reason
-        plan, reported = self._as_done(script, up, reasons), layout.unreported(recorder.estimates)
+        plan, reports = self._as_done(script, up, reasons), {}
         for sensor, done in up.items():
             if done.had_lost_state:
                 plan.feed_reset[sensor] = rows_read(self._last_reports.get(sensor))
                 recorder.event("feed_reset", k, node=sensor)
-            self._last_reports[sensor] = report = decode_as(Report, done.report)
-            reported[sensor - 1] = np.frombuffer(report.estimates, WIRE_FLOAT)
+            self._last_reports[sensor] = reports[sensor] = report = decode_as(Report, done.report)
             ledger.counts["late"] += report.late
             ledger.counts["malformed"] += report.malformed
-        estimates, speaks, metrics = layout.read(reported)
+        estimates, speaks, metrics = layout.read(reports, 1, recorder.estimates)[0]
         entry = ledger.enter(plan, ledger.seconds + recorder.scenario.period, speaks)
         recorder.add(entry, estimates, ledger.notable, metrics)
         return plan

@@ -1,12 +1,13 @@
 """The floats that a sensor reports of one round."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Mask
-from dremnet.node.protocol.codec import pack_floats
+from dremnet.node.protocol.codec import WIRE_FLOAT, pack_floats
+from dremnet.node.protocol.messages import Report
 
 _NO_VALUE = np.finfo(float).max  # stands for a metric's NaN, as a report has finite floats only
 
@@ -39,13 +40,18 @@ class ReportLayout(NamedTuple):
             estimate += pack_floats(np.nan_to_num(known, nan=_NO_VALUE))
         return estimate
 
-    def unreported(self, before: Floats) -> Floats:
-        """The report [sensor, float] of sensors that are down, with the estimates `before`."""
-        reported = np.full((len(before), self.floats), _NO_VALUE)
-        reported[:, : self.dimension] = before
-        return reported
+    def read(
+        self, reports: Mapping[int, Report], rounds: int, before: Floats
+    ) -> list[ReportedRound]:
+        """Each round of these sensors' reports. The other sensors keep the estimates `before`."""
+        reported = np.full((rounds, len(before), self.floats), _NO_VALUE)
+        reported[..., : self.dimension] = before
+        came = np.frombuffer(b"".join([each.estimates for each in reports.values()]), WIRE_FLOAT)
+        rows = [sensor - 1 for sensor in reports]
+        reported[:, rows] = came.reshape(-1, rounds, self.floats).swapaxes(0, 1)
+        return list(map(self._read_round, reported))
 
-    def read(self, reported: Floats) -> ReportedRound:
+    def _read_round(self, reported: Floats) -> ReportedRound:
         d = self.dimension
         speaks = reported[:, d] == 1 if self.may_be_silent else None
         columns = enumerate(self.metrics, d + self.may_be_silent)
