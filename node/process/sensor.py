@@ -16,7 +16,7 @@ import numpy as np
 from dremnet.node.common.errors import DremnetError, InputError
 from dremnet.node.common.output import printable
 from dremnet.node.common.platforms import allow_open_files
-from dremnet.node.common.plugins import load_plugins, wrap_errors
+from dremnet.node.common.plugins import wrap_errors
 from dremnet.node.process.estimate_file import EstimateFile
 from dremnet.node.process.plugin_versions import plugin_versions
 from dremnet.node.process.session import BarrierSession, ClockSession
@@ -59,7 +59,6 @@ class SensorOptions:
     data: DataOptions | None = None
     state: Path | None = None  # where a sensor without data notes that it is in a service
     estimate_file: str | None = None  # a path, or - for standard output
-    plugins: tuple[str, ...] = ()
     wait: float | None = None  # by default, as long as suits the run
     shares_errors: bool = False  # an error may quote the data, so by default it stays here
     shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
@@ -76,7 +75,6 @@ class Sensor:
 
             self._data = OwnData(options.sensor, options.data, say, warn)
             folder = self._data.state_folder
-        load_plugins(options.plugins)
         self._plugins = plugin_versions()
         self._wait_limit = WaitLimit(options.wait, folder, options.coordinator, options.sensor)
         target = options.estimate_file
