@@ -21,8 +21,10 @@ _MOST_ROUNDS, _MOST_SLOTS = 2000, 2_000_000  # in all the rounds that are examin
 def check_weights(exam: Examination) -> Iterator[Finding]:
     graphs = exam.network.graphs
     least_weight = max(0.0, min(float(graph.weights.min()) for graph in graphs))
-    least, imbalance = f"The least weight is {least_weight:.3g}.", _first_imbalance(graphs)
-    exam.diagnosis.doubly_stochastic, exam.diagnosis.least_weight = not imbalance, least_weight
+    least = f"The least weight is {least_weight:.3g}."
+    imbalance = _first_imbalance(graphs)
+    exam.diagnosis.doubly_stochastic = not imbalance
+    exam.diagnosis.least_weight = least_weight
     if not exam.method.settings.uses_weights:
         yield ok("Each row counts once, so the weights play no part.")
         return

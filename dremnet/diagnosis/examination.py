@@ -32,8 +32,9 @@ class Examination:
                     scenario, self.method, budget.survey, budget.enough, read_files
                 )
         rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
+        self.signals = signals
         with wrap_errors("The topology"):
-            self.signals, self.network = signals, NetworkSurvey(scenario, rounds, budget)
+            self.network = NetworkSurvey(scenario, rounds, budget)
         moves = scenario.dynamics.kind == "linear"
         self.is_tracking = bool(moves and signals and len(self.network.members))
 

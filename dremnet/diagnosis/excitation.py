@@ -102,7 +102,8 @@ def _check_delta(exam: Examination, signals: Signals) -> Iterator[Finding]:
     network, excited = exam.network, signals.excited
     exam.diagnosis.excited_alone = (np.flatnonzero(excited) + 1).tolist()
     if not excited[network.members].any():
-        exam.diagnosis.cooperative_pe, exam.pull = False if signals.complete else None, 0.0
+        exam.diagnosis.cooperative_pe = False if signals.complete else None
+        exam.pull = 0.0
         yield _lack(signals.complete, _describe_no_delta(exam, signals))
         return
     yield from _check_cooperative_pe(exam, signals)

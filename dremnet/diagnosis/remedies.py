@@ -32,7 +32,8 @@ _FULL_STEP: Changes = {"estimator.step": {"gain": 20, "max": 1}}
 
 def offer_remedies(exam: Examination, signals: Signals, baseline: Forecast) -> None:
     """Each finding gets the best remedy of its topic, and the verdict gets the best of all."""
-    diagnosis, proposals = exam.diagnosis, _propose(exam, signals, baseline.last_round)
+    diagnosis = exam.diagnosis
+    proposals = _propose(exam, signals, baseline.last_round)
     tried = list(_try(baseline, proposals, exam.budget.remedies))
     better = [remedy for remedy, is_better in tried if is_better]
     diagnosis.remedies = sorted(better, key=lambda remedy: remedy.mse)
@@ -54,7 +55,8 @@ def offer_remedies(exam: Examination, signals: Signals, baseline: Forecast) -> N
             if str(remedy) in given:
                 advice = f"The remedy under '{given[str(remedy)]}' is the best."
             elif remedy:
-                given[str(remedy)], advice = topic, str(remedy)
+                advice = str(remedy)
+                given[advice] = topic
                 if _ALONE.items() <= remedy.changes.items():
                     advice = f"The sound sensors are better off alone. {advice}"
             elif any(topic in (each.topic, "rate") for each, _ in tried):

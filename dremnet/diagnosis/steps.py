@@ -42,9 +42,9 @@ def _check_rate(exam: Examination) -> Finding:
     source, forgetting = scenario.source, method.forgetting or 1
     noisy = not isinstance(source, Synthetic) or bool(np.any(source.noise_variance))
     diagnosis.decay_exponent = 1.0
-    summary, flaws = (
-        _examine(exam, step, noisy) if step else ("This estimator has no step size.", [])
-    )
+    summary, flaws = "This estimator has no step size.", list[str]()
+    if step:
+        summary, flaws = _examine(exam, step, noisy)
     keeps_moving = not (step and np.any(step.power))
     if forgetting < 1 and noisy and keeps_moving:
         diagnosis.decay_exponent = 0.0
