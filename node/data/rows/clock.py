@@ -56,12 +56,13 @@ def find_clock(
 def read_moments(columns: Sequence[Sequence[str | None]], dates: DateReader) -> Floats:
     """The seconds since 1970 that the cells of a clock show, with NaN where they show none."""
     first, *times_of_day = ([(cell or "").strip() for cell in cells] for cells in columns)
+    if not dates.has_format and all(map(_UNIX.fullmatch, first)):
+        return unix_seconds(np.fromiter(map(float, first), float))
     if (values := dates.read_plain(first)) is None:
         values = np.array([_read(cell, "date", dates) for cell in first])
-    if np.isnan(values).all():
-        return unix_seconds(
-            np.array([cell if _UNIX.fullmatch(cell) else 0 for cell in first], float)
-        )
+    if np.isnan(values).all():  # They may be Unix times with gaps.
+        numbers = [cell if _UNIX.fullmatch(cell) else 0 for cell in first]
+        return unix_seconds(np.array(numbers, float))
     for cells in times_of_day:
         values += [_read(cell, "clock", dates) for cell in cells]
     return dates.since_1970(values)
@@ -91,10 +92,10 @@ def first_moment(
 
 
 def _read(cell: str, kind: str, dates: DateReader) -> float:
+    if _UNIX.fullmatch(cell) and not dates.has_format:
+        return math.nan
     try:
-        return (
-            math.nan if _UNIX.fullmatch(cell) and not dates.has_format else dates.read(cell, kind)
-        )
+        return dates.read(cell, kind)
     except CellError:
         return math.nan
 

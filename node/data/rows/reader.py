@@ -124,7 +124,7 @@ class RowReader:
         """Skip the copies of a row, if its time shows that they are not further measurements."""
         is_certain = selection.clock_tells_rows_apart
         seen: list[Ints] = []  # Each array is sorted, and over twice as long as the next.
-        rows = repeats = longest_run = 0
+        rows = repeats = run = longest_run = 0  # A run of copies may go on in the next block.
         for block in blocks:
             at = np.flatnonzero(~np.isnan(block.values).any(axis=1))  # the complete rows
             if block.keys is not None and len(at):
@@ -136,11 +136,10 @@ class RowReader:
                     keys = np.sort(np.append(seen.pop(), keys), kind="stable")
                 seen += [keys] if len(keys) else []
                 rows, repeats = rows + len(at), repeats + len(at) - len(firsts)
-                if len(firsts) < len(at):
-                    runs = np.diff(np.sort(firsts), prepend=-1, append=len(at)) - 1
-                    longest_run = max(longest_run, runs.max())
-                    if is_certain:
-                        block.values[np.delete(at, firsts)] = np.nan
+                runs = np.diff(np.sort(firsts), prepend=-1 - run, append=len(at)) - 1
+                run, longest_run = runs[-1], max(longest_run, runs.max())
+                if is_certain:
+                    block.values[np.delete(at, firsts)] = np.nan
             yield block
         are_many = repeats >= max(_SHARE_OF_REPEATS * rows, _REPEATS_IN_A_RUN)
         if (are_many or longest_run >= _REPEATS_IN_A_RUN) and not is_certain:

@@ -330,6 +330,8 @@ class PlainRows:
         other = "," if mark == "," != self._delimiter else "\x01"
         swap = {} if mark == "." else str.maketrans(f".{other}", f"{other}.")
         rewritten = (text.translate(swap) if swap else text).split("\n")[1:-1]
+        if self._delimiter == SPACES:  # After a quote, NumPy takes trailing spaces for a cell.
+            rewritten = list(map(str.rstrip, rewritten))
         # Every cell has a field, so that a row of another width is an error.
         beyond = range(self._width, width)
         types = dict.fromkeys(range(width), "U1") | dict.fromkeys(beyond, "U4")

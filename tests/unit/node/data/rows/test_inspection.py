@@ -93,3 +93,10 @@ def test_further_rows_in_json_are_refused_wherever_they_are(read, wrap):
     with pytest.raises(InputError, match=r"30 of their 50 rows.* --sheet main"):
         read(text)
     assert len(read(text, sheet="main")) == 30
+
+
+def test_a_run_of_copies_is_found_wherever_it_lies(read):
+    table = clean(450).rename_axis("sample").reset_index()
+    for at in range(300, 450, 3):
+        with pytest.raises(InputError, match="8 rows are the same"):
+            read(pd.concat([table[:at], table[at - 8 :]]))

@@ -152,6 +152,7 @@ def test_an_incomplete_first_row_is_no_header(read, first):
 
 def test_a_short_row_between_spaces_is_not_shifted(read):
     assert read("y x z\n1 2 3\n4   6\n") == [[1, 2], None]
+    assert read('a y x z\n"a b" 1 2 3\n"a b" 4   6 \n"a b" 2 3 4\n') == [[1, 2], None, [2, 3]]
 
 
 @pytest.mark.parametrize("marker", [-200, -200.0, "-200", "-200,0"])
