@@ -15,6 +15,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from io import FileIO
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -26,6 +27,7 @@ HEAD_BYTES = 4096
 _END_BYTES = 1024
 PACKINGS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".xz": lzma.open, ".bz2": bz2.open}
 _INSIGNIFICANT = bytes(byte for byte in range(256) if byte not in b"123456789")
+_NUMERALS = b"0123456789+-. "
 _PACKED = "|".join(map(re.escape, PACKINGS))
 
 
@@ -76,10 +78,17 @@ class LogFile:
         return start + max(before.rfind(b"\n"), before.rfind(b"\r")) + 1
 
     def sample(self, end: int) -> bytes:
-        """The first and the last lines before `end`, which show the format at that place."""
-        head = self.read(0, self.line_start(min(end, CHUNK_BYTES)))
-        start = self.line_start(max(end - CHUNK_BYTES, len(head)))
-        return head + self.read(start, end - start)
+        """Enough of the lines before `end` to show the format at that place.
+
+        A new header may stand anywhere, and parsing every row would be slow. Rows look alike
+        without their numbers, so the chunk with the last line of each look has the last header.
+        """
+        starts = sorted({self.line_start(at) for at in range(0, end, CHUNK_BYTES)})
+        spans = [(start, stop - start) for start, stop in pairwise([*starts, end])]
+        latest: dict[bytes, tuple[int, int]] = {}
+        for span in spans:
+            latest |= dict.fromkeys(self.read(*span).translate(None, _NUMERALS).splitlines(), span)
+        return b"".join(self.read(*span) for span in sorted({*spans[:1], *latest.values()}))
 
     def sync(self) -> None:
         """Force the log to the disk, or a power cut could leave a saved place beyond its end."""

@@ -18,6 +18,7 @@ from dremnet.node.data.rows.feed_table import LARGEST, TOO_LARGE, BadLineError
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.selection import Row, Selection
 from dremnet.node.data.rows.stage import Description, Stage
+from dremnet.node.data.rows.terms import shows_step
 from dremnet.node.data.tables.lines import OPEN_QUOTE, Line, is_remark
 from dremnet.node.data.tables.text import encoding_of
 from dremnet.node.data.tables.values import PADDING
@@ -26,7 +27,6 @@ from dremnet.node.protocol.data_settings import Request
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
 _LINES_AT_TOP = 1000
-_ROWS_FOR_STEP = 4  # Their intervals show the step of lags, even if one of them is a gap.
 _PLAIN_LINE = re.compile(rb"[\t -~]*")
 
 
@@ -144,9 +144,10 @@ class FeedParser:
         selection = self._selection
         if not selection or selection.time is None or selection.evaluator.steps:
             return False
-        timed = sum(not math.isnan(row.values[selection.time]) for row in self._waiting)
-        has_lags = len(selection.evaluator.earlier) > 0
-        return has_lags and timed < _ROWS_FOR_STEP and len(self._waiting) < LINES_AHEAD
+        if not len(selection.evaluator.earlier) or len(self._waiting) >= LINES_AHEAD:
+            return False
+        times = np.array([row.values[selection.time] for row in self._waiting])
+        return not shows_step(times[~np.isnan(times)])
 
     def _finish_rows(self) -> None:
         """Take the waiting rows through the stage and the screen."""

@@ -16,7 +16,7 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.data.tables.columns import Column, ColumnError, as_number, fold
 
 MAX_LAG = 1000
-_STEPS_TO_LEARN = 101
+_FEWEST_STEPS, _STEPS_TO_LEARN = 3, 101
 _MAX_CHARS = 300  # This limit on a term's text also bounds the depth of the recursion.
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)"
 _POWER = re.compile(rf"(.+)\^ *({_NUMBER})")
@@ -112,6 +112,16 @@ def is_same_step(one: float, other: float) -> bool:
     return max(one, other) < 1.25 * min(one, other)
 
 
+def shows_step(times: Floats) -> bool:
+    """Whether these first times of a feed show its step. They do not while most are gaps apart."""
+    steps = [step for step in np.diff(times).tolist() if step > 0]
+    return len(steps) >= _FEWEST_STEPS and is_same_step(min(steps), _lower_median(steps))
+
+
+def _lower_median(steps: list[float]) -> float:
+    return sorted(steps)[(len(steps) - 1) // 2]
+
+
 class Evaluator:
     """Turns blocks of the columns' values into blocks of the terms' values. NaN is missing."""
 
@@ -134,7 +144,7 @@ class Evaluator:
     @property
     def step(self) -> float:
         """The time that a lag of 1 spans, or 0 if lags do not follow a clock."""
-        return sorted(self.steps)[(len(self.steps) - 1) // 2] if self.steps else 0.0
+        return _lower_median(self.steps) if self.steps else 0.0
 
     def fix_step(self, step: float) -> None:
         self.steps = [step] * _STEPS_TO_LEARN

@@ -369,14 +369,16 @@ def test_a_format_that_changes_has_a_caveat_and_a_stray_bad_line_is_not(log, rea
     assert reader.caveats["bad-lines"] in range(400, 406)
 
 
-def test_a_restart_with_other_flags_keeps_to_the_latest_header(log, reader):
-    log.write_bytes(lines(range(3)) + b"y,a\n6,3\n")
+@pytest.mark.parametrize("half", [3, 30_000])
+def test_a_restart_with_other_flags_keeps_to_the_latest_header(log, reader, half):
+    swapped = [b"%d,%d\n" % (2 * a, a) for a in range(half, 2 * half + 1)]
+    log.write_bytes(lines(range(half)) + b"y,a\n" + b"".join(swapped[:-1]))
     reader.start()
-    reader.expect(range(4))
+    reader.expect(range(2 * half))
     reader.stop()
-    append(log, b"8,4\n")
-    ranged = Reader(log, follow=True, range=["a=0:50"])
+    append(log, swapped[-1])
+    ranged = Reader(log, follow=True, range=["a=0:1e6"])
     ranged.queue = reader.queue
     ranged.start()
-    ranged.expect(range(5))
+    ranged.expect(range(2 * half + 1))
     ranged.stop()

@@ -103,7 +103,10 @@ def timed_lines(minutes):
 TIMED = {"y": "y", "regressors": ["lag(b,1)"], "time": "t"}
 
 
-@pytest.mark.parametrize(("absent", "kinds"), [([1], []), ([5], []), ([2], []), ([1, 3], ["step"])])
+@pytest.mark.parametrize(
+    ("absent", "kinds"),
+    [([1], []), ([5], []), ([2], []), ([1, 3], []), ([2, 4], []), ([1, 3, 5], ["step"])],
+)
 def test_a_feed_says_if_its_first_intervals_misled_its_lags(absent, kinds):
     parser, wrong = FeedParser(Request.read(TIMED)), 0
     for line in timed_lines(k for k in range(12) if k not in absent):
