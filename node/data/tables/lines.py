@@ -3,7 +3,6 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 
@@ -14,8 +13,7 @@ from dremnet.node.protocol.data_settings import option
 OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+\Z')
 _LOOKAHEAD_LINES = 1000
 _LOOKAHEAD_CHARS = 1 << 22
-# The first piece is small, as it is mostly read line by line, and a glance needs no more.
-_FIRST_PIECE_CHARS, _PIECE_CHARS = 1 << 13, 1 << 17
+_PIECE_CHARS = 80_000
 _MAX_LINES_IN_CELL = 100
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?P<ends_cell> *(?:[,;\t|]|\Z))?')
 _COMMENT = re.compile(rf"\s*(#(?!{SHEET_ERRORS}|#{{3,}}[,;\t|])|```)")
@@ -107,9 +105,8 @@ class Lines:
         return InputError(f"{self.origin.name}{where}: {cause}")
 
     def _in_pieces(self, lines: Iterator[str], number: int) -> Iterator[Piece]:
-        size = _FIRST_PIECE_CHARS
         while texts := list(islice(lines, 10)):  # These few show how long the lines are.
-            texts += islice(lines, size // (max(map(len, texts)) + 10))
+            texts += islice(lines, _PIECE_CHARS // (max(map(len, texts)) + 1))
             quotes = set(map(str.count, texts, repeat('"'))) if '"' in "".join(texts) else ()
             if any(count % 2 for count in quotes):
                 unjoined, texts = iter(texts), []
@@ -117,7 +114,7 @@ class Lines:
                     whole = self._until_closed(number + len(texts), text, chain(unjoined, lines))
                     texts += [whole, *[""] * whole.count("\n")]
             yield Piece(number, texts)
-            number, size = number + len(texts), min(4 * size, _PIECE_CHARS)
+            number += len(texts)
 
     def _until_closed(self, number: int, text: str, lines: Iterator[str]) -> str:
         """The line, and those of the following `lines` into which a quoted cell of it runs."""
@@ -168,10 +165,11 @@ def _padded_cells(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         if len(text) > csv.field_size_limit():  # The module `text` limits a line's length.
             csv.field_size_limit(len(text))
-        # The reader asks for a further line if a quote is left open. It is then an ordinary sign.
-        with suppress(IndexError, csv.Error):
-            lines = iter([text].pop, None)
+        try:
+            lines = iter([text].pop, None)  # It fails if an open quote asks for a further line.
             return next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+        except (IndexError, csv.Error):  # Unbalanced quotes are ordinary characters.
+            pass
     return text.split(delimiter)
 
 

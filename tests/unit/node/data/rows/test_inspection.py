@@ -95,8 +95,9 @@ def test_further_rows_in_json_are_refused_wherever_they_are(read, wrap):
     assert len(read(text, sheet="main")) == 30
 
 
-def test_a_run_of_copies_is_found_wherever_it_lies(read):
-    table = clean(450).rename_axis("sample").reset_index()
-    for at in range(300, 450, 3):
+def test_a_run_of_copies_is_found_wherever_it_lies(read, monkeypatch):
+    monkeypatch.setattr("dremnet.node.data.tables.lines._PIECE_CHARS", 100)
+    table = clean(200).rename_axis("sample").reset_index()
+    for at in range(140, 170):
         with pytest.raises(InputError, match="8 rows are the same"):
             read(pd.concat([table[:at], table[at - 8 :]]))

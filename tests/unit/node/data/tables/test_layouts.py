@@ -331,7 +331,8 @@ def test_a_label_may_be_spelt_as_the_missing_values_of_its_file(save, label):
     assert rows == [None, None, *[[1, 2]] * 20_000]
 
 
-def test_the_lines_of_a_quoted_cell_are_no_rows_wherever_a_piece_ends(save):
-    for above in [*range(500, 560), 10_920]:
+def test_the_lines_of_a_quoted_cell_are_no_rows_wherever_a_piece_ends(save, monkeypatch):
+    monkeypatch.setattr("dremnet.node.data.tables.lines._PIECE_CHARS", 100)
+    for above in range(1, 60):
         path = save("x,y,note\n" + "1,2,a\n" * above + '1,2,"b\n9,9,c\n9,9,d"\n1,2,a\n')
         assert list(read_rows(path, ["x", "y"])) == [[1, 2]] * (above + 2)
