@@ -9,8 +9,6 @@ from dremnet.coordinator.metrics.band import band
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Ints, Mask
-from dremnet.node.data.files import FileSource
-from dremnet.node.estimators.site_fits import pool
 from dremnet.node.model.truth import Truth
 
 _TRIALS_AT_ONCE = 256
@@ -107,14 +105,3 @@ def mean_curves(sums: Floats, trials: int) -> dict[str, Floats]:
     v1, v2, square = sums / trials
     low, high = band(mse := v1 + v2, square, trials)
     return {"mse": mse, "mse_low": low, "mse_high": high, "v1": v1, "v2": v2}
-
-
-@np.errstate(all="ignore")
-def prediction_errors(scenario: Scenario, estimates: Floats) -> Floats:
-    """The RMSE of each of `estimates` [sensor, d] on all sensors' rows. NaN without data files."""
-    if not (paths := scenario.source.saved_files):
-        return np.full(len(estimates), np.nan)
-    by_site, rows = FileSource(scenario.setup(), paths).sum_up()
-    factor = pool(by_site)
-    residuals = estimates @ factor[:, :-1].T - factor[:, -1]
-    return np.hypot.reduce(residuals, axis=1) / np.sqrt(rows or np.nan)

@@ -36,7 +36,7 @@ def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
         for sensor in sorted(scenario.faulty_sensors)
     ]
     caveats += site_caveats(scenario, summary)
-    for sensor in sorted({*range(1, scenario.sensors + 1)} - scenario.excluded):
+    for sensor in sorted({*range(1, scenario.sensors + 1)} - scenario.source.excluded):
         caveats += [*account.missed(sensor), *account.lost(sensor), *account.waiting(sensor)]
     if not scenario.estimator.settings.uses_weights:
         return [*caveats, *account.not_spread()]
@@ -137,7 +137,9 @@ class _Account:
 
     def not_spread(self) -> Iterator[str]:
         """Caveats about the sites whose latest summary has not reached every sensor."""
-        for sensor in sorted(self._sites.keys() - self._scenario.excluded) if self._held else ():
+        if not self._held:
+            return
+        for sensor in sorted(self._sites.keys() - self._scenario.source.excluded):
             epochs = {s: each.epochs[sensor - 1] for s, each in self._held.items()}
             # Only the site's notes may tell that it started over, if all who knew of it are down.
             said = self._summary.get("site_notes", {}).get(str(sensor), {}).get("started_over", 0)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, prediction_errors, truth_of
+from dremnet.coordinator.metrics.accuracy import errors_of_one_trial, truth_of
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.source import Synthetic
 from dremnet.node.common.arrays import Floats, Ints
@@ -71,9 +71,10 @@ def _limit(
     if not scenario.faulty_sensors:  # a faulty sensor could pull the others anywhere
         if isinstance(source, Synthetic):
             return _FAR * max(start, _plausible_size(scenario, source, last_round))
-        if source.saved_files:
+        if source.is_at_hand:
             guesses = [final, scenario.initial_estimates(), np.zeros((1, scenario.dimension))]
-            errors = np.nan_to_num(prediction_errors(scenario, np.vstack(guesses)), nan=np.inf)
+            errors = source.prediction_errors(scenario.setup(), np.vstack(guesses))
+            errors = np.nan_to_num(errors, nan=np.inf)
             excess = errors[: len(final)].max() / errors[len(final) :].max() / _FAR_ON_DATA
             return min(size / excess, _ABSURD) if excess > 1 else math.inf
     # Nothing tells what size is right, so only growth does.

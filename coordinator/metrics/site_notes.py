@@ -105,7 +105,7 @@ def site_caveats(scenario: Scenario, summary: Summary) -> list[str]:
     return [
         caveat
         for sensor, notes in summary.get("site_notes", {}).items()
-        if int(sensor) not in scenario.excluded
+        if int(sensor) not in scenario.source.excluded
         for caveat in describe_cases(sensor, notes.get("doubts", {}))
     ]
 

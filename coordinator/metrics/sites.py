@@ -102,7 +102,7 @@ def account_for_sites(
             counts = counts._replace(rows_used=rows)
             if scenario.estimator.forgetting == 1:
                 counts = counts._replace(rmse=residual / math.sqrt(max(rows, 1)))
-        if sensor in scenario.excluded:
+        if sensor in scenario.source.excluded:
             site = site._replace(scores=None)
         sites[sensor] = site._replace(counts=counts)
     if not best and getattr(scenario.topology, "weights", None) == "push":

@@ -2,16 +2,13 @@
 
 import json
 import os
-import select
 import signal
 import subprocess
-import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from dremnet.coordinator.hosts.connection import Connection
@@ -19,7 +16,7 @@ from dremnet.coordinator.hosts.hosts import HERE, Access, Hosts
 from dremnet.coordinator.hosts.pipes import LineProcess
 from dremnet.node.common.errors import RunError, error_for_status, warn
 from dremnet.node.common.output import name_sensors
-from dremnet.node.data.pipe import is_live
+from dremnet.node.data.pipe import LocalFeeds
 from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
@@ -147,39 +144,3 @@ class _LocalServer(LineProcess):
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.wait()
         self.reader.join(_EXIT_SECONDS)
-
-
-class LocalFeeds:
-    """Lets a sensor be killed and replaced while it reads a live feed.
-
-    It saves its state in a private folder, which goes when the run ends. Its named pipe is held
-    open, as a pipe without a reader drops its rows, and kills its writer.
-    """
-
-    def __init__(self, paths: Sequence[str]) -> None:
-        self._live = set(filter(is_live, paths))
-        self._folder = TemporaryDirectory(prefix="dremnet-state-") if self._live else None
-        self._held: dict[int, str] = {}
-        # Only Linux tells a pipe whose writer has gone from one that has yet to have a writer.
-        for path in self._live if sys.platform == "linux" else ():
-            with suppress(OSError):  # its sensor says what is wrong
-                if Path(path).is_fifo():
-                    self._held[os.open(path, os.O_RDONLY | os.O_NONBLOCK)] = path
-
-    def state_folder(self, path: str | None) -> str | None:
-        return self._folder.name if self._folder and path in self._live else None
-
-    def forward_eof(self) -> None:
-        """Signal the end of each pipe whose writer has gone, or a new sensor would hang."""
-        for descriptor, path in self._held.items():
-            poller = select.poll()
-            poller.register(descriptor, select.POLLHUP)
-            if poller.poll(0):
-                with suppress(OSError):
-                    os.close(os.open(path, os.O_WRONLY | os.O_NONBLOCK))
-
-    def close(self) -> None:
-        for descriptor in self._held:
-            os.close(descriptor)
-        if self._folder:
-            self._folder.cleanup()

@@ -296,7 +296,7 @@ def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
     require_same_run(folder, scenario)
     first = files.read_first_scenario(folder)
     is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else bool(first.rounds)
-    return None if is_extended or first.excluded != scenario.excluded else summary
+    return None if is_extended or first.source.excluded != scenario.source.excluded else summary
 
 
 def can_resume(folder: Path, scenario: Scenario) -> bool:

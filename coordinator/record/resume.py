@@ -57,7 +57,7 @@ def require_same_run(folder: Path, scenario: Scenario) -> None:
             )
     summary = files.read_summary(folder) or {}
     is_over = summary.get("rounds", 0) >= (scenario.rounds or math.inf)
-    if is_over and files.read_first_scenario(folder).excluded != scenario.excluded:
+    if is_over and files.read_first_scenario(folder).source.excluded != scenario.source.excluded:
         raise InputError(f"{folder} has all its rounds, so another source.exclude needs more.")
     if summary.get("trials"):
         raise InputError(f"Cannot resume {folder}: it holds a simulation.")

@@ -49,9 +49,9 @@ class Historian:
         self, recorder: Recorder, planner: Planner, last_reports: dict[int, Report]
     ) -> None:
         self._recorder, self._planner, self._last_reports = recorder, planner, last_reports
-        self._rule, source = recorder.scenario.round_step(), recorder.scenario.source
+        self._rule = recorder.scenario.round_step()
         # Messages are not kept if rows stay at their sites: they could give the rows away.
-        self.keeps_messages = not source.is_data or bool(source.saved_files)
+        self.keeps_messages = recorder.scenario.source.is_at_hand
         self._links = DeadLinkFinder(rounds=2)
 
     def record_round(self, accounts: Mapping[int, SensorAccount]) -> RoundPlan:

@@ -4,32 +4,24 @@ Plug-ins are classes that this process has loaded already, so a scenario alone r
 """
 
 import sys
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from itertools import repeat
-from os.path import realpath
 from pathlib import Path
 
 import numpy as np
 
 from dremnet.coordinator.scenario.faults import FaultSection, PluginAttack, PluginChannel
 from dremnet.coordinator.scenario.model import Scenario, locator
-from dremnet.coordinator.scenario.paths import split_host
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.channel.attacks import ATTACKS, OutLinks
 from dremnet.node.channel.channels import CHANNELS, Links, LinkSet
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import is_built_in, refuse_inside_plugin, wrap_errors
-from dremnet.node.data.glance import require_rows
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.model import SOURCES
 from dremnet.node.process.handover import Handover, pack
 from dremnet.node.rounds.round_step import RoundStep
 from dremnet.topologies import TOPOLOGIES
 
-_LARGE_BYTES = 1 << 18
 _TRIED_ROUNDS = 4
 _TRIALS = np.arange(3)
 _REGISTRIES: dict[str, Mapping[str, type]] = {
@@ -47,17 +39,8 @@ def require_readable_data(scenario: Scenario, elsewhere: Collection[int] = ()) -
     The files of the sensors that run `elsewhere` are not looked at.
     """
     scenario.try_source()
-    if isinstance(source := scenario.source, Files) and "repeat" not in source.accept:
-        sites = Counter(
-            zip(map(realpath, source.files or ()), source.groups or repeat(""), strict=False)
-        )
-        if twice := [path for (path, _), count in sites.items() if count > 1]:
-            raise InputError(f"{twice[0]} is named twice, so its rows would count double.")
     try_faults(scenario, scenario.faults)
-    files = data_files(scenario, anywhere=bool(elsewhere))
-    here = [path for sensor, path in enumerate(files, 1) if sensor not in elsewhere]
-    for path in {_likeness(path): path for path in here}.values():
-        require_rows(path, scenario.source.data_settings())
+    scenario.source.require_readable(elsewhere)
 
 
 def try_faults(scenario: Scenario, faults: Sequence[FaultSection]) -> None:
@@ -81,36 +64,9 @@ def try_faults(scenario: Scenario, faults: Sequence[FaultSection]) -> None:
             RoundStep(settings).try_medium(settings, OutLinks(*graph.ends))
 
 
-def _likeness(path: str) -> str | bytes:
-    """A key that large files with the same first line share, so that only one is inspected."""
-    with suppress(OSError, ValueError):
-        if Path(path).is_file() and Path(path).stat().st_size > _LARGE_BYTES:
-            with Path(path).open("rb") as file:
-                return file.readline(_LARGE_BYTES)
-    return path
-
-
 def is_measured(scenario: Scenario) -> bool:
     """Whether its results tell of a user's own measurements, and so are not for others to see."""
     return scenario.source.is_data or not scenario.theta
-
-
-def data_files(scenario: Scenario, anywhere: bool = False) -> list[str]:
-    """The sensors' files, which must all be on this machine unless they may be `anywhere`."""
-    if not isinstance(scenario.source, Files):
-        return []
-    if not scenario.source.files:
-        raise InputError(
-            "This scenario's sensors each name their own data, which is not here. If you have "
-            """it, list it: --set 'source.files=["a.csv", "b.csv"]'."""
-        )
-    afar = next((path for path in scenario.source.files if split_host(path)[0]), None)
-    if afar and not anywhere:
-        raise InputError(
-            f"{afar} is on another machine, and this needs every file here. If you have copies, "
-            """list them: --set 'source.files=["a.csv", "b.csv"]'."""
-        )
-    return scenario.source.files
 
 
 def hand_over(scenario: Scenario, with_topology: bool = False, *others: Scenario) -> Handover:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from dremnet.coordinator.scenario.data_defaults import data_defaults
-from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.data_source import data_defaults
+from dremnet.coordinator.scenario.model import SOURCE_SECTIONS, Scenario
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
 from dremnet.coordinator.scenario.section import entries
-from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, CustomSource
+from dremnet.coordinator.scenario.source import CustomSource
 from dremnet.coordinator.scenario.stored import add_former_defaults, is_of_a_run
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
 from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table

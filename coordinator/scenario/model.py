@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, SerializeAsAny, model_validator
 
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.faults import AnyFault, Dropout, FaultSection, LinkNoise
@@ -20,24 +21,27 @@ from dremnet.coordinator.scenario.section import (
     Section,
     SensorId,
     Theta,
+    by_kind,
     is_nested,
 )
 from dremnet.coordinator.scenario.source import (
-    AnySource,
-    Files,
+    Arx,
+    CustomSource,
+    FieldSource,
+    Fir,
     Gaussian,
     MatrixSource,
     MotionSection,
+    Periodic,
+    SourceSection,
 )
 from dremnet.coordinator.scenario.topology import AnyTopology, Edges, Radius
 from dremnet.node.channel.channels import Locate
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.plugins import find_kind, is_built_in, wrap_errors
+from dremnet.node.common.plugins import find_kind, is_built_in, require_kind, wrap_errors
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
-from dremnet.node.estimators import ESTIMATORS
-from dremnet.node.estimators.summing import Summing
-from dremnet.node.model import Setup
+from dremnet.node.model import SOURCES, Setup
 from dremnet.node.model.checks import require_repeatable
 from dremnet.node.model.motion import Motion
 from dremnet.node.protocol.model_settings import Dynamics, MotionSettings
@@ -53,6 +57,25 @@ _MOST_TRIED_ROUNDS = 1000
 Draw = Literal["topology", "motion", "initial"]  # what trials can share, or draw each on their own
 DRAWS: tuple[Draw, ...] = get_args(Draw)
 _SHORTEST_CLOCK_PERIOD = 1e-4
+
+
+SOURCE_SECTIONS: dict[str, type[Section]] = {
+    "periodic": Periodic,
+    "matrix": MatrixSource,
+    "gaussian": Gaussian,
+    "field": FieldSource,
+    "arx": Arx,
+    "fir": Fir,
+    "files": Files,
+}
+
+
+def _custom(kind: str) -> type[Section]:
+    require_kind(SOURCES | SOURCE_SECTIONS, "source", kind)
+    return CustomSource
+
+
+AnySource = Annotated[SerializeAsAny[SourceSection], by_kind(SOURCE_SECTIONS, _custom)]
 
 
 class NetworkSection(Section):
@@ -106,7 +129,6 @@ class Scenario(Section):
     def _fit_together(self) -> Self:
         self._check_model()
         self.estimator.check(self.sensors, self.dimension)
-        kind = ESTIMATORS.get(self.estimator.kind, object)
         self.topology.check(self.sensors)
         if self.is_clocked:
             self._check_clock()
@@ -126,20 +148,9 @@ class Scenario(Section):
                     f"faults[{index}]: pooled sends counts that must arrive exactly, so it does "
                     "not go with noise on links. least-squares does."
                 )
-        if not isinstance(self.source, Files):
-            if self.rounds is None:
-                raise ValueError("rounds: is missing. Only data files end by themselves.")
-        elif self.source.rows_per_round > 1 and not issubclass(kind, Summing):
-            raise ValueError(
-                "source.rows_per_round: only least-squares and pooled take several rows at once."
-            )
-        elif self.source.per_site:
-            self._require_own_terms()
-        if self.excluded and self.estimator.kind != "pooled":
-            raise ValueError(
-                'source.exclude: needs estimator.kind = "pooled", as no other keeps the rows of '
-                "the sites apart."
-            )
+        if self.rounds is None and not self.source.is_data:
+            raise ValueError("rounds: is missing. Only data files end by themselves.")
+        self.source.check_estimator(self.estimator)
         if self.source.kind == "field" and not self.motion:
             raise ValueError(
                 "motion: is missing. A 'field' source needs to know where sensors are."
@@ -149,17 +160,6 @@ class Scenario(Section):
         if self.motion and self.motion.mobile > self.sensors:
             raise ValueError(f"motion.mobile: there are only {self.sensors} sensors.")
         return self
-
-    def _require_own_terms(self) -> None:
-        if self.estimator.kind != "pooled":
-            raise ValueError(
-                "source.per_site needs the sites' sums kept apart, as only "
-                'estimator.kind = "pooled" keeps them.'
-            )
-        if self.estimator.forgetting < 1 or self.estimator.weighting == "estimated":
-            raise ValueError(
-                "source.per_site does not go with estimator.forgetting or estimator.weighting."
-            )
 
     def _check_model(self) -> None:
         length = len(self._first_theta)
@@ -240,13 +240,11 @@ class Scenario(Section):
 
     @property
     def dimension(self) -> int:
-        return len(self.source.names if isinstance(self.source, Files) else self._first_theta)
+        return len(self.source.names or self._first_theta)
 
     @property
     def parameter_names(self) -> list[str]:
-        if isinstance(self.source, Files):
-            return self.source.names
-        return [f"theta_{index + 1}" for index in range(self.dimension)]
+        return self.source.names or [f"theta_{index + 1}" for index in range(self.dimension)]
 
     @property
     def time_steps(self) -> int | None:
@@ -280,11 +278,6 @@ class Scenario(Section):
     def faulty_sensors(self) -> set[int]:
         """The ids of those that misread, lie or attack, in any round."""
         return {sensor for fault in self.faults for sensor in fault.wrong_sensors}
-
-    @property
-    def excluded(self) -> set[int]:
-        """The ids of the sites whose rows are left out of the answer."""
-        return set(self.source.exclude or ()) if isinstance(self.source, Files) else set()
 
     @cached_property
     def sound(self) -> Mask:

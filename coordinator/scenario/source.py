@@ -1,15 +1,13 @@
 """The [source] and [motion] tables."""
 
-from datetime import date
-from pathlib import PurePath
+from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
+from pydantic import Field, SerializeAsAny
 
-from dremnet.coordinator.scenario.paths import split_host
+from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.section import (
-    MAX_DIMENSION,
     NonNegative,
     OneOrEach,
     Positive,
@@ -19,24 +17,18 @@ from dremnet.coordinator.scenario.section import (
     by_kind,
     either,
     is_nested,
-    is_text,
     require_length,
     require_matrix,
 )
-from dremnet.node.common.errors import suggest
-from dremnet.node.common.plugins import require_kind
-from dremnet.node.data.pipe import is_live
-from dremnet.node.data.rows.terms import split_outside_brackets
-from dremnet.node.data.tables.columns import fold
+from dremnet.node.common.arrays import Floats
 from dremnet.node.estimators.summing import MAX_ROWS_PER_ROUND
-from dremnet.node.model import SOURCES
+from dremnet.node.model import Setup, make_source
 from dremnet.node.protocol.data_settings import Request
+from dremnet.node.rounds.inputs import Measuring
 
 _ROUNDING = 1e-9
-_DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
 Matrix = list[Vector]
 Point = Annotated[list[float], Field(min_length=2, max_length=2)]
-Column = Annotated[str | int, either(is_text, str, Annotated[int, Field(ge=1)])]
 
 
 class MotionSection(Section):
@@ -78,9 +70,19 @@ class SourceSection(Section):
     is_data: ClassVar[bool] = False  # The measurements are users' own, so their rows are counted.
 
     @property
-    def saved_files(self) -> list[str]:
-        """Each sensor's file, if all are here and can be read again; or else none."""
+    def is_at_hand(self) -> bool:
+        """Whether this machine has the measurements, which is not so for feeds or remote files."""
+        return True
+
+    @property
+    def names(self) -> list[str]:
+        """What each parameter stands for. It is empty if they are just the entries of θ."""
         return []
+
+    @property
+    def excluded(self) -> set[int]:
+        """The ids of the sites whose rows are left out of the answer."""
+        return set()
 
     def labels(self, sensors: int) -> list[str]:
         """What messages call each site."""
@@ -97,6 +99,24 @@ class SourceSection(Section):
 
     def check(self, sensors: int, theta: list[float] | None) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""
+
+    def check_estimator(self, estimator: EstimatorSection) -> None:
+        """Raise ValueError if this estimator cannot do what the table asks."""
+
+    def paths(self, anywhere: bool = False) -> list[str]:
+        """The sensors' files, which must all be on this machine unless they may be `anywhere`."""
+        return []
+
+    def require_readable(self, elsewhere: Collection[int]) -> None:
+        """Raise InputError for a missing file or column, except of sensors that run `elsewhere`."""
+
+    def open(self, setup: Setup) -> Measuring:
+        """Measure for all sensors in this process."""
+        return make_source(setup)
+
+    def prediction_errors(self, setup: Setup, estimates: Floats) -> Floats:
+        """The RMSE of each of `estimates` [sensor, d] on all rows of data at hand, or else NaN."""
+        return np.full(len(estimates), np.nan)
 
 
 class Synthetic(SourceSection):
@@ -200,138 +220,3 @@ class CustomSource(Synthetic):
     # True in old runs, where a plug-in drew from dremnet's own streams.
     shares_streams: bool | None = None
     options: dict[str, Any] = Field(default_factory=dict)
-
-
-class Files(SourceSection):
-    is_data: ClassVar[bool] = True
-    files: list[str] | None = None  # absent when each sensor names its own
-    y: Column
-    regressors: Annotated[list[Column], Field(max_length=MAX_DIMENSION - 1)]
-    intercept: bool = True
-    missing: list[Annotated[str | float, either(is_text, str, float)]] = []
-    delimiter: str | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    skip: Annotated[int, Field(ge=0)] | None = None
-    sheet: str | None = None
-    date_format: str | None = None
-    time_unit: Literal["second", "minute", "hour", "day", "week", "year"] | None = None
-    time_origin: str | None = None
-    by: Column | None = None
-    groups: list[str] | None = None  # for each sensor, the value of `by` in its rows
-    errors: Literal["classical", "robust", "correlated"] | None = None
-    per_site: Annotated[list[Column], Field(min_length=1)] | None = None
-    time: Column | None = None
-    where: list[str] | None = None
-    range: list[str] | None = None
-    accept: list[str] = []  # the suspicions that the user has settled
-    exclude: list[Annotated[int, Field(ge=1)]] | None = None  # sites left out of the answer
-    centre: Vector | None = None  # what is taken off each regressor
-    rows_per_round: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_ROUND)] = 1
-
-    @field_validator("regressors", "missing", "accept", mode="before")
-    @classmethod
-    def _as_list(cls, value: Any) -> Any:
-        if isinstance(value, dict):  # markers by column
-            each = ((k, v if isinstance(v, list) else [v]) for k, v in value.items())
-            return [f"{column}={marker}" for column, markers in each for marker in markers]
-        return [value] if type(value) in (str, int, float) else value
-
-    @field_validator("per_site", "where", "range", mode="before")
-    @classmethod
-    def _as_text_list(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, dict) and info.field_name == "range":
-            limits = ((k, v if isinstance(v, list | tuple) else [v]) for k, v in value.items())
-            value = {k: ":".join("" if end is None else str(end) for end in v) for k, v in limits}
-        if isinstance(value, str) and info.field_name == "per_site":
-            value = [term.strip() for term in split_outside_brackets(value, ",")]
-        return cls._as_list(value) or None
-
-    @field_validator("exclude", mode="before")
-    @classmethod
-    def _as_id_list(cls, value: Any) -> Any:
-        return [value] if type(value) is int else value or None
-
-    @field_validator("time_origin", mode="before")
-    @classmethod
-    def _as_text(cls, value: Any) -> Any:
-        return value.isoformat() if isinstance(value, date) else value  # TOML has dates
-
-    @property
-    def names(self) -> list[str]:
-        """What each parameter stands for."""
-        columns = [f"column {c}" if str(c).isdecimal() else str(c) for c in self.regressors]
-        return ["intercept", *columns] if self.intercept else columns
-
-    @property
-    def saved_files(self) -> list[str]:
-        files = self.files or []
-        return [] if any(is_live(path) or split_host(path)[0] for path in files) else files
-
-    def labels(self, sensors: int) -> list[str]:
-        if not (self.files and self.groups):
-            return self.files or super().labels(sensors)
-        pairs = zip(self.files, self.groups, strict=True)
-        return [f"{file}: {group or '(none)'}" for file, group in pairs]
-
-    @property
-    def own_terms(self) -> list[bool]:
-        """For each parameter, whether it has a value of its own at each site."""
-        own = {fold(str(term)) for term in self.per_site or ()}
-        return [fold(str(term)) in own for term in ["intercept"] * self.intercept + self.regressors]
-
-    def data_settings(self) -> dict[str, Any]:
-        table = self.model_dump(exclude_none=True, exclude={"files"})
-        return table | {"names": self.names, "own_terms": self.own_terms if self.per_site else []}
-
-    def check(self, sensors: int, theta: list[float] | None) -> None:
-        require_length("source.files", self.files, sensors, "sensor")
-        require_length("source.groups", self.groups, sensors, "sensor")
-        if (self.by is None) != (self.groups is None):
-            raise ValueError(
-                "source: 'by' names a column, and 'groups' each sensor's value in it. Give both."
-            )
-        for path in self.files or ():
-            if PurePath(path).name == "-" or path.startswith(_DESCRIPTORS):
-                raise ValueError(
-                    "source.files: standard input and <(...) do not reach the sensors' processes. "
-                    "Save the rows to a file, or pipe them into `dremnet node --data -`."
-                )
-        require_length("theta", theta, len(self.names), "regressor, the intercept included")
-        if unknown := [site for site in self.exclude or () if site > sensors]:
-            raise ValueError(f"source.exclude: there is no sensor {unknown[0]}.")
-        if len(set(self.exclude or ())) == sensors:
-            raise ValueError("source.exclude: leaves out every site.")
-        if not self.names:
-            raise ValueError("source.regressors: is empty, and there is no intercept.")
-        require_length("source.centre", self.centre, len(self.regressors), "regressor")
-        terms = {fold(str(term)) for term in ["intercept"] * self.intercept + self.regressors}
-        for term in self.per_site or ():
-            if fold(str(term)) not in terms:
-                hint = suggest(str(term), terms)
-                raise ValueError(f"source.per_site: '{term}' is not a term of the model. {hint}")
-        if self.centre and not self.intercept:
-            raise ValueError("source.centre: needs an intercept, which takes up the change.")
-        Request.read(self.data_settings())
-        columns = [str(column).strip() for column in (self.y, *self.regressors)]
-        if repeated := next((name for name in columns if columns.count(name) > 1), None):
-            raise ValueError(f"source: the column '{repeated}' is named twice.")
-
-
-SOURCE_SECTIONS: dict[str, type[Section]] = {
-    "periodic": Periodic,
-    "matrix": MatrixSource,
-    "gaussian": Gaussian,
-    "field": FieldSource,
-    "arx": Arx,
-    "fir": Fir,
-    "files": Files,
-}
-
-
-def _custom(kind: str) -> type[Section]:
-    require_kind(SOURCES | SOURCE_SECTIONS, "source", kind)
-    return CustomSource
-
-
-AnySource = Annotated[SerializeAsAny[SourceSection], by_kind(SOURCE_SECTIONS, _custom)]

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dremnet.coordinator.scenario.model import Scenario
+from dremnet.coordinator.scenario.data_source import Files
+from dremnet.coordinator.scenario.model import SOURCE_SECTIONS, Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Files
 from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.estimators import ESTIMATORS

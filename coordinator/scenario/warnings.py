@@ -7,9 +7,9 @@ import numpy as np
 
 from dremnet.coordinator.scenario.drift import Jumps, Walk
 from dremnet.coordinator.scenario.faults import FaultSection, MessageFault, Partition
-from dremnet.coordinator.scenario.model import DRAWS, Scenario
+from dremnet.coordinator.scenario.model import DRAWS, SOURCE_SECTIONS, Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
-from dremnet.coordinator.scenario.source import SOURCE_SECTIONS, Arx, Gaussian, Periodic, is_stable
+from dremnet.coordinator.scenario.source import Arx, Gaussian, Periodic, is_stable
 from dremnet.coordinator.scenario.topology import Radius
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.protocol.numbers import ShortFloats, number_format

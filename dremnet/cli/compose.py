@@ -9,7 +9,7 @@ import click
 from dremnet.cli.options import network_options, record_option, takes_scenario
 from dremnet.coordinator.process.server import MAX_PROCESSES
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
+from dremnet.coordinator.scenario.dependencies import require_readable_data
 from dremnet.deploy.docker_files import (
     MOST_CONTAINERS,
     NEIGHBOUR_TABLE,
@@ -69,7 +69,7 @@ def compose(
             "network takes. Use --swarm, --kubernetes, `dremnet run` or `dremnet simulate`."
         )
     # Symbolic links are not resolved here, but on the machine that has the file.
-    data = [str(Path(path).absolute()) for path in data_files(scenario)]
+    data = [str(Path(path).absolute()) for path in scenario.source.paths()]
     elsewhere = [path for path in dict.fromkeys(data) if kubernetes and not Path(path).exists()]
     if elsewhere:
         warn(f"Not on this machine: {', '.join(elsewhere)}. So no data file has been checked.")

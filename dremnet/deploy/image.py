@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
-from dremnet.coordinator.scenario.dependencies import data_files, plugin_files
+from dremnet.coordinator.scenario.dependencies import plugin_files
 from dremnet.deploy.layout import SOURCE
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugin_files import import_root, source_files
@@ -39,7 +39,7 @@ def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
     if not is_bundled:
         files[Path("scenario.toml")] = scenario_toml(scenario).encode()
         name = str(SOURCE / "scenario.toml")
-    if any(map(_is_parquet, data_files(scenario))):
+    if any(map(_is_parquet, scenario.source.paths())):
         files[_LIBRARIES] += _extra("parquet")
     for number, plugin in enumerate(map(Path, plugin_files(scenario, with_topology=True)), 1):
         home = Path(f"plugin-{number}")

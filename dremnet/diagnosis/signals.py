@@ -10,7 +10,6 @@ from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.coordinator.scenario.source import Arx, Fir, Gaussian, MatrixSource, Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.node.common.arrays import Floats, Mask, triangular_factor
-from dremnet.node.data.files import open_source
 from dremnet.node.estimators.drem.extensions import make_extension
 from dremnet.node.model import SOURCES
 from dremnet.node.rounds.inputs import block_rounds
@@ -80,9 +79,9 @@ def survey_signals(
 ) -> Signals | None:
     """Examine the measurements, or return None if they are live, elsewhere, or take too long."""
     source, n, d = scenario.source, scenario.sensors, scenario.dimension
-    paths, batch = source.saved_files, scenario.settings().rows_per_round
-    if not (paths and read_files) if source.is_data else SOURCES[source.kind].live:
+    if not (source.is_at_hand and read_files) if source.is_data else SOURCES[source.kind].live:
         return None
+    paths, batch = source.paths(), scenario.settings().rows_per_round
     mixes = method.mixing is not None
     # Microseconds for one sensor's measurement
     cost = 0.5 + d / 5 + d * d / 200 + mixes * (1.5 + d * d / 10 + d**3 / 3000)
@@ -101,7 +100,7 @@ def survey_signals(
         return None
 
     setup = scenario.setup().with_source(regressor_noise_variance=0.0)
-    measuring = open_source(setup, paths)
+    measuring = source.open(setup)
     extension = make_extension(method.mixing, d) if method.mixing else None
     memory: Any = extension.first_memory() if extension else None
     factors, counts, log_delta = np.zeros((n, d + 1, d + 1)), np.zeros(n), [np.zeros((0, n))]

@@ -6,7 +6,8 @@ No clock is read, so a diagnosis is the same on a slow or busy machine.
 from typing import NamedTuple
 
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files, Periodic
+from dremnet.coordinator.scenario.data_source import Files
+from dremnet.coordinator.scenario.source import Periodic
 from dremnet.diagnosis.method import Method
 from dremnet.topologies.kinds import Drawn
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.frames import data_frame, html_table
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError

@@ -20,8 +20,8 @@ from dremnet.coordinator.record.folder import FIT
 from dremnet.coordinator.record.ownership import has_private_files
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.paths import split_host
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import InputError, RunError
@@ -107,7 +107,7 @@ def _of_rows(
             yield f"{label} has no complete row."
     who: dict[str, list[str]] = {}
     for key, notes in summary.get("site_notes", {}).items():
-        for caveat in notes["caveats"] if int(key) not in scenario.excluded else ():
+        for caveat in notes["caveats"] if int(key) not in scenario.source.excluded else ():
             who.setdefault(caveat, []).append(labels[int(key) - 1])
     yield from (f"{list_some(files, ', ')}: {caveat}" for caveat, files in who.items())
     yield from summary["caveats"] if "caveats" in summary else row_caveats(scenario, summary)

@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from dremnet.coordinator.record.ownership import RUN_FILES, is_ours, keep_private, prepare_folder
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.overrides import plain
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors

@@ -9,7 +9,7 @@ import numpy as np
 from dremnet.coordinator.metrics.site_notes import require_alike
 from dremnet.coordinator.metrics.sites import total_rows
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.files import FileSource
@@ -23,12 +23,12 @@ from dremnet.regression.standard_errors import MAX_CONDITION, Design
 def require_fittable(scenario: Scenario) -> None:
     """Refuse what `fit` would, for a run whose sensors will not report the sums of their rows."""
     source = scenario.source
-    if not isinstance(source, Files) or not source.saved_files:
+    if not isinstance(source, Files) or not source.is_at_hand:
         return
-    kept = [sensor not in scenario.excluded for sensor in scenario.ids]
+    kept = [sensor not in scenario.source.excluded for sensor in scenario.ids]
     labels = list(compress(source.labels(scenario.sensors), kept))
     setup = without_misreadings(replace(scenario.setup(), sensors=scenario.ids[kept]))
-    files = FileSource(setup, list(compress(source.saved_files, kept)))
+    files = FileSource(setup, list(compress(source.paths(), kept)))
     is_summed = issubclass(ESTIMATORS[scenario.estimator.kind], Summing)
     by_site, rows = files.sum_up(scenario.estimator.forgetting if is_summed else 1.0)
     columns = (reader.description().columns for reader in files.readers)

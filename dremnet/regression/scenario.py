@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from dremnet.coordinator.scenario import Scenario, load_scenario
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.overrides import assign, plain
 from dremnet.coordinator.scenario.paths import anchored
-from dremnet.coordinator.scenario.source import Files
 from dremnet.node.common.errors import InputError
 from dremnet.node.data.glance import MOST_GROUPS, Origins, find_groups, find_origins
 from dremnet.node.data.pipe import is_live

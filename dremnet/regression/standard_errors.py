@@ -14,7 +14,7 @@ import numpy as np
 from dremnet.coordinator.metrics import sites as reports
 from dremnet.coordinator.metrics.sites import Sites
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.estimators import factors, site_fits
 

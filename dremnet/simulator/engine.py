@@ -2,19 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.dependencies import data_files
 from dremnet.node.channel.attacks import OutLinks
 from dremnet.node.common.arrays import Floats, Mask, batch_first, batch_last
 from dremnet.node.common.plugins import is_built_in
 from dremnet.node.common.random_streams import Streams
 from dremnet.node.data.counting.intakes import read_backlog
-from dremnet.node.data.files import open_source, require_rereadable
 from dremnet.node.estimators import ESTIMATORS, Step
 from dremnet.node.estimators.fields import Fields, map_fields
 from dremnet.node.model import Measurements, Setup
@@ -44,9 +41,8 @@ class Engine:
         They follow the scenario's `trials` on the trial axis, as in a `Planner`.
         """
         self._setup = setup = scenario.setup(trials)
-        self._paths = data_files(scenario)
-        require_rereadable(self._paths)
-        self.inputs = Inputs(setup, partial(open_source, paths=self._paths), alter=jitter)
+        self._paths = scenario.source.paths()
+        self.inputs = Inputs(setup, scenario.source.open, alter=jitter)
         longest_delay = max(each.longest_delay for each in (scenario, *others))
         self._rule = RoundStep(replace(setup.settings, longest_delay=longest_delay), on_overflow)
         self._copies, columns = 1 + len(others), [*trials] * (1 + len(others))

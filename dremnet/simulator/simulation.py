@@ -21,7 +21,7 @@ from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import CURVES, Summary
 from dremnet.coordinator.scenario import Scenario
-from dremnet.coordinator.scenario.dependencies import data_files, require_readable_data
+from dremnet.coordinator.scenario.dependencies import require_readable_data
 from dremnet.node.common.errors import DivergenceError, DremnetError, RunError
 from dremnet.node.rounds.round_step import divergence
 from dremnet.regression.refusals import require_fittable
@@ -211,7 +211,7 @@ def _crash_events(ledger: Ledger) -> list[Event]:
 
 
 def _open_recorder(folder: Path, scenario: Scenario, study: Study) -> closing[Recorder]:
-    prepare_folder(folder, study.overwrite, inputs=data_files(scenario))
+    prepare_folder(folder, study.overwrite, inputs=scenario.source.paths())
     return closing(Recorder(folder, scenario, Observer(), durable=False))
 
 

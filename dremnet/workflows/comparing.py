@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import prediction_errors
 from dremnet.coordinator.metrics.band import no_band_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.metrics.divergence import divergence_text
@@ -24,13 +23,13 @@ from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.log_writer import FolderLock
 from dremnet.coordinator.record.ownership import keep_private, prepare_folder, remove_run
 from dremnet.coordinator.record.schema import CURVES
-from dremnet.coordinator.scenario.dependencies import data_files, is_measured, require_readable_data
+from dremnet.coordinator.scenario.dependencies import is_measured, require_readable_data
 from dremnet.frames import data_frame, html_table, json_safe, with_metric_columns
 from dremnet.node.common.arrays import mean_of_known
 from dremnet.node.common.csv_text import csv_text
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, RunError
 from dremnet.node.common.files import replacing
-from dremnet.node.data.files import require_rereadable
+from dremnet.node.data.pipe import require_rereadable
 from dremnet.results import Run, load_run
 from dremnet.simulator.cluster import worker_pool
 from dremnet.simulator.monte_carlo import require_record_room, require_trials, share_batches
@@ -216,7 +215,7 @@ def require_comparable(variants: Sequence[Variant], study: Study) -> None:
     """Find what is wrong with any variant before the first is simulated."""
     require_trials(study.trials)
     for scenario in (variant.scenario for variant in variants):
-        require_rereadable(data_files(scenario))
+        require_rereadable(scenario.source.paths())
         require_readable_data(scenario)
         require_record_room(scenario)
         if study.steady and not (scenario.theta and scenario.rounds):
@@ -249,7 +248,8 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
         rounds = np.unique(np.linspace(last + 1 - steady["rounds"], last, _BOUND_SAMPLES).round())
         bound = float(cramer_rao(run.scenario, rounds.astype(np.int64)).mean())
     figures |= {"cramer_rao": bound, "ratio": figures["mse"] / bound}
-    figures["worst_rmse"] = float(prediction_errors(run.scenario, run.final).max())
+    errors = run.scenario.source.prediction_errors(run.scenario.setup(), run.final)
+    figures["worst_rmse"] = float(errors.max())
     sent = float(run.messages_sent[-1])
     judged = run.rounds > run.rounds[-1] - (steady["rounds"] if steady else 1)
     metrics: dict[str, Any] = {k: mean_of_known(v[judged]) for k, v in run._metric_curves.items()}
@@ -289,7 +289,7 @@ def _recording(
     folder: Path, comparison: Comparison, variants: Sequence[Variant], overwrite: bool
 ) -> Iterator[None]:
     """Prepares the folder, and writes its index however the block ends, even on a full disk."""
-    inputs = [path for each in variants for path in data_files(each.scenario)]
+    inputs = [path for each in variants for path in each.scenario.source.paths()]
     prepare_folder(folder, overwrite, (INDEX, CURVES_FILE), inputs)
     if files.is_run(folder):
         raise InputError(f"{folder} holds a single run. Choose another --out.")

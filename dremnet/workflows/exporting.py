@@ -14,7 +14,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.ledger import plan_from_entry
 from dremnet.coordinator.record.ownership import RUN_FILES
 from dremnet.coordinator.scenario import Scenario, load_scenario, scenario_toml
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing
 from dremnet.node.common.plugins import wrap_errors
@@ -32,11 +32,10 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
             f"{_CANNOT} its rows stayed at the sites, or came live at times that no scenario can "
             "script. If they were saved files, name them: --set 'source.files=[...]'."
         )
-    paths = source.saved_files
-    if not paths if source.is_data else SOURCES[source.kind].live:
+    if not source.is_at_hand if source.is_data else SOURCES[source.kind].live:
         raise InputError(f"{_CANNOT} its rows came live, at times that no scenario can script.")
     is_of_a_run = target.name in RUN_FILES and files.is_run(target.parent)
-    if is_of_a_run or any(Path(path).resolve() == target.resolve() for path in paths):
+    if is_of_a_run or any(Path(path).resolve() == target.resolve() for path in source.paths()):
         raise InputError(f"{target} is a run's record or its data. Export to another file.")
     if target.exists() and not overwrite:
         raise InputError(f"{target} exists already. Choose another file, or pass --overwrite.")

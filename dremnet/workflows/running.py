@@ -18,7 +18,6 @@ from dremnet.coordinator.record.ownership import remove_run
 from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import (
-    data_files,
     hand_over,
     is_measured,
     require_readable_data,
@@ -110,7 +109,7 @@ def run_network(
 
 def _find_places(scenario: Scenario, launch: Launch) -> tuple[dict[int, str], list[str]]:
     """The hosts of the sensors that have one, and the path of each sensor's file on its machine."""
-    files = [*map(split_host, data_files(scenario, anywhere=True))]
+    files = [*map(split_host, scenario.source.paths(anywhere=True))]
     places = {sensor: host for sensor, (host, _) in enumerate(files, 1) if host}
     if launch.hosts is not None:
         if places:

@@ -197,7 +197,7 @@ class StatusReader:
             "seconds_since_row": None if last is None else round(max(now - last, 0), 3),
             "straggler": sensor in self._history.stragglers,
             "joined": site["up"] or sensor in joined,
-            "excluded": sensor in self._scenario.excluded,
+            "excluded": sensor in self._scenario.source.excluded,
             "disagrees": sensor in self._results.odd_sites,
             "part": None,
         }

@@ -6,25 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dremnet.node.common.arrays import Floats, Ints, triangular_factor, with_outputs
-from dremnet.node.common.errors import InputError
-from dremnet.node.data.pipe import is_live
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.estimators.fields import map_fields
-from dremnet.node.model import Instrument, Measurements, Setup, make_source
+from dremnet.node.model import Measurements, Setup
 from dremnet.node.model.faults import misread
 from dremnet.node.protocol.data_settings import Request
 from dremnet.node.protocol.settings import Settings
 
 _ROWS_AT_ONCE = 2048
-
-
-def require_rereadable(paths: Sequence[str]) -> None:
-    """Refuse live streams, for a caller that reads all sensors' data, perhaps several times."""
-    if pipe := next(filter(is_live, paths), None):
-        raise InputError(
-            f"{pipe} is a live stream, which only a sensor process can read, and only once. "
-            "Save its rows to a file."
-        )
 
 
 def data_of(settings: Settings) -> Request:
@@ -101,8 +90,3 @@ class FileSource:
             by_site = triangular_factor(np.concatenate([older, rows], axis=1))
             count += int(present.sum())
         return by_site, count
-
-
-def open_source(setup: Setup, paths: Sequence[str]) -> FileSource | Instrument:
-    """The files at `paths`, or the scenario's synthetic source if there are none."""
-    return FileSource(setup, paths) if paths else make_source(setup)

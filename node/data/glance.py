@@ -14,8 +14,7 @@ import numpy as np
 
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
-from dremnet.node.data.files import require_rereadable
-from dremnet.node.data.pipe import is_live
+from dremnet.node.data.pipe import is_live, require_rereadable
 from dremnet.node.data.rows.reader import RowReader
 from dremnet.node.protocol.data_settings import Request
 

@@ -92,6 +92,18 @@ def test_no_modules_import_each_other():
     assert "node.estimators.summing" in imported_by("node.estimators.pooled")
 
 
+def test_one_module_of_the_coordinator_reads_users_rows_and_only_the_scenario_names_it():
+    def importers(*names):
+        return {m for m in MODULES if m.startswith("coordinator") and imported_by(m) & {*names}}
+
+    readers = "node.data.files", "node.data.glance", "node.data.rows.reader", "node.data.own_data"
+    assert set(readers) <= MODULES.keys()
+    assert importers(*readers) == {"coordinator.scenario.data_source"}
+    assert {part_of(m) for m in importers("coordinator.scenario.data_source")} == {
+        "coordinator.scenario"
+    }
+
+
 def modules_that_import(*names):
     return {
         path.relative_to(CHECKOUT).as_posix()

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from dremnet.coordinator.metrics.accuracy import prediction_errors
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.display.figures import scales, style
 from dremnet.display.figures.drawn_run import MOST_LINES, MOST_PARAMETERS, DrawnRun
 from dremnet.display.figures.scales import HEADROOM, LARGEST, RUNAWAY, RoundAxis
@@ -157,7 +156,7 @@ def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
             rmse[int(sensor) - 1], rows[int(sensor) - 1] = facts["rmse"][0], facts["rows_used"][0]
     if not rows.any() and all(Path(path).is_file() for path in paths):
         with suppress(InputError):  # the files have changed since
-            rmse = prediction_errors(run.scenario, run.final)
+            rmse = source.prediction_errors(run.scenario.setup(), run.final)
     rmse = scales.drawable(rmse)
     if np.isnan(rmse).all():
         return None

@@ -11,8 +11,8 @@ from dremnet.coordinator.metrics.bound import bound_name, no_bound_text
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
 from dremnet.coordinator.scenario import Scenario, scenario_toml
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.dependencies import is_measured
-from dremnet.coordinator.scenario.source import Files
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
 from dremnet.display.figures.plotting import new_figure

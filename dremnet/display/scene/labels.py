@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH
 from dremnet.coordinator.record.schema import Outage
 from dremnet.coordinator.scenario import Scenario, faults
-from dremnet.coordinator.scenario.source import Files
+from dremnet.coordinator.scenario.data_source import Files
 from dremnet.node.common.output import printable
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
