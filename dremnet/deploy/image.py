@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 from contextlib import suppress
 from importlib import import_module, metadata
 from pathlib import Path
@@ -43,7 +44,9 @@ def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
         files[_LIBRARIES] += _extra("parquet")
     for number, plugin in enumerate(map(Path, plugin_files(scenario, with_topology=True)), 1):
         home = Path(f"plugin-{number}")
-        files |= {home / inner: path.read_bytes() for inner, path in source_files(plugin).items()}
+        # A neighbour that it loads with importlib shows only among the loaded modules.
+        sources = source_files(plugin, more_modules=list(sys.modules))
+        files |= {home / inner: path.read_bytes() for inner, path in sources.items()}
         plugins.append(str(SOURCE / (home / plugin.relative_to(import_root(plugin))).as_posix()))
     # Named after its content, an image is never stale, and never built twice.
     digest = hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:12]

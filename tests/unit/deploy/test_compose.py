@@ -138,3 +138,36 @@ def test_only_an_image_for_parquet_files_has_their_library(tmp_path, form, added
     image = prepare_image(dremnet.load_scenario({"source": source, "topology": {"kind": "ring"}}))
     more = libraries_in(image.context) - libraries_in(CHECKOUT)
     assert [line.partition(">")[0] for line in more] == added
+
+
+def test_a_plugin_s_image_has_its_neighbours_however_it_imports_them(shell, tmp_path):
+    needed = {
+        "own.py": """
+import importlib
+import dremnet
+from loose import helper
+from kit import *
+importlib.import_module("by_" + "name")
+class Own(dremnet.Estimator, kind="own"):
+    def adapt(self, theta, phi, y, alpha):
+        import late
+        return theta
+""",
+        "by_name.py": "def later():\n    import its_own",
+        "its_own.py": "",
+        "late.py": "",
+        "loose/helper.py": "",  # in a package without __init__.py
+        "kit/__init__.py": "__all__ = ['part']",
+        "kit/part.py": "def later():\n    from .deep.inner import thing",
+        "kit/deep/__init__.py": "",
+        "kit/deep/inner.py": "from ..other import thing",
+        "kit/other/__init__.py": "thing = 1",
+    }
+    for name, text in (needed | {"unrelated.py": "", "loose/unrelated.py": ""}).items():
+        (tmp_path / "mine" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "mine" / name).write_text(text)
+    own = "--plugin", tmp_path / "mine" / "own.py", "--set", 'estimator={kind="own"}'
+    shell.run("compose", "example1", *own)
+    (home,) = (tmp_path / "cache").glob("dremnet/*/plugin-1")
+    assert {file.relative_to(home).as_posix() for file in home.rglob("*.py")} == set(needed)
+    assert "3 rounds" in shell.run("run", "example1", "--rounds", "3", *own)
