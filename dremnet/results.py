@@ -250,15 +250,16 @@ def load_run(folder: str | Path) -> Run:
     rounds, estimates = map(np.concatenate, zip(*chunks, strict=True))
     curves = tables.read_curves(folder, rounds) or run_curves(scenario, rounds, estimates)
     events = [event for event, _ in files.read_objects(folder / files.EVENTS)]
-    if len(trials := kept_trials(summary)) == 1:
+    trials = kept_trials(summary)
+    # These stay unknown for several trials whose tables an older release did not write.
+    by_sensor, trial_mse = np.full(estimates.shape[:2], np.nan), np.full(len(trials), np.nan)
+    if (folder / files.SENSOR_MSE).exists():
+        by_sensor = tables.read_rows(folder / files.SENSOR_MSE, rounds, scenario.sensors)
+        if summary and (folder / files.TRIAL_MSE).exists():
+            trial_mse = tables.read_trial_mse(folder, len(trials))
+    elif len(trials) == 1:
         by_sensor = errors_of_one_trial(scenario, rounds, estimates, trials[0]).by_sensor
         trial_mse = curves["mse"][-1:]
-    else:  # An older folder lacks these two tables.
-        by_sensor, trial_mse = np.full(estimates.shape[:2], np.nan), np.full(len(trials), np.nan)
-        if (folder / files.SENSOR_MSE).exists():
-            by_sensor = tables.read_rows(folder / files.SENSOR_MSE, rounds, scenario.sensors)
-        if (folder / files.TRIAL_MSE).exists():
-            trial_mse = tables.read_trial_mse(folder, len(trials))
     return Run(
         scenario,
         summary,

@@ -223,6 +223,14 @@ def _record_failure(recorder: Recorder | None, study: Study, error: DremnetError
 
 
 def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
+    # The errors come first, or a record that is cut short would show those of the mean estimate.
+    has_spread = run.scenario.theta and totals.trials > 1
+    if run.scenario.theta:
+        curves = {name: getattr(run, name) for name in CURVES}
+        recorder.write(files.ERRORS, table_csv("round", run.rounds, curves))
+    if has_spread:
+        sensors = {f"sensor_{i}": column for i, column in enumerate(run.mse_by_sensor.T, 1)}
+        recorder.write(files.SENSOR_MSE, table_csv("round", run.rounds, sensors))
     recorder.ledger = totals.ledger
     places = {k: place for place, k in enumerate(run.rounds.tolist())}
     for count, entry in enumerate(totals.entries):
@@ -241,12 +249,7 @@ def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
         recorder.event(event["event"], event["round"], **details)
     traffic = {"messages_sent": run.messages_sent, "seconds": run.seconds}
     recorder.write(files.TRAFFIC, table_csv("round", run.rounds, traffic))
-    if run.scenario.theta:
-        curves = {name: getattr(run, name) for name in CURVES}
-        recorder.write(files.ERRORS, table_csv("round", run.rounds, curves))
-        if totals.trials > 1:
-            sensors = {f"sensor_{i}": column for i, column in enumerate(run.mse_by_sensor.T, 1)}
-            recorder.write(files.SENSOR_MSE, table_csv("round", run.rounds, sensors))
-            numbers = np.array(kept_trials(run.summary)) + 1
-            recorder.write(files.TRIAL_MSE, table_csv("trial", numbers, {"mse": run.trial_mse}))
+    if has_spread:
+        numbers = np.array(kept_trials(run.summary)) + 1
+        recorder.write(files.TRIAL_MSE, table_csv("trial", numbers, {"mse": run.trial_mse}))
     recorder.finish(run.summary)

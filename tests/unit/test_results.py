@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dremnet
+from dremnet.coordinator.record.recorder import Recorder, RecordingError
 from dremnet.display.viewer.follower import Follower
 from dremnet.node.common.errors import DivergenceError
 from dremnet.regression.fit import Site
@@ -181,3 +182,28 @@ def test_the_only_trial_that_did_not_diverge_is_read_back_against_its_own_truth(
     follower = Follower(tmp_path)
     follower.overview(0)
     assert_allclose(follower.frame(3)["distances"] ** 2, run.mse[-1])
+
+
+@pytest.mark.parametrize("name", ["errors", "sensor_mse", "traffic", "trial_mse"])
+@pytest.mark.parametrize("was_killed", [False, True])
+def test_a_study_that_was_cut_short_has_the_errors_of_its_trials(
+    tmp_path, monkeypatch, name, was_killed
+):
+    whole, write = dremnet.simulate(small(), 4), Recorder.write
+
+    def write_until_full(recorder, file, text):
+        if file == f"{name}.csv":
+            raise RecordingError("The disk is full.")
+        write(recorder, file, text)
+
+    monkeypatch.setattr(Recorder, "write", write_until_full)
+    with pytest.raises(RecordingError):
+        dremnet.simulate(small(), 4, out=tmp_path)
+    if was_killed:
+        (tmp_path / "summary.json").unlink()
+    run = dremnet.load_run(tmp_path)
+    assert_allclose(run.mse, whole.mse[: len(run.rounds)])
+    if len(run.rounds) > 1:
+        assert_allclose(run.mse_by_sensor, whole.mse_by_sensor)
+        assert np.isnan(run.trial_mse).all()
+    assert_allclose(Follower(tmp_path).frame(10**6)["error"], run.mse[-1])

@@ -77,7 +77,7 @@ class Follower:
         if (folder := files.newest_run(self._folder)) is None:
             return None
         files.require_plain_files(folder, RUN_FILES)
-        # Overwriting and resuming both write the scenario anew. A simulation's errors come last.
+        # Overwriting and resuming both write the scenario anew. A simulation's errors come later.
         scenario = (folder / files.SCENARIO).lstat()
         identity = (
             (folder, scenario.st_ino, scenario.st_mtime_ns, (folder / files.ERRORS).exists()),
