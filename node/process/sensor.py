@@ -193,6 +193,8 @@ class Sensor:
             uplink.take_over(self._find_coordinator(session))
             if _terms(uplink.welcome) != _terms(welcome):
                 raise UnreachableError("it has other settings now")
+            self._wait_limit.note_service(uplink.welcome.service)
+            site.are_sites_unlike = uplink.welcome.are_sites_unlike  # A `Verdict` may be lost.
             if uplink.route == former_route:
                 peers.admit(uplink.welcome.public_keys)
             else:
@@ -261,7 +263,8 @@ class Sensor:
 def _terms(welcome: Welcome) -> tuple[object, ...]:
     """The terms that a restarted coordinator must have kept if the rounds are to go on."""
     settings = Settings.from_toml(welcome.settings)
-    return welcome.run, welcome.period, settings.fingerprint(), repr(settings.data)
+    excluded = set(settings.data.exclude if settings.data else ())  # The fingerprint lacks these.
+    return welcome.run, welcome.period, settings.fingerprint(), excluded
 
 
 def _hang_up(search: Future[Uplink]) -> None:

@@ -100,3 +100,21 @@ def test_given_messages_are_only_for_the_simulator(tmp_path):
         dremnet.run(small(faults=[given]), out=tmp_path)
     with pytest.raises(dremnet.InputError, match="must have 2 numbers"):
         dremnet.simulate(small(faults=[given]))
+
+
+@pytest.mark.parametrize("excluded", [([], [3]), ([3], [])], ids=["left out", "let in"])
+def test_a_changed_exclusion_reaches_sensors_that_went_on_without_the_coordinator(shell, excluded):
+    before, after = excluded
+    tables = [make_rows(20, site, (site, 2, -0.5)) for site in (1, 2, 3)]
+    table = on_files(None, {"exclude": before}, sensors=3, estimator={"kind": "pooled"}, **CLOCK)
+    cluster = Cluster(shell, table)
+    cluster.start_coordinator()
+    for sensor, path in enumerate(write_sites(shell.folder, tables), 1):
+        cluster.start_node(sensor, "--data", path)
+    records.wait_for_rounds(cluster.folder, 3)
+    cluster.coordinator.kill()
+    cluster.start_coordinator("--resume", "--set", f"source.exclude={after}").finish()
+    run, counted = dremnet.load_run(cluster.folder), tables[:2] if after else tables
+    assert_allclose(run.final, [pooled(counted)[0]] * 3, rtol=1e-9)
+    assert_allclose(run.fit.standard_errors, pooled(counted)[1], rtol=1e-9)
+    assert [site.rows_used for site in run.fit.sites] == [20, 20, 0 if after else 20]
