@@ -11,6 +11,7 @@ from dremnet.cli.terminal import console, say
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis import Diagnosis, diagnose
 from dremnet.diagnosis.findings import NOT_TRIED
+from dremnet.display.scene.labels import count
 from dremnet.node.common.output import printable
 
 _COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
@@ -64,6 +65,6 @@ def _show(diagnosis: Diagnosis) -> None:
     if diagnosis.ok and any(finding.serious for finding in diagnosis.findings):
         verdict = "It will run, but see the warnings before you trust the result"
     elif diagnosis.ok and warnings:
-        verdict += f" ({warnings} warning{'s' * (warnings > 1)})"
+        verdict += f" ({count(warnings, 'warning')})"
     say()
     say(f"{diagnosis.name}: {verdict}.", None if diagnosis.ok else "red")

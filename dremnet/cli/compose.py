@@ -10,18 +10,13 @@ from dremnet.cli.options import network_options, record_option, takes_scenario
 from dremnet.coordinator.process.server import MAX_PROCESSES
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.dependencies import require_readable_data
-from dremnet.deploy.docker_files import (
-    MOST_CONTAINERS,
-    NEIGHBOUR_TABLE,
-    compose_file,
-    neighbour_entries,
-    stack_file,
-)
+from dremnet.deploy.docker_files import MOST_CONTAINERS, compose_file, neighbour_entries, stack_file
 from dremnet.deploy.image import prepare_image
 from dremnet.deploy.manifests import manifests
 from dremnet.deploy.members import Deployment
 from dremnet.node.common.errors import InputError, warn
 
+_NEIGHBOUR_TABLE = 1024  # Linux's default gc_thresh3, for all containers of a machine together
 _NAMESPACE = re.compile(r"[a-z0-9]([a-z0-9-]{,61}[a-z0-9])?")
 
 
@@ -100,11 +95,11 @@ def _check_access(path: Path, kubernetes: bool) -> None:
 
 
 def _warn_of_neighbour_table(scenario: Scenario) -> None:
-    if (entries := neighbour_entries(scenario)) > NEIGHBOUR_TABLE:
+    if (entries := neighbour_entries(scenario)) > _NEIGHBOUR_TABLE:
         size = 1 << entries.bit_length()
         warn(
             f"These containers need at least {entries:,} entries in Linux's neighbour table, which "
-            f"holds {NEIGHBOUR_TABLE:,} by default and drops packets when it is full. On each "
+            f"holds {_NEIGHBOUR_TABLE:,} by default and drops packets when it is full. On each "
             "machine that runs them, raise its limits to at least: sudo sysctl "
             f"net.ipv4.neigh.default.gc_thresh2={size} net.ipv4.neigh.default.gc_thresh3={2 * size}"
         )

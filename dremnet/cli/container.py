@@ -64,7 +64,7 @@ def mismatch(name: str, containers: int) -> str | None:
 
 
 def watch_for_stop() -> Callable[[], bool]:
-    """Returns a test of whether SIGTERM has come, whichever handler took it."""
+    """Return a test of whether SIGTERM has come, whichever handler took it."""
     signals, notes = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     signal.set_wakeup_fd(notes, warn_on_full_buffer=False)
 

@@ -148,7 +148,9 @@ def node(
     if outbound_only and (bind or advertise):
         raise InputError("--outbound-only listens nowhere, so it takes no --bind or --advertise.")
     if estimate_file and estimate_file != STANDARD_OUTPUT:
-        _require_apart(Path(estimate_file), {"--data": data, "--key": key})
+        for flag, path in {"--data": data, "--key": key}.items():
+            if path and Path(path).resolve() == Path(estimate_file).resolve():
+                raise InputError(f"--estimate-file would replace {path}, which is the {flag}.")
     home = parse_endpoint(coordinator, "--coordinator", DEFAULT_PORT)
     if not home.port:
         raise InputError("--coordinator needs the port that the coordinator printed, not 0.")
@@ -157,7 +159,11 @@ def node(
     if own and not key:
         require_protection(resolve_flag(own, "--bind"), None, insecure)
     warn(exposure(key, sensor) if key else None)
-    table |= _own_rows(by)
+    if by is not None:
+        column, equals, group = as_typed(by).partition("=")
+        if not equals:
+            raise InputError(f"--by needs this sensor's value too, as in --by {by}=north.")
+        table |= {"by": column, "group": group.strip()}
     own_data = DataOptions(data or "", follow, baud, start_over, table, not no_state, state)
     options = SensorOptions(
         sensor,
@@ -185,21 +191,6 @@ def node(
     say(f"The run ended after round {finish.last_round}: {finish.status}.")
     if process.state_file:
         say(f"Its state stays in {process.state_file}, in case the run is extended.")
-
-
-def _require_apart(target: Path, inputs: dict[str, str | Path | None]) -> None:
-    for flag, path in inputs.items():
-        if path and Path(path).resolve() == target.resolve():
-            raise InputError(f"--estimate-file would replace {path}, which is the {flag}.")
-
-
-def _own_rows(by: str | None) -> dict[str, str]:
-    if by is None:
-        return {}
-    column, equals, group = as_typed(by).partition("=")
-    if not equals:
-        raise InputError(f"--by needs this sensor's value too, as in --by {by}=north.")
-    return {"by": column, "group": group.strip()}
 
 
 def _on_stop(handler: Callable[..., None] | signal.Handlers) -> None:

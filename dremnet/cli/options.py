@@ -125,7 +125,7 @@ def trial_options(default: int) -> Decorator:
 
 
 def takes_scenario(command: Command) -> Command:
-    """Adds SCENARIO and its flags, and calls the command with the loaded `scenario`."""
+    """Add SCENARIO and its flags, and call the command with the loaded `scenario`."""
 
     @click.argument("scenario")
     @click.option("--rounds", type=int, metavar="N", help="The number of rounds.")
@@ -147,6 +147,7 @@ def takes_scenario(command: Command) -> Command:
         stated = load_scenario(scenario, changes).resolved["source"] if table else {}
         for key, value in table.items():
             changes[f"source.{key}"] = stated.get(key, []) + value if type(value) is list else value
+        # `compare` warns of idle settings itself, as one of its variants may use them.
         load = partial(load_scenario, warn=warn) if "vary" in flags else load_to_run
         loaded = load(scenario, changes)
         if (read := loaded.topology.what_was_read(loaded.sensors)) and not flags.get("as_json"):
@@ -157,7 +158,7 @@ def takes_scenario(command: Command) -> Command:
 
 
 def from_environment(command: click.Command) -> click.Command:
-    """Lets each --some-flag also come from DREMNET_SOME_FLAG."""
+    """Let each --some-flag also come from DREMNET_SOME_FLAG."""
     for option in command.params:
         if isinstance(option, click.Option):
             option.envvar = "DREMNET_" + option.opts[0].lstrip("-").replace("-", "_").upper()

@@ -1,4 +1,4 @@
-"""The few lines that end a run."""
+"""The tables and sentences that tell a result: the estimates of a run, and a fit."""
 
 import math
 import shlex
@@ -56,7 +56,7 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
     trials = summary.get("trials", 1)
     show_table(_estimates_table(scenario, summary, estimates))
     if trials > 1:
-        rms = ", and each error is their RMS" * bool(scenario.theta)
+        rms = ", and each error is their RMS" if scenario.theta else ""
         say(f"These are the means of {trials:,} trials{rms}.")
     if scenario.estimator.is_own_estimator:
         say(f"{printable(scenario.estimator.kind)} {_ORDERS[scenario.estimator.settings.order]}")
@@ -70,7 +70,8 @@ def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
         if count or name == "sent"
     )
     speed = "" if "trials" in summary else f" at {summary['rounds_per_second']:,.1f} a second"
-    say(f"{summary['rounds']:,} rounds{speed}. Messages{' in trial 1' * (trials > 1)}: {counts}.")
+    messages = "Messages in trial 1" if trials > 1 else "Messages"
+    say(f"{summary['rounds']:,} rounds{speed}. {messages}: {counts}.")
     if summary["outages"]:
         say(f"Outages: {list_some(list(map(_outage, summary['outages'])), '; ')}.")
     if fit:
@@ -176,20 +177,18 @@ def _number(value: float, digits: int) -> str:
 
 
 def _outage(outage: Outage) -> str:
-    what = (
-        f"sensor {outage['node']}" if "node" in outage else "link {} → {}".format(*outage["link"])
-    )
-    return f"{what} in rounds {outage['first_round']}-{outage['last_round']}"
+    what = "sensor {node}" if "node" in outage else "link {link[0]} → {link[1]}"
+    return f"{what.format(**outage)} in rounds {outage['first_round']}-{outage['last_round']}"
 
 
 def parameter_headings(scenario: Scenario) -> list[str]:
     names = scenario.parameter_names
-    return names[:_MOST_PARAMETERS] + ["…"] * (len(names) > _MOST_PARAMETERS)
+    return [*names[:_MOST_PARAMETERS], "…"] if len(names) > _MOST_PARAMETERS else names
 
 
 def estimate_cells(values: Any) -> list[str]:
     shown = ["overflow" if value is None else f"{value:.6g}" for value in values[:_MOST_PARAMETERS]]
-    return shown + ["…"] * (len(values) > _MOST_PARAMETERS)
+    return [*shown, "…"] if len(values) > _MOST_PARAMETERS else shown
 
 
 def _estimates_table(scenario: Scenario, summary: Summary, estimates: Floats) -> Table:

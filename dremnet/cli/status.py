@@ -39,8 +39,7 @@ def status(folder: Path, as_json: bool) -> None:
         if failure["kind"] != "out of touch":  # that is among the warnings
             say(f"Since round {failure['round']:,}: {failure['text']}.")
     if now.sites:
-        scenario = read_scenario(run)
-        show_table(_rows_table(now) if scenario.source.is_data else _estimates_table(now, scenario))
+        show_table(_sites_table(now, read_scenario(run)))
     if now.fit:
         say(f"The fit in round {now.fit_round:,}:")
         show_fit(now.fit)
@@ -54,18 +53,16 @@ def status(folder: Path, as_json: bool) -> None:
     warn(*now.warnings)
 
 
-def _estimates_table(now: Status, scenario: Scenario) -> Table:
-    table = new_table("sensor", "state", "round", *parameter_headings(scenario))
-    for site in now.sites:
-        latest = f"{site['round']:,}", *estimate_cells(site["estimate"])
-        table.add_row(str(site["node"]), _state(site, now), *latest)
-    return table
-
-
-def _rows_table(now: Status) -> Table:
-    table = new_table("sensor", "state", "rows", "waiting", "bad lines", "last row", "doubts")
-    for site in now.sites:
-        table.add_row(str(site["node"]), _state(site, now), *_row_cells(site))
+def _sites_table(now: Status, scenario: Scenario) -> Table:
+    """Each site's state, with its rows in a run on data, and otherwise with its estimate."""
+    if scenario.source.is_data:
+        table = new_table("sensor", "state", "rows", "waiting", "bad lines", "last row", "doubts")
+        cells = [_row_cells(site) for site in now.sites]
+    else:
+        table = new_table("sensor", "state", "round", *parameter_headings(scenario))
+        cells = [[f"{site['round']:,}", *estimate_cells(site["estimate"])] for site in now.sites]
+    for site, own in zip(now.sites, cells, strict=True):
+        table.add_row(str(site["node"]), _state(site, now), *own)
     return table
 
 
@@ -73,8 +70,9 @@ def _state(site: SiteHealth, now: Status) -> str:
     state: str = site["contact"] if site["joined"] else "not yet joined"
     if site["up"]:
         state = f"feed {site['feed']}" if site["feed"] in ("silent", "ended") else "up"
-    state += ", excluded" * site["excluded"]
-    return state + f", part {site['part']}" * bool(now.status == "split" and site["part"])
+    if site["excluded"]:
+        state += ", excluded"
+    return f"{state}, part {site['part']}" if now.status == "split" and site["part"] else state
 
 
 def _row_cells(site: SiteHealth) -> list[str]:

@@ -53,7 +53,7 @@ def stress(
 
 def _show(result: Stress) -> None:
     table, tried = new_table("taken out", "MSE", "× whole"), len(result.cases)
-    table.add_column("why" * any(case.cause for case in result.cases))
+    table.add_column("why" if any(case.cause for case in result.cases) else "")
     for case in result.cases[:_SHOWN]:
         table.add_row(case.label, f"{case.mse:.3g}", f"{case.harm:.3g}", case.cause)
     show_table(table)

@@ -15,7 +15,6 @@ from dremnet.node.common.output import printable
 from dremnet.topologies.bundled import bundled_scenarios
 
 MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
-NEIGHBOUR_TABLE = 1024  # Linux's default gc_thresh3, for all containers of a machine together
 # These reach the coordinator from the shell that starts the containers.
 _PASSED_ON = (
     "ROUNDS", "SEED", "SET", "PERIOD", "SYNC", "RECORD_EVERY", "LOOKAHEAD", "DEADLINE",

@@ -20,7 +20,7 @@ _INNER_PACKAGES = ("coordinator", "node", "topologies")  # beside dremnet/ in a 
 _DOCKERFILE = Path(__file__).parent / "assets" / "Dockerfile"  # a copy of the checkout's
 _LIBRARIES = Path("dremnet/deploy/assets/requirements.txt")
 _IN_A_CHECKOUT = ("Dockerfile", "pyproject.toml", "dremnet/deploy")
-Files = dict[Path, bytes]
+Contents = dict[Path, bytes]
 
 
 class Image(NamedTuple):
@@ -56,7 +56,7 @@ def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
     return Image(f"dremnet:{digest}", str(context), name, plugins)
 
 
-def _package() -> Files:
+def _package() -> Contents:
     """The installed package, laid out as a checkout is, so that one Dockerfile serves both."""
     # The Dockerfile reads only this much of pyproject.toml.
     project = f'[project]\nname = "dremnet"\nversion = "{metadata.version("dremnet")}"\n'
@@ -86,7 +86,7 @@ def _extra(name: str) -> bytes:
     return "".join(f"{library}\n" for library, _, when in lines if f'"{name}"' in when).encode()
 
 
-def _write_once(context: Path, files: Files) -> None:
+def _write_once(context: Path, files: Contents) -> None:
     try:
         context.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with TemporaryDirectory(dir=context.parent) as scratch:

@@ -18,7 +18,7 @@ IN_COMPOSE = "DREMNET_COMPOSE"  # this variable is set where the host name is on
 Owner = tuple[int, int]  # user and group
 
 
-def hand_over(runs: Path, project: Path, root_is_real: bool) -> None:
+def give_to_host(runs: Path, project: Path, root_is_real: bool) -> None:
     """Give the folder of runs to the host's user. Under a rootless engine, root is that user."""
     with suppress(PermissionError):  # some shared folders only pretend to have owners
         if runs.stat().st_uid == 0 and not any(runs.iterdir()):  # the engine has just made it

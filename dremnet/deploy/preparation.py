@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from dremnet.deploy.layout import IMAGE_USER, KEYS, PROJECT, RUNS, Owner, hand_over, writer_of
+from dremnet.deploy.layout import IMAGE_USER, KEYS, PROJECT, RUNS, Owner, give_to_host, writer_of
 from dremnet.node.common.errors import InputError
 from dremnet.node.transport.keys import COORDINATOR, key_path, read_key, write_keys
 
@@ -36,13 +36,8 @@ def _hold_one_set(homes: list[Path]) -> bool:
     return tuple(key.public for key in sensors) == coordinator.sensors[: len(sensors)]
 
 
-def _root_is_real() -> bool:
-    inside, outside, *_ = Path("/proc/self/uid_map").read_text().split()
-    return inside == outside
-
-
 if __name__ == "__main__":
-    count = int(sys.argv[1])
-    hand_over(Path(RUNS), Path(PROJECT), _root_is_real())
-    fresh = provide_keys(Path(KEYS), count, writer_of(Path(RUNS)))
+    inside, outside, *_ = Path("/proc/self/uid_map").read_text().split()
+    give_to_host(Path(RUNS), Path(PROJECT), root_is_real=inside == outside)
+    fresh = provide_keys(Path(KEYS), int(sys.argv[1]), writer_of(Path(RUNS)))
     print(f"{'Made' if fresh else 'Kept the'} keys, one for each container.")

@@ -20,7 +20,7 @@ from dremnet.node.common.errors import DremnetError
 
 __all__ = ["Diagnosis", "Finding", "diagnose", "serious_findings"]
 
-_QUICK = Budget(survey=1e5, simulation=5e4, remedies=0, enough=300, trials=16, stretch=1)
+_QUICK = Budget(survey=1e5, simulation=5e4, remedies=0, brief_rounds=300, trials=16, stretch=1)
 _USUAL = Budget(survey=4e5, simulation=1.5e6, remedies=1.7e6)
 _THOROUGH = Budget(survey=4e7, simulation=3e7, remedies=3.6e7)
 _SHORT_RUN = 50  # A run of fewer rounds than this gets no warning for an error that barely falls.

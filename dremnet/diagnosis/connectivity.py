@@ -30,7 +30,7 @@ def check_weights(exam: Examination) -> Iterator[Finding]:
         return
     if graphs[0].pushed:
         yield ok(f"Each sender's weights sum to 1, and it keeps what does not arrive. {least}")
-        if not exam.budget.enough:
+        if not exam.budget.brief_rounds:
             yield from _check_starvation(exam.scenario)
         return
     if imbalance:
@@ -91,7 +91,7 @@ def _check_starvation(scenario: Scenario) -> Iterator[Finding]:
 
 
 def check_connectivity(exam: Examination) -> Iterator[Finding]:
-    """A split only warns, as `check_excitation` says whether a part is stuck."""
+    """Check the graphs. A split only warns, as `check_excitation` says if a part is stuck."""
     # With a θ for each sensor, a network is often split on purpose into those that share a truth.
     has_clusters = exam.is_linear and exam.scenario.has_theta_for_each
     for finding in chain([_check_graphs(exam)], _check_faults(exam), _check_trimming(exam)):
@@ -101,7 +101,7 @@ def check_connectivity(exam: Examination) -> Iterator[Finding]:
 def _check_graphs(exam: Examination) -> Finding:
     diagnosis, network, links = exam.diagnosis, exam.network, exam.network.links
     diagnosis.rounds_examined["network"] = len(links)
-    may_connect = network.whole and not exam.budget.enough
+    may_connect = network.whole and not exam.budget.brief_rounds
     if may_connect and strongly_connected(network.members, *np.concatenate(links, axis=1)):
         h = smallest_window(network.members, links * 2 if network.repeats else links)
         diagnosis.h = max([h, *(len(outage.rounds) + 1 for outage in network.breaks)])

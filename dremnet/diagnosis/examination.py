@@ -29,7 +29,7 @@ class Examination:
             signals = None
             if self.is_linear:
                 signals = survey_signals(
-                    scenario, self.method, budget.survey, budget.enough, read_files
+                    scenario, self.method, budget.survey, budget.brief_rounds, read_files
                 )
         rounds = scenario.rounds or (signals.rounds if signals and signals.ended else None)
         self.signals = signals

@@ -17,7 +17,7 @@ _STABLE = 1 - 1e-6  # the largest size of an eigenvalue whose mode dies away
 
 
 def check_excitation(exam: Examination) -> Iterator[Finding]:
-    """It also finds `exam.pull`, where the theory has one."""
+    """Check the regressors, and set `exam.pull` where the theory has one."""
     if not exam.is_linear:
         yield warning(
             f"There is no theory for this model, as {NOT_LINEAR}. No error is predicted.",
@@ -37,7 +37,7 @@ def check_excitation(exam: Examination) -> Iterator[Finding]:
         return
     exam.diagnosis.rank = int(rank(signals.pooled()))
     if len(exam.network.members):
-        check = _check_delta if exam.method.mixing else _check_rank
+        check = _check_delta if exam.method.mixes else _check_rank
         yield from check(exam, signals)
     if exam.scenario.has_theta_for_each:
         exam.pull = None  # The theory of the rate is for one shared θ.
@@ -125,8 +125,7 @@ def _check_delta(exam: Examination, signals: Signals) -> Iterator[Finding]:
             f"No excitation reaches {named(np.concatenate(unreached))}: δ = 0 there, and no sensor "
             "with δ ≠ 0 has a path to them.",
         )
-    assert exam.method.mixing
-    gains = excitation(log_delta, per_sensor(exam.method.mixing.mu).T).mean(axis=0)
+    gains = excitation(log_delta, per_sensor(exam.method.settings.mu).T).mean(axis=0)
     exam.pull = float(min(gains[group].mean() for group in groups))
 
 

@@ -1,4 +1,4 @@
-"""What theory knows of a scenario's estimator, asked of the algorithm and its settings."""
+"""What theory knows of a scenario's estimator, from its kind and its settings."""
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.plugins import is_built_in
@@ -11,20 +11,19 @@ class Method:
     def __init__(self, scenario: Scenario) -> None:
         rule, uses = scenario.round_step(), scenario.estimator.uses
         self.settings = settings = scenario.estimator.settings
-        self.is_known = is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
+        self.is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
         self.message_floats = rule.layout.floats
-        # These are its settings if it extends and mixes, as DREM does.
-        self.mixing = settings if settings.mixes else None
-        self.has_window = self.mixing is not None and self.mixing.extension == "window"
+        self.mixes = settings.mixes  # It extends and mixes, as DREM does.
+        self.has_window = self.mixes and settings.extension == "window"
         # It relays if a sensor passes on what it hears.
         self.relays = settings.kind != "local-pe"
         # It predicts if it has a model of how θ moves, as a Kalman filter does.
         self.predicts = uses("prior_variance")
         self.step = settings.step if uses("step") else None
         # A step with units must stay below about 1/φ'φ to be stable, instead of below 1.
-        self.step_has_units = settings.kind == "lms" or not is_known
+        self.step_has_units = settings.kind == "lms" or not self.is_known
         self.compensation = settings.compensation if uses("compensation") else 0.0
         # This is λ, if it keeps sums of measurements. With λ = 1 these average the noise away.
         self.forgetting = settings.forgetting if uses("forgetting") else None
         # It sets aside so many received values on each side of its own.
-        self.trim = settings.trim if is_known and uses("trim") else 0
+        self.trim = settings.trim if self.is_known and uses("trim") else 0

@@ -15,7 +15,7 @@ from dremnet.topologies import Graph
 from dremnet.topologies.checks import closed_groups, cut_off, strongly_connected
 from dremnet.topologies.schedule import while_down
 
-# Microseconds
+# The survey's costs, in microseconds
 _PER_ROUND, _PER_SLOT, _PER_FAULT = 200, 0.5, 100
 _PER_PHASE = 500
 _RELAID_ROUNDS = 200
@@ -32,7 +32,7 @@ class NetworkSurvey:
     """The links of the rounds examined. Sensors count from 0; members are not down for good."""
 
     def __init__(self, scenario: Scenario, rounds: int | None, budget: Budget) -> None:
-        planner, is_brief = Planner(scenario), bool(budget.enough)
+        planner, is_brief = Planner(scenario), bool(budget.brief_rounds)
         self._scenario, self._topology = scenario, planner.topology
         self.last, period = rounds or MAX_ROUNDS, planner.topology.period
         lasting = [fault for fault in scenario.all_faults if _lasts(fault, self.last)]
@@ -42,7 +42,8 @@ class NetworkSurvey:
 
         # A brief look takes no account of when each message is lost.
         plans = planner.scripted() if scenario.all_faults and not is_brief else None
-        wanted = min(self.last, period if period and not plans else budget.enough or self.last)
+        enough = period if period and not plans else budget.brief_rounds
+        wanted = min(self.last, enough or self.last)
         self.graphs: list[Graph] = []  # as scheduled, for at most one period
         self.links: list[Ints] = []  # [senders, receivers] of the messages that arrive, by round
         spent, passes = 0.0, 1 + (len(scenario.all_faults) if plans else 0)

@@ -79,12 +79,12 @@ def survey_signals(
 ) -> Signals | None:
     """Examine the measurements, or return None if they are live, elsewhere, or take too long."""
     source, n, d = scenario.source, scenario.sensors, scenario.dimension
-    if not (source.is_at_hand and read_files) if source.is_data else SOURCES[source.kind].live:
+    can_read = source.is_at_hand and read_files if source.is_data else not SOURCES[source.kind].live
+    if not can_read:
         return None
     paths, batch = source.paths(), scenario.settings().rows_per_round
-    mixes = method.mixing is not None
     # Microseconds for one sensor's measurement
-    cost = 0.5 + d / 5 + d * d / 200 + mixes * (1.5 + d * d / 10 + d**3 / 3000)
+    cost = 0.5 + d / 5 + d * d / 200 + method.mixes * (1.5 + d * d / 10 + d**3 / 3000)
     cost += bool(paths) * (3 + d)
     budget -= n * (5 + d * d / 5 + d**3 / 1000) + len(paths) * _PER_FILE
     affordable = int(budget / (cost * n * batch + (10 if paths else 100)))
@@ -101,7 +101,7 @@ def survey_signals(
 
     setup = scenario.setup().with_source(regressor_noise_variance=0.0)
     measuring = source.open(setup)
-    extension = make_extension(method.mixing, d) if method.mixing else None
+    extension = make_extension(method.settings, d) if method.mixes else None
     memory: Any = extension.first_memory() if extension else None
     factors, counts, log_delta = np.zeros((n, d + 1, d + 1)), np.zeros(n), [np.zeros((0, n))]
     step = max(block_rounds(setup), -(-d // batch))

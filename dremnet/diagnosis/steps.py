@@ -44,7 +44,7 @@ def _check_rate(exam: Examination) -> Finding:
     diagnosis.decay_exponent = 1.0
     summary, flaws = "This estimator has no step size.", list[str]()
     if step:
-        summary, flaws = _examine(exam, step, noisy)
+        summary, flaws = _examine_step(exam, step, noisy)
     keeps_moving = not (step and np.any(step.power))
     if forgetting < 1 and noisy and keeps_moving:
         diagnosis.decay_exponent = 0.0
@@ -64,14 +64,14 @@ def _check_rate(exam: Examination) -> Finding:
     return warning(" ".join(flaws), serious=stops) if flaws else ok(summary)
 
 
-def _examine(exam: Examination, step: StepSize, noisy: bool) -> tuple[str, list[str]]:
+def _examine_step(exam: Examination, step: StepSize, noisy: bool) -> tuple[str, list[str]]:
     """Note how fast the MSE falls. Return what to say if all is well, and the flaws if not."""
     diagnosis, flaws = exam.diagnosis, []
     # Of steps that differ by sensor, the one that falls most slowly soon outweighs the rest.
     first, power = float(np.max(step.at(range(1, 2)))), float(np.min(step.power))
     diagnosis.decay_exponent = power if power < 1 else None
     summary = f"α(1) = {first:.3g}, α never increases, Σα = ∞ and Σα² < ∞."
-    if first > 1 and exam.method.mixing:
+    if first > 1 and exam.method.mixes:
         flaws.append(
             f"α(1) = {first:g} > 1, against the paper's condition α ≤ 1. Steps above 1 overshoot"
             + (", and those above 2 can enlarge the error." if first > 2 else ".")

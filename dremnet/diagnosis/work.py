@@ -20,7 +20,7 @@ class Budget(NamedTuple):
     survey: float  # for each of the two surveys
     simulation: float
     remedies: float  # for all remedies together
-    enough: int | None = None  # A brief look ends after so many rounds, if they do not repeat.
+    brief_rounds: int | None = None  # A brief look ends after so many, if they do not repeat.
     trials: int = 256  # at most
     stretch: float = 2  # as for `affordable`
 
@@ -58,14 +58,15 @@ def _costs(scenario: Scenario) -> tuple[float, float, float]:
     start = 10_000 + 20 * slots
     per_round = 160 + 130 * len(scenario.all_faults) + 50 * bool(method.trim)
     per_round += 0 if topology.period else 300 + 3 * slots
-    per_regressor = 0.02 if isinstance(scenario.source, Periodic) else 1 if scenario.motion else 0.2
-    per_sensor = 0.2 + d * per_regressor + bool(method.mixing) * d * d / 30
+    per_regressor = 1 if scenario.motion else 0.2
+    if isinstance(scenario.source, Periodic):
+        per_regressor = 0.02
+    per_sensor = 0.2 + d * per_regressor + method.mixes * d * d / 30
     per_slot = method.message_floats / (15 if method.trim else 100) + len(scenario.all_faults) / 20
     if not method.step:  # Least squares factorises what it hears in each round.
         per_round += 250
-        per_slot += 0.5 + method.message_floats * (
-            d / 200 if method.settings.uses_weights else 0.01
-        )
+        per_float = d / 200 if method.settings.uses_weights else 0.01
+        per_slot += 0.5 + method.message_floats * per_float
         per_sensor += d * d / 15
     if isinstance(source := scenario.source, Files):
         start += 2000 * n

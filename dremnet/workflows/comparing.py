@@ -72,8 +72,8 @@ class Comparison:
     name: str
     trials: int
     runs: dict[str, Run] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)  # label → why it has no run
-    table: list[dict[str, Any]] = field(default_factory=list, repr=False)  # each run's last round
+    failures: dict[str, str] = field(default_factory=dict)
+    table: list[dict[str, Any]] = field(default_factory=list, repr=False)
     folder: Path | None = None
 
     def to_pandas(self) -> Any:
@@ -288,7 +288,7 @@ def _run_folders(folder: Path, variants: Sequence[Variant]) -> dict[str, Path]:
 def _recording(
     folder: Path, comparison: Comparison, variants: Sequence[Variant], overwrite: bool
 ) -> Iterator[None]:
-    """Prepares the folder, and writes its index however the block ends, even on a full disk."""
+    """Prepare the folder, and write its index however the block ends, even on a full disk."""
     inputs = [path for each in variants for path in each.scenario.source.paths()]
     prepare_folder(folder, overwrite, (INDEX, CURVES_FILE), inputs)
     if files.is_run(folder):

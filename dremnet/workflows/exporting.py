@@ -32,7 +32,8 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
             f"{_CANNOT} its rows stayed at the sites, or came live at times that no scenario can "
             "script. If they were saved files, name them: --set 'source.files=[...]'."
         )
-    if not source.is_at_hand if source.is_data else SOURCES[source.kind].live:
+    is_live = not source.is_at_hand if source.is_data else SOURCES[source.kind].live
+    if is_live:
         raise InputError(f"{_CANNOT} its rows came live, at times that no scenario can script.")
     is_of_a_run = target.name in RUN_FILES and files.is_run(target.parent)
     if is_of_a_run or any(Path(path).resolve() == target.resolve() for path in source.paths()):
@@ -132,8 +133,8 @@ def _as_messages(
 def _spans(rounds: list[int]) -> Iterator[list[int]]:
     """[first, last] of each unbroken stretch."""
     for _, stretch in groupby(enumerate(rounds), lambda pair: pair[1] - pair[0]):
-        (_, first), *rest = stretch
-        yield [first, rest[-1][1] if rest else first]
+        unbroken = [k for _, k in stretch]
+        yield [unbroken[0], unbroken[-1]]
 
 
 def _difference(folder: Path, scenario: Scenario, exported: Scenario) -> str | None:

@@ -36,9 +36,8 @@ class Change(NamedTuple):
 
 
 def when(fault: Fault) -> str:
-    return f"from round {fault.first_round:,}" + (
-        f" to {fault.last_round:,}" if fault.last_round else ""
-    )
+    end = f" to {fault.last_round:,}" if fault.last_round else ""
+    return f"from round {fault.first_round:,}{end}"
 
 
 def change_faults(
@@ -62,13 +61,10 @@ def faults_in_force(folder: Path) -> list[Fault]:
         return describe_faults(every, summary["rounds"])
     changed = files.read_changed_faults(folder)
     rounds = [changed.round if changed else 1]
-    readers: list[Callable[[], bytes]] = [
-        lambda: next(files.backwards(folder / files.ROUNDS))[0],
-        (folder / files.SITES).read_bytes,  # it is ahead of a thinned record
-    ]
-    for read in readers:
-        with suppress(OSError, InputError, ValueError, LookupError, StopIteration):
-            rounds.append(json.loads(read())["round"] + 1)
+    with suppress(InputError), files.open_log(folder / files.ROUNDS) as log:
+        rounds.append(log.round_before() + 1)
+    with suppress(OSError, ValueError, LookupError):  # sites.json is ahead of a thinned record
+        rounds.append(json.loads((folder / files.SITES).read_bytes())["round"] + 1)
     return describe_faults(every, max(rounds))
 
 

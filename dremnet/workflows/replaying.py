@@ -49,7 +49,7 @@ class Replay:
         assert verdict.ok, verdict.problem
     """
 
-    rounds: int  # verified
+    rounds: int
     largest_difference: float
     problem: str | None = None
     sensitive_rounds: int = 0
@@ -67,7 +67,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
         )
     summary = files.read_summary(folder) or {}
     events = (event for event, _ in files.read_objects(folder / files.EVENTS))
-    scenario = load_scenario(scenario, as_computed(scenario, events))  # It names a missing plug-in.
+    scenario = load_scenario(scenario, as_computed(scenario, events))  # refuses a missing plug-in
     recompute = partial(_recompute, folder, scenario, kept_trials(summary))
     # These are generators, so all but the first do no work until a round differs.
     recomputed, repeated = recompute(), recompute()
@@ -194,4 +194,5 @@ def each_entry(folder: Path) -> Iterator[tuple[int, Entry]]:
     k, before = 0, Entry()
     for entry, _ in files.read_objects(folder / files.ROUNDS):
         yield from ((t, implied_entry(before)) for t in range(k + 1, entry["round"]))
-        yield (k := max(k + 1, entry["round"])), (before := entry)
+        k, before = max(k + 1, entry["round"]), entry
+        yield k, entry

@@ -23,6 +23,7 @@ from dremnet.frames import json_safe
 from dremnet.node.common.errors import DremnetError, warn
 from dremnet.node.common.output import list_some, name_sensors
 from dremnet.node.common.plugins import wrap_errors
+from dremnet.regression.fit import OddSites
 from dremnet.regression.fitting import Fit, read_fit
 from dremnet.topologies import Graph, Topology
 from dremnet.topologies.checks import parts_of
@@ -130,6 +131,7 @@ class StatusReader:
 
     @cached_property
     def _network(self) -> "NetworkWatch":
+        """It is made on first use, as it needs the topology, whose plug-in may be absent."""
         return NetworkWatch(self._scenario, self._history)
 
     def read(self) -> Status:
@@ -164,8 +166,8 @@ class StatusReader:
         if scenario.source.is_data and not is_final:
             warnings += filter(None, map(self._trouble, sites))
         warnings += self._results.warnings
-        fit = self._results.fit, latest.get("rounds", 0)
-        return Status(state, last, sites, warnings, *fit, network.parts, network.failures)
+        fit, fit_round = self._results.fit, latest.get("rounds", 0)
+        return Status(state, last, sites, warnings, fit, fit_round, network.parts, network.failures)
 
     def _state(self, last: int, written: SitesFile | None, now: float) -> str:
         """The status of a run without a summary. A killed coordinator shows only by its silence."""
@@ -246,19 +248,16 @@ def _read_results(scenario: Scenario, summary: Summary, folder: Path) -> _Result
 
 
 def _fit_as_dict(fit: Fit) -> dict[str, Any]:
-    odd = fit.odd and {
-        "sites": fit.odd.sites,
-        "coefficients": list(fit.odd.coefficients),
-        "standard_errors": list(fit.odd.standard_errors),
-    }
+    def estimate(of: Fit | OddSites) -> dict[str, list[float]]:
+        return {"coefficients": list(of.coefficients), "standard_errors": list(of.standard_errors)}
+
     return {
         "names": fit.names,
-        "coefficients": list(fit.coefficients),
-        "standard_errors": list(fit.standard_errors),
+        **estimate(fit),
         "rows": sum(site.rows_used for site in fit.sites),
         "rmse": fit.rmse,
         "table": fit.table,
-        "odd": odd,
+        "odd": fit.odd and {"sites": fit.odd.sites, **estimate(fit.odd)},
     }
 
 
@@ -285,7 +284,9 @@ class NetworkWatch:
     def __init__(self, scenario: Scenario, history: History) -> None:
         self._scenario, self._history = scenario, history
         self._topology, self._faults = scenario.make_topology(), FaultPlan([scenario])
-        self._latest: tuple[object, list[list[int]], bool] | None = None
+        self._parts: list[list[int]] = []
+        self._is_split = False
+        self._judged: object = None  # what those two were last found from
 
     def health(self, sites: Sequence[SiteStatus], k: int) -> NetworkHealth:
         """The network's health in round k, which is the one that the sensors are working on."""
@@ -295,11 +296,11 @@ class NetworkWatch:
         dead = [link for link in dead if down.isdisjoint(link)]
         cuts = [f for f in scenario.faults if isinstance(f, MessageFault) and k in f.span]
         rounds = _rounds_to_judge(topology, k)
-        if not self._latest or self._latest[0] != (down, dead, cuts, rounds):
-            parts = _parts(while_down(topology, down), rounds, down, dead, cuts)
-            is_split = len(parts) > 1 and _is_split(parts, _parts(topology, rounds, (), [], []))
-            self._latest = (down, dead, cuts, rounds), parts, is_split
-        return NetworkHealth(*self._latest[1:], self._failures(sites, dead, k))
+        if self._judged != (down, dead, cuts, rounds):
+            self._parts = _parts(while_down(topology, down), rounds, down, dead, cuts)
+            self._is_split = len(self._parts) > 1 and _is_split(self._parts, topology, rounds)
+            self._judged = down, dead, cuts, rounds
+        return NetworkHealth(self._parts, self._is_split, self._failures(sites, dead, k))
 
     def _failures(self, sites: Sequence[SiteStatus], dead: list[Link], k: int) -> list[Failure]:
         failures = []
@@ -346,8 +347,7 @@ def _parts(
     return [(part + 1).tolist() for part in parts]
 
 
-def _is_split(parts: list[list[int]], scheduled: list[list[int]]) -> bool:
+def _is_split(parts: list[list[int]], topology: Topology, rounds: range) -> bool:
     """Whether two of the parts lie within one part of the topology itself."""
-    home = {sensor: number for number, part in enumerate(scheduled) for sensor in part}
-    homes = [home[part[0]] for part in parts]
-    return len(set(homes)) < len(homes)
+    firsts = {part[0] for part in parts}
+    return any(len(firsts.intersection(own)) > 1 for own in _parts(topology, rounds, (), [], []))

@@ -1,7 +1,7 @@
 """Which failure hurts a network most: sensors and links are taken out, on the same noise.
 
-An *element* is a sensor, as (id,), or a link in both directions, as (id, id). A *case* is a sorted
-tuple of the elements that fail together.
+An *element* is a sensor, as (id,), or a link in both directions, as (id, id). A *case* is a set of
+elements that fail together: `Failures` holds them, sorted, and `Case` their result.
 """
 
 import json
@@ -356,8 +356,8 @@ def _best_link(
         links,
         key=lambda each: np.round(np.log(sorted(benches[each].errors(tried))[::-1]), 2).tolist(),
     )
-    both = bench, benches[link], other, with_link(other, link)
-    before, after, *again = (max(each.errors(checked)) for each in both)
+    before, after = (max(each.errors(checked)) for each in (bench, benches[link]))
+    again = [max(each.errors(checked)) for each in (other, with_link(other, link))]
     if after < _CLEARLY * before and again[1] < _CLEARLY * again[0]:
         return AddedLink(link, before, after, *again)
     notes.append(

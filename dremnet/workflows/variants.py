@@ -56,14 +56,15 @@ def make_variants(
     _refuse_cancelling(values, estimators)
     named = (scenario.variants or {}) if named is None else named
     tracks = scenario.estimator.kind == "kalman" or scenario.dynamics.kind == "linear"
-    usual = [*NAMED, *["kalman"] * tracks]
+    usual = [*NAMED, "kalman"] if tracks else list(NAMED)
     names: Sequence[str] = estimators or ([""] if values or named else usual)
     if len(names) * len(named or [0]) * math.prod(map(len, values.values())) > MAX_VARIANTS:
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
     variants: dict[str, Variant] = {}
     warnings: list[str] = []
     lacking: dict[str, dict[str, None]] = {}  # by key, the estimators that cannot take it over
-    for (title, own), name, *chosen in product(_checked(named), names, *values.values()):
+    sets = _labelled_changes(named)
+    for (title, own), name, *chosen in product(sets, names, *values.values()):
         varied = dict(zip(values, chosen, strict=True))
         series = ", ".join(filter(None, [title, name]))
         label, of_variant = variant_label(series, varied), list[str]()
@@ -93,7 +94,7 @@ def make_variants(
                 lacking.setdefault(key, {})[name] = None
     made = _with_equal_rounds(list(variants.values()))
     _refuse_overridden(made, values, estimators, named)
-    for warning in dict.fromkeys([*warnings, *_of_all(made, values, lacking)]):
+    for warning in dict.fromkeys([*warnings, *_joint_warnings(made, values, lacking)]):
         warn(warning)
     return made
 
@@ -181,7 +182,7 @@ def show_setting(value: Any) -> str:
     if isinstance(value, dict) and "gain" in value:
         gain, offset, power = (show_setting(value[key]) for key in ("gain", "offset", "power"))
         k = "k" if offset == "0" else f"(k + {offset})"
-        formula = gain if power == "0" else f"{gain}/{k}" + f"^{power}" * (power != "1")
+        formula = {"0": gain, "1": f"{gain}/{k}"}.get(power, f"{gain}/{k}^{power}")
         return f"min({formula}, {show_setting(value['max'])})" if "max" in value else formula
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}={show_setting(each)}" for key, each in value.items()) + "}"
@@ -190,7 +191,7 @@ def show_setting(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _of_all(
+def _joint_warnings(
     variants: Sequence[Variant], keys: Iterable[str], lacking: Mapping[str, Iterable[str]]
 ) -> Iterator[str]:
     """The warnings that come from setting the variants side by side."""
@@ -239,7 +240,9 @@ def _unequal_tuning(variants: Sequence[Variant]) -> Iterator[str]:
             )
 
 
-def _checked(named: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Mapping[str, Any]]]:
+def _labelled_changes(
+    named: Mapping[str, Mapping[str, Any]],
+) -> list[tuple[str, Mapping[str, Any]]]:
     if not isinstance(named, Mapping):
         raise InputError("variants must map labels to changes.")
     for label, changes in named.items():
@@ -268,7 +271,7 @@ def parse_variation(text: str) -> tuple[str, list[Any]]:
             if not pieces[0].strip():
                 raise InputError(f"'{text}' has an empty value. Remove the spare comma.") from None
     if pieces:
-        parse_value(",".join(pieces))
+        parse_value(",".join(pieces))  # This raises the error that the loop passed over.
     return key.strip(), values
 
 
@@ -304,8 +307,7 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
 
 def _family(estimator: EstimatorSection) -> str:
     """A name shared by estimators that can share their tuning: the extension, or else the kind."""
-    mixes = estimator.uses("extension")
-    return estimator.extension if mixes else estimator.kind
+    return estimator.extension if estimator.uses("extension") else estimator.kind
 
 
 def _as_list(key: str, choices: Any) -> list[Any]:

@@ -43,7 +43,7 @@ class NetworkMap:
         self._excited: list[int] = []
         self._seeing: list[list[int]] = []  # for each parameter, the sensors that measure it
         if signals:
-            alone = signals.excited if method.mixing else signals.full_rank
+            alone = signals.excited if method.mixes else signals.full_rank
             self._excited = scenario.ids[alone].tolist()
             self._seeing = [
                 scenario.ids[column.any(axis=0)].tolist() for column in signals.factors[..., :-1].T

@@ -40,8 +40,9 @@ def draw_mse(axes: Axes, variants: Variants) -> Drawing:
     if has_bound:
         caption += (
             " The bound is the least that an unbiased estimator with all their measurements "
-            "could reach on average." + " A single trial can dip under it." * (trials == 1)
+            "could reach on average."
         )
+        caption += " A single trial can dip under it." if trials == 1 else ""
     notes = variants.notes + variants.scale.notes
     return Drawing("Mean squared error", " ".join([caption, *cuts]), notes)
 
@@ -179,7 +180,8 @@ def _draw_against(
     amounts, curves, idle, scale = [], [], [], variants.scale
     for name, run, look in variants.each():
         rounds, mse = variants.axis.thin(run.rounds, run.mse)
-        if not (amount := np.interp(rounds, run.rounds, spent(run)))[-1] > 0:
+        amount = np.interp(rounds, run.rounds, spent(run))
+        if not amount[-1] > 0:
             idle.append(name)
             continue
         amounts.append(amount)
@@ -213,7 +215,7 @@ def draw_metric(name: str, axes: Axes, variants: Variants, names_one: bool = Tru
         rounds, values = run.metrics[name]
         curves.append(scales.drawable(values))
         variants.axis.line(axes, rounds, variants.shown(curves[-1]), linewidth=1.0, **look)
-    known = (values := np.concatenate(curves))[np.isfinite(values)]
+    known = np.concatenate([curve[np.isfinite(curve)] for curve in curves])
     if variants.db or (known.size and 0 < _WIDE_METRIC * known.min() < known.max()):
         variants.set_scale(axes, shorten(name), *curves)
     else:

@@ -25,27 +25,27 @@ _MOST_NAMED = 30
 _DOWN = "#d9dde3"
 
 
-def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    labels = parameter_labels(record.scenario)[:MOST_PARAMETERS]
+def draw_estimates(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+    labels = parameter_labels(run.scenario)[:MOST_PARAMETERS]
     columns = 1 if len(labels) in (1, 3) else 2
     height = 2.3 if len(labels) <= 2 else 1.45
     figure, panels = style.new_figure(height, len(labels), columns)
-    rounds, cropped, grown = record.estimates.rounds, [], []
-    is_late = rounds >= record.last / 10  # The earlier rounds count as the run's start.
+    rounds, cropped, grown = run.estimates.rounds, [], []
+    is_late = rounds >= run.last / 10  # The earlier rounds count as the run's start.
     for j, (axes, label) in enumerate(zip(panels, labels, strict=True)):
-        values, truth = record.estimates.values[..., j], record.truths.values[..., j]
+        values, truth = run.estimates.values[..., j], run.truths.values[..., j]
         usual = np.concatenate([values[0], values[is_late].ravel(), truth.ravel()])
-        if unit := _outgrown_size(record, np.abs(values).max(axis=1), is_late):
+        if unit := _outgrown_size(run, np.abs(values).max(axis=1), is_late):
             scales.use_signed_log_scale(axes, values, unit)
             grown.append(f"{label} reaches a size of {number(np.nanmax(np.abs(values)), 2)}")
         elif 0 < 2 * np.ptp(usual) < np.ptp(values):  # Early spikes would take most of the axis.
             margin = 0.2 * np.ptp(usual)
             axes.set_ylim(usual.min() - margin, usual.max() + margin)
             cropped.append(f"{label} spans {number(values.min())} to {number(values.max())}")
-        _draw_sensors(axes, axis, rounds, values, record.scenario.sensors)
+        _draw_sensors(axes, axis, rounds, values, run.scenario.sensors)
         for line in truth.T:
-            if record.scenario.drift:
-                axis.line(axes, record.truths.rounds, line, label="truth", **style.REFERENCE)
+            if run.scenario.drift:
+                axis.line(axes, run.truths.rounds, line, label="truth", **style.REFERENCE)
             else:
                 axes.axhline(line[0], label="truth", **style.REFERENCE)
         axis.dress(axes, labelled=j >= len(labels) - columns)
@@ -54,27 +54,25 @@ def draw_estimates(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         else:
             axes.set_ylabel(label)
     figure.align_ylabels()
-    notes = divergence_note(record) + listed("On a log scale to either side of 0", grown)
+    notes = divergence_note(run) + listed("On a log scale to either side of 0", grown)
     notes += listed("Early spikes run off the scale", cropped)
     caption = "Each sensor's estimate of each parameter"
-    caption += f", as the mean of {record.trials:,} trials." if record.trials > 1 else "."
-    if record.scenario.dimension > MOST_PARAMETERS:
-        caption += (
-            f" These are the first {MOST_PARAMETERS} of {record.scenario.dimension} parameters."
-        )
-    if any(episode.kind in ("sensor", "chance") for episode in record.episodes):
+    caption += f", as the mean of {run.trials:,} trials." if run.trials > 1 else "."
+    if run.scenario.dimension > MOST_PARAMETERS:
+        caption += f" These are the first {MOST_PARAMETERS} of {run.scenario.dimension} parameters."
+    if any(episode.kind in ("sensor", "chance") for episode in run.episodes):
         caption += " A sensor that is down keeps its last estimate."
     return finish(figure, "estimates", "Estimates", caption, notes)
 
 
-def _outgrown_size(record: DrawnRun, sizes: Floats, is_late: Mask) -> float | None:
+def _outgrown_size(run: DrawnRun, sizes: Floats, is_late: Mask) -> float | None:
     """A parameter's usual size, if the `sizes` of its estimates outgrow that by far."""
-    if record.scenario.theta:
-        unit, factor = max(np.abs(record.truths.values).max(), sizes[0]), RUNAWAY
+    if run.scenario.theta:
+        unit, factor = max(np.abs(run.truths.values).max(), sizes[0]), RUNAWAY
     else:  # the first estimates are a poor guide
         unit, factor = 0, RUNAWAY**2
     unit = unit or next(iter(sizes[sizes > 0]), 1)
-    limit = (HEADROOM if record.diverged else factor) * unit
+    limit = (HEADROOM if run.diverged else factor) * unit
     return None if (sizes[is_late] <= limit).all() else unit
 
 
@@ -94,22 +92,21 @@ def _draw_sensors(axes: Axes, axis: RoundAxis, rounds: Ints, values: Floats, n: 
         axis.line(axes, rounds, median, color=BLUE, label="median")
 
 
-def draw_sensor_map(record: DrawnRun, alone: Variants) -> CaptionedFigure:
+def draw_sensor_map(run: DrawnRun, alone: Variants) -> CaptionedFigure:
     """`alone` has this run and no other."""
-    n, rows, axis = record.scenario.sensors, record.map_rows, alone.axis
-    rounds, far = record.distances
+    n, rows, axis = run.scenario.sensors, run.map_rows, alone.axis
+    rounds, far = run.distances
     starts = axis.starts(rounds, 500)
     far = np.maximum.reduceat(far, starts).T
     ends = rounds[np.append(starts[1:], len(rounds)) - 1]
     is_down = np.zeros(far.shape, dtype=bool)
-    for outage in record.ledger.outages:
+    for outage in run.ledger.outages:
         if "node" in outage:
             first, last = np.searchsorted(ends, [outage["first_round"], outage["last_round"]])
             is_down[np.searchsorted(rows, outage["node"]) - 1, first : last + 1] = True
     # Neither one sensor's chance crossing of the truth nor a spike should set the scale for all.
-    ceiling = np.sqrt(n * alone.scale.ceiling) if record.scenario.theta else LARGEST
-    worst = far.max(axis=0)
-    low, high = scales.log_limits(*(c[c < ceiling] for c in (np.median(far, axis=0), worst)))
+    ceiling = np.sqrt(n * alone.scale.ceiling) if run.scenario.theta else LARGEST
+    low, high = scales.log_limits(np.median(far, axis=0), far.max(axis=0), ceiling=ceiling)
     is_under, is_over = bool((far < low).any()), not (far <= high).all()
     if is_over and ceiling < LARGEST:
         high = max(high, ceiling)  # so that what lies beyond has a colour of its own
@@ -128,7 +125,7 @@ def draw_sensor_map(record: DrawnRun, alone: Variants) -> CaptionedFigure:
     axes.yaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.grid(False)
-    label = distance_label(record.scenario, record.trials, record.folder)
+    label = distance_label(run.scenario, run.trials, run.folder)
     arrows = (("neither", "max"), ("min", "both"))[is_under][is_over]
     bar = figure.colorbar(mesh, pad=0.02, fraction=0.03, aspect=14, extend=arrows)
     bar.set_label(label.replace(" the ", "\nthe "))
@@ -142,7 +139,7 @@ def draw_sensor_map(record: DrawnRun, alone: Variants) -> CaptionedFigure:
         caption += " Values beyond a pointed end of the colour bar have that end's colour."
     if len(rows) < n:
         caption += f" A row shows the worst of {rows[1]} sensors."
-    return finish(figure, "sensors", "Sensor by sensor", caption, divergence_note(record))
+    return finish(figure, "sensors", "Sensor by sensor", caption, divergence_note(run))
 
 
 def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:

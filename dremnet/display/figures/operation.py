@@ -21,14 +21,14 @@ _KINDS = {
 }
 
 
-def draw_faults(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+def draw_faults(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     rows: dict[str, list[Episode]] = {}
     away = [
-        Episode("coordinator away", each.first, min(each.last, record.last), "coordinator")
-        for each in record.absences
-        if each.first <= record.last + 1
+        Episode("coordinator away", each.first, min(each.last, run.last), "coordinator")
+        for each in run.absences
+        if each.first <= run.last + 1
     ]
-    for episode in [*away, *record.episodes]:
+    for episode in [*away, *run.episodes]:
         has_room = episode.label in rows or len(rows) < _MOST_ROWS
         rows.setdefault(episode.label if has_room else _KINDS[episode.kind][1], []).append(episode)
     figure, (axes,) = style.new_figure(0.24 * len(rows))
@@ -43,10 +43,10 @@ def draw_faults(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     return CaptionedFigure("faults", "Faults", caption, figure)
 
 
-def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    progress = record.progress
+def draw_messages(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+    progress = run.progress
     edges = progress.rounds[axis.starts(progress.rounds, _BUCKETS)]
-    period = (record.scenario.has_topology and record.scenario.make_topology().period) or 1
+    period = (run.scenario.has_topology and run.scenario.make_topology().period) or 1
     if edges[-1] > max(_BUCKETS, 20 * period):
         # Steps that cut through periods would show a pattern that is not there.
         edges = np.append(np.unique(edges - edges % period)[:-1], edges[-1])
@@ -70,14 +70,14 @@ def draw_messages(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
             floor = top
     axes.set(ylabel="messages per round", ylim=(0, 1.08 * floor.max() or 1))
     axis.dress(axes, shaded=False)
-    caption = "Messages between sensors" + (" in the first trial." if record.trials > 1 else ".")
+    caption = "Messages between sensors" + (" in the first trial." if run.trials > 1 else ".")
     if np.diff(edges).max() > 1:
         caption += " Each step is the mean over the rounds that it spans."
     return style.finish(figure, "messages", "Messages", caption)
 
 
-def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
-    progress = record.progress
+def draw_round_times(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
+    progress = run.progress
     rounds, times = progress.times
     figure, (course, spread) = style.new_figure(1.9, 2, 2, sharey=True, width_ratios=[3, 1])
     axis.line(course, rounds, times, color=BLUE, linewidth=0.7)
@@ -94,7 +94,7 @@ def draw_round_times(record: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         caption += (
             f" The median is {rough(median, 3)} ms, and 99% take at most {rough(slow, 3)} ms."
         )
-    if progress.entries < record.last:
+    if progress.entries < run.last:
         caption += " Between two recorded rounds, only the mean is known."
     axis.dress(course)
     spread.set_xlabel("share of rounds (%)")

@@ -25,7 +25,7 @@ _OF_TABLES = ("ranking", "sweep")
 _LONGEST_IN_A_COLUMN = 44  # characters of a label
 
 
-def new_figure(kind: str, variants: Variants) -> CaptionedFigure:
+def one_panel(kind: str, variants: Variants) -> CaptionedFigure:
     """Draw a figure of one panel. It is a journal's column wide if its legend fits in that."""
     labels = variants.names
     if kind == "sweep":

@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 
 from dremnet.coordinator.metrics.band import rank_key
 from dremnet.coordinator.metrics.bound import bound_name
-from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.overrides import variant_label
 from dremnet.display.figures import style
 from dremnet.display.figures.scales import BAND_REACH, RUNAWAY, use_log_scale
@@ -41,8 +40,12 @@ def draw_ranking(axes: Axes, variants: Variants) -> Drawing:
     order, is_cut = sorted(range(len(table)), key=lambda i: rank_key(table[i], key)), False
     for place, index in enumerate(order):
         colour, value = style.look_of(index)["color"], values[index]
-        if not left <= value <= right:
-            _write_in_row(axes, place, *_off_scale(value, left))
+        if value < left:
+            _write_in_row(axes, place, f"← {number(value)}", "left")
+            continue
+        if not value <= right:
+            text = "no finite value" if np.isnan(value) else f"off the scale, at {number(value)} →"
+            _write_in_row(axes, place, text, "right")
             continue
         ends = np.array([low[index], high[index]])
         shown, look = np.clip(ends, left, right), {"color": colour, "alpha": 0.3}
@@ -124,11 +127,10 @@ def draw_sweep(axes: Axes, variants: Variants) -> Drawing:
         use_log_scale(axes, values, along="x")
     elif not (values % 1).any():
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_xlabel(
-        _name_of(key, [run.scenario for run in variants.runs.values()]), parse_math=False
-    )
+    axes.set_xlabel(_name_of(key, variants), parse_math=False)
     caption = f"The {_MEASURES[measure].removeprefix('the ')} {variants.when}."
-    caption += " Shading is a 95% confidence band." * has_bands
+    if has_bands:
+        caption += " Shading is a 95% confidence band."
     return Drawing("Sweep", caption, variants.notes)
 
 
@@ -140,10 +142,11 @@ def _is_geometric(values: Floats) -> bool:
     return bool(widest[0] < widest[1])
 
 
-def _name_of(key: str, scenarios: Sequence[Scenario]) -> str:
+def _name_of(key: str, variants: Variants) -> str:
     """Such as "loss probability" for faults.0.probability."""
     if found := re.fullmatch(r"faults[.\[](\d+)]?\.(\w+)", key):
-        kinds = dict.fromkeys(scenario.faults[int(found[1])].kind for scenario in scenarios)
+        faults = (run.scenario.faults[int(found[1])] for run in variants.runs.values())
+        kinds = dict.fromkeys(fault.kind for fault in faults)
         return f"{' or '.join(kinds)} {found[2]}".replace("_", " ")
     return re.sub(r"[._]", " ", key.removeprefix("estimator."))
 
@@ -157,14 +160,6 @@ def _counted(variants: Variants, values: Floats, key: str) -> Mask:
         usual = np.sort(values)[(np.isfinite(values).sum() - 1) // 2]
     counted = (values <= RUNAWAY * usual) & [not run.diverged for run in runs]
     return counted if counted.any() else np.isfinite(values)
-
-
-def _off_scale(value: float, left: float) -> tuple[str, str]:
-    if np.isnan(value):
-        return "no finite value", "right"
-    if value < left:
-        return f"← {number(value)}", "left"
-    return f"off the scale, at {number(value)} →", "right"
 
 
 def _write_in_row(axes: Axes, place: int, text: str, side: str) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
-from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from dremnet.display.figures.drawn_run import Curve, extremes
@@ -77,11 +76,11 @@ class RoundAxis:
         is_dense = self._thins and len(rounds) > 2 * _BUCKETS
         return extremes(curve, self.starts(rounds)) if is_dense else curve
 
-    def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> Line2D:
+    def line(self, axes: Axes, rounds: Ints, values: Floats, **style: Any) -> None:
         rounds, values = self.thin(rounds, values)
         if len(rounds) == 1:
             style |= {"marker": "o", "markersize": 3}
-        return plot_curve(axes, rounds, values, **style)
+        plot_curve(axes, rounds, values, **style)
 
     def band(self, axes: Axes, rounds: Ints, low: Floats, high: Floats, **style: Any) -> None:
         starts = self.starts(rounds)
@@ -90,11 +89,11 @@ class RoundAxis:
         axes.fill_between(rounds[starts], low, high, linewidth=0, **style)
 
 
-def plot_curve(axes: Axes, x: Floats | Ints, y: Floats, **style: Any) -> Line2D:
+def plot_curve(axes: Axes, x: Floats | Ints, y: Floats, **style: Any) -> None:
     """Plot a curve, without markers if no point can be shown, as Matplotlib fails on those."""
     if not (np.isfinite(x) & np.isfinite(y) & (y != 0)).any():
         style["markevery"] = slice(0)
-    return axes.plot(x, y, **style)[0]
+    axes.plot(x, y, **style)
 
 
 def _within_reach(values: Floats) -> Floats:
@@ -114,8 +113,7 @@ def positive(values: Floats) -> Floats:
 
 def use_log_scale(axes: Axes, *curves: Floats, along: str = "y", ceiling: float = math.inf) -> None:
     """Use a log scale just wide enough for the curves' values under the `ceiling`."""
-    limits = log_limits(*(curve[curve < ceiling] for curve in curves))
-    axes.set(**{f"{along}lim": limits})
+    axes.set(**{f"{along}lim": log_limits(*curves, ceiling=ceiling)})
     if along == "y":
         axes.set_yscale("log")
     else:  # a curve must not seem to have held its first value from the start
@@ -127,8 +125,8 @@ def use_log_scale(axes: Axes, *curves: Floats, along: str = "y", ceiling: float 
         axes.text(0.5, 0.5, "zero throughout", ha="center", transform=axes.transAxes)
 
 
-def log_limits(*curves: Floats) -> tuple[float, float]:
-    powers = np.log10(positive(np.concatenate([np.ravel(curve) for curve in curves])))
+def log_limits(*curves: Floats, ceiling: float = math.inf) -> tuple[float, float]:
+    powers = np.log10(positive(np.concatenate([curve[curve < ceiling] for curve in curves])))
     if np.isnan(powers).all():
         return 0.1, 1.0
     low, high = np.nanmin(powers), np.nanmax(powers)

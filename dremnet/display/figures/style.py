@@ -33,10 +33,11 @@ _DASHES = ("-", (0, (3, 1)), (0, (1, 1)), (0, (4, 1, 1, 1)), (0, (6, 1, 1, 1, 1,
 _MARKERS = "os^Dv<>pX"
 _MARKER_SPACING = 0.16  # of the panel's diagonal
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SIZE, _SMALL = 8.5, 7.0  # of text, in points
 _SETTINGS = {
     "text.parse_math": False,  # a name may hold dollar signs
     "text.hinting": "no_hinting",  # Hinting is slow, and helps only coarser pictures.
-    "font.size": 8.5,
+    "font.size": _SIZE,
     "axes.titlesize": 9,
     "axes.titley": 1.0,  # spares matplotlib the search for a place
     "axes.titlelocation": "left",
@@ -62,7 +63,6 @@ _WHOLE, _LEAN = "DejaVu Sans", "DejaVu Sans Lean"
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "PingFang SC", "Arial Unicode MS", "Droid Sans Fallback")
 _USUAL = "".join(map(chr, range(32, 127))) + "é×θ−–…←→↔⁻⁰¹²³⁴⁵⁶⁷⁸⁹₀₁₂₃₄₅₆₇₈₉"
 _NAMES = {1: _LEAN, 2: "Regular", 6: "DejaVuSansLean"}  # family, style and PostScript name
-_SIZE, _SMALL = 8.5, 7.0  # of text, in points
 _MOST_LEGEND_SHARE = 0.2  # of the figure's height
 _TALLEST = 9.0  # No figure is taller than a page, in inches.
 _NOTE_CHARACTERS = 17  # So many characters of a note fit in an inch.
@@ -149,11 +149,6 @@ def _legend_rows(labels: list[str], size: float, width: float) -> int:
 def once(axes: Axes, label: str) -> str | None:
     """A label for the legend, unless something on these axes has it already."""
     return None if label in axes.get_legend_handles_labels()[1] else label
-
-
-def visible(label: str) -> str:
-    """A user's name as a label. Matplotlib would hide one that begins with an underscore."""
-    return f" {label}" if label.startswith("_") else label
 
 
 def listed(heading: str, items: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The graphs of the schedule, one panel for each phase."""
+"""The network as a figure: the graphs of its schedule, or the harm of each failure."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -39,7 +39,7 @@ def draw_topology(scenario: Scenario) -> CaptionedFigure:
         links = links_of(RoundPlan(k, topology.graph(k)))
         when = "every round" if period == 1 else f"round {k}"
         pairs = links.by_state["delivered"]
-        some = "some of " * (len(pairs) < links.total)
+        some = "some of " if len(pairs) < links.total else ""
         panels.append((f"{when}: {some}{count(links.total, 'link')}", k, pairs))
     if len(together):
         panels.append((f"all {period:,} together", 1, together))
@@ -119,10 +119,8 @@ def _draw_arrows(axes: Axes, ends: Floats, radius: float, point: float, degree: 
     ends, length = ends[apart], length[apart]
     along = (ends[:, 1] - ends[:, 0]) / length * point
     head = min(5.0, 0.7 * radius) if radius >= 3 else 0
-    look: dict[str, Any] = {
-        "color": GREY,
-        "alpha": float(np.clip((7 / max(degree, 1)) ** 2, 0.15, 1)),
-    }
+    alpha = float(np.clip((7 / max(degree, 1)) ** 2, 0.15, 1))  # A dense graph is drawn paler.
+    look: dict[str, Any] = {"color": GREY, "alpha": alpha}
     shafts = ends + (radius + head / 2) * np.stack([along, -along], axis=1)
     axes.add_collection(LineCollection(list(shafts), linewidths=0.25 + radius / 12, **look))
     if head:
@@ -139,9 +137,8 @@ def draw_harm(
     figure, (axes,) = style.new_figure(2.3, width=style.COLUMN)
     harms = np.array([*sensors, *links.values()])
     most = max(2.0, min(harms[np.isfinite(harms)].max(initial=1), scales.LARGEST))
-    colours = ScalarMappable(
-        LogNorm(1, most, clip=True), colormaps["viridis_r"].with_extremes(bad=RULE)
-    )
+    palette = colormaps["viridis_r"].with_extremes(bad=RULE)
+    colours = ScalarMappable(LogNorm(1, most, clip=True), palette)
     spots = places.at(1)
     radius = float(np.clip(0.22 * places.spacing * 2.6 * 72, 1.5, _LARGEST_RADIUS))
     fills, strokes = np.split(colours.to_rgba(np.minimum(harms, most)), [len(sensors)])

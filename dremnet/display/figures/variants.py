@@ -85,17 +85,17 @@ class Variants:
         self, axes: Axes, what: str, *curves: Floats, along: str = "y", ceiling: float = np.inf
     ) -> None:
         """An axis for these squared errors: logarithmic, or in dB."""
-        axes.set(**{f"{along}label": what + " (dB)" * self.db})
+        axes.set(**{f"{along}label": f"{what} (dB)" if self.db else what})
         if self.db:
-            limits = scales.log_limits(*(curve[curve < ceiling] for curve in curves))
-            axes.set(**{f"{along}lim": 10 * np.log10(limits)})
+            axes.set(**{f"{along}lim": 10 * np.log10(scales.log_limits(*curves, ceiling=ceiling))})
         else:
             scales.use_log_scale(axes, *curves, along=along, ceiling=ceiling)
 
     def look(self, index: int, label: str | None, curves: int = 2) -> dict[str, Any]:
         """Matplotlib's keywords for one of several `curves`."""
-        names = {"label": label and style.visible(label), "gid": CURVE}
-        return style.look_of(index + self.first_look, curves) | names
+        if label and label.startswith("_"):  # Matplotlib would leave it out of the legend.
+            label = f" {label}"
+        return style.look_of(index + self.first_look, curves) | {"label": label, "gid": CURVE}
 
     def each(self, names_one: bool = True) -> Iterator[tuple[str, ErrorCurves, dict[str, Any]]]:
         """Each run, with its name and its look. A lone one is in the legend only if `names_one`."""
@@ -112,7 +112,7 @@ class Variants:
     @property
     def names(self) -> list[str]:
         """The labels of the runs, for a legend."""
-        return [label + " (diverged)" * bool(run.diverged) for label, run in self.runs.items()]
+        return [f"{name} (diverged)" if run.diverged else name for name, run in self.runs.items()]
 
     @property
     def notes(self) -> list[str]:
@@ -206,11 +206,9 @@ def _describe(key: str, value: Any, others: list[Any]) -> str:
         for path, leaf in (shown or own).items()
     ]
     text = " ".join(words)
-    return (
-        f"{name}: {text}"
-        if len(text) <= _LONGEST_VALUE
-        else f"{name} no. {others.index(value) + 1}"
-    )
+    if len(text) > _LONGEST_VALUE:
+        return f"{name} no. {others.index(value) + 1}"
+    return f"{name}: {text}"
 
 
 def _leaves(value: Any, path: tuple[str | int, ...] = ()) -> dict[tuple[str | int, ...], Any]:

@@ -10,17 +10,17 @@ from dremnet.coordinator.metrics.band import no_band_text
 from dremnet.coordinator.metrics.bound import bound_name, no_bound_text
 from dremnet.coordinator.metrics.divergence import divergence_text
 from dremnet.coordinator.planning.stop_rule import disagreement
-from dremnet.coordinator.scenario import Scenario, scenario_toml
+from dremnet.coordinator.scenario import scenario_toml
 from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.dependencies import is_measured
 from dremnet.display.figures import errors, estimates, operation
 from dremnet.display.figures.drawn_run import DrawnRun
-from dremnet.display.figures.plotting import new_figure
+from dremnet.display.figures.plotting import one_panel
 from dremnet.display.figures.ranking import measure_of, sweep_lines, swept_key
 from dremnet.display.figures.scales import RoundAxis
 from dremnet.display.figures.style import CaptionedFigure, number
 from dremnet.display.figures.topology import draw_topology
-from dremnet.display.figures.variants import Variants, label_variants
+from dremnet.display.figures.variants import Variants, divergence_note, label_variants
 from dremnet.display.report.page import Page
 from dremnet.display.scene.labels import count, name_outage, outline, parameter_labels
 from dremnet.frames import with_metric_columns
@@ -46,30 +46,33 @@ _COLUMNS = {
 
 
 def report_run(folder: Path, logarithmic: bool | None, db: bool) -> Page:
-    record = DrawnRun(folder)
-    scenario, summary = record.scenario, record.summary
-    page = Page(scenario.name, outline(scenario, summary), _headline(record), is_measured(scenario))
-    if record.diverged:
-        page.add_alarm(divergence_text(record.diverged))
+    run = DrawnRun(folder)
+    scenario, summary = run.scenario, run.summary
+    page = Page(scenario.name, outline(scenario, summary), _headline(run), is_measured(scenario))
+    if run.diverged:
+        page.add_alarm(divergence_text(run.diverged))
     elif text := no_band_text(summary):
         page.add_warning(text)
     if ending := _ENDINGS.get(summary.get("status", "unfinished")):
         reason = summary.get("reason", "")
-        page.add_warning(f"{ending} This report goes up to round {record.last:,}. {reason}")
-    for caveat in record.caveats:
+        page.add_warning(f"{ending} This report goes up to round {run.last:,}. {reason}")
+    for caveat in run.caveats:
         page.add_warning(caveat)
-    if absent := _absent_text(scenario):
-        page.add_warning(absent)
-    _add_fit(record, page)
-    _add_last_estimates(record, page)
-    for figure in _figures_of_run(record, logarithmic, db):
+    if scenario.theta and (text := no_bound_text(scenario)):
+        page.add_warning(text)
+    if not scenario.has_topology:
+        kind = scenario.topology.kind
+        page.add_warning(f"The network is not drawn, as the plug-in '{kind}' is not loaded.")
+    _add_fit(run, page)
+    _add_last_estimates(run, page)
+    for figure in _figures_of_run(run, logarithmic, db):
         page.add_figure(figure)
     outages = [
         [name_outage(o), f"{o['first_round']:,}", f"{o['last_round']:,}", str(o["reason"])]
-        for o in record.ledger.outages
+        for o in run.ledger.outages
     ]
     page.add_table("Outages", ["what", "first round", "last round", "reason"], outages)
-    _add_absences(record, page)
+    _add_absences(run, page)
     text = scenario_toml(scenario)
     if len(text) > _MOST_SCENARIO_CHARACTERS:
         text = f"{text[:_MOST_SCENARIO_CHARACTERS]}\n… The rest is in scenario.toml."
@@ -77,41 +80,32 @@ def report_run(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     return page
 
 
-def _absent_text(scenario: Scenario) -> str:
-    """Why the report lacks the bound or the network, if it does."""
-    network = f"The network is not drawn, as the plug-in '{scenario.topology.kind}' is not loaded."
-    texts = scenario.theta and no_bound_text(scenario), not scenario.has_topology and network
-    return " ".join(text for text in texts if isinstance(text, str))
-
-
-def _figures_of_run(
-    record: DrawnRun, logarithmic: bool | None, db: bool
-) -> Iterator[CaptionedFigure]:
-    scenario = record.scenario
-    alone = Variants({"MSE": record}, {}, db=db, log_rounds=logarithmic)
-    the_run = Variants({"the run": record}, {}, log_rounds=logarithmic)
-    yield estimates.draw_estimates(record, alone.axis)
+def _figures_of_run(run: DrawnRun, logarithmic: bool | None, db: bool) -> Iterator[CaptionedFigure]:
+    scenario = run.scenario
+    alone = Variants({"MSE": run}, {}, db=db, log_rounds=logarithmic)
+    the_run = Variants({"the run": run}, {}, log_rounds=logarithmic)
+    yield estimates.draw_estimates(run, alone.axis)
     if scenario.theta:
-        yield from (new_figure("mse", alone), errors.draw_error_split(alone))
+        yield from (one_panel("mse", alone), errors.draw_error_split(alone))
         if any(fault.kind in ("latency", "bandwidth") for fault in scenario.faults):
-            yield new_figure("time", alone)
+            yield one_panel("time", alone)
     else:
         yield errors.draw_agreement(the_run)
-    if residuals := estimates.draw_residuals(record):
+    if residuals := estimates.draw_residuals(run):
         yield residuals
-    if record.metrics:
+    if run.metrics:
         yield errors.draw_metrics(the_run)
-    yield estimates.draw_sensor_map(record, alone)
+    yield estimates.draw_sensor_map(run, alone)
     if scenario.has_topology:
         yield draw_topology(scenario)
     # Nothing converges in the figures that follow, so their rounds are linear by default.
-    axis = RoundAxis(record.last, scenario.record_every, record.spans, bool(logarithmic))
-    if record.episodes or record.absences:
-        yield operation.draw_faults(record, axis)
-    if record.ledger.counts["sent"]:
-        yield operation.draw_messages(record, axis)
-    if record.ledger.round and not record.is_simulated:
-        yield operation.draw_round_times(record, axis)
+    axis = RoundAxis(run.last, scenario.record_every, run.spans, bool(logarithmic))
+    if run.episodes or run.absences:
+        yield operation.draw_faults(run, axis)
+    if run.ledger.counts["sent"]:
+        yield operation.draw_messages(run, axis)
+    if run.ledger.round and not run.is_simulated:
+        yield operation.draw_round_times(run, axis)
 
 
 def _headline(run: DrawnRun) -> dict[str, str]:
@@ -190,8 +184,8 @@ def report_comparison(folder: Path, logarithmic: bool | None, db: bool) -> Page:
     for label, failure in comparison.failures.items():
         page.add_alarm(f"{label}: {failure}")
     for label, run in runs.items():
-        if run.diverged:
-            page.add_alarm(f"{label}: The run diverged in round {run.diverged:,}.")
+        for note in divergence_note(run):
+            page.add_alarm(f"{label}: {note}")
     for label, run in runs.items():
         for caveat in run.caveats:
             is_shared = all(caveat in other.caveats for other in runs.values())
@@ -216,18 +210,18 @@ def report_comparison(folder: Path, logarithmic: bool | None, db: bool) -> Page:
 
 def _figures_of_variants(variants: Variants) -> Iterator[CaptionedFigure]:
     if swept_key(variants.table):
-        yield new_figure("sweep", variants)
+        yield one_panel("sweep", variants)
     if errors.metric_names(variants):
         yield errors.draw_metrics(variants)
     if measure_of(variants) != "mse":
-        yield from (errors.draw_agreement(variants), new_figure("ranking", variants))
+        yield from (errors.draw_agreement(variants), one_panel("ranking", variants))
         return
-    yield from (new_figure("mse", variants), new_figure("ranking", variants))
+    yield from (one_panel("mse", variants), one_panel("ranking", variants))
     yield errors.draw_error_split(variants)
     if any(row["floats_sent"] for row in variants.table):
-        yield new_figure("cost", variants)
+        yield one_panel("cost", variants)
     if any(row.get("seconds") for row in variants.table):
-        yield new_figure("time", variants)
+        yield one_panel("time", variants)
 
 
 def _add_variants(variants: Variants, metrics: dict[str, Any], page: Page) -> None:

@@ -31,11 +31,12 @@ class Curves:
     def __init__(self, folder: Path, scenario: Scenario, trials: Sequence[int]) -> None:
         self._folder, self._scenario, self._trials = folder, scenario, trials
         self._floats = scenario.sensors * scenario.dimension
-        self._jumps = (
-            scenario.drift.rounds[:_MOST_JUMPS] if isinstance(scenario.drift, Jumps) else []
-        )
+        drift = scenario.drift
+        self._jumps = drift.rounds[:_MOST_JUMPS] if isinstance(drift, Jumps) else []
         self._samples: dict[int, _Sample] = {}
-        self._ahead: dict[int, _Sample] = {}  # from the latest news, while the record waits
+        self._ahead: dict[
+            int, _Sample
+        ] = {}  # from the sensors' latest reports, while the record waits
         self._bound: dict[str, Any] = {"rounds": [0], "values": [np.nan]}
 
     def update(
@@ -57,7 +58,7 @@ class Curves:
             rounds = _after_each([0, *self._jumps], reach)
             self._bound = {"rounds": rounds, "values": cramer_rao(self._scenario, rounds)}
 
-    def add_news(self, k: int, estimates: Floats) -> None:
+    def add_ahead(self, k: int, estimates: Floats) -> None:
         """Carry the curves on to a round that is not yet on record."""
         if len(self._ahead) > _POINTS[1]:
             self._ahead = dict(list(self._ahead.items())[::2])

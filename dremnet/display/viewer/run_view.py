@@ -51,7 +51,7 @@ class RunView:
         self._curves = lru_cache(_MOST_WINDOWS)(
             lambda _: Curves(folder, self.scenario, self._trials)
         )
-        self._news: Status | None = None  # while the sensors are ahead of a record that waits
+        self._ahead: Status | None = None  # while the sensors are ahead of a record that waits
 
     def reread_faults(self) -> None:
         self.scenario = files.with_changed_faults(self.folder, self.scenario)
@@ -70,8 +70,8 @@ class RunView:
         last = self._last_round()
         self._read_outages(last)
         waits = now.status in LIVE and any(s["contact"] != "in touch" for s in now.sites)
-        self._news = now if scenario.is_clocked and waits and now.round > last else None
-        latest, curves = now.round if self._news else last, self._curves(minutes)
+        self._ahead = now if scenario.is_clocked and waits and now.round > last else None
+        latest, curves = now.round if self._ahead else last, self._curves(minutes)
         # A site that is yet to come is no fault, and a spare id would tint the whole chart.
         outages = [each for each in self._ledger.outages if each["reason"] != NOT_YET_JOINED]
         spans = labels.shaded_spans(labels.episodes_of(scenario, outages, latest), latest)
@@ -83,8 +83,8 @@ class RunView:
             within = bisect_left(recorded, seconds(latest) - 60 * minutes, key=seconds)
             start = recorded[max(within - 1, 0)]
         curves.update(start, last, marks, lambda k: self._counted(k, self._estimates(k)))
-        if self._news:
-            curves.add_news(latest, self._counted(latest, self._estimates(latest)))
+        if self._ahead:
+            curves.add_ahead(latest, self._counted(latest, self._estimates(latest)))
         times = np.array([seconds(k) for k in curves.rounds] if minutes else [0])
         return {
             "status": now.status,
@@ -119,24 +119,25 @@ class RunView:
                 "links": self._all_links,
             },
             "spans": spans,
-            "news": self._news_items(latest),
+            "news": self._news(latest),
             "curves": curves.describe(parameter),
         }
 
     def frame(self, k: int) -> dict[str, Any]:
-        """The last recorded round up to k, or the latest news if k is past a record that waits."""
+        """The last recorded round up to k, or the latest round if k is past a waiting record."""
         scenario, history, last = self.scenario, self._history, self._last_round()
-        if self._news and self._news.round <= last:  # The record has caught up since.
-            self._news = None
-        if news := (k > last and self._news):
-            k = news.round
+        if self._ahead and self._ahead.round <= last:  # The record has caught up since.
+            self._ahead = None
+        ahead = self._ahead if k > last else None
+        if ahead:
+            k = ahead.round
         elif k >= last:
             k = last
         else:
             with files.open_log(self.folder / files.ESTIMATES) as log:
                 k = log.round_before(max(k, self._first) + 1)
         entry, estimates, rounds = self._entry(k), self._estimates(k), np.array([k])
-        totals = files.read_entry(self.folder, last) if news else entry
+        totals = files.read_entry(self.folder, last) if ahead else entry
         # One trial's truth is enough, as the distances of several trials are read from a file.
         truth, counted = truth_of(scenario, rounds, self._trials[:1]), self._counted(k, estimates)
         measures = graph.measure(self.folder, scenario, rounds, counted[None], truth)
@@ -151,8 +152,9 @@ class RunView:
                 absent.add(outage["node"])
         false = {sensor for f in scenario.faults if k in f.span for sensor in f.wrong_sensors}
         links = graph.links_of(plan_from_entry(self._planner, k, entry)) if k else None
-        unheard = [s["node"] for s in news.sites if s["contact"] == "out of touch"] if news else []
-        if links and news:
+        sites = ahead.sites if ahead else []
+        unheard = [site["node"] for site in sites if site["contact"] == "out of touch"]
+        if links and ahead:
             # Whether a message has reached a sensor that is out of touch is not yet known.
             arrived, others = links.by_state["delivered"], links.by_state["down"]
             is_known = ~np.isin(arrived[:, 1] + 1, unheard)
@@ -191,7 +193,7 @@ class RunView:
             self._ledger.restore_block(block)
             self._bytes_read += len(block)
 
-    def _news_items(self, last: int) -> list[News]:
+    def _news(self, last: int) -> list[News]:
         """The latest events, and the faults, scripted or added by hand."""
         items = []
         for label, first, end, _ in labels.episodes_of(self.scenario, [], last):
@@ -201,10 +203,10 @@ class RunView:
         return sorted([*items, *self._history.news], key=lambda item: item.round)[-MOST_NEWS:]
 
     def _entry(self, k: int) -> Entry:
-        """Round k's entry. That of the news is the script's, with the real failures now known."""
-        if not (self._news and k == self._news.round):
+        """Round k's entry. Ahead of the record, it is the script's with the real failures."""
+        if not (self._ahead and k == self._ahead.round):
             return files.read_entry(self.folder, k)
-        plan, sites = self._planner.scripted_round(k), self._news.sites
+        plan, sites = self._planner.scripted_round(k), self._ahead.sites
         missed = plan.graph.pairs(plan.link_faults.lost[:, 0]) if plan.link_faults else []
         missed += [[sender, site["node"]] for site in sites for sender in site["unheard"]]
         down = [site["node"] for site in sites if site["contact"] == "down"]
@@ -212,8 +214,8 @@ class RunView:
 
     def _estimates(self, k: int) -> Floats:
         scenario = self.scenario
-        if self._news and k == self._news.round:
-            return np.array([site["estimate"] for site in self._news.sites])
+        if self._ahead and k == self._ahead.round:
+            return np.array([site["estimate"] for site in self._ahead.sites])
         with files.open_log(path := self.folder / files.ESTIMATES) as log:
             lines = log.lines_of(k, scenario.sensors)
         if k == 0 and len(lines) < scenario.sensors:

@@ -25,7 +25,7 @@ from dremnet.node.transport.addresses import (
 from dremnet.workflows.status import HEALTHY
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-# The first number is a course's parameter or a frame's round. A course may also name minutes.
+# A course is an overview. Its numbers are a parameter and minutes, and a frame's is its round.
 _DATA_ROUTE = re.compile(r"/(course|frame)/([0-9]{1,10})(?:/([0-9]{1,4}))?")
 _LENGTH_DIGITS = 5  # of a request's body
 _HEADERS = {
@@ -102,9 +102,10 @@ class _Handler(BaseHTTPRequestHandler):
             self._send_health(path, follower.health())
         elif question := _DATA_ROUTE.fullmatch(path):
             kind, number, minutes = question[1], int(question[2]), int(question[3] or 0)
-            answer = (
-                follower.overview(number, minutes) if kind == "course" else follower.frame(number)
-            )
+            if kind == "course":
+                answer = follower.overview(number, minutes)
+            else:
+                answer = follower.frame(number)
             if refusal := self._refusal(answer):
                 self._send_json(HTTPStatus.FORBIDDEN, {"status": "locked", "notice": refusal})
             else:
@@ -136,7 +137,8 @@ class _Handler(BaseHTTPRequestHandler):
         """Whether the request has the token, in its query or in its Authorization header."""
         scheme, _, bearer = self.headers.get("Authorization", "").partition(" ")
         given = parse_qs(self.path.partition("?")[2]).get("token", [])
-        given += [bearer.strip()] * (scheme.lower() == "bearer")
+        if scheme.lower() == "bearer":
+            given.append(bearer.strip())
         token = self.server.access.token
         return bool(
             token and any(secrets.compare_digest(t.encode(), token.encode()) for t in given)

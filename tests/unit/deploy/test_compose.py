@@ -12,7 +12,7 @@ import dremnet
 from dremnet.cli.container import mismatch
 from dremnet.deploy.docker_files import compose_file
 from dremnet.deploy.image import prepare_image
-from dremnet.deploy.layout import hand_over, writer_of
+from dremnet.deploy.layout import give_to_host, writer_of
 from dremnet.deploy.members import Deployment
 from dremnet.deploy.preparation import provide_keys
 from dremnet.node.common.errors import InputError
@@ -110,7 +110,7 @@ def test_the_coordinator_writes_as_someone_whose_files_the_user_can_delete(
     os.chown(tmp_path, project_owner, project_owner)
     os.chown(runs, runs_owner, runs_owner)
     for _ in ("first up", "second up"):
-        hand_over(runs, tmp_path, root_is_real)
+        give_to_host(runs, tmp_path, root_is_real)
         assert writer_of(runs) == (writer, writer)
 
 

@@ -114,7 +114,8 @@ def test_a_long_curve_is_thinned_without_losing_a_spike(logarithmic):
     values = np.zeros(100_001)
     values[[54_321, 76_543]] = 5, -7
     axis = RoundAxis(100_000, 1, [], logarithmic)
-    x, y = axis.line(Figure().subplots(), np.arange(100_001), values).get_data()
+    axis.line(axes := Figure().subplots(), np.arange(100_001), values)
+    x, y = axes.lines[0].get_data()
     assert len(x) < 2000
     assert (x[0], x[-1], y.min(), y.max()) == (0, 100_000, -7, 5)
 
