@@ -1,6 +1,7 @@
 """What every topology is: a graph for each round, over all sensors or over those that are up."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -81,7 +82,7 @@ class Topology:
     def __init__(self, surroundings: Surroundings) -> None:
         self.sensors = surroundings.sensors
         self.settings = surroundings.settings
-        self.options = self.settings.options
+        self.options = deepcopy(self.settings.options)
         self.uniform = surroundings.uniform
         self.positions = surroundings.positions
         self._cache: dict[int, Graph] = {}

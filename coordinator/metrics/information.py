@@ -19,7 +19,7 @@ from dremnet.coordinator.scenario.source import (
     Periodic,
     Synthetic,
 )
-from dremnet.node.common.arrays import Floats, Ints, per_sensor
+from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.model import SOURCES, make_source
 from dremnet.node.model.linearity import NOT_LINEAR, is_linear, is_linear_in, without_misreadings
 from dremnet.node.rounds.inputs import block_rounds
@@ -59,10 +59,8 @@ def why_no_information(scenario: Scenario) -> str | None:
         return "the noise of data is not known"
     if source.kind not in SOURCES:
         return f"the plug-in of the source '{source.kind}' is not loaded"
-    variance, blur = (
-        np.broadcast_to(per_sensor(each)[:, 0], scenario.sensors)[sound]
-        for each in (source.noise_variance, source.regressor_noise_variance)
-    )
+    variance = np.broadcast_to(source.noise_variance, scenario.sensors)[sound]
+    blur = np.broadcast_to(source.regressor_noise_variance, scenario.sensors)[sound]
     causes = {
         "each sensor has a θ of its own": scenario.has_theta_for_each,
         "the regressors hold past outputs": isinstance(source, Arx),
@@ -81,8 +79,7 @@ def information_of(scenario: Scenario) -> Information | None:
     if not isinstance(source, Synthetic) or why_no_information(scenario):
         return None
     sound, n, d = scenario.sound, scenario.sensors, scenario.dimension
-    variance = np.broadcast_to(per_sensor(source.noise_variance)[:, 0], n)
-    precision = sound / np.where(sound, variance, 1)
+    precision = sound / np.where(sound, source.noise_variance, 1)
     dropouts = scenario.settings().faults.dropouts
     if any(each.rounds.start or each.rounds.stop <= (scenario.rounds or 0) for each in dropouts):
         return _Measured(scenario, precision)  # as the information changes along the way

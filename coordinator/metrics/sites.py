@@ -105,7 +105,7 @@ def account_for_sites(
         if sensor in scenario.source.excluded:
             site = site._replace(scores=None)
         sites[sensor] = site._replace(counts=counts)
-    if not best and getattr(scenario.topology, "weights", None) == "push":
+    if not best and scenario.topology.settings.weights == "push":
         # Restate what the sites say as if each held 1/n, as it does with other weights.
         sites = _even_out_rows(sites) or _even_out_factors(sites) or sites
     scores = {s: site.scores for s, site in sites.items() if site.scores}

@@ -188,6 +188,7 @@ class Planner:
         return graph.with_receivers_of(usual, np.isin(self._scenario.ids, list(unplanned)))
 
     def graph(self, k: int, sensors: SensorFaults | None) -> Graph:
+        """Round k's graph. It has a layer for each trial if their graphs may differ."""
         down = sensors.down if self._closes_gaps and sensors and sensors.has("down") else None
         if down is None and not self._draws_own_graphs:
             return self.topology.graph(k)
@@ -200,12 +201,12 @@ class Planner:
             if self._draws_used.isdisjoint(self._scenario.independent):
                 return graph
         down = np.zeros(self.faults.shape, bool) if down is None else down
-        is_shared = not self._draws_own_graphs and (down == down[:, :1]).all()
-        graphs = [
+        graphs = (
             while_down(topology, (np.flatnonzero(column) + 1).tolist()).graph(k)
-            for topology, column in zip(self._topologies[: 1 if is_shared else None], down.T)  # noqa: B905
-        ]
-        return graphs[0] if is_shared else Graph.stack(graphs)
+            for topology, column in zip(self._topologies, down.T, strict=False)
+        )
+        is_shared = not self._draws_own_graphs and (down == down[:, :1]).all()
+        return next(graphs) if is_shared else Graph.stack(list(graphs))
 
     @cached_property
     def _topologies(self) -> list[Topology]:

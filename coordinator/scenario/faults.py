@@ -87,7 +87,7 @@ class FaultSection(Section):
 
     @property
     def what(self) -> str:
-        """The label, without the sensors or links that the fault acts on."""
+        """The label, without the fault's list of sensors or links."""
         return self.words.format_map(vars(self))
 
     @property
@@ -108,7 +108,9 @@ class FaultSection(Section):
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
         """What `OwnFaults` reads, if this `sensor` has a part in it. None stands for any sensor."""
         is_wrong = self.wrong_sensors and sensor in (None, *self.wrong_sensors)
-        return self.model_dump(exclude_none=True) if self.concerns_sensors or is_wrong else None
+        if not (self.concerns_sensors or is_wrong):
+            return None
+        return {key: value for key, value in self if value is not None}
 
     def check(self, where: str, sensors: int) -> None:
         """Raise ValueError if the fault does not fit the rest of the scenario."""

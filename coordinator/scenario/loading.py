@@ -1,6 +1,6 @@
 """From a file, a bundled name or a dictionary to a checked scenario, or to one clear message."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from dremnet.coordinator.scenario.section import entries
 from dremnet.coordinator.scenario.source import CustomSource
 from dremnet.coordinator.scenario.stored import add_former_defaults, is_of_a_run
 from dremnet.coordinator.scenario.topology import TOPOLOGY_SECTIONS, CustomTopology
-from dremnet.coordinator.scenario.topology_files import inline_topology, put_graph_in_table
+from dremnet.coordinator.scenario.topology_files import Warn, inline_topology, put_graph_in_table
 from dremnet.coordinator.scenario.warnings import scenario_warnings
 from dremnet.node.common.arrays import ONLY_REAL
 from dremnet.node.common.errors import InputError
@@ -31,7 +31,6 @@ from dremnet.topologies.graph import SUM_TOLERANCE
 
 MAX_SCENARIO_BYTES = 1 << 24
 ScenarioLike = Scenario | Mapping[str, Any] | str | Path
-Warn = Callable[[str], None]
 
 
 def load_scenario(

@@ -344,26 +344,25 @@ class Scenario(Section):
         """The `settings` of that `sensor` as plain data, which is how they travel to it."""
         whole = self.resolved
         estimator = {key: value for key, value in whole["estimator"].items() if key != "initial"}
-        source = {"kind": self.source.kind} if self.source.is_data else dict(whole["source"])
-        for table in (estimator, source):
-            if "options" in table:  # a plug-in that changes them must not change the scenario
-                table["options"] = deepcopy(table["options"])
-        estimator["step"] = step = dict(estimator["step"])
-        per_sensor = [*((step, key) for key in step), (estimator, "mu")]
-        for key in ("noise_variance", "regressor_noise_variance", "regressors", "matrices"):
-            per_sensor += [(source, key)]
-        if isinstance(self.source, MatrixSource):
-            source["most_rows"] = max(map(len, self.source.matrices))
-        if isinstance(self.source, Gaussian) and self.source.has_covariance_for_each:
-            per_sensor += [(source, "covariance")]
-        for table, key in per_sensor:
-            if sensor and isinstance(table.get(key), list):
-                table[key] = table[key][sensor - 1 : sensor]
+        source = dict({"kind": self.source.kind} if self.source.is_data else whole["source"])
         faults = [
             told | {"rounds": [fault.span.start, fault.span.stop - 1], "index": index}
             for index, fault in enumerate(self.faults)
             if (told := fault.for_sensors(sensor))
         ]
+        for table in (estimator, source, *faults):
+            if "options" in table:  # a plug-in that changes them must not change the scenario
+                table["options"] = deepcopy(table["options"])
+        estimator["step"] = step = dict(estimator["step"])
+        by_sensor = ["noise_variance", "regressor_noise_variance", "regressors", "matrices"]
+        if isinstance(self.source, Gaussian) and self.source.has_covariance_for_each:
+            by_sensor.append("covariance")
+        if isinstance(self.source, MatrixSource):
+            source["most_rows"] = max(map(len, self.source.matrices))
+        for table, keys in ((source, by_sensor), (estimator, ["mu"]), (step, list(step))):
+            for key in keys:
+                if sensor and isinstance(table.get(key), list):
+                    table[key] = table[key][sensor - 1 : sensor]
         return {key: whole.get(key) for key in ("seed", "sensors", "theta", "rounds", "motion")} | {
             "dimension": self.dimension,
             "estimator": estimator,

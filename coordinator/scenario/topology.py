@@ -1,7 +1,6 @@
 """The [topology] table."""
 
 import math
-from copy import deepcopy
 from functools import cached_property
 from statistics import fmean
 from typing import Annotated, Any, Literal
@@ -34,9 +33,7 @@ class TopologySection(Section):
     @cached_property
     def settings(self) -> TopologySettings:
         """The keys of all kinds, as a `Topology` reads them."""
-        given = {key: value for key, value in self if value is not None}
-        # A plug-in that changes its options must not change the scenario.
-        return from_table(TopologySettings, given | {"options": deepcopy(given.get("options", {}))})
+        return from_table(TopologySettings, {k: value for k, value in self if value is not None})
 
     def check(self, sensors: int) -> None:
         """Raise ValueError if the table does not fit the rest of the scenario."""

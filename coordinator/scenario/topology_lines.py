@@ -95,10 +95,8 @@ class GraphTable:
         """
         readings, cell = {}, cells[0]
         for date_format in possible_formats(cell) or [""]:
-            dates, seconds = (
-                DateReader(TableFormat(time_unit="second", date_format=date_format)),
-                {},
-            )
+            dates = DateReader(TableFormat(time_unit="second", date_format=date_format))
+            seconds = {}
             with suppress(CellError):
                 for cell in dict.fromkeys(cells):
                     seconds[cell] = dates.read(cell, dates.kind(cells[0]) or "date")

@@ -60,7 +60,7 @@ def run_batch(
     traffic = np.zeros((2, len(scenarios) * len(trials)))
     takes_time = scenario.period or any(map(planner.faults.has, ("latency", "bandwidth", "slow")))
     is_timed = batch.times_rounds and takes_time
-    parts = []  # Each scenario has its sampler, and its columns on the trial axis.
+    parts = []  # Each scenario has its columns on the trial axis, and its sampler.
     for place, each in enumerate(scenarios):
         columns = slice(place * len(trials), (place + 1) * len(trials))
         sampler = Sampler(each, trials, steady, engine.metric_names)
@@ -115,4 +115,6 @@ def _messages_sent(plan: RoundPlan, speaks: Mask | None) -> Floats | int:
     if away is None and speaks is None and graph.layers == 1:
         return graph.link_count
     sent = graph.out_degrees.reshape(graph.sensors, -1)
-    return (sent * (True if away is None else ~away) * (True if speaks is None else speaks)).sum(0)
+    if away is not None:
+        sent = sent * ~away
+    return (sent if speaks is None else sent * speaks).sum(axis=0)

@@ -64,7 +64,7 @@ class _Cluster:
 
     def check(self) -> int:
         """Refuse a cluster that cannot do the work, or else count its threads."""
-        with self.explaining():
+        with self._explaining():
             while not (threads := self._count_threads()):
                 time.sleep(0.1)
             versions = self._client.get_versions()
@@ -79,12 +79,12 @@ class _Cluster:
         return threads
 
     def submit(self, *call: Any) -> Pending:
-        with self.explaining():
+        with self._explaining():
             future = self._client.submit(self._guarded, pickle.dumps(call), pure=False)
         return partial(self._outcome, future)
 
     def _outcome(self, future: Any, timeout: float) -> Any:
-        with self.explaining():
+        with self._explaining():
             try:
                 future.exception(timeout)  # waits for the work, but not for its transfer
                 outcome = future.result(_TRANSFER_SECONDS)
@@ -99,7 +99,7 @@ class _Cluster:
         return unwrap(outcome)
 
     @contextmanager
-    def explaining(self) -> Iterator[None]:
+    def _explaining(self) -> Iterator[None]:
         from concurrent.futures import CancelledError
 
         from distributed import KilledWorker

@@ -81,7 +81,7 @@ class Engine:
             block = block.repeated(k, self._copies)
         if faults and faults.has("reset") and faults.reset.any():
             before = _where(faults.reset, rule.reset(before, k - 1), before)
-            self._exchange.forget(faults.reset)
+            self._exchange.held.forget(faults.reset)
         out_degree = plan.graph.out_degrees.reshape(self._batch[0], -1, 1)
         step = Step(block, k, (), out_degree, self._streams, self._backlog(plan))
         sent = rule.send(before, step, OutLinks(*plan.graph.ends), self._batch)
@@ -121,6 +121,6 @@ def make_jitter(seed: int) -> Jitter:
     def jitter(measured: Measurements) -> Measurements:
         """A row is scaled as a whole, so rows that are parallel stay so to working precision."""
         scale = 1 + _JITTER * random.standard_normal((*measured.y.shape[:2], 1))
-        return measured._replace(phi=measured.phi * scale[..., None], y=measured.y * scale)
+        return measured.scaled(scale)
 
     return jitter

@@ -34,11 +34,7 @@ class Exchange:
         self._recent = np.zeros((*ring, rule.layout.floats)) if longest_delay else None
         self._spoke = np.zeros((*ring, 1), bool)
         self._forged: list[Forged | None] = [None] * ring[0]
-        self._held = _HeldMessages(sensors, len(trials), rule.layout.floats)
-
-    def forget(self, receivers: Mask) -> None:
-        """Drop the messages held by the `receivers`, which is a mask [sensor, trial]."""
-        self._held.forget(receivers)
+        self.held = _HeldMessages(sensors, len(trials), rule.layout.floats)
 
     def carry(self, plan: RoundPlan, sent: Sent) -> Inbox[Any]:
         k, graph, faults = plan.round, plan.graph, plan.link_faults
@@ -47,7 +43,7 @@ class Exchange:
         if self._recent is not None:
             self._recent[now] = sent.transmitted
         if sent.speaks is not None:
-            self._spoke[now], rows = sent.speaks, self._held.rows(graph)
+            self._spoke[now], rows = sent.speaks, self.held.rows(graph)
         own, transmitted = graph.by_node(sent.message), graph.by_node(sent.transmitted)
         groups, weights, parts = _groups(graph), plan.weights() if faults else None, []
         looks_up = self._recent is not None or sent.speaks is not None or sent.forged
@@ -75,12 +71,12 @@ class Exchange:
             silence = None
             if is_silent is not None:
                 at = rows[slots, None], columns
-                silence = is_silent, self._held.take(at)
+                silence = is_silent, self.held.take(at)
             theirs = own if len(nodes) == graph.size else take_rows(own, nodes)
             came, trials = Arrivals(messages, links, theirs), self._trials[columns, None]
             arrivals, held = self._medium.receive(k, came, ids, trials, noise, silence)
             if held:
-                self._held.put(at, held)
+                self.held.put(at, held)
             parts.append(arrivals)
         return Inbox(self._layout, parts, groups, sent.message.shape[:2])
 
@@ -127,6 +123,7 @@ class _HeldMessages:
         self._held.messages[at], self._held.rounds[at] = held
 
     def forget(self, receivers: Mask) -> None:
+        """Drop the messages held by the `receivers`, which is a mask [sensor, trial]."""
         links, trials = np.nonzero(receivers[self._links // self._sensors])
         self._held.rounds[self._rows[links], trials] = 0
 

@@ -1,6 +1,7 @@
 """What an attacker sends in place of its message."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -42,7 +43,8 @@ class Attack:
 
     def __init__(self, scenario: Settings, fault: Attacking) -> None:
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
-        self.options: dict[str, Any] = fault.options
+        self.options: dict[str, Any] = deepcopy(fault.options)
+        self._fault = fault
 
     def forge(self, message: Floats, receiver: Ints, step: Step) -> Floats:
         """What the receiver gets in place of the message. Leading axes are links and trials.
@@ -60,16 +62,11 @@ class LieAttack(Attack, kind="lie"):
 
     _tells_all_alike = True
 
-    def __init__(self, scenario: Settings, fault: Attacking) -> None:
-        super().__init__(scenario, fault)
-        self._value, self._variance = map(self.options.get, ("value", "variance"))
-        self._stream = f"lie {fault.ordinal}"
-
     def forge(self, message: Floats, receiver: Ints, step: Step) -> Floats:
-        if self._variance is None:
-            return np.full_like(message, self._value)
-        keys = branch(step._keys(self._stream), step.round)
-        return message + self._variance**0.5 * normal(keys, np.arange(message.shape[-1]))
+        if self._fault.variance is None:
+            return np.full_like(message, self._fault.value)
+        keys = branch(step._keys(f"lie {self._fault.ordinal}"), step.round)
+        return message + self._fault.variance**0.5 * normal(keys, np.arange(message.shape[-1]))
 
 
 class EquivocationAttack(Attack, kind="equivocate"):
@@ -77,9 +74,8 @@ class EquivocationAttack(Attack, kind="equivocate"):
 
     def __init__(self, scenario: Settings, fault: Attacking) -> None:
         super().__init__(scenario, fault)
-        offset, up = self.options["offset"], self.options.get("up", slice(1, None, 2))
-        self._offsets = np.full(self.sensors + 1, -offset)  # by id
-        self._offsets[up] = offset
+        self._offsets = np.full(self.sensors + 1, -fault.offset)  # by id
+        self._offsets[slice(1, None, 2) if fault.up is None else fault.up] = fault.offset
 
     def forge(self, message: Floats, receiver: Ints, step: Step) -> Floats:
         return message + self._offsets[receiver]

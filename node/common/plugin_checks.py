@@ -29,7 +29,7 @@ class Watch:
     """Watches one plug-in, and refuses it by the name of the method that has broken a rule."""
 
     def __init__(self, plugin: object, state_remedy: str = "", draws: str = "step") -> None:
-        """`draws` is the argument from which the plug-in can take seeded numbers."""
+        """`state_remedy` ends "one object serves many". `draws` is where to get seeded numbers."""
         self.name, self._plugin = type(plugin).__name__, plugin
         self._state_remedy, self._draws = state_remedy, draws
         self._attributes = dict(vars(plugin))
@@ -38,18 +38,22 @@ class Watch:
     def error(self, text: str) -> InputError:
         return InputError(f"{self.name}.{text}")
 
-    def changed_attribute(self, in_place_too: bool = True) -> str | None:
-        """An attribute that holds something else than at first. A cached property is no state."""
+    def changed_attribute(self, by_content: bool = True) -> str | None:
+        """An attribute with other content than at first, or else one that is another object."""
         for name, value in vars(self._plugin).items():
-            may_differ = in_place_too or self._attributes.get(name, self) is not value
-            if not may_differ or hasattr(getattr(type(self._plugin), name, None), "func"):
-                continue
-            if _content_of(value) != self._contents.get(name):
+            if name not in self._attributes:
+                # A cached property is filled in when it is first used, and that is no state.
+                is_changed = not hasattr(getattr(type(self._plugin), name, None), "func")
+            elif by_content:
+                is_changed = _content_of(value) != self._contents[name]
+            else:
+                is_changed = value is not self._attributes[name]
+            if is_changed:
                 return name
         return None
 
-    def require_no_state(self, method: str, in_place_too: bool = True) -> None:
-        if name := self.changed_attribute(in_place_too):
+    def require_no_state(self, method: str, by_content: bool = True) -> None:
+        if name := self.changed_attribute(by_content):
             raise self.error(
                 f"{method} keeps state in self.{name}. A round may be done again after a fault, "
                 f"and one object serves many {self._state_remedy}."

@@ -1,14 +1,15 @@
 """The shape of every estimator, written once for a sensor process, the simulator and replay."""
 
+from copy import deepcopy
 from typing import Any, Generic, TypeVar
 
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.node.common.plugins import register_kind
 from dremnet.node.estimators.fields import Fields
-from dremnet.node.estimators.hooks import InnerHooks
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.results import Diagnostics
 from dremnet.node.estimators.step import Step
+from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
 
 State = TypeVar("State", bound=Fields)
@@ -22,6 +23,29 @@ class EstimatorKind:
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
         register_kind(ESTIMATORS, "estimator", kind, cls)
+
+
+class InnerHooks:
+    """What built-in estimators may add, and the manual does not offer. The defaults do nothing."""
+
+    def first_memory(self) -> Any:
+        """What `prepare` remembers before any measurement: a named tuple of arrays, or None."""
+        return None
+
+    def prepare(self, memory: Any, rounds: range, measured: Measurements) -> tuple[Any, Any]:
+        """Work that depends on what was `measured` alone, done for many `rounds` at once.
+
+        Returns the new `memory`, and a named tuple of arrays [round, sensor, trial, ...] of which
+        each round's part becomes `step.inputs`.
+        """
+        return memory, None
+
+    def keep_own(self, message: Floats, rounded: Floats, weights: Floats) -> Floats:
+        """The copy of its `message` that a sensor puts in its own inbox, if others get `rounded`.
+
+        `weights` are those of its inbox.
+        """
+        return message
 
 
 class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
@@ -60,7 +84,7 @@ class Algorithm(EstimatorKind, InnerHooks, Generic[State, Message]):
     def __init__(self, scenario: Settings) -> None:
         self.settings = scenario.estimator
         self.dimension, self.sensors = scenario.dimension, scenario.sensors
-        self.options: dict[str, Any] = scenario.estimator.options
+        self.options: dict[str, Any] = deepcopy(scenario.estimator.options)
 
     def start(self, theta: Floats) -> State:
         """The state of a sensor that knows nothing but an estimate.

@@ -11,7 +11,7 @@ from dremnet.node.estimators.fields import FieldLayout, Fields, map_fields
 from dremnet.node.estimators.inbox import Arrivals, Inbox, InLinks
 from dremnet.node.estimators.step import Step
 
-_ALWAYS_INSPECTED = 64  # After this many calls, what `self` holds is inspected ever more rarely.
+_ALWAYS_INSPECTED = 64  # After so many calls, the content of `self` is read at each power of two.
 _REPEATS = 5  # several, as an unseeded random draw may come out the same way twice
 
 
@@ -44,7 +44,7 @@ class Checked:
 
     def _rehearse(self, layout: FieldLayout[Any], steps: list[Step]) -> dict[str, list[Floats]]:
         """What comes of the steps if each sensor hears itself, by the methods that it tests."""
-        theta = steps[0].normal("made up", self._algorithm.dimension)
+        theta = steps[0].H[..., 0, :]  # Any random vector will do as the first estimate.
         state = self.start(theta)
         both = np.ones((2, *theta.shape[:-1], 1), dtype=np.int64)
         links = InLinks(both, both / 2, both > 0, 0 * both)
@@ -55,7 +55,7 @@ class Checked:
             sent += [own, *speaks]
             inbox = Inbox(layout, [Arrivals(np.stack([own, own]), links, own)])
             state = self.update(state, step, inbox)
-        metrics = self.metrics(state, steps[-1], truth=-theta)
+        metrics = self.metrics(state, step, truth=step.normal("made up", theta.shape[-1]))
         return {"update or send": [self.estimate(state), *sent], "metrics": [metrics]}
 
     def start(self, theta: Floats) -> Fields:
@@ -84,8 +84,7 @@ class Checked:
         return state, message, np.broadcast_to(speaks, (*batch, 1))
 
     def update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
-        state = inbox._apply(self._update, state, step)
-        return map_fields(_read_only, state)
+        return map_fields(_read_only, inbox._apply(self._update, state, step))
 
     def _update(self, state: Fields, step: Step, inbox: Inbox[Any]) -> Fields:
         state = self._algorithm.update(state, step, inbox)
@@ -153,8 +152,9 @@ class Checked:
 
     def _require_no_state_on_self(self, method: str) -> None:
         self._calls = calls = self._calls + 1
-        is_power_of_two = not calls & (calls - 1)
-        self._watch.require_no_state(method, calls <= _ALWAYS_INSPECTED or is_power_of_two)
+        self._watch.require_no_state(method, by_content=False)
+        if calls <= _ALWAYS_INSPECTED or calls.bit_count() == 1:
+            self._watch.require_no_state(method)
 
 
 def _read_only(values: Any) -> Any:

@@ -134,7 +134,7 @@ def read_results(numbers: Mapping[str, Sequence[float]], dimension: int) -> Site
     """Undo `SiteResults.as_numbers`. Keys that make up no whole part are taken for a plug-in's."""
     rest, parts = dict(numbers), {}
     for name, hint in list(SiteResults.__annotations__.items())[:-1]:
-        kind = next(iter(get_args(hint)), hint)
+        kind, *_ = get_args(hint) or [hint]  # All parts but the counts may also be None.
         given = [key for key in kind._fields if key in rest]
         try:
             parts[name] = kind(

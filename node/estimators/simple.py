@@ -10,7 +10,6 @@ from dremnet.node.estimators.algorithm import EstimatorKind
 from dremnet.node.estimators.diffusion import Diffusion
 from dremnet.node.estimators.inbox import Inbox
 from dremnet.node.estimators.step import Step
-from dremnet.node.protocol.estimator_settings import EstimatorSettings
 from dremnet.node.protocol.settings import Settings
 
 # These methods are never called, so an `Estimator` that defines one is refused.
@@ -35,8 +34,8 @@ class Estimator(EstimatorKind):
                 return theta + alpha * phi * np.sign(error)
     """
 
-    def __init__(self, settings: EstimatorSettings, dimension: int) -> None:
-        self.options: dict[str, Any] = settings.options
+    def __init__(self, settings: dict[str, Any], dimension: int) -> None:
+        self.options: dict[str, Any] = settings["options"]
         self.dimension = dimension
 
     def adapt(self, theta: Floats, phi: Floats, y: Floats, alpha: Floats) -> Floats:
@@ -73,7 +72,11 @@ class EstimatorAlgorithm(Diffusion):
     def __init__(self, scenario: Settings, kind: type[Estimator]) -> None:
         super().__init__(scenario)
         refuse_overrides(kind, _NEVER_CALLED, "Rename it, or write a dremnet.Algorithm.")
-        self.estimator = kind(scenario.estimator, self.dimension)
+        # A plug-in's own `__init__` gets the scenario's table, as our typed settings may change.
+        table = {key: value for key, value in vars(self.settings).items() if value is not None}
+        for key in table.keys() & {"step", "trigger"}:
+            table[key] = {k: value for k, value in table[key]._asdict().items() if value != np.inf}
+        self.estimator = kind(table | {"options": self.options}, self.dimension)
 
     def adapt(self, theta: Floats, step: Step) -> Floats:
         rows, y, present = step.H, step.y, step.present

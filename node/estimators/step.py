@@ -105,6 +105,12 @@ class Step:
             return step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
     """
 
+    # A plug-in must leave no note here, as the simulator gives `update` other objects than `send`.
+    __slots__ = (
+        *("round", "exchanges", "time", "exchange", "measures", "backlog"),
+        *("_block", "_index", "_out_degree", "_streams", "_where"),
+    )
+
     def __init__(
         self,
         block: RoundBlock,

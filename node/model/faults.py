@@ -25,11 +25,10 @@ def misread(
     """
     if not (faults := settings.faults.misreadings):
         return measured
-    y = np.array(measured.y, dtype=float)
-    times = (first_row + np.arange(len(y))) // (rows_per_round or settings.rows_per_round)
+    times = (first_row + np.arange(len(measured.y))) // (rows_per_round or settings.rows_per_round)
     rounds = measuring_round(times, settings.exchanges)
-    y, present = np.broadcast_arrays(y, measured.present)
-    y = y.copy()
+    y, present = np.broadcast_arrays(measured.y, measured.present)
+    y = y.astype(float, order="C")
     # Each fault touches only its own rows, as a scenario may have one for every round.
     spans = np.searchsorted(rounds, [(f.rounds.start, f.rounds.stop) for f in faults])
     for index in np.flatnonzero(spans[:, 0] < spans[:, 1]).tolist():

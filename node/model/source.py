@@ -1,6 +1,7 @@
 """The base of all synthetic sources, which say what each sensor observes of the truth."""
 
 import re
+from copy import deepcopy
 from typing import Any
 
 from dremnet.node.common.arrays import Floats, dot, fits, real
@@ -43,7 +44,7 @@ class Source:
         self.setup = setup
         self.sensors = setup.sensors
         self.dimension: int = setup.settings.dimension
-        self.options: dict[str, Any] = setup.settings.source.options
+        self.options: dict[str, Any] = deepcopy(setup.settings.source.options)
         self._draws = Draws(setup)
         self._given = setup.settings.source
 
@@ -122,8 +123,9 @@ class Source:
                     earlier = [range(rounds.start - j, rounds.stop - j) for j in lags]
                     return np.concatenate([self.normal("u", r, 1) for r in earlier], axis=-1)
         """
-        is_taken = not self._given.shares_streams and _OWN_PURPOSES.fullmatch(purpose)
-        return self._draws.draw(normal, "source's " * bool(is_taken) + purpose, rounds, width)
+        if _OWN_PURPOSES.fullmatch(purpose) and not self._given.shares_streams:
+            purpose = f"source's {purpose}"
+        return self._draws.draw(normal, purpose, rounds, width)
 
     def uniform(self, purpose: str, rounds: range, width: int) -> Floats:
         """Seeded draws between 0 and 1, shaped [round, sensor, trial, width].

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from dremnet.node.common.arrays import Floats
+from dremnet.node.protocol.typed import from_table
 
 
 @dataclass(frozen=True)
@@ -17,8 +18,12 @@ class Attacking:
     rounds: range
     nodes: Sequence[int]
     kind: str
-    options: dict[str, Any]
     ordinal: int  # it is the first, second, ... fault of its kind on these sensors
+    options: dict[str, Any] = field(default_factory=dict)  # of a plug-in
+    value: float | None = None  # of a `lie`, like the variance
+    variance: float | None = None
+    offset: float = 0.0  # of `equivocate`, like the receivers that are pulled up
+    up: Sequence[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,7 @@ class OwnFaults:
         for table in tables:
             kind, rounds = table["kind"], range(table["rounds"][0], table["rounds"][1] + 1)
             if kind == "misread":
-                misreadings.append(
-                    Misreading(rounds, table["node"], table["gain"], table["offset"])
-                )
+                misreadings.append(from_table(Misreading, {**table, "rounds": rounds}))
             elif kind in skips:
                 if kind == "dropout" and rounds and rounds.start == 1:
                     rounds = range(rounds.stop)  # a dropout from round 1 covers measurement 0 too
@@ -74,9 +77,9 @@ class OwnFaults:
                 skips[kind].append(Skipping(rounds, nodes, probability, stream))
             elif kind != "noise":
                 nodes = table.get("nodes") or [table["node"]]
-                options = table.get("options", table)  # Those of a built-in attack are its keys.
                 seen[kind, *nodes] += 1
-                attacks.append(Attacking(rounds, nodes, kind, options, seen[kind, *nodes]))
+                read = {"rounds": rounds, "nodes": nodes, "ordinal": seen[kind, *nodes]}
+                attacks.append(from_table(Attacking, {**table, **read}))
         has_link_noise = any(each["kind"] == "noise" for each in tables)
         return cls(attacks, misreadings, skips["sleep"], skips["dropout"], has_link_noise)
 

@@ -88,8 +88,6 @@ class RoundStep:
     def estimate(self, state: Fields, k: int) -> Floats:
         """The estimate after round k."""
         theta = self._methods.estimate(state)
-        if theta.shape[-1:] != (self.dimension,):
-            raise ValueError(f"the estimate must have {self.dimension} floats for each sensor")
         return theta if theta is state[0] else self._finite(theta, k)
 
     def metrics(self, state: Fields, step: Step, truth: Truth) -> Floats:

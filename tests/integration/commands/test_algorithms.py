@@ -1,5 +1,6 @@
 """What a user's `Algorithm` is given, and what it is told when it breaks a rule."""
 
+import dataclasses
 import datetime
 import warnings
 
@@ -41,6 +42,22 @@ MINE = {"kind": "mine"}
             + (UPDATE + "self.seen.append(1); return state"),
             r"Mine.update keeps state in self.seen",
         ),
+        (
+            "    def __init__(self, scenario): super().__init__(scenario); self.last = np.ones(2)\n"
+            + (UPDATE + "self.last = self.last[None]; return state"),
+            r"Mine.update keeps state in self.last",
+        ),
+        (
+            "    seen = __import__('functools').cached_property(lambda self: [])\n"
+            "    def __init__(self, scenario): super().__init__(scenario); self.seen\n"
+            + (UPDATE + "self.seen.append(1); return state"),
+            r"Mine.update keeps state in self.seen",
+        ),
+        (UPDATE + "step.note = 1; return state", "no attribute 'note'"),
+        (
+            UPDATE + "return State(state.theta * (0.9 if abs(state.theta).max() > 1 else 1))",
+            "another among others",
+        ),
         (UPDATE + "return State(state.theta[..., :1])", r"state.theta of the shape \[..., 1\], wh"),
         (UPDATE + "return State(np.ones(2))", "without the leading axes"),
         (UPDATE + "return state.theta", "must give its state as a NamedTuple"),
@@ -59,6 +76,66 @@ def test_a_broken_rule_gets_the_same_error_from_simulate_and_run(plug_in, tmp_pa
             start(small(estimator=MINE), out=tmp_path / start.__name__)
         errors.append(str(raised.value))
     assert errors[0] == errors[1]
+
+
+def test_an_estimators_own_init_gets_the_scenarios_table(plug_in):
+    plug_in("""
+import dremnet
+
+class Mine(dremnet.Estimator, kind="mine"):
+    def __init__(self, settings, dimension):
+        super().__init__(settings, dimension)
+        assert settings["step"] == {"gain": 2, "offset": 0, "power": 1}
+        self.value = settings["options"]["value"] * settings["step"]["gain"]
+    def adapt(self, theta, phi, y, alpha): return 0 * theta + self.value
+""")
+    estimator = MINE | {"step": {"gain": 2}, "options": {"value": 3}}
+    assert_array_equal(dremnet.simulate(small(estimator=estimator)).final, 6)
+
+
+@pytest.mark.parametrize(
+    ("role", "base", "method"),
+    [
+        ("estimator", "Base", "update(self, state, *_): return State(state.theta + self.value)"),
+        ("estimator", "Estimator", "adapt(self, theta, *_): return theta + self.value"),
+        ("source", "Source", "regressors(self, k): return self.value + self.normal('', k, 2)"),
+        ("topology", "Topology", "edges(self, k): return [(1, self.value)]"),
+        ("faults", "Attack", "forge(self, message, *_): return message + self.value"),
+    ],
+)
+def test_each_object_of_a_plug_in_has_options_of_its_own(plug_in, role, base, method):
+    plug_in(f"""{BASE}    pass
+
+from dremnet import Attack, Estimator, Source, Topology
+
+class Knows({base}, kind="knows"):
+    value = 3
+    def {method}
+
+class Takes(Knows, kind="takes"):
+    def __init__(self, *given):
+        super().__init__(*given)
+        self.value = self.options.pop("value", 1)
+""")
+    finals = []
+    for kind in ("takes", "knows"):
+        table = {"kind": kind, "options": {"value": 3}}
+        table = [table | {"nodes": [2]}] if role == "faults" else table
+        finals.append(dremnet.simulate(small(**{role: table})).final)
+    assert_array_equal(*finals)
+
+
+def test_an_attacks_options_may_hold_any_object_in_a_simulation(plug_in):
+    plug_in("""
+import dremnet
+
+class Mine(dremnet.Attack, kind="mine"):
+    def forge(self, message, receiver, step): return 0 * message + self.options["lie"].value
+""")
+    lie = dataclasses.make_dataclass("Lie", ["value"])(5.0)
+    own = [MINE | {"nodes": [2], "options": {"lie": lie}}]
+    built_in = [{"kind": "lie", "node": 2, "value": 5.0}]
+    assert_array_equal(*(dremnet.simulate(small(faults=each)).final for each in (own, built_in)))
 
 
 def test_a_rule_that_is_broken_late_is_caught_too(plug_in, tmp_path):

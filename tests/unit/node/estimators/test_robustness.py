@@ -9,6 +9,7 @@ import pytest
 import dremnet
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.node.common.linear_algebra import Triangle
+from dremnet.node.data.state.saved import field_names
 from dremnet.node.estimators import factors, site_fits
 from dremnet.node.estimators.diffusion import median, trimmed_mean
 from dremnet.node.estimators.fields import FieldLayout
@@ -241,3 +242,15 @@ def test_sites_that_disagree_are_named_and_left_out_of_a_second_fit(gains):
 @pytest.mark.parametrize("deviations", [1.0, 0.0, np.array([1, 1, 1, 1, 1, 1, 30])])
 def test_no_site_is_named_for_its_noise(deviations):
     assert not any(odd_sites_of(sites(seed, deviations)) for seed in range(40))
+
+
+def test_a_trigger_and_hubers_weights_keep_the_fields_that_state_files_hold():
+    keys = {"extension": "kreisselmeier", "huber": 1.3, "trigger": {"threshold": 0.1}}
+    algorithm = dremnet.load_scenario(small(estimator=keys)).round_step().algorithm
+    assert field_names(algorithm.start(np.zeros(2))) == [
+        "theta[2]",
+        "last_sent[2]",
+        "has_spoken[1]",
+    ]
+    memory = algorithm.first_memory()  # It is saved by position.
+    assert memory._fields == ("omega", "outputs", "added", "own_factor", "residuals")
