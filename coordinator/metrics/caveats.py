@@ -19,6 +19,7 @@ from dremnet.coordinator.scenario.faults import LinkFault, Partition
 from dremnet.node.common.output import list_some, name_sensors
 from dremnet.node.estimators.results import NO_COUNTS, Counts
 from dremnet.node.estimators.site_fits import classical_errors
+from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.topologies import Topology
 from dremnet.topologies.graph import SUM_TOLERANCE
 
@@ -69,7 +70,7 @@ class _Account:
                 )
         # No row is missed if it comes from a feed, which waits, or if the file had ended already.
         if outages and site.rows_waiting is None and site.rows_missing != 0:
-            batch = self._scenario.settings().rows_per_round
+            batch = self._scenario.source.request.rows_per_round
             end = site.rows_used + site.rows_skipped + (site.rows_missing or 0)
             end = end if site.rows_missing else last * batch
             spans = [
@@ -206,7 +207,7 @@ class _Account:
             "Messages were lost": (is_link_faulty or scenario.is_clocked) and messages["dropped"],
             "Messages were late": messages["delayed"],
             "Messages were noisy": any(fault.kind == "noise" for fault in scenario.faults),
-            "Messages were rounded": scenario.estimator.bits < 64,
+            "Messages were rounded": scenario.estimator.bits < FULL_BITS,
             "The weights are not doubly stochastic": np.abs(graph.column_sums() - 1).max()
             > SUM_TOLERANCE,
         }

@@ -258,5 +258,5 @@ def _exact_kind(source: Files, estimator: EstimatorSection, sensors: int, is_noi
         return "pooled"
     is_too_large = sensors > most_sites(len(source.names))
     cannot_pool = is_too_large or is_noisy or estimator.bits < FULL_BITS
-    kinds = [*["pooled"] * (not cannot_pool), "least-squares", "drem"]
+    kinds = ["least-squares", "drem"] if cannot_pool else ["pooled", "least-squares", "drem"]
     return min(kinds, key=lambda k: len([*estimator.model_copy(update={"kind": k}).ignored()]))

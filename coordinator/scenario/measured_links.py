@@ -48,7 +48,7 @@ def inline_rates(
             topology["rates"].append(list(map(fmean, at.values())))
 
 
-class MeasuredChannel:
+class DeliveryRates:
     """Each link delivers at its latest measured rate, or at its first before any is due."""
 
     def __init__(self, topology: Edges) -> None:
@@ -82,6 +82,7 @@ class MeasuredChannel:
         return np.maximum(after - 1, self._starts[numbers])
 
     def numbers(self, senders: Ints, receivers: Ints) -> Ints:
+        """The place in the topology's `edges` of each link between these ids."""
         pairs = zip(senders.ravel().tolist(), receivers.ravel().tolist(), strict=True)
         return np.array([self._number_of[pair] for pair in pairs], dtype=np.int64)
 
@@ -91,17 +92,17 @@ class MeasuredLoss(LinkFault):
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
     kind: str = "measured loss"
-    channel: MeasuredChannel
+    delivery: DeliveryRates
     halfway: int  # A link that delivers nothing from this round on counts as cut.
 
     def affect(self, k: int, targets: LinkTargets, effects: LinkFaults) -> None:
         if targets.by_link is None:
-            targets.by_link = self.channel.numbers(targets.links.senders, targets.links.receivers)
-        rates = self.channel.rates(k, targets.by_link)
+            targets.by_link = self.delivery.numbers(targets.links.senders, targets.links.receivers)
+        rates = self.delivery.rates(k, targets.by_link)
         effects.lost[targets.at] |= targets.draws.chance(k, 1 - rates[:, None])
 
     def blocked_in(self, graph: Graph) -> Mask:
-        return self.channel.dead_in(graph, self.halfway)
+        return self.delivery.dead_in(graph, self.halfway)
 
     @property
     def unbalances(self) -> bool:

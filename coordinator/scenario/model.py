@@ -13,7 +13,7 @@ from dremnet.coordinator.scenario.data_source import Files
 from dremnet.coordinator.scenario.drift import AnyDrift, Jumps, Linear, each_theta
 from dremnet.coordinator.scenario.estimator import EstimatorSection
 from dremnet.coordinator.scenario.faults import AnyFault, Dropout, FaultSection, LinkNoise
-from dremnet.coordinator.scenario.measured_links import MeasuredChannel, MeasuredLoss
+from dremnet.coordinator.scenario.measured_links import DeliveryRates, MeasuredLoss
 from dremnet.coordinator.scenario.section import (
     MAX_ROUNDS,
     Round,
@@ -164,9 +164,10 @@ class Scenario(Section):
     def _check_model(self) -> None:
         length = len(self._first_theta)
         thetas = self.theta and each_theta("theta", self.theta, self.sensors, length)
-        # Only an ARX source checks the values of θ. For the others, one vector's length will do.
-        for theta in (thetas or [None])[: None if self.source.kind == "arx" else 1]:
+        for theta in thetas or [None]:
             self.source.check(self.sensors, theta)
+            if not isinstance(self.source, Arx):  # The others go by the length of θ alone.
+                break
         if self.drift:
             self.drift.check(self.source, self.sensors, self.dimension)
         if isinstance(self.drift, Linear) and self.time_steps:
@@ -261,8 +262,8 @@ class Scenario(Section):
         """The loss that the topology's delivery rates stand for."""
         if not (isinstance(self.topology, Edges) and self.topology.rates):
             return None
-        channel = MeasuredChannel(self.topology)
-        return MeasuredLoss(channel=channel, halfway=(self.rounds or MAX_ROUNDS) // 2 + 1)
+        delivery = DeliveryRates(self.topology)
+        return MeasuredLoss(delivery=delivery, halfway=(self.rounds or MAX_ROUNDS) // 2 + 1)
 
     @property
     def all_faults(self) -> list[FaultSection]:

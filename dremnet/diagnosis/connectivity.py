@@ -141,7 +141,7 @@ def _check_faults(exam: Examination) -> Iterator[Finding]:
         yield warning(f"Faults cut off {list_some(spells, '; ')}.")
     if measured := scenario.measured_loss:  # Other checks treat that loss as any other fault.
         graph = network.graphs[0]
-        rates = measured.channel.rates_in(graph, measured.halfway)
+        rates = measured.delivery.rates_in(graph, measured.halfway)
         heard = np.bincount(graph.receivers[graph.is_link], rates, graph.size)
         yield ok(
             f"Halfway through the run, the measured links deliver {rates.mean():.1%} of their "

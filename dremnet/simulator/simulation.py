@@ -174,7 +174,8 @@ def _finish(
     rounds, means, by_sensor = totals.rounds, totals.estimates, totals.sensor_errors
     means /= totals.trials
     by_sensor /= totals.trials
-    curves = mean_curves(totals.errors[totals.is_recorded].T, totals.trials)
+    sampled, traffic = mean_curves(totals.errors.T, totals.trials), totals.traffic / totals.trials
+    curves = {name: values[totals.is_recorded] for name, values in sampled.items()}
     steady = study.steady if more["status"] == "completed" else 0
     spread, is_withheld = describe_spread(scenario, totals, steady)
     for edge in ("mse_low", "mse_high"):
@@ -192,8 +193,8 @@ def _finish(
         mse_by_sensor=by_sensor,
         trial_mse=np.concatenate(totals.by_trial)[:, 0].copy(),
         metrics=totals.mean_metrics(),
-        _traffic=totals.traffic[totals.is_recorded] / totals.trials,
-        _timeline=totals.timeline() if study.times_rounds else None,
+        _traffic=traffic[totals.is_recorded],
+        _timeline=np.column_stack([traffic[:, 1], sampled["mse"]]) if study.times_rounds else None,
     )
     if recorder:
         _record(recorder, run, totals)

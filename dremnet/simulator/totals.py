@@ -8,7 +8,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from dremnet.coordinator.metrics.accuracy import error_sums, mean_curves, squared_errors
+from dremnet.coordinator.metrics.accuracy import error_sums, squared_errors
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario
@@ -79,11 +79,6 @@ class Totals:
         self.remaining += other.remaining
         self.by_trial += other.by_trial
         self.overflows |= other.overflows
-
-    def timeline(self) -> Floats:
-        """The mean seconds and the MSE of each sampled round, as [round, 2]."""
-        mse = mean_curves(self.errors.T, self.trials)["mse"]
-        return np.column_stack([self.traffic[:, 1] / self.trials, mse])
 
     @np.errstate(invalid="ignore")
     def mean_metrics(self) -> dict[str, Floats]:

@@ -262,7 +262,7 @@ class RunView:
         if not (measured := self.scenario.measured_loss):
             return {"rates": []}
         first = self._planner.topology.graph(1)
-        rates = measured.channel.rates_in(first, k)
+        rates = measured.delivery.rates_in(first, k)
         links = np.column_stack([*(end[first.is_link] for end in first.ends), rates.round(3)])
         step = 1 + len(links) // graph.MOST_LINKS
         return {"rates": links[::step], "mean_rate": float(rates.mean())}

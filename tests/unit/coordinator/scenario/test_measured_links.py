@@ -145,7 +145,7 @@ def test_the_grenoble_trace_over_time_is_as_pandas_reads_it(public_data):
     for k in (1, 2, 40, 96, 200):
         known = rates.pdr.where(rates.t < 1800 * k).groupby(["dst", "src"]).last()
         expected = known.fillna(rates.pdr.groupby(["dst", "src"]).first())
-        found = scenario.measured_loss.channel.rates_in(scenario.make_topology().graph(1), k)
+        found = scenario.measured_loss.delivery.rates_in(scenario.make_topology().graph(1), k)
         assert found == pytest.approx(expected.to_numpy())
 
 
