@@ -19,28 +19,29 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.ownership import prepare_folder
 from dremnet.coordinator.record.recorder import Recorder, RecordingError
-from dremnet.coordinator.record.resume import find_last_round, require_same_run
+from dremnet.coordinator.record.resume import find_last_round, is_to_resume, require_same_run
 from dremnet.coordinator.record.schema import Status, Summary
 from dremnet.coordinator.rounds.barrier import Barrier
 from dremnet.coordinator.rounds.collector import Collector
 from dremnet.coordinator.rounds.injection import Injector
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
-from dremnet.coordinator.rounds.timekeeper import Timekeeper, require_real_faults
+from dremnet.coordinator.rounds.timekeeper import require_real_faults
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.errors import DremnetError, InputError, RunError
 from dremnet.node.common.platforms import SPARE_FILES, allow_open_files
 from dremnet.node.protocol.codec import MalformedError
 from dremnet.node.protocol.messages import Farewell, Finish, Hello, Leaving, Probe, Span
 from dremnet.node.transport.addresses import HAS_SHORTCUTS, Endpoint, is_wildcard, resolve_flag
-from dremnet.node.transport.keys import COORDINATOR, KeyWatch, read_key
+from dremnet.node.transport.keys import COORDINATOR, Key, KeyWatch, read_key
 from dremnet.node.transport.loopback import keep_loopback_key, make_loopback_key
 from dremnet.node.transport.sockets import require_protection
 
 MAX_PROCESSES = 5000
 _POLL_SECONDS = 0.05  # between looks at signals, deaths and limits
+_LOOK_SECONDS = 1.0  # between looks at the sites and the keys
 _HURRIED_SECONDS = 0.5  # for the sensors to answer the end of a run that is not complete
 _REREADING_SECONDS = 120.0  # a sensor may read its file again for its residuals
-_LOOK_MS = 200
+_FAREWELL_POLL_MS = 200
 
 
 @dataclass(frozen=True)
@@ -91,21 +92,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         recorder = _open_folder(scenario, options, observer, stack)
         if local and local.hosts:
             local.hosts.keep_logs(options.folder)
-        context = ServerContext(
-            router.send,
-            first_grant=int.from_bytes(os.urandom(7)),
-            public_keys=key.sensors if key else (),
-            wildcard=bind.host if is_wildcard(bind.host) else "",
-            processes=launcher,
-            service=options.service,
-            awaits_lost=options.awaits_lost,
-            surveys=scenario.source.is_data and bool(scenario.period or not local),
-        )
-        timekeeper = (Collector if scenario.is_clocked else Barrier)(recorder, context)
-        injector = Injector(recorder, timekeeper, options.allow_faults or not options.service)
-        keys = KeyWatch(options.key, key) if options.key and key else None
-        server = _Server(router, recorder, timekeeper, launcher, injector, keys)
-        return server.run(stop, options.service)
+        return _Server(options, key, router, recorder, launcher).run(stop)
 
 
 def _open_folder(
@@ -132,19 +119,32 @@ def _open_folder(
 class _Server:
     def __init__(
         self,
+        options: ServerOptions,
+        key: Key | None,
         router: Router,
         recorder: Recorder,
-        timekeeper: Timekeeper,
         launcher: Launcher | None,
-        injector: Injector,
-        keys: KeyWatch | None,
     ) -> None:
-        self._router, self._recorder, self._keys = router, recorder, keys
-        self._timekeeper, self._launcher, self._injector = timekeeper, launcher, injector
-        self._monitor = SiteMonitor(recorder)
-        self._sensors_go_on = recorder.scenario.is_clocked and not launcher
+        self._router, self._recorder, self._launcher = router, recorder, launcher
+        scenario, self._is_service = recorder.scenario, options.service
+        context = ServerContext(
+            router.send,
+            first_grant=int.from_bytes(os.urandom(7)),
+            public_keys=key.sensors if key else (),
+            wildcard=router.endpoint.host if is_wildcard(router.endpoint.host) else "",
+            processes=launcher,
+            service=options.service,
+            awaits_lost=options.awaits_lost,
+            surveys=scenario.source.is_data and bool(scenario.period or not launcher),
+        )
+        kind = Collector if scenario.is_clocked else Barrier
+        self._timekeeper = timekeeper = kind(recorder, context)
+        self._injector = Injector(recorder, timekeeper, options.allow_faults or not options.service)
+        self._keys = KeyWatch(options.key, key) if options.key and key else None
+        self._monitor, self._look_at = SiteMonitor(recorder, timekeeper), 0.0
+        self._sensors_go_on = scenario.is_clocked and not launcher
 
-    def run(self, stop: threading.Event, service: bool) -> Summary:
+    def run(self, stop: threading.Event) -> Summary:
         recorder = self._recorder
         status: Status = "completed"
         failure = None
@@ -158,7 +158,7 @@ class _Server:
             if isinstance(failure, RecordingError):
                 raise failure
             recorder.flush_last_round()
-            self._look_at_sites(time.monotonic())
+            self._monitor.look(time.monotonic())
         except RecordingError as error:
             status, failure = "failed", error
             ledger, estimates, _ = find_last_round(recorder.folder, recorder.scenario)
@@ -166,7 +166,7 @@ class _Server:
         farewells = {}
         # A service will be back, and so may a coordinator whose sensors go on by their own clocks.
         is_away = self._sensors_go_on and status == "interrupted"
-        if not ((service and failure) or is_away):
+        if not ((self._is_service and failure) or is_away):
             farewells = self._shut_down(status)
         more = Summary(reason=str(failure)) if failure else Summary()
         if farewells:
@@ -230,8 +230,9 @@ class _Server:
             timekeeper.note_death(sensor, pid, cause)
         recorder.trim()
         self._injector.poll(now := time.monotonic())
-        if self._monitor.is_due(now):
-            self._look_at_sites(now)
+        if now >= self._look_at:
+            self._look_at = now + _LOOK_SECONDS
+            self._monitor.look(now)
             if not self._keys:
                 keep_loopback_key()
             elif public_keys := self._keys.changed_list():
@@ -240,12 +241,6 @@ class _Server:
         if timekeeper.started:
             rounds = recorder.scenario.rounds
             recorder.observer.progress(recorder.ledger.round, rounds, recorder.estimates)
-
-    def _look_at_sites(self, now: float) -> None:
-        timekeeper = self._timekeeper
-        self._monitor.look(
-            now, timekeeper.last_reports, timekeeper.news(), timekeeper.roster.ready()
-        )
 
     def _shut_down(self, status: Status) -> dict[int, Farewell]:
         """Tell the sensors that the run has ended. Returns their farewells if it is complete."""
@@ -267,7 +262,7 @@ class _Server:
         give_up = time.monotonic() + timeout
         while awaited and time.monotonic() < give_up:
             try:
-                received = router.receive(_LOOK_MS)
+                received = router.receive(_FAREWELL_POLL_MS)
             except MalformedError:
                 continue
             if not received:
@@ -286,48 +281,3 @@ class _Server:
                 if isinstance(message, Farewell) and message.diagnostics and is_complete:
                     farewells[member.sensor] = message
         return farewells
-
-
-def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
-    """The summary of the folder's run, if a service would find nothing left to do in it."""
-    summary = files.read_summary(folder) if folder.is_dir() else None
-    if not summary or summary["status"] != "completed":
-        return None
-    require_same_run(folder, scenario)
-    first = files.read_first_scenario(folder)
-    is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else bool(first.rounds)
-    return None if is_extended or first.source.excluded != scenario.source.excluded else summary
-
-
-def can_resume(folder: Path, scenario: Scenario) -> bool:
-    """Whether the folder holds rounds of this scenario's run, which is not complete."""
-    try:
-        require_same_run(folder, scenario)
-        return _size(folder / files.ROUNDS) > 0 and not completed_run(folder, scenario)
-    except (InputError, OSError):
-        return False
-
-
-def is_to_resume(folder: Path, scenario: Scenario) -> bool:
-    """Whether a service must resume the folder's run, instead of starting a new one there.
-
-    A run that was stopped before round 1 is resumed too, if its scenario is the same: its sensors
-    may have saved rows under its id.
-    """
-    if not folder.is_dir():
-        return False
-    rounds, events = folder / files.ROUNDS, folder / files.EVENTS
-    if _size(rounds) or (files.read_summary(folder) or {}).get("rounds"):
-        return True
-    seen = {event["event"] for event, _ in files.read_objects(events)} if _size(events) else set()
-    if not seen:  # the first event comes after the files are laid out, and before any welcome
-        return False
-    try:
-        require_same_run(folder, scenario)
-    except InputError:
-        return "started" in seen
-    return True
-
-
-def _size(path: Path) -> int:
-    return path.stat().st_size if path.exists() else 0

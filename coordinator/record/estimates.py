@@ -33,7 +33,7 @@ def read_estimates(folder: Path, scenario: Scenario) -> Iterator[Chunk]:
     """The whole rounds so far, some at a time. Damage is raised after the rounds before it."""
     path, n = folder / files.ESTIMATES, scenario.sensors
     rest, last = np.empty((0, 2 + scenario.dimension)), -1
-    for numbers, rows in _read_rows(path, rest.shape[1]):
+    for numbers, rows in _numbered_rows(path, rest.shape[1]):
         table = np.concatenate([rest, rows])
         faults = np.flatnonzero(~_in_order(table, n, last))
         sound = faults[0] if faults.size else len(table)
@@ -71,7 +71,7 @@ def parse_rows(lines: list[bytes], columns: int) -> Floats:
     return np.concatenate([parse_rows(lines[:half], columns), parse_rows(lines[half:], columns)])
 
 
-def _read_rows(path: Path, columns: int) -> Iterator[tuple[Ints, Floats]]:
+def _numbered_rows(path: Path, columns: int) -> Iterator[tuple[Ints, Floats]]:
     """The rows under the header, with the numbers of their lines."""
     first = 1
     for lines in map(split, blocks(path)):
@@ -122,7 +122,7 @@ def read_curves(folder: Path, rounds: Ints) -> dict[str, Floats] | None:
 def read_trial_mse(folder: Path, trials: int) -> Floats:
     """Each trial's last MSE, by its place in the file, as older releases numbered them anew."""
     path = folder / files.TRIAL_MSE
-    table = np.concatenate([np.empty((0, 2)), *(rows for _, rows in _read_rows(path, 2))])
+    table = np.concatenate([np.empty((0, 2)), *(rows for _, rows in _numbered_rows(path, 2))])
     if len(table) < trials or np.isnan(table[:, 0]).any():
         raise InputError(f"{path} is damaged: it needs a row for each of {trials:,} trials.")
     return table[:trials, 1]

@@ -138,7 +138,8 @@ class Recorder:
 
     def trim(self) -> None:
         """Do one short step of removing old rounds from the record, if any are due to go."""
-        if next(self._trimming, True) and self.ledger.seconds >= self._trim_due:
+        is_idle = next(self._trimming, "done") == "done"
+        if is_idle and self.ledger.seconds >= self._trim_due:
             self._trimming = self._trim_in_steps()
 
     def finish(self, summary: Summary, sensors_go_on: bool = False) -> None:
@@ -158,6 +159,12 @@ class Recorder:
                 file.write(text.encode(errors="replace"))
         except OSError as error:
             raise self._cannot_write(error) from error
+
+    def publish(self, name: str, content: object) -> None:
+        """Replace a JSON file that is no part of the record, so a failure does not end the run."""
+        path = self.folder / name
+        with suppress(OSError), replacing(path, private=self.has_private_files) as file:
+            file.write(json.dumps(content).encode())
 
     def close(self) -> None:
         self._opened.close()

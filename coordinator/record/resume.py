@@ -1,4 +1,4 @@
-"""Finds the last whole round in a run's folder, reading the logs from their end.
+"""Whether a folder's run can be resumed, and from which round, which the logs' ends tell.
 
 A *checkpoint* is the ledger as it stood at a place in rounds.jsonl, so that a resume need not read
 all of that. It is only a shortcut, and is used only if it is whole and fits the log. The one before
@@ -18,6 +18,7 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import parse_round, parse_rows, read_estimates
 from dremnet.coordinator.record.folder import backwards, blocks
 from dremnet.coordinator.record.ledger import Ledger
+from dremnet.coordinator.record.schema import Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError
@@ -43,27 +44,73 @@ class LastRound(NamedTuple):
 
 
 def require_same_run(folder: Path, scenario: Scenario) -> None:
+    first = files.read_first_scenario(folder)
     recorded, given = (
         each.resolved | {"source": each.resolved["source"] | {"exclude": None}}
-        for each in (files.read_first_scenario(folder), scenario)
+        for each in (first, scenario)
     )
     for key in {*recorded, *given}.difference(_MAY_CHANGE):
         if recorded.get(key) != given.get(key):
             is_exact = key == "topology" and recorded[key].get("tolerance") == 0
+            flag = ", with --set topology.tolerance=0" if is_exact else ""
             raise InputError(
                 f"Cannot resume {folder}: its '{key}' differs from this scenario's. "
-                f"Give {folder / files.SCENARIO} as the scenario"
-                f"{', with --set topology.tolerance=0' * is_exact}."
+                f"Give {folder / files.SCENARIO} as the scenario{flag}."
             )
     summary = files.read_summary(folder) or {}
     is_over = summary.get("rounds", 0) >= (scenario.rounds or math.inf)
-    if is_over and files.read_first_scenario(folder).source.excluded != scenario.source.excluded:
+    if is_over and first.source.excluded != scenario.source.excluded:
         raise InputError(f"{folder} has all its rounds, so another source.exclude needs more.")
     if summary.get("trials"):
         raise InputError(f"Cannot resume {folder}: it holds a simulation.")
     # Under another id, the sensors would not find their state.
     if not recorded_run_id(folder) and any(backwards(folder / files.ROUNDS)):
         raise InputError(f"Cannot resume {folder}: {files.EVENTS} is empty. {files.REMEDY}")
+
+
+def completed_run(folder: Path, scenario: Scenario) -> Summary | None:
+    """The summary of the folder's run, if a service would find nothing left to do in it."""
+    summary = files.read_summary(folder) if folder.is_dir() else None
+    if not summary or summary["status"] != "completed":
+        return None
+    require_same_run(folder, scenario)
+    first = files.read_first_scenario(folder)
+    is_extended = scenario.rounds > summary["rounds"] if scenario.rounds else bool(first.rounds)
+    return None if is_extended or first.source.excluded != scenario.source.excluded else summary
+
+
+def can_resume(folder: Path, scenario: Scenario) -> bool:
+    """Whether the folder holds rounds of this scenario's run, which is not complete."""
+    try:
+        require_same_run(folder, scenario)
+        return _size(folder / files.ROUNDS) > 0 and not completed_run(folder, scenario)
+    except (InputError, OSError):
+        return False
+
+
+def is_to_resume(folder: Path, scenario: Scenario) -> bool:
+    """Whether a service must resume the folder's run, instead of starting a new one there.
+
+    A run that was stopped before round 1 is resumed too, if its scenario is the same: its sensors
+    may have saved rows under its id.
+    """
+    if not folder.is_dir():
+        return False
+    rounds, events = folder / files.ROUNDS, folder / files.EVENTS
+    if _size(rounds) or (files.read_summary(folder) or {}).get("rounds"):
+        return True
+    seen = {event["event"] for event, _ in files.read_objects(events)} if _size(events) else set()
+    if not seen:  # the first event comes after the files are laid out, and before any welcome
+        return False
+    try:
+        require_same_run(folder, scenario)
+    except InputError:
+        return "started" in seen
+    return True
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
 
 
 def find_last_round(folder: Path, scenario: Scenario) -> LastRound:

@@ -125,7 +125,17 @@ class Summary(TypedDict, total=False):
     estimates: dict[str, list[float]]
 
 
-class SiteStatus(TypedDict):
+class SensorNews(TypedDict):
+    """The latest that is known of a sensor, whether it is on record yet or not."""
+
+    contact: Contact
+    round: int  # the last that it has reported, and its estimate after that
+    estimate: list[float]
+    unheard: list[int]  # the senders whose links to it are dead
+    answer_seconds: float | None  # the time that it took over the barrier's last grant
+
+
+class SiteStatus(SensorNews):
     """docs/service.md says what each key means."""
 
     node: int
@@ -135,12 +145,7 @@ class SiteStatus(TypedDict):
     rows_waiting: int
     bad_lines: int
     last_row_time: float | None
-    answer_seconds: float | None
     feed: FeedState | None
-    contact: Contact
-    round: int  # the last that it has reported, which may be ahead of the record
-    estimate: list[float]
-    unheard: list[int]  # the senders whose links to it are dead
 
 
 class SitesFile(TypedDict):

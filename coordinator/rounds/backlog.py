@@ -20,10 +20,6 @@ class Backlog:
 
     def plan(self, present: Mapping[int, Member], scripted: Collection[int]) -> dict[int, int]:
         """The first round of each sensor's backlog in the next round. It may reset members."""
-        if not (
-            self._needs_restart or self._ledger.down or any(m.state_reset for m in present.values())
-        ):
-            return {}
         on_files = [s for s, member in present.items() if not member.live]
         lost = {s for s, member in present.items() if member.state_reset and s not in scripted}
         self._needs_restart |= bool(lost)

@@ -24,11 +24,12 @@ from dremnet.coordinator.membership.attendance import ServerContext
 from dremnet.coordinator.membership.roster import ConnectionId, Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
+from dremnet.coordinator.record.schema import SensorNews
 from dremnet.coordinator.rounds.backlog import Backlog
 from dremnet.coordinator.rounds.grant import Grant
 from dremnet.coordinator.rounds.links import LinkMonitor
 from dremnet.coordinator.rounds.stragglers import Stragglers
-from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper, data_ended, rows_read
+from dremnet.coordinator.rounds.timekeeper import Timekeeper, data_ended, rows_read
 from dremnet.coordinator.scenario import Scenario
 from dremnet.node.protocol import messages
 from dremnet.node.protocol.codec import MalformedError, are_floats
@@ -79,11 +80,11 @@ class Barrier(Timekeeper):
         ready, times = self.roster.ready(), self._recorded.answer_times() if self._recorded else {}
         return {
             sensor: SensorNews(
-                "in touch" if sensor in ready else "down",
-                self._ledger.last_round_of(sensor),
-                estimate,
-                self._links.unheard_by(sensor),
-                times.get(sensor),
+                contact="in touch" if sensor in ready else "down",
+                round=self._ledger.last_round_of(sensor),
+                estimate=estimate,
+                unheard=self._links.unheard_by(sensor),
+                answer_seconds=times.get(sensor),
             )
             for sensor, estimate in enumerate(self._recorder.estimates.tolist(), 1)
         }
@@ -159,7 +160,7 @@ class Barrier(Timekeeper):
     def _note_loss(self, member: Member, reason: str) -> None:
         if self._grant and self._grant.members.get(member.sensor) is member:
             self._grant = None
-        self._attendance.note_loss(member, self._ledger.round + self.started, reason)
+        self._attendance.note_loss(member, self._ledger.round + 1 if self.started else 0, reason)
 
     # Granting
 
@@ -222,9 +223,8 @@ class Barrier(Timekeeper):
             grant.reports[member.sensor], grant.reported_at[member.sensor] = report, now
             member.note_answer()
             self.roster.progressed = True
-        if report.late or report.malformed:
-            self._ledger.counts["late"] += report.late
-            self._ledger.counts["malformed"] += report.malformed
+        self._ledger.counts["late"] += report.late
+        self._ledger.counts["malformed"] += report.malformed
         if grant and len(grant.reports) == len(grant.members):
             self._commit(grant, now)
 

@@ -19,12 +19,12 @@ from dremnet.coordinator.membership.attendance import NOT_YET_JOINED, ServerCont
 from dremnet.coordinator.membership.roster import CONNECTION_CLOSED, Member
 from dremnet.coordinator.planning.planner import RoundPlan
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.record.schema import Contact
+from dremnet.coordinator.record.schema import Contact, SensorNews
 from dremnet.coordinator.rounds.historian import Historian, SensorAccount
 from dremnet.coordinator.rounds.missed_links import LinkWatch
 from dremnet.coordinator.rounds.pace import PaceMonitor
 from dremnet.coordinator.rounds.schedule_ahead import ScheduleAhead, own_faults
-from dremnet.coordinator.rounds.timekeeper import SensorNews, Timekeeper, data_ended
+from dremnet.coordinator.rounds.timekeeper import Timekeeper, data_ended
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.section import MAX_ROUNDS
 from dremnet.node.common.errors import InputError
@@ -103,15 +103,16 @@ class Collector(Timekeeper):
                 self._send_schedules(member, k)
 
     def news(self) -> dict[int, SensorNews]:
-        news = {
+        return {
             sensor: SensorNews(
-                each.contact, each.last_round, np.frombuffer(each.estimate, WIRE_FLOAT).tolist(), []
+                contact=account.contact,
+                round=account.last_round,
+                estimate=np.frombuffer(account.estimate, WIRE_FLOAT).tolist(),
+                unheard=sorted(j for j, i in self._watch.links.dead if i == sensor),
+                answer_seconds=None,
             )
-            for sensor, each in self._accounts.items()
+            for sensor, account in self._accounts.items()
         }
-        for sender, receiver in sorted(self._watch.links.dead):
-            news[receiver].unheard.append(sender)
-        return news
 
     def next_wake(self, now: float) -> float:
         return now if self._can_record() else min(self.roster.next_sweep, self._look_at)
@@ -136,7 +137,7 @@ class Collector(Timekeeper):
 
     def _rounds_that_fit(self) -> float:
         """How many rounds can wait in memory for a sensor that is out of touch."""
-        payload = self._scenario.round_step().payload_bytes * self._historian.keeps_messages
+        payload = self._scenario.round_step().payload_bytes if self._historian.keeps_messages else 0
         messages_bytes = (_LINK_BYTES + payload) * self._planner.topology.graph(1).link_count
         entries_bytes = (_ENTRY_BYTES + 8 * self._report_floats) * self._scenario.sensors
         return _WAITING_BYTES / (entries_bytes + messages_bytes)
@@ -357,7 +358,7 @@ class Collector(Timekeeper):
     def _is_gone(self, sensor: int, now: float) -> bool:
         """Whether the run may end without this sensor, which may be about to be restarted."""
         account = self._accounts[sensor]
-        awaited = self._attendance.awaits_lost * self._network.join_timeout
+        awaited = self._network.join_timeout if self._attendance.awaits_lost else 0.0
         return account.is_given_up and now >= account.lost_at + awaited
 
     def _consider_ending(self, plan: RoundPlan, now: float) -> None:

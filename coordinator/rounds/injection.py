@@ -111,7 +111,8 @@ class Injector:
                 self._waiting.append(answer)
             if time.monotonic() > began + _BURST_SECONDS:
                 break
-        self._pause_until = 2 * time.monotonic() - began
+        ended = time.monotonic()
+        self._pause_until = ended + (ended - began)
 
     def _carry_out(self, asked: Any, now: float) -> tuple[int, dict[str, Any]]:
         """Make the change. Return the round that the answer waits for, and the answer."""

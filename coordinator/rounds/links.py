@@ -21,7 +21,8 @@ from dremnet.topologies import Topology
 from dremnet.topologies.schedule import while_down
 from dremnet.topologies.weights import weigh
 
-_TESTED_ROUNDS = 200
+_TESTED_ROUNDS = 200  # of a topology that does not repeat
+_LONGEST_TESTED_CYCLE = 20_000
 _TESTED_LINKS = 10_000  # past this, further links are first dialled in their round
 _LONGEST_REDIAL = 8  # in deadlines, as is the hold-down below
 _LONGEST_HOLD_DOWN = 64
@@ -34,7 +35,8 @@ LINK_REMEDY = (
 def link_test(topology: Topology, rounds: int | None, absent: Collection[int] = ()) -> RoundPlan:
     """Round 0, in which each link of the first rounds carries an empty message."""
     links: set[tuple[int, ...]] = set()
-    for k in range(1, min(topology.period or _TESTED_ROUNDS, rounds or 1 << 62, 20_000) + 1):
+    cycle = min(topology.period or _TESTED_ROUNDS, _LONGEST_TESTED_CYCLE)
+    for k in range(1, min(cycle, rounds or cycle) + 1):
         graph = topology.graph(k)
         links.update(map(tuple, graph.pairs(graph.is_link)))
         if len(links) > _TESTED_LINKS:

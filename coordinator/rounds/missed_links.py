@@ -21,16 +21,15 @@ class DeadLinkFinder:
 
     def note_missed(self, link: Link, k: int) -> bool:
         """Note that the link's message of round k was missed. True if it is newly found dead."""
-        is_news = (
-            k - self.missed_since.setdefault(link, k) >= self._rounds and link not in self.dead
-        )
-        if is_news:
-            self.dead.add(link)
-        return is_news
+        if link in self.dead or k - self.missed_since.setdefault(link, k) < self._rounds:
+            return False
+        self.dead.add(link)
+        return True
 
     def note_used(self, link: Link) -> bool:
         """Note that a message came through the link. True if the link had been dead."""
-        was_dead = self.missed_since.pop(link, None) is not None and link in self.dead
+        was_dead = link in self.dead
+        self.missed_since.pop(link, None)
         self.dead.discard(link)
         return was_dead
 

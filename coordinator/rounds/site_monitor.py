@@ -3,18 +3,15 @@
 import json
 import math
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 
 from dremnet.coordinator.membership.roster import Member
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import SitesFile, SiteStatus
-from dremnet.coordinator.rounds.timekeeper import SensorNews
-from dremnet.node.common.files import replacing
+from dremnet.coordinator.rounds.timekeeper import Timekeeper
 from dremnet.node.protocol.messages import Report
 
-_LOOK_SECONDS = 1.0
 _SILENT_DEADLINES = 2
 _SILENT_GAPS = 3
 _FIRST_GAP_SECONDS = 10.0  # assumed until a feed has shown its pace
@@ -22,42 +19,26 @@ _GAP_MEMORY = 0.9
 
 
 class SiteMonitor:
-    def __init__(self, recorder: Recorder) -> None:
-        self._recorder, self._scenario = recorder, recorder.scenario
+    def __init__(self, recorder: Recorder, timekeeper: Timekeeper) -> None:
+        self._recorder, self._timekeeper, self._scenario = recorder, timekeeper, recorder.scenario
         self._sites = {sensor: _blank_status(sensor) for sensor in self._scenario.ids.tolist()}
         self._quiet_since: dict[int, float] = {}  # for each site that has reported
         self._usual_gaps: dict[int, float] = {}  # a decaying maximum of the seconds between rows
-        self._next_look = 0.0
         # After a resume, the sites that are absent keep the figures of the last sites.json.
         with suppress(OSError, ValueError, LookupError, TypeError):
             earlier = json.loads((recorder.folder / files.SITES).read_bytes())
             for site in earlier["sites"] if recorder.ledger.round else ():
                 self._sites[site["node"]].update(site)
 
-    def is_due(self, now: float) -> bool:
-        return now >= self._next_look
-
-    def look(
-        self,
-        now: float,
-        reports: Mapping[int, Report],
-        news: Mapping[int, SensorNews],
-        members: Mapping[int, Member],
-    ) -> None:
-        self._next_look = now + _LOOK_SECONDS
+    def look(self, now: float) -> None:
+        news, members = self._timekeeper.news(), self._timekeeper.roster.ready()
         for sensor, site in self._sites.items():
-            if report := reports.get(sensor):
+            if report := self._timekeeper.last_reports.get(sensor):
                 self._note_rows(site, report, members.get(sensor), now)
-            latest = news[sensor]
-            site["up"], site["answer_seconds"] = sensor in members, latest.answer_seconds
-            site["contact"], site["unheard"] = latest.contact, latest.unheard
-            site["round"], site["estimate"] = latest.round, latest.estimate
+            self._sites[sensor] = {**site, **news[sensor], "up": sensor in members}
         sites = list(self._sites.values())
         content = SitesFile(time=time.time(), round=self._recorder.ledger.round, sites=sites)
-        # sites.json is no part of the record, so a failure to write it does not end the run.
-        path, private = self._recorder.folder / files.SITES, self._recorder.has_private_files
-        with suppress(OSError), replacing(path, private=private) as file:
-            file.write(json.dumps(content).encode())
+        self._recorder.publish(files.SITES, content)
 
     def _note_rows(
         self, site: SiteStatus, report: Report, member: Member | None, now: float

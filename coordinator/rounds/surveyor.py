@@ -1,10 +1,9 @@
 """Keeps interim.json: the summary that a run on data would have if it ended now.
 
-About once a second, between two rounds, each sensor is asked what it would say at the end. So the
-fit of a service is read just as that of a completed run is.
+Between two rounds, each sensor is asked what it would say at the end. So the fit of a service is
+read just as that of a completed run is. That is done once a second, or less often if it is slow.
 """
 
-import json
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -26,7 +25,6 @@ from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.record.schema import SiteNotes, Summary
 from dremnet.node.common.errors import InputError
-from dremnet.node.common.files import replacing
 from dremnet.node.protocol.messages import (
     Farewell,
     FileRead,
@@ -90,10 +88,7 @@ class Surveyor:
                 self.are_sites_unlike = not self.are_sites_unlike
                 for member in list(self._roster.members.values()):
                     self._roster.send(member, Verdict(self.are_sites_unlike))
-            # interim.json is no part of the record, so a failure to write it does not end the run.
-            path, private = self._recorder.folder / files.INTERIM, self._recorder.has_private_files
-            with suppress(OSError), replacing(path, private=private) as file:
-                file.write(json.dumps(summary).encode())
+            self._recorder.publish(files.INTERIM, summary)
             self._took.append(now - self._asked_at + time.process_time() - began)
             self._due = max(self._due, now + min(_PAUSE_BY_WORK * min(self._took), _LONGEST_PAUSE))
 

@@ -7,14 +7,13 @@ are no sockets here, so the tests do the same in memory, with a clock of their o
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from itertools import zip_longest
-from typing import NamedTuple
 
 from dremnet.coordinator.membership.attendance import Attendance, ServerContext
 from dremnet.coordinator.membership.roster import ConnectionId, Member, Roster
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.planning.stop_rule import StopRule
 from dremnet.coordinator.record.recorder import Recorder
-from dremnet.coordinator.record.schema import Contact
+from dremnet.coordinator.record.schema import SensorNews
 from dremnet.coordinator.rounds.surveyor import Surveyor
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import GivenMessages
@@ -46,16 +45,6 @@ def data_ended(reports: Iterable[Report]) -> int:
 def rows_read(report: Report | None) -> int | None:
     """How many rows of its live feed a sensor had read by its last report, if that is known."""
     return report.rows_used + report.rows_waiting if report else None
-
-
-class SensorNews(NamedTuple):
-    """The latest that is known of a sensor, whether it is on record yet or not."""
-
-    contact: Contact
-    round: int  # the last that it has reported, and its estimate after that
-    estimate: list[float]
-    unheard: list[int]  # the senders whose links to it are dead
-    answer_seconds: float | None = None  # the time that it took over the barrier's last grant
 
 
 class Timekeeper(ABC):

@@ -30,6 +30,7 @@ from dremnet.node.protocol.estimator_settings import (
     Weighting,
 )
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
+from dremnet.node.protocol.typed import from_table
 
 
 class _Kind(NamedTuple):
@@ -122,7 +123,7 @@ class EstimatorSection(Section):
 
     @property
     def settings(self) -> EstimatorSettings:
-        return EstimatorSettings.read(self._filled_in())
+        return from_table(EstimatorSettings, self._filled_in())
 
     @property
     def is_own_estimator(self) -> bool:

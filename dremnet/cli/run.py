@@ -21,8 +21,9 @@ from dremnet.cli.options import (
 from dremnet.cli.outcome import show_outcome
 from dremnet.cli.terminal import TerminalObserver, say
 from dremnet.coordinator.process.interrupts import InterruptedRunError
-from dremnet.coordinator.process.server import ServerOptions, can_resume, completed_run, coordinate
+from dremnet.coordinator.process.server import ServerOptions, coordinate
 from dremnet.coordinator.record.folder import as_resumed, default_folder, with_changed_faults
+from dremnet.coordinator.record.resume import can_resume, completed_run
 from dremnet.coordinator.scenario import Scenario
 from dremnet.deploy.layout import IN_COMPOSE
 from dremnet.node.common.errors import DivergenceError, DremnetError, InputError, warn

@@ -28,8 +28,8 @@ _LOADING = threading.Lock()
 @contextmanager
 def _watching_files(stamp: str) -> Iterator[None]:
     """Note the files that the block loads, and refuse a new simulation if one has changed."""
-    for path, content in _LOADED.items() if stamp not in _CHECKED else ():
-        if _content(path) != content:
+    for path, content in _LOADED.items():
+        if stamp not in _CHECKED and _content(path) != content:
             raise InputError(
                 f"{path} has changed since a worker loaded it, and the worker would run the "
                 "old code. Restart the Dask workers."

@@ -254,7 +254,7 @@ class Sensor:
             return self._data.join(welcome, settings)
         if settings.data:
             raise InputError("This scenario reads data files. Name this sensor's with --data FILE.")
-        if not (self._site and self._site.is_for(welcome)):
+        if not (self._site and self._site.is_for(settings)):
             return LocalSite(self._options.sensor, welcome, settings)
         self._site.rejoin(welcome, settings)
         return self._site

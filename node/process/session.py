@@ -182,7 +182,7 @@ class ClockSession(Session):
         self._rounds.note_disconnected()
 
     def serve_alone(self, until: Callable[[], bool], patience: float) -> None:
-        """Go on without the coordinator, but for only `patience` seconds once that is in vain."""
+        """Go on without the coordinator. Give up `patience` seconds after the log ends or fills."""
         needed_at = time.monotonic()
         while not until():
             if not (self._rounds.is_over or self._rounds.log.has_overflowed):
@@ -228,10 +228,10 @@ class ClockSession(Session):
         sockets = [inbox, uplink.socket] if self._loss else [inbox, uplink.socket, uplink.monitor]
         ready = readable(sockets, min(due - time.monotonic(), _LONGEST_POLL))
         with suppress(zmq.Again):
-            for _ in range(_MOST_AT_ONCE * (inbox in ready)):
+            for _ in range(_MOST_AT_ONCE if inbox in ready else 0):
                 self._rounds.put(self.peers.receive(_NOBLOCK), time.monotonic())
         with suppress(zmq.Again):
-            for _ in range(_MOST_AT_ONCE * (uplink.socket in ready)):
+            for _ in range(_MOST_AT_ONCE if uplink.socket in ready else 0):
                 message = uplink.receive(_NOBLOCK)
                 if not self._loss:  # a lost connection is read only for the end of the run
                     self._hear(message)

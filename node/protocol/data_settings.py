@@ -13,9 +13,8 @@ from dremnet.node.common.errors import InputError
 
 # What dremnet refuses to take on trust, unless `accept` names it. docs/data-files.md explains each.
 ACCEPTABLE = (
-    *("marker", "outlier", "total", "repeat", "mixed"),
-    *("clock", "unread", "header", "spelling"),
-)
+    "marker", "outlier", "total", "repeat", "mixed", "clock", "unread", "header", "spelling",
+)  # fmt: skip
 BY_ROW = "row"  # In place of a column of times, it makes lags count rows.
 
 

@@ -1,8 +1,7 @@
 """What a sensor is told of its estimator. `coordinator/scenario/estimator.py` has the defaults."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -68,11 +67,6 @@ class EstimatorSettings:
     huber: float | None = None
     trigger: Trigger | None = None
     integers_as_floats: bool = False  # If true, integers are rounded and get noise as floats do.
-
-    @classmethod
-    def read(cls, table: Mapping[str, Any]) -> Self:
-        trigger = Trigger(**table["trigger"]) if "trigger" in table else None
-        return cls(**{**table, "step": StepSize(**table["step"]), "trigger": trigger})
 
     @property
     def mixes(self) -> bool:

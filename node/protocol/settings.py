@@ -5,10 +5,12 @@ It travels as TOML, the form that it was written in, so a plug-in's options arri
 
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 from urllib.parse import unquote
+
+import numpy as np
 
 from dremnet.node.common.arrays import Ints
 from dremnet.node.protocol.data_settings import Request
@@ -17,7 +19,6 @@ from dremnet.node.protocol.faults import OwnFaults
 from dremnet.node.protocol.model_settings import Dynamics, MotionSettings, SourceSettings
 from dremnet.node.protocol.typed import from_table
 
-Plain = Mapping[str, Any]  # a table of the scenario, with its defaults filled in
 Rounds = TypeVar("Rounds", int, Ints)
 PAIRS = "$pairs"  # TOML's keys are text, so a table with other keys is written as its pairs
 BYTES = "$bytes"  # TOML is UTF-8, so a file name that is not UTF-8 is percent-encoded
@@ -72,7 +73,7 @@ def time_step(k: Rounds, exchanges: int) -> Rounds:
 
 def measuring_round(time: Ints, exchanges: int) -> Ints:
     """The first round of each time step, in which the sensors measure."""
-    return (time - 1) * exchanges * (time > 0) + (time > 0)
+    return np.where(time > 0, (time - 1) * exchanges + 1, 0)
 
 
 def read_toml(text: str) -> dict[str, Any]:

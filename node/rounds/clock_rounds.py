@@ -68,7 +68,9 @@ class ClockRounds:
         patience = max(welcome.deadline, 2 * welcome.period)
         self.clock, self.log = RunClock(welcome.period, patience), SensorLog()
         self._most_behind = math.ceil(patience / welcome.period)
-        self._tag = zlib.crc32(welcome.run.encode()) >> 1 << _RUN_BITS | chance % (1 << 31)
+        # Each half has 31 bits, so that adding a message's age cannot carry into the run's half.
+        run_bits, random_bits = zlib.crc32(welcome.run.encode()) >> 1, chance % (1 << 31)
+        self._tag = (run_bits << _RUN_BITS) | random_bits
         self._start: ClockStart | None = None
         self._is_connected = False
         self._plans: dict[int, bytes] = {}  # by round

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from dremnet.node.protocol.codec import encode
 from dremnet.node.protocol.messages import Done, Span
+from dremnet.node.rounds.history import SPARE_ROUNDS
 
 MOST_BYTES = 1 << 26
 _BATCH_BYTES = 1 << 15  # a long log goes in parts, so that handing it over holds up no round
-_SPARE_ROUNDS = 64  # a coordinator that loses power may come back without its last rounds
 
 
 def basis_of(k: int, estimate: bytes) -> int:
@@ -39,7 +39,7 @@ class SensorLog:
         """Queue all entries to be sent again, as those of an earlier connection may be lost."""
         self._unsent.extendleft(reversed(self._sent))
         self._sent.clear()
-        self._most_rounds, self.has_overflowed = most_rounds + _SPARE_ROUNDS, False
+        self._most_rounds, self.has_overflowed = most_rounds + SPARE_ROUNDS, False
 
     def add(self, done: Done) -> None:
         self._unsent.append((done.round, frame := encode(done)))
@@ -59,5 +59,5 @@ class SensorLog:
     def release(self, durable_round: int) -> None:
         """Drop the entries that are on the coordinator's disk, except for a few spare rounds."""
         for entries in (self._sent, self._unsent):
-            while entries and entries[0][0] <= durable_round - _SPARE_ROUNDS:
+            while entries and entries[0][0] <= durable_round - SPARE_ROUNDS:
                 self._bytes -= len(entries.popleft()[1])

@@ -37,8 +37,8 @@ class LocalSite:
         """Whether the sensor knows nothing but its recorded estimate."""
         return self.history.snapshots[-1].is_reset
 
-    def is_for(self, welcome: Welcome) -> bool:
-        return Settings.from_toml(welcome.settings).fingerprint() == self._fingerprint
+    def is_for(self, settings: Settings) -> bool:
+        return settings.fingerprint() == self._fingerprint
 
     def rejoin(self, welcome: Welcome, settings: Settings) -> None:
         """Join a coordinator that has the same scenario, though perhaps another run of it."""

@@ -142,9 +142,7 @@ class Turns:
             self._round, arrivals, self._ids, _FIRST_TRIAL, plan.noise, silence
         )
         if heard:
-            for j, message, (k,) in zip(
-                senders, heard.messages, heard.rounds.tolist(), strict=True
-            ):
-                held[j] = j, k, pack_floats(message)
+            for j, message, k in zip(senders, heard.messages, heard.rounds[:, 0], strict=True):
+                held[j] = j, int(k), pack_floats(message)
             self._held = list(held.values())
         return arrivals

@@ -84,7 +84,9 @@ class Peers:
             if not (1 <= sensor <= self._sensors and port < 1 << 16 and is_ip(host or self._home)):
                 raise MalformedError("not a peer's address")
             self._addresses[sensor] = Endpoint(host or self._home, port)
-            (self._relayed.discard if port else self._relayed.add)(sensor)
+            self._relayed.discard(sensor)
+            if not port:
+                self._relayed.add(sensor)
             if sensor in self._links:
                 self._links.pop(sensor).close()
 

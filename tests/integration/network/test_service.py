@@ -13,7 +13,7 @@ import pytest
 
 import dremnet
 from dremnet.coordinator.membership.attendance import Waiting
-from dremnet.coordinator.process.server import is_to_resume
+from dremnet.coordinator.record.resume import is_to_resume
 
 from support import records
 from support.network import Cluster

@@ -88,9 +88,9 @@ def test_both_sides_of_a_partition_go_on_and_the_record_has_them_all(tmp_path, s
     network.part([3, 4])
     network.run(15)
     news = network.collector.news()
-    assert [each.contact for each in news.values()] == ["in touch"] * 2 + ["out of touch"] * 2
-    assert (news[1].unheard, news[2].unheard) == ([4], [3])
-    assert news[1].round > 165 > 25 > network.recorder.ledger.round
+    assert [each["contact"] for each in news.values()] == ["in touch"] * 2 + ["out of touch"] * 2
+    assert (news[1]["unheard"], news[2]["unheard"]) == ([4], [3])
+    assert news[1]["round"] > 165 > 25 > network.recorder.ledger.round
     network.cut.clear()
     network.run()
     first, *_, last = rounds_with(tmp_path, "missed")
@@ -142,7 +142,7 @@ def test_a_closed_connection_with_no_word_to_anyone_is_told_from_silence(start):
     network.kill(1)
     network.kill(3, silently=True)
     network.run(2.8)
-    contacts = [each.contact for each in network.collector.news().values()]
+    contacts = [each["contact"] for each in network.collector.news().values()]
     assert contacts == ["down", "in touch", "out of touch", "in touch"]
 
 

@@ -9,7 +9,6 @@ import dremnet
 from dremnet.coordinator.record.events import Observer
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.site_monitor import SiteMonitor
-from dremnet.coordinator.rounds.timekeeper import SensorNews
 
 from support import records
 from support.sites import on_files
@@ -20,20 +19,22 @@ def look(tmp_path):
     """Gives the feed's state after a look at that second."""
     scenario = dremnet.load_scenario(on_files(sensors=1, period=1.0))
     with closing(Recorder(tmp_path, scenario, Observer())) as recorder:
-        monitor = SiteMonitor(recorder)
+        news = {1: {"contact": "in touch", "round": 1, "estimate": [0.0] * 3, "unheard": []}}
+        timekeeper = SimpleNamespace(news=lambda: news, last_reports={}, roster=SimpleNamespace())
+        monitor = SiteMonitor(recorder, timekeeper)
 
         def look(now, rows, ended=0, up=True):
-            report = SimpleNamespace(
+            timekeeper.last_reports[1] = SimpleNamespace(
                 rows_used=rows, rows_skipped=0, rows_waiting=0, bad_lines=0, data_ended=ended
             )
-            news = {1: SensorNews("in touch", 1, [0.0] * 3, [])}
-            monitor.look(now, {1: report}, news, {1: SimpleNamespace(live=True)} if up else {})
+            timekeeper.roster.ready = lambda: {1: SimpleNamespace(live=True)} if up else {}
+            monitor.look(now)
             return records.sites(tmp_path)[0]["feed"]
 
         def restart():
             nonlocal monitor
             recorder.ledger.round = 1
-            monitor = SiteMonitor(recorder)
+            monitor = SiteMonitor(recorder, timekeeper)
 
         look.restart = restart
         yield look

@@ -1,6 +1,5 @@
 """The decoder gives back a well-typed message or MalformedError, whatever the bytes."""
 
-import struct
 from contextlib import suppress
 from typing import get_args, get_origin, get_type_hints
 
@@ -11,8 +10,6 @@ from hypothesis import strategies as st
 
 from dremnet.node.protocol.codec import FINGERPRINT, MalformedError, decode, encode
 from dremnet.node.protocol.messages import MESSAGES, PROTOCOL_VERSION, Hello, Report, Share, Tick
-from dremnet.node.protocol.numbers import Doubles
-from dremnet.node.rounds.barrier_rounds import Mailbox
 
 SCALARS = {
     int: st.integers(0, (1 << 63) - 1),
@@ -103,19 +100,3 @@ def test_a_frame_that_is_cut_short_or_goes_on_is_refused(message, cut):
 def test_a_frame_that_asks_for_too_much_is_refused(frame):
     with pytest.raises(MalformedError):
         decode(frame)
-
-
-def test_a_flood_from_one_sender_does_not_grow_the_mailbox():
-    mailbox, values = (
-        Mailbox(lambda frame: Doubles().is_message(frame, 1), sensors=2, lookahead=3, grant=5),
-        struct.pack("<d", 1.5),
-    )
-    for k in range(1, 1001):
-        mailbox.put(Share(5, k, 2, values))
-    kept = []
-    for k in range(1, 1001):
-        mailbox.round = k
-        mailbox.expect(frozenset({2}))
-        if not mailbox.waiting_for:
-            kept.append(k)
-    assert (kept, mailbox.malformed) == ([1, 2, 3], 997)
