@@ -25,7 +25,7 @@ class Absence(NamedTuple):
     reason: str
 
 
-class History:
+class EventHistory:
     """Follows events.jsonl, for `status`, the live page and the report."""
 
     def __init__(self, folder: Path, sensors: int) -> None:

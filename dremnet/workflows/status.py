@@ -15,7 +15,7 @@ from dremnet.coordinator.metrics.sites import read_sites
 from dremnet.coordinator.planning.fault_plan import FaultPlan
 from dremnet.coordinator.planning.planner import SCRIPTED_CRASH, SCRIPTED_PAUSE, Link
 from dremnet.coordinator.record import folder as files
-from dremnet.coordinator.record.history import History
+from dremnet.coordinator.record.history import EventHistory
 from dremnet.coordinator.record.schema import SitesFile, SiteStatus, Summary
 from dremnet.coordinator.scenario import Scenario
 from dremnet.coordinator.scenario.faults import Latency, MessageFault
@@ -110,7 +110,7 @@ def read_status(folder: Path) -> Status:
     run = files.newest_run(folder) or folder
     with wrap_errors(f"Reading the run in {run}"):
         scenario = files.read_scenario(run)
-        return StatusReader(History(run, scenario.sensors), scenario).read()
+        return StatusReader(EventHistory(run, scenario.sensors), scenario).read()
 
 
 class _Results(NamedTuple):
@@ -125,7 +125,7 @@ class _Results(NamedTuple):
 class StatusReader:
     """Follows a run's folder. Each look reads only new events, and refits only after a change."""
 
-    def __init__(self, history: History, scenario: Scenario) -> None:
+    def __init__(self, history: EventHistory, scenario: Scenario) -> None:
         self._history, self._folder, self._scenario = history, history.folder, scenario
         self._results = _Results({}, None, [], [])
 
@@ -281,7 +281,7 @@ class NetworkHealth(NamedTuple):
 class NetworkWatch:
     """Tells the network's health at any time, and keeps its parts while nothing changes."""
 
-    def __init__(self, scenario: Scenario, history: History) -> None:
+    def __init__(self, scenario: Scenario, history: EventHistory) -> None:
         self._scenario, self._history = scenario, history
         self._topology, self._faults = scenario.make_topology(), FaultPlan([scenario])
         self._parts: list[list[int]] = []

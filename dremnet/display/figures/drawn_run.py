@@ -13,7 +13,7 @@ from dremnet.coordinator.metrics.band import left_out_text
 from dremnet.coordinator.metrics.bound import cramer_rao
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import read_estimates, read_traffic
-from dremnet.coordinator.record.history import History
+from dremnet.coordinator.record.history import EventHistory
 from dremnet.coordinator.record.ledger import Ledger
 from dremnet.coordinator.record.schema import Entry, Outage, Summary
 from dremnet.coordinator.scenario import Scenario
@@ -143,7 +143,7 @@ class DrawnRun(ErrorCurves):
             self.progress = Progress(folder / files.ROUNDS, scenario, last)
         self.ledger, self.metrics = self.progress.ledger, self.progress.metrics
         super().__init__(scenario, summary, errors.curve(), self.ledger.outages)
-        history = History(folder, n)
+        history = EventHistory(folder, n)
         history.catch_up()
         self.absences = history.absences
 

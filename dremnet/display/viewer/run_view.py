@@ -13,7 +13,7 @@ from dremnet.coordinator.metrics.accuracy import kept_trials, truth_of
 from dremnet.coordinator.planning.planner import Planner
 from dremnet.coordinator.record import folder as files
 from dremnet.coordinator.record.estimates import parse_round
-from dremnet.coordinator.record.history import MOST_NEWS, History, News
+from dremnet.coordinator.record.history import MOST_NEWS, EventHistory, News
 from dremnet.coordinator.record.ledger import Ledger, plan_from_entry
 from dremnet.coordinator.record.schema import Entry
 from dremnet.coordinator.scenario import Scenario, load_scenario
@@ -42,7 +42,7 @@ class RunView:
         self._planner = Planner(_drawable(self.scenario))
         self._places = graph.Places(self.scenario, self._planner.topology)
         self._all_links = graph.links_of_period(self._planner.topology)
-        self._history = History(folder, self.scenario.sensors)
+        self._history = EventHistory(folder, self.scenario.sensors)
         self._status = StatusReader(self._history, self.scenario)
         self._ledger, self._bytes_read = Ledger(self.scenario.sensors), 0
         self._first = files.first_kept_round(folder)

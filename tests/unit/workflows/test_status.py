@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dremnet
-from dremnet.coordinator.record.history import History
+from dremnet.coordinator.record.history import EventHistory
 from dremnet.workflows.status import NetworkWatch
 
 from support.scenarios import small
@@ -25,7 +25,7 @@ def health(table, down=(), dead=(), unheard=(), k=500):
         }
         for sensor in scenario.ids.tolist()
     ]
-    return NetworkWatch(scenario, History(Path(), scenario.sensors)).health(sites, k)
+    return NetworkWatch(scenario, EventHistory(Path(), scenario.sensors)).health(sites, k)
 
 
 @pytest.mark.parametrize("seed", range(20))

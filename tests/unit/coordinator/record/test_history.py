@@ -1,10 +1,10 @@
 """When a run's coordinator counts as away."""
 
-from dremnet.coordinator.record.history import Absence, History
+from dremnet.coordinator.record.history import Absence, EventHistory
 
 
 def test_a_coordinator_that_heard_nobody_was_away_and_one_that_missed_some_was_not(tmp_path):
-    history = History(tmp_path, 2)
+    history = EventHistory(tmp_path, 2)
     for kind, sensor, k in [
         *[("out_of_touch", 1, 5), ("in_touch", 1, 9)],
         *[
