@@ -26,7 +26,6 @@ from dremnet.node.protocol.estimator_settings import (
     EstimatorSettings,
     Extension,
     Order,
-    StepSize,
     Weighting,
 )
 from dremnet.node.protocol.numbers import FULL_BITS, LEAST_BITS
@@ -35,10 +34,12 @@ from dremnet.node.protocol.typed import from_table
 
 class _Kind(NamedTuple):
     keys: tuple[str, ...]  # those that it reads, beside `_COMMON`
-    defaults: dict[str, Any]  # where they differ from those of other kinds
+    defaults: dict[str, Any]  # where they differ from `_DEFAULTS`
     advice: dict[str, str]  # what to set in place of a key that it does not read
 
 
+_STEP = {"gain": 1.8, "offset": 0.0, "power": 1.0}
+_DEFAULTS: dict[str, Any] = {"order": "cta", "mu": 1.0, "step": _STEP}
 _COMMON = "bits", "integers_as_floats"
 _DIFFUSION = "order", "combine", "trim", "trigger"  # of the kinds that send their estimate
 _MIXING = "extension", "forgetting", "mu", "step", "huber"
@@ -58,19 +59,19 @@ _BUILT_IN = {
     "least-squares": _Kind((*_SUMMING, "order", "message", "huber"), {"order": "atc"}, _NO_STEP),
     "lms": _Kind(
         (*_DIFFUSION, "step", "compensation"),
-        {"order": "atc", "step": StepSize(0.05, power=0.0)},
+        {"order": "atc", "step": {"gain": 0.05, "power": 0.0}},
         _NO_MU,
     ),
     "local-pe": _Kind(_MIXING, {}, {}),
     "nlms": _Kind(
-        (*_DIFFUSION, "step"), {"order": "atc", "step": StepSize(0.5, power=0.0)}, _NO_MU
+        (*_DIFFUSION, "step"), {"order": "atc", "step": {"gain": 0.5, "power": 0.0}}, _NO_MU
     ),
     "pooled": _Kind(_SUMMING, {}, _NO_STEP),
 }
 _OWN_ESTIMATOR = _Kind(("step", "options", *_DIFFUSION), {}, _NO_MU)
 _OWN_ALGORITHM = _Kind(("step", "options"), {}, {})
 # det Ω has the regressors' units to the power 2d, so no positive μ suits all data.
-_KREISSELMEIER_DEFAULTS = {"mu": 0.0, "step": StepSize(20.0, max=1.0)}
+_KREISSELMEIER_DEFAULTS = {"mu": 0.0, "step": {"gain": 20.0, "max": 1.0}}
 # A kind may have these keys, and yet not read them because of another setting.
 _OUT_OF_USE = {
     "trim": "It needs estimator.combine=trimmed.",
@@ -191,7 +192,7 @@ class EstimatorSection(Section):
         if self.kind == "pooled":
             self._check_pooled(sensors, dimension)
 
-    def check_weights(self, rule: str | None) -> None:
+    def check_weights(self, rule: str) -> None:
         if rule == "push" and (self.uses("combine") or self.kind == "kalman"):
             raise ValueError(
                 f"topology.weights: '{self.kind}' averages estimates, so the weights that each "
@@ -242,15 +243,10 @@ class EstimatorSection(Section):
 
     def _filled_in(self) -> dict[str, Any]:
         """The keys but `initial`, with the kind's defaults for those that are not given."""
-        table: dict[str, Any] = {
-            "order": "cta",
-            "mu": 1.0,
-            "step": StepSize(),
-        } | self._traits.defaults
+        table = _DEFAULTS | self._traits.defaults
         if self.uses("extension") and self.extension == "kreisselmeier":
             table |= _KREISSELMEIER_DEFAULTS
-        step = table["step"]._asdict()
-        table["step"] = {key: value for key, value in step.items() if value != np.inf}
+        table["step"] = _STEP | table["step"]
         return table | self.model_dump(exclude_none=True, exclude={"initial"})
 
 

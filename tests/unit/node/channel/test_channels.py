@@ -1,56 +1,15 @@
-"""Which messages arrive: `loss`, and a user's own `Channel`."""
+"""Which messages arrive through a user's own `Channel`."""
 
 import numpy as np
 import pytest
 
 import dremnet
-from dremnet.coordinator.planning.planner import Planner
 
+from support.losses import losses
 from support.scenarios import small
 
 RANDOM_GRAPHS = {"topology": {"kind": "random", "probability": 0.7}, "independent": ["topology"]}
 pytestmark = pytest.mark.usefixtures("plug_in")
-
-
-def losses(faults, rounds=40, trials=100, **keys):
-    """By (sender, receiver), whether each message is lost, as [round, trial]."""
-    planner = Planner(dremnet.load_scenario(small(faults=faults, **keys)), range(trials))
-    plans = [plan for _, plan in zip(range(rounds), planner.scripted(), strict=False)]
-    graph = plans[0].graph
-    lost = np.array([plan.link_faults.lost[graph.is_link] for plan in plans]).swapaxes(0, 1)
-    return dict(zip(map(tuple, graph.pairs(graph.is_link)), lost, strict=True))
-
-
-def test_symmetric_loss_takes_both_directions_at_once():
-    loss = {"kind": "loss", "probability": 0.3}
-    both, each = losses([loss | {"symmetric": True}]), losses([loss])
-    for (j, i), lost in both.items():
-        assert np.array_equal(lost, both[i, j])
-        assert lost.mean() == pytest.approx(0.3, abs=0.03)
-        assert (each[j, i] & each[i, j]).mean() == pytest.approx(0.09, abs=0.02)
-    assert (both[1, 2] & both[2, 3]).mean() == pytest.approx(0.09, abs=0.02)
-
-
-@pytest.mark.parametrize("one_way", [False, True])
-def test_each_link_has_its_own_probability(one_way):
-    fault = {"kind": "loss", "links": [[3, 2], [1, 2]], "probability": [0.6, 0.1]}
-    due = {(3, 2): 0.6, (1, 2): 0.1} | ({} if one_way else {(2, 3): 0.6, (2, 1): 0.1})
-    for link, lost in losses([fault | {"one_way": one_way}]).items():
-        assert lost.mean() == pytest.approx(due.get(link, 0), abs=0.03 * (link in due))
-
-
-@pytest.mark.parametrize(
-    ("keys", "said"),
-    [
-        ({}, "a list needs `links`"),
-        ({"links": [[1, 2]]}, "has 2 entries, but needs 1"),
-        ({"links": [[1, 2], [2, 1]]}, "two probabilities. A pair means both directions"),
-        ({"links": [[1, 2], [2, 3]], "probability": [0.1, 1.5]}, "less than or equal to 1"),
-    ],
-)
-def test_a_list_of_probabilities_must_fit_its_links(keys, said):
-    with pytest.raises(dremnet.InputError, match=said):
-        dremnet.load_scenario(small(faults=[{"kind": "loss", "probability": [0.1, 0.2]} | keys]))
 
 
 def test_a_channel_that_tosses_a_coin_has_the_statistics_of_loss():
