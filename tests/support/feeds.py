@@ -11,7 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from dremnet.node.data.feeds.bookmark import Bookmark
 from dremnet.node.data.feeds.feed import Feed
+from dremnet.node.data.feeds.logs import LogPlace
 from dremnet.node.data.feeds.queue import Past, RowQueue
 from dremnet.node.protocol.data_settings import DataOptions, Request
 
@@ -26,7 +28,7 @@ class Reader:
     def __init__(self, path, follow=False, baud=None, **source):
         self._options = DataOptions(str(path), follow, baud)
         self._request = Request.read({"regressors": ["a"], "y": "y"} | source)
-        self.queue, self.warnings, self._feed = RowQueue(2), [], None
+        self.queue, self.warnings, self._feed = RowQueue(self._request.width), [], None
 
     def start(self, **past):
         warn = self.warnings.append
@@ -39,6 +41,11 @@ class Reader:
     @property
     def rows(self):
         return self.queue.take(0, 1 << 30).tolist()
+
+    @property
+    def offset(self):
+        """How far the saved bookmark is into the current file of a log."""
+        return LogPlace.unpack(Bookmark.of(self._feed.so_far, "").place).current.mark.offset
 
     @property
     def caveats(self):

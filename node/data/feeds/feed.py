@@ -199,9 +199,10 @@ class Feed:
         lines.add(piece)
         if len(piece) > _SLOW_TO_PARSE and not self._log:
             self._save(self._parser.parse([]))  # Or a kill while parsing would lose the bytes.
-        parsed = lines.take()
-        if self._log:
-            self._log.note_rows(piece, len(parsed.rows))
+        waiting, parsed = len(self._parser.waiting), lines.take()
+        if self._log:  # A row that waits for the step of its lags has been read too.
+            count = len(parsed.rows) + len(self._parser.waiting) - waiting
+            self._log.note_rows(piece, max(count, 0))
         self._save(parsed)
 
     def _save(self, parsed: Parsed, is_last: bool = False) -> None:

@@ -27,6 +27,7 @@ from dremnet.node.protocol.data_settings import Request
 MAX_LINE_BYTES = 1 << 16
 _LONGEST_REASON = 300
 _LINES_AT_TOP = 1000
+_OTHER_FLAGS = "it was still waiting for the step of its lags when the sensor got other flags."
 _PLAIN_LINE = re.compile(rb"[\t -~]*")
 
 
@@ -47,8 +48,9 @@ class FeedParser:
         self._open_quote = ""  # the lines since a quote opened
         self._format = FeedFormat(request)
         self._selection: Selection | None = None  # of the latest table that had the columns
-        self._waiting: list[Row] = []  # rows of that table which have yet to pass the stage
+        self.waiting: list[Row] = []  # rows of that table which have yet to pass the stage
         self._finished: list[Floats] = []  # blocks of rows, each of which ends in its moment
+        self._bad: list[str] = []  # the reasons that `parse` has yet to return
         # A saved state depends on these options. Unset ones are left out, as in old states.
         further = filter(None, [request.time, request.where, request.ranges])
         self._purpose = repr((request.chosen, request.format, request.group, *further))
@@ -58,10 +60,10 @@ class FeedParser:
 
     def parse(self, lines: list[bytes], is_last: bool = False) -> Parsed:
         """Turn whole lines, with or without their ends, into rows and reasons for skipping."""
-        bad = []
+        bad, self._bad = self._bad, []
         for rows, reason in self._read(lines):
             selection = self._follow_table()
-            self._waiting += rows or ()
+            self.waiting += rows or ()
             if reason:
                 bad.append(printable(reason, _LONGEST_REASON))
             if rows is None and selection and selection.time is None:
@@ -107,22 +109,24 @@ class FeedParser:
         if self._format.table:
             lags = self._format.table.selection.evaluator
             earlier = lags.earlier.astype("<f8").tobytes()
-            state += [earlier, self._line, lags.steps, lags.has_changed_step, *self._waiting]
+            state += [earlier, self._line, lags.steps, lags.has_changed_step, *self.waiting]
         else:
             state += [b"", self._line, [], None]
         return msgpack.packb(state, unicode_errors="replace")
 
     def _restore(self, purpose: str, *state: Any) -> None:
+        codec, to_skip, learnt, earlier, line, steps, has_changed_step, *waiting = state
         if purpose != self._purpose:
+            self._bad = [_OTHER_FLAGS] * len(waiting)
             return
-        (self._codec, *_), self._to_skip, learnt, earlier, self._line, *of_lags = state
+        self._codec, self._to_skip, self._line = codec[0], to_skip, line
         self._format.restore(learnt)
         if self._format.table:
             self._selection = self._format.table.selection
             lags = self._selection.evaluator
             lags.earlier = np.frombuffer(earlier, "<f8").reshape(lags.earlier.shape)
-            lags.steps, lags.has_changed_step, *waiting = of_lags
-            self._waiting = [Row(*row) for row in waiting]
+            lags.steps, lags.has_changed_step = steps, has_changed_step
+            self.waiting = [Row(*row) for row in waiting]
         self.is_restored = True
 
     def _follow_table(self) -> Selection | None:
@@ -144,14 +148,14 @@ class FeedParser:
         selection = self._selection
         if not selection or selection.time is None or selection.evaluator.steps:
             return False
-        if not len(selection.evaluator.earlier) or len(self._waiting) >= LINES_AHEAD:
+        if not len(selection.evaluator.earlier) or len(self.waiting) >= LINES_AHEAD:
             return False
-        times = np.array([row.values[selection.time] for row in self._waiting])
+        times = np.array([row.values[selection.time] for row in self.waiting])
         return not shows_step(times[~np.isnan(times)])
 
     def _finish_rows(self) -> None:
         """Take the waiting rows through the stage and the screen."""
-        rows, selection, self._waiting = self._waiting, self._selection, []
+        rows, selection, self.waiting = self.waiting, self._selection, []
         if not (rows and selection):
             return
         block = self.stage.select(selection.block(rows), selection)

@@ -382,3 +382,37 @@ def test_a_restart_with_other_flags_keeps_to_the_latest_header(log, reader, half
     ranged.start()
     ranged.expect(range(2 * half + 1))
     ranged.stop()
+
+
+def timed_lines(steps, header="time,a,y\n"):
+    return (header + "".join(f"{t},{t + 11},{t + 21}\n" for t in steps)).encode()
+
+
+def holding_first_rows(log):
+    """A stopped reader with lags, whose three rows have yet to show the step of their clock."""
+    reader = Reader(log, follow=True, regressors=["lag(y,1)", "a"])
+    log.write_bytes(timed_lines(range(3)))
+    reader.start()
+    wait_until(lambda: reader.offset == log.stat().st_size, "the first read")
+    reader.stop()
+    assert reader.rows == []
+    return reader
+
+
+def test_rows_that_wait_for_their_step_count_once_if_the_log_is_edited(log):
+    reader = holding_first_rows(log)
+    log.write_bytes(timed_lines(range(6), "time, a, y\n"))
+    reader.start()
+    wait_until(lambda: [25, 16, 26] in reader.rows, "the last row")
+    reader.stop()
+    assert reader.rows[1:] == [[t + 20, t + 11, t + 21] for t in range(1, 6)]
+
+
+def test_rows_that_wait_for_their_step_are_told_of_if_other_flags_cost_them(log):
+    ranged = Reader(log, follow=True, regressors=["lag(y,1)", "a"], range=["a=0:99"])
+    ranged.queue = holding_first_rows(log).queue
+    append(log, timed_lines(range(3, 8), ""))
+    ranged.start()
+    wait_until(lambda: [27, 18, 28] in ranged.rows, "the last row")
+    ranged.stop()
+    assert (len(ranged.rows), ranged.queue.bad_lines) == (5, 3)
