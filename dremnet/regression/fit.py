@@ -178,11 +178,11 @@ class Fit:
     def _site(self, key: str | int | None) -> Site:
         # A number that is one site's index and another's name is refused.
         found = [
-            s
-            for i, s in enumerate(self.sites)
-            if key == i or str(key) in (s.name, s.file, s.group or s.name)
+            site
+            for index, site in enumerate(self.sites)
+            if key in (None, index) or str(key) in (site.name, site.file, site.group or site.name)
         ]
-        if len(found := self.sites if key is None else found) != 1:
+        if len(found) != 1:
             raise InputError(
                 "predict: each site has coefficients of its own. Give `site`, as one of "
                 f"{list_some([repr(site.name) for site in self.sites], ', ')}."
@@ -219,7 +219,7 @@ class Fit:
             groups[:] = as_texts(list(columns.values())[selection.by])
         for group in set(groups):
             own = np.flatnonzero(np.equal(groups, group) & wanted)
-            if selection.time is not None and len(selection.evaluator.earlier):
+            if selection.time is not None and selection.evaluator.reach:
                 own = own[np.argsort(values[own, selection.time], kind="stable")]
             terms[own] = deepcopy(selection.evaluator).evaluate(values[own])[:, : len(chosen)]
         terms[selection.is_ruled_out(values)] = np.nan

@@ -36,11 +36,13 @@ def as_files(
         tables = [tables]
     paths, frames = list[Path](), dict[Path, Columns]()
     for number, table in enumerate(tables, 1):
-        is_path = isinstance(table, str | PathLike)
-        paths.append(Path(table) if is_path else folder / f"frame-{number}.npy")
+        if isinstance(table, str | PathLike):
+            paths.append(Path(table))
+            continue
+        paths.append(folder / f"frame-{number}.npy")
         try:
             with suppress(ValidationError):  # the fit's scenario says best what is wrong
-                frames |= {} if is_path else {paths[-1]: _only_used(_as_columns(table), model)}
+                frames[paths[-1]] = _only_used(_as_columns(table), model)
         except ColumnError as error:
             raise InputError(f"Data frame {number}: {error}") from None
     if frames:
@@ -64,8 +66,8 @@ def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
     request = Files.model_validate(plain({"kind": "files", **model})).request
 
     def chosen(header: list[str]) -> list[str]:
-        texts = (as_texts(columns[name][:SAMPLE_ROWS]) for name in header)
-        selection = Selection(request, header, len(header), sample := [*zip(*texts, strict=True)])
+        sample = [*zip(*(as_texts(columns[name][:SAMPLE_ROWS]) for name in header), strict=True)]
+        selection = Selection(request, header, len(header), sample)
         indices = [*selection.indices, *sorted(selection.labels)]
         selection.watch(sample)
         # These columns show whether quantities are mixed, and when the rows were measured.
@@ -98,9 +100,8 @@ def _as_columns(frame: Any) -> Columns:
     index = getattr(frame, "index", None)
     for level, name in enumerate(getattr(index, "names", ())):
         if index is not None and (name is not None or index.dtype.kind == "M"):
-            columns.setdefault(
-                str("index" if name is None else name), index.get_level_values(level)
-            )
+            title = "index" if name is None else str(name)
+            columns.setdefault(title, index.get_level_values(level))
     arrays = list(map(_as_array, columns.values()))
     if not arrays or any(array.ndim != 1 or len(array) != len(arrays[0]) for array in arrays):
         raise InputError(

@@ -25,7 +25,7 @@ def require_fittable(scenario: Scenario) -> None:
     source = scenario.source
     if not isinstance(source, Files) or not source.is_at_hand:
         return
-    kept = [sensor not in scenario.source.excluded for sensor in scenario.ids]
+    kept = [sensor not in source.excluded for sensor in scenario.ids]
     labels = list(compress(source.labels(scenario.sensors), kept))
     setup = without_misreadings(replace(scenario.setup(), sensors=scenario.ids[kept]))
     files = FileSource(setup, list(compress(source.paths(), kept)))

@@ -40,8 +40,8 @@ def fit_scenario(
         # Doing without a slow sensor would cost its rows, and a dead one is noticed at once.
         "network": {"lookahead": 16, "deadline": 120.0},
     }
-    early = {key for key in changes if key.partition(".")[0] == "source"}
-    for key in filter(early.__contains__, changes):
+    early = [key for key in changes if key.partition(".")[0] == "source"]
+    for key in early:
         assign(table, key, changes[key])
     table = plain(table)
     try:

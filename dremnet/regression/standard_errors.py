@@ -107,12 +107,6 @@ class Design:
         """The coefficients of least squares on X alone, as [site, term]."""
         return self._by_term(self._uncentre @ (np.linalg.solve(self.r, self._z) / self._scale))
 
-    def errors(self, kind: str) -> StandardErrors | None:
-        """The errors of this kind, or None if a site has not sent what they need."""
-        if kind == "classical":
-            return self.classical()
-        return self.robust() if kind == "robust" else self.correlated()
-
     def classical(self, residual: float | None = None) -> StandardErrors:
         """S = σR. The root of the summed squared residuals is that of X, unless it is given."""
         freedom = self.rows - self.width
@@ -120,7 +114,7 @@ class Design:
         return StandardErrors(sigma * self._sandwich(None), "classical", freedom)
 
     def robust(self) -> StandardErrors | None:
-        """HC1, where S has a row e φ' for each row."""
+        """HC1, where S has a row e φ' for each row. None if a site has not sent its S."""
         scores = np.zeros((*self.places.shape, self.width + 1))
         for sensor, sums in self.sums.items():
             if sums.score_factor is None:
@@ -182,6 +176,7 @@ def standard_errors(scenario: Scenario, design: Design) -> StandardErrors:
 
 
 def _of_kind(kind: str, scenario: Scenario, design: Design) -> StandardErrors:
+    ways = {"classical": design.classical, "robust": design.robust, "correlated": design.correlated}
     is_weighted = scenario.estimator.weighting != "equal"
     said, values = design.said, np.full(design.places.shape, np.nan)
     rows, residual = reports.total_rows(said), reports.total_residual(said)
@@ -199,7 +194,7 @@ def _of_kind(kind: str, scenario: Scenario, design: Design) -> StandardErrors:
         return StandardErrors(values, kind, rows - design.width)
     elif is_weighted:
         cause = f"{kind} ones are for equal weighting"
-    elif is_whole and (errors := design.errors(kind)):
+    elif is_whole and (errors := ways[kind]()):
         return errors
     else:
         cause = _WHY_NONE[kind]

@@ -77,7 +77,7 @@ class OwnData:
             raise InputError("The coordinator now runs another scenario. Start this sensor again.")
         if self.site:
             self.site.close()
-        kind, fingerprint = FeedSite if self._is_feed else FileSite, told.fingerprint()
+        kind, fingerprint = (FeedSite if self._is_feed else FileSite), told.fingerprint()
         self.site, self._fingerprint = kind(self, welcome, settings), fingerprint
         if self.starts_over:
             self._say("It has withdrawn its rows, and reads its data again.")

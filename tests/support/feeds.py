@@ -40,7 +40,7 @@ class Reader:
 
     @property
     def rows(self):
-        return self.queue.take(0, 1 << 30).tolist()
+        return self.queue.take(0, 1 << 30)[0].tolist()
 
     @property
     def offset(self):

@@ -178,14 +178,13 @@ class FeedIntake(Intake):
     def take(self, k: int, place: Place) -> tuple[RoundBlock, Place]:
         settings, algorithm, rounds = self._settings, self._algorithm, range(k, k + 1)
         batch, (tally, memory, by_clock) = settings.rows_per_round, place.sums
-        rows = self._queue.take(place.rows, batch)
+        rows, moments = self._queue.take(place.rows, batch)
         measured = misread(as_measurements([rows], batch, settings), settings, k * batch)
         memory, inputs = algorithm.prepare(memory, rounds, measured)
         times = None if self._request.time is None else rows[:, -1]
         tally = tally.add(measured, place.rows, times)
         if self._request.finds_clock:
-            latest = max(by_clock.by_start, default=0.0)
-            moments = fill_moments(latest, self._queue.moments(place.rows, len(rows)))
+            moments = fill_moments(max(by_clock.by_start, default=0.0), moments)
             by_clock = tally._replace(cells=by_clock).add(measured, place.rows, moments).cells
         self._ended = 0 if len(rows) else self._ended
         block = RoundBlock(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
@@ -209,8 +208,8 @@ class FeedIntake(Intake):
     ) -> SiteResults:
         """What the sensor reports at `last`. A feed's rows wait, so none is ever missed."""
         place, estimate = last.place, np.frombuffer(last.estimate, WIRE_FLOAT)
-        counts = Counts(place.used, place.rows - place.used)
-        counts = counts._replace(rows_waiting=self.waiting(place), bad_lines=self.bad_lines)
+        skipped, waiting = place.rows - place.used, self.waiting(place)
+        counts = Counts(place.used, skipped, rows_waiting=waiting, bad_lines=self.bad_lines)
         tally: Tally = place.sums.tally
         found = results_of(algorithm, last.state, tally.factor())
         is_timed = self._request.time is not None

@@ -4,6 +4,7 @@ Each read is saved before the next: its whole lines as rows, and the rest in the
 """
 
 import os
+import re
 import threading
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,16 +23,17 @@ from dremnet.node.data.pipe import STANDARD_INPUT, is_live
 from dremnet.node.data.rows.feed import FeedParser, Parsed
 from dremnet.node.data.rows.screen import Screen
 from dremnet.node.data.rows.stage import Description
+from dremnet.node.data.tables.text import reading
 from dremnet.node.protocol.data_settings import DataOptions, Request
 from dremnet.node.protocol.messages import FileRead
 
-_OWN_STREAMS = ("/dev/stdin", "/dev/tty", "/dev/fd/", "/proc/self/fd/")
+_OWN_STREAM = re.compile(r"/dev/stdin|/dev/tty|/dev/fd/.*|/proc/self/fd/.*")
 _SLOW_TO_PARSE = 1024  # bytes
 
 
 def _is_terminal(path: str) -> bool:
     """Whether it is a serial port, although no speed was given."""
-    if not Path(path).is_char_device() or path in _OWN_STREAMS or path.startswith(_OWN_STREAMS[2:]):
+    if not Path(path).is_char_device() or _OWN_STREAM.fullmatch(path):
         return False
     try:
         descriptor = os.open(path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)
@@ -83,7 +85,7 @@ class Feed:
             self._log, self._pieces = log, log.pieces()
             if not (Path(path).exists() or (is_pattern(path) and log.folder.files())):
                 warn(f"{path} is not there. Waiting for it.")
-            with log.folder.reading():
+            with reading(path):
                 self._find_place(log, past)
         self.can_reread = self._log is not None
         if not (self._log or queue.bookmark):

@@ -57,7 +57,7 @@ class LineReader:
 
     def note_restart(self) -> None:
         """Remember the half-read line, which a restarted pipe may or may not go on with."""
-        self._before_restart = self.unparsed.text.strip(b"\0") and self.unparsed.text
+        self._before_restart = self.unparsed.text if self.unparsed.text.strip(b"\0") else b""
 
     def _resolve_first_line(self, line: bytes, lacks_start: bool) -> tuple[list[bytes], list[str]]:
         """What to parse in place of a first line that may be cut, and why anything is skipped."""

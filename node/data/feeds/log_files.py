@@ -12,16 +12,15 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from io import FileIO
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from dremnet.node.common.errors import InputError
 from dremnet.node.common.files import scratch_file
-from dremnet.node.data.tables.text import CHUNK_BYTES
+from dremnet.node.data.tables.text import CHUNK_BYTES, reading
 
 HEAD_BYTES = 4096
 _END_BYTES = 1024
@@ -163,7 +162,7 @@ class LogFolder:
     def files(self) -> list[Listed]:
         """List the files, oldest name first, and try again if a rotation interrupts."""
         while True:
-            with self.reading(), suppress(FileNotFoundError):
+            with reading(self._path), suppress(FileNotFoundError):
                 names, files, contents = self._names(), [], {}
                 for path, name, number, inode in names:
                     status, is_last = path.stat(), path == names[-1][0]
@@ -176,14 +175,6 @@ class LogFolder:
                 if self._names() == names:
                     return files
 
-    @contextmanager
-    def reading(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            name = error.filename or self._path
-            raise InputError(f"{name}: cannot be read: {error.strerror}.") from None
-
     def renamed(self, inode: int) -> Path | None:
         """Find the log by its inode, under a name that no rotation is known to give."""
         with suppress(FileNotFoundError, PermissionError):
@@ -192,6 +183,7 @@ class LogFolder:
         return None
 
     def _names(self) -> list[tuple[Path, str, int | None, int]]:
+        """The first fields of each `Listed`. Dated files come first, and then falling numbers."""
         found: dict[Path, int | None] = {}
         if self.is_pattern:
             found[self._path] = None  # it may be a file that is yet to appear
@@ -201,8 +193,8 @@ class LogFolder:
             with suppress(FileNotFoundError, PermissionError):
                 for path in self._path.parent.iterdir():
                     if match := self._rotated.fullmatch(path.name):
-                        number = match[1] or match[2]
-                        found[path] = int(number) + 1 if number else 1 if match[3] else None
+                        number = "0" if match["old"] else match[1] or match[2]
+                        found[path] = int(number) + 1 if number else None
             found[self._path] = 0
         names = []
         for path, number in found.items():
@@ -237,7 +229,5 @@ def _rotated_names(log: Path) -> re.Pattern[str]:
     """
     name, stem, suffix = map(re.escape, (log.name, log.stem, log.suffix))
     date, number = r"[-._]\d{4}-?\d\d[-\d_T:.]*", r"\.(\d{1,4})"
-    return re.compile(
-        rf"(?:{name}{number}|{stem}{number}{suffix}|{name}(\.old)|{name}{date}|{stem}{date}{suffix})"
-        rf"(?:{_PACKED})?"
-    )
+    numbered = rf"{name}{number}|{stem}{number}{suffix}|{name}(?P<old>\.old)"
+    return re.compile(rf"(?:{numbered}|{name}{date}|{stem}{date}{suffix})(?:{_PACKED})?")

@@ -22,7 +22,7 @@ from dremnet.node.data.feeds.log_files import (
     Mark,
     significant_digits,
 )
-from dremnet.node.data.tables.text import CHUNK_BYTES
+from dremnet.node.data.tables.text import CHUNK_BYTES, reading
 from dremnet.node.protocol.messages import FileRead
 
 _SETTLING_SECONDS = 0.5  # Trouble must last this long, as a rotation under way looks like it.
@@ -204,14 +204,15 @@ def _unwanted_among(files: Sequence[Listed], had: Sequence[FileRead]) -> list[Li
         )
         if file := next(alike, None):
             rest.remove(file)
-            unwanted += [file] * each.is_unwanted
+            if each.is_unwanted:
+                unwanted.append(file)
         elif not each.is_unwanted:
             return None
     return unwanted
 
 
 class FollowedLog:
-    """It reads every file that it finds, unless it is first told where to begin."""
+    """A log as a source of bytes. It reads every file, unless it is first told where to begin."""
 
     def __init__(
         self, path: str, gate: StopGate, report: Callable[[str, int, str], None], takes_copies: bool
@@ -285,7 +286,7 @@ class FollowedLog:
             while True:
                 piece, began = None, time.monotonic()
                 # A file may be missing in the middle of a rotation.
-                with self.folder.reading(), suppress(FileNotFoundError):
+                with reading(self._path), suppress(FileNotFoundError):
                     piece = (self.place.current.rows and self._read()) or self._look()
                 if piece is None:
                     pause = (time.monotonic() - began) / _IDLE_SHARE

@@ -101,19 +101,15 @@ class RowQueue:
             self.bookmark, self.save, self._taken = left.bookmark, None, 0
             yield
 
-    def take(self, first: int, most: int) -> Floats:
+    def take(self, first: int, most: int) -> tuple[Floats, Floats]:
+        """These rows, and when they were measured, with NaN where that is not known."""
         with self.lock:
             if self._failure:
                 raise self._failure
-            rows, _ = self._rows(first, first + most)
+            rows, moments = self._rows(first, first + most)
             self._taken = first + len(rows)
             self.lock.notify()
-        return rows
-
-    def moments(self, first: int, count: int) -> Floats:
-        """When these rows were measured, with NaN where that is not known."""
-        with self.lock:
-            return self._rows(first, first + count)[1]
+        return rows, moments
 
     def forget(self, before: int) -> None:
         with self.lock:
@@ -121,7 +117,6 @@ class RowQueue:
                 self._batches.popleft()
 
     def _rows(self, first: int, stop: int) -> tuple[Floats, Floats]:
-        """These rows, and their moments."""
         parts = [np.zeros((0, self._width + 1))]
         for start, rows in self._batches:
             if start >= stop:

@@ -148,7 +148,7 @@ class FeedParser:
         selection = self._selection
         if not selection or selection.time is None or selection.evaluator.steps:
             return False
-        if not len(selection.evaluator.earlier) or len(self.waiting) >= LINES_AHEAD:
+        if not selection.evaluator.reach or len(self.waiting) >= LINES_AHEAD:
             return False
         times = np.array([row.values[selection.time] for row in self.waiting])
         return not shows_step(times[~np.isnan(times)])
@@ -195,7 +195,8 @@ class FeedParser:
             # Lines were split at single bytes, which may have cut a wide character.
             line, size = line.strip(b"\0\r\n"), 4 if "32" in codec else 2
             length = math.ceil(len(line) / size) * size
-            line = line.ljust(length, b"\0") if codec[-2] == "l" else line.rjust(length, b"\0")
+            pad = line.ljust if codec.endswith("le") else line.rjust
+            line = pad(length, b"\0")
         else:
             self._codec = codec = encoding_of(line.replace(b"\0", b""), named)
         text = line.decode(codec, "replace")

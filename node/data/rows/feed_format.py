@@ -94,8 +94,9 @@ class FeedFormat:
         if layout.rows_above(start.rows_at) or (not start.header and start.rows_at < 2):
             return 0
         with suppress(ColumnError):
-            shape = Shape(start.delimiter, start.header, len(start.header) or layout.width)
-            self.table = self._new_table(shape._replace(comment=start.comment), _cells(head, start))
+            width = len(start.header) or layout.width
+            shape = Shape(start.delimiter, start.header, width, comment=start.comment)
+            self.table = self._new_table(shape, _sample(head, start))
             return head[start.rows_at].number
         return 0
 
@@ -119,9 +120,8 @@ class FeedFormat:
             return self._read_top(line, following)
         is_units = text in self._unit_lines and not is_first_line
         # A line that `where` passes over cannot fail to be read, even if it is a header.
-        is_suspect = (
-            self._top or is_remark(text) or (table.selection.where and self._is_words(text))
-        )
+        may_pass = table.selection.where and self._is_words(text)
+        is_suspect = self._top or is_remark(text) or may_pass
         if is_suspect and not is_units and table.ends_at(text, self._given, is_first_line):
             return self._begin_table(table, line, following)
         if is_remark(text):
@@ -240,8 +240,8 @@ class FeedFormat:
             raise self._bad_line(text, f"the line is unlike the rows below it: {text[:60]!r}.")
         was_held = here == 1 and not start.rows_at and self._may_be_header(head[0].text)
         shape, had_row = self._shape(start, head), table and table.rows
-        sample = _cells(head, start)
-        rows = [self._read_row(line, shape, sample) for line in head[here - was_held : here + 1]]
+        sample, lines = _sample(head, start), head[:2] if was_held else [head[here]]
+        rows = [self._read_row(line, shape, sample) for line in lines]
         if had_row and (table is not self.table or start.rows_at == here):
             number = head[here].number
             self._count("layout", 0, f"The row before line {number} is unlike it, and may be none.")
@@ -293,8 +293,8 @@ class FeedFormat:
             # Two rows show that the last columns are left out, and not that a line was cut.
             usual = _likeliest_width(widths)
             are_short = widths.count(usual) > 1 and usual < len(start.header) - 1
-            shape = Shape(start.delimiter, start.header, len(start.header), usual * are_short)
-            return shape._replace(comment=start.comment)
+            width, fewest = len(start.header), usual if are_short else 0
+            return Shape(start.delimiter, start.header, width, fewest, comment=start.comment)
         # A header that a damaged first row does not fit is not given up for that row alone.
         if (table := self.table) and table.header:
             widths.append(table.width)
@@ -349,7 +349,7 @@ def _has_loose_quote(text: str) -> bool:
     return text.count('"') % 2 == 1
 
 
-def _cells(head: list[Line], start: Start) -> list[list[str]]:
+def _sample(head: list[Line], start: Start) -> list[list[str]]:
     """The cells of the table's first rows."""
     return [split(text, start.delimiter) for _, text in head[start.rows_at :][:LINES_AHEAD]]
 

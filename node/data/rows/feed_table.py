@@ -104,10 +104,9 @@ class FeedTable:
         if is_remark(text):
             # At the top of a log, a header may well be written in another way than the last.
             is_commented, known = bool(self.comment) or is_first_line, self.header or self.comment
-            is_delimited = self.delimiter != RECORDS
-            return is_delimited and bool(
-                commented_header(text, known, self.delimiter, is_commented)
-            )
+            if self.delimiter == RECORDS:
+                return False
+            return bool(commented_header(text, known, self.delimiter, is_commented))
         ways, old = ways_to_split(text, given), list(map(fold, self.header))
         if is_broken_record(text) or (self._by_name and as_record(text, {})):
             return False

@@ -422,7 +422,8 @@ def _anywhere(head: list[Line], chosen: Sequence[Column], given: str | None) -> 
         _below_units(head, Start(delimiter, cells, index, index + 1))
         for index, (_, text) in enumerate(head)
         for delimiter, cells in ways_to_split(text, given)
-        if _match(chosen, cells) > any(map(is_datum, cells))
+        # A line with a number may be a row, so there only whole names count.
+        if _match(chosen, cells) >= (2 if any(map(is_datum, cells)) else 1)
     ]
 
     def has_rows(start: Start) -> bool:

@@ -92,7 +92,7 @@ class Inspection:
                 f"The first row is far from all others. If it is no measurement, give --skip "
                 f"{first.line}. If it is one, give --accept header.",
             )
-        if markers and len(selection.evaluator.earlier):
+        if markers and selection.evaluator.reach:
             return  # A lag carries a marker into later rows, whose own cells do not show it.
         if not (rows := [row for row in absurd or decisive if row.line not in explained]):
             return

@@ -15,7 +15,7 @@ from dremnet.node.protocol.data_settings import Request, TableFormat, option
 from dremnet.node.protocol.messages import ColumnRead
 
 # Blocks are gathered up to these limits before they are inspected, as that is quicker.
-_ROWS_TO_WATCH, _BLOCKS_TO_WATCH = 5000, 500
+_MOST_ROWS, _MOST_BLOCKS = 5000, 500
 _MOST_VALUES_NAMED = 10
 
 
@@ -34,9 +34,9 @@ class Stage:
         self._passed_over: dict[str, None] = {}  # some values that `where` did not ask for
         self._selection: Selection | None = None
         self.quantities, self._inspection = Quantities(), Inspection(request.intercept, unit)
-        self._unwatched: list[tuple[Block, Floats]] = []
-        self._rows_kept = self._rows_unwatched = 0
-        self._suspicions: list[Caveat] | None = None  # They are kept until more rows are watched.
+        self._gathered: list[tuple[Block, Floats]] = []
+        self._rows_kept = self._rows_gathered = 0
+        self._suspicions: list[Caveat] | None = None  # They are kept until more rows are in.
 
     def select(self, block: Block, selection: Selection) -> Block:
         """The rows that are asked for, where a value out of its range is missing.
@@ -44,7 +44,7 @@ class Stage:
         A damaged row may be anyone's, so all keep it as incomplete, and no lag reaches across it.
         """
         if selection is not self._selection:
-            self._watch()
+            self._inspect()
             self._selection = selection
         for index in selection.where:
             cells = _distinct(block.labels[index])
@@ -81,15 +81,15 @@ class Stage:
             rows[selection.is_ruled_out(block.values)] = np.nan
         if centre := self._request.centre:
             rows[:, : len(centre)] -= centre
-        self._unwatched.append((block, rows))
-        self._rows_unwatched += len(rows)
-        if self._rows_unwatched >= _ROWS_TO_WATCH or len(self._unwatched) >= _BLOCKS_TO_WATCH:
-            self._watch()
+        self._gathered.append((block, rows))
+        self._rows_gathered += len(rows)
+        if self._rows_gathered >= _MOST_ROWS or len(self._gathered) >= _MOST_BLOCKS:
+            self._inspect()
         return rows
 
     def description(self) -> Description:
         """The caveats about the rows so far, and how each column was read."""
-        self._watch()
+        self._inspect()
         if not (selection := self._selection):
             return Description([], [])
         if self._suspicions is None:
@@ -113,11 +113,11 @@ class Stage:
         asked = " and ".join("=".join(pair) for pair in self._request.where)
         return f"No row has {asked}. There are {list_some([*map(repr, self._passed_over)], ', ')}."
 
-    def _watch(self) -> None:
-        if not (selection := self._selection) or not self._unwatched:
+    def _inspect(self) -> None:
+        if not (selection := self._selection) or not self._gathered:
             return
-        blocks, rows = zip(*self._unwatched, strict=True)
-        self._unwatched, self._rows_unwatched, self._suspicions = [], 0, None
+        blocks, rows = zip(*self._gathered, strict=True)
+        self._gathered, self._rows_gathered, self._suspicions = [], 0, None
         self._inspection.add(
             np.vstack([block.values[:, : selection.asked] for block in blocks]),
             np.concatenate([block.lines for block in blocks]),

@@ -31,6 +31,7 @@ class Term(NamedTuple):
     column: str = ""
 
     def columns(self, in_cycles: bool = True) -> Iterator[str]:
+        """The columns that it uses, with those inside `sin` and `cos` only if `in_cycles`."""
         if self.operation == "column":
             yield self.column
         if in_cycles or self.operation not in ("sin", "cos"):
@@ -132,9 +133,9 @@ class Evaluator:
 
         If it `is_strict`, a row whose time is no later than that of the row before has no lags.
         """
-        self._terms, self._time, self._is_strict = terms, time, is_strict
-        self._place = {column: columns.index(column) for column in columns}
-        self.earlier: Floats = np.full((max(t.reach() for t in terms), len(columns)), np.nan)
+        self._terms, self._columns, self._time, self._is_strict = terms, columns, time, is_strict
+        self.reach = max(map(Term.reach, terms))  # It is 0 if there are no lags.
+        self.earlier: Floats = np.full((self.reach, len(columns)), np.nan)
         self.steps: list[float] = []  # the first few intervals, whose median is the step
         self.has_changed_step = False  # It is True if the step has changed since the first lag.
         self.undefined = 0  # how often a term had no value, as log(0) has none
@@ -156,7 +157,7 @@ class Evaluator:
 
     def evaluate(self, block: Floats) -> Floats:
         """Work out the terms for each row of `block`. An incomplete row is all NaN."""
-        values, reach = np.concatenate([self.earlier, block]), len(self.earlier)
+        values, reach = np.concatenate([self.earlier, block]), self.reach
         if reach and self._time is not None:
             self._ticks = self._count_steps(values[:, self._time])
         rows = np.array([self._value(term, values) for term in self._terms]).T
@@ -174,7 +175,7 @@ class Evaluator:
         """How many steps lie between the first row and each."""
         known = np.flatnonzero(~np.isnan(times))
         gaps, ticks = np.diff(times[known]), np.zeros(len(times))
-        new = known[1:] >= len(self.earlier)
+        new = known[1:] >= self.reach
         before = self.step
         self.steps += gaps[new & (gaps > 0)][: _STEPS_TO_LEARN - len(self.steps)].tolist()
         self.has_changed_step |= bool(before) and not is_same_step(before, self.step)
@@ -186,7 +187,7 @@ class Evaluator:
 
     def _value(self, term: Term, values: Floats) -> Floats:
         if term.operation == "column":
-            return values[:, self._place[term.column]]
+            return values[:, self._columns.index(term.column)]
         operands = np.array([self._value(operand, values) for operand in term.operands])
         if term.operation == "lag" and self._ticks is not None:
             wanted = self._ticks - term.number
@@ -197,7 +198,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             result = _OPERATIONS[term.operation](operands, term.number)
         present, finite = ~np.isnan(operands).any(axis=0), np.isfinite(result)
-        self.undefined += int((present & ~finite)[len(self.earlier) :].sum())
+        self.undefined += int((present & ~finite)[self.reach :].sum())
         return np.where(present & finite, result, np.nan)
 
 

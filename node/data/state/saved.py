@@ -1,6 +1,7 @@
-"""A sensor's state file, which is a `journal` of its recent snapshots and of a feed's rows.
+"""A sensor's state files: where they are, whether one may be used, and what its records hold.
 
-Each record is a msgpack array that begins with its kind: the owner, snapshots, or a batch of rows.
+Each is a `journal` of recent snapshots and of a feed's rows. A record is a msgpack array that
+begins with its kind: the owner, snapshots, or a batch of rows.
 """
 
 import errno
@@ -64,12 +65,7 @@ class StateFolder:
             raise CannotSaveError(self.folder, error, remedy) from error
 
     def load(
-        self,
-        owner: Owner,
-        state: Fields,
-        memory: Fields | None,
-        last_round: int,
-        starts_over: bool = False,
+        self, owner: Owner, state: Fields, memory: Fields | None, last_round: int, starts_over: bool
     ) -> Saved | None:
         """Load the state if it is usable. `last_round` is this sensor's last on record."""
         path = self.path(owner)

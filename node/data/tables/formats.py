@@ -145,7 +145,7 @@ def _parquet_store(file: BufferedReader, name: str) -> ColumnStore:
         ) from None
 
     @contextmanager
-    def reading() -> Iterator[None]:
+    def refusing_damage() -> Iterator[None]:
         try:
             yield
         except (pyarrow.ArrowException, OSError, UnicodeError) as error:
@@ -175,11 +175,11 @@ def _parquet_store(file: BufferedReader, name: str) -> ColumnStore:
 
     def batches(indices: Sequence[int], rows: int) -> Batches:
         chosen = [names[index] for index in indices] if len(set(names)) == len(names) else None
-        with reading():
+        with refusing_damage():
             for batch in table.iter_batches(rows, columns=chosen, use_threads=False):
                 yield {i: as_array(batch.column(names[i] if chosen else i)) for i in indices}
 
-    with reading():
+    with refusing_damage():
         table = parquet.ParquetFile(file, pre_buffer=False)
         names = table.schema_arrow.names
     return ColumnStore(Origin(name, "row"), names, batches)

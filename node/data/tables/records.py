@@ -177,8 +177,10 @@ def _rows_like(row: Any, value: Any) -> int:
         is_alike = len(table[0].keys() & row.keys()) >= min(len(row), 2)
     elif is_alike:
         is_alike = len(table[0]) == len(row)
-    parts = value.values() if isinstance(value, dict) else () if is_alike else value
-    return max(sum(_rows_like(row, part) for part in parts), len(table) * is_alike)
+    if is_alike and isinstance(value, list):
+        return len(table)
+    parts = value.values() if isinstance(value, dict) else value
+    return max(sum(_rows_like(row, part) for part in parts), len(table) if is_alike else 0)
 
 
 def are_labelled(lines: Lines, names: Sequence[str]) -> bool:

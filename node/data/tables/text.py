@@ -42,6 +42,7 @@ def reading(name: str | Path) -> Iterator[None]:
     except (BadGzipFile, zlib.error) as error:
         raise InputError(f"{name}: the gzip data is damaged ({error}).") from None
     except OSError as error:
+        name = error.filename or name  # A log has several files.
         raise InputError(f"{name}: cannot be read: {error.strerror or error}.") from None
 
 

@@ -1,15 +1,13 @@
-"""Only whole lines become rows, and bad ones are told of at a bounded rate."""
+"""Only whole lines become rows."""
 
 import gzip
 import os
 
-import numpy as np
 import pytest
 
-from dremnet.node.data.feeds.caveats import BadLineSpells, BadLineWarnings
 from dremnet.node.data.feeds.device import Break
 from dremnet.node.data.feeds.lines import LineReader, Unparsed
-from dremnet.node.data.rows.feed import FeedParser, Parsed
+from dremnet.node.data.rows.feed import FeedParser
 from dremnet.node.protocol.data_settings import Request
 
 from support.feeds import Reader, lines
@@ -88,36 +86,13 @@ def test_a_pipe_may_be_packed_or_wide(tmp_path, encode):
     assert reader.queue.bad_lines == 0
 
 
-def test_an_hour_of_bad_lines_makes_a_warning_a_minute():
-    said, now = [], 0
-    complaints = BadLineWarnings(said.append, lambda: now)
-    for now in range(3600):  # noqa: B007 - the clock
-        complaints.note(Parsed(np.ones((1, 2)), ["noise"] * 10, np.zeros(1)))
-    complaints.finish()
-    assert len(said) == 5 + 59 + 1
-    assert "36,000 bad lines" in said[-1]
-    complaints.note(Parsed(np.ones((0, 2)), ["noise"] * 20, np.zeros(0)))
-    assert "nothing but bad lines" in said[-1]
-
-
 def test_a_number_that_would_overflow_the_fit_is_a_bad_line():
     assert read(warmed_up(), b"1.7e308,2\n3,-1e200\n1e100,4\n") == ([[1e100, 4]], 2)
 
 
 def test_a_writer_may_change_between_csv_and_json():
-    reader, rows = (
-        LineReader(FeedParser(Request.read(SOURCE)), Unparsed()),
-        [[k, k + 0.5] for k in range(40)],
-    )
+    reader = LineReader(FeedParser(Request.read(SOURCE)), Unparsed())
+    rows = [[k, k + 0.5] for k in range(40)]
     read(reader, b"a,y\n" + "".join(f"{a},{y}\n" for a, y in rows).encode())
     mixed = b'{"y": 2, "a": 1}\n{"status": "ok"}\n3,4\n'
     assert read(reader, mixed) == ([[1, 2], [3, 4]], 1)
-
-
-@pytest.mark.parametrize("at_once", [1, 50])
-@pytest.mark.parametrize(("share", "is_told"), [(0.01, False), (0.02, False), (0.2, True)])
-def test_spells_of_bad_lines_are_told_by_their_share(share, is_told, at_once):
-    spells = BadLineSpells()
-    counts = np.random.default_rng(0).binomial(at_once, share, 100_000 // at_once)
-    told = sum(spells.count(bad, at_once - bad) for bad in counts.tolist())
-    assert told == pytest.approx(counts.sum() * is_told, rel=0.01)

@@ -27,6 +27,6 @@ def test_the_keys_of_recent_rows_outlast_the_rows(tmp_path):
     queue = RowQueue(9)
     for batch in read_state(path, state, None).batches:
         queue.restore(batch)
-    assert len(queue.take(0, count)) < RECENT_ROWS
+    assert len(queue.take(0, count)[0]) < RECENT_ROWS
     assert (queue.arrived, queue.bookmark) == (count, b"here")
     assert queue.keys == keys[-RECENT_ROWS:].tobytes()
