@@ -87,7 +87,8 @@ class LogFile:
         latest: dict[bytes, tuple[int, int]] = {}
         for span in spans:
             latest |= dict.fromkeys(self.read(*span).translate(None, _NUMERALS).splitlines(), span)
-        return b"".join(self.read(*span) for span in sorted({*spans[:1], *latest.values()}))
+        kept = {*spans[:1], *latest.values(), *spans[-2:]}
+        return b"".join(self.read(*span) for span in sorted(kept))
 
     def sync(self) -> None:
         """Force the log to the disk, or a power cut could leave a saved place beyond its end."""

@@ -51,6 +51,9 @@ class FeedParser:
         self.waiting: list[Row] = []  # rows of that table which have yet to pass the stage
         self._finished: list[Floats] = []  # blocks of rows, each of which ends in its moment
         self._bad: list[str] = []  # the reasons that `parse` has yet to return
+        # If other flags have cost the waiting rows, a log gives back so many of its last lines.
+        self._lines_owed = 0
+        self._given_back: list[bytes] = []
         # A saved state depends on these options. Unset ones are left out, as in old states.
         further = filter(None, [request.time, request.where, request.ranges])
         self._purpose = repr((request.chosen, request.format, request.group, *further))
@@ -61,6 +64,7 @@ class FeedParser:
     def parse(self, lines: list[bytes], is_last: bool = False) -> Parsed:
         """Turn whole lines, with or without their ends, into rows and reasons for skipping."""
         bad, self._bad = self._bad, []
+        lines, self._given_back = self._given_back + lines, []
         for rows, reason in self._read(lines):
             selection = self._follow_table()
             self.waiting += rows or ()
@@ -86,6 +90,9 @@ class FeedParser:
     def begin_file(self, sample: list[bytes]) -> None:
         """Go on in another file. The `sample` has lines of it that are read only for the format."""
         self._finish_rows()
+        owed, self._lines_owed = self._lines_owed, 0
+        if 0 < owed <= len(sample):
+            sample, self._given_back, self._bad = sample[:-owed], sample[-owed:], []
         self._format.is_first_line, earlier = True, self.take_caveats()
         for _ in self._read(sample):
             self._follow_table()
@@ -118,6 +125,7 @@ class FeedParser:
         codec, to_skip, learnt, earlier, line, steps, has_changed_step, *waiting = state
         if purpose != self._purpose:
             self._bad = [_OTHER_FLAGS] * len(waiting)
+            self._lines_owed = line + 1 - Row(*waiting[0]).line if waiting else 0
             return
         self._codec, self._to_skip, self._line = codec[0], to_skip, line
         self._format.restore(learnt)

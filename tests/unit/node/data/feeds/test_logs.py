@@ -408,10 +408,24 @@ def test_rows_that_wait_for_their_step_count_once_if_the_log_is_edited(log):
     assert reader.rows[1:] == [[t + 20, t + 11, t + 21] for t in range(1, 6)]
 
 
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_rows_that_wait_for_their_step_count_once_after_a_restart_with_other_flags(log, is_rotated):
+    ranged = Reader(log, follow=True, regressors=["lag(y,1)", "a"], range=["a=0:99"])
+    ranged.queue = holding_first_rows(log).queue
+    if is_rotated:
+        rotate(log)
+    append(log, timed_lines(range(3, 8), "time,a,y\n" * is_rotated))
+    ranged.start()
+    wait_until(lambda: [27, 18, 28] in ranged.rows, "the last row")
+    ranged.stop()
+    assert ranged.rows[1:] == [[t + 20, t + 11, t + 21] for t in range(1, 8)]
+    assert ranged.queue.bad_lines == 0
+
+
 def test_rows_that_wait_for_their_step_are_told_of_if_other_flags_cost_them(log):
     ranged = Reader(log, follow=True, regressors=["lag(y,1)", "a"], range=["a=0:99"])
     ranged.queue = holding_first_rows(log).queue
-    append(log, timed_lines(range(3, 8), ""))
+    log.write_bytes(timed_lines(range(3, 8)))
     ranged.start()
     wait_until(lambda: [27, 18, 28] in ranged.rows, "the last row")
     ranged.stop()
