@@ -104,7 +104,7 @@ def _check_graphs(exam: Examination) -> Finding:
     may_connect = network.whole and not exam.budget.brief_rounds
     if may_connect and strongly_connected(network.members, *np.concatenate(links, axis=1)):
         h = smallest_window(network.members, links * 2 if network.repeats else links)
-        diagnosis.h = max([h, *(len(outage.rounds) + 1 for outage in network.breaks)])
+        diagnosis.h = max([h, *(len(outage.rounds) + 1 for outage in network.splits)])
     if not len(network.members):
         return error("Every sensor crashes for good.")
     diagnosis.connected = network.whole if network.whole or network.complete else None
@@ -133,10 +133,10 @@ def _check_faults(exam: Examination) -> Iterator[Finding]:
             f"A crash lasts to the end for {named(network.dead)}, whose estimate stays where it "
             "was, and counts in the MSE. The paper's conditions are tested on the rest."
         )
-    if network.breaks:
+    if network.splits:
         spells = [
             f"{named(gap.cut_off)} from the rest in rounds {gap.rounds[0]}-{gap.rounds[-1]}"
-            for gap in network.breaks
+            for gap in network.splits
         ]
         yield warning(f"Faults cut off {list_some(spells, '; ')}.")
     if measured := scenario.measured_loss:  # Other checks treat that loss as any other fault.

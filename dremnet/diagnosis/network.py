@@ -21,7 +21,7 @@ _PER_PHASE = 500
 _RELAID_ROUNDS = 200
 
 
-class Break(NamedTuple):
+class Split(NamedTuple):
     """Rounds in which scripted faults split a network that is otherwise whole."""
 
     rounds: range
@@ -70,7 +70,7 @@ class NetworkSurvey:
         # Each group is connected within, and hears nothing from outside in the long run.
         self.groups = [self.members] if self.whole else closed_groups(*working)
         self.split_by_faults = lasting and not self.whole and strongly_connected(*self._working([]))
-        self.breaks = self._find_breaks(budget.survey) if self.whole and not is_brief else []
+        self.splits = self._find_splits(budget.survey) if self.whole and not is_brief else []
 
     def _laid(self, down: Collection[int]) -> Graph:
         """The union of the graphs, if they are laid anew over the sensors that are up."""
@@ -98,23 +98,23 @@ class NetworkSurvey:
             usable &= ~misses_cutoff(seconds, scenario.cutoff)
         return np.flatnonzero(up), union.senders[usable], union.receivers[usable]
 
-    def _find_breaks(self, budget: float) -> list[Break]:
+    def _find_splits(self, budget: float) -> list[Split]:
         """The spells in which faults cut members off. Each stretch of equal faults gets a test."""
         scripted = self._scenario.all_faults
         ends = [edge for fault in scripted for edge in (fault.span.start, fault.span.stop)]
         edges = sorted({min(edge, self.last + 1) for edge in ends})
         cost = _PER_PHASE + len(scripted) * (_PER_FAULT + _PER_SLOT * len(self._union.senders))
-        breaks: list[Break] = []
+        splits: list[Split] = []
         for first, stop in pairwise(edges[: int(budget / cost) + 2]):
             up, *links = self._working([fault for fault in scripted if first in fault.span])
             apart = np.setdiff1d(self.members, np.setdiff1d(up, cut_off(up, *links)))
             if not len(apart):
                 continue
-            is_next = breaks and breaks[-1].rounds.stop == first
-            if is_next and np.array_equal(breaks[-1].cut_off, apart):
-                first = breaks.pop().rounds.start
-            breaks.append(Break(range(first, stop), apart))
-        return breaks
+            is_next = splits and splits[-1].rounds.stop == first
+            if is_next and np.array_equal(splits[-1].cut_off, apart):
+                first = splits.pop().rounds.start
+            splits.append(Split(range(first, stop), apart))
+        return splits
 
 
 def _down_under(active: list[faults.FaultSection]) -> list[int]:

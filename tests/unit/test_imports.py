@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 
@@ -102,6 +103,13 @@ def test_one_module_of_the_coordinator_reads_users_rows_and_only_the_scenario_na
     assert {part_of(m) for m in importers("coordinator.scenario.data_source")} == {
         "coordinator.scenario"
     }
+
+
+def test_no_public_class_name_is_used_twice():
+    statements = (each for path in MODULES.values() for each in ast.parse(path.read_text()).body)
+    names = Counter(each.name for each in statements if isinstance(each, ast.ClassDef))
+    assert "Algorithm" in names
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
 def modules_that_import(*names):
