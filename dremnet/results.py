@@ -190,7 +190,7 @@ class Run:
     @property
     def _metric_curves(self) -> dict[str, Floats]:
         """Each metric's mean over the sensors that the MSE covers, by round."""
-        sound = self.scenario.sound
+        sound = self.scenario.sound  # the sensors that neither misread nor lie
         return {name: mean_of_known(values[:, sound]) for name, values in self.metrics.items()}
 
     def _error_curves(self) -> "ErrorCurves":

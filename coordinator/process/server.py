@@ -52,9 +52,9 @@ class ServerOptions:
     insecure: bool = False
     overwrite: bool = False
     resume: bool = False
-    local: OwnSensors | None = None
+    local: OwnSensors | None = None  # the sensors that the coordinator starts itself, if any
     service: bool = False  # it resumes the folder's run if there is one, and waits without limit
-    awaits_lost: bool = False
+    awaits_lost: bool = False  # something starts a lost sensor again, and the rounds wait for it
     allow_faults: bool = False  # whether a service takes live faults; other runs always do
     keep_days: float = math.inf
 
@@ -68,7 +68,7 @@ def coordinate(scenario: Scenario, options: ServerOptions, observer: Observer) -
         )
     require_real_faults(scenario)
     key = read_key(options.key, COORDINATOR) if options.key else None
-    quorum = (not options.local and scenario.network.quorum) or scenario.sensors
+    quorum = scenario.sensors if options.local else (scenario.network.quorum or scenario.sensors)
     if key and len(key.sensors) < quorum:
         raise InputError(
             f"{options.key} lists {len(key.sensors)} sensors, but the scenario has "
@@ -129,7 +129,7 @@ class _Server:
         scenario, self._is_service = recorder.scenario, options.service
         context = ServerContext(
             router.send,
-            first_grant=int.from_bytes(os.urandom(7)),
+            first_grant=int.from_bytes(os.urandom(7)),  # so as to be far from an earlier one's
             public_keys=key.sensors if key else (),
             wildcard=router.endpoint.host if is_wildcard(router.endpoint.host) else "",
             processes=launcher,
@@ -198,6 +198,7 @@ class _Server:
                 timekeeper.wake(now)
                 wake_at = min(timekeeper.next_wake(now), poll_at)
             else:
+                # The usual wait is constant, as each new value has to be set on the socket.
                 wait = _POLL_SECONDS if wake_at == poll_at else wake_at - now
                 try:
                     received = self._router.receive(math.ceil(1000 * wait))
@@ -266,7 +267,8 @@ class _Server:
             except MalformedError:
                 continue
             if not received:
-                # What a closed connection had sent has been read by now.
+                # A probe that cannot be sent shows a closed connection. Its sensor is given up
+                # only at the next silence, by when all that it had sent has been read.
                 awaited = {s: member for s, member in awaited.items() if s not in gone}
                 gone = [s for s, m in awaited.items() if not router.send(m.connection, Probe(0))]
                 continue

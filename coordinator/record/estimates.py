@@ -36,17 +36,17 @@ def read_estimates(folder: Path, scenario: Scenario) -> Iterator[Chunk]:
     for numbers, rows in _numbered_rows(path, rest.shape[1]):
         table = np.concatenate([rest, rows])
         faults = np.flatnonzero(~_in_order(table, n, last))
-        sound = faults[0] if faults.size else len(table)
-        whole = sound - sound % n
+        good_rows = faults[0] if faults.size else len(table)
+        whole = good_rows - good_rows % n
         if whole:
             rounds = table[:whole].reshape(-1, n, table.shape[1])
             last = int(rounds[-1, 0, 0])
             yield Chunk(rounds[:, 0, 0].astype(np.int64), rounds[..., 2:])
         if faults.size:
-            due = f"round {table[whole, 0]:.0f}" if sound % n else f"the round after {last}"
+            due = f"round {table[whole, 0]:.0f}" if good_rows % n else f"the round after {last}"
             raise DamagedRecordError(
-                f"{path}, line {numbers[sound - len(rest)]}: "
-                f"expected the estimate of sensor {sound % n + 1} in {due}. {files.REMEDY}"
+                f"{path}, line {numbers[good_rows - len(rest)]}: "
+                f"expected the estimate of sensor {good_rows % n + 1} in {due}. {files.REMEDY}"
             )
         rest = table[whole:]
 
@@ -67,6 +67,7 @@ def parse_rows(lines: list[bytes], columns: int) -> Floats:
                 return table
     if len(lines) <= 1:
         return np.full((len(lines), columns), np.nan)
+    # One damaged line makes NumPy refuse them all, so it is sought by halving.
     half = len(lines) // 2
     return np.concatenate([parse_rows(lines[:half], columns), parse_rows(lines[half:], columns)])
 
@@ -75,7 +76,7 @@ def _numbered_rows(path: Path, columns: int) -> Iterator[tuple[Ints, Floats]]:
     """The rows under the header, with the numbers of their lines."""
     first = 1
     for lines in map(split, blocks(path)):
-        numbers = first + np.flatnonzero(list(map(len, map(bytes.strip, lines))))
+        numbers = first + np.flatnonzero([len(line.strip()) for line in lines])
         numbers = numbers[numbers > 1]
         yield numbers, parse_rows([lines[i] for i in (numbers - first).tolist()], columns)
         first += len(lines)
@@ -120,7 +121,7 @@ def read_curves(folder: Path, rounds: Ints) -> dict[str, Floats] | None:
 
 
 def read_trial_mse(folder: Path, trials: int) -> Floats:
-    """Each trial's last MSE, by its place in the file, as older releases numbered them anew."""
+    """Each trial's last MSE. Rows are taken in order, as older releases renumbered the trials."""
     path = folder / files.TRIAL_MSE
     table = np.concatenate([np.empty((0, 2)), *(rows for _, rows in _numbered_rows(path, 2))])
     if len(table) < trials or np.isnan(table[:, 0]).any():
@@ -145,7 +146,9 @@ def read_metrics(folder: Path, rounds: Ints, sensors: int) -> dict[str, Floats]:
     found = defaultdict[str, Floats](lambda: np.full((len(rounds), sensors), np.nan))
     places = {k: place for place, k in enumerate(rounds.tolist())}
     for block in blocks(folder / files.ROUNDS):
-        for line in split(block) if b'"metrics"' in block else ():  # Most runs need no parsing.
+        if b'"metrics"' not in block:  # Most runs have none, and so need no parsing.
+            continue
+        for line in split(block):
             with suppress(ValueError, LookupError):  # `replay` names a damaged line
                 entry = json.loads(line)
                 place = places[entry["round"]]

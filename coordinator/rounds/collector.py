@@ -9,6 +9,8 @@
 4. Giving up. A sensor that is given up is down on the record after its last report. Messages that
    its neighbours used later are recorded as they came, so the neighbours' rounds still replay. If
    it turns up with rounds that the record has passed, it starts anew from the record.
+
+A sensor's account is *settled* up to the last round of which it is known whether it took part.
 """
 
 import math
@@ -189,7 +191,8 @@ class Collector(Timekeeper):
             self._is_guessed = False
             for sensor, account in self._accounts.items():
                 account.contact = "in touch" if sensor in ready else "down"
-                account.is_given_up, account.reasons[1] = sensor not in ready, NOT_YET_JOINED
+                account.is_given_up = sensor not in ready
+                account.reasons[1] = NOT_YET_JOINED  # This is why, if it is down from round 1.
         self.started, self._origin = True, now + _START_SECONDS - self._latest * self._period
         # If all sensors were lost, the clock has gone back to rounds whose plans were thrown away.
         self._schedule.change_faults(self._recorder.scenario, k)
@@ -280,9 +283,10 @@ class Collector(Timekeeper):
 
     def _plan_ahead(self, now: float) -> None:
         if chunk := self._schedule.extend(max(self.begun_round(now) or 0, self._latest + 1)):
+            first_round, by_round = chunk
             for sensor, member in self.roster.ready().items():
-                plans = tuple(frames[sensor - 1] for frames in chunk[1])
-                self.roster.send(member, Schedule(chunk[0], plans))
+                plans = tuple(frames[sensor - 1] for frames in by_round)
+                self.roster.send(member, Schedule(first_round, plans))
 
     def _send_schedules(self, member: Member, k: int) -> None:
         for schedule in self._schedule.schedules(member.sensor, k):
@@ -331,7 +335,7 @@ class Collector(Timekeeper):
                 raise MalformedError("not a round's report")
             account.last_round, account.estimate = k, estimates[: 8 * self._scenario.dimension]
             for neighbour in (self._accounts[each.sender] for each in done.used):
-                if k > neighbour.settled + 1:
+                if k > neighbour.settled + 1:  # It has gone on since its last report, so it lives.
                     neighbour.heard_at = self._now
             down = [s for s in done.missed if self._accounts[s].contact == "down"]
             self._watch.observe(sensor, done, down)

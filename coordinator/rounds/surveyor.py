@@ -93,7 +93,7 @@ class Surveyor:
             self._due = max(self._due, now + min(_PAUSE_BY_WORK * min(self._took), _LONGEST_PAUSE))
 
     def log_of(self, sensor: int) -> tuple[FileRead, ...]:
-        """What the sensor last said of its log, which it needs to know if it loses its state."""
+        """How far the sensor had read the log files of its feed, in case it loses its state."""
         return tuple(map(FileRead._make, self._logs.get(str(sensor), ())))
 
     def notes_of_absent(self, present: Mapping[int, Farewell]) -> dict[str, SiteNotes]:
@@ -124,7 +124,7 @@ class Surveyor:
         return summary
 
     def _tell_news(self, summary: Summary, earlier: Mapping[str, SiteNotes]) -> None:
-        """Record restarts and new doubts as events, since a service may never write its summary."""
+        """Record who starts over, and new doubts about rows, as a service may write no summary."""
         for sensor, site in read_sites(summary).items():
             if site.holdings and (k := site.holdings.epochs[sensor - 1]) > self._epochs[sensor]:
                 self._epochs[sensor] = k
@@ -140,9 +140,13 @@ class Surveyor:
 
         While rows flow, some always wait their turn or have yet to go round. They are missing only
         if they have had as many rounds as the longest path could take.
+
+        It also changes `summary`: all get the best informed sensor's estimate, and a site of which
+        nearly all rows have arrived counts as having taken just those.
         """
         scenario, ledger = self._recorder.scenario, self._recorder.ledger
         sites = summary["sites"]
+        # The summary stores each of a site's numbers as a list, even a single one.
         taken = {sensor: site["rows_taken"][0] for sensor, site in sites.items()}
         self._taken.append(_Taken(self._round, taken))
         while self._taken[1].round <= self._round - scenario.sensors:
@@ -164,7 +168,8 @@ class Surveyor:
                     for held in holdings:
                         held[index] = site["rows_used"][0]
                     if site["rows_used"][0] >= _NEARLY_ALL * taken[sensor]:
-                        site["rows_taken"] = site["rows_used"]  # so its own sums may be used
+                        # Standard errors use a site's sums only if these two counts are equal.
+                        site["rows_taken"] = site["rows_used"]
             # A site that is down now will bring its rows, and the status names it meanwhile.
             outages = [each for each in outages if each["last_round"] < self._round]
         return judged | Summary(

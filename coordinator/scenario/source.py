@@ -64,7 +64,7 @@ AnyNoise = Annotated[SerializeAsAny[NoiseSection], by_kind(_NOISES)]
 
 
 class SourceSection(Section):
-    """The rest of the coordinator knows users' data only by what is here."""
+    """The base of all sources. The rest of the coordinator knows users' data only through it."""
 
     kind: str
     is_data: ClassVar[bool] = False  # The measurements are users' own, so their rows are counted.

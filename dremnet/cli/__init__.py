@@ -112,12 +112,12 @@ def _printed_warnings() -> Iterator[None]:
 
 
 def main() -> None:
-    os.environ.update(ONE_BLAS_THREAD | os.environ)
+    os.environ.update(ONE_BLAS_THREAD | os.environ)  # The user's own settings win.
     encoding = None
     if sys.platform == "win32":
         encoding = "utf-8"  # Otherwise redirected output gets a code page that has no Greek.
     elif _LONG_LIVED.intersection(sys.argv[1:2]):
-        protect_output()  # a Windows console takes Unicode only through Python's own streams
+        protect_output()  # Not on Windows, whose console needs Python's own streams for Unicode.
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.reconfigure(encoding=encoding, errors="replace")  # type: ignore[union-attr]
     try:

@@ -34,7 +34,7 @@ from dremnet.workflows.replaying import TOLERANCE, replay_folder
 )
 @folder_options
 @record_option
-def simulate(scenario: Scenario, out: Path | None, **how: Any) -> None:
+def simulate(scenario: Scenario, out: Path | None, **study_options: Any) -> None:
     """Simulate SCENARIO in one process, once or many times.
 
     \b
@@ -46,7 +46,7 @@ def simulate(scenario: Scenario, out: Path | None, **how: Any) -> None:
     """
     folder = out or default_folder(scenario.name)
     with TerminalObserver() as observer:
-        run = simulate_scenario(scenario, Study(**how), observer, folder)
+        run = simulate_scenario(scenario, Study(**study_options), observer, folder)
     show_outcome(scenario, run.summary, folder)
 
 

@@ -13,7 +13,7 @@ DATA = PurePosixPath("/data")
 STATE = PurePosixPath("/state")
 PROJECT = PurePosixPath("/project")  # the folder of the Compose file
 SENSOR_COUNT = "DREMNET_CONTAINERS"  # this variable says how many sensors the Compose file has
-IN_A_JOB = "DREMNET_JOB"  # this variable is set in a Job, where status 0 means "done"
+IN_A_JOB = "DREMNET_JOB"  # this variable is set in a Kubernetes Job, where status 0 means "done"
 IN_COMPOSE = "DREMNET_COMPOSE"  # this variable is set where the host name is one container's
 Owner = tuple[int, int]  # user and group
 
@@ -24,7 +24,7 @@ def give_to_host(runs: Path, project: Path, root_is_real: bool) -> None:
         if runs.stat().st_uid == 0 and not any(runs.iterdir()):  # the engine has just made it
             os.chown(runs, project.stat().st_uid, project.stat().st_gid)
         if runs.stat().st_uid == 0 and root_is_real:
-            # Root can delete anyone's files, so the coordinator need not be root.
+            # The host's user is root, who can delete anyone's files, so the image's user may write.
             os.chown(runs, -1, IMAGE_USER)
             runs.chmod(runs.stat().st_mode | stat.S_IRWXG)
 

@@ -20,12 +20,12 @@ from dremnet.simulator.workers import Workers, WorkersLostError
 
 MAX_RECORDED_FLOATS = 250_000_000
 MAX_TRIALS = 100_000_000
-_SHARED_RECORD_FLOATS = 1 << 24
+_SHARED_RECORD_FLOATS = 1 << 24  # at most, in the records of the scenarios that share a batch
 _MOST_AT_ONCE = 48  # No more scenarios share a batch, as each has files open.
-_BATCH_FLOATS = 1 << 19
+_BATCH_FLOATS = 1 << 19  # at most, in one round of a batch of several trials
 _BATCH_TRIALS = 500
 _WORTH_HALVING = 1 << 14  # With fewer floats, half a batch takes nearly as long as the whole.
-_LOOK_SECONDS = 0.1
+_LOOK_SECONDS = 0.1  # between looks at `stop`, while the workers are busy
 
 
 class UnfinishedError(RunError):
@@ -83,6 +83,7 @@ def monte_carlo(
     except WorkersLostError as error:
         if not stop.is_set():
             raise (UnfinishedError(str(error), totals) if totals else error) from None
+    # If it was stopped before any worker had finished, the start of one trial is the result.
     return totals or here(study._replace(trials=study.trials[:1]))
 
 
@@ -98,12 +99,14 @@ def share_batches(scenarios: Sequence[Scenario], trials: int) -> list[list[int]]
     groups: list[list[int]] = []
     unfilled: dict[str, list[int]] = {}
     for place, scenario in enumerate(scenarios):
+        # Only the faults that sensors act out must agree, as the others just change the plans.
         common = scenario.resolved | {"faults": scenario.settings_table()["faults"], "name": None}
         key = repr(common)
         group = unfilled.setdefault(key, [])
         if not group:
             groups.append(group)
         group.append(place)
+        # With `among`, the graph may be laid anew over the sensors that the faults leave up.
         is_relaid = isinstance(scenario.topology, Weighed) and scenario.topology.among
         count, capacity = _divide(scenario, trials)
         room = capacity // math.ceil(trials / count)
@@ -126,7 +129,7 @@ def _elsewhere(
     futures = deque(workers.submit(*call, batch) for batch in islice(batches, 2 * workers.size))
     while futures and not stop.is_set():
         with suppress(TimeoutError):
-            parts = futures[0](_LOOK_SECONDS)
+            parts = futures[0](_LOOK_SECONDS)  # This waits so long for the oldest batch.
             futures.popleft()
             futures.extend(workers.submit(*call, batch) for batch in islice(batches, 1))
             yield parts
@@ -152,7 +155,7 @@ def _divide(scenario: Scenario, trials: int) -> tuple[int, int]:
     capacity = max(1, min(_BATCH_TRIALS, _BATCH_FLOATS // floats))
     count = math.ceil(trials / capacity)
     if rule.algorithm.first_memory() is None and rule.layout.floats <= d:
-        floats = n * d // 2  # a gradient step, with no matrices
+        floats = n * d // 2  # A gradient step has no matrices, so it is much less work.
     if trials * floats >= _WORTH_HALVING:  # The count is made even, so two workers end together.
         count = min(count + count % 2, trials)
     return count, capacity

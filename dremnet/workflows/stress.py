@@ -144,6 +144,7 @@ def stress_test(
         possible -= math.comb(len(elements) - n, failures - n)
     if folder:
         prepare_folder(folder, study.overwrite, FILES)
+    # Only the last round matters, so the record is made as thin as a scenario allows.
     thinned = load_scenario(scenario, {"record_every": min(scenario.rounds, 100_000)})
     with worker_pool(study.jobs, study.scheduler) as workers:
         bench = _Bench(thinned, study.trials, workers, observer)
@@ -283,12 +284,12 @@ def _search(bench: _Bench, network: NetworkMap, size: int, budget: int) -> None:
 
     spend(map(filled, network.weak_points(size)), 0.4)
     # Try the combinations of those that do most harm alone, beginning with the very worst.
-    heads = (
+    worst_first = (
         (*rest, order[last])
         for last in range(size - 1, len(order))
         for rest in combinations(order[:last], size - 1)
     )
-    spend(heads, 0.5)
+    spend(worst_first, 0.5)
     # Then exchange one element of the worst cases for another, as long as that finds new ones.
     tried = 0
     while tried < len(bench.known) <= budget:
@@ -310,7 +311,7 @@ def _doubling(bench: _Bench, other: _Bench, whole: float, notes: list[str]) -> D
         )
 
     known, rates = {0.0: whole}, list(_LOSS_RATES)
-    for _ in range(2):
+    for _ in range(2):  # The second pass tries finer rates, between the two that enclose doubling.
         known.update(zip(rates, errors(bench, rates), strict=True))
         if not (doubled := [rate for rate, mse in known.items() if mse >= 2 * whole]):
             notes.append(
@@ -334,7 +335,8 @@ def _best_link(
 ) -> AddedLink | None:
     links = network.absent_links([(case, bench.known[case]) for case in ranked[:_CASES_TRIED]])
     if not links:
-        is_complete = len(network.elements) == math.comb(bench.scenario.sensors + 1, 2)
+        n = bench.scenario.sensors
+        is_complete = len(network.elements) == n + math.comb(n, 2)
         notes.append(
             "No link can be added, as every pair of sensors has one."
             if is_complete
@@ -350,12 +352,13 @@ def _best_link(
     def with_link(each: _Bench, link: Element) -> _Bench:
         return each.changed(f"a new {_label((link,))}", network.with_link(link))
 
+    def rough_errors(link: Element) -> list[float]:
+        """The log of each case's MSE, worst first, and rounded so that those within 1% can tie."""
+        return np.round(np.log(sorted(benches[link].errors(tried), reverse=True)), 2).tolist()
+
     benches = {link: with_link(bench, link) for link in links}
     # Of links that leave the same worst case, the one that helps the next worst is better.
-    link = min(
-        links,
-        key=lambda each: np.round(np.log(sorted(benches[each].errors(tried))[::-1]), 2).tolist(),
-    )
+    link = min(links, key=rough_errors)
     before, after = (max(each.errors(checked)) for each in (bench, benches[link]))
     again = [max(each.errors(checked)) for each in (other, with_link(other, link))]
     if after < _CLEARLY * before and again[1] < _CLEARLY * again[0]:

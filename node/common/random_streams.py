@@ -61,13 +61,13 @@ def uniform(keys: StreamKeys, positions: ArrayLike) -> Floats:
     bits = _draw(keys, positions)
     bits >>= _SPARE_BITS
     bits |= _BITS_OF_ONE
-    draws = bits.view(float)  # 1 + m / 2^52, from which (m + 1/2) / 2^52 follows exactly
-    draws -= 1 - 2.0**-53
+    draws = bits.view(float)  # With m for the 52 random bits, this float is 1 + m / 2^52.
+    draws -= 1 - 2.0**-53  # That leaves exactly (m + 1/2) / 2^52, which is never 0 or 1.
     return draws
 
 
 def chance(keys: StreamKeys, rounds: ArrayLike, probability: float | Floats) -> Mask:
-    """Draw True with this probability, from the first of a fault's two draws in each round."""
+    """True with this probability. Round k uses position 2k, and leaves 2k + 1 for a second draw."""
     return uniform(keys, 2 * np.asarray(rounds)) < probability
 
 
@@ -114,7 +114,8 @@ def _polar(keys: StreamKeys, positions: ArrayLike) -> tuple[Floats, Floats]:
 def _draw(keys: StreamKeys, positions: ArrayLike) -> StreamKeys:
     steps = np.atleast_1d(positions).astype(np.uint64) + 1
     bits: Any = keys + steps * 0x9E3779B97F4A7C15
-    bits ^= (shifted := bits >> 30)
+    shifted = bits >> 30  # The later shifts reuse this array, which saves allocating two more.
+    bits ^= shifted
     bits *= 0xBF58476D1CE4E5B9
     bits ^= np.right_shift(bits, 27, out=shifted)
     bits *= 0x94D049BB133111EB

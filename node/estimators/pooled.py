@@ -27,7 +27,7 @@ from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings
 
 # A summary is one row of floats, all 0 for a site that has not been heard of. It begins with the
-# fields of `_Header`, and ends with [R z] over [0 residual], as its upper triangle.
+# fields of `_Header`, and ends with the upper triangle of the QR factor of the rows [φ' y].
 _FACTOR = slice(4, None)
 _EPOCHS = 2.0**52  # a version above this encodes an epoch, so messages need no field for it
 _MOST_FLOATS = 1 << 17  # in a message, which is then 1 MB
@@ -81,10 +81,11 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
         super().__init__(scenario)
         self._triangle = Triangle(self.dimension + 1, self.dimension + 1)
         self._estimates_noise = self.settings.weighting == "estimated"
-        self._lies = bool(scenario.faults.attacks)
+        self._has_attacks = bool(scenario.faults.attacks)
         data = scenario.data
         self._is_wanted = ~np.isin(np.arange(self.sensors) + 1, data.exclude if data else ())
         self._has_epochs = data is not None  # only a site on data can start over
+        # This marks the terms for which each site has a coefficient of its own.
         self._own = np.array(data.own_terms) if data and data.own_terms else None
 
     def first_memory(self) -> OwnSummary:
@@ -131,7 +132,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
             np.copyto(_header(own).version, _EPOCHS + epoch, where=epoch > 0)
         summaries = np.where(self._is_own(step), own[..., None, :], state.summaries)
         sent = summaries
-        if self._lies:
+        if self._has_attacks:
             # A lie changes single entries, so every sensor sends its factors in one unique form.
             sent, by_site = summaries.copy(), self._triangle.unpack(summaries[..., _FACTOR])
             sent[..., _FACTOR] = self._triangle.pack(factors.echelon(by_site))
@@ -139,6 +140,7 @@ class Pooled(Summing[PooledState, Summaries], kind="pooled"):
 
     def update(self, state: PooledState, step: Step, inbox: Inbox[Summaries]) -> PooledState:
         newest, is_own = inbox.reduce(_newest), self._is_own(step)
+        # Each sum has one term, so it picks out the summary of this sensor's own site.
         heard, own = (np.sum(each, axis=-2, where=is_own) for each in (newest, state.summaries))
         is_inheritance = (_header(heard).series < _header(own).series)[..., None]
         inheritance = np.where(is_inheritance, heard, state.inheritance)

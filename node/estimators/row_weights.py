@@ -20,9 +20,9 @@ class OwnFit(NamedTuple):
 class Huber:
     """w = min(1, c s / |e|), where e is a row's residual and s a robust scale of recent ones.
 
-    A row is judged against the sensor's own fit of its earlier rows, so its weight depends on the
-    source alone. The residual is divided by √(1 + φ'(R'R)⁻¹φ): a row that the fit cannot yet
-    predict is no outlier.
+    A row is judged against the sensor's own fit of its earlier rows, so no message can change its
+    weight. The residual is divided by √(1 + φ'(R'R)⁻¹φ): a row that the fit cannot yet predict is
+    no outlier.
     """
 
     def __init__(self, threshold: float, dimension: int, forgetting: float) -> None:
@@ -30,7 +30,7 @@ class Huber:
         self._threshold, self._dimension, self._kept = threshold, dimension, forgetting**0.5
 
     def first_memory(self) -> OwnFit:
-        return OwnFit(np.zeros(()), np.zeros(()))
+        return OwnFit(np.zeros(()), np.zeros(()))  # `weigh` broadcasts these to their shapes.
 
     def weigh(self, fit: OwnFit, measured: Measurements) -> tuple[OwnFit, Measurements]:
         (phi, y, present), d = measured, self._dimension

@@ -14,7 +14,7 @@ MAX_ROWS_PER_ROUND = 10_000
 
 
 class Summing(Algorithm[State, Message]):
-    """An estimator that sums up its rows, of which a round may have `MAX_ROWS_PER_ROUND`."""
+    """An estimator that sums up its rows. A round may have at most `MAX_ROWS_PER_ROUND`."""
 
     def __init__(self, scenario: Settings) -> None:
         super().__init__(scenario)
@@ -28,7 +28,7 @@ class Summing(Algorithm[State, Message]):
         return np.moveaxis(rows.reshape(len(rounds), -1, *rows.shape[1:]), 1, -2)
 
     def results(self, state: State, own_rows: Floats | None) -> SiteResults:
-        """How well its sums determine θ. `own_rows` is the factor of the site's data, if any."""
+        """How well its sums determine θ. `own_rows` is the QR factor of the site's rows, if any."""
         raise NotImplementedError
 
 

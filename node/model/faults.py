@@ -33,10 +33,10 @@ def misread(
     spans = np.searchsorted(rounds, [(f.rounds.start, f.rounds.stop) for f in faults])
     for index in np.flatnonzero(spans[:, 0] < spans[:, 1]).tolist():
         fault, rows = faults[index], slice(*spans[index])
-        wrong = present[rows]
+        is_misread = present[rows]
         if sensors is not None:
-            wrong = wrong & (sensors == fault.node)[:, None]
-        y[rows] = np.where(wrong, fault.gain * y[rows] + fault.offset, y[rows])
+            is_misread = is_misread & (sensors == fault.node)[:, None]
+        y[rows] = np.where(is_misread, fault.gain * y[rows] + fault.offset, y[rows])
     return measured._replace(y=y)
 
 

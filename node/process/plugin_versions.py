@@ -31,7 +31,8 @@ def plugin_versions() -> dict[str, str]:
 
 def differing(ours: Mapping[str, str], theirs: Mapping[str, str]) -> list[str]:
     """The kinds that both have loaded from files, and whose code is not the same."""
-    return [name for name in ours if ours[name] and theirs.get(name) not in (None, "", ours[name])]
+    in_both = (name for name in ours if ours[name] and theirs.get(name))
+    return [name for name in in_both if ours[name] != theirs[name]]
 
 
 @cache  # a class stays as it was loaded, whatever becomes of its file

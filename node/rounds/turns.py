@@ -47,7 +47,7 @@ class Turns:
     ) -> list[tuple[Post, bytes]]:
         """Go on from the last snapshot, or from its estimate alone if the sensor `is_fresh`.
 
-        Returns each post with its frame. A silent sensor's go at once, so that no one waits.
+        Returns each post with its frame. A silent sensor posts at once, so that no one waits.
         """
         site, last = self._site, self._history.snapshots[-1]
         self._round, self._state, self._place, self._held = k, last.state, last.place, last.held
@@ -94,9 +94,10 @@ class Turns:
         intake, last = self._site.intake, self._history.snapshots[-1]
         if estimates:
             self._site.save_rounds(len(estimates))
-        place, mail = last.place, (late, malformed, int(1e6 * waited))
+        place, waited_microseconds = last.place, int(1e6 * waited)
         rows = place.used, place.rows - place.used, intake.waiting(place), intake.bad_lines
-        return Report(grant, intake.ended(last.round, place), *mail, *rows, b"".join(estimates))
+        ended, packed = intake.ended(last.round, place), b"".join(estimates)
+        return Report(grant, ended, late, malformed, waited_microseconds, *rows, packed)
 
     @cached_property
     def _truth(self) -> Truth:
@@ -111,6 +112,7 @@ class Turns:
             return b""
         if not forged or forged.links is None:
             return self._own_frame
+        # A link is sender * sensors + receiver, with both counted from 0.
         receivers = (forged.links % site.settings.sensors + 1).tolist()
         return dict(zip(receivers, map(pack, forged.messages), strict=True)) or self._own_frame
 
@@ -121,6 +123,7 @@ class Turns:
             return None
         if len(then.sent) <= size:
             return then.sent
+        # A forger made a frame for every other sensor, and `finish` joined them in order of id.
         others = (j for j in range(1, site.settings.sensors + 1) if j != site.sensor)
         return {j: then.sent[at * size : (at + 1) * size] for at, j in enumerate(others)}
 
@@ -133,6 +136,7 @@ class Turns:
         if rule.medium.is_faithful and plan.noise is None and not rule.may_be_silent:
             return arrivals
         if rule.may_be_silent:
+            # Each entry has a sender, the round of its last message, and that message's floats.
             held, nothing = {each[0]: each for each in self._held}, (0, 0, bytes(8 * self._floats))
             _, rounds, values = zip(*(held.get(j, nothing) for j in senders), strict=True)
             messages = np.ndarray(shape, WIRE_FLOAT, b"".join(values))

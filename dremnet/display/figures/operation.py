@@ -14,7 +14,7 @@ _PALE_BLUE = "#a9d3ee"
 # For each kind of episode: its colour, and the name of the row that it shares when rows run out
 _KINDS = {
     "sensor": (RED, "other sensors down"),
-    "chance": (RED, "other sensors down"),
+    "chance": (RED, "other sensors down"),  # Churn took the sensor down.
     "link": (AMBER, "other links cut or dead"),
     "fault": (BLUE, "other faults"),
     "coordinator": (INK, "coordinator away"),
@@ -46,7 +46,7 @@ def draw_faults(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
 def draw_messages(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
     progress = run.progress
     edges = progress.rounds[axis.starts(progress.rounds, _BUCKETS)]
-    period = (run.scenario.has_topology and run.scenario.make_topology().period) or 1
+    period = (run.scenario.make_topology().period or 1) if run.scenario.has_topology else 1
     if edges[-1] > max(_BUCKETS, 20 * period):
         # Steps that cut through periods would show a pattern that is not there.
         edges = np.append(np.unique(edges - edges % period)[:-1], edges[-1])

@@ -1,7 +1,9 @@
 """Takes a site's rows into the rounds, and gives the site's results from the tally of them.
 
 A file can be read ahead and read again, so its rows are counted for many rounds at once. A feed's
-rows can be neither, so the place after each round carries the sums of them all.
+rows can be neither, so the `Place` after each round carries the sums of them all.
+
+A *backlog* is the triangular factor of the rows of some earlier rounds, which a sensor adds late.
 """
 
 import zlib
@@ -110,6 +112,7 @@ class FileIntake(Intake):
         edges = [edge for span in missed for edge in (span.start, span.stop)]
         for numbers, measured in file.read_through(k):
             rounds = numbers // self._settings.rows_per_round + 1
+            # A round lies outside all missed spans if it has passed an even number of their edges.
             is_counted = np.searchsorted(edges, rounds, side="right") % 2 == 0
             yield measured.only(is_counted[:, None, None]), int(numbers[0]), file.times
 
@@ -128,7 +131,8 @@ class FileIntake(Intake):
         if block.rounds.start == 1:
             nothing = Tally.empty(self._settings.dimension)
             self._next = _Counts([Place()], nothing, dict.fromkeys(self._firsts, nothing.factor()))
-        (*_, place), tally, backlogs, _ = self._next
+        # `_next` is what the previous block left for this one to go on from.
+        place, tally, backlogs = self._next.places[-1], self._next.tally, self._next.backlogs
         (phi, y, present), rounds = block.measured, block.rounds
         by_round = np.concatenate([phi, y[..., None]], axis=-1).reshape(len(rounds), -1)
         checksums = accumulate(
@@ -165,7 +169,7 @@ class FeedIntake(Intake):
         self._setup, self._settings, self._queue = setup, setup.settings, queue
         self._algorithm = make_algorithm(setup.settings)
         self._request = data_of(setup.settings)
-        self._ended = 0
+        self._ended = 0  # the first round without data, or 0 while more may come
 
     @property
     def bad_lines(self) -> int:  # type: ignore[override]
@@ -186,7 +190,8 @@ class FeedIntake(Intake):
         if self._request.finds_clock:
             moments = fill_moments(max(by_clock.by_start, default=0.0), moments)
             by_clock = tally._replace(cells=by_clock).add(measured, place.rows, moments).cells
-        self._ended = 0 if len(rows) else self._ended
+        if len(rows):
+            self._ended = 0
         block = RoundBlock(rounds, self._setup.sensors, measured, inputs, algorithm.settings)
         sums = FeedSums(tally, memory, by_clock)
         return block, Place(place.rows + len(rows), tally.used, sums=sums)
@@ -219,6 +224,6 @@ class FeedIntake(Intake):
 
 
 def _can_cut(by_clock: Cells, used: int) -> bool:
-    """Whether a clock has all rows, and lumps none by being coarse or standing still."""
+    """Whether the clock's times can cut all rows into stretches, none over twice its share."""
     rows = [cell.rows for cell in by_clock.by_start.values()]
     return bool(rows) and sum(rows) == used and max(rows) <= 2 * used / STRETCHES
