@@ -77,7 +77,7 @@ def keep_if_it_loads(name: str, module: str) -> bool:
 
 
 def install(name: str, requirement: str, pip: str | None) -> None:
-    """Install a library into the cache. `pip` is a copy's folder, as many systems lack pip."""
+    """Install a library into the cache. `pip` is the folder of our pip, as many hosts lack one."""
     with tempfile.TemporaryDirectory(dir=_CACHE) as scratch:
         flags = "--quiet", "--no-input", "--only-binary", ":all:", "--target", f"{scratch}/new"
         done = _run([sys.executable, "-m", "pip", "install", *flags, requirement], pip)

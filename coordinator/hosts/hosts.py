@@ -118,7 +118,7 @@ class Hosts:
         return access
 
     def start_fork_servers(self, names: Iterable[str], plugins: Handover) -> dict[str, Connection]:
-        """Turn each host into a fork server, which takes a launcher's requests and no calls."""
+        """Start each host's fork server. The host then takes a launcher's requests, not `call`."""
         from dremnet.node.process.fork_server import serve_on_host  # this module needs Unix
 
         def start(name: str) -> Connection:
@@ -131,7 +131,6 @@ class Hosts:
         return self.on_each(start, names)
 
     def keep_logs(self, folder: Path) -> None:
-        """Keep each host's log in the run's `folder`."""
         for name, host in self.connections.items():
             host.log_to(start_host_log(folder, name))
 
@@ -151,7 +150,7 @@ class Hosts:
         return self.connections[name].call(function, *arguments) if name else function(*arguments)
 
     def _listen(self, name: str, coordinator: Endpoint) -> Any:
-        """Have a host find an address at which it can dial the coordinator, and open a trial port.
+        """Have a host find an address at which it can dial the coordinator, and open a test port.
 
         The likeliest address is the one from which this machine logged in to the host.
         """

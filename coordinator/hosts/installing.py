@@ -115,7 +115,7 @@ def _library_archive(package: str) -> str:
 
 
 def _own_files() -> Files:
-    """All of dremnet's source. Each package is looked up, as in a clone they lie side by side."""
+    """All of dremnet's source. Each subpackage is looked up, as a clone does not nest them."""
     files: dict[str, Path] = {}
     for part in _PARTS:
         root = Path(import_module(part).__path__[0])

@@ -60,11 +60,11 @@ class ServerContext:
     """What the round logic needs from the process that it runs in."""
 
     send: Send
-    first_grant: int  # far from any other coordinator's, so that their frames cannot be mistaken
+    first_grant: int  # far from other coordinators' serials, so old frames match no grant
     public_keys: tuple[bytes, ...] = ()
-    wildcard: str = ""  # the bind address, if it listens on every interface
+    wildcard: str = ""  # the coordinator's bind address, if it listens on every interface
     processes: Processes | None = None
-    service: bool = False  # no wait has a limit, and the end of a live feed is not the run's
+    service: bool = False  # it never gives up for lack of sensors, and outlasts a feed's end
     awaits_lost: bool = False  # something starts a lost sensor again, and the rounds wait for it
     surveys: bool = False  # the sensors are asked for their results while the run goes on
 
@@ -77,7 +77,7 @@ class Attendance:
         self._processes = processes = context.processes
         self._network = recorder.scenario.network
         self._everyone = set(range(1, recorder.scenario.sensors + 1))
-        # Sensors that are started here all come at once, and a quorum would make a race of it.
+        # Our own sensors all start at once, so with a quorum a race would decide who is in round 1.
         self._quorum = (not processes and self._network.quorum) or len(self._everyone)
         self.awaits_lost = context.awaits_lost or bool(processes and processes.restarts)
         self._join_limit = math.inf if context.service else self._network.join_timeout
@@ -87,7 +87,7 @@ class Attendance:
         self.reasons = {sensor: outage["reason"] for sensor, outage in recorder.ledger.down.items()}
         self._resuming = recorder.ledger.round > 0
         self._expected = self._everyone - self.reasons.keys() if self._resuming else set()
-        # The round and fault plan last applied, and the sensors that they had down or killed.
+        # The round and fault plan last applied, and the sensors that are down or killed in it.
         self._applied: tuple[int, FaultPlan] | None = None
         self._down, self._killed = (
             planner.faults.ids(recorder.ledger.round, name) for name in ("down", "killed")
@@ -95,7 +95,7 @@ class Attendance:
         self._to_reset: set[int] = set()
 
     def has_quorum(self, now: float) -> bool:
-        """Settle `present` for the test of the links. False while too few have joined."""
+        """Set `present` for round 0, which tests the links. False while too few have joined."""
         quorum, limit = self._quorum, self._join_limit
         if len(self._roster.members) >= quorum and len(ready := self._roster.ready()) >= quorum:
             self.waiting.end()
@@ -112,7 +112,7 @@ class Attendance:
         return False
 
     def settle(self, k: int, now: float) -> bool:
-        """Settle `present` for round k. False if the round must wait for someone."""
+        """Set `present` for round k. Returns False if the round must wait for a sensor."""
         if self._applied != (k, self._planner.faults):
             self._applied = k, self._planner.faults
             self._apply_script(k)
@@ -139,7 +139,7 @@ class Attendance:
         return True
 
     def can_go_on(self, k: int, now: float) -> bool:
-        """Whether rounds by the clock can begin again at round k, when nobody is doing any."""
+        """Whether rounds by the clock can resume at round k, after all sensors stopped them."""
         if self._expected and self._still_expecting(now):
             return False
         self._expected, self._resuming, self.present = set(), False, self._roster.ready()

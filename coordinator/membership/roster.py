@@ -1,9 +1,9 @@
 """Who is a member: admits sensors, tells a replacement from a duplicate, and lets members go.
 
 It is also the failure detector. Several times in each deadline, a sweep asks idle and stalled
-sensors where they are. One that does not answer for a whole deadline is lost. It counts its own
-questions and not seconds, and only while no report arrives, so an overloaded machine slows the
-verdicts down along with everything else.
+sensors how far they are. One that does not answer for a whole deadline is lost. The deadline is
+counted in sweeps and not seconds, and only while no report arrives, so an overloaded machine slows
+the verdicts down along with everything else.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ _MOST_REFUSALS = 1000
 class Member:
     """One connection of one sensor's process.
 
-    It is joining from its Welcome on, while it reads its way up to the present round. Its Ready
+    After its Welcome, the sensor first reads its data up to the present round. Its Ready then
     gives the address that its peers dial, and only then can it be granted rounds. It is gone when
     it leaves, its connection or process ends, or it stays silent. A sensor that comes back is a
     new member, so nothing that was believed of the old one carries over.
@@ -50,14 +50,14 @@ class Member:
     plugins: dict[str, str]  # as in its Hello
     address: Address | None = None  # known once it is ready
     live: bool = False  # its rows cannot be read again
-    state_reset: bool = False  # it must begin from its estimate, until a recorded round has done so
+    state_reset: bool = False  # it must keep only its estimate; cleared once that is recorded
     came_without_state: bool = False  # it really lost its state, and was not just told to reset
     has_old_faults: bool = False  # the faults have changed since its Welcome or its last tick
     knows: set[int] = field(default_factory=set)  # the peers whose present address it has
     position: Position | None = None  # its answer since the last sweep
     busy: bool = False  # it had a tick since the last sweep
     is_probed: bool = False  # a probe is unanswered
-    missed_probes: int = 0  # the sweeps that have found it so
+    missed_probes: int = 0  # how many sweeps have found the probe unanswered
 
     def note_answer(self) -> None:
         """Its silence has ended: it is ready, has reported, or is where it should be."""
@@ -119,7 +119,7 @@ class Roster:
         self.next_sweep = now + self._deadline / SWEEPS_PER_DEADLINE
         for member in list(self.members.values()):
             is_challenged, is_idle = member.sensor in self._claims, not member.busy
-            # A member that is not ready may be reading its way up to the present round.
+            # A member that is not ready may still be reading its data, so it is never overdue.
             is_overdue = member.address and not self.progressed
             if member.is_probed and (is_challenged or is_overdue):
                 member.missed_probes += 1

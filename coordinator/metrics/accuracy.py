@@ -16,7 +16,7 @@ _MOST_TRUTH_LINES = 12
 
 
 class SquaredErrors(NamedTuple):
-    """The paper's V1 (error of the network mean) and V2 (disagreement) are each divided by n."""
+    """V1 (the error of the network mean) and V2 (the disagreement), each divided by n."""
 
     v1: Floats  # [round, trial]
     v2: Floats

@@ -13,7 +13,7 @@ from dremnet.node.common.arrays import Floats
 # Student's quantile at 97.5% as a series in 1 / (degrees of freedom), to 0.1% from 3 trials on
 _T_QUANTILE_SERIES = (1.959964, 2.372271, 2.822499, 2.555850, 1.589534, 1.0)
 _FEWEST_TO_JUDGE = 10
-_MEAN_OVER_MEDIAN = 6.0  # the square of a Gaussian has 2.2
+_MEAN_OVER_MEDIAN = 6.0  # for the square of a Gaussian, this ratio is 2.2
 _DRAWS = {"topology": "random graphs", "motion": "motion", "initial": "initial estimates"}
 
 
@@ -39,7 +39,7 @@ def has_heavy_tails(trial_mse: Floats) -> bool:
     if len(trial_mse) < _FEWEST_TO_JUDGE:
         return False
     mean, root = trial_mse.mean(), np.sqrt(len(trial_mse))
-    # Many trials can vouch for a mean far from the median, unless one of them stands out.
+    # Many trials can support a mean far above the median, but the largest gets a tighter limit.
     is_lopsided = mean > _MEAN_OVER_MEDIAN * np.median(trial_mse)
     # Both limits on the largest trial are empirical, and are set for few false alarms.
     return bool(trial_mse.max() > (1.2 if is_lopsided else 2.2) * root * mean)
@@ -72,7 +72,7 @@ def rank_key(row: Mapping[str, Any], measure: str = "mse") -> tuple[int, float]:
 
 
 def shared_text(scenario: Scenario) -> str | None:
-    """What to say of several trials that share something random."""
+    """The note for a study whose trials share a random draw, or None if they share none."""
     if not (shared := " and ".join(f"the {_DRAWS[draw]}" for draw in scenario.shared_draws)):
         return None
     return (

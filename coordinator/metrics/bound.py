@@ -13,7 +13,7 @@ from dremnet.node.estimators.drem.mixing import ROUNDING
 from dremnet.node.protocol.model_settings import Dynamics
 from dremnet.node.protocol.settings import time_step
 
-_MOST_FILTER_STEPS = 100_000  # These take about two seconds.
+_MOST_FILTER_STEPS = 100_000  # So many steps take about two seconds.
 _SETTLED = 1e-12
 _VAGUE_PRIORS = np.array([1e8, 1e9])  # times the variance that one round's measurements leave
 _FORGOTTEN = 1e-4  # once the errors from the two priors are this close, neither matters
@@ -50,7 +50,7 @@ def cramer_rao(scenario: Scenario, rounds: Ints, first: int | None = None) -> Fl
 
 
 def _by_time_step(scenario: Scenario, rounds: Ints, first: int | None) -> Floats:
-    """The bound in each of `rounds`. From here on, a round means a time step that measures."""
+    """The bound in each of `rounds`. In this and later functions, a round means a time step."""
     bound = np.full(len(rounds), np.nan)
     if (information := information_of(scenario)) is None:
         return bound
@@ -121,7 +121,7 @@ def _filter(
     advance: Callable[[Floats, Floats], Floats],
     mse: Callable[[Floats, int], float],
 ) -> Floats:
-    """A filter's `mse` in `rounds`. The result ends early if they are too many to go through."""
+    """A filter's `mse` in `rounds`. The result is shorter if the filter cannot reach them all."""
     period, last = information.period, min(int(rounds[-1]), _MOST_FILTER_STEPS)
     wanted, found, cycle, before = set(rounds.tolist()), [], [], state
     for k, gained in islice(enumerate(information.each_round()), first, last + 1):

@@ -30,7 +30,6 @@ _POOLED = 'estimator.kind = "pooled" counts each row once, whatever the network 
 
 
 def row_caveats(scenario: Scenario, summary: Summary) -> list[str]:
-    """The caveats of a run on data."""
     account = _Account(scenario, summary)
     caveats = [
         f"Sensor {sensor} was scripted to misread or lie, so this is not the fit of the data."
@@ -113,7 +112,7 @@ class _Account:
         k, d = self._counts(sensor).state_lost, self._scenario.dimension
         if not k or not self._scenario.estimator.settings.uses_weights:
             return
-        # The estimate is on record, so a state that is no more than that is never lost.
+        # The record has the estimate, so only an algorithm that keeps more than that loses any.
         if sum(map(np.size, self._scenario.round_step().algorithm.start(np.zeros(d)))) > d:
             yield (
                 f"Sensor {sensor} came back in round {k:,} without its saved state, so its rows of "
@@ -142,7 +141,8 @@ class _Account:
             return
         for sensor in sorted(self._sites.keys() - self._scenario.source.excluded):
             epochs = {s: each.epochs[sensor - 1] for s, each in self._held.items()}
-            # Only the site's notes may tell that it started over, if all who knew of it are down.
+            # A site's epoch is the round in which it last withdrew its rows and started over. If
+            # all the sensors that knew of that are down, only the site's notes tell of it.
             said = self._summary.get("site_notes", {}).get(str(sensor), {}).get("started_over", 0)
             if stale := [s for s, epoch in epochs.items() if epoch < max(said, *epochs.values())]:
                 yield f"Rows that sensor {sensor} withdrew still count at {name_sensors(stale)}."
@@ -158,7 +158,7 @@ class _Account:
                 )
 
     def uneven(self, explained: bool) -> Iterator[str]:
-        """Caveats about rows that weigh more than others. Least squares can tell by how much."""
+        """Caveats about rows that weigh more than others. The sites' audits measure the effect."""
         audits = [site.audit for site in self._sites.values() if site.audit]
         if len(audits) < len(self._sites) or not (precision := precision_of(self._sites)):
             yield from (

@@ -14,7 +14,7 @@ from dremnet.node.model import make_source
 
 History = Callable[[], Iterable[tuple[Ints, Floats]]]  # rounds and their `sizes`, piece by piece
 
-_FAR = 10.0  # times the error of knowing nothing, so 100 times its MSE
+_FAR = 10.0  # times the error of an uninformed guess, which is 100 times its MSE
 _FAR_ON_DATA = 100.0
 _LARGE = 1e6
 _GROWTH = 1e3
@@ -66,7 +66,7 @@ def _limit(
     scenario: Scenario, last_round: int, start: float, size: float, final: Floats, history: History
 ) -> float:
     source = scenario.source
-    if not scenario.estimator.uses("step"):  # without a step size, only the data can err
+    if not scenario.estimator.uses("step"):  # only a step size can make an estimator unstable
         return _ABSURD * max(start, 1)
     if not scenario.faulty_sensors:  # a faulty sensor could pull the others anywhere
         if isinstance(source, Synthetic):
@@ -77,7 +77,7 @@ def _limit(
             errors = np.nan_to_num(errors, nan=np.inf)
             excess = errors[: len(final)].max() / errors[len(final) :].max() / _FAR_ON_DATA
             return min(size / excess, _ABSURD) if excess > 1 else math.inf
-    # Nothing tells what size is right, so only growth does.
+    # The right size is unknown here, so only strong growth counts as divergence.
     large = _LARGE * max(start, 1)
     if size <= large or size > _ABSURD:
         return large

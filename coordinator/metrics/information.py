@@ -45,7 +45,7 @@ class Information:
         raise NotImplementedError
 
     def sums(self, first: int, rounds: Ints) -> Iterator[tuple[Floats, Ints]]:
-        """The sums from round `first` up to each of `rounds`, in parts. Calls come in order."""
+        """Yield in parts the sums from round `first` to each of `rounds`. Calls must ascend."""
         raise NotImplementedError
 
 
@@ -126,7 +126,7 @@ class _Cycles(Information):
 
 
 class _Measured(Information):
-    """Information found by measuring the source again, for as many rounds as seconds allow."""
+    """Information found by measuring the source again, for the rounds that a few seconds allow."""
 
     def __init__(self, scenario: Scenario, precision: Floats) -> None:
         super().__init__(scenario.dimension)

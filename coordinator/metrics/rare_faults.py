@@ -1,6 +1,6 @@
 """How many trials a band takes when sensors drop out by chance.
 
-A sensor that is down or asleep keeps its error. If it went early, or θ has moved since, that error
+A sensor that is down or asleep keeps its error. If it left early, or θ has moved since, that error
 can make up most of the MSE, and yet be so rare that no trial meets it. The trials then agree with
 each other, and their band is narrow and wrong. But the scenario gives the probability of each
 outage, and the trials give the error that a sensor had when it began. Together they give the mean
@@ -22,7 +22,7 @@ _LEAST_OUTAGES = 20  # of the kind that matters, in all trials together
 _NEGLIGIBLE = 0.5  # standard errors of the MSE
 _LEAST_SHARE = 0.2  # of the variance between trials
 _DRIFT_TRIALS = 64
-# The errors of these rounds trace the whole curve, however thin the record is.
+# The simulator also measures the error in these rounds, so a thin record still has the whole curve.
 TELLING_ROUNDS = frozenset(round(2 ** (step / 8)) for step in range(8 * MAX_ROUNDS.bit_length()))
 
 
@@ -89,7 +89,7 @@ def _of_one_sensor(
 
 
 def _squared_drift(scenario: Scenario, rounds: Ints) -> Floats:
-    """θ's squared distance from its start. For a walk, a difference gives that between rounds."""
+    """θ's mean squared distance from its start. For a walk, differences give it between rounds."""
     setup = scenario.setup(range(_DRIFT_TRIALS))
     truth = Truth(setup).in_rounds(rounds)
     return np.zeros(len(rounds)) + np.square(truth - truth[0]).sum(axis=-1).mean(axis=(1, 2))

@@ -1,7 +1,7 @@
 """What the sites say of their data in words, which is `site_notes` in summary.json.
 
-Of rows that it has lost or set aside, a site sends only a kind and a count, which are worded here.
-It also says how it read its columns, so that unlike quantities are not pooled.
+For rows that it has lost or set aside, a site sends only a kind and a count. The wording is here.
+A site also says how it read its columns, so that unlike quantities are not pooled.
 """
 
 import ast
@@ -88,7 +88,7 @@ def notes_of(farewell: Farewell) -> SiteNotes:
 
 
 def describe_cases(sensor: int | str, cases: Mapping[str, int]) -> list[str]:
-    """A sentence for each kind of case that concerns which rows are in the answer."""
+    """A sentence for each kind of a site's `doubts` that affects which rows are in the answer."""
     return [
         f"Sensor {sensor} "
         + _WORDING[kind].format(

@@ -106,7 +106,7 @@ def account_for_sites(
             site = site._replace(scores=None)
         sites[sensor] = site._replace(counts=counts)
     if not best and scenario.topology.settings.weights == "push":
-        # Restate what the sites say as if each held 1/n, as it does with other weights.
+        # Push weights share the information out unevenly. Other weights give each site 1/n.
         sites = _even_out_rows(sites) or _even_out_factors(sites) or sites
     scores = {s: site.scores for s, site in sites.items() if site.scores}
     has_named_clock = scenario.source.request.time is not None
@@ -115,10 +115,11 @@ def account_for_sites(
 
 
 def _by_clock_or_rows(sites: dict[int, Scores]) -> dict[int, Scores]:
-    """Stretches follow the clocks that the sites have found, unless that serves a site badly.
+    """Group the rows into stretches of time, the clusters of the correlated standard errors.
 
-    One without a clock gives its times as shares of its rows, so all others must too. One that
-    measured only briefly would lie in so few stretches that its noise would hardly show.
+    The sites' own clocks are used if possible. But a site without a clock gives its times as
+    shares of its rows, and then all must. The same is done if a site measured so briefly that it
+    lies in too few stretches for its noise to show.
     """
     by_clock = _share_stretches(sites)
     timed = [s for s, (own, _, _) in sites.items() if not 0 < own.min() <= own.max() < 1]
@@ -160,8 +161,8 @@ def _absent(last_reports: Mapping[int, Report], ledger: Ledger, sensor: int) -> 
 def _even_out_rows(sites: Sites) -> Sites | None:
     """Restate precisions and audits as if each site held 1/n of the information, or return None.
 
-    This is for rows that travel one at a time. They meet different losses, so each has its own
-    share.
+    This is for the rows of a factor that are sent one at a time. Each row meets different losses,
+    so a site holds a different share of each.
     """
     if len(said := [site.shares for site in sites.values() if site.shares]) < len(sites):
         return None
@@ -184,7 +185,7 @@ def _even_out_rows(sites: Sites) -> Sites | None:
 
 
 def _even_out_factors(sites: Sites) -> Sites | None:
-    """Restate the sites as if each held 1/n. A site's true share shows in its standard errors."""
+    """Like `_even_out_rows`, for whole factors. A site's share shows in its standard errors."""
     said = [site.precision and site.precision.unit_errors for site in sites.values()]
     if any(each is None for each in said):
         return None

@@ -33,7 +33,7 @@ class SimulatedErrors(NamedTuple):
 
     rounds: Ints
     curves: dict[str, Floats]
-    by_sensor: Floats  # each one's MSE in the last round
+    by_sensor: Floats  # each sensor's MSE in the last round
     sizes: Floats  # by round: see `divergence.sizes`
 
 
@@ -46,7 +46,7 @@ def summarise(
     more: Summary | None = None,
     folder: Path | None = None,
 ) -> Summary:
-    """A run's summary. Without a simulation's `errors`, divergence is dated from `folder`."""
+    """A run's summary. Without `errors`, the round of a divergence is looked up in `folder`."""
     more, last = more or Summary(), np.array([ledger.round])
     known = errors or SimulatedErrors(
         last,

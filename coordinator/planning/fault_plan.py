@@ -56,7 +56,7 @@ class FaultPlan:
     """The faults of some scenarios. The trial axis has all `trials` of each scenario in turn."""
 
     def __init__(self, scenarios: Sequence[Scenario], trials: Sequence[int] = range(1)) -> None:
-        """The scenarios differ in their faults alone."""
+        """The scenarios must differ in nothing but their faults."""
         first, self._scenarios, self._trials = scenarios[0], scenarios, np.array(trials)
         self._seed, self.shape = first.seed, (first.sensors, len(scenarios) * len(trials))
         self._on_links = list(self._scripted(MessageFault))
@@ -109,7 +109,8 @@ class FaultPlan:
 
     def _sensor_faults(self, k: int) -> SensorFaults | None:
         """The sensors' faults in round k, or None if no sensor has one or is back from one."""
-        before, effects = self._marked(k - 1), self._marked(k)  # Chains run fastest forwards.
+        # Round k - 1 comes first, as the faults' Markov chains are quickest to step forwards.
+        before, effects = self._marked(k - 1), self._marked(k)
         if before and before.has("killed"):
             effects = effects or SensorFaults(self.shape)
             effects.reset |= before.killed & ~effects.killed
@@ -137,7 +138,7 @@ class FaultPlan:
         (slots,) = fault.links_in(graph).nonzero()
         senders, receivers = graph.ends[0][slots][:, None], graph.ends[1][slots][:, None]
         trials, places = self._trials, np.arange(len(self._trials))
-        if graph.layers > 1:  # Each link is then of one trial.
+        if graph.layers > 1:  # Each trial has a layer, so a link belongs to one trial.
             places = graph.layer_of_slots[slots, None]
             trials = trials[places]
         keys = partial(stream_keys, self._seed, stream, trials, receivers, senders)

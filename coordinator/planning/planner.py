@@ -24,7 +24,7 @@ from dremnet.topologies.schedule import while_down
 
 Link = tuple[int, int]  # sender id, receiver id
 SCRIPTED_CRASH, SCRIPTED_PAUSE = "scripted crash", "scripted pause"
-# A sensor by the clock that has run out of plans repeats a cycle of at most so many rounds.
+# Under the clock, a sensor that has run out of plans repeats a cycle of at most so many rounds.
 _LONGEST_CYCLE, _CYCLE_WITHOUT_PERIOD = 4096, 256
 
 
@@ -44,7 +44,7 @@ class RoundPlan:
     feed_reset: dict[int, int | None] = field(default_factory=dict)
     # By the clock: links that really lost this round's message, though they are not dead
     overdue: Collection[Link] = ()
-    unplanned: Collection[int] = ()  # By the clock: sensors that fell back on their usual plans
+    unplanned: Collection[int] = ()  # By the clock: sensors that got no plan, and repeated `cycle`
 
     @property
     def is_plain(self) -> bool:
@@ -53,7 +53,7 @@ class RoundPlan:
 
     @property
     def down(self) -> dict[int, str]:
-        """Why each sensor that is down in the first trial is so, by its id."""
+        """The reason for each sensor that is down in the first trial, by its id."""
         if not (faults := self.sensor_faults):
             return {}
         killed = faults.ids("killed")
@@ -73,7 +73,7 @@ class RoundPlan:
         return self.sensor_faults.away if self.sensor_faults else None
 
     def of_trial(self, index: int) -> "RoundPlan":
-        """The part for one place on the trial axis."""
+        """The plan of the one trial that has this index on the trial axis."""
         graph, links, sensors = self.graph, self.link_faults, self.sensor_faults
         if graph.layers == 1 and not (links or sensors):
             return self
@@ -84,7 +84,10 @@ class RoundPlan:
         return RoundPlan(self.round, graph, links and links.part(slots, 0), sensors)
 
     def weights(self) -> Floats:
-        """The weights [slot, trial]. A lost message's goes to its receiver, or sender if pushed."""
+        """The weights [slot, trial].
+
+        A lost message's weight goes to its receiver, or to its sender if the weights are pushed.
+        """
         graph = self.graph
         scheduled = graph.weights[:, None]
         if not (self.link_faults and self.link_faults.has("lost")):
@@ -94,13 +97,13 @@ class RoundPlan:
         if graph.pushed:
             np.add.at(weights, graph.own_slots[graph.senders], unused)
             return weights
-        # A running sum is rounded alike for one trial and for many.
+        # Python's `sum` adds in order, so one trial and many give the same bits.
         for receivers, slots in graph.by_in_degree:
             weights[graph.own_slots[receivers]] += sum(unused[slots])
         return weights
 
     def seconds(self, speaks: Mask | None = None) -> Floats | float:
-        """The time until each trial's slowest message is in. Only those in `speaks` send any."""
+        """The seconds until each trial's slowest message arrives. `speaks` marks who sends."""
         graph, links, sensors = self.graph, self.link_faults, self.sensor_faults
         late = sensors.late * ~sensors.down if sensors and sensors.has("late") else None
         if not (links and links.has("seconds")):
@@ -142,7 +145,7 @@ class Planner:
         state_reset: Collection[int],
         broken: Collection[Link] = (),
     ) -> Iterator[RoundPlan]:
-        """Plan rounds with the same members. `up_since` is the round since which each is up."""
+        """Plan rounds with fixed members. `up_since` has the round since which each is up."""
         for k in rounds:
             scripted, sensors = self.faults.sensor_faults(k), None
             if scripted or down or state_reset:
@@ -250,8 +253,8 @@ class Planner:
 
     def _cannot_come_late(self, k: int, graph: Graph, ages: Ints, up_since: Ints) -> Mask:
         if graph.pushed:
-            return ages > 0  # its sender has kept the weight by then
-        # A late message exists only if its sender was awake when it was due, and is up since then.
+            return ages > 0  # the sender of a late pushed message keeps its weight instead
+        # A late message exists only if its sender was awake to send it, and has been up since.
         missing = k - ages < graph.by_node(up_since)[graph.senders]
         for age in np.unique(ages).tolist() if self.faults.has("sleep") else ():
             if (then := self.faults.sensor_faults(k - age)) and then.has("asleep"):

@@ -42,7 +42,7 @@ class StopRule:
         k, down = plan.round, plan.down
         returned = plan.state_reset or any(sensor not in down for sensor in self._down)
         if any(k in span for span in self._churns):
-            # Sensors come back all the time: none is given up, and no return begins settling anew.
+            # Under churn a sensor that is down must agree too, and no return restarts the settling.
             down, returned = {}, False
         self._down = plan.down
         if plan.backlog or (returned and self._least_agreed):

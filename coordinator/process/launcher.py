@@ -21,7 +21,7 @@ from dremnet.node.process.handover import Handover
 from dremnet.node.transport.addresses import Endpoint
 from dremnet.node.transport.keys import read_key
 
-_SENSOR_TIMEOUT = 600.0  # long, as their coordinator may pause but never ends before them
+_SENSOR_TIMEOUT = 600.0  # long, as the coordinator may pause but never ends before its sensors
 _EXIT_SECONDS = 30.0
 _MOST_RESTARTS = 10
 
@@ -35,7 +35,7 @@ class OwnSensors:
     plugins: Handover = Handover()  # noqa: RUF009 - immutable
     restarts: bool = False  # a sensor that dies is started again, and the rounds wait for it
     hosts: Hosts | None = None
-    places: Mapping[int, str] = field(default_factory=dict)  # the hosts of those that have one
+    places: Mapping[int, str] = field(default_factory=dict)  # the host of each remote sensor
 
 
 class Launcher:
@@ -103,7 +103,7 @@ class Launcher:
         return self._own.places.get(sensor, HERE)
 
     def _reports(self) -> Iterator[tuple[str, dict[str, Any] | None]]:
-        """Passes warnings on, and yields the news of deaths. None says that a server is gone."""
+        """Pass warnings on, and yield each host's other reports. None means its server is gone."""
         for host, server in self._servers.items():
             while not server.lines.empty():
                 report = json.loads(server.lines.get() or "null")

@@ -1,4 +1,4 @@
-"""Starts the fork server. It imports little, so that the two programs can load side by side."""
+"""Starts the fork server. This module imports little, so the server loads while dremnet does."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ from dremnet.node.common.platforms import ONE_BLAS_THREAD
 
 @contextmanager
 def _batch_scheduling() -> Iterator[None]:
-    """Let this thread, and all that it starts, finish its sending before those that it wakes run.
+    """Keep this thread and its children from being preempted by the receivers that they wake.
 
     That is Linux's batch policy, which changes nobody's share of the cores.
     """

@@ -72,7 +72,7 @@ class Event(Details, total=False):
 
 
 def describe(event: Event) -> str | None:
-    """A sentence for each event that is news."""
+    """The sentence that tells the user of an event, or None if the event is not worth telling."""
     if "absent" in event:
         return f"The run starts {event['reason']}, which may join later."
     if event["event"] == "started" and "seconds" in event:  # by the clock, no link is tried first

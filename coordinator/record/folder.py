@@ -91,8 +91,8 @@ def with_changed_faults(folder: Path, scenario: Scenario) -> Scenario:
 
 
 class ChangedFaults(NamedTuple):
-    round: int  # from which the last change holds
-    faults: list[dict[str, Any]]  # all, scripted or not
+    round: int  # the first round in which the latest change holds
+    faults: list[dict[str, Any]]  # all the run's faults, both scripted and added live
 
 
 def read_changed_faults(folder: Path) -> ChangedFaults | None:
@@ -131,7 +131,7 @@ def read_interim(folder: Path) -> Summary | None:
 
 
 def read_objects(path: Path, start: int = 0) -> Iterator[tuple[Any, int]]:
-    """Each Event of events.jsonl or Entry of rounds.jsonl from an offset, and that of its end."""
+    """Each Event or Entry of a log from the offset `start`, with the offset of its line's end."""
     end = start
     for line in chain.from_iterable(map(split, blocks(path, start))):
         try:
@@ -184,7 +184,7 @@ def backwards(path: Path) -> Iterator[tuple[bytes, int]]:
             start = file.seek(start - size)
             text = file.read(size) + text
             end = text.rfind(b"\n") + 1
-            # The first line in view may have begun earlier, so it waits for the next read.
+            # The first line in `text` may have begun earlier, so it waits for the next read.
             while end and ((begin := text.rfind(b"\n", 0, end - 1) + 1) or not start):
                 yield text[begin:end], start + end
                 end = begin

@@ -32,7 +32,7 @@ class EventHistory:
         self.folder, self._sensors = folder, sensors
         self.news: deque[News] = deque(maxlen=MOST_NEWS)
         self.joined: dict[int, float] = {}  # the time at which each sensor first joined
-        self.losses: dict[int, Event] = {}  # by sensor, the loss of each that has not come back
+        self.losses: dict[int, Event] = {}  # the "lost" event of each sensor that is not back
         self.stragglers: dict[int, str] = {}
         self.link_lost_in: dict[tuple[int, ...], int] = {}
         self.is_resting = False
@@ -49,7 +49,7 @@ class EventHistory:
 
     def add(self, event: Event) -> None:
         kind, k, text = event["event"], event["round"], describe(event)
-        if text and not kind.startswith("fault_"):  # The scenario tells of those.
+        if text and not kind.startswith("fault_"):  # Faults are shown from the scenario.
             self.news.append(News(k, kind, text))
         match kind:
             case "listening":
@@ -81,7 +81,7 @@ class EventHistory:
             case "out_of_touch":
                 self._unheard.setdefault(event["node"], event)
             case "in_touch":
-                # This sensor has gone on meanwhile, so it was not the one to fail.
+                # If no sensor was heard though this one worked on, the coordinator was cut off.
                 if len(self._unheard) == self._sensors:
                     began = max(self._unheard.values(), key=lambda each: each["time"])
                     seconds = event["time"] - began["time"]

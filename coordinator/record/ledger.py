@@ -35,9 +35,9 @@ class Ledger:
         self.counts = dict.fromkeys(COUNTS, 0)
         self.outages: list[Outage] = []
         self.feed_resets: list[FeedReset] = []
-        # sensor id → the last round in which it began without its state, and its rows stayed out
+        # sensor id → the last round in which it lost its state and did not take its rows in again
         self.state_lost: dict[str, int] = {}
-        self.down: dict[int, Outage] = {}  # sensors' outages that go on
+        self.down: dict[int, Outage] = {}  # the outage of each sensor that is down now
         self._broken: dict[Link, Outage] = {}
         self._up_since = np.ones(sensors, dtype=np.int64)
 

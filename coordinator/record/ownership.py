@@ -1,4 +1,4 @@
-"""Whose a folder of results is: which of its files dremnet wrote, and who else may read them.
+"""Which files in a folder of results dremnet wrote, and who else may read them.
 
 A file is known by its beginning and not by its name alone, as a user's own errors.csv or
 scenario.toml may lie in the same folder. That needs no list of what was written, so it holds for
@@ -97,7 +97,7 @@ def prepare_folder(
 def remove_run(folder: Path, inputs: Collection[str] = ()) -> None:
     """Remove what dremnet wrote of a run, but no `inputs`, and the folder too if that is all."""
     written = [*(folder / name for name in RUN_FILES), *folder.glob(HOST_LOGS)]
-    for path in list(filter(is_ours, written)):  # Some are known only by another that is there.
+    for path in list(filter(is_ours, written)):  # List first, as `is_ours` reads other files.
         if not any(map(path.samefile, inputs)):
             path.unlink()
     with suppress(OSError):
@@ -119,7 +119,7 @@ def start_host_log(folder: Path, host: str) -> IO[bytes]:
 def keep_private(folder: Path) -> bool:
     """Shut other users out of a folder that is to hold measured data, if it holds results alone.
 
-    Returns whether they can still enter it, in which case each file must be private by itself.
+    Returns whether others can still enter the folder, in which case each file must be private.
     """
     with suppress(OSError):  # the folder is another user's, or its file system has no modes
         if _is_open(folder) and all(map(_is_result, folder.iterdir())):
@@ -128,7 +128,7 @@ def keep_private(folder: Path) -> bool:
 
 
 def has_private_files(folder: Path) -> bool:
-    """Whether a further file of this run must be for its owner alone, as its logs are."""
+    """Whether the run's logs are private, so that any further file of the run must be too."""
     log = folder / files.ESTIMATES
     return log.exists() and not log.stat().st_mode & (S_IRWXG | S_IRWXO)
 

@@ -25,7 +25,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.errors import InputError, RunError
 from dremnet.node.common.files import replacing, sync_folder
 
-Metrics = Mapping[str, Floats]  # a plug-in's own, by name and sensor
+Metrics = Mapping[str, Floats]  # the metrics that a plug-in reports, by name and then by sensor
 
 
 class Recorder:
@@ -43,7 +43,7 @@ class Recorder:
     ) -> None:
         """Lock the folder, and begin a run in it, or carry on after its last whole round.
 
-        A `durable` record is forced to the disk and has checkpoints, which a simulation can spare.
+        A `durable` record is forced to the disk and has checkpoints. A simulation needs neither.
         `trim` removes the rounds that are older than `keep_seconds`.
         """
         self.folder, self.scenario, self.observer = folder, scenario, observer

@@ -1,9 +1,9 @@
 """Requests to a running coordinator, as files in its folder.
 
-Whoever may write there may ask, so no port and no key is needed. The coordinator takes a request by
-removing it, and whoever asked withdraws it in the same way, so only one of the two can succeed.
+Whoever may write in the folder may ask, so no port or key is needed. The coordinator takes a
+request by removing its file, and the asker withdraws it the same way, so only one can succeed.
 Under the request's id the coordinator leaves a receipt as soon as the change is on record, and an
-answer once the change holds. After a receipt, asking never ends in an error.
+answer once the change is in force. Once there is a receipt, `ask` raises no error.
 """
 
 import json
@@ -70,7 +70,7 @@ def _wait(folder: Path, asked: Path, answer: Path, say: Callable[[str], None]) -
         if latest != sign:
             sign, seen_at = latest, now
             with suppress(OSError):
-                os.utime(asked)  # or the coordinator would take it for abandoned in a long queue
+                os.utime(asked)  # or a request in a long queue would look abandoned
         if ending := _ending(folder):
             return ending
         if now > seen_at + _PATIENCE:

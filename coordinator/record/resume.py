@@ -1,8 +1,8 @@
 """Whether a folder's run can be resumed, and from which round, which the logs' ends tell.
 
 A *checkpoint* is the ledger as it stood at a place in rounds.jsonl, so that a resume need not read
-all of that. It is only a shortcut, and is used only if it is whole and fits the log. The one before
-it is kept too, for when it is damaged or the log has lost its last rounds.
+that whole log. It is only a shortcut, and is used only if it is whole and fits the log. The
+previous one is kept too, in case the newest is damaged or the log has lost its last rounds.
 """
 
 import hashlib
@@ -192,6 +192,6 @@ def read_checkpoint(folder: Path, name: str, before: int) -> Checkpoint | None:
 def _head(folder: Path, content: bytes, offset: int) -> dict[str, int]:
     with (folder / files.ROUNDS).open("rb") as log:
         start = log.seek(max(offset - _MARK_BYTES, 0))
-        mark = log.read(offset - start)  # it holds times, so no other run has the same
+        mark = log.read(offset - start)  # these bytes hold times, so they identify the run
     sums = {"log": zlib.crc32(mark), "ledger": zlib.crc32(content)}
     return {"format": _CHECKPOINT_FORMAT, "offset": offset, **sums}

@@ -10,7 +10,7 @@ FeedState = Literal["flowing", "silent", "ended"]
 
 
 class Entry(TypedDict, total=False):
-    """A line of rounds.jsonl. It has `round` and `seconds`, and of the rest what is not empty."""
+    """A line of rounds.jsonl. It has `round`, `seconds`, and each other key that is not empty."""
 
     round: int
     seconds: float
@@ -129,10 +129,10 @@ class SensorNews(TypedDict):
     """The latest that is known of a sensor, whether it is on record yet or not."""
 
     contact: Contact
-    round: int  # the last that it has reported, and its estimate after that
+    round: int  # the last round that it has reported; `estimate` is from after that round
     estimate: list[float]
     unheard: list[int]  # the senders whose links to it are dead
-    answer_seconds: float | None  # the time that it took over the barrier's last grant
+    answer_seconds: float | None  # how long it took to answer the barrier's last grant
 
 
 class SiteStatus(SensorNews):

@@ -1,6 +1,6 @@
 """Takes old rounds out of a record, by copying the rest of each log to a draft.
 
-A round's age is the time that the run has gone on since, so a clock that steps removes nothing.
+A round's age is measured in the run's own seconds, so a jump of the system clock removes nothing.
 The work is cut into short steps, between which the rounds go on and the logs grow.
 """
 
@@ -38,9 +38,9 @@ def oldest_entry(folder: Path) -> Entry:
 
 
 def write_drafts(folder: Path, scenario: Scenario, seconds: float) -> Generator[None, None, bool]:
-    """Write drafts of the logs from the last recorded round up to `seconds`. False if none is.
+    """Draft logs that begin at the last round recorded by `seconds`. False if there is none.
 
-    When it returns they are complete, and must be put in place before the logs grow again.
+    On return the drafts are complete, and must be put in place before the logs grow again.
     """
     with wrap_errors(f"Reading {folder / files.ROUNDS}"):
         first, end = yield from _new_first_entry(folder, scenario, seconds)
@@ -63,7 +63,7 @@ def write_drafts(folder: Path, scenario: Scenario, seconds: float) -> Generator[
             source.seek(start)
             draft.write(head)
             copies.append((source, draft))
-        # The last step is one in which the ends of all logs are reached.
+        # The loop ends without a yield, so no log can grow after its end was copied.
         while max(_copy_block(*each) for each in copies) == files.BLOCK_BYTES:
             yield
     return True
@@ -98,7 +98,8 @@ def _new_first_entry(
 def _lasting_events(path: Path, k: int) -> tuple[bytes, int]:
     """What stays of the events before round k, and the offset at which the others begin.
 
-    The first has the run's id. The latest of each kind, for each sensor or link, may still hold.
+    The first event stays, as it has the run's id. So does the latest of each kind for each sensor
+    or link, as it may still be in force.
     """
     kept, start = dict[str, str](), 0
     for event, end in files.read_objects(path):

@@ -1,7 +1,7 @@
 """Which rows of earlier rounds the sensors take in again, after a fault that nobody scripted.
 
-It is for an estimator that averages information and can take many rows at once, on files. A sensor
-that was away takes in the rows of the rounds that it missed. A sensor that lost its state took a
+This serves an estimator that averages information and can take many rows of a file at once. A
+sensor that was away takes in the rows of the rounds it missed. A sensor that lost its state took a
 share of everyone's information with it, which no one site can make up. So all sensors then start
 anew together, each with all its rows so far.
 """

@@ -50,7 +50,8 @@ class Barrier(Timekeeper):
         self._recorded: Grant | None = None
         self._serial = context.first_grant
         self._due = 0.0  # when the next round may start
-        self._origin: float | None = None  # when the record's seconds were 0, leaving out rests
+        # `ledger.seconds` counts from this time. It is set anew after a rest, which must not count.
+        self._origin: float | None = None
         self._is_resting = False  # a service has nothing to do until a sensor joins
         self._has_newcomer = False  # a sensor has joined since the latest grant was planned
 

@@ -41,14 +41,14 @@ class Grant:
 
     @property
     def link_seconds(self) -> float:
-        """The longest that scripted links may keep its rounds waiting."""
+        """The longest that scripted latency and bandwidth can delay this grant's rounds."""
         timed = (
             p.link_faults for p in self.plans if p.link_faults and p.link_faults.has("seconds")
         )
         return sum(float((links.seconds * ~links.lost).max()) for links in timed)
 
     def issue_tick(self, member: Member, recorder: Recorder) -> Tick:
-        """The member's tick, to be sent now. It introduces the peers that it does not know."""
+        """The member's tick, to be sent now. It has the addresses that the member lacks."""
         sensor, first = member.sensor, self.plans[0]
         dial: Any = ()
         if unknown := self._receivers[sensor - 1] - member.knows:
@@ -65,7 +65,7 @@ class Grant:
     def answer_times(self) -> dict[int, float]:
         """The seconds from each sensor's tick to its report, less those that it spent on peers.
 
-        A sensor that stalls while it waits takes the stall for waiting. So a wait counts only for
+        A sensor that stalls while it waits reports the stall as waiting. So a wait counts only for
         as long as some other sensor was still at work.
         """
         took = {sensor: at - self.opened_at for sensor, at in self.reported_at.items()}

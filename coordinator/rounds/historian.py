@@ -1,4 +1,4 @@
-"""Makes the record's rounds out of what sensors by the clock say that they did."""
+"""Under the clock, turns the sensors' logs of what they did into the rounds of the record."""
 
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping
@@ -22,13 +22,13 @@ class SensorAccount:
     """One sensor's rounds, from the record's last one to the last that the sensor has reported."""
 
     settled: int  # up to this round it is known whether the sensor took part
-    last_round: int  # the last that it took part in, and its estimate after that
+    last_round: int  # the last round that it took part in; `estimate` is from after that round
     estimate: bytes
     contact: Contact = "out of touch"
     is_given_up: bool = False  # the record no longer waits for it
     lost_at: float = 0.0  # when it was last in touch
     has_hung_up: bool = False  # its connection closed, as when its process ends
-    heard_at: float = 0.0  # when a neighbour last told of a message in a round after `settled`
+    heard_at: float = 0.0  # when a neighbour's log last showed that this sensor is still at work
     reasons: dict[int, str] = field(default_factory=dict)  # why it was down, by the first round
     _waiting: deque[tuple[int, bytes]] = field(default_factory=deque)  # packed, to save memory
 
@@ -50,7 +50,7 @@ class Historian:
     ) -> None:
         self._recorder, self._planner, self._last_reports = recorder, planner, last_reports
         self._rule = recorder.scenario.round_step()
-        # Messages are not kept if rows stay at their sites: they could give the rows away.
+        # The record keeps no message of remote files or feeds, as it could reveal their rows.
         self.keeps_messages = recorder.scenario.source.is_at_hand
         self._links = DeadLinkFinder(rounds=2)
 

@@ -1,7 +1,7 @@
 """Adds and heals faults in a live run, on request.
 
 An added fault joins the end of the scenario's list, and a healed one gets a last round. So each
-keeps its number and its random stream, and the run goes just as if they had been scripted so. One
+keeps its number and its random stream, and the run goes as if it had been scripted so. A fault
 that is healed before its first round is on record is marked as withdrawn, and acts in no round.
 """
 
@@ -170,7 +170,7 @@ def _first_round_for_delay(faults: Sequence[AnyFault], delay: int, k: int) -> in
     """The first round from k on in which the sensors are sure to have messages that old.
 
     They keep old messages only once they know of a delay. An earlier delay that is at least as
-    long vouches for the messages from its own first round, less its length, onwards.
+    long has made them keep the messages from its own first round, less its length, onwards.
     """
     kept_from = [f.span.start - f.longest_delay for f in faults if f.longest_delay >= delay]
     return max(k, min([k, *kept_from]) + delay)

@@ -84,7 +84,7 @@ class LinkMonitor:
         return True
 
     def count_stuck(self, grant: Grant | None, now: float, progressed: bool) -> None:
-        """Read the sensors' answers before a sweep. A wait grows only if no report has come."""
+        """Count the sweeps that each receiver has waited. A sweep after a report is not counted."""
         before, self._stuck = self._stuck, {}
         if grant and now >= grant.opened_at + grant.link_seconds:
             for link, k in grant.waits():
@@ -109,7 +109,7 @@ class LinkMonitor:
     def out_of_use(self, now: float) -> tuple[Link, ...]:
         """The dead links, for the next grant. Those that are due are marked to be dialled anew.
 
-        TCP retries ever more rarely, so a new connection is quicker.
+        TCP retries ever more rarely, so a new connection finds a mended link sooner.
         """
         for (sender, receiver), dead in self._dead.items():
             if now >= dead.redial_at:
@@ -124,7 +124,7 @@ class LinkMonitor:
         return sorted(sender for sender, each in self._dead if each == receiver)
 
     def revive(self, link: Link, k: int, now: float) -> None:
-        """A message got through, so the link is used from round k on, unless it is held down."""
+        """A message got through, so use the link from round k on, if `usable_from` has passed."""
         if dead := self._dead.get(link):
             dead.redial_at = now + dead.redial_wait
             if now >= dead.usable_from:

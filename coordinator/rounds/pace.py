@@ -8,8 +8,8 @@ from dremnet.coordinator.record.recorder import Recorder
 from dremnet.node.common.output import name_sensors
 from dremnet.node.protocol.messages import Done
 
-# A verdict needs so many rounds of a sensor and so many seconds, and trouble in this share of the
-# rounds. A pause, or the burst of old messages from a link that is back, then raises no alarm.
+# A verdict needs this many rounds of one sensor, this many seconds, and trouble in this share of
+# the rounds. A pause, or a burst of old messages from a link that is back, then raises no alarm.
 _LEAST_ROUNDS, _LEAST_SECONDS, _TROUBLED_SHARE = 20, 1.0, 0.3
 _MARGIN = 2
 

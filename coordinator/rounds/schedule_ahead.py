@@ -20,7 +20,7 @@ from dremnet.node.protocol.messages import Schedule, Span
 _AHEAD_SECONDS = 600.0
 _MOST_PLANS = 500_000  # the most that the coordinator holds for all sensors together
 _CHUNK_ROUNDS = 32  # the most planned at once, so that planning holds up nothing else
-# At a very short period, up to so many rounds are planned at once, to stay so far ahead.
+# At a very short period a chunk grows up to this many rounds, to stay this many seconds ahead.
 _LONGEST_CHUNK, _LEAD_SECONDS = 128, 0.5
 _MOST_AT_ONCE = 1024  # plans in one message
 

@@ -74,7 +74,7 @@ class SiteMonitor:
             site["feed"] = "ended"
             if before != "ended":
                 self._recorder.event("feed_ended", k, node=sensor)
-        elif has_news or before == "ended":  # One that was started again need not have rows yet.
+        elif has_news or before == "ended":  # A restarted feed may have no rows yet.
             site["feed"] = "flowing"
             if has_news and before in ("silent", "ended"):
                 self._recorder.event("feed_resumed", k, node=sensor)

@@ -6,12 +6,12 @@ from statistics import median_low
 from dremnet.coordinator.record.recorder import Recorder
 from dremnet.coordinator.rounds.grant import Grant
 
-_NOTICEABLE = 0.05  # the seconds of a round below which no sensor counts as slow
+_NOTICEABLE = 0.05  # a sensor that answers within so many seconds a round is never slow
 _TIMES_THE_MEDIAN = 3
 # A sensor is named once it has held up this many grants, and cost so many seconds and such a
 # share of the time. One pause, or a hiccup now and then, is not worth an alarm.
 _LEAST_GRANTS, _LEAST_SECONDS, _LEAST_SHARE = 3, 2.0, 0.25
-_CALM_ROUNDS, _CALM_SECONDS = 10, 5.0  # after both without delay, a sensor has caught up
+_CALM_ROUNDS, _CALM_SECONDS = 10, 5.0  # a sensor on time for this long has caught up
 
 
 @dataclass
@@ -21,7 +21,7 @@ class _Streak:
     began: float
     first_round: int
     grants: int = 0
-    seconds: float = 0.0  # that it took to answer, over those grants
+    seconds: float = 0.0  # the total time that it took to answer those grants
     last_at: float = 0.0
     last_round: int = 0
     is_reported: bool = False
@@ -34,7 +34,6 @@ class Stragglers:
         self._streaks: dict[int, _Streak] = {}
 
     def observe(self, grant: Grant, now: float) -> None:
-        """Take in a grant that has been recorded."""
         allowed = self._allowed * len(grant.plans)
         if now - grant.opened_at > allowed and grant.members:
             allowed += grant.link_seconds

@@ -1,4 +1,4 @@
-"""What the two ways of keeping time share: who has joined, and what members say besides rounds.
+"""What the barrier and the clock share: the members, and their messages outside the rounds.
 
 The server calls `receive` for each message, and `wake` at the time that `next_wake` gives. There
 are no sockets here, so the tests do the same in memory, with a clock of their own.
@@ -55,7 +55,7 @@ class Timekeeper(ABC):
         self._stop_rule = self._new_stop_rule()
         self.roster = Roster(recorder, context.send, self._welcome, self._note_loss)
         self._attendance = Attendance(recorder, self.roster, self._planner, context)
-        self.last_reports: dict[int, Report] = {}  # each sensor's, of those that are on record
+        self.last_reports: dict[int, Report] = {}  # each sensor's latest report that is on record
         self.surveyor = Surveyor(recorder, self.roster, self.last_reports)
         self.started = self._ledger.round > 0
 
@@ -80,7 +80,7 @@ class Timekeeper(ABC):
 
     @abstractmethod
     def next_wake(self, now: float) -> float:
-        """When `wake` has something to do, short of a limit running out."""
+        """When `wake` is next due. The limits on waiting are left to the server's own polling."""
 
     @abstractmethod
     def wake(self, now: float) -> None: ...
@@ -109,7 +109,7 @@ class Timekeeper(ABC):
             self._hear(member, message, now)
 
     def note_death(self, sensor: int, pid: int, cause: str) -> None:
-        """That process of the sensor has ended, or is about to."""
+        """Note that the sensor's process `pid` has ended, or is about to."""
         if (member := self.roster.members.get(sensor)) and member.pid == pid:
             self.roster.lose(member, cause)
 
@@ -145,7 +145,7 @@ class Timekeeper(ABC):
         """Those of the sensors that can still use a relayed message."""
 
     def _welcome(self, sensor: int) -> Welcome:
-        """The sensor's settings, and its place by the record."""
+        """The sensor's settings, with its last round and estimate on record."""
         return Welcome(
             settings=settings_toml(self._recorder.scenario, sensor),
             run=self._recorder.run_id,
@@ -183,7 +183,7 @@ class Timekeeper(ABC):
         self._stop_rule = self._new_stop_rule()
 
     def _may_get_more(self, members: Iterable[Member]) -> bool:
-        """Whether a service goes on, as a feed can be started again, and an absent site return."""
+        """Whether a service may get more rows, from a restarted feed or a site that returns."""
         if not self._context.service or self._scenario.rounds or self._ledger.round >= MAX_ROUNDS:
             return False
         return bool(self._ledger.down) or any(member.live for member in members)

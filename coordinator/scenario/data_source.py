@@ -40,7 +40,7 @@ from dremnet.node.protocol.numbers import FULL_BITS
 _ROWS_PER_ROUND = 5000  # Large batches need fewer rounds, which is quicker.
 _FLOATS_PER_ROUND = 200_000  # This limits the memory, as a sensor holds many rounds at once.
 _LARGE_BYTES = 1 << 18
-_DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # another file in each process
+_DESCRIPTORS = ("/dev/stdin", "/dev/fd/", "/proc/self/")  # these differ from process to process
 Column = Annotated[str | int, either(is_text, str, Annotated[int, Field(ge=1)])]
 
 
@@ -66,9 +66,9 @@ class Files(SourceSection):
     time: Column | None = None
     where: list[str] | None = None
     range: list[str] | None = None
-    accept: list[str] = []  # the suspicions that the user has settled
+    accept: list[str] = []  # the kinds of suspicious data that the user has declared to be fine
     exclude: list[Annotated[int, Field(ge=1)]] | None = None  # sites left out of the answer
-    centre: Vector | None = None  # what is taken off each regressor
+    centre: Vector | None = None  # the value that is subtracted from each regressor
     rows_per_round: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_ROUND)] = 1
 
     @field_validator("regressors", "missing", "accept", mode="before")
@@ -253,7 +253,7 @@ def data_defaults(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _exact_kind(source: Files, estimator: EstimatorSection, sensors: int, is_noisy: bool) -> str:
-    """`pooled`, unless it cannot serve or a key such as `step` belongs to another kind."""
+    """`pooled`, unless it cannot do this fit, or a key such as `step` calls for another kind."""
     if estimator.weighting == "estimated" or source.per_site or source.exclude:
         return "pooled"
     is_too_large = sensors > most_sites(len(source.names))

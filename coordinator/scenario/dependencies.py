@@ -65,14 +65,14 @@ def try_faults(scenario: Scenario, faults: Sequence[FaultSection]) -> None:
 
 
 def is_measured(scenario: Scenario) -> bool:
-    """Whether its results tell of a user's own measurements, and so are not for others to see."""
+    """Whether the scenario's results reveal a user's own measurements, and so must be private."""
     return scenario.source.is_data or not scenario.theta
 
 
 def hand_over(scenario: Scenario, with_topology: bool = False, *others: Scenario) -> Handover:
     """The plug-ins for the processes that this one starts. Each goes by its file, or as a copy.
 
-    Workers of a simulation plan its rounds too, so they need it `with_topology`.
+    A simulation's workers also plan the rounds, so they need `with_topology`.
     """
     used = [kind for each in (scenario, *others) for kind in _used(each, with_topology)]
     if not with_topology:  # `dremnet fault` may add any attack that is loaded here

@@ -33,7 +33,7 @@ from dremnet.node.protocol.typed import from_table
 
 
 class _Kind(NamedTuple):
-    keys: tuple[str, ...]  # those that it reads, beside `_COMMON`
+    keys: tuple[str, ...]  # the keys that this kind of estimator reads, beside `_COMMON`
     defaults: dict[str, Any]  # where they differ from `_DEFAULTS`
     advice: dict[str, str]  # what to set in place of a key that it does not read
 
@@ -131,7 +131,7 @@ class EstimatorSection(Section):
         """Whether the kind is a user's `Estimator`."""
         if self.kind in ESTIMATORS:
             return issubclass(ESTIMATORS[self.kind], Estimator)
-        return bool(self.trigger)  # A stored run may lack its plug-in, and no `Algorithm` has one.
+        return bool(self.trigger)  # The plug-in is not loaded; only Estimators have triggers.
 
     def uses(self, key: str) -> bool:
         keys = self._traits.keys
@@ -242,7 +242,7 @@ class EstimatorSection(Section):
         return _OWN_ESTIMATOR if self.is_own_estimator else _BUILT_IN.get(self.kind, _OWN_ALGORITHM)
 
     def _filled_in(self) -> dict[str, Any]:
-        """The keys but `initial`, with the kind's defaults for those that are not given."""
+        """All keys except `initial`, with the kind's defaults for those that are not given."""
         table = _DEFAULTS | self._traits.defaults
         if self.uses("extension") and self.extension == "kreisselmeier":
             table |= _KREISSELMEIER_DEFAULTS

@@ -15,7 +15,7 @@ from dremnet.node.channel.channels import Channel, LinkSet
 from dremnet.node.common.arrays import Floats, Ints, Mask
 from dremnet.node.common.random_streams import StreamKeys, chance, uniform
 
-# To find a Markov chain's state, so many rounds are examined at first, and then ever more.
+# The search for a Markov chain's state first looks back this many rounds, and then ever more.
 _LOOK_BACK = 16
 _MOST_DRAWS_AT_ONCE = 1 << 18
 _MOST_REMEMBERED_CHAINS = 1 << 24
@@ -25,7 +25,7 @@ _MOST_REMEMBERED_CHAINS = 1 << 24
 class Given:
     """A message that a receiver used, though no record explains how its sender came to send it."""
 
-    # It is empty for silence. None stands for what the sender makes of its last recorded state.
+    # An empty list is silence. None means the message that the sender's last recorded state gives.
     values: list[float] | None
 
 
@@ -101,14 +101,17 @@ class LinkChains:
 
     @cached_property
     def latest(self) -> Ints:
-        """By receiver, sender and trial: twice the round, plus 1 if it was bad; or 0."""
+        """The state by receiver, sender and trial.
+
+        It is 2k if the chain was good in round k, 2k + 1 if it was bad, and 0 if it is not known.
+        """
         return np.zeros(self._shape, np.int64)
 
 
 class FaultDraws:
     """One fault's random streams, one for each link or sensor in each trial.
 
-    Each has two draws in a round, which depend on nothing but the seed and the round. So any round
+    Each stream has two draws in a round, which depend only on the seed and the round. So any round
     can be planned again, or without those before it.
     """
 
@@ -139,8 +142,8 @@ class FaultDraws:
         """Which streams are in the bad state in round k. All are in the good one before `first`.
 
         A round's second draw u makes a good stream bad if u < enter, and leaves a bad one bad if
-        u < 1 - leave. Where both agree the past is forgotten, so looking back to such a round gives
-        the state in any round, even of a link that the graph has not held before.
+        u < 1 - leave. If both tests agree, the earlier state does not matter. Looking back to such
+        a round gives the state in any round, even of a link that the graph has not held before.
         """
         since, known = first - 1, np.zeros(self._keys.shape, bool)
         if self._known and self._known[0] <= k:
@@ -190,9 +193,9 @@ class LinkTargets(Targets):
 
     make_links: Callable[[], LinkSet]
     channel: Channel | None  # if the fault is a plug-in's
-    by_link: NDArray[Any] | None = None  # The fault keeps here what it has looked up for each.
+    by_link: NDArray[Any] | None = None  # the fault's own cache, with a value for each link
 
     @cached_property
     def links(self) -> LinkSet:
-        """Few faults need these, and a random topology has new ones in every round."""
+        """Made on demand, as few faults need it, and a random graph has new links each round."""
         return self.make_links()

@@ -59,8 +59,8 @@ class FaultSection(Section):
     rounds: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1, max_length=2)] = [1]
     withdrawn: bool | None = None  # A live run healed it before its first round was on record.
     concerns_sensors: ClassVar[bool] = False  # All sensors need it in their settings.
-    falsifies: ClassVar[bool] = False  # Its sensors work on with wrong numbers, and act that out.
-    words: ClassVar[str] = "{kind}"  # for `what`, which fills in the fault's keys
+    falsifies: ClassVar[bool] = False  # Its sensors keep working, but with wrong numbers.
+    words: ClassVar[str] = "{kind}"  # the template that `what` fills in with the fault's keys
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
@@ -106,7 +106,7 @@ class FaultSection(Section):
         return self.named_sensors if self.falsifies else ()
 
     def for_sensors(self, sensor: int | None) -> dict[str, Any] | None:
-        """What `OwnFaults` reads, if this `sensor` has a part in it. None stands for any sensor."""
+        """The table for a sensor's `OwnFaults`, if it concerns `sensor`. None means any sensor."""
         is_wrong = self.wrong_sensors and sensor in (None, *self.wrong_sensors)
         if not (self.concerns_sensors or is_wrong):
             return None
@@ -133,7 +133,7 @@ class MessageFault(FaultSection):
 
     @property
     def unbalances(self) -> bool:
-        """Whether it leaves symmetric weights no longer doubly stochastic."""
+        """Whether it can make symmetric weights stop being doubly stochastic."""
         return False
 
 
