@@ -199,7 +199,7 @@ def stress(
         worst = dremnet.stress(dremnet.load_scenario("example1", rounds=50), trials=5).cases[0]
         print(worst.faults, worst.mse)
     """
-    from dremnet.workflows.stress import stress_test  # networkx and matplotlib are slow
+    from dremnet.workflows.stress import stress_test  # its libraries are slow to load
 
     study = Study(trials, jobs, scheduler, overwrite)
     loaded, folder = load_to_run(scenario), Path(out) if out else None

@@ -1,4 +1,4 @@
-"""From a file, a bundled name or a dictionary to a checked scenario, or to one clear message."""
+"""Loads a scenario from a file, a bundled name or a dictionary, or raises one clear error."""
 
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -77,7 +77,7 @@ def load_scenario(
         checked = Scenario.model_validate(table)
     except ValidationError as error:
         raise InputError(origin + _describe(error.errors()[0])) from None
-    # These do not count as given, so that a scenario that is changed gets its defaults anew.
+    # Data defaults are marked as unset, so that they are worked out again if the scenario changes.
     for section, _, key in (each.partition(".") for each in defaults):
         getattr(checked, section).model_fields_set.discard(key)
     for warning in scenario_warnings(checked):

@@ -1,4 +1,4 @@
-"""Links with measured delivery rates: their lines of a file, and the loss that they stand for."""
+"""Links with measured delivery rates: reading them from a file, and losing messages to match."""
 
 from collections import defaultdict
 from itertools import chain
@@ -49,7 +49,7 @@ def inline_rates(
 
 
 class DeliveryRates:
-    """Each link delivers at its latest measured rate, or at its first before any is due."""
+    """Each link delivers at its latest measured rate. Until the first is due, it uses that one."""
 
     def __init__(self, topology: Edges) -> None:
         each = [rate if isinstance(rate, list) else [rate] for rate in topology.rates or ()]
@@ -57,7 +57,7 @@ class DeliveryRates:
         times = np.array(list(chain(*topology.times))) if topology.times else 0 * self._rates
         rounds = rounds_of(times, topology.slot)
         self._starts, self._last = np.cumsum([0, *counts]), rounds.max()
-        # Each link gets its own stretch of one ascending scale, so one search serves all links.
+        # Each link's rounds are shifted to a range of their own, so one search serves all links.
         self._scale = np.repeat(np.arange(len(each)), counts) * self._last + rounds
         self._number_of = {(j, i): number for number, (i, j) in enumerate(topology.edges)}
         self._number_of |= {(i, j): number for number, (i, j) in enumerate(topology.edges)}
@@ -67,11 +67,11 @@ class DeliveryRates:
         return self._rates[self._latest(k, numbers)]
 
     def rates_in(self, graph: Graph, k: int) -> Floats:
-        """The same for each of the graph's links."""
+        """For each of the graph's links, the share of messages that arrive in round k."""
         return self.rates(k, self.numbers(*(end[graph.is_link] + 1 for end in graph.ends)))
 
     def dead_in(self, graph: Graph, since: int) -> Mask:
-        """The graph's slots that deliver nothing from that round on."""
+        """A mask of the graph's slots, true for links that deliver nothing from round `since`."""
         numbers = self.numbers(*(end[graph.is_link] + 1 for end in graph.ends))
         sums, dead = np.append(0, np.cumsum(self._rates > 0)), np.zeros_like(graph.is_link)
         dead[graph.is_link] = sums[self._starts[numbers + 1]] == sums[self._latest(since, numbers)]

@@ -79,7 +79,7 @@ AnySource = Annotated[SerializeAsAny[SourceSection], by_kind(SOURCE_SECTIONS, _c
 
 
 class NetworkSection(Section):
-    """How sensors wait for each other. With all present, only the cutoff changes an estimate."""
+    """How sensors wait for each other. If none is absent, only the cutoff changes an estimate."""
 
     sync: Literal["barrier", "clock"] = "barrier"
     deadline: Annotated[Seconds, Field(ge=0.01)] = 4.0
@@ -87,7 +87,7 @@ class NetworkSection(Section):
     join_timeout: Seconds = 120.0
     link_timeout: Seconds = 30.0
     rejoin_timeout: Seconds = 20.0
-    away_timeout: Seconds = 7200.0  # by the clock, the record waits so long for a silent sensor
+    away_timeout: Seconds = 7200.0  # how long a clocked run's record waits for a silent sensor
     quorum: SensorId | None = None  # how many sensors start the run; by default, all
     cutoff: Seconds | None = None  # a message that would take longer is lost
 
@@ -166,7 +166,7 @@ class Scenario(Section):
         thetas = self.theta and each_theta("theta", self.theta, self.sensors, length)
         for theta in thetas or [None]:
             self.source.check(self.sensors, theta)
-            if not isinstance(self.source, Arx):  # The others go by the length of θ alone.
+            if not isinstance(self.source, Arx):  # Other sources check only the length of θ.
                 break
         if self.drift:
             self.drift.check(self.source, self.sensors, self.dimension)
@@ -190,7 +190,7 @@ class Scenario(Section):
 
     @property
     def has_topology(self) -> bool:
-        """Whether its graphs can be made. A stored run may lack its topology's plug-in."""
+        """Whether the topology's kind is known. A stored run's plug-in may not be loaded."""
         return self.topology.kind in TOPOLOGIES
 
     @cached_property
@@ -249,12 +249,11 @@ class Scenario(Section):
 
     @property
     def time_steps(self) -> int | None:
-        """How many of its rounds measure, if their number is given."""
+        """The number of rounds in which the sensors measure, or None if `rounds` is not set."""
         return self.rounds and time_step(self.rounds, self.exchanges)
 
     @property
     def ids(self) -> Ints:
-        """The sensors' ids, from 1."""
         return np.arange(1, self.sensors + 1)
 
     @cached_property
@@ -267,7 +266,7 @@ class Scenario(Section):
 
     @property
     def all_faults(self) -> list[FaultSection]:
-        """The scenario's own, and the loss on measured links."""
+        """The scenario's own faults, and the loss on measured links."""
         return [*self.faults, *filter(None, [self.measured_loss])]
 
     @property
@@ -277,18 +276,18 @@ class Scenario(Section):
 
     @property
     def faulty_sensors(self) -> set[int]:
-        """The ids of those that misread, lie or attack, in any round."""
+        """The ids of the sensors that misread, lie or attack, in any round."""
         return {sensor for fault in self.faults for sensor in fault.wrong_sensors}
 
     @cached_property
     def sound(self) -> Mask:
-        """The sensors that the MSE covers: those that neither misread nor lie, or else all."""
+        """The sensors that the MSE covers: those that are never faulty, or all if every one is."""
         sound = ~np.isin(self.ids, list(self.faulty_sensors))
         return sound if sound.any() else ~sound
 
     @cached_property
     def graphs_differ_by_trial(self) -> bool:
-        """Whether each trial draws a network of its own. Of a plug-in, whether it may."""
+        """Whether each trial draws a network of its own. For a plug-in, True means that it may."""
         if isinstance(self.topology, Radius):
             return "motion" in self.independent and not self.topology.positions
         if is_built_in(kind := TOPOLOGIES[self.topology.kind]):
@@ -305,7 +304,7 @@ class Scenario(Section):
 
     @property
     def shared_draws(self) -> list[Draw]:
-        """What is known to be random, and yet is the same in all trials."""
+        """The kinds of random draw that this scenario is known to make and all its trials share."""
         is_random = {
             "topology": issubclass(TOPOLOGIES[self.topology.kind], Drawn),
             "motion": self.motion is not None,
@@ -334,11 +333,11 @@ class Scenario(Section):
         return np.repeat(each[:, None], len(trials), axis=1)
 
     def _drawn_for(self, what: str, trials: Ints) -> Ints:
-        """The trials whose draws of `what` these use: their own if independent, or else trial 0."""
+        """The trial whose draws of `what` each of `trials` uses: itself if independent, else 0."""
         return trials * (what in self.independent)
 
     def settings(self, sensor: int | None = None) -> Settings:
-        """What one `sensor`, or the simulator for all, needs to know. It names no file."""
+        """The settings of one `sensor`, or of all sensors if it is None. They name no file."""
         return from_table(Settings, self.settings_table(sensor))
 
     def settings_table(self, sensor: int | None = None) -> dict[str, Any]:
@@ -378,13 +377,13 @@ class Scenario(Section):
         }
 
     def setup(self, trials: Sequence[int] = range(1)) -> Setup:
-        """For a source or an algorithm that serves all sensors and `trials` at once."""
+        """The `Setup` for a source or an algorithm that serves all sensors and `trials` at once."""
         return Setup(self.settings(), self.ids, np.array(trials))
 
     def round_step(self) -> RoundStep:
-        """The algorithm, tried out if it is a user's, with the size of its messages."""
+        """Build the round step, which knows the size of a message and tries a user's algorithm."""
         with wrap_errors("The estimator or its source"):
-            settings = self.settings(1)  # without attacks, whose plug-ins a report does not need
+            settings = self.settings(1)  # Attacks are left out, so a report needs no such plug-in.
             step = RoundStep(replace(settings, faults=replace(settings.faults, attacks=())))
         if step.may_be_silent and self.topology.settings.weights == "push":
             raise InputError(
@@ -420,7 +419,7 @@ class Scenario(Section):
 
 
 def locator(scenario: Scenario, trials: Ints) -> Locate | None:
-    """Where sensors are in any of these ascending `trials`, if they have positions."""
+    """A function that locates sensors in the ascending `trials`, or None without positions."""
     if (positions := scenario.topology.settings.positions) is not None:
         fixed = np.array(positions)
         return lambda _, ids, some: fixed[ids - 1 + 0 * some]

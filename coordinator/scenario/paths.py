@@ -16,6 +16,6 @@ def split_host(path: str) -> tuple[str, str]:
 
 
 def anchored(path: str | Path, folder: Path) -> str:
-    """A path on this machine is made absolute. A file here wins over a host of the same name."""
+    """Put a local path under `folder`, and keep HOST:PATH unless a local file has that name."""
     is_on_a_host = split_host(str(path))[0] and not os.path.lexists(folder / path)
     return str(path if is_on_a_host else folder / path)

@@ -44,7 +44,7 @@ OfPlugin = Callable[[str], type[Section]]  # gives the model of a plug-in's kind
 
 
 def either(test: Callable[[Any], bool], if_so: Any, if_not: Any) -> BeforeValidator:
-    """Check a value against the one type of a union that it looks like, for a single message."""
+    """Check a value against the one type that `test` picks, so a bad one gets a single error."""
 
     @cache
     def adapter(is_so: bool) -> TypeAdapter[Any]:
@@ -80,7 +80,6 @@ def require_matrix(where: str, rows: list[list[float]], dimension: int) -> None:
 
 
 def by_kind(models: Mapping[str, type[Section]], of_plugin: OfPlugin | None = None) -> Any:
-    """The validator that calls `of_kind`."""
     return BeforeValidator(lambda table: of_kind(table, models, of_plugin))
 
 
@@ -99,7 +98,7 @@ def of_kind(table: Any, models: Mapping[str, type[Section]], of_plugin: OfPlugin
 
 
 def require_length(where: str, values: Any, length: int, unit: str) -> None:
-    """A list must have one entry for each `unit`. Anything else stands for all of them."""
+    """Require that a list has one entry for each `unit`. A single value passes, and serves all."""
     if isinstance(values, list) and len(values) != length:
         raise ValueError(
             f"{where}: has {entries(values)}, but needs {length}, one for each {unit}."

@@ -1,4 +1,4 @@
-"""What the scenario of a stored run meant in its own release, where a default or a rule differs."""
+"""Keeps the meaning of an older run's scenario, where a default or a rule has changed since."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -27,7 +27,7 @@ def is_of_a_run(path: Path) -> bool:
 
 
 def add_former_defaults(table: dict[str, Any]) -> None:
-    """Add the former defaults to a stored `table` of d8a28d1 or before, which lacks `exchanges`."""
+    """Add the former defaults to a stored `table` that is old enough to lack `exchanges`."""
     if "exchanges" in table:
         return
     table.setdefault("independent", [])
@@ -53,7 +53,7 @@ def former_file_defaults(source: object) -> dict[str, Any]:
 
 
 def former_radius(stored: Scenario) -> dict[str, Any]:
-    """The change that gives an older radius its tolerance of 0, if its links depend on that."""
+    """The change that restores an older radius topology's tolerance of 0, if it alters a link."""
     if not isinstance(stored.topology, Radius) or "tolerance" in stored.topology.model_fields_set:
         return {}
     tolerant, strict = stored.make_topology(), stored.make_topology()
@@ -63,7 +63,7 @@ def former_radius(stored: Scenario) -> dict[str, Any]:
 
 
 def as_recorded(scenario: Scenario, recorded: Scenario) -> dict[str, Any]:
-    """The changes that give a resumed run the `recorded` scenario's values where it names none."""
+    """The changes that fill certain keys left unset in `scenario` with the `recorded` values."""
     keys = {"estimator": {"integers_as_floats"}, "source": {"shares_streams"}}
     if isinstance(recorded.source, Files):
         keys["estimator"].add("kind")
@@ -77,7 +77,10 @@ def as_recorded(scenario: Scenario, recorded: Scenario) -> dict[str, Any]:
 
 
 def as_computed(scenario: Scenario, events: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
-    """The changes that give least squares its old rule before the record's `corrected_from`."""
+    """The changes that make least squares use its old update for rounds an older release ran.
+
+    An event's `corrected_from` is the first round that was computed with the present update.
+    """
     until = 0
     for event in events if scenario.estimator.kind == "least-squares" else ():
         until = event.get("corrected_from", MAX_ROUNDS + 1) - 1

@@ -84,13 +84,13 @@ class Recorded(Weighed):
     """A topology that may come from a `file`. Loading puts the file's content in its place."""
 
     file: str | None = None
-    columns: list[str | int] | None = None  # those of the file that were read
+    columns: list[str | int] | None = None  # which columns of the file to read
     labels: list[str] | None = None  # what the file called each sensor
     origin: str | None = Field(None, exclude=True)  # where the content was just read from
 
     @property
     def content(self) -> str:
-        """What there is besides the sensors, such as "68 two-way links"."""
+        """A phrase for what the file held besides the sensors, such as "68 two-way links"."""
         raise NotImplementedError
 
     def what_was_read(self, sensors: int) -> str | None:
@@ -100,7 +100,7 @@ class Recorded(Weighed):
         ids = [(label, str(i)) for i, label in enumerate(self.labels or (), 1)]
         if all(label == i for label, i in ids):
             return read
-        # Every table and figure names the sensors by id.
+        # Tables and figures show only ids, so the user is told which label each id stands for.
         names = list_some([f"{i} is {printable(label, 40)}" for label, i in ids], ", ")
         return f"{read} Sensor {names}."
 

@@ -1,7 +1,7 @@
 """Which columns of a table hold the sensors, the times and the coordinates.
 
 Three things can tell: `topology.columns`, a header that names them, or a file that has no other
-columns. Nothing else is read, as a wrong guess gives another graph without a sign.
+columns. Any other file is refused, as a wrong guess would silently give another graph.
 """
 
 import json
@@ -31,7 +31,7 @@ _EVENTS = ({"up", "down"}, {"on", "off"}, {"start", "end"}, {"connect", "disconn
 
 
 def is_header(cells: list[str], kind: str, given: list[str | int]) -> bool:
-    """Whether the line has a heading that the scenario gives, or the usual ones of the kind."""
+    """Whether a line has a heading from `given` or, if that has none, two of the usual headings."""
     if names := {fold(column) for column in given if isinstance(column, str)}:
         return not names.isdisjoint(map(fold, cells))
     return sum(bool(_named(cells, role)) for role in ROLES[kind]) >= 2
@@ -40,7 +40,7 @@ def is_header(cells: list[str], kind: str, given: list[str | int]) -> bool:
 def choose_columns(
     table: GraphTable, kind: str, given: list[str | int], taken: list[int]
 ) -> list[int]:
-    """The places of the kind's columns, in its order. Those that are `taken` have another use."""
+    """The indices of the columns in the order of `ROLES[kind]`. `taken` ones have another use."""
     roles = ROLES[kind]
     filled = [at for at, column in enumerate(table.columns) if any(column) and at not in taken]
     _refuse_other_shapes(table, kind, filled)
@@ -73,7 +73,7 @@ def _named(header: Sequence[str], role: str) -> list[int]:
 
 
 def _plain_columns(table: GraphTable, kind: str, filled: list[int]) -> int:
-    """How many columns to read, if the file has just the kind's and perhaps labels; or else 0."""
+    """How many columns to read if the file has only the expected ones and perhaps text, else 0."""
     columns, count = [table.columns[place] for place in filled], len(ROLES[kind])
     if _OPTIONAL[kind] and not table.header and any(map(_is_numeric, columns[count : count + 1])):
         count += 1
@@ -81,7 +81,7 @@ def _plain_columns(table: GraphTable, kind: str, filled: list[int]) -> int:
     if len(columns) < count or any(map(is_datum, further)):
         return 0
     if further and (kind == "edges" or not _is_numeric(columns[2])):
-        return 0  # The words may be sensors.
+        return 0  # The text in the further columns may be the names of sensors.
     ends = {"edges": columns[:2], "radius": columns[:1], "contacts": columns[1:3]}[kind]
     labels = set().union(*ends) - {""}
     if any(map(is_number, labels)) and None in map(whole_number, labels):

@@ -34,7 +34,7 @@ Warn = Callable[[str], None]
 
 
 def put_graph_in_table(scenario: dict[str, Any]) -> None:
-    """A networkx graph may stand for the whole [topology] table, whose other keys can be set."""
+    """Wrap a networkx graph given as the topology in a table, so that other keys can be set."""
     if hasattr(scenario.get("topology"), "is_directed"):
         scenario["topology"] = {"kind": "edges", "edges": scenario["topology"]}
 
@@ -163,7 +163,7 @@ def _links(scenario: dict[str, Any], table: GraphTable, places: list[int]) -> li
 
 
 def _link_ends(table: GraphTable, links: list[tuple[str, str]]) -> list[str]:
-    """The labels at the ends of links. A likely slip is refused, lest it become a sensor."""
+    """The distinct labels at the ends of links. A likely typo is refused, and not made a sensor."""
     uses = Counter(label for link in links for label in link)
     names = [label for label in uses if whole_number(label) is None]
     spelling: dict[str, str] = {}
@@ -187,7 +187,7 @@ def _link_ends(table: GraphTable, links: list[tuple[str, str]]) -> list[str]:
 
 
 def _number_sensors(scenario: dict[str, Any], labels: Iterable[str], where: str) -> dict[str, int]:
-    """Sensor ids for a file's labels: the labels themselves if they are ids, else in order."""
+    """Map a file's labels to sensor ids. Valid ids are kept, and others are numbered in order."""
     distinct = dict.fromkeys(labels)
     values: dict[str, Any] = {label: whole_number(label) for label in distinct}
     if None in values.values():

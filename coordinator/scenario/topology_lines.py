@@ -54,7 +54,7 @@ class GraphTable:
         return column
 
     def name(self, place: int) -> str | int:
-        """A column's heading if that is its own, and else its number from 1."""
+        """A column's heading if it is unique, and otherwise the column's number from 1."""
         heading = "".join(self.header[place : place + 1]) if place >= 0 else ""
         return heading if heading and self.header.count(heading) == 1 else place + 1
 
@@ -75,7 +75,8 @@ class GraphTable:
         cells = [cell for place in places for cell in self.cells(place)]
         reader, values = NumberReader(TableFormat()), dict.fromkeys(cells, 0.0)
         reader.mark = next(filter(None, map(reader.mark_shown, values)), None)
-        # Spreadsheets that write 1.234 for 1234 separate by semicolons or tabs, and write 999 bare.
+        # A spreadsheet that writes 1.234 for 1234 uses semicolons or tabs, and writes 999 with no
+        # mark. So a point is taken to be a decimal point unless the file has that look.
         has_bare = any(cell.isdecimal() and int(cell) > 1 for cell in values)
         reader.assume_point = self.delimiter != ";" and not (self.delimiter == "\t" and has_bare)
         for cell in values:
@@ -152,7 +153,7 @@ def split_table(
     if not rows:
         raise InputError(f"{path} has no rows.")
     for number, cells in rows.items():
-        # Between spaces a cell cannot be empty, so the others would move to another column.
+        # With spaces as the delimiter, a missing cell would shift the later ones to other columns.
         if len(cells) != width and (delimiter == SPACES or (len(cells) > width and not header)):
             raise InputError(
                 f"{path}, line {number}: has {len(cells)} cells where most have {width}. Make all "
@@ -164,7 +165,7 @@ def split_table(
 
 
 def _tidy(text: str) -> str:
-    """A line with its comment marked by #, a date joined to its time, and {'weight': 2} as 2."""
+    """Begin a comment line with #, join a date to its time, and turn {'weight': 2} into 2."""
     if text.lstrip().startswith(("%", "#", '{"')):  # K7 traces begin with a line of JSON
         return re.sub(r"^\s*[%{]+|^\s+", "#", text)
     text = _GAP_BEFORE_CLOCK.sub("T", text.partition(" # ")[0])
@@ -179,7 +180,7 @@ def _delimiter(texts: list[str]) -> str:
         return found
     placed = {(place, cell) for cells in spaced for place, cell in enumerate(cells)}
     holders = Counter(cell for _, cell in placed if found in cell or found == "\t")
-    # The mark is part of a number, or of a name that stands at both ends of links.
+    # The character is no delimiter if it is part of numbers, or of a name seen in two columns.
     is_inside = all(map(is_number, holders)) or (
         found == "," and any(n > 1 and "," in cell.strip(",") for cell, n in holders.items())
     )
@@ -187,7 +188,7 @@ def _delimiter(texts: list[str]) -> str:
 
 
 def _first_row(rows: dict[int, list[str]], width: int) -> int | None:
-    """The first line with numbers where the others have them, or with a name that occurs again."""
+    """The first line of data: it has numbers where others do, or a name that occurs again."""
     alike = [cells for cells in rows.values() if len(cells) == width]
     places = [place for place, cell in enumerate(alike[len(alike) // 2]) if is_datum(cell)]
     uses = Counter(cell for cells in set(map(tuple, rows.values())) for cell in set(cells))

@@ -48,7 +48,7 @@ def settings_without_effect(scenario: Scenario) -> Iterator[str]:
 
 
 def _idle_keys(scenario: Scenario, topology: Topology) -> Iterator[tuple[str, str]]:
-    """Each key that does nothing, with the cause."""
+    """Yield each key that has no effect, with the reason."""
     network, step, last = scenario.network, scenario.estimator.step, scenario.rounds or MAX_ROUNDS
     if scenario.settle is not None and scenario.rounds:
         yield "settle", "`rounds` ends the run"
@@ -63,7 +63,7 @@ def _idle_keys(scenario: Scenario, topology: Topology) -> Iterator[tuple[str, st
     follows_motion = isinstance(scenario.topology, Radius) and not scenario.topology.positions
     if scenario.motion and is_ours and not (follows_motion or scenario.source.kind == "field"):
         yield "motion", "nothing depends on positions"
-    # The whole list is the default, which asks for nothing in particular.
+    # `independent` lists every kind of draw by default, so a full list is not warned about.
     anew = [] if set(scenario.independent) == set(DRAWS) else scenario.independent
     if "topology" in anew and is_ours and not isinstance(topology, Drawn):
         yield "'topology' in independent", f"a {scenario.topology.kind} topology draws nothing"
@@ -112,7 +112,7 @@ def _underflow(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:
 def _shrinkage(scenario: Scenario, numbers: ShortFloats) -> Iterator[str]:
     """Warn if rounding shrinks least squares, as its squared errors add up in R'R like a ridge.
 
-    The factor 24 is measured.
+    The divisor 24 in the size of the ridge was found by measurement.
     """
     estimator = scenario.estimator
     if estimator.kind != "least-squares" or scenario.rounds is None:

@@ -11,7 +11,7 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.protocol.settings import BYTES, PAIRS
 
 _LINE_WIDTH = 100
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # how Python holds such bytes of a file name
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # how Python holds a file name's non-UTF-8 bytes
 
 
 def scenario_toml(scenario: Scenario) -> str:

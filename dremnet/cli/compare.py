@@ -84,7 +84,7 @@ def compare(
     if context.get_parameter_source("trials") is ParameterSource.DEFAULT and all(
         each.scenario.source.is_data and not each.scenario.all_faults for each in variants
     ):
-        how["trials"] = 1  # Nothing is random, so more would only repeat it.
+        how["trials"] = 1  # Nothing is random, so further trials would only repeat the first.
     folder = out or default_folder(f"{scenario.name}-compare")
     with TerminalObserver() as observer:
         comparison = compare_variants(variants, Study(steady=steady or 0, **how), observer, folder)
@@ -163,7 +163,7 @@ def _differs(key: str, settings: list[dict[str, Any]]) -> bool:
 
 
 def _times_to_target(comparison: Comparison) -> dict[str, list[str]]:
-    """A column of the seconds after which each MSE stays under a level that half of them reach."""
+    """A column of the seconds after which each MSE stays under about twice the variants' median."""
     errors = [row["mse"] for row in comparison.table if row["mse"]]
     if not (errors and any(row["seconds"] for row in comparison.table)):
         return {}

@@ -1,4 +1,4 @@
-"""The image's entry point: the command line, made fit to be a container's first process."""
+"""The image's entry point: the command line, adapted to be a container's first process."""
 
 import os
 import signal
@@ -16,7 +16,7 @@ from dremnet.node.common.errors import InputError
 
 
 def rest_if_complete(arguments: list[str]) -> None:
-    """Keep the container of a service whose run is complete, until it is stopped.
+    """If a service's run is complete, keep its container alive and idle until it is stopped.
 
     A restart policy that survives a reboot also restarts whatever exits, for ever.
     """
@@ -79,7 +79,8 @@ def watch_for_stop() -> Callable[[], bool]:
 if __name__ == "__main__":
     # Process 1 ignores a signal that it does not handle, and `docker stop` would wait in vain.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # A Compose file cannot know the host's user, so whoever needs runs/ is started as root.
+    # A Compose file cannot know the host's user. So a container that writes runs/ starts as root,
+    # and becomes the user who may write there.
     if os.getuid() == 0:
         user, group = writer_of(Path(RUNS))
         os.setgroups([])
@@ -98,7 +99,7 @@ if __name__ == "__main__":
         main()
     except SystemExit as end:
         if not end.code:
-            # A sensor that leaves on request has not done its Job, which must replace its pod.
+            # Status 0 would complete the Job. A stopped sensor fails, so that its pod is replaced.
             if IN_A_JOB in os.environ and was_stopped():
                 sys.exit(128 + signal.SIGTERM)
             rest_if_complete(sys.argv)

@@ -87,7 +87,7 @@ def fit(
     source |= table | {"y": as_typed(y), "regressors": items(x), "by": by and as_typed(by)}
     source |= {"time": time and as_typed(time), "per_site": items(per_site)}
     with start_fork_server() as started:
-        # These load while the sensors' program does, which saves a sixth of a usual fit's time.
+        # These modules load while the fork server starts, which saves a sixth of a usual fit.
         from dremnet.cli.outcome import show_fit, show_folder
         from dremnet.cli.terminal import TerminalObserver
         from dremnet.coordinator.record.folder import default_folder

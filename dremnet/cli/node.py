@@ -1,4 +1,4 @@
-"""`dremnet node`: run one sensor. It loads no more than a sensor may, so not `rich`."""
+"""`dremnet node`: run one sensor. A sensor loads few libraries, so this must not import `rich`."""
 
 import math
 import signal
@@ -139,7 +139,7 @@ def node(
         stream = sys.stderr if estimate_file == STANDARD_OUTPUT else sys.stdout
         click.echo(log_line(f"Sensor {sensor}: {text}", stream), stream)
 
-    # Whatever is wrong with the flags is said now, and not once the coordinator is there.
+    # Bad flags are reported now, before the sensor begins to wait for the coordinator.
     if wait and math.isnan(wait):
         raise InputError("--wait must be a number of seconds.")
     for flag, is_given in {"--follow": follow, "--baud": baud, "--start-over": start_over}.items():

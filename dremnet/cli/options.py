@@ -131,7 +131,7 @@ def takes_scenario(command: Command) -> Command:
     @click.option("--rounds", type=int, metavar="N", help="The number of rounds.")
     @click.option("--seed", type=int, metavar="S", help="The seed of all random numbers.")
     @click.option("--time", hidden=True)
-    # These are accepted so that a refusal's remedy can be pasted.
+    # The flags for reading files are accepted, as errors about data tell the user to add them.
     @partial(table_options, hidden=True)
     @set_option
     @plugin_option
@@ -147,7 +147,7 @@ def takes_scenario(command: Command) -> Command:
         stated = load_scenario(scenario, changes).resolved["source"] if table else {}
         for key, value in table.items():
             changes[f"source.{key}"] = stated.get(key, []) + value if type(value) is list else value
-        # `compare` warns of idle settings itself, as one of its variants may use them.
+        # `compare` warns of settings without effect itself, as one of its variants may use them.
         load = partial(load_scenario, warn=warn) if "vary" in flags else load_to_run
         loaded = load(scenario, changes)
         if (read := loaded.topology.what_was_read(loaded.sensors)) and not flags.get("as_json"):

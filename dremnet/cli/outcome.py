@@ -36,7 +36,7 @@ _ORDERS = {
 
 
 def new_table(first: str, *numbers: str) -> Table:
-    """A column of names, then columns of numbers."""
+    """An empty table with a column of names, followed by columns of numbers."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column(first, overflow="fold")
     for heading in numbers:
@@ -51,7 +51,7 @@ def show_table(table: Table) -> None:
 
 
 def show_outcome(scenario: Scenario, summary: Summary, folder: Path) -> None:
-    fit = fit_of_run(scenario, summary, folder)  # A refusal comes before any number.
+    fit = fit_of_run(scenario, summary, folder)  # It may raise, so it precedes all output.
     estimates = np.array(list(summary["estimates"].values()))
     trials = summary.get("trials", 1)
     show_table(_estimates_table(scenario, summary, estimates))

@@ -1,4 +1,4 @@
-"""`dremnet paper`: each result figure of the paper, as a comparison that is simulated again."""
+"""`dremnet paper`: simulate each result figure of the paper again, as a comparison."""
 
 import shlex
 from pathlib import Path

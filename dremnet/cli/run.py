@@ -1,4 +1,4 @@
-"""`dremnet run` and `dremnet coordinator`: a run of real processes, with or without its sensors."""
+"""`dremnet run` starts a whole network, and `dremnet coordinator` starts only its coordinator."""
 
 import math
 import os

@@ -36,7 +36,7 @@ def status(folder: Path, as_json: bool) -> None:
     stale = "" if now.status in (*LIVE, "completed") else " The figures are the last known."
     say(f"Round {now.round:,}: {now.status}.{stale}")
     for failure in now.failures:
-        if failure["kind"] != "out of touch":  # that is among the warnings
+        if failure["kind"] != "out of touch":  # The warnings below report that kind.
             say(f"Since round {failure['round']:,}: {failure['text']}.")
     if now.sites:
         show_table(_sites_table(now, read_scenario(run)))

@@ -72,7 +72,7 @@ def table_options(command: Callable[..., None], hidden: bool = False) -> Callabl
 
 
 def items(lists: tuple[str, ...]) -> list[str]:
-    """Split flags at commas, except those in double quotes or in a term's brackets."""
+    """Split the flags' values at commas, except those in double quotes or in a term's brackets."""
     found: list[str] = []
     for row in csv.reader(as_typed("\n".join(lists)).splitlines(), skipinitialspace=True):
         while row:

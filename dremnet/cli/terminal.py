@@ -21,7 +21,7 @@ _PIPE_WIDTH = 200
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """A run matters more than its commentary, so it goes on without a reader."""
+        """Stop printing when the reader closes the pipe, and let the run go on."""
         self.quiet = True
 
 
@@ -36,7 +36,7 @@ def say(text: str = "", style: str | None = None) -> None:
 
 class TerminalObserver(Observer):
     def __init__(self, live: Scenario | None = None) -> None:
-        """`live` is the scenario of a run in real time, whose lines are a log and so have times."""
+        """`live` is the scenario of a run of real processes, whose lines get timestamps."""
         self._live = live
         self._bar = Progress(
             BarColumn(),

@@ -51,7 +51,7 @@ _GRACE_SECONDS = 3  # A run that was started just now gets this long to make its
     is_flag=True,
     help="Ask for no token with --control, unless the run is on measured data.",
 )
-@click.option("--published-port", type=int, hidden=True)  # A container's host dials this port.
+@click.option("--published-port", type=int, hidden=True)  # the port outside a container
 @plugin_option
 def view(
     folder: Path,

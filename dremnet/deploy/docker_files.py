@@ -1,6 +1,6 @@
 """The files for `docker compose up` and for `docker stack deploy`, which have one format.
 
-The first suits Compose 1.29 and all later versions. The second has the keys as Swarm secrets.
+The Compose file suits Compose 1.29 and later. The stack file passes the keys as Swarm secrets.
 """
 
 import shlex
@@ -15,12 +15,12 @@ from dremnet.node.common.output import printable
 from dremnet.topologies.bundled import bundled_scenarios
 
 MOST_CONTAINERS = 1000  # a Linux bridge has 1,024 ports
-# These reach the coordinator from the shell that starts the containers.
+# These DREMNET_ variables reach the coordinator from the shell that starts the containers.
 _PASSED_ON = (
     "ROUNDS", "SEED", "SET", "PERIOD", "SYNC", "RECORD_EVERY", "LOOKAHEAD", "DEADLINE",
     "JOIN_TIMEOUT", "LINK_TIMEOUT", "REJOIN_TIMEOUT", "ALLOW_FAULTS",
 )  # fmt: skip
-_FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # not for a service, which each boot resumes
+_FOLDER_VARIABLES = ("OUT", "OVERWRITE", "RESUME")  # A service always resumes, so it gets none.
 # Docker's default log has no limit, and would in time fill the disk of an unattended machine.
 _LOG_LIMIT = {"logging": {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}}
 _ONE_RUN = """\
@@ -46,7 +46,7 @@ _BECOMES_OWNER = {"user": "0", "cap_add": ["SETUID", "SETGID"]}
 _DEFAULT_OVERLAY = 256
 _FIRST_ADDRESS = "10.192.0.0"  # far from Docker's own overlays, which count up from 10.0.0.0
 _RESERVED = 3  # the network's own address, its gateway and its broadcast
-# One for the container, one for its successor in a restart, and one for the node that it is on.
+# A container needs an address, as do its replacement in a restart and the node that it is on.
 _ADDRESSES_PER_MEMBER = 3
 _NEVER = {"condition": "none"}
 _A_FEW_TIMES = {"condition": "on-failure", "delay": "1s", "max_attempts": 5}
@@ -60,7 +60,7 @@ def compose_file(run: Deployment) -> str:
         "read_only": True,
         "security_opt": ["no-new-privileges:true"],
     }
-    if run.service:  # not on-failure: a shutdown ends them with status 0, and they would stay down
+    if run.service:  # With on-failure, containers that a shutdown ends would stay down.
         common["restart"] = "unless-stopped"
     services = {"setup": _setup(run), "coordinator": _coordinator(run)}
     services |= {sensor.name: _sensor(run, sensor) for sensor in run.sensors}
@@ -139,7 +139,6 @@ def neighbour_entries(scenario: Scenario) -> int:
 
 
 def _image_and_limits(run: Deployment) -> Table:
-    """The keys that all containers share."""
     common = {"image": f"${{DREMNET_IMAGE:-{run.image.tag}}}", "cap_drop": ["ALL"]}
     return common | (_LOG_LIMIT if run.service else {})
 

@@ -26,12 +26,12 @@ Contents = dict[Path, bytes]
 class Image(NamedTuple):
     tag: str
     context: str
-    scenario: str  # as commands in a container name it
+    scenario: str  # the scenario's bundled name, or its path inside the container
     plugins: list[str]
 
 
 def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
-    """Write a build context to the user's cache, unless a checkout will do `in_place`."""
+    """Write a build context to the user's cache. With `in_place`, a checkout may serve instead."""
     bundled = bundled_scenarios().get(scenario.name)
     is_bundled = bundled and load_scenario(bundled).resolved == scenario.resolved
     if in_place and is_bundled and all(Path(name).exists() for name in _IN_A_CHECKOUT):
@@ -44,7 +44,7 @@ def prepare_image(scenario: Scenario, in_place: bool = True) -> Image:
         files[_LIBRARIES] += _extra("parquet")
     for number, plugin in enumerate(map(Path, plugin_files(scenario, with_topology=True)), 1):
         home = Path(f"plugin-{number}")
-        # A neighbour that it loads with importlib shows only among the loaded modules.
+        # A file that the plug-in loads with importlib can be found only among the loaded modules.
         sources = source_files(plugin, more_modules=list(sys.modules))
         files |= {home / inner: path.read_bytes() for inner, path in sources.items()}
         plugins.append(str(SOURCE / (home / plugin.relative_to(import_root(plugin))).as_posix()))
@@ -74,7 +74,7 @@ def _package() -> Contents:
 
 def _is_parquet(path: str) -> bool:
     if not Path(path).is_file():
-        # The file is on another machine, or is a pipe from which a look would take rows.
+        # The file is on another machine, or is a pipe, which would lose the bytes that we read.
         return path.endswith(".parquet")
     with Path(path).open("rb") as file:
         return file.read(5) == b"PAR1\x15"
@@ -94,7 +94,7 @@ def _write_once(context: Path, files: Contents) -> None:
             for name, content in files.items():
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
                 (draft / name).write_bytes(content)
-            with suppress(OSError):  # it is there already
+            with suppress(OSError):  # An earlier call has written the same context.
                 draft.rename(context)
             context.stat()
     except OSError as error:

@@ -1,8 +1,8 @@
 """The manifests for `kubectl apply`.
 
-Each member is a workload of one pod, because each has a key, a volume and a machine of its own.
-It is a Job in a run that ends, and a StatefulSet in a service: neither starts a pod before the
-last has gone, which the coordinator would refuse as a duplicate.
+The coordinator and each sensor get a workload of one pod, as each has its own key and volume.
+The workload is a Job in a run that ends, and a StatefulSet in a service. Neither starts a new pod
+while the old one exists, which matters because the coordinator would refuse it as a duplicate.
 """
 
 import hashlib
@@ -21,7 +21,7 @@ from dremnet.node.transport.addresses import DEFAULT_PORT
 _PEER_PORT = 5556
 _SECONDS_TO_PULL = 600.0  # a node may have to fetch the image and make a volume first
 _SENSOR_RESTARTS = 20
-# By command. docs/containers.md has the measurements.
+# The resources that a pod requests, by its command. docs/containers.md has the measurements.
 _REQUESTS = {
     "node": {"cpu": "20m", "memory": "64Mi"},
     "coordinator": {"cpu": "100m", "memory": "128Mi"},
@@ -40,7 +40,7 @@ _CONTAINER_SECURITY = {
     "readOnlyRootFilesystem": True,
     "capabilities": {"drop": ["ALL"]},
 }
-# Most volumes attach to one node at a time, so the pods that share the runs must share a node.
+# Most volumes attach to one node at a time, so the pods that mount runs/ must share a node.
 _USES_RUNS = {"dremnet/volume": "runs"}
 _TOGETHER = {"labelSelector": {"matchLabels": _USES_RUNS}, "topologyKey": "kubernetes.io/hostname"}
 
@@ -176,7 +176,7 @@ def _pod(run: Deployment, member: Container, more: dict[str, str], port: int | N
     if port:
         variables = member.variables | more | ({} if run.service else {IN_A_JOB: "1"})
         container["env"] = [{"name": name, "value": value} for name, value in variables.items()]
-        # No liveness probe: a sensor that waits for its coordinator is well, and may hold rows.
+        # There is no liveness probe, as a waiting sensor is healthy and a restart may lose rows.
         container["readinessProbe"] = {"tcpSocket": {"port": port}, "periodSeconds": 5}
         secret = {"secretName": member.name, "defaultMode": 0o440}
         _mount(spec, Mount("key", KEYS), {"secret": secret}, readOnly=True)
@@ -193,7 +193,7 @@ def _data_volume(sensor: str, path: str, namespace: str, place: str) -> Iterator
 
     A `local` volume would have to be the file's whole folder, with other sensors' data in it.
     """
-    # A volume belongs to the whole cluster, and its path cannot be changed.
+    # A volume is cluster-wide and its path is fixed, so its name depends on namespace and path.
     digest = hashlib.sha256(path.encode(errors="replace")).hexdigest()[:8]
     volume = f"{namespace}-{sensor}-{digest}"
     unshared = {"storageClassName": "dremnet-data"}  # so that no other claim takes it
@@ -207,7 +207,7 @@ def _data_volume(sensor: str, path: str, namespace: str, place: str) -> Iterator
     }
     yield _object("v1", "PersistentVolume", volume, unshared | spec)
     own_claim = _claim(f"{sensor}-data", "1Mi", volumeName=volume, **unshared)
-    # With a fixed namespace, kubectl refuses the claim in another, where it would wait for ever.
+    # Naming the namespace makes kubectl refuse to put the claim in another, where it would hang.
     own_claim["metadata"]["namespace"] = namespace
     yield own_claim
 
@@ -237,5 +237,5 @@ def _place(run: Deployment, sensor: Container) -> str:
 
 
 def _short_name(run: Deployment) -> str:
-    """The scenario's name, as far as DNS allows it."""
+    """The scenario's name, reduced to what a DNS label allows."""
     return re.sub(r"[^a-z0-9]+", "-", run.scenario.name.lower())[:40].strip("-") or "run"

@@ -22,10 +22,10 @@ class Mount(NamedTuple):
 
 
 class Container(NamedTuple):
-    name: str  # of its container, its host and its key
-    arguments: list[str]  # of `dremnet`
+    name: str  # It is also the container's host name, and the name of its key.
+    arguments: list[str]  # the command line after `dremnet`
     variables: dict[str, str]
-    volume: Mount  # what it writes, which outlasts it
+    volume: Mount  # where the container writes what must outlast it
     data: Mount | None = None
 
 
@@ -49,7 +49,7 @@ class Deployment:
         files = data or [""] * scenario.sensors
         self.sensors = [_sensor(number, path, plugins) for number, path in enumerate(files, 1)]
         self.members = [self.coordinator, *self.sensors]
-        # The viewer has no key, and each system says where it listens.
+        # The viewer has no key. Compose adds its --bind, and Kubernetes uses the default.
         arguments = ["view", "runs", "--control", "--open-control", *plugins]
         self.view = Container("view", arguments, {}, runs)
 

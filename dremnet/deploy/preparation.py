@@ -1,6 +1,6 @@
 """The first container of a Compose run: `python -m dremnet.deploy.preparation SENSORS`, as root.
 
-It hands the folder of runs to the host's user, and gives each member's volume a key.
+It hands the folder of runs to the host's user, and puts a key in each container's key volume.
 """
 
 import os
@@ -15,7 +15,7 @@ from dremnet.node.transport.keys import COORDINATOR, key_path, read_key, write_k
 
 
 def provide_keys(volumes: Path, sensors: int, writer: Owner) -> bool:
-    """Leave each member's key in the folder of its name. True if the keys are new."""
+    """Put each container's key in its folder under `volumes`. Return whether the keys are new."""
     homes = [volumes / key_path(Path(), member).stem for member in range(sensors + 1)]
     are_new = not _hold_one_set(homes)
     if are_new:

@@ -8,7 +8,7 @@ import yaml
 from dremnet.node.common.errors import InputError
 
 Table = dict[str, Any]
-_SHORT = 50  # characters of a list that gets one line
+_SHORT = 50  # A list of strings with fewer characters than this is written on one line.
 # PyYAML would leave 1e3 and y unquoted, which Go's readers take for a number and a truth value.
 _PLAIN = re.compile(r"(?![yYnN]\Z)[A-Za-z/][A-Za-z0-9_./-]*")
 

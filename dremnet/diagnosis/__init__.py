@@ -1,7 +1,7 @@
 """Will a scenario converge, and how fast? Theory explains, and simulation decides.
 
 Two surveys gather facts, one of the network and one of the regressors. From these, a check for each
-topic tests the paper's conditions. A short simulation then gives the verdict, and more of them try
+topic tests the paper's conditions. A short simulation then gives the verdict, and further ones try
 the remedies. Each part has a budget of work.
 """
 
@@ -27,13 +27,13 @@ _SHORT_RUN = 50  # A run of fewer rounds than this gets no warning for an error 
 
 
 def diagnose(scenario: Scenario, thorough: bool = False) -> Diagnosis:
-    """Every finding. A long scenario is judged by its first rounds, or more if `thorough`."""
+    """Run every check. A long scenario is judged by its first rounds, and by more if `thorough`."""
     scenario.try_source()
     return _diagnose(scenario, _THOROUGH if thorough else _USUAL, NOT_TRIED, read_files=True)
 
 
 def serious_findings(scenario: Scenario, read_files: bool = True) -> list[Finding]:
-    """What to say before a run, after a brief look. Bad input is left for the run to report."""
+    """The serious findings of a brief check before a run. The run itself reports bad input."""
     try:
         diagnosis = _diagnose(scenario, _QUICK, "`dremnet check` looks for a remedy.", read_files)
     except (DremnetError, OSError, np.linalg.LinAlgError):

@@ -1,4 +1,4 @@
-"""Assumption 1, parts 1 and 2: the weights, and joint strong connectivity."""
+"""Parts 1 and 2 of the paper's Assumption 1: the weights, and joint strong connectivity."""
 
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -15,7 +15,7 @@ from dremnet.topologies import Graph
 from dremnet.topologies.checks import smallest_window, strongly_connected
 from dremnet.topologies.graph import SUM_TOLERANCE
 
-_MOST_ROUNDS, _MOST_SLOTS = 2000, 2_000_000  # in all the rounds that are examined for starvation
+_MOST_ROUNDS, _MOST_SLOTS = 2000, 2_000_000  # limits on the work of `_check_starvation`
 
 
 def check_weights(exam: Examination) -> Iterator[Finding]:
@@ -55,7 +55,7 @@ def check_weights(exam: Examination) -> Iterator[Finding]:
 
 def _first_imbalance(graphs: list[Graph]) -> str | None:
     for k, graph in enumerate(graphs, 1):
-        # Of push weights the columns sum to 1, and the rows need not.
+        # The columns of push weights always sum to 1, so their rows are tested instead.
         sums = np.bincount(graph.receivers, graph.weights) if graph.pushed else graph.column_sums()
         worst = int(np.abs(sums - 1).argmax())
         if abs(sums[worst] - 1) > SUM_TOLERANCE:
@@ -79,7 +79,7 @@ def _check_starvation(scenario: Scenario) -> Iterator[Finding]:
         graph = plan.graph
         held[:] = np.bincount(graph.receivers, plan.weights()[:, 0] * held[graph.senders], n)
         # By the last round a sensor holds as much as `last * held` rows would give, and a new row
-        # counts fully. The square of that row's part is set against the bound, 1 / (n * last).
+        # counts fully. The square of that row's share is divided by the bound, 1 / (n * last).
         harm += n * last / (1 + last * held) ** 2 / rounds
     if harm.mean() > 1:
         yield warning(
@@ -91,8 +91,8 @@ def _check_starvation(scenario: Scenario) -> Iterator[Finding]:
 
 
 def check_connectivity(exam: Examination) -> Iterator[Finding]:
-    """Check the graphs. A split only warns, as `check_excitation` says if a part is stuck."""
-    # With a θ for each sensor, a network is often split on purpose into those that share a truth.
+    """Check the graphs. A split is only a warning, as `check_excitation` tests each part."""
+    # With a θ for each sensor, a network is often split on purpose into groups that share a θ.
     has_clusters = exam.is_linear and exam.scenario.has_theta_for_each
     for finding in chain([_check_graphs(exam)], _check_faults(exam), _check_trimming(exam)):
         yield finding._replace(serious=False) if has_clusters else finding
@@ -160,7 +160,7 @@ def _check_trimming(exam: Examination) -> Iterator[Finding]:
     """Warn of sensors that may trim away all that they hear.
 
     A sensor is sure to use a neighbour only if it hears more than 2·trim in a round, and to learn θ
-    only if more than `trim` of them are honest and know it.
+    only if more than `trim` of its in-neighbours are honest and know θ.
     """
     if not (trim := exam.method.trim):
         return

@@ -1,4 +1,4 @@
-"""What the checks of a scenario go by, and what they have found so far."""
+"""The facts that the checks of a scenario use, and what they have found so far."""
 
 from dremnet.coordinator.scenario import Scenario
 from dremnet.diagnosis.findings import Diagnosis, Finding
@@ -14,13 +14,14 @@ _TOPICS = ("weights", "connectivity", "excitation", "step", "bias", "noise", "ra
 
 
 class Examination:
-    """A check yields its findings, and notes the figures behind them in `diagnosis`."""
+    """The state that all checks share. Each check notes its figures in `diagnosis`."""
 
     def __init__(self, scenario: Scenario, budget: Budget, read_files: bool) -> None:
         self.scenario, self.budget, self.method = scenario, budget, Method(scenario)
         self.diagnosis = Diagnosis(scenario.name)
         self.findings: dict[str, list[Finding]] = {topic: [] for topic in _TOPICS}
-        # The check of excitation finds the least share of the error that a step of 1 corrects.
+        # The pull is the share of the error that a step size of 1 corrects in a round, where that
+        # share is least. `check_excitation` sets it.
         self.pull: float | None = None
         with wrap_errors("The source"):
             kind = SOURCES.get(scenario.source.kind)

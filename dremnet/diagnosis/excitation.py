@@ -1,4 +1,4 @@
-"""Assumption 1, part 3: do the regressors tell θ, in the way that the estimator needs?"""
+"""Part 3 of the paper's Assumption 1: do the regressors determine θ, as the estimator needs?"""
 
 from collections.abc import Iterator
 
@@ -98,7 +98,7 @@ def _describe_short_rank(exam: Examination, signals: Signals) -> str | None:
 
 
 def _check_delta(exam: Examination, signals: Signals) -> Iterator[Finding]:
-    """For an estimator that mixes, each sensor must hear of one at which δ is not always 0."""
+    """For an estimator that mixes, each sensor must be reached by one whose δ is not always 0."""
     network, excited = exam.network, signals.excited
     exam.diagnosis.excited_alone = (np.flatnonzero(excited) + 1).tolist()
     if not excited[network.members].any():

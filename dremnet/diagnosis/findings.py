@@ -43,7 +43,7 @@ class Finding(NamedTuple):
         return f"{self.message} {self.remedy}" if self.remedy else self.message
 
 
-# A check speaks of one topic, so it leaves that for `Examination.add` to fill in.
+# These three functions leave the topic empty, and `Examination.add` fills it in.
 def ok(message: str) -> Finding:
     return Finding("", "ok", message, None, False)
 
@@ -153,5 +153,5 @@ class Diagnosis:
 
 
 def named(sensors: Ints) -> str:
-    """Such as "sensors 1-5, 9", for sensors that count from 0."""
+    """Name the sensors with these indices from 0 by their ids, as in "sensors 1-5, 9"."""
     return name_sensors((sensors + 1).tolist())

@@ -22,12 +22,12 @@ from dremnet.node.protocol.settings import time_step
 from dremnet.simulator.simulation import Study, simulate_scenario
 
 _SAMPLES = 200
-_SETTLING = 200  # rounds after the data, where a run would go on until the sensors agree
-_LEAST_TO_EXTEND = 40  # rounds
+_SETTLING = 200  # rounds simulated after the data ends, as a run goes on until the sensors agree
+_LEAST_TO_EXTEND = 40  # A curve of fewer rounds is neither extended nor judged to be flat.
 _SETTLED = 0.1  # A flat curve above this share of the initial MSE may only be slow to fall.
-_FLAT, _STEEP = 1.15, 10  # ratios of an earlier level to a later one
+_FLAT, _STEEP = 1.15, 10  # An MSE is flat if it falls by less, and steep if by more, than this.
 _UNSURE = 2  # The MSE is unsure if the top of its band is this many times as large.
-# Shares of the MSE that the initial estimates would have if they never moved
+# Limits on the final MSE, as shares of the idle error: that of estimates that never move.
 _STALLED, _SLOW, _WELL = 0.5, 0.1, 0.01
 _NEGLIGIBLE = 1e-16  # An MSE under this share of |θ|² is rounding.
 _IDLE_TRIALS, _MOST_IDLE_ROUNDS = range(16), 10_000
@@ -62,20 +62,20 @@ class Forecast:
 
     @property
     def last_event(self) -> int:
-        """The last round in which a fault begins or ends or θ jumps. No curve foretells those."""
+        """The last round in which a fault begins or ends, or θ jumps. No trend predicts these."""
         faults, drift = self.scenario.faults, self.scenario.drift
         events = [edge for fault in faults for edge in (fault.span.start, fault.span.stop)]
         events += drift.rounds if isinstance(drift, Jumps) else []
         return max((k for k in events if k <= self.last_round), default=0)
 
     def level(self, until: float, since: float | None = None) -> float:
-        """The typical MSE up to this round; without `since`, in the second half of the rounds."""
+        """The median MSE in the rounds from `since` to `until`. By default `since` is `until`/2."""
         since = until / 2 if since is None else since
         recent = self.mse[(self.rounds > since) & (self.rounds <= until)]
         return float(np.median(recent)) if len(recent) else np.nan
 
     def has_stopped_falling(self) -> bool:
-        """Whether the curve is flat, since half its rounds or since a steep fall ended."""
+        """Whether the curve is flat over its second half, or has been since a steep fall ended."""
         k = self.extent.rounds
         if k < _LEAST_TO_EXTEND:
             return False
@@ -87,13 +87,13 @@ class Forecast:
 
 
 def make_forecast(exam: Examination, signals: Signals) -> Forecast | None:
-    """Simulate what the budget allows, and note the prediction. None means too few rounds."""
+    """Simulate what the budget allows and note the prediction. Return None if too little fits."""
     scenario, diagnosis, budget = exam.scenario, exam.diagnosis, exam.budget
     if not scenario.theta:
         scenario = load_scenario(scenario, {"theta": signals.fit()})
     settling = _SETTLING if scenario.settle is None else scenario.settle
     last = scenario.rounds or signals.rounds + settling
-    # If rows were left unread, the fit of those that were read is no truth for later rounds.
+    # If rows were left unread, the fit of those that were read cannot serve as θ in later rounds.
     lacks_rows = signals.from_files and not signals.ended and signals.rounds != scenario.rounds
     wanted = signals.rounds if lacks_rows else last
     extent = affordable(scenario, wanted, budget.simulation, budget.trials, budget.stretch)
@@ -123,7 +123,7 @@ def simulate_briefly(scenario: Scenario, extent: Extent, last_round: int) -> For
         k = overflow_round(str(overflow)) or extent.rounds
         return Forecast(scenario, extent, last_round, ends, mse, np.inf, k)
     mse = np.where(np.isnan(run.mse), np.inf, run.mse)
-    # A falling step may yet bring back what ran away in the first rounds.
+    # A falling step size may yet bring back estimates that ran away in the first rounds.
     diverged = run.diverged if extent.rounds == last_round or np.isinf(mse[-1]) else None
     # The band's upper edge serves as a rough margin even where the run withholds it.
     high = float(band(mse[-1], np.square(run.trial_mse).mean(), extent.trials)[1])
@@ -171,7 +171,7 @@ def judge(exam: Examination, forecast: Forecast) -> Finding:
         _overrule(exam.findings["excitation"])
     if share > _STALLED:
         what = "grows" if share > 1.1 else "barely falls"
-        # A start next to θ has little to gain, and noise alone can take that away.
+        # Estimates that start next to θ can hardly improve, and noise alone can make them worse.
         near = _WELL * _size(forecast.scenario)
         if idle <= near and (not idle or forecast.final <= near):
             return warning(f"The estimates start next to θ, and the error {what}. {account}")

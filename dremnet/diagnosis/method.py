@@ -13,17 +13,17 @@ class Method:
         self.settings = settings = scenario.estimator.settings
         self.is_known = is_built_in(ESTIMATORS[scenario.estimator.kind])
         self.message_floats = rule.layout.floats
-        self.mixes = settings.mixes  # It extends and mixes, as DREM does.
+        self.mixes = settings.mixes  # whether it extends and mixes regressors, as DREM does
         self.has_window = self.mixes and settings.extension == "window"
-        # It relays if a sensor passes on what it hears.
+        # An estimator relays if each sensor passes on what it hears.
         self.relays = settings.kind != "local-pe"
-        # It predicts if it has a model of how θ moves, as a Kalman filter does.
+        # An estimator predicts if it has a model of how θ moves, as a Kalman filter does.
         self.predicts = uses("prior_variance")
         self.step = settings.step if uses("step") else None
         # A step with units must stay below about 1/φ'φ to be stable, instead of below 1.
         self.step_has_units = settings.kind == "lms" or not self.is_known
         self.compensation = settings.compensation if uses("compensation") else 0.0
-        # This is λ, if it keeps sums of measurements. With λ = 1 these average the noise away.
+        # This is λ, for an estimator that sums measurements. With λ = 1 the noise averages away.
         self.forgetting = settings.forgetting if uses("forgetting") else None
-        # It sets aside so many received values on each side of its own.
+        # A sensor discards this many of the received values on each side of its own.
         self.trim = settings.trim if self.is_known and uses("trim") else 0

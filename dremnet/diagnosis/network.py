@@ -29,7 +29,9 @@ class Split(NamedTuple):
 
 
 class NetworkSurvey:
-    """The links of the rounds examined. Sensors count from 0; members are not down for good."""
+    """The links of the rounds examined. Sensors count from 0, and `members` are those that no
+    lasting fault takes down.
+    """
 
     def __init__(self, scenario: Scenario, rounds: int | None, budget: Budget) -> None:
         planner, is_brief = Planner(scenario), bool(budget.brief_rounds)
@@ -40,7 +42,7 @@ class NetworkSurvey:
         alive = ~np.isin(scenario.ids, dead)
         self.members, self.dead = np.flatnonzero(alive), np.flatnonzero(~alive)
 
-        # A brief look takes no account of when each message is lost.
+        # The brief check before a run ignores which messages are lost in which round.
         plans = planner.scripted() if scenario.all_faults and not is_brief else None
         enough = period if period and not plans else budget.brief_rounds
         wanted = min(self.last, enough or self.last)
@@ -58,9 +60,9 @@ class NetworkSurvey:
                 plan = RoundPlan(k, while_down(self._topology, dead).graph(k) if dead else graph)
             self.links.append(_arriving(plan, alive))
             spent += _PER_ROUND + passes * (_PER_FAULT + _PER_SLOT * len(graph.senders))
-        # The survey repeats if later rounds go through `links` again.
+        # `repeats` says that the later rounds cycle through `links` again.
         self.repeats = not plans and len(self.links) == period and period < self.last
-        # It is complete if no later round has a link that these lack.
+        # `complete` says that no later round has a link that the examined rounds lack.
         self.complete = len(self.links) >= min(self.last, period or self.last)
 
         self._union = Graph.union(scenario.sensors, self.graphs)
@@ -73,7 +75,7 @@ class NetworkSurvey:
         self.splits = self._find_splits(budget.survey) if self.whole and not is_brief else []
 
     def _laid(self, down: Collection[int]) -> Graph:
-        """The union of the graphs, if they are laid anew over the sensors that are up."""
+        """The union of the graphs. With among = "present" they are rebuilt without `down`."""
         rest = while_down(self._topology, down)
         if rest is self._topology:
             return self._union
@@ -99,7 +101,7 @@ class NetworkSurvey:
         return np.flatnonzero(up), union.senders[usable], union.receivers[usable]
 
     def _find_splits(self, budget: float) -> list[Split]:
-        """The spells in which faults cut members off. Each stretch of equal faults gets a test."""
+        """The spells in which faults cut members off. It tests once for each change of faults."""
         scripted = self._scenario.all_faults
         ends = [edge for fault in scripted for edge in (fault.span.start, fault.span.stop)]
         edges = sorted({min(edge, self.last + 1) for edge in ends})
@@ -130,6 +132,6 @@ def _lasts(fault: faults.FaultSection, last: int) -> bool:
 def _arriving(plan: RoundPlan, alive: Mask) -> Ints:
     graph = plan.graph
     arrives = graph.is_link & alive[graph.senders] & alive[graph.receivers]
-    if effects := plan.link_faults:  # a link whose first message is still on its way is no gap
+    if effects := plan.link_faults:  # A link still counts while its first message is on its way.
         arrives &= ~effects.lost[:, 0] | (effects.ages[:, 0] >= plan.round)
     return np.stack([graph.senders[arrives], graph.receivers[arrives]])

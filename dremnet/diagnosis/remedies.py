@@ -15,7 +15,7 @@ from dremnet.diagnosis.work import affordable
 from dremnet.node.common.errors import InputError
 
 _BETTER = 0.5  # A remedy must bring the MSE under this share of what it was.
-_WORTH_A_WARNING = 1 / 3  # It must reach this share if nothing else is wrong.
+_WORTH_A_WARNING = 1 / 3  # A remedy must reach this share if its topic has no other warning.
 _COMBINING = {"estimator.combine", "estimator.trim"}
 _COOPERATING = 0.8  # A rule for combining must reach this share of the MSE without links.
 _LEAST_ROUNDS, _MOST_TRIALS = 20, 48
@@ -75,14 +75,15 @@ def _try(
     scenario, last = baseline.scenario, baseline.last_round
     variants, to_finish = list(_variants(scenario, proposals)), 2 * budget
     topics, served = len({topic for topic, _, _ in variants}), set[str]()
-    # A few rounds can judge a remedy only if the end to beat is known, and no event is due.
+    # A short simulation can judge a remedy only if the final MSE that it must beat is known. It
+    # must also run well past the last fault or jump.
     is_end_known = baseline.is_whole or baseline.final > baseline.mse[0] / 2
     telling = max(_LEAST_ROUNDS, 2 * baseline.last_event) if is_end_known else last
     for index, (topic, changes, variant) in enumerate(variants):
         left = len(variants) - index
         extent = affordable(variant, last, budget / left, _MOST_TRIALS)
         # Early rounds favour large steps. So if the budget is short, a topic's first choice gets
-        # most of it, and runs for longer.
+        # most of the budget, and runs for longer.
         if extent.rounds < last and not scenario.drift:
             if topic in served:
                 continue
@@ -94,17 +95,17 @@ def _try(
         outcome = simulate_briefly(variant, extent, last)
         # A simulation that was cut short must already beat the scenario's final MSE.
         is_better = outcome.final < _BETTER * baseline.final and outcome.high < baseline.final
-        # To beat a run that diverges is not enough.
+        # Beating a baseline that diverges is not enough: the remedy's own error must not grow.
         is_better &= not outcome.diverged and not outcome.final > outcome.mse[0] > 0
         if is_better and changes.keys() & _COMBINING:
-            # A rule that does no better than having no links has only switched them off.
+            # If a combining rule does no better than having no links, offer no links instead.
             dropped = _COMBINING | {"topology.reach"}
             unlinked = {key: changes[key] for key in changes if key not in dropped} | _ALONE
             alone = simulate_briefly(load_scenario(scenario, unlinked), extent, last)
             if outcome.final > _COOPERATING * alone.final:
                 changes, outcome = unlinked, alone
         if is_better and extent.rounds < last:
-            # The user asked about the last round, so a winner is followed there if it can be.
+            # The user asked about the last round, so a winner is run to it if the budget allows.
             whole = affordable(outcome.scenario, last, 0, _MOST_TRIALS, stretch=np.inf)
             if whole.cost <= to_finish:
                 to_finish -= whole.cost
@@ -131,7 +132,7 @@ def _variants(
 
 
 def _propose(exam: Examination, signals: Signals, last_round: int) -> dict[str, list[Changes]]:
-    """Changes that theory thinks worth a try, by topic and with the likeliest first."""
+    """The changes that theory suggests, by topic and with the likeliest first."""
     memories = np.geomspace(3, max(last_round / 3, 4), 5)[[2, 1, 3, 0, 4]]
     forgettings = [{"estimator.forgetting": round(1 - _round(1 / each), 12)} for each in memories]
     proposals = {
@@ -174,7 +175,7 @@ def _other_steps(
     if exam.pull == 0 and exam.is_troubled("excitation"):
         return  # No step helps a sensor that cannot adapt.
     if drift and method.forgetting:
-        # A falling step would stop following what the sums know.
+        # With a falling step, the estimate would stop following the sums as θ drifts.
         steady = {"estimator.step": {"gain": 0.5, "power": 0}} if method.step else {}
         yield from (change | steady for change in forgettings)
         return

@@ -20,7 +20,7 @@ _RANK_TOLERANCE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Arrays by round start with round 1. Regressors are those without their noise."""
+    """What the survey found. Arrays by round start at round 1, and regressors carry no noise."""
 
     rounds: int  # how many were examined
     from_files: bool
@@ -88,7 +88,8 @@ def survey_signals(
     cost += bool(paths) * (3 + d)
     budget -= n * (5 + d * d / 5 + d**3 / 1000) + len(paths) * _PER_FILE
     affordable = int(budget / (cost * n * batch + (10 if paths else 100)))
-    # Periodic regressors have shown all after one cycle, and random ones have full rank soon.
+    # More than `telling` rounds show nothing new: periodic regressors repeat after one cycle, and
+    # random ones soon have full rank.
     telling = 2 * d + 1 if isinstance(source, Gaussian | Arx | Fir | MatrixSource) else MAX_ROUNDS
     if isinstance(source, Periodic):
         telling = max(map(len, source.regressors)) + d
@@ -127,7 +128,7 @@ def survey_signals(
 
 
 def _unit_columns(factors: Floats) -> Floats:
-    """The regressors' part, scaled so that units do not decide the rank."""
+    """The regressors' block of each factor, scaled so that units do not decide the rank."""
     r = np.nan_to_num(factors[..., :-1, :-1])
     scale = np.abs(r).max(axis=-2, keepdims=True)
     return r / np.where(scale > 0, scale, 1)

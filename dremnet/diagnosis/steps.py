@@ -54,7 +54,7 @@ def _check_rate(exam: Examination) -> Finding:
         )
     if scenario.drift:
         tracks = keeps_moving and method.forgetting != 1
-        if method.predicts:  # A Kalman filter takes a θ that jumps for one that stands still.
+        if method.predicts:  # A Kalman filter treats a θ that jumps as if it stood still.
             tracks = scenario.dynamics.is_random
         # Only an estimator that tracks a random walk has an error that settles at a level.
         diagnosis.decay_exponent = 0.0 if tracks and isinstance(scenario.drift, Walk) else None
@@ -120,7 +120,10 @@ def check_bias(exam: Examination) -> Iterator[Finding]:
 
 
 def _check_measurements(exam: Examination) -> Iterator[Finding]:
-    """Bias: from false sensors, and from feedback and noisy regressors, despite Remarks 1 and 2."""
+    """Check for bias from faulty sensors, feedback and noisy regressors.
+
+    The last two cause a bias in spite of the paper's Remarks 1 and 2.
+    """
     source, method = exam.scenario.source, exam.method
     if faulty := sorted(exam.scenario.faulty_sensors):
         who = f"Wrong numbers come from {name_sensors(faulty)}"

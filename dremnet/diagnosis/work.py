@@ -1,4 +1,4 @@
-"""What a simulation will cost, in microseconds as a model estimates them.
+"""Estimates what a simulation will cost, in microseconds, from the scenario alone.
 
 No clock is read, so a diagnosis is the same on a slow or busy machine.
 """
@@ -20,7 +20,7 @@ class Budget(NamedTuple):
     survey: float  # for each of the two surveys
     simulation: float
     remedies: float  # for all remedies together
-    brief_rounds: int | None = None  # A brief look ends after so many, if they do not repeat.
+    brief_rounds: int | None = None  # The rounds that the check before a run surveys; else None.
     trials: int = 256  # at most
     stretch: float = 2  # as for `affordable`
 
@@ -34,7 +34,7 @@ class Extent(NamedTuple):
 def affordable(
     scenario: Scenario, rounds: int, budget: float, most: int, stretch: float = 1
 ) -> Extent:
-    """What fits the budget: all the rounds if it can, and then up to `most` trials.
+    """The rounds and trials that fit the budget. Rounds come first, then up to `most` trials.
 
     To reach the last round, it may spend `stretch` times the budget.
     """

@@ -1,1 +1,1 @@
-"""Figures fit for a paper. The report collects them, and results draw some on any axes."""
+"""Figures fit for a paper. The report has them all, and the API draws some on a user's axes."""

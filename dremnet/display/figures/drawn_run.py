@@ -30,7 +30,8 @@ _MOST_MAP_ROWS = 400  # With more sensors, a row of the heat map shows the worst
 _ROUNDING = 1e-24  # a disagreement this far under the MSE is rounding
 _COUNTS = ("sent", "delivered", "delayed", "duplicates", "silent")
 _MOST_ROWS = 8192
-# Stretches are narrower than a point on the page, whether the rounds get a linear or a log scale.
+# A long curve is thinned to the extremes of each stretch of successive rounds. A stretch is
+# narrower than a point on the page, whether the rounds get a linear or a log scale.
 _LEAST_STRETCHES = 1024
 _STRETCHES_PER_OCTAVE = 64
 
@@ -41,7 +42,7 @@ class Curve(NamedTuple):
 
 
 def extremes(curve: Curve, starts: Ints) -> Curve:
-    """Each stretch's least and greatest value, at its ends and in the order of its trend."""
+    """Thin each stretch to its least and greatest value, placed at its ends to follow its trend."""
     rounds, values = curve
     ends = np.append(starts[1:], len(rounds)) - 1
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
@@ -74,7 +75,7 @@ class Envelope:
 
 
 def _stretch_starts(rounds: Ints) -> Ints:
-    """Where stretches begin. Widths are powers of two, so later stretches join these whole."""
+    """Where stretches begin. Widths are powers of two, so a later thinning merges whole ones."""
     wanted = np.minimum(rounds / _STRETCHES_PER_OCTAVE, rounds[-1] / _LEAST_STRETCHES)
     widths = 2 ** np.log2(np.maximum(wanted, 1)).astype(np.int64)
     _, starts = np.unique(rounds - rounds % widths, return_index=True)
@@ -106,14 +107,14 @@ class ErrorCurves:
 
 
 def drawn_errors(errors: Floats) -> Floats:
-    """CURVES as [round, curve], with NaN for 0, which has no place on a log axis."""
+    """The MSE, its band, V1 and V2 as [round, curve]. For the log axis, errors of 0 become NaN."""
     mse, low, high, v1, v2 = errors.T
     v2 = np.where(v2 < _ROUNDING * mse, 0, v2)
     return np.column_stack([_nonzero(mse), low, high, _nonzero(v1), _nonzero(v2)])
 
 
 class DrawnRun(ErrorCurves):
-    """All that is drawn of a folder."""
+    """Everything that the figures need from a run's folder."""
 
     def __init__(self, folder: Path) -> None:
         scenario, summary = files.read_scenario(folder), files.read_summary(folder) or {}
@@ -136,7 +137,7 @@ class DrawnRun(ErrorCurves):
         if last is None:
             raise InputError(f"{folder / files.ESTIMATES} has no whole round.")
         self.estimates = lines.curve()  # [round, line, parameter]
-        self.truths = truths.curve()  # the same, with no line without a truth
+        self.truths = truths.curve()  # [round, line, parameter], with no lines if θ is unknown
         self.distances = distances.curve()  # [round, row of the heat map]
         self.spread = spreads.curve()
         with wrap_errors(f"Reading {folder / files.ROUNDS}"):

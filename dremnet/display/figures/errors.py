@@ -17,7 +17,7 @@ from dremnet.node.common.arrays import Floats
 
 _RARE = 0.02  # A band that is near 0 over more than this share of the page loses its lower half.
 _WIDE_TIMES = 10  # Runs whose durations differ by more than this factor get a log axis.
-_WIDE_METRIC = 100  # So does a metric whose values span more than this one.
+_WIDE_METRIC = 100  # A metric whose values span more than this factor gets a log axis.
 _MOST_METRICS = 12
 _OF_METRICS = "The estimator's own metrics, as means over the trials and the sensors of the MSE."
 
@@ -52,7 +52,7 @@ def _draw_bounds(axes: Axes, variants: Variants) -> bool:
     runs = list(variants.runs.values())
     bounds = [(run, {"color": look["color"]}) for _, run, look in variants.each()]
     if all(_have_one_bound(run, runs[0]) for run in runs):
-        # Of a bound that is shared, the lowest is drawn, which no variant can beat.
+        # One line serves all variants. It is the lowest of their bounds, which none can beat.
         bounds = [(min(runs, key=lambda run: first_measurement(run.scenario)), {})]
     bounds = [(run, colour) for run, colour in bounds if np.isfinite(run.cramer_rao).any()]
     for run, colour in bounds:

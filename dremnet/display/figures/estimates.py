@@ -69,7 +69,7 @@ def _outgrown_size(run: DrawnRun, sizes: Floats, is_late: Mask) -> float | None:
     """A parameter's usual size, if the `sizes` of its estimates outgrow that by far."""
     if run.scenario.theta:
         unit, factor = max(np.abs(run.truths.values).max(), sizes[0]), RUNAWAY
-    else:  # the first estimates are a poor guide
+    else:  # Without θ the size comes from the first estimates, a poor guide, so allow more growth.
         unit, factor = 0, RUNAWAY**2
     unit = unit or next(iter(sizes[sizes > 0]), 1)
     limit = (HEADROOM if run.diverged else factor) * unit
@@ -93,7 +93,7 @@ def _draw_sensors(axes: Axes, axis: RoundAxis, rounds: Ints, values: Floats, n: 
 
 
 def draw_sensor_map(run: DrawnRun, alone: Variants) -> CaptionedFigure:
-    """`alone` has this run and no other."""
+    """Draw a heat map of each sensor's distance by round. `alone` holds just this run."""
     n, rows, axis = run.scenario.sensors, run.map_rows, alone.axis
     rounds, far = run.distances
     starts = axis.starts(rounds, 500)
@@ -109,7 +109,7 @@ def draw_sensor_map(run: DrawnRun, alone: Variants) -> CaptionedFigure:
     low, high = scales.log_limits(np.median(far, axis=0), far.max(axis=0), ceiling=ceiling)
     is_under, is_over = bool((far < low).any()), not (far <= high).all()
     if is_over and ceiling < LARGEST:
-        high = max(high, ceiling)  # so that what lies beyond has a colour of its own
+        high = max(high, ceiling)  # so that only values past the ceiling get the last colour
 
     figure, (axes,) = style.new_figure(min(2.6, 0.9 + 0.12 * n))
     mesh = axes.pcolormesh(
@@ -143,7 +143,7 @@ def draw_sensor_map(run: DrawnRun, alone: Variants) -> CaptionedFigure:
 
 
 def draw_residuals(run: DrawnRun) -> CaptionedFigure | None:
-    """None for a run without data files, or if neither they nor the summary can tell."""
+    """Draw each sensor's RMSE. Return None unless the summary or the data files can give it."""
     if not isinstance(source := run.scenario.source, Files):
         return None
     n = run.scenario.sensors
