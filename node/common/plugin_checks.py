@@ -1,4 +1,4 @@
-"""The rules that all plug-ins of a round share, with the same words wherever they run.
+"""The rules for every plug-in that runs in a round, and the errors that report a broken one.
 
 A plug-in keeps no state on `self`, draws only seeded numbers, and does not mix the sensors or
 trials of a batch. Otherwise the simulator and real processes would give different results.
@@ -21,15 +21,15 @@ _SPACING = 64
 
 
 def is_checked_closely(turn: int) -> bool:
-    """Whether to work out this round or call again. The first ones all are, and then a few."""
+    """Whether to repeat this round or call as a check, as is done at first and then seldom."""
     return turn <= _FIRST_TURNS or not turn % _SPACING
 
 
 class Watch:
-    """Watches one plug-in, and refuses it by the name of the method that has broken a rule."""
+    """Watches one plug-in. Its errors name the plug-in's method that has broken a rule."""
 
     def __init__(self, plugin: object, state_remedy: str = "", draws: str = "step") -> None:
-        """`state_remedy` ends "one object serves many". `draws` is where to get seeded numbers."""
+        """`state_remedy` completes the error about state; `draws` names the seeded generator."""
         self.name, self._plugin = type(plugin).__name__, plugin
         self._state_remedy, self._draws = state_remedy, draws
         self._attributes = dict(vars(plugin))
@@ -39,7 +39,7 @@ class Watch:
         return InputError(f"{self.name}.{text}")
 
     def changed_attribute(self, by_content: bool = True) -> str | None:
-        """An attribute with other content than at first, or else one that is another object."""
+        """Name an attribute whose content has changed, or without `by_content`, its identity."""
         for name, value in vars(self._plugin).items():
             if name not in self._attributes:
                 # A cached property is filled in when it is first used, and that is no state.

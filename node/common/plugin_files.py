@@ -15,13 +15,13 @@ def import_root(path: Path) -> Path:
 
 
 def source_files(path: Path, more_modules: Iterable[str] = ()) -> dict[str, Path]:
-    """The plug-in's file and the neighbours that it imports, by their paths from its root.
+    """The plug-in's file and the local modules that it imports, by their paths from its root.
 
-    Neighbours are found from import statements, and among the names in `more_modules`.
+    Local modules are found from import statements, and among the names in `more_modules`.
     """
     root, found = import_root(path), dict[str, Path]()
     own = path.relative_to(root).with_suffix("").parts
-    # An installed plug-in has every library for a neighbour, so only its own package counts.
+    # An installed plug-in shares its root with every library, so only its own package counts.
     is_installed = root.name.endswith("-packages")
     waiting = [own, *(tuple(name.split(".")) for name in more_modules)]
     while waiting:
@@ -33,7 +33,7 @@ def source_files(path: Path, more_modules: Iterable[str] = ()) -> dict[str, Path
             waiting.append(parts[:-1])
         for inner in (f"{'/'.join(parts)}.py", f"{'/'.join(parts)}/__init__.py"):
             file = root / inner
-            # The folder's list has the exact name, even where case is ignored, as on macOS.
+            # The folder's listing checks the name's case, which `is_file` ignores on macOS.
             if inner not in found and file.is_file() and file in file.parent.iterdir():
                 found[inner] = file
                 with suppress(SyntaxError):  # The plug-in has loaded, so it did not need this one.

@@ -29,7 +29,7 @@ _REMEDIES = {
     errno.ENOBUFS: "Free some memory.",
     errno.EIO: "Check the disk or the device.",
 }
-# NumPy's own words for the usual slips in a plug-in give no remedy, or the wrong one.
+# NumPy's messages for the usual mistakes in a plug-in give no remedy, or the wrong one.
 _NUMPY_HINTS = {
     "is read-only": "Make a new array, as in x = x + change.",
     "truth value of an array": "It holds many sensors at once, so choose with np.where.",
@@ -62,10 +62,10 @@ def refuse_inside_plugin() -> None:
 
 
 def _import(path: Path) -> None:
-    """Load the file as a script, which may import its neighbours and be part of a package."""
+    """Load the file as a script, which may import files beside it and be part of a package."""
     root = import_root(path)
     if str(root) not in sys.path:
-        sys.path.append(str(root))  # last, so that a neighbour hides no library
+        sys.path.append(str(root))  # It goes last, so that a file there hides no library.
     parts = path.relative_to(root).with_suffix("").parts
     if len(parts) > 1 and parts[0] != "dremnet":
         module = importlib.import_module(".".join(parts).removesuffix(".__init__"))
@@ -84,7 +84,7 @@ def _import(path: Path) -> None:
 
 
 def register_kind(registry: dict[str, Any], what: str, kind: str | None, cls: type) -> None:
-    """Register a class that names its `kind`. A user's may be defined again, as in a notebook."""
+    """Register a class by its `kind`. A user's kind may be defined again, as in a notebook."""
     if kind in registry and is_built_in(registry[kind]):
         raise ValueError(f"the {what} kind '{kind}' is built in. Choose another name.")
     if kind:

@@ -60,7 +60,7 @@ class FileSource:
         self.rows_read += max(map(len, tables))
         if self.rows_read < rounds[-1] * batch:
             self.ended = math.ceil(self.rows_read / batch) + 1
-        if rounds[-1] == settings.rounds:  # The run ends before its files may.
+        if rounds[-1] == settings.rounds:  # The run may end before the files do, so check now.
             for reader in self.readers:
                 reader.require_sound()
         measured = as_measurements(tables, len(rounds) * batch, settings)

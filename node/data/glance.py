@@ -1,6 +1,6 @@
 """A first look at a data file, before a run. It is taken on the machine that has the file.
 
-So arguments and results travel as JSON, and each function is given its `Request` as a `table`.
+That may be a remote host, so arguments and results are JSON, and `table` is a `Request` as JSON.
 """
 
 import math

@@ -50,7 +50,7 @@ class OwnData:
             # A saved file can be read again, so its sensor needs no state to count each row once.
             if self._is_feed or options.state:
                 raise
-        self.starts_over = options.starts_over  # The first site withdraws its rows.
+        self.starts_over = options.starts_over  # This holds only for the first site that is opened.
         self.former_log: list[RowBatch] = []  # what another run has taken of this log
         self.site: DataSite | None = None
         self._fingerprint = ""  # of the site's scenario, without the operator's own options
@@ -129,7 +129,7 @@ class DataSite(LocalSite):
         return self._described(found.as_tuples())
 
     def _described(self, numbers: dict[str, tuple[float, ...]]) -> Farewell:
-        """The farewell of these `numbers`, with what the site has to say of its data."""
+        """Build the farewell from these `numbers`, and the data's caveats and columns."""
         raise NotImplementedError
 
     def _interim(self, k: int) -> SiteResults:
@@ -151,7 +151,7 @@ class DataSite(LocalSite):
         if counts.rows_used <= few:
             counts = counts._replace(rmse=None)
             return SiteResults(counts, precision=found.precision, holdings=found.holdings)
-        if request.needs_sums or request.centre:  # The fit cannot be made without them.
+        if request.needs_sums or request.centre:  # The fit cannot be made without the sums.
             return found
         return found._replace(spread=None, sums=told.sums, scores=told.scores)
 
@@ -272,7 +272,7 @@ class FeedSite(DataSite):
 
     def _past(self, welcome: Welcome, starts_over: bool) -> Past:
         algorithm, state = self.rule.algorithm, cast(PooledState, self.history.snapshots[-1].state)
-        # A process that was killed as it started over has left an epoch, and no bookmark.
+        # A process that was killed while starting over has saved its epoch, but no bookmark.
         if starts_over or (isinstance(algorithm, Pooled) and algorithm.epoch(state)):
             return Past(starts_over=True)
         if welcome.last_round or not (welcome.service and self._folder):

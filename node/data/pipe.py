@@ -1,4 +1,4 @@
-"""Live streams as seen by those who do not read them, as a read would use up their rows."""
+"""Helpers for code that must not read a live stream, as a read would use up its rows."""
 
 import os
 import select
@@ -29,7 +29,7 @@ def require_rereadable(paths: Sequence[str]) -> None:
 class LocalFeeds:
     """Lets a sensor be killed and replaced while it reads a live feed.
 
-    It saves its state in a private folder, which goes when the run ends. Its named pipe is held
+    The sensor saves its state in a private folder, removed when the run ends. Its pipe is held
     open, as a pipe without a reader drops its rows, and kills its writer.
     """
 
@@ -37,9 +37,9 @@ class LocalFeeds:
         self._live = set(filter(is_live, paths))
         self._folder = TemporaryDirectory(prefix="dremnet-state-") if self._live else None
         self._held: dict[int, str] = {}
-        # Only Linux tells a pipe whose writer has gone from one that has yet to have a writer.
+        # Only Linux distinguishes a pipe whose writer has gone from one that has had none yet.
         for path in self._live if sys.platform == "linux" else ():
-            with suppress(OSError):  # its sensor says what is wrong
+            with suppress(OSError):  # The sensor that reads the pipe will report the error.
                 if Path(path).is_fifo():
                     self._held[os.open(path, os.O_RDONLY | os.O_NONBLOCK)] = path
 

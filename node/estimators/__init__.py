@@ -1,4 +1,4 @@
-"""Estimators. They know no sockets and no clock."""
+"""The estimators. They only compute, and use neither sockets nor the time of day."""
 
 from typing import Any
 

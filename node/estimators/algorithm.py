@@ -1,4 +1,4 @@
-"""The shape of every estimator, written once for a sensor process, the simulator and replay."""
+"""The interface of every estimator, which a sensor process, the simulator and replay all call."""
 
 from copy import deepcopy
 from typing import Any, Generic, TypeVar
@@ -18,7 +18,7 @@ ESTIMATORS: dict[str, type["EstimatorKind"]] = {}
 
 
 class EstimatorKind:
-    """What a scenario can name as `estimator.kind`. A subclass registers by naming its own."""
+    """What a scenario can name as `estimator.kind`. A subclass registers by passing `kind=`."""
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         super().__init_subclass__()
@@ -26,7 +26,7 @@ class EstimatorKind:
 
 
 class InnerHooks:
-    """What built-in estimators may add, and the manual does not offer. The defaults do nothing."""
+    """Hooks for built-in estimators, which are not public API. The defaults do nothing."""
 
     def first_memory(self) -> Any:
         """What `prepare` remembers before any measurement: a named tuple of arrays, or None."""

@@ -20,7 +20,7 @@ from dremnet.node.protocol.data_settings import Request
 STRETCHES = 16
 _MOST_CELLS, _FEWEST_CELLS = 256, 64  # fewer for a large model
 _MOST_FLOATS = 1 << 18
-_FEWEST_ROWS = 3  # Each score that is sent sums this many rows, so as to give none away.
+_FEWEST_ROWS = 3  # Each score that is sent sums at least this many rows, to reveal none.
 _SINGULAR = 1e30  # stands for an infinite condition number, which no message can carry
 
 
@@ -133,7 +133,7 @@ class Tally(NamedTuple):
         y_parts = np.array([math.copysign(1, factor[0, 0]) * along, math.hypot(*across)])
         spread = Spread(self._condition(factor), y_parts)
         found = found._replace(counts=counts._replace(rmse=rmse), spread=spread)
-        # The sums of so few rows would give them away, so they are sent only if they are needed.
+        # The sums of very few rows would reveal those rows, so they are sent only if needed.
         if not data.needs_sums and (not found.precision or self.used <= len(estimate)):
             return found
         rows = counts.rows_used + counts.rows_skipped + (counts.rows_missing or 0)
@@ -172,5 +172,5 @@ class FeedSums(NamedTuple):
 
     tally: Tally
     memory: Fields | None  # what the algorithm's `prepare` remembers
-    # The same rows by a clock that was found. Whether it is fit for use shows only later.
+    # The same rows in cells by a detected clock, which the results use if its times are usable.
     by_clock: Cells = NO_CELLS

@@ -1,1 +1,1 @@
-"""Rows that come when they come: from a pipe, a serial port or a growing log."""
+"""Live rows, which may arrive at any time from a pipe, a serial port or a growing log."""

@@ -1,4 +1,4 @@
-"""All that a new process needs to go on with a feed, and the reading of earlier releases' forms."""
+"""The bookmark from which a new process resumes a feed, and the upgrade of older bookmarks."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

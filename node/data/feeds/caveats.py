@@ -1,4 +1,4 @@
-"""What a feed's sensor tells of rows that are lost or set aside, without flooding its output."""
+"""Warns of a feed's rows that are lost or set aside, without flooding the sensor's output."""
 
 import time
 from collections import Counter, defaultdict
@@ -66,14 +66,14 @@ class FeedCaveats:
 
 
 class BadLineSpells:
-    """Tells a spell of bad lines, as after a change of format, from a harmless stray one."""
+    """Distinguishes a spell of bad lines, as after a change of format, from a stray bad line."""
 
     def __init__(self) -> None:
         self._recent = 0.0  # a moving count of the bad ones among the recent lines
         self._uncounted = 0.0  # the same, for bad lines that no spell has counted
 
     def count(self, bad: int, good: int) -> int:
-        """Return how many bad lines this read adds to a spell, as if they were evenly spread."""
+        """Return how many bad lines this read adds to a spell, assuming they are evenly spread."""
         if not (lines := bad + good):
             return 0
         kept = (1 - 1 / _RECENT_LINES) ** lines

@@ -24,8 +24,8 @@ _LONGEST_SAVE = 5.0
 class Break(NamedTuple):
     """The next bytes do not continue those before."""
 
-    lacks_start: bool = False  # They may be the rest of a line.
-    sample: bytes | None = None  # If they are from another file, this has lines from before them.
+    lacks_start: bool = False  # The next bytes may begin in the middle of a line.
+    sample: bytes | None = None  # After a jump in a log, earlier lines that show its format.
 
 
 class StoppedError(Exception):
@@ -78,7 +78,7 @@ def read_pipe(path: str, follows: bool, gate: StopGate) -> Iterator[bytes | Brea
     with reading("standard input" if path == STANDARD_INPUT else path):
         with gate.waiting():  # a named pipe opens when it has a writer
             descriptor = os.dup(0) if path == STANDARD_INPUT else os.open(path, os.O_RDONLY)
-        # The pipe stays open between writers, or one that came just then would lose its rows.
+        # The pipe stays open between writers, as a writer that came in a gap would lose its rows.
         with BufferedReader(_GatedFile(descriptor, gate)) as file:
             while True:
                 if file.peek():  # Without this check, a terminal would need two ends of input.

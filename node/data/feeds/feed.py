@@ -1,4 +1,4 @@
-"""Reads a live feed into a sensor's queue, in a thread, so that a silent one holds up no round.
+"""Reads a live feed into a sensor's queue, in a thread, so that a silent feed delays no round.
 
 Each read is saved before the next: its whole lines as rows, and the rest in the bookmark.
 """
@@ -32,7 +32,7 @@ _SLOW_TO_PARSE = 1024  # bytes
 
 
 def _is_terminal(path: str) -> bool:
-    """Whether it is a serial port, although no speed was given."""
+    """Whether the path is a serial port. This detects one for which no --baud was given."""
     if not Path(path).is_char_device() or _OWN_STREAM.fullmatch(path):
         return False
     try:
@@ -112,7 +112,7 @@ class Feed:
     def note_other_run(self, rows: int, is_new: bool) -> None:
         """Note that a pipe or a port now serves another run, and that the last one took `rows`."""
         with self._parsing:
-            if not is_new:  # An earlier run is back, and it has the rows that were missed.
+            if not is_new:  # The sensor has returned to an earlier run, whose rows were kept.
                 self._caveats.replace("former-run", [])
             self._note_lost_with_run(rows)
             self._save(self._parser.parse([]))
@@ -150,7 +150,7 @@ class Feed:
             log.begin()
 
     def _take_over(self, former_runs: Sequence[RowBatch]) -> bool:
-        """Find the latest run on this same feed, to read its rows again or else to count them."""
+        """Find the latest run on this feed, to read its rows again or else count them as lost."""
         for last in former_runs:
             former = Bookmark.of(last, self._options.path)
             if self._log and former.place:
@@ -160,7 +160,7 @@ class Feed:
                 gone = last.end if is_same else None
             if gone is None:
                 continue
-            # After trouble, the place may not cover all that was read.
+            # If that run had trouble with the log, its place may not cover all that it read.
             if not gone and any(each.kind in ("log", "place") for each in former.events):
                 self._caveats.add("former-run", 0, "The former run had warnings about this log.")
             gone += sum(each.cases for each in former.events if each.kind == "former-run")
@@ -200,9 +200,10 @@ class Feed:
             return
         lines.add(piece)
         if len(piece) > _SLOW_TO_PARSE and not self._log:
-            self._save(self._parser.parse([]))  # Or a kill while parsing would lose the bytes.
+            # This saves the raw bytes, in case of a kill while they are parsed.
+            self._save(self._parser.parse([]))
         waiting, parsed = len(self._parser.waiting), lines.take()
-        if self._log:  # A row that waits for the step of its lags has been read too.
+        if self._log:  # Rows that the parser holds back to learn the clock's step count too.
             count = len(parsed.rows) + len(self._parser.waiting) - waiting
             self._log.note_rows(piece, max(count, 0))
         self._save(parsed)

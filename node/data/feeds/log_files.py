@@ -80,7 +80,8 @@ class LogFile:
         """Enough of the lines before `end` to show the format at that place.
 
         A new header may stand anywhere, and parsing every row would be slow. Rows look alike
-        without their numbers, so the chunk with the last line of each look has the last header.
+        once their digits are removed, so only the last chunk with each such pattern is kept,
+        besides the first chunk and the last two. One of these has the latest header.
         """
         starts = sorted({self.line_start(at) for at in range(0, end, CHUNK_BYTES)})
         spans = [(start, stop - start) for start, stop in pairwise([*starts, end])]
@@ -101,13 +102,13 @@ class LogFile:
 
 
 class Listed(NamedTuple):
-    """A file as it was at one look at the folder."""
+    """A file as it was when the folder was listed."""
 
     path: Path
     name: str  # It is empty unless the name outlasts rotations, as a dated one does.
-    number: int | None  # Each rotation changes it. The log itself has 0.
+    number: int | None  # It orders numbered files. The live log has 0, and a dated name None.
     inode: int
-    whole: Mark  # at its end
+    whole: Mark  # the mark at the file's end
     top: bytes
     is_damaged: bool  # It cannot be unpacked, or this user may not read it.
 
@@ -177,7 +178,7 @@ class LogFolder:
                     return files
 
     def renamed(self, inode: int) -> Path | None:
-        """Find the log by its inode, under a name that no rotation is known to give."""
+        """Find the log by its inode, in case it was given a name that is not a rotation's."""
         with suppress(FileNotFoundError, PermissionError):
             alike = (p for p in self._path.parent.iterdir() if p.name.startswith(self._path.stem))
             return next((p for p in alike if p.is_file() and p.stat().st_ino == inode), None)

@@ -1,4 +1,4 @@
-"""Follows a growing log, or a pattern of files, whether or not it saw them being rotated.
+"""Follows a growing log or a pattern of files, even through rotations while the sensor was down.
 
 A `LogPlace` says how far each file has been read. When the current file has nothing new, the place
 is compared with the folder, and reading goes on in the first file that has unread bytes.
@@ -25,7 +25,7 @@ from dremnet.node.data.feeds.log_files import (
 from dremnet.node.data.tables.text import CHUNK_BYTES, reading
 from dremnet.node.protocol.messages import FileRead
 
-_SETTLING_SECONDS = 0.5  # Trouble must last this long, as a rotation under way looks like it.
+_SETTLING_SECONDS = 0.5  # A problem must last this long, as a rotation under way looks like one.
 _STALLED_SECONDS = 5.0  # A copy that has not grown for so long is taken to be complete.
 _LONGEST_PAUSE = 2.0
 _IDLE_SHARE = 0.02  # Looking at a folder in which nothing is new takes this share of the time.
@@ -40,8 +40,8 @@ class Known(NamedTuple):
     """A file that has been read, or passed over, up to `mark`."""
 
     mark: Mark = Mark()
-    rows: int = 0  # With no rows, its marks may fit every file that has the same header.
-    start: Mark = Mark()  # after its first few rows
+    rows: int = 0  # While this is 0, the marks may fit any file that has the same header.
+    start: Mark = Mark()  # the mark after the file's first few rows
     name: str = ""  # empty unless the name outlasts rotations
     is_unwanted: bool = False  # it was rotated away before the sensor's first start
 
@@ -55,7 +55,7 @@ class _Survey(NamedTuple):
     own: Listed | None  # the file that is being read
     unread: dict[Listed, Known]  # in order, each with the part that has been read before
     vanished: list[Known]
-    changed: list[Listed]  # these seem unread, but stand where one that was read has vanished
+    changed: list[Listed]  # files that seem unread, but have replaced one that was read
 
 
 @dataclass
@@ -132,7 +132,7 @@ class LogPlace:
         own = self._find_current(files)
         if own:
             self.current = self.current._replace(name=own.name)
-        # The log itself is never finished, although it may equal a file that is.
+        # The live log never counts as finished, even if its content equals that of a finished file.
         finished = {f for f in files if f is not own and f.number != 0 and self._recognises(f)}
         found = {file.whole for file in finished}
         vanished = [known for mark, known in self.others.items() if mark not in found]
@@ -188,12 +188,12 @@ def _known(plain: Sequence[Any]) -> Known:
 
 
 def has_whole_log(path: str, had: Sequence[FileRead]) -> bool:
-    """Whether the log at `path` still holds all that the site `had` read of it."""
+    """Whether the log at `path` still holds all that the site has read, which `had` lists."""
     return bool(had) and _unwanted_among(LogFolder(path).files(), had) is not None
 
 
 def _unwanted_among(files: Sequence[Listed], had: Sequence[FileRead]) -> list[Listed] | None:
-    """The files that the site `had` left out, or None if one that it had read is gone."""
+    """The files that `had` marks as unwanted, or None if a file that it lists as read is gone."""
     rest, unwanted = sorted(files, key=lambda file: file.length), []
     for each in sorted(had, key=lambda each: (each.is_unwanted, -each.length)):
         alike = (
@@ -237,7 +237,7 @@ class FollowedLog:
             self.place.pass_over(rotated, is_unwanted=True)
 
     def begin_again(self, had: Sequence[FileRead]) -> None:
-        """Read all that is there, but for the files that the site `had` left out from the start."""
+        """Prepare to read the whole log, except the files that `had` marks as unwanted."""
         self.place.pass_over(_unwanted_among(self.folder.files(), had) or [], is_unwanted=True)
 
     def repeat(self, former: LogPlace, is_same_path: bool) -> int | None:
@@ -267,7 +267,7 @@ class FollowedLog:
         return b""
 
     def note_rows(self, chunk: bytes, count: int) -> None:
-        """Note that the last `chunk` gave `count` rows, and what tells them from other files'."""
+        """Count the last `chunk`'s rows, and note the digits and mark that identify the file."""
         place, known, lines = self.place, self.place.current, chunk.splitlines(keepends=True)
         if known.rows or count:  # The digits of a header would fit every file.
             digits = significant_digits(chunk if known.rows else b"".join(lines[-count:]))
@@ -362,7 +362,7 @@ class FollowedLog:
         place, known = self.place, self.place.current
         ends = () if self._takes_copies else (place.first_digits, place.last_digits)
         for file, before in reversed(survey.unread.items()):
-            # An older state has no mark after the first rows.
+            # A state from an older release has no `start`, so the file's head is compared.
             has_head = not known.start.offset and file.whole.head == known.mark.head
             is_new = not (before.rows or file.is_damaged)
             if is_new and (known.resembles(file) or has_head or any(map(file.find_digits, ends))):
@@ -383,7 +383,7 @@ class FollowedLog:
     ) -> Break:
         """Go on after the last row that was read, in a file that repeats rows.
 
-        The file takes the place of the current one, unless that is kept by `leaving` it.
+        The file replaces the current one, unless `leaving` is given to keep that one on record.
         """
         place, offset = self.place, listed.find_digits(self.place.last_digits)
         file = self._open(listed, listed.whole)

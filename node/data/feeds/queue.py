@@ -18,11 +18,11 @@ _MOST_WAITING = 1 << 20  # Beyond this many floats the feed is not read, so its 
 class RowBatch(NamedTuple):
     """What one read of a feed gave. It is saved as a whole before the next read."""
 
-    rows: Floats  # as `rows.stage` gives them
+    rows: Floats  # as `Stage.evaluate` gives them
     bad_lines: int
     bookmark: bytes  # all that a new process needs to go on after these rows
-    keys: bytes = b""  # by which `rows.repeats` knows these rows if they come again
-    moments: Floats | None = None  # as `rows.feed` gives them; older saved states have none
+    keys: bytes = b""  # hashes by which `Repeats` recognises these rows if they come again
+    moments: Floats | None = None  # when each row was measured; older saved states have none
     first: int = 0  # the number of its first row
 
     @property
@@ -36,7 +36,7 @@ class Past(NamedTuple):
     state_is_lost: bool = False  # An earlier process may have counted what a log holds.
     starts_over: bool = False
     former_runs: Sequence[RowBatch] = ()  # the last batch of each, the latest first
-    log: Sequence[FileRead] = ()  # If it starts over by itself, these are the files that it had.
+    log: Sequence[FileRead] = ()  # the files read before, if a lost state caused the start-over
 
 
 class RowQueue:
@@ -45,7 +45,7 @@ class RowQueue:
     def __init__(self, width: int) -> None:
         self._width = width
         self.lock = threading.Condition()  # The state file is written under it too.
-        # Each batch comes with its first row's number, and each of its rows ends in its moment.
+        # Each batch comes with its first row's number, and has the rows' times as its last column.
         self._batches: deque[tuple[int, Floats]] = deque()
         self._taken = self.arrived = self.bad_lines = 0
         self.bookmark = self.keys = b""
@@ -89,7 +89,7 @@ class RowQueue:
 
     @contextmanager
     def switched(self, taken: int, saved: Sequence[RowBatch]) -> Iterator[None]:
-        """Serve another run: with the rows `saved` for it, or else those not yet `taken`.
+        """Switch to another run, with the rows `saved` for it, or else those not yet `taken`.
 
         The feed itself goes on where it is. Nothing is added until the block is left.
         """

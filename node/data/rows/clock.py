@@ -22,7 +22,7 @@ _COUNTER = re.compile(
 
 _UNIX = re.compile(r"[0-9]{10,19}(?:\.[0-9]*)?")
 _EARLIEST_UNIX_TIME = 1e9  # in 2001. A smaller number more likely counts from the logger's start.
-_FEWEST_MOMENTS = 8  # The first rows must show this many, or the clock is too coarse to use.
+_FEWEST_MOMENTS = 8  # With fewer distinct times in the first rows, a clock is too coarse to use.
 
 
 def may_count(name: str) -> bool:
@@ -69,7 +69,7 @@ def read_moments(columns: Sequence[Sequence[str | None]], dates: DateReader) -> 
 
 
 def fill_moments(latest: float, found: Floats) -> Floats:
-    """Give each row without a moment that of the row before. The `latest` precedes them all."""
+    """Give each row without a time that of the row before. `latest` is the time before row 0."""
     moments = np.append(latest, found)
     return moments[np.maximum.accumulate(np.isfinite(moments) * np.arange(len(moments)))][1:]
 

@@ -49,9 +49,9 @@ class FeedParser:
         self._format = FeedFormat(request)
         self._selection: Selection | None = None  # of the latest table that had the columns
         self.waiting: list[Row] = []  # rows of that table which have yet to pass the stage
-        self._finished: list[Floats] = []  # blocks of rows, each of which ends in its moment
+        self._finished: list[Floats] = []  # blocks of rows, with their times as the last column
         self._bad: list[str] = []  # the reasons that `parse` has yet to return
-        # If other flags have cost the waiting rows, a log gives back so many of its last lines.
+        # If a change of flags has dropped the waiting rows, this many of a log's lines are reread.
         self._lines_owed = 0
         self._given_back: list[bytes] = []
         # A saved state depends on these options. Unset ones are left out, as in old states.
@@ -77,13 +77,13 @@ class FeedParser:
             self._finish_rows()
         finished = np.vstack([np.empty((0, self._request.width + 1)), *self._finished])
         self._finished = []
-        # A row is saved before it is used, so a term that overflows would end every restart too.
+        # Rows are saved before use, so one that overflows would crash every restart too.
         is_huge = (np.abs(finished[:, :-1]) > LARGEST).any(axis=1)
         finished = finished[~is_huge]
         return Parsed(finished[:, :-1], bad + [TOO_LARGE] * int(is_huge.sum()), finished[:, -1])
 
     def try_line(self, line: bytes) -> tuple[bool, bool]:
-        """Whether the line would be a row, and whether it would be bad. Nothing is changed."""
+        """Whether the line would be a row, and whether it would be bad. The parser is unchanged."""
         outcomes = list(FeedParser(self._request, self.saved())._read([line]))
         return any(rows for rows, _ in outcomes), any(reason for _, reason in outcomes)
 
@@ -174,7 +174,7 @@ class FeedParser:
         self._finished.append(np.column_stack([self.stage.evaluate(block, selection), moments]))
 
     def _read(self, lines: list[bytes]) -> Iterator[tuple[list[Row] | None, str]]:
-        """For each line, yield its rows or None if one is lost, and any reason for a bad line."""
+        """For each line, yield its rows (None if a row is lost) and the reason if it is bad."""
         texts = [text for line in lines for text in self._decode(line)]
         if texts and not self._line:
             self._to_skip += self._format.skip_preamble(texts[self._to_skip :][:_LINES_AT_TOP])
@@ -194,7 +194,7 @@ class FeedParser:
         named = self._request.format.encoding
         if self._codec == "utf_8" and not named and _PLAIN_LINE.fullmatch(line):
             return [line.decode()]
-        # Noise can look like UTF-16, so a feed is taken for that only while nothing else fits.
+        # Noise can look like UTF-16, so wide encodings are tried only until a table is found.
         if not self._format.table and b"\0" in line.strip(b"\0") and not _is_wide(self._codec):
             found = encoding_of(line.ljust(math.ceil(len(line) / 4) * 4, b"\0"), None)
             order = "_be" if line[:1] in b"\xfe\0" else "_le"  # as a byte-order mark shows it

@@ -1,7 +1,7 @@
 """Finds the tables in a live feed, as its lines come.
 
-The top of each table is given to `find_start`, as a file's is. But a row cannot wait for the next,
-so that is done again with each line, until two rows have been read alike.
+The top of each table is given to `find_start`, as for a file. But a row must not wait for later
+lines, so `find_start` runs again with each line, until two rows have been read in the same way.
 """
 
 import math
@@ -55,7 +55,7 @@ class FeedFormat:
         self.caveats: list[Caveat] = []
         self.is_first_line = False  # whether the next line is a file's first
         self._top: list[Line] = []  # the table's lines so far, until it is settled
-        self._unit_lines: list[str] = []  # below its header; they may be written again
+        self._unit_lines: list[str] = []  # the units below the header, which may be written again
         self._is_refused = False  # the last header lacks the columns
         self._first_names: list[str] = []  # of the chosen columns, once a second table has begun
         # The header and the first rows that have shown the clock which lags follow
@@ -82,7 +82,7 @@ class FeedFormat:
     def skip_preamble(self, texts: Sequence[str]) -> int:
         """How many of a feed's first lines stand above its rows, however like rows they look.
 
-        Without names to look for, only lines that came together tell a preamble from rows.
+        If columns are chosen by number, a preamble shows only among lines that arrived together.
         """
         head = _as_lines(texts, 0)
         if self._by_name or self.table or len(head) < _FEWEST_TO_FIND or sep_line(head[0].text):
@@ -165,7 +165,9 @@ class FeedFormat:
         return table
 
     def _begin_table(self, former: FeedTable, line: Line, following: Sequence[str]) -> list[Row]:
-        if former.rows:  # If the first table had no names, later ones may be a device's messages.
+        # If the first table had no names, later headers may be a device's messages, so [""] is
+        # stored, which turns off the check for renamed columns.
+        if former.rows:
             self._first_names = self._first_names or former.chosen_names or [""]
         self.table, self._top, self._unit_lines, self._is_refused = None, [], [], True
         rows = self._read_top(line, following)
@@ -229,7 +231,7 @@ class FeedFormat:
         return []
 
     def _read_numbers(self, head: list[Line]) -> list[Row]:
-        """Read the last line of the top. The `head` also has any lines that follow it already."""
+        """Read the last line of `_top`. `head` is `_top` and the lines that have come after it."""
         table, start, here = self.table, self._find_start(head), len(self._top) - 1
         text = head[here].text
         if start.header_at == here and self._take_header(start):
@@ -250,7 +252,7 @@ class FeedFormat:
         return rows
 
     def _take_header(self, start: Start) -> bool:
-        """Begin a table under this header. Returns True if it is the latest line."""
+        """Begin a table under this header. Returns True if the header is the latest line."""
         if not start.header or is_broken_record(self._top[start.header_at].text):
             return False
         try:
@@ -290,7 +292,7 @@ class FeedFormat:
         needed = max(as_number(column) or 0 for column in self._request.chosen)
         widths = [width for width in widths if width >= needed] or widths
         if start.header:
-            # Two rows show that the last columns are left out, and not that a line was cut.
+            # If two rows are equally short, the writer omits the last columns, and no line was cut.
             usual = _likeliest_width(widths)
             are_short = widths.count(usual) > 1 and usual < len(start.header) - 1
             width, fewest = len(start.header), usual if are_short else 0
@@ -314,10 +316,10 @@ class FeedFormat:
         return BadLineError(f"{self._lacking} The line is {text[:40]!r}.")
 
     def _rows_left_out(self, text: str) -> int:
-        """How many rows this line shows to be lost for want of a header."""
+        """How many rows to count as lost at this line, because no header names the columns."""
         if self._is_refused:
             return int(sum(map(is_datum, self._cells(text))) > 1)
-        # A single row may be the end of a line that was joined midway, so it takes two. A
+        # A single row may be the tail of a line whose start was missed, so counting needs two. A
         # preamble's lines begin with words, and do not count.
         last = [self._cells(each.text) for each in reversed(self._top[-3:])]
         rows = list(takewhile(lambda cells: cells[1:] and is_datum(cells[0]), last))

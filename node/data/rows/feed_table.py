@@ -59,7 +59,7 @@ class FeedTable:
         self.selection = selection = Selection(request, shape.header, shape.width, sample)
         selection.mark = shape.mark or selection.mark
         selection.kinds = list(shape.kinds) or selection.kinds
-        self._label = ""  # of the last line, if that may be a footer's
+        self._label = ""  # the label of the last line, if that line may be part of a footer
         self.late_reasons: list[str] = []  # why earlier lines were bad, as later ones have shown
 
     @property
@@ -95,7 +95,8 @@ class FeedTable:
         if self._label and not is_summary:  # a row follows, so the labelled line was no footer
             self.late_reasons.append(f"an earlier line was left out: {_labelled(self._label)}")
             self._label = ""
-        if not (selection.is_watching or all(map(math.isnan, values))):  # Such a row shows nothing.
+        # An empty row is no sample.
+        if not (selection.is_watching or all(map(math.isnan, values))):
             selection.watch([cells[: self.width]])
         return Row(line.number, values, cells, key_of(cells, selection))
 
@@ -119,7 +120,7 @@ class FeedTable:
             fits = any(self._is_alike(*way) and len(way[1]) == self.width for way in ways)
             return fits and not TROUBLE.search(text)
         for delimiter, cells in ways:
-            # Words may be a header although the wanted names are not among them.
+            # A line of words may be a new header even if it lacks the chosen columns' names.
             is_alike = self._is_alike(delimiter, cells) and (is_first_line or delimiter != SPACES)
             is_other = len(cells) > 1 and (is_alike or count_named(cells, self.header) > 0)
             if is_other and (is_first_line or not TROUBLE.search(text)):
@@ -159,7 +160,7 @@ class FeedTable:
             if (record := as_record(text, units)) is None:
                 raise BadLineError(f"the line is not one whole record: {text[:60]!r}.")
             absent = [title for title in titles if title not in record]
-            # JSON shows that it is whole, so there a name may be left out.
+            # A JSON record that parses was not cut short, so it may lack some of the names.
             if absent and (absent == titles or "{" not in text):
                 raise BadLineError(f"the line has no {absent[0]!r}: {text[:60]!r}.")
             return [record.get(name, "") for name in self.header]
@@ -193,7 +194,7 @@ def is_broken_record(text: str) -> bool:
 
 
 def _is_damaged_copy(names: list[str], old: list[str]) -> bool:
-    """Whether `names` are the `old` header with its start cut off, or after a cut line."""
+    """Whether `names` are the `old` header with its start cut off, or joined to a cut line."""
     new, last = "\n".join(names), "\n".join(old)
     has_further_columns = new.endswith("\n" + last) and not last.startswith(names[0])
     return bool(old) and (new.endswith(last) or last.endswith(new)) and not has_further_columns

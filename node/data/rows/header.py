@@ -52,7 +52,7 @@ class Start(NamedTuple):
 
     delimiter: str
     header: list[str]  # Empty if there is none.
-    header_at: int  # Without a header, the first row.
+    header_at: int  # Without a header, this is the index of the first row.
     rows_at: int
     caveats: Sequence[Caveat] = ()
     comment: Sequence[str] = ()  # the columns' names, if a comment gives them
@@ -89,7 +89,7 @@ class Layout:
         return split(self.head[index].text, self.delimiter)
 
     def rows_above(self, end: int) -> list[int]:
-        """The lines before `end` that have just the shape of the rows."""
+        """The lines before `end` that have exactly the shape of the rows."""
         return [index for index in range(end) if self._is_sound(index)]
 
     def is_labelled(self, index: int) -> bool:
@@ -142,7 +142,7 @@ class Layout:
         return data >= len(words) or starts_well or is_fault
 
     def _is_preamble(self, earlier: list[int], top: int) -> bool:
-        """Whether these lines, although like the rows, end above a header that is new."""
+        """Whether the `earlier` lines, although like rows, are a preamble: a new header follows."""
         labels = {self.cells(index)[0] for index in earlier if 0 not in self.numeric}
         if len(earlier) > _MAX_PREAMBLE_ROWS and len(labels) < len(earlier):
             return False
@@ -191,7 +191,8 @@ def find_start(
     if top == len(head):  # a data frame's header, with no row below it
         return _under(layout, header, chosen, by_name=False)
     cells = layout.cells(top)
-    # Digits are names if they can be nothing else, as in `400,410`, or follow a label.
+    # A line of numbers is the header if the chosen columns can only be its names, as with
+    # `400,410`, or if it begins with a label.
     beyond = any((as_number(column) or 0) > len(cells) for column in chosen)
     all_named = (beyond or layout.is_labelled(top)) and count_named(chosen, cells) == len(chosen)
     if (all_named and beyond) or (not header and (all_named or _is_numbered_header(layout, top))):
@@ -283,7 +284,7 @@ def _are_counted_in_quotes(layout: Layout) -> bool:
 
 
 def _row_names(layout: Layout, text: str, names: list[str]) -> list[Caveat] | None:
-    """Return None unless the rows begin with R's unheaded row names, and else any caveats."""
+    """Return None unless the rows begin with R's unheaded row names. If they do, return caveats."""
     rows = list(layout.group.values())
     labels = [cells[0] for cells in rows]
     if len(set(labels)) < len(labels) or not all(names) or any(map(is_datum, names)):
@@ -314,7 +315,7 @@ def _is_numbered_header(layout: Layout, index: int) -> bool:
 
 
 def _nearest_header(layout: Layout, fitting: Sequence[Heading]) -> Heading | None:
-    """The first of the header lines that stand right above the rows: those below are units."""
+    """The topmost of the header lines right above the rows. Those below it hold units."""
     by_index = {heading.at: heading for heading in reversed(fitting) if heading.is_plain}
     found = None
     for index in reversed(range(layout.rows_at)):
@@ -339,7 +340,7 @@ def _narrow_header(layout: Layout, index: int) -> Heading | None:
 
 
 def _match(chosen: Sequence[Column], cells: list[str]) -> int:
-    """2 if the cells have all names that are needed, 1 if some only by their beginnings, else 0."""
+    """Return 2 if the cells have all needed names, 1 if some match only as prefixes, else 0."""
     names = names_in(chosen, cells)
     folded = set(map(fold, cells))
     rest = [name for name in names if fold(name) not in folded]
@@ -401,7 +402,7 @@ def _unread_rows(layout: Layout, header_at: int, rows_at: int) -> list[int]:
 
 
 def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Column]) -> Caveat:
-    """The caveat about `unread` rows. A few count as a preamble, unless under the chosen names."""
+    """The caveat about `unread` rows. A few are a preamble, unless the chosen names head them."""
     first, count = layout.head[unread[0]].number, len(unread)
     text = f"Line {first} looks like a row, but is no part of the table below it."
     if count > 1:
@@ -417,7 +418,7 @@ def _left_out(layout: Layout, unread: list[int], top: int, chosen: Sequence[Colu
 
 
 def _anywhere(head: list[Line], chosen: Sequence[Column], given: str | None) -> Start | None:
-    """Search every line for the names, for a header that the shape of the rows does not show."""
+    """Search every line for the chosen names, to find a header that does not fit the rows."""
     starts = [
         _below_units(head, Start(delimiter, cells, index, index + 1))
         for index, (_, text) in enumerate(head)
@@ -466,7 +467,7 @@ def commented_header(
         are_names = all(re.search(r"[^\W\d]", name) for name in names) and len(set(names)) > 1
         if not (old and are_names) or any(map(is_datum, cells)):
             continue
-        # Any few words have spaces between them, so there the names must be mostly the old ones.
+        # Any prose splits at spaces, so with that delimiter most names must be the old ones.
         shared = len(set(names) & set(old))
         is_alike = 2 * shared > len(names) or (
             between != SPACES and (shared or len(names) == len(old))

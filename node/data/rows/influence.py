@@ -1,6 +1,6 @@
 """The few rows that decide a site's fit, whatever the cause.
 
-Such rows hide each other, and no sum can give back the digits that one of 1e200 has taken. So the
+Such rows mask each other, and a value like 1e200 wipes out the other digits of a sum. So the
 most unusual rows are held apart from the sums as they come. At the end they are let in, for as long
 as the fit of the others can explain them (Hadi and Simonoff's forward search).
 """
@@ -52,7 +52,7 @@ class Influence:
             distances = _distances(triangular_factor(np.vstack([self._rest, sample])), rows)
             order = _largest_first(distances)
             if len(rows) > 4 * _HELD and distances[order[_HELD]] > 1:
-                # So many rows cannot all be odd, so the sample has missed a rare kind of row.
+                # More rows are far out than can be held, so the sample has missed a kind of row.
                 factor = triangular_factor(np.vstack([self._rest, rows[order[_HELD:]]]))
                 order = _largest_first(_distances(factor, rows))
         held = order[:_HELD]
@@ -70,7 +70,7 @@ class Influence:
     def decisive(self) -> tuple[list[Suspect], list[Suspect]]:
         """The rows that the others cannot explain, if the fit changes greatly without them.
 
-        The second list holds those of them that are absurd, and no mere tail of the distribution.
+        The second list has the absurd ones among them, which a heavy tail cannot account for.
         """
         out = np.arange(min(len(self._held), self._count // 4))
         factor = triangular_factor(np.vstack([self._rest, self._rows[len(out) :]]))

@@ -1,7 +1,7 @@
-"""Looks through a site's rows for what is no measurement of the one quantity that is fitted.
+"""Looks through a site's rows for values that are not measurements of the fitted quantity.
 
-`Extremes` finds markers in a column however many rows have them, `Influence` finds the few rows
-that decide the fit, and `Quantities` finds a long table.
+`Extremes` finds markers of missing values, such as -999, in a column. `Influence` finds the few
+rows that decide the fit. `Quantities` finds a table in long format, which mixes quantities.
 """
 
 import math
@@ -35,13 +35,13 @@ _SEPARATES = 0.5  # the share of y's variance that the labels must explain
 
 
 class Inspection:
-    """Inspects rows in constant memory. `unit` is what a message calls a row's place."""
+    """Inspects rows in constant memory. `unit` is the word for a row in messages, as "line" is."""
 
     def __init__(self, intercept: bool, unit: str) -> None:
         self._influence, self._unit = Influence(intercept), unit
         self._extremes: list[Extremes] = []
         self._first: Suspect | None = None  # the first complete row
-        self._total: Suspect | None = None  # the first that holds the sums of the rows above it
+        self._total: Suspect | None = None  # the first row that holds the sums of the rows above it
         self._sums, self._largest, self._count = np.zeros(1), np.zeros(1), 0
 
     def add(self, values: Floats, lines: Ints, rows: Floats, is_number: Mask) -> None:
@@ -57,7 +57,7 @@ class Inspection:
             self._influence.add(rows.take(complete, 0), lines[complete], values.take(complete, 0))
 
     def suspicions(self, selection: Selection) -> Iterator[Caveat]:
-        """Yield a caveat for odd rows, each under the one cause with the plainest remedy."""
+        """Yield caveats about odd rows. A row is reported once, by the cause easiest to remedy."""
         if not (first := self._first):
             return
         places = range(len(self._extremes))
@@ -129,7 +129,7 @@ class Inspection:
     def _remedy(
         self, rows: Sequence[Suspect], selection: Selection, places: Sequence[int], most: int
     ) -> str:
-        """Flags that leave out far cells, up to `most` in a column, or else these rows by y."""
+        """Flags that omit up to `most` far cells per column, or failing that these `rows` by y."""
         flags = []
         for place in places:
             far, limits = self._extremes[place].beyond_gaps(most)
@@ -160,7 +160,7 @@ def _are_totals(own: Floats, sums: Floats, count: int) -> bool:
 
 
 def _of_markers(markers: dict[float, dict[int, int]], selection: Selection) -> Caveat:
-    """The caveat about `markers`, which count each value by the place of its column."""
+    """The caveat about `markers`, which maps each value to its count in each column, by place."""
     found, flags, cells = [], [], 0
     for value, counts in markers.items():
         titles = ", ".join(repr(selection.titles[place]) for place in counts)
@@ -205,7 +205,7 @@ class Extremes:
         values = sorted(self._counts)
         if len(values) == 1 and is_usual_marker(values[0]):
             return dict(self._counts)
-        # As many values are peeled off the two ends as all stand apart from the rest.
+        # Peel as many values as possible off the two ends, such that all stand apart from the rest.
         peelings = product(range(_MOST_MARKERS + 1), repeat=2)
         for low, high in sorted(peelings, key=sum, reverse=True):
             rest = values[low : max(len(values) - high, 0)]
@@ -220,7 +220,7 @@ class Extremes:
         return {}
 
     def beyond_gaps(self, most: int) -> tuple[list[float], str]:
-        """Find the values of at `most` rows beyond a wide gap, and a LOW:HIGH without them."""
+        """Find the values beyond a wide gap, in up to `most` rows, and a --range without them."""
         far, limits = [], ["", ""]
         for end, sign in enumerate((-1, 1)):
             values = sorted(sign * value for value in self._counts)
@@ -294,7 +294,11 @@ class Quantities:
                         seen.times.add(" ".join(str(block.labels[i][row]) for i in selection.clock))
 
     def column(self, selection: Selection) -> int | None:
-        """Find a column that names quantities by two of: its name, shared times, y's variance."""
+        """Find a column that says which quantity each row has.
+
+        It must show two of three signs: its title says so, its labels share their times, or its
+        labels explain most of y's variance.
+        """
         for index, is_named in selection.separators.items():
             labels = self._columns.get(selection.title(index), {})
             if not 1 < len(labels) <= _MOST_LABELS:

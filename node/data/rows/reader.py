@@ -1,4 +1,4 @@
-"""A saved table as rows of numbers, or the refusal to fit it."""
+"""Reads a saved table as rows of numbers, and refuses one that would likely give a wrong fit."""
 
 import shlex
 from collections.abc import Generator, Iterable, Iterator
@@ -40,7 +40,8 @@ class RowReader:
         self.selection: Selection | None = None
         self._blocks = self._read()
         self.times: Floats | None = None  # of the rows last taken, if they have a clock
-        self._waiting: Floats = np.empty((0, self._request.width + 1))  # each ends in its time
+        # The last column is the time.
+        self._waiting: Floats = np.empty((0, self._request.width + 1))
         self._latest: float | None = None  # the moment of the last row, if its clock was found
         self._found: list[Caveat] = []
         self._is_judged = glance

@@ -26,7 +26,7 @@ def recent(keys: bytes) -> bytes:
 
 
 def key_of(cells: Sequence[str], selection: Selection) -> int:
-    """A hash of a whole line, whose upper bits are those of its time alone.
+    """A key for a line: a hash of its time in the upper bits, and of the whole line in the lower.
 
     It is 0 if an equal line might be a new measurement. That is so without a clock, and with one
     that starts again each day or at each boot, unless the readings are too precise to agree.
@@ -76,7 +76,7 @@ class Repeats:
         return b"".join(keys)
 
     def are_new(self, block: Block, selection: Selection) -> Mask:
-        """Mark the rows that are no copies, by chosen values if a time is named, else by line."""
+        """Mark the new rows. With --time their chosen values are compared, or else their lines."""
         if selection.time is not None and selection.time < selection.asked:
             is_new = np.isnan(block.values[:, selection.time])
             for index in np.flatnonzero(~is_new):

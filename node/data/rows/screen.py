@@ -64,9 +64,9 @@ class Readings:
             self.distances = sorted(distances)[-_TAIL:]
 
     def preview(self, values: Sequence[float], accepted: Collection[str]) -> None:
-        """Learn from a feed's first values, which came together, so that the first is judged too.
+        """Learn from the values of a feed's first read, so that even its first row is judged.
 
-        They are taken from the middle outwards, so a suspect one meets all the sound ones.
+        They are taken from the median outwards, so a suspect one is judged by all the sound ones.
         """
         plain = sorted(value for value in values if not _looks_like_marker(value))
         if len(plain) > 2:
@@ -123,7 +123,7 @@ class Screen:
         # By a column's title: its first label, and whether its labels name quantities
         self._labels: dict[str, tuple[str, bool]] = labels
         self._accepted, self._columns = accepted, [Readings(*each) for each in columns]
-        self._held = [Row(*each) for each in held]  # They are suspect until a row clears them.
+        self._held = [Row(*each) for each in held]  # suspect rows, which a later row may clear
         self.repeats = Repeats(keys, *clock)
         self.found: list[Caveat] = []  # Each adds its `cases`, which may be negative, to its kind.
 
@@ -132,7 +132,7 @@ class Screen:
         return msgpack.packb((columns, self._held, self._sums, self._labels, self.repeats.saved()))
 
     def begin_table(self) -> None:
-        """Reset the table's own sums, as a row of totals may sum only the rows below here."""
+        """Reset the sums since the last header or total, as the next total may start from here."""
         self._sums[1:] = [[0.0] * len(sums) for sums in self._sums[1:]]
 
     def apply(self, block: Block, selection: Selection, mixed: int | None = None) -> Block:
@@ -189,7 +189,7 @@ class Screen:
                 self.found.append(Caveat("quantity", sum(is_other), text))
 
     def _is_usual(self, judged: list[int], row: Row) -> bool:
-        """Whether a row lies within the range so far while none is held, as most rows do."""
+        """Whether a row is within the range so far, and no row is held. This is the usual case."""
         for place in judged:
             if not self._columns[place].low <= row.values[place] <= self._columns[place].high:
                 return False
@@ -205,7 +205,7 @@ class Screen:
             yield from self._hold(row, suspects, selection)
         else:
             self._learn([row], judged)
-            # A row with a gap says nothing of the level, so it decides no other.
+            # A row with a missing value says nothing of the level, so it decides no held row.
             if self._held and not any(map(math.isnan, row.values)):
                 held, self._held = self._held, []
                 for each in held:
@@ -270,7 +270,7 @@ class Screen:
         return rows
 
     def _is_total(self, row: Row, places: list[int]) -> bool:
-        """Whether each column holds its sum, and one of those is too large for chance."""
+        """Whether each value is its column's running sum, and one is too large for chance."""
         tolerance = _TOTAL_TOLERANCE if len(places) > 1 else 1e-9
         for sums in self._sums if "total" not in self._accepted else ():
             if sums[-1] < _FEWEST_SUMMED or not all(

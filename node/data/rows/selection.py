@@ -66,7 +66,7 @@ class BadCellError(Exception):
     def __init__(self, message: str, index: int, is_text: bool) -> None:
         super().__init__(message)
         self.index = index
-        self.is_text = is_text  # and not a number or a date in the wrong form
+        self.is_text = is_text  # False for a number or a date in the wrong form
 
 
 class Selection:
@@ -87,7 +87,7 @@ class Selection:
         chosen, table_format, self.header = request.chosen, request.format, header
         terms = terms_under(header, chosen)
         self.columns = list(dict.fromkeys(column for term in terms for column in term.columns()))
-        self._columns_of_terms = len(self.columns)  # Those of `time` and ranges may follow.
+        self._columns_of_terms = len(self.columns)  # Columns for `time` and ranges may follow.
         # A number that was given as such is never taken for a name.
         numbers = {str(column): column for column in chosen if isinstance(column, int)}
         self.indices = [locate(numbers.get(c, c), header, width) for c in self.columns]
@@ -123,18 +123,19 @@ class Selection:
 
         self.readers, self.label_reader = list(map(reader_for, self.indices)), reader_for(self.by)
         self.mark = self.label_reader.mark
-        # `watch` finds these among all columns, and gives them by index.
+        # `watch` sets the following. It looks at all columns, and refers to them by index.
         self.is_watching = False
         self.clock: list[int] = []  # a date, a time of day, or both
-        self.clock_tells_rows_apart = False  # so that a row which comes again is a copy
-        self.separators: dict[int, bool] = {}  # that may name quantities; True if titled so
+        self.clock_tells_rows_apart = False  # If so, a row that comes again is a copy.
+        # Columns whose labels may name quantities. The value is True if the title says so too.
+        self.separators: dict[int, bool] = {}
         self._first_datum: int | None = None  # the first column that holds numbers or dates
 
     def title(self, index: int) -> str:
         return (self.header[index] if index < len(self.header) else "") or str(index + 1)
 
     def watch(self, sample: Sequence[Sequence[str]]) -> None:
-        """Choose, by the cells of the first rows, further columns that may show trouble."""
+        """Find the clock in the first rows, and the columns whose labels may name quantities."""
         cells = max(sample[:20], key=lambda row: sum(map(is_datum, row)), default=[])
         self.is_watching = True
         self._first_datum = next((i for i, cell in enumerate(cells) if is_datum(cell)), None)
@@ -148,7 +149,7 @@ class Selection:
             self.clock_tells_rows_apart = has_dates and len(moments) == len(rows) > 2
         others = [i for i in range(len(cells)) if i not in (*self.indices, *self.clock, self.by)]
         named = [i for i in others if _QUANTITY_NAME.fullmatch(fold(self.title(i)))]
-        # Quantities share their times, but no two rows share a running number.
+        # Mixed quantities show in shared times, which a clock that only numbers rows cannot have.
         numbers = [i for i, cell in enumerate(cells) if is_number(cell)]
         is_timed = not all(i in numbers and may_count(self.title(i)) for i in self.clock)
         words = [i for i in others if is_timed and not is_datum(cells[i])]
@@ -158,7 +159,7 @@ class Selection:
             self.labels |= {*self.clock, *self.separators}
 
     def match_stored_numbers(self) -> None:
-        """Let `where` find the numbers of JSON or of a workbook, as they are written in cells."""
+        """Add to `where` the spelling that its numbers get when read from JSON or a workbook."""
         for values in self.where.values():
             values += [as_cell(float(value)) for value in values if _DECIMAL.fullmatch(value)]
 
@@ -182,7 +183,7 @@ class Selection:
         return bool(_DECIMAL.fullmatch(cell)) and Decimal(cell) in numbers
 
     def is_ruled_out(self, values: Floats) -> Mask:
-        """Mark the rows that lack a value in range in a ranged column that no term uses."""
+        """Mark the rows that a --range excludes, where no term uses the column of that range."""
         places = [place for place, _, _ in self.ranges if place >= self._columns_of_terms]
         return np.asarray(np.isnan(values[:, places]).any(axis=1))
 
@@ -218,7 +219,7 @@ class Selection:
         """
         is_wanted = not self.where or all(self.has_value(i, cells[i]) for i in self.where)
         if not (is_wanted or self._is_other_header(cells)):
-            return [math.nan] * len(self.indices)  # What the row holds is no concern of this fit.
+            return [math.nan] * len(self.indices)  # `where` excludes the row, so it is not parsed.
         if stored:
             return [self.read_stored(place, stored[i]) for place, i in enumerate(self.indices)]
         return [self.read_cell(place, cells[index]) for place, index in enumerate(self.indices)]
@@ -250,7 +251,6 @@ class Selection:
         return value
 
     def read_cells(self, place: int, cells: Sequence[str]) -> Floats:
-        """Read a column of text."""
         cells, markers = list(map(str.strip, cells)), self.readers[place].missing_words
         if self.kinds[place] == "date" and markers.isdisjoint(map(str.casefold, cells)):
             values = self.dates.read_plain(cells)

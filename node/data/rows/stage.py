@@ -25,10 +25,10 @@ class Description(NamedTuple):
 
 
 class Stage:
-    """Makes rows of blocks, by `select` and then `evaluate`, in constant memory."""
+    """Turns blocks into rows of terms, by `select` and then `evaluate`, in constant memory."""
 
     def __init__(self, request: Request, unit: str = "line") -> None:
-        """`unit` is what a message calls a row's place."""
+        """`unit` is the word for a row in messages, such as "line" or "record"."""
         self._request = request
         self.groups: dict[str, None] = {}  # the values of `by` so far, in their order
         self._passed_over: dict[str, None] = {}  # some values that `where` did not ask for
@@ -36,12 +36,12 @@ class Stage:
         self.quantities, self._inspection = Quantities(), Inspection(request.intercept, unit)
         self._gathered: list[tuple[Block, Floats]] = []
         self._rows_kept = self._rows_gathered = 0
-        self._suspicions: list[Caveat] | None = None  # They are kept until more rows are in.
+        self._suspicions: list[Caveat] | None = None  # This is a cache, which new rows clear.
 
     def select(self, block: Block, selection: Selection) -> Block:
-        """The rows that are asked for, where a value out of its range is missing.
+        """Keep the rows that are asked for, and make each value outside its range missing.
 
-        A damaged row may be anyone's, so all keep it as incomplete, and no lag reaches across it.
+        A damaged row may belong to any group, so each keeps it as incomplete, which stops lags.
         """
         if selection is not self._selection:
             self._inspect()
@@ -102,7 +102,7 @@ class Stage:
         ]
         accepted = set(self._request.accept)
         if "outlier" in accepted:
-            accepted.add("influence")  # It is the milder case of the same.
+            accepted.add("influence")  # That caveat is a milder form of "outlier".
         caveats = [each for each in found if each.kind not in accepted]
         return Description(caveats, list(self._columns(selection)))
 

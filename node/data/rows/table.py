@@ -40,7 +40,7 @@ _MOST_NUMBERS_KEPT = 6000
 
 
 class TextTable:
-    """A table of lines. A piece that is not all `PlainRows` is read line by line."""
+    """A table of lines. A piece that `PlainRows` cannot parse is read line by line."""
 
     def __init__(self, lines: Lines, request: Request) -> None:
         self._lines, self._request, origin = lines, request, lines.origin
@@ -79,7 +79,7 @@ class TextTable:
             for number, text in top
             if number == self._header_line or not self._has_wanted_number(self._split(text))
         }
-        # Where the very first row has such a label, it names a kind of measurement.
+        # If the very first row has a label such as "mean", that names a measurement, not a summary.
         self._has_summaries = not (origin.headed or any(map(SUMMARY.match, self._texts[:1])))
         self._footer: dict[str, Line] = {}  # by label, the lines that no row has followed yet
         self._row_labels: set[str] = set()  # the labels of lines that turned out to be rows
@@ -91,7 +91,7 @@ class TextTable:
                 continue
             rows = (row for line in piece.lines() for row in self._read(line))
             for is_seam, run in groupby(rows, lambda row: row is None):
-                if is_seam:  # The rows above have been worked out, and no lag reaches them.
+                if is_seam:  # The rows above are evaluated by now, and lags must not reach them.
                     self.selection.evaluator.forget()
                 else:
                     yield self.selection.block(list(filter(None, run)))
@@ -294,7 +294,7 @@ class PlainRows:
             return
         word, gap = re.escape(cell), re.escape(self._delimiter)
         if cell:
-            # The pattern starts with the word, and not the delimiter, which is far quicker to find.
+            # A pattern that starts with the word is far quicker than one with the delimiter first.
             self._gaps[cell] = {rf'{word}(?<![^\s"{gap}]{word})(?![^\s"{gap}])': _GAP}
         elif self._delimiter != SPACES:
             blank = rf' *(?:"")?(?=[\n{gap}])'
@@ -326,7 +326,7 @@ class PlainRows:
         for patterns in self._gaps.values():
             for pattern, shown in patterns.items():
                 text = re.sub(pattern, shown, text)
-        # NumPy knows only the point. With the marks swapped, it reads just the file's own.
+        # NumPy reads only decimal points, so the file's own mark is swapped with the point.
         other = "," if mark == "," != self._delimiter else "\x01"
         swap = {} if mark == "." else str.maketrans(f".{other}", f"{other}.")
         rewritten = (text.translate(swap) if swap else text).split("\n")[1:-1]
@@ -406,7 +406,7 @@ class TypedTable:
 
 
 def _keys(columns: Iterable[np.ndarray]) -> Ints:
-    """A hash of each row. It is taken of bytes, as Python gives -1 and -2 the same hash."""
+    """A hash of each row's bytes. Values would not do, as Python gives -1 and -2 the same hash."""
     cells = [
         as_texts(column) if column.dtype == object else column.view(f"V{column.itemsize}").tolist()
         for column in columns

@@ -114,7 +114,7 @@ def is_same_step(one: float, other: float) -> bool:
 
 
 def shows_step(times: Floats) -> bool:
-    """Whether these first times of a feed show its step. They do not while most are gaps apart."""
+    """Whether a feed's first times show its step: the median interval is about the shortest."""
     steps = [step for step in np.diff(times).tolist() if step > 0]
     return len(steps) >= _FEWEST_STEPS and is_same_step(min(steps), _lower_median(steps))
 
@@ -151,7 +151,7 @@ class Evaluator:
         self.steps = [step] * _STEPS_TO_LEARN
 
     def forget(self) -> None:
-        """Forget the earlier rows at a break. Lags by a clock see the break themselves."""
+        """Forget the earlier rows at a break, unless lags follow a clock, which shows the break."""
         if self._time is None:
             self.earlier = np.full_like(self.earlier, np.nan)
 

@@ -1,7 +1,7 @@
 """A private file of records, of which each is there whole or not at all.
 
-It is a header, and then records that each have a length and a checksum. Its room is claimed when
-it is made, so a full disk cannot break off a record, and a file that was cut short is known for it.
+It is a header, and then records that each have a length and a checksum. Its space is allocated
+at once, so a full disk cannot break off a record, and a truncated file shows by its size.
 It is made anew, atomically, from the records that are still needed.
 """
 
@@ -50,7 +50,7 @@ def read_journal(path: Path) -> JournalContent:
         if length_sum == zlib.crc32(frame[: _LENGTH.size]):
             end += length
         if end == start or content_sum != zlib.crc32(data[start:end]):
-            # Every record ends in a byte that is not 0, so one that reaches it was not broken off.
+            # Records end in a nonzero byte, so one written to its end is damaged, and not torn.
             if written >= end > start or written > end or not records:
                 raise DamagedError(f"a checksum fails at byte {at:,}")
             return JournalContent(records, is_torn=True)

@@ -106,7 +106,7 @@ class StateFolder:
         return [batch for batch in found if batch.bookmark]
 
     def path(self, owner: Owner) -> Path:
-        if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # it comes from the coordinator
+        if not re.fullmatch("[0-9a-f]{1,64}", owner.run):  # The id comes over the network.
             raise MalformedError("not the id of a run")
         return self.folder / f"run-{owner.run}-sensor-{owner.sensor}.state"
 
@@ -118,7 +118,7 @@ class StateFolder:
 
 
 def read_state(path: Path, state: Fields | None, memory: Fields | None) -> Saved:
-    """Read a state file, with its snapshots if `state` has their type. Raises DamagedError."""
+    """Read a state file, with its snapshots if their fields fit `state`. Raises DamagedError."""
     records = read_journal(path).records
     try:
         (_, *owner), *others = map(unpackb, records)
@@ -142,7 +142,7 @@ def field_names(state: Fields) -> list[str]:
 
 
 class SavedState:
-    """Writes the file. A feed's is forced to the disk, as its rows are nowhere else."""
+    """Writes the state file. For a feed it syncs each write, as the rows exist nowhere else."""
 
     def __init__(self, path: Path, owner: Owner, history: History, queue: RowQueue | None) -> None:
         self.path, self._owner, self._history, self._queue = path, owner, history, queue
@@ -153,7 +153,7 @@ class SavedState:
                 queue.save = lambda batch: self._append(_rows_record(batch))
 
     def add_rounds(self, count: int) -> None:
-        """Save the history's last `count` snapshots, in place of any after the one before them."""
+        """Save the history's last `count` snapshots, which replace any saved for those rounds."""
         before, *new = (self._history.snapshots[index] for index in range(-count - 1, 0))
         with self._lock:
             self._append(_rounds_record(before, new))

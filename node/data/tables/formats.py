@@ -34,7 +34,7 @@ _MARKUP = {
 class ColumnStore(NamedTuple):
     origin: Origin
     names: list[str]
-    batches: Callable[[Sequence[int], int], Batches]  # of these columns, with so many rows each
+    batches: Callable[[Sequence[int], int], Batches]  # takes column indices and a batch size
 
     def text_rows(self, at_once: int) -> Iterator[Sequence[str]]:
         for columns in self.batches(range(len(self.names)), at_once):
@@ -83,7 +83,7 @@ def open_table(
 
 
 def read_lines(name: str) -> dict[int, str]:
-    """The numbered lines of a small table of any format, for a reader that wants labels."""
+    """The numbered lines of a small table of any format, for a caller that parses them itself."""
     with open_table(name, TableFormat(), ()) as table:
         if isinstance(table, Lines):
             return dict(table.rest())

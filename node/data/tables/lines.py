@@ -49,14 +49,14 @@ class Origin(NamedTuple):
     """Where lines come from. Formats other than text are turned into lines with commas."""
 
     name: str
-    unit: str = "line"  # what a message calls one
+    unit: str = "line"  # the word for a line in messages
     converted: bool = False
     headed: bool = False  # the first line is known to be the header, and has the number 0
     unread: Sequence[Caveat] = ()  # about the parts of the file that are left out
 
 
 class Piece(NamedTuple):
-    """Successive lines. Those of one quoted cell are joined, and empty ones keep their numbers."""
+    """Successive lines. The lines of a quoted cell are joined, and empty ones fill their places."""
 
     number: int  # of the first
     texts: list[str]

@@ -64,7 +64,7 @@ def json_record(text: str) -> Record | None:
 def labelled_record(text: str, units: dict[str, str]) -> Record | None:
     """Read a line of `name: value` pairs, or return None unless it has each label once.
 
-    A value loses its unit if that is the one in `units`, where the first of each name is noted.
+    `units` notes the first unit seen for each name, and only that unit is stripped from a value.
     """
     labels = list(_LABEL.finditer(text)) if ":" in text or "=" in text else []
     ends = [label.start() for label in labels[1:]] + [len(text)]
@@ -222,7 +222,7 @@ def labelled_lines(lines: Lines) -> Lines:
 def _under_one_header(records: Iterator[Record]) -> Iterator[str]:
     top = list(islice(records, _RECORDS_THAT_NAME))
     uses = Counter(name for record in top for name in record)
-    # A banner's labels must not shift the numbers of the columns.
+    # Names used only once, as in a start-up banner, go last so as not to shift column numbers.
     names = sorted(uses, key=lambda name: uses[name] == 1)
     yield as_line(names)
     for record in chain(top, records):

@@ -18,9 +18,9 @@ CHUNK_BYTES = 1 << 16
 MAX_LINE_CHARS = 1 << 20
 _MOST_SEARCHED = 1000  # chunks searched for one that is not ASCII, and so shows the encoding
 _WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")]
-# Among more code pages, the few letters of a header are often misread: °C becomes Chinese.
+# With more candidate code pages, a header's few letters are often misread: °C becomes Chinese.
 _WESTERN = ["cp1252", "latin_1"]
-# Loggers leave NUL, Ctrl-Z and colour codes in their text, so those prove nothing.
+# Loggers leave NUL, Ctrl-Z and colour codes in their text, so those are no sign of binary data.
 _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x19]")
 
 

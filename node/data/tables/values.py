@@ -80,7 +80,7 @@ class CellError(Exception):
 
 
 class NumberReader:
-    """Reads the cells of one table, and holds the table to one decimal mark."""
+    """Reads the numbers of one table, and requires that they all use the same decimal mark."""
 
     def __init__(self, table_format: TableFormat) -> None:
         decimal = table_format.decimal
@@ -102,7 +102,7 @@ class NumberReader:
         return text.casefold() in self.missing_words or bool(is_error)
 
     def marks_missing(self, number: str) -> bool:
-        """Whether the cell is a number, and a marker whichever decimal mark it has."""
+        """Whether the cell is a number that marks a missing value under either decimal mark."""
         readings = _readings(number) if self.missing_values else {}
         return bool(readings) and self.missing_values.issuperset(readings.values())
 
@@ -188,7 +188,7 @@ class DateReader:
         given, self._unit = table_format.date_format, table_format.time_unit
         self._format = given and re.sub(" ?%Z$", "", given)  # strptime knows too few zones.
         self.has_format = bool(self._format)
-        # With year, day, month, a date that does not fit must not be read in the usual order.
+        # If the format is year, day, month, a date that does not fit it must not be read as ISO.
         self._is_day_second = bool(re.search("%[Yy].*%d.*%m", self._format or ""))
         self._origin_text = table_format.time_origin
         origin = _plain_date(table_format.time_origin)

@@ -22,7 +22,7 @@ from dremnet.node.data.tables.values import is_datum
 from dremnet.node.protocol.data_settings import TableFormat, option
 
 _MOST_EMPTY_CELLS = 2_000_000
-_FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # this many empty ones part a stray cell from the table
+_FAR_ROWS, _FAR_COLUMNS = 10_000, 100  # A cell beyond so many empty rows or columns is a stray.
 _CELL = re.compile(rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")[^>]*(?<!/)>.*?</(?:\w+:)?c>', re.S)
 _DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
 _HUGE = re.compile(rb"v>-?(\d{9}|[\d.]+[eE]\+?\d)")
