@@ -8,7 +8,7 @@ import numpy as np
 from dremnet.topologies.graph import Ints
 
 _FEW_LINKS = 50_000  # Up to this many, a plain search takes less time than loading SciPy.
-_VERY_FEW_LINKS = 1000  # Up to this many, it also takes less time than calling SciPy.
+_VERY_FEW_LINKS = 1000  # Up to this many, it even beats a call to SciPy once that is loaded.
 
 
 def components(size: int, senders: Ints, receivers: Ints) -> Ints:
@@ -23,7 +23,7 @@ def components(size: int, senders: Ints, receivers: Ints) -> Ints:
 def strongly_connected(
     members: Ints, senders: Ints, receivers: Ints, few: int = _FEW_LINKS
 ) -> bool:
-    """Whether each of `members` reaches each other. The links touch members only."""
+    """Whether every member can reach every other. The links must join members only."""
     if len(members) <= 1 or len(senders) < len(members):
         return len(members) <= 1
     size, root = int(members.max()) + 1, int(members[0])
@@ -68,7 +68,7 @@ def cut_off(members: Ints, senders: Ints, receivers: Ints) -> Ints:
 
 
 def smallest_window(members: Ints, links: list[Ints]) -> int:
-    """The least h such that any h rounds running are jointly strongly connected.
+    """The least h such that any h consecutive rounds are jointly strongly connected.
 
     `links` holds [senders, receivers] for each round. All rounds together must be connected.
     """
@@ -81,7 +81,7 @@ def smallest_window(members: Ints, links: list[Ints]) -> int:
 
     h, first = 1, 0
     while first + h <= len(links):
-        # Every window that holds a connected stretch is connected, so those need no look.
+        # Every window that contains a connected stretch is connected, so such windows are skipped.
         if h > 1 and connected(first + h // 2, first + h):
             first += h // 2 + 1
         elif connected(first, first + h):

@@ -19,15 +19,15 @@ class Graph:
 
     Each link has a slot, and each sensor has one for itself, even if its own weight is 0.
 
-    Trials that have graphs of their own are simulated as one graph with a layer for each, which no
-    link leaves. Sensor i of layer t is then its node i * layers + t.
+    Trials that have graphs of their own are simulated as one graph with a layer for each trial, and
+    no links between layers. Sensor i of layer t is then node i * layers + t.
     """
 
     size: int  # in nodes
     senders: Ints
     receivers: Ints
     weights: Floats
-    pushed: bool = False  # the weights sum to 1 by sender, who keeps those that do not arrive
+    pushed: bool = False  # each sender's weights sum to 1, and it keeps those of lost messages
     layers: int = 1
 
     @classmethod
@@ -113,7 +113,7 @@ class Graph:
 
     @cached_property
     def out_degrees(self) -> Ints:
-        """How many links each node sends on, as scheduled: it cannot know which will be lost."""
+        """How many links each node is scheduled to send on, including those that will be lost."""
         return np.bincount(self.senders, minlength=self.size) - 1
 
     @cached_property
@@ -126,7 +126,7 @@ class Graph:
 
     @cached_property
     def starts(self) -> Ints:
-        """Where each receiver's slots begin, and at last where they all end."""
+        """The index of each receiver's first slot, followed by the total number of slots."""
         return np.append(0, np.bincount(self.receivers, minlength=self.size).cumsum())
 
     @cached_property

@@ -115,7 +115,7 @@ class Drawn(Topology):
         return replace(graph, layers=trials)
 
     def _pairs(self, uniform: Callable[[int], Floats]) -> Ints:
-        """The linked pairs, as nodes of a graph with layers that are counted from 1."""
+        """Return the linked pairs as nodes of the layered graph, with nodes counted from 1."""
         raise NotImplementedError
 
 
@@ -174,7 +174,7 @@ class RadiusTopology(Topology, kind="radius"):
 class ContactsTopology(Topology, kind="contacts"):
     """A recorded trace of (time, i, j), repeated from its start when it runs out.
 
-    With `slot`, a round covers that much time. Without, each distinct time is a round.
+    With `slot`, a round covers that much time. Without it, each distinct time is a round.
     """
 
     def __init__(self, surroundings: Surroundings) -> None:

@@ -1,4 +1,4 @@
-"""What every topology is: a graph for each round, over all sensors or over those that are up."""
+"""The base of all topologies: a graph for each round, over all sensors or those that are up."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from copy import deepcopy
@@ -23,7 +23,7 @@ class TopologySettings:
     """The scenario's [topology] table, as docs/scenarios.md has it. Each kind reads a few keys."""
 
     kind: str
-    weights: str = "file"  # Matrices have no rule, since they are the weights.
+    weights: str = "file"  # the weight rule; `matrices` has none, as its entries are the weights
     among: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     matrices: Sequence[ArrayLike] = ()
@@ -131,7 +131,7 @@ def while_down(topology: Topology, down: Collection[int]) -> Topology:
 
 
 class _AmongPresent(Topology):
-    """The same kind for fewer sensors. One that is down keeps its place, with no link."""
+    """A topology rebuilt over the sensors that are up. The others keep their ids, with no links."""
 
     def __init__(self, whole: Topology, down: frozenset[int]) -> None:
         around = Surroundings(whole.sensors, whole.settings, whole.uniform, whole.positions)

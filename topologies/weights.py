@@ -1,4 +1,4 @@
-"""Rules that turn links into weights. Each row sums to 1, but for `push` each column."""
+"""Rules that turn links into weights. Each row sums to 1, or under `push` each column does."""
 
 from dataclasses import replace
 
@@ -39,8 +39,8 @@ def weigh(size: int, edges: ArrayLike, *, directed: bool, rule: str) -> Graph:
 def weigh_as_given(size: int, edges: ArrayLike, given: ArrayLike, *, directed: bool) -> Graph:
     """The graph with the user's weights, where 0 is no link. Each sensor keeps what is left of 1.
 
-    If that would leave a sensor nothing, all are divided by one number, which keeps their
-    proportions and their symmetry.
+    If that would leave a sensor no weight for itself, all weights are divided by one number, which
+    keeps their proportions and their symmetry.
     """
     ends, weights = np.asarray(edges, dtype=np.int64).reshape(-1, 2) - 1, np.asarray(given, float)
     if not directed:

@@ -1,4 +1,4 @@
-"""Holds a user's `Algorithm` to the rules: in made-up rounds before a run, and in each call."""
+"""Checks a user's `Algorithm`, both in made-up rounds before a run and at each call."""
 
 from typing import Any
 
@@ -11,7 +11,8 @@ from dremnet.node.estimators.fields import FieldLayout, Fields, map_fields
 from dremnet.node.estimators.inbox import Arrivals, Inbox, InLinks
 from dremnet.node.estimators.step import Step
 
-_ALWAYS_INSPECTED = 64  # After so many calls, the content of `self` is read at each power of two.
+# The content of the algorithm's attributes is checked in this many calls, then at powers of two.
+_ALWAYS_INSPECTED = 64
 _REPEATS = 5  # several, as an unseeded random draw may come out the same way twice
 
 
@@ -35,7 +36,8 @@ class Checked:
         for _ in range(_REPEATS):
             for method, again in self._rehearse(layout, batch).items():
                 self._watch.require_repeatable(method, together[method], again)
-        for method, (one, *_) in alone.items():  # What is sent shows in the estimate.
+        # Messages are not compared, as any difference in them shows in the estimate.
+        for method, (one, *_) in alone.items():
             among_others = together[method][0][0, -1]
             size = np.fmax.reduce(np.abs(one), initial=0)
             if not np.allclose(one, among_others, rtol=0, atol=1e-6 * size, equal_nan=True):
@@ -43,7 +45,7 @@ class Checked:
         self._is_tried = True
 
     def _rehearse(self, layout: FieldLayout[Any], steps: list[Step]) -> dict[str, list[Floats]]:
-        """What comes of the steps if each sensor hears itself, by the methods that it tests."""
+        """Run the steps with each sensor hearing only itself. Return the outputs by method name."""
         theta = steps[0].H[..., 0, :]  # Any random vector will do as the first estimate.
         state = self.start(theta)
         both = np.ones((2, *theta.shape[:-1], 1), dtype=np.int64)

@@ -7,11 +7,11 @@ from dremnet.node.common.linear_algebra import solve_triangular
 from dremnet.node.estimators.results import Precision
 
 RANK_TOLERANCE = 1e-11  # Below this share of its column, a pivot is rounding error.
-_NEGLIGIBLE = 1e-14  # Below this share of its column, any other entry is too.
+_NEGLIGIBLE = 1e-14  # Below this share of its column, any entry is rounding error.
 
 
 def solve_nearest(factor: Floats, start: Floats) -> Floats:
-    """The solution of Rθ = z that is nearest to `start`: directions that no row has stay put."""
+    """Solve Rθ = z. In directions that no row constrains, θ keeps the value of `start`."""
     (r, scale), z = scale_columns(factor[..., :-1]), factor[..., -1:]
     full_rank = has_full_rank(r)
     if full_rank.all():
@@ -21,7 +21,7 @@ def solve_nearest(factor: Floats, start: Floats) -> Floats:
     )
     theta[full_rank] = solve_triangular(r[full_rank], z[full_rank][..., 0]) / scale[full_rank]
     short = ~full_rank & np.isfinite(theta[..., 0])
-    # The rank is judged in scaled columns, but "nearest" is meant in the user's own.
+    # The rank is judged in scaled columns, but distance from `start` is in the user's units.
     u, sigma, vt = np.linalg.svd(r[short])
     reached = sigma > RANK_TOLERANCE * sigma[..., :1]
     residual = u.mT @ (z[short] - factor[short][..., :-1] @ theta[short][..., None])

@@ -19,14 +19,14 @@ def map_fields(function: Callable[..., Any], first: Named, *others: Named) -> Na
 
 
 def all_finite(values: Floats) -> bool:
-    # A sensor's few numbers are checked in every round, and NumPy takes longer just to begin.
+    # A sensor checks a few numbers in every round, and for so few, Python is quicker than NumPy.
     if values.size <= _FEW and math.isfinite(sum(values.ravel().tolist())):
         return True
     return bool(np.count_nonzero(np.isfinite(values)) == values.size)  # quicker than `all`
 
 
 class FieldLayout(Generic[Named]):
-    """Where each field lies in one row of floats. Leading axes are a batch, and stay."""
+    """Where each field lies in one row of floats. Leading batch axes are left as they are."""
 
     def __init__(self, example: Named) -> None:
         """Take the shapes from `example`, which holds the fields of a single sensor."""

@@ -30,13 +30,13 @@ class Arrivals(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Some receivers of a simulation. A node is a sensor, or else one sensor in one trial."""
+    """Receivers of equal in-degree in a simulation. A node is a sensor, or a sensor in a trial."""
 
     nodes: Ints
     where: tuple[Ints, ...]  # picks them from the axes [sensor, trial]
     ids: Ints  # [receiver, 1, 1]
-    slots: Ints  # of their links in the graph, [neighbour, receiver]
-    senders: Ints  # the nodes at the other ends, likewise
+    slots: Ints  # the indices of their links in the graph, [neighbour, receiver]
+    senders: Ints  # the nodes that send on those links, [neighbour, receiver]
     links: InLinks  # in a round without faults
 
 
@@ -66,7 +66,7 @@ class Inbox(Generic[Named]):
         groups: Sequence[Group] = (),
         batch: tuple[int, ...] = (),
     ) -> None:
-        """A sensor's inbox has one part. That of a `batch` has one for each of its `groups`."""
+        """A sensor's inbox has one part. A simulated `batch` has a part for each of `groups`."""
         self._layout, self._parts, self._groups, self._batch = layout, parts, groups, batch
 
     def mean(self) -> Named:
@@ -147,7 +147,7 @@ class Inbox(Generic[Named]):
         return sum(len(group.nodes) for group in self._groups)
 
     def _split(self, arrays: Fields) -> Iterator[tuple[Group, "Inbox[Named]", list[Floats]]]:
-        """Each group with its inbox, and its part of these arrays [sensor, trial, ...]."""
+        """Yield each group, its inbox, and its part of the `arrays` [sensor, trial, ...]."""
         if arrays and (nodes := self._nodes) > self._batch[0]:
             arrays = tuple(values.reshape(nodes, 1, *values.shape[2:]) for values in arrays)
         for group, part in zip(self._groups, self._parts, strict=True):

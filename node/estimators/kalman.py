@@ -13,7 +13,7 @@ from dremnet.node.estimators.step import Step
 from dremnet.node.model import Measurements
 from dremnet.node.protocol.settings import Settings, time_step
 
-_LEAST_PIVOT = 1e-14  # of its diagonal entry; a smaller one is rounding error
+_LEAST_PIVOT = 1e-14  # A pivot below this share of its diagonal entry is rounding error.
 _TINY = 1e-100  # the least variance, so that a θ that is known exactly has finite information
 
 
@@ -51,7 +51,7 @@ class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
         self._has_late_messages = scenario.longest_delay > 0
 
     def prepare(self, memory: None, rounds: range, measured: Measurements) -> tuple[None, Belief]:
-        """What each round adds: n H'H / R, and n H'y / R."""
+        """Compute the information that each round adds: n H'H / R, and n H'y / R."""
         regressors, y, _ = measured.by_round(len(rounds))
         columns, (i, j) = regressors.swapaxes(-2, -1), self._upper
         weighted = self._weight * columns
@@ -96,7 +96,7 @@ class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
         (mean, covariance), due = self._moments(belief), steps[..., 0].astype(np.int64)
         transition, noise = (each.reshape(each.shape + (1,) * due.ndim) for each in self._motion)
         while True:
-            # θ ← Fθ and P ← FPF' + Q, for 1, 2, 4, ... steps at once, by the bits of their number
+            # θ ← Fθ and P ← FPF' + Q. Each pass takes 2^i steps at once if bit i of `due` is set.
             moves: Mask = due % 2 > 0
             mean = np.where(moves, _product(transition, mean[:, None])[:, 0], mean)
             covariance = np.where(moves, _sandwich(transition, covariance) + noise, covariance)
@@ -115,7 +115,7 @@ class Kalman(Algorithm[KalmanState, Belief], kind="kalman"):
         return _product(covariance, batch_last(belief.vector, 1)[:, None])[:, 0], covariance
 
 
-# These take matrices as [d, d, ...], and work entry by entry. For many small matrices that is
+# The functions below take [d, d, ...] and work entry by entry. For many small matrices that is
 # several times quicker than LAPACK, and a sensor gets the same bits alone as in a batch.
 
 

@@ -24,7 +24,7 @@ class FactorState(NamedTuple):
 
 
 class FactorMessage(NamedTuple):
-    factor: Floats  # all of it, or one row
+    factor: Floats  # the whole factor, or one row of it
 
 
 class NewRows(NamedTuple):
@@ -78,7 +78,7 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
         matrix = factors.echelon(self._triangle.unpack(factor))
         if not self._sends_row:
             return state, FactorMessage(self._triangle.pack(matrix))
-        # The row is drawn, as rows taken in turn can lock onto a periodic graph.
+        # The row is chosen at random, as a fixed rotation can fall in step with a periodic graph.
         drawn = int(self.dimension * uniform(self._row_keys, step.round)[0])
         is_sent = np.arange(self.dimension)[:, None] == drawn
         kept = self._triangle.pack(np.where(is_sent, 0, matrix))
@@ -140,7 +140,8 @@ class LeastSquares(Summing[FactorState, FactorMessage], kind="least-squares"):
         return found._replace(shares=RowShares(packed, residuals @ own_rows[:, :-1], leverages))
 
     def _solve(self, factor: Floats, anchor: Floats) -> Floats:
-        # A column's scale is at most twice its largest entry, so such pivots prove full rank.
+        # A column's scale is at most twice its largest entry, so pivots that pass twice the
+        # tolerance prove full rank.
         theta = self._triangle.solve_quickly(factor, 2 * factors.RANK_TOLERANCE)
         if theta is None:
             return factors.solve_nearest(self._triangle.unpack(factor), anchor)

@@ -31,7 +31,7 @@ class NormalisedLms(Diffusion, kind="nlms"):
 
 
 def _gradient(theta: Floats, step: Step) -> Floats:
-    """Σ φe over the rows. A scalar measurement is quicker without the axis for them."""
+    """Σ φe over the rows. A scalar measurement skips the row axis, which is quicker."""
     if step._block.rows_per_round == 1:
         phi = step.phi
         return phi * _errors(theta, phi, step.y)

@@ -1,7 +1,7 @@
 """What is known of one site when a run ends, as named fields.
 
-On the wire and in summary.json it is a table of lists of numbers, whose keys are the names of the
-fields here, or a plug-in's own. `as_numbers` and `read_results` are the only ways between the two.
+On the wire and in summary.json the results are a table of lists of numbers, keyed by the field
+names here or by a plug-in's own names. Only `as_numbers` and `read_results` convert to and from it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,9 +17,9 @@ Diagnostics = dict[str, list[float]]
 class Counts(NamedTuple):
     rows_used: int  # in the answer
     rows_skipped: int
-    rows_taken: int | None = None  # more than are used, if some have not reached the others
-    rows_missing: int | None = None  # of a file, as the sensor was down
-    rows_waiting: int | None = None  # on a feed
+    rows_taken: int | None = None  # exceeds `rows_used` if some rows have not reached the others
+    rows_missing: int | None = None  # rows of a file that were missed while the sensor was down
+    rows_waiting: int | None = None  # rows that have come on a feed and are not yet taken
     bad_lines: int | None = None
     absent: bool | None = None  # the sensor was gone at the end, so its last report stands in
     data_ended: bool | None = None  # its data ended before the sensor left
@@ -27,7 +27,7 @@ class Counts(NamedTuple):
     rmse: float | None = None
 
 
-NO_COUNTS = Counts(0, 0, absent=True)  # of a site that has said nothing of any rows
+NO_COUNTS = Counts(0, 0, absent=True)  # for a site that has reported no row counts
 
 
 class Spread(NamedTuple):
@@ -41,7 +41,7 @@ class Sums(NamedTuple):
     """The triangular factor of the site's rows [φ' y], and what robust errors need."""
 
     regressor_factor: Floats  # [d, d]
-    y_factor: Floats | None = None  # its last column, [d + 1]
+    y_factor: Floats | None = None  # the last column of the whole factor, [d + 1]
     score_factor: Floats | None = None  # S with S'S = Σ e² φφ', [d, d]
 
     @property
@@ -51,9 +51,9 @@ class Sums(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Σ e φ over each of some stretches of the site's rows."""
+    """The site's rows are split into consecutive stretches, and this has Σ e φ over each."""
 
-    stretch_times: Floats  # a time in each; without a column of times, as a share of the rows
+    stretch_times: Floats  # when each stretch is: a time, or else a share of the site's rows
     stretch_rows: Floats
     stretch_scores: Floats  # [stretch, d]
 
@@ -67,12 +67,12 @@ class Precision(NamedTuple):
 
 
 class Holdings(NamedTuple):
-    """What a sensor of `pooled` holds of each site."""
+    """What a sensor that runs `pooled` holds of each site. Each array has an entry per site."""
 
     rows_held: Floats
     rows_inherited: Floats
     residuals_held: Floats
-    epochs_held: Floats | None = None  # the round in which each last started over, if any has
+    epochs_held: Floats | None = None  # the round of each site's last start-over, if any had one
 
     @property
     def epochs(self) -> Floats:
@@ -80,20 +80,20 @@ class Holdings(NamedTuple):
 
 
 class Dissent(NamedTuple):
-    odd_sites: Floats  # the ids of those that disagree with the rest
+    odd_sites: Floats  # the ids of the sites that disagree with the rest
     coefficients_without: Floats
     errors_without: Floats
 
 
 class Audit(NamedTuple):
-    """A check that each row counts once: the sites' corrections then sum to 0, leverages to d."""
+    """Checks that each row counts once: then the sites' corrections sum to 0 and leverages to d."""
 
     correction: Floats
     leverage: float
 
 
 class RowShares(NamedTuple):
-    """What an `Audit` is worked out from, where rows of the factor travel one at a time."""
+    """The inputs of an `Audit`, for runs in which a message holds one row of the factor."""
 
     share_factor: Floats
     share_gradient: Floats
@@ -131,7 +131,7 @@ _MATRICES = ("regressor_factor", "score_factor", "stretch_scores")
 
 
 def read_results(numbers: Mapping[str, Sequence[float]], dimension: int) -> SiteResults:
-    """Undo `SiteResults.as_numbers`. Keys that make up no whole part are taken for a plug-in's."""
+    """Undo `SiteResults.as_numbers`. Keys that do not form a complete part go into `custom`."""
     rest, parts = dict(numbers), {}
     for name, hint in list(SiteResults.__annotations__.items())[:-1]:
         kind, *_ = get_args(hint) or [hint]  # All parts but the counts may also be None.

@@ -1,6 +1,6 @@
-"""What the sites' factors tell when they are kept apart: own terms, noise, and who disagrees.
+"""Uses the sites' separate factors to find per-site terms, noise levels and sites that disagree.
 
-Each site is the echelon form of [R z] over [0 residual], with a count of its rows.
+`by_site` holds each site's [R z] over [0 residual] in echelon form, and `rows` its row count.
 """
 
 import math
@@ -15,7 +15,7 @@ from dremnet.node.estimators.results import Dissent, Precision
 _LEAST_FREEDOM = 5  # with fewer spare rows, a site's variance is too often far too small
 _MOST_ODD_SITES = 8
 _FALSE_ALARMS = 1e-3
-_STANDS_APART = 10  # times the statistic of the site that disagrees most among the rest
+_STANDS_APART = 10  # Odd sites have over this many times the largest statistic of the rest.
 _ROUNDING = 1e-9
 
 
@@ -23,7 +23,7 @@ class SiteNoise(NamedTuple):
     """The residuals that each site has about its own fit."""
 
     squares: Floats
-    freedom: Floats  # rows beyond the rank
+    freedom: Floats  # the degrees of freedom: the number of rows less the rank
     ranks: Ints
 
 
@@ -39,7 +39,7 @@ def classical_errors(precision: Precision, residual: float, rows: float) -> Floa
 
 
 def own_terms_first(by_site: Floats, own: Mask) -> Floats:
-    """Factor each site anew with the `own` columns first, so that its lower rows lack them."""
+    """Refactor each site with the `own` columns first, so that they are 0 in the lower rows."""
     order = [*np.flatnonzero(own), *np.flatnonzero(~own), len(own)]
     return factors.echelon(triangular_factor(by_site[..., order]))
 
@@ -64,7 +64,7 @@ def noise_of(by_site: Floats, rows: Floats) -> SiteNoise:
 
 
 def weigh_by_noise(by_site: Floats, rows: Floats) -> Floats:
-    """Divide each site's factor by its residual deviation, or by the largest if it shows none."""
+    """Divide each site's factor by its residual deviation, or if unknown by the sites' largest."""
     squares, freedom, _ = noise_of(by_site, rows)
     variances = np.where(freedom >= _LEAST_FREEDOM, squares / np.maximum(freedom, 1), 0)
     variances = np.where(variances > 0, variances, variances.max(axis=-1, keepdims=True))
@@ -74,8 +74,8 @@ def weigh_by_noise(by_site: Floats, rows: Floats) -> Floats:
 def odd_sites(by_site: Floats, rows: Floats) -> Dissent | None:
     """A minority of sites that disagree with the rest, if there is one, and the fit without them.
 
-    On real data all sites differ by more than their noise. So the site that disagrees most is set
-    aside in turn, and sites are named only if those that remain agree far better.
+    On real data all sites differ by more than their noise. So the worst site is set aside, again
+    and again, and those set aside are named only if the remaining sites agree far better.
     """
     noise, among = noise_of(by_site, rows), rows > 0
     rest, before = None, 0.0
@@ -97,7 +97,7 @@ def odd_sites(by_site: Floats, rows: Floats) -> Dissent | None:
 
 
 def _disagreements(by_site: Floats, noise: SiteNoise, among: Mask) -> tuple[Floats, Mask] | None:
-    """Chow's F of each site against the others `among`, and whether chance cannot explain it."""
+    """Return each site's Chow F against the other sites `among`, and whether it is significant."""
     by_site = by_site * among[:, None, None]
     squares, freedom, ranks = (each * among for each in noise)
     factor = pool(by_site)

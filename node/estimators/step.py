@@ -20,7 +20,7 @@ _DRAWS_PER_ROUND = 1 << 32
 class RoundBlock:
     """Some rounds' measurements and prepared inputs, each as [round, sensor, trial, ...].
 
-    With several `exchanges` it has only the rounds that measure, and counts them as time steps.
+    With several `exchanges` it holds only the rounds that measure, and `rounds` are time steps.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class RoundBlock:
         return RoundBlock(rounds, self._sensors, measured, inputs, self._settings, self.exchanges)
 
     def _fill(self, values: Any) -> Any:
-        """Broadcast `values` to all the axes, as a read-only view, as a round may be done again."""
+        """Broadcast `values` to all the axes. The view is read-only, as a round may be redone."""
         view = broadcast(values.view(), (len(self.rounds), *self.batch, *values.shape[3:]))
         view.flags.writeable = False
         return view
@@ -105,7 +105,7 @@ class Step:
             return step.y - np.sum(step.phi * theta, axis=-1, keepdims=True)
     """
 
-    # A plug-in must leave no note here, as the simulator gives `update` other objects than `send`.
+    # Plug-ins may add no attributes, as the simulator gives `send` and `update` different Steps.
     __slots__ = (
         *("round", "exchanges", "time", "exchange", "measures", "backlog"),
         *("_block", "_index", "_out_degree", "_streams", "_where"),
@@ -203,5 +203,5 @@ class Step:
         return self._streams.keys(purpose)[(*self._where, ..., None)]
 
     def _at(self, where: tuple[Any, ...]) -> "Step":
-        """This round for what `where` picks from the axes [sensor, trial], without a backlog."""
+        """Return this step for the [sensor, trial] selection `where`, without the backlog."""
         return Step(self._block, self.round, where, self._out_degree, self._streams)

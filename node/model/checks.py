@@ -1,7 +1,7 @@
 """Tries out a plug-in source before a run.
 
 A sensor process, the simulator and replay each ask a source for other groups of rounds, sensors
-and trials. If its measurements depend on the group, each of them gets another result, in silence.
+and trials. If its measurements depend on the grouping, the three silently get different results.
 """
 
 from collections.abc import Iterable
@@ -20,14 +20,15 @@ from dremnet.node.model.source import has_own_observe
 _MAX_ROUNDS = 1024  # four times the longest block of rounds
 _MAX_FLOATS = 1 << 18
 _FEW_ROUNDS = 16
-_TOLERANCE = 1e-9  # of the largest number, as a sum may round by the shape of its array
+# This share of the largest number is allowed, as a sum's rounding depends on its array's shape.
+_TOLERANCE = 1e-9
 USE_SEEDED_DRAWS = "Draw with self.normal(purpose, rounds, width) or self.uniform."
 
 
 def require_repeatable(whole: Setup, last_sensor: Setup) -> None:
     """Refuse a plug-in source whose measurements depend on how they are asked for.
 
-    Both setups are of the first trial: `whole` of all sensors, and `last_sensor` of the last alone.
+    Both setups cover the first trial: `whole` has all sensors, and `last_sensor` only the last.
     """
     settings = whole.settings
     kind = SOURCES.get(settings.source.kind)

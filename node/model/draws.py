@@ -31,7 +31,7 @@ class Draws:
         return deviation * self.draw(unit, "noise", rounds, 1, rows)
 
     def blurred(self, regressors: Floats, rounds: range) -> Floats:
-        """The `regressors` [..., row, d] as the sensors know them: with their noise, if any."""
+        """Add any regressor noise to `regressors` [..., row, d], as the sensors see them."""
         if not np.any(variance := self._source.regressor_noise_variance):
             return regressors
         rows, d = regressors.shape[-2:]

@@ -1,4 +1,4 @@
-"""Joins the parts of a synthetic measurement: the truth, what a source observes of it, faults."""
+"""Makes a synthetic measurement from the truth, the source's observation of it and any faults."""
 
 import numpy as np
 

@@ -36,7 +36,7 @@ def is_linear(setup: Setup) -> bool:
 
 
 def is_linear_in(instrument: Instrument, rounds: range, measured: Measurements) -> Mask:
-    """Whether y = Hθ + w holds, for each row that it has `measured` in these `rounds`."""
+    """Whether y = Hθ + w holds for each row that `instrument` has `measured` in these `rounds`."""
     if not has_own_observe(type(instrument.source)):
         return np.ones(len(measured.y), dtype=bool)
     regressors, y, present = measured.by_round(len(rounds))

@@ -6,7 +6,7 @@ from dremnet.node.common.arrays import Floats, Ints
 from dremnet.node.common.random_streams import normal, stream_keys, trial_keys, uniform
 from dremnet.node.protocol.model_settings import MotionSettings
 
-_SEGMENT = 64  # rounds of a walk between two remembered places
+_SEGMENT = 64  # A walk is computed this many rounds at a time, and each segment's start is kept.
 _AXES = np.arange(2)
 
 

@@ -57,7 +57,7 @@ class Measurements(NamedTuple):
         return self._replace(phi=self.phi * scales[..., None], y=self.y * scales)
 
     def only(self, kept: Mask) -> "Measurements":
-        """Without the rows that are not `kept`, which broadcasts against `present`."""
+        """Mark as absent the rows that are not `kept`, which broadcasts against `present`."""
         present = self.present & kept
         phi = batch_first(np.where(present, batch_last(self.phi, 1), 0), 1)
         return Measurements(phi, np.where(present, self.y, 0), present)

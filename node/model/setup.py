@@ -9,13 +9,13 @@ from dremnet.node.protocol.settings import Settings
 
 @dataclass(frozen=True)
 class Setup:
-    """The part of a scenario that some sensors need: one of them, or all in the simulator."""
+    """The settings, and the sensors and trials to measure for. A sensor process has one of each."""
 
     settings: Settings
     sensors: Ints
     trials: Ints
 
     def with_source(self, **changes: Any) -> Self:
-        """The same, with these fields of its `SourceSettings` changed."""
+        """Return a copy with these fields of its `SourceSettings` changed."""
         source = replace(self.settings.source, **changes)
         return replace(self, settings=replace(self.settings, source=source))

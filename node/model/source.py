@@ -142,5 +142,5 @@ class Source:
 
 
 def has_own_observe(kind: type[Source]) -> bool:
-    """Whether a user's code makes its y, which then need not be Hθ + w."""
+    """Whether the source's y comes from a user's `observe`, and so need not be Hθ + w."""
     return not kind.observe.__module__.startswith("dremnet.")

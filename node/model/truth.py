@@ -12,8 +12,9 @@ from dremnet.node.protocol.settings import time_step
 
 _SEGMENT = 64  # rounds of a path that are drawn together
 _KEPT_EVERY = 16  # A linear path remembers where it is after every so many segments.
-_SPANS = 2 ** np.arange(1, 31)  # in segments; the longest outlasts any run
-_NEGLIGIBLE = 1e-13  # of a variance, once the earlier components are accounted for
+_SPANS = 2 ** np.arange(1, 31)  # Lévy's spans, in segments; the longest outlasts any run
+# A variance counts as 0 if the earlier components leave less than this share of it unexplained.
+_NEGLIGIBLE = 1e-13
 
 
 class Truth:
@@ -33,11 +34,11 @@ class Truth:
         self._exchanges = setup.settings.exchanges
 
     def in_rounds(self, rounds: Ints) -> Floats:
-        """θ in these rounds. With several exchanges they differ from the time steps of `at`."""
+        """θ in these rounds. `at` takes time steps, which differ if there are several exchanges."""
         return self.at(time_step(rounds, self._exchanges))
 
     def at(self, rounds: range | Ints) -> Floats:
-        """θ in these time steps, as [round, sensor, trial, d], with length 1 where all agree."""
+        """θ in these time steps, as [round, sensor, trial, d]. Constant axes may have length 1."""
         if self._path:
             return np.stack([self._on(self._path, k) for k in rounds])
         if self._dynamics.kind == "still":
@@ -84,7 +85,7 @@ class _LinearPath:
         for each in range(known, index + 1):
             white = normal(self._keys, each * _SEGMENT + np.arange(_SEGMENT)[:, None, None, None])
             path[0], path[1:] = start, dot(self._root, white[..., None, :])
-            # After the pass for n, each round holds what the 2n latest steps add to it.
+            # After the pass for n, each round's entry sums the effects of the 2n latest steps.
             for n, power in self._powers.items():
                 path[n:] += dot(power, path[:-n, ..., None, :])
             start = path[-1].copy()
@@ -95,7 +96,7 @@ class _LinearPath:
 
 
 class _Walk:
-    """θ ← θ + v. Any round costs the same, so a sensor that restarts late need not retrace it.
+    """θ ← θ + v. Any round is computed directly, so a restarted sensor need not retrace the walk.
 
     The ends of each segment come from Lévy's construction, and the rounds between them from a
     Brownian bridge.

@@ -1,7 +1,7 @@
 """Shows a site its own estimate: in a file that is replaced, or as a line for each round.
 
-A round that a sensor has reported may still be cancelled, and only the next tick tells. That can be
-a whole period away, so a round is shown after a moment in any case, and taken back if need be.
+A round that a sensor has reported may still be cancelled, which only the next tick reveals. That
+can take a whole period, so a round is shown after a short wait anyway, and taken back if cancelled.
 """
 
 import json
@@ -52,9 +52,9 @@ class EstimateFile:
         self._names: list[str] = []
         self._cancellable_seconds = 0.0
         self._due: list[_Result] = []
-        self._unconfirmed: list[_Result] = []  # reported, and not yet due
-        self._last: _Result | None = None  # the last result that became due
-        self._confirmed: _Result | None = None  # the last that is known to be on record
+        self._unconfirmed: list[_Result] = []  # reported to the coordinator, but not yet shown
+        self._last: _Result | None = None  # the last result that was queued for writing
+        self._confirmed: _Result | None = None  # the last result known to be on record
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)
         self._writer.start()
 

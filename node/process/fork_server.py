@@ -5,7 +5,7 @@ JSON lines on standard input, and sensors' warnings and exits are reported on st
 end of the input means that the launcher is gone, however it went, and then every sensor is killed.
 """
 
-import encodings.idna  # noqa: F401 (each sensor would load these two for itself)
+import encodings.idna  # noqa: F401 (this and `resource` are loaded once here, for all sensors)
 import gc
 import json
 import os
@@ -36,14 +36,14 @@ _HOST_PAUSE = 1.0  # the longest time between two reports of a host, which may b
 
 class ForkServer:
     def __init__(self, is_on_host: bool = False, outlasts_ssh: bool = False) -> None:
-        """A host is a machine that `dremnet run --hosts` reaches over SSH."""
+        """`is_on_host` is true on a machine that `dremnet run --hosts` reaches over SSH."""
         self._is_on_host, self._outlasts_ssh = is_on_host, outlasts_ssh
         self._coordinator: tuple[str, int] | None = None
         # What a plug-in prints must not be taken for a report.
         self._reports = os.dup(1)
         os.dup2(2, 1)
         self._lifeline, self._lifeline_held = os.pipe()
-        self._sensors: dict[int, int] = {}  # by process id
+        self._sensors: dict[int, int] = {}  # sensor ids by process id
         self._plugins = Handover()
 
     def serve(self) -> None:
@@ -90,7 +90,7 @@ class ForkServer:
         return True
 
     def _log(self, sensor: int, text: str) -> None:
-        """Log a sensor's news. Only a host does, as elsewhere the coordinator reports it."""
+        """Log a sensor's message on a host. On the run's own machine the coordinator reports it."""
         if self._is_on_host:
             sys.stderr.write(log_line(f"Sensor {sensor}: {printable(text)}\n", sys.stderr))
 
@@ -142,7 +142,7 @@ class ForkServer:
                 data=DataOptions(path, saves_state=bool(state), state=state) if path else None,
                 wait=request["wait"],
                 shares_errors=True,
-                shortcuts=HAS_SHORTCUTS and not self._is_on_host,  # they stay on one machine
+                shortcuts=HAS_SHORTCUTS and not self._is_on_host,  # shortcuts are local sockets
             )
             say, warn = partial(self._log, options.sensor), partial(self._warn, options.sensor)
             Sensor(options, say, warn).run()
@@ -179,7 +179,7 @@ class ForkServer:
 
 
 def serve_on_host(outlasts_ssh: bool) -> NoReturn:
-    """Answer the call that started it, and from then on take the launcher's requests."""
+    """Answer the launcher's remote call of this function, and then serve its requests."""
     print('{"result": null}', flush=True)
     ForkServer(is_on_host=True, outlasts_ssh=outlasts_ssh).serve()
     os._exit(0)

@@ -19,9 +19,9 @@ from dremnet.node.common.errors import InputError
 from dremnet.node.common.plugins import load_plugins, wrap_errors
 
 _INTERPRETER = os.urandom(8).hex()
-# What keeps a long-lived worker from running a user's code after its file has been edited:
-_LOADED: dict[str, bytes | None] = {}  # the content of each file that it has loaded, by its path
-_CHECKED: set[str] = set()  # the stamps of the simulations for which none had changed
+# These keep a long-lived worker from running a user's old code after its file has been edited.
+_LOADED: dict[str, bytes | None] = {}  # the content of each loaded file, by its path
+_CHECKED: set[str] = set()  # stamps of the simulations that found those files unchanged
 _LOADING = threading.Lock()
 
 
@@ -55,13 +55,13 @@ class Handover(NamedTuple):
     """The plug-in files and pickled classes to load, as plain data that can travel as JSON."""
 
     files: Sequence[str] = ()
-    pickled: str = ""  # the classes that have no file to load, as those of a notebook
+    pickled: str = ""  # the classes that have no file to load, such as those of a notebook
     search_path: Sequence[str] = ()  # for the modules that they use
     origin: str = ""
     stamp: str = ""  # differs for each simulation
 
     def load(self) -> None:
-        """Make the kinds known in this process."""
+        """Register the user's classes under their kinds in this process."""
         if self.origin == _this_process():
             return  # the worker is a thread here, and copies would replace the user's own methods
         if not (self.files or self.pickled):

@@ -47,7 +47,7 @@ Say = Callable[[str], None]
 
 @dataclass(frozen=True)
 class SensorOptions:
-    """All that the operator decides. The coordinator can add no file and no code to it."""
+    """The options that the sensor's operator sets. The coordinator can add no file or code."""
 
     sensor: int
     coordinator: Endpoint
@@ -55,12 +55,12 @@ class SensorOptions:
     insecure: bool = False
     bind: Endpoint | None = None
     advertise: Endpoint | None = None
-    outbound_only: bool = False  # nothing can dial it, so the coordinator forwards its messages
+    outbound_only: bool = False  # Peers cannot dial the sensor, so the coordinator relays to it.
     data: DataOptions | None = None
-    state: Path | None = None  # where a sensor without data notes that it is in a service
+    state: Path | None = None  # a folder in which a sensor without data notes it is in a service
     estimate_file: str | None = None  # a path, or - for standard output
-    wait: float | None = None  # by default, as long as suits the run
-    shares_errors: bool = False  # an error may quote the data, so by default it stays here
+    wait: float | None = None  # seconds to wait for the coordinator; `WaitLimit` has the default
+    shares_errors: bool = False  # Errors may quote the data, so by default they are not sent.
     shortcuts: bool = False  # Unix-domain sockets to the other processes of `dremnet run`
 
 
@@ -249,7 +249,7 @@ class Sensor:
         return self._peers
 
     def _join(self, welcome: Welcome, settings: Settings) -> LocalSite:
-        """Return the site for this run, which is kept as long as the scenario is the same."""
+        """Return the site for this run. The earlier site is reused if the scenario is the same."""
         if self._data:
             return self._data.join(welcome, settings)
         if settings.data:

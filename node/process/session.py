@@ -44,7 +44,7 @@ class Session:
     uplink: Uplink
     peers: Peers
     describe: Callable[[int], Farewell]  # gives the site's results after a round
-    on_progress: Callable[[bool], None]  # told False after a report, and True once that is settled
+    on_progress: Callable[[bool], None]  # gets False after a report, True once a round is settled
 
     def __post_init__(self) -> None:
         self.tell = self.uplink.send
@@ -54,7 +54,7 @@ class Session:
         heappush(self._held_back, (time.monotonic() + seconds, receivers, share))
 
     def _attend_to(self, message: Message) -> bool:
-        """Act on what the coordinator says besides rounds. False if the message is about rounds."""
+        """Handle a coordinator's message that is not about rounds. Return False for any other."""
         if type(message) is messages.InterimRequest:
             self.tell(messages.Interim(message.round, self.describe(message.round)))
         elif type(message) is messages.Verdict:
@@ -81,7 +81,7 @@ class BarrierSession(Session):
                     self._poll_all_sockets()
                 self._run_rounds()
             except zmq.Again:
-                pass  # the socket that was due has been silent for a moment
+                pass  # the awaited socket timed out, so look at all of them again
             except MalformedError:
                 self._mailbox.malformed += 1
 
@@ -99,7 +99,7 @@ class BarrierSession(Session):
                 self._mailbox.malformed += 1
 
     def _run_rounds(self) -> NoReturn:
-        """Do rounds, waiting on just the socket that is due, as polling all costs more."""
+        """Do rounds, blocking only on the socket that is needed next, as polling all is slower."""
         rounds, mailbox, peers, uplink = self._rounds, self._mailbox, self.peers, self.uplink
         look_at = 0.0
         while True:
@@ -165,7 +165,7 @@ class BarrierSession(Session):
 
 
 class ClockSession(Session):
-    """Nothing here may wait for the coordinator. While it is away, another thread looks for it."""
+    """Rounds by the clock never wait for the coordinator. If it is lost, a thread looks for it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -195,7 +195,7 @@ class ClockSession(Session):
             self._step()
 
     def rejoin(self, peers: Peers, address: Endpoint) -> None:
-        """Tell the coordinator that has been found again where this sensor is, and the time."""
+        """Resume with a coordinator that was found again, and tell it our address and run time."""
         if peers is not self.peers:
             peers.start_tick(self._rounds.addresses.values())
         self.peers = peers

@@ -21,10 +21,10 @@ _HANG_UPS_BEFORE_REJECTION = 3
 
 
 class WaitLimit:
-    """How long to wait for the coordinator: without limit, if that is a service.
+    """How long to wait for the coordinator. By default a service is waited for without limit.
 
-    While a sensor is part of a service, it keeps an empty file in its state `folder`. That is how
-    it knows after a reboot, when the coordinator is not yet there to say so.
+    While a sensor is part of a service, it keeps an empty file in its state `folder`. After a
+    reboot, that file tells it that the run is a service before the coordinator is there to say so.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class WaitLimit:
 
     def note_service(self, is_service: bool) -> None:
         if self._flag_file and is_service != self._is_service:
-            with suppress(OSError):  # saving the state reports a folder that cannot be written
+            with suppress(OSError):  # An unwritable folder is reported when state is saved.
                 if is_service:
                     make_folder(self._flag_file.parent, 0o700)
                     self._flag_file.touch()

@@ -1,8 +1,8 @@
 """Messages as frames. A frame is a tag and the fields of one message, as a msgpack array.
 
 `decode` accepts a frame only if every field has its declared type, where `int` means a count, ≥ 0,
-and `float` a finite number. The three messages of every round are too frequent for that much work.
-Each is a tag byte, 64-bit counts and then bytes, a layout in which no field can have a wrong type.
+and `float` a finite number. `Tick`, `Share` and `Report` are too frequent for those checks. Each is
+a tag byte, 64-bit counts and then bytes, a layout in which no field can have a wrong type.
 """
 
 import operator
@@ -102,7 +102,7 @@ def _read_record(kind: Any, readers: list[Reader], fields: Any) -> Any:
 
 
 def _read_plain(kind: type, values: Any) -> Any:
-    """Plans and orders have long lists of these, so they are checked without a call for each."""
+    """Check a list of numbers or bytes with no Python call per item, as plans have long lists."""
     is_mixed = {*map(type, _require(tuple, values))} - {kind}
     if is_mixed or (kind in _RANGES and not all(map(_RANGES[kind], values))):
         raise MalformedError(f"not a list of {kind.__name__}")
@@ -116,7 +116,7 @@ def _require(kind: type, value: Any) -> Any:
 
 
 def _layout(hint: Any) -> str:
-    """A type in words that are the same in every version of Python."""
+    """Describe a type in text that is the same in every version of Python."""
     if hasattr(hint, "_fields"):
         inner = [f"{name}: {_layout(each)}" for name, each in get_type_hints(hint).items()]
     else:

@@ -1,6 +1,6 @@
 """What a sensor is told of a run on users' own data, by the coordinator and by its operator.
 
-The scenario's [source] table is parsed here, into a `Request`. All that reads rows goes by that.
+The scenario's [source] table is parsed here into a `Request`, which all code that reads rows uses.
 """
 
 import math
@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self
 
 from dremnet.node.common.errors import InputError
 
-# What dremnet refuses to take on trust, unless `accept` names it. docs/data-files.md explains each.
+# The kinds of suspect data that are refused unless `accept` names them. See docs/data-files.md.
 ACCEPTABLE = (
     "marker", "outlier", "total", "repeat", "mixed", "clock", "unread", "header", "spelling",
 )  # fmt: skip
-BY_ROW = "row"  # In place of a column of times, it makes lags count rows.
+BY_ROW = "row"  # Given as `time` in place of a column, this makes lags count rows.
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class TableFormat:
     date_format: str | None = None
     time_unit: str = "day"
     time_origin: str = "1970-01-01"
-    by: str | int | None = None  # the column that says whose row it is
+    by: str | int | None = None  # the column that says which site a row belongs to
 
 
 class Range(NamedTuple):
@@ -56,7 +56,7 @@ class Request:
     centre: Sequence[float] = ()  # what is taken off each regressor
     accept: Sequence[str] = ()
     names: Sequence[str] = ()  # of the parameters
-    own_terms: Sequence[bool] = ()  # for each, whether it is `per_site`; empty if none is
+    own_terms: Sequence[bool] = ()  # whether each parameter is `per_site`; empty if none is
     errors: str | None = None  # the kind of standard errors that is asked for
     rows_per_round: int = 1
     # These sites are left out of the answer. The list may change within a run, so it is kept out of
@@ -78,7 +78,7 @@ class Request:
         return request.with_options(table)
 
     def with_options(self, table: Mapping[str, Any]) -> Self:
-        """Apply the keys that a site can set for itself. Lists are added to, the rest replaced."""
+        """Apply the keys that a site can set itself. Lists are extended, other values replaced."""
         if unknown := [kind for kind in table.get("accept", ()) if kind not in ACCEPTABLE]:
             raise InputError(
                 f"{option('accept')} takes {', '.join(ACCEPTABLE)}, and not {unknown[0]!r}."
@@ -103,7 +103,7 @@ class Request:
 
     @property
     def finds_clock(self) -> bool:
-        """Whether the table's own clock is looked for, as none is named and none is ruled out."""
+        """Whether to look for a time column, as `time` names none and lags do not count rows."""
         return self.time is None and not self.counts_rows
 
     @property
@@ -122,8 +122,8 @@ class DataOptions:
     """What the operator says of a sensor's data. The coordinator has no say in it."""
 
     path: str
-    follow: bool = False  # it is a log that grows, or a named pipe with many writers
-    baud: int | None = None  # it is a serial port
+    follow: bool = False  # `path` is a log that grows, or a named pipe with many writers
+    baud: int | None = None  # given if `path` is a serial port
     starts_over: bool = False  # the sensor withdraws its rows, and reads its data again
     table: dict[str, Any] = field(default_factory=dict)  # keys of [source], for this data alone
     saves_state: bool = False

@@ -11,8 +11,8 @@ Order = Literal["cta", "atc"]  # combine and then adapt, or adapt and then combi
 Extension = Literal["window", "kreisselmeier"]
 Combine = Literal["mean", "trimmed", "median"]
 Weighting = Literal["equal", "known", "estimated"]
-# Rows of the rounds that a sensor missed are left out, or "summed" into what it sends anyway, or
-# given to its estimator as `Step.backlog`.
+# The rows of rounds that a sensor missed are either "left out", "summed" into the running sums that
+# its estimator keeps anyway, or given to the estimator as a "backlog" in `Step.backlog`.
 LateRows = Literal["left out", "summed", "backlog"]
 
 

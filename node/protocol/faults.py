@@ -18,11 +18,11 @@ class Attacking:
     rounds: range
     nodes: Sequence[int]
     kind: str
-    ordinal: int  # it is the first, second, ... fault of its kind on these sensors
+    ordinal: int  # 1 for the first fault of this kind on these sensors, 2 for the next, ...
     options: dict[str, Any] = field(default_factory=dict)  # of a plug-in
-    value: float | None = None  # of a `lie`, like the variance
+    value: float | None = None  # `value` and `variance` belong to the kind `lie`
     variance: float | None = None
-    offset: float = 0.0  # of `equivocate`, like the receivers that are pulled up
+    offset: float = 0.0  # `offset` and `up`, the receivers pulled upward, belong to `equivocate`
     up: Sequence[int] | None = None
 
 
@@ -85,5 +85,5 @@ class OwnFaults:
 
 
 def fault_stream(index: int) -> str:
-    """Name a fault's draws by its place in the scenario, so that variants get the same draws."""
+    """Name a fault's random stream by its index, so that variants of a scenario draw alike."""
     return f"fault {index}"

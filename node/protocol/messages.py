@@ -1,6 +1,6 @@
 """The messages of the wire protocol. Their annotations are the schema that `codec` checks.
 
-Any change to a message raises PROTOCOL_VERSION. `Hello`'s first two fields and `Refusal` never
+Raise PROTOCOL_VERSION whenever a message changes. `Hello`'s first two fields and `Refusal` never
 change, so that any two builds can tell that they differ.
 """
 
@@ -13,14 +13,14 @@ GRANT_HORIZON = 1 << 32  # grants further ahead than this belong to another coor
 
 
 class Hello(NamedTuple):
-    """A sensor asks to join. `incarnation` tells a process that reconnects from its successor."""
+    """A sensor asks to join. `incarnation` tells a reconnecting process from a restarted one."""
 
     version: int
     fingerprint: int  # of the layout of all frames: `codec.FINGERPRINT`
     sensor: int
     incarnation: int
     pid: int
-    plugins: dict[str, str] = {}  # noqa: RUF012 - the digest of each one's code, by its name
+    plugins: dict[str, str] = {}  # noqa: RUF012 - a digest of each plug-in's code, by name
 
 
 class Refusal(NamedTuple):
@@ -39,14 +39,14 @@ class FileRead(NamedTuple):
 class Welcome(NamedTuple):
     settings: str  # as TOML
     run: str  # an id that stays the same when the run is resumed
-    grant: int  # the latest so far
+    grant: int  # the number of the latest grant so far
     next_round: int
-    last_round: int  # the last that this sensor took part in, and its estimate after it
+    last_round: int  # the last round on record for this sensor; `estimate` is from that round
     estimate: bytes
     deadline: float
     public_keys: tuple[bytes, ...]  # of all sensors by id, or none; a revoked one is empty
     wildcard: str  # the coordinator's bind address, if it listens on every interface
-    service: bool  # the coordinator will be back whenever it goes
+    service: bool  # the coordinator runs as a service, so it comes back after any outage
     period: float = 0.0  # of rounds by the clock; it is 0 under the barrier
     log: tuple[FileRead, ...] = ()  # the files that this sensor last said it had read
     are_sites_unlike: bool = False  # as in `Verdict`
@@ -54,8 +54,8 @@ class Welcome(NamedTuple):
 
 class Ready(NamedTuple):
     host: str  # empty for "the coordinator's machine"
-    port: int  # 0 if nothing can dial it
-    state_reset: bool  # it has the recorded estimate, and no other memory
+    port: int  # 0 if the sensor is outbound-only
+    state_reset: bool  # the sensor has its recorded estimate, and no other memory
     live: bool
     seconds: float = 0.0  # the run's time, if the sensor has gone on by its clock since it joined
 
@@ -69,7 +69,7 @@ class Address(NamedTuple):
 class Plan(NamedTuple):
     """One sensor's part in one round."""
 
-    senders: tuple[int, ...]  # in order, itself included
+    senders: tuple[int, ...]  # in order of id, including the sensor itself
     weights: tuple[float, ...]  # 0 for a message that will not come
     ages: tuple[int, ...]  # how many rounds old each sender's message is
     receivers: tuple[int, ...]  # a receiver is listed twice if its message is duplicated
@@ -78,9 +78,9 @@ class Plan(NamedTuple):
     asleep: bool = False
     noise: tuple[float, ...] = ()  # if any, the variance that is added to each sender's message
     seconds: tuple[float, ...] = ()  # if any, how long the message for each receiver is held back
-    # The barrier acts these two out by itself, so only rounds by the clock read them.
+    # Only rounds by the clock read the next two. Under the barrier, the coordinator acts them out.
     is_down: bool = False
-    is_fresh: bool = False  # it begins with its estimate, and no other memory
+    is_fresh: bool = False  # the sensor begins with its estimate, and no other memory
 
 
 class Orders(NamedTuple):
@@ -88,7 +88,7 @@ class Orders(NamedTuple):
     dial: tuple[Address, ...]
     watch: tuple[int, ...]  # senders whose links are out of use
     state_reset: bool  # begin with the estimate, and no other memory
-    backlog_from: int  # also take in the rows since this round; or 0
+    backlog_from: int  # the first missed round whose rows are to be taken in now, or 0
     settings: str = ""  # as in `Welcome`, if the faults have changed since
 
 
@@ -121,10 +121,10 @@ class Relay(NamedTuple):
 class Report(NamedTuple):
     grant: int
     data_ended: int  # the first round without data, or 0
-    late: int  # these two count frames since the previous report
+    late: int  # `late` and `malformed` count frames since the previous report
     malformed: int
-    waited: int  # microseconds spent waiting for peers, which do not count as its own slowness
-    rows_used: int  # these four count a site's rows and lines from its start
+    waited: int  # microseconds spent waiting for peers, for which the sensor is not called slow
+    rows_used: int  # this and the next three fields are totals since the site's start
     rows_skipped: int
     rows_waiting: int
     bad_lines: int
@@ -142,7 +142,7 @@ class Probe(NamedTuple):
 class Position(NamedTuple):
     serial: int
     grant: int
-    round: int  # it has sent its messages of this round
+    round: int  # the sensor has sent its messages of this round
     waiting_for: tuple[int, ...]
 
 
@@ -158,7 +158,7 @@ class Span(NamedTuple):
 class Finish(NamedTuple):
     status: str
     last_round: int
-    own_last_round: int  # an earlier one, if this sensor was down at the end
+    own_last_round: int  # earlier than `last_round` if this sensor was down at the end
     missed: tuple[Span, ...]  # rounds whose rows of this sensor are not in the answer
 
 
@@ -166,7 +166,7 @@ class ColumnRead(NamedTuple):
     chosen: str  # as the scenario has it
     title: str  # as the site's header has it; empty without one
     kind: str  # "number", "date", "clock" or "duration"; empty if it has shown no value
-    unit: str  # what its numbers count, unless they are plain
+    unit: str  # what the column's numbers count; empty for plain numbers
     step: float = 0.0  # what a lag of 1 spans, if this column is the clock that lags follow
 
 
@@ -209,13 +209,13 @@ class Leaving(NamedTuple):
 
 
 class ClockStart(NamedTuple):
-    """The answer to `Ready`. A sensor whose rounds are going on keeps its place in them."""
+    """The answer to `Ready`. A sensor that is already doing rounds stays in its current one."""
 
     seconds: float  # the run's time, which is 0 when round 1 begins
     first_round: int
     last_round: int
     cutoff: float
-    usual_plans: tuple[bytes, ...]  # they repeat, in each round that has no plan of its own
+    usual_plans: tuple[bytes, ...]  # a cycle of plans, for rounds that have none of their own
     kept_rounds: int  # the most that a sensor's log holds
     keeps_messages: bool  # the log has the messages that were used, and not only their senders
 
@@ -226,16 +226,16 @@ class Schedule(NamedTuple):
     first_round: int = 0
     plans: tuple[bytes, ...] = ()
     dial: tuple[Address, ...] = ()
-    # These are as in `Welcome`. If given, they withdraw all earlier plans from `first_round` on.
+    # New settings, as in `Welcome`. Sending them withdraws all earlier plans from `first_round` on.
     settings: str = ""
-    own_faults: tuple[Span, ...] = ()  # sent with `settings`: the rounds of each own fault
+    own_faults: tuple[Span, ...] = ()  # with `settings`: when each fault that it acts out is on
 
 
 class Used(NamedTuple):
     """A message that a sensor used in a round."""
 
     sender: int
-    tag: int  # the sender's, as in `Done`
+    tag: int  # the sender's `Done.tag`
     age: int
     values: bytes
 
@@ -244,24 +244,24 @@ class Done(NamedTuple):
     """What a sensor did in one round. It is an entry of the sensor's log."""
 
     round: int
-    basis: int  # a checksum of the round and the estimate that it went on from
-    # Its shares carry this as their `grant`, plus their age. It is new whenever the sensor starts
-    # again from the record, so the messages of a round that was done twice can be told apart.
+    basis: int  # a checksum of the sensor's previous round and estimate
+    # The sensor's shares carry `tag` plus their age as their `grant`. The tag changes whenever the
+    # sensor restarts from the record, so the messages of a round done twice can be told apart.
     tag: int
-    report: bytes = b""  # a packed `Report`, or nothing if the script kept the sensor down
+    report: bytes = b""  # a packed `Report`, or empty if the plan had the sensor down
     used: tuple[Used, ...] = ()
     missed: tuple[int, ...] = ()  # the senders for whom it waited in vain
     own_faults: int = 0  # a checksum of the faults that it acted out
     was_planned: bool = False  # the round had a plan of its own
     was_asleep: bool = False
     was_fresh: bool = False
-    had_lost_state: bool = False  # it reads a live feed, and came back without its saved state
+    had_lost_state: bool = False  # the sensor reads a feed, and came back without its state
     pace: float = 0.0  # seconds since the previous round began, if this one began late
     delay: float = 0.0  # the longest that a message came after the start of its round, in seconds
 
 
 class LogPart(NamedTuple):
-    """The next entries of a sensor's log. With none, it only asks for the time."""
+    """The next entries of a sensor's log. A part with no entries only asks for the time."""
 
     asked_at: float  # by the sensor's own clock
     rounds: tuple[bytes, ...]  # each a packed `Done`

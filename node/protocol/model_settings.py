@@ -1,7 +1,7 @@
 """What a sensor is told of the truth, of its own measurements and of where it is.
 
-Each class has the keys of all kinds of one table of the scenario. A kind is sent its own keys, with
-the scenario's defaults filled in, so the defaults here only stand for keys that it is not sent.
+Each class has the keys of all kinds of one scenario table. The coordinator sends only the chosen
+kind's keys, with defaults filled in, so the defaults here are placeholders for the other keys.
 """
 
 from collections.abc import Sequence
@@ -50,7 +50,7 @@ class NoiseShape:
 
 @dataclass(frozen=True)
 class SourceSettings:
-    """The scenario's [source]. Of users' own data, it has only the `kind`."""
+    """The scenario's [source] table. For users' own data, only `kind` is set."""
 
     kind: str
     noise: NoiseShape = field(default_factory=NoiseShape)
@@ -68,7 +68,7 @@ class SourceSettings:
     correlation: float = 0.0
     lags: int = 0
     options: dict[str, Any] = field(default_factory=dict)
-    shares_streams: bool = False
+    shares_streams: bool = False  # True in old runs, whose plug-ins drew from dremnet's streams
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ LEAST_BITS, FULL_BITS = 8, 64
 
 
 class Doubles:
-    """Numbers as they are computed."""
+    """The format of full 64-bit floats, which rounds nothing. The other formats extend it."""
 
     bits = FULL_BITS
     largest = float(np.finfo(float).max)
@@ -39,7 +39,7 @@ class Doubles:
 
 
 class ShortFloats(Doubles):
-    """A sign, an exponent and a fraction, as in IEEE 754. 16 bits are its half, 32 its single."""
+    """Floats as in IEEE 754: 16 bits give its half precision, and 32 bits its single precision."""
 
     def __init__(self, bits: int) -> None:
         exponent_bits = 5 if bits < 24 else 8 if bits < 48 else 11
@@ -47,7 +47,7 @@ class ShortFloats(Doubles):
         most = 2 ** (exponent_bits - 1) - 1
         self._least_exponent = 1 - most
         self.largest = (2 - 2.0**-self._fraction_bits) * 2.0**most
-        self.smallest = 2.0**self._least_exponent  # the least that has all its digits
+        self.smallest = 2.0**self._least_exponent  # the least number with full precision
         self.spacing = 2.0**-self._fraction_bits  # between 1 and the next number
         self._places = np.arange(bits)
 
@@ -85,7 +85,7 @@ class ShortFloats(Doubles):
 
 
 class WithIntegers(Doubles):
-    """Short floats mixed with integers that are sent in full, as a rounded index is wrong."""
+    """Short floats mixed with integers, which are sent in full because rounding ruins an index."""
 
     def __init__(self, bits: int, integers: Mask) -> None:
         self._short, self._integers = ShortFloats(bits), integers

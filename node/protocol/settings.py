@@ -34,7 +34,7 @@ _LONG_KEY = re.compile(r"\.[ \t]*[\w-]+[ \t]*" * MAX_KEY_PARTS)
 
 @dataclass(frozen=True)
 class Settings:
-    """A scenario as sensors see it. Lists by sensor hold entries only for those served."""
+    """A scenario as sensors see it. Per-sensor lists cover only the sensors that it is sent to."""
 
     seed: int
     sensors: int  # in the whole network
@@ -67,7 +67,7 @@ class Settings:
 
 
 def time_step(k: Rounds, exchanges: int) -> Rounds:
-    """The time step of round k, by which the truth, sources and step size go. 0 stays 0."""
+    """The time step of round k, which indexes the truth, sources and step size. Round 0 gives 0."""
     return -(-k // exchanges)
 
 

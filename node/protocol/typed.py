@@ -1,4 +1,4 @@
-"""Turns a table of the scenario into the typed value that a sensor reads it from."""
+"""Turns a table of the scenario into the dataclass or named tuple that a sensor works with."""
 
 from collections.abc import Callable
 from dataclasses import is_dataclass

@@ -29,7 +29,7 @@ from dremnet.node.rounds.turns import Turns
 
 
 class BarrierLinks(Protocol):
-    """A sensor's ways to the others."""
+    """What the round logic needs in order to talk to the coordinator and to peers."""
 
     def tell(self, message: Message) -> None:
         """Send to the coordinator."""
@@ -49,9 +49,9 @@ class BarrierLinks(Protocol):
 class Mailbox:
     """Holds peers' messages until their round, and keeps every other frame out of it.
 
-    A sender can be ahead of this sensor: it got its tick first. If it is a whole grant ahead, the
-    grant that this sensor is working on has been cancelled, and nothing more of it is needed. So
-    early messages are kept only of each sender's newest grant, which bounds the memory.
+    A sender that got its tick first can be ahead of this sensor. If it is a whole grant ahead, this
+    sensor's grant has been cancelled, and that grant's messages are no longer needed. So only the
+    early messages of each sender's newest grant are kept, which bounds the memory.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Mailbox:
         self.inbox: dict[int, bytes] = {}  # the present round's messages, by sender
         self.waiting_for: set[int] = set()
         self.late = self.malformed = 0
-        self.waited = 0.0  # seconds of this grant, as whoever fills the mailbox counts them
+        self.waited = 0.0  # seconds spent waiting for peers in this grant; the session adds them
 
     def expect(self, senders: frozenset[int]) -> None:
         """Wait for these `senders` in the present round, and put their messages into `inbox`."""
@@ -152,7 +152,7 @@ class BarrierRounds:
         if after_round >= (first_round or 1) or not history.find(after_round):
             raise MalformedError("a tick for rounds that cannot be done")
         if orders.watch:
-            # Nothing waits for a link that is out of use, so look whether it has come back.
+            # No round waits on a link that is out of use, so check here whether it works again.
             self._links.collect()
             if heard := mailbox.heard.intersection(orders.watch):
                 self._links.tell(Heard(tuple(heard)))

@@ -3,7 +3,7 @@
 Round k begins at its time, and ends when the planned messages are in, or else at the cutoff. A
 message that has not come by then is lost, and nothing is done again. The sensor writes what it did
 in its log, which it hands to the coordinator whenever it can. `coordinator/rounds/collector.py`
-tells the other half of the story.
+describes the coordinator's side.
 """
 
 import math
@@ -31,16 +31,16 @@ from dremnet.node.rounds.run_clock import RunClock
 from dremnet.node.rounds.site import LocalSite
 from dremnet.node.rounds.turns import Turns
 
-# The run may end, or be surveyed, this many rounds before a sensor's present one. While the record
-# lags, a sensor keeps the states of up to two deadlines more, for the way there and the way back.
+# The coordinator may ask for results from this many rounds back, so a sensor keeps as many states.
+# While the record lags, it keeps up to two deadlines' worth more, to allow for the round trip.
 KEPT_STATES = 64
 _EARLY_ROUNDS = 8  # messages from further ahead are dropped, which bounds the memory for them
 _GRACE = 0.25  # a round that begins late still waits for this share of the cutoff
-_RUN_BITS = 32  # a tag's bits from here on name the run, and those below are random
+_RUN_BITS = 32  # A tag's low 32 bits are random, and the higher ones identify the run.
 
 
 class ClockLinks(Protocol):
-    """A sensor's ways to the others."""
+    """What the round logic needs in order to talk to the coordinator and to peers."""
 
     def tell(self, message: Message) -> None:
         """Send to the coordinator, if it can be reached."""
@@ -55,14 +55,14 @@ class ClockLinks(Protocol):
 class _OpenRound(NamedTuple):
     plan: SensorPlan
     ends_at: float
-    done: Done  # as far as it was known when the round began
+    done: Done  # the log entry, with what was known when the round began
 
 
 class ClockRounds:
     """A sensor's rounds. Pass it what the others say, and call `wake` at `next_wake`."""
 
     def __init__(self, site: LocalSite, welcome: Welcome, links: ClockLinks, chance: int) -> None:
-        """`chance` is a random number, which tells this start from the sensor's other ones."""
+        """`chance` is a random number for the tag, which must differ at each start of a sensor."""
         self._site, self._links, self._turns = site, links, Turns(site)
         self._period, self._read_plan = welcome.period, plan_reader(site.sensor)
         patience = max(welcome.deadline, 2 * welcome.period)
@@ -194,7 +194,7 @@ class ClockRounds:
         if self._is_fresh:
             self._up_since = k
         for (age, seconds, receivers), values in self._turns.begin(k, plan, self._is_fresh):
-            if k - age >= self._up_since:  # as in the simulator, an outage ends a delayed message
+            if k - age >= self._up_since:  # as in the simulator, an outage drops delayed messages
                 known = [receiver for receiver in receivers if self._can_reach(receiver)]
                 share = Share(self._tag + age, k, self._site.sensor, values)
                 self._links.post_later(seconds, known, share)
@@ -212,7 +212,7 @@ class ClockRounds:
         self._is_fresh = self._lost_state = False
 
     def _can_reach(self, receiver: int) -> bool:
-        """One with the port 0 is reached through the coordinator, whose queue has no limit."""
+        """Whether a message can go now. Port 0 means the relay, whose queue has no limit."""
         address = self.addresses.get(receiver)
         return bool(address and (address.port or self._is_connected))
 
@@ -250,8 +250,8 @@ class ClockRounds:
         if self.is_over or now < self.clock.start_of(self.round):
             self._hand_over(now)
         else:
-            # The next round's messages go first. If the log held them up on a busy machine, that
-            # round would wait until its cutoff too, and so would all that follow.
+            # The next round's messages go before the log. If the log delayed them on a busy
+            # machine, that round would wait until its cutoff too, and so would all later ones.
             self._log_is_due_at = min(self._log_is_due_at, now + self._period / 2)
 
     def _hand_over(self, now: float) -> None:

@@ -24,12 +24,12 @@ class Snapshot(NamedTuple):
     place: Place
     sent: bytes = b""  # the round's message, if a link may have a scripted delay
     is_reset: bool = False  # made from the recorded estimate, and not by a round
-    # Sender, round and floats of the last message from each, if sensors may be silent
+    # If sensors may be silent, this has (sender, round, floats) for each sender's last message.
     held: Sequence[tuple[int, int, bytes]] = ()
 
 
 class History:
-    """It is never empty, and its last snapshot is the sensor's present state."""
+    """The recent snapshots. There is always one, and the last is the sensor's present state."""
 
     def __init__(self, snapshots: list[Snapshot], longest_delay: int) -> None:
         self.snapshots = deque(snapshots)

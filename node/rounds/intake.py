@@ -1,4 +1,4 @@
-"""How one sensor takes in its measurements. The round logic has no other way to them."""
+"""How one sensor takes in its measurements. The round logic reads them only through this."""
 
 from typing import Any, NamedTuple
 
@@ -13,12 +13,12 @@ class Place(NamedTuple):
 
     rows: int = 0  # taken so far, complete or not
     used: int = 0  # the complete ones
-    checksum: int = 0  # of rows that can be read again
+    checksum: int = 0  # of the rows taken so far, if they can be read again
     sums: Any = None  # the intake's sums of rows that cannot be read again
 
 
 class Intake:
-    """The intake of a synthetic source, which needs only the round. `node.data` has two others."""
+    """The intake of a synthetic source. `node.data` has subclasses for files and for feeds."""
 
     live = False  # True if measurements come in real time, and so queue up while a sensor sleeps
     bad_lines = 0
@@ -28,7 +28,7 @@ class Intake:
         self.live = inputs.source.live
 
     def resume(self, last_round: int, next_round: int, rounds: int | None) -> Place:
-        """Get ready for the next round, while no other sensor waits for this one.
+        """Get ready for the next round ahead of time, so that no peer has to wait for that work.
 
         Returns the place after the last round, as far as the source can tell.
         """
@@ -55,5 +55,5 @@ class Intake:
         return self._inputs.source.ended
 
     def waiting(self, place: Place) -> int:
-        """How many rows have come, and wait their turn."""
+        """How many rows have arrived and are not yet taken."""
         return 0

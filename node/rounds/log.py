@@ -18,7 +18,7 @@ def basis_of(k: int, estimate: bytes) -> int:
 
 
 def faults_checksum(own_faults: Sequence[Span], k: int) -> int:
-    """A checksum of which of the faults that a sensor acts out are on in round k."""
+    """A checksum of the sensor's own faults that are in force in round k."""
     in_force = [place for place, (first, last) in enumerate(own_faults) if first <= k <= last]
     return zlib.crc32(repr(in_force).encode())
 

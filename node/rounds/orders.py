@@ -39,7 +39,7 @@ class SensorPlan(NamedTuple):
     is_fresh: bool
 
     def without(self, sensor: int, missing: Collection[int]) -> "SensorPlan":
-        """The plan of this `sensor` once it keeps the weights of the `missing` senders itself."""
+        """Return the plan with the weights of the `missing` senders moved to `sensor` itself."""
         senders, weights, arrived, ages = self.links
         is_lost = np.isin(senders, list(missing))
         unused = weights * is_lost

@@ -43,7 +43,7 @@ class ReportLayout(NamedTuple):
     def read(
         self, reports: Mapping[int, Report], rounds: int, before: Floats
     ) -> list[ReportedRound]:
-        """Each round of these sensors' reports. The other sensors keep the estimates `before`."""
+        """Split the reports into rounds. A sensor with no report keeps its estimate in `before`."""
         reported = np.full((rounds, len(before), self.floats), _NO_VALUE)
         reported[..., : self.dimension] = before
         came = np.frombuffer(b"".join([each.estimates for each in reports.values()]), WIRE_FLOAT)

@@ -1,4 +1,4 @@
-"""The one round step, which a sensor process takes alone and the simulator for all at once."""
+"""The step of a round, which a sensor process takes for itself and the simulator for everyone."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,16 +29,16 @@ OnOverflow = Callable[[Mask, DivergenceError], None]
 class Sent(NamedTuple):
     state: Fields
     message: Floats  # as the sensor knows it, in one row
-    transmitted: Floats  # as the others get it
-    forged: Forged | None  # what some of them get in its place
-    speaks: Mask | None  # [..., 1], if it can be silent
+    transmitted: Floats  # the message as the receivers get it
+    forged: Forged | None  # what an attacker sends to some receivers instead
+    speaks: Mask | None  # [..., 1], or None if sensors cannot be silent
 
 
 class RoundStep:
     """A round is `send`, the messages' way through the `medium`, and `update`."""
 
     def __init__(self, settings: Settings, on_overflow: OnOverflow | None = None) -> None:
-        """`on_overflow` is told where numbers have overflowed. If it returns, they become 0."""
+        """`on_overflow` is told which numbers overflowed. Unless it raises, they are set to 0."""
         self.algorithm = algorithm = make_algorithm(settings)
         self._methods: Any = algorithm if is_built_in(type(algorithm)) else Checked(algorithm)
         self.dimension, self._on_overflow = settings.dimension, on_overflow or _give_up
@@ -51,13 +51,12 @@ class RoundStep:
                 self.may_be_silent = self._methods.may_be_silent
                 metric_names = self._methods.metric_names
         self.report_layout = ReportLayout(self.dimension, self.may_be_silent, metric_names or ())
-        # A sensor that may be silent keeps no rounding error, as its message may never be sent.
+        # A sensor that may be silent carries no rounding error over, as it may send nothing.
         keep_own = None if self.may_be_silent else algorithm.keep_own
         self.medium = Medium(settings, self.layout, keep_own)
 
     @property
     def payload_bytes(self) -> int:
-        """The size of the numbers in one message, in bytes."""
         return self.medium.numbers.size(self.layout.floats)
 
     def start(self, theta: Floats) -> Fields:

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 _MOST_DRIFT = 1e-3  # how far the rates of two machines' clocks may differ
-_FINE_RATE = 1e-5  # a rate that is known this well is always worth taking
+_FINE_RATE = 1e-5  # A measured rate with less error than this is always adopted.
 _WINDOW_ROUNDS = 16  # the earliest of so many messages shows a link's delay without its jitter
 _TOLERATED = 0.1  # the share of a period by which neighbours may differ
 
@@ -29,8 +29,8 @@ class RunClock:
         self._first: _TimeSample | None = None  # the reading from which the rate is measured
         self._rate, self._rate_error = 1.0, _MOST_DRIFT
         self._answered_at = self._window_began = -math.inf
-        # How long after the start of its round each sender's earliest message came: in this
-        # window, and in the last one in which the coordinator kept the time.
+        # Each sender's least delay from the start of a round to its message's arrival: in this
+        # window, and in the latest window in which the coordinator still answered.
         self._delays: dict[int, float] = {}
         self._usual_delays: dict[int, float] = {}
 

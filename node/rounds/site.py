@@ -18,7 +18,7 @@ from dremnet.node.rounds.round_step import RoundStep
 
 
 class LocalSite:
-    """A site with a synthetic source, which saves nothing. `node.data` has the others."""
+    """A site with a synthetic source, which saves nothing. `DataSite` extends it for real data."""
 
     are_sites_unlike = False  # True once the coordinator finds that rows must not be pooled
 
@@ -26,8 +26,8 @@ class LocalSite:
         self.sensor, self.settings, self.run = sensor, settings, welcome.run
         self._fingerprint = settings.fingerprint()  # before a plug-in can change its options
         self.rule = RoundStep(settings)
-        # By the clock, sensors that share a machine would miss a round if all of them prepared
-        # their next block in it. Under the barrier, that is the quickest way.
+        # By the clock, sensors on one machine would miss a round if all prepared their next block
+        # in it, so blocks are staggered. Under the barrier, preparing them together is quickest.
         self._stagger = (sensor - 1) / settings.sensors if welcome.period else 0.0
         self.intake = self._open()
         self._begin(welcome)
@@ -58,7 +58,7 @@ class LocalSite:
             self.intake.resume(self.history.snapshots[-1].round, next_round, changed.rounds)
 
     def save_rounds(self, count: int) -> None:
-        """Save the last `count` snapshots before they are reported. Only sites on data do."""
+        """Save the last `count` snapshots before they are reported. Only `DataSite` saves any."""
 
     def results(self, last_round: int, missed: Sequence[range]) -> SiteResults:
         """The results after `last_round`. The rows of `missed` rounds are not in the answer."""
@@ -66,7 +66,7 @@ class LocalSite:
         return results_of(self.rule.algorithm, last.state) if last else SiteResults()
 
     def farewell(self, last_round: int, missed: Sequence[range], is_last: bool = True) -> Farewell:
-        """What the sensor tells the coordinator when the run ends, or would if it ended now."""
+        """The sensor's final results, or with `is_last` false, interim ones as of `last_round`."""
         return Farewell(self.results(last_round, missed).as_tuples())
 
     @property

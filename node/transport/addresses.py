@@ -1,8 +1,8 @@
 """Host names, addresses and ports, for IPv4 and IPv6, and the Unix-domain sockets beside them.
 
-`dremnet run` gives each TCP port such a *shortcut*, which costs less for each message. It has a
-name in Linux's abstract namespace, which like a port ends with its process and leaves no file. A
-process that was started by hand has only its port, and is reached there.
+`dremnet run` pairs each TCP port with such a socket, a *shortcut*, which costs less per message.
+Its name is in Linux's abstract namespace, so like a port it ends with its process and leaves no
+file. A process that was started by hand has only its port, and is reached there.
 """
 
 import ipaddress

@@ -17,7 +17,7 @@ from zmq.utils import z85
 from dremnet.node.common.errors import InputError, warn
 from dremnet.node.common.files import replacing
 
-COORDINATOR = 0  # its member number; sensors have their ids
+COORDINATOR = 0  # the coordinator's member number; a sensor's is its id
 _FORMAT = 2  # only a file that lists a revoked key needs it; others are written as format 1
 _MAX_BYTES = 1 << 24
 
@@ -28,7 +28,8 @@ class Key:
     public: bytes
     secret: bytes = field(repr=False)
     coordinator: bytes
-    sensors: tuple[bytes, ...]  # by id, in the coordinator's file only; empty if revoked
+    # The sensors' public keys by id, in the coordinator's file only. A revoked one is empty.
+    sensors: tuple[bytes, ...]
 
     @property
     def is_shared(self) -> bool:
@@ -183,7 +184,7 @@ class KeyWatch:
 
 
 def exposure(path: Path, member: int) -> str | None:
-    """A warning, if copying has left a key open to the machine's other users."""
+    """Return a warning if every user of the machine can read the key file, as after copying."""
     path = _key_file(path, member)
     if path.is_file() and path.stat().st_mode & 0o004:
         return f"Every user of this machine can read {path}. Keep it private with chmod 600."

@@ -1,4 +1,4 @@
-"""The key by which one user's processes on loopback know each other, with no step to take.
+"""The key by which one user's processes on loopback recognise each other, without any setup.
 
 Every user of a machine can reach its loopback ports. So a coordinator that is given no key uses one
 that only its own user can read, and so do the sensors. The file's place depends on the user's id
@@ -40,7 +40,7 @@ def make_loopback_key() -> Key:
     except OSError as error:
         raise InputError(f"Cannot keep a key in {folder}: {error.strerror}. {_REMEDY}") from error
     try:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # coordinators that start together must agree on it
+        fcntl.flock(lock, fcntl.LOCK_EX)  # coordinators that start together must get one key
         if not key_path(folder, COORDINATOR).exists():
             write_keys(folder, sensors=0)
         return read_key(folder, COORDINATOR)

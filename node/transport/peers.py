@@ -44,7 +44,7 @@ class Peers:
         uplink: Uplink,
         authenticator: Authenticator | None = None,
     ) -> None:
-        """With a `key`, it needs the context's `authenticator`."""
+        """If `key` is given, `authenticator` must be the one that serves this `context`."""
         route, welcome = uplink.route, uplink.welcome
         self._context, self._key, self._shortcuts = context, key, route.shortcuts
         self._home = route.coordinator.host  # where this sensor reaches the coordinator's machine
@@ -53,7 +53,7 @@ class Peers:
         if authenticator and key and key.is_shared:
             authenticator.allow_shared(key)
             self._shared_key = key.public
-        # Only a key for each member tells who sent a frame.
+        # A frame's sender can be verified only if each member has a key of its own.
         self._authenticator = authenticator if key and not key.is_shared else None
         # The queue holds a grant's messages twice over, and bounds what a dead peer can tie up.
         self._queue = 2 * settings.lookahead + _SPARE_QUEUE
@@ -78,7 +78,7 @@ class Peers:
             self._authenticator.allow(public_keys)
 
     def start_tick(self, addresses: Iterable[Address]) -> None:
-        """Note where peers are. One that is named again is dialled again, with an empty queue."""
+        """Note peers' addresses. A peer that is named again is redialled, with an empty queue."""
         self._in_use.clear()
         for sensor, host, port in addresses:
             if not (1 <= sensor <= self._sensors and port < 1 << 16 and is_ip(host or self._home)):
@@ -146,7 +146,7 @@ class Peers:
 
 
 def _redial_briskly(link: Socket, period: float) -> None:
-    """Make `link` reconnect within a few periods once its path is back, as the clock needs.
+    """Make `link` reconnect within a few periods of its path's return, for rounds by the clock.
 
     TCP tries a dead path ever more rarely. So a connection that stalls is dropped, and new ones are
     tried at a steady pace. A path whose round trip takes over two periods is of no use anyway.

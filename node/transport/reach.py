@@ -1,6 +1,6 @@
 """Finds a way to the coordinator, says why there is none, and picks this sensor's own address.
 
-ZeroMQ retries in silence whatever goes wrong, so a plain TCP connection goes first. It yields the
+ZeroMQ silently retries after any failure, so a plain TCP connection is tried first. It yields the
 reason for a failure, whether the other end expects keys, and the local address of the route.
 """
 
@@ -88,7 +88,7 @@ def choose_bind(route: Route, bind: Endpoint | None, wildcard: str) -> Endpoint:
         # "Every interface" must include the one that faces the coordinator; :: takes IPv4 too.
         needs_ipv6 = bind.host == "0.0.0.0" and ":" in route.local_ip
         return bind._replace(host="::") if needs_ipv6 else resolve_flag(bind, "--bind")
-    # Next to a coordinator that serves other machines, a sensor must serve them too.
+    # If the coordinator is on this machine and serves other machines, the sensor must do so too.
     return Endpoint(wildcard if wildcard and is_loopback(route.local_ip) else route.local_ip, 0)
 
 

@@ -19,7 +19,7 @@ Context = zmq.Context[Socket]
 
 ANYONE = 0  # the owner of every frame in a network with no key for each member
 NOBODY = -1  # the owner of frames whose key has been revoked since it connected
-LARGEST_FRAME = 1 << 26  # a larger one costs its sender the connection, unread
+LARGEST_FRAME = 1 << 26  # A larger frame is not read, and its sender is disconnected.
 _MAX_SOCKETS = 1 << 14
 _BACKLOG = 4096
 _RELEASE_SECONDS = 1.0
@@ -46,7 +46,7 @@ def new_socket(context: Context, kind: int) -> Socket:
 def free_when_vanished(socket: Socket, deadline: float) -> None:
     """Close a connection whose other end has lost its power or its line, after five deadlines.
 
-    The kernel asks and the kernel answers, so a process that is only paused keeps its connection.
+    The two kernels exchange the keepalives, so a process that is only paused keeps its connection.
     """
     pause = min(max(math.ceil(deadline), _SHORTEST_KEEPALIVE), _LONGEST_KEEPALIVE)
     socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, _KEEPALIVES

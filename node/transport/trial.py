@@ -1,4 +1,4 @@
-"""Before a run on several hosts, each tries which addresses of the others it can dial."""
+"""Tests which hosts can dial each other's addresses, before a run on several hosts."""
 
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -13,13 +13,13 @@ _SECONDS = 2.5  # long enough for TCP to try a second time
 
 class Listener(NamedTuple):
     coordinator: str  # the address at which this host reaches the coordinator
-    host: str  # as a sensor here would give it: empty for "the coordinator's machine"
+    host: str  # the address that a sensor here would advertise; empty on the coordinator's machine
     port: int
     descriptor: int
 
 
 def start_listening(candidates: list[str], port: int) -> Listener | None:
-    """Listen where a sensor would. None if the coordinator's `port` is at none of `candidates`."""
+    """Listen where a sensor would. Return None if no candidate address has the coordinator."""
     for candidate in candidates:
         with suppress(UnreachableError):
             route = find_route(Endpoint(candidate, port), _SECONDS)

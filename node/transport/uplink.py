@@ -29,8 +29,8 @@ NEEDS_A_KEY = (
     "that has no --key admits only the sensors of its own user."
 )
 _GOODBYE_MS = 2000
-# A new connection needs a new greeting, so ZeroMQ must not make one. But when it is told never to,
-# it drops the unread messages of a connection that ends, among them the end of the run.
+# A new connection needs a new greeting, so ZeroMQ must not reconnect. Turning reconnection off
+# would drop a closed connection's unread messages, even `Finish`, so the interval is made huge.
 _RECONNECT_MS = 1 << 30
 _NOBLOCK = int(zmq.NOBLOCK)
 
@@ -59,7 +59,7 @@ class Uplink:
             )
         self.route, self.socket = route, new_socket(context, zmq.DEALER)
         self.socket.reconnect_ivl = _RECONNECT_MS
-        self.socket.sndhwm = 0  # no limit: it holds one grant's relayed messages at most
+        self.socket.sndhwm = 0  # no limit, as the queue holds at most one grant's relayed messages
         self.monitor = self.socket.get_monitor_socket(_DISCONNECT_EVENTS)
         dial(self.socket, route.coordinator, key, key.coordinator if key else b"", route.shortcuts)
 
@@ -96,7 +96,7 @@ class Uplink:
             pass  # the connection is gone, which `monitor` or the silence will show
 
     def say_last(self, message: Message) -> None:
-        """Send a message that closing should wait for, briefly."""
+        """Send a last message, for which closing the socket will wait briefly."""
         if not self.monitor.poll(0):
             self.socket.linger = _GOODBYE_MS
             self.send(message)

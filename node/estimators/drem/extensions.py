@@ -50,7 +50,7 @@ class Window:
             history[:d], history[d:] = past, rows
             windows = sliding_window_view(history[1:], d, axis=0)
             return history[-d:].copy("K"), windows[..., ::-1].swapaxes(-2, -1)
-        # Each sensor, and each trial that has gaps of its own, counts its present rows apart.
+        # Each sensor, and each trial with gaps of its own, counts its present rows separately.
         rows = np.broadcast_to(rows, np.broadcast_shapes(rows.shape, (*present.shape, 1)))
         sensors, trials = np.ogrid[: rows.shape[1], : rows.shape[2]]
         present_first = np.argsort(~present, axis=0, kind="stable")
@@ -62,7 +62,7 @@ class Window:
 
 
 def _at_most_square(rows: Rows) -> Rows:
-    """More than d rows become the d rows of their triangular factor, which say as much about θ."""
+    """Replace more than d rows by the d rows of their triangular factor, which fit the same θ."""
     if rows.y.shape[-1] <= (d := rows.H.shape[-1]):
         return rows
     both = with_outputs(rows.H, rows.y)

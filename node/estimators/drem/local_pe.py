@@ -16,7 +16,7 @@ from dremnet.node.protocol.numbers import FULL_BITS
 from dremnet.node.protocol.settings import Settings
 
 _LOG_ZERO = -1e300  # log |δ| for δ = 0, as messages must be finite
-_SHORT_LOG_ZERO = -(2.0**15)  # the same in a message of fewer bits
+_SHORT_LOG_ZERO = -(2.0**15)  # replaces `_LOG_ZERO` in a message of fewer than 64 bits
 
 
 class LocalPeState(NamedTuple):
@@ -85,7 +85,7 @@ class LocalPe(Algorithm[LocalPeState, MixedMessage], kind="local-pe"):
 
 
 def _merge(inbox: Inbox[MixedMessage], no_size: float) -> Floats:
-    """The mean of ȳ_j/δ_j with weights δ_j², and then log √(Σ δ_j²)."""
+    """Return the δ_j²-weighted mean of ȳ_j/δ_j, with log √(Σ δ_j²) appended on the last axis."""
     targets, log_sizes = inbox.messages
     log_sizes = np.where((inbox.weights > 0) & (log_sizes > no_size), log_sizes, _LOG_ZERO)
     largest = log_sizes.max(axis=0)

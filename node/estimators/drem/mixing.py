@@ -15,7 +15,7 @@ from dremnet.node.common.arrays import Floats
 from dremnet.node.common.linear_algebra import solve_quickly
 
 ROUNDING = 4 * np.finfo(float).eps
-_WELL_CONDITIONED = 1e6  # up to here, scaling and pivoting make no difference that matters
+_WELL_CONDITIONED = 1e6  # Below this condition, scaling and pivoting hardly matter.
 
 
 class Mixed(NamedTuple):
@@ -46,7 +46,7 @@ def solve(
 
 
 def _solve_with_care(matrix: Floats, outputs: Floats, tolerance: float | Floats) -> Mixed:
-    # NumPy rounds a product differently by its layout in memory, so the layout is fixed.
+    # How NumPy rounds a product depends on the arrays' memory layout, so the layout is fixed.
     matrix, outputs = np.ascontiguousarray(matrix), np.ascontiguousarray(outputs)
     scaled, rows, columns = _equilibrate(matrix)
     sign, log_size = np.linalg.slogdet(scaled)
