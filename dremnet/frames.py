@@ -29,7 +29,6 @@ def html_table(title: str, columns: Columns, notes: Sequence[str] = ()) -> str:
 
 
 def data_frame(columns: Columns, index: str | list[str]) -> Any:
-    """A pandas DataFrame."""
     try:
         import pandas
     except ImportError as error:

@@ -203,7 +203,7 @@ class Fit:
         request = replace(request, chosen=chosen, counts_rows=not clock)
         table, stage = TypedTable(array_store("predict", columns), request), Stage(request)
         selection = table.selection
-        # A column is read as it was in the fit, but a plain array holds a date as its number.
+        # Each column is read as it was in the fit, except that a plain array has dates as numbers.
         is_plain = not hasattr(rows, "keys") and np.asarray(rows).dtype.kind in "biuf"
         kinds = {each.chosen: each.kind or None for each in self.columns if each != clock}
         unknown = "number" if source.files else None
@@ -250,7 +250,7 @@ def _by_name(rows: Any, regressors: Sequence[Column]) -> dict[str, np.ndarray]:
 
 
 def _for_columns(request: Request, names: list[str]) -> Request:
-    """The request without its options for columns that are not among these."""
+    """The request without the options that refer to a column that is not in `names`."""
 
     def is_given(column: Column | None) -> bool:
         return column is not None and count_named([column], names) > 0

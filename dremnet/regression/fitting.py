@@ -128,7 +128,7 @@ def _of_disagreement(estimates: Floats) -> Iterator[str]:
 def _of_convergence(
     scenario: Scenario, present: list[SiteResults], estimates: Floats, r_squared: float
 ) -> Iterator[str]:
-    """Caveats for an estimator that shares no information, so each site is judged alone."""
+    """Caveats for an estimator that reports no pooled precision, so each site is judged alone."""
     kind, mixes = scenario.estimator.kind, scenario.estimator.settings.mixes
     collinear = all(site.spread and site.spread.own_condition > MAX_CONDITION for site in present)
     if collinear and mixes and is_built_in(ESTIMATORS[kind]):
@@ -148,12 +148,12 @@ def _of_convergence(
 
 
 def _whole_names(columns: Columns) -> dict[str, str]:
-    """For each column that was chosen by the beginning of its name, the name at every site."""
+    """The full name of each column that was chosen by a prefix, if all sites agree on that name."""
     titles: dict[str, set[str]] = {}
     for chosen, title, *_ in chain[ColumnRead](*columns.values()):
         if title and as_number(chosen) is None:
             titles.setdefault(chosen, set()).add(title)
-    # Where the names differ, they do so in a serial number, and the chosen beginning says enough.
+    # If the sites' names differ, as by a serial number, the prefix is kept as the name.
     return {
         chosen: min(each)
         for chosen, each in titles.items()

@@ -1,4 +1,4 @@
-"""Data frames for a fit. Each is saved for its sensor's process, which also lets the run replay."""
+"""Saves the data frames of a fit as files, for the sensors' processes and for replay to read."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -30,7 +30,7 @@ def as_files(
 ) -> Iterator[list[Path]]:
     """Yield a path for each of the `tables`. Data frames are first saved in the run's `folder`.
 
-    Only the columns that the `model` uses are saved, and they go again if no run comes of them.
+    Only the columns that the `model` uses are saved. The files are deleted if no run is recorded.
     """
     if isinstance(tables, str | PathLike | Mapping) or hasattr(tables, "columns"):
         tables = [tables]
@@ -41,7 +41,7 @@ def as_files(
             continue
         paths.append(folder / f"frame-{number}.npy")
         try:
-            with suppress(ValidationError):  # the fit's scenario says best what is wrong
+            with suppress(ValidationError):  # Loading the scenario will give a clearer error.
                 frames[paths[-1]] = _only_used(_as_columns(table), model)
         except ColumnError as error:
             raise InputError(f"Data frame {number}: {error}") from None
@@ -62,7 +62,7 @@ def as_files(
 
 
 def _only_used(columns: Columns, model: Mapping[str, Any]) -> Columns:
-    """The columns that the model uses. If it gives one by number, the others stay as blanks."""
+    """The columns that the model uses. If it picks one by number, the unused stay as blanks."""
     request = Files.model_validate(plain({"kind": "files", **model})).request
 
     def chosen(header: list[str]) -> list[str]:

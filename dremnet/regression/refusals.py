@@ -1,4 +1,4 @@
-"""What makes the sites' rows unfit to be pooled. Each site's reader refuses what is its own."""
+"""Refuses sites whose rows cannot be pooled. Each file's own faults are left to its reader."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,7 @@ from dremnet.regression.standard_errors import MAX_CONDITION, Design
 
 
 def require_fittable(scenario: Scenario) -> None:
-    """Refuse what `fit` would, for a run whose sensors will not report the sums of their rows."""
+    """Read the files and check them as `fit` does, for a run whose sensors will report no sums."""
     source = scenario.source
     if not isinstance(source, Files) or not source.is_at_hand:
         return
@@ -39,7 +39,7 @@ def require_fittable(scenario: Scenario) -> None:
 
 
 def require_solvable(design: Design, precision: Precision, source: Files) -> None:
-    """Refuse what the sums of a run's sites show to be wrong."""
+    """Refuse a fit whose sites' sums show repeated rows or collinear regressors."""
     labels = source.labels(len(design.said))
     require_distinct({labels[s - 1]: sums.factor for s, sums in design.sums.items()}, source)
     if not (design.own.any() and design.rows):
@@ -65,7 +65,7 @@ def require_distinct(sums: Mapping[str, Floats], source: Files) -> None:
     """Refuse two sites with equal factors, which means the same rows in whatever form."""
     first: dict[bytes, str] = {}
     for site, factor in sums.items() if "repeat" not in source.accept else ():
-        # Rows without any noise, or with no regressor but the intercept, may well be alike.
+        # Distinct sites may have equal factors if their rows have no noise, or only one term.
         is_noisy = len(factor) > 2 and abs(factor[-1, -1]) > 1e-9 * np.abs(factor[:, -1]).max()
         if is_noisy and (other := first.setdefault(np.abs(factor).tobytes(), site)) != site:
             raise InputError(

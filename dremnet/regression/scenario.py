@@ -1,4 +1,4 @@
-"""The scenario of a fit: what the user asks for, and what a look at the files settles."""
+"""Builds the scenario of a fit from the user's options and a first look at the files."""
 
 import math
 import operator
@@ -19,8 +19,8 @@ from dremnet.node.data.pipe import is_live
 from dremnet.node.estimators import ESTIMATORS
 from dremnet.node.estimators.summing import Summing
 
-_MIXED = 1e-15  # what is left of any difference between sensors when they stop combining
-Look = Callable[..., Any]  # It calls a function with a path and more, on the machine of that file.
+_MIXED = 1e-15  # A fit runs until differences between sensors have shrunk by this factor.
+Look = Callable[..., Any]  # look(f, path, *args) calls f on the machine that has the file.
 
 
 def fit_scenario(
@@ -47,7 +47,7 @@ def fit_scenario(
     try:
         section = Files.model_validate(table.get("source"))
     except ValidationError as error:
-        load_scenario(table)  # its error is clearer, unless it ignores the key
+        load_scenario(table)  # This raises a clearer error, unless scenarios ignore the key.
         raise InputError(f"A fit has no use for the key {error.errors()[0]['loc'][0]!r}.") from None
     table["source"] = section.model_dump(exclude_none=True, exclude_unset=True)
     table["source"] |= _look_at_files(section, look)
@@ -85,7 +85,7 @@ def _rounds_to_settle(scenario: Scenario) -> int | None:
 
 
 def _look_at_files(source: Files, look: Look) -> dict[str, Any]:
-    """The [source] keys that the files settle: the groups, and origins that spare the digits."""
+    """The [source] keys found from the files: the groups, and origins that limit rounding error."""
     paths, table = source.files or [], source.data_settings()
     if source.errors == "robust" and (pipe := next(filter(is_live, paths), None)):
         raise InputError(f"Robust errors need a second reading, but {pipe} is a live stream.")

@@ -43,9 +43,9 @@ class StandardErrors(NamedTuple):
 
 
 class Design:
-    """The triangular factor of X, whose columns are each site's own terms and then the common.
+    """The triangular factor of X, whose columns are each site's own terms, then the common ones.
 
-    X has the rows of each site that has sent the sums of exactly its rows in the answer.
+    X has a site's rows only if the sums that the site sent cover exactly its rows in the fit.
     """
 
     def __init__(self, said: Sites, own: Mask, centre: Sequence[float] | None) -> None:
@@ -85,12 +85,12 @@ class Design:
 
     @property
     def is_regular(self) -> bool:
-        """Whether its rows determine all its columns, with some rows to spare."""
+        """Whether X has full rank, and more rows than columns."""
         return self.rows > self.width and np.abs(np.diagonal(self.r)).min() * MAX_CONDITION > 1
 
     @property
     def shows_noise(self) -> bool:
-        """Whether it has residuals that are more than rounding. The first release stored none."""
+        """Whether the residuals exceed rounding. False for the first release, which stored none."""
         has_y = all(sums.y_factor is not None for sums in self.sums.values())
         return has_y and self.residual > 1e-12 * np.hypot.reduce(self._by_site[..., -1].ravel())
 
@@ -108,7 +108,7 @@ class Design:
         return self._by_term(self._uncentre @ (np.linalg.solve(self.r, self._z) / self._scale))
 
     def classical(self, residual: float | None = None) -> StandardErrors:
-        """S = σR. The root of the summed squared residuals is that of X, unless it is given."""
+        """Classical errors, where S = σR. `residual` is the residuals' norm, by default X's own."""
         freedom = self.rows - self.width
         sigma = (self.residual if residual is None else residual) / math.sqrt(freedom)
         return StandardErrors(sigma * self._sandwich(None), "classical", freedom)
@@ -154,13 +154,13 @@ class Design:
 
 
 def standard_errors(scenario: Scenario, design: Design) -> StandardErrors:
-    """The kind that the scenario asks for. By default they allow for correlated noise."""
+    """The errors of the kind that the scenario asks for. The default allows for correlation."""
     source, is_weighted = cast(Files, scenario.source), scenario.estimator.weighting != "equal"
     errors = _of_kind(source.errors or "classical", scenario, design)
     if not errors.freedom or is_weighted or not (design.is_regular and design.shows_noise):
         return errors
     correlated, caveats = design.correlated(), list[str]()
-    # Unless nearly all sites have sent their sums, the scores are not those of their own fit.
+    # The scores are taken at the fit of all rows, so they suit X only if it has nearly all of them.
     can_compare = design.rows > 0.99 * reports.total_rows(design.said)
     if correlated and not source.errors and design.rows >= _ROWS_FOR_CORRELATION:
         # With so few stretches an error can come out too small by chance, so none may shrink. The
@@ -258,7 +258,7 @@ def t_quantile(freedom: int) -> float:
     if nu > _EXACT_UP_TO:  # Abramowitz and Stegun, 26.7.5
         third = (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
         return z + ((z**3 + z) / 4 + ((5 * z**5 + 16 * z**3 + 3 * z) / 96 + third / nu) / nu) / nu
-    powers = np.arange(nu % 2, nu - 1, 2)  # the same, 26.7.3 and 26.7.4
+    powers = np.arange(nu % 2, nu - 1, 2)  # Abramowitz and Stegun, 26.7.3 and 26.7.4
     weights = np.cumprod(np.append(1, (powers[1:] - 1) / powers[1:]))[: len(powers)]
     low, high = 0.0, math.pi / 2
     for _ in range(55):

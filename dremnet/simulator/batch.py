@@ -21,15 +21,15 @@ from dremnet.simulator.engine import Engine, Jitter
 from dremnet.simulator.totals import Sampler, Totals
 
 _KEPT_BYTES = 30 << 20
-_BUFFER_FLOATS = 512  # NumPy copies operands that broadcast, if their rows are much shorter
+_BUFFER_FLOATS = 512  # NumPy copies broadcast operands whose rows are much shorter than its buffer.
 
 
 class TrialBatch(NamedTuple):
     trials: Sequence[int]
     keep_going: bool = False  # A trial that overflows is listed, and the others go on.
     steady: int = 0  # how many of the last rounds each trial's MSE is averaged over
-    times_rounds: bool = False  # If time passes, the MSE is sampled in unrecorded rounds too.
-    has_ledger: bool = False  # An account is kept of the first trial.
+    times_rounds: bool = False  # If rounds take time, the MSE is sampled in unrecorded ones too.
+    has_ledger: bool = False  # The first trial's messages and outages are counted in a `Ledger`.
     has_entries: bool = False  # The first trial's lines of rounds.jsonl are kept.
 
 
@@ -41,11 +41,11 @@ def run_batch(
     carry_on: Callable[[int], bool] = lambda _: True,
     jitter: Jitter | None = None,
 ) -> list[Totals]:
-    """Each scenario's totals. `carry_on` hears of each round done, and may end the batch early."""
+    """Return each scenario's totals. The batch ends after round k if `carry_on(k)` is False."""
     # Once glibc has freed a block this large, it keeps smaller ones, and stops handing each
     # round's arrays back to the system only to fault them in again.
     np.empty(_KEPT_BYTES, dtype=np.uint8)
-    np.setbufsize(_BUFFER_FLOATS)  # It holds until the errstate ends.
+    np.setbufsize(_BUFFER_FLOATS)  # The errstate decorator restores the size on return.
     (scenario, *others), trials = scenarios, batch.trials
     overflows: dict[int, DivergenceError] = {}  # by place on the trial axis
 

@@ -1,4 +1,4 @@
-"""Chooses the workers of a simulation, and has their remote kind: those of a Dask cluster.
+"""Chooses local or remote workers for a simulation, and runs the remote ones on a Dask cluster.
 
 Dask shuts down a worker that cannot unpickle a task. So calls and outcomes travel as bytes, which
 only a worker with the right dremnet opens, and the scheduler needs no dremnet at all.
@@ -118,7 +118,7 @@ class _Cluster:
             raise WorkersLostError(f"Lost the Dask scheduler at {self._address}.") from error
 
     def _count_threads(self) -> int:
-        """Raises an error if the cluster has long had no worker, as Dask would wait for ever."""
+        """Count the threads. Raise if there have long been none, as Dask would wait for ever."""
         threads: int = sum(self._client.nthreads(callback_timeout=_PATIENCE_SECONDS).values())
         self._looked = time.monotonic()
         if threads:
@@ -129,7 +129,7 @@ class _Cluster:
 
 
 def _guarded() -> Callable[[bytes], bytes | str]:
-    """The function for workers. Being local, it travels with its code and needs no dremnet."""
+    """The function that workers run. It is nested, so Dask sends its code and needs no dremnet."""
     version = metadata.version("dremnet")
 
     def guarded(call: bytes) -> bytes | str:

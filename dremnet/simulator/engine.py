@@ -26,7 +26,7 @@ Jitter = Callable[[Measurements], Measurements]
 
 
 class Engine:
-    _last: tuple[Step, Mask | None]  # the last round's step, and those that were away in it
+    _last: tuple[Step, Mask | None]  # the last round's step, and the sensors that were away in it
 
     def __init__(
         self,
@@ -36,9 +36,9 @@ class Engine:
         jitter: Jitter | None = None,
         on_overflow: OnOverflow | None = None,
     ) -> None:
-        """The `others` differ only in the faults that plans carry, and share the measurements.
+        """The `others` differ only in faults that act through plans, and share the measurements.
 
-        They follow the scenario's `trials` on the trial axis, as in a `Planner`.
+        Their trials follow the scenario's own on the trial axis, as in a `Planner`.
         """
         self._setup = setup = scenario.setup(trials)
         self._paths = scenario.source.paths()
@@ -58,7 +58,8 @@ class Engine:
         self._spot_check = None if is_ours else SpotCheck(setup.settings)
         self.metric_names = self._rule.report_layout.metrics
         self._truth = Truth(Setup(setup.settings, scenario.ids, self._streams.trials))
-        self.speaks: Mask | None = None  # [sensor, trial] in the last round, if any can be silent
+        # Who sent a message in the last round, as [sensor, trial], or None if none can be silent
+        self.speaks: Mask | None = None
 
     @property
     def estimates(self) -> Floats:
@@ -106,7 +107,7 @@ class Engine:
 
 
 def _where(chosen: Mask, theirs: Fields, others: Fields) -> Fields:
-    """A state with `theirs` for the `chosen`, which is [sensor, trial]."""
+    """The state `theirs` where `chosen` [sensor, trial] is true, and `others` elsewhere."""
 
     def pick(their: Floats, other: Floats) -> Floats:
         axes = their.ndim - 2

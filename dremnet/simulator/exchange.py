@@ -1,7 +1,7 @@
 """Carries the messages of a round for all sensors and trials at once.
 
 Receivers with equally many neighbours form a group, whose inboxes are one dense block, so the work
-follows the links. Where each trial has a graph of its own, a group has nodes of many trials.
+grows with the number of links. If each trial has its own graph, a group spans many trials.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ class Exchange:
     def __init__(self, rule: RoundStep, sensors: int, trials: Ints, longest_delay: int) -> None:
         self._layout, self._medium, self._trials = rule.layout, rule.medium, trials
         self._columns = np.arange(len(trials))
-        # Recent rounds in a ring, for links with a scripted delay
+        # Ring buffers hold the recent rounds, for links with a scripted delay.
         ring = (longest_delay + 1, sensors, len(trials))
         self._recent = np.zeros((*ring, rule.layout.floats)) if longest_delay else None
         self._spoke = np.zeros((*ring, 1), bool)
@@ -53,7 +53,7 @@ class Exchange:
                 arrived = ~faults.lost[slots, :, None]
                 ages = faults.ages[slots, :, None] * arrived if faults.has("ages") else _ON_TIME
                 links = InLinks(links.senders, weights[slots, :, None], arrived, ages)
-            if looks_up:  # `then` says where in the rings each message is.
+            if looks_up:  # `then` is each message's index in the ring buffers.
                 sent_in = (k - links.ages[..., 0]) % len(self._spoke)
                 then = sent_in, links.senders[..., 0] - 1, columns
             if self._recent is not None and links.ages is not _ON_TIME:
@@ -81,7 +81,7 @@ class Exchange:
         return Inbox(self._layout, parts, groups, sent.message.shape[:2])
 
     def _put_forged(self, messages: Floats, then: tuple[Ints, Ints, Ints], links: Ints) -> None:
-        """Overwrite the `messages` that were forged. `then` is where each lies in the rings."""
+        """Overwrite the `messages` that were forged. `then` indexes them in the ring buffers."""
         rounds, _, columns = then
         for place in np.unique(rounds).tolist():
             if (forged := self._forged[place]) and forged.links is not None:
@@ -91,16 +91,16 @@ class Exchange:
 
 
 class _HeldMessages:
-    """The last message on each link that any round has had, for senders that may be silent."""
+    """The last message on each link seen so far, which stands in for a sender that is silent."""
 
     def __init__(self, sensors: int, trials: int, floats: int) -> None:
         self._sensors = sensors
-        # The links in the order of receiver * sensors + sender, and the row that each one has
+        # The links are sorted codes, receiver * sensors + sender. Each has a row of `_held`.
         self._links, self._rows = np.zeros((2, 0), np.int64)
         self._held = LastHeard(np.zeros((0, trials, floats)), np.zeros((0, trials, 1), np.int64))
 
     def rows(self, graph: Graph) -> Ints:
-        """Where each slot's message is held."""
+        """The row of `_held` for each of the graph's slots. A new link is given a new row."""
         senders, receivers = graph.ends
         links, known = receivers * self._sensors + senders, len(self._links)
         places = np.searchsorted(self._links, links)

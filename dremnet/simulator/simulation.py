@@ -170,7 +170,7 @@ def _all_diverged(totals: Totals) -> DivergenceError:
 def _finish(
     scenario: Scenario, study: Study, totals: Totals, more: Summary, recorder: Recorder | None
 ) -> Run:
-    """Turn the `totals` into means, in place, summarise them with `more`, and record them."""
+    """Turn the `totals` into means, in place, and record them. `more` is added to the summary."""
     rounds, means, by_sensor = totals.rounds, totals.estimates, totals.sensor_errors
     means /= totals.trials
     by_sensor /= totals.trials
@@ -224,7 +224,7 @@ def _record_failure(recorder: Recorder | None, study: Study, error: DremnetError
 
 
 def _record(recorder: Recorder, run: Run, totals: Totals) -> None:
-    # The errors come first, or a record that is cut short would show those of the mean estimate.
+    # Errors are written first, as a reader that lacks them computes those of the mean estimate.
     has_spread = run.scenario.theta and totals.trials > 1
     if run.scenario.theta:
         curves = {name: getattr(run, name) for name in CURVES}

@@ -1,7 +1,8 @@
 """Does some of a batch's rounds again for one sensor alone, as its own process would.
 
 A plug-in that forgets an axis, as in `np.linalg.norm(x)` or `arrived.all()`, mixes the sensors and
-trials of a batch. Made-up rounds need not show that, as it may take a threshold or a lost message.
+trials of a batch. A test on made-up rounds can miss that, as it may show only when a threshold is
+crossed or a message is lost. So the real rounds are checked.
 """
 
 from contextlib import suppress
@@ -44,7 +45,7 @@ class SpotCheck:
         with suppress(DivergenceError):
             alone = self._redo(*own)
             if not all(map(_is_close, alone, (each[place] for each in _outcome(sent, after)))):
-                # Unseeded draws and a memory on `self` differ too, and `replay` names those.
+                # Unseeded draws or state on `self` also cause differences. `replay` reports those.
                 is_repeatable = all(map(np.array_equal, alone, self._redo(*own)))
                 self._differences += is_repeatable and not self._watch.changed_attribute()
         if self._differences > _ALLOWED:

@@ -11,7 +11,7 @@ from dremnet.coordinator.scenario import Scenario
 from dremnet.node.common.arrays import Floats, Mask
 from dremnet.simulator.totals import Totals
 
-_MARGIN = 1.3  # on the trials that are advised, as the next study estimates their number anew
+_MARGIN = 1.3  # The advised number of trials is raised, as the next study estimates it anew.
 
 
 @np.errstate(all="ignore")
@@ -41,8 +41,9 @@ def describe_spread(scenario: Scenario, totals: Totals, steady: int) -> tuple[Su
 def _judge(trial_mse: Floats, added: OutageErrors, rounds: int) -> tuple[bool, int]:
     """Whether trials' MSEs over the last `rounds` are heavy-tailed, and the trials a band needs.
 
-    Tails that outages explain are known, so enough trials give a band that holds. Until then they
-    do not count as noise, or the one trial that met an outage would make outages seem negligible.
+    Heavy tails that outages explain are not reported, as enough trials then give a valid band.
+    Their variance is not counted as noise, or else the one trial that met an outage would make
+    the noise seem so large that outages would look negligible beside it.
     """
     added, variance = OutageErrors(*(each[-rounds:].mean() for each in added)), trial_mse.var()
     is_heavy = has_heavy_tails(trial_mse)

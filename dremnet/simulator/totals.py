@@ -22,7 +22,7 @@ _PACKED_ENTRIES = 512
 
 
 class Entries:
-    """One trial's lines of rounds.jsonl. Random faults make one a round, so they are compressed."""
+    """One trial's lines of rounds.jsonl, compressed, as random faults add a line in every round."""
 
     def __init__(self) -> None:
         self._packed: list[bytes] = []
@@ -54,7 +54,7 @@ class Totals:
     # [recorded round, 2, sensor, metric]: the sums of a plug-in's metrics, and their counts
     metrics: Floats
     metric_names: Sequence[str]
-    # the squared error and the number of the sound sensors that are up at the end
+    # [2]: the summed squared error of the sound sensors that are up at the end, and their count
     remaining: Floats
     # For each batch, [trial, 3]: the last round's MSE, and the means of V1 and V2 in steady rounds
     by_trial: list[Floats]
@@ -87,7 +87,7 @@ class Totals:
 
 
 class Sampler:
-    """Takes some of one scenario's rounds in a batch, and reduces many rounds at once."""
+    """Buffers the sampled rounds of one scenario in a batch, and sums many of them at once."""
 
     def __init__(
         self, scenario: Scenario, trials: Sequence[int], steady: range, metric_names: Sequence[str]

@@ -1,4 +1,4 @@
-"""Workers that run batches of trials, and their local kind: processes on this machine.
+"""The interface of workers that run batches of trials, and workers as processes on this machine.
 
 Each process has a pipe of its own, so it can be killed at any moment. The workers of a library's
 pool share a queue, which one that dies in mid-message leaves blocked.
@@ -20,7 +20,7 @@ from dremnet.node.common.errors import RunError
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
-# Waits so many seconds for a call's outcome. It raises TimeoutError if the call is still going on.
+# A function that waits the given seconds for a call's outcome, and then raises TimeoutError.
 Pending = Callable[[float], Any]
 
 
@@ -34,7 +34,7 @@ class WorkersLostError(RunError):
 
 
 def attempt(call: bytes) -> bytes:
-    """A worker's part: from a pickled function with its arguments to the pickled outcome."""
+    """In a worker, call a pickled function with its arguments, and pickle the result or error."""
     try:
         function, *arguments = pickle.loads(call)
         return pickle.dumps(function(*arguments))
@@ -92,7 +92,7 @@ def _context() -> Any:
     with suppress(OSError):
         if len(list(Path("/proc/self/task").iterdir())) == 1:
             return multiprocessing.get_context("fork")
-    # Unlike the standard library's new interpreters, these do not run the caller's script again.
+    # Unlike those of multiprocessing's "spawn", loky's processes do not rerun the caller's script.
     from loky.backend import get_context
 
     return get_context("loky")

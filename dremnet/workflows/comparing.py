@@ -47,7 +47,7 @@ _SHOWN = ("label", "mse", "mse_low", "mse_high", "mse_median", "ratio", "worst_r
 _BOUND_SAMPLES = 1000
 Outcome = TypeVar("Outcome")
 _RUN_FOLDER = re.compile(r"\d+-[\w.-]*")
-_MOST_AT_ONCE = 16  # Each group of variants holds its record in this process.
+_MOST_AT_ONCE = 16  # groups of variants, as each holds its results in this process's memory
 _INDEX_BYTES = 4096  # kept free on the disk for each variant's entry in the index
 
 
@@ -276,7 +276,6 @@ def _row(variant: Variant, run: Run) -> dict[str, Any]:
 
 
 def _run_folders(folder: Path, variants: Sequence[Variant]) -> dict[str, Path]:
-    """Each variant's folder, by its label."""
     places = {}
     for number, variant in enumerate(variants, 1):
         name = re.sub(r"[^\w.]+", "-", variant.label, flags=re.ASCII)[:60].strip("-.")
@@ -301,7 +300,7 @@ def _recording(
             file.writelines(text.encode(errors="replace") for text in texts)
 
     with closing(FolderLock(folder)) as lock:
-        # An earlier comparison's runs go, if it has an index that can be read.
+        # Remove the runs of an earlier comparison, if its index can be read.
         with suppress(OSError, ValueError, LookupError, TypeError):
             for name in json.loads((folder / INDEX).read_bytes())["folders"]:
                 if _RUN_FOLDER.fullmatch(name):
@@ -317,7 +316,7 @@ def _recording(
             status = "interrupted"
             raise
         except DremnetError as error:
-            # Variants that share batches are handed over together, so more may be on the disk.
+            # A group's outcomes arrive together, so the disk may have runs that were not added.
             for variant, place in zip(variants, places.values(), strict=True):
                 is_done = (files.read_summary(place) or {}).get("status") == "completed"
                 if is_done and variant.label not in comparison.runs:

@@ -1,4 +1,4 @@
-"""Turns what really happened in a run into a scenario, whose script does the same."""
+"""Turns what really happened in a run into a scenario whose scripted faults repeat it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -44,12 +44,13 @@ def require_exportable(scenario: Scenario, target: Path, overwrite: bool) -> Non
 
 def export_run(folder: Path, scenario: Scenario, target: Path) -> int:
     """Write a scenario that repeats a verified run, and return how many faults it had to add."""
-    # A sensor that kept rounds by the clock while out of touch may not have followed the script.
+    # Under the clock, a sensor that was out of touch may have ignored the scripted faults. So if
+    # the first export differs from the run, the second takes all planned faults from the record.
     for script in (scenario, _without_plans(scenario)):
         found, last = _departures(folder, script, is_literal=script is not scenario)
         changes = {"faults": [*script.resolved["faults"], *found], "rounds": last, "settle": None}
         exported = load_scenario(scenario, changes | {"variants": None})
-        is_simulation = (files.read_summary(folder) or {}).get("trials")  # it is its own script
+        is_simulation = (files.read_summary(folder) or {}).get("trials")  # It needs no check.
         if is_simulation or not (problem := _difference(folder, scenario, exported)):
             with wrap_errors(f"Writing {target}"), replacing(target) as file:
                 file.write(scenario_toml(exported).encode())
@@ -138,7 +139,7 @@ def _spans(rounds: list[int]) -> Iterator[list[int]]:
 
 
 def _difference(folder: Path, scenario: Scenario, exported: Scenario) -> str | None:
-    """Simulate the export beside the record, and say where the two part."""
+    """Simulate the export beside the record, and say where the two first differ."""
     recorded, scripted, planner = Engine(scenario), Engine(exported), Planner(scenario)
     with wrap_errors("The export"), np.errstate(all="ignore"):
         for (k, entry), plan in zip(each_entry(folder), Planner(exported).scripted(), strict=False):

@@ -63,7 +63,7 @@ def faults_in_force(folder: Path) -> list[Fault]:
     rounds = [changed.round if changed else 1]
     with suppress(InputError), files.open_log(folder / files.ROUNDS) as log:
         rounds.append(log.round_before() + 1)
-    with suppress(OSError, ValueError, LookupError):  # sites.json is ahead of a thinned record
+    with suppress(OSError, ValueError, LookupError):  # rounds.jsonl may omit recent rounds
         rounds.append(json.loads((folder / files.SITES).read_bytes())["round"] + 1)
     return describe_faults(every, max(rounds))
 
@@ -84,7 +84,7 @@ def _require_run(folder: Path) -> None:
 
 
 def _read_faults(folder: Path) -> list[AnyFault]:
-    """Read a run's faults alone, so that the plug-ins of its other parts need not be loaded."""
+    """Read only a run's faults, so that the rest of its scenario's plug-ins need not be loaded."""
     changed = files.read_changed_faults(folder)
     text = (folder / files.SCENARIO).read_text(encoding="utf-8-sig", errors="replace")
     with wrap_errors(f"Reading {folder}"):

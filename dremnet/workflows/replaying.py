@@ -25,9 +25,10 @@ from dremnet.simulator.engine import Engine, Jitter, make_jitter
 from dremnet.simulator.monte_carlo import monte_carlo
 
 TOLERANCE = 1e-9  # relative, and absolute for numbers under 1
-# An ill-conditioned round is also allowed a multiple of what rounding is seen to do to it.
+# A twin is a replay on slightly jittered measurements, which shows how far rounding can move a
+# round. An ill-conditioned round may differ by `_MARGIN` times as much as its twins do.
 _TWINS, _MARGIN = 4, 100
-MOST_ROUNDING = 1e-3  # to allow more would make the check mean nothing
+MOST_ROUNDING = 1e-3  # Allowing a larger difference would make the check meaningless.
 _SEEDED_DRAWS = "Seeded ones come from step.normal, step.uniform, self.normal and self.uniform."
 _Rounds = Iterator[tuple[int, Floats]]
 
@@ -86,7 +87,7 @@ def replay_folder(folder: Path, scenario: Scenario, observer: Observer) -> Repla
                     return verdict(f"Round {min(k, due)} is missing from the record.")
                 sizes = np.maximum(np.abs(expected), 1)
                 gaps, allowed = np.abs(estimates - expected) / sizes, np.full_like(sizes, TOLERANCE)
-                # Rounding does not change one number alone in a record that is otherwise the same.
+                # If just one number differs in an otherwise exact record, rounding is not why.
                 may_be_rounding = largest > 0 or np.count_nonzero(gaps) > 1
                 if is_sensitive := not (gaps <= allowed).all():
                     again = _go_to(k, repeated)
@@ -128,7 +129,7 @@ def _go_to(k: int, rounds: _Rounds) -> Floats | None:
 
 
 def _rounding(k: int, expected: Floats, twins: list[_Rounds]) -> Floats:
-    """How far other rounding moves each sensor's estimate in round k: [sensor, 1]."""
+    """How far the jittered `twins` move each sensor's estimate in round k, as [sensor, 1]."""
     moved = np.zeros_like(expected)
     for twin in twins:
         if (estimates := _go_to(k, twin)) is not None:
@@ -158,7 +159,7 @@ def _unknown_messages(folder: Path, k: int) -> str:
 
 
 def _suspects(scenario: Scenario) -> str:
-    """A sentence that blames any plug-ins. They may pass for repeatable if they seldom draw."""
+    """A sentence that blames any plug-ins, as one that seldom draws at random seems repeatable."""
     if not (plugins := plugin_names(scenario)):
         return ""
     return (

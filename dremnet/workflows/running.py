@@ -45,7 +45,7 @@ class Launch(NamedTuple):
     ssh: str | None = None
     bind: str | None = None
     restarts: bool = False  # a sensor that dies is replaced
-    fork_server: Popen[bytes] | None = None  # one that is loading already
+    fork_server: Popen[bytes] | None = None  # a fork server that was started early, if any
 
 
 def fit_files(
@@ -70,7 +70,7 @@ def fit_files(
             summary = run_network(scenario, folder, observer, launch._replace(restarts=True), hosts)
             return write_table(read_fit(scenario, summary, folder))
         except InputError:
-            # A refused fit leaves no record, so that the mended command finds its --out free.
+            # A refused fit leaves no record, so the corrected command can use the same --out.
             if not had_run and (folder / SUMMARY).exists():
                 remove_run(folder)
             raise
@@ -94,7 +94,7 @@ def run_network(
         if places:
             _prepare_hosts(hosts, scenario, places, paths)
             bind = parse_endpoint(launch.bind, "--bind", 0) if launch.bind else hosts.default_bind
-        if not keys and (places or is_measured(scenario)):  # others can reach its sockets
+        if not keys and (places or is_measured(scenario)):  # Others could reach the sockets.
             keys = Path(stack.enter_context(TemporaryDirectory(prefix="dremnet-keys-")))
             write_keys(keys, min(scenario.sensors, MAX_PROCESSES))  # `coordinate` refuses more
         if keys and not keys.is_dir():

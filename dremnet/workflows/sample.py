@@ -22,7 +22,7 @@ _SITES = {
 
 
 def write_sample(folder: Path) -> list[Path]:
-    """Write the sample's files, the same every time. Other content is never replaced."""
+    """Write the sample's files, the same every time. A file that differs is never overwritten."""
     contents = {folder / f"{site}.csv": _site_table(site).encode() for site in _SITES}
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the sample.")

@@ -33,7 +33,8 @@ _STALE_SECONDS = 10.0  # a living coordinator writes sites.json every second
 _FILES = (files.SUMMARY, files.SITES, files.INTERIM, files.EVENTS, files.ESTIMATES)
 LIVE = ("starting", "running", "split", "resting")
 HEALTHY = ("starting", "running", "resting", "completed")
-# A schedule that never repeats is judged by this many rounds together, and a long one by more.
+# A schedule is judged over its whole period if that is at most `_LONGEST_PERIOD` rounds. If it is
+# longer, or the schedule never repeats, it is judged over `_WINDOW` rounds.
 _WINDOW, _LONGEST_PERIOD = 100, 2000
 
 
@@ -46,9 +47,9 @@ class Failure(TypedDict):
 
 
 class SiteHealth(SiteStatus):
-    seconds_since_row: float | None  # If its feed has given no row, they count from its joining.
+    seconds_since_row: float | None  # or since the site joined, if its feed has given no row
     straggler: bool
-    joined: bool  # It has joined at some time, which tells a site that is down from a spare id.
+    joined: bool  # It has joined at some time. This tells a site that is down from an unused id.
     excluded: bool  # by source.exclude
     disagrees: bool
     part: int | None  # its place in `Status.parts`, from 1
@@ -114,7 +115,7 @@ def read_status(folder: Path) -> Status:
 
 
 class _Results(NamedTuple):
-    """What follows from summary.json, or until the run completes from interim.json."""
+    """The fit and warnings from summary.json, or from interim.json until the run completes."""
 
     summary: Summary
     fit: Fit | None
@@ -123,7 +124,7 @@ class _Results(NamedTuple):
 
 
 class StatusReader:
-    """Follows a run's folder. Each look reads only new events, and refits only after a change."""
+    """Follows a run's folder. `read` takes only new events, and refits only after a change."""
 
     def __init__(self, history: EventHistory, scenario: Scenario) -> None:
         self._history, self._folder, self._scenario = history, history.folder, scenario
@@ -131,7 +132,7 @@ class StatusReader:
 
     @cached_property
     def _network(self) -> "NetworkWatch":
-        """It is made on first use, as it needs the topology, whose plug-in may be absent."""
+        """The watch is made on first use, as it needs the topology, whose plug-in may be absent."""
         return NetworkWatch(self._scenario, self._history)
 
     def read(self) -> Status:
@@ -143,7 +144,7 @@ class StatusReader:
             last = log.last_whole_round(scenario.sensors)
         if summary:
             state: str = summary["status"]
-            now = written["time"] if written else now  # the clock stops with the run
+            now = written["time"] if written else now  # Ages stop growing when the run ends.
         else:
             if written:
                 last = max(last, written["round"], *(site["round"] for site in written["sites"]))
@@ -279,14 +280,14 @@ class NetworkHealth(NamedTuple):
 
 
 class NetworkWatch:
-    """Tells the network's health at any time, and keeps its parts while nothing changes."""
+    """Works out the network's health. Its connected parts are cached until something changes."""
 
     def __init__(self, scenario: Scenario, history: EventHistory) -> None:
         self._scenario, self._history = scenario, history
         self._topology, self._faults = scenario.make_topology(), FaultPlan([scenario])
         self._parts: list[list[int]] = []
         self._is_split = False
-        self._judged: object = None  # what those two were last found from
+        self._judged: object = None  # the inputs from which `_parts` and `_is_split` were found
 
     def health(self, sites: Sequence[SiteStatus], k: int) -> NetworkHealth:
         """The network's health in round k, which is the one that the sensors are working on."""

@@ -62,7 +62,7 @@ def make_variants(
         raise InputError(f"A comparison has at most {MAX_VARIANTS:,} variants. Vary less.")
     variants: dict[str, Variant] = {}
     warnings: list[str] = []
-    lacking: dict[str, dict[str, None]] = {}  # by key, the estimators that cannot take it over
+    lacking: dict[str, dict[str, None]] = {}  # by setting, the estimators that do not inherit it
     sets = _labelled_changes(named)
     for (title, own), name, *chosen in product(sets, names, *values.values()):
         varied = dict(zip(values, chosen, strict=True))
@@ -82,10 +82,10 @@ def make_variants(
             warnings.append(f"{label} is left out. {error}")
             continue
         variants[label] = Variant(label, loaded, series, varied)
-        # A variant of another kind need not undo the base's tuning.
+        # A variant that changes the kind is not warned that the scenario's tuning is ignored.
         base = [f"estimator.{key}" for key in _TUNING if "estimator.kind" in dotted(own)]
         excused = [f"{key} is ignored" for key in base if key not in changes]
-        if "estimator.combine" in values:  # The scenario's trim is there for one of the rules.
+        if "estimator.combine" in values:  # Only some of the varied rules use the scenario's trim.
             excused.append("estimator.trim")
         warnings += [text for text in of_variant if not text.startswith(tuple(excused))]
         for key in _REMEDIES if name else ():
@@ -203,7 +203,7 @@ def _joint_warnings(
     # A setting is without effect only if it does nothing in any variant.
     yield from (text for key, text in idle[0].items() if all(key in each for each in idle))
     for key in keys:
-        # A varied fault is named by its place, at which the variants may have different kinds.
+        # A varied fault is named by its index, where variants may have faults of different kinds.
         if found := re.match(r"faults[.\[](\d+)]?\.(?!kind)", key):
             kinds = dict.fromkeys(each.faults[int(found[1])].kind for each in scenarios)
             if len(kinds) > 1:
@@ -257,7 +257,7 @@ def _labelled_changes(
 
 
 def parse_variation(text: str) -> tuple[str, list[Any]]:
-    """KEY=V1,V2, where a value may be a TOML list or table with commas of its own."""
+    """Parse KEY=V1,V2, where a value may be a TOML list or table with commas of its own."""
     key, equals, listed = text.partition("=")
     if not (equals and key.strip() and listed.strip()):
         raise InputError(f"'{text}' is not KEY=V1,V2. For example: --vary topology.radius=1,3,10")
@@ -284,7 +284,7 @@ def _switch_to(name: str, scenario: Scenario, shared: Mapping[str, Any]) -> dict
     wanted, own = NAMED.get(name, {"kind": name}), scenario.estimator
     stranger = EstimatorSection(kind=wanted["kind"], extension=wanted.get("extension", "window"))
     related = _family(stranger) == _family(own)
-    # If θ drifts, forgetting is chosen for that, and carries over. Otherwise it is tuning.
+    # If θ drifts, forgetting is chosen to suit the drift, so it carries over to any estimator.
     for_all = (*_FOR_ALL, "forgetting") if scenario.drift else _FOR_ALL
     table = {
         key: value
@@ -312,7 +312,7 @@ def _family(estimator: EstimatorSection) -> str:
 
 def _as_list(key: str, choices: Any) -> list[Any]:
     if isinstance(choices, Iterator | Set | range):
-        choices = list(islice(choices, MAX_VARIANTS + 1))  # That is enough to tell it is too many.
+        choices = list(islice(choices, MAX_VARIANTS + 1))  # One more shows that there are too many.
     values = plain(choices)
     if not (isinstance(values, list) and values):
         raise InputError(f"{key}: needs a list of values to compare, not {choices!r}.")

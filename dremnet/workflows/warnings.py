@@ -1,4 +1,4 @@
-"""The warnings before, during and after a run, which a command and its function both give."""
+"""The warnings before, during and after a run, which the commands and the Python API share."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ from dremnet.regression.fitting import Fit, find_odd_sites
 
 
 def load_to_run(scenario: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Scenario:
-    """Load a scenario, and warn of its idle settings unless it has variants that may use them."""
+    """Load a scenario, and warn of settings without effect, unless its variants may use them."""
     loaded = load_scenario(scenario, changes, warn)
     if not loaded.variants:
         warn(*settings_without_effect(loaded))
@@ -32,7 +32,7 @@ def warn_before_run(scenario: Scenario, read_files: bool = True) -> None:
 
 
 class WarningObserver(Observer):
-    """Warns of the trouble that a command shows among its lines of progress."""
+    """Gives a Python warning for each event of trouble, which a command would print as progress."""
 
     def event(self, event: Event) -> None:
         if event["event"] in TROUBLE:

@@ -1,4 +1,4 @@
-"""What a network's graph and regressors tell, without a simulation, of where it may break."""
+"""Finds where a network may break from its graph and its regressors, without a simulation."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -50,11 +50,11 @@ class NetworkMap:
             ]
 
     def weak_points(self, most: int) -> Iterator[list[Element]]:
-        """Sets of up to `most` elements that take the excitation away, or cut a sensor off it."""
+        """Sets of up to `most` elements whose loss removes the excitation, or cuts a sensor off."""
         for sensors in (self._excited, *self._seeing):
             if 0 < len(sensors) <= most:
                 yield [(sensor,) for sensor in sensors]
-        # A cut of sensors and links is one of the vertices of a graph that has a vertex for each.
+        # `split` has a vertex for each sensor and each link, so its vertex cuts can mix the two.
         split = networkx.empty_graph(self.elements)
         split.add_edges_from(
             (link, (end,)) for link in self.elements if len(link) == 2 for end in link

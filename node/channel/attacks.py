@@ -34,7 +34,7 @@ class Attack:
                 return message + np.where(receiver % 2, 5.0, -5.0)
     """
 
-    # An attack that tells all receivers the same forges once, and is given 0 as the receiver's id.
+    # True if all receivers get the same. `forge` may then be called just once, with receiver id 0.
     _tells_all_alike: ClassVar[bool] = False
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -84,21 +84,21 @@ class EquivocationAttack(Attack, kind="equivocate"):
 class OutLinks(NamedTuple):
     """The two ends of each link on which something may be sent. Sensors count from 0 here."""
 
-    senders: Ints  # a single one stands for all links
+    senders: Ints  # A single sender is broadcast over all links.
     receivers: Ints
 
 
 class Forged(NamedTuple):
-    """What attackers send."""
+    """The messages that attackers send in one round."""
 
-    senders: Ints  # they count from 0
+    senders: Ints  # counting from 0
     # Each link as sender * sensors + receiver, sorted, or None if all receivers get the same
     links: Ints | None
     messages: Floats  # [sender or link, ..., float]
 
 
 class _Call(NamedTuple):
-    """One attack, on some of the rows of `Forged`."""
+    """One call of an attack's `forge`, which fills some of the rows of `Forged.messages`."""
 
     forge: Callable[[Floats, Ints, Step], Floats]
     rows: Ints
@@ -106,7 +106,7 @@ class _Call(NamedTuple):
 
 
 class Attackers:
-    """A scenario's attacks. Those of one sensor act in turn, in the scenario's order."""
+    """A scenario's attacks. Several by one sensor are applied in the scenario's order."""
 
     def __init__(self, settings: Settings) -> None:
         faults, self._sensors = settings.faults.attacks, settings.sensors
@@ -145,7 +145,7 @@ class Attackers:
     def _arrange(
         self, acting: list[int], alone: int | None, links: OutLinks | None, trials: tuple[int, ...]
     ) -> None:
-        """Give each of the attackers' `links` a row, or each attacker if `links` is None."""
+        """Lay out a row of `Forged` for each attacker's link, or each attacker without `links`."""
         n, senders = self._sensors, np.unique(np.concatenate([self._senders[i] for i in acting]))
         senders = senders if alone is None else senders[senders == alone]
         self._links, receivers = None, 0 * senders - 1

@@ -12,13 +12,13 @@ from dremnet.node.common.plugins import register_kind
 from dremnet.node.common.random_streams import StreamKeys, normal, stream_keys, uniform
 
 CHANNELS: dict[str, type["Channel"]] = {}
-# From a round, sensors' ids and trials, which broadcast, to their positions as [..., axis]
+# locate(round, ids, trials) gives the sensors' positions [..., axis]. Ids and trials broadcast.
 Locate = Callable[[int, Ints, Ints], Floats]
 
 
 @dataclass(frozen=True)
 class LinkSet:
-    """Some links of one graph, with what has been worked out for them so far."""
+    """Some links of one graph, with a cache of what has been worked out for them."""
 
     senders: Ints  # their ids, [link, 1]
     receivers: Ints

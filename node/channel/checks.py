@@ -1,4 +1,7 @@
-"""Checks each answer of a user's `Channel` or `Attack`, and works some out again, also alone."""
+"""Checks each answer of a user's `Channel` or `Attack`.
+
+Some calls are repeated, both whole and for one trial or receiver alone, and must give the same.
+"""
 
 from typing import Any
 

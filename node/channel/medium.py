@@ -4,7 +4,7 @@
 2. It is carried, and may be late or lost. The round's plan says which, and the sockets or the
    simulator's arrays do just that.
 3. `receive`: noise is added, a silent sender's last message stands in for it, and the receiver
-   puts its own true message in its place.
+   gets its own true message back, in place of a rounded or forged copy.
 
 A sensor process passes the arrays of one sensor, and the simulator those of many at once.
 """
@@ -24,7 +24,7 @@ from dremnet.node.estimators.inbox import Arrivals, InLinks
 from dremnet.node.protocol.numbers import FULL_BITS, number_format
 from dremnet.node.protocol.settings import Settings
 
-# From a sensor's message, its rounded form and the inbox's weights, to the copy in its own inbox
+# keep_own(message, rounded, weights) gives the copy of a sensor's message for its own inbox.
 KeepOwn = Callable[[Floats, Floats, Floats], Floats]
 
 
@@ -32,7 +32,7 @@ class LastHeard(NamedTuple):
     """The last message that came from each sender. Like an inbox, it is [sender, ..., width]."""
 
     messages: Floats
-    rounds: Ints  # in which each was composed, or 0 if none has come
+    rounds: Ints  # the round in which each was composed, or 0 if none has come
 
 
 class Medium:
@@ -41,7 +41,7 @@ class Medium:
     ) -> None:
         estimator = settings.estimator
         kinds = np.full(layout.floats, "f") if estimator.integers_as_floats else layout.number_kinds
-        # An index, a count or a flag that is changed a little is another one, so these get no
+        # Any change to an index, a count or a flag alters its meaning, so these get no
         # noise. Integers are sent in full, while a flag is exact in any number of bits.
         self._gets_noise = kinds == "f"
         self.numbers = number_format(estimator.bits, np.isin(kinds, ["i", "u"]))
@@ -65,7 +65,7 @@ class Medium:
     def transmit(
         self, message: Floats, step: Step, links: OutLinks
     ) -> tuple[Floats, Forged | None]:
-        """What receivers get of `message`, and what some of them get in its place.
+        """Return the message as it is sent, and any forged ones that differ from link to link.
 
         The message is one sensor's [float], or all sensors' [sensor, trial, float].
         """
@@ -92,8 +92,8 @@ class Medium:
     ) -> tuple[Arrivals, LastHeard | None]:
         """Return the arrivals as sensors `ids` in `trials` see them, and what each last heard.
 
-        `noise` is the variance for each sender. `silence` marks those that sent nothing, and has
-        what the receivers held before.
+        `noise` is the variance for each sender. `silence` is a mask of the senders that sent
+        nothing, with the last message that the receivers had from each.
         """
         (messages, links, own), held = arrivals, None
         if noise is not None:

@@ -22,7 +22,7 @@ def per_sensor(value: float | list[float]) -> Floats:
 
 
 def real(values: ArrayLike, who_gave: str) -> Floats:
-    """Convert a user's numbers to floats. Complex ones are refused, as NumPy would cut them."""
+    """Convert a user's numbers to floats. Refuse complex ones, as NumPy keeps only real parts."""
     if np.iscomplexobj(values):
         raise InputError(f"{who_gave} complex numbers. {ONLY_REAL}")
     return np.asarray(values, dtype=float)

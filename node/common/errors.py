@@ -69,7 +69,7 @@ class DremnetWarning(UserWarning):
 
 
 def error_for_status(exit_status: int, text: str) -> DremnetError:
-    """The error of another process, of the kind that its exit status tells."""
+    """Rebuild the error of another process, choosing its class by the exit status."""
     return InputError(text) if exit_status == InputError.exit_status else RunError(text)
 
 

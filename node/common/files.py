@@ -61,7 +61,7 @@ def scratch_file() -> IO[bytes]:
 
 
 def sync(descriptor: int) -> None:
-    """Wait until an open file is on the disk, where its file system can tell."""
+    """Wait until an open file is on the disk, if its file system supports that."""
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -83,7 +83,7 @@ def sync_folder(folder: Path) -> None:
     try:
         descriptor = os.open(folder, os.O_RDONLY)
     except PermissionError:
-        return  # Windows opens no folder
+        return  # Windows cannot open a folder.
     try:
         sync(descriptor)
     finally:

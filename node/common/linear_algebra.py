@@ -1,6 +1,6 @@
 """Linear algebra for batches of matrices, which lie along the leading axes.
 
-LAPACK spends most of its time on getting to each small matrix. So a large batch of them is laid
+On small matrices, LAPACK's time goes mostly on the overhead of each call. So a large batch is laid
 out with the batch as the last axis in memory, and each step is done for all at once. The two
 ways differ only by rounding, and in the signs of a factor's rows.
 """
@@ -81,7 +81,7 @@ class Triangle:
         return batch_first(_substitute(pivots, rows, [factor[p.stop - 1] for p in self._places]), 1)
 
     def _factor_of(self, rows: Floats) -> Floats:
-        # The raw form is transposed, and spares the clearing of what lies below the diagonal.
+        # The raw mode saves zeroing the lower triangle. Its result is transposed.
         return np.linalg.qr(rows, mode="raw")[0][..., self._columns, self._rows]
 
     def _is_large(self, batch: tuple[int, ...]) -> bool:
@@ -141,7 +141,7 @@ def _solve_by_reflections(matrix: Floats, outputs: Floats) -> Solved:
         _reflect(system[j, j:].copy(), system[j + 1 :, j:], system[j, j:])
     pivots, rows = _split(system[:, :d])
     solution, sizes = _substitute(pivots, rows, system[:, d]), np.abs(pivots)
-    # Substitution in which every term adds up gives a bound on each row sum of |R⁻¹|.
+    # Back substitution with signs chosen so that nothing cancels bounds each row sum of |R⁻¹|.
     bounds = _substitute(sizes, [-np.abs(row) for row in rows], np.ones(d))
     condition = 2 * np.sqrt(d * (bounds * bounds * squares).max(axis=0))
     condition[(squares.min(axis=0) < _MIN_SQUARE) | ~np.isfinite(solution).all(axis=0)] = np.inf
@@ -161,7 +161,8 @@ def _solve_by_cholesky(matrix: Floats, outputs: Floats) -> Solved:
         bounds[j] = (1 + _sum_of_products(np.abs(above), bounds[:j])) / row[0]
     pivots, rows = _split(factor[:, :d])
     solution = _substitute(pivots, rows, factor[:, d])
-    # From the row sums of |R⁻ᵀ| to those of |R⁻¹| |R⁻ᵀ|. No entry exceeds √(a_ii a_jj).
+    # This turns bounds on the row sums of |R⁻ᵀ| into bounds on those of |R⁻¹| |R⁻ᵀ|. The scale of
+    # each column is bounded from the diagonal, as no entry a_ij exceeds √(a_ii a_jj).
     bounds = _substitute(pivots, [-np.abs(row) for row in rows], bounds)
     lengths = np.sqrt(matrix[range(d), range(d)])
     condition = 2 * (bounds * lengths).max(axis=0) * lengths.max(axis=0)

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, TextIO
 
-_WRITE_TIMEOUT = 0.2  # seconds; after that, a write is left to wait without its caller
+_WRITE_TIMEOUT = 0.2  # After so many seconds, `write` returns and leaves its text in the queue.
 _EXIT_TIMEOUT = 2.0
 _MAX_QUEUED_BYTES = 1 << 20
 _MIN_REMINDER_PAUSE, _MAX_REMINDER_PAUSE = 10.0, 3600.0  # seconds
@@ -70,7 +70,7 @@ class _QueuedWriter(io.RawIOBase):
         self._size = 0
         try:
             os.fstat(descriptor)
-        except OSError:  # it is closed, and the next file opened would get its number and our text
+        except OSError:  # It is closed, so the next file opened would take its number and our text.
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
             os.set_inheritable(descriptor, True)
         self._writer = threading.Thread(target=self._keep_writing, daemon=True)

@@ -1,4 +1,4 @@
-"""What dremnet needs of the platform. It loads no NumPy, so it can be used before NumPy is."""
+"""What dremnet needs of the platform. It loads no NumPy, so it can be used before NumPy loads."""
 
 import os
 from contextlib import suppress

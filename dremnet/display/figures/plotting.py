@@ -61,7 +61,7 @@ def plot(kind: str, variants: Variants, axes: Axes | None) -> Axes:
     limits = axes.viewLim.frozen() if axes.lines else None
     earlier = sum(line.get_gid() == CURVE for line in axes.lines)
     notes = (_DRAW | own)[kind](axes, replace(variants, thins=False, first_look=earlier)).notes
-    if limits and kind != "ranking":  # what was there stays in view
+    if limits and kind != "ranking":  # Earlier curves on these axes stay in view.
         both = Bbox.union([limits, axes.viewLim])
         axes.set(xlim=both.intervalx, ylim=both.intervaly)
     texts = axes.get_yticklabels() if kind == "ranking" else []

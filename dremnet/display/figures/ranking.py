@@ -1,4 +1,4 @@
-"""A comparison's last errors: in their order, each with a row, or against a swept value."""
+"""Draws a comparison's final errors, as a ranking with a row each or against a varied number."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -81,7 +81,7 @@ def measure_of(variants: Variants) -> str:
 
 
 def swept_key(table: Sequence[Mapping[str, Any]]) -> str | None:
-    """The first varied key whose values are numbers, if it has several."""
+    """The first varied key that takes several values, all of them numbers, or else None."""
     for key in table[0].get("values", ()) if table else ():
         values = [row["values"][key] for row in table]
         if all(type(value) in (int, float) for value in values) and len(set(values)) > 1:
@@ -90,7 +90,7 @@ def swept_key(table: Sequence[Mapping[str, Any]]) -> str | None:
 
 
 def sweep_lines(variants: Variants, key: str) -> dict[str, Floats]:
-    """By label, rows of the value, the error, its band, and how many trials diverged.
+    """Each line's points by its label, as rows of [value, error, low, high, diverged trials].
 
     The error of a variant that diverged is NaN.
     """
@@ -135,7 +135,7 @@ def draw_sweep(axes: Axes, variants: Variants) -> Drawing:
 
 
 def _is_geometric(values: Floats) -> bool:
-    """Whether they span a decade, and lie more evenly on a log axis."""
+    """Whether the sorted values span a decade, and lie more evenly on a log axis."""
     if values[0] <= 0 or values[-1] < 10 * values[0] or len(values) < 3:
         return False
     widest = [np.diff(each).max() / np.ptp(each) for each in (np.log(values), values)]
@@ -143,7 +143,7 @@ def _is_geometric(values: Floats) -> bool:
 
 
 def _name_of(key: str, variants: Variants) -> str:
-    """Such as "loss probability" for faults.0.probability."""
+    """The axis label for a varied key, such as "loss probability" for faults.0.probability."""
     if found := re.fullmatch(r"faults[.\[](\d+)]?\.(\w+)", key):
         faults = (run.scenario.faults[int(found[1])] for run in variants.runs.values())
         kinds = dict.fromkeys(fault.kind for fault in faults)

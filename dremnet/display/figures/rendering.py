@@ -10,7 +10,7 @@ from io import BytesIO
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
-import matplotlib.backends.backend_pdf  # noqa: F401  # The children inherit it.
+import matplotlib.backends.backend_pdf  # noqa: F401  # Forked children need not load it again.
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.ticker import FixedLocator
@@ -25,7 +25,7 @@ class Rendered(NamedTuple):
 
 
 def render_all(figures: Sequence[Figure]) -> list[Rendered]:
-    """Render figures in parallel. Any that a child fails on is redone here, to raise its error."""
+    """Render in parallel. If a child fails, its figures are redone here, so the error is raised."""
     step = min(_processes(), len(figures))
     done: dict[int, Rendered] = {}
     with ExitStack() as stack:

@@ -17,7 +17,7 @@ from dremnet.node.common.arrays import Floats, Ints
 LARGEST = 1e100  # matplotlib's own arithmetic overflows well before a float does
 RUNAWAY = 1000.0  # An error has run away if it is this many times the usual size.
 HEADROOM = 30.0  # A scale reaches this factor above the usual errors, to show a curve leaving.
-BAND_REACH = 10  # A band's lower edge this far under its curve is as good as 0.
+BAND_REACH = 10  # A band's lower edge is as good as 0 if it is this factor under its curve.
 _BUCKETS = 900
 _LEAST_ROUNDS_FOR_LOG = 1000
 _LINEAR_PART = 0.3  # in decades: the room between round 0 and the first recorded round
@@ -34,7 +34,7 @@ class RoundAxis:
         logarithmic: bool | None,
         thins: bool = True,
     ) -> None:
-        """If `logarithmic` is None, the axis is so for a long run with no fault to shade."""
+        """If `logarithmic` is None, only a long run with no fault to shade gets a log axis."""
         self.last, self._spans = max(last, 1), spans
         self._first = min(every, self.last)
         if logarithmic is None:
@@ -71,7 +71,7 @@ class RoundAxis:
         return np.unique([0, *np.searchsorted(rounds, space(rounds[1], rounds[-1], buckets))])
 
     def thin(self, rounds: Ints, values: Floats) -> Curve:
-        """Each bucket keeps its least and its greatest value, so no spike is lost."""
+        """Thin a dense curve to each bucket's least and greatest value, so no spike is lost."""
         curve = Curve(rounds, _within_reach(values))
         is_dense = self._thins and len(rounds) > 2 * _BUCKETS
         return extremes(curve, self.starts(rounds)) if is_dense else curve
@@ -90,7 +90,7 @@ class RoundAxis:
 
 
 def plot_curve(axes: Axes, x: Floats | Ints, y: Floats, **style: Any) -> None:
-    """Plot a curve, without markers if no point can be shown, as Matplotlib fails on those."""
+    """Plot a curve. If no point can be shown, omit the markers, as Matplotlib fails on them."""
     if not (np.isfinite(x) & np.isfinite(y) & (y != 0)).any():
         style["markevery"] = slice(0)
     axes.plot(x, y, **style)

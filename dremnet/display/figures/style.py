@@ -39,7 +39,7 @@ _SETTINGS = {
     "text.hinting": "no_hinting",  # Hinting is slow, and helps only coarser pictures.
     "font.size": _SIZE,
     "axes.titlesize": 9,
-    "axes.titley": 1.0,  # spares matplotlib the search for a place
+    "axes.titley": 1.0,  # A fixed height spares Matplotlib the search for one.
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -152,14 +152,14 @@ def once(axes: Axes, label: str) -> str | None:
 
 
 def listed(heading: str, items: Sequence[str]) -> list[str]:
-    """A note, or none if there are no items."""
+    """A list with one note that names the items, or an empty list if there are none."""
     if len(items) > _MOST_LISTED:
         items = [*items[: _MOST_LISTED - 1], f"and {len(items) - _MOST_LISTED + 1} more"]
     return [f"{heading}: {'; '.join(items)}."] if items else []
 
 
 def look_of(index: int, curves: int = 2) -> dict[str, Any]:
-    """Several `curves` differ by colour, dashes and marker, so grey print tells them apart."""
+    """The style of one of so many `curves`. Dashes and markers tell them apart in grey print."""
     look = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
     if curves == 1:
         return look
@@ -174,7 +174,7 @@ def look_of(index: int, curves: int = 2) -> dict[str, Any]:
 
 def font_families() -> list[str]:
     """The fonts to use. Each character is taken from the first of them that has it."""
-    with suppress(OSError):  # with no temporary folder, the same figures take longer
+    with suppress(OSError):  # Without a temporary folder we use the whole font, which is slower.
         _install_lean_font()
     installed = {font.name for font in fontManager.ttflist}
     return [name for name in (_LEAN, _WHOLE, *_OTHER_SCRIPTS) if name in installed]
@@ -182,9 +182,9 @@ def font_families() -> list[str]:
 
 @cache
 def _install_lean_font() -> TemporaryDirectory[str]:
-    """Cut the usual characters out of the whole font once. The cache keeps the folder till exit.
+    """Install a small font of only the usual characters. The cache keeps its folder until exit.
 
-    matplotlib cuts each PDF's characters out of the font anew. With the 6,000 glyphs and the
+    Matplotlib makes a new subset of the font for each PDF. With the 6,000 glyphs and the
     shaping tables of the whole font, that takes a third of a report's time.
     """
     options = subset.Options(legacy_kern=True, hinting=False, notdef_outline=True)

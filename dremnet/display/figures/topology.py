@@ -72,7 +72,7 @@ def _draw_graph(
 ) -> None:
     """Draw round k's graph. `radius` is a sensor's and `side` the panel's, in points."""
     margin = radius + 7
-    point = places.unit / (side - 2 * margin)  # in the scenario's own length
+    point = places.unit / (side - 2 * margin)  # one point, in the scenario's unit of length
     spots = places.low + places.unit * places.at(k)
     _draw_arrows(axes, spots[links], radius, point, len(links) / len(spots))
     fills = [AMBER] * places.mobile + [BLUE] * (len(spots) - places.mobile)
@@ -113,7 +113,7 @@ def _hide_axes(axes: Axes) -> None:
 
 
 def _draw_arrows(axes: Axes, ends: Floats, radius: float, point: float, degree: float) -> None:
-    """`ends` is [link, end, 2]. The two directions of a pair share a shaft."""
+    """Draw an arrow for each link in `ends` [link, end, 2]. Opposite links share one shaft."""
     length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1, keepdims=True)
     apart = length[:, 0] > 2 * radius * point
     ends, length = ends[apart], length[apart]
@@ -132,7 +132,7 @@ def _draw_arrows(axes: Axes, ends: Floats, radius: float, point: float, degree: 
 def draw_harm(
     scenario: Scenario, sensors: Floats, links: Mapping[tuple[int, int], float], what: str
 ) -> Figure:
-    """The network, with each sensor and [id, id] link coloured by a factor on the MSE."""
+    """Draw the network, each sensor and link coloured by how many times its loss raises the MSE."""
     places = Places(scenario, scenario.make_topology())
     figure, (axes,) = style.new_figure(2.3, width=style.COLUMN)
     harms = np.array([*sensors, *links.values()])

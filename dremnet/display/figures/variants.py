@@ -1,4 +1,4 @@
-"""The runs that share a figure: their axes, their scale, their looks and their short labels."""
+"""The runs that share a figure, with their axes, scale, line styles and short labels."""
 
 import json
 import re
@@ -19,7 +19,7 @@ from dremnet.display.figures.style import listed, number
 from dremnet.display.scene.labels import shorten
 from dremnet.node.common.arrays import Floats
 
-CURVE = "dremnet-curve"  # marks a line, so that the next on the same axes gets another look
+CURVE = "dremnet-curve"  # This marks our lines, so that a later plot on the axes uses new styles.
 _KEY = re.compile(r"(?:^|(?<=, ))[\w.]+(?==)")
 _LONGEST_LABEL, _LONGEST_VALUE = 90, 45
 
@@ -36,7 +36,7 @@ class Variants:
     failures: Mapping[str, str]  # label → why it has no run
     table: Sequence[Mapping[str, Any]] = ()  # a comparison's row for each run
     db: bool = False
-    log_rounds: bool | None = None  # None leaves it to the `RoundAxis`
+    log_rounds: bool | None = None  # With None, `RoundAxis` chooses the scale.
     thins: bool = True  # On a user's own axes, a curve keeps all its points.
     first_look: int = 0  # how many curves the axes hold already
 
@@ -49,7 +49,10 @@ class Variants:
 
     @cached_property
     def scale(self) -> ErrorScale:
-        """One that holds the errors' start and usual level. Runaways count only if all run away."""
+        """The scale that shows the errors' start and their usual level.
+
+        Runs whose error runs away are left out of it, unless that is true of all runs.
+        """
         runs = self.runs
         start = greatest([run.mse[0] for run in runs.values()])
         levels = {label: self._level(run) for label, run in runs.items()}
@@ -71,7 +74,7 @@ class Variants:
         return ErrorScale(ceiling, runaways, listed("Off the scale", beyond))
 
     def _level(self, run: ErrorCurves) -> float:
-        """Where the MSE ends, or where it is for half of the page if that is higher."""
+        """The final MSE, or its median across the width of the plot if that is higher."""
         if not np.isfinite(run.last_mse):
             return np.inf
         on_the_page = np.nan_to_num(run.mse[self.axis.starts(run.rounds)])
@@ -98,14 +101,14 @@ class Variants:
         return style.look_of(index + self.first_look, curves) | {"label": label, "gid": CURVE}
 
     def each(self, names_one: bool = True) -> Iterator[tuple[str, ErrorCurves, dict[str, Any]]]:
-        """Each run, with its name and its look. A lone one is in the legend only if `names_one`."""
+        """Yield each run's name, curves and style. A lone run is labelled only if `names_one`."""
         is_named = names_one or len(self.runs) + len(self.failures) > 1
         for index, (name, run) in enumerate(zip(self.names, self.runs.values(), strict=True)):
             yield name, run, self.look(index, name if is_named else None, len(self.runs))
 
     @property
     def when(self) -> str:
-        """Which rounds the table is of."""
+        """A phrase that says which rounds the table's figures come from."""
         steady = self.table[0].get("steady")
         return f"over the last {steady:,} rounds" if steady else "at the last round"
 
@@ -116,7 +119,7 @@ class Variants:
 
     @property
     def notes(self) -> list[str]:
-        """Notes on failed and diverged runs, for every figure, as each is also used on its own."""
+        """Notes on failed and diverged runs. Every figure has them, as it may be used alone."""
         failed = [f"{label} ({why})" for label, why in self.failures.items()]
         diverged = [
             f"{label} in round {run.diverged:,}" for label, run in self.runs.items() if run.diverged
@@ -184,7 +187,7 @@ def short_labels(labels: Iterable[str]) -> dict[str, str]:
 
 
 def _structured_values(label: str) -> Iterator[tuple[str, tuple[str, Any]]]:
-    """Each key whose value is a table or a list, with that as text and as data."""
+    """Yield each key whose value is a table or a list, with the value as text and parsed."""
     for key in _KEY.finditer(label):
         with suppress(ValueError, RecursionError):
             value, end = json.JSONDecoder().raw_decode(label, key.end() + 1)

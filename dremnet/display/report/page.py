@@ -1,4 +1,4 @@
-"""report.html, which has no script and nothing to fetch, and the files beside it."""
+"""Writes report.html, which has no script and nothing to fetch, and the files beside it."""
 
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
@@ -94,7 +94,7 @@ class Page:
         return f"<!doctype html>\n{text}\n".encode(errors="replace")
 
     def write(self, folder: Path) -> None:
-        """Write the page and its figures, and remove an earlier report's, as those may be stale."""
+        """Write the page and its figures, and remove stale figures that an earlier report left."""
         contents = dict(self._files)
         rendered = render_all([drawn.figure for drawn in self.figures])
         for (drawn, image), (png, pdf) in zip(self.figures.items(), rendered, strict=True):

@@ -17,15 +17,15 @@ from dremnet.node.common.arrays import Floats, Ints, mean_of_known
 from dremnet.topologies import Topology
 
 _MOST_ON_A_CIRCLE = 60
-_SPRING_SENSORS = range(13, 401)  # fewer read best on a circle, and more take too long
+_SPRING_SENSORS = range(13, 401)  # Fewer sensors look best on a circle, and more take too long.
 _SPRING_ROUNDS = 20  # A schedule that never repeats is laid out by so many of its rounds.
 _SHAPELESS = (
     *("ring", "directed-ring", "ring-edge", "line"),
     *("complete", "isolated", "random", "random-directed"),
 )
-LINK_STATES = ("delivered", "delayed", "lost", "down")  # "down" if either end is, or sleeps
+LINK_STATES = ("delivered", "delayed", "lost", "down")  # "down": an end is down or asleep
 MOST_LINKS = 4000
-QUANTILES = (0, 0.25, 0.5, 0.75, 1)  # They stand for sensors that are too many to draw.
+QUANTILES = (0, 0.25, 0.5, 0.75, 1)  # These are drawn in place of the sensors, if those are many.
 _MOST_PHASES = 2000
 
 
@@ -44,7 +44,7 @@ class Places:
             corners = np.vstack([[0, 0], [scenario.motion.area] * 2, targets])
             self.low, high = corners.min(axis=0), corners.max(axis=0)
             self.mobile = scenario.motion.mobile
-        self.unit = float((high - self.low).max()) or 1.0  # in the scenario's own length
+        self.unit = float((high - self.low).max()) or 1.0  # in the scenario's unit of length
         self.size = (high - self.low) / self.unit
         self.targets = (targets - self.low) / self.unit
         self.spacing = self._typical_spacing(scenario.sensors)
@@ -95,7 +95,7 @@ def _springs(topology: Topology) -> Floats:
     linked = np.zeros((n, n), dtype=bool)
     linked[*links_over(topology, topology.period or _SPRING_ROUNDS).T] = True
     hops = networkx.floyd_warshall_numpy(networkx.from_numpy_array(linked | linked.T))
-    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1  # pieces lie side by side
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1  # This keeps unlinked parts close.
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
     layout = networkx.kamada_kawai_layout(networkx.empty_graph(n), dist=distances)
     return np.array([layout[i] for i in range(n)])
@@ -132,7 +132,7 @@ def links_over(topology: Topology, rounds: int) -> Ints:
 
 
 def links_of_period(topology: Topology) -> Ints:
-    """All links of a schedule that repeats, to draw behind those of one round, if they are few."""
+    """All links of a repeating schedule, to draw behind one round's. Empty if they are too many."""
     if 1 < (period := topology.period or 0) <= _MOST_PHASES:
         links = links_over(topology, period)
         if len(links) <= min(MOST_LINKS, 10 * topology.sensors):
@@ -152,7 +152,7 @@ class Measures(NamedTuple):
 def measure(
     folder: Path, scenario: Scenario, rounds: Ints, estimates: Floats, truth: Floats
 ) -> Measures:
-    """Measure the `estimates` [round, sensor, d]. Gaps leave out the sensors that are NaN."""
+    """Measure the `estimates` [round, sensor, d]. The spread and the mean ignore NaN sensors."""
     by_name = read_curves(folder, rounds) or run_curves(scenario, rounds, estimates)
     curves = np.column_stack([by_name[name] for name in CURVES])
     low, high = np.fmin.reduce(estimates, axis=1), np.fmax.reduce(estimates, axis=1)

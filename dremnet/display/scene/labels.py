@@ -13,7 +13,7 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def shorten(text: str, longest: int = 40) -> str:
-    """Users' text on one line. The middle goes, as names tend to differ at their ends."""
+    """Fit a user's text on one line. The middle is cut, as names tend to differ at their ends."""
     if len(text) > longest:
         text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return printable(text)
@@ -53,7 +53,7 @@ class Episode(NamedTuple):
     label: str
     first: int
     last: int
-    kind: str  # an outage's "sensor", "link" or "chance" (churn); or a scripted "fault"
+    kind: str  # "sensor" (down), "link" (dead or cut), "chance" (down by churn) or another "fault"
 
 
 def episodes_of(scenario: Scenario, outages: list[Outage], last: int) -> list[Episode]:
@@ -79,7 +79,7 @@ def episodes_of(scenario: Scenario, outages: list[Outage], last: int) -> list[Ep
 
 
 def shaded_spans(episodes: list[Episode], last: int) -> list[tuple[int, int]]:
-    """The rounds to shade behind a curve. A fault that never lets up would only tint the page."""
+    """The rounds to shade. Churn and lasting faults are omitted, as they would tint everything."""
     spans: list[tuple[int, int]] = []
     for _, first, end, kind in episodes:
         if kind == "chance" or (kind == "fault" and (first, end) == (1, last)):

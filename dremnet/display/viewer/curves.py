@@ -17,7 +17,7 @@ MOST_LINES = 12  # more sensors than this are drawn as a band
 _POINTS = (64, 512)
 _MOST_JUMPS = 10  # The curves pass exactly through the rounds of this many jumps of θ.
 _SAMPLED_FLOATS = 400_000
-_BOUND_FLOATS = 8_000_000  # the bound takes in every measurement, so a huge run shows its start
+_BOUND_FLOATS = 8_000_000  # The bound reads every measurement, so it stops early in a huge run.
 
 
 class _Sample(NamedTuple):
@@ -34,9 +34,8 @@ class Curves:
         drift = scenario.drift
         self._jumps = drift.rounds[:_MOST_JUMPS] if isinstance(drift, Jumps) else []
         self._samples: dict[int, _Sample] = {}
-        self._ahead: dict[
-            int, _Sample
-        ] = {}  # from the sensors' latest reports, while the record waits
+        # These samples come from the sensors' latest reports, for rounds not yet on record.
+        self._ahead: dict[int, _Sample] = {}
         self._bound: dict[str, Any] = {"rounds": [0], "values": [np.nan]}
 
     def update(
@@ -112,7 +111,7 @@ class Curves:
 
 
 def _after_each(starts: list[int], reach: int) -> Ints:
-    """Rounds up to `reach` that are densest where the bound starts anew."""
+    """Rounds up to `reach`, densest just after each of `starts`, where the bound starts anew."""
     offsets = np.geomspace(1, reach + 2, 200).round().astype(np.int64) - 2
     rounds = np.unique(np.add.outer(starts, offsets))
     return rounds[(rounds >= 1) & (rounds <= reach)]

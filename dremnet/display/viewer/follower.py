@@ -28,7 +28,7 @@ class Follower:
         self.control, self._faults_read = control, 0
         self._folder, self._lock = folder, threading.Lock()
         self._shown: tuple[object, RunView] | None = None
-        self._serial = 0  # tells the page that this is another run
+        self._serial = 0  # It goes up whenever the run is opened anew, so the page starts afresh.
 
     def overview(self, parameter: int, minutes: int = 0) -> Answer:
         def with_faults(view: RunView) -> Answer:
@@ -38,7 +38,7 @@ class Follower:
         return self._answer(with_faults)
 
     def health(self) -> Answer:
-        """The run's `Status.to_dict`, with a `notice` if there is no run to tell of."""
+        """The run's `Status.to_dict`, with a `notice` if there is no run that can be read."""
         answer = self.overview(0)
         if "health" in answer:
             return answer["health"] | {"measured": answer["measured"]}

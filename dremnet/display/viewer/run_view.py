@@ -31,7 +31,7 @@ _MOST_SPANS = 200
 _MOST_WINDOWS = 4
 _TRAIL_STEPS = 100
 _MOST_IN_THE_PLANE = 500
-_LOOK_SECONDS = 0.25  # a long record is taken in over several looks
+_LOOK_SECONDS = 0.25  # One request reads the record for this long, and later ones read the rest.
 _MOST_MARKED = 10  # The curves pass exactly through the ends of this many of the latest spans.
 
 
@@ -51,7 +51,7 @@ class RunView:
         self._curves = lru_cache(_MOST_WINDOWS)(
             lambda _: Curves(folder, self.scenario, self._trials)
         )
-        self._ahead: Status | None = None  # while the sensors are ahead of a record that waits
+        self._ahead: Status | None = None  # It is set while the sensors are ahead of the record.
 
     def reread_faults(self) -> None:
         self.scenario = files.with_changed_faults(self.folder, self.scenario)
@@ -60,7 +60,10 @@ class RunView:
         self._curves.cache_clear()
 
     def overview(self, parameter: int, minutes: int) -> dict[str, Any]:
-        """Everything but the graph. The curves are of one parameter, over `minutes` unless 0."""
+        """What the page shows of the run as a whole, whereas `frame` gives one round's graph.
+
+        The curves show one `parameter` over the last `minutes`, or over the whole run if that is 0.
+        """
         scenario, history, places = self.scenario, self._history, self._places
         parameter, topology = min(parameter, scenario.dimension - 1), scenario.topology
         now, summary = self._status.read(), files.read_summary(self.folder) or {}
@@ -72,7 +75,7 @@ class RunView:
         waits = now.status in LIVE and any(s["contact"] != "in touch" for s in now.sites)
         self._ahead = now if scenario.is_clocked and waits and now.round > last else None
         latest, curves = now.round if self._ahead else last, self._curves(minutes)
-        # A site that is yet to come is no fault, and a spare id would tint the whole chart.
+        # A site that has not joined yet is no fault, and an unused id would shade the whole chart.
         outages = [each for each in self._ledger.outages if each["reason"] != NOT_YET_JOINED]
         spans = labels.shaded_spans(labels.episodes_of(scenario, outages, latest), latest)
         spans = [(max(a, self._first + 1), b) for a, b in spans[-_MOST_SPANS:] if b > self._first]
@@ -124,7 +127,10 @@ class RunView:
         }
 
     def frame(self, k: int) -> dict[str, Any]:
-        """The last recorded round up to k, or the latest round if k is past a waiting record."""
+        """Describe the last recorded round up to k.
+
+        If k is past the record and the sensors are ahead of it, describe their latest round.
+        """
         scenario, history, last = self.scenario, self._history, self._last_round()
         if self._ahead and self._ahead.round <= last:  # The record has caught up since.
             self._ahead = None
@@ -143,7 +149,7 @@ class RunView:
         measures = graph.measure(self.folder, scenario, rounds, counted[None], truth)
         down = set(entry.get("down", ()))
         if k == last:
-            # The news of a loss comes before the round that shows it, and that may never come.
+            # A loss is logged before the first round without the sensor, which may never be done.
             down |= {sensor for sensor, loss in history.losses.items() if loss["round"] > k}
         present = history.joined.keys() - history.losses.keys()
         absent = set(scenario.ids.tolist()) - present if last == 0 else set()
@@ -203,7 +209,7 @@ class RunView:
         return sorted([*items, *self._history.news], key=lambda item: item.round)[-MOST_NEWS:]
 
     def _entry(self, k: int) -> Entry:
-        """Round k's entry. Ahead of the record, it is the script's with the real failures."""
+        """Round k's entry. Ahead of the record, it combines scripted and real failures."""
         if not (self._ahead and k == self._ahead.round):
             return files.read_entry(self.folder, k)
         plan, sites = self._planner.scripted_round(k), self._ahead.sites
@@ -232,7 +238,7 @@ class RunView:
         return np.where(is_down[:, None], np.nan, estimates)
 
     def _seconds(self, last: int, k: int) -> float:
-        """The time at the end of round k, with the waits for the coordinator added back."""
+        """The time at the end of round k, including the waits for an absent coordinator."""
         recorded = files.read_entry(self.folder, min(k, last)).get("seconds", 0.0)
         ahead = max(k - last, 0) * self.scenario.period
         waits = (a.seconds for a in self._history.absences if a.last < a.first <= k)
@@ -241,8 +247,8 @@ class RunView:
     def _plane(self, k: int, estimates: Floats) -> dict[str, Any] | None:
         """If the sensors follow one moving target, its path up to round k and their estimates.
 
-        Its position is the two entries of θ that drive no other entry, as a velocity does. So both
-        (x, y, vx, vy) and (x, vx, y, vy) are drawn as x and y.
+        The position is the two entries of θ that drive no other entry, whereas a velocity drives
+        one. So both (x, y, vx, vy) and (x, vx, y, vy) are drawn as x and y.
         """
         scenario = self.scenario
         transition = scenario.dynamics.transition

@@ -25,7 +25,7 @@ from dremnet.node.transport.addresses import (
 from dremnet.workflows.status import HEALTHY
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-# A course is an overview. Its numbers are a parameter and minutes, and a frame's is its round.
+# /course/PARAMETER/MINUTES gives the run's overview, and /frame/ROUND gives one round.
 _DATA_ROUTE = re.compile(r"/(course|frame)/([0-9]{1,10})(?:/([0-9]{1,4}))?")
 _LENGTH_DIGITS = 5  # of a request's body
 _HEADERS = {
@@ -35,17 +35,17 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
 }
-# No stranger can register such a name, and so point it at this machine from a site of their own.
+# These names cannot be registered in public DNS, so no other site can point one at this machine.
 _PRIVATE_NAME = re.compile(r"[\w-]+|.+\.(localhost|local|internal|svc|home\.arpa)")
 _NEEDS_TOKEN = "Open the address that `dremnet view` printed, with its token."
 
 
 class PageAccess(NamedTuple):
-    """Who may see the page. A synthetic run that cannot be broken is open to all."""
+    """Who may see the page. A synthetic run needs no token, unless the page can change faults."""
 
     token: str | None = None  # Without one, every run is open to all.
-    open_control: bool = False  # breaking a synthetic run takes no token either
-    insecure: bool = False  # it may listen beyond loopback
+    open_control: bool = False  # Even changing a synthetic run's faults needs no token.
+    insecure: bool = False  # The server may listen beyond loopback.
 
 
 class PageServer(socketserver.ThreadingTCPServer):
@@ -160,7 +160,7 @@ class _Handler(BaseHTTPRequestHandler):
         """Why this request may not change the run. Without the token, only our own page may.
 
         A browser names the site that a request comes from. It also lets no other site send JSON
-        without asking first, and that question gets no answer here.
+        without a CORS preflight, which this server never grants.
         """
         host = self.headers.get("Host", "")
         if not self.server.follower.control or self.path.partition("?")[0] != "/faults":
