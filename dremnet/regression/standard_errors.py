@@ -248,7 +248,7 @@ def _moved_by_offsets(design: Design, names: list[str]) -> list[str]:
     return [
         f"The sites have offsets of their own, which move the coefficient of {names[terms[j]]} "
         f"from {within[j]:.3g} to {pooled[j]:.3g}. --per-site intercept (source.per_site = "
-        '["intercept"]) gives each site its own.'
+        '["intercept"]) gives each site its own, and with it the first of these values.'
     ]
 
 

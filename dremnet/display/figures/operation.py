@@ -96,6 +96,8 @@ def draw_round_times(run: DrawnRun, axis: RoundAxis) -> CaptionedFigure:
         )
     if progress.entries < run.last:
         caption += " Between two recorded rounds, only the mean is known."
+    if run.scenario.network.lookahead > 1 and not run.scenario.period:
+        caption += " Rounds that were granted together, by lookahead, share their time equally."
     axis.dress(course)
     spread.set_xlabel("share of rounds (%)")
     return style.finish(figure, "round-times", "Round times", caption)

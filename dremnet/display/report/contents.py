@@ -139,7 +139,7 @@ def _add_fit(run: DrawnRun, page: Page) -> None:
     for caveat in fit.caveats:
         page.add_warning(caveat)
     rows = [[row.label, *(number(value, 6) for value in row[2:])] for row in fit.table]
-    headings = ["term", "coefficient", "standard error", "95% from", "to"]
+    headings = ["term", "coefficient", f"{fit.errors} standard error", "95% from", "to"]
     page.add_table("The fit", headings, rows)
 
 

@@ -206,7 +206,8 @@ class FeedIntake(Intake):
         return self._ended
 
     def waiting(self, place: Place) -> int:
-        return self._queue.arrived - place.rows
+        with self._queue.lock:
+            return self._queue.arrived + self._queue.held_back - place.rows
 
     def results(
         self, last: Snapshot, _: Sequence[range], algorithm: Algorithm[Any, Any]

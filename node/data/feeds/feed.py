@@ -231,6 +231,8 @@ class Feed:
         )
         packed = msgpack.packb(bookmark, unicode_errors="replace")
         keys = screen.repeats.take_keys()
-        self._queue.add(RowBatch(parsed.rows, len(parsed.bad), packed, keys, parsed.moments))
+        with self._queue.lock:
+            self._queue.held_back = len(self._parser.waiting)
+            self._queue.add(RowBatch(parsed.rows, len(parsed.bad), packed, keys, parsed.moments))
         self._saved = bookmark
         self._bad_lines.note(parsed)

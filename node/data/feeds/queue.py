@@ -48,6 +48,7 @@ class RowQueue:
         # Each batch comes with its first row's number, and has the rows' times as its last column.
         self._batches: deque[tuple[int, Floats]] = deque()
         self._taken = self.arrived = self.bad_lines = 0
+        self.held_back = 0  # rows that are read, but wait in the parser for the step of their lags
         self.bookmark = self.keys = b""
         self.save: Callable[[RowBatch], None] | None = None
         self.closed = False

@@ -1,5 +1,6 @@
 """What once gave a service a wrong fit under its defaults. Each now ends at NumPy's fit."""
 
+import json
 import os
 import shutil
 
@@ -13,7 +14,7 @@ from support.processes import reserved_port, wait_until
 from support.records import read_lines
 from support.scenarios import save
 from support.service import Service, stop
-from support.sites import as_csv, make_rows
+from support.sites import Deployment, as_csv, make_rows, on_files
 
 
 @pytest.fixture
@@ -163,3 +164,19 @@ def test_sites_with_unlike_units_show_no_estimate_until_that_is_mended(service):
     exact = service.await_exact().fit.coefficients
     await_estimate(is_withheld=False)
     wait_until(lambda: np.allclose(read_lines(shown)[0]["estimate"], exact), "the exact fit")
+
+
+def test_rows_that_wait_for_the_step_of_their_lags_are_shown_as_waiting(shell):
+    (log := shell.folder / "log.csv").write_text("time,y\n0,1\n60,3\n120,2\n")
+    source = {"regressors": ["lag(y,1)"], "rows_per_round": 100}
+    network = Deployment(shell, on_files(source=source, sensors=1, period=0.05))
+    network.sensor(1, "--data", log, "--follow")
+
+    def counts():
+        path = network.folder / "sites.json"
+        found = json.loads(path.read_text())["sites"] if path.exists() else []
+        return [(site["rows"], site["rows_skipped"], site["rows_waiting"]) for site in found]
+
+    wait_until(lambda: counts() == [(0, 0, 3)], "three waiting rows")
+    append(log, b"180,5\n")
+    wait_until(lambda: counts() == [(3, 1, 0)], "all rows but the first, which has no lag")
