@@ -17,7 +17,7 @@ from dremnet.coordinator.record.requests import give_answer, give_receipt, take_
 from dremnet.coordinator.rounds.timekeeper import Timekeeper, require_real_faults
 from dremnet.coordinator.scenario import Scenario, load_scenario
 from dremnet.coordinator.scenario.dependencies import try_faults
-from dremnet.coordinator.scenario.faults import AnyFault, PluginAttack
+from dremnet.coordinator.scenario.faults import AnyFault, LinkNoise, PluginAttack
 from dremnet.coordinator.scenario.section import MAX_ROUNDS, Round, Section
 from dremnet.coordinator.scenario.warnings import why_without_effect
 from dremnet.node.common.errors import InputError
@@ -176,6 +176,18 @@ def _first_round_for_delay(faults: Sequence[AnyFault], delay: int, k: int) -> in
     return max(k, min([k, *kept_from]) + delay)
 
 
+def _first_round_for_noise(scenario: Scenario, k: int) -> int:
+    """The first round from k on in which every delayed message was composed to bear link noise.
+
+    Least squares gives its messages another form once it knows of such noise. Noise on a message
+    of the former form would give other numbers than the same fault in a script.
+    """
+    if scenario.estimator.kind != "least-squares":
+        return k
+    earlier = [fault.span.start for fault in scenario.faults if isinstance(fault, LinkNoise)]
+    return max(k, min([k + scenario.longest_delay, *earlier]))
+
+
 def _with_fault(
     scenario: Scenario, table: dict[str, Any], duration: int | None, k: int
 ) -> tuple[Scenario, int]:
@@ -191,6 +203,8 @@ def _with_fault(
 
     fault = load({}).faults[-1]
     soonest = _first_round_for_delay(scenario.faults, fault.longest_delay, k)
+    if isinstance(fault, LinkNoise):
+        soonest = _first_round_for_noise(scenario, k)
     first = fault.span.start if "rounds" in table else soonest
     if "rounds" in table and duration:
         raise InputError("Give the fault's rounds or how long it lasts, and not both.")

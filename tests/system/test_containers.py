@@ -302,6 +302,7 @@ def test_a_killed_container_finds_its_saved_state(clone, new_project, shell, tmp
         "source": {"kind": "files", "files": ["a.csv", "b.csv"], "y": "y", "regressors": ["x"]},
         "topology": {"kind": "complete"},
     }
+    scenario["source"]["rows_per_round"] = 1  # so that the run lasts until the kill
     cached = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     text = shell.run("compose", save(tmp_path, scenario), env=cached)
     (tmp_path / "compose.yaml").write_text(text)

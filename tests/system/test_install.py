@@ -229,5 +229,5 @@ def test_every_other_command_of_a_light_install_works_or_names_a_library(light):
         process = light(command, "--help")
         process.popen.wait(60)
         output = process.finish(process.popen.returncode)
-        assert re.match(r"Usage|Error: This needs the library [\w-]+: pip install '", output)
+        assert re.match(r"Usage|(\S+ )?Error: This needs the library [\w-]+: pip install '", output)
     assert "This needs the library" in light("simulate", "example1").finish(2)

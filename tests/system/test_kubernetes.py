@@ -76,6 +76,7 @@ def test_a_job_completes_though_a_sensor_s_pod_is_deleted(cluster, images, write
     for name, table in zip(names, rows, strict=True):
         np.savetxt(tmp_path / name, table, delimiter=",", header="x,y", comments="")
     source = {"kind": "files", "files": names, "y": "y", "regressors": ["x"]}
+    source["rows_per_round"] = 1  # so that the run lasts until the pod is deleted
     scenario = {"estimator": {"kind": "pooled"}, "source": source, "topology": {"kind": "complete"}}
     text = write(scenario | {"name": "Two Sites!"})
     space = cluster.install(text, tmp_path, images(text))
