@@ -117,18 +117,6 @@ def test_a_second_delay_waits_until_the_sensors_have_kept_enough_messages(shell)
     assert [fault["kind"] for fault in assert_export_reproduces(shell, folder)] == ["delay"] * 2
 
 
-def test_noise_that_is_added_to_delayed_least_squares_goes_as_if_it_were_scripted(shell):
-    delayed = {"estimator": {"kind": "least-squares"}, "faults": [{"kind": "delay", "by": 3}]}
-    running, folder = start_run(shell, ENDLESS | delayed)
-    records.wait_for_rounds(folder, 10)
-    for _ in range(2):
-        dremnet.fault(folder, "noise", variance=0.01)
-    records.wait_for_rounds(folder, 10)
-    stop(running, folder)
-    assert dremnet.replay(folder).problem is None
-    assert len(assert_export_reproduces(shell, folder)) == 3
-
-
 def test_a_hundred_calls_at_once_each_add_their_own_fault(shell):
     running, folder = start_run(shell)
     with ThreadPoolExecutor(100) as pool:

@@ -69,5 +69,22 @@ def test_a_fault_may_be_added_or_healed_at_any_moment(tmp_path, name, schedules)
     assert events.seen["fault_added"] > schedules
 
 
+class NoisyNetwork(InjectedNetwork):
+    faults = ({"kind": "noise", "variance": 0.01},)
+
+
+def test_noise_may_be_added_while_messages_of_least_squares_are_delayed(tmp_path):
+    """Its messages take another form under noise, and the delayed ones still have the former."""
+    faults = [{"kind": "delay", "by": [0, 2]}, {"kind": "loss", "probability": 0.3}]
+    keys = {"estimator": {"kind": "least-squares"}, "faults": faults}
+    scenario, events = dremnet.load_scenario(small(sensors=3, rounds=12, **keys)), EventCounter()
+    for seed in range(40):
+        with closing(Recorder(tmp_path, scenario, events, durable=False)) as recorder:
+            NoisyNetwork(recorder, seed, mishaps=1 + seed % 8).run()
+            recorder.flush_last_round()
+        assert dremnet.replay(tmp_path).problem is None, f"seed {seed}"
+    assert events.seen["fault_added"] > 20
+
+
 def test_the_schedules_inject_every_kind_of_fault():
     assert {fault["kind"] for fault in INJECTED} == FAULT_SECTIONS.keys() - {"given"}
