@@ -254,6 +254,7 @@ class Scenario(Section):
 
     @property
     def ids(self) -> Ints:
+        """The sensors' ids, from 1."""
         return np.arange(1, self.sensors + 1)
 
     @cached_property
